@@ -1,0 +1,38 @@
+use std::path::PathBuf;
+
+use driftfield::Result;
+
+use crate::Session;
+use crate::options::{Places, Quantiles};
+
+/// Forecast the steps after the last observation
+#[derive(clap::Args)]
+pub struct Forecast {
+    /// A file from `fit --out` or `update`
+    model: PathBuf,
+    /// How many steps ahead
+    #[arg(long, value_name = "N")]
+    steps: usize,
+    #[command(flatten)]
+    places: Places,
+    /// The table to write, with `mean`, `sd` and `sd_obs`
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    quantiles: Quantiles,
+    /// Also draw the last step and the forecast, as .png or .svg
+    #[arg(long, value_name = "FIGURE")]
+    map: Option<PathBuf>,
+}
+
+impl Forecast {
+    pub fn run(self, session: &Session) -> Result<()> {
+        self.map
+            .iter()
+            .chain([&self.out])
+            .try_for_each(|path| session.check_output(path, &self.places.inputs(&self.model)))?;
+        let model = session.model(&self.model)?.with_quantiles(&self.quantiles.quantiles)?;
+        session.write(&model.forecast(self.steps, &self.places.targets(session)?)?, &self.out)?;
+        self.map.iter().try_for_each(|path| model.plot_map(path, self.steps))
+    }
+}

@@ -1,0 +1,31 @@
+use std::path::PathBuf;
+
+use driftfield::Result;
+
+use crate::Session;
+use crate::options::{Places, Quantiles};
+
+/// Map the field, with its uncertainty, at any places and times
+///
+/// Targets with a `time` column are predicted at those times. Otherwise the steps are those from
+/// --from to --until, or the last 24.
+#[derive(clap::Args)]
+pub struct Predict {
+    /// A file from `fit --out`
+    model: PathBuf,
+    #[command(flatten)]
+    places: Places,
+    /// The table to write, with `mean`, `sd` and `sd_obs`
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    quantiles: Quantiles,
+}
+
+impl Predict {
+    pub fn run(self, session: &Session) -> Result<()> {
+        session.check_output(&self.out, &self.places.inputs(&self.model))?;
+        let model = session.model(&self.model)?.with_quantiles(&self.quantiles.quantiles)?;
+        session.write(&model.predict(&self.places.targets(session)?)?, &self.out)
+    }
+}

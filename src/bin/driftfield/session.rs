@@ -1,0 +1,121 @@
+//! One run of the command: its settings, its progress bar, and where its words go.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use driftfield::{Config, Data, Error, Model, Result, Table, TableWriter};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use crate::options::Common;
+
+pub struct Session {
+    pub common: Common,
+    /// Drawn on standard error, and only if that is a terminal.
+    progress: ProgressBar,
+}
+
+impl Session {
+    pub fn new(common: Common) -> Self {
+        let style =
+            ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}").expect("the template is valid");
+        Self { common, progress: ProgressBar::new_spinner().with_style(style) }
+    }
+
+    pub fn run(&self, work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+        let pool =
+            rayon::ThreadPoolBuilder::new().num_threads(self.common.threads.map_or(0, usize::from)).build();
+        let pool = pool.map_err(|cause| {
+            Error::Numerical(format!("cannot start the threads: {cause}. Try --threads 1"))
+        })?;
+        self.progress.enable_steady_tick(Duration::from_millis(120));
+        let outcome = pool.install(work);
+        self.progress.finish_and_clear();
+        outcome
+    }
+
+    pub fn config(&self) -> Result<Config> {
+        self.configure(self.common.config.as_ref().map_or(Ok(Config::default()), Config::read)?)
+    }
+
+    /// A configuration with the command line's settings on top.
+    pub fn configure(&self, config: Config) -> Result<Config> {
+        let Common { value, from, until, seed, set, .. } = &self.common;
+        let texts = [("value", value), ("from", from), ("until", until)];
+        let texts =
+            texts.into_iter().filter_map(|(key, text)| Some(format!("data.{key}={}", text.as_ref()?)));
+        let mut assignments =
+            set.iter().cloned().chain(texts).chain(seed.map(|seed| format!("solver.seed={seed}")));
+        let progress = self.progress.clone();
+        Ok(assignments.try_fold(config, |config, assignment| config.set(&assignment))?.monitor(
+            move |message| {
+                progress.set_message(message.to_owned());
+                true
+            },
+        ))
+    }
+
+    pub fn data(&self, path: &Path) -> Result<Data> {
+        self.progress.set_message(format!("reading {}", path.display()));
+        let data = Data::read(path)?;
+        Ok(match &self.common.stations {
+            Some(stations) => data.with_stations(Table::read(stations)?),
+            None => data,
+        })
+    }
+
+    pub fn model(&self, path: &Path) -> Result<Model> {
+        Model::load(path)?.configured(&self.config()?)
+    }
+
+    /// Fails now, and not after long work, if an output cannot be written or would replace an input.
+    pub fn check_output(&self, output: &Path, inputs: &[&Path]) -> Result<()> {
+        let mut inputs = inputs
+            .iter()
+            .copied()
+            .chain([&self.common.stations, &self.common.config].into_iter().flatten().map(AsRef::as_ref));
+        if output.canonicalize().is_ok_and(|output| {
+            output.is_file() && inputs.any(|input| input.canonicalize().is_ok_and(|input| input == output))
+        }) {
+            return Err(Error::Input(format!(
+                "{} is an input of this command: give the output another name",
+                output.display()
+            )));
+        }
+        TableWriter::create(output).map(drop)
+    }
+
+    pub fn note(&self, notes: &[String]) {
+        self.progress.suspend(|| notes.iter().for_each(|note| eprintln!("note: {note}")));
+    }
+
+    /// Prints a result on standard output, as text or as JSON.
+    pub fn print(&self, text: impl Display, json: impl Serialize) -> Result<()> {
+        let text = if self.common.json {
+            serde_json::to_string_pretty(&json).expect("results have only text keys")
+        } else {
+            text.to_string()
+        };
+        match self.progress.suspend(|| writeln!(std::io::stdout(), "{}", text.trim_end())) {
+            Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => {
+                Err(Error::Numerical(format!("cannot write the result: {cause}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn wrote(&self, path: &Path, rows: usize) -> Result<()> {
+        self.print(
+            format_args!("Wrote {rows} rows to {}", path.display()),
+            serde_json::json!({ "out": path.to_string_lossy(), "rows": rows }),
+        )
+    }
+
+    pub fn write(&self, table: &Table, path: &Path) -> Result<()> {
+        self.note(table.notes());
+        table.write(path)?;
+        self.wrote(path, table.rows())
+    }
+}

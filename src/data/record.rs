@@ -1,0 +1,245 @@
+//! Observations on a plane and on a regular axis of steps, sorted for the engines.
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::clock::Clock;
+use super::frame::Frame;
+use super::rows::{Gazetteer, Place, Rows};
+use super::series::Stamp;
+use super::table::Table;
+use super::time::{Duration, Style};
+use crate::error::{Result, input, require};
+use crate::mesh::geometry::core_points;
+use crate::mesh::{Bounds, Locator, Mesh, Point};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub frame: Frame,
+    pub clock: Clock,
+    pub places: Vec<Place>,
+    /// The label of each replicate. Empty if the data have no such column.
+    pub replicates: Vec<String>,
+    /// Sorted. A stamp's site is its place.
+    pub stamps: Vec<Stamp>,
+    pub values: Vec<f64>,
+    /// A column for each covariate of the mean.
+    pub covariates: Vec<Vec<f64>>,
+    pub variances: Option<Vec<f64>>,
+}
+
+impl Record {
+    /// Finds the plane and the axis of steps for these observations. Notes say what was changed.
+    pub fn new(rows: &Rows, table: &Table, step: Option<Duration>, notes: &mut Vec<String>) -> Result<Self> {
+        let positions: Vec<Point> = rows.gazetteer.places.iter().map(|place| place.position).collect();
+        let (times, style) = rows.times.as_ref().expect("observations have times");
+        let in_table = |error: crate::Error| error.within(&table.source);
+        let mut record = Self {
+            frame: Frame::new(rows.axis_names.clone(), rows.geographic, &positions).map_err(in_table)?,
+            clock: Clock::detect(times, &rows.place, *style, step).map_err(in_table)?,
+            places: Vec::new(),
+            replicates: Vec::new(),
+            stamps: Vec::new(),
+            values: Vec::new(),
+            covariates: vec![Vec::new(); rows.covariates.len()],
+            variances: rows.variances.as_ref().map(|_| Vec::new()),
+        };
+        record = record.alike(rows, table, notes)?;
+        let strays = positions.len() - core_points(&record.points()).count();
+        if strays > 0 {
+            notes.push(format!(
+                "{}: {strays} places lie very far from the rest: check their coordinates",
+                table.source
+            ));
+        }
+        Ok(record)
+    }
+
+    /// Other observations on this record's plane and axis. Its places and replicates keep their numbers.
+    pub fn alike(&self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
+        let mut record = self.select(|_| false);
+        notes.extend(rows.notes.iter().cloned());
+        record.stamps = record.locate(rows, table, notes)?;
+        (record.values, record.covariates) = (rows.values.clone(), rows.covariates.clone());
+        record.variances = rows.variances.clone();
+        let mut record = record.sorted();
+        let repeats = record.stamps.len() - record.stamps.chunk_by(|a, b| a == b).count();
+        if repeats > 0 && record.clock.averages {
+            notes.push(format!(
+                "{}: {} readings were averaged into {} by time.step",
+                table.source,
+                rows.values.len(),
+                rows.values.len() - repeats
+            ));
+            record.average();
+        } else if repeats > 0 {
+            notes.push(format!(
+                "{}: {repeats} readings repeat a place and a time, and count as separate measurements",
+                table.source
+            ));
+        }
+        Ok(record)
+    }
+
+    /// The stamps of some rows, in their order. New places and replicates are added to this record's lists.
+    pub fn locate(&mut self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Vec<Stamp>> {
+        let (source, [east, north]) = (&table.source, &self.frame.names);
+        require!(
+            rows.geographic == self.frame.centre.is_some(),
+            "{source}: the model's coordinates are `{east}` and `{north}`: give those"
+        );
+        let mut gazetteer = Gazetteer::of(&self.places);
+        let numbers: Vec<u32> =
+            rows.gazetteer.places.iter().map(|place| gazetteer.number(place.clone())).collect();
+        self.places = gazetteer.places;
+        let last = self.replicates.len().saturating_sub(1) as u32;
+        let mut labels: HashMap<String, u32> = self.replicates.iter().cloned().zip(0..).collect();
+        let mut stamps: Vec<Stamp> = rows
+            .place
+            .iter()
+            .map(|&place| Stamp { replicate: last, step: 0, site: numbers[place as usize] })
+            .collect();
+        for (stamp, label) in stamps.iter_mut().zip(rows.replicates.iter().flatten()) {
+            stamp.replicate = *labels.entry(label.clone()).or_insert_with(|| {
+                self.replicates.push(label.clone());
+                self.replicates.len() as u32 - 1
+            });
+        }
+        let Some((times, style)) = &rows.times else { return Ok(stamps) };
+        let [given, own] =
+            [*style, self.clock.style].map(|style| if style == Style::Numbers { "numbers" } else { "dates" });
+        require!(
+            given == own,
+            "{source}: its times are {given}, and the model's are {own}: write them as the data did"
+        );
+        let mut moved = 0;
+        for ((stamp, &time), &row) in stamps.iter_mut().zip(times).zip(&rows.origin) {
+            let (step, snapped) = self.clock.locate(time).ok_or_else(|| {
+                let (place, time, first, second) = (table.place(row), style.write(time), self.clock.write(0), self.clock.write(1));
+                input!("{place}: the time {time} falls between the model's steps ({first}, {second}, ...): use one of those, or fit with a shorter time.step")
+            })?;
+            (stamp.step, moved) = (step, moved + usize::from(snapped));
+        }
+        if moved > 0 && !(self.clock.averages && !rows.values.is_empty()) {
+            notes.push(format!(
+                "{source}: {moved} times were snapped to steps of {} {}s",
+                self.clock.step(),
+                self.clock.unit().0
+            ));
+        }
+        Ok(stamps)
+    }
+
+    /// These rows, with all of the places.
+    pub fn pick(&self, rows: &[usize]) -> Self {
+        let pick = |column: &Vec<f64>| rows.iter().map(|&row| column[row]).collect();
+        Self {
+            frame: self.frame.clone(),
+            clock: self.clock,
+            places: self.places.clone(),
+            replicates: self.replicates.clone(),
+            stamps: rows.iter().map(|&row| self.stamps[row]).collect(),
+            values: pick(&self.values),
+            covariates: self.covariates.iter().map(pick).collect(),
+            variances: self.variances.as_ref().map(pick),
+        }
+    }
+
+    /// Some of the rows, with all of the places.
+    pub fn select(&self, keep: impl Fn(&Stamp) -> bool) -> Self {
+        self.pick(&(0..self.stamps.len()).filter(|&row| keep(&self.stamps[row])).collect::<Vec<_>>())
+    }
+
+    fn sorted(self) -> Self {
+        if self.stamps.is_sorted() {
+            return self;
+        }
+        let mut order: Vec<usize> = (0..self.stamps.len()).collect();
+        order.sort_by_key(|&row| self.stamps[row]);
+        self.pick(&order)
+    }
+
+    /// This record's rows with those of one made by [`Self::alike`].
+    pub fn joined(&self, mut later: Self) -> Self {
+        let prepend = |to: &mut Vec<f64>, from: &[f64]| drop(to.splice(..0, from.iter().copied()));
+        later.stamps.splice(..0, self.stamps.iter().copied());
+        prepend(&mut later.values, &self.values);
+        later.covariates.iter_mut().zip(&self.covariates).for_each(|(to, from)| prepend(to, from));
+        later.variances.iter_mut().zip(&self.variances).for_each(|(to, from)| prepend(to, from));
+        later.sorted()
+    }
+
+    /// Replaces the rows that share a stamp by their mean.
+    fn average(&mut self) {
+        let sizes: Vec<usize> = self.stamps.chunk_by(|a, b| a == b).map(<[Stamp]>::len).collect();
+        let reduce = |column: &mut Vec<f64>, power: i32| {
+            let mut rest = column.iter();
+            *column = sizes
+                .iter()
+                .map(|&size| rest.by_ref().take(size).sum::<f64>() / (size as f64).powi(power))
+                .collect();
+        };
+        self.covariates.iter_mut().chain([&mut self.values]).for_each(|column| reduce(column, 1));
+        self.variances.iter_mut().for_each(|column| reduce(column, 2));
+        self.stamps.dedup();
+    }
+
+    /// Every place on the plane.
+    pub fn points(&self) -> Vec<Point> {
+        self.places.iter().map(|place| self.frame.project(place.position)).collect()
+    }
+
+    /// The box around some places, in the data's own coordinates.
+    pub fn bounds(&self, places: impl Iterator<Item = usize>) -> Bounds {
+        Bounds::of(places.map(|place| self.frame.unwrapped(self.places[place].position)))
+    }
+
+    /// Refuses the first of these places that a mesh does not cover. `origin` says where a place came from.
+    pub fn check_within(
+        &self,
+        mesh: &Mesh,
+        places: &[usize],
+        origin: impl Fn(usize) -> String,
+    ) -> Result<()> {
+        let (points, locator) = (self.points(), Locator::new(mesh));
+        let Some(&place) = places.iter().find(|&&place| locator.locate(points[place]).is_none()) else {
+            return Ok(());
+        };
+        Err(input!(
+            "{}: {} lies outside the mesh. The points span {} and the mesh {}: check their units, or fit with a larger mesh \
+             (mesh.margin, mesh.grid, mesh.file)",
+            origin(place),
+            self.label(place),
+            self.bounds(places.iter().copied()),
+            Bounds::of(mesh.nodes().iter().map(|&node| self.frame.unproject(node))),
+        ))
+    }
+
+    /// The places that have observations.
+    pub fn observed(&self) -> Vec<usize> {
+        let mut seen = vec![false; self.places.len()];
+        self.stamps.iter().for_each(|stamp| seen[stamp.site as usize] = true);
+        (0..seen.len()).filter(|&place| seen[place]).collect()
+    }
+
+    /// For each place, its station: the first place with its name or, where a name is lacking, at its position.
+    pub fn stations(&self) -> Vec<u32> {
+        if self.places.iter().all(|place| place.name.is_none()) {
+            return (0..self.places.len() as u32).collect();
+        }
+        let (mut by_name, mut by_position) = (HashMap::new(), HashMap::new());
+        let station = |(k, place): (u32, &'_ Place)| {
+            let named = place.name.clone().map_or(k, |name| *by_name.entry(name).or_insert(k));
+            let first = *by_position.entry(place.position.map(f64::to_bits)).or_insert(named);
+            if place.name.is_none() || self.places[first as usize].name.is_none() { first } else { named }
+        };
+        (0..).zip(&self.places).map(station).collect()
+    }
+
+    /// What to call a place in a message.
+    pub fn label(&self, place: usize) -> String {
+        let Place { name, position: [east, north] } = &self.places[place];
+        name.clone().unwrap_or_else(|| format!("({east}, {north})"))
+    }
+}

@@ -1,0 +1,215 @@
+//! Observations and targets in the order that the engines walk them.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::mesh::Point;
+
+/// A place in the plane, with the number of the station there if its own noise is modelled.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Site {
+    pub point: Point,
+    pub station: Option<u32>,
+}
+
+/// When and where. Stamps sort by replicate, then step, then site.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "(u32, i64, u32)", into = "(u32, i64, u32)")]
+pub struct Stamp {
+    pub replicate: u32,
+    pub step: i64,
+    pub site: u32,
+}
+
+impl From<(u32, i64, u32)> for Stamp {
+    fn from((replicate, step, site): (u32, i64, u32)) -> Self {
+        Self { replicate, step, site }
+    }
+}
+
+impl From<Stamp> for (u32, i64, u32) {
+    fn from(stamp: Stamp) -> Self {
+        (stamp.replicate, stamp.step, stamp.site)
+    }
+}
+
+/// The sites that are read at each step. A site may be listed more than once.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Schedule {
+    starts: Vec<usize>,
+    pub sites: Vec<u32>,
+}
+
+impl Schedule {
+    /// From (step, site) pairs in order of step.
+    pub fn new(steps: usize, entries: impl IntoIterator<Item = (usize, u32)>) -> Self {
+        let (mut starts, mut sites) = (vec![0; steps + 1], Vec::new());
+        for (step, site) in entries {
+            starts[step + 1] += 1;
+            sites.push(site);
+        }
+        (0..steps).for_each(|step| starts[step + 1] += starts[step]);
+        Self { starts, sites }
+    }
+
+    pub fn count(&self) -> usize {
+        self.sites.len()
+    }
+
+    pub fn steps(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// The entries of one step.
+    pub fn at(&self, step: usize) -> Range<usize> {
+        self.during(step..step + 1)
+    }
+
+    pub fn during(&self, steps: Range<usize>) -> Range<usize> {
+        self.starts[steps.start]..self.starts[steps.end]
+    }
+
+    /// The step and the site of every entry.
+    pub fn entries(&self) -> impl Iterator<Item = (usize, usize)> + '_ {
+        (0..self.steps())
+            .flat_map(|step| self.sites[self.at(step)].iter().map(move |&site| (step, site as usize)))
+    }
+}
+
+/// Independent runs of one process, laid end to end on one axis of steps.
+#[derive(Clone, Debug)]
+pub struct Series {
+    pub sites: Vec<Site>,
+    /// The steps of each run. The process starts afresh at the first.
+    pub runs: Vec<Range<usize>>,
+    pub rows: Schedule,
+    /// For each row, a known error variance on top of the model's noise.
+    pub variances: Option<Vec<f64>>,
+    pub targets: Schedule,
+}
+
+/// A stretch of one replicate that becomes a run.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stretch {
+    pub replicate: u32,
+    pub steps: Range<i64>,
+}
+
+impl Stretch {
+    /// The stretches that cover sorted stamps, broken where more than `max_gap` steps are empty.
+    pub fn covering(stamps: &[Stamp], max_gap: usize) -> Vec<Self> {
+        let joined =
+            |a: &Stamp, b: &Stamp| a.replicate == b.replicate && b.step - a.step - 1 <= max_gap as i64;
+        let stretch = |run: &[Stamp]| Self {
+            replicate: run[0].replicate,
+            steps: run[0].step..run[run.len() - 1].step + 1,
+        };
+        stamps.chunk_by(joined).map(stretch).collect()
+    }
+
+    /// The parts of `runs` within `memory` steps of the sorted targets. A target in a gap or past the
+    /// end extends the run before it, and one before all the data starts a run of its own.
+    pub fn around(runs: &[Self], targets: &[Stamp], memory: usize) -> Vec<Self> {
+        let (mut stretches, mut last_run): (Vec<Self>, _) = (Vec::new(), None);
+        for target in
+            targets.chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step)).map(|same| same[0])
+        {
+            let begun = runs
+                .partition_point(|run| (run.replicate, run.steps.start) <= (target.replicate, target.step));
+            let run = runs[..begun].last().filter(|run| run.replicate == target.replicate);
+            let (before, after) = (target.step - memory as i64, target.step + 1 + memory as i64);
+            let start = run.map_or(target.step, |run| run.steps.start.max(before));
+            let end = run.map_or(target.step, |run| run.steps.end.min(after)).max(target.step + 1);
+            let same_run = last_run.replace((target.replicate, begun)) == Some((target.replicate, begun));
+            match stretches.last_mut() {
+                Some(last) if same_run && (run.is_none() || start <= last.steps.end) => last.steps.end = end,
+                _ => stretches.push(Self { replicate: target.replicate, steps: start..end }),
+            }
+        }
+        stretches
+    }
+}
+
+impl Series {
+    /// Lays sorted stamps out over the stretches, which must hold every target. Also returns the
+    /// positions of the rows that fall within them.
+    pub fn arrange(
+        sites: &[Site],
+        stretches: &[Stretch],
+        rows: &[Stamp],
+        variances: Option<&[f64]>,
+        targets: &[Stamp],
+    ) -> (Self, Vec<usize>) {
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for stretch in stretches {
+            let start = runs.last().map_or(0, |run| run.end);
+            runs.push(start..start + (stretch.steps.end - stretch.steps.start) as usize);
+        }
+        let (mut used, mut numbers) = (Vec::new(), vec![None; sites.len()]);
+        let mut schedule = |stamps: &[Stamp]| {
+            let (mut kept, mut entries) = (Vec::new(), Vec::new());
+            for (stretch, run) in stretches.iter().zip(&runs) {
+                let before = |step| {
+                    stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (stretch.replicate, step))
+                };
+                let within = before(stretch.steps.start)..before(stretch.steps.end);
+                for &Stamp { step, site, .. } in &stamps[within.clone()] {
+                    let number = numbers[site as usize].get_or_insert_with(|| {
+                        used.push(sites[site as usize]);
+                        used.len() as u32 - 1
+                    });
+                    entries.push((run.start + (step - stretch.steps.start) as usize, *number));
+                }
+                kept.extend(within);
+            }
+            (Schedule::new(runs.last().map_or(0, |run| run.end), entries), kept)
+        };
+        let ((rows, kept), (targets, _)) = (schedule(rows), schedule(targets));
+        let variances = variances.map(|all| kept.iter().map(|&k| all[k]).collect());
+        (Self { sites: used, runs, rows, variances, targets }, kept)
+    }
+
+    pub fn steps(&self) -> usize {
+        self.rows.steps()
+    }
+
+    pub fn longest_run(&self) -> usize {
+        self.runs.iter().map(Range::len).max().unwrap_or(0)
+    }
+
+    /// The known error variance of a row.
+    pub fn variance(&self, row: usize) -> f64 {
+        self.variances.as_ref().map_or(0.0, |variances| variances[row])
+    }
+
+    /// Numbers the sites so that no number is read twice at one step, by rows or by targets.
+    pub fn slots(&self) -> Slots {
+        let mut slots = Slots { sites: Vec::new(), rows: Vec::new(), targets: Vec::new() };
+        let mut copies: Vec<Vec<u32>> = vec![Vec::new(); self.sites.len()];
+        let mut taken = vec![(usize::MAX, 0); self.sites.len()];
+        for step in 0..self.steps() {
+            for (schedule, assigned) in [(&self.rows, &mut slots.rows), (&self.targets, &mut slots.targets)] {
+                for &site in &schedule.sites[schedule.at(step)] {
+                    let (copies, taken) = (&mut copies[site as usize], &mut taken[site as usize]);
+                    *taken = (step, if taken.0 == step { taken.1 + 1 } else { 0 });
+                    if taken.1 == copies.len() {
+                        copies.push(slots.sites.len() as u32);
+                        slots.sites.push(site);
+                    }
+                    assigned.push(copies[taken.1]);
+                }
+            }
+        }
+        slots
+    }
+}
+
+/// A fixed network that holds every row and target of a series.
+pub struct Slots {
+    /// The site of each slot.
+    pub sites: Vec<u32>,
+    /// The slot of each row and of each target.
+    pub rows: Vec<u32>,
+    pub targets: Vec<u32>,
+}

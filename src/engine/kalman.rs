@@ -1,0 +1,371 @@
+//! The `sequential` engine in the state's space: a Kalman filter with sparse steps.
+//!
+//! It serves what the stations' form cannot: sensors that move, and variances on whole maps. One
+//! backward recursion, N = ∂ log det C / ∂P, gives both the gradient and the smoothed variances.
+
+use std::ops::Range;
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::{Engine, System, average_information};
+use crate::error::Result;
+use crate::gmrf::{Chain, Shock};
+use crate::linalg::{Linearised, Panel, Sparse, dense, dot};
+use crate::parameters::Parameters;
+
+/// Observations of one step are taken this many at a time, so no large matrix of theirs is formed.
+const BATCH: usize = 192;
+
+pub struct Kalman {
+    system: System,
+    /// P₁, and J⁻¹ V J⁻ᵀ, the covariance that a transition adds.
+    shocks: [Mat<f64>; 2],
+    updates: Vec<Vec<Update>>,
+    /// The filtered covariance at every `stride`-th state. The backward pass recomputes the rest.
+    checkpoints: Vec<Mat<f64>>,
+    stride: usize,
+}
+
+/// Conditioning on some rows.
+struct Update {
+    rows: Range<usize>,
+    /// L, the Cholesky factor of the innovations' covariance.
+    factor: Mat<f64>,
+    /// P Aᵀ L⁻ᵀ.
+    gain: Mat<f64>,
+}
+
+impl Kalman {
+    pub fn new(system: System) -> Self {
+        let stride = Self::stride(system.timeline.states.len());
+        Self {
+            system,
+            shocks: [Mat::new(), Mat::new()],
+            updates: Vec::new(),
+            checkpoints: Vec::new(),
+            stride,
+        }
+    }
+
+    pub fn stride(states: usize) -> usize {
+        states.isqrt().max(1)
+    }
+
+    fn square(&self) -> Mat<f64> {
+        Mat::zeros(self.system.size(), self.system.size())
+    }
+
+    /// From the filtered covariance of the state before to the predicted covariance of this one.
+    fn predict(&self, state: usize, covariance: &mut Mat<f64>, half: &mut Mat<f64>) {
+        if self.system.timeline.states[state].0 == Shock::Start {
+            return covariance.copy_from(&self.shocks[0]);
+        }
+        let advance = |_, x: &mut Panel, scratch: &mut Panel| self.system.stepper.advance(x, scratch);
+        transform(covariance, half, advance);
+        transform(half, covariance, advance);
+        *covariance += &self.shocks[1];
+    }
+
+    fn update(&self, rows: Range<usize>, covariance: &mut Mat<f64>) -> Result<(Update, f64)> {
+        let probe = |k: usize| self.system.rows().probe(rows.start + k);
+        let mut gain =
+            Mat::from_fn(covariance.nrows(), rows.len(), |i, k| probe(k).read(|j| covariance[(i, j)]));
+        let mut factor = Mat::from_fn(rows.len(), rows.len(), |k, l| probe(k).read(|i| gain[(i, l)]));
+        rows.clone().enumerate().for_each(|(k, row)| factor[(k, k)] += self.system.error_variance(row));
+        let log_det = dense::cholesky(factor.as_mut())?;
+        dense::solve_lower(factor.as_ref(), gain.as_mut().transpose_mut());
+        let update = Update { rows, factor, gain };
+        update.add_to(-1.0, covariance);
+        Ok((update, log_det))
+    }
+
+    /// Carries N back through an update, and returns the derivative in the rows' error variance.
+    fn undo(&self, update: &Update, adjoint: &mut Mat<f64>) -> f64 {
+        let probes = || update.rows.clone().map(|row| self.system.rows().probe(row)).enumerate();
+        let mut gain = update.gain.clone();
+        dense::solve_upper(update.factor.as_ref(), gain.as_mut().transpose_mut());
+        let (mut half, mut inner) =
+            (dense::product(adjoint.as_ref(), gain.as_ref()), dense::invert(update.factor.as_ref()));
+        dense::add_product(inner.as_mut(), 1.0, gain.transpose(), half.as_ref());
+        for l in 0..half.ncols() {
+            probes().for_each(|(k, probe)| {
+                probe.terms().for_each(|(i, weight)| half[(i, l)] -= 0.5 * weight * inner[(k, l)])
+            });
+        }
+        for (k, probe) in probes() {
+            for (i, weight) in probe.terms() {
+                adjoint
+                    .col_as_slice_mut(i)
+                    .iter_mut()
+                    .zip(half.col_as_slice(k))
+                    .for_each(|(to, from)| *to -= weight * from);
+            }
+        }
+        for j in 0..adjoint.ncols() {
+            probes().for_each(|(k, probe)| {
+                probe.terms().for_each(|(i, weight)| adjoint[(i, j)] -= weight * half[(j, k)])
+            });
+        }
+        inner.diagonal().column_vector().sum()
+    }
+
+    /// Visits the states from the last down to `first`, each with its filtered covariance.
+    fn retrace(&self, first: usize, mut visit: impl FnMut(usize, &mut Mat<f64>)) {
+        let (mut stretch, mut half) = (Vec::<Mat<f64>>::new(), self.square());
+        for (k, checkpoint) in self.checkpoints.iter().enumerate().skip(first / self.stride).rev() {
+            let states = k * self.stride..((k + 1) * self.stride).min(self.updates.len());
+            stretch.resize_with(states.len().max(stretch.len()), || self.square());
+            stretch[0].copy_from(checkpoint);
+            for (offset, state) in states.clone().enumerate().skip(1) {
+                let (before, here) = stretch.split_at_mut(offset);
+                here[0].copy_from(&before[offset - 1]);
+                self.predict(state, &mut here[0], &mut half);
+                self.updates[state].iter().for_each(|update| update.add_to(-1.0, &mut here[0]));
+            }
+            states
+                .zip(&mut stretch)
+                .rev()
+                .filter(|visited| visited.0 >= first)
+                .for_each(|(state, covariance)| visit(state, covariance));
+        }
+    }
+
+    /// to ← Rᵀ J⁻ᵀ fromᵀ. With a covariance P, also adds `weight` J⁻ᵀ fromᵀ P to the gradient.
+    fn retreat(&self, from: &Mat<f64>, to: &mut Mat<f64>, gradient: Option<(f64, &Mat<f64>, &mut Sparse)>) {
+        let wanted = gradient.as_ref().map(|(weight, covariance, sum)| (*weight, *covariance, &sum.pattern));
+        let parts = transform(from, to, |columns, x, between| {
+            self.system.stepper.retreat(x, between);
+            wanted.map(|(weight, covariance, pattern)| {
+                let mut part = Sparse::zeros(pattern);
+                part.add_outer(
+                    weight,
+                    between,
+                    &Panel::from_columns(covariance.get(columns, ..).transpose()),
+                );
+                part
+            })
+        });
+        if let Some((_, _, sum)) = gradient {
+            parts.iter().flatten().for_each(|part| sum.add(1.0, part));
+        }
+    }
+
+    /// The gradient of tr(`adjoint` Σ) for a shock's covariance Σ.
+    fn through_colour(&self, shock: Shock, adjoint: &Mat<f64>) -> Chain {
+        let zeros = || self.system.chain().zeros_like();
+        let part = |mut gradient: Chain, columns: Range<usize>| {
+            let (a, mut b) = (
+                Panel::from_columns(adjoint.get(columns.clone(), ..).transpose()),
+                Panel::identity(adjoint.nrows(), columns),
+            );
+            self.system.stepper.colour_with_gradient(shock, &a, &mut b, &mut Vec::new(), &mut gradient);
+            gradient
+        };
+        Panel::split(adjoint.nrows()).into_par_iter().fold(zeros, part).reduce(zeros, Chain::plus)
+    }
+
+    /// C⁻¹ x in place, for one panel's worth of columns.
+    fn solve_panel(&self, mut x: MatMut<'_, f64>) {
+        let (System { stepper, timeline, .. }, rows, lanes) = (&self.system, self.system.rows(), x.ncols());
+        let [mut mean, mut adjoint, mut scratch] = [(); 3].map(|()| Panel::zeros(self.system.size(), lanes));
+        for (updates, &(shock, _)) in self.updates.iter().zip(&timeline.states) {
+            match shock {
+                Shock::Start => mean.clear(),
+                Shock::Noise => stepper.advance(&mut mean, &mut scratch),
+            }
+            for update in updates {
+                for row in update.rows.clone() {
+                    (0..lanes).for_each(|lane| x[(row, lane)] -= rows.probe(row).read(|i| mean.row(i)[lane]));
+                }
+                let mut innovations = x.rb_mut().get_mut(update.rows.clone(), ..);
+                dense::solve_lower(update.factor.as_ref(), innovations.rb_mut());
+                dense::add_product(mean.view_mut(lanes), 1.0, update.gain.as_ref(), innovations.rb());
+            }
+        }
+        for (updates, &(shock, _)) in self.updates.iter().zip(&timeline.states).rev() {
+            for update in updates.iter().rev() {
+                let mut weights = x.rb_mut().get_mut(update.rows.clone(), ..);
+                dense::add_product(weights.rb_mut(), -1.0, update.gain.transpose(), adjoint.view(lanes));
+                dense::solve_upper(update.factor.as_ref(), weights);
+                rows.spread(update.rows.clone(), x.rb(), adjoint.view_mut(lanes));
+            }
+            match shock {
+                Shock::Start => adjoint.clear(),
+                Shock::Noise => stepper.retreat(&mut adjoint, &mut scratch),
+            }
+        }
+    }
+
+    /// aᵀ(P − P N P)a for the targets of one state.
+    fn smoothed(&self, targets: Range<usize>, covariance: &Mat<f64>, adjoint: Option<&Mat<f64>>) -> Vec<f64> {
+        let probe = |k: usize| self.system.targets().probe(k);
+        let Some(adjoint) = adjoint else {
+            return targets.map(|k| probe(k).variance(|i, j| covariance[(i, j)])).collect();
+        };
+        let mut nodes: Vec<usize> =
+            targets.clone().flat_map(|k| probe(k).terms().map(|term| term.0)).collect();
+        nodes.sort_unstable();
+        nodes.dedup();
+        let columns = Mat::from_fn(covariance.nrows(), nodes.len(), |i, k| covariance[(i, nodes[k])]);
+        let weighted = dense::product(adjoint.as_ref(), columns.as_ref());
+        let mut reduced = Sparse::<f64>::zeros(&self.system.network.graph);
+        reduced = reduced.map(|i, j, _| match nodes.binary_search(&j) {
+            Ok(k) if nodes.binary_search(&i).is_ok() => {
+                covariance[(i, j)] - dot(covariance.col_as_slice(i), weighted.col_as_slice(k))
+            }
+            _ => 0.0,
+        });
+        targets.map(|k| probe(k).variance(|i, j| reduced.get(i, j))).collect()
+    }
+}
+
+impl Update {
+    fn add_to(&self, weight: f64, covariance: &mut Mat<f64>) {
+        dense::add_product(covariance.as_mut(), weight, self.gain.as_ref(), self.gain.transpose());
+    }
+}
+
+/// to ← T fromᵀ, a panel at a time, where `act(columns, x, scratch)` applies T to x.
+fn transform<U: Send>(
+    from: &Mat<f64>,
+    to: &mut Mat<f64>,
+    act: impl Fn(Range<usize>, &mut Panel, &mut Panel) -> U + Sync,
+) -> Vec<U> {
+    let panels = to.par_col_chunks_mut(Panel::LANES).enumerate().map(|(k, out)| {
+        let columns = k * Panel::LANES..k * Panel::LANES + out.ncols();
+        let mut x = Panel::from_columns(from.get(columns.clone(), ..).transpose());
+        let mut scratch = x.zeros_like();
+        let result = act(columns, &mut x, &mut scratch);
+        x.store(out);
+        result
+    });
+    panels.collect()
+}
+
+impl Engine for Kalman {
+    fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
+        self.system.set(at)?;
+        let (stepper, n) = (&self.system.stepper, self.system.size());
+        let (mut covariance, mut half) = (Mat::identity(n, n), self.square());
+        let [start, noise] = &mut self.shocks;
+        dense::reshape(start, n, n);
+        dense::reshape(noise, n, n);
+        transform(&covariance, start, |_, x, _| stepper.colour(Shock::Start, x));
+        transform(&covariance, &mut half, |_, x, _| {
+            stepper.colour(Shock::Noise, x);
+            stepper.ahead.solve(x);
+        });
+        transform(&half, noise, |_, x, _| stepper.ahead.solve(x));
+
+        let states = self.system.timeline.states.len();
+        let retraced = !at.tangents.is_empty() || self.system.series.targets.count() > 0;
+        self.checkpoints
+            .resize_with(if retraced { states.div_ceil(self.stride) } else { 0 }, || Mat::zeros(n, n));
+        self.updates.clear();
+        let mut log_det = 0.0;
+        for state in 0..states {
+            self.predict(state, &mut covariance, &mut half);
+            let (rows, mut updates) =
+                (self.system.rows().span(self.system.timeline.states[state].1), Vec::new());
+            for first in rows.clone().step_by(BATCH) {
+                let (update, part) = self.update(first..rows.end.min(first + BATCH), &mut covariance)?;
+                updates.push(update);
+                log_det += part;
+            }
+            self.updates.push(updates);
+            if retraced && state % self.stride == 0 {
+                self.checkpoints[state / self.stride].copy_from(&covariance);
+            }
+        }
+        Ok(log_det)
+    }
+
+    fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        let mut solution = x.to_owned();
+        solution.par_col_chunks_mut(Panel::LANES).for_each(|columns| self.solve_panel(columns));
+        Ok(solution)
+    }
+
+    fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
+        let (System { stepper, timeline, .. }, mut gradient) =
+            (&self.system, self.system.chain().zeros_like());
+        let ([mut adjoint, mut half], mut sums) =
+            ([(); 2].map(|()| self.square()), [(); 2].map(|()| self.square()));
+        self.retrace(0, |state, covariance| {
+            match timeline.continues(state) {
+                true => self.retreat(&half, &mut adjoint, Some((2.0, covariance, &mut gradient.behind))),
+                false => adjoint.fill(0.0),
+            }
+            for update in self.updates[state].iter().rev() {
+                gradient.nugget += self.undo(update, &mut adjoint);
+                update.add_to(1.0, covariance);
+            }
+            let shock = timeline.states[state].0;
+            sums[shock as usize] += &adjoint;
+            if shock == Shock::Noise {
+                self.retreat(&adjoint, &mut half, Some((-2.0, covariance, &mut gradient.ahead)));
+            }
+        });
+        transform(&sums[1], &mut half, |_, x, _| stepper.ahead.solve_transposed(x));
+        transform(&half, &mut sums[1], |_, x, _| stepper.ahead.solve_transposed(x));
+        let gradient = gradient
+            .plus(self.through_colour(Shock::Start, &sums[0]))
+            .plus(self.through_colour(Shock::Noise, &sums[1]));
+
+        let weights = self.solve(residual)?;
+        let quadratic = self
+            .system
+            .tangent_products(weights.as_ref())
+            .into_iter()
+            .map(|w| 0.5 * dot(w.col_as_slice(0), weights.col_as_slice(0)));
+        Ok(quadratic
+            .zip(self.system.slopes(-0.5, &gradient))
+            .map(|(quadratic, trace)| quadratic + trace)
+            .collect())
+    }
+
+    fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        average_information(self, residual, |weights| self.system.tangent_products(weights))
+    }
+
+    fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        let system = &self.system;
+        Ok(system.stepper.covariance_product(
+            &system.timeline,
+            system.rows(),
+            self.solve(x)?.as_ref(),
+            system.targets(),
+        ))
+    }
+
+    fn variances(&mut self) -> Result<Vec<f64>> {
+        let (timeline, targets) = (&self.system.timeline, self.system.targets());
+        let mut variances = vec![0.0; targets.schedule.count()];
+        let first = timeline.states.iter().position(|state| !targets.span(state.1).is_empty()).unwrap_or(0);
+        // N is zero until the backward pass meets an observation of the run.
+        let ([mut adjoint, mut half], mut informed) = ([(); 2].map(|()| self.square()), false);
+        self.retrace(first, |state, covariance| {
+            informed &= timeline.continues(state);
+            if informed {
+                self.retreat(&adjoint, &mut half, None);
+                self.retreat(&half, &mut adjoint, None);
+            }
+            let span = targets.span(timeline.states[state].1);
+            if !span.is_empty() {
+                variances[span.clone()].copy_from_slice(&self.smoothed(
+                    span,
+                    covariance,
+                    informed.then_some(&adjoint),
+                ));
+            }
+            for update in self.updates[state].iter().rev().filter(|_| state > first) {
+                if !std::mem::replace(&mut informed, true) {
+                    adjoint.fill(0.0);
+                }
+                self.undo(update, &mut adjoint);
+            }
+        });
+        Ok(variances)
+    }
+}

@@ -1,0 +1,92 @@
+//! A stationary covariance at a fixed network: one block for each lag.
+
+use std::sync::Arc;
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::Source;
+use crate::data::Site;
+use crate::engine::Stationary;
+use crate::error::Result;
+use crate::kernel::{Kernel, Partials};
+use crate::linalg::{Linearised, dense};
+use crate::parameters::Parameters;
+
+pub struct KernelSource {
+    family: Arc<dyn Stationary>,
+    /// The site of each slot.
+    sites: Vec<Site>,
+    kernel: Kernel,
+    /// For each lag, the partial derivatives of its block, column by column.
+    partials: Vec<Vec<Partials>>,
+}
+
+impl KernelSource {
+    pub fn new(family: Arc<dyn Stationary>, sites: Vec<Site>) -> Self {
+        Self { family, sites, kernel: Kernel::default(), partials: Vec::new() }
+    }
+}
+
+impl Source for KernelSource {
+    fn covariance(&mut self, at: &Linearised<Parameters>, out: &mut Mat<f64>) -> Result<()> {
+        let (sites, m) = (&self.sites, self.sites.len());
+        self.kernel = self.family.kernel(at, out.nrows() / m);
+        out.fill(0.0);
+        let block = |(lag, mut out): (usize, MatMut<'_, f64>)| {
+            let pairs = (0..m).flat_map(|j| (0..m).map(move |i| (i, j)));
+            let entry = |(i, j): (usize, usize)| {
+                let partials;
+                (out[(i, j)], partials) =
+                    self.kernel.with_partials(&sites[i], &sites[j], lag, lag == 0 && i == j);
+                partials
+            };
+            pairs.map(entry).collect()
+        };
+        self.partials = out.get_mut(.., ..m).par_row_chunks_mut(m).enumerate().map(block).collect();
+        dense::sum_diagonals_downwards(out, m);
+        Ok(())
+    }
+
+    fn pull_back(&mut self, weights: &mut Mat<f64>) -> Vec<f64> {
+        let m = self.sites.len();
+        dense::sum_diagonals_upwards(weights, m);
+        dense::mirror(weights.get_mut(..m, ..m));
+        let sum = |(lag, partials): (usize, &Vec<Partials>)| {
+            let (mut sum, times) = (Partials::default(), if lag == 0 { 1.0 } else { 2.0 });
+            partials
+                .iter()
+                .enumerate()
+                .for_each(|(k, partials)| sum.add(times * weights[(lag * m + k % m, k / m)], partials));
+            sum
+        };
+        self.kernel.slopes(&self.partials.iter().enumerate().map(sum).collect::<Vec<_>>())
+    }
+
+    fn tangent_products(&self, x: MatRef<'_, f64>) -> Vec<Mat<f64>> {
+        let (m, span) = (self.sites.len(), self.partials.len());
+        let product = |tangent: usize| {
+            let mut out = Mat::zeros(x.nrows(), x.ncols());
+            for (lag, partials) in self.partials.iter().enumerate() {
+                let block = Mat::from_fn(m, m, |i, j| self.kernel.slope(&partials[j * m + i], lag, tangent));
+                for (later, earlier) in (lag..span).map(|step| (step * m, (step - lag) * m)) {
+                    dense::add_product(out.subrows_mut(later, m), 1.0, block.as_ref(), x.subrows(earlier, m));
+                    if lag > 0 {
+                        dense::add_product(
+                            out.subrows_mut(earlier, m),
+                            1.0,
+                            block.transpose(),
+                            x.subrows(later, m),
+                        );
+                    }
+                }
+            }
+            out
+        };
+        (0..self.kernel.tangents()).into_par_iter().map(product).collect()
+    }
+
+    fn nugget(&self) -> f64 {
+        self.kernel.nugget()
+    }
+}

@@ -1,0 +1,200 @@
+//! The `sequential` engine in the stations' space, for a fixed network on any mesh.
+//!
+//! A [`Source`] gives the dense covariance of all m stations over a window of H steps. Its Cholesky
+//! factor handles the first H steps of a run, and the last block row of the inverse factor is the
+//! filter that handles every later step. H grows until that filter has converged, or covers the runs.
+//!
+//! Cells of the stations × steps table that are missing, wanted, or known only with an extra error
+//! are "loose". They are integrated out exactly, through their own block-tridiagonal precision.
+
+mod chain;
+mod filter;
+mod kernel;
+mod loose;
+mod rolling;
+
+use std::sync::Arc;
+
+use faer::prelude::*;
+use rand::RngExt;
+
+pub use chain::ChainSource;
+use filter::Filter;
+pub use kernel::KernelSource;
+use loose::{Layout, Loose};
+
+use super::{Accuracy, Doubts, Engine, Forecasts, average_information};
+use crate::data::{Series, Slots};
+use crate::error::Result;
+use crate::linalg::{Linearised, dense, stream};
+use crate::parameters::Parameters;
+
+/// The covariance of a fixed network over a window, with cells numbered `step * m + slot`.
+pub trait Source: Send + Sync {
+    /// Fills the lower triangle of `out`, whose size sets the window. White noise is included.
+    fn covariance(&mut self, at: &Linearised<Parameters>, out: &mut Mat<f64>) -> Result<()>;
+
+    /// tr(G ∂C) along each tangent, from the lower triangle of G, which is overwritten.
+    fn pull_back(&mut self, weights: &mut Mat<f64>) -> Vec<f64>;
+
+    /// (∂C) x along each tangent, for at most eight columns.
+    fn tangent_products(&self, x: MatRef<'_, f64>) -> Vec<Mat<f64>>;
+
+    /// The variance of the white noise.
+    fn nugget(&self) -> f64;
+
+    /// A bound on the variance of the innovations `filterᵀ y` that anything before the window explains.
+    fn leak(&self, _filter: MatRef<'_, f64>) -> f64 {
+        0.0
+    }
+}
+
+pub struct Window<S> {
+    source: S,
+    series: Arc<Series>,
+    slots: Slots,
+    layout: Layout,
+    /// The longest window that memory allows.
+    limit: usize,
+    filter: Filter,
+    loose: Loose,
+    /// Room for the weights of the gradient.
+    weights: Mat<f64>,
+    shortfall: Option<String>,
+}
+
+/// The window to start with: all of a short record, else about `wanted` steps.
+pub fn first_span(run: usize, stations: usize, wanted: usize) -> usize {
+    if 2 * run <= 3 * wanted || run * stations <= 400 { run } else { wanted }
+}
+
+impl<S: Source> Window<S> {
+    pub fn new(source: S, series: Arc<Series>, slots: Slots, span: usize, limit: usize) -> Self {
+        let layout = Layout::new(&series, &slots, span.min(limit));
+        let (filter, loose) = (Filter::empty(), Loose::default());
+        Self { source, series, slots, layout, limit, filter, loose, weights: Mat::new(), shortfall: None }
+    }
+
+    /// Whether one window is the whole record.
+    fn is_whole(&self) -> bool {
+        self.layout.cells() == self.layout.window()
+    }
+
+    /// The table of each column, with the loose cells at their posterior means.
+    fn complete(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+        let mut table = self.layout.scatter(x);
+        self.loose.fill(&self.layout, &self.filter, &mut table);
+        table
+    }
+}
+
+impl<S: Source> Engine for Window<S> {
+    fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
+        dense::reshape(&mut self.filter.factor, self.layout.window(), self.layout.window());
+        self.source.covariance(at, &mut self.filter.factor)?;
+        Ok(self.filter.factorise(&self.layout)? + self.loose.factorise(&self.layout, &mut self.filter)?)
+    }
+
+    fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        Ok(dense::rows(
+            self.filter.precision_product(&self.layout, &self.complete(x)).as_ref(),
+            &self.layout.rows,
+        ))
+    }
+
+    /// Fisher's identity again: the gradient of the complete table's log-density, averaged over the loose cells.
+    fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
+        let (table, moments) = (self.complete(residual), self.loose.moments(&self.layout));
+        self.filter.weights(&self.layout, &table, &moments, &mut self.weights);
+        Ok(self.source.pull_back(&mut self.weights))
+    }
+
+    /// For a long record, the Fisher information of one step, sampled along a few innovations.
+    fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        const LANES: usize = 8;
+        let Layout { stations: m, rows, .. } = &self.layout;
+        if self.is_whole() {
+            return average_information(self, residual, |weights| {
+                let products = self.source.tangent_products(self.layout.scatter(weights).as_ref());
+                products.iter().map(|product| dense::rows(product.as_ref(), rows)).collect()
+            });
+        }
+        let mut generator = stream(0, 0);
+        let sign = |_, _| (if generator.random() { 1.0 } else { -1.0 }) / (LANES as f64).sqrt();
+        let mixture = if *m <= LANES { Mat::identity(*m, *m) } else { Mat::from_fn(*m, LANES, sign) };
+        let mut products =
+            self.source.tangent_products(dense::product(self.filter.row.as_ref(), mixture.as_ref()).as_ref());
+        for product in &mut products {
+            dense::solve_lower(self.filter.factor.as_ref(), product.as_mut());
+            let mut last = product.as_mut().subrows_mut(self.layout.window() - m, *m);
+            last *= Scale(0.5_f64.sqrt());
+        }
+        let (count, steps) = (products.len(), rows.len() as f64 / *m as f64);
+        let mut information = Mat::from_fn(count, count, |k, l| {
+            steps * dense::inner(products[k].as_ref(), products[l].as_ref())
+        });
+        // The first step of each run has no past, and says nothing about the dynamics.
+        information *= Scale((1.0 - self.layout.runs.len() as f64 / self.series.steps() as f64).max(0.5));
+        Ok(information)
+    }
+
+    fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        Ok(dense::rows(self.complete(x).as_ref(), &self.layout.targets))
+    }
+
+    fn variances(&mut self) -> Result<Vec<f64>> {
+        Ok(self
+            .loose
+            .variances(&self.layout, &self.layout.targets)
+            .into_iter()
+            .map(|noisy| noisy - self.source.nugget())
+            .collect())
+    }
+
+    fn sharpen(&mut self, accuracy: Accuracy) -> bool {
+        let (span, run, m) = (self.layout.span, self.series.longest_run(), self.layout.stations);
+        self.shortfall = None;
+        // A filter that is off by δ moves the log-likelihood of T steps by about δ√T, and each
+        // estimate by a like share of its standard error. The test is on a filter a quarter shorter.
+        let tolerance = match accuracy {
+            _ if span >= run => return false,
+            Accuracy::Rough => return false,
+            Accuracy::Search => 0.3 * (m as f64 / self.series.steps() as f64).sqrt().min(1.0),
+            Accuracy::Full => 1e-6,
+        };
+        let [early, late] =
+            [span / 2, 3 * span / 4].map(|shorter| self.filter.error(&self.layout, shorter.max(1)));
+        let error = late.max(self.source.leak(self.filter.row.as_ref()));
+        if error <= tolerance {
+            return false;
+        }
+        if span >= self.limit {
+            self.shortfall = Some(format!(
+                "the filter was cut at {span} steps to fit in memory, with a relative error below {error:.0e}: \
+                 raise solver.memory_gb, or choose another solver.engine"
+            ));
+            return false;
+        }
+        let growth = 1.1 + (error / tolerance).ln() / (3.0 * (early / late).ln()).max(1e-9);
+        let longer = (span as f64 * growth.clamp(1.3, 3.0)).ceil() as usize;
+        self.layout = Layout::new(&self.series, &self.slots, first_span(run, m, longer).min(self.limit));
+        true
+    }
+
+    fn doubts(&self) -> Doubts {
+        Doubts { shortfall: self.shortfall.clone(), rough_information: !self.is_whole(), ..Doubts::default() }
+    }
+
+    fn rolls(&self) -> bool {
+        true
+    }
+
+    fn rolling(
+        &self,
+        x: MatRef<'_, f64>,
+        is_origin: &dyn Fn(usize) -> bool,
+        horizons: &[usize],
+    ) -> Result<Vec<Forecasts>> {
+        rolling::forecasts(&self.series, &self.layout, &self.filter, x, is_origin, horizons)
+    }
+}

@@ -1,0 +1,143 @@
+//! Forecasts from every origin in one pass: the window's filter, with a small Kalman filter over
+//! whichever recent cells are not known exactly.
+
+use faer::prelude::*;
+
+use super::filter::Filter;
+use super::loose::Layout;
+use crate::data::Series;
+use crate::engine::Forecasts;
+use crate::error::Result;
+use crate::linalg::dense;
+
+/// One step as a regression on the steps before it: y = Φ past + error.
+struct Regression {
+    coefficients: Mat<f64>,
+    covariance: Mat<f64>,
+}
+
+impl Regression {
+    fn new(layout: &Layout, filter: &Filter, steps: usize) -> Self {
+        let (m, past) = (layout.stations, (steps - 1) * layout.stations);
+        let root = Mat::from_fn(m, m, |i, j| if i >= j { filter.factor[(past + i, past + j)] } else { 0.0 });
+        let coefficients =
+            -dense::product(root.as_ref(), filter.shorter(layout, steps).subrows(0, past).transpose());
+        Self { coefficients, covariance: dense::product(root.as_ref(), root.transpose()) }
+    }
+}
+
+/// What is known about a run so far, beyond the means that stand in the table.
+#[derive(Clone)]
+struct Belief {
+    /// The uncertain cells, and their covariance.
+    cells: Vec<usize>,
+    covariance: Mat<f64>,
+}
+
+impl Belief {
+    fn keep(&mut self, keep: impl Fn(usize) -> bool) {
+        let kept: Vec<usize> = (0..self.cells.len()).filter(|&k| keep(self.cells[k])).collect();
+        self.covariance = Mat::from_fn(kept.len(), kept.len(), |i, j| self.covariance[(kept[i], kept[j])]);
+        self.cells.retain(|&cell| keep(cell));
+    }
+
+    /// Predicts the step whose cells start at `first`, and adds them all as uncertain.
+    fn advance(&mut self, regression: &Regression, first: usize, table: &mut Mat<f64>) {
+        let (m, past) = regression.coefficients.shape();
+        self.keep(|cell| cell + past >= first);
+        let (before, now) = table.as_mut().subrows_mut(first - past, past + m).split_at_row_mut(past);
+        dense::multiply(now, regression.coefficients.as_ref(), before.rb());
+        let old = self.cells.len();
+        let loadings =
+            Mat::from_fn(m, old, |i, k| regression.coefficients[(i, self.cells[k] + past - first)]);
+        let cross = dense::product(loadings.as_ref(), self.covariance.as_ref());
+        let own = dense::product(cross.as_ref(), loadings.transpose()) + &regression.covariance;
+        self.covariance = faer::concat![[self.covariance, cross.transpose()], [cross, own]];
+        self.cells.extend(first..first + m);
+    }
+
+    fn place(&self, cell: usize) -> usize {
+        self.cells.partition_point(|&other| other < cell)
+    }
+
+    /// Conditions on the values of these cells, each with its extra error variance.
+    fn observe(
+        &mut self,
+        seen: &[(usize, f64)],
+        values: MatRef<'_, f64>,
+        table: &mut Mat<f64>,
+    ) -> Result<()> {
+        let places: Vec<usize> = seen.iter().map(|&(cell, _)| self.place(cell)).collect();
+        let mut gain = dense::rows(self.covariance.as_ref(), &places);
+        let mut factor = Mat::from_fn(seen.len(), seen.len(), |i, j| {
+            gain[(i, places[j])] + if i == j { seen[i].1 } else { 0.0 }
+        });
+        let mut innovations =
+            Mat::from_fn(seen.len(), values.ncols(), |i, j| values[(i, j)] - table[(seen[i].0, j)]);
+        dense::cholesky(factor.as_mut())?;
+        dense::solve_lower(factor.as_ref(), gain.as_mut());
+        dense::solve_lower(factor.as_ref(), innovations.as_mut());
+        dense::add_product(self.covariance.as_mut(), -1.0, gain.transpose(), gain.as_ref());
+        let shifts = dense::product(gain.transpose(), innovations.as_ref());
+        for j in 0..table.ncols() {
+            self.cells.iter().enumerate().for_each(|(k, &cell)| table[(cell, j)] += shifts[(k, j)]);
+        }
+        self.keep(|cell| !seen.contains(&(cell, 0.0)));
+        Ok(())
+    }
+}
+
+pub fn forecasts(
+    series: &Series,
+    layout: &Layout,
+    filter: &Filter,
+    x: MatRef<'_, f64>,
+    is_origin: &dyn Fn(usize) -> bool,
+    horizons: &[usize],
+) -> Result<Vec<Forecasts>> {
+    let regressions: Vec<Regression> =
+        (1..=layout.span).map(|steps| Regression::new(layout, filter, steps)).collect();
+    let furthest = horizons.iter().copied().max().unwrap_or(0);
+    let mut table = Mat::zeros(layout.cells(), x.ncols());
+    let mut found = vec![(Vec::new(), Vec::new(), Vec::new()); horizons.len()];
+    for (run, padded) in series.runs.iter().zip(&layout.runs) {
+        let advance = |belief: &mut Belief, step: usize, table: &mut Mat<f64>| {
+            let elapsed = step - run.start;
+            belief.advance(
+                &regressions[elapsed.min(layout.span - 1)],
+                (padded.start + elapsed) * layout.stations,
+                table,
+            );
+        };
+        let mut belief = Belief { cells: Vec::new(), covariance: Mat::new() };
+        for origin in run.clone() {
+            advance(&mut belief, origin, &mut table);
+            let seen: Vec<_> =
+                series.rows.at(origin).map(|row| (layout.rows[row], series.variance(row))).collect();
+            belief.observe(&seen, x.get(series.rows.at(origin), ..), &mut table)?;
+            if !is_origin(origin) {
+                continue;
+            }
+            let mut ahead = belief.clone();
+            for step in origin + 1..run.end.min(origin + furthest + 1) {
+                advance(&mut ahead, step, &mut table);
+                let Some(horizon) = horizons.iter().position(|&horizon| horizon == step - origin) else {
+                    continue;
+                };
+                let (rows, means, variances) = &mut found[horizon];
+                for row in series.rows.at(step) {
+                    let (cell, place) = (layout.rows[row], ahead.place(layout.rows[row]));
+                    rows.push(row);
+                    means.extend(table.row(cell).iter().copied());
+                    variances.push(ahead.covariance[(place, place)]);
+                }
+            }
+        }
+    }
+    let collect = |(rows, means, variances): (Vec<usize>, Vec<f64>, _)| Forecasts {
+        means: MatRef::from_row_major_slice(&means, rows.len(), x.ncols()).to_owned(),
+        rows,
+        variances,
+    };
+    Ok(found.into_iter().map(collect).collect())
+}

@@ -1,0 +1,83 @@
+//! What can go wrong, sorted by who can mend it.
+
+use std::path::PathBuf;
+
+/// The result of any fallible call in this crate.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// A failure. Each message says what was wrong and what to change.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The data, the configuration or the request cannot be used as given.
+    #[error("{0}")]
+    Input(String),
+
+    /// The job would not fit in this machine's memory.
+    #[error("{job} needs about {}, and {} is available: {fix}", size(*.needed), size(*.available))]
+    #[non_exhaustive]
+    TooLarge {
+        /// What was asked for.
+        job: String,
+        /// The estimated peak, in bytes.
+        needed: f64,
+        /// The memory that may be used, in bytes.
+        available: f64,
+        /// What would make the job fit.
+        fix: String,
+    },
+
+    /// A factorisation or an iteration broke down.
+    #[error("{0}")]
+    Numerical(String),
+
+    /// A progress monitor asked for the work to stop.
+    #[error("interrupted")]
+    Interrupted,
+
+    /// An output file could not be written. Any earlier file of that name is intact.
+    #[error("cannot write {}: {source}", path.display())]
+    #[non_exhaustive]
+    Write {
+        /// The file.
+        path: PathBuf,
+        /// The operating system's reason.
+        source: std::io::Error,
+    },
+}
+
+impl Error {
+    /// Whether the caller's input is at fault. The command exits with 2 for these and 1 for the rest.
+    pub fn is_input(&self) -> bool {
+        matches!(self, Self::Input(_) | Self::TooLarge { .. })
+    }
+
+    /// Names the file that an input error came from.
+    pub(crate) fn within(self, file: impl std::fmt::Display) -> Self {
+        match self {
+            Self::Input(message) => Self::Input(format!("{file}: {message}")),
+            other => other,
+        }
+    }
+}
+
+fn size(bytes: f64) -> String {
+    if bytes < 1e9 { format!("{:.0} MB", bytes / 1e6) } else { format!("{:.1} GB", bytes / 1e9) }
+}
+
+/// An [`Error::Input`] from a format string.
+macro_rules! input {
+    ($($message:tt)*) => { $crate::error::Error::Input(format!($($message)*)) };
+}
+
+/// Returns an [`Error::Input`] unless the condition holds. A NaN comparison does not hold.
+macro_rules! require {
+    ($condition:expr, $($message:tt)*) => {
+        match $condition {
+            true => (),
+            false => return Err($crate::error::input!($($message)*)),
+        }
+    };
+}
+
+pub(crate) use {input, require};

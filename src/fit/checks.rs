@@ -1,0 +1,69 @@
+//! Standard errors, and the named checks that every family shares.
+
+use faer::prelude::*;
+
+use super::search::Summit;
+use crate::family::{Chart, Warning};
+use crate::linalg::dense;
+use crate::parameters::Parameters;
+
+/// A working value with a larger standard error than this is as good as unknown.
+const VAGUE: f64 = 3.0;
+
+fn named(names: impl Iterator<Item = &'static str>) -> String {
+    let mut names: Vec<&str> = names.collect();
+    names.dedup();
+    names.join(", ")
+}
+
+/// The standard errors of the free parameters by the delta method, and what is wrong with the maximum.
+pub fn examine(chart: &Chart, summit: &Summit, information: &Mat<f64>) -> (Parameters, Vec<Warning>) {
+    let (working, names, limits, mut warnings) =
+        (&summit.height.working, chart.names(), chart.limits(), Vec::new());
+    let mut warn = |check, message: String| warnings.push(Warning { check, message });
+    if !summit.converged {
+        warn("convergence", "the search stopped short of a maximum: raise solver.max_iterations, give starting values in [parameters], or --fix one that the data cannot tell".into());
+    }
+
+    // The smallest ridge that makes the information positive definite. The first is too small to matter.
+    let with_ridge = |ridge: f64| {
+        dense::inverse(
+            (information + Scale(ridge) * Mat::<f64>::identity(working.len(), working.len())).as_ref(),
+        )
+        .ok()
+    };
+    let (ridge, covariance) = (-6..12)
+        .map(|power| 10.0_f64.powi(power))
+        .find_map(|ridge| Some((ridge, with_ridge(ridge)?)))
+        .unwrap_or((f64::INFINITY, Mat::zeros(working.len(), working.len())));
+    let vague = |k: usize| covariance[(k, k)] > VAGUE * VAGUE;
+    // A standard deviation on its way to zero stops short of its limit, once it no longer matters.
+    let at_limit = |k: usize| {
+        working[k] <= limits[k][0]
+            || working[k] >= limits[k][1]
+            || names[k].ends_with("_sd") && vague(k) && working[k] < -3.0
+    };
+    let bounded = named((0..working.len()).filter(|&k| at_limit(k)).map(|k| names[k]));
+    if !bounded.is_empty() {
+        warn(
+            "bound",
+            format!(
+                "{bounded} ran to a limit, where standard errors mean little. Predictions are still sound; --fix it to settle the rest"
+            ),
+        );
+    }
+    let unknown = named((0..working.len()).filter(|&k| vague(k) && !at_limit(k)).map(|k| names[k]));
+    if ridge > 0.1 {
+        warn("hessian", "the Hessian is not negative definite, so the standard errors cannot be trusted: try other starting values, or --fix a parameter".into());
+    } else if !unknown.is_empty() {
+        warn("hessian", format!("the likelihood is nearly flat in {unknown}: add data, or --fix it"));
+    }
+
+    let at = chart.at(working);
+    let slopes: Vec<Vec<f64>> = at.tangents.iter().map(|tangent| tangent.components().collect()).collect();
+    let pairs = || (0..working.len()).flat_map(|k| (0..working.len()).map(move |l| (k, l)));
+    let errors = at.value.map(|i, _| {
+        pairs().map(|(k, l)| slopes[k][i] * covariance[(k, l)] * slopes[l][i]).sum::<f64>().max(0.0).sqrt()
+    });
+    (errors.only(|name| names.contains(&name)), warnings)
+}

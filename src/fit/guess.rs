@@ -1,0 +1,105 @@
+//! A first guess at the field, from the data's lagged cross-correlations.
+
+use std::f64::consts::TAU;
+
+use crate::data::Series;
+use crate::family::Character;
+use crate::family::noise::Noise;
+use crate::mesh::geometry::distance;
+use crate::mesh::{Bounds, Point};
+
+const LAGS: usize = 4;
+/// Separations are pooled in a grid of this many cells each way from zero.
+const CELLS: usize = 32;
+const MOST_PAIRS: usize = 4_000_000;
+
+/// The mean product of the pairs of readings in one cell.
+#[derive(Clone, Copy, Default)]
+struct Cell {
+    separation: Point,
+    covariance: f64,
+    pairs: f64,
+}
+
+/// For each lag, the cells that hold a pair.
+fn correlogram(series: &Series, residual: &[f64], extent: f64) -> Vec<Vec<Cell>> {
+    let (side, point) = (2 * CELLS + 1, |row: usize| series.sites[series.rows.sites[row] as usize].point);
+    let (mut cells, mut pairs) = (vec![vec![Cell::default(); side * side]; LAGS], 0);
+    for (step, first) in series.runs.iter().flat_map(|run| run.clone().map(|step| (step, run.start))) {
+        for (lag, cells) in cells.iter_mut().enumerate().take(step - first + 1) {
+            for (i, j) in series
+                .rows
+                .at(step)
+                .flat_map(|i| series.rows.at(step - lag).map(move |j| (i, j)))
+                .filter(|(i, j)| i != j)
+            {
+                let h = [0, 1].map(|axis| point(i)[axis] - point(j)[axis]);
+                let [x, y] =
+                    h.map(|h| ((h / extent).clamp(-1.0, 1.0) * CELLS as f64 + CELLS as f64 + 0.503) as usize);
+                let cell = &mut cells[y * side + x];
+                *cell = Cell {
+                    separation: [cell.separation[0] + h[0], cell.separation[1] + h[1]],
+                    covariance: cell.covariance + residual[i] * residual[j],
+                    pairs: cell.pairs + 1.0,
+                };
+                pairs += 1;
+            }
+        }
+        if pairs > MOST_PAIRS {
+            break;
+        }
+    }
+    let mean = |cell: &Cell| Cell {
+        separation: cell.separation.map(|h| h / cell.pairs),
+        covariance: cell.covariance / cell.pairs,
+        ..*cell
+    };
+    cells.iter().map(|cells| cells.iter().filter(|cell| cell.pairs > 0.0).map(mean).collect()).collect()
+}
+
+/// Fits height × exp(−2 ‖h − centre‖ / range) to some cells: the height, and the squares that it explains.
+fn bump(cells: &[Cell], centre: Point, range: f64) -> (f64, f64) {
+    let (product, square) = cells.iter().fold((0.0, f64::MIN_POSITIVE), |(product, square), cell| {
+        let shape = (-2.0 * distance(cell.separation, centre) / range).exp();
+        (product + cell.pairs * shape * cell.covariance, square + cell.pairs * shape * shape)
+    });
+    (product / square, product.max(0.0).powi(2) / square)
+}
+
+fn best<T>(candidates: impl Iterator<Item = T>, score: impl Fn(&T) -> f64) -> T {
+    candidates
+        .map(|candidate| (score(&candidate), candidate))
+        .reduce(|a, b| if b.0 > a.0 { b } else { a })
+        .expect("there are candidates")
+        .1
+}
+
+/// The field that best matches the correlogram, with the peak of the lagged correlations giving its velocity.
+pub fn from_correlations(series: &Series, residual: &[f64], step: f64) -> Character {
+    let extent = Bounds::of(series.sites.iter().map(|site| site.point)).diagonal().max(f64::MIN_POSITIVE);
+    let variance = residual.iter().map(|r| r * r).sum::<f64>() / residual.len() as f64;
+    let cells = correlogram(series, residual, extent);
+    let range = best((-12..=2).map(|k| extent * (f64::from(k) / 2.0).exp2()), |&range| {
+        bump(&cells[0], [0.0; 2], range).1
+    });
+    let ring = |k: i32| {
+        let length = extent * (-f64::from(k) / 2.0).exp2();
+        (0..24)
+            .map(|j| f64::from(j) * TAU / 24.0)
+            .map(move |angle| [length * angle.cos(), length * angle.sin()])
+    };
+    let explained =
+        |shift: &Point| (1..LAGS).map(|lag| bump(&cells[lag], shift.map(|x| x * lag as f64), range).1).sum();
+    let shift = best(std::iter::once([0.0; 2]).chain((1..15).flat_map(ring)), explained);
+    let sill = bump(&cells[0], [0.0; 2], range).0.clamp(0.2 * variance, 0.95 * variance);
+    let persistence = (bump(&cells[1], shift, range).0 / sill).clamp(0.1, 0.9);
+    let noise = (variance - sill).sqrt();
+    Character {
+        range,
+        sd: sill.sqrt(),
+        decay: -step / persistence.ln(),
+        velocity: shift.map(|x| x / step),
+        anisotropy: [1.0, 0.0, 0.0, 1.0],
+        noise: Noise { sd: noise, station_sd: noise, station_correlation: 0.5 },
+    }
+}

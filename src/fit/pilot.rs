@@ -1,0 +1,154 @@
+//! A quick fit of the continuum model, to a part of the data if there are many.
+//!
+//! It needs no mesh, so it can choose the orders α and α_S and say what the mesh must resolve.
+
+use std::sync::Arc;
+
+use faer::prelude::*;
+
+use super::guess;
+use super::search::{Surface, maximise};
+use crate::config::Config;
+use crate::covariance::Continuum;
+use crate::data::{Schedule, Series};
+use crate::engine::Accuracy;
+use crate::engine::plan::{Choice, Job, Resources, Task};
+use crate::error::{Error, Result};
+use crate::family::{Character, Chart, Equation, Family};
+use crate::linalg::dense;
+use crate::mesh::geometry::{distance, spread_out};
+
+/// A fixed network of this many stations is fitted whole, and so is any record of this many rows.
+const FEW_STATIONS: usize = 100;
+const FEW_ROWS: usize = 800;
+/// Otherwise the pilot sees this many blocks, each of a few steps with some rows at each.
+const BLOCKS: usize = 10;
+const BLOCK_ROWS: usize = 300;
+const BLOCK_STEPS: usize = 5;
+
+pub struct Pilot<'a> {
+    series: Arc<Series>,
+    residual: Mat<f64>,
+    extent: f64,
+    config: &'a Config,
+}
+
+/// Blocks of rows as independent runs, and the rows' positions. Each block is dense at its centre
+/// and sparse further out, so that it sees every scale.
+fn blocks(series: &Series) -> (Series, Vec<usize>) {
+    let point = |row: usize| series.sites[series.rows.sites[row] as usize].point;
+    let centres = spread_out(&(0..series.rows.count()).map(point).collect::<Vec<_>>(), 4 + BLOCKS);
+    let occupied: Vec<usize> = series.rows.entries().map(|entry| entry.0).collect();
+    let (mut runs, mut entries, mut rows) = (Vec::<std::ops::Range<usize>>::new(), Vec::new(), Vec::new());
+    for (block, &centre) in centres.iter().rev().cycle().take(BLOCKS).enumerate() {
+        let middle = occupied[(2 * block + 1) * occupied.len() / (2 * BLOCKS)];
+        let run = &series.runs[series.runs.partition_point(|run| run.end <= middle)];
+        let length = (BLOCK_ROWS * run.len() / series.rows.during(run.clone()).len())
+            .clamp(BLOCK_STEPS, 30)
+            .min(run.len());
+        let (first, start) = (
+            middle.saturating_sub(length / 2).clamp(run.start, run.end - length),
+            runs.last().map_or(0, |run| run.end),
+        );
+        for offset in 0..length {
+            let mut nearest: Vec<(f64, usize)> =
+                series.rows.at(first + offset).map(|row| (distance(point(row), centre), row)).collect();
+            nearest.sort_unstable_by(|a, b| (a.0 as f32).total_cmp(&(b.0 as f32)).then(a.1.cmp(&b.1)));
+            let count = nearest.len().min(BLOCK_ROWS / length);
+            let ranks = (0..count)
+                .map(|k| k + ((nearest.len() - count) as f64 * (k as f64 / count as f64).powi(4)) as usize);
+            rows.extend(ranks.map(|rank| nearest[rank].1));
+            entries.extend(rows[entries.len()..].iter().map(|&row| (start + offset, series.rows.sites[row])));
+        }
+        runs.push(start..start + length);
+    }
+    let steps = runs[BLOCKS - 1].end;
+    let variances = series.variances.as_ref().map(|all| rows.iter().map(|&row| all[row]).collect());
+    (
+        Series {
+            sites: series.sites.clone(),
+            runs,
+            rows: Schedule::new(steps, entries),
+            variances,
+            targets: Schedule::new(steps, []),
+        },
+        rows,
+    )
+}
+
+impl<'a> Pilot<'a> {
+    pub fn new(series: &Arc<Series>, residual: MatRef<'_, f64>, extent: f64, config: &'a Config) -> Self {
+        let stations = series.slots().sites.len();
+        let network = stations <= FEW_STATIONS && stations * series.steps() <= 4 * series.rows.count();
+        if network || series.rows.count() <= FEW_ROWS {
+            return Self { series: series.clone(), residual: residual.to_owned(), extent, config };
+        }
+        let (part, rows) = blocks(series);
+        Self { series: Arc::new(part), residual: dense::rows(residual, &rows), extent, config }
+    }
+
+    pub fn guess(&self, step: f64) -> Character {
+        guess::from_correlations(&self.series, self.residual.col_as_slice(0), step)
+    }
+
+    /// The log-likelihood and the field that the search reaches from `guess`.
+    fn fit(&self, equation: Equation, guess: &Character) -> Result<(f64, Character)> {
+        // A field too rough for the continuum borrows the roughest usual one, where τ means something else.
+        let stand_in = Equation {
+            alpha_s: if equation.smoothness() > 0.0 { equation.alpha_s } else { 1.5 - equation.alpha as f64 },
+            ..equation
+        };
+        let (family, given) = (
+            Continuum::new(stand_in),
+            self.config.keys.parameters.clone().only(|name| stand_in == equation || name != "tau"),
+        );
+        let is_fixed = |name: &str| {
+            given.get(name).is_some() && self.config.is_fixed(name) || super::is_unseen(name, &self.series)
+        };
+        let chart = Chart::new(family.coordinates(guess, self.extent), &given, is_fixed)?;
+        let resources = Resources { choice: Choice::Auto, ..self.config.keys.solver.resources() };
+        let mut planned = family.engine(&Job {
+            series: self.series.clone(),
+            at: &chart.start,
+            task: Task::Gradient(Accuracy::Rough),
+            resources,
+        })?;
+        let mut surface = Surface {
+            engine: planned.engine.as_mut(),
+            chart: &chart,
+            columns: self.residual.as_ref(),
+            scale: chart.scale().filter(|_| self.series.variances.is_none()),
+            accuracy: Accuracy::Rough,
+            monitor: &self.config.monitor.during("pilot fit"),
+        };
+        let summit = maximise(&mut surface, 40)?.height;
+        Ok((summit.loglik, family.character(&chart.at(&summit.working).value)))
+    }
+
+    /// The most likely of some equations, and its field. The first is tried at rest as well as drifting.
+    pub fn choose(&self, equations: &[Equation]) -> Result<(Equation, Character)> {
+        let drifting = self.guess(equations[0].step);
+        let starts = [drifting, Character { velocity: [0.0; 2], ..drifting }];
+        let mut best = (f64::NEG_INFINITY, equations[0], drifting);
+        let mut attempt = |equation: Equation, start: Option<&Character>| match self
+            .fit(equation, start.unwrap_or(&best.2))
+        {
+            Ok((loglik, field)) => {
+                if std::env::var("TRACE").is_ok() {
+                    eprintln!("pilot {} {} {loglik} {field:?}", equation.alpha, equation.alpha_s);
+                }
+                // A later candidate must be clearly better, so that rounding cannot decide.
+                best = if loglik > best.0 + 0.5 { (loglik, equation, field) } else { best };
+                Ok(())
+            }
+            Err(Error::Numerical(_)) => Ok(()),
+            Err(other) => Err(other),
+        };
+        starts
+            .iter()
+            .take(if equations[0].drifts && drifting.speed() > 0.0 { 2 } else { 1 })
+            .try_for_each(|start| attempt(equations[0], Some(start)))?;
+        equations[1..].iter().try_for_each(|&equation| attempt(equation, None))?;
+        Ok((best.1, best.2))
+    }
+}

@@ -1,0 +1,174 @@
+//! Reading and writing tables, and finding the table among a sheet's titles and units.
+
+use std::path::Path;
+
+use super::{Output, csv};
+use crate::data::table::{Column, Text, is_missing};
+use crate::data::{Data, Table, time};
+use crate::error::{Result, input, require};
+
+/// The header is sought among this many rows.
+const PREAMBLE: usize = 60;
+const MOST_ROWS: usize = 200_000_000;
+
+impl Table {
+    /// Reads delimited text, which may be gzipped. The delimiter, the encoding, decimal commas and
+    /// any rows of titles or units are detected.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        let (bytes, source) = (super::read(path.as_ref())?, path.as_ref().display().to_string());
+        csv::parse(&source, &super::decode(bytes))
+    }
+
+    /// Writes the table as CSV.
+    pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
+        let mut writer = TableWriter::create(path)?;
+        writer.append(self)?;
+        writer.finish()
+    }
+}
+
+impl Data {
+    /// Reads measurements with [`Table::read`].
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        Table::read(path).map(Self::new)
+    }
+}
+
+/// Writes tables with the same columns one under another. The file appears when [`Self::finish`] is called.
+pub struct TableWriter {
+    output: Output,
+    started: bool,
+}
+
+impl TableWriter {
+    /// Fails at once if the file could not be written, so it is worth calling before long work.
+    pub fn create(path: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { output: Output::create(path.as_ref())?, started: false })
+    }
+
+    /// Adds a table's rows.
+    pub fn append(&mut self, table: &Table) -> Result<()> {
+        let header = !std::mem::replace(&mut self.started, true);
+        self.output.write(|out| csv::write(out, table, header))
+    }
+
+    /// Puts the file in place.
+    pub fn finish(self) -> Result<()> {
+        self.output.finish()
+    }
+}
+
+/// Collects rows of cells into a table.
+pub struct Builder {
+    table: Table,
+    /// The first rows with their lines, until the header has been found among them.
+    pending: Option<Vec<(usize, Vec<String>)>>,
+    names: Vec<String>,
+    columns: Vec<Text>,
+}
+
+fn is_datum(cell: &str) -> bool {
+    !is_missing(cell) && (cell.replace(',', ".").parse::<f64>().is_ok() || time::is_time(cell))
+}
+
+impl Builder {
+    pub fn new(source: &str) -> Self {
+        Self { table: Table::new(source), pending: Some(Vec::new()), names: Vec::new(), columns: Vec::new() }
+    }
+
+    pub fn push<'a>(&mut self, line: usize, cells: impl Iterator<Item = &'a str> + Clone) -> Result<()> {
+        let remark = cells.clone().next().is_some_and(|first| first.starts_with('#'))
+            && !cells.clone().skip(1).any(is_datum);
+        if cells.clone().all(str::is_empty) || remark && self.pending.is_none() {
+            return Ok(());
+        }
+        if let Some(pending) = &mut self.pending {
+            pending.push((line, cells.map(String::from).collect()));
+            return if pending.len() < PREAMBLE { Ok(()) } else { self.start() };
+        }
+        let (source, count, width) = (&self.table.source, cells.clone().count(), self.names.len());
+        if cells.clone().eq(self.names.iter().map(String::as_str)) {
+            self.table.notes.push(format!("{source}, row {line}: a repeat of the header was left out"));
+            return Ok(());
+        }
+        let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        require!(
+            count >= named && cells.clone().skip(named).all(str::is_empty),
+            "{source}, row {line}: there are {count} cells, and the header has {named}: check for a line cut short, a stray delimiter or an \
+             unclosed quote"
+        );
+        require!(
+            self.table.lines.len() < MOST_ROWS,
+            "{source}: there are over {MOST_ROWS} rows, which is the limit: split the file"
+        );
+        self.columns
+            .iter_mut()
+            .zip(cells.chain(std::iter::repeat_n("", width)))
+            .for_each(|(column, cell)| column.push(cell));
+        self.table.lines.push(line as u32);
+        Ok(())
+    }
+
+    /// The header is the first row of names that is about as full as the data below it.
+    fn start(&mut self) -> Result<()> {
+        let (rows, source) = (self.pending.take().unwrap_or_default(), self.table.source.clone());
+        let filled = |cells: &[String]| cells.iter().filter(|cell| !cell.is_empty()).count();
+        let data = |cells: &[String]| cells.iter().filter(|cell| is_datum(cell)).count();
+        let full =
+            rows.iter().rev().take(rows.len().div_ceil(2)).map(|row| filled(&row.1)).min().unwrap_or(0);
+        let usual = rows
+            .last()
+            .map_or(0, |row| row.1.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+        let is_header = |cells: &[String]| {
+            filled(cells) + usize::from(cells[0].is_empty() && filled(cells) > 1) >= full.max(usual)
+                && !cells[0].starts_with("# ")
+        };
+        let header = rows.iter().position(|row| is_header(&row.1)).unwrap_or(0);
+        let (line, names) = rows.get(header).ok_or_else(|| input!("{source}: the file has no rows"))?;
+        require!(
+            data(names) < filled(names) || names[0].is_empty(),
+            "{source}, row {line}: the first row holds data: add a header that names the columns"
+        );
+        self.names = names.clone();
+        self.names[0] = names[0].trim_start_matches(['#', ' ']).into();
+        self.columns = vec![Text::default(); names.len()];
+        // Rows of units have no number or date in them, though the rows below do.
+        let units = rows[header + 1..].iter().position(|row| data(&row.1) > 0).unwrap_or(0);
+        if header + units > 0 {
+            self.table.notes.push(format!(
+                "{source}: {header} rows above the header and {units} rows of units below it were left out"
+            ));
+        }
+        rows[header + 1 + units..]
+            .iter()
+            .try_for_each(|(line, cells)| self.push(*line, cells.iter().map(String::as_str)))
+    }
+
+    pub fn finish(mut self) -> Result<Table> {
+        if self.pending.is_some() {
+            self.start()?;
+        }
+        let (rows, mut table) = (self.table.lines.len(), self.table);
+        let is_number =
+            |cell: &str, mark: char| cell.contains(mark) && cell.replace(',', ".").parse::<f64>().is_ok();
+        let marked = |mark: char| {
+            self.columns.iter().any(|column| (0..rows).any(|row| is_number(column.get(row), mark)))
+        };
+        table.decimal_comma = marked(',') && !marked('.');
+        let first_is_time = rows > 0 && time::is_time(self.columns[0].get(0));
+        for (k, (name, column)) in self.names.into_iter().zip(self.columns).enumerate() {
+            // A first column with no name is an index, which matters only if it holds the times.
+            if !name.is_empty() || k == 0 && first_is_time {
+                table = table.with(if name.is_empty() { "time" } else { &name }, Column::Text(column))?;
+            } else if k > 0 {
+                require!(
+                    (0..rows).all(|row| column.get(row).is_empty()),
+                    "{}: column {} has values and no name: name it in the header",
+                    table.source,
+                    k + 1
+                );
+            }
+        }
+        Ok(table)
+    }
+}

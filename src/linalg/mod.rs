@@ -1,0 +1,36 @@
+//! Linear algebra with no statistics in it.
+
+pub mod dense;
+pub mod dissection;
+mod dual;
+mod lu;
+mod panel;
+mod sparse;
+mod supernodal;
+mod tridiagonal;
+
+pub use dual::{Dual, Linearised};
+pub use lu::{Lu, LuPattern};
+pub use panel::Panel;
+pub use sparse::{Pattern, Sparse};
+pub use supernodal::Supernodal;
+pub use tridiagonal::BlockTridiagonal;
+
+/// The inner product of two slices.
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// The value below which lies the fraction `p` of a non-empty sample.
+pub fn quantile(mut sample: Vec<f64>, p: f64) -> f64 {
+    let rank = ((sample.len() - 1) as f64 * p).round() as usize;
+    *sample.select_nth_unstable_by(rank, f64::total_cmp).1
+}
+
+/// Stream number `index` of the generator with this seed. Work that takes one stream for each task
+/// draws the same numbers on any number of threads.
+pub fn stream(seed: u64, index: u64) -> rand_chacha::ChaCha8Rng {
+    let mut generator = <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(seed);
+    generator.set_stream(index);
+    generator
+}

@@ -1,0 +1,215 @@
+//! faer's supernodal Cholesky factorisation under a given order, and a selected inverse on top of it.
+
+use std::sync::Mutex;
+
+use faer::Conj;
+use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
+use faer::prelude::*;
+use faer::sparse::linalg::cholesky::{simplicial, supernodal};
+use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
+use rayon::prelude::*;
+
+use super::dense;
+use crate::error::{Error, Result};
+
+/// A symbolic factorisation with room for the numbers, refilled at each [`Self::factorise`].
+pub struct Supernodal {
+    order: Vec<usize>,
+    /// The permuted lower triangle, by columns.
+    starts: Vec<usize>,
+    rows: Vec<usize>,
+    values: Vec<f64>,
+    /// For each entry as the caller listed them, its place in `values`.
+    slots: Vec<usize>,
+    symbolic: supernodal::SymbolicSupernodalCholesky<usize>,
+    factor: Vec<f64>,
+}
+
+impl Supernodal {
+    /// Analyses the symmetric matrix with these entries. Either or both of (i, j) and (j, i) may be listed.
+    pub fn analyse(order: Vec<usize>, entries: impl Iterator<Item = (usize, usize)> + Clone) -> Result<Self> {
+        let n = order.len();
+        let mut stage = vec![0; n];
+        order.iter().enumerate().for_each(|(k, &i)| stage[i] = k);
+        let staged = entries.map(|(i, j)| (stage[i].max(stage[j]), stage[i].min(stage[j])));
+        let (starts, rows, slots) = compress(n, staged);
+
+        let failed = |cause| Error::Numerical(format!("the symbolic factorisation failed: {cause}"));
+        let upper = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &rows)
+            .transpose()
+            .to_col_major()
+            .map_err(failed)?;
+        let mut scratch = MemBuffer::new(StackReq::any_of(&[
+            simplicial::prefactorize_symbolic_cholesky_scratch::<usize>(n, rows.len()),
+            supernodal::factorize_supernodal_symbolic_cholesky_scratch::<usize>(n),
+        ]));
+        let stack = MemStack::new(&mut scratch);
+        let (mut parents, mut counts) = (vec![0; n], vec![0; n]);
+        let tree =
+            simplicial::prefactorize_symbolic_cholesky(&mut parents, &mut counts, upper.as_ref(), stack);
+        let symbolic = supernodal::factorize_supernodal_symbolic_cholesky(
+            upper.as_ref(),
+            tree,
+            &counts,
+            stack,
+            Default::default(),
+        )
+        .map_err(failed)?;
+        let (values, factor) = (vec![0.0; rows.len()], vec![0.0; symbolic.len_val()]);
+        Ok(Self { order, starts, rows, values, slots, symbolic, factor })
+    }
+
+    /// Factorises the matrix with these values at the analysed entries, and returns its log-determinant.
+    pub fn factorise<'a>(&mut self, values: impl IntoIterator<Item = &'a f64>) -> Result<f64> {
+        values.into_iter().enumerate().for_each(|(k, &value)| self.values[self.slots[k]] = value);
+        let n = self.order.len();
+        let pattern = SymbolicSparseColMatRef::new_checked(n, n, &self.starts, None, &self.rows);
+        let (par, params) = (dense::threads_for(100 * self.factor.len()), Default::default());
+        let needed =
+            supernodal::factorize_supernodal_numeric_llt_scratch::<usize, f64>(&self.symbolic, par, params);
+        supernodal::factorize_supernodal_numeric_llt(
+            &mut self.factor,
+            SparseColMatRef::new(pattern, &self.values),
+            Default::default(),
+            &self.symbolic,
+            par,
+            MemStack::new(&mut MemBuffer::new(needed)),
+            params,
+        )
+        .map_err(|_| dense::not_positive_definite())?;
+        let pivots = (0..self.symbolic.n_supernodes())
+            .flat_map(|s| self.llt().supernode(s).val().diagonal().column_vector().iter());
+        Some(pivots.map(|pivot| 2.0 * pivot.ln()).sum::<f64>())
+            .filter(|sum| sum.is_finite())
+            .ok_or_else(dense::not_positive_definite)
+    }
+
+    fn llt(&self) -> supernodal::SupernodalLltRef<'_, usize, f64> {
+        supernodal::SupernodalLltRef::new(&self.symbolic, &self.factor)
+    }
+
+    /// x ← A⁻¹ x.
+    pub fn solve(&self, mut x: MatMut<'_, f64>) {
+        let mut staged = Mat::from_fn(x.nrows(), x.ncols(), |k, j| x[(self.order[k], j)]);
+        let par = if x.ncols() > 16 { dense::threads_for(self.factor.len()) } else { faer::Par::Seq };
+        let mut scratch = MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(x.ncols(), par));
+        self.llt().solve_in_place_with_conj(Conj::No, staged.as_mut(), par, MemStack::new(&mut scratch));
+        for j in 0..x.ncols() {
+            self.order.iter().enumerate().for_each(|(k, &i)| x[(i, j)] = staged[(k, j)]);
+        }
+    }
+
+    /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops of the factorisation.
+    pub fn selected_inverse<'a>(&mut self, out: impl IntoIterator<Item = &'a mut f64>) {
+        let count = self.symbolic.n_supernodes();
+        let (begin, end) = (self.symbolic.supernode_begin(), self.symbolic.supernode_end());
+        let mut children = vec![Vec::new(); count + 1];
+        for s in 0..count {
+            let first_below = self.symbolic.supernode(s).pattern().first();
+            children[first_below.map_or(count, |&row| end.partition_point(|&end| end <= row))].push(s);
+        }
+        let mut values = std::mem::take(&mut self.values);
+        let mut rest = values.as_mut_slice();
+        let mut share =
+            |s: usize| rest.split_off_mut(..self.starts[end[s]] - self.starts[begin[s]]).unwrap_or_default();
+        let shares = (0..count).map(|s| Mutex::new(share(s))).collect();
+        let inversion = Inversion { factor: self, children, shares };
+        inversion.descend(count, Front { rows: Vec::new(), inverse: Mat::new() });
+        drop(inversion);
+        out.into_iter().enumerate().for_each(|(k, out)| *out = values[self.slots[k]]);
+        self.values = values;
+    }
+}
+
+/// Sorts (row, column) pairs into columns without repeats: the starts, the rows and each pair's place.
+fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)>) -> (Vec<usize>, Vec<usize>, Vec<usize>) {
+    let mut columns = vec![Vec::new(); n];
+    let mut listed = 0;
+    entries.for_each(|(row, column)| {
+        columns[column].push((row, listed));
+        listed += 1;
+    });
+    columns.par_iter_mut().for_each(|column| column.sort_unstable_by_key(|entry| entry.0));
+    let (mut starts, mut rows, mut slots) = (vec![0], Vec::new(), vec![0; listed]);
+    for column in columns {
+        for same in column.chunk_by(|a, b| a.0 == b.0) {
+            same.iter().for_each(|&(_, entry)| slots[entry] = rows.len());
+            rows.push(same[0].0);
+        }
+        starts.push(rows.len());
+    }
+    (starts, rows, slots)
+}
+
+/// The inverse on a supernode's own columns and the rows below them.
+struct Front {
+    rows: Vec<usize>,
+    inverse: Mat<f64>,
+}
+
+/// Takahashi's recurrence from the roots down. A child's rows lie within its parent's front, so
+/// subtrees are independent and only the fronts on the way are ever held.
+struct Inversion<'a> {
+    factor: &'a Supernodal,
+    /// The last list holds the roots.
+    children: Vec<Vec<usize>>,
+    shares: Vec<Mutex<&'a mut [f64]>>,
+}
+
+impl Inversion<'_> {
+    fn descend(&self, mut parent: usize, mut front: Front) {
+        while let [only] = self.children[parent][..] {
+            (parent, front) = (only, self.front(only, &front));
+        }
+        self.children[parent].par_iter().for_each(|&child| self.descend(child, self.front(child, &front)));
+    }
+
+    fn front(&self, s: usize, parent: &Front) -> Front {
+        let Supernodal { starts, rows: entry_rows, .. } = self.factor;
+        let node = self.factor.llt().supernode(s);
+        let own = node.val().ncols();
+        let rows: Vec<usize> =
+            (node.start()..node.start() + own).chain(node.pattern().iter().copied()).collect();
+        let places: Vec<usize> = places_within(node.pattern(), &parent.rows).collect();
+        let mut inverse = Mat::zeros(rows.len(), rows.len());
+        for (j, &place) in places.iter().enumerate() {
+            let source = parent.inverse.col_as_slice(place);
+            inverse.col_as_slice_mut(own + j)[own..]
+                .iter_mut()
+                .zip(&places)
+                .for_each(|(to, &i)| *to = source[i]);
+        }
+
+        let (triangle, below) = node.val().split_at_row(own);
+        let mut regression = below.to_owned();
+        dense::solve_upper(triangle, regression.as_mut().transpose_mut());
+        let (mut corner, right, mut left, known) = inverse.split_at_mut(own, own);
+        dense::add_product(left.rb_mut(), -1.0, known.rb(), regression.as_ref());
+        dense::invert_into(triangle, corner.rb_mut(), Mat::zeros(own, own).as_mut());
+        dense::add_lower_product(corner.rb_mut(), -1.0, regression.transpose(), left.rb());
+        if !self.children[s].is_empty() {
+            dense::mirror(corner);
+            dense::transpose_into(right, left.rb());
+        }
+
+        let mut share = self.shares[s].lock().expect("each share has one writer");
+        let mut share = share.iter_mut();
+        for j in 0..own {
+            let wanted = &entry_rows[starts[node.start() + j]..starts[node.start() + j + 1]];
+            let column = inverse.col_as_slice(j);
+            places_within(wanted, &rows).zip(&mut share).for_each(|(i, out)| *out = column[i]);
+        }
+        Front { rows, inverse }
+    }
+}
+
+/// Where each of a sorted list stands in a sorted list that contains it.
+fn places_within<'a>(some: &'a [usize], all: &'a [usize]) -> impl Iterator<Item = usize> + 'a {
+    some.iter().scan(0, |place, row| {
+        if all[*place] != *row {
+            *place +=
+                if all[*place + 1] == *row { 1 } else { all[*place..].partition_point(|other| other < row) };
+        }
+        Some(*place)
+    })
+}

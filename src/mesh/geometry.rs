@@ -1,0 +1,201 @@
+//! Points, boxes and polygons in the plane.
+
+use serde::{Deserialize, Serialize};
+
+use crate::linalg::quantile;
+
+/// East and north.
+pub type Point = [f64; 2];
+
+pub fn distance(a: Point, b: Point) -> f64 {
+    ((a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)).sqrt()
+}
+
+/// The point a fraction `t` of the way from `a` to `b`.
+pub fn between(a: Point, b: Point, t: f64) -> Point {
+    [a[0] + t * (b[0] - a[0]), a[1] + t * (b[1] - a[1])]
+}
+
+/// Positive when the corners run anticlockwise.
+pub fn signed_area([a, b, c]: [Point; 3]) -> f64 {
+    ((b[0] - a[0]) * (c[1] - a[1]) - (b[1] - a[1]) * (c[0] - a[0])) / 2.0
+}
+
+pub fn longest_edge([a, b, c]: [Point; 3]) -> f64 {
+    distance(a, b).max(distance(b, c)).max(distance(c, a))
+}
+
+pub fn centroid(points: &[Point]) -> Point {
+    [0, 1].map(|axis| points.iter().map(|p| p[axis]).sum::<f64>() / points.len() as f64)
+}
+
+pub fn distance_to_edges(p: Point, edges: impl Iterator<Item = [Point; 2]>) -> f64 {
+    let to_edge = |[a, b]: [Point; 2]| {
+        let along = (p[0] - a[0]) * (b[0] - a[0]) + (p[1] - a[1]) * (b[1] - a[1]);
+        let t = if along <= 0.0 { 0.0 } else { (along / distance(a, b).powi(2)).min(1.0) };
+        distance(p, between(a, b, t))
+    };
+    edges.map(to_edge).fold(f64::INFINITY, f64::min)
+}
+
+/// The distance from each point to the nearest other one that is not in the same place.
+pub fn nearest_distances(points: &[Point]) -> Vec<f64> {
+    let to_others = |&p: &Point| {
+        points.iter().map(|&q| distance(p, q)).filter(|&d| d > 0.0).fold(f64::INFINITY, f64::min)
+    };
+    points.iter().map(to_others).collect()
+}
+
+/// At most `count` of the points, taken evenly through the list.
+pub fn sample(points: &[Point], count: usize) -> Vec<Point> {
+    points.iter().copied().step_by(points.len().div_ceil(count).max(1)).collect()
+}
+
+/// At most `count` of the points, each as far as can be from those before it.
+pub fn spread_out(points: &[Point], count: usize) -> Vec<Point> {
+    let mut candidates: Vec<(Point, f64)> =
+        sample(points, 2000).into_iter().map(|p| (p, f64::INFINITY)).collect();
+    let mut chosen = Vec::new();
+    while let Some(&(next, _)) =
+        candidates.iter().filter(|c| c.1 > 0.0 && chosen.len() < count).max_by(|a, b| a.1.total_cmp(&b.1))
+    {
+        candidates.iter_mut().for_each(|(p, gap)| *gap = gap.min(distance(*p, next)));
+        chosen.push(next);
+    }
+    chosen
+}
+
+/// The points that are not strays: at most ten times as far from the middle as four fifths of them are.
+pub fn core_points(points: &[Point]) -> impl Iterator<Item = Point> + '_ {
+    let middle = [0, 1].map(|axis| quantile(points.iter().map(|p| p[axis]).collect(), 0.5));
+    let radius = quantile(points.iter().map(|&p| distance(p, middle)).collect(), 0.8);
+    points.iter().copied().filter(move |&p| radius == 0.0 || distance(p, middle) <= 10.0 * radius)
+}
+
+/// A box with sides along the axes.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bounds {
+    pub low: Point,
+    pub high: Point,
+}
+
+impl Bounds {
+    pub fn of(points: impl IntoIterator<Item = Point>) -> Self {
+        let empty = Self { low: [f64::INFINITY; 2], high: [f64::NEG_INFINITY; 2] };
+        points.into_iter().fold(empty, |Self { low, high }, p| Self {
+            low: [low[0].min(p[0]), low[1].min(p[1])],
+            high: [high[0].max(p[0]), high[1].max(p[1])],
+        })
+    }
+
+    pub fn sides(self) -> [f64; 2] {
+        [self.high[0] - self.low[0], self.high[1] - self.low[1]]
+    }
+
+    pub fn diagonal(self) -> f64 {
+        distance(self.low, self.high)
+    }
+
+    pub fn centre(self) -> Point {
+        between(self.low, self.high, 0.5)
+    }
+
+    pub fn corners(self) -> [Point; 4] {
+        [self.low, [self.high[0], self.low[1]], self.high, [self.low[0], self.high[1]]]
+    }
+
+    /// Zero inside the box.
+    pub fn distance(self, p: Point) -> f64 {
+        distance(p, [0, 1].map(|axis| p[axis].clamp(self.low[axis], self.high[axis])))
+    }
+
+    /// Evenly spaced points from corner to corner, x running fastest. A count of one takes the middle.
+    pub fn lattice(self, counts: [usize; 2]) -> Vec<Point> {
+        let at = |axis: usize, k: usize| match counts[axis] {
+            1 => self.centre()[axis],
+            count if k + 1 == count => self.high[axis],
+            count => self.low[axis] + k as f64 * (self.sides()[axis] / (count - 1) as f64),
+        };
+        (0..counts[1]).flat_map(|j| (0..counts[0]).map(move |i| [at(0, i), at(1, j)])).collect()
+    }
+}
+
+impl std::fmt::Display for Bounds {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let [a, b, c, d] = [self.low[0], self.high[0], self.low[1], self.high[1]].map(|x| x as f32);
+        write!(f, "[{a}, {b}] x [{c}, {d}]")
+    }
+}
+
+/// Closed rings. A point is inside when an odd number of them surround it, so inner rings are holes.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Polygon {
+    pub rings: Vec<Vec<Point>>,
+}
+
+impl Polygon {
+    /// The convex hull. It may be a segment or a single point.
+    pub fn hull(mut points: Vec<Point>) -> Self {
+        points.sort_unstable_by(|a, b| a[0].total_cmp(&b[0]).then(a[1].total_cmp(&b[1])));
+        points.dedup();
+        let mut ring = Vec::new();
+        for _ in 0..2 {
+            let floor = ring.len();
+            for &p in &points {
+                while ring.len() >= floor + 2
+                    && signed_area([ring[ring.len() - 2], ring[ring.len() - 1], p]) <= 0.0
+                {
+                    ring.pop();
+                }
+                ring.push(p);
+            }
+            ring.pop();
+            points.reverse();
+        }
+        Self { rings: vec![if ring.is_empty() { points } else { ring }] }
+    }
+
+    pub fn edges(&self) -> impl Iterator<Item = [Point; 2]> + '_ {
+        self.rings.iter().flat_map(|ring| (0..ring.len()).map(|k| [ring[k], ring[(k + 1) % ring.len()]]))
+    }
+
+    pub fn bounds(&self) -> Bounds {
+        Bounds::of(self.rings.iter().flatten().copied())
+    }
+
+    pub fn moved(&self, to: impl Fn(Point) -> Point) -> Self {
+        Self { rings: self.rings.iter().map(|ring| ring.iter().map(|&p| to(p)).collect()).collect() }
+    }
+
+    pub fn contains(&self, p: Point) -> bool {
+        let crosses = |&[a, b]: &[Point; 2]| {
+            (a[1] > p[1]) != (b[1] > p[1]) && (signed_area([a, b, p]) > 0.0) == (b[1] > a[1])
+        };
+        self.edges().filter(crosses).count() % 2 == 1
+    }
+
+    /// Zero inside the polygon.
+    pub fn distance(&self, p: Point) -> f64 {
+        if self.contains(p) { 0.0 } else { distance_to_edges(p, self.edges()) }
+    }
+
+    /// A point near where two edges cross, if any do.
+    pub fn crossing(&self) -> Option<Point> {
+        let mut edges: Vec<[Point; 2]> =
+            self.edges().map(|[a, b]| if a[0] <= b[0] { [a, b] } else { [b, a] }).collect();
+        edges.sort_unstable_by(|a, b| a[0][0].total_cmp(&b[0][0]));
+        edges.iter().enumerate().find_map(|(k, &[a, b])| {
+            edges[k + 1..].iter().take_while(|other| other[0][0] <= b[0]).find_map(|&[c, d]| {
+                let [p, q, r, s] = [[a, b, c], [a, b, d], [c, d, a], [c, d, b]].map(signed_area);
+                (p * q < 0.0 && r * s < 0.0).then(|| between(a, b, r / (r - s)))
+            })
+        })
+    }
+
+    /// The area and the perimeter of a polygon without holes.
+    pub fn measure(&self) -> (f64, f64) {
+        let origin = self.rings[0][0];
+        let area: f64 = self.edges().map(|[a, b]| signed_area([origin, a, b])).sum();
+        (area.abs(), self.edges().map(|[a, b]| distance(a, b)).sum())
+    }
+}

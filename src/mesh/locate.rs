@@ -1,0 +1,50 @@
+//! Finding the triangle under a point.
+
+use super::Mesh;
+use super::geometry::{Bounds, Point, signed_area};
+
+/// A point this far outside a triangle, in barycentric terms, still counts as on its edge.
+const SLACK: f64 = 1e-9;
+
+/// A grid of buckets, each listing the triangles whose bounding boxes meet it.
+pub struct Locator<'a> {
+    mesh: &'a Mesh,
+    bounds: Bounds,
+    side: usize,
+    buckets: Vec<Vec<u32>>,
+}
+
+impl<'a> Locator<'a> {
+    pub fn new(mesh: &'a Mesh) -> Self {
+        let side = (mesh.triangles().len() as f64).sqrt().ceil() as usize;
+        let mut locator = Self { mesh, bounds: mesh.bounds(), side, buckets: vec![Vec::new(); side * side] };
+        for triangle in 0..mesh.triangles().len() {
+            let bounds = Bounds::of(mesh.corners(triangle));
+            let pad = SLACK * bounds.diagonal();
+            let (low, high) =
+                (locator.bucket(bounds.low.map(|x| x - pad)), locator.bucket(bounds.high.map(|x| x + pad)));
+            for j in low[1]..=high[1] {
+                (low[0]..=high[0]).for_each(|i| locator.buckets[j * side + i].push(triangle as u32));
+            }
+        }
+        locator
+    }
+
+    fn bucket(&self, p: Point) -> [usize; 2] {
+        let fraction = |axis: usize| (p[axis] - self.bounds.low[axis]) / self.bounds.sides()[axis];
+        [0, 1].map(|axis| ((fraction(axis) * self.side as f64) as usize).min(self.side - 1))
+    }
+
+    /// The triangle that holds `p`, and the barycentric weights of its corners.
+    pub fn locate(&self, p: Point) -> Option<(usize, [f64; 3])> {
+        let [i, j] = self.bucket(p);
+        self.buckets[j * self.side + i].iter().find_map(|&triangle| {
+            let [a, b, c] = self.mesh.corners(triangle as usize);
+            let (parts, area) = ([[p, b, c], [a, p, c], [a, b, p]].map(signed_area), signed_area([a, b, c]));
+            parts
+                .iter()
+                .all(|&part| part >= -SLACK * area)
+                .then(|| (triangle as usize, parts.map(|part| part / area)))
+        })
+    }
+}

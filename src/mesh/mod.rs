@@ -1,0 +1,137 @@
+//! Triangle meshes of a planar region.
+
+mod generate;
+pub mod geometry;
+mod locate;
+
+pub use generate::{Sizing, triangulate};
+pub use geometry::{Bounds, Point, Polygon};
+pub use locate::Locator;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, require};
+
+/// Nodes, and triangles that list theirs anticlockwise.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mesh {
+    nodes: Vec<Point>,
+    triangles: Vec<[u32; 3]>,
+}
+
+impl Mesh {
+    /// Checks and orients the triangles, and drops the nodes that none of them uses.
+    pub fn new(nodes: Vec<Point>, mut triangles: Vec<[u32; 3]>) -> Result<Self> {
+        require!(!triangles.is_empty(), "the mesh has no triangles");
+        require!(
+            nodes.as_flattened().iter().all(|x| x.is_finite()),
+            "a node of the mesh is not a finite point"
+        );
+        let mut used = vec![false; nodes.len()];
+        for (number, triangle) in (1..).zip(&mut triangles) {
+            require!(
+                triangle.iter().all(|&i| (i as usize) < nodes.len()),
+                "triangle {number} uses a node that does not exist"
+            );
+            let corners = triangle.map(|i| nodes[i as usize]);
+            let area = geometry::signed_area(corners);
+            require!(
+                area.abs() > 1e-10 * geometry::longest_edge(corners).powi(2),
+                "triangle {number} has no area: its corners are on one line. Remove it, or mesh the region again"
+            );
+            if area < 0.0 {
+                triangle.swap(1, 2);
+            }
+            triangle.iter().for_each(|&i| used[i as usize] = true);
+        }
+        let renumbered: Vec<u32> = used
+            .iter()
+            .scan(0, |next, &used| Some(std::mem::replace(next, *next + u32::from(used))))
+            .collect();
+        let mesh = Self {
+            nodes: nodes.into_iter().zip(used).filter_map(|(node, used)| used.then_some(node)).collect(),
+            triangles: triangles
+                .into_iter()
+                .map(|triangle| triangle.map(|i| renumbered[i as usize]))
+                .collect(),
+        };
+        require!(
+            mesh.directed_edges().windows(2).all(|pair| pair[0] != pair[1]),
+            "triangles of the mesh overlap or are listed twice: mesh the region again"
+        );
+        Ok(mesh)
+    }
+
+    /// A regular grid whose cells are cut from lower left to upper right.
+    pub(crate) fn grid(bounds: Bounds, [nx, ny]: [usize; 2]) -> Result<Self> {
+        require!(nx >= 2 && ny >= 2, "mesh.grid needs at least 2 nodes each way, not [{nx}, {ny}]");
+        require!(
+            bounds.sides().iter().all(|&side| side > 0.0),
+            "mesh.grid needs x = [low, high] and y = [low, high]"
+        );
+        let row = nx as u32;
+        let corners = (0..ny - 1).flat_map(|j| (0..nx - 1).map(move |i| (j * nx + i) as u32));
+        let triangles = corners.flat_map(|k| [[k, k + 1, k + row + 1], [k, k + row + 1, k + row]]);
+        Self::new(bounds.lattice([nx, ny]), triangles.collect())
+    }
+
+    /// The nodes, as east and north.
+    pub fn nodes(&self) -> &[Point] {
+        &self.nodes
+    }
+
+    /// The three nodes of each triangle, anticlockwise.
+    pub fn triangles(&self) -> &[[u32; 3]] {
+        &self.triangles
+    }
+
+    pub(crate) fn corners(&self, triangle: usize) -> [Point; 3] {
+        self.triangles[triangle].map(|i| self.nodes[i as usize])
+    }
+
+    pub(crate) fn bounds(&self) -> Bounds {
+        Bounds::of(self.nodes.iter().copied())
+    }
+
+    /// The same triangles with every node moved, as by a map projection.
+    pub(crate) fn moved(&self, to: impl Fn(Point) -> Point) -> Result<Self> {
+        Self::new(self.nodes.iter().map(|&node| to(node)).collect(), self.triangles.clone())
+    }
+
+    fn directed_edges(&self) -> Vec<[u32; 2]> {
+        let mut edges: Vec<_> =
+            self.triangles.iter().flat_map(|&[a, b, c]| [[a, b], [b, c], [c, a]]).collect();
+        edges.sort_unstable();
+        edges
+    }
+
+    /// The edges that belong to one triangle only, each with the mesh on its left.
+    pub(crate) fn boundary(&self) -> Vec<[u32; 2]> {
+        let edges = self.directed_edges();
+        edges.iter().copied().filter(|&[a, b]| edges.binary_search(&[b, a]).is_err()).collect()
+    }
+
+    /// The distance from each point to the boundary.
+    pub(crate) fn clearances(&self, points: &[Point]) -> Vec<f64> {
+        let edges: Vec<_> = self.boundary().iter().map(|edge| edge.map(|i| self.nodes[i as usize])).collect();
+        points.iter().map(|&p| geometry::distance_to_edges(p, edges.iter().copied())).collect()
+    }
+
+    /// The median, over some points, of the longest edge of the triangle that holds each.
+    pub(crate) fn edge_near(&self, points: &[Point]) -> f64 {
+        let (locator, points) = (Locator::new(self), geometry::sample(points, 200));
+        let edge =
+            |&p: &Point| geometry::longest_edge(self.corners(locator.locate(p).map_or(0, |found| found.0)));
+        crate::linalg::quantile(points.iter().map(edge).collect(), 0.5)
+    }
+
+    /// The smallest angle of any triangle, in degrees.
+    pub fn smallest_angle(&self) -> f64 {
+        let sine = |[a, b, c]: [Point; 3]| {
+            let sides = [geometry::distance(a, b), geometry::distance(b, c), geometry::distance(c, a)];
+            let shortest = sides.into_iter().fold(f64::INFINITY, f64::min);
+            2.0 * geometry::signed_area([a, b, c]) * shortest / sides.iter().product::<f64>()
+        };
+        (0..self.triangles.len()).map(|t| sine(self.corners(t))).fold(1.0, f64::min).asin().to_degrees()
+    }
+}

@@ -1,0 +1,120 @@
+//! A model and its data: what a fit makes, and everything that a prediction needs.
+
+mod normal;
+mod report;
+mod sample;
+mod trend;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use normal::{Gls, Normal, settle};
+pub use report::{Derived, Report, short};
+pub use sample::Sample;
+pub use trend::Trend;
+
+use crate::config::{Config, Monitor, Solver};
+use crate::covariance::Continuum;
+use crate::error::{Result, input};
+use crate::family::{Equation, Family};
+use crate::mesh::Mesh;
+use crate::spde::{Discretisation, Spde};
+
+/// A family with every choice made.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Specification {
+    Spde { equation: Equation, discretisation: Discretisation },
+    Continuum { equation: Equation },
+}
+
+impl Specification {
+    pub fn family(&self) -> Arc<dyn Family> {
+        match self {
+            Self::Spde { equation, discretisation } => Arc::new(Spde::new(*equation, discretisation)),
+            Self::Continuum { equation } => Arc::new(Continuum::new(*equation)),
+        }
+    }
+
+    pub fn mesh(&self) -> Option<&Mesh> {
+        match self {
+            Self::Spde { discretisation, .. } => Some(&discretisation.mesh),
+            _ => None,
+        }
+    }
+
+    /// The choices, under the keys of the configuration's `[model]` table.
+    pub fn choices(&self) -> serde_json::Map<String, serde_json::Value> {
+        let orders = |family: &str, equation: &Equation| {
+            let alpha_s = if equation.alpha_s.fract() == 0.0 {
+                (equation.alpha_s as u64).into()
+            } else {
+                serde_json::Value::from(equation.alpha_s)
+            };
+            serde_json::json!({ "family": family, "alpha": equation.alpha, "alpha_s": alpha_s })
+        };
+        let parts = match self {
+            Self::Spde {
+                equation,
+                discretisation: Discretisation { scheme, substeps, stabilisation, boundary, mesh, .. },
+            } => vec![
+                orders("spde", equation),
+                serde_json::json!({
+                    "scheme": scheme, "substeps": substeps, "stabilisation": stabilisation, "boundary": boundary, "nodes": mesh.nodes().len(),
+                }),
+            ],
+            Self::Continuum { equation } => vec![orders("continuum", equation)],
+        };
+        parts
+            .iter()
+            .filter_map(serde_json::Value::as_object)
+            .flatten()
+            .map(|(key, value)| (key.clone(), value.clone()))
+            .collect()
+    }
+}
+
+/// A fitted model, with the data that it predicts from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Model {
+    pub(crate) report: Report,
+    pub(crate) specification: Specification,
+    pub(crate) solver: Solver,
+    pub(crate) normal: Normal,
+    /// The first step that can be predicted, once `update` has let earlier data go.
+    pub(crate) exact_from: Option<i64>,
+    pub(crate) sample: Sample,
+    #[serde(skip)]
+    pub(crate) monitor: Monitor,
+    #[serde(skip)]
+    pub(crate) quantiles: Vec<f64>,
+}
+
+impl Model {
+    /// The estimates, and how they were reached.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// Takes the monitor from `config`, and those keys of its `[solver]` table that it sets, for later predictions.
+    pub fn configured(mut self, config: &Config) -> Result<Self> {
+        if let Some(table) = config.source.keys().find(|table| !["solver", "data"].contains(&table.as_str()))
+        {
+            return Err(input!(
+                "the `{table}` keys are settled by the fit: only `solver` and `data` keys apply to a fitted model"
+            ));
+        }
+        self.solver = merged(&self.solver, config.source.get("solver"))?;
+        self.sample.options = merged(&self.sample.options, config.source.get("data"))?;
+        self.monitor = config.monitor.clone();
+        Ok(self)
+    }
+}
+
+/// `settings` with the keys of a configuration table in place of its own.
+fn merged<T: Serialize + serde::de::DeserializeOwned>(settings: &T, keys: Option<&toml::Value>) -> Result<T> {
+    let mut table = toml::Table::try_from(settings).map_err(|cause| input!("{cause}"))?;
+    table.extend(keys.and_then(toml::Value::as_table).cloned().unwrap_or_default());
+    table.try_into().map_err(|cause| input!("{cause}"))
+}

@@ -1,0 +1,218 @@
+//! The mean F b: its terms, and a well-conditioned basis for estimating b.
+
+use std::f64::consts::TAU;
+
+use faer::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::data::table::plain_name;
+use crate::data::time::{DAY, Duration};
+use crate::data::{Clock, Record};
+use crate::error::{Result, input, require};
+use crate::linalg::dense;
+use crate::memory::Memory;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Column {
+    Intercept,
+    /// One for this station. A station with no column of its own takes the mean of theirs.
+    Station(u32),
+    Cosine {
+        period: f64,
+    },
+    Sine {
+        period: f64,
+    },
+    Coordinate(usize),
+    Time,
+    Covariate(usize),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Trend {
+    columns: Vec<Column>,
+    pub names: Vec<String>,
+    pub covariates: Vec<String>,
+    /// T by columns, such that F T is orthonormal over the data that were fitted.
+    basis: Vec<f64>,
+    /// The least-squares estimate of b, which the response is measured from.
+    offset: Vec<f64>,
+}
+
+/// The period and the count of a term such as `annual`, `daily(3)` or `harmonics(12h, 2)`.
+fn harmonics(term: &str) -> Option<Result<(Duration, usize)>> {
+    let (name, arguments) =
+        term.split_once('(').map_or((term, ""), |(name, rest)| (name.trim(), rest.trim_end_matches(')')));
+    let mut arguments = arguments.split(',').map(str::trim).filter(|argument| !argument.is_empty());
+    let period = match name {
+        "annual" => Some(Duration::Seconds(365.25 * DAY)),
+        "daily" => Some(Duration::Seconds(DAY)),
+        "harmonics" | "harmonic" => {
+            arguments.next().map_or(Some(Duration::Seconds(365.25 * DAY)), Duration::parse)
+        }
+        _ => return None,
+    };
+    let count =
+        arguments.next().map_or(Some(if name == "harmonic" { 1 } else { 2 }), |count| count.parse().ok());
+    let parsed = period.zip(count.filter(|count| (1..=50).contains(count) && arguments.next().is_none()));
+    Some(parsed.ok_or_else(|| {
+        input!("mean.terms has `{term}`: write annual(COUNT), daily(COUNT) or harmonics(PERIOD, COUNT)")
+    }))
+}
+
+fn waves(term: &str, (period, count): (Duration, usize), clock: &Clock) -> Result<Vec<(String, Column)>> {
+    let (period, stem) = (clock.measure(period)?, term.replace(' ', ""));
+    let pair = |k: usize| {
+        let period = period / k as f64;
+        [
+            (format!("{stem}:cos{k}"), Column::Cosine { period }),
+            (format!("{stem}:sin{k}"), Column::Sine { period }),
+        ]
+    };
+    Ok((1..=count).flat_map(pair).collect())
+}
+
+impl Trend {
+    /// The terms that name columns of the data.
+    pub fn covariates_of(terms: &[String]) -> Vec<String> {
+        let built_in = ["intercept", "station", "time", "x", "y", "lon", "lat"];
+        terms
+            .iter()
+            .filter(|term| !built_in.contains(&term.as_str()) && harmonics(term).is_none())
+            .cloned()
+            .collect()
+    }
+
+    pub fn new(terms: &[String], record: &Record, response: &[f64], memory: Memory) -> Result<Self> {
+        let (covariates, mut columns) = (Self::covariates_of(terms), Vec::new());
+        for term in terms {
+            let axis = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())]
+                .iter()
+                .position(|name| name == term);
+            let mut add = |column| columns.push((term.clone(), column));
+            match (term.as_str(), axis, covariates.iter().position(|name| name == term), harmonics(term)) {
+                ("intercept", ..) if terms.iter().any(|term| term == "station") => (),
+                ("intercept", ..) => add(Column::Intercept),
+                ("time", ..) => add(Column::Time),
+                ("station", ..) => {
+                    let stations = record.stations();
+                    let own: std::collections::BTreeSet<u32> =
+                        record.observed().into_iter().map(|place| stations[place]).collect();
+                    columns.extend(
+                        own.into_iter()
+                            .map(|k| (format!("station:{}", record.label(k as usize)), Column::Station(k))),
+                    );
+                }
+                (_, Some(axis), ..) => add(Column::Coordinate(axis)),
+                (_, _, Some(k), _) => add(Column::Covariate(k)),
+                (.., Some(harmonics)) => columns.extend(waves(term, harmonics?, &record.clock)?),
+                _ => {
+                    return Err(input!(
+                        "mean.terms has `{term}`, but the coordinates are {}",
+                        record.frame.names.clone().map(|name| plain_name(&name)).join(" and ")
+                    ));
+                }
+            }
+        }
+        let (rows, count) = (response.len(), columns.len());
+        require!(
+            count < rows || count == 0,
+            "the mean has {count} coefficients, and there are only {rows} observations: remove terms from mean.terms"
+        );
+        memory.check(
+            48.0 * (rows * count) as f64,
+            &format!("a mean with {count} coefficients"),
+            "remove terms from mean.terms",
+        )?;
+        let (names, columns) = columns.into_iter().unzip();
+        let mut trend = Self { columns, names, covariates, basis: Vec::new(), offset: Vec::new() };
+        trend.orthonormalise(record, response)?;
+        Ok(trend)
+    }
+
+    /// Gram-Schmidt, twice over, which also finds a term that the others explain.
+    fn orthonormalise(&mut self, record: &Record, response: &[f64]) -> Result<()> {
+        let (mut design, count) = (self.design(record), self.count());
+        let mut basis = Mat::<f64>::identity(count, count);
+        for k in 0..count {
+            let ((done, rest), (known, unknown)) = (design.split_at_col_mut(k), basis.split_at_col_mut(k));
+            let (mut column, mut weights) = (rest.subcols_mut(0, 1), unknown.subcols_mut(0, 1));
+            let waves = matches!(self.columns[k], Column::Sine { .. } | Column::Cosine { .. });
+            let before = if waves { (response.len() as f64).sqrt() } else { column.norm_l2() };
+            for _ in 0..2 {
+                let overlap = dense::product(done.rb().transpose(), column.rb());
+                dense::add_product(column.rb_mut(), -1.0, done.rb(), overlap.as_ref());
+                dense::add_product(weights.rb_mut(), -1.0, known.rb(), overlap.as_ref());
+            }
+            let after = column.norm_l2();
+            require!(
+                after > 1e-8 * before,
+                "the mean's terms are collinear: `{}` is zero, or a combination of those before it ({}). Remove one from mean.terms",
+                self.names[k],
+                self.names[k.saturating_sub(8)..k].join(", ")
+            );
+            column *= Scale(after.recip());
+            weights *= Scale(after.recip());
+        }
+        let offset = dense::product(
+            basis.as_ref(),
+            dense::product(design.transpose(), dense::column(response)).as_ref(),
+        );
+        self.offset = offset.col_as_slice(0).to_vec();
+        self.basis = (0..count).flat_map(|k| basis.col_as_slice(k).to_vec()).collect();
+        Ok(())
+    }
+
+    pub fn count(&self) -> usize {
+        self.columns.len()
+    }
+
+    /// The stations that have a mean of their own, each with its column.
+    pub fn stations(&self) -> std::collections::HashMap<u32, usize> {
+        let own = |(k, column): (usize, &Column)| {
+            if let Column::Station(station) = column { Some((*station, k)) } else { None }
+        };
+        self.columns.iter().enumerate().filter_map(own).collect()
+    }
+
+    /// F.
+    fn design(&self, record: &Record) -> Mat<f64> {
+        let own = self.stations();
+        let stations = if own.is_empty() { Vec::new() } else { record.stations() };
+        let known: Vec<bool> = stations.iter().map(|station| own.contains_key(station)).collect();
+        Mat::from_fn(record.stamps.len(), self.count(), |row, k| {
+            let (place, time) =
+                (record.stamps[row].site as usize, || record.clock.elapsed(record.stamps[row].step));
+            match self.columns[k] {
+                Column::Intercept => 1.0,
+                Column::Station(station) if known[place] => f64::from(stations[place] == station),
+                Column::Station(_) => (own.len() as f64).recip(),
+                Column::Cosine { period } => (TAU * (time() / period).fract()).cos(),
+                Column::Sine { period } => (TAU * (time() / period).fract()).sin(),
+                Column::Coordinate(axis) => record.frame.unwrapped(record.places[place].position)[axis],
+                Column::Time => time(),
+                Column::Covariate(k) => record.covariates[k][row],
+            }
+        })
+    }
+
+    pub fn basis(&self) -> MatRef<'_, f64> {
+        MatRef::from_column_major_slice(&self.basis, self.count(), self.count())
+    }
+
+    /// F T, and then the response less its least-squares fit. Targets take a response of zero.
+    pub fn columns(&self, record: &Record, response: impl Fn(usize) -> f64) -> Mat<f64> {
+        let (design, count) = (self.design(record), self.count());
+        let mut columns =
+            Mat::from_fn(design.nrows(), count + 1, |row, k| if k == count { response(row) } else { 0.0 });
+        dense::multiply(columns.subcols_mut(0, count), design.as_ref(), self.basis());
+        dense::add_product(columns.subcols_mut(count, 1), -1.0, design.as_ref(), dense::column(&self.offset));
+        columns
+    }
+
+    /// b, from coefficients on the basis.
+    pub fn coefficients(&self, on_basis: MatRef<'_, f64>) -> Vec<f64> {
+        (dense::product(self.basis(), on_basis) + dense::column(&self.offset)).col_as_slice(0).to_vec()
+    }
+}

@@ -1,0 +1,94 @@
+//! Figures, drawn with plotters as SVG or PNG.
+
+mod map;
+mod mesh;
+
+use std::path::Path;
+
+use plotters::coord::Shift;
+use plotters::prelude::*;
+
+use crate::error::{Error, Result, input};
+use crate::io;
+use crate::mesh::Bounds;
+
+const FONT: &str = "sans-serif";
+const INK: RGBColor = RGBColor(40, 40, 40);
+
+type Area<B> = DrawingArea<B, Shift>;
+type Drawn<B> = std::result::Result<(), DrawingAreaErrorKind<<B as DrawingBackend>::ErrorType>>;
+
+/// Something that can be drawn on any back end.
+trait Figure {
+    /// Width and height in pixels.
+    fn size(&self) -> (u32, u32);
+
+    fn draw<B: DrawingBackend>(&self, area: &Area<B>) -> Drawn<B>;
+
+    fn render<B: DrawingBackend>(&self, backend: B) -> Result<()> {
+        // The font is compiled in, so that figures need nothing from the system.
+        static REGISTERED: std::sync::Once = std::sync::Once::new();
+        REGISTERED.call_once(|| {
+            drop(plotters::style::register_font(FONT, FontStyle::Normal, dejavu::sans::regular()))
+        });
+        let area = backend.into_drawing_area();
+        let drawn = area.fill(&WHITE).and_then(|()| self.draw(&area)).and_then(|()| area.present());
+        drawn.map_err(|cause| Error::Numerical(format!("the figure cannot be drawn: {cause}")))
+    }
+
+    fn svg(&self) -> Result<String> {
+        let mut text = String::new();
+        self.render(SVGBackend::with_string(&mut text, self.size()))?;
+        Ok(text)
+    }
+
+    /// Red, green and blue for each pixel.
+    fn pixels(&self) -> Result<Vec<u8>> {
+        let (width, height) = self.size();
+        let mut pixels = vec![0; 3 * (width * height) as usize];
+        self.render(BitMapBackend::with_buffer(&mut pixels, (width, height)))?;
+        Ok(pixels)
+    }
+
+    fn write(&self, path: &Path) -> Result<()> {
+        let bytes = match check_figure(path)?.as_str() {
+            "svg" => self.svg()?.into_bytes(),
+            _ => png(&self.pixels()?, self.size()),
+        };
+        io::write(path, |out| out.write_all(&bytes))
+    }
+}
+
+/// The format that a figure's name asks for.
+fn check_figure(path: &Path) -> Result<String> {
+    Some(io::extension(path))
+        .filter(|format| ["png", "svg"].contains(&format.as_str()))
+        .ok_or_else(|| input!("{}: a figure's name must end in .png or .svg", path.display()))
+}
+
+fn png(pixels: &[u8], (width, height): (u32, u32)) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut encoder = png::Encoder::new(&mut bytes, width, height);
+    encoder.set_color(png::ColorType::Rgb);
+    encoder
+        .write_header()
+        .and_then(|mut writer| writer.write_image_data(pixels))
+        .expect("the pixels fill the image");
+    bytes
+}
+
+/// The height over the width that shows a box at its true shape, within reason.
+fn aspect(bounds: Bounds, geographic: bool) -> f64 {
+    let shrink = if geographic { bounds.centre()[1].to_radians().cos() } else { 1.0 };
+    (bounds.sides()[1] / (bounds.sides()[0] * shrink)).clamp(0.25, 2.0)
+}
+
+/// A tick's label, without the noise in its last digits.
+fn tick(value: &f64) -> String {
+    let rounded: f64 = format!("{value:.9e}").parse().unwrap_or(*value);
+    if rounded == 0.0 || (1e-4..1e8).contains(&rounded.abs()) {
+        format!("{}", rounded + 0.0)
+    } else {
+        format!("{rounded:e}")
+    }
+}

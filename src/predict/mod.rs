@@ -1,0 +1,76 @@
+//! Maps, forecasts and simulations from a fitted model, and new data taken into one.
+
+mod krige;
+mod simulate;
+mod targets;
+mod update;
+
+use rayon::prelude::*;
+
+pub use krige::{Kriged, Kriging};
+pub use simulate::Simulation;
+pub use targets::{Steps, Targets, labels};
+
+use crate::data::{Record, Table, Transform, normal_quantile};
+use crate::error::{Result, require};
+use crate::model::Model;
+
+impl Model {
+    /// The mean and the standard deviations at targets: at their own times if they have them, and
+    /// otherwise at the steps that `data.from` and `data.until` name, or at the recent ones.
+    pub fn predict(&self, targets: &Targets) -> Result<Table> {
+        self.tabulate(targets, Steps::Observed)
+    }
+
+    /// The same at each of the next `steps` steps after the last observation.
+    pub fn forecast(&self, steps: usize, targets: &Targets) -> Result<Table> {
+        self.tabulate(targets, Steps::Ahead(steps))
+    }
+
+    /// Makes predictions also give these quantiles of a new measurement, in columns such as `q05`.
+    /// A model with a transform gives the 5%, 50% and 95% ones unless others are set.
+    pub fn with_quantiles(mut self, levels: &[f64]) -> Result<Self> {
+        require!(
+            levels.iter().all(|level| (1e-9..=1.0 - 1e-9).contains(level)),
+            "quantiles must lie between 0 and 1, such as 0.05,0.95"
+        );
+        self.quantiles = levels.to_vec();
+        Ok(self)
+    }
+
+    pub(crate) fn kriging(&self, targets: &Record) -> Result<Kriging<'_>> {
+        Kriging::new(
+            self,
+            &self.sample,
+            self.sample.runs(),
+            targets.stamps.iter().map(|stamp| stamp.step).max().unwrap_or(0),
+        )
+    }
+
+    pub(crate) fn tabulate(&self, targets: &Targets, steps: Steps) -> Result<Table> {
+        let targets::Resolved { record, mut notes } = self.resolve(targets, steps)?;
+        let kriged = self.kriging(&record)?.krige(&record)?;
+        notes.extend(kriged.doubts.shortfall.clone());
+        notes.extend(kriged.doubts.sd_error.map(|error| {
+            format!("each sd comes from simulation, with a standard error of up to {:.1}%", 100.0 * error)
+        }));
+        let each = || (0..record.stamps.len()).into_par_iter().map(|k| kriged.at(k, self));
+        let (mean, sd_obs) = each().map(|[_, measured]| measured.moments()).unzip();
+        let mut table = labels(&record)?.with_numbers("mean", mean)?;
+        table = table
+            .with_numbers("sd", each().map(|[field, _]| field.moments().1).collect())?
+            .with_numbers("sd_obs", sd_obs)?;
+        let usual: &[f64] = if self.sample.transform == Transform::None { &[] } else { &[0.05, 0.5, 0.95] };
+        for &level in if self.quantiles.is_empty() { usual } else { &self.quantiles } {
+            let z = normal_quantile(level);
+            table = table
+                .with_numbers(&quantile_name(level), each().map(|[_, measured]| measured.at(z)).collect())?;
+        }
+        Ok(Table { notes, ..table })
+    }
+}
+
+/// `q05` for 0.05, and `q97.5` for 0.975.
+fn quantile_name(level: f64) -> String {
+    format!("q{:02}", (level * 1e11).round() / 1e9)
+}

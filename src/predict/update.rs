@@ -1,0 +1,99 @@
+//! New observations taken into a model, with its parameters unchanged.
+//!
+//! The field forgets, so the new rows change the normal equations only through the steps just before
+//! them. The cost is that of those steps, however long the history.
+
+use crate::data::{Data, Rows, Stamp};
+use crate::engine::Accuracy;
+use crate::engine::plan::Task;
+use crate::error::{Result, require};
+use crate::fit::screen;
+use crate::linalg::Linearised;
+use crate::model::{Model, Normal, Sample};
+
+use super::Kriging;
+
+impl Model {
+    /// The model with these observations added. It forecasts as a fit of all the data at these
+    /// parameters would. Unless `keep_history` is set, it keeps only the steps that the field remembers.
+    pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
+        let (old, table, own, mut notes) = (&self.sample, &data.table, self.station_table()?, Vec::new());
+        let rows = Rows::read(table, data.stations.as_ref().or(own.as_ref()), &self.request(true))?;
+        Sample::check_domain(old.transform, &rows, table)?;
+        let new = old.of(old.record.alike(&rows, table, &mut notes)?);
+        if let Some(mesh) = self.specification.mesh() {
+            let row = |place: usize| {
+                rows.place.iter().position(|&k| rows.gazetteer.places[k as usize] == new.record.places[place])
+            };
+            new.record.check_within(mesh, &new.record.observed(), |place| {
+                table.place(rows.origin[row(place).unwrap_or(0)])
+            })?;
+        }
+        let (clock, first, last) =
+            (&old.record.clock, new.record.stamps[0], old.record.stamps[old.record.stamps.len() - 1]);
+        if let Some(stamp) =
+            new.record.stamps.iter().find(|stamp| old.record.stamps.binary_search(stamp).is_ok())
+        {
+            let (place, time) = (new.record.label(stamp.site as usize), clock.write(stamp.step));
+            require!(
+                false,
+                "{}: the model already has {place} at {time}: give only new readings, or add --from {}",
+                table.source,
+                clock.write(last.step + 1)
+            );
+        }
+        let earliest = self.exact_from.unwrap_or(i64::MIN);
+        require!(
+            first.replicate > last.replicate || first.step >= earliest,
+            "{}: the time {} is before {}, the first step that the model has kept: fit again with all the data",
+            table.source,
+            clock.write(first.step),
+            clock.write(earliest)
+        );
+
+        let end = new.record.stamps[new.record.stamps.len() - 1];
+        let span = Kriging::new(self, old, old.runs(), last.step.max(end.step).saturating_add(LOOK_AHEAD))?;
+        let memory = span.memory as i64;
+        // Late readings reach back as far as their own memory does.
+        let recent = |stamp: &Stamp| {
+            (stamp.replicate, stamp.step)
+                >= (first.replicate, first.step - memory).min((last.replicate, last.step - memory))
+        };
+        let mut all = old.of(old.record.joined(new.record.clone()));
+        all.discounts = screen::carry_on(self, &all, recent)?;
+        let normal = |sample: &Sample| {
+            let mut engine = span.family.engine(&span.job(&sample.series()?, Task::Likelihood))?.engine;
+            Normal::new(
+                engine.as_mut(),
+                &Linearised::constant(self.report.parameters.clone()),
+                Accuracy::Full,
+                sample.columns().as_ref(),
+            )
+        };
+        let mut model = Self { sample: all, ..self.clone() };
+        model.normal.extend(&normal(&model.sample.select(recent))?, &normal(&old.select(recent))?);
+
+        let steps = |sample: &Sample| {
+            sample.runs().iter().map(|run| (run.steps.end - run.steps.start) as usize).sum::<usize>()
+        };
+        let report = &mut model.report;
+        report.loglik += model.normal.loglik()? - self.normal.loglik()? + new.log_jacobian();
+        (report.observations, report.steps) =
+            (model.normal.count, report.steps + steps(&model.sample) - steps(old));
+        report.replicates = report.replicates + model.sample.runs().len() - old.runs().len();
+        report.notes = notes;
+        report.set_coefficients(&old.trend, &model.normal.gls()?);
+        let latest = model.sample.record.stamps[model.sample.record.stamps.len() - 1];
+        let remembered =
+            |stamp: &Stamp| stamp.replicate == latest.replicate && stamp.step >= latest.step - 2 * memory;
+        if !keep_history && !model.sample.record.stamps.iter().all(remembered) {
+            (model.sample, model.exact_from) = (model.sample.select(remembered), Some(latest.step - memory));
+            model.sample.forget_places();
+        }
+        (model.sample.options.from, model.sample.options.until) = (None, None);
+        Ok(model)
+    }
+}
+
+/// The memory is sought this far past the data, so that it does not depend on how long they are.
+const LOOK_AHEAD: i64 = 2000;
