@@ -183,6 +183,11 @@ impl Series {
         self.variances.as_ref().map_or(0.0, |variances| variances[row])
     }
 
+    /// The number of stations, if the same ones report at a good share of the steps.
+    pub fn network(&self) -> Option<usize> {
+        Some(self.slots().sites.len()).filter(|stations| stations * self.steps() <= 6 * self.rows.count() && 2 * stations <= self.rows.count())
+    }
+
     /// Numbers the sites so that no number is read twice at one step, by rows or by targets.
     pub fn slots(&self) -> Slots {
         let mut slots = Slots { sites: Vec::new(), rows: Vec::new(), targets: Vec::new() };

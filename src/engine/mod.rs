@@ -14,6 +14,7 @@ mod window;
 use faer::prelude::*;
 
 pub use system::{Dynamics, Network, System};
+pub use window::misses;
 
 use crate::error::Result;
 use crate::kernel::Kernel;

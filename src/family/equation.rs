@@ -36,6 +36,11 @@ impl Equation {
         if self.smoothness() > 0.0 { self.smoothness() } else { 0.5 }
     }
 
+    /// This equation or, if its field is too rough to have a variance, the one with ν = ½.
+    pub fn with_variance(self) -> Self {
+        if self.smoothness() > 0.0 { self } else { Self { alpha_s: 1.5 - self.alpha as f64, ..self } }
+    }
+
     /// The xx, xy and yy entries of H, and its determinant.
     pub fn tensor(at: &Parameters<Dual>) -> ([Dual; 3], Dual) {
         let [xx, xy, yy] = at

@@ -4,7 +4,7 @@ mod checks;
 mod guess;
 mod mesh;
 mod pilot;
-pub mod screen;
+mod screen;
 mod search;
 mod specify;
 
@@ -92,30 +92,17 @@ impl<'a> Source<'a> {
     /// Fits some of the rows. The mesh covers every place, so that the rest can be predicted.
     pub fn fit(&self, record: Record) -> Result<Model> {
         let mut problem = Problem::new(self, record)?;
-        let (equation, guess) = specify::first(&problem)?;
-        let mut model = problem.estimate(
-            problem.checked(specify::for_field(&problem, equation, &guess)?)?,
-            &guess,
-            None,
-        )?;
+        let mut pilot = specify::first(&problem)?;
+        let findings = screen::run(&mut problem, &mut pilot)?;
+        let (equation, guess) = pilot;
+        let mut model = problem.estimate(problem.checked(specify::for_field(&problem, equation, &guess)?)?, &guess, None)?;
         let field = model.specification.family().character(&model.report.parameters);
-        let moved = specify::has_moved(&problem, &guess, &field);
-        let revised = if moved {
-            problem.checked(specify::for_field(&problem, equation, &field)?)?
-        } else {
-            model.specification.clone()
-        };
-        let findings = screen::screen(&model, &model.sample)?;
-        let discounts = findings.discounts(&model.sample);
-        if revised != model.specification || discounts.is_some() {
+        if specify::has_moved(&problem, &guess, &field) {
+            let revised = problem.checked(specify::for_field(&problem, equation, &field)?)?;
             if revised != model.specification {
-                problem.notes.push(
-                    "the fit moved far from the pilot's, so the discretisation was chosen again".into(),
-                );
+                problem.notes.push("the fit moved far from its start, so the discretisation was chosen again".into());
+                model = problem.estimate(revised, &field, Some(&model.report))?;
             }
-            problem.sample.discounts = discounts;
-            problem.series = problem.sample.series()?;
-            model = problem.estimate(revised, &field, Some(&model.report))?;
         }
         findings.report(&model.sample, &mut model.report);
         Ok(model)

@@ -78,9 +78,7 @@ fn blocks(series: &Series) -> (Series, Vec<usize>) {
 
 impl<'a> Pilot<'a> {
     pub fn new(series: &Arc<Series>, residual: MatRef<'_, f64>, extent: f64, config: &'a Config) -> Self {
-        let stations = series.slots().sites.len();
-        let network = stations <= FEW_STATIONS && stations * series.steps() <= 4 * series.rows.count();
-        if network || series.rows.count() <= FEW_ROWS {
+        if series.network().is_some_and(|stations| stations <= FEW_STATIONS) || series.rows.count() <= FEW_ROWS {
             return Self { series: series.clone(), residual: residual.to_owned(), extent, config };
         }
         let (part, rows) = blocks(series);
@@ -93,11 +91,8 @@ impl<'a> Pilot<'a> {
 
     /// The log-likelihood and the field that the search reaches from `guess`.
     fn fit(&self, equation: Equation, guess: &Character) -> Result<(f64, Character)> {
-        // A field too rough for the continuum borrows the roughest usual one, where τ means something else.
-        let stand_in = Equation {
-            alpha_s: if equation.smoothness() > 0.0 { equation.alpha_s } else { 1.5 - equation.alpha as f64 },
-            ..equation
-        };
+        // τ means something else in a stand-in for a rough field.
+        let stand_in = equation.with_variance();
         let (family, given) = (
             Continuum::new(stand_in),
             self.config.keys.parameters.clone().only(|name| stand_in == equation || name != "tau"),

@@ -1,16 +1,72 @@
-//! Outliers and faulty sensors.
-use crate::error::Result;
-use crate::model::{Model, Report, Sample};
-pub struct Findings;
-pub fn screen(_: &Model, _: &Sample) -> Result<Findings> {
-    Ok(Findings)
+//! Finding outliers and faulty sensors before the main fit, with the pilot's model.
+//!
+//! A faulty sensor inflates the noise that the pilot estimates, and so hides lesser faults. The pilot
+//! is therefore fitted again without what has been found, a few times over.
+
+use super::{Problem, specify};
+use crate::config::Outliers;
+use crate::error::{Result, require};
+use crate::family::{Character, Chart, Equation, Warning};
+use crate::model::{Report, Sample, Screen};
+
+const ROUNDS: usize = 3;
+/// A sensor is faulty if spells of this many outliers, all on one side, hold this share of its readings.
+const SPELL: usize = 4;
+const SHARE: f64 = 0.01;
+
+#[derive(Default)]
+pub struct Findings {
+    outliers: usize,
+    faulty: Vec<String>,
 }
+
 impl Findings {
-    pub fn discounts(&self, _: &Sample) -> Option<Vec<f64>> {
-        None
+    fn new(sample: &Sample, misses: &[f64]) -> Self {
+        let mut histories = vec![Vec::new(); sample.record.places.len()];
+        sample.record.stamps.iter().zip(misses).for_each(|(stamp, &miss)| histories[stamp.site as usize].push(miss));
+        let is_faulty = |history: &Vec<f64>| {
+            let spells = history.chunk_by(|a, b| a * b > 0.0).map(<[f64]>::len).filter(|&length| length >= SPELL);
+            spells.sum::<usize>() as f64 > SHARE * history.len() as f64
+        };
+        let faulty = (0..histories.len()).filter(|&place| is_faulty(&histories[place])).map(|place| sample.record.label(place));
+        Self { outliers: misses.iter().filter(|&&miss| miss != 0.0).count(), faulty: faulty.collect() }
     }
-    pub fn report(&self, _: &Sample, _: &mut Report) {}
+
+    pub fn report(self, sample: &Sample, report: &mut Report) {
+        let remedy = match sample.outliers {
+            Outliers::Downweight => "those readings were down-weighted",
+            _ => "check them, or set model.outliers=downweight",
+        };
+        let message = format!("for spells, {} read far from what the other stations predict: {remedy}", self.faulty.join(", "));
+        report.warn((!self.faulty.is_empty()).then_some(Warning { check: "faulty_sensors", message }));
+        (report.outliers, report.faulty_sensors) = (self.outliers, self.faulty);
+    }
 }
-pub fn carry_on(_: &Model, _: &Sample, _: impl Fn(&crate::data::Stamp) -> bool) -> Result<Option<Vec<f64>>> {
-    Ok(None)
+
+/// Screens the problem's data. Under `downweight`, the problem and the pilot's result take the verdicts in.
+pub fn run(problem: &mut Problem, pilot: &mut (Equation, Character)) -> Result<Findings> {
+    let (downweight, suits) = (problem.sample.outliers == Outliers::Downweight, Screen::suits(&problem.series));
+    require!(suits || !downweight, "model.outliers=downweight needs a fixed network of 3 to {} stations", Screen::MOST_STATIONS);
+    if !suits || problem.sample.outliers == Outliers::Ignore {
+        return Ok(Findings::default());
+    }
+    let (mut sample, mut robust, mut findings) = (problem.sample.clone(), *pilot, Findings::default());
+    for round in 1..=ROUNDS {
+        problem.config.monitor.say("screening for faulty sensors")?;
+        let equation = robust.0.with_variance();
+        let parameters = Chart::new(equation.coordinates(&robust.1, problem.extent), &Default::default(), |_| true)?.start;
+        let screen = Screen { equation, parameters };
+        let misses = screen.misses(&problem.sample)?;
+        findings = Findings::new(&sample, &misses);
+        (sample.discounts, sample.screen) = (Some(misses.iter().map(|miss| miss * miss).collect()), Some(screen));
+        let settled = findings.faulty.is_empty() && (!downweight || findings.outliers == 0);
+        if settled || round == ROUNDS || problem.config.is_fixed("all") {
+            break;
+        }
+        robust = specify::piloted(problem, &sample.series()?)?;
+    }
+    if downweight {
+        (problem.series, problem.sample, *pilot) = (sample.series()?, sample, robust);
+    }
+    Ok(findings)
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use super::Problem;
 use super::pilot::Pilot;
 use crate::config::{Config, FamilyName, Grid, Velocity};
-use crate::data::Frame;
+use crate::data::{Frame, Series};
 use crate::error::{Result, require};
 use crate::family::{Character, Chart, Equation};
 use crate::mesh::{Bounds, Mesh};
 use crate::model::Specification;
 use crate::spde::choose::{self, Wishes};
-use crate::spde::{Boundary, Discretisation, Scheme, Stabilisation};
+use crate::spde::{Boundary, Discretisation, Stabilisation, Waves};
 
 /// The orders (α, α_S) to choose among. The first is the published model's.
 const ORDERS: [(usize, f64); 3] = [(1, 2.0), (1, 1.0), (0, 2.0)];
@@ -92,12 +92,12 @@ pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Re
             config.keys.solver.resources().memory,
         )?),
     };
-    let (region, scheme) = (choose::region(&places), model.scheme.unwrap_or(Scheme::Galerkin));
+    let region = choose::region(&places);
+    let waves = Waves::new(&equation, field, mesh.edge_within(region));
+    let scheme = model.scheme.unwrap_or_else(|| waves.scheme());
     let discretisation = Discretisation {
         scheme,
-        substeps: model
-            .substeps
-            .unwrap_or_else(|| choose::substeps(&equation, scheme, field, mesh.edge_near(&places))),
+        substeps: model.substeps.unwrap_or_else(|| waves.substeps(scheme)),
         stabilisation: model.stabilisation.unwrap_or(Stabilisation::None),
         boundary: model.boundary.unwrap_or(Boundary::Sponge),
         region,
@@ -119,8 +119,13 @@ pub fn first(problem: &Problem) -> Result<(Equation, Character)> {
     if start.iter().all(|(name, _)| given.get(name).is_some()) {
         return Ok((equations[0], equations[0].character(&start)));
     }
+    piloted(problem, &problem.series)
+}
+
+/// The pilot's equation and field, for the problem's rows with the variances that `series` gives them.
+pub fn piloted(problem: &Problem, series: &Arc<Series>) -> Result<(Equation, Character)> {
     let residual = problem.columns.get(.., problem.sample.trend.count()..);
-    Pilot::new(&problem.series, residual, problem.extent, problem.config).choose(&equations)
+    Pilot::new(series, residual, problem.extent, problem.config).choose(&equations(problem)?)
 }
 
 /// Whether the field has moved so far from the one that the choices were made for that they should be made again.

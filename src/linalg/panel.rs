@@ -24,13 +24,19 @@ macro_rules! vectorised {
         match $width {
             $($lanes => {
                 const $W: usize = $lanes;
-                pulp::Arch::new().dispatch(#[inline(always)] || $body)
+                $crate::linalg::panel::dispatch(#[inline(always)] || $body)
             })*
             _ => unreachable!("a panel is 1, 8, 16, 24 or 32 wide"),
         }
     };
 }
 pub(super) use vectorised;
+
+/// The bound must be `FnOnce`. Any other closure is called through a shim, which is compiled without the vectors.
+#[inline(always)]
+pub(super) fn dispatch<T>(kernel: impl FnOnce() -> T) -> T {
+    pulp::Arch::new().dispatch(kernel)
+}
 
 impl Panel {
     /// The most columns that one panel holds.
@@ -157,7 +163,9 @@ impl Panel {
         vectorised!(self.width, W => {
             for (i, row) in self.lanes_mut::<W>().iter_mut().enumerate() {
                 let factor = factor(i);
-                *row = row.map(|x| x * factor);
+                for x in row {
+                    *x *= factor;
+                }
             }
         })
     }
@@ -167,7 +175,9 @@ impl Panel {
         vectorised!(self.width, W => {
             let mut sums = [0.0; W];
             for (a, b) in self.lanes::<W>().iter().zip(other.lanes::<W>()) {
-                sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
+                for lane in 0..W {
+                    sums[lane] += a[lane] * b[lane];
+                }
             }
             sums.to_vec()
         })

@@ -117,12 +117,15 @@ impl Mesh {
         points.iter().map(|&p| geometry::distance_to_edges(p, edges.iter().copied())).collect()
     }
 
-    /// The median, over some points, of the longest edge of the triangle that holds each.
-    pub(crate) fn edge_near(&self, points: &[Point]) -> f64 {
-        let (locator, points) = (Locator::new(self), geometry::sample(points, 200));
-        let edge =
-            |&p: &Point| geometry::longest_edge(self.corners(locator.locate(p).map_or(0, |found| found.0)));
-        crate::linalg::quantile(points.iter().map(edge).collect(), 0.5)
+    /// The usual edge length within a box: the median over its area of the triangles' longest edges.
+    pub(crate) fn edge_within(&self, bounds: Bounds) -> f64 {
+        let locator = Locator::new(self);
+        let found =
+            bounds.lattice([15, 15]).into_iter().filter_map(|p| locator.locate(p)).map(|found| found.0);
+        crate::linalg::quantile(
+            found.chain([0]).map(|t| geometry::longest_edge(self.corners(t))).collect(),
+            0.5,
+        )
     }
 
     /// The smallest angle of any triangle, in degrees.

@@ -3,6 +3,7 @@
 mod normal;
 mod report;
 mod sample;
+mod screen;
 mod trend;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use normal::{Gls, Normal, settle};
 pub use report::{Derived, Report, short};
 pub use sample::Sample;
+pub use screen::Screen;
 pub use trend::Trend;
 
 use crate::config::{Config, Monitor, Solver};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::Trend;
+use super::{Screen, Trend};
 use crate::config::{Config, Outliers, StationNoise, TransformName};
 use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform};
 use crate::error::{Result, input, require};
@@ -24,7 +24,8 @@ pub struct Sample {
     pub outliers: Outliers,
     pub transform: Transform,
     pub trend: Trend,
-    /// For each row, the error variance that screening has added.
+    /// What outliers are found with if they are down-weighted, and the variance that this adds to each row.
+    pub screen: Option<Screen>,
     pub discounts: Option<Vec<f64>>,
     pub record: Record,
 }
@@ -78,6 +79,7 @@ impl Sample {
             outliers: keys.model.outliers,
             trend: trend_under(transform)?,
             transform,
+            screen: None,
             discounts: None,
             record,
         })
@@ -102,7 +104,7 @@ impl Sample {
 
     /// The same model of other rows, on the same plane and axis.
     pub fn of(&self, record: Record) -> Self {
-        Self { options: self.options.clone(), trend: self.trend.clone(), discounts: None, record, ..*self }
+        Self { options: self.options.clone(), trend: self.trend.clone(), screen: self.screen.clone(), discounts: None, record, ..*self }
     }
 
     /// Some of the rows, with their discounts.

@@ -7,7 +7,6 @@ use crate::data::{Data, Rows, Stamp};
 use crate::engine::Accuracy;
 use crate::engine::plan::Task;
 use crate::error::{Result, require};
-use crate::fit::screen;
 use crate::linalg::Linearised;
 use crate::model::{Model, Normal, Sample};
 
@@ -60,7 +59,15 @@ impl Model {
                 >= (first.replicate, first.step - memory).min((last.replicate, last.step - memory))
         };
         let mut all = old.of(old.record.joined(new.record.clone()));
-        all.discounts = screen::carry_on(self, &all, recent)?;
+        // The old rows keep their verdicts, and the new ones are screened in the light of those just before.
+        if let Some((verdicts, earlier)) = all.select(recent).screened()?.discounts.zip(old.discounts.as_ref()) {
+            let (mut earlier, skipped) = (earlier.iter(), all.record.stamps.len() - verdicts.len());
+            let verdict = |(row, stamp): (usize, &Stamp)| match new.record.stamps.binary_search(stamp) {
+                Ok(_) => verdicts[row - skipped],
+                Err(_) => earlier.next().copied().unwrap_or(0.0),
+            };
+            all.discounts = Some(all.record.stamps.iter().enumerate().map(verdict).collect());
+        }
         let normal = |sample: &Sample| {
             let mut engine = span.family.engine(&span.job(&sample.series()?, Task::Likelihood))?.engine;
             Normal::new(

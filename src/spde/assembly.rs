@@ -11,10 +11,6 @@ use crate::gmrf::{Chain, Colour};
 use crate::linalg::{Dual, Linearised, Pattern, Sparse};
 use crate::parameters::Parameters;
 
-pub fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-
 pub struct Assembly {
     pub equation: Equation,
     pub space: Space,
@@ -42,12 +38,7 @@ impl Assembly {
         let ahead = powers.last().map_or(space.pattern.clone(), |power| power.union(&space.pattern));
         let lumped = Sparse::diagonal(space.mass.iter().map(|&mass| mass.into()).collect());
         let inertia = match settings.scheme {
-            Scheme::Galerkin => {
-                let beta = knob("BETA", 1.0);
-                let mut m = space.consistent_mass().map(|_, _, v| v * beta);
-                m.add((1.0 - beta).into(), &lumped);
-                m
-            }
+            Scheme::Galerkin => space.consistent_mass(),
             _ => lumped,
         };
         let diameters = space.nodal_mean(|element| element.diameter);
@@ -74,13 +65,12 @@ impl Assembly {
         let (squared, kappa, alpha) =
             (east * east + north * north, at.number("kappa"), self.equation.alpha as i32);
         let (stabilisation, per_length) = (self.settings.stabilisation, squared.powf(-0.5));
-        let amount = knob("STAB", 1.0);
         move |h| match stabilisation {
             Stabilisation::Streamline if squared.value > 0.0 => h * per_length,
             Stabilisation::Smooth => {
                 // The optimal upwinding (h/2)(coth Pe − 1/Pe), with Pe/√(9 + Pe²) for the bracket.
                 let diffusion = (kappa * kappa + 4.0 / (h * h)).powi(alpha) * (h * h / 4.0);
-                amount * h / 2.0 / (squared + (6.0 * diffusion / h).powi(2)).sqrt()
+                h / 2.0 / (squared + (6.0 * diffusion / h).powi(2)).sqrt()
             }
             _ => Dual::default(),
         }
@@ -139,11 +129,13 @@ impl Assembly {
             (yy * east * east - 2.0 * xy * east * north + xx * north * north) / determinant,
             at.number("tau"),
         );
-        // With no diffusion of its own, the smooth form has nothing to compare with.
-        let corrected = self.equation.alpha > 0 || self.settings.stabilisation == Stabilisation::Streamline;
-        self.diameters
-            .iter()
-            .map(move |&h| if corrected { tau * (1.0 + upwinding(h) * norm).sqrt().sqrt() } else { tau })
+        // The published factor restores the spectrum's tail. The variance feels only the share
+        // α / (α + α_S) of the added diffusion, and that is what the smooth form restores.
+        let share = match self.settings.stabilisation {
+            Stabilisation::Smooth => self.equation.alpha as f64 / (self.equation.smoothness() + 1.0).max(1.0),
+            _ => 1.0,
+        };
+        self.diameters.iter().map(move |&h| tau * (1.0 + upwinding(h) * norm * share).sqrt().sqrt())
     }
 
     fn chain(&self, at: &Parameters<Dual>, stations: usize, part: fn(Dual) -> f64) -> Chain {
@@ -151,26 +143,13 @@ impl Assembly {
         let (dt, noise) = (self.equation.step / substeps as f64 / at.number("c"), Noise::of(at));
         let (operator, renewal) = (self.operator(at), self.renewal(at));
         let drift = self.drift(at, &operator, &renewal);
-        let pade = knob("PADE", 0.0);
         let side = |share: f64| {
             let mut side = Sparse::zeros(if share == 0.0 { &self.inertia.pattern } else { &self.ahead });
             side.add(1.0.into(), &self.inertia);
             side.add(share * dt, &drift);
-            if pade != 0.0 {
-                let shift = at.pair("gamma").map(|g| g * dt);
-                let squared = shift[0] * shift[0] + shift[1] * shift[1];
-                let cap = knob("CAP", 0.5);
-                side.add(
-                    (-pade / 12.0).into(),
-                    &self.space.stiffness(|e| {
-                        let limit = 1.0 / (1.0 + (squared / (cap * 2.0 * e.area)).powi(2)).sqrt();
-                        shift.map(|a| shift.map(|b| a * b * limit))
-                    }),
-                );
-            }
             side
         };
-        let theta = if scheme == Scheme::ImplicitEuler { 1.0 } else { 0.5 };
+        let theta = scheme.theta();
 
         // A station's noise is one more component, with J = K = M = 1 and R its correlation over a substep.
         let persistence = noise.station_correlation.powf(1.0 / substeps as f64);
@@ -200,12 +179,12 @@ impl Assembly {
 
 /// Zero in the region, and rising as a square across the margin, so that a crossing takes a few e-foldings.
 fn absorption(settings: &Discretisation, diameters: &[f64]) -> Vec<f64> {
-    let foldings = knob("FOLD", 3.0);
+    const FOLDINGS: f64 = 3.0;
     let nodes = settings.mesh.nodes();
     let rate = |((&node, clearance), &h): ((_, f64), &f64)| {
         let outside = settings.region.distance(node);
         let margin = (outside + clearance).max(2.0 * h);
-        3.0 * foldings * (outside / margin).powi(2) / margin
+        3.0 * FOLDINGS * (outside / margin).powi(2) / margin
     };
     nodes.iter().zip(settings.mesh.clearances(nodes)).zip(diameters).map(rate).collect()
 }

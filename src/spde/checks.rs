@@ -19,7 +19,7 @@ pub fn run(spde: &Spde, at: &Parameters, series: &Series) -> Result<Vec<Warning>
     let (space, range, mut warnings) = (&spde.0.space, spde.character(at).range, Vec::new());
     let places: Vec<Point> = series.sites.iter().map(|site| site.point).collect();
     let places = spread_out(&places, 24);
-    let edge = space.mesh.edge_near(&places);
+    let edge = space.mesh.edge_within(spde.0.settings.region);
     if edge > range / 3.0 {
         let message = format!(
             "edges near the data are {edge:.3} long, and the range is {range:.3}: set mesh.max_edge to {:.3} or less, or raise mesh.nodes",
@@ -36,7 +36,11 @@ pub fn run(spde: &Spde, at: &Parameters, series: &Series) -> Result<Vec<Warning>
         warnings.push(Warning { check: "mesh_too_small", message });
     }
     if spde.has_variance() {
-        let (error, place) = discrepancy(spde, at, &places, series.longest_run().min(40))?;
+        let settled = (2.0 * spde.character(at).decay / spde.0.equation.step).clamp(4.0, 60.0) as usize;
+        let (error, place) = discrepancy(spde, at, &places, series.longest_run().min(settled))?;
+        if std::env::var("TRACE").is_ok() {
+            eprintln!("DISC {error:.3} {place:?}");
+        }
         if error > 0.1 {
             let message = format!(
                 "the discrete covariance is off the continuum's by {:.0}% of the variance, near ({:.4}, {:.4}) on the plane, so the \

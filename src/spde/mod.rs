@@ -3,6 +3,7 @@
 mod assembly;
 mod checks;
 pub mod choose;
+mod waves;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use faer::Mat;
 use serde::{Deserialize, Serialize};
 
 use assembly::{Assembly, WithStations};
+pub use waves::Waves;
 
 use crate::data::Series;
 use crate::engine::plan::{self, Job, Planned};
@@ -28,6 +30,13 @@ pub enum Scheme {
     CrankNicolson,
     /// Crank-Nicolson with the consistent mass matrix, which carries short waves at the right speed.
     Galerkin,
+}
+
+impl Scheme {
+    /// θ, the weight on the later state.
+    fn theta(self) -> f64 {
+        if self == Self::ImplicitEuler { 1.0 } else { 0.5 }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

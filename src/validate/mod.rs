@@ -15,7 +15,7 @@ use crate::engine::Accuracy;
 use crate::engine::plan::Task;
 use crate::error::{Result, input, require};
 use crate::family::noise::Noise;
-use crate::fit::{Source, screen};
+use crate::fit::Source;
 use crate::linalg::Linearised;
 use crate::mesh::{Bounds, Point};
 use crate::model::{Model, Report, settle, short};
@@ -193,8 +193,7 @@ fn rolling(source: &Source, until: &str, horizons: &[usize]) -> Result<(Report, 
         clock.write(last)
     );
     let model = source.fit(record.select(|stamp| stamp.step <= cut))?;
-    let mut sample = model.sample.of(record.clone());
-    sample.discounts = screen::screen(&model, &sample)?.discounts(&sample);
+    let sample = model.sample.of(record.clone()).screened()?;
     let (kriging, baselines) =
         (Kriging::new(&model, &sample, sample.runs(), last)?, Baselines::new(record, &model.sample.record));
     let mut all = Vec::new();

@@ -12,6 +12,7 @@ mod filter;
 mod kernel;
 mod loose;
 mod rolling;
+mod screen;
 
 use std::sync::Arc;
 
@@ -22,12 +23,16 @@ pub use chain::ChainSource;
 use filter::Filter;
 pub use kernel::KernelSource;
 use loose::{Layout, Loose};
+pub use screen::misses;
 
 use super::{Accuracy, Doubts, Engine, Forecasts, average_information};
 use crate::data::{Series, Slots};
 use crate::error::Result;
 use crate::linalg::{Linearised, dense, stream};
 use crate::parameters::Parameters;
+
+/// A window of this many cells factorises in a small part of a second.
+const CHEAP_WINDOW: f64 = 2500.0;
 
 /// The covariance of a fixed network over a window, with cells numbered `step * m + slot`.
 pub trait Source: Send + Sync {
@@ -154,30 +159,43 @@ impl<S: Source> Engine for Window<S> {
     fn sharpen(&mut self, accuracy: Accuracy) -> bool {
         let (span, run, m) = (self.layout.span, self.series.longest_run(), self.layout.stations);
         self.shortfall = None;
-        // A filter that is off by δ moves the log-likelihood of T steps by about δ√T, and each
-        // estimate by a like share of its standard error. The test is on a filter a quarter shorter.
-        let tolerance = match accuracy {
-            _ if span >= run => return false,
-            Accuracy::Rough => return false,
-            Accuracy::Search => 0.3 * (m as f64 / self.series.steps() as f64).sqrt().min(1.0),
-            Accuracy::Full => 1e-6,
+        if span >= run || accuracy == Accuracy::Rough {
+            return false;
+        }
+        // A filter that is off by δ moves a prediction by δ standard deviations, and the log-likelihood of
+        // T steps by about δ√T. The cost is cubic in the window, so a long one settles for a larger δ.
+        let tolerance = |span: f64| match accuracy {
+            Accuracy::Full if span * m as f64 <= CHEAP_WINDOW => 1e-8,
+            Accuracy::Full => 1e-5,
+            _ => 0.2 * (m as f64 / self.series.steps() as f64).sqrt().min(1.0),
         };
+        // δ falls geometrically, so two shorter filters give its rate and its value here.
+        let (quarter, late) = ((span / 4).max(1), span - (span / 4).max(1));
         let [early, late] =
-            [span / 2, 3 * span / 4].map(|shorter| self.filter.error(&self.layout, shorter.max(1)));
-        let error = late.max(self.source.leak(self.filter.row.as_ref()));
-        if error <= tolerance {
+            [late - quarter, late].map(|shorter| self.filter.error(&self.layout, shorter.max(1)));
+        let rate = (early / late).ln().max(1e-9) / quarter as f64;
+        let error = (late * (-rate * quarter as f64).exp()).max(self.source.leak(self.filter.row.as_ref()));
+        if std::env::var("TRACE").is_ok() {
+            eprintln!("span {span} m {m} early {early:.1e} late {late:.1e} err {error:.1e}");
+        }
+        if error <= tolerance(span as f64) || late < 1e-9 && error < 1e-6 {
             return false;
         }
         if span >= self.limit {
             self.shortfall = Some(format!(
-                "the filter was cut at {span} steps to fit in memory, with a relative error below {error:.0e}: \
+                "the filter was cut at {span} steps to fit in memory, with a relative error of about {error:.0e}: \
                  raise solver.memory_gb, or choose another solver.engine"
             ));
             return false;
         }
-        let growth = 1.1 + (error / tolerance).ln() / (3.0 * (early / late).ln()).max(1e-9);
-        let longer = (span as f64 * growth.clamp(1.3, 3.0)).ceil() as usize;
-        self.layout = Layout::new(&self.series, &self.slots, first_span(run, m, longer).min(self.limit));
+        let needed = |tolerance: f64| 1.05 * span as f64 + 1.2 * (error / tolerance).ln() / rate;
+        let longer =
+            needed(tolerance(needed(tolerance(span as f64)))).clamp(1.3 * span as f64, 4.0 * span as f64);
+        self.layout = Layout::new(
+            &self.series,
+            &self.slots,
+            first_span(run, m, longer.ceil() as usize).min(self.limit),
+        );
         true
     }
 

@@ -2,6 +2,7 @@
 //! whichever recent cells are not known exactly.
 
 use faer::prelude::*;
+use rayon::prelude::*;
 
 use super::filter::Filter;
 use super::loose::Layout;
@@ -11,7 +12,7 @@ use crate::error::Result;
 use crate::linalg::dense;
 
 /// One step as a regression on the steps before it: y = Φ past + error.
-struct Regression {
+pub struct Regression {
     coefficients: Mat<f64>,
     covariance: Mat<f64>,
 }
@@ -26,15 +27,32 @@ impl Regression {
     }
 }
 
+/// The regression for each step of the head. The last serves every later step.
+pub struct Regressions(Vec<Regression>);
+
+impl Regressions {
+    pub fn new(layout: &Layout, filter: &Filter) -> Self {
+        Self((1..=layout.span).into_par_iter().map(|steps| Regression::new(layout, filter, steps)).collect())
+    }
+
+    pub fn after(&self, elapsed: usize) -> &Regression {
+        &self.0[elapsed.min(self.0.len() - 1)]
+    }
+}
+
 /// What is known about a run so far, beyond the means that stand in the table.
 #[derive(Clone)]
-struct Belief {
+pub struct Belief {
     /// The uncertain cells, and their covariance.
     cells: Vec<usize>,
     covariance: Mat<f64>,
 }
 
 impl Belief {
+    pub fn empty() -> Self {
+        Self { cells: Vec::new(), covariance: Mat::new() }
+    }
+
     fn keep(&mut self, keep: impl Fn(usize) -> bool) {
         let kept: Vec<usize> = (0..self.cells.len()).filter(|&k| keep(self.cells[k])).collect();
         self.covariance = Mat::from_fn(kept.len(), kept.len(), |i, j| self.covariance[(kept[i], kept[j])]);
@@ -42,7 +60,7 @@ impl Belief {
     }
 
     /// Predicts the step whose cells start at `first`, and adds them all as uncertain.
-    fn advance(&mut self, regression: &Regression, first: usize, table: &mut Mat<f64>) {
+    pub fn advance(&mut self, regression: &Regression, first: usize, table: &mut Mat<f64>) {
         let (m, past) = regression.coefficients.shape();
         self.keep(|cell| cell + past >= first);
         let (before, now) = table.as_mut().subrows_mut(first - past, past + m).split_at_row_mut(past);
@@ -60,8 +78,14 @@ impl Belief {
         self.cells.partition_point(|&other| other < cell)
     }
 
+    /// The covariance of readings of these cells, each with its extra error variance.
+    pub fn covariance_of(&self, seen: &[(usize, f64)]) -> Mat<f64> {
+        let places: Vec<usize> = seen.iter().map(|&(cell, _)| self.place(cell)).collect();
+        Mat::from_fn(seen.len(), seen.len(), |i, j| self.covariance[(places[i], places[j])] + if i == j { seen[i].1 } else { 0.0 })
+    }
+
     /// Conditions on the values of these cells, each with its extra error variance.
-    fn observe(
+    pub fn observe(
         &mut self,
         seen: &[(usize, f64)],
         values: MatRef<'_, f64>,
@@ -69,9 +93,7 @@ impl Belief {
     ) -> Result<()> {
         let places: Vec<usize> = seen.iter().map(|&(cell, _)| self.place(cell)).collect();
         let mut gain = dense::rows(self.covariance.as_ref(), &places);
-        let mut factor = Mat::from_fn(seen.len(), seen.len(), |i, j| {
-            gain[(i, places[j])] + if i == j { seen[i].1 } else { 0.0 }
-        });
+        let mut factor = self.covariance_of(seen);
         let mut innovations =
             Mat::from_fn(seen.len(), values.ncols(), |i, j| values[(i, j)] - table[(seen[i].0, j)]);
         dense::cholesky(factor.as_mut())?;
@@ -95,8 +117,7 @@ pub fn forecasts(
     is_origin: &dyn Fn(usize) -> bool,
     horizons: &[usize],
 ) -> Result<Vec<Forecasts>> {
-    let regressions: Vec<Regression> =
-        (1..=layout.span).map(|steps| Regression::new(layout, filter, steps)).collect();
+    let regressions = Regressions::new(layout, filter);
     let furthest = horizons.iter().copied().max().unwrap_or(0);
     let mut table = Mat::zeros(layout.cells(), x.ncols());
     let mut found = vec![(Vec::new(), Vec::new(), Vec::new()); horizons.len()];
@@ -104,12 +125,12 @@ pub fn forecasts(
         let advance = |belief: &mut Belief, step: usize, table: &mut Mat<f64>| {
             let elapsed = step - run.start;
             belief.advance(
-                &regressions[elapsed.min(layout.span - 1)],
+                regressions.after(elapsed),
                 (padded.start + elapsed) * layout.stations,
                 table,
             );
         };
-        let mut belief = Belief { cells: Vec::new(), covariance: Mat::new() };
+        let mut belief = Belief::empty();
         for origin in run.clone() {
             advance(&mut belief, origin, &mut table);
             let seen: Vec<_> =

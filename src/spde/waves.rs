@@ -1,0 +1,84 @@
+//! Choosing a time scheme by what it does to plane waves.
+//!
+//! Over one step the equation multiplies a wave by exp(−z), and a scheme by something else. The gap,
+//! summed over the waves that the mesh carries and weighted by their variance, is set beside the
+//! error that a one-step forecast has anyway.
+
+use std::f64::consts::PI;
+
+use faer::c64;
+
+use super::Scheme;
+use crate::family::{Character, Equation};
+
+const MOST_SUBSTEPS: usize = 8;
+
+struct Wave {
+    /// Its share of the field's variance.
+    variance: f64,
+    /// z: its decay and its change of phase over one step.
+    exponent: c64,
+    /// The share of its speed that lumping the mass matrix takes away, (kh)²/8.
+    slowing: f64,
+}
+
+pub struct Waves {
+    waves: Vec<Wave>,
+    /// The variance of a one-step forecast's error when the field is known, as a share of the field's.
+    forecast_error: f64,
+}
+
+impl Waves {
+    pub fn new(equation: &Equation, field: &Character, edge: f64) -> Self {
+        const RATIO: f64 = 1.2;
+        let nu = equation.smoothness().max(0.5);
+        let (kappa, mut waves) = ((8.0 * nu).sqrt() / field.range, Vec::new());
+        // Wavenumbers are in units of κ, from the shortest that the mesh carries well.
+        for k in std::iter::successors(Some(2.0 / (edge * kappa)), |k| Some(k / RATIO))
+            .take_while(|&k| k > 0.01)
+            .take(200)
+        {
+            let (symbol, phase) = (1.0 + k * k, k * kappa * field.speed() * equation.step);
+            let decay = symbol.powi(equation.alpha as i32) * equation.step / field.decay;
+            waves.extend((0..8).map(|direction| Wave {
+                variance: nu * k * k * RATIO.ln() * symbol.powf(-nu - 1.0) / 4.0,
+                exponent: c64::new(decay, phase * ((f64::from(direction) + 0.5) * PI / 16.0).cos()),
+                slowing: (k * kappa * edge).powi(2) / 8.0,
+            }));
+        }
+        let renewed: f64 =
+            waves.iter().map(|wave| wave.variance * (1.0 - (-2.0 * wave.exponent.re).exp())).sum();
+        Self { waves, forecast_error: renewed + (field.noise.sd / field.sd).powi(2) }
+    }
+
+    /// The mean gap to this power, where `factor` is what a scheme multiplies a wave by.
+    fn error(&self, power: i32, factor: impl Fn(&Wave) -> c64) -> f64 {
+        self.waves
+            .iter()
+            .map(|wave| wave.variance * (factor(wave) - (-wave.exponent).exp()).norm().powi(power))
+            .sum()
+    }
+
+    /// Lumping keeps the variance best, so it is given up only where it would spoil forecasts.
+    pub fn scheme(&self) -> Scheme {
+        let lumped =
+            |wave: &Wave| (-c64::new(wave.exponent.re, wave.exponent.im * (1.0 - wave.slowing))).exp();
+        if self.error(2, lumped) > self.forecast_error / 8.0 {
+            Scheme::Galerkin
+        } else {
+            Scheme::CrankNicolson
+        }
+    }
+
+    /// The fewest substeps that add under 3% to a forecast's error and move no correlation by over 0.04.
+    pub fn substeps(&self, scheme: Scheme) -> usize {
+        let enough = |&substeps: &usize| {
+            let factor = |wave: &Wave| {
+                let z = wave.exponent / substeps as f64;
+                ((1.0 - (1.0 - scheme.theta()) * z) / (1.0 + scheme.theta() * z)).powi(substeps as i32)
+            };
+            self.error(2, factor) <= 0.03 * self.forecast_error && self.error(1, factor) <= 0.04
+        };
+        (1..MOST_SUBSTEPS).find(enough).unwrap_or(MOST_SUBSTEPS)
+    }
+}
