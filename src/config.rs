@@ -6,9 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::data::time::Duration;
-use crate::engine::plan::{Choice, Resources};
+use crate::engine::plan::Solver;
 use crate::error::{Error, Result, input, require};
-use crate::memory::Memory;
 use crate::mesh::{Mesh, Polygon};
 use crate::parameters::Parameters;
 use crate::spde::{Boundary, Scheme, Stabilisation};
@@ -200,27 +199,6 @@ impl Default for MeanKeys {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Solver {
-    pub engine: Choice,
-    pub max_iterations: usize,
-    pub memory_gb: Option<f64>,
-    pub seed: u64,
-}
-
-impl Default for Solver {
-    fn default() -> Self {
-        Self { engine: Choice::Auto, max_iterations: 100, memory_gb: None, seed: 0 }
-    }
-}
-
-impl Solver {
-    pub fn resources(&self) -> Resources {
-        Resources { choice: self.engine, memory: Memory::new(self.memory_gb), seed: self.seed }
-    }
-}
-
 impl Keys {
     /// The limits that the types alone do not enforce.
     pub fn check(&self) -> Result<()> {
@@ -241,13 +219,14 @@ impl Keys {
         for (key, value) in [
             ("mesh.max_edge", mesh.max_edge),
             ("mesh.margin", mesh.margin),
-            ("solver.memory_gb", solver.memory_gb),
+            ("solver.memory_gb", solver.memory_gb), ("solver.loglik_se", solver.loglik_se),
         ] {
             require!(
                 value.is_none_or(|value| value > 0.0 && value.is_finite()),
                 "{key} must be a number above zero"
             );
         }
+        require!((1..=500).contains(&solver.neighbours), "solver.neighbours must be from 1 to 500");
         require!(mesh.nodes.is_none_or(|nodes| nodes >= 20), "mesh.nodes must be at least 20");
         require!(
             model.alpha.is_none_or(|alpha| alpha <= 8),

@@ -24,7 +24,7 @@ pub fn by_cholesky(family: &impl Stationary, job: &Job) -> Result<Sampler> {
         [&rows[series.rows.during(run.clone())], &targets[series.targets.during(run.clone())]].concat()
     };
     let runs: Vec<Vec<(usize, Site)>> = series.runs.iter().map(of_run).collect();
-    job.resources.memory.check(
+    job.solver.memory().check(
         runs.iter().map(|points| 8.0 * (points.len() as f64).powi(2)).sum(),
         &format!("simulating {} values from their covariance", rows.len() + targets.len()),
         "ask for fewer points or steps, or use model.family=spde",

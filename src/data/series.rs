@@ -185,7 +185,9 @@ impl Series {
 
     /// The number of stations, if the same ones report at a good share of the steps.
     pub fn network(&self) -> Option<usize> {
-        Some(self.slots().sites.len()).filter(|stations| stations * self.steps() <= 6 * self.rows.count() && 2 * stations <= self.rows.count())
+        Some(self.slots().sites.len()).filter(|stations| {
+            stations * self.steps() <= 6 * self.rows.count() && 2 * stations <= self.rows.count()
+        })
     }
 
     /// Numbers the sites so that no number is read twice at one step, by rows or by targets.

@@ -67,17 +67,21 @@ pub fn diagonal_pattern(system: &System, precision: &Precision) -> Arc<Pattern> 
     [first, behind, ahead].iter().fold(system.network.graph.clone(), |all, block| all.union(&block.pattern))
 }
 
+/// Fills one state's diagonal block of the posterior precision.
+pub fn diagonal_block(system: &System, precision: &Precision, state: usize, out: &mut Sparse) {
+    out.values.fill(0.0);
+    precision.blocks.on(&system.timeline, state).for_each(|block| out.add(1.0, block));
+    system.timeline.states[state].1.into_iter().for_each(|step| system.add_gram(step, 1, out));
+}
+
 impl Engine for Cholesky {
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
         self.system.set(at)?;
         let Self { system, precision, factor, blocks } = self;
         precision.fill(system.chain());
         blocks.par_iter_mut().enumerate().for_each(|(state, [diagonal, cross])| {
-            diagonal.values.fill(0.0);
-            precision.blocks.on(&system.timeline, state).for_each(|block| diagonal.add(1.0, block));
-            let (shock, step) = system.timeline.states[state];
-            step.into_iter().for_each(|step| system.add_gram(step, 1, diagonal));
-            if shock == Shock::Noise {
+            diagonal_block(system, precision, state, diagonal);
+            if system.timeline.states[state].0 == Shock::Noise {
                 cross.values.copy_from_slice(&precision.blocks.cross.values);
             }
         });

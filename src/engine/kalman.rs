@@ -313,16 +313,9 @@ impl Engine for Kalman {
             .plus(self.through_colour(Shock::Start, &sums[0]))
             .plus(self.through_colour(Shock::Noise, &sums[1]));
 
-        let weights = self.solve(residual)?;
-        let quadratic = self
-            .system
-            .tangent_products(weights.as_ref())
-            .into_iter()
-            .map(|w| 0.5 * dot(w.col_as_slice(0), weights.col_as_slice(0)));
-        Ok(quadratic
-            .zip(self.system.slopes(-0.5, &gradient))
-            .map(|(quadratic, trace)| quadratic + trace)
-            .collect())
+        let quadratic = stepper.quadratic_gradient(timeline, self.system.rows(), self.solve(residual)?.as_ref());
+        let parts = self.system.slopes(0.5, &quadratic).into_iter().zip(self.system.slopes(-0.5, &gradient));
+        Ok(parts.map(|(quadratic, trace)| quadratic + trace).collect())
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {

@@ -7,6 +7,8 @@
 mod cholesky;
 mod dense;
 mod kalman;
+mod matrix_free;
+mod vecchia;
 pub mod plan;
 mod system;
 mod window;

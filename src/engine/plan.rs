@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::cholesky::Cholesky;
 use super::dense::Dense;
 use super::kalman::Kalman;
+use super::matrix_free::{MatrixFree, Settings, distinct};
+use super::vecchia::Vecchia;
 use super::window::{ChainSource, KernelSource, Window, first_span};
 use super::{Accuracy, Engine, Stationary, System};
 use crate::data::{Series, Slots};
@@ -27,6 +29,9 @@ const SPARSE_RATE: f64 = 2e10;
 const PAIR_TIME: f64 = 2e-8;
 const MOVE_TIME: f64 = 1e-9;
 
+/// An exact method is preferred unless it takes this many seconds more than twice an approximate one.
+const PATIENCE: f64 = 10.0;
+
 /// The value of `solver.engine`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -35,16 +40,17 @@ pub enum Choice {
     Auto,
     Cholesky,
     Sequential,
+    MatrixFree,
 }
 
-impl Choice {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Auto => "auto",
-            Self::Cholesky => "cholesky",
-            Self::Sequential => "sequential",
-        }
-    }
+/// The value of `solver.likelihood`, for covariance families.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Likelihood {
+    #[default]
+    Auto,
+    Exact,
+    Vecchia,
 }
 
 /// What an engine will be asked for.
@@ -59,12 +65,39 @@ pub enum Task {
     Rolling,
 }
 
-/// The settings that every engine is planned under.
-#[derive(Clone, Copy, Debug)]
-pub struct Resources {
-    pub choice: Choice,
-    pub memory: Memory,
+/// The `[solver]` table of the configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Solver {
+    pub engine: Choice,
+    pub likelihood: Likelihood,
+    pub neighbours: usize,
+    pub max_iterations: usize,
+    pub max_cg_iterations: usize,
+    pub loglik_se: Option<f64>,
+    pub memory_gb: Option<f64>,
     pub seed: u64,
+}
+
+impl Default for Solver {
+    fn default() -> Self {
+        Self {
+            engine: Choice::Auto,
+            likelihood: Likelihood::Auto,
+            neighbours: 30,
+            max_iterations: 100,
+            max_cg_iterations: 2000,
+            loglik_se: None,
+            memory_gb: None,
+            seed: 0,
+        }
+    }
+}
+
+impl Solver {
+    pub fn memory(&self) -> Memory {
+        Memory::new(self.memory_gb)
+    }
 }
 
 pub struct Job<'a> {
@@ -72,11 +105,11 @@ pub struct Job<'a> {
     /// Parameters like those that the engine will be given.
     pub at: &'a Parameters,
     pub task: Task,
-    pub resources: Resources,
+    pub solver: Solver,
 }
 
 pub struct Planned {
-    pub choice: Choice,
+    pub name: &'static str,
     /// The form of the engine, in words.
     pub method: &'static str,
     pub engine: Box<dyn Engine>,
@@ -87,25 +120,36 @@ enum Method {
     Supernodal,
     Stations,
     Kalman,
+    Iterative,
     AllPairs,
+    Neighbours,
 }
 
 impl Method {
     fn planned(self, engine: impl Engine + 'static) -> Planned {
-        let method = match self {
-            Self::Supernodal => "supernodal factorisation in space and time",
-            Self::Stations => "filter in the stations' space",
-            Self::Kalman => "Kalman filter on the mesh",
-            Self::AllPairs => "dense covariance of all pairs",
+        let (name, method) = match self {
+            Self::Supernodal => ("cholesky", "supernodal factorisation in space and time"),
+            Self::Stations => ("sequential", "filter in the stations' space"),
+            Self::Kalman => ("sequential", "Kalman filter on the mesh"),
+            Self::Iterative => ("matrix-free", "conjugate gradients"),
+            Self::AllPairs => ("cholesky", "dense covariance of all pairs"),
+            Self::Neighbours => ("vecchia", "each reading given its nearest earlier ones"),
         };
-        Planned { choice: self.choice(), method, engine: Box::new(engine) }
+        Planned { name, method, engine: Box::new(engine) }
     }
 
-    fn choice(self) -> Choice {
-        match self {
-            Self::Supernodal | Self::AllPairs => Choice::Cholesky,
-            Self::Stations | Self::Kalman => Choice::Sequential,
-        }
+    fn is_allowed(self, solver: &Solver) -> bool {
+        let by_engine = match solver.engine {
+            Choice::Auto => true,
+            Choice::Cholesky => matches!(self, Self::Supernodal | Self::AllPairs),
+            Choice::Sequential => matches!(self, Self::Stations | Self::Kalman),
+            Choice::MatrixFree => self == Self::Iterative,
+        };
+        by_engine && solver.likelihood != if self == Self::Neighbours { Likelihood::Exact } else { Likelihood::Vecchia }
+    }
+
+    fn is_exact(self) -> bool {
+        !matches!(self, Self::Iterative | Self::Neighbours)
     }
 }
 
@@ -124,15 +168,16 @@ impl Job<'_> {
 
     /// The fastest method that is allowed and fits in memory.
     fn pick(&self, costs: &[Cost], fix: &str) -> Result<Method> {
-        let Resources { choice, memory, .. } = self.resources;
-        let allowed = costs.iter().filter(|cost| choice == Choice::Auto || cost.method.choice() == choice);
+        let (choice, memory) = (self.solver.engine, self.solver.memory());
+        let allowed = costs.iter().filter(|cost| cost.method.is_allowed(&self.solver));
         let rank = |cost: &&Cost| match cost.bytes <= memory.bytes() {
-            true => (false, cost.seconds),
+            true if cost.method.is_exact() => (false, cost.seconds),
+            true => (false, PATIENCE + 2.0 * cost.seconds),
             false => (true, cost.bytes),
         };
         let best = allowed.min_by(|a, b| rank(a).partial_cmp(&rank(b)).expect("costs are numbers"));
         let best = best
-            .ok_or_else(|| crate::error::input!("this family has no such engine: set solver.engine=auto"))?;
+            .ok_or_else(|| crate::error::input!("this family has no such engine or likelihood: leave solver.engine and solver.likelihood at auto"))?;
         let job = format!(
             "conditioning on {} observations over {} steps",
             self.series.rows.count(),
@@ -180,10 +225,12 @@ impl Stations<'_> {
         let dense = window.powi(2) * (self.state + window * if loose > 0.0 { 1.0 } else { 0.33 })
             + (2.4 * blocks - 2.0) * loose.powi(3)
             + 30.0 * (steps - span as f64) * m * window;
+        // The other methods would run once for each origin.
+        let origins = if self.job.task == Task::Rolling { 50.0 } else { 1.0 };
         let moves = 3.0 * window.powi(2) + 10.0 * blocks * loose.powi(2);
         Cost {
             method: Method::Stations,
-            seconds: self.job.passes() * (window * cell_seconds + dense / DENSE_RATE + moves * MOVE_TIME),
+            seconds: self.job.passes() * (window * cell_seconds + dense / DENSE_RATE + moves * MOVE_TIME) / origins,
             bytes: 8.0
                 * (window * (2.0 * self.state + 5.0 * window + 10.0 * m)
                     + 4.0 * blocks * loose.powi(2)
@@ -193,9 +240,10 @@ impl Stations<'_> {
 
     /// The longest window that fits in memory and factorises in a minute or so.
     fn limit(&self, least: usize) -> usize {
+        let memory = self.job.solver.memory().bytes();
         let fits = |&span: &usize| {
             span * self.slots.sites.len() <= 16_000
-                && self.cost(span, 0.0).bytes <= self.job.resources.memory.bytes()
+                && self.cost(span, 0.0).bytes <= memory
         };
         let longer = std::iter::successors(Some(least), |span| Some(span + span.div_ceil(8)));
         longer
@@ -252,14 +300,9 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
         bytes: 8.0 * entries * (1.0 + 0.25 * job.passes()) + 48.0 * listed,
     };
 
-    let rolling = Cost {
-        seconds: if job.task == Task::Rolling { by_stations.seconds / 50.0 } else { by_stations.seconds },
-        ..by_stations
-    };
-    let method = job.pick(
-        &[rolling, by_kalman, by_cholesky],
-        "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer model.substeps",
-    )?;
+    let (settings, by_iteration) = iterative(&system, job, reach, transition + noise * smoothing / 2.0);
+    let costs = [by_stations, by_kalman, by_cholesky, by_iteration];
+    let method = job.pick(&costs, "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer model.substeps")?;
     Ok(match method {
         Method::Stations => {
             let (limit, slots) = (stations.limit(expected), stations.slots);
@@ -272,11 +315,39 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
             ))
         }
         Method::Kalman => method.planned(Kalman::new(system)),
+        Method::Iterative => {
+            let engine = MatrixFree::new(system, settings)?;
+            Planned { method: engine.method(), ..method.planned(engine) }
+        }
         _ => {
             let precision = Precision::new(chain);
             method.planned(Cholesky::new(system, precision)?)
         }
     })
+}
+
+/// The matrix-free engine's settings and cost, if one lane of a sweep takes `sweep_seconds` for each state.
+fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Settings, Cost) {
+    let (solver, states, rows) = (&job.solver, &system.timeline.states, job.series.rows.count() as f64);
+    let (unknowns, (flops, entries)) = ((system.size() * states.len()) as f64, dissection::estimate(system.size(), 1, reach));
+    let has_targets = |&state: &usize| !system.targets().span(states[state].1).is_empty();
+    let [all, wanted] = [distinct(system, 0..states.len()), distinct(system, (0..states.len()).filter(has_targets))].map(|found| found.0.len() as f64);
+    let affordable = |blocks: f64, seconds: f64| 8.0 * blocks * entries <= (solver.memory().bytes() / 4.0).min(2e9) && blocks * flops / SUPERNODAL_RATE <= seconds;
+    let settings = Settings {
+        seed: solver.seed,
+        loglik_se: matches!(job.task, Task::Likelihood | Task::Gradient(_)).then(|| solver.loglik_se.unwrap_or(0.4 * (unknowns / 1e4).sqrt().max(1.0))),
+        max_iterations: solver.max_cg_iterations,
+        all_blocks: affordable(all, 10.0) && entries * states.len() as f64 <= 5e8,
+        target_blocks: affordable(wanted, 60.0),
+    };
+    let crowded = rows > (system.size() * job.series.steps()) as f64;
+    let (iterations, lane, setup) = match crowded {
+        true => (5.0, 8.0 * entries / SPARSE_RATE * states.len() as f64, all * flops / SUPERNODAL_RATE),
+        false => (30.0, 2.0 * sweep_seconds * states.len() as f64 + 100.0 * rows * MOVE_TIME, 400.0 * rows * PAIR_TIME),
+    };
+    let lanes = if matches!(job.task, Task::Gradient(_) | Task::Kriging) { 100.0 } else { 24.0 };
+    let bytes = 8.0 * (45.0 * unknowns + if crowded { all * entries + 50.0 * unknowns } else { 0.0 } + 130.0 * rows);
+    (settings, Cost { method: Method::Iterative, seconds: setup + iterations * lanes * lane, bytes })
 }
 
 /// A bound on the condition number of M⁻¹K, from its rows.
@@ -301,17 +372,18 @@ pub fn for_kernel(family: Arc<dyn Stationary>, memory: usize, job: &Job) -> Resu
             job.passes() * (rows / 3.0 + targets) * rows * (rows / DENSE_RATE + 1.5 * PAIR_TIME);
         by_pairs.bytes += 8.0 * job.passes() * rows * rows;
     }
-    let rolling = Cost {
-        seconds: if job.task == Task::Rolling { by_stations.seconds / 50.0 } else { by_stations.seconds },
-        ..by_stations
-    };
-    let method = job.pick(&[rolling, by_pairs], "use model.family=spde")?;
+    let (count, rows) = (job.solver.neighbours as f64, series.rows.count() as f64);
+    let sets = if series.targets.count() > 0 { 9.0 * series.targets.count() as f64 } else { rows };
+    let seconds = job.passes() * sets * count * count * PAIR_TIME / 2.0;
+    let by_neighbours = Cost { method: Method::Neighbours, seconds, bytes: rows * (12.0 * count + 150.0) };
+    let method = job.pick(&[by_stations, by_pairs, by_neighbours], "set solver.likelihood=vecchia")?;
     Ok(match method {
         Method::Stations => {
             let (limit, slots) = (stations.limit(expected), stations.slots);
             let sites = slots.sites.iter().map(|&site| series.sites[site as usize]).collect();
             method.planned(Window::new(KernelSource::new(family, sites), series.clone(), slots, first, limit))
         }
+        Method::Neighbours => method.planned(Vecchia::new(family, series.clone(), job.solver.neighbours)),
         _ => method.planned(Dense::new(family, series.clone())),
     })
 }

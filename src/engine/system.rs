@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use faer::prelude::*;
 use rayon::prelude::*;
 
+use super::Stationary;
 use crate::data::Series;
 use crate::error::Result;
 use crate::fem::Probe;
@@ -17,6 +18,9 @@ use crate::parameters::Parameters;
 pub trait Dynamics: Send + Sync {
     /// The matrices at these parameters. Their patterns must not depend on the values.
     fn chain(&self, at: &Linearised<Parameters>) -> Linearised<Chain>;
+
+    /// A stationary covariance that is close to the chain's, to precondition with.
+    fn approximation(&self) -> Arc<dyn Stationary>;
 }
 
 /// Where the components of a state lie, and how the sites of a series read them.
@@ -36,7 +40,7 @@ pub struct System {
     pub stepper: Stepper,
     pub tangents: Vec<Chain>,
     /// AᵀA for each step, when every row has the same variance.
-    grams: OnceLock<Vec<Sparse>>,
+    grams: Vec<OnceLock<Sparse>>,
 }
 
 impl System {
@@ -48,7 +52,7 @@ impl System {
     ) -> Result<Self> {
         let chain = dynamics.chain(&Linearised::constant(at.clone())).value;
         let (timeline, symbolic) = (Timeline::new(&series.runs, chain.substeps), Symbolic::new(&chain));
-        let stepper = Stepper::new(chain, &symbolic)?;
+        let (stepper, grams) = (Stepper::new(chain, &symbolic)?, vec![OnceLock::new(); series.steps()]);
         Ok(Self {
             dynamics,
             network,
@@ -57,7 +61,7 @@ impl System {
             symbolic,
             stepper,
             tangents: Vec::new(),
-            grams: OnceLock::new(),
+            grams,
         })
     }
 
@@ -69,6 +73,10 @@ impl System {
 
     pub fn chain(&self) -> &Chain {
         &self.stepper.chain
+    }
+
+    pub fn approximation(&self) -> Arc<dyn Stationary> {
+        self.dynamics.approximation()
     }
 
     pub fn size(&self) -> usize {
@@ -101,10 +109,8 @@ impl System {
         if self.series.variances.is_some() {
             return out.add(1.0, &self.gram(step, |row| self.error_variance(row).powi(-power)));
         }
-        let grams = self
-            .grams
-            .get_or_init(|| (0..self.series.steps()).map(|step| self.gram(step, |_| 1.0)).collect());
-        out.add(self.chain().nugget.powi(-power), &grams[step]);
+        let gram = self.grams[step].get_or_init(|| self.gram(step, |_| 1.0));
+        out.add(self.chain().nugget.powi(-power), gram);
     }
 
     fn gram(&self, step: usize, weight: impl Fn(usize) -> f64) -> Sparse {

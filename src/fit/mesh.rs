@@ -54,7 +54,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                 &field,
                 1.0,
                 &specify::wishes(config, &frame),
-                config.keys.solver.resources().memory,
+                config.keys.solver.memory(),
             )?
         }
     };

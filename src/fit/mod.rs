@@ -95,12 +95,18 @@ impl<'a> Source<'a> {
         let mut pilot = specify::first(&problem)?;
         let findings = screen::run(&mut problem, &mut pilot)?;
         let (equation, guess) = pilot;
-        let mut model = problem.estimate(problem.checked(specify::for_field(&problem, equation, &guess)?)?, &guess, None)?;
+        let mut model = problem.estimate(
+            problem.checked(specify::for_field(&problem, equation, &guess)?)?,
+            &guess,
+            None,
+        )?;
         let field = model.specification.family().character(&model.report.parameters);
         if specify::has_moved(&problem, &guess, &field) {
             let revised = problem.checked(specify::for_field(&problem, equation, &field)?)?;
             if revised != model.specification {
-                problem.notes.push("the fit moved far from its start, so the discretisation was chosen again".into());
+                problem
+                    .notes
+                    .push("the fit moved far from its start, so the discretisation was chosen again".into());
                 model = problem.estimate(revised, &field, Some(&model.report))?;
             }
         }
@@ -237,7 +243,7 @@ impl<'a> Problem<'a> {
             series: self.series.clone(),
             at,
             task,
-            resources: self.config.keys.solver.resources(),
+            solver: self.config.keys.solver,
         })
     }
 
@@ -326,7 +332,7 @@ impl<'a> Problem<'a> {
             parameters: at.clone(),
             derived: Derived::new(family, at, record),
             model: specification.choices(),
-            engine: planned.choice.name().into(),
+            engine: planned.name.into(),
             method: planned.method.into(),
             observations: normal.count,
             steps: self.series.steps(),

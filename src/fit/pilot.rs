@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::covariance::Continuum;
 use crate::data::{Schedule, Series};
 use crate::engine::Accuracy;
-use crate::engine::plan::{Choice, Job, Resources, Task};
+use crate::engine::plan::{Job, Solver, Task};
 use crate::error::{Error, Result};
 use crate::family::{Character, Chart, Equation, Family};
 use crate::linalg::dense;
@@ -78,7 +78,9 @@ fn blocks(series: &Series) -> (Series, Vec<usize>) {
 
 impl<'a> Pilot<'a> {
     pub fn new(series: &Arc<Series>, residual: MatRef<'_, f64>, extent: f64, config: &'a Config) -> Self {
-        if series.network().is_some_and(|stations| stations <= FEW_STATIONS) || series.rows.count() <= FEW_ROWS {
+        if series.network().is_some_and(|stations| stations <= FEW_STATIONS)
+            || series.rows.count() <= FEW_ROWS
+        {
             return Self { series: series.clone(), residual: residual.to_owned(), extent, config };
         }
         let (part, rows) = blocks(series);
@@ -101,12 +103,11 @@ impl<'a> Pilot<'a> {
             given.get(name).is_some() && self.config.is_fixed(name) || super::is_unseen(name, &self.series)
         };
         let chart = Chart::new(family.coordinates(guess, self.extent), &given, is_fixed)?;
-        let resources = Resources { choice: Choice::Auto, ..self.config.keys.solver.resources() };
+        let solver = Solver { memory_gb: self.config.keys.solver.memory_gb, ..Solver::default() };
         let mut planned = family.engine(&Job {
             series: self.series.clone(),
             at: &chart.start,
-            task: Task::Gradient(Accuracy::Rough),
-            resources,
+            task: Task::Gradient(Accuracy::Rough), solver,
         })?;
         let mut surface = Surface {
             engine: planned.engine.as_mut(),

@@ -23,12 +23,20 @@ pub struct Findings {
 impl Findings {
     fn new(sample: &Sample, misses: &[f64]) -> Self {
         let mut histories = vec![Vec::new(); sample.record.places.len()];
-        sample.record.stamps.iter().zip(misses).for_each(|(stamp, &miss)| histories[stamp.site as usize].push(miss));
+        sample
+            .record
+            .stamps
+            .iter()
+            .zip(misses)
+            .for_each(|(stamp, &miss)| histories[stamp.site as usize].push(miss));
         let is_faulty = |history: &Vec<f64>| {
-            let spells = history.chunk_by(|a, b| a * b > 0.0).map(<[f64]>::len).filter(|&length| length >= SPELL);
+            let spells =
+                history.chunk_by(|a, b| a * b > 0.0).map(<[f64]>::len).filter(|&length| length >= SPELL);
             spells.sum::<usize>() as f64 > SHARE * history.len() as f64
         };
-        let faulty = (0..histories.len()).filter(|&place| is_faulty(&histories[place])).map(|place| sample.record.label(place));
+        let faulty = (0..histories.len())
+            .filter(|&place| is_faulty(&histories[place]))
+            .map(|place| sample.record.label(place));
         Self { outliers: misses.iter().filter(|&&miss| miss != 0.0).count(), faulty: faulty.collect() }
     }
 
@@ -37,7 +45,10 @@ impl Findings {
             Outliers::Downweight => "those readings were down-weighted",
             _ => "check them, or set model.outliers=downweight",
         };
-        let message = format!("for spells, {} read far from what the other stations predict: {remedy}", self.faulty.join(", "));
+        let message = format!(
+            "for spells, {} read far from what the other stations predict: {remedy}",
+            self.faulty.join(", ")
+        );
         report.warn((!self.faulty.is_empty()).then_some(Warning { check: "faulty_sensors", message }));
         (report.outliers, report.faulty_sensors) = (self.outliers, self.faulty);
     }
@@ -45,8 +56,13 @@ impl Findings {
 
 /// Screens the problem's data. Under `downweight`, the problem and the pilot's result take the verdicts in.
 pub fn run(problem: &mut Problem, pilot: &mut (Equation, Character)) -> Result<Findings> {
-    let (downweight, suits) = (problem.sample.outliers == Outliers::Downweight, Screen::suits(&problem.series));
-    require!(suits || !downweight, "model.outliers=downweight needs a fixed network of 3 to {} stations", Screen::MOST_STATIONS);
+    let (downweight, suits) =
+        (problem.sample.outliers == Outliers::Downweight, Screen::suits(&problem.series));
+    require!(
+        suits || !downweight,
+        "model.outliers=downweight needs a fixed network of 3 to {} stations",
+        Screen::MOST_STATIONS
+    );
     if !suits || problem.sample.outliers == Outliers::Ignore {
         return Ok(Findings::default());
     }
@@ -54,11 +70,13 @@ pub fn run(problem: &mut Problem, pilot: &mut (Equation, Character)) -> Result<F
     for round in 1..=ROUNDS {
         problem.config.monitor.say("screening for faulty sensors")?;
         let equation = robust.0.with_variance();
-        let parameters = Chart::new(equation.coordinates(&robust.1, problem.extent), &Default::default(), |_| true)?.start;
+        let parameters =
+            Chart::new(equation.coordinates(&robust.1, problem.extent), &Default::default(), |_| true)?.start;
         let screen = Screen { equation, parameters };
         let misses = screen.misses(&problem.sample)?;
         findings = Findings::new(&sample, &misses);
-        (sample.discounts, sample.screen) = (Some(misses.iter().map(|miss| miss * miss).collect()), Some(screen));
+        (sample.discounts, sample.screen) =
+            (Some(misses.iter().map(|miss| miss * miss).collect()), Some(screen));
         let settled = findings.faulty.is_empty() && (!downweight || findings.outliers == 0);
         if settled || round == ROUNDS || problem.config.is_fixed("all") {
             break;

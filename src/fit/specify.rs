@@ -54,7 +54,7 @@ fn equations(problem: &Problem) -> Result<Vec<Equation>> {
 /// The mesh that the configuration gives outright, on the plane.
 pub fn given_mesh(config: &Config, frame: &Frame) -> Result<Option<Arc<Mesh>>> {
     let grid = config.keys.mesh.grid.map(|Grid { x, y, nodes }| {
-        choose::check_size(nodes[0] as f64 * nodes[1] as f64, config.keys.solver.resources().memory)?;
+        choose::check_size(nodes[0] as f64 * nodes[1] as f64, config.keys.solver.memory())?;
         Mesh::grid(Bounds { low: [x[0], y[0]], high: [x[1], y[1]] }, nodes)
     });
     let Some(mesh) = grid.transpose()?.or_else(|| config.mesh.clone()) else { return Ok(None) };
@@ -89,7 +89,7 @@ pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Re
             field,
             equation.step,
             &wishes(config, frame),
-            config.keys.solver.resources().memory,
+            config.keys.solver.memory(),
         )?),
     };
     let region = choose::region(&places);

@@ -140,6 +140,33 @@ impl Stepper {
         });
     }
 
+    /// Σ E⁻ᵀ Aᵀ `weights`, as a source for a sweep: with weights C⁻¹y, these are the shocks' posterior means.
+    pub fn shocks_given<'a>(&'a self, timeline: &'a Timeline, rows: Readout, weights: MatRef<'_, f64>) -> impl FnMut(usize, &mut Panel) + use<'a> {
+        let adjoints = self.adjoints(timeline, rows, weights);
+        move |state, x| {
+            x.copy_from(&adjoints[state]);
+            self.colour(timeline.states[state].0, x);
+        }
+    }
+
+    /// The gradient of tr(wᵀ C w) for fixed weights w, where C is the observations' covariance.
+    pub fn quadratic_gradient(&self, timeline: &Timeline, rows: Readout, weights: MatRef<'_, f64>) -> Chain {
+        let (mut gradient, mut scratch) = (self.chain.zeros_like(), Vec::new());
+        let [mut field, mut shock] = [(); 2].map(|()| Panel::zeros(self.chain.size(), weights.ncols()));
+        for (adjoint, &(kind, _)) in self.adjoints(timeline, rows, weights).iter().zip(&timeline.states) {
+            shock.copy_from(adjoint);
+            self.colour_with_gradient(kind, adjoint, &mut shock, &mut scratch, &mut gradient);
+            if kind == Shock::Start {
+                field.copy_from(&shock);
+                continue;
+            }
+            gradient.behind.add_outer(2.0, adjoint, &field);
+            self.drive(&mut field, &mut shock);
+            gradient.ahead.add_outer(-2.0, adjoint, &field);
+        }
+        Chain { nugget: weights.squared_norm_l2(), ..gradient }
+    }
+
     /// Cov(B x, A x) `weights`, for the projectors A (`from`) and B (`to`).
     pub fn covariance_product(
         &self,
@@ -151,12 +178,7 @@ impl Stepper {
         const LANES: usize = 8;
         let mut product = Mat::zeros(to.schedule.count(), weights.ncols());
         product.par_col_chunks_mut(LANES).zip(weights.par_col_chunks(LANES)).for_each(|(out, weights)| {
-            let adjoints = self.adjoints(timeline, from, weights);
-            let shock = |state: usize, x: &mut Panel| {
-                x.copy_from(&adjoints[state]);
-                self.colour(timeline.states[state].0, x);
-            };
-            self.observe(timeline, shock, to, out);
+            self.observe(timeline, self.shocks_given(timeline, from, weights), to, out);
         });
         product
     }

@@ -73,6 +73,11 @@ impl Kernel {
         self.lags[0][8]
     }
 
+    /// How far the field drifts over a lag.
+    pub fn shift(&self, lag: usize) -> [f64; 2] {
+        [self.lags[lag][1], self.lags[lag][2]]
+    }
+
     /// The separation from the drifted position, and ρ².
     #[inline]
     fn separation(&self, later: &Site, earlier: &Site, lag: usize) -> (f64, f64, f64) {

@@ -3,7 +3,10 @@
 pub mod dense;
 pub mod dissection;
 mod dual;
+pub mod krylov;
 mod lu;
+pub mod nearest;
+pub mod packed;
 mod panel;
 mod sparse;
 mod supernodal;

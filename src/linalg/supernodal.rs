@@ -1,8 +1,8 @@
 //! faer's supernodal Cholesky factorisation under a given order, and a selected inverse on top of it.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-use faer::Conj;
+use faer::{Conj, Par};
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::prelude::*;
 use faer::sparse::linalg::cholesky::{simplicial, supernodal};
@@ -13,15 +13,17 @@ use super::dense;
 use crate::error::{Error, Result};
 
 /// A symbolic factorisation with room for the numbers, refilled at each [`Self::factorise`].
+/// Clones share the symbolic part.
+#[derive(Clone)]
 pub struct Supernodal {
-    order: Vec<usize>,
+    order: Arc<[usize]>,
     /// The permuted lower triangle, by columns.
-    starts: Vec<usize>,
-    rows: Vec<usize>,
+    starts: Arc<[usize]>,
+    rows: Arc<[usize]>,
     values: Vec<f64>,
     /// For each entry as the caller listed them, its place in `values`.
-    slots: Vec<usize>,
-    symbolic: supernodal::SymbolicSupernodalCholesky<usize>,
+    slots: Arc<[usize]>,
+    symbolic: Arc<supernodal::SymbolicSupernodalCholesky<usize>>,
     factor: Vec<f64>,
 }
 
@@ -56,7 +58,8 @@ impl Supernodal {
         )
         .map_err(failed)?;
         let (values, factor) = (vec![0.0; rows.len()], vec![0.0; symbolic.len_val()]);
-        Ok(Self { order, starts, rows, values, slots, symbolic, factor })
+        let [order, starts, rows, slots] = [order, starts, rows, slots].map(Arc::from);
+        Ok(Self { order, starts, rows, values, slots, symbolic: symbolic.into(), factor })
     }
 
     /// Factorises the matrix with these values at the analysed entries, and returns its log-determinant.
@@ -88,15 +91,30 @@ impl Supernodal {
         supernodal::SupernodalLltRef::new(&self.symbolic, &self.factor)
     }
 
-    /// x ← A⁻¹ x.
-    pub fn solve(&self, mut x: MatMut<'_, f64>) {
-        let mut staged = Mat::from_fn(x.nrows(), x.ncols(), |k, j| x[(self.order[k], j)]);
-        let par = if x.ncols() > 16 { dense::threads_for(self.factor.len()) } else { faer::Par::Seq };
-        let mut scratch = MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(x.ncols(), par));
-        self.llt().solve_in_place_with_conj(Conj::No, staged.as_mut(), par, MemStack::new(&mut scratch));
+    fn solve_scratch(&self, columns: usize) -> MemBuffer {
+        MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(columns, Par::Seq))
+    }
+
+    /// G⁻¹ x, where A = G Gᵀ and G is the factor with its rows in the original order.
+    pub fn solve_lower(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+        let mut staged = dense::rows(x, &self.order);
+        self.llt().l_solve_with_conj(Conj::No, staged.as_mut(), Par::Seq, MemStack::new(&mut self.solve_scratch(x.ncols())));
+        staged
+    }
+
+    /// G⁻ᵀ x.
+    pub fn solve_upper(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+        let (mut staged, mut solution) = (x.to_owned(), x.to_owned());
+        self.llt().l_transpose_solve_with_conj(Conj::No, staged.as_mut(), Par::Seq, MemStack::new(&mut self.solve_scratch(x.ncols())));
         for j in 0..x.ncols() {
-            self.order.iter().enumerate().for_each(|(k, &i)| x[(i, j)] = staged[(k, j)]);
+            self.order.iter().zip(staged.col_as_slice(j)).for_each(|(&i, &value)| solution[(i, j)] = value);
         }
+        solution
+    }
+
+    /// x ← A⁻¹ x.
+    pub fn solve(&self, x: MatMut<'_, f64>) {
+        x.par_col_chunks_mut(16).for_each(|mut x| x.copy_from(self.solve_upper(self.solve_lower(x.rb()).as_ref())));
     }
 
     /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops of the factorisation.

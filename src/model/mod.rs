@@ -16,7 +16,8 @@ pub use sample::Sample;
 pub use screen::Screen;
 pub use trend::Trend;
 
-use crate::config::{Config, Monitor, Solver};
+use crate::config::{Config, Monitor};
+use crate::engine::plan::Solver;
 use crate::covariance::Continuum;
 use crate::error::{Result, input};
 use crate::family::{Equation, Family};

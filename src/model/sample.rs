@@ -61,7 +61,7 @@ impl Sample {
         let (keys, mut transform) = (&config.keys, Self::transform_of(config)?);
         let trend_under = |transform: Transform| {
             let response: Vec<f64> = record.values.iter().map(|&value| transform.forward(value)).collect();
-            Trend::new(&keys.mean.terms, &record, &response, keys.solver.resources().memory)
+            Trend::new(&keys.mean.terms, &record, &response, keys.solver.memory())
         };
         if keys.model.transform == TransformName::BoxCox && keys.model.lambda.is_none() {
             transform = best_box_cox(&record, &trend_under(transform)?);
@@ -104,7 +104,14 @@ impl Sample {
 
     /// The same model of other rows, on the same plane and axis.
     pub fn of(&self, record: Record) -> Self {
-        Self { options: self.options.clone(), trend: self.trend.clone(), screen: self.screen.clone(), discounts: None, record, ..*self }
+        Self {
+            options: self.options.clone(),
+            trend: self.trend.clone(),
+            screen: self.screen.clone(),
+            discounts: None,
+            record,
+            ..*self
+        }
     }
 
     /// Some of the rows, with their discounts.

@@ -30,7 +30,12 @@ impl Screen {
     /// For each row, how far it is from its prediction if it is an outlier, and otherwise zero.
     pub fn misses(&self, sample: &Sample) -> Result<Vec<f64>> {
         let (series, columns) = (sample.of(sample.record.clone()).series()?, sample.columns());
-        engine::misses(Arc::new(Continuum::new(self.equation)), &self.parameters, series, columns.get(.., sample.trend.count()..))
+        engine::misses(
+            Arc::new(Continuum::new(self.equation)),
+            &self.parameters,
+            series,
+            columns.get(.., sample.trend.count()..),
+        )
     }
 }
 

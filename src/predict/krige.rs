@@ -63,7 +63,7 @@ impl<'a> Kriging<'a> {
             series: series.clone(),
             at: &self.model.report.parameters,
             task,
-            resources: self.model.solver.resources(),
+            solver: self.model.solver,
         }
     }
 

@@ -61,7 +61,7 @@ impl Model {
         require!(simulation.members >= 2, "a summary needs an ensemble: set --members, say to 200");
         let (resolved, count) = (self.resolve_simulation(simulation)?, simulation.members);
         let needed = 8.0 * resolved.record.stamps.len() as f64 * count as f64;
-        self.solver.resources().memory.check(
+        self.solver.memory().check(
             needed,
             "a summary of this ensemble",
             "ask for fewer members, points or steps",

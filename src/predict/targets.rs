@@ -210,7 +210,7 @@ impl Model {
                 total <= MOST_TARGETS,
                 "{total:.0} predictions are over the limit of {MOST_TARGETS}: ask for fewer points or steps"
             );
-            self.solver.resources().memory.check(
+            self.solver.memory().check(
                 300.0 * total,
                 &format!("a table of {total:.0} predictions"),
                 "ask for fewer points or steps",

@@ -60,7 +60,9 @@ impl Model {
         };
         let mut all = old.of(old.record.joined(new.record.clone()));
         // The old rows keep their verdicts, and the new ones are screened in the light of those just before.
-        if let Some((verdicts, earlier)) = all.select(recent).screened()?.discounts.zip(old.discounts.as_ref()) {
+        if let Some((verdicts, earlier)) =
+            all.select(recent).screened()?.discounts.zip(old.discounts.as_ref())
+        {
             let (mut earlier, skipped) = (earlier.iter(), all.record.stamps.len() - verdicts.len());
             let verdict = |(row, stamp): (usize, &Stamp)| match new.record.stamps.binary_search(stamp) {
                 Ok(_) => verdicts[row - skipped],

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::{Boundary, Discretisation, Scheme, Stabilisation};
-use crate::engine::Dynamics;
+use crate::covariance::Continuum;
+use crate::engine::{Dynamics, Stationary};
 use crate::family::Equation;
 use crate::family::noise::Noise;
 use crate::fem::{Element, Space};
@@ -198,5 +199,9 @@ pub struct WithStations {
 impl Dynamics for WithStations {
     fn chain(&self, at: &Linearised<Parameters>) -> Linearised<Chain> {
         at.build(|at, part| self.assembly.chain(at, self.stations, part))
+    }
+
+    fn approximation(&self) -> Arc<dyn Stationary> {
+        Arc::new(Continuum::new(self.assembly.equation.with_variance()))
     }
 }

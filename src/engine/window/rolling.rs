@@ -81,7 +81,9 @@ impl Belief {
     /// The covariance of readings of these cells, each with its extra error variance.
     pub fn covariance_of(&self, seen: &[(usize, f64)]) -> Mat<f64> {
         let places: Vec<usize> = seen.iter().map(|&(cell, _)| self.place(cell)).collect();
-        Mat::from_fn(seen.len(), seen.len(), |i, j| self.covariance[(places[i], places[j])] + if i == j { seen[i].1 } else { 0.0 })
+        Mat::from_fn(seen.len(), seen.len(), |i, j| {
+            self.covariance[(places[i], places[j])] + if i == j { seen[i].1 } else { 0.0 }
+        })
     }
 
     /// Conditions on the values of these cells, each with its extra error variance.
@@ -124,11 +126,7 @@ pub fn forecasts(
     for (run, padded) in series.runs.iter().zip(&layout.runs) {
         let advance = |belief: &mut Belief, step: usize, table: &mut Mat<f64>| {
             let elapsed = step - run.start;
-            belief.advance(
-                regressions.after(elapsed),
-                (padded.start + elapsed) * layout.stations,
-                table,
-            );
+            belief.advance(regressions.after(elapsed), (padded.start + elapsed) * layout.stations, table);
         };
         let mut belief = Belief::empty();
         for origin in run.clone() {

@@ -20,9 +20,15 @@ const ONGOING: f64 = 3.0;
 const SPAN: usize = 6;
 
 /// For each row, its miss if it was set aside, and otherwise zero.
-pub fn misses(family: Arc<dyn Stationary>, at: &Parameters, series: Arc<Series>, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
+pub fn misses(
+    family: Arc<dyn Stationary>,
+    at: &Parameters,
+    series: Arc<Series>,
+    residual: MatRef<'_, f64>,
+) -> Result<Vec<f64>> {
     let slots = series.slots();
-    let (m, sites) = (slots.sites.len(), slots.sites.iter().map(|&site| series.sites[site as usize]).collect());
+    let (m, sites) =
+        (slots.sites.len(), slots.sites.iter().map(|&site| series.sites[site as usize]).collect());
     let span = first_span(series.longest_run(), m, SPAN).min(SPAN);
     let mut window = Window::new(KernelSource::new(family, sites), series.clone(), slots, span, span);
     window.factorise(&Linearised::constant(at.clone()))?;
@@ -33,7 +39,8 @@ pub fn misses(family: Arc<dyn Stationary>, at: &Parameters, series: Arc<Series>,
         for (elapsed, rows) in run.clone().map(|step| series.rows.at(step)).enumerate() {
             belief.advance(regressions.after(elapsed), (padded.start + elapsed) * m, &mut table);
             let mut seen: Vec<_> = rows.clone().map(|row| (layout.rows[row], series.variance(row))).collect();
-            let innovations: Vec<f64> = rows.clone().map(|row| residual[(row, 0)] - table[(layout.rows[row], 0)]).collect();
+            let innovations: Vec<f64> =
+                rows.clone().map(|row| residual[(row, 0)] - table[(layout.rows[row], 0)]).collect();
             let precision = dense::inverse(belief.covariance_of(&seen).as_ref())?;
             let found = set_aside(precision, &innovations, |k| before[seen[k].0 % m]);
             for ((row, (cell, variance)), miss) in rows.clone().zip(&mut seen).zip(found) {
@@ -54,12 +61,15 @@ fn set_aside(mut precision: Mat<f64>, innovations: &[f64], before: impl Fn(usize
         let scores: Vec<f64> = (0..count).map(|k| pulls[(k, 0)] / precision[(k, k)].sqrt()).collect();
         // In a lively spell every reading is far out, and only those beyond the rest count.
         let liveliness = (quantile(scores.iter().map(|score| score.abs()).collect(), 0.75) / 1.15).max(1.0);
-        let excess = |k: usize| scores[k].abs() / liveliness / if before(k) * scores[k] > 0.0 { ONGOING } else { ONSET };
+        let excess = |k: usize| {
+            scores[k].abs() / liveliness / if before(k) * scores[k] > 0.0 { ONGOING } else { ONSET }
+        };
         let suspects = (0..count).filter(|&k| misses[k] == 0.0 && excess(k) > 1.0);
         let Some(worst) = suspects.max_by(|&a, &b| excess(a).total_cmp(&excess(b))) else { break };
         misses[worst] = pulls[(worst, 0)] / precision[(worst, worst)];
         // Adding the square of the miss to its variance changes the precision by rank one.
-        let (column, weight) = (precision.subcols(worst, 1).to_owned(), precision[(worst, worst)] + misses[worst].powi(-2));
+        let (column, weight) =
+            (precision.subcols(worst, 1).to_owned(), precision[(worst, worst)] + misses[worst].powi(-2));
         dense::add_product(precision.as_mut(), -weight.recip(), column.as_ref(), column.transpose());
     }
     misses

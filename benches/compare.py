@@ -1,0 +1,152 @@
+#!/usr/bin/env python3
+"""Times driftfield and the SciPy + CHOLMOD baseline on the same cores, and prints the ratios.
+
+Our time is that of the whole command, reading and set-up included. The baseline's is its own figure,
+which starts after its symbolic analysis. Name some rows to run only those.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from workloads import TRUTH, WORKLOADS
+
+ROOT = Path(__file__).resolve().parent.parent
+COMMAND = ROOT / "target/release/driftfield"
+SCRATCH = ROOT / "target/workloads"
+IRISH = ROOT / "examples/data"
+
+
+@dataclass
+class Run:
+    seconds: float
+    megabytes: float
+    result: dict[str, Any]
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g} s, {self.megabytes:.0f} MB"
+
+
+def timed(arguments: list[Any]) -> Run:
+    began = time.perf_counter()
+    with subprocess.Popen(list(map(str, arguments)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status != 0:
+        raise RuntimeError(f"failed: {' '.join(map(str, arguments))}")
+    return Run(time.perf_counter() - began, usage.ru_maxrss / 1024, json.loads(output))
+
+
+def best(*arguments: Any) -> Run:
+    """The fastest of up to five runs, or one run if it is long."""
+    runs = [timed([COMMAND, *arguments, "--json"])]
+    while len(runs) < 5 and sum(run.seconds for run in runs) < 4:
+        runs.append(timed([COMMAND, *arguments, "--json"]))
+    return min(runs, key=lambda run: run.seconds)
+
+
+def folder(name: str) -> Path:
+    return ROOT / "benches/peers/study" if name == "study" else WORKLOADS[name].write(SCRATCH / name)
+
+
+def ours(command: str, name: str, engine: str, *more: Any) -> Run:
+    case = folder(name)
+    return best(command, case / "data.csv", "--config", case / "model.toml", "--set", f"solver.engine={engine}", *more)
+
+
+def baseline(command: str, name: str) -> Run:
+    run = timed([sys.executable, ROOT / "benches/peers/cholmod_baseline.py", command, folder(name)])
+    return Run(run.result["seconds"], run.megabytes, run.result)
+
+
+def against(peer: Run, label: str, run: Run, target: float) -> None:
+    logliks = f"log-likelihood {run.result['loglik']:.4f} against {peer.result['loglik']:.4f}"
+    print(f"  {label}: {peer.seconds / run.seconds:.1f}x (target {target}x); {run} against {peer}; {logliks}")
+
+
+def race(command: str, name: str, target: float, engines: list[str]) -> Run:
+    """`auto` against the baseline, against each engine that can finish, and against one thread."""
+    peer, auto = baseline(command, name), ours(command, name, "auto")
+    against(peer, f"{command}, auto ({auto.result['engine']})", auto, target)
+    others = {engine: ours(command, name, engine).seconds for engine in engines}
+    listed = ", ".join(f"{engine} {seconds:.3g} s" for engine, seconds in others.items())
+    print(f"  auto over the best engine: {auto.seconds / min(others.values()):.2f} (target 1.5); {listed}")
+    print(f"  two threads over one: {ours(command, name, 'auto', '--threads', 1).seconds / auto.seconds:.2f}x")
+    return peer
+
+
+def study() -> None:
+    one = ours("loglik", "study", "cholesky")
+    against(min((baseline("loglik", "study") for _ in range(3)), key=lambda run: run.seconds), "loglik, cholesky", one, 1.5)
+    gradient = ours("loglik", "study", "cholesky", "--gradient")
+    print(f"  with the gradient: {gradient.seconds / one.seconds:.1f} likelihoods (target 4)")
+    peer = race("fit", "study", 20, ["sequential", "cholesky"])
+    exact, sampled = ours("fit", "study", "cholesky"), ours("fit", "study", "matrix-free")
+    against(peer, "fit, cholesky", exact, 5)
+    against(peer, "fit, matrix-free", sampled, 3)
+
+    def flat(values: dict[str, Any]) -> list[float]:
+        return [x for value in values.values() for x in (value if isinstance(value, list) else [value])]
+
+    columns = (flat(sampled.result["parameters"]), flat(exact.result["parameters"]), flat(exact.result["standard_errors"]))
+    gap = max(abs(a - b) / error for a, b, error in zip(*columns, strict=True))
+    print(f"  matrix-free estimates are within {gap:.2f} standard errors of the exact ones (target 0.25)")
+
+
+def errors() -> None:
+    """Whether the matrix-free standard error is honest, at the study's true parameters."""
+    truth = [word for name, value in TRUTH.items() for word in ("--set", f"parameters.{name}={value}")]
+    exact = ours("loglik", "study", "cholesky", *truth).result["loglik"]
+    results = [ours("loglik", "study", "matrix-free", *truth, "--seed", seed).result for seed in range(20)]
+    scores = [(result["loglik"] - exact) / result["loglik_se"] for result in results]
+    spread = (sum(score**2 for score in scores) / len(scores)) ** 0.5
+    print(f"  largest loglik_se {max(result['loglik_se'] for result in results):.2f} (target 0.5)")
+    print(f"  root mean square of error over loglik_se, 20 seeds: {spread:.2f} (1 is honest)")
+
+
+def irish() -> None:
+    data = [IRISH / "irish_wind_residuals.csv", "--stations", IRISH / "irish_stations.csv"]
+    whole, tenth = best("fit", *data), best("fit", *data, "--until", "1962-10-19")
+    print(f"  18 years: {whole} (target 500 MB), converged {whole.result['converged']}")
+    print(f"  over a tenth of them: {whole.seconds / tenth.seconds:.1f}x (target 12x)")
+    print(f"  two threads over one: {best('fit', *data, '--threads', 1).seconds / whole.seconds:.2f}x")
+
+
+def satellite() -> None:
+    against(baseline("loglik", "satellite"), "loglik, matrix-free", ours("loglik", "satellite", "matrix-free"), 8)
+
+
+def huge() -> None:
+    """Kriging with ten million unknowns: the mean and sd on a 317 x 317 grid at the last step."""
+    seconds = []
+    for name in ("huge-tenth", "huge"):
+        model, last = SCRATCH / f"{name}.json", WORKLOADS[name].steps - 1
+        fit = ours("fit", name, "matrix-free", "--fix", "all", "--out", model)
+        run = best("predict", model, "--grid", "317x317", "--from", 0, "--until", last, "--means-only", "--out", os.devnull)
+        print(f"  {last + 1} steps: likelihood {fit}; kriging {run} (target 8000 MB)")
+        seconds.append(run.seconds)
+    print(f"  ten times the steps: {seconds[1] / seconds[0]:.1f}x the time (target 12x)")
+
+
+ROWS: dict[str, Callable[[], object]] = {
+    "study": study,
+    "errors": errors,
+    "long": lambda: race("loglik", "long", 20, ["sequential", "cholesky"]),
+    "fine": lambda: race("loglik", "fine", 30, ["sequential", "matrix-free"]),
+    "dense": lambda: race("fit", "dense", 8, ["cholesky", "matrix-free"]),
+    "irish": irish,
+    "satellite": satellite,
+    "huge": huge,
+}
+
+if __name__ == "__main__":
+    for row in sys.argv[1:] or ROWS:
+        print(row, flush=True)
+        ROWS[row]()

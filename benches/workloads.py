@@ -1,0 +1,80 @@
+"""The benchmarks' data sets, simulated from the published model by the baseline's own matrices."""
+
+import json
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import splu
+
+sys.path.insert(0, str(Path(__file__).parent / "peers"))
+from cholmod_baseline import Case
+
+TRUTH = {"kappa": 0.5, "gamma": [2.0, 2.0], "c": 1.0, "tau": 1.0, "noise_sd": 0.1}
+START = {"kappa": 0.8, "gamma": [0.5, 0.5], "c": 2.0, "tau": 0.6, "noise_sd": 0.2}
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A square grid with unit cells, observed at scattered points."""
+
+    side: int
+    steps: int
+    sensors: int
+    missing: float = 0.0
+    moving: bool = False
+    fitted: bool = False
+
+    def configuration(self) -> str:
+        parameters = START if self.fitted else TRUTH
+        lines = [
+            f"[mesh]\ngrid = {{ x = [0, {self.side}], y = [0, {self.side}], nodes = [{self.side}, {self.side}] }}",
+            "[time]\nstep = 1.0",
+            '[model]\nalpha = 1\nalpha_s = 2\nscheme = "implicit-euler"\nsubsteps = 1',
+            'stabilisation = "streamline"\nboundary = "neumann"',
+            '[mean]\nterms = ["intercept"]\n[parameters]',
+        ]
+        return "\n".join(lines + [f"{name} = {json.dumps(value)}" for name, value in parameters.items()]) + "\n"
+
+    def write(self, folder: Path) -> Path:
+        """Writes model.toml and data.csv, unless an earlier run has."""
+        if (folder / "done").exists():
+            return folder
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "model.toml").write_text(self.configuration())
+        (folder / "data.csv").write_text("x,y,time,value\n1,1,0,0\n")
+        case, random = Case(folder), np.random.default_rng(1)
+        mesh = case.mesh
+        left, right, noise, _ = case.dynamics(TRUTH)
+        operator = (TRUTH["kappa"] ** 2 * mesh.mass + mesh.stiffness(np.eye(2))).tocsc()
+        # The noise precision is M⁻¹ K M⁻¹ K M⁻¹ over a constant, which its first entry gives.
+        plain = mesh.inv_mass @ mesh.power(operator, 2) @ mesh.inv_mass
+        scale = np.sqrt(plain.diagonal()[0] / noise.diagonal()[0])
+        smooth, advance = splu(operator).solve, splu(left.tocsc()).solve
+        state, tables, points = np.zeros(mesh.n), [], None
+        for step in range(-20, self.steps):
+            shock = scale * mesh.lumped * smooth(np.sqrt(mesh.lumped) * random.normal(size=mesh.n))
+            state = advance(right @ state + shock)
+            if step < 0:
+                continue
+            if points is None or self.moving:
+                points = random.uniform(0, self.side, (self.sensors, 2)).round(4)
+                projector = mesh.projector(points)
+            values = 1 + projector @ state + TRUTH["noise_sd"] * random.normal(size=self.sensors)
+            table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "time": step, "value": values.round(5)})
+            tables.append(table[random.uniform(size=self.sensors) >= self.missing])
+        pd.concat(tables).to_csv(folder / "data.csv", index=False)
+        (folder / "done").touch()
+        return folder
+
+
+WORKLOADS = {
+    "long": Workload(30, 365, 12, missing=0.05),
+    "fine": Workload(100, 20, 73),
+    "dense": Workload(40, 6, 53_333, fitted=True),
+    "satellite": Workload(60, 24, 53_333),
+    "huge": Workload(317, 100, 10_000, moving=True),
+    "huge-tenth": Workload(317, 10, 10_000, moving=True),
+}

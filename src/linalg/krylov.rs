@@ -1,0 +1,126 @@
+//! What can be learnt about a positive definite operator B from its products alone.
+
+use faer::prelude::*;
+
+use super::dot;
+use crate::error::{Error, Result};
+
+/// x ↦ B x, for a few columns at once.
+pub type Operator<'a> = &'a (dyn Fn(MatRef<'_, f64>) -> Mat<f64> + Sync);
+
+fn column_products(a: &Mat<f64>, b: &Mat<f64>) -> Vec<f64> {
+    (0..a.ncols()).map(|j| dot(a.col_as_slice(j), b.col_as_slice(j))).collect()
+}
+
+/// Replaces each entry x of column j by `f(j, x, the same entry of other)`.
+fn combine(x: &mut Mat<f64>, other: &Mat<f64>, f: impl Fn(usize, f64, f64) -> f64) {
+    for j in 0..x.ncols() {
+        x.col_as_slice_mut(j).iter_mut().zip(other.col_as_slice(j)).for_each(|(x, &other)| *x = f(j, *x, other));
+    }
+}
+
+/// B⁻¹ b by conjugate gradients, to this relative residual in every column, and the iterations taken.
+pub fn conjugate_gradients(operator: Operator, b: Mat<f64>, tolerance: f64, limit: usize) -> Result<(Mat<f64>, usize)> {
+    let (mut x, mut direction, mut residual) = (Mat::zeros(b.nrows(), b.ncols()), b.clone(), b);
+    let mut squares = column_products(&residual, &residual);
+    let goals: Vec<f64> = squares.iter().map(|square| square * tolerance * tolerance).collect();
+    for iteration in 0..=limit {
+        // A column that has converged stands still, so that it does not depend on the others.
+        let active: Vec<bool> = squares.iter().zip(&goals).map(|(square, goal)| square > goal).collect();
+        if squares.iter().any(|square| !square.is_finite()) {
+            break;
+        } else if !active.contains(&true) {
+            return Ok((x, iteration));
+        }
+        let product = operator(direction.as_ref());
+        let curvatures = column_products(&direction, &product);
+        let lengths: Vec<f64> = (0..x.ncols()).map(|j| if active[j] { squares[j] / curvatures[j] } else { 0.0 }).collect();
+        combine(&mut x, &direction, |j, x, direction| x + lengths[j] * direction);
+        combine(&mut residual, &product, |j, residual, product| residual - lengths[j] * product);
+        let before = std::mem::replace(&mut squares, column_products(&residual, &residual));
+        combine(&mut direction, &residual, |j, direction, residual| if active[j] { residual + squares[j] / before[j] * direction } else { 0.0 });
+    }
+    Err(Error::Numerical(format!(
+        "conjugate gradients did not converge in {limit} iterations: raise solver.max_cg_iterations, or use an exact solver.engine"
+    )))
+}
+
+/// The least and the greatest eigenvalue of the tridiagonal matrix with these (diagonal, entry above it) pairs.
+fn extremes(rows: &[(f64, f64)]) -> [f64; 2] {
+    let below = |shift: f64| {
+        let pivots = rows.iter().scan(1.0, |pivot: &mut f64, &(diagonal, above)| {
+            *pivot = diagonal - shift - above * above / *pivot;
+            Some(*pivot)
+        });
+        pivots.filter(|&pivot| pivot < 0.0).count()
+    };
+    let top = rows.iter().map(|row| row.0 + 2.0 * row.1).fold(0.0, f64::max) * 3.0;
+    [1, rows.len()].map(|rank| {
+        let halve = |[low, high]: [f64; 2], _| if below((low + high) / 2.0) >= rank { [low, (low + high) / 2.0] } else { [(low + high) / 2.0, high] };
+        (0..60).fold([0.0, top], halve)[1]
+    })
+}
+
+/// An interval that holds the spectrum: Lanczos's extreme Ritz values once they have settled, with a margin.
+pub fn spectrum(operator: Operator, mut vector: Mat<f64>) -> [f64; 2] {
+    vector /= vector.norm_l2();
+    let (mut previous, mut above, mut rows) = (Mat::zeros(vector.nrows(), 1), 0.0, Vec::new());
+    let mut history: Vec<[f64; 2]> = Vec::new();
+    loop {
+        let mut next = operator(vector.as_ref()) - Scale(above) * &previous;
+        let diagonal = column_products(&next, &vector)[0];
+        next -= Scale(diagonal) * &vector;
+        rows.push((diagonal, above));
+        above = next.norm_l2();
+        let [low, high] = extremes(&rows);
+        history.push([low, high]);
+        let [earlier_low, earlier_high] = history[(history.len() - 1) * 2 / 3];
+        let settled = history.len() >= 3 && earlier_low < 1.04 * low && 1.02 * earlier_high > high;
+        if settled || rows.len() >= 400 || above.is_nan() || above <= 1e-12 * high {
+            let margin = (0.25 * (high / low).ln()).clamp(0.01, 0.3);
+            return [low * (1.0 - margin), high * (1.0 + margin / 3.0)];
+        }
+        (previous, vector) = (vector, next / above);
+    }
+}
+
+/// The Chebyshev series of the logarithm on an interval, which is known in closed form.
+pub struct Logarithm {
+    interval: [f64; 2],
+    coefficients: Vec<f64>,
+}
+
+impl Logarithm {
+    /// The series of the lowest even degree that is within `tolerance` everywhere on the interval.
+    pub fn new(interval: [f64; 2], tolerance: f64) -> Self {
+        let [a, b] = interval.map(f64::sqrt);
+        let (ratio, mut coefficients) = ((b - a) / (b + a), vec![2.0 * ((a + b) / 2.0).ln()]);
+        let term = |k: usize| -2.0 * (-ratio).powi(k as i32) / k as f64;
+        while coefficients.len() < 20_000 && (coefficients.len() < 3 || term(coefficients.len()).abs() > tolerance * (1.0 - ratio)) {
+            coefficients.extend([term(coefficients.len()), term(coefficients.len() + 1)]);
+        }
+        Self { interval, coefficients }
+    }
+
+    /// zᵀ log(B) z for each column z. Products of T_k with itself and its neighbour give two degrees for each product with B.
+    pub fn quadratic_forms(&self, operator: Operator, probes: Mat<f64>) -> Vec<f64> {
+        let [low, high] = self.interval;
+        let mapped = |x: &Mat<f64>| {
+            let mut product = operator(x.as_ref());
+            combine(&mut product, x, |_, product, x| (2.0 * product - (high + low) * x) / (high - low));
+            product
+        };
+        let (mut current, mut previous) = (mapped(&probes), probes);
+        let (zeroth, first) = (column_products(&previous, &previous), column_products(&previous, &current));
+        let mut forms: Vec<f64> = zeroth.iter().map(|moment| self.coefficients[0] * moment).collect();
+        for (k, pair) in self.coefficients[1..].chunks(2).enumerate() {
+            if k > 0 {
+                combine(&mut previous, &mapped(&current), |_, previous, mapped| 2.0 * mapped - previous);
+                std::mem::swap(&mut previous, &mut current);
+            }
+            let (odd, even) = (column_products(&previous, &current), column_products(&current, &current));
+            (0..forms.len()).for_each(|j| forms[j] += pair[0] * (2.0 * odd[j] - first[j]) + pair[1] * (2.0 * even[j] - zeroth[j]));
+        }
+        forms
+    }
+}
