@@ -34,14 +34,13 @@ class Run:
 
 
 def timed(arguments: list[Any]) -> Run:
+    """Runs a command under GNU time, which gives its peak memory."""
     began = time.perf_counter()
-    with subprocess.Popen(list(map(str, arguments)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status != 0:
-        raise RuntimeError(f"failed: {' '.join(map(str, arguments))}")
-    return Run(time.perf_counter() - began, usage.ru_maxrss / 1024, json.loads(output))
+    done = subprocess.run(["time", "-f", "%M", *map(str, arguments)], capture_output=True, text=True, check=False)
+    seconds = time.perf_counter() - began
+    if done.returncode != 0:
+        raise RuntimeError(done.stderr)
+    return Run(seconds, int(done.stderr.split()[-1]) / 1024, json.loads(done.stdout))
 
 
 def best(*arguments: Any) -> Run:

@@ -219,7 +219,8 @@ impl Keys {
         for (key, value) in [
             ("mesh.max_edge", mesh.max_edge),
             ("mesh.margin", mesh.margin),
-            ("solver.memory_gb", solver.memory_gb), ("solver.loglik_se", solver.loglik_se),
+            ("solver.memory_gb", solver.memory_gb),
+            ("solver.loglik_se", solver.loglik_se),
         ] {
             require!(
                 value.is_none_or(|value| value > 0.0 && value.is_finite()),

@@ -40,6 +40,8 @@ mod parameters;
 mod plot;
 mod predict;
 mod spde;
+#[cfg(test)]
+mod tests;
 mod validate;
 
 pub use config::Config;

@@ -1,7 +1,7 @@
 //! Observations on a plane and on a regular axis of steps, sorted for the engines.
 
-use std::collections::HashMap;
-
+use foldhash::{HashMap, HashMapExt};
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::clock::Clock;
@@ -156,7 +156,7 @@ impl Record {
             return self;
         }
         let mut order: Vec<usize> = (0..self.stamps.len()).collect();
-        order.sort_by_key(|&row| self.stamps[row]);
+        order.par_sort_by_key(|&row| self.stamps[row]);
         self.pick(&order)
     }
 

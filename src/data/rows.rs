@@ -1,7 +1,6 @@
 //! Making sense of a table: which columns are the places, the times and the values, long or wide.
 
-use std::collections::HashMap;
-
+use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
 use super::frame::Axes;

@@ -37,6 +37,12 @@ impl Text {
         self.ends.push(self.buffer.len());
     }
 
+    /// Whether any cell has this character.
+    pub fn holds(&self, character: char) -> bool {
+        self.buffer.contains(character)
+    }
+
+    #[inline]
     pub fn get(&self, row: usize) -> &str {
         &self.buffer[if row == 0 { 0 } else { self.ends[row - 1] }..self.ends[row]]
     }
@@ -182,8 +188,10 @@ impl Table {
         let number = match &self.columns[column].1 {
             Column::Numbers(numbers) if numbers[row].is_nan() => return Ok(None),
             Column::Numbers(numbers) => Some(numbers[row]),
-            Column::Text(text) if is_missing(text.get(row)) => return Ok(None),
-            Column::Text(text) => self.parse(text.get(row)),
+            Column::Text(text) => match self.parse(text.get(row)).filter(|number| !number.is_nan()) {
+                None if is_missing(text.get(row)) => return Ok(None),
+                parsed => parsed,
+            },
         };
         match number {
             Some(number) if number.abs() < 1e100 => Ok(Some(number)),

@@ -313,7 +313,8 @@ impl Engine for Kalman {
             .plus(self.through_colour(Shock::Start, &sums[0]))
             .plus(self.through_colour(Shock::Noise, &sums[1]));
 
-        let quadratic = stepper.quadratic_gradient(timeline, self.system.rows(), self.solve(residual)?.as_ref());
+        let quadratic =
+            stepper.quadratic_gradient(timeline, self.system.rows(), self.solve(residual)?.as_ref());
         let parts = self.system.slopes(0.5, &quadratic).into_iter().zip(self.system.slopes(-0.5, &gradient));
         Ok(parts.map(|(quadratic, trace)| quadratic + trace).collect())
     }

@@ -8,9 +8,9 @@ mod cholesky;
 mod dense;
 mod kalman;
 mod matrix_free;
-mod vecchia;
 pub mod plan;
 mod system;
+mod vecchia;
 mod window;
 
 use faer::prelude::*;
@@ -22,6 +22,14 @@ use crate::error::Result;
 use crate::kernel::Kernel;
 use crate::linalg::{self, Linearised};
 use crate::parameters::Parameters;
+
+/// The engines by name, so that tests can run one that the plan would not pick.
+#[cfg(test)]
+pub mod each {
+    pub use super::matrix_free::{MatrixFree, Settings};
+    pub use super::window::{ChainSource, KernelSource, Window};
+    pub use super::{cholesky::Cholesky, dense::Dense, kalman::Kalman, vecchia::Vecchia};
+}
 
 /// A family whose covariance depends on the separation in space and time alone.
 pub trait Stationary: Send + Sync {

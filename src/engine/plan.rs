@@ -145,7 +145,9 @@ impl Method {
             Choice::Sequential => matches!(self, Self::Stations | Self::Kalman),
             Choice::MatrixFree => self == Self::Iterative,
         };
-        by_engine && solver.likelihood != if self == Self::Neighbours { Likelihood::Exact } else { Likelihood::Vecchia }
+        by_engine
+            && solver.likelihood
+                != if self == Self::Neighbours { Likelihood::Exact } else { Likelihood::Vecchia }
     }
 
     fn is_exact(self) -> bool {
@@ -230,7 +232,8 @@ impl Stations<'_> {
         let moves = 3.0 * window.powi(2) + 10.0 * blocks * loose.powi(2);
         Cost {
             method: Method::Stations,
-            seconds: self.job.passes() * (window * cell_seconds + dense / DENSE_RATE + moves * MOVE_TIME) / origins,
+            seconds: self.job.passes() * (window * cell_seconds + dense / DENSE_RATE + moves * MOVE_TIME)
+                / origins,
             bytes: 8.0
                 * (window * (2.0 * self.state + 5.0 * window + 10.0 * m)
                     + 4.0 * blocks * loose.powi(2)
@@ -241,10 +244,8 @@ impl Stations<'_> {
     /// The longest window that fits in memory and factorises in a minute or so.
     fn limit(&self, least: usize) -> usize {
         let memory = self.job.solver.memory().bytes();
-        let fits = |&span: &usize| {
-            span * self.slots.sites.len() <= 16_000
-                && self.cost(span, 0.0).bytes <= memory
-        };
+        let fits =
+            |&span: &usize| span * self.slots.sites.len() <= 16_000 && self.cost(span, 0.0).bytes <= memory;
         let longer = std::iter::successors(Some(least), |span| Some(span + span.div_ceil(8)));
         longer
             .take_while(|span| *span < 2 * self.job.series.longest_run() && fits(span))
@@ -302,7 +303,8 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
 
     let (settings, by_iteration) = iterative(&system, job, reach, transition + noise * smoothing / 2.0);
     let costs = [by_stations, by_kalman, by_cholesky, by_iteration];
-    let method = job.pick(&costs, "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer model.substeps")?;
+    let method =
+        job.pick(&costs, "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer model.substeps")?;
     Ok(match method {
         Method::Stations => {
             let (limit, slots) = (stations.limit(expected), stations.slots);
@@ -329,13 +331,20 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
 /// The matrix-free engine's settings and cost, if one lane of a sweep takes `sweep_seconds` for each state.
 fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Settings, Cost) {
     let (solver, states, rows) = (&job.solver, &system.timeline.states, job.series.rows.count() as f64);
-    let (unknowns, (flops, entries)) = ((system.size() * states.len()) as f64, dissection::estimate(system.size(), 1, reach));
+    let (unknowns, (flops, entries)) =
+        ((system.size() * states.len()) as f64, dissection::estimate(system.size(), 1, reach));
     let has_targets = |&state: &usize| !system.targets().span(states[state].1).is_empty();
-    let [all, wanted] = [distinct(system, 0..states.len()), distinct(system, (0..states.len()).filter(has_targets))].map(|found| found.0.len() as f64);
-    let affordable = |blocks: f64, seconds: f64| 8.0 * blocks * entries <= (solver.memory().bytes() / 4.0).min(2e9) && blocks * flops / SUPERNODAL_RATE <= seconds;
+    let [all, wanted] =
+        [distinct(system, 0..states.len()), distinct(system, (0..states.len()).filter(has_targets))]
+            .map(|found| found.0.len() as f64);
+    let affordable = |blocks: f64, seconds: f64| {
+        8.0 * blocks * entries <= (solver.memory().bytes() / 4.0).min(2e9)
+            && blocks * flops / SUPERNODAL_RATE <= seconds
+    };
     let settings = Settings {
         seed: solver.seed,
-        loglik_se: matches!(job.task, Task::Likelihood | Task::Gradient(_)).then(|| solver.loglik_se.unwrap_or(0.4 * (unknowns / 1e4).sqrt().max(1.0))),
+        loglik_se: matches!(job.task, Task::Likelihood | Task::Gradient(_))
+            .then(|| solver.loglik_se.unwrap_or(0.4 * (unknowns / 1e4).sqrt().max(1.0))),
         max_iterations: solver.max_cg_iterations,
         all_blocks: affordable(all, 10.0) && entries * states.len() as f64 <= 5e8,
         target_blocks: affordable(wanted, 60.0),
@@ -343,10 +352,15 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
     let crowded = rows > (system.size() * job.series.steps()) as f64;
     let (iterations, lane, setup) = match crowded {
         true => (5.0, 8.0 * entries / SPARSE_RATE * states.len() as f64, all * flops / SUPERNODAL_RATE),
-        false => (30.0, 2.0 * sweep_seconds * states.len() as f64 + 100.0 * rows * MOVE_TIME, 400.0 * rows * PAIR_TIME),
+        false => (
+            30.0,
+            2.0 * sweep_seconds * states.len() as f64 + 100.0 * rows * MOVE_TIME,
+            400.0 * rows * PAIR_TIME,
+        ),
     };
     let lanes = if matches!(job.task, Task::Gradient(_) | Task::Kriging) { 100.0 } else { 24.0 };
-    let bytes = 8.0 * (45.0 * unknowns + if crowded { all * entries + 50.0 * unknowns } else { 0.0 } + 130.0 * rows);
+    let bytes =
+        8.0 * (45.0 * unknowns + if crowded { all * entries + 50.0 * unknowns } else { 0.0 } + 130.0 * rows);
     (settings, Cost { method: Method::Iterative, seconds: setup + iterations * lanes * lane, bytes })
 }
 

@@ -53,16 +53,7 @@ impl System {
         let chain = dynamics.chain(&Linearised::constant(at.clone())).value;
         let (timeline, symbolic) = (Timeline::new(&series.runs, chain.substeps), Symbolic::new(&chain));
         let (stepper, grams) = (Stepper::new(chain, &symbolic)?, vec![OnceLock::new(); series.steps()]);
-        Ok(Self {
-            dynamics,
-            network,
-            series,
-            timeline,
-            symbolic,
-            stepper,
-            tangents: Vec::new(),
-            grams,
-        })
+        Ok(Self { dynamics, network, series, timeline, symbolic, stepper, tangents: Vec::new(), grams })
     }
 
     pub fn set(&mut self, at: &Linearised<Parameters>) -> Result<()> {

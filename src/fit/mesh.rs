@@ -49,13 +49,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         }
         None => {
             let field = Character::at_rest(choose::region(&places).diagonal() / 2.0);
-            choose::mesh(
-                &places,
-                &field,
-                1.0,
-                &specify::wishes(config, &frame),
-                config.keys.solver.memory(),
-            )?
+            choose::mesh(&places, &field, 1.0, &specify::wishes(config, &frame), config.keys.solver.memory())?
         }
     };
     mesh.moved(|node| frame.unproject(node))

@@ -239,12 +239,7 @@ impl<'a> Problem<'a> {
     }
 
     fn plan(&self, family: &dyn Family, at: &Parameters, task: Task) -> Result<Planned> {
-        family.engine(&Job {
-            series: self.series.clone(),
-            at,
-            task,
-            solver: self.config.keys.solver,
-        })
+        family.engine(&Job { series: self.series.clone(), at, task, solver: self.config.keys.solver })
     }
 
     /// Maximises from `guess`, or from where an earlier fit ended.
@@ -312,7 +307,7 @@ impl<'a> Problem<'a> {
             exact_from: None,
             sample,
             monitor,
-            quantiles: Vec::new(),
+            columns: Default::default(),
         })
     }
 

@@ -107,7 +107,8 @@ impl<'a> Pilot<'a> {
         let mut planned = family.engine(&Job {
             series: self.series.clone(),
             at: &chart.start,
-            task: Task::Gradient(Accuracy::Rough), solver,
+            task: Task::Gradient(Accuracy::Rough),
+            solver,
         })?;
         let mut surface = Surface {
             engine: planned.engine.as_mut(),

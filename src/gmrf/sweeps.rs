@@ -141,7 +141,12 @@ impl Stepper {
     }
 
     /// Σ E⁻ᵀ Aᵀ `weights`, as a source for a sweep: with weights C⁻¹y, these are the shocks' posterior means.
-    pub fn shocks_given<'a>(&'a self, timeline: &'a Timeline, rows: Readout, weights: MatRef<'_, f64>) -> impl FnMut(usize, &mut Panel) + use<'a> {
+    pub fn shocks_given<'a>(
+        &'a self,
+        timeline: &'a Timeline,
+        rows: Readout,
+        weights: MatRef<'_, f64>,
+    ) -> impl FnMut(usize, &mut Panel) + use<'a> {
         let adjoints = self.adjoints(timeline, rows, weights);
         move |state, x| {
             x.copy_from(&adjoints[state]);

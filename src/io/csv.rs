@@ -43,7 +43,8 @@ pub fn parse(source: &str, text: &str) -> Result<Table> {
         !text.bytes().take(4096).any(|byte| byte == 0),
         "{source}: this is not a text file: give CSV, xlsx or NetCDF"
     );
-    if let Some(line) = text.split(['\n', '\r']).position(|line| line.len() > LONGEST_LINE) {
+    let newline = if text.contains('\n') { b'\n' } else { b'\r' };
+    if let Some(line) = text.split(newline as char).position(|line| line.len() > LONGEST_LINE) {
         return Err(input!(
             "{source}, row {}: the line is over {} MB long: check that this is a table",
             line + 1,
@@ -65,13 +66,12 @@ pub fn parse(source: &str, text: &str) -> Result<Table> {
     let (mut reader, mut record, mut builder) =
         (reader(text, delimiter), csv::StringRecord::new(), Builder::new(source));
     let (mut line, mut counted, bytes) = (1, 0, text.as_bytes());
-    let newline = if text.contains('\n') { b'\n' } else { b'\r' };
     while reader.read_record(&mut record).map_err(|cause| input!("{source}: {cause}"))? {
         let mut start = record.position().map_or(counted, |position| position.byte() as usize);
         start += bytes[start..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
         (line, counted) =
             (line + bytes[counted..start].iter().filter(|&&byte| byte == newline).count(), start);
-        builder.push(line, record.iter().map(restored))?;
+        builder.push(line, &record.iter().map(restored).collect::<Vec<_>>())?;
     }
     builder.finish()
 }
@@ -83,7 +83,8 @@ fn is_formula(cell: &str) -> bool {
 
 /// A cell without its padding, and without the apostrophe that [`write`] puts before a formula.
 fn restored(cell: &str) -> &str {
-    let cell = cell.trim();
+    let padded = |byte: Option<u8>| byte.is_some_and(|byte| !byte.is_ascii_graphic());
+    let cell = if padded(cell.bytes().next()) || padded(cell.bytes().last()) { cell.trim() } else { cell };
     cell.strip_prefix('\'').filter(|rest| is_formula(rest)).unwrap_or(cell)
 }
 

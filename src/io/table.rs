@@ -76,7 +76,8 @@ impl Builder {
         Self { table: Table::new(source), pending: Some(Vec::new()), names: Vec::new(), columns: Vec::new() }
     }
 
-    pub fn push<'a>(&mut self, line: usize, cells: impl Iterator<Item = &'a str> + Clone) -> Result<()> {
+    pub fn push(&mut self, line: usize, cells: &[&str]) -> Result<()> {
+        let cells = cells.iter().copied();
         let remark = cells.clone().next().is_some_and(|first| first.starts_with('#'))
             && !cells.clone().skip(1).any(is_datum);
         if cells.clone().all(str::is_empty) || remark && self.pending.is_none() {
@@ -139,9 +140,9 @@ impl Builder {
                 "{source}: {header} rows above the header and {units} rows of units below it were left out"
             ));
         }
-        rows[header + 1 + units..]
-            .iter()
-            .try_for_each(|(line, cells)| self.push(*line, cells.iter().map(String::as_str)))
+        rows[header + 1 + units..].iter().try_for_each(|(line, cells)| {
+            self.push(*line, &cells.iter().map(String::as_str).collect::<Vec<_>>())
+        })
     }
 
     pub fn finish(mut self) -> Result<Table> {
@@ -152,7 +153,10 @@ impl Builder {
         let is_number =
             |cell: &str, mark: char| cell.contains(mark) && cell.replace(',', ".").parse::<f64>().is_ok();
         let marked = |mark: char| {
-            self.columns.iter().any(|column| (0..rows).any(|row| is_number(column.get(row), mark)))
+            self.columns
+                .iter()
+                .filter(|column| column.holds(mark))
+                .any(|column| (0..rows).any(|row| is_number(column.get(row), mark)))
         };
         table.decimal_comma = marked(',') && !marked('.');
         let first_is_time = rows > 0 && time::is_time(self.columns[0].get(0));

@@ -15,12 +15,20 @@ fn column_products(a: &Mat<f64>, b: &Mat<f64>) -> Vec<f64> {
 /// Replaces each entry x of column j by `f(j, x, the same entry of other)`.
 fn combine(x: &mut Mat<f64>, other: &Mat<f64>, f: impl Fn(usize, f64, f64) -> f64) {
     for j in 0..x.ncols() {
-        x.col_as_slice_mut(j).iter_mut().zip(other.col_as_slice(j)).for_each(|(x, &other)| *x = f(j, *x, other));
+        x.col_as_slice_mut(j)
+            .iter_mut()
+            .zip(other.col_as_slice(j))
+            .for_each(|(x, &other)| *x = f(j, *x, other));
     }
 }
 
 /// B⁻¹ b by conjugate gradients, to this relative residual in every column, and the iterations taken.
-pub fn conjugate_gradients(operator: Operator, b: Mat<f64>, tolerance: f64, limit: usize) -> Result<(Mat<f64>, usize)> {
+pub fn conjugate_gradients(
+    operator: Operator,
+    b: Mat<f64>,
+    tolerance: f64,
+    limit: usize,
+) -> Result<(Mat<f64>, usize)> {
     let (mut x, mut direction, mut residual) = (Mat::zeros(b.nrows(), b.ncols()), b.clone(), b);
     let mut squares = column_products(&residual, &residual);
     let goals: Vec<f64> = squares.iter().map(|square| square * tolerance * tolerance).collect();
@@ -34,11 +42,14 @@ pub fn conjugate_gradients(operator: Operator, b: Mat<f64>, tolerance: f64, limi
         }
         let product = operator(direction.as_ref());
         let curvatures = column_products(&direction, &product);
-        let lengths: Vec<f64> = (0..x.ncols()).map(|j| if active[j] { squares[j] / curvatures[j] } else { 0.0 }).collect();
+        let lengths: Vec<f64> =
+            (0..x.ncols()).map(|j| if active[j] { squares[j] / curvatures[j] } else { 0.0 }).collect();
         combine(&mut x, &direction, |j, x, direction| x + lengths[j] * direction);
         combine(&mut residual, &product, |j, residual, product| residual - lengths[j] * product);
         let before = std::mem::replace(&mut squares, column_products(&residual, &residual));
-        combine(&mut direction, &residual, |j, direction, residual| if active[j] { residual + squares[j] / before[j] * direction } else { 0.0 });
+        combine(&mut direction, &residual, |j, direction, residual| {
+            if active[j] { residual + squares[j] / before[j] * direction } else { 0.0 }
+        });
     }
     Err(Error::Numerical(format!(
         "conjugate gradients did not converge in {limit} iterations: raise solver.max_cg_iterations, or use an exact solver.engine"
@@ -56,7 +67,13 @@ fn extremes(rows: &[(f64, f64)]) -> [f64; 2] {
     };
     let top = rows.iter().map(|row| row.0 + 2.0 * row.1).fold(0.0, f64::max) * 3.0;
     [1, rows.len()].map(|rank| {
-        let halve = |[low, high]: [f64; 2], _| if below((low + high) / 2.0) >= rank { [low, (low + high) / 2.0] } else { [(low + high) / 2.0, high] };
+        let halve = |[low, high]: [f64; 2], _| {
+            if below((low + high) / 2.0) >= rank {
+                [low, (low + high) / 2.0]
+            } else {
+                [(low + high) / 2.0, high]
+            }
+        };
         (0..60).fold([0.0, top], halve)[1]
     })
 }
@@ -96,7 +113,9 @@ impl Logarithm {
         let [a, b] = interval.map(f64::sqrt);
         let (ratio, mut coefficients) = ((b - a) / (b + a), vec![2.0 * ((a + b) / 2.0).ln()]);
         let term = |k: usize| -2.0 * (-ratio).powi(k as i32) / k as f64;
-        while coefficients.len() < 20_000 && (coefficients.len() < 3 || term(coefficients.len()).abs() > tolerance * (1.0 - ratio)) {
+        while coefficients.len() < 20_000
+            && (coefficients.len() < 3 || term(coefficients.len()).abs() > tolerance * (1.0 - ratio))
+        {
             coefficients.extend([term(coefficients.len()), term(coefficients.len() + 1)]);
         }
         Self { interval, coefficients }
@@ -119,7 +138,9 @@ impl Logarithm {
                 std::mem::swap(&mut previous, &mut current);
             }
             let (odd, even) = (column_products(&previous, &current), column_products(&current, &current));
-            (0..forms.len()).for_each(|j| forms[j] += pair[0] * (2.0 * odd[j] - first[j]) + pair[1] * (2.0 * even[j] - zeroth[j]));
+            (0..forms.len()).for_each(|j| {
+                forms[j] += pair[0] * (2.0 * odd[j] - first[j]) + pair[1] * (2.0 * even[j] - zeroth[j])
+            });
         }
         forms
     }

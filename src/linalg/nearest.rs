@@ -18,18 +18,23 @@ impl Tree {
     pub fn new(points: impl Iterator<Item = ([f64; 2], u64, u32)>) -> Self {
         fn build(nodes: &mut [Node]) -> u64 {
             let spread = |axis: usize| {
-                let (low, high) = nodes.iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), node| (low.min(node.point[axis]), high.max(node.point[axis])));
+                let (low, high) =
+                    nodes.iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), node| {
+                        (low.min(node.point[axis]), high.max(node.point[axis]))
+                    });
                 high - low
             };
             if nodes.is_empty() {
                 return u64::MAX;
             }
             let axis = usize::from(spread(1) > spread(0));
-            let (before, middle, after) = nodes.select_nth_unstable_by(nodes.len() / 2, |a, b| a.point[axis].total_cmp(&b.point[axis]));
+            let (before, middle, after) =
+                nodes.select_nth_unstable_by(nodes.len() / 2, |a, b| a.point[axis].total_cmp(&b.point[axis]));
             (middle.axis, middle.lowest) = (axis as u8, middle.rank.min(build(before)).min(build(after)));
             middle.lowest
         }
-        let mut nodes: Vec<Node> = points.map(|(point, rank, label)| Node { point, rank, label, axis: 0, lowest: 0 }).collect();
+        let mut nodes: Vec<Node> =
+            points.map(|(point, rank, label)| Node { point, rank, label, axis: 0, lowest: 0 }).collect();
         build(&mut nodes);
         Self(nodes)
     }
@@ -65,7 +70,8 @@ impl Search {
             self.found.insert(self.found.partition_point(|&other| other < candidate), candidate);
             self.found.truncate(self.count);
         }
-        let (across, sides) = (offsets[node.axis as usize], [&nodes[..nodes.len() / 2], &nodes[nodes.len() / 2 + 1..]]);
+        let (across, sides) =
+            (offsets[node.axis as usize], [&nodes[..nodes.len() / 2], &nodes[nodes.len() / 2 + 1..]]);
         self.visit(sides[usize::from(across > 0.0)]);
         if self.reaches((across * across) as f32) {
             self.visit(sides[usize::from(across <= 0.0)]);

@@ -14,7 +14,9 @@ pub struct Packed {
 #[inline]
 fn dot(a: &[f64], b: &[f64]) -> f64 {
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
-    let sums = a.iter().zip(b).fold([0.0; 4], |s, (a, b)| [s[0] + a[0] * b[0], s[1] + a[1] * b[1], s[2] + a[2] * b[2], s[3] + a[3] * b[3]]);
+    let sums = a.iter().zip(b).fold([0.0; 4], |s, (a, b)| {
+        [s[0] + a[0] * b[0], s[1] + a[1] * b[1], s[2] + a[2] * b[2], s[3] + a[3] * b[3]]
+    });
     (sums[0] + sums[2]) + (sums[1] + sums[3]) + super::dot(a_rest, b_rest)
 }
 

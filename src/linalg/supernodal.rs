@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex};
 
-use faer::{Conj, Par};
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::prelude::*;
 use faer::sparse::linalg::cholesky::{simplicial, supernodal};
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
+use faer::{Conj, Par};
 use rayon::prelude::*;
 
 use super::dense;
@@ -34,23 +34,19 @@ impl Supernodal {
         let mut stage = vec![0; n];
         order.iter().enumerate().for_each(|(k, &i)| stage[i] = k);
         let staged = entries.map(|(i, j)| (stage[i].max(stage[j]), stage[i].min(stage[j])));
-        let (starts, rows, slots) = compress(n, staged);
+        let Compressed { lower: [starts, rows], upper, slots } = compress(n, staged);
 
         let failed = |cause| Error::Numerical(format!("the symbolic factorisation failed: {cause}"));
-        let upper = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &rows)
-            .transpose()
-            .to_col_major()
-            .map_err(failed)?;
+        let upper = SymbolicSparseColMatRef::new_unsorted_checked(n, n, &upper[0], None, &upper[1]);
         let mut scratch = MemBuffer::new(StackReq::any_of(&[
             simplicial::prefactorize_symbolic_cholesky_scratch::<usize>(n, rows.len()),
             supernodal::factorize_supernodal_symbolic_cholesky_scratch::<usize>(n),
         ]));
         let stack = MemStack::new(&mut scratch);
         let (mut parents, mut counts) = (vec![0; n], vec![0; n]);
-        let tree =
-            simplicial::prefactorize_symbolic_cholesky(&mut parents, &mut counts, upper.as_ref(), stack);
+        let tree = simplicial::prefactorize_symbolic_cholesky(&mut parents, &mut counts, upper, stack);
         let symbolic = supernodal::factorize_supernodal_symbolic_cholesky(
-            upper.as_ref(),
+            upper,
             tree,
             &counts,
             stack,
@@ -98,14 +94,24 @@ impl Supernodal {
     /// G⁻¹ x, where A = G Gᵀ and G is the factor with its rows in the original order.
     pub fn solve_lower(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let mut staged = dense::rows(x, &self.order);
-        self.llt().l_solve_with_conj(Conj::No, staged.as_mut(), Par::Seq, MemStack::new(&mut self.solve_scratch(x.ncols())));
+        self.llt().l_solve_with_conj(
+            Conj::No,
+            staged.as_mut(),
+            Par::Seq,
+            MemStack::new(&mut self.solve_scratch(x.ncols())),
+        );
         staged
     }
 
     /// G⁻ᵀ x.
     pub fn solve_upper(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let (mut staged, mut solution) = (x.to_owned(), x.to_owned());
-        self.llt().l_transpose_solve_with_conj(Conj::No, staged.as_mut(), Par::Seq, MemStack::new(&mut self.solve_scratch(x.ncols())));
+        self.llt().l_transpose_solve_with_conj(
+            Conj::No,
+            staged.as_mut(),
+            Par::Seq,
+            MemStack::new(&mut self.solve_scratch(x.ncols())),
+        );
         for j in 0..x.ncols() {
             self.order.iter().zip(staged.col_as_slice(j)).for_each(|(&i, &value)| solution[(i, j)] = value);
         }
@@ -114,7 +120,8 @@ impl Supernodal {
 
     /// x ← A⁻¹ x.
     pub fn solve(&self, x: MatMut<'_, f64>) {
-        x.par_col_chunks_mut(16).for_each(|mut x| x.copy_from(self.solve_upper(self.solve_lower(x.rb()).as_ref())));
+        x.par_col_chunks_mut(16)
+            .for_each(|mut x| x.copy_from(self.solve_upper(self.solve_lower(x.rb()).as_ref())));
     }
 
     /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops of the factorisation.
@@ -139,24 +146,47 @@ impl Supernodal {
     }
 }
 
-/// Sorts (row, column) pairs into columns without repeats: the starts, the rows and each pair's place.
-fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)>) -> (Vec<usize>, Vec<usize>, Vec<usize>) {
-    let mut columns = vec![Vec::new(); n];
-    let mut listed = 0;
-    entries.for_each(|(row, column)| {
-        columns[column].push((row, listed));
-        listed += 1;
+/// Both triangles of a symmetric pattern by columns, as starts and rows, and each listed entry's place in the lower.
+struct Compressed {
+    lower: [Vec<usize>; 2],
+    upper: [Vec<usize>; 2],
+    slots: Vec<usize>,
+}
+
+/// Two counting sorts of (row, column) pairs with row ≥ column, which may repeat: by row, then by column.
+fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)> + Clone) -> Compressed {
+    let accumulate = |counts: &mut [usize]| (0..n).for_each(|k| counts[k + 1] += counts[k]);
+    let mut row_starts = vec![0; n + 1];
+    entries.clone().for_each(|(row, _)| row_starts[row + 1] += 1);
+    accumulate(&mut row_starts);
+    let (mut next, mut by_row) = (row_starts.clone(), vec![(0, 0); row_starts[n]]);
+    entries.enumerate().for_each(|(entry, (row, column))| {
+        by_row[next[row]] = (column, entry);
+        next[row] += 1;
     });
-    columns.par_iter_mut().for_each(|column| column.sort_unstable_by_key(|entry| entry.0));
-    let (mut starts, mut rows, mut slots) = (vec![0], Vec::new(), vec![0; listed]);
-    for column in columns {
-        for same in column.chunk_by(|a, b| a.0 == b.0) {
-            same.iter().for_each(|&(_, entry)| slots[entry] = rows.len());
-            rows.push(same[0].0);
+    let of_row = |row: usize| &by_row[row_starts[row]..row_starts[row + 1]];
+
+    let (mut upper, mut starts, mut last) =
+        ([vec![0], Vec::with_capacity(by_row.len())], vec![0; n + 1], vec![usize::MAX; n]);
+    for row in 0..n {
+        for &(column, _) in
+            of_row(row).iter().filter(|entry| std::mem::replace(&mut last[entry.0], row) != row)
+        {
+            upper[1].push(column);
+            starts[column + 1] += 1;
         }
-        starts.push(rows.len());
+        upper[0].push(upper[1].len());
     }
-    (starts, rows, slots)
+    accumulate(&mut starts);
+    let (mut next, mut rows, mut slots) = (starts.clone(), vec![0; starts[n]], vec![0; by_row.len()]);
+    for row in 0..n {
+        for &column in &upper[1][upper[0][row]..upper[0][row + 1]] {
+            rows[next[column]] = row;
+            next[column] += 1;
+        }
+        of_row(row).iter().for_each(|&(column, entry)| slots[entry] = next[column] - 1);
+    }
+    Compressed { lower: [starts, rows], upper, slots }
 }
 
 /// The inverse on a supernode's own columns and the rows below them.

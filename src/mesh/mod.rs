@@ -127,14 +127,4 @@ impl Mesh {
             0.5,
         )
     }
-
-    /// The smallest angle of any triangle, in degrees.
-    pub fn smallest_angle(&self) -> f64 {
-        let sine = |[a, b, c]: [Point; 3]| {
-            let sides = [geometry::distance(a, b), geometry::distance(b, c), geometry::distance(c, a)];
-            let shortest = sides.into_iter().fold(f64::INFINITY, f64::min);
-            2.0 * geometry::signed_area([a, b, c]) * shortest / sides.iter().product::<f64>()
-        };
-        (0..self.triangles.len()).map(|t| sine(self.corners(t))).fold(1.0, f64::min).asin().to_degrees()
-    }
 }

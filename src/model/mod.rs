@@ -17,8 +17,8 @@ pub use screen::Screen;
 pub use trend::Trend;
 
 use crate::config::{Config, Monitor};
-use crate::engine::plan::Solver;
 use crate::covariance::Continuum;
+use crate::engine::plan::Solver;
 use crate::error::{Result, input};
 use crate::family::{Equation, Family};
 use crate::mesh::Mesh;
@@ -91,7 +91,14 @@ pub struct Model {
     #[serde(skip)]
     pub(crate) monitor: Monitor,
     #[serde(skip)]
-    pub(crate) quantiles: Vec<f64>,
+    pub(crate) columns: Columns,
+}
+
+/// What predictions give beyond, or short of, the usual columns.
+#[derive(Clone, Debug, Default)]
+pub struct Columns {
+    pub quantiles: Vec<f64>,
+    pub means_only: bool,
 }
 
 impl Model {

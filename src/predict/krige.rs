@@ -59,12 +59,7 @@ impl<'a> Kriging<'a> {
     }
 
     pub fn job(&self, series: &Arc<Series>, task: Task) -> Job<'_> {
-        Job {
-            series: series.clone(),
-            at: &self.model.report.parameters,
-            task,
-            solver: self.model.solver,
-        }
+        Job { series: series.clone(), at: &self.model.report.parameters, task, solver: self.model.solver }
     }
 
     pub fn neighbourhood(&self, targets: &Record) -> Result<Neighbourhood> {
@@ -85,9 +80,16 @@ impl<'a> Kriging<'a> {
             ranks.len(),
             columns.nrows()
         ))?;
-        let mut engine = self.family.engine(&self.job(&series, Task::Kriging))?.engine;
+        let mut engine = self
+            .family
+            .engine(
+                &self.job(&series, if self.model.columns.means_only { Task::Means } else { Task::Kriging }),
+            )?
+            .engine;
         settle(engine.as_mut(), &Linearised::constant(self.model.report.parameters.clone()), Accuracy::Full)?;
-        let (means, variances) = (engine.means(columns.as_ref())?, engine.variances()?);
+        let means = engine.means(columns.as_ref())?;
+        let variances =
+            if self.model.columns.means_only { vec![0.0; ranks.len()] } else { engine.variances()? };
         let mut kriged = self.finish(
             targets,
             dense::rows(means.as_ref(), &ranks),

@@ -34,7 +34,17 @@ impl Model {
             levels.iter().all(|level| (1e-9..=1.0 - 1e-9).contains(level)),
             "quantiles must lie between 0 and 1, such as 0.05,0.95"
         );
-        self.quantiles = levels.to_vec();
+        self.columns.quantiles = levels.to_vec();
+        Ok(self)
+    }
+
+    /// Makes predictions give `mean` alone. On a large mesh, the standard deviations are most of the work.
+    pub fn means_only(mut self) -> Result<Self> {
+        require!(
+            self.sample.transform == Transform::None,
+            "under a transform the mean depends on the variance, so it cannot be had alone"
+        );
+        self.columns.means_only = true;
         Ok(self)
     }
 
@@ -57,11 +67,14 @@ impl Model {
         let each = || (0..record.stamps.len()).into_par_iter().map(|k| kriged.at(k, self));
         let (mean, sd_obs) = each().map(|[_, measured]| measured.moments()).unzip();
         let mut table = labels(&record)?.with_numbers("mean", mean)?;
+        if self.columns.means_only {
+            return Ok(Table { notes, ..table });
+        }
         table = table
             .with_numbers("sd", each().map(|[field, _]| field.moments().1).collect())?
             .with_numbers("sd_obs", sd_obs)?;
         let usual: &[f64] = if self.sample.transform == Transform::None { &[] } else { &[0.05, 0.5, 0.95] };
-        for &level in if self.quantiles.is_empty() { usual } else { &self.quantiles } {
+        for &level in if self.columns.quantiles.is_empty() { usual } else { &self.columns.quantiles } {
             let z = normal_quantile(level);
             table = table
                 .with_numbers(&quantile_name(level), each().map(|[_, measured]| measured.at(z)).collect())?;

@@ -77,7 +77,7 @@ impl Spde {
     }
 
     /// The chain for a series. Each station whose own noise is modelled adds a component to the state.
-    fn system(&self, series: Arc<Series>, at: &Parameters) -> Result<System> {
+    pub fn system(&self, series: Arc<Series>, at: &Parameters) -> Result<System> {
         let space = &self.0.space;
         let places: Vec<Point> = series.sites.iter().map(|site| site.point).collect();
         let mut probes = space.project(&places).map_err(|_| input!("a point lies outside the mesh"))?;

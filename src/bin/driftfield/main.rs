@@ -17,6 +17,10 @@ use clap::{Parser, Subcommand};
 
 use session::Session;
 
+/// The engines work in large arrays, and this allocator spares them most page faults.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Fit, map, forecast and simulate fields that drift and spread.
 #[derive(Parser)]
 #[command(name = "driftfield", version, after_help = "Start with: driftfield fit DATA --out model.json")]

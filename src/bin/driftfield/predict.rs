@@ -20,12 +20,16 @@ pub struct Predict {
     out: PathBuf,
     #[command(flatten)]
     quantiles: Quantiles,
+    /// Give `mean` alone, which on a large mesh is much quicker
+    #[arg(long, conflicts_with = "quantiles")]
+    means_only: bool,
 }
 
 impl Predict {
     pub fn run(self, session: &Session) -> Result<()> {
         session.check_output(&self.out, &self.places.inputs(&self.model))?;
         let model = session.model(&self.model)?.with_quantiles(&self.quantiles.quantiles)?;
+        let model = if self.means_only { model.means_only()? } else { model };
         session.write(&model.predict(&self.places.targets(session)?)?, &self.out)
     }
 }

@@ -31,7 +31,12 @@ pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<us
     let group = |state: usize| {
         let (shock, step) = system.timeline.states[state];
         let own = step.filter(|_| system.series.variances.is_some());
-        let key = (shock == Shock::Start, system.timeline.continues(state), own, &system.series.rows.sites[system.rows().span(step)]);
+        let key = (
+            shock == Shock::Start,
+            system.timeline.continues(state),
+            own,
+            &system.series.rows.sites[system.rows().span(step)],
+        );
         let group = *seen.entry(key).or_insert_with(|| {
             firsts.push(state);
             firsts.len() - 1
@@ -46,9 +51,16 @@ impl Blocks {
     pub fn new(system: &System, states: impl Iterator<Item = usize>) -> Result<Self> {
         let (precision, (firsts, which)) = (Precision::new(system.chain()), distinct(system, states));
         let pattern = diagonal_pattern(system, &precision);
-        let analysed = Supernodal::analyse(dissection::order(&pattern, &system.network.points, 1), pattern.entries())?;
+        let analysed =
+            Supernodal::analyse(dissection::order(&pattern, &system.network.points, 1), pattern.entries())?;
         let couplings = [precision.blocks.cross.clone(), precision.blocks.cross.clone()];
-        Ok(Self { precision, pattern, factors: firsts.into_iter().map(|state| (state, analysed.clone())).collect(), which, couplings })
+        Ok(Self {
+            precision,
+            pattern,
+            factors: firsts.into_iter().map(|state| (state, analysed.clone())).collect(),
+            which,
+            couplings,
+        })
     }
 
     /// Returns the log-determinant of the blocks together, which is the preconditioner's.
@@ -61,7 +73,10 @@ impl Blocks {
             factor.factorise(&block.values)
         };
         let log_dets: Vec<f64> = self.factors.par_iter_mut().map(one).collect::<Result<_>>()?;
-        Ok((0..system.timeline.states.len()).filter_map(|state| self.which.get(&state)).map(|&group| log_dets[group]).sum())
+        Ok((0..system.timeline.states.len())
+            .filter_map(|state| self.which.get(&state))
+            .map(|&group| log_dets[group])
+            .sum())
     }
 
     fn factor(&self, state: usize) -> &Supernodal {
@@ -80,7 +95,10 @@ impl Blocks {
     /// x ← (I + Ê)⁻¹ x for `side` 0, and (I + Ê)⁻ᵀ x for 1.
     fn sweep(&self, system: &System, side: usize, x: &mut Mat<f64>) {
         let (n, count) = (system.size(), system.timeline.states.len());
-        for earlier in (0..count).map(|k| if side == 0 { k } else { count - 1 - k }).filter(|&state| system.timeline.continues(state)) {
+        for earlier in (0..count)
+            .map(|k| if side == 0 { k } else { count - 1 - k })
+            .filter(|&state| system.timeline.continues(state))
+        {
             let (from, to) = (earlier + side, earlier + 1 - side);
             let coupled = self.couple(side, self.factor(from).solve_upper(x.subrows(from * n, n)).as_ref());
             let mut own = x.subrows_mut(to * n, n);
@@ -99,14 +117,18 @@ impl Blocks {
 
     /// x ← L⁻¹ x.
     pub fn enter(&self, system: &System, x: &mut Mat<f64>) {
-        x.par_row_chunks_mut(system.size()).enumerate().for_each(|(state, mut x)| x.copy_from(self.factor(state).solve_lower(x.rb())));
+        x.par_row_chunks_mut(system.size())
+            .enumerate()
+            .for_each(|(state, mut x)| x.copy_from(self.factor(state).solve_lower(x.rb())));
         self.sweep(system, 0, x);
     }
 
     /// x ← L⁻ᵀ x.
     pub fn leave(&self, system: &System, x: &mut Mat<f64>) {
         self.sweep(system, 1, x);
-        x.par_row_chunks_mut(system.size()).enumerate().for_each(|(state, mut x)| x.copy_from(self.factor(state).solve_upper(x.rb())));
+        x.par_row_chunks_mut(system.size())
+            .enumerate()
+            .for_each(|(state, mut x)| x.copy_from(self.factor(state).solve_upper(x.rb())));
     }
 
     /// Minus the posterior mean of a state's error, given the errors of the states beside it.
@@ -128,7 +150,12 @@ impl Blocks {
         let mut variances = vec![0.0; targets.schedule.count()];
         for (group, (_, factor)) in self.factors.iter_mut().enumerate() {
             factor.selected_inverse(&mut inverse.values);
-            for k in self.which.iter().filter(|entry| *entry.1 == group).flat_map(|entry| targets.span(system.timeline.states[*entry.0].1)) {
+            for k in self
+                .which
+                .iter()
+                .filter(|entry| *entry.1 == group)
+                .flat_map(|entry| targets.span(system.timeline.states[*entry.0].1))
+            {
                 variances[k] = targets.probe(k).variance(|i, j| inverse.get(i, j));
             }
         }

@@ -20,7 +20,7 @@ use super::{Accuracy, Doubts, Engine, System, average_information};
 use crate::data::{Schedule, Series};
 use crate::error::Result;
 use crate::linalg::krylov::{Logarithm, conjugate_gradients, spectrum};
-use crate::linalg::{Linearised, Panel, stream};
+use crate::linalg::{Linearised, Panel, dense, stream};
 use crate::parameters::Parameters;
 
 /// Columns go through the solver this many at a time.
@@ -64,10 +64,13 @@ impl MatrixFree {
         let (series, states) = (&system.series, system.timeline.states.len());
         // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
         let crowded = series.rows.count() > system.size() * series.steps();
-        let mut blocks = (settings.all_blocks || crowded).then(|| Blocks::new(&system, 0..states)).transpose()?;
+        let mut blocks =
+            (settings.all_blocks || crowded).then(|| Blocks::new(&system, 0..states)).transpose()?;
         let is_weak = |blocks: &mut Blocks| {
             let start = signs(settings.seed, 0..1, states * system.size());
-            !crowded && (blocks.factorise(&system).is_err() || spectrum(&|x| blocks.apply(&system, x), start)[0] < WEAK)
+            !crowded
+                && (blocks.factorise(&system).is_err()
+                    || spectrum(&|x| blocks.apply(&system, x), start)[0] < WEAK)
         };
         blocks.take_if(is_weak);
         let space = blocks.map_or_else(
@@ -98,8 +101,15 @@ impl MatrixFree {
             Space::States(blocks) => blocks.apply(system, x),
             Space::Data(vecchia) => {
                 let weights = vecchia.whiten_transposed(x);
-                let mut product = system.stepper.covariance_product(&system.timeline, system.rows(), weights.as_ref(), system.rows());
-                product += Mat::from_fn(x.nrows(), x.ncols(), |row, j| system.error_variance(row) * weights[(row, j)]);
+                let mut product = system.stepper.covariance_product(
+                    &system.timeline,
+                    system.rows(),
+                    weights.as_ref(),
+                    system.rows(),
+                );
+                product += Mat::from_fn(x.nrows(), x.ncols(), |row, j| {
+                    system.error_variance(row) * weights[(row, j)]
+                });
                 vecchia.whiten(product.as_ref())
             }
         }
@@ -108,7 +118,10 @@ impl MatrixFree {
     /// The solution in the solver's own space, for at most [`LANES`] columns: the states' posterior
     /// means, or C⁻¹x. `slack` loosens the tolerance for simulated data.
     fn solution(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
-        let solve = |b, tolerance: f64| conjugate_gradients(&|x| self.apply(x), b, slack * tolerance, self.settings.max_iterations).map(|found| found.0);
+        let solve = |b, tolerance: f64| {
+            conjugate_gradients(&|x| self.apply(x), b, slack * tolerance, self.settings.max_iterations)
+                .map(|found| found.0)
+        };
         match &self.space {
             Space::Data(vecchia) => Ok(vecchia.whiten_transposed(solve(vecchia.whiten(x), 1e-8)?.as_ref())),
             Space::States(blocks) => {
@@ -134,7 +147,9 @@ impl MatrixFree {
     fn states(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         let (System { stepper, timeline, .. }, solution) = (&self.system, self.solution(x, slack)?);
         Ok(match self.space {
-            Space::Data(_) => self.stacked(x.ncols(), stepper.shocks_given(timeline, self.system.rows(), solution.as_ref())),
+            Space::Data(_) => {
+                self.stacked(x.ncols(), stepper.shocks_given(timeline, self.system.rows(), solution.as_ref()))
+            }
             Space::States(_) => solution,
         })
     }
@@ -142,33 +157,55 @@ impl MatrixFree {
     /// The states, one under another, that these shocks drive.
     fn stacked(&self, lanes: usize, shocks: impl FnMut(usize, &mut Panel)) -> Mat<f64> {
         let (n, mut states) = (self.system.size(), Mat::zeros(self.unknowns(), lanes));
-        self.system.stepper.sweep(&self.system.timeline, lanes, shocks, |state, x| x.store(states.subrows_mut(state * n, n)));
+        self.system.stepper.sweep(&self.system.timeline, lanes, shocks, |state, x| {
+            x.store(states.subrows_mut(state * n, n))
+        });
         states
     }
 
     /// One lot of simulated states, and the data that they would give.
     fn simulate(&self, lot: usize) -> (Mat<f64>, Mat<f64>) {
         let system = &self.system;
-        let mut generators: Vec<_> = (lot * LANES..(lot + 1) * LANES).map(|k| stream(self.settings.seed, DRAW_STREAMS + k as u64)).collect();
-        let states = self.stacked(LANES, |state, x| system.stepper.draw(system.timeline.states[state].0, x, &mut generators));
-        let noise = |row: usize, j: usize| system.error_variance(row).sqrt() * Distribution::<f64>::sample(&StandardNormal, &mut generators[j]);
-        let data = Mat::from_fn(system.series.rows.count(), LANES, noise) + system.read(system.rows(), states.as_ref());
+        let mut generators: Vec<_> = (lot * LANES..(lot + 1) * LANES)
+            .map(|k| stream(self.settings.seed, DRAW_STREAMS + k as u64))
+            .collect();
+        let states = self.stacked(LANES, |state, x| {
+            system.stepper.draw(system.timeline.states[state].0, x, &mut generators)
+        });
+        let noise = |row: usize, j: usize| {
+            system.error_variance(row).sqrt()
+                * Distribution::<f64>::sample(&StandardNormal, &mut generators[j])
+        };
+        let data = Mat::from_fn(system.series.rows.count(), LANES, noise)
+            + system.read(system.rows(), states.as_ref());
         (states, data)
     }
 
-    fn in_lots(&self, x: MatRef<'_, f64>, rows: usize, act: impl Fn(MatRef<'_, f64>) -> Result<Mat<f64>> + Sync) -> Result<Mat<f64>> {
+    fn in_lots(
+        &self,
+        x: MatRef<'_, f64>,
+        rows: usize,
+        act: impl Fn(MatRef<'_, f64>) -> Result<Mat<f64>> + Sync,
+    ) -> Result<Mat<f64>> {
         let mut out = Mat::zeros(rows, x.ncols());
-        out.par_col_chunks_mut(LANES).zip(x.par_col_chunks(LANES)).try_for_each(|(mut out, x)| act(x).map(|result| out.copy_from(result)))?;
+        out.par_col_chunks_mut(LANES)
+            .zip(x.par_col_chunks(LANES))
+            .try_for_each(|(mut out, x)| act(x).map(|result| out.copy_from(result)))?;
         Ok(out)
     }
 
     /// Hutchinson's estimate of log det B, and its standard error.
     fn log_det(&self, wanted: f64) -> (f64, f64) {
-        let size = if matches!(self.space, Space::Data(_)) { self.system.series.rows.count() } else { self.unknowns() };
+        let size = if matches!(self.space, Space::Data(_)) {
+            self.system.series.rows.count()
+        } else {
+            self.unknowns()
+        };
         let (operator, seed) = (|x: MatRef<'_, f64>| self.apply(x), self.settings.seed);
         // The series' error adds up over all the eigenvalues, and must stay far below the sampling error.
         let series = Logarithm::new(spectrum(&operator, signs(seed, 0..1, size)), 0.1 * wanted / size as f64);
-        let lot = |first: usize| series.quadratic_forms(&operator, signs(seed, first + 1..first + 1 + LANES, size));
+        let lot =
+            |first: usize| series.quadratic_forms(&operator, signs(seed, first + 1..first + 1 + LANES, size));
         let forms: Vec<f64> = (0..self.probes).into_par_iter().step_by(LANES).flat_map_iter(lot).collect();
         let (count, mean) = (forms.len() as f64, forms.iter().sum::<f64>() / forms.len() as f64);
         (mean, (forms.iter().map(|form| (form - mean).powi(2)).sum::<f64>() / (count * (count - 1.0))).sqrt())
@@ -186,7 +223,11 @@ impl Engine for MatrixFree {
         self.system.set(at)?;
         let system = &self.system;
         let known = match &mut self.space {
-            Space::States(blocks) => blocks.factorise(system)? + system.stepper.prior_log_det(&system.timeline) + system.error_log_det(),
+            Space::States(blocks) => {
+                blocks.factorise(system)?
+                    + system.stepper.prior_log_det(&system.timeline)
+                    + system.error_log_det()
+            }
             Space::Data(vecchia) => vecchia.factorise(&Linearised::constant(at.value.clone()))?,
         };
         let Some(wanted) = self.settings.loglik_se else { return Ok(0.0) };
@@ -203,16 +244,21 @@ impl Engine for MatrixFree {
     /// ½ tr(C⁻¹ ∂C). With p data sets, the estimates move by 1/√p of their standard errors.
     fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let system = &self.system;
-        let slopes = |factor: f64, weights: Mat<f64>| -> Vec<f64> {
-            let gradient = system.stepper.quadratic_gradient(&system.timeline, system.rows(), weights.as_ref());
-            system.slopes(factor, &gradient)
+        let forms = |data: MatRef<'_, f64>, slack: f64| {
+            let weights = self.weights(data, slack)?;
+            let gradient =
+                system.stepper.quadratic_gradient(&system.timeline, system.rows(), weights.as_ref());
+            Ok((system.slopes(0.5, &gradient), dense::inner(data, weights.as_ref())))
         };
-        let part = |lot: usize| match lot.checked_sub(1) {
-            None => Ok(slopes(0.5, self.weights(residual, 1.0)?)),
-            Some(lot) => Ok(slopes(-0.5 / self.draws as f64, self.weights(self.simulate(lot).1.as_ref(), 1e3)?)),
+        let part = |lot: usize| {
+            if lot == 0 { forms(residual, 1.0) } else { forms(self.simulate(lot - 1).1.as_ref(), 1e4) }
         };
-        let parts: Vec<Vec<f64>> = (0..=self.draws / LANES).into_par_iter().map(part).collect::<Result<_>>()?;
-        Ok((0..system.tangents.len()).map(|k| parts.iter().map(|part| part[k]).sum()).collect())
+        let parts: Vec<(Vec<f64>, f64)> =
+            (0..=self.draws / LANES).into_par_iter().map(part).collect::<Result<_>>()?;
+        // Each yᵀC⁻¹y has the number of rows as its mean. Dividing by their sum makes the overall scale exact.
+        let weight = residual.nrows() as f64 / parts[1..].iter().map(|part| part.1).sum::<f64>();
+        let slope = |k: usize| parts[0].0[k] - weight * parts[1..].iter().map(|part| part.0[k]).sum::<f64>();
+        Ok((0..system.tangents.len()).map(slope).collect())
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -221,14 +267,19 @@ impl Engine for MatrixFree {
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let targets = self.system.targets();
-        self.in_lots(x, targets.schedule.count(), |x| Ok(self.system.read(targets, self.states(x, 1.0)?.as_ref())))
+        self.in_lots(x, targets.schedule.count(), |x| {
+            Ok(self.system.read(targets, self.states(x, 1.0)?.as_ref()))
+        })
     }
 
     /// Rao-Blackwellised: the variance given the neighbouring steps is exact, and only the rest is simulated.
     fn variances(&mut self) -> Result<Vec<f64>> {
         const WANTED: f64 = 0.02;
         let (system, targets, n) = (&self.system, self.system.targets(), self.system.size());
-        let wanted = || (0..system.timeline.states.len()).filter(|&state| !targets.span(system.timeline.states[state].1).is_empty());
+        let wanted = || {
+            (0..system.timeline.states.len())
+                .filter(|&state| !targets.span(system.timeline.states[state].1).is_empty())
+        };
         let mut blocks = self.settings.target_blocks.then(|| Blocks::new(system, wanted())).transpose()?;
         let exact = match &mut blocks {
             Some(blocks) => blocks.factorise(system).map(|_| blocks.conditional_variances(system))?,
@@ -236,7 +287,8 @@ impl Engine for MatrixFree {
         };
         let squares = |lot: usize| {
             let (states, data) = self.simulate(lot);
-            let (errors, mut read) = (states - self.states(data.as_ref(), 1e4)?, Mat::zeros(exact.len(), LANES));
+            let (errors, mut read) =
+                (states - self.states(data.as_ref(), 1e4)?, Mat::zeros(exact.len(), LANES));
             for state in wanted() {
                 let pulled = blocks.as_ref().map(|blocks| blocks.given_neighbours(system, state, &errors));
                 let error = pulled.as_ref().map_or(errors.subrows(state * n, n), Mat::as_ref);
@@ -244,13 +296,19 @@ impl Engine for MatrixFree {
             }
             Ok(read.row_iter().map(|row| row.squared_norm_l2()).collect::<Vec<f64>>())
         };
-        let (most, mut sums, mut lots) = ((100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_PROBES / LANES), vec![0.0; exact.len()], 0);
+        let (most, mut sums, mut lots) = (
+            (100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_PROBES / LANES),
+            vec![0.0; exact.len()],
+            0,
+        );
         loop {
             let more: Vec<Vec<f64>> = (lots..lots + 2).into_par_iter().map(squares).collect::<Result<_>>()?;
-            more.iter().for_each(|squares| sums.iter_mut().zip(squares).for_each(|(sum, square)| *sum += square));
+            more.iter()
+                .for_each(|squares| sums.iter_mut().zip(squares).for_each(|(sum, square)| *sum += square));
             lots += 2;
             let draws = (lots * LANES) as f64;
-            let share = sums.iter().zip(&exact).map(|(sum, exact)| sum / (sum + draws * exact)).fold(0.0, f64::max);
+            let share =
+                sums.iter().zip(&exact).map(|(sum, exact)| sum / (sum + draws * exact)).fold(0.0, f64::max);
             let error = share / (2.0 * draws).sqrt();
             if error <= WANTED || lots >= most {
                 self.doubts.sd_error = Some(error);
@@ -260,15 +318,25 @@ impl Engine for MatrixFree {
     }
 
     fn sharpen(&mut self, accuracy: Accuracy) -> bool {
-        let Some((wanted, error)) = self.settings.loglik_se.zip(self.doubts.standard_error).filter(|_| accuracy > Accuracy::Rough) else { return false };
+        let Some((wanted, error)) =
+            self.settings.loglik_se.zip(self.doubts.standard_error).filter(|_| accuracy > Accuracy::Rough)
+        else {
+            return false;
+        };
         let before = (self.probes, self.draws);
         if !self.system.tangents.is_empty() {
             self.draws = if self.unknowns() + self.system.series.rows.count() <= 200_000 { 256 } else { 64 };
         }
         if error > wanted {
-            self.probes = ((1.2 * self.probes as f64 * (error / wanted).powi(2)) as usize).next_multiple_of(2 * LANES).min(MOST_PROBES);
+            self.probes = ((1.2 * self.probes as f64 * (error / wanted).powi(2)) as usize)
+                .next_multiple_of(2 * LANES)
+                .min(MOST_PROBES);
         }
-        let short = || format!("{MOST_PROBES} probes left the log-likelihood with a standard error of {error:.2}: use an exact solver.engine for less");
+        let short = || {
+            format!(
+                "{MOST_PROBES} probes left the log-likelihood with a standard error of {error:.2}: use an exact solver.engine for less"
+            )
+        };
         self.doubts.shortfall = (error > wanted && self.probes == before.0).then(short);
         (self.probes, self.draws) != before
     }

@@ -39,13 +39,26 @@ impl Vecchia {
     /// Each row gets `count` neighbours, chosen by the drift at the first parameters.
     pub fn new(family: Arc<dyn Stationary>, series: Arc<Series>, count: usize) -> Self {
         let rows = series.rows.entries().map(|(step, site)| (step, series.sites[site])).collect();
-        Self { family, series, rows, count, kernel: Kernel::default(), sets: Vec::new(), roots: Vec::new(), rechosen: false }
+        Self {
+            family,
+            series,
+            rows,
+            count,
+            kernel: Kernel::default(),
+            sets: Vec::new(),
+            roots: Vec::new(),
+            rechosen: false,
+        }
     }
 
     fn covariance(&self, set: &[u32], into: &mut Packed) {
         into.fill(set.len(), |i, j| {
             let between = self.kernel.between(&self.rows[set[i] as usize], &self.rows[set[j] as usize]);
-            if i == j { between + self.kernel.nugget() + self.series.variance(set[i] as usize) } else { between }
+            if i == j {
+                between + self.kernel.nugget() + self.series.variance(set[i] as usize)
+            } else {
+                between
+            }
         });
     }
 
@@ -54,7 +67,11 @@ impl Vecchia {
         let (a, b) = (&self.rows[set[i] as usize], &self.rows[set[j] as usize]);
         let (later, earlier) = if a.0 >= b.0 { (a, b) } else { (b, a) };
         let (value, partials) = self.kernel.with_partials(&later.1, &earlier.1, later.0 - earlier.0, i == j);
-        (value + if i == j { self.series.variance(set[i] as usize) } else { 0.0 }, partials, later.0 - earlier.0)
+        (
+            value + if i == j { self.series.variance(set[i] as usize) } else { 0.0 },
+            partials,
+            later.0 - earlier.0,
+        )
     }
 
     /// Factorises a set's covariance, and keeps the partials of each pair in the order of its entries.
@@ -70,7 +87,9 @@ impl Vecchia {
 
     /// G x.
     pub fn whiten(&self, x: MatRef<'_, f64>) -> Mat<f64> {
-        let entry = |row: usize, j: usize| self.sets[row].iter().zip(&self.roots[row]).map(|(&k, root)| root * x[(k as usize, j)]).sum();
+        let entry = |row: usize, j: usize| {
+            self.sets[row].iter().zip(&self.roots[row]).map(|(&k, root)| root * x[(k as usize, j)]).sum()
+        };
         Mat::from_fn(x.nrows(), x.ncols(), entry)
     }
 
@@ -89,12 +108,14 @@ impl Vecchia {
     /// For each target, `finish(its neighbours, their kriging weights, the variance left)`.
     fn krige<U: Send>(&self, finish: impl Fn(&[u32], &[f64], f64) -> U + Sync) -> Result<Vec<U>> {
         let finder = Finder::new(&self.series, &self.kernel);
-        let targets: Vec<_> = self.series.targets.entries().map(|(step, site)| (step, self.series.sites[site])).collect();
+        let targets: Vec<_> =
+            self.series.targets.entries().map(|(step, site)| (step, self.series.sites[site])).collect();
         let one = |factor: &mut Packed, target: &(usize, Site)| {
             let set = finder.around(*target, 3 * self.count);
             self.covariance(&set, factor);
             factor.factorise()?;
-            let mut weights: Vec<f64> = set.iter().map(|&row| self.kernel.between(target, &self.rows[row as usize])).collect();
+            let mut weights: Vec<f64> =
+                set.iter().map(|&row| self.kernel.between(target, &self.rows[row as usize])).collect();
             factor.solve_lower(&mut weights);
             let variance = self.kernel.between(target, target) - dot(&weights, &weights);
             factor.solve_upper(&mut weights);
@@ -106,13 +127,18 @@ impl Vecchia {
 
 impl Engine for Vecchia {
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
-        self.kernel = self.family.kernel(at, self.series.longest_run().min(if self.series.targets.count() > 0 { 2 * REACH } else { REACH }));
+        self.kernel = self.family.kernel(
+            at,
+            self.series.longest_run().min(if self.series.targets.count() > 0 { 2 * REACH } else { REACH }),
+        );
         if self.series.targets.count() > 0 {
             return Ok(0.0);
         }
         if self.sets.is_empty() {
             let finder = Finder::new(&self.series, &self.kernel);
-            let set = |(row, &located): (usize, _)| [finder.earlier(row, located, self.count), vec![row as u32]].concat();
+            let set = |(row, &located): (usize, _)| {
+                [finder.earlier(row, located, self.count), vec![row as u32]].concat()
+            };
             self.sets = self.rows.par_iter().enumerate().map(set).collect();
         }
         let mut roots = std::mem::take(&mut self.roots);
@@ -136,21 +162,28 @@ impl Engine for Vecchia {
     /// A row with innovation e = ψᵀy adds zψᵀ + ψzᵀ to twice the weights on dC, where z = e C⁻¹y − ½(e² + 1)ψ.
     fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let lot = |(sets, roots): (&[Vec<u32>], &[Vec<f64>])| {
-            let (mut sums, mut factor, mut pairs) = (vec![Partials::default(); self.series.longest_run().min(REACH)], Packed::default(), Vec::new());
+            let (mut sums, mut factor, mut pairs) = (
+                vec![Partials::default(); self.series.longest_run().min(REACH)],
+                Packed::default(),
+                Vec::new(),
+            );
             for (set, psi) in sets.iter().zip(roots) {
                 self.linearise(set, &mut factor, &mut pairs)?;
                 let mut z: Vec<f64> = set.iter().map(|&row| residual[(row as usize, 0)]).collect();
                 factor.solve_lower(&mut z);
                 let innovation = z[set.len() - 1];
                 factor.solve_upper(&mut z);
-                z.iter_mut().zip(psi).for_each(|(z, psi)| *z = innovation * *z - 0.5 * (innovation * innovation + 1.0) * psi);
+                z.iter_mut()
+                    .zip(psi)
+                    .for_each(|(z, psi)| *z = innovation * *z - 0.5 * (innovation * innovation + 1.0) * psi);
                 for ((i, j), (partials, lag)) in Packed::entries(set.len()).zip(&pairs) {
                     sums[*lag].add(z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] }, partials);
                 }
             }
             Ok(sums)
         };
-        let lots: Vec<_> = self.sets.par_chunks(LOT).zip(self.roots.par_chunks(LOT)).map(lot).collect::<Result<_>>()?;
+        let lots: Vec<_> =
+            self.sets.par_chunks(LOT).zip(self.roots.par_chunks(LOT)).map(lot).collect::<Result<_>>()?;
         Ok(self.kernel.slopes(&lots.into_iter().reduce(Partials::sum).unwrap_or_default()))
     }
 
@@ -173,12 +206,23 @@ impl Engine for Vecchia {
             let products: Vec<Vec<f64>> = (0..count).map(whitened).collect();
             Ok(Mat::from_fn(count, count, |k, l| dot(&products[k], &products[l])))
         };
-        let parts: Vec<Mat<f64>> = self.sets.par_iter().zip(&self.roots).step_by(stride).map_init(Default::default, one).collect::<Result<_>>()?;
-        Ok(Scale(self.sets.len() as f64 / parts.len() as f64) * parts.into_iter().fold(Mat::zeros(count, count), |sum, part| sum + part))
+        let parts: Vec<Mat<f64>> = self
+            .sets
+            .par_iter()
+            .zip(&self.roots)
+            .step_by(stride)
+            .map_init(Default::default, one)
+            .collect::<Result<_>>()?;
+        Ok(Scale(self.sets.len() as f64 / parts.len() as f64)
+            * parts.into_iter().fold(Mat::zeros(count, count), |sum, part| sum + part))
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let row = |set: &[u32], weights: &[f64], _| Mat::from_fn(1, x.ncols(), |_, j| set.iter().zip(weights).map(|(&k, weight)| weight * x[(k as usize, j)]).sum());
+        let row = |set: &[u32], weights: &[f64], _| {
+            Mat::from_fn(1, x.ncols(), |_, j| {
+                set.iter().zip(weights).map(|(&k, weight)| weight * x[(k as usize, j)]).sum()
+            })
+        };
         Ok(dense::stack(&self.krige(row)?, x.ncols()))
     }
 
@@ -188,7 +232,9 @@ impl Engine for Vecchia {
 
     /// Near the maximum, the neighbours are chosen once more, for the drift that has been found.
     fn sharpen(&mut self, accuracy: Accuracy) -> bool {
-        let again = accuracy == Accuracy::Search && self.kernel.shift(self.series.longest_run().min(2) - 1) != [0.0; 2] && !std::mem::replace(&mut self.rechosen, true);
+        let again = accuracy == Accuracy::Search
+            && self.kernel.shift(self.series.longest_run().min(2) - 1) != [0.0; 2]
+            && !std::mem::replace(&mut self.rechosen, true);
         if again {
             self.sets.clear();
         }
@@ -196,7 +242,10 @@ impl Engine for Vecchia {
     }
 
     fn doubts(&self) -> Doubts {
-        let nearby = format!("each target was kriged from its {} nearest readings (solver.neighbours)", 3 * self.count);
+        let nearby = format!(
+            "each target was kriged from its {} nearest readings (solver.neighbours)",
+            3 * self.count
+        );
         Doubts { shortfall: (self.series.targets.count() > 0).then_some(nearby), ..Doubts::default() }
     }
 }

@@ -23,20 +23,48 @@ fn rank(position: usize) -> u64 {
 impl<'a> Finder<'a> {
     /// The kernel gives the drift at each lag.
     pub fn new(series: &'a Series, kernel: &'a Kernel) -> Self {
-        let entry = |(position, row): (usize, usize)| (series.sites[series.rows.sites[row] as usize].point, rank(position), row as u32);
-        Self { series, kernel, trees: (0..series.steps()).into_par_iter().map(|step| Tree::new(series.rows.at(step).enumerate().map(entry))).collect() }
+        let entry = |(position, row): (usize, usize)| {
+            (series.sites[series.rows.sites[row] as usize].point, rank(position), row as u32)
+        };
+        Self {
+            series,
+            kernel,
+            trees: (0..series.steps())
+                .into_par_iter()
+                .map(|step| Tree::new(series.rows.at(step).enumerate().map(entry)))
+                .collect(),
+        }
     }
 
     /// Up to `count` rows from some steps, the nearest in time first. Each step takes a share of the room that is left.
-    fn gather(&self, (step, site): (usize, Site), steps: impl Iterator<Item = usize>, before: u64, count: usize, share: f64) -> Vec<u32> {
+    fn gather(
+        &self,
+        (step, site): (usize, Site),
+        steps: impl Iterator<Item = usize>,
+        before: u64,
+        count: usize,
+        share: f64,
+    ) -> Vec<u32> {
         let mut steps = steps.filter(|&other| !self.series.rows.at(other).is_empty()).peekable();
         let nearest = |other: usize, count: usize| {
-            let (shift, sign) = (self.kernel.shift(step.abs_diff(other)), if other < step { -1.0 } else { 1.0 });
-            self.trees[other].nearest([0, 1].map(|axis| site.point[axis] + sign * shift[axis]), count, if other == step { before } else { u64::MAX })
+            let (shift, sign) =
+                (self.kernel.shift(step.abs_diff(other)), if other < step { -1.0 } else { 1.0 });
+            self.trees[other].nearest(
+                [0, 1].map(|axis| site.point[axis] + sign * shift[axis]),
+                count,
+                if other == step { before } else { u64::MAX },
+            )
         };
         let (mut taken, mut room) = (Vec::<(usize, Vec<u32>)>::new(), count);
         while let Some(other) = steps.next().filter(|_| room > 0) {
-            taken.push((other, nearest(other, if steps.peek().is_some() { (room as f64 * share).ceil() as usize } else { room }).collect()));
+            taken.push((
+                other,
+                nearest(
+                    other,
+                    if steps.peek().is_some() { (room as f64 * share).ceil() as usize } else { room },
+                )
+                .collect(),
+            ));
             room -= taken[taken.len() - 1].1.len();
         }
         // Near the start of a run there are too few steps to fill the room by shares.
@@ -57,13 +85,25 @@ impl<'a> Finder<'a> {
     /// Rows that come before this one.
     pub fn earlier(&self, row: usize, located: (usize, Site), count: usize) -> Vec<u32> {
         let (step, first) = (located.0, self.run_of(located.0).start);
-        self.gather(located, (first..=step).rev().take(REACH), rank(row - self.series.rows.at(step).start), count, 0.45)
+        self.gather(
+            located,
+            (first..=step).rev().take(REACH),
+            rank(row - self.series.rows.at(step).start),
+            count,
+            0.45,
+        )
     }
 
     /// Rows on both sides of a target in time.
     pub fn around(&self, located: (usize, Site), count: usize) -> Vec<u32> {
         let (step, run) = (located.0, self.run_of(located.0));
         let outwards = (1..REACH).flat_map(|lag| [step.wrapping_sub(lag), step + lag]);
-        self.gather(located, std::iter::once(step).chain(outwards).filter(|other| run.contains(other)), u64::MAX, count, 0.33)
+        self.gather(
+            located,
+            std::iter::once(step).chain(outwards).filter(|other| run.contains(other)),
+            u64::MAX,
+            count,
+            0.33,
+        )
     }
 }

@@ -80,6 +80,11 @@ impl<S: Source> Window<S> {
         Self { source, series, slots, layout, limit, filter, loose, weights: Mat::new(), shortfall: None }
     }
 
+    /// H, the steps in a window.
+    pub fn span(&self) -> usize {
+        self.layout.span
+    }
+
     /// Whether one window is the whole record.
     fn is_whole(&self) -> bool {
         self.layout.cells() == self.layout.window()
@@ -157,7 +162,7 @@ impl<S: Source> Engine for Window<S> {
     }
 
     fn sharpen(&mut self, accuracy: Accuracy) -> bool {
-        let (span, run, m) = (self.layout.span, self.series.longest_run(), self.layout.stations);
+        let (span, run, m) = (self.span(), self.series.longest_run(), self.layout.stations);
         self.shortfall = None;
         if span >= run || accuracy == Accuracy::Rough {
             return false;

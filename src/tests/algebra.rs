@@ -1,0 +1,116 @@
+use faer::prelude::*;
+use rand::RngExt;
+
+use super::*;
+use crate::fem::Space;
+use crate::linalg::krylov::{Logarithm, conjugate_gradients, spectrum};
+use crate::linalg::nearest::Tree;
+use crate::linalg::{Lu, LuPattern, Panel, Supernodal, dissection, stream};
+use crate::mesh::geometry::distance;
+
+/// A diagonally dominant matrix on a mesh's pattern, and the mesh's nodes.
+fn random_matrix(seed: u64, nodes: usize, symmetric: bool) -> (Sparse, Vec<[f64; 2]>) {
+    let (space, mut random) = (Space::new(on_grid(1.0, nodes).mesh), stream(seed, 0));
+    let mut matrix = Sparse::zeros(&space.pattern);
+    matrix.values.iter_mut().for_each(|value| *value = random.random_range(-1.0..1.0));
+    let entry = |i: usize, j: usize, value: f64| match i == j {
+        true => 7.0 + value,
+        false if symmetric => matrix.get(i.min(j), i.max(j)),
+        false => value,
+    };
+    (matrix.map(entry), space.mesh.nodes().to_vec())
+}
+
+#[test]
+fn sparse_lu_agrees_with_dense_algebra() {
+    for (seed, lanes) in [(0, 1), (1, 5), (2, 32)] {
+        let (matrix, _) = random_matrix(seed, 7, false);
+        let (lu, inverse) =
+            (Lu::new(&LuPattern::new(&matrix.pattern), &matrix).unwrap(), inverse(&to_dense(&matrix)));
+        let (mut plain, mut transposed) = (Panel::identity(49, 0..lanes), Panel::identity(49, 0..lanes));
+        lu.solve(&mut plain);
+        lu.solve_transposed(&mut transposed);
+        assert_close(
+            "solve",
+            entries(&plain.view(lanes).to_owned()),
+            entries(&inverse.get(.., ..lanes).to_owned()),
+            1e-13,
+        );
+        assert_close(
+            "transposed",
+            entries(&transposed.view(lanes).to_owned()),
+            entries(&inverse.get(..lanes, ..).transpose().to_owned()),
+            1e-13,
+        );
+        assert_close("log det", [lu.log_det()], [log_det(&to_dense(&matrix))], 1e-13);
+        let gradient = lu.log_det_gradient(&matrix.pattern);
+        assert_close(
+            "gradient",
+            gradient.values,
+            matrix.pattern.entries().map(|(i, j)| inverse[(j, i)]),
+            1e-13,
+        );
+    }
+}
+
+#[test]
+fn supernodal_factor_agrees_with_sprs_ldl() {
+    let (matrix, points) = random_matrix(3, 24, true);
+    let n = points.len();
+    let mut triplets = sprs::TriMat::new((n, n));
+    matrix.entries().for_each(|(i, j, value)| triplets.add_triplet(i, j, value));
+    let peer = sprs_ldl::LdlNumeric::new(triplets.to_csc::<usize>().view()).unwrap();
+
+    let mut factor =
+        Supernodal::analyse(dissection::order(&matrix.pattern, &points, 1), matrix.pattern.entries())
+            .unwrap();
+    assert_close(
+        "log det",
+        [factor.factorise(&matrix.values).unwrap()],
+        [peer.d().iter().map(|d| d.ln()).sum()],
+        1e-13,
+    );
+    let b: Vec<f64> = (0..n).map(|i| (i as f64).sin()).collect();
+    let mut x = Mat::from_fn(n, 1, |i, _| b[i]);
+    factor.solve(x.as_mut());
+    assert_close("solution", entries(&x), peer.solve(&b), 1e-12);
+
+    let mut selected = vec![0.0; matrix.values.len()];
+    factor.selected_inverse(&mut selected);
+    let columns: Vec<Vec<f64>> =
+        (0..n).map(|j| peer.solve((0..n).map(|i| f64::from(i == j)).collect::<Vec<_>>())).collect();
+    assert_close("selected inverse", selected, matrix.pattern.entries().map(|(i, j)| columns[j][i]), 1e-12);
+}
+
+#[test]
+fn krylov_methods_agree_with_dense_algebra() {
+    let matrix = to_dense(&random_matrix(4, 8, true).0);
+    let (operator, identity) = (|x: MatRef<'_, f64>| &matrix * x, Mat::<f64>::identity(64, 64));
+    let (solution, iterations) = conjugate_gradients(&operator, identity.clone(), 1e-12, 100).unwrap();
+    assert_close("inverse", entries(&solution), entries(&inverse(&matrix)), 1e-11);
+    assert!(iterations < 30);
+    assert!(
+        conjugate_gradients(&operator, identity.clone(), 1e-12, 3).is_err(),
+        "an unconverged solve must be an error"
+    );
+
+    let interval = spectrum(&operator, Mat::from_fn(64, 1, |i, _| (i as f64).cos()));
+    let trace: f64 = Logarithm::new(interval, 1e-9).quadratic_forms(&operator, identity).iter().sum();
+    assert_close("log det", [trace], [log_det(&matrix)], 1e-9);
+}
+
+#[test]
+fn nearest_neighbours_agree_with_a_full_search() {
+    let mut random = stream(5, 0);
+    let points: Vec<([f64; 2], u64, u32)> =
+        (0..300).map(|k| ([random.random(), random.random()], random.random_range(0..1000), k)).collect();
+    let tree = Tree::new(points.iter().copied());
+    for &(centre, before, _) in &points[..40] {
+        let mut all: Vec<_> = points.iter().filter(|point| point.1 < before).collect();
+        all.sort_by(|a, b| distance(a.0, centre).total_cmp(&distance(b.0, centre)));
+        assert_eq!(
+            tree.nearest(centre, 9, before).collect::<Vec<_>>(),
+            all.iter().take(9).map(|point| point.2).collect::<Vec<_>>()
+        );
+    }
+}

@@ -1,0 +1,54 @@
+use std::f64::consts::PI;
+
+use super::*;
+use crate::covariance::Continuum;
+use crate::data::Site;
+use crate::engine::Stationary;
+use crate::kernel::Profile;
+use crate::linalg::Linearised;
+
+/// Simpson's rule.
+fn integral(end: f64, f: impl Fn(f64) -> f64) -> f64 {
+    const PARTS: usize = 40_000;
+    let weight = |k: usize| if k % PARTS == 0 { 1.0 } else { (2 + 2 * (k % 2)) as f64 };
+    (0..=PARTS).map(|k| weight(k) * f(end * k as f64 / PARTS as f64)).sum::<f64>() * end / (3 * PARTS) as f64
+}
+
+#[test]
+fn the_matern_profile_agrees_with_scipy() {
+    let rows: Vec<[f64; 3]> = serde_json::from_str(include_str!("../../tests/fixtures/matern.json")).unwrap();
+    assert!(rows.len() > 200);
+    for same in rows.chunk_by(|a, b| a[0] == b[0]) {
+        let profile = Profile::matern(same[0][0]);
+        assert_close(
+            &format!("order {}", same[0][0]),
+            same.iter().map(|row| profile.value(row[1] * row[1])),
+            same.iter().map(|row| row[2]),
+            1e-10,
+        );
+    }
+}
+
+#[test]
+fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
+    let (kappa, gamma, c) = (0.6, [1.0, -0.5], 1.7);
+    for (alpha, alpha_s) in [(0, 3.0), (1, 1.0), (1, 1.5), (2, 1.0), (3, 0.0)] {
+        let kernel = Continuum::new(equation(alpha, alpha_s))
+            .kernel(&Linearised::constant(parameters(kappa, gamma, c)), 4);
+        for (lag, h) in [(1, [0.0, 0.0]), (1, [0.6, -0.3]), (2, [3.0, 1.0]), (3, [-4.0, 5.0])] {
+            let (u, site) = (lag as f64, |point| Site { point, station: None });
+            let r = f64::hypot(h[0] - gamma[0] * u / c, h[1] - gamma[1] * u / c);
+            let wave = |k: f64| {
+                let symbol = kappa * kappa + k * k;
+                k * libm::j0(k * r) * (-symbol.powi(alpha as i32) * u / c).exp()
+                    / (4.0 * PI * symbol.powf(alpha as f64 + alpha_s))
+            };
+            assert_close(
+                &format!("({alpha}, {alpha_s})"),
+                [kernel.between(&(lag, site(h)), &(0, site([0.0; 2])))],
+                [integral(120.0, wave)],
+                1e-6,
+            );
+        }
+    }
+}

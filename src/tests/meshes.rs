@@ -1,0 +1,72 @@
+use rand::RngExt;
+
+use super::*;
+use crate::family::Character;
+use crate::fem::Space;
+use crate::linalg::stream;
+use crate::memory::Memory;
+use crate::mesh::geometry::{distance, signed_area};
+use crate::mesh::{Point, Polygon};
+use crate::spde::choose::{self, Wishes};
+
+fn smallest_angle(mesh: &Mesh) -> f64 {
+    let angle = |[a, b, c]: [Point; 3]| {
+        (2.0 * signed_area([a, b, c]) / (distance(a, b) * distance(a, c))).asin().to_degrees()
+    };
+    let corners = (0..mesh.triangles().len()).map(|t| mesh.corners(t));
+    corners.flat_map(|[a, b, c]| [[a, b, c], [b, c, a], [c, a, b]]).map(angle).fold(90.0, f64::min)
+}
+
+#[test]
+fn meshes_of_random_stations_are_sound_and_the_same_in_any_units() {
+    for seed in 0..8 {
+        let mut random = stream(seed, 0);
+        let flatness = [1.0, 0.3, 0.0][seed as usize % 3];
+        let places: Vec<Point> = (0..random.random_range(2..60))
+            .map(|_| [random.random(), flatness * random.random::<f64>()])
+            .collect();
+        let (range, speed) = (random.random_range(0.3..3.0), random.random_range(0.0..0.4));
+        let [mesh, rescaled] = [(1.0, 0.0), (1609.0, 5e5)].map(|(scale, offset)| {
+            let field =
+                Character { velocity: [speed * scale, 0.0], decay: 5.0, ..Character::at_rest(range * scale) };
+            let places: Vec<Point> = places.iter().map(|p| p.map(|x| offset + scale * x)).collect();
+            choose::mesh(
+                &places,
+                &field,
+                1.0,
+                &Wishes { nodes: Some(500), ..Wishes::default() },
+                Memory::new(None),
+            )
+            .unwrap()
+        });
+        assert!(smallest_angle(&mesh) > 20.0, "seed {seed}: {}", smallest_angle(&mesh));
+        assert_eq!(mesh.triangles(), rescaled.triangles(), "seed {seed}");
+
+        // The projector reproduces a linear function.
+        let (nodes, space) = (mesh.nodes().to_vec(), Space::new(mesh.into()));
+        let read = space
+            .project(&places)
+            .unwrap()
+            .into_iter()
+            .map(|probe| probe.read(|i| nodes[i][0] - 2.0 * nodes[i][1]));
+        assert_close("projection", read, places.iter().map(|p| p[0] - 2.0 * p[1]), 1e-12);
+    }
+}
+
+#[test]
+fn a_boundary_with_a_hole_is_meshed_exactly() {
+    let square = |low: f64, high: f64| Bounds { low: [low; 2], high: [high; 2] }.corners().to_vec();
+    let wishes = Wishes {
+        boundary: Some(Polygon { rings: vec![square(0.0, 10.0), square(4.0, 6.0)] }),
+        max_edge: Some(0.5),
+        ..Wishes::default()
+    };
+    let space = Space::new(
+        choose::mesh(&square(1.0, 9.0), &Character::at_rest(4.0), 1.0, &wishes, Memory::new(None))
+            .unwrap()
+            .into(),
+    );
+    assert_close("area", [space.mass.iter().sum()], [96.0], 1e-9);
+    assert!(smallest_angle(&space.mesh) > 20.0);
+    assert_eq!(space.project(&[[1.0, 1.0], [5.0, 5.0]]).err(), Some(1));
+}

@@ -1,0 +1,81 @@
+//! The numerics against independent answers: dense algebra, closed forms, finite differences and a peer.
+//! The tests of the public interface are in `tests/suite`.
+
+mod algebra;
+mod discretisation;
+mod engines;
+mod kernels;
+mod meshes;
+
+use faer::prelude::*;
+
+use crate::family::Equation;
+use crate::linalg::Sparse;
+use crate::mesh::{Bounds, Mesh};
+use crate::parameters::Parameters;
+use crate::spde::{Boundary, Discretisation, Scheme, Stabilisation};
+
+fn to_dense(matrix: &Sparse) -> Mat<f64> {
+    Mat::from_fn(matrix.pattern.size(), matrix.pattern.size(), |i, j| matrix.get(i, j))
+}
+
+/// By faer's pivoted LU, which the library itself never uses.
+fn inverse(matrix: &Mat<f64>) -> Mat<f64> {
+    matrix.partial_piv_lu().solve(Mat::<f64>::identity(matrix.nrows(), matrix.nrows()))
+}
+
+fn log_det(matrix: &Mat<f64>) -> f64 {
+    matrix.partial_piv_lu().U().diagonal().column_vector().iter().map(|pivot| pivot.abs().ln()).sum()
+}
+
+#[track_caller]
+fn assert_close(
+    what: &str,
+    found: impl IntoIterator<Item = f64>,
+    expected: impl IntoIterator<Item = f64>,
+    tolerance: f64,
+) {
+    let (found, expected): (Vec<f64>, Vec<f64>) =
+        (found.into_iter().collect(), expected.into_iter().collect());
+    assert!(
+        found.len() == expected.len() && !found.is_empty(),
+        "{what}: {} values, not {}",
+        found.len(),
+        expected.len()
+    );
+    let scale = expected.iter().fold(0.0, |largest: f64, x| largest.max(x.abs()));
+    for (k, (a, b)) in found.iter().zip(&expected).enumerate() {
+        assert!((a - b).abs() <= tolerance * scale, "{what}, entry {k}: {a} is not {b}");
+    }
+}
+
+fn entries(matrix: &Mat<f64>) -> Vec<f64> {
+    matrix.col_iter().flat_map(|column| column.iter().copied()).collect()
+}
+
+fn equation(alpha: usize, alpha_s: f64) -> Equation {
+    Equation { alpha, alpha_s, step: 1.0, drifts: true, anisotropic: false, station_noise: false }
+}
+
+fn parameters(kappa: f64, gamma: [f64; 2], c: f64) -> Parameters {
+    Parameters::default()
+        .with("kappa", &[kappa])
+        .with("c", &[c])
+        .with("gamma", &gamma)
+        .with("tau", &[1.0])
+        .with("noise_sd", &[0.1])
+}
+
+/// Crank-Nicolson with nothing added, on a square grid from the origin.
+fn on_grid(side: f64, nodes: usize) -> Discretisation {
+    let region = Bounds { low: [0.0; 2], high: [side; 2] };
+    let mesh = Mesh::grid(region, [nodes; 2]).unwrap().into();
+    Discretisation {
+        scheme: Scheme::CrankNicolson,
+        substeps: 1,
+        stabilisation: Stabilisation::None,
+        boundary: Boundary::Neumann,
+        region,
+        mesh,
+    }
+}

@@ -1,0 +1,277 @@
+//! Files as people have them give the clean file's result.
+
+use std::io::Write;
+
+use driftfield::{Mesh, Model};
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+
+const MODEL: &str = "model.family=continuum parameters.kappa=0.02 parameters.gamma=[0.01,0] parameters.c=0.001 parameters.tau=0.002 parameters.noise_sd=0.2";
+const PLACES: [(&str, f64, f64); 3] = [("Århus", 10.25, 56.15), ("Vejle", 9.5, 55.75), ("Ry", 9.75, 56.1)];
+
+/// A long table of 12 steps, with each step's time written by `time`.
+fn long(time: impl Fn(usize, usize) -> String) -> String {
+    let row = |k: usize| {
+        let (name, lon, lat) = PLACES[k % 3];
+        format!("{name},{lon},{lat},{},{:.2}\n", time(k / 3, k % 3), (k as f64).sin())
+    };
+    format!("station,lon,lat,time,value\n{}", (0..36).map(row).collect::<String>())
+}
+
+fn daily() -> String {
+    long(|step, _| format!("2020-03-{:02}", step + 5))
+}
+
+fn loglik(contents: impl AsRef<[u8]>, options: &str) -> Value {
+    let folder = Folder::new();
+    folder.write("data.csv", contents);
+    folder.write(
+        "stations.csv",
+        PLACES.iter().fold("station,lon,lat\n".to_owned(), |text, (name, lon, lat)| {
+            text + &format!("{name},{lon},{lat}\n")
+        }),
+    );
+    folder.run(&format!("loglik data.csv {options}{}", flags(MODEL)))
+}
+
+#[track_caller]
+fn assert_same(what: &str, found: &Value, expected: &Value) {
+    assert_relative(what, &numbers(&found["loglik"]), &numbers(&expected["loglik"]), 1e-10);
+}
+
+#[test]
+fn dialects_of_a_table_give_one_result() {
+    let (clean, expected) = (daily(), loglik(daily(), ""));
+    let (header, body) = clean.split_once('\n').unwrap();
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+    gzip.write_all(clean.as_bytes()).unwrap();
+    let variants: Vec<(&str, Vec<u8>)> = vec![
+        ("byte-order mark", format!("\u{feff}{clean}").into()),
+        ("UTF-16", format!("\u{feff}{clean}").encode_utf16().flat_map(u16::to_le_bytes).collect()),
+        ("code page", encoding_rs::WINDOWS_1252.encode(&clean).0.into()),
+        ("decimal commas", clean.replace(',', ";").replace('.', ",").into()),
+        ("tabs and CRLF", clean.replace(',', "\t").replace('\n', "\r\n").into()),
+        ("spaces", clean.replace(',', "   ").into()),
+        (
+            "titles, units, blanks",
+            format!("Wind survey,,,,\n# exported today\n\n{header}\n,deg,deg,UTC,m/s\n{body},,,,\n\n").into(),
+        ),
+        ("other names", format!("Site, Longitude (deg),LATITUDE,Timestamp,Speed\n{body}").into()),
+        ("missing values", format!("{clean}Ry,9.75,56.1,2020-03-20,NA\nRy,9.75,56.1,2020-03-21,\n").into()),
+        ("unsorted", format!("{header}\n{}", body.lines().rev().collect::<Vec<_>>().join("\n")).into()),
+        ("day first", long(|step, _| format!("{}/03/2020", step + 5)).into()),
+        ("month first", long(|step, _| format!("3/{}/2020 12:00 AM", step + 5)).into()),
+        (
+            "jitter",
+            long(|step, k| format!("2020-03-{:02} 06:00:{:02}", step + 5, (7 * step + 13 * k) % 23)).into(),
+        ),
+        (
+            "summer time",
+            long(|step, _| format!("2020-03-{:02}T{}", step + 5, ["12:00+01:00", "13:00:00+0200"][step / 6]))
+                .into(),
+        ),
+        (
+            "date line",
+            clean.replace("9.75", "179.75").replace("9.5,", "179.5,").replace("10.25", "-179.75").into(),
+        ),
+        ("gzip", gzip.finish().unwrap()),
+    ];
+    for (name, contents) in variants {
+        assert_relative(
+            name,
+            &numbers(&loglik(contents, "")["loglik"]),
+            &numbers(&expected["loglik"]),
+            if name == "date line" { 1e-6 } else { 1e-10 },
+        );
+    }
+    assert_same(
+        "fill value",
+        &loglik(format!("{clean}Ry,9.75,56.1,2020-03-20,-9999\n"), "--set data.missing=-9999"),
+        &expected,
+    );
+
+    let cells: Vec<Vec<&str>> = body.lines().map(|line| line.split(',').collect()).collect();
+    let wide: String = cells
+        .chunks(3)
+        .map(|rows| format!("{},{},{},{}\n", rows[0][3], rows[0][4], rows[1][4], rows[2][4]))
+        .collect();
+    assert_same(
+        "wide",
+        &loglik(format!("date,Århus,Vejle,Ry\n{wide}"), "--stations stations.csv"),
+        &expected,
+    );
+    let named: String = cells.iter().map(|row| format!("{},{},{}\n", row[0], row[3], row[4])).collect();
+    assert_same(
+        "by name",
+        &loglik(format!("station,time,value\n{named}"), "--stations stations.csv"),
+        &expected,
+    );
+}
+
+#[test]
+fn an_ambiguous_date_needs_its_option() {
+    let (folder, dates) = (Folder::new(), long(|step, _| format!("{:02}/04/2020", step + 1)));
+    folder.write("data.csv", &dates);
+    folder.refuses("fit data.csv", &["data.csv, row 2", "data.date_order"]);
+    assert_same("days", &loglik(&dates, "--set data.date_order=dmy"), &loglik(daily(), ""));
+    assert_eq!(loglik(&dates, "--set data.date_order=mdy")["derived"]["time_unit"], "month");
+}
+
+#[test]
+fn a_longer_step_averages_the_readings() {
+    let clean = long(|step, _| format!("2020-03-05T00:00:{:02}Z", 10 + 2 * step));
+    let pair = |line: &str| {
+        let (start, value) = line.rsplit_once(',').unwrap();
+        let (second, value) =
+            (start[start.len() - 3..start.len() - 1].parse::<u32>().unwrap(), value.parse::<f64>().unwrap());
+        format!("{start},{}\n{}{}Z,{}\n", value - 0.5, &start[..start.len() - 3], second + 1, value + 0.5)
+    };
+    let averaged = loglik(
+        format!("station,lon,lat,time,value\n{}", clean.lines().skip(1).map(pair).collect::<String>()),
+        "--set time.step=2s",
+    );
+    assert_same("averages", &averaged, &loglik(clean, ""));
+    assert!(averaged["notes"][0].as_str().unwrap().contains("72 readings were averaged into 36"));
+}
+
+#[test]
+fn times_and_names_are_written_as_they_came() {
+    let folder = Folder::new();
+    for (time, next) in [
+        (&(|step: usize| format!("2019-{:02}-15", step + 1)) as &dyn Fn(usize) -> String, "2020-01-15"),
+        (&|step: usize| format!("2020-06-01 {:02}:30:00+05:30", step + 10), "2020-06-01 22:30:00+05:30"),
+        (&|step: usize| format!("{:.1}", step as f64 / 10.0), "1.2"),
+    ] {
+        folder.write("data.csv", long(|step, _| time(step)).replace("Århus", "=1+1"));
+        folder.run(&format!("fit data.csv --fix all --out model.json{}", flags(MODEL)));
+        folder.run("forecast model.json --steps 1 --out out.csv");
+        assert!(
+            folder.text("out.csv").contains(&format!("\n'=1+1,10.25,56.15,{next},")),
+            "{}",
+            folder.text("out.csv")
+        );
+        assert_eq!(folder.table("out.csv").text("station").unwrap()[0], "=1+1");
+    }
+}
+
+#[test]
+fn awkward_networks_are_fitted_on_a_small_mesh() {
+    let plain = sample(10, 20, 40);
+    let changed = |column: usize, change: &dyn Fn(usize, f64) -> f64| {
+        std::array::from_fn(|k| {
+            (0..200).map(|row| if k == column { change(row, plain[k][row]) } else { plain[k][row] }).collect()
+        })
+    };
+    for (name, columns, note) in [
+        ("on a line", changed(1, &|_, _| 3.0), ""),
+        ("a stray station", changed(0, &|row, x| if row % 10 == 0 { 5000.0 } else { x }), "very far"),
+        (
+            "a stray time",
+            changed(2, &|row, time| if row == 7 { 1e7 } else { time }),
+            "independent replicates",
+        ),
+        (
+            "two at one place",
+            [0, 1, 2, 3].map(|k| {
+                (0..200).map(|row| plain[k][if k < 2 && row % 10 == 1 { 0 } else { row }]).collect()
+            }),
+            "repeat a place",
+        ),
+    ] {
+        let report = driftfield::fit(&data(&columns), &config("mesh.nodes=400")).unwrap().report().clone();
+        assert!(
+            report.loglik.is_finite() && report.steps <= 21 && report.model["nodes"].as_u64().unwrap() < 2500,
+            "{name}: {report}"
+        );
+        assert!(report.notes.concat().contains(note), "{name}: {:?}", report.notes);
+    }
+}
+
+#[test]
+fn meshes_pass_through_both_gmsh_formats() {
+    let folder = Folder::new();
+    for format in ["2.2", "4.1"] {
+        let made = folder.run(&format!("mesh --set mesh.boundary=~/meshes/lake.geojson --set mesh.max_edge=1 --format {format} --out {format}.msh"));
+        assert_eq!(made["nodes"], Mesh::read(folder.path(&format!("{format}.msh"))).unwrap().nodes().len());
+    }
+    assert_eq!(Mesh::read(folder.path("2.2.msh")).unwrap(), Mesh::read(folder.path("4.1.msh")).unwrap());
+    // Gmsh itself wrote these two, with points and lines beside the triangles.
+    let [old, new] = ["2.2", "4.1"]
+        .map(|format| Mesh::read(root().join(format!("tests/fixtures/gmsh-{format}.msh"))).unwrap());
+    assert!(old == new && old.triangles().len() > 20);
+
+    folder.write("bow.csv", "x,y\n0,0\n2,2\n2,0\n0,2\n");
+    folder.refuses("mesh --set mesh.boundary=bow.csv", &["bow.csv", "crosses itself near (1, 1)"]);
+}
+
+#[test]
+fn a_model_file_of_each_released_version_opens_whole() {
+    for name in ["v1-spde", "v1-continuum"] {
+        let model = Model::load(root().join(format!("tests/fixtures/{name}.json"))).unwrap();
+        let (found, expected) = (
+            model.forecast(2, &Targets::Stations).unwrap(),
+            Table::read(root().join(format!("tests/fixtures/{name}.csv"))).unwrap(),
+        );
+        assert_eq!(found.text("time").unwrap(), expected.text("time").unwrap());
+        for column in ["mean", "sd", "sd_obs"] {
+            assert_relative(name, &found.numbers(column).unwrap(), &expected.numbers(column).unwrap(), 1e-7);
+        }
+        assert!(model.report().converged && model.report().standard_errors.get("kappa").is_some());
+    }
+}
+
+#[test]
+fn damaged_files_never_panic() {
+    let (folder, mut random) = (Folder::new(), rand_chacha::ChaCha8Rng::seed_from_u64(0));
+    let read = |name: &str| std::fs::read(root().join(name)).unwrap();
+    let stamps = long(|step, _| format!("2020-03-{:02}T10:00:00+01:00", step + 5));
+    let samples = [
+        daily().into_bytes(),
+        stamps.into_bytes(),
+        read("tests/fixtures/gmsh-2.2.msh"),
+        read("tests/fixtures/gmsh-4.1.msh"),
+        read("meshes/lake.geojson"),
+    ];
+    let pieces = [
+        "",
+        ",",
+        "\n",
+        "\"",
+        "-",
+        "9",
+        "1e308",
+        "é",
+        "T",
+        ":",
+        " ",
+        "/",
+        "99999999999999999999",
+        "0",
+        ";",
+        "$",
+        "\0",
+        "nan",
+    ];
+    let mut refused = 0;
+    for round in 0..1500 {
+        let mut bytes = samples[round % 5].clone();
+        for _ in 0..random.random_range(1..4) {
+            let start = random.random_range(0..bytes.len());
+            bytes.splice(
+                start..bytes.len().min(start + random.random_range(0..4)),
+                pieces[random.random_range(0..pieces.len())].bytes(),
+            );
+        }
+        let path = folder.write("damaged", bytes);
+        let outcome = match round % 5 {
+            0 | 1 => Data::read(&path)
+                .and_then(|data| driftfield::loglik(&data, &config(MODEL), false))
+                .map(|report| assert!(report.loglik.is_finite())),
+            2 | 3 => Mesh::read(&path).map(drop),
+            _ => Config::default().set(&format!("mesh.boundary={}", path.display())).map(drop),
+        };
+        refused += usize::from(outcome.is_err());
+    }
+    assert!((500..1500).contains(&refused), "{refused}");
+}
