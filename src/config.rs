@@ -57,10 +57,6 @@ impl Monitor {
     }
 
     pub fn say(&self, message: &str) -> Result<()> {
-        if std::env::var("TRACE").is_ok() && !message.starts_with("pilot") && self.0.is_some() {
-            static T: std::sync::OnceLock<std::time::Instant> = std::sync::OnceLock::new();
-            eprintln!("{:.3} {message}", T.get_or_init(std::time::Instant::now).elapsed().as_secs_f64());
-        }
         if self.0.as_ref().is_none_or(|report| report(message)) { Ok(()) } else { Err(Error::Interrupted) }
     }
 }
@@ -129,6 +125,10 @@ pub enum FamilyName {
     #[default]
     Spde,
     Continuum,
+    #[serde(alias = "gneiting-matern")]
+    Gneiting,
+    GneitingCauchy,
+    Separable,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]

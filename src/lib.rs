@@ -53,4 +53,4 @@ pub use mesh::Mesh;
 pub use model::{Derived, Model, Report};
 pub use parameters::Parameters;
 pub use predict::{Simulation, Targets};
-pub use validate::{Scores, Split, Validation, validate};
+pub use validate::{Comparison, Difference, Entry, Scores, Split, Validation, compare, validate};

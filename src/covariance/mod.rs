@@ -1,6 +1,8 @@
 //! Families that are given by their covariance, and need no mesh.
 
 mod continuum;
+mod gneiting;
 mod sampler;
 
 pub use continuum::Continuum;
+pub use gneiting::Gneiting;

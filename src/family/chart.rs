@@ -58,7 +58,7 @@ impl Coordinate {
     }
 
     pub fn between(name: &'static str, start: f64, [low, high]: [f64; 2]) -> Self {
-        let share = ((start - low) / (high - low)).clamp(0.02, 0.98);
+        let share = ((start - low) / (high - low)).clamp(0.01, 0.99);
         Self::new(name, Link::Logit(low, high), vec![(share / (1.0 - share)).ln()], [-8.0, 8.0])
     }
 

@@ -49,6 +49,12 @@ impl Equation {
         ([xx, xy, yy], xx * yy - xy * xy)
     }
 
+    /// H by rows, scaled to a determinant of one.
+    pub fn shape(at: &Parameters<Dual>) -> [f64; 4] {
+        let ([xx, xy, yy], determinant) = Self::tensor(at);
+        [xx, xy, xy, yy].map(|h| (h / determinant.sqrt()).value)
+    }
+
     /// The τ that gives the field a variance of one.
     fn unit_tau(&self, at: &Parameters<Dual>) -> Dual {
         (8.0 * PI * self.order() * Self::tensor(at).1.sqrt()).sqrt()
@@ -71,13 +77,12 @@ impl Equation {
 
     pub fn character(&self, at: &Parameters) -> Character {
         let (noise, at) = (Noise::of(at), at.constant());
-        let ([xx, xy, yy], determinant) = Self::tensor(&at);
         Character {
             range: (8.0 * self.order()).sqrt() / at.number("kappa").value,
             sd: self.sd(&at).value,
             decay: (at.number("c") / self.damping(&at)).value,
             velocity: Self::velocity(&at).map(|v| v.value),
-            anisotropy: [xx, xy, xy, yy].map(|h| (h / determinant.sqrt()).value),
+            anisotropy: Self::shape(&at),
             noise,
         }
     }

@@ -131,7 +131,8 @@ struct Problem<'a> {
 
 /// Whether a series is too short to say anything about a parameter.
 fn is_unseen(name: &str, series: &Series) -> bool {
-    series.longest_run() == 1 && ["c", "gamma", "station_sd", "station_correlation"].contains(&name)
+    series.longest_run() == 1
+        && !["kappa", "anisotropy", "smoothness", "tau", "sd", "noise_sd"].contains(&name)
 }
 
 impl<'a> Problem<'a> {

@@ -17,6 +17,7 @@ use crate::error::{Error, Result};
 use crate::family::{Character, Chart, Equation, Family};
 use crate::linalg::dense;
 use crate::mesh::geometry::{distance, spread_out};
+use crate::parameters::Parameters;
 
 /// A fixed network of this many stations is fitted whole, and so is any record of this many rows.
 const FEW_STATIONS: usize = 100;
@@ -92,13 +93,11 @@ impl<'a> Pilot<'a> {
     }
 
     /// The log-likelihood and the field that the search reaches from `guess`.
-    fn fit(&self, equation: Equation, guess: &Character) -> Result<(f64, Character)> {
+    fn fit(&self, equation: Equation, guess: &Character, given: &Parameters) -> Result<(f64, Character)> {
         // τ means something else in a stand-in for a rough field.
         let stand_in = equation.with_variance();
-        let (family, given) = (
-            Continuum::new(stand_in),
-            self.config.keys.parameters.clone().only(|name| stand_in == equation || name != "tau"),
-        );
+        let (family, given) =
+            (Continuum::new(stand_in), given.clone().only(|name| stand_in == equation || name != "tau"));
         let is_fixed = |name: &str| {
             given.get(name).is_some() && self.config.is_fixed(name) || super::is_unseen(name, &self.series)
         };
@@ -123,17 +122,16 @@ impl<'a> Pilot<'a> {
     }
 
     /// The most likely of some equations, and its field. The first is tried at rest as well as drifting.
-    pub fn choose(&self, equations: &[Equation]) -> Result<(Equation, Character)> {
+    pub fn choose(&self, equations: &[Equation], given: &Parameters) -> Result<(Equation, Character)> {
         let drifting = self.guess(equations[0].step);
         let starts = [drifting, Character { velocity: [0.0; 2], ..drifting }];
         let mut best = (f64::NEG_INFINITY, equations[0], drifting);
-        let mut attempt = |equation: Equation, start: Option<&Character>| match self
-            .fit(equation, start.unwrap_or(&best.2))
-        {
+        let mut attempt = |equation: Equation, start: Option<&Character>| match self.fit(
+            equation,
+            start.unwrap_or(&best.2),
+            given,
+        ) {
             Ok((loglik, field)) => {
-                if std::env::var("TRACE").is_ok() {
-                    eprintln!("pilot {} {} {loglik} {field:?}", equation.alpha, equation.alpha_s);
-                }
                 // A later candidate must be clearly better, so that rounding cannot decide.
                 best = if loglik > best.0 + 0.5 { (loglik, equation, field) } else { best };
                 Ok(())

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use super::Problem;
 use super::pilot::Pilot;
 use crate::config::{Config, FamilyName, Grid, Velocity};
+use crate::covariance::Gneiting;
 use crate::data::{Frame, Series};
 use crate::error::{Result, require};
-use crate::family::{Character, Chart, Equation};
+use crate::family::{Character, Chart, Equation, Family};
 use crate::mesh::{Bounds, Mesh};
 use crate::model::Specification;
 use crate::spde::choose::{self, Wishes};
@@ -29,7 +30,7 @@ fn equations(problem: &Problem) -> Result<Vec<Equation>> {
     };
     // The meaning of these parameters depends on the orders, so giving one of them settles the choice.
     let settled = ["c", "tau", "gamma"].iter().any(|name| given.get(name).is_some());
-    let rough = (model.family == FamilyName::Continuum).then_some((0, 1.5));
+    let rough = (model.family != FamilyName::Spde).then_some((0, 1.5));
     let mut equations = vec![equation(ORDERS[0])];
     for other in
         ORDERS.into_iter().chain(rough).map(equation).filter(|other| !settled && other.smoothness() > 0.0)
@@ -47,6 +48,7 @@ fn equations(problem: &Problem) -> Result<Vec<Equation>> {
             equations[0].smoothness() > 0.0,
             "the continuum family needs model.alpha + model.alpha_s above 1"
         ),
+        _ => (),
     }
     Ok(equations)
 }
@@ -75,12 +77,27 @@ pub fn wishes(config: &Config, frame: &Frame) -> Wishes {
     Wishes { max_edge: keys.max_edge, margin: keys.margin, nodes: keys.nodes, boundary }
 }
 
+/// The Gneiting family that the configuration names, if it names one.
+fn gneiting(config: &Config, equation: Equation) -> Option<Gneiting> {
+    let (model, Equation { step, drifts, anisotropic, station_noise, .. }) = (&config.keys.model, equation);
+    // A full list of parameters that does not mention a velocity describes a field at rest.
+    let at_rest = config.is_fixed("all")
+        && model.velocity.is_none()
+        && config.keys.parameters.get("velocity").is_none();
+    let (cauchy, separable) =
+        (model.family == FamilyName::GneitingCauchy, model.family == FamilyName::Separable);
+    let family = Gneiting { cauchy, separable, step, drifts: drifts && !at_rest, anisotropic, station_noise };
+    (cauchy || separable || model.family == FamilyName::Gneiting).then_some(family)
+}
+
 /// The family for a field of this character.
 pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Result<Specification> {
     let (config, frame) = (problem.config, &problem.sample.record.frame);
     let (model, places) = (&config.keys.model, problem.sample.record.points());
-    if model.family == FamilyName::Continuum {
-        return Ok(Specification::Continuum { equation });
+    if model.family != FamilyName::Spde {
+        return Ok(
+            gneiting(config, equation).map_or(Specification::Continuum { equation }, Specification::Gneiting)
+        );
     }
     let mesh = match &problem.mesh {
         Some(mesh) => mesh.clone(),
@@ -109,15 +126,18 @@ pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Re
 /// The equation, and the field that the search should start from.
 pub fn first(problem: &Problem) -> Result<(Equation, Character)> {
     let (equations, given) = (equations(problem)?, &problem.config.keys.parameters);
-    let start = Chart::new(
-        equations[0].coordinates(&Character::at_rest(problem.extent), problem.extent),
-        given,
-        |_| false,
-    )?
-    .start;
+    let (any, other) = (Character::at_rest(problem.extent), gneiting(problem.config, equations[0]));
+    let coordinates = other.map_or_else(
+        || equations[0].coordinates(&any, problem.extent),
+        |family| family.coordinates(&any, problem.extent),
+    );
+    let start = Chart::new(coordinates, given, |_| false)?.start;
     problem.check_fixed(&start)?;
     if start.iter().all(|(name, _)| given.get(name).is_some()) {
-        return Ok((equations[0], equations[0].character(&start)));
+        return Ok((
+            equations[0],
+            other.map_or_else(|| equations[0].character(&start), |family| family.character(&start)),
+        ));
     }
     piloted(problem, &problem.series)
 }
@@ -125,7 +145,14 @@ pub fn first(problem: &Problem) -> Result<(Equation, Character)> {
 /// The pilot's equation and field, for the problem's rows with the variances that `series` gives them.
 pub fn piloted(problem: &Problem, series: &Arc<Series>) -> Result<(Equation, Character)> {
     let residual = problem.columns.get(.., problem.sample.trend.count()..);
-    Pilot::new(series, residual, problem.extent, problem.config).choose(&equations(problem)?)
+    let (config, equations) = (problem.config, equations(problem)?);
+    // Gneiting's parameters have nothing to do with the pilot's, apart from the noise.
+    let given = config
+        .keys
+        .parameters
+        .clone()
+        .only(|name| gneiting(config, equations[0]).is_none() || name == "noise_sd");
+    Pilot::new(series, residual, problem.extent, config).choose(&equations, &given)
 }
 
 /// Whether the field has moved so far from the one that the choices were made for that they should be made again.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use toml::{Table, Value};
 
-use crate::config::{Config, Keys};
+use crate::config::{Config, Keys, Velocity};
 use crate::error::{Result, input};
 use crate::mesh::Mesh;
 
@@ -85,12 +85,18 @@ impl Config {
                 _ => (),
             }
         }
-        let keys: Keys = self
+        let mut keys: Keys = self
             .source
             .clone()
             .try_into()
             .map_err(|cause| input!("{}", cause.to_string().trim().replace('\n', " ")))?;
         keys.check()?;
+        if keys.model.velocity == Some(Velocity::None) {
+            let given = keys.parameters.clone();
+            keys.parameters = keys
+                .parameters
+                .only(|name| !["gamma", "velocity"].contains(&name) || given.get(name) != Some(&[0.0; 2]));
+        }
         if keys.mesh.file != self.keys.mesh.file {
             self.mesh = keys.mesh.file.as_ref().map(Mesh::read).transpose()?;
         }

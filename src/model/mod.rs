@@ -17,7 +17,7 @@ pub use screen::Screen;
 pub use trend::Trend;
 
 use crate::config::{Config, Monitor};
-use crate::covariance::Continuum;
+use crate::covariance::{Continuum, Gneiting};
 use crate::engine::plan::Solver;
 use crate::error::{Result, input};
 use crate::family::{Equation, Family};
@@ -30,6 +30,7 @@ use crate::spde::{Discretisation, Spde};
 pub enum Specification {
     Spde { equation: Equation, discretisation: Discretisation },
     Continuum { equation: Equation },
+    Gneiting(Gneiting),
 }
 
 impl Specification {
@@ -37,6 +38,7 @@ impl Specification {
         match self {
             Self::Spde { equation, discretisation } => Arc::new(Spde::new(*equation, discretisation)),
             Self::Continuum { equation } => Arc::new(Continuum::new(*equation)),
+            Self::Gneiting(family) => Arc::new(*family),
         }
     }
 
@@ -68,6 +70,13 @@ impl Specification {
                 }),
             ],
             Self::Continuum { equation } => vec![orders("continuum", equation)],
+            Self::Gneiting(Gneiting { cauchy: true, .. }) => {
+                vec![serde_json::json!({ "family": "gneiting-cauchy" })]
+            }
+            Self::Gneiting(Gneiting { separable: true, .. }) => {
+                vec![serde_json::json!({ "family": "separable" })]
+            }
+            Self::Gneiting(_) => vec![serde_json::json!({ "family": "gneiting" })],
         };
         parts
             .iter()

@@ -38,9 +38,6 @@ pub fn run(spde: &Spde, at: &Parameters, series: &Series) -> Result<Vec<Warning>
     if spde.has_variance() {
         let settled = (2.0 * spde.character(at).decay / spde.0.equation.step).clamp(4.0, 60.0) as usize;
         let (error, place) = discrepancy(spde, at, &places, series.longest_run().min(settled))?;
-        if std::env::var("TRACE").is_ok() {
-            eprintln!("DISC {error:.3} {place:?}");
-        }
         if error > 0.1 {
             let message = format!(
                 "the discrete covariance is off the continuum's by {:.0}% of the variance, near ({:.4}, {:.4}) on the plane, so the \

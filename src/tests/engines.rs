@@ -7,7 +7,7 @@ use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
-use crate::covariance::Continuum;
+use crate::covariance::{Continuum, Gneiting};
 use crate::data::{Schedule, Series, Site, Stamp, Stretch};
 use crate::engine::each::{
     ChainSource, Cholesky, Dense, Kalman, KernelSource, MatrixFree, Settings, Vecchia, Window,
@@ -258,7 +258,13 @@ fn the_engines_for_covariances_agree_with_dense_algebra() {
         let (mut random, stations, steps) = (stream(seed, 1), seed % 3 == 0, [6, 50][seed as usize % 2]);
         let ((equation, at), series) =
             (random_equation(&mut random, stations), random_series(&mut random, steps, stations));
-        let family = Arc::new(Continuum::new(equation));
+        let Equation { step, drifts, anisotropic, station_noise, .. } = equation;
+        let gneiting =
+            Gneiting { cauchy: seed == 8, separable: false, step, drifts, anisotropic, station_noise };
+        let (family, at): (Arc<dyn Stationary>, _) = match seed % 4 {
+            0 => (Arc::new(gneiting), random_gneiting(&mut random, at)),
+            _ => (Arc::new(Continuum::new(equation)), at),
+        };
         let truth = Truth::new(&mut random, &series, at, |at| {
             let kernel = family.kernel(&Linearised::constant(at.clone()), series.longest_run());
             joint(&series, |a, b| kernel.between(&(a.0, series.sites[a.1]), &(b.0, series.sites[b.1])))

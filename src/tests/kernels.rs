@@ -1,11 +1,13 @@
 use std::f64::consts::PI;
 
 use super::*;
-use crate::covariance::Continuum;
+use rand::RngExt;
+
+use crate::covariance::{Continuum, Gneiting};
 use crate::data::Site;
 use crate::engine::Stationary;
 use crate::kernel::Profile;
-use crate::linalg::Linearised;
+use crate::linalg::{Linearised, dense, stream};
 
 /// Simpson's rule.
 fn integral(end: f64, f: impl Fn(f64) -> f64) -> f64 {
@@ -50,5 +52,44 @@ fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
                 1e-6,
             );
         }
+    }
+}
+
+#[test]
+fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
+    for seed in 0..40 {
+        let mut random = stream(seed, 0);
+        let family = Gneiting {
+            cauchy: seed % 2 == 0,
+            separable: false,
+            step: 0.7,
+            drifts: true,
+            anisotropic: false,
+            station_noise: false,
+        };
+        let mut at = random_gneiting(&mut random, parameters(0.8, [0.0; 2], 1.0));
+        if !family.cauchy {
+            at.set("smoothness", &[1.5]);
+        }
+        let points: Vec<_> = (0..60)
+            .map(|k| (k % 6, Site { point: [0; 2].map(|_| random.random_range(0.0..4.0)), station: None }))
+            .collect();
+        let kernel = family.kernel(&Linearised::constant(at.clone()), 6);
+        let mut covariance = Mat::from_fn(60, 60, |i, j| kernel.between(&points[i], &points[j]));
+
+        let formula = |(step, site): &(usize, Site)| {
+            let (u, v) = (0.7 * *step as f64, at.pair("velocity"));
+            let psi = 1.0 + at.number("time_scale") * u.powf(2.0 * at.number("time_power"));
+            let [x, y] = [0, 1].map(|axis| site.point[axis] - points[0].1.point[axis] - v[axis] * u);
+            let r = 0.8 * x.hypot(y) / psi.powf(at.number("separability") / 2.0);
+            let profile = if family.cauchy {
+                (1.0 + r * r).powf(-at.number("smoothness"))
+            } else {
+                (1.0 + r) * (-r).exp()
+            };
+            at.number("sd").powi(2) * psi.powf(-at.number("decay") - at.number("separability")) * profile
+        };
+        assert_close("formula", covariance.col(0).iter().copied(), points.iter().map(formula), 1e-9);
+        assert!(dense::cholesky(covariance.as_mut()).is_ok(), "seed {seed}");
     }
 }

@@ -66,6 +66,22 @@ fn parameters(kappa: f64, gamma: [f64; 2], c: f64) -> Parameters {
         .with("noise_sd", &[0.1])
 }
 
+/// Adds Gneiting's parameters, anywhere in the region where they are valid.
+fn random_gneiting(random: &mut impl rand::Rng, at: Parameters) -> Parameters {
+    use rand::RngExt;
+    let ranges = [
+        ("sd", 0.3, 1.0),
+        ("smoothness", 0.3, 3.0),
+        ("time_scale", 0.1, 3.0),
+        ("time_power", 0.05, 1.0),
+        ("decay", 0.0, 1.0),
+        ("separability", 0.0, 1.0),
+    ];
+    let at =
+        ranges.into_iter().fold(at, |at, (name, low, high)| at.with(name, &[random.random_range(low..high)]));
+    at.with("velocity", &[0; 2].map(|_| random.random_range(-1.0..1.0)))
+}
+
 /// Crank-Nicolson with nothing added, on a square grid from the origin.
 fn on_grid(side: f64, nodes: usize) -> Discretisation {
     let region = Bounds { low: [0.0; 2], high: [side; 2] };

@@ -1,11 +1,13 @@
 //! Scoring a model on data that its fit has not seen.
 
+mod compare;
 mod scores;
 
 use std::fmt;
 
 use serde::Serialize;
 
+pub use compare::{Comparison, Difference, Entry, compare};
 pub use scores::Scores;
 use scores::{Baselines, Outcome};
 

@@ -200,3 +200,27 @@ fn the_main_job_runs_on_a_season_of_irish_wind() {
         40
     );
 }
+
+#[test]
+fn a_comparison_finds_that_drift_matters() {
+    let folder = Folder::new();
+    table(&sample(20, 80, 17)).write(folder.path("data.csv")).unwrap();
+    folder.write("near.toml", "[model]\nfamily = 'gneiting'\n[solver]\nlikelihood = 'vecchia'\n");
+    let comparison = folder.run("compare data.csv --models continuum,gneiting,gneiting-at-rest,near.toml --train-until 39 --out all.csv");
+    let [truth, moving, resting, near] = [0, 1, 2, 3].map(|k| &comparison["models"][k]);
+    assert_eq!((moving["name"].as_str(), folder.table("all.csv").rows()), (Some("gneiting"), 4 * 800));
+    assert!(
+        numbers(&resting["differences"][0]["rmse"])[1] > 0.0
+            && numbers(&resting["aic"]) > numbers(&truth["aic"])
+    );
+    assert!(near["aic"].is_null() && near["fit"]["engine"] == "vecchia");
+    for model in [moving, near] {
+        assert_relative(
+            "rmse",
+            &numbers(&model["scores"][0]["rmse"]),
+            &numbers(&truth["scores"][0]["rmse"]),
+            0.05,
+        );
+        assert_relative("velocity", &numbers(&model["fit"]["derived"]["velocity"])[..1], &[1.5], 0.2);
+    }
+}

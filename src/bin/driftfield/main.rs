@@ -1,5 +1,6 @@
 //! The `driftfield` command: a thin front on the library, with one file for each subcommand.
 
+mod compare;
 mod fit;
 mod forecast;
 mod loglik;
@@ -40,6 +41,7 @@ enum Command {
     Simulate(simulate::Simulate),
     Update(update::Update),
     Validate(validate::Validate),
+    Compare(compare::Compare),
     Mesh(mesh::Mesh),
 }
 
@@ -54,6 +56,7 @@ fn main() -> ExitCode {
         Command::Simulate(command) => command.run(&session),
         Command::Update(command) => command.run(&session),
         Command::Validate(command) => command.run(&session),
+        Command::Compare(command) => command.run(&session),
         Command::Mesh(command) => command.run(&session),
     });
     match outcome {

@@ -180,9 +180,6 @@ impl<S: Source> Engine for Window<S> {
             [late - quarter, late].map(|shorter| self.filter.error(&self.layout, shorter.max(1)));
         let rate = (early / late).ln().max(1e-9) / quarter as f64;
         let error = (late * (-rate * quarter as f64).exp()).max(self.source.leak(self.filter.row.as_ref()));
-        if std::env::var("TRACE").is_ok() {
-            eprintln!("span {span} m {m} early {early:.1e} late {late:.1e} err {error:.1e}");
-        }
         if error <= tolerance(span as f64) || late < 1e-9 && error < 1e-6 {
             return false;
         }

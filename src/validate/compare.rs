@@ -1,0 +1,169 @@
+//! Several models on one split, with intervals on the differences in their scores.
+
+use std::fmt;
+use std::time::Instant;
+
+use rand::RngExt;
+use serde::Serialize;
+
+use super::scores::Outcome;
+use super::{Split, Validation, validate};
+use crate::config::Config;
+use crate::data::{Data, Table};
+use crate::error::{Result, require};
+use crate::linalg::{quantile, stream};
+use crate::model::short;
+
+const RESAMPLES: usize = 1000;
+
+/// The result of a comparison. It serialises to the JSON that `driftfield compare --json` prints.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// The models, in the order that they were given.
+    pub models: Vec<Entry>,
+}
+
+/// One model of a comparison.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Entry {
+    /// What the caller called it.
+    pub name: String,
+    /// Its fit and its scores.
+    #[serde(flatten)]
+    pub validation: Validation,
+    /// Akaike's criterion, if the likelihood is the exact one. An approximate one cannot be ranked beside it.
+    pub aic: Option<f64>,
+    /// The time taken to fit and to predict.
+    pub seconds: f64,
+    /// At each horizon, this model's scores less the first model's.
+    pub differences: Vec<Difference>,
+}
+
+/// A difference in scores, each as its estimate and the two ends of a 95% interval.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Difference {
+    /// Steps ahead, or 0 for held-out data.
+    pub horizon: usize,
+    /// In the root mean square error.
+    pub rmse: [f64; 3],
+    /// In the continuous ranked probability score.
+    pub crps: [f64; 3],
+}
+
+/// Validates each named configuration on the same split.
+pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Result<Comparison> {
+    let mut entries: Vec<Entry> = Vec::new();
+    for (name, config) in models {
+        let (began, config) =
+            (Instant::now(), Config { monitor: config.monitor.during(name), ..config.clone() });
+        let validation =
+            validate(data, &config, split).map_err(|error| error.within(format_args!("model `{name}`")))?;
+        let (fit, own) = (&validation.fit, &validation.outcomes);
+        let first = entries.first().map_or(own, |first| &first.validation.outcomes);
+        let key = |outcome: &Outcome| (outcome.horizon, outcome.stamp, outcome.observed.to_bits());
+        require!(
+            own.iter().map(key).eq(first.iter().map(key)),
+            "model `{name}` is scored on other readings than the first: give every model the same `data` and `time` keys"
+        );
+        let same_horizon = |a: &Outcome, b: &Outcome| a.horizon == b.horizon;
+        let differences = own
+            .chunk_by(same_horizon)
+            .zip(first.chunk_by(same_horizon))
+            .map(|(own, first)| difference(own, first))
+            .collect();
+        let free = fit.standard_errors.components().count() + fit.coefficients.len();
+        let aic = (fit.engine != "vecchia").then_some(2.0 * (free as f64 - fit.loglik));
+        entries.push(Entry {
+            name: name.clone(),
+            aic,
+            seconds: began.elapsed().as_secs_f64(),
+            differences,
+            validation,
+        });
+    }
+    Ok(Comparison { models: entries })
+}
+
+/// A circular block bootstrap over the steps, with blocks of about twice the cube root of their number.
+fn difference(own: &[Outcome], first: &[Outcome]) -> Difference {
+    let same_step =
+        |a: &Outcome, b: &Outcome| (a.stamp.replicate, a.stamp.step) == (b.stamp.replicate, b.stamp.step);
+    let squares = |outcomes: &[Outcome]| {
+        outcomes.iter().map(|one| (one.predictive.moments().0 - one.observed).powi(2)).sum::<f64>()
+    };
+    let crps =
+        |outcomes: &[Outcome]| outcomes.iter().map(|one| one.predictive.crps(one.observed)).sum::<f64>();
+    let totals = |(own, first): (&[Outcome], &[Outcome])| {
+        [own.len() as f64, squares(own), squares(first), crps(own) - crps(first)]
+    };
+    let steps: Vec<[f64; 4]> = own.chunk_by(same_step).zip(first.chunk_by(same_step)).map(totals).collect();
+    let statistics = |chosen: &mut dyn Iterator<Item = usize>| {
+        let [count, own, first, crps] = chosen
+            .fold([0.0; 4], |sums, step| std::array::from_fn(|k| sums[k] + steps[step % steps.len()][k]));
+        [(own / count).sqrt() - (first / count).sqrt(), crps / count]
+    };
+    let (length, mut random) =
+        ((2.0 * (steps.len() as f64).cbrt()).min(steps.len() as f64 / 4.0).ceil() as usize, stream(0, 0));
+    let mut resample = || {
+        statistics(
+            &mut std::iter::repeat_with(|| random.random_range(0..steps.len()))
+                .flat_map(|start| start..start + length)
+                .take(steps.len()),
+        )
+    };
+    let resampled: Vec<[f64; 2]> = (0..RESAMPLES).map(|_| resample()).collect();
+    let [rmse, crps] = [0, 1].map(|k| {
+        let end = |level: f64| quantile(resampled.iter().map(|pair| pair[k]).collect(), level);
+        [statistics(&mut (0..steps.len()))[k], end(0.025), end(0.975)]
+    });
+    Difference { horizon: own[0].horizon, rmse, crps }
+}
+
+impl Comparison {
+    /// Each model's predictions, with its name in a column `model`.
+    pub fn predictions(&self) -> impl Iterator<Item = Result<Table>> {
+        self.models.iter().map(|Entry { name, validation: Validation { predictions, .. }, .. }| {
+            predictions.clone().with_text("model", std::iter::repeat_n(name, predictions.rows()))
+        })
+    }
+}
+
+impl fmt::Display for Comparison {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let width = self.models.iter().map(|entry| entry.name.len()).fold(5, usize::max);
+        writeln!(
+            f,
+            "{:width$}  Horizon  Log-lik.        AIC  Seconds      RMSE      CRPS  In 90%  RMSE less the first's, with a 95% interval",
+            "Model"
+        )?;
+        for (k, Entry { name, validation, aic, seconds, differences }) in self.models.iter().enumerate() {
+            let (loglik, aic) = (validation.fit.loglik, aic.map_or("-".into(), |aic| format!("{aic:.1}")));
+            for (scores, difference) in validation.scores.iter().zip(differences) {
+                let ([rmse, crps], [gap, low, high]) =
+                    ([scores.rmse, scores.crps].map(short), difference.rmse.map(short));
+                let (horizon, coverage, gap) = (
+                    scores.horizon,
+                    100.0 * scores.coverage90,
+                    if k > 0 { format!("  {gap} ({low}, {high})") } else { String::new() },
+                );
+                writeln!(
+                    f,
+                    "{name:width$}  {horizon:7} {loglik:9.1} {aic:>10} {seconds:8.1} {rmse:>9} {crps:>9} {coverage:6.1}%{gap}"
+                )?;
+            }
+        }
+        let warnings = |entry: &'_ Entry| {
+            entry
+                .validation
+                .fit
+                .warnings
+                .iter()
+                .map(|warning| format!("\nWarning for {}, {warning}", entry.name))
+                .collect::<Vec<_>>()
+        };
+        self.models.iter().flat_map(warnings).try_for_each(|warning| writeln!(f, "{warning}"))
+    }
+}
