@@ -61,7 +61,11 @@ def ours(command: str, name: str, engine: str, *more: Any) -> Run:
 
 
 def baseline(command: str, name: str) -> Run:
-    run = timed([sys.executable, ROOT / "benches/peers/cholmod_baseline.py", command, folder(name)])
+    """The baseline, under a cap on its memory so that it fails before the machine does."""
+    cap = int(0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    run = timed(
+        ["prlimit", f"--as={cap}", sys.executable, ROOT / "benches/peers/cholmod_baseline.py", command, folder(name)]
+    )
     return Run(run.result["seconds"], run.megabytes, run.result)
 
 
@@ -83,7 +87,9 @@ def race(command: str, name: str, target: float, engines: list[str]) -> Run:
 
 def study() -> None:
     one = ours("loglik", "study", "cholesky")
-    against(min((baseline("loglik", "study") for _ in range(3)), key=lambda run: run.seconds), "loglik, cholesky", one, 1.5)
+    against(
+        min((baseline("loglik", "study") for _ in range(3)), key=lambda run: run.seconds), "loglik, cholesky", one, 1.5
+    )
     gradient = ours("loglik", "study", "cholesky", "--gradient")
     print(f"  with the gradient: {gradient.seconds / one.seconds:.1f} likelihoods (target 4)")
     peer = race("fit", "study", 20, ["sequential", "cholesky"])
@@ -94,7 +100,11 @@ def study() -> None:
     def flat(values: dict[str, Any]) -> list[float]:
         return [x for value in values.values() for x in (value if isinstance(value, list) else [value])]
 
-    columns = (flat(sampled.result["parameters"]), flat(exact.result["parameters"]), flat(exact.result["standard_errors"]))
+    columns = (
+        flat(sampled.result["parameters"]),
+        flat(exact.result["parameters"]),
+        flat(exact.result["standard_errors"]),
+    )
     gap = max(abs(a - b) / error for a, b, error in zip(*columns, strict=True))
     print(f"  matrix-free estimates are within {gap:.2f} standard errors of the exact ones (target 0.25)")
 
@@ -103,7 +113,9 @@ def errors() -> None:
     """Whether the matrix-free standard error is honest, at the study's true parameters."""
     truth = [word for name, value in TRUTH.items() for word in ("--set", f"parameters.{name}={value}")]
     exact = ours("loglik", "study", "cholesky", *truth).result["loglik"]
-    results = [ours("loglik", "study", "matrix-free", *truth, "--seed", seed).result for seed in range(20)]
+    case = [folder("study") / "data.csv", "--config", folder("study") / "model.toml", *truth, "--json"]
+    sampled = [COMMAND, "loglik", *case, "--set", "solver.engine=matrix-free"]
+    results = [timed([*sampled, "--seed", seed]).result for seed in range(20)]
     scores = [(result["loglik"] - exact) / result["loglik_se"] for result in results]
     spread = (sum(score**2 for score in scores) / len(scores)) ** 0.5
     print(f"  largest loglik_se {max(result['loglik_se'] for result in results):.2f} (target 0.5)")
@@ -118,17 +130,28 @@ def irish() -> None:
     print(f"  two threads over one: {best('fit', *data, '--threads', 1).seconds / whole.seconds:.2f}x")
 
 
+def fine() -> None:
+    try:
+        race("loglik", "fine", 30, ["sequential"])
+    except RuntimeError:
+        print(f"  the baseline runs out of memory on 10,000 nodes, where ours takes {ours('loglik', 'fine', 'auto')}")
+        print("  on 4,900 nodes:")
+        race("loglik", "fine-smaller", 30, ["sequential", "cholesky"])
+
+
 def satellite() -> None:
     against(baseline("loglik", "satellite"), "loglik, matrix-free", ours("loglik", "satellite", "matrix-free"), 8)
 
 
 def huge() -> None:
-    """Kriging with ten million unknowns: the mean and sd on a 317 x 317 grid at the last step."""
+    """Kriging with ten million unknowns: the mean on a 317 x 317 grid at every step."""
     seconds = []
     for name in ("huge-tenth", "huge"):
         model, last = SCRATCH / f"{name}.json", WORKLOADS[name].steps - 1
         fit = ours("fit", name, "matrix-free", "--fix", "all", "--out", model)
-        run = best("predict", model, "--grid", "317x317", "--from", 0, "--until", last, "--means-only", "--out", os.devnull)
+        run = best(
+            "predict", model, "--grid", "317x317", "--from", 0, "--until", last, "--means-only", "--out", os.devnull
+        )
         print(f"  {last + 1} steps: likelihood {fit}; kriging {run} (target 8000 MB)")
         seconds.append(run.seconds)
     print(f"  ten times the steps: {seconds[1] / seconds[0]:.1f}x the time (target 12x)")
@@ -138,7 +161,7 @@ ROWS: dict[str, Callable[[], object]] = {
     "study": study,
     "errors": errors,
     "long": lambda: race("loglik", "long", 20, ["sequential", "cholesky"]),
-    "fine": lambda: race("loglik", "fine", 30, ["sequential", "matrix-free"]),
+    "fine": fine,
     "dense": lambda: race("fit", "dense", 8, ["cholesky", "matrix-free"]),
     "irish": irish,
     "satellite": satellite,

@@ -1,9 +1,10 @@
-"""The benchmarks' data sets, simulated from the published model by the baseline's own matrices."""
+"""The benchmarks' data sets, simulated with the baseline's own matrices."""
 
 import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,17 +27,27 @@ class Workload:
     missing: float = 0.0
     moving: bool = False
     fitted: bool = False
+    published: bool = True
+
+    def truth(self) -> dict[str, Any]:
+        return TRUTH if self.published else TRUTH | {"gamma": [0.5, 0.5]}
 
     def configuration(self) -> str:
-        parameters = START if self.fitted else TRUTH
-        lines = [
-            f"[mesh]\ngrid = {{ x = [0, {self.side}], y = [0, {self.side}], nodes = [{self.side}, {self.side}] }}",
-            "[time]\nstep = 1.0",
-            '[model]\nalpha = 1\nalpha_s = 2\nscheme = "implicit-euler"\nsubsteps = 1',
-            'stabilisation = "streamline"\nboundary = "neumann"',
-            '[mean]\nterms = ["intercept"]\n[parameters]',
-        ]
-        return "\n".join(lines + [f"{name} = {json.dumps(value)}" for name, value in parameters.items()]) + "\n"
+        names = ("scheme", "stabilisation", "boundary")
+        choices = (
+            ("implicit-euler", "streamline", "neumann") if self.published else ("crank-nicolson", "none", "inflow")
+        )
+        tables: dict[str, dict[str, Any]] = {
+            "time": {"step": 1.0},
+            "model": {"alpha": 1, "alpha_s": 2, "substeps": 1} | dict(zip(names, choices, strict=True)),
+            "mean": {"terms": ["intercept"]},
+            "parameters": START if self.fitted else self.truth(),
+        }
+        side = self.side
+        text = f"[mesh]\ngrid = {{ x = [0, {side}], y = [0, {side}], nodes = [{side}, {side}] }}\n"
+        for table, keys in tables.items():
+            text += f"[{table}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
+        return text
 
     def write(self, folder: Path) -> Path:
         """Writes model.toml and data.csv, unless an earlier run has."""
@@ -47,7 +58,7 @@ class Workload:
         (folder / "data.csv").write_text("x,y,time,value\n1,1,0,0\n")
         case, random = Case(folder), np.random.default_rng(1)
         mesh = case.mesh
-        left, right, noise, _ = case.dynamics(TRUTH)
+        left, right, noise, _ = case.dynamics(self.truth())
         operator = (TRUTH["kappa"] ** 2 * mesh.mass + mesh.stiffness(np.eye(2))).tocsc()
         # The noise precision is M⁻¹ K M⁻¹ K M⁻¹ over a constant, which its first entry gives.
         plain = mesh.inv_mass @ mesh.power(operator, 2) @ mesh.inv_mass
@@ -73,8 +84,9 @@ class Workload:
 WORKLOADS = {
     "long": Workload(30, 365, 12, missing=0.05),
     "fine": Workload(100, 20, 73),
+    "fine-smaller": Workload(70, 20, 73),
     "dense": Workload(40, 6, 53_333, fitted=True),
     "satellite": Workload(60, 24, 53_333),
-    "huge": Workload(317, 100, 10_000, moving=True),
-    "huge-tenth": Workload(317, 10, 10_000, moving=True),
+    "huge": Workload(317, 100, 10_000, moving=True, published=False),
+    "huge-tenth": Workload(317, 10, 10_000, moving=True, published=False),
 }

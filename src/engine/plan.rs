@@ -241,11 +241,11 @@ impl Stations<'_> {
         }
     }
 
-    /// The longest window that fits in memory and factorises in a minute or so.
+    /// The longest window that fits in memory and factorises in a few seconds.
     fn limit(&self, least: usize) -> usize {
         let memory = self.job.solver.memory().bytes();
         let fits =
-            |&span: &usize| span * self.slots.sites.len() <= 16_000 && self.cost(span, 0.0).bytes <= memory;
+            |&span: &usize| span * self.slots.sites.len() <= 8000 && self.cost(span, 0.0).bytes <= memory;
         let longer = std::iter::successors(Some(least), |span| Some(span + span.div_ceil(8)));
         longer
             .take_while(|span| *span < 2 * self.job.series.longest_run() && fits(span))
@@ -344,7 +344,13 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
     let settings = Settings {
         seed: solver.seed,
         loglik_se: matches!(job.task, Task::Likelihood | Task::Gradient(_))
-            .then(|| solver.loglik_se.unwrap_or(0.4 * (unknowns / 1e4).sqrt().max(1.0))),
+            .then(|| solver.loglik_se.unwrap_or(0.4)),
+        // Unless a standard error is asked for, the probes stop at a few seconds' work.
+        most_probes: if solver.loglik_se.is_some() {
+            4096
+        } else {
+            ((4e6 / unknowns) as usize).clamp(16, 1024)
+        },
         max_iterations: solver.max_cg_iterations,
         all_blocks: affordable(all, 10.0) && entries * states.len() as f64 <= 5e8,
         target_blocks: affordable(wanted, 60.0),

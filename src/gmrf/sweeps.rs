@@ -141,17 +141,15 @@ impl Stepper {
     }
 
     /// Σ E⁻ᵀ Aᵀ `weights`, as a source for a sweep: with weights C⁻¹y, these are the shocks' posterior means.
-    pub fn shocks_given<'a>(
-        &'a self,
-        timeline: &'a Timeline,
+    pub fn shocks_given(
+        &self,
+        timeline: &Timeline,
         rows: Readout,
         weights: MatRef<'_, f64>,
-    ) -> impl FnMut(usize, &mut Panel) + use<'a> {
-        let adjoints = self.adjoints(timeline, rows, weights);
-        move |state, x| {
-            x.copy_from(&adjoints[state]);
-            self.colour(timeline.states[state].0, x);
-        }
+    ) -> impl FnMut(usize, &mut Panel) + use<> {
+        let mut shocks = self.adjoints(timeline, rows, weights);
+        shocks.par_iter_mut().zip(&timeline.states).for_each(|(x, state)| self.colour(state.0, x));
+        move |state, x| x.copy_from(&shocks[state])
     }
 
     /// The gradient of tr(wᵀ C w) for fixed weights w, where C is the observations' covariance.

@@ -83,6 +83,13 @@ impl Supernodal {
             .ok_or_else(dense::not_positive_definite)
     }
 
+    /// The flops of a factorisation.
+    #[allow(dead_code, reason = "benches/kernels.rs uses it")]
+    pub fn flops(&self) -> f64 {
+        let shapes = (0..self.symbolic.n_supernodes()).map(|s| self.llt().supernode(s).val().shape());
+        shapes.flat_map(|(rows, columns)| (0..columns).map(move |k| ((rows - k) as f64).powi(2))).sum()
+    }
+
     fn llt(&self) -> supernodal::SupernodalLltRef<'_, usize, f64> {
         supernodal::SupernodalLltRef::new(&self.symbolic, &self.factor)
     }

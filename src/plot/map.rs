@@ -27,7 +27,7 @@ pub struct Maps {
     /// The means and the standard deviations, by step and then by point, each with its colour limits.
     layers: [(Vec<f64>, [f64; 2]); 2],
     stations: Vec<Point>,
-    /// Where the field moves to, as a unit vector, if it moves.
+    /// Where the field moves to, as a unit vector, if it moves noticeably before it fades.
     heading: Option<Point>,
 }
 
@@ -68,7 +68,8 @@ impl Maps {
             times,
             layers: [layer(table.numbers("mean")?), layer(table.numbers("sd")?)],
             stations: if stations.len() > 400 { Vec::new() } else { stations },
-            heading: (derived.speed > 0.0).then(|| derived.velocity.map(|v| v / derived.speed)),
+            heading: (derived.speed * derived.decay_time > 0.02 * derived.range.unwrap_or(0.0))
+                .then(|| derived.velocity.map(|v| v / derived.speed)),
         })
     }
 

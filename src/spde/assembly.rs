@@ -39,7 +39,9 @@ impl Assembly {
         let ahead = powers.last().map_or(space.pattern.clone(), |power| power.union(&space.pattern));
         let lumped = Sparse::diagonal(space.mass.iter().map(|&mass| mass.into()).collect());
         let inertia = match settings.scheme {
-            Scheme::Galerkin => space.consistent_mass(),
+            Scheme::BlendedMass => {
+                space.consistent_mass().map(|i, j, value| (value + lumped.get(i, j)) / 2.0)
+            }
             _ => lumped,
         };
         let diameters = space.nodal_mean(|element| element.diameter);

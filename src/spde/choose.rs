@@ -74,7 +74,9 @@ pub fn mesh(places: &[Point], field: &Character, step: f64, wishes: &Wishes, mem
         .take_while(|&h| nodes(h) <= budget)
         .take(400)
         .last();
-    let wanted = (short / 10.0).min(unit / 12.0).min((spacing / 2.0).max(short / 40.0));
+    // The stations see detail down to their spacing or, if features outlast a crossing, to a part of a step's drift.
+    let detail = (spacing / 2.0).min(if travel > short { stride / 4.0 } else { f64::INFINITY });
+    let wanted = (short / 10.0).min(unit / 12.0).min(detail.max(short / 40.0));
     let fine = wishes
         .max_edge
         .unwrap_or(if wishes.nodes.is_some() { 0.0 } else { wanted }.max(affordable.unwrap_or(unit)));

@@ -28,8 +28,9 @@ use crate::parameters::Parameters;
 pub enum Scheme {
     ImplicitEuler,
     CrankNicolson,
-    /// Crank-Nicolson with the consistent mass matrix, which carries short waves at the right speed.
-    Galerkin,
+    /// Crank-Nicolson with the mean of the lumped and the consistent mass matrix, which slows short waves
+    /// half as much. The consistent one alone would inflate their variance.
+    BlendedMass,
 }
 
 impl Scheme {

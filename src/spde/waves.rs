@@ -64,7 +64,7 @@ impl Waves {
         let lumped =
             |wave: &Wave| (-c64::new(wave.exponent.re, wave.exponent.im * (1.0 - wave.slowing))).exp();
         if self.error(2, lumped) > self.forecast_error / 8.0 {
-            Scheme::Galerkin
+            Scheme::BlendedMass
         } else {
             Scheme::CrankNicolson
         }

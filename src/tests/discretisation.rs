@@ -75,7 +75,7 @@ fn a_manufactured_solution_converges_at_second_order() {
             .exp()
             / spread
     };
-    for scheme in [Scheme::CrankNicolson, Scheme::Galerkin] {
+    for scheme in [Scheme::CrankNicolson, Scheme::BlendedMass] {
         let errors = [2, 4, 8].map(|refinement| {
             let discretisation =
                 Discretisation { scheme, substeps: 2 * refinement, ..on_grid(20.0, 20 * refinement + 1) };
@@ -99,7 +99,7 @@ fn a_manufactured_solution_converges_at_second_order() {
 #[test]
 fn a_blob_travels_at_gamma_over_c() {
     let at = parameters(0.5, [6.0, -3.0], 3.0);
-    for scheme in [Scheme::ImplicitEuler, Scheme::CrankNicolson, Scheme::Galerkin] {
+    for scheme in [Scheme::ImplicitEuler, Scheme::CrankNicolson, Scheme::BlendedMass] {
         for (alpha, stabilisation) in
             [(0, Stabilisation::None), (1, Stabilisation::Streamline), (1, Stabilisation::Smooth)]
         {

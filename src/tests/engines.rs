@@ -65,7 +65,7 @@ fn random_equation(random: &mut ChaCha8Rng, stations: bool) -> (Equation, Parame
 
 fn random_spde(random: &mut ChaCha8Rng, equation: Equation) -> Spde {
     let discretisation = Discretisation {
-        scheme: *[Scheme::ImplicitEuler, Scheme::CrankNicolson, Scheme::Galerkin].choose(random).unwrap(),
+        scheme: *[Scheme::ImplicitEuler, Scheme::CrankNicolson, Scheme::BlendedMass].choose(random).unwrap(),
         substeps: random.random_range(1..=2),
         stabilisation: *[Stabilisation::None, Stabilisation::Streamline, Stabilisation::Smooth]
             .choose(random)
@@ -299,6 +299,7 @@ fn the_matrix_free_engine_agrees_within_its_stated_errors() {
         let settings = Settings {
             seed,
             loglik_se: Some(0.3),
+            most_probes: 1024,
             max_iterations: 500,
             all_blocks: seed % 2 == 0,
             target_blocks: seed % 4 < 3,

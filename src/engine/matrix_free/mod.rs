@@ -25,7 +25,8 @@ use crate::parameters::Parameters;
 
 /// Columns go through the solver this many at a time.
 const LANES: usize = 8;
-const MOST_PROBES: usize = 1024;
+/// The most simulations behind a kriging variance.
+const MOST_DRAWS: usize = 1024;
 /// Gauss-Seidel gives way when the smallest eigenvalue that it leaves is below this.
 const WEAK: f64 = 0.15;
 const NEIGHBOURS: usize = 24;
@@ -38,6 +39,7 @@ pub struct Settings {
     pub seed: u64,
     /// The standard error wanted of the log-likelihood, or `None` if no likelihood is wanted.
     pub loglik_se: Option<f64>,
+    pub most_probes: usize,
     pub max_iterations: usize,
     /// Whether every diagonal block can be factorised, and whether those of the targets' steps can.
     pub all_blocks: bool,
@@ -203,7 +205,10 @@ impl MatrixFree {
         };
         let (operator, seed) = (|x: MatRef<'_, f64>| self.apply(x), self.settings.seed);
         // The series' error adds up over all the eigenvalues, and must stay far below the sampling error.
-        let series = Logarithm::new(spectrum(&operator, signs(seed, 0..1, size)), 0.1 * wanted / size as f64);
+        let series = Logarithm::new(
+            spectrum(&operator, signs(seed, 0..1, size)),
+            0.1 * wanted.max(0.01 * (size as f64 / self.probes as f64).sqrt()) / size as f64,
+        );
         let lot =
             |first: usize| series.quadratic_forms(&operator, signs(seed, first + 1..first + 1 + LANES, size));
         let forms: Vec<f64> = (0..self.probes).into_par_iter().step_by(LANES).flat_map_iter(lot).collect();
@@ -297,7 +302,7 @@ impl Engine for MatrixFree {
             Ok(read.row_iter().map(|row| row.squared_norm_l2()).collect::<Vec<f64>>())
         };
         let (most, mut sums, mut lots) = (
-            (100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_PROBES / LANES),
+            (100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_DRAWS / LANES),
             vec![0.0; exact.len()],
             0,
         );
@@ -330,11 +335,12 @@ impl Engine for MatrixFree {
         if error > wanted {
             self.probes = ((1.2 * self.probes as f64 * (error / wanted).powi(2)) as usize)
                 .next_multiple_of(2 * LANES)
-                .min(MOST_PROBES);
+                .min(self.settings.most_probes.next_multiple_of(2 * LANES));
         }
         let short = || {
             format!(
-                "{MOST_PROBES} probes left the log-likelihood with a standard error of {error:.2}: use an exact solver.engine for less"
+                "{} probes left the log-likelihood with a standard error of {error:.2}: set solver.loglik_se to pay for less",
+                before.0
             )
         };
         self.doubts.shortfall = (error > wanted && self.probes == before.0).then(short);

@@ -1,0 +1,68 @@
+"""Checks the automatic choices on real data: real_data.py COMMAND DATA_FOLDER."""
+
+import csv
+import json
+import math
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+COMMAND, DATA = sys.argv[1], Path(sys.argv[2])
+HOPE = ["--stations", DATA / "hope_stations.csv"]
+SPLIT = ["--train-until", "2013-09-08T09:44:50Z", "--horizons", "1,2,3"]
+SHADED = ["P28", "P32", "P78", "P81"]
+
+
+def run(*arguments: Any) -> Any:
+    return json.loads(
+        subprocess.run([COMMAND, *map(str, arguments), "--json"], stdout=subprocess.PIPE, check=True).stdout
+    )
+
+
+def check(name: str, passed: bool, found: object) -> bool:
+    print("ok    " if passed else "FAILED", name, found, flush=True)
+    return passed
+
+
+def shaded_run() -> tuple[list[str], list[float]]:
+    """The sensors that are named, and the RMSE at the unshaded ones by horizon."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder) / "predictions.csv"
+        options = ["--set", "model.outliers=downweight", "--out", out]
+        named = run("validate", DATA / "hope_kc_10s_with_shading.csv", *HOPE, *SPLIT, *options)["fit"]["faulty_sensors"]
+        rows = [row for row in csv.DictReader(out.read_text().splitlines()) if row["station"] not in SHADED]
+    errors = [[float(row["mean"]) - float(row["observed"]) for row in rows if row["horizon"] == h] for h in "123"]
+    return named, [math.hypot(*each) / math.sqrt(len(each)) for each in errors]
+
+
+def main() -> bool:
+    east, north = run("fit", DATA / "hope_kc_10s.csv", *HOPE, "--until", "2013-09-08T09:18:10Z")["derived"][
+        "velocity_m_s"
+    ]
+    results = [check("a 20-step window flows north", north > 3 * abs(east), (east, north))]
+
+    hope = run("validate", DATA / "hope_kc_10s.csv", *HOPE, *SPLIT)
+    velocity = hope["fit"]["derived"]["velocity_m_s"]
+    rmse, coverage = ([scores[key] for scores in hope["scores"]] for key in ("rmse", "coverage90"))
+    named, mended = shaded_run()
+    results += [
+        check("cloud velocity", math.dist(velocity, (-0.3, 19.7)) < 2, velocity),
+        check("irradiance RMSE", all(a <= b for a, b in zip(rmse, (0.065, 0.090, 0.115), strict=True)), rmse),
+        check("irradiance coverage", all(0.85 <= share <= 0.95 for share in coverage), coverage),
+        check("shaded sensors", named == SHADED, named),
+        check("down-weighted RMSE", all(a <= 1.05 * b for a, b in zip(mended, rmse, strict=True)), mended),
+    ]
+
+    files = [DATA / "irish_wind_residuals.csv", "--stations", DATA / "irish_stations.csv"]
+    wind = run("validate", *files, "--train-until", "1970-12-31", "--set", "model.station_noise=ar1")
+    (east, north), scores = wind["fit"]["derived"]["velocity"], wind["scores"][0]
+    results += [
+        check("wind RMSE", scores["rmse"] <= 0.471, scores),
+        check("wind flows east", east > 2 * abs(north), (east, north)),
+    ]
+    return all(results)
+
+
+sys.exit(not main())

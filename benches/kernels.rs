@@ -1,0 +1,77 @@
+//! The main kernels as shares of what the machine can do, measured in the same run:
+//! the factorisations against a matrix multiplication, and the sparse solve against a stream through memory.
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use faer::prelude::*;
+
+#[allow(dead_code, unused_imports, unused_macros)]
+#[path = "../src/error.rs"]
+mod error;
+#[allow(dead_code, unused_imports)]
+#[path = "../src/linalg/mod.rs"]
+mod linalg;
+
+use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};
+
+/// The shortest of a few runs, in seconds.
+fn time(mut work: impl FnMut()) -> f64 {
+    let once = |_| {
+        let began = Instant::now();
+        work();
+        began.elapsed().as_secs_f64()
+    };
+    (0..5).map(once).fold(f64::INFINITY, f64::min)
+}
+
+/// The nodes of a square grid, and the pattern that joins those that share a triangle.
+fn grid(side: i32) -> (Vec<[f64; 2]>, std::sync::Arc<Pattern>) {
+    let nodes = || (0..side).flat_map(|j| (0..side).map(move |i| (i, j)));
+    let around = |(i, j): (i32, i32)| {
+        let near =
+            [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)].map(|(di, dj)| (i + di, j + dj));
+        near.into_iter()
+            .filter(|(i, j)| (0..side).contains(i) && (0..side).contains(j))
+            .map(|(i, j)| (j * side + i) as u32)
+            .collect()
+    };
+    (nodes().map(|(i, j)| [i, j].map(f64::from)).collect(), Pattern::from_rows(nodes().map(around)))
+}
+
+fn main() -> error::Result<()> {
+    let (a, mut out) = (Mat::from_fn(2000, 2000, |i, j| ((i * j) as f64).sin()), Mat::zeros(2000, 2000));
+    let peak = 16.0 / time(|| dense::multiply(out.as_mut(), a.as_ref(), a.as_ref()));
+    let show = |name: &str, flops: f64, seconds: f64| {
+        println!("{name}: {:.0} GFlop/s, {:.0}%", flops / seconds / 1e9, flops / seconds / peak / 1e7)
+    };
+    println!("matrix multiplication: {peak:.0} GFlop/s");
+
+    let (responses, mut gram) =
+        (Mat::from_fn(1400, 10_000, |i, j| ((i + j) as f64).sin()), Mat::zeros(1400, 1400));
+    let seconds = time(|| dense::multiply_lower(gram.as_mut(), responses.as_ref(), responses.transpose()));
+    show("sequential, the Gram matrix of 10,000 nodes", 1400.0 * 1400.0 * 10_000.0, seconds);
+
+    let ((points, near), steps) = (grid(40), 6);
+    let (wide, n) = (near.times(&near).times(&near), points.len());
+    let entries = (0..steps).flat_map(|k: usize| {
+        wide.entries()
+            .flat_map(move |(i, j)| [(k * n + i, k * n + j), (k * n + i, k.saturating_sub(1) * n + j)])
+    });
+    let values: Vec<f64> = entries.clone().map(|(i, j)| if i == j { 200.0 } else { -1.0 }).collect();
+    let mut factor = Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?;
+    let seconds = time(|| drop(black_box(factor.factorise(&values))));
+    show("cholesky, 1,600 nodes by 6 steps", factor.flops(), seconds);
+
+    let stream = vec![1_u64; 50_000_000];
+    let bandwidth = 0.4 / time(|| assert_eq!(black_box(&stream).iter().sum::<u64>(), 50_000_000));
+    let matrix = Sparse::<f64>::zeros(&grid(317).1).map(|i, j, _| if i == j { 7.0 } else { -1.0 });
+    let pattern = LuPattern::new(&matrix.pattern);
+    let (lu, mut x) = (Lu::new(&pattern, &matrix)?, Panel::identity(317 * 317, 0..8));
+    x.view_mut(8).fill(1.0);
+    // An entry is a value and an index. The panel is read and written in each of the two sweeps.
+    let moved = (12 * pattern.count() + 4 * 64 * 317 * 317) as f64 / 1e9 / time(|| lu.solve(&mut x));
+    println!("one thread's memory bandwidth: {bandwidth:.1} GB/s");
+    println!("matrix-free, a solve on 100,000 nodes: {moved:.1} GB/s, {:.0}%", 100.0 * moved / bandwidth);
+    Ok(())
+}
