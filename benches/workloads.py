@@ -13,8 +13,8 @@ from scipy.sparse.linalg import splu
 sys.path.insert(0, str(Path(__file__).parent / "peers"))
 from cholmod_baseline import Case
 
-TRUTH = {"kappa": 0.5, "gamma": [2.0, 2.0], "c": 1.0, "tau": 1.0, "noise_sd": 0.1}
-START = {"kappa": 0.8, "gamma": [0.5, 0.5], "c": 2.0, "tau": 0.6, "noise_sd": 0.2}
+TRUTH: dict[str, Any] = {"kappa": 0.5, "gamma": [2.0, 2.0], "c": 1.0, "tau": 1.0, "noise_sd": 0.1}
+START: dict[str, Any] = {"kappa": 0.8, "gamma": [0.5, 0.5], "c": 2.0, "tau": 0.6, "noise_sd": 0.2}
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ impl Stationary for Gneiting {
             if self.cauchy { Profile::cauchy } else { Profile::matern }(at.value.number("smoothness"));
         Kernel::new(
             at.build(|at, part| (0..lags).map(|lag| self.lag(at, lag).numbers(part)).collect()),
-            vec![Arc::new(profile); lags],
+            std::iter::repeat_n(Arc::new(profile), lags).collect(),
         )
     }
 }

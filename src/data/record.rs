@@ -121,7 +121,7 @@ impl Record {
             })?;
             (stamp.step, moved) = (step, moved + usize::from(snapped));
         }
-        if moved > 0 && !(self.clock.averages && !rows.values.is_empty()) {
+        if moved > 0 && (!self.clock.averages || rows.values.is_empty()) {
             notes.push(format!(
                 "{source}: {moved} times were snapped to steps of {} {}s",
                 self.clock.step(),

@@ -99,14 +99,14 @@ impl<'a> Stations<'a> {
             .ok_or_else(|| lacks("columns `x` and `y`, or `lon` and `lat`"))?;
         let mut rows = HashMap::new();
         for row in 0..table.rows() {
-            if let Some(first) = rows.insert(table.cell(row, names).into_owned(), row) {
-                if axes.read(table, first)? != axes.read(table, row)? {
-                    return Err(table.complaint(
-                        row,
-                        names,
-                        "is listed twice, at different places: give each station its own name",
-                    ));
-                }
+            if let Some(first) = rows.insert(table.cell(row, names).into_owned(), row)
+                && axes.read(table, first)? != axes.read(table, row)?
+            {
+                return Err(table.complaint(
+                    row,
+                    names,
+                    "is listed twice, at different places: give each station its own name",
+                ));
             }
         }
         Ok(Self { table, axes, rows })
@@ -142,13 +142,16 @@ pub struct Rows {
     /// The table's row, for messages.
     pub origin: Vec<usize>,
     /// `None` for targets with no time column.
-    pub times: Option<(Vec<f64>, Style)>,
+    pub times: Option<Times>,
     pub values: Vec<f64>,
     pub covariates: Vec<Vec<f64>>,
     pub variances: Option<Vec<f64>>,
     pub replicates: Option<Vec<String>>,
     pub notes: Vec<String>,
 }
+
+/// A time for each row, and how they were written.
+type Times = (Vec<f64>, Style);
 
 /// A cell that may become an entry: its row, the column of its value, and its station's row.
 type Candidate = (usize, Option<usize>, Option<usize>);
@@ -325,11 +328,7 @@ impl Rows {
 }
 
 /// The columns that hold the times, and the times.
-fn read_times(
-    table: &Table,
-    request: &Request,
-    wide: bool,
-) -> Result<(Vec<usize>, Option<(Vec<f64>, Style)>)> {
+fn read_times(table: &Table, request: &Request, wide: bool) -> Result<(Vec<usize>, Option<Times>)> {
     let Options { time: name, date_order, .. } = request.options;
     let named = name.as_ref().and_then(|name| table.find(&[name]));
     if let (Some(name), None, true) = (name, named, request.values) {

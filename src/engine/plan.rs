@@ -352,7 +352,7 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
             ((4e6 / unknowns) as usize).clamp(16, 1024)
         },
         max_iterations: solver.max_cg_iterations,
-        all_blocks: affordable(all, 10.0) && entries * states.len() as f64 <= 5e8,
+        least_eigenvalue: (affordable(all, 10.0) && entries * states.len() as f64 <= 5e8).then_some(0.15),
         target_blocks: affordable(wanted, 60.0),
     };
     let crowded = rows > (system.size() * job.series.steps()) as f64;

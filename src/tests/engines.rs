@@ -301,7 +301,7 @@ fn the_matrix_free_engine_agrees_within_its_stated_errors() {
             loglik_se: Some(0.3),
             most_probes: 1024,
             max_iterations: 500,
-            all_blocks: seed % 2 == 0,
+            least_eigenvalue: (seed % 2 == 0).then_some(0.15),
             target_blocks: seed % 4 < 3,
         };
         let mut engine = MatrixFree::new(spde.system(series.clone(), &at).unwrap(), settings).unwrap();

@@ -12,7 +12,7 @@ use crate::linalg::{Linearised, dense, stream};
 /// Simpson's rule.
 fn integral(end: f64, f: impl Fn(f64) -> f64) -> f64 {
     const PARTS: usize = 40_000;
-    let weight = |k: usize| if k % PARTS == 0 { 1.0 } else { (2 + 2 * (k % 2)) as f64 };
+    let weight = |k: usize| if k.is_multiple_of(PARTS) { 1.0 } else { (2 + 2 * (k % 2)) as f64 };
     (0..=PARTS).map(|k| weight(k) * f(end * k as f64 / PARTS as f64)).sum::<f64>() * end / (3 * PARTS) as f64
 }
 

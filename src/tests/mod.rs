@@ -6,6 +6,7 @@ mod discretisation;
 mod engines;
 mod kernels;
 mod meshes;
+mod preconditioners;
 
 use faer::prelude::*;
 

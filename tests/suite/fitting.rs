@@ -118,8 +118,8 @@ fn replicates_add_their_likelihoods() {
 #[test]
 fn station_means_and_harmonics_are_recovered() {
     let mut columns = sample(8, 200, 7);
-    for row in 0..1600 {
-        columns[3][row] += (row % 8) as f64 + 2.0 * (std::f64::consts::TAU * columns[2][row] / 25.0).sin();
+    for (row, value) in columns[3].iter_mut().enumerate() {
+        *value += (row % 8) as f64 + 2.0 * (std::f64::consts::TAU * (row / 8) as f64 / 25.0).sin();
     }
     let report = fit(&columns, "model.family=continuum mean.terms=station,harmonics(25,1)");
     let truth = (0..8).map(|k| 5.0 + f64::from(k)).chain([0.0, 2.0]);

@@ -27,8 +27,6 @@ use crate::parameters::Parameters;
 const LANES: usize = 8;
 /// The most simulations behind a kriging variance.
 const MOST_DRAWS: usize = 1024;
-/// Gauss-Seidel gives way when the smallest eigenvalue that it leaves is below this.
-const WEAK: f64 = 0.15;
 const NEIGHBOURS: usize = 24;
 /// The first stream of random numbers for each use. Simulation takes those from zero.
 const PROBE_STREAMS: u64 = 1 << 40;
@@ -41,8 +39,9 @@ pub struct Settings {
     pub loglik_se: Option<f64>,
     pub most_probes: usize,
     pub max_iterations: usize,
-    /// Whether every diagonal block can be factorised, and whether those of the targets' steps can.
-    pub all_blocks: bool,
+    /// Gauss-Seidel gives way if it leaves an eigenvalue below this. `None` if its factors are too large.
+    pub least_eigenvalue: Option<f64>,
+    /// Whether the diagonal blocks of the targets' steps can be factorised.
     pub target_blocks: bool,
 }
 
@@ -66,13 +65,15 @@ impl MatrixFree {
         let (series, states) = (&system.series, system.timeline.states.len());
         // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
         let crowded = series.rows.count() > system.size() * series.steps();
-        let mut blocks =
-            (settings.all_blocks || crowded).then(|| Blocks::new(&system, 0..states)).transpose()?;
+        let mut blocks = (settings.least_eigenvalue.is_some() || crowded)
+            .then(|| Blocks::new(&system, 0..states))
+            .transpose()?;
         let is_weak = |blocks: &mut Blocks| {
             let start = signs(settings.seed, 0..1, states * system.size());
             !crowded
                 && (blocks.factorise(&system).is_err()
-                    || spectrum(&|x| blocks.apply(&system, x), start)[0] < WEAK)
+                    || spectrum(&|x| blocks.apply(&system, x), start)[0]
+                        < settings.least_eigenvalue.unwrap_or(0.0))
         };
         blocks.take_if(is_weak);
         let space = blocks.map_or_else(
@@ -94,6 +95,17 @@ impl MatrixFree {
 
     fn unknowns(&self) -> usize {
         self.system.size() * self.system.timeline.states.len()
+    }
+
+    /// The iterations that a solve to 1e-8 takes.
+    #[cfg(test)]
+    pub fn iterations(&self) -> Result<usize> {
+        conjugate_gradients(&|x| self.apply(x), signs(0, 0..1, self.size()), 1e-8, 5000).map(|found| found.1)
+    }
+
+    /// The size of B.
+    fn size(&self) -> usize {
+        if matches!(self.space, Space::Data(_)) { self.system.series.rows.count() } else { self.unknowns() }
     }
 
     /// B x.
@@ -198,11 +210,7 @@ impl MatrixFree {
 
     /// Hutchinson's estimate of log det B, and its standard error.
     fn log_det(&self, wanted: f64) -> (f64, f64) {
-        let size = if matches!(self.space, Space::Data(_)) {
-            self.system.series.rows.count()
-        } else {
-            self.unknowns()
-        };
+        let size = self.size();
         let (operator, seed) = (|x: MatRef<'_, f64>| self.apply(x), self.settings.seed);
         // The series' error adds up over all the eigenvalues, and must stay far below the sampling error.
         let series = Logarithm::new(
