@@ -22,6 +22,8 @@ use crate::parameters::Parameters;
 /// A fixed network of this many stations is fitted whole, and so is any record of this many rows.
 const FEW_STATIONS: usize = 100;
 const FEW_ROWS: usize = 800;
+/// Gaps cost the steps times the cube of the number missing at each.
+const FEW_GAPS: f64 = 1e7;
 /// Otherwise the pilot sees this many blocks, each of a few steps with some rows at each.
 const BLOCKS: usize = 10;
 const BLOCK_ROWS: usize = 300;
@@ -79,9 +81,8 @@ fn blocks(series: &Series) -> (Series, Vec<usize>) {
 
 impl<'a> Pilot<'a> {
     pub fn new(series: &Arc<Series>, residual: MatRef<'_, f64>, extent: f64, config: &'a Config) -> Self {
-        if series.network().is_some_and(|stations| stations <= FEW_STATIONS)
-            || series.rows.count() <= FEW_ROWS
-        {
+        let gaps = |stations: usize| (stations as f64 - series.rows.count() as f64 / series.steps() as f64).powi(3) * series.steps() as f64;
+        if series.network().is_some_and(|stations| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS) || series.rows.count() <= FEW_ROWS {
             return Self { series: series.clone(), residual: residual.to_owned(), extent, config };
         }
         let (part, rows) = blocks(series);

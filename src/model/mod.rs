@@ -108,6 +108,7 @@ pub struct Model {
 pub struct Columns {
     pub quantiles: Vec<f64>,
     pub means_only: bool,
+    pub notes: Vec<String>,
 }
 
 impl Model {
@@ -116,14 +117,10 @@ impl Model {
         &self.report
     }
 
-    /// Takes the monitor from `config`, and those keys of its `[solver]` table that it sets, for later predictions.
+    /// Takes the monitor from `config`, and the `solver` and `data` keys that it sets, for later predictions.
     pub fn configured(mut self, config: &Config) -> Result<Self> {
-        if let Some(table) = config.source.keys().find(|table| !["solver", "data"].contains(&table.as_str()))
-        {
-            return Err(input!(
-                "the `{table}` keys are settled by the fit: only `solver` and `data` keys apply to a fitted model"
-            ));
-        }
+        let settled = config.source.keys().filter(|table| !["solver", "data"].contains(&table.as_str()));
+        self.columns.notes = settled.map(|table| format!("the `{table}` keys were settled by the fit, and have no effect here")).collect();
         self.solver = merged(&self.solver, config.source.get("solver"))?;
         self.sample.options = merged(&self.sample.options, config.source.get("data"))?;
         self.monitor = config.monitor.clone();

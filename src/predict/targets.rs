@@ -126,7 +126,7 @@ impl Model {
     }
 
     pub(crate) fn resolve(&self, targets: &Targets, steps: Steps) -> Result<Resolved> {
-        let (data, mut notes) = (&self.sample.record, Vec::new());
+        let (data, mut notes) = (&self.sample.record, self.columns.notes.clone());
         let (mut record, latest) = (data.select(|_| false), data.stamps[data.stamps.len() - 1]);
         let needs = |what: &str| {
             input!(

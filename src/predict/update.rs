@@ -16,7 +16,7 @@ impl Model {
     /// The model with these observations added. It forecasts as a fit of all the data at these
     /// parameters would. Unless `keep_history` is set, it keeps only the steps that the field remembers.
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
-        let (old, table, own, mut notes) = (&self.sample, &data.table, self.station_table()?, Vec::new());
+        let (old, table, own, mut notes) = (&self.sample, &data.table, self.station_table()?, self.columns.notes.clone());
         let rows = Rows::read(table, data.stations.as_ref().or(own.as_ref()), &self.request(true))?;
         Sample::check_domain(old.transform, &rows, table)?;
         let new = old.of(old.record.alike(&rows, table, &mut notes)?);
