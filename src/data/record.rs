@@ -123,7 +123,7 @@ impl Record {
         }
         if moved > 0 && (!self.clock.averages || rows.values.is_empty()) {
             notes.push(format!(
-                "{source}: {moved} times were snapped to steps of {} {}s",
+                "{source}: {moved} times were snapped to steps of {} {}(s)",
                 self.clock.step(),
                 self.clock.unit().0
             ));

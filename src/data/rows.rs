@@ -316,7 +316,7 @@ impl Rows {
             let [first, last] =
                 [f64::min, f64::max].map(|pick| style.write(times.iter().copied().fold(times[0], pick)));
             return Err(input!(
-                "{source}: there are no values to use: check --from and --until. The times run from {first} to {last}"
+                "{source}: there are no values to use: they are all missing, or outside --from and --until. The times run from {first} to {last}"
             ));
         }
         if empty > 0 {

@@ -120,6 +120,27 @@ impl Table {
         Ok(self)
     }
 
+    /// Adds the rows of a table with the same columns.
+    pub(crate) fn append(&mut self, other: &Self) -> Result<()> {
+        if self.columns.is_empty() {
+            self.columns = other.columns.clone();
+            return Ok(());
+        }
+        let alike = self.names().eq(other.names())
+            && self.names().all(|name| self.is_numeric(name) == other.is_numeric(name));
+        require!(alike, "tables that are written together must have the same columns");
+        for ((_, to), (_, from)) in self.columns.iter_mut().zip(&other.columns) {
+            match (to, from) {
+                (Column::Numbers(to), Column::Numbers(from)) => to.extend(from),
+                (Column::Text(to), Column::Text(from)) => {
+                    (0..other.rows()).for_each(|row| to.push(from.get(row)))
+                }
+                _ => (),
+            }
+        }
+        Ok(())
+    }
+
     /// The number of rows.
     pub fn rows(&self) -> usize {
         self.columns.first().map_or(0, |column| column.1.len())

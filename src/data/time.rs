@@ -65,6 +65,14 @@ fn parse_date(text: &str, order: DateOrder) -> Option<(NaiveDate, &str)> {
 }
 
 fn parse(text: &str, order: DateOrder) -> Option<Written> {
+    // Weather services write 20200331, or 2020033114 with the hour, and so on.
+    if [8, 10, 12, 14].contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_digit())
+        && ("1850".."2100").contains(&&text[..4])
+    {
+        let written = parse(&format!("{}T{:0<6}", &text[..8], &text[8..]), order)?;
+        return Some(Written { separator: written.separator.filter(|_| text.len() > 8), ..written });
+    }
     let (date, rest) = parse_date(text, order)?;
     let midnight = date.and_hms_opt(0, 0, 0)?.and_utc().timestamp() as f64;
     let Some(separator) = rest.chars().next() else {
@@ -132,6 +140,12 @@ pub fn read_column(
         {
             text
         }
+        Column::Text(text)
+            if like != Some(Style::Numbers)
+                && rows.clone().all(|row| parse(text.get(row), DateOrder::Dmy).is_some()) =>
+        {
+            text
+        }
         _ => {
             return Ok((rows.map(|row| table.required(row, column)).collect::<Result<_>>()?, Style::Numbers));
         }
@@ -178,8 +192,8 @@ pub fn read_column(
             "mixes times with and without a UTC offset: give every time one, or none",
         ));
     }
-    let offset =
-        if dates.iter().all(|date| date.offset == dates[0].offset) { dates[0].offset } else { Some(0) };
+    // On the clock of summer time, a winter midnight still falls on its own day.
+    let offset = dates.iter().filter_map(|date| date.offset).max();
     let style = Style::Dates { separator: dates.iter().find_map(|date| date.separator), offset };
     let assumed = like.map_or(0, Style::offset);
     Ok((dates.iter().map(|date| date.local - f64::from(date.offset.unwrap_or(assumed))).collect(), style))

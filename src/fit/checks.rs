@@ -5,6 +5,8 @@ use faer::prelude::*;
 use super::search::Summit;
 use crate::family::{Chart, Warning};
 use crate::linalg::dense;
+use crate::mesh::Bounds;
+use crate::model::Sample;
 use crate::parameters::Parameters;
 
 /// A working value with a larger standard error than this is as good as unknown.
@@ -48,7 +50,7 @@ pub fn examine(chart: &Chart, summit: &Summit, information: &Mat<f64>) -> (Param
         warn(
             "bound",
             format!(
-                "{bounded} ran to a limit, where standard errors mean little. Predictions are still sound; --fix it to settle the rest"
+                "{bounded} ran to a limit, where standard errors mean little. Check the data for wild values, or --fix it"
             ),
         );
     }
@@ -66,4 +68,23 @@ pub fn examine(chart: &Chart, summit: &Summit, information: &Mat<f64>) -> (Param
         pairs().map(|(k, l)| slopes[k][i] * covariance[(k, l)] * slopes[l][i]).sum::<f64>().max(0.0).sqrt()
     });
     (errors.only(|name| names.contains(&name)), warnings)
+}
+
+/// What is wrong with the data for this model, given the gain in log-likelihood over independent errors.
+pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
+    let (clock, stamps) = (&sample.record.clock, &sample.record.stamps);
+    let steps = Bounds::of(stamps.iter().map(|stamp| [stamp.step as f64; 2])).sides()[0] + 1.0;
+    let too_long = sample.trend.longest_period().filter(|&period| steps * clock.step() < 0.75 * period);
+    let warnings = [
+        too_long.map(|_| Warning {
+            check: "harmonics",
+            message: "the record is shorter than a harmonic's period, so the mean cannot be extrapolated: remove that term from mean.terms".into(),
+        }),
+        (free > 0 && gain < 1.5 * free as f64 + 3.0).then(|| Warning {
+            check: "no_correlation",
+            message: "the fit is hardly better than independent noise, so its range and velocity mean nothing: use closer stations or a shorter step".into(),
+        }),
+        sample.wild_values(sample),
+    ];
+    warnings.into_iter().flatten().collect()
 }

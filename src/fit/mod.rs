@@ -298,6 +298,10 @@ impl<'a> Problem<'a> {
             report.evaluations = evaluations + earlier.map_or(0, |report| report.evaluations);
             report.warn(warnings);
         }
+        let (count, squares) =
+            (normal.count as f64, self.columns.col(self.sample.trend.count()).squared_norm_l2());
+        let independent = -0.5 * count * ((std::f64::consts::TAU * squares / count).ln() + 1.0);
+        report.warn(checks::of_data(&self.sample, normal.loglik()? - independent, chart.origin().len()));
         report.warn(family.checks(&at, &self.series)?);
         let (solver, sample, monitor) = (config.keys.solver, self.sample.clone(), config.monitor.clone());
         Ok(Model {

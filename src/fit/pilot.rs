@@ -81,8 +81,13 @@ fn blocks(series: &Series) -> (Series, Vec<usize>) {
 
 impl<'a> Pilot<'a> {
     pub fn new(series: &Arc<Series>, residual: MatRef<'_, f64>, extent: f64, config: &'a Config) -> Self {
-        let gaps = |stations: usize| (stations as f64 - series.rows.count() as f64 / series.steps() as f64).powi(3) * series.steps() as f64;
-        if series.network().is_some_and(|stations| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS) || series.rows.count() <= FEW_ROWS {
+        let gaps = |stations: usize| {
+            (stations as f64 - series.rows.count() as f64 / series.steps() as f64).powi(3)
+                * series.steps() as f64
+        };
+        if series.network().is_some_and(|stations| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS)
+            || series.rows.count() <= FEW_ROWS
+        {
             return Self { series: series.clone(), residual: residual.to_owned(), extent, config };
         }
         let (part, rows) = blocks(series);

@@ -13,6 +13,8 @@ const ROUNDS: usize = 3;
 /// A sensor is faulty if spells of this many outliers, all on one side, hold this share of its readings.
 const SPELL: usize = 4;
 const SHARE: f64 = 0.01;
+/// So is one with this many readings, all the same.
+const STUCK: usize = 20;
 
 #[derive(Default)]
 pub struct Findings {
@@ -34,19 +36,29 @@ impl Findings {
                 history.chunk_by(|a, b| a * b > 0.0).map(<[f64]>::len).filter(|&length| length >= SPELL);
             spells.sum::<usize>() as f64 > SHARE * history.len() as f64
         };
+        let mut readings = vec![Vec::new(); histories.len()];
+        sample
+            .record
+            .stamps
+            .iter()
+            .zip(&sample.record.values)
+            .for_each(|(stamp, value)| readings[stamp.site as usize].push(value));
+        let is_stuck = |place: usize| {
+            readings[place].len() >= STUCK && readings[place].windows(2).all(|pair| pair[0] == pair[1])
+        };
         let faulty = (0..histories.len())
-            .filter(|&place| is_faulty(&histories[place]))
+            .filter(|&place| is_faulty(&histories[place]) || is_stuck(place))
             .map(|place| sample.record.label(place));
         Self { outliers: misses.iter().filter(|&&miss| miss != 0.0).count(), faulty: faulty.collect() }
     }
 
     pub fn report(self, sample: &Sample, report: &mut Report) {
         let remedy = match sample.outliers {
-            Outliers::Downweight => "those readings were down-weighted",
+            Outliers::Downweight => "the outlying readings were down-weighted",
             _ => "check them, or set model.outliers=downweight",
         };
         let message = format!(
-            "for spells, {} read far from what the other stations predict: {remedy}",
+            "{} disagreed with the other stations for spells, or never changed: {remedy}",
             self.faulty.join(", ")
         );
         report.warn((!self.faulty.is_empty()).then_some(Warning { check: "faulty_sensors", message }));

@@ -5,13 +5,16 @@ mod config;
 mod csv;
 mod gmsh;
 mod model;
+mod netcdf;
 mod table;
+mod writer;
+mod xlsx;
 
 use std::fs::File;
 use std::io::{BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
-pub use table::TableWriter;
+pub use writer::TableWriter;
 
 use crate::error::{Error, Result, input, require};
 use crate::memory::Memory;

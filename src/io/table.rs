@@ -1,8 +1,8 @@
-//! Reading and writing tables, and finding the table among a sheet's titles and units.
+//! Reading tables, and finding the table among a sheet's titles and units.
 
 use std::path::Path;
 
-use super::{Output, csv};
+use super::{csv, netcdf, xlsx};
 use crate::data::table::{Column, Text, is_missing};
 use crate::data::{Data, Table, time};
 use crate::error::{Result, input, require};
@@ -12,18 +12,15 @@ const PREAMBLE: usize = 60;
 const MOST_ROWS: usize = 200_000_000;
 
 impl Table {
-    /// Reads delimited text, which may be gzipped. The delimiter, the encoding, decimal commas and
-    /// any rows of titles or units are detected.
+    /// Reads delimited text, an xlsx workbook or CF NetCDF, any of which may be gzipped. The format, the
+    /// delimiter, the encoding, decimal commas and any rows of titles or units are detected.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let (bytes, source) = (super::read(path.as_ref())?, path.as_ref().display().to_string());
-        csv::parse(&source, &super::decode(bytes))
-    }
-
-    /// Writes the table as CSV.
-    pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
-        let mut writer = TableWriter::create(path)?;
-        writer.append(self)?;
-        writer.finish()
+        match bytes[..] {
+            [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => netcdf::parse(&source, bytes),
+            [b'P', b'K', 3, 4, ..] => xlsx::parse(&source, bytes),
+            _ => csv::parse(&source, &super::decode(bytes)),
+        }
     }
 }
 
@@ -31,30 +28,6 @@ impl Data {
     /// Reads measurements with [`Table::read`].
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         Table::read(path).map(Self::new)
-    }
-}
-
-/// Writes tables with the same columns one under another. The file appears when [`Self::finish`] is called.
-pub struct TableWriter {
-    output: Output,
-    started: bool,
-}
-
-impl TableWriter {
-    /// Fails at once if the file could not be written, so it is worth calling before long work.
-    pub fn create(path: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { output: Output::create(path.as_ref())?, started: false })
-    }
-
-    /// Adds a table's rows.
-    pub fn append(&mut self, table: &Table) -> Result<()> {
-        let header = !std::mem::replace(&mut self.started, true);
-        self.output.write(|out| csv::write(out, table, header))
-    }
-
-    /// Puts the file in place.
-    pub fn finish(self) -> Result<()> {
-        self.output.finish()
     }
 }
 

@@ -120,7 +120,9 @@ impl Model {
     /// Takes the monitor from `config`, and the `solver` and `data` keys that it sets, for later predictions.
     pub fn configured(mut self, config: &Config) -> Result<Self> {
         let settled = config.source.keys().filter(|table| !["solver", "data"].contains(&table.as_str()));
-        self.columns.notes = settled.map(|table| format!("the `{table}` keys were settled by the fit, and have no effect here")).collect();
+        self.columns.notes = settled
+            .map(|table| format!("the `{table}` keys were settled by the fit, and have no effect here"))
+            .collect();
         self.solver = merged(&self.solver, config.source.get("solver"))?;
         self.sample.options = merged(&self.sample.options, config.source.get("data"))?;
         self.monitor = config.monitor.clone();

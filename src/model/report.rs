@@ -147,12 +147,9 @@ impl fmt::Display for Derived {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { length_unit: length, time_unit: time, .. } = self;
         match self.range.zip(self.sd) {
-            Some((range, sd)) => writeln!(
-                f,
-                "  range        {} {length}\n  sd           {} in the values' units",
-                short(range),
-                short(sd)
-            )?,
+            Some((range, sd)) => {
+                writeln!(f, "  range        {} {length}\n  sd           {}", short(range), short(sd))?
+            }
             None => writeln!(
                 f,
                 "  range, sd    none: with alpha + alpha_s <= 1 the field has no finite variance"
@@ -182,9 +179,12 @@ impl fmt::Display for Report {
         let replicates =
             if self.replicates > 1 { format!(" in {} replicates", self.replicates) } else { String::new() };
         let Derived { step, time_unit, .. } = &self.derived;
+        let plural = if *step == 1.0 { "" } else { "s" };
+        let outliers =
+            if self.outliers > 0 { format!(", outliers: {}", self.outliers) } else { String::new() };
         writeln!(
             f,
-            "Data     {} observations, {} steps of {step} {time_unit}{replicates}",
+            "Data     {} observations, {} steps of {step} {time_unit}{plural}{replicates}{outliers}",
             self.observations, self.steps
         )?;
         let choices: Vec<String> = self

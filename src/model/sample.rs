@@ -10,7 +10,8 @@ use super::{Screen, Trend};
 use crate::config::{Config, Outliers, StationNoise, TransformName};
 use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform};
 use crate::error::{Result, input, require};
-use crate::linalg::dense;
+use crate::family::Warning;
+use crate::linalg::{dense, quantile};
 
 /// The most steps in one job, gaps included.
 const MOST_STEPS: i64 = 20_000_000;
@@ -21,6 +22,9 @@ pub struct Sample {
     pub options: Options,
     pub max_gap: usize,
     pub station_noise: bool,
+    /// Whether the sensors move, so that few places are read twice.
+    #[serde(default)]
+    pub moving: bool,
     pub outliers: Outliers,
     pub transform: Transform,
     pub trend: Trend,
@@ -76,6 +80,8 @@ impl Sample {
             options: Options { from: None, until: None, ..keys.data.clone() },
             max_gap: keys.time.max_gap(),
             station_noise,
+            moving: 3 * record.observed().len() > 2 * record.stamps.len()
+                && record.stamps[0].step != record.stamps[record.stamps.len() - 1].step,
             outliers: keys.model.outliers,
             trend: trend_under(transform)?,
             transform,
@@ -130,6 +136,28 @@ impl Sample {
     /// What the transform adds to the log-likelihood.
     pub fn log_jacobian(&self) -> f64 {
         self.record.values.iter().map(|&value| self.transform.log_slope(value)).sum()
+    }
+
+    /// Names the worst of `other`'s values if it is absurdly far from this sample's, as a code for a missing value is.
+    pub fn wild_values(&self, other: &Self) -> Option<Warning> {
+        const SPREADS: f64 = 8.0;
+        let values = || self.record.values.iter().map(|&value| self.transform.forward(value)).collect();
+        let [low, middle, high] = [0.1, 0.5, 0.9].map(|level| quantile(values(), level));
+        let away = |row: &usize| (self.transform.forward(other.record.values[*row]) - middle).abs();
+        let wild =
+            || (0..other.record.values.len()).filter(|row| high > low && away(row) > SPREADS * (high - low));
+        let worst =
+            wild().max_by(|a, b| away(a).total_cmp(&away(b))).filter(|_| self.outliers == Outliers::Flag)?;
+        let (record, stamp) = (&other.record, other.record.stamps[worst]);
+        let message = format!(
+            "the value {} at {}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
+             missing values in data.missing, or set model.outliers=downweight or model.transform",
+            record.values[worst],
+            record.label(stamp.site as usize),
+            record.clock.write(stamp.step),
+            wild().count(),
+        );
+        Some(Warning { check: "outliers", message })
     }
 
     pub fn runs(&self) -> Vec<Stretch> {

@@ -168,6 +168,13 @@ impl Trend {
         self.columns.len()
     }
 
+    pub fn longest_period(&self) -> Option<f64> {
+        self.columns
+            .iter()
+            .filter_map(|column| if let Column::Cosine { period } = column { Some(*period) } else { None })
+            .reduce(f64::max)
+    }
+
     /// The stations that have a mean of their own, each with its column.
     pub fn stations(&self) -> std::collections::HashMap<u32, usize> {
         let own = |(k, column): (usize, &Column)| {

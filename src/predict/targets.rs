@@ -102,7 +102,15 @@ impl Model {
             runs[runs.len() - 1].steps.start.max(self.exact_from.unwrap_or(i64::MIN)),
             runs[runs.len() - 1].steps.end - 1,
         );
-        let steps = match (steps, self.window()?) {
+        let window = self.window()?;
+        if matches!(steps, Steps::Ahead(_)) && window != [None; 2] {
+            notes.push("--from and --until have no effect on steps ahead: to forecast from an earlier time, fit with --until".into());
+        }
+        if self.sample.record.replicates.len() > 1 {
+            notes
+                .push("targets are in the last replicate, unless a `replicate` column says otherwise".into());
+        }
+        let steps = match (steps, window) {
             (Steps::Ahead(count), _) => last + 1..=last.saturating_add(count.min(1 << 40) as i64),
             (Steps::Around(past, ahead), _) => {
                 first.max(last + 1 - past as i64)..=last + ahead.min(1 << 40) as i64
@@ -155,7 +163,7 @@ impl Model {
                 record.covariates = rows.covariates;
             }
             Targets::Stations => {
-                let moving = data.observed().len() > data.stamps.len() / 2;
+                let moving = self.sample.moving;
                 let places = data
                     .select(|stamp| {
                         !moving || (stamp.replicate, stamp.step) == (latest.replicate, latest.step)
@@ -199,7 +207,13 @@ impl Model {
         }
         let own_times = match (timed, steps) {
             (Some(checked), Steps::Observed | Steps::Last) => checked.map(|()| true)?,
-            (Some(_), Steps::Ahead(_)) => self.keep_ahead(&mut record, &self.steps(steps, &mut notes)?),
+            (Some(_), Steps::Ahead(_)) => {
+                let stands = self.keep_ahead(&mut record, &self.steps(steps, &mut Vec::new())?);
+                notes.extend(
+                    (!stands).then(|| "the targets' own times were not used: `predict` uses them".into()),
+                );
+                stands
+            }
             _ => false,
         };
         if !own_times {

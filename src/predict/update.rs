@@ -3,6 +3,8 @@
 //! The field forgets, so the new rows change the normal equations only through the steps just before
 //! them. The cost is that of those steps, however long the history.
 
+use std::collections::HashMap;
+
 use crate::data::{Data, Rows, Stamp};
 use crate::engine::Accuracy;
 use crate::engine::plan::Task;
@@ -16,7 +18,8 @@ impl Model {
     /// The model with these observations added. It forecasts as a fit of all the data at these
     /// parameters would. Unless `keep_history` is set, it keeps only the steps that the field remembers.
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
-        let (old, table, own, mut notes) = (&self.sample, &data.table, self.station_table()?, self.columns.notes.clone());
+        let (old, table, own, mut notes) =
+            (&self.sample, &data.table, self.station_table()?, self.columns.notes.clone());
         let rows = Rows::read(table, data.stations.as_ref().or(own.as_ref()), &self.request(true))?;
         Sample::check_domain(old.transform, &rows, table)?;
         let new = old.of(old.record.alike(&rows, table, &mut notes)?);
@@ -90,11 +93,18 @@ impl Model {
         (report.observations, report.steps) =
             (model.normal.count, report.steps + steps(&model.sample) - steps(old));
         report.replicates = report.replicates + model.sample.runs().len() - old.runs().len();
+        notes.extend(old.wild_values(&new).map(|warning| warning.message));
         report.notes = notes;
         report.set_coefficients(&old.trend, &model.normal.gls()?);
         let latest = model.sample.record.stamps[model.sample.record.stamps.len() - 1];
-        let remembered =
-            |stamp: &Stamp| stamp.replicate == latest.replicate && stamp.step >= latest.step - 2 * memory;
+        // A station keeps its last reading however old, so that an outage does not drop it from the network.
+        let record = &model.sample.record;
+        let lasts: HashMap<u32, Stamp> =
+            record.stamps.iter().filter(|_| !old.moving).map(|stamp| (stamp.site, *stamp)).collect();
+        let remembered = |stamp: &Stamp| {
+            stamp.replicate == latest.replicate && stamp.step >= latest.step - 2 * memory
+                || lasts.get(&stamp.site) == Some(stamp)
+        };
         if !keep_history && !model.sample.record.stamps.iter().all(remembered) {
             (model.sample, model.exact_from) = (model.sample.select(remembered), Some(latest.step - memory));
             model.sample.forget_places();

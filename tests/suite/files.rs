@@ -60,6 +60,7 @@ fn dialects_of_a_table_give_one_result() {
         ("other names", format!("Site, Longitude (deg),LATITUDE,Timestamp,Speed\n{body}").into()),
         ("missing values", format!("{clean}Ry,9.75,56.1,2020-03-20,NA\nRy,9.75,56.1,2020-03-21,\n").into()),
         ("unsorted", format!("{header}\n{}", body.lines().rev().collect::<Vec<_>>().join("\n")).into()),
+        ("compact dates", long(|step, _| format!("202003{:02}", step + 5)).into()),
         ("day first", long(|step, _| format!("{}/03/2020", step + 5)).into()),
         ("month first", long(|step, _| format!("3/{}/2020 12:00 AM", step + 5)).into()),
         (
@@ -107,6 +108,45 @@ fn dialects_of_a_table_give_one_result() {
         &loglik(format!("station,time,value\n{named}"), "--stations stations.csv"),
         &expected,
     );
+}
+
+#[test]
+fn netcdf_and_workbooks_give_the_result_of_their_csv() {
+    let read = |name: &str| loglik(std::fs::read(root().join("tests/fixtures").join(name)).unwrap(), "");
+    for name in ["formats.xlsx", "grid-classic.nc", "grid-4.nc", "stations-classic.nc", "stations-4.nc"] {
+        assert_same(name, &read(name), &read("formats.csv"));
+    }
+}
+
+#[test]
+fn netcdf_and_geojson_hold_what_the_csv_does() {
+    let folder = Folder::new();
+    folder.write("data.csv", daily());
+    folder.run(&format!("fit data.csv --fix all --out model.json{}", flags(MODEL)));
+    for (command, column) in
+        [("forecast --grid 4x3", "sd"), ("forecast", "mean"), ("simulate --members 3", "value")]
+    {
+        for ending in ["csv", "nc", "geojson"] {
+            folder.run(&format!("{command} model.json --steps 2 --out out.{ending}"));
+        }
+        let (plain, packed) = (folder.table("out.csv"), folder.table("out.nc"));
+        for name in ["lon", "lat", column] {
+            assert_eq!(plain.numbers(name).unwrap(), packed.numbers(name).unwrap());
+        }
+        assert_eq!(
+            (plain.text("station").ok(), packed.text("time").unwrap()[0].as_str()),
+            (packed.text("station").ok(), "2020-03-17T00:00:00Z")
+        );
+        let features: Value = serde_json::from_str(&folder.text("out.geojson")).unwrap();
+        let found: Vec<f64> = features["features"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .flat_map(|feature| numbers(&feature["properties"][column]))
+            .collect();
+        assert_eq!(found, plain.numbers(column).unwrap());
+    }
+    folder.refuses("forecast model.json --steps 1 --out out.xlsx", &[".csv, .nc or .geojson"]);
 }
 
 #[test]

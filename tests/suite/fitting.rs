@@ -144,6 +144,12 @@ fn the_checks_name_what_is_wrong() {
         "model.family=continuum parameters.kappa=3 parameters.c=1 parameters.gamma=[0,0] parameters.tau=1 parameters.noise_sd=1 solver.max_iterations=1",
         "convergence"
     ));
+    assert!(has("model.family=continuum mean.terms=intercept,harmonics(100,1)", "harmonics"));
+    let (mut wild, mut shuffled) = (columns.clone(), columns.clone());
+    wild[3][100] = -9999.0;
+    shuffled[3] = (0..360).map(|row| (f64::from(row).powi(3)).sin()).collect();
+    assert!(fit(&wild, "model.family=continuum").warnings.concat().contains("outliers: the value -9999"));
+    assert!(fit(&shuffled, "model.family=continuum").warnings.concat().contains("no_correlation"));
     // A field that never changes has no decay time and no noise to find.
     let mut frozen = columns.clone();
     frozen[3] = columns[3][..30].repeat(12);

@@ -44,6 +44,19 @@ fn updates_give_the_forecasts_of_a_batch_run_and_keep_a_bounded_history() {
 }
 
 #[test]
+fn stations_outlive_an_outage() {
+    let all = sample(5, 401, 10);
+    let (early, late) = (|row| row < 100, |row| row == 2000);
+    let updated = fixed(&rows(&all, early), MESH).update(&data(&rows(&all, late)), false).unwrap();
+    assert_relative(
+        "forecast",
+        &forecast(&updated),
+        &forecast(&fixed(&rows(&all, |row| early(row) || late(row)), MESH)),
+        1e-7,
+    );
+}
+
+#[test]
 fn rolling_forecasts_are_those_made_afresh_at_each_origin() {
     let all = rows(&sample(5, 40, 11), |row| row < 5 || row % 7 != 3);
     for settings in [

@@ -26,7 +26,8 @@ pub struct Fit {
 
 impl Fit {
     pub fn run(self, session: &Session) -> Result<()> {
-        self.out.iter().chain(&self.map).try_for_each(|path| session.check_output(path, &[&self.data]))?;
+        self.out.iter().try_for_each(|path| session.check_output(path, &[&self.data]))?;
+        session.check_format(self.map.as_ref(), &["png", "svg"], &[])?;
         let config = session.config()?.fix(self.fixed.fix);
         let model = driftfield::fit(&session.data(&self.data)?, &config)?;
         session.note(&model.report().notes);

@@ -27,10 +27,8 @@ pub struct Forecast {
 
 impl Forecast {
     pub fn run(self, session: &Session) -> Result<()> {
-        self.map
-            .iter()
-            .chain([&self.out])
-            .try_for_each(|path| session.check_output(path, &self.places.inputs(&self.model)))?;
+        session.check_output(&self.out, &self.places.inputs(&self.model))?;
+        session.check_format(self.map.as_ref(), &["png", "svg"], &[])?;
         let model = session.model(&self.model)?.with_quantiles(&self.quantiles.quantiles)?;
         session.write(&model.forecast(self.steps, &self.places.targets(session)?)?, &self.out)?;
         self.map.iter().try_for_each(|path| model.plot_map(path, self.steps))

@@ -24,9 +24,11 @@ pub struct Mesh {
 impl Mesh {
     pub fn run(self, session: &Session) -> Result<()> {
         let source = self.data.as_ref().or(session.common.stations.as_ref());
-        self.out
-            .iter()
-            .try_for_each(|path| session.check_output(path, source.map(AsRef::as_ref).as_slice()))?;
+        session.check_format(
+            self.out.as_ref(),
+            &["msh", "png", "svg"],
+            source.map(AsRef::as_ref).as_slice(),
+        )?;
         let mesh = driftfield::mesh(
             source.map(|path| session.data(path)).transpose()?.as_ref(),
             &session.config()?,

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use driftfield::{Config, Data, Error, Model, Result, Table, TableWriter};
@@ -85,6 +85,19 @@ impl Session {
             )));
         }
         TableWriter::create(output).map(drop)
+    }
+
+    /// The same for a file whose name must have one of these endings.
+    pub fn check_format(&self, output: Option<&PathBuf>, endings: &[&str], inputs: &[&Path]) -> Result<()> {
+        let Some(output) = output else { return Ok(()) };
+        if output.extension().is_some_and(|ending| !endings.iter().any(|known| ending == *known)) {
+            return Err(Error::Input(format!(
+                "{}: the name must end in .{}",
+                output.display(),
+                endings.join(" or .")
+            )));
+        }
+        self.check_output(output, inputs)
     }
 
     pub fn note(&self, notes: &[String]) {

@@ -1,0 +1,102 @@
+//! Writing tables, in the format that the file's name asks for.
+
+use std::io::Write;
+use std::path::Path;
+
+use serde_json::{Map, Value, json};
+
+use super::netcdf::Dataset;
+use super::{Output, csv};
+use crate::data::table::Column;
+use crate::data::{Axes, Table};
+use crate::error::{Result, input, require};
+
+impl Table {
+    /// Writes NetCDF if the name ends in `.nc`, GeoJSON for `.geojson`, and otherwise CSV.
+    pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
+        let mut writer = TableWriter::create(path)?;
+        writer.append(self)?;
+        writer.finish()
+    }
+}
+
+enum Format {
+    Csv,
+    GeoJson,
+    /// The rows so far. This format cannot be written until they are all known.
+    NetCdf(Table),
+}
+
+/// Writes tables with the same columns one under another, in the formats of [`Table::write`]. The file
+/// appears when [`Self::finish`] is called.
+pub struct TableWriter {
+    output: Output,
+    format: Format,
+    started: bool,
+}
+
+impl TableWriter {
+    /// Fails at once if the file could not be written, so it is worth calling before long work.
+    pub fn create(path: impl AsRef<Path>) -> Result<Self> {
+        let (path, ending) = (path.as_ref(), super::extension(path.as_ref()));
+        let foreign =
+            ["xlsx", "xls", "parquet", "gz", "vtk", "vtu", "tif", "tiff", "shp"].contains(&ending.as_str());
+        require!(
+            !foreign,
+            "{}: that format is not written: end the name in .csv, .nc or .geojson",
+            path.display()
+        );
+        let format = match ending.as_str() {
+            "nc" | "nc4" => Format::NetCdf(Table::default()),
+            "geojson" => Format::GeoJson,
+            _ => Format::Csv,
+        };
+        Ok(Self { output: Output::create(path)?, format, started: false })
+    }
+
+    /// Adds a table's rows.
+    pub fn append(&mut self, table: &Table) -> Result<()> {
+        let first = !std::mem::replace(&mut self.started, true);
+        match &mut self.format {
+            Format::Csv => self.output.write(|out| csv::write(out, table, first)),
+            Format::NetCdf(all) => all.append(table),
+            Format::GeoJson => {
+                let axes = Axes::find(table, true)
+                    .ok_or_else(|| input!("GeoJSON needs a table with coordinates: write it as .csv"))?;
+                self.output.write(|out| features(out, table, axes, first))
+            }
+        }
+    }
+
+    /// Puts the file in place.
+    pub fn finish(mut self) -> Result<()> {
+        match &self.format {
+            Format::GeoJson if self.started => self.output.write(|out| writeln!(out, "\n]}}"))?,
+            Format::NetCdf(all) => {
+                Dataset::new(all).and_then(|dataset| self.output.write(|out| dataset.write(out)))?
+            }
+            _ => (),
+        }
+        self.output.finish()
+    }
+}
+
+/// A point for each row, with the other columns as its properties.
+fn features(out: &mut dyn Write, table: &Table, axes: Axes, first: bool) -> std::io::Result<()> {
+    if first {
+        write!(out, r#"{{"type":"FeatureCollection","features":["#)?;
+    }
+    for row in 0..table.rows() {
+        let cell = |column: usize| match &table.columns[column].1 {
+            Column::Numbers(numbers) => Value::from(numbers[row]),
+            Column::Text(text) => text.get(row).into(),
+        };
+        let others = (0..table.columns.len()).filter(|column| !axes.columns.contains(column));
+        let properties: Map<String, Value> =
+            others.map(|column| (table.name(column).into(), cell(column))).collect();
+        let position = axes.columns.map(|column| table.number(row, column).ok().flatten());
+        let feature = json!({ "type": "Feature", "geometry": { "type": "Point", "coordinates": position }, "properties": properties });
+        write!(out, "{}\n{feature}", if first && row == 0 { "" } else { "," })?;
+    }
+    Ok(())
+}
