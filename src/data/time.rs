@@ -73,6 +73,11 @@ fn parse(text: &str, order: DateOrder) -> Option<Written> {
         let written = parse(&format!("{}T{:0<6}", &text[..8], &text[8..]), order)?;
         return Some(Written { separator: written.separator.filter(|_| text.len() > 8), ..written });
     }
+    if let [day, month, rest] = text.splitn(3, ' ').collect::<Vec<_>>()[..]
+        && month.parse::<chrono::Month>().is_ok()
+    {
+        return parse(&format!("{day}-{month}-{rest}"), order);
+    }
     let (date, rest) = parse_date(text, order)?;
     let midnight = date.and_hms_opt(0, 0, 0)?.and_utc().timestamp() as f64;
     let Some(separator) = rest.chars().next() else {

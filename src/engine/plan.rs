@@ -206,10 +206,17 @@ struct Stations<'a> {
 impl Stations<'_> {
     /// The window to start with, and the one to expect, if the field forgets 99% in `memory` steps.
     fn spans(&self, memory: usize) -> [usize; 2] {
+        // One step of a large network says as much about the next as many steps of a small one.
+        let steps_in = |cells: usize| (cells / self.slots.sites.len().max(1)).max(4);
         let wanted = match self.job.task {
             Task::Gradient(Accuracy::Rough) => [6, 6],
-            Task::Gradient(Accuracy::Search) => [8, (memory / 2).clamp(8, 24)],
-            _ => [memory.clamp(12, 24), (2 * memory).clamp(16, 80)],
+            Task::Gradient(Accuracy::Search) => {
+                [steps_in(1000).min(8), (memory / 2).clamp(8, 24).min(steps_in(2000))]
+            }
+            _ => [
+                memory.clamp(12, 24).min(steps_in(4000)),
+                (2 * memory).clamp(16, 80).min(steps_in(8000).max(16)),
+            ],
         };
         wanted.map(|wanted| first_span(self.job.series.longest_run(), self.slots.sites.len(), wanted))
     }
@@ -318,7 +325,7 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
         }
         Method::Kalman => method.planned(Kalman::new(system)),
         Method::Iterative => {
-            let engine = MatrixFree::new(system, settings)?;
+            let engine = MatrixFree::new(system, job.at, settings)?;
             Planned { method: engine.method(), ..method.planned(engine) }
         }
         _ => {

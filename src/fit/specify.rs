@@ -110,7 +110,12 @@ pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Re
         )?),
     };
     let region = choose::region(&places);
-    let waves = Waves::new(&equation, field, mesh.edge_within(region));
+    let waves = Waves::new(
+        &equation,
+        field,
+        mesh.edge_within(region),
+        region.diagonal() / (2.0 * places.len() as f64).sqrt(),
+    );
     let scheme = model.scheme.unwrap_or_else(|| waves.scheme());
     let discretisation = Discretisation {
         scheme,

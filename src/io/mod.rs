@@ -54,7 +54,6 @@ fn read(path: &Path) -> Result<Vec<u8>> {
         inflated().read_to_end(&mut plain).map_err(damaged)?;
         bytes = plain;
     }
-    require!(!bytes.is_empty(), "{name}: the file is empty");
     if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 

@@ -17,6 +17,7 @@ impl Table {
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let (bytes, source) = (super::read(path.as_ref())?, path.as_ref().display().to_string());
         match bytes[..] {
+            [] => Err(input!("{source}: the file is empty")),
             [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => netcdf::parse(&source, bytes),
             [b'P', b'K', 3, 4, ..] => xlsx::parse(&source, bytes),
             _ => csv::parse(&source, &super::decode(bytes)),

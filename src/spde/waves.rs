@@ -20,6 +20,8 @@ struct Wave {
     exponent: c64,
     /// The share of its speed that lumping the mass matrix takes away, (kh)²/8.
     slowing: f64,
+    /// How much the stations learn from it about the velocity.
+    information: f64,
 }
 
 pub struct Waves {
@@ -29,10 +31,12 @@ pub struct Waves {
 }
 
 impl Waves {
-    pub fn new(equation: &Equation, field: &Character, edge: f64) -> Self {
+    /// `edge` is the mesh's, and `spacing` the usual distance between stations.
+    pub fn new(equation: &Equation, field: &Character, edge: f64, spacing: f64) -> Self {
         const RATIO: f64 = 1.2;
         let nu = equation.smoothness().max(0.5);
         let (kappa, mut waves) = ((8.0 * nu).sqrt() / field.range, Vec::new());
+        let drifts = field.speed() * field.decay > 0.3 * field.range;
         // Wavenumbers are in units of κ, from the shortest that the mesh carries well.
         for k in std::iter::successors(Some(2.0 / (edge * kappa)), |k| Some(k / RATIO))
             .take_while(|&k| k > 0.01)
@@ -40,9 +44,17 @@ impl Waves {
         {
             let (symbol, phase) = (1.0 + k * k, k * kappa * field.speed() * equation.step);
             let decay = symbol.powi(equation.alpha as i32) * equation.step / field.decay;
-            waves.extend((0..8).map(|direction| Wave {
+            // Waves count by their number and their persistence, and fade from view below the spacing.
+            let seen = if drifts {
+                k * k / (2.0 * decay).exp_m1() / (1.0 + (k * kappa * spacing / PI).powi(8))
+            } else {
+                0.0
+            };
+            let phases = (0..8).map(|direction| phase * ((f64::from(direction) + 0.5) * PI / 16.0).cos());
+            waves.extend(phases.map(|phase| Wave {
                 variance: nu * k * k * RATIO.ln() * symbol.powf(-nu - 1.0) / 4.0,
-                exponent: c64::new(decay, phase * ((f64::from(direction) + 0.5) * PI / 16.0).cos()),
+                exponent: c64::new(decay, phase),
+                information: seen * phase * phase,
                 slowing: (k * kappa * edge).powi(2) / 8.0,
             }));
         }
@@ -59,25 +71,35 @@ impl Waves {
             .sum()
     }
 
-    /// Lumping keeps the variance best, so it is given up only where it would spoil forecasts.
+    /// The share by which a fit would overstate the speed, to make up for waves that are slowed by these shares.
+    fn bias(&self, slowing: impl Fn(&Wave) -> f64) -> f64 {
+        let total: f64 = self.waves.iter().map(|wave| wave.information).sum();
+        self.waves.iter().map(|wave| wave.information * slowing(wave)).sum::<f64>()
+            / total.max(f64::MIN_POSITIVE)
+    }
+
+    /// Lumping keeps the variance best, so it is given up only where it would spoil forecasts or the speed.
     pub fn scheme(&self) -> Scheme {
         let lumped =
             |wave: &Wave| (-c64::new(wave.exponent.re, wave.exponent.im * (1.0 - wave.slowing))).exp();
-        if self.error(2, lumped) > self.forecast_error / 8.0 {
+        if self.error(2, lumped) > self.forecast_error / 8.0 || self.bias(|wave| wave.slowing) > 0.06 {
             Scheme::BlendedMass
         } else {
             Scheme::CrankNicolson
         }
     }
 
-    /// The fewest substeps that add under 3% to a forecast's error and move no correlation by over 0.04.
+    /// The fewest substeps that add under 3% to a forecast's error and to the speed, and move no
+    /// correlation by over 0.04.
     pub fn substeps(&self, scheme: Scheme) -> usize {
         let enough = |&substeps: &usize| {
             let factor = |wave: &Wave| {
                 let z = wave.exponent / substeps as f64;
                 ((1.0 - (1.0 - scheme.theta()) * z) / (1.0 + scheme.theta() * z)).powi(substeps as i32)
             };
-            self.error(2, factor) <= 0.03 * self.forecast_error && self.error(1, factor) <= 0.04
+            self.error(2, factor) <= 0.03 * self.forecast_error
+                && self.error(1, factor) <= 0.04
+                && self.bias(|wave| (wave.exponent.im / substeps as f64).powi(2) / 12.0) <= 0.03
         };
         (1..MOST_SUBSTEPS).find(enough).unwrap_or(MOST_SUBSTEPS)
     }

@@ -149,7 +149,7 @@ fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f6
     let field = Continuum::new(equation).character(&at);
     let mesh =
         choose::mesh(&region.lattice([4, 4]), &field, 1.0, &Default::default(), Memory::new(None)).unwrap();
-    let waves = Waves::new(&equation, &field, mesh.edge_within(region));
+    let waves = Waves::new(&equation, &field, mesh.edge_within(region), 7.5);
     let (scheme, stabilisation) = (waves.scheme(), Stabilisation::None);
     let spde = Spde::new(
         equation,

@@ -304,7 +304,7 @@ fn the_matrix_free_engine_agrees_within_its_stated_errors() {
             least_eigenvalue: (seed % 2 == 0).then_some(0.15),
             target_blocks: seed % 4 < 3,
         };
-        let mut engine = MatrixFree::new(spde.system(series.clone(), &at).unwrap(), settings).unwrap();
+        let mut engine = MatrixFree::new(spde.system(series.clone(), &at).unwrap(), &at, settings).unwrap();
         let error = settle(&mut engine, &truth.at, Accuracy::Full).unwrap() - truth.log_det;
         scores.push(error / 2.0 / (engine.doubts().standard_error.unwrap() + 0.01));
         truth.check_kriging(&format!("matrix-free {seed}"), &mut engine, 0.15);

@@ -16,7 +16,7 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
     const STEPS: usize = 20;
     let mut random = stream(0, 0);
     let sites = (0..sensors * STEPS as u32)
-        .map(|_| Site { point: [0; 2].map(|_| random.random_range(0.0..30.0)), station: None })
+        .map(|_| Site { point: [0; 2].map(|_| random.random_range(10.0..30.0)), station: None })
         .collect();
     let entries = (0..STEPS).flat_map(|step| {
         (0..sensors).map(move |k| (step, k + if moving { sensors * step as u32 } else { 0 }))
@@ -26,7 +26,12 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
         Arc::new(Series { sites, runs: std::iter::once(0..STEPS).collect(), rows, variances: None, targets });
     let spde = Spde::new(
         equation(1, 2.0),
-        &Discretisation { substeps, boundary: Boundary::Inflow, ..on_grid(30.0, 30) },
+        &Discretisation {
+            substeps,
+            boundary: Boundary::Sponge,
+            region: Bounds { low: [10.0; 2], high: [30.0; 2] },
+            ..on_grid(40.0, 41)
+        },
     );
     let at = parameters(0.5, [0.5 * c; 2], c);
     [Some(0.0), None, Some(0.15)].map(|least_eigenvalue| {
@@ -38,7 +43,7 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
             least_eigenvalue,
             target_blocks: false,
         };
-        let mut engine = MatrixFree::new(spde.system(series.clone(), &at).unwrap(), settings).unwrap();
+        let mut engine = MatrixFree::new(spde.system(series.clone(), &at).unwrap(), &at, settings).unwrap();
         engine.factorise(&Linearised::constant(at.clone())).unwrap();
         engine.iterations().unwrap()
     })
@@ -47,13 +52,13 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
 #[test]
 fn the_engine_leaves_gauss_seidel_where_it_is_weak() {
     for (case, counts, weak) in [
-        ("100 fixed sensors", iterations(1.0, 1, 100, false), false),
-        ("sensors that move", iterations(1.0, 1, 100, true), false),
-        ("slow decay", iterations(30.0, 1, 100, false), true),
-        ("six substeps", iterations(1.0, 6, 100, false), true),
+        ("50 fixed sensors", iterations(1.0, 1, 50, false), false),
+        ("sensors that move", iterations(1.0, 1, 50, true), false),
+        ("slow decay", iterations(30.0, 1, 50, false), true),
+        ("six substeps", iterations(1.0, 6, 50, false), true),
         ("slow decay and 10 sensors", iterations(30.0, 1, 10, false), true),
     ] {
         println!("{case}: {counts:?}");
-        assert!(counts[2] == counts[usize::from(weak)] && counts[2] <= 40, "{case}: {counts:?}");
+        assert!(counts[2] == counts[usize::from(weak)] && counts[2] <= counts[0], "{case}: {counts:?}");
     }
 }

@@ -61,6 +61,7 @@ fn dialects_of_a_table_give_one_result() {
         ("missing values", format!("{clean}Ry,9.75,56.1,2020-03-20,NA\nRy,9.75,56.1,2020-03-21,\n").into()),
         ("unsorted", format!("{header}\n{}", body.lines().rev().collect::<Vec<_>>().join("\n")).into()),
         ("compact dates", long(|step, _| format!("202003{:02}", step + 5)).into()),
+        ("named months", long(|step, _| format!("{} Mar 2020", step + 5)).into()),
         ("day first", long(|step, _| format!("{}/03/2020", step + 5)).into()),
         ("month first", long(|step, _| format!("3/{}/2020 12:00 AM", step + 5)).into()),
         (

@@ -39,7 +39,7 @@ pub struct Settings {
     pub loglik_se: Option<f64>,
     pub most_probes: usize,
     pub max_iterations: usize,
-    /// Gauss-Seidel gives way if it leaves an eigenvalue below this. `None` if its factors are too large.
+    /// The data's space is tried if Gauss-Seidel leaves an eigenvalue below this. `None` if its factors are too large.
     pub least_eigenvalue: Option<f64>,
     /// Whether the diagonal blocks of the targets' steps can be factorised.
     pub target_blocks: bool,
@@ -61,29 +61,51 @@ pub struct MatrixFree {
 }
 
 impl MatrixFree {
-    pub fn new(system: System, settings: Settings) -> Result<Self> {
-        let (series, states) = (&system.series, system.timeline.states.len());
-        // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
-        let crowded = series.rows.count() > system.size() * series.steps();
-        let mut blocks = (settings.least_eigenvalue.is_some() || crowded)
-            .then(|| Blocks::new(&system, 0..states))
-            .transpose()?;
-        let is_weak = |blocks: &mut Blocks| {
-            let start = signs(settings.seed, 0..1, states * system.size());
-            !crowded
-                && (blocks.factorise(&system).is_err()
-                    || spectrum(&|x| blocks.apply(&system, x), start)[0]
-                        < settings.least_eigenvalue.unwrap_or(0.0))
+    /// `at` are the parameters that the system was made with.
+    pub fn new(system: System, at: &Parameters, settings: Settings) -> Result<Self> {
+        let in_data = |system: &System| {
+            let rows =
+                Series { targets: Schedule::new(system.series.steps(), []), ..Series::clone(&system.series) };
+            Space::Data(Box::new(Vecchia::new(system.approximation(), rows.into(), NEIGHBOURS)))
         };
-        blocks.take_if(is_weak);
-        let space = blocks.map_or_else(
-            || {
-                let rows = Series { targets: Schedule::new(series.steps(), []), ..Series::clone(series) };
-                Space::Data(Box::new(Vecchia::new(system.approximation(), rows.into(), NEIGHBOURS)))
-            },
-            |blocks| Space::States(Box::new(blocks)),
-        );
-        Ok(Self { system, settings, space, probes: 2 * LANES, draws: 2 * LANES, doubts: Doubts::default() })
+        // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
+        let crowded = system.series.rows.count() > system.size() * system.series.steps();
+        let space = match settings.least_eigenvalue.is_some() || crowded {
+            true => Space::States(Box::new(Blocks::new(&system, 0..system.timeline.states.len())?)),
+            false => in_data(&system),
+        };
+        let mut engine =
+            Self { system, settings, space, probes: 2 * LANES, draws: 2 * LANES, doubts: Doubts::default() };
+        let Some(least) = settings.least_eigenvalue.filter(|_| !crowded) else { return Ok(engine) };
+        let sweeps = engine.condition(at);
+        if sweeps * least > 1.0 {
+            // An iteration in the data's space costs about half as much, and the count goes as the condition's root.
+            let states = std::mem::replace(&mut engine.space, in_data(&engine.system));
+            if engine.condition(at) > 4.0 * sweeps {
+                engine.space = states;
+            }
+        }
+        Ok(engine)
+    }
+
+    /// Factorises the preconditioner, and returns its part of log det C.
+    fn precondition(&mut self, at: &Parameters) -> Result<f64> {
+        let system = &self.system;
+        match &mut self.space {
+            Space::States(blocks) => Ok(blocks.factorise(system)?
+                + system.stepper.prior_log_det(&system.timeline)
+                + system.error_log_det()),
+            Space::Data(vecchia) => vecchia.factorise(&Linearised::constant(at.clone())),
+        }
+    }
+
+    fn spectrum(&self) -> [f64; 2] {
+        spectrum(&|x| self.apply(x), signs(self.settings.seed, 0..1, self.size()))
+    }
+
+    /// B's condition number, which is infinite if the preconditioner breaks down.
+    fn condition(&mut self, at: &Parameters) -> f64 {
+        self.precondition(at).map(|_| self.spectrum()).map_or(f64::INFINITY, |[low, high]| high / low)
     }
 
     pub fn method(&self) -> &'static str {
@@ -214,7 +236,7 @@ impl MatrixFree {
         let (operator, seed) = (|x: MatRef<'_, f64>| self.apply(x), self.settings.seed);
         // The series' error adds up over all the eigenvalues, and must stay far below the sampling error.
         let series = Logarithm::new(
-            spectrum(&operator, signs(seed, 0..1, size)),
+            self.spectrum(),
             0.1 * wanted.max(0.01 * (size as f64 / self.probes as f64).sqrt()) / size as f64,
         );
         let lot =
@@ -234,15 +256,7 @@ fn signs(seed: u64, columns: std::ops::Range<usize>, size: usize) -> Mat<f64> {
 impl Engine for MatrixFree {
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
         self.system.set(at)?;
-        let system = &self.system;
-        let known = match &mut self.space {
-            Space::States(blocks) => {
-                blocks.factorise(system)?
-                    + system.stepper.prior_log_det(&system.timeline)
-                    + system.error_log_det()
-            }
-            Space::Data(vecchia) => vecchia.factorise(&Linearised::constant(at.value.clone()))?,
-        };
+        let known = self.precondition(&at.value)?;
         let Some(wanted) = self.settings.loglik_se else { return Ok(0.0) };
         let (rest, error) = self.log_det(wanted);
         self.doubts.standard_error = Some(error / 2.0);

@@ -169,10 +169,11 @@ impl<S: Source> Engine for Window<S> {
         }
         // A filter that is off by δ moves a prediction by δ standard deviations, and the log-likelihood of
         // T steps by about δ√T. The cost is cubic in the window, so a long one settles for a larger δ.
+        // In a search, only the part of that error which mimics a parameter counts, and a large network dilutes it.
         let tolerance = |span: f64| match accuracy {
             Accuracy::Full if span * m as f64 <= CHEAP_WINDOW => 1e-8,
             Accuracy::Full => 1e-5,
-            _ => 0.2 * (m as f64 / self.series.steps() as f64).sqrt().min(1.0),
+            _ => 0.2 * (m as f64 / self.series.steps() as f64).sqrt() * (m as f64 / 50.0).max(1.0),
         };
         // δ falls geometrically, so two shorter filters give its rate and its value here.
         let (quarter, late) = ((span / 4).max(1), span - (span / 4).max(1));
@@ -185,8 +186,8 @@ impl<S: Source> Engine for Window<S> {
         }
         if span >= self.limit {
             self.shortfall = Some(format!(
-                "the filter was cut at {span} steps to fit in memory, with a relative error of about {error:.0e}: \
-                 raise solver.memory_gb, or choose another solver.engine"
+                "the filter was cut at {span} steps to save time and memory, which leaves an error of about {error:.0e} standard \
+                 deviations: solver.engine=cholesky has none, if the problem is small enough for it"
             ));
             return false;
         }
