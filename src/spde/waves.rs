@@ -101,6 +101,11 @@ impl Waves {
                 && self.error(1, factor) <= 0.04
                 && self.bias(|wave| (wave.exponent.im / substeps as f64).powi(2) / 12.0) <= 0.03
         };
-        (1..MOST_SUBSTEPS).find(enough).unwrap_or(MOST_SUBSTEPS)
+        // With θ = ½, a substep flips the sign of a wave that decays within it. An even count flips it back.
+        let stiffest = self.waves.iter().map(|wave| wave.exponent.re).fold(0.0, f64::max);
+        let keeps_signs = |substeps: &usize| {
+            substeps.is_multiple_of(2) || (1.0 - scheme.theta()) * stiffest < *substeps as f64
+        };
+        (1..MOST_SUBSTEPS).filter(keeps_signs).find(enough).unwrap_or(MOST_SUBSTEPS)
     }
 }
