@@ -131,12 +131,9 @@ def irish() -> None:
 
 
 def fine() -> None:
-    try:
-        race("loglik", "fine", 30, ["sequential"])
-    except RuntimeError:
-        print(f"  the baseline runs out of memory on 10,000 nodes, where ours takes {ours('loglik', 'fine', 'auto')}")
-        print("  on 4,900 nodes:")
-        race("loglik", "fine-smaller", 30, ["sequential", "cholesky"])
+    """The baseline needs over 24 GB for 10,000 nodes, so the race is on 4,900."""
+    print(f"  10,000 nodes: {ours('loglik', 'fine', 'auto')}\n  4,900 nodes:")
+    race("loglik", "fine-smaller", 30, ["sequential", "matrix-free"])
 
 
 def satellite() -> None:

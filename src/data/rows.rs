@@ -60,6 +60,8 @@ pub struct Place {
 pub struct Gazetteer {
     pub places: Vec<Place>,
     numbers: HashMap<(Option<String>, [u64; 2]), u32>,
+    /// A fixed network lists its places in the same order at each step, so this is the one to try first.
+    expected: usize,
 }
 
 impl Gazetteer {
@@ -73,12 +75,18 @@ impl Gazetteer {
 
     /// The number of a place, which is added if it is new.
     pub fn number(&mut self, place: Place) -> u32 {
-        *self.numbers.entry((place.name.clone(), place.position.map(|x| (x + 0.0).to_bits()))).or_insert_with(
-            || {
-                self.places.push(place);
-                self.places.len() as u32 - 1
-            },
-        )
+        let number = match self.places.get(self.expected) == Some(&place) {
+            true => self.expected as u32,
+            false => *self
+                .numbers
+                .entry((place.name.clone(), place.position.map(|x| (x + 0.0).to_bits())))
+                .or_insert_with(|| {
+                    self.places.push(place);
+                    self.places.len() as u32 - 1
+                }),
+        };
+        self.expected = number as usize + 1;
+        number
     }
 }
 
@@ -239,6 +247,9 @@ impl Rows {
             columns.iter().map(move |&(column, station)| -> Candidate { (row, column, station) })
         });
 
+        let count = table.rows() * columns.len();
+        (rows.place, rows.origin, rows.values) =
+            (Vec::with_capacity(count), Vec::with_capacity(count), Vec::with_capacity(count));
         let (mut empty, mut by_station) = (0, HashMap::new());
         for (row, column, mut station) in candidates {
             if let Some(column) = column {

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use rayon::prelude::*;
+
 use crate::error::{Error, Result, input, require};
 
 /// Named columns of numbers or text, all of one length.
@@ -235,6 +237,17 @@ impl Table {
     /// A cell that may not be missing.
     pub(crate) fn required(&self, row: usize, column: usize) -> Result<f64> {
         self.number(row, column)?.ok_or_else(|| self.missing(row, column))
+    }
+
+    /// A whole column of such cells.
+    pub(crate) fn all_required(&self, column: usize) -> Result<Vec<f64>> {
+        let quick = |row| self.required(row, column).unwrap_or(f64::NAN);
+        let numbers: Vec<f64> = (0..self.rows()).into_par_iter().with_min_len(1 << 14).map(quick).collect();
+        numbers
+            .iter()
+            .position(|number| number.is_nan())
+            .map_or(Ok(0.0), |row| self.required(row, column))
+            .map(|_| numbers)
     }
 
     pub(crate) fn missing(&self, row: usize, column: usize) -> Error {

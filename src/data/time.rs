@@ -152,7 +152,7 @@ pub fn read_column(
             text
         }
         _ => {
-            return Ok((rows.map(|row| table.required(row, column)).collect::<Result<_>>()?, Style::Numbers));
+            return Ok((table.all_required(column)?, Style::Numbers));
         }
     };
     let read = |order: DateOrder| -> std::result::Result<Vec<Written>, usize> {

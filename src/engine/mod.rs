@@ -78,6 +78,11 @@ pub trait Engine: Send {
     /// C⁻¹ x.
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>>;
 
+    /// Both of those, which an engine may be able to overlap.
+    fn evaluate(&mut self, at: &Linearised<Parameters>, x: MatRef<'_, f64>) -> Result<(f64, Mat<f64>)> {
+        Ok((self.factorise(at)?, self.solve(x)?))
+    }
+
     /// The derivative of log N(residual; 0, C) along each tangent.
     fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>>;
 

@@ -44,8 +44,13 @@ impl Normal {
         accuracy: Accuracy,
         columns: MatRef<'_, f64>,
     ) -> Result<Self> {
-        let log_det = settle(engine, at, accuracy)?;
-        let products = dense::product(columns.transpose(), engine.solve(columns)?.as_ref());
+        let (log_det, solution) = loop {
+            let found = engine.evaluate(at, columns)?;
+            if !engine.sharpen(accuracy) {
+                break found;
+            }
+        };
+        let products = dense::product(columns.transpose(), solution.as_ref());
         let products: Vec<f64> =
             (0..columns.ncols()).flat_map(|k| products.col_as_slice(k).to_vec()).collect();
         if !products.iter().chain([&log_det]).all(|x| x.is_finite()) {

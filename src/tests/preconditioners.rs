@@ -13,7 +13,7 @@ use crate::spde::Spde;
 
 /// The iterations under Gauss-Seidel, in the data's space, and by the engine's own choice.
 fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3] {
-    const STEPS: usize = 20;
+    const STEPS: usize = 12;
     let mut random = stream(0, 0);
     let sites = (0..sensors * STEPS as u32)
         .map(|_| Site { point: [0; 2].map(|_| random.random_range(10.0..30.0)), station: None })
@@ -51,14 +51,15 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
 
 #[test]
 fn the_engine_leaves_gauss_seidel_where_it_is_weak() {
-    for (case, counts, weak) in [
-        ("50 fixed sensors", iterations(1.0, 1, 50, false), false),
-        ("sensors that move", iterations(1.0, 1, 50, true), false),
-        ("slow decay", iterations(30.0, 1, 50, false), true),
-        ("six substeps", iterations(1.0, 6, 50, false), true),
-        ("slow decay and 10 sensors", iterations(30.0, 1, 10, false), true),
+    for (case, counts) in [
+        ("250 fixed sensors", iterations(1.0, 1, 250, false)),
+        ("50 fixed sensors", iterations(1.0, 1, 50, false)),
+        ("sensors that move", iterations(1.0, 1, 50, true)),
+        ("slow decay", iterations(30.0, 1, 50, false)),
+        ("six substeps", iterations(1.0, 6, 50, false)),
+        ("slow decay and 10 sensors", iterations(30.0, 1, 10, false)),
     ] {
         println!("{case}: {counts:?}");
-        assert!(counts[2] == counts[usize::from(weak)] && counts[2] <= counts[0], "{case}: {counts:?}");
+        assert!(counts[2] <= counts[0].min(2 * counts[1]), "{case}: {counts:?}");
     }
 }

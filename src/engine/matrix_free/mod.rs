@@ -255,12 +255,17 @@ fn signs(seed: u64, columns: std::ops::Range<usize>, size: usize) -> Mat<f64> {
 
 impl Engine for MatrixFree {
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
+        self.evaluate(at, Mat::zeros(self.system.series.rows.count(), 0).as_ref()).map(|found| found.0)
+    }
+
+    /// Lanczos's steps and the data's solve are each serial, so they run side by side.
+    fn evaluate(&mut self, at: &Linearised<Parameters>, x: MatRef<'_, f64>) -> Result<(f64, Mat<f64>)> {
         self.system.set(at)?;
         let known = self.precondition(&at.value)?;
-        let Some(wanted) = self.settings.loglik_se else { return Ok(0.0) };
-        let (rest, error) = self.log_det(wanted);
-        self.doubts.standard_error = Some(error / 2.0);
-        Ok(known + rest)
+        let (rest, solution) =
+            rayon::join(|| self.settings.loglik_se.map(|wanted| self.log_det(wanted)), || self.solve(x));
+        self.doubts.standard_error = rest.map(|(_, error)| error / 2.0);
+        Ok((rest.map_or(0.0, |(rest, _)| known + rest), solution?))
     }
 
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
