@@ -74,6 +74,13 @@ def against(peer: Run, label: str, run: Run, target: float) -> None:
     print(f"  {label}: {peer.seconds / run.seconds:.1f}x (target {target}x); {run} against {peer}; {logliks}")
 
 
+def like_for_like(peer: Run, name: str, engine: str, target: float) -> None:
+    """Our likelihood timed as the baseline times its own: after reading and symbolic analysis."""
+    command = ["cargo", "bench", "--quiet", "--bench", "evaluation", "--", str(folder(name)), engine]
+    seconds = float(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout)
+    print(f"  the same, after set-up on both sides: {peer.seconds / seconds:.1f}x (target {target}x); {seconds:.3g} s")
+
+
 def race(command: str, name: str, target: float, engines: list[str]) -> Run:
     """`auto` against the baseline, against each engine that can finish, and against one thread."""
     peer, auto = baseline(command, name), ours(command, name, "auto")
@@ -87,9 +94,9 @@ def race(command: str, name: str, target: float, engines: list[str]) -> Run:
 
 def study() -> None:
     one = ours("loglik", "study", "cholesky")
-    against(
-        min((baseline("loglik", "study") for _ in range(3)), key=lambda run: run.seconds), "loglik, cholesky", one, 1.5
-    )
+    peer = min((baseline("loglik", "study") for _ in range(3)), key=lambda run: run.seconds)
+    against(peer, "loglik, cholesky", one, 1.5)
+    like_for_like(peer, "study", "cholesky", 1.5)
     gradient = ours("loglik", "study", "cholesky", "--gradient")
     print(f"  with the gradient: {gradient.seconds / one.seconds:.1f} likelihoods (target 4)")
     peer = race("fit", "study", 20, ["sequential", "cholesky"])
@@ -137,7 +144,9 @@ def fine() -> None:
 
 
 def satellite() -> None:
-    against(baseline("loglik", "satellite"), "loglik, matrix-free", ours("loglik", "satellite", "matrix-free"), 8)
+    peer = baseline("loglik", "satellite")
+    against(peer, "loglik, matrix-free", ours("loglik", "satellite", "matrix-free"), 8)
+    like_for_like(peer, "satellite", "matrix-free", 8)
 
 
 def huge() -> None:

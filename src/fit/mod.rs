@@ -50,6 +50,7 @@ pub fn loglik(data: &Data, config: &Config, gradient: bool) -> Result<Report> {
         &at.value,
         if gradient { Task::Gradient(Accuracy::Full) } else { Task::Likelihood },
     )?;
+    config.monitor.say("evaluating the likelihood")?;
     let normal = Normal::new(planned.engine.as_mut(), &at, Accuracy::Full, problem.columns.as_ref())?;
     let mut report = problem.report(&specification, &*family, &at.value, &planned, &normal)?;
     if gradient {
