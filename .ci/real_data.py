@@ -1,4 +1,7 @@
-"""Checks the automatic choices on real data: real_data.py COMMAND DATA_FOLDER."""
+"""Checks the automatic choices on real data: real_data.py COMMAND DATA_FOLDER [--quick].
+
+The full run needs a release build. `--quick` stops after the first check, which a debug build can afford.
+"""
 
 import csv
 import json
@@ -42,6 +45,8 @@ def main() -> bool:
         "velocity_m_s"
     ]
     results = [check("a 20-step window flows north", north > 3 * abs(east), (east, north))]
+    if "--quick" in sys.argv:
+        return all(results)
 
     hope = run("validate", DATA / "hope_kc_10s.csv", *HOPE, *SPLIT)
     velocity = hope["fit"]["derived"]["velocity_m_s"]
