@@ -5,50 +5,18 @@ Our time is that of the whole command, reading and set-up included. The baseline
 which starts after its symbolic analysis. Name some rows to run only those.
 """
 
-import json
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gneiting import vecchia
+from timing import COMMAND, ROOT, SCRATCH, Run, best, timed
 from workloads import TRUTH, WORKLOADS
 
-ROOT = Path(__file__).resolve().parent.parent
-COMMAND = ROOT / "target/release/driftfield"
-SCRATCH = ROOT / "target/workloads"
 IRISH = ROOT / "examples/data"
-
-
-@dataclass
-class Run:
-    seconds: float
-    megabytes: float
-    result: dict[str, Any]
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.3g} s, {self.megabytes:.0f} MB"
-
-
-def timed(arguments: list[Any]) -> Run:
-    """Runs a command under GNU time, which gives its peak memory."""
-    began = time.perf_counter()
-    done = subprocess.run(["time", "-f", "%M", *map(str, arguments)], capture_output=True, text=True, check=False)
-    seconds = time.perf_counter() - began
-    if done.returncode != 0:
-        raise RuntimeError(done.stderr)
-    return Run(seconds, int(done.stderr.split()[-1]) / 1024, json.loads(done.stdout))
-
-
-def best(*arguments: Any) -> Run:
-    """The fastest of up to five runs, or one run if it is long."""
-    runs = [timed([COMMAND, *arguments, "--json"])]
-    while len(runs) < 5 and sum(run.seconds for run in runs) < 4:
-        runs.append(timed([COMMAND, *arguments, "--json"]))
-    return min(runs, key=lambda run: run.seconds)
 
 
 def folder(name: str) -> Path:
@@ -171,6 +139,7 @@ ROWS: dict[str, Callable[[], object]] = {
     "dense": lambda: race("fit", "dense", 8, ["cholesky", "matrix-free"]),
     "irish": irish,
     "satellite": satellite,
+    "vecchia": vecchia,
     "huge": huge,
 }
 

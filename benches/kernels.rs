@@ -12,6 +12,12 @@ mod error;
 #[allow(dead_code, unused_imports)]
 #[path = "../src/linalg/mod.rs"]
 mod linalg;
+#[allow(dead_code)]
+#[path = "../src/memory.rs"]
+mod memory;
+#[allow(dead_code, unused_imports)]
+#[path = "../src/team/mod.rs"]
+mod team;
 
 use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};
 

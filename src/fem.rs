@@ -4,12 +4,9 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::linalg::{Dual, Pattern, Sparse};
-use crate::mesh::geometry::{longest_edge, signed_area};
-use crate::mesh::{Locator, Mesh, Point};
-
-/// A 2 × 2 matrix by rows.
-pub type Tensor = [[Dual; 2]; 2];
+use crate::linalg::{Pattern, Real, Sparse};
+use crate::mesh::geometry::{centroid, longest_edge, signed_area};
+use crate::mesh::{Locator, Mesh, Point, Polygon};
 
 /// One triangle.
 #[derive(Debug)]
@@ -24,7 +21,15 @@ pub struct Element {
     slots: [[u32; 3]; 3],
 }
 
-/// The piecewise linear functions on a mesh.
+impl Element {
+    /// The mean of some values at the nodes.
+    pub fn mean<T: Real, const N: usize>(&self, values: &[[T; N]]) -> [T; N] {
+        let [a, b, c] = self.nodes.map(|i| &values[i]);
+        std::array::from_fn(|k| (a[k] + b[k] + c[k]) / 3.0)
+    }
+}
+
+/// The piecewise linear functions on a mesh. Triangles that a barrier touches are left out.
 #[derive(Debug)]
 pub struct Space {
     pub mesh: Arc<Mesh>,
@@ -33,12 +38,15 @@ pub struct Space {
     pub pattern: Arc<Pattern>,
     /// The lumped mass matrix, M.
     pub mass: Arc<[f64]>,
-    /// ∮ n ψ_i for each node on the boundary.
-    normals: Vec<(usize, [f64; 2])>,
+    /// Whether each node is in no element, because a barrier surrounds it.
+    pub isolated: Vec<bool>,
+    /// The edges of the boundary, with the elements on their left.
+    boundary: Vec<[u32; 2]>,
+    barrier: Option<Polygon>,
 }
 
 impl Space {
-    pub fn new(mesh: Arc<Mesh>) -> Self {
+    pub fn new(mesh: Arc<Mesh>, barrier: Option<&Polygon>) -> Self {
         let size = mesh.nodes().len();
         let mut neighbours = vec![Vec::new(); size];
         mesh.triangles()
@@ -62,25 +70,30 @@ impl Space {
                 slots,
             }
         };
-        let elements: Vec<Element> = (0..mesh.triangles().len()).map(element).collect();
+        let is_open = |&t: &usize| {
+            let corners @ [a, b, c] = mesh.corners(t);
+            barrier.is_none_or(|barrier| {
+                !barrier.contains(centroid(&corners)) && !barrier.cuts(&[[a, b], [b, c], [c, a]])
+            })
+        };
+        let (open, shut): (Vec<usize>, Vec<usize>) =
+            (0..mesh.triangles().len()).into_par_iter().partition(is_open);
+        let elements: Vec<Element> = open.iter().copied().map(element).collect();
         let mut mass = vec![0.0; size];
         elements.iter().for_each(|element| element.nodes.iter().for_each(|&i| mass[i] += element.area / 3.0));
-        let mut normals = std::collections::BTreeMap::new();
-        for edge in mesh.boundary() {
-            let [a, b] = edge.map(|i| mesh.nodes()[i as usize]);
-            for i in edge {
-                let normal: &mut [f64; 2] = normals.entry(i as usize).or_default();
-                *normal = [normal[0] + (b[1] - a[1]) / 2.0, normal[1] + (a[0] - b[0]) / 2.0];
-            }
+        let isolated: Vec<bool> = mass.iter().map(|&mass| mass == 0.0).collect();
+        for Element { nodes, area, .. } in shut.into_iter().map(element) {
+            nodes.into_iter().filter(|&i| isolated[i]).for_each(|i| mass[i] += area / 3.0);
         }
-        Self { mesh, elements, pattern, mass: mass.into(), normals: normals.into_iter().collect() }
+        let boundary = crate::mesh::boundary(open.iter().map(|&t| mesh.triangles()[t]));
+        Self { mesh, elements, pattern, mass: mass.into(), isolated, boundary, barrier: barrier.cloned() }
     }
 
     pub fn size(&self) -> usize {
         self.mass.len()
     }
 
-    fn assemble(&self, local: impl Fn(&Element) -> [[Dual; 3]; 3]) -> Sparse<Dual> {
+    fn assemble<T: Real>(&self, local: impl Fn(&Element) -> [[T; 3]; 3]) -> Sparse<T> {
         let mut matrix = Sparse::zeros(&self.pattern);
         for element in &self.elements {
             let entries = element.slots.as_flattened().iter().zip(local(element).into_iter().flatten());
@@ -89,38 +102,50 @@ impl Space {
         matrix
     }
 
-    /// ∫ H∇ψ_j·∇ψ_i, with H constant on each element. This gives both G and the streamline diffusion S.
-    pub fn stiffness(&self, tensor: impl Fn(&Element) -> Tensor) -> Sparse<Dual> {
+    /// ∫ H∇ψ_j·∇ψ_i, from H's xx, xy and yy entries on each element. This gives both G and the streamline diffusion S.
+    pub fn stiffness<T: Real>(&self, tensor: impl Fn(&Element) -> [T; 3]) -> Sparse<T> {
         self.assemble(|element| {
-            let tensor = tensor(element);
-            let fluxes = element.gradients.map(|g| tensor.map(|row| along(row, g) * element.area));
-            element.gradients.map(|g| fluxes.map(|flux| along(flux, g)))
+            let ([xx, xy, yy], gradients) = (tensor(element), element.gradients);
+            let fluxes =
+                gradients.map(|g| [[xx, xy], [xy, yy]].map(|row| along(row, g.map(|g| g * element.area))));
+            gradients.map(|g| fluxes.map(|flux| along(flux, g)))
         })
     }
 
     /// The consistent mass matrix, ∫ ψ_i ψ_j.
-    pub fn consistent_mass(&self) -> Sparse<Dual> {
+    pub fn consistent_mass(&self) -> Sparse {
         let shares = [[2.0, 1.0, 1.0], [1.0, 2.0, 1.0], [1.0, 1.0, 2.0]];
-        self.assemble(|element| shares.map(|row| row.map(|share| (share * element.area / 12.0).into())))
+        let matrix = self.assemble(|element| shares.map(|row| row.map(|share| share * element.area / 12.0)));
+        matrix.map(|i, j, value| if i == j && self.isolated[i] { self.mass[i] } else { value })
     }
 
-    /// B_ij = ∫ ψ_i γ·∇ψ_j.
-    pub fn advection(&self, gamma: [Dual; 2]) -> Sparse<Dual> {
-        self.assemble(|element| [element.gradients.map(|g| along(gamma, g) * (element.area / 3.0)); 3])
+    /// B_ij = ∫ ψ_i γ·∇ψ_j, for γ linear between its values at the nodes.
+    pub fn advection<T: Real>(&self, gamma: &[[T; 2]]) -> Sparse<T> {
+        self.assemble(|element| {
+            let (mean, gradients) =
+                (element.mean(gamma), element.gradients.map(|g| g.map(|g| g * element.area / 12.0)));
+            let weighted = element.nodes.map(|i| [0, 1].map(|axis| gamma[i][axis] + mean[axis] * 3.0));
+            weighted.map(|gamma| gradients.map(|g| along(gamma, g)))
+        })
     }
 
     /// N_ii = max(0, −∮ (γ·n) ψ_i).
-    pub fn inflow(&self, gamma: [Dual; 2]) -> Sparse<Dual> {
-        let mut diagonal = vec![Dual::default(); self.size()];
-        self.normals.iter().for_each(|&(i, normal)| diagonal[i] = (-along(gamma, normal)).positive_part());
-        Sparse::diagonal(diagonal)
+    pub fn inflow<T: Real>(&self, gamma: &[[T; 2]]) -> Sparse<T> {
+        let mut diagonal = vec![T::default(); self.size()];
+        for [i, j] in self.boundary.iter().map(|edge| edge.map(|i| i as usize)) {
+            let [a, b] = [i, j].map(|i| self.mesh.nodes()[i]);
+            let [at_i, at_j] = [i, j].map(|i| along(gamma[i], [(a[1] - b[1]) / 6.0, (b[0] - a[0]) / 6.0]));
+            diagonal[i] += at_i * 2.0 + at_j;
+            diagonal[j] += at_j * 2.0 + at_i;
+        }
+        Sparse::diagonal(diagonal.into_iter().map(T::positive_part).collect())
     }
 
     /// The part of [`Self::pattern`] where an isotropic stiffness matrix is not zero. It leaves out
     /// the diagonals of a grid's cells, which makes every power of K sparser.
     pub fn isotropic_pattern(&self) -> Arc<Pattern> {
-        let stiffness = self.stiffness(|_| [[1.0, 0.0], [0.0, 1.0]].map(|row| row.map(Dual::from)));
-        let matters = |i: usize, j: usize| stiffness.get(i.min(j), i.max(j)).value.abs() > 1e-14;
+        let stiffness = self.stiffness::<f64>(|_| [1.0, 0.0, 1.0]);
+        let matters = |i: usize, j: usize| i == j || stiffness.get(i.min(j), i.max(j)).abs() > 1e-14;
         Pattern::from_rows(
             (0..self.size())
                 .map(|i| self.pattern.row(i).iter().copied().filter(|&j| matters(i, j as usize)).collect()),
@@ -142,14 +167,24 @@ impl Space {
     /// The rows of the projector A for these points, or the index of the first one outside the mesh.
     pub fn project(&self, points: &[Point]) -> Result<Vec<Probe>, usize> {
         let locator = Locator::new(&self.mesh);
-        let probe =
-            |&p: &Point| locator.locate(p).map(|(t, weights)| Probe::new(self.mesh.triangles()[t], weights));
+        let probe = |&p: &Point| {
+            let (t, mut weights) = locator.locate(p)?;
+            // Beside a barrier, a point reads only the corners that it can see.
+            if let Some(barrier) = &self.barrier {
+                let seen: [f64; 3] = std::array::from_fn(|k| {
+                    weights[k].max(1e-9) * f64::from(!barrier.cuts(&[[p, self.mesh.corners(t)[k]]]))
+                });
+                let total: f64 = seen.iter().sum();
+                weights = if total > 0.0 { seen.map(|weight| weight / total) } else { weights };
+            }
+            Some(Probe::new(self.mesh.triangles()[t], weights))
+        };
         let probes: Vec<Option<Probe>> = points.par_iter().with_min_len(1024).map(probe).collect();
         probes.into_iter().enumerate().map(|(k, probe)| probe.ok_or(k)).collect()
     }
 }
 
-fn along(vector: [Dual; 2], direction: [f64; 2]) -> Dual {
+fn along<T: Real>(vector: [T; 2], direction: [f64; 2]) -> T {
     vector[0] * direction[0] + vector[1] * direction[1]
 }
 

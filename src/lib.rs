@@ -29,6 +29,7 @@ mod error;
 mod family;
 mod fem;
 mod fit;
+mod generator;
 mod gmrf;
 mod io;
 mod kernel;
@@ -36,13 +37,17 @@ mod linalg;
 mod memory;
 mod mesh;
 mod model;
+mod pairwise;
 mod parameters;
 mod plot;
 mod predict;
+mod search;
 mod spde;
+mod team;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod variogram;
 
 pub use config::Config;
 pub use data::{Data, Table};
@@ -52,5 +57,9 @@ pub use io::TableWriter;
 pub use mesh::Mesh;
 pub use model::{Derived, Model, Report};
 pub use parameters::Parameters;
-pub use predict::{Simulation, Targets};
-pub use validate::{Comparison, Difference, Entry, Scores, Split, Validation, compare, validate};
+pub use predict::{Matrix, Simulation, Targets};
+pub use team::Ranks;
+pub use validate::{
+    Comparison, Difference, Entry, Scores, Split, Validation, Windows, compare, validate, windows,
+};
+pub use variogram::{Bins, Variogram, variogram};

@@ -9,7 +9,7 @@ pub struct Memory(f64);
 impl Memory {
     /// The configured limit, or else what the machine and its control group have free.
     pub fn new(gigabytes: Option<f64>) -> Self {
-        Self(gigabytes.map_or_else(free_bytes, |limit| limit * 1e9))
+        Self(gigabytes.map(|limit| limit * 1e9).or_else(crate::team::memory).unwrap_or_else(free_bytes))
     }
 
     pub fn bytes(self) -> f64 {
@@ -25,7 +25,7 @@ impl Memory {
     }
 }
 
-fn free_bytes() -> f64 {
+pub fn free_bytes() -> f64 {
     const WHEN_UNKNOWN: f64 = 8e9;
     let mut system = sysinfo::System::new();
     system.refresh_memory();

@@ -5,7 +5,11 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::linalg::{Dual, Linearised};
 
-/// Parameters in a fixed order. Each is a number, a pair (east, north) or a 2 × 2 matrix by rows.
+/// The parameters that are square matrices.
+const MATRICES: [&str; 5] =
+    ["anisotropy", "gamma_gradient", "correlation", "regional_correlation", "error_covariance"];
+
+/// Parameters in a fixed order. Each is a number, a list such as (east, north), or a square matrix by rows.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Parameters<T = f64>(Vec<(String, Vec<T>)>);
 
@@ -25,6 +29,11 @@ impl<T: Copy + Default> Parameters<T> {
         self.get(name).map_or(T::default(), |values| values[0])
     }
 
+    /// A variable's own number from a list, or the number that all variables share.
+    pub(crate) fn of(&self, name: &str, variable: usize) -> T {
+        self.get(name).map_or(T::default(), |values| values[variable.min(values.len() - 1)])
+    }
+
     /// A pair, or zeros where the model has no such parameter.
     pub(crate) fn pair(&self, name: &str) -> [T; 2] {
         self.get(name).map_or([T::default(); 2], |values| [values[0], values[1]])
@@ -40,6 +49,11 @@ impl<T: Copy + Default> Parameters<T> {
     pub(crate) fn with(mut self, name: &str, values: &[T]) -> Self {
         self.set(name, values);
         self
+    }
+
+    /// These parameters, with `other`'s values where it has any.
+    pub(crate) fn overridden(self, other: &Self) -> Self {
+        other.iter().fold(self, |all, (name, values)| all.with(name, values))
     }
 
     pub(crate) fn only(mut self, keep: impl Fn(&str) -> bool) -> Self {
@@ -82,11 +96,14 @@ impl Linearised<Parameters> {
 }
 
 #[derive(Serialize, Deserialize)]
-#[serde(untagged, expecting = "a parameter is a number, [east, north] or [[a, b], [c, d]]")]
+#[serde(
+    untagged,
+    expecting = "a parameter is a number, a list such as [east, north], or rows such as [[a, b], [c, d]]"
+)]
 enum Shaped {
     Number(f64),
-    Pair([f64; 2]),
-    Matrix([[f64; 2]; 2]),
+    List(Vec<f64>),
+    Matrix(Vec<Vec<f64>>),
 }
 
 impl Serialize for Parameters {
@@ -94,9 +111,11 @@ impl Serialize for Parameters {
         let mut map = serializer.serialize_map(Some(self.0.len()))?;
         for (name, values) in self.iter() {
             let shaped = match *values {
-                [a, b, c, d] => Shaped::Matrix([[a, b], [c, d]]),
-                [a, b] => Shaped::Pair([a, b]),
-                _ => Shaped::Number(values[0]),
+                _ if MATRICES.contains(&name) => {
+                    Shaped::Matrix(values.chunks(values.len().isqrt()).map(<[f64]>::to_vec).collect())
+                }
+                [number] => Shaped::Number(number),
+                _ => Shaped::List(values.to_vec()),
             };
             map.serialize_entry(name, &shaped)?;
         }
@@ -107,10 +126,17 @@ impl Serialize for Parameters {
 impl<'de> Deserialize<'de> for Parameters {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let entries = indexmap::IndexMap::<String, Shaped>::deserialize(deserializer)?;
-        Ok(entries.iter().fold(Self::default(), |all, (name, shaped)| match shaped {
-            Shaped::Number(x) => all.with(name, &[*x]),
-            Shaped::Pair(pair) => all.with(name, pair),
-            Shaped::Matrix(rows) => all.with(name, rows.as_flattened()),
-        }))
+        entries.into_iter().try_fold(Self::default(), |all, (name, shaped)| {
+            let values = match shaped {
+                Shaped::Number(number) => vec![number],
+                Shaped::List(values) => values,
+                Shaped::Matrix(rows) if rows.iter().all(|row| row.len() == rows.len()) => rows.concat(),
+                Shaped::Matrix(_) => Vec::new(),
+            };
+            let problem = || {
+                serde::de::Error::custom(format!("{name} is an empty list, or a matrix that is not square"))
+            };
+            if values.is_empty() { Err(problem()) } else { Ok(all.with(&name, &values)) }
+        })
     }
 }

@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
-use super::sampler;
+use super::sampler::{self, Spectrum, Wave, Waves};
 use crate::engine::Stationary;
-use crate::engine::plan::{self, Job, Planned};
+use crate::engine::plan::{self, Job, Planned, Simulator};
 use crate::error::Result;
 use crate::family::noise::Noise;
-use crate::family::{Character, Coordinate, Equation, Family, Sampler};
+use crate::family::{Character, Coordinate, Equation, Family, Parametric, Sampler};
 use crate::kernel::{Kernel, Lag, Profile};
-use crate::linalg::{Dual, Linearised};
+use crate::linalg::{Dual, Linearised, Real, gaussian};
 use crate::parameters::Parameters;
 
 #[derive(Clone)]
@@ -34,7 +36,7 @@ impl Continuum {
 
     fn lag(&self, at: &Parameters<Dual>, lag: usize) -> Lag {
         let (([xx, xy, yy], determinant), noise, age) =
-            (Equation::tensor(at), Noise::of(at), self.age(at, lag));
+            (Equation::tensor(at), Noise::of(at, 0), self.age(at, lag));
         let diffuses = self.equation.alpha > 0;
         Lag {
             amplitude: self.equation.sd(at).powi(2) * if diffuses { 1.0.into() } else { (-age).exp() },
@@ -43,6 +45,7 @@ impl Continuum {
             shape: if diffuses { age } else { Dual::default() },
             station: noise.station_covariance(lag),
             nugget: noise.sd.powi(2),
+            regional: Dual::default(),
         }
     }
 
@@ -63,11 +66,11 @@ impl Stationary for Continuum {
             }
         };
         let numbers = at.build(|at, part| (0..lags).map(|lag| self.lag(at, lag).numbers(part)).collect());
-        Kernel::new(numbers, (0..lags).into_par_iter().map(profile).collect())
+        Kernel::new(1, numbers, (0..lags).into_par_iter().map(profile).collect())
     }
 }
 
-impl Family for Continuum {
+impl Parametric for Continuum {
     fn coordinates(&self, guess: &Character, extent: f64) -> Vec<Coordinate> {
         self.equation.coordinates(guess, extent)
     }
@@ -75,16 +78,39 @@ impl Family for Continuum {
     fn character(&self, at: &Parameters) -> Character {
         self.equation.character(at)
     }
+}
+
+impl Family for Continuum {
+    fn stationary(&self) -> Arc<dyn Stationary> {
+        Arc::new(self.clone())
+    }
 
     fn engine(&self, job: &Job) -> Result<Planned> {
-        plan::for_kernel(Arc::new(self.clone()), self.fading(job.at, 0.01, 48), job)
+        plan::for_kernel(Arc::new(self.clone()), self.fading(job.at, 0.01, 48), plan::Fading::Geometric, job)
     }
 
     fn sampler(&self, job: &Job) -> Result<Sampler> {
-        sampler::by_cholesky(self, job)
+        sampler::choose(self, Some(self), job)
     }
 
     fn memory(&self, at: &Parameters, limit: usize) -> Result<usize> {
         Ok(self.fading(at, 1e-9, limit))
+    }
+}
+
+impl Spectrum for Continuum {
+    /// A wave decays exponentially, so its frequency is Cauchy's.
+    fn waves(&self, at: &Parameters, steps: usize, _: Simulator) -> Result<Waves> {
+        let (Equation { alpha, step, .. }, nu) = (self.equation, self.equation.smoothness());
+        let (field, kappa, stretch) = (self.character(at), at.number("kappa"), sampler::stretch(at));
+        Ok(Box::new(move |random: &mut ChaCha8Rng| {
+            let width = (2.0 * sampler::gamma(nu, random)).sqrt().recip();
+            let k = [gaussian(random) * width, gaussian(random) * width];
+            let rate = (1.0 + k[0] * k[0] + k[1] * k[1]).powi(alpha as i32) * step / field.decay;
+            let frequency = rate * (std::f64::consts::PI * (random.random::<f64>() - 0.5)).tan();
+            let (height, drift) = (field.sd * gaussian(random), field.velocity.map(|v| v * step));
+            let course = (0..steps).map(|t| (height, frequency * t as f64)).collect();
+            Wave { number: stretch(k.map(|k| k * kappa)), drift, course }
+        }))
     }
 }

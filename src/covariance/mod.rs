@@ -2,7 +2,7 @@
 
 mod continuum;
 mod gneiting;
-mod sampler;
+pub mod sampler;
 
 pub use continuum::Continuum;
-pub use gneiting::Gneiting;
+pub use gneiting::{Form, Gneiting};

@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use chrono::{Datelike, Months, NaiveDate, NaiveTime};
 use serde::{Deserialize, Serialize};
 
+use super::table::Column;
 use super::time::{DAY, Duration, Style};
 use crate::error::{Result, input, require};
 use crate::linalg::quantile;
@@ -162,7 +163,8 @@ impl Clock {
         Self { style, origin: counts[0], step: step.unwrap_or(natural), day: Some(day), averages }
     }
 
-    fn position(&self, time: f64) -> f64 {
+    /// A time in steps.
+    pub fn position(&self, time: f64) -> f64 {
         ((if self.day.is_some() { months(self.style, time) } else { time }) - self.origin) / self.step
     }
 
@@ -208,6 +210,20 @@ impl Clock {
 
     pub fn write(&self, step: i64) -> String {
         self.style.write(self.time(step))
+    }
+
+    /// The times of some steps, written as the data's were.
+    pub fn column(&self, steps: impl Iterator<Item = i64>) -> Column {
+        let steps: Vec<i64> = steps.collect();
+        let runs = steps.chunk_by(|a, b| a == b);
+        match self.style {
+            Style::Numbers => Column::Numbers(
+                runs.flat_map(|same| std::iter::repeat_n(self.time(same[0]), same.len())).collect(),
+            ),
+            _ => Column::Text(
+                runs.flat_map(|same| std::iter::repeat_n(self.write(same[0]), same.len())).collect(),
+            ),
+        }
     }
 
     /// The unit of time in the model's parameters: its name and, for dates, its seconds.

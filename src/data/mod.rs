@@ -1,6 +1,8 @@
 //! Observations: from a table as a user has it to a series as an engine needs it.
 
 mod clock;
+mod columns;
+pub mod field;
 mod frame;
 mod record;
 mod rows;
@@ -10,12 +12,14 @@ pub mod time;
 mod transform;
 
 pub use clock::Clock;
+pub use columns::Variables;
+pub use field::{Samples, Wind};
 pub use frame::{Axes, Frame};
 pub use record::Record;
 pub use rows::{Options, Place, Request, Rows};
 pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch};
 pub use table::Table;
-pub use transform::{Predictive, Transform, normal_quantile};
+pub use transform::{Predictive, Transform, Tukey};
 
 /// Measurements as a table, long or wide, with the stations' places in a second table if they need one.
 #[derive(Clone, Debug)]

@@ -21,6 +21,9 @@ pub struct Record {
     pub places: Vec<Place>,
     /// The label of each replicate. Empty if the data have no such column.
     pub replicates: Vec<String>,
+    /// The name of each variable. Empty if there is only one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub variables: Vec<String>,
     /// Sorted. A stamp's site is its place.
     pub stamps: Vec<Stamp>,
     pub values: Vec<f64>,
@@ -40,6 +43,7 @@ impl Record {
             clock: Clock::detect(times, &rows.place, *style, step).map_err(in_table)?,
             places: Vec::new(),
             replicates: Vec::new(),
+            variables: rows.variables.clone(),
             stamps: Vec::new(),
             values: Vec::new(),
             covariates: vec![Vec::new(); rows.covariates.len()],
@@ -139,6 +143,7 @@ impl Record {
             clock: self.clock,
             places: self.places.clone(),
             replicates: self.replicates.clone(),
+            variables: self.variables.clone(),
             stamps: rows.iter().map(|&row| self.stamps[row]).collect(),
             values: pick(&self.values),
             covariates: self.covariates.iter().map(pick).collect(),
@@ -230,8 +235,10 @@ impl Record {
         }
         let (mut by_name, mut by_position) = (HashMap::new(), HashMap::new());
         let station = |(k, place): (u32, &'_ Place)| {
-            let named = place.name.clone().map_or(k, |name| *by_name.entry(name).or_insert(k));
-            let first = *by_position.entry(place.position.map(f64::to_bits)).or_insert(named);
+            let named =
+                place.name.clone().map_or(k, |name| *by_name.entry((name, place.variable)).or_insert(k));
+            let first =
+                *by_position.entry((place.position.map(f64::to_bits), place.variable)).or_insert(named);
             if place.name.is_none() || self.places[first as usize].name.is_none() { first } else { named }
         };
         (0..).zip(&self.places).map(station).collect()
@@ -239,7 +246,29 @@ impl Record {
 
     /// What to call a place in a message.
     pub fn label(&self, place: usize) -> String {
-        let Place { name, position: [east, north] } = &self.places[place];
-        name.clone().unwrap_or_else(|| format!("({east}, {north})"))
+        let Place { name, position: [east, north], variable } = &self.places[place];
+        let place = name.clone().unwrap_or_else(|| format!("({east}, {north})"));
+        self.variables
+            .get(usize::from(*variable))
+            .map_or(place.clone(), |variable| format!("{place}:{variable}"))
+    }
+
+    /// The variable that a row holds.
+    pub fn variable(&self, row: usize) -> usize {
+        self.places[self.stamps[row].site as usize].variable.into()
+    }
+
+    /// The rows of each variable.
+    pub fn by_variable(&self) -> Vec<Vec<usize>> {
+        let mut rows = vec![Vec::new(); self.variables.len().max(1)];
+        (0..self.stamps.len()).for_each(|row| rows[self.variable(row)].push(row));
+        rows
+    }
+
+    /// The rows of each place.
+    pub fn by_place(&self) -> Vec<Vec<usize>> {
+        let mut rows = vec![Vec::new(); self.places.len()];
+        self.stamps.iter().enumerate().for_each(|(row, stamp)| rows[stamp.site as usize].push(row));
+        rows
     }
 }

@@ -3,14 +3,13 @@
 use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
+use super::columns::{MOST_VARIABLES, Times, Variables, read_times, value_columns, variable_column};
 use super::frame::Axes;
 use super::table::{Table, is_missing};
-use super::time::{self, DateOrder, Style};
+use super::time::{DateOrder, Style};
 use crate::error::{Result, input, require};
 use crate::mesh::Point;
 
-const TIME: &[&str] =
-    &["time", "datetime", "date_time", "timestamp", "time_stamp", "date", "time_utc", "t", "day", "month"];
 const STATION: &[&str] = &["station", "station_id", "site", "site_id", "sensor", "sensor_id"];
 /// Names that mean a station only where nothing else says where a row is.
 const LABEL: &[&str] = &["id", "code", "name", "station_name"];
@@ -24,6 +23,8 @@ pub struct Options {
     pub time: Option<String>,
     pub replicate: Option<String>,
     pub error_variance: Option<String>,
+    /// The column that names each row's variable, in a table of several.
+    pub variable: Option<String>,
     /// Numbers that stand for a missing value.
     #[serde(deserialize_with = "one_or_many")]
     pub missing: Vec<f64>,
@@ -53,13 +54,20 @@ pub struct Place {
     pub name: Option<String>,
     #[serde(rename = "at")]
     pub position: Point,
+    /// With several variables, each has places of its own.
+    #[serde(default, skip_serializing_if = "is_first")]
+    pub variable: u16,
+}
+
+fn is_first(variable: &u16) -> bool {
+    *variable == 0
 }
 
 /// A list of places without repeats.
 #[derive(Clone, Debug, Default)]
 pub struct Gazetteer {
     pub places: Vec<Place>,
-    numbers: HashMap<(Option<String>, [u64; 2]), u32>,
+    numbers: HashMap<(Option<String>, [u64; 2], u16), u32>,
     /// A fixed network lists its places in the same order at each step, so this is the one to try first.
     expected: usize,
 }
@@ -79,7 +87,7 @@ impl Gazetteer {
             true => self.expected as u32,
             false => *self
                 .numbers
-                .entry((place.name.clone(), place.position.map(|x| (x + 0.0).to_bits())))
+                .entry((place.name.clone(), place.position.map(|x| (x + 0.0).to_bits()), place.variable))
                 .or_insert_with(|| {
                     self.places.push(place);
                     self.places.len() as u32 - 1
@@ -138,6 +146,21 @@ pub struct Request<'a> {
     /// The kinds of coordinate and of time that the model has, if there is one already.
     pub geographic: bool,
     pub style: Option<Style>,
+    pub variables: Variables<'a>,
+}
+
+impl<'a> Request<'a> {
+    /// Places with any times, and nothing else.
+    pub fn places(options: &'a Options) -> Self {
+        Self {
+            options,
+            covariates: &[],
+            values: false,
+            geographic: false,
+            style: None,
+            variables: Variables::Known(&[]),
+        }
+    }
 }
 
 /// One entry for each observation or target, in the table's order.
@@ -155,14 +178,13 @@ pub struct Rows {
     pub covariates: Vec<Vec<f64>>,
     pub variances: Option<Vec<f64>>,
     pub replicates: Option<Vec<String>>,
+    /// The variables' names. Empty if there is only one.
+    pub variables: Vec<String>,
     pub notes: Vec<String>,
 }
 
-/// A time for each row, and how they were written.
-type Times = (Vec<f64>, Style);
-
-/// A cell that may become an entry: its row, the column of its value, and its station's row.
-type Candidate = (usize, Option<usize>, Option<usize>);
+/// A column of values, with its station's row in a wide table, and its variable in a table of several.
+type Source = (Option<usize>, Option<usize>, u16);
 
 impl Rows {
     pub fn read(table: &Table, stations: Option<&Table>, request: &Request) -> Result<Self> {
@@ -196,7 +218,8 @@ impl Rows {
         let replicate =
             optional(&options.replicate).transpose()?.flatten().or_else(|| table.find(&["replicate"]));
         let variance = optional(&options.error_variance).transpose()?.flatten().filter(|_| request.values);
-        let (time_columns, times) = read_times(table, request, wide)?;
+        let ((time_columns, times), label) =
+            (read_times(table, request, wide)?, variable_column(table, request)?);
 
         let covariates = request.covariates.iter().map(|name| match (table.find(&[name]), &stations) {
             (None, Some(stations)) if stations.table.find(&[name]).is_some() => {
@@ -211,7 +234,7 @@ impl Rows {
         });
         let covariates: Vec<(usize, bool)> = covariates.collect::<Result<_>>()?;
         let mut taken: Vec<usize> =
-            time_columns.into_iter().chain(names).chain(replicate).chain(variance).collect();
+            time_columns.into_iter().chain(names).chain(replicate).chain(variance).chain(label).collect();
         taken.extend(
             own_axes
                 .iter()
@@ -230,28 +253,38 @@ impl Rows {
             notes: [table.notes(), stations.as_ref().map_or(&[], |stations| stations.table.notes())].concat(),
             ..Self::default()
         };
-        let columns: Vec<(Option<usize>, Option<usize>)> = match &stations {
+        if let Variables::Known(names) = request.variables {
+            rows.variables = names.to_vec();
+        }
+        let columns: Vec<Source> = match &stations {
             Some(stations) if wide => others
-                .map(|column| Ok((Some(column), Some(station_of_column(table, column, stations)?))))
+                .map(|column| Ok((Some(column), Some(station_of_column(table, column, stations)?), 0)))
                 .collect::<Result<_>>()?,
             _ if request.values => {
-                vec![(Some(value_column(table, options, others.collect(), &mut rows.notes)?), None)]
+                let found = value_columns(table, request, others.collect(), &mut rows.notes)?;
+                if found.len() > 1 && rows.variables.is_empty() {
+                    rows.variables = found.iter().map(|&column| table.name(column).into()).collect();
+                }
+                found.into_iter().zip(0..).map(|(column, variable)| (Some(column), None, variable)).collect()
             }
-            _ => vec![(None, None)],
+            _ if label.is_some() => vec![(None, None, 0)],
+            _ => (0..rows.variables.len().max(1) as u16).map(|variable| (None, None, variable)).collect(),
         };
+        require!(
+            !wide || label.is_some() || rows.variables.is_empty(),
+            "{source}: the model has several variables: add a column `variable` that names each row's"
+        );
         let window = window(options, times.as_ref().map(|times| times.1).filter(|_| request.values))?;
         let inside = (0..table.rows()).filter(|&row| {
             times.as_ref().is_none_or(|times| (window[0]..=window[1]).contains(&times.0[row]))
         });
-        let candidates = inside.flat_map(|row| {
-            columns.iter().map(move |&(column, station)| -> Candidate { (row, column, station) })
-        });
+        let candidates = inside.flat_map(|row| columns.iter().map(move |&source| (row, source)));
 
         let count = table.rows() * columns.len();
         (rows.place, rows.origin, rows.values) =
             (Vec::with_capacity(count), Vec::with_capacity(count), Vec::with_capacity(count));
         let (mut empty, mut by_station) = (0, HashMap::new());
-        for (row, column, mut station) in candidates {
+        for (row, (column, mut station, variable)) in candidates {
             if let Some(column) = column {
                 match table.number(row, column)?.filter(|value| !options.missing.contains(value)) {
                     Some(value) => rows.values.push(value),
@@ -261,6 +294,7 @@ impl Rows {
                     }
                 }
             }
+            let variable = label.map_or(Ok(variable), |label| rows.variable(table, row, label, request))?;
             let name = || {
                 if wide {
                     column.map(|column| table.name(column).into())
@@ -282,12 +316,13 @@ impl Rows {
                 Ok(rows.gazetteer.number(Place {
                     name: name().filter(|name| !name.is_empty()),
                     position: axes.read(located, row)?,
+                    variable,
                 }))
             };
             let place = match station.filter(|_| own_axes.is_none()) {
-                Some(station) => match by_station.get(&station) {
+                Some(station) => match by_station.get(&(station, variable)) {
                     Some(&place) => place,
-                    None => *by_station.entry(station).or_insert(number(station)?),
+                    None => *by_station.entry((station, variable)).or_insert(number(station)?),
                 },
                 None => number(row)?,
             };
@@ -334,40 +369,29 @@ impl Rows {
             rows.notes.push(format!("{source}: {empty} missing values were left out"));
         }
         rows.times = times.map(|(times, style)| (rows.origin.iter().map(|&row| times[row]).collect(), style));
+        require!(
+            rows.variables.len() <= MOST_VARIABLES,
+            "{source}: there are {} variables, and the limit is {MOST_VARIABLES}: pick some with --value A,B,...",
+            rows.variables.len()
+        );
         Ok(rows)
     }
-}
 
-/// The columns that hold the times, and the times.
-fn read_times(table: &Table, request: &Request, wide: bool) -> Result<(Vec<usize>, Option<Times>)> {
-    let Options { time: name, date_order, .. } = request.options;
-    let named = name.as_ref().and_then(|name| table.find(&[name]));
-    if let (Some(name), None, true) = (name, named, request.values) {
-        table.named(name)?;
+    /// The number of the variable that a cell names.
+    fn variable(&mut self, table: &Table, row: usize, column: usize, request: &Request) -> Result<u16> {
+        let name = table.cell(row, column);
+        if let Some(known) = self.variables.iter().position(|known| *known == name) {
+            return Ok(known as u16);
+        } else if is_missing(&name) {
+            return Err(table.missing(row, column));
+        } else if matches!(request.variables, Variables::Known(_)) || self.variables.len() == MOST_VARIABLES {
+            let problem =
+                format!("is not among the variables, which can only be {}", self.variables.join(", "));
+            return Err(table.complaint(row, column, &problem));
+        }
+        self.variables.push(name.into());
+        Ok(self.variables.len() as u16 - 1)
     }
-    let Some(column) = named.or_else(|| table.find(TIME)).or(wide.then_some(0)) else {
-        require!(
-            !request.values,
-            "{}: there is no column `time`: add one, or name it with --set data.time=NAME. {}",
-            table.source,
-            table.listing()
-        );
-        return Ok((Vec::new(), None));
-    };
-    // Loggers often write the date and the time of day apart.
-    let time_of_day = |date: &usize| {
-        *date != column
-            && time::is_time(&format!("{} {}", table.cell(0, *date), table.cell(0, column)))
-            && table.cell(0, column).contains(':')
-    };
-    if let Some(date) = table.find(&["date"]).filter(time_of_day) {
-        let joined =
-            (0..table.rows()).map(|row| format!("{} {}", table.cell(row, date), table.cell(row, column)));
-        let joined = Table { lines: table.lines.clone(), ..Table::new(&table.source) }
-            .with_text(table.name(column), joined)?;
-        return Ok((vec![date, column], Some(time::read_column(&joined, 0, *date_order, request.style)?)));
-    }
-    Ok((vec![column], Some(time::read_column(table, column, *date_order, request.style)?)))
 }
 
 fn window(options: &Options, style: Option<Style>) -> Result<[f64; 2]> {
@@ -387,26 +411,4 @@ fn station_of_column(table: &Table, column: usize, stations: &Stations) -> Resul
             stations.table.source
         )
     })
-}
-
-/// The response of a long table: the column asked for, or `value`, or the only one left.
-fn value_column(
-    table: &Table,
-    options: &Options,
-    others: Vec<usize>,
-    notes: &mut Vec<String>,
-) -> Result<usize> {
-    match (&options.value, table.find(&["value"]), &others[..]) {
-        (Some(name), ..) => table.named(name),
-        (None, Some(column), _) => Ok(column),
-        (None, None, &[only]) => {
-            notes.push(format!("{}: the values are taken from column `{}`", table.source, table.name(only)));
-            Ok(only)
-        }
-        _ => Err(input!(
-            "{}: there is no column `value`: name the response with --value COLUMN. {}",
-            table.source,
-            table.listing()
-        )),
-    }
 }

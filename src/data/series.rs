@@ -11,6 +11,13 @@ use crate::mesh::Point;
 pub struct Site {
     pub point: Point,
     pub station: Option<u32>,
+    pub variable: u16,
+}
+
+impl From<Point> for Site {
+    fn from(point: Point) -> Self {
+        Self { point, station: None, variable: 0 }
+    }
 }
 
 /// When and where. Stamps sort by replicate, then step, then site.
@@ -83,6 +90,8 @@ pub struct Series {
     pub sites: Vec<Site>,
     /// The steps of each run. The process starts afresh at the first.
     pub runs: Vec<Range<usize>>,
+    /// The step on the data's own clock at which each run starts.
+    pub origins: Vec<i64>,
     pub rows: Schedule,
     /// For each row, a known error variance on top of the model's noise.
     pub variances: Option<Vec<f64>>,
@@ -167,7 +176,8 @@ impl Series {
         };
         let ((rows, kept), (targets, _)) = (schedule(rows), schedule(targets));
         let variances = variances.map(|all| kept.iter().map(|&k| all[k]).collect());
-        (Self { sites: used, runs, rows, variances, targets }, kept)
+        let origins = stretches.iter().map(|stretch| stretch.steps.start).collect();
+        (Self { sites: used, runs, origins, rows, variances, targets }, kept)
     }
 
     pub fn steps(&self) -> usize {
@@ -176,6 +186,21 @@ impl Series {
 
     pub fn longest_run(&self) -> usize {
         self.runs.iter().map(Range::len).max().unwrap_or(0)
+    }
+
+    /// Where a row is read.
+    pub fn site(&self, row: usize) -> &Site {
+        &self.sites[self.rows.sites[row] as usize]
+    }
+
+    /// The step and the site of each row, or of each target.
+    pub fn located(&self, schedule: &Schedule) -> Vec<(usize, Site)> {
+        schedule.entries().map(|(step, site)| (step, self.sites[site])).collect()
+    }
+
+    /// Each step on the data's own clock.
+    pub fn clock(&self) -> Vec<i64> {
+        self.runs.iter().zip(&self.origins).flat_map(|(run, &origin)| (origin..).take(run.len())).collect()
     }
 
     /// The known error variance of a row.

@@ -1,8 +1,13 @@
-//! Transforms that make a positive response more nearly Gaussian, and the way back for predictions.
+//! Transforms that make a response more nearly Gaussian, and the way back for predictions.
 
-use std::f64::consts::{PI, SQRT_2};
+use std::f64::consts::PI;
 
 use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::linalg::special::{normal_cdf, normal_density};
+use crate::linalg::{Dual, Real, quantile};
+use crate::search::most_likely;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -12,6 +17,72 @@ pub enum Transform {
     Log,
     /// (y^λ − 1)/λ, for λ > 0.
     BoxCox(f64),
+    Tukey(Tukey),
+}
+
+/// Tukey's g-and-h: y = location + scale (exp(gz) − 1)/g exp(hz²/2), for a standard normal z.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Tukey<T = f64> {
+    pub location: T,
+    pub scale: T,
+    /// The skewness, and the weight of the tails. From h = ½ on there is no variance.
+    pub g: T,
+    pub h: T,
+}
+
+impl<T: Real> Tukey<T> {
+    /// y, and its slope in z.
+    fn curve(&self, z: T) -> (T, T) {
+        let (x, stretch) = (self.g * z, self.scale * (self.h * z * z / 2.0).exp());
+        let skewed =
+            if x.value().abs() < 1e-5 { z * (x / 2.0 + x * x / 6.0 + 1.0) } else { (x.exp() - 1.0) / self.g };
+        (self.location + stretch * skewed, stretch * (x.exp() + self.h * z * skewed))
+    }
+}
+
+impl Tukey {
+    /// z, by Newton's method within a bracket.
+    fn score(&self, value: f64) -> f64 {
+        let (mut z, mut bracket) = (0.0, [-40.0, 40.0]);
+        for _ in 0..200 {
+            let (y, slope) = self.curve(z);
+            bracket[usize::from(y > value)] = z;
+            let newton = z - ((y - value) / slope).clamp(-1.0, 1.0);
+            if (newton - z).abs() < 1e-14 {
+                break;
+            }
+            z = if bracket[0] < newton && newton < bracket[1] {
+                newton
+            } else {
+                (bracket[0] + bracket[1]) / 2.0
+            };
+        }
+        z
+    }
+
+    /// The member of the family under which these values, if they were independent, are most likely.
+    pub fn of(values: &[f64]) -> Result<Self> {
+        let [least, low, middle, high, most] =
+            [0.0, 0.16, 0.5, 0.84, 1.0].map(|p| quantile(values.to_vec(), p));
+        let unit = if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 };
+        let mut sorted = values.to_vec();
+        sorted.sort_unstable_by(f64::total_cmp);
+        let stride = values.len().div_ceil(5000);
+        let unknowns = [(0.0, [-10.0, 10.0]), (0.0, [-10.0, 10.0]), (0.0, [-2.0, 2.0]), (0.05, [1e-3, 0.4])];
+        let [shift, stretch, g, h] = most_likely(unknowns, |[shift, stretch, g, h]| {
+            let dual = Tukey { location: shift, scale: stretch.exp(), g, h };
+            let plain = Tukey { location: shift.value, scale: dual.scale.value, g: g.value, h: h.value };
+            let log_density = |value: &f64| {
+                // One more Newton step, on dual numbers, gives z its derivative.
+                let (value, z) = ((value - middle) / unit, plain.score((value - middle) / unit));
+                let (y, slope) = dual.curve(z.into());
+                let z: Dual = z - (y - value) / slope.value;
+                -0.5 * z * z - dual.curve(z).1.ln()
+            };
+            sorted.iter().skip(stride / 2).step_by(stride).map(log_density).collect()
+        })?;
+        Ok(Self { location: middle + unit * shift, scale: unit * stretch.exp(), g, h })
+    }
 }
 
 impl Transform {
@@ -22,7 +93,7 @@ impl Transform {
 
     pub fn admits(self, value: f64) -> bool {
         match self {
-            Self::None => true,
+            Self::None | Self::Tukey(_) => true,
             Self::Log => value > 0.0,
             _ => value >= 0.0,
         }
@@ -34,6 +105,7 @@ impl Transform {
             Self::Sqrt => value.sqrt(),
             Self::Log => value.ln(),
             Self::BoxCox(lambda) => (value.powf(lambda) - 1.0) / lambda,
+            Self::Tukey(tukey) => tukey.score(value),
         }
     }
 
@@ -44,6 +116,7 @@ impl Transform {
             Self::Sqrt => z.max(0.0).powi(2),
             Self::Log => z.exp(),
             Self::BoxCox(lambda) => (1.0 + lambda * z).max(0.0).powf(lambda.recip()),
+            Self::Tukey(tukey) => tukey.curve(z).0,
         }
     }
 
@@ -53,30 +126,18 @@ impl Transform {
             Self::Sqrt if value > 0.0 => -(2.0 * value.sqrt()).ln(),
             Self::Log => -value.ln(),
             Self::BoxCox(lambda) if value > 0.0 => (lambda - 1.0) * value.ln(),
+            Self::Tukey(tukey) => -tukey.curve(tukey.score(value)).1.ln(),
             _ => 0.0,
         }
     }
 }
 
 /// A prediction: a Gaussian on the transformed scale.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Predictive {
     pub transform: Transform,
     pub centre: f64,
     pub spread: f64,
-}
-
-fn normal_cdf(z: f64) -> f64 {
-    0.5 * libm::erfc(-z / SQRT_2)
-}
-
-fn normal_density(z: f64) -> f64 {
-    (-0.5 * z * z).exp() / (2.0 * PI).sqrt()
-}
-
-/// The inverse of [`normal_cdf`]. Newton's method converges from zero, because the function is concave beyond it.
-pub fn normal_quantile(p: f64) -> f64 {
-    (0..60).fold(0.0, |z, _| z - (normal_cdf(z) - p) / normal_density(z))
 }
 
 impl Predictive {

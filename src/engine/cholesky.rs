@@ -10,13 +10,14 @@ use rayon::prelude::*;
 
 use super::{Engine, System, average_information};
 use crate::error::Result;
-use crate::gmrf::{Blocks, Precision, Shock};
+use crate::gmrf::{Blocks, Precision, Shock, State};
 use crate::linalg::{Linearised, Pattern, Sparse, Supernodal, dissection, dot};
 use crate::parameters::Parameters;
 
 pub struct Cholesky {
     system: System,
-    precision: Precision,
+    /// One for each epoch.
+    precisions: Vec<Precision>,
     factor: Supernodal,
     /// For each state, its diagonal block and the block that joins it to the state before, which is
     /// empty at the start of a run. They hold the precision or, once inverted, the covariance.
@@ -24,16 +25,17 @@ pub struct Cholesky {
 }
 
 impl Cholesky {
-    pub fn new(system: System, precision: Precision) -> Result<Self> {
+    pub fn new(system: System) -> Result<Self> {
+        let precision = Precision::new(system.chain());
         let (n, Blocks { cross, .. }) = (system.size(), &precision.blocks);
         let (diagonal, empty) = (diagonal_pattern(&system, &precision), Pattern::from_rows([]));
         let pair = |shock| {
             [&diagonal, if shock == Shock::Start { &empty } else { &cross.pattern }].map(Sparse::zeros)
         };
-        let blocks: Vec<[Sparse; 2]> = system.timeline.states.iter().map(|state| pair(state.0)).collect();
+        let blocks: Vec<[Sparse; 2]> = system.timeline.states.iter().map(|state| pair(state.shock)).collect();
 
         let (graph, mut order) = (diagonal.union(&cross.pattern), Vec::new());
-        for run in system.timeline.states.chunk_by(|_, next| next.0 == Shock::Noise) {
+        for run in system.timeline.states.chunk_by(|_, next| next.shock == Shock::Noise) {
             let first = order.len();
             order.extend(
                 dissection::order(&graph, &system.network.points, run.len()).into_iter().map(|i| first + i),
@@ -45,7 +47,12 @@ impl Cholesky {
             };
             shifted(0).chain(shifted(1))
         });
-        Ok(Self { factor: Supernodal::analyse(order, entries)?, system, precision, blocks })
+        Ok(Self {
+            factor: Supernodal::analyse(order, entries)?,
+            precisions: vec![precision.clone(); system.epochs()],
+            system,
+            blocks,
+        })
     }
 
     /// The posterior mean of the states given each column.
@@ -68,25 +75,29 @@ pub fn diagonal_pattern(system: &System, precision: &Precision) -> Arc<Pattern> 
 }
 
 /// Fills one state's diagonal block of the posterior precision.
-pub fn diagonal_block(system: &System, precision: &Precision, state: usize, out: &mut Sparse) {
+pub fn diagonal_block(system: &System, precisions: &[Precision], state: usize, out: &mut Sparse) {
     out.values.fill(0.0);
-    precision.blocks.on(&system.timeline, state).for_each(|block| out.add(1.0, block));
-    system.timeline.states[state].1.into_iter().for_each(|step| system.add_gram(step, 1, out));
+    Precision::add_diagonal(precisions, &system.timeline, state, out);
+    system.timeline.states[state].step.into_iter().for_each(|step| system.add_gram(step, 1, out));
 }
 
 impl Engine for Cholesky {
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
         self.system.set(at)?;
-        let Self { system, precision, factor, blocks } = self;
-        precision.fill(system.chain());
+        let Self { system, precisions, factor, blocks } = self;
+        precisions
+            .par_iter_mut()
+            .zip(&system.steppers)
+            .for_each(|(precision, stepper)| precision.fill(&stepper.chain));
         blocks.par_iter_mut().enumerate().for_each(|(state, [diagonal, cross])| {
-            diagonal_block(system, precision, state, diagonal);
-            if system.timeline.states[state].0 == Shock::Noise {
-                cross.values.copy_from_slice(&precision.blocks.cross.values);
+            diagonal_block(system, precisions, state, diagonal);
+            let State { shock, epoch, .. } = system.timeline.states[state];
+            if shock == Shock::Noise {
+                cross.values.copy_from_slice(&precisions[epoch].blocks.cross.values);
             }
         });
         let posterior = factor.factorise(blocks.as_flattened().iter().flat_map(|block| &block.values))?;
-        Ok(posterior + system.stepper.prior_log_det(&system.timeline) + system.error_log_det())
+        Ok(posterior + system.sweeps().prior_log_det() + system.error_log_det())
     }
 
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -104,9 +115,9 @@ impl Engine for Cholesky {
             .sum();
 
         let mean = |state: usize| &states.col_as_slice(0)[state * system.size()..][..system.size()];
-        let mut moments = self.precision.blocks.zeros_like();
+        let mut moments = vec![self.precisions[0].blocks.zeros_like(); system.epochs()];
         for (state, [diagonal, cross]) in self.blocks.iter().enumerate() {
-            let (shock, step) = system.timeline.states[state];
+            let State { shock, step, epoch } = system.timeline.states[state];
             if let Some(step) = step {
                 let mut gram = Sparse::zeros(&diagonal.pattern);
                 system.add_gram(step, 2, &mut gram);
@@ -114,22 +125,32 @@ impl Engine for Cholesky {
             }
             let (here, before) = (mean(state), mean(state.saturating_sub(1)));
             let moment = diagonal.map(|i, j, covariance| covariance + here[i] * here[j]);
-            moments.on_mut(&system.timeline, state).for_each(|sum| sum.add(1.0, &moment));
+            moments[epoch].entering(shock).add(1.0, &moment);
+            if system.timeline.continues(state) {
+                moments[system.timeline.states[state + 1].epoch].behind.add(1.0, &moment);
+            }
             if shock == Shock::Noise {
-                moments.cross.add(1.0, &cross.map(|i, j, covariance| covariance + here[i] * before[j]));
+                moments[epoch]
+                    .cross
+                    .add(1.0, &cross.map(|i, j, covariance| covariance + here[i] * before[j]));
             }
         }
-        let (quadratic, prior) = rayon::join(
-            || self.precision.pull_back(system.chain(), &moments),
-            || system.stepper.prior_log_det_gradient(&system.timeline),
-        );
-        let mut gradient = quadratic.plus(prior);
-        gradient.nugget = on_nugget;
-        Ok(system.slopes(-0.5, &gradient))
+        let of_epoch = |(epoch, moments): (usize, &Blocks)| {
+            let (quadratic, prior) = rayon::join(
+                || self.precisions[epoch].pull_back(&system.steppers[epoch].chain, moments),
+                || system.sweeps().prior_log_det_gradient(epoch),
+            );
+            quadratic.plus(prior)
+        };
+        let mut gradients: Vec<_> = moments.par_iter().enumerate().map(of_epoch).collect();
+        gradients[0].nugget = on_nugget;
+        Ok(system.slopes(-0.5, &gradients))
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        average_information(self, residual, |weights| self.system.tangent_products(weights))
+        average_information(self, residual, |weights| {
+            self.system.tangent_products(&self.system.timeline, self.system.rows(), weights)
+        })
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -141,7 +162,7 @@ impl Engine for Cholesky {
         let targets = self.system.targets();
         let states = self.system.timeline.states.iter().zip(&self.blocks);
         let each = states.flat_map(|(state, pair)| {
-            targets.span(state.1).map(|k| targets.probe(k).variance(|i, j| pair[0].get(i, j)))
+            targets.span(state.step).map(|k| targets.probe(k).variance(|i, j| pair[0].get(i, j)))
         });
         Ok(each.collect())
     }

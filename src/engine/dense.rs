@@ -25,7 +25,7 @@ pub struct Dense {
 
 impl Dense {
     pub fn new(family: Arc<dyn Stationary>, series: Arc<Series>) -> Self {
-        let rows = series.rows.entries().map(|(step, site)| (step, series.sites[site])).collect();
+        let rows = series.located(&series.rows);
         Self { family, series, rows, kernel: Kernel::default(), factors: Vec::new() }
     }
 
@@ -34,11 +34,12 @@ impl Dense {
         self.series.runs.iter().map(|run| self.series.rows.during(run.clone())).collect()
     }
 
-    /// Calls `visit(j, lag, partials)` for each row j from `first` to i.
+    /// Calls `visit(j, class, partials)` for each row j from `first` to i.
     fn pairs(&self, first: usize, i: usize, mut visit: impl FnMut(usize, usize, &Partials)) {
         for j in first..=i {
             let ((step, site), (earlier, other)) = (&self.rows[i], &self.rows[j]);
-            visit(j, step - earlier, &self.kernel.with_partials(site, other, step - earlier, i == j).1);
+            let class = self.kernel.class(site, other, step - earlier);
+            visit(j, class, &self.kernel.with_partials(site, other, class, i == j).1);
         }
     }
 
@@ -48,9 +49,9 @@ impl Dense {
         let rows: Vec<(usize, usize)> =
             self.runs().into_iter().flat_map(|run| run.clone().map(move |i| (run.start, i))).collect();
         let add = |mut sums: Mat<f64>, &(first, i): &(usize, usize)| {
-            self.pairs(first, i, |j, lag, partials| {
+            self.pairs(first, i, |j, class, partials| {
                 for k in 0..count {
-                    let slope = self.kernel.slope(partials, lag, k);
+                    let slope = self.kernel.slope(partials, class, k);
                     sums[(k, i)] += slope * x[j];
                     sums[(k, j)] += if i == j { 0.0 } else { slope * x[i] };
                 }
@@ -65,8 +66,7 @@ impl Dense {
     fn with_targets<U: Send>(&self, act: impl Fn(usize, &[(usize, Site)], Mat<f64>) -> U + Sync) -> Vec<U> {
         const LOT: usize = 128;
         let (series, runs) = (&self.series, self.runs());
-        let targets: Vec<(usize, Site)> =
-            series.targets.entries().map(|(step, site)| (step, series.sites[site])).collect();
+        let targets = series.located(&series.targets);
         let lots = |(run, steps): (usize, &Range<usize>)| {
             targets[series.targets.during(steps.clone())].chunks(LOT).map(move |lot| (run, lot))
         };
@@ -86,7 +86,7 @@ impl Engine for Dense {
             let (rows, mut covariance) = (&self.rows[run.clone()], Mat::zeros(run.len(), run.len()));
             covariance.par_col_iter_mut().enumerate().for_each(|(j, mut column)| {
                 (j..rows.len()).for_each(|i| column[i] = self.kernel.between(&rows[i], &rows[j]));
-                column[j] += self.kernel.nugget() + self.series.variance(run.start + j);
+                column[j] += self.kernel.nugget(&rows[j].1) + self.series.variance(run.start + j);
             });
             Ok((dense::cholesky(covariance.as_mut())?, covariance))
         };
@@ -106,14 +106,13 @@ impl Engine for Dense {
 
     fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let weights = self.solve(residual)?;
-        let (weights, zeros) =
-            (weights.col_as_slice(0), || vec![Partials::default(); self.series.longest_run()]);
+        let (weights, zeros) = (weights.col_as_slice(0), || self.kernel.sums());
         let of_run = |(run, factor): (Range<usize>, &Mat<f64>)| {
             let inverse = dense::invert(factor.as_ref());
             let add = |mut sums: Vec<Partials>, i: usize| {
-                self.pairs(run.start, i, |j, lag, partials| {
+                self.pairs(run.start, i, |j, class, partials| {
                     let weight = weights[i] * weights[j] - inverse[(j - run.start, i - run.start)];
-                    sums[lag].add(if i == j { 0.5 * weight } else { weight }, partials);
+                    sums[class].add(if i == j { 0.5 * weight } else { weight }, partials);
                 });
                 sums
             };

@@ -4,13 +4,14 @@
 //! backward recursion, N = ∂ log det C / ∂P, gives both the gradient and the smoothed variances.
 
 use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
 
 use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::{Engine, System, average_information};
 use crate::error::Result;
-use crate::gmrf::{Chain, Shock};
+use crate::gmrf::{Chain, Shock, State, Stepper};
 use crate::linalg::{Linearised, Panel, Sparse, dense, dot};
 use crate::parameters::Parameters;
 
@@ -19,8 +20,10 @@ const BATCH: usize = 192;
 
 pub struct Kalman {
     system: System,
-    /// P₁, and J⁻¹ V J⁻ᵀ, the covariance that a transition adds.
-    shocks: [Mat<f64>; 2],
+    /// P₁.
+    start: Mat<f64>,
+    /// J⁻¹ V J⁻ᵀ, the covariance that a transition adds, with the epoch that it was last found for.
+    noise: Mutex<(Option<usize>, Mat<f64>)>,
     updates: Vec<Vec<Update>>,
     /// The filtered covariance at every `stride`-th state. The backward pass recomputes the rest.
     checkpoints: Vec<Mat<f64>>,
@@ -41,7 +44,8 @@ impl Kalman {
         let stride = Self::stride(system.timeline.states.len());
         Self {
             system,
-            shocks: [Mat::new(), Mat::new()],
+            start: Mat::new(),
+            noise: Mutex::new((None, Mat::new())),
             updates: Vec::new(),
             checkpoints: Vec::new(),
             stride,
@@ -58,13 +62,24 @@ impl Kalman {
 
     /// From the filtered covariance of the state before to the predicted covariance of this one.
     fn predict(&self, state: usize, covariance: &mut Mat<f64>, half: &mut Mat<f64>) {
-        if self.system.timeline.states[state].0 == Shock::Start {
-            return covariance.copy_from(&self.shocks[0]);
+        let (State { shock, epoch, .. }, stepper) =
+            (self.system.timeline.states[state], self.system.sweeps().entering(state));
+        if shock == Shock::Start {
+            return covariance.copy_from(&self.start);
         }
-        let advance = |_, x: &mut Panel, scratch: &mut Panel| self.system.stepper.advance(x, scratch);
+        let (known, noise) = &mut *self.noise.lock().unwrap_or_else(PoisonError::into_inner);
+        if known.replace(epoch) != Some(epoch) {
+            *noise = Mat::identity(half.nrows(), half.nrows());
+            transform(noise, half, |_, x, _| {
+                stepper.colour(Shock::Noise, x);
+                stepper.ahead.solve(x);
+            });
+            transform(half, noise, |_, x, _| stepper.ahead.solve(x));
+        }
+        let advance = |_, x: &mut Panel, scratch: &mut Panel| stepper.advance(x, scratch);
         transform(covariance, half, advance);
         transform(half, covariance, advance);
-        *covariance += &self.shocks[1];
+        *covariance += &*noise;
     }
 
     fn update(&self, rows: Range<usize>, covariance: &mut Mat<f64>) -> Result<(Update, f64)> {
@@ -131,11 +146,17 @@ impl Kalman {
         }
     }
 
-    /// to ← Rᵀ J⁻ᵀ fromᵀ. With a covariance P, also adds `weight` J⁻ᵀ fromᵀ P to the gradient.
-    fn retreat(&self, from: &Mat<f64>, to: &mut Mat<f64>, gradient: Option<(f64, &Mat<f64>, &mut Sparse)>) {
+    /// to ← Rᵀ J⁻ᵀ fromᵀ, for the transition into a state. With a covariance P, also adds `weight` J⁻ᵀ fromᵀ P to the gradient.
+    fn retreat(
+        &self,
+        state: usize,
+        from: &Mat<f64>,
+        to: &mut Mat<f64>,
+        gradient: Option<(f64, &Mat<f64>, &mut Sparse)>,
+    ) {
         let wanted = gradient.as_ref().map(|(weight, covariance, sum)| (*weight, *covariance, &sum.pattern));
         let parts = transform(from, to, |columns, x, between| {
-            self.system.stepper.retreat(x, between);
+            self.system.sweeps().entering(state).retreat(x, between);
             wanted.map(|(weight, covariance, pattern)| {
                 let mut part = Sparse::zeros(pattern);
                 part.add_outer(
@@ -152,14 +173,14 @@ impl Kalman {
     }
 
     /// The gradient of tr(`adjoint` Σ) for a shock's covariance Σ.
-    fn through_colour(&self, shock: Shock, adjoint: &Mat<f64>) -> Chain {
-        let zeros = || self.system.chain().zeros_like();
+    fn through_colour(stepper: &Stepper, shock: Shock, adjoint: &Mat<f64>) -> Chain {
+        let zeros = || stepper.chain.zeros_like();
         let part = |mut gradient: Chain, columns: Range<usize>| {
             let (a, mut b) = (
                 Panel::from_columns(adjoint.get(columns.clone(), ..).transpose()),
                 Panel::identity(adjoint.nrows(), columns),
             );
-            self.system.stepper.colour_with_gradient(shock, &a, &mut b, &mut Vec::new(), &mut gradient);
+            stepper.colour_with_gradient(shock, &a, &mut b, &mut Vec::new(), &mut gradient);
             gradient
         };
         Panel::split(adjoint.nrows()).into_par_iter().fold(zeros, part).reduce(zeros, Chain::plus)
@@ -167,12 +188,12 @@ impl Kalman {
 
     /// C⁻¹ x in place, for one panel's worth of columns.
     fn solve_panel(&self, mut x: MatMut<'_, f64>) {
-        let (System { stepper, timeline, .. }, rows, lanes) = (&self.system, self.system.rows(), x.ncols());
+        let (System { steppers, timeline, .. }, rows, lanes) = (&self.system, self.system.rows(), x.ncols());
         let [mut mean, mut adjoint, mut scratch] = [(); 3].map(|()| Panel::zeros(self.system.size(), lanes));
-        for (updates, &(shock, _)) in self.updates.iter().zip(&timeline.states) {
+        for (updates, &State { shock, epoch, .. }) in self.updates.iter().zip(&timeline.states) {
             match shock {
                 Shock::Start => mean.clear(),
-                Shock::Noise => stepper.advance(&mut mean, &mut scratch),
+                Shock::Noise => steppers[epoch].advance(&mut mean, &mut scratch),
             }
             for update in updates {
                 for row in update.rows.clone() {
@@ -183,7 +204,7 @@ impl Kalman {
                 dense::add_product(mean.view_mut(lanes), 1.0, update.gain.as_ref(), innovations.rb());
             }
         }
-        for (updates, &(shock, _)) in self.updates.iter().zip(&timeline.states).rev() {
+        for (updates, &State { shock, epoch, .. }) in self.updates.iter().zip(&timeline.states).rev() {
             for update in updates.iter().rev() {
                 let mut weights = x.rb_mut().get_mut(update.rows.clone(), ..);
                 dense::add_product(weights.rb_mut(), -1.0, update.gain.transpose(), adjoint.view(lanes));
@@ -192,7 +213,7 @@ impl Kalman {
             }
             match shock {
                 Shock::Start => adjoint.clear(),
-                Shock::Noise => stepper.retreat(&mut adjoint, &mut scratch),
+                Shock::Noise => steppers[epoch].retreat(&mut adjoint, &mut scratch),
             }
         }
     }
@@ -246,17 +267,11 @@ fn transform<U: Send>(
 impl Engine for Kalman {
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
         self.system.set(at)?;
-        let (stepper, n) = (&self.system.stepper, self.system.size());
+        let n = self.system.size();
         let (mut covariance, mut half) = (Mat::identity(n, n), self.square());
-        let [start, noise] = &mut self.shocks;
-        dense::reshape(start, n, n);
-        dense::reshape(noise, n, n);
-        transform(&covariance, start, |_, x, _| stepper.colour(Shock::Start, x));
-        transform(&covariance, &mut half, |_, x, _| {
-            stepper.colour(Shock::Noise, x);
-            stepper.ahead.solve(x);
-        });
-        transform(&half, noise, |_, x, _| stepper.ahead.solve(x));
+        dense::reshape(&mut self.start, n, n);
+        transform(&covariance, &mut self.start, |_, x, _| self.system.steppers[0].colour(Shock::Start, x));
+        self.noise = Mutex::new((None, Mat::new()));
 
         let states = self.system.timeline.states.len();
         let retraced = !at.tangents.is_empty() || self.system.series.targets.count() > 0;
@@ -267,7 +282,7 @@ impl Engine for Kalman {
         for state in 0..states {
             self.predict(state, &mut covariance, &mut half);
             let (rows, mut updates) =
-                (self.system.rows().span(self.system.timeline.states[state].1), Vec::new());
+                (self.system.rows().span(self.system.timeline.states[state].step), Vec::new());
             for first in rows.clone().step_by(BATCH) {
                 let (update, part) = self.update(first..rows.end.min(first + BATCH), &mut covariance)?;
                 updates.push(update);
@@ -288,64 +303,74 @@ impl Engine for Kalman {
     }
 
     fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
-        let (System { stepper, timeline, .. }, mut gradient) =
-            (&self.system, self.system.chain().zeros_like());
-        let ([mut adjoint, mut half], mut sums) =
-            ([(); 2].map(|()| self.square()), [(); 2].map(|()| self.square()));
+        let (System { steppers, timeline, .. }, mut gradients) = (&self.system, self.system.sweeps().zeros());
+        let ([mut adjoint, mut half, mut spare], mut sums) =
+            ([(); 3].map(|()| self.square()), [(); 2].map(|()| self.square()));
         self.retrace(0, |state, covariance| {
-            match timeline.continues(state) {
-                true => self.retreat(&half, &mut adjoint, Some((2.0, covariance, &mut gradient.behind))),
-                false => adjoint.fill(0.0),
+            let State { shock, epoch, .. } = timeline.states[state];
+            if timeline.continues(state) {
+                let behind = &mut gradients[timeline.states[state + 1].epoch].behind;
+                self.retreat(state + 1, &half, &mut adjoint, Some((2.0, covariance, behind)));
+            } else {
+                adjoint.fill(0.0);
             }
             for update in self.updates[state].iter().rev() {
-                gradient.nugget += self.undo(update, &mut adjoint);
+                gradients[0].nugget += self.undo(update, &mut adjoint);
                 update.add_to(1.0, covariance);
             }
-            let shock = timeline.states[state].0;
             sums[shock as usize] += &adjoint;
             if shock == Shock::Noise {
-                self.retreat(&adjoint, &mut half, Some((-2.0, covariance, &mut gradient.ahead)));
+                self.retreat(
+                    state,
+                    &adjoint,
+                    &mut half,
+                    Some((-2.0, covariance, &mut gradients[epoch].ahead)),
+                );
+            }
+            if state == 0 || timeline.states[state - 1].epoch != epoch {
+                let stepper = &steppers[epoch];
+                transform(&sums[1], &mut spare, |_, x, _| stepper.ahead.solve_transposed(x));
+                transform(&spare, &mut sums[1], |_, x, _| stepper.ahead.solve_transposed(x));
+                gradients[epoch].add(1.0, &Self::through_colour(stepper, Shock::Noise, &sums[1]));
+                sums[1].fill(0.0);
             }
         });
-        transform(&sums[1], &mut half, |_, x, _| stepper.ahead.solve_transposed(x));
-        transform(&half, &mut sums[1], |_, x, _| stepper.ahead.solve_transposed(x));
-        let gradient = gradient
-            .plus(self.through_colour(Shock::Start, &sums[0]))
-            .plus(self.through_colour(Shock::Noise, &sums[1]));
+        gradients[0].add(1.0, &Self::through_colour(&steppers[0], Shock::Start, &sums[0]));
 
         let quadratic =
-            stepper.quadratic_gradient(timeline, self.system.rows(), self.solve(residual)?.as_ref());
-        let parts = self.system.slopes(0.5, &quadratic).into_iter().zip(self.system.slopes(-0.5, &gradient));
-        Ok(parts.map(|(quadratic, trace)| quadratic + trace).collect())
+            self.system.sweeps().quadratic_gradient(self.system.rows(), self.solve(residual)?.as_ref());
+        gradients.iter_mut().zip(&quadratic).for_each(|(trace, quadratic)| trace.add(-1.0, quadratic));
+        Ok(self.system.slopes(-0.5, &gradients))
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        average_information(self, residual, |weights| self.system.tangent_products(weights))
+        average_information(self, residual, |weights| {
+            self.system.tangent_products(&self.system.timeline, self.system.rows(), weights)
+        })
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let system = &self.system;
-        Ok(system.stepper.covariance_product(
-            &system.timeline,
-            system.rows(),
+        Ok(self.system.sweeps().covariance_product(
+            self.system.rows(),
             self.solve(x)?.as_ref(),
-            system.targets(),
+            self.system.targets(),
         ))
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
         let (timeline, targets) = (&self.system.timeline, self.system.targets());
         let mut variances = vec![0.0; targets.schedule.count()];
-        let first = timeline.states.iter().position(|state| !targets.span(state.1).is_empty()).unwrap_or(0);
+        let first =
+            timeline.states.iter().position(|state| !targets.span(state.step).is_empty()).unwrap_or(0);
         // N is zero until the backward pass meets an observation of the run.
         let ([mut adjoint, mut half], mut informed) = ([(); 2].map(|()| self.square()), false);
         self.retrace(first, |state, covariance| {
             informed &= timeline.continues(state);
             if informed {
-                self.retreat(&adjoint, &mut half, None);
-                self.retreat(&half, &mut adjoint, None);
+                self.retreat(state + 1, &adjoint, &mut half, None);
+                self.retreat(state + 1, &half, &mut adjoint, None);
             }
-            let span = targets.span(timeline.states[state].1);
+            let span = targets.span(timeline.states[state].step);
             if !span.is_empty() {
                 variances[span.clone()].copy_from_slice(&self.smoothed(
                     span,

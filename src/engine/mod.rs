@@ -9,6 +9,7 @@ mod dense;
 mod kalman;
 mod matrix_free;
 pub mod plan;
+mod solver;
 mod system;
 mod vecchia;
 mod window;

@@ -5,21 +5,20 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::cholesky::Cholesky;
 use super::dense::Dense;
 use super::kalman::Kalman;
 use super::matrix_free::{MatrixFree, Settings, distinct};
+pub use super::solver::{Choice, Likelihood, Simulator, Solver};
 use super::vecchia::Vecchia;
 use super::window::{ChainSource, KernelSource, Window, first_span};
 use super::{Accuracy, Engine, Stationary, System};
 use crate::data::{Series, Slots};
 use crate::error::Result;
-use crate::gmrf::{Precision, Shock};
+use crate::gmrf::Shock;
 use crate::linalg::dissection;
-use crate::memory::Memory;
 use crate::parameters::Parameters;
+use crate::team::Team;
 
 /// Flops a second in dense kernels, in a supernodal factorisation, and in sparse solves on panels.
 const DENSE_RATE: f64 = 9e10;
@@ -32,27 +31,6 @@ const MOVE_TIME: f64 = 1e-9;
 /// An exact method is preferred unless it takes this many seconds more than twice an approximate one.
 const PATIENCE: f64 = 10.0;
 
-/// The value of `solver.engine`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Choice {
-    #[default]
-    Auto,
-    Cholesky,
-    Sequential,
-    MatrixFree,
-}
-
-/// The value of `solver.likelihood`, for covariance families.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Likelihood {
-    #[default]
-    Auto,
-    Exact,
-    Vecchia,
-}
-
 /// What an engine will be asked for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Task {
@@ -63,41 +41,6 @@ pub enum Task {
     Kriging,
     /// Forecasts from every origin, which only the stations' form makes in one pass.
     Rolling,
-}
-
-/// The `[solver]` table of the configuration.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Solver {
-    pub engine: Choice,
-    pub likelihood: Likelihood,
-    pub neighbours: usize,
-    pub max_iterations: usize,
-    pub max_cg_iterations: usize,
-    pub loglik_se: Option<f64>,
-    pub memory_gb: Option<f64>,
-    pub seed: u64,
-}
-
-impl Default for Solver {
-    fn default() -> Self {
-        Self {
-            engine: Choice::Auto,
-            likelihood: Likelihood::Auto,
-            neighbours: 30,
-            max_iterations: 100,
-            max_cg_iterations: 2000,
-            loglik_se: None,
-            memory_gb: None,
-            seed: 0,
-        }
-    }
-}
-
-impl Solver {
-    pub fn memory(&self) -> Memory {
-        Memory::new(self.memory_gb)
-    }
 }
 
 pub struct Job<'a> {
@@ -274,7 +217,8 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
 
     let stations = Stations { job, slots: series.slots(), state: n };
     let [first, expected] = stations.spans(
-        system.stepper.memory(0.01, series.longest_run().min(48) * usize::from(series.longest_run() > 12)),
+        system.steppers[0]
+            .memory(0.01, series.longest_run().min(48) * usize::from(series.longest_run() > 12)),
     );
     let by_stations = stations
         .cost(expected, chain.substeps as f64 * (2.0 * transition + noise * smoothing) + start * smoothing);
@@ -309,7 +253,15 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
     };
 
     let (settings, by_iteration) = iterative(&system, job, reach, transition + noise * smoothing / 2.0);
-    let costs = [by_stations, by_kalman, by_cholesky, by_iteration];
+    // Each further epoch has factors of its own, and the stations' form needs a chain that does not change.
+    let (epochs, factors) = (system.epochs() as f64 - 1.0, (transition + smoothing) * SPARSE_RATE / 2.0);
+    let costs = [by_stations, by_kalman, by_cholesky, by_iteration].into_iter();
+    let costs = costs.filter(|cost| epochs == 0.0 || cost.method != Method::Stations).map(|cost| Cost {
+        seconds: cost.seconds + epochs * job.passes() * 100.0 * factors * MOVE_TIME,
+        bytes: cost.bytes + epochs * (24.0 * factors + 3000.0 * n),
+        ..cost
+    });
+    let costs: Vec<Cost> = costs.collect();
     let method =
         job.pick(&costs, "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer model.substeps")?;
     Ok(match method {
@@ -328,10 +280,7 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
             let engine = MatrixFree::new(system, job.at, settings)?;
             Planned { method: engine.method(), ..method.planned(engine) }
         }
-        _ => {
-            let precision = Precision::new(chain);
-            method.planned(Cholesky::new(system, precision)?)
-        }
+        _ => method.planned(Cholesky::new(system)?),
     })
 }
 
@@ -340,7 +289,7 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
     let (solver, states, rows) = (&job.solver, &system.timeline.states, job.series.rows.count() as f64);
     let (unknowns, (flops, entries)) =
         ((system.size() * states.len()) as f64, dissection::estimate(system.size(), 1, reach));
-    let has_targets = |&state: &usize| !system.targets().span(states[state].1).is_empty();
+    let has_targets = |&state: &usize| !system.targets().span(states[state].step).is_empty();
     let [all, wanted] =
         [distinct(system, 0..states.len()), distinct(system, (0..states.len()).filter(has_targets))]
             .map(|found| found.0.len() as f64);
@@ -348,7 +297,12 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
         8.0 * blocks * entries <= (solver.memory().bytes() / 4.0).min(2e9)
             && blocks * flops / SUPERNODAL_RATE <= seconds
     };
+    // A slab has at least two steps.
+    let team =
+        Some(Team::current()).filter(|team| 2 * team.size <= job.series.steps()).unwrap_or(Team::ALONE);
+    let ranks = team.size as f64;
     let settings = Settings {
+        team,
         seed: solver.seed,
         loglik_se: matches!(job.task, Task::Likelihood | Task::Gradient(_))
             .then(|| solver.loglik_se.unwrap_or(0.4)),
@@ -360,11 +314,15 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
         },
         max_iterations: solver.max_cg_iterations,
         least_eigenvalue: (affordable(all, 10.0) && entries * states.len() as f64 <= 5e8).then_some(0.15),
-        target_blocks: affordable(wanted, 60.0),
+        target_blocks: affordable(wanted / ranks, 60.0),
     };
-    let crowded = rows > (system.size() * job.series.steps()) as f64;
+    let crowded = team.size > 1 || rows > (system.size() * job.series.steps()) as f64;
     let (iterations, lane, setup) = match crowded {
-        true => (5.0, 8.0 * entries / SPARSE_RATE * states.len() as f64, all * flops / SUPERNODAL_RATE),
+        true => (
+            if rows > unknowns { 5.0 } else { 30.0 },
+            8.0 * entries / SPARSE_RATE * states.len() as f64,
+            all * flops / SUPERNODAL_RATE,
+        ),
         false => (
             30.0,
             2.0 * sweep_seconds * states.len() as f64 + 100.0 * rows * MOVE_TIME,
@@ -374,7 +332,14 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
     let lanes = if matches!(job.task, Task::Gradient(_) | Task::Kriging) { 100.0 } else { 24.0 };
     let bytes =
         8.0 * (45.0 * unknowns + if crowded { all * entries + 50.0 * unknowns } else { 0.0 } + 130.0 * rows);
-    (settings, Cost { method: Method::Iterative, seconds: setup + iterations * lanes * lane, bytes })
+    (
+        settings,
+        Cost {
+            method: Method::Iterative,
+            seconds: (setup + iterations * lanes * lane) / ranks,
+            bytes: bytes / ranks,
+        },
+    )
 }
 
 /// A bound on the condition number of M⁻¹K, from its rows.
@@ -386,8 +351,16 @@ fn condition(system: &System) -> f64 {
     (0..system.size()).map(ratio).fold(1.0, f64::max)
 }
 
+/// How a covariance fades with the lag.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fading {
+    Geometric,
+    /// A filter then gains little from each doubling of its window, and costs eight times as much.
+    PowerLaw,
+}
+
 /// An engine for a stationary covariance that forgets 99% in `memory` steps.
-pub fn for_kernel(family: Arc<dyn Stationary>, memory: usize, job: &Job) -> Result<Planned> {
+pub fn for_kernel(family: Arc<dyn Stationary>, memory: usize, fading: Fading, job: &Job) -> Result<Planned> {
     let (series, stations) = (&job.series, Stations { job, slots: job.series.slots(), state: 0.0 });
     let [first, expected] = stations.spans(memory);
     let by_stations = stations.cost(expected, stations.slots.sites.len() as f64 * PAIR_TIME);
@@ -406,7 +379,11 @@ pub fn for_kernel(family: Arc<dyn Stationary>, memory: usize, job: &Job) -> Resu
     let method = job.pick(&[by_stations, by_pairs, by_neighbours], "set solver.likelihood=vecchia")?;
     Ok(match method {
         Method::Stations => {
-            let (limit, slots) = (stations.limit(expected), stations.slots);
+            let (mut limit, slots) = (stations.limit(expected), stations.slots);
+            if fading == Fading::PowerLaw && limit < series.longest_run() {
+                let cells = if job.task == Task::Gradient(Accuracy::Search) { 700 } else { 2500 };
+                limit = limit.min(expected.max(cells / slots.sites.len()));
+            }
             let sites = slots.sites.iter().map(|&site| series.sites[site as usize]).collect();
             method.planned(Window::new(KernelSource::new(family, sites), series.clone(), slots, first, limit))
         }

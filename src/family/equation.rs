@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::noise::Noise;
 use super::{Character, Coordinate};
-use crate::linalg::Dual;
+use crate::linalg::{Dual, Real};
 use crate::parameters::Parameters;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,17 +42,16 @@ impl Equation {
     }
 
     /// The xx, xy and yy entries of H, and its determinant.
-    pub fn tensor(at: &Parameters<Dual>) -> ([Dual; 3], Dual) {
-        let [xx, xy, yy] = at
-            .get("anisotropy")
-            .map_or([1.0, 0.0, 1.0].map(Dual::from), |h| [h[0], (h[1] + h[2]) / 2.0, h[3]]);
+    pub fn tensor<T: Real>(at: &Parameters<T>) -> ([T; 3], T) {
+        let [xx, xy, yy] =
+            at.get("anisotropy").map_or([1.0, 0.0, 1.0].map(T::from), |h| [h[0], (h[1] + h[2]) / 2.0, h[3]]);
         ([xx, xy, yy], xx * yy - xy * xy)
     }
 
     /// H by rows, scaled to a determinant of one.
-    pub fn shape(at: &Parameters<Dual>) -> [f64; 4] {
+    pub fn shape(at: &Parameters) -> [f64; 4] {
         let ([xx, xy, yy], determinant) = Self::tensor(at);
-        [xx, xy, xy, yy].map(|h| (h / determinant.sqrt()).value)
+        [xx, xy, xy, yy].map(|h| h / determinant.sqrt())
     }
 
     /// The τ that gives the field a variance of one.
@@ -66,7 +65,7 @@ impl Equation {
     }
 
     /// κ^(2α), which is c over the decay time.
-    pub fn damping(&self, at: &Parameters<Dual>) -> Dual {
+    pub fn damping<T: Real>(&self, at: &Parameters<T>) -> T {
         at.number("kappa").powi(2 * self.alpha as i32)
     }
 
@@ -76,13 +75,14 @@ impl Equation {
     }
 
     pub fn character(&self, at: &Parameters) -> Character {
-        let (noise, at) = (Noise::of(at), at.constant());
+        let (noise, anisotropy, at) = (Noise::of(at, 0), Self::shape(at), at.constant());
         Character {
             range: (8.0 * self.order()).sqrt() / at.number("kappa").value,
             sd: self.sd(&at).value,
             decay: (at.number("c") / self.damping(&at)).value,
             velocity: Self::velocity(&at).map(|v| v.value),
-            anisotropy: Self::shape(&at),
+            anisotropy,
+            swirl: 0.0,
             noise,
         }
     }
@@ -101,17 +101,18 @@ impl Equation {
         }
         coordinates.push(
             Coordinate::positive("c", guess.decay, [0.02 * self.step, 1e5 * self.step])
-                .in_units(move |at| self.damping(at)),
+                .in_units(move |at, _| self.damping(at)),
         );
         if self.drifts {
             let start = guess.velocity.map(|v| v / pace);
             coordinates.push(
-                Coordinate::pair("gamma", start, 10.0 * extent / (pace * self.step))
-                    .in_units(move |at| at.number("c") * pace),
+                Coordinate::plain("gamma", &start, 10.0 * extent / (pace * self.step))
+                    .in_units(move |at, _| at.number("c") * pace),
             );
         }
-        coordinates.push(Coordinate::scale("tau", guess.sd).in_units(move |at| self.unit_tau(at)));
-        coordinates.extend(guess.noise.coordinates(self.station_noise, guess.sd, move |at| self.sd(at)));
+        coordinates.push(Coordinate::scale("tau", guess.sd).in_units(move |at, _| self.unit_tau(at)));
+        coordinates
+            .extend(guess.noise.coordinates(self.station_noise, 1, guess.sd, move |at, _| self.sd(at)));
         coordinates
     }
 }

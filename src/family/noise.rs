@@ -1,10 +1,10 @@
 //! Measurement noise: white on every reading, and optionally AR(1) at each station.
 
 use super::Coordinate;
-use crate::linalg::Dual;
+use crate::linalg::{Dual, Real};
 use crate::parameters::Parameters;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Noise<T = f64> {
     /// σ₀.
     pub sd: T,
@@ -14,10 +14,10 @@ pub struct Noise<T = f64> {
 }
 
 impl<T: Copy + Default> Noise<T> {
-    pub fn of(at: &Parameters<T>) -> Self {
+    pub fn of(at: &Parameters<T>, variable: usize) -> Self {
         Self {
-            sd: at.number("noise_sd"),
-            station_sd: at.number("station_sd"),
+            sd: at.of("noise_sd", variable),
+            station_sd: at.of("station_sd", variable),
             station_correlation: at.number("station_correlation"),
         }
     }
@@ -35,12 +35,18 @@ impl Noise {
     pub fn coordinates(
         &self,
         stations: bool,
+        variables: usize,
         start: f64,
-        field_sd: impl Fn(&Parameters<Dual>) -> Dual + Copy + Send + Sync + 'static,
+        field_sd: impl Fn(&Parameters<Dual>, usize) -> Dual + Copy + Send + Sync + 'static,
     ) -> Vec<Coordinate> {
-        let mut coordinates = vec![Coordinate::ratio("noise_sd", self.sd / start).in_units(field_sd)];
+        let mut coordinates =
+            vec![Coordinate::ratio("noise_sd", self.sd / start).repeated(variables).in_units(field_sd)];
         if stations {
-            coordinates.push(Coordinate::ratio("station_sd", self.station_sd / start).in_units(field_sd));
+            coordinates.push(
+                Coordinate::ratio("station_sd", self.station_sd / start)
+                    .repeated(variables)
+                    .in_units(field_sd),
+            );
             coordinates.push(Coordinate::between(
                 "station_correlation",
                 self.station_correlation,

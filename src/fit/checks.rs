@@ -2,12 +2,12 @@
 
 use faer::prelude::*;
 
-use super::search::Summit;
 use crate::family::{Chart, Warning};
 use crate::linalg::dense;
 use crate::mesh::Bounds;
 use crate::model::Sample;
 use crate::parameters::Parameters;
+use crate::search::Summit;
 
 /// A working value with a larger standard error than this is as good as unknown.
 const VAGUE: f64 = 3.0;
@@ -18,15 +18,46 @@ fn named(names: impl Iterator<Item = &'static str>) -> String {
     names.join(", ")
 }
 
-/// The standard errors of the free parameters by the delta method, and what is wrong with the maximum.
-pub fn examine(chart: &Chart, summit: &Summit, information: &Mat<f64>) -> (Parameters, Vec<Warning>) {
-    let (working, names, limits, mut warnings) =
-        (&summit.height.working, chart.names(), chart.limits(), Vec::new());
-    let mut warn = |check, message: String| warnings.push(Warning { check, message });
-    if !summit.converged {
-        warn("convergence", "the search stopped short of a maximum: raise solver.max_iterations, give starting values in [parameters], or --fix one that the data cannot tell".into());
-    }
+/// Where a search ended, and how well that is known.
+#[derive(Default)]
+pub struct Estimate {
+    pub at: Parameters,
+    /// The standard errors of the free parameters, by the delta method, and a square root of their covariance.
+    pub errors: Parameters,
+    pub spread: Vec<Parameters>,
+    /// The effective number of parameters.
+    pub freedom: f64,
+    pub warnings: Vec<Warning>,
+    pub converged: bool,
+    pub evaluations: usize,
+}
 
+impl Estimate {
+    pub fn fixed(at: Parameters) -> Self {
+        Self { at, converged: true, ..Self::default() }
+    }
+}
+
+pub fn unconverged() -> Warning {
+    let message = "the search stopped short of a maximum: raise solver.max_iterations, give starting values in [parameters], or --fix one that the data cannot tell";
+    Warning { check: "convergence", message: message.into() }
+}
+
+/// `information` is minus the Hessian at the summit. For a composite likelihood, `variability` is the variance
+/// of its gradient, and the covariance is Godambe's sandwich.
+pub fn examine(
+    chart: &Chart,
+    summit: &Summit,
+    information: &Mat<f64>,
+    variability: Option<&Mat<f64>>,
+) -> Estimate {
+    let (working, names, limits, mut warnings) = (
+        &summit.working,
+        chart.names(),
+        chart.limits(),
+        Vec::from_iter((!summit.converged).then(unconverged)),
+    );
+    let mut warn = |check, message: String| warnings.push(Warning { check, message });
     // The smallest ridge that makes the information positive definite. The first is too small to matter.
     let with_ridge = |ridge: f64| {
         dense::inverse(
@@ -38,7 +69,7 @@ pub fn examine(chart: &Chart, summit: &Summit, information: &Mat<f64>) -> (Param
         .map(|power| 10.0_f64.powi(power))
         .find_map(|ridge| Some((ridge, with_ridge(ridge)?)))
         .unwrap_or((f64::INFINITY, Mat::zeros(working.len(), working.len())));
-    let vague = |k: usize| covariance[(k, k)] > VAGUE * VAGUE;
+    let vague = |k: usize| covariance[(k, k)] > VAGUE * VAGUE && !names[k].ends_with("_spline");
     // A standard deviation on its way to zero stops short of its limit, once it no longer matters.
     let at_limit = |k: usize| {
         working[k] <= limits[k][0]
@@ -61,13 +92,26 @@ pub fn examine(chart: &Chart, summit: &Summit, information: &Mat<f64>) -> (Param
         warn("hessian", format!("the likelihood is nearly flat in {unknown}: add data, or --fix it"));
     }
 
-    let at = chart.at(working);
-    let slopes: Vec<Vec<f64>> = at.tangents.iter().map(|tangent| tangent.components().collect()).collect();
-    let pairs = || (0..working.len()).flat_map(|k| (0..working.len()).map(move |l| (k, l)));
-    let errors = at.value.map(|i, _| {
-        pairs().map(|(k, l)| slopes[k][i] * covariance[(k, l)] * slopes[l][i]).sum::<f64>().max(0.0).sqrt()
+    let (at, count) = (chart.at(working), working.len());
+    let freedom = variability
+        .map_or(count as f64, |variability| dense::inner(covariance.as_ref(), variability.as_ref()));
+    let covariance =
+        variability.map_or(covariance.clone(), |variability| &covariance * variability * &covariance);
+    // A sandwich may be singular, so its root comes from its eigenvectors.
+    let root = covariance.self_adjoint_eigen(faer::Side::Lower).map_or(Mat::zeros(count, count), |eigen| {
+        Mat::from_fn(count, count, |k, l| eigen.U()[(k, l)] * eigen.S()[l].max(0.0).sqrt())
     });
-    (errors.only(|name| names.contains(&name)), warnings)
+    let slopes: Vec<f64> = at.tangents.iter().flat_map(Parameters::components).collect();
+    let spread = MatRef::from_column_major_slice(&slopes, at.value.components().count(), count) * root;
+    Estimate {
+        errors: at.value.map(|i, _| spread.row(i).norm_l2()).only(|name| names.contains(&name)),
+        spread: (0..count).map(|k| at.value.map(|i, _| spread[(i, k)])).collect(),
+        at: at.value,
+        freedom,
+        warnings,
+        converged: summit.converged,
+        evaluations: summit.evaluations,
+    }
 }
 
 /// What is wrong with the data for this model, given the gain in log-likelihood over independent errors.

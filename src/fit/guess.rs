@@ -2,7 +2,7 @@
 
 use std::f64::consts::TAU;
 
-use crate::data::Series;
+use crate::data::{Series, Wind};
 use crate::family::Character;
 use crate::family::noise::Noise;
 use crate::mesh::geometry::distance;
@@ -23,7 +23,7 @@ struct Cell {
 
 /// For each lag, the cells that hold a pair.
 fn correlogram(series: &Series, residual: &[f64], extent: f64) -> Vec<Vec<Cell>> {
-    let (side, point) = (2 * CELLS + 1, |row: usize| series.sites[series.rows.sites[row] as usize].point);
+    let (side, point) = (2 * CELLS + 1, |row: usize| series.site(row).point);
     let (mut cells, mut pairs) = (vec![vec![Cell::default(); side * side]; LAGS], 0);
     for (step, first) in series.runs.iter().flat_map(|run| run.clone().map(|step| (step, run.start))) {
         for (lag, cells) in cells.iter_mut().enumerate().take(step - first + 1) {
@@ -31,7 +31,7 @@ fn correlogram(series: &Series, residual: &[f64], extent: f64) -> Vec<Vec<Cell>>
                 .rows
                 .at(step)
                 .flat_map(|i| series.rows.at(step - lag).map(move |j| (i, j)))
-                .filter(|(i, j)| i != j)
+                .filter(|&(i, j)| i != j && series.site(i).variable == series.site(j).variable)
             {
                 let h = [0, 1].map(|axis| point(i)[axis] - point(j)[axis]);
                 let [x, y] =
@@ -99,7 +99,43 @@ pub fn from_correlations(series: &Series, residual: &[f64], step: f64) -> Charac
         sd: sill.sqrt(),
         decay: -step / persistence.ln(),
         velocity: shift.map(|x| x / step),
+        swirl: 0.0,
         anisotropy: [1.0, 0.0, 0.0, 1.0],
         noise: Noise { sd: noise, station_sd: noise, station_correlation: 0.5 },
     }
+}
+
+/// The scale and the turn, in degrees clockwise, under which a wind best explains the correlations at one step's lag.
+pub fn from_wind(series: &Series, residual: &[f64], wind: &Wind, range: f64, step: f64) -> (f64, f64) {
+    const PAIRS: usize = 100_000;
+    let (clock, extent) = (series.clock(), Bounds::of(series.sites.iter().map(|site| site.point)).diagonal());
+    let later: Vec<usize> = series.runs.iter().flat_map(|run| run.clone().skip(1)).collect();
+    let chosen: Vec<usize> = later.iter().copied().step_by(later.len().div_ceil(400).max(1)).collect();
+    let mut pairs = Vec::new();
+    for &now in &chosen {
+        let some = |step: usize| {
+            series
+                .rows
+                .at(step)
+                .step_by(series.rows.at(step).len().div_ceil((PAIRS / chosen.len()).isqrt()).max(1))
+        };
+        let points: Vec<Point> = some(now).map(|row| series.site(row).point).collect();
+        for ((i, here), wind) in some(now).zip(&points).zip(wind.at(wind.leading_to(clock[now]), &points)) {
+            let pair = |j: usize| {
+                ([0, 1].map(|axis| here[axis] - series.site(j).point[axis]), wind, residual[i] * residual[j])
+            };
+            pairs.extend(some(now - 1).map(pair));
+        }
+    }
+    let scales = (1..15).map(|k| extent * (-f64::from(k) / 2.0).exp2() / (wind.speed * step));
+    let candidates = scales.flat_map(|scale| (-5..=6).map(move |k| (scale, 30.0 * f64::from(k))));
+    best(candidates, |&(scale, turn): &(f64, f64)| {
+        let ((sin, cos), length) = (turn.to_radians().sin_cos(), scale * step);
+        let cell = |&([x, y], [u, v], covariance): &(Point, Point, f64)| Cell {
+            separation: [x - length * (cos * u + sin * v), y - length * (cos * v - sin * u)],
+            covariance,
+            pairs: 1.0,
+        };
+        bump(&pairs.iter().map(cell).collect::<Vec<_>>(), [0.0; 2], range).1
+    })
 }

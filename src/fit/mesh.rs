@@ -13,13 +13,7 @@ use crate::spde::choose;
 /// For measurements, it is the one that [`fit`](super::fit) would start with. For a table of places
 /// with no times, or for no table and a `mesh.boundary`, it suits a range of half the region.
 pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
-    let request = Request {
-        options: &config.keys.data,
-        covariates: &[],
-        values: false,
-        geographic: false,
-        style: None,
-    };
+    let request = Request::places(&config.keys.data);
     let bare = data.map(|data| Rows::read(&data.table, data.stations.as_ref(), &request));
     let (frame, positions) = match (data, bare) {
         (_, Some(Ok(rows))) if rows.times.is_none() => {
@@ -28,7 +22,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         }
         (Some(data), _) => {
             let source = Source::read(data, config)?;
-            let specification = Problem::new(&source, source.record.clone())?.specify()?;
+            let specification = specify::whole(&mut Problem::new(&source, source.record.clone())?)?.0;
             let mesh = specification
                 .mesh()
                 .ok_or_else(|| input!("this family needs no mesh: set model.family=spde"))?;

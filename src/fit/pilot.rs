@@ -7,17 +7,18 @@ use std::sync::Arc;
 use faer::prelude::*;
 
 use super::guess;
-use super::search::{Surface, maximise};
+use super::likelihood::{Likelihood, Progress};
 use crate::config::Config;
 use crate::covariance::Continuum;
 use crate::data::{Schedule, Series};
 use crate::engine::Accuracy;
 use crate::engine::plan::{Job, Solver, Task};
 use crate::error::{Error, Result};
-use crate::family::{Character, Chart, Equation, Family};
+use crate::family::{Character, Chart, Equation, Family, Parametric};
 use crate::linalg::dense;
 use crate::mesh::geometry::{distance, spread_out};
 use crate::parameters::Parameters;
+use crate::search::maximise;
 
 /// A fixed network of this many stations is fitted whole, and so is any record of this many rows.
 const FEW_STATIONS: usize = 100;
@@ -70,6 +71,7 @@ fn blocks(series: &Series) -> (Series, Vec<usize>) {
     (
         Series {
             sites: series.sites.clone(),
+            origins: vec![0; BLOCKS],
             runs,
             rows: Schedule::new(steps, entries),
             variances,
@@ -105,7 +107,8 @@ impl<'a> Pilot<'a> {
         let (family, given) =
             (Continuum::new(stand_in), given.clone().only(|name| stand_in == equation || name != "tau"));
         let is_fixed = |name: &str| {
-            given.get(name).is_some() && self.config.is_fixed(name) || super::is_unseen(name, &self.series)
+            given.get(name).is_some() && self.config.is_fixed(name)
+                || super::problem::is_unseen(name, &self.series)
         };
         let chart = Chart::new(family.coordinates(guess, self.extent), &given, is_fixed)?;
         let solver = Solver { memory_gb: self.config.keys.solver.memory_gb, ..Solver::default() };
@@ -115,16 +118,17 @@ impl<'a> Pilot<'a> {
             task: Task::Gradient(Accuracy::Rough),
             solver,
         })?;
-        let mut surface = Surface {
-            engine: planned.engine.as_mut(),
-            chart: &chart,
-            columns: self.residual.as_ref(),
-            scale: chart.scale().filter(|_| self.series.variances.is_none()),
-            accuracy: Accuracy::Rough,
-            monitor: &self.config.monitor.during("pilot fit"),
-        };
-        let summit = maximise(&mut surface, 40)?.height;
-        Ok((summit.loglik, family.character(&chart.at(&summit.working).value)))
+        let progress = Progress { monitor: self.config.monitor.during("pilot fit"), checkpoint: None };
+        let mut surface = Likelihood::new(
+            planned.engine.as_mut(),
+            &chart,
+            &self.series,
+            self.residual.as_ref(),
+            Accuracy::Rough,
+            &progress,
+        );
+        let summit = maximise(&mut surface, chart.origin(), 40)?;
+        Ok((summit.height, family.character(&chart.at(&summit.working).value)))
     }
 
     /// The most likely of some equations, and its field. The first is tried at rest as well as drifting.

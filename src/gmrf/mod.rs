@@ -6,32 +6,34 @@
 mod precision;
 mod stepper;
 mod sweeps;
+mod timeline;
 
 use std::sync::Arc;
 
 pub use precision::{Blocks, Precision};
 pub use stepper::{Stepper, Symbolic};
-pub use sweeps::{Readout, Timeline};
+pub use sweeps::Sweeps;
+pub use timeline::{Readout, State, Timeline};
 
-use crate::linalg::{Sparse, dot};
+use crate::linalg::{Real, Sparse};
 
 /// The matrices of the chain. A tangent or a gradient has the same type and the same patterns.
 #[derive(Clone, Debug)]
-pub struct Chain {
+pub struct Chain<T = f64> {
     /// J.
-    pub ahead: Sparse,
+    pub ahead: Sparse<T>,
     /// R.
-    pub behind: Sparse,
+    pub behind: Sparse<T>,
     /// K, symmetric and positive definite.
-    pub operator: Sparse,
+    pub operator: Sparse<T>,
     /// M, diagonal. It does not depend on the parameters.
     pub mass: Arc<[f64]>,
     /// P₁ = Q₁⁻¹ and V = W⁻¹, indexed by [`Shock`].
-    pub shocks: [Colour; 2],
+    pub shocks: [Colour<T>; 2],
     /// Transitions from one observation time to the next.
     pub substeps: usize,
     /// σ₀², the variance of the white noise on each observation.
-    pub nugget: f64,
+    pub nugget: T,
 }
 
 /// What enters a state: the draw that starts a run, or the noise of a transition.
@@ -43,8 +45,8 @@ pub enum Shock {
 
 /// The covariance S M (K⁻¹M)^order S, with S diagonal.
 #[derive(Clone, Debug)]
-pub struct Colour {
-    pub scale: Vec<f64>,
+pub struct Colour<T = f64> {
+    pub scale: Vec<T>,
     pub order: usize,
 }
 
@@ -55,18 +57,6 @@ impl Chain {
 
     pub fn colour(&self, shock: Shock) -> &Colour {
         &self.shocks[shock as usize]
-    }
-
-    fn parts(&self) -> [&[f64]; 6] {
-        let Self { ahead, behind, operator, shocks: [start, noise], nugget, .. } = self;
-        [
-            &ahead.values,
-            &behind.values,
-            &operator.values,
-            &start.scale,
-            &noise.scale,
-            std::slice::from_ref(nugget),
-        ]
     }
 
     fn parts_mut(&mut self) -> [&mut [f64]; 6] {
@@ -91,14 +81,40 @@ impl Chain {
 
     /// The sum of two gradients.
     pub fn plus(mut self, other: Self) -> Self {
-        for (to, from) in self.parts_mut().into_iter().zip(other.parts()) {
-            to.iter_mut().zip(from).for_each(|(to, from)| *to += from);
-        }
+        self.add(1.0, &other);
         self
     }
 
-    /// The derivative along a tangent, given this gradient.
-    pub fn dot(&self, tangent: &Self) -> f64 {
-        self.parts().into_iter().zip(tangent.parts()).map(|(a, b)| dot(a, b)).sum()
+    pub fn add(&mut self, weight: f64, other: &Self) {
+        for (to, from) in self.parts_mut().into_iter().zip(other.parts()) {
+            to.iter_mut().zip(from).for_each(|(to, from)| *to += weight * from);
+        }
+    }
+}
+
+impl<T: Real> Chain<T> {
+    /// Every number that depends on the parameters.
+    pub fn parts(&self) -> [&[T]; 6] {
+        let Self { ahead, behind, operator, shocks: [start, noise], nugget, .. } = self;
+        [
+            &ahead.values,
+            &behind.values,
+            &operator.values,
+            &start.scale,
+            &noise.scale,
+            std::slice::from_ref(nugget),
+        ]
+    }
+
+    /// One part of each number.
+    pub fn map(&self, part: fn(T) -> f64) -> Chain {
+        let [ahead, behind, operator] =
+            [&self.ahead, &self.behind, &self.operator].map(|matrix| matrix.map_values(part));
+        let colour = |colour: &Colour<T>| Colour {
+            scale: colour.scale.iter().copied().map(part).collect(),
+            order: colour.order,
+        };
+        let (shocks, mass) = (self.shocks.each_ref().map(colour), self.mass.clone());
+        Chain { ahead, behind, operator, mass, shocks, substeps: self.substeps, nugget: part(self.nugget) }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Chain, Shock, Stepper, Timeline};
+use super::{Chain, Shock, Sweeps, Timeline};
 use crate::linalg::{Pattern, Sparse};
 
 /// One matrix for each kind of block. The same type holds the precision's blocks and, for a gradient,
@@ -26,27 +26,20 @@ impl Blocks {
         Self { first, ahead, behind, cross }
     }
 
-    /// The blocks that add up to the diagonal block of a state.
-    pub fn on(&self, timeline: &Timeline, state: usize) -> impl Iterator<Item = &Sparse> {
-        let entering = if timeline.states[state].0 == Shock::Start { &self.first } else { &self.ahead };
-        std::iter::once(entering).chain(timeline.continues(state).then_some(&self.behind))
-    }
-
-    pub fn on_mut(&mut self, timeline: &Timeline, state: usize) -> impl Iterator<Item = &mut Sparse> {
-        let entering =
-            if timeline.states[state].0 == Shock::Start { &mut self.first } else { &mut self.ahead };
-        std::iter::once(entering).chain(timeline.continues(state).then_some(&mut self.behind))
+    /// Q₁ or JᵀWJ.
+    pub fn entering(&mut self, shock: Shock) -> &mut Sparse {
+        if shock == Shock::Start { &mut self.first } else { &mut self.ahead }
     }
 }
 
 /// The precision and the products on the way to it. The patterns are found once.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Precision {
     pub blocks: Blocks,
     /// T_p = (M⁻¹K)^p M⁻¹ for each order p. A shock's precision is S⁻¹ T_p S⁻¹.
     powers: Vec<Sparse>,
     /// W.
-    noise: Sparse,
+    pub noise: Sparse,
     /// WJ and WR.
     weighted: [Sparse; 2],
 }
@@ -71,6 +64,22 @@ impl Precision {
             noise: Sparse::zeros(&powers[noise]),
             weighted: weighted.map(zeros),
             powers: powers.into_iter().map(zeros).collect(),
+        }
+    }
+
+    /// Adds a state's diagonal block, from the precision of each epoch.
+    pub fn add_diagonal(epochs: &[Self], timeline: &Timeline, state: usize, out: &mut Sparse) {
+        let blocks = |state: usize| &epochs[timeline.states[state].epoch].blocks;
+        out.add(
+            1.0,
+            if timeline.states[state].shock == Shock::Start {
+                &blocks(state).first
+            } else {
+                &blocks(state).ahead
+            },
+        );
+        if timeline.continues(state) {
+            out.add(1.0, &blocks(state + 1).behind);
         }
     }
 
@@ -164,38 +173,36 @@ impl Precision {
     }
 }
 
-impl Timeline {
-    /// How many states each kind of shock enters.
-    fn counts(&self) -> [(Shock, f64); 2] {
-        [Shock::Start, Shock::Noise]
-            .map(|shock| (shock, self.states.iter().filter(|state| state.0 == shock).count() as f64))
-    }
-}
-
-impl Stepper {
-    /// log det of the covariance of all the states, which is −log det Q.
-    pub fn prior_log_det(&self, timeline: &Timeline) -> f64 {
-        let [(_, starts), (_, transitions)] = timeline.counts();
-        starts * self.log_det(Shock::Start)
-            + transitions * (self.log_det(Shock::Noise) - 2.0 * self.ahead.log_det())
+impl Sweeps<'_> {
+    /// For each epoch, how many of the slab's states each kind of shock enters.
+    fn counts(self) -> Vec<[f64; 2]> {
+        let mut counts = vec![[0.0; 2]; self.steppers.len()];
+        self.timeline.slab().for_each(|(_, state)| counts[state.epoch][state.shock as usize] += 1.0);
+        counts
     }
 
-    /// The gradient of [`Self::prior_log_det`].
-    pub fn prior_log_det_gradient(&self, timeline: &Timeline) -> Chain {
-        let (chain, mut gradient) = (&self.chain, self.chain.zeros_like());
+    /// The slab's part of log det of the covariance of all the states, which is −log det Q.
+    pub fn prior_log_det(self) -> f64 {
+        let parts = self.steppers.iter().zip(self.counts()).map(|(stepper, [starts, transitions])| {
+            starts * stepper.log_det(Shock::Start)
+                + transitions * (stepper.log_det(Shock::Noise) - 2.0 * stepper.ahead.log_det())
+        });
+        parts.sum()
+    }
+
+    /// One epoch's gradient of [`Self::prior_log_det`].
+    pub fn prior_log_det_gradient(self, epoch: usize) -> Chain {
+        let (stepper, counts) = (&self.steppers[epoch], self.counts()[epoch]);
+        let (chain, mut gradient) = (&stepper.chain, stepper.chain.zeros_like());
         let (ahead, operator) = rayon::join(
-            || self.ahead.log_det_gradient(&chain.ahead.pattern),
-            || self.operator.log_det_gradient(&chain.operator.pattern),
+            || stepper.ahead.log_det_gradient(&chain.ahead.pattern),
+            || stepper.operator.log_det_gradient(&chain.operator.pattern),
         );
-        for (shock, count) in timeline.counts() {
-            let colour = chain.colour(shock);
-            gradient.shocks[shock as usize].scale =
-                colour.scale.iter().map(|scale| 2.0 * count / scale).collect();
+        for ((colour, slopes), count) in chain.shocks.iter().zip(&mut gradient.shocks).zip(counts) {
+            slopes.scale = colour.scale.iter().map(|scale| 2.0 * count / scale).collect();
             gradient.operator.add(-count * colour.order as f64, &operator);
-            if shock == Shock::Noise {
-                gradient.ahead.add(-2.0 * count, &ahead);
-            }
         }
+        gradient.ahead.add(-2.0 * counts[Shock::Noise as usize], &ahead);
         gradient
     }
 }

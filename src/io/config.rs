@@ -9,7 +9,9 @@ use crate::error::{Result, input};
 use crate::mesh::Mesh;
 
 /// Keys whose values are text, though a user may write them as a number or a date.
-const TEXT: [[&str; 2]; 7] = [
+const TEXT: [[&str; 2]; 9] = [
+    ["model", "period"],
+    ["data", "variable"],
     ["time", "step"],
     ["data", "from"],
     ["data", "until"],
@@ -19,20 +21,25 @@ const TEXT: [[&str; 2]; 7] = [
     ["data", "error_variance"],
 ];
 
+/// Keys whose values are paths, and keys whose values are lists of names.
+const PATHS: [[&str; 2]; 5] =
+    [["mesh", "file"], ["mesh", "boundary"], ["mesh", "barrier"], ["model", "wind"], ["model", "covariates"]];
+const LISTS: [[&str; 2]; 5] = [
+    ["mean", "terms"],
+    ["model", "kappa_by"],
+    ["model", "tau_by"],
+    ["model", "anisotropy_by"],
+    ["model", "skewed"],
+];
+
 impl Config {
     /// Reads a TOML file. Paths in it are relative to the file.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let (path, text) = (path.as_ref(), super::read_text(path.as_ref())?);
         let mut table = parse(&text).map_err(|error| error.within(path.display()))?;
-        for (_, value) in table
-            .get_mut("mesh")
-            .and_then(Value::as_table_mut)
-            .into_iter()
-            .flatten()
-            .filter(|entry| ["file", "boundary"].contains(&entry.0.as_str()))
-        {
-            if let Some(relative) = value.as_str() {
-                *value = path.with_file_name("").join(relative).to_string_lossy().as_ref().into();
+        for [name, key] in PATHS {
+            if let Some(Value::String(relative)) = table.get_mut(name).and_then(|table| table.get_mut(key)) {
+                *relative = path.with_file_name("").join(&relative).to_string_lossy().into();
             }
         }
         Self::default().merged(table).map_err(|error| error.within(path.display()))
@@ -52,7 +59,9 @@ impl Config {
             return Err(usage());
         }
         let value = match (text.parse::<Value>(), &path[..]) {
-            (Ok(Value::String(_)) | Err(_), ["mean", "terms"]) => terms(text).into(),
+            (Ok(Value::String(_)) | Err(_), _) if LISTS.iter().any(|key| key[..] == path) => {
+                terms(text).into()
+            }
             (Ok(value), _) if value.is_str() || !TEXT.iter().any(|key| key[..] == path) => value,
             (_, ["parameters", _] | ["data", "missing"]) => {
                 format!("[{text}]").parse().unwrap_or(text.into())
@@ -67,13 +76,41 @@ impl Config {
             .map_err(|error| error.within(format_args!("--set {assignment}")))
     }
 
+    /// The models that a name stands for, each on top of this configuration: a family, a family with `-at-rest`, or
+    /// `thesis` for the six published SPDE variants.
+    pub fn named(&self, name: &str) -> Result<Vec<(String, Self)>> {
+        let with = |settings: String| settings.split_whitespace().try_fold(self.clone(), Self::set);
+        if name != "thesis" {
+            let family = name
+                .strip_suffix("-at-rest")
+                .map_or(name.into(), |family| format!("{family} model.velocity=none"));
+            let unknown =
+                |cause| input!("the models include `{name}`, which is no file and no family: {cause}");
+            return Ok(vec![(name.into(), with(format!("model.family={family}")).map_err(unknown)?)]);
+        }
+        let published = "model.family=spde model.scheme=implicit-euler model.substeps=1 model.stabilisation=streamline model.boundary=neumann";
+        let model = |(name, velocity), (alpha, alpha_s)| {
+            let config = with(format!(
+                "{published} model.velocity={velocity} model.alpha={alpha} model.alpha_s={alpha_s}"
+            ))?;
+            Ok((format!("{name}-{alpha}-{alpha_s}"), config))
+        };
+        let kinds = [("adv-diff", "constant"), ("diff", "none")];
+        kinds
+            .into_iter()
+            .flat_map(|kind| [(0, 2), (1, 0), (1, 2)].map(|orders| model(kind, orders)))
+            .collect()
+    }
+
     fn merged(mut self, table: Table) -> Result<Self> {
         // A mesh that is set later takes the place of an earlier one of another kind.
         if let (Some(Value::Table(old)), Some(Value::Table(new))) =
             (self.source.get_mut("mesh"), table.get("mesh"))
         {
             let kind = |key: &str| ["file", "grid"].iter().position(|whole| *whole == key);
-            old.retain(|key, _| new.keys().all(|other| kind(other) == kind(key)));
+            old.retain(|key, _| {
+                key == "barrier" || new.keys().all(|other| other == "barrier" || kind(other) == kind(key))
+            });
         }
         merge(&mut self.source, table);
         for [table, key] in TEXT {
@@ -102,6 +139,17 @@ impl Config {
         }
         if keys.mesh.boundary != self.keys.mesh.boundary {
             self.boundary = keys.mesh.boundary.as_deref().map(super::boundary::read).transpose()?;
+        }
+        if keys.mesh.barrier != self.keys.mesh.barrier {
+            self.barrier = keys.mesh.barrier.as_deref().map(super::boundary::read).transpose()?;
+        }
+        let (new, old) = (&keys.model, &self.keys.model);
+        for (table, path, before) in
+            [(&mut self.wind, &new.wind, &old.wind), (&mut self.covariates, &new.covariates, &old.covariates)]
+        {
+            if path != before {
+                *table = path.as_ref().map(crate::data::Table::read).transpose()?.map(Into::into);
+            }
         }
         Ok(Self { keys, ..self })
     }

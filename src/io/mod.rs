@@ -1,22 +1,28 @@
 //! Files: tables, meshes, configurations and models. Every write is atomic.
 
 mod boundary;
+mod checkpoint;
 mod config;
 mod csv;
 mod gmsh;
+mod market;
 mod model;
 mod netcdf;
+mod output;
 mod table;
+mod vtk;
 mod writer;
-mod xlsx;
+pub(crate) mod xlsx;
 
 use std::fs::File;
-use std::io::{BufWriter, Read, Write};
-use std::path::{Path, PathBuf};
+use std::io::Read;
+use std::path::Path;
 
+use output::Output;
+pub use output::write;
 pub use writer::TableWriter;
 
-use crate::error::{Error, Result, input, require};
+use crate::error::{Result, input};
 use crate::memory::Memory;
 
 /// The most bytes that are read from one file, after decompression, if memory allows.
@@ -24,17 +30,27 @@ const LARGEST_FILE: f64 = 8e9;
 /// Reading takes up to this many times a file's size in memory.
 const EXPANSION: f64 = 8.0;
 
+/// The most bytes that one file may hold.
+fn limit() -> u64 {
+    LARGEST_FILE.min(Memory::new(None).bytes() / EXPANSION) as u64
+}
+
+fn too_large(name: impl std::fmt::Display, limit: u64) -> crate::Error {
+    input!(
+        "{name}: it holds over {} MB, which is the limit here: split it, or average it to a longer step",
+        limit / 1_000_000
+    )
+}
+
 /// The whole of a file, decompressed if it is gzip.
 fn read(path: &Path) -> Result<Vec<u8>> {
+    read_within(path, limit())
+}
+
+pub(crate) fn read_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let name = path.display();
     let unreadable = |cause: std::io::Error| input!("cannot read {name}: {cause}");
-    let limit = LARGEST_FILE.min(Memory::new(None).bytes() / EXPANSION) as u64;
-    let too_large = || {
-        input!(
-            "{name}: it holds over {} MB, which is the limit here: split it, or average it to a longer step",
-            limit / 1_000_000
-        )
-    };
+    let too_large = || too_large(&name, limit);
     let (file, mut bytes) = (File::open(path).map_err(unreadable)?, Vec::new());
     let size = file.metadata().map_err(unreadable)?.len();
     if size > limit {
@@ -81,71 +97,4 @@ fn read_text(path: &Path) -> Result<String> {
 /// A path's extension in lower case.
 pub fn extension(path: &Path) -> String {
     path.extension().map_or(String::new(), |extension| extension.to_string_lossy().to_lowercase())
-}
-
-/// An output that takes the place of any earlier file only when it is complete.
-pub struct Output {
-    path: PathBuf,
-    writer: BufWriter<File>,
-    /// `None` for a device or a pipe, which is written in place.
-    temporary: Option<tempfile::TempPath>,
-}
-
-impl Output {
-    pub fn create(path: &Path) -> Result<Self> {
-        let failed = |source| Error::Write { path: path.into(), source };
-        let existing = std::fs::metadata(path).ok();
-        require!(
-            existing.as_ref().is_none_or(|found| !found.is_dir()),
-            "cannot write {}: it is a folder. Give a file's name",
-            path.display()
-        );
-        if existing.as_ref().is_some_and(|found| !found.is_file()) {
-            return Ok(Self {
-                path: path.into(),
-                writer: BufWriter::new(File::create(path).map_err(failed)?),
-                temporary: None,
-            });
-        }
-        let target = std::fs::canonicalize(path).unwrap_or(path.into());
-        let folder =
-            target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        require!(
-            folder.is_dir(),
-            "cannot write {}: there is no folder {}. Make it first",
-            path.display(),
-            folder.display()
-        );
-        let made = tempfile::Builder::new()
-            .prefix(".driftfield-")
-            .suffix(".part")
-            .make_in(folder, |path| File::create_new(path));
-        let (file, temporary) = made.map_err(failed)?.into_parts();
-        existing
-            .into_iter()
-            .try_for_each(|found| file.set_permissions(found.permissions()))
-            .map_err(failed)?;
-        Ok(Self { path: target, writer: BufWriter::with_capacity(1 << 16, file), temporary: Some(temporary) })
-    }
-
-    pub fn write(&mut self, write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
-        write(&mut self.writer).map_err(|source| Error::Write { path: self.path.clone(), source })
-    }
-
-    pub fn finish(mut self) -> Result<()> {
-        let mut done = self.writer.flush();
-        if let Some(temporary) = self.temporary {
-            done = done
-                .and_then(|()| self.writer.get_ref().sync_all())
-                .and_then(|()| temporary.persist(&self.path).map_err(|error| error.error));
-        }
-        done.map_err(|source| Error::Write { path: self.path, source })
-    }
-}
-
-/// Writes a whole file.
-pub fn write(path: &Path, write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
-    let mut output = Output::create(path)?;
-    output.write(write)?;
-    output.finish()
 }

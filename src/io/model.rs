@@ -10,7 +10,8 @@ use crate::model::Model;
 
 const FORMAT: &str = "driftfield model";
 /// Raise this when a file's meaning changes, migrate the older ones, and add a fixture to `tests/fixtures`.
-const VERSION: u32 = 1;
+/// Version 2 adds fields and families, and a file of version 1 reads with those fields at their defaults.
+const VERSION: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<'a> {

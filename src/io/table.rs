@@ -19,7 +19,7 @@ impl Table {
         match bytes[..] {
             [] => Err(input!("{source}: the file is empty")),
             [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => netcdf::parse(&source, bytes),
-            [b'P', b'K', 3, 4, ..] => xlsx::parse(&source, bytes),
+            [b'P', b'K', 3, 4, ..] => xlsx::parse(&source, bytes, super::limit()),
             _ => csv::parse(&source, &super::decode(bytes)),
         }
     }

@@ -6,13 +6,14 @@ use std::path::Path;
 use serde_json::{Map, Value, json};
 
 use super::netcdf::Dataset;
+use super::vtk::Grid;
 use super::{Output, csv};
 use crate::data::table::Column;
 use crate::data::{Axes, Table};
 use crate::error::{Result, input, require};
 
 impl Table {
-    /// Writes NetCDF if the name ends in `.nc`, GeoJSON for `.geojson`, and otherwise CSV.
+    /// Writes NetCDF if the name ends in `.nc`, GeoJSON for `.geojson`, VTK for `.vtu` and `.vtk`, and otherwise CSV.
     pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
         let mut writer = TableWriter::create(path)?;
         writer.append(self)?;
@@ -23,8 +24,10 @@ impl Table {
 enum Format {
     Csv,
     GeoJson,
-    /// The rows so far. This format cannot be written until they are all known.
-    NetCdf(Table),
+    /// These cannot be written until all the rows are known.
+    NetCdf,
+    Vtu,
+    Vtk,
 }
 
 /// Writes tables with the same columns one under another, in the formats of [`Table::write`]. The file
@@ -33,25 +36,28 @@ pub struct TableWriter {
     output: Output,
     format: Format,
     started: bool,
+    /// The rows so far, for a format that needs them all.
+    held: Table,
 }
 
 impl TableWriter {
     /// Fails at once if the file could not be written, so it is worth calling before long work.
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         let (path, ending) = (path.as_ref(), super::extension(path.as_ref()));
-        let foreign =
-            ["xlsx", "xls", "parquet", "gz", "vtk", "vtu", "tif", "tiff", "shp"].contains(&ending.as_str());
+        let foreign = ["xlsx", "xls", "parquet", "gz", "tif", "tiff", "shp"].contains(&ending.as_str());
         require!(
             !foreign,
-            "{}: that format is not written: end the name in .csv, .nc or .geojson",
+            "{}: that format is not written: end the name in .csv, .nc, .geojson or .vtu",
             path.display()
         );
         let format = match ending.as_str() {
-            "nc" | "nc4" => Format::NetCdf(Table::default()),
+            "nc" | "nc4" => Format::NetCdf,
+            "vtu" => Format::Vtu,
+            "vtk" => Format::Vtk,
             "geojson" => Format::GeoJson,
             _ => Format::Csv,
         };
-        Ok(Self { output: Output::create(path)?, format, started: false })
+        Ok(Self { output: Output::create(path)?, format, started: false, held: Table::default() })
     }
 
     /// Adds a table's rows.
@@ -59,7 +65,7 @@ impl TableWriter {
         let first = !std::mem::replace(&mut self.started, true);
         match &mut self.format {
             Format::Csv => self.output.write(|out| csv::write(out, table, first)),
-            Format::NetCdf(all) => all.append(table),
+            Format::NetCdf | Format::Vtu | Format::Vtk => self.held.append(table),
             Format::GeoJson => {
                 let axes = Axes::find(table, true)
                     .ok_or_else(|| input!("GeoJSON needs a table with coordinates: write it as .csv"))?;
@@ -72,8 +78,14 @@ impl TableWriter {
     pub fn finish(mut self) -> Result<()> {
         match &self.format {
             Format::GeoJson if self.started => self.output.write(|out| writeln!(out, "\n]}}"))?,
-            Format::NetCdf(all) => {
-                Dataset::new(all).and_then(|dataset| self.output.write(|out| dataset.write(out)))?
+            Format::NetCdf => {
+                Dataset::new(&self.held).and_then(|dataset| self.output.write(|out| dataset.write(out)))?
+            }
+            Format::Vtu => {
+                Grid::new(&self.held).and_then(|grid| self.output.write(|out| grid.write_xml(out)))?
+            }
+            Format::Vtk => {
+                Grid::new(&self.held).and_then(|grid| self.output.write(|out| grid.write_legacy(out)))?
             }
             _ => (),
         }

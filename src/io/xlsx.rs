@@ -1,5 +1,7 @@
 //! The first sheet of a workbook that has anything on it.
 
+use std::io::{Cursor, Read};
+
 use calamine::{Data, Reader, Xlsx};
 
 use super::table::Builder;
@@ -23,17 +25,57 @@ fn text(cell: &Data) -> String {
     }
 }
 
-pub fn parse(source: &str, bytes: Vec<u8>) -> Result<Table> {
-    let damaged =
-        |cause| input!("{source}: it cannot be read as an xlsx workbook ({cause}): save the sheet as CSV");
-    let mut workbook = Xlsx::new(std::io::Cursor::new(bytes)).map_err(damaged)?;
+/// What the parts of an archive hold in all, counted as far as a limit. The sizes that it declares may be false.
+fn inflated(bytes: &[u8], limit: u64) -> zip::result::ZipResult<u64> {
+    let (mut archive, mut size) = (zip::ZipArchive::new(Cursor::new(bytes))?, 0);
+    for part in 0..archive.len() {
+        size += std::io::copy(&mut archive.by_index(part)?.take(limit + 1 - size), &mut std::io::sink())?;
+    }
+    Ok(size)
+}
+
+/// `limit` is the most bytes that it may hold once it is decompressed.
+pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
+    const COLUMNS: usize = 16_384;
+    let unreadable = |cause: &dyn std::fmt::Display| {
+        input!("{source}: it cannot be read as an xlsx workbook ({cause}): save the sheet as CSV")
+    };
+    let damaged = |cause| unreadable(&cause);
+    if inflated(&bytes, limit).map_err(|cause| unreadable(&cause))? > limit {
+        return Err(super::too_large(source, limit));
+    }
+    let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
     let (names, mut builder) = (workbook.sheet_names(), Builder::new(source));
     for name in &names {
-        let sheet = workbook.worksheet_range(name).map_err(damaged)?;
-        let Some((top, _)) = sheet.start() else { continue };
-        for (line, row) in (top as usize + 1..).zip(sheet.rows()) {
-            let cells: Vec<String> = row.iter().map(text).collect();
-            builder.push(line, &cells.iter().map(String::as_str).collect::<Vec<_>>())?;
+        // Cells are taken one by one, because a sheet with one far corner filled would be vast as a rectangle.
+        let (mut reader, mut cells, mut size) =
+            (workbook.worksheet_cells_reader(name).map_err(damaged)?, Vec::new(), 0);
+        while let Some(cell) = reader.next_cell().map_err(damaged)? {
+            let ((row, column), text) = (cell.get_position(), text(&cell.get_value().clone().into()));
+            size += text.len() as u64;
+            cells.extend((!text.is_empty()).then_some((row as usize, column as usize, text)));
+            if size > limit {
+                return Err(super::too_large(source, limit));
+            }
+        }
+        cells.sort_by_key(|cell| (cell.0, cell.1));
+        let Some((left, right)) =
+            cells.iter().map(|cell| cell.1).min().zip(cells.iter().map(|cell| cell.1).max())
+        else {
+            continue;
+        };
+        if right >= COLUMNS
+            || cells.chunk_by(|a, b| a.0 == b.0).count() as u64 * (right + 1 - left) as u64 > limit / 8
+        {
+            return Err(input!(
+                "{source}: the sheet `{name}` reaches column {}, far beyond its table: clear the cells out there",
+                right + 1
+            ));
+        }
+        for row in cells.chunk_by(|a, b| a.0 == b.0) {
+            let mut texts = vec![""; right + 1 - left];
+            row.iter().for_each(|cell| texts[cell.1 - left] = &cell.2);
+            builder.push(row[0].0 + 1, &texts)?;
         }
         let mut table = builder.finish()?;
         table.notes.extend((names.len() > 1).then(|| format!("{source}: only the sheet `{name}` was read")));

@@ -1,6 +1,6 @@
 //! Stationary covariances on a grid of time lags.
 //!
-//! At each lag, every family here is an amplitude times a radial profile f(ρ), with
+//! At each lag, and for each pair of variables, every family here is a constant plus an amplitude times a radial profile f(ρ), with
 //! ρ² = (h − shift)ᵀ metric (h − shift). A family supplies those few numbers with their tangents, so
 //! a gradient costs the same for any number of parameters.
 
@@ -13,7 +13,8 @@ pub use profile::Profile;
 use crate::data::Site;
 use crate::linalg::{Dual, Linearised, dot};
 
-/// The covariance at one lag.
+/// The covariance at one lag, between one variable and another that is read no later.
+#[derive(Default)]
 pub struct Lag {
     pub amplitude: Dual,
     pub shift: [Dual; 2],
@@ -25,19 +26,24 @@ pub struct Lag {
     pub station: Dual,
     /// Added between a reading and itself.
     pub nugget: Dual,
+    /// Added at any distance.
+    pub regional: Dual,
 }
+
+pub type Numbers = [f64; 10];
 
 impl Lag {
     /// One part of each number, in the order of the fields.
-    pub fn numbers(&self, part: fn(Dual) -> f64) -> [f64; 9] {
-        let Self { amplitude, shift: [east, north], metric: [xx, xy, yy], shape, station, nugget } = *self;
-        [amplitude, east, north, xx, xy, yy, shape, station, nugget].map(part)
+    pub fn numbers(&self, part: fn(Dual) -> f64) -> Numbers {
+        let Self { amplitude, shift: [east, north], metric: [xx, xy, yy], shape, station, nugget, regional } =
+            *self;
+        [amplitude, east, north, xx, xy, yy, shape, station, nugget, regional].map(part)
     }
 }
 
 /// Derivatives in the numbers of a [`Lag`].
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Partials([f64; 9]);
+pub struct Partials(Numbers);
 
 impl Partials {
     #[inline]
@@ -45,43 +51,63 @@ impl Partials {
         self.0.iter_mut().zip(other.0).for_each(|(to, from)| *to += weight * from);
     }
 
-    /// The sum of two lists, lag by lag.
+    /// The sum of two lists, class by class.
     pub fn sum(mut a: Vec<Self>, b: Vec<Self>) -> Vec<Self> {
         a.iter_mut().zip(&b).for_each(|(a, b)| a.add(1.0, b));
         a
     }
 }
 
+/// A [`Lag`] for each class: each lag, then each later variable, then each earlier one.
 #[derive(Default)]
 pub struct Kernel {
-    lags: Vec<[f64; 9]>,
-    tangents: Vec<Vec<[f64; 9]>>,
+    variables: usize,
+    classes: Vec<Numbers>,
+    tangents: Vec<Vec<Numbers>>,
     profiles: Vec<Arc<Profile>>,
 }
 
 impl Kernel {
-    /// From the [`Lag::numbers`] and the profile of each lag.
-    pub fn new(lags: Linearised<Vec<[f64; 9]>>, profiles: Vec<Arc<Profile>>) -> Self {
-        Self { lags: lags.value, tangents: lags.tangents, profiles }
+    /// From the [`Lag::numbers`] and the profile of each class.
+    pub fn new(variables: usize, classes: Linearised<Vec<Numbers>>, profiles: Vec<Arc<Profile>>) -> Self {
+        Self { variables, classes: classes.value, tangents: classes.tangents, profiles }
+    }
+
+    /// The lag, the later variable and the earlier variable of each class.
+    pub fn listing(variables: usize, lags: usize) -> impl Iterator<Item = (usize, usize, usize)> {
+        (0..lags * variables * variables)
+            .map(move |k| (k / variables / variables, k / variables % variables, k % variables))
+    }
+
+    #[inline]
+    pub fn class(&self, later: &Site, earlier: &Site, lag: usize) -> usize {
+        (lag * self.variables + usize::from(later.variable)) * self.variables + usize::from(earlier.variable)
+    }
+
+    /// A sum of partials for each class, with nothing in it yet.
+    pub fn sums(&self) -> Vec<Partials> {
+        vec![Partials::default(); self.classes.len()]
     }
 
     pub fn tangents(&self) -> usize {
         self.tangents.len()
     }
 
-    pub fn nugget(&self) -> f64 {
-        self.lags[0][8]
+    #[inline]
+    pub fn nugget(&self, site: &Site) -> f64 {
+        self.classes[self.class(site, site, 0)][8]
     }
 
     /// How far the field drifts over a lag.
     pub fn shift(&self, lag: usize) -> [f64; 2] {
-        [self.lags[lag][1], self.lags[lag][2]]
+        let [_, east, north, ..] = self.classes[lag * self.variables * self.variables];
+        [east, north]
     }
 
     /// The separation from the drifted position, and ρ².
     #[inline]
-    fn separation(&self, later: &Site, earlier: &Site, lag: usize) -> (f64, f64, f64) {
-        let [_, east, north, xx, xy, yy, ..] = self.lags[lag];
+    fn separation(&self, later: &Site, earlier: &Site, class: usize) -> (f64, f64, f64) {
+        let [_, east, north, xx, xy, yy, ..] = self.classes[class];
         let (x, y) = (later.point[0] - earlier.point[0] - east, later.point[1] - earlier.point[1] - north);
         (x, y, xx * x * x + 2.0 * xy * x * y + yy * y * y)
     }
@@ -91,18 +117,20 @@ impl Kernel {
     pub fn between(&self, a: &(usize, Site), b: &(usize, Site)) -> f64 {
         let (later, earlier, lag) =
             if a.0 >= b.0 { (&a.1, &b.1, a.0 - b.0) } else { (&b.1, &a.1, b.0 - a.0) };
-        let [amplitude, .., station, _] = self.lags[lag];
-        amplitude * self.profiles[lag].value(self.separation(later, earlier, lag).2)
+        let class = self.class(later, earlier, lag);
+        let [amplitude, .., station, _, regional] = self.classes[class];
+        amplitude * self.profiles[class].value(self.separation(later, earlier, class).2)
             + station * same_station(later, earlier)
+            + regional
     }
 
     /// The covariance of two readings, and its derivatives. `same` says that they are one reading.
     #[inline]
-    pub fn with_partials(&self, later: &Site, earlier: &Site, lag: usize, same: bool) -> (f64, Partials) {
-        let [amplitude, _, _, xx, xy, yy, _, station, nugget] = self.lags[lag];
+    pub fn with_partials(&self, later: &Site, earlier: &Site, class: usize, same: bool) -> (f64, Partials) {
+        let [amplitude, _, _, xx, xy, yy, _, station, nugget, regional] = self.classes[class];
         let ((x, y, squared), shared, same) =
-            (self.separation(later, earlier, lag), same_station(later, earlier), f64::from(same));
-        let [value, slope, reshaped] = self.profiles[lag].with_slopes(squared);
+            (self.separation(later, earlier, class), same_station(later, earlier), f64::from(same));
+        let [value, slope, reshaped] = self.profiles[class].with_slopes(squared);
         let slope = amplitude * slope;
         let [east, north] = [xx * x + xy * y, xy * x + yy * y].map(|pull| -2.0 * slope * pull);
         let partials = [
@@ -115,20 +143,21 @@ impl Kernel {
             amplitude * reshaped,
             shared,
             same,
+            1.0,
         ];
-        (amplitude * value + station * shared + nugget * same, Partials(partials))
+        (amplitude * value + station * shared + nugget * same + regional, Partials(partials))
     }
 
-    /// The derivative along one tangent, from the partials at one lag.
+    /// The derivative along one tangent, from the partials of one class.
     #[inline]
-    pub fn slope(&self, partials: &Partials, lag: usize, tangent: usize) -> f64 {
-        dot(&partials.0, &self.tangents[tangent][lag])
+    pub fn slope(&self, partials: &Partials, class: usize, tangent: usize) -> f64 {
+        dot(&partials.0, &self.tangents[tangent][class])
     }
 
-    /// The derivative along each tangent, from partials summed by lag.
+    /// The derivative along each tangent, from partials summed by class.
     pub fn slopes(&self, sums: &[Partials]) -> Vec<f64> {
         (0..self.tangents())
-            .map(|k| sums.iter().enumerate().map(|(lag, sum)| self.slope(sum, lag, k)).sum())
+            .map(|k| sums.iter().enumerate().map(|(class, sum)| self.slope(sum, class, k)).sum())
             .collect()
     }
 }

@@ -1,6 +1,6 @@
 //! Radial profiles of covariances, computed by quadrature once and then interpolated.
 
-use crate::linalg::Dual;
+use crate::linalg::{Dual, Real};
 
 /// The spacing of a table in log ρ. Quintic pieces are then good to about 1e-11.
 const SPACING: f64 = 0.05;

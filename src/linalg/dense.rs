@@ -74,6 +74,13 @@ pub fn inner(a: MatRef<'_, f64>, b: MatRef<'_, f64>) -> f64 {
     a.col_iter().zip(b.col_iter()).map(|(a, b)| a.transpose() * b).sum()
 }
 
+/// The inner product of two long slices, as far as the shorter goes.
+#[inline]
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let length = a.len().min(b.len());
+    ColRef::from_slice(&a[..length]).transpose() * ColRef::from_slice(&b[..length])
+}
+
 /// The chosen rows.
 pub fn rows(a: MatRef<'_, f64>, chosen: &[usize]) -> Mat<f64> {
     Mat::from_fn(chosen.len(), a.ncols(), |i, j| a[(chosen[i], j)])
@@ -107,6 +114,16 @@ pub fn cholesky(mut a: MatMut<'_, f64>) -> Result<f64> {
     Some((0..n).map(|i| 2.0 * a[(i, i)].ln()).sum::<f64>())
         .filter(|sum| sum.is_finite())
         .ok_or_else(not_positive_definite)
+}
+
+/// L with zeros above its diagonal, for a positive semidefinite matrix. Its diagonal is first raised by
+/// enough to outweigh rounding.
+pub fn root(mut a: Mat<f64>) -> Result<Mat<f64>> {
+    let n = a.nrows();
+    (0..n).for_each(|j| a[(j, j)] = a[(j, j)] * (1.0 + 1e-10 * n as f64) + f64::MIN_POSITIVE);
+    cholesky(a.as_mut())?;
+    (1..n).for_each(|j| a.col_as_slice_mut(j)[..j].fill(0.0));
+    Ok(a)
 }
 
 /// x ← L⁻¹ x.

@@ -4,12 +4,21 @@ use faer::prelude::*;
 
 use super::dot;
 use crate::error::{Error, Result};
+use crate::team::Team;
 
-/// x ↦ B x, for a few columns at once.
-pub type Operator<'a> = &'a (dyn Fn(MatRef<'_, f64>) -> Mat<f64> + Sync);
+#[derive(Clone, Copy)]
+pub struct Operator<'a> {
+    /// x ↦ B x, for a few columns at once.
+    pub apply: &'a (dyn Fn(MatRef<'_, f64>) -> Mat<f64> + Sync),
+    /// The ranks that each hold some of a vector's rows.
+    pub team: Team,
+}
 
-fn column_products(a: &Mat<f64>, b: &Mat<f64>) -> Vec<f64> {
-    (0..a.ncols()).map(|j| dot(a.col_as_slice(j), b.col_as_slice(j))).collect()
+impl Operator<'_> {
+    /// The inner product of each column of one matrix with the same column of another.
+    fn products(self, a: &Mat<f64>, b: &Mat<f64>) -> Vec<f64> {
+        self.team.sums((0..a.ncols()).map(|j| dot(a.col_as_slice(j), b.col_as_slice(j))).collect())
+    }
 }
 
 /// Replaces each entry x of column j by `f(j, x, the same entry of other)`.
@@ -30,7 +39,7 @@ pub fn conjugate_gradients(
     limit: usize,
 ) -> Result<(Mat<f64>, usize)> {
     let (mut x, mut direction, mut residual) = (Mat::zeros(b.nrows(), b.ncols()), b.clone(), b);
-    let mut squares = column_products(&residual, &residual);
+    let mut squares = operator.products(&residual, &residual);
     let goals: Vec<f64> = squares.iter().map(|square| square * tolerance * tolerance).collect();
     for iteration in 0..=limit {
         // A column that has converged stands still, so that it does not depend on the others.
@@ -40,13 +49,13 @@ pub fn conjugate_gradients(
         } else if !active.contains(&true) {
             return Ok((x, iteration));
         }
-        let product = operator(direction.as_ref());
-        let curvatures = column_products(&direction, &product);
+        let product = (operator.apply)(direction.as_ref());
+        let curvatures = operator.products(&direction, &product);
         let lengths: Vec<f64> =
             (0..x.ncols()).map(|j| if active[j] { squares[j] / curvatures[j] } else { 0.0 }).collect();
         combine(&mut x, &direction, |j, x, direction| x + lengths[j] * direction);
         combine(&mut residual, &product, |j, residual, product| residual - lengths[j] * product);
-        let before = std::mem::replace(&mut squares, column_products(&residual, &residual));
+        let before = std::mem::replace(&mut squares, operator.products(&residual, &residual));
         combine(&mut direction, &residual, |j, direction, residual| {
             if active[j] { residual + squares[j] / before[j] * direction } else { 0.0 }
         });
@@ -80,15 +89,15 @@ fn extremes(rows: &[(f64, f64)]) -> [f64; 2] {
 
 /// An interval that holds the spectrum: Lanczos's extreme Ritz values once they have settled, with a margin.
 pub fn spectrum(operator: Operator, mut vector: Mat<f64>) -> [f64; 2] {
-    vector /= vector.norm_l2();
+    vector /= operator.products(&vector, &vector)[0].sqrt();
     let (mut previous, mut above, mut rows) = (Mat::zeros(vector.nrows(), 1), 0.0, Vec::new());
     let mut history: Vec<[f64; 2]> = Vec::new();
     loop {
-        let mut next = operator(vector.as_ref()) - Scale(above) * &previous;
-        let diagonal = column_products(&next, &vector)[0];
+        let mut next = (operator.apply)(vector.as_ref()) - Scale(above) * &previous;
+        let diagonal = operator.products(&next, &vector)[0];
         next -= Scale(diagonal) * &vector;
         rows.push((diagonal, above));
-        above = next.norm_l2();
+        above = operator.products(&next, &next)[0].sqrt();
         let [low, high] = extremes(&rows);
         history.push([low, high]);
         let [earlier_low, earlier_high] = history[(history.len() - 1) * 2 / 3];
@@ -125,19 +134,20 @@ impl Logarithm {
     pub fn quadratic_forms(&self, operator: Operator, probes: Mat<f64>) -> Vec<f64> {
         let [low, high] = self.interval;
         let mapped = |x: &Mat<f64>| {
-            let mut product = operator(x.as_ref());
+            let mut product = (operator.apply)(x.as_ref());
             combine(&mut product, x, |_, product, x| (2.0 * product - (high + low) * x) / (high - low));
             product
         };
         let (mut current, mut previous) = (mapped(&probes), probes);
-        let (zeroth, first) = (column_products(&previous, &previous), column_products(&previous, &current));
+        let (zeroth, first) =
+            (operator.products(&previous, &previous), operator.products(&previous, &current));
         let mut forms: Vec<f64> = zeroth.iter().map(|moment| self.coefficients[0] * moment).collect();
         for (k, pair) in self.coefficients[1..].chunks(2).enumerate() {
             if k > 0 {
                 combine(&mut previous, &mapped(&current), |_, previous, mapped| 2.0 * mapped - previous);
                 std::mem::swap(&mut previous, &mut current);
             }
-            let (odd, even) = (column_products(&previous, &current), column_products(&current, &current));
+            let (odd, even) = (operator.products(&previous, &current), operator.products(&current, &current));
             (0..forms.len()).for_each(|j| {
                 forms[j] += pair[0] * (2.0 * odd[j] - first[j]) + pair[1] * (2.0 * even[j] - zeroth[j])
             });

@@ -8,13 +8,19 @@ mod lu;
 pub mod nearest;
 pub mod packed;
 mod panel;
+mod real;
+mod small;
 mod sparse;
+pub mod special;
 mod supernodal;
+pub mod tape;
 mod tridiagonal;
 
 pub use dual::{Dual, Linearised};
 pub use lu::{Lu, LuPattern};
 pub use panel::Panel;
+pub use real::Real;
+pub use small::Small;
 pub use sparse::{Pattern, Sparse};
 pub use supernodal::Supernodal;
 pub use tridiagonal::BlockTridiagonal;
@@ -22,6 +28,18 @@ pub use tridiagonal::BlockTridiagonal;
 /// The inner product of two slices.
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// The mean and the standard deviation, over n, of a non-empty sample.
+pub fn moments(sample: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
+    let count = sample.clone().count() as f64;
+    let mean = sample.clone().sum::<f64>() / count;
+    (mean, (sample.map(|x| (x - mean).powi(2)).sum::<f64>() / count).sqrt())
+}
+
+/// A draw from the standard normal distribution.
+pub fn gaussian(generator: &mut impl rand::Rng) -> f64 {
+    rand_distr::Distribution::sample(&rand_distr::StandardNormal, generator)
 }
 
 /// The value below which lies the fraction `p` of a non-empty sample.

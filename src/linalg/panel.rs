@@ -110,6 +110,15 @@ impl Panel {
         self.width
     }
 
+    /// Every number, row by row.
+    pub fn values(&self) -> &[f64] {
+        &self.data
+    }
+
+    pub fn values_mut(&mut self) -> &mut [f64] {
+        &mut self.data
+    }
+
     pub fn row(&self, i: usize) -> &[f64] {
         &self.data[i * self.width..][..self.width]
     }

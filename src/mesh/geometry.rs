@@ -128,7 +128,7 @@ impl std::fmt::Display for Bounds {
 }
 
 /// Closed rings. A point is inside when an odd number of them surround it, so inner rings are holes.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Polygon {
     pub rings: Vec<Vec<Point>>,
 }
@@ -177,6 +177,21 @@ impl Polygon {
     /// Zero inside the polygon.
     pub fn distance(&self, p: Point) -> f64 {
         if self.contains(p) { 0.0 } else { distance_to_edges(p, self.edges()) }
+    }
+
+    /// Whether the outline passes between the two ends of any of these segments. A point on the outline
+    /// counts as lying to its right.
+    pub fn cuts(&self, segments: &[[Point; 2]]) -> bool {
+        let reach = Bounds::of(segments.as_flattened().iter().copied());
+        let is_near = |[a, b]: &[Point; 2]| {
+            (0..2).all(|k| a[k].min(b[k]) <= reach.high[k] && a[k].max(b[k]) >= reach.low[k])
+        };
+        let apart = |[a, b]: [Point; 2], [c, d]: [Point; 2]| {
+            (signed_area([a, b, c]) > 0.0) != (signed_area([a, b, d]) > 0.0)
+        };
+        self.edges()
+            .filter(is_near)
+            .any(|edge| segments.iter().any(|&segment| apart(edge, segment) && apart(segment, edge)))
     }
 
     /// A point near where two edges cross, if any do.

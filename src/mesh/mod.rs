@@ -3,10 +3,12 @@
 mod generate;
 pub mod geometry;
 mod locate;
+mod scattered;
 
 pub use generate::{Sizing, triangulate};
 pub use geometry::{Bounds, Point, Polygon};
 pub use locate::Locator;
+pub use scattered::interpolate;
 
 use serde::{Deserialize, Serialize};
 
@@ -56,7 +58,7 @@ impl Mesh {
                 .collect(),
         };
         require!(
-            mesh.directed_edges().windows(2).all(|pair| pair[0] != pair[1]),
+            directed_edges(mesh.triangles.iter().copied()).windows(2).all(|pair| pair[0] != pair[1]),
             "triangles of the mesh overlap or are listed twice: mesh the region again"
         );
         Ok(mesh)
@@ -98,22 +100,12 @@ impl Mesh {
         Self::new(self.nodes.iter().map(|&node| to(node)).collect(), self.triangles.clone())
     }
 
-    fn directed_edges(&self) -> Vec<[u32; 2]> {
-        let mut edges: Vec<_> =
-            self.triangles.iter().flat_map(|&[a, b, c]| [[a, b], [b, c], [c, a]]).collect();
-        edges.sort_unstable();
-        edges
-    }
-
-    /// The edges that belong to one triangle only, each with the mesh on its left.
-    pub(crate) fn boundary(&self) -> Vec<[u32; 2]> {
-        let edges = self.directed_edges();
-        edges.iter().copied().filter(|&[a, b]| edges.binary_search(&[b, a]).is_err()).collect()
-    }
-
     /// The distance from each point to the boundary.
     pub(crate) fn clearances(&self, points: &[Point]) -> Vec<f64> {
-        let edges: Vec<_> = self.boundary().iter().map(|edge| edge.map(|i| self.nodes[i as usize])).collect();
+        let edges: Vec<_> = boundary(self.triangles.iter().copied())
+            .iter()
+            .map(|edge| edge.map(|i| self.nodes[i as usize]))
+            .collect();
         points.iter().map(|&p| geometry::distance_to_edges(p, edges.iter().copied())).collect()
     }
 
@@ -127,4 +119,16 @@ impl Mesh {
             0.5,
         )
     }
+}
+
+fn directed_edges(triangles: impl Iterator<Item = [u32; 3]>) -> Vec<[u32; 2]> {
+    let mut edges: Vec<_> = triangles.flat_map(|[a, b, c]| [[a, b], [b, c], [c, a]]).collect();
+    edges.sort_unstable();
+    edges
+}
+
+/// The edges that belong to one of these triangles only, each with that triangle on its left.
+pub fn boundary(triangles: impl Iterator<Item = [u32; 3]>) -> Vec<[u32; 2]> {
+    let edges = directed_edges(triangles);
+    edges.iter().copied().filter(|&[a, b]| edges.binary_search(&[b, a]).is_err()).collect()
 }

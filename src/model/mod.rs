@@ -1,91 +1,28 @@
 //! A model and its data: what a fit makes, and everything that a prediction needs.
 
 mod normal;
+pub mod power;
 mod report;
 mod sample;
 mod screen;
+mod specification;
 mod trend;
-
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 pub use normal::{Gls, Normal, settle};
-pub use report::{Derived, Report, short};
+pub use report::{Derived, Report, listed, short};
 pub use sample::Sample;
 pub use screen::Screen;
+pub use specification::{Kind, Specification};
 pub use trend::Trend;
 
 use crate::config::{Config, Monitor};
-use crate::covariance::{Continuum, Gneiting};
+use crate::data::Wind;
 use crate::engine::plan::Solver;
 use crate::error::{Result, input};
-use crate::family::{Equation, Family};
-use crate::mesh::Mesh;
-use crate::spde::{Discretisation, Spde};
-
-/// A family with every choice made.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Specification {
-    Spde { equation: Equation, discretisation: Discretisation },
-    Continuum { equation: Equation },
-    Gneiting(Gneiting),
-}
-
-impl Specification {
-    pub fn family(&self) -> Arc<dyn Family> {
-        match self {
-            Self::Spde { equation, discretisation } => Arc::new(Spde::new(*equation, discretisation)),
-            Self::Continuum { equation } => Arc::new(Continuum::new(*equation)),
-            Self::Gneiting(family) => Arc::new(*family),
-        }
-    }
-
-    pub fn mesh(&self) -> Option<&Mesh> {
-        match self {
-            Self::Spde { discretisation, .. } => Some(&discretisation.mesh),
-            _ => None,
-        }
-    }
-
-    /// The choices, under the keys of the configuration's `[model]` table.
-    pub fn choices(&self) -> serde_json::Map<String, serde_json::Value> {
-        let orders = |family: &str, equation: &Equation| {
-            let alpha_s = if equation.alpha_s.fract() == 0.0 {
-                (equation.alpha_s as u64).into()
-            } else {
-                serde_json::Value::from(equation.alpha_s)
-            };
-            serde_json::json!({ "family": family, "alpha": equation.alpha, "alpha_s": alpha_s })
-        };
-        let parts = match self {
-            Self::Spde {
-                equation,
-                discretisation: Discretisation { scheme, substeps, stabilisation, boundary, mesh, .. },
-            } => vec![
-                orders("spde", equation),
-                serde_json::json!({
-                    "scheme": scheme, "substeps": substeps, "stabilisation": stabilisation, "boundary": boundary, "nodes": mesh.nodes().len(),
-                }),
-            ],
-            Self::Continuum { equation } => vec![orders("continuum", equation)],
-            Self::Gneiting(Gneiting { cauchy: true, .. }) => {
-                vec![serde_json::json!({ "family": "gneiting-cauchy" })]
-            }
-            Self::Gneiting(Gneiting { separable: true, .. }) => {
-                vec![serde_json::json!({ "family": "separable" })]
-            }
-            Self::Gneiting(_) => vec![serde_json::json!({ "family": "gneiting" })],
-        };
-        parts
-            .iter()
-            .filter_map(serde_json::Value::as_object)
-            .flatten()
-            .map(|(key, value)| (key.clone(), value.clone()))
-            .collect()
-    }
-}
+use crate::parameters::Parameters;
+use crate::spde::Flow;
 
 /// A fitted model, with the data that it predicts from.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -93,7 +30,11 @@ pub struct Model {
     pub(crate) report: Report,
     pub(crate) specification: Specification,
     pub(crate) solver: Solver,
+    /// Empty for a family that is not Gaussian.
     pub(crate) normal: Normal,
+    /// Independent changes to the parameters, each of one standard error, that add up to their covariance.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) spread: Vec<Parameters>,
     /// The first step that can be predicted, once `update` has let earlier data go.
     pub(crate) exact_from: Option<i64>,
     pub(crate) sample: Sample,
@@ -118,8 +59,20 @@ impl Model {
     }
 
     /// Takes the monitor from `config`, and the `solver` and `data` keys that it sets, for later predictions.
+    /// A model that follows a wind also takes a newer one, such as a forecast.
     pub fn configured(mut self, config: &Config) -> Result<Self> {
-        let settled = config.source.keys().filter(|table| !["solver", "data"].contains(&table.as_str()));
+        let mut keys = config.source.clone();
+        if let (Specification::Spde { discretisation, .. }, Some(table)) =
+            (&mut self.specification, &config.wind)
+            && let Flow::Wind(wind) = &mut discretisation.variation.flow
+        {
+            *wind =
+                wind.continued(Wind::read(table, None, &self.sample.record, &self.sample.options)?).into();
+            keys.retain(|name, table| {
+                name != "model" || table.as_table().is_some_and(|table| table.len() > 1)
+            });
+        }
+        let settled = keys.keys().filter(|table| !["solver", "data"].contains(&table.as_str()));
         self.columns.notes = settled
             .map(|table| format!("the `{table}` keys were settled by the fit, and have no effect here"))
             .collect();

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::linalg::{Linearised, dense};
 use crate::parameters::Parameters;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Normal {
     /// XᵀC⁻¹X by columns, where X is the design and then the response.
     products: Vec<f64>,

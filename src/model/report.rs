@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Gls, Trend};
 use crate::data::Record;
-use crate::family::{Family, Warning};
+use crate::family::{Parametric, Warning};
 use crate::parameters::Parameters;
 
 /// The result of a fit. It serialises to the JSON that `driftfield fit --json` prints.
@@ -20,6 +20,28 @@ pub struct Report {
     /// Its Monte Carlo standard error, for an engine that samples.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loglik_se: Option<f64>,
+    /// The kind of likelihood: `exact`, `vecchia` or `pairwise`. Values of different kinds cannot be compared.
+    pub likelihood: String,
+    /// The number of parameters and coefficients that were estimated. A penalised spline counts for less than its size.
+    pub degrees_of_freedom: f64,
+    /// Akaike's criterion, for an exact likelihood.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub aic: Option<f64>,
+    /// Schwarz's criterion, for an exact likelihood.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bic: Option<f64>,
+    /// The composite likelihood information criterion, for a pairwise fit. It ranks fits to the same pairs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clic: Option<f64>,
+    /// The number of pairs in a pairwise likelihood.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pairs: Option<u64>,
+    /// For each spline, the degrees of freedom that its penalty leaves it.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    pub smoothing: IndexMap<String, f64>,
+    /// What the entries of a parameter's list stand for: the variables or, in the regional family, the stations.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub components: Vec<String>,
     /// Whether the search reached a maximum.
     pub converged: bool,
     /// The parameters, free and fixed.
@@ -88,7 +110,7 @@ pub struct Derived {
 }
 
 impl Derived {
-    pub(crate) fn new(family: &dyn Family, at: &Parameters, record: &Record) -> Self {
+    pub(crate) fn new(family: &dyn Parametric, at: &Parameters, record: &Record) -> Self {
         let (field, (time_unit, seconds)) = (family.character(at), record.clock.unit());
         Self {
             range: family.has_variance().then_some(field.range),
@@ -115,6 +137,14 @@ impl Report {
             .extend(warnings.into_iter().map(|Warning { check, message }| format!("{check}: {message}")));
     }
 
+    /// Sets AIC and BIC from the log-likelihood, if it is exact.
+    pub(crate) fn set_criteria(&mut self) {
+        let criterion = |price: f64| {
+            (self.likelihood == "exact").then_some(price * self.degrees_of_freedom - 2.0 * self.loglik)
+        };
+        (self.aic, self.bic) = (criterion(2.0), criterion((self.observations as f64).ln()));
+    }
+
     pub(crate) fn set_coefficients(&mut self, trend: &Trend, gls: &Gls) {
         let covariance = trend.basis() * &gls.covariance * trend.basis().transpose();
         self.coefficients =
@@ -139,8 +169,12 @@ pub fn short(number: f64) -> String {
     }
 }
 
-fn listed(values: &[f64]) -> String {
-    values.iter().map(|&value| short(value)).collect::<Vec<_>>().join(", ")
+/// Some numbers in a line. Of a long list, only the first are shown.
+pub fn listed(values: &[f64]) -> String {
+    let shown: Vec<String> =
+        values.iter().take(if values.len() > 9 { 3 } else { 9 }).map(|&value| short(value)).collect();
+    shown.join(", ")
+        + &if shown.len() < values.len() { format!(", ... ({})", values.len()) } else { String::new() }
 }
 
 impl fmt::Display for Derived {
@@ -152,7 +186,7 @@ impl fmt::Display for Derived {
             }
             None => writeln!(
                 f,
-                "  range, sd    none: with alpha + alpha_s <= 1 the field has no finite variance"
+                "  range, sd    none: the field is too rough to have them, or they differ by station"
             )?,
         }
         writeln!(f, "  decay time   {} {time}s", short(self.decay_time))?;
@@ -199,11 +233,21 @@ impl fmt::Display for Report {
             (count, true) => format!("converged in {count} evaluations"),
             (count, false) => format!("NOT converged after {count} evaluations"),
         };
-        writeln!(
-            f,
-            "Fit      log-likelihood {:.4}{error}, {outcome}\n\nField\n{}",
-            self.loglik, self.derived
-        )?;
+        let kind = if self.pairs.is_some() { "pairwise " } else { "" };
+        writeln!(f, "Fit      {kind}log-likelihood {:.4}{error}, {outcome}", self.loglik)?;
+        let criteria = [("AIC", self.aic), ("BIC", self.bic), ("CLIC", self.clic)].into_iter();
+        let criteria = criteria.filter_map(|(name, value)| Some(format!("{name} {:.1}", value?)));
+        let splines = self
+            .smoothing
+            .iter()
+            .map(|(name, freedom)| format!("{name} has {freedom:.1} degrees of freedom"));
+        if self.evaluations > 0 && self.likelihood != "vecchia" {
+            writeln!(f, "         {}", criteria.chain(splines).collect::<Vec<_>>().join(", "))?;
+        }
+        if !self.components.is_empty() {
+            writeln!(f, "Lists    in the order {}", self.components.join(", "))?;
+        }
+        writeln!(f, "\nField\n{}", self.derived)?;
 
         let width = self
             .parameters

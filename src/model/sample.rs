@@ -1,20 +1,22 @@
 //! Observations ready for a likelihood: transformed, with their mean's design and their runs.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Screen, Trend};
-use crate::config::{Config, Outliers, StationNoise, TransformName};
-use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform};
+use super::{Screen, Trend, power};
+use crate::config::{Config, FamilyName, Outliers, StationNoise, TransformName};
+use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform, Tukey};
 use crate::error::{Result, input, require};
 use crate::family::Warning;
-use crate::linalg::{dense, quantile};
+use crate::linalg::quantile;
 
 /// The most steps in one job, gaps included.
 const MOST_STEPS: i64 = 20_000_000;
+/// The variable of a place that is not in the sample's network.
+const STRANGER: u16 = u16::MAX;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sample {
@@ -25,6 +27,9 @@ pub struct Sample {
     /// Whether the sensors move, so that few places are read twice.
     #[serde(default)]
     pub moving: bool,
+    /// The stations of a family that knows no other places, and treats each as a variable of its own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub network: Vec<u32>,
     pub outliers: Outliers,
     pub transform: Transform,
     pub trend: Trend,
@@ -35,7 +40,7 @@ pub struct Sample {
 }
 
 impl Sample {
-    /// The transform that the configuration names. One whose λ is still to be estimated counts as λ = 1.
+    /// The transform that the configuration names. One that is still to be estimated stands for a straight line.
     pub fn transform_of(config: &Config) -> Result<Transform> {
         let model = &config.keys.model;
         require!(
@@ -43,7 +48,7 @@ impl Sample {
             "model.lambda needs model.transform=box-cox"
         );
         Ok(match model.transform {
-            TransformName::None => Transform::None,
+            TransformName::None | TransformName::GAndH => Transform::None,
             TransformName::Sqrt => Transform::Sqrt,
             TransformName::Log => Transform::Log,
             TransformName::BoxCox => Transform::box_cox(model.lambda.unwrap_or(1.0)),
@@ -65,11 +70,19 @@ impl Sample {
         let (keys, mut transform) = (&config.keys, Self::transform_of(config)?);
         let trend_under = |transform: Transform| {
             let response: Vec<f64> = record.values.iter().map(|&value| transform.forward(value)).collect();
-            Trend::new(&keys.mean.terms, &record, &response, keys.solver.memory())
+            Trend::new(&keys.terms(), &record, &response, keys.solver.memory())
         };
-        if keys.model.transform == TransformName::BoxCox && keys.model.lambda.is_none() {
-            transform = best_box_cox(&record, &trend_under(transform)?);
-        }
+        let regional = keys.model.family == FamilyName::RegionalStateSpace;
+        transform = match (keys.model.transform, keys.model.lambda) {
+            (TransformName::BoxCox, None) if regional => power::by_symmetry(&record, &record.by_place()),
+            (TransformName::BoxCox, None) => power::by_likelihood(&record, &trend_under(transform)?),
+            (TransformName::GAndH, _) if record.values.iter().any(|&value| value != record.values[0]) => {
+                Transform::Tukey(Tukey::of(&record.values)?)
+            }
+            _ => transform,
+        };
+        let of_place = record.stations();
+        let network = record.observed().into_iter().filter(|_| regional).map(|place| of_place[place]);
         let station_noise = keys.model.station_noise == StationNoise::Ar1;
         let stations = || record.stations().into_iter().collect::<HashSet<_>>().len();
         require!(
@@ -82,6 +95,7 @@ impl Sample {
             station_noise,
             moving: 3 * record.observed().len() > 2 * record.stamps.len()
                 && record.stamps[0].step != record.stamps[record.stamps.len() - 1].step,
+            network: network.collect::<BTreeSet<_>>().into_iter().collect(),
             outliers: keys.model.outliers,
             trend: trend_under(transform)?,
             transform,
@@ -93,15 +107,16 @@ impl Sample {
 
     /// The choices that are not the default, under the keys of the configuration's `[model]` table.
     pub fn choices(&self) -> Vec<(String, serde_json::Value)> {
-        let (name, lambda) = match self.transform {
+        let (name, shape) = match self.transform {
             Transform::None => (None, None),
             Transform::Sqrt => (Some("sqrt"), None),
             Transform::Log => (Some("log"), None),
-            Transform::BoxCox(lambda) => (Some("box-cox"), Some(lambda.into())),
+            Transform::BoxCox(lambda) => (Some("box-cox"), Some(("lambda", lambda.into()))),
+            Transform::Tukey(tukey) => (Some("g-and-h"), Some(("tukey", serde_json::json!(tukey)))),
         };
         let all = [
             ("transform", name.map(Into::into)),
-            ("lambda", lambda),
+            shape.map_or(("", None), |(key, value)| (key, Some(value))),
             ("station_noise", self.station_noise.then(|| "ar1".into())),
             ("outliers", (self.outliers == Outliers::Downweight).then(|| "downweight".into())),
         ];
@@ -114,6 +129,7 @@ impl Sample {
             options: self.options.clone(),
             trend: self.trend.clone(),
             screen: self.screen.clone(),
+            network: self.network.clone(),
             discounts: None,
             record,
             ..*self
@@ -140,14 +156,20 @@ impl Sample {
 
     /// Names the worst of `other`'s values if it is absurdly far from this sample's, as a code for a missing value is.
     pub fn wild_values(&self, other: &Self) -> Option<Warning> {
+        let mut variables = self.record.by_variable().into_iter().zip(other.record.by_variable());
+        variables.find_map(|(own, rows)| {
+            self.wild_among(&own, other, &rows).filter(|_| self.outliers == Outliers::Flag)
+        })
+    }
+
+    fn wild_among(&self, own: &[usize], other: &Self, rows: &[usize]) -> Option<Warning> {
         const SPREADS: f64 = 8.0;
-        let values = || self.record.values.iter().map(|&value| self.transform.forward(value)).collect();
+        own.first()?;
+        let values = || own.iter().map(|&row| self.transform.forward(self.record.values[row])).collect();
         let [low, middle, high] = [0.1, 0.5, 0.9].map(|level| quantile(values(), level));
         let away = |row: &usize| (self.transform.forward(other.record.values[*row]) - middle).abs();
-        let wild =
-            || (0..other.record.values.len()).filter(|row| high > low && away(row) > SPREADS * (high - low));
-        let worst =
-            wild().max_by(|a, b| away(a).total_cmp(&away(b))).filter(|_| self.outliers == Outliers::Flag)?;
+        let wild = || rows.iter().copied().filter(|row| high > low && away(row) > SPREADS * (high - low));
+        let worst = wild().max_by(|a, b| away(a).total_cmp(&away(b)))?;
         let (record, stamp) = (&other.record, other.record.stamps[worst]);
         let message = format!(
             "the value {} at {}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
@@ -166,12 +188,17 @@ impl Sample {
 
     /// The places of a record that extends this sample's. Only a station with data here has noise of its own.
     pub fn sites(&self, places: &Record) -> Vec<Site> {
-        let stations = if self.station_noise { places.stations() } else { Vec::new() };
-        let known: HashSet<u32> =
-            self.record.observed().into_iter().filter_map(|place| stations.get(place).copied()).collect();
-        let site = |(place, point)| Site {
+        let stations =
+            if self.station_noise || !self.network.is_empty() { places.stations() } else { Vec::new() };
+        let observed = self.record.observed().into_iter().filter(|_| self.station_noise);
+        let known: HashSet<u32> = observed.map(|place| stations[place]).collect();
+        let site = |(place, point): (usize, _)| Site {
             point,
             station: stations.get(place).copied().filter(|station| known.contains(station)),
+            variable: match self.network.is_empty() {
+                true => places.places[place].variable,
+                false => self.network.binary_search(&stations[place]).map_or(STRANGER, |k| k as u16),
+            },
         };
         places.points().into_iter().enumerate().map(site).collect()
     }
@@ -180,7 +207,7 @@ impl Sample {
     pub fn forget_places(&mut self) {
         let (record, stations) = (&mut self.record, self.trend.stations());
         let used = record.observed();
-        if stations.is_empty() && record.places.len() > 2 * used.len() {
+        if stations.is_empty() && self.network.is_empty() && record.places.len() > 2 * used.len() {
             record.stamps.iter_mut().for_each(|stamp| {
                 stamp.site = used.partition_point(|&place| place < stamp.site as usize) as u32
             });
@@ -211,35 +238,16 @@ impl Sample {
             }
             (known, added) => known.clone().or(added.clone()),
         };
-        let (series, kept) = Series::arrange(
-            &self.sites(places),
-            stretches,
-            &self.record.stamps,
-            variances.as_deref(),
-            targets,
-        );
+        let sites = self.sites(places);
+        let mut used = targets.iter().chain(&self.record.stamps).map(|stamp| stamp.site as usize);
+        if let Some(place) = used.find(|&place| sites[place].variable == STRANGER) {
+            return Err(input!(
+                "this family knows only the stations that it was fitted to, and {} is not one: use model.family=spde for other places",
+                places.label(place)
+            ));
+        }
+        let (series, kept) =
+            Series::arrange(&sites, stretches, &self.record.stamps, variances.as_deref(), targets);
         Ok((Arc::new(series), kept))
     }
-}
-
-/// The λ in [0, 2], to 0.02, under which independent Gaussian errors about the trend are most likely.
-fn best_box_cox(record: &Record, trend: &Trend) -> Transform {
-    let basis = trend.columns(record, |_| 0.0);
-    let basis = basis.subcols(0, trend.count());
-    let loglik = |transform: Transform| {
-        let mut residual = Mat::from_fn(basis.nrows(), 1, |row, _| transform.forward(record.values[row]));
-        let overlap = dense::product(basis.transpose(), residual.as_ref());
-        dense::add_product(residual.as_mut(), -1.0, basis, overlap.as_ref());
-        // Zeros have no density, so they are counted in neither term.
-        let positive = || record.values.iter().filter(|&&value| value > 0.0);
-        positive().map(|&value| transform.log_slope(value)).sum::<f64>()
-            - positive().count() as f64 * residual.norm_l2().ln()
-    };
-    let candidates = (0..=100)
-        .map(|k| Transform::box_cox(f64::from(k) / 50.0))
-        .filter(|transform| record.values.iter().all(|&value| transform.admits(value)));
-    candidates
-        .map(|transform| (loglik(transform), transform))
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map_or(Transform::BoxCox(1.0), |best| best.1)
 }

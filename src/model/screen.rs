@@ -24,7 +24,8 @@ impl Screen {
 
     /// Whether a series is a fixed network, whose stations can be checked against one another.
     pub fn suits(series: &Series) -> bool {
-        series.network().is_some_and(|stations| (3..=Self::MOST_STATIONS).contains(&stations))
+        series.sites.iter().all(|site| site.variable == 0)
+            && series.network().is_some_and(|stations| (3..=Self::MOST_STATIONS).contains(&stations))
     }
 
     /// For each row, how far it is from its prediction if it is an outlier, and otherwise zero.

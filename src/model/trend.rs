@@ -32,6 +32,9 @@ enum Column {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Trend {
     columns: Vec<Column>,
+    /// The variable that each column belongs to. Empty if there is only one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    owners: Vec<u16>,
     pub names: Vec<String>,
     pub covariates: Vec<String>,
     /// T by columns, such that F T is orthonormal over the data that were fitted.
@@ -115,6 +118,19 @@ impl Trend {
                 }
             }
         }
+        let mut owners = Vec::new();
+        if !record.variables.is_empty() {
+            for (name, column) in std::mem::take(&mut columns) {
+                for (variable, label) in (0..).zip(&record.variables) {
+                    columns.push(match column {
+                        Column::Station(k) if record.places[k as usize].variable != variable => continue,
+                        Column::Station(_) => (name.clone(), column.clone()),
+                        _ => (format!("{name}:{label}"), column.clone()),
+                    });
+                    owners.push(variable);
+                }
+            }
+        }
         let (rows, count) = (response.len(), columns.len());
         require!(
             count < rows || count == 0,
@@ -126,7 +142,7 @@ impl Trend {
             "remove terms from mean.terms",
         )?;
         let (names, columns) = columns.into_iter().unzip();
-        let mut trend = Self { columns, names, covariates, basis: Vec::new(), offset: Vec::new() };
+        let mut trend = Self { columns, owners, names, covariates, basis: Vec::new(), offset: Vec::new() };
         trend.orthonormalise(record, response)?;
         Ok(trend)
     }
@@ -183,18 +199,26 @@ impl Trend {
         self.columns.iter().enumerate().filter_map(own).collect()
     }
 
+    /// The variable that a column belongs to.
+    pub fn owner(&self, column: usize) -> usize {
+        self.owners.get(column).map_or(0, |&variable| variable.into())
+    }
+
     /// F.
     fn design(&self, record: &Record) -> Mat<f64> {
         let own = self.stations();
         let stations = if own.is_empty() { Vec::new() } else { record.stations() };
         let known: Vec<bool> = stations.iter().map(|station| own.contains_key(station)).collect();
+        let mut counts = vec![0.0_f64; record.variables.len().max(1)];
+        own.values().for_each(|&column| counts[self.owner(column)] += 1.0);
         Mat::from_fn(record.stamps.len(), self.count(), |row, k| {
             let (place, time) =
                 (record.stamps[row].site as usize, || record.clock.elapsed(record.stamps[row].step));
             match self.columns[k] {
+                _ if self.owner(k) != record.variable(row) => 0.0,
                 Column::Intercept => 1.0,
                 Column::Station(station) if known[place] => f64::from(stations[place] == station),
-                Column::Station(_) => (own.len() as f64).recip(),
+                Column::Station(_) => counts[self.owner(k)].recip(),
                 Column::Cosine { period } => (TAU * (time() / period).fract()).cos(),
                 Column::Sine { period } => (TAU * (time() / period).fract()).sin(),
                 Column::Coordinate(axis) => record.frame.unwrapped(record.places[place].position)[axis],

@@ -6,7 +6,8 @@ use plotters::prelude::*;
 use plotters::style::colors::colormaps::ViridisRGB;
 
 use super::{Area, Drawn, FONT, Figure, INK, aspect, tick};
-use crate::error::Result;
+use crate::error::{Error, Result, require};
+use crate::io;
 use crate::mesh::{Bounds, Point};
 use crate::model::Model;
 use crate::predict::{Steps, Targets};
@@ -27,32 +28,25 @@ pub struct Maps {
     /// The means and the standard deviations, by step and then by point, each with its colour limits.
     layers: [(Vec<f64>, [f64; 2]); 2],
     stations: Vec<Point>,
-    /// Where the field moves to, as a unit vector, if it moves noticeably before it fades.
-    heading: Option<Point>,
-}
-
-impl Model {
-    /// Draws the mean and the standard deviation at the last observed step and at up to four of the next
-    /// `ahead` steps, as PNG or SVG by the name's ending.
-    pub fn plot_map(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
-        super::check_figure(path.as_ref())?;
-        let maps = Maps::new(self, 1, ahead)?;
-        let mut shown: Vec<usize> = (0..=ahead.min(4)).map(|k| k * ahead / ahead.clamp(1, 4)).collect();
-        shown.dedup();
-        maps.select(&shown).write(path.as_ref())
-    }
+    /// For each step: some places, each with its velocity over the greatest. Empty if the field fades before it moves.
+    arrows: Vec<Vec<(Point, Point)>>,
 }
 
 impl Maps {
     pub fn new(model: &Model, past: usize, ahead: usize) -> Result<Self> {
         let (record, derived) = (&model.sample.record, &model.report.derived);
+        require!(model.maps(), "this family draws no maps: try the figures `forecast` and `envelopes`");
         let table = model.tabulate(&Targets::Grid(POINTS, POINTS), Steps::Around(past, ahead))?;
         let (mut times, [east, north]) = (
             table.text("time")?,
             [table.numbers(&record.frame.names[0])?, table.numbers(&record.frame.names[1])?],
         );
         times.dedup();
+        // With several variables, each step lists the first one's points first.
+        let (rows, count) =
+            (table.rows() / times.len(), table.rows() / times.len() / record.variables.len().max(1));
         let layer = |values: Vec<f64>| {
+            let values: Vec<f64> = values.chunks(rows).flat_map(|step| step[..count].to_vec()).collect();
             let Bounds { low, high } = Bounds::of(values.iter().map(|&value| [value; 2]));
             (values, [low[0], high[0].max(low[0] + 1e-9 * low[0].abs()).max(low[0] + f64::MIN_POSITIVE)])
         };
@@ -61,15 +55,35 @@ impl Maps {
             .into_iter()
             .map(|place| record.frame.unwrapped(record.places[place].position))
             .collect();
+        let (bounds, family, last) = (
+            model.map_bounds(),
+            model.specification.parametric(),
+            record.stamps[record.stamps.len() - 1].step,
+        );
+        let anchors: Vec<Point> = bounds
+            .lattice([9, 9])
+            .into_iter()
+            .enumerate()
+            .filter(|(k, _)| k % 9 % 2 == 1 && k / 9 % 2 == 1)
+            .map(|entry| entry.1)
+            .collect();
+        let on_plane: Vec<Point> = anchors.iter().map(|&anchor| record.frame.project(anchor)).collect();
+        let steps = (last + 1 + ahead as i64 - times.len() as i64..).take(times.len());
+        let flows: Vec<Vec<Point>> =
+            steps.map(|step| family.flow(&model.report.parameters, &on_plane, step)).collect();
+        let fastest = flows.iter().flatten().map(|v| v[0].hypot(v[1])).fold(0.0, f64::max);
+        let moves = fastest * derived.decay_time > 0.02 * derived.range.unwrap_or(0.0);
+        let arrows = |flow: Vec<Point>| {
+            anchors.iter().zip(flow).filter(|_| moves).map(|(&at, v)| (at, v.map(|v| v / fastest))).collect()
+        };
         Ok(Self {
-            bounds: model.map_bounds(),
+            bounds,
             geographic: record.frame.centre.is_some(),
-            points: east.into_iter().zip(north).map(Point::from).take(table.rows() / times.len()).collect(),
+            points: east.into_iter().zip(north).map(Point::from).take(count).collect(),
             times,
             layers: [layer(table.numbers("mean")?), layer(table.numbers("sd")?)],
             stations: if stations.len() > 400 { Vec::new() } else { stations },
-            heading: (derived.speed * derived.decay_time > 0.02 * derived.range.unwrap_or(0.0))
-                .then(|| derived.velocity.map(|v| v / derived.speed)),
+            arrows: flows.into_iter().map(arrows).collect(),
         })
     }
 
@@ -79,7 +93,32 @@ impl Maps {
         let layers = self.layers.each_ref().map(|(values, limits)| {
             (steps.iter().flat_map(|step| values[step * count..][..count].to_vec()).collect(), *limits)
         });
-        Self { times: steps.iter().map(|&step| self.times[step].clone()).collect(), layers, ..self.clone() }
+        Self {
+            times: steps.iter().map(|&step| self.times[step].clone()).collect(),
+            arrows: steps.iter().map(|&step| self.arrows[step].clone()).collect(),
+            layers,
+            ..self.clone()
+        }
+    }
+
+    /// Writes a GIF with a frame for each step.
+    pub fn animate(&self, path: &Path) -> Result<()> {
+        let (width, height) = self.select(&[0]).size();
+        let failed = |cause| Error::Numerical(format!("the animation cannot be made: {cause}"));
+        let mut encoder = gif::Encoder::new(Vec::new(), width as u16, height as u16, &[]).map_err(failed)?;
+        encoder.set_repeat(gif::Repeat::Infinite).map_err(failed)?;
+        for step in 0..self.times.len() {
+            let frame =
+                gif::Frame::from_rgb_speed(width as u16, height as u16, &self.select(&[step]).pixels()?, 4);
+            encoder.write_frame(&gif::Frame { delay: 50, ..frame }).map_err(failed)?;
+        }
+        let bytes = encoder.into_inner().map_err(failed)?;
+        io::write(path, |out| out.write_all(&bytes))
+    }
+
+    /// A single step is drawn larger, with its two maps side by side. Returns the rows of the figure, and a map's width.
+    fn layout(&self) -> (u32, u32) {
+        if self.times.len() == 1 { (1, 3 * PANEL / 2) } else { (2, PANEL) }
     }
 
     fn panel<B: DrawingBackend>(&self, area: &Area<B>, layer: usize, step: usize) -> Drawn<B> {
@@ -116,19 +155,20 @@ impl Maps {
         for style in [WHITE.filled(), BLACK.stroke_width(1)] {
             chart.draw_series(self.stations.iter().map(|&[x, y]| Circle::new((x, y), 3, style)))?;
         }
-        if let Some([east, north]) = self.heading.filter(|_| layer == 0) {
+        for &(anchor, [east, north]) in self.arrows[step].iter().filter(|_| layer == 0) {
             let offset = |along: f64, across: f64| {
                 ((along * east - across * north) as i32, -(along * north + across * east) as i32)
             };
             let arrow = vec![
-                offset(-24.0, 0.0),
-                offset(24.0, 0.0),
-                offset(14.0, 6.0),
-                offset(24.0, 0.0),
-                offset(14.0, -6.0),
+                offset(-15.0, 0.0),
+                offset(15.0, 0.0),
+                offset(7.0, 5.0),
+                offset(15.0, 0.0),
+                offset(7.0, -5.0),
             ];
-            chart.draw_series([EmptyElement::at(self.bounds.centre().into())
-                + PathElement::new(arrow, WHITE.stroke_width(2))])?;
+            chart.draw_series([
+                EmptyElement::at(anchor.into()) + PathElement::new(arrow, WHITE.stroke_width(2))
+            ])?;
         }
         Ok(())
     }
@@ -159,21 +199,24 @@ impl Maps {
 /// Perceptually uniform colours: viridis for the mean, and greys for the spread.
 fn shade(layer: usize, value: f64, [low, high]: [f64; 2]) -> RGBColor {
     let share = ((value - low) / (high - low)).clamp(0.0, 1.0);
-    let grey = (245.0 - 190.0 * share) as u8;
+    // These greys are even in CIE lightness, from 96 down to 26.
+    let grey = (255.0 * (1.055 * ((112.0 - 70.0 * share) / 116.0).powf(1.25) - 0.055)) as u8;
     if layer == 0 { ViridisRGB::get_color(share) } else { RGBColor(grey, grey, grey) }
 }
 
 impl Figure for Maps {
     fn size(&self) -> (u32, u32) {
+        let (rows, width) = self.layout();
         (
-            AXIS + PANEL * self.times.len() as u32 + BAR,
-            2 * (56 + (f64::from(PANEL - 12) * aspect(self.bounds, self.geographic)) as u32),
+            2 / rows * (AXIS + width * self.times.len() as u32 + BAR),
+            rows * (56 + (f64::from(width - 12) * aspect(self.bounds, self.geographic)) as u32),
         )
     }
 
     fn draw<B: DrawingBackend>(&self, area: &Area<B>) -> Drawn<B> {
-        let edges: Vec<u32> = (1..=self.times.len() as u32).map(|k| AXIS + k * PANEL).collect();
-        for (layer, row) in area.split_evenly((2, 1)).iter().enumerate() {
+        let (rows, width) = self.layout();
+        let edges: Vec<u32> = (1..=self.times.len() as u32).map(|k| AXIS + k * width).collect();
+        for (layer, row) in area.split_evenly((rows as usize, 2 / rows as usize)).iter().enumerate() {
             let panels = row.split_by_breakpoints(&edges, [0_u32; 0]);
             (0..self.times.len()).try_for_each(|step| self.panel(&panels[step], layer, step))?;
             self.colour_bar(&panels[self.times.len()], layer)?;

@@ -8,13 +8,13 @@ use super::{Area, Drawn, FONT, Figure, aspect, tick};
 use crate::error::Result;
 use crate::mesh::{Mesh, Point};
 
-pub struct MeshFigure<'a> {
-    pub mesh: &'a Mesh,
-    pub stations: &'a [Point],
+pub struct MeshFigure {
+    pub mesh: Mesh,
+    pub stations: Vec<Point>,
     pub geographic: bool,
 }
 
-impl Figure for MeshFigure<'_> {
+impl Figure for MeshFigure {
     fn size(&self) -> (u32, u32) {
         (760, 50 + (690.0 * aspect(self.mesh.bounds(), self.geographic)) as u32)
     }
@@ -51,6 +51,6 @@ impl Figure for MeshFigure<'_> {
 impl Mesh {
     /// Draws the triangles, as PNG or SVG by the name's ending.
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
-        MeshFigure { mesh: self, stations: &[], geographic: false }.write(path.as_ref())
+        MeshFigure { mesh: self.clone(), stations: Vec::new(), geographic: false }.write(path.as_ref())
     }
 }

@@ -1,7 +1,13 @@
-//! Figures, drawn with plotters as SVG or PNG.
+//! Figures, drawn with plotters as SVG or PNG, and the report that holds them.
 
+mod field;
+mod gallery;
 mod map;
 mod mesh;
+mod page;
+mod scores;
+mod sheet;
+mod variogram;
 
 use std::path::Path;
 
@@ -17,6 +23,14 @@ const INK: RGBColor = RGBColor(40, 40, 40);
 
 type Area<B> = DrawingArea<B, Shift>;
 type Drawn<B> = std::result::Result<(), DrawingAreaErrorKind<<B as DrawingBackend>::ErrorType>>;
+
+/// A figure of any kind, ready to be saved or put in a page.
+trait Picture {
+    fn save(&self, path: &Path) -> Result<()>;
+
+    /// As the source of an image in HTML.
+    fn embedded(&self) -> Result<String>;
+}
 
 /// Something that can be drawn on any back end.
 trait Figure {
@@ -52,10 +66,25 @@ trait Figure {
 
     fn write(&self, path: &Path) -> Result<()> {
         let bytes = match check_figure(path)?.as_str() {
-            "svg" => self.svg()?.into_bytes(),
+            // XML has no way to write most control characters, which a user's name may hold.
+            "svg" => self.svg()?.replace(|c: char| c.is_control() && c != '\n', " ").into_bytes(),
             _ => png(&self.pixels()?, self.size()),
         };
         io::write(path, |out| out.write_all(&bytes))
+    }
+}
+
+impl<F: Figure> Picture for F {
+    fn save(&self, path: &Path) -> Result<()> {
+        self.write(path)
+    }
+
+    fn embedded(&self) -> Result<String> {
+        use base64::Engine;
+        Ok(format!(
+            "data:image/png;base64,{}",
+            base64::engine::general_purpose::STANDARD.encode(png(&self.pixels()?, self.size()))
+        ))
     }
 }
 

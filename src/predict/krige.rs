@@ -29,10 +29,34 @@ pub struct Kriged {
 /// The rows that bear on some targets, laid out with them.
 pub struct Neighbourhood {
     pub series: Arc<Series>,
-    /// X for the series' rows.
-    pub columns: Mat<f64>,
+    /// The series' rows.
+    pub rows: Record,
     /// For each target, its place among the series' targets.
     pub ranks: Vec<usize>,
+}
+
+impl Neighbourhood {
+    /// The rows of a sample that lie within `memory` steps of the targets.
+    pub fn new(sample: &Sample, runs: &[Stretch], memory: usize, targets: &Record) -> Result<Self> {
+        let mut order: Vec<usize> = (0..targets.stamps.len()).collect();
+        order.sort_by_key(|&k| targets.stamps[k]);
+        let (sorted, mut ranks): (Vec<Stamp>, _) =
+            (order.iter().map(|&k| targets.stamps[k]).collect(), vec![0; order.len()]);
+        order.iter().enumerate().for_each(|(rank, &k)| ranks[k] = rank);
+        let (series, kept) = sample.arrange(&Stretch::around(runs, &sorted, memory), targets, &sorted)?;
+        Ok(Self {
+            series,
+            rows: Record { places: targets.places.clone(), ..sample.record.pick(&kept) },
+            ranks,
+        })
+    }
+
+    /// The places and times of the targets, in the series' order.
+    pub fn sorted(&self, targets: &Record) -> Record {
+        let mut stamps = targets.stamps.clone();
+        self.ranks.iter().zip(&targets.stamps).for_each(|(&rank, &stamp)| stamps[rank] = stamp);
+        Record { stamps, ..targets.pick(&[]) }
+    }
 }
 
 /// A fitted model set to predict from a sample, which may be longer or shorter than the one that it was fitted to.
@@ -47,7 +71,7 @@ pub struct Kriging<'a> {
 impl<'a> Kriging<'a> {
     /// `runs` are those of the sample or of a record that contains it, and `last` is the latest step to be predicted.
     pub fn new(model: &'a Model, sample: &'a Sample, runs: Vec<Stretch>, last: i64) -> Result<Self> {
-        let family = model.specification.family();
+        let family = model.specification.family()?;
         let span = runs
             .iter()
             .map(|run| (run.steps.end.max(last + 1) - run.steps.start) as usize)
@@ -62,19 +86,15 @@ impl<'a> Kriging<'a> {
         Job { series: series.clone(), at: &self.model.report.parameters, task, solver: self.model.solver }
     }
 
-    pub fn neighbourhood(&self, targets: &Record) -> Result<Neighbourhood> {
-        let mut order: Vec<usize> = (0..targets.stamps.len()).collect();
-        order.sort_by_key(|&k| targets.stamps[k]);
-        let (sorted, mut ranks): (Vec<Stamp>, _) =
-            (order.iter().map(|&k| targets.stamps[k]).collect(), vec![0; order.len()]);
-        order.iter().enumerate().for_each(|(rank, &k)| ranks[k] = rank);
-        let (series, kept) =
-            self.sample.arrange(&Stretch::around(&self.runs, &sorted, self.memory), targets, &sorted)?;
-        Ok(Neighbourhood { series, columns: self.sample.of(self.sample.record.pick(&kept)).columns(), ranks })
+    /// The targets with the rows that bear on them, and X for those rows.
+    pub fn neighbourhood(&self, targets: &Record) -> Result<(Arc<Series>, Mat<f64>, Vec<usize>)> {
+        let Neighbourhood { series, rows, ranks } =
+            Neighbourhood::new(self.sample, &self.runs, self.memory, targets)?;
+        Ok((series, self.sample.of(rows).columns(), ranks))
     }
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
-        let Neighbourhood { series, columns, ranks } = self.neighbourhood(targets)?;
+        let (series, columns, ranks) = self.neighbourhood(targets)?;
         self.model.monitor.say(&format!(
             "kriging {} targets from {} observations",
             ranks.len(),
@@ -101,28 +121,42 @@ impl<'a> Kriging<'a> {
 
     /// From simple kriging of each column of X to universal kriging of the response.
     pub fn finish(&self, targets: &Record, columns: Mat<f64>, variances: Vec<f64>) -> Result<Kriged> {
-        let (trend, gls, noise) =
-            (&self.sample.trend, self.model.normal.gls()?, Noise::of(&self.model.report.parameters));
+        let (trend, gls, noise) = (&self.sample.trend, self.model.normal.gls()?, |place: usize| {
+            Noise::of(&self.model.report.parameters, targets.places[place].variable.into())
+        });
         let (means, doubts) = gls.apply((columns - trend.columns(targets, |_| 0.0)).as_ref());
         // A station with no mean of its own is one more draw from among those that have one.
         let (own, coefficients) = (trend.stations(), trend.coefficients(gls.coefficients().as_ref()));
-        let mut levels: Vec<f64> = own.values().map(|&column| coefficients[column]).collect();
-        levels.sort_by(f64::total_cmp);
-        let centre = levels.iter().sum::<f64>() / levels.len().max(1) as f64;
-        let between = levels.iter().map(|level| (level - centre).powi(2)).sum::<f64>()
-            / (levels.len().max(2) - 1) as f64;
+        let between = |variable: usize| {
+            let mut levels: Vec<f64> = own
+                .values()
+                .filter(|&&column| trend.owner(column) == variable)
+                .map(|&column| coefficients[column])
+                .collect();
+            levels.sort_by(f64::total_cmp);
+            let centre = levels.iter().sum::<f64>() / levels.len().max(1) as f64;
+            levels.iter().map(|level| (level - centre).powi(2)).sum::<f64>()
+                / (levels.len().max(2) - 1) as f64
+        };
+        let between: Vec<f64> = (0..targets.variables.len().max(1)).map(between).collect();
         let (stations, sites) = (targets.stations(), self.sample.sites(targets));
         let places = || targets.stamps.iter().map(|stamp| stamp.site as usize);
         let variance = |((field, trend), place): ((f64, f64), usize)| {
-            field.max(0.0) + trend + if own.contains_key(&stations[place]) { 0.0 } else { between }
+            field.max(0.0)
+                + trend
+                + if own.contains_key(&stations[place]) {
+                    0.0
+                } else {
+                    between[usize::from(targets.places[place].variable)]
+                }
         };
         let kriged = Kriged {
             means,
             variances: variances.into_iter().zip(doubts).zip(places()).map(variance).collect(),
             noise: places()
                 .map(|place| {
-                    noise.sd.powi(2)
-                        + if sites[place].station.is_some() { 0.0 } else { noise.station_sd.powi(2) }
+                    noise(place).sd.powi(2)
+                        + if sites[place].station.is_some() { 0.0 } else { noise(place).station_sd.powi(2) }
                 })
                 .collect(),
             doubts: Doubts::default(),

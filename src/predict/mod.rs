@@ -1,6 +1,9 @@
 //! Maps, forecasts and simulations from a fitted model, and new data taken into one.
 
+mod flow;
+mod generate;
 mod krige;
+mod matrices;
 mod simulate;
 mod targets;
 mod update;
@@ -8,12 +11,17 @@ mod update;
 use rayon::prelude::*;
 
 pub use krige::{Kriged, Kriging};
+pub use matrices::Matrix;
 pub use simulate::Simulation;
-pub use targets::{Steps, Targets, labels};
+pub use targets::{Resolved, Steps, Targets, labels};
 
-use crate::data::{Record, Table, Transform, normal_quantile};
+use crate::data::{Record, Table, Transform};
 use crate::error::{Result, require};
-use crate::model::Model;
+use crate::linalg::special::normal_quantile;
+use crate::model::{Kind, Model};
+
+/// A generator's predictions are the moments of this many members.
+const MEMBERS: usize = 100;
 
 impl Model {
     /// The mean and the standard deviations at targets: at their own times if they have them, and
@@ -58,7 +66,26 @@ impl Model {
     }
 
     pub(crate) fn tabulate(&self, targets: &Targets, steps: Steps) -> Result<Table> {
-        let targets::Resolved { record, mut notes } = self.resolve(targets, steps)?;
+        let mut resolved = self.resolve(targets, steps)?;
+        if let Kind::Generator(family) = self.specification.kind() {
+            require!(
+                family.memory().is_some(),
+                "this family cannot be conditioned on data, so it gives no predictions: use `simulate`"
+            );
+            resolved.notes.push(format!(
+                "the predictions come from {MEMBERS} simulations, so a mean is good to a tenth of its sd"
+            ));
+            let (simulation, levels) =
+                (Simulation { members: MEMBERS, ..Simulation::default() }, &self.columns.quantiles);
+            let table = self.summary(
+                &simulation,
+                resolved,
+                if levels.is_empty() { &[0.05, 0.5, 0.95] } else { levels },
+                &[],
+            )?;
+            return table.clone().with_numbers("sd_obs", table.numbers("sd")?);
+        }
+        let Resolved { record, mut notes } = resolved;
         let kriged = self.kriging(&record)?.krige(&record)?;
         notes.extend(kriged.doubts.shortfall.clone());
         notes.extend(kriged.doubts.sd_error.map(|error| {

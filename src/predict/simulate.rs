@@ -4,7 +4,7 @@ use faer::prelude::*;
 use rand_distr::{Distribution, StandardNormal};
 use rayon::prelude::*;
 
-use super::krige::Neighbourhood;
+use super::Kriging;
 use super::targets::{Resolved, Steps, Targets, labels};
 use crate::data::Table;
 use crate::engine::Accuracy;
@@ -13,7 +13,8 @@ use crate::error::{Result, require};
 use crate::family::Draws;
 use crate::family::noise::Noise;
 use crate::linalg::{Linearised, dense, quantile, stream};
-use crate::model::{Model, settle};
+use crate::model::{Kind, Model, Specification, settle};
+use crate::team::Team;
 
 /// Members are drawn this many at a time, in lots that do not depend on the number of threads.
 const LOT: usize = 8;
@@ -30,12 +31,21 @@ pub struct Simulation {
     pub members: usize,
     /// Whether the members agree with the data. If not, they are draws from the fitted model alone.
     pub conditional: bool,
+    /// Whether to add the measurement noise, so that the values are like new readings. A generator's always are.
+    pub noisy: bool,
 }
 
 impl Default for Simulation {
     fn default() -> Self {
-        Self { targets: Targets::Stations, steps: None, members: 1, conditional: true }
+        Self { targets: Targets::Stations, steps: None, members: 1, conditional: true, noisy: false }
     }
+}
+
+/// One member as a table. The labels' notes go with the first alone.
+pub fn member_table(labels: &mut Table, member: usize, values: Vec<f64>) -> Result<Table> {
+    let table = labels.clone().with_numbers("member", vec![(member + 1) as f64; values.len()])?;
+    labels.notes.clear();
+    table.with_numbers("value", values)
 }
 
 impl Model {
@@ -44,11 +54,7 @@ impl Model {
     pub fn simulate(&self, simulation: &Simulation, mut take: impl FnMut(Table) -> Result<()>) -> Result<()> {
         let resolved = self.resolve_simulation(simulation)?;
         let mut labels = Table { notes: resolved.notes.clone(), ..labels(&resolved.record)? };
-        self.members(simulation, &resolved, |member, values| {
-            let table = labels.clone().with_numbers("member", vec![(member + 1) as f64; values.len()])?;
-            labels.notes.clear();
-            take(table.with_numbers("value", values)?)
-        })
+        self.members(simulation, &resolved, |member, values| take(member_table(&mut labels, member, values)?))
     }
 
     /// An ensemble's `mean` and `sd`, its quantiles at these levels (`q05`, ...), and the share of its
@@ -59,7 +65,17 @@ impl Model {
             "quantiles must lie between 0 and 1, such as 0.05,0.95"
         );
         require!(simulation.members >= 2, "a summary needs an ensemble: set --members, say to 200");
-        let (resolved, count) = (self.resolve_simulation(simulation)?, simulation.members);
+        self.summary(simulation, self.resolve_simulation(simulation)?, levels, thresholds)
+    }
+
+    pub(super) fn summary(
+        &self,
+        simulation: &Simulation,
+        resolved: Resolved,
+        levels: &[f64],
+        thresholds: &[f64],
+    ) -> Result<Table> {
+        let count = simulation.members;
         let needed = 8.0 * resolved.record.stamps.len() as f64 * count as f64;
         self.solver.memory().check(
             needed,
@@ -98,31 +114,41 @@ impl Model {
 
     fn resolve_simulation(&self, simulation: &Simulation) -> Result<Resolved> {
         require!(simulation.members > 0, "--members must be at least 1");
-        self.resolve(&simulation.targets, simulation.steps.map_or(Steps::Last, Steps::Ahead))
+        let mut resolved =
+            self.resolve(&simulation.targets, simulation.steps.map_or(Steps::Last, Steps::Ahead))?;
+        if simulation.conditional && matches!(self.specification, Specification::Exceedance(_)) {
+            resolved.notes.push("this family's draws ignore the data, as with --unconditional".into());
+        }
+        Ok(resolved)
     }
 
-    fn members(
+    pub(crate) fn members(
         &self,
         simulation: &Simulation,
         Resolved { record, .. }: &Resolved,
         mut take: impl FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
-        let (at, none, mut kriging) =
-            (&self.report.parameters, self.sample.select(|_| false), self.kriging(record)?);
-        if !simulation.conditional {
-            kriging.sample = &none;
+        let none = self.sample.select(|_| false);
+        let sample = if simulation.conditional { &self.sample } else { &none };
+        if let Kind::Generator(family) = self.specification.kind() {
+            return self.generate(&*family, sample, record, simulation.members, &mut take);
         }
-        let Neighbourhood { series, columns, ranks } = kriging.neighbourhood(record)?;
-        let job = kriging.job(&series, Task::Means);
-        let (sampler, mut engine) = (kriging.family.sampler(&job)?, None);
-        if columns.nrows() > 0 {
-            settle(
-                engine.insert(kriging.family.engine(&job)?.engine).as_mut(),
-                &Linearised::constant(at.clone()),
-                Accuracy::Full,
-            )?;
-        }
-        let (gls, nugget) = (self.normal.gls()?, Noise::of(at).sd.powi(2));
+        let (at, kriging) = (&self.report.parameters, Kriging { sample, ..self.kriging(record)? });
+        let (series, columns, ranks) = kriging.neighbourhood(record)?;
+        // Ranks that have lots enough to share each condition their own. Otherwise they share the steps.
+        let (lots, team) = (simulation.members.div_ceil(LOT), Team::current());
+        let (job, sharing) =
+            (kriging.job(&series, Task::Means), if lots >= team.size { team } else { Team::ALONE });
+        let condition = || {
+            let mut engine = kriging.family.engine(&job)?.engine;
+            settle(engine.as_mut(), &Linearised::constant(at.clone()), Accuracy::Full).map(|_| engine)
+        };
+        let (sampler, engine) = (
+            kriging.family.sampler(&job)?,
+            sharing.apart(|| (columns.nrows() > 0).then(condition)).transpose()?,
+        );
+        let (gls, nugget) =
+            (self.normal.gls()?, |row: usize| Noise::of(at, series.site(row).variable.into()).sd.powi(2));
         let (trend, count, mut root) =
             (self.sample.trend.columns(record, |_| 0.0), self.sample.trend.count(), gls.covariance.clone());
         dense::cholesky(root.as_mut())?;
@@ -138,7 +164,7 @@ impl Model {
             let mut generators: Vec<_> = (first..simulation.members.min(first + LOT))
                 .map(|member| stream(self.solver.seed, member as u64))
                 .collect();
-            let Draws { rows, targets } = sampler(&mut generators);
+            let Draws { rows, mut targets } = sampler(&mut generators);
             let mut white = |rows: usize| {
                 Mat::<f64>::from_fn(rows, generators.len(), |_, j| StandardNormal.sample(&mut generators[j]))
             };
@@ -147,28 +173,40 @@ impl Model {
             let (mut missed, noise) =
                 (dense::product(columns.as_ref(), contrasts.as_ref()) - rows, white(columns.nrows()));
             missed -= Mat::from_fn(noise.nrows(), noise.ncols(), |row, j| {
-                noise[(row, j)] * (nugget + series.variance(row)).sqrt()
+                noise[(row, j)] * (nugget(row) + series.variance(row)).sqrt()
             });
+            if simulation.noisy {
+                let (sites, noise) = (&series.targets.sites, white(targets.nrows()));
+                let sd = |k: usize| Noise::of(at, series.sites[sites[k] as usize].variable.into()).sd;
+                targets += Mat::from_fn(noise.nrows(), noise.ncols(), |k, j| sd(k) * noise[(k, j)]);
+            }
             (contrasts, targets, missed)
         };
-        let lots: Vec<usize> = (0..simulation.members).step_by(LOT).collect();
-        for firsts in lots.chunks(rayon::current_num_threads()) {
-            self.monitor.say(&format!("member {} of {}", firsts[0] + 1, simulation.members))?;
-            for (&first, (contrasts, mut fields, missed)) in
-                firsts.iter().zip(firsts.par_iter().map(|&first| draw(first)).collect::<Vec<_>>())
-            {
-                if let Some(engine) = &engine {
-                    fields += engine.means(missed.as_ref())?;
+        let round = sharing.size * team.agree(rayon::current_num_threads())?;
+        for first in (0..lots).step_by(round) {
+            self.monitor.say(&format!("member {} of {}", first * LOT + 1, simulation.members))?;
+            let count = round.min(lots - first);
+            let members = sharing.spread(count.max(sharing.size), |own| {
+                let mut members: Vec<Vec<f64>> = Vec::new();
+                let drawn: Vec<_> = (own.start..own.end.min(count))
+                    .into_par_iter()
+                    .map(|lot| draw((first + lot) * LOT))
+                    .collect();
+                for (contrasts, mut fields, missed) in drawn {
+                    if let Some(engine) = &engine {
+                        fields += engine.means(missed.as_ref())?;
+                    }
+                    let values = dense::rows(fields.as_ref(), &ranks)
+                        - dense::product(trend.as_ref(), contrasts.as_ref());
+                    members.extend(
+                        values
+                            .col_iter()
+                            .map(|column| column.iter().map(|&z| self.sample.transform.back(z)).collect()),
+                    );
                 }
-                let values =
-                    dense::rows(fields.as_ref(), &ranks) - dense::product(trend.as_ref(), contrasts.as_ref());
-                for j in 0..values.ncols() {
-                    take(
-                        first + j,
-                        values.col_as_slice(j).iter().map(|&z| self.sample.transform.back(z)).collect(),
-                    )?;
-                }
-            }
+                Ok(members)
+            })?;
+            (first * LOT..).zip(members).try_for_each(|(member, values)| take(member, values))?;
         }
         Ok(())
     }

@@ -1,10 +1,9 @@
 //! Where and when to predict, and the first columns of the table that answers.
 
-use crate::data::table::Column;
-use crate::data::time::Style;
-use crate::data::{Data, Place, Record, Request, Rows, Stamp, Table};
+use crate::data::{Data, Place, Record, Request, Rows, Stamp, Table, Variables};
 use crate::error::{Result, input, require};
 use crate::mesh::Locator;
+use crate::mesh::geometry::distance;
 use crate::model::Model;
 
 /// With no times given, a prediction covers at most this many of the last steps.
@@ -83,7 +82,14 @@ impl Model {
     pub(crate) fn request(&self, values: bool) -> Request<'_> {
         let (sample, record) = (&self.sample, &self.sample.record);
         let (geographic, style) = (record.frame.centre.is_some(), Some(record.clock.style));
-        Request { options: &sample.options, covariates: &sample.trend.covariates, values, geographic, style }
+        Request {
+            options: &sample.options,
+            covariates: &sample.trend.covariates,
+            values,
+            geographic,
+            style,
+            variables: Variables::Known(&record.variables),
+        }
     }
 
     /// The first and the last step that `data.from` and `data.until` allow, if either is set.
@@ -159,6 +165,19 @@ impl Model {
                         origin(places.iter().position(|&other| other == place).unwrap_or(0))
                     })?;
                 }
+                let (wanted, known) =
+                    (record.bounds(record.stamps.iter().map(|stamp| stamp.site as usize)), self.map_bounds());
+                let huddled = wanted.diagonal() > 0.0
+                    && 100.0 * wanted.corners().iter().map(|&p| distance(p, [0.0; 2])).fold(0.0, f64::max)
+                        < known.diagonal();
+                if huddled
+                    || known.distance(wanted.centre()) > 10.0 * known.diagonal() && known.diagonal() > 0.0
+                {
+                    notes.push(format!(
+                        "{}: the targets span {wanted}, and the data {known}: check their units",
+                        table.source
+                    ));
+                }
                 timed = rows.times.is_some().then(|| self.check_times(&record.stamps, origin));
                 record.covariates = rows.covariates;
             }
@@ -198,11 +217,14 @@ impl Model {
                         east * north - lattice.len()
                     ));
                 }
+                let variables = record.variables.len().max(1);
                 record.stamps = (record.places.len() as u32..)
-                    .take(lattice.len())
+                    .take(lattice.len() * variables)
                     .map(|site| Stamp { site, ..latest })
                     .collect();
-                record.places.extend(lattice.into_iter().map(|position| Place { name: None, position }));
+                let places =
+                    |variable| lattice.iter().map(move |&position| Place { name: None, position, variable });
+                record.places.extend((0..variables as u16).flat_map(places));
             }
         }
         let own_times = match (timed, steps) {
@@ -233,6 +255,13 @@ impl Model {
                 steps.flat_map(|step| places.iter().map(move |&stamp| Stamp { step, ..stamp })).collect();
             record.covariates.iter_mut().for_each(|column| *column = column.repeat(count));
             self.check_times(&record.stamps[..places.len()], |_| "--from".into())?;
+        }
+        let wind =
+            self.specification.discretisation().and_then(|discretisation| discretisation.variation.wind());
+        if wind.is_some_and(|wind| {
+            record.stamps.iter().any(|stamp| stamp.step > latest.step && !wind.covers(stamp.step))
+        }) {
+            notes.push("the wind ends before these times, so its last value was held: give a newer one with --set model.wind=FILE".into());
         }
         Ok(Resolved { record, notes })
     }
@@ -311,23 +340,16 @@ pub fn labels(record: &Record) -> Result<Table> {
     for (axis, name) in record.frame.names.iter().enumerate() {
         table = table.with_numbers(name, places().map(|place| place.position[axis]).collect())?;
     }
-    let steps = stamps.chunk_by(|a, b| a.step == b.step);
-    let times = match record.clock.style {
-        Style::Numbers => Column::Numbers(
-            steps.flat_map(|same| std::iter::repeat_n(record.clock.time(same[0].step), same.len())).collect(),
-        ),
-        _ => Column::Text(
-            steps
-                .flat_map(|same| std::iter::repeat_n(record.clock.write(same[0].step), same.len()))
-                .collect(),
-        ),
-    };
-    table = table.with("time", times)?;
+    table = table.with("time", record.clock.column(stamps.iter().map(|stamp| stamp.step)))?;
     if !record.replicates.is_empty() {
         table = table.with_text(
             "replicate",
             stamps.iter().map(|stamp| &record.replicates[stamp.replicate as usize]),
         )?;
+    }
+    if !record.variables.is_empty() {
+        table = table
+            .with_text("variable", places().map(|place| &record.variables[usize::from(place.variable)]))?;
     }
     Ok(table)
 }

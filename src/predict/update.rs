@@ -10,7 +10,7 @@ use crate::engine::Accuracy;
 use crate::engine::plan::Task;
 use crate::error::{Result, require};
 use crate::linalg::Linearised;
-use crate::model::{Model, Normal, Sample};
+use crate::model::{Kind, Model, Normal, Sample};
 
 use super::Kriging;
 
@@ -53,6 +53,12 @@ impl Model {
             clock.write(earliest)
         );
 
+        if let Kind::Generator(_) = self.specification.kind() {
+            let mut model = Self { sample: old.of(old.record.joined(new.record)), ..self.clone() };
+            (model.report.observations, model.report.notes) = (model.sample.record.values.len(), notes);
+            (model.sample.options.from, model.sample.options.until) = (None, None);
+            return Ok(model);
+        }
         let end = new.record.stamps[new.record.stamps.len() - 1];
         let span = Kriging::new(self, old, old.runs(), last.step.max(end.step).saturating_add(LOOK_AHEAD))?;
         let memory = span.memory as i64;
@@ -89,12 +95,15 @@ impl Model {
             sample.runs().iter().map(|run| (run.steps.end - run.steps.start) as usize).sum::<usize>()
         };
         let report = &mut model.report;
-        report.loglik += model.normal.loglik()? - self.normal.loglik()? + new.log_jacobian();
+        if report.pairs.is_none() {
+            report.loglik += model.normal.loglik()? - self.normal.loglik()? + new.log_jacobian();
+        }
         (report.observations, report.steps) =
             (model.normal.count, report.steps + steps(&model.sample) - steps(old));
         report.replicates = report.replicates + model.sample.runs().len() - old.runs().len();
         notes.extend(old.wild_values(&new).map(|warning| warning.message));
         report.notes = notes;
+        report.set_criteria();
         report.set_coefficients(&old.trend, &model.normal.gls()?);
         let latest = model.sample.record.stamps[model.sample.record.stamps.len() - 1];
         // A station keeps its last reading however old, so that an outage does not drop it from the network.

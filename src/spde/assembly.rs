@@ -1,27 +1,29 @@
-//! From parameters to the chain's matrices, on dual numbers so that the tangents come from the same code.
+//! From parameters to the chain's matrices. The same code gives their values, their tangents and a gradient.
 
 use std::sync::Arc;
 
+use super::variation::{Fields, Local};
 use super::{Boundary, Discretisation, Scheme, Stabilisation};
-use crate::covariance::Continuum;
-use crate::engine::{Dynamics, Stationary};
 use crate::family::Equation;
 use crate::family::noise::Noise;
 use crate::fem::{Element, Space};
 use crate::gmrf::{Chain, Colour};
-use crate::linalg::{Dual, Linearised, Pattern, Sparse};
+use crate::linalg::{Pattern, Real, Sparse};
+use crate::mesh::Point;
 use crate::parameters::Parameters;
 
 pub struct Assembly {
     pub equation: Equation,
     pub space: Space,
     pub settings: Discretisation,
+    /// The coefficients at the nodes.
+    fields: Fields,
     /// The patterns of K, of K_p for p = 1 to α, and of J.
     operator: Arc<Pattern>,
     powers: Vec<Arc<Pattern>>,
     ahead: Arc<Pattern>,
     /// The matrix on the time derivative.
-    inertia: Sparse<Dual>,
+    inertia: Sparse,
     /// The local h at each node.
     diameters: Vec<f64>,
     /// The sponge's e-foldings for each unit of distance travelled, at each node.
@@ -30,14 +32,16 @@ pub struct Assembly {
 
 impl Assembly {
     pub fn new(equation: Equation, settings: &Discretisation) -> Self {
-        let space = Space::new(settings.mesh.clone());
-        let operator = if equation.anisotropic { space.pattern.clone() } else { space.isotropic_pattern() };
+        let (variation, mesh) = (&settings.variation, &settings.mesh);
+        let space = Space::new(mesh.clone(), variation.barrier.as_ref());
+        let isotropic = !equation.anisotropic && variation.anisotropy.is_empty();
+        let operator = if isotropic { space.isotropic_pattern() } else { space.pattern.clone() };
         let powers: Vec<_> =
             std::iter::successors(Some(operator.clone()), |power| Some(operator.times(power)))
                 .take(equation.alpha)
                 .collect();
         let ahead = powers.last().map_or(space.pattern.clone(), |power| power.union(&space.pattern));
-        let lumped = Sparse::diagonal(space.mass.iter().map(|&mass| mass.into()).collect());
+        let lumped = Sparse::diagonal(space.mass.to_vec());
         let inertia = match settings.scheme {
             Scheme::BlendedMass => {
                 space.consistent_mass().map(|i, j, value| (value + lumped.get(i, j)) / 2.0)
@@ -49,10 +53,12 @@ impl Assembly {
             Boundary::Sponge => absorption(settings, &diameters),
             _ => vec![0.0; space.size()],
         };
+        let fields = Fields::new(variation, settings.region, mesh.bounds().centre(), mesh.nodes());
         Self {
             equation,
             space,
             settings: settings.clone(),
+            fields,
             operator,
             powers,
             ahead,
@@ -62,120 +68,129 @@ impl Assembly {
         }
     }
 
-    /// The streamline diffusion's tensor over γγᵀ, for an element of diameter h.
-    fn upwinding(&self, at: &Parameters<Dual>) -> impl Fn(f64) -> Dual {
-        let [east, north] = at.pair("gamma");
-        let (squared, kappa, alpha) =
-            (east * east + north * north, at.number("kappa"), self.equation.alpha as i32);
-        let (stabilisation, per_length) = (self.settings.stabilisation, squared.powf(-0.5));
-        move |h| match stabilisation {
-            Stabilisation::Streamline if squared.value > 0.0 => h * per_length,
+    /// The streamline diffusion's tensor over γγᵀ, where elements have the diameter h.
+    fn upwinding<T: Real>(&self, [east, north]: [T; 2], kappa: T, h: f64) -> T {
+        let squared = east * east + north * north;
+        match self.settings.stabilisation {
+            Stabilisation::Streamline if squared.value() > 0.0 => T::from(h) / squared.sqrt(),
             Stabilisation::Smooth => {
                 // The optimal upwinding (h/2)(coth Pe − 1/Pe), with Pe/√(9 + Pe²) for the bracket.
-                let diffusion = (kappa * kappa + 4.0 / (h * h)).powi(alpha) * (h * h / 4.0);
-                h / 2.0 / (squared + (6.0 * diffusion / h).powi(2)).sqrt()
+                let diffusion =
+                    (kappa * kappa + 4.0 / (h * h)).powi(self.equation.alpha as i32) * (h * h / 4.0);
+                T::from(h / 2.0) / (squared + (diffusion * (6.0 / h)).powi(2)).sqrt()
             }
-            _ => Dual::default(),
+            _ => T::default(),
         }
     }
 
-    /// How many times faster than inside the region the field is renewed at each node.
-    fn renewal(&self, at: &Parameters<Dual>) -> Vec<Dual> {
-        let [east, north] = at.pair("gamma").map(|gamma| gamma / self.equation.damping(at));
-        let travel = east * east + north * north;
-        self.absorption
-            .iter()
-            .map(|&rate| if rate > 0.0 { (1.0 + travel * (rate * rate)).sqrt() } else { 1.0.into() })
-            .collect()
+    /// How many times faster than inside the region the field is renewed at a node.
+    fn renewal<T: Real>(&self, local: &Local<T>, i: usize) -> T {
+        if self.absorption[i] == 0.0 {
+            return 1.0.into();
+        }
+        let ([east, north], damping) =
+            (local.gamma[i], local.kappa[i][0].powi(2 * self.equation.alpha as i32));
+        ((east * east + north * north) * (T::from(self.absorption[i]) / damping).powi(2) + 1.0).sqrt()
     }
 
     /// K = κ²M + G.
-    fn operator(&self, at: &Parameters<Dual>) -> Sparse<Dual> {
-        let (([xx, xy, yy], _), mut operator) = (Equation::tensor(at), Sparse::zeros(&self.operator));
-        operator.add(1.0.into(), &self.space.stiffness(|_| [[xx, xy], [xy, yy]]));
-        operator.add(at.number("kappa").powi(2), &self.mass());
+    fn operator<T: Real>(&self, local: &Local<T>) -> Sparse<T> {
+        let mut operator = Sparse::zeros(&self.operator);
+        operator.add(1.0.into(), &self.space.stiffness(|element| element.mean(&local.tensor)));
+        let diagonal =
+            local.kappa.iter().zip(self.space.mass.iter()).map(|(&[kappa], &mass)| kappa * kappa * mass);
+        operator.add(1.0.into(), &Sparse::diagonal(diagonal.collect()));
         operator
     }
 
-    fn mass(&self) -> Sparse<Dual> {
-        Sparse::diagonal(self.space.mass.iter().map(|&mass| mass.into()).collect())
-    }
-
     /// L = K_α + B + S + N.
-    fn drift(&self, at: &Parameters<Dual>, operator: &Sparse<Dual>, renewal: &[Dual]) -> Sparse<Dual> {
-        let (gamma, one, mut drift) = (at.pair("gamma"), Dual::from(1.0), Sparse::zeros(&self.ahead));
-        let step = operator.map(|i, _, value| value / self.space.mass[i]);
-        let power =
-            self.powers.iter().fold(self.mass(), |power, pattern| Sparse::product(pattern, &power, &step));
-        drift.add(one, &power.map(|i, _, value| value * renewal[i]));
-        drift.add(one, &self.space.advection(gamma));
+    fn drift<T: Real>(&self, local: &Local<T>, operator: &Sparse<T>, renewal: &[T]) -> Sparse<T> {
+        let (mass, one, mut drift) = (&self.space.mass, T::from(1.0), Sparse::zeros(&self.ahead));
+        let first = match self.equation.alpha {
+            0 => Sparse::diagonal(mass.iter().map(|&mass| mass.into()).collect()),
+            _ => operator.clone(),
+        };
+        let further =
+            |power, pattern| Sparse::product(pattern, &power, &operator.map(|i, _, value| value / mass[i]));
+        drift
+            .add(one, &self.powers.iter().skip(1).fold(first, further).map(|i, _, value| value * renewal[i]));
+        drift.add(one, &self.space.advection(&local.gamma));
         if self.settings.stabilisation != Stabilisation::None {
-            let upwinding = self.upwinding(at);
             let tensor = |element: &Element| {
-                let along = upwinding(element.diameter);
-                gamma.map(|a| gamma.map(|b| a * b * along))
+                let gamma @ [east, north] = element.mean(&local.gamma);
+                let along = self.upwinding(gamma, element.mean(&local.kappa)[0], element.diameter);
+                [east * east * along, east * north * along, north * north * along]
             };
             drift.add(one, &self.space.stiffness(tensor));
         }
         if self.settings.boundary != Boundary::Neumann {
-            drift.add(one, &self.space.inflow(gamma));
+            drift.add(one, &self.space.inflow(&local.gamma));
         }
         drift
     }
 
-    /// τ̃ at each node: τ, raised to make up for the variance that streamline diffusion removes.
-    fn forcing(&self, at: &Parameters<Dual>) -> impl Iterator<Item = Dual> {
-        let (([xx, xy, yy], determinant), [east, north], upwinding) =
-            (Equation::tensor(at), at.pair("gamma"), self.upwinding(at));
-        // det(H + s γγᵀ) / det H = 1 + s γᵀH⁻¹γ.
-        let (norm, tau) = (
-            (yy * east * east - 2.0 * xy * east * north + xx * north * north) / determinant,
-            at.number("tau"),
-        );
-        // The published factor restores the spectrum's tail. The variance feels only the share
-        // α / (α + α_S) of the added diffusion, and that is what the smooth form restores.
-        let share = match self.settings.stabilisation {
-            Stabilisation::Smooth => self.equation.alpha as f64 / (self.equation.smoothness() + 1.0).max(1.0),
-            _ => 1.0,
-        };
-        self.diameters.iter().map(move |&h| tau * (1.0 + upwinding(h) * norm * share).sqrt().sqrt())
+    /// τ at a node. One that a barrier isolates has white noise, which this gives the field's own variance.
+    fn tau<T: Real>(&self, local: &Local<T>, i: usize) -> T {
+        let share =
+            || self.space.mass[i] / (4.0 * std::f64::consts::PI * self.equation.smoothness().max(0.5));
+        if self.space.isolated[i] {
+            local.tau[i][0] * local.kappa[i][0] * share().sqrt()
+        } else {
+            local.tau[i][0]
+        }
     }
 
-    fn chain(&self, at: &Parameters<Dual>, stations: usize, part: fn(Dual) -> f64) -> Chain {
-        let Discretisation { scheme, substeps, .. } = self.settings;
-        let (dt, noise) = (self.equation.step / substeps as f64 / at.number("c"), Noise::of(at));
-        let (operator, renewal) = (self.operator(at), self.renewal(at));
-        let drift = self.drift(at, &operator, &renewal);
+    /// τ̃ over τ at a node, which makes up for the variance that streamline diffusion removes.
+    fn restoration<T: Real>(&self, local: &Local<T>, i: usize) -> T {
+        let share = match self.settings.stabilisation {
+            _ if self.space.isolated[i] => return 1.0.into(),
+            Stabilisation::None => return 1.0.into(),
+            Stabilisation::Streamline => 1.0,
+            // The published factor restores the spectrum's tail. The variance feels only the share
+            // α / (α + α_S) of the added diffusion, and that is what the smooth form restores.
+            Stabilisation::Smooth => self.equation.alpha as f64 / (self.equation.smoothness() + 1.0).max(1.0),
+        };
+        // det(H + s γγᵀ) / det H = 1 + s γᵀH⁻¹γ.
+        let ([xx, xy, yy], gamma @ [east, north]) = (local.tensor[i], local.gamma[i]);
+        let norm = (yy * east * east - xy * east * north * 2.0 + xx * north * north) / (xx * yy - xy * xy);
+        (self.upwinding(gamma, local.kappa[i][0], self.diameters[i]) * norm * share + 1.0).sqrt().sqrt()
+    }
+
+    /// The field's chain under a wind at the nodes, if the flow follows one, with the noise of some stations beside it.
+    pub fn chain<T: Real>(&self, at: &Parameters<T>, wind: &[Point], stations: usize) -> Chain<T> {
+        let (Discretisation { scheme, substeps, .. }, nodes) = (&self.settings, 0..self.space.size());
+        let (dt, noise) = (T::from(self.equation.step / *substeps as f64) / at.number("c"), Noise::of(at, 0));
+        let (local, one) = (self.fields.at(at, wind), T::from(1.0));
+        let (operator, renewal) =
+            (self.operator(&local), nodes.clone().map(|i| self.renewal(&local, i)).collect::<Vec<_>>());
+        let (drift, inertia) = (self.drift(&local, &operator, &renewal), self.inertia.map_values(T::from));
         let side = |share: f64| {
-            let mut side = Sparse::zeros(if share == 0.0 { &self.inertia.pattern } else { &self.ahead });
-            side.add(1.0.into(), &self.inertia);
-            side.add(share * dt, &drift);
+            let mut side = Sparse::zeros(if share == 0.0 { &inertia.pattern } else { &self.ahead });
+            side.add(one, &inertia);
+            side.add(dt * share, &drift);
             side
         };
-        let theta = scheme.theta();
 
         // A station's noise is one more component, with J = K = M = 1 and R its correlation over a substep.
-        let persistence = noise.station_correlation.powf(1.0 / substeps as f64);
-        let extended =
-            |matrix: Sparse<Dual>, own: Dual| matrix.map_values(part).extended(stations, part(own));
-        let colour = |order: usize, scale: &mut dyn Iterator<Item = Dual>, own: Dual| Colour {
-            scale: scale.chain(std::iter::repeat_n(own, stations)).map(part).collect(),
+        let persistence = noise.station_correlation.powf(1.0 / *substeps as f64);
+        let colour = |order: usize, scale: &dyn Fn(usize) -> T, own: T| Colour {
+            scale: nodes.clone().map(scale).chain(std::iter::repeat_n(own, stations)).collect(),
             order,
         };
-        let (tau, order, root) = (at.number("tau"), self.equation.alpha_s as usize, dt.sqrt());
-        let mut start = self.space.mass.iter().map(|&mass| tau / (std::f64::consts::SQRT_2 * mass));
-        let mut forcing = self.forcing(at).zip(&renewal).map(|(tau, renewal)| tau * root * renewal.sqrt());
+        let (order, root) = (self.equation.alpha_s as usize, dt.sqrt());
+        let start = |i: usize| self.tau(&local, i) / (std::f64::consts::SQRT_2 * self.space.mass[i]);
+        let forcing = |i: usize| self.tau(&local, i) * self.restoration(&local, i) * root * renewal[i].sqrt();
         Chain {
-            ahead: extended(side(theta), 1.0.into()),
-            behind: extended(side(theta - 1.0), persistence),
-            operator: extended(operator, 1.0.into()),
+            ahead: side(scheme.theta()).extended(stations, one),
+            behind: side(scheme.theta() - 1.0).extended(stations, persistence),
+            operator: operator.extended(stations, one),
             mass: self.space.mass.iter().copied().chain(std::iter::repeat_n(1.0, stations)).collect(),
             shocks: [
-                colour(self.equation.alpha + order, &mut start, noise.station_sd),
-                colour(order, &mut forcing, noise.station_sd * (1.0 - persistence * persistence).sqrt()),
+                colour(self.equation.alpha + order, &start, noise.station_sd),
+                colour(order, &forcing, noise.station_sd * (one - persistence * persistence).sqrt()),
             ],
-            substeps,
-            nugget: part(noise.sd.powi(2)),
+            substeps: *substeps,
+            nugget: noise.sd.powi(2),
         }
     }
 }
@@ -190,20 +205,4 @@ fn absorption(settings: &Discretisation, diameters: &[f64]) -> Vec<f64> {
         3.0 * FOLDINGS * (outside / margin).powi(2) / margin
     };
     nodes.iter().zip(settings.mesh.clearances(nodes)).zip(diameters).map(rate).collect()
-}
-
-/// The field's chain, with the noise of this many stations beside it.
-pub struct WithStations {
-    pub assembly: Arc<Assembly>,
-    pub stations: usize,
-}
-
-impl Dynamics for WithStations {
-    fn chain(&self, at: &Linearised<Parameters>) -> Linearised<Chain> {
-        at.build(|at, part| self.assembly.chain(at, self.stations, part))
-    }
-
-    fn approximation(&self) -> Arc<dyn Stationary> {
-        Arc::new(Continuum::new(self.assembly.equation.with_variance()))
-    }
 }

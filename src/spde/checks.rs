@@ -9,7 +9,7 @@ use crate::covariance::Continuum;
 use crate::data::{Schedule, Series, Site};
 use crate::engine::Stationary;
 use crate::error::Result;
-use crate::family::{Family, Warning};
+use crate::family::{Parametric, Warning};
 use crate::linalg::{Linearised, quantile};
 use crate::mesh::Point;
 use crate::mesh::geometry::spread_out;
@@ -35,7 +35,7 @@ pub fn run(spde: &Spde, at: &Parameters, series: &Series) -> Result<Vec<Warning>
         );
         warnings.push(Warning { check: "mesh_too_small", message });
     }
-    if spde.has_variance() {
+    if spde.has_variance() && spde.0.settings.variation.is_uniform() {
         let settled = (2.0 * spde.character(at).decay / spde.0.equation.step).clamp(4.0, 60.0) as usize;
         let (error, place) = discrepancy(spde, at, &places, series.longest_run().min(settled))?;
         if error > 0.1 {
@@ -56,17 +56,21 @@ pub fn run(spde: &Spde, at: &Parameters, series: &Series) -> Result<Vec<Warning>
 /// The largest gap between the chain's covariance and the continuum's, as a share of the variance, among
 /// these places at the last of `steps` steps and the one before. Also returns where it is.
 pub fn discrepancy(spde: &Spde, at: &Parameters, places: &[Point], steps: usize) -> Result<(f64, Point)> {
-    let (count, sites) =
-        (places.len(), places.iter().map(|&point| Site { point, station: None }).collect::<Vec<_>>());
+    let (count, sites) = (places.len(), places.iter().map(|&point| Site::from(point)).collect::<Vec<_>>());
     let during = |first: usize| {
         Schedule::new(steps, (first..steps).flat_map(|step| (0..count as u32).map(move |site| (step, site))))
     };
     let (rows, targets) = (during(steps - 1), during(steps.saturating_sub(2)));
-    let series =
-        Arc::new(Series { sites, runs: std::iter::once(0..steps).collect(), rows, variances: None, targets });
+    let series = Arc::new(Series {
+        sites,
+        runs: std::iter::once(0..steps).collect(),
+        origins: vec![0],
+        rows,
+        variances: None,
+        targets,
+    });
     let system = spde.system(series.clone(), at)?;
-    let discrete = system.stepper.covariance_product(
-        &system.timeline,
+    let discrete = system.sweeps().covariance_product(
         system.rows(),
         Mat::identity(count, count).as_ref(),
         system.targets(),

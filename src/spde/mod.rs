@@ -3,23 +3,29 @@
 mod assembly;
 mod checks;
 pub mod choose;
+mod dynamics;
+mod splines;
+mod variation;
 mod waves;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use faer::Mat;
 use serde::{Deserialize, Serialize};
 
-use assembly::{Assembly, WithStations};
+use assembly::Assembly;
+use dynamics::Course;
+pub use variation::{Flow, Terms, Variation};
 pub use waves::Waves;
 
+use crate::covariance::Continuum;
 use crate::data::Series;
 use crate::engine::plan::{self, Job, Planned};
-use crate::engine::{Network, System};
+use crate::engine::{Network, Stationary, System};
 use crate::error::{Result, input};
-use crate::family::{Character, Coordinate, Draws, Equation, Family, Sampler, Warning};
-use crate::linalg::{Panel, Pattern};
+use crate::family::{Character, Coordinate, Draws, Equation, Family, Parametric, Sampler, Warning};
+use crate::kernel::Kernel;
+use crate::linalg::{Linearised, Panel, Pattern};
 use crate::mesh::{Bounds, Mesh, Point};
 use crate::parameters::Parameters;
 
@@ -68,8 +74,11 @@ pub struct Discretisation {
     /// The region of interest, which the sponge leaves alone.
     pub region: Bounds,
     pub mesh: Arc<Mesh>,
+    #[serde(default)]
+    pub variation: Variation,
 }
 
+#[derive(Clone)]
 pub struct Spde(Arc<Assembly>);
 
 impl Spde {
@@ -105,7 +114,7 @@ impl Spde {
             .take(space.size())
             .enumerate()
             .for_each(|(node, row)| row.extend(space.pattern.row(node)));
-        let dynamics = WithStations { assembly: self.0.clone(), stations: states.len() };
+        let dynamics = Course::new(self, &series, states.len());
         System::new(
             Arc::new(dynamics),
             Network { points, graph: Pattern::from_rows(links), probes },
@@ -115,17 +124,39 @@ impl Spde {
     }
 }
 
-impl Family for Spde {
+impl Parametric for Spde {
     fn coordinates(&self, guess: &Character, extent: f64) -> Vec<Coordinate> {
-        self.0.equation.coordinates(guess, extent)
+        self.0.settings.variation.coordinates(self.0.equation, self.0.settings.region, guess, extent)
     }
 
     fn character(&self, at: &Parameters) -> Character {
-        self.0.equation.character(at)
+        let Discretisation { variation, region, mesh, .. } = &self.0.settings;
+        variation.character(self.0.equation, at, *region, mesh.bounds().centre())
     }
 
     fn has_variance(&self) -> bool {
         self.0.equation.smoothness() > 0.0
+    }
+
+    fn flow(&self, at: &Parameters, points: &[Point], step: i64) -> Vec<Point> {
+        let Discretisation { variation, region, mesh, .. } = &self.0.settings;
+        let period = variation.wind().map_or(0, |wind| wind.leading_to(step));
+        variation.velocities(at, *region, mesh.bounds().centre(), points, period)
+    }
+}
+
+/// The continuum covariance under the mean flow. It has no tangents.
+impl Stationary for Spde {
+    fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> Kernel {
+        let gamma = self.character(&at.value).velocity.map(|v| v * at.value.number("c"));
+        let mean = Linearised::constant(at.value.clone().with("gamma", &gamma));
+        Continuum::new(self.0.equation.with_variance()).kernel(&mean, lags)
+    }
+}
+
+impl Family for Spde {
+    fn stationary(&self) -> Arc<dyn Stationary> {
+        Arc::new(self.clone())
     }
 
     fn engine(&self, job: &Job) -> Result<Planned> {
@@ -133,32 +164,31 @@ impl Family for Spde {
     }
 
     fn sampler(&self, job: &Job) -> Result<Sampler> {
-        let system = self.system(job.series.clone(), job.at)?;
+        let mut system = self.system(job.series.clone(), job.at)?;
+        system.set(&Linearised::constant(job.at.clone()))?;
         Ok(Box::new(move |generators| {
-            let (System { stepper, timeline, .. }, lanes) = (&system, generators.len());
-            let readouts = [system.rows(), system.targets()];
-            let mut draws = readouts.map(|readout| Mat::zeros(readout.schedule.count(), lanes));
+            let (states, lanes) = (&system.timeline.states, generators.len());
+            let mut draws = Draws::zeros(&system.series, lanes);
             let read = |state: usize, x: &Panel| {
-                for (readout, draws) in readouts.iter().zip(&mut draws) {
-                    readout.read(readout.span(timeline.states[state].1), x.view(lanes), draws.as_mut());
+                for (readout, draws) in
+                    [(system.rows(), &mut draws.rows), (system.targets(), &mut draws.targets)]
+                {
+                    readout.read(readout.span(states[state].step), x.view(lanes), draws.as_mut());
                 }
             };
-            stepper.sweep(
-                timeline,
+            let sweeps = system.sweeps();
+            sweeps.forwards(
                 lanes,
-                |state, x| stepper.draw(timeline.states[state].0, x, generators),
+                |state, _, x| sweeps.entering(state).draw(states[state].shock, x, generators),
                 read,
             );
-            let [rows, targets] = draws;
-            Draws { rows, targets }
+            draws
         }))
     }
 
     fn memory(&self, at: &Parameters, limit: usize) -> Result<usize> {
         const FRACTION: f64 = 1e-9;
-        let field = self
-            .system(Arc::new(Series::arrange(&[], &[], &[], None, &[]).0), at)?
-            .stepper
+        let field = self.system(Arc::new(Series::arrange(&[], &[], &[], None, &[]).0), at)?.steppers[0]
             .memory(FRACTION, limit);
         Ok(field.max(self.character(at).noise.memory(FRACTION).ceil() as usize).min(limit))
     }

@@ -4,7 +4,7 @@ use super::*;
 use crate::covariance::Continuum;
 use crate::data::{Schedule, Series, Site};
 use crate::engine::Stationary;
-use crate::family::Family;
+use crate::family::Parametric;
 use crate::linalg::{Linearised, Panel};
 use crate::memory::Memory;
 use crate::mesh::Point;
@@ -19,10 +19,8 @@ fn covariances(
     later: &[Point],
     earlier: &[Point],
 ) -> Vec<f64> {
-    let (count, sites) = (
-        later.len() as u32,
-        later.iter().chain(earlier).map(|&point| Site { point, station: None }).collect(),
-    );
+    let (count, sites) =
+        (later.len() as u32, later.iter().chain(earlier).map(|&point| Site::from(point)).collect());
     let rows = Schedule::new(steps, (0..count).map(|site| (steps - 1, site)));
     let targets = Schedule::new(steps, (count..2 * count).map(|site| (steps - 1 - lag, site)));
     let system = spde
@@ -30,6 +28,7 @@ fn covariances(
             Arc::new(Series {
                 sites,
                 runs: std::iter::once(0..steps).collect(),
+                origins: vec![0],
                 rows,
                 variances: None,
                 targets,
@@ -38,12 +37,7 @@ fn covariances(
         )
         .unwrap();
     let identity = Mat::identity(later.len(), later.len());
-    let product = system.stepper.covariance_product(
-        &system.timeline,
-        system.rows(),
-        identity.as_ref(),
-        system.targets(),
-    );
+    let product = system.sweeps().covariance_product(system.rows(), identity.as_ref(), system.targets());
     product.diagonal().column_vector().iter().copied().collect()
 }
 
@@ -59,7 +53,7 @@ fn evolve(
         (Spde::new(equation, discretisation).system(nothing, at).unwrap(), discretisation.mesh.nodes());
     let mut x = Panel::from_columns(Mat::from_fn(nodes.len(), 1, |i, _| start(nodes[i])).as_ref());
     let mut scratch = x.zeros_like();
-    (0..discretisation.substeps).for_each(|_| system.stepper.advance(&mut x, &mut scratch));
+    (0..discretisation.substeps).for_each(|_| system.steppers[0].advance(&mut x, &mut scratch));
     x.view(1).col(0).iter().copied().collect()
 }
 
@@ -160,6 +154,7 @@ fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f6
             boundary,
             region,
             mesh: mesh.into(),
+            variation: Default::default(),
         },
     );
 

@@ -13,16 +13,17 @@ use crate::engine::each::{
     ChainSource, Cholesky, Dense, Kalman, KernelSource, MatrixFree, Settings, Vecchia, Window,
 };
 use crate::engine::{Accuracy, Engine, Stationary};
-use crate::gmrf::{Precision, Shock};
+use crate::gmrf::{Shock, Stepper};
 use crate::linalg::{Linearised, stream};
 use crate::model::settle;
-use crate::spde::Spde;
+use crate::spde::{Spde, Variation};
 
 /// A few sites with gaps and repeats, in one to three runs, some with known error variances.
-fn random_series(random: &mut ChaCha8Rng, steps: i64, stations: bool) -> Arc<Series> {
+pub fn random_series(random: &mut ChaCha8Rng, steps: i64, stations: bool) -> Arc<Series> {
     let site = |k: u32| Site {
         point: [0; 2].map(|_| random.random_range(0.0..4.0)),
         station: (stations && k < 3).then_some(k),
+        variable: 0,
     };
     let sites: Vec<Site> = (0..5).map(site).collect();
     let (presence, runs) = (*[1.0, 0.9, 0.5].choose(random).unwrap(), random.random_range(1..=3));
@@ -43,7 +44,7 @@ fn random_series(random: &mut ChaCha8Rng, steps: i64, stations: bool) -> Arc<Ser
     )
 }
 
-fn random_equation(random: &mut ChaCha8Rng, stations: bool) -> (Equation, Parameters) {
+pub fn random_equation(random: &mut ChaCha8Rng, stations: bool) -> (Equation, Parameters) {
     let (alpha, alpha_s) =
         *[(0, 2.0), (1, 1.0), (1, 2.0), (2, 0.0), (2, 1.0), (0, 3.0)].choose(random).unwrap();
     let equation = Equation {
@@ -63,7 +64,7 @@ fn random_equation(random: &mut ChaCha8Rng, stations: bool) -> (Equation, Parame
     (equation, if stations { at.with("station_sd", &[0.1]).with("station_correlation", &[0.4]) } else { at })
 }
 
-fn random_spde(random: &mut ChaCha8Rng, equation: Equation) -> Spde {
+pub fn random_spde(random: &mut ChaCha8Rng, equation: Equation, variation: Variation) -> Spde {
     let discretisation = Discretisation {
         scheme: *[Scheme::ImplicitEuler, Scheme::CrankNicolson, Scheme::BlendedMass].choose(random).unwrap(),
         substeps: random.random_range(1..=2),
@@ -72,13 +73,14 @@ fn random_spde(random: &mut ChaCha8Rng, equation: Equation) -> Spde {
             .unwrap(),
         boundary: *[Boundary::Neumann, Boundary::Inflow, Boundary::Sponge].choose(random).unwrap(),
         region: Bounds { low: [1.0; 2], high: [3.0; 2] },
+        variation,
         ..on_grid(4.0, 4)
     };
     Spde::new(equation, &discretisation)
 }
 
 /// The covariance of the rows and then the targets, without the errors, from `between(later, earlier)`.
-fn joint(series: &Series, between: impl Fn((usize, usize), (usize, usize)) -> f64) -> Mat<f64> {
+pub fn joint(series: &Series, between: impl Fn((usize, usize), (usize, usize)) -> f64) -> Mat<f64> {
     let all: Vec<_> = series.rows.entries().chain(series.targets.entries()).collect();
     let together = |a: usize, b: usize| series.runs.iter().any(|run| run.contains(&a) && run.contains(&b));
     Mat::from_fn(all.len(), all.len(), |i, j| {
@@ -87,43 +89,54 @@ fn joint(series: &Series, between: impl Fn((usize, usize), (usize, usize)) -> f6
 }
 
 /// The chain's covariance by dense recursion.
-fn chain_covariance(spde: &Spde, series: &Arc<Series>, at: &Parameters) -> Mat<f64> {
-    let system = spde.system(series.clone(), at).unwrap();
-    let (chain, n) = (system.chain(), system.size());
+pub fn chain_covariance(spde: &Spde, series: &Arc<Series>, at: &Parameters) -> Mat<f64> {
+    let mut system = spde.system(series.clone(), at).unwrap();
+    system.set(&Linearised::constant(at.clone())).unwrap();
+    let n = system.size();
     let diagonal = |values: &[f64]| Mat::from_fn(n, n, |i, j| if i == j { values[i] } else { 0.0 });
-    let [start, noise] = [Shock::Start, Shock::Noise].map(|shock| {
-        let (scale, mass) = (diagonal(&chain.colour(shock).scale), diagonal(&chain.mass));
-        (0..chain.colour(shock).order)
-            .fold(&scale * &mass, |product, _| product * inverse(&to_dense(&chain.operator)) * &mass)
-            * scale
-    });
-    let solve = inverse(&to_dense(&chain.ahead));
-    let (advance, added) = (&solve * to_dense(&chain.behind), &solve * noise * solve.transpose());
+    // For each epoch: the first state's covariance, a whole step's transition, and the covariance that it adds.
+    let dense = |stepper: &Stepper| {
+        let chain = &stepper.chain;
+        let [start, noise] = [Shock::Start, Shock::Noise].map(|shock| {
+            let (scale, mass) = (diagonal(&chain.colour(shock).scale), diagonal(&chain.mass));
+            (0..chain.colour(shock).order)
+                .fold(&scale * &mass, |product, _| product * inverse(&to_dense(&chain.operator)) * &mass)
+                * scale
+        });
+        let solve = inverse(&to_dense(&chain.ahead));
+        let (advance, added) = (&solve * to_dense(&chain.behind), &solve * noise * solve.transpose());
+        let substep = |[whole, sum]: [Mat<f64>; 2], _| {
+            [&advance * whole, &advance * sum * advance.transpose() + &added]
+        };
+        (start, (0..chain.substeps).fold([Mat::identity(n, n), Mat::zeros(n, n)], substep))
+    };
+    let epochs: Vec<_> = system.steppers.iter().map(dense).collect();
     let projector = Mat::from_fn(series.sites.len(), n, |site, node| {
         system.network.probes[site].read(|i| f64::from(i == node))
     });
-    let step = |x: &Mat<f64>| Some((0..chain.substeps).fold(x.clone(), |x, _| x * &advance));
-    let responses: Vec<Mat<f64>> =
-        std::iter::successors(Some(projector.clone()), step).take(series.steps()).collect();
-    let mut loadings = Vec::new();
-    for run in &series.runs {
-        let step = |p: &Mat<f64>| {
-            Some((0..chain.substeps).fold(p.clone(), |p, _| &advance * p * advance.transpose() + &added))
+    // Cov(the state now, the sites at each step of the run so far).
+    let (mut blocks, mut crosses, mut own) =
+        (std::collections::HashMap::new(), Vec::<Mat<f64>>::new(), Mat::new());
+    for (step, state) in system.timeline.states.iter().filter_map(|state| Some((state.step?, state))) {
+        let (start, [advance, added]) = &epochs[state.epoch];
+        (own, crosses) = match state.shock {
+            Shock::Start => (start.clone(), Vec::new()),
+            Shock::Noise => (
+                advance * own * advance.transpose() + added,
+                crosses.iter().map(|cross| advance * cross).collect(),
+            ),
         };
-        loadings.extend(
-            std::iter::successors(Some(start.clone()), step)
-                .take(run.len())
-                .map(|p| p * projector.transpose()),
+        crosses.push(&own * projector.transpose());
+        blocks.extend(
+            crosses.iter().rev().enumerate().map(|(lag, cross)| ((step, step - lag), &projector * cross)),
         );
     }
-    joint(series, |later, earlier| {
-        responses[later.0 - earlier.0].row(later.1) * loadings[earlier.0].col(earlier.1)
-    })
+    joint(series, |later, earlier| blocks[&(later.0, earlier.0)][(later.1, earlier.1)])
 }
 
 /// What every engine must find.
-struct Truth {
-    at: Linearised<Parameters>,
+pub struct Truth {
+    pub at: Linearised<Parameters>,
     data: Mat<f64>,
     log_det: f64,
     weights: Mat<f64>,
@@ -133,7 +146,7 @@ struct Truth {
 }
 
 impl Truth {
-    fn new(
+    pub fn new(
         random: &mut ChaCha8Rng,
         series: &Series,
         at: Parameters,
@@ -142,7 +155,11 @@ impl Truth {
         let rows = series.rows.count();
         let observed = |at: &Parameters| {
             let errors = Mat::from_fn(rows, rows, |i, j| {
-                if i == j { at.number("noise_sd").powi(2) + series.variance(i) } else { 0.0 }
+                if i == j {
+                    at.of("noise_sd", series.site(i).variable.into()).powi(2) + series.variance(i)
+                } else {
+                    0.0
+                }
             });
             covariance(at).get(..rows, ..rows) + errors
         };
@@ -199,7 +216,7 @@ impl Truth {
         );
     }
 
-    fn check_kriging(&self, name: &str, engine: &mut dyn Engine, variance_tolerance: f64) {
+    pub fn check_kriging(&self, name: &str, engine: &mut dyn Engine, variance_tolerance: f64) {
         settle(engine, &self.at, Accuracy::Full).unwrap();
         assert_close(
             &format!("{name}: means"),
@@ -215,7 +232,7 @@ impl Truth {
         );
     }
 
-    fn check(&self, name: &str, mut engine: impl Engine) {
+    pub fn check(&self, name: &str, mut engine: impl Engine) {
         self.check_likelihood(name, &mut engine);
         self.check_kriging(name, &mut engine, 1e-7);
     }
@@ -230,13 +247,10 @@ fn the_exact_engines_agree_with_dense_algebra() {
             random_equation(&mut random, stations),
             random_series(&mut random, [6, 70][seed as usize % 2], stations),
         );
-        let spde = random_spde(&mut random, equation);
+        let spde = random_spde(&mut random, equation, Variation::default());
         let system = || spde.system(series.clone(), &at).unwrap();
         let truth = Truth::new(&mut random, &series, at.clone(), |at| chain_covariance(&spde, &series, at));
-        truth.check(
-            &format!("cholesky {seed}"),
-            Cholesky::new(system(), Precision::new(system().chain())).unwrap(),
-        );
+        truth.check(&format!("cholesky {seed}"), Cholesky::new(system()).unwrap());
         truth.check(&format!("kalman {seed}"), Kalman::new(system()));
         let mut window = Window::new(
             ChainSource::new(system(), series.slots().sites),
@@ -259,8 +273,15 @@ fn the_engines_for_covariances_agree_with_dense_algebra() {
         let ((equation, at), series) =
             (random_equation(&mut random, stations), random_series(&mut random, steps, stations));
         let Equation { step, drifts, anisotropic, station_noise, .. } = equation;
-        let gneiting =
-            Gneiting { cauchy: seed == 8, separable: false, step, drifts, anisotropic, station_noise };
+        let gneiting = Gneiting {
+            cauchy: seed == 8,
+            separable: false,
+            step,
+            drifts,
+            anisotropic,
+            station_noise,
+            ..Gneiting::default()
+        };
         let (family, at): (Arc<dyn Stationary>, _) = match seed % 4 {
             0 => (Arc::new(gneiting), random_gneiting(&mut random, at)),
             _ => (Arc::new(Continuum::new(equation)), at),
@@ -294,9 +315,10 @@ fn the_matrix_free_engine_agrees_within_its_stated_errors() {
         let (mut random, stations) = (stream(seed, 2), seed % 3 == 0);
         let ((equation, at), series) =
             (random_equation(&mut random, stations), random_series(&mut random, 8, stations));
-        let spde = random_spde(&mut random, equation);
+        let spde = random_spde(&mut random, equation, Variation::default());
         let truth = Truth::new(&mut random, &series, at.clone(), |at| chain_covariance(&spde, &series, at));
         let settings = Settings {
+            team: crate::team::Team::ALONE,
             seed,
             loglik_se: Some(0.3),
             most_probes: 1024,
@@ -319,7 +341,7 @@ fn the_matrix_free_engine_agrees_within_its_stated_errors() {
 fn the_average_information_is_its_definition() {
     let mut random = stream(0, 3);
     let ((equation, at), series) = (random_equation(&mut random, true), random_series(&mut random, 6, true));
-    let (spde, rows) = (random_spde(&mut random, equation), series.rows.count());
+    let (spde, rows) = (random_spde(&mut random, equation, Variation::default()), series.rows.count());
     let truth = Truth::new(&mut random, &series, at.clone(), |at| chain_covariance(&spde, &series, at));
     let product = |tangent: &Parameters, by: f64| {
         let at = at.along(tangent).map(|_, x| x.value + by * x.slope);

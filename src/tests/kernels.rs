@@ -10,10 +10,9 @@ use crate::kernel::Profile;
 use crate::linalg::{Linearised, dense, stream};
 
 /// Simpson's rule.
-fn integral(end: f64, f: impl Fn(f64) -> f64) -> f64 {
-    const PARTS: usize = 40_000;
-    let weight = |k: usize| if k.is_multiple_of(PARTS) { 1.0 } else { (2 + 2 * (k % 2)) as f64 };
-    (0..=PARTS).map(|k| weight(k) * f(end * k as f64 / PARTS as f64)).sum::<f64>() * end / (3 * PARTS) as f64
+pub fn integral(end: f64, parts: usize, f: impl Fn(f64) -> f64) -> f64 {
+    let weight = |k: usize| if k.is_multiple_of(parts) { 1.0 } else { (2 + 2 * (k % 2)) as f64 };
+    (0..=parts).map(|k| weight(k) * f(end * k as f64 / parts as f64)).sum::<f64>() * end / (3 * parts) as f64
 }
 
 #[test]
@@ -38,7 +37,7 @@ fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
         let kernel = Continuum::new(equation(alpha, alpha_s))
             .kernel(&Linearised::constant(parameters(kappa, gamma, c)), 4);
         for (lag, h) in [(1, [0.0, 0.0]), (1, [0.6, -0.3]), (2, [3.0, 1.0]), (3, [-4.0, 5.0])] {
-            let (u, site) = (lag as f64, |point| Site { point, station: None });
+            let (u, site) = (lag as f64, |point| Site::from(point));
             let r = f64::hypot(h[0] - gamma[0] * u / c, h[1] - gamma[1] * u / c);
             let wave = |k: f64| {
                 let symbol = kappa * kappa + k * k;
@@ -48,7 +47,7 @@ fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
             assert_close(
                 &format!("({alpha}, {alpha_s})"),
                 [kernel.between(&(lag, site(h)), &(0, site([0.0; 2])))],
-                [integral(120.0, wave)],
+                [integral(120.0, 40_000, wave)],
                 1e-6,
             );
         }
@@ -66,14 +65,14 @@ fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
             drifts: true,
             anisotropic: false,
             station_noise: false,
+            ..Gneiting::default()
         };
         let mut at = random_gneiting(&mut random, parameters(0.8, [0.0; 2], 1.0));
         if !family.cauchy {
             at.set("smoothness", &[1.5]);
         }
-        let points: Vec<_> = (0..60)
-            .map(|k| (k % 6, Site { point: [0; 2].map(|_| random.random_range(0.0..4.0)), station: None }))
-            .collect();
+        let points: Vec<_> =
+            (0..60).map(|k| (k % 6, Site::from([0; 2].map(|_| random.random_range(0.0..4.0))))).collect();
         let kernel = family.kernel(&Linearised::constant(at.clone()), 6);
         let mut covariance = Mat::from_fn(60, 60, |i, j| kernel.between(&points[i], &points[j]));
 

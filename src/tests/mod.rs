@@ -4,9 +4,13 @@
 mod algebra;
 mod discretisation;
 mod engines;
+mod generators;
 mod kernels;
+mod limits;
 mod meshes;
+mod multivariate;
 mod preconditioners;
+mod variation;
 
 use faer::prelude::*;
 
@@ -94,5 +98,6 @@ fn on_grid(side: f64, nodes: usize) -> Discretisation {
         boundary: Boundary::Neumann,
         region,
         mesh,
+        variation: Default::default(),
     }
 }

@@ -16,14 +16,20 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
     const STEPS: usize = 12;
     let mut random = stream(0, 0);
     let sites = (0..sensors * STEPS as u32)
-        .map(|_| Site { point: [0; 2].map(|_| random.random_range(10.0..30.0)), station: None })
+        .map(|_| Site::from([0; 2].map(|_| random.random_range(10.0..30.0))))
         .collect();
     let entries = (0..STEPS).flat_map(|step| {
         (0..sensors).map(move |k| (step, k + if moving { sensors * step as u32 } else { 0 }))
     });
     let (rows, targets) = (Schedule::new(STEPS, entries), Schedule::new(STEPS, []));
-    let series =
-        Arc::new(Series { sites, runs: std::iter::once(0..STEPS).collect(), rows, variances: None, targets });
+    let series = Arc::new(Series {
+        sites,
+        runs: std::iter::once(0..STEPS).collect(),
+        origins: vec![0],
+        rows,
+        variances: None,
+        targets,
+    });
     let spde = Spde::new(
         equation(1, 2.0),
         &Discretisation {
@@ -36,6 +42,7 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
     let at = parameters(0.5, [0.5 * c; 2], c);
     [Some(0.0), None, Some(0.15)].map(|least_eigenvalue| {
         let settings = Settings {
+            team: crate::team::Team::ALONE,
             seed: 0,
             loglik_se: None,
             most_probes: 0,

@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::data::{Data, Table};
 use crate::error::{Result, require};
 use crate::linalg::{quantile, stream};
-use crate::model::short;
+use crate::model::{Report, short};
 
 const RESAMPLES: usize = 1000;
 
@@ -35,6 +35,8 @@ pub struct Entry {
     pub validation: Validation,
     /// Akaike's criterion, if the likelihood is the exact one. An approximate one cannot be ranked beside it.
     pub aic: Option<f64>,
+    /// The composite criterion, for a pairwise fit to the same pairs as the first such fit. It cannot be ranked beside AIC.
+    pub clic: Option<f64>,
     /// The time taken to fit and to predict.
     pub seconds: f64,
     /// At each horizon, this model's scores less the first model's.
@@ -47,6 +49,9 @@ pub struct Entry {
 pub struct Difference {
     /// Steps ahead, or 0 for held-out data.
     pub horizon: usize,
+    /// The variable, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub variable: Option<String>,
     /// In the root mean square error.
     pub rmse: [f64; 3],
     /// In the continuous ranked probability score.
@@ -68,17 +73,33 @@ pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Resul
             own.iter().map(key).eq(first.iter().map(key)),
             "model `{name}` is scored on other readings than the first: give every model the same `data` and `time` keys"
         );
-        let same_horizon = |a: &Outcome, b: &Outcome| a.horizon == b.horizon;
+
         let differences = own
-            .chunk_by(same_horizon)
-            .zip(first.chunk_by(same_horizon))
-            .map(|(own, first)| difference(own, first))
+            .chunk_by(Outcome::is_like)
+            .zip(first.chunk_by(Outcome::is_like))
+            .zip(&validation.scores)
+            .map(|((own, first), scores)| Difference {
+                variable: scores.variable.clone(),
+                ..difference(own, first)
+            })
             .collect();
-        let free = fit.standard_errors.components().count() + fit.coefficients.len();
-        let aic = (fit.engine != "vecchia").then_some(2.0 * (free as f64 - fit.loglik));
+        // CLIC ranks only fits to the same pairs on the same scale.
+        let margins = |fit: &Report| {
+            ["weather", "exceedance"]
+                .map(|kind| fit.model["family"].as_str().is_some_and(|family| family.ends_with(kind)))
+        };
+        let mut pairwise =
+            entries.iter().map(|entry| &entry.validation.fit).filter(|other| other.clic.is_some());
+        let (aic, clic) = (
+            fit.aic,
+            fit.clic.filter(|_| {
+                pairwise.next().is_none_or(|other| other.pairs == fit.pairs && margins(other) == margins(fit))
+            }),
+        );
         entries.push(Entry {
             name: name.clone(),
             aic,
+            clic,
             seconds: began.elapsed().as_secs_f64(),
             differences,
             validation,
@@ -119,7 +140,7 @@ fn difference(own: &[Outcome], first: &[Outcome]) -> Difference {
         let end = |level: f64| quantile(resampled.iter().map(|pair| pair[k]).collect(), level);
         [statistics(&mut (0..steps.len()))[k], end(0.025), end(0.975)]
     });
-    Difference { horizon: own[0].horizon, rmse, crps }
+    Difference { horizon: own[0].horizon, variable: None, rmse, crps }
 }
 
 impl Comparison {
@@ -136,11 +157,26 @@ impl fmt::Display for Comparison {
         let width = self.models.iter().map(|entry| entry.name.len()).fold(5, usize::max);
         writeln!(
             f,
-            "{:width$}  Horizon  Log-lik.        AIC  Seconds      RMSE      CRPS  In 90%  RMSE less the first's, with a 95% interval",
-            "Model"
+            "{:width$}  Likelihood {:>14} {:>14} {:>14}  Seconds",
+            "Model", "Log-lik.", "AIC", "CLIC"
         )?;
-        for (k, Entry { name, validation, aic, seconds, differences }) in self.models.iter().enumerate() {
-            let (loglik, aic) = (validation.fit.loglik, aic.map_or("-".into(), |aic| format!("{aic:.1}")));
+        for Entry { name, validation: Validation { fit, .. }, aic, clic, seconds, .. } in &self.models {
+            let [aic, clic] =
+                [aic, clic].map(|criterion| criterion.map_or("-".into(), |value| format!("{value:.1}")));
+            writeln!(
+                f,
+                "{name:width$}  {:10} {:14.1} {aic:>14} {clic:>14} {seconds:8.1}",
+                fit.likelihood, fit.loglik
+            )?;
+        }
+        if self.models.iter().any(|entry| !entry.differences.is_empty()) {
+            writeln!(
+                f,
+                "\n{:width$}  Horizon      RMSE      CRPS  In 90%  RMSE less the first's, with a 95% interval",
+                "Model"
+            )?;
+        }
+        for (k, Entry { name, validation, differences, .. }) in self.models.iter().enumerate() {
             for (scores, difference) in validation.scores.iter().zip(differences) {
                 let ([rmse, crps], [gap, low, high]) =
                     ([scores.rmse, scores.crps].map(short), difference.rmse.map(short));
@@ -151,7 +187,8 @@ impl fmt::Display for Comparison {
                 );
                 writeln!(
                     f,
-                    "{name:width$}  {horizon:7} {loglik:9.1} {aic:>10} {seconds:8.1} {rmse:>9} {crps:>9} {coverage:6.1}%{gap}"
+                    "{name:width$}  {horizon:7} {rmse:>9} {crps:>9} {coverage:6.1}%{gap}{}",
+                    scores.suffix()
                 )?;
             }
         }

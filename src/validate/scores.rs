@@ -2,15 +2,18 @@
 
 use std::collections::HashMap;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use crate::data::{Predictive, Record, Stamp, normal_quantile};
+use crate::data::{Predictive, Record, Stamp};
+use crate::linalg::special::normal_quantile;
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
 
 /// One prediction of one observation.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Outcome {
+    /// Its variable, if there are several.
+    pub variable: Option<usize>,
     pub stamp: Stamp,
     pub horizon: usize,
     pub observed: f64,
@@ -19,12 +22,22 @@ pub struct Outcome {
     pub climatology: f64,
 }
 
+impl Outcome {
+    /// Whether two outcomes count towards the same scores.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (self.horizon, self.variable) == (other.horizon, other.variable)
+    }
+}
+
 /// The scores at one horizon. For all but the coverage, lower is better.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Scores {
     /// Steps ahead, or 0 for held-out data.
     pub horizon: usize,
+    /// The variable, if there are several. Each has scores of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub variable: Option<String>,
     /// The number of predictions.
     pub count: usize,
     /// The root mean square error.
@@ -44,7 +57,18 @@ pub struct Scores {
 }
 
 impl Scores {
-    pub(crate) fn of(outcomes: &[Outcome]) -> Self {
+    /// Sorts the outcomes, and scores each horizon and variable.
+    pub(crate) fn all(outcomes: &mut [Outcome], record: &Record) -> Vec<Self> {
+        outcomes.sort_by_key(|outcome| (outcome.horizon, outcome.variable, outcome.stamp));
+        outcomes.chunk_by(Outcome::is_like).map(|outcomes| Self::of(outcomes, record)).collect()
+    }
+
+    /// What ends a line about these scores.
+    pub(crate) fn suffix(&self) -> String {
+        self.variable.as_ref().map_or(String::new(), |variable| format!("  {variable}"))
+    }
+
+    fn of(outcomes: &[Outcome], record: &Record) -> Self {
         use rayon::prelude::*;
         let mean = |score: &(dyn Fn(&Outcome) -> f64 + Sync)| {
             outcomes.par_iter().map(score).collect::<Vec<_>>().iter().sum::<f64>() / outcomes.len() as f64
@@ -55,6 +79,7 @@ impl Scores {
         let z = normal_quantile(0.95);
         Self {
             horizon: outcomes[0].horizon,
+            variable: outcomes[0].variable.map(|variable| record.variables[variable].clone()),
             count: outcomes.len(),
             rmse: rmse(|outcome| outcome.predictive.moments().0),
             mae: mean(&|outcome| (outcome.predictive.moments().0 - outcome.observed).abs()),
@@ -76,14 +101,15 @@ pub struct Baselines<'a> {
     /// The rows of each place, in order.
     histories: Vec<Vec<usize>>,
     means: HashMap<u32, f64>,
-    overall: f64,
+    /// By variable.
+    overall: Vec<f64>,
 }
 
 impl<'a> Baselines<'a> {
     /// Persistence may use `known`, and climatology `training` alone.
     pub fn new(known: &'a Record, training: &Record) -> Self {
-        let (mut histories, mut sums) = (vec![Vec::new(); known.places.len()], HashMap::new());
-        known.stamps.iter().enumerate().for_each(|(row, stamp)| histories[stamp.site as usize].push(row));
+        let (histories, mut sums) = (known.by_place(), HashMap::new());
+
         for (stamp, value) in training.stamps.iter().zip(&training.values) {
             let sum: &mut (f64, f64) = sums.entry(stamp.site).or_default();
             *sum = (sum.0 + value, sum.1 + 1.0);
@@ -94,12 +120,19 @@ impl<'a> Baselines<'a> {
             points: known.points(),
             histories,
             means,
-            overall: training.values.iter().sum::<f64>() / training.values.len() as f64,
+            overall: training
+                .by_variable()
+                .iter()
+                .map(|rows| crate::linalg::moments(rows.iter().map(|&row| training.values[row])).0)
+                .collect(),
         }
     }
 
     pub fn climatology(&self, target: Stamp) -> f64 {
-        self.means.get(&target.site).copied().unwrap_or(self.overall)
+        self.means
+            .get(&target.site)
+            .copied()
+            .unwrap_or(self.overall[usize::from(self.known.places[target.site as usize].variable)])
     }
 
     pub fn persistence(&self, target: Stamp, horizon: usize) -> f64 {
@@ -115,6 +148,9 @@ impl<'a> Baselines<'a> {
             (0..end)
                 .rev()
                 .take_while(|&row| when(row) == when(end - 1))
+                .filter(|&row| {
+                    self.known.variable(row) == usize::from(self.known.places[target.site as usize].variable)
+                })
                 .min_by(|a, b| away(a).total_cmp(&away(b)))
         };
         own.or_else(nearest).map_or_else(|| self.climatology(target), |row| self.known.values[row])

@@ -3,9 +3,14 @@
 mod errors;
 mod files;
 mod fitting;
+mod flows;
 mod forecasting;
+mod generators;
+mod outputs;
 mod reference;
+mod rivals;
 mod simulation;
+mod situations;
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -141,4 +146,72 @@ fn table(columns: &[Vec<f64>; 4]) -> Table {
 
 fn data(columns: &[Vec<f64>; 4]) -> Data {
     Data::new(table(columns))
+}
+
+impl Folder {
+    /// Writes `name`: a draw with noise, at the rows of the table `layout`, from the model that these settings give in full.
+    fn draw(&self, name: &str, layout: &str, settings: &str, seed: u64) {
+        self.run(&format!("fit {layout} --fix all --out truth.json {}", flags(settings)));
+        self.run(&format!(
+            "simulate truth.json --at {layout} --unconditional --noisy --seed {seed} --out {name}"
+        ));
+    }
+
+    /// Writes `layout.csv`: scattered stations on a square, read at every step. `more` gives the header and the
+    /// cells of any further columns, and `value` makes up a reading from the row's number.
+    fn layout(
+        &self,
+        (stations, side): (usize, f64),
+        steps: usize,
+        more: (&str, &[String]),
+        value: impl Fn(usize, &str) -> f64,
+    ) {
+        let mut text = format!("station,x,y,time{},value\n", more.0);
+        let rows = more
+            .1
+            .iter()
+            .flat_map(|cells| (0..steps * stations).map(move |k| (cells, k / stations, k % stations + 1)));
+        for (row, (cells, step, k)) in rows.enumerate() {
+            let [x, y] = [0.754_877_666, 0.569_840_291].map(|ratio: f64| side * (k as f64 * ratio).fract());
+            text += &format!("S{k},{x:.3},{y:.3},{step}{cells},{}\n", value(row, cells));
+        }
+        self.write("layout.csv", text);
+    }
+
+    fn network(&self, stations: usize, side: f64, steps: usize) {
+        self.layout((stations, side), steps, ("", &[String::new()]), |row, _| (row as f64).sin());
+    }
+}
+
+/// Each estimate of these parameters must lie within this many standard errors of its value among the settings.
+#[track_caller]
+fn assert_recovered(fit: &Value, settings: &str, names: &[&str], errors: f64) {
+    for name in names {
+        let text = settings
+            .split_whitespace()
+            .find_map(|setting| setting.strip_prefix(&format!("parameters.{name}=")))
+            .unwrap();
+        let (truth, found, spread) = (
+            numbers(&serde_json::from_str(text).unwrap()),
+            numbers(&fit["parameters"][name]),
+            numbers(&fit["standard_errors"][name]),
+        );
+        assert_eq!((truth.len(), truth.len()), (found.len(), spread.len()), "{name}");
+        for ((truth, found), spread) in truth.iter().zip(found).zip(spread) {
+            assert!(
+                (found - truth).abs() <= errors * spread + 1e-9,
+                "{name}: {found} ± {spread} is not {truth}"
+            );
+        }
+    }
+}
+
+fn correlation(a: &[f64], b: &[f64]) -> f64 {
+    let centred = |x: &[f64]| {
+        let mean = x.iter().sum::<f64>() / x.len() as f64;
+        x.iter().map(|x| x - mean).collect::<Vec<_>>()
+    };
+    let (a, b, dot) =
+        (centred(a), centred(b), |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>());
+    dot(&a, &b) / (dot(&a, &a) * dot(&b, &b)).sqrt()
 }

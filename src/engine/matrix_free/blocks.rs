@@ -1,6 +1,9 @@
 //! The diagonal blocks D_k of the posterior precision, factorised, and the symmetric Gauss-Seidel sweep on them.
 //!
 //! With D = G Gᵀ, and E below the diagonal, the preconditioner is L Lᵀ for L = G (I + Ê), Ê = G⁻¹ E G⁻ᵀ.
+//!
+//! "Below" is in the order of time, except that the first state of a slab that joins an earlier slab comes
+//! last of all. The slabs are then swept side by side, with one exchange between neighbours.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,29 +14,30 @@ use rayon::prelude::*;
 use crate::engine::System;
 use crate::engine::cholesky::{diagonal_block, diagonal_pattern};
 use crate::error::Result;
-use crate::gmrf::{Precision, Shock};
+use crate::gmrf::{Precision, Shock, State, Stepper};
 use crate::linalg::{Panel, Pattern, Sparse, Supernodal, dissection};
 
 pub struct Blocks {
-    precision: Precision,
+    precisions: Vec<Precision>,
     pattern: Arc<Pattern>,
     /// The distinct blocks, each with a state that has it.
     factors: Vec<(usize, Supernodal)>,
     /// The block of each state that was asked for.
     which: HashMap<usize, usize>,
-    /// E and Eᵀ.
-    couplings: [Sparse; 2],
+    /// For each epoch, the block that joins a state to the one before, and its transpose.
+    couplings: Vec<[Sparse; 2]>,
 }
 
 /// Groups the states that have the same block: the first of each group, and each state's group.
 pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<usize>, HashMap<usize, usize>) {
     let (mut seen, mut firsts) = (HashMap::new(), Vec::new());
     let group = |state: usize| {
-        let (shock, step) = system.timeline.states[state];
+        let State { shock, step, epoch } = system.timeline.states[state];
         let own = step.filter(|_| system.series.variances.is_some());
         let key = (
             shock == Shock::Start,
-            system.timeline.continues(state),
+            epoch,
+            system.timeline.continues(state).then(|| system.timeline.states[state + 1].epoch),
             own,
             &system.series.rows.sites[system.rows().span(step)],
         );
@@ -47,29 +51,57 @@ pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<us
     (firsts, which)
 }
 
+/// A state at the edge of the slab, and the values of the state beyond it.
+pub type Halo = Option<(usize, Mat<f64>)>;
+
+/// Receives from the rank before (`side` 0) or after (1), and sends the other rank `outgoing(the state at its edge)`.
+pub fn exchange(system: &System, side: usize, lanes: usize, outgoing: impl Fn(usize) -> Mat<f64>) -> Halo {
+    let (timeline, ranks) = (&system.timeline, system.timeline.neighbours());
+    let edges = [timeline.own.start, timeline.own.end.max(1) - 1];
+    let send = || {
+        ranks[1 - side].inspect(|&rank| {
+            timeline.team.send(rank, Panel::from_columns(outgoing(edges[1 - side]).as_ref()).values())
+        })
+    };
+    let receive = |rank: usize| {
+        let mut x = Panel::zeros(system.size(), lanes);
+        timeline.team.receive(rank, x.values_mut());
+        (edges[side], x.view(lanes).to_owned())
+    };
+    // Every other rank sends first, so that no rank waits for more than its neighbour.
+    let sends_first = timeline.team.rank.is_multiple_of(2);
+    sends_first.then(send);
+    let halo = ranks[side].map(receive);
+    (!sends_first).then(send);
+    halo
+}
+
 impl Blocks {
     pub fn new(system: &System, states: impl Iterator<Item = usize>) -> Result<Self> {
         let (precision, (firsts, which)) = (Precision::new(system.chain()), distinct(system, states));
         let pattern = diagonal_pattern(system, &precision);
         let analysed =
             Supernodal::analyse(dissection::order(&pattern, &system.network.points, 1), pattern.entries())?;
-        let couplings = [precision.blocks.cross.clone(), precision.blocks.cross.clone()];
+
         Ok(Self {
-            precision,
+            precisions: vec![precision; system.epochs()],
             pattern,
             factors: firsts.into_iter().map(|state| (state, analysed.clone())).collect(),
             which,
-            couplings,
+            couplings: Vec::new(),
         })
     }
 
     /// Returns the log-determinant of the blocks together, which is the preconditioner's.
     pub fn factorise(&mut self, system: &System) -> Result<f64> {
-        self.precision.fill(system.chain());
-        self.couplings = [self.precision.blocks.cross.clone(), self.precision.blocks.cross.transposed()];
+        let fill = |(precision, stepper): (&mut Precision, &Stepper)| {
+            precision.fill(&stepper.chain);
+            [precision.blocks.cross.clone(), precision.blocks.cross.transposed()]
+        };
+        self.couplings = self.precisions.par_iter_mut().zip(&system.steppers).map(fill).collect();
         let one = |(state, factor): &mut (usize, Supernodal)| {
             let mut block = Sparse::zeros(&self.pattern);
-            diagonal_block(system, &self.precision, *state, &mut block);
+            diagonal_block(system, &self.precisions, *state, &mut block);
             factor.factorise(&block.values)
         };
         let log_dets: Vec<f64> = self.factors.par_iter_mut().map(one).collect::<Result<_>>()?;
@@ -83,26 +115,41 @@ impl Blocks {
         &self.factors[self.which[&state]].1
     }
 
-    /// The coupling to the state before (`side` 0) or after (1), times that state.
-    fn couple(&self, side: usize, x: MatRef<'_, f64>) -> Mat<f64> {
+    /// The block that joins a state to the one before (`side` 0) or after (1), times that one.
+    fn couple(&self, system: &System, state: usize, side: usize, x: MatRef<'_, f64>) -> Mat<f64> {
         let (x, lanes) = (Panel::from_columns(x), x.ncols());
         let (mut product, mut out) = (x.zeros_like(), Mat::zeros(x.rows(), lanes));
-        self.couplings[side].apply(&x, &mut product);
+        self.couplings[system.timeline.states[state + side].epoch][side].apply(&x, &mut product);
         product.store(out.as_mut());
         out
     }
 
     /// x ← (I + Ê)⁻¹ x for `side` 0, and (I + Ê)⁻ᵀ x for 1.
     fn sweep(&self, system: &System, side: usize, x: &mut Mat<f64>) {
-        let (n, count) = (system.size(), system.timeline.states.len());
-        for earlier in (0..count)
-            .map(|k| if side == 0 { k } else { count - 1 - k })
-            .filter(|&state| system.timeline.continues(state))
-        {
-            let (from, to) = (earlier + side, earlier + 1 - side);
-            let coupled = self.couple(side, self.factor(from).solve_upper(x.subrows(from * n, n)).as_ref());
-            let mut own = x.subrows_mut(to * n, n);
-            own -= self.factor(to).solve_lower(coupled.as_ref());
+        let (timeline, own) = (&system.timeline, system.timeline.own.clone());
+        let outgoing =
+            |x: &Mat<f64>, state: usize| self.factor(state).solve_upper(x.get(system.cells(state), ..));
+        let subtract = |x: &mut Mat<f64>, state: usize, side: usize, beside: Mat<f64>| {
+            let mut own = x.get_mut(system.cells(state), ..);
+            own -= self.factor(state).solve_lower(self.couple(system, state, side, beside.as_ref()).as_ref());
+        };
+        let postponed = timeline.neighbours()[0].is_some();
+        let links = (own.start + usize::from(postponed)..own.end.max(1) - 1)
+            .filter(|&state| timeline.continues(state));
+        let along = |x: &mut Mat<f64>, earlier: usize| {
+            subtract(x, earlier + 1 - side, side, outgoing(x, earlier + side))
+        };
+        if side == 0 {
+            links.clone().for_each(|earlier| along(x, earlier));
+        }
+        if let Some((state, beside)) = exchange(system, side, x.ncols(), |state| outgoing(x, state)) {
+            subtract(x, state, side, beside);
+        }
+        if postponed && timeline.continues(own.start) {
+            subtract(x, own.start + side, 1 - side, outgoing(x, own.start + 1 - side));
+        }
+        if side == 1 {
+            links.rev().for_each(|earlier| along(x, earlier));
         }
     }
 
@@ -118,8 +165,8 @@ impl Blocks {
     /// x ← L⁻¹ x.
     pub fn enter(&self, system: &System, x: &mut Mat<f64>) {
         x.par_row_chunks_mut(system.size())
-            .enumerate()
-            .for_each(|(state, mut x)| x.copy_from(self.factor(state).solve_lower(x.rb())));
+            .zip(system.timeline.own.clone())
+            .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_lower(x.rb())));
         self.sweep(system, 0, x);
     }
 
@@ -127,18 +174,27 @@ impl Blocks {
     pub fn leave(&self, system: &System, x: &mut Mat<f64>) {
         self.sweep(system, 1, x);
         x.par_row_chunks_mut(system.size())
-            .enumerate()
-            .for_each(|(state, mut x)| x.copy_from(self.factor(state).solve_upper(x.rb())));
+            .zip(system.timeline.own.clone())
+            .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_upper(x.rb())));
     }
 
-    /// Minus the posterior mean of a state's error, given the errors of the states beside it.
-    pub fn given_neighbours(&self, system: &System, state: usize, errors: &Mat<f64>) -> Mat<f64> {
-        let (n, mut pull) = (system.size(), Mat::zeros(system.size(), errors.ncols()));
-        if system.timeline.states[state].0 == Shock::Noise {
-            pull += self.couple(0, errors.subrows((state - 1) * n, n));
-        }
-        if system.timeline.continues(state) {
-            pull += self.couple(1, errors.subrows((state + 1) * n, n));
+    /// Minus the posterior mean of a state's error, given the errors of the states beside it. `halos` are
+    /// those just outside the slab.
+    pub fn given_neighbours(
+        &self,
+        system: &System,
+        state: usize,
+        errors: &Mat<f64>,
+        halos: &[Halo; 2],
+    ) -> Mat<f64> {
+        let mut pull = Mat::zeros(system.size(), errors.ncols());
+        let joined = [system.timeline.states[state].shock == Shock::Noise, system.timeline.continues(state)];
+        for side in (0..2).filter(|&side| joined[side]) {
+            let beside = match &halos[side] {
+                Some((edge, halo)) if *edge == state => halo.as_ref(),
+                _ => errors.get(system.cells(state + 2 * side - 1), ..),
+            };
+            pull += self.couple(system, state, side, beside);
         }
         self.factor(state).solve(pull.as_mut());
         pull
@@ -154,7 +210,7 @@ impl Blocks {
                 .which
                 .iter()
                 .filter(|entry| *entry.1 == group)
-                .flat_map(|entry| targets.span(system.timeline.states[*entry.0].1))
+                .flat_map(|entry| targets.span(system.timeline.states[*entry.0].step))
             {
                 variances[k] = targets.probe(k).variance(|i, j| inverse.get(i, j));
             }

@@ -4,24 +4,27 @@
 //! step down, and the posterior precision under block Gauss-Seidel is best. With sparse data, slow decay
 //! or substeps, the steps are tightly coupled and that sweep is weak. There B = G C Gᵀ in the data's
 //! space, where G is Vecchia's factor for the continuum covariance.
+//!
+//! A team of ranks works in the states' space. Each holds a slab of the steps with its rows, and takes
+//! those rows from the columns that it is given.
 
 mod blocks;
 
 use faer::prelude::*;
 use rand::RngExt;
-use rand_distr::{Distribution, StandardNormal};
-use rayon::prelude::*;
 
-use blocks::Blocks;
 pub use blocks::distinct;
+use blocks::{Blocks, exchange};
 
 use super::vecchia::Vecchia;
 use super::{Accuracy, Doubts, Engine, System, average_information};
 use crate::data::{Schedule, Series};
 use crate::error::Result;
-use crate::linalg::krylov::{Logarithm, conjugate_gradients, spectrum};
-use crate::linalg::{Linearised, Panel, dense, stream};
+use crate::linalg::krylov::{Logarithm, Operator, conjugate_gradients, spectrum};
+use crate::linalg::{Linearised, Panel, dense, gaussian, stream};
 use crate::parameters::Parameters;
+use crate::team::Team;
+use std::ops::Range;
 
 /// Columns go through the solver this many at a time.
 const LANES: usize = 8;
@@ -34,6 +37,7 @@ const DRAW_STREAMS: u64 = 2 << 40;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
+    pub team: Team,
     pub seed: u64,
     /// The standard error wanted of the log-likelihood, or `None` if no likelihood is wanted.
     pub loglik_se: Option<f64>,
@@ -54,6 +58,8 @@ pub struct MatrixFree {
     system: System,
     settings: Settings,
     space: Space,
+    /// The slab's rows, among those of the whole series.
+    rows: Range<usize>,
     /// Probes of the log-determinant, and simulated data sets for the gradient. Each keeps its random numbers.
     probes: usize,
     draws: usize,
@@ -62,20 +68,32 @@ pub struct MatrixFree {
 
 impl MatrixFree {
     /// `at` are the parameters that the system was made with.
-    pub fn new(system: System, at: &Parameters, settings: Settings) -> Result<Self> {
+    pub fn new(mut system: System, at: &Parameters, settings: Settings) -> Result<Self> {
+        let rows = system.series.rows.during(settings.team.share(system.series.steps()));
+        if settings.team.size > 1 {
+            system.narrow(settings.team);
+        }
+        system.set(&Linearised::constant(at.clone()))?;
         let in_data = |system: &System| {
             let rows =
                 Series { targets: Schedule::new(system.series.steps(), []), ..Series::clone(&system.series) };
             Space::Data(Box::new(Vecchia::new(system.approximation(), rows.into(), NEIGHBOURS)))
         };
         // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
-        let crowded = system.series.rows.count() > system.size() * system.series.steps();
+        let crowded = settings.team.size > 1 || rows.len() > system.size() * system.series.steps();
         let space = match settings.least_eigenvalue.is_some() || crowded {
-            true => Space::States(Box::new(Blocks::new(&system, 0..system.timeline.states.len())?)),
+            true => Space::States(Box::new(Blocks::new(&system, system.timeline.own.clone())?)),
             false => in_data(&system),
         };
-        let mut engine =
-            Self { system, settings, space, probes: 2 * LANES, draws: 2 * LANES, doubts: Doubts::default() };
+        let mut engine = Self {
+            system,
+            settings,
+            space,
+            rows,
+            probes: 2 * LANES,
+            draws: 2 * LANES,
+            doubts: Doubts::default(),
+        };
         let Some(least) = settings.least_eigenvalue.filter(|_| !crowded) else { return Ok(engine) };
         let sweeps = engine.condition(at);
         if sweeps * least > 1.0 {
@@ -92,15 +110,21 @@ impl MatrixFree {
     fn precondition(&mut self, at: &Parameters) -> Result<f64> {
         let system = &self.system;
         match &mut self.space {
-            Space::States(blocks) => Ok(blocks.factorise(system)?
-                + system.stepper.prior_log_det(&system.timeline)
-                + system.error_log_det()),
+            Space::States(blocks) => {
+                // A breakdown on one rank must be one on all, because the search steps back from it.
+                let own = blocks.factorise(system).unwrap_or(f64::NAN)
+                    + system.sweeps().prior_log_det()
+                    + system.error_log_det();
+                Some(self.settings.team.sum(own))
+                    .filter(|sum| !sum.is_nan())
+                    .ok_or_else(dense::not_positive_definite)
+            }
             Space::Data(vecchia) => vecchia.factorise(&Linearised::constant(at.clone())),
         }
     }
 
     fn spectrum(&self) -> [f64; 2] {
-        spectrum(&|x| self.apply(x), signs(self.settings.seed, 0..1, self.size()))
+        spectrum(Operator { apply: &|x| self.apply(x), team: self.settings.team }, self.signs(0..1))
     }
 
     /// B's condition number, which is infinite if the preconditioner breaks down.
@@ -122,7 +146,13 @@ impl MatrixFree {
     /// The iterations that a solve to 1e-8 takes.
     #[cfg(test)]
     pub fn iterations(&self) -> Result<usize> {
-        conjugate_gradients(&|x| self.apply(x), signs(0, 0..1, self.size()), 1e-8, 5000).map(|found| found.1)
+        conjugate_gradients(
+            Operator { apply: &|x| self.apply(x), team: self.settings.team },
+            self.signs(0..1),
+            1e-8,
+            5000,
+        )
+        .map(|found| found.1)
     }
 
     /// The size of B.
@@ -137,12 +167,8 @@ impl MatrixFree {
             Space::States(blocks) => blocks.apply(system, x),
             Space::Data(vecchia) => {
                 let weights = vecchia.whiten_transposed(x);
-                let mut product = system.stepper.covariance_product(
-                    &system.timeline,
-                    system.rows(),
-                    weights.as_ref(),
-                    system.rows(),
-                );
+                let mut product =
+                    system.sweeps().covariance_product(system.rows(), weights.as_ref(), system.rows());
                 product += Mat::from_fn(x.nrows(), x.ncols(), |row, j| {
                     system.error_variance(row) * weights[(row, j)]
                 });
@@ -155,8 +181,13 @@ impl MatrixFree {
     /// means, or C⁻¹x. `slack` loosens the tolerance for simulated data.
     fn solution(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         let solve = |b, tolerance: f64| {
-            conjugate_gradients(&|x| self.apply(x), b, slack * tolerance, self.settings.max_iterations)
-                .map(|found| found.0)
+            conjugate_gradients(
+                Operator { apply: &|x| self.apply(x), team: self.settings.team },
+                b,
+                slack * tolerance,
+                self.settings.max_iterations,
+            )
+            .map(|found| found.0)
         };
         match &self.space {
             Space::Data(vecchia) => Ok(vecchia.whiten_transposed(solve(vecchia.whiten(x), 1e-8)?.as_ref())),
@@ -181,120 +212,149 @@ impl MatrixFree {
 
     /// The posterior means of the states.
     fn states(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
-        let (System { stepper, timeline, .. }, solution) = (&self.system, self.solution(x, slack)?);
+        let solution = self.solution(x, slack)?;
         Ok(match self.space {
-            Space::Data(_) => {
-                self.stacked(x.ncols(), stepper.shocks_given(timeline, self.system.rows(), solution.as_ref()))
-            }
+            Space::Data(_) => self
+                .stacked(x.ncols(), self.system.sweeps().shocks_given(self.system.rows(), solution.as_ref())),
             Space::States(_) => solution,
         })
     }
 
     /// The states, one under another, that these shocks drive.
-    fn stacked(&self, lanes: usize, shocks: impl FnMut(usize, &mut Panel)) -> Mat<f64> {
-        let (n, mut states) = (self.system.size(), Mat::zeros(self.unknowns(), lanes));
-        self.system.stepper.sweep(&self.system.timeline, lanes, shocks, |state, x| {
-            x.store(states.subrows_mut(state * n, n))
-        });
+    fn stacked(&self, lanes: usize, shocks: impl FnMut(usize, &Panel, &mut Panel)) -> Mat<f64> {
+        let mut states = Mat::zeros(self.system.size() * self.system.timeline.own.len(), lanes);
+        self.system
+            .sweeps()
+            .forwards(lanes, shocks, |state, x| x.store(states.get_mut(self.system.cells(state), ..)));
         states
     }
 
     /// One lot of simulated states, and the data that they would give.
     fn simulate(&self, lot: usize) -> (Mat<f64>, Mat<f64>) {
-        let system = &self.system;
-        let mut generators: Vec<_> = (lot * LANES..(lot + 1) * LANES)
-            .map(|k| stream(self.settings.seed, DRAW_STREAMS + k as u64))
-            .collect();
-        let states = self.stacked(LANES, |state, x| {
-            system.stepper.draw(system.timeline.states[state].0, x, &mut generators)
+        let (system, first) = (&self.system, DRAW_STREAMS + ((self.settings.team.rank as u64) << 20));
+        let mut generators: Vec<_> =
+            (lot * LANES..(lot + 1) * LANES).map(|k| stream(self.settings.seed, first + k as u64)).collect();
+        let states = self.stacked(LANES, |state, _, x| {
+            system.sweeps().entering(state).draw(system.timeline.states[state].shock, x, &mut generators)
         });
-        let noise = |row: usize, j: usize| {
-            system.error_variance(row).sqrt()
-                * Distribution::<f64>::sample(&StandardNormal, &mut generators[j])
-        };
-        let data = Mat::from_fn(system.series.rows.count(), LANES, noise)
-            + system.read(system.rows(), states.as_ref());
+        let noise = |row: usize, j: usize| system.error_variance(row).sqrt() * gaussian(&mut generators[j]);
+        let data = Mat::from_fn(self.rows.len(), LANES, noise) + system.read(system.rows(), states.as_ref());
         (states, data)
     }
 
+    /// Applies `act` to the slab's rows of x, a few columns at a time, and joins what all the ranks find.
     fn in_lots(
         &self,
         x: MatRef<'_, f64>,
         rows: usize,
         act: impl Fn(MatRef<'_, f64>) -> Result<Mat<f64>> + Sync,
     ) -> Result<Mat<f64>> {
-        let mut out = Mat::zeros(rows, x.ncols());
-        out.par_col_chunks_mut(LANES)
-            .zip(x.par_col_chunks(LANES))
-            .try_for_each(|(mut out, x)| act(x).map(|result| out.copy_from(result)))?;
-        Ok(out)
+        let (team, mut out) = (self.settings.team, Mat::zeros(rows, x.ncols()));
+        let columns = |lot: usize| lot * LANES..x.ncols().min((lot + 1) * LANES);
+        for (lot, result) in team
+            .each(0..x.ncols().div_ceil(LANES), |lot| act(x.get(self.rows.clone(), columns(lot))))
+            .into_iter()
+            .enumerate()
+        {
+            out.get_mut(.., columns(lot)).copy_from(result?);
+        }
+        Ok(team.stack(out))
+    }
+
+    /// The slab's part of some columns of random signs. Each has its own stream, whatever the number of ranks.
+    fn signs(&self, columns: Range<usize>) -> Mat<f64> {
+        let (own, n) = (&self.system.timeline.own, self.system.size());
+        let cells =
+            if matches!(self.space, Space::Data(_)) { self.rows.clone() } else { n * own.start..n * own.end };
+        let mut generators: Vec<_> =
+            columns.map(|k| stream(self.settings.seed, PROBE_STREAMS + k as u64)).collect();
+        generators.iter_mut().for_each(|generator| generator.set_word_pos(cells.start as u128));
+        Mat::from_fn(cells.len(), generators.len(), |_, j| if generators[j].random() { 1.0 } else { -1.0 })
     }
 
     /// Hutchinson's estimate of log det B, and its standard error.
     fn log_det(&self, wanted: f64) -> (f64, f64) {
         let size = self.size();
-        let (operator, seed) = (|x: MatRef<'_, f64>| self.apply(x), self.settings.seed);
+        let operator = Operator { apply: &|x| self.apply(x), team: self.settings.team };
         // The series' error adds up over all the eigenvalues, and must stay far below the sampling error.
         let series = Logarithm::new(
             self.spectrum(),
             0.1 * wanted.max(0.01 * (size as f64 / self.probes as f64).sqrt()) / size as f64,
         );
         let lot =
-            |first: usize| series.quadratic_forms(&operator, signs(seed, first + 1..first + 1 + LANES, size));
-        let forms: Vec<f64> = (0..self.probes).into_par_iter().step_by(LANES).flat_map_iter(lot).collect();
+            |lot: usize| series.quadratic_forms(operator, self.signs(lot * LANES + 1..(lot + 1) * LANES + 1));
+        let forms = self.settings.team.each(0..self.probes / LANES, lot).concat();
         let (count, mean) = (forms.len() as f64, forms.iter().sum::<f64>() / forms.len() as f64);
         (mean, (forms.iter().map(|form| (form - mean).powi(2)).sum::<f64>() / (count * (count - 1.0))).sqrt())
     }
 }
 
-/// Columns of random signs, each from its own stream.
-fn signs(seed: u64, columns: std::ops::Range<usize>, size: usize) -> Mat<f64> {
-    let mut generators: Vec<_> = columns.map(|k| stream(seed, PROBE_STREAMS + k as u64)).collect();
-    Mat::from_fn(size, generators.len(), |_, j| if generators[j].random() { 1.0 } else { -1.0 })
-}
-
 impl Engine for MatrixFree {
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
-        self.evaluate(at, Mat::zeros(self.system.series.rows.count(), 0).as_ref()).map(|found| found.0)
+        self.evaluate(at, Mat::zeros(self.rows.end, 0).as_ref()).map(|found| found.0)
     }
 
     /// Lanczos's steps and the data's solve are each serial, so they run side by side.
     fn evaluate(&mut self, at: &Linearised<Parameters>, x: MatRef<'_, f64>) -> Result<(f64, Mat<f64>)> {
         self.system.set(at)?;
         let known = self.precondition(&at.value)?;
-        let (rest, solution) =
-            rayon::join(|| self.settings.loglik_se.map(|wanted| self.log_det(wanted)), || self.solve(x));
+        let (rest, solution) = self
+            .settings
+            .team
+            .both(|| self.settings.loglik_se.map(|wanted| self.log_det(wanted)), || self.solve(x));
         self.doubts.standard_error = rest.map(|(_, error)| error / 2.0);
         Ok((rest.map_or(0.0, |(rest, _)| known + rest), solution?))
     }
 
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        self.in_lots(x, x.nrows(), |x| self.weights(x, 1.0))
+        self.in_lots(x, self.rows.len(), |x| self.weights(x, 1.0))
     }
 
     /// ½ αᵀ(∂C)α for the data, less its mean over simulated data, which is Hutchinson's estimate of
     /// ½ tr(C⁻¹ ∂C). With p data sets, the estimates move by 1/√p of their standard errors.
     fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
-        let system = &self.system;
-        let forms = |data: MatRef<'_, f64>, slack: f64| {
+        let (system, team, own) = (&self.system, self.settings.team, residual.get(self.rows.clone(), ..));
+        let forms = |data: MatRef<'_, f64>, slack: f64| -> Result<_> {
             let weights = self.weights(data, slack)?;
-            let gradient =
-                system.stepper.quadratic_gradient(&system.timeline, system.rows(), weights.as_ref());
-            Ok((system.slopes(0.5, &gradient), dense::inner(data, weights.as_ref())))
+            Ok((
+                system.sweeps().quadratic_gradient(system.rows(), weights.as_ref()),
+                team.sum(dense::inner(data, weights.as_ref())),
+            ))
         };
         let part = |lot: usize| {
-            if lot == 0 { forms(residual, 1.0) } else { forms(self.simulate(lot - 1).1.as_ref(), 1e4) }
+            if lot == 0 { forms(own, 1.0) } else { forms(self.simulate(lot - 1).1.as_ref(), 1e4) }
         };
-        let parts: Vec<(Vec<f64>, f64)> =
-            (0..=self.draws / LANES).into_par_iter().map(part).collect::<Result<_>>()?;
+        let (mut sums, mut squares, lots) =
+            ([system.sweeps().zeros(), system.sweeps().zeros()], 0.0, self.draws / LANES + 1);
+        let round = rayon::current_num_threads().max(9);
+        for first in (0..lots).step_by(round) {
+            for (lot, part) in (first..).zip(team.each(first..lots.min(first + round), part)) {
+                let (gradients, square): (Vec<_>, f64) = part?;
+                sums[lot.min(1)]
+                    .iter_mut()
+                    .zip(&gradients)
+                    .for_each(|(sum, gradient)| sum.add(1.0, gradient));
+                squares += if lot > 0 { square } else { 0.0 };
+            }
+        }
         // Each yᵀC⁻¹y has the number of rows as its mean. Dividing by their sum makes the overall scale exact.
-        let weight = residual.nrows() as f64 / parts[1..].iter().map(|part| part.1).sum::<f64>();
-        let slope = |k: usize| parts[0].0[k] - weight * parts[1..].iter().map(|part| part.0[k]).sum::<f64>();
-        Ok((0..system.tangents.len()).map(slope).collect())
+        let [mut gradients, simulated] = sums;
+        gradients
+            .iter_mut()
+            .zip(&simulated)
+            .for_each(|(sum, mean)| sum.add(-(residual.nrows() as f64) / squares, mean));
+        Ok(system.slopes(0.5, &gradients))
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        average_information(self, residual, |weights| self.system.tangent_products(weights))
+        average_information(self, residual, |weights| {
+            let own = self.system.tangent_products(
+                &self.system.timeline,
+                self.system.rows(),
+                weights.get(self.rows.clone(), ..),
+            );
+            own.into_iter().map(|product| self.settings.team.stack(product)).collect()
+        })
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -307,10 +367,10 @@ impl Engine for MatrixFree {
     /// Rao-Blackwellised: the variance given the neighbouring steps is exact, and only the rest is simulated.
     fn variances(&mut self) -> Result<Vec<f64>> {
         const WANTED: f64 = 0.02;
-        let (system, targets, n) = (&self.system, self.system.targets(), self.system.size());
+        let (system, targets, team) = (&self.system, self.system.targets(), self.settings.team);
         let wanted = || {
             (0..system.timeline.states.len())
-                .filter(|&state| !targets.span(system.timeline.states[state].1).is_empty())
+                .filter(|&state| !targets.span(system.timeline.states[state].step).is_empty())
         };
         let mut blocks = self.settings.target_blocks.then(|| Blocks::new(system, wanted())).transpose()?;
         let exact = match &mut blocks {
@@ -321,10 +381,14 @@ impl Engine for MatrixFree {
             let (states, data) = self.simulate(lot);
             let (errors, mut read) =
                 (states - self.states(data.as_ref(), 1e4)?, Mat::zeros(exact.len(), LANES));
+            let halos = [0, 1].map(|side| {
+                exchange(system, side, LANES, |state| errors.get(system.cells(state), ..).to_owned())
+            });
             for state in wanted() {
-                let pulled = blocks.as_ref().map(|blocks| blocks.given_neighbours(system, state, &errors));
-                let error = pulled.as_ref().map_or(errors.subrows(state * n, n), Mat::as_ref);
-                targets.read(targets.span(system.timeline.states[state].1), error, read.as_mut());
+                let pulled =
+                    blocks.as_ref().map(|blocks| blocks.given_neighbours(system, state, &errors, &halos));
+                let error = pulled.as_ref().map_or(errors.get(system.cells(state), ..), Mat::as_ref);
+                targets.read(targets.span(system.timeline.states[state].step), error, read.as_mut());
             }
             Ok(read.row_iter().map(|row| row.squared_norm_l2()).collect::<Vec<f64>>())
         };
@@ -334,17 +398,20 @@ impl Engine for MatrixFree {
             0,
         );
         loop {
-            let more: Vec<Vec<f64>> = (lots..lots + 2).into_par_iter().map(squares).collect::<Result<_>>()?;
+            let more: Vec<Vec<f64>> =
+                team.each(lots..lots + 2, squares).into_iter().collect::<Result<_>>()?;
             more.iter()
                 .for_each(|squares| sums.iter_mut().zip(squares).for_each(|(sum, square)| *sum += square));
             lots += 2;
             let draws = (lots * LANES) as f64;
             let share =
                 sums.iter().zip(&exact).map(|(sum, exact)| sum / (sum + draws * exact)).fold(0.0, f64::max);
-            let error = share / (2.0 * draws).sqrt();
+            let error = team.concat(vec![share]).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
             if error <= WANTED || lots >= most {
                 self.doubts.sd_error = Some(error);
-                return Ok(sums.iter().zip(&exact).map(|(sum, exact)| exact + sum / draws).collect());
+                return Ok(
+                    team.concat(sums.iter().zip(&exact).map(|(sum, exact)| exact + sum / draws).collect())
+                );
             }
         }
     }
@@ -356,8 +423,9 @@ impl Engine for MatrixFree {
             return false;
         };
         let before = (self.probes, self.draws);
-        if !self.system.tangents.is_empty() {
-            self.draws = if self.unknowns() + self.system.series.rows.count() <= 200_000 { 256 } else { 64 };
+        if !self.system.at.tangents.is_empty() {
+            let rows = self.settings.team.sum(self.rows.len() as f64) as usize;
+            self.draws = if self.unknowns() + rows <= 200_000 { 256 } else { 64 };
         }
         if error > wanted {
             self.probes = ((1.2 * self.probes as f64 * (error / wanted).powi(2)) as usize)

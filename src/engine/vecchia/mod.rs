@@ -38,7 +38,7 @@ pub struct Vecchia {
 impl Vecchia {
     /// Each row gets `count` neighbours, chosen by the drift at the first parameters.
     pub fn new(family: Arc<dyn Stationary>, series: Arc<Series>, count: usize) -> Self {
-        let rows = series.rows.entries().map(|(step, site)| (step, series.sites[site])).collect();
+        let rows = series.located(&series.rows);
         Self {
             family,
             series,
@@ -55,31 +55,30 @@ impl Vecchia {
         into.fill(set.len(), |i, j| {
             let between = self.kernel.between(&self.rows[set[i] as usize], &self.rows[set[j] as usize]);
             if i == j {
-                between + self.kernel.nugget() + self.series.variance(set[i] as usize)
+                between
+                    + self.kernel.nugget(&self.rows[set[i] as usize].1)
+                    + self.series.variance(set[i] as usize)
             } else {
                 between
             }
         });
     }
 
-    /// The covariance of two members of a set, its partial derivatives, and their lag.
+    /// The covariance of two members of a set, its partial derivatives, and their class.
     fn pair(&self, set: &[u32], i: usize, j: usize) -> (f64, Partials, usize) {
         let (a, b) = (&self.rows[set[i] as usize], &self.rows[set[j] as usize]);
         let (later, earlier) = if a.0 >= b.0 { (a, b) } else { (b, a) };
-        let (value, partials) = self.kernel.with_partials(&later.1, &earlier.1, later.0 - earlier.0, i == j);
-        (
-            value + if i == j { self.series.variance(set[i] as usize) } else { 0.0 },
-            partials,
-            later.0 - earlier.0,
-        )
+        let class = self.kernel.class(&later.1, &earlier.1, later.0 - earlier.0);
+        let (value, partials) = self.kernel.with_partials(&later.1, &earlier.1, class, i == j);
+        (value + if i == j { self.series.variance(set[i] as usize) } else { 0.0 }, partials, class)
     }
 
     /// Factorises a set's covariance, and keeps the partials of each pair in the order of its entries.
     fn linearise(&self, set: &[u32], factor: &mut Packed, pairs: &mut Vec<(Partials, usize)>) -> Result<()> {
         pairs.clear();
         factor.fill(set.len(), |i, j| {
-            let (value, partials, lag) = self.pair(set, i, j);
-            pairs.push((partials, lag));
+            let (value, partials, class) = self.pair(set, i, j);
+            pairs.push((partials, class));
             value
         });
         factor.factorise()
@@ -108,8 +107,7 @@ impl Vecchia {
     /// For each target, `finish(its neighbours, their kriging weights, the variance left)`.
     fn krige<U: Send>(&self, finish: impl Fn(&[u32], &[f64], f64) -> U + Sync) -> Result<Vec<U>> {
         let finder = Finder::new(&self.series, &self.kernel);
-        let targets: Vec<_> =
-            self.series.targets.entries().map(|(step, site)| (step, self.series.sites[site])).collect();
+        let targets = self.series.located(&self.series.targets);
         let one = |factor: &mut Packed, target: &(usize, Site)| {
             let set = finder.around(*target, 3 * self.count);
             self.covariance(&set, factor);
@@ -162,11 +160,7 @@ impl Engine for Vecchia {
     /// A row with innovation e = ψᵀy adds zψᵀ + ψzᵀ to twice the weights on dC, where z = e C⁻¹y − ½(e² + 1)ψ.
     fn gradient(&mut self, residual: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let lot = |(sets, roots): (&[Vec<u32>], &[Vec<f64>])| {
-            let (mut sums, mut factor, mut pairs) = (
-                vec![Partials::default(); self.series.longest_run().min(REACH)],
-                Packed::default(),
-                Vec::new(),
-            );
+            let (mut sums, mut factor, mut pairs) = (self.kernel.sums(), Packed::default(), Vec::new());
             for (set, psi) in sets.iter().zip(roots) {
                 self.linearise(set, &mut factor, &mut pairs)?;
                 let mut z: Vec<f64> = set.iter().map(|&row| residual[(row as usize, 0)]).collect();
@@ -176,8 +170,8 @@ impl Engine for Vecchia {
                 z.iter_mut()
                     .zip(psi)
                     .for_each(|(z, psi)| *z = innovation * *z - 0.5 * (innovation * innovation + 1.0) * psi);
-                for ((i, j), (partials, lag)) in Packed::entries(set.len()).zip(&pairs) {
-                    sums[*lag].add(z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] }, partials);
+                for ((i, j), (partials, class)) in Packed::entries(set.len()).zip(&pairs) {
+                    sums[*class].add(z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] }, partials);
                 }
             }
             Ok(sums)
@@ -194,8 +188,8 @@ impl Engine for Vecchia {
             self.linearise(set, factor, pairs)?;
             let whitened = |tangent: usize| {
                 let mut product = vec![0.0; set.len()];
-                for ((i, j), (partials, lag)) in Packed::entries(set.len()).zip(&*pairs) {
-                    let slope = self.kernel.slope(partials, *lag, tangent);
+                for ((i, j), (partials, class)) in Packed::entries(set.len()).zip(&*pairs) {
+                    let slope = self.kernel.slope(partials, *class, tangent);
                     product[i] += slope * psi[j];
                     product[j] += if i == j { 0.0 } else { slope * psi[i] };
                 }

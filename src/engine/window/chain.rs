@@ -48,7 +48,7 @@ impl ChainSource {
         displaced: Vec<MatMut<'_, f64>>,
         first: MatMut<'_, f64>,
     ) {
-        let (stepper, mut u) = (&system.stepper, Panel::zeros(system.size(), sites.len()));
+        let (stepper, mut u) = (&system.steppers[0], Panel::zeros(system.size(), sites.len()));
         for (lane, &site) in sites.iter().enumerate() {
             system.network.probes[site as usize].terms().for_each(|(i, weight)| u.row_mut(i)[lane] += weight);
         }
@@ -78,7 +78,7 @@ impl ChainSource {
     ///
     /// `sums` is Ĝ, in which each block of G has had all those below it on its diagonal added.
     fn sweep_back(&self, group: Range<usize>, sums: &Mat<f64>) -> Chain {
-        let (stepper, m, lanes) = (&self.system.stepper, self.sites.len(), group.len());
+        let (stepper, m, lanes) = (&self.system.steppers[0], self.sites.len(), group.len());
         let block = |matrix: &'_ Mat<f64>, step: usize, into: &mut Panel| {
             into.load(matrix.subrows(step * m + group.start, lanes).transpose())
         };
@@ -155,7 +155,7 @@ impl Source for ChainSource {
             self.partner.transpose(),
         );
         dense::sum_diagonals_downwards(out, m);
-        (0..size).for_each(|i| out[(i, i)] += self.nugget());
+        (0..size).for_each(|i| out[(i, i)] += self.nugget(0));
         Ok(())
     }
 
@@ -168,25 +168,20 @@ impl Source for ChainSource {
             Panel::split(m).into_par_iter().map(|group| self.sweep_back(group, weights)).collect();
         let mut gradient = parts.into_iter().fold(self.system.chain().zeros_like(), Chain::plus);
         gradient.nugget = trace;
-        self.system.slopes(1.0, &gradient)
+        self.system.slopes(1.0, &[gradient])
     }
 
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Vec<Mat<f64>> {
-        let (System { stepper, tangents, network, .. }, steps) = (&self.system, 0..self.span());
+        let (system, steps) = (&self.system, 0..self.span());
         let schedule = Schedule::new(
             steps.end,
             steps.clone().flat_map(|step| self.sites.iter().map(move |&site| (step, site))),
         );
-        let timeline = Timeline::new(&[steps], stepper.chain.substeps);
-        stepper.tangent_products(
-            tangents,
-            &timeline,
-            Readout { schedule: &schedule, probes: &network.probes },
-            x,
-        )
+        let timeline = Timeline::new(&[steps], system.chain().substeps, |_| 0);
+        system.tangent_products(&timeline, Readout { schedule: &schedule, probes: &system.network.probes }, x)
     }
 
-    fn nugget(&self) -> f64 {
+    fn nugget(&self, _: usize) -> f64 {
         self.system.chain().nugget
     }
 
@@ -196,7 +191,7 @@ impl Source for ChainSource {
         let variance = |group: Range<usize>| {
             let loadings = Panel::from_columns(loadings.get(group, ..).transpose());
             let mut coloured = loadings.clone();
-            self.system.stepper.colour(Shock::Start, &mut coloured);
+            self.system.steppers[0].colour(Shock::Start, &mut coloured);
             loadings.lane_products(&coloured).iter().sum::<f64>()
         };
         Panel::split(self.sites.len()).into_iter().map(variance).sum()

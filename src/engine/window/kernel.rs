@@ -26,6 +26,10 @@ impl KernelSource {
     pub fn new(family: Arc<dyn Stationary>, sites: Vec<Site>) -> Self {
         Self { family, sites, kernel: Kernel::default(), partials: Vec::new() }
     }
+
+    fn class(&self, later: usize, earlier: usize, lag: usize) -> usize {
+        self.kernel.class(&self.sites[later], &self.sites[earlier], lag)
+    }
 }
 
 impl Source for KernelSource {
@@ -37,8 +41,12 @@ impl Source for KernelSource {
             let pairs = (0..m).flat_map(|j| (0..m).map(move |i| (i, j)));
             let entry = |(i, j): (usize, usize)| {
                 let partials;
-                (out[(i, j)], partials) =
-                    self.kernel.with_partials(&sites[i], &sites[j], lag, lag == 0 && i == j);
+                (out[(i, j)], partials) = self.kernel.with_partials(
+                    &sites[i],
+                    &sites[j],
+                    self.class(i, j, lag),
+                    lag == 0 && i == j,
+                );
                 partials
             };
             pairs.map(entry).collect()
@@ -52,15 +60,18 @@ impl Source for KernelSource {
         let m = self.sites.len();
         dense::sum_diagonals_upwards(weights, m);
         dense::mirror(weights.get_mut(..m, ..m));
-        let sum = |(lag, partials): (usize, &Vec<Partials>)| {
-            let (mut sum, times) = (Partials::default(), if lag == 0 { 1.0 } else { 2.0 });
-            partials
-                .iter()
-                .enumerate()
-                .for_each(|(k, partials)| sum.add(times * weights[(lag * m + k % m, k / m)], partials));
-            sum
-        };
-        self.kernel.slopes(&self.partials.iter().enumerate().map(sum).collect::<Vec<_>>())
+        let mut sums = self.kernel.sums();
+        for (lag, partials) in self.partials.iter().enumerate() {
+            for (k, partials) in partials.iter().enumerate() {
+                let (i, j, times) = (k % m, k / m, if lag == 0 { 1.0 } else { 2.0 });
+                sums[self.class(i, j, lag)].add(times * weights[(lag * m + i, j)], partials);
+            }
+        }
+        self.kernel.slopes(&sums)
+    }
+
+    fn lanes(&self) -> usize {
+        if self.sites.len() <= 24 { 24 } else { 8 }
     }
 
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Vec<Mat<f64>> {
@@ -68,7 +79,9 @@ impl Source for KernelSource {
         let product = |tangent: usize| {
             let mut out = Mat::zeros(x.nrows(), x.ncols());
             for (lag, partials) in self.partials.iter().enumerate() {
-                let block = Mat::from_fn(m, m, |i, j| self.kernel.slope(&partials[j * m + i], lag, tangent));
+                let block = Mat::from_fn(m, m, |i, j| {
+                    self.kernel.slope(&partials[j * m + i], self.class(i, j, lag), tangent)
+                });
                 for (later, earlier) in (lag..span).map(|step| (step * m, (step - lag) * m)) {
                     dense::add_product(out.subrows_mut(later, m), 1.0, block.as_ref(), x.subrows(earlier, m));
                     if lag > 0 {
@@ -86,7 +99,7 @@ impl Source for KernelSource {
         (0..self.kernel.tangents()).into_par_iter().map(product).collect()
     }
 
-    fn nugget(&self) -> f64 {
-        self.kernel.nugget()
+    fn nugget(&self, slot: usize) -> f64 {
+        self.kernel.nugget(&self.sites[slot])
     }
 }

@@ -42,11 +42,16 @@ pub trait Source: Send + Sync {
     /// tr(G ∂C) along each tangent, from the lower triangle of G, which is overwritten.
     fn pull_back(&mut self, weights: &mut Mat<f64>) -> Vec<f64>;
 
-    /// (∂C) x along each tangent, for at most eight columns.
+    /// The columns that [`Self::tangent_products`] can afford.
+    fn lanes(&self) -> usize {
+        8
+    }
+
+    /// (∂C) x along each tangent.
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Vec<Mat<f64>>;
 
     /// The variance of the white noise.
-    fn nugget(&self) -> f64;
+    fn nugget(&self, slot: usize) -> f64;
 
     /// A bound on the variance of the innovations `filterᵀ y` that anything before the window explains.
     fn leak(&self, _filter: MatRef<'_, f64>) -> f64 {
@@ -121,7 +126,7 @@ impl<S: Source> Engine for Window<S> {
 
     /// For a long record, the Fisher information of one step, sampled along a few innovations.
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        const LANES: usize = 8;
+        let lanes = self.source.lanes();
         let Layout { stations: m, rows, .. } = &self.layout;
         if self.is_whole() {
             return average_information(self, residual, |weights| {
@@ -130,8 +135,8 @@ impl<S: Source> Engine for Window<S> {
             });
         }
         let mut generator = stream(0, 0);
-        let sign = |_, _| (if generator.random() { 1.0 } else { -1.0 }) / (LANES as f64).sqrt();
-        let mixture = if *m <= LANES { Mat::identity(*m, *m) } else { Mat::from_fn(*m, LANES, sign) };
+        let sign = |_, _| (if generator.random() { 1.0 } else { -1.0 }) / (lanes as f64).sqrt();
+        let mixture = if *m <= lanes { Mat::identity(*m, *m) } else { Mat::from_fn(*m, lanes, sign) };
         let mut products =
             self.source.tangent_products(dense::product(self.filter.row.as_ref(), mixture.as_ref()).as_ref());
         for product in &mut products {
@@ -153,11 +158,12 @@ impl<S: Source> Engine for Window<S> {
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
-        Ok(self
-            .loose
-            .variances(&self.layout, &self.layout.targets)
-            .into_iter()
-            .map(|noisy| noisy - self.source.nugget())
+        let Layout { targets, stations, .. } = &self.layout;
+        let noisy = self.loose.variances(&self.layout, targets);
+        Ok(noisy
+            .iter()
+            .zip(targets)
+            .map(|(noisy, cell)| noisy - self.source.nugget(cell % stations))
             .collect())
     }
 

@@ -4,4 +4,4 @@ mod read;
 mod write;
 
 pub use read::parse;
-pub use write::Dataset;
+pub use write::{Dataset, levels};

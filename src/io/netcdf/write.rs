@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use indexmap::IndexSet;
+use indexmap::{IndexMap, IndexSet};
 
 use crate::data::time::{self, Style};
 use crate::data::{Axes, Table};
@@ -31,7 +31,7 @@ pub struct Dataset {
 }
 
 /// The distinct values in order, and each value's place among them.
-fn levels(values: &[f64]) -> (Vec<f64>, Vec<usize>) {
+pub fn levels(values: &[f64]) -> (Vec<f64>, Vec<usize>) {
     let mut levels = values.to_vec();
     levels.sort_unstable_by(f64::total_cmp);
     levels.dedup();
@@ -161,9 +161,13 @@ impl Dataset {
             cells <= (1e6 + 20.0 * rows as f64).min(5e8),
             "as NetCDF, these {rows} rows would fill {cells} cells: write them as .csv"
         );
-        let labelled = ["member", "horizon", "time", "station", &names[0], &names[1]];
+        let (labelled, variables) = (
+            ["member", "horizon", "time", "station", "variable", &names[0], &names[1]],
+            table.text("variable").ok(),
+        );
         for name in table.names().filter(|name| !labelled.contains(name)) {
-            let mut values = vec![f64::NAN; cells as usize];
+            // Several variables give `mean_rain`, `mean_wind` and so on.
+            let mut arrays = IndexMap::new();
             for (row, value) in table
                 .numbers(name)
                 .ok()
@@ -172,10 +176,18 @@ impl Dataset {
                 .into_iter()
                 .enumerate()
             {
+                let values = arrays
+                    .entry(variables.as_ref().map(|all| &all[row]))
+                    .or_insert_with(|| vec![f64::NAN; cells as usize]);
                 values[sizes.iter().zip(&places).fold(0, |cell, (size, places)| cell * size + places[row])] =
                     value;
             }
-            dataset.add(name, (0..places.len()).collect(), attributes.clone(), values);
+            for (variable, values) in arrays {
+                let name = variable.map_or(name.into(), |variable| {
+                    format!("{name}_{}", variable.replace(|c: char| !c.is_alphanumeric(), "_"))
+                });
+                dataset.add(&name, (0..places.len()).collect(), attributes.clone(), values);
+            }
         }
         Ok(dataset)
     }

@@ -1,0 +1,38 @@
+"""Fit, map, forecast and simulate fields that drift and spread.
+
+    model = driftfield.fit(readings, stations)
+    model.forecast(3)
+
+Data are a DataFrame, an xarray object or a path, laid out as for the `driftfield` command. Tables come back as
+DataFrames with the command's columns, and grids as xarray Datasets. Every long call takes the keywords of `Options`.
+"""
+
+from importlib.metadata import version
+
+from ._calls import compare, fit, load, loglik, mesh, validate, variogram, windows
+from ._errors import DriftfieldError, DriftfieldWarning, InputError, NumericalError, TooLargeError
+from ._model import Model
+from ._results import Figure, Mesh, Result
+from ._settings import Options
+
+__version__ = version("driftfield")
+__all__ = [
+    "DriftfieldError",
+    "DriftfieldWarning",
+    "Figure",
+    "InputError",
+    "Mesh",
+    "Model",
+    "NumericalError",
+    "Options",
+    "Result",
+    "TooLargeError",
+    "compare",
+    "fit",
+    "load",
+    "loglik",
+    "mesh",
+    "validate",
+    "variogram",
+    "windows",
+]

@@ -1,0 +1,123 @@
+"""The settings of a call, and its line of progress."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
+
+from . import _native, _tables
+from ._errors import InputError
+from ._tables import Path, Source
+
+if TYPE_CHECKING:
+    from ._results import Mesh
+
+Config: TypeAlias = "Mapping[str, Any] | Path | None"
+Fix: TypeAlias = "str | Iterable[str] | None"
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every long call takes."""
+
+    value: str | Iterable[str]
+    """The column of the response, or one for each variable."""
+    start: object
+    """The first time to use, as `--from`."""
+    until: object
+    """The last time to use."""
+    set: Mapping[str, Any]
+    """Settings on top of the configuration, nested or as in `{"model.alpha": 1}`."""
+    wind: Source
+    """A wind for the flow to follow, with `u` and `v`."""
+    mesh: Mesh
+    checkpoint: Path
+    """A file that keeps a search's progress."""
+    seed: int
+    threads: int
+    progress: bool | Callable[[str], object]
+    """Whether to show progress, or what to call with it. By default it shows in a terminal or a notebook."""
+
+
+def _toml(value: Any) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{json.dumps(key)} = {_toml(inner)}" for key, inner in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    if isinstance(value, bool | int | float):
+        return str(value).lower()
+    if hasattr(value, "total_seconds"):
+        return f'"{value.total_seconds()}s"'
+    return json.dumps(_tables.text(value), ensure_ascii=False)
+
+
+def _assignments(settings: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in settings.items():
+        if "." in name:
+            yield from [] if value is None else [f"{name}={_toml(value)}"]
+        elif isinstance(value, Mapping):
+            yield from _assignments({f"{name}.{key}": inner for key, inner in value.items()})
+        else:
+            raise InputError(f"the setting `{name}` needs a table, as in {{'model': {{'alpha': 1}}}}")
+
+
+def names(listed: str | Iterable[object] | None) -> list[str]:
+    """Names from a list, or from text with commas."""
+    return [str(name).strip() for name in (listed.split(",") if isinstance(listed, str) else listed or [])]
+
+
+def counts(**values: Any) -> None:
+    """Refuses a count that the library's unsigned numbers could not hold."""
+    for name, value in values.items():
+        if any(not 0 <= count < 2**62 for count in (value if isinstance(value, Iterable) else [value or 0])):
+            raise InputError(f"{name} must be a whole number of zero or more, not {value}")
+
+
+def configure(config: Config, fix: Fix, options: Options, extra: Mapping[str, Any] | None = None) -> _native.Config:
+    if unknown := options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"unexpected keyword {', '.join(sorted(unknown))}: see driftfield.Options")
+    if not (config is None or isinstance(config, Mapping | str | os.PathLike)):
+        raise TypeError(f"config must be a dict or a path, not {type(config).__name__}")
+    value, wind, mesh = options.get("value"), options.get("wind"), options.get("mesh")
+    own = {
+        "data.value": value if value is None or isinstance(value, str) else ",".join(names(value)),
+        "data.from": options.get("start"),
+        "data.until": options.get("until"),
+        "solver.seed": options.get("seed"),
+    }
+    layers = [config if isinstance(config, Mapping) else {}, extra or {}, options.get("set", {}), own]
+    return _native.Config(
+        None if isinstance(config, Mapping) else config,
+        [assignment for layer in layers for assignment in _assignments(layer)],
+        names(fix),
+        None if wind is None else _tables.table(wind, "the wind")[0],
+        None if mesh is None else mesh._native(),
+        options.get("checkpoint"),
+    )
+
+
+@contextmanager
+def running(config: Config, fix: Fix, options: Options) -> Iterator[_native.Runner]:
+    """Progress is one line on standard error, which appears after a second and is wiped at the end."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    progress, width = options.get("progress", watched), 0
+    due = time.monotonic() + (0 if options.get("progress") else 1)
+
+    def show(message: str) -> None:
+        nonlocal width
+        if progress and time.monotonic() >= due:
+            print(f"\r{message:{width}}", end="", file=sys.stderr, flush=True)
+            width = len(message)
+
+    counts(threads=options.get("threads"))
+    try:
+        threads = min(options.get("threads", 0), 1024)
+        yield _native.Runner(configure(config, fix, options), threads, progress if callable(progress) else show)
+    finally:
+        if width:
+            print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,186 @@
+//! A fitted model.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use driftfield::{Simulation, Targets};
+use pyo3::prelude::*;
+
+use crate::inputs::{Data, Mesh, Table};
+use crate::results::{Bins, Outcome};
+use crate::work::{Runner, raise};
+
+#[derive(FromPyObject)]
+pub enum Places {
+    At(Data),
+    Grid((usize, usize)),
+}
+
+fn targets(places: Option<Places>) -> Targets {
+    match places {
+        Some(Places::At(data)) => Targets::At(data.0.as_ref().clone()),
+        Some(Places::Grid((east, north))) => Targets::Grid(east, north),
+        None => Targets::Stations,
+    }
+}
+
+/// A name, a shape, and each entry's row, column and value.
+type Matrix = (&'static str, [usize; 2], Vec<(usize, usize, f64)>);
+
+#[pyclass(frozen)]
+pub struct Model(Arc<driftfield::Model>);
+
+#[pyfunction]
+pub fn fit(py: Python<'_>, runner: &Runner, data: Data) -> PyResult<Model> {
+    runner.run(py, move |config, _| driftfield::fit(&data.0, &config)).map(|model| Model(model.into()))
+}
+
+#[pyfunction]
+pub fn load(py: Python<'_>, path: PathBuf) -> PyResult<Model> {
+    py.detach(|| driftfield::Model::load(path)).map(|model| Model(model.into())).map_err(raise)
+}
+
+#[pyfunction]
+pub fn parse(text: &str) -> PyResult<Model> {
+    driftfield::Model::from_json(text).map(|model| Model(model.into())).map_err(raise)
+}
+
+impl Model {
+    fn run<T: Send + 'static>(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        work: impl FnOnce(driftfield::Model) -> driftfield::Result<T> + Send + 'static,
+    ) -> PyResult<T> {
+        let model = self.0.clone();
+        runner.run(py, move |config, _| work(model.as_ref().clone().configured(&config)?))
+    }
+}
+
+/// The tables that `work` hands over.
+fn collected(
+    work: impl FnOnce(&mut dyn FnMut(driftfield::Table) -> driftfield::Result<()>) -> driftfield::Result<()>,
+) -> driftfield::Result<Vec<Table>> {
+    let mut tables = Vec::new();
+    work(&mut |table| {
+        tables.push(Table(table));
+        Ok(())
+    })?;
+    Ok(tables)
+}
+
+#[pymethods]
+impl Model {
+    fn to_json(&self) -> String {
+        self.0.to_json()
+    }
+
+    fn save(&self, py: Python<'_>, path: PathBuf) -> PyResult<()> {
+        py.detach(|| self.0.save(path)).map_err(raise)
+    }
+
+    fn summary(&self) -> Outcome {
+        Outcome::of_report(self.0.report())
+    }
+
+    /// With `steps`, a forecast.
+    fn predict(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        places: Option<Places>,
+        steps: Option<usize>,
+        quantiles: Vec<f64>,
+        means_only: bool,
+    ) -> PyResult<Table> {
+        self.run(py, runner, move |model| {
+            let (model, targets) = (
+                if means_only { model.means_only() } else { model.with_quantiles(&quantiles) }?,
+                targets(places),
+            );
+            steps.map_or_else(|| model.predict(&targets), |steps| model.forecast(steps, &targets)).map(Table)
+        })
+    }
+
+    fn flow(&self, py: Python<'_>, runner: &Runner, places: Option<Places>) -> PyResult<Table> {
+        self.run(py, runner, move |model| model.flow(&targets(places)).map(Table))
+    }
+
+    /// `manner` is the steps, the members, and whether they are conditional and noisy. `summary` is quantiles and thresholds.
+    fn simulate(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        places: Option<Places>,
+        manner: (Option<usize>, usize, bool, bool),
+        summary: [Vec<f64>; 2],
+    ) -> PyResult<Vec<Table>> {
+        let mut simulation = Simulation::default();
+        (
+            simulation.targets,
+            (simulation.steps, simulation.members, simulation.conditional, simulation.noisy),
+        ) = (targets(places), manner);
+        self.run(py, runner, move |model| match summary.iter().all(Vec::is_empty) {
+            true => collected(|take| model.simulate(&simulation, take)),
+            false => Ok(vec![Table(model.summarise(&simulation, &summary[0], &summary[1])?)]),
+        })
+    }
+
+    fn disaggregate(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        totals: Data,
+        steps: Option<usize>,
+        members: usize,
+    ) -> PyResult<Vec<Table>> {
+        self.run(py, runner, move |model| {
+            collected(|take| model.disaggregate(&totals.0, steps, members, take))
+        })
+    }
+
+    fn update(&self, py: Python<'_>, runner: &Runner, data: Data, keep_history: bool) -> PyResult<Self> {
+        self.run(py, runner, move |model| model.update(&data.0, keep_history)).map(|model| Self(model.into()))
+    }
+
+    fn variogram(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        data: Option<Data>,
+        bins: Bins,
+    ) -> PyResult<Outcome> {
+        self.run(py, runner, move |model| {
+            model.variogram(data.as_ref().map(|data| &*data.0), &bins.into()).map(Outcome::of_variogram)
+        })
+    }
+
+    /// With no figure, the whole report.
+    fn draw(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        figure: Option<String>,
+        path: PathBuf,
+        steps: usize,
+    ) -> PyResult<()> {
+        self.run(py, runner, move |model| {
+            figure
+                .map_or_else(|| model.write_report(&path, steps), |figure| model.plot(&figure, &path, steps))
+        })
+    }
+
+    fn mesh(&self) -> PyResult<Mesh> {
+        self.0.mesh().map(Mesh).map_err(raise)
+    }
+
+    fn matrices(&self, py: Python<'_>, runner: &Runner) -> PyResult<Vec<Matrix>> {
+        self.run(py, runner, |model| {
+            Ok(model
+                .matrices()?
+                .into_iter()
+                .map(|matrix| (matrix.name, matrix.shape, matrix.entries))
+                .collect())
+        })
+    }
+}

@@ -1,0 +1,144 @@
+//! The calls that need no model, and what they return.
+
+use std::path::{Path, PathBuf};
+
+use driftfield::{Report, Split, Variogram};
+use pyo3::prelude::*;
+
+use crate::inputs::{Config, Data, Mesh, Table};
+use crate::work::{InputError, Runner, raise};
+
+type Plot = Box<dyn Fn(&Path) -> driftfield::Result<()> + Send + Sync>;
+
+/// What a command would print, as text and as JSON, with any tables and figure.
+#[pyclass(frozen)]
+#[derive(Default)]
+pub struct Outcome {
+    #[pyo3(get)]
+    text: String,
+    #[pyo3(get)]
+    json: String,
+    #[pyo3(get)]
+    html: Option<String>,
+    tables: Vec<driftfield::Table>,
+    plot: Option<Plot>,
+}
+
+impl Outcome {
+    fn new(text: impl ToString, json: serde_json::Value) -> Self {
+        Self { text: text.to_string(), json: json.to_string(), ..Self::default() }
+    }
+
+    pub fn of_report(report: &Report) -> Self {
+        Self { html: Some(report.to_html()), ..Self::new(report, serde_json::json!(report)) }
+    }
+
+    pub fn of_variogram(variogram: Variogram) -> Self {
+        let outcome = Self {
+            tables: vec![variogram.table.clone()],
+            ..Self::new(&variogram, serde_json::json!(variogram))
+        };
+        Self { plot: Some(Box::new(move |path| variogram.plot(path))), ..outcome }
+    }
+}
+
+#[pymethods]
+impl Outcome {
+    fn tables(&self) -> Vec<Table> {
+        self.tables.iter().cloned().map(Table).collect()
+    }
+
+    fn draw(&self, path: PathBuf) -> PyResult<()> {
+        self.plot.as_ref().ok_or_else(|| InputError::new_err("this result has no figure"))?(&path)
+            .map_err(raise)
+    }
+}
+
+/// The lags, the bins, the greatest distance and the directions.
+#[derive(FromPyObject)]
+pub struct Bins(usize, usize, Option<f64>, usize);
+
+impl From<Bins> for driftfield::Bins {
+    fn from(Bins(lags, count, max_distance, directions): Bins) -> Self {
+        let mut bins = Self::default();
+        (bins.lags, bins.bins, bins.max_distance, bins.directions) = (lags, count, max_distance, directions);
+        bins
+    }
+}
+
+/// The last time to fit, the horizons, the stations to hold out, the folds, and whether those are in time.
+#[derive(FromPyObject)]
+pub struct Splitting(Option<String>, Vec<usize>, Vec<String>, Option<usize>, bool);
+
+impl From<Splitting> for Split {
+    fn from(Splitting(until, horizons, stations, folds, in_time): Splitting) -> Self {
+        match (until, folds) {
+            (Some(until), _) => Self::Rolling(until, horizons),
+            (_, Some(count)) if in_time => Self::TimeFolds(count),
+            (_, Some(count)) => Self::SpaceFolds(count),
+            _ if stations.is_empty() => Self::Whole,
+            _ => Self::HoldOut(stations),
+        }
+    }
+}
+
+#[pyfunction]
+pub fn loglik(py: Python<'_>, runner: &Runner, data: Data, gradient: bool) -> PyResult<Outcome> {
+    runner.run(py, move |config, _| {
+        driftfield::loglik(&data.0, &config, gradient).map(|report| Outcome::of_report(&report))
+    })
+}
+
+#[pyfunction]
+pub fn validate(py: Python<'_>, runner: &Runner, data: Data, split: Splitting) -> PyResult<Outcome> {
+    runner.run(py, move |config, _| {
+        let validation = driftfield::validate(&data.0, &config, &split.into())?;
+        let outcome = Outcome::new(&validation, serde_json::json!(validation));
+        Ok(Outcome { tables: vec![validation.predictions], ..outcome })
+    })
+}
+
+#[pyfunction]
+pub fn compare(
+    py: Python<'_>,
+    runner: &Runner,
+    data: Data,
+    models: Vec<(String, Config)>,
+    split: Splitting,
+) -> PyResult<Outcome> {
+    runner.run(py, move |_, watch| {
+        let models: Vec<_> = models.into_iter().map(|(name, config)| (name, watch.over(config.0))).collect();
+        let comparison = driftfield::compare(&data.0, &models, &split.into())?;
+        let (tables, outcome) = (
+            comparison.predictions().collect::<Result<_, _>>()?,
+            Outcome::new(&comparison, serde_json::json!(comparison)),
+        );
+        Ok(Outcome { tables, plot: Some(Box::new(move |path| comparison.plot(path))), ..outcome })
+    })
+}
+
+#[pyfunction]
+pub fn variogram(py: Python<'_>, runner: &Runner, data: Data, bins: Bins, fit: bool) -> PyResult<Outcome> {
+    runner.run(py, move |config, _| {
+        driftfield::variogram(&data.0, &config, &bins.into(), fit).map(Outcome::of_variogram)
+    })
+}
+
+#[pyfunction]
+pub fn windows(
+    py: Python<'_>,
+    runner: &Runner,
+    data: Data,
+    length: usize,
+    stride: Option<usize>,
+    horizons: Vec<usize>,
+) -> PyResult<Table> {
+    let mut windows = driftfield::Windows::new(length);
+    (windows.stride, windows.horizons) = (stride.unwrap_or(windows.stride), horizons);
+    runner.run(py, move |config, _| driftfield::windows(&data.0, &config, &windows).map(Table))
+}
+
+#[pyfunction]
+pub fn mesh(py: Python<'_>, runner: &Runner, data: Option<Data>) -> PyResult<Mesh> {
+    runner.run(py, move |config, _| driftfield::mesh(data.as_ref().map(|data| &*data.0), &config).map(Mesh))
+}

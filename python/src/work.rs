@@ -1,0 +1,94 @@
+//! Long calls: on a thread of their own, without the GIL, with progress and Ctrl-C.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use driftfield::Error;
+use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError};
+use pyo3::prelude::*;
+
+use crate::inputs::Config;
+
+pyo3::import_exception!(driftfield._errors, InputError);
+pyo3::import_exception!(driftfield._errors, NumericalError);
+pyo3::import_exception!(driftfield._errors, TooLargeError);
+
+pub fn raise(error: Error) -> PyErr {
+    let message = error.to_string();
+    match error {
+        Error::Input(_) => InputError::new_err(message),
+        Error::TooLarge { .. } => TooLargeError::new_err(message),
+        Error::Interrupted => PyKeyboardInterrupt::new_err(message),
+        Error::Write { .. } => PyOSError::new_err(message),
+        _ => NumericalError::new_err(message),
+    }
+}
+
+/// How a call is run.
+#[pyclass(frozen)]
+pub struct Runner {
+    config: driftfield::Config,
+    /// Zero for every core.
+    threads: usize,
+    progress: Py<PyAny>,
+}
+
+#[pymethods]
+impl Runner {
+    #[new]
+    fn new(config: &Config, threads: usize, progress: Py<PyAny>) -> Self {
+        Self { config: config.0.clone(), threads, progress }
+    }
+}
+
+/// Gives a configuration the monitor of the call that it is used in.
+#[derive(Clone, Default)]
+pub struct Watch {
+    message: Arc<Mutex<Option<String>>>,
+    stopped: Arc<AtomicBool>,
+}
+
+impl Watch {
+    pub fn over(&self, config: driftfield::Config) -> driftfield::Config {
+        let watch = self.clone();
+        config.monitor(move |message| {
+            _ = watch.message.lock().map(|mut latest| *latest = Some(message.into()));
+            !watch.stopped.load(Ordering::Relaxed)
+        })
+    }
+}
+
+impl Runner {
+    /// An interrupt returns at once. The work then stops at its next report of progress.
+    pub fn run<T: Send + 'static>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(driftfield::Config, &Watch) -> driftfield::Result<T> + Send + 'static,
+    ) -> PyResult<T> {
+        let (watch, (sender, mut receiver)) = (Watch::default(), channel());
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).build();
+        let pool =
+            pool.map_err(|cause| NumericalError::new_err(format!("cannot start the threads: {cause}")))?;
+        let (config, own) = (watch.over(self.config.clone()), watch.clone());
+        std::thread::spawn(move || sender.send(pool.install(|| work(config, &own))).is_ok());
+        loop {
+            let waiting = &mut receiver;
+            match py.detach(move || waiting.recv_timeout(Duration::from_millis(50))) {
+                Ok(result) => return result.map_err(raise),
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(NumericalError::new_err(
+                        "the work failed inside driftfield: please report it",
+                    ));
+                }
+                Err(RecvTimeoutError::Timeout) => (),
+            }
+            let message = watch.message.lock().ok().and_then(|mut latest| latest.take());
+            let heard = py
+                .check_signals()
+                .and_then(|()| message.map(|message| self.progress.call1(py, (message,))).transpose());
+            heard.inspect_err(|_| watch.stopped.store(true, Ordering::Relaxed))?;
+        }
+    }
+}

@@ -1,0 +1,36 @@
+use std::path::PathBuf;
+
+use driftfield::Result;
+
+use super::Session;
+use super::options::{Places, Quantiles};
+
+/// Forecast the steps after the last observation
+#[derive(clap::Args)]
+pub struct Forecast {
+    /// A file from `fit --out` or `update`
+    model: PathBuf,
+    /// How many steps ahead
+    #[arg(long, value_name = "N")]
+    steps: usize,
+    #[command(flatten)]
+    places: Places,
+    /// The table to write, with `mean`, `sd` and `sd_obs`
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    quantiles: Quantiles,
+    /// Also draw the last step and the forecast, as .png, .svg or an animated .gif
+    #[arg(long, value_name = "FIGURE")]
+    map: Option<PathBuf>,
+}
+
+impl Forecast {
+    pub fn run(self, session: &Session) -> Result<()> {
+        session.check_output(&self.out, &self.places.inputs(&self.model))?;
+        session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &[])?;
+        let model = session.model(&self.model)?.with_quantiles(&self.quantiles.quantiles)?;
+        session.write(&model.forecast(self.steps, &self.places.targets(session)?)?, &self.out)?;
+        self.map.iter().try_for_each(|path| model.plot_map(path, self.steps))
+    }
+}

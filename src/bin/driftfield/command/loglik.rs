@@ -1,0 +1,24 @@
+use std::path::PathBuf;
+
+use driftfield::Result;
+
+use super::Session;
+
+/// Evaluate the log-likelihood at the configured parameters
+#[derive(clap::Args)]
+pub struct Loglik {
+    /// The measurements, as a long or a wide table
+    data: PathBuf,
+    /// Also give its derivative in each parameter
+    #[arg(long)]
+    gradient: bool,
+}
+
+impl Loglik {
+    pub fn run(self, session: &Session) -> Result<()> {
+        let config = session.config()?;
+        let report = driftfield::loglik(&session.data(&self.data)?, &config, self.gradient)?;
+        session.note(&report.notes);
+        session.print(&report, &report)
+    }
+}

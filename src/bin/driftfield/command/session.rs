@@ -1,0 +1,169 @@
+//! One run of the command: its settings, its progress bar, and where its words go.
+
+use std::fmt::Display;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use driftfield::{Config, Data, Error, Model, Ranks, Result, Table, TableWriter};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use super::options::Common;
+
+pub struct Session {
+    pub common: Common,
+    /// Drawn on standard error, and only if that is a terminal.
+    progress: ProgressBar,
+}
+
+impl Session {
+    pub fn new(common: Common) -> Self {
+        let style =
+            ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}").expect("the template is valid");
+        let progress = if Ranks::place().0 == 0 { ProgressBar::new_spinner() } else { ProgressBar::hidden() };
+        Self { common, progress: progress.with_style(style) }
+    }
+
+    pub fn run(&self, work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+        let pool =
+            rayon::ThreadPoolBuilder::new().num_threads(self.common.threads.map_or(0, usize::from)).build();
+        let pool = pool.map_err(|cause| {
+            Error::Numerical(format!("cannot start the threads: {cause}. Try --threads 1"))
+        })?;
+        self.progress.enable_steady_tick(Duration::from_millis(120));
+        let outcome = pool.install(work);
+        self.progress.finish_and_clear();
+        outcome
+    }
+
+    pub fn config(&self) -> Result<Config> {
+        self.configure(self.common.config.as_ref().map_or(Ok(Config::default()), Config::read)?)
+    }
+
+    /// A configuration with the command line's settings on top.
+    pub fn configure(&self, config: Config) -> Result<Config> {
+        let Common { value, from, until, seed, set, .. } = &self.common;
+        let texts = [("value", value), ("from", from), ("until", until)];
+        let texts =
+            texts.into_iter().filter_map(|(key, text)| Some(format!("data.{key}={}", text.as_ref()?)));
+        let mut assignments =
+            set.iter().cloned().chain(texts).chain(seed.map(|seed| format!("solver.seed={seed}")));
+        let progress = self.progress.clone();
+        Ok(assignments.try_fold(config, |config, assignment| config.set(&assignment))?.monitor(
+            move |message| {
+                progress.set_message(message.to_owned());
+                true
+            },
+        ))
+    }
+
+    pub fn data(&self, path: &Path) -> Result<Data> {
+        self.progress.set_message(format!("reading {}", path.display()));
+        let data = Data::read(path)?;
+        Ok(match &self.common.stations {
+            Some(stations) => data.with_stations(Table::read(stations)?),
+            None => data,
+        })
+    }
+
+    /// Whether a file starts as a model file does.
+    pub fn is_model(path: &Path) -> bool {
+        let mut head = Vec::new();
+        let read = path.is_file()
+            && std::fs::File::open(path).and_then(|file| file.take(200).read_to_end(&mut head)).is_ok();
+        read && (String::from_utf8_lossy(&head).contains("driftfield model")
+            || Self::ends_in(path, &["json"]))
+    }
+
+    pub fn ends_in(path: &Path, endings: &[&str]) -> bool {
+        path.extension().is_some_and(|ending| endings.iter().any(|known| ending.eq_ignore_ascii_case(known)))
+    }
+
+    pub fn model(&self, path: &Path) -> Result<Model> {
+        Model::load(path)?.configured(&self.config()?)
+    }
+
+    /// Fails now, and not after long work, if an output cannot be written or would replace an input.
+    pub fn check_output(&self, output: &Path, inputs: &[&Path]) -> Result<()> {
+        let mut inputs = inputs
+            .iter()
+            .copied()
+            .chain([&self.common.stations, &self.common.config].into_iter().flatten().map(AsRef::as_ref));
+        if output.canonicalize().is_ok_and(|output| {
+            output.is_file() && inputs.any(|input| input.canonicalize().is_ok_and(|input| input == output))
+        }) {
+            return Err(Error::Input(format!(
+                "{} is an input of this command: give the output another name",
+                output.display()
+            )));
+        }
+        TableWriter::create(output).map(drop)
+    }
+
+    /// The same for a file whose name must have one of these endings.
+    pub fn check_format(&self, output: Option<&PathBuf>, endings: &[&str], inputs: &[&Path]) -> Result<()> {
+        let Some(output) = output else { return Ok(()) };
+        if output.extension().is_some() && !Self::ends_in(output, endings) {
+            return Err(Error::Input(format!(
+                "{}: the name must end in .{}",
+                output.display(),
+                endings.join(" or .")
+            )));
+        }
+        self.check_output(output, inputs)
+    }
+
+    pub fn note(&self, notes: &[String]) {
+        self.progress.suspend(|| {
+            notes.iter().filter(|_| Ranks::place().0 == 0).for_each(|note| eprintln!("note: {note}"))
+        });
+    }
+
+    /// Prints a result on standard output, as text or as JSON.
+    pub fn print(&self, text: impl Display, json: impl Serialize) -> Result<()> {
+        if Ranks::place().0 > 0 {
+            return Ok(());
+        }
+        let text = if self.common.json {
+            serde_json::to_string_pretty(&json).expect("results have only text keys")
+        } else {
+            text.to_string()
+        };
+        match self.progress.suspend(|| writeln!(std::io::stdout(), "{}", text.trim_end())) {
+            Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => {
+                Err(Error::Numerical(format!("cannot write the result: {cause}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn wrote(&self, path: &Path, rows: usize) -> Result<()> {
+        self.print(
+            format_args!("Wrote {rows} rows to {}", path.display()),
+            serde_json::json!({ "out": path.to_string_lossy(), "rows": rows }),
+        )
+    }
+
+    /// Writes the tables that `work` hands over, one under another.
+    pub fn stream(
+        &self,
+        path: &Path,
+        work: impl FnOnce(&mut dyn FnMut(Table) -> Result<()>) -> Result<()>,
+    ) -> Result<()> {
+        let (mut writer, mut rows) = (TableWriter::create(path)?, 0);
+        work(&mut |table| {
+            self.note(table.notes());
+            rows += table.rows();
+            writer.append(&table)
+        })?;
+        writer.finish()?;
+        self.wrote(path, rows)
+    }
+
+    pub fn write(&self, table: &Table, path: &Path) -> Result<()> {
+        self.note(table.notes());
+        table.write(path)?;
+        self.wrote(path, table.rows())
+    }
+}

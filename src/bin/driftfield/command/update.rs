@@ -1,0 +1,35 @@
+use std::path::PathBuf;
+
+use driftfield::Result;
+
+use super::Session;
+
+/// Take new observations into a model, with no refit
+#[derive(clap::Args)]
+pub struct Update {
+    /// A file from `fit --out` or `update`
+    model: PathBuf,
+    /// The new measurements, laid out as the first were
+    new_data: PathBuf,
+    /// Save the model here. It may be the one that was read
+    #[arg(long, value_name = "MODEL")]
+    out: PathBuf,
+    /// Keep every past observation, and not only those that the field remembers
+    #[arg(long)]
+    keep_history: bool,
+}
+
+impl Update {
+    pub fn run(self, session: &Session) -> Result<()> {
+        session.check_output(&self.out, &[&self.new_data])?;
+        let before = session.model(&self.model)?;
+        let after = before.update(&session.data(&self.new_data)?, self.keep_history)?;
+        session.note(&after.report().notes);
+        after.save(&self.out)?;
+        let added = after.report().observations - before.report().observations;
+        session.print(
+            format_args!("Added {added} observations, and wrote {}", self.out.display()),
+            after.report(),
+        )
+    }
+}

@@ -1,0 +1,71 @@
+use std::path::PathBuf;
+
+use driftfield::{Bins, Result};
+
+use super::Session;
+use super::options::Fixed;
+
+/// Empirical space-time variograms and lagged correlations, by direction
+#[derive(clap::Args)]
+pub struct Variogram {
+    /// The measurements, or a model file for its own data
+    data: PathBuf,
+    /// The longest lag, in steps
+    #[arg(long, value_name = "N", default_value_t = Bins::default().lags)]
+    lags: usize,
+    /// The number of bins of distance
+    #[arg(long, value_name = "N", default_value_t = Bins::default().bins)]
+    bins: usize,
+    /// Where the last bin ends, in km for longitudes [default: half the data's diagonal]
+    #[arg(long, value_name = "DISTANCE")]
+    max_distance: Option<f64>,
+    /// The number of sectors of the compass: 1, or an even number
+    #[arg(long, value_name = "N", default_value_t = Bins::default().directions)]
+    directions: usize,
+    /// Fit model.family by weighted least squares [default family: gneiting]
+    #[arg(long, conflicts_with = "model")]
+    fit: bool,
+    #[command(flatten)]
+    fixed: Fixed,
+    /// Lay this fitted model over the data's variogram
+    #[arg(long, value_name = "MODEL")]
+    model: Option<PathBuf>,
+    /// Write the table of every direction here or, as .png or .svg, the figure
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Draw the figure, as .png or .svg
+    #[arg(long, value_name = "FIGURE")]
+    plot: Option<PathBuf>,
+}
+
+impl Variogram {
+    pub fn run(self, session: &Session) -> Result<()> {
+        let inputs: Vec<_> = self.model.as_deref().into_iter().chain([self.data.as_path()]).collect();
+        self.out.iter().try_for_each(|path| session.check_output(path, &inputs))?;
+        session.check_format(self.plot.as_ref(), &["png", "svg"], &inputs)?;
+        let mut bins = Bins::default();
+        (bins.lags, bins.bins, bins.max_distance, bins.directions) =
+            (self.lags, self.bins, self.max_distance, self.directions);
+        let variogram = match &self.model {
+            Some(model) => session.model(model)?.variogram(Some(&session.data(&self.data)?), &bins)?,
+            None if !self.fit && Session::is_model(&self.data) => {
+                session.model(&self.data)?.variogram(None, &bins)?
+            }
+            None => driftfield::variogram(
+                &session.data(&self.data)?,
+                &session.config()?.fix(self.fixed.fix),
+                &bins,
+                self.fit,
+            )?,
+        };
+        session.note(variogram.table.notes());
+        for path in self.out.iter().chain(&self.plot) {
+            if Session::ends_in(path, &["png", "svg"]) {
+                variogram.plot(path)
+            } else {
+                variogram.table.write(path)
+            }?;
+        }
+        session.print(&variogram, &variogram)
+    }
+}

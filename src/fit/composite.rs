@@ -1,0 +1,233 @@
+//! Maximum pairwise likelihood, with Godambe's standard errors and the composite likelihood information criterion.
+//!
+//! A Gaussian family's mean is estimated first, by least squares.
+
+use faer::prelude::*;
+
+use super::Problem;
+use super::checks::{self, Estimate};
+use super::likelihood::{self, FEW, Progress};
+use crate::engine::plan::{Job, Task};
+use crate::error::Result;
+use crate::family::{Chart, noise::Noise};
+use crate::linalg::{Linearised, dense, gaussian, stream};
+use crate::model::{Kind, Model, Normal, Report, Specification, short};
+use crate::pairwise::{self, Cutoffs, Extra, Law, Pairs, Reading, Totals};
+use crate::parameters::Parameters;
+use crate::search::{Manner, Summit, Surface, maximise};
+
+/// With fewer blocks of time than this, the variance of the gradient comes from simulated data.
+const FEWEST_BLOCKS: usize = 15;
+const SIMULATIONS: usize = 96;
+
+struct Composite<'a> {
+    problem: &'a Problem<'a>,
+    kind: Kind,
+    readings: Vec<Reading>,
+    cutoffs: Cutoffs,
+    pairs: Pairs,
+}
+
+impl<'a> Composite<'a> {
+    fn new(problem: &'a Problem, specification: &Specification) -> Result<Self> {
+        let (Problem { sample, series, config, .. }, kind) = (problem, specification.kind());
+        let reading = |(row, &value): (usize, &f64)| Reading {
+            value: problem.residual()[(row, 0)],
+            censored: false,
+            variance: series.variance(row),
+            offset: sample.transform.log_slope(value),
+        };
+        let readings: Vec<Reading> = match &kind {
+            Kind::Gaussian(_) => sample.record.values.iter().enumerate().map(reading).collect(),
+            Kind::Generator(family) => family.readings(&sample.record),
+        };
+        config.monitor.say("listing the pairs")?;
+        let cutoffs = Cutoffs::new(series, &config.keys.solver);
+        Ok(Self {
+            problem,
+            kind,
+            pairs: Pairs::new(series, &readings, cutoffs, config.keys.solver.memory())?,
+            readings,
+            cutoffs,
+        })
+    }
+
+    fn law(&self, at: &Linearised<Parameters>) -> Law<'_> {
+        let lags = (self.cutoffs.max_lag + 1).min(self.problem.series.longest_run());
+        match &self.kind {
+            Kind::Gaussian(family) => pairwise::gaussian(
+                family.stationary().kernel(at, lags),
+                self.problem.sample.record.variables.len().max(1),
+            ),
+            Kind::Generator(family) => family.law(at, lags),
+        }
+    }
+
+    fn totals(&self, at: &Linearised<Parameters>, extra: Extra) -> Result<Totals> {
+        let totals = self.pairs.totals(&self.problem.series, &self.readings, &self.law(at), extra);
+        Some(totals).filter(|totals| totals.value.is_finite()).ok_or_else(dense::not_positive_definite)
+    }
+
+    /// What brings the sum to the scale of a full likelihood, in which each reading counts once.
+    fn weight(&self) -> f64 {
+        self.readings.len() as f64 / (2.0 * self.pairs.count)
+    }
+
+    /// The variance of the gradient, from blocks of time or else from data simulated at the estimate.
+    fn variability(&self, at: &Linearised<Parameters>) -> Result<Mat<f64>> {
+        let (Problem { series, config, .. }, blocks) = (self.problem, self.pairs.block_count);
+        let (Kind::Gaussian(family), true) = (&self.kind, blocks < FEWEST_BLOCKS) else {
+            return Ok(Scale(blocks as f64) * pairwise::covariance(&self.totals(at, Extra::Blocks)?.extra));
+        };
+        let sampler = family.sampler(&Job {
+            series: series.clone(),
+            at: &at.value,
+            task: Task::Means,
+            solver: config.keys.solver,
+        })?;
+        let (law, mut scores) = (self.law(at), Mat::zeros(at.tangents.len(), SIMULATIONS));
+        for k in 0..SIMULATIONS {
+            config.monitor.say(&format!("standard errors: simulation {} of {SIMULATIONS}", k + 1))?;
+            let mut random = [stream(config.keys.solver.seed, k as u64)];
+            let field = sampler(&mut random).rows;
+            let simulated = |(row, reading): (usize, &Reading)| {
+                let white =
+                    Noise::of(&at.value, series.site(row).variable.into()).sd.powi(2) + reading.variance;
+                Reading { value: field[(row, 0)] + white.sqrt() * gaussian(&mut random[0]), ..*reading }
+            };
+            let readings: Vec<Reading> = self.readings.iter().enumerate().map(simulated).collect();
+            scores
+                .col_as_slice_mut(k)
+                .copy_from_slice(&self.pairs.totals(series, &readings, &law, Extra::Nothing).gradient);
+        }
+        Ok(pairwise::covariance(&scores))
+    }
+
+    fn describe(&self, report: &mut Report, value: f64) {
+        let Cutoffs { max_distance, max_lag } = self.cutoffs;
+        (report.loglik, report.pairs, report.aic, report.bic) =
+            (value, Some(self.pairs.count as u64), None, None);
+        (report.engine, report.likelihood) = ("pairwise".into(), "pairwise".into());
+        report.method = format!(
+            "{} pairs within a distance of {} and {max_lag} steps",
+            self.pairs.count,
+            short(max_distance)
+        );
+    }
+}
+
+/// The weighted pairwise log-likelihood as a function of a chart's working values.
+struct Climbing<'a> {
+    composite: &'a Composite<'a>,
+    chart: &'a Chart,
+    progress: &'a Progress,
+    at: Linearised<Parameters>,
+    gradient: Vec<f64>,
+}
+
+impl Surface for Climbing<'_> {
+    fn limits(&self) -> Vec<[f64; 2]> {
+        self.chart.limits()
+    }
+
+    fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
+        self.at = self.chart.at(working);
+        let (totals, weight) = (self.composite.totals(&self.at, Extra::Nothing)?, self.composite.weight());
+        self.gradient = totals.gradient.iter().map(|slope| weight * slope).collect();
+        Ok(weight * totals.value)
+    }
+
+    fn gradient(&mut self) -> Result<Vec<f64>> {
+        Ok(self.gradient.clone())
+    }
+
+    fn curvature(&mut self) -> Result<Mat<f64>> {
+        Ok(Scale(self.composite.weight()) * self.composite.totals(&self.at, Extra::Sensitivity)?.extra)
+    }
+
+    fn manner(&self) -> Manner {
+        Manner { enough: 1e-4, rounding: 1e-12 * self.composite.readings.len() as f64, noise: None }
+    }
+
+    fn reached(&self, summit: &Summit) -> Result<()> {
+        self.progress.reached(
+            summit.evaluations,
+            summit.height / self.composite.weight(),
+            &self.chart.at(&summit.working).value,
+        )
+    }
+}
+
+/// The report at given parameters, and the slope along each tangent.
+pub fn evaluate(
+    problem: &Problem,
+    specification: &Specification,
+    at: &Linearised<Parameters>,
+) -> Result<(Report, Vec<f64>)> {
+    let composite = Composite::new(problem, specification)?;
+    let (totals, trend) = (composite.totals(at, Extra::Nothing)?, &problem.sample.trend);
+    let mut report =
+        problem.report(specification, &*specification.parametric(), &Estimate::fixed(at.value.clone()));
+    report.coefficients =
+        trend.names.iter().cloned().zip(trend.coefficients(Mat::zeros(trend.count(), 1).as_ref())).collect();
+    composite.describe(&mut report, totals.value);
+    Ok((report, totals.gradient))
+}
+
+pub fn estimate(
+    problem: &Problem,
+    specification: Specification,
+    chart: &Chart,
+    progress: &Progress,
+) -> Result<Model> {
+    let (composite, mut estimate) =
+        (Composite::new(problem, &specification)?, Estimate::fixed(chart.start.clone()));
+    if !chart.origin().is_empty() {
+        let mut surface = Climbing {
+            composite: &composite,
+            chart,
+            progress,
+            at: chart.at(&chart.origin()),
+            gradient: Vec::new(),
+        };
+        let mut summit = maximise(
+            &mut surface,
+            chart.origin(),
+            problem.config.keys.solver.max_iterations + 5 * chart.origin().len(),
+        )?;
+        summit.revisit(&mut surface)?;
+        let (mut sensitivity, variability) =
+            (surface.curvature()?, Scale(composite.weight().powi(2)) * composite.variability(&surface.at)?);
+        // The squared scores are right only if the model is, so differences are better where they can be had.
+        if summit.working.len() <= FEW {
+            let differences = summit
+                .differences(None, |_, working| surface.evaluate(working).and_then(|_| surface.gradient()));
+            sensitivity = differences
+                .ok()
+                .filter(|found| dense::inverse(found.as_ref()).is_ok())
+                .unwrap_or(sensitivity);
+        }
+        estimate = checks::examine(chart, &summit, &sensitivity, Some(&variability));
+        if composite.pairs.block_count < FEWEST_BLOCKS && matches!(composite.kind, Kind::Generator(_)) {
+            let message = format!(
+                "the record has only {} independent blocks of time, so the standard errors and CLIC are rough: give a longer one",
+                composite.pairs.block_count
+            );
+            estimate.warnings.push(crate::family::Warning { check: "short_record", message });
+        }
+    }
+    let at = Linearised::constant(estimate.at.clone());
+    let (value, price) =
+        (composite.totals(&at, Extra::Nothing)?.value, estimate.freedom / composite.weight());
+    estimate.freedom = chart.origin().len() as f64;
+    let mut report = problem.report(&specification, &*specification.parametric(), &estimate);
+    composite.describe(&mut report, value);
+    report.clic = Some(2.0 * (price - value));
+    let Kind::Gaussian(family) = composite.kind else {
+        return Ok(problem.model(specification, report, Normal::default(), estimate.spread));
+    };
+    progress.monitor.say("the mean, by generalised least squares")?;
+    let normal = likelihood::settled(problem, &*family, &at)?.1;
+    report.set_coefficients(&problem.sample.trend, &normal.gls()?);
+    likelihood::finish(problem, specification, &*family, estimate, report, normal)
+}

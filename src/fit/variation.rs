@@ -1,0 +1,101 @@
+//! What the configuration lets vary in space and time, with the fields that it supplies.
+
+use super::Source;
+use crate::config::Velocity;
+use crate::data::{Record, Samples, Wind, field};
+use crate::error::{Result, input, require};
+use crate::spde::{Flow, Terms, Variation, choose};
+
+/// A covariate over the region: a coordinate, or a column of `model.covariates`, of the stations or of the data.
+fn covariate(source: &Source, record: &Record, key: &str, name: &str) -> Result<Samples<1>> {
+    let (region, data) = (choose::region(&record.points()), source.data);
+    let mut samples = Samples::default();
+    if let Some(axis) = [["x", "lon"], ["y", "lat"]].iter().position(|names| names.contains(&name)) {
+        region.corners().into_iter().for_each(|corner| samples.push(corner, [corner[axis]]));
+    } else {
+        let tables = [source.config.covariates.as_deref(), data.stations.as_ref(), Some(&data.table)];
+        let (table, column) = tables.into_iter().flatten().find_map(|table| Some((table, table.find(&[name])?))).ok_or_else(|| {
+            input!("model.{key} has `{name}`, which is not `splines`, a coordinate, or a column of model.covariates, the stations or the data")
+        })?;
+        let mut known = std::collections::HashMap::new();
+        for (point, [value]) in
+            field::read(table, data.stations.as_ref(), [column], record, &source.config.keys.data)?
+                .iter()
+                .flat_map(|period| period.1.listed())
+        {
+            match known.insert(point.map(f64::to_bits), value) {
+                None => samples.push(point, [value]),
+                Some(other) => require!(
+                    other == value,
+                    "{}: `{name}` has two values at one place, and model.{key} needs a covariate that is fixed in time",
+                    table.source
+                ),
+            }
+        }
+    }
+    samples
+        .standardised(region)
+        .ok_or_else(|| input!("model.{key} has `{name}`, which is the same over all the region: remove it"))
+}
+
+pub fn configured(source: &Source, record: &Record, notes: &mut Vec<String>) -> Result<Variation> {
+    let (config, model) = (source.config, &source.config.keys.model);
+    let flow = match (model.velocity, &config.wind) {
+        (None | Some(Velocity::Wind), Some(table)) => {
+            Flow::Wind(Wind::read(table, source.data.stations.as_ref(), record, &config.keys.data)?.into())
+        }
+        (_, Some(_)) => {
+            return Err(input!("model.wind sets the flow, so model.velocity must be `wind` or left out"));
+        }
+        (Some(Velocity::Wind), None) => {
+            return Err(input!("model.velocity=wind needs a table with `u` and `v`: set model.wind=FILE"));
+        }
+        (Some(Velocity::Splines | Velocity::DivergenceFree), _) => Flow::Splines,
+        (Some(Velocity::Affine), _) => Flow::Affine,
+        (None, _) if config.keys.parameters.get("gamma_gradient").is_some() => Flow::Affine,
+        _ => Flow::Uniform,
+    };
+    if let Flow::Wind(wind) = &flow {
+        let uncovered = record
+            .stamps
+            .iter()
+            .map(|stamp| stamp.step)
+            .filter(|&step| !wind.covers(step) && !wind.covers(step + 1));
+        let (count, clock) = (uncovered.clone().count(), &record.clock);
+        require!(
+            2 * count <= record.stamps.len(),
+            "model.wind has no time near most of the data's, such as {}: check its times",
+            clock.write(uncovered.min().unwrap_or(0))
+        );
+        notes.extend((count > 0).then(|| {
+            format!("{count} readings lie outside the wind's times, and take its first or its last")
+        }));
+    }
+    let divergence_free = model.divergence_free || model.velocity == Some(Velocity::DivergenceFree);
+    require!(
+        !divergence_free || matches!(flow, Flow::Affine | Flow::Splines),
+        "model.divergence_free needs model.velocity to be affine or splines"
+    );
+    // The penalty decides the detail, so there need only be enough splines to show what the places can.
+    let splines = model.splines.unwrap_or(((record.places.len() as f64).sqrt() as usize / 2).clamp(5, 8));
+    require!(!divergence_free || splines >= 4, "a flow with no divergence needs model.splines of at least 4");
+    let terms = |key: &str, names: &[String]| {
+        let covariates = names
+            .iter()
+            .filter(|name| *name != "splines")
+            .map(|name| Ok((name.clone(), covariate(source, record, key, name)?)));
+        Result::Ok(Terms {
+            splines: names.iter().any(|name| name == "splines"),
+            covariates: covariates.collect::<Result<_>>()?,
+        })
+    };
+    Ok(Variation {
+        flow,
+        divergence_free,
+        splines,
+        kappa: terms("kappa_by", &model.kappa_by)?,
+        tau: terms("tau_by", &model.tau_by)?,
+        anisotropy: terms("anisotropy_by", &model.anisotropy_by)?,
+        barrier: config.barrier.as_ref().map(|polygon| polygon.moved(|point| record.frame.project(point))),
+    })
+}

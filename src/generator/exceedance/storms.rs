@@ -1,0 +1,74 @@
+//! Draws of the Gamma field, as a sum of cylinders with random masses.
+//!
+//! The jumps of a Gamma measure are exp(−T) E, with T a Poisson process of unit rate for each unit of volume
+//! and E exponential. Each jump adds its mass to every site whose cylinder holds it.
+
+use std::f64::consts::PI;
+
+use rand::RngExt;
+use rand_distr::{Distribution, Exp1};
+
+use crate::data::Series;
+use crate::error::{Result, require};
+use crate::family::Equation;
+use crate::generator::Drawer;
+use crate::mesh::{Bounds, Point};
+use crate::parameters::Parameters;
+
+/// Jumps are kept up to this T. What is left out has a mean mass of exp(−DEPTH).
+const DEPTH: f64 = 18.0;
+
+/// Draws, for each target, the probability that its V is exceeded.
+pub fn drawer<'a>(at: &Parameters, step: f64, series: &'a Series) -> Result<Drawer<'a>> {
+    // In these coordinates a cylinder's base is the unit disc, and time is in steps.
+    let (([_, xy, yy], determinant), radius) = (Equation::tensor(at), at.number("radius"));
+    let round =
+        move |[x, y]: Point| [(x * yy - y * xy) / (yy * determinant).sqrt() / radius, y / yy.sqrt() / radius];
+    let (drift, duration) = (round(at.pair("velocity").map(|v| v * step)), at.number("duration") / step);
+    let mut sites: Vec<(Point, usize)> = series.sites.iter().map(|site| round(site.point)).zip(0..).collect();
+    sites.sort_by(|a, b| a.0[0].total_cmp(&b.0[0]));
+    // A storm is born anywhere from which it can reach a site within its life.
+    let starts =
+        sites.iter().flat_map(|&(p, _)| [p, [p[0] - drift[0] * duration, p[1] - drift[1] * duration]]);
+    let region = Bounds::of(starts.flat_map(|[x, y]| [[x - 1.0, y - 1.0], [x + 1.0, y + 1.0]]));
+    let rate = DEPTH * region.sides()[0] * region.sides()[1] / (PI * duration);
+    require!(
+        rate * (series.steps() as f64 + duration * series.runs.len() as f64) * duration.max(1.0) < 2e10,
+        "the storms are so small beside the region that there are too many to draw: ask for fewer steps, or for places closer together"
+    );
+    Ok(Box::new(move |random| {
+        let (m, mut survivals) = (sites.len(), Vec::with_capacity(series.targets.count()));
+        for run in &series.runs {
+            let (mut masses, mut birth) = (vec![0.0; run.len() * m], -duration);
+            while birth < run.len() as f64 {
+                let [wait, size]: [f64; 2] = [(); 2].map(|()| Exp1.sample(random));
+                birth += wait / rate;
+                let (mass, origin) = (
+                    size * (-DEPTH * random.random::<f64>()).exp(),
+                    [0, 1].map(|k| random.random_range(region.low[k]..region.high[k])),
+                );
+                for step in
+                    birth.max(0.0).ceil() as usize..((birth + duration).ceil() as usize).min(run.len())
+                {
+                    let [x, y] = [0, 1].map(|k| origin[k] + drift[k] * (step as f64 - birth));
+                    let strip = sites[sites.partition_point(|site| site.0[0] < x - 1.0)..]
+                        .iter()
+                        .take_while(|site| site.0[0] <= x + 1.0);
+                    strip
+                        .filter(|(p, _)| (p[0] - x).powi(2) + (p[1] - y).powi(2) <= 1.0)
+                        .for_each(|site| masses[step * m + site.1] += mass);
+                }
+            }
+            for step in run.clone() {
+                for &site in &series.targets.sites[series.targets.at(step)] {
+                    let (mass, wait): (f64, f64) = (
+                        masses[(step - run.start) * m + site as usize] + (-DEPTH).exp(),
+                        Exp1.sample(random),
+                    );
+                    survivals.push(mass / (mass + wait));
+                }
+            }
+        }
+        survivals
+    }))
+}

@@ -1,0 +1,56 @@
+//! Stochastic generators of weather. The regional one is Gaussian, and so an ordinary [`Family`](crate::family::Family).
+//! The other two transform a latent field, and are estimated by pairs.
+
+pub mod exceedance;
+pub mod regional;
+pub mod weather;
+
+use rand_chacha::ChaCha8Rng;
+
+use crate::data::{Record, Series};
+use crate::error::Result;
+use crate::family::Parametric;
+use crate::linalg::Linearised;
+use crate::memory::Memory;
+use crate::mesh::geometry::distance;
+use crate::pairwise::{Law, Reading};
+use crate::parameters::Parameters;
+
+/// What a generator is asked to draw: the targets of a series, given its rows.
+pub struct Scene<'a> {
+    pub at: &'a Parameters,
+    pub series: &'a Series,
+    /// The series' rows and its targets, in its order.
+    pub rows: &'a Record,
+    pub targets: &'a Record,
+    pub memory: Memory,
+}
+
+/// Draws a value for each target.
+pub type Drawer<'a> = Box<dyn Fn(&mut ChaCha8Rng) -> Vec<f64> + Sync + 'a>;
+
+/// A family whose margins have been estimated, and whose dependence has parameters.
+pub trait Generator: Parametric {
+    /// A record's rows on the latent scale.
+    fn readings(&self, record: &Record) -> Vec<Reading>;
+
+    fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Law<'_>;
+
+    /// The steps around a target whose data a draw agrees with. `None` if draws cannot follow data.
+    fn memory(&self) -> Option<usize>;
+
+    fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>>;
+}
+
+/// For each place, the nearest one with the same variable that has margins, which is itself if it has them.
+fn stand_ins<T>(record: &Record, margins: &[Option<T>]) -> Vec<usize> {
+    let (points, known) = (record.points(), || (0..margins.len()).filter(|&place| margins[place].is_some()));
+    let nearest = |place: usize| {
+        let alike = known().filter(|&other| record.places[other].variable == record.places[place].variable);
+        let away = |&other: &usize| (distance(points[place], points[other]) as f32, other != place);
+        alike
+            .min_by(|a, b| away(a).partial_cmp(&away(b)).expect("distances are numbers"))
+            .expect("each variable has margins")
+    };
+    (0..points.len()).map(nearest).collect()
+}

@@ -1,0 +1,160 @@
+//! The expectation step: Kalman's filter and smoother on the state (X_(t+1), X_t, X_(t−1)).
+//!
+//! A step's readings reach the state only through ΛᵀΓ⁻¹Λ and ΛᵀΓ⁻¹y, so the recursions are 3 × 3
+//! however many stations there are.
+
+use std::collections::HashMap;
+use std::f64::consts::TAU;
+use std::ops::Range;
+
+use faer::prelude::*;
+
+use crate::data::Series;
+use crate::error::{Result, require};
+use crate::linalg::{Small, dense};
+
+/// The steps at which the same stations report.
+struct Pattern {
+    seen: Vec<usize>,
+    steps: Vec<usize>,
+    /// A column for each step, and the sum of those columns' squares.
+    values: Mat<f64>,
+    squares: Mat<f64>,
+}
+
+pub struct Readings {
+    stations: usize,
+    runs: Vec<Range<usize>>,
+    patterns: Vec<Pattern>,
+}
+
+/// What the maximisation step needs.
+pub struct Moments {
+    pub loglik: f64,
+    /// The sum over the steps with any reading of E[z zᵀ], where z is every station's value and then the state.
+    pub joint: Mat<f64>,
+    pub steps: f64,
+    /// Over all the transitions of X: their number, and the sums of E[later²], E[later × earlier] and E[earlier²].
+    pub transitions: [f64; 4],
+}
+
+impl Readings {
+    pub fn new(series: &Series, residual: MatRef<'_, f64>, stations: usize) -> Result<Self> {
+        let (mut numbers, mut found) = (HashMap::new(), Vec::<(Vec<usize>, Vec<usize>, Vec<f64>)>::new());
+        for step in (0..series.steps()).filter(|&step| !series.rows.at(step).is_empty()) {
+            let mut readings: Vec<(usize, f64)> = series
+                .rows
+                .at(step)
+                .map(|row| (series.site(row).variable.into(), residual[(row, 0)]))
+                .collect();
+            readings.sort_by_key(|reading| reading.0);
+            require!(
+                readings.windows(2).all(|pair| pair[0].0 != pair[1].0),
+                "a station has two readings at one time, and this family takes one: remove the repeats, or average them with a longer time.step"
+            );
+            let seen: Vec<usize> = readings.iter().map(|reading| reading.0).collect();
+            let number = *numbers.entry(seen.clone()).or_insert(found.len());
+            found.extend((number == found.len()).then(|| (seen, Vec::new(), Vec::new())));
+            found[number].1.push(step);
+            found[number].2.extend(readings.iter().map(|reading| reading.1));
+        }
+        let pattern = |(seen, steps, values): (Vec<usize>, Vec<usize>, Vec<f64>)| {
+            let values = MatRef::from_column_major_slice(&values, seen.len(), steps.len()).to_owned();
+            Pattern { squares: dense::product(values.as_ref(), values.transpose()), seen, steps, values }
+        };
+        Ok(Self { stations, runs: series.runs.clone(), patterns: found.into_iter().map(pattern).collect() })
+    }
+
+    pub fn expect(&self, rho: f64, loadings: &Mat<f64>, errors: &Mat<f64>) -> Result<Moments> {
+        let (count, steps) = (self.stations, self.runs.last().map_or(0, |run| run.end));
+        let (mut evidence, mut loglik, mut precisions) =
+            (vec![(Small([[0.0]; 3]), Small([[0.0; 3]; 3])); steps], 0.0, Vec::new());
+        for Pattern { seen, steps, values, squares } in &self.patterns {
+            let mut factor = Mat::from_fn(seen.len(), seen.len(), |i, j| errors[(seen[i], seen[j])]);
+            let (log_det, own) = (dense::cholesky(factor.as_mut())?, dense::rows(loadings.as_ref(), seen));
+            let precision = dense::invert(factor.as_ref());
+            let weights = own.transpose() * &precision;
+            let (strength, pulls) = (&weights * &own, dense::product(weights.as_ref(), values.as_ref()));
+            let strength = Small::from_fn(|i, j| strength[(i, j)]);
+            steps
+                .iter()
+                .enumerate()
+                .for_each(|(k, &step)| evidence[step] = (Small::from_fn(|i, _| pulls[(i, k)]), strength));
+            loglik -= 0.5
+                * (steps.len() as f64 * (seen.len() as f64 * TAU.ln() + log_det)
+                    + dense::inner(precision.as_ref(), squares.as_ref()));
+            precisions.push(precision);
+        }
+        let (mut states, mut transitions) = (Vec::<Belief>::with_capacity(steps), [0.0; 4]);
+        for run in &self.runs {
+            loglik +=
+                smooth(rho, &evidence[run.clone()], &mut states).ok_or_else(dense::not_positive_definite)?;
+            // Each step adds the transition to X_(t+1), and the first adds the one before that too.
+            for (step, k) in run.clone().map(|step| (step, 0)).chain([(run.start, 1)]) {
+                let second = states[step].1.0;
+                let terms = [1.0, second[k][k], second[k][k + 1], second[k + 1][k + 1]];
+                transitions.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+            }
+        }
+
+        let mut joint = Mat::zeros(count + 3, count + 3);
+        for (Pattern { seen, steps, values, squares }, precision) in self.patterns.iter().zip(&precisions) {
+            let means = Mat::from_fn(steps.len(), 3, |k, i| states[steps[k]].0.0[i][0]);
+            let (cross, second) =
+                (values * means, steps.iter().fold(Small([[0.0; 3]; 3]), |sum, &step| sum + states[step].1));
+            let known = faer::concat![
+                [squares, &cross],
+                [cross.transpose(), Mat::from_fn(3, 3, |i, j| second.0[i][j])]
+            ];
+            // Given the state, every station's value is a regression on the readings, with an error of its own.
+            let shared = dense::rows(errors.as_ref(), seen);
+            let regression = shared.transpose() * precision;
+            let on_state = loadings - &regression * dense::rows(loadings.as_ref(), seen);
+            let map = faer::concat![
+                [&regression, on_state],
+                [Mat::<f64>::zeros(3, seen.len()), Mat::<f64>::identity(3, 3)]
+            ];
+            joint += &map * known * map.transpose();
+            let mut own = joint.get_mut(..count, ..count);
+            own += Scale(steps.len() as f64) * (errors - regression * shared);
+        }
+        let steps = self.patterns.iter().map(|pattern| pattern.steps.len() as f64).sum();
+        Ok(Moments { loglik, joint, steps, transitions })
+    }
+}
+
+/// A mean, and a covariance or a second moment.
+type Belief = (Small<1>, Small<3>);
+
+/// Appends each step's smoothed mean and second moment, and returns what the state adds to the log-likelihood.
+fn smooth(rho: f64, evidence: &[Belief], states: &mut Vec<Belief>) -> Option<f64> {
+    let transition = Small([[rho, 0.0, 0.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]);
+    let predict = |(mean, covariance): Belief| {
+        let mut covariance = transition * covariance * transition.transpose();
+        covariance.0[0][0] += 1.0 - rho * rho;
+        (transition * mean, covariance)
+    };
+    let (first, identity, mut loglik) = (states.len(), Small::from_fn(|i, j| f64::from(i == j)), 0.0);
+    let mut prior: Belief = (Small([[0.0]; 3]), Small::from_fn(|i, j| rho.powi(i.abs_diff(j) as i32)));
+    for &(pull, strength) in evidence {
+        let ((inverse, determinant), surprise) =
+            ((identity + prior.1 * strength).invert(), pull - strength * prior.0);
+        let covariance = inverse * prior.1;
+        let shift = covariance * surprise;
+        loglik += 0.5 * ((pull + surprise).dot(prior.0) + surprise.dot(shift) - determinant.ln());
+        states.push((prior.0 + shift, Small::from_fn(|i, j| covariance.0[i.max(j)][i.min(j)])));
+        prior = predict(states[states.len() - 1]);
+    }
+    for step in (first..states.len() - 1).rev() {
+        let (filtered, later, expected) = (states[step], states[step + 1], predict(states[step]));
+        let gain = filtered.1 * transition.transpose() * expected.1.invert().0;
+        states[step] = (
+            filtered.0 + gain * (later.0 - expected.0),
+            filtered.1 + gain * (later.1 - expected.1) * gain.transpose(),
+        );
+    }
+    for (mean, second) in &mut states[first..] {
+        *second = *second + Small::from_fn(|i, j| mean.0[i][0] * mean.0[j][0]);
+    }
+    loglik.is_finite().then_some(loglik)
+}

@@ -1,0 +1,130 @@
+//! The `weather` family of Bourotte: several variables at a network of stations, as transforms of one
+//! multivariate Gaussian field. Rain is a censored component, and the other variables have one margin for
+//! wet days and one for dry days.
+
+mod gibbs;
+mod margins;
+mod survey;
+
+use std::collections::HashMap;
+
+use serde::{Deserialize, Serialize};
+
+use margins::{Normal, Rain, wave};
+
+use super::{Drawer, Generator, Scene, stand_ins};
+use crate::covariance::Gneiting;
+use crate::data::{Record, Transform};
+use crate::engine::Stationary;
+use crate::error::Result;
+use crate::family::{Character, Coordinate, Parametric};
+use crate::linalg::Linearised;
+use crate::pairwise::{self, Law, Reading};
+use crate::parameters::Parameters;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Margin {
+    Rain(Rain),
+    /// On dry days, on wet days, and on days when the station's rain is not known.
+    Normal([Normal; 3]),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Weather {
+    pub latent: Gneiting,
+    /// The variable that is rain, if one is.
+    pub rain: Option<u16>,
+    /// The length of a year in the clock's unit, if the margins have seasons.
+    pub year: Option<f64>,
+    /// What each variable goes through before its margin.
+    pub transforms: Vec<Transform>,
+    /// For each place of the data, its margin.
+    margins: Vec<Option<Margin>>,
+}
+
+/// What a station and a time are to the other variables there.
+type Occasion = (u32, i64, [u64; 2]);
+
+fn occasion(record: &Record, row: usize) -> Occasion {
+    let stamp = record.stamps[row];
+    (stamp.replicate, stamp.step, record.places[stamp.site as usize].position.map(f64::to_bits))
+}
+
+impl Weather {
+    fn wave(&self, record: &Record, step: i64) -> [f64; 3] {
+        wave(self.year.map(|year| (record.clock.elapsed(step) / year).fract()))
+    }
+
+    /// The margin of each of a record's places.
+    fn margins(&self, record: &Record) -> Vec<&Margin> {
+        stand_ins(record, &self.margins).into_iter().flat_map(|place| &self.margins[place]).collect()
+    }
+
+    /// For each row, 0 if its station is dry at the time, 1 if it is wet, and 2 if that is not known.
+    fn wetness(&self, record: &Record) -> Vec<usize> {
+        let rain = (0..record.stamps.len()).filter(|&row| Some(record.variable(row) as u16) == self.rain);
+        let known: HashMap<Occasion, usize> =
+            rain.map(|row| (occasion(record, row), usize::from(record.values[row] > 0.0))).collect();
+        (0..record.stamps.len()).map(|row| known.get(&occasion(record, row)).copied().unwrap_or(2)).collect()
+    }
+}
+
+impl Parametric for Weather {
+    fn coordinates(&self, guess: &Character, extent: f64) -> Vec<Coordinate> {
+        self.latent.coordinates(guess, extent)
+    }
+
+    fn character(&self, at: &Parameters) -> Character {
+        self.latent.character(at)
+    }
+}
+
+impl Generator for Weather {
+    fn readings(&self, record: &Record) -> Vec<Reading> {
+        let (margins, wetness) = (self.margins(record), self.wetness(record));
+        let reading = |(row, &value): (usize, &f64)| {
+            let (stamp, transform) = (record.stamps[row], self.transforms[record.variable(row)]);
+            let wave = self.wave(record, stamp.step);
+            match margins[stamp.site as usize] {
+                Margin::Rain(rain) => {
+                    Reading { value: rain.score(wave, value), censored: value <= 0.0, ..Reading::default() }
+                }
+                Margin::Normal(normals) => Reading {
+                    value: normals[wetness[row]].score(wave, transform.forward(value)),
+                    ..Reading::default()
+                },
+            }
+        };
+        record.values.iter().enumerate().map(reading).collect()
+    }
+
+    fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Law<'_> {
+        Law {
+            log_density: pairwise::censored,
+            ..pairwise::gaussian(self.latent.kernel(at, lags), self.latent.variables())
+        }
+    }
+
+    fn memory(&self) -> Option<usize> {
+        Some(gibbs::MEMORY)
+    }
+
+    fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>> {
+        gibbs::drawer(self, scene, &[])
+    }
+}
+
+/// A total of rain that a draw must have over some consecutive steps at one place.
+pub struct Total {
+    /// The targets that it covers.
+    pub targets: Vec<usize>,
+    pub amount: f64,
+}
+
+impl Weather {
+    /// Draws that have these totals exactly.
+    pub fn splitter<'a>(&'a self, scene: Scene<'a>, totals: &'a [Total]) -> Result<Drawer<'a>> {
+        gibbs::drawer(self, scene, totals)
+    }
+}

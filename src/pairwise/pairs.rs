@@ -1,0 +1,152 @@
+//! Finding the pairs, and grouping those that share their two sites and their lag.
+
+use std::ops::Range;
+
+use super::Reading;
+use crate::data::Series;
+use crate::engine::plan::Solver;
+use crate::error::{Result, require};
+use crate::linalg::quantile;
+use crate::memory::Memory;
+use crate::mesh::geometry::distance;
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct Cutoffs {
+    pub max_distance: f64,
+    /// In steps.
+    pub max_lag: usize,
+}
+
+impl Cutoffs {
+    /// The solver's own, or else three steps and the distance within which a typical reading has
+    /// `solver.neighbours` others of its variable at its step.
+    pub fn new(series: &Series, solver: &Solver) -> Self {
+        let rows = series.located(&series.rows);
+        let reach = |(step, site): &(usize, crate::data::Site)| {
+            let alike = rows[series.rows.at(*step)].iter().filter(|other| other.1.variable == site.variable);
+            let mut distances: Vec<f64> = alike.map(|other| distance(site.point, other.1.point)).collect();
+            let rank = solver.neighbours.min(distances.len() - 1);
+            *distances.select_nth_unstable_by(rank, f64::total_cmp).1
+        };
+        // The margin keeps rounding from deciding whether the pair that sets the distance is in.
+        let usual =
+            || 1.001 * quantile(rows.iter().step_by(rows.len().div_ceil(300) | 1).map(reach).collect(), 0.5);
+        Self { max_distance: solver.max_distance.unwrap_or_else(usual), max_lag: solver.max_lag.unwrap_or(3) }
+    }
+}
+
+/// A later and an earlier row. Censored pairs that are alike are listed once, with their number.
+#[derive(Clone, Copy, Default)]
+pub struct Member {
+    pub rows: [u32; 2],
+    pub times: u32,
+}
+
+pub struct Group {
+    /// The later and the earlier site.
+    pub sites: [u32; 2],
+    pub lag: u32,
+    members: Range<u32>,
+}
+
+pub struct Pairs {
+    pub groups: Vec<Group>,
+    members: Vec<Member>,
+    /// The block of time that each row is in. Blocks are long enough to be nearly independent.
+    pub(super) blocks: Vec<u32>,
+    pub block_count: usize,
+    /// The number of pairs.
+    pub count: f64,
+}
+
+impl Pairs {
+    pub fn new(series: &Series, readings: &[Reading], cutoffs: Cutoffs, memory: Memory) -> Result<Self> {
+        const NONE: u32 = u32::MAX;
+        let (m, lags, reach) =
+            (series.sites.len(), (cutoffs.max_lag + 1).min(series.longest_run()), cutoffs.max_distance);
+        let point = |row: u32| series.site(row as usize).point;
+        let mut by_east: Vec<u32> = (0..series.rows.count() as u32).collect();
+        (0..series.steps()).for_each(|step| {
+            by_east[series.rows.at(step)].sort_by(|&a, &b| point(a)[0].total_cmp(&point(b)[0]))
+        });
+        // For each two sites and each lag of a fixed network: its group, and its last censored member.
+        let mut known = vec![[NONE; 2]; if (m * m) as f64 * lags as f64 <= 2e7 { m * m * lags } else { 0 }];
+        let (mut groups, mut found) = (Vec::<Group>::new(), Vec::<(u32, Member)>::new());
+        let (mut blocks, mut block_count, mut count) = (Vec::new(), 0, 0_u64);
+        let length = (4 * lags).max(series.steps().isqrt());
+        for run in &series.runs {
+            let parts = (run.len() / length).max(1);
+            for step in run.clone() {
+                let block = (block_count + (step - run.start) * parts / run.len()) as u32;
+                blocks.resize(series.rows.at(step).end, block);
+                for lag in 0..lags.min(step - run.start + 1) {
+                    let others = &by_east[series.rows.at(step - lag)];
+                    for i in series.rows.at(step).map(|row| row as u32) {
+                        let here = point(i);
+                        let strip =
+                            others[others.partition_point(|&j| point(j)[0] < here[0] - reach)..].iter();
+                        for &j in strip.take_while(|&&j| point(j)[0] <= here[0] + reach).filter(|&&j| j < i) {
+                            if distance(here, point(j)) > reach {
+                                continue;
+                            }
+                            let (rows, mut unshared) = ([i, j], [NONE; 2]);
+                            let sites = rows.map(|row| series.rows.sites[row as usize]);
+                            let [group, last] = known
+                                .get_mut((lag * m + sites[0] as usize) * m + sites[1] as usize)
+                                .unwrap_or(&mut unshared);
+                            if *group == NONE {
+                                *group = groups.len() as u32;
+                                groups.push(Group { sites, lag: lag as u32, members: 0..0 });
+                            }
+                            count += 1;
+                            if rows.iter().all(|&row| readings[row as usize].censored) {
+                                let values = |rows: [u32; 2]| {
+                                    (blocks[rows[0] as usize], rows.map(|row| readings[row as usize].value))
+                                };
+                                match found
+                                    .get_mut(*last as usize)
+                                    .filter(|last| values(last.1.rows) == values(rows))
+                                {
+                                    Some((_, member)) => {
+                                        member.times += 1;
+                                        continue;
+                                    }
+                                    None => *last = found.len() as u32,
+                                }
+                            }
+                            groups[*group as usize].members.end += 1;
+                            found.push((*group, Member { rows, times: 1 }));
+                        }
+                        let needed = (44 * found.len() + 40 * groups.len()) as f64
+                            * if found.len() < 1 << 31 { 1.0 } else { 1e6 };
+                        memory.check(
+                            needed,
+                            "a list of these pairs",
+                            "lower solver.max_distance or solver.max_lag",
+                        )?;
+                    }
+                }
+            }
+            block_count += parts;
+        }
+        require!(
+            count > 0,
+            "no two readings lie within the cut-offs: raise solver.max_distance or solver.max_lag"
+        );
+        let (mut members, mut start) = (vec![Member::default(); found.len()], 0);
+        for group in &mut groups {
+            (group.members, start) = (start..start, start + group.members.end);
+        }
+        for (group, member) in found {
+            let span = &mut groups[group as usize].members;
+            members[span.end as usize] = member;
+            span.end += 1;
+        }
+        Ok(Self { groups, members, blocks, block_count, count: count as f64 })
+    }
+
+    /// A group's members, in order of time.
+    pub fn members(&self, group: &Group) -> &[Member] {
+        &self.members[group.members.start as usize..group.members.end as usize]
+    }
+}

@@ -1,0 +1,97 @@
+//! A model's figures by name.
+
+use std::path::Path;
+
+use super::map::Maps;
+use super::mesh::MeshFigure;
+use super::{Picture, field, scores};
+use crate::error::{Result, input, require};
+use crate::io;
+use crate::model::{Model, Specification};
+use crate::validate::{self, Outcome};
+use crate::variogram::Bins;
+
+/// The steps of the record that a map's slider or animation starts with.
+pub const PAST: usize = 6;
+
+impl Model {
+    /// Draws one figure, as PNG or SVG by the name's ending: `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration`
+    /// or `envelopes`. The map may also be an animated GIF. It and the forecast go `ahead` steps past the data.
+    pub fn plot(&self, figure: &str, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
+        let path = path.as_ref();
+        if io::extension(path) == "gif" {
+            require!(
+                figure == "map",
+                "{}: only the map is animated: end the name in .png or .svg",
+                path.display()
+            );
+            return Maps::new(self, PAST, ahead)?.animate(path);
+        }
+        super::check_figure(path)?;
+        self.figure(figure, ahead)?.save(path)
+    }
+
+    /// Draws the mean and the standard deviation at the last observed step and at up to four of the next
+    /// `ahead` steps, as PNG or SVG by the name's ending.
+    pub fn plot_map(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
+        self.plot("map", path, ahead)
+    }
+
+    pub(super) fn figure(&self, name: &str, ahead: usize) -> Result<Box<dyn Picture>> {
+        self.monitor.say(&format!("drawing the {name}"))?;
+        let record = &self.sample.record;
+        Ok(match name {
+            "map" => {
+                let mut shown: Vec<usize> =
+                    (0..=ahead.min(4)).map(|k| k * ahead / ahead.clamp(1, 4)).collect();
+                shown.dedup();
+                Box::new(Maps::new(self, 1, ahead)?.select(&shown))
+            }
+            "mesh" => Box::new(MeshFigure {
+                mesh: self.mesh()?,
+                stations: record
+                    .observed()
+                    .into_iter()
+                    .take(3000)
+                    .map(|place| record.frame.unwrapped(record.places[place].position))
+                    .collect(),
+                geographic: record.frame.centre.is_some(),
+            }),
+            "flow" => Box::new(field::flow(self)?),
+            "forecast" => Box::new(field::fans(self, ahead.max(1))?),
+            "variogram" => Box::new(self.variogram(None, &Bins::default())?.sheet()?),
+            "calibration" => Box::new(scores::calibration(&self.hindcasts()?)),
+            "envelopes" | "exceedance" => Box::new(scores::envelopes(&validate::envelopes(self)?)),
+            _ => {
+                return Err(input!(
+                    "there is no figure `{name}`: choose map, mesh, flow, forecast, variogram, calibration or envelopes"
+                ));
+            }
+        })
+    }
+
+    /// Forecasts of the model's own last readings, sorted by horizon. Sensors that move need a solve for each origin, and get few.
+    pub(super) fn hindcasts(&self) -> Result<Vec<Outcome>> {
+        let (run, steady) = (
+            self.sample.runs().pop().expect("a model has data").steps,
+            self.specification.discretisation().is_none_or(|own| own.variation.wind().is_none()),
+        );
+        let (length, quick) = (
+            run.end - run.start,
+            steady && self.sample.series()?.network().is_some_and(|stations| stations <= 300),
+        );
+        require!(length >= 3, "the record is too short to forecast from within it");
+        let origins = if quick { (length / 2).min(1000) } else { 2 };
+        let mut outcomes = validate::forecasts(self, &self.sample, run.end - 1 - origins, &[1, 2, 3])?;
+        outcomes.sort_by_key(|outcome| outcome.horizon);
+        Ok(outcomes)
+    }
+
+    /// Whether the family says anything of places without a station, at a cost that a map can bear.
+    pub(super) fn maps(&self) -> bool {
+        matches!(
+            self.specification,
+            Specification::Spde { .. } | Specification::Continuum { .. } | Specification::Gneiting(_)
+        )
+    }
+}

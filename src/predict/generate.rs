@@ -1,0 +1,150 @@
+//! Draws from a generator: members, predictions as their moments, and rain split into shorter steps.
+
+use rayon::prelude::*;
+
+use super::krige::Neighbourhood;
+use super::targets::labels;
+use crate::data::{Data, Options, Record, Request, Rows, Stamp, Stretch, Table, Variables};
+use crate::error::{Result, input, require};
+use crate::generator::weather::Total;
+use crate::generator::{Drawer, Generator, Scene};
+use crate::linalg::stream;
+use crate::model::{Model, Sample, Specification};
+use crate::team::Team;
+
+/// Targets of a family that cannot follow data are drawn together if they are within this many steps.
+const TOGETHER: usize = 50;
+
+impl Model {
+    /// Passes `take` each member's values in the order of `ranks`.
+    fn deal(
+        &self,
+        drawer: &Drawer,
+        members: usize,
+        ranks: &[usize],
+        take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
+    ) -> Result<()> {
+        let (team, threads) = (Team::current(), Team::current().agree(rayon::current_num_threads())?);
+        for first in (0..members).step_by(team.size * threads) {
+            self.monitor.say(&format!("member {} of {members}", first + 1))?;
+            let drawn = team.spread((members - first).min(team.size * threads), |own| {
+                Ok(own
+                    .into_par_iter()
+                    .map(|k| drawer(&mut stream(self.solver.seed, (first + k) as u64)))
+                    .collect())
+            })?;
+            (first..).zip(drawn).try_for_each(|(member, values)| {
+                take(member, ranks.iter().map(|&rank| values[rank]).collect())
+            })?;
+        }
+        Ok(())
+    }
+
+    fn scene<'a>(&'a self, near: &'a Neighbourhood, targets: &'a Record) -> Scene<'a> {
+        Scene {
+            at: &self.report.parameters,
+            series: &near.series,
+            rows: &near.rows,
+            targets,
+            memory: self.solver.memory(),
+        }
+    }
+
+    /// Members at some targets, given the data in `sample`.
+    pub(super) fn generate(
+        &self,
+        family: &dyn Generator,
+        sample: &Sample,
+        targets: &Record,
+        members: usize,
+        take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
+    ) -> Result<()> {
+        let none = sample.select(|_| false);
+        let (sample, memory) = family.memory().map_or((&none, TOGETHER), |memory| (sample, memory));
+        let near = Neighbourhood::new(sample, &self.sample.runs(), memory, targets)?;
+        let sorted = near.sorted(targets);
+        self.deal(&family.drawer(self.scene(&near, &sorted))?, members, &near.ranks, take)
+    }
+
+    /// Splits totals of rain into this model's shorter steps, and passes each member in turn to `take`. Each
+    /// total is stamped with its first step, and covers `steps` steps or, with `None`, those up to the next stamp.
+    /// The model must be of the `weather` family, fitted to rain at the shorter step.
+    pub fn disaggregate(
+        &self,
+        totals: &Data,
+        steps: Option<usize>,
+        members: usize,
+        mut take: impl FnMut(Table) -> Result<()>,
+    ) -> Result<()> {
+        let unsuited = || {
+            input!(
+                "splitting rain needs a model with model.family=weather, fitted to rain at the shorter step"
+            )
+        };
+        let Specification::Weather(weather) = &self.specification else { return Err(unsuited()) };
+        require!(members > 0, "--members must be at least 1");
+        let (rain, table, mut record) =
+            (weather.rain.ok_or_else(unsuited)?, &totals.table, self.sample.record.pick(&[]));
+        let named = record
+            .variables
+            .get(usize::from(rain))
+            .or(self.sample.options.value.as_ref())
+            .filter(|name| table.find(&[name]).is_some());
+        let options = Options { value: named.cloned(), ..self.sample.options.clone() };
+        let request = Request { options: &options, variables: Variables::Known(&[]), ..self.request(true) };
+        let mut rows =
+            Rows::read(table, totals.stations.as_ref().or(self.station_table()?.as_ref()), &request)?;
+        rows.gazetteer.places.iter_mut().for_each(|place| place.variable = rain);
+        let mut notes = rows.notes.clone();
+        let starts = record.locate(&rows, table, &mut notes)?;
+        let mut times: Vec<i64> = starts.iter().map(|stamp| stamp.step).collect();
+        times.sort_unstable();
+        let length = steps.map(|steps| steps as i64).or(times
+            .windows(2)
+            .map(|pair| pair[1] - pair[0])
+            .filter(|&gap| gap > 0)
+            .min());
+        let length = length.filter(|length| (1..=10_000).contains(length)).ok_or_else(|| {
+            input!(
+                "{}: the times do not say how many steps each total covers: give --steps, from 1 to 10000",
+                table.source
+            )
+        })?;
+        self.solver.memory().check(
+            400.0 * length as f64 * starts.len() as f64,
+            "splitting these totals",
+            "split fewer at a time",
+        )?;
+        record.stamps = starts
+            .iter()
+            .flat_map(|&start| (start.step..start.step + length).map(move |step| Stamp { step, ..start }))
+            .collect();
+
+        let mut all = record.stamps.clone();
+        all.sort_unstable();
+        let near =
+            Neighbourhood::new(&self.sample.select(|_| false), &Stretch::covering(&all, 0), 0, &record)?;
+        let mut wanted = Vec::new();
+        for ((ranks, &amount), &row) in near.ranks.chunks(length as usize).zip(&rows.values).zip(&rows.origin)
+        {
+            require!(
+                amount >= 0.0,
+                "{}: the total is {amount}, and rain cannot be negative: declare it in data.missing",
+                table.place(row)
+            );
+            require!(
+                ranks.iter().all(|&rank| rank == 0 || all[rank - 1] != all[rank]),
+                "{}: this total overlaps another at the same place: remove one, or lower --steps",
+                table.place(row)
+            );
+            wanted.push(Total { targets: ranks.to_vec(), amount });
+        }
+        let (sorted, mut labels) = (near.sorted(&record), Table { notes, ..labels(&record)? });
+        self.deal(
+            &weather.splitter(self.scene(&near, &sorted), &wanted)?,
+            members,
+            &near.ranks,
+            &mut |member, values| take(super::simulate::member_table(&mut labels, member, values)?),
+        )
+    }
+}

@@ -1,0 +1,33 @@
+//! Files past the limit on their size, which is lowered here so that they can be small.
+
+use std::io::Write;
+
+use crate::io::{read_within, xlsx};
+
+#[test]
+fn files_that_inflate_past_the_limit_are_refused() {
+    let (folder, mut packed) = (
+        tempfile::tempdir().unwrap(),
+        flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast()),
+    );
+    packed.write_all(&vec![b'0'; 3_000_000]).unwrap();
+    for (name, bytes) in [("small.gz", packed.finish().unwrap()), ("plain.csv", vec![b'0'; 3_000_000])] {
+        let path = folder.path().join(name);
+        std::fs::write(&path, bytes).unwrap();
+        assert!(
+            read_within(&path, 2_000_000)
+                .unwrap_err()
+                .to_string()
+                .contains(&format!("{name}: it holds over 2 MB"))
+        );
+        assert_eq!(read_within(&path, 3_000_000).unwrap().len(), 3_000_000);
+    }
+    let workbook = include_bytes!("../../tests/fixtures/formats.xlsx");
+    assert!(
+        xlsx::parse("book", workbook.to_vec(), workbook.len() as u64 + 100)
+            .unwrap_err()
+            .to_string()
+            .contains("book: it holds over")
+    );
+    assert!(xlsx::parse("book", workbook.to_vec(), 1_000_000).is_ok());
+}

@@ -1,0 +1,85 @@
+//! Predicting rows that were held out of a fit.
+
+use super::scores::{Baselines, Outcome};
+use crate::data::{Record, Stamp, Stretch};
+use crate::error::{Result, require};
+use crate::fit::Source;
+use crate::mesh::{Bounds, Point};
+use crate::model::{Model, Report};
+use crate::predict::{Kriged, Kriging};
+use crate::team::Team;
+
+/// Cuts places into compact folds of nearly equal size, each time across the longer side.
+pub fn divide(places: &mut [(usize, Point)], folds: std::ops::Range<usize>, assigned: &mut [usize]) {
+    if folds.len() == 1 {
+        return places.iter().for_each(|place| assigned[place.0] = folds.start);
+    }
+    let [width, height] = Bounds::of(places.iter().map(|place| place.1)).sides();
+    places.sort_by(|a, b| a.1[usize::from(height > width)].total_cmp(&b.1[usize::from(height > width)]));
+    let (middle, count) = (folds.start + folds.len() / 2, places.len());
+    let (first, second) = places.split_at_mut(count * (folds.len() / 2) / folds.len());
+    divide(first, folds.start..middle, assigned);
+    divide(second, middle..folds.end, assigned);
+}
+
+pub fn outcomes(
+    model: &Model,
+    targets: &Record,
+    kriged: &Kriged,
+    horizon: usize,
+    baselines: &Baselines,
+) -> Vec<Outcome> {
+    let outcome = |(k, (&stamp, &observed)): (usize, (&Stamp, &f64))| {
+        let mut predictive = kriged.at(k, model)[1];
+        predictive.spread =
+            predictive.spread.hypot(targets.variances.as_ref().map_or(0.0, |variances| variances[k].sqrt()));
+        Outcome {
+            stamp,
+            variable: targets.variables.get(targets.variable(k)).map(|_| targets.variable(k)),
+            horizon,
+            observed,
+            predictive,
+            persistence: baselines.persistence(stamp, horizon),
+            climatology: baselines.climatology(stamp),
+        }
+    };
+    targets.stamps.iter().zip(&targets.values).enumerate().map(outcome).collect()
+}
+
+/// Predicts some rows of a record from a model of others.
+pub fn predict(model: &Model, record: &Record, targets: &Record, horizon: usize) -> Result<Vec<Outcome>> {
+    let (own, runs) = (
+        &model.sample.record,
+        if horizon == 0 {
+            Stretch::covering(&record.stamps, model.sample.max_gap)
+        } else {
+            model.sample.runs()
+        },
+    );
+    let last = if horizon == 0 { i64::MIN } else { targets.stamps[0].step };
+    Ok(outcomes(
+        model,
+        targets,
+        &Kriging::new(model, &model.sample, runs, last)?.krige(targets)?,
+        horizon,
+        &Baselines::new(own, own),
+    ))
+}
+
+/// For each of the first `count` folds, fits the other rows and predicts the fold's.
+pub fn held_out(
+    source: &Source,
+    count: usize,
+    fold: impl Fn(&Stamp) -> usize,
+) -> Result<(Report, Vec<Outcome>)> {
+    let one = |k: usize| {
+        let [training, targets] =
+            [false, true].map(|held| source.record.select(|stamp| (fold(stamp) == k) == held));
+        require!(!training.stamps.is_empty(), "the split leaves no data to fit: hold out fewer stations");
+        let model = source.fit(training)?;
+        predict(&model, &source.record, &targets, 0).map(|outcomes| (model.report, outcomes))
+    };
+    let (mut reports, outcomes): (Vec<_>, Vec<_>) =
+        Team::current().spread(count, |own| own.map(one).collect())?.into_iter().unzip();
+    Ok((reports.swap_remove(0), outcomes.concat()))
+}

@@ -1,0 +1,256 @@
+//! Empirical space-time variograms and lagged correlations, beside a model's.
+
+mod cells;
+mod squares;
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::Serialize;
+
+use cells::{Cell, Key};
+
+use crate::config::{Config, FamilyName};
+use crate::data::{Data, Rows, Table};
+use crate::engine::Stationary;
+use crate::error::{Result, require};
+use crate::fit::Source;
+use crate::linalg::{Linearised, moments};
+use crate::model::{Derived, Model, Sample, listed, short};
+use crate::parameters::Parameters;
+use crate::spde::choose::region;
+
+/// How pairs of readings are pooled.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Bins {
+    /// The longest lag, in steps.
+    pub lags: usize,
+    /// The number of equal bins of distance. Pairs at one place have a bin of their own.
+    pub bins: usize,
+    /// Where the last bin ends. The default is half the diagonal of the data's bounding box.
+    pub max_distance: Option<f64>,
+    /// The number of sectors of the compass: one, or an even number. The first is centred on north.
+    pub directions: usize,
+}
+
+impl Default for Bins {
+    fn default() -> Self {
+        Self { lags: 3, bins: 12, max_distance: None, directions: 4 }
+    }
+}
+
+/// An empirical variogram. It serialises to the JSON that `driftfield variogram --json` prints.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Variogram {
+    /// A row for each `lag`, `direction` and bin, with `distance`, `pairs`, `semivariance`, `covariance`, `correlation`,
+    /// `separability` and `asymmetry`. A model adds `model_semivariance` and `model_correlation`.
+    #[serde(rename = "variogram")]
+    pub table: Table,
+    /// That model's parameters.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parameters: Option<Parameters>,
+    /// Its field in physical terms.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub derived: Option<Derived>,
+    /// The unit of `distance`.
+    pub length_unit: String,
+}
+
+struct Pooled<'a> {
+    sample: &'a Sample,
+    bins: &'a Bins,
+    cells: BTreeMap<Key, Cell>,
+    /// Each variable's root mean square.
+    sizes: Vec<f64>,
+    notes: Vec<String>,
+}
+
+impl<'a> Pooled<'a> {
+    /// Pools what the least-squares fit of the mean leaves.
+    fn new(sample: &'a Sample, bins: &'a Bins, mut notes: Vec<String>) -> Result<Self> {
+        require!(
+            bins.lags <= 100
+                && (1..=200).contains(&bins.bins)
+                && bins.max_distance.is_none_or(|reach| reach > 0.0 && reach.is_finite()),
+            "--lags must be from 0 to 100, --bins from 1 to 200, and --max-distance above zero"
+        );
+        require!(
+            bins.directions == 1 || (2..=16).contains(&bins.directions) && bins.directions.is_multiple_of(2),
+            "--directions must be 1, or an even number up to 16"
+        );
+        let (record, columns) = (&sample.record, sample.columns());
+        let (residual, reach) = (
+            columns.col_as_slice(sample.trend.count()),
+            (region(&record.points()).diagonal() / 2.0).max(f64::MIN_POSITIVE),
+        );
+        let (cells, share) =
+            cells::pool(&*sample.series()?, record, residual, bins, bins.max_distance.unwrap_or(reach));
+        let size = |rows: &Vec<usize>| moments(rows.iter().map(|&row| residual[row].powi(2))).0.sqrt();
+        let sizes: Vec<f64> = record.by_variable().iter().map(size).collect();
+        require!(!cells.is_empty(), "no two readings lie within the bins: raise --max-distance or --lags");
+        require!(
+            sizes.iter().all(|&size| size > 0.0),
+            "the values do not vary about their mean, so they have no variogram: check --value"
+        );
+        notes.extend(
+            (share < 1.0)
+                .then(|| format!("the variogram is of a random {}% of the readings", short(100.0 * share))),
+        );
+        Ok(Self { sample, bins, cells, sizes, notes })
+    }
+
+    fn correlation(&self, key: Key) -> Option<f64> {
+        Some(
+            self.cells.get(&key)?.covariance()
+                / (self.sizes[key.variables[0]] * self.sizes[key.variables[1]]),
+        )
+    }
+
+    /// ρ(h, u) ρ(0, 0) − ρ(h, 0) ρ(0, u). Where no place is read twice, the nearest pairs stand for ρ(0, u).
+    fn separability(&self, key: Key) -> Option<f64> {
+        let nearest = |lag: usize| match lag == 0 && key.variables[0] == key.variables[1] {
+            true => Some(1.0),
+            false => {
+                (0..=self.bins.bins).find_map(|bin| self.correlation(Key { lag, sector: None, bin, ..key }))
+            }
+        };
+        let in_space = if key.bin == 0 { nearest(0) } else { self.correlation(Key { lag: 0, ..key }) };
+        Some(self.correlation(key)? * nearest(0)? - in_space? * nearest(key.lag)?)
+    }
+
+    /// ρ(h, u) − ρ(−h, u).
+    fn asymmetry(&self, key: Key) -> Option<f64> {
+        let sector = key.sector.map(|sector| (sector + self.bins.directions / 2) % self.bins.directions);
+        Some(self.correlation(key)? - self.correlation(Key { sector, ..key })?)
+    }
+
+    fn finish(self, model: Option<(&dyn Stationary, Parameters, Derived)>) -> Result<Variogram> {
+        let (record, mut table) = (&self.sample.record, Table::new("the variogram"));
+        let column = |value: &dyn Fn(Key, &Cell) -> Option<f64>| {
+            self.cells.iter().map(|(&key, cell)| value(key, cell).unwrap_or(f64::NAN)).collect()
+        };
+        for (k, name) in
+            ["variable", "earlier_variable"].into_iter().enumerate().filter(|_| record.variables.len() > 1)
+        {
+            table =
+                table.with_text(name, self.cells.keys().map(|key| &record.variables[key.variables[k]]))?;
+        }
+        let bearing = |key: &Key| {
+            key.sector.map_or("all".into(), |sector| {
+                (360.0 * sector as f64 / self.bins.directions as f64).round().to_string()
+            })
+        };
+        table = table
+            .with_numbers("lag", column(&|key, _| Some(key.lag as f64)))?
+            .with_text("direction", self.cells.keys().map(bearing))?
+            .with_numbers("distance", column(&|_, cell| Some(cell.distance())))?
+            .with_numbers("pairs", column(&|_, cell| Some(cell.pairs)))?
+            .with_numbers("semivariance", column(&|_, cell| Some(cell.semivariance())))?
+            .with_numbers("covariance", column(&|_, cell| Some(cell.covariance())))?
+            .with_numbers("correlation", column(&|key, _| self.correlation(key)))?
+            .with_numbers("separability", column(&|key, _| self.separability(key)))?
+            .with_numbers("asymmetry", column(&|key, _| self.asymmetry(key)))?;
+        if let Some((family, at, _)) = &model {
+            let kernel = family.kernel(&Linearised::constant(at.clone()), self.bins.lags + 1);
+            let mut sums = kernel.sums();
+            let (semivariance, correlation): (Vec<f64>, Vec<f64>) = self
+                .cells
+                .iter()
+                .map(|(key, cell)| <(f64, f64)>::from(cell.modelled(&kernel, key.lag, &mut sums)))
+                .unzip();
+            table = table
+                .with_numbers("model_semivariance", semivariance)?
+                .with_numbers("model_correlation", correlation)?;
+        }
+        let (parameters, derived) = model.map(|model| (model.1, model.2)).unzip();
+        Ok(Variogram {
+            table: Table { notes: self.notes, ..table },
+            parameters,
+            derived,
+            length_unit: record.frame.unit().into(),
+        })
+    }
+}
+
+/// The variogram of what the configured mean leaves. With `fit`, the configured covariance family is fitted to it by
+/// weighted least squares. That is `gneiting` unless another is set.
+pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result<Variogram> {
+    let mut config = config.clone();
+    if fit && config.keys.model.family == FamilyName::Spde {
+        let named = config.source.get("model").is_some_and(|model| model.get("family").is_some());
+        config.keys.model.family = if named { FamilyName::Continuum } else { FamilyName::Gneiting };
+    }
+    let source = Source::read(data, &config)?;
+    if !fit {
+        return Pooled::new(&Sample::new(source.record.clone(), &config)?, bins, source.notes)?.finish(None);
+    }
+    let family = config.keys.model.family;
+    require!(
+        family.is_gneiting() || family == FamilyName::Continuum,
+        "--fit is for covariance families: set model.family to gneiting or continuum"
+    );
+    let (sample, specification, chart) = source.prepare()?;
+    let (mut pooled, family) = (Pooled::new(&sample, bins, source.notes.clone())?, specification.family()?);
+    let cells =
+        pooled.cells.iter().filter(|(key, _)| key.sector.is_some() || key.bin == 0 || bins.directions == 1);
+    let (at, converged) =
+        squares::fit(&*family.stationary(), &chart, cells.collect(), sample.record.values.len())?;
+    pooled.notes.extend(
+        (!converged)
+            .then(|| "the least-squares search stopped short of its minimum: --fix a parameter".into()),
+    );
+    let derived = Derived::new(&*family, &at, &sample.record);
+    pooled.finish(Some((&*family.stationary(), at, derived)))
+}
+
+impl Model {
+    /// The variogram of some data, or of the model's own, beside the model's. On a mesh that is the variogram of
+    /// the same equation on the whole plane, under the mean flow.
+    pub fn variogram(&self, data: Option<&Data>, bins: &Bins) -> Result<Variogram> {
+        let (family, mut notes) = (self.specification.family()?, Vec::new());
+        let read = |data: &Data| {
+            let rows = Rows::read(
+                &data.table,
+                data.stations.as_ref().or(self.station_table()?.as_ref()),
+                &self.request(true),
+            )?;
+            Sample::check_domain(self.sample.transform, &rows, &data.table)?;
+            self.sample.record.alike(&rows, &data.table, &mut notes).map(|record| self.sample.of(record))
+        };
+        let other = data.map(read).transpose()?;
+        let model = (&*family.stationary(), self.report.parameters.clone(), self.report.derived.clone());
+        Pooled::new(other.as_ref().unwrap_or(&self.sample), bins, notes)?.finish(Some(model))
+    }
+}
+
+/// The rows for all directions together, and then any model.
+impl fmt::Display for Variogram {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (table, direction) = (&self.table, self.table.named("direction").map_err(|_| fmt::Error)?);
+        let hidden = ["direction", "covariance", "asymmetry", "model_correlation"];
+        let shown: Vec<usize> =
+            (0..table.columns.len()).filter(|&column| !hidden.contains(&table.name(column))).collect();
+        let width = |column: usize| table.name(column).len().max(9);
+        shown.iter().try_for_each(|&column| write!(f, " {:>1$}", table.name(column), width(column)))?;
+        for row in (0..table.rows()).filter(|&row| table.cell(row, direction) == "all") {
+            writeln!(f)?;
+            for &column in &shown {
+                let number = table.number(row, column).ok().flatten().filter(|number| number.fract() != 0.0);
+                write!(
+                    f,
+                    " {:>1$}",
+                    number.map_or(table.cell(row, column).into_owned(), short),
+                    width(column)
+                )?;
+            }
+        }
+        writeln!(f)?;
+        self.derived.iter().try_for_each(|derived| writeln!(f, "\nField\n{derived}"))?;
+        self.parameters
+            .iter()
+            .flat_map(Parameters::iter)
+            .try_for_each(|(name, values)| writeln!(f, "  {name:20} {}", listed(values)))
+    }
+}

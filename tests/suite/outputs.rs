@@ -1,0 +1,131 @@
+//! Figures, the report, exports, and work that is cut short.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::*;
+
+/// A small SPDE model, `m.json`, whose stations have hostile names.
+fn fitted() -> Folder {
+    let folder = Folder::new();
+    folder.network(10, 12.0, 14);
+    folder.write(
+        "layout.csv",
+        folder.text("layout.csv").replace("S1,", "<script>alert(1)</script>,").replace("S2,", "=1+1,"),
+    );
+    folder.draw("data.csv", "layout.csv", &format!("{TRUTH} mesh.nodes=150"), 1);
+    folder.run("fit data.csv --out m.json --set mesh.nodes=150 --set mean.terms=station");
+    folder
+}
+
+#[test]
+fn the_report_is_one_page_in_which_names_stay_text() {
+    let folder = fitted();
+    folder.run("report m.json --out r.html --steps 2");
+    let page = folder.text("r.html");
+    for heading in ["Maps", "Forecasts", "Flow", "Variogram", "Calibration and scores", "Mesh and stations"] {
+        assert!(page.contains(&format!("<h2>{heading}</h2>")), "{heading}");
+    }
+    assert!(
+        !page.contains("Not drawn")
+            && page.contains("&lt;script&gt;alert(1)")
+            && page.matches("<script").count() == 1
+    );
+    assert_eq!(
+        (page.matches("class=\"frame\"").count(), page.matches("src=").count()),
+        (8, page.matches("src=\"data:image/png").count())
+    );
+    folder.run("report m.json --figure forecast --out f.svg");
+    assert!(folder.text("f.svg").contains("&lt;script&gt;") && !folder.text("f.svg").contains("<script"));
+    folder.run("report m.json --figure envelopes --out e.png");
+    folder.run("report m.json --out a.gif --steps 2");
+    let mut frames =
+        gif::DecodeOptions::new().read_info(std::fs::File::open(folder.path("a.gif")).unwrap()).unwrap();
+    assert_eq!(std::iter::from_fn(|| frames.read_next_frame().unwrap().map(drop)).count(), 8);
+    folder.refuses("report m.json --figure flow --out f.gif", &["only the map"]);
+}
+
+#[test]
+fn vtk_holds_the_grid_and_its_times() {
+    let folder = fitted();
+    ["g.vtu", "g.vtk", "g.csv"]
+        .iter()
+        .for_each(|name| drop(folder.run(&format!("forecast m.json --steps 2 --grid 4x3 --out {name}"))));
+    assert!(
+        folder
+            .text("g.vtu")
+            .contains("TimeValues=\"14 15\">\n<Piece NumberOfPoints=\"12\" NumberOfCells=\"6\"")
+    );
+    let (legacy, label) = (std::fs::read(folder.path("g.vtk")).unwrap(), b"mean_step1 1 12 double\n");
+    let start = legacy.windows(label.len()).position(|bytes| bytes == label).unwrap() + label.len();
+    let values: Vec<f64> =
+        legacy[start..start + 96].as_chunks().0.iter().copied().map(f64::from_be_bytes).collect();
+    assert_eq!(values, folder.table("g.csv").numbers("mean").unwrap()[12..]);
+    folder.run("matrices m.json --out matrices");
+    assert!(folder.text("matrices/A.mtx").starts_with("%%MatrixMarket matrix coordinate real general\n10 "));
+}
+
+#[test]
+fn an_interrupted_fit_resumes_from_its_checkpoint() {
+    let (folder, data) = (Folder::new(), data(&sample(20, 10, 1)));
+    let (settings, heard) = (
+        || config("model.family=gneiting").checkpoint(folder.path("progress")).unwrap(),
+        AtomicUsize::new(0),
+    );
+    let whole = driftfield::fit(&data, &config("model.family=gneiting")).unwrap();
+    let limit = whole.report().evaluations * 2 / 3;
+    let stopping = settings().monitor(move |message| {
+        !message.starts_with("evaluation") || heard.fetch_add(1, Ordering::Relaxed) < limit
+    });
+    assert!(matches!(driftfield::fit(&data, &stopping), Err(driftfield::Error::Interrupted)));
+    drop(stopping);
+    let resumed = driftfield::fit(&data, &settings()).unwrap();
+    assert!(
+        resumed.report().notes.iter().any(|note| note.contains("resumed"))
+            && resumed.report().evaluations < whole.report().evaluations
+    );
+    assert!((resumed.report().loglik - whole.report().loglik).abs() < 0.01);
+    // Other data start afresh, and a file that is no checkpoint is left alone.
+    assert!(
+        driftfield::fit(&super::data(&sample(20, 10, 2)), &settings())
+            .unwrap()
+            .report()
+            .notes
+            .iter()
+            .all(|note| !note.contains("resumed"))
+    );
+    assert!(
+        Config::default()
+            .checkpoint(folder.write("other", "{\"a\": 1}"))
+            .unwrap_err()
+            .to_string()
+            .contains("not a checkpoint")
+    );
+}
+
+#[cfg(unix)]
+#[test]
+fn a_full_disk_or_a_kill_leaves_the_earlier_output_whole() {
+    let folder = fitted();
+    folder.write("out.csv", "earlier");
+    let files = || std::fs::read_dir(folder.path("")).unwrap().count();
+    let (before, line) = (
+        files(),
+        format!(
+            "exec '{}' simulate m.json --grid 30x30 --members 100000 --out out.csv",
+            env!("CARGO_BIN_EXE_driftfield")
+        ),
+    );
+    // A limit on the size of files fails a write as a full disk does. Unless its signal is ignored, it kills the process.
+    for (trap, status) in [("trap '' XFSZ;", Some(1)), ("", None)] {
+        let output = Command::new("sh")
+            .args(["-c", &format!("ulimit -c 0; ulimit -f 200; {trap} {line}")])
+            .current_dir(folder.path(""))
+            .output()
+            .unwrap();
+        assert_eq!(
+            (output.status.code(), folder.text("out.csv").as_str(), files()),
+            (status, "earlier", before)
+        );
+        assert!(status.is_none() || String::from_utf8_lossy(&output.stderr).contains("cannot write"));
+    }
+}
