@@ -3,14 +3,16 @@ use rand::RngExt;
 
 use super::*;
 use crate::fem::Space;
+use crate::linalg::krylov::Operator;
 use crate::linalg::krylov::{Logarithm, conjugate_gradients, spectrum};
 use crate::linalg::nearest::Tree;
 use crate::linalg::{Lu, LuPattern, Panel, Supernodal, dissection, stream};
 use crate::mesh::geometry::distance;
+use crate::team::Team;
 
 /// A diagonally dominant matrix on a mesh's pattern, and the mesh's nodes.
 fn random_matrix(seed: u64, nodes: usize, symmetric: bool) -> (Sparse, Vec<[f64; 2]>) {
-    let (space, mut random) = (Space::new(on_grid(1.0, nodes).mesh), stream(seed, 0));
+    let (space, mut random) = (Space::new(on_grid(1.0, nodes).mesh, None), stream(seed, 0));
     let mut matrix = Sparse::zeros(&space.pattern);
     matrix.values.iter_mut().for_each(|value| *value = random.random_range(-1.0..1.0));
     let entry = |i: usize, j: usize, value: f64| match i == j {
@@ -86,16 +88,25 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
 fn krylov_methods_agree_with_dense_algebra() {
     let matrix = to_dense(&random_matrix(4, 8, true).0);
     let (operator, identity) = (|x: MatRef<'_, f64>| &matrix * x, Mat::<f64>::identity(64, 64));
-    let (solution, iterations) = conjugate_gradients(&operator, identity.clone(), 1e-12, 100).unwrap();
+    let (solution, iterations) =
+        conjugate_gradients(Operator { apply: &operator, team: Team::ALONE }, identity.clone(), 1e-12, 100)
+            .unwrap();
     assert_close("inverse", entries(&solution), entries(&inverse(&matrix)), 1e-11);
     assert!(iterations < 30);
     assert!(
-        conjugate_gradients(&operator, identity.clone(), 1e-12, 3).is_err(),
+        conjugate_gradients(Operator { apply: &operator, team: Team::ALONE }, identity.clone(), 1e-12, 3)
+            .is_err(),
         "an unconverged solve must be an error"
     );
 
-    let interval = spectrum(&operator, Mat::from_fn(64, 1, |i, _| (i as f64).cos()));
-    let trace: f64 = Logarithm::new(interval, 1e-9).quadratic_forms(&operator, identity).iter().sum();
+    let interval = spectrum(
+        Operator { apply: &operator, team: Team::ALONE },
+        Mat::from_fn(64, 1, |i, _| (i as f64).cos()),
+    );
+    let trace: f64 = Logarithm::new(interval, 1e-9)
+        .quadratic_forms(Operator { apply: &operator, team: Team::ALONE }, identity)
+        .iter()
+        .sum();
     assert_close("log det", [trace], [log_det(&matrix)], 1e-9);
 }
 

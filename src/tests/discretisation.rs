@@ -165,6 +165,7 @@ fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f6
     let (kernel, site) = (Continuum::new(equation).kernel(&Linearised::constant(at), 2), |point| Site {
         point,
         station: None,
+        variable: 0,
     });
     let correlation = kernel.between(&(1, site(later[0])), &(0, site(earlier[0]))) / field.sd.powi(2);
     let worst = |error: &dyn Fn(usize) -> f64| (0..later.len()).map(|k| error(k).abs()).fold(0.0, f64::max);

@@ -43,7 +43,7 @@ fn meshes_of_random_stations_are_sound_and_the_same_in_any_units() {
         assert_eq!(mesh.triangles(), rescaled.triangles(), "seed {seed}");
 
         // The projector reproduces a linear function.
-        let (nodes, space) = (mesh.nodes().to_vec(), Space::new(mesh.into()));
+        let (nodes, space) = (mesh.nodes().to_vec(), Space::new(mesh.into(), None));
         let read = space
             .project(&places)
             .unwrap()
@@ -65,6 +65,7 @@ fn a_boundary_with_a_hole_is_meshed_exactly() {
         choose::mesh(&square(1.0, 9.0), &Character::at_rest(4.0), 1.0, &wishes, Memory::new(None))
             .unwrap()
             .into(),
+        None,
     );
     assert_close("area", [space.mass.iter().sum()], [96.0], 1e-9);
     assert!(smallest_angle(&space.mesh) > 20.0);

@@ -7,6 +7,8 @@ mod flows;
 mod forecasting;
 mod generators;
 mod outputs;
+#[cfg(feature = "mpi")]
+mod ranks;
 mod reference;
 mod rivals;
 mod simulation;
