@@ -12,7 +12,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
+from scaling import iterations, ranks, reading
 from timing import COMMAND, ROOT, SCRATCH, Run, best, timed
 from workloads import TRUTH, WORKLOADS
 
@@ -140,6 +142,13 @@ ROWS: dict[str, Callable[[], object]] = {
     "irish": irish,
     "satellite": satellite,
     "vecchia": vecchia,
+    "multivariate": multivariate,
+    "regional": regional,
+    "weather": weather,
+    "storms": storms,
+    "reading": reading,
+    "ranks": ranks,
+    "iterations": iterations,
     "huge": huge,
 }
 

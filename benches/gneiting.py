@@ -11,7 +11,7 @@ from typing import Any
 import gpboost
 import numpy as np
 import pandas as pd
-from timing import SCRATCH, best
+from timing import SCRATCH, best, settings
 
 NEIGHBOURS, POINTS, STEPS, WAVES = 20, 100_000, 20, 4000
 # GPBoost's order of parameters.
@@ -42,14 +42,10 @@ def workload() -> Path:
     return path
 
 
-def settings(keys: dict[str, Any]) -> list[str]:
-    common = {"model.family": "gneiting", "model.velocity": "none", "mean.terms": "[]"}
-    return [word for key, value in (common | keys).items() for word in ("--set", f"{key}={value}")]
-
-
 def vecchia() -> None:
     path, threads = workload(), os.cpu_count()
-    keys = {"solver.likelihood": "vecchia", "solver.neighbours": NEIGHBOURS, "parameters.smoothness": 1.5}
+    keys: dict[str, Any] = {"model.family": "gneiting", "model.velocity": "none", "mean.terms": "[]"}
+    keys |= {"solver.likelihood": "vecchia", "solver.neighbours": NEIGHBOURS, "parameters.smoothness": 1.5}
     ours = best("fit", path, *settings(keys), "--fix", "smoothness", "--threads", threads)
     print(f"  ours: {ours}, log-likelihood {ours.result['loglik']:.1f}", flush=True)
 

@@ -86,7 +86,9 @@ def table_5_1() -> None:
         for name, done, thesis in zip(("Exact", "Matrix-free"), fits.values(), theses, strict=True):
             estimates, errors = ([flat(fit[key]) for fit, _ in done] for key in ("parameters", "standard_errors"))
             columns = [[estimate[k] for estimate in estimates] for k in range(5)]
-            covered = [[abs(a[k] - truth[k]) < 1.96 * b[k] for a, b in zip(estimates, errors, strict=True)] for k in range(5)]
+            covered = [
+                [abs(a[k] - truth[k]) < 1.96 * b[k] for a, b in zip(estimates, errors, strict=True)] for k in range(5)
+            ]
             scores = [(fmean(c) - true) * math.sqrt(len(c)) / stdev(c) for c, true in zip(columns, truth, strict=True)]
             rows += [
                 [f"{name}: mean (sd)", *map(summary, columns), f"{fmean(seconds for _, seconds in done):.1f}"],
@@ -99,7 +101,13 @@ def table_5_1() -> None:
 
 def rotation(v: float, x: float, y: float, kappa: float, c: float) -> dict[str, Any]:
     """γ(s) = (−v (s₂ − x), v (s₁ − y)), as the thesis writes it, about the middle of the mesh."""
-    return {"kappa": kappa, "c": c, "tau": 1, "gamma": [v * (x - 15), v * (15 - y)], "gamma_gradient": [[0, -v], [v, 0]]}
+    return {
+        "kappa": kappa,
+        "c": c,
+        "tau": 1,
+        "gamma": [v * (x - 15), v * (15 - y)],
+        "gamma_gradient": [[0, -v], [v, 0]],
+    }
 
 
 ROTATIONS = [(0.5, 12, 18, 0.7, 1.5), (-0.3, 15, 15, 0.5, 2)]
@@ -143,7 +151,10 @@ def figure_7_3() -> None:
     fit, seconds = timed_fit("--out", MODEL, model__velocity="splines", model__splines=3)
     run("report", MODEL, "--figure", "flow", "--out", ROOT / "docs/rotation.png")
     numbers = [f"{fit['parameters'][name]:.3f}" for name in ("kappa", "c", "tau")]
-    show(["κ", "c", "τ", "Velocity's error", "In its 95% intervals", "Seconds"], [[*numbers, *flow_errors(), f"{seconds:.1f}"]])
+    show(
+        ["κ", "c", "τ", "Velocity's error", "In its 95% intervals", "Seconds"],
+        [[*numbers, *flow_errors(), f"{seconds:.1f}"]],
+    )
 
 
 def splines() -> None:
@@ -155,12 +166,14 @@ def splines() -> None:
         ("The second rotation", rotation(*ROTATIONS[1]), {}),
         ("Random splines", swirl, {"model__velocity": "splines", "model__splines": 5}),
     ):
-        simulate({"kappa": 0.5, "c": 2, "tau": 1} | truth, 300, 0, **model)
+        simulate({"kappa": 0.5, "c": 2, "tau": 1} | truth, 300, 0, 10, **model)
         constant, base = timed_fit()
         fit, seconds = timed_fit(model__velocity="splines", model__splines=10)
         gain, freedom = fit["loglik"] - constant["loglik"], fit["smoothing"]["gamma_spline"]
         rows.append([name, f"{base:.1f}", f"{seconds:.1f}", f"{seconds / base:.1f}", f"{freedom:.1f}", f"{gain:.0f}"])
-    show(["Truth", "Constant, s", "Splines, s", "Ratio (target 5)", "Degrees of freedom", "Gain in log-likelihood"], rows)
+    show(
+        ["Truth", "Constant, s", "Splines, s", "Ratio (target 5)", "Degrees of freedom", "Gain in log-likelihood"], rows
+    )
 
 
 def section_4_4() -> None:
@@ -174,8 +187,15 @@ def section_4_4() -> None:
     DATA.write_text("x,y,time,value\n0,0,0,0\n100,100,0,0\n")
     rows = []
     for name, speed, model, thesis in cases:
-        keys = {f"model__{key}": value for key, value in model.items()} | {"mesh__grid": "{x=[0,100],y=[0,100],nodes=[101,101]}"}
-        keys |= {"parameters__kappa": "0.3", "parameters__gamma": f"[{speed},0]", "parameters__c": "1", "parameters__tau": "1"}
+        keys = {f"model__{key}": value for key, value in model.items()} | {
+            "mesh__grid": "{x=[0,100],y=[0,100],nodes=[101,101]}"
+        }
+        keys |= {
+            "parameters__kappa": "0.3",
+            "parameters__gamma": f"[{speed},0]",
+            "parameters__c": "1",
+            "parameters__tau": "1",
+        }
         run("fit", DATA, *PUBLISHED, "--fix", "all", "--out", MODEL, mean__terms="[]", model__alpha_s=0, **keys)
         grid = ["--grid", "101x101", "--steps", 50, "--unconditional", "--members", 64, "--quantiles", 0.5]
         run("simulate", MODEL, *grid, "--out", OUT)
@@ -189,20 +209,40 @@ def table_6(folder: Path) -> None:
     """Six models of a 20-step window. Then a fifth of the sensors is predicted from the last ten steps of the rest."""
     wide, sensors = read(folder / "hope_kc_10s.csv")[:23], read(folder / "hope_stations.csv")
     names = [name for name in wide[0] if name != "time"]
-    northwards = [row["station"] for row in sorted(sensors, key=lambda row: float(row["lat"])) if row["station"] in names]
+    northwards = [
+        row["station"] for row in sorted(sensors, key=lambda row: float(row["lat"])) if row["station"] in names
+    ]
     count, targets, fitted = len(names) // 5, Path(FOLDER.name, "targets.csv"), Path(FOLDER.name, "fitted.json")
-    splits = {"uniform": random.Random(0).sample(names, count), "upwind": northwards[:count], "downwind": northwards[-count:]}
-    box = [[f(float(row[axis]) for row in sensors) + pad for f, pad in ((min, -0.002), (max, 0.002))] for axis in ("lon", "lat")]
+    splits = {
+        "uniform": random.Random(0).sample(names, count),
+        "upwind": northwards[:count],
+        "downwind": northwards[-count:],
+    }
+    box = [
+        [f(float(row[axis]) for row in sensors) + pad for f, pad in ((min, -0.002), (max, 0.002))]
+        for axis in ("lon", "lat")
+    ]
     common = ["--stations", folder / "hope_stations.csv", "--set", f"mesh.grid={{x={box[0]},y={box[1]},nodes=[30,30]}}"]
-    scheme = {"scheme": "implicit-euler", "substeps": 1, "stabilisation": "streamline", "boundary": "neumann", "outliers": "ignore"}
+    scheme = {
+        "scheme": "implicit-euler",
+        "substeps": 1,
+        "stabilisation": "streamline",
+        "boundary": "neumann",
+        "outliers": "ignore",
+    }
 
     def write(rows: Iterable[Row], kept: Sequence[str]) -> None:
-        DATA.write_text("\n".join([",".join(["time", *kept]), *(",".join(row[k] for k in ["time", *kept]) for row in rows)]))
+        DATA.write_text(
+            "\n".join([",".join(["time", *kept]), *(",".join(row[k] for k in ["time", *kept]) for row in rows)])
+        )
 
     estimates, scores = [], []
     for label, velocity in (("adv-diff", "constant"), ("diff", "none")):
         for alpha, alpha_s in ((0, 2), (1, 0), (1, 2)):
-            keys = {f"model__{k}": v for k, v in (scheme | {"velocity": velocity, "alpha": alpha, "alpha_s": alpha_s}).items()}
+            keys = {
+                f"model__{k}": v
+                for k, v in (scheme | {"velocity": velocity, "alpha": alpha, "alpha_s": alpha_s}).items()
+            }
             write(wide[:20], names)
             fit, name = run("fit", DATA, *common, **keys), f"{label} ({alpha}, {alpha_s})"
             speed = "({:.1f}, {:.1f})".format(*fit["derived"]["velocity_m_s"])
@@ -215,21 +255,34 @@ def table_6(folder: Path) -> None:
                     write(wide[origin - 9 : origin + 1], [name for name in names if name not in held])
                     run("fit", DATA, *common, "--fix", "all", "--out", fitted, **keys)
                     wanted = [(sensor, ahead) for ahead in range(4) for sensor in names if ahead or sensor in held]
-                    targets.write_text("station,time\n" + "".join(f"{s},{wide[origin + h]['time']}\n" for s, h in wanted))
+                    targets.write_text(
+                        "station,time\n" + "".join(f"{s},{wide[origin + h]['time']}\n" for s, h in wanted)
+                    )
                     run("predict", fitted, *common[:2], "--at", targets, "--means-only", "--out", OUT)
                     misses: dict[tuple[bool, int], list[float]] = {}
                     for (sensor, ahead), row in zip(wanted, read(OUT), strict=True):
-                        misses.setdefault((sensor in held, ahead), []).append(float(row["mean"]) - float(wide[origin + ahead][sensor]))
+                        misses.setdefault((sensor in held, ahead), []).append(
+                            float(row["mean"]) - float(wide[origin + ahead][sensor])
+                        )
                     for key, own in misses.items():
                         errors.setdefault(key, []).append(math.hypot(*own) / math.sqrt(len(own)))
                 order = [(True, 0), *((held_out, ahead) for held_out in (False, True) for ahead in (1, 2, 3))]
                 scores.append([split, name, *(f"{fmean(errors[key]):.3f}" for key in order)])
     show(["Model", "Log-likelihood", "Velocity, m/s", "κ", "c", "τ", "σ₀"], estimates)
-    show(["Held out", "Model", "S", "T1", "T2", "T3", "ST1", "ST2", "ST3"], sorted(scores, key=lambda row: list(splits).index(row[0])))
+    show(
+        ["Held out", "Model", "S", "T1", "T2", "T3", "ST1", "ST2", "ST3"],
+        sorted(scores, key=lambda row: list(splits).index(row[0])),
+    )
 
 
 if __name__ == "__main__":
-    STUDIES = {"table-5.1": table_5_1, "table-7.1": table_7_1, "figure-7.3": figure_7_3, "section-4.4": section_4_4, "splines": splines}
+    STUDIES = {
+        "table-5.1": table_5_1,
+        "table-7.1": table_7_1,
+        "figure-7.3": figure_7_3,
+        "section-4.4": section_4_4,
+        "splines": splines,
+    }
     match sys.argv[1:]:
         case ["table-6", folder]:
             table_6(Path(folder))

@@ -39,3 +39,7 @@ def best(*arguments: Any) -> Run:
     while len(runs) < 5 and sum(run.seconds for run in runs) < 4:
         runs.append(timed([COMMAND, *arguments, "--json"]))
     return min(runs, key=lambda run: run.seconds)
+
+
+def settings(keys: dict[str, Any]) -> list[str]:
+    return [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]

@@ -87,6 +87,8 @@ WORKLOADS = {
     "fine-smaller": Workload(70, 20, 73),
     "dense": Workload(40, 6, 53_333, fitted=True),
     "satellite": Workload(60, 24, 53_333),
+    "slabs": Workload(80, 96, 2000, published=False),
+    "thin-slabs": Workload(20, 24, 500, published=False),
     "huge": Workload(317, 100, 10_000, moving=True, published=False),
     "huge-tenth": Workload(317, 10, 10_000, moving=True, published=False),
 }

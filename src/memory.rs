@@ -9,7 +9,7 @@ pub struct Memory(f64);
 impl Memory {
     /// The configured limit, or else what the machine and its control group have free.
     pub fn new(gigabytes: Option<f64>) -> Self {
-        Self(gigabytes.map(|limit| limit * 1e9).or_else(crate::team::memory).unwrap_or_else(free_bytes))
+        Self(gigabytes.map_or_else(crate::team::memory, |limit| limit * 1e9))
     }
 
     pub fn bytes(self) -> f64 {
@@ -22,16 +22,5 @@ impl Memory {
             return Ok(());
         }
         Err(Error::TooLarge { job: job.into(), needed, available: self.0, fix: fix.into() })
-    }
-}
-
-pub fn free_bytes() -> f64 {
-    const WHEN_UNKNOWN: f64 = 8e9;
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let group = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
-    match system.available_memory().min(group) {
-        0 => WHEN_UNKNOWN,
-        bytes => bytes as f64,
     }
 }

@@ -160,7 +160,7 @@ class Model:
             return Result(self._native.variogram(runner, other, (lags, bins, max_distance, directions)))
 
     def plot(self, figure: str = "map", steps: int = 3, **options: Unpack[Options]) -> Figure:
-        """One of `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration` and `envelopes`."""
+        """One of `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration`, `envelopes` and `exceedance`."""
         return Figure(lambda path: self._draw(figure, path, steps, options))
 
     def report(self, path: Path, steps: int = 3, **options: Unpack[Options]) -> None:
@@ -185,7 +185,7 @@ class Model:
         with running(None, None, options) as runner:
             for name, shape, entries in self._native.matrices(runner):
                 rows, columns, values = np.array(entries).T
-                matrices[name] = csr_array((values, (rows.astype(int), columns.astype(int))), shape=tuple(shape))
+                matrices[name] = csr_array((values, (rows.astype(int), columns.astype(int))), shape=(shape[0], shape[1]))
         return matrices
 
     def save(self, path: Path) -> None:

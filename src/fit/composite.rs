@@ -26,6 +26,8 @@ struct Composite<'a> {
     readings: Vec<Reading>,
     cutoffs: Cutoffs,
     pairs: Pairs,
+    /// What brings the sum to the scale of a full likelihood, in which each reading counts once.
+    weight: f64,
 }
 
 impl<'a> Composite<'a> {
@@ -43,13 +45,9 @@ impl<'a> Composite<'a> {
         };
         config.monitor.say("listing the pairs")?;
         let cutoffs = Cutoffs::new(series, &config.keys.solver);
-        Ok(Self {
-            problem,
-            kind,
-            pairs: Pairs::new(series, &readings, cutoffs, config.keys.solver.memory())?,
-            readings,
-            cutoffs,
-        })
+        let pairs = Pairs::new(series, &readings, cutoffs, config.keys.solver.memory())?;
+        let weight = readings.len() as f64 / (2.0 * pairs.total_weight(series));
+        Ok(Self { problem, kind, readings, cutoffs, pairs, weight })
     }
 
     fn law(&self, at: &Linearised<Parameters>) -> Law<'_> {
@@ -66,11 +64,6 @@ impl<'a> Composite<'a> {
     fn totals(&self, at: &Linearised<Parameters>, extra: Extra) -> Result<Totals> {
         let totals = self.pairs.totals(&self.problem.series, &self.readings, &self.law(at), extra);
         Some(totals).filter(|totals| totals.value.is_finite()).ok_or_else(dense::not_positive_definite)
-    }
-
-    /// What brings the sum to the scale of a full likelihood, in which each reading counts once.
-    fn weight(&self) -> f64 {
-        self.readings.len() as f64 / (2.0 * self.pairs.count)
     }
 
     /// The variance of the gradient, from blocks of time or else from data simulated at the estimate.
@@ -132,7 +125,7 @@ impl Surface for Climbing<'_> {
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
         self.at = self.chart.at(working);
-        let (totals, weight) = (self.composite.totals(&self.at, Extra::Nothing)?, self.composite.weight());
+        let (totals, weight) = (self.composite.totals(&self.at, Extra::Nothing)?, self.composite.weight);
         self.gradient = totals.gradient.iter().map(|slope| weight * slope).collect();
         Ok(weight * totals.value)
     }
@@ -142,7 +135,7 @@ impl Surface for Climbing<'_> {
     }
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
-        Ok(Scale(self.composite.weight()) * self.composite.totals(&self.at, Extra::Sensitivity)?.extra)
+        Ok(Scale(self.composite.weight) * self.composite.totals(&self.at, Extra::Sensitivity)?.extra)
     }
 
     fn manner(&self) -> Manner {
@@ -152,7 +145,7 @@ impl Surface for Climbing<'_> {
     fn reached(&self, summit: &Summit) -> Result<()> {
         self.progress.reached(
             summit.evaluations,
-            summit.height / self.composite.weight(),
+            summit.height / self.composite.weight,
             &self.chart.at(&summit.working).value,
         )
     }
@@ -197,7 +190,7 @@ pub fn estimate(
         )?;
         summit.revisit(&mut surface)?;
         let (mut sensitivity, variability) =
-            (surface.curvature()?, Scale(composite.weight().powi(2)) * composite.variability(&surface.at)?);
+            (surface.curvature()?, Scale(composite.weight.powi(2)) * composite.variability(&surface.at)?);
         // The squared scores are right only if the model is, so differences are better where they can be had.
         if summit.working.len() <= FEW {
             let differences = summit
@@ -217,8 +210,7 @@ pub fn estimate(
         }
     }
     let at = Linearised::constant(estimate.at.clone());
-    let (value, price) =
-        (composite.totals(&at, Extra::Nothing)?.value, estimate.freedom / composite.weight());
+    let (value, price) = (composite.totals(&at, Extra::Nothing)?.value, estimate.freedom / composite.weight);
     estimate.freedom = chart.origin().len() as f64;
     let mut report = problem.report(&specification, &*specification.parametric(), &estimate);
     composite.describe(&mut report, value);

@@ -13,7 +13,7 @@ use crate::engine::plan::Task;
 use crate::engine::{Accuracy, Engine};
 use crate::error::Result;
 use crate::linalg::{Linearised, moments};
-use crate::model::{Model, Report, Specification, short};
+use crate::model::{Model, Report, Specification, settle, short};
 use crate::parameters::Parameters;
 use crate::search::maximise;
 
@@ -24,7 +24,7 @@ const BLOCKS: usize = 15;
 
 /// The squared errors of forecasts up to three steps ahead from the last few hundred origins, summed in blocks of time.
 fn errors(problem: &Problem, engine: &mut dyn Engine, at: &Parameters) -> Result<[f64; BLOCKS]> {
-    engine.factorise(&Linearised::constant(at.clone()))?;
+    settle(engine, &Linearised::constant(at.clone()), Accuracy::Full)?;
     let (residual, first, mut sums) =
         (problem.residual(), problem.series.steps().saturating_sub(500), [0.0; BLOCKS]);
     let rows = problem.series.rows.during(first..problem.series.steps());
@@ -80,8 +80,12 @@ pub fn checked(problem: &mut Problem, model: Model) -> Result<Model> {
         origin if origin.is_empty() => chart.start.clone(),
         origin => chart.at(&maximise(&mut surface, origin, 30)?.working).value,
     };
+    let mut forecaster = problem.plan(&*family, at, Task::Rolling)?.engine;
+    if !forecaster.rolls() {
+        return Ok(model);
+    }
     let (before, after) =
-        (errors(problem, planned.engine.as_mut(), at)?, errors(problem, planned.engine.as_mut(), &rough)?);
+        (errors(problem, forecaster.as_mut(), at)?, errors(problem, forecaster.as_mut(), &rough)?);
     let (fall, spread) = moments(before.iter().zip(after).map(|(before, after)| before - after));
     let gain = 1.0 - (after.iter().sum::<f64>() / before.iter().sum::<f64>()).sqrt();
     let is_clear = gain > CLEARLY.0 && fall * (BLOCKS as f64 - 1.0).sqrt() > CLEARLY.1 * spread;

@@ -224,7 +224,10 @@ impl fmt::Display for Report {
         let choices: Vec<String> = self
             .model
             .iter()
-            .map(|(key, value)| format!("{key} {}", value.to_string().replace('"', "")))
+            .map(|(key, value)| match value.as_f64().filter(|number| number.to_string().len() > 8) {
+                Some(number) => format!("{key} {}", short(number)),
+                None => format!("{key} {}", value.to_string().replace('"', "")),
+            })
             .collect();
         writeln!(f, "Model    {}\nEngine   {} ({})", choices.join(", "), self.engine, self.method)?;
         let error = self.loglik_se.map_or(String::new(), |error| format!(" ± {error:.2}"));
@@ -257,7 +260,8 @@ impl fmt::Display for Report {
             .map(str::len)
             .fold(9, usize::max);
         let third = if self.gradient.is_some() { "Gradient" } else { "Standard error" };
-        writeln!(f, "{:width$}    {:22} {third}", "Parameter", "Value")?;
+        let wide = self.parameters.iter().map(|entry| listed(entry.1).len() + 1).fold(22, usize::max);
+        writeln!(f, "{:width$}    {:wide$} {third}", "Parameter", "Value")?;
         for (name, values) in self.parameters.iter() {
             let beside = self
                 .gradient
@@ -265,12 +269,12 @@ impl fmt::Display for Report {
                 .unwrap_or(&self.standard_errors)
                 .get(name)
                 .map_or("fixed".into(), listed);
-            writeln!(f, "  {name:width$}  {:22} {beside}", listed(values))?;
+            writeln!(f, "  {name:width$}  {:wide$} {beside}", listed(values))?;
         }
         for ((name, &value), &error) in self.coefficients.iter().zip(self.coefficient_errors.values()) {
             writeln!(
                 f,
-                "  {name:width$}  {:22} {}",
+                "  {name:width$}  {:wide$} {}",
                 short(value),
                 if self.gradient.is_some() { String::new() } else { short(error) }
             )?;

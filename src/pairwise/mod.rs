@@ -1,4 +1,4 @@
-//! Pairwise likelihoods: the sum of the log-densities of all pairs of readings within cut-offs in space and time.
+//! Pairwise likelihoods: the weighted sum of the log-densities of all pairs of readings within cut-offs in space and time.
 
 mod laws;
 mod pairs;
@@ -64,15 +64,17 @@ impl Pairs {
             for group in groups {
                 let [later, earlier] = group.sites.map(|site| &series.sites[site as usize]);
                 let numbers = (law.between)(later, earlier, group.lag as usize, &mut slopes);
-                let (mut score, mut squares) = ([0.0; 3], [[0.0; 3]; 3]);
+                let (weight, mut score, mut squares) = (self.weight(series, group), [0.0; 3], [[0.0; 3]; 3]);
                 let block = |member: &pairs::Member| {
                     if extra == Extra::Blocks { self.blocks[member.rows[0] as usize] } else { 0 }
                 };
                 for members in self.members(group).chunk_by(|a, b| block(a) == block(b)) {
                     let before = score;
                     for member in members {
-                        let ([a, b], times) =
-                            (member.rows.map(|row| &readings[row as usize]), f64::from(member.times));
+                        let ([a, b], times) = (
+                            member.rows.map(|row| &readings[row as usize]),
+                            weight * f64::from(member.times),
+                        );
                         let (value, own) = (law.log_density)(&numbers, a, b);
                         totals.value += times * (value + a.offset + b.offset);
                         for i in 0..3 {

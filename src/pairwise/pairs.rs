@@ -57,6 +57,9 @@ pub struct Pairs {
     pub block_count: usize,
     /// The number of pairs.
     pub count: f64,
+    /// The weight of a pair of two different variables, where one of a single variable has 1. Such pairs far
+    /// outnumber the rest, and at full weight their chance correlations would bend each variable's own parameters.
+    across: f64,
 }
 
 impl Pairs {
@@ -142,7 +145,20 @@ impl Pairs {
             members[span.end as usize] = member;
             span.end += 1;
         }
-        Ok(Self { groups, members, blocks, block_count, count: count as f64 })
+        let variables =
+            series.sites.iter().map(|site| site.variable).max().map_or(1.0, |last| f64::from(last) + 1.0);
+        Ok(Self { groups, members, blocks, block_count, count: count as f64, across: variables.powi(-3) })
+    }
+
+    pub fn weight(&self, series: &Series, group: &Group) -> f64 {
+        let [later, earlier] = group.sites.map(|site| series.sites[site as usize].variable);
+        if later == earlier { 1.0 } else { self.across }
+    }
+
+    /// The sum of all the pairs' weights.
+    pub fn total_weight(&self, series: &Series) -> f64 {
+        let count = |group| self.members(group).iter().map(|member| f64::from(member.times)).sum::<f64>();
+        self.groups.iter().map(|group| self.weight(series, group) * count(group)).sum()
     }
 
     /// A group's members, in order of time.

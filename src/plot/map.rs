@@ -148,8 +148,8 @@ impl Maps {
             .disable_mesh()
             .x_labels(4)
             .y_labels(5)
-            .x_label_formatter(&tick)
-            .y_label_formatter(&tick)
+            .x_label_formatter(&|x| tick(*x, dx))
+            .y_label_formatter(&|y| tick(*y, dy))
             .label_style((FONT, 12))
             .draw()?;
         for style in [WHITE.filled(), BLACK.stroke_width(1)] {
@@ -190,7 +190,7 @@ impl Maps {
             .disable_mesh()
             .disable_x_axis()
             .y_labels(6)
-            .y_label_formatter(&tick)
+            .y_label_formatter(&|level| tick(*level, high - low))
             .label_style((FONT, 12))
             .draw()
     }

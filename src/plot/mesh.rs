@@ -31,8 +31,8 @@ impl Figure for MeshFigure {
             .disable_mesh()
             .x_labels(7)
             .y_labels(7)
-            .x_label_formatter(&tick)
-            .y_label_formatter(&tick)
+            .x_label_formatter(&|at| tick(*at, bounds.diagonal()))
+            .y_label_formatter(&|at| tick(*at, bounds.diagonal()))
             .label_style((FONT, 13))
             .draw()?;
         let outline = |[a, b, c]: [Point; 3]| {

@@ -112,11 +112,12 @@ fn aspect(bounds: Bounds, geographic: bool) -> f64 {
     (bounds.sides()[1] / (bounds.sides()[0] * shrink)).clamp(0.25, 2.0)
 }
 
-/// A tick's label, without the noise in its last digits.
-fn tick(value: &f64) -> String {
-    let rounded: f64 = format!("{value:.9e}").parse().unwrap_or(*value);
+/// A tick's label, without the noise in its last digits. `length` is any typical one along its axis.
+fn tick(value: f64, length: f64) -> String {
+    let rounded: f64 =
+        if value.abs() < 1e-9 * length { 0.0 } else { format!("{value:.9e}").parse().unwrap_or(value) };
     if rounded == 0.0 || (1e-4..1e8).contains(&rounded.abs()) {
-        format!("{}", rounded + 0.0)
+        rounded.to_string()
     } else {
         format!("{rounded:e}")
     }

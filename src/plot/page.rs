@@ -161,7 +161,8 @@ impl Model {
         let (record, forecasts) =
             (&self.sample.record, !matches!(self.specification, crate::model::Specification::Exceedance(_)));
         let first = record.variables.first().map_or(String::new(), |name| format!(" They are of {name}."));
-        let sections: [(bool, &str, &str, &dyn Fn() -> Result<String>); 7] = [
+        type Content<'a> = &'a dyn Fn() -> Result<String>;
+        let sections: [(bool, &str, &str, Content); 7] = [
             (
                 self.maps(),
                 "Maps",

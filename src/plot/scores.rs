@@ -21,7 +21,8 @@ impl Comparison {
         };
         let label = |scores: &Scores| format!("horizon {}{}", scores.horizon, scores.suffix());
         let mut panels = Vec::new();
-        let scores: [(&str, fn(&Scores) -> f64); 3] =
+        type Score = fn(&Scores) -> f64;
+        let scores: [(&str, Score); 3] =
             [("RMSE", |s| s.rmse), ("CRPS", |s| s.crps), ("Share in the 90% interval", |s| s.coverage90)];
         for (title, score) in scores {
             let mut panel = Panel::new(title, ["", ""]);

@@ -87,8 +87,9 @@ impl Panel {
             };
             low - pad..high + pad
         });
+        let [width, height] = [&across, &up].map(|range| range.end - range.start);
         let (title, names) = (
-            self.title.chars().take(44).collect::<String>(),
+            self.title.chars().take(area.dim_in_pixel().0 as usize / 8).collect::<String>(),
             self.rows.iter().map(|row| row.chars().count().min(24)).max(),
         );
         let mut chart = ChartBuilder::on(area)
@@ -106,7 +107,7 @@ impl Panel {
             Some(name) => name.chars().take(24).collect(),
             None => {
                 if self.rows.is_empty() {
-                    tick(y)
+                    tick(*y, height)
                 } else {
                     String::new()
                 }
@@ -118,7 +119,7 @@ impl Panel {
             .bold_line_style(RGBColor(234, 234, 234))
             .x_labels(6)
             .y_labels(6.max(self.rows.len() + 2))
-            .x_label_formatter(&tick)
+            .x_label_formatter(&|x| tick(*x, width))
             .y_label_formatter(&row)
             .x_desc(&self.axes[0])
             .y_desc(&self.axes[1])

@@ -70,8 +70,19 @@ impl Ranks {
 }
 
 /// The bytes that a rank may use, which is the same for all so that they plan alike.
-pub fn memory() -> Option<f64> {
-    LINK.get().map(|link| link.memory())
+pub fn memory() -> f64 {
+    LINK.get().map_or_else(free_bytes, |link| link.memory())
+}
+
+fn free_bytes() -> f64 {
+    const WHEN_UNKNOWN: f64 = 8e9;
+    let mut system = sysinfo::System::new();
+    system.refresh_memory();
+    let group = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
+    match system.available_memory().min(group) {
+        0 => WHEN_UNKNOWN,
+        bytes => bytes as f64,
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -36,7 +36,7 @@ impl World {
                 )
             })?;
         let world = universe.world();
-        let own = crate::memory::free_bytes() / f64::from(world.split_shared(world.rank()).size());
+        let own = super::free_bytes() / f64::from(world.split_shared(world.rank()).size());
         let mut all = vec![0.0; world.size() as usize];
         world.all_gather_into(&own, &mut all[..]);
         let team = Team { rank: world.rank() as usize, size: all.len() };

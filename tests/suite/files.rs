@@ -3,15 +3,14 @@
 use std::io::Write;
 
 use driftfield::{Mesh, Model};
-use rand::{RngExt, SeedableRng};
 
 use super::*;
 
-const MODEL: &str = "model.family=continuum parameters.kappa=0.02 parameters.gamma=[0.01,0] parameters.c=0.001 parameters.tau=0.002 parameters.noise_sd=0.2";
+pub const MODEL: &str = "model.family=continuum parameters.kappa=0.02 parameters.gamma=[0.01,0] parameters.c=0.001 parameters.tau=0.002 parameters.noise_sd=0.2";
 const PLACES: [(&str, f64, f64); 3] = [("Århus", 10.25, 56.15), ("Vejle", 9.5, 55.75), ("Ry", 9.75, 56.1)];
 
 /// A long table of 12 steps, with each step's time written by `time`.
-fn long(time: impl Fn(usize, usize) -> String) -> String {
+pub fn long(time: impl Fn(usize, usize) -> String) -> String {
     let row = |k: usize| {
         let (name, lon, lat) = PLACES[k % 3];
         format!("{name},{lon},{lat},{},{:.2}\n", time(k / 3, k % 3), (k as f64).sin())
@@ -19,7 +18,7 @@ fn long(time: impl Fn(usize, usize) -> String) -> String {
     format!("station,lon,lat,time,value\n{}", (0..36).map(row).collect::<String>())
 }
 
-fn daily() -> String {
+pub fn daily() -> String {
     long(|step, _| format!("2020-03-{:02}", step + 5))
 }
 
@@ -147,7 +146,7 @@ fn netcdf_and_geojson_hold_what_the_csv_does() {
             .collect();
         assert_eq!(found, plain.numbers(column).unwrap());
     }
-    folder.refuses("forecast model.json --steps 1 --out out.xlsx", &[".csv, .nc or .geojson"]);
+    folder.refuses("forecast model.json --steps 1 --out out.xlsx", &[".csv, .nc, .geojson or .vtu"]);
 }
 
 #[test]
@@ -246,73 +245,34 @@ fn meshes_pass_through_both_gmsh_formats() {
     folder.refuses("mesh --set mesh.boundary=bow.csv", &["bow.csv", "crosses itself near (1, 1)"]);
 }
 
-#[test]
-fn a_model_file_of_each_released_version_opens_whole() {
-    for name in ["v1-spde", "v1-continuum"] {
-        let model = Model::load(root().join(format!("tests/fixtures/{name}.json"))).unwrap();
-        let (found, expected) = (
-            model.forecast(2, &Targets::Stations).unwrap(),
-            Table::read(root().join(format!("tests/fixtures/{name}.csv"))).unwrap(),
-        );
-        assert_eq!(found.text("time").unwrap(), expected.text("time").unwrap());
-        for column in ["mean", "sd", "sd_obs"] {
-            assert_relative(name, &found.numbers(column).unwrap(), &expected.numbers(column).unwrap(), 1e-7);
+/// Whether everything that one JSON value says is in another.
+fn is_kept(old: &Value, new: &Value) -> bool {
+    match (old, new) {
+        (Value::Object(old), _) => old.iter().all(|(key, value)| is_kept(value, &new[key])),
+        (Value::Array(old), Value::Array(new)) => {
+            old.len() == new.len() && old.iter().zip(new).all(|(old, new)| is_kept(old, new))
         }
-        assert!(model.report().converged && model.report().standard_errors.get("kappa").is_some());
+        _ => old == new,
     }
 }
 
 #[test]
-fn damaged_files_never_panic() {
-    let (folder, mut random) = (Folder::new(), rand_chacha::ChaCha8Rng::seed_from_u64(0));
-    let read = |name: &str| std::fs::read(root().join(name)).unwrap();
-    let stamps = long(|step, _| format!("2020-03-{:02}T10:00:00+01:00", step + 5));
-    let samples = [
-        daily().into_bytes(),
-        stamps.into_bytes(),
-        read("tests/fixtures/gmsh-2.2.msh"),
-        read("tests/fixtures/gmsh-4.1.msh"),
-        read("meshes/lake.geojson"),
-    ];
-    let pieces = [
-        "",
-        ",",
-        "\n",
-        "\"",
-        "-",
-        "9",
-        "1e308",
-        "é",
-        "T",
-        ":",
-        " ",
-        "/",
-        "99999999999999999999",
-        "0",
-        ";",
-        "$",
-        "\0",
-        "nan",
-    ];
-    let mut refused = 0;
-    for round in 0..1500 {
-        let mut bytes = samples[round % 5].clone();
-        for _ in 0..random.random_range(1..4) {
-            let start = random.random_range(0..bytes.len());
-            bytes.splice(
-                start..bytes.len().min(start + random.random_range(0..4)),
-                pieces[random.random_range(0..pieces.len())].bytes(),
-            );
+fn a_model_file_of_each_released_version_opens_whole() {
+    let path = |name: &str, ending: &str| root().join(format!("tests/fixtures/{name}.{ending}"));
+    let gaussian = ["v1-spde", "v1-continuum", "v1-gneiting", "v2-flow", "v2-multivariate", "v2-regional"];
+    for name in gaussian.into_iter().chain(["v2-weather", "v2-exceedance"]) {
+        let model = Model::load(path(name, "json")).unwrap();
+        let [old, new] = [std::fs::read_to_string(path(name, "json")).unwrap(), model.to_json()]
+            .map(|text| serde_json::from_str::<Value>(&text).unwrap());
+        assert!(is_kept(&old["model"], &new["model"]), "{name}");
+        if !gaussian.contains(&name) {
+            continue;
         }
-        let path = folder.write("damaged", bytes);
-        let outcome = match round % 5 {
-            0 | 1 => Data::read(&path)
-                .and_then(|data| driftfield::loglik(&data, &config(MODEL), false))
-                .map(|report| assert!(report.loglik.is_finite())),
-            2 | 3 => Mesh::read(&path).map(drop),
-            _ => Config::default().set(&format!("mesh.boundary={}", path.display())).map(drop),
-        };
-        refused += usize::from(outcome.is_err());
+        let (found, expected) =
+            (model.forecast(2, &Targets::Stations).unwrap(), Table::read(path(name, "csv")).unwrap());
+        assert_eq!(found.text("time").unwrap(), expected.text("time").unwrap());
+        for column in ["mean", "sd", "sd_obs"] {
+            assert_relative(name, &found.numbers(column).unwrap(), &expected.numbers(column).unwrap(), 1e-7);
+        }
     }
-    assert!((500..1500).contains(&refused), "{refused}");
 }

@@ -1,5 +1,6 @@
 //! The library and the command, as a user meets them.
 
+mod damage;
 mod errors;
 mod files;
 mod fitting;

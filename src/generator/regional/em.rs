@@ -157,6 +157,10 @@ pub fn climb(family: &Regional, climb: &Climb) -> Result<Climbed> {
             }
             _ => reach = (length / 2.0).max(2.0),
         }
+        // Only rounding can undo a step of EM, so the top is then as near as it can be found.
+        if second.1.loglik < moments.loglik {
+            return Ok(Climbed { at, iterations: 3 * history.len(), converged: true });
+        }
         (at, moments) = second;
     }
     Ok(Climbed { at, iterations: 3 * history.len(), converged: stalled(&history) })

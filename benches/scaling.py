@@ -1,0 +1,80 @@
+"""How the cost grows with the rows of a table, and falls with the ranks of an MPI job."""
+
+import json
+import os
+import re
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from timing import COMMAND, SCRATCH, best, settings
+from workloads import WORKLOADS
+
+
+def logger(rows: int) -> Path:
+    """A long table of 100 named stations, with dates."""
+    path, random = SCRATCH / f"rows-{rows}.csv", np.random.default_rng(0)
+    if not path.exists():
+        SCRATCH.mkdir(parents=True, exist_ok=True)
+        places = [f"S{k},{lon:.4f},{lat:.4f}" for k, (lon, lat) in enumerate(random.uniform(50, 51, (100, 2)))]
+        with path.open("w") as out:
+            out.write("station,lon,lat,time,value\n")
+            for stamp in pd.date_range("2020-01-01", periods=rows // 100, freq="10min").strftime("%FT%TZ"):
+                out.writelines(f"{p},{stamp},{v:.3f}\n" for p, v in zip(places, random.normal(size=100), strict=True))
+    return path
+
+
+def reading() -> None:
+    """`variogram` at lag 0 reads every row and lays it out, and then does little."""
+    for rows in (1_000_000, 10_000_000):
+        path = logger(rows)
+        ours, began = best("variogram", path, "--lags", 0), time.perf_counter()
+        pd.read_csv(path, parse_dates=["time"])
+        peer = time.perf_counter() - began
+        print(f"  {rows} rows: {ours}; {ours.seconds / peer:.1f}x the time of pandas.read_csv")
+
+
+def launch(count: int, *arguments: object) -> subprocess.CompletedProcess[str]:
+    words = ["mpirun", "--oversubscribe", "-n", count, "time", "-f", "peak %M", COMMAND, *arguments, "--threads", 1]
+    return subprocess.run([*map(str, words), "--json"], capture_output=True, text=True, check=False)
+
+
+def ranks() -> None:
+    """Each rank has one thread. This needs a build with `--features mpi`."""
+    case, model = WORKLOADS["slabs"].write(SCRATCH / "slabs"), SCRATCH / "slabs.json"
+    common = ["--config", case / "model.toml", *settings({"solver.engine": "matrix-free"})]
+    best("fit", case / "data.csv", *common, "--fix", "all", "--out", model)
+    jobs = {
+        "likelihood": ["loglik", case / "data.csv"],
+        "kriging": ["predict", model, "--grid", "20x20", "--from", 0, "--means-only", "--out", SCRATCH / "slabs.csv"],
+    }
+    for name, job in jobs.items():
+        alone = 0.0
+        for count in (1, 2, 4):
+            began, done = time.perf_counter(), launch(count, *job, *common)
+            done.check_returncode()
+            seconds, result = time.perf_counter() - began, json.loads(done.stdout)
+            alone, peak = alone or seconds, max(map(int, re.findall(r"peak (\d+)", done.stderr))) / 1024
+            speed = (
+                f"{seconds:.3g} s, {alone / seconds:.2f}x"
+                if count <= (os.cpu_count() or 1)
+                else "too few cores to time"
+            )
+            value = f"; {result['loglik']:.2f} ± {result['loglik_se']:.2f}" if "loglik" in result else ""
+            print(f"  {name} on {count}: {speed}; {peak:.0f} MB a rank{value}", flush=True)
+
+
+def iterations() -> None:
+    """The least cap on the iterations under which kriging succeeds, as the slabs get shorter."""
+    case, model = WORKLOADS["thin-slabs"].write(SCRATCH / "thin-slabs"), SCRATCH / "slabs.json"
+    best("fit", case / "data.csv", "--config", case / "model.toml", "--fix", "all", "--out", model)
+    job = ["predict", model, "--grid", "5x5", "--from", 0, "--means-only", "--out", SCRATCH / "slabs.csv"]
+    for count in (1, 2, 4, 8):
+        fails, passes = 0, 128
+        while passes - fails > 1:
+            cap = (fails + passes) // 2
+            done = launch(count, *job, *settings({"solver.engine": "matrix-free", "solver.max_cg_iterations": cap}))
+            fails, passes = (cap, passes) if done.returncode else (fails, cap)
+        print(f"  {count} slabs: {passes} iterations", flush=True)
