@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from timing import SCRATCH, best, settings
 
-NEIGHBOURS, POINTS, STEPS, WAVES = 20, 100_000, 20, 4000
+NEIGHBOURS, POINTS, STEPS, WAVES = 10, 100_000, 20, 4000
 # GPBoost's order of parameters.
 NAMES = ["noise_sd", "sd", "time_scale", "kappa", "time_power", "smoothness", "separability", "decay"]
 
@@ -43,7 +43,7 @@ def workload() -> Path:
 
 
 def vecchia() -> None:
-    path, threads = workload(), os.cpu_count()
+    path, threads = workload(), len(os.sched_getaffinity(0))
     keys: dict[str, Any] = {"model.family": "gneiting", "model.velocity": "none", "mean.terms": "[]"}
     keys |= {"solver.likelihood": "vecchia", "solver.neighbours": NEIGHBOURS, "parameters.smoothness": 1.5}
     ours = best("fit", path, *settings(keys), "--fix", "smoothness", "--threads", threads)

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Repeats the simulation studies of Clarotto's thesis, and prints each as a Markdown table.
 
-    benches/thesis.py table-5.1 | table-7.1 | figure-7.3 | section-4.4 | table-6 FOLDER | splines
+    benches/thesis.py table-5.1 [1|2] | table-7.1 | figure-7.3 | section-4.4 | table-6 FOLDER | splines
 
 It needs a release build and the standard library alone. FOLDER holds hope_kc_10s.csv and hope_stations.csv.
 """
@@ -66,7 +66,7 @@ def summary(values: Sequence[float]) -> str:
     return f"{fmean(values):.3f} ({stdev(values):.3f})"
 
 
-def table_5_1() -> None:
+def table_5_1(chosen: Sequence[str] = ("1", "2")) -> None:
     settings = [
         ([0.5, 2, 2, 1, 1], [[0.610, 2.354, 2.325, 1.037, 1.072], [0.483, 1.904, 1.906, 1.027, 0.998]]),
         ([0.7, 1, -1, 2, 0.5], [[0.695, 1.056, -1.134, 2.090, 0.503], [0.669, 0.967, -1.164, 1.954, 0.485]]),
@@ -75,7 +75,7 @@ def table_5_1() -> None:
     def flat(values: dict[str, Any]) -> list[float]:
         return [values["kappa"], *values["gamma"], values["c"], values["tau"]]
 
-    for truth, theses in settings:
+    for truth, theses in (settings[int(number) - 1] for number in chosen):
         fits: dict[str, list[Any]] = {"auto": [], "matrix-free": []}
         parameters = {"kappa": truth[0], "gamma": truth[1:3], "c": truth[3], "tau": truth[4]}
         for seed in range(50):
@@ -286,6 +286,8 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case ["table-6", folder]:
             table_6(Path(folder))
+        case ["table-5.1", "1" | "2" as setting]:
+            table_5_1([setting])
         case [name] if name in STUDIES:
             STUDIES[name]()
         case _:

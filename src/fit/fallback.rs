@@ -1,43 +1,66 @@
-//! Two guards on the fit of a covariance family.
-//!
-//! The likelihood takes a Matérn smoothness from the closest pairs of stations. If the field is not Matérn, that
-//! can make it far too smooth at the distances which forecasts depend on, and kriging forgives a model that is
-//! too rough more than one that is too smooth. So the exponential covariance is tried too, and is kept if it
-//! forecasts the fitted data significantly better. A model that is right has the best forecasts, and stands.
-//!
-//! A rough covariance also has a cusp at a velocity of zero, which a search by gradients cannot settle on.
+//! Guards against three ways in which a climb of the likelihood ends in the wrong place.
 
 use super::Problem;
-use super::likelihood::{Likelihood, Progress};
+use super::likelihood::{Likelihood, Progress, settled};
 use crate::engine::plan::Task;
 use crate::engine::{Accuracy, Engine};
 use crate::error::Result;
-use crate::linalg::{Linearised, moments};
+use crate::linalg::Linearised;
 use crate::model::{Model, Report, Specification, settle, short};
 use crate::parameters::Parameters;
 use crate::search::maximise;
+use crate::spde::Stabilisation;
 
-/// The error must fall by this share, and by this many standard errors.
-const CLEARLY: (f64, f64) = (0.01, 2.0);
+/// The share by which the exponential covariance must lower the error.
+const CLEARLY: f64 = 0.01;
 const FEWEST_STEPS: usize = 30;
-const BLOCKS: usize = 15;
 
-/// The squared errors of forecasts up to three steps ahead from the last few hundred origins, summed in blocks of time.
-fn errors(problem: &Problem, engine: &mut dyn Engine, at: &Parameters) -> Result<[f64; BLOCKS]> {
-    settle(engine, &Linearised::constant(at.clone()), Accuracy::Full)?;
-    let (residual, first, mut sums) =
-        (problem.residual(), problem.series.steps().saturating_sub(500), [0.0; BLOCKS]);
-    let rows = problem.series.rows.during(first..problem.series.steps());
-    for forecasts in engine.rolling(residual, &|step| step >= first, &[1, 2, 3])? {
-        for (k, &row) in forecasts.rows.iter().enumerate() {
-            sums[(row - rows.start) * BLOCKS / rows.len()] +=
-                (forecasts.means[(k, 0)] - residual[(row, 0)]).powi(2);
-        }
-    }
-    Ok(sums)
+pub fn checked(problem: &mut Problem, model: Model) -> Result<Model> {
+    let model = mirrored(problem, model)?;
+    let model = at_rest(problem, model, Parameters::default())?;
+    exponential(problem, model)
 }
 
-/// The fit itself or, if it stopped short with next to no drift, one with the velocity held at zero.
+/// Streamline diffusion is the same for γ and −γ, so a slow flow has a lesser maximum in the opposite direction.
+fn mirrored(problem: &mut Problem, model: Model) -> Result<Model> {
+    let Report { parameters, standard_errors, converged, .. } = &model.report;
+    let is_even = matches!(&model.specification, Specification::Spde { discretisation, .. }
+        if discretisation.stabilisation != Stabilisation::None && discretisation.variation.is_uniform());
+    if !is_even || !converged || standard_errors.get("gamma").is_none() {
+        return Ok(model);
+    }
+    let (family, opposite) = (
+        model.specification.family()?,
+        parameters.clone().with("gamma", &parameters.pair("gamma").map(|gamma| -gamma)),
+    );
+    if settled(problem, &*family, &Linearised::constant(opposite.clone()))?.1.loglik()?
+        <= model.normal.loglik()?
+    {
+        return Ok(model);
+    }
+    // A checkpoint would lead the search back to where it was.
+    problem.resumes = false;
+    problem.estimate(
+        model.specification.clone(),
+        &family.character(&opposite),
+        &opposite,
+        &Parameters::default(),
+    )
+}
+
+/// The size of the errors of forecasts up to three steps ahead, from the last few hundred origins.
+fn error(problem: &Problem, engine: &mut dyn Engine, at: &Parameters) -> Result<f64> {
+    settle(engine, &Linearised::constant(at.clone()), Accuracy::Full)?;
+    let (residual, first) = (problem.residual(), problem.series.steps().saturating_sub(500));
+    let all = engine.rolling(residual, &|step| step >= first, &[1, 2, 3])?;
+    let squares = all.iter().flat_map(|found| {
+        found.rows.iter().enumerate().map(|(k, &row)| (found.means[(k, 0)] - residual[(row, 0)]).powi(2))
+    });
+    Ok(squares.sum::<f64>().sqrt())
+}
+
+/// A rough covariance has a cusp at a velocity of zero, which a search by gradients cannot settle on. A fit that
+/// stopped short there is made again with the velocity held.
 fn at_rest(problem: &mut Problem, model: Model, held: Parameters) -> Result<Model> {
     let Report { converged, parameters, derived, standard_errors, .. } = &model.report;
     let name = ["velocity", "gamma"].into_iter().find(|name| standard_errors.get(name).is_some());
@@ -49,8 +72,11 @@ fn at_rest(problem: &mut Problem, model: Model, held: Parameters) -> Result<Mode
     problem.estimate(model.specification.clone(), &field, parameters, &held.with(name, &[0.0; 2]))
 }
 
-pub fn checked(problem: &mut Problem, model: Model) -> Result<Model> {
-    let model = at_rest(problem, model, Parameters::default())?;
+/// The likelihood takes a Matérn smoothness from the closest pairs of stations. If the field is not Matérn, that
+/// can make it far too smooth at the distances which forecasts depend on, and kriging forgives a model that is
+/// too rough more than one that is too smooth. So the exponential covariance is tried too, and is kept if it
+/// forecasts the fitted data better. A model that is right has the best forecasts, and stands.
+fn exponential(problem: &mut Problem, model: Model) -> Result<Model> {
     let (keys, at) = (&problem.config.keys, &model.report.parameters);
     let applies = matches!(&model.specification, Specification::Gneiting(family) if !family.cauchy && family.variables() == 1)
         && keys.model.exponential_fallback != Some(false)
@@ -84,12 +110,8 @@ pub fn checked(problem: &mut Problem, model: Model) -> Result<Model> {
     if !forecaster.rolls() {
         return Ok(model);
     }
-    let (before, after) =
-        (errors(problem, forecaster.as_mut(), at)?, errors(problem, forecaster.as_mut(), &rough)?);
-    let (fall, spread) = moments(before.iter().zip(after).map(|(before, after)| before - after));
-    let gain = 1.0 - (after.iter().sum::<f64>() / before.iter().sum::<f64>()).sqrt();
-    let is_clear = gain > CLEARLY.0 && fall * (BLOCKS as f64 - 1.0).sqrt() > CLEARLY.1 * spread;
-    if !is_clear {
+    let gain = 1.0 - error(problem, forecaster.as_mut(), &rough)? / error(problem, forecaster.as_mut(), at)?;
+    if gain.is_nan() || gain <= CLEARLY {
         return Ok(model);
     }
     problem.notes.push(format!(

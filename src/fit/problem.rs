@@ -31,6 +31,8 @@ pub struct Problem<'a> {
     pub variation: Variation,
     /// Starting values that a first look at the data has found.
     pub hints: Parameters,
+    /// Whether a search starts from its checkpoint, if it has one.
+    pub resumes: bool,
     pub notes: Vec<String>,
 }
 
@@ -107,6 +109,7 @@ impl<'a> Problem<'a> {
             extent,
             variation,
             hints: Parameters::default(),
+            resumes: true,
             notes,
         };
         problem.mesh.iter().try_for_each(|mesh| problem.check_covered(mesh))?;
@@ -183,7 +186,9 @@ impl<'a> Problem<'a> {
             );
             (file, crc32fast::hash(&serde_json::to_vec(&search).expect("a model has only text keys")))
         });
-        if let Some(reached) = checkpoint.as_ref().and_then(|(file, key)| file.recall(*key)) {
+        if let Some(reached) =
+            checkpoint.as_ref().filter(|_| self.resumes).and_then(|(file, key)| file.recall(*key))
+        {
             start = reached;
             self.notes.push("the search resumed from its checkpoint".into());
         }

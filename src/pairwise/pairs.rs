@@ -57,8 +57,8 @@ pub struct Pairs {
     pub block_count: usize,
     /// The number of pairs.
     pub count: f64,
-    /// The weight of a pair of two different variables, where one of a single variable has 1. Such pairs far
-    /// outnumber the rest, and at full weight their chance correlations would bend each variable's own parameters.
+    /// The factor in a pair's weight if its variables differ, and again if its steps do. Among several variables such
+    /// pairs far outnumber the rest, and at full weight their chance correlations would bend the parameters in space.
     across: f64,
 }
 
@@ -147,12 +147,12 @@ impl Pairs {
         }
         let variables =
             series.sites.iter().map(|site| site.variable).max().map_or(1.0, |last| f64::from(last) + 1.0);
-        Ok(Self { groups, members, blocks, block_count, count: count as f64, across: variables.powi(-3) })
+        Ok(Self { groups, members, blocks, block_count, count: count as f64, across: variables.powi(-2) })
     }
 
     pub fn weight(&self, series: &Series, group: &Group) -> f64 {
         let [later, earlier] = group.sites.map(|site| series.sites[site as usize].variable);
-        if later == earlier { 1.0 } else { self.across }
+        self.across.powi(i32::from(later != earlier) + i32::from(group.lag > 0))
     }
 
     /// The sum of all the pairs' weights.

@@ -179,7 +179,10 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
                         normal_density(x / p.sqrt()) / p.sqrt()
                             * if b.censored { normal_cdf(given(x)) } else { normal_density(given(x)) / sd }
                     };
-                    let weight = if rows[i].1.variable == rows[j].1.variable { 1.0 } else { 1.0 / 27.0 };
+                    let weight = [rows[i].0 == rows[j].0, rows[i].1.variable == rows[j].1.variable]
+                        .map(|same| if same { 1.0 } else { 1.0 / 9.0 })
+                        .iter()
+                        .product::<f64>();
                     sum += weight
                         * if a.censored {
                             super::kernels::integral(9.0, 400, |x| density(a.value - x))

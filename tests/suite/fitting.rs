@@ -182,3 +182,16 @@ fn a_faulty_sensor_is_named_and_can_be_down_weighted() {
     assert_eq!((none.len(), named), (0, vec![format!("({}, {})", clean[0][4], clean[1][4])]));
     assert!(mended < 1.02 * best && spoilt > 1.05 * best, "{best} {spoilt} {mended}");
 }
+
+#[test]
+fn a_start_against_a_slow_flow_does_not_end_at_the_mirrored_maximum() {
+    let (folder, scheme) = (Folder::new(), "--config ~/benches/peers/study/model.toml");
+    let truth = "parameters.kappa=0.7 parameters.gamma=[1,-1] parameters.c=2 parameters.tau=0.5 parameters.noise_sd=0.01";
+    folder.network(100, 30.0, 10);
+    folder.run(&format!("fit layout.csv {scheme} --fix all --out m.json {}", flags(truth)));
+    folder.run("simulate m.json --at layout.csv --unconditional --noisy --out data.csv");
+    let [along, against] = ["", "--set parameters.gamma=[-0.3,0.3]"].map(|start| {
+        numbers(&folder.run(&format!("fit data.csv {scheme} {} {start}", flags(truth)))["loglik"])
+    });
+    assert_relative("the maximum", &against, &along, 1e-5);
+}

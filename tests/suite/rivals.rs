@@ -216,3 +216,20 @@ fn criteria_are_not_ranked_across_kinds_of_likelihood() {
             && folder.text("c.svg").contains("near.toml")
     );
 }
+
+#[test]
+fn a_smooth_gneiting_field_keeps_its_most_likely_smoothness() {
+    let (folder, model) = (Folder::new(), "model.family=gneiting");
+    let truth = "parameters.sd=1 parameters.smoothness=1.5 parameters.kappa=0.6 parameters.time_scale=0.1 parameters.time_power=0.8 \
+                 parameters.separability=0.5 parameters.decay=0.5 parameters.velocity=[1,0] parameters.noise_sd=0.1";
+    folder.network(16, 10.0, 60);
+    for seed in 0..3 {
+        folder.draw("data.csv", "layout.csv", &format!("{model} {truth}"), seed);
+        assert_recovered(
+            &folder.run(&format!("fit data.csv --set {model}")),
+            truth,
+            &["smoothness", "velocity"],
+            3.5,
+        );
+    }
+}
