@@ -185,7 +185,9 @@ class Model:
         with running(None, None, options) as runner:
             for name, shape, entries in self._native.matrices(runner):
                 rows, columns, values = np.array(entries).T
-                matrices[name] = csr_array((values, (rows.astype(int), columns.astype(int))), shape=(shape[0], shape[1]))
+                matrices[name] = csr_array(
+                    (values, (rows.astype(int), columns.astype(int))), shape=(shape[0], shape[1])
+                )
         return matrices
 
     def save(self, path: Path) -> None:

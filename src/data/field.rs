@@ -145,12 +145,12 @@ impl Wind {
         self.periods.len()
     }
 
-    /// The period whose time is nearest the middle of the transition into a step. A tie goes to the earlier.
+    /// The period whose time is nearest the middle of the transition into a step. A tie goes to the later.
     pub fn leading_to(&self, step: i64) -> usize {
         let (middle, later) =
             (step as f64 - 0.5, self.periods.partition_point(|period| period.0 < step as f64 - 0.5));
         let is_nearer =
-            |period: &(f64, _)| later == 0 || period.0 - middle < middle - self.periods[later - 1].0;
+            |period: &(f64, _)| later == 0 || period.0 - middle <= middle - self.periods[later - 1].0;
         if self.periods.get(later).is_some_and(is_nearer) { later } else { later - 1 }
     }
 

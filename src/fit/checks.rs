@@ -2,7 +2,9 @@
 
 use faer::prelude::*;
 
+use crate::data::Record;
 use crate::family::{Chart, Warning};
+use crate::generator::Generator;
 use crate::linalg::dense;
 use crate::mesh::Bounds;
 use crate::model::Sample;
@@ -131,4 +133,20 @@ pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
         sample.wild_values(sample),
     ];
     warnings.into_iter().flatten().collect()
+}
+
+/// Names the places whose margins are another's.
+pub fn of_margins(record: &Record, family: &dyn Generator) -> Option<Warning> {
+    let lacking: Vec<usize> =
+        record.observed().into_iter().filter(|&place| !family.has_margin(place)).collect();
+    let names: Vec<String> = lacking.iter().take(10).map(|&place| record.label(place)).collect();
+    (!lacking.is_empty()).then(|| Warning {
+        check: "borrowed_margins",
+        message: format!(
+            "{}{} had under 10 usable readings (wet ones, or exceedances), and will be simulated with the margins of the nearest station: \
+             give a longer record, or leave them out",
+            names.join(", "),
+            if lacking.len() > names.len() { " and others" } else { "" }
+        ),
+    })
 }

@@ -215,6 +215,9 @@ pub fn estimate(
     let mut report = problem.report(&specification, &*specification.parametric(), &estimate);
     composite.describe(&mut report, value);
     report.clic = Some(2.0 * (price - value));
+    if let Kind::Generator(family) = &composite.kind {
+        report.warn(checks::of_margins(&problem.sample.record, &**family));
+    }
     let Kind::Gaussian(family) = composite.kind else {
         return Ok(problem.model(specification, report, Normal::default(), estimate.spread));
     };

@@ -32,7 +32,7 @@ pub fn specify(problem: &Problem) -> Result<Option<(Specification, Character)>> 
     );
     require!(
         family == FamilyName::Weather || record.variables.len() < 2,
-        "{file}: this family takes one variable: pick it with --value"
+        "{file}: this family takes one variable: give only that one's column or rows"
     );
     let look = |scores: Vec<f64>| {
         let (mean, sd) = moments(scores.iter().copied());
@@ -197,7 +197,7 @@ fn exceedances(problem: &Problem) -> Result<Exceedance> {
     let margins = Margin::fit(record.by_place().into_iter().map(station).collect())?;
     require!(
         margins.iter().any(Option::is_some),
-        "no station has {} readings above its threshold and any below: change model.threshold_quantile, or give a longer record",
+        "no station has {} readings above its threshold and any below: change model.threshold or model.threshold_quantile, or give a longer record",
         exceedance::FEWEST
     );
     Ok(Exceedance {

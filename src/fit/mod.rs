@@ -127,6 +127,14 @@ impl<'a> Source<'a> {
         let (rows, mut notes) = (Rows::read(&data.table, data.stations.as_ref(), &request)?, Vec::new());
         Sample::check_domain(Sample::transform_of(config)?, &rows, &data.table)?;
         let record = Record::new(&rows, &data.table, config.keys.time.step()?, &mut notes)?;
+        let labels = data.table.find(&["variable"]).filter(|_| record.variables.is_empty());
+        if labels.is_some_and(|column| {
+            rows.origin
+                .iter()
+                .any(|&row| data.table.cell(row, column) != data.table.cell(rows.origin[0], column))
+        }) {
+            notes.push("the column `variable` is ignored, and all the rows count as one variable: keep the rows of one, or set model.family=gneiting-multivariate".into());
+        }
         let mut first_rows = vec![0; record.places.len()];
         rows.place.iter().zip(&rows.origin).rev().for_each(|(&place, &row)| first_rows[place as usize] = row);
         Ok(Self { data, config, record, first_rows, notes })

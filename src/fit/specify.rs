@@ -223,7 +223,7 @@ pub fn first(problem: &Problem) -> Result<(Equation, Character)> {
     let other = gneiting(problem, equation);
     require!(
         other.is_some() || record.variables.len() < 2,
-        "the data have several variables ({}), and this family takes one: pick it with --value, or set model.family=gneiting-multivariate",
+        "the data have several variables ({}), and this family takes one: give only that one's column or rows, or set model.family=gneiting-multivariate",
         record.variables.join(", ")
     );
     let coordinates = match &other {

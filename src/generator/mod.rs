@@ -34,6 +34,9 @@ pub trait Generator: Parametric {
     /// A record's rows on the latent scale.
     fn readings(&self, record: &Record) -> Vec<Reading>;
 
+    /// Whether a place of the data had readings enough for a margin of its own.
+    fn has_margin(&self, place: usize) -> bool;
+
     fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Law<'_>;
 
     /// The steps around a target whose data a draw agrees with. `None` if draws cannot follow data.

@@ -1,4 +1,4 @@
-//! Unstructured grids for ParaView: the XML format, which has a time axis, and the legacy one.
+//! Unstructured grids for ParaView, in the XML format and the legacy one.
 
 use std::io::Write;
 use std::path::Path;
@@ -15,8 +15,6 @@ pub struct Grid {
     points: Vec<Point>,
     /// Single points, triangles or quadrilaterals.
     cells: Vec<Vec<usize>>,
-    /// Numbers as they are, and dates as seconds from the first.
-    times: Vec<f64>,
     /// The values at each time and point, by name.
     arrays: IndexMap<String, Vec<f64>>,
 }
@@ -26,7 +24,7 @@ impl Grid {
     pub fn new(table: &Table) -> Result<Self> {
         let axes = Axes::find(table, false)
             .ok_or_else(|| input!("VTK needs a table with coordinates: write it as .csv"))?;
-        let ([east, north], (times, style)) =
+        let ([east, north], (times, _)) =
             (axes.names(table), time::read_column(table, table.named("time")?, None, None)?);
         let (coordinates, (times, steps)) = ([table.numbers(&east)?, table.numbers(&north)?], levels(&times));
         let mut places = IndexSet::new();
@@ -73,8 +71,7 @@ impl Grid {
                     [steps[row] * points.len() + rows[row]] = value;
             }
         }
-        let origin = if style == time::Style::Numbers { 0.0 } else { times[0] };
-        Ok(Self { points, cells, times: times.iter().map(|time| time - origin).collect(), arrays })
+        Ok(Self { points, cells, arrays })
     }
 
     /// VTK's numbers for the kinds of cell.
@@ -86,14 +83,17 @@ impl Grid {
         self.points.iter().flat_map(|&[x, y]| [x, y, 0.0])
     }
 
-    /// Each array at each step.
-    fn layers(&self) -> impl Iterator<Item = (&String, usize, &[f64])> {
+    /// Each array at each step, under a name of its own. VTK's readers mishandle a time axis within one file.
+    fn layers(&self) -> impl Iterator<Item = (String, &[f64])> {
         self.arrays.iter().flat_map(|(name, values)| {
-            values.chunks(self.points.len()).enumerate().map(move |(step, values)| (name, step, values))
+            let steps = values.chunks(self.points.len());
+            let is_alone = steps.len() == 1;
+            steps.enumerate().map(move |(step, values)| {
+                (if is_alone { name.clone() } else { format!("{name}_step{step}") }, values)
+            })
         })
     }
 
-    /// The legacy format has no time axis, so each step has arrays of its own.
     pub fn write_legacy(&self, out: &mut dyn Write) -> std::io::Result<()> {
         writeln!(
             out,
@@ -110,13 +110,8 @@ impl Grid {
         if !self.arrays.is_empty() {
             write!(out, "\nPOINT_DATA {}\nFIELD values {}", self.points.len(), self.layers().count())?;
         }
-        for (name, step, values) in self.layers() {
-            writeln!(
-                out,
-                "\n{name}{} 1 {} double",
-                if self.times.len() > 1 { format!("_step{step}") } else { String::new() },
-                values.len()
-            )?;
+        for (name, values) in self.layers() {
+            writeln!(out, "\n{name} 1 {} double", values.len())?;
             values.iter().try_for_each(|value| out.write_all(&value.to_be_bytes()))?;
         }
         writeln!(out)
@@ -131,20 +126,13 @@ impl Grid {
                     .encode([&(bytes.len() as u64).to_le_bytes(), &bytes[..]].concat());
                 writeln!(out, "<DataArray type=\"{kind}\" {attributes} format=\"binary\">{text}</DataArray>")
             };
-        let (timed, times) =
-            (self.times.len() > 1, self.times.iter().map(f64::to_string).collect::<Vec<_>>().join(" "));
         writeln!(
             out,
             "<?xml version=\"1.0\"?>\n<VTKFile type=\"UnstructuredGrid\" version=\"1.0\" byte_order=\"LittleEndian\" header_type=\"UInt64\">"
         )?;
         writeln!(
             out,
-            "<UnstructuredGrid{}>",
-            if timed { format!(" TimeValues=\"{times}\"") } else { String::new() }
-        )?;
-        writeln!(
-            out,
-            "<Piece NumberOfPoints=\"{}\" NumberOfCells=\"{}\">\n<Points>",
+            "<UnstructuredGrid>\n<Piece NumberOfPoints=\"{}\" NumberOfCells=\"{}\">\n<Points>",
             self.points.len(),
             self.cells.len()
         )?;
@@ -160,12 +148,13 @@ impl Grid {
         )?;
         array(out, "Int64", "Name=\"types\"", &mut self.kinds().map(whole))?;
         writeln!(out, "</Cells>\n<PointData>")?;
-        for (name, step, values) in self.layers() {
-            let attributes = format!(
-                "Name=\"{name}\"{}",
-                if timed { format!(" TimeStep=\"{step}\"") } else { String::new() }
-            );
-            array(out, "Float64", &attributes, &mut values.iter().map(|value| value.to_le_bytes()))?;
+        for (name, values) in self.layers() {
+            array(
+                out,
+                "Float64",
+                &format!("Name=\"{name}\""),
+                &mut values.iter().map(|value| value.to_le_bytes()),
+            )?;
         }
         writeln!(out, "</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>")
     }

@@ -28,6 +28,8 @@ enum Format {
     NetCdf,
     Vtu,
     Vtk,
+    /// A name that suits a figure or a page, and so no table.
+    Picture,
 }
 
 /// Writes tables with the same columns one under another, in the formats of [`Table::write`]. The file
@@ -55,6 +57,7 @@ impl TableWriter {
             "vtu" => Format::Vtu,
             "vtk" => Format::Vtk,
             "geojson" => Format::GeoJson,
+            "png" | "svg" | "gif" | "html" => Format::Picture,
             _ => Format::Csv,
         };
         Ok(Self { output: Output::create(path)?, format, started: false, held: Table::default() })
@@ -66,6 +69,9 @@ impl TableWriter {
         match &mut self.format {
             Format::Csv => self.output.write(|out| csv::write(out, table, first)),
             Format::NetCdf | Format::Vtu | Format::Vtk => self.held.append(table),
+            Format::Picture => Err(input!(
+                "a table cannot be written as a picture or a page: end the name in .csv, or use `report`"
+            )),
             Format::GeoJson => {
                 let axes = Axes::find(table, true)
                     .ok_or_else(|| input!("GeoJSON needs a table with coordinates: write it as .csv"))?;

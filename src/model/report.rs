@@ -224,6 +224,9 @@ impl fmt::Display for Report {
         let choices: Vec<String> = self
             .model
             .iter()
+            .flat_map(|(key, value)| {
+                value.as_object().map_or(vec![(key, value)], |parts| parts.iter().collect())
+            })
             .map(|(key, value)| match value.as_f64().filter(|number| number.to_string().len() > 8) {
                 Some(number) => format!("{key} {}", short(number)),
                 None => format!("{key} {}", value.to_string().replace('"', "")),

@@ -56,7 +56,7 @@ impl Specification {
         match self.kind() {
             Kind::Gaussian(family) => Ok(family),
             Kind::Generator(_) => Err(input!(
-                "the family {} is not Gaussian, and this needs one that is: check it with `report`, or rank it with `compare` and no split",
+                "the family {} is not Gaussian, and this needs one that is: check it with `report --figure envelopes`, or rank it with `compare` and no split",
                 self.choices()["family"]
             )),
         }

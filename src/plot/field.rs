@@ -62,7 +62,11 @@ pub fn flow(model: &Model) -> Result<Sheet> {
     let points = bounds.lattice([SIDE; 2]);
     let on_plane = points.iter().map(|&point| record.frame.project(point)).collect::<Vec<_>>();
     let arrows = model.arrows(&on_plane, record.stamps[record.stamps.len() - 1].step);
-    let fastest = arrows.iter().map(|arrow| arrow.0[0].hypot(arrow.0[1])).fold(f64::MIN_POSITIVE, f64::max);
+    let fastest = arrows.iter().map(|arrow| arrow.0[0].hypot(arrow.0[1])).fold(0.0, f64::max);
+    crate::error::require!(
+        fastest > 0.0,
+        "this model is at rest, so it has no flow to draw: try another figure"
+    );
     let title = format!(
         "The longest arrow is {} {} per {}",
         short(fastest),

@@ -23,6 +23,8 @@ const BAR: u32 = 90;
 pub struct Maps {
     bounds: Bounds,
     geographic: bool,
+    /// The first variable, which is the one drawn, if there are several.
+    variable: Option<String>,
     points: Vec<Point>,
     pub times: Vec<String>,
     /// The means and the standard deviations, by step and then by point, each with its colour limits.
@@ -79,6 +81,7 @@ impl Maps {
         Ok(Self {
             bounds,
             geographic: record.frame.centre.is_some(),
+            variable: record.variables.first().cloned(),
             points: east.into_iter().zip(north).map(Point::from).take(count).collect(),
             times,
             layers: [layer(table.numbers("mean")?), layer(table.numbers("sd")?)],
@@ -130,7 +133,11 @@ impl Maps {
         let mut chart = ChartBuilder::on(area)
             .margin(6)
             .caption(
-                format!("{}, {}", ["Mean", "SD"][layer], self.times[step]),
+                format!(
+                    "{}, {}",
+                    [self.variable.as_deref().unwrap_or("Mean"), "SD"][layer],
+                    self.times[step]
+                ),
                 (FONT, 15).into_font().color(&INK),
             )
             .x_label_area_size(22)

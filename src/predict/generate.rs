@@ -110,6 +110,11 @@ impl Model {
                 table.source
             )
         })?;
+        require!(
+            length > 1,
+            "{}: each total covers one step of the model, so there is nothing to split: fit the model to rain at a shorter step, or give --steps",
+            table.source
+        );
         self.solver.memory().check(
             400.0 * length as f64 * starts.len() as f64,
             "splitting these totals",

@@ -263,6 +263,16 @@ impl Model {
         }) {
             notes.push("the wind ends before these times, so its last value was held: give a newer one with --set model.wind=FILE".into());
         }
+        if let Some(barrier) =
+            self.specification.discretisation().and_then(|settings| settings.variation.barrier.as_ref())
+        {
+            let inside: Vec<bool> =
+                record.points().into_iter().map(|point| barrier.contains(point)).collect();
+            let count = record.stamps.iter().filter(|stamp| inside[stamp.site as usize]).count();
+            notes.extend((count > 0).then(|| {
+                format!("{count} targets lie inside mesh.barrier, where the field has no meaning: mask them")
+            }));
+        }
         Ok(Resolved { record, notes })
     }
 

@@ -117,9 +117,14 @@ pub fn windows(
                 } else {
                     predict(&model, record, &targets, horizon)?
                 };
-                let (mean, sd) =
-                    moments(outcomes.iter().map(|outcome| outcome.predictive.moments().0 - outcome.observed));
-                row.insert(format!("rmse_{horizon}"), mean.hypot(sd).into());
+                for variable in 0..record.variables.len().max(1) {
+                    let own = outcomes.iter().filter(|outcome| outcome.variable.unwrap_or(0) == variable);
+                    let (mean, sd) =
+                        moments(own.map(|outcome| outcome.predictive.moments().0 - outcome.observed));
+                    let suffix =
+                        record.variables.get(variable).map_or(String::new(), |name| format!("_{name}"));
+                    row.insert(format!("rmse_{horizon}{suffix}"), mean.hypot(sd).into());
+                }
             }
             rows.push(row);
             let field = || model.specification.parametric().character(&model.report.parameters);

@@ -149,3 +149,13 @@ fn the_velocity_of_simulated_storms_is_recovered_and_clic_prefers_their_own_mode
     );
     folder.refuses("forecast truth.json --steps 1 --out f.csv", &["use `simulate`"]);
 }
+
+#[test]
+fn a_station_that_borrows_its_margins_is_named() {
+    let folder = Folder::new();
+    folder.layout((4, 50.0), 120, (",variable", &[",rain".into()]), |row, cells| {
+        if row % 4 == 0 { 0.0 } else { made_up(row, cells) }
+    });
+    let fit = folder.run("fit layout.csv --set model.family=weather --set solver.max_lag=1");
+    assert!(fit["warnings"].to_string().contains("borrowed_margins: S1"), "{}", fit["warnings"]);
+}

@@ -50,11 +50,8 @@ fn vtk_holds_the_grid_and_its_times() {
     ["g.vtu", "g.vtk", "g.csv"]
         .iter()
         .for_each(|name| drop(folder.run(&format!("forecast m.json --steps 2 --grid 4x3 --out {name}"))));
-    assert!(
-        folder
-            .text("g.vtu")
-            .contains("TimeValues=\"14 15\">\n<Piece NumberOfPoints=\"12\" NumberOfCells=\"6\"")
-    );
+    let parts = ["NumberOfPoints=\"12\" NumberOfCells=\"6\"", "Name=\"mean_step0\"", "Name=\"sd_step1\""];
+    assert!(parts.iter().all(|part| folder.text("g.vtu").contains(part)));
     let (legacy, label) = (std::fs::read(folder.path("g.vtk")).unwrap(), b"mean_step1 1 12 double\n");
     let start = legacy.windows(label.len()).position(|bytes| bytes == label).unwrap() + label.len();
     let values: Vec<f64> =

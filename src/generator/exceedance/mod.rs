@@ -151,6 +151,10 @@ impl Generator for Exceedance {
         record.stamps.iter().map(|stamp| stamp.site as usize).zip(&record.values).map(reading).collect()
     }
 
+    fn has_margin(&self, place: usize) -> bool {
+        self.margins[place].is_some()
+    }
+
     fn law(&self, at: &Linearised<Parameters>, _: usize) -> Law<'_> {
         let (value, tangents) = (
             self.dependence(&at.value.constant()),

@@ -99,6 +99,10 @@ impl Generator for Weather {
         record.values.iter().enumerate().map(reading).collect()
     }
 
+    fn has_margin(&self, place: usize) -> bool {
+        self.margins[place].is_some()
+    }
+
     fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Law<'_> {
         Law {
             log_density: pairwise::censored,

@@ -13,7 +13,7 @@ pub struct Common {
     /// A table of the stations' places: `station`, and `x,y` or `lon,lat`
     #[arg(long, global = true, value_name = "FILE")]
     pub stations: Option<PathBuf>,
-    /// The column that holds the response
+    /// The column that holds the response or, as a,b,c, one for each variable
     #[arg(long, global = true, value_name = "COLUMN")]
     pub value: Option<String>,
     /// The first time to use
