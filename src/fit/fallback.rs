@@ -21,18 +21,23 @@ pub fn checked(problem: &mut Problem, model: Model) -> Result<Model> {
     exponential(problem, model)
 }
 
-/// Streamline diffusion is the same for γ and −γ, so a slow flow has a lesser maximum in the opposite direction.
+/// Streamline diffusion is the same for γ and −γ, so a flow can have a lesser maximum in the opposite direction.
 fn mirrored(problem: &mut Problem, model: Model) -> Result<Model> {
     let Report { parameters, standard_errors, converged, .. } = &model.report;
     let is_even = matches!(&model.specification, Specification::Spde { discretisation, .. }
-        if discretisation.stabilisation != Stabilisation::None && discretisation.variation.is_uniform());
-    if !is_even || !converged || standard_errors.get("gamma").is_none() {
+        if discretisation.stabilisation != Stabilisation::None);
+    let flow: Vec<_> = parameters.iter().filter(|entry| entry.0.starts_with("gamma")).collect();
+    if !is_even
+        || !converged
+        || flow.is_empty()
+        || flow.iter().any(|entry| standard_errors.get(entry.0).is_none())
+    {
         return Ok(model);
     }
-    let (family, opposite) = (
-        model.specification.family()?,
-        parameters.clone().with("gamma", &parameters.pair("gamma").map(|gamma| -gamma)),
-    );
+    let (family, mut opposite) = (model.specification.family()?, parameters.clone());
+    for (name, values) in flow {
+        opposite.set(name, &values.iter().map(|value| -value).collect::<Vec<_>>());
+    }
     if settled(problem, &*family, &Linearised::constant(opposite.clone()))?.1.loglik()?
         <= model.normal.loglik()?
     {
