@@ -49,7 +49,7 @@ def vecchia() -> None:
     ours = best("fit", path, *settings(keys), "--fix", "smoothness", "--threads", threads)
     print(f"  ours: {ours}, log-likelihood {ours.result['loglik']:.1f}", flush=True)
 
-    table, began = pd.read_csv(path), time.perf_counter()
+    table, began = pd.read_csv(path), time.process_time()
     peer = gpboost.GPModel(
         gp_coords=table[["time", "x", "y"]].to_numpy(),
         cov_function="space_time_gneiting",
@@ -59,13 +59,15 @@ def vecchia() -> None:
         num_parallel_threads=threads,
     )
     peer.fit(y=table["value"].to_numpy(), params={"estimate_cov_par_index": [name != "smoothness" for name in NAMES]})
-    seconds = time.perf_counter() - began
+    # The peer is charged as if its threads never waited, so a busy machine cannot flatter the ratio.
+    seconds = (time.process_time() - began) / threads
     print(f"  GPBoost: {seconds:.3g} s, log-likelihood {-peer.get_current_neg_log_likelihood():.1f}")
     print(f"  ratio: {seconds / ours.seconds:.1f}x (target 2x)")
 
     # The two choose their neighbours differently, so both estimates are also scored with three times as many.
     theirs = dict(zip(NAMES, np.ravel(peer.get_cov_pars()), strict=True))
     theirs |= {name: theirs[name] ** 0.5 for name in ("noise_sd", "sd")}
+    print("  GPBoost's estimate:", ", ".join(f"{name} {value:.4g}" for name, value in theirs.items()))
     for label, estimate in (("ours", ours.result["parameters"]), ("GPBoost's", theirs)):
         at = {f"parameters.{name}": value for name, value in estimate.items()}
         closer = best("loglik", path, *settings(keys | at | {"solver.neighbours": 3 * NEIGHBOURS}))
