@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::data::time::Duration;
-use crate::engine::plan::Solver;
+use crate::engine::plan::{Choice, Solver};
 use crate::error::{Result, input, require};
 use crate::generator::regional::{Errors, Loadings};
 use crate::parameters::Parameters;
@@ -200,6 +200,14 @@ impl Keys {
             FamilyName::RegionalStateSpace => self.mean.terms.clone().unwrap_or(vec!["station".into()]),
             _ => self.mean.terms.clone().unwrap_or(vec!["intercept".into()]),
         }
+    }
+
+    /// Whether the rows may be divided among ranks, by slabs of time.
+    pub fn allow_slabs(&self) -> bool {
+        self.model.family == FamilyName::Spde
+            && matches!(self.solver.engine, Choice::Auto | Choice::MatrixFree)
+            && self.model.outliers != Outliers::Downweight
+            && self.data.variable.is_none()
     }
 
     /// The limits that the types alone do not enforce.

@@ -9,6 +9,7 @@ use super::table::Column;
 use super::time::{DAY, Duration, Style};
 use crate::error::{Result, input, require};
 use crate::linalg::quantile;
+use crate::team::Team;
 
 /// A time may be this many steps from the axis and still be snapped to it.
 const SNAP: f64 = 0.25;
@@ -90,11 +91,17 @@ fn phase(times: &[f64], step: f64, zero: f64) -> Option<f64> {
 
 impl Clock {
     /// Finds the axis. `places` says whose reading each time is, since each sensor has its own jitter.
-    pub fn detect(times: &[f64], places: &[u32], style: Style, wanted: Option<Duration>) -> Result<Self> {
-        let (all, dated) = (distinct(times.to_vec()), style != Style::Numbers);
+    pub fn detect(
+        times: &[f64],
+        places: &[u32],
+        style: Style,
+        wanted: Option<Duration>,
+        team: Team,
+    ) -> Result<Self> {
+        let (all, dated) = (distinct(team.concat(distinct(times.to_vec()))), style != Style::Numbers);
         let clock = |(origin, step): (f64, f64), averages| Self { style, origin, step, day: None, averages };
         let typical =
-            typical_gap(times, places).or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
+            typical_gap(times, places, team).or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
         let monthly = dated && Self::is_monthly(&all, style);
         let step = match wanted {
             Some(Duration::Months(_) | Duration::Seconds(_)) if !dated => {
@@ -115,7 +122,8 @@ impl Clock {
         };
         let zero = -f64::from(style.offset());
         if let Some(step) = step {
-            let finer = typical.is_some_and(|typical| typical < 0.6 * step && places.len() > all.len());
+            let finer =
+                typical.is_some_and(|typical| typical < 0.6 * step && team.count(places.len()) > all.len());
             let first_bin = if dated { zero + step * ((all[0] - zero) / step).floor() } else { all[0] };
             let origin = phase(&all, step, zero).filter(|_| !finer || all.len() == 1);
             return Ok(clock((origin.unwrap_or(first_bin), step), origin.is_none()));
@@ -264,9 +272,12 @@ impl Clock {
 }
 
 /// The median time from one reading to the next at the same place.
-fn typical_gap(times: &[f64], places: &[u32]) -> Option<f64> {
-    let mut readings: Vec<(u32, f64)> =
-        places.iter().copied().zip(times.iter().copied()).filter(|reading| reading.0 < 200).collect();
+fn typical_gap(times: &[f64], places: &[u32], team: Team) -> Option<f64> {
+    let of_places = |rank: usize| -> Vec<(u32, f64)> {
+        let readings = places.iter().copied().zip(times.iter().copied());
+        readings.filter(|reading| reading.0 < 200 && reading.0 as usize % team.size == rank).collect()
+    };
+    let mut readings = team.deal(of_places).concat();
     readings.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
     let gaps: Vec<f64> = readings
         .windows(2)
@@ -274,5 +285,6 @@ fn typical_gap(times: &[f64], places: &[u32]) -> Option<f64> {
         .map(|pair| pair[1].1 - pair[0].1)
         .filter(|&gap| gap > 0.0)
         .collect();
-    (4 * gaps.len() >= readings.len() && !gaps.is_empty()).then(|| quantile(gaps, 0.5))
+    let revisited = 4 * team.count(gaps.len()) >= team.count(readings.len());
+    team.quantiles(gaps, [0.5]).filter(|_| revisited).map(|[median]| median)
 }

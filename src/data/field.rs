@@ -48,8 +48,12 @@ pub fn read<const N: usize>(
     options: &Options,
 ) -> Result<Vec<(f64, Samples<N>)>> {
     let (source, Record { frame, clock, .. }) = (&table.source, record);
-    let request =
-        Request { geographic: frame.centre.is_some(), style: Some(clock.style), ..Request::places(options) };
+    let request = Request {
+        geographic: frame.centre.is_some(),
+        style: Some(clock.style),
+        shared: true,
+        ..Request::places(options)
+    };
     let rows = Rows::read(table, stations, &request)?;
     require!(
         rows.geographic == request.geographic,
@@ -76,11 +80,11 @@ pub fn read<const N: usize>(
                 .push(point, std::array::from_fn(|k| values[k]));
         }
     }
-    require!(!by_time.is_empty(), "{source}: every row has a missing value");
-    let (known, data) = (
-        Bounds::of(by_time.values().flat_map(|samples| samples.points.iter().copied())),
-        Bounds::of(record.points()),
-    );
+    require!(table.team.any(!by_time.is_empty()), "{source}: every row has a missing value");
+    let own = (!by_time.is_empty())
+        .then(|| Bounds::of(by_time.values().flat_map(|samples| samples.points.iter().copied())));
+    let known = Bounds::of(table.team.collect(own).into_iter().flatten().flat_map(|bounds| bounds.corners()));
+    let data = Bounds::of(record.points());
     require!(
         known.diagonal() == 0.0
             || known.distance(data.centre()) <= data.diagonal() && 50.0 * known.diagonal() > data.diagonal(),

@@ -7,6 +7,7 @@ mod frame;
 mod record;
 mod rows;
 mod series;
+mod slabs;
 pub mod table;
 pub mod time;
 mod transform;
@@ -25,7 +26,7 @@ pub use transform::{Predictive, Transform, Tukey};
 #[derive(Clone, Debug)]
 pub struct Data {
     pub(crate) table: Table,
-    pub(crate) stations: Option<Table>,
+    pub(crate) stations: Option<Box<Table>>,
 }
 
 impl Data {
@@ -36,6 +37,6 @@ impl Data {
 
     /// Takes the places from a table with `station`, and `x` and `y` or `lon` and `lat`.
     pub fn with_stations(self, stations: Table) -> Self {
-        Self { stations: Some(stations), ..self }
+        Self { stations: Some(stations.into()), ..self }
     }
 }

@@ -1,20 +1,21 @@
 //! Observations on a plane and on a regular axis of steps, sorted for the engines.
 
-use foldhash::{HashMap, HashMapExt};
+use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
 use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::clock::Clock;
 use super::frame::Frame;
 use super::rows::{Gazetteer, Place, Rows};
-use super::series::Stamp;
+use super::series::{Stamp, Stretch};
 use super::table::Table;
 use super::time::{Duration, Style};
 use crate::error::{Result, input, require};
 use crate::mesh::geometry::core_points;
 use crate::mesh::{Bounds, Locator, Mesh, Point};
+use crate::team::Team;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Record {
     pub frame: Frame,
     pub clock: Clock,
@@ -22,7 +23,7 @@ pub struct Record {
     /// The label of each replicate. Empty if the data have no such column.
     pub replicates: Vec<String>,
     /// The name of each variable. Empty if there is only one.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub variables: Vec<String>,
     /// Sorted. A stamp's site is its place.
     pub stamps: Vec<Stamp>,
@@ -30,6 +31,9 @@ pub struct Record {
     /// A column for each covariate of the mean.
     pub covariates: Vec<Vec<f64>>,
     pub variances: Option<Vec<f64>>,
+    /// The ranks among which the rows are divided. The columns above hold this rank's alone.
+    #[serde(skip)]
+    pub team: Team,
 }
 
 impl Record {
@@ -40,7 +44,7 @@ impl Record {
         let in_table = |error: crate::Error| error.within(&table.source);
         let mut record = Self {
             frame: Frame::new(rows.axis_names.clone(), rows.geographic, &positions).map_err(in_table)?,
-            clock: Clock::detect(times, &rows.place, *style, step).map_err(in_table)?,
+            clock: Clock::detect(times, &rows.place, *style, step, table.team).map_err(in_table)?,
             places: Vec::new(),
             replicates: Vec::new(),
             variables: rows.variables.clone(),
@@ -48,6 +52,7 @@ impl Record {
             values: Vec::new(),
             covariates: vec![Vec::new(); rows.covariates.len()],
             variances: rows.variances.as_ref().map(|_| Vec::new()),
+            team: table.team,
         };
         record = record.alike(rows, table, notes)?;
         let strays = positions.len() - core_points(&record.points()).count();
@@ -62,19 +67,20 @@ impl Record {
 
     /// Other observations on this record's plane and axis. Its places and replicates keep their numbers.
     pub fn alike(&self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
-        let mut record = self.select(|_| false);
+        let mut record = Self { team: table.team, ..self.blank() };
         notes.extend(rows.notes.iter().cloned());
         record.stamps = record.locate(rows, table, notes)?;
         (record.values, record.covariates) = (rows.values.clone(), rows.covariates.clone());
         record.variances = rows.variances.clone();
-        let mut record = record.sorted();
-        let repeats = record.stamps.len() - record.stamps.chunk_by(|a, b| a == b).count();
+        let record = record.sorted();
+        let (steps, count) = (record.runs(0), record.count());
+        let mut record = record.dealt(&steps);
+        let repeats = count - record.team.count(record.stamps.chunk_by(|a, b| a == b).count());
         if repeats > 0 && record.clock.averages {
             notes.push(format!(
-                "{}: {} readings were averaged into {} by time.step",
+                "{}: {count} readings were averaged into {} by time.step",
                 table.source,
-                rows.values.len(),
-                rows.values.len() - repeats
+                count - repeats
             ));
             record.average();
         } else if repeats > 0 {
@@ -104,12 +110,14 @@ impl Record {
             .iter()
             .map(|&place| Stamp { replicate: last, step: 0, site: numbers[place as usize] })
             .collect();
-        for (stamp, label) in stamps.iter_mut().zip(rows.replicates.iter().flatten()) {
-            stamp.replicate = *labels.entry(label.clone()).or_insert_with(|| {
-                self.replicates.push(label.clone());
+        let (mut seen, given) = (HashSet::new(), || rows.replicates.iter().flatten());
+        for label in table.team.concat(given().filter(|&label| seen.insert(label)).cloned().collect()) {
+            labels.entry(label.clone()).or_insert_with(|| {
+                self.replicates.push(label);
                 self.replicates.len() as u32 - 1
             });
         }
+        stamps.iter_mut().zip(given()).for_each(|(stamp, label)| stamp.replicate = labels[label]);
         let Some((times, style)) = &rows.times else { return Ok(stamps) };
         let [given, own] =
             [*style, self.clock.style].map(|style| if style == Style::Numbers { "numbers" } else { "dates" });
@@ -125,7 +133,8 @@ impl Record {
             })?;
             (stamp.step, moved) = (step, moved + usize::from(snapped));
         }
-        if moved > 0 && (!self.clock.averages || rows.values.is_empty()) {
+        let moved = table.team.count(moved);
+        if moved > 0 && (!self.clock.averages || table.team.all(rows.values.is_empty())) {
             notes.push(format!(
                 "{source}: {moved} times were snapped to steps of {} {}(s)",
                 self.clock.step(),
@@ -137,18 +146,24 @@ impl Record {
 
     /// These rows, with all of the places.
     pub fn pick(&self, rows: &[usize]) -> Self {
-        let pick = |column: &Vec<f64>| rows.iter().map(|&row| column[row]).collect();
+        let (stamps, values, covariates, variances) = self.columns(rows.iter().copied());
         Self {
             frame: self.frame.clone(),
             clock: self.clock,
             places: self.places.clone(),
             replicates: self.replicates.clone(),
             variables: self.variables.clone(),
-            stamps: rows.iter().map(|&row| self.stamps[row]).collect(),
-            values: pick(&self.values),
-            covariates: self.covariates.iter().map(pick).collect(),
-            variances: self.variances.as_ref().map(pick),
+            stamps,
+            values,
+            covariates,
+            variances,
+            team: self.team,
         }
+    }
+
+    /// The places with no rows, on each rank for itself.
+    pub fn blank(&self) -> Self {
+        Self { team: Team::ALONE, ..self.pick(&[]) }
     }
 
     /// Some of the rows, with all of the places.
@@ -156,7 +171,7 @@ impl Record {
         self.pick(&(0..self.stamps.len()).filter(|&row| keep(&self.stamps[row])).collect::<Vec<_>>())
     }
 
-    fn sorted(self) -> Self {
+    pub(super) fn sorted(self) -> Self {
         if self.stamps.is_sorted() {
             return self;
         }
@@ -190,6 +205,40 @@ impl Record {
         self.stamps.dedup();
     }
 
+    /// The rows of all the ranks. This and the next four are exchanges among them.
+    pub fn count(&self) -> usize {
+        self.team.count(self.stamps.len())
+    }
+
+    /// The first and the last stamp.
+    pub fn ends(&self) -> [Stamp; 2] {
+        let ends =
+            self.team.concat(self.stamps.first().into_iter().chain(self.stamps.last()).copied().collect());
+        [ends[0], ends[ends.len() - 1]]
+    }
+
+    /// The one value that every row has, if they do not differ.
+    pub fn constant(&self) -> Option<f64> {
+        let first = self.team.first(self.values.first().copied())?;
+        self.team.all(self.values.iter().all(|&value| value == first)).then_some(first)
+    }
+
+    /// The stretches that cover the rows, broken where more than `max_gap` steps are empty.
+    pub fn runs(&self, max_gap: usize) -> Vec<Stretch> {
+        let steps = self.stamps.chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+        Stretch::covering(
+            &self.team.distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
+            max_gap,
+        )
+    }
+
+    /// The places that have observations.
+    pub fn observed(&self) -> Vec<usize> {
+        let mut seen = vec![false; self.places.len()];
+        self.stamps.iter().for_each(|stamp| seen[stamp.site as usize] = true);
+        self.team.distinct((0..seen.len()).filter(|&place| seen[place]).collect())
+    }
+
     /// Every place on the plane.
     pub fn points(&self) -> Vec<Point> {
         self.places.iter().map(|place| self.frame.project(place.position)).collect()
@@ -219,13 +268,6 @@ impl Record {
             self.bounds(places.iter().copied()),
             Bounds::of(mesh.nodes().iter().map(|&node| self.frame.unproject(node))),
         ))
-    }
-
-    /// The places that have observations.
-    pub fn observed(&self) -> Vec<usize> {
-        let mut seen = vec![false; self.places.len()];
-        self.stamps.iter().for_each(|stamp| seen[stamp.site as usize] = true);
-        (0..seen.len()).filter(|&place| seen[place]).collect()
     }
 
     /// For each place, its station: the first place with its name or, where a name is lacking, at its position.

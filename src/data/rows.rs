@@ -9,6 +9,7 @@ use super::table::{Table, is_missing};
 use super::time::{DateOrder, Style};
 use crate::error::{Result, input, require};
 use crate::mesh::Point;
+use crate::team::Team;
 
 const STATION: &[&str] = &["station", "station_id", "site", "site_id", "sensor", "sensor_id"];
 /// Names that mean a station only where nothing else says where a row is.
@@ -147,6 +148,8 @@ pub struct Request<'a> {
     pub geographic: bool,
     pub style: Option<Style>,
     pub variables: Variables<'a>,
+    /// Whether the table may be divided among ranks.
+    pub shared: bool,
 }
 
 impl<'a> Request<'a> {
@@ -159,6 +162,7 @@ impl<'a> Request<'a> {
             geographic: false,
             style: None,
             variables: Variables::Known(&[]),
+            shared: false,
         }
     }
 }
@@ -189,6 +193,10 @@ type Source = (Option<usize>, Option<usize>, u16);
 impl Rows {
     pub fn read(table: &Table, stations: Option<&Table>, request: &Request) -> Result<Self> {
         let (source, options) = (&table.source, request.options);
+        require!(
+            request.shared || table.team.is_alone(),
+            "{source}: each rank has read only a share of it, and this work needs all of it: use Data::read"
+        );
         require!(table.rows() > 0, "{source}: there are no rows below the header");
         let stations = stations.map(|stations| Stations::new(stations, request.geographic)).transpose()?;
         let own_axes = Axes::find(table, request.geographic);
@@ -275,7 +283,7 @@ impl Rows {
             "{source}: the model has several variables: add a column `variable` that names each row's"
         );
         let window = window(options, times.as_ref().map(|times| times.1).filter(|_| request.values))?;
-        let inside = (0..table.rows()).filter(|&row| {
+        let inside = (table.borrowed..table.rows()).filter(|&row| {
             times.as_ref().is_none_or(|times| (window[0]..=window[1]).contains(&times.0[row]))
         });
         let candidates = inside.flat_map(|row| columns.iter().map(move |&source| (row, source)));
@@ -358,13 +366,15 @@ impl Rows {
                 );
             }
         }
-        if let (true, Some((times, style))) = (rows.place.is_empty(), &times) {
+        let (team, empty) = (table.team, table.team.count(empty));
+        if let (true, Some((times, style))) = (team.all(rows.place.is_empty()), &times) {
             let [first, last] =
-                [f64::min, f64::max].map(|pick| style.write(times.iter().copied().fold(times[0], pick)));
+                team.quantiles(times.clone(), [0.0, 1.0]).unwrap_or_default().map(|time| style.write(time));
             return Err(input!(
                 "{source}: there are no values to use: they are all missing, or outside --from and --until. The times run from {first} to {last}"
             ));
         }
+        rows.number_alike(team);
         if empty > 0 {
             rows.notes.push(format!("{source}: {empty} missing values were left out"));
         }
@@ -375,6 +385,17 @@ impl Rows {
             rows.variables.len()
         );
         Ok(rows)
+    }
+
+    /// Gives every rank the places of all, numbered as one reader would have.
+    fn number_alike(&mut self, team: Team) {
+        if team.is_alone() {
+            return;
+        }
+        let own = std::mem::take(&mut self.gazetteer).places;
+        let span = team.span(own.len());
+        let numbers: Vec<u32> = team.chain(&own).map(|place| self.gazetteer.number(place)).collect();
+        self.place.iter_mut().for_each(|place| *place = numbers[span.start + *place as usize]);
     }
 
     /// The number of the variable that a cell names.

@@ -1,10 +1,12 @@
 //! Observations and targets in the order that the engines walk them.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::mesh::Point;
+use crate::team::Team;
 
 /// A place in the plane, with the number of the station there if its own noise is modelled.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -96,6 +98,8 @@ pub struct Series {
     /// For each row, a known error variance on top of the model's noise.
     pub variances: Option<Vec<f64>>,
     pub targets: Schedule,
+    /// The ranks among which the rows are divided, each with those of its share of the steps. All else is whole.
+    pub team: Team,
 }
 
 /// A stretch of one replicate that becomes a run.
@@ -115,6 +119,14 @@ impl Stretch {
             steps: run[0].step..run[run.len() - 1].step + 1,
         };
         stamps.chunk_by(joined).map(stretch).collect()
+    }
+
+    /// The steps of each stretch, once they are laid end to end.
+    pub fn end_to_end(stretches: &[Self]) -> Vec<Range<usize>> {
+        let place = |end: &mut usize, Self { steps, .. }: &Self| {
+            Some(std::mem::replace(end, *end + (steps.end - steps.start) as usize)..*end)
+        };
+        stretches.iter().scan(0, place).collect()
     }
 
     /// The parts of `runs` within `memory` steps of the sorted targets. A target in a gap or past the
@@ -141,6 +153,16 @@ impl Stretch {
 }
 
 impl Series {
+    pub fn empty() -> Self {
+        Self::arrange(&[], &[], &[], None, &[], Team::ALONE).0
+    }
+
+    /// One run, with no known variances.
+    pub fn of_run(sites: Vec<Site>, rows: Schedule, targets: Schedule) -> Self {
+        let runs = std::iter::once(0..rows.steps()).collect();
+        Self { sites, runs, origins: vec![0], rows, variances: None, targets, team: Team::ALONE }
+    }
+
     /// Lays sorted stamps out over the stretches, which must hold every target. Also returns the
     /// positions of the rows that fall within them.
     pub fn arrange(
@@ -149,35 +171,60 @@ impl Series {
         rows: &[Stamp],
         variances: Option<&[f64]>,
         targets: &[Stamp],
+        team: Team,
     ) -> (Self, Vec<usize>) {
-        let mut runs: Vec<Range<usize>> = Vec::new();
-        for stretch in stretches {
-            let start = runs.last().map_or(0, |run| run.end);
-            runs.push(start..start + (stretch.steps.end - stretch.steps.start) as usize);
-        }
-        let (mut used, mut numbers) = (Vec::new(), vec![None; sites.len()]);
-        let mut schedule = |stamps: &[Stamp]| {
+        let runs = Stretch::end_to_end(stretches);
+        let schedule = |stamps: &[Stamp]| {
             let (mut kept, mut entries) = (Vec::new(), Vec::new());
-            for (stretch, run) in stretches.iter().zip(&runs) {
-                let before = |step| {
-                    stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (stretch.replicate, step))
-                };
-                let within = before(stretch.steps.start)..before(stretch.steps.end);
-                for &Stamp { step, site, .. } in &stamps[within.clone()] {
-                    let number = numbers[site as usize].get_or_insert_with(|| {
-                        used.push(sites[site as usize]);
-                        used.len() as u32 - 1
-                    });
-                    entries.push((run.start + (step - stretch.steps.start) as usize, *number));
-                }
+            for (Stretch { replicate, steps }, run) in stretches.iter().zip(&runs) {
+                let before =
+                    |step| stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (*replicate, step));
+                let within = before(steps.start)..before(steps.end);
+                let entry = |stamp: &Stamp| (run.start + (stamp.step - steps.start) as usize, stamp.site);
+                entries.extend(stamps[within.clone()].iter().map(entry));
                 kept.extend(within);
             }
             (Schedule::new(runs.last().map_or(0, |run| run.end), entries), kept)
         };
-        let ((rows, kept), (targets, _)) = (schedule(rows), schedule(targets));
+        let ((mut rows, kept), (mut targets, _)) = (schedule(rows), schedule(targets));
+
+        // The sites are numbered as they first appear.
+        let firsts = |listed: &[u32]| {
+            let mut seen = vec![false; sites.len()];
+            listed
+                .iter()
+                .copied()
+                .filter(|&site| !std::mem::replace(&mut seen[site as usize], true))
+                .collect()
+        };
+        let used: Vec<u32> = firsts(&[team.concat(firsts(&rows.sites)), firsts(&targets.sites)].concat());
+        let mut numbers = vec![0; sites.len()];
+        used.iter().zip(0..).for_each(|(&site, number)| numbers[site as usize] = number);
+        rows.sites.iter_mut().chain(&mut targets.sites).for_each(|site| *site = numbers[*site as usize]);
+
+        let sites = used.iter().map(|&site| sites[site as usize]).collect();
         let variances = variances.map(|all| kept.iter().map(|&k| all[k]).collect());
         let origins = stretches.iter().map(|stretch| stretch.steps.start).collect();
-        (Self { sites: used, runs, origins, rows, variances, targets }, kept)
+        (Self { sites, runs, origins, rows, variances, targets, team }, kept)
+    }
+
+    /// The series with all the rows, on every rank.
+    pub fn gathered(self: &Arc<Self>) -> Arc<Self> {
+        if self.team.is_alone() {
+            return self.clone();
+        }
+        let (team, own) = (self.team, self.rows.entries().map(|(step, site)| (step, site as u32)));
+        Arc::new(Self {
+            rows: Schedule::new(self.steps(), team.concat(own.collect())),
+            variances: self.variances.clone().map(|own| team.concat(own)),
+            team: Team::ALONE,
+            ..Self::clone(self)
+        })
+    }
+
+    /// The rows of all the ranks.
+    pub fn count(&self) -> usize {
+        self.team.count(self.rows.count())
     }
 
     pub fn steps(&self) -> usize {
@@ -210,9 +257,9 @@ impl Series {
 
     /// The number of stations, if the same ones report at a good share of the steps.
     pub fn network(&self) -> Option<usize> {
-        Some(self.slots().sites.len()).filter(|stations| {
-            stations * self.steps() <= 6 * self.rows.count() && 2 * stations <= self.rows.count()
-        })
+        let rows = self.count();
+        Some(self.slots().count(self.team))
+            .filter(|stations| stations * self.steps() <= 6 * rows && 2 * stations <= rows)
     }
 
     /// Numbers the sites so that no number is read twice at one step, by rows or by targets.
@@ -244,4 +291,14 @@ pub struct Slots {
     /// The slot of each row and of each target.
     pub rows: Vec<u32>,
     pub targets: Vec<u32>,
+}
+
+impl Slots {
+    /// How many slots the rows of all the ranks need.
+    pub fn count(&self, team: Team) -> usize {
+        let mut sites = self.sites.clone();
+        sites.sort_unstable();
+        team.distinct(sites.chunk_by(u32::eq).flat_map(|same| same.iter().copied().zip(0_u32..)).collect())
+            .len()
+    }
 }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 
 use crate::error::{Error, Result, input, require};
+use crate::team::Team;
 
 /// Named columns of numbers or text, all of one length.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +18,10 @@ pub struct Table {
     /// Whether numbers in its text are written with a decimal comma.
     pub(crate) decimal_comma: bool,
     pub(crate) notes: Vec<String>,
+    /// The ranks among which the file's rows are divided, in its order.
+    pub(crate) team: Team,
+    /// How many of the first rows are another rank's. They are here so that every rank reads the columns alike.
+    pub(crate) borrowed: usize,
 }
 
 #[derive(Clone, Debug)]

@@ -3,8 +3,8 @@
 use chrono::{DateTime, NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
 
-use super::table::{Column, Table, is_missing};
-use crate::error::{Result, input};
+use super::table::{Column, Table, Text, is_missing};
+use crate::error::{Error, Result, input};
 
 pub const DAY: f64 = 86_400.0;
 
@@ -134,34 +134,16 @@ pub fn read_column(
     order: Option<DateOrder>,
     like: Option<Style>,
 ) -> Result<(Vec<f64>, Style)> {
-    let rows = 0..table.rows();
-    let text = match &table.columns[column].1 {
-        Column::Text(text)
-            if rows
-                .clone()
-                .map(|row| text.get(row))
-                .find(|cell| !is_missing(cell))
-                .is_some_and(|cell| table.parse(cell).is_none()) =>
-        {
-            text
-        }
-        Column::Text(text)
-            if like != Some(Style::Numbers)
-                && rows.clone().all(|row| parse(text.get(row), DateOrder::Dmy).is_some()) =>
-        {
-            text
-        }
-        _ => {
-            return Ok((table.all_required(column)?, Style::Numbers));
-        }
+    let (rows, team) = (0..table.rows(), table.team);
+    let has_dates = |text: &Text| {
+        let first = rows.clone().map(|row| text.get(row)).find(|cell| !is_missing(cell));
+        let all_compact = || rows.clone().all(|row| parse(text.get(row), DateOrder::Dmy).is_some());
+        team.first(first.map(|cell| table.parse(cell).is_none())) == Some(true)
+            || like != Some(Style::Numbers) && team.all(all_compact())
     };
-    let read = |order: DateOrder| -> std::result::Result<Vec<Written>, usize> {
-        let mut dates: Vec<Written> = Vec::with_capacity(rows.len());
-        for row in rows.clone() {
-            let repeated = dates.last().copied().filter(|_| text.get(row) == text.get(row - 1));
-            dates.push(repeated.or_else(|| parse(text.get(row), order)).ok_or(row)?);
-        }
-        Ok(dates)
+    let text = match &table.columns[column].1 {
+        Column::Text(text) if has_dates(text) => text,
+        _ => return Ok((table.all_required(column)?, Style::Numbers)),
     };
     let unreadable = |row: usize| match is_missing(text.get(row)) {
         true => table.missing(row, column),
@@ -171,10 +153,19 @@ pub fn read_column(
             "is not a time: write a number, or a date such as 2020-03-31 or 2020-03-31T14:30:00Z",
         ),
     };
+    // The dates, or else the rank and the row of the first that cannot be read, with the message about it.
+    let read = |order: DateOrder| {
+        let mut dates: Vec<Written> = Vec::with_capacity(rows.len());
+        let failed = rows.clone().find(|&row| {
+            let repeated = dates.last().copied().filter(|_| text.get(row) == text.get(row - 1));
+            repeated.or_else(|| parse(text.get(row), order)).map(|date| dates.push(date)).is_none()
+        });
+        team.first(failed.map(|row| ([team.rank, row], unreadable(row).to_string()))).map_or(Ok(dates), Err)
+    };
     let year_first =
         rows.clone().all(|row| text.get(row).bytes().take(4).filter(u8::is_ascii_digit).count() == 4);
-    let dates = match order.or(year_first.then_some(DateOrder::Dmy)) {
-        Some(order) => read(order).map_err(unreadable)?,
+    let dates = match order.or(team.all(year_first).then_some(DateOrder::Dmy)) {
+        Some(order) => read(order).map_err(|failure| Error::Input(failure.1))?,
         None => match (read(DateOrder::Dmy), read(DateOrder::Mdy)) {
             (Ok(a), Ok(b)) => match a.iter().zip(&b).position(|(a, b)| a.local != b.local) {
                 Some(row) => {
@@ -187,7 +178,7 @@ pub fn read_column(
                 None => a,
             },
             (Ok(dates), _) | (_, Ok(dates)) => dates,
-            (Err(a), Err(b)) => return Err(unreadable(a.max(b))),
+            (Err(a), Err(b)) => return Err(Error::Input(a.max(b).1)),
         },
     };
     if let Some(row) = dates.iter().position(|date| date.offset.is_some() != dates[0].offset.is_some()) {
@@ -198,8 +189,8 @@ pub fn read_column(
         ));
     }
     // On the clock of summer time, a winter midnight still falls on its own day.
-    let offset = dates.iter().filter_map(|date| date.offset).max();
-    let style = Style::Dates { separator: dates.iter().find_map(|date| date.separator), offset };
+    let offset = team.collect(dates.iter().filter_map(|date| date.offset).max()).into_iter().flatten().max();
+    let style = Style::Dates { separator: team.first(dates.iter().find_map(|date| date.separator)), offset };
     let assumed = like.map_or(0, Style::offset);
     Ok((dates.iter().map(|date| date.local - f64::from(date.offset.unwrap_or(assumed))).collect(), style))
 }

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::linalg::special::{normal_cdf, normal_density};
-use crate::linalg::{Dual, Real, quantile};
+use crate::linalg::{Dual, Real};
 use crate::search::most_likely;
+use crate::team::Team;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -61,13 +62,14 @@ impl Tukey {
     }
 
     /// The member of the family under which these values, if they were independent, are most likely.
-    pub fn of(values: &[f64]) -> Result<Self> {
+    pub fn of(values: &[f64], team: Team) -> Result<Self> {
         let [least, low, middle, high, most] =
-            [0.0, 0.16, 0.5, 0.84, 1.0].map(|p| quantile(values.to_vec(), p));
-        let unit = if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 };
-        let mut sorted = values.to_vec();
-        sorted.sort_unstable_by(f64::total_cmp);
-        let stride = values.len().div_ceil(5000);
+            team.quantiles(values.to_vec(), [0.0, 0.16, 0.5, 0.84, 1.0]).unwrap_or_default();
+        let (unit, count) =
+            (if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 }, team.count(values.len()));
+        let stride = count.div_ceil(5000);
+        let thinned =
+            team.order_statistics(values.to_vec(), &Vec::from_iter((stride / 2..count).step_by(stride)));
         let unknowns = [(0.0, [-10.0, 10.0]), (0.0, [-10.0, 10.0]), (0.0, [-2.0, 2.0]), (0.05, [1e-3, 0.4])];
         let [shift, stretch, g, h] = most_likely(unknowns, |[shift, stretch, g, h]| {
             let dual = Tukey { location: shift, scale: stretch.exp(), g, h };
@@ -79,7 +81,7 @@ impl Tukey {
                 let z: Dual = z - (y - value) / slope.value;
                 -0.5 * z * z - dual.curve(z).1.ln()
             };
-            sorted.iter().skip(stride / 2).step_by(stride).map(log_density).collect()
+            thinned.iter().map(log_density).collect()
         })?;
         Ok(Self { location: middle + unit * shift, scale: unit * stretch.exp(), g, h })
     }

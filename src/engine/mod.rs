@@ -6,6 +6,7 @@
 
 mod cholesky;
 mod dense;
+mod gathered;
 mod kalman;
 mod matrix_free;
 pub mod plan;
@@ -23,6 +24,7 @@ use crate::error::Result;
 use crate::kernel::Kernel;
 use crate::linalg::{self, Linearised};
 use crate::parameters::Parameters;
+use crate::team::Team;
 
 /// The engines by name, so that tests can run one that the plan would not pick.
 #[cfg(test)]
@@ -73,6 +75,11 @@ pub struct Forecasts {
 
 /// A workspace for one series. Every method refers to the parameters of the last [`Self::factorise`].
 pub trait Engine: Send {
+    /// The ranks among which the series' rows are divided. Each gives and gets its own rows, and all the targets.
+    fn team(&self) -> Team {
+        Team::ALONE
+    }
+
     /// Returns log det C.
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64>;
 
@@ -130,5 +137,6 @@ fn average_information(
 ) -> Result<Mat<f64>> {
     let products = tangent_products(engine.solve(residual)?.as_ref());
     let w = Mat::from_fn(residual.nrows(), products.len(), |i, k| products[k][(i, 0)]);
-    Ok(Scale(0.5) * linalg::dense::product(w.transpose(), engine.solve(w.as_ref())?.as_ref()))
+    Ok(Scale(0.5)
+        * engine.team().total(linalg::dense::product(w.transpose(), engine.solve(w.as_ref())?.as_ref())))
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::cholesky::Cholesky;
 use super::dense::Dense;
+use super::gathered::Gathered;
 use super::kalman::Kalman;
 use super::matrix_free::{MatrixFree, Settings, distinct};
 pub use super::solver::{Choice, Likelihood, Simulator, Solver};
@@ -125,7 +126,7 @@ impl Job<'_> {
             .ok_or_else(|| crate::error::input!("this family has no such engine or likelihood: leave solver.engine and solver.likelihood at auto"))?;
         let job = format!(
             "conditioning on {} observations over {} steps",
-            self.series.rows.count(),
+            self.series.count(),
             self.series.steps()
         );
         let auto = if choice == Choice::Auto { "" } else { "set solver.engine=auto, " };
@@ -142,15 +143,22 @@ impl Job<'_> {
 struct Stations<'a> {
     job: &'a Job<'a>,
     slots: Slots,
+    /// The number of slots.
+    width: usize,
     /// The length of a state, which is zero for a covariance family.
     state: f64,
 }
 
-impl Stations<'_> {
+impl<'a> Stations<'a> {
+    fn new(job: &'a Job<'a>, state: f64) -> Self {
+        let slots = job.series.slots();
+        Self { job, width: slots.count(job.series.team), slots, state }
+    }
+
     /// The window to start with, and the one to expect, if the field forgets 99% in `memory` steps.
     fn spans(&self, memory: usize) -> [usize; 2] {
         // One step of a large network says as much about the next as many steps of a small one.
-        let steps_in = |cells: usize| (cells / self.slots.sites.len().max(1)).max(4);
+        let steps_in = |cells: usize| (cells / self.width.max(1)).max(4);
         let wanted = match self.job.task {
             Task::Gradient(Accuracy::Rough) => [6, 6],
             Task::Gradient(Accuracy::Search) => {
@@ -161,19 +169,19 @@ impl Stations<'_> {
                 (2 * memory).clamp(16, 80).min(steps_in(8000).max(16)),
             ],
         };
-        wanted.map(|wanted| first_span(self.job.series.longest_run(), self.slots.sites.len(), wanted))
+        wanted.map(|wanted| first_span(self.job.series.longest_run(), self.width, wanted))
     }
 
     /// The cost with a window of `span` steps, if each of its cells takes `cell_seconds` to generate.
     fn cost(&self, span: usize, cell_seconds: f64) -> Cost {
-        let (series, m) = (&self.job.series, self.slots.sites.len() as f64);
+        let (series, m) = (&self.job.series, self.width as f64);
         let steps = series.runs.iter().map(|run| run.len().max(span)).sum::<usize>() as f64;
         let known = series
             .variances
             .as_ref()
             .map_or(series.rows.count(), |all| all.iter().filter(|&&v| v == 0.0).count());
         let (window, blocks) = (span as f64 * m, (steps / span as f64).ceil());
-        let loose = (steps * m - known as f64) / blocks;
+        let loose = (steps * m - series.team.count(known) as f64) / blocks;
         let dense = window.powi(2) * (self.state + window * if loose > 0.0 { 1.0 } else { 0.33 })
             + (2.4 * blocks - 2.0) * loose.powi(3)
             + 30.0 * (steps - span as f64) * m * window;
@@ -194,8 +202,7 @@ impl Stations<'_> {
     /// The longest window that fits in memory and factorises in a few seconds.
     fn limit(&self, least: usize) -> usize {
         let memory = self.job.solver.memory().bytes();
-        let fits =
-            |&span: &usize| span * self.slots.sites.len() <= 8000 && self.cost(span, 0.0).bytes <= memory;
+        let fits = |&span: &usize| span * self.width <= 8000 && self.cost(span, 0.0).bytes <= memory;
         let longer = std::iter::successors(Some(least), |span| Some(span + span.div_ceil(8)));
         longer
             .take_while(|span| *span < 2 * self.job.series.longest_run() && fits(span))
@@ -205,17 +212,17 @@ impl Stations<'_> {
 }
 
 /// An engine for a chain.
-pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
+pub fn for_chain(mut system: System, job: &Job) -> Result<Planned> {
     let (chain, series) = (system.chain(), &job.series);
     let [n, states, rows] =
-        [chain.size(), system.timeline.states.len(), series.rows.count()].map(|count| count as f64);
+        [chain.size(), system.timeline.states.len(), series.count()].map(|count| count as f64);
     let [start, noise] = [Shock::Start, Shock::Noise].map(|shock| chain.colour(shock).order as f64);
     // Seconds for one lane of a transition, and of a solve with K.
     let transition =
         2.0 * (system.symbolic.ahead.count() + chain.behind.pattern.count()) as f64 / SPARSE_RATE;
     let smoothing = 2.0 * system.symbolic.operator.count() as f64 / SPARSE_RATE;
 
-    let stations = Stations { job, slots: series.slots(), state: n };
+    let stations = Stations::new(job, n);
     let [first, expected] = stations.spans(
         system.steppers[0]
             .memory(0.01, series.longest_run().min(48) * usize::from(series.longest_run() > 12)),
@@ -264,6 +271,12 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
     let costs: Vec<Cost> = costs.collect();
     let method =
         job.pick(&costs, "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer model.substeps")?;
+    if !series.team.is_alone() && (method != Method::Iterative || settings.team.is_alone()) {
+        system.series = series.gathered();
+        let job = Job { series: system.series.clone(), ..*job };
+        let whole = series.team.apart(|| for_chain(system, &job))?;
+        return Ok(Planned { engine: Box::new(Gathered::new(whole.engine, series)), ..whole });
+    }
     Ok(match method {
         Method::Stations => {
             let (limit, slots) = (stations.limit(expected), stations.slots);
@@ -286,13 +299,13 @@ pub fn for_chain(system: System, job: &Job) -> Result<Planned> {
 
 /// The matrix-free engine's settings and cost, if one lane of a sweep takes `sweep_seconds` for each state.
 fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Settings, Cost) {
-    let (solver, states, rows) = (&job.solver, &system.timeline.states, job.series.rows.count() as f64);
+    let (solver, states, rows) = (&job.solver, &system.timeline.states, job.series.count() as f64);
     let (unknowns, (flops, entries)) =
         ((system.size() * states.len()) as f64, dissection::estimate(system.size(), 1, reach));
     let has_targets = |&state: &usize| !system.targets().span(states[state].step).is_empty();
     let [all, wanted] =
         [distinct(system, 0..states.len()), distinct(system, (0..states.len()).filter(has_targets))]
-            .map(|found| found.0.len() as f64);
+            .map(|found| job.series.team.count(found.0.len()) as f64);
     let affordable = |blocks: f64, seconds: f64| {
         8.0 * blocks * entries <= (solver.memory().bytes() / 4.0).min(2e9)
             && blocks * flops / SUPERNODAL_RATE <= seconds
@@ -316,7 +329,7 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
         least_eigenvalue: (affordable(all, 10.0) && entries * states.len() as f64 <= 5e8).then_some(0.15),
         target_blocks: affordable(wanted / ranks, 60.0),
     };
-    let crowded = team.size > 1 || rows > (system.size() * job.series.steps()) as f64;
+    let crowded = !team.is_alone() || rows > (system.size() * job.series.steps()) as f64;
     let (iterations, lane, setup) = match crowded {
         true => (
             if rows > unknowns { 5.0 } else { 30.0 },
@@ -361,9 +374,9 @@ pub enum Fading {
 
 /// An engine for a stationary covariance that forgets 99% in `memory` steps.
 pub fn for_kernel(family: Arc<dyn Stationary>, memory: usize, fading: Fading, job: &Job) -> Result<Planned> {
-    let (series, stations) = (&job.series, Stations { job, slots: job.series.slots(), state: 0.0 });
+    let (series, stations) = (&job.series, Stations::new(job, 0.0));
     let [first, expected] = stations.spans(memory);
-    let by_stations = stations.cost(expected, stations.slots.sites.len() as f64 * PAIR_TIME);
+    let by_stations = stations.cost(expected, stations.width as f64 * PAIR_TIME);
     let mut by_pairs = Cost { method: Method::AllPairs, seconds: 0.0, bytes: 0.0 };
     for run in &series.runs {
         let [rows, targets] =

@@ -88,6 +88,7 @@ impl System {
             rows: within(&old.rows),
             variances: old.variances.as_ref().map(|all| all[old.rows.during(steps.clone())].to_vec()),
             targets: within(&old.targets),
+            team,
         });
         self.timeline.narrow(steps, team);
     }

@@ -118,8 +118,8 @@ pub fn examine(
 
 /// What is wrong with the data for this model, given the gain in log-likelihood over independent errors.
 pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
-    let (clock, stamps) = (&sample.record.clock, &sample.record.stamps);
-    let steps = Bounds::of(stamps.iter().map(|stamp| [stamp.step as f64; 2])).sides()[0] + 1.0;
+    let ends = sample.runs().into_iter().flat_map(|run| [run.steps.start, run.steps.end]);
+    let (clock, steps) = (&sample.record.clock, Bounds::of(ends.map(|step| [step as f64; 2])).sides()[0]);
     let too_long = sample.trend.longest_period().filter(|&period| steps * clock.step() < 0.75 * period);
     let warnings = [
         too_long.map(|_| Warning {

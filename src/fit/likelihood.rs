@@ -279,8 +279,9 @@ pub fn finish(
     normal: Normal,
 ) -> Result<Model> {
     let independent = |rows: &Vec<usize>| {
-        let (count, squares) =
-            (rows.len() as f64, rows.iter().map(|&row| problem.residual()[(row, 0)].powi(2)).sum::<f64>());
+        let (team, squares) =
+            (problem.series.team, rows.iter().map(|&row| problem.residual()[(row, 0)].powi(2)));
+        let (count, squares) = (team.count(rows.len()) as f64, team.sum(squares.sum()));
         -0.5 * count * ((std::f64::consts::TAU * squares / count).ln() + 1.0)
     };
     let gain = normal.loglik()? - problem.sample.record.by_variable().iter().map(independent).sum::<f64>();

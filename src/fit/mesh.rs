@@ -14,7 +14,7 @@ use crate::spde::choose;
 /// with no times, or for no table and a `mesh.boundary`, it suits a range of half the region.
 pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
     let request = Request::places(&config.keys.data);
-    let bare = data.map(|data| Rows::read(&data.table, data.stations.as_ref(), &request));
+    let bare = data.map(|data| Rows::read(&data.table, data.stations.as_deref(), &request));
     let (frame, positions) = match (data, bare) {
         (_, Some(Ok(rows))) if rows.times.is_none() => {
             let positions: Vec<Point> = rows.gazetteer.places.iter().map(|place| place.position).collect();

@@ -28,14 +28,14 @@ use crate::parameters::Parameters;
 
 /// Estimates a model. Whatever the configuration leaves open is chosen from the data, and reported.
 pub fn fit(data: &Data, config: &Config) -> Result<Model> {
-    let source = Source::read(data, config)?;
+    let source = Source::shared(data, config, config.keys.allow_slabs())?;
     source.fit(source.record.clone())
 }
 
 /// The log-likelihood at the configuration's parameters, which must all be given, and its gradient if asked.
 pub fn loglik(data: &Data, config: &Config, gradient: bool) -> Result<Report> {
     let config = config.clone().fix(["all"]);
-    let source = Source::read(data, &config)?;
+    let source = Source::shared(data, &config, config.keys.allow_slabs())?;
     let mut problem = Problem::new(&source, source.record.clone())?;
     let (specification, guess) = specify::whole(&mut problem)?;
     let value =
@@ -103,13 +103,18 @@ pub struct Source<'a> {
     pub data: &'a Data,
     pub config: &'a Config,
     pub record: Record,
-    /// The first row of the table at each place.
-    first_rows: Vec<usize>,
+    /// The first of this rank's rows of the table at each place.
+    first_rows: Vec<Option<u32>>,
     pub notes: Vec<String>,
 }
 
 impl<'a> Source<'a> {
     pub fn read(data: &'a Data, config: &'a Config) -> Result<Self> {
+        Self::shared(data, config, false)
+    }
+
+    /// With `shared`, the table may be divided among ranks, and the record then is too.
+    fn shared(data: &'a Data, config: &'a Config, shared: bool) -> Result<Self> {
         specify::check_keys(config)?;
         let covariates = Trend::covariates_of(&config.keys.terms());
         let request = Request {
@@ -123,20 +128,27 @@ impl<'a> Source<'a> {
             } else {
                 Variables::Named
             },
+            shared,
         };
-        let (rows, mut notes) = (Rows::read(&data.table, data.stations.as_ref(), &request)?, Vec::new());
+        let (rows, mut notes) = (Rows::read(&data.table, data.stations.as_deref(), &request)?, Vec::new());
         Sample::check_domain(Sample::transform_of(config)?, &rows, &data.table)?;
         let record = Record::new(&rows, &data.table, config.keys.time.step()?, &mut notes)?;
-        let labels = data.table.find(&["variable"]).filter(|_| record.variables.is_empty());
-        if labels.is_some_and(|column| {
-            rows.origin
-                .iter()
-                .any(|&row| data.table.cell(row, column) != data.table.cell(rows.origin[0], column))
-        }) {
+        let (table, labels) =
+            (&data.table, data.table.find(&["variable"]).filter(|_| record.variables.is_empty()));
+        let differ = |column: usize| {
+            let first =
+                table.team.first(rows.origin.first().map(|&row| table.cell(row, column).into_owned()));
+            table.team.any(rows.origin.iter().any(|&row| Some(&*table.cell(row, column)) != first.as_deref()))
+        };
+        if labels.is_some_and(differ) {
             notes.push("the column `variable` is ignored, and all the rows count as one variable: keep the rows of one, or set model.family=gneiting-multivariate".into());
         }
-        let mut first_rows = vec![0; record.places.len()];
-        rows.place.iter().zip(&rows.origin).rev().for_each(|(&place, &row)| first_rows[place as usize] = row);
+        let mut first_rows = vec![None; record.places.len()];
+        rows.place
+            .iter()
+            .zip(&rows.origin)
+            .rev()
+            .for_each(|(&place, &row)| first_rows[place as usize] = Some(row as u32));
         Ok(Self { data, config, record, first_rows, notes })
     }
 

@@ -2,6 +2,7 @@
 //!
 //! It needs no mesh, so it can choose the orders α and α_S and say what the mesh must resolve.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use faer::prelude::*;
@@ -15,7 +16,7 @@ use crate::engine::Accuracy;
 use crate::engine::plan::{Job, Solver, Task};
 use crate::error::{Error, Result};
 use crate::family::{Character, Chart, Equation, Family, Parametric};
-use crate::linalg::dense;
+use crate::mesh::Point;
 use crate::mesh::geometry::{distance, spread_out};
 use crate::parameters::Parameters;
 use crate::search::maximise;
@@ -37,63 +38,70 @@ pub struct Pilot<'a> {
     config: &'a Config,
 }
 
-/// Blocks of rows as independent runs, and the rows' positions. Each block is dense at its centre
-/// and sparse further out, so that it sees every scale.
-fn blocks(series: &Series) -> (Series, Vec<usize>) {
-    let point = |row: usize| series.sites[series.rows.sites[row] as usize].point;
-    let centres = spread_out(&(0..series.rows.count()).map(point).collect::<Vec<_>>(), 4 + BLOCKS);
-    let occupied: Vec<usize> = series.rows.entries().map(|entry| entry.0).collect();
-    let (mut runs, mut entries, mut rows) = (Vec::<std::ops::Range<usize>>::new(), Vec::new(), Vec::new());
+/// Some of a step's rows: dense about a centre and sparse further out, so that they see every scale.
+fn around(series: &Series, step: usize, centre: Point, most: usize) -> Vec<usize> {
+    let mut nearest: Vec<(f32, usize)> =
+        series.rows.at(step).map(|row| (distance(series.site(row).point, centre) as f32, row)).collect();
+    nearest.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    let count = nearest.len().min(most);
+    let rank = |k: usize| k + ((nearest.len() - count) as f64 * (k as f64 / count as f64).powi(4)) as usize;
+    (0..count).map(|k| nearest[rank(k)].1).collect()
+}
+
+/// Blocks of a few steps as independent runs, whole on every rank, with their residuals.
+fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Series, Mat<f64>) {
+    let (team, total) = (series.team, series.count());
+    let own = team.span(series.rows.count()).enumerate().filter(|row| row.1 % total.div_ceil(2000) == 0);
+    let centres = spread_out(&team.concat(own.map(|row| series.site(row.0).point).collect()), 4 + BLOCKS);
+    // The rows before each step.
+    let before =
+        team.sums((0..=series.steps()).map(|step| series.rows.during(0..step).len() as f64).collect());
+    let (mut runs, mut chosen) = (Vec::<Range<usize>>::new(), Vec::new());
     for (block, &centre) in centres.iter().rev().cycle().take(BLOCKS).enumerate() {
-        let middle = occupied[(2 * block + 1) * occupied.len() / (2 * BLOCKS)];
+        let middle =
+            before.partition_point(|&rows| rows as usize <= (2 * block + 1) * total / (2 * BLOCKS)) - 1;
         let run = &series.runs[series.runs.partition_point(|run| run.end <= middle)];
-        let length = (BLOCK_ROWS * run.len() / series.rows.during(run.clone()).len())
-            .clamp(BLOCK_STEPS, 30)
-            .min(run.len());
-        let (first, start) = (
-            middle.saturating_sub(length / 2).clamp(run.start, run.end - length),
-            runs.last().map_or(0, |run| run.end),
-        );
+        let rows = (before[run.end] - before[run.start]) as usize;
+        let length = (BLOCK_ROWS * run.len() / rows).clamp(BLOCK_STEPS, 30).min(run.len());
+        let first = middle.saturating_sub(length / 2).clamp(run.start, run.end - length);
+        let start = runs.last().map_or(0, |run| run.end);
         for offset in 0..length {
-            let mut nearest: Vec<(f64, usize)> =
-                series.rows.at(first + offset).map(|row| (distance(point(row), centre), row)).collect();
-            nearest.sort_unstable_by(|a, b| (a.0 as f32).total_cmp(&(b.0 as f32)).then(a.1.cmp(&b.1)));
-            let count = nearest.len().min(BLOCK_ROWS / length);
-            let ranks = (0..count)
-                .map(|k| k + ((nearest.len() - count) as f64 * (k as f64 / count as f64).powi(4)) as usize);
-            rows.extend(ranks.map(|rank| nearest[rank].1));
-            entries.extend(rows[entries.len()..].iter().map(|&row| (start + offset, series.rows.sites[row])));
+            let reading = |row: usize| {
+                (start + offset, series.rows.sites[row], residual[(row, 0)], series.variance(row))
+            };
+            chosen
+                .extend(around(series, first + offset, centre, BLOCK_ROWS / length).into_iter().map(reading));
         }
         runs.push(start..start + length);
     }
-    let steps = runs[BLOCKS - 1].end;
-    let variances = series.variances.as_ref().map(|all| rows.iter().map(|&row| all[row]).collect());
-    (
-        Series {
-            sites: series.sites.clone(),
-            origins: vec![0; BLOCKS],
-            runs,
-            rows: Schedule::new(steps, entries),
-            variances,
-            targets: Schedule::new(steps, []),
-        },
-        rows,
-    )
+    let (steps, mut chosen) = (runs[BLOCKS - 1].end, team.concat(chosen));
+    chosen.sort_by_key(|reading| reading.0);
+    let rows = Schedule::new(steps, chosen.iter().map(|reading| (reading.0, reading.1)));
+    let part = Series {
+        origins: vec![0; BLOCKS],
+        runs,
+        variances: series.variances.as_ref().map(|_| chosen.iter().map(|reading| reading.3).collect()),
+        ..Series::of_run(series.sites.clone(), rows, Schedule::new(steps, []))
+    };
+    (part, Mat::from_fn(chosen.len(), 1, |row, _| chosen[row].2))
 }
 
 impl<'a> Pilot<'a> {
     pub fn new(series: &Arc<Series>, residual: MatRef<'_, f64>, extent: f64, config: &'a Config) -> Self {
-        let gaps = |stations: usize| {
-            (stations as f64 - series.rows.count() as f64 / series.steps() as f64).powi(3)
-                * series.steps() as f64
-        };
+        let (rows, steps) = (series.count(), series.steps() as f64);
+        let gaps = |stations: usize| (stations as f64 - rows as f64 / steps).powi(3) * steps;
         if series.network().is_some_and(|stations| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS)
-            || series.rows.count() <= FEW_ROWS
+            || rows <= FEW_ROWS
         {
-            return Self { series: series.clone(), residual: residual.to_owned(), extent, config };
+            return Self {
+                series: series.gathered(),
+                residual: series.team.stack(residual.to_owned()),
+                extent,
+                config,
+            };
         }
-        let (part, rows) = blocks(series);
-        Self { series: Arc::new(part), residual: dense::rows(residual, &rows), extent, config }
+        let (part, residual) = blocks(series, residual);
+        Self { series: Arc::new(part), residual, extent, config }
     }
 
     pub fn guess(&self, step: f64) -> Character {

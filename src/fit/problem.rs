@@ -13,7 +13,7 @@ use crate::engine::plan::{Job, Planned, Task};
 use crate::error::{Result, input, require};
 use crate::family::{Character, Chart, Family, Parametric, Warning};
 use crate::mesh::Mesh;
-use crate::model::{Derived, Model, Normal, Report, Sample, Specification};
+use crate::model::{Checksum, Derived, Model, Normal, Report, Sample, Specification};
 use crate::parameters::Parameters;
 use crate::spde::{Variation, choose};
 
@@ -56,22 +56,16 @@ impl<'a> Problem<'a> {
             (specify::given_mesh(config, &record.frame)?, choose::region(&record.points()).diagonal());
         let mut notes = source.notes.clone();
         if !config.is_fixed("all") {
-            let (count, size) = (
-                record.values.len(),
-                record
-                    .values
-                    .iter()
-                    .map(|&value| sample.transform.forward(value).powi(2))
-                    .sum::<f64>()
-                    .sqrt(),
-            );
+            let (count, team) = (record.count(), record.team);
+            if let Some(value) = record.constant() {
+                return Err(input!(
+                    "{file}: the response is constant, at {value}, so there is nothing to fit: check --value"
+                ));
+            }
+            let squares = record.values.iter().map(|&value| sample.transform.forward(value).powi(2));
             require!(
-                record.values.iter().any(|&value| value != record.values[0]),
-                "{file}: the response is constant, at {}, so there is nothing to fit: check --value",
-                record.values[0]
-            );
-            require!(
-                columns.col(sample.trend.count()).norm_l2() > 1e-12 * size,
+                team.norm(columns.col(sample.trend.count()).norm_l2())
+                    > 1e-12 * team.sum(squares.sum()).sqrt(),
                 "{file}: the mean's terms explain the response exactly: remove the response from mean.terms"
             );
             require!(
@@ -117,9 +111,12 @@ impl<'a> Problem<'a> {
     }
 
     fn check_covered(&self, mesh: &Mesh) -> Result<()> {
-        let record = &self.sample.record;
+        let (record, table) = (&self.sample.record, &self.source.data.table);
         record.check_within(mesh, &(0..record.places.len()).collect::<Vec<_>>(), |place| {
-            self.source.data.table.place(self.source.first_rows[place])
+            table
+                .team
+                .first(self.source.first_rows[place].map(|row| table.place(row as usize)))
+                .unwrap_or_default()
         })
     }
 
@@ -184,7 +181,7 @@ impl<'a> Problem<'a> {
                 held,
                 config.keys.solver.likelihood,
             );
-            (file, crc32fast::hash(&serde_json::to_vec(&search).expect("a model has only text keys")))
+            (file, Checksum::writing(std::io::sink(), &search).expect("a model has only text keys"))
         });
         if let Some(reached) =
             checkpoint.as_ref().filter(|_| self.resumes).and_then(|(file, key)| file.recall(*key))
@@ -219,7 +216,7 @@ impl<'a> Problem<'a> {
                 .collect(),
             derived: Derived::new(family, &estimate.at, record),
             model: specification.choices(),
-            observations: record.values.len(),
+            observations: record.count(),
             steps: self.series.steps(),
             replicates: self.series.runs.len(),
             evaluations: estimate.evaluations,

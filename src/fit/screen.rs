@@ -8,6 +8,7 @@ use crate::config::Outliers;
 use crate::error::{Result, require};
 use crate::family::{Character, Chart, Equation, Warning};
 use crate::model::{Report, Sample, Screen};
+use crate::team::Team;
 
 const ROUNDS: usize = 3;
 /// A sensor is faulty if spells of this many outliers, all on one side, hold this share of its readings.
@@ -78,14 +79,15 @@ pub fn run(problem: &mut Problem, pilot: &mut (Equation, Character)) -> Result<F
     if !suits || problem.sample.outliers == Outliers::Ignore {
         return Ok(Findings::default());
     }
-    let (mut sample, mut robust, mut findings) = (problem.sample.clone(), *pilot, Findings::default());
+    let (mut sample, mut robust, mut findings) = (problem.sample.gathered(), *pilot, Findings::default());
+    let residual = problem.series.team.stack(problem.residual().to_owned());
     for round in 1..=ROUNDS {
         problem.config.monitor.say("screening for faulty sensors")?;
         let equation = robust.0.with_variance();
         let parameters =
             Chart::new(equation.coordinates(&robust.1, problem.extent), &Default::default(), |_| true)?.start;
         let screen = Screen { equation, parameters };
-        let misses = screen.misses(&problem.sample)?;
+        let misses = Team::current().agree(screen.misses(&sample)?);
         findings = Findings::new(&sample, &misses);
         (sample.discounts, sample.screen) =
             (Some(misses.iter().map(|miss| miss * miss).collect()), Some(screen));
@@ -93,7 +95,7 @@ pub fn run(problem: &mut Problem, pilot: &mut (Equation, Character)) -> Result<F
         if settled || round == ROUNDS || problem.config.is_fixed("all") {
             break;
         }
-        robust = specify::piloted(problem, &sample.series()?)?;
+        robust = specify::piloted(problem, &sample.series()?, residual.as_ref())?;
     }
     if downweight {
         (problem.series, problem.sample, *pilot) = (sample.series()?, sample, robust);

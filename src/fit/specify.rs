@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use faer::MatRef;
+
 use super::pilot::Pilot;
 use super::{Problem, all_given, generators, guess};
 use crate::config::{Config, FamilyName, Grid, Velocity};
@@ -241,12 +243,16 @@ pub fn first(problem: &Problem) -> Result<(Equation, Character)> {
                 .collect();
             Ok((equation, guess::from_correlations(&problem.series, &scaled, equation.step)))
         }
-        (None, _) => piloted(problem, &problem.series),
+        (None, _) => piloted(problem, &problem.series, problem.residual()),
     }
 }
 
-/// The pilot's equation and field, for the problem's rows with the variances that `series` gives them.
-pub fn piloted(problem: &Problem, series: &Arc<Series>) -> Result<(Equation, Character)> {
+/// The pilot's equation and field, for the problem's rows as `series` lays them out and weighs them.
+pub fn piloted(
+    problem: &Problem,
+    series: &Arc<Series>,
+    residual: MatRef<'_, f64>,
+) -> Result<(Equation, Character)> {
     let (config, equations) = (problem.config, equations(problem)?);
     // Gneiting's parameters have nothing to do with the pilot's, apart from the noise.
     let own = equations[0].coordinates(&Character::at_rest(problem.extent), problem.extent);
@@ -258,8 +264,8 @@ pub fn piloted(problem: &Problem, series: &Arc<Series>) -> Result<(Equation, Cha
         }
     };
     let given = config.keys.parameters.clone().only(shared);
-    Team::current()
-        .agree(Pilot::new(series, problem.residual(), problem.extent, config).choose(&equations, &given)?)
+    Ok(Team::current()
+        .agree(Pilot::new(series, residual, problem.extent, config).choose(&equations, &given)?))
 }
 
 /// The family that suits the pilot's result, and the field to start from. The pilot knows nothing of a supplied wind.

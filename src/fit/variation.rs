@@ -1,10 +1,28 @@
 //! What the configuration lets vary in space and time, with the fields that it supplies.
 
+use std::collections::HashMap;
+
 use super::Source;
 use crate::config::Velocity;
 use crate::data::{Record, Samples, Wind, field};
 use crate::error::{Result, input, require};
+use crate::mesh::Point;
 use crate::spde::{Flow, Terms, Variation, choose};
+
+type Reading = (Point, [f64; 1]);
+
+/// Each point once, unless one has two values.
+fn steady(readings: impl IntoIterator<Item = Reading>) -> Option<Vec<Reading>> {
+    let (mut known, mut kept) = (HashMap::new(), Vec::new());
+    for (point, value) in readings {
+        match known.insert(point.map(f64::to_bits), value) {
+            None => kept.push((point, value)),
+            Some(other) if other != value => return None,
+            Some(_) => (),
+        }
+    }
+    Some(kept)
+}
 
 /// A covariate over the region: a coordinate, or a column of `model.covariates`, of the stations or of the data.
 fn covariate(source: &Source, record: &Record, key: &str, name: &str) -> Result<Samples<1>> {
@@ -13,25 +31,17 @@ fn covariate(source: &Source, record: &Record, key: &str, name: &str) -> Result<
     if let Some(axis) = [["x", "lon"], ["y", "lat"]].iter().position(|names| names.contains(&name)) {
         region.corners().into_iter().for_each(|corner| samples.push(corner, [corner[axis]]));
     } else {
-        let tables = [source.config.covariates.as_deref(), data.stations.as_ref(), Some(&data.table)];
+        let tables = [source.config.covariates.as_deref(), data.stations.as_deref(), Some(&data.table)];
         let (table, column) = tables.into_iter().flatten().find_map(|table| Some((table, table.find(&[name])?))).ok_or_else(|| {
             input!("model.{key} has `{name}`, which is not `splines`, a coordinate, or a column of model.covariates, the stations or the data")
         })?;
-        let mut known = std::collections::HashMap::new();
-        for (point, [value]) in
-            field::read(table, data.stations.as_ref(), [column], record, &source.config.keys.data)?
-                .iter()
-                .flat_map(|period| period.1.listed())
-        {
-            match known.insert(point.map(f64::to_bits), value) {
-                None => samples.push(point, [value]),
-                Some(other) => require!(
-                    other == value,
-                    "{}: `{name}` has two values at one place, and model.{key} needs a covariate that is fixed in time",
-                    table.source
-                ),
-            }
-        }
+        let periods =
+            field::read(table, data.stations.as_deref(), [column], record, &source.config.keys.data)?;
+        let own = steady(periods.iter().flat_map(|period| period.1.listed()));
+        let all = own.and_then(|own| steady(table.team.concat(own))).ok_or_else(|| {
+            input!("{}: `{name}` has two values at one place, and model.{key} needs a covariate that is fixed in time", table.source)
+        })?;
+        all.into_iter().for_each(|(point, value)| samples.push(point, value));
     }
     samples
         .standardised(region)
@@ -42,7 +52,7 @@ pub fn configured(source: &Source, record: &Record, notes: &mut Vec<String>) -> 
     let (config, model) = (source.config, &source.config.keys.model);
     let flow = match (model.velocity, &config.wind) {
         (None | Some(Velocity::Wind), Some(table)) => {
-            Flow::Wind(Wind::read(table, source.data.stations.as_ref(), record, &config.keys.data)?.into())
+            Flow::Wind(Wind::read(table, source.data.stations.as_deref(), record, &config.keys.data)?.into())
         }
         (_, Some(_)) => {
             return Err(input!("model.wind sets the flow, so model.velocity must be `wind` or left out"));
@@ -61,11 +71,11 @@ pub fn configured(source: &Source, record: &Record, notes: &mut Vec<String>) -> 
             .iter()
             .map(|stamp| stamp.step)
             .filter(|&step| !wind.covers(step) && !wind.covers(step + 1));
-        let (count, clock) = (uncovered.clone().count(), &record.clock);
+        let (count, clock) = (record.team.count(uncovered.clone().count()), &record.clock);
         require!(
-            2 * count <= record.stamps.len(),
+            2 * count <= record.count(),
             "model.wind has no time near most of the data's, such as {}: check its times",
-            clock.write(uncovered.min().unwrap_or(0))
+            clock.write(record.team.first(uncovered.min()).unwrap_or(0))
         );
         notes.extend((count > 0).then(|| {
             format!("{count} readings lie outside the wind's times, and take its first or its last")

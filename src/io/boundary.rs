@@ -18,7 +18,7 @@ pub fn read(path: &Path) -> Result<Polygon> {
             collect(&json, &mut rings).map_err(|error| error.within(&source))?;
             rings
         }
-        false => from_table(&super::csv::parse(&source, &text)?)?,
+        false => from_table(&super::csv::parse(&source, &text, Default::default())?)?,
     };
     require!(!rings.is_empty(), "{source}: there is no Polygon or MultiPolygon in it");
     for (number, ring) in (1..).zip(&mut rings) {

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::table::Builder;
+use super::table::{Builder, Gap};
 use crate::data::Table;
 use crate::data::table::Column;
 use crate::error::{Result, input, require};
@@ -38,7 +38,7 @@ fn delimiter(text: &str) -> Option<u8> {
         .map(|found| found.1)
 }
 
-pub fn parse(source: &str, text: &str) -> Result<Table> {
+pub fn parse(source: &str, text: &str, gap: Gap) -> Result<Table> {
     require!(
         !text.bytes().take(4096).any(|byte| byte == 0),
         "{source}: this is not a text file: give CSV, xlsx or NetCDF"
@@ -47,7 +47,7 @@ pub fn parse(source: &str, text: &str) -> Result<Table> {
     if let Some(line) = text.split(newline as char).position(|line| line.len() > LONGEST_LINE) {
         return Err(input!(
             "{source}, row {}: the line is over {} MB long: check that this is a table",
-            line + 1,
+            gap.line(line + 1),
             LONGEST_LINE >> 20
         ));
     }
@@ -71,9 +71,9 @@ pub fn parse(source: &str, text: &str) -> Result<Table> {
         start += bytes[start..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
         (line, counted) =
             (line + bytes[counted..start].iter().filter(|&&byte| byte == newline).count(), start);
-        builder.push(line, &record.iter().map(restored).collect::<Vec<_>>())?;
+        builder.push(gap.line(line), &record.iter().map(restored).collect::<Vec<_>>())?;
     }
-    builder.finish()
+    builder.finish(gap)
 }
 
 /// Whether a spreadsheet would run this text as a formula.

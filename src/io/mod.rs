@@ -3,12 +3,13 @@
 mod boundary;
 mod checkpoint;
 mod config;
-mod csv;
+pub(crate) mod csv;
 mod gmsh;
 mod market;
 mod model;
 mod netcdf;
 mod output;
+pub(crate) mod share;
 mod table;
 mod vtk;
 mod writer;
@@ -20,6 +21,8 @@ use std::path::Path;
 
 use output::Output;
 pub use output::write;
+#[cfg(test)]
+pub use table::Gap;
 pub use writer::TableWriter;
 
 use crate::error::{Result, input};
@@ -42,6 +45,14 @@ fn too_large(name: impl std::fmt::Display, limit: u64) -> crate::Error {
     )
 }
 
+fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> crate::Error {
+    move |cause| input!("cannot read {}: {cause}", path.display())
+}
+
+fn is_gzip(head: &[u8]) -> bool {
+    head.starts_with(&[0x1f, 0x8b])
+}
+
 /// The whole of a file, decompressed if it is gzip.
 fn read(path: &Path) -> Result<Vec<u8>> {
     read_within(path, limit())
@@ -49,16 +60,15 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 
 pub(crate) fn read_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let name = path.display();
-    let unreadable = |cause: std::io::Error| input!("cannot read {name}: {cause}");
     let too_large = || too_large(&name, limit);
-    let (file, mut bytes) = (File::open(path).map_err(unreadable)?, Vec::new());
-    let size = file.metadata().map_err(unreadable)?.len();
+    let (file, mut bytes) = (File::open(path).map_err(unreadable(path))?, Vec::new());
+    let size = file.metadata().map_err(unreadable(path))?.len();
     if size > limit {
         return Err(too_large());
     }
     bytes.reserve(size as usize);
-    file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-    if bytes.starts_with(&[0x1f, 0x8b]) {
+    file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable(path))?;
+    if is_gzip(&bytes) {
         // Count first, so that a file that inflates without end costs no memory.
         let damaged = |cause| input!("{name}: the gzip file is damaged ({cause}): copy it again");
         let inflated = || flate2::read::MultiGzDecoder::new(bytes.as_slice()).take(limit + 1);

@@ -2,25 +2,60 @@
 
 use std::path::Path;
 
+use indexmap::IndexSet;
+
 use super::{csv, netcdf, xlsx};
 use crate::data::table::{Column, Text, is_missing};
 use crate::data::{Data, Table, time};
 use crate::error::{Result, input, require};
+use crate::team::Team;
 
 /// The header is sought among this many rows.
-const PREAMBLE: usize = 60;
+pub const PREAMBLE: usize = 60;
 const MOST_ROWS: usize = 200_000_000;
+
+#[derive(PartialEq)]
+pub enum Format {
+    NetCdf,
+    Workbook,
+    Text,
+}
+
+impl Format {
+    pub fn of(head: &[u8]) -> Self {
+        match head {
+            [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => Self::NetCdf,
+            [b'P', b'K', 3, 4, ..] => Self::Workbook,
+            _ => Self::Text,
+        }
+    }
+}
+
+/// Where a rank's text lacks the lines of the ranks before it: `lines` of them, after its first `after`.
+#[derive(Clone, Copy, Default)]
+pub struct Gap {
+    pub team: Team,
+    pub after: usize,
+    pub lines: usize,
+}
+
+impl Gap {
+    /// The number that a line of the text has in the file.
+    pub fn line(self, line: usize) -> usize {
+        if line > self.after { line + self.lines } else { line }
+    }
+}
 
 impl Table {
     /// Reads delimited text, an xlsx workbook or CF NetCDF, any of which may be gzipped. The format, the
     /// delimiter, the encoding, decimal commas and any rows of titles or units are detected.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let (bytes, source) = (super::read(path.as_ref())?, path.as_ref().display().to_string());
-        match bytes[..] {
-            [] => Err(input!("{source}: the file is empty")),
-            [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => netcdf::parse(&source, bytes),
-            [b'P', b'K', 3, 4, ..] => xlsx::parse(&source, bytes, super::limit()),
-            _ => csv::parse(&source, &super::decode(bytes)),
+        require!(!bytes.is_empty(), "{source}: the file is empty");
+        match Format::of(&bytes) {
+            Format::NetCdf => netcdf::parse(&source, bytes),
+            Format::Workbook => xlsx::parse(&source, bytes, super::limit()),
+            Format::Text => csv::parse(&source, &super::decode(bytes), Gap::default()),
         }
     }
 }
@@ -119,7 +154,7 @@ impl Builder {
         })
     }
 
-    pub fn finish(mut self) -> Result<Table> {
+    pub fn finish(mut self, Gap { team, after, .. }: Gap) -> Result<Table> {
         if self.pending.is_some() {
             self.start()?;
         }
@@ -132,7 +167,10 @@ impl Builder {
                 .filter(|column| column.holds(mark))
                 .any(|column| (0..rows).any(|row| is_number(column.get(row), mark)))
         };
-        table.decimal_comma = marked(',') && !marked('.');
+        table.decimal_comma = team.any(marked(',')) && !team.any(marked('.'));
+        table.team = team;
+        table.borrowed = table.lines.partition_point(|&line| team.rank > 0 && line as usize <= after);
+        table.notes = team.concat(table.notes).into_iter().collect::<IndexSet<_>>().into_iter().collect();
         let first_is_time = rows > 0 && time::is_time(self.columns[0].get(0));
         for (k, (name, column)) in self.names.into_iter().zip(self.columns).enumerate() {
             // A first column with no name is an index, which matters only if it holds the times.

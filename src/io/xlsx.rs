@@ -4,7 +4,7 @@ use std::io::{Cursor, Read};
 
 use calamine::{Data, Reader, Xlsx};
 
-use super::table::Builder;
+use super::table::{Builder, Gap};
 use crate::data::Table;
 use crate::error::{Result, input};
 
@@ -77,7 +77,7 @@ pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
             row.iter().for_each(|cell| texts[cell.1 - left] = &cell.2);
             builder.push(row[0].0 + 1, &texts)?;
         }
-        let mut table = builder.finish()?;
+        let mut table = builder.finish(Gap::default())?;
         table.notes.extend((names.len() > 1).then(|| format!("{source}: only the sheet `{name}` was read")));
         return Ok(table);
     }

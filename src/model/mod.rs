@@ -1,5 +1,6 @@
 //! A model and its data: what a fit makes, and everything that a prediction needs.
 
+mod checksum;
 mod normal;
 pub mod power;
 mod report;
@@ -10,6 +11,7 @@ mod trend;
 
 use serde::{Deserialize, Serialize};
 
+pub use checksum::Checksum;
 pub use normal::{Gls, Normal, settle};
 pub use report::{Derived, Report, listed, short};
 pub use sample::Sample;
@@ -56,6 +58,11 @@ impl Model {
     /// The estimates, and how they were reached.
     pub fn report(&self) -> &Report {
         &self.report
+    }
+
+    /// The model with all its rows on every rank, if they are divided now.
+    pub(crate) fn gathered(&self) -> Option<Self> {
+        (!self.sample.record.team.is_alone()).then(|| Self { sample: self.sample.gathered(), ..self.clone() })
     }
 
     /// Takes the monitor from `config`, and the `solver` and `data` keys that it sets, for later predictions.

@@ -50,7 +50,7 @@ impl Normal {
                 break found;
             }
         };
-        let products = dense::product(columns.transpose(), solution.as_ref());
+        let products = engine.team().total(dense::product(columns.transpose(), solution.as_ref()));
         let products: Vec<f64> =
             (0..columns.ncols()).flat_map(|k| products.col_as_slice(k).to_vec()).collect();
         if !products.iter().chain([&log_det]).all(|x| x.is_finite()) {
@@ -58,7 +58,7 @@ impl Normal {
                 "the likelihood overflows at these parameters: check them against the data's units".into(),
             ));
         }
-        Ok(Self { products, log_det, count: columns.nrows() })
+        Ok(Self { products, log_det, count: engine.team().count(columns.nrows()) })
     }
 
     /// The columns of X.

@@ -11,7 +11,6 @@ use crate::config::{Config, FamilyName, Outliers, StationNoise, TransformName};
 use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform, Tukey};
 use crate::error::{Result, input, require};
 use crate::family::Warning;
-use crate::linalg::quantile;
 
 /// The most steps in one job, gaps included.
 const MOST_STEPS: i64 = 20_000_000;
@@ -68,6 +67,8 @@ impl Sample {
 
     pub fn new(record: Record, config: &Config) -> Result<Self> {
         let (keys, mut transform) = (&config.keys, Self::transform_of(config)?);
+        let runs = record.runs(keys.time.max_gap());
+        let record = record.dealt(&runs);
         let trend_under = |transform: Transform| {
             let response: Vec<f64> = record.values.iter().map(|&value| transform.forward(value)).collect();
             Trend::new(&keys.terms(), &record, &response, keys.solver.memory())
@@ -76,25 +77,24 @@ impl Sample {
         transform = match (keys.model.transform, keys.model.lambda) {
             (TransformName::BoxCox, None) if regional => power::by_symmetry(&record, &record.by_place()),
             (TransformName::BoxCox, None) => power::by_likelihood(&record, &trend_under(transform)?),
-            (TransformName::GAndH, _) if record.values.iter().any(|&value| value != record.values[0]) => {
-                Transform::Tukey(Tukey::of(&record.values)?)
+            (TransformName::GAndH, _) if record.constant().is_none() => {
+                Transform::Tukey(Tukey::of(&record.values, record.team)?)
             }
             _ => transform,
         };
-        let of_place = record.stations();
+        let (of_place, [first, last]) = (record.stations(), record.ends());
         let network = record.observed().into_iter().filter(|_| regional).map(|place| of_place[place]);
         let station_noise = keys.model.station_noise == StationNoise::Ar1;
         let stations = || record.stations().into_iter().collect::<HashSet<_>>().len();
         require!(
-            !station_noise || 2 * stations() <= record.values.len(),
+            !station_noise || 2 * stations() <= record.count(),
             "model.station_noise=ar1 needs stations that report more than once: add a `station` column, or set it to none"
         );
         Ok(Self {
             options: Options { from: None, until: None, ..keys.data.clone() },
             max_gap: keys.time.max_gap(),
             station_noise,
-            moving: 3 * record.observed().len() > 2 * record.stamps.len()
-                && record.stamps[0].step != record.stamps[record.stamps.len() - 1].step,
+            moving: 3 * record.observed().len() > 2 * record.count() && first.step != last.step,
             network: network.collect::<BTreeSet<_>>().into_iter().collect(),
             outliers: keys.model.outliers,
             trend: trend_under(transform)?,
@@ -136,6 +136,11 @@ impl Sample {
         }
     }
 
+    /// The sample with all its rows on every rank. One with discounts is never divided.
+    pub fn gathered(&self) -> Self {
+        Self { discounts: self.discounts.clone(), ..self.of(self.record.gathered()) }
+    }
+
     /// Some of the rows, with their discounts.
     pub fn select(&self, keep: impl Fn(&Stamp) -> bool) -> Self {
         let kept = |all: &Vec<f64>| {
@@ -151,7 +156,7 @@ impl Sample {
 
     /// What the transform adds to the log-likelihood.
     pub fn log_jacobian(&self) -> f64 {
-        self.record.values.iter().map(|&value| self.transform.log_slope(value)).sum()
+        self.record.team.sum(self.record.values.iter().map(|&value| self.transform.log_slope(value)).sum())
     }
 
     /// Names the worst of `other`'s values if it is absurdly far from this sample's, as a code for a missing value is.
@@ -164,26 +169,26 @@ impl Sample {
 
     fn wild_among(&self, own: &[usize], other: &Self, rows: &[usize]) -> Option<Warning> {
         const SPREADS: f64 = 8.0;
-        own.first()?;
-        let values = || own.iter().map(|&row| self.transform.forward(self.record.values[row])).collect();
-        let [low, middle, high] = [0.1, 0.5, 0.9].map(|level| quantile(values(), level));
-        let away = |row: &usize| (self.transform.forward(other.record.values[*row]) - middle).abs();
-        let wild = || rows.iter().copied().filter(|row| high > low && away(row) > SPREADS * (high - low));
-        let worst = wild().max_by(|a, b| away(a).total_cmp(&away(b)))?;
-        let (record, stamp) = (&other.record, other.record.stamps[worst]);
+        let values = own.iter().map(|&row| self.transform.forward(self.record.values[row])).collect();
+        let ([low, middle, high], record) =
+            (self.record.team.quantiles(values, [0.1, 0.5, 0.9])?, &other.record);
+        let away = |value: f64| (self.transform.forward(value) - middle).abs();
+        let readings = rows.iter().map(|&row| (record.values[row], record.stamps[row]));
+        let wild = readings.filter(|reading| high > low && away(reading.0) > SPREADS * (high - low));
+        let worst = |all: Vec<(f64, Stamp)>| all.into_iter().max_by(|a, b| away(a.0).total_cmp(&away(b.0)));
+        let (value, stamp) = worst(record.team.concat(Vec::from_iter(worst(wild.clone().collect()))))?;
         let message = format!(
-            "the value {} at {}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
+            "the value {value} at {}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
              missing values in data.missing, or set model.outliers=downweight or model.transform",
-            record.values[worst],
             record.label(stamp.site as usize),
             record.clock.write(stamp.step),
-            wild().count(),
+            record.team.count(wild.count()),
         );
         Some(Warning { check: "outliers", message })
     }
 
     pub fn runs(&self) -> Vec<Stretch> {
-        Stretch::covering(&self.record.stamps, self.max_gap)
+        self.record.runs(self.max_gap)
     }
 
     /// The places of a record that extends this sample's. Only a station with data here has noise of its own.
@@ -246,8 +251,14 @@ impl Sample {
                 places.label(place)
             ));
         }
-        let (series, kept) =
-            Series::arrange(&sites, stretches, &self.record.stamps, variances.as_deref(), targets);
+        let (series, kept) = Series::arrange(
+            &sites,
+            stretches,
+            &self.record.stamps,
+            variances.as_deref(),
+            targets,
+            self.record.team,
+        );
         Ok((Arc::new(series), kept))
     }
 }

@@ -131,13 +131,13 @@ impl Trend {
                 }
             }
         }
-        let (rows, count) = (response.len(), columns.len());
+        let (rows, count) = (record.count(), columns.len());
         require!(
             count < rows || count == 0,
             "the mean has {count} coefficients, and there are only {rows} observations: remove terms from mean.terms"
         );
         memory.check(
-            48.0 * (rows * count) as f64,
+            48.0 * (response.len() * count) as f64,
             &format!("a mean with {count} coefficients"),
             "remove terms from mean.terms",
         )?;
@@ -149,19 +149,19 @@ impl Trend {
 
     /// Gram-Schmidt, twice over, which also finds a term that the others explain.
     fn orthonormalise(&mut self, record: &Record, response: &[f64]) -> Result<()> {
-        let (mut design, count) = (self.design(record), self.count());
+        let (mut design, count, team) = (self.design(record), self.count(), record.team);
         let mut basis = Mat::<f64>::identity(count, count);
         for k in 0..count {
             let ((done, rest), (known, unknown)) = (design.split_at_col_mut(k), basis.split_at_col_mut(k));
             let (mut column, mut weights) = (rest.subcols_mut(0, 1), unknown.subcols_mut(0, 1));
             let waves = matches!(self.columns[k], Column::Sine { .. } | Column::Cosine { .. });
-            let before = if waves { (response.len() as f64).sqrt() } else { column.norm_l2() };
+            let before = team.norm(if waves { (response.len() as f64).sqrt() } else { column.norm_l2() });
             for _ in 0..2 {
-                let overlap = dense::product(done.rb().transpose(), column.rb());
+                let overlap = team.total(dense::product(done.rb().transpose(), column.rb()));
                 dense::add_product(column.rb_mut(), -1.0, done.rb(), overlap.as_ref());
                 dense::add_product(weights.rb_mut(), -1.0, known.rb(), overlap.as_ref());
             }
-            let after = column.norm_l2();
+            let after = team.norm(column.norm_l2());
             require!(
                 after > 1e-8 * before,
                 "the mean's terms are collinear: `{}` is zero, or a combination of those before it ({}). Remove one from mean.terms",
@@ -173,7 +173,7 @@ impl Trend {
         }
         let offset = dense::product(
             basis.as_ref(),
-            dense::product(design.transpose(), dense::column(response)).as_ref(),
+            team.total(dense::product(design.transpose(), dense::column(response))).as_ref(),
         );
         self.offset = offset.col_as_slice(0).to_vec();
         self.basis = (0..count).flat_map(|k| basis.col_as_slice(k).to_vec()).collect();

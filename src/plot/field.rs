@@ -11,10 +11,8 @@ use crate::predict::Targets;
 /// Recent readings and the forecast's 50% and 90% intervals, at up to six stations.
 pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
     let (record, levels) = (&model.sample.record, [0.05, 0.25, 0.5, 0.75, 0.95]);
-    let (last, places) = (
-        record.stamps[record.stamps.len() - 1],
-        model.resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?.record.stamps,
-    );
+    let (last, places) =
+        (record.ends()[1], model.resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?.record.stamps);
     let forecast = model.clone().with_quantiles(&levels)?.forecast(steps, &Targets::Stations)?;
     let columns = ["q05", "q25", "q50", "q75", "q95"]
         .iter()
@@ -61,7 +59,7 @@ pub fn flow(model: &Model) -> Result<Sheet> {
     let (record, bounds, derived) = (&model.sample.record, model.map_bounds(), &model.report.derived);
     let points = bounds.lattice([SIDE; 2]);
     let on_plane = points.iter().map(|&point| record.frame.project(point)).collect::<Vec<_>>();
-    let arrows = model.arrows(&on_plane, record.stamps[record.stamps.len() - 1].step);
+    let arrows = model.arrows(&on_plane, record.ends()[1].step);
     let fastest = arrows.iter().map(|arrow| arrow.0[0].hypot(arrow.0[1])).fold(0.0, f64::max);
     crate::error::require!(
         fastest > 0.0,

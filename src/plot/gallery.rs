@@ -38,6 +38,9 @@ impl Model {
     }
 
     pub(super) fn figure(&self, name: &str, ahead: usize) -> Result<Box<dyn Picture>> {
+        if let Some(whole) = (name != "map").then(|| self.gathered()).flatten() {
+            return whole.figure(name, ahead);
+        }
         self.monitor.say(&format!("drawing the {name}"))?;
         let record = &self.sample.record;
         Ok(match name {

@@ -57,11 +57,8 @@ impl Maps {
             .into_iter()
             .map(|place| record.frame.unwrapped(record.places[place].position))
             .collect();
-        let (bounds, family, last) = (
-            model.map_bounds(),
-            model.specification.parametric(),
-            record.stamps[record.stamps.len() - 1].step,
-        );
+        let (bounds, family, last) =
+            (model.map_bounds(), model.specification.parametric(), record.ends()[1].step);
         let anchors: Vec<Point> = bounds
             .lattice([9, 9])
             .into_iter()

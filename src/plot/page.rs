@@ -155,6 +155,9 @@ impl Model {
 
     /// Writes one page with the estimates, the checks and the figures. Maps and forecasts go `ahead` steps past the data.
     pub fn write_report(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
+        if let Some(whole) = self.gathered() {
+            return whole.write_report(path, ahead);
+        }
         let (gaussian, figure) = (matches!(self.specification.kind(), Kind::Gaussian(_)), |name: &str| {
             image(&*self.figure(name, ahead)?, name, "")
         });

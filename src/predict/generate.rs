@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::krige::Neighbourhood;
 use super::targets::labels;
-use crate::data::{Data, Options, Record, Request, Rows, Stamp, Stretch, Table, Variables};
+use crate::data::{Data, Options, Record, Request, Stamp, Stretch, Table, Variables};
 use crate::error::{Result, input, require};
 use crate::generator::weather::Total;
 use crate::generator::{Drawer, Generator, Scene};
@@ -24,7 +24,7 @@ impl Model {
         ranks: &[usize],
         take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
-        let (team, threads) = (Team::current(), Team::current().agree(rayon::current_num_threads())?);
+        let (team, threads) = (Team::current(), Team::current().agree(rayon::current_num_threads()));
         for first in (0..members).step_by(team.size * threads) {
             self.monitor.say(&format!("member {} of {members}", first + 1))?;
             let drawn = team.spread((members - first).min(team.size * threads), |own| {
@@ -84,7 +84,7 @@ impl Model {
         let Specification::Weather(weather) = &self.specification else { return Err(unsuited()) };
         require!(members > 0, "--members must be at least 1");
         let (rain, table, mut record) =
-            (weather.rain.ok_or_else(unsuited)?, &totals.table, self.sample.record.pick(&[]));
+            (weather.rain.ok_or_else(unsuited)?, &totals.table, self.sample.record.blank());
         let named = record
             .variables
             .get(usize::from(rain))
@@ -92,8 +92,7 @@ impl Model {
             .filter(|name| table.find(&[name]).is_some());
         let options = Options { value: named.cloned(), ..self.sample.options.clone() };
         let request = Request { options: &options, variables: Variables::Known(&[]), ..self.request(true) };
-        let mut rows =
-            Rows::read(table, totals.stations.as_ref().or(self.station_table()?.as_ref()), &request)?;
+        let mut rows = self.rows(totals, &request)?;
         rows.gazetteer.places.iter_mut().for_each(|place| place.variable = rain);
         let mut notes = rows.notes.clone();
         let starts = record.locate(&rows, table, &mut notes)?;

@@ -43,7 +43,11 @@ impl Neighbourhood {
         let (sorted, mut ranks): (Vec<Stamp>, _) =
             (order.iter().map(|&k| targets.stamps[k]).collect(), vec![0; order.len()]);
         order.iter().enumerate().for_each(|(rank, &k)| ranks[k] = rank);
-        let (series, kept) = sample.arrange(&Stretch::around(runs, &sorted, memory), targets, &sorted)?;
+        let stretches = Stretch::around(runs, &sorted, memory);
+        let slab =
+            (!sample.record.team.is_alone()).then(|| sample.of(sample.record.clone().dealt(&stretches)));
+        let sample = slab.as_ref().unwrap_or(sample);
+        let (series, kept) = sample.arrange(&stretches, targets, &sorted)?;
         Ok(Self {
             series,
             rows: Record { places: targets.places.clone(), ..sample.record.pick(&kept) },
@@ -55,7 +59,7 @@ impl Neighbourhood {
     pub fn sorted(&self, targets: &Record) -> Record {
         let mut stamps = targets.stamps.clone();
         self.ranks.iter().zip(&targets.stamps).for_each(|(&rank, &stamp)| stamps[rank] = stamp);
-        Record { stamps, ..targets.pick(&[]) }
+        Record { stamps, ..targets.blank() }
     }
 }
 
@@ -98,7 +102,7 @@ impl<'a> Kriging<'a> {
         self.model.monitor.say(&format!(
             "kriging {} targets from {} observations",
             ranks.len(),
-            columns.nrows()
+            series.count()
         ))?;
         let mut engine = self
             .family

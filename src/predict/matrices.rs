@@ -7,6 +7,7 @@ use crate::linalg::Sparse;
 use crate::mesh::Mesh;
 use crate::model::{Model, Specification};
 use crate::spde::Spde;
+use crate::team::Team;
 
 /// A sparse matrix, as a list of its entries.
 #[derive(Clone, Debug)]
@@ -37,12 +38,18 @@ impl Model {
         let Specification::Spde { equation, discretisation } = &self.specification else {
             return Err(meshless());
         };
-        let (record, last) =
-            (&self.sample.record, self.sample.record.stamps[self.sample.record.stamps.len() - 1]);
+        let (record, last) = (&self.sample.record, self.sample.record.ends()[1]);
         let stamps: Vec<Stamp> =
             record.observed().into_iter().map(|place| Stamp { site: place as u32, ..last }).collect();
-        let series =
-            Series::arrange(&self.sample.sites(record), &Stretch::covering(&stamps, 0), &stamps, None, &[]).0;
+        let series = Series::arrange(
+            &self.sample.sites(record),
+            &Stretch::covering(&stamps, 0),
+            &stamps,
+            None,
+            &[],
+            Team::ALONE,
+        )
+        .0;
         let system = Spde::new(*equation, discretisation).system(series.into(), &self.report.parameters)?;
         let (chain, mut precision, size) = (system.chain(), Precision::new(system.chain()), system.size());
         precision.fill(chain);

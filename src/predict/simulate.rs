@@ -1,18 +1,20 @@
 //! Ensembles. A conditional member is an unconditional one plus the kriging of what it misses in the data.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use faer::prelude::*;
-use rand_distr::{Distribution, StandardNormal};
 use rayon::prelude::*;
 
 use super::Kriging;
 use super::targets::{Resolved, Steps, Targets, labels};
-use crate::data::Table;
+use crate::data::{Series, Table};
 use crate::engine::Accuracy;
-use crate::engine::plan::Task;
-use crate::error::{Result, require};
+use crate::engine::plan::{Choice, Task};
+use crate::error::{Error, Result, require};
 use crate::family::Draws;
 use crate::family::noise::Noise;
-use crate::linalg::{Linearised, dense, quantile, stream};
+use crate::linalg::{Linearised, dense, gaussian, quantile, stream};
 use crate::model::{Kind, Model, Specification, settle};
 use crate::team::Team;
 
@@ -134,19 +136,28 @@ impl Model {
             return self.generate(&*family, sample, record, simulation.members, &mut take);
         }
         let (at, kriging) = (&self.report.parameters, Kriging { sample, ..self.kriging(record)? });
-        let (series, columns, ranks) = kriging.neighbourhood(record)?;
-        // Ranks that have lots enough to share each condition their own. Otherwise they share the steps.
-        let (lots, team) = (simulation.members.div_ceil(LOT), Team::current());
-        let (job, sharing) =
-            (kriging.job(&series, Task::Means), if lots >= team.size { team } else { Team::ALONE });
-        let condition = || {
-            let mut engine = kriging.family.engine(&job)?.engine;
+        let (mut series, mut columns, ranks) = kriging.neighbourhood(record)?;
+        let (lots, team, readings) = (simulation.members.div_ceil(LOT), Team::current(), series.count());
+        let condition = |series: &Arc<Series>| {
+            let mut engine = kriging.family.engine(&kriging.job(series, Task::Means))?.engine;
             settle(engine.as_mut(), &Linearised::constant(at.clone()), Accuracy::Full).map(|_| engine)
         };
-        let (sampler, engine) = (
-            kriging.family.sampler(&job)?,
-            sharing.apart(|| (columns.nrows() > 0).then(condition)).transpose()?,
-        );
+        // Ranks with lots enough to share each condition their own on all the rows, if that fits. Otherwise they share the steps.
+        let by_members = lots >= team.size && (readings == 0 || self.solver.engine != Choice::MatrixFree);
+        let whole = (by_members && !team.is_alone()).then(|| series.gathered());
+        let alone = whole.map(|whole| (team.apart(|| (readings > 0).then(|| condition(&whole))), whole));
+        let (sharing, engine) = match alone {
+            None | Some((Some(Err(Error::TooLarge { .. })), _)) => {
+                (Team::ALONE, (readings > 0).then(|| condition(&series)))
+            }
+            Some((engine, whole)) => {
+                (columns, series) = (series.team.stack(columns), whole);
+                (team, engine)
+            }
+        };
+        let (engine, sampler) =
+            (engine.transpose()?, kriging.family.sampler(&kriging.job(&series, Task::Means))?);
+        let own = series.team.span(columns.nrows());
         let (gls, nugget) =
             (self.normal.gls()?, |row: usize| Noise::of(at, series.site(row).variable.into()).sd.powi(2));
         let (trend, count, mut root) =
@@ -165,24 +176,36 @@ impl Model {
                 .map(|member| stream(self.solver.seed, member as u64))
                 .collect();
             let Draws { rows, mut targets } = sampler(&mut generators);
-            let mut white = |rows: usize| {
-                Mat::<f64>::from_fn(rows, generators.len(), |_, j| StandardNormal.sample(&mut generators[j]))
+            // A rank passes over the numbers of the others' rows, so that a member does not depend on the ranks.
+            let mut white = |kept: Range<usize>, count: usize| {
+                let mut numbers = Mat::zeros(kept.len(), generators.len());
+                for (j, generator) in generators.iter_mut().enumerate() {
+                    let drawn =
+                        (0..count).map(|k| (k, gaussian(generator))).filter(|pair| kept.contains(&pair.0));
+                    drawn.for_each(|(k, number)| numbers[(k - kept.start, j)] = number);
+                }
+                numbers
             };
             let mut contrasts = Mat::from_fn(count + 1, rows.ncols(), |k, _| gls.contrast[(k, 0)]);
-            dense::add_product(contrasts.subrows_mut(0, count), 1.0, root.as_ref(), white(count).as_ref());
+            dense::add_product(
+                contrasts.subrows_mut(0, count),
+                1.0,
+                root.as_ref(),
+                white(0..count, count).as_ref(),
+            );
             let (mut missed, noise) =
-                (dense::product(columns.as_ref(), contrasts.as_ref()) - rows, white(columns.nrows()));
+                (dense::product(columns.as_ref(), contrasts.as_ref()) - rows, white(own.clone(), readings));
             missed -= Mat::from_fn(noise.nrows(), noise.ncols(), |row, j| {
                 noise[(row, j)] * (nugget(row) + series.variance(row)).sqrt()
             });
             if simulation.noisy {
-                let (sites, noise) = (&series.targets.sites, white(targets.nrows()));
+                let (sites, noise) = (&series.targets.sites, white(0..targets.nrows(), targets.nrows()));
                 let sd = |k: usize| Noise::of(at, series.sites[sites[k] as usize].variable.into()).sd;
                 targets += Mat::from_fn(noise.nrows(), noise.ncols(), |k, j| sd(k) * noise[(k, j)]);
             }
             (contrasts, targets, missed)
         };
-        let round = sharing.size * team.agree(rayon::current_num_threads())?;
+        let round = sharing.size * team.agree(rayon::current_num_threads());
         for first in (0..lots).step_by(round) {
             self.monitor.say(&format!("member {} of {}", first * LOT + 1, simulation.members))?;
             let count = round.min(lots - first);

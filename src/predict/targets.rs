@@ -1,5 +1,7 @@
 //! Where and when to predict, and the first columns of the table that answers.
 
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
 use crate::data::{Data, Place, Record, Request, Rows, Stamp, Table, Variables};
 use crate::error::{Result, input, require};
 use crate::mesh::Locator;
@@ -41,10 +43,14 @@ pub struct Resolved {
 }
 
 impl Model {
-    /// The model's own places as a table of stations, for rows that give only a name.
-    pub(crate) fn station_table(&self) -> Result<Option<Table>> {
+    /// Reads a table that is given to the model. A station that is only named is one of the model's own.
+    pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<Rows> {
+        Rows::read(&data.table, data.stations.as_deref().or(self.station_table()?.as_ref()), request)
+    }
+
+    fn station_table(&self) -> Result<Option<Table>> {
         let record = &self.sample.record;
-        let latest: std::collections::BTreeMap<&String, &Place> =
+        let latest: BTreeMap<&String, &Place> =
             record.places.iter().filter_map(|place| Some((place.name.as_ref()?, place))).collect();
         let mut table = Table::new("the model's stations").with_text("station", latest.keys())?;
         for (axis, name) in
@@ -53,7 +59,7 @@ impl Model {
             table = table.with_numbers(name, latest.values().map(|place| place.position[axis]).collect())?;
         }
         if let Some(covariates) = self.steady_covariates() {
-            let numbers: std::collections::HashMap<_, _> =
+            let numbers: HashMap<_, _> =
                 record.places.iter().enumerate().map(|(k, place)| (place.name.as_ref(), k)).collect();
             for (name, values) in self.sample.trend.covariates.iter().zip(covariates) {
                 table = table
@@ -67,14 +73,12 @@ impl Model {
     fn steady_covariates(&self) -> Option<Vec<Vec<f64>>> {
         let record = &self.sample.record;
         let by_place = |column: &Vec<f64>| {
+            let readings =
+                || record.stamps.iter().map(|stamp| stamp.site as usize).zip(column.iter().copied());
             let mut values = vec![f64::NAN; record.places.len()];
-            record.stamps.iter().zip(column).for_each(|(stamp, &value)| values[stamp.site as usize] = value);
-            record
-                .stamps
-                .iter()
-                .zip(column)
-                .all(|(stamp, &value)| values[stamp.site as usize] == value)
-                .then_some(values)
+            let last: Vec<_> = readings().collect::<HashMap<_, _>>().into_iter().collect();
+            record.team.concat(last).into_iter().for_each(|(place, value)| values[place] = value);
+            record.team.all(readings().all(|(place, value)| values[place] == value)).then_some(values)
         };
         record.covariates.iter().map(by_place).collect()
     }
@@ -89,6 +93,7 @@ impl Model {
             geographic,
             style,
             variables: Variables::Known(&record.variables),
+            shared: false,
         }
     }
 
@@ -141,7 +146,7 @@ impl Model {
 
     pub(crate) fn resolve(&self, targets: &Targets, steps: Steps) -> Result<Resolved> {
         let (data, mut notes) = (&self.sample.record, self.columns.notes.clone());
-        let (mut record, latest) = (data.select(|_| false), data.stamps[data.stamps.len() - 1]);
+        let (mut record, latest) = (data.blank(), data.ends()[1]);
         let needs = |what: &str| {
             input!(
                 "the mean has covariates ({}), which {what}: give them in a table of targets with --at",
@@ -151,12 +156,8 @@ impl Model {
         let mut timed = None;
         record.variances = None;
         match targets {
-            Targets::At(Data { table, stations }) => {
-                let rows = Rows::read(
-                    table,
-                    stations.as_ref().or(self.station_table()?.as_ref()),
-                    &self.request(false),
-                )?;
+            Targets::At(given) => {
+                let (rows, table) = (self.rows(given, &self.request(false))?, &given.table);
                 record.stamps = record.locate(&rows, table, &mut notes)?;
                 let origin = |k: usize| table.place(rows.origin[k]);
                 if let Some(mesh) = self.specification.mesh() {
@@ -279,9 +280,9 @@ impl Model {
     /// Sites for a forecast may come with times. If these are the forecast's own steps, the rows stand,
     /// each with its covariates. Otherwise the times are dropped, and each place is kept once.
     fn keep_ahead(&self, record: &mut Record, steps: &std::ops::RangeInclusive<i64>) -> bool {
-        let times: std::collections::BTreeSet<i64> = record.stamps.iter().map(|stamp| stamp.step).collect();
+        let times: BTreeSet<i64> = record.stamps.iter().map(|stamp| stamp.step).collect();
         let stands = !record.covariates.is_empty() && steps.clone().all(|step| times.contains(&step));
-        let seen = std::cell::RefCell::new(std::collections::HashSet::new());
+        let seen = std::cell::RefCell::new(HashSet::new());
         record.values = vec![0.0; record.stamps.len()];
         *record = record.select(|stamp| {
             if stands {

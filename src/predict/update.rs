@@ -5,10 +5,10 @@
 
 use std::collections::HashMap;
 
-use crate::data::{Data, Rows, Stamp};
+use crate::data::{Data, Stamp};
 use crate::engine::Accuracy;
 use crate::engine::plan::Task;
-use crate::error::{Result, require};
+use crate::error::{Result, input, require};
 use crate::linalg::Linearised;
 use crate::model::{Kind, Model, Normal, Sample};
 
@@ -18,9 +18,11 @@ impl Model {
     /// The model with these observations added. It forecasts as a fit of all the data at these
     /// parameters would. Unless `keep_history` is set, it keeps only the steps that the field remembers.
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
-        let (old, table, own, mut notes) =
-            (&self.sample, &data.table, self.station_table()?, self.columns.notes.clone());
-        let rows = Rows::read(table, data.stations.as_ref().or(own.as_ref()), &self.request(true))?;
+        if let Some(whole) = self.gathered() {
+            return whole.update(data, keep_history);
+        }
+        let (old, table, mut notes) = (&self.sample, &data.table, self.columns.notes.clone());
+        let rows = self.rows(data, &self.request(true))?;
         Sample::check_domain(old.transform, &rows, table)?;
         let new = old.of(old.record.alike(&rows, table, &mut notes)?);
         if let Some(mesh) = self.specification.mesh() {
@@ -31,18 +33,16 @@ impl Model {
                 table.place(rows.origin[row(place).unwrap_or(0)])
             })?;
         }
-        let (clock, first, last) =
-            (&old.record.clock, new.record.stamps[0], old.record.stamps[old.record.stamps.len() - 1]);
+        let (clock, [first, end], last) = (&old.record.clock, new.record.ends(), old.record.ends()[1]);
         if let Some(stamp) =
             new.record.stamps.iter().find(|stamp| old.record.stamps.binary_search(stamp).is_ok())
         {
             let (place, time) = (new.record.label(stamp.site as usize), clock.write(stamp.step));
-            require!(
-                false,
+            return Err(input!(
                 "{}: the model already has {place} at {time}: give only new readings, or add --from {}",
                 table.source,
                 clock.write(last.step + 1)
-            );
+            ));
         }
         let earliest = self.exact_from.unwrap_or(i64::MIN);
         require!(
@@ -59,7 +59,6 @@ impl Model {
             (model.sample.options.from, model.sample.options.until) = (None, None);
             return Ok(model);
         }
-        let end = new.record.stamps[new.record.stamps.len() - 1];
         let span = Kriging::new(self, old, old.runs(), last.step.max(end.step).saturating_add(LOOK_AHEAD))?;
         let memory = span.memory as i64;
         // Late readings reach back as far as their own memory does.
@@ -105,7 +104,7 @@ impl Model {
         report.notes = notes;
         report.set_criteria();
         report.set_coefficients(&old.trend, &model.normal.gls()?);
-        let latest = model.sample.record.stamps[model.sample.record.stamps.len() - 1];
+        let latest = model.sample.record.ends()[1];
         // A station keeps its last reading however old, so that an outage does not drop it from the network.
         let record = &model.sample.record;
         let lasts: HashMap<u32, Stamp> =

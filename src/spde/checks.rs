@@ -61,14 +61,7 @@ pub fn discrepancy(spde: &Spde, at: &Parameters, places: &[Point], steps: usize)
         Schedule::new(steps, (first..steps).flat_map(|step| (0..count as u32).map(move |site| (step, site))))
     };
     let (rows, targets) = (during(steps - 1), during(steps.saturating_sub(2)));
-    let series = Arc::new(Series {
-        sites,
-        runs: std::iter::once(0..steps).collect(),
-        origins: vec![0],
-        rows,
-        variances: None,
-        targets,
-    });
+    let series = Arc::new(Series::of_run(sites, rows, targets));
     let system = spde.system(series.clone(), at)?;
     let discrete = system.sweeps().covariance_product(
         system.rows(),

@@ -188,8 +188,7 @@ impl Family for Spde {
 
     fn memory(&self, at: &Parameters, limit: usize) -> Result<usize> {
         const FRACTION: f64 = 1e-9;
-        let field = self.system(Arc::new(Series::arrange(&[], &[], &[], None, &[]).0), at)?.steppers[0]
-            .memory(FRACTION, limit);
+        let field = self.system(Arc::new(Series::empty()), at)?.steppers[0].memory(FRACTION, limit);
         Ok(field.max(self.character(at).noise.memory(FRACTION).ceil() as usize).min(limit))
     }
 

@@ -5,11 +5,17 @@ use std::sync::Mutex;
 use mpi::Threading;
 use mpi::datatype::PartitionMut;
 use mpi::environment::Universe;
+use mpi::point_to_point::send_receive;
+use mpi::request::{WaitGuard, scope};
 use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator, CommunicatorCollectives, Destination, Source};
 
-use super::{Link, Team};
+use super::Team;
+use super::ranks::{Link, free_bytes};
 use crate::error::{Error, Result};
+
+/// MPI counts in 32 bits, so longer messages go in parts.
+const LONGEST: usize = 1 << 30;
 
 pub struct World {
     /// Dropping it finalises MPI.
@@ -36,7 +42,7 @@ impl World {
                 )
             })?;
         let world = universe.world();
-        let own = super::free_bytes() / f64::from(world.split_shared(world.rank()).size());
+        let own = free_bytes() / f64::from(world.split_shared(world.rank()).size());
         let mut all = vec![0.0; world.size() as usize];
         world.all_gather_into(&own, &mut all[..]);
         let team = Team { rank: world.rank() as usize, size: all.len() };
@@ -61,11 +67,23 @@ impl Link for World {
         SimpleCommunicator::world().process_at_rank(from as i32).receive_into(values);
     }
 
+    fn swap(&self, to: usize, bytes: &[u8], from: usize) -> Vec<u8> {
+        let world = SimpleCommunicator::world();
+        let [to, from] = [to, from].map(|rank| world.process_at_rank(rank as i32));
+        let length: u64 = send_receive(&(bytes.len() as u64), &to, &from).0;
+        let mut received = vec![0; length as usize];
+        scope(|scope| {
+            let send = |part| WaitGuard::from(to.immediate_send(scope, part));
+            let _pending: Vec<_> = bytes.chunks(LONGEST).map(send).collect();
+            received.chunks_mut(LONGEST).for_each(|part| _ = from.receive_into(part));
+        });
+        received
+    }
+
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
         let (world, mut lengths) = (SimpleCommunicator::world(), vec![0_u64; self.team.size]);
         world.all_gather_into(&(bytes.len() as u64), &mut lengths[..]);
-        // MPI counts in 32 bits, so long messages go in rounds.
-        let (round, mut all) = ((1 << 30) / self.team.size, vec![Vec::new(); self.team.size]);
+        let (round, mut all) = (LONGEST / self.team.size, vec![Vec::new(); self.team.size]);
         for start in (0..lengths.iter().copied().max().unwrap_or(0) as usize).step_by(round) {
             let part = |length: usize| length.min(start)..length.min(start + round);
             let counts: Vec<i32> = lengths.iter().map(|&length| part(length as usize).len() as i32).collect();

@@ -23,19 +23,7 @@ fn covariances(
         (later.len() as u32, later.iter().chain(earlier).map(|&point| Site::from(point)).collect());
     let rows = Schedule::new(steps, (0..count).map(|site| (steps - 1, site)));
     let targets = Schedule::new(steps, (count..2 * count).map(|site| (steps - 1 - lag, site)));
-    let system = spde
-        .system(
-            Arc::new(Series {
-                sites,
-                runs: std::iter::once(0..steps).collect(),
-                origins: vec![0],
-                rows,
-                variances: None,
-                targets,
-            }),
-            at,
-        )
-        .unwrap();
+    let system = spde.system(Arc::new(Series::of_run(sites, rows, targets)), at).unwrap();
     let identity = Mat::identity(later.len(), later.len());
     let product = system.sweeps().covariance_product(system.rows(), identity.as_ref(), system.targets());
     product.diagonal().column_vector().iter().copied().collect()
@@ -48,7 +36,7 @@ fn evolve(
     at: &Parameters,
     start: impl Fn(Point) -> f64,
 ) -> Vec<f64> {
-    let nothing = Arc::new(Series::arrange(&[], &[], &[], None, &[]).0);
+    let nothing = Arc::new(Series::empty());
     let (system, nodes) =
         (Spde::new(equation, discretisation).system(nothing, at).unwrap(), discretisation.mesh.nodes());
     let mut x = Panel::from_columns(Mat::from_fn(nodes.len(), 1, |i, _| start(nodes[i])).as_ref());

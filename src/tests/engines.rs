@@ -17,6 +17,7 @@ use crate::gmrf::{Shock, Stepper};
 use crate::linalg::{Linearised, stream};
 use crate::model::settle;
 use crate::spde::{Spde, Variation};
+use crate::team::Team;
 
 /// A few sites with gaps and repeats, in one to three runs, some with known error variances.
 pub fn random_series(random: &mut ChaCha8Rng, steps: i64, stations: bool) -> Arc<Series> {
@@ -40,7 +41,15 @@ pub fn random_series(random: &mut ChaCha8Rng, steps: i64, stations: bool) -> Arc
     }
     let variances: Vec<f64> = rows.iter().map(|_| random.random_range(-0.1_f64..0.1).max(0.0)).collect();
     Arc::new(
-        Series::arrange(&sites, &stretches, &rows, random.random_bool(0.5).then_some(&variances), &targets).0,
+        Series::arrange(
+            &sites,
+            &stretches,
+            &rows,
+            random.random_bool(0.5).then_some(&variances),
+            &targets,
+            Team::ALONE,
+        )
+        .0,
     )
 }
 
@@ -318,7 +327,7 @@ fn the_matrix_free_engine_agrees_within_its_stated_errors() {
         let spde = random_spde(&mut random, equation, Variation::default());
         let truth = Truth::new(&mut random, &series, at.clone(), |at| chain_covariance(&spde, &series, at));
         let settings = Settings {
-            team: crate::team::Team::ALONE,
+            team: Team::ALONE,
             seed,
             loglik_se: Some(0.3),
             most_probes: 1024,

@@ -10,6 +10,7 @@ mod limits;
 mod meshes;
 mod multivariate;
 mod preconditioners;
+mod shares;
 mod variation;
 
 use faer::prelude::*;

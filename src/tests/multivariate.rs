@@ -247,14 +247,7 @@ fn check_draws(name: &str, family: &dyn Family, at: &Parameters, variables: u16,
     let targets =
         Schedule::new(3, (0..3).flat_map(|step| (0..4 * COPIES as u32).map(move |site| (step, site))));
     let sites: Vec<Site> = (0..4 * COPIES).map(site).collect();
-    let series = Arc::new(Series {
-        sites,
-        runs: std::iter::once(0..3).collect(),
-        origins: vec![0],
-        rows: Schedule::new(3, []),
-        variances: None,
-        targets,
-    });
+    let series = Arc::new(Series::of_run(sites, Schedule::new(3, []), targets));
     let sampler = family
         .sampler(&Job { series, at, task: Task::Means, solver: Solver { simulation, ..Solver::default() } })
         .unwrap();

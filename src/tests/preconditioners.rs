@@ -22,14 +22,7 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
         (0..sensors).map(move |k| (step, k + if moving { sensors * step as u32 } else { 0 }))
     });
     let (rows, targets) = (Schedule::new(STEPS, entries), Schedule::new(STEPS, []));
-    let series = Arc::new(Series {
-        sites,
-        runs: std::iter::once(0..STEPS).collect(),
-        origins: vec![0],
-        rows,
-        variances: None,
-        targets,
-    });
+    let series = Arc::new(Series::of_run(sites, rows, targets));
     let spde = Spde::new(
         equation(1, 2.0),
         &Discretisation {

@@ -175,14 +175,7 @@ fn correlation_does_not_cross_a_barrier() {
         };
         let sites = [[5.1, 6.0], [5.7, 6.0]].map(Site::from).into();
         let (rows, targets) = (Schedule::new(3, [(0, 0), (2, 1)]), Schedule::new(3, []));
-        let series = Arc::new(Series {
-            sites,
-            runs: std::iter::once(0..3).collect(),
-            origins: vec![0],
-            rows,
-            variances: None,
-            targets,
-        });
+        let series = Arc::new(Series::of_run(sites, rows, targets));
         let covariance = chain_covariance(
             &Spde::new(equation(1, 2.0), &discretisation),
             &series,

@@ -1,7 +1,7 @@
 //! Predicting rows that were held out of a fit.
 
 use super::scores::{Baselines, Outcome};
-use crate::data::{Record, Stamp, Stretch};
+use crate::data::{Record, Stamp};
 use crate::error::{Result, require};
 use crate::fit::Source;
 use crate::mesh::{Bounds, Point};
@@ -50,11 +50,7 @@ pub fn outcomes(
 pub fn predict(model: &Model, record: &Record, targets: &Record, horizon: usize) -> Result<Vec<Outcome>> {
     let (own, runs) = (
         &model.sample.record,
-        if horizon == 0 {
-            Stretch::covering(&record.stamps, model.sample.max_gap)
-        } else {
-            model.sample.runs()
-        },
+        if horizon == 0 { record.runs(model.sample.max_gap) } else { model.sample.runs() },
     );
     let last = if horizon == 0 { i64::MIN } else { targets.stamps[0].step };
     Ok(outcomes(

@@ -111,14 +111,12 @@ pub fn validate(data: &Data, config: &Config, split: &Split) -> Result<Validatio
 
     let scores = Scores::all(&mut outcomes, record);
     let column = |value: fn(&Outcome) -> f64| outcomes.iter().map(value).collect();
-    let predictions = labels(&Record {
-        stamps: outcomes.iter().map(|outcome| outcome.stamp).collect(),
-        ..record.pick(&[])
-    })?
-    .with_numbers("horizon", column(|outcome| outcome.horizon as f64))?
-    .with_numbers("observed", column(|outcome| outcome.observed))?
-    .with_numbers("mean", column(|outcome| outcome.predictive.moments().0))?
-    .with_numbers("sd_obs", column(|outcome| outcome.predictive.moments().1))?;
+    let predictions =
+        labels(&Record { stamps: outcomes.iter().map(|outcome| outcome.stamp).collect(), ..record.blank() })?
+            .with_numbers("horizon", column(|outcome| outcome.horizon as f64))?
+            .with_numbers("observed", column(|outcome| outcome.observed))?
+            .with_numbers("mean", column(|outcome| outcome.predictive.moments().0))?
+            .with_numbers("sd_obs", column(|outcome| outcome.predictive.moments().1))?;
     Ok(Validation { fit, scores, predictions, outcomes })
 }
 

@@ -76,7 +76,7 @@ pub fn windows(
         length >= 2 && *stride >= 1 && !horizons.contains(&0),
         "--length must be at least 2 steps, and --stride and --horizons at least 1"
     );
-    let runs = crate::data::Stretch::covering(&record.stamps, config.keys.time.max_gap());
+    let runs = record.runs(config.keys.time.max_gap());
     let ends: Vec<(u32, i64)> = runs
         .iter()
         .flat_map(|run| {

@@ -11,7 +11,7 @@ use serde::Serialize;
 use cells::{Cell, Key};
 
 use crate::config::{Config, FamilyName};
-use crate::data::{Data, Rows, Table};
+use crate::data::{Data, Table};
 use crate::engine::Stationary;
 use crate::error::{Result, require};
 use crate::fit::Source;
@@ -209,13 +209,12 @@ impl Model {
     /// The variogram of some data, or of the model's own, beside the model's. On a mesh that is the variogram of
     /// the same equation on the whole plane, under the mean flow.
     pub fn variogram(&self, data: Option<&Data>, bins: &Bins) -> Result<Variogram> {
+        if let Some(whole) = self.gathered() {
+            return whole.variogram(data, bins);
+        }
         let (family, mut notes) = (self.specification.family()?, Vec::new());
         let read = |data: &Data| {
-            let rows = Rows::read(
-                &data.table,
-                data.stations.as_ref().or(self.station_table()?.as_ref()),
-                &self.request(true),
-            )?;
+            let rows = self.rows(data, &self.request(true))?;
             Sample::check_domain(self.sample.transform, &rows, &data.table)?;
             self.sample.record.alike(&rows, &data.table, &mut notes).map(|record| self.sample.of(record))
         };

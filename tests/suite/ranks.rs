@@ -127,3 +127,112 @@ fn a_failing_rank_ends_the_job_with_its_message_and_no_output() {
     );
     assert_eq!(std::fs::read_dir(folder.path("")).unwrap().count(), before);
 }
+
+/// Settings under which nearly every sum over the rows has something to add.
+const RICH: &str = "mean.terms=station,height,harmonics(7,1) model.station_noise=ar1 model.transform=box-cox data.error_variance=doubt \
+                    time.step=2d parameters.station_sd=0.2 parameters.station_correlation=0.5 model.kappa_by=slope parameters.kappa_effects=[0.1]";
+
+/// A table by station and not by time. Its last rows alone show that days come first, and that a comma is the decimal mark.
+fn awkward() -> String {
+    let mut text = String::from("Survey;;;;;;;;\nstation;x;y;time;replicate;height;slope;doubt;value\n");
+    for (k, run, day) in
+        (0..14).flat_map(|k| (0..2).flat_map(move |run| (1..15).map(move |day| (k, run, day))))
+    {
+        let (row, late) = (k * 28 + run * 14 + day, k == 13);
+        let value = if row % 23 == 0 {
+            "NA".into()
+        } else {
+            format!("{}{}", 1 + row * row % 11, if late { ",5" } else { "" })
+        };
+        if day <= 12 || late {
+            text += &format!(
+                "\"S\n{k}\";{};{};{day:02}/03/2020;run {};{};{};{};{value}\n",
+                k * 5 % 12,
+                k * 7 % 13,
+                2 - run,
+                row % 5,
+                k % 4,
+                row % 2
+            );
+        }
+    }
+    text
+}
+
+#[test]
+fn a_table_read_in_shares_gives_the_serial_model() {
+    let (folder, settings) = (Folder::new(), flags(&format!("{MODEL} {TRUTH} {RICH}")));
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut packed, awkward().as_bytes()).unwrap();
+    folder.write("data.csv", awkward());
+    folder.write("data.csv.gz", packed.finish().unwrap());
+    let json = |name: &str| serde_json::from_str::<Value>(&folder.text(name)).unwrap()["model"].take();
+    for (ranks, data) in [(2, "data.csv"), (3, "data.csv.gz")] {
+        let line = format!("fit {data} --fix all {settings}");
+        let (alone, shared) = (
+            folder.run(&format!("{line} --out alone.json")),
+            folder.together(ranks, &format!("{line} --out shared.json")),
+        );
+        assert_relative("the report", &numbers(&shared), &numbers(&alone), 1e-8);
+        assert_eq!((&shared["notes"], &shared["warnings"]), (&alone["notes"], &alone["warnings"]));
+        assert_eq!(json("shared.json")["sample"]["record"], json("alone.json")["sample"]["record"]);
+    }
+    let line = format!("loglik data.csv --gradient {settings}");
+    assert_relative("the gradient", &numbers(&folder.together(3, &line)), &numbers(&folder.run(&line)), 1e-7);
+
+    folder.write(
+        "at.csv",
+        "station,x,y,time,replicate,height\nnew,3,3,05/03/2020,run 2,1\n\"S\n4\",8,2,17/03/2020,run 1,2\n",
+    );
+    let draw = "simulate shared.json --at at.csv --members 2 --noisy";
+    folder.run(&format!("{draw} --out alone.csv"));
+    folder.together(3, &format!("{draw} --set solver.engine=matrix-free --out shared.csv"));
+    folder.assert_same(["shared.csv", "alone.csv"], "value", 1e-6);
+}
+
+#[test]
+fn netcdf_is_read_in_shares() {
+    let (folder, settings) = prepared();
+    folder.run("simulate m.json --grid 5x4 --from 0 --out grid.nc");
+    folder.run("simulate m.json --from 0 --out stations.nc");
+    for line in ["grid.nc", "stations.nc"].map(|data| format!("loglik {data} --value value {settings}")) {
+        assert_relative(&line, &numbers(&folder.together(3, &line)), &numbers(&folder.run(&line)), 1e-9);
+    }
+}
+
+#[test]
+fn moving_sensors_get_the_serial_pilot_mesh_and_estimates() {
+    let (folder, truth) = (Folder::new(), format!("{MODEL} {TRUTH}"));
+    let row = |k: usize| {
+        let [x, y] = [0.754_877_666, 0.569_840_291].map(|ratio: f64| 12.0 * (k as f64 * ratio).fract());
+        format!("{x:.4},{y:.4},{},{}\n", k / 150, k % 3)
+    };
+    folder.write(
+        "layout.csv",
+        (0..900).map(row).fold(String::from("x,y,time,value\n"), |text, row| text + &row),
+    );
+    folder.draw("data.csv", "layout.csv", &truth, 2);
+    let line = "fit data.csv --forecast 1 --set mesh.nodes=40 --set model.substeps=1 --set model.alpha=1 --set model.alpha_s=2";
+    let (alone, shared) = (folder.run(line), folder.together(2, line));
+    assert_eq!(shared["model"], alone["model"]);
+    for key in ["loglik", "parameters", "standard_errors", "forecast"] {
+        assert_relative(key, &numbers(&shared[key]), &numbers(&alone[key]), 1e-4);
+    }
+}
+
+#[test]
+fn a_fault_in_the_last_share_is_named_by_its_row() {
+    let (folder, settings) = prepared();
+    let (data, model) = (folder.text("data.csv"), folder.text("m.json"));
+    for (row, phrase) in [
+        ("S1,1,1,8,1,oops", "bad.csv, row 632, column `value`"),
+        ("far,99,1,8,1,0", "bad.csv, row 632: far lies outside"),
+    ] {
+        folder.write("bad.csv", format!("{data}{row}\n"));
+        let (status, _, errors) = folder.launch(&[(3, &format!("loglik bad.csv {settings}"))]);
+        assert!(status == Some(2) && errors.contains(phrase), "{status:?}: {errors}");
+    }
+    folder.write("bad.json", model.replace("[0,8,69]]", "[0,8,68]]"));
+    let (status, _, errors) = folder.launch(&[(2, "predict bad.json --out p.csv")]);
+    assert!(status == Some(2) && errors.contains("checksum"), "{status:?}: {errors}");
+}

@@ -5,10 +5,12 @@
 //! or substeps, the steps are tightly coupled and that sweep is weak. There B = G C Gᵀ in the data's
 //! space, where G is Vecchia's factor for the continuum covariance.
 //!
-//! A team of ranks works in the states' space. Each holds a slab of the steps with its rows, and takes
-//! those rows from the columns that it is given.
+//! A team of ranks works in the states' space, and each holds a slab of the steps with its rows. If the series
+//! was not divided already, a rank takes those rows from the columns that it is given.
 
 mod blocks;
+
+use std::ops::Range;
 
 use faer::prelude::*;
 use rand::RngExt;
@@ -24,7 +26,6 @@ use crate::linalg::krylov::{Logarithm, Operator, conjugate_gradients, spectrum};
 use crate::linalg::{Linearised, Panel, dense, gaussian, stream};
 use crate::parameters::Parameters;
 use crate::team::Team;
-use std::ops::Range;
 
 /// Columns go through the solver this many at a time.
 const LANES: usize = 8;
@@ -58,8 +59,9 @@ pub struct MatrixFree {
     system: System,
     settings: Settings,
     space: Space,
-    /// The slab's rows, among those of the whole series.
+    /// The slab's rows among those of the series, and the team that the series is divided among.
     rows: Range<usize>,
+    given: Team,
     /// Probes of the log-determinant, and simulated data sets for the gradient. Each keeps its random numbers.
     probes: usize,
     draws: usize,
@@ -70,7 +72,8 @@ impl MatrixFree {
     /// `at` are the parameters that the system was made with.
     pub fn new(mut system: System, at: &Parameters, settings: Settings) -> Result<Self> {
         let rows = system.series.rows.during(settings.team.share(system.series.steps()));
-        if settings.team.size > 1 {
+        let given = system.series.team;
+        if !settings.team.is_alone() {
             system.narrow(settings.team);
         }
         system.set(&Linearised::constant(at.clone()))?;
@@ -80,7 +83,7 @@ impl MatrixFree {
             Space::Data(Box::new(Vecchia::new(system.approximation(), rows.into(), NEIGHBOURS)))
         };
         // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
-        let crowded = settings.team.size > 1 || rows.len() > system.size() * system.series.steps();
+        let crowded = !settings.team.is_alone() || rows.len() > system.size() * system.series.steps();
         let space = match settings.least_eigenvalue.is_some() || crowded {
             true => Space::States(Box::new(Blocks::new(&system, system.timeline.own.clone())?)),
             false => in_data(&system),
@@ -90,6 +93,7 @@ impl MatrixFree {
             settings,
             space,
             rows,
+            given,
             probes: 2 * LANES,
             draws: 2 * LANES,
             doubts: Doubts::default(),
@@ -242,7 +246,7 @@ impl MatrixFree {
         (states, data)
     }
 
-    /// Applies `act` to the slab's rows of x, a few columns at a time, and joins what all the ranks find.
+    /// Applies `act` to the slab's rows of x, a few columns at a time.
     fn in_lots(
         &self,
         x: MatRef<'_, f64>,
@@ -258,7 +262,12 @@ impl MatrixFree {
         {
             out.get_mut(.., columns(lot)).copy_from(result?);
         }
-        Ok(team.stack(out))
+        Ok(out)
+    }
+
+    /// The series' rows, from the slab's.
+    fn as_given(&self, own: Mat<f64>) -> Mat<f64> {
+        if self.given.is_alone() { self.settings.team.stack(own) } else { own }
     }
 
     /// The slab's part of some columns of random signs. Each has its own stream, whatever the number of ranks.
@@ -290,6 +299,10 @@ impl MatrixFree {
 }
 
 impl Engine for MatrixFree {
+    fn team(&self) -> Team {
+        self.given
+    }
+
     fn factorise(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
         self.evaluate(at, Mat::zeros(self.rows.end, 0).as_ref()).map(|found| found.0)
     }
@@ -307,7 +320,7 @@ impl Engine for MatrixFree {
     }
 
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        self.in_lots(x, self.rows.len(), |x| self.weights(x, 1.0))
+        self.in_lots(x, self.rows.len(), |x| self.weights(x, 1.0)).map(|own| self.as_given(own))
     }
 
     /// ½ αᵀ(∂C)α for the data, less its mean over simulated data, which is Hutchinson's estimate of
@@ -338,11 +351,8 @@ impl Engine for MatrixFree {
             }
         }
         // Each yᵀC⁻¹y has the number of rows as its mean. Dividing by their sum makes the overall scale exact.
-        let [mut gradients, simulated] = sums;
-        gradients
-            .iter_mut()
-            .zip(&simulated)
-            .for_each(|(sum, mean)| sum.add(-(residual.nrows() as f64) / squares, mean));
+        let ([mut gradients, simulated], rows) = (sums, team.count(self.rows.len()) as f64);
+        gradients.iter_mut().zip(&simulated).for_each(|(sum, mean)| sum.add(-rows / squares, mean));
         Ok(system.slopes(0.5, &gradients))
     }
 
@@ -353,15 +363,14 @@ impl Engine for MatrixFree {
                 self.system.rows(),
                 weights.get(self.rows.clone(), ..),
             );
-            own.into_iter().map(|product| self.settings.team.stack(product)).collect()
+            own.into_iter().map(|product| self.as_given(product)).collect()
         })
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let targets = self.system.targets();
-        self.in_lots(x, targets.schedule.count(), |x| {
-            Ok(self.system.read(targets, self.states(x, 1.0)?.as_ref()))
-        })
+        let read = |x: MatRef<'_, f64>| Ok(self.system.read(targets, self.states(x, 1.0)?.as_ref()));
+        self.in_lots(x, targets.schedule.count(), read).map(|own| self.settings.team.stack(own))
     }
 
     /// Rao-Blackwellised: the variance given the neighbouring steps is exact, and only the rest is simulated.
@@ -406,7 +415,7 @@ impl Engine for MatrixFree {
             let draws = (lots * LANES) as f64;
             let share =
                 sums.iter().zip(&exact).map(|(sum, exact)| sum / (sum + draws * exact)).fold(0.0, f64::max);
-            let error = team.concat(vec![share]).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
+            let error = team.collect(share).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
             if error <= WANTED || lots >= most {
                 self.doubts.sd_error = Some(error);
                 return Ok(
@@ -424,7 +433,7 @@ impl Engine for MatrixFree {
         };
         let before = (self.probes, self.draws);
         if !self.system.at.tangents.is_empty() {
-            let rows = self.settings.team.sum(self.rows.len() as f64) as usize;
+            let rows = self.settings.team.count(self.rows.len());
             self.draws = if self.unknowns() + rows <= 200_000 { 256 } else { 64 };
         }
         if error > wanted {

@@ -118,7 +118,7 @@ impl Network {
                 .zip(&record.stamps)
                 .for_each(|(&site, stamp)| places[site as usize] = stamp.site as usize);
         }
-        let mut record: Record = targets.pick(&[]);
+        let mut record: Record = targets.blank();
         let gauge = |site: usize| {
             let wanted = Site { variable: weather.rain?, ..sites[site] };
             sites.iter().position(|other| *other == wanted).or_else(|| {

@@ -3,5 +3,5 @@
 mod read;
 mod write;
 
-pub use read::parse;
+pub use read::{parse, read_share};
 pub use write::{Dataset, levels};

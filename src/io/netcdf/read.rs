@@ -1,12 +1,16 @@
 //! A NetCDF file, classic or version 4, as a long table with a row for each cell of its largest variable.
 
-use netcdf_reader::{NcFile, NcType, NcVariable};
+use std::ops::Range;
+use std::path::Path;
+
+use netcdf_reader::{NcFile, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
 
 use crate::data::Table;
 use crate::data::table::Column;
 use crate::data::time::{Duration, Style};
 use crate::error::{Error, Result, input, require};
 use crate::memory::Memory;
+use crate::team::Team;
 
 fn attribute(variable: &NcVariable, name: &str) -> String {
     variable
@@ -67,15 +71,90 @@ fn dates(variable: &NcVariable, offsets: &[f64]) -> Result<Vec<String>> {
     Ok(offsets.iter().map(date).collect())
 }
 
-pub fn parse(source: &str, bytes: Vec<u8>) -> Result<Table> {
-    table(source, bytes).map_err(|error| error.within(source))
+fn damaged(cause: netcdf_reader::Error) -> Error {
+    input!("the NetCDF file cannot be read ({cause}): write it again, or export it as CSV")
 }
 
-fn table(source: &str, bytes: Vec<u8>) -> Result<Table> {
-    let damaged = |cause: netcdf_reader::Error| -> Error {
-        input!("the NetCDF file cannot be read ({cause}): write it again, or export it as CSV")
+pub fn parse(source: &str, bytes: Vec<u8>) -> Result<Table> {
+    let table = NcFile::from_vec(bytes).map_err(damaged).and_then(|file| table(source, &file, Team::ALONE));
+    table.map_err(|error| error.within(source))
+}
+
+/// This rank's share of the rows, without reading the rest.
+pub fn read_share(path: &Path, team: Team) -> Result<Table> {
+    let source = path.display().to_string();
+    let table = NcFile::open(path).map_err(damaged).and_then(|file| table(&source, &file, team));
+    table.map_err(|error| error.within(source))
+}
+
+/// The cells that are read: a range along each named dimension.
+struct Block<'a>(Vec<(&'a str, Range<usize>)>);
+
+impl<'a> Block<'a> {
+    fn whole(variable: &'a NcVariable) -> Self {
+        Self(axes(variable).into_iter().map(|(name, size)| (name, 0..size)).collect())
+    }
+
+    fn along(&self, name: &str) -> Range<usize> {
+        self.0.iter().find(|axis| axis.0 == name).map_or(0..1, |axis| axis.1.clone())
+    }
+
+    /// For each of this block's cells, its position in another block that covers it and may lack dimensions.
+    fn cells_in(&self, other: &Self) -> impl Iterator<Item = usize> + use<> {
+        let along = |(name, own): &(&str, Range<usize>)| {
+            let found = other.0.iter().position(|axis| axis.0 == *name);
+            let stride: usize =
+                found.map_or(0, |k| other.0[k + 1..].iter().map(|axis| axis.1.len()).product());
+            (own.len(), own.start - other.along(name).start, stride)
+        };
+        let (axes, count): (Vec<_>, usize) = (self.0.iter().rev().map(along).collect(), self.count());
+        (0..count).map(move |row| {
+            let step = |(rest, cell), &(size, first, stride): &(usize, usize, usize)| {
+                (rest / size, cell + (first + rest % size) * stride)
+            };
+            axes.iter().fold((row, 0), step).1
+        })
+    }
+
+    fn count(&self) -> usize {
+        self.0.iter().map(|axis| axis.1.len()).product()
+    }
+}
+
+/// A variable's value at each of the cells.
+fn column(file: &NcFile, variable: &NcVariable, cells: &Block) -> Result<Column> {
+    let spread = |texts: Vec<String>, read: &Block| {
+        Column::Text(
+            cells.cells_in(read).map(|cell| texts.get(cell).map_or("", |text| text.trim())).collect(),
+        )
     };
-    let file = NcFile::from_vec(bytes).map_err(damaged)?;
+    let whole = Block::whole(variable);
+    if matches!(variable.dtype(), NcType::Char | NcType::String) {
+        return Ok(spread(file.read_variable_as_strings(variable.name()).map_err(damaged)?, &whole));
+    }
+    let read = Block(whole.0.iter().map(|axis| (axis.0, cells.along(axis.0))).collect());
+    let slice = |(_, range): &(&str, Range<usize>)| NcSliceInfoElem::Slice {
+        start: range.start as u64,
+        end: range.end as u64,
+        step: 1,
+    };
+    let values = match read.0 == whole.0 {
+        true => file.read_variable_unpacked_masked(variable.name()),
+        false => file.read_variable_slice_unpacked_masked(
+            variable.name(),
+            &NcSliceInfo { selections: read.0.iter().map(slice).collect() },
+        ),
+    };
+    let values: Vec<f64> = values.map_err(damaged)?.iter().copied().collect();
+    Ok(match role(variable) {
+        Some("time") => spread(dates(variable, &values)?, &read),
+        _ => Column::Numbers(
+            cells.cells_in(&read).map(|cell| values.get(cell).copied().unwrap_or(f64::NAN)).collect(),
+        ),
+    })
+}
+
+fn table(source: &str, file: &NcFile, team: Team) -> Result<Table> {
     let all = file.variables().map_err(damaged)?;
     let is_bounds =
         |variable: &NcVariable| all.iter().any(|other| attribute(other, "bounds") == variable.name());
@@ -88,54 +167,20 @@ fn table(source: &str, bytes: Vec<u8>) -> Result<Table> {
             && (cells(variable) > 1.0 || role(variable).is_some())
     };
     let variables: Vec<&NcVariable> = all.iter().filter(fits).collect();
+    // The ranks divide the first dimension that varies, if it is long enough.
+    let divided = frame.iter().position(|axis| axis.1 > 1).filter(|&k| frame[k].1 >= team.size);
+    let (team, mut cells) = (divided.map_or(Team::ALONE, |_| team), Block::whole(largest));
     Memory::new(None).check(
-        100.0 * rows * variables.len() as f64,
+        100.0 * rows * variables.len() as f64 / team.size as f64,
         &format!("reading {source}"),
         "cut out a smaller region or period",
     )?;
+    divided.inspect(|&k| cells.0[k].1 = team.share(frame[k].1));
+    let lines = cells.cells_in(&Block::whole(largest)).take(if team.is_alone() { 0 } else { usize::MAX });
 
-    let mut table = Table::new(source);
+    let mut table = Table { team, lines: lines.map(|row| row as u32 + 1).collect(), ..Table::new(source) };
     for variable in &variables {
-        // How far each of the frame's dimensions moves through this variable's values.
-        let own = axes(variable);
-        let stride = |axis: &(&str, usize)| {
-            own.iter()
-                .position(|other| other == axis)
-                .map_or(0, |k| own[k + 1..].iter().map(|axis| axis.1).product())
-        };
-        let strides: Vec<(usize, usize)> = frame.iter().rev().map(|axis| (axis.1, stride(axis))).collect();
-        let cell = |row: usize| {
-            strides
-                .iter()
-                .fold((row, 0), |(rest, cell), &(size, stride)| (rest / size, cell + rest % size * stride))
-                .1
-        };
-        let spread = |texts: Vec<String>| {
-            Column::Text(
-                (0..rows as usize).map(|row| texts.get(cell(row)).map_or("", |text| text.trim())).collect(),
-            )
-        };
-        let column = match variable.dtype() {
-            NcType::Char | NcType::String => {
-                spread(file.read_variable_as_strings(variable.name()).map_err(damaged)?)
-            }
-            _ => {
-                let values: Vec<f64> = file
-                    .read_variable_unpacked_masked(variable.name())
-                    .map_err(damaged)?
-                    .iter()
-                    .copied()
-                    .collect();
-                match role(variable) {
-                    Some("time") => spread(dates(variable, &values)?),
-                    _ => Column::Numbers(
-                        (0..rows as usize)
-                            .map(|row| values.get(cell(row)).copied().unwrap_or(f64::NAN))
-                            .collect(),
-                    ),
-                }
-            }
-        };
+        let column = column(file, variable, &cells)?;
         // A variable that has a role takes the role's name from one that merely numbers a dimension.
         let is_taken = |name: &str| {
             variables.iter().any(|other| other.name() == name && role(other).is_some())

@@ -36,7 +36,7 @@ impl Fit {
         session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &[])?;
         let config =
             self.checkpoint.iter().try_fold(session.config()?.fix(self.fixed.fix), Config::checkpoint)?;
-        let model = driftfield::fit(&session.data(&self.data)?, &config)?;
+        let model = driftfield::fit(&session.shared_data(&self.data, &config)?, &config)?;
         session.note(&model.report().notes);
         self.out.iter().try_for_each(|path| model.save(path))?;
         let (mut text, mut json) = (model.report().to_string(), serde_json::json!(model.report()));

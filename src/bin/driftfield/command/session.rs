@@ -59,8 +59,17 @@ impl Session {
     }
 
     pub fn data(&self, path: &Path) -> Result<Data> {
+        self.with_stations(path, || Data::read(path))
+    }
+
+    /// The same for `fit` and `loglik`, which let each rank read a share of the rows.
+    pub fn shared_data(&self, path: &Path, config: &Config) -> Result<Data> {
+        self.with_stations(path, || Data::read_shared(path, config))
+    }
+
+    fn with_stations(&self, path: &Path, read: impl FnOnce() -> Result<Data>) -> Result<Data> {
         self.progress.set_message(format!("reading {}", path.display()));
-        let data = Data::read(path)?;
+        let data = read()?;
         Ok(match &self.common.stations {
             Some(stations) => data.with_stations(Table::read(stations)?),
             None => data,
@@ -81,7 +90,7 @@ impl Session {
     }
 
     pub fn model(&self, path: &Path) -> Result<Model> {
-        Model::load(path)?.configured(&self.config()?)
+        Model::load_shared(path)?.configured(&self.config()?)
     }
 
     /// Fails now, and not after long work, if an output cannot be written or would replace an input.

@@ -1,0 +1,71 @@
+//! A rank's share of the lines of delimited text.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::Path;
+
+use crate::error::Result;
+use crate::io::table::{Format, Gap, PREAMBLE};
+use crate::io::{limit, too_large, unreadable};
+use crate::team::Team;
+
+/// The first lines, which settle the header for every rank, and then the rows that start within this rank's share of
+/// the bytes. `None` for a file that cannot be cut at its line feeds.
+pub fn share(path: &Path, gzip: bool, team: Team) -> Result<Option<(Vec<u8>, Gap)>> {
+    let (most, unreadable) = (limit() * team.size as u64, unreadable(path));
+    let open = || {
+        let file = File::open(path).map_err(&unreadable)?;
+        let plain: Box<dyn Read> =
+            if gzip { Box::new(flate2::read::MultiGzDecoder::new(file)) } else { Box::new(file) };
+        Result::Ok(BufReader::with_capacity(1 << 16, plain.take(most + 1)))
+    };
+    let mut reader = open()?;
+    let head = reader.fill_buf().map_err(&unreadable)?;
+    if Format::of(head) != Format::Text || head.contains(&0) || !head.contains(&b'\n') {
+        return Ok(None);
+    }
+    let size =
+        if gzip { io::copy(&mut open()?, &mut io::sink()) } else { path.metadata().map(|file| file.len()) };
+    match size.map_err(&unreadable)? {
+        size if size > most => Err(too_large(path.display(), most)),
+        size => cut(reader, size as usize, team).map(Some).map_err(&unreadable),
+    }
+}
+
+pub fn cut(mut reader: impl BufRead, size: usize, team: Team) -> io::Result<(Vec<u8>, Gap)> {
+    let (own, mut gap, mut text) = (team.share(size), Gap { team, ..Gap::default() }, Vec::new());
+    let (mut position, mut leading) = (0, 2 * PREAMBLE);
+    while leading > 0 || position < own.end {
+        let start = text.len();
+        let lines = read_row(&mut reader, &mut text)?;
+        let length = text.len() - start;
+        if length == 0 {
+            break;
+        } else if leading > 0 {
+            leading -= usize::from(!text[start..].trim_ascii().is_empty());
+            gap.after += lines;
+        } else if position < own.start {
+            text.truncate(start);
+            gap.lines += lines;
+        }
+        position += length;
+    }
+    Ok((text, gap))
+}
+
+/// Appends one row, which goes on past a line feed within quotes. Returns the number of its lines.
+fn read_row(reader: &mut impl BufRead, text: &mut Vec<u8>) -> io::Result<usize> {
+    let (mut lines, mut quoted) = (0, false);
+    while let length @ 1.. = reader.read_until(b'\n', text)? {
+        let line = &text[text.len() - length..];
+        lines += 1;
+        // A quote opens a cell only at its start, and is otherwise a character like any other.
+        for k in (0..length).filter(|&k| line[k] == b'"') {
+            quoted = !quoted && (k == 0 || b",;|\t\"".contains(&line[k - 1]));
+        }
+        if !quoted {
+            break;
+        }
+    }
+    Ok(lines)
+}

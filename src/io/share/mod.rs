@@ -1,0 +1,61 @@
+//! Reading one rank's share of the rows of a table or a model, with the rest never in its memory.
+
+pub mod json;
+pub mod lines;
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+
+use super::table::Format;
+use super::{csv, netcdf, unreadable};
+use crate::config::Config;
+use crate::data::{Data, Table};
+use crate::error::Result;
+use crate::model::{Model, Specification};
+use crate::team::Team;
+
+/// A file's first bytes, if it can be read again from its start. A pipe cannot.
+fn head(path: &Path) -> Option<Vec<u8>> {
+    let file = path.is_file().then(|| File::open(path))?.ok()?;
+    BufReader::new(file).fill_buf().ok().map(<[u8]>::to_vec)
+}
+
+impl Data {
+    /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks) reads only its share of the rows,
+    /// if this configuration can work on slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik) take such data.
+    pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
+        let (path, team) = (path.as_ref(), Team::current());
+        let Some(head) = head(path).filter(|_| !team.is_alone() && config.keys.allow_slabs()) else {
+            return Self::read(path);
+        };
+        let source = path.display().to_string();
+        let table = match Format::of(&head) {
+            Format::NetCdf => netcdf::read_share(path, team)?,
+            _ => match lines::share(path, super::is_gzip(&head), team)? {
+                Some((bytes, gap)) => csv::parse(&source, &super::decode(bytes), gap)?,
+                None => Table::read(path)?,
+            },
+        };
+        Ok(Self::new(table))
+    }
+}
+
+impl Model {
+    /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks) keeps only its share of an SPDE model's data.
+    pub fn load_shared(path: impl AsRef<Path>) -> Result<Self> {
+        let (path, team) = (path.as_ref(), Team::current());
+        if team.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{")) {
+            return Self::load(path);
+        }
+        let sift = |rows| File::open(path).and_then(|file| json::sift(file, rows)).map_err(unreadable(path));
+        let json::Sifted { text, checksum, .. } = sift(team.share(sift(0..0)?.rows))?;
+        let mut model = Self::parse(&super::decode(text), Some(checksum))
+            .map_err(|error| error.within(path.display()))?;
+        model.sample.record.team = team;
+        if model.sample.discounts.is_some() || !matches!(model.specification, Specification::Spde { .. }) {
+            model.sample.record = model.sample.record.gathered();
+        }
+        Ok(model)
+    }
+}
