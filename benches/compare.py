@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from fallback import fallback
 from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
 from scaling import iterations, ranks, reading
@@ -142,6 +143,7 @@ ROWS: dict[str, Callable[[], object]] = {
     "irish": irish,
     "satellite": satellite,
     "vecchia": vecchia,
+    "fallback": fallback,
     "multivariate": multivariate,
     "regional": regional,
     "weather": weather,

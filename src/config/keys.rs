@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::data::Sharing;
 use crate::data::time::Duration;
 use crate::engine::plan::{Choice, Solver};
 use crate::error::{Result, input, require};
@@ -202,12 +203,19 @@ impl Keys {
         }
     }
 
-    /// Whether the rows may be divided among ranks, by slabs of time.
-    pub fn allow_slabs(&self) -> bool {
-        self.model.family == FamilyName::Spde
+    /// What a fit may leave divided among ranks.
+    pub fn sharing(&self) -> Sharing {
+        let in_slabs = self.model.family == FamilyName::Spde
             && matches!(self.solver.engine, Choice::Auto | Choice::MatrixFree)
             && self.model.outliers != Outliers::Downweight
-            && self.data.variable.is_none()
+            && self.data.variable.is_none();
+        match self.model.station_noise == StationNoise::Ar1
+            || self.terms().iter().any(|term| term == "station")
+        {
+            _ if !in_slabs => Sharing::None,
+            true => Sharing::Rows,
+            false => Sharing::Places,
+        }
     }
 
     /// The limits that the types alone do not enforce.

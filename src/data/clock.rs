@@ -93,7 +93,7 @@ impl Clock {
     /// Finds the axis. `places` says whose reading each time is, since each sensor has its own jitter.
     pub fn detect(
         times: &[f64],
-        places: &[u32],
+        places: &[usize],
         style: Style,
         wanted: Option<Duration>,
         team: Team,
@@ -272,10 +272,10 @@ impl Clock {
 }
 
 /// The median time from one reading to the next at the same place.
-fn typical_gap(times: &[f64], places: &[u32], team: Team) -> Option<f64> {
-    let of_places = |rank: usize| -> Vec<(u32, f64)> {
+fn typical_gap(times: &[f64], places: &[usize], team: Team) -> Option<f64> {
+    let of_places = |rank: usize| -> Vec<(usize, f64)> {
         let readings = places.iter().copied().zip(times.iter().copied());
-        readings.filter(|reading| reading.0 < 200 && reading.0 as usize % team.size == rank).collect()
+        readings.filter(|reading| reading.0 < 200 && reading.0 % team.size == rank).collect()
     };
     let mut readings = team.deal(of_places).concat();
     readings.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));

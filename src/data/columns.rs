@@ -1,8 +1,8 @@
 //! Which columns of a table hold the times, the values and the variables' names.
 
-use super::rows::{Options, Request};
 use super::table::Table;
 use super::time::{self, Style};
+use super::{Options, Request};
 use crate::error::{Result, input, require};
 
 const TIME: &[&str] =

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::time::Style;
-use super::{Options, Record, Request, Rows, Table};
+use super::{Options, Record, Request, Rows, Sharing, Table};
 use crate::error::{Result, input, require};
 use crate::linalg::moments;
 use crate::mesh::{Bounds, Point, interpolate};
@@ -51,7 +51,7 @@ pub fn read<const N: usize>(
     let request = Request {
         geographic: frame.centre.is_some(),
         style: Some(clock.style),
-        shared: true,
+        sharing: Sharing::Places,
         ..Request::places(options)
     };
     let rows = Rows::read(table, stations, &request)?;
@@ -68,9 +68,7 @@ pub fn read<const N: usize>(
     );
     let mut by_time = BTreeMap::<i64, Samples<N>>::new();
     for (k, (&row, &place)) in rows.origin.iter().zip(&rows.place).enumerate() {
-        let values = columns
-            .iter()
-            .map(|&column| Ok(table.number(row, column)?.filter(|value| !options.missing.contains(value))));
+        let values = columns.iter().map(|&column| options.number(table, row, column));
         if let Some(values) = values.collect::<Result<Option<Vec<f64>>>>()? {
             let time = rows.times.as_ref().map_or(0.0, |times| clock.position(times.0[k]));
             let point = frame.project(rows.gazetteer.places[place as usize].position);
@@ -81,10 +79,9 @@ pub fn read<const N: usize>(
         }
     }
     require!(table.team.any(!by_time.is_empty()), "{source}: every row has a missing value");
-    let own = (!by_time.is_empty())
-        .then(|| Bounds::of(by_time.values().flat_map(|samples| samples.points.iter().copied())));
-    let known = Bounds::of(table.team.collect(own).into_iter().flatten().flat_map(|bounds| bounds.corners()));
-    let data = Bounds::of(record.points());
+    let known =
+        Bounds::of(by_time.values().flat_map(|samples| samples.points.iter().copied())).joined(table.team);
+    let data = Bounds::of(record.points()).joined(record.place_team);
     require!(
         known.diagonal() == 0.0
             || known.distance(data.centre()) <= data.diagonal() && 50.0 * known.diagonal() > data.diagonal(),
@@ -122,7 +119,9 @@ impl Wind {
         if super::Axes::find(&table, false).is_none()
             && (stations.is_none() || table.find(&["station"]).is_none())
         {
-            for (name, value) in record.frame.names.iter().zip(record.places[0].position) {
+            for (name, value) in
+                record.frame.names.iter().zip(record.frame.unproject(record.survey().sample[0]))
+            {
                 table = table.clone().with_numbers(name, vec![value; table.rows()])?;
             }
         }

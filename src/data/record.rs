@@ -1,18 +1,17 @@
 //! Observations on a plane and on a regular axis of steps, sorted for the engines.
 
-use foldhash::{HashMap, HashMapExt, HashSet, HashSetExt};
+use foldhash::{HashMap, HashSet, HashSetExt};
 use rayon::prelude::*;
 use serde::Deserialize;
 
 use super::clock::Clock;
 use super::frame::Frame;
-use super::rows::{Gazetteer, Place, Rows};
+use super::places::{Gazetteer, Place, positions};
+use super::rows::Rows;
 use super::series::{Stamp, Stretch};
 use super::table::Table;
 use super::time::{Duration, Style};
 use crate::error::{Result, input, require};
-use crate::mesh::geometry::core_points;
-use crate::mesh::{Bounds, Locator, Mesh, Point};
 use crate::team::Team;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -34,17 +33,23 @@ pub struct Record {
     /// The ranks among which the rows are divided. The columns above hold this rank's alone.
     #[serde(skip)]
     pub team: Team,
+    /// The same ranks if `places` too holds only this one's, as for moving sensors.
+    #[serde(skip)]
+    pub place_team: Team,
 }
 
 impl Record {
     /// Finds the plane and the axis of steps for these observations. Notes say what was changed.
     pub fn new(rows: &Rows, table: &Table, step: Option<Duration>, notes: &mut Vec<String>) -> Result<Self> {
-        let positions: Vec<Point> = rows.gazetteer.places.iter().map(|place| place.position).collect();
+        let positions = positions(&rows.gazetteer.places);
+        let first = rows.place_team.span(positions.len()).start;
+        let places: Vec<usize> = rows.place.iter().map(|&place| first + place as usize).collect();
         let (times, style) = rows.times.as_ref().expect("observations have times");
         let in_table = |error: crate::Error| error.within(&table.source);
         let mut record = Self {
-            frame: Frame::new(rows.axis_names.clone(), rows.geographic, &positions).map_err(in_table)?,
-            clock: Clock::detect(times, &rows.place, *style, step, table.team).map_err(in_table)?,
+            frame: Frame::new(rows.axis_names.clone(), rows.geographic, &positions, rows.place_team)
+                .map_err(in_table)?,
+            clock: Clock::detect(times, &places, *style, step, table.team).map_err(in_table)?,
             places: Vec::new(),
             replicates: Vec::new(),
             variables: rows.variables.clone(),
@@ -53,9 +58,10 @@ impl Record {
             covariates: vec![Vec::new(); rows.covariates.len()],
             variances: rows.variances.as_ref().map(|_| Vec::new()),
             team: table.team,
+            place_team: rows.place_team,
         };
         record = record.alike(rows, table, notes)?;
-        let strays = positions.len() - core_points(&record.points()).count();
+        let strays = record.survey().strays.len();
         if strays > 0 {
             notes.push(format!(
                 "{}: {strays} places lie very far from the rest: check their coordinates",
@@ -67,7 +73,7 @@ impl Record {
 
     /// Other observations on this record's plane and axis. Its places and replicates keep their numbers.
     pub fn alike(&self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
-        let mut record = Self { team: table.team, ..self.blank() };
+        let mut record = Self { team: table.team, place_team: rows.place_team, ..self.blank() };
         notes.extend(rows.notes.iter().cloned());
         record.stamps = record.locate(rows, table, notes)?;
         (record.values, record.covariates) = (rows.values.clone(), rows.covariates.clone());
@@ -158,12 +164,13 @@ impl Record {
             covariates,
             variances,
             team: self.team,
+            place_team: self.place_team,
         }
     }
 
     /// The places with no rows, on each rank for itself.
     pub fn blank(&self) -> Self {
-        Self { team: Team::ALONE, ..self.pick(&[]) }
+        Self { team: Team::ALONE, place_team: Team::ALONE, ..self.pick(&[]) }
     }
 
     /// Some of the rows, with all of the places.
@@ -205,7 +212,7 @@ impl Record {
         self.stamps.dedup();
     }
 
-    /// The rows of all the ranks. This and the next four are exchanges among them.
+    /// The rows of all the ranks. This and the next three are exchanges among them.
     pub fn count(&self) -> usize {
         self.team.count(self.stamps.len())
     }
@@ -230,69 +237,6 @@ impl Record {
             &self.team.distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
             max_gap,
         )
-    }
-
-    /// The places that have observations.
-    pub fn observed(&self) -> Vec<usize> {
-        let mut seen = vec![false; self.places.len()];
-        self.stamps.iter().for_each(|stamp| seen[stamp.site as usize] = true);
-        self.team.distinct((0..seen.len()).filter(|&place| seen[place]).collect())
-    }
-
-    /// Every place on the plane.
-    pub fn points(&self) -> Vec<Point> {
-        self.places.iter().map(|place| self.frame.project(place.position)).collect()
-    }
-
-    /// The box around some places, in the data's own coordinates.
-    pub fn bounds(&self, places: impl Iterator<Item = usize>) -> Bounds {
-        Bounds::of(places.map(|place| self.frame.unwrapped(self.places[place].position)))
-    }
-
-    /// Refuses the first of these places that a mesh does not cover. `origin` says where a place came from.
-    pub fn check_within(
-        &self,
-        mesh: &Mesh,
-        places: &[usize],
-        origin: impl Fn(usize) -> String,
-    ) -> Result<()> {
-        let (points, locator) = (self.points(), Locator::new(mesh));
-        let Some(&place) = places.iter().find(|&&place| locator.locate(points[place]).is_none()) else {
-            return Ok(());
-        };
-        Err(input!(
-            "{}: {} lies outside the mesh. The points span {} and the mesh {}: check their units, or fit with a larger mesh \
-             (mesh.margin, mesh.grid, mesh.file)",
-            origin(place),
-            self.label(place),
-            self.bounds(places.iter().copied()),
-            Bounds::of(mesh.nodes().iter().map(|&node| self.frame.unproject(node))),
-        ))
-    }
-
-    /// For each place, its station: the first place with its name or, where a name is lacking, at its position.
-    pub fn stations(&self) -> Vec<u32> {
-        if self.places.iter().all(|place| place.name.is_none()) {
-            return (0..self.places.len() as u32).collect();
-        }
-        let (mut by_name, mut by_position) = (HashMap::new(), HashMap::new());
-        let station = |(k, place): (u32, &'_ Place)| {
-            let named =
-                place.name.clone().map_or(k, |name| *by_name.entry((name, place.variable)).or_insert(k));
-            let first =
-                *by_position.entry((place.position.map(f64::to_bits), place.variable)).or_insert(named);
-            if place.name.is_none() || self.places[first as usize].name.is_none() { first } else { named }
-        };
-        (0..).zip(&self.places).map(station).collect()
-    }
-
-    /// What to call a place in a message.
-    pub fn label(&self, place: usize) -> String {
-        let Place { name, position: [east, north], variable } = &self.places[place];
-        let place = name.clone().unwrap_or_else(|| format!("({east}, {north})"));
-        self.variables
-            .get(usize::from(*variable))
-            .map_or(place.clone(), |variable| format!("{place}:{variable}"))
     }
 
     /// The variable that a row holds.

@@ -3,17 +3,24 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use crate::mesh::Point;
+use crate::mesh::{Bounds, Point};
 use crate::team::Team;
 
 /// A place in the plane, with the number of the station there if its own noise is modelled.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Site {
     pub point: Point,
     pub station: Option<u32>,
     pub variable: u16,
+}
+
+impl Site {
+    fn key(&self) -> ([u64; 2], Option<u32>, u16) {
+        (self.point.map(f64::to_bits), self.station, self.variable)
+    }
 }
 
 impl From<Point> for Site {
@@ -98,7 +105,8 @@ pub struct Series {
     /// For each row, a known error variance on top of the model's noise.
     pub variances: Option<Vec<f64>>,
     pub targets: Schedule,
-    /// The ranks among which the rows are divided, each with those of its share of the steps. All else is whole.
+    /// The ranks among which the rows are divided, each with those of its share of the steps. A rank lists the sites
+    /// of its own rows, of all the targets, and of every station.
     pub team: Team,
 }
 
@@ -163,6 +171,15 @@ impl Series {
         Self { sites, runs, origins: vec![0], rows, variances: None, targets, team: Team::ALONE }
     }
 
+    /// The same from the step and the site of each row and of each target, in order of step.
+    pub fn listing(steps: usize, rows: Vec<(usize, Site)>, targets: Vec<(usize, Site)>) -> Self {
+        let mut sites = IndexMap::new();
+        let mut number = |(step, site): (usize, Site)| (step, sites.insert_full(site.key(), site).0 as u32);
+        let [rows, targets] =
+            [rows, targets].map(|list| Schedule::new(steps, list.into_iter().map(&mut number)));
+        Self::of_run(sites.into_values().collect(), rows, targets)
+    }
+
     /// Lays sorted stamps out over the stretches, which must hold every target. Also returns the
     /// positions of the rows that fall within them.
     pub fn arrange(
@@ -188,7 +205,7 @@ impl Series {
         };
         let ((mut rows, kept), (mut targets, _)) = (schedule(rows), schedule(targets));
 
-        // The sites are numbered as they first appear.
+        // The sites are numbered as they first appear. A station adds to the state, so every rank has those first.
         let firsts = |listed: &[u32]| {
             let mut seen = vec![false; sites.len()];
             listed
@@ -197,7 +214,9 @@ impl Series {
                 .filter(|&site| !std::mem::replace(&mut seen[site as usize], true))
                 .collect()
         };
-        let used: Vec<u32> = firsts(&[team.concat(firsts(&rows.sites)), firsts(&targets.sites)].concat());
+        let own: Vec<u32> = firsts(&rows.sites);
+        let stations = own.iter().copied().filter(|&site| sites[site as usize].station.is_some());
+        let used = firsts(&[team.concat(stations.collect()), own, firsts(&targets.sites)].concat());
         let mut numbers = vec![0; sites.len()];
         used.iter().zip(0..).for_each(|(&site, number)| numbers[site as usize] = number);
         rows.sites.iter_mut().chain(&mut targets.sites).for_each(|site| *site = numbers[*site as usize]);
@@ -213,13 +232,18 @@ impl Series {
         if self.team.is_alone() {
             return self.clone();
         }
-        let (team, own) = (self.team, self.rows.entries().map(|(step, site)| (step, site as u32)));
+        let rows = self.team.concat(self.located(&self.rows));
         Arc::new(Self {
-            rows: Schedule::new(self.steps(), team.concat(own.collect())),
-            variances: self.variances.clone().map(|own| team.concat(own)),
-            team: Team::ALONE,
-            ..Self::clone(self)
+            runs: self.runs.clone(),
+            origins: self.origins.clone(),
+            variances: self.variances.clone().map(|own| self.team.concat(own)),
+            ..Self::listing(self.steps(), rows, self.located(&self.targets))
         })
+    }
+
+    /// The box around the sites of all the ranks.
+    pub fn bounds(&self) -> Bounds {
+        Bounds::of(self.sites.iter().map(|site| site.point)).joined(self.team)
     }
 
     /// The rows of all the ranks.
@@ -258,8 +282,20 @@ impl Series {
     /// The number of stations, if the same ones report at a good share of the steps.
     pub fn network(&self) -> Option<usize> {
         let rows = self.count();
-        Some(self.slots().count(self.team))
+        Some(self.width(&self.slots()))
             .filter(|stations| stations * self.steps() <= 6 * rows && 2 * stations <= rows)
+    }
+
+    /// How many slots all the ranks need, given this one's. Far beyond any network's size, it is only a lower bound.
+    pub fn width(&self, slots: &Slots) -> usize {
+        let most = self.team.collect(slots.sites.len()).into_iter().fold(0, usize::max);
+        if self.team.is_alone() || most > 20_000 {
+            return most;
+        }
+        let mut keys: Vec<_> = slots.sites.iter().map(|&site| self.sites[site as usize].key()).collect();
+        keys.sort_unstable();
+        let copies = keys.chunk_by(|a, b| a == b).flat_map(|same| same.iter().copied().zip(0_u32..));
+        self.team.distinct(copies.collect()).len()
     }
 
     /// Numbers the sites so that no number is read twice at one step, by rows or by targets.
@@ -291,14 +327,4 @@ pub struct Slots {
     /// The slot of each row and of each target.
     pub rows: Vec<u32>,
     pub targets: Vec<u32>,
-}
-
-impl Slots {
-    /// How many slots the rows of all the ranks need.
-    pub fn count(&self, team: Team) -> usize {
-        let mut sites = self.sites.clone();
-        sites.sort_unstable();
-        team.distinct(sites.chunk_by(u32::eq).flat_map(|same| same.iter().copied().zip(0_u32..)).collect())
-            .len()
-    }
 }

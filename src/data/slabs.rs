@@ -1,24 +1,41 @@
 //! A record whose rows are divided among ranks: moving them, and writing them as one.
 //!
-//! Each rank holds the rows of some consecutive steps, and the ranks are in order of time. The places, the
-//! plane and the clock are the same on all.
+//! Each rank holds the rows of some consecutive steps, and the ranks are in order of time. The plane and the
+//! clock are the same on all. So are the places of a fixed network, while those of moving sensors go with their rows.
 
+use std::borrow::Cow;
+
+use foldhash::HashMap;
 use serde::{Serialize, Serializer};
 
+use super::places::{Gazetteer, repeats};
 use super::{Clock, Frame, Place, Record, Stamp, Stretch};
 use crate::team::{Message, Team};
 
 /// The stamps, values, covariates and variances of some rows.
 type Columns = (Vec<Stamp>, Vec<f64>, Vec<Vec<f64>>, Option<Vec<f64>>);
 
+/// Rows on their way to a rank, each with its place if those are divided.
+type Parcel = (Columns, Vec<Place>);
+
 impl Record {
-    fn with_rows(&self, parts: Vec<Columns>, team: Team) -> Self {
-        let mut record = Self { team, ..self.blank() };
-        for (stamps, values, covariates, variances) in parts {
+    fn parcel(&self, rows: impl Iterator<Item = usize> + Clone) -> Parcel {
+        let places = rows.clone().filter(|_| !self.place_team.is_alone());
+        (self.columns(rows), places.map(|row| self.places[self.stamps[row].site as usize].clone()).collect())
+    }
+
+    /// This record with these rows in place of its own.
+    fn unpacked(&self, parcels: Vec<Parcel>) -> Self {
+        let (mut record, mut gazetteer) = (self.blank(), Gazetteer::default());
+        for ((mut stamps, values, covariates, variances), places) in parcels {
+            stamps.iter_mut().zip(places).for_each(|(stamp, place)| stamp.site = gazetteer.number(place));
             record.stamps.extend(stamps);
             record.values.extend(values);
             record.covariates.iter_mut().zip(covariates).for_each(|(to, from)| to.extend(from));
             record.variances.iter_mut().zip(variances).for_each(|(to, from)| to.extend(from));
+        }
+        if !self.place_team.is_alone() {
+            record.places = gazetteer.places;
         }
         record.sorted()
     }
@@ -51,12 +68,64 @@ impl Record {
         };
         let mut rows = vec![Vec::new(); team.size];
         self.stamps.iter().enumerate().for_each(|(row, stamp)| rows[owner(stamp)].push(row));
-        self.with_rows(team.deal(|rank| self.columns(rows[rank].iter().copied())), team)
+        if team.all(rows[team.rank].len() == self.stamps.len()) {
+            return self;
+        }
+        let parcels = team.deal(|rank| self.parcel(rows[rank].iter().copied()));
+        Self { team, place_team: self.place_team, ..self.unpacked(parcels) }
     }
 
     /// All the rows, on every rank.
     pub fn gathered(&self) -> Self {
-        self.with_rows(self.team.collect(self.columns(0..self.stamps.len())), Team::ALONE)
+        self.unpacked(self.team.collect(self.parcel(0..self.stamps.len())))
+    }
+
+    /// A record that numbers the sensors' present places alike on every rank. If the places are divided, it has
+    /// the last step and each named sensor's last row.
+    pub fn present(&self) -> Cow<'_, Self> {
+        if self.place_team.is_alone() {
+            return Cow::Borrowed(self);
+        }
+        let (last, name) =
+            (self.ends()[1], |row: usize| self.places[self.stamps[row].site as usize].name.as_ref());
+        let latest: HashMap<_, _> =
+            (0..self.stamps.len()).filter_map(|row| Some((name(row)?, row))).collect();
+        let is_present = |&row: &usize| {
+            Stamp { site: last.site, ..self.stamps[row] } == last
+                || name(row).is_some_and(|name| latest[name] == row)
+        };
+        Cow::Owned(self.pick(&Vec::from_iter((0..self.stamps.len()).filter(is_present))).gathered())
+    }
+
+    /// The record with a list of places that serves for some targets too. They started from [`Self::present`].
+    pub fn beside(mut self, targets: &Self) -> Self {
+        if self.place_team.is_alone() {
+            self.places.clear();
+        } else {
+            self.stamps.iter_mut().for_each(|stamp| stamp.site += targets.places.len() as u32);
+        }
+        self.places.splice(..0, targets.places.iter().cloned());
+        self
+    }
+
+    /// With its part of one list of places without repeats, and its stamps numbered by that list.
+    fn numbered_as_one(&self) -> Cow<'_, Self> {
+        if self.place_team.is_alone() {
+            return Cow::Borrowed(self);
+        }
+        let (repeats, own) =
+            (repeats(&self.places, self.place_team), self.place_team.span(self.places.len()));
+        let find = |k: usize| repeats.binary_search_by_key(&k, |repeat| repeat[0]);
+        let renumbered = |&stamp: &Stamp| {
+            let listed = own.start + stamp.site as usize;
+            let first = find(listed).map_or(listed, |k| repeats[k][1]);
+            Stamp { site: (first - repeats.partition_point(|repeat| repeat[0] < first)) as u32, ..stamp }
+        };
+        let stamps = self.stamps.iter().map(renumbered).collect();
+        let places = own.clone().zip(&self.places).filter(|place| find(place.0).is_err());
+        Cow::Owned(
+            Self { stamps, places: places.map(|place| place.1.clone()).collect(), ..self.clone() }.sorted(),
+        )
     }
 }
 
@@ -76,7 +145,7 @@ impl Serialize for Record {
         struct Whole<'a> {
             frame: &'a Frame,
             clock: &'a Clock,
-            places: &'a [Place],
+            places: Joined<'a, Place>,
             replicates: &'a [String],
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             variables: &'a [String],
@@ -85,12 +154,24 @@ impl Serialize for Record {
             covariates: Vec<Joined<'a, f64>>,
             variances: Option<Joined<'a, f64>>,
         }
-        let Self { frame, clock, places, replicates, variables, stamps, values, covariates, variances, team } =
-            self;
-        let whole = Whole {
+        let record = self.numbered_as_one();
+        let Self {
             frame,
             clock,
             places,
+            replicates,
+            variables,
+            stamps,
+            values,
+            covariates,
+            variances,
+            team,
+            place_team,
+        } = &*record;
+        let whole = Whole {
+            frame,
+            clock,
+            places: Joined(*place_team, places),
             replicates,
             variables,
             stamps: Joined(*team, stamps),

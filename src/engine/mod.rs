@@ -10,7 +10,6 @@ mod gathered;
 mod kalman;
 mod matrix_free;
 pub mod plan;
-mod solver;
 mod system;
 mod vecchia;
 mod window;

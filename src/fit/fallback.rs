@@ -1,7 +1,7 @@
 //! Guards against three ways in which a climb of the likelihood ends in the wrong place.
 
 use super::Problem;
-use super::likelihood::{Likelihood, Progress, settled};
+use super::likelihood::{Progress, settled};
 use crate::engine::plan::Task;
 use crate::engine::{Accuracy, Engine};
 use crate::error::Result;
@@ -89,9 +89,14 @@ fn exponential(problem: &mut Problem, model: Model) -> Result<Model> {
         && at.number("smoothness") > 0.75
         && model.report.likelihood == "exact"
         && problem.series.longest_run() >= FEWEST_STEPS;
+    if !applies {
+        return Ok(model);
+    }
     let family = model.specification.family()?;
-    let planned = applies.then(|| problem.plan(&*family, at, Task::Gradient(Accuracy::Rough))).transpose()?;
-    let Some(mut planned) = planned.filter(|planned| planned.engine.rolls()) else { return Ok(model) };
+    let mut planned = problem.plan(&*family, at, Task::Gradient(Accuracy::Rough))?;
+    if !planned.engine.rolls() {
+        return Ok(model);
+    }
 
     let (held, field) = (Parameters::default().with("smoothness", &[0.5]), family.character(at));
     let chart = problem.chart(&model.specification, &field, &keys.parameters, &held)?.0;
@@ -99,14 +104,7 @@ fn exponential(problem: &mut Problem, model: Model) -> Result<Model> {
         monitor: problem.config.monitor.during("trying the exponential covariance"),
         checkpoint: None,
     };
-    let mut surface = Likelihood::new(
-        planned.engine.as_mut(),
-        &chart,
-        &problem.series,
-        problem.columns.as_ref(),
-        Accuracy::Rough,
-        &progress,
-    );
+    let mut surface = problem.surface(&mut planned, &chart, Accuracy::Rough, &progress);
     let rough = match chart.origin() {
         origin if origin.is_empty() => chart.start.clone(),
         origin => chart.at(&maximise(&mut surface, origin, 30)?.working).value,

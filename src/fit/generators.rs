@@ -39,6 +39,7 @@ pub fn specify(problem: &Problem) -> Result<Option<(Specification, Character)>> 
         guess::from_correlations(
             &problem.series,
             &scores.iter().map(|score| (score - mean) / sd).collect::<Vec<_>>(),
+            problem.series.bounds(),
             record.clock.step(),
         )
     };

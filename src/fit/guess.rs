@@ -75,8 +75,8 @@ fn best<T>(candidates: impl Iterator<Item = T>, score: impl Fn(&T) -> f64) -> T 
 }
 
 /// The field that best matches the correlogram, with the peak of the lagged correlations giving its velocity.
-pub fn from_correlations(series: &Series, residual: &[f64], step: f64) -> Character {
-    let extent = Bounds::of(series.sites.iter().map(|site| site.point)).diagonal().max(f64::MIN_POSITIVE);
+pub fn from_correlations(series: &Series, residual: &[f64], region: Bounds, step: f64) -> Character {
+    let extent = region.diagonal().max(f64::MIN_POSITIVE);
     let variance = residual.iter().map(|r| r * r).sum::<f64>() / residual.len() as f64;
     let cells = correlogram(series, residual, extent);
     let range = best((-12..=2).map(|k| extent * (f64::from(k) / 2.0).exp2()), |&range| {
@@ -108,7 +108,7 @@ pub fn from_correlations(series: &Series, residual: &[f64], step: f64) -> Charac
 /// The scale and the turn, in degrees clockwise, under which a wind best explains the correlations at one step's lag.
 pub fn from_wind(series: &Series, residual: &[f64], wind: &Wind, range: f64, step: f64) -> (f64, f64) {
     const PAIRS: usize = 100_000;
-    let (clock, extent) = (series.clock(), Bounds::of(series.sites.iter().map(|site| site.point)).diagonal());
+    let (clock, extent) = (series.clock(), series.bounds().diagonal());
     let later: Vec<usize> = series.runs.iter().flat_map(|run| run.clone().skip(1)).collect();
     let chosen: Vec<usize> = later.iter().copied().step_by(later.len().div_ceil(400).max(1)).collect();
     let mut pairs = Vec::new();

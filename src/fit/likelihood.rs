@@ -129,6 +129,25 @@ impl Surface for Likelihood<'_> {
     }
 }
 
+impl Problem<'_> {
+    pub fn surface<'a>(
+        &'a self,
+        planned: &'a mut Planned,
+        chart: &'a Chart,
+        accuracy: Accuracy,
+        progress: &'a Progress,
+    ) -> Likelihood<'a> {
+        Likelihood::new(
+            planned.engine.as_mut(),
+            chart,
+            &self.series,
+            self.columns.as_ref(),
+            accuracy,
+            progress,
+        )
+    }
+}
+
 /// The likelihood at full accuracy, with the engine that gave it.
 pub fn settled(
     problem: &Problem,
@@ -181,14 +200,7 @@ fn examined(
     }
     let chart = Chart::new(family.coordinates(guess, problem.extent), &at, |name| !free.contains(&name))?;
     let mut planned = problem.plan(family, &at, Task::Gradient(Accuracy::Search))?;
-    let mut surface = Likelihood::new(
-        planned.engine.as_mut(),
-        &chart,
-        &problem.series,
-        problem.columns.as_ref(),
-        Accuracy::Search,
-        progress,
-    );
+    let mut surface = problem.surface(&mut planned, &chart, Accuracy::Search, progress);
     let mut summit = Summit::start(&mut surface, chart.origin())?;
     (summit.evaluations, summit.converged) = (evaluations, converged);
     Ok(Estimate { at, spread: Vec::new(), ..checks::examine(&chart, &summit, &summit.curvature, None) })
@@ -217,29 +229,17 @@ pub fn estimate(
         examined(problem, &*family, guess, &free, climbed?, progress)?
     } else {
         let mut planned = problem.plan(&*family, &chart.start, Task::Gradient(Accuracy::Search))?;
-        let (series, columns, mut start, mut evaluations) =
-            (&problem.series, problem.columns.as_ref(), chart.origin(), 0);
+        let (mut start, mut evaluations) = (chart.origin(), 0);
         // A spline's penalty is chosen from its information, which means little until the rest is near its best.
         let stiff = chart.holding(|coordinate| coordinate.penalty.is_some());
         if (1..free.len()).contains(&stiff.origin().len()) {
-            let summit = maximise(
-                &mut Likelihood::new(
-                    planned.engine.as_mut(),
-                    &stiff,
-                    series,
-                    columns,
-                    Accuracy::Rough,
-                    progress,
-                ),
-                stiff.origin(),
-                limit,
-            )?;
+            let mut surface = problem.surface(&mut planned, &stiff, Accuracy::Rough, progress);
+            let summit = maximise(&mut surface, stiff.origin(), limit)?;
             let moved = start.iter_mut().zip(&free).filter(|pair| stiff.names().contains(pair.1));
             moved.zip(summit.working).for_each(|(pair, value)| *pair.0 = value);
             evaluations = summit.evaluations;
         }
-        let mut surface =
-            Likelihood::new(planned.engine.as_mut(), chart, series, columns, Accuracy::Search, progress);
+        let mut surface = problem.surface(&mut planned, chart, Accuracy::Search, progress);
         let (summit, information) = if chart.penalties().is_empty() {
             let mut summit = maximise(&mut surface, start, limit)?;
             surface.information(&mut summit).map(|information| (summit, information))?

@@ -2,11 +2,12 @@
 
 use super::{Problem, Source, specify};
 use crate::config::Config;
-use crate::data::{Data, Frame, Request, Rows};
+use crate::data::{Data, Frame, Request, Rows, positions};
 use crate::error::{Result, input};
 use crate::family::Character;
-use crate::mesh::{Mesh, Point};
+use crate::mesh::{Mesh, Point, Survey};
 use crate::spde::choose;
+use crate::team::Team;
 
 /// A mesh in the data's own coordinates.
 ///
@@ -17,8 +18,8 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
     let bare = data.map(|data| Rows::read(&data.table, data.stations.as_deref(), &request));
     let (frame, positions) = match (data, bare) {
         (_, Some(Ok(rows))) if rows.times.is_none() => {
-            let positions: Vec<Point> = rows.gazetteer.places.iter().map(|place| place.position).collect();
-            (Frame::new(rows.axis_names, rows.geographic, &positions)?, positions)
+            let positions = positions(&rows.gazetteer.places);
+            (Frame::new(rows.axis_names, rows.geographic, &positions, Team::ALONE)?, positions)
         }
         (Some(data), _) => {
             let source = Source::read(data, config)?;
@@ -42,7 +43,8 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
             ));
         }
         None => {
-            let field = Character::at_rest(choose::region(&places).diagonal() / 2.0);
+            let places = Survey::of(&places, Team::ALONE);
+            let field = Character::at_rest(places.region.diagonal() / 2.0);
             choose::mesh(&places, &field, 1.0, &specify::wishes(config, &frame), config.keys.solver.memory())?
         }
     };

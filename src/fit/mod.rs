@@ -18,7 +18,7 @@ pub use mesh::mesh;
 use problem::Problem;
 
 use crate::config::Config;
-use crate::data::{Data, Record, Request, Rows, Variables};
+use crate::data::{Data, Record, Request, Rows, Sharing, Variables};
 use crate::engine::plan::Likelihood;
 use crate::error::Result;
 use crate::family::{Character, Chart, Coordinate};
@@ -28,14 +28,14 @@ use crate::parameters::Parameters;
 
 /// Estimates a model. Whatever the configuration leaves open is chosen from the data, and reported.
 pub fn fit(data: &Data, config: &Config) -> Result<Model> {
-    let source = Source::shared(data, config, config.keys.allow_slabs())?;
+    let source = Source::shared(data, config, config.keys.sharing())?;
     source.fit(source.record.clone())
 }
 
 /// The log-likelihood at the configuration's parameters, which must all be given, and its gradient if asked.
 pub fn loglik(data: &Data, config: &Config, gradient: bool) -> Result<Report> {
     let config = config.clone().fix(["all"]);
-    let source = Source::shared(data, &config, config.keys.allow_slabs())?;
+    let source = Source::shared(data, &config, config.keys.sharing())?;
     let mut problem = Problem::new(&source, source.record.clone())?;
     let (specification, guess) = specify::whole(&mut problem)?;
     let value =
@@ -98,24 +98,20 @@ impl Problem<'_> {
     }
 }
 
-/// Data that have been read, with what is needed to point back at their rows.
+/// Data that have been read under a configuration.
 pub struct Source<'a> {
     pub data: &'a Data,
     pub config: &'a Config,
     pub record: Record,
-    /// The first of this rank's rows of the table at each place.
-    first_rows: Vec<Option<u32>>,
     pub notes: Vec<String>,
 }
 
 impl<'a> Source<'a> {
     pub fn read(data: &'a Data, config: &'a Config) -> Result<Self> {
-        Self::shared(data, config, false)
+        Self::shared(data, config, Sharing::None)
     }
 
-    /// With `shared`, the table may be divided among ranks, and the record then is too.
-    fn shared(data: &'a Data, config: &'a Config, shared: bool) -> Result<Self> {
-        specify::check_keys(config)?;
+    fn rows(data: &Data, config: &Config, sharing: Sharing) -> Result<Rows> {
         let covariates = Trend::covariates_of(&config.keys.terms());
         let request = Request {
             options: &config.keys.data,
@@ -128,9 +124,15 @@ impl<'a> Source<'a> {
             } else {
                 Variables::Named
             },
-            shared,
+            sharing,
         };
-        let (rows, mut notes) = (Rows::read(&data.table, data.stations.as_deref(), &request)?, Vec::new());
+        Rows::read(&data.table, data.stations.as_deref(), &request)
+    }
+
+    /// If the table is divided among ranks, the record is too.
+    fn shared(data: &'a Data, config: &'a Config, sharing: Sharing) -> Result<Self> {
+        specify::check_keys(config)?;
+        let (rows, mut notes) = (Self::rows(data, config, sharing)?, Vec::new());
         Sample::check_domain(Sample::transform_of(config)?, &rows, &data.table)?;
         let record = Record::new(&rows, &data.table, config.keys.time.step()?, &mut notes)?;
         let (table, labels) =
@@ -143,13 +145,7 @@ impl<'a> Source<'a> {
         if labels.is_some_and(differ) {
             notes.push("the column `variable` is ignored, and all the rows count as one variable: keep the rows of one, or set model.family=gneiting-multivariate".into());
         }
-        let mut first_rows = vec![None; record.places.len()];
-        rows.place
-            .iter()
-            .zip(&rows.origin)
-            .rev()
-            .for_each(|(&place, &row)| first_rows[place as usize] = Some(row as u32));
-        Ok(Self { data, config, record, first_rows, notes })
+        Ok(Self { data, config, record, notes })
     }
 
     /// Fits some of the rows. The mesh covers every place, so that the rest can be predicted.

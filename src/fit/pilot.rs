@@ -11,13 +11,13 @@ use super::guess;
 use super::likelihood::{Likelihood, Progress};
 use crate::config::Config;
 use crate::covariance::Continuum;
-use crate::data::{Schedule, Series};
+use crate::data::Series;
 use crate::engine::Accuracy;
 use crate::engine::plan::{Job, Solver, Task};
 use crate::error::{Error, Result};
 use crate::family::{Character, Chart, Equation, Family, Parametric};
-use crate::mesh::Point;
 use crate::mesh::geometry::{distance, spread_out};
+use crate::mesh::{Bounds, Point};
 use crate::parameters::Parameters;
 use crate::search::maximise;
 
@@ -34,6 +34,8 @@ const BLOCK_STEPS: usize = 5;
 pub struct Pilot<'a> {
     series: Arc<Series>,
     residual: Mat<f64>,
+    /// The box around all the data.
+    bounds: Bounds,
     extent: f64,
     config: &'a Config,
 }
@@ -49,10 +51,10 @@ fn around(series: &Series, step: usize, centre: Point, most: usize) -> Vec<usize
 }
 
 /// Blocks of a few steps as independent runs, whole on every rank, with their residuals.
-fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Series, Mat<f64>) {
+fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>) {
     let (team, total) = (series.team, series.count());
-    let own = team.span(series.rows.count()).enumerate().filter(|row| row.1 % total.div_ceil(2000) == 0);
-    let centres = spread_out(&team.concat(own.map(|row| series.site(row.0).point).collect()), 4 + BLOCKS);
+    let points = team.thinned((0..series.rows.count()).map(|row| series.site(row).point), 2000);
+    let centres = spread_out(&points, 4 + BLOCKS);
     // The rows before each step.
     let before =
         team.sums((0..=series.steps()).map(|step| series.rows.during(0..step).len() as f64).collect());
@@ -66,9 +68,8 @@ fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Series, Mat<f64>) {
         let first = middle.saturating_sub(length / 2).clamp(run.start, run.end - length);
         let start = runs.last().map_or(0, |run| run.end);
         for offset in 0..length {
-            let reading = |row: usize| {
-                (start + offset, series.rows.sites[row], residual[(row, 0)], series.variance(row))
-            };
+            let reading =
+                |row: usize| (start + offset, *series.site(row), residual[(row, 0)], series.variance(row));
             chosen
                 .extend(around(series, first + offset, centre, BLOCK_ROWS / length).into_iter().map(reading));
         }
@@ -76,36 +77,29 @@ fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Series, Mat<f64>) {
     }
     let (steps, mut chosen) = (runs[BLOCKS - 1].end, team.concat(chosen));
     chosen.sort_by_key(|reading| reading.0);
-    let rows = Schedule::new(steps, chosen.iter().map(|reading| (reading.0, reading.1)));
     let part = Series {
         origins: vec![0; BLOCKS],
         runs,
         variances: series.variances.as_ref().map(|_| chosen.iter().map(|reading| reading.3).collect()),
-        ..Series::of_run(series.sites.clone(), rows, Schedule::new(steps, []))
+        ..Series::listing(steps, chosen.iter().map(|reading| (reading.0, reading.1)).collect(), Vec::new())
     };
-    (part, Mat::from_fn(chosen.len(), 1, |row, _| chosen[row].2))
+    (part.into(), Mat::from_fn(chosen.len(), 1, |row, _| chosen[row].2))
 }
 
 impl<'a> Pilot<'a> {
     pub fn new(series: &Arc<Series>, residual: MatRef<'_, f64>, extent: f64, config: &'a Config) -> Self {
         let (rows, steps) = (series.count(), series.steps() as f64);
         let gaps = |stations: usize| (stations as f64 - rows as f64 / steps).powi(3) * steps;
-        if series.network().is_some_and(|stations| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS)
-            || rows <= FEW_ROWS
-        {
-            return Self {
-                series: series.gathered(),
-                residual: series.team.stack(residual.to_owned()),
-                extent,
-                config,
-            };
-        }
-        let (part, residual) = blocks(series, residual);
-        Self { series: Arc::new(part), residual, extent, config }
+        let is_small = |stations: usize| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS;
+        let (part, residual) = match series.network().is_some_and(is_small) || rows <= FEW_ROWS {
+            true => (series.gathered(), series.team.stack(residual.to_owned())),
+            false => blocks(series, residual),
+        };
+        Self { series: part, residual, bounds: series.bounds(), extent, config }
     }
 
     pub fn guess(&self, step: f64) -> Character {
-        guess::from_correlations(&self.series, self.residual.col_as_slice(0), step)
+        guess::from_correlations(&self.series, self.residual.col_as_slice(0), self.bounds, step)
     }
 
     /// The log-likelihood and the field that the search reaches from `guess`.

@@ -8,14 +8,14 @@ use super::checks::Estimate;
 use super::likelihood::Progress;
 use super::{Source, specify, variation};
 use crate::config::Config;
-use crate::data::{Record, Series};
+use crate::data::{Record, Series, Sharing, positions};
 use crate::engine::plan::{Job, Planned, Task};
 use crate::error::{Result, input, require};
 use crate::family::{Character, Chart, Family, Parametric, Warning};
-use crate::mesh::Mesh;
+use crate::mesh::{Mesh, Survey};
 use crate::model::{Checksum, Derived, Model, Normal, Report, Sample, Specification};
 use crate::parameters::Parameters;
-use crate::spde::{Variation, choose};
+use crate::spde::Variation;
 
 /// A sample to be fitted under a configuration.
 pub struct Problem<'a> {
@@ -26,6 +26,7 @@ pub struct Problem<'a> {
     pub columns: Mat<f64>,
     /// The mesh, if the configuration gives it outright.
     pub mesh: Option<Arc<Mesh>>,
+    pub survey: Survey,
     /// The size of the region that the data cover.
     pub extent: f64,
     pub variation: Variation,
@@ -43,8 +44,7 @@ pub fn is_unseen(name: &str, series: &Series) -> bool {
     const SPATIAL: [&str; 5] = ["smoothness", "separability", "radius", "velocity", "kappa"];
     let is_still = STILL.iter().any(|stem| name.starts_with(stem))
         && !["regional_scale", "regional_power"].contains(&name);
-    series.longest_run() == 1 && !is_still
-        || SPATIAL.contains(&name) && series.sites.iter().all(|site| site.point == series.sites[0].point)
+    series.longest_run() == 1 && !is_still || SPATIAL.contains(&name) && series.bounds().sides() == [0.0; 2]
 }
 
 impl<'a> Problem<'a> {
@@ -52,9 +52,8 @@ impl<'a> Problem<'a> {
         let (config, file) = (source.config, &source.data.table.source);
         let sample = Sample::new(record, config).map_err(|error| error.within(file))?;
         let (series, columns, record) = (sample.series()?, sample.columns(), &sample.record);
-        let (mesh, extent) =
-            (specify::given_mesh(config, &record.frame)?, choose::region(&record.points()).diagonal());
-        let mut notes = source.notes.clone();
+        let (mesh, survey) = (specify::given_mesh(config, &record.frame)?, record.survey());
+        let (extent, mut notes) = (survey.region.diagonal(), source.notes.clone());
         if !config.is_fixed("all") {
             let (count, team) = (record.count(), record.team);
             if let Some(value) = record.constant() {
@@ -92,7 +91,7 @@ impl<'a> Problem<'a> {
         } else {
             config.keys.parameters.get("kappa").map_or(1.0, |kappa| kappa[0].abs().recip().min(1e100))
         };
-        let variation = variation::configured(source, &sample.record, &mut notes)?;
+        let variation = variation::configured(source, &sample.record, survey.count, &mut notes)?;
         let problem = Self {
             source,
             config,
@@ -100,6 +99,7 @@ impl<'a> Problem<'a> {
             series,
             columns,
             mesh,
+            survey,
             extent,
             variation,
             hints: Parameters::default(),
@@ -111,12 +111,10 @@ impl<'a> Problem<'a> {
     }
 
     fn check_covered(&self, mesh: &Mesh) -> Result<()> {
-        let (record, table) = (&self.sample.record, &self.source.data.table);
-        record.check_within(mesh, &(0..record.places.len()).collect::<Vec<_>>(), |place| {
-            table
-                .team
-                .first(self.source.first_rows[place].map(|row| table.place(row as usize)))
-                .unwrap_or_default()
+        let (record, Source { data, config, .. }) = (&self.sample.record, self.source);
+        // The rows are not kept, so the one that is to be named is found by reading them again.
+        record.check_within(mesh, &Vec::from_iter(0..record.places.len()), |place| {
+            Ok(Source::rows(data, config, Sharing::Rows)?.origin_of(place, &data.table))
         })
     }
 
@@ -225,8 +223,7 @@ impl<'a> Problem<'a> {
         };
         report.model.extend(self.sample.choices());
         report.warn(estimate.warnings.iter().cloned());
-        let distortion =
-            record.frame.distortion(&record.places.iter().map(|place| place.position).collect::<Vec<_>>());
+        let distortion = record.frame.distortion(&positions(&record.places), record.place_team);
         report.warn((distortion > 0.01).then(|| Warning {
             check: "projection",
             message: format!("the region is too large for a plane, and distances are off by up to {:.0}%: fit smaller regions", 100.0 * distortion),

@@ -172,7 +172,7 @@ fn gneiting(
 /// The family for a field of this character.
 pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Result<Specification> {
     let (config, frame) = (problem.config, &problem.sample.record.frame);
-    let (model, places) = (&config.keys.model, problem.sample.record.points());
+    let (model, places) = (&config.keys.model, &problem.survey);
     if model.family != FamilyName::Spde {
         return Ok(gneiting(problem, equation)
             .map_or(Specification::Continuum { equation }, Specification::Gneiting));
@@ -180,19 +180,19 @@ pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Re
     let mesh = match &problem.mesh {
         Some(mesh) => mesh.clone(),
         None => Arc::new(choose::mesh(
-            &places,
+            places,
             field,
             equation.step,
             &wishes(config, frame),
             config.keys.solver.memory(),
         )?),
     };
-    let region = choose::region(&places);
+    let region = places.region;
     let waves = Waves::new(
         &equation,
         field,
         mesh.edge_within(region),
-        region.diagonal() / (2.0 * places.len() as f64).sqrt(),
+        region.diagonal() / (2.0 * places.count as f64).sqrt(),
     );
     let scheme = model.scheme.unwrap_or_else(|| waves.scheme());
     let discretisation = Discretisation {
@@ -209,7 +209,7 @@ pub fn for_field(problem: &Problem, equation: Equation, field: &Character) -> Re
 
 /// The equation's character under the problem's kind of flow.
 fn character(problem: &Problem, equation: Equation, at: &Parameters) -> Character {
-    let region = choose::region(&problem.sample.record.points());
+    let region = problem.survey.region;
     problem.variation.character(
         equation,
         at,
@@ -230,9 +230,7 @@ pub fn first(problem: &Problem) -> Result<(Equation, Character)> {
     );
     let coordinates = match &other {
         Some(family) => family.coordinates(&any, problem.extent),
-        None => {
-            problem.variation.coordinates(equation, choose::region(&record.points()), &any, problem.extent)
-        }
+        None => problem.variation.coordinates(equation, problem.survey.region, &any, problem.extent),
     };
     match (all_given(problem, coordinates)?, other) {
         (Some(start), Some(family)) => Ok((equation, family.character(&start))),
@@ -241,7 +239,10 @@ pub fn first(problem: &Problem) -> Result<(Equation, Character)> {
             let scaled: Vec<f64> = (0..record.values.len())
                 .map(|row| problem.residual()[(row, 0)] / family.spreads[record.variable(row)])
                 .collect();
-            Ok((equation, guess::from_correlations(&problem.series, &scaled, equation.step)))
+            Ok((
+                equation,
+                guess::from_correlations(&problem.series, &scaled, problem.series.bounds(), equation.step),
+            ))
         }
         (None, _) => piloted(problem, &problem.series, problem.residual()),
     }

@@ -7,7 +7,7 @@ use crate::config::Velocity;
 use crate::data::{Record, Samples, Wind, field};
 use crate::error::{Result, input, require};
 use crate::mesh::Point;
-use crate::spde::{Flow, Terms, Variation, choose};
+use crate::spde::{Flow, Terms, Variation};
 
 type Reading = (Point, [f64; 1]);
 
@@ -26,7 +26,7 @@ fn steady(readings: impl IntoIterator<Item = Reading>) -> Option<Vec<Reading>> {
 
 /// A covariate over the region: a coordinate, or a column of `model.covariates`, of the stations or of the data.
 fn covariate(source: &Source, record: &Record, key: &str, name: &str) -> Result<Samples<1>> {
-    let (region, data) = (choose::region(&record.points()), source.data);
+    let (region, data) = (record.survey().region, source.data);
     let mut samples = Samples::default();
     if let Some(axis) = [["x", "lon"], ["y", "lat"]].iter().position(|names| names.contains(&name)) {
         region.corners().into_iter().for_each(|corner| samples.push(corner, [corner[axis]]));
@@ -48,7 +48,12 @@ fn covariate(source: &Source, record: &Record, key: &str, name: &str) -> Result<
         .ok_or_else(|| input!("model.{key} has `{name}`, which is the same over all the region: remove it"))
 }
 
-pub fn configured(source: &Source, record: &Record, notes: &mut Vec<String>) -> Result<Variation> {
+pub fn configured(
+    source: &Source,
+    record: &Record,
+    places: usize,
+    notes: &mut Vec<String>,
+) -> Result<Variation> {
     let (config, model) = (source.config, &source.config.keys.model);
     let flow = match (model.velocity, &config.wind) {
         (None | Some(Velocity::Wind), Some(table)) => {
@@ -87,7 +92,7 @@ pub fn configured(source: &Source, record: &Record, notes: &mut Vec<String>) -> 
         "model.divergence_free needs model.velocity to be affine or splines"
     );
     // The penalty decides the detail, so there need only be enough splines to show what the places can.
-    let splines = model.splines.unwrap_or(((record.places.len() as f64).sqrt() as usize / 2).clamp(5, 8));
+    let splines = model.splines.unwrap_or(((places as f64).sqrt() as usize / 2).clamp(5, 8));
     require!(!divergence_free || splines >= 4, "a flow with no divergence needs model.splines of at least 4");
     let terms = |key: &str, names: &[String]| {
         let covariates = names

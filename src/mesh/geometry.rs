@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::linalg::quantile;
+use crate::team::Team;
 
 /// East and north.
 pub type Point = [f64; 2];
@@ -65,13 +65,6 @@ pub fn spread_out(points: &[Point], count: usize) -> Vec<Point> {
     chosen
 }
 
-/// The points that are not strays: at most ten times as far from the middle as four fifths of them are.
-pub fn core_points(points: &[Point]) -> impl Iterator<Item = Point> + '_ {
-    let middle = [0, 1].map(|axis| quantile(points.iter().map(|p| p[axis]).collect(), 0.5));
-    let radius = quantile(points.iter().map(|&p| distance(p, middle)).collect(), 0.8);
-    points.iter().copied().filter(move |&p| radius == 0.0 || distance(p, middle) <= 10.0 * radius)
-}
-
 /// A box with sides along the axes.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Bounds {
@@ -86,6 +79,12 @@ impl Bounds {
             low: [low[0].min(p[0]), low[1].min(p[1])],
             high: [high[0].max(p[0]), high[1].max(p[1])],
         })
+    }
+
+    /// The box around those of all the ranks.
+    pub fn joined(self, team: Team) -> Self {
+        let filled = team.collect(self).into_iter().filter(|own| own.low[0] <= own.high[0]);
+        Self::of(filled.flat_map(|own| [own.low, own.high]))
     }
 
     pub fn sides(self) -> [f64; 2] {

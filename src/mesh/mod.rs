@@ -4,11 +4,13 @@ mod generate;
 pub mod geometry;
 mod locate;
 mod scattered;
+mod survey;
 
 pub use generate::{Sizing, triangulate};
 pub use geometry::{Bounds, Point, Polygon};
 pub use locate::Locator;
 pub use scattered::interpolate;
+pub use survey::Survey;
 
 use serde::{Deserialize, Serialize};
 

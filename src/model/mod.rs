@@ -3,6 +3,7 @@
 mod checksum;
 mod normal;
 pub mod power;
+mod reading;
 mod report;
 mod sample;
 mod screen;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use checksum::Checksum;
 pub use normal::{Gls, Normal, settle};
+pub use reading::steady_covariates;
 pub use report::{Derived, Report, listed, short};
 pub use sample::Sample;
 pub use screen::Screen;

@@ -94,7 +94,8 @@ impl Sample {
             options: Options { from: None, until: None, ..keys.data.clone() },
             max_gap: keys.time.max_gap(),
             station_noise,
-            moving: 3 * record.observed().len() > 2 * record.count() && first.step != last.step,
+            moving: 3 * record.place_team.count(record.observed().len()) > 2 * record.count()
+                && first.step != last.step,
             network: network.collect::<BTreeSet<_>>().into_iter().collect(),
             outliers: keys.model.outliers,
             trend: trend_under(transform)?,
@@ -175,13 +176,16 @@ impl Sample {
         let away = |value: f64| (self.transform.forward(value) - middle).abs();
         let readings = rows.iter().map(|&row| (record.values[row], record.stamps[row]));
         let wild = readings.filter(|reading| high > low && away(reading.0) > SPREADS * (high - low));
-        let worst = |all: Vec<(f64, Stamp)>| all.into_iter().max_by(|a, b| away(a.0).total_cmp(&away(b.0)));
-        let (value, stamp) = worst(record.team.concat(Vec::from_iter(worst(wild.clone().collect()))))?;
+        let own = wild.clone().max_by(|a, b| away(a.0).total_cmp(&away(b.0)));
+        let all = record
+            .team
+            .collect(own.map(|(value, stamp)| (value, record.label(stamp.site as usize), stamp.step)));
+        let (value, place, step) =
+            all.into_iter().flatten().max_by(|a, b| away(a.0).total_cmp(&away(b.0)))?;
         let message = format!(
-            "the value {value} at {}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
+            "the value {value} at {place}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
              missing values in data.missing, or set model.outliers=downweight or model.transform",
-            record.label(stamp.site as usize),
-            record.clock.write(stamp.step),
+            record.clock.write(step),
             record.team.count(wild.count()),
         );
         Some(Warning { check: "outliers", message })
@@ -206,6 +210,11 @@ impl Sample {
             },
         };
         places.points().into_iter().enumerate().map(site).collect()
+    }
+
+    /// Whether anything in the model belongs to one station.
+    pub fn knows_stations(&self) -> bool {
+        self.station_noise || !self.trend.stations().is_empty()
     }
 
     /// Drops the places that only moving sensors' forgotten readings were at.

@@ -8,9 +8,10 @@ use crate::engine::plan::Solver;
 use crate::error::{Result, require};
 use crate::linalg::quantile;
 use crate::memory::Memory;
+use crate::mesh::Point;
 use crate::mesh::geometry::distance;
 
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Cutoffs {
     pub max_distance: f64,
     /// In steps.
@@ -62,9 +63,68 @@ pub struct Pairs {
     across: f64,
 }
 
+const NONE: u32 = u32::MAX;
+
+/// The pairs as they are found, each with its group.
+struct Listing<'a> {
+    series: &'a Series,
+    readings: &'a [Reading],
+    blocks: Vec<u32>,
+    /// For each two sites and each lag of a fixed network: its group, and its last censored member.
+    known: Vec<[u32; 2]>,
+    groups: Vec<Group>,
+    found: Vec<(u32, Member)>,
+    count: u64,
+}
+
+impl Listing<'_> {
+    fn add(&mut self, rows: [u32; 2], lag: usize) {
+        let (m, sites) = (self.series.sites.len(), rows.map(|row| self.series.rows.sites[row as usize]));
+        let mut unshared = [NONE; 2];
+        let [group, last] = self
+            .known
+            .get_mut((lag * m + sites[0] as usize) * m + sites[1] as usize)
+            .unwrap_or(&mut unshared);
+        if *group == NONE {
+            *group = self.groups.len() as u32;
+            self.groups.push(Group { sites, lag: lag as u32, members: 0..0 });
+        }
+        self.count += 1;
+        if rows.iter().all(|&row| self.readings[row as usize].censored) {
+            let values = |rows: [u32; 2]| {
+                (self.blocks[rows[0] as usize], rows.map(|row| self.readings[row as usize].value))
+            };
+            match self.found.get_mut(*last as usize).filter(|last| values(last.1.rows) == values(rows)) {
+                Some((_, member)) => return member.times += 1,
+                None => *last = self.found.len() as u32,
+            }
+        }
+        self.groups[*group as usize].members.end += 1;
+        self.found.push((*group, Member { rows, times: 1 }));
+    }
+
+    /// Positions are held in 32 bits, so a longer list counts as too large for any memory.
+    fn bytes(&self) -> f64 {
+        (44 * self.found.len() + 40 * self.groups.len()) as f64
+            * if self.found.len() < 1 << 31 { 1.0 } else { 1e6 }
+    }
+}
+
+/// The block of each row, and the number of blocks, if each is to have about `length` steps.
+fn blocks(series: &Series, length: usize) -> (Vec<u32>, usize) {
+    let (mut blocks, mut count) = (Vec::new(), 0);
+    for run in &series.runs {
+        let parts = (run.len() / length).max(1);
+        for step in run.clone() {
+            blocks.resize(series.rows.at(step).end, (count + (step - run.start) * parts / run.len()) as u32);
+        }
+        count += parts;
+    }
+    (blocks, count)
+}
+
 impl Pairs {
     pub fn new(series: &Series, readings: &[Reading], cutoffs: Cutoffs, memory: Memory) -> Result<Self> {
-        const NONE: u32 = u32::MAX;
         let (m, lags, reach) =
             (series.sites.len(), (cutoffs.max_lag + 1).min(series.longest_run()), cutoffs.max_distance);
         let point = |row: u32| series.site(row as usize).point;
@@ -72,66 +132,30 @@ impl Pairs {
         (0..series.steps()).for_each(|step| {
             by_east[series.rows.at(step)].sort_by(|&a, &b| point(a)[0].total_cmp(&point(b)[0]))
         });
-        // For each two sites and each lag of a fixed network: its group, and its last censored member.
-        let mut known = vec![[NONE; 2]; if (m * m) as f64 * lags as f64 <= 2e7 { m * m * lags } else { 0 }];
-        let (mut groups, mut found) = (Vec::<Group>::new(), Vec::<(u32, Member)>::new());
-        let (mut blocks, mut block_count, mut count) = (Vec::new(), 0, 0_u64);
-        let length = (4 * lags).max(series.steps().isqrt());
-        for run in &series.runs {
-            let parts = (run.len() / length).max(1);
-            for step in run.clone() {
-                let block = (block_count + (step - run.start) * parts / run.len()) as u32;
-                blocks.resize(series.rows.at(step).end, block);
-                for lag in 0..lags.min(step - run.start + 1) {
-                    let others = &by_east[series.rows.at(step - lag)];
-                    for i in series.rows.at(step).map(|row| row as u32) {
-                        let here = point(i);
-                        let strip =
-                            others[others.partition_point(|&j| point(j)[0] < here[0] - reach)..].iter();
-                        for &j in strip.take_while(|&&j| point(j)[0] <= here[0] + reach).filter(|&&j| j < i) {
-                            if distance(here, point(j)) > reach {
-                                continue;
-                            }
-                            let (rows, mut unshared) = ([i, j], [NONE; 2]);
-                            let sites = rows.map(|row| series.rows.sites[row as usize]);
-                            let [group, last] = known
-                                .get_mut((lag * m + sites[0] as usize) * m + sites[1] as usize)
-                                .unwrap_or(&mut unshared);
-                            if *group == NONE {
-                                *group = groups.len() as u32;
-                                groups.push(Group { sites, lag: lag as u32, members: 0..0 });
-                            }
-                            count += 1;
-                            if rows.iter().all(|&row| readings[row as usize].censored) {
-                                let values = |rows: [u32; 2]| {
-                                    (blocks[rows[0] as usize], rows.map(|row| readings[row as usize].value))
-                                };
-                                match found
-                                    .get_mut(*last as usize)
-                                    .filter(|last| values(last.1.rows) == values(rows))
-                                {
-                                    Some((_, member)) => {
-                                        member.times += 1;
-                                        continue;
-                                    }
-                                    None => *last = found.len() as u32,
-                                }
-                            }
-                            groups[*group as usize].members.end += 1;
-                            found.push((*group, Member { rows, times: 1 }));
-                        }
-                        let needed = (44 * found.len() + 40 * groups.len()) as f64
-                            * if found.len() < 1 << 31 { 1.0 } else { 1e6 };
-                        memory.check(
-                            needed,
-                            "a list of these pairs",
-                            "lower solver.max_distance or solver.max_lag",
-                        )?;
-                    }
+        let near = |here: Point, step: usize| {
+            let others = &by_east[series.rows.at(step)];
+            let strip = others[others.partition_point(|&j| point(j)[0] < here[0] - reach)..].iter().copied();
+            strip
+                .take_while(move |&j| point(j)[0] <= here[0] + reach)
+                .filter(move |&j| distance(here, point(j)) <= reach)
+        };
+        let (blocks, block_count) = blocks(series, (4 * lags).max(series.steps().isqrt()));
+        let known = vec![[NONE; 2]; if (m * m) as f64 * lags as f64 <= 2e7 { m * m * lags } else { 0 }];
+        let mut listing =
+            Listing { series, readings, blocks, known, groups: Vec::new(), found: Vec::new(), count: 0 };
+        for (step, elapsed) in series.runs.iter().flat_map(|run| run.clone().zip(0..)) {
+            for lag in 0..lags.min(elapsed + 1) {
+                for i in series.rows.at(step).map(|row| row as u32) {
+                    near(point(i), step - lag).filter(|&j| j < i).for_each(|j| listing.add([i, j], lag));
+                    memory.check(
+                        listing.bytes(),
+                        "a list of these pairs",
+                        "lower solver.max_distance or solver.max_lag",
+                    )?;
                 }
             }
-            block_count += parts;
         }
+        let Listing { blocks, mut groups, found, count, .. } = listing;
         require!(
             count > 0,
             "no two readings lie within the cut-offs: raise solver.max_distance or solver.max_lag"

@@ -52,12 +52,7 @@ impl Model {
             }
             "mesh" => Box::new(MeshFigure {
                 mesh: self.mesh()?,
-                stations: record
-                    .observed()
-                    .into_iter()
-                    .take(3000)
-                    .map(|place| record.frame.unwrapped(record.places[place].position))
-                    .collect(),
+                stations: record.observed_positions().into_iter().take(3000).collect(),
                 geographic: record.frame.centre.is_some(),
             }),
             "flow" => Box::new(field::flow(self)?),

@@ -14,6 +14,8 @@ use crate::predict::{Steps, Targets};
 
 /// Points along each side of a map.
 const POINTS: usize = 48;
+/// The most stations that are marked.
+const STATIONS: usize = 400;
 const PANEL: u32 = 250;
 const AXIS: u32 = 52;
 const BAR: u32 = 90;
@@ -52,11 +54,8 @@ impl Maps {
             let Bounds { low, high } = Bounds::of(values.iter().map(|&value| [value; 2]));
             (values, [low[0], high[0].max(low[0] + 1e-9 * low[0].abs()).max(low[0] + f64::MIN_POSITIVE)])
         };
-        let stations: Vec<Point> = record
-            .observed()
-            .into_iter()
-            .map(|place| record.frame.unwrapped(record.places[place].position))
-            .collect();
+        let stations =
+            record.place_team.concat(record.observed_positions().into_iter().take(STATIONS + 1).collect());
         let (bounds, family, last) =
             (model.map_bounds(), model.specification.parametric(), record.ends()[1].step);
         let anchors: Vec<Point> = bounds
@@ -82,7 +81,7 @@ impl Maps {
             points: east.into_iter().zip(north).map(Point::from).take(count).collect(),
             times,
             layers: [layer(table.numbers("mean")?), layer(table.numbers("sd")?)],
-            stations: if stations.len() > 400 { Vec::new() } else { stations },
+            stations: if stations.len() > STATIONS { Vec::new() } else { stations },
             arrows: flows.into_iter().map(arrows).collect(),
         })
     }

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::targets::{Resolved, Steps, Targets, labels};
+use super::{Resolved, Steps, Targets, labels};
 use crate::data::{Stamp, Table};
 use crate::error::Result;
 use crate::mesh::Point;

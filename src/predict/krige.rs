@@ -44,13 +44,13 @@ impl Neighbourhood {
             (order.iter().map(|&k| targets.stamps[k]).collect(), vec![0; order.len()]);
         order.iter().enumerate().for_each(|(rank, &k)| ranks[k] = rank);
         let stretches = Stretch::around(runs, &sorted, memory);
-        let slab =
-            (!sample.record.team.is_alone()).then(|| sample.of(sample.record.clone().dealt(&stretches)));
-        let sample = slab.as_ref().unwrap_or(sample);
-        let (series, kept) = sample.arrange(&stretches, targets, &sorted)?;
+        let slab = || sample.of(sample.record.clone().dealt(&stretches).beside(targets));
+        let slab = (!sample.record.team.is_alone()).then(slab);
+        let (sample, places) = slab.as_ref().map_or((sample, targets), |slab| (slab, &slab.record));
+        let (series, kept) = sample.arrange(&stretches, places, &sorted)?;
         Ok(Self {
             series,
-            rows: Record { places: targets.places.clone(), ..sample.record.pick(&kept) },
+            rows: Record { places: places.places.clone(), ..sample.record.pick(&kept) },
             ranks,
         })
     }

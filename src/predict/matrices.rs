@@ -38,6 +38,9 @@ impl Model {
         let Specification::Spde { equation, discretisation } = &self.specification else {
             return Err(meshless());
         };
+        if let Some(whole) = self.gathered() {
+            return whole.matrices();
+        }
         let (record, last) = (&self.sample.record, self.sample.record.ends()[1]);
         let stamps: Vec<Stamp> =
             record.observed().into_iter().map(|place| Stamp { site: place as u32, ..last }).collect();

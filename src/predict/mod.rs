@@ -5,6 +5,7 @@ mod generate;
 mod krige;
 mod matrices;
 mod simulate;
+mod steps;
 mod targets;
 mod update;
 
@@ -13,7 +14,8 @@ use rayon::prelude::*;
 pub use krige::{Kriged, Kriging};
 pub use matrices::Matrix;
 pub use simulate::Simulation;
-pub use targets::{Resolved, Steps, Targets, labels};
+pub use steps::Steps;
+pub use targets::{Resolved, Targets, labels};
 
 use crate::data::{Record, Table, Transform};
 use crate::error::{Result, require};

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 use rayon::prelude::*;
 
-use super::Kriging;
-use super::targets::{Resolved, Steps, Targets, labels};
+use super::{Kriging, Resolved, Steps, Targets, labels};
 use crate::data::{Series, Table};
 use crate::engine::Accuracy;
 use crate::engine::plan::{Choice, Task};
@@ -143,7 +142,9 @@ impl Model {
             settle(engine.as_mut(), &Linearised::constant(at.clone()), Accuracy::Full).map(|_| engine)
         };
         // Ranks with lots enough to share each condition their own on all the rows, if that fits. Otherwise they share the steps.
-        let by_members = lots >= team.size && (readings == 0 || self.solver.engine != Choice::MatrixFree);
+        let by_members = lots >= team.size
+            && (readings == 0 || self.solver.engine != Choice::MatrixFree)
+            && kriging.job(&series, Task::Means).gathering() < self.solver.memory().bytes();
         let whole = (by_members && !team.is_alone()).then(|| series.gathered());
         let alone = whole.map(|whole| (team.apart(|| (readings > 0).then(|| condition(&whole))), whole));
         let (sharing, engine) = match alone {

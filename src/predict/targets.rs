@@ -1,15 +1,12 @@
-//! Where and when to predict, and the first columns of the table that answers.
+//! Where to predict, and the first columns of the table that answers.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-
-use crate::data::{Data, Place, Record, Request, Rows, Stamp, Table, Variables};
-use crate::error::{Result, input, require};
-use crate::mesh::Locator;
+use super::steps::{Steps, keep_ahead};
+use crate::data::{Data, Place, Record, Stamp, Table};
+use crate::error::{Error, Result, input, require};
 use crate::mesh::geometry::distance;
-use crate::model::Model;
+use crate::mesh::{Bounds, Locator, Survey};
+use crate::model::{Model, steady_covariates};
 
-/// With no times given, a prediction covers at most this many of the last steps.
-const RECENT: i64 = 24;
 const MOST_TARGETS: f64 = 2e8;
 
 /// The places of a prediction.
@@ -24,18 +21,6 @@ pub enum Targets {
     Grid(usize, usize),
 }
 
-/// Which steps targets with no times of their own are wanted at.
-#[derive(Clone, Copy, Debug)]
-pub enum Steps {
-    /// Those within `data.from` and `data.until`, or else the recent ones.
-    Observed,
-    Last,
-    /// This many after the last observation, whatever times the targets have.
-    Ahead(usize),
-    /// Up to this many of the last observed steps, and this many after them.
-    Around(usize, usize),
-}
-
 /// Targets as the rows of a record with no values, in the order of the answer.
 pub struct Resolved {
     pub record: Record,
@@ -43,201 +28,16 @@ pub struct Resolved {
 }
 
 impl Model {
-    /// Reads a table that is given to the model. A station that is only named is one of the model's own.
-    pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<Rows> {
-        Rows::read(&data.table, data.stations.as_deref().or(self.station_table()?.as_ref()), request)
-    }
-
-    fn station_table(&self) -> Result<Option<Table>> {
-        let record = &self.sample.record;
-        let latest: BTreeMap<&String, &Place> =
-            record.places.iter().filter_map(|place| Some((place.name.as_ref()?, place))).collect();
-        let mut table = Table::new("the model's stations").with_text("station", latest.keys())?;
-        for (axis, name) in
-            [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())].into_iter().enumerate()
-        {
-            table = table.with_numbers(name, latest.values().map(|place| place.position[axis]).collect())?;
-        }
-        if let Some(covariates) = self.steady_covariates() {
-            let numbers: HashMap<_, _> =
-                record.places.iter().enumerate().map(|(k, place)| (place.name.as_ref(), k)).collect();
-            for (name, values) in self.sample.trend.covariates.iter().zip(covariates) {
-                table = table
-                    .with_numbers(name, latest.keys().map(|&name| values[numbers[&Some(name)]]).collect())?;
-            }
-        }
-        Ok((!latest.is_empty()).then_some(table))
-    }
-
-    /// Each covariate by place, if none of them has changed over time at any place.
-    fn steady_covariates(&self) -> Option<Vec<Vec<f64>>> {
-        let record = &self.sample.record;
-        let by_place = |column: &Vec<f64>| {
-            let readings =
-                || record.stamps.iter().map(|stamp| stamp.site as usize).zip(column.iter().copied());
-            let mut values = vec![f64::NAN; record.places.len()];
-            let last: Vec<_> = readings().collect::<HashMap<_, _>>().into_iter().collect();
-            record.team.concat(last).into_iter().for_each(|(place, value)| values[place] = value);
-            record.team.all(readings().all(|(place, value)| values[place] == value)).then_some(values)
-        };
-        record.covariates.iter().map(by_place).collect()
-    }
-
-    pub(crate) fn request(&self, values: bool) -> Request<'_> {
-        let (sample, record) = (&self.sample, &self.sample.record);
-        let (geographic, style) = (record.frame.centre.is_some(), Some(record.clock.style));
-        Request {
-            options: &sample.options,
-            covariates: &sample.trend.covariates,
-            values,
-            geographic,
-            style,
-            variables: Variables::Known(&record.variables),
-            shared: false,
-        }
-    }
-
-    /// The first and the last step that `data.from` and `data.until` allow, if either is set.
-    fn window(&self) -> Result<[Option<i64>; 2]> {
-        let (clock, options) = (&self.sample.record.clock, &self.sample.options);
-        let bound = |option: &str, text: &Option<String>| {
-            text.as_ref().map(|text| clock.style.bound(option, text)).transpose()
-        };
-        let (from, until) = (bound("--from", &options.from)?, bound("--until", &options.until)?);
-        Ok([from.map(|from| clock.first_from(from[0])), until.map(|until| clock.last_until(until[1]))])
-    }
-
-    fn steps(&self, steps: Steps, notes: &mut Vec<String>) -> Result<std::ops::RangeInclusive<i64>> {
-        let (runs, clock) = (self.sample.runs(), &self.sample.record.clock);
-        let (first, last) = (
-            runs[runs.len() - 1].steps.start.max(self.exact_from.unwrap_or(i64::MIN)),
-            runs[runs.len() - 1].steps.end - 1,
-        );
-        let window = self.window()?;
-        if matches!(steps, Steps::Ahead(_)) && window != [None; 2] {
-            notes.push("--from and --until have no effect on steps ahead: to forecast from an earlier time, fit with --until".into());
-        }
-        if self.sample.record.replicates.len() > 1 {
-            notes
-                .push("targets are in the last replicate, unless a `replicate` column says otherwise".into());
-        }
-        let steps = match (steps, window) {
-            (Steps::Ahead(count), _) => last + 1..=last.saturating_add(count.min(1 << 40) as i64),
-            (Steps::Around(past, ahead), _) => {
-                first.max(last + 1 - past as i64)..=last + ahead.min(1 << 40) as i64
-            }
-            (Steps::Last, [None, None]) => last..=last,
-            (_, [None, None]) if last - first >= RECENT => {
-                notes.push(format!(
-                    "predicted the last {RECENT} steps, from {}: --from and --until choose others",
-                    clock.write(last + 1 - RECENT)
-                ));
-                last + 1 - RECENT..=last
-            }
-            (_, [from, until]) => from.unwrap_or(first)..=until.unwrap_or(last.max(from.unwrap_or(last))),
-        };
-        require!(
-            !steps.is_empty(),
-            "there are no steps to predict: check --steps, --from and --until. The data end at {}",
-            clock.write(last)
-        );
-        Ok(steps)
-    }
-
     pub(crate) fn resolve(&self, targets: &Targets, steps: Steps) -> Result<Resolved> {
-        let (data, mut notes) = (&self.sample.record, self.columns.notes.clone());
-        let (mut record, latest) = (data.blank(), data.ends()[1]);
-        let needs = |what: &str| {
-            input!(
-                "the mean has covariates ({}), which {what}: give them in a table of targets with --at",
-                self.sample.trend.covariates.join(", ")
-            )
-        };
-        let mut timed = None;
-        record.variances = None;
-        match targets {
-            Targets::At(given) => {
-                let (rows, table) = (self.rows(given, &self.request(false))?, &given.table);
-                record.stamps = record.locate(&rows, table, &mut notes)?;
-                let origin = |k: usize| table.place(rows.origin[k]);
-                if let Some(mesh) = self.specification.mesh() {
-                    let places: Vec<usize> = record.stamps.iter().map(|stamp| stamp.site as usize).collect();
-                    record.check_within(mesh, &places, |place| {
-                        origin(places.iter().position(|&other| other == place).unwrap_or(0))
-                    })?;
-                }
-                let (wanted, known) =
-                    (record.bounds(record.stamps.iter().map(|stamp| stamp.site as usize)), self.map_bounds());
-                let huddled = wanted.diagonal() > 0.0
-                    && 100.0 * wanted.corners().iter().map(|&p| distance(p, [0.0; 2])).fold(0.0, f64::max)
-                        < known.diagonal();
-                if huddled
-                    || known.distance(wanted.centre()) > 10.0 * known.diagonal() && known.diagonal() > 0.0
-                {
-                    notes.push(format!(
-                        "{}: the targets span {wanted}, and the data {known}: check their units",
-                        table.source
-                    ));
-                }
-                timed = rows.times.is_some().then(|| self.check_times(&record.stamps, origin));
-                record.covariates = rows.covariates;
-            }
-            Targets::Stations => {
-                let moving = self.sample.moving;
-                let places = data
-                    .select(|stamp| {
-                        !moving || (stamp.replicate, stamp.step) == (latest.replicate, latest.step)
-                    })
-                    .observed();
-                let covariates = self.steady_covariates().ok_or_else(|| needs("change over time"))?;
-                record.covariates = covariates
-                    .iter()
-                    .map(|values| places.iter().map(|&place| values[place]).collect())
-                    .collect();
-                record.stamps =
-                    places.into_iter().map(|place| Stamp { site: place as u32, ..latest }).collect();
-            }
+        let data = self.sample.record.present();
+        let (mut record, latest) = (Record { variances: None, ..data.blank() }, data.ends()[1]);
+        let mut notes = self.columns.notes.clone();
+        let own_times = match targets {
+            Targets::At(given) => self.add_listed(&mut record, given, steps, &mut notes)?,
+            Targets::Stations => self.add_stations(&mut record, &data, latest).map(|()| false)?,
             &Targets::Grid(east, north) => {
-                require!(
-                    east > 0 && north > 0 && east as f64 * north as f64 <= MOST_TARGETS / 10.0,
-                    "a grid must have from 1 to {} points, not {east} x {north}",
-                    MOST_TARGETS / 10.0
-                );
-                record.covariates.is_empty().then_some(()).ok_or_else(|| needs("a grid lacks"))?;
-                let (mut lattice, locator) =
-                    (self.map_bounds().lattice([east, north]), self.specification.mesh().map(Locator::new));
-                lattice.retain(|&position| {
-                    locator
-                        .as_ref()
-                        .is_none_or(|locator| locator.locate(data.frame.project(position)).is_some())
-                });
-                require!(!lattice.is_empty(), "no point of the grid lies on the mesh: ask for a finer grid");
-                if lattice.len() < east * north {
-                    notes.push(format!(
-                        "{} points of the grid lie off the mesh, and were left out",
-                        east * north - lattice.len()
-                    ));
-                }
-                let variables = record.variables.len().max(1);
-                record.stamps = (record.places.len() as u32..)
-                    .take(lattice.len() * variables)
-                    .map(|site| Stamp { site, ..latest })
-                    .collect();
-                let places =
-                    |variable| lattice.iter().map(move |&position| Place { name: None, position, variable });
-                record.places.extend((0..variables as u16).flat_map(places));
+                self.add_grid(&mut record, [east, north], latest, &mut notes).map(|()| false)?
             }
-        }
-        let own_times = match (timed, steps) {
-            (Some(checked), Steps::Observed | Steps::Last) => checked.map(|()| true)?,
-            (Some(_), Steps::Ahead(_)) => {
-                let stands = self.keep_ahead(&mut record, &self.steps(steps, &mut Vec::new())?);
-                notes.extend(
-                    (!stands).then(|| "the targets' own times were not used: `predict` uses them".into()),
-                );
-                stands
-            }
-            _ => false,
         };
         if !own_times {
             let (steps, places) = (self.steps(steps, &mut notes)?, std::mem::take(&mut record.stamps));
@@ -257,81 +57,128 @@ impl Model {
             record.covariates.iter_mut().for_each(|column| *column = column.repeat(count));
             self.check_times(&record.stamps[..places.len()], |_| "--from".into())?;
         }
-        let wind =
-            self.specification.discretisation().and_then(|discretisation| discretisation.variation.wind());
-        if wind.is_some_and(|wind| {
-            record.stamps.iter().any(|stamp| stamp.step > latest.step && !wind.covers(stamp.step))
+        notes.extend(self.cautions(&record, latest.step));
+        Ok(Resolved { record, notes })
+    }
+
+    /// Adds a table's rows, and says whether they keep their own times.
+    fn add_listed(
+        &self,
+        record: &mut Record,
+        given: &Data,
+        steps: Steps,
+        notes: &mut Vec<String>,
+    ) -> Result<bool> {
+        let (rows, table) = (self.rows(given, &self.request(false))?, &given.table);
+        record.stamps = record.locate(&rows, table, notes)?;
+        record.covariates.clone_from(&rows.covariates);
+        let places: Vec<usize> = record.stamps.iter().map(|stamp| stamp.site as usize).collect();
+        if let Some(mesh) = self.specification.mesh() {
+            record.check_within(mesh, &places, |place| Ok(rows.origin_of(place, table)))?;
+        }
+        let (wanted, known) = (record.bounds(places.into_iter()), self.map_bounds());
+        let furthest = wanted.corners().iter().map(|&p| distance(p, [0.0; 2])).fold(0.0, f64::max);
+        let huddled = wanted.diagonal() > 0.0 && 100.0 * furthest < known.diagonal();
+        if huddled || known.distance(wanted.centre()) > 10.0 * known.diagonal() && known.diagonal() > 0.0 {
+            notes.push(format!(
+                "{}: the targets span {wanted}, and the data {known}: check their units",
+                table.source
+            ));
+        }
+        match (&rows.times, steps) {
+            (Some(_), Steps::Observed | Steps::Last) => {
+                self.check_times(&record.stamps, |k| table.place(rows.origin[k])).map(|()| true)
+            }
+            (Some(_), Steps::Ahead(_)) => {
+                let stands = keep_ahead(record, &self.steps(steps, &mut Vec::new())?);
+                notes.extend(
+                    (!stands).then(|| "the targets' own times were not used: `predict` uses them".into()),
+                );
+                Ok(stands)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    fn add_stations(&self, record: &mut Record, data: &Record, latest: Stamp) -> Result<()> {
+        let places = data
+            .select(|stamp| !self.sample.moving || Stamp { site: latest.site, ..*stamp } == latest)
+            .observed();
+        let covariates = steady_covariates(data).ok_or_else(|| self.needs_covariates("change over time"))?;
+        record.covariates =
+            covariates.iter().map(|values| places.iter().map(|&place| values[place]).collect()).collect();
+        record.stamps = places.into_iter().map(|place| Stamp { site: place as u32, ..latest }).collect();
+        Ok(())
+    }
+
+    fn add_grid(
+        &self,
+        record: &mut Record,
+        [east, north]: [usize; 2],
+        latest: Stamp,
+        notes: &mut Vec<String>,
+    ) -> Result<()> {
+        require!(
+            east > 0 && north > 0 && east as f64 * north as f64 <= MOST_TARGETS / 10.0,
+            "a grid must have from 1 to {} points, not {east} x {north}",
+            MOST_TARGETS / 10.0
+        );
+        record.covariates.is_empty().then_some(()).ok_or_else(|| self.needs_covariates("a grid lacks"))?;
+        let (mut lattice, locator) =
+            (self.map_bounds().lattice([east, north]), self.specification.mesh().map(Locator::new));
+        lattice.retain(|&position| {
+            locator.as_ref().is_none_or(|locator| locator.locate(record.frame.project(position)).is_some())
+        });
+        require!(!lattice.is_empty(), "no point of the grid lies on the mesh: ask for a finer grid");
+        if lattice.len() < east * north {
+            notes.push(format!(
+                "{} points of the grid lie off the mesh, and were left out",
+                east * north - lattice.len()
+            ));
+        }
+        let variables = record.variables.len().max(1);
+        record.stamps = (record.places.len() as u32..)
+            .take(lattice.len() * variables)
+            .map(|site| Stamp { site, ..latest })
+            .collect();
+        let places = |variable| lattice.iter().map(move |&position| Place { name: None, position, variable });
+        record.places.extend((0..variables as u16).flat_map(places));
+        Ok(())
+    }
+
+    fn needs_covariates(&self, which: &str) -> Error {
+        input!(
+            "the mean has covariates ({}), which {which}: give them in a table of targets with --at",
+            self.sample.trend.covariates.join(", ")
+        )
+    }
+
+    /// Notes on targets past the end of the wind, or inside a barrier.
+    fn cautions(&self, targets: &Record, last: i64) -> Vec<String> {
+        let Some(variation) = self.specification.discretisation().map(|settings| &settings.variation) else {
+            return Vec::new();
+        };
+        let mut notes = Vec::new();
+        if variation.wind().is_some_and(|wind| {
+            targets.stamps.iter().any(|stamp| stamp.step > last && !wind.covers(stamp.step))
         }) {
             notes.push("the wind ends before these times, so its last value was held: give a newer one with --set model.wind=FILE".into());
         }
-        if let Some(barrier) =
-            self.specification.discretisation().and_then(|settings| settings.variation.barrier.as_ref())
-        {
+        if let Some(barrier) = &variation.barrier {
             let inside: Vec<bool> =
-                record.points().into_iter().map(|point| barrier.contains(point)).collect();
-            let count = record.stamps.iter().filter(|stamp| inside[stamp.site as usize]).count();
+                targets.points().into_iter().map(|point| barrier.contains(point)).collect();
+            let count = targets.stamps.iter().filter(|stamp| inside[stamp.site as usize]).count();
             notes.extend((count > 0).then(|| {
                 format!("{count} targets lie inside mesh.barrier, where the field has no meaning: mask them")
             }));
         }
-        Ok(Resolved { record, notes })
-    }
-
-    /// Sites for a forecast may come with times. If these are the forecast's own steps, the rows stand,
-    /// each with its covariates. Otherwise the times are dropped, and each place is kept once.
-    fn keep_ahead(&self, record: &mut Record, steps: &std::ops::RangeInclusive<i64>) -> bool {
-        let times: BTreeSet<i64> = record.stamps.iter().map(|stamp| stamp.step).collect();
-        let stands = !record.covariates.is_empty() && steps.clone().all(|step| times.contains(&step));
-        let seen = std::cell::RefCell::new(HashSet::new());
-        record.values = vec![0.0; record.stamps.len()];
-        *record = record.select(|stamp| {
-            if stands {
-                steps.contains(&stamp.step)
-            } else {
-                seen.borrow_mut().insert((stamp.replicate, stamp.site))
-            }
-        });
-        stands
-    }
-
-    /// The model starts at the first observation of each replicate, and cannot look further back.
-    fn check_times(&self, stamps: &[Stamp], origin: impl Fn(usize) -> String) -> Result<()> {
-        let (runs, clock) = (self.sample.runs(), &self.sample.record.clock);
-        for (k, stamp) in stamps.iter().enumerate() {
-            let run = runs
-                .get(runs.partition_point(|run| run.replicate < stamp.replicate))
-                .filter(|run| run.replicate == stamp.replicate);
-            let first = run
-                .ok_or_else(|| input!("{}: the model has no data of this replicate", origin(k)))?
-                .steps
-                .start;
-            let (first, why) = match self.exact_from.filter(|&from| from > first) {
-                Some(from) => (
-                    from,
-                    "the first step that `update` has kept: use the earlier model, or update with --keep-history",
-                ),
-                None => (first, "the first observation, where the model starts: ask for later times"),
-            };
-            require!(
-                stamp.step >= first,
-                "{}: the time {} is before {}, {why}",
-                origin(k),
-                clock.write(stamp.step),
-                clock.write(first)
-            );
-        }
-        Ok(())
+        notes
     }
 
     /// The box that maps cover: that of the data, widened if they lie along a line.
-    pub(crate) fn map_bounds(&self) -> crate::mesh::Bounds {
+    pub(crate) fn map_bounds(&self) -> Bounds {
         let record = &self.sample.record;
-        let positions: Vec<_> = record
-            .observed()
-            .into_iter()
-            .map(|place| record.frame.unwrapped(record.places[place].position))
-            .collect();
-        let mut bounds = crate::spde::choose::region(&positions);
+        let mut bounds = Survey::of(&record.observed_positions(), record.place_team).region;
         let pad = bounds.diagonal() / 20.0;
         for axis in (0..2).filter(move |&axis| bounds.sides()[axis] == 0.0) {
             (bounds.low[axis], bounds.high[axis]) = (bounds.low[axis] - pad, bounds.high[axis] + pad);

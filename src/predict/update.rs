@@ -26,12 +26,11 @@ impl Model {
         Sample::check_domain(old.transform, &rows, table)?;
         let new = old.of(old.record.alike(&rows, table, &mut notes)?);
         if let Some(mesh) = self.specification.mesh() {
-            let row = |place: usize| {
-                rows.place.iter().position(|&k| rows.gazetteer.places[k as usize] == new.record.places[place])
-            };
-            new.record.check_within(mesh, &new.record.observed(), |place| {
-                table.place(rows.origin[row(place).unwrap_or(0)])
-            })?;
+            new.record.check_within(
+                mesh,
+                &new.record.observed(),
+                |place| Ok(rows.origin_of(place, table)),
+            )?;
         }
         let (clock, [first, end], last) = (&old.record.clock, new.record.ends(), old.record.ends()[1]);
         if let Some(stamp) =

@@ -17,8 +17,7 @@ use crate::parameters::Parameters;
 
 pub fn run(spde: &Spde, at: &Parameters, series: &Series) -> Result<Vec<Warning>> {
     let (space, range, mut warnings) = (&spde.0.space, spde.character(at).range, Vec::new());
-    let places: Vec<Point> = series.sites.iter().map(|site| site.point).collect();
-    let places = spread_out(&places, 24);
+    let places = spread_out(&series.team.thinned(series.sites.iter().map(|site| site.point), 2000), 24);
     let edge = space.mesh.edge_within(spde.0.settings.region);
     if edge > range / 3.0 {
         let message = format!(

@@ -6,8 +6,8 @@ use crate::error::Result;
 use crate::family::Character;
 use crate::linalg::quantile;
 use crate::memory::Memory;
-use crate::mesh::geometry::{core_points, distance, nearest_distances, sample};
-use crate::mesh::{Bounds, Mesh, Point, Polygon, Sizing, triangulate};
+use crate::mesh::geometry::{distance, nearest_distances, sample};
+use crate::mesh::{Mesh, Point, Polygon, Sizing, Survey, triangulate};
 
 /// What the user asked of an automatic mesh, in the plane's units.
 #[derive(Clone, Debug, Default)]
@@ -26,11 +26,6 @@ const NODES: usize = 3000;
 /// Networks up to this size have a node at each station.
 const MOST_ANCHORS: usize = 400;
 
-/// The box that holds the data, strays apart.
-pub fn region(places: &[Point]) -> Bounds {
-    Bounds::of(core_points(places))
-}
-
 /// Refuses a mesh whose matrices alone would not fit.
 pub fn check_size(nodes: f64, memory: Memory) -> Result<()> {
     const BYTES_PER_NODE: f64 = 6000.0;
@@ -44,8 +39,8 @@ fn rounded(length: f64, unit: f64) -> f64 {
 }
 
 /// A mesh that is fine over the data and where the flow comes from, and coarse out to about a range beyond.
-pub fn mesh(places: &[Point], field: &Character, step: f64, wishes: &Wishes, memory: Memory) -> Result<Mesh> {
-    let region = region(places);
+pub fn mesh(places: &Survey, field: &Character, step: f64, wishes: &Wishes, memory: Memory) -> Result<Mesh> {
+    let &Survey { count, region, ref strays, .. } = places;
     let unit = if region.diagonal() > 0.0 { region.diagonal() } else { field.range };
     let stretch = (field.anisotropy[0] + field.anisotropy[3]) / 2.0;
     let stretch = (stretch + (stretch * stretch - 1.0).max(0.0).sqrt()).sqrt();
@@ -64,9 +59,9 @@ pub fn mesh(places: &[Point], field: &Character, step: f64, wishes: &Wishes, mem
     let padding = (0.3 * short).min(unit / 12.0);
     let padded = region.corners().into_iter().flat_map(|p| around(p, padding));
     let core = Polygon::hull(padded.chain(region.corners().map(|p| upwind(p, approach))).collect());
-    let spacings = nearest_distances(&sample(places, 2000));
-    let spacing = quantile(spacings.clone(), 0.5) * (spacings.len() as f64 / places.len() as f64).sqrt();
-    let budget = wishes.nodes.unwrap_or((places.len() / 2).clamp(NODES, 20_000)) as f64;
+    let spacings = nearest_distances(&places.sample);
+    let spacing = quantile(spacings.clone(), 0.5) * (spacings.len() as f64 / count as f64).sqrt();
+    let budget = wishes.nodes.unwrap_or((count / 2).clamp(NODES, 20_000)) as f64;
     let (area, perimeter) = core.measure();
     // The fine part has area / (0.87 h²) nodes, and the grading around it perimeter / (0.87 GROWTH h).
     let nodes = |h: f64| (area / (h * h) + perimeter / (GROWTH * h)) / 0.87;
@@ -85,15 +80,17 @@ pub fn mesh(places: &[Point], field: &Character, step: f64, wishes: &Wishes, mem
     let margin = wishes.margin.unwrap_or((1.4 * long).max(3.0 * fine));
     let reach = approach + long.min(1.5 * travel);
     let corners = region.corners().into_iter().flat_map(|p| [p, upwind(p, reach)]);
-    let strays: Vec<Point> = places.iter().copied().filter(|&p| region.distance(p) > 0.0).collect();
     let domain = wishes.boundary.clone().unwrap_or_else(|| {
         Polygon::hull(corners.chain(strays.iter().copied()).flat_map(|p| around(p, margin)).collect())
     });
-    let anchors = match places.len() <= MOST_ANCHORS {
-        true => {
-            places.iter().zip(spacings).map(|(&p, nearest)| (p, nearest.clamp(fine / 3.0, fine))).collect()
-        }
-        false => sample(&strays, MOST_ANCHORS).into_iter().map(|p| (p, fine)).collect(),
+    let anchors = match count <= MOST_ANCHORS {
+        true => places
+            .sample
+            .iter()
+            .zip(spacings)
+            .map(|(&p, nearest)| (p, nearest.clamp(fine / 3.0, fine)))
+            .collect(),
+        false => sample(strays, MOST_ANCHORS).into_iter().map(|p| (p, fine)).collect(),
     };
     let furthest = strays.iter().map(|&p| distance(p, region.centre())).fold(0.0, f64::max);
     triangulate(

@@ -160,7 +160,7 @@ impl Family for Spde {
     }
 
     fn engine(&self, job: &Job) -> Result<Planned> {
-        plan::for_chain(self.system(job.series.clone(), job.at)?, job)
+        plan::for_chain(&|job| self.system(job.series.clone(), job.at), job)
     }
 
     fn sampler(&self, job: &Job) -> Result<Sampler> {

@@ -27,6 +27,14 @@ impl Team {
         set(self.concat(set(own)))
     }
 
+    /// At most `most` of all the ranks' items, taken evenly.
+    pub fn thinned<T: Message>(self, own: impl ExactSizeIterator<Item = T>, most: usize) -> Vec<T> {
+        let stride = self.count(own.len()).div_ceil(most);
+        self.concat(
+            self.span(own.len()).zip(own).filter(|item| item.0 % stride == 0).map(|item| item.1).collect(),
+        )
+    }
+
     /// The value of the first rank that has one.
     pub fn first<T: Message>(self, own: Option<T>) -> Option<T> {
         self.collect(own).into_iter().flatten().next()

@@ -130,7 +130,8 @@ fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f6
         (equation(1, 2.0), parameters(0.5, [gamma; 2], c), Bounds { low: [0.0; 2], high: [30.0; 2] });
     let field = Continuum::new(equation).character(&at);
     let mesh =
-        choose::mesh(&region.lattice([4, 4]), &field, 1.0, &Default::default(), Memory::new(None)).unwrap();
+        choose::mesh(&survey(&region.lattice([4, 4])), &field, 1.0, &Default::default(), Memory::new(None))
+            .unwrap();
     let waves = Waves::new(&equation, &field, mesh.edge_within(region), 7.5);
     let (scheme, stabilisation) = (waves.scheme(), Stabilisation::None);
     let spde = Spde::new(

@@ -155,6 +155,27 @@ pub struct Truth {
 }
 
 impl Truth {
+    /// That of a stationary covariance, once the dense engine and a window of `span` steps have been checked against it.
+    pub fn checking(
+        random: &mut ChaCha8Rng,
+        series: &Arc<Series>,
+        family: &Arc<dyn Stationary>,
+        at: Parameters,
+        span: usize,
+    ) -> Self {
+        let truth = Self::new(random, series, at, |at| {
+            let kernel = family.kernel(&Linearised::constant(at.clone()), series.longest_run());
+            joint(series, |a, b| kernel.between(&(a.0, series.sites[a.1]), &(b.0, series.sites[b.1])))
+        });
+        truth.check("dense", Dense::new(family.clone(), series.clone()));
+        let sites = series.slots().sites.iter().map(|&site| series.sites[site as usize]).collect();
+        truth.check(
+            "window",
+            Window::new(KernelSource::new(family.clone(), sites), series.clone(), series.slots(), span, 1000),
+        );
+        truth
+    }
+
     pub fn new(
         random: &mut ChaCha8Rng,
         series: &Series,
@@ -295,16 +316,7 @@ fn the_engines_for_covariances_agree_with_dense_algebra() {
             0 => (Arc::new(gneiting), random_gneiting(&mut random, at)),
             _ => (Arc::new(Continuum::new(equation)), at),
         };
-        let truth = Truth::new(&mut random, &series, at, |at| {
-            let kernel = family.kernel(&Linearised::constant(at.clone()), series.longest_run());
-            joint(&series, |a, b| kernel.between(&(a.0, series.sites[a.1]), &(b.0, series.sites[b.1])))
-        });
-        truth.check(&format!("dense {seed}"), Dense::new(family.clone(), series.clone()));
-        let sites = series.slots().sites.iter().map(|&site| series.sites[site as usize]).collect();
-        truth.check(
-            &format!("window {seed}"),
-            Window::new(KernelSource::new(family.clone(), sites), series.clone(), series.slots(), 4, 1000),
-        );
+        let truth = Truth::checking(&mut random, &series, &family, at, 4);
         if steps == 6 {
             // With every earlier row as a neighbour, Vecchia's approximation is exact.
             let rows = Series { targets: Schedule::new(series.steps(), []), ..Series::clone(&series) };

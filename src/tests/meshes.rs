@@ -31,7 +31,7 @@ fn meshes_of_random_stations_are_sound_and_the_same_in_any_units() {
                 Character { velocity: [speed * scale, 0.0], decay: 5.0, ..Character::at_rest(range * scale) };
             let places: Vec<Point> = places.iter().map(|p| p.map(|x| offset + scale * x)).collect();
             choose::mesh(
-                &places,
+                &survey(&places),
                 &field,
                 1.0,
                 &Wishes { nodes: Some(500), ..Wishes::default() },
@@ -62,7 +62,7 @@ fn a_boundary_with_a_hole_is_meshed_exactly() {
         ..Wishes::default()
     };
     let space = Space::new(
-        choose::mesh(&square(1.0, 9.0), &Character::at_rest(4.0), 1.0, &wishes, Memory::new(None))
+        choose::mesh(&survey(&square(1.0, 9.0)), &Character::at_rest(4.0), 1.0, &wishes, Memory::new(None))
             .unwrap()
             .into(),
         None,

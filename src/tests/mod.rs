@@ -17,9 +17,10 @@ use faer::prelude::*;
 
 use crate::family::Equation;
 use crate::linalg::Sparse;
-use crate::mesh::{Bounds, Mesh};
+use crate::mesh::{Bounds, Mesh, Point, Survey};
 use crate::parameters::Parameters;
 use crate::spde::{Boundary, Discretisation, Scheme, Stabilisation};
+use crate::team::Team;
 
 fn to_dense(matrix: &Sparse) -> Mat<f64> {
     Mat::from_fn(matrix.pattern.size(), matrix.pattern.size(), |i, j| matrix.get(i, j))
@@ -57,6 +58,10 @@ fn assert_close(
 
 fn entries(matrix: &Mat<f64>) -> Vec<f64> {
     matrix.col_iter().flat_map(|column| column.iter().copied()).collect()
+}
+
+fn survey(places: &[Point]) -> Survey {
+    Survey::of(places, Team::ALONE)
 }
 
 fn equation(alpha: usize, alpha_s: f64) -> Equation {

@@ -6,12 +6,11 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
-use super::engines::{Truth, joint, random_series};
+use super::engines::{Truth, random_series};
 use super::*;
 use crate::covariance::{Continuum, Form, Gneiting};
 use crate::data::{Schedule, Series, Site};
 use crate::engine::Stationary;
-use crate::engine::each::{Dense, KernelSource, Window};
 use crate::engine::plan::{Job, Simulator, Solver, Task};
 use crate::family::{Character, Chart, Family, Parametric};
 use crate::linalg::special::{bivariate_normal_cdf, log_gamma, normal_cdf, normal_density};
@@ -117,16 +116,7 @@ fn cokriging_agrees_with_dense_algebra() {
         // The test's random directions move the entries of a matrix one by one, so those are held here.
         let (held, family) = (at.value.clone().only(|name| name.ends_with("correlation")), Arc::new(family));
         let family: Arc<dyn Stationary> = Arc::new(Held(family, held));
-        let truth = Truth::new(&mut random, &series, at.value, |at| {
-            let kernel = family.kernel(&Linearised::constant(at.clone()), series.longest_run());
-            joint(&series, |a, b| kernel.between(&(a.0, series.sites[a.1]), &(b.0, series.sites[b.1])))
-        });
-        truth.check(&format!("dense {seed}"), Dense::new(family.clone(), series.clone()));
-        let sites = series.slots().sites.iter().map(|&site| series.sites[site as usize]).collect();
-        truth.check(
-            &format!("window {seed}"),
-            Window::new(KernelSource::new(family, sites), series.clone(), series.slots(), 6, 1000),
-        );
+        Truth::checking(&mut random, &series, &family, at.value, 6);
     }
 }
 

@@ -35,7 +35,7 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
     let at = parameters(0.5, [0.5 * c; 2], c);
     [Some(0.0), None, Some(0.15)].map(|least_eigenvalue| {
         let settings = Settings {
-            team: crate::team::Team::ALONE,
+            team: Team::ALONE,
             seed: 0,
             loglik_se: None,
             most_probes: 0,

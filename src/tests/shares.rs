@@ -61,11 +61,14 @@ fn a_sifted_model_lacks_only_the_other_rows() {
     let (rows, text) =
         (record["values"].as_array().unwrap().len(), serde_json::to_string_pretty(&whole).unwrap());
     for keep in [0..0, 0..1, 0..rows, 3..9, 5..5, rows - 1..rows] {
-        let (sifted, mut expected) = (json::sift(text.as_bytes(), keep.clone()).unwrap(), whole.clone());
+        let wanted = |list, k: usize| if list == json::List::Rows { keep.contains(&k) } else { k % 2 == 1 };
+        let (sifted, mut expected) = (json::sift(text.as_bytes(), wanted).unwrap(), whole.clone());
         for column in ["stamps", "values", "covariates/0", "covariates/1"] {
             let column = expected.pointer_mut(&format!("/model/sample/record/{column}")).unwrap();
             *column = column.as_array().unwrap()[keep.clone()].into();
         }
+        let places = &mut expected["model"]["sample"]["record"]["places"];
+        *places = places.as_array().unwrap().iter().skip(1).step_by(2).cloned().collect();
         assert_eq!(serde_json::from_slice::<Value>(&sifted.text).unwrap(), expected);
         let checksum = crc32fast::hash(whole["model"].to_string().replace(' ', "").as_bytes());
         assert_eq!((sifted.rows, sifted.checksum), (rows, checksum));

@@ -154,7 +154,10 @@ impl Comparison {
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let width = self.models.iter().map(|entry| entry.name.len()).fold(5, usize::max);
+        let suffixes =
+            self.models.iter().flat_map(|entry| &entry.validation.scores).map(|scores| scores.suffix().len());
+        let width = self.models.iter().map(|entry| entry.name.len()).fold(5, usize::max)
+            + suffixes.max().unwrap_or(0);
         writeln!(
             f,
             "{:width$}  Likelihood {:>14} {:>14} {:>14}  Seconds",
@@ -167,6 +170,12 @@ impl fmt::Display for Comparison {
                 f,
                 "{name:width$}  {:10} {:14.1} {aic:>14} {clic:>14} {seconds:8.1}",
                 fit.likelihood, fit.loglik
+            )?;
+        }
+        if self.models.iter().any(|entry| entry.clic.is_none() && entry.validation.fit.clic.is_some()) {
+            writeln!(
+                f,
+                "A CLIC is left out where its pairs or its margins are not those of the first pairwise fit."
             )?;
         }
         if self.models.iter().any(|entry| !entry.differences.is_empty()) {
@@ -187,8 +196,8 @@ impl fmt::Display for Comparison {
                 );
                 writeln!(
                     f,
-                    "{name:width$}  {horizon:7} {rmse:>9} {crps:>9} {coverage:6.1}%{gap}{}",
-                    scores.suffix()
+                    "{:width$}  {horizon:7} {rmse:>9} {crps:>9} {coverage:6.1}%{gap}",
+                    name.clone() + &scores.suffix()
                 )?;
             }
         }

@@ -18,7 +18,6 @@ use crate::fit::Source;
 use crate::linalg::{Linearised, moments};
 use crate::model::{Derived, Model, Sample, listed, short};
 use crate::parameters::Parameters;
-use crate::spde::choose::region;
 
 /// How pairs of readings are pooled.
 #[derive(Clone, Debug)]
@@ -83,7 +82,7 @@ impl<'a> Pooled<'a> {
         let (record, columns) = (&sample.record, sample.columns());
         let (residual, reach) = (
             columns.col_as_slice(sample.trend.count()),
-            (region(&record.points()).diagonal() / 2.0).max(f64::MIN_POSITIVE),
+            (record.survey().region.diagonal() / 2.0).max(f64::MIN_POSITIVE),
         );
         let (cells, share) =
             cells::pool(&*sample.series()?, record, residual, bins, bins.max_distance.unwrap_or(reach));

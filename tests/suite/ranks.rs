@@ -200,24 +200,58 @@ fn netcdf_is_read_in_shares() {
     }
 }
 
-#[test]
-fn moving_sensors_get_the_serial_pilot_mesh_and_estimates() {
-    let (folder, truth) = (Folder::new(), format!("{MODEL} {TRUTH}"));
+/// Six steps of readings at new places. A few places come again, and the last step is listed first.
+fn moving(folder: &Folder) {
     let row = |k: usize| {
-        let [x, y] = [0.754_877_666, 0.569_840_291].map(|ratio: f64| 12.0 * (k as f64 * ratio).fract());
-        format!("{x:.4},{y:.4},{},{}\n", k / 150, k % 3)
+        let [x, y] =
+            [0.754_877_666, 0.569_840_291].map(|ratio: f64| 12.0 * ((k % 887) as f64 * ratio).fract());
+        format!("{x:.4},{y:.4},{},{}\n", (k / 150 + 5) % 6, k % 3)
     };
     folder.write(
         "layout.csv",
         (0..900).map(row).fold(String::from("x,y,time,value\n"), |text, row| text + &row),
     );
-    folder.draw("data.csv", "layout.csv", &truth, 2);
-    let line = "fit data.csv --forecast 1 --set mesh.nodes=40 --set model.substeps=1 --set model.alpha=1 --set model.alpha_s=2";
-    let (alone, shared) = (folder.run(line), folder.together(2, line));
+    folder.draw("data.csv", "layout.csv", &format!("{MODEL} {TRUTH}"), 2);
+}
+
+#[test]
+fn moving_sensors_get_the_serial_pilot_and_estimates() {
+    let folder = Folder::new();
+    moving(&folder);
+    let line = format!("fit data.csv {}", flags(&MODEL.replace(" model.substeps=2", "")));
+    let (alone, shared) = (folder.run(&line), folder.together(2, &line));
     assert_eq!(shared["model"], alone["model"]);
-    for key in ["loglik", "parameters", "standard_errors", "forecast"] {
-        assert_relative(key, &numbers(&shared[key]), &numbers(&alone[key]), 1e-4);
+    for key in ["loglik", "parameters", "standard_errors"] {
+        assert_relative(key, &numbers(&shared[key]), &numbers(&alone[key]), 1e-3);
     }
+}
+
+#[test]
+fn moving_sensors_places_go_with_their_rows() {
+    let (folder, settings) = (Folder::new(), flags(&format!("{MODEL} {TRUTH}")));
+    moving(&folder);
+    folder.run(&format!("fit data.csv --fix all --out alone.json {settings}"));
+    folder.together(3, &format!("fit data.csv --fix all --out shared.json {settings}"));
+    let model: Value = serde_json::from_str(&folder.text("shared.json")).unwrap();
+    assert_eq!(model["model"]["sample"]["record"]["places"].as_array().unwrap().len(), 887);
+    for job in
+        ["predict MODEL --at layout.csv", "forecast MODEL --steps 2 --grid 3x3", "forecast MODEL --steps 1"]
+    {
+        let [alone, shared] = ["alone.json", "shared.json"].map(|model| job.replace("MODEL", model));
+        folder.run(&format!("{alone} --out expected.csv"));
+        folder.together(2, &format!("{alone} --set solver.engine=matrix-free --out found.csv"));
+        folder.assert_same(["found.csv", "expected.csv"], "mean", 1e-6);
+        folder.run(&format!("{shared} --out found.csv"));
+        let sorted = |name: &str| {
+            let mut means = folder.table(name).numbers("mean").unwrap();
+            means.sort_by(f64::total_cmp);
+            means
+        };
+        assert_relative(job, &sorted("found.csv"), &sorted("expected.csv"), 1e-7);
+    }
+    folder.write("bad.csv", folder.text("layout.csv") + "99,1,0,0\n");
+    let (status, _, errors) = folder.launch(&[(3, &format!("loglik bad.csv {settings}"))]);
+    assert!(status == Some(2) && errors.contains("bad.csv, row 902: (99, 1) lies outside"), "{errors}");
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! A model file's text with only some of its observations.
 
 use std::io::{self, BufRead, BufReader, Read};
-use std::ops::Range;
 
 use crate::model::Checksum;
 
@@ -20,26 +19,37 @@ struct Level {
     commas: usize,
 }
 
-/// Whether a list that opens within these levels has an item for each observation.
-fn is_column(levels: &[Level]) -> bool {
-    let keys = || levels.iter().map(|level| level.key.as_slice());
-    let columns: [&[&str]; 4] = [&["stamps"], &["values"], &["variances"], &["covariates", ""]];
-    columns.iter().any(|column| {
-        keys().eq(["model", "sample", "record"].iter().chain(*column).map(|key| key.as_bytes()))
-    })
+/// The lists that grow with the data.
+#[derive(Clone, Copy, PartialEq)]
+pub enum List {
+    Rows,
+    Places,
 }
 
-/// Keeps these rows of each column. Text that is not JSON passes through, for the parser to refuse.
-pub fn sift(file: impl Read, keep: Range<usize>) -> io::Result<Sifted> {
+impl List {
+    /// The one that opens within these levels, if any does.
+    fn within(levels: &[Level]) -> Option<Self> {
+        let keys: Vec<&[u8]> = levels.iter().take(6).map(|level| level.key.as_slice()).collect();
+        match keys.strip_prefix(&[b"model".as_slice(), b"sample", b"record"])? {
+            [b"stamps" | b"values" | b"variances"] | [b"covariates", b""] => Some(Self::Rows),
+            [b"places"] => Some(Self::Places),
+            _ => None,
+        }
+    }
+}
+
+/// Keeps the items of those lists that `keep` asks for. Text that is not JSON passes through, for the parser to refuse.
+pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<Sifted> {
     let (mut reader, mut text, mut checksum, mut rows) =
         (BufReader::new(file), Vec::new(), Checksum::default(), 0);
     let (mut levels, mut string, mut quoted, mut escaped) = (Vec::<Level>::new(), Vec::new(), false, false);
-    // The level of the column that is open.
-    let mut column = None;
+    // The list that is open with its level, whether its present item is kept, and whether an earlier one was.
+    let (mut open, mut kept, mut begun) = (None, true, false);
     while let bytes @ [_, ..] = reader.fill_buf()? {
         let mut summed = Vec::with_capacity(bytes.len());
         for &byte in bytes {
-            let (depth, mut divides) = (levels.len(), false);
+            let (depth, mut copied) = (levels.len(), kept);
+            let list = open.filter(|&(_, level)| level == depth).map(|(list, _)| list);
             match (byte, levels.last_mut()) {
                 (b'"', _) if !escaped => {
                     quoted = !quoted;
@@ -51,14 +61,23 @@ pub fn sift(file: impl Read, keep: Range<usize>) -> io::Result<Sifted> {
                 }
                 (b':', Some(level)) => level.key.clone_from(&string),
                 (b',', Some(level)) => {
-                    (level.commas, divides) = (level.commas + 1, column == Some(depth - 1))
+                    level.commas += 1;
+                    if let Some(list) = list {
+                        (begun, kept) = (begun || kept, keep(list, level.commas));
+                        copied = begun && kept;
+                    }
                 }
                 (b'[' | b'{', _) => {
-                    column = column.or_else(|| is_column(&levels).then_some(depth));
+                    if let Some(list) = open.is_none().then(|| List::within(&levels)).flatten() {
+                        (open, kept, begun) = (Some((list, depth + 1)), keep(list, 0), false);
+                    }
                     levels.push(Level::default());
                 }
                 (b']' | b'}', Some(level)) => {
-                    rows = column.take_if(|own| *own == depth - 1).map_or(rows, |_| level.commas + 1);
+                    if let Some(list) = list {
+                        rows = if list == List::Rows { level.commas + 1 } else { rows };
+                        (open, kept, copied) = (None, true, true);
+                    }
                     levels.pop();
                 }
                 _ => (),
@@ -66,11 +85,7 @@ pub fn sift(file: impl Read, keep: Range<usize>) -> io::Result<Sifted> {
             if depth.max(levels.len()) > 1 && levels.first().is_some_and(|top| top.key == b"model") {
                 summed.push(byte);
             }
-            // The comma before the first row that is kept goes with the rows before it.
-            let row = column.filter(|&own| own < depth).map(|own| levels[own].commas);
-            if row.is_none_or(|row| keep.contains(&row) && !(divides && row == keep.start)) {
-                text.push(byte);
-            }
+            text.extend(copied.then_some(byte));
         }
         let length = bytes.len();
         checksum.add(&summed);

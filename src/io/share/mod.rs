@@ -7,10 +7,12 @@ use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 
+use json::{List, Sifted};
+
 use super::table::Format;
 use super::{csv, netcdf, unreadable};
 use crate::config::Config;
-use crate::data::{Data, Table};
+use crate::data::{Data, Sharing, Table};
 use crate::error::Result;
 use crate::model::{Model, Specification};
 use crate::team::Team;
@@ -26,7 +28,8 @@ impl Data {
     /// if this configuration can work on slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik) take such data.
     pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
         let (path, team) = (path.as_ref(), Team::current());
-        let Some(head) = head(path).filter(|_| !team.is_alone() && config.keys.allow_slabs()) else {
+        let Some(head) = head(path).filter(|_| !team.is_alone() && config.keys.sharing() != Sharing::None)
+        else {
             return Self::read(path);
         };
         let source = path.display().to_string();
@@ -48,13 +51,28 @@ impl Model {
         if team.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{")) {
             return Self::load(path);
         }
-        let sift = |rows| File::open(path).and_then(|file| json::sift(file, rows)).map_err(unreadable(path));
-        let json::Sifted { text, checksum, .. } = sift(team.share(sift(0..0)?.rows))?;
-        let mut model = Self::parse(&super::decode(text), Some(checksum))
-            .map_err(|error| error.within(path.display()))?;
-        model.sample.record.team = team;
-        if model.sample.discounts.is_some() || !matches!(model.specification, Specification::Spde { .. }) {
-            model.sample.record = model.sample.record.gathered();
+        let sift = |keep: &dyn Fn(List, usize) -> bool| {
+            let sifted = File::open(path).and_then(|file| json::sift(file, keep));
+            let Sifted { text, checksum, rows } = sifted.map_err(unreadable(path))?;
+            let model = Self::parse(&super::decode(text), Some(checksum));
+            model.map(|model| (model, rows)).map_err(|error| error.within(path.display()))
+        };
+        let (Self { specification, sample, .. }, rows) = sift(&|_, _| false)?;
+        if sample.discounts.is_some() || !matches!(specification, Specification::Spde { .. }) {
+            return Self::load(path);
+        }
+        let (own, all_places) = (team.share(rows), !sample.moving || sample.knows_stations());
+        let mut model = sift(&|list, k| if list == List::Rows { own.contains(&k) } else { all_places })?.0;
+        let record = &mut model.sample.record;
+        record.team = team;
+        if !all_places {
+            let used: Vec<u32> = Team::ALONE.distinct(record.stamps.iter().map(|stamp| stamp.site).collect());
+            let is_used = |list, k: usize| list == List::Places && used.binary_search(&(k as u32)).is_ok();
+            (record.places, record.place_team) = (sift(&is_used)?.0.sample.record.places, team);
+            record
+                .stamps
+                .iter_mut()
+                .for_each(|stamp| stamp.site = used.partition_point(|&k| k < stamp.site) as u32);
         }
         Ok(model)
     }

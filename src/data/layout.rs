@@ -1,0 +1,179 @@
+//! Making sense of a table: which columns are the places, the times and the values, long or wide.
+
+use super::columns::{Times, Variables, read_times, value_columns, variable_column};
+use super::stations::{LABEL, STATION, Stations};
+use super::{Axes, Request, Table};
+use crate::error::{Result, input, require};
+
+/// What makes one reading or target of each row.
+#[derive(Clone, Copy, Default)]
+pub struct Source {
+    /// Targets have no column of values.
+    pub column: Option<usize>,
+    /// In a wide table, the row of the column's station.
+    pub station: Option<usize>,
+    pub variable: u16,
+}
+
+#[derive(Clone, Copy)]
+pub enum Covariate {
+    InTable(usize),
+    OfStation(usize),
+}
+
+pub struct Layout<'a> {
+    pub table: &'a Table,
+    pub stations: Option<Stations<'a>>,
+    /// The coordinates, and the table that has them.
+    pub axes: (Axes, &'a Table),
+    pub has_coordinates: bool,
+    /// The columns of the stations' names, the replicates' labels, the error variances and the variables' names.
+    pub names: Option<usize>,
+    pub replicate: Option<usize>,
+    pub variance: Option<usize>,
+    pub label: Option<usize>,
+    pub covariates: Vec<Covariate>,
+    pub times: Option<Times>,
+    pub sources: Vec<Source>,
+    /// The variables' names, as far as they are known before the rows are read.
+    pub variables: Vec<String>,
+    pub notes: Vec<String>,
+}
+
+impl<'a> Layout<'a> {
+    pub fn new(table: &'a Table, stations: Option<&'a Table>, request: &Request) -> Result<Self> {
+        let (source, options, listing) = (&table.source, request.options, table.listing());
+        let notes = [table.notes(), stations.map_or(&[], Table::notes)].concat();
+        let stations = stations.map(|stations| Stations::new(stations, request.geographic)).transpose()?;
+        let own_axes = Axes::find(table, request.geographic);
+        let names = table.find(STATION).or_else(|| table.find(LABEL).filter(|_| own_axes.is_none()));
+        let axes = own_axes
+            .map(|axes| (axes, table))
+            .or(stations.as_ref().map(|stations| (stations.axes, stations.table)));
+        let axes = axes.ok_or_else(|| {
+            input!(
+                "{source}: there are no columns `x` and `y`, or `lon` and `lat`: add them, or give the stations' places with \
+                 --stations FILE. {listing}"
+            )
+        })?;
+        let wide = own_axes.is_none() && names.is_none();
+        require!(
+            request.values || !wide,
+            "{source}: targets need columns `x` and `y`, `lon` and `lat`, or `station`. {listing}"
+        );
+        let optional = |name: &Option<String>| match name {
+            Some(name) if request.values => table.named(name).map(Some),
+            _ => Ok(name.as_ref().and_then(|name| table.find(&[name]))),
+        };
+        let replicate = optional(&options.replicate)?.or_else(|| table.find(&["replicate"]));
+        let variance = optional(&options.error_variance)?.filter(|_| request.values);
+        let ((time_columns, times), label) =
+            (read_times(table, request, wide)?, variable_column(table, request)?);
+        let covariate = |name: &String| {
+            let of_station = || stations.as_ref()?.table.find(&[name]).map(Covariate::OfStation);
+            let found = table.find(&[name]).map(Covariate::InTable).or_else(of_station);
+            found.ok_or_else(|| {
+                input!("{source}: the mean has the term `{name}`, and there is no such column. {listing}")
+            })
+        };
+        let covariates: Vec<Covariate> = request.covariates.iter().map(covariate).collect::<Result<_>>()?;
+
+        let mut taken: Vec<usize> =
+            [names, replicate, variance, label].into_iter().flatten().chain(time_columns).collect();
+        taken.extend(own_axes.iter().flat_map(|axes| axes.columns));
+        taken.extend(covariates.iter().filter_map(|&covariate| match covariate {
+            Covariate::InTable(column) => Some(column),
+            Covariate::OfStation(_) => None,
+        }));
+        let others = (0..table.columns.len())
+            .filter(|column| !taken.contains(column) && !table.name(*column).is_empty());
+        let variables =
+            if let Variables::Known(names) = request.variables { names.to_vec() } else { Vec::new() };
+        let (has_coordinates, sources) = (own_axes.is_some(), Vec::new());
+        let layout = Self {
+            table,
+            stations,
+            axes,
+            has_coordinates,
+            names,
+            replicate,
+            variance,
+            label,
+            covariates,
+            times,
+            sources,
+            variables,
+            notes,
+        };
+        layout.with_sources(request, others.collect())
+    }
+
+    /// Whether there is a column for each station.
+    pub fn is_wide(&self) -> bool {
+        !self.has_coordinates && self.names.is_none()
+    }
+
+    /// `others` are the columns that have no other use.
+    fn with_sources(mut self, request: &Request, others: Vec<usize>) -> Result<Self> {
+        let table = self.table;
+        self.sources = match &self.stations {
+            Some(stations) if self.is_wide() => {
+                let source = |column| {
+                    Ok(Source {
+                        column: Some(column),
+                        station: Some(stations.of_column(table, column)?),
+                        variable: 0,
+                    })
+                };
+                others.into_iter().map(source).collect::<Result<_>>()?
+            }
+            _ if request.values => {
+                let found = value_columns(table, request, others, &mut self.notes)?;
+                if found.len() > 1 && self.variables.is_empty() {
+                    self.variables = found.iter().map(|&column| table.name(column).into()).collect();
+                }
+                found
+                    .into_iter()
+                    .zip(0..)
+                    .map(|(column, variable)| Source { column: Some(column), station: None, variable })
+                    .collect()
+            }
+            _ if self.label.is_some() => vec![Source::default()],
+            _ => (0..self.variables.len().max(1) as u16)
+                .map(|variable| Source { variable, ..Source::default() })
+                .collect(),
+        };
+        require!(
+            !self.is_wide() || self.label.is_some() || self.variables.is_empty(),
+            "{}: the model has several variables: add a column `variable` that names each row's",
+            table.source
+        );
+        Ok(self)
+    }
+
+    /// The row of the stations' table that a reading belongs to.
+    pub fn station(&self, row: usize, source: Source) -> Result<Option<usize>> {
+        let Some((names, stations)) = self.names.zip(self.stations.as_ref()) else {
+            return Ok(source.station);
+        };
+        let is_needed = !self.has_coordinates
+            || self.covariates.iter().any(|covariate| matches!(covariate, Covariate::OfStation(_)));
+        match stations.row(&self.table.cell(row, names)) {
+            None if is_needed => Err(self.table.complaint(
+                row,
+                names,
+                &format!("is not a station of {}: add it there", stations.table.source),
+            )),
+            found => Ok(found),
+        }
+    }
+
+    /// What a reading's place is called.
+    pub fn name(&self, row: usize, source: Source) -> Option<String> {
+        let name = match self.names {
+            Some(names) => Some(self.table.cell(row, names).into_owned()),
+            None => source.column.filter(|_| self.is_wide()).map(|column| self.table.name(column).into()),
+        };
+        name.filter(|name| !name.is_empty())
+    }
+}

@@ -1,0 +1,160 @@
+//! The places that are measured or predicted, and what a record knows of its own.
+
+use foldhash::{HashMap, HashMapExt};
+use serde::{Deserialize, Serialize};
+
+use super::Record;
+use crate::error::{Result, input};
+use crate::mesh::{Bounds, Locator, Mesh, Point, Survey};
+use crate::team::Team;
+
+/// Somewhere that is measured or predicted, in the data's own coordinates.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Place {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(rename = "at")]
+    pub position: Point,
+    /// With several variables, each has places of its own.
+    #[serde(default, skip_serializing_if = "is_first")]
+    pub variable: u16,
+}
+
+fn is_first(variable: &u16) -> bool {
+    *variable == 0
+}
+
+type Key = (Option<String>, [u64; 2], u16);
+
+impl Place {
+    fn key(&self) -> Key {
+        (self.name.clone(), self.position.map(|x| (x + 0.0).to_bits()), self.variable)
+    }
+}
+
+pub fn positions(places: &[Place]) -> Vec<Point> {
+    places.iter().map(|place| place.position).collect()
+}
+
+/// Among the ranks' places in one list, the position of each that is there already, with that of its first copy.
+/// A place is sent only to the rank that its hash names.
+pub fn repeats(own: &[Place], team: Team) -> Vec<[usize; 2]> {
+    let (mut parts, mut firsts) = (vec![Vec::new(); team.size], HashMap::new());
+    for (k, place) in team.span(own.len()).zip(own) {
+        let hash = crc32fast::hash(place.key().1.map(u64::to_le_bytes).as_flattened());
+        parts[hash as usize % team.size].push((k, place));
+    }
+    let received = team.deal(|rank| Vec::from_iter(parts[rank].iter().map(|&(k, place)| (k, place.key()))));
+    let pairs = received.into_iter().flatten().map(|(k, key)| [k, *firsts.entry(key).or_insert(k)]);
+    team.distinct(pairs.filter(|[k, first]| k != first).collect())
+}
+
+/// A list of places without repeats.
+#[derive(Clone, Debug, Default)]
+pub struct Gazetteer {
+    pub places: Vec<Place>,
+    numbers: HashMap<Key, u32>,
+    /// A fixed network lists its places in the same order at each step, so this is the one to try first.
+    expected: usize,
+}
+
+impl Gazetteer {
+    pub fn of(places: &[Place]) -> Self {
+        let mut gazetteer = Self::default();
+        for place in places {
+            gazetteer.number(place.clone());
+        }
+        gazetteer
+    }
+
+    /// The number of a place, which is added if it is new.
+    pub fn number(&mut self, place: Place) -> u32 {
+        let number = match self.places.get(self.expected) == Some(&place) {
+            true => self.expected as u32,
+            false => *self.numbers.entry(place.key()).or_insert_with(|| {
+                self.places.push(place);
+                self.places.len() as u32 - 1
+            }),
+        };
+        self.expected = number as usize + 1;
+        number
+    }
+}
+
+impl Record {
+    /// The places that have observations.
+    pub fn observed(&self) -> Vec<usize> {
+        let mut seen = vec![false; self.places.len()];
+        self.stamps.iter().for_each(|stamp| seen[stamp.site as usize] = true);
+        let others = if self.place_team.is_alone() { self.team } else { Team::ALONE };
+        others.distinct((0..seen.len()).filter(|&place| seen[place]).collect())
+    }
+
+    /// Every place on the plane.
+    pub fn points(&self) -> Vec<Point> {
+        self.places.iter().map(|place| self.frame.project(place.position)).collect()
+    }
+
+    pub fn survey(&self) -> Survey {
+        Survey::of(&self.points(), self.place_team)
+    }
+
+    /// Where the places with observations are, in the data's own coordinates.
+    pub fn observed_positions(&self) -> Vec<Point> {
+        self.observed().into_iter().map(|place| self.frame.unwrapped(self.places[place].position)).collect()
+    }
+
+    /// The box around some places, in the data's own coordinates.
+    pub fn bounds(&self, places: impl Iterator<Item = usize>) -> Bounds {
+        Bounds::of(places.map(|place| self.frame.unwrapped(self.places[place].position)))
+            .joined(self.place_team)
+    }
+
+    /// Refuses the first of these places that a mesh does not cover. `origin` says where a place came from.
+    pub fn check_within(
+        &self,
+        mesh: &Mesh,
+        places: &[usize],
+        origin: impl FnOnce(&Place) -> Result<String>,
+    ) -> Result<()> {
+        let (points, locator) = (self.points(), Locator::new(mesh));
+        let outside = places.iter().find(|&&place| locator.locate(points[place]).is_none());
+        let Some((place, label)) =
+            self.place_team.first(outside.map(|&k| (self.places[k].clone(), self.label(k))))
+        else {
+            return Ok(());
+        };
+        Err(input!(
+            "{}: {label} lies outside the mesh. The points span {} and the mesh {}: check their units, or fit with a larger mesh \
+             (mesh.margin, mesh.grid, mesh.file)",
+            origin(&place)?,
+            self.bounds(places.iter().copied()),
+            Bounds::of(mesh.nodes().iter().map(|&node| self.frame.unproject(node))),
+        ))
+    }
+
+    /// For each place, its station: the first place with its name or, where a name is lacking, at its position.
+    pub fn stations(&self) -> Vec<u32> {
+        if self.places.iter().all(|place| place.name.is_none()) {
+            return (0..self.places.len() as u32).collect();
+        }
+        let (mut by_name, mut by_position) = (HashMap::new(), HashMap::new());
+        let station = |(k, place): (u32, &'_ Place)| {
+            let named =
+                place.name.clone().map_or(k, |name| *by_name.entry((name, place.variable)).or_insert(k));
+            let first =
+                *by_position.entry((place.position.map(f64::to_bits), place.variable)).or_insert(named);
+            if place.name.is_none() || self.places[first as usize].name.is_none() { first } else { named }
+        };
+        (0..).zip(&self.places).map(station).collect()
+    }
+
+    /// What to call a place in a message.
+    pub fn label(&self, place: usize) -> String {
+        let Place { name, position: [east, north], variable } = &self.places[place];
+        let place = name.clone().unwrap_or_else(|| format!("({east}, {north})"));
+        self.variables
+            .get(usize::from(*variable))
+            .map_or(place.clone(), |variable| format!("{place}:{variable}"))
+    }
+}

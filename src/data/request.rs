@@ -1,0 +1,94 @@
+//! What a table is read for, and how.
+
+use serde::{Deserialize, Serialize};
+
+use super::time::{DateOrder, Style};
+use super::{Table, Variables};
+use crate::error::Result;
+
+/// The `[data]` table of the configuration.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Options {
+    /// The columns of the response, of the times, of the replicates' labels and of known error variances.
+    pub value: Option<String>,
+    pub time: Option<String>,
+    pub replicate: Option<String>,
+    pub error_variance: Option<String>,
+    /// The column that names each row's variable, in a table of several.
+    pub variable: Option<String>,
+    /// Numbers that stand for a missing value.
+    #[serde(deserialize_with = "one_or_many")]
+    pub missing: Vec<f64>,
+    pub date_order: Option<DateOrder>,
+    /// The first and the last time to use.
+    pub from: Option<String>,
+    pub until: Option<String>,
+}
+
+fn one_or_many<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Vec<f64>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "data.missing is a number or a list of numbers")]
+    enum Numbers {
+        One(f64),
+        Many(Vec<f64>),
+    }
+    Ok(match Numbers::deserialize(deserializer)? {
+        Numbers::One(number) => vec![number],
+        Numbers::Many(numbers) => numbers,
+    })
+}
+
+impl Options {
+    /// A cell as a number, unless it is missing or stands for a missing one.
+    pub fn number(&self, table: &Table, row: usize, column: usize) -> Result<Option<f64>> {
+        Ok(table.number(row, column)?.filter(|value| !self.missing.contains(value)))
+    }
+
+    /// The first and the last time to use.
+    pub fn window(&self, style: Option<Style>) -> Result<[f64; 2]> {
+        let bound = |option: &str, text: &Option<String>| {
+            style.zip(text.as_ref()).map(|(style, text)| style.bound(option, text)).transpose()
+        };
+        let (from, until) = (bound("--from", &self.from)?, bound("--until", &self.until)?);
+        Ok([from.map_or(f64::NEG_INFINITY, |from| from[0]), until.map_or(f64::INFINITY, |until| until[1])])
+    }
+}
+
+/// What may stay divided among ranks, if the table is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sharing {
+    None,
+    /// The rows, with every rank listing all the places.
+    Rows,
+    /// The places too, if most are read only once.
+    Places,
+}
+
+/// What to take from a table.
+pub struct Request<'a> {
+    pub options: &'a Options,
+    pub covariates: &'a [String],
+    /// Observations have values. Targets have none, and may have no times.
+    pub values: bool,
+    /// The kinds of coordinate and of time that the model has, if there is one already.
+    pub geographic: bool,
+    pub style: Option<Style>,
+    pub variables: Variables<'a>,
+    pub sharing: Sharing,
+}
+
+impl<'a> Request<'a> {
+    /// Places with any times, and nothing else.
+    pub fn places(options: &'a Options) -> Self {
+        Self {
+            options,
+            covariates: &[],
+            values: false,
+            geographic: false,
+            style: None,
+            variables: Variables::Known(&[]),
+            sharing: Sharing::None,
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Reading further tables as a model's own data were read.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::Model;
+use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables};
+use crate::error::Result;
+
+impl Model {
+    pub(crate) fn request(&self, values: bool) -> Request<'_> {
+        let (sample, record) = (&self.sample, &self.sample.record);
+        let (geographic, style) = (record.frame.centre.is_some(), Some(record.clock.style));
+        Request {
+            options: &sample.options,
+            covariates: &sample.trend.covariates,
+            values,
+            geographic,
+            style,
+            variables: Variables::Known(&record.variables),
+            sharing: Sharing::None,
+        }
+    }
+
+    /// A station that is only named is one of the model's own.
+    pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<Rows> {
+        Rows::read(&data.table, data.stations.as_deref().or(self.station_table()?.as_ref()), request)
+    }
+
+    fn station_table(&self) -> Result<Option<Table>> {
+        let record = self.sample.record.present();
+        let latest: BTreeMap<&String, usize> = record
+            .places
+            .iter()
+            .enumerate()
+            .filter_map(|(k, place)| Some((place.name.as_ref()?, k)))
+            .collect();
+        let mut table = Table::new("the model's stations").with_text("station", latest.keys())?;
+        let axes = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())];
+        for (axis, name) in axes.into_iter().enumerate() {
+            table = table
+                .with_numbers(name, latest.values().map(|&k| record.places[k].position[axis]).collect())?;
+        }
+        for (name, values) in
+            self.sample.trend.covariates.iter().zip(steady_covariates(&record).unwrap_or_default())
+        {
+            table = table.with_numbers(name, latest.values().map(|&k| values[k]).collect())?;
+        }
+        Ok((!latest.is_empty()).then_some(table))
+    }
+}
+
+/// Each covariate by place, if none of them has changed over time at any place.
+pub fn steady_covariates(record: &Record) -> Option<Vec<Vec<f64>>> {
+    let by_place = |column: &Vec<f64>| {
+        let readings = || record.stamps.iter().map(|stamp| stamp.site as usize).zip(column.iter().copied());
+        let mut values = vec![f64::NAN; record.places.len()];
+        let last: Vec<_> = readings().collect::<HashMap<_, _>>().into_iter().collect();
+        record.team.concat(last).into_iter().for_each(|(place, value)| values[place] = value);
+        record.team.all(readings().all(|(place, value)| values[place] == value)).then_some(values)
+    };
+    record.covariates.iter().map(by_place).collect()
+}

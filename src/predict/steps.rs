@@ -1,0 +1,118 @@
+//! When to predict.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::RangeInclusive;
+
+use crate::data::{Record, Stamp};
+use crate::error::{Result, input, require};
+use crate::model::Model;
+
+/// With no times given, a prediction covers at most this many of the last steps.
+const RECENT: i64 = 24;
+
+/// Which steps targets with no times of their own are wanted at.
+#[derive(Clone, Copy, Debug)]
+pub enum Steps {
+    /// Those within `data.from` and `data.until`, or else the recent ones.
+    Observed,
+    Last,
+    /// This many after the last observation, whatever times the targets have.
+    Ahead(usize),
+    /// Up to this many of the last observed steps, and this many after them.
+    Around(usize, usize),
+}
+
+impl Model {
+    /// The first and the last step that `data.from` and `data.until` allow, if either is set.
+    fn window(&self) -> Result<[Option<i64>; 2]> {
+        let (clock, options) = (&self.sample.record.clock, &self.sample.options);
+        let bound = |option: &str, text: &Option<String>| {
+            text.as_ref().map(|text| clock.style.bound(option, text)).transpose()
+        };
+        let (from, until) = (bound("--from", &options.from)?, bound("--until", &options.until)?);
+        Ok([from.map(|from| clock.first_from(from[0])), until.map(|until| clock.last_until(until[1]))])
+    }
+
+    pub(super) fn steps(&self, steps: Steps, notes: &mut Vec<String>) -> Result<RangeInclusive<i64>> {
+        let (runs, clock) = (self.sample.runs(), &self.sample.record.clock);
+        let (first, last) = (
+            runs[runs.len() - 1].steps.start.max(self.exact_from.unwrap_or(i64::MIN)),
+            runs[runs.len() - 1].steps.end - 1,
+        );
+        let window = self.window()?;
+        if matches!(steps, Steps::Ahead(_)) && window != [None; 2] {
+            notes.push("--from and --until have no effect on steps ahead: to forecast from an earlier time, fit with --until".into());
+        }
+        if self.sample.record.replicates.len() > 1 {
+            notes
+                .push("targets are in the last replicate, unless a `replicate` column says otherwise".into());
+        }
+        let steps = match (steps, window) {
+            (Steps::Ahead(count), _) => last + 1..=last.saturating_add(count.min(1 << 40) as i64),
+            (Steps::Around(past, ahead), _) => {
+                first.max(last + 1 - past as i64)..=last + ahead.min(1 << 40) as i64
+            }
+            (Steps::Last, [None, None]) => last..=last,
+            (_, [None, None]) if last - first >= RECENT => {
+                notes.push(format!(
+                    "predicted the last {RECENT} steps, from {}: --from and --until choose others",
+                    clock.write(last + 1 - RECENT)
+                ));
+                last + 1 - RECENT..=last
+            }
+            (_, [from, until]) => from.unwrap_or(first)..=until.unwrap_or(last.max(from.unwrap_or(last))),
+        };
+        require!(
+            !steps.is_empty(),
+            "there are no steps to predict: check --steps, --from and --until. The data end at {}",
+            clock.write(last)
+        );
+        Ok(steps)
+    }
+
+    /// The model starts at the first observation of each replicate, and cannot look further back.
+    pub(super) fn check_times(&self, stamps: &[Stamp], origin: impl Fn(usize) -> String) -> Result<()> {
+        let (runs, clock) = (self.sample.runs(), &self.sample.record.clock);
+        for (k, stamp) in stamps.iter().enumerate() {
+            let run = runs
+                .get(runs.partition_point(|run| run.replicate < stamp.replicate))
+                .filter(|run| run.replicate == stamp.replicate);
+            let first = run
+                .ok_or_else(|| input!("{}: the model has no data of this replicate", origin(k)))?
+                .steps
+                .start;
+            let (first, why) = match self.exact_from.filter(|&from| from > first) {
+                Some(from) => (
+                    from,
+                    "the first step that `update` has kept: use the earlier model, or update with --keep-history",
+                ),
+                None => (first, "the first observation, where the model starts: ask for later times"),
+            };
+            require!(
+                stamp.step >= first,
+                "{}: the time {} is before {}, {why}",
+                origin(k),
+                clock.write(stamp.step),
+                clock.write(first)
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Sites for a forecast may come with times. If these are the forecast's own steps, the rows stand,
+/// each with its covariates. Otherwise the times are dropped, and each place is kept once.
+pub fn keep_ahead(record: &mut Record, steps: &RangeInclusive<i64>) -> bool {
+    let times: BTreeSet<i64> = record.stamps.iter().map(|stamp| stamp.step).collect();
+    let stands = !record.covariates.is_empty() && steps.clone().all(|step| times.contains(&step));
+    let seen = std::cell::RefCell::new(HashSet::new());
+    record.values = vec![0.0; record.stamps.len()];
+    *record = record.select(|stamp| {
+        if stands {
+            steps.contains(&stamp.step)
+        } else {
+            seen.borrow_mut().insert((stamp.replicate, stamp.site))
+        }
+    });
+    stands
+}
