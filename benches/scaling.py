@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import time
 from pathlib import Path
@@ -11,6 +10,8 @@ import numpy as np
 import pandas as pd
 from timing import COMMAND, SCRATCH, best, settings
 from workloads import WORKLOADS
+
+PEAKS = SCRATCH / "peaks.txt"
 
 
 def logger(rows: int) -> Path:
@@ -43,13 +44,22 @@ def reading() -> None:
 
 
 def launch(count: int, *arguments: object) -> subprocess.CompletedProcess[str]:
-    words = ["mpirun", "--oversubscribe", "-n", count, "time", "-f", "peak %M", COMMAND, *arguments, "--threads", 1]
-    return subprocess.run([*map(str, words), "--json"], capture_output=True, text=True, check=False)
+    """Each rank adds its peak memory to PEAKS."""
+    PEAKS.unlink(missing_ok=True)
+    words = ["mpirun", "--oversubscribe", "-n", count, "time", "-a", "-o", PEAKS, "-f", "%M", COMMAND, *arguments]
+    return subprocess.run([*map(str, words), "--threads", "1", "--json"], capture_output=True, text=True, check=False)
 
 
 def ranks() -> None:
+    """One job whose memory is mostly the mesh's, and two whose memory is mostly the rows'."""
+    for workload in ("slabs", "fixed-rows", "moving-rows"):
+        print(f" {workload}")
+        scale(workload)
+
+
+def scale(workload: str) -> None:
     """Each rank has one thread. This needs a build with `--features mpi`."""
-    case, model = WORKLOADS["slabs"].write(SCRATCH / "slabs"), SCRATCH / "slabs.json"
+    case, model = WORKLOADS[workload].write(SCRATCH / workload), SCRATCH / "slabs.json"
     common = ["--config", case / "model.toml", *settings({"solver.engine": "matrix-free"})]
     best("fit", case / "data.csv", *common, "--fix", "all", "--out", model)
     jobs = {
@@ -58,11 +68,11 @@ def ranks() -> None:
     }
     for name, job in jobs.items():
         alone = 0.0
-        for count in (1, 2, 4):
+        for count in (1, 2, 4, 8):
             began, done = time.perf_counter(), launch(count, *job, *common)
             done.check_returncode()
             seconds, result = time.perf_counter() - began, json.loads(done.stdout)
-            alone, peak = alone or seconds, max(map(int, re.findall(r"peak (\d+)", done.stderr))) / 1024
+            alone, peak = alone or seconds, max(map(int, PEAKS.read_text().split())) / 1024
             speed = (
                 f"{seconds:.3g} s, {alone / seconds:.2f}x"
                 if count <= (os.cpu_count() or 1)

@@ -88,6 +88,8 @@ WORKLOADS = {
     "dense": Workload(40, 6, 53_333, fitted=True),
     "satellite": Workload(60, 24, 53_333),
     "slabs": Workload(80, 96, 2000, published=False),
+    "fixed-rows": Workload(12, 200, 10_000, published=False),
+    "moving-rows": Workload(12, 200, 10_000, moving=True, published=False),
     "thin-slabs": Workload(20, 24, 500, published=False),
     "huge": Workload(317, 100, 10_000, moving=True, published=False),
     "huge-tenth": Workload(317, 10, 10_000, moving=True, published=False),

@@ -119,13 +119,15 @@ impl Rows {
         request: &Request,
     ) -> Result<()> {
         let table = layout.table;
-        for (values, &covariate) in self.covariates.iter_mut().zip(&layout.covariates) {
+        for ((values, &covariate), name) in
+            self.covariates.iter_mut().zip(&layout.covariates).zip(request.covariates)
+        {
             let (table, row, column) = match (covariate, layout.stations.as_ref().zip(station)) {
                 (Covariate::InTable(column), _) => (table, row, column),
                 (Covariate::OfStation(column), Some((stations, row))) => (stations.table, row, column),
                 (Covariate::OfStation(_), None) => {
                     return Err(input!(
-                        "{}: a term of the mean is in the stations' file, so this table needs a column `station`",
+                        "{}: the mean has the term `{name}`: add that column, or a column `station`",
                         table.source
                     ));
                 }

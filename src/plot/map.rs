@@ -25,7 +25,7 @@ const BAR: u32 = 90;
 pub struct Maps {
     bounds: Bounds,
     geographic: bool,
-    /// The first variable, which is the one drawn, if there are several.
+    /// The variable that is drawn, if there are several.
     variable: Option<String>,
     points: Vec<Point>,
     pub times: Vec<String>,
@@ -34,6 +34,14 @@ pub struct Maps {
     stations: Vec<Point>,
     /// For each step: some places, each with its velocity over the greatest. Empty if the field fades before it moves.
     arrows: Vec<Vec<(Point, Point)>>,
+}
+
+impl Model {
+    /// The variable that `data.value` names, or else the first.
+    pub(super) fn mapped_variable(&self) -> usize {
+        let (names, wanted) = (&self.sample.record.variables, self.sample.options.value.as_ref());
+        names.iter().position(|name| Some(name) == wanted).unwrap_or(0)
+    }
 }
 
 impl Maps {
@@ -46,11 +54,18 @@ impl Maps {
             [table.numbers(&record.frame.names[0])?, table.numbers(&record.frame.names[1])?],
         );
         times.dedup();
-        // With several variables, each step lists the first one's points first.
-        let (rows, count) =
-            (table.rows() / times.len(), table.rows() / times.len() / record.variables.len().max(1));
+        // Each step lists the points of one variable after another. Those inside a barrier are left blank.
+        let (rows, variable) = (table.rows() / times.len(), model.mapped_variable());
+        let count = rows / record.variables.len().max(1);
+        let barrier = model.specification.discretisation().and_then(|own| own.variation.barrier.as_ref());
+        let is_open = |&row: &usize| {
+            barrier.is_none_or(|barrier| !barrier.contains(record.frame.project([east[row], north[row]])))
+        };
+        let shown: Vec<usize> = (variable * count..).take(count).filter(is_open).collect();
+        require!(!shown.is_empty(), "mesh.barrier covers the whole map: check its polygon");
         let layer = |values: Vec<f64>| {
-            let values: Vec<f64> = values.chunks(rows).flat_map(|step| step[..count].to_vec()).collect();
+            let values: Vec<f64> =
+                values.chunks(rows).flat_map(|step| shown.iter().map(|&row| step[row])).collect();
             let Bounds { low, high } = Bounds::of(values.iter().map(|&value| [value; 2]));
             (values, [low[0], high[0].max(low[0] + 1e-9 * low[0].abs()).max(low[0] + f64::MIN_POSITIVE)])
         };
@@ -77,8 +92,8 @@ impl Maps {
         Ok(Self {
             bounds,
             geographic: record.frame.centre.is_some(),
-            variable: record.variables.first().cloned(),
-            points: east.into_iter().zip(north).map(Point::from).take(count).collect(),
+            variable: record.variables.get(variable).cloned(),
+            points: shown.iter().map(|&row| [east[row], north[row]]).collect(),
             times,
             layers: [layer(table.numbers("mean")?), layer(table.numbers("sd")?)],
             stations: if stations.len() > STATIONS { Vec::new() } else { stations },

@@ -163,14 +163,17 @@ impl Model {
         });
         let (record, forecasts) =
             (&self.sample.record, !matches!(self.specification, crate::model::Specification::Exceedance(_)));
-        let first = record.variables.first().map_or(String::new(), |name| format!(" They are of {name}."));
+        let which = record
+            .variables
+            .get(self.mapped_variable())
+            .map_or(String::new(), |name| format!(" They are of {name}."));
         type Content<'a> = &'a dyn Fn() -> Result<String>;
         let sections: [(bool, &str, &str, Content); 7] = [
             (
                 self.maps(),
                 "Maps",
                 &format!(
-                    "The mean with the flow's arrows, and the standard deviation. Circles are stations.{first}"
+                    "The mean with the flow's arrows, and the standard deviation. Circles are stations.{which}"
                 ),
                 &|| self.slider(ahead),
             ),

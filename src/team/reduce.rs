@@ -90,6 +90,9 @@ impl Team {
     /// The values that would have these positions if all the ranks' were sorted. Each is found by bisection
     /// on its bits, so that only counts are sent.
     pub fn order_statistics(self, mut own: Vec<f64>, positions: &[usize]) -> Vec<f64> {
+        if self.is_alone() && positions.len() <= 8 {
+            return positions.iter().map(|&k| *own.select_nth_unstable_by(k, f64::total_cmp).1).collect();
+        }
         // This maps the bits of a number to an integer of the same order, and back.
         let ordered = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
         own.sort_unstable_by(f64::total_cmp);

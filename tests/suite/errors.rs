@@ -126,3 +126,14 @@ fn a_solve_that_does_not_converge_is_a_failure() {
     let (status, out, errors) = with_line(0, "").attempt(&format!("loglik data.csv{settings}"));
     assert!(status == 1 && out.is_empty() && errors.contains("did not converge"), "{errors}");
 }
+
+#[test]
+fn a_target_with_no_station_cannot_take_a_stations_covariate() {
+    let folder = Folder::new();
+    folder.write("data.csv", "time,A,B,C\n0,1,2,4\n1,2,2,3\n");
+    folder.write("stations.csv", "station,x,y,height\nA,0,0,5\nB,1,0,7\nC,0,1,2\n");
+    folder.write("at.csv", "x,y,time,other\n0.5,0.5,1,1000\n");
+    let settings = flags(&format!("{TRUTH} model.family=continuum mean.terms=height"));
+    folder.run(&format!("fit data.csv --stations stations.csv --fix all --out m.json {settings}"));
+    folder.refuses("predict m.json --at at.csv --out p.csv", &["at.csv", "`height`"]);
+}

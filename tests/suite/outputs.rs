@@ -126,3 +126,20 @@ fn a_full_disk_or_a_kill_leaves_the_earlier_output_whole() {
         assert!(status.is_none() || String::from_utf8_lossy(&output.stderr).contains("cannot write"));
     }
 }
+
+#[test]
+fn a_map_shows_the_chosen_variable_and_nothing_inside_a_barrier() {
+    let folder = Folder::new();
+    folder.run("report ~/tests/fixtures/v2-multivariate.json --value rain --steps 0 --out rain.svg");
+    assert!(folder.text("rain.svg").contains("rain, ") && !folder.text("rain.svg").contains("wind, "));
+
+    folder.network(20, 12.0, 3);
+    folder.write("east.csv", "x,y\n6,-2\n14,-2\n14,14\n6,14\n");
+    let cells = |more: &str| {
+        let settings = flags(&format!("{TRUTH} mesh.grid={{x=[-1,13],y=[-1,13],nodes=[8,8]}} {more}"));
+        folder.run(&format!("fit layout.csv --fix all --map m.svg {settings}"));
+        folder.text("m.svg").matches("<rect").count() as f64
+    };
+    let share = cells("mesh.barrier=east.csv") / cells("");
+    assert!((0.45..0.55).contains(&share), "{share}");
+}

@@ -48,7 +48,7 @@ impl Model {
     /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks) keeps only its share of an SPDE model's data.
     pub fn load_shared(path: impl AsRef<Path>) -> Result<Self> {
         let (path, team) = (path.as_ref(), Team::current());
-        if team.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{")) {
+        if team.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{") && !head.contains(&0)) {
             return Self::load(path);
         }
         let sift = |keep: &dyn Fn(List, usize) -> bool| {

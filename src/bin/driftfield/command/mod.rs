@@ -77,13 +77,15 @@ impl Command {
 /// Reports a failure, and ends any other ranks. One that they all meet is reported by the first alone, because
 /// the rest wait for it.
 fn fail(message: &dyn std::fmt::Display, status: u8) -> u8 {
-    match Ranks::place() {
-        (0, _) => eprintln!("{message}"),
+    let line = match Ranks::place() {
+        (0, _) => format!("{message}\n"),
         (rank, size) => {
             std::thread::sleep(Duration::from_secs(3));
-            eprintln!("rank {rank} of {size}: {message}");
+            format!("rank {rank} of {size}: {message}\n")
         }
-    }
+    };
+    // In one piece, so that the launcher's own words cannot land inside it.
+    eprint!("{line}");
     Ranks::abort(status);
     status
 }
