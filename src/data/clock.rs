@@ -100,8 +100,8 @@ impl Clock {
     ) -> Result<Self> {
         let (all, dated) = (distinct(team.concat(distinct(times.to_vec()))), style != Style::Numbers);
         let clock = |(origin, step): (f64, f64), averages| Self { style, origin, step, day: None, averages };
-        let typical =
-            typical_gap(times, places, team).or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
+        let revisit = typical_gap(times, places, team);
+        let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
         let monthly = dated && Self::is_monthly(&all, style);
         let step = match wanted {
             Some(Duration::Months(_) | Duration::Seconds(_)) if !dated => {
@@ -136,12 +136,15 @@ impl Clock {
             return Ok(clock(axis, false));
         }
         let units: &[f64] = if dated { &[DAY, 3600.0, 600.0, 60.0, 10.0, 1.0] } else { &[] };
-        let decimals = (0..4).map(|digits| 10.0_f64.powf(typical.log10().floor() - f64::from(digits)));
-        let candidates =
-            units.iter().copied().chain(decimals).map(|unit| tidy(unit * (typical / unit).round()));
-        let snapped = candidates
-            .filter(|step| (step / typical - 1.0).abs() < 0.2)
-            .find_map(|step| Some((phase(&all, step, zero)?, step)));
+        let round_near = |gap: f64| {
+            let decimals = (0..4).map(|digits| 10.0_f64.powf(gap.log10().floor() - f64::from(digits)));
+            let steps = units.iter().copied().chain(decimals).map(|unit| tidy(unit * (gap / unit).round()));
+            steps
+                .filter(|step| (step / gap - 1.0).abs() < 0.2)
+                .find_map(|step| Some((phase(&all, step, zero)?, step)))
+        };
+        let snapped =
+            round_near(typical).or_else(|| round_near(burst_gap(&all).filter(|_| revisit.is_none())?));
         let example = if dated { format!("\"{typical:.0}s\"") } else { format!("{typical:.3}") };
         snapped.map(|axis| clock(axis, false)).ok_or_else(|| {
             input!("the times are not evenly spaced: set time.step (say, {example}), and the readings in each step will be averaged")
@@ -269,6 +272,20 @@ impl Clock {
         );
         Ok(seconds / unit.unwrap_or(1.0))
     }
+}
+
+/// The median time from one burst of these sorted times to the next, if they come in at least three.
+fn burst_gap(times: &[f64]) -> Option<f64> {
+    // The widest jump among the longer gaps parts those within a burst from those between two.
+    let mut sizes = gaps(times);
+    sizes.sort_unstable_by(f64::total_cmp);
+    let jumps = sizes[sizes.len() / 2..sizes.len().checked_sub(1)?].windows(2);
+    let within = jumps
+        .max_by(|a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0])))
+        .filter(|jump| jump[1] > 4.0 * jump[0])?[0];
+    let middles: Vec<f64> =
+        times.chunk_by(|a, b| b - a <= within).map(|burst| burst[burst.len() / 2]).collect();
+    Some(quantile(gaps(&middles), 0.5))
 }
 
 /// The median time from one reading to the next at the same place.

@@ -131,7 +131,7 @@ impl<'a> Sweeps<'a> {
         gradients
     }
 
-    /// Cov(B x, A x) `weights`, for the projectors A (`from`) and B (`to`). The timeline must be whole.
+    /// Cov(B x, A x) `weights`, for the projectors A (`from`) and B (`to`). On a slab, the weights must fit one panel.
     pub fn covariance_product(self, from: Readout, weights: MatRef<'_, f64>, to: Readout) -> Mat<f64> {
         const LANES: usize = 8;
         let mut product = Mat::zeros(to.schedule.count(), weights.ncols());

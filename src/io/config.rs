@@ -32,6 +32,9 @@ const LISTS: [[&str; 2]; 5] = [
     ["model", "skewed"],
 ];
 
+/// What puts a model at rest, whatever velocity it was to start from.
+const AT_REST: &str = "model.velocity=none parameters.gamma=[0,0] parameters.velocity=[0,0]";
+
 impl Config {
     /// Reads a TOML file. Paths in it are relative to the file.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
@@ -81,21 +84,18 @@ impl Config {
     pub fn named(&self, name: &str) -> Result<Vec<(String, Self)>> {
         let with = |settings: String| settings.split_whitespace().try_fold(self.clone(), Self::set);
         if name != "thesis" {
-            let family = name
-                .strip_suffix("-at-rest")
-                .map_or(name.into(), |family| format!("{family} model.velocity=none"));
+            let family =
+                name.strip_suffix("-at-rest").map_or(name.into(), |family| format!("{family} {AT_REST}"));
             let unknown =
                 |cause| input!("the models include `{name}`, which is no file and no family: {cause}");
             return Ok(vec![(name.into(), with(format!("model.family={family}")).map_err(unknown)?)]);
         }
         let published = "model.family=spde model.scheme=implicit-euler model.substeps=1 model.stabilisation=streamline model.boundary=neumann";
         let model = |(name, velocity), (alpha, alpha_s)| {
-            let config = with(format!(
-                "{published} model.velocity={velocity} model.alpha={alpha} model.alpha_s={alpha_s}"
-            ))?;
+            let config = with(format!("{published} {velocity} model.alpha={alpha} model.alpha_s={alpha_s}"))?;
             Ok((format!("{name}-{alpha}-{alpha_s}"), config))
         };
-        let kinds = [("adv-diff", "constant"), ("diff", "none")];
+        let kinds = [("adv-diff", "model.velocity=constant"), ("diff", AT_REST)];
         kinds
             .into_iter()
             .flat_map(|kind| [(0, 2), (1, 0), (1, 2)].map(|orders| model(kind, orders)))

@@ -39,6 +39,19 @@ impl Model {
                 self.add_grid(&mut record, [east, north], latest, &mut notes).map(|()| false)?
             }
         };
+        let gives = |data: &Data| {
+            data.stations.is_some()
+                || self.sample.trend.covariates.iter().all(|name| data.table.find(&[name]).is_some())
+        };
+        if self.sample.moving
+            && !record.covariates.is_empty()
+            && !matches!(targets, Targets::At(data) if gives(data))
+        {
+            notes.push(format!(
+                "the sensors move, so each place keeps the {} of its last reading: if that changes over time, give it for each time with --at",
+                self.sample.trend.covariates.join(" and ")
+            ));
+        }
         if !own_times {
             let (steps, places) = (self.steps(steps, &mut notes)?, std::mem::take(&mut record.stamps));
             let count = (steps.end() - steps.start() + 1) as usize;

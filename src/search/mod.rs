@@ -190,8 +190,11 @@ impl Summit {
             }
             Err(other) => return Err(other),
         };
-        let kept = if noise.is_some() { 1.0 } else { (height - self.height) / promise };
-        self.radius = if kept < 0.25 { length / 2.0 } else { LONGEST.min(self.radius.max(2.0 * length)) };
+        // Sampled heights are too rough to tell a step that overshot, so the slopes at its two ends give its gain.
+        let by_slopes = (dot(&self.gradient, &step) + dot(&gradient, &step)) / 2.0;
+        let gain = if noise.is_some() { by_slopes } else { height - self.height };
+        self.radius =
+            if gain / promise < 0.25 { length / 2.0 } else { LONGEST.min(self.radius.max(2.0 * length)) };
         if length > STALE && promise > 2.0 {
             self.curvature = surface.curvature()?;
         } else {

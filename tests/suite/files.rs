@@ -276,3 +276,32 @@ fn a_model_file_of_each_released_version_opens_whole() {
         }
     }
 }
+
+#[test]
+fn moving_sensors_jittered_times_are_snapped_and_their_covariates_are_flagged() {
+    let (folder, settings) =
+        (Folder::new(), flags(&format!("{TRUTH} model.family=continuum mean.terms=warmth")));
+    for (name, jitter) in [("even.csv", 0.0), ("jittered.csv", 0.1)] {
+        let row = |k: usize| {
+            let [x, y, late] =
+                [0.754_877_666, 0.569_840_291, 0.414_213_562].map(|ratio: f64| (k as f64 * ratio).fract());
+            format!("{x},{y},{},{},{}\n", (k / 20) as f64 + jitter * (2.0 * late - 1.0), k / 20 + 1, k % 3)
+        };
+        folder.write(
+            name,
+            (0..120).map(row).fold(String::from("x,y,time,warmth,value\n"), |text, row| text + &row),
+        );
+    }
+    let [even, jittered] = ["even.csv", "jittered.csv"]
+        .map(|data| folder.run(&format!("fit {data} --fix all --out m.json {settings}")));
+    assert_same("jitter", &jittered, &even);
+    assert!(
+        folder
+            .attempt("forecast m.json --steps 1 --out f.csv")
+            .2
+            .contains("keeps the warmth of its last reading")
+    );
+    let compared =
+        folder.run(&format!("compare even.csv --models continuum,continuum-at-rest --fix all {settings}"));
+    assert_eq!(numbers(&compared["models"][1]["fit"]["derived"]["velocity"]), [0.0; 2]);
+}

@@ -140,6 +140,7 @@ fn a_map_shows_the_chosen_variable_and_nothing_inside_a_barrier() {
         folder.run(&format!("fit layout.csv --fix all --map m.svg {settings}"));
         folder.text("m.svg").matches("<rect").count() as f64
     };
+    // The stations span x from 0.23 to 10, and 59% of that lies west of the barrier.
     let share = cells("mesh.barrier=east.csv") / cells("");
-    assert!((0.45..0.55).contains(&share), "{share}");
+    assert!((share - 0.59).abs() < 0.03, "{share}");
 }

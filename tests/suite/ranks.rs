@@ -270,3 +270,22 @@ fn a_fault_in_the_last_share_is_named_by_its_row() {
     let (status, _, errors) = folder.launch(&[(2, "predict bad.json --out p.csv")]);
     assert!(status == Some(2) && errors.contains("checksum"), "{status:?}: {errors}");
 }
+
+#[test]
+fn sparse_data_are_shared_in_their_own_space() {
+    let folder = Folder::new();
+    folder.network(8, 12.0, 12);
+    let settings = flags(&format!("{MODEL} {TRUTH} parameters.c=200 parameters.gamma=[0.3,0]"));
+    let exact = folder.run(&format!("fit layout.csv --fix all --out m.json {settings}"));
+    folder.run("predict m.json --grid 3x3 --out exact.csv");
+    let free = "--set solver.engine=matrix-free --set solver.loglik_se=2";
+    let found = folder.together(3, &format!("loglik layout.csv {settings} {free}"));
+    let [loglik, error, expected] =
+        [&found["loglik"], &found["loglik_se"], &exact["loglik"]].map(|number| number.as_f64().unwrap());
+    assert!(
+        found["method"].as_str().unwrap().contains("data's space") && (loglik - expected).abs() < 3.0 * error,
+        "{found}"
+    );
+    folder.together(3, &format!("predict m.json --grid 3x3 --means-only {free} --out p.csv"));
+    folder.assert_same(["p.csv", "exact.csv"], "mean", 1e-6);
+}

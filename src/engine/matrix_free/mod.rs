@@ -5,8 +5,9 @@
 //! or substeps, the steps are tightly coupled and that sweep is weak. There B = G C Gᵀ in the data's
 //! space, where G is Vecchia's factor for the continuum covariance.
 //!
-//! A team of ranks works in the states' space, and each holds a slab of the steps with its rows. If the series
-//! was not divided already, a rank takes those rows from the columns that it is given.
+//! Each rank of a team holds a slab of the steps with its rows. If the series was not divided already, a rank
+//! takes those rows from the columns that it is given. In the data's space G is each slab's own, and a product
+//! with C passes from one rank to the next, so only the states' space gains speed from the ranks.
 
 mod blocks;
 mod sampled;
@@ -78,7 +79,7 @@ impl MatrixFree {
             Space::Data(Box::new(Vecchia::new(system.approximation(), rows.into(), NEIGHBOURS)))
         };
         // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
-        let crowded = !settings.team.is_alone() || rows.len() > system.size() * system.series.steps();
+        let crowded = system.series.count() > system.size() * system.series.steps();
         let space = match settings.least_eigenvalue.is_some() || crowded {
             true => Space::States(Box::new(Blocks::new(&system, system.timeline.own.clone())?)),
             false => in_data(&system),
@@ -94,9 +95,12 @@ impl MatrixFree {
             doubts: Doubts::default(),
         };
         let Some(least) = settings.least_eigenvalue.filter(|_| !crowded) else { return Ok(engine) };
-        let sweeps = engine.condition(at);
+        // The ranks speed up only the sweep. It needs more probes, which cancels that gain where more may be added.
+        let probes = if settings.loglik_se.is_some() { settings.most_probes } else { engine.probes };
+        let gain = (settings.team.size * engine.probes / probes).clamp(1, settings.team.size) as f64;
+        // The count of iterations goes as the condition's root, and one in the data's space costs about half as much.
+        let sweeps = engine.condition(at) / (gain * gain);
         if sweeps * least > 1.0 {
-            // An iteration in the data's space costs about half as much, and the count goes as the condition's root.
             let states = std::mem::replace(&mut engine.space, in_data(&engine.system));
             if engine.condition(at) > 4.0 * sweeps {
                 engine.space = states;
@@ -108,18 +112,16 @@ impl MatrixFree {
     /// Factorises the preconditioner, and returns its part of log det C.
     fn precondition(&mut self, at: &Parameters) -> Result<f64> {
         let system = &self.system;
-        match &mut self.space {
-            Space::States(blocks) => {
-                // A breakdown on one rank must be one on all, because the search steps back from it.
-                let own = blocks.factorise(system).unwrap_or(f64::NAN)
-                    + system.sweeps().prior_log_det()
-                    + system.error_log_det();
-                Some(self.settings.team.sum(own))
-                    .filter(|sum| !sum.is_nan())
-                    .ok_or_else(dense::not_positive_definite)
-            }
+        let own = match &mut self.space {
+            Space::States(blocks) => blocks
+                .factorise(system)
+                .map(|own| own + system.sweeps().prior_log_det() + system.error_log_det()),
             Space::Data(vecchia) => vecchia.factorise(&Linearised::constant(at.clone())),
-        }
+        };
+        // A breakdown on one rank must be one on all, because the search steps back from it.
+        Some(self.settings.team.sum(own.unwrap_or(f64::NAN)))
+            .filter(|sum| !sum.is_nan())
+            .ok_or_else(dense::not_positive_definite)
     }
 
     fn spectrum(&self) -> [f64; 2] {
@@ -156,7 +158,7 @@ impl MatrixFree {
 
     /// The size of B.
     fn size(&self) -> usize {
-        if matches!(self.space, Space::Data(_)) { self.system.series.rows.count() } else { self.unknowns() }
+        if matches!(self.space, Space::Data(_)) { self.system.series.count() } else { self.unknowns() }
     }
 
     /// B x.

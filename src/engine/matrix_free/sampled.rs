@@ -21,8 +21,11 @@ impl MatrixFree {
     /// The slab's part of some columns of random signs. Each has its own stream, whatever the number of ranks.
     pub(super) fn signs(&self, columns: Range<usize>) -> Mat<f64> {
         let (own, n) = (&self.system.timeline.own, self.system.size());
-        let cells =
-            if matches!(self.space, Space::Data(_)) { self.rows.clone() } else { n * own.start..n * own.end };
+        let cells = if matches!(self.space, Space::Data(_)) {
+            self.settings.team.span(self.rows.len())
+        } else {
+            n * own.start..n * own.end
+        };
         let mut generators: Vec<_> =
             columns.map(|k| stream(self.settings.seed, PROBE_STREAMS + k as u64)).collect();
         generators.iter_mut().for_each(|generator| generator.set_word_pos(cells.start as u128));

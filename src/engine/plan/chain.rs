@@ -131,6 +131,11 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
     let team =
         Some(Team::current()).filter(|team| 2 * team.size <= job.series.steps()).unwrap_or(Team::ALONE);
     let ranks = team.size as f64;
+    // The sweep is the only preconditioner that ranks speed up, so a team takes it wherever it fits.
+    let sweeps = match team.is_alone() {
+        true => affordable(all, 10.0) && entries * states.len() as f64 <= 5e8,
+        false => 8.0 * all * entries / ranks <= solver.memory().bytes() / 2.0,
+    };
     let settings = Settings {
         team,
         seed: solver.seed,
@@ -143,10 +148,10 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
             ((4e6 / unknowns) as usize).clamp(16, 1024)
         },
         max_iterations: solver.max_cg_iterations,
-        least_eigenvalue: (affordable(all, 10.0) && entries * states.len() as f64 <= 5e8).then_some(0.15),
+        least_eigenvalue: sweeps.then_some(0.15),
         target_blocks: affordable(wanted / ranks, 60.0),
     };
-    let crowded = !team.is_alone() || rows > (system.size() * job.series.steps()) as f64;
+    let crowded = sweeps && !team.is_alone() || rows > (system.size() * job.series.steps()) as f64;
     let (iterations, lane, setup) = match crowded {
         true => (
             if rows > unknowns { 5.0 } else { 30.0 },
@@ -166,7 +171,7 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
         settings,
         Cost {
             method: Method::Iterative,
-            seconds: (setup + iterations * lanes * lane) / ranks,
+            seconds: (setup + iterations * lanes * lane) / if crowded { ranks } else { 1.0 },
             bytes: bytes / ranks,
         },
     )

@@ -37,7 +37,7 @@ impl Fit {
         let config =
             self.checkpoint.iter().try_fold(session.config()?.fix(self.fixed.fix), Config::checkpoint)?;
         let model = driftfield::fit(&session.shared_data(&self.data, &config)?, &config)?;
-        session.note(&model.report().notes);
+        session.note_report(model.report());
         self.out.iter().try_for_each(|path| model.save(path))?;
         let (mut text, mut json) = (model.report().to_string(), serde_json::json!(model.report()));
         if let Some(steps) = self.forecast {

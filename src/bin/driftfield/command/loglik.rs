@@ -18,7 +18,7 @@ impl Loglik {
     pub fn run(self, session: &Session) -> Result<()> {
         let config = session.config()?;
         let report = driftfield::loglik(&session.shared_data(&self.data, &config)?, &config, self.gradient)?;
-        session.note(&report.notes);
+        session.note_report(&report);
         session.print(&report, &report)
     }
 }

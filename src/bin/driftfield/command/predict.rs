@@ -20,7 +20,7 @@ pub struct Predict {
     out: PathBuf,
     #[command(flatten)]
     quantiles: Quantiles,
-    /// Give `mean` alone, which on a large mesh is much quicker
+    /// Give `mean` alone, which on a large mesh is much quicker. Not under a transform
     #[arg(long, conflicts_with = "quantiles")]
     means_only: bool,
     /// Give the velocity, as `east` and `north` with their standard errors, in place of the field

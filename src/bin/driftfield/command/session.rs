@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use driftfield::{Config, Data, Error, Model, Ranks, Result, Table, TableWriter};
+use driftfield::{Config, Data, Error, Model, Ranks, Report, Result, Table, TableWriter};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
@@ -127,6 +127,14 @@ impl Session {
         self.progress.suspend(|| {
             notes.iter().filter(|_| Ranks::place().0 == 0).for_each(|note| eprintln!("note: {note}"))
         });
+    }
+
+    /// A report's notes, and one more if the ranks were of no use.
+    pub fn note_report(&self, report: &Report) {
+        self.note(&report.notes);
+        if Ranks::place().1 > 1 && report.engine != "matrix-free" {
+            self.note(&[format!("every rank repeated the work of the {} engine: the ranks share only solver.engine=matrix-free", report.engine)]);
+        }
     }
 
     /// Prints a result on standard output, as text or as JSON.
