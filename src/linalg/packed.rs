@@ -50,6 +50,11 @@ impl Packed {
         Ok(())
     }
 
+    /// The last entry of the factor's diagonal.
+    pub fn last_pivot(&self) -> f64 {
+        self.values[self.values.len() - 1].recip()
+    }
+
     /// x ← L⁻¹ x.
     pub fn solve_lower(&self, x: &mut [f64]) {
         (0..self.size).for_each(|i| x[i] = (x[i] - dot(&x[..i], self.row(i))) * self.row(i)[i]);

@@ -233,3 +233,20 @@ fn a_smooth_gneiting_field_keeps_its_most_likely_smoothness() {
         );
     }
 }
+
+#[test]
+fn vecchias_neighbours_come_from_the_steps_that_tell_most() {
+    // With no correlation from step to step, 20 neighbours are exact for 13 stations only if 12 are from a row's own step.
+    let folder = Folder::new();
+    folder.network(13, 3.0, 8);
+    let model = format!(
+        "loglik layout.csv {}",
+        flags(&format!(
+            "{TRUTH} model.family=continuum model.alpha=0 parameters.c=0.01 parameters.gamma=[0,0]"
+        ))
+    );
+    let [exact, nearby] = ["exact", "vecchia"].map(|kind| {
+        folder.run(&format!("{model} --set solver.likelihood={kind} --set solver.neighbours=20"))
+    });
+    assert_relative("the likelihood", &numbers(&nearby["loglik"]), &numbers(&exact["loglik"]), 1e-9);
+}

@@ -46,7 +46,9 @@ pub fn for_kernel(family: Arc<dyn Stationary>, memory: usize, fading: Fading, jo
             let sites = slots.sites.iter().map(|&site| series.sites[site as usize]).collect();
             method.planned(Window::new(KernelSource::new(family, sites), series.clone(), slots, first, limit))
         }
-        Method::Neighbours => method.planned(Vecchia::new(family, series.clone(), job.solver.neighbours)),
+        Method::Neighbours => {
+            method.planned(Vecchia::new(family, series.clone(), job.solver.neighbours).balanced())
+        }
         _ => method.planned(Dense::new(family, series.clone())),
     })
 }

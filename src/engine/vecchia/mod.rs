@@ -9,7 +9,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 use rayon::prelude::*;
 
-use neighbours::{Finder, REACH};
+use neighbours::{BANDS, Finder, REACH, USUAL, shares};
 
 use super::{Accuracy, Doubts, Engine, Stationary};
 use crate::data::{Series, Site};
@@ -27,6 +27,9 @@ pub struct Vecchia {
     series: Arc<Series>,
     rows: Vec<(usize, Site)>,
     count: usize,
+    /// For each band, the share of a row's neighbours that come from its own step, and whether the covariance decides it.
+    shares: [f64; BANDS],
+    balanced: bool,
     kernel: Kernel,
     /// For each row, its neighbours and then itself, with its row of G on them.
     sets: Vec<Vec<u32>>,
@@ -44,11 +47,46 @@ impl Vecchia {
             series,
             rows,
             count,
+            shares: [USUAL; BANDS],
+            balanced: false,
             kernel: Kernel::default(),
             sets: Vec::new(),
             roots: Vec::new(),
             rechosen: false,
         }
+    }
+
+    /// Takes more care than a preconditioner needs: each step's rows go from coarse to fine, and the covariance decides
+    /// how many of a row's neighbours come from its own step.
+    pub fn balanced(self) -> Self {
+        Self { balanced: true, ..self }
+    }
+
+    /// A row's neighbours, and then itself.
+    fn set(&self, finder: &Finder, row: usize, share: f64) -> Vec<u32> {
+        [finder.earlier(row, self.rows[row], self.count, share), vec![row as u32]].concat()
+    }
+
+    /// For each band, the share that leaves a sample of its rows the least variance, which brings the approximation
+    /// closest to the model. A choice for each row would make the likelihood jump as the parameters move.
+    fn best_shares(&self, finder: &Finder) -> [f64; BANDS] {
+        let mut bands: [Vec<usize>; BANDS] = Default::default();
+        (0..self.rows.len()).filter(|_| self.balanced).for_each(|row| bands[finder.band(row)].push(row));
+        std::array::from_fn(|band| {
+            let (rows, shares) = (&bands[band], shares(band));
+            let loss = |&share: &f64| {
+                let mut factor = Packed::default();
+                let log_sd = |&row: &usize| {
+                    self.covariance(&self.set(finder, row, share), &mut factor);
+                    factor.factorise().map_or(f64::INFINITY, |()| factor.last_pivot().ln())
+                };
+                rows.iter().step_by(rows.len().div_ceil(200) | 1).map(log_sd).sum::<f64>()
+            };
+            let losses: Vec<f64> = shares.par_iter().map(loss).collect();
+            // A later share must be better by more than rounding.
+            shares
+                [(0..losses.len()).fold(0, |best, k| if losses[k] < losses[best] - 1e-6 { k } else { best })]
+        })
     }
 
     fn covariance(&self, set: &[u32], into: &mut Packed) {
@@ -106,7 +144,7 @@ impl Vecchia {
 
     /// For each target, `finish(its neighbours, their kriging weights, the variance left)`.
     fn krige<U: Send>(&self, finish: impl Fn(&[u32], &[f64], f64) -> U + Sync) -> Result<Vec<U>> {
-        let finder = Finder::new(&self.series, &self.kernel);
+        let finder = Finder::new(&self.series, &self.kernel, false);
         let targets = self.series.located(&self.series.targets);
         let one = |factor: &mut Packed, target: &(usize, Site)| {
             let set = finder.around(*target, 3 * self.count);
@@ -133,11 +171,10 @@ impl Engine for Vecchia {
             return Ok(0.0);
         }
         if self.sets.is_empty() {
-            let finder = Finder::new(&self.series, &self.kernel);
-            let set = |(row, &located): (usize, _)| {
-                [finder.earlier(row, located, self.count), vec![row as u32]].concat()
-            };
-            self.sets = self.rows.par_iter().enumerate().map(set).collect();
+            let finder = Finder::new(&self.series, &self.kernel, self.balanced);
+            self.shares = self.best_shares(&finder);
+            let set = |row: usize| self.set(&finder, row, self.shares[finder.band(row)]);
+            self.sets = (0..self.rows.len()).into_par_iter().map(set).collect();
         }
         let mut roots = std::mem::take(&mut self.roots);
         roots.resize(self.sets.len(), Vec::new());
@@ -224,11 +261,12 @@ impl Engine for Vecchia {
         self.krige(|_, _, variance| variance)
     }
 
-    /// Near the maximum, the neighbours are chosen once more, for the drift that has been found.
+    /// Near the maximum, the neighbours are chosen once more, for the drift and the correlations that have been found.
     fn sharpen(&mut self, accuracy: Accuracy) -> bool {
         let again = accuracy == Accuracy::Search
-            && self.kernel.shift(self.series.longest_run().min(2) - 1) != [0.0; 2]
-            && !std::mem::replace(&mut self.rechosen, true);
+            && !std::mem::replace(&mut self.rechosen, true)
+            && (self.kernel.shift(self.series.longest_run().min(2) - 1) != [0.0; 2]
+                || self.best_shares(&Finder::new(&self.series, &self.kernel, self.balanced)) != self.shares);
         if again {
             self.sets.clear();
         }
