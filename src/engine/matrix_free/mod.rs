@@ -94,13 +94,12 @@ impl MatrixFree {
             draws: 2 * LANES,
             doubts: Doubts::default(),
         };
-        let Some(least) = settings.least_eigenvalue.filter(|_| !crowded) else { return Ok(engine) };
-        // The ranks speed up only the sweep. It needs more probes, which cancels that gain where more may be added.
-        let probes = if settings.loglik_se.is_some() { settings.most_probes } else { engine.probes };
-        let gain = (settings.team.size * engine.probes / probes).clamp(1, settings.team.size) as f64;
-        // The count of iterations goes as the condition's root, and one in the data's space costs about half as much.
-        let sweeps = engine.condition(at) / (gain * gain);
+        let Some(least) = settings.least_eigenvalue.filter(|&least| least > 0.0 && !crowded) else {
+            return Ok(engine);
+        };
+        let sweeps = engine.condition(at);
         if sweeps * least > 1.0 {
+            // An iteration in the data's space costs about half as much, and the count goes as the condition's root.
             let states = std::mem::replace(&mut engine.space, in_data(&engine.system));
             if engine.condition(at) > 4.0 * sweeps {
                 engine.space = states;

@@ -131,7 +131,9 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
     let team =
         Some(Team::current()).filter(|team| 2 * team.size <= job.series.steps()).unwrap_or(Team::ALONE);
     let ranks = team.size as f64;
-    // The sweep is the only preconditioner that ranks speed up, so a team takes it wherever it fits.
+    // The sweep is the only preconditioner that ranks speed up, so a team takes it wherever it fits. A small job may still
+    // leave it, because there a weak sweep is paid for in hundreds of probes.
+    let least = if team.is_alone() || unknowns <= 30_000.0 { 0.15 } else { 0.0 };
     let sweeps = match team.is_alone() {
         true => affordable(all, 10.0) && entries * states.len() as f64 <= 5e8,
         false => 8.0 * all * entries / ranks <= solver.memory().bytes() / 2.0,
@@ -148,7 +150,7 @@ fn iterative(system: &System, job: &Job, reach: f64, sweep_seconds: f64) -> (Set
             ((4e6 / unknowns) as usize).clamp(16, 1024)
         },
         max_iterations: solver.max_cg_iterations,
-        least_eigenvalue: sweeps.then_some(0.15),
+        least_eigenvalue: sweeps.then_some(least),
         target_blocks: affordable(wanted / ranks, 60.0),
     };
     let crowded = sweeps && !team.is_alone() || rows > (system.size() * job.series.steps()) as f64;
