@@ -8,10 +8,11 @@ use std::f64::consts::TAU;
 use std::ops::Range;
 
 use faer::prelude::*;
+use nalgebra::{Matrix3, Vector3};
 
 use crate::data::Series;
 use crate::error::{Result, require};
-use crate::linalg::{Small, dense};
+use crate::linalg::dense;
 
 /// The steps at which the same stations report.
 struct Pattern {
@@ -67,44 +68,46 @@ impl Readings {
 
     pub fn expect(&self, rho: f64, loadings: &Mat<f64>, errors: &Mat<f64>) -> Result<Moments> {
         let (count, steps) = (self.stations, self.runs.last().map_or(0, |run| run.end));
-        let (mut evidence, mut loglik, mut precisions) =
-            (vec![(Small([[0.0]; 3]), Small([[0.0; 3]; 3])); steps], 0.0, Vec::new());
+        let mut evidence = vec![Evidence::default(); steps];
+        let mut loglik = 0.0;
+        let mut precisions = Vec::new();
         for Pattern { seen, steps, values, squares } in &self.patterns {
             let mut factor = Mat::from_fn(seen.len(), seen.len(), |i, j| errors[(seen[i], seen[j])]);
             let (log_det, own) = (dense::cholesky(factor.as_mut())?, dense::rows(loadings.as_ref(), seen));
             let precision = dense::invert(factor.as_ref());
             let weights = own.transpose() * &precision;
-            let (strength, pulls) = (&weights * &own, dense::product(weights.as_ref(), values.as_ref()));
-            let strength = Small::from_fn(|i, j| strength[(i, j)]);
-            steps
-                .iter()
-                .enumerate()
-                .for_each(|(k, &step)| evidence[step] = (Small::from_fn(|i, _| pulls[(i, k)]), strength));
+            let information = &weights * &own;
+            let information = Matrix3::from_fn(|i, j| information[(i, j)]);
+            let scores = dense::product(weights.as_ref(), values.as_ref());
+            for (k, &step) in steps.iter().enumerate() {
+                evidence[step] = Evidence { score: Vector3::from_fn(|i, _| scores[(i, k)]), information };
+            }
             loglik -= 0.5
                 * (steps.len() as f64 * (seen.len() as f64 * TAU.ln() + log_det)
                     + dense::inner(precision.as_ref(), squares.as_ref()));
             precisions.push(precision);
         }
-        let (mut states, mut transitions) = (Vec::<Belief>::with_capacity(steps), [0.0; 4]);
+        let mut states = Vec::with_capacity(steps);
+        let mut transitions = [0.0; 4];
         for run in &self.runs {
             loglik +=
                 smooth(rho, &evidence[run.clone()], &mut states).ok_or_else(dense::not_positive_definite)?;
             // Each step adds the transition to X_(t+1), and the first adds the one before that too.
             for (step, k) in run.clone().map(|step| (step, 0)).chain([(run.start, 1)]) {
-                let second = states[step].1.0;
-                let terms = [1.0, second[k][k], second[k][k + 1], second[k + 1][k + 1]];
+                let second = states[step].second_moment();
+                let terms = [1.0, second[(k, k)], second[(k, k + 1)], second[(k + 1, k + 1)]];
                 transitions.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
             }
         }
 
         let mut joint = Mat::zeros(count + 3, count + 3);
         for (Pattern { seen, steps, values, squares }, precision) in self.patterns.iter().zip(&precisions) {
-            let means = Mat::from_fn(steps.len(), 3, |k, i| states[steps[k]].0.0[i][0]);
-            let (cross, second) =
-                (values * means, steps.iter().fold(Small([[0.0; 3]; 3]), |sum, &step| sum + states[step].1));
+            let means = Mat::from_fn(steps.len(), 3, |k, i| states[steps[k]].mean[i]);
+            let cross = values * means;
+            let second: Matrix3<f64> = steps.iter().map(|&step| states[step].second_moment()).sum();
             let known = faer::concat![
                 [squares, &cross],
-                [cross.transpose(), Mat::from_fn(3, 3, |i, j| second.0[i][j])]
+                [cross.transpose(), Mat::from_fn(3, 3, |i, j| second[(i, j)])]
             ];
             // Given the state, every station's value is a regression on the readings, with an error of its own.
             let shared = dense::rows(errors.as_ref(), seen);
@@ -123,38 +126,64 @@ impl Readings {
     }
 }
 
-/// A mean, and a covariance or a second moment.
-type Belief = (Small<1>, Small<3>);
+/// What one step's readings say of the state.
+#[derive(Clone, Copy, Default)]
+struct Evidence {
+    /// b = ΛᵀΓ⁻¹y.
+    score: Vector3<f64>,
+    /// S = ΛᵀΓ⁻¹Λ.
+    information: Matrix3<f64>,
+}
 
-/// Appends each step's smoothed mean and second moment, and returns what the state adds to the log-likelihood.
-fn smooth(rho: f64, evidence: &[Belief], states: &mut Vec<Belief>) -> Option<f64> {
-    let transition = Small([[rho, 0.0, 0.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]);
-    let predict = |(mean, covariance): Belief| {
-        let mut covariance = transition * covariance * transition.transpose();
-        covariance.0[0][0] += 1.0 - rho * rho;
-        (transition * mean, covariance)
+/// The law of the state, N(m, P).
+#[derive(Clone, Copy)]
+struct Gaussian {
+    mean: Vector3<f64>,
+    covariance: Matrix3<f64>,
+}
+
+impl Gaussian {
+    fn second_moment(&self) -> Matrix3<f64> {
+        self.covariance + self.mean * self.mean.transpose()
+    }
+}
+
+/// Appends each step's smoothed state, and returns what the state adds to the
+/// log-likelihood.
+fn smooth(rho: f64, evidence: &[Evidence], states: &mut Vec<Gaussian>) -> Option<f64> {
+    let transition = Matrix3::new(rho, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0, 0.0);
+    // m⁺ = F m,  P⁺ = F P Fᵀ + (1 − ρ²) e₁e₁ᵀ
+    let predict = |state: Gaussian| {
+        let mut covariance = transition * state.covariance * transition.transpose();
+        covariance[(0, 0)] += 1.0 - rho * rho;
+        Gaussian { mean: transition * state.mean, covariance }
     };
-    let (first, identity, mut loglik) = (states.len(), Small::from_fn(|i, j| f64::from(i == j)), 0.0);
-    let mut prior: Belief = (Small([[0.0]; 3]), Small::from_fn(|i, j| rho.powi(i.abs_diff(j) as i32)));
-    for &(pull, strength) in evidence {
-        let ((inverse, determinant), surprise) =
-            ((identity + prior.1 * strength).invert(), pull - strength * prior.0);
-        let covariance = inverse * prior.1;
-        let shift = covariance * surprise;
-        loglik += 0.5 * ((pull + surprise).dot(prior.0) + surprise.dot(shift) - determinant.ln());
-        states.push((prior.0 + shift, Small::from_fn(|i, j| covariance.0[i.max(j)][i.min(j)])));
-        prior = predict(states[states.len() - 1]);
+    let first = states.len();
+    let mut loglik = 0.0;
+    let stationary = Matrix3::from_fn(|i, j| rho.powi(i.abs_diff(j) as i32));
+    let mut prior = Gaussian { mean: Vector3::zeros(), covariance: stationary };
+    for &Evidence { score, information } in evidence {
+        // P′ = (I + P S)⁻¹ P,  r = b − S m,  m′ = m + P′ r
+        let shrinkage = Matrix3::identity() + prior.covariance * information;
+        let mut covariance = shrinkage.try_inverse()? * prior.covariance;
+        let innovation = score - information * prior.mean;
+        let shift = covariance * innovation;
+        // 2 ℓ = (b + r)ᵀ m + rᵀ P′ r − log |I + P S|
+        let quadratic = (score + innovation).dot(&prior.mean) + innovation.dot(&shift);
+        loglik += 0.5 * (quadratic - shrinkage.determinant().ln());
+        covariance.fill_upper_triangle_with_lower_triangle();
+        let filtered = Gaussian { mean: prior.mean + shift, covariance };
+        states.push(filtered);
+        prior = predict(filtered);
     }
     for step in (first..states.len() - 1).rev() {
-        let (filtered, later, expected) = (states[step], states[step + 1], predict(states[step]));
-        let gain = filtered.1 * transition.transpose() * expected.1.invert().0;
-        states[step] = (
-            filtered.0 + gain * (later.0 - expected.0),
-            filtered.1 + gain * (later.1 - expected.1) * gain.transpose(),
-        );
-    }
-    for (mean, second) in &mut states[first..] {
-        *second = *second + Small::from_fn(|i, j| mean.0[i][0] * mean.0[j][0]);
+        let filtered = states[step];
+        let predicted = predict(filtered);
+        let later = states[step + 1];
+        // G = P Fᵀ (P⁺)⁻¹,  m += G (m_later − m⁺),  P += G (P_later − P⁺) Gᵀ
+        let gain = filtered.covariance * transition.transpose() * predicted.covariance.try_inverse()?;
+        states[step].mean += gain * (later.mean - predicted.mean);
+        states[step].covariance += gain * (later.covariance - predicted.covariance) * gain.transpose();
     }
     loglik.is_finite().then_some(loglik)
 }
