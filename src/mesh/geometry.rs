@@ -1,5 +1,11 @@
 //! Points, boxes and polygons in the plane.
+//!
+//! The side of an edge that a point lies on is decided by [`signed_area`], in
+//! rounded arithmetic. geo's exact test disagrees for half the decimal points
+//! on a sloping edge, which would move the barriers of saved models.
 
+use geo::line_intersection::{LineIntersection, line_intersection};
+use geo::{Area, Coord, Euclidean, Length, Line, LineString};
 use serde::{Deserialize, Serialize};
 
 use crate::team::Team;
@@ -29,6 +35,8 @@ pub fn centroid(points: &[Point]) -> Point {
     [0, 1].map(|axis| points.iter().map(|p| p[axis]).sum::<f64>() / points.len() as f64)
 }
 
+/// The distance to the nearest of the edges. This is the mesher's inner loop,
+/// and geo's distance to a line takes 1.4 to 2 times as long.
 pub fn distance_to_edges(p: Point, edges: impl Iterator<Item = [Point; 2]>) -> f64 {
     let to_edge = |[a, b]: [Point; 2]| {
         let along = (p[0] - a[0]) * (b[0] - a[0]) + (p[1] - a[1]) * (b[1] - a[1]);
@@ -133,7 +141,12 @@ pub struct Polygon {
 }
 
 impl Polygon {
-    /// The convex hull. It may be a segment or a single point.
+    /// The convex hull, anticlockwise from its lowest point in the west. It may
+    /// be a segment or a single point.
+    ///
+    /// This is Andrew's monotone chain. geo's hull keeps corners that are
+    /// straight to within rounding, which changes one automatic mesh's outline
+    /// in a hundred.
     pub fn hull(mut points: Vec<Point>) -> Self {
         points.sort_unstable_by(|a, b| a[0].total_cmp(&b[0]).then(a[1].total_cmp(&b[1])));
         points.dedup();
@@ -193,23 +206,33 @@ impl Polygon {
             .any(|edge| segments.iter().any(|&segment| apart(edge, segment) && apart(segment, edge)))
     }
 
-    /// A point near where two edges cross, if any do.
+    /// A point near where two edges cross, if any do. A corner that lies on
+    /// another edge, as far as rounded arithmetic can tell, only touches it.
     pub fn crossing(&self) -> Option<Point> {
-        let mut edges: Vec<[Point; 2]> =
-            self.edges().map(|[a, b]| if a[0] <= b[0] { [a, b] } else { [b, a] }).collect();
-        edges.sort_unstable_by(|a, b| a[0][0].total_cmp(&b[0][0]));
-        edges.iter().enumerate().find_map(|(k, &[a, b])| {
-            edges[k + 1..].iter().take_while(|other| other[0][0] <= b[0]).find_map(|&[c, d]| {
-                let [p, q, r, s] = [[a, b, c], [a, b, d], [c, d, a], [c, d, b]].map(signed_area);
-                (p * q < 0.0 && r * s < 0.0).then(|| between(a, b, r / (r - s)))
-            })
+        let straddles = |edge: Line, other: Line| {
+            let side = |end: Coord| signed_area([edge.start, edge.end, end].map(Point::from));
+            side(other.start) * side(other.end) < 0.0
+        };
+        let cross = |a: Line, b: Line| match line_intersection(a, b)? {
+            LineIntersection::SinglePoint { intersection, is_proper: true } => {
+                (straddles(a, b) && straddles(b, a)).then_some(intersection.into())
+            }
+            _ => None,
+        };
+        // A sweep from west to east. geo's own recurses once for each edge that
+        // meets no later one, so a column of islands can overflow the stack.
+        let eastward = |[a, b]: [Point; 2]| if a[0] <= b[0] { Line::new(a, b) } else { Line::new(b, a) };
+        let mut edges: Vec<Line> = self.edges().map(eastward).collect();
+        edges.sort_unstable_by(|a, b| a.start.x.total_cmp(&b.start.x));
+        edges.iter().enumerate().find_map(|(k, &edge)| {
+            let mut overlapping = edges[k + 1..].iter().take_while(|other| other.start.x <= edge.end.x);
+            overlapping.find_map(|&other| cross(edge, other))
         })
     }
 
-    /// The area and the perimeter of a polygon without holes.
+    /// The area and the perimeter of a polygon of one ring.
     pub fn measure(&self) -> (f64, f64) {
-        let origin = self.rings[0][0];
-        let area: f64 = self.edges().map(|[a, b]| signed_area([origin, a, b])).sum();
-        (area.abs(), self.edges().map(|[a, b]| distance(a, b)).sum())
+        let polygon = geo::Polygon::new(LineString::from(self.rings[0].clone()), Vec::new());
+        (polygon.unsigned_area(), Euclidean.length(polygon.exterior()))
     }
 }

@@ -71,3 +71,25 @@ fn a_boundary_with_a_hole_is_meshed_exactly() {
     assert!(smallest_angle(&space.mesh) > 20.0);
     assert_eq!(space.project(&[[1.0, 1.0], [5.0, 5.0]]).err(), Some(1));
 }
+
+#[test]
+fn a_triangle_has_its_area_perimeter_and_distances() {
+    let triangle = Polygon { rings: vec![vec![[0.0, 0.0], [0.0, 3.0], [4.0, 0.0]]] };
+    assert_eq!(triangle.measure(), (6.0, 12.0));
+    let distances = [[1.0, 1.0], [2.0, -0.5], [-3.0, -4.0], [4.0, 3.0]].map(|p| triangle.distance(p));
+    assert_close("distance", distances, [0.0, 0.5, 5.0, 2.4], 1e-15);
+    let point = Polygon::hull(vec![[1.0, 1.0]; 3]);
+    assert_eq!(point.measure(), (0.0, 0.0));
+    assert_eq!(point.distance([4.0, 5.0]), 5.0);
+}
+
+#[test]
+fn a_hole_may_touch_a_sloping_outline_but_not_cross_it() {
+    let with_corner = |corner: Point| Polygon {
+        rings: vec![vec![[0.0, 0.0], [3.0, 0.0], [3.0, 1.0]], vec![corner, [2.0, 0.1], [2.0, 0.2]]],
+    };
+    // In binary, this corner lies just outside the edge.
+    assert_eq!(with_corner([0.96, 0.32]).crossing(), None);
+    let [x, y] = with_corner([0.96, 0.33]).crossing().unwrap();
+    assert_close("crossing", [y], [x / 3.0], 1e-15);
+}
