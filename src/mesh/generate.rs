@@ -9,10 +9,13 @@ use spade::{AngleLimit, ConstrainedDelaunayTriangulation, Point2, RefinementPara
 
 use super::Mesh;
 use super::geometry::{Point, Polygon, between, centroid, distance, distance_to_edges};
-use crate::error::{Result, input};
+use crate::error::{Result, input, require};
 
 /// No angle is smaller than this, in degrees, unless the boundary itself has a sharper corner.
 const SMALLEST_ANGLE: f64 = 24.0;
+/// The most squares of the longest edge that the box around a region may hold.
+/// The lattice fills that box before it is trimmed.
+const MOST_CELLS: f64 = 1e8;
 
 /// The edge length wanted at each place.
 #[derive(Clone, Debug)]
@@ -40,6 +43,14 @@ impl Sizing {
 
 /// Meshes `domain`. The same shape gives the same triangles in any units and at any origin.
 pub fn triangulate(domain: &Polygon, sizing: &Sizing) -> Result<Mesh> {
+    let bounds = domain.bounds();
+    let cells: f64 = bounds.sides().iter().map(|side| 1.0 + side / sizing.coarse).product();
+    require!(
+        cells <= MOST_CELLS,
+        "the region to mesh is {:.1e} across, too wide for edges of {:.1e}: check that mesh.boundary and mesh.margin are in the data's units",
+        bounds.diagonal(),
+        sizing.coarse
+    );
     // Work in units of the fine edge, rounded so that the last bits of the input decide nothing.
     let (origin, unit) = (sizing.core.bounds().centre(), sizing.fine);
     let round = |x: f64| (x * 65536.0).round() / 65536.0;

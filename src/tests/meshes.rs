@@ -93,3 +93,15 @@ fn a_hole_may_touch_a_sloping_outline_but_not_cross_it() {
     let [x, y] = with_corner([0.96, 0.33]).crossing().unwrap();
     assert_close("crossing", [y], [x / 3.0], 1e-15);
 }
+
+#[test]
+fn a_region_far_wider_than_the_data_is_refused() {
+    let square = |side: f64| Bounds { low: [0.0; 2], high: [side; 2] }.corners().to_vec();
+    let within =
+        |side: f64| Wishes { boundary: Some(Polygon { rings: vec![square(side)] }), ..Wishes::default() };
+    for wishes in [within(1e6), within(1e200), Wishes { margin: Some(1e100), ..Wishes::default() }] {
+        let mesh =
+            choose::mesh(&survey(&square(1.0)), &Character::at_rest(1.0), 1.0, &wishes, Memory::new(None));
+        assert!(mesh.unwrap_err().to_string().contains("in the data's units"));
+    }
+}
