@@ -14,13 +14,35 @@ pub use survey::Survey;
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Result, require};
+use crate::error::{Error, Result, require};
 
 /// Nodes, and triangles that list theirs anticlockwise.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Unchecked")]
 pub struct Mesh {
     nodes: Vec<Point>,
     triangles: Vec<[u32; 3]>,
+}
+
+/// A mesh as it is stored.
+#[derive(Deserialize)]
+#[serde(rename = "Mesh")]
+struct Unchecked {
+    nodes: Vec<Point>,
+    triangles: Vec<[u32; 3]>,
+}
+
+impl TryFrom<Unchecked> for Mesh {
+    type Error = Error;
+
+    /// What is stored beside a mesh may refer to its nodes by number, so a node
+    /// that no triangle uses is refused, where [`Mesh::new`] would drop it.
+    fn try_from(stored: Unchecked) -> Result<Self> {
+        let count = stored.nodes.len();
+        let mesh = Self::new(stored.nodes, stored.triangles)?;
+        require!(mesh.nodes.len() == count, "a node of the mesh belongs to no triangle");
+        Ok(mesh)
+    }
 }
 
 impl Mesh {

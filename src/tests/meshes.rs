@@ -105,3 +105,22 @@ fn a_region_far_wider_than_the_data_is_refused() {
         assert!(mesh.unwrap_err().to_string().contains("in the data's units"));
     }
 }
+
+#[test]
+fn a_stored_mesh_is_checked_and_a_sound_one_comes_back_identical() {
+    let mesh = Mesh::read(concat!(env!("CARGO_MANIFEST_DIR"), "/meshes/ireland.msh")).unwrap();
+    assert_eq!(serde_json::from_str::<Mesh>(&serde_json::to_string(&mesh).unwrap()).unwrap(), mesh);
+    assert_eq!(rmp_serde::from_slice::<Mesh>(&rmp_serde::to_vec(&mesh).unwrap()).unwrap(), mesh);
+
+    for (triangles, complaint) in [
+        ("[]", "no triangles"),
+        ("[[0,1,4]]", "triangle 1 uses a node that does not exist"),
+        ("[[0,1,2],[0,1,3]]", "triangle 2 has no area"),
+        ("[[0,1,2],[1,3,2],[0,1,2]]", "listed twice"),
+        ("[[1,3,2]]", "belongs to no triangle"),
+    ] {
+        let stored = format!(r#"{{"nodes":[[0,0],[1,0],[0,1],[2,0]],"triangles":{triangles}}}"#);
+        let message = serde_json::from_str::<Mesh>(&stored).unwrap_err().to_string();
+        assert!(message.contains(complaint), "{triangles}: {message}");
+    }
+}
