@@ -2,30 +2,23 @@
 
 use std::path::Path;
 
+use geojson::{GeometryValue, Position};
 use serde_json::Value;
 
 use crate::data::{Axes, Table};
 use crate::error::{Result, input, require};
 use crate::mesh::{Point, Polygon};
 
+/// The types of GeoJSON object that are polygons or may hold them.
+const AREAL: [&str; 5] = ["Polygon", "MultiPolygon", "Feature", "FeatureCollection", "GeometryCollection"];
+
 pub fn read(path: &Path) -> Result<Polygon> {
-    let (text, source) = (super::read_text(path)?, path.display().to_string());
-    let mut rings = match text.trim_start().starts_with('{') {
-        true => {
-            let mut rings = Vec::new();
-            let json = serde_json::from_str(&text)
-                .map_err(|cause| input!("{source}: this is not valid GeoJSON: {cause}"))?;
-            collect(&json, &mut rings).map_err(|error| error.within(&source))?;
-            rings
-        }
+    let text = super::read_text(path)?;
+    let source = path.display().to_string();
+    let rings = match text.trim_start().starts_with('{') {
+        true => from_geojson(&text).map_err(|error| error.within(&source))?,
         false => from_table(&super::csv::parse(&source, &text, Default::default())?)?,
     };
-    require!(!rings.is_empty(), "{source}: there is no Polygon or MultiPolygon in it");
-    for (number, ring) in (1..).zip(&mut rings) {
-        ring.dedup();
-        ring.truncate(ring.len() - usize::from(ring.len() > 1 && ring.first() == ring.last()));
-        require!(ring.len() >= 3, "{source}: ring {number} has fewer than three distinct points");
-    }
     let polygon = Polygon { rings };
     match polygon.crossing() {
         Some([x, y]) => Err(input!(
@@ -35,43 +28,158 @@ pub fn read(path: &Path) -> Result<Polygon> {
     }
 }
 
-/// A row for each point. A `ring` column, if there is one, tells the outline from its holes.
+/// The ring without its repeats and its closing point, if three points remain.
+fn corners(mut ring: Vec<Point>) -> Option<Vec<Point>> {
+    ring.dedup();
+    if ring.first() == ring.last() {
+        ring.pop();
+    }
+    (ring.len() >= 3).then_some(ring)
+}
+
+/// A row for each point. A `ring` column, if there is one, tells the outline
+/// from its holes.
 fn from_table(table: &Table) -> Result<Vec<Vec<Point>>> {
     let axes = Axes::find(table, false).ok_or_else(|| {
         input!(
-            "{}: a boundary needs columns `x` and `y`, or `lon` and `lat`. {}",
+            "{}: a boundary needs columns `x` and `y`, or `lon` and `lat`, or else GeoJSON that starts with `{{`. {}",
             table.source,
             table.listing()
         )
     })?;
-    let (label, rows) = (table.find(&["ring", "part"]), (0..table.rows()).collect::<Vec<_>>());
-    let rings =
-        rows.chunk_by(|&a, &b| label.is_none_or(|label| table.cell(a, label) == table.cell(b, label)));
-    rings.map(|ring| ring.iter().map(|&row| axes.read(table, row)).collect()).collect()
+    require!(table.rows() > 0, "{}: there are no points below the header", table.source);
+    let label = table.find(&["ring", "part"]);
+    let ring = |rows: &[usize]| {
+        let points = rows.iter().map(|&row| axes.read(table, row)).collect::<Result<_>>()?;
+        corners(points).ok_or_else(|| match label {
+            Some(label) => table.complaint(
+                rows[0],
+                label,
+                "starts a ring of fewer than three distinct points: keep a ring's rows together, under one label",
+            ),
+            None => input!("{}: the ring has fewer than three distinct points", table.source),
+        })
+    };
+    let rows: Vec<usize> = (0..table.rows()).collect();
+    rows.chunk_by(|&a, &b| label.is_none_or(|label| table.cell(a, label) == table.cell(b, label)))
+        .map(ring)
+        .collect()
 }
 
-fn collect(json: &Value, rings: &mut Vec<Vec<Point>>) -> Result<()> {
-    let malformed = || input!("a polygon's coordinates must be lists of [x, y] points");
-    let list = |value: &Value| value.as_array().cloned().ok_or_else(malformed);
-    let polygons = match json["type"].as_str() {
-        Some("FeatureCollection") => {
-            return list(&json["features"])?.iter().try_for_each(|feature| collect(feature, rings));
-        }
-        Some("GeometryCollection") => {
-            return list(&json["geometries"])?.iter().try_for_each(|geometry| collect(geometry, rings));
-        }
-        Some("Feature") => return collect(&json["geometry"], rings),
-        Some("Polygon") => vec![json["coordinates"].clone()],
-        Some("MultiPolygon") => list(&json["coordinates"])?,
-        _ => Vec::new(),
+fn from_geojson(text: &str) -> Result<Vec<Vec<Point>>> {
+    let json = serde_json::from_str(text).map_err(|cause| input!("this is not valid GeoJSON: {cause}"))?;
+    let mut rings = Vec::new();
+    collect(json, &mut rings)?;
+    require!(!rings.is_empty(), "there is no Polygon or MultiPolygon in it");
+    let ring = |(number, positions): (usize, Vec<Position>)| {
+        let points = positions.iter().map(|position| Point::try_from(position.as_slice()));
+        let points = points
+            .collect::<std::result::Result<_, _>>()
+            .map_err(|_| input!("ring {number} has a point that is not [x, y]"))?;
+        corners(points).ok_or_else(|| input!("ring {number} has fewer than three distinct points"))
     };
-    for polygon in &polygons {
-        for ring in list(polygon)? {
-            let point = |point: &Value| {
-                point[0].as_f64().zip(point[1].as_f64()).map(Point::from).ok_or_else(malformed)
+    (1..).zip(rings).map(ring).collect()
+}
+
+/// Appends the rings of every polygon in a GeoJSON object.
+///
+/// Only the polygons go to `geojson`. It refuses a whole file for a fault in
+/// what a boundary does not use, such as an empty Point or `"properties": []`.
+fn collect(mut object: Value, rings: &mut Vec<Vec<Position>>) -> Result<()> {
+    let kind = object["type"].as_str().unwrap_or_default().to_owned();
+    match kind.as_str() {
+        "FeatureCollection" | "GeometryCollection" => {
+            let key = if kind == "FeatureCollection" { "features" } else { "geometries" };
+            let Value::Array(members) = object[key].take() else {
+                return Err(input!("a {kind} needs a list of `{key}`"));
             };
-            rings.push(list(&ring)?.iter().map(point).collect::<Result<_>>()?);
+            members.into_iter().try_for_each(|member| collect(member, rings))?;
+        }
+        "Feature" => collect(object["geometry"].take(), rings)?,
+        "Polygon" | "MultiPolygon" => {
+            drop_heights(&mut object["coordinates"]);
+            let geometry = serde_json::from_value(object)
+                .map_err(|cause| input!("a {kind}'s coordinates must be lists of [x, y] points: {cause}"))?;
+            match geometry {
+                GeometryValue::Polygon { coordinates } => rings.extend(coordinates),
+                GeometryValue::MultiPolygon { coordinates } => {
+                    rings.extend(coordinates.into_iter().flatten())
+                }
+                _ => (),
+            }
+        }
+        // Points and lines are passed over. Passing over a polygon whose type
+        // is missing or misspelt would lose a part of the region.
+        "" => require!(
+            object["geometry"].is_null() && object["coordinates"].is_null(),
+            "a feature or a geometry has no `type`: give it one, such as `Feature` or `Polygon`"
+        ),
+        _ => {
+            if let Some(meant) = AREAL.iter().find(|name| name.eq_ignore_ascii_case(kind.trim())) {
+                return Err(input!("`{kind}` is not a type of GeoJSON: write `{meant}`"));
+            }
         }
     }
     Ok(())
+}
+
+/// Cuts each position to x and y. What follows them may be null.
+fn drop_heights(coordinates: &mut Value) {
+    match coordinates {
+        Value::Array(position) if position.first().is_some_and(Value::is_number) => position.truncate(2),
+        Value::Array(lists) => lists.iter_mut().for_each(drop_heights),
+        _ => (),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TRIANGLE: &str = r#"{"type":"Polygon","coordinates":[[[0,0],[4,0],[0,3],[0,0]]]}"#;
+
+    fn read_as_file(text: &str) -> Result<Polygon> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("shore");
+        std::fs::write(&path, text).unwrap();
+        read(&path)
+    }
+
+    fn beside_triangle(member: &str) -> String {
+        format!(r#"{{"type":"FeatureCollection","features":[{member},{TRIANGLE}]}}"#)
+    }
+
+    #[test]
+    fn faults_in_what_a_boundary_does_not_use_are_passed_over() {
+        for text in [
+            format!(r#"{{"type":"Feature","id":[1],"bbox":"all","properties":[],"geometry":{TRIANGLE}}}"#),
+            format!(r#"{{"type":"GeometryCollection","geometries":[null,{TRIANGLE}]}}"#),
+            beside_triangle(r#"{"type":"Feature","geometry":null}"#),
+            beside_triangle(r#"{"type":"Feature","geometry":{"type":"Point","coordinates":[]}}"#),
+            r#"{"type":"MultiPolygon","coordinates":[[],[[[0,0,null],[4,0,7],[4,0],[0,3,1,"m"]]]]}"#.into(),
+        ] {
+            assert_eq!(read_as_file(&text).unwrap().rings, [[[0.0, 0.0], [4.0, 0.0], [0.0, 3.0]]], "{text}");
+        }
+    }
+
+    #[test]
+    fn a_refusal_names_the_file_and_the_cause() {
+        let polygon = |rings: &str| format!(r#"{{"type":"Polygon","coordinates":{rings}}}"#);
+        for (text, cause) in [
+            (polygon("[[[0,0],[4],[0,3]]]"), "ring 1 has a point that is not [x, y]"),
+            (polygon(r#"[[[0,0],["4",0],[0,3]]]"#), r#"string "4""#),
+            (polygon("[[0,0],[4,0],[0,3]]"), "lists of [x, y] points"),
+            (polygon("[[]]"), "ring 1 has fewer than three"),
+            (polygon("[]"), "no Polygon or MultiPolygon"),
+            (polygon("[[[0,0],]]"), "not valid GeoJSON"),
+            (r#"{"type":"FeatureCollection"}"#.into(), "a list of `features`"),
+            (beside_triangle(&TRIANGLE.replace("Polygon", "polygon")), "write `Polygon`"),
+            (beside_triangle(&format!(r#"{{"geometry":{TRIANGLE}}}"#)), "has no `type`"),
+            ("x,y\n".into(), "no points"),
+            ("ring,x,y\na,0,0\na,4,0\na,0,3\nA,0,1\n".into(), "row 5, column `ring`: `A` starts a ring"),
+        ] {
+            let message = read_as_file(&text).unwrap_err().to_string();
+            assert!(message.contains("shore") && message.contains(cause), "{text}: {message}");
+        }
+    }
 }
