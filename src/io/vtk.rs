@@ -4,6 +4,10 @@ use std::io::Write;
 use std::path::Path;
 
 use indexmap::{IndexMap, IndexSet};
+use vtkio::model::{
+    Attribute, Attributes, ByteOrder, CellType, Cells, DataSet, FieldArray, UnstructuredGridPiece, Version,
+    VertexNumbers, Vtk,
+};
 
 use super::netcdf::levels;
 use crate::data::{Axes, Table, time};
@@ -74,13 +78,20 @@ impl Grid {
         Ok(Self { points, cells, arrays })
     }
 
-    /// VTK's numbers for the kinds of cell.
-    fn kinds(&self) -> impl Iterator<Item = usize> {
-        self.cells.iter().map(|cell| [0, 1, 3, 5, 9][cell.len()])
-    }
-
-    fn coordinates(&self) -> impl Iterator<Item = f64> {
-        self.points.iter().flat_map(|&[x, y]| [x, y, 0.0])
+    fn cells(&self) -> Cells {
+        let mut connectivity = Vec::new();
+        let mut offsets = Vec::new();
+        let mut types = Vec::new();
+        for cell in &self.cells {
+            connectivity.extend(cell.iter().map(|&point| point as u64));
+            offsets.push(connectivity.len() as u64);
+            types.push(match cell.len() {
+                1 => CellType::Vertex,
+                3 => CellType::Triangle,
+                _ => CellType::Quad,
+            });
+        }
+        Cells { cell_verts: VertexNumbers::XML { connectivity, offsets }, types }
     }
 
     /// Each array at each step, under a name of its own. VTK's readers mishandle a time axis within one file.
@@ -94,70 +105,45 @@ impl Grid {
         })
     }
 
+    fn to_vtk(&self, version: Version, byte_order: ByteOrder, arrays: Vec<Attribute>) -> Vtk {
+        let points: Vec<f64> = self.points.iter().flat_map(|&[x, y]| [x, y, 0.0]).collect();
+        let data = DataSet::inline(UnstructuredGridPiece {
+            points: points.into(),
+            cells: self.cells(),
+            data: Attributes { point: arrays, cell: Vec::new() },
+        });
+        Vtk { version, byte_order, data, title: "driftfield".into(), file_path: None }
+    }
+
+    /// The arrays go in one field, because VTK's legacy reader loads only the
+    /// first of several scalars unless it is told otherwise.
     pub fn write_legacy(&self, out: &mut dyn Write) -> std::io::Result<()> {
-        writeln!(
-            out,
-            "# vtk DataFile Version 3.0\ndriftfield\nBINARY\nDATASET UNSTRUCTURED_GRID\nPOINTS {} double",
-            self.points.len()
-        )?;
-        self.coordinates().try_for_each(|x| out.write_all(&x.to_be_bytes()))?;
-        let listed =
-            || self.cells.iter().flat_map(|cell| std::iter::once(cell.len()).chain(cell.iter().copied()));
-        writeln!(out, "\nCELLS {} {}", self.cells.len(), listed().count())?;
-        listed().try_for_each(|k| out.write_all(&(k as u32).to_be_bytes()))?;
-        writeln!(out, "\nCELL_TYPES {}", self.cells.len())?;
-        self.kinds().try_for_each(|kind| out.write_all(&(kind as u32).to_be_bytes()))?;
-        if !self.arrays.is_empty() {
-            write!(out, "\nPOINT_DATA {}\nFIELD values {}", self.points.len(), self.layers().count())?;
-        }
-        for (name, values) in self.layers() {
-            writeln!(out, "\n{name} 1 {} double", values.len())?;
-            values.iter().try_for_each(|value| out.write_all(&value.to_be_bytes()))?;
-        }
-        writeln!(out)
+        let array =
+            |(name, values): (String, &[f64])| FieldArray { name, elem: 1, data: values.to_vec().into() };
+        let field =
+            Attribute::Field { name: "values".into(), data_array: self.layers().map(array).collect() };
+        let arrays = if self.arrays.is_empty() { Vec::new() } else { vec![field] };
+        let vtk = self.to_vtk(Version::new_legacy(3, 0), ByteOrder::BigEndian, arrays);
+        write_buffered(out, |bytes| vtk.write_legacy(bytes))
     }
 
     pub fn write_xml(&self, out: &mut dyn Write) -> std::io::Result<()> {
-        use base64::Engine;
-        let array =
-            |out: &mut dyn Write, kind: &str, attributes: &str, items: &mut dyn Iterator<Item = [u8; 8]>| {
-                let bytes: Vec<u8> = items.flatten().collect();
-                let text = base64::engine::general_purpose::STANDARD
-                    .encode([&(bytes.len() as u64).to_le_bytes(), &bytes[..]].concat());
-                writeln!(out, "<DataArray type=\"{kind}\" {attributes} format=\"binary\">{text}</DataArray>")
-            };
-        writeln!(
-            out,
-            "<?xml version=\"1.0\"?>\n<VTKFile type=\"UnstructuredGrid\" version=\"1.0\" byte_order=\"LittleEndian\" header_type=\"UInt64\">"
-        )?;
-        writeln!(
-            out,
-            "<UnstructuredGrid>\n<Piece NumberOfPoints=\"{}\" NumberOfCells=\"{}\">\n<Points>",
-            self.points.len(),
-            self.cells.len()
-        )?;
-        array(out, "Float64", "NumberOfComponents=\"3\"", &mut self.coordinates().map(f64::to_le_bytes))?;
-        writeln!(out, "</Points>\n<Cells>")?;
-        let whole = |k: usize| (k as u64).to_le_bytes();
-        array(out, "Int64", "Name=\"connectivity\"", &mut self.cells.iter().flatten().copied().map(whole))?;
-        array(
-            out,
-            "Int64",
-            "Name=\"offsets\"",
-            &mut self.cells.iter().zip(1..).map(|(cell, count)| whole(cell.len() * count)),
-        )?;
-        array(out, "Int64", "Name=\"types\"", &mut self.kinds().map(whole))?;
-        writeln!(out, "</Cells>\n<PointData>")?;
-        for (name, values) in self.layers() {
-            array(
-                out,
-                "Float64",
-                &format!("Name=\"{name}\""),
-                &mut values.iter().map(|value| value.to_le_bytes()),
-            )?;
-        }
-        writeln!(out, "</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>")
+        let arrays =
+            self.layers().map(|(name, values)| Attribute::generic(name, 1).with_data(values.to_vec()));
+        let vtk = self.to_vtk(Version::new_xml(1, 0), ByteOrder::LittleEndian, arrays.collect());
+        write_buffered(out, |bytes| vtk.write_xml(bytes))
     }
+}
+
+/// Encodes a file in memory and then writes it. vtkio drops its own buffer
+/// without flushing it, so a full disk would otherwise go unreported.
+fn write_buffered(
+    out: &mut dyn Write,
+    encode: impl FnOnce(&mut Vec<u8>) -> std::result::Result<(), vtkio::Error>,
+) -> std::io::Result<()> {
+    let mut bytes = Vec::new();
+    encode(&mut bytes).map_err(|cause| std::io::Error::other(cause.to_string()))?;
+    out.write_all(&bytes)
 }
 
 impl Mesh {
@@ -168,5 +154,40 @@ impl Mesh {
         super::write(path, |out| {
             if super::extension(path) == "vtk" { grid.write_legacy(out) } else { grid.write_xml(out) }
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn square() -> Grid {
+        Grid {
+            points: vec![[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]],
+            cells: vec![vec![0, 1, 2, 3]],
+            arrays: [("mean".into(), vec![0.1, f64::NAN, -2.0, 1e-300])].into(),
+        }
+    }
+
+    #[test]
+    fn xml_keeps_gaps_and_every_bit_of_a_value() {
+        use base64::Engine;
+        let grid = square();
+        let mut text = Vec::new();
+        grid.write_xml(&mut text).unwrap();
+        // An array is its length in bytes and then its values, in base 64.
+        let mut bytes = 32_u64.to_le_bytes().to_vec();
+        bytes.extend(grid.arrays["mean"].iter().flat_map(|value| value.to_le_bytes()));
+        let encoded = base64::engine::general_purpose::STANDARD.encode(bytes);
+        assert!(String::from_utf8(text).unwrap().contains(&encoded));
+    }
+
+    #[test]
+    fn a_write_that_runs_out_of_room_is_an_error() {
+        for write in [Grid::write_xml, Grid::write_legacy] {
+            let mut room = [0_u8; 100];
+            let error = write(&square(), &mut room.as_mut_slice()).unwrap_err();
+            assert_eq!(error.kind(), std::io::ErrorKind::WriteZero);
+        }
     }
 }
