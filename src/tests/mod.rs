@@ -11,6 +11,7 @@ mod meshes;
 mod multivariate;
 mod preconditioners;
 mod shares;
+mod special;
 mod variation;
 
 use faer::prelude::*;
