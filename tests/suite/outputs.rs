@@ -58,7 +58,9 @@ fn vtk_holds_the_grid_and_its_times() {
         legacy[start..start + 96].as_chunks().0.iter().copied().map(f64::from_be_bytes).collect();
     assert_eq!(values, folder.table("g.csv").numbers("mean").unwrap()[12..]);
     folder.run("matrices m.json --out matrices");
-    assert!(folder.text("matrices/A.mtx").starts_with("%%MatrixMarket matrix coordinate real general\n10 "));
+    let projector = folder.text("matrices/A.mtx");
+    assert!(projector.starts_with("%%MatrixMarket matrix coordinate real general\n"));
+    assert!(projector.lines().find(|line| !line.starts_with('%')).unwrap().starts_with("10 "));
 }
 
 #[test]
