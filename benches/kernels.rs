@@ -21,7 +21,8 @@ mod team;
 
 use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};
 
-/// The shortest of a few runs, in seconds.
+/// The shortest of a few runs, in seconds. divan prints its times and does not
+/// return them, so it cannot give the shares.
 fn time(mut work: impl FnMut()) -> f64 {
     let once = |_| {
         let began = Instant::now();
