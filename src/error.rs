@@ -1,6 +1,12 @@
 //! What can go wrong, sorted by who can mend it.
 
+// The path is spelt out because a benchmark includes this file by its own path.
+#[path = "error/location.rs"]
+mod location;
+
 use std::path::PathBuf;
+
+pub use location::Location;
 
 /// The result of any fallible call in this crate.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -52,10 +58,31 @@ impl Error {
         matches!(self, Self::Input(_) | Self::TooLarge { .. })
     }
 
+    /// Where the bad input lies, if the error is about a cell, a row, a column
+    /// or a file that cannot be opened.
+    ///
+    /// ```
+    /// use driftfield::Table;
+    ///
+    /// let table = Table::new("gauges").with_text("rain", ["0.4", "trace"])?;
+    /// let location = table.numbers("rain").unwrap_err().location().unwrap();
+    /// assert_eq!(location.file, "gauges");
+    /// assert_eq!(location.row, Some(2));
+    /// assert_eq!(location.column.as_deref(), Some("rain"));
+    /// assert_eq!(location.value.as_deref(), Some("trace"));
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn location(&self) -> Option<Location> {
+        match self {
+            Self::Input(message) => Location::read(message),
+            _ => None,
+        }
+    }
+
     /// Names the file that an input error came from.
     pub(crate) fn within(self, file: impl std::fmt::Display) -> Self {
         match self {
-            Self::Input(message) => Self::Input(format!("{file}: {message}")),
+            Self::Input(message) => Self::Input(format!("{}: {message}", location::name(&file.to_string()))),
             other => other,
         }
     }

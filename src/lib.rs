@@ -51,7 +51,7 @@ mod variogram;
 
 pub use config::Config;
 pub use data::{Data, Table};
-pub use error::{Error, Result};
+pub use error::{Error, Location, Result};
 pub use fit::{fit, loglik, mesh};
 pub use io::TableWriter;
 pub use mesh::Mesh;

@@ -3,7 +3,7 @@
 use foldhash::{HashMap, HashMapExt};
 
 use super::{Axes, Table};
-use crate::error::{Result, input};
+use crate::error::{Location, Result, input};
 
 pub const STATION: &[&str] = &["station", "station_id", "site", "site_id", "sensor", "sensor_id"];
 /// Names that mean a station only where nothing else says where a row is.
@@ -50,12 +50,9 @@ impl<'a> Stations<'a> {
     /// The row of the station that a column of a wide table is named after.
     pub fn of_column(&self, table: &Table, column: usize) -> Result<usize> {
         self.row(table.name(column)).ok_or_else(|| {
-            input!(
-                "{}: column `{}` is not a station of {}: add it there, or remove the column",
-                table.source,
-                table.name(column),
-                self.table.source
-            )
+            let problem =
+                format!("is not a station of {}: add it there, or remove the column", self.table.source);
+            Location::bad_column(&table.source, table.name(column), problem)
         })
     }
 }

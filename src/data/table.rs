@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use rayon::prelude::*;
 
-use crate::error::{Error, Result, input, require};
+use crate::error::{Error, Location, Result, input, require};
 use crate::team::Team;
 
 /// Named columns of numbers or text, all of one length.
@@ -118,11 +118,13 @@ impl Table {
             self.names().all(|other| other != name),
             "{source}: two columns are called `{name}`: rename one"
         );
-        require!(
-            self.columns.is_empty() || column.len() == rows,
-            "{source}: column `{name}` has {} rows, not {rows}",
-            column.len()
-        );
+        if !self.columns.is_empty() && column.len() != rows {
+            return Err(Location::bad_column(
+                source,
+                name,
+                format_args!("has {} rows, not {rows}", column.len()),
+            ));
+        }
         self.columns.push((name.into(), column));
         Ok(self)
     }
@@ -256,17 +258,21 @@ impl Table {
     }
 
     pub(crate) fn missing(&self, row: usize, column: usize) -> Error {
-        input!("{}: `{}` is missing: fill it in, or remove the row", self.place(row), self.name(column))
+        Location::missing_cell(&self.source, self.line(row), self.name(column))
     }
 
-    /// The file and the row, for messages. Rows count as a spreadsheet does, with the header as row 1.
+    /// A row's number as a spreadsheet counts, with the header as row 1.
+    fn line(&self, row: usize) -> usize {
+        self.lines.get(row).map_or(row + 1, |&line| line as usize)
+    }
+
+    /// The file and the row, for messages. A colon must follow.
     pub(crate) fn place(&self, row: usize) -> String {
-        format!("{}, row {}", self.source, self.lines.get(row).map_or(row + 1, |&line| line as usize))
+        Location::place(&self.source, self.line(row))
     }
 
     /// An error about one cell. `problem` follows the cell's text.
     pub(crate) fn complaint(&self, row: usize, column: usize, problem: &str) -> Error {
-        let cell: String = self.cell(row, column).chars().take(40).collect();
-        input!("{}, column `{}`: `{cell}` {problem}", self.place(row), self.name(column))
+        Location::bad_cell(&self.source, self.line(row), self.name(column), &self.cell(row, column), problem)
     }
 }

@@ -5,7 +5,7 @@ use std::io::Write;
 use super::table::{Builder, Gap};
 use crate::data::Table;
 use crate::data::table::Column;
-use crate::error::{Result, input, require};
+use crate::error::{Location, Result, input, require};
 
 const LONGEST_LINE: usize = 16 << 20;
 
@@ -45,11 +45,8 @@ pub fn parse(source: &str, text: &str, gap: Gap) -> Result<Table> {
     );
     let newline = if text.contains('\n') { b'\n' } else { b'\r' };
     if let Some(line) = text.split(newline as char).position(|line| line.len() > LONGEST_LINE) {
-        return Err(input!(
-            "{source}, row {}: the line is over {} MB long: check that this is a table",
-            gap.line(line + 1),
-            LONGEST_LINE >> 20
-        ));
+        let problem = format!("the line is over {} MB long: check that this is a table", LONGEST_LINE >> 20);
+        return Err(Location::bad_row(source, gap.line(line + 1), problem));
     }
     // With no delimiter in sight, columns are lined up with spaces.
     let spaced;

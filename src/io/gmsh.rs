@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::str::FromStr;
 
-use crate::error::{Result, input, require};
+use crate::error::{Error, Location, Result, input, require};
 use crate::mesh::{Mesh, Point};
 
 /// Gmsh's numbers for a three-node triangle, and for the points and lines that carry no area.
@@ -76,19 +76,25 @@ impl<'a> Section<'a> {
     /// The numbers on the next line, of which there must be `least` or more.
     fn numbers<T: FromStr>(&mut self, least: usize) -> Result<Vec<T>> {
         let text;
-        (self.line, text) = self.lines.next().ok_or_else(|| {
-            input!("line {}: ${} has fewer entries than it says. Write the file again", self.line, self.name)
-        })?;
+        (self.line, text) = self
+            .lines
+            .next()
+            .ok_or_else(|| self.damaged(format_args!("${} has fewer entries than it says", self.name)))?;
         let numbers: Option<Vec<T>> = text.split_whitespace().map(|word| word.parse().ok()).collect();
-        numbers.filter(|numbers| numbers.len() >= least).ok_or_else(|| {
-            input!("line {}: expected {least} numbers in ${}. Write the file again", self.line, self.name)
-        })
+        numbers
+            .filter(|numbers| numbers.len() >= least)
+            .ok_or_else(|| self.damaged(format_args!("expected {least} numbers in ${}", self.name)))
     }
 
     fn finish(mut self) -> Result<()> {
-        self.lines.next().map_or(Ok(()), |(line, _)| {
-            Err(input!("line {line}: ${} has more entries than it says. Write the file again", self.name))
-        })
+        let Some((line, _)) = self.lines.next() else { return Ok(()) };
+        self.line = line;
+        Err(self.damaged(format_args!("${} has more entries than it says", self.name)))
+    }
+
+    /// An error about the line that was read last.
+    fn damaged(&self, problem: std::fmt::Arguments) -> Error {
+        Location::bad_line(self.line, format_args!("{problem}. Write the file again"))
     }
 }
 
@@ -117,12 +123,12 @@ pub fn parse(text: &str) -> Result<Mesh> {
             false => vec![section.numbers(4)?],
         };
         for entry in entries {
-            require!(
-                numbers.insert(entry[0] as usize, nodes.len() as u32).is_none(),
-                "line {}: node {} is listed twice",
-                section.line,
-                entry[0]
-            );
+            if numbers.insert(entry[0] as usize, nodes.len() as u32).is_some() {
+                return Err(Location::bad_line(
+                    section.line,
+                    format_args!("node {} is listed twice", entry[0]),
+                ));
+            }
             nodes.push([entry[1], entry[2]]);
         }
     }
@@ -137,10 +143,11 @@ pub fn parse(text: &str) -> Result<Mesh> {
             if WITHOUT_AREA.contains(&kind) {
                 continue;
             }
-            require!(
-                kind == TRIANGLE,
-                "line {line}: the element has Gmsh type {kind}: mesh with first-order triangles only"
-            );
+            if kind != TRIANGLE {
+                let problem =
+                    format!("the element has Gmsh type {kind}: mesh with first-order triangles only");
+                return Err(Location::bad_line(line, problem));
+            }
             let first =
                 if blocked { 1 } else { entry.get(2).map_or(0, |&tags| (tags as usize).saturating_add(3)) };
             let corners = entry
@@ -150,7 +157,7 @@ pub fn parse(text: &str) -> Result<Mesh> {
                 .map(|&tag| numbers.get(&(tag as usize)).copied());
             let corners = corners.collect::<Option<Vec<u32>>>().and_then(|corners| corners.try_into().ok());
             triangles.push(corners.ok_or_else(|| {
-                input!("line {line}: a triangle needs three nodes that are listed in $Nodes")
+                Location::bad_line(line, "a triangle needs three nodes that are listed in $Nodes")
             })?);
         }
     }

@@ -25,7 +25,7 @@ pub use output::write;
 pub use table::Gap;
 pub use writer::TableWriter;
 
-use crate::error::{Result, input};
+use crate::error::{Location, Result, input};
 use crate::memory::Memory;
 
 /// The most bytes that are read from one file, after decompression, if memory allows.
@@ -46,7 +46,7 @@ fn too_large(name: impl std::fmt::Display, limit: u64) -> crate::Error {
 }
 
 fn unreadable(path: &Path) -> impl Fn(std::io::Error) -> crate::Error {
-    move |cause| input!("cannot read {}: {cause}", path.display())
+    move |cause| Location::unreadable(path.display(), cause)
 }
 
 fn is_gzip(head: &[u8]) -> bool {

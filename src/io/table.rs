@@ -7,7 +7,7 @@ use indexmap::IndexSet;
 use super::{csv, netcdf, xlsx};
 use crate::data::table::{Column, Text, is_missing};
 use crate::data::{Data, Table, time};
-use crate::error::{Result, input, require};
+use crate::error::{Location, Result, input, require};
 use crate::team::Team;
 
 /// The header is sought among this many rows.
@@ -98,15 +98,19 @@ impl Builder {
         }
         let (source, count, width) = (&self.table.source, cells.clone().count(), self.names.len());
         if cells.clone().eq(self.names.iter().map(String::as_str)) {
-            self.table.notes.push(format!("{source}, row {line}: a repeat of the header was left out"));
+            self.table
+                .notes
+                .push(format!("{}: a repeat of the header was left out", Location::place(source, line)));
             return Ok(());
         }
         let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
-        require!(
-            count >= named && cells.clone().skip(named).all(str::is_empty),
-            "{source}, row {line}: there are {count} cells, and the header has {named}: check for a line cut short, a stray delimiter or an \
-             unclosed quote"
-        );
+        if count < named || !cells.clone().skip(named).all(str::is_empty) {
+            let problem = format!(
+                "there are {count} cells, and the header has {named}: check for a line cut short, a stray \
+                 delimiter or an unclosed quote"
+            );
+            return Err(Location::bad_row(source, line, problem));
+        }
         require!(
             self.table.lines.len() < MOST_ROWS,
             "{source}: there are over {MOST_ROWS} rows, which is the limit: split the file"
@@ -135,10 +139,10 @@ impl Builder {
         };
         let header = rows.iter().position(|row| is_header(&row.1)).unwrap_or(0);
         let (line, names) = rows.get(header).ok_or_else(|| input!("{source}: the file has no rows"))?;
-        require!(
-            data(names) < filled(names) || names[0].is_empty(),
-            "{source}, row {line}: the first row holds data: add a header that names the columns"
-        );
+        if data(names) >= filled(names) && !names[0].is_empty() {
+            let problem = "the first row holds data: add a header that names the columns";
+            return Err(Location::bad_row(&source, *line, problem));
+        }
         self.names = names.clone();
         self.names[0] = names[0].trim_start_matches(['#', ' ']).into();
         self.columns = vec![Text::default(); names.len()];

@@ -40,6 +40,42 @@ fn bad_cells_are_named_by_file_and_row() {
 }
 
 #[test]
+fn the_readers_errors_have_a_location() {
+    let folder = Folder::new();
+    let stations = Table::read(folder.write("stations.csv", "station,x,y\nA,0,0\nB,1,0\n")).unwrap();
+    let cases = [
+        ("x,y,time,value\n0,0,0,1\n\n1,0,0,a`b\n", Some(4), Some("value"), Some("a`b")),
+        ("x,y,time,value\n0,0,0,1\n1,,0,2\n", Some(3), Some("y"), None),
+        ("x,y,time,value\n0,0,0,1\n1,0,0\n0,1,0,1\n", Some(3), None, None),
+        ("x,y,time,value\n0,0,2020-01-01,1\n1,0,soon,2\n", Some(3), Some("time"), Some("soon")),
+        ("lon,lat,time,value\n5,95,0,1\n", Some(2), Some("lat"), Some("95")),
+        ("0,0,0,1\n1,0,0,2\n", Some(1), None, None),
+        ("time,A,B,C\n0,1,2,3\n1,2,3,4\n", None, Some("C"), None),
+    ];
+    for (text, row, column, value) in cases {
+        let path = folder.write("east, row 2.csv", text);
+        let data = Data::read(&path)
+            .map(|data| if text.starts_with("time") { data.with_stations(stations.clone()) } else { data });
+        let error = data.and_then(|data| driftfield::fit(&data, &Config::default())).unwrap_err();
+        let found = error.location().unwrap_or_else(|| panic!("{error}"));
+        assert_eq!(found.file, path.to_str().unwrap());
+        assert_eq!(
+            (found.row, found.column.as_deref(), found.value.as_deref()),
+            (row, column, value),
+            "{error}"
+        );
+    }
+
+    let path = folder.write("bad.msh", "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n1\n1 0\n$EndNodes\n");
+    let found = driftfield::Mesh::read(&path).unwrap_err().location().unwrap();
+    assert_eq!((found.file.as_str(), found.row), (path.to_str().unwrap(), Some(6)));
+
+    let found = Data::read("absent.csv").unwrap_err().location().unwrap();
+    assert_eq!((found.file.as_str(), found.row), ("absent.csv", None));
+    assert_eq!(Config::default().set("model.alfa=1").unwrap_err().location(), None);
+}
+
+#[test]
 fn data_that_cannot_be_fitted_are_refused() {
     let (folder, columns) = (with_line(0, ""), sample(6, 6, 30));
     table(&[0, 1, 2, 3].map(|k| if k == 3 { vec![2.0; 36] } else { columns[k].clone() }))
