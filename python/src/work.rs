@@ -5,7 +5,7 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use driftfield::Error;
+use driftfield::{Error, Location};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError};
 use pyo3::prelude::*;
 
@@ -18,12 +18,29 @@ pyo3::import_exception!(driftfield._errors, TooLargeError);
 pub fn raise(error: Error) -> PyErr {
     let message = error.to_string();
     match error {
-        Error::Input(_) => InputError::new_err(message),
+        Error::Input(_) => {
+            let raised = InputError::new_err(message);
+            match error.location() {
+                Some(location) => locate(&raised, location).err().unwrap_or(raised),
+                None => raised,
+            }
+        }
         Error::TooLarge { .. } => TooLargeError::new_err(message),
         Error::Interrupted => PyKeyboardInterrupt::new_err(message),
         Error::Write { .. } => PyOSError::new_err(message),
         _ => NumericalError::new_err(message),
     }
+}
+
+/// Sets the attributes that say where the bad input lies.
+fn locate(error: &PyErr, location: Location) -> PyResult<()> {
+    Python::attach(|py| {
+        let exception = error.value(py);
+        exception.setattr("file", location.file)?;
+        exception.setattr("row", location.row)?;
+        exception.setattr("column", location.column)?;
+        exception.setattr("value", location.value)
+    })
 }
 
 /// How a call is run.

@@ -157,6 +157,24 @@ def test_errors_are_exceptions_that_say_what_to_change(model, tmp_path):
             call()
 
 
+def test_an_input_error_says_where_it_lies(tmp_path):
+    def where(error):
+        return error.file, error.row, error.column, error.value
+
+    path = tmp_path / "readings.csv"
+    path.write_text("x,y,time,value\n0,0,0,1\n1,0,0,calm\n")
+    for data, config, expected in [
+        (path, None, (str(path), 3, "value", "calm")),
+        (pd.read_csv(path), None, ("the data", 2, "value", "calm")),
+        (tmp_path / "absent.csv", None, (str(tmp_path / "absent.csv"), None, None, None)),
+        (path, {"model": {"alfa": 1}}, (None, None, None, None)),
+    ]:
+        with pytest.raises(driftfield.InputError) as caught:
+            driftfield.fit(data, config=config)
+        assert where(caught.value) == expected
+        assert where(pickle.loads(pickle.dumps(caught.value))) == expected
+
+
 def test_a_long_call_frees_the_gil_reports_progress_and_stops_on_an_interrupt(model):
     heard = []
 
