@@ -11,6 +11,7 @@ mod outputs;
 #[cfg(feature = "mpi")]
 mod ranks;
 mod reference;
+mod released;
 mod rivals;
 mod simulation;
 mod situations;
