@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from timing import ROOT, SCRATCH, best, settings
 
 LAYOUT, TRUTH, DATA = (SCRATCH / name for name in ("layout.csv", "truth.json", "drawn.csv"))
@@ -24,10 +23,11 @@ def layout(stations: int, side: float, steps: int, replicates: int, variables: l
     table.to_csv(LAYOUT, index=False)
 
 
-def recover(model: dict[str, Any], truth: dict[str, Any], held: dict[str, Any], search: dict[str, Any]) -> None:
-    def given(values: dict[str, Any]) -> dict[str, Any]:
-        return {f"parameters.{name}": json.dumps(value) for name, value in values.items()}
+def given(values: dict[str, Any]) -> dict[str, Any]:
+    return {f"parameters.{name}": json.dumps(value) for name, value in values.items()}
 
+
+def recover(model: dict[str, Any], truth: dict[str, Any], held: dict[str, Any], search: dict[str, Any]) -> None:
     best("fit", LAYOUT, *settings(model | given(truth | held)), "--fix", "all", "--out", TRUTH)
     draw = best("simulate", TRUTH, "--at", LAYOUT, "--unconditional", "--noisy", "--out", DATA)
     fit = best("fit", DATA, *settings(model | given(held) | search), *(["--fix", ",".join(held)] if held else []))
@@ -43,14 +43,19 @@ def recover(model: dict[str, Any], truth: dict[str, Any], held: dict[str, Any], 
     )
 
 
-def multivariate() -> None:
+def bourotte() -> tuple[dict[str, Any], dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """Writes the layout of Bourotte's design, and gives the arguments of `recover`."""
     layout(13, 500, 30, 10, ["R", "T", "H"])
     truth: dict[str, Any] = {"sd": [1, 1, 1], "smoothness": [0.7, 0.8, 0.4], "kappa": [1 / 250, 1 / 200, 1 / 350]}
     truth |= {"correlation": [[1, -0.4, -0.4], [-0.4, 1, 0.25], [-0.4, 0.25, 1]]}
     truth |= {"time_scale": 1, "time_power": 0.5, "separability": 0.8, "decay": 0.2}
     model = {"model.family": "gneiting-multivariate", "model.velocity": "none", "mean.terms": "[]"}
     pairs = {"solver.likelihood": "pairwise", "solver.max_distance": 500, "solver.max_lag": 2}
-    recover(model, truth, {"noise_sd": 0.001}, pairs)
+    return model, truth, {"noise_sd": 0.001}, pairs
+
+
+def multivariate() -> None:
+    recover(*bourotte())
 
 
 def weather() -> None:
@@ -80,6 +85,8 @@ def storms() -> None:
 
 def regional() -> None:
     """The whole fit, beside one expectation step of statsmodels at its result."""
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
     irish, stations = (ROOT / f"examples/data/irish_{name}.csv" for name in ("wind_residuals", "stations"))
     fit = best(
         "fit", irish, "--stations", stations, *settings({"model.family": "regional-state-space", "mean.terms": "[]"})

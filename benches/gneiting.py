@@ -8,7 +8,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import gpboost
 import numpy as np
 import pandas as pd
 from timing import SCRATCH, best, settings
@@ -16,11 +15,19 @@ from timing import SCRATCH, best, settings
 NEIGHBOURS, POINTS, STEPS, WAVES = 10, 100_000, 20, 4000
 # GPBoost's order of parameters.
 NAMES = ["noise_sd", "sd", "time_scale", "kappa", "time_power", "smoothness", "separability", "decay"]
+KEYS: dict[str, Any] = {
+    "model.family": "gneiting",
+    "model.velocity": "none",
+    "mean.terms": "[]",
+    "solver.likelihood": "vecchia",
+    "solver.neighbours": NEIGHBOURS,
+    "parameters.smoothness": 1.5,
+}
 
 
-def workload() -> Path:
+def workload(count: int = POINTS) -> Path:
     """Moving sensors on the unit square, drawn by substitution with psi = 1 + |u| / 2, separability 0.6, decay 0.4."""
-    path = SCRATCH / "gneiting.csv"
+    path = SCRATCH / f"gneiting-{count}.csv"
     if path.exists():
         return path
     random, steps = np.random.default_rng(1), np.arange(STEPS)
@@ -33,7 +40,7 @@ def workload() -> Path:
     phases = np.hypot(*directions) * walks + random.uniform(0, 2 * np.pi, WAVES)
     tables = []
     for step in steps:
-        points = random.uniform(size=(POINTS // STEPS, 2)).round(6)
+        points = random.uniform(size=(count // STEPS, 2)).round(6)
         field = np.cos(points @ wavenumbers + phases[step]) @ heights[step] * np.sqrt(2 / WAVES)
         values = field + 0.3 * random.normal(size=len(points))
         tables.append(pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "time": step, "value": values.round(5)}))
@@ -43,10 +50,10 @@ def workload() -> Path:
 
 
 def vecchia() -> None:
+    import gpboost
+
     path, threads = workload(), len(os.sched_getaffinity(0))
-    keys: dict[str, Any] = {"model.family": "gneiting", "model.velocity": "none", "mean.terms": "[]"}
-    keys |= {"solver.likelihood": "vecchia", "solver.neighbours": NEIGHBOURS, "parameters.smoothness": 1.5}
-    ours = best("fit", path, *settings(keys), "--fix", "smoothness", "--threads", threads)
+    ours = best("fit", path, *settings(KEYS), "--fix", "smoothness", "--threads", threads)
     print(f"  ours: {ours}, log-likelihood {ours.result['loglik']:.1f}", flush=True)
 
     table, began = pd.read_csv(path), time.process_time()
@@ -70,5 +77,5 @@ def vecchia() -> None:
     print("  GPBoost's estimate:", ", ".join(f"{name} {value:.4g}" for name, value in theirs.items()))
     for label, estimate in (("ours", ours.result["parameters"]), ("GPBoost's", theirs)):
         at = {f"parameters.{name}": value for name, value in estimate.items()}
-        closer = best("loglik", path, *settings(keys | at | {"solver.neighbours": 3 * NEIGHBOURS}))
+        closer = best("loglik", path, *settings(KEYS | at | {"solver.neighbours": 3 * NEIGHBOURS}))
         print(f"  {label} with {3 * NEIGHBOURS} neighbours: {closer.result['loglik']:.1f}")

@@ -12,6 +12,18 @@ from timing import COMMAND, SCRATCH, best, settings
 from workloads import WORKLOADS
 
 PEAKS = SCRATCH / "peaks.txt"
+# A likelihood of each reading with the one before reads every row and lays it
+# out, and then does little.
+TRIVIAL: dict[str, object] = {
+    "model.family": "separable",
+    "model.velocity": "none",
+    "model.outliers": "ignore",
+    "solver.likelihood": "pairwise",
+    "solver.max_lag": 1,
+    "solver.max_distance": 0.001,
+} | {
+    f"parameters.{name}": 0.5 for name in ("sd", "kappa", "smoothness", "time_scale", "time_power", "decay", "noise_sd")
+}
 
 
 def logger(rows: int) -> Path:
@@ -28,16 +40,9 @@ def logger(rows: int) -> Path:
 
 
 def reading() -> None:
-    """A likelihood of each reading with the one before reads every row and lays it out, and then does little."""
-    keys: dict[str, object] = {"model.family": "separable", "model.velocity": "none", "model.outliers": "ignore"}
-    keys |= {"solver.likelihood": "pairwise", "solver.max_lag": 1, "solver.max_distance": 0.001}
-    keys |= {
-        f"parameters.{name}": 0.5
-        for name in ("sd", "kappa", "smoothness", "time_scale", "time_power", "decay", "noise_sd")
-    }
     for rows in (1_000_000, 10_000_000):
         path = logger(rows)
-        ours, began = best("loglik", path, *settings(keys)), time.perf_counter()
+        ours, began = best("loglik", path, *settings(TRIVIAL)), time.perf_counter()
         pd.read_csv(path, parse_dates=["time"])
         peer = time.perf_counter() - began
         print(f"  {rows} rows: {ours}; {ours.seconds / peer:.1f}x the time of pandas.read_csv")

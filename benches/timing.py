@@ -10,7 +10,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = Path(os.environ.get("DRIFTFIELD", ROOT / "target/release/driftfield"))
-SCRATCH = ROOT / "target/workloads"
+SCRATCH = Path(os.environ.get("DRIFTFIELD_WORKLOADS", ROOT / "target/workloads"))
 
 
 @dataclass
