@@ -88,6 +88,13 @@ impl Error {
     }
 }
 
+/// A check that a fit did not pass.
+#[derive(Clone, Debug)]
+pub struct Warning {
+    pub check: &'static str,
+    pub message: String,
+}
+
 fn size(bytes: f64) -> String {
     if bytes < 1e9 { format!("{:.0} MB", bytes / 1e6) } else { format!("{:.1} GB", bytes / 1e9) }
 }

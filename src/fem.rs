@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use crate::linalg::{Pattern, Real, Sparse};
 use crate::mesh::geometry::{centroid, longest_edge, signed_area};
-use crate::mesh::{Locator, Mesh, Point, Polygon};
+use crate::mesh::{Mesh, Point, Polygon};
 
 /// One triangle.
 #[derive(Debug)]
@@ -164,23 +164,23 @@ impl Space {
         means
     }
 
-    /// The rows of the projector A for these points, or the index of the first one outside the mesh.
-    pub fn project(&self, points: &[Point]) -> Result<Vec<Probe>, usize> {
-        let locator = Locator::new(&self.mesh);
-        let probe = |&p: &Point| {
-            let (t, mut weights) = locator.locate(p)?;
-            // Beside a barrier, a point reads only the corners that it can see.
-            if let Some(barrier) = &self.barrier {
-                let seen: [f64; 3] = std::array::from_fn(|k| {
-                    weights[k].max(1e-9) * f64::from(!barrier.cuts(&[[p, self.mesh.corners(t)[k]]]))
-                });
-                let total: f64 = seen.iter().sum();
-                weights = if total > 0.0 { seen.map(|weight| weight / total) } else { weights };
+    /// Makes each point read only the corners of its triangle that no barrier hides from it.
+    pub fn hide_barred(&self, projector: &mut Projector, points: &[Point]) {
+        let Some(barrier) = &self.barrier else { return };
+        for (site, &point) in points.iter().enumerate() {
+            let visible = |(node, weight): (usize, f64)| {
+                weight.max(1e-9) * f64::from(!barrier.cuts(&[[point, self.mesh.nodes()[node]]]))
+            };
+            let seen: Vec<f64> = projector.probe(site).terms().map(visible).collect();
+            let total: f64 = seen.iter().sum();
+            if total > 0.0 {
+                let span = projector.span(site);
+                projector.weights[span]
+                    .iter_mut()
+                    .zip(seen)
+                    .for_each(|(weight, seen)| *weight = seen / total);
             }
-            Some(Probe::new(self.mesh.triangles()[t], weights))
-        };
-        let probes: Vec<Option<Probe>> = points.par_iter().with_min_len(1024).map(probe).collect();
-        probes.into_iter().enumerate().map(|(k, probe)| probe.ok_or(k)).collect()
+        }
     }
 }
 
@@ -188,37 +188,71 @@ fn along<T: Real>(vector: [T; 2], direction: [f64; 2]) -> T {
     vector[0] * direction[0] + vector[1] * direction[1]
 }
 
-/// One row of the projector: the three nodes around a point, and room for a state of the sensor's own.
-#[derive(Clone, Copy, Debug)]
-pub struct Probe {
-    nodes: [u32; 4],
-    weights: [f64; 4],
+/// The projector A from a state to some sites, by rows.
+#[derive(Clone, Debug)]
+pub struct Projector {
+    starts: Vec<usize>,
+    nodes: Vec<u32>,
+    weights: Vec<f64>,
 }
 
-impl Probe {
-    pub fn new([i, j, k]: [u32; 3], [a, b, c]: [f64; 3]) -> Self {
-        Self { nodes: [i, j, k, k], weights: [a, b, c, 0.0] }
+impl Projector {
+    /// From the (node, weight) pairs of each site.
+    pub fn new<Row: IntoIterator<Item = (usize, f64)>>(rows: impl IntoIterator<Item = Row>) -> Self {
+        let mut projector = Self { starts: vec![0], nodes: Vec::new(), weights: Vec::new() };
+        for row in rows {
+            for (node, weight) in row {
+                projector.nodes.push(node as u32);
+                projector.weights.push(weight);
+            }
+            projector.starts.push(projector.nodes.len());
+        }
+        projector
     }
 
-    /// Also reads this state, with weight one.
-    pub fn with(mut self, state: usize) -> Self {
-        (self.nodes[3], self.weights[3]) = (state as u32, 1.0);
-        self
+    pub fn sites(&self) -> usize {
+        self.starts.len() - 1
     }
 
     #[inline]
-    pub fn terms(&self) -> impl Iterator<Item = (usize, f64)> + Clone + use<> {
-        self.nodes.map(|i| i as usize).into_iter().zip(self.weights)
+    fn span(&self, site: usize) -> std::ops::Range<usize> {
+        self.starts[site]..self.starts[site + 1]
+    }
+
+    #[inline]
+    pub fn probe(&self, site: usize) -> Probe<'_> {
+        Probe { nodes: &self.nodes[self.span(site)], weights: &self.weights[self.span(site)] }
+    }
+}
+
+impl From<sprs::CsMat<f64>> for Projector {
+    fn from(matrix: sprs::CsMat<f64>) -> Self {
+        let (starts, nodes, weights) = matrix.into_csr().into_raw_storage();
+        Self { starts, nodes: nodes.into_iter().map(|node| node as u32).collect(), weights }
+    }
+}
+
+/// One row a of a projector.
+#[derive(Clone, Copy, Debug)]
+pub struct Probe<'a> {
+    nodes: &'a [u32],
+    weights: &'a [f64],
+}
+
+impl<'a> Probe<'a> {
+    #[inline]
+    pub fn terms(self) -> impl Iterator<Item = (usize, f64)> + Clone + use<'a> {
+        self.nodes.iter().zip(self.weights).map(|(&node, &weight)| (node as usize, weight))
     }
 
     /// aᵀx.
     #[inline]
-    pub fn read(&self, x: impl Fn(usize) -> f64) -> f64 {
+    pub fn read(self, x: impl Fn(usize) -> f64) -> f64 {
         self.terms().map(|(i, weight)| weight * x(i)).sum()
     }
 
     /// aᵀ P a.
-    pub fn variance(&self, covariance: impl Fn(usize, usize) -> f64) -> f64 {
+    pub fn variance(self, covariance: impl Fn(usize, usize) -> f64) -> f64 {
         self.read(|i| self.read(|j| covariance(i, j)))
     }
 }

@@ -21,45 +21,60 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod auto;
 mod config;
-mod covariance;
 mod data;
-mod engine;
+mod domain;
 mod error;
-mod family;
 mod fem;
-mod fit;
+mod formula;
 mod generator;
-mod gmrf;
+mod infer;
 mod io;
-mod kernel;
+mod latent;
+mod likelihood;
 mod linalg;
 mod memory;
 mod mesh;
 mod model;
 mod pairwise;
-mod parameters;
+mod parameter;
 mod plot;
 mod predict;
 mod search;
-mod spde;
+mod solver;
 mod team;
 #[cfg(test)]
 mod tests;
 mod validate;
 mod variogram;
 
+pub use auto::{fit, loglik, mesh};
 pub use config::Config;
-pub use data::{Data, Table};
+pub use data::{Data, Site, Table};
+pub use domain::{Domain, MeshRequest, Meshing, Plane};
 pub use error::{Error, Location, Result};
-pub use fit::{fit, loglik, mesh};
+pub use formula::{Field, Formula, Mean, Transformation, Velocity};
 pub use io::TableWriter;
+pub use latent::spde::Scheme;
+pub use latent::{
+    Component, Covariance, Kernel, Lag, Part, Sampling, StateSpace, StaticField, StationNoise, Sum,
+    Transition,
+};
+pub use likelihood::{Gaussian, Likelihood, Random, Weights};
+pub use linalg::{Dual, Linearised, Real};
 pub use mesh::Mesh;
-pub use model::{Derived, Model, Report};
-pub use parameters::Parameters;
+pub use model::{Derived, FieldReport, Model, Report};
+pub use parameter::{Key, List, Pair, Parameter, Parameters, Scalar, Scales, Start};
 pub use predict::{Matrix, Simulation, Targets};
+pub use solver::{
+    Accuracy, Diagnostics, Engine, Filter, Forecasts, Job, Marginal, Offer, Posterior, Solver, Task,
+    Workspace,
+};
 pub use team::Ranks;
 pub use validate::{
     Comparison, Difference, Entry, Scores, Split, Validation, Windows, compare, validate, windows,
 };
 pub use variogram::{Bins, Variogram, variogram};
+/// The dense and the sparse matrices that the traits take and give.
+pub use {faer, sprs};

@@ -2,26 +2,26 @@
 
 use std::path::PathBuf;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use crate::data::Sharing;
-use crate::data::time::Duration;
-use crate::engine::plan::{Choice, Solver};
-use crate::error::{Result, input, require};
+use crate::domain::Grid;
+use crate::error::{Result, require};
+use crate::formula::{Outliers, TimeOptions, Transformation, Velocity};
 use crate::generator::regional::{Errors, Loadings};
-use crate::parameters::Parameters;
-use crate::spde::{Boundary, Scheme, Stabilisation};
+use crate::latent::spde::{Boundary, Scheme, Stabilisation};
+use crate::parameter::Parameters;
+use crate::solver::SolverOptions;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Keys {
     pub data: crate::data::Options,
     pub mesh: MeshKeys,
-    pub time: TimeKeys,
+    pub time: TimeOptions,
     pub model: ModelKeys,
     pub mean: MeanKeys,
     pub parameters: Parameters,
-    pub solver: Solver,
+    pub solver: SolverOptions,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -36,32 +36,22 @@ pub struct MeshKeys {
     pub nodes: Option<usize>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Grid {
-    pub x: [f64; 2],
-    pub y: [f64; 2],
-    pub nodes: [usize; 2],
+/// A choice that may be left to the data, by the word `auto`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(
+    rename_all = "kebab-case",
+    expecting = "auto, or else a whole number for fields and true or false for static_field"
+)]
+pub enum Open<T> {
+    #[default]
+    Auto,
+    #[serde(untagged)]
+    Set(T),
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct TimeKeys {
-    step: Option<String>,
-    max_gap: Option<usize>,
-}
-
-impl TimeKeys {
-    pub fn step(&self) -> Result<Option<Duration>> {
-        let read = |text: &String| {
-            Duration::parse(text).ok_or_else(|| input!("time.step is `{text}`: give a number above zero, or a duration such as 10s, 15min, 1h or 1d"))
-        };
-        self.step.as_ref().map(read).transpose()
-    }
-
-    /// Data on the two sides of a longer gap are independent replicates.
-    pub fn max_gap(&self) -> usize {
-        self.max_gap.unwrap_or(300)
+impl<T> Open<T> {
+    pub fn or(self, default: T) -> T {
+        if let Self::Set(value) = self { value } else { default }
     }
 }
 
@@ -85,79 +75,26 @@ pub enum FamilyName {
     GaussianExceedance,
 }
 
-impl FamilyName {
-    pub fn is_gneiting(self) -> bool {
-        matches!(
-            self,
-            Self::Gneiting
-                | Self::GneitingCauchy
-                | Self::Separable
-                | Self::GneitingMultivariate
-                | Self::GneitingFull
-        )
-    }
-
-    /// Whether it transforms a latent field, and so has no Gaussian likelihood.
-    pub fn is_generator(self) -> bool {
-        matches!(self, Self::Weather | Self::GammaExceedance | Self::GaussianExceedance)
-    }
-
-    /// Whether it expects several variables.
-    pub fn is_multivariate(self) -> bool {
-        matches!(self, Self::GneitingMultivariate | Self::GneitingFull | Self::Weather)
-    }
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Velocity {
-    #[default]
-    Constant,
-    None,
-    Affine,
-    #[serde(alias = "spline")]
-    Splines,
-    /// `Splines` with `divergence_free`.
-    DivergenceFree,
-    Wind,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum StationNoise {
+pub enum StationNoiseName {
     #[default]
     None,
     Ar1,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum TransformName {
-    #[default]
-    None,
-    Sqrt,
-    Log,
-    #[serde(alias = "boxcox", alias = "box_cox")]
-    BoxCox,
-    #[serde(alias = "tukey", alias = "tukey-gh", alias = "tukey-g-and-h")]
-    GAndH,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Outliers {
-    /// Name faulty sensors, and fit as if there were none.
-    #[default]
-    Flag,
-    #[serde(alias = "down-weight")]
-    Downweight,
-    Ignore,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ModelKeys {
     pub family: FamilyName,
+    pub fields: Open<usize>,
+    pub shared_flow: bool,
+    pub static_field: Open<bool>,
+    /// These four can only name what every fit does.
+    automatic: Option<bool>,
+    correction: Option<String>,
+    response: Option<String>,
+    domain: Option<String>,
     pub alpha: Option<usize>,
     pub alpha_s: Option<f64>,
     pub scheme: Option<Scheme>,
@@ -166,8 +103,8 @@ pub struct ModelKeys {
     pub boundary: Option<Boundary>,
     pub velocity: Option<Velocity>,
     pub anisotropy: bool,
-    pub station_noise: StationNoise,
-    pub transform: TransformName,
+    pub station_noise: StationNoiseName,
+    pub transform: Transformation,
     pub lambda: Option<f64>,
     pub outliers: Outliers,
     pub divergence_free: bool,
@@ -194,34 +131,29 @@ pub struct MeanKeys {
 }
 
 impl Keys {
-    /// The terms of the mean. A generator's margins stand in for one.
-    pub fn terms(&self) -> Vec<String> {
-        match self.model.family {
-            family if family.is_generator() => Vec::new(),
-            FamilyName::RegionalStateSpace => self.mean.terms.clone().unwrap_or(vec!["station".into()]),
-            _ => self.mean.terms.clone().unwrap_or(vec!["intercept".into()]),
-        }
-    }
-
-    /// What a fit may leave divided among ranks.
-    pub fn sharing(&self) -> Sharing {
-        let in_slabs = self.model.family == FamilyName::Spde
-            && matches!(self.solver.engine, Choice::Auto | Choice::MatrixFree)
-            && self.model.outliers != Outliers::Downweight
-            && self.data.variable.is_none();
-        match self.model.station_noise == StationNoise::Ar1
-            || self.terms().iter().any(|term| term == "station")
-        {
-            _ if !in_slabs => Sharing::None,
-            true => Sharing::Rows,
-            false => Sharing::Places,
-        }
-    }
-
     /// The limits that the types alone do not enforce.
     pub fn check(&self) -> Result<()> {
         let Self { mesh, model, solver, time, .. } = self;
         time.step()?;
+        require!(
+            (1..=8).contains(&model.fields.or(1)),
+            "model.fields must be auto, or a whole number from 1 to 8"
+        );
+        require!(
+            model.automatic != Some(true),
+            "model.automatic can only be false, because the components are not chosen from the data: name them with model.fields, model.static_field and model.station_noise"
+        );
+        for (key, value, allowed) in [
+            ("correction", &model.correction, &["none"][..]),
+            ("response", &model.response, &["gaussian"]),
+            ("domain", &model.domain, &["auto", "plane"]),
+        ] {
+            require!(
+                value.as_deref().is_none_or(|value| allowed.contains(&value)),
+                "model.{key} can only be {}",
+                allowed.join(" or ")
+            );
+        }
         let sources = [
             mesh.file.is_some(),
             mesh.grid.is_some(),

@@ -1,15 +1,15 @@
-//! What a fit is asked for, and who hears of its progress.
+//! A model as text keys, which are parsed into a [`Formula`](crate::Formula).
 
+mod formula;
 mod keys;
 
 use std::sync::Arc;
 
-pub use keys::{FamilyName, Grid, Keys, Outliers, StationNoise, TransformName, Velocity};
+pub use keys::{FamilyName, Keys};
 
 use crate::data::Table;
-use crate::error::{Error, Result};
+use crate::formula::{Checkpoint, Monitor};
 use crate::mesh::{Mesh, Polygon};
-use crate::parameters::Parameters;
 
 /// What to fit and how. The default leaves every choice to the data.
 #[derive(Clone, Debug, Default)]
@@ -36,9 +36,9 @@ impl Config {
     }
 
     /// Calls `report` with a line of progress now and then. Returning `false` stops the work with
-    /// [`Error::Interrupted`].
+    /// [`Error::Interrupted`](crate::Error::Interrupted).
     pub fn monitor(mut self, report: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
-        self.monitor = Monitor(Some(Arc::new(report)));
+        self.monitor = Monitor::new(report);
         self
     }
 
@@ -51,38 +51,4 @@ impl Config {
     pub fn with_mesh(self, mesh: Mesh) -> Self {
         Self { mesh: Some(mesh), ..self }
     }
-
-    pub(crate) fn is_fixed(&self, name: &str) -> bool {
-        self.fixed.iter().any(|fixed| fixed == "all" || fixed == name)
-    }
-}
-
-type Report = dyn Fn(&str) -> bool + Send + Sync;
-
-#[derive(Clone, Default)]
-pub struct Monitor(Option<Arc<Report>>);
-
-impl Monitor {
-    /// A monitor that names a stage before each message.
-    pub fn during(&self, stage: &str) -> Self {
-        let (outer, stage) = (self.clone(), stage.to_owned());
-        Self(Some(Arc::new(move |message| outer.say(&format!("{stage}, {message}")).is_ok())))
-    }
-
-    pub fn say(&self, message: &str) -> Result<()> {
-        if self.0.as_ref().is_none_or(|report| report(message)) { Ok(()) } else { Err(Error::Interrupted) }
-    }
-}
-
-impl std::fmt::Debug for Monitor {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Monitor")
-    }
-}
-
-/// Where searches leave their progress. The key tells one search from another.
-pub trait Checkpoint: Send + Sync + std::fmt::Debug {
-    fn recall(&self, key: u32) -> Option<Parameters>;
-
-    fn keep(&self, key: u32, at: &Parameters) -> Result<()>;
 }

@@ -150,6 +150,12 @@ impl Rows {
         Ok(())
     }
 
+    /// Whether these rows have more than one text in a column.
+    pub fn differ_in(&self, table: &Table, column: usize) -> bool {
+        let first = table.team.first(self.origin.first().map(|&row| table.cell(row, column).into_owned()));
+        table.team.any(self.origin.iter().any(|&row| Some(&*table.cell(row, column)) != first.as_deref()))
+    }
+
     /// The file and the row at which a place first appears.
     pub fn origin_of(&self, place: &Place, table: &Table) -> String {
         let first = self.place.iter().position(|&k| self.gazetteer.places[k as usize] == *place);

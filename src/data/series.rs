@@ -11,21 +11,33 @@ use crate::team::Team;
 
 /// A place in the plane, with the number of the station there if its own noise is modelled.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Site {
+    /// East and north. Longitudes have been projected to kilometres.
     pub point: Point,
+    /// The station's number.
     pub station: Option<u32>,
+    /// The variable that is read, counted from zero.
     pub variable: u16,
+    /// The one term of a sum that a target reads, if it does not read them all.
+    pub(crate) term: Option<u8>,
 }
 
 impl Site {
-    fn key(&self) -> ([u64; 2], Option<u32>, u16) {
-        (self.point.map(f64::to_bits), self.station, self.variable)
+    fn key(&self) -> ([u64; 2], Option<u32>, u16, Option<u8>) {
+        (self.point.map(f64::to_bits), self.station, self.variable, self.term)
+    }
+
+    /// Whether it reads this term of a sum.
+    #[inline]
+    pub(crate) fn reads(&self, term: u8) -> bool {
+        self.term.is_none_or(|own| own == term)
     }
 }
 
 impl From<Point> for Site {
     fn from(point: Point) -> Self {
-        Self { point, station: None, variable: 0 }
+        Self { point, station: None, variable: 0, term: None }
     }
 }
 
@@ -241,6 +253,19 @@ impl Series {
         })
     }
 
+    /// The same series with targets that read one term of the sum alone.
+    pub fn targeting(&self, term: u8) -> Self {
+        let mut series = self.clone();
+        let mut copies = vec![None; self.sites.len()];
+        for site in &mut series.targets.sites {
+            *site = *copies[*site as usize].get_or_insert_with(|| {
+                series.sites.push(Site { term: Some(term), ..self.sites[*site as usize] });
+                series.sites.len() as u32 - 1
+            });
+        }
+        series
+    }
+
     /// The box around the sites of all the ranks.
     pub fn bounds(&self) -> Bounds {
         Bounds::of(self.sites.iter().map(|site| site.point)).joined(self.team)
@@ -321,6 +346,7 @@ impl Series {
 }
 
 /// A fixed network that holds every row and target of a series.
+#[derive(Clone)]
 pub struct Slots {
     /// The site of each slot.
     pub sites: Vec<u32>,

@@ -1,4 +1,4 @@
-//! Stochastic generators of weather. The regional one is Gaussian, and so an ordinary [`Family`](crate::family::Family).
+//! Stochastic generators of weather. The regional one is Gaussian, and so an ordinary [`Component`](crate::Component).
 //! The other two transform a latent field, and are estimated by pairs.
 
 pub mod exceedance;
@@ -9,12 +9,12 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::data::{Record, Series};
 use crate::error::Result;
-use crate::family::Parametric;
 use crate::linalg::Linearised;
 use crate::memory::Memory;
 use crate::mesh::geometry::distance;
 use crate::pairwise::{Law, Reading};
-use crate::parameters::Parameters;
+use crate::parameter::Parameters;
+use crate::parameter::{Parameter, Scales, Start};
 
 /// What a generator is asked to draw: the targets of a series, given its rows.
 pub struct Scene<'a> {
@@ -30,14 +30,20 @@ pub struct Scene<'a> {
 pub type Drawer<'a> = Box<dyn Fn(&mut ChaCha8Rng) -> Vec<f64> + Sync + 'a>;
 
 /// A family whose margins have been estimated, and whose dependence has parameters.
-pub trait Generator: Parametric {
+pub trait Generator: Send + Sync {
+    fn parameters(&self, start: &Start) -> Vec<Parameter>;
+
+    fn scales(&self, at: &Parameters) -> Result<Scales>;
+
+    /// What the report says of it, under the keys of the configuration's `[model]` table.
+    fn choices(&self) -> serde_json::Value;
     /// A record's rows on the latent scale.
     fn readings(&self, record: &Record) -> Vec<Reading>;
 
     /// Whether a place of the data had readings enough for a margin of its own.
     fn has_margin(&self, place: usize) -> bool;
 
-    fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Law<'_>;
+    fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Law<'_>>;
 
     /// The steps around a target whose data a draw agrees with. `None` if draws cannot follow data.
     fn memory(&self) -> Option<usize>;

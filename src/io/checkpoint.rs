@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Checkpoint, Config};
+use crate::config::Config;
 use crate::error::{Result, input};
-use crate::parameters::Parameters;
+use crate::formula::Checkpoint;
+use crate::parameter::Parameters;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use toml::{Table, Value};
 
-use crate::config::{Config, Keys, Velocity};
+use crate::config::{Config, Keys};
 use crate::error::{Result, input};
+use crate::formula::Velocity;
 use crate::mesh::Mesh;
 
 /// Keys whose values are text, though a user may write them as a number or a date.
@@ -66,7 +67,7 @@ impl Config {
                 terms(text).into()
             }
             (Ok(value), _) if value.is_str() || !TEXT.iter().any(|key| key[..] == path) => value,
-            (_, ["parameters", _] | ["data", "missing"]) => {
+            (_, ["parameters", _, ..] | ["data", "missing"]) => {
                 format!("[{text}]").parse().unwrap_or(text.into())
             }
             _ => text.into(),
@@ -130,9 +131,10 @@ impl Config {
         keys.check()?;
         if keys.model.velocity == Some(Velocity::None) {
             let given = keys.parameters.clone();
-            keys.parameters = keys
-                .parameters
-                .only(|name| !["gamma", "velocity"].contains(&name) || given.get(name) != Some(&[0.0; 2]));
+            keys.parameters = keys.parameters.only(|name| {
+                !["gamma", "velocity"].contains(&crate::parameter::local_name(name))
+                    || given.get(name) != Some(&[0.0; 2])
+            });
         }
         if keys.mesh.file != self.keys.mesh.file {
             self.mesh = keys.mesh.file.as_ref().map(Mesh::read).transpose()?;

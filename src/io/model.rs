@@ -7,13 +7,15 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::error::{Result, input, require};
-use crate::model::{Checksum, Model};
+use crate::formula::Formula;
+use crate::model::{Checksum, Model, Stored};
 use crate::team::Ranks;
 
 const FORMAT: &str = "driftfield model";
 /// Raise this when a file's meaning changes, migrate the older ones, and add a fixture to `tests/fixtures`.
-/// Version 2 adds fields and families, and a file of version 1 reads with those fields at their defaults.
-const VERSION: u32 = 2;
+/// A file of version 1 reads as one of version 2 with the fields that it lacks at their defaults. Version 3 holds
+/// a sum of components, to which `model/stored.rs` migrates the one family of the earlier two.
+const VERSION: u32 = 3;
 
 #[derive(Deserialize)]
 struct Envelope<'a> {
@@ -22,6 +24,11 @@ struct Envelope<'a> {
     model: &'a RawValue,
     /// That of `model`.
     checksum: u32,
+}
+
+#[derive(Deserialize)]
+struct Head {
+    specification: Stored,
 }
 
 impl Model {
@@ -46,6 +53,13 @@ impl Model {
             .map_err(|error| error.within(path.as_ref().display()))
     }
 
+    /// Reads a model that has components, a likelihood or a domain from outside this crate. The file holds
+    /// their names and their parameters, and this formula supplies their code. `examples/sea_breeze.rs` shows it.
+    pub fn load_with(path: impl AsRef<Path>, formula: &Formula) -> Result<Self> {
+        Self::parse(&super::read_text(path.as_ref())?, None, formula)
+            .map_err(|error| error.within(path.as_ref().display()))
+    }
+
     /// The text of the model file.
     pub fn to_json(&self) -> String {
         let mut text = Vec::new();
@@ -55,11 +69,11 @@ impl Model {
 
     /// A model from the text of its file.
     pub fn from_json(text: &str) -> Result<Self> {
-        Self::parse(text, None)
+        Self::parse(text, None, &Formula::new())
     }
 
     /// `checksum` is that of the whole model, if some of it was left out of the text.
-    pub(super) fn parse(text: &str, checksum: Option<u32>) -> Result<Self> {
+    pub(super) fn parse(text: &str, checksum: Option<u32>, formula: &Formula) -> Result<Self> {
         let damaged = |cause: &dyn std::fmt::Display| {
             input!("the model file is damaged ({cause}): restore it from a copy, or fit again")
         };
@@ -78,6 +92,24 @@ impl Model {
         if envelope.version == 0 || envelope.checksum != checksum {
             return Err(damaged(&"its checksum does not match"));
         }
-        serde_json::from_str(envelope.model.get()).map_err(|cause| damaged(&cause))
+        let text = envelope.model.get();
+        let mut model: Self = serde_json::from_str(text).or_else(|cause| {
+            // The specification may need the formula. The rest is then read around one that needs nothing.
+            let Head { specification } = serde_json::from_str(text).map_err(|_| damaged(&cause))?;
+            let specification = specification.restore(formula)?;
+            let mut rest: serde_json::Value = serde_json::from_str(text).map_err(|cause| damaged(&cause))?;
+            rest["specification"] = serde_json::json!(Stored::empty());
+            let rest = serde_json::from_value(rest).map_err(|cause| damaged(&cause))?;
+            Result::Ok(Self { specification, ..rest })
+        })?;
+        let Self { specification, report, sample, solver, .. } = &mut model;
+        specification
+            .check(&report.parameters, sample.record.clock.step())
+            .map_err(|cause| damaged(&cause))?;
+        solver.solvers = formula.solver.solvers.clone();
+        if envelope.version < 3 {
+            report.set_fields(specification, &sample.record)?;
+        }
+        Ok(model)
     }
 }

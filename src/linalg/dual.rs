@@ -1,17 +1,26 @@
 //! Forward-mode derivatives: exact slopes from the code that computes the values.
 
-use rayon::prelude::*;
-
 use super::real::{Real, operators};
 
 /// A number and its derivative along one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Dual {
+    /// The number.
     pub value: f64,
+    /// Its derivative.
     pub slope: f64,
 }
 
 impl Dual {
+    /// A number with this derivative.
+    ///
+    /// ```
+    /// use driftfield::{Dual, Real};
+    ///
+    /// let x = Dual::new(3.0, 1.0);
+    /// assert_eq!((x.powi(2) + 1.0).slope, 6.0);
+    /// ```
     pub const fn new(value: f64, slope: f64) -> Self {
         Self { value, slope }
     }
@@ -42,25 +51,17 @@ operators!(Dual);
 
 /// A value with its derivatives along some directions, each held in the value's own type.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Linearised<T> {
+    /// The value.
     pub value: T,
+    /// Its derivative along each direction.
     pub tangents: Vec<T>,
 }
 
-impl<T: Send + Sync> Linearised<T> {
+impl<T> Linearised<T> {
     /// A value whose derivatives are not wanted.
     pub fn constant(value: T) -> Self {
         Self { value, tangents: Vec::new() }
-    }
-
-    /// Carries the value and every tangent through a function.
-    ///
-    /// `push(value, tangent, part)` evaluates the function on dual numbers and keeps `part` of each.
-    pub fn through<U: Send>(&self, push: impl Fn(&T, &T, fn(Dual) -> f64) -> U + Sync) -> Linearised<U> {
-        let (value, tangents) = rayon::join(
-            || push(&self.value, &self.value, |x| x.value),
-            || self.tangents.par_iter().map(|tangent| push(&self.value, tangent, |x| x.slope)).collect(),
-        );
-        Linearised { value, tangents }
     }
 }

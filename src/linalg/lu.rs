@@ -90,6 +90,8 @@ pub struct Lu {
     /// Uᵀ, which has the pattern of L.
     upper: Triangle,
     inverse_pivots: Vec<f64>,
+    /// The row of a panel that is the matrix's first.
+    first: usize,
 }
 
 impl Lu {
@@ -131,7 +133,18 @@ impl Lu {
             earlier: mirror.iter().map(|&p| factors[p][side]).collect(),
             later: factors.iter().map(|pair| pair[side]).collect(),
         };
-        Ok(Self { pattern: pattern.clone(), lower: triangle(0), upper: triangle(1), inverse_pivots })
+        Ok(Self {
+            pattern: pattern.clone(),
+            lower: triangle(0),
+            upper: triangle(1),
+            inverse_pivots,
+            first: 0,
+        })
+    }
+
+    /// The factors as a diagonal block that starts at this row. Solves leave the other rows alone.
+    pub fn starting_at(self, first: usize) -> Self {
+        Self { first, ..self }
     }
 
     /// log |det A|.
@@ -193,7 +206,7 @@ impl Lu {
     fn forward(&self, triangle: &Triangle, x: &mut Panel) {
         let LuPattern { order, earlier, .. } = &*self.pattern;
         vectorised!(x.width(), W => {
-            let x = x.lanes_mut::<W>();
+            let x = &mut x.lanes_mut::<W>()[self.first..];
             for (k, &i) in order.iter().enumerate() {
                 x[i as usize] = eliminate(x[i as usize], earlier.row(k), &triangle.earlier[earlier.span(k)], x);
             }
@@ -203,7 +216,7 @@ impl Lu {
     fn backward(&self, triangle: &Triangle, x: &mut Panel, scale: impl Fn(f64) -> f64) {
         let LuPattern { order, later, .. } = &*self.pattern;
         vectorised!(x.width(), W => {
-            let x = x.lanes_mut::<W>();
+            let x = &mut x.lanes_mut::<W>()[self.first..];
             for (k, &i) in order.iter().enumerate().rev() {
                 let mut start = [0.0; W];
                 add_scaled(&mut start, scale(self.inverse_pivots[k]), &x[i as usize]);

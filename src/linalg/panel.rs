@@ -149,6 +149,12 @@ impl Panel {
         self.data.copy_from_slice(&other.data);
     }
 
+    /// Copies these rows alone.
+    pub fn copy_within(&mut self, rows: Range<usize>, other: &Self) {
+        let values = rows.start * self.width..rows.end * self.width;
+        self.data[values.clone()].copy_from_slice(&other.data[values]);
+    }
+
     pub fn clear(&mut self) {
         self.data.fill(0.0);
     }
@@ -169,8 +175,13 @@ impl Panel {
 
     /// Multiplies each row i by `factor(i)`.
     pub fn scale_rows(&mut self, factor: impl Fn(usize) -> f64) {
+        self.scale_within(0..self.rows(), factor);
+    }
+
+    /// The same for these rows alone.
+    pub fn scale_within(&mut self, rows: Range<usize>, factor: impl Fn(usize) -> f64) {
         vectorised!(self.width, W => {
-            for (i, row) in self.lanes_mut::<W>().iter_mut().enumerate() {
+            for (i, row) in rows.clone().zip(&mut self.lanes_mut::<W>()[rows]) {
                 let factor = factor(i);
                 for x in row {
                     *x *= factor;

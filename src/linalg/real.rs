@@ -13,9 +13,11 @@ impl<T, U> Arithmetic<T> for U where
 {
 }
 
+/// A real number, perhaps with derivatives, and the functions that carry those along.
 pub trait Real:
     Copy + Default + From<f64> + Arithmetic<Self> + Arithmetic<f64> + Neg<Output = Self> + AddAssign + Send + Sync
 {
+    /// The number without its derivatives.
     fn value(self) -> f64;
 
     /// f(self), given f and f′ at the value. A constant stays constant where f′ is infinite.
@@ -24,29 +26,35 @@ pub trait Real:
     /// f(self, other), given f and its two partial derivatives.
     fn join(self, other: Self, value: f64, partials: [f64; 2]) -> Self;
 
+    /// eˣ.
     fn exp(self) -> Self {
         let value = self.value().exp();
         self.chain(value, value)
     }
 
+    /// The natural logarithm.
     fn ln(self) -> Self {
         self.chain(self.value().ln(), self.value().recip())
     }
 
+    /// The square root.
     fn sqrt(self) -> Self {
         let root = self.value().sqrt();
         self.chain(root, 0.5 / root)
     }
 
+    /// A whole power.
     fn powi(self, n: i32) -> Self {
         let x = self.value();
         self.chain(x.powi(n), if n == 0 { 0.0 } else { f64::from(n) * x.powi(n - 1) })
     }
 
+    /// A real power.
     fn powf(self, p: f64) -> Self {
         self.chain(self.value().powf(p), p * self.value().powf(p - 1.0))
     }
 
+    /// The sine and the cosine.
     fn sin_cos(self) -> (Self, Self) {
         let (sin, cos) = self.value().sin_cos();
         (self.chain(sin, cos), self.chain(cos, -sin))

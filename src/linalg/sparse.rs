@@ -65,6 +65,23 @@ impl Pattern {
         Self::from_rows((0..self.size()).map(|i| [self.row(i), other.row(i)].concat()))
     }
 
+    /// These patterns down the diagonal.
+    pub fn block_diagonal<'a>(blocks: impl IntoIterator<Item = &'a Self>) -> Arc<Self> {
+        let mut whole = Self { starts: vec![0], columns: Vec::new() };
+        for block in blocks {
+            let first_row = whole.size() as u32;
+            let first_entry = whole.count();
+            whole.columns.extend(block.columns.iter().map(|j| first_row + j));
+            whole.starts.extend(block.starts[1..].iter().map(|k| first_entry + k));
+        }
+        Arc::new(whole)
+    }
+
+    /// The positions of some rows among the values.
+    pub fn spans(&self, rows: &Range<usize>) -> Range<usize> {
+        self.starts[rows.start]..self.starts[rows.end]
+    }
+
     /// The pattern of a product.
     pub fn times(&self, other: &Self) -> Arc<Self> {
         let mut seen_in = vec![usize::MAX; self.size()];
@@ -126,16 +143,22 @@ impl<T: Copy + Default + AddAssign + Mul<Output = T>> Sparse<T> {
         Sparse { pattern: self.pattern.clone(), values: self.values.iter().map(|&value| f(value)).collect() }
     }
 
-    /// This matrix with `count` more rows and columns that hold `value` on the diagonal.
-    pub fn extended(mut self, count: usize, value: T) -> Self {
-        if count > 0 {
-            let Pattern { mut starts, mut columns } = Pattern::clone(&self.pattern);
-            columns.extend((self.pattern.size() as u32..).take(count));
-            starts.extend((self.pattern.count() + 1..).take(count));
-            self.values.resize(columns.len(), value);
-            self.pattern = Arc::new(Pattern { starts, columns });
+    /// These matrices down the diagonal.
+    pub fn block_diagonal(blocks: &[&Self]) -> Self {
+        Self {
+            pattern: Pattern::block_diagonal(blocks.iter().map(|block| &*block.pattern)),
+            values: blocks.iter().flat_map(|block| block.values.iter().copied()).collect(),
         }
-        self
+    }
+
+    /// One block of a block-diagonal matrix.
+    pub fn block(&self, rows: &Range<usize>) -> Self {
+        let entries = self.pattern.spans(rows);
+        let pattern = Pattern {
+            starts: self.pattern.starts[rows.start..=rows.end].iter().map(|k| k - entries.start).collect(),
+            columns: self.pattern.columns[entries.clone()].iter().map(|j| j - rows.start as u32).collect(),
+        };
+        Self { pattern: Arc::new(pattern), values: self.values[entries].to_vec() }
     }
 
     pub fn transposed(&self) -> Self {
@@ -186,23 +209,29 @@ impl<T: Copy + Default + AddAssign + Mul<Output = T>> Sparse<T> {
 impl Sparse {
     /// y ← A x.
     pub fn apply(&self, x: &Panel, y: &mut Panel) {
-        vectorised!(x.width(), W => self.multiply::<W>(1.0, x.lanes(), y.lanes_mut(), |_| [0.0; W]))
+        vectorised!(x.width(), W => self.multiply::<W>(0..x.rows(), 1.0, x.lanes(), y.lanes_mut(), |_| [0.0; W]))
     }
 
     /// y ← y + weight A x.
     pub fn apply_add(&self, weight: f64, x: &Panel, y: &mut Panel) {
-        vectorised!(x.width(), W => self.multiply::<W>(weight, x.lanes(), y.lanes_mut(), |row| *row))
+        self.apply_add_within(0..x.rows(), weight, x, y);
+    }
+
+    /// The same for these rows of y alone.
+    pub fn apply_add_within(&self, rows: Range<usize>, weight: f64, x: &Panel, y: &mut Panel) {
+        vectorised!(x.width(), W => self.multiply::<W>(rows, weight, x.lanes(), y.lanes_mut(), |row| *row))
     }
 
     #[inline(always)]
     fn multiply<const W: usize>(
         &self,
+        rows: Range<usize>,
         weight: f64,
         x: &[[f64; W]],
         y: &mut [[f64; W]],
         start: impl Fn(&[f64; W]) -> [f64; W],
     ) {
-        for (i, row) in y.iter_mut().enumerate() {
+        for (i, row) in rows.clone().zip(&mut y[rows]) {
             let mut sum = start(row);
             for (&j, &value) in self.pattern.row(i).iter().zip(&self.values[self.pattern.span(i)]) {
                 add_scaled(&mut sum, weight * value, &x[j as usize]);
@@ -225,9 +254,14 @@ impl Sparse {
 
     /// Adds `weight x yᵀ`, at the entries that this matrix has.
     pub fn add_outer(&mut self, weight: f64, x: &Panel, y: &Panel) {
+        self.add_outer_within(0..x.rows(), weight, x, y);
+    }
+
+    /// The same in these rows alone.
+    pub fn add_outer_within(&mut self, rows: Range<usize>, weight: f64, x: &Panel, y: &Panel) {
         vectorised!(x.width(), W => {
             let y = y.lanes::<W>();
-            for (i, left) in x.lanes::<W>().iter().enumerate() {
+            for (i, left) in rows.clone().zip(&x.lanes::<W>()[rows]) {
                 for (&j, value) in self.pattern.row(i).iter().zip(&mut self.values[self.pattern.span(i)]) {
                     *value += weight * row_product(left, &y[j as usize]);
                 }

@@ -47,10 +47,14 @@ impl Real for Traced {
 operators!(Traced);
 
 /// The gradient of Σ weight × output, where `outputs` lists those pairs. It must stay on the calling thread.
-pub fn gradient(at: &[f64], outputs: impl FnOnce(&[Traced]) -> Vec<(f64, Traced)>) -> Vec<f64> {
+pub fn gradient<E>(
+    at: &[f64],
+    outputs: impl FnOnce(&[Traced]) -> Result<Vec<(f64, Traced)>, E>,
+) -> Result<Vec<f64>, E> {
     TAPE.set(vec![Default::default(); at.len() + 1]);
     let inputs: Vec<Traced> = (1..).zip(at).map(|(entry, &value)| Traced { value, entry }).collect();
-    let (outputs, tape) = (outputs(&inputs), TAPE.take());
+    let outputs = outputs(&inputs)?;
+    let tape = TAPE.take();
     let mut adjoints = vec![0.0; tape.len()];
     outputs.iter().for_each(|(weight, output)| adjoints[output.entry as usize] += weight);
     for (entry, (operands, partials)) in tape.iter().enumerate().skip(at.len() + 1).rev() {
@@ -59,5 +63,5 @@ pub fn gradient(at: &[f64], outputs: impl FnOnce(&[Traced]) -> Vec<(f64, Traced)
             (0..2).for_each(|k| adjoints[operands[k] as usize] += adjoint * partials[k]);
         }
     }
-    adjoints[1..=at.len()].to_vec()
+    Ok(adjoints[1..=at.len()].to_vec())
 }

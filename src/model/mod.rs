@@ -1,39 +1,51 @@
 //! A model and its data: what a fit makes, and everything that a prediction needs.
 
 mod checksum;
+mod knots;
+mod latent;
 mod normal;
 pub mod power;
 mod reading;
+mod regression;
 mod report;
 mod sample;
 mod screen;
 mod specification;
+mod stored;
+mod summary;
 mod trend;
 
 use serde::{Deserialize, Serialize};
 
 pub use checksum::Checksum;
-pub use normal::{Gls, Normal, settle};
+pub use knots::{Interpolation, Knots};
+pub use latent::LatentModel;
+pub use normal::{Gls, Normal};
 pub use reading::steady_covariates;
-pub use report::{Derived, Report, listed, short};
+pub use regression::{Evaluation, Regression};
+pub use report::{Derived, FieldReport, Report};
 pub use sample::Sample;
 pub use screen::Screen;
 pub use specification::{Kind, Specification};
+pub use stored::Stored;
+pub use summary::{listed, short};
 pub use trend::Trend;
 
-use crate::config::{Config, Monitor};
+use crate::config::Config;
 use crate::data::Wind;
-use crate::engine::plan::Solver;
 use crate::error::{Result, input};
-use crate::parameters::Parameters;
-use crate::spde::Flow;
+use crate::formula::Monitor;
+use crate::latent::Spde;
+use crate::latent::spde::Flow;
+use crate::parameter::Parameters;
+use crate::solver::SolverOptions;
 
 /// A fitted model, with the data that it predicts from.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Model {
     pub(crate) report: Report,
     pub(crate) specification: Specification,
-    pub(crate) solver: Solver,
+    pub(crate) solver: SolverOptions,
     /// Empty for a family that is not Gaussian.
     pub(crate) normal: Normal,
     /// Independent changes to the parameters, each of one standard error, that add up to their covariance.
@@ -53,6 +65,7 @@ pub struct Model {
 pub struct Columns {
     pub quantiles: Vec<f64>,
     pub means_only: bool,
+    pub by_component: bool,
     pub notes: Vec<String>,
 }
 
@@ -71,12 +84,9 @@ impl Model {
     /// A model that follows a wind also takes a newer one, such as a forecast.
     pub fn configured(mut self, config: &Config) -> Result<Self> {
         let mut keys = config.source.clone();
-        if let (Specification::Spde { discretisation, .. }, Some(table)) =
-            (&mut self.specification, &config.wind)
-            && let Flow::Wind(wind) = &mut discretisation.variation.flow
-        {
-            *wind =
-                wind.continued(Wind::read(table, None, &self.sample.record, &self.sample.options)?).into();
+        let follows_wind = self.specification.discretisations().any(|own| own.variation.wind().is_some());
+        if let Some(table) = config.wind.as_ref().filter(|_| follows_wind) {
+            self.continue_wind(Wind::read(table, None, &self.sample.record, &self.sample.options)?)?;
             keys.retain(|name, table| {
                 name != "model" || table.as_table().is_some_and(|table| table.len() > 1)
             });
@@ -85,10 +95,27 @@ impl Model {
         self.columns.notes = settled
             .map(|table| format!("the `{table}` keys were settled by the fit, and have no effect here"))
             .collect();
-        self.solver = merged(&self.solver, config.source.get("solver"))?;
+        let solver = merged(&self.solver, config.source.get("solver"))?;
+        self.solver = SolverOptions { solvers: self.solver.solvers, ..solver };
         self.sample.options = merged(&self.sample.options, config.source.get("data"))?;
         self.monitor = config.monitor.clone();
         Ok(self)
+    }
+
+    /// Gives a newer wind to each field that follows one.
+    fn continue_wind(&mut self, newer: Wind) -> Result<()> {
+        let latent = self.specification.latent()?;
+        let mut terms = latent.sum.terms.clone();
+        for term in &mut terms {
+            let Some(Spde { equation, discretisation, .. }) = term.get() else { continue };
+            let mut discretisation = discretisation.clone();
+            if let Flow::Wind(wind) = &mut discretisation.variation.flow {
+                *wind = wind.continued(newer.clone()).into();
+                term.component = std::sync::Arc::new(Spde::new(*equation, discretisation));
+            }
+        }
+        self.specification = Specification::Latent(latent.with_terms(terms));
+        Ok(())
     }
 }
 

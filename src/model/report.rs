@@ -1,14 +1,13 @@
-//! What a fit tells its user, as JSON and as text.
-
-use std::fmt;
+//! What a fit tells its user.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Gls, Trend};
+use super::{Gls, Specification, Trend};
 use crate::data::Record;
-use crate::family::{Parametric, Warning};
-use crate::parameters::Parameters;
+use crate::error::{Result, Warning};
+use crate::parameter::Parameters;
+use crate::parameter::Scales;
 
 /// The result of a fit. It serialises to the JSON that `driftfield fit --json` prints.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -20,14 +19,15 @@ pub struct Report {
     /// Its Monte Carlo standard error, for an engine that samples.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loglik_se: Option<f64>,
-    /// The kind of likelihood: `exact`, `vecchia` or `pairwise`. Values of different kinds cannot be compared.
+    /// The kind of likelihood: `exact`, `monte-carlo`, `vecchia` or `pairwise`. The second estimates the first,
+    /// with `loglik_se`. Values of the other kinds cannot be compared with them.
     pub likelihood: String,
     /// The number of parameters and coefficients that were estimated. A penalised spline counts for less than its size.
     pub degrees_of_freedom: f64,
-    /// Akaike's criterion, for an exact likelihood.
+    /// Akaike's criterion, for an exact likelihood or an estimate of it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aic: Option<f64>,
-    /// Schwarz's criterion, for an exact likelihood.
+    /// Schwarz's criterion, for an exact likelihood or an estimate of it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bic: Option<f64>,
     /// The composite likelihood information criterion, for a pairwise fit. It ranks fits to the same pairs.
@@ -44,7 +44,7 @@ pub struct Report {
     pub components: Vec<String>,
     /// Whether the search reached a maximum.
     pub converged: bool,
-    /// The parameters, free and fixed.
+    /// The parameters, free and fixed. Those of the first field have plain names, and the others have a scope.
     pub parameters: Parameters,
     /// The standard errors of the free parameters.
     pub standard_errors: Parameters,
@@ -55,8 +55,10 @@ pub struct Report {
     pub coefficients: IndexMap<String, f64>,
     /// Their standard errors.
     pub coefficient_errors: IndexMap<String, f64>,
-    /// The field in physical terms.
+    /// The first field in physical terms. Unless its parameters were given, it is the one that changes most in a step.
     pub derived: Derived,
+    /// Each drifting field.
+    pub fields: Vec<FieldReport>,
     /// The family and its discretisation, under the keys of the configuration's `[model]` table.
     pub model: serde_json::Map<String, serde_json::Value>,
     /// The engine, as `solver.engine` names it.
@@ -79,6 +81,27 @@ pub struct Report {
     pub outliers: usize,
     /// What was snapped, merged, left out or revised.
     pub notes: Vec<String>,
+}
+
+/// One of a model's drifting fields.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FieldReport {
+    /// `field1`, `field2` and so on, or a component's own name.
+    pub name: String,
+    /// Its parameters, without their scope.
+    pub parameters: Parameters,
+    /// The standard errors of the free ones.
+    pub standard_errors: Parameters,
+    /// It in physical terms.
+    pub derived: Derived,
+    /// Its share of the variance of all the fields.
+    pub share: f64,
+    /// Its share of the variance of their change over one step.
+    pub step_share: f64,
+    /// Its family and its discretisation.
+    pub model: serde_json::Value,
 }
 
 /// The field in the data's units: kilometres for longitudes, and `time_unit` for dates.
@@ -110,11 +133,13 @@ pub struct Derived {
 }
 
 impl Derived {
-    pub(crate) fn new(family: &dyn Parametric, at: &Parameters, record: &Record) -> Self {
-        let (field, (time_unit, seconds)) = (family.character(at), record.clock.unit());
+    /// A model with no field has no range, and is at rest.
+    pub(crate) fn new(field: Option<Scales>, record: &Record) -> Self {
+        let field = field.unwrap_or(Scales { has_variance: false, decay: 0.0, ..Scales::at_rest(0.0) });
+        let (time_unit, seconds) = record.clock.unit();
         Self {
-            range: family.has_variance().then_some(field.range),
-            sd: family.has_variance().then_some(field.sd),
+            range: field.has_variance.then_some(field.range),
+            sd: field.has_variance.then_some(field.sd),
             velocity: field.velocity,
             velocity_m_s: record
                 .frame
@@ -137,154 +162,51 @@ impl Report {
             .extend(warnings.into_iter().map(|Warning { check, message }| format!("{check}: {message}")));
     }
 
-    /// Sets AIC and BIC from the log-likelihood, if it is exact.
+    /// Sets `fields` from the parameters.
+    pub(crate) fn set_fields(&mut self, specification: &Specification, record: &Record) -> Result<()> {
+        let Specification::Latent(latent) = specification else { return Ok(()) };
+        let at = &self.parameters;
+        let mut fields = Vec::new();
+        for term in latent.sum.terms.iter().filter(|term| !term.component.is_static()) {
+            let Some(scales) = term.scales(at)? else { continue };
+            // One field has all of the variance, and needs no covariance to tell.
+            let [share, step_share] =
+                if latent.dynamic.terms.len() > 1 { latent.variances(term, at)? } else { [1.0; 2] };
+            fields.push(FieldReport {
+                name: term.name.clone(),
+                parameters: latent.own(term, at),
+                standard_errors: latent.own(term, &self.standard_errors),
+                derived: Derived::new(Some(scales), record),
+                share: share.max(f64::MIN_POSITIVE),
+                step_share: step_share.max(f64::MIN_POSITIVE),
+                model: term.component.choices(),
+            });
+        }
+        let variance: f64 = fields.iter().map(|field| field.share).sum();
+        let change: f64 = fields.iter().map(|field| field.step_share).sum();
+        for field in &mut fields {
+            field.share /= variance;
+            field.step_share /= change;
+        }
+        self.fields = fields;
+        Ok(())
+    }
+
+    /// Sets AIC and BIC from the log-likelihood, if it is the exact one or an estimate of that.
     pub(crate) fn set_criteria(&mut self) {
         let criterion = |price: f64| {
-            (self.likelihood == "exact").then_some(price * self.degrees_of_freedom - 2.0 * self.loglik)
+            ["exact", "monte-carlo"]
+                .contains(&self.likelihood.as_str())
+                .then_some(price * self.degrees_of_freedom - 2.0 * self.loglik)
         };
         (self.aic, self.bic) = (criterion(2.0), criterion((self.observations as f64).ln()));
     }
 
     pub(crate) fn set_coefficients(&mut self, trend: &Trend, gls: &Gls) {
-        let covariance = trend.basis() * &gls.covariance * trend.basis().transpose();
+        let root = trend.basis() * gls.root.subrows(0, trend.count());
         self.coefficients =
             trend.names.iter().cloned().zip(trend.coefficients(gls.coefficients().as_ref())).collect();
-        self.coefficient_errors = trend
-            .names
-            .iter()
-            .enumerate()
-            .map(|(k, name)| (name.clone(), covariance[(k, k)].sqrt()))
-            .collect();
-    }
-}
-
-/// A number to four significant digits.
-pub fn short(number: f64) -> String {
-    match number.abs() {
-        0.0 => "0".into(),
-        size if (1e-3..1e6).contains(&size) => {
-            format!("{number:.*}", (3.0 - size.log10().floor()).max(0.0) as usize)
-        }
-        _ => format!("{number:.3e}"),
-    }
-}
-
-/// Some numbers in a line. Of a long list, only the first are shown.
-pub fn listed(values: &[f64]) -> String {
-    let shown: Vec<String> =
-        values.iter().take(if values.len() > 9 { 3 } else { 9 }).map(|&value| short(value)).collect();
-    shown.join(", ")
-        + &if shown.len() < values.len() { format!(", ... ({})", values.len()) } else { String::new() }
-}
-
-impl fmt::Display for Derived {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { length_unit: length, time_unit: time, .. } = self;
-        match self.range.zip(self.sd) {
-            Some((range, sd)) => {
-                writeln!(f, "  range        {} {length}\n  sd           {}", short(range), short(sd))?
-            }
-            None => writeln!(
-                f,
-                "  range, sd    none: the field is too rough to have them, or they differ by station"
-            )?,
-        }
-        writeln!(f, "  decay time   {} {time}s", short(self.decay_time))?;
-        if self.speed > 0.0 {
-            let metric = self
-                .velocity_m_s
-                .map_or(String::new(), |[east, north]| format!(" ({} m/s)", short(east.hypot(north))));
-            let points =
-                ["north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west"];
-            writeln!(f, "  speed        {} {length} per {time}{metric}", short(self.speed))?;
-            writeln!(
-                f,
-                "  direction    towards {:.0}° ({})",
-                self.direction,
-                points[(self.direction / 45.0).round() as usize % 8]
-            )?;
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let replicates =
-            if self.replicates > 1 { format!(" in {} replicates", self.replicates) } else { String::new() };
-        let Derived { step, time_unit, .. } = &self.derived;
-        let plural = if *step == 1.0 { "" } else { "s" };
-        let outliers =
-            if self.outliers > 0 { format!(", outliers: {}", self.outliers) } else { String::new() };
-        writeln!(
-            f,
-            "Data     {} observations, {} steps of {step} {time_unit}{plural}{replicates}{outliers}",
-            self.observations, self.steps
-        )?;
-        let choices: Vec<String> = self
-            .model
-            .iter()
-            .flat_map(|(key, value)| {
-                value.as_object().map_or(vec![(key, value)], |parts| parts.iter().collect())
-            })
-            .map(|(key, value)| match value.as_f64().filter(|number| number.to_string().len() > 8) {
-                Some(number) => format!("{key} {}", short(number)),
-                None => format!("{key} {}", value.to_string().replace('"', "")),
-            })
-            .collect();
-        writeln!(f, "Model    {}\nEngine   {} ({})", choices.join(", "), self.engine, self.method)?;
-        let error = self.loglik_se.map_or(String::new(), |error| format!(" ± {error:.2}"));
-        let outcome = match (self.evaluations, self.converged) {
-            (0, _) => "at the given parameters".into(),
-            (count, true) => format!("converged in {count} evaluations"),
-            (count, false) => format!("NOT converged after {count} evaluations"),
-        };
-        let kind = if self.pairs.is_some() { "pairwise " } else { "" };
-        writeln!(f, "Fit      {kind}log-likelihood {:.4}{error}, {outcome}", self.loglik)?;
-        let criteria = [("AIC", self.aic), ("BIC", self.bic), ("CLIC", self.clic)].into_iter();
-        let criteria = criteria.filter_map(|(name, value)| Some(format!("{name} {:.1}", value?)));
-        let splines = self
-            .smoothing
-            .iter()
-            .map(|(name, freedom)| format!("{name} has {freedom:.1} degrees of freedom"));
-        if self.evaluations > 0 && self.likelihood != "vecchia" {
-            writeln!(f, "         {}", criteria.chain(splines).collect::<Vec<_>>().join(", "))?;
-        }
-        if !self.components.is_empty() {
-            writeln!(f, "Lists    in the order {}", self.components.join(", "))?;
-        }
-        writeln!(f, "\nField\n{}", self.derived)?;
-
-        let width = self
-            .parameters
-            .iter()
-            .map(|entry| entry.0)
-            .chain(self.coefficients.keys().map(String::as_str))
-            .map(str::len)
-            .fold(9, usize::max);
-        let third = if self.gradient.is_some() { "Gradient" } else { "Standard error" };
-        let wide = self.parameters.iter().map(|entry| listed(entry.1).len() + 1).fold(22, usize::max);
-        writeln!(f, "{:width$}    {:wide$} {third}", "Parameter", "Value")?;
-        for (name, values) in self.parameters.iter() {
-            let beside = self
-                .gradient
-                .as_ref()
-                .unwrap_or(&self.standard_errors)
-                .get(name)
-                .map_or("fixed".into(), listed);
-            writeln!(f, "  {name:width$}  {:wide$} {beside}", listed(values))?;
-        }
-        for ((name, &value), &error) in self.coefficients.iter().zip(self.coefficient_errors.values()) {
-            writeln!(
-                f,
-                "  {name:width$}  {:wide$} {}",
-                short(value),
-                if self.gradient.is_some() { String::new() } else { short(error) }
-            )?;
-        }
-        if self.warnings.is_empty() && self.evaluations > 0 {
-            writeln!(f, "\nAll checks passed.")?;
-        }
-        self.warnings.iter().try_for_each(|warning| writeln!(f, "\nWarning, {warning}"))
+        self.coefficient_errors =
+            trend.names.iter().enumerate().map(|(k, name)| (name.clone(), root.row(k).norm_l2())).collect();
     }
 }

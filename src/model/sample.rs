@@ -6,11 +6,11 @@ use std::sync::Arc;
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Screen, Trend, power};
-use crate::config::{Config, FamilyName, Outliers, StationNoise, TransformName};
+use super::{Knots, Screen, Trend, power};
 use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform, Tukey};
+use crate::error::Warning;
 use crate::error::{Result, input, require};
-use crate::family::Warning;
+use crate::formula::{Formula, Outliers, Transformation};
 
 /// The most steps in one job, gaps included.
 const MOST_STEPS: i64 = 20_000_000;
@@ -22,7 +22,11 @@ pub struct Sample {
     /// How the data were read, which later data are read by too.
     pub options: Options,
     pub max_gap: usize,
+    /// Whether any component belongs to the stations.
     pub station_noise: bool,
+    /// Where the static components are held, if there are any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub knots: Option<Knots>,
     /// Whether the sensors move, so that few places are read twice.
     #[serde(default)]
     pub moving: bool,
@@ -40,17 +44,16 @@ pub struct Sample {
 
 impl Sample {
     /// The transform that the configuration names. One that is still to be estimated stands for a straight line.
-    pub fn transform_of(config: &Config) -> Result<Transform> {
-        let model = &config.keys.model;
+    pub fn transform_of(formula: &Formula) -> Result<Transform> {
         require!(
-            model.lambda.is_none() || model.transform == TransformName::BoxCox,
+            formula.lambda.is_none() || formula.transform == Transformation::BoxCox,
             "model.lambda needs model.transform=box-cox"
         );
-        Ok(match model.transform {
-            TransformName::None | TransformName::GAndH => Transform::None,
-            TransformName::Sqrt => Transform::Sqrt,
-            TransformName::Log => Transform::Log,
-            TransformName::BoxCox => Transform::box_cox(model.lambda.unwrap_or(1.0)),
+        Ok(match formula.transform {
+            Transformation::None | Transformation::GAndH => Transform::None,
+            Transformation::Sqrt => Transform::Sqrt,
+            Transformation::Log => Transform::Log,
+            Transformation::BoxCox => Transform::box_cox(formula.lambda.unwrap_or(1.0)),
         })
     }
 
@@ -65,39 +68,51 @@ impl Sample {
         ))
     }
 
-    pub fn new(record: Record, config: &Config) -> Result<Self> {
-        let (keys, mut transform) = (&config.keys, Self::transform_of(config)?);
-        let runs = record.runs(keys.time.max_gap());
+    pub fn new(record: Record, formula: &Formula) -> Result<Self> {
+        let mut transform = Self::transform_of(formula)?;
+        let runs = record.runs(formula.time.max_gap());
         let record = record.dealt(&runs);
         let trend_under = |transform: Transform| {
             let response: Vec<f64> = record.values.iter().map(|&value| transform.forward(value)).collect();
-            Trend::new(&keys.terms(), &record, &response, keys.solver.memory())
+            Trend::new(&formula.mean, &record, &response, formula.solver.memory())
         };
-        let regional = keys.model.family == FamilyName::RegionalStateSpace;
-        transform = match (keys.model.transform, keys.model.lambda) {
-            (TransformName::BoxCox, None) if regional => power::by_symmetry(&record, &record.by_place()),
-            (TransformName::BoxCox, None) => power::by_likelihood(&record, &trend_under(transform)?),
-            (TransformName::GAndH, _) if record.constant().is_none() => {
+        let regional = formula.regional.is_some();
+        transform = match (formula.transform, formula.lambda) {
+            (Transformation::BoxCox, None) if regional => power::by_symmetry(&record, &record.by_place()),
+            (Transformation::BoxCox, None) => power::by_likelihood(&record, &trend_under(transform)?),
+            (Transformation::GAndH, _) if record.constant().is_none() => {
                 Transform::Tukey(Tukey::of(&record.values, record.team)?)
             }
             _ => transform,
         };
         let (of_place, [first, last]) = (record.stations(), record.ends());
         let network = record.observed().into_iter().filter(|_| regional).map(|place| of_place[place]);
-        let station_noise = keys.model.station_noise == StationNoise::Ar1;
+        let station_noise = formula.has(|component| component.is_by_station());
+        let knots = formula.has(|component| component.is_static()).then(|| Knots::new(&record));
+        if let Some(knots) = &knots {
+            // Z is held with its solve, with its product in the gradient, and in a solver's own tables.
+            let bytes = 48.0 * (record.stamps.len() * knots.count()) as f64;
+            let job = format!("a static field with {} knots", knots.count());
+            formula.solver.memory().check(
+                bytes,
+                &job,
+                "take fewer steps, or set model.static_field=false",
+            )?;
+        }
         let stations = || record.stations().into_iter().collect::<HashSet<_>>().len();
         require!(
             !station_noise || 2 * stations() <= record.count(),
             "model.station_noise=ar1 needs stations that report more than once: add a `station` column, or set it to none"
         );
         Ok(Self {
-            options: Options { from: None, until: None, ..keys.data.clone() },
-            max_gap: keys.time.max_gap(),
+            options: Options { from: None, until: None, ..formula.data.clone() },
+            max_gap: formula.time.max_gap(),
             station_noise,
+            knots,
             moving: 3 * record.place_team.count(record.observed().len()) > 2 * record.count()
                 && first.step != last.step,
             network: network.collect::<BTreeSet<_>>().into_iter().collect(),
-            outliers: keys.model.outliers,
+            outliers: formula.outliers,
             trend: trend_under(transform)?,
             transform,
             screen: None,
@@ -118,7 +133,6 @@ impl Sample {
         let all = [
             ("transform", name.map(Into::into)),
             shape.map_or(("", None), |(key, value)| (key, Some(value))),
-            ("station_noise", self.station_noise.then(|| "ar1".into())),
             ("outliers", (self.outliers == Outliers::Downweight).then(|| "downweight".into())),
         ];
         all.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect()
@@ -130,6 +144,7 @@ impl Sample {
             options: self.options.clone(),
             trend: self.trend.clone(),
             screen: self.screen.clone(),
+            knots: self.knots.clone(),
             network: self.network.clone(),
             discounts: None,
             record,
@@ -150,7 +165,15 @@ impl Sample {
         Self { discounts: self.discounts.as_ref().map(kept), ..self.of(self.record.select(&keep)) }
     }
 
-    /// X: the design on its basis, then the transformed response.
+    /// X = [F Z y]: the columns below, with those of the knots before the response.
+    pub fn design(&self) -> Mat<f64> {
+        let columns = self.columns();
+        let Some(knots) = &self.knots else { return columns };
+        let (trend, response) = columns.split_at_col(self.trend.count());
+        faer::concat![[trend, knots.design(&self.record), response]]
+    }
+
+    /// The mean's design on its basis, then the transformed response.
     pub fn columns(&self) -> Mat<f64> {
         self.trend.columns(&self.record, |row| self.transform.forward(self.record.values[row]))
     }
@@ -203,6 +226,7 @@ impl Sample {
         let known: HashSet<u32> = observed.map(|place| stations[place]).collect();
         let site = |(place, point): (usize, _)| Site {
             point,
+            term: None,
             station: stations.get(place).copied().filter(|station| known.contains(station)),
             variable: match self.network.is_empty() {
                 true => places.places[place].variable,

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Sample;
-use crate::covariance::Continuum;
+use super::{LatentModel, Sample};
 use crate::data::Series;
-use crate::engine;
 use crate::error::Result;
-use crate::family::Equation;
-use crate::parameters::Parameters;
+use crate::latent::{Continuum, Equation, StationNoise, Sum, Term};
+use crate::likelihood::Gaussian;
+use crate::linalg::Linearised;
+use crate::parameter::Parameters;
+use crate::solver;
 
 /// A continuum model, which is quick for any family's data because it needs no mesh.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -28,14 +29,24 @@ impl Screen {
             && series.network().is_some_and(|stations| (3..=Self::MOST_STATIONS).contains(&stations))
     }
 
+    /// One field with white noise, and with station noise if that is asked for.
+    pub fn model(equation: Equation, station_noise: bool) -> LatentModel {
+        let mut sum = Sum::of_field(Continuum::new(equation), equation.step);
+        sum.terms.extend(station_noise.then(|| Term::other(Arc::new(StationNoise::ar1()))));
+        LatentModel::new(sum, Arc::new(Gaussian::default()))
+    }
+
     /// For each row, how far it is from its prediction if it is an outlier, and otherwise zero.
     pub fn misses(&self, sample: &Sample) -> Result<Vec<f64>> {
-        let (series, columns) = (sample.of(sample.record.clone()).series()?, sample.columns());
-        engine::misses(
-            Arc::new(Continuum::new(self.equation)),
+        let series = sample.of(sample.record.clone()).series()?;
+        let model = Self::model(self.equation, sample.station_noise);
+        let weights = model.weights(&Linearised::constant(self.parameters.clone()), &series)?;
+        solver::misses(
+            model.sum,
             &self.parameters,
+            &weights,
             series,
-            columns.get(.., sample.trend.count()..),
+            sample.columns().get(.., sample.trend.count()..),
         )
     }
 }

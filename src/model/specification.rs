@@ -1,112 +1,130 @@
-//! A family with every choice made, as the model file holds it.
-
-use std::sync::Arc;
+//! A model with every choice made.
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
-use crate::covariance::{Continuum, Form, Gneiting};
-use crate::error::{Result, input};
-use crate::family::{Equation, Family, Parametric};
+use super::LatentModel;
+use super::stored::Stored;
+use crate::error::{Result, input, require};
 use crate::generator::Generator;
 use crate::generator::exceedance::Exceedance;
-use crate::generator::regional::Regional;
 use crate::generator::weather::Weather;
-use crate::mesh::Mesh;
-use crate::spde::{Discretisation, Spde};
+use crate::latent::spde::Discretisation;
+use crate::latent::{Guess, Spde};
+use crate::mesh::{Mesh, Point};
+use crate::parameter::{Parameter, Parameters, Scales, Start};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(into = "Stored", try_from = "Stored")]
 pub enum Specification {
-    Spde { equation: Equation, discretisation: Box<Discretisation> },
-    Continuum { equation: Equation },
-    Gneiting(Gneiting),
-    Regional(Regional),
+    Latent(LatentModel),
     Weather(Weather),
     Exceedance(Exceedance),
 }
 
-pub enum Kind {
-    Gaussian(Arc<dyn Family>),
-    Generator(Arc<dyn Generator>),
+pub enum Kind<'a> {
+    Latent(&'a LatentModel),
+    Generator(&'a dyn Generator),
 }
 
 impl Specification {
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> Kind<'_> {
         match self {
-            Self::Spde { equation, discretisation } => {
-                Kind::Gaussian(Arc::new(Spde::new(*equation, discretisation)))
-            }
-            Self::Continuum { equation } => Kind::Gaussian(Arc::new(Continuum::new(*equation))),
-            Self::Gneiting(family) => Kind::Gaussian(Arc::new(family.clone())),
-            Self::Regional(family) => Kind::Gaussian(Arc::new(family.clone())),
-            Self::Weather(family) => Kind::Generator(Arc::new(family.clone())),
-            Self::Exceedance(family) => Kind::Generator(Arc::new(family.clone())),
+            Self::Latent(latent) => Kind::Latent(latent),
+            Self::Weather(family) => Kind::Generator(family),
+            Self::Exceedance(family) => Kind::Generator(family),
         }
     }
 
-    pub fn parametric(&self) -> Arc<dyn Parametric> {
+    pub fn latent(&self) -> Result<&LatentModel> {
         match self.kind() {
-            Kind::Gaussian(family) => family,
-            Kind::Generator(family) => family,
-        }
-    }
-
-    pub fn family(&self) -> Result<Arc<dyn Family>> {
-        match self.kind() {
-            Kind::Gaussian(family) => Ok(family),
-            Kind::Generator(_) => Err(input!(
+            Kind::Latent(latent) => Ok(latent),
+            Kind::Generator(family) => Err(input!(
                 "the family {} is not Gaussian, and this needs one that is: check it with `report --figure envelopes`, or rank it with `compare` and no split",
-                self.choices()["family"]
+                family.choices()["family"]
             )),
         }
     }
 
-    pub fn discretisation(&self) -> Option<&Discretisation> {
-        if let Self::Spde { discretisation, .. } = self { Some(discretisation) } else { None }
+    pub fn parameters(&self, guess: &Guess, extent: f64, step: f64) -> Vec<Parameter> {
+        match self.kind() {
+            Kind::Latent(latent) => latent.parameters(guess, extent),
+            Kind::Generator(family) => family.parameters(&Start { scales: guess.fields[0], extent, step }),
+        }
     }
 
-    pub fn mesh(&self) -> Option<&Mesh> {
-        self.discretisation().map(|discretisation| &*discretisation.mesh)
+    /// These parameters, as the start of a search.
+    pub fn guess(&self, at: &Parameters, extent: f64) -> Result<Guess> {
+        match self.kind() {
+            Kind::Latent(latent) => latent.guess(at, extent),
+            Kind::Generator(family) => family.scales(at).map(Guess::of_field),
+        }
     }
 
-    /// The choices, under the keys of the configuration's `[model]` table.
+    /// The scales of the first component that has any.
+    pub fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
+        match self.kind() {
+            Kind::Latent(latent) => {
+                latent.sum.terms.iter().find_map(|term| term.scales(at).transpose()).transpose()
+            }
+            Kind::Generator(family) => family.scales(at).map(Some),
+        }
+    }
+
+    /// The first field's velocity at each of some points, at a step of the data's clock.
+    pub fn flow(&self, at: &Parameters, points: &[Point], step: i64) -> Result<Vec<Point>> {
+        match self.latent().ok().and_then(|latent| latent.sum.terms.first()?.get::<Spde>()) {
+            Some(spde) => spde.flow(at, points, step),
+            None => Ok(vec![self.scales(at)?.map_or([0.0; 2], |scales| scales.velocity); points.len()]),
+        }
+    }
+
+    /// Those of the fields that are on a mesh.
+    pub fn discretisations(&self) -> impl Iterator<Item = &Discretisation> {
+        self.latent()
+            .into_iter()
+            .flat_map(|latent| latent.sum.each::<Spde>())
+            .map(|spde| &spde.discretisation)
+    }
+
+    pub fn meshes(&self) -> impl Iterator<Item = &Mesh> {
+        self.discretisations().map(|discretisation| &*discretisation.mesh)
+    }
+
+    /// The choices, under the keys of the configuration's `[model]` table. Of several fields, they are the first's.
     pub fn choices(&self) -> Map<String, Value> {
-        let orders = |family: &str, Equation { alpha, alpha_s, .. }: &Equation| json!({ "family": family, "alpha": alpha, "alpha_s": if alpha_s.fract() == 0.0 { json!(*alpha_s as u64) } else { json!(alpha_s) } });
-        let named = |family: &str| vec![json!({ "family": family })];
-        let parts = match self {
-            Self::Spde { equation, discretisation } => {
-                let Discretisation { scheme, substeps, stabilisation, boundary, mesh, variation, .. } =
-                    &**discretisation;
-                let nodes = mesh.nodes().len();
-                let own = json!({ "scheme": scheme, "substeps": substeps, "stabilisation": stabilisation, "boundary": boundary, "nodes": nodes });
-                vec![orders("spde", equation), own, variation.choices()]
-            }
-            Self::Continuum { equation } => vec![orders("continuum", equation)],
-            Self::Gneiting(Gneiting { form: Form::Full, .. }) => named("gneiting-full"),
-            Self::Gneiting(Gneiting { cauchy: true, .. }) => named("gneiting-cauchy"),
-            Self::Gneiting(Gneiting { separable: true, .. }) => named("separable"),
-            Self::Gneiting(family) => {
-                named(if family.variables() > 1 { "gneiting-multivariate" } else { "gneiting" })
-            }
-            Self::Regional(Regional { loadings, errors, .. }) => {
-                vec![json!({ "family": "regional-state-space", "loadings": loadings, "errors": errors })]
-            }
-            Self::Weather(Weather { year, .. }) => {
-                vec![json!({ "family": "weather", "seasons": year.is_some() })]
-            }
-            Self::Exceedance(Exceedance { gaussian, margins, .. }) => {
-                let shape = margins.iter().flatten().next().map(|margin| margin.shape);
-                vec![
-                    json!({ "family": if *gaussian { "gaussian-exceedance" } else { "gamma-exceedance" }, "tail_shape": shape }),
-                ]
+        let mut choices = Map::new();
+        let mut add = |part: Value| {
+            for (key, value) in part.as_object().into_iter().flatten() {
+                choices.entry(key).or_insert(value.clone());
             }
         };
-        parts
-            .iter()
-            .filter_map(Value::as_object)
-            .flatten()
-            .map(|(key, value)| (key.clone(), value.clone()))
-            .collect()
+        match self.kind() {
+            Kind::Generator(family) => add(family.choices()),
+            Kind::Latent(LatentModel { sum, .. }) => {
+                sum.fields().take(1).for_each(|term| add(term.component.choices()));
+                add(serde_json::json!({ "family": "custom" }));
+                if sum.fields().count() > 1 {
+                    let shared = sum.fields().any(|term| term.shares_flow);
+                    add(serde_json::json!({ "fields": sum.fields().count(), "shared_flow": shared }));
+                }
+                sum.terms.iter().filter(|term| !term.is_field).for_each(|term| add(term.component.choices()));
+            }
+        }
+        choices
+    }
+
+    /// Refuses values that are not those of its parameters.
+    pub fn check(&self, at: &Parameters, step: f64) -> Result<()> {
+        for parameter in self.parameters(&Guess::of_field(Scales::at_rest(1.0)), 1.0, step) {
+            let name = &parameter.name;
+            let values = at.get(name).ok_or_else(|| input!("the parameter `{name}` has no value"))?;
+            require!(
+                parameter.size().is_none_or(|size| size == values.len()),
+                "the parameter `{name}` cannot have {} numbers",
+                values.len()
+            );
+        }
+        Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 
 use super::{Law, Numbers, Reading};
 use crate::data::Site;
-use crate::kernel::Kernel;
+use crate::latent::kernel::Kernel;
 use crate::linalg::special::{bivariate_normal_cdf, log_normal_cdf};
 use crate::linalg::{Dual, Real};
 
@@ -53,7 +53,7 @@ pub fn gaussian(kernel: Kernel, variables: usize) -> Law<'static> {
     // A variance depends only on the variable, and on whether the site has noise of its own.
     let variance = |kind: usize| {
         let (site, mut slopes) = (
-            Site { point: [0.0; 2], station: (kind % 2 == 1).then_some(0), variable: kind as u16 / 2 },
+            Site { station: (kind % 2 == 1).then_some(0), variable: kind as u16 / 2, ..Site::from([0.0; 2]) },
             Vec::new(),
         );
         (entry(&kernel, &site, &site, 0, true, &mut |_, slope| slopes.push(slope)), slopes)

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use super::Reading;
 use crate::data::Series;
-use crate::engine::plan::Solver;
 use crate::error::{Result, require};
 use crate::linalg::quantile;
 use crate::memory::Memory;
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
+use crate::solver::SolverOptions;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Cutoffs {
@@ -21,7 +21,7 @@ pub struct Cutoffs {
 impl Cutoffs {
     /// The solver's own, or else three steps and the distance within which a typical reading has
     /// `solver.neighbours` others of its variable at its step.
-    pub fn new(series: &Series, solver: &Solver) -> Self {
+    pub fn new(series: &Series, solver: &SolverOptions) -> Self {
         let rows = series.located(&series.rows);
         let reach = |(step, site): &(usize, crate::data::Site)| {
             let alike = rows[series.rows.at(*step)].iter().filter(|other| other.1.variable == site.variable);

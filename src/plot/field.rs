@@ -59,7 +59,7 @@ pub fn flow(model: &Model) -> Result<Sheet> {
     let (record, bounds, derived) = (&model.sample.record, model.map_bounds(), &model.report.derived);
     let points = bounds.lattice([SIDE; 2]);
     let on_plane = points.iter().map(|&point| record.frame.project(point)).collect::<Vec<_>>();
-    let arrows = model.arrows(&on_plane, record.ends()[1].step);
+    let arrows = model.arrows(&on_plane, record.ends()[1].step)?;
     let fastest = arrows.iter().map(|arrow| arrow.0[0].hypot(arrow.0[1])).fold(0.0, f64::max);
     crate::error::require!(
         fastest > 0.0,

@@ -7,7 +7,7 @@ use super::mesh::MeshFigure;
 use super::{Picture, field, scores};
 use crate::error::{Result, input, require};
 use crate::io;
-use crate::model::{Model, Specification};
+use crate::model::Model;
 use crate::validate::{self, Outcome};
 use crate::variogram::Bins;
 
@@ -72,7 +72,7 @@ impl Model {
     pub(super) fn hindcasts(&self) -> Result<Vec<Outcome>> {
         let (run, steady) = (
             self.sample.runs().pop().expect("a model has data").steps,
-            self.specification.discretisation().is_none_or(|own| own.variation.wind().is_none()),
+            self.specification.discretisations().all(|own| own.variation.wind().is_none()),
         );
         let (length, quick) = (
             run.end - run.start,
@@ -87,9 +87,6 @@ impl Model {
 
     /// Whether the family says anything of places without a station, at a cost that a map can bear.
     pub(super) fn maps(&self) -> bool {
-        matches!(
-            self.specification,
-            Specification::Spde { .. } | Specification::Continuum { .. } | Specification::Gneiting(_)
-        )
+        self.specification.latent().is_ok() && self.sample.network.is_empty()
     }
 }

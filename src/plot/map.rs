@@ -57,7 +57,8 @@ impl Maps {
         // Each step lists the points of one variable after another. Those inside a barrier are left blank.
         let (rows, variable) = (table.rows() / times.len(), model.mapped_variable());
         let count = rows / record.variables.len().max(1);
-        let barrier = model.specification.discretisation().and_then(|own| own.variation.barrier.as_ref());
+        let barrier =
+            model.specification.discretisations().next().and_then(|own| own.variation.barrier.as_ref());
         let is_open = |&row: &usize| {
             barrier.is_none_or(|barrier| !barrier.contains(record.frame.project([east[row], north[row]])))
         };
@@ -71,8 +72,7 @@ impl Maps {
         };
         let stations =
             record.place_team.concat(record.observed_positions().into_iter().take(STATIONS + 1).collect());
-        let (bounds, family, last) =
-            (model.map_bounds(), model.specification.parametric(), record.ends()[1].step);
+        let (bounds, family, last) = (model.map_bounds(), &model.specification, record.ends()[1].step);
         let anchors: Vec<Point> = bounds
             .lattice([9, 9])
             .into_iter()
@@ -82,8 +82,9 @@ impl Maps {
             .collect();
         let on_plane: Vec<Point> = anchors.iter().map(|&anchor| record.frame.project(anchor)).collect();
         let steps = (last + 1 + ahead as i64 - times.len() as i64..).take(times.len());
-        let flows: Vec<Vec<Point>> =
-            steps.map(|step| family.flow(&model.report.parameters, &on_plane, step)).collect();
+        let flows: Vec<Vec<Point>> = steps
+            .map(|step| family.flow(&model.report.parameters, &on_plane, step))
+            .collect::<Result<_>>()?;
         let fastest = flows.iter().flatten().map(|v| v[0].hypot(v[1])).fold(0.0, f64::max);
         let moves = fastest * derived.decay_time > 0.02 * derived.range.unwrap_or(0.0);
         let arrows = |flow: Vec<Point>| {

@@ -158,7 +158,7 @@ impl Model {
         if let Some(whole) = self.gathered() {
             return whole.write_report(path, ahead);
         }
-        let (gaussian, figure) = (matches!(self.specification.kind(), Kind::Gaussian(_)), |name: &str| {
+        let (gaussian, figure) = (matches!(self.specification.kind(), Kind::Latent(_)), |name: &str| {
             image(&*self.figure(name, ahead)?, name, "")
         });
         let (record, forecasts) =
@@ -204,7 +204,7 @@ impl Model {
                 "The range of 39 simulated records. A right model leaves about 5% of the data's values outside it, and those bars are orange.",
                 &|| figure("envelopes"),
             ),
-            (self.specification.mesh().is_some(), "Mesh and stations", "", &|| figure("mesh")),
+            (self.report.model["family"] == "spde", "Mesh and stations", "", &|| figure("mesh")),
         ];
         let mut body = format!("<h1>Fitted model</h1>\n{}", self.report.to_html());
         for (_, title, caption, contents) in sections.into_iter().filter(|section| section.0) {

@@ -7,28 +7,28 @@ use crate::data::{Stamp, Table};
 use crate::error::Result;
 use crate::mesh::Point;
 use crate::model::Model;
-use crate::parameters::Parameters;
+use crate::parameter::Parameters;
 
 impl Model {
     /// The velocity at points of the plane, each with the xx, yy and xy entries of its error's covariance.
-    pub(crate) fn arrows(&self, points: &[Point], step: i64) -> Vec<(Point, [f64; 3])> {
+    pub(crate) fn arrows(&self, points: &[Point], step: i64) -> Result<Vec<(Point, [f64; 3])>> {
         // The velocity is linear in all but c and a wind's turn, so a small difference gives its slope.
         const SMALL: f64 = 1e-6;
-        let (family, at) = (self.specification.parametric(), &self.report.parameters);
+        let (family, at) = (&self.specification, &self.report.parameters);
         let moved = |change: &Parameters| {
             family.flow(&at.along(change).map(|_, x| x.value + SMALL * x.slope), points, step)
         };
         let mut arrows: Vec<_> =
-            family.flow(at, points, step).into_iter().map(|velocity| (velocity, [0.0; 3])).collect();
+            family.flow(at, points, step)?.into_iter().map(|velocity| (velocity, [0.0; 3])).collect();
         for moved in
             self.spread.chunks(16).flat_map(|changes| changes.par_iter().map(moved).collect::<Vec<_>>())
         {
-            for ((mean, sum), moved) in arrows.iter_mut().zip(moved) {
+            for ((mean, sum), moved) in arrows.iter_mut().zip(moved?) {
                 let [x, y] = [0, 1].map(|axis| (moved[axis] - mean[axis]) / SMALL);
                 *sum = [sum[0] + x * x, sum[1] + y * y, sum[2] + x * y];
             }
         }
-        arrows
+        Ok(arrows)
     }
 
     /// The velocity at targets, as `east` and `north`, with their standard errors `east_sd` and `north_sd` and
@@ -42,7 +42,12 @@ impl Model {
                 same[0].step,
             )
         };
-        let arrows: Vec<_> = record.stamps.chunk_by(|a, b| a.step == b.step).flat_map(of_step).collect();
+        let arrows = record
+            .stamps
+            .chunk_by(|a, b| a.step == b.step)
+            .map(of_step)
+            .collect::<Result<Vec<_>>>()?
+            .concat();
         let row = |([east, north], [xx, yy, xy]): (Point, [f64; 3])| {
             [east, north, xx.sqrt(), yy.sqrt(), xy / (xx * yy).sqrt().max(f64::MIN_POSITIVE)]
         };

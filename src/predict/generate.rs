@@ -10,7 +10,6 @@ use crate::generator::weather::Total;
 use crate::generator::{Drawer, Generator, Scene};
 use crate::linalg::stream;
 use crate::model::{Model, Sample, Specification};
-use crate::team::Team;
 
 /// Targets of a family that cannot follow data are drawn together if they are within this many steps.
 const TOGETHER: usize = 50;
@@ -24,10 +23,10 @@ impl Model {
         ranks: &[usize],
         take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
-        let (team, threads) = (Team::current(), Team::current().agree(rayon::current_num_threads()));
+        let (team, threads) = (self.solver.team, self.solver.team.agree(rayon::current_num_threads()));
         for first in (0..members).step_by(team.size * threads) {
             self.monitor.say(&format!("member {} of {members}", first + 1))?;
-            let drawn = team.spread((members - first).min(team.size * threads), |own| {
+            let drawn = team.spread((members - first).min(team.size * threads), |own, _| {
                 Ok(own
                     .into_par_iter()
                     .map(|k| drawer(&mut stream(self.solver.seed, (first + k) as u64)))

@@ -5,16 +5,15 @@ use std::sync::Arc;
 use faer::prelude::*;
 
 use crate::data::{Predictive, Record, Series, Stamp, Stretch};
-use crate::engine::plan::{Job, Task};
-use crate::engine::{Accuracy, Doubts};
 use crate::error::{Error, Result};
-use crate::family::Family;
-use crate::family::noise::Noise;
-use crate::linalg::{Linearised, dense};
-use crate::model::{Model, Sample, settle};
+use crate::linalg::dense;
+use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
+use crate::solver::{Diagnostics, Job, Posterior, SolverOptions, Task, condition_fully, plan};
 
 /// The longest memory that is looked for. A field that remembers longer is given the whole record.
 const LONGEST_MEMORY: usize = 20_000;
+/// A reading has no bearing on a prediction once its influence has shrunk to this fraction.
+const FORGOTTEN: f64 = 1e-9;
 
 /// Predictions on the transformed scale.
 #[derive(Default)]
@@ -23,7 +22,7 @@ pub struct Kriged {
     /// The variance of trend plus field, and what a new measurement adds to it.
     pub variances: Vec<f64>,
     pub noise: Vec<f64>,
-    pub doubts: Doubts,
+    pub diagnostics: Diagnostics,
 }
 
 /// The rows that bear on some targets, laid out with them.
@@ -66,7 +65,7 @@ impl Neighbourhood {
 /// A fitted model set to predict from a sample, which may be longer or shorter than the one that it was fitted to.
 pub struct Kriging<'a> {
     pub model: &'a Model,
-    pub family: Arc<dyn Family>,
+    pub latent: &'a LatentModel,
     pub sample: &'a Sample,
     pub runs: Vec<Stretch>,
     pub memory: usize,
@@ -75,26 +74,64 @@ pub struct Kriging<'a> {
 impl<'a> Kriging<'a> {
     /// `runs` are those of the sample or of a record that contains it, and `last` is the latest step to be predicted.
     pub fn new(model: &'a Model, sample: &'a Sample, runs: Vec<Stretch>, last: i64) -> Result<Self> {
-        let family = model.specification.family()?;
+        let latent = model.specification.latent()?;
         let span = runs
             .iter()
             .map(|run| (run.steps.end.max(last + 1) - run.steps.start) as usize)
             .max()
             .unwrap_or(1);
-        let memory = Some(family.memory(&model.report.parameters, span.min(LONGEST_MEMORY))?)
-            .filter(|&memory| memory < LONGEST_MEMORY);
-        Ok(Self { model, family, sample, runs, memory: memory.unwrap_or(span) })
+        let memory =
+            Some(latent.dynamic.memory(&model.report.parameters, FORGOTTEN, span.min(LONGEST_MEMORY))?)
+                .filter(|&memory| memory < LONGEST_MEMORY);
+        Ok(Self { model, latent, sample, runs, memory: memory.unwrap_or(span) })
     }
 
-    pub fn job(&self, series: &Arc<Series>, task: Task) -> Job<'_> {
-        Job { series: series.clone(), at: &self.model.report.parameters, task, solver: self.model.solver }
+    pub fn job(&self, series: &Arc<Series>, task: Task, options: &SolverOptions) -> Result<Job<'_>> {
+        self.latent.job(series, &self.model.report.parameters, task, options)
+    }
+
+    /// A workspace that is conditioned on the series.
+    pub fn posterior(
+        &self,
+        series: &Arc<Series>,
+        task: Task,
+        options: &SolverOptions,
+    ) -> Result<Box<dyn Posterior>> {
+        let job = self.job(series, task, options)?;
+        let mut posterior = plan::posterior(&job)?;
+        condition_fully(posterior.as_mut(), job.at, &job.weights)?;
+        Ok(posterior)
     }
 
     /// The targets with the rows that bear on them, and X for those rows.
     pub fn neighbourhood(&self, targets: &Record) -> Result<(Arc<Series>, Mat<f64>, Vec<usize>)> {
+        if let Some(knots) = &self.sample.knots {
+            // Each target has a column for each knot: as kriged, as read, and in their difference.
+            let bytes = 40.0 * (targets.stamps.len() * knots.count()) as f64;
+            self.model.solver.memory().check(
+                bytes,
+                "the static field at these targets",
+                "ask for fewer points or steps",
+            )?;
+        }
         let Neighbourhood { series, rows, ranks } =
             Neighbourhood::new(self.sample, &self.runs, self.memory, targets)?;
-        Ok((series, self.sample.of(rows).columns(), ranks))
+        Ok((series, self.sample.of(rows).design(), ranks))
+    }
+
+    /// Simple kriging of each column of X, and its variance, in the targets' own order.
+    pub(super) fn simple(
+        &self,
+        series: &Arc<Series>,
+        columns: &Mat<f64>,
+        ranks: &[usize],
+    ) -> Result<(Mat<f64>, Vec<f64>, Diagnostics)> {
+        let means_only = self.model.columns.means_only;
+        let mut posterior =
+            self.posterior(series, if means_only { Task::Means } else { Task::Kriging }, &self.model.solver)?;
+        let means = dense::rows(posterior.means(columns.as_ref())?.as_ref(), ranks);
+        let variances = if means_only { vec![0.0; ranks.len()] } else { posterior.variances()? };
+        Ok((means, ranks.iter().map(|&rank| variances[rank]).collect(), posterior.diagnostics()))
     }
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
@@ -104,31 +141,35 @@ impl<'a> Kriging<'a> {
             ranks.len(),
             series.count()
         ))?;
-        let mut engine = self
-            .family
-            .engine(
-                &self.job(&series, if self.model.columns.means_only { Task::Means } else { Task::Kriging }),
-            )?
-            .engine;
-        settle(engine.as_mut(), &Linearised::constant(self.model.report.parameters.clone()), Accuracy::Full)?;
-        let means = engine.means(columns.as_ref())?;
-        let variances =
-            if self.model.columns.means_only { vec![0.0; ranks.len()] } else { engine.variances()? };
-        let mut kriged = self.finish(
-            targets,
-            dense::rows(means.as_ref(), &ranks),
-            ranks.iter().map(|&rank| variances[rank]).collect(),
-        )?;
-        kriged.doubts = engine.doubts();
-        Ok(kriged)
+        let (means, variances, diagnostics) = self.simple(&series, &columns, &ranks)?;
+        Ok(Kriged { diagnostics, ..self.finish(targets, means, variances)? })
     }
 
-    /// From simple kriging of each column of X to universal kriging of the response.
-    pub fn finish(&self, targets: &Record, columns: Mat<f64>, variances: Vec<f64>) -> Result<Kriged> {
-        let (trend, gls, noise) = (&self.sample.trend, self.model.normal.gls()?, |place: usize| {
-            Noise::of(&self.model.report.parameters, targets.places[place].variable.into())
-        });
-        let (means, doubts) = gls.apply((columns - trend.columns(targets, |_| 0.0)).as_ref());
+    /// How a record's places read the static components, if there are any.
+    pub fn interpolation(&self, targets: &Record) -> Result<Option<Interpolation>> {
+        let of_knots = |knots: &crate::model::Knots| {
+            knots.interpolation(&self.latent.lasting, &self.model.report.parameters, &targets.points())
+        };
+        self.sample.knots.as_ref().map(of_knots).transpose()
+    }
+
+    /// The targets' rows of X, with a response of zero, and the variance of the static components that the knots leave.
+    pub fn design(&self, targets: &Record) -> Result<(Mat<f64>, Vec<f64>)> {
+        let columns = self.sample.trend.columns(targets, |_| 0.0);
+        let Some(Interpolation { weights, remainders }) = self.interpolation(targets)? else {
+            return Ok((columns, vec![0.0; targets.stamps.len()]));
+        };
+        let places: Vec<usize> = targets.stamps.iter().map(|stamp| stamp.site as usize).collect();
+        let mut left = vec![0.0; targets.places.len()];
+        remainders.into_iter().for_each(|(place, variance)| left[place] = variance);
+        let (trend, response) = columns.split_at_col(self.sample.trend.count());
+        let design = faer::concat![[trend, dense::rows(weights.as_ref(), &places), response]];
+        Ok((design, places.into_iter().map(|place| left[place]).collect()))
+    }
+
+    /// For each target, the variance of its station's mean if the fit gave it none.
+    pub(super) fn unknown_levels(&self, targets: &Record, gls: &Gls) -> Vec<f64> {
+        let trend = &self.sample.trend;
         // A station with no mean of its own is one more draw from among those that have one.
         let (own, coefficients) = (trend.stations(), trend.coefficients(gls.coefficients().as_ref()));
         let between = |variable: usize| {
@@ -143,27 +184,40 @@ impl<'a> Kriging<'a> {
                 / (levels.len().max(2) - 1) as f64
         };
         let between: Vec<f64> = (0..targets.variables.len().max(1)).map(between).collect();
-        let (stations, sites) = (targets.stations(), self.sample.sites(targets));
-        let places = || targets.stamps.iter().map(|stamp| stamp.site as usize);
-        let variance = |((field, trend), place): ((f64, f64), usize)| {
-            field.max(0.0)
-                + trend
-                + if own.contains_key(&stations[place]) {
-                    0.0
-                } else {
-                    between[usize::from(targets.places[place].variable)]
-                }
+        let stations = targets.stations();
+        let variance = |place: usize| match own.contains_key(&stations[place]) {
+            true => 0.0,
+            false => between[usize::from(targets.places[place].variable)],
+        };
+        targets.stamps.iter().map(|stamp| variance(stamp.site as usize)).collect()
+    }
+
+    /// From simple kriging of each column of X to universal kriging of the response.
+    pub fn finish(&self, targets: &Record, columns: Mat<f64>, variances: Vec<f64>) -> Result<Kriged> {
+        let at = &self.model.report.parameters;
+        let gls = self.model.normal.gls()?;
+        let (design, remainders) = self.design(targets)?;
+        // With g the kriged row of X less the target's own: the mean is g · contrast, and the coefficients add g Cov gᵀ.
+        let (means, from_coefficients) = gls.apply((columns - design).as_ref());
+        let levels = self.unknown_levels(targets, &gls);
+        let variances = (0..means.len())
+            .map(|k| variances[k].max(0.0) + from_coefficients[k] + remainders[k] + levels[k])
+            .collect();
+        // A reading at a new station also has that station's own noise.
+        let of_station = self.latent.station_variances(at)?;
+        let of_reading = (0..of_station.len()).map(|variable| self.latent.noise_variance(at, variable));
+        let of_reading: Vec<f64> = of_reading.collect::<Result<_>>()?;
+        let sites = self.sample.sites(targets);
+        let noise = |stamp: &Stamp| {
+            let site = &sites[stamp.site as usize];
+            let variable = usize::from(site.variable);
+            of_reading[variable] + if site.station.is_some() { 0.0 } else { of_station[variable] }
         };
         let kriged = Kriged {
             means,
-            variances: variances.into_iter().zip(doubts).zip(places()).map(variance).collect(),
-            noise: places()
-                .map(|place| {
-                    noise(place).sd.powi(2)
-                        + if sites[place].station.is_some() { 0.0 } else { noise(place).station_sd.powi(2) }
-                })
-                .collect(),
-            doubts: Doubts::default(),
+            variances,
+            noise: targets.stamps.iter().map(noise).collect(),
+            diagnostics: Diagnostics::default(),
         };
         match kriged.means.iter().chain(&kriged.variances).all(|x| x.is_finite()) {
             true => Ok(kriged),
@@ -179,7 +233,7 @@ impl Kriged {
     pub fn pick(&self, targets: &[usize]) -> Self {
         let [means, variances, noise] =
             [&self.means, &self.variances, &self.noise].map(|all| targets.iter().map(|&k| all[k]).collect());
-        Self { means, variances, noise, doubts: self.doubts.clone() }
+        Self { means, variances, noise, diagnostics: self.diagnostics.clone() }
     }
 
     /// The distribution of trend plus field at a target, and that of a new measurement.

@@ -2,11 +2,11 @@
 
 use crate::data::{Series, Stamp, Stretch};
 use crate::error::{Result, input};
-use crate::gmrf::Precision;
+use crate::latent::chain::Precision;
+use crate::latent::{Dynamics, Spde};
 use crate::linalg::Sparse;
 use crate::mesh::Mesh;
-use crate::model::{Model, Specification};
-use crate::spde::Spde;
+use crate::model::{LatentModel, Model};
 use crate::team::Team;
 
 /// A sparse matrix, as a list of its entries.
@@ -26,18 +26,24 @@ fn meshless() -> crate::Error {
 }
 
 impl Model {
-    /// The mesh, in the data's own coordinates.
+    /// The model with its fields on meshes, which are made now if the fit needed none.
+    fn on_meshes(&self) -> Result<LatentModel> {
+        let latent = self.specification.latent().map_err(|_| meshless())?;
+        let meshed = latent.on_meshes(&self.report.parameters, &self.sample.record, self.solver.memory())?;
+        Some(meshed).filter(|meshed| meshed.sum.substeps().is_some()).ok_or_else(meshless)
+    }
+
+    /// The mesh of the first field, in the data's own coordinates.
     pub fn mesh(&self) -> Result<Mesh> {
-        self.specification.mesh().ok_or_else(meshless)?.moved(|node| self.sample.record.frame.unproject(node))
+        let meshed = self.on_meshes()?;
+        let spde: &Spde = meshed.sum.each().next().ok_or_else(meshless)?;
+        spde.discretisation.mesh.moved(|node| self.sample.record.frame.unproject(node))
     }
 
     /// The matrices of x₁ ~ N(0, Q1⁻¹) and J x_(k+1) − R x_k ~ N(0, W⁻¹) for one substep, with the mass matrix M, the
     /// operator K, and the projector A onto the places with data, in the order that they first appear. A state holds the
-    /// mesh's nodes and then any stations' own noise. Under a wind that changes, they are those of the last step.
+    /// nodes of each field's mesh, and then any stations' own noise. A static field is not in it. Under a wind that changes, they are those of the last step.
     pub fn matrices(&self) -> Result<Vec<Matrix>> {
-        let Specification::Spde { equation, discretisation } = &self.specification else {
-            return Err(meshless());
-        };
         if let Some(whole) = self.gathered() {
             return whole.matrices();
         }
@@ -53,8 +59,10 @@ impl Model {
             Team::ALONE,
         )
         .0;
-        let system = Spde::new(*equation, discretisation).system(series.into(), &self.report.parameters)?;
-        let (chain, mut precision, size) = (system.chain(), Precision::new(system.chain()), system.size());
+        let dynamics = Dynamics::new(&self.on_meshes()?.dynamic, &series)?;
+        let chain = &dynamics.chain(&self.report.parameters, 0)?;
+        let size = chain.size();
+        let mut precision = Precision::new(chain);
         precision.fill(chain);
         let matrix = |name, rows: usize, entries: &mut dyn Iterator<Item = (usize, usize, f64)>| Matrix {
             name,
@@ -69,12 +77,9 @@ impl Model {
             ("W", &precision.noise),
             ("Q1", &precision.blocks.first),
         ];
-        let mut projector = system
-            .network
-            .probes
-            .iter()
-            .enumerate()
-            .flat_map(|(row, probe)| probe.terms().map(move |(node, weight)| (row, node, weight)));
+        let mut projector = (0..dynamics.projector.sites()).flat_map(|row| {
+            dynamics.projector.probe(row).terms().map(move |(node, weight)| (row, node, weight))
+        });
         Ok(square
             .iter()
             .map(|(name, sparse)| matrix(name, size, &mut sparse.entries()))

@@ -1,10 +1,12 @@
 //! Maps, forecasts and simulations from a fitted model, and new data taken into one.
 
+mod conditional;
 mod flow;
 mod generate;
 mod krige;
 mod matrices;
 mod simulate;
+mod split;
 mod steps;
 mod targets;
 mod update;
@@ -58,6 +60,31 @@ impl Model {
         Ok(self)
     }
 
+    /// Makes predictions also give the trend and each component, in columns such as `mean_field2` and `sd_field2`.
+    /// They are on the transformed scale, where their means add up to the whole.
+    pub fn by_component(mut self) -> Self {
+        self.columns.by_component = true;
+        self
+    }
+
+    /// Adds the columns of each component, if they are wanted.
+    fn with_components(&self, mut table: Table, targets: &Record) -> Result<Table> {
+        if !self.columns.by_component {
+            return Ok(table);
+        }
+        for split::Contribution { name, means, variances } in self.kriging(targets)?.contributions(targets)? {
+            table = table.with_numbers(&format!("mean_{name}"), means)?;
+            if !self.columns.means_only {
+                table = table
+                    .with_numbers(&format!("sd_{name}"), variances.into_iter().map(f64::sqrt).collect())?;
+            }
+        }
+        if self.sample.transform != Transform::None {
+            table.notes.push("the components are on the transformed scale".into());
+        }
+        Ok(table)
+    }
+
     pub(crate) fn kriging(&self, targets: &Record) -> Result<Kriging<'_>> {
         Kriging::new(
             self,
@@ -74,6 +101,7 @@ impl Model {
                 family.memory().is_some(),
                 "this family cannot be conditioned on data, so it gives no predictions: use `simulate`"
             );
+            require!(!self.columns.by_component, "this family is not a sum, so it has no components to give");
             resolved.notes.push(format!(
                 "the predictions come from {MEMBERS} simulations, so a mean is good to a tenth of its sd"
             ));
@@ -89,15 +117,15 @@ impl Model {
         }
         let Resolved { record, mut notes } = resolved;
         let kriged = self.kriging(&record)?.krige(&record)?;
-        notes.extend(kriged.doubts.shortfall.clone());
-        notes.extend(kriged.doubts.sd_error.map(|error| {
+        notes.extend(kriged.diagnostics.shortfall.clone());
+        notes.extend(kriged.diagnostics.sd_error.map(|error| {
             format!("each sd comes from simulation, with a standard error of up to {:.1}%", 100.0 * error)
         }));
         let each = || (0..record.stamps.len()).into_par_iter().map(|k| kriged.at(k, self));
         let (mean, sd_obs) = each().map(|[_, measured]| measured.moments()).unzip();
         let mut table = labels(&record)?.with_numbers("mean", mean)?;
         if self.columns.means_only {
-            return Ok(Table { notes, ..table });
+            return self.with_components(Table { notes, ..table }, &record);
         }
         table = table
             .with_numbers("sd", each().map(|[field, _]| field.moments().1).collect())?
@@ -108,7 +136,7 @@ impl Model {
             table = table
                 .with_numbers(&quantile_name(level), each().map(|[_, measured]| measured.at(z)).collect())?;
         }
-        Ok(Table { notes, ..table })
+        self.with_components(Table { notes, ..table }, &record)
     }
 }
 

@@ -1,24 +1,12 @@
-//! Ensembles. A conditional member is an unconditional one plus the kriging of what it misses in the data.
+//! Ensembles, and their summaries.
 
-use std::ops::Range;
-use std::sync::Arc;
-
-use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::{Kriging, Resolved, Steps, Targets, labels};
-use crate::data::{Series, Table};
-use crate::engine::Accuracy;
-use crate::engine::plan::{Choice, Task};
-use crate::error::{Error, Result, require};
-use crate::family::Draws;
-use crate::family::noise::Noise;
-use crate::linalg::{Linearised, dense, gaussian, quantile, stream};
-use crate::model::{Kind, Model, Specification, settle};
-use crate::team::Team;
-
-/// Members are drawn this many at a time, in lots that do not depend on the number of threads.
-const LOT: usize = 8;
+use crate::data::Table;
+use crate::error::{Result, require};
+use crate::linalg::quantile;
+use crate::model::{Kind, Model, Specification};
 
 /// What to simulate. A member depends on its number and on `solver.seed`, and not on the number of threads.
 #[derive(Clone, Debug)]
@@ -132,106 +120,8 @@ impl Model {
         let none = self.sample.select(|_| false);
         let sample = if simulation.conditional { &self.sample } else { &none };
         if let Kind::Generator(family) = self.specification.kind() {
-            return self.generate(&*family, sample, record, simulation.members, &mut take);
+            return self.generate(family, sample, record, simulation.members, &mut take);
         }
-        let (at, kriging) = (&self.report.parameters, Kriging { sample, ..self.kriging(record)? });
-        let (mut series, mut columns, ranks) = kriging.neighbourhood(record)?;
-        let (lots, team, readings) = (simulation.members.div_ceil(LOT), Team::current(), series.count());
-        let condition = |series: &Arc<Series>| {
-            let mut engine = kriging.family.engine(&kriging.job(series, Task::Means))?.engine;
-            settle(engine.as_mut(), &Linearised::constant(at.clone()), Accuracy::Full).map(|_| engine)
-        };
-        // Ranks with lots enough to share each condition their own on all the rows, if that fits. Otherwise they share the steps.
-        let by_members = lots >= team.size
-            && (readings == 0 || self.solver.engine != Choice::MatrixFree)
-            && kriging.job(&series, Task::Means).gathering() < self.solver.memory().bytes();
-        let whole = (by_members && !team.is_alone()).then(|| series.gathered());
-        let alone = whole.map(|whole| (team.apart(|| (readings > 0).then(|| condition(&whole))), whole));
-        let (sharing, engine) = match alone {
-            None | Some((Some(Err(Error::TooLarge { .. })), _)) => {
-                (Team::ALONE, (readings > 0).then(|| condition(&series)))
-            }
-            Some((engine, whole)) => {
-                (columns, series) = (series.team.stack(columns), whole);
-                (team, engine)
-            }
-        };
-        let (engine, sampler) =
-            (engine.transpose()?, kriging.family.sampler(&kriging.job(&series, Task::Means))?);
-        let own = series.team.span(columns.nrows());
-        let (gls, nugget) =
-            (self.normal.gls()?, |row: usize| Noise::of(at, series.site(row).variable.into()).sd.powi(2));
-        let (trend, count, mut root) =
-            (self.sample.trend.columns(record, |_| 0.0), self.sample.trend.count(), gls.covariance.clone());
-        dense::cholesky(root.as_mut())?;
-        let root =
-            Mat::from_fn(
-                count,
-                count,
-                |i, j| if i >= j && simulation.conditional { root[(i, j)] } else { 0.0 },
-            );
-
-        // For one lot: each member's contrast, its unconditional field at the targets, and what it misses in the data.
-        let draw = |first: usize| {
-            let mut generators: Vec<_> = (first..simulation.members.min(first + LOT))
-                .map(|member| stream(self.solver.seed, member as u64))
-                .collect();
-            let Draws { rows, mut targets } = sampler(&mut generators);
-            // A rank passes over the numbers of the others' rows, so that a member does not depend on the ranks.
-            let mut white = |kept: Range<usize>, count: usize| {
-                let mut numbers = Mat::zeros(kept.len(), generators.len());
-                for (j, generator) in generators.iter_mut().enumerate() {
-                    let drawn =
-                        (0..count).map(|k| (k, gaussian(generator))).filter(|pair| kept.contains(&pair.0));
-                    drawn.for_each(|(k, number)| numbers[(k - kept.start, j)] = number);
-                }
-                numbers
-            };
-            let mut contrasts = Mat::from_fn(count + 1, rows.ncols(), |k, _| gls.contrast[(k, 0)]);
-            dense::add_product(
-                contrasts.subrows_mut(0, count),
-                1.0,
-                root.as_ref(),
-                white(0..count, count).as_ref(),
-            );
-            let (mut missed, noise) =
-                (dense::product(columns.as_ref(), contrasts.as_ref()) - rows, white(own.clone(), readings));
-            missed -= Mat::from_fn(noise.nrows(), noise.ncols(), |row, j| {
-                noise[(row, j)] * (nugget(row) + series.variance(row)).sqrt()
-            });
-            if simulation.noisy {
-                let (sites, noise) = (&series.targets.sites, white(0..targets.nrows(), targets.nrows()));
-                let sd = |k: usize| Noise::of(at, series.sites[sites[k] as usize].variable.into()).sd;
-                targets += Mat::from_fn(noise.nrows(), noise.ncols(), |k, j| sd(k) * noise[(k, j)]);
-            }
-            (contrasts, targets, missed)
-        };
-        let round = sharing.size * team.agree(rayon::current_num_threads());
-        for first in (0..lots).step_by(round) {
-            self.monitor.say(&format!("member {} of {}", first * LOT + 1, simulation.members))?;
-            let count = round.min(lots - first);
-            let members = sharing.spread(count.max(sharing.size), |own| {
-                let mut members: Vec<Vec<f64>> = Vec::new();
-                let drawn: Vec<_> = (own.start..own.end.min(count))
-                    .into_par_iter()
-                    .map(|lot| draw((first + lot) * LOT))
-                    .collect();
-                for (contrasts, mut fields, missed) in drawn {
-                    if let Some(engine) = &engine {
-                        fields += engine.means(missed.as_ref())?;
-                    }
-                    let values = dense::rows(fields.as_ref(), &ranks)
-                        - dense::product(trend.as_ref(), contrasts.as_ref());
-                    members.extend(
-                        values
-                            .col_iter()
-                            .map(|column| column.iter().map(|&z| self.sample.transform.back(z)).collect()),
-                    );
-                }
-                Ok(members)
-            })?;
-            (first * LOT..).zip(members).try_for_each(|(member, values)| take(member, values))?;
-        }
-        Ok(())
+        Kriging { sample, ..self.kriging(record)? }.members(simulation, record, &mut take)
     }
 }

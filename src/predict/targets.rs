@@ -86,7 +86,7 @@ impl Model {
         record.stamps = record.locate(&rows, table, notes)?;
         record.covariates.clone_from(&rows.covariates);
         let places: Vec<usize> = record.stamps.iter().map(|stamp| stamp.site as usize).collect();
-        if let Some(mesh) = self.specification.mesh() {
+        for mesh in self.specification.meshes() {
             record.check_within(mesh, &places, |place| Ok(rows.origin_of(place, table)))?;
         }
         let (wanted, known) = (record.bounds(places.into_iter()), self.map_bounds());
@@ -137,11 +137,10 @@ impl Model {
             MOST_TARGETS / 10.0
         );
         record.covariates.is_empty().then_some(()).ok_or_else(|| self.needs_covariates("a grid lacks"))?;
-        let (mut lattice, locator) =
-            (self.map_bounds().lattice([east, north]), self.specification.mesh().map(Locator::new));
-        lattice.retain(|&position| {
-            locator.as_ref().is_none_or(|locator| locator.locate(record.frame.project(position)).is_some())
-        });
+        let mut lattice = self.map_bounds().lattice([east, north]);
+        for locator in self.specification.meshes().map(Locator::new) {
+            lattice.retain(|&position| locator.locate(record.frame.project(position)).is_some());
+        }
         require!(!lattice.is_empty(), "no point of the grid lies on the mesh: ask for a finer grid");
         if lattice.len() < east * north {
             notes.push(format!(
@@ -168,7 +167,8 @@ impl Model {
 
     /// Notes on targets past the end of the wind, or inside a barrier.
     fn cautions(&self, targets: &Record, last: i64) -> Vec<String> {
-        let Some(variation) = self.specification.discretisation().map(|settings| &settings.variation) else {
+        let Some(variation) = self.specification.discretisations().next().map(|settings| &settings.variation)
+        else {
             return Vec::new();
         };
         let mut notes = Vec::new();

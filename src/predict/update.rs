@@ -6,11 +6,10 @@
 use std::collections::HashMap;
 
 use crate::data::{Data, Stamp};
-use crate::engine::Accuracy;
-use crate::engine::plan::Task;
 use crate::error::{Result, input, require};
 use crate::linalg::Linearised;
-use crate::model::{Kind, Model, Normal, Sample};
+use crate::model::{Kind, Knots, Model, Regression, Sample};
+use crate::solver::{Accuracy, Task};
 
 use super::Kriging;
 
@@ -25,7 +24,7 @@ impl Model {
         let rows = self.rows(data, &self.request(true))?;
         Sample::check_domain(old.transform, &rows, table)?;
         let new = old.of(old.record.alike(&rows, table, &mut notes)?);
-        if let Some(mesh) = self.specification.mesh() {
+        for mesh in self.specification.meshes() {
             new.record.check_within(
                 mesh,
                 &new.record.observed(),
@@ -66,6 +65,13 @@ impl Model {
                 >= (first.replicate, first.step - memory).min((last.replicate, last.step - memory))
         };
         let mut all = old.of(old.record.joined(new.record.clone()));
+        all.knots = old.knots.as_ref().map(|knots| knots.extended(&new.record));
+        if let Some(Knots::Lattice { bounds, .. }) = &all.knots
+            && new.record.points().into_iter().any(|point| bounds.distance(point) > 0.0)
+        {
+            notes.push("some readings lie outside the static field's lattice, and count as if at its edge: fit again to widen it".into());
+        }
+        let knots = all.knots.clone();
         // The old rows keep their verdicts, and the new ones are screened in the light of those just before.
         if let Some((verdicts, earlier)) =
             all.select(recent).screened()?.discounts.zip(old.discounts.as_ref())
@@ -77,17 +83,23 @@ impl Model {
             };
             all.discounts = Some(all.record.stamps.iter().enumerate().map(verdict).collect());
         }
-        let normal = |sample: &Sample| {
-            let mut engine = span.family.engine(&span.job(&sample.series()?, Task::Likelihood))?.engine;
-            Normal::new(
-                engine.as_mut(),
-                &Linearised::constant(self.report.parameters.clone()),
-                Accuracy::Full,
-                sample.columns().as_ref(),
-            )
+        let normal = |sample: Sample| {
+            let sample = Sample { knots: knots.clone(), ..sample };
+            let at = &self.report.parameters;
+            let columns = sample.design();
+            let regression = Regression {
+                model: span.latent,
+                series: &sample.series()?,
+                knots: knots.as_ref(),
+                columns: columns.as_ref(),
+            };
+            let mut planned = regression.plan(at, Task::Likelihood, &self.solver)?;
+            regression
+                .normal(planned.marginal.as_mut(), &Linearised::constant(at.clone()), Accuracy::Full)
+                .map(|found| found.0)
         };
-        let mut model = Self { sample: all, ..self.clone() };
-        model.normal.extend(&normal(&model.sample.select(recent))?, &normal(&old.select(recent))?);
+        let normal = self.normal.extended(&normal(all.select(recent))?, &normal(old.select(recent))?);
+        let mut model = Self { sample: all, normal, ..self.clone() };
 
         let steps = |sample: &Sample| {
             sample.runs().iter().map(|run| (run.steps.end - run.steps.start) as usize).sum::<usize>()

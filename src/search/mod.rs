@@ -29,24 +29,24 @@ pub trait Surface {
     /// A positive semidefinite estimate of minus the Hessian.
     fn curvature(&mut self) -> Result<Mat<f64>>;
 
-    fn manner(&self) -> Manner {
-        Manner::default()
+    fn tolerances(&self) -> Tolerances {
+        Tolerances::default()
     }
 
     /// Raises the accuracy of later heights if they need it, and says whether it did.
-    fn sharpen(&mut self) -> bool {
+    fn refine(&mut self) -> bool {
         false
     }
 
     /// Hears of the best point so far, and may stop the search with an error.
-    fn reached(&self, _summit: &Summit) -> Result<()> {
+    fn reached(&self, _summit: &Iterate) -> Result<()> {
         Ok(())
     }
 }
 
 /// How far a surface's heights can be trusted.
 #[derive(Clone, Copy, Debug)]
-pub struct Manner {
+pub struct Tolerances {
     /// The search ends when a Newton step promises less than this.
     pub enough: f64,
     pub rounding: f64,
@@ -54,7 +54,7 @@ pub struct Manner {
     pub noise: Option<f64>,
 }
 
-impl Default for Manner {
+impl Default for Tolerances {
     fn default() -> Self {
         Self { enough: 1e-5, rounding: 1e-10, noise: None }
     }
@@ -62,7 +62,7 @@ impl Default for Manner {
 
 /// Where a search stands.
 #[derive(Clone)]
-pub struct Summit {
+pub struct Iterate {
     pub working: Vec<f64>,
     pub height: f64,
     pub gradient: Vec<f64>,
@@ -79,7 +79,7 @@ fn finite(gradient: Vec<f64>) -> Result<Vec<f64>> {
     Some(gradient).filter(|all| all.iter().all(|g| g.is_finite())).ok_or_else(dense::not_positive_definite)
 }
 
-impl Summit {
+impl Iterate {
     pub fn start(surface: &mut dyn Surface, mut working: Vec<f64>) -> Result<Self> {
         let height = surface.evaluate(&mut working)?;
         let (gradient, curvature) = (finite(surface.gradient()?)?, surface.curvature()?);
@@ -162,10 +162,10 @@ impl Summit {
     /// Takes one step, and says whether the search is over.
     fn advance(&mut self, surface: &mut dyn Surface) -> Result<bool> {
         surface.reached(self)?;
-        let (limits, Manner { enough, rounding, noise }) = (surface.limits(), surface.manner());
+        let (limits, Tolerances { enough, rounding, noise }) = (surface.limits(), surface.tolerances());
         let (promise, stuck) = (self.step(&limits, LONGEST).1, self.radius < 1e-5);
         // Close to the top is the time to ask whether the surface is accurate enough.
-        if (promise < 0.5 || stuck) && self.current && surface.sharpen() {
+        if (promise < 0.5 || stuck) && self.current && surface.refine() {
             (self.radius, self.current) = (self.radius.max(STALE), false);
             return self.revisit(surface).map(|()| false);
         }
@@ -238,9 +238,9 @@ impl Summit {
     }
 }
 
-type Iterate = IterState<Vec<f64>, (), (), (), (), f64>;
+type ArgminState = IterState<Vec<f64>, (), (), (), (), f64>;
 
-impl<'a, 'b> Solver<&'a mut (dyn Surface + 'b), Iterate> for Summit {
+impl<'a, 'b> Solver<&'a mut (dyn Surface + 'b), ArgminState> for Iterate {
     fn name(&self) -> &str {
         "trust-region scoring"
     }
@@ -248,14 +248,14 @@ impl<'a, 'b> Solver<&'a mut (dyn Surface + 'b), Iterate> for Summit {
     fn next_iter(
         &mut self,
         problem: &mut Problem<&'a mut (dyn Surface + 'b)>,
-        state: Iterate,
-    ) -> std::result::Result<(Iterate, Option<KV>), argmin::core::Error> {
+        state: ArgminState,
+    ) -> std::result::Result<(ArgminState, Option<KV>), argmin::core::Error> {
         let over = self.advance(*problem.problem.as_mut().expect("the executor holds the problem"))?;
         let state = state.param(self.working.clone()).cost(-self.height);
         Ok((if over { state.terminate_with(TerminationReason::SolverConverged) } else { state }, None))
     }
 }
 
-pub fn maximise(surface: &mut dyn Surface, start: Vec<f64>, max_iterations: usize) -> Result<Summit> {
-    Summit::start(surface, start)?.climb(surface, max_iterations)
+pub fn maximise(surface: &mut dyn Surface, start: Vec<f64>, max_iterations: usize) -> Result<Iterate> {
+    Iterate::start(surface, start)?.climb(surface, max_iterations)
 }

@@ -48,6 +48,6 @@ pub fn most_likely<const N: usize>(
         log_densities: |duals: &[Dual]| log_densities(std::array::from_fn(|k| duals[k])),
         scores: Mat::new(),
     };
-    let summit = maximise(&mut terms, unknowns.map(|unknown| unknown.0).to_vec(), 200)?;
-    Ok(std::array::from_fn(|k| summit.working[k]))
+    let iterate = maximise(&mut terms, unknowns.map(|unknown| unknown.0).to_vec(), 200)?;
+    Ok(std::array::from_fn(|k| iterate.working[k]))
 }

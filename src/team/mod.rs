@@ -9,7 +9,6 @@ mod ranks;
 mod reduce;
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use rayon::prelude::*;
 use serde::Serialize;
@@ -19,9 +18,6 @@ use ranks::{LINK, Link};
 pub use ranks::{Ranks, memory};
 
 use crate::error::Result;
-
-/// Whether the ranks are at work on separate tasks.
-static APART: AtomicBool = AtomicBool::new(false);
 
 fn link() -> &'static dyn Link {
     LINK.get().expect("a team of several has a link").as_ref()
@@ -55,9 +51,9 @@ impl Default for Team {
 impl Team {
     pub const ALONE: Self = Self { rank: 0, size: 1 };
 
-    /// The ranks that are on the present task.
-    pub fn current() -> Self {
-        LINK.get().filter(|_| !APART.load(Ordering::Relaxed)).map_or(Self::ALONE, |link| link.team())
+    /// All the ranks of the job.
+    pub fn world() -> Self {
+        LINK.get().map_or(Self::ALONE, |link| link.team())
     }
 
     pub fn is_alone(self) -> bool {
@@ -113,28 +109,22 @@ impl Team {
         })
     }
 
+    /// Whether there are several ranks, and a task for each.
+    pub fn can_spread(self, tasks: usize) -> bool {
+        !self.is_alone() && tasks >= self.size
+    }
+
     /// The results of some independent tasks, in order. Each rank works alone on its share of them. With
-    /// fewer tasks than ranks, they all work together on each.
+    /// fewer tasks than ranks, they all work together on each. `work` is told which ranks are on its tasks.
     pub fn spread<T: Message>(
         self,
         count: usize,
-        work: impl FnOnce(Range<usize>) -> Result<Vec<T>>,
+        work: impl FnOnce(Range<usize>, Self) -> Result<Vec<T>>,
     ) -> Result<Vec<T>> {
         if count < self.size {
-            return work(0..count);
+            return work(0..count, self);
         }
-        Ok(self.concat(self.apart(|| work(self.share(count)))?))
-    }
-
-    /// Work that each rank does for itself.
-    pub fn apart<T>(self, work: impl FnOnce() -> T) -> T {
-        if self.is_alone() {
-            return work();
-        }
-        APART.store(true, Ordering::Relaxed);
-        let result = work();
-        APART.store(false, Ordering::Relaxed);
-        result
+        Ok(self.concat(work(self.share(count), Self::ALONE)?))
     }
 
     /// Tasks that each need the whole team. One rank gives them to its threads, and several must take them in order.

@@ -1,14 +1,11 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::covariance::Continuum;
 use crate::data::{Schedule, Series, Site};
-use crate::engine::Stationary;
-use crate::family::Parametric;
-use crate::linalg::{Linearised, Panel};
-use crate::memory::Memory;
+use crate::latent::Continuum;
+use crate::latent::spde::{Spde, Waves};
+use crate::linalg::Panel;
 use crate::mesh::Point;
-use crate::spde::{Spde, Waves, choose};
 
 /// Cov(`later` at the last of `steps` steps, `earlier` at `lag` steps before), pair by pair.
 fn covariances(
@@ -23,7 +20,11 @@ fn covariances(
         (later.len() as u32, later.iter().chain(earlier).map(|&point| Site::from(point)).collect());
     let rows = Schedule::new(steps, (0..count).map(|site| (steps - 1, site)));
     let targets = Schedule::new(steps, (count..2 * count).map(|site| (steps - 1 - lag, site)));
-    let system = spde.system(Arc::new(Series::of_run(sites, rows, targets)), at).unwrap();
+    let system = system(
+        &Sum::of_field(spde.clone(), spde.equation.step),
+        &Arc::new(Series::of_run(sites, rows, targets)),
+        at,
+    );
     let identity = Mat::identity(later.len(), later.len());
     let product = system.sweeps().covariance_product(system.rows(), identity.as_ref(), system.targets());
     product.diagonal().column_vector().iter().copied().collect()
@@ -37,8 +38,10 @@ fn evolve(
     start: impl Fn(Point) -> f64,
 ) -> Vec<f64> {
     let nothing = Arc::new(Series::empty());
-    let (system, nodes) =
-        (Spde::new(equation, discretisation).system(nothing, at).unwrap(), discretisation.mesh.nodes());
+    let (system, nodes) = (
+        system(&Sum::of_field(Spde::new(equation, discretisation.clone()), 1.0), &nothing, at),
+        discretisation.mesh.nodes(),
+    );
     let mut x = Panel::from_columns(Mat::from_fn(nodes.len(), 1, |i, _| start(nodes[i])).as_ref());
     let mut scratch = x.zeros_like();
     (0..discretisation.substeps).for_each(|_| system.steppers[0].advance(&mut x, &mut scratch));
@@ -111,7 +114,7 @@ fn the_variances_of_the_thesis_table_4_1_are_approached() {
     {
         let equation = Equation { step: 0.3_f64.powi(-2 * alpha as i32) / 2.0, ..equation(alpha, alpha_s) };
         let errors = [17, 33, 129].map(|nodes| {
-            let spde = Spde::new(equation, &on_grid(64.0, nodes));
+            let spde = Spde::new(equation, on_grid(64.0, nodes));
             (covariances(&spde, &parameters(0.3, [0.0; 2], 1.0), 10, 0, &[[32.0; 2]], &[[32.0; 2]])[0]
                 / variance
                 - 1.0)
@@ -128,15 +131,14 @@ fn the_variances_of_the_thesis_table_4_1_are_approached() {
 fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f64; 2] {
     let (equation, at, region) =
         (equation(1, 2.0), parameters(0.5, [gamma; 2], c), Bounds { low: [0.0; 2], high: [30.0; 2] });
-    let field = Continuum::new(equation).character(&at);
-    let mesh =
-        choose::mesh(&survey(&region.lattice([4, 4])), &field, 1.0, &Default::default(), Memory::new(None))
-            .unwrap();
-    let waves = Waves::new(&equation, &field, mesh.edge_within(region), 7.5);
+    let field = equation.scales(&equation.coefficients(&at).unwrap());
+    let places = region.lattice([4, 4]);
+    let mesh = mesh_for(Plane::default(), &places, field);
+    let waves = Waves::new(&equation, &field, number(&at, "noise_sd"), &mesh, &survey(&places));
     let (scheme, stabilisation) = (waves.scheme(), Stabilisation::None);
     let spde = Spde::new(
         equation,
-        &Discretisation {
+        Discretisation {
             scheme,
             substeps: waves.substeps(scheme),
             stabilisation,
@@ -151,12 +153,8 @@ fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f6
     let earlier: Vec<Point> = later.iter().map(|p| p.map(|x| x - gamma / c)).collect();
     let [here, there, across] = [(0, &later, &later), (0, &earlier, &earlier), (1, &later, &earlier)]
         .map(|(lag, a, b)| covariances(&spde, &at, steps, lag, a, b));
-    let (kernel, site) = (Continuum::new(equation).kernel(&Linearised::constant(at), 2), |point| Site {
-        point,
-        station: None,
-        variable: 0,
-    });
-    let correlation = kernel.between(&(1, site(later[0])), &(0, site(earlier[0]))) / field.sd.powi(2);
+    let kernel = kernel_of(Continuum::new(equation), 1.0, &at, 2);
+    let correlation = kernel.between(&(1, later[0].into()), &(0, earlier[0].into())) / field.sd.powi(2);
     let worst = |error: &dyn Fn(usize) -> f64| (0..later.len()).map(|k| error(k).abs()).fold(0.0, f64::max);
     [
         worst(&|k| here[k] / field.sd.powi(2) - 1.0),

@@ -7,12 +7,12 @@ use rand::RngExt;
 use rand_distr::{Distribution, Gamma};
 
 use super::*;
-use crate::covariance::Continuum;
-use crate::covariance::sampler::Autoregression;
 use crate::data::{Series, Site, Stamp, Stretch, Tukey};
-use crate::engine::Stationary;
-use crate::family::{Climb, Family};
+use crate::latent::Continuum;
+use crate::solver::sampler::Autoregression;
+
 use crate::generator::exceedance::{Margin, gamma_pair};
+use crate::generator::regional::Setting;
 use crate::generator::regional::{Errors, Loadings, Regional};
 use crate::linalg::{Linearised, gaussian, stream};
 use crate::memory::Memory;
@@ -30,11 +30,8 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
     for (seed, (loadings, errors)) in (0..).zip(models) {
         let mut random = stream(seed, 11);
         let points: Vec<_> = (0..STATIONS).map(|_| [0; 2].map(|_| random.random_range(0.0..4.0))).collect();
-        let sites: Vec<Site> = points
-            .iter()
-            .zip(0..)
-            .map(|(&point, variable)| Site { point, station: None, variable })
-            .collect();
+        let sites: Vec<Site> =
+            points.iter().zip(0..).map(|(&point, variable)| Site { variable, ..Site::from(point) }).collect();
         let (stretches, mut stamps, mut values) =
             ([0, 1].map(|replicate| Stretch { replicate, steps: 0..24 }), Vec::new(), Vec::new());
         for replicate in 0..2 {
@@ -65,14 +62,14 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
             heard.lock().unwrap().push((loglik, at.clone()));
             Ok(())
         };
-        let climb = Climb {
+        let setting = Setting {
             series: &series,
             residual: residual.as_ref(),
             given: &Parameters::default(),
             is_fixed: &|_| false,
-            witness: &witness,
+            report: &witness,
         };
-        family.climb(&climb).unwrap().unwrap();
+        family.estimate(&setting).unwrap();
         let heard = heard.into_inner().unwrap();
         assert!(
             heard.windows(2).all(|pair| pair[1].0 >= pair[0].0 - 1e-8)
@@ -86,17 +83,17 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
             (0..basis.ncols())
                 .map(|l| {
                     basis[(site as usize, l)]
-                        * at.of(["loading_ahead", "loading_now", "loading_behind"][k], l)
+                        * at.get(["loading_ahead", "loading_now", "loading_behind"][k]).unwrap()[l]
                 })
                 .sum::<f64>()
         };
-        let gamma = errors.matrix(at, &family.points);
+        let gamma = errors.matrix(at, &family.points).unwrap();
         let covariance = Mat::from_fn(stamps.len(), stamps.len(), |i, j| {
             let (a, b) = (stamps[i], stamps[j]);
             let term = |k: usize, l: usize| {
                 loading(a.site, k)
                     * loading(b.site, l)
-                    * at.number("persistence").powi((a.step - k as i64 - b.step + l as i64).abs() as i32)
+                    * number(at, "persistence").powi((a.step - k as i64 - b.step + l as i64).abs() as i32)
             };
             f64::from(a.replicate == b.replicate)
                 * ((0..9).map(|k| term(k / 3, k % 3)).sum::<f64>()
@@ -109,8 +106,7 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
             [-0.5 * (values.len() as f64 * TAU.ln() + log_det(&covariance) + quadratic)],
             1e-9,
         );
-        let (kernel, rows) =
-            (family.kernel(&Linearised::constant(at.clone()), 24), series.located(&series.rows));
+        let (kernel, rows) = (kernel_of(family.clone(), 1.0, at, 24), series.located(&series.rows));
         assert_close(
             "kernel",
             (1..40).map(|i| kernel.between(&rows[i], &rows[0])),
@@ -203,14 +199,16 @@ fn the_autoregression_has_the_exact_covariance_within_its_window_and_one_precisi
     const CELLS: usize = 21;
     let (family, at) = (Continuum::new(equation(1, 1.0)), parameters(0.6, [1.0, -0.5], 1.7));
     let sites = [[0.0, 0.0], [1.0, 0.5], [0.2, 2.0]].map(Site::from);
-    let filter = Autoregression::new((&family, &at), &sites, [12, 100], true, Memory::new(None)).unwrap();
+    let noisy =
+        |lags| Ok(kernel_of(family.clone(), 1.0, &at, lags).with_noise(&Linearised::constant(vec![0.01])));
+    let filter = Autoregression::new(noisy, &sites, [12, 100], Memory::new(None)).unwrap();
     let whitening = Mat::from_fn(CELLS, CELLS, |i, j| {
         j.checked_sub(filter.innovation(i).0)
             .and_then(|k| filter.innovation(i).1.get(k).copied())
             .unwrap_or(0.0)
     });
     let (covariance, kernel) =
-        (inverse(&(whitening.transpose() * &whitening)), family.kernel(&Linearised::constant(at), 4));
+        (inverse(&(whitening.transpose() * &whitening)), kernel_of(family, 1.0, &at, 4));
     let exact = |k: usize| kernel.between(&(6, sites[2]), &(k / 3, sites[k % 3])) + 0.01 * f64::from(k == 20);
     assert_close("covariance", (9..CELLS).map(|k| covariance[(20, k)]), (9..CELLS).map(exact), 1e-7);
     for cell in 0..CELLS {

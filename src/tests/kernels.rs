@@ -3,11 +3,11 @@ use std::f64::consts::PI;
 use super::*;
 use rand::RngExt;
 
-use crate::covariance::{Continuum, Gneiting};
 use crate::data::Site;
-use crate::engine::Stationary;
-use crate::kernel::Profile;
-use crate::linalg::{Linearised, dense, stream};
+use crate::latent::{Continuum, Gneiting};
+
+use crate::latent::kernel::Profile;
+use crate::linalg::{dense, stream};
 
 /// Simpson's rule.
 pub fn integral(end: f64, parts: usize, f: impl Fn(f64) -> f64) -> f64 {
@@ -34,8 +34,8 @@ fn the_matern_profile_agrees_with_scipy() {
 fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
     let (kappa, gamma, c) = (0.6, [1.0, -0.5], 1.7);
     for (alpha, alpha_s) in [(0, 3.0), (1, 1.0), (1, 1.5), (2, 1.0), (3, 0.0)] {
-        let kernel = Continuum::new(equation(alpha, alpha_s))
-            .kernel(&Linearised::constant(parameters(kappa, gamma, c)), 4);
+        let kernel =
+            kernel_of(Continuum::new(equation(alpha, alpha_s)), 1.0, &parameters(kappa, gamma, c), 4);
         for (lag, h) in [(1, [0.0, 0.0]), (1, [0.6, -0.3]), (2, [3.0, 1.0]), (3, [-4.0, 5.0])] {
             let (u, site) = (lag as f64, |point| Site::from(point));
             let r = f64::hypot(h[0] - gamma[0] * u / c, h[1] - gamma[1] * u / c);
@@ -64,7 +64,7 @@ fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
             step: 0.7,
             drifts: true,
             anisotropic: false,
-            station_noise: false,
+
             ..Gneiting::default()
         };
         let mut at = random_gneiting(&mut random, parameters(0.8, [0.0; 2], 1.0));
@@ -73,20 +73,22 @@ fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
         }
         let points: Vec<_> =
             (0..60).map(|k| (k % 6, Site::from([0; 2].map(|_| random.random_range(0.0..4.0))))).collect();
-        let kernel = family.kernel(&Linearised::constant(at.clone()), 6);
+        let kernel = kernel_of(family.clone(), 0.7, &at, 6);
         let mut covariance = Mat::from_fn(60, 60, |i, j| kernel.between(&points[i], &points[j]));
 
         let formula = |(step, site): &(usize, Site)| {
-            let (u, v) = (0.7 * *step as f64, at.pair("velocity"));
-            let psi = 1.0 + at.number("time_scale") * u.powf(2.0 * at.number("time_power"));
+            let (u, v) = (0.7 * *step as f64, at.get("velocity").unwrap());
+            let psi = 1.0 + number(&at, "time_scale") * u.powf(2.0 * number(&at, "time_power"));
             let [x, y] = [0, 1].map(|axis| site.point[axis] - points[0].1.point[axis] - v[axis] * u);
-            let r = 0.8 * x.hypot(y) / psi.powf(at.number("separability") / 2.0);
+            let r = 0.8 * x.hypot(y) / psi.powf(number(&at, "separability") / 2.0);
             let profile = if family.cauchy {
-                (1.0 + r * r).powf(-at.number("smoothness"))
+                (1.0 + r * r).powf(-number(&at, "smoothness"))
             } else {
                 (1.0 + r) * (-r).exp()
             };
-            at.number("sd").powi(2) * psi.powf(-at.number("decay") - at.number("separability")) * profile
+            number(&at, "sd").powi(2)
+                * psi.powf(-number(&at, "decay") - number(&at, "separability"))
+                * profile
         };
         assert_close("formula", covariance.col(0).iter().copied(), points.iter().map(formula), 1e-9);
         assert!(dense::cholesky(covariance.as_mut()).is_ok(), "seed {seed}");

@@ -1,13 +1,11 @@
 use rand::RngExt;
 
 use super::*;
-use crate::family::Character;
+
 use crate::fem::Space;
 use crate::linalg::stream;
-use crate::memory::Memory;
 use crate::mesh::geometry::{distance, signed_area};
 use crate::mesh::{Point, Polygon};
-use crate::spde::choose::{self, Wishes};
 
 fn smallest_angle(mesh: &Mesh) -> f64 {
     let angle = |[a, b, c]: [Point; 3]| {
@@ -28,27 +26,17 @@ fn meshes_of_random_stations_are_sound_and_the_same_in_any_units() {
         let (range, speed) = (random.random_range(0.3..3.0), random.random_range(0.0..0.4));
         let [mesh, rescaled] = [(1.0, 0.0), (1609.0, 5e5)].map(|(scale, offset)| {
             let field =
-                Character { velocity: [speed * scale, 0.0], decay: 5.0, ..Character::at_rest(range * scale) };
+                Scales { velocity: [speed * scale, 0.0], decay: 5.0, ..Scales::at_rest(range * scale) };
             let places: Vec<Point> = places.iter().map(|p| p.map(|x| offset + scale * x)).collect();
-            choose::mesh(
-                &survey(&places),
-                &field,
-                1.0,
-                &Wishes { nodes: Some(500), ..Wishes::default() },
-                Memory::new(None),
-            )
-            .unwrap()
+            mesh_for(Plane::default().nodes(500), &places, field)
         });
         assert!(smallest_angle(&mesh) > 20.0, "seed {seed}: {}", smallest_angle(&mesh));
         assert_eq!(mesh.triangles(), rescaled.triangles(), "seed {seed}");
 
         // The projector reproduces a linear function.
-        let (nodes, space) = (mesh.nodes().to_vec(), Space::new(mesh.into(), None));
-        let read = space
-            .project(&places)
-            .unwrap()
-            .into_iter()
-            .map(|probe| probe.read(|i| nodes[i][0] - 2.0 * nodes[i][1]));
+        let projector = crate::fem::Projector::from(Plane::default().projector(&mesh, &places).unwrap());
+        let read = (0..places.len())
+            .map(|site| projector.probe(site).read(|i| mesh.nodes()[i][0] - 2.0 * mesh.nodes()[i][1]));
         assert_close("projection", read, places.iter().map(|p| p[0] - 2.0 * p[1]), 1e-12);
     }
 }
@@ -56,20 +44,16 @@ fn meshes_of_random_stations_are_sound_and_the_same_in_any_units() {
 #[test]
 fn a_boundary_with_a_hole_is_meshed_exactly() {
     let square = |low: f64, high: f64| Bounds { low: [low; 2], high: [high; 2] }.corners().to_vec();
-    let wishes = Wishes {
+    let plane = Plane {
         boundary: Some(Polygon { rings: vec![square(0.0, 10.0), square(4.0, 6.0)] }),
         max_edge: Some(0.5),
-        ..Wishes::default()
+        ..Plane::default()
     };
-    let space = Space::new(
-        choose::mesh(&survey(&square(1.0, 9.0)), &Character::at_rest(4.0), 1.0, &wishes, Memory::new(None))
-            .unwrap()
-            .into(),
-        None,
-    );
+    let space = Space::new(mesh_for(plane, &square(1.0, 9.0), Scales::at_rest(4.0)).into(), None);
     assert_close("area", [space.mass.iter().sum()], [96.0], 1e-9);
     assert!(smallest_angle(&space.mesh) > 20.0);
-    assert_eq!(space.project(&[[1.0, 1.0], [5.0, 5.0]]).err(), Some(1));
+    let holds = |place: Point| Plane::default().projector(&space.mesh, &[place]).is_ok();
+    assert!(holds([1.0, 1.0]) && !holds([5.0, 5.0]));
 }
 
 #[test]
@@ -98,10 +82,9 @@ fn a_hole_may_touch_a_sloping_outline_but_not_cross_it() {
 fn a_region_far_wider_than_the_data_is_refused() {
     let square = |side: f64| Bounds { low: [0.0; 2], high: [side; 2] }.corners().to_vec();
     let within =
-        |side: f64| Wishes { boundary: Some(Polygon { rings: vec![square(side)] }), ..Wishes::default() };
-    for wishes in [within(1e6), within(1e200), Wishes { margin: Some(1e100), ..Wishes::default() }] {
-        let mesh =
-            choose::mesh(&survey(&square(1.0)), &Character::at_rest(1.0), 1.0, &wishes, Memory::new(None));
+        |side: f64| Plane { boundary: Some(Polygon { rings: vec![square(side)] }), ..Plane::default() };
+    for plane in [within(1e6), within(1e200), Plane { margin: Some(1e100), ..Plane::default() }] {
+        let mesh = try_mesh(plane, &square(1.0), Scales::at_rest(1.0));
         assert!(mesh.unwrap_err().to_string().contains("in the data's units"));
     }
 }

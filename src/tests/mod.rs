@@ -3,7 +3,7 @@
 
 mod algebra;
 mod discretisation;
-mod engines;
+
 mod generators;
 mod kernels;
 mod limits;
@@ -11,16 +11,28 @@ mod meshes;
 mod multivariate;
 mod preconditioners;
 mod shares;
+mod solvers;
 mod special;
+mod sums;
+mod truth;
 mod variation;
 
 use faer::prelude::*;
 
-use crate::family::Equation;
+use std::sync::Arc;
+
+use crate::data::{Frame, Series};
+use crate::domain::{Domain, MeshRequest, Plane};
+use crate::latent::spde::{Boundary, Discretisation, Scheme, Stabilisation};
+use crate::latent::{Component, Equation, Kernel, StationNoise, Sum, Term};
+use crate::likelihood::{Gaussian, Weights};
+use crate::linalg::Linearised;
 use crate::linalg::Sparse;
+use crate::memory::Memory;
 use crate::mesh::{Bounds, Mesh, Point, Survey};
-use crate::parameters::Parameters;
-use crate::spde::{Boundary, Discretisation, Scheme, Stabilisation};
+use crate::parameter::Parameters;
+use crate::parameter::Scales;
+use crate::solver::System;
 use crate::team::Team;
 
 fn to_dense(matrix: &Sparse) -> Mat<f64> {
@@ -66,7 +78,47 @@ fn survey(places: &[Point]) -> Survey {
 }
 
 fn equation(alpha: usize, alpha_s: f64) -> Equation {
-    Equation { alpha, alpha_s, step: 1.0, drifts: true, anisotropic: false, station_noise: false }
+    Equation { alpha, alpha_s, step: 1.0, drifts: true, anisotropic: false }
+}
+
+/// The first number of a parameter.
+fn number(at: &Parameters, name: &str) -> f64 {
+    at.get(name).unwrap()[0]
+}
+
+/// One field, with or without station noise.
+fn sum_of(field: impl Component, step: f64, stations: bool) -> Sum {
+    let mut sum = Sum::of_field(field, step);
+    sum.terms.extend(stations.then(|| Term::other(Arc::new(StationNoise::ar1()))));
+    sum
+}
+
+fn kernel_of(field: impl Component, step: f64, at: &Parameters, lags: usize) -> Kernel {
+    Sum::of_field(field, step).kernel(&Linearised::constant(at.clone()), lags).unwrap()
+}
+
+fn weights(sum: &Sum, at: &Linearised<Parameters>, series: &Series) -> Weights {
+    Weights::new(&Gaussian::default(), at, sum.variables(), series).unwrap()
+}
+
+fn system(sum: &Sum, series: &Arc<Series>, at: &Parameters) -> System {
+    System::new(sum, series.clone(), at, &weights(sum, &Linearised::constant(at.clone()), series)).unwrap()
+}
+
+/// The plane's mesh for a field that is read at these places, one unit of time apart.
+fn mesh_for(plane: Plane, places: &[Point], scales: Scales) -> Mesh {
+    try_mesh(plane, places, scales).unwrap()
+}
+
+fn try_mesh(plane: Plane, places: &[Point], scales: Scales) -> crate::Result<Mesh> {
+    let frame = Frame { names: Default::default(), centre: None };
+    plane.mesh(&MeshRequest {
+        places: &survey(places),
+        frame: &frame,
+        scales,
+        step: 1.0,
+        memory: Memory::new(None),
+    })
 }
 
 fn parameters(kappa: f64, gamma: [f64; 2], c: f64) -> Parameters {

@@ -6,20 +6,23 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
-use super::engines::{Truth, random_series};
+use super::solvers::random_series;
+use super::truth::Truth;
 use super::*;
-use crate::covariance::{Continuum, Form, Gneiting};
 use crate::data::{Schedule, Series, Site};
-use crate::engine::Stationary;
-use crate::engine::plan::{Job, Simulator, Solver, Task};
-use crate::family::{Character, Chart, Family, Parametric};
+use crate::latent::spectrum::Simulator;
+use crate::latent::{Continuum, Form, Gneiting, Guess};
+use crate::model::LatentModel;
+
 use crate::linalg::special::{bivariate_normal_cdf, log_gamma, normal_cdf, normal_density};
 use crate::linalg::{Dual, Linearised, dense, stream};
 use crate::memory::Memory;
 use crate::pairwise::{self, Cutoffs, Extra, Pairs, Reading};
+use crate::parameter::Parametrisation;
+use crate::solver::{SolverOptions, sampler};
 
 /// A family of three variables, anywhere that its coordinates can reach within this distance of their start.
-fn random_family(random: &mut ChaCha8Rng, kind: u64, reach: f64) -> (Gneiting, Linearised<Parameters>) {
+fn random_family(random: &mut ChaCha8Rng, kind: u64, reach: f64) -> (LatentModel, Linearised<Parameters>) {
     let form = [Form::Proportional, Form::Full, Form::Regional, Form::Proportional][kind as usize % 4];
     let family = Gneiting {
         cauchy: kind % 4 == 3,
@@ -30,13 +33,18 @@ fn random_family(random: &mut ChaCha8Rng, kind: u64, reach: f64) -> (Gneiting, L
         spreads: vec![1.0, 2.0, 0.5],
         ..Gneiting::default()
     };
-    let chart =
-        Chart::new(family.coordinates(&Character::at_rest(2.0), 4.0), &Parameters::default(), |_| false)
-            .unwrap();
-    (
-        family,
-        chart.at(&chart.origin().iter().map(|w| w + random.random_range(-reach..reach)).collect::<Vec<_>>()),
-    )
+    let model = LatentModel::new(Sum::of_field(family, 0.7), Arc::new(Gaussian::default()));
+    let guess = Guess::of_field(Scales::at_rest(2.0));
+    // The regional form declares its own noise.
+    let declared = if form == Form::Regional {
+        model.sum.parameters(&guess, 4.0, Vec::new())
+    } else {
+        model.parameters(&guess, 4.0)
+    };
+    let parametrisation = Parametrisation::new(declared, &Parameters::default(), |_| false).unwrap();
+    let working: Vec<f64> =
+        parametrisation.origin().iter().map(|w| w + random.random_range(-reach..reach)).collect();
+    (model, parametrisation.at(&working).unwrap())
 }
 
 fn mixed(series: &Series) -> Arc<Series> {
@@ -51,9 +59,9 @@ fn multivariate_covariances_are_positive_definite_wherever_their_coordinates_go(
         let (family, at) = random_family(&mut random, seed, 2.5);
         let places: Vec<_> = (0..8).map(|_| [0; 2].map(|_| random.random_range(0.0..2.0))).collect();
         let points: Vec<_> = (0..96)
-            .map(|k| (k / 24, Site { point: places[k / 3 % 8], station: None, variable: k as u16 % 3 }))
+            .map(|k| (k / 24, Site { variable: k as u16 % 3, ..Site::from(places[k / 3 % 8]) }))
             .collect();
-        let kernel = family.kernel(&Linearised::constant(at.value), 4);
+        let kernel = family.kernel(&Linearised::constant(at.value), 4).unwrap();
         assert!(
             dense::root(Mat::from_fn(96, 96, |i, j| kernel.between(&points[i], &points[j]))).is_ok(),
             "seed {seed}"
@@ -87,8 +95,7 @@ fn the_cross_covariance_is_bourottes_theorem_1_and_the_thesis_equation_8_7() {
             lists.iter().fold(Parameters::default(), |at, (name, values)| at.with(name, values)),
             |at, (name, x)| at.with(name, &[*x]),
         );
-        let found = family
-            .kernel(&Linearised::constant(at), 3)
+        let found = kernel_of(family, 1.0, &at, 3)
             .between(&(2, Site::from([0.3, 0.4])), &(0, Site { variable: 1, ..Site::from([0.0; 2]) }));
         let dilation = |b: f64| 2.8_f64.powf(b) - shares[0] * shares[1] * 1.8_f64.powf(-b);
         // Here ν_ij = 3/2 and κ_ij² = 5/2.
@@ -113,21 +120,7 @@ fn cokriging_agrees_with_dense_algebra() {
         let mut random = stream(seed, 8);
         let ((family, at), series) =
             (random_family(&mut random, seed, 0.7), mixed(&random_series(&mut random, 6, false)));
-        // The test's random directions move the entries of a matrix one by one, so those are held here.
-        let (held, family) = (at.value.clone().only(|name| name.ends_with("correlation")), Arc::new(family));
-        let family: Arc<dyn Stationary> = Arc::new(Held(family, held));
-        Truth::checking(&mut random, &series, &family, at.value, 6);
-    }
-}
-
-/// A family with some of its parameters held.
-struct Held(Arc<Gneiting>, Parameters);
-
-impl Stationary for Held {
-    fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> crate::kernel::Kernel {
-        let tangents =
-            at.tangents.iter().map(|tangent| tangent.clone().overridden(&self.1.map(|_, _| 0.0))).collect();
-        self.0.kernel(&Linearised { value: at.value.clone().overridden(&self.1), tangents }, lags)
+        Truth::checking(&mut random, &family.sum, &series, at.value, 6);
     }
 }
 
@@ -151,7 +144,7 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
         let (readings, rows): (Vec<Reading>, _) =
             ((0..series.rows.count()).map(reading).collect(), series.located(&series.rows));
         let by_hand = |at: &Parameters| {
-            let (kernel, mut sum) = (family.kernel(&Linearised::constant(at.clone()), 3), 0.0);
+            let (kernel, mut sum) = (family.kernel(&Linearised::constant(at.clone()), 3).unwrap(), 0.0);
             for (i, j) in (0..rows.len()).flat_map(|i| (0..i).map(move |j| (i, j))) {
                 let together =
                     series.runs.iter().any(|run| run.contains(&rows[i].0) && run.contains(&rows[j].0));
@@ -160,7 +153,7 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
                     && crate::mesh::geometry::distance(rows[i].1.point, rows[j].1.point) <= 2.5
                 {
                     let [p, q] = [i, j].map(|k| {
-                        kernel.between(&rows[k], &rows[k]) + kernel.nugget(&rows[k].1) + readings[k].variance
+                        kernel.between(&rows[k], &rows[k]) + kernel.noise(&rows[k].1) + readings[k].variance
                     });
                     let (c, a, b) = (kernel.between(&rows[i], &rows[j]), readings[i], readings[j]);
                     let (sd, given) =
@@ -187,7 +180,7 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
         let pairs =
             Pairs::new(&series, &readings, Cutoffs { max_distance: 2.5, max_lag: 2 }, Memory::new(None))
                 .unwrap();
-        let mut law = pairwise::gaussian(family.kernel(&at, 3), 3);
+        let mut law = pairwise::gaussian(family.kernel(&at, 3).unwrap(), 3);
         law.log_density = if censoring { pairwise::censored } else { law.log_density };
         let totals = pairs.totals(&series, &readings, &law, Extra::Blocks);
         assert_close("value", [totals.value], [by_hand(&at.value)], 1e-6);
@@ -225,26 +218,24 @@ fn special_functions_agree_with_closed_forms() {
 }
 
 /// The mean products of many draws against the covariance, over four sites and three steps.
-fn check_draws(name: &str, family: &dyn Family, at: &Parameters, variables: u16, simulation: Simulator) {
+fn check_draws(name: &str, sum: &Sum, at: &Parameters, variables: u16, simulation: Simulator) {
     const RUNS: usize = 120;
     // Far-apart copies of the sites are nearly independent, so one field serves as many.
     const COPIES: usize = 12;
     let site = |k: usize| Site {
-        point: [0.4 * (k % 2) as f64 + 1e3 * (k / 4) as f64, 0.3 * (k % 4) as f64],
-        station: None,
         variable: (k % 4) as u16 % variables,
+        ..Site::from([0.4 * (k % 2) as f64 + 1e3 * (k / 4) as f64, 0.3 * (k % 4) as f64])
     };
     let targets =
         Schedule::new(3, (0..3).flat_map(|step| (0..4 * COPIES as u32).map(move |site| (step, site))));
     let sites: Vec<Site> = (0..4 * COPIES).map(site).collect();
     let series = Arc::new(Series::of_run(sites, Schedule::new(3, []), targets));
-    let sampler = family
-        .sampler(&Job { series, at, task: Task::Means, solver: Solver { simulation, ..Solver::default() } })
-        .unwrap();
+    let sampler =
+        sampler::choose(sum, at, &series, &SolverOptions { simulation, ..SolverOptions::default() }).unwrap();
     let draws: Vec<Mat<f64>> =
         (0..RUNS as u64).into_par_iter().map(|k| sampler(&mut [stream(1, k)]).targets).collect();
     let (kernel, cell) =
-        (family.stationary().kernel(&Linearised::constant(at.clone()), 3), |k: usize| (k / 4, site(k % 4)));
+        (sum.kernel(&Linearised::constant(at.clone()), 3).unwrap(), |k: usize| (k / 4, site(k % 4)));
     let mut squares = 0.0;
     for (i, j) in (0..12).flat_map(|i| (0..=i).map(move |j| (i, j))) {
         let row = |k: usize, copy: usize| (k / 4 * COPIES + copy) * 4 + k % 4;
@@ -269,8 +260,12 @@ fn waves_have_the_covariance_that_they_simulate() {
         (3, Simulator::Spectral),
     ] {
         let (family, at) = random_family(&mut stream(kind, 10), kind, 0.7);
-        check_draws(&format!("{kind}, {simulation:?}"), &family, &at.value, 3, simulation);
+        check_draws(&format!("{kind}, {simulation:?}"), &family.sum, &at.value, 3, simulation);
     }
     let at = parameters(2.0, [1.5, -1.0], 6.0).with("anisotropy", &[1.5, 0.6, 0.6, 0.8]);
-    check_draws("continuum", &Continuum::new(equation(1, 1.0)), &at, 1, Simulator::Spectral);
+    let mut sum = Sum::of_field(Continuum::new(Equation { anisotropic: true, ..equation(1, 1.0) }), 1.0);
+    check_draws("continuum", &sum, &at, 1, Simulator::Spectral);
+    sum.terms.push(Term::other(Arc::new(crate::latent::StaticField::default())));
+    let at = at.with("static.range", &[0.8]).with("static.sd", &[0.1]);
+    check_draws("with a static field", &sum, &at, 1, Simulator::Spectral);
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
+use super::solvers::settings;
 use super::*;
 use crate::data::{Schedule, Series, Site};
-use crate::engine::Engine;
-use crate::engine::each::{MatrixFree, Settings};
-use crate::linalg::{Linearised, stream};
-use crate::spde::Spde;
+use crate::latent::spde::Spde;
+use crate::linalg::stream;
+use crate::solver::Posterior;
+use crate::solver::each::MatrixFree;
 
 /// The iterations under Gauss-Seidel, in the data's space, and by the engine's own choice.
 fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3] {
@@ -25,7 +26,7 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
     let series = Arc::new(Series::of_run(sites, rows, targets));
     let spde = Spde::new(
         equation(1, 2.0),
-        &Discretisation {
+        Discretisation {
             substeps,
             boundary: Boundary::Sponge,
             region: Bounds { low: [10.0; 2], high: [30.0; 2] },
@@ -33,19 +34,13 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
         },
     );
     let at = parameters(0.5, [0.5 * c; 2], c);
+    let sum = Sum::of_field(spde, 1.0);
     [Some(0.0), None, Some(0.15)].map(|least_eigenvalue| {
-        let settings = Settings {
-            team: Team::ALONE,
-            seed: 0,
-            loglik_se: None,
-            most_probes: 0,
-            max_iterations: 0,
-            least_eigenvalue,
-            target_blocks: false,
-        };
-        let mut engine = MatrixFree::new(spde.system(series.clone(), &at).unwrap(), &at, settings).unwrap();
-        engine.factorise(&Linearised::constant(at.clone())).unwrap();
-        engine.iterations().unwrap()
+        let system = system(&sum, &series, &at);
+        let weights = system.weights.clone();
+        let mut solver = MatrixFree::new(system, &sum, settings(0, least_eigenvalue)).unwrap();
+        solver.condition(&at, &weights).unwrap();
+        solver.iterations().unwrap()
     })
 }
 

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
-use super::engines::{Truth, chain_covariance, random_equation, random_series, random_spde};
+use super::solvers::{random_equation, random_series, random_spde, settings, window};
+use super::truth::{self, Truth};
 use super::*;
 use crate::data::{Samples, Schedule, Series, Site, Wind};
-use crate::engine::each::{ChainSource, Cholesky, Kalman, MatrixFree, Settings, Window};
 use crate::fem::Space;
+use crate::latent::spde::{Flow, Spde, Terms, Variation};
 use crate::linalg::{Real, stream, tape};
 use crate::mesh::{Point, Polygon, interpolate};
-use crate::spde::{Flow, Spde, Terms, Variation};
-use crate::team::Team;
+use crate::solver::each::{Cholesky, Kalman, MatrixFree};
 
 fn samples<const N: usize>(random: &mut ChaCha8Rng) -> Samples<N> {
     let mut samples = Samples::default();
@@ -69,32 +69,18 @@ fn every_engine_agrees_with_dense_algebra_when_the_coefficients_vary() {
         let ((equation, at), series) =
             (random_equation(&mut random, stations), random_series(&mut random, 6, stations));
         let (variation, at) = random_variation(&mut random, seed, at);
-        let spde = random_spde(&mut random, equation, variation);
-        let system = || spde.system(series.clone(), &at).unwrap();
-        let truth = Truth::new(&mut random, &series, at.clone(), |at| chain_covariance(&spde, &series, at));
+        let sum = sum_of(random_spde(&mut random, equation, variation), equation.step, stations);
+        let system = || system(&sum, &series, &at);
+        let truth = Truth::new(&mut random, &sum, &series, at.clone());
         assert_eq!(system().epochs(), if seed % 4 == 3 { 3 } else { 1 });
-        truth.check(&format!("cholesky {seed}"), Cholesky::new(system()).unwrap());
-        truth.check(&format!("kalman {seed}"), Kalman::new(system()));
+        truth.check(&format!("cholesky {seed}"), &mut Cholesky::new(system()).unwrap());
+        truth.check(&format!("kalman {seed}"), &mut Kalman::new(system()));
         if system().epochs() == 1 {
-            let source = ChainSource::new(system(), series.slots().sites);
-            truth.check(
-                &format!("window {seed}"),
-                Window::new(source, series.clone(), series.slots(), 6, 1000),
-            );
+            truth.check(&format!("window {seed}"), &mut window(&sum, &series, &at, 6));
         }
-        let least_eigenvalue = (seed < 8).then_some(0.0);
-        let settings = Settings {
-            team: Team::ALONE,
-            seed,
-            loglik_se: None,
-            most_probes: 0,
-            max_iterations: 500,
-            least_eigenvalue,
-            target_blocks: true,
-        };
         truth.check_kriging(
             &format!("matrix-free {seed}"),
-            &mut MatrixFree::new(system(), &at, settings).unwrap(),
+            &mut MatrixFree::new(system(), &sum, settings(seed, (seed < 8).then_some(0.0))).unwrap(),
             0.15,
         );
     }
@@ -103,8 +89,9 @@ fn every_engine_agrees_with_dense_algebra_when_the_coefficients_vary() {
 #[test]
 fn the_tape_gives_the_gradient_of_a_closed_form() {
     let found = tape::gradient(&[0.7, 1.9], |x| {
-        vec![(2.0, (x[0] * x[1] + 3.0).ln()), (-1.0, x[0].sin_cos().0 / x[1]), (5.0, x[1] + 1.0)]
-    });
+        Ok::<_, ()>(vec![(2.0, (x[0] * x[1] + 3.0).ln()), (-1.0, x[0].sin_cos().0 / x[1]), (5.0, x[1] + 1.0)])
+    })
+    .unwrap();
     let (x, y) = (0.7_f64, 1.9);
     assert_close(
         "gradient",
@@ -140,8 +127,16 @@ fn the_curl_of_a_spline_has_no_divergence() {
     let at = at.with("gamma_gradient", &[0.2, 0.5, -0.1, -0.2]);
     for _ in 0..20 {
         let ([x, y], h) = ([random.random_range(0.1..3.9), random.random_range(0.1..2.4)], 1e-5);
-        let v =
-            variation.velocities(&at, region, [2.0; 2], &[[x + h, y], [x - h, y], [x, y + h], [x, y - h]], 0);
+        let v = variation
+            .velocities(
+                equation(1, 2.0),
+                &at,
+                region,
+                [2.0; 2],
+                &[[x + h, y], [x - h, y], [x, y + h], [x, y - h]],
+                0,
+            )
+            .unwrap();
         let (east, north) = ((v[0][0] - v[1][0]) / (2.0 * h), (v[2][1] - v[3][1]) / (2.0 * h));
         assert!((east + north).abs() < 1e-6 && (east - 0.1).abs() > 1e-5, "{east}, {north}");
     }
@@ -176,8 +171,8 @@ fn correlation_does_not_cross_a_barrier() {
         let sites = [[5.1, 6.0], [5.7, 6.0]].map(Site::from).into();
         let (rows, targets) = (Schedule::new(3, [(0, 0), (2, 1)]), Schedule::new(3, []));
         let series = Arc::new(Series::of_run(sites, rows, targets));
-        let covariance = chain_covariance(
-            &Spde::new(equation(1, 2.0), &discretisation),
+        let covariance = truth::covariance(
+            &Sum::of_field(Spde::new(equation(1, 2.0), discretisation), 1.0),
             &series,
             &parameters(0.5, [0.5, 0.0], 2.0),
         );

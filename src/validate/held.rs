@@ -3,11 +3,10 @@
 use super::scores::{Baselines, Outcome};
 use crate::data::{Record, Stamp};
 use crate::error::{Result, require};
-use crate::fit::Source;
+use crate::infer::Dataset;
 use crate::mesh::{Bounds, Point};
 use crate::model::{Model, Report};
 use crate::predict::{Kriged, Kriging};
-use crate::team::Team;
 
 /// Cuts places into compact folds of nearly equal size, each time across the longer side.
 pub fn divide(places: &mut [(usize, Point)], folds: std::ops::Range<usize>, assigned: &mut [usize]) {
@@ -64,18 +63,18 @@ pub fn predict(model: &Model, record: &Record, targets: &Record, horizon: usize)
 
 /// For each of the first `count` folds, fits the other rows and predicts the fold's.
 pub fn held_out(
-    source: &Source,
+    dataset: &Dataset,
     count: usize,
     fold: impl Fn(&Stamp) -> usize,
 ) -> Result<(Report, Vec<Outcome>)> {
-    let one = |k: usize| {
+    let one = |dataset: &Dataset, k: usize| {
         let [training, targets] =
-            [false, true].map(|held| source.record.select(|stamp| (fold(stamp) == k) == held));
+            [false, true].map(|held| dataset.record.select(|stamp| (fold(stamp) == k) == held));
         require!(!training.stamps.is_empty(), "the split leaves no data to fit: hold out fewer stations");
-        let model = source.fit(training)?;
-        predict(&model, &source.record, &targets, 0).map(|outcomes| (model.report, outcomes))
+        let model = dataset.fit(training)?;
+        predict(&model, &dataset.record, &targets, 0).map(|outcomes| (model.report, outcomes))
     };
     let (mut reports, outcomes): (Vec<_>, Vec<_>) =
-        Team::current().spread(count, |own| own.map(one).collect())?.into_iter().unzip();
+        dataset.spread(count, |own, dataset| own.map(|k| one(dataset, k)).collect())?.into_iter().unzip();
     Ok((reports.swap_remove(0), outcomes.concat()))
 }

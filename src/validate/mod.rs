@@ -21,7 +21,7 @@ pub use windows::{Windows, windows};
 use crate::config::Config;
 use crate::data::{Data, Record, Table};
 use crate::error::{Result, input, require};
-use crate::fit::Source;
+use crate::infer::Dataset;
 use crate::model::{Report, short};
 use crate::predict::labels;
 
@@ -58,15 +58,25 @@ pub struct Validation {
 
 /// Fits to a part of the data, and scores the predictions of the rest.
 pub fn validate(data: &Data, config: &Config, split: &Split) -> Result<Validation> {
-    let source = Source::read(data, config)?;
-    let record = &source.record;
+    config.formula()?.validate(data, split)
+}
+
+impl crate::formula::Formula {
+    /// Fits to a part of the data, and scores the predictions of the rest.
+    pub fn validate(&self, data: &Data, split: &Split) -> Result<Validation> {
+        scored(&Dataset::read(data, self)?, split)
+    }
+}
+
+fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
+    let record = &dataset.record;
     require!(
-        matches!(split, Split::Whole) || !config.keys.model.family.is_generator(),
+        matches!(split, Split::Whole) || dataset.formula.generator.is_none(),
         "this family makes no Gaussian predictions to score: check it with `report`, or rank it by CLIC with `compare` and no split"
     );
     let (fit, mut outcomes) = match split {
-        Split::Whole => (source.fit(record.clone())?.report, Vec::new()),
-        Split::Rolling(until, horizons) => rolling::rolling(&source, until, horizons)?,
+        Split::Whole => (dataset.fit(record.clone())?.report, Vec::new()),
+        Split::Rolling(until, horizons) => rolling::rolling(dataset, until, horizons)?,
         Split::HoldOut(names) => {
             let is_named = |name: &String, place: usize| record.places[place].name.as_ref() == Some(name);
             if let Some(name) =
@@ -79,7 +89,7 @@ pub fn validate(data: &Data, config: &Config, split: &Split) -> Result<Validatio
                     known.join(", ")
                 ));
             }
-            held_out(&source, 1, |stamp| {
+            held_out(dataset, 1, |stamp| {
                 usize::from(!names.iter().any(|name| is_named(name, stamp.site as usize)))
             })?
         }
@@ -92,7 +102,7 @@ pub fn validate(data: &Data, config: &Config, split: &Split) -> Result<Validatio
             let (mut places, mut folds): (Vec<_>, _) =
                 (record.points().into_iter().enumerate().collect(), vec![0; record.places.len()]);
             divide(&mut places, 0..count, &mut folds);
-            held_out(&source, count, |stamp| folds[stamp.site as usize])?
+            held_out(dataset, count, |stamp| folds[stamp.site as usize])?
         }
         &Split::TimeFolds(count) => {
             let mut steps: Vec<(u32, i64)> =
@@ -103,7 +113,7 @@ pub fn validate(data: &Data, config: &Config, split: &Split) -> Result<Validatio
                 "--folds must be from 2 to the number of steps, {}",
                 steps.len()
             );
-            held_out(&source, count, |stamp| {
+            held_out(dataset, count, |stamp| {
                 steps.partition_point(|&step| step < (stamp.replicate, stamp.step)) * count / steps.len()
             })?
         }

@@ -3,17 +3,16 @@
 use super::held::outcomes;
 use super::scores::{Baselines, Outcome};
 use crate::data::{Record, Stamp, Stretch};
-use crate::engine::Accuracy;
-use crate::engine::plan::Task;
 use crate::error::{Result, require};
-use crate::family::noise::Noise;
-use crate::fit::Source;
-use crate::linalg::Linearised;
-use crate::model::{Model, Report, Sample, settle};
+use crate::solver::{Task, condition_fully, plan};
+
+use crate::infer::Dataset;
+
+use crate::model::{Model, Report, Sample};
 use crate::predict::{Kriged, Kriging};
 
-pub fn rolling(source: &Source, until: &str, horizons: &[usize]) -> Result<(Report, Vec<Outcome>)> {
-    let (record, clock, mut horizons) = (&source.record, &source.record.clock, horizons.to_vec());
+pub fn rolling(dataset: &Dataset, until: &str, horizons: &[usize]) -> Result<(Report, Vec<Outcome>)> {
+    let (record, clock, mut horizons) = (&dataset.record, &dataset.record.clock, horizons.to_vec());
     horizons.sort_unstable();
     horizons.dedup();
     require!(
@@ -31,7 +30,7 @@ pub fn rolling(source: &Source, until: &str, horizons: &[usize]) -> Result<(Repo
         clock.write(first),
         clock.write(last)
     );
-    let model = source.fit(record.select(|stamp| stamp.step <= cut))?;
+    let model = dataset.fit(record.select(|stamp| stamp.step <= cut))?;
     let sample = model.sample.of(record.clone()).screened()?;
     Ok((model.report.clone(), forecasts(&model, &sample, cut, &horizons)?))
 }
@@ -55,36 +54,25 @@ pub fn forecasts(model: &Model, sample: &Sample, cut: i64, horizons: &[usize]) -
     let stretches: Vec<Stretch> =
         kriging.runs.iter().filter(|run| run.steps.end > cut + 1).map(remembered).collect();
     let (series, kept) = sample.arrange(&stretches, record, &[])?;
-    let (recent, mut engine) =
-        (record.pick(&kept), kriging.family.engine(&kriging.job(&series, Task::Rolling))?.engine);
+    let recent = record.pick(&kept);
+    let job = kriging.job(&series, Task::Rolling, &model.solver)?;
     let steps: Vec<i64> = stretches.iter().flat_map(|stretch| stretch.steps.clone()).collect();
-    if engine.rolls() {
+    if let Some(mut filter) = plan::filter(&job)? {
         model.monitor.say("forecasting from every origin")?;
-        settle(engine.as_mut(), &Linearised::constant(model.report.parameters.clone()), Accuracy::Full)?;
-        let (columns, nugget) = (sample.of(recent.clone()).columns(), |row: usize| {
-            Noise::of(&model.report.parameters, recent.variable(row)).sd.powi(2)
-        });
-        for (forecasts, &horizon) in
-            engine.rolling(columns.as_ref(), &|step| steps[step] >= cut, horizons)?.into_iter().zip(horizons)
+        condition_fully(filter.as_mut(), job.at, &job.weights)?;
+        let columns = sample.of(recent.clone()).design();
+        for (forecasts, &horizon) in filter
+            .forecasts(columns.as_ref(), &|step| steps[step] >= cut, horizons)?
+            .into_iter()
+            .zip(horizons)
         {
             let targets = recent.pick(&forecasts.rows);
-            score(
-                &targets,
-                &kriging.finish(
-                    &targets,
-                    forecasts.means,
-                    forecasts
-                        .variances
-                        .iter()
-                        .zip(&forecasts.rows)
-                        .map(|(variance, &row)| variance - nugget(row))
-                        .collect(),
-                )?,
-                horizon,
-            );
+            let means =
+                faer::MatRef::from_row_major_slice(&forecasts.means, forecasts.rows.len(), columns.ncols());
+            score(&targets, &kriging.finish(&targets, means.to_owned(), forecasts.variances)?, horizon);
         }
     } else {
-        drop(engine);
+        drop(job);
         for (run, origin) in stretches
             .iter()
             .flat_map(|run| (run.steps.start.max(cut)..run.steps.end - 1).map(move |origin| (run, origin)))
@@ -100,8 +88,7 @@ pub fn forecasts(model: &Model, sample: &Sample, cut: i64, horizons: &[usize]) -
             }
             let past = sample.select(|stamp| stamp.step <= origin);
             let runs = vec![Stretch { steps: run.steps.start..origin + 1, ..*run }];
-            let kriged =
-                Kriging { sample: &past, runs, family: kriging.family.clone(), ..kriging }.krige(&targets)?;
+            let kriged = Kriging { sample: &past, runs, ..kriging }.krige(&targets)?;
             for &horizon in horizons {
                 let rows: Vec<usize> = (0..targets.stamps.len())
                     .filter(|&k| ahead(&targets.stamps[k]) == Some(horizon))

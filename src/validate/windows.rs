@@ -6,10 +6,9 @@ use super::held::predict;
 use crate::config::Config;
 use crate::data::{Data, Table};
 use crate::error::{Result, require};
-use crate::fit::Source;
+use crate::infer::Dataset;
 use crate::linalg::moments;
 use crate::model::Model;
-use crate::team::Team;
 
 /// How to slide a window along the data.
 #[derive(Clone, Debug)]
@@ -70,8 +69,8 @@ pub fn windows(
     config: &Config,
     Windows { length, stride, horizons }: &Windows,
 ) -> Result<Table> {
-    let source = Source::read(data, config)?;
-    let (record, clock, length) = (&source.record, &source.record.clock, *length.min(&(1 << 40)) as i64);
+    let dataset = Dataset::read(data, &config.formula()?)?;
+    let (record, clock, length) = (&dataset.record, &dataset.record.clock, *length.min(&(1 << 40)) as i64);
     require!(
         length >= 2 && *stride >= 1 && !horizons.contains(&0),
         "--length must be at least 2 steps, and --stride and --horizons at least 1"
@@ -88,17 +87,17 @@ pub fn windows(
         "{}: no run of the data is {length} steps long: lower --length",
         data.table.source
     );
-    let rows = Team::current().spread(ends.len(), |own| {
-        let (mut earlier, mut rows) = (None::<(Model, _)>, Vec::new());
+    let rows = dataset.spread(ends.len(), |own, dataset| {
+        let (mut earlier, mut chosen_for, mut rows) = (None::<Model>, None, Vec::new());
         for (k, &(replicate, end)) in ends.iter().enumerate().take(own.end).skip(own.start) {
             config.monitor.say(&format!("window {} of {}", k + 1, ends.len()))?;
             let window = record.select(|stamp| {
                 stamp.replicate == replicate && (end + 1 - length..=end).contains(&stamp.step)
             });
-            let fitted = match &mut earlier {
+            let fitted = match &earlier {
                 _ if window.stamps.is_empty() => Err(crate::error::input!("it has no readings")),
-                Some((model, chosen_for)) => source.refit(window, model, chosen_for),
-                None => source.fit(window),
+                Some(model) => dataset.refit(window, model, &mut chosen_for),
+                None => dataset.fit(window),
             };
             let model = match fitted {
                 // A window in a gap has no estimates, and the rest go on.
@@ -127,9 +126,7 @@ pub fn windows(
                 }
             }
             rows.push(row);
-            let field = || model.specification.parametric().character(&model.report.parameters);
-            let chosen_for = earlier.take().map_or_else(field, |earlier| earlier.1);
-            earlier = Some((model, chosen_for));
+            earlier = Some(model);
         }
         Ok(rows)
     })?;
@@ -152,5 +149,5 @@ pub fn windows(
             row.get("problem")?.as_str()?
         ))
     });
-    Ok(Table { notes: source.notes.iter().cloned().chain(problems).collect(), ..table })
+    Ok(Table { notes: dataset.notes.iter().cloned().chain(problems).collect(), ..table })
 }

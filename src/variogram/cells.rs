@@ -7,7 +7,7 @@ use rand::RngExt;
 
 use super::Bins;
 use crate::data::{Record, Series, Site};
-use crate::kernel::{Kernel, Partials};
+use crate::latent::kernel::{Kernel, Partials};
 use crate::linalg::stream;
 
 /// With more pairs than this, a random share of each step's readings is used.

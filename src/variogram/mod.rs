@@ -12,12 +12,12 @@ use cells::{Cell, Key};
 
 use crate::config::{Config, FamilyName};
 use crate::data::{Data, Table};
-use crate::engine::Stationary;
 use crate::error::{Result, require};
-use crate::fit::Source;
+use crate::infer::Dataset;
 use crate::linalg::{Linearised, moments};
+use crate::model::LatentModel;
 use crate::model::{Derived, Model, Sample, listed, short};
-use crate::parameters::Parameters;
+use crate::parameter::Parameters;
 
 /// How pairs of readings are pooled.
 #[derive(Clone, Debug)]
@@ -125,7 +125,7 @@ impl<'a> Pooled<'a> {
         Some(self.correlation(key)? - self.correlation(Key { sector, ..key })?)
     }
 
-    fn finish(self, model: Option<(&dyn Stationary, Parameters, Derived)>) -> Result<Variogram> {
+    fn finish(self, model: Option<(&LatentModel, Parameters, Derived)>) -> Result<Variogram> {
         let (record, mut table) = (&self.sample.record, Table::new("the variogram"));
         let column = |value: &dyn Fn(Key, &Cell) -> Option<f64>| {
             self.cells.iter().map(|(&key, cell)| value(key, cell).unwrap_or(f64::NAN)).collect()
@@ -152,7 +152,7 @@ impl<'a> Pooled<'a> {
             .with_numbers("separability", column(&|key, _| self.separability(key)))?
             .with_numbers("asymmetry", column(&|key, _| self.asymmetry(key)))?;
         if let Some((family, at, _)) = &model {
-            let kernel = family.kernel(&Linearised::constant(at.clone()), self.bins.lags + 1);
+            let kernel = family.kernel(&Linearised::constant(at.clone()), self.bins.lags + 1)?;
             let mut sums = kernel.sums();
             let (semivariance, correlation): (Vec<f64>, Vec<f64>) = self
                 .cells
@@ -181,27 +181,28 @@ pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result
         let named = config.source.get("model").is_some_and(|model| model.get("family").is_some());
         config.keys.model.family = if named { FamilyName::Continuum } else { FamilyName::Gneiting };
     }
-    let source = Source::read(data, &config)?;
+    let formula = config.formula()?;
+    let dataset = Dataset::read(data, &formula)?;
     if !fit {
-        return Pooled::new(&Sample::new(source.record.clone(), &config)?, bins, source.notes)?.finish(None);
+        return Pooled::new(&Sample::new(dataset.record.clone(), &formula)?, bins, dataset.notes)?
+            .finish(None);
     }
-    let family = config.keys.model.family;
     require!(
-        family.is_gneiting() || family == FamilyName::Continuum,
+        !formula.fields.is_empty(),
         "--fit is for covariance families: set model.family to gneiting or continuum"
     );
-    let (sample, specification, chart) = source.prepare()?;
-    let (mut pooled, family) = (Pooled::new(&sample, bins, source.notes.clone())?, specification.family()?);
+    let (sample, specification, parametrisation) = dataset.prepare()?;
+    let (mut pooled, family) = (Pooled::new(&sample, bins, dataset.notes.clone())?, specification.latent()?);
     let cells =
         pooled.cells.iter().filter(|(key, _)| key.sector.is_some() || key.bin == 0 || bins.directions == 1);
     let (at, converged) =
-        squares::fit(&*family.stationary(), &chart, cells.collect(), sample.record.values.len())?;
+        squares::fit(family, &parametrisation, cells.collect(), sample.record.values.len())?;
     pooled.notes.extend(
         (!converged)
             .then(|| "the least-squares search stopped short of its minimum: --fix a parameter".into()),
     );
-    let derived = Derived::new(&*family, &at, &sample.record);
-    pooled.finish(Some((&*family.stationary(), at, derived)))
+    let derived = Derived::new(specification.scales(&at)?, &sample.record);
+    pooled.finish(Some((family, at, derived)))
 }
 
 impl Model {
@@ -211,14 +212,14 @@ impl Model {
         if let Some(whole) = self.gathered() {
             return whole.variogram(data, bins);
         }
-        let (family, mut notes) = (self.specification.family()?, Vec::new());
+        let (family, mut notes) = (self.specification.latent()?, Vec::new());
         let read = |data: &Data| {
             let rows = self.rows(data, &self.request(true))?;
             Sample::check_domain(self.sample.transform, &rows, &data.table)?;
             self.sample.record.alike(&rows, &data.table, &mut notes).map(|record| self.sample.of(record))
         };
         let other = data.map(read).transpose()?;
-        let model = (&*family.stationary(), self.report.parameters.clone(), self.report.derived.clone());
+        let model = (family, self.report.parameters.clone(), self.report.derived.clone());
         Pooled::new(other.as_ref().unwrap_or(&self.sample), bins, notes)?.finish(Some(model))
     }
 }

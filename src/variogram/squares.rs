@@ -4,16 +4,16 @@ use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::cells::{Cell, Key};
-use crate::engine::Stationary;
 use crate::error::Result;
-use crate::family::Chart;
 use crate::linalg::dense;
-use crate::parameters::Parameters;
+use crate::model::LatentModel;
+use crate::parameter::Parameters;
+use crate::parameter::Parametrisation;
 use crate::search::{Surface, maximise};
 
 struct Squares<'a> {
-    family: &'a dyn Stationary,
-    chart: &'a Chart,
+    family: &'a LatentModel,
+    parametrisation: &'a Parametrisation,
     cells: Vec<(&'a Key, &'a Cell)>,
     /// What brings the sum to about the scale of a log-likelihood.
     weight: f64,
@@ -23,13 +23,14 @@ struct Squares<'a> {
 
 impl Surface for Squares<'_> {
     fn limits(&self) -> Vec<[f64; 2]> {
-        self.chart.limits()
+        self.parametrisation.limits()
     }
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
-        let kernel = self
-            .family
-            .kernel(&self.chart.at(working), 1 + self.cells.iter().map(|cell| cell.0.lag).max().unwrap_or(0));
+        let kernel = self.family.kernel(
+            &self.parametrisation.at(working)?,
+            1 + self.cells.iter().map(|cell| cell.0.lag).max().unwrap_or(0),
+        )?;
         let row = |(key, cell): &(&Key, &Cell)| {
             let (mut sums, root) = (kernel.sums(), (self.weight * cell.pairs).sqrt());
             let [model, _] = cell.modelled(&kernel, key.lag, &mut sums);
@@ -55,16 +56,19 @@ impl Surface for Squares<'_> {
 
 /// The best parameters for these cells of so many readings, and whether the search converged.
 pub fn fit(
-    family: &dyn Stationary,
-    chart: &Chart,
+    family: &LatentModel,
+    parametrisation: &Parametrisation,
     cells: Vec<(&Key, &Cell)>,
     readings: usize,
 ) -> Result<(Parameters, bool)> {
-    if chart.origin().is_empty() {
-        return Ok((chart.start.clone(), true));
+    if parametrisation.origin().is_empty() {
+        return Ok((parametrisation.start.clone(), true));
     }
     let weight = readings as f64 / cells.iter().map(|cell| cell.1.pairs).sum::<f64>();
-    let summit =
-        maximise(&mut Squares { family, chart, cells, weight, rows: Mat::new() }, chart.origin(), 300)?;
-    Ok((chart.at(&summit.working).value, summit.converged))
+    let iterate = maximise(
+        &mut Squares { family, parametrisation, cells, weight, rows: Mat::new() },
+        parametrisation.origin(),
+        300,
+    )?;
+    Ok((parametrisation.at(&iterate.working)?.value, iterate.converged))
 }

@@ -256,6 +256,23 @@ fn is_kept(old: &Value, new: &Value) -> bool {
     }
 }
 
+/// The same of two stored models. A family of version 1 or 2 is now the first term of a sum, and
+/// its flag for station noise is the second.
+pub fn assert_kept(name: &str, mut old: Value, new: &Value) {
+    let specification = old["specification"].as_object().unwrap();
+    let (family, mut settings) = specification.clone().into_iter().next().unwrap();
+    if family != "sum" && new["specification"]["sum"].is_object() {
+        let terms = &new["specification"]["sum"]["terms"];
+        let flags = if settings["equation"].is_object() { &mut settings["equation"] } else { &mut settings };
+        let station_noise = flags.as_object_mut().unwrap().remove("station_noise");
+        assert_eq!(station_noise == Some(true.into()), terms[1]["kind"] == "station_noise", "{name}");
+        assert_eq!(terms[0]["kind"], family, "{name}");
+        assert!(is_kept(&settings, &terms[0]["settings"]), "{name}: {settings}");
+        old.as_object_mut().unwrap().remove("specification");
+    }
+    assert!(is_kept(&old, new), "{name}");
+}
+
 #[test]
 fn a_model_file_of_each_released_version_opens_whole() {
     let path = |name: &str, ending: &str| root().join(format!("tests/fixtures/{name}.{ending}"));
@@ -264,7 +281,7 @@ fn a_model_file_of_each_released_version_opens_whole() {
         let model = Model::load(path(name, "json")).unwrap();
         let [old, new] = [std::fs::read_to_string(path(name, "json")).unwrap(), model.to_json()]
             .map(|text| serde_json::from_str::<Value>(&text).unwrap());
-        assert!(is_kept(&old["model"], &new["model"]), "{name}");
+        assert_kept(name, old["model"].clone(), &new["model"]);
         if !gaussian.contains(&name) {
             continue;
         }

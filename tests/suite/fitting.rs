@@ -21,6 +21,36 @@ fn a_fit_with_no_options_recovers_the_field() {
 }
 
 #[test]
+fn standard_errors_on_a_mesh_are_calibrated() {
+    const FITS: u64 = 40;
+    let folder = Folder::new();
+    let mesh = "mesh.grid={x=[-6,18],y=[-6,18],nodes=[13,13]} model.scheme=crank-nicolson model.substeps=2 model.outliers=ignore";
+    let truth = [0.5, 2.0, 3.0, -1.0, 1.0, 0.1];
+    folder.network(20, 12.0, 40);
+
+    let mut scores = vec![Vec::new(); truth.len()];
+    for seed in 0..FITS {
+        folder.draw("data.csv", "layout.csv", &format!("{mesh} {TRUTH}"), seed);
+        let fit =
+            folder.run(&format!("fit data.csv {}", flags(&format!("{mesh} model.alpha=1 model.alpha_s=2"))));
+        let [found, errors] = ["parameters", "standard_errors"].map(|key| numbers(&fit[key]));
+        (0..truth.len()).for_each(|k| scores[k].push((found[k] - truth[k]) / errors[k]));
+    }
+    let spread =
+        |scores: &[f64]| (scores.iter().map(|score| score * score).sum::<f64>() / scores.len() as f64).sqrt();
+    let all = scores.concat();
+    let covered = all.iter().filter(|score| score.abs() < 1.96).count() as f64 / all.len() as f64;
+    let spreads: Vec<f64> = scores.iter().map(|own| spread(own)).collect();
+    println!(
+        "error over standard error: {:.2} in all, {spreads:.2?} by parameter; 95% intervals cover {covered:.3}",
+        spread(&all)
+    );
+    // The root mean square of 40 standard normals has a standard deviation of 0.11.
+    assert!(spreads.iter().all(|spread| (0.65..1.4).contains(spread)), "{spreads:?}");
+    assert!((0.85..1.2).contains(&spread(&all)) && covered > 0.9, "{covered}");
+}
+
+#[test]
 fn standard_errors_are_honest() {
     let (truth, mut scores) = ([0.5, 2.0, 3.0, -1.0, 1.0, 0.1], Vec::new());
     for seed in 0..12 {

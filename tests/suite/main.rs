@@ -2,6 +2,7 @@
 
 mod damage;
 mod errors;
+mod extending;
 mod files;
 mod fitting;
 mod flows;
@@ -15,6 +16,7 @@ mod released;
 mod rivals;
 mod simulation;
 mod situations;
+mod sums;
 
 use std::path::PathBuf;
 use std::process::Command;

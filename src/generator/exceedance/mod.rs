@@ -21,15 +21,29 @@ use serde::{Deserialize, Serialize};
 pub use margins::{FEWEST, Margin};
 
 use super::{Drawer, Generator, Scene, stand_ins};
-use crate::covariance::Continuum;
 use crate::data::{Record, Site};
-use crate::engine::plan::{Job, Solver, Task};
 use crate::error::Result;
-use crate::family::{Character, Coordinate, Equation, Family, Parametric};
+use crate::latent::equation::{self, ANISOTROPY, determinant, normalised};
+use crate::latent::{Continuum, Equation, Sum};
+use crate::solver::{SolverOptions, sampler};
+
 use crate::linalg::special::{normal_cdf, normal_quantile};
 use crate::linalg::{Dual, Linearised, Real};
 use crate::pairwise::{self, Law, Numbers, Reading};
-use crate::parameters::Parameters;
+use crate::parameter::{Pair, Parameter, Parameters, Scalar, Scales, Start};
+
+const RADIUS: Scalar = Scalar("radius");
+const DURATION: Scalar = Scalar("duration");
+const VELOCITY: Pair = Pair("velocity");
+
+/// The shape of a storm.
+pub struct Cylinder<T> {
+    radius: T,
+    duration: T,
+    velocity: [T; 2],
+    /// The xx, xy and yy entries of the ellipse's H.
+    tensor: [T; 3],
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Exceedance {
@@ -59,11 +73,20 @@ pub fn gamma_pair(&[.., shared]: &Numbers, a: &Reading, b: &Reading) -> (f64, Nu
 }
 
 impl Exceedance {
+    pub fn cylinder<T: Real>(&self, at: &Parameters<T>) -> Result<Cylinder<T>> {
+        Ok(Cylinder {
+            radius: at.read(RADIUS)?,
+            duration: at.read(DURATION)?,
+            velocity: equation::flow(at, VELOCITY, self.drifts)?,
+            tensor: equation::tensor(at, self.anisotropic)?,
+        })
+    }
+
     /// The share of two cylinders that is common, or the copula's correlation.
-    fn dependence(&self, at: &Parameters<Dual>) -> impl Fn([f64; 2], usize) -> Dual + use<> {
-        let (([xx, xy, yy], determinant), gaussian, step) = (Equation::tensor(at), self.gaussian, self.step);
-        let ([east, north], duration, area) =
-            (at.pair("velocity"), at.number("duration"), determinant * at.number("radius").powi(2));
+    fn dependence(&self, cylinder: Cylinder<Dual>) -> impl Fn([f64; 2], usize) -> Dual + use<> {
+        let Self { gaussian, step, .. } = *self;
+        let Cylinder { radius, duration, velocity: [east, north], tensor: tensor @ [xx, xy, yy] } = cylinder;
+        let area = determinant(tensor) * radius.powi(2);
         move |h, lag| {
             let time = lag as f64 * step;
             let (x, y) = (h[0] - east * time, h[1] - north * time);
@@ -90,57 +113,54 @@ impl Exceedance {
     }
 
     /// The copula's field: the continuum model with α = 0 and ν = ½, and its parameters.
-    fn copula(&self, at: &Parameters) -> (Continuum, Parameters) {
-        let equation = Equation {
-            alpha: 0,
-            alpha_s: 1.5,
-            step: self.step,
-            drifts: true,
-            anisotropic: true,
-            station_noise: false,
-        };
-        let (c, mut field) = (
-            at.number("duration"),
-            at.clone().with("kappa", &[at.number("radius").recip()]).with("tau", &[1.0]),
-        );
-        field = field.with("c", &[c]).with("gamma", &at.pair("velocity").map(|v| v * c));
-        let tau = equation.character(&field).sd.recip();
-        (Continuum::new(equation), field.with("tau", &[tau]))
-    }
-}
-
-impl Parametric for Exceedance {
-    fn coordinates(&self, guess: &Character, extent: f64) -> Vec<Coordinate> {
-        let (pace, step) = (guess.range.min(extent) / self.step, self.step);
-        let all = [
-            Some(Coordinate::positive("radius", guess.range / 2.0, [1e-4 * extent, 100.0 * extent])),
-            self.anisotropic.then(|| Coordinate::tensor("anisotropy", guess.anisotropy)),
-            Some(Coordinate::positive(
-                "duration",
-                (1.5 * guess.decay).max(1.7 * step),
-                [0.1 * step, 1e4 * step],
-            )),
-            self.drifts.then(|| {
-                let start = guess.velocity.map(|v| v / pace);
-                Coordinate::plain("velocity", &start, 10.0 * extent / (pace * step))
-                    .in_units(move |_, _| pace.into())
-            }),
-        ];
-        all.into_iter().flatten().collect()
-    }
-
-    fn character(&self, at: &Parameters) -> Character {
-        let (decay, velocity) = (at.number("duration"), at.pair("velocity"));
-        Character {
-            decay,
-            velocity,
-            anisotropy: Equation::shape(at),
-            ..Character::at_rest(2.0 * at.number("radius"))
-        }
+    fn copula(
+        &self,
+        Cylinder { radius, duration, velocity, tensor: [xx, xy, yy] }: Cylinder<f64>,
+    ) -> Result<(Sum, Parameters)> {
+        let equation = Equation { alpha: 0, alpha_s: 1.5, step: self.step, drifts: true, anisotropic: true };
+        let field = Parameters::default()
+            .with("kappa", &[radius.recip()])
+            .with("anisotropy", &[xx, xy, xy, yy])
+            .with("c", &[duration])
+            .with("gamma", &velocity.map(|v| v * duration))
+            .with("tau", &[1.0]);
+        let tau = equation.sd(&equation.coefficients(&field)?).recip();
+        Ok((Sum::of_field(Continuum::new(equation), self.step), field.with("tau", &[tau])))
     }
 }
 
 impl Generator for Exceedance {
+    fn parameters(&self, start: &Start) -> Vec<Parameter> {
+        let Start { scales, extent, step } = *start;
+        let all = [
+            Some(Parameter::positive(RADIUS, scales.range / 2.0, [1e-4 * extent, 100.0 * extent])),
+            self.anisotropic.then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy)),
+            Some(Parameter::positive(
+                DURATION,
+                (1.5 * scales.decay).max(1.7 * step),
+                [0.1 * step, 1e4 * step],
+            )),
+            self.drifts.then(|| Parameter::velocity(VELOCITY, start)),
+        ];
+        all.into_iter().flatten().collect()
+    }
+
+    fn scales(&self, at: &Parameters) -> Result<Scales> {
+        let Cylinder { radius, duration, velocity, tensor } = self.cylinder(at)?;
+        Ok(Scales {
+            decay: duration,
+            velocity,
+            anisotropy: normalised(tensor),
+            ..Scales::at_rest(2.0 * radius)
+        })
+    }
+
+    fn choices(&self) -> serde_json::Value {
+        let family = if self.gaussian { "gaussian-exceedance" } else { "gamma-exceedance" };
+        let shape = self.margins.iter().flatten().next().map(|margin| margin.shape);
+        serde_json::json!({ "family": family, "tail_shape": shape })
+    }
+
     fn readings(&self, record: &Record) -> Vec<Reading> {
         let margins = self.margins(record);
         let quiet: Vec<Reading> = margins.iter().map(|margin| self.reading(margin.rate, true)).collect();
@@ -155,12 +175,10 @@ impl Generator for Exceedance {
         self.margins[place].is_some()
     }
 
-    fn law(&self, at: &Linearised<Parameters>, _: usize) -> Law<'_> {
-        let (value, tangents) = (
-            self.dependence(&at.value.constant()),
-            at.tangents.iter().map(|tangent| self.dependence(&at.value.along(tangent))),
-        );
-        let tangents: Vec<_> = tangents.collect();
+    fn law(&self, at: &Linearised<Parameters>, _: usize) -> Result<Law<'_>> {
+        let value = self.dependence(self.cylinder(&at.value.constant())?);
+        let along = |tangent| Ok(self.dependence(self.cylinder(&at.value.along(tangent))?));
+        let tangents: Vec<_> = at.tangents.iter().map(along).collect::<Result<_>>()?;
         let between = move |later: &Site, earlier: &Site, lag: usize, slopes: &mut [Numbers]| {
             let h = [0, 1].map(|axis| later.point[axis] - earlier.point[axis]);
             slopes
@@ -169,11 +187,11 @@ impl Generator for Exceedance {
                 .for_each(|(slope, tangent)| *slope = [0.0, 0.0, tangent(h, lag).slope]);
             [1.0, 1.0, value(h, lag).value]
         };
-        Law {
+        Ok(Law {
             tangents: at.tangents.len(),
             between: Box::new(between),
             log_density: if self.gaussian { pairwise::censored } else { gamma_pair },
-        }
+        })
     }
 
     fn memory(&self) -> Option<usize> {
@@ -183,16 +201,10 @@ impl Generator for Exceedance {
     fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>> {
         let (margins, stamps) = (self.margins(scene.targets), &scene.targets.stamps);
         let survivals: Drawer = if self.gaussian {
-            let ((family, at), solver) = (
-                self.copula(scene.at),
-                Solver { memory_gb: Some(scene.memory.bytes() / 1e9), ..Solver::default() },
-            );
-            let sampler = family.sampler(&Job {
-                series: Arc::new(scene.series.clone()),
-                at: &at,
-                task: Task::Means,
-                solver,
-            })?;
+            let (field, at) = self.copula(self.cylinder(scene.at)?)?;
+            let options =
+                SolverOptions { memory_gb: Some(scene.memory.bytes() / 1e9), ..SolverOptions::default() };
+            let sampler = sampler::choose(&field, &at, &Arc::new(scene.series.clone()), &options)?;
             Box::new(move |random| {
                 sampler(std::slice::from_mut(random))
                     .targets
@@ -202,7 +214,7 @@ impl Generator for Exceedance {
                     .collect()
             })
         } else {
-            storms::drawer(scene.at, self.step, scene.series)?
+            storms::drawer(self.cylinder(scene.at)?, self.step, scene.series)?
         };
         Ok(Box::new(move |random| {
             survivals(random)

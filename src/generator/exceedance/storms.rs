@@ -8,23 +8,23 @@ use std::f64::consts::PI;
 use rand::RngExt;
 use rand_distr::{Distribution, Exp1};
 
+use super::Cylinder;
 use crate::data::Series;
 use crate::error::{Result, require};
-use crate::family::Equation;
 use crate::generator::Drawer;
 use crate::mesh::{Bounds, Point};
-use crate::parameters::Parameters;
 
 /// Jumps are kept up to this T. What is left out has a mean mass of exp(−DEPTH).
 const DEPTH: f64 = 18.0;
 
 /// Draws, for each target, the probability that its V is exceeded.
-pub fn drawer<'a>(at: &Parameters, step: f64, series: &'a Series) -> Result<Drawer<'a>> {
+pub fn drawer<'a>(cylinder: Cylinder<f64>, step: f64, series: &'a Series) -> Result<Drawer<'a>> {
     // In these coordinates a cylinder's base is the unit disc, and time is in steps.
-    let (([_, xy, yy], determinant), radius) = (Equation::tensor(at), at.number("radius"));
+    let Cylinder { radius, duration, velocity, tensor: [xx, xy, yy] } = cylinder;
+    let determinant = xx * yy - xy * xy;
     let round =
         move |[x, y]: Point| [(x * yy - y * xy) / (yy * determinant).sqrt() / radius, y / yy.sqrt() / radius];
-    let (drift, duration) = (round(at.pair("velocity").map(|v| v * step)), at.number("duration") / step);
+    let (drift, duration) = (round(velocity.map(|v| v * step)), duration / step);
     let mut sites: Vec<(Point, usize)> = series.sites.iter().map(|site| round(site.point)).zip(0..).collect();
     sites.sort_by(|a, b| a.0[0].total_cmp(&b.0[0]));
     // A storm is born anywhere from which it can reach a site within its life.

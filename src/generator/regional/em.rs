@@ -6,41 +6,68 @@
 use faer::prelude::*;
 
 use super::filter::{Moments, Readings};
-use super::{LOADINGS, Regional, start};
+use super::{LOADINGS, PERSISTENCE, Regional, start};
+use crate::data::Series;
 use crate::error::{Result, require};
-use crate::family::{Chart, Climb, Climbed};
 use crate::linalg::dense;
 use crate::mesh::Bounds;
-use crate::parameters::Parameters;
+use crate::parameter::Parameters;
+use crate::parameter::{Key, Parametrisation};
 
 const MOST_ROUNDS: usize = 1500;
 /// The search ends when this many rounds gain less than this.
 const STALL: (usize, f64) = (10, 1e-4);
 
+/// What EM is given.
+pub struct Setting<'a> {
+    pub series: &'a Series,
+    pub residual: MatRef<'a, f64>,
+    /// The values that the user or a checkpoint gave, and which of them are held.
+    pub given: &'a Parameters,
+    pub is_fixed: &'a (dyn Fn(&str) -> bool + Sync),
+    /// Hears of each iteration's count, log-likelihood and parameters, and may stop the work with an error.
+    pub report: &'a (dyn Fn(usize, f64, &Parameters) -> Result<()> + Sync),
+}
+
+/// Where it ended.
+pub struct Estimated {
+    pub at: Parameters,
+    pub iterations: usize,
+    pub converged: bool,
+}
+
 struct Em<'a> {
     family: &'a Regional,
-    climb: &'a Climb<'a>,
+    setting: &'a Setting<'a>,
     readings: Readings,
     basis: Mat<f64>,
 }
 
 impl Em<'_> {
+    fn loadings(&self, at: &Parameters) -> Result<Mat<f64>> {
+        let loaded = self.family.loaded(at)?;
+        Ok(Mat::from_fn(loaded.len(), 3, |i, k| loaded[i][k]))
+    }
+
     fn expect(&self, at: &Parameters) -> Result<Moments> {
-        let (family, loaded) = (self.family, self.family.loaded(at));
-        Some(())
-            .filter(|()| at.number("persistence").abs() < 1.0)
+        let rho = Some(at.read(PERSISTENCE)?)
+            .filter(|rho| rho.abs() < 1.0)
             .ok_or_else(dense::not_positive_definite)?;
-        let loadings = Mat::from_fn(loaded.len(), 3, |i, k| loaded[i][k]);
-        self.readings.expect(at.number("persistence"), &loadings, &family.errors.matrix(at, &family.points))
+        self.readings.expect(rho, &self.loadings(at)?, &self.family.errors.matrix(at, &self.family.points)?)
     }
 
     /// Sets the errors' parameters to suit these mean products, starting from those that `at` has.
     fn fit_errors(&self, at: &mut Parameters, products: Mat<f64>, steps: f64) -> Result<()> {
         let Regional { errors, points, spread, .. } = self.family;
-        let own = at.clone().only(|name| name != "persistence" && !LOADINGS.contains(&name));
+        let own = at.clone().only(|name| name != PERSISTENCE.name() && !is_loading(name));
         let extent = Bounds::of(points.iter().copied()).diagonal();
-        let chart = Chart::new(errors.coordinates(points.len(), *spread, extent), &own, self.climb.is_fixed)?;
-        *at = std::mem::take(at).overridden(&errors.most_likely(&chart, points, products, steps)?);
+        let parametrisation = Parametrisation::new(
+            errors.parameters(points.len(), *spread, extent),
+            &own,
+            self.setting.is_fixed,
+        )?;
+        *at =
+            std::mem::take(at).overridden(&errors.most_likely(&parametrisation, points, products, steps)?);
         Ok(())
     }
 
@@ -48,7 +75,7 @@ impl Em<'_> {
     fn maximise(&self, mut at: Parameters, moments: &Moments) -> Result<Parameters> {
         let (Moments { joint, steps, transitions: [pairs, later, both, earlier], .. }, count) =
             (moments, self.basis.nrows());
-        if !(self.climb.is_fixed)("persistence") {
+        if !(self.setting.is_fixed)(PERSISTENCE.name()) {
             let rises = |rho: f64| {
                 (pairs * rho + both - rho * earlier) * (1.0 - rho * rho)
                     > rho * (later - 2.0 * rho * both + rho * rho * earlier)
@@ -56,20 +83,16 @@ impl Em<'_> {
             let halve = |[low, high]: [f64; 2], _| {
                 if rises((low + high) / 2.0) { [(low + high) / 2.0, high] } else { [low, (low + high) / 2.0] }
             };
-            at.set("persistence", &[(0..55).fold([-0.9993, 0.9993], halve)[0]]);
+            at.set(PERSISTENCE.name(), &[(0..55).fold([-0.9993, 0.9993], halve)[0]]);
         }
-        let loadings = |at: &Parameters| {
-            let loaded = self.family.loaded(at);
-            Mat::from_fn(count, 3, |i, k| loaded[i][k])
-        };
         let (free, second) = (
-            (0..3).filter(|&k| !(self.climb.is_fixed)(LOADINGS[k])).collect::<Vec<_>>(),
+            (0..3).filter(|&k| !(self.setting.is_fixed)(LOADINGS[k].name())).collect::<Vec<_>>(),
             joint.get(count.., count..),
         );
         let weighted = self.basis.transpose()
-            * dense::inverse(self.family.errors.matrix(&at, &self.family.points).as_ref())?;
+            * dense::inverse(self.family.errors.matrix(&at, &self.family.points)?.as_ref())?;
         let unexplained =
-            dense::rows((joint.get(..count, count..) - loadings(&at) * second).transpose(), &free);
+            dense::rows((joint.get(..count, count..) - self.loadings(&at)? * second).transpose(), &free);
         let steps_in_free = dense::inverse((&weighted * &self.basis).as_ref())?
             * weighted
             * unexplained.transpose()
@@ -77,18 +100,21 @@ impl Em<'_> {
                 Mat::from_fn(free.len(), free.len(), |k, l| second[(free[k], free[l])]).as_ref(),
             )?;
         for (column, &which) in free.iter().enumerate() {
-            let moved: Vec<f64> = (0..self.basis.ncols())
-                .map(|k| at.of(LOADINGS[which], k) + steps_in_free[(k, column)])
+            let moved: Vec<f64> = at
+                .read(LOADINGS[which])?
+                .iter()
+                .zip(steps_in_free.col(column).iter())
+                .map(|(x, step)| x + step)
                 .collect();
-            at.set(LOADINGS[which], &moved);
+            at.set(LOADINGS[which].name(), &moved);
         }
-        let residual = faer::concat![[Mat::<f64>::identity(count, count), -loadings(&at)]];
+        let residual = faer::concat![[Mat::<f64>::identity(count, count), -self.loadings(&at)?]];
         self.fit_errors(&mut at, Scale(steps.recip()) * &residual * joint * residual.transpose(), *steps)?;
         Ok(at)
     }
 
     fn start(&self) -> Result<Parameters> {
-        let (Climb { series, residual, given, .. }, spread) = (self.climb, self.family.spread);
+        let (Setting { series, residual, given, .. }, spread) = (self.setting, self.family.spread);
         let covariances =
             start::covariances(series, (Scale(spread.recip()) * *residual).as_ref(), self.basis.nrows());
         let (rho, loadings) = start::by_moments(&covariances, series.steps())?;
@@ -96,8 +122,8 @@ impl Em<'_> {
             * dense::inverse((self.basis.transpose() * &self.basis).as_ref())?
             * self.basis.transpose()
             * &loadings;
-        let mut at = (0..3).fold(Parameters::default().with("persistence", &[rho]), |at, k| {
-            at.with(LOADINGS[k], coefficients.col_as_slice(k))
+        let mut at = (0..3).fold(Parameters::default().with(PERSISTENCE.name(), &[rho]), |at, k| {
+            at.with(LOADINGS[k].name(), coefficients.col_as_slice(k))
         });
         // The errors take what is left of the variance, with its eigenvalues kept clear of zero.
         let left = &covariances[0] - &loadings * &start::of_state(rho, 0)[0] * loadings.transpose();
@@ -117,30 +143,40 @@ impl Em<'_> {
 
     /// The size of each component, in which extrapolation does not depend on the data's units.
     fn units(&self, at: &Parameters) -> Vec<f64> {
-        let unit = |name: &str| match name {
+        let unit = |name: &str, value: f64| match name {
             "error_covariance" => self.family.spread.powi(2),
-            "error_range" => at.number(name),
-            _ if name == "error_sd" || LOADINGS.contains(&name) => self.family.spread,
+            "error_range" => value,
+            _ if name == "error_sd" || is_loading(name) => self.family.spread,
             _ => 1.0,
         };
-        at.iter().flat_map(|(name, values)| std::iter::repeat_n(unit(name), values.len())).collect()
+        at.iter().flat_map(|(name, values)| values.iter().map(move |&value| unit(name, value))).collect()
     }
 }
 
-pub fn climb(family: &Regional, climb: &Climb) -> Result<Climbed> {
+fn is_loading(name: &str) -> bool {
+    LOADINGS.iter().any(|key| key.name() == name)
+}
+
+impl Regional {
+    pub fn estimate(&self, setting: &Setting) -> Result<Estimated> {
+        estimate(self, setting)
+    }
+}
+
+fn estimate(family: &Regional, setting: &Setting) -> Result<Estimated> {
     let (basis, count) = (family.basis(), family.points.len());
     require!(
         dense::inverse((basis.transpose() * &basis).as_ref()).is_ok_and(|inverse| inverse.norm_max() < 1e8),
         "these {count} stations are too few, or too nearly in line, for a polynomial: set model.loadings=free"
     );
-    let em = Em { family, climb, readings: Readings::new(climb.series, climb.residual, count)?, basis };
+    let em = Em { family, setting, readings: Readings::new(setting.series, setting.residual, count)?, basis };
     let mut at = em.start()?;
     let (mut moments, mut history, mut reach) = (em.expect(&at)?, Vec::new(), 2.0);
     let stalled = |history: &[f64]| {
         history.len() > STALL.0 && history[history.len() - 1] - history[history.len() - 1 - STALL.0] < STALL.1
     };
     while history.len() < MOST_ROUNDS && !stalled(&history) {
-        (climb.witness)(3 * history.len() + 1, moments.loglik, &at)?;
+        (setting.report)(3 * history.len() + 1, moments.loglik, &at)?;
         history.push(moments.loglik);
         let first = em.step(&at, &moments)?;
         let mut second = em.step(&first.0, &first.1)?;
@@ -159,9 +195,9 @@ pub fn climb(family: &Regional, climb: &Climb) -> Result<Climbed> {
         }
         // Only rounding can undo a step of EM, so the top is then as near as it can be found.
         if second.1.loglik < moments.loglik {
-            return Ok(Climbed { at, iterations: 3 * history.len(), converged: true });
+            return Ok(Estimated { at, iterations: 3 * history.len(), converged: true });
         }
         (at, moments) = second;
     }
-    Ok(Climbed { at, iterations: 3 * history.len(), converged: stalled(&history) })
+    Ok(Estimated { at, iterations: 3 * history.len(), converged: stalled(&history) })
 }

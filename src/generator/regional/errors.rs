@@ -4,11 +4,18 @@ use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::family::{Chart, Coordinate, Equation};
+use crate::latent::equation::{self, ANISOTROPY};
 use crate::linalg::{Real, dense};
 use crate::mesh::Point;
-use crate::parameters::Parameters;
+use crate::parameter::{List, Parameter, Parameters, Parametrisation, Scalar};
 use crate::search::{Surface, maximise};
+
+/// Γ by rows, if it is free.
+const COVARIANCE: List = List("error_covariance");
+/// σ_i.
+const SD: List = List("error_sd");
+const RANGE: Scalar = Scalar("error_range");
+const NUGGET: Scalar = Scalar("error_nugget");
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -24,82 +31,86 @@ pub enum Errors {
 }
 
 impl Errors {
-    pub fn coordinates(self, count: usize, spread: f64, extent: f64) -> Vec<Coordinate> {
-        let sds = Coordinate::positive("error_sd", 0.5, [1e-4, 1e2])
-            .repeated(count)
-            .in_units(move |_, _| spread.into());
+    pub fn parameters(self, count: usize, spread: f64, extent: f64) -> Vec<Parameter> {
+        let sds = Parameter::positive(SD, 0.5, [1e-4, 1e2]).repeated(count).times(&[spread]);
         match self {
-            Self::Full => vec![
-                Coordinate::symmetric("error_covariance", count)
-                    .in_units(move |_, _| (spread * spread).into()),
-            ],
+            Self::Full => vec![Parameter::symmetric(COVARIANCE, count).times(&[spread * spread])],
             Self::Diagonal => vec![sds],
             Self::Gauss | Self::Wave => vec![
                 sds,
-                Coordinate::positive("error_range", 0.3, [1e-3, 1e2]).in_units(move |_, _| extent.into()),
-                Coordinate::tensor("anisotropy", [1.0, 0.0, 0.0, 1.0]),
-                Coordinate::positive("error_nugget", 0.3, [1e-6, 1e3]),
+                Parameter::positive(RANGE, 0.3, [1e-3, 1e2]).times(&[extent]),
+                Parameter::tensor(ANISOTROPY, [1.0, 0.0, 0.0, 1.0]),
+                Parameter::positive(NUGGET, 0.3, [1e-6, 1e3]),
             ],
         }
     }
 
     /// Γ by rows.
-    pub fn covariance<T: Real>(self, at: &Parameters<T>, points: &[Point]) -> Vec<T> {
-        let (count, ([xx, xy, yy], determinant)) = (points.len(), Equation::tensor(at));
-        let entry = |(i, j): (usize, usize)| {
-            let [x, y] = [0, 1].map(|axis| points[i][axis] - points[j][axis]);
-            let squared = || {
-                (yy * (x * x) - xy * (2.0 * x * y) + xx * (y * y))
-                    / (determinant * at.number("error_range").powi(2))
-            };
-            let shape = match self {
-                Self::Full => return at.of("error_covariance", i * count + j),
-                Self::Diagonal => f64::from(i == j).into(),
-                _ if [x, y] == [0.0; 2] => at.number("error_nugget") * f64::from(i == j) + 1.0,
-                Self::Gauss => (-squared()).exp(),
-                Self::Wave => squared().sqrt().sin_cos().0 / squared().sqrt(),
-            };
-            at.of("error_sd", i) * at.of("error_sd", j) * shape
+    pub fn covariance<T: Real>(self, at: &Parameters<T>, points: &[Point]) -> Result<Vec<T>> {
+        if self == Self::Full {
+            return at.read(COVARIANCE);
+        }
+        let count = points.len();
+        let sds = at.read(SD)?;
+        let scaled = |shape: &dyn Fn(usize, usize) -> T| {
+            (0..count * count)
+                .map(|k| sds[k / count] * sds[k % count] * shape(k / count, k % count))
+                .collect()
         };
-        (0..count * count).map(|k| entry((k / count, k % count))).collect()
+        if self == Self::Diagonal {
+            return Ok(scaled(&|i, j| f64::from(i == j).into()));
+        }
+        let tensor @ [xx, xy, yy] = equation::tensor(at, true)?;
+        let area = equation::determinant(tensor) * at.read(RANGE)?.powi(2);
+        let nugget = at.read(NUGGET)?;
+        Ok(scaled(&|i, j| {
+            // (d / range)² = hᵀH⁻¹h / range².
+            let [x, y] = [0, 1].map(|axis| points[i][axis] - points[j][axis]);
+            let squared = (yy * (x * x) - xy * (2.0 * x * y) + xx * (y * y)) / area;
+            match self {
+                _ if [x, y] == [0.0; 2] => nugget * f64::from(i == j) + 1.0,
+                Self::Wave => squared.sqrt().sin_cos().0 / squared.sqrt(),
+                _ => (-squared).exp(),
+            }
+        }))
     }
 
-    pub fn matrix(self, at: &Parameters, points: &[Point]) -> Mat<f64> {
-        MatRef::from_row_major_slice(&self.covariance(at, points), points.len(), points.len()).to_owned()
+    pub fn matrix(self, at: &Parameters, points: &[Point]) -> Result<Mat<f64>> {
+        Ok(MatRef::from_row_major_slice(&self.covariance(at, points)?, points.len(), points.len()).to_owned())
     }
 
-    /// The chart's parameters under which `steps` errors with these mean products are most likely.
+    /// The parameters under which `steps` errors with these mean products are most likely.
     pub fn most_likely(
         self,
-        chart: &Chart,
+        parametrisation: &Parametrisation,
         points: &[Point],
         products: Mat<f64>,
         steps: f64,
     ) -> Result<Parameters> {
-        if chart.origin().is_empty() {
-            return Ok(chart.start.clone());
+        if parametrisation.origin().is_empty() {
+            return Ok(parametrisation.start.clone());
         } else if self == Self::Full {
             let count = points.len();
             let entry = |k: usize| products[((k / count).max(k % count), (k / count).min(k % count))];
-            return Ok(chart.start.map(|k, _| entry(k)));
+            return Ok(parametrisation.start.map(|k, _| entry(k)));
         }
         let mut surface = Products {
             errors: self,
-            chart,
+            parametrisation,
             points,
             products,
             steps,
             whitened: Vec::new(),
             misfit: Mat::new(),
         };
-        Ok(chart.at(&maximise(&mut surface, chart.origin(), 50)?.working).value)
+        Ok(parametrisation.at(&maximise(&mut surface, parametrisation.origin(), 50)?.working)?.value)
     }
 }
 
 /// −(steps/2)(log det Γ + tr Γ⁻¹S).
 struct Products<'a> {
     errors: Errors,
-    chart: &'a Chart,
+    parametrisation: &'a Parametrisation,
     points: &'a [Point],
     products: Mat<f64>,
     steps: f64,
@@ -110,12 +121,12 @@ struct Products<'a> {
 
 impl Surface for Products<'_> {
     fn limits(&self) -> Vec<[f64; 2]> {
-        self.chart.limits()
+        self.parametrisation.limits()
     }
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
-        let (at, count) = (self.chart.at(working), self.points.len());
-        let mut factor = self.errors.matrix(&at.value, self.points);
+        let (at, count) = (self.parametrisation.at(working)?, self.points.len());
+        let mut factor = self.errors.matrix(&at.value, self.points)?;
         let log_det = dense::cholesky(factor.as_mut())?;
         let whiten = |mut matrix: Mat<f64>| {
             dense::solve_lower(factor.as_ref(), matrix.as_mut());
@@ -123,10 +134,10 @@ impl Surface for Products<'_> {
             matrix
         };
         let slope = |tangent: &Parameters| {
-            let entries = self.errors.covariance(&at.value.along(tangent), self.points);
-            whiten(Mat::from_fn(count, count, |i, j| entries[i * count + j].slope))
+            let entries = self.errors.covariance(&at.value.along(tangent), self.points)?;
+            Ok(whiten(Mat::from_fn(count, count, |i, j| entries[i * count + j].slope)))
         };
-        self.whitened = at.tangents.iter().map(slope).collect();
+        self.whitened = at.tangents.iter().map(slope).collect::<Result<_>>()?;
         self.misfit = whiten(self.products.clone()) - Mat::<f64>::identity(count, count);
         Ok(-0.5 * self.steps * (log_det + self.misfit.diagonal().column_vector().sum()))
     }

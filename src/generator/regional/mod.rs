@@ -9,26 +9,24 @@ mod errors;
 mod filter;
 mod start;
 
-use std::sync::Arc;
-
 use faer::Mat;
 use serde::{Deserialize, Serialize};
 
+pub use em::{Estimated, Setting};
 pub use errors::Errors;
 
-use crate::covariance::sampler;
-use crate::engine::Stationary;
-use crate::engine::plan::{self, Job, Planned};
 use crate::error::Result;
-use crate::family::{Character, Climb, Climbed, Coordinate, Family, Parametric, Sampler};
-use crate::kernel::{Kernel, Lag, Profile};
-use crate::linalg::{Dual, Linearised, Real, dense};
+use crate::latent::{Component, Covariance, Part};
+use crate::likelihood::Gaussian;
+use crate::linalg::{Dual, Real, dense};
 use crate::mesh::geometry::centroid;
 use crate::mesh::{Bounds, Point};
-use crate::parameters::Parameters;
+use crate::parameter::{List, Parameter, Parameters, Scalar, Scales, Start};
 
+/// ρ.
+const PERSISTENCE: Scalar = Scalar("persistence");
 /// a, b and c.
-const LOADINGS: [&str; 3] = ["loading_ahead", "loading_now", "loading_behind"];
+const LOADINGS: [List; 3] = [List("loading_ahead"), List("loading_now"), List("loading_behind")];
 
 /// How a loading may vary among the stations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -69,102 +67,94 @@ impl Regional {
     }
 
     /// Each station's three loadings.
-    fn loaded<T: Real>(&self, at: &Parameters<T>) -> Vec<[T; 3]> {
+    fn loaded<T: Real>(&self, at: &Parameters<T>) -> Result<Vec<[T; 3]>> {
         let basis = self.basis();
-        let value = |i: usize, name| {
-            (0..basis.ncols()).fold(T::default(), |sum, k| sum + at.of(name, k) * basis[(i, k)])
+        let [a, b, c] = LOADINGS.map(|key| at.read(key));
+        let coefficients = [a?, b?, c?];
+        let value = |i: usize, own: &Vec<T>| {
+            own.iter().zip(basis.row(i).iter()).fold(T::default(), |sum, (&x, &weight)| sum + x * weight)
         };
-        (0..self.points.len()).map(|i| LOADINGS.map(|name| value(i, name))).collect()
+        Ok((0..self.points.len()).map(|i| coefficients.each_ref().map(|own| value(i, own))).collect())
     }
 
-    fn lags(&self, at: &Parameters<Dual>, lags: usize) -> impl Iterator<Item = Lag> + use<> {
-        // The engines need a trace of white noise to tell a target from a reading at the same place and time.
-        const WHITE: f64 = 1e-7;
-        let (loaded, errors, count) =
-            (self.loaded(at), self.errors.covariance(at, &self.points), self.points.len());
-        let powers: Vec<Dual> =
-            (0..lags + 2).map(|power| at.number("persistence").powi(power as i32)).collect();
-        Kernel::listing(count, lags).map(move |(lag, i, j)| {
-            let term = |k: usize| loaded[i][k / 3] * loaded[j][k % 3] * powers[(lag + k % 3).abs_diff(k / 3)];
-            let (error, nugget) = (
-                errors[i * count + j] * f64::from(lag == 0),
-                errors[i * count + j] * WHITE * f64::from(lag == 0 && i == j),
-            );
-            Lag { regional: (0..9).map(term).sum::<Dual>() + error - nugget, nugget, ..Lag::default() }
-        })
+    /// A solver needs a trace of noise to tell a target from a reading at the same place and time. It is taken out of Γ.
+    fn trace_sd(&self) -> f64 {
+        1e-4 * self.spread
     }
 
-    /// The steps in which the regional process fades to this fraction, and ten more for the errors' echo of it.
-    fn fading(at: &Parameters, fraction: f64) -> usize {
-        (fraction.ln() / at.number("persistence").abs().ln()).min(1e6) as usize + 10
+    /// The likelihood that makes the readings' covariance the model's.
+    pub fn likelihood(&self) -> Gaussian {
+        Gaussian { known_sd: Some(self.trace_sd()) }
     }
 }
 
-impl Stationary for Regional {
-    fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> Kernel {
-        let classes =
-            at.build(|at, part| self.lags(at, lags).map(|lag| lag.numbers(part)).collect::<Vec<_>>());
-        let unused = std::iter::repeat_n(Arc::new(Profile::cauchy(1.0)), classes.value.len()).collect();
-        Kernel::new(self.points.len(), classes, unused)
+impl Component for Regional {
+    fn name(&self) -> &str {
+        "regional"
     }
-}
 
-impl Parametric for Regional {
-    fn coordinates(&self, _: &Character, extent: f64) -> Vec<Coordinate> {
-        let (zeros, spread) = (vec![0.0; self.basis().ncols()], self.spread);
-        let loadings =
-            LOADINGS.map(|name| Coordinate::plain(name, &zeros, 1e6).in_units(move |_, _| spread.into()));
-        let persistence = Coordinate::between("persistence", 0.5, [-1.0, 1.0]);
-        [persistence]
-            .into_iter()
-            .chain(loadings)
-            .chain(self.errors.coordinates(self.points.len(), spread, extent))
-            .collect()
+    fn parameters(&self, start: &Start) -> Vec<Parameter> {
+        let zeros = vec![0.0; self.basis().ncols()];
+        let mut all = vec![Parameter::between(PERSISTENCE, 0.5, [-1.0, 1.0])];
+        all.extend(LOADINGS.map(|key| Parameter::plain(key, &zeros, 1e6).times(&[self.spread])));
+        all.extend(self.errors.parameters(self.points.len(), self.spread, start.extent));
+        all
+    }
+
+    fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>> {
+        let rho = at.read(PERSISTENCE)?;
+        let loaded = self.loaded(at)?;
+        let errors = self.errors.covariance(at, &self.points)?;
+        Ok(Covariance::new(move |lag| {
+            let [i, j] = lag.variables;
+            // Σ_kl Λ_ik Λ_jl ρ^|lag + l − k|, and Γ at lag 0.
+            let powers: [Dual; 5] =
+                std::array::from_fn(|shift| rho.powi((lag.steps + shift).abs_diff(2) as i32));
+            let term = |(k, l): (usize, usize)| loaded[i][k] * loaded[j][l] * powers[2 + l - k];
+            let mut covariance: Dual = (0..9).map(|kl| term((kl / 3, kl % 3))).sum();
+            if lag.steps == 0 {
+                covariance += errors[i * self.points.len() + j] - f64::from(i == j) * self.trace_sd().powi(2);
+            }
+            vec![Part::uniform(covariance)]
+        }))
+    }
+
+    /// Ten steps more than the regional process, for the errors' echo of it.
+    fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
+        Ok(Some((fraction.ln() / at.read(PERSISTENCE)?.abs().ln()).min(1e6) as usize + 10))
+    }
+
+    fn variables(&self) -> usize {
+        self.points.len()
+    }
+
+    fn settings(&self) -> serde_json::Value {
+        serde_json::json!(self)
+    }
+
+    fn choices(&self) -> serde_json::Value {
+        serde_json::json!({ "family": "regional-state-space", "loadings": self.loadings, "errors": self.errors })
     }
 
     /// The velocity is that of a front which reaches each station at the peak of its correlation with the regional process.
-    fn character(&self, at: &Parameters) -> Character {
-        let (count, centre, rho) = (self.points.len(), centroid(&self.points), at.number("persistence"));
+    fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
+        let loaded = self.loaded(at)?;
+        let (count, centre, rho) = (self.points.len(), centroid(&self.points), at.read(PERSISTENCE)?);
         let delay = |&[a, b, c]: &[f64; 3]| {
             let [early, now, late] = [a + rho * (b + rho * c), b + rho * (a + c), c + rho * (b + rho * a)];
             (late - early) / (2.0 * (2.0 * now - early - late))
         };
-        let delays = Mat::from_fn(count, 1, |i, _| self.step * delay(&self.loaded(at)[i]).clamp(-1.0, 1.0));
+        let delays = Mat::from_fn(count, 1, |i, _| self.step * delay(&loaded[i]).clamp(-1.0, 1.0));
         let offsets = Mat::from_fn(count, 2, |i, axis| self.points[i][axis] - centre[axis]);
         let slowness = dense::inverse((offsets.transpose() * &offsets).as_ref())
             .map(|inverse| inverse * offsets.transpose() * delays);
         let velocity = slowness
             .map_or([0.0; 2], |slowness| [0, 1].map(|axis| slowness[(axis, 0)] / slowness.squared_norm_l2()));
-        Character {
+        Ok(Some(Scales {
             decay: -self.step / rho.abs().max(1e-9).ln(),
             velocity: velocity.map(|v| if v.is_finite() { v } else { 0.0 }),
-            ..Character::at_rest(Bounds::of(self.points.iter().copied()).diagonal())
-        }
-    }
-
-    fn has_variance(&self) -> bool {
-        false
-    }
-}
-
-impl Family for Regional {
-    fn stationary(&self) -> Arc<dyn Stationary> {
-        Arc::new(self.clone())
-    }
-
-    fn climb(&self, climb: &Climb) -> Option<Result<Climbed>> {
-        Some(em::climb(self, climb))
-    }
-
-    fn engine(&self, job: &Job) -> Result<Planned> {
-        plan::for_kernel(self.stationary(), Self::fading(job.at, 0.01).min(48), plan::Fading::Geometric, job)
-    }
-
-    fn sampler(&self, job: &Job) -> Result<Sampler> {
-        sampler::choose(self, None, job)
-    }
-
-    fn memory(&self, at: &Parameters, limit: usize) -> Result<usize> {
-        Ok(Self::fading(at, 1e-9).min(limit))
+            has_variance: false,
+            ..Scales::at_rest(Bounds::of(self.points.iter().copied()).diagonal())
+        }))
     }
 }

@@ -122,6 +122,6 @@ pub fn by_moments(covariances: &[Mat<f64>], steps: usize) -> Result<(f64, Mat<f6
     });
     let mut surface =
         Match { covariances, weight: steps as f64 / count as f64, rho, loadings: Mat::zeros(count, 3) };
-    let summit = maximise(&mut surface, std::iter::once(rho).chain(loadings).collect(), 30)?;
-    Ok((summit.working[0], MatRef::from_column_major_slice(&summit.working[1..], count, 3).to_owned()))
+    let iterate = maximise(&mut surface, std::iter::once(rho).chain(loadings).collect(), 30)?;
+    Ok((iterate.working[0], MatRef::from_column_major_slice(&iterate.working[1..], count, 3).to_owned()))
 }

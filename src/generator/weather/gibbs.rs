@@ -10,12 +10,12 @@ use rand_chacha::ChaCha8Rng;
 
 use super::margins::Rain;
 use super::{Margin, Total, Weather};
-use crate::covariance::sampler::Autoregression;
 use crate::data::{Record, Site};
 use crate::error::Result;
 use crate::generator::{Drawer, Generator, Scene};
 use crate::linalg::dense::dot;
 use crate::linalg::gaussian;
+use crate::solver::sampler::Autoregression;
 
 /// The steps of data on each side of a target that a draw is conditioned on.
 pub const MEMORY: usize = 10;
@@ -144,10 +144,9 @@ pub fn drawer<'a>(weather: &'a Weather, scene: Scene<'a>, totals: &'a [Total]) -
     let (network, Scene { series, rows, targets, at, memory }) = (Network::new(weather, &scene), scene);
     let m = network.sites.len();
     let filter = Autoregression::new(
-        (&weather.latent, at),
+        |lags| weather.kernel(&crate::linalg::Linearised::constant(at.clone()), lags),
         &network.sites,
         [(24 * m).min(800), series.longest_run()],
-        true,
         memory,
     )?;
     let cells = |schedule: &crate::data::Schedule| {

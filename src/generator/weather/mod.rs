@@ -13,14 +13,15 @@ use serde::{Deserialize, Serialize};
 use margins::{Normal, Rain, wave};
 
 use super::{Drawer, Generator, Scene, stand_ins};
-use crate::covariance::Gneiting;
 use crate::data::{Record, Transform};
-use crate::engine::Stationary;
+use crate::latent::{Component, Gneiting, Kernel, Sum};
+use crate::likelihood::{Gaussian, Weights};
+
 use crate::error::Result;
-use crate::family::{Character, Coordinate, Parametric};
 use crate::linalg::Linearised;
 use crate::pairwise::{self, Law, Reading};
-use crate::parameters::Parameters;
+use crate::parameter::Parameters;
+use crate::parameter::{Parameter, Scales, Start};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -56,6 +57,12 @@ impl Weather {
         wave(self.year.map(|year| (record.clock.elapsed(step) / year).fract()))
     }
 
+    /// The covariance of the latent readings, with their noise.
+    pub fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Kernel> {
+        let noise = Weights::shared(&Gaussian::default(), at, self.latent.variables())?;
+        Ok(Sum::of_field(self.latent.clone(), self.latent.step).kernel(at, lags)?.with_noise(&noise))
+    }
+
     /// The margin of each of a record's places.
     fn margins(&self, record: &Record) -> Vec<&Margin> {
         stand_ins(record, &self.margins).into_iter().flat_map(|place| &self.margins[place]).collect()
@@ -70,17 +77,18 @@ impl Weather {
     }
 }
 
-impl Parametric for Weather {
-    fn coordinates(&self, guess: &Character, extent: f64) -> Vec<Coordinate> {
-        self.latent.coordinates(guess, extent)
-    }
-
-    fn character(&self, at: &Parameters) -> Character {
-        self.latent.character(at)
-    }
-}
-
 impl Generator for Weather {
+    fn parameters(&self, start: &Start) -> Vec<Parameter> {
+        self.latent.parameters(start)
+    }
+
+    fn scales(&self, at: &Parameters) -> Result<Scales> {
+        self.latent.first_scales(at)
+    }
+
+    fn choices(&self) -> serde_json::Value {
+        serde_json::json!({ "family": "weather", "seasons": self.year.is_some() })
+    }
     fn readings(&self, record: &Record) -> Vec<Reading> {
         let (margins, wetness) = (self.margins(record), self.wetness(record));
         let reading = |(row, &value): (usize, &f64)| {
@@ -103,11 +111,11 @@ impl Generator for Weather {
         self.margins[place].is_some()
     }
 
-    fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Law<'_> {
-        Law {
+    fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Law<'_>> {
+        Ok(Law {
             log_density: pairwise::censored,
-            ..pairwise::gaussian(self.latent.kernel(at, lags), self.latent.variables())
-        }
+            ..pairwise::gaussian(self.kernel(at, lags)?, self.latent.variables())
+        })
     }
 
     fn memory(&self) -> Option<usize> {

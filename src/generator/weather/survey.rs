@@ -6,9 +6,9 @@ use rayon::prelude::*;
 
 use super::margins::{Normal, Rain, truncated};
 use super::{Margin, Weather, occasion};
-use crate::covariance::Gneiting;
 use crate::data::{Record, Transform};
 use crate::error::{Result, require};
+use crate::latent::Gneiting;
 use crate::linalg::moments;
 
 /// A margin needs this many readings, and rain this many wet ones.

@@ -14,7 +14,7 @@ use super::{csv, netcdf, unreadable};
 use crate::config::Config;
 use crate::data::{Data, Sharing, Table};
 use crate::error::Result;
-use crate::model::{Model, Specification};
+use crate::model::Model;
 use crate::team::Team;
 
 /// A file's first bytes, if it can be read again from its start. A pipe cannot.
@@ -27,9 +27,10 @@ impl Data {
     /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks) reads only its share of the rows,
     /// if this configuration can work on slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik) take such data.
     pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
-        let (path, team) = (path.as_ref(), Team::current());
-        let Some(head) = head(path).filter(|_| !team.is_alone() && config.keys.sharing() != Sharing::None)
-        else {
+        let (path, team) = (path.as_ref(), Team::world());
+        let Some(head) = head(path).filter(|_| {
+            !team.is_alone() && config.formula().is_ok_and(|formula| formula.sharing() != Sharing::None)
+        }) else {
             return Self::read(path);
         };
         let source = path.display().to_string();
@@ -47,18 +48,18 @@ impl Data {
 impl Model {
     /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks) keeps only its share of an SPDE model's data.
     pub fn load_shared(path: impl AsRef<Path>) -> Result<Self> {
-        let (path, team) = (path.as_ref(), Team::current());
+        let (path, team) = (path.as_ref(), Team::world());
         if team.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{") && !head.contains(&0)) {
             return Self::load(path);
         }
         let sift = |keep: &dyn Fn(List, usize) -> bool| {
             let sifted = File::open(path).and_then(|file| json::sift(file, keep));
             let Sifted { text, checksum, rows } = sifted.map_err(unreadable(path))?;
-            let model = Self::parse(&super::decode(text), Some(checksum));
+            let model = Self::parse(&super::decode(text), Some(checksum), &crate::formula::Formula::new());
             model.map(|model| (model, rows)).map_err(|error| error.within(path.display()))
         };
         let (Self { specification, sample, .. }, rows) = sift(&|_, _| false)?;
-        if sample.discounts.is_some() || !matches!(specification, Specification::Spde { .. }) {
+        if sample.discounts.is_some() || sample.knots.is_some() || specification.meshes().next().is_none() {
             return Self::load(path);
         }
         let (own, all_places) = (team.share(rows), !sample.moving || sample.knows_stations());

@@ -23,8 +23,11 @@ pub struct Predict {
     /// Give `mean` alone, which on a large mesh is much quicker. Not under a transform
     #[arg(long, conflicts_with = "quantiles")]
     means_only: bool,
+    /// Also give the trend and each component, as `mean_field2`, `sd_field2` and so on
+    #[arg(long)]
+    by_component: bool,
     /// Give the velocity, as `east` and `north` with their standard errors, in place of the field
-    #[arg(long, conflicts_with_all = ["quantiles", "means_only"])]
+    #[arg(long, conflicts_with_all = ["quantiles", "means_only", "by_component"])]
     flow: bool,
 }
 
@@ -33,6 +36,7 @@ impl Predict {
         session.check_output(&self.out, &self.places.inputs(&self.model))?;
         let model = session.model(&self.model)?.with_quantiles(&self.quantiles.quantiles)?;
         let model = if self.means_only { model.means_only()? } else { model };
+        let model = if self.by_component { model.by_component() } else { model };
         let targets = self.places.targets(session)?;
         session.write(&if self.flow { model.flow(&targets) } else { model.predict(&targets) }?, &self.out)
     }

@@ -1,0 +1,61 @@
+//! Meshes on their own: for measurements, for bare places, or from the configuration's geometry.
+
+use crate::config::Config;
+use crate::data::{Data, Frame, Request, Rows, positions};
+use crate::domain::{Domain, MeshRequest, Meshing};
+use crate::error::{Result, input, require};
+use crate::infer::Dataset;
+use crate::mesh::{Mesh, Point, Survey};
+use crate::parameter::Scales;
+
+use crate::team::Team;
+
+/// A mesh in the data's own coordinates.
+///
+/// For measurements, it is the one that [`fit`](super::fit) would start with. For a table of places
+/// with no times, or for no table and a `mesh.boundary`, it suits a range of half the region.
+pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
+    let request = Request::places(&config.keys.data);
+    let bare = data.map(|data| Rows::read(&data.table, data.stations.as_deref(), &request));
+    let (frame, positions) = match (data, bare) {
+        (_, Some(Ok(rows))) if rows.times.is_none() => {
+            let positions = positions(&rows.gazetteer.places);
+            (Frame::new(rows.axis_names, rows.geographic, &positions, Team::ALONE)?, positions)
+        }
+        (Some(data), _) => {
+            let dataset = Dataset::read(data, &config.formula()?)?;
+            let (problem, specification, parametrisation) = dataset.specified()?;
+            let meshed = specification.latent()?.on_meshes(
+                &parametrisation.start,
+                &problem.sample.record,
+                problem.formula.solver.memory(),
+            )?;
+            let mesh = meshed
+                .sum
+                .each::<crate::latent::Spde>()
+                .next()
+                .ok_or_else(|| input!("this family needs no mesh: set model.family=spde"))?;
+            return mesh.discretisation.mesh.moved(|node| dataset.record.frame.unproject(node));
+        }
+        (None, _) => (
+            Frame { names: Default::default(), centre: None },
+            config.boundary.iter().flat_map(|polygon| polygon.bounds().corners()).collect(),
+        ),
+    };
+    let places: Vec<Point> = positions.iter().map(|&position| frame.project(position)).collect();
+    let plane = crate::domain::Plane { continuum: false, ..config.plane() };
+    require!(
+        plane.meshing() == Meshing::Fixed || places.len() >= 2,
+        "there is nothing to mesh: give a table of two or more places, or set mesh.boundary or mesh.grid"
+    );
+    let places = Survey::of(if places.is_empty() { &[[0.0; 2]] } else { &places }, Team::ALONE);
+    let scales = Scales::at_rest(places.region.diagonal() / 2.0);
+    let request = MeshRequest {
+        places: &places,
+        frame: &frame,
+        scales,
+        step: 1.0,
+        memory: config.keys.solver.memory(),
+    };
+    plane.mesh(&request)?.moved(|node| frame.unproject(node))
+}

@@ -1,0 +1,125 @@
+//! From a formula to a fitted model: the policy that makes every choice that is left open.
+
+mod discretise;
+mod fallback;
+mod generators;
+mod guess;
+mod mesh;
+mod pilot;
+mod screen;
+mod specify;
+mod subsample;
+mod variation;
+
+pub use mesh::mesh;
+
+use crate::config::Config;
+use crate::data::{Data, Record};
+use crate::error::Result;
+use crate::formula::Formula;
+use crate::infer::{Dataset, Problem, composite, marginal};
+use crate::latent::Guess;
+use crate::linalg::Linearised;
+use crate::model::{Model, Report, Sample, Specification};
+use crate::parameter::{Parameters, Parametrisation};
+
+/// Estimates a model. Whatever the configuration leaves open is chosen from the data, and reported.
+pub fn fit(data: &Data, config: &Config) -> Result<Model> {
+    config.formula()?.fit(data)
+}
+
+/// The log-likelihood at the configuration's parameters, which must all be given, and its gradient if asked.
+pub fn loglik(data: &Data, config: &Config, gradient: bool) -> Result<Report> {
+    config.formula()?.loglik(data, gradient)
+}
+
+impl Formula {
+    /// Estimates the model. Whatever it leaves open is chosen from the data, and reported.
+    pub fn fit(&self, data: &Data) -> Result<Model> {
+        let dataset = Dataset::shared(data, self, self.sharing())?;
+        dataset.fit(dataset.record.clone())
+    }
+
+    /// The log-likelihood at its parameters, which must all be given, and its gradient if asked.
+    pub fn loglik(&self, data: &Data, gradient: bool) -> Result<Report> {
+        let mut formula = self.clone();
+        formula.fixed.push("all".into());
+        let dataset = Dataset::shared(data, &formula, formula.sharing())?;
+        let (problem, specification, parametrisation) = dataset.specified()?;
+        let at = if gradient {
+            parametrisation.by_component()?
+        } else {
+            Linearised::constant(parametrisation.start.clone())
+        };
+        formula.monitor.say("evaluating the likelihood")?;
+        let evaluate = if problem.is_pairwise() { composite::evaluate } else { marginal::evaluate };
+        let (mut report, slopes) = evaluate(&problem, &specification, &at)?;
+        report.gradient =
+            gradient.then(|| at.value.map(|k, _| slopes[k]).only(|name| !parametrisation.is_tied(name)));
+        Ok(report)
+    }
+}
+
+impl Dataset<'_> {
+    fn problem(&self, record: Record) -> Result<Problem<'_>> {
+        let mut problem = Problem::new(self, record)?;
+        for number in 0..self.formula.fields.len() {
+            let variation = variation::of_field(&mut problem, number)?;
+            problem.variations.push(variation);
+        }
+        Ok(problem)
+    }
+
+    /// Every choice for all the rows, with no screening of them.
+    fn specified(&self) -> Result<(Problem<'_>, Specification, Parametrisation)> {
+        let mut problem = self.problem(self.record.clone())?;
+        let (specification, guess) = match generators::specify(&problem)? {
+            Some(generator) => generator,
+            None => specify::from_draft(&problem, specify::draft(&problem)?)?,
+        };
+        let parametrisation = problem
+            .parametrisation(&specification, &guess, &self.formula.parameters, &Parameters::default())?
+            .0;
+        Ok((problem, specification, parametrisation))
+    }
+
+    /// Fits some of the rows. A mesh covers every place, so that the rest can be predicted.
+    pub fn fit(&self, record: Record) -> Result<Model> {
+        let mut problem = self.problem(record)?;
+        let given = &self.formula.parameters;
+        if let Some((specification, guess)) = generators::specify(&problem)? {
+            return problem.estimate(specification, &guess, given, &Parameters::default());
+        }
+        let mut draft = specify::draft(&problem)?;
+        let findings = screen::run(&mut problem, &mut draft)?;
+        let (specification, guess) = specify::from_draft(&problem, draft)?;
+        let model = problem.estimate(specification, &guess, given, &Parameters::default())?;
+        let model = discretise::revised(&mut problem, model, &guess)?.0;
+        let mut model = fallback::checked(&mut problem, model)?;
+        findings.report(&model.sample, &mut model.report);
+        Ok(model)
+    }
+
+    /// Fits other rows with no pilot, from the end of an earlier fit. `chosen_for` has the fields that its
+    /// discretisation suits, and changes when that does.
+    pub fn refit(&self, record: Record, earlier: &Model, chosen_for: &mut Option<Guess>) -> Result<Model> {
+        let mut problem = self.problem(record)?;
+        if generators::specify(&problem)?.is_some() {
+            return self.fit(problem.sample.record);
+        }
+        let at = &earlier.report.parameters;
+        let chosen = chosen_for.get_or_insert(earlier.specification.guess(at, problem.extent)?);
+        let model = problem.estimate_from(&earlier.specification, at, &Parameters::default())?;
+        let (model, is_revised) = discretise::revised(&mut problem, model, chosen)?;
+        if is_revised {
+            *chosen_for = None;
+        }
+        Ok(model)
+    }
+
+    /// The model ready for some other way of fitting it, with the sample that it is of.
+    pub fn prepare(&self) -> Result<(Sample, Specification, Parametrisation)> {
+        let (problem, specification, parametrisation) = self.specified()?;
+        Ok((problem.sample, specification, parametrisation))
+    }
+}

@@ -1,0 +1,212 @@
+//! Quick fits of continuum fields, to a part of the data if there are many.
+//!
+//! They need no mesh, so they can choose the orders α and α_S and say what each mesh must resolve. One field
+//! comes first. The whole sum then starts from that field, divided among scales.
+
+use std::sync::Arc;
+
+use faer::prelude::*;
+
+use super::{guess, specify, subsample};
+use crate::data::Series;
+use crate::error::{Error, Result};
+use crate::formula::FieldFamily;
+use crate::infer::marginal::{ProfileLikelihood, Progress};
+use crate::infer::{Problem, is_unidentified};
+use crate::latent::{Component, Continuum, Equation, Guess, StationNoise, Term};
+use crate::linalg::moments;
+use crate::model::{LatentModel, Regression, Screen};
+use crate::parameter::{Parameters, Parametrisation, Scales, scoped_name};
+use crate::search::maximise;
+use crate::solver::{Accuracy, SolverOptions, Task};
+
+const MOST_ITERATIONS: usize = 40;
+/// A later candidate must gain this much log-likelihood, so that rounding cannot decide.
+const CLEARLY: f64 = 0.5;
+
+/// The orders of some fields, and where their search should start.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+pub struct Draft {
+    pub equations: Vec<Equation>,
+    pub guess: Guess,
+    /// Whether it is of the formula's whole sum, and not of one field that stands for it.
+    pub is_whole: bool,
+}
+
+pub struct Pilot<'a> {
+    problem: &'a Problem<'a>,
+    series: Arc<Series>,
+    residual: Mat<f64>,
+    /// Starts for the static components, which the pilot leaves out.
+    hints: Parameters,
+}
+
+/// Whether a formula is one field with white noise and at most station noise, as the first pilot is.
+pub fn is_simple(problem: &Problem) -> bool {
+    let formula = problem.formula;
+    let is_station_noise =
+        |component: &Arc<dyn Component>| Term::other(component.clone()).get::<StationNoise>().is_some();
+    formula.fields.len() == 1
+        && formula.components.iter().all(is_station_noise)
+        && formula.likelihood.name() == "gaussian"
+}
+
+impl<'a> Pilot<'a> {
+    /// For the problem's rows as `series` lays them out and weighs them.
+    pub fn new(problem: &'a Problem, series: &Arc<Series>, residual: MatRef<'_, f64>) -> Self {
+        let (series, residual) = subsample::of(series, residual);
+        Self { problem, series, residual, hints: Parameters::default() }
+    }
+
+    /// For the whole sum. In a fixed network, each station's mean stands in for the static components.
+    pub fn of_sum(problem: &'a Problem) -> Result<Self> {
+        let series = &problem.series;
+        let mut residual = problem.residual().to_owned();
+        let mut hints = Parameters::default();
+        if problem.sample.knots.is_some() && series.network().is_some() {
+            let mut totals = vec![[0.0; 2]; series.sites.len()];
+            for (row, &site) in series.rows.sites.iter().enumerate() {
+                totals[site as usize][0] += residual[(row, 0)];
+                totals[site as usize][1] += 1.0;
+            }
+            let means: Vec<f64> = totals.iter().map(|[sum, count]| sum / count).collect();
+            series
+                .rows
+                .sites
+                .iter()
+                .enumerate()
+                .for_each(|(row, &site)| residual[(row, 0)] -= means[site as usize]);
+            let sd = moments(means.into_iter()).1;
+            hints.set("static.sd", &[sd.max(f64::MIN_POSITIVE)]);
+        }
+        Ok(Self { hints, ..Self::new(problem, series, residual.as_ref()) })
+    }
+
+    /// The user's values that mean the same in a pilot's model. Gneiting's do not, nor does τ in a stand-in for a rough field.
+    fn given(&self, model: &LatentModel, equations: &[Equation], names: &[String]) -> Parameters {
+        let formula = self.problem.formula;
+        let mut given = formula.parameters.clone().only(|name| names.iter().any(|own| own == name));
+        for (number, term) in model.sum.fields().enumerate() {
+            let is_foreign =
+                formula.fields.get(number).is_none_or(|field| field.family != FieldFamily::Equation);
+            let is_stand_in = equations[number].with_variance() != equations[number];
+            for (local, _) in model.own(term, &formula.parameters).iter() {
+                if is_foreign || is_stand_in && local == "tau" {
+                    given = given.only(|name| name != scoped_name(&term.scope, local));
+                }
+            }
+        }
+        given
+    }
+
+    /// The log-likelihood and the fields that the search reaches from `guess`, unless it breaks down.
+    fn fit(
+        &self,
+        model: &LatentModel,
+        equations: &[Equation],
+        guess: &Guess,
+    ) -> Result<Option<(f64, Guess)>> {
+        let Problem { formula, extent, .. } = *self.problem;
+        let declared = model.parameters(guess, extent);
+        let given = self.given(
+            model,
+            equations,
+            &Vec::from_iter(declared.iter().map(|parameter| parameter.name.clone())),
+        );
+        let is_fixed = |name: &str| {
+            given.get(name).is_some() && formula.is_fixed(name) || is_unidentified(name, &self.series)
+        };
+        let parametrisation = Parametrisation::with_hints(declared, &guess.hints, &given, is_fixed)?;
+        let options =
+            SolverOptions { memory_gb: formula.solver.memory_gb, ..SolverOptions::default() }.local();
+        let progress = Progress { monitor: formula.monitor.during("pilot fit"), checkpoint: None };
+        let regression =
+            Regression { model, series: &self.series, knots: None, columns: self.residual.as_ref() };
+        let climb = || {
+            let mut planned =
+                regression.plan(&parametrisation.start, Task::Gradient(Accuracy::Rough), &options)?;
+            let mut surface = ProfileLikelihood::new(
+                &mut planned,
+                regression,
+                &parametrisation,
+                Accuracy::Rough,
+                &progress,
+            );
+            let optimum = maximise(&mut surface, parametrisation.origin(), MOST_ITERATIONS)?;
+            Ok((optimum.height, model.guess(&parametrisation.at(&optimum.working)?.value, extent)?))
+        };
+        match climb() {
+            Err(Error::Numerical(_)) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    /// The most likely of some candidates. The first is tried from each start, and the others from the best so far.
+    fn choose(
+        &self,
+        candidates: &[Vec<Equation>],
+        starts: &[Guess],
+        model: impl Fn(&[Equation]) -> LatentModel,
+    ) -> Result<(Vec<Equation>, Guess)> {
+        let mut best = (f64::NEG_INFINITY, &candidates[0], starts[0].clone());
+        let attempts = starts
+            .iter()
+            .map(|start| (&candidates[0], Some(start)))
+            .chain(candidates[1..].iter().map(|other| (other, None)));
+        for (equations, start) in attempts {
+            let found = self.fit(&model(equations), equations, start.unwrap_or(&best.2))?;
+            if let Some((loglik, guess)) = found.filter(|found| found.0 > best.0 + CLEARLY) {
+                best = (loglik, equations, guess);
+            }
+        }
+        Ok(self.problem.formula.solver.team.agree((best.1.clone(), best.2)))
+    }
+
+    /// One field in place of the formula's sum. It is tried at rest as well as drifting.
+    pub fn one_field(&self) -> Result<Draft> {
+        let problem = self.problem;
+        let step = problem.sample.record.clock.step();
+        let mut candidates = specify::candidates(problem)?;
+        for equations in &mut candidates {
+            equations.resize(1, Equation { alpha: 0, alpha_s: 2.0, step, drifts: true, anisotropic: false });
+        }
+        candidates.dedup();
+        let drifting = guess::from_correlations(
+            &self.series,
+            self.residual.col_as_slice(0),
+            problem.series.bounds(),
+            step,
+        );
+        let mut starts = vec![drifting.clone()];
+        if candidates[0][0].drifts && drifting.fields[0].speed() > 0.0 {
+            starts.push(Guess {
+                fields: vec![Scales { velocity: [0.0; 2], ..drifting.fields[0] }],
+                ..drifting
+            });
+        }
+        let model = |equations: &[Equation]| {
+            Screen::model(equations[0].with_variance(), problem.sample.station_noise)
+        };
+        let (equations, guess) = self.choose(&candidates, &starts, model)?;
+        Ok(Draft { equations, guess, is_whole: is_simple(problem) })
+    }
+
+    /// Every component that changes in time, from the fit of one field.
+    pub fn whole_sum(&self, single: &Draft) -> Result<Draft> {
+        let problem = self.problem;
+        let mut candidates = specify::candidates(problem)?;
+        // The orders that suited one field go first.
+        candidates.sort_by_key(|equations| equations.first() != single.equations.first());
+        let model = |equations: &[Equation]| {
+            let fields = equations
+                .iter()
+                .map(|equation| Arc::new(Continuum::new(equation.with_variance())) as Arc<dyn Component>);
+            let model = specify::summed(problem, fields.collect());
+            model.with_terms(model.dynamic.terms.clone())
+        };
+        let start = guess::divided(&single.guess, problem.formula.fields.len());
+        let (equations, mut guess) = self.choose(&candidates, &[start], model)?;
+        guess.hints = guess.hints.overridden(&self.hints);
+        Ok(Draft { equations, guess, is_whole: true })
+    }
+}

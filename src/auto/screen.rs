@@ -1,0 +1,118 @@
+//! Finding outliers and faulty sensors before the main fit, with the pilot's model.
+//!
+//! A faulty sensor inflates the noise that the pilot estimates, and so hides lesser faults. The pilot
+//! is therefore fitted again without what has been found, a few times over.
+
+use super::pilot::{Draft, Pilot, is_simple};
+use crate::error::Warning;
+use crate::error::{Result, require};
+use crate::formula::Outliers;
+use crate::infer::Problem;
+use crate::model::{Report, Sample, Screen};
+use crate::parameter::Parametrisation;
+
+const ROUNDS: usize = 3;
+/// A sensor is faulty if spells of this many outliers, all on one side, hold this share of its readings.
+const SPELL: usize = 4;
+const SHARE: f64 = 0.01;
+/// So is one with this many readings, all the same.
+const STUCK: usize = 20;
+
+#[derive(Default)]
+pub struct Findings {
+    outliers: usize,
+    faulty: Vec<String>,
+}
+
+impl Findings {
+    fn new(sample: &Sample, misses: &[f64]) -> Self {
+        let mut histories = vec![Vec::new(); sample.record.places.len()];
+        sample
+            .record
+            .stamps
+            .iter()
+            .zip(misses)
+            .for_each(|(stamp, &miss)| histories[stamp.site as usize].push(miss));
+        let is_faulty = |history: &Vec<f64>| {
+            let spells =
+                history.chunk_by(|a, b| a * b > 0.0).map(<[f64]>::len).filter(|&length| length >= SPELL);
+            spells.sum::<usize>() as f64 > SHARE * history.len() as f64
+        };
+        let mut readings = vec![Vec::new(); histories.len()];
+        sample
+            .record
+            .stamps
+            .iter()
+            .zip(&sample.record.values)
+            .for_each(|(stamp, value)| readings[stamp.site as usize].push(value));
+        let is_stuck = |place: usize| {
+            readings[place].len() >= STUCK && readings[place].windows(2).all(|pair| pair[0] == pair[1])
+        };
+        let faulty = (0..histories.len())
+            .filter(|&place| is_faulty(&histories[place]) || is_stuck(place))
+            .map(|place| sample.record.label(place));
+        Self { outliers: misses.iter().filter(|&&miss| miss != 0.0).count(), faulty: faulty.collect() }
+    }
+
+    pub fn report(self, sample: &Sample, report: &mut Report) {
+        let remedy = match sample.outliers {
+            Outliers::Downweight => "the outlying readings were down-weighted",
+            _ => "check them, or set model.outliers=downweight",
+        };
+        let message = format!(
+            "{} disagreed with the other stations for spells, or never changed: {remedy}",
+            self.faulty.join(", ")
+        );
+        report.warn((!self.faulty.is_empty()).then_some(Warning { check: "faulty_sensors", message }));
+        (report.outliers, report.faulty_sensors) = (self.outliers, self.faulty);
+    }
+}
+
+/// Screens the problem's data. Under `downweight`, the problem and the pilot's result take the verdicts in.
+pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
+    let (downweight, suits) =
+        (problem.sample.outliers == Outliers::Downweight, Screen::suits(&problem.series));
+    require!(
+        suits || !downweight,
+        "model.outliers=downweight needs a fixed network of 3 to {} stations",
+        Screen::MOST_STATIONS
+    );
+    // A sum whose values are all given has no one field that stands for it.
+    let lacks_pilot = draft.is_whole && !is_simple(problem);
+    if !suits || problem.sample.outliers == Outliers::Ignore || lacks_pilot && !downweight {
+        return Ok(Findings::default());
+    }
+    let (mut sample, mut findings) = (problem.sample.gathered(), Findings::default());
+    let residual = problem.series.team.stack(problem.residual().to_owned());
+    let mut robust = if lacks_pilot {
+        Pilot::new(problem, &problem.series, problem.residual()).one_field()?
+    } else {
+        draft.clone()
+    };
+    for round in 1..=ROUNDS {
+        problem.formula.monitor.say("screening for faulty sensors")?;
+        let equation = robust.equations[0].with_variance();
+        let declared =
+            Screen::model(equation, sample.station_noise).parameters(&robust.guess, problem.extent);
+        let parameters =
+            Parametrisation::with_hints(declared, &robust.guess.hints, &Default::default(), |_| true)?.start;
+        let screen = Screen { equation, parameters };
+        let misses = problem.formula.solver.team.agree(screen.misses(&sample)?);
+        findings = Findings::new(&sample, &misses);
+        (sample.discounts, sample.screen) =
+            (Some(misses.iter().map(|miss| miss * miss).collect()), Some(screen));
+        let settled = findings.faulty.is_empty() && (!downweight || findings.outliers == 0);
+        if settled || round == ROUNDS || problem.formula.is_fixed("all") {
+            break;
+        }
+        robust = Pilot::new(problem, &sample.series()?, residual.as_ref()).one_field()?;
+    }
+    if downweight {
+        problem.series = sample.series()?;
+        problem.sample = sample;
+        if !lacks_pilot {
+            *draft = robust;
+        }
+    }
+    Ok(findings)
+}

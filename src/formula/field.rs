@@ -1,0 +1,135 @@
+//! A drifting field as it is asked for. What it leaves open is chosen from the data.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use crate::data::Table;
+use crate::latent::Form;
+use crate::latent::spde::{Boundary, Scheme, Stabilisation};
+use crate::mesh::Polygon;
+
+/// The kind of flow: the value of `model.velocity`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Velocity {
+    /// The same everywhere.
+    #[default]
+    Constant,
+    /// At rest.
+    None,
+    /// Linear in the position. This and the kinds below need a mesh.
+    Affine,
+    /// Affine, plus a penalised spline for each of east and north.
+    #[serde(alias = "spline")]
+    Splines,
+    /// Splines with no divergence.
+    DivergenceFree,
+    /// A supplied wind, scaled and turned.
+    Wind,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum FieldFamily {
+    /// The advection-diffusion equation.
+    #[default]
+    Equation,
+    Gneiting {
+        cauchy: bool,
+        separable: bool,
+        form: Form,
+        multivariate: bool,
+    },
+}
+
+/// A field that drifts and spreads. Its orders and its discretisation are chosen from the data unless they are set.
+///
+/// ```
+/// use driftfield::{Field, Scheme, Velocity};
+///
+/// let clouds = Field::drifting().orders(1, 1.0).anisotropic();
+/// let eddy = Field::drifting().velocity(Velocity::Affine);
+/// let published = Field::drifting().scheme(Scheme::ImplicitEuler, 1);
+/// let haze = Field::gneiting().velocity(Velocity::None);
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Field {
+    pub(crate) family: FieldFamily,
+    pub(crate) alpha: Option<usize>,
+    pub(crate) alpha_s: Option<f64>,
+    pub(crate) velocity: Option<Velocity>,
+    pub(crate) shares_flow: bool,
+    pub(crate) anisotropic: bool,
+    /// Whether a Gneiting field may fall back to a smoothness of ½.
+    pub(crate) exponential_fallback: bool,
+    pub(crate) scheme: Option<Scheme>,
+    pub(crate) substeps: Option<usize>,
+    pub(crate) stabilisation: Option<Stabilisation>,
+    pub(crate) boundary: Option<Boundary>,
+    pub(crate) divergence_free: bool,
+    pub(crate) splines: Option<usize>,
+    pub(crate) wind: Option<Arc<Table>>,
+    pub(crate) covariates: Option<Arc<Table>>,
+    pub(crate) kappa_by: Vec<String>,
+    pub(crate) tau_by: Vec<String>,
+    pub(crate) anisotropy_by: Vec<String>,
+    /// In the data's own coordinates.
+    pub(crate) barrier: Option<Polygon>,
+}
+
+impl Field {
+    /// The advection-diffusion equation, with a constant flow.
+    pub fn drifting() -> Self {
+        Self::default()
+    }
+
+    /// Gneiting's covariance with a Matérn profile, in a moving frame.
+    pub fn gneiting() -> Self {
+        let family = FieldFamily::Gneiting {
+            cauchy: false,
+            separable: false,
+            form: Form::Proportional,
+            multivariate: false,
+        };
+        Self { family, ..Self::default() }
+    }
+
+    /// α, the order of the diffusion, and α_S, that of the forcing's smoothness. Each is from 0 to 8.
+    pub fn orders(self, alpha: usize, alpha_s: f64) -> Self {
+        Self { alpha: Some(alpha), alpha_s: Some(alpha_s), ..self }
+    }
+
+    /// The kind of flow.
+    pub fn velocity(self, velocity: Velocity) -> Self {
+        Self { velocity: Some(velocity), ..self }
+    }
+
+    /// Makes the flow follow the wind in a table with `u` and `v`.
+    pub fn following(self, wind: Table) -> Self {
+        Self { wind: Some(wind.into()), ..self }
+    }
+
+    /// Gives it the first field's flow, and none of its own. Both must have the same kind.
+    pub fn sharing_flow(self) -> Self {
+        Self { shares_flow: true, ..self }
+    }
+
+    /// Estimates the matrix H.
+    pub fn anisotropic(self) -> Self {
+        Self { anisotropic: true, ..self }
+    }
+
+    /// The scheme on a mesh, and its transitions in one step.
+    pub fn scheme(self, scheme: Scheme, substeps: usize) -> Self {
+        Self { scheme: Some(scheme), substeps: Some(substeps), ..self }
+    }
+
+    /// Whether anything about it is meant for a mesh.
+    pub(crate) fn names_a_discretisation(&self) -> bool {
+        self.scheme.is_some()
+            || self.substeps.is_some()
+            || self.stabilisation.is_some()
+            || self.boundary.is_some()
+    }
+}

@@ -1,0 +1,122 @@
+//! The parts of a formula that are not components.
+
+use serde::{Deserialize, Serialize};
+
+use super::Velocity;
+use crate::data::time::Duration;
+use crate::error::{Result, input};
+
+/// A term of the mean.
+///
+/// ```
+/// use driftfield::{Formula, Mean};
+///
+/// let height = Mean::Covariate("height".into());
+/// let formula = Formula::new().mean([Mean::Intercept, Mean::Annual(2), height]);
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Mean {
+    /// A constant.
+    Intercept,
+    /// A constant for each station.
+    Stations,
+    /// A linear trend in time.
+    Time,
+    /// This many harmonics of the year. The times must be dates.
+    Annual(usize),
+    /// This many harmonics of the day.
+    Daily(usize),
+    /// A period, in the data's unit of time, and how many of its harmonics.
+    Harmonics(f64, usize),
+    /// A column of the data or of the stations, or one of the coordinates.
+    Covariate(String),
+}
+
+impl Mean {
+    /// As `mean.terms` writes it, which is also how its coefficients are named.
+    pub(crate) fn term(&self) -> String {
+        match self {
+            Self::Intercept => "intercept".into(),
+            Self::Stations => "station".into(),
+            Self::Time => "time".into(),
+            Self::Annual(count) => format!("annual({count})"),
+            Self::Daily(count) => format!("daily({count})"),
+            Self::Harmonics(period, count) => format!("harmonics({period},{count})"),
+            Self::Covariate(name) => name.clone(),
+        }
+    }
+}
+
+/// The scale on which readings are modelled: the value of `model.transform`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Transformation {
+    /// Their own.
+    #[default]
+    None,
+    /// The square root.
+    Sqrt,
+    /// The logarithm.
+    Log,
+    /// Box and Cox's, with an estimated power.
+    #[serde(alias = "boxcox", alias = "box_cox")]
+    BoxCox,
+    /// Tukey's g-and-h, for skewed data with heavy tails.
+    #[serde(alias = "tukey", alias = "tukey-gh", alias = "tukey-g-and-h")]
+    GAndH,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Outliers {
+    /// Name faulty sensors, and fit as if there were none.
+    #[default]
+    Flag,
+    #[serde(alias = "down-weight")]
+    Downweight,
+    Ignore,
+}
+
+/// The `[time]` table of the configuration.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TimeOptions {
+    step: Option<String>,
+    max_gap: Option<usize>,
+}
+
+impl TimeOptions {
+    pub fn step(&self) -> Result<Option<Duration>> {
+        let read = |text: &String| {
+            Duration::parse(text).ok_or_else(|| input!("time.step is `{text}`: give a number above zero, or a duration such as 10s, 15min, 1h or 1d"))
+        };
+        self.step.as_ref().map(read).transpose()
+    }
+
+    /// Data on the two sides of a longer gap are independent replicates.
+    pub fn max_gap(&self) -> usize {
+        self.max_gap.unwrap_or(300)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum GeneratorKind {
+    Weather,
+    GammaExceedance,
+    GaussianExceedance,
+}
+
+/// A generator, which transforms a latent field and so has no Gaussian likelihood.
+#[derive(Clone, Debug)]
+pub struct GeneratorOptions {
+    pub kind: GeneratorKind,
+    pub velocity: Option<Velocity>,
+    pub anisotropic: bool,
+    pub rain: Option<String>,
+    pub skewed: Vec<String>,
+    pub period: Option<String>,
+    pub threshold: Option<f64>,
+    pub threshold_quantile: Option<f64>,
+}

@@ -1,0 +1,330 @@
+//! Maximum likelihood for a sum of components. The mean's coefficients and the overall variance are profiled
+//! out at every point.
+
+use std::sync::Arc;
+
+use faer::prelude::*;
+
+use super::checks::{self, Estimate};
+use super::{Checkpoint, Monitor, Problem, smoothing};
+use crate::error::Result;
+use crate::generator::regional::{Estimated, Regional, Setting};
+use crate::latent::{Guess, Spde};
+use crate::linalg::{Linearised, dense};
+use crate::model::{Evaluation, LatentModel, Model, Normal, Regression, Report, Specification};
+use crate::parameter::{Parameters, Parametrisation};
+use crate::search::{Iterate, Surface, Tolerances, maximise};
+use crate::solver::plan::Planned;
+use crate::solver::{Accuracy, Marginal, Task};
+
+/// With more working values than this, the Hessian is not worth a gradient for each.
+pub const FEW: usize = 24;
+
+/// Who hears of a search's best point.
+pub struct Progress {
+    pub monitor: Monitor,
+    pub checkpoint: Option<(Arc<dyn Checkpoint>, u32)>,
+}
+
+impl Progress {
+    pub fn reached(&self, evaluations: usize, loglik: f64, at: &Parameters) -> Result<()> {
+        self.checkpoint.iter().try_for_each(|(file, key)| file.keep(*key, at))?;
+        self.monitor.say(&format!("evaluation {evaluations}: log-likelihood {loglik:.3}"))
+    }
+}
+
+/// The profile log-likelihood, as a function of the working values.
+pub struct ProfileLikelihood<'a> {
+    marginal: &'a mut dyn Marginal,
+    regression: Regression<'a>,
+    parametrisation: &'a Parametrisation,
+    /// The working value that is profiled out, if the variance can be.
+    scale: Option<usize>,
+    accuracy: Accuracy,
+    progress: &'a Progress,
+    /// The last evaluation, and the factor by which the profile then multiplied every covariance.
+    last: Option<(Evaluation, f64)>,
+}
+
+impl<'a> ProfileLikelihood<'a> {
+    pub fn new(
+        planned: &'a mut Planned,
+        regression: Regression<'a>,
+        parametrisation: &'a Parametrisation,
+        accuracy: Accuracy,
+        progress: &'a Progress,
+    ) -> Self {
+        // Known error variances do not scale with the rest.
+        let scale = parametrisation.scale().filter(|_| regression.series.variances.is_none());
+        Self {
+            marginal: planned.marginal.as_mut(),
+            regression,
+            parametrisation,
+            scale,
+            accuracy,
+            progress,
+            last: None,
+        }
+    }
+
+    /// The normal equations at the last point.
+    fn normal(&self) -> Normal {
+        self.last.as_ref().map_or_else(Normal::default, |(last, factor)| last.normal.scaled(*factor))
+    }
+
+    /// Minus the Hessian: the solver's information, or differences of the gradient where that is rough.
+    fn information(&mut self, optimum: &mut Iterate) -> Result<(Mat<f64>, Normal)> {
+        optimum.revisit(self)?;
+        let normal = self.normal();
+        let count = optimum.working.len();
+        let diagnostics = self.marginal.diagnostics();
+        let is_rough = diagnostics.rough_information
+            || self.regression.knots.is_some() && diagnostics.standard_error.is_none();
+        if !is_rough || count > FEW {
+            return Ok((self.curvature()?, normal));
+        }
+        let scale = self.scale.take();
+        let mut information = optimum.differences(scale, |k, working| {
+            self.progress.monitor.say(&format!("standard errors: {} of {count}", k + 1))?;
+            self.evaluate(working).and_then(|_| self.gradient())
+        })?;
+        // ℓ = −n log σ − n σ̂²/(2σ²) has the curvature 2n in log σ.
+        scale.inspect(|&scale| information[(scale, scale)] = 2.0 * normal.count as f64);
+        Ok((information, normal))
+    }
+}
+
+impl Surface for ProfileLikelihood<'_> {
+    fn limits(&self) -> Vec<[f64; 2]> {
+        self.parametrisation.limits()
+    }
+
+    fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
+        let last =
+            self.regression.evaluate(self.marginal, &self.parametrisation.at(working)?, Accuracy::Rough)?;
+        let mut factor = 1.0;
+        if let Some(scale) = self.scale {
+            // The best factor on the covariance is rᵀC⁻¹r / n.
+            factor = Some(last.gls.quadratic / last.normal.count as f64)
+                .filter(|&factor| factor > 0.0)
+                .ok_or_else(dense::not_positive_definite)?;
+            working[scale] += 0.5 * factor.ln();
+        }
+        self.last = Some((last, factor));
+        self.normal().loglik()
+    }
+
+    /// The solver holds the covariance from before the profile, so the response is scaled to that.
+    fn gradient(&mut self) -> Result<Vec<f64>> {
+        let (last, factor) = self.last.as_ref().expect("a gradient follows an evaluation");
+        self.regression.gradient(self.marginal, last, factor.sqrt())
+    }
+
+    fn curvature(&mut self) -> Result<Mat<f64>> {
+        let (last, factor) = self.last.as_ref().expect("a curvature follows an evaluation");
+        self.regression.information(self.marginal, last, factor.sqrt())
+    }
+
+    fn tolerances(&self) -> Tolerances {
+        let noise = self.marginal.diagnostics().standard_error;
+        let enough = if self.accuracy == Accuracy::Rough || noise.is_some() {
+            1e-3
+        } else {
+            Tolerances::default().enough
+        };
+        let count = self.last.as_ref().map_or(0, |(last, _)| last.normal.count);
+        Tolerances { enough, rounding: 1e-13 * count as f64, noise }
+    }
+
+    fn refine(&mut self) -> bool {
+        self.marginal.refine(self.accuracy)
+    }
+
+    fn reached(&self, iterate: &Iterate) -> Result<()> {
+        self.progress.reached(
+            iterate.evaluations,
+            iterate.height,
+            &self.parametrisation.at(&iterate.working)?.value,
+        )
+    }
+}
+
+/// The likelihood at full accuracy, with the solver that gave it.
+pub fn at_full_accuracy(
+    problem: &Problem,
+    model: &LatentModel,
+    at: &Linearised<Parameters>,
+) -> Result<(Planned, Evaluation)> {
+    let task = if at.tangents.is_empty() { Task::Likelihood } else { Task::Gradient(Accuracy::Full) };
+    let regression = problem.regression(model);
+    let mut planned = regression.plan(&at.value, task, &problem.formula.solver)?;
+    let evaluation = regression.evaluate(planned.marginal.as_mut(), at, Accuracy::Full)?;
+    Ok((planned, evaluation))
+}
+
+/// The report at given parameters, and the slope along each tangent.
+pub fn evaluate(
+    problem: &Problem,
+    specification: &Specification,
+    at: &Linearised<Parameters>,
+) -> Result<(Report, Vec<f64>)> {
+    let model = specification.latent()?;
+    let (mut planned, evaluation) = at_full_accuracy(problem, model, at)?;
+    let mut report = problem.report(specification, &Estimate::fixed(at.value.clone()))?;
+    problem.report_likelihood(&mut report, &planned, &evaluation.normal)?;
+    if at.tangents.is_empty() {
+        return Ok((report, Vec::new()));
+    }
+    Ok((report, problem.regression(model).gradient(planned.marginal.as_mut(), &evaluation, 1.0)?))
+}
+
+/// The regional model's estimate by EM, with standard errors if it has few enough parameters to invert their information.
+fn by_em(
+    problem: &Problem,
+    model: &LatentModel,
+    regional: &Regional,
+    guess: &Guess,
+    parametrisation: &Parametrisation,
+    progress: &Progress,
+) -> Result<Estimate> {
+    const MOST: usize = 300;
+    let free = parametrisation.names();
+    let is_fixed = |name: &str| !free.contains(&name);
+    let Estimated { at, iterations: evaluations, converged } = regional.estimate(&Setting {
+        series: &problem.series,
+        residual: problem.residual(),
+        given: &parametrisation.given,
+        is_fixed: &is_fixed,
+        report: &|count, loglik, at| progress.reached(count, loglik, at),
+    })?;
+    if free.len() > MOST {
+        let warnings = Vec::from_iter((!converged).then(checks::unconverged));
+        return Ok(Estimate {
+            freedom: free.len() as f64,
+            warnings,
+            converged,
+            evaluations,
+            ..Estimate::fixed(at)
+        });
+    }
+    let around = Parametrisation::new(model.parameters(guess, problem.extent), &at, is_fixed)?;
+    let regression = problem.regression(model);
+    let mut planned = regression.plan(&at, Task::Gradient(Accuracy::Search), &problem.formula.solver)?;
+    let mut surface = ProfileLikelihood::new(&mut planned, regression, &around, Accuracy::Search, progress);
+    let mut optimum = Iterate::start(&mut surface, around.origin())?;
+    optimum.evaluations = evaluations;
+    optimum.converged = converged;
+    Ok(Estimate { at, spread: Vec::new(), ..checks::examine(&around, &optimum, &optimum.curvature, None)? })
+}
+
+/// The estimate by scoring, with the normal equations there.
+fn by_scoring(
+    problem: &Problem,
+    regression: Regression,
+    planned: &mut Planned,
+    parametrisation: &Parametrisation,
+    progress: &Progress,
+) -> Result<(Estimate, Normal)> {
+    let free = parametrisation.names();
+    let limit = problem.formula.solver.max_iterations;
+    let mut start = parametrisation.origin();
+    let mut evaluations = 0;
+    // A spline's penalty is chosen from its information, which means little until the rest is near its best.
+    let unpenalised = parametrisation.holding(|parameter| parameter.penalty.is_some());
+    if (1..free.len()).contains(&unpenalised.origin().len()) {
+        let mut surface =
+            ProfileLikelihood::new(planned, regression, &unpenalised, Accuracy::Rough, progress);
+        let optimum = maximise(&mut surface, unpenalised.origin(), limit)?;
+        let moved = start.iter_mut().zip(&free).filter(|pair| unpenalised.names().contains(pair.1));
+        moved.zip(optimum.working).for_each(|(pair, value)| *pair.0 = value);
+        evaluations = optimum.evaluations;
+    }
+    let mut surface =
+        ProfileLikelihood::new(planned, regression, parametrisation, Accuracy::Search, progress);
+    let penalties = parametrisation.penalties();
+    let (mut estimate, normal) = if penalties.is_empty() {
+        let mut optimum = maximise(&mut surface, start, limit)?;
+        let (information, normal) = surface.information(&mut optimum)?;
+        (checks::examine(parametrisation, &optimum, &information, None)?, normal)
+    } else {
+        let smoothed = smoothing::maximise(&mut surface, &penalties, start, limit)?;
+        let mut estimate = checks::examine(parametrisation, &smoothed.iterate, &smoothed.information, None)?;
+        for (&(first, penalty), freedom) in penalties.iter().zip(smoothed.freedoms) {
+            estimate.freedom += freedom - penalty.nrows() as f64;
+            estimate.smoothing.insert(free[first].into(), freedom);
+        }
+        (estimate, surface.normal())
+    };
+    estimate.evaluations += evaluations;
+    Ok((estimate, normal))
+}
+
+pub fn estimate(
+    problem: &Problem,
+    specification: Specification,
+    guess: &Guess,
+    parametrisation: &Parametrisation,
+    progress: &Progress,
+) -> Result<Model> {
+    let model = specification.latent()?;
+    let regression = problem.regression(model);
+    let mut exact = None;
+    let estimate = if parametrisation.origin().is_empty() {
+        Estimate::fixed(parametrisation.start.clone())
+    } else if let Some(regional) = model.sum.each::<Regional>().next() {
+        by_em(problem, model, regional, guess, parametrisation, progress)?
+    } else {
+        let mut planned = regression.plan(
+            &parametrisation.start,
+            Task::Gradient(Accuracy::Search),
+            &problem.formula.solver,
+        )?;
+        let (estimate, normal) = by_scoring(problem, regression, &mut planned, parametrisation, progress)?;
+        exact = (!planned.marginal.diagnostics().rough_information).then_some((planned, normal));
+        estimate
+    };
+    progress.monitor.say("the likelihood at full accuracy")?;
+    let (planned, normal) = match exact {
+        Some(exact) => exact,
+        None => at_full_accuracy(problem, model, &Linearised::constant(estimate.at.clone()))
+            .map(|(planned, last)| (planned, last.normal))?,
+    };
+    let mut report = problem.report(&specification, &estimate)?;
+    report.smoothing = estimate.smoothing.clone();
+    problem.report_likelihood(&mut report, &planned, &normal)?;
+    drop(planned);
+    finish(problem, specification, estimate, report, normal)
+}
+
+/// Runs the checks that every Gaussian fit gets.
+pub fn finish(
+    problem: &Problem,
+    specification: Specification,
+    estimate: Estimate,
+    mut report: Report,
+    normal: Normal,
+) -> Result<Model> {
+    // Independent errors have ℓ = −(n/2)(log(2π σ̂²) + 1).
+    let independent = |rows: &Vec<usize>| {
+        let team = problem.series.team;
+        let count = team.count(rows.len()) as f64;
+        let squares = team.sum(rows.iter().map(|&row| problem.residual()[(row, 0)].powi(2)).sum());
+        -0.5 * count * ((std::f64::consts::TAU * squares / count).ln() + 1.0)
+    };
+    let gain = normal.loglik()? - problem.sample.record.by_variable().iter().map(independent).sum::<f64>();
+    report.warn(checks::of_data(
+        &problem.sample,
+        gain,
+        estimate.errors.components().count().min(estimate.freedom as usize),
+    ));
+    let sum = &specification.latent()?.sum;
+    for term in &sum.terms {
+        let Some(spde) = term.get::<Spde>() else { continue };
+        let mut warnings = spde.checks(&estimate.at.scope(&term.scope), &problem.series)?;
+        for warning in warnings.iter_mut().filter(|_| sum.fields().count() > 1) {
+            warning.message = format!("for {}, {}", term.name, warning.message);
+        }
+        report.warn(warnings);
+    }
+    Ok(problem.model(specification, report, normal, estimate.spread))
+}

@@ -1,0 +1,49 @@
+//! Estimation of a model whose every choice is made: by its full likelihood or by pairs, with standard errors.
+
+pub mod checks;
+pub mod composite;
+mod dataset;
+pub mod marginal;
+mod problem;
+mod smoothing;
+
+pub use dataset::Dataset;
+pub use problem::{Problem, is_unidentified};
+
+use crate::error::Result;
+use crate::formula::{Checkpoint, Monitor};
+use crate::latent::Guess;
+use crate::model::{Model, Specification};
+use crate::parameter::Parameters;
+use crate::solver::LikelihoodKind;
+
+impl Problem<'_> {
+    pub fn is_pairwise(&self) -> bool {
+        self.formula.solver.likelihood == LikelihoodKind::Pairwise || self.formula.generator.is_some()
+    }
+
+    /// Maximises from `start`, and from `guess` where that has no value. `held` is fixed beside what the user holds.
+    pub fn estimate(
+        &mut self,
+        specification: Specification,
+        guess: &Guess,
+        start: &Parameters,
+        held: &Parameters,
+    ) -> Result<Model> {
+        let (parametrisation, progress) = self.parametrisation(&specification, guess, start, held)?;
+        match self.is_pairwise() {
+            true => composite::estimate(self, specification, &parametrisation, &progress),
+            false => marginal::estimate(self, specification, guess, &parametrisation, &progress),
+        }
+    }
+
+    /// The same from some parameters alone.
+    pub fn estimate_from(
+        &mut self,
+        specification: &Specification,
+        start: &Parameters,
+        held: &Parameters,
+    ) -> Result<Model> {
+        self.estimate(specification.clone(), &specification.guess(start, self.extent)?, start, held)
+    }
+}

@@ -1,0 +1,312 @@
+//! A sample under a formula, checked and ready to be fitted, and the report on it.
+
+use std::sync::Arc;
+
+use faer::prelude::*;
+
+use super::Dataset;
+use super::checks::Estimate;
+use super::marginal::Progress;
+use crate::data::{Record, Series, Sharing, positions};
+use crate::domain::{MeshRequest, Meshing};
+use crate::error::{Result, Warning, input, require};
+use crate::formula::Formula;
+use crate::latent::Guess;
+use crate::latent::spde::Variation;
+use crate::likelihood::Weights;
+use crate::mesh::{Mesh, Survey};
+use crate::model::{
+    Checksum, Derived, Knots, LatentModel, Model, Normal, Regression, Report, Sample, Specification,
+};
+use crate::parameter::{Parameters, Parametrisation, Scales, local_name};
+use crate::solver::plan::Planned;
+
+/// A sample to be fitted under a formula.
+pub struct Problem<'a> {
+    pub dataset: &'a Dataset<'a>,
+    pub formula: &'a Formula,
+    pub sample: Sample,
+    pub series: Arc<Series>,
+    /// X = [F Z y].
+    pub columns: Mat<f64>,
+    /// The mesh, if the domain has a fixed one.
+    pub mesh: Option<Arc<Mesh>>,
+    pub survey: Survey,
+    /// The size of the region that the data cover.
+    pub extent: f64,
+    /// What varies in each of the formula's fields.
+    pub variations: Vec<Variation>,
+    /// Whether a search starts from its checkpoint, if it has one.
+    pub resumes: bool,
+    pub notes: Vec<String>,
+}
+
+/// Whether a series is too short, or too narrow, to say anything about a parameter.
+pub fn is_unidentified(name: &str, series: &Series) -> bool {
+    const STILL: [&str; 10] = [
+        "kappa",
+        "tau",
+        "anisotropy",
+        "smoothness",
+        "sd",
+        "range",
+        "noise_sd",
+        "correlation",
+        "radius",
+        "regional_",
+    ];
+    const SPATIAL: [&str; 6] = ["smoothness", "separability", "radius", "velocity", "kappa", "range"];
+    let name = local_name(name);
+    let is_still = STILL.iter().any(|stem| name.starts_with(stem))
+        && !["regional_scale", "regional_power"].contains(&name);
+    series.longest_run() == 1 && !is_still || SPATIAL.contains(&name) && series.bounds().sides() == [0.0; 2]
+}
+
+impl<'a> Problem<'a> {
+    pub fn new(dataset: &'a Dataset<'a>, record: Record) -> Result<Self> {
+        let (formula, file) = (&dataset.formula, &dataset.data.table.source);
+        let sample = Sample::new(record, formula).map_err(|error| error.within(file))?;
+        let (series, columns, record) = (sample.series()?, sample.design(), &sample.record);
+        let survey = record.survey();
+        let extent = formula.domain.distance(survey.region.low, survey.region.high);
+        let mut notes = dataset.notes.clone();
+        notes.extend(sample.knots.as_ref().and_then(Knots::note));
+        if !formula.is_fixed("all") {
+            let (count, team) = (record.count(), record.team);
+            if let Some(value) = record.constant() {
+                return Err(input!(
+                    "{file}: the response is constant, at {value}, so there is nothing to fit: check --value"
+                ));
+            }
+            let squares = record.values.iter().map(|&value| sample.transform.forward(value).powi(2));
+            require!(
+                team.norm(columns.col(columns.ncols() - 1).norm_l2())
+                    > 1e-12 * team.sum(squares.sum()).sqrt(),
+                "{file}: the mean's terms explain the response exactly: remove the response from mean.terms"
+            );
+            require!(
+                count >= sample.trend.count() + 8,
+                "{file}: {count} observations are too few to fit: give more, or set [parameters] and use --fix all"
+            );
+            require!(
+                extent > 0.0 || formula.is_fixed("kappa") || formula.generator.is_some(),
+                "{file}: all the data are at one place, which says nothing about a field in space: add stations, or set [parameters] and --fix kappa,gamma"
+            );
+            if series.longest_run() == 1 {
+                notes.push("no two steps are in one run, so the dynamics were not estimated and forecasts mean nothing".into());
+            }
+        }
+        if series.runs.len() > record.replicates.len().max(1) {
+            notes.push(format!(
+                "gaps of over {} steps (time.max_gap) split the data into {} independent replicates",
+                sample.max_gap,
+                series.runs.len()
+            ));
+        }
+        let extent = if extent > 0.0 {
+            extent
+        } else {
+            formula.parameters.get("kappa").map_or(1.0, |kappa| kappa[0].abs().recip().min(1e100))
+        };
+        let mut problem = Self {
+            dataset,
+            formula,
+            sample,
+            series,
+            columns,
+            mesh: None,
+            survey,
+            extent,
+            variations: Vec::new(),
+            resumes: true,
+            notes,
+        };
+        if formula.domain.meshing() == Meshing::Fixed {
+            problem.mesh = Some(problem.mesh_for(Scales::at_rest(extent))?);
+        }
+        Ok(problem)
+    }
+
+    /// The domain's mesh for a field of these scales.
+    pub fn mesh_for(&self, scales: Scales) -> Result<Arc<Mesh>> {
+        if let Some(mesh) = &self.mesh {
+            return Ok(mesh.clone());
+        }
+        let record = &self.sample.record;
+        let request = MeshRequest {
+            places: &self.survey,
+            frame: &record.frame,
+            scales,
+            step: record.clock.step(),
+            memory: self.formula.solver.memory(),
+        };
+        let mesh = self.formula.domain.mesh(&request)?;
+        self.check_covered(&mesh)?;
+        Ok(mesh.into())
+    }
+
+    fn check_covered(&self, mesh: &Mesh) -> Result<()> {
+        let (record, data) = (&self.sample.record, self.dataset.data);
+        // The rows are not kept, so the one that is to be named is found by reading them again.
+        record.check_within(mesh, &Vec::from_iter(0..record.places.len()), |place| {
+            Ok(Dataset::rows(data, self.formula, Sharing::Rows)?.origin_of(place, &data.table))
+        })
+    }
+
+    /// Checks the user's values and `--fix` against a model's parameters. Returns the values in full, if all are given.
+    pub fn given(&self, specification: &Specification, guess: &Guess) -> Result<Option<Parameters>> {
+        let Formula { parameters: given, fixed, .. } = self.formula;
+        let declared = specification.parameters(guess, self.extent, self.sample.record.clock.step());
+        let parametrisation = Parametrisation::new(declared, given, |_| false)?;
+        let start = &parametrisation.start;
+        if let Specification::Latent(latent) = specification {
+            Weights::check_gaussian(&*latent.likelihood, start, latent.sum.variables())?;
+        }
+        let names: Vec<&str> = start.iter().map(|entry| entry.0).collect();
+        if let Some(name) = fixed.iter().find(|name| *name != "all" && !names.contains(&name.as_str())) {
+            return Err(input!("--fix names `{name}`, but this model's parameters are {}", names.join(", ")));
+        }
+        for (name, tied) in start.iter().filter(|entry| parametrisation.is_tied(entry.0)) {
+            let agrees = |own: &[f64]| {
+                own.len() == tied.len() && own.iter().zip(tied).all(|(a, b)| (a - b).abs() <= 1e-9 * b.abs())
+            };
+            require!(
+                given.get(name).is_none_or(agrees),
+                "parameters.{name} follows the flow that its field shares: remove it"
+            );
+        }
+        let open = || {
+            names.iter().copied().filter(|name| given.get(name).is_none() && !parametrisation.is_tied(name))
+        };
+        let lacking: Vec<&str> = open().filter(|name| self.formula.is_fixed(name)).collect();
+        require!(
+            lacking.is_empty(),
+            "there is no value for {}: give it under [parameters] in --config, or with --set parameters.{}=VALUE",
+            lacking.join(", "),
+            lacking[0]
+        );
+        Ok(open().next().is_none().then(|| start.clone()))
+    }
+
+    /// What the mean's least-squares fit leaves.
+    pub fn residual(&self) -> MatRef<'_, f64> {
+        self.columns.get(.., self.columns.ncols() - 1..)
+    }
+
+    pub fn regression<'b>(&'b self, model: &'b LatentModel) -> Regression<'b> {
+        Regression {
+            model,
+            series: &self.series,
+            knots: self.sample.knots.as_ref(),
+            columns: self.columns.as_ref(),
+        }
+    }
+
+    /// The working values for a search from `start`, in which `held` is fixed beside what the user holds. With a
+    /// checkpoint of the same search, it starts from that.
+    pub fn parametrisation(
+        &mut self,
+        specification: &Specification,
+        guess: &Guess,
+        start: &Parameters,
+        held: &Parameters,
+    ) -> Result<(Parametrisation, Progress)> {
+        let formula = self.formula;
+        let mut start = start.clone().overridden(held);
+        let checkpoint = formula.checkpoint.clone().map(|file| {
+            let Sample { record, trend, transform, .. } = &self.sample;
+            let search = (
+                specification,
+                record,
+                trend,
+                transform,
+                &formula.fixed,
+                &formula.parameters,
+                held,
+                formula.solver.likelihood,
+            );
+            (file, Checksum::writing(std::io::sink(), &search).expect("a model has only text keys"))
+        });
+        if let Some(reached) =
+            checkpoint.as_ref().filter(|_| self.resumes).and_then(|(file, key)| file.recall(*key))
+        {
+            start = reached;
+            self.notes.push("the search resumed from its checkpoint".into());
+        }
+        let is_fixed = |name: &str| {
+            formula.is_fixed(name) || held.get(name).is_some() || is_unidentified(name, &self.series)
+        };
+        let declared = specification.parameters(guess, self.extent, self.sample.record.clock.step());
+        let parametrisation = Parametrisation::with_hints(declared, &guess.hints, &start, is_fixed)?;
+        Ok((parametrisation, Progress { monitor: formula.monitor.clone(), checkpoint }))
+    }
+
+    /// What every kind of fit reports.
+    pub fn report(&self, specification: &Specification, estimate: &Estimate) -> Result<Report> {
+        let (record, network) = (&self.sample.record, &self.sample.network);
+        let mut report = Report {
+            converged: estimate.converged,
+            parameters: estimate.at.clone(),
+            standard_errors: estimate.errors.clone(),
+            degrees_of_freedom: estimate.freedom + self.sample.trend.count() as f64,
+            components: record
+                .variables
+                .iter()
+                .cloned()
+                .chain(network.iter().map(|&place| record.label(place as usize)))
+                .collect(),
+            derived: Derived::new(specification.scales(&estimate.at)?, record),
+            model: specification.choices(),
+            observations: record.count(),
+            steps: self.series.steps(),
+            replicates: self.series.runs.len(),
+            evaluations: estimate.evaluations,
+            notes: self.notes.clone(),
+            ..Report::default()
+        };
+        report.set_fields(specification, record)?;
+        report.model.extend(self.sample.choices());
+        report.warn(estimate.warnings.iter().cloned());
+        let distortion = record.frame.distortion(&positions(&record.places), record.place_team);
+        report.warn((distortion > 0.01).then(|| Warning {
+            check: "projection",
+            message: format!("the region is too large for a plane, and distances are off by up to {:.0}%: fit smaller regions", 100.0 * distortion)}));
+        Ok(report)
+    }
+
+    /// Adds what a Gaussian likelihood gives.
+    pub fn report_likelihood(&self, report: &mut Report, planned: &Planned, normal: &Normal) -> Result<()> {
+        let diagnostics = planned.marginal.diagnostics();
+        (report.loglik, report.loglik_se) =
+            (normal.loglik()? + self.sample.log_jacobian(), diagnostics.standard_error);
+        report.engine = planned.name.into();
+        report.method = diagnostics.method.unwrap_or(planned.offer.method).into();
+        report.likelihood = planned.offer.likelihood.into();
+        report.set_criteria();
+        report.set_coefficients(&self.sample.trend, &normal.gls()?);
+        report.warn(diagnostics.shortfall.map(|message| Warning { check: "accuracy", message }));
+        Ok(())
+    }
+
+    pub fn model(
+        &self,
+        specification: Specification,
+        report: Report,
+        normal: Normal,
+        spread: Vec<Parameters>,
+    ) -> Model {
+        let (solver, sample, monitor) =
+            (self.formula.solver.clone(), self.sample.clone(), self.formula.monitor.clone());
+        Model {
+            report,
+            specification,
+            solver,
+            normal,
+            spread,
+            exact_from: None,
+            sample,
+            monitor,
+            columns: Default::default(),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The states of a chain over some runs, and how the data read them.
+
+use std::ops::Range;
+
+use faer::prelude::*;
+
+use super::Shock;
+use crate::data::Schedule;
+use crate::fem::{Probe, Projector};
+use crate::team::Team;
+
+#[derive(Clone, Copy, Debug)]
+pub struct State {
+    /// What enters it.
+    pub shock: Shock,
+    /// The step that it is. A substep is none.
+    pub step: Option<usize>,
+    /// Which of the chain's sets of matrices leads into it. There is one set, unless the flow changes in time.
+    pub epoch: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Timeline {
+    pub states: Vec<State>,
+    /// The slab of states that this rank holds. A vector of states holds these alone.
+    pub own: Range<usize>,
+    pub team: Team,
+}
+
+impl Timeline {
+    /// `epoch` gives that of each step.
+    pub fn new(runs: &[Range<usize>], substeps: usize, epoch: impl Fn(usize) -> usize) -> Self {
+        let mut states = Vec::new();
+        for run in runs {
+            states.push(State { shock: Shock::Start, step: Some(run.start), epoch: epoch(run.start) });
+            for step in run.clone().skip(1) {
+                let state = |substep| State {
+                    shock: Shock::Noise,
+                    step: (substep == substeps).then_some(step),
+                    epoch: epoch(step),
+                };
+                states.extend((1..=substeps).map(state));
+            }
+        }
+        Self { own: 0..states.len(), states, team: Team::ALONE }
+    }
+
+    /// Keeps these steps, each with the substeps that lead to it, and leaves the rest to the team.
+    pub fn narrow(&mut self, steps: Range<usize>, team: Team) {
+        let after = |end: usize| {
+            self.states
+                .iter()
+                .rposition(|state| state.step.is_some_and(|step| step < end))
+                .map_or(0, |k| k + 1)
+        };
+        (self.own, self.team) = (after(steps.start)..after(steps.end), team);
+    }
+
+    /// Each state of the slab, with its number.
+    pub fn slab(&self) -> impl DoubleEndedIterator<Item = (usize, State)> + '_ {
+        self.own.clone().map(|k| (k, self.states[k]))
+    }
+
+    /// Whether the state after this one belongs to the same run.
+    pub fn continues(&self, state: usize) -> bool {
+        self.states.get(state + 1).is_some_and(|next| next.shock == Shock::Noise)
+    }
+
+    /// The ranks that hold the states just before and just after the slab, where a run crosses to them.
+    pub fn neighbours(&self) -> [Option<usize>; 2] {
+        let crosses = |state: usize| state > 0 && self.continues(state - 1);
+        [
+            crosses(self.own.start).then(|| self.team.rank - 1),
+            crosses(self.own.end).then_some(self.team.rank + 1),
+        ]
+    }
+}
+
+/// A projector A over all the steps.
+#[derive(Clone, Copy)]
+pub struct Readout<'a> {
+    pub schedule: &'a Schedule,
+    /// With a row for each site.
+    pub projector: &'a Projector,
+}
+
+impl<'a> Readout<'a> {
+    /// The entries of a step. A substep has none.
+    pub fn span(self, step: Option<usize>) -> Range<usize> {
+        step.map_or(0..0, |step| self.schedule.at(step))
+    }
+
+    pub fn probe(self, entry: usize) -> Probe<'a> {
+        self.projector.probe(self.schedule.sites[entry] as usize)
+    }
+
+    /// Sets these rows of `out` to A x.
+    pub fn read(self, entries: Range<usize>, x: MatRef<'_, f64>, mut out: MatMut<'_, f64>) {
+        for k in entries {
+            let probe = self.probe(k);
+            (0..out.ncols()).for_each(|lane| out[(k, lane)] = probe.read(|i| x[(i, lane)]));
+        }
+    }
+
+    /// Adds Aᵀ times these rows of `weights` to x.
+    pub fn spread(self, entries: Range<usize>, weights: MatRef<'_, f64>, mut x: MatMut<'_, f64>) {
+        for k in entries {
+            let probe = self.probe(k);
+            for lane in 0..weights.ncols() {
+                probe.terms().for_each(|(i, share)| x[(i, lane)] += share * weights[(k, lane)]);
+            }
+        }
+    }
+}

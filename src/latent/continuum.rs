@@ -1,0 +1,103 @@
+//! The advection-diffusion equation on the whole plane, known by its covariance.
+
+use std::f64::consts::PI;
+
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::equation::Coefficients;
+use super::kernel::{Family, Shape};
+use super::spectrum::{self, Simulator, Wave, Waves};
+use super::{Component, Covariance, Equation, Part};
+use crate::error::Result;
+use crate::linalg::{Dual, Real, gaussian};
+use crate::parameter::{Parameter, Parameters, Scales, Start};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Continuum {
+    /// Its smoothness must be positive.
+    pub equation: Equation,
+    /// Whether it stands for the `spde` family, which has a mesh whenever one is asked for.
+    #[serde(default)]
+    pub meshable: bool,
+}
+
+impl Continuum {
+    pub fn new(equation: Equation) -> Self {
+        Self { equation, meshable: false }
+    }
+}
+
+/// The covariance of the equation with these constant coefficients.
+pub fn covariance(equation: Equation, own: Coefficients<Dual>) -> Covariance<'static> {
+    let variance = equation.sd(&own).powi(2);
+    let rate = equation.damping(own.kappa) / own.c;
+    let nu = equation.smoothness();
+    Covariance::new(move |lag| {
+        // The lag in decay times.
+        let age = rate * lag.time;
+        let at_rest = if equation.alpha == 0 || lag.steps == 0 {
+            // All waves fade alike: C = σ² exp(−age) M_ν(ρ).
+            Part::matern(variance * (-age).exp(), own.kappa, nu.into())
+        } else {
+            // The wave k fades by exp(−age (1 + k²/κ²)^α).
+            let family = Family::Diffused(nu.to_bits(), equation.alpha);
+            Part::new(variance, own.kappa, Shape::Radial(family, age))
+        };
+        vec![at_rest.anisotropic(own.tensor).shifted(own.gamma.map(|gamma| gamma / own.c * lag.time))]
+    })
+}
+
+impl Component for Continuum {
+    fn name(&self) -> &str {
+        "continuum"
+    }
+
+    fn parameters(&self, start: &Start) -> Vec<Parameter> {
+        self.equation.parameters(start)
+    }
+
+    fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>> {
+        Ok(covariance(self.equation, self.equation.coefficients(at)?))
+    }
+
+    /// A wave decays exponentially, so its frequency is Cauchy's.
+    fn spectrum(&self, at: &Parameters, steps: usize, _: Simulator) -> Result<Option<Waves>> {
+        let Equation { alpha, step, .. } = self.equation;
+        let nu = self.equation.smoothness();
+        let own = self.equation.coefficients(at)?;
+        let field = self.equation.scales(&own);
+        Ok(Some(Box::new(move |random: &mut ChaCha8Rng| {
+            // Matérn's spectrum (1 + k²)^−(ν+1) is a Gamma mixture of Gaussians.
+            let width = (2.0 * spectrum::gamma(nu, random)).sqrt().recip();
+            let k = [gaussian(random) * width, gaussian(random) * width];
+            let rate = (1.0 + k[0] * k[0] + k[1] * k[1]).powi(alpha as i32) * step / field.decay;
+            let frequency = rate * (PI * (random.random::<f64>() - 0.5)).tan();
+            let height = field.sd * gaussian(random);
+            Wave {
+                number: spectrum::stretched(k.map(|k| k * own.kappa), own.tensor),
+                drift: field.velocity.map(|v| v * step),
+                history: (0..steps).map(|t| (height, frequency * t as f64)).collect(),
+            }
+        })))
+    }
+
+    fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
+        Ok(Some(self.equation.scales(&self.equation.coefficients(at)?)))
+    }
+
+    fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
+        let decay = self.equation.scales(&self.equation.coefficients(at)?).decay;
+        Ok(Some((-fraction.ln() * decay / self.equation.step).ceil() as usize))
+    }
+
+    fn settings(&self) -> Value {
+        json!(self)
+    }
+
+    fn choices(&self) -> Value {
+        self.equation.choices(if self.meshable { "spde" } else { "continuum" })
+    }
+}

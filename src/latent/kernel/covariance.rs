@@ -1,0 +1,120 @@
+//! How a component states its covariance: a few numbers at each lag in time.
+
+use crate::linalg::Dual;
+
+/// The time from one reading to another that is made no earlier.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Lag {
+    /// In steps.
+    pub steps: usize,
+    /// In the data's unit of time.
+    pub time: f64,
+    /// The variable of the later reading, and that of the earlier one.
+    pub variables: [usize; 2],
+}
+
+impl Lag {
+    pub(crate) fn new(steps: usize, step: f64, variables: [usize; 2]) -> Self {
+        Self { steps, time: steps as f64 * step, variables }
+    }
+}
+
+/// A covariance C(h, u), as some parts that add up at each lag u. Every lag has the same number of parts.
+pub struct Covariance<'a>(Box<dyn Fn(Lag) -> Vec<Part> + 'a>);
+
+impl<'a> Covariance<'a> {
+    /// From the parts at each lag.
+    pub fn new(parts: impl Fn(Lag) -> Vec<Part> + 'a) -> Self {
+        Self(Box::new(parts))
+    }
+
+    /// The parts at one lag.
+    pub fn at(&self, lag: Lag) -> Vec<Part> {
+        self.0(lag)
+    }
+}
+
+/// How a part depends on the two places.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Shape {
+    /// A profile f(ρ), with the one parameter that may be estimated.
+    Radial(Family, Dual),
+    /// One between readings of one station, and otherwise zero.
+    Station,
+    Uniform,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Family {
+    Matern,
+    Cauchy,
+    /// With the bits of the smoothness ν, and α.
+    Diffused(u64, usize),
+}
+
+/// An amplitude times a function of the separation h, which is the later place less the earlier.
+///
+/// For a radial part that function is f(ρ), with ρ² = (h − shift)ᵀ metric (h − shift).
+///
+/// ```
+/// use driftfield::{Dual, Part};
+///
+/// // 4 exp(−‖h − (3, 0)‖ / 10), after a drift of 3 to the east.
+/// let [variance, kappa, smoothness] = [4.0, 0.1, 0.5].map(Dual::from);
+/// let drift = [3.0, 0.0].map(Dual::from);
+/// let part = Part::matern(variance, kappa, smoothness).shifted(drift);
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Part {
+    pub(crate) amplitude: Dual,
+    pub(crate) shift: [Dual; 2],
+    /// The xx, xy and yy entries.
+    pub(crate) metric: [Dual; 3],
+    pub(crate) shape: Shape,
+}
+
+impl Part {
+    pub(crate) fn new(amplitude: Dual, kappa: Dual, shape: Shape) -> Self {
+        let metric = [kappa * kappa, Dual::default(), kappa * kappa];
+        Self { amplitude, shift: [Dual::default(); 2], metric, shape }
+    }
+
+    /// Matérn's f(ρ) = 2^(1−ν) ρ^ν K_ν(ρ) / Γ(ν), at ρ = κ‖h‖. Its range is √(8ν)/κ.
+    pub fn matern(amplitude: Dual, kappa: Dual, smoothness: Dual) -> Self {
+        Self::new(amplitude, kappa, Shape::Radial(Family::Matern, smoothness))
+    }
+
+    /// Cauchy's f(ρ) = (1 + ρ²)^−ν, at ρ = κ‖h‖.
+    pub fn cauchy(amplitude: Dual, kappa: Dual, exponent: Dual) -> Self {
+        Self::new(amplitude, kappa, Shape::Radial(Family::Cauchy, exponent))
+    }
+
+    /// The same at any distance.
+    pub fn uniform(amplitude: Dual) -> Self {
+        Self::new(amplitude, Dual::default(), Shape::Uniform)
+    }
+
+    /// Between readings of one station alone. The component must be [by station](crate::Component::is_by_station).
+    pub fn station(amplitude: Dual) -> Self {
+        Self::new(amplitude, Dual::default(), Shape::Station)
+    }
+
+    /// Centred on the distance that the field drifts over the lag.
+    pub fn shifted(self, shift: [Dual; 2]) -> Self {
+        Self { shift, ..self }
+    }
+
+    /// An isotropic part stretched by the xx, xy and yy entries of H, so that ρ² = κ² hᵀH⁻¹h.
+    pub fn anisotropic(self, [xx, xy, yy]: [Dual; 3]) -> Self {
+        let factor = self.metric[0] / (xx * yy - xy * xy);
+        Self { metric: [yy, -xy, xx].map(|entry| entry * factor), ..self }
+    }
+
+    /// One part of each of its dual numbers.
+    pub(super) fn numbers(&self, part: fn(Dual) -> f64) -> super::Numbers {
+        let Self { amplitude, shift: [east, north], metric: [xx, xy, yy], shape } = *self;
+        let shape = if let Shape::Radial(_, parameter) = shape { parameter } else { Dual::default() };
+        [amplitude, east, north, xx, xy, yy, shape].map(part)
+    }
+}

@@ -1,0 +1,190 @@
+//! Radial profiles of covariances, computed by quadrature once and then interpolated.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use rayon::prelude::*;
+
+use super::Family;
+use crate::linalg::{Dual, Real};
+
+/// Profiles by their family and the bits of their parameter.
+type Tables = HashMap<(Family, u64), Arc<Profile>>;
+
+/// The profiles that were last asked for. Those whose parameter is not estimated serve a whole search.
+#[derive(Debug, Default)]
+pub struct Profiles(Mutex<Tables>);
+
+impl Profiles {
+    pub(super) fn tabulate(&self, wanted: impl Iterator<Item = (Family, u64)>) -> Tables {
+        let last = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = last().clone();
+        let profile = |key @ (family, bits): (Family, u64)| {
+            let parameter = f64::from_bits(bits);
+            let fresh = || match family {
+                Family::Matern => Profile::matern(parameter),
+                Family::Cauchy => Profile::cauchy(parameter),
+                Family::Diffused(smoothness, alpha) => {
+                    Profile::diffused(f64::from_bits(smoothness), alpha, parameter)
+                }
+            };
+            (key, known.get(&key).cloned().unwrap_or_else(|| fresh().into()))
+        };
+        let distinct = Vec::from_iter(wanted.collect::<HashSet<_>>());
+        let tables: Tables = distinct.into_par_iter().map(profile).collect();
+        *last() = tables.clone();
+        tables
+    }
+}
+
+/// The spacing of a table in log ρ. Quintic pieces are then good to about 1e-11.
+const SPACING: f64 = 0.05;
+
+/// A function f(ρ; shape) and its derivative in the shape, as quintic pieces in log ρ.
+#[derive(Debug)]
+pub struct Profile {
+    /// log ρ at the start of the table. Below it, f is taken as linear in ρ².
+    start: f64,
+    at_zero: Dual,
+    pieces: Vec<[[f64; 6]; 2]>,
+}
+
+impl Profile {
+    /// `sample(ρ)` is f and its first two derivatives in log ρ, each with its slope in the shape.
+    /// Past the range, f is zero.
+    fn tabulate([low, high]: [f64; 2], at_zero: Dual, sample: impl Fn(f64) -> [Dual; 3]) -> Self {
+        let (start, count) = (low.ln(), ((high / low).ln() / SPACING).ceil() as usize);
+        let samples: Vec<[Dual; 3]> =
+            (0..=count).map(|k| sample((start + k as f64 * SPACING).exp())).collect();
+        let piece = |ends: &[[Dual; 3]]| {
+            let [[a, b, c], [d, e, f]] =
+                [ends[0], ends[1]].map(|[f, df, ddf]| [f, df * SPACING, ddf * (SPACING * SPACING / 2.0)]);
+            let (p, q, r) = (d - a - b - c, e - b - 2.0 * c, f - c);
+            let coefficients =
+                [a, b, c, 10.0 * p - 4.0 * q + r, 7.0 * q - 15.0 * p - 2.0 * r, 6.0 * p - 3.0 * q + r];
+            [coefficients.map(|x| x.value), coefficients.map(|x| x.slope)]
+        };
+        Self { start, at_zero, pieces: samples.windows(2).map(piece).collect() }
+    }
+
+    /// Σ weight exp(−ρ²/(4 time)), over (weight, time) in order of time.
+    fn gaussian_mixture(low: f64, at_zero: Dual, terms: &[(Dual, Dual)]) -> Self {
+        let terms: Vec<(Dual, Dual)> =
+            terms.iter().rev().map(|&(weight, time)| (weight, 0.25 / time)).collect();
+        Self::tabulate([low, 100.0], at_zero, |rho| {
+            let exponents = terms
+                .iter()
+                .map(|&(weight, rate)| (weight, rate * (rho * rho)))
+                .take_while(|term| term.1.value < 60.0);
+            exponents.fold([Dual::default(); 3], |[f, df, ddf], (weight, z)| {
+                let term = weight * (-z).exp();
+                [f + term, df - 2.0 * z * term, ddf + 4.0 * z * (z - 1.0) * term]
+            })
+        })
+    }
+
+    /// The Matérn correlation 2^(1−ν) ρ^ν K_ν(ρ) / Γ(ν), which is the mean of exp(−ρ²/4s) over
+    /// s ~ Gamma(ν). The shape is ν.
+    pub fn matern(smoothness: f64) -> Self {
+        const LOWEST: f64 = -48.0;
+        let (nu, step) = (Dual::new(smoothness, 1.0), 0.25_f64.min(0.6 / smoothness.sqrt()));
+        let nodes =
+            (0..).map(|k| LOWEST + f64::from(k) * step).take_while(|x| x.exp() < 120.0 + 4.0 * smoothness);
+        let terms: Vec<(Dual, Dual)> = nodes.map(|x| ((nu * x - x.exp()).exp(), x.exp().into())).collect();
+        // The nodes below the lowest count at ρ = 0 alone, and there they are a geometric series.
+        let total =
+            terms.iter().map(|term| term.0).sum::<Dual>() + (nu * LOWEST).exp() / ((nu * step).exp() - 1.0);
+        Self::gaussian_mixture(
+            1e-9,
+            1.0.into(),
+            &terms.iter().map(|&(weight, time)| (weight / total, time)).collect::<Vec<_>>(),
+        )
+    }
+
+    /// (1 + ρ²)^(−ν). The shape is ν.
+    pub fn cauchy(smoothness: f64) -> Self {
+        let nu = Dual::new(smoothness, 1.0);
+        Self::tabulate([1e-6, 1e12], 1.0.into(), |rho| {
+            let (value, share) = ((-nu * (rho * rho).ln_1p()).exp(), rho * rho / (1.0 + rho * rho));
+            [value, -2.0 * share * nu * value, 4.0 * share * nu * value * (share * nu + share - 1.0)]
+        })
+    }
+
+    /// A Matérn field's correlation with itself after its waves have decayed by exp(−age (1 + k²)^α).
+    /// The shape is the age.
+    pub fn diffused(smoothness: f64, alpha: usize, age: f64) -> Self {
+        let (b, nu) = (Dual::new(age, 1.0), smoothness);
+        let low = 1e-3 * age.powf(0.5 / alpha as f64).min(1.0);
+        if alpha == 1 {
+            const STEP: f64 = 0.3;
+            let first = age.ln().min(0.0) - 30.0 / (nu + 1.0);
+            let nodes =
+                (0..).map(|k| (first + f64::from(k) * STEP).exp()).take_while(|&s| s < 80.0 + 4.0 * nu);
+            let terms: Vec<_> = nodes
+                .map(|s| ((-b - s).exp() / (b + s) * (STEP * s.powf(nu + 1.0) / libm::tgamma(nu)), b + s))
+                .collect();
+            return Self::gaussian_mixture(low, terms.iter().map(|term| term.0).sum(), &terms);
+        }
+        // A Hankel transform, on wavenumbers k = WIDTH log(1 + eˣ): geometric near zero, then even.
+        const WIDTH: f64 = 0.1;
+        const STEP: f64 = 0.5;
+        let highest = (40.0 / age).powf(0.5 / alpha as f64).clamp(1.0, 200.0);
+        let node = |x: f64| {
+            let k = WIDTH * (x.max(0.0) + (-x.abs()).exp().ln_1p());
+            let (measure, symbol) = (STEP * WIDTH / (1.0 + (-x).exp()), 1.0 + k * k);
+            (k, (-b * symbol.powi(alpha as i32)).exp() * (2.0 * nu * k * measure * symbol.powf(-nu - 1.0)))
+        };
+        let terms: Vec<(f64, Dual)> =
+            (0..).map(|k| node(f64::from(k) * STEP - 13.0)).take_while(|term| term.0 < highest).collect();
+        Self::tabulate([low, 40.0], terms.iter().map(|term| term.1).sum(), |rho| {
+            terms.iter().fold([Dual::default(); 3], |[f, df, ddf], &(k, weight)| {
+                let (z, even) = (k * rho, weight * libm::j0(k * rho));
+                [f + even, df - weight * (z * libm::j1(z)), ddf - even * (z * z)]
+            })
+        })
+    }
+
+    /// The piece that holds ρ² and the position in it, or how far ρ² is towards the start of the table.
+    #[inline]
+    fn locate(&self, squared: f64) -> Result<(&[[f64; 6]; 2], f64), f64> {
+        let position = (0.5 * squared.ln() - self.start) / SPACING;
+        match position >= 0.0 {
+            true => Ok((
+                self.pieces.get(position as usize).unwrap_or(&[[0.0; 6]; 2]),
+                position - (position as usize) as f64,
+            )),
+            false => Err(squared.max(0.0) * (-2.0 * self.start).exp()),
+        }
+    }
+
+    /// f at this ρ².
+    #[inline]
+    pub fn value(&self, squared: f64) -> f64 {
+        match self.locate(squared) {
+            Ok((piece, t)) => horner(&piece[0], t),
+            Err(share) => self.at_zero.value + share * (self.pieces[0][0][0] - self.at_zero.value),
+        }
+    }
+
+    /// f, and its derivatives in ρ² and in the shape.
+    #[inline]
+    pub fn with_slopes(&self, squared: f64) -> [f64; 3] {
+        match self.locate(squared) {
+            Ok(([c, reshaped], t)) => {
+                let slope = horner(&[c[1], 2.0 * c[2], 3.0 * c[3], 4.0 * c[4], 5.0 * c[5]], t)
+                    / (2.0 * SPACING * squared);
+                [horner(c, t), slope, horner(reshaped, t)]
+            }
+            Err(share) => {
+                let rise = Dual::new(self.pieces[0][0][0], self.pieces[0][1][0]) - self.at_zero;
+                let f = self.at_zero + rise * share;
+                [f.value, rise.value * (-2.0 * self.start).exp(), f.slope]
+            }
+        }
+    }
+}
+
+#[inline]
+fn horner(coefficients: &[f64], t: f64) -> f64 {
+    coefficients.iter().rev().fold(0.0, |sum, c| sum * t + c)
+}

@@ -1,0 +1,207 @@
+//! A stationary covariance between all pairs of rows, for small records of any shape.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::cost::{DENSE_RATE, NUMBER, PAIR_TIME};
+use super::{Job, Marginal, Offer, Posterior, Solver, Workspace, average_information};
+use crate::data::{Series, Site};
+use crate::error::Result;
+use crate::latent::Sum;
+use crate::latent::kernel::{Kernel, Partials};
+use crate::likelihood::Weights;
+use crate::linalg::{Linearised, dense};
+use crate::parameter::Parameters;
+
+#[derive(Debug)]
+pub struct DenseSolver;
+
+impl Solver for DenseSolver {
+    fn name(&self) -> &'static str {
+        "cholesky"
+    }
+
+    fn offer(&self, job: &Job) -> Result<Option<Offer>> {
+        let mut offer = Offer::exact("dense covariance of all pairs", 0.0, 0.0);
+        for run in job.runs() {
+            let [rows, targets] = [&job.series.rows, &job.series.targets]
+                .map(|schedule| schedule.during(run.clone()).len() as f64);
+            // The factor takes n³/3 flops and n²/2 covariances, and each target n² and about 1.5 n.
+            offer.seconds +=
+                job.passes() * (rows / 3.0 + targets) * rows * (rows / DENSE_RATE + 1.5 * PAIR_TIME);
+            offer.bytes += NUMBER * job.passes() * rows * rows;
+        }
+        Ok(job.stationary().map(|_| offer))
+    }
+
+    fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
+        Ok(Box::new(Dense::new(job.sum.clone(), job.series.clone())))
+    }
+
+    fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
+        Ok(Box::new(Dense::new(job.sum.clone(), job.series.clone())))
+    }
+}
+
+pub struct Dense {
+    sum: Sum,
+    series: Arc<Series>,
+    /// The step and the site of each row.
+    rows: Vec<(usize, Site)>,
+    kernel: Kernel,
+    /// The Cholesky factor of each run's covariance.
+    factors: Vec<Mat<f64>>,
+}
+
+impl Dense {
+    pub fn new(sum: Sum, series: Arc<Series>) -> Self {
+        let rows = series.located(&series.rows);
+        Self { sum, series, rows, kernel: Kernel::default(), factors: Vec::new() }
+    }
+
+    /// The rows of each run.
+    fn runs(&self) -> Vec<Range<usize>> {
+        self.series.runs.iter().map(|run| self.series.rows.during(run.clone())).collect()
+    }
+
+    /// Calls `visit(j, class, partials)` for each row j from `first` to i.
+    fn pairs(&self, first: usize, i: usize, mut visit: impl FnMut(usize, usize, &Partials)) {
+        for j in first..=i {
+            let ((step, site), (earlier, other)) = (&self.rows[i], &self.rows[j]);
+            let class = self.kernel.class(site, other, step - earlier);
+            visit(j, class, &self.kernel.with_partials(site, other, class, i == j).1);
+        }
+    }
+
+    fn tangent_products(&self, x: &[f64]) -> Vec<Mat<f64>> {
+        let count = self.kernel.tangents();
+        let zeros = || Mat::<f64>::zeros(count, x.len());
+        let rows: Vec<(usize, usize)> =
+            self.runs().into_iter().flat_map(|run| run.clone().map(move |i| (run.start, i))).collect();
+        let add = |mut sums: Mat<f64>, &(first, i): &(usize, usize)| {
+            self.pairs(first, i, |j, class, partials| {
+                for k in 0..count {
+                    let slope = self.kernel.slope(partials, class, k);
+                    sums[(k, i)] += slope * x[j];
+                    sums[(k, j)] += if i == j { 0.0 } else { slope * x[i] };
+                }
+            });
+            sums
+        };
+        let sums = rows.par_iter().with_min_len(256).fold(zeros, add).reduce(zeros, |a, b| a + b);
+        (0..count).map(|k| sums.subrows(k, 1).transpose().to_owned()).collect()
+    }
+
+    /// Applies `act(run, targets, Cov(the run's rows, targets))` to the targets, some at a time, in order.
+    fn with_targets<U: Send>(&self, act: impl Fn(usize, &[(usize, Site)], Mat<f64>) -> U + Sync) -> Vec<U> {
+        const LOT: usize = 128;
+        let (series, runs) = (&self.series, self.runs());
+        let targets = series.located(&series.targets);
+        let lots = |(run, steps): (usize, &Range<usize>)| {
+            targets[series.targets.during(steps.clone())].chunks(LOT).map(move |lot| (run, lot))
+        };
+        let lots: Vec<_> = series.runs.iter().enumerate().flat_map(lots).collect();
+        let cross = |&(run, lot): &(usize, &[(usize, Site)])| {
+            let rows = &self.rows[runs[run].clone()];
+            act(run, lot, Mat::from_fn(rows.len(), lot.len(), |i, k| self.kernel.between(&rows[i], &lot[k])))
+        };
+        lots.par_iter().map(cross).collect()
+    }
+}
+
+impl Dense {
+    /// Returns log det C.
+    fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
+        self.kernel = self.sum.kernel(at, self.series.longest_run())?.with_noise(&weights.shared);
+        let factor = |run: Range<usize>| {
+            let (rows, mut covariance) = (&self.rows[run.clone()], Mat::zeros(run.len(), run.len()));
+            covariance.par_col_iter_mut().enumerate().for_each(|(j, mut column)| {
+                (j..rows.len()).for_each(|i| column[i] = self.kernel.between(&rows[i], &rows[j]));
+                column[j] += weights.variance(run.start + j);
+            });
+            Ok((dense::cholesky(covariance.as_mut())?, covariance))
+        };
+        let log_dets: Vec<f64>;
+        (log_dets, self.factors) = self.runs().into_par_iter().map(factor).collect::<Result<_>>()?;
+        Ok(log_dets.iter().sum())
+    }
+
+    fn solve(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+        let mut solution = x.to_owned();
+        self.runs()
+            .into_iter()
+            .zip(&self.factors)
+            .for_each(|(run, factor)| dense::solve(factor.as_ref(), solution.get_mut(run, ..)));
+        solution
+    }
+}
+
+impl Workspace for Dense {}
+
+impl Marginal for Dense {
+    fn evaluate(
+        &mut self,
+        at: &Linearised<Parameters>,
+        weights: &Weights,
+        x: MatRef<'_, f64>,
+    ) -> Result<(f64, Mat<f64>)> {
+        Ok((self.factorise(at, weights)?, self.solve(x)))
+    }
+
+    /// ∂ℓ = ½ tr((ααᵀ − C⁻¹) ∂C), where α = C⁻¹R.
+    fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
+        let alpha = self.solve(residuals);
+        let zeros = || self.kernel.sums();
+        let of_run = |(run, factor): (Range<usize>, &Mat<f64>)| {
+            let mut excess = dense::invert(factor.as_ref());
+            let own = alpha.get(run.clone(), ..);
+            dense::add_product(excess.as_mut(), -1.0, own, own.transpose());
+            let add = |mut sums: Vec<Partials>, i: usize| {
+                self.pairs(run.start, i, |j, class, partials| {
+                    let weight = -excess[(j - run.start, i - run.start)];
+                    sums[class].add(if i == j { 0.5 * weight } else { weight }, partials);
+                });
+                sums
+            };
+            run.clone().into_par_iter().fold(zeros, add).reduce(zeros, Partials::sum)
+        };
+        Ok(self
+            .kernel
+            .slopes(&self.runs().into_par_iter().zip(&self.factors).map(of_run).reduce(zeros, Partials::sum)))
+    }
+
+    fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        average_information(
+            |x| Ok(self.solve(x)),
+            residual,
+            |x| Ok(self.tangent_products(x.to_owned().col_as_slice(0))),
+        )
+    }
+}
+
+impl Posterior for Dense {
+    fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
+        self.factorise(&Linearised::constant(at.clone()), weights).map(drop)
+    }
+
+    fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        let (weights, runs) = (self.solve(x), self.runs());
+        let lots = self.with_targets(|run, _, cross| {
+            dense::product(cross.transpose(), weights.get(runs[run].clone(), ..))
+        });
+        Ok(dense::stack(&lots, x.ncols()))
+    }
+
+    fn variances(&mut self) -> Result<Vec<f64>> {
+        let lots = self.with_targets(|run, targets, mut cross| {
+            dense::solve_lower(self.factors[run].as_ref(), cross.as_mut());
+            let each = targets.iter().zip(cross.col_iter());
+            each.map(|(target, explained)| self.kernel.between(target, target) - explained.squared_norm_l2())
+                .collect::<Vec<_>>()
+        });
+        Ok(lots.concat())
+    }
+}

@@ -1,0 +1,220 @@
+//! The diagonal blocks D_k of the posterior precision, factorised, and the symmetric Gauss-Seidel sweep on them.
+//!
+//! With D = G Gᵀ, and E below the diagonal, the preconditioner is L Lᵀ for L = G (I + Ê), Ê = G⁻¹ E G⁻ᵀ.
+//!
+//! "Below" is in the order of time, except that the first state of a slab that joins an earlier slab comes
+//! last of all. The slabs are then swept side by side, with one exchange between neighbours.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use crate::error::Result;
+use crate::latent::chain::{Precision, Shock, State, Stepper};
+use crate::linalg::{Panel, Pattern, Sparse, Supernodal, dissection};
+use crate::solver::System;
+use crate::solver::cholesky::{diagonal_block, diagonal_pattern};
+
+pub struct Blocks {
+    precisions: Vec<Precision>,
+    pattern: Arc<Pattern>,
+    /// The distinct blocks, each with a state that has it.
+    factors: Vec<(usize, Supernodal)>,
+    /// The block of each state that was asked for.
+    which: HashMap<usize, usize>,
+    /// For each epoch, the block that joins a state to the one before, and its transpose.
+    couplings: Vec<[Sparse; 2]>,
+}
+
+/// Groups the states that have the same block: the first of each group, and each state's group.
+pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<usize>, HashMap<usize, usize>) {
+    let (mut seen, mut firsts) = (HashMap::new(), Vec::new());
+    let group = |state: usize| {
+        let State { shock, step, epoch } = system.timeline.states[state];
+        let own = step.filter(|_| system.weights.own.is_some());
+        let key = (
+            shock == Shock::Start,
+            epoch,
+            system.timeline.continues(state).then(|| system.timeline.states[state + 1].epoch),
+            own,
+            &system.series.rows.sites[system.rows().span(step)],
+        );
+        let group = *seen.entry(key).or_insert_with(|| {
+            firsts.push(state);
+            firsts.len() - 1
+        });
+        (state, group)
+    };
+    let which = states.map(group).collect();
+    (firsts, which)
+}
+
+/// A state at the edge of the slab, and the values of the state beyond it.
+pub type Halo = Option<(usize, Mat<f64>)>;
+
+/// Receives from the rank before (`side` 0) or after (1), and sends the other rank `outgoing(the state at its edge)`.
+pub fn exchange(system: &System, side: usize, lanes: usize, outgoing: impl Fn(usize) -> Mat<f64>) -> Halo {
+    let (timeline, ranks) = (&system.timeline, system.timeline.neighbours());
+    let edges = [timeline.own.start, timeline.own.end.max(1) - 1];
+    let send = || {
+        ranks[1 - side].inspect(|&rank| {
+            timeline.team.send(rank, Panel::from_columns(outgoing(edges[1 - side]).as_ref()).values())
+        })
+    };
+    let receive = |rank: usize| {
+        let mut x = Panel::zeros(system.size(), lanes);
+        timeline.team.receive(rank, x.values_mut());
+        (edges[side], x.view(lanes).to_owned())
+    };
+    // Every other rank sends first, so that no rank waits for more than its neighbour.
+    let sends_first = timeline.team.rank.is_multiple_of(2);
+    sends_first.then(send);
+    let halo = ranks[side].map(receive);
+    (!sends_first).then(send);
+    halo
+}
+
+impl Blocks {
+    pub fn new(system: &System, states: impl Iterator<Item = usize>) -> Result<Self> {
+        let (precision, (firsts, which)) = (Precision::new(system.chain()), distinct(system, states));
+        let pattern = diagonal_pattern(system, &precision);
+        let analysed =
+            Supernodal::analyse(dissection::order(&pattern, &system.dynamics.points, 1), pattern.entries())?;
+
+        Ok(Self {
+            precisions: vec![precision; system.epochs()],
+            pattern,
+            factors: firsts.into_iter().map(|state| (state, analysed.clone())).collect(),
+            which,
+            couplings: Vec::new(),
+        })
+    }
+
+    /// Returns the log-determinant of the blocks together, which is the preconditioner's.
+    pub fn factorise(&mut self, system: &System) -> Result<f64> {
+        let fill = |(precision, stepper): (&mut Precision, &Stepper)| {
+            precision.fill(&stepper.chain);
+            [precision.blocks.cross.clone(), precision.blocks.cross.transposed()]
+        };
+        self.couplings = self.precisions.par_iter_mut().zip(&system.steppers).map(fill).collect();
+        let one = |(state, factor): &mut (usize, Supernodal)| {
+            let mut block = Sparse::zeros(&self.pattern);
+            diagonal_block(system, &self.precisions, *state, &mut block);
+            factor.factorise(&block.values)
+        };
+        let log_dets: Vec<f64> = self.factors.par_iter_mut().map(one).collect::<Result<_>>()?;
+        Ok((0..system.timeline.states.len())
+            .filter_map(|state| self.which.get(&state))
+            .map(|&group| log_dets[group])
+            .sum())
+    }
+
+    fn factor(&self, state: usize) -> &Supernodal {
+        &self.factors[self.which[&state]].1
+    }
+
+    /// The block that joins a state to the one before (`side` 0) or after (1), times that one.
+    fn couple(&self, system: &System, state: usize, side: usize, x: MatRef<'_, f64>) -> Mat<f64> {
+        let (x, lanes) = (Panel::from_columns(x), x.ncols());
+        let (mut product, mut out) = (x.zeros_like(), Mat::zeros(x.rows(), lanes));
+        self.couplings[system.timeline.states[state + side].epoch][side].apply(&x, &mut product);
+        product.store(out.as_mut());
+        out
+    }
+
+    /// x ← (I + Ê)⁻¹ x for `side` 0, and (I + Ê)⁻ᵀ x for 1.
+    fn sweep(&self, system: &System, side: usize, x: &mut Mat<f64>) {
+        let (timeline, own) = (&system.timeline, system.timeline.own.clone());
+        let outgoing =
+            |x: &Mat<f64>, state: usize| self.factor(state).solve_upper(x.get(system.cells(state), ..));
+        let subtract = |x: &mut Mat<f64>, state: usize, side: usize, beside: Mat<f64>| {
+            let mut own = x.get_mut(system.cells(state), ..);
+            own -= self.factor(state).solve_lower(self.couple(system, state, side, beside.as_ref()).as_ref());
+        };
+        let postponed = timeline.neighbours()[0].is_some();
+        let links = (own.start + usize::from(postponed)..own.end.max(1) - 1)
+            .filter(|&state| timeline.continues(state));
+        let along = |x: &mut Mat<f64>, earlier: usize| {
+            subtract(x, earlier + 1 - side, side, outgoing(x, earlier + side))
+        };
+        if side == 0 {
+            links.clone().for_each(|earlier| along(x, earlier));
+        }
+        if let Some((state, beside)) = exchange(system, side, x.ncols(), |state| outgoing(x, state)) {
+            subtract(x, state, side, beside);
+        }
+        if postponed && timeline.continues(own.start) {
+            subtract(x, own.start + side, 1 - side, outgoing(x, own.start + 1 - side));
+        }
+        if side == 1 {
+            links.rev().for_each(|earlier| along(x, earlier));
+        }
+    }
+
+    /// L⁻¹ (Q + AᵀD⁻¹A) L⁻ᵀ x. By Eisenstat's trick it needs no product with the matrix itself.
+    pub fn apply(&self, system: &System, x: MatRef<'_, f64>) -> Mat<f64> {
+        let mut back = x.to_owned();
+        self.sweep(system, 1, &mut back);
+        let mut forth = x - &back;
+        self.sweep(system, 0, &mut forth);
+        forth + back
+    }
+
+    /// x ← L⁻¹ x.
+    pub fn enter(&self, system: &System, x: &mut Mat<f64>) {
+        x.par_row_chunks_mut(system.size())
+            .zip(system.timeline.own.clone())
+            .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_lower(x.rb())));
+        self.sweep(system, 0, x);
+    }
+
+    /// x ← L⁻ᵀ x.
+    pub fn leave(&self, system: &System, x: &mut Mat<f64>) {
+        self.sweep(system, 1, x);
+        x.par_row_chunks_mut(system.size())
+            .zip(system.timeline.own.clone())
+            .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_upper(x.rb())));
+    }
+
+    /// Minus the posterior mean of a state's error, given the errors of the states beside it. `halos` are
+    /// those just outside the slab.
+    pub fn given_neighbours(
+        &self,
+        system: &System,
+        state: usize,
+        errors: &Mat<f64>,
+        halos: &[Halo; 2],
+    ) -> Mat<f64> {
+        let mut pull = Mat::zeros(system.size(), errors.ncols());
+        let joined = [system.timeline.states[state].shock == Shock::Noise, system.timeline.continues(state)];
+        for side in (0..2).filter(|&side| joined[side]) {
+            let beside = match &halos[side] {
+                Some((edge, halo)) if *edge == state => halo.as_ref(),
+                _ => errors.get(system.cells(state + 2 * side - 1), ..),
+            };
+            pull += self.couple(system, state, side, beside);
+        }
+        self.factor(state).solve(pull.as_mut());
+        pull
+    }
+
+    /// For each target, its variance given the data and the states beside its own.
+    pub fn conditional_variances(&mut self, system: &System) -> Vec<f64> {
+        let (targets, mut inverse) = (system.targets(), Sparse::zeros(&self.pattern));
+        let mut variances = vec![0.0; targets.schedule.count()];
+        for (group, (_, factor)) in self.factors.iter_mut().enumerate() {
+            factor.selected_inverse(&mut inverse.values);
+            for k in self
+                .which
+                .iter()
+                .filter(|entry| *entry.1 == group)
+                .flat_map(|entry| targets.span(system.timeline.states[*entry.0].step))
+            {
+                variances[k] = targets.probe(k).variance(|i, j| inverse.get(i, j));
+            }
+        }
+        variances
+    }
+}

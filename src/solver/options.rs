@@ -1,0 +1,105 @@
+//! What a user can ask of the engines.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Solver;
+use crate::latent::spectrum::Simulator;
+use crate::memory::Memory;
+use crate::team::Team;
+
+/// Which solvers the plan may choose among: the value of `solver.engine`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Engine {
+    /// Any.
+    #[default]
+    Auto,
+    /// One factorisation in space and time.
+    Cholesky,
+    /// A filter in the stations' space or on the mesh.
+    Sequential,
+    /// Conjugate gradients, for a model on a mesh.
+    MatrixFree,
+}
+
+impl Engine {
+    /// The name of the solvers that it allows, unless it allows all.
+    pub(super) fn name(self) -> Option<&'static str> {
+        match self {
+            Self::Auto => None,
+            Self::Cholesky => Some("cholesky"),
+            Self::Sequential => Some("sequential"),
+            Self::MatrixFree => Some("matrix-free"),
+        }
+    }
+}
+
+/// The value of `solver.likelihood`, for covariance families.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum LikelihoodKind {
+    #[default]
+    Auto,
+    Exact,
+    Vecchia,
+    /// For the estimates. Predictions then choose their own engine.
+    Pairwise,
+}
+
+/// The `[solver]` table of the configuration.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SolverOptions {
+    pub engine: Engine,
+    pub likelihood: LikelihoodKind,
+    pub neighbours: usize,
+    /// The cut-offs of a pairwise likelihood, as a distance and in steps.
+    pub max_distance: Option<f64>,
+    pub max_lag: Option<usize>,
+    pub simulation: Simulator,
+    pub max_iterations: usize,
+    pub max_cg_iterations: usize,
+    pub loglik_se: Option<f64>,
+    pub memory_gb: Option<f64>,
+    pub seed: u64,
+    /// The caller's own solvers, which offer themselves beside ours.
+    #[serde(skip)]
+    pub solvers: Vec<Arc<dyn Solver>>,
+    /// The processes that share the work.
+    #[serde(skip)]
+    pub team: Team,
+}
+
+impl Default for SolverOptions {
+    fn default() -> Self {
+        Self {
+            engine: Engine::Auto,
+            likelihood: LikelihoodKind::Auto,
+            neighbours: 30,
+            max_distance: None,
+            max_lag: None,
+            simulation: Simulator::Auto,
+            max_iterations: 100,
+            max_cg_iterations: 2000,
+            loglik_se: None,
+            memory_gb: None,
+            seed: 0,
+            solvers: Vec::new(),
+            team: Team::world(),
+        }
+    }
+}
+
+impl SolverOptions {
+    pub fn memory(&self) -> Memory {
+        Memory::new(self.memory_gb)
+    }
+
+    /// The same options for work that this process does by itself.
+    pub fn local(&self) -> Self {
+        Self { team: Team::ALONE, ..self.clone() }
+    }
+}

@@ -1,0 +1,205 @@
+//! A chain's covariance at a fixed network, from sparse solves and one Gram matrix.
+//!
+//! With F the transition over one step and U_t = (Fᵀ)^t Aᵀ, the blocks of the covariance obey
+//!
+//! ```text
+//! C(t, 0) = U_tᵀ P₁ U_0,    C(t + 1, u + 1) = C(t, u) + U_tᵀ D U_u,
+//! ```
+//!
+//! where D = F P₁ Fᵀ + (the noise of one step) − P₁ is how far the first state is from stationary.
+
+use std::ops::Range;
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::NetworkCovariance;
+use crate::data::{Schedule, Slots};
+use crate::error::Result;
+use crate::latent::chain::{Chain, Readout, Shock, Timeline};
+use crate::likelihood::Weights;
+use crate::linalg::{Linearised, Panel, dense};
+use crate::parameter::Parameters;
+use crate::solver::System;
+use crate::solver::system::Gradient;
+
+pub struct ChainCovariance {
+    system: System,
+    /// The site of each slot.
+    sites: Vec<u32>,
+    /// Uᵀ: a row for each cell of the window.
+    responses: Mat<f64>,
+    /// (D U)ᵀ in the forward pass, and (U Ĝ)ᵀ in the backward one.
+    partner: Mat<f64>,
+}
+
+impl ChainCovariance {
+    pub fn new(system: System, slots: &Slots) -> Self {
+        Self { system, sites: slots.sites.clone(), responses: Mat::new(), partner: Mat::new() }
+    }
+
+    fn span(&self) -> usize {
+        self.responses.nrows() / self.sites.len()
+    }
+
+    /// Fills U_t and D U_t for one group of slots, and their part of P₁ U_0.
+    fn respond(
+        system: &System,
+        sites: &[u32],
+        responses: Vec<MatMut<'_, f64>>,
+        displaced: Vec<MatMut<'_, f64>>,
+        first: MatMut<'_, f64>,
+    ) {
+        let (stepper, mut u) = (&system.steppers[0], Panel::zeros(system.size(), sites.len()));
+        for (lane, &site) in sites.iter().enumerate() {
+            system
+                .dynamics
+                .projector
+                .probe(site as usize)
+                .terms()
+                .for_each(|(i, weight)| u.row_mut(i)[lane] += weight);
+        }
+        let (mut coloured, mut next, mut x) = (u.clone(), u.clone(), u.clone());
+        let mut between = vec![u.clone(); system.chain().substeps];
+        stepper.covary(Shock::Start, &mut coloured);
+        coloured.store(first.transpose_mut());
+        let mut displaced = displaced.into_iter();
+        for response in responses {
+            u.store(response.transpose_mut());
+            let Some(displaced) = displaced.next() else { break };
+            between.iter_mut().for_each(|z| stepper.retreat(&mut u, z));
+            next.copy_from(&u);
+            stepper.covary(Shock::Start, &mut next);
+            x.copy_from(&next);
+            for z in between.iter_mut().rev() {
+                stepper.covary(Shock::Noise, z);
+                stepper.drive(&mut x, z);
+            }
+            x.add(-1.0, &coloured);
+            x.store(displaced.transpose_mut());
+            std::mem::swap(&mut coloured, &mut next);
+        }
+    }
+
+    /// One group's part of the gradient of tr(G C), by a sweep from the last U_t to the first.
+    ///
+    /// `sums` is Ĝ, in which each block of G has had all those below it on its diagonal added.
+    fn sweep_back(&self, group: Range<usize>, sums: &Mat<f64>) -> Chain {
+        let (stepper, m, lanes) = (&self.system.steppers[0], self.sites.len(), group.len());
+        let block = |matrix: &'_ Mat<f64>, step: usize, into: &mut Panel| {
+            into.load(matrix.subrows(step * m + group.start, lanes).transpose())
+        };
+        let (mut gradient, mut scratch) = (self.system.chain().zeros_like(), Vec::new());
+        let [mut adjoint, mut u, mut y, mut later] =
+            [(); 4].map(|()| Panel::zeros(self.system.size(), lanes));
+        let mut between = vec![[u.clone(), u.clone()]; self.system.chain().substeps];
+        for step in (0..self.span()).rev() {
+            // y becomes (U Ĝ)_step, and `later` is the same product with Ĝ moved up its diagonal.
+            if step == 0 {
+                let product = dense::product(sums.get(group.clone(), ..), self.responses.as_ref());
+                y.load(product.transpose());
+            } else {
+                block(&self.responses, step - 1, &mut u);
+                block(&self.partner, step - 1, &mut y);
+                for [z, zeta] in &mut between {
+                    stepper.retreat(&mut u, z);
+                    stepper.retreat(&mut y, zeta);
+                }
+                for (slot, &site) in self.sites.iter().enumerate() {
+                    let weights = &sums.col_as_slice(slot)[step * m..][group.clone()];
+                    for (i, share) in self.system.dynamics.projector.probe(site as usize).terms() {
+                        y.row_mut(i).iter_mut().zip(weights).for_each(|(y, weight)| *y += share * weight);
+                    }
+                }
+            }
+            if step + 1 < self.span() {
+                block(&self.partner, step, &mut later);
+                y.add(-1.0, &later);
+            }
+            block(&self.responses, step, &mut u);
+            stepper.covary_with_gradient(Shock::Start, &u, &mut y, &mut scratch, &mut gradient);
+            adjoint.add(1.0, &y);
+            for [z, zeta] in between.iter_mut().rev().filter(|_| step > 0) {
+                gradient.behind.add_outer(2.0, z, &adjoint);
+                stepper.covary_with_gradient(Shock::Noise, z, zeta, &mut scratch, &mut gradient);
+                stepper.drive(&mut adjoint, zeta);
+                gradient.ahead.add_outer(-2.0, z, &adjoint);
+            }
+        }
+        gradient
+    }
+}
+
+/// For each group of slots, its band of each step's rows.
+fn deal<'a>(matrix: MatMut<'a, f64>, groups: &[Range<usize>]) -> Vec<Vec<MatMut<'a, f64>>> {
+    let count = matrix.nrows() / groups[groups.len() - 1].end * groups.len();
+    let mut hands: Vec<Vec<_>> = groups.iter().map(|_| Vec::new()).collect();
+    for (k, band) in
+        dense::bands(matrix, groups.iter().map(Range::len).cycle().take(count)).into_iter().enumerate()
+    {
+        hands[k % groups.len()].push(band);
+    }
+    hands
+}
+
+impl NetworkCovariance for ChainCovariance {
+    fn fill(&mut self, at: &Linearised<Parameters>, weights: &Weights, out: &mut Mat<f64>) -> Result<()> {
+        self.system.set(at, weights)?;
+        let (n, m, size) = (self.system.size(), self.sites.len(), out.nrows());
+        dense::reshape(&mut self.responses, size, n);
+        dense::reshape(&mut self.partner, size - m, n);
+        let (groups, mut first) = (Panel::split(m), Mat::zeros(m, n));
+        let firsts = dense::bands(first.as_mut(), groups.iter().map(Range::len));
+        (deal(self.responses.as_mut(), &groups), deal(self.partner.as_mut(), &groups), firsts, groups)
+            .into_par_iter()
+            .for_each(|(responses, displaced, first, group)| {
+                Self::respond(&self.system, &self.sites[group], responses, displaced, first)
+            });
+        dense::multiply(out.get_mut(.., ..m), self.responses.as_ref(), first.transpose());
+        dense::multiply_lower(
+            out.get_mut(m.., m..),
+            self.responses.subrows(0, size - m),
+            self.partner.transpose(),
+        );
+        dense::sum_diagonals_downwards(out, m);
+        (0..size).for_each(|i| out[(i, i)] += weights.shared.value[0]);
+        Ok(())
+    }
+
+    fn pull_back(&mut self, weights: &mut Mat<f64>) -> Result<Vec<f64>> {
+        let (m, size, trace) = (self.sites.len(), weights.nrows(), weights.diagonal().column_vector().sum());
+        dense::sum_diagonals_upwards(weights, m);
+        dense::mirror(weights.as_mut());
+        dense::multiply(self.partner.as_mut(), weights.get(m.., m..), self.responses.subrows(0, size - m));
+        let parts: Vec<Chain> =
+            Panel::split(m).into_par_iter().map(|group| self.sweep_back(group, weights)).collect();
+        let gradient = parts.into_iter().fold(self.system.chain().zeros_like(), Chain::plus);
+        self.system.slopes(1.0, &Gradient { epochs: vec![gradient], noise: trace })
+    }
+
+    fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>> {
+        let (system, steps) = (&self.system, 0..self.span());
+        let schedule = Schedule::new(
+            steps.end,
+            steps.clone().flat_map(|step| self.sites.iter().map(move |&site| (step, site))),
+        );
+        let timeline = Timeline::new(&[steps], system.chain().substeps, |_| 0);
+        system.tangent_products(
+            &timeline,
+            Readout { schedule: &schedule, projector: &system.dynamics.projector },
+            x,
+        )
+    }
+
+    /// The past reaches the window through its first state alone.
+    fn leak(&self, filter: MatRef<'_, f64>) -> f64 {
+        let loadings = dense::product(filter.transpose(), self.responses.as_ref());
+        let variance = |group: Range<usize>| {
+            let loadings = Panel::from_columns(loadings.get(group, ..).transpose());
+            let mut coloured = loadings.clone();
+            self.system.steppers[0].covary(Shock::Start, &mut coloured);
+            loadings.lane_products(&coloured).iter().sum::<f64>()
+        };
+        Panel::split(self.sites.len()).into_iter().map(variance).sum()
+    }
+}
