@@ -139,7 +139,7 @@ fn bad_targets_and_models_are_refused_and_leave_the_output_whole() {
     for (text, phrase) in [
         (&model[..model.len() / 2], "damaged"),
         (&model.replacen("0.5", "0.6", 1), "checksum"),
-        (&model.replacen("\"version\":2", "\"version\":9", 1), "upgrade"),
+        (&model.replacen("\"version\":3", "\"version\":9", 1), "upgrade"),
         ("x,y", "not a model"),
     ] {
         folder.write("bad.json", text);

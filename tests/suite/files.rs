@@ -258,7 +258,12 @@ fn is_kept(old: &Value, new: &Value) -> bool {
 
 /// The same of two stored models. A family of version 1 or 2 is now the first term of a sum, and
 /// its flag for station noise is the second.
-pub fn assert_kept(name: &str, mut old: Value, new: &Value) {
+fn assert_kept(name: &str, mut old: Value, new: &Value) {
+    if let Some(screen) = old.pointer_mut("/sample/screen").filter(|screen| screen.is_object()) {
+        let flag = screen["equation"].as_object_mut().unwrap().remove("station_noise");
+        let has_noise = new["sample"]["screen"]["parameters"]["station_sd"].is_number();
+        assert!(flag.is_none_or(|flag| flag == has_noise), "{name}");
+    }
     let specification = old["specification"].as_object().unwrap();
     let (family, mut settings) = specification.clone().into_iter().next().unwrap();
     if family != "sum" && new["specification"]["sum"].is_object() {
@@ -269,6 +274,9 @@ pub fn assert_kept(name: &str, mut old: Value, new: &Value) {
         assert_eq!(terms[0]["kind"], family, "{name}");
         assert!(is_kept(&settings, &terms[0]["settings"]), "{name}: {settings}");
         old.as_object_mut().unwrap().remove("specification");
+    } else if let Some(equation) = old.pointer_mut(&format!("/specification/{family}/equation")) {
+        let flag = equation.as_object_mut().unwrap().remove("station_noise");
+        assert_ne!(flag, Some(true.into()), "{name}");
     }
     assert!(is_kept(&old, new), "{name}");
 }
