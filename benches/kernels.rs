@@ -6,6 +6,9 @@ use std::time::Instant;
 
 use faer::prelude::*;
 
+#[allow(dead_code, unused_imports)]
+#[path = "../src/communicator/mod.rs"]
+mod communicator;
 #[allow(dead_code, unused_imports, unused_macros)]
 #[path = "../src/error.rs"]
 mod error;
@@ -15,9 +18,6 @@ mod linalg;
 #[allow(dead_code)]
 #[path = "../src/memory.rs"]
 mod memory;
-#[allow(dead_code, unused_imports)]
-#[path = "../src/team/mod.rs"]
-mod team;
 
 use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};
 

@@ -6,6 +6,9 @@ use std::hint::black_box;
 
 use divan::Bencher;
 
+#[allow(dead_code, unused_imports)]
+#[path = "../src/communicator/mod.rs"]
+mod communicator;
 #[allow(dead_code, unused_imports, unused_macros)]
 #[path = "../src/error.rs"]
 mod error;
@@ -18,9 +21,6 @@ mod linalg;
 #[allow(dead_code)]
 #[path = "../src/memory.rs"]
 mod memory;
-#[allow(dead_code, unused_imports)]
-#[path = "../src/team/mod.rs"]
-mod team;
 
 use geometry::{Bounds, Point, Polygon};
 use linalg::{Dual, special};

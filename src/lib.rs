@@ -22,6 +22,7 @@
 #![warn(missing_docs)]
 
 mod auto;
+mod communicator;
 mod config;
 mod data;
 mod domain;
@@ -43,13 +44,13 @@ mod plot;
 mod predict;
 mod search;
 mod solver;
-mod team;
 #[cfg(test)]
 mod tests;
 mod validate;
 mod variogram;
 
 pub use auto::{fit, loglik, mesh};
+pub use communicator::Ranks;
 pub use config::Config;
 pub use data::{Data, Site, Table};
 pub use domain::{Domain, MeshRequest, Meshing, Plane};
@@ -71,7 +72,6 @@ pub use solver::{
     Accuracy, Diagnostics, Engine, Filter, Forecasts, Job, Marginal, Offer, Posterior, Solver, Task,
     Workspace,
 };
-pub use team::Ranks;
 pub use validate::{
     Comparison, Difference, Entry, Scores, Split, Validation, Windows, compare, validate, windows,
 };

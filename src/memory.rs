@@ -9,7 +9,7 @@ pub struct Memory(f64);
 impl Memory {
     /// The configured limit, or else what the machine and its control group have free.
     pub fn new(gigabytes: Option<f64>) -> Self {
-        Self(gigabytes.map_or_else(crate::team::memory, |limit| limit * 1e9))
+        Self(gigabytes.map_or_else(crate::communicator::memory, |limit| limit * 1e9))
     }
 
     pub fn bytes(self) -> f64 {

@@ -73,7 +73,7 @@ fn each(
             substeps: field.substeps.unwrap_or(substeps),
             stabilisation: field.stabilisation.unwrap_or(Stabilisation::None),
             boundary: field.boundary.unwrap_or(Boundary::Sponge),
-            region: problem.survey.region,
+            region: problem.place_summary.region,
             mesh,
             variation: problem.variations[number].clone(),
         }));
@@ -91,8 +91,13 @@ pub fn choose(
 ) -> Result<Vec<Option<Discretisation>>> {
     each(problem, equations, |number| {
         let mesh = problem.mesh_for(guess.fields[number])?;
-        let waves =
-            Waves::new(&equations[number], &guess.fields[number], guess.noise_sd, &mesh, &problem.survey);
+        let waves = Waves::new(
+            &equations[number],
+            &guess.fields[number],
+            guess.noise_sd,
+            &mesh,
+            &problem.place_summary,
+        );
         let scheme = problem.formula.fields[number].scheme.unwrap_or_else(|| waves.scheme());
         Ok((mesh, scheme, waves.substeps(scheme)))
     })
@@ -100,7 +105,7 @@ pub fn choose(
 
 /// Discretisations with no thought given to the mesh, except that it has the right centre.
 pub fn stand_ins(problem: &Problem, equations: &[Equation]) -> Result<Vec<Option<Discretisation>>> {
-    let centre = problem.survey.region.centre();
+    let centre = problem.place_summary.region.centre();
     let reach = problem.extent + centre[0].abs() + centre[1].abs();
     let square = || {
         Mesh::grid(Bounds { low: centre.map(|x| x - reach), high: centre.map(|x| x + reach) }, [2, 2])

@@ -183,7 +183,7 @@ fn weather(problem: &Problem, options: &GeneratorOptions) -> Result<Weather> {
         spreads: vec![1.0; names.len()],
         ..Gneiting::default()
     };
-    Weather::survey(
+    Weather::initial(
         record,
         latent,
         rain.map(|variable| variable as u16),

@@ -143,7 +143,7 @@ pub fn from_wind(series: &Series, residual: &[f64], wind: &Wind, range: f64, ste
             pairs.extend(some(now - 1).map(pair));
         }
     }
-    let pairs = series.team.concat(pairs);
+    let pairs = series.comm.concat(pairs);
     let scales = (1..15).map(|k| extent * (-f64::from(k) / 2.0).exp2() / (wind.speed * step));
     let candidates = scales.flat_map(|scale| (-5..=6).map(move |k| (scale, 30.0 * f64::from(k))));
     best(candidates, |&(scale, turn): &(f64, f64)| {

@@ -5,10 +5,10 @@ use crate::data::{Data, Frame, Request, Rows, positions};
 use crate::domain::{Domain, MeshRequest, Meshing};
 use crate::error::{Result, input, require};
 use crate::infer::Dataset;
-use crate::mesh::{Mesh, Point, Survey};
+use crate::mesh::{Mesh, PlaceSummary, Point};
 use crate::parameter::Scales;
 
-use crate::team::Team;
+use crate::communicator::Communicator;
 
 /// A mesh in the data's own coordinates.
 ///
@@ -20,7 +20,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
     let (frame, positions) = match (data, bare) {
         (_, Some(Ok(rows))) if rows.times.is_none() => {
             let positions = positions(&rows.gazetteer.places);
-            (Frame::new(rows.axis_names, rows.geographic, &positions, Team::ALONE)?, positions)
+            (Frame::new(rows.axis_names, rows.geographic, &positions, Communicator::ALONE)?, positions)
         }
         (Some(data), _) => {
             let dataset = Dataset::read(data, &config.formula()?)?;
@@ -48,7 +48,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         plane.meshing() == Meshing::Fixed || places.len() >= 2,
         "there is nothing to mesh: give a table of two or more places, or set mesh.boundary or mesh.grid"
     );
-    let places = Survey::of(if places.is_empty() { &[[0.0; 2]] } else { &places }, Team::ALONE);
+    let places = PlaceSummary::of(if places.is_empty() { &[[0.0; 2]] } else { &places }, Communicator::ALONE);
     let scales = Scales::at_rest(places.region.diagonal() / 2.0);
     let request = MeshRequest {
         places: &places,

@@ -122,7 +122,7 @@ impl<'a> Pilot<'a> {
         let progress = Progress { monitor: formula.monitor.during("pilot fit"), checkpoint: None };
         let regression =
             Regression { model, series: &self.series, knots: None, columns: self.residual.as_ref() };
-        let climb = || {
+        let search = || {
             let mut planned =
                 regression.plan(&parametrisation.start, Task::Gradient(Accuracy::Rough), &options)?;
             let mut surface = ProfileLikelihood::new(
@@ -135,7 +135,7 @@ impl<'a> Pilot<'a> {
             let optimum = maximise(&mut surface, parametrisation.origin(), MOST_ITERATIONS)?;
             Ok((optimum.height, model.guess(&parametrisation.at(&optimum.working)?.value, extent)?))
         };
-        match climb() {
+        match search() {
             Err(Error::Numerical(_)) => Ok(None),
             other => other.map(Some),
         }
@@ -159,7 +159,7 @@ impl<'a> Pilot<'a> {
                 best = (loglik, equations, guess);
             }
         }
-        Ok(self.problem.formula.solver.team.agree((best.1.clone(), best.2)))
+        Ok(self.problem.formula.solver.comm.agree((best.1.clone(), best.2)))
     }
 
     /// One field in place of the formula's sum. It is tried at rest as well as drifting.

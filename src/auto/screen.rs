@@ -82,8 +82,8 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
     if !suits || problem.sample.outliers == Outliers::Ignore || lacks_pilot && !downweight {
         return Ok(Findings::default());
     }
-    let (mut sample, mut findings) = (problem.sample.gathered(), Findings::default());
-    let residual = problem.series.team.stack(problem.residual().to_owned());
+    let (mut sample, mut findings) = (problem.sample.on_every_rank(), Findings::default());
+    let residual = problem.series.comm.stack(problem.residual().to_owned());
     let mut robust = if lacks_pilot {
         Pilot::new(problem, &problem.series, problem.residual()).one_field()?
     } else {
@@ -97,7 +97,7 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
         let parameters =
             Parametrisation::with_hints(declared, &robust.guess.hints, &Default::default(), |_| true)?.start;
         let screen = Screen { equation, parameters };
-        let misses = problem.formula.solver.team.agree(screen.misses(&sample)?);
+        let misses = problem.formula.solver.comm.agree(screen.misses(&sample)?);
         findings = Findings::new(&sample, &misses);
         (sample.discounts, sample.screen) =
             (Some(misses.iter().map(|miss| miss * miss).collect()), Some(screen));

@@ -26,7 +26,7 @@ pub fn of(series: &Arc<Series>, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<
     let gaps = |stations: usize| (stations as f64 - rows as f64 / steps).powi(3) * steps;
     let is_small = |stations: usize| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS;
     match series.network().is_some_and(is_small) || rows <= FEW_ROWS {
-        true => (series.gathered(), series.team.stack(residual.to_owned())),
+        true => (series.on_every_rank(), series.comm.stack(residual.to_owned())),
         false => blocks(series, residual),
     }
 }
@@ -43,12 +43,12 @@ fn around(series: &Series, step: usize, centre: Point, most: usize) -> Vec<usize
 
 /// Blocks of a few steps as independent runs, whole on every rank, with their residuals.
 fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>) {
-    let (team, total) = (series.team, series.count());
-    let points = team.thinned((0..series.rows.count()).map(|row| series.site(row).point), 2000);
+    let (comm, total) = (series.comm, series.count());
+    let points = comm.thinned((0..series.rows.count()).map(|row| series.site(row).point), 2000);
     let centres = spread_out(&points, 4 + BLOCKS);
     // The rows before each step.
     let before =
-        team.sums((0..=series.steps()).map(|step| series.rows.during(0..step).len() as f64).collect());
+        comm.sums((0..=series.steps()).map(|step| series.rows.during(0..step).len() as f64).collect());
     let (mut runs, mut chosen) = (Vec::<Range<usize>>::new(), Vec::new());
     for (block, &centre) in centres.iter().rev().cycle().take(BLOCKS).enumerate() {
         let middle =
@@ -66,7 +66,7 @@ fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>)
         }
         runs.push(start..start + length);
     }
-    let (steps, mut chosen) = (runs[BLOCKS - 1].end, team.concat(chosen));
+    let (steps, mut chosen) = (runs[BLOCKS - 1].end, comm.concat(chosen));
     chosen.sort_by_key(|reading| reading.0);
     let part = Series {
         origins: vec![0; BLOCKS],

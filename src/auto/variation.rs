@@ -27,7 +27,7 @@ fn steady(readings: impl IntoIterator<Item = Reading>) -> Option<Vec<Reading>> {
 
 /// A covariate over the region: a coordinate, or a column of `model.covariates`, of the stations or of the data.
 fn covariate(dataset: &Dataset, field: &Field, record: &Record, key: &str, name: &str) -> Result<Samples<1>> {
-    let (region, data) = (record.survey().region, dataset.data);
+    let (region, data) = (record.place_summary().region, dataset.data);
     let mut samples = Samples::default();
     if let Some(axis) = [["x", "lon"], ["y", "lat"]].iter().position(|names| names.contains(&name)) {
         region.corners().into_iter().for_each(|corner| samples.push(corner, [corner[axis]]));
@@ -38,7 +38,7 @@ fn covariate(dataset: &Dataset, field: &Field, record: &Record, key: &str, name:
         })?;
         let periods = field::read(table, data.stations.as_deref(), [column], record, &dataset.formula.data)?;
         let own = steady(periods.iter().flat_map(|period| period.1.listed()));
-        let all = own.and_then(|own| steady(table.team.concat(own))).ok_or_else(|| {
+        let all = own.and_then(|own| steady(table.comm.concat(own))).ok_or_else(|| {
             input!("{}: `{name}` has two values at one place, and model.{key} needs a covariate that is fixed in time", table.source)
         })?;
         all.into_iter().for_each(|(point, value)| samples.push(point, value));
@@ -50,8 +50,9 @@ fn covariate(dataset: &Dataset, field: &Field, record: &Record, key: &str, name:
 
 /// What varies in the formula's field with this number.
 pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
-    let Problem { dataset, formula, sample: crate::model::Sample { record, .. }, survey, notes, .. } =
-        problem;
+    let Problem {
+        dataset, formula, sample: crate::model::Sample { record, .. }, place_summary, notes, ..
+    } = problem;
     let field = &formula.fields[number];
     let leader = if field.shares_flow { 0 } else { number };
     require!(
@@ -80,11 +81,11 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
             .iter()
             .map(|stamp| stamp.step)
             .filter(|&step| !wind.covers(step) && !wind.covers(step + 1));
-        let (count, clock) = (record.team.count(uncovered.clone().count()), &record.clock);
+        let (count, clock) = (record.comm.count(uncovered.clone().count()), &record.clock);
         require!(
             2 * count <= record.count(),
             "model.wind has no time near most of the data's, such as {}: check its times",
-            clock.write(record.team.first(uncovered.min()).unwrap_or(0))
+            clock.write(record.comm.first(uncovered.min()).unwrap_or(0))
         );
         notes.extend((count > 0 && number == 0).then(|| {
             format!("{count} readings lie outside the wind's times, and take its first or its last")
@@ -96,7 +97,7 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         "model.divergence_free needs model.velocity to be affine or splines"
     );
     // The penalty decides the detail, so there need only be enough splines to show what the places can.
-    let splines = field.splines.unwrap_or(((survey.count as f64).sqrt() as usize / 2).clamp(5, 8));
+    let splines = field.splines.unwrap_or(((place_summary.count as f64).sqrt() as usize / 2).clamp(5, 8));
     require!(!divergence_free || splines >= 4, "a flow with no divergence needs model.splines of at least 4");
     let terms = |key: &str, names: &[String]| {
         let covariates = names

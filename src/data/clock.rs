@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::table::Column;
 use super::time::{DAY, Duration, Style};
+use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
 use crate::linalg::quantile;
-use crate::team::Team;
 
 /// A time may be this many steps from the axis and still be snapped to it.
 const SNAP: f64 = 0.25;
@@ -96,11 +96,11 @@ impl Clock {
         places: &[usize],
         style: Style,
         wanted: Option<Duration>,
-        team: Team,
+        comm: Communicator,
     ) -> Result<Self> {
-        let (all, dated) = (distinct(team.concat(distinct(times.to_vec()))), style != Style::Numbers);
+        let (all, dated) = (distinct(comm.concat(distinct(times.to_vec()))), style != Style::Numbers);
         let clock = |(origin, step): (f64, f64), averages| Self { style, origin, step, day: None, averages };
-        let revisit = typical_gap(times, places, team);
+        let revisit = typical_gap(times, places, comm);
         let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
         let monthly = dated && Self::is_monthly(&all, style);
         let step = match wanted {
@@ -123,7 +123,7 @@ impl Clock {
         let zero = -f64::from(style.offset());
         if let Some(step) = step {
             let finer =
-                typical.is_some_and(|typical| typical < 0.6 * step && team.count(places.len()) > all.len());
+                typical.is_some_and(|typical| typical < 0.6 * step && comm.count(places.len()) > all.len());
             let first_bin = if dated { zero + step * ((all[0] - zero) / step).floor() } else { all[0] };
             let origin = phase(&all, step, zero).filter(|_| !finer || all.len() == 1);
             return Ok(clock((origin.unwrap_or(first_bin), step), origin.is_none()));
@@ -289,12 +289,12 @@ fn burst_gap(times: &[f64]) -> Option<f64> {
 }
 
 /// The median time from one reading to the next at the same place.
-fn typical_gap(times: &[f64], places: &[usize], team: Team) -> Option<f64> {
+fn typical_gap(times: &[f64], places: &[usize], comm: Communicator) -> Option<f64> {
     let of_places = |rank: usize| -> Vec<(usize, f64)> {
         let readings = places.iter().copied().zip(times.iter().copied());
-        readings.filter(|reading| reading.0 < 200 && reading.0 % team.size == rank).collect()
+        readings.filter(|reading| reading.0 < 200 && reading.0 % comm.size == rank).collect()
     };
-    let mut readings = team.deal(of_places).concat();
+    let mut readings = comm.deal(of_places).concat();
     readings.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
     let gaps: Vec<f64> = readings
         .windows(2)
@@ -302,6 +302,6 @@ fn typical_gap(times: &[f64], places: &[usize], team: Team) -> Option<f64> {
         .map(|pair| pair[1].1 - pair[0].1)
         .filter(|&gap| gap > 0.0)
         .collect();
-    let revisited = 4 * team.count(gaps.len()) >= team.count(readings.len());
-    team.quantiles(gaps, [0.5]).filter(|_| revisited).map(|[median]| median)
+    let revisited = 4 * comm.count(gaps.len()) >= comm.count(readings.len());
+    comm.quantiles(gaps, [0.5]).filter(|_| revisited).map(|[median]| median)
 }

@@ -104,7 +104,7 @@ pub fn read_times(table: &Table, request: &Request, wide: bool) -> Result<(Vec<u
     if let Some(date) = table.find(&["date"]).filter(time_of_day) {
         let joined =
             (0..table.rows()).map(|row| format!("{} {}", table.cell(row, date), table.cell(row, column)));
-        let joined = Table { lines: table.lines.clone(), team: table.team, ..Table::new(&table.source) }
+        let joined = Table { lines: table.lines.clone(), comm: table.comm, ..Table::new(&table.source) }
             .with_text(table.name(column), joined)?;
         return Ok((vec![date, column], Some(time::read_column(&joined, 0, *date_order, request.style)?)));
     }

@@ -78,10 +78,10 @@ pub fn read<const N: usize>(
                 .push(point, std::array::from_fn(|k| values[k]));
         }
     }
-    require!(table.team.any(!by_time.is_empty()), "{source}: every row has a missing value");
+    require!(table.comm.any(!by_time.is_empty()), "{source}: every row has a missing value");
     let known =
-        Bounds::of(by_time.values().flat_map(|samples| samples.points.iter().copied())).joined(table.team);
-    let data = Bounds::of(record.points()).joined(record.place_team);
+        Bounds::of(by_time.values().flat_map(|samples| samples.points.iter().copied())).joined(table.comm);
+    let data = Bounds::of(record.points()).joined(record.place_comm);
     require!(
         known.diagonal() == 0.0
             || known.distance(data.centre()) <= data.diagonal() && 50.0 * known.diagonal() > data.diagonal(),
@@ -120,7 +120,7 @@ impl Wind {
             && (stations.is_none() || table.find(&["station"]).is_none())
         {
             for (name, value) in
-                record.frame.names.iter().zip(record.frame.unproject(record.survey().sample[0]))
+                record.frame.names.iter().zip(record.frame.unproject(record.place_summary().sample[0]))
             {
                 table = table.clone().with_numbers(name, vec![value; table.rows()])?;
             }

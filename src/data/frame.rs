@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::Table;
+use crate::communicator::Communicator;
 use crate::error::{Result, require};
 use crate::mesh::Point;
-use crate::team::Team;
 
 /// The Earth's mean radius, in kilometres.
 const RADIUS: f64 = 6371.0088;
@@ -69,40 +69,45 @@ fn on_sphere([lon, lat]: Point) -> [f64; 3] {
 }
 
 impl Frame {
-    pub fn new(names: [String; 2], geographic: bool, positions: &[Point], team: Team) -> Result<Self> {
+    pub fn new(
+        names: [String; 2],
+        geographic: bool,
+        positions: &[Point],
+        comm: Communicator,
+    ) -> Result<Self> {
         let median = |axis: usize| {
-            team.quantiles(positions.iter().map(|&p| on_sphere(p)[axis]).collect(), [0.5]).unwrap_or_default()
+            comm.quantiles(positions.iter().map(|&p| on_sphere(p)[axis]).collect(), [0.5]).unwrap_or_default()
                 [0]
         };
         let centre = geographic.then(|| [0, 1, 2].map(median)).map(|[x, y, z]| {
             let lon = y.atan2(x).to_degrees();
             // Stay with the data's habit of counting longitudes to 360, if they have it.
             [
-                if team.any(positions.iter().any(|p| p[0] > 180.0)) { lon.rem_euclid(360.0) } else { lon },
+                if comm.any(positions.iter().any(|p| p[0] > 180.0)) { lon.rem_euclid(360.0) } else { lon },
                 z.atan2(x.hypot(y)).to_degrees(),
             ]
         });
         let frame = Self { names, centre };
         require!(
-            frame.reach(positions, team) < 15_000.0,
+            frame.reach(positions, comm) < 15_000.0,
             "the places span most of the globe, which no plane can hold: fit one region at a time"
         );
         Ok(frame)
     }
 
     /// The distance in kilometres from the projection's centre to the furthest position, or zero on a plane.
-    fn reach(&self, positions: &[Point], team: Team) -> f64 {
+    fn reach(&self, positions: &[Point], comm: Communicator) -> f64 {
         let radii = positions
             .iter()
             .filter(|_| self.centre.is_some())
             .map(|&p| self.project(p))
             .map(|[x, y]| x.hypot(y));
-        team.collect(radii.fold(0.0, f64::max)).into_iter().fold(0.0, f64::max)
+        comm.collect(radii.fold(0.0, f64::max)).into_iter().fold(0.0, f64::max)
     }
 
     /// The largest relative error of a distance among these positions.
-    pub fn distortion(&self, positions: &[Point], team: Team) -> f64 {
-        let angle = self.reach(positions, team) / RADIUS;
+    pub fn distortion(&self, positions: &[Point], comm: Communicator) -> f64 {
+        let angle = self.reach(positions, comm) / RADIUS;
         if angle > 0.0 { angle / angle.sin() - 1.0 } else { 0.0 }
     }
 

@@ -7,7 +7,7 @@ use crate::error::{Result, input, require};
 
 /// What makes one reading or target of each row.
 #[derive(Clone, Copy, Default)]
-pub struct Source {
+pub struct ValueColumn {
     /// Targets have no column of values.
     pub column: Option<usize>,
     /// In a wide table, the row of the column's station.
@@ -34,7 +34,7 @@ pub struct Layout<'a> {
     pub label: Option<usize>,
     pub covariates: Vec<Covariate>,
     pub times: Option<Times>,
-    pub sources: Vec<Source>,
+    pub sources: Vec<ValueColumn>,
     /// The variables' names, as far as they are known before the rows are read.
     pub variables: Vec<String>,
     pub notes: Vec<String>,
@@ -119,7 +119,7 @@ impl<'a> Layout<'a> {
         self.sources = match &self.stations {
             Some(stations) if self.is_wide() => {
                 let source = |column| {
-                    Ok(Source {
+                    Ok(ValueColumn {
                         column: Some(column),
                         station: Some(stations.of_column(table, column)?),
                         variable: 0,
@@ -135,12 +135,12 @@ impl<'a> Layout<'a> {
                 found
                     .into_iter()
                     .zip(0..)
-                    .map(|(column, variable)| Source { column: Some(column), station: None, variable })
+                    .map(|(column, variable)| ValueColumn { column: Some(column), station: None, variable })
                     .collect()
             }
-            _ if self.label.is_some() => vec![Source::default()],
+            _ if self.label.is_some() => vec![ValueColumn::default()],
             _ => (0..self.variables.len().max(1) as u16)
-                .map(|variable| Source { variable, ..Source::default() })
+                .map(|variable| ValueColumn { variable, ..ValueColumn::default() })
                 .collect(),
         };
         require!(
@@ -152,7 +152,7 @@ impl<'a> Layout<'a> {
     }
 
     /// The row of the stations' table that a reading belongs to.
-    pub fn station(&self, row: usize, source: Source) -> Result<Option<usize>> {
+    pub fn station(&self, row: usize, source: ValueColumn) -> Result<Option<usize>> {
         let Some((names, stations)) = self.names.zip(self.stations.as_ref()) else {
             return Ok(source.station);
         };
@@ -169,7 +169,7 @@ impl<'a> Layout<'a> {
     }
 
     /// What a reading's place is called.
-    pub fn name(&self, row: usize, source: Source) -> Option<String> {
+    pub fn name(&self, row: usize, source: ValueColumn) -> Option<String> {
         let name = match self.names {
             Some(names) => Some(self.table.cell(row, names).into_owned()),
             None => source.column.filter(|_| self.is_wide()).map(|column| self.table.name(column).into()),

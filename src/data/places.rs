@@ -4,9 +4,9 @@ use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
 use super::Record;
+use crate::communicator::Communicator;
 use crate::error::{Result, input};
-use crate::mesh::{Bounds, Locator, Mesh, Point, Survey};
-use crate::team::Team;
+use crate::mesh::{Bounds, Locator, Mesh, PlaceSummary, Point};
 
 /// Somewhere that is measured or predicted, in the data's own coordinates.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -38,15 +38,15 @@ pub fn positions(places: &[Place]) -> Vec<Point> {
 
 /// Among the ranks' places in one list, the position of each that is there already, with that of its first copy.
 /// A place is sent only to the rank that its hash names.
-pub fn repeats(own: &[Place], team: Team) -> Vec<[usize; 2]> {
-    let (mut parts, mut firsts) = (vec![Vec::new(); team.size], HashMap::new());
-    for (k, place) in team.span(own.len()).zip(own) {
+pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
+    let (mut parts, mut firsts) = (vec![Vec::new(); comm.size], HashMap::new());
+    for (k, place) in comm.span(own.len()).zip(own) {
         let hash = crc32fast::hash(place.key().1.map(u64::to_le_bytes).as_flattened());
-        parts[hash as usize % team.size].push((k, place));
+        parts[hash as usize % comm.size].push((k, place));
     }
-    let received = team.deal(|rank| Vec::from_iter(parts[rank].iter().map(|&(k, place)| (k, place.key()))));
+    let received = comm.deal(|rank| Vec::from_iter(parts[rank].iter().map(|&(k, place)| (k, place.key()))));
     let pairs = received.into_iter().flatten().map(|(k, key)| [k, *firsts.entry(key).or_insert(k)]);
-    team.distinct(pairs.filter(|[k, first]| k != first).collect())
+    comm.distinct(pairs.filter(|[k, first]| k != first).collect())
 }
 
 /// A list of places without repeats.
@@ -86,7 +86,7 @@ impl Record {
     pub fn observed(&self) -> Vec<usize> {
         let mut seen = vec![false; self.places.len()];
         self.stamps.iter().for_each(|stamp| seen[stamp.site as usize] = true);
-        let others = if self.place_team.is_alone() { self.team } else { Team::ALONE };
+        let others = if self.place_comm.is_alone() { self.comm } else { Communicator::ALONE };
         others.distinct((0..seen.len()).filter(|&place| seen[place]).collect())
     }
 
@@ -95,8 +95,8 @@ impl Record {
         self.places.iter().map(|place| self.frame.project(place.position)).collect()
     }
 
-    pub fn survey(&self) -> Survey {
-        Survey::of(&self.points(), self.place_team)
+    pub fn place_summary(&self) -> PlaceSummary {
+        PlaceSummary::of(&self.points(), self.place_comm)
     }
 
     /// Where the places with observations are, in the data's own coordinates.
@@ -107,7 +107,7 @@ impl Record {
     /// The box around some places, in the data's own coordinates.
     pub fn bounds(&self, places: impl Iterator<Item = usize>) -> Bounds {
         Bounds::of(places.map(|place| self.frame.unwrapped(self.places[place].position)))
-            .joined(self.place_team)
+            .joined(self.place_comm)
     }
 
     /// Refuses the first of these places that a mesh does not cover. `origin` says where a place came from.
@@ -120,7 +120,7 @@ impl Record {
         let (points, locator) = (self.points(), Locator::new(mesh));
         let outside = places.iter().find(|&&place| locator.locate(points[place]).is_none());
         let Some((place, label)) =
-            self.place_team.first(outside.map(|&k| (self.places[k].clone(), self.label(k))))
+            self.place_comm.first(outside.map(|&k| (self.places[k].clone(), self.label(k))))
         else {
             return Ok(());
         };

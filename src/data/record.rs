@@ -11,8 +11,8 @@ use super::rows::Rows;
 use super::series::{Stamp, Stretch};
 use super::table::Table;
 use super::time::{Duration, Style};
+use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
-use crate::team::Team;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Record {
@@ -32,24 +32,24 @@ pub struct Record {
     pub variances: Option<Vec<f64>>,
     /// The ranks among which the rows are divided. The columns above hold this rank's alone.
     #[serde(skip)]
-    pub team: Team,
+    pub comm: Communicator,
     /// The same ranks if `places` too holds only this one's, as for moving sensors.
     #[serde(skip)]
-    pub place_team: Team,
+    pub place_comm: Communicator,
 }
 
 impl Record {
     /// Finds the plane and the axis of steps for these observations. Notes say what was changed.
     pub fn new(rows: &Rows, table: &Table, step: Option<Duration>, notes: &mut Vec<String>) -> Result<Self> {
         let positions = positions(&rows.gazetteer.places);
-        let first = rows.place_team.span(positions.len()).start;
+        let first = rows.place_comm.span(positions.len()).start;
         let places: Vec<usize> = rows.place.iter().map(|&place| first + place as usize).collect();
         let (times, style) = rows.times.as_ref().expect("observations have times");
         let in_table = |error: crate::Error| error.within(&table.source);
         let mut record = Self {
-            frame: Frame::new(rows.axis_names.clone(), rows.geographic, &positions, rows.place_team)
+            frame: Frame::new(rows.axis_names.clone(), rows.geographic, &positions, rows.place_comm)
                 .map_err(in_table)?,
-            clock: Clock::detect(times, &places, *style, step, table.team).map_err(in_table)?,
+            clock: Clock::detect(times, &places, *style, step, table.comm).map_err(in_table)?,
             places: Vec::new(),
             replicates: Vec::new(),
             variables: rows.variables.clone(),
@@ -57,11 +57,11 @@ impl Record {
             values: Vec::new(),
             covariates: vec![Vec::new(); rows.covariates.len()],
             variances: rows.variances.as_ref().map(|_| Vec::new()),
-            team: table.team,
-            place_team: rows.place_team,
+            comm: table.comm,
+            place_comm: rows.place_comm,
         };
         record = record.alike(rows, table, notes)?;
-        let strays = record.survey().strays.len();
+        let strays = record.place_summary().strays.len();
         if strays > 0 {
             notes.push(format!(
                 "{}: {strays} places lie very far from the rest: check their coordinates",
@@ -73,7 +73,7 @@ impl Record {
 
     /// Other observations on this record's plane and axis. Its places and replicates keep their numbers.
     pub fn alike(&self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
-        let mut record = Self { team: table.team, place_team: rows.place_team, ..self.blank() };
+        let mut record = Self { comm: table.comm, place_comm: rows.place_comm, ..self.blank() };
         notes.extend(rows.notes.iter().cloned());
         record.stamps = record.locate(rows, table, notes)?;
         (record.values, record.covariates) = (rows.values.clone(), rows.covariates.clone());
@@ -81,7 +81,7 @@ impl Record {
         let record = record.sorted();
         let (steps, count) = (record.runs(0), record.count());
         let mut record = record.dealt(&steps);
-        let repeats = count - record.team.count(record.stamps.chunk_by(|a, b| a == b).count());
+        let repeats = count - record.comm.count(record.stamps.chunk_by(|a, b| a == b).count());
         if repeats > 0 && record.clock.averages {
             notes.push(format!(
                 "{}: {count} readings were averaged into {} by time.step",
@@ -117,7 +117,7 @@ impl Record {
             .map(|&place| Stamp { replicate: last, step: 0, site: numbers[place as usize] })
             .collect();
         let (mut seen, given) = (HashSet::new(), || rows.replicates.iter().flatten());
-        for label in table.team.concat(given().filter(|&label| seen.insert(label)).cloned().collect()) {
+        for label in table.comm.concat(given().filter(|&label| seen.insert(label)).cloned().collect()) {
             labels.entry(label.clone()).or_insert_with(|| {
                 self.replicates.push(label);
                 self.replicates.len() as u32 - 1
@@ -139,8 +139,8 @@ impl Record {
             })?;
             (stamp.step, moved) = (step, moved + usize::from(snapped));
         }
-        let moved = table.team.count(moved);
-        if moved > 0 && (!self.clock.averages || table.team.all(rows.values.is_empty())) {
+        let moved = table.comm.count(moved);
+        if moved > 0 && (!self.clock.averages || table.comm.all(rows.values.is_empty())) {
             notes.push(format!(
                 "{source}: {moved} times were snapped to steps of {} {}(s)",
                 self.clock.step(),
@@ -163,14 +163,14 @@ impl Record {
             values,
             covariates,
             variances,
-            team: self.team,
-            place_team: self.place_team,
+            comm: self.comm,
+            place_comm: self.place_comm,
         }
     }
 
     /// The places with no rows, on each rank for itself.
     pub fn blank(&self) -> Self {
-        Self { team: Team::ALONE, place_team: Team::ALONE, ..self.pick(&[]) }
+        Self { comm: Communicator::ALONE, place_comm: Communicator::ALONE, ..self.pick(&[]) }
     }
 
     /// Some of the rows, with all of the places.
@@ -214,27 +214,27 @@ impl Record {
 
     /// The rows of all the ranks. This and the next three are exchanges among them.
     pub fn count(&self) -> usize {
-        self.team.count(self.stamps.len())
+        self.comm.count(self.stamps.len())
     }
 
     /// The first and the last stamp.
     pub fn ends(&self) -> [Stamp; 2] {
         let ends =
-            self.team.concat(self.stamps.first().into_iter().chain(self.stamps.last()).copied().collect());
+            self.comm.concat(self.stamps.first().into_iter().chain(self.stamps.last()).copied().collect());
         [ends[0], ends[ends.len() - 1]]
     }
 
     /// The one value that every row has, if they do not differ.
     pub fn constant(&self) -> Option<f64> {
-        let first = self.team.first(self.values.first().copied())?;
-        self.team.all(self.values.iter().all(|&value| value == first)).then_some(first)
+        let first = self.comm.first(self.values.first().copied())?;
+        self.comm.all(self.values.iter().all(|&value| value == first)).then_some(first)
     }
 
     /// The stretches that cover the rows, broken where more than `max_gap` steps are empty.
     pub fn runs(&self, max_gap: usize) -> Vec<Stretch> {
         let steps = self.stamps.chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
         Stretch::covering(
-            &self.team.distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
+            &self.comm.distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
             max_gap,
         )
     }

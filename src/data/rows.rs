@@ -7,8 +7,8 @@ use super::layout::{Covariate, Layout};
 use super::places::{Gazetteer, Place, repeats};
 use super::table::{Table, is_missing};
 use super::{Request, Sharing};
+use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
-use crate::team::Team;
 
 /// One entry for each observation or target, in the table's order.
 #[derive(Debug, Default)]
@@ -17,7 +17,7 @@ pub struct Rows {
     pub geographic: bool,
     pub gazetteer: Gazetteer,
     /// The ranks among which its places are divided.
-    pub place_team: Team,
+    pub place_comm: Communicator,
     pub place: Vec<u32>,
     /// The table's row, for messages.
     pub origin: Vec<usize>,
@@ -36,7 +36,7 @@ impl Rows {
     pub fn read(table: &Table, stations: Option<&Table>, request: &Request) -> Result<Self> {
         let (source, options) = (&table.source, request.options);
         require!(
-            request.sharing != Sharing::None || table.team.is_alone(),
+            request.sharing != Sharing::None || table.comm.is_alone(),
             "{source}: each rank has read only a share of it, and this work needs all of it: use Data::read"
         );
         require!(table.rows() > 0, "{source}: there are no rows below the header");
@@ -89,15 +89,15 @@ impl Rows {
             rows.origin.push(row);
             rows.add_details(&layout, row, station, request)?;
         }
-        let (team, empty) = (table.team, table.team.count(empty));
-        if let (true, Some((times, style))) = (team.all(rows.place.is_empty()), &times) {
+        let (comm, empty) = (table.comm, table.comm.count(empty));
+        if let (true, Some((times, style))) = (comm.all(rows.place.is_empty()), &times) {
             let [first, last] =
-                team.quantiles(times.clone(), [0.0, 1.0]).unwrap_or_default().map(|time| style.write(time));
+                comm.quantiles(times.clone(), [0.0, 1.0]).unwrap_or_default().map(|time| style.write(time));
             return Err(input!(
                 "{source}: there are no values to use: they are all missing, or outside --from and --until. The times run from {first} to {last}"
             ));
         }
-        rows.settle_places(team, request.sharing);
+        rows.settle_places(comm, request.sharing);
         if empty > 0 {
             rows.notes.push(format!("{source}: {empty} missing values were left out"));
         }
@@ -152,33 +152,33 @@ impl Rows {
 
     /// Whether these rows have more than one text in a column.
     pub fn differ_in(&self, table: &Table, column: usize) -> bool {
-        let first = table.team.first(self.origin.first().map(|&row| table.cell(row, column).into_owned()));
-        table.team.any(self.origin.iter().any(|&row| Some(&*table.cell(row, column)) != first.as_deref()))
+        let first = table.comm.first(self.origin.first().map(|&row| table.cell(row, column).into_owned()));
+        table.comm.any(self.origin.iter().any(|&row| Some(&*table.cell(row, column)) != first.as_deref()))
     }
 
     /// The file and the row at which a place first appears.
     pub fn origin_of(&self, place: &Place, table: &Table) -> String {
         let first = self.place.iter().position(|&k| self.gazetteer.places[k as usize] == *place);
-        table.team.first(first.map(|k| table.place(self.origin[k]))).unwrap_or_default()
+        table.comm.first(first.map(|k| table.place(self.origin[k]))).unwrap_or_default()
     }
 
     /// Leaves moving sensors' places with their rows. Otherwise gives every rank all, numbered as one reader would have.
-    fn settle_places(&mut self, team: Team, sharing: Sharing) {
-        if team.is_alone() {
+    fn settle_places(&mut self, comm: Communicator, sharing: Sharing) {
+        if comm.is_alone() {
             return;
         }
-        let (places, rows) = (&self.gazetteer.places, team.count(self.place.len()));
-        let (listed, move_about) = (team.count(places.len()), |places: usize| 3 * places > 2 * rows);
+        let (places, rows) = (&self.gazetteer.places, comm.count(self.place.len()));
+        let (listed, move_about) = (comm.count(places.len()), |places: usize| 3 * places > 2 * rows);
         if sharing == Sharing::Places
             && move_about(listed)
-            && move_about(listed - repeats(places, team).len())
+            && move_about(listed - repeats(places, comm).len())
         {
-            self.place_team = team;
+            self.place_comm = comm;
             return;
         }
         let own = std::mem::take(&mut self.gazetteer).places;
-        let span = team.span(own.len());
-        let numbers: Vec<u32> = team.chain(&own).map(|place| self.gazetteer.number(place)).collect();
+        let span = comm.span(own.len());
+        let numbers: Vec<u32> = comm.chain(&own).map(|place| self.gazetteer.number(place)).collect();
         self.place.iter_mut().for_each(|place| *place = numbers[span.start + *place as usize]);
     }
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use crate::communicator::Communicator;
 use crate::mesh::{Bounds, Point};
-use crate::team::Team;
 
 /// A place in the plane, with the number of the station there if its own noise is modelled.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -119,7 +119,7 @@ pub struct Series {
     pub targets: Schedule,
     /// The ranks among which the rows are divided, each with those of its share of the steps. A rank lists the sites
     /// of its own rows, of all the targets, and of every station.
-    pub team: Team,
+    pub comm: Communicator,
 }
 
 /// A stretch of one replicate that becomes a run.
@@ -174,13 +174,13 @@ impl Stretch {
 
 impl Series {
     pub fn empty() -> Self {
-        Self::arrange(&[], &[], &[], None, &[], Team::ALONE).0
+        Self::arrange(&[], &[], &[], None, &[], Communicator::ALONE).0
     }
 
     /// One run, with no known variances.
     pub fn of_run(sites: Vec<Site>, rows: Schedule, targets: Schedule) -> Self {
         let runs = std::iter::once(0..rows.steps()).collect();
-        Self { sites, runs, origins: vec![0], rows, variances: None, targets, team: Team::ALONE }
+        Self { sites, runs, origins: vec![0], rows, variances: None, targets, comm: Communicator::ALONE }
     }
 
     /// The same from the step and the site of each row and of each target, in order of step.
@@ -200,7 +200,7 @@ impl Series {
         rows: &[Stamp],
         variances: Option<&[f64]>,
         targets: &[Stamp],
-        team: Team,
+        comm: Communicator,
     ) -> (Self, Vec<usize>) {
         let runs = Stretch::end_to_end(stretches);
         let schedule = |stamps: &[Stamp]| {
@@ -228,7 +228,7 @@ impl Series {
         };
         let own: Vec<u32> = firsts(&rows.sites);
         let stations = own.iter().copied().filter(|&site| sites[site as usize].station.is_some());
-        let used = firsts(&[team.concat(stations.collect()), own, firsts(&targets.sites)].concat());
+        let used = firsts(&[comm.concat(stations.collect()), own, firsts(&targets.sites)].concat());
         let mut numbers = vec![0; sites.len()];
         used.iter().zip(0..).for_each(|(&site, number)| numbers[site as usize] = number);
         rows.sites.iter_mut().chain(&mut targets.sites).for_each(|site| *site = numbers[*site as usize]);
@@ -236,19 +236,19 @@ impl Series {
         let sites = used.iter().map(|&site| sites[site as usize]).collect();
         let variances = variances.map(|all| kept.iter().map(|&k| all[k]).collect());
         let origins = stretches.iter().map(|stretch| stretch.steps.start).collect();
-        (Self { sites, runs, origins, rows, variances, targets, team }, kept)
+        (Self { sites, runs, origins, rows, variances, targets, comm }, kept)
     }
 
     /// The series with all the rows, on every rank.
-    pub fn gathered(self: &Arc<Self>) -> Arc<Self> {
-        if self.team.is_alone() {
+    pub fn on_every_rank(self: &Arc<Self>) -> Arc<Self> {
+        if self.comm.is_alone() {
             return self.clone();
         }
-        let rows = self.team.concat(self.located(&self.rows));
+        let rows = self.comm.concat(self.located(&self.rows));
         Arc::new(Self {
             runs: self.runs.clone(),
             origins: self.origins.clone(),
-            variances: self.variances.clone().map(|own| self.team.concat(own)),
+            variances: self.variances.clone().map(|own| self.comm.concat(own)),
             ..Self::listing(self.steps(), rows, self.located(&self.targets))
         })
     }
@@ -268,12 +268,12 @@ impl Series {
 
     /// The box around the sites of all the ranks.
     pub fn bounds(&self) -> Bounds {
-        Bounds::of(self.sites.iter().map(|site| site.point)).joined(self.team)
+        Bounds::of(self.sites.iter().map(|site| site.point)).joined(self.comm)
     }
 
     /// The rows of all the ranks.
     pub fn count(&self) -> usize {
-        self.team.count(self.rows.count())
+        self.comm.count(self.rows.count())
     }
 
     pub fn steps(&self) -> usize {
@@ -313,14 +313,14 @@ impl Series {
 
     /// How many slots all the ranks need, given this one's. Far beyond any network's size, it is only a lower bound.
     pub fn width(&self, slots: &Slots) -> usize {
-        let most = self.team.collect(slots.sites.len()).into_iter().fold(0, usize::max);
-        if self.team.is_alone() || most > 20_000 {
+        let most = self.comm.collect(slots.sites.len()).into_iter().fold(0, usize::max);
+        if self.comm.is_alone() || most > 20_000 {
             return most;
         }
         let mut keys: Vec<_> = slots.sites.iter().map(|&site| self.sites[site as usize].key()).collect();
         keys.sort_unstable();
         let copies = keys.chunk_by(|a, b| a == b).flat_map(|same| same.iter().copied().zip(0_u32..));
-        self.team.distinct(copies.collect()).len()
+        self.comm.distinct(copies.collect()).len()
     }
 
     /// Numbers the sites so that no number is read twice at one step, by rows or by targets.

@@ -10,7 +10,7 @@ use serde::{Serialize, Serializer};
 
 use super::places::{Gazetteer, repeats};
 use super::{Clock, Frame, Place, Record, Stamp, Stretch};
-use crate::team::{Message, Team};
+use crate::communicator::{Communicator, Message};
 
 /// The stamps, values, covariates and variances of some rows.
 type Columns = (Vec<Stamp>, Vec<f64>, Vec<Vec<f64>>, Option<Vec<f64>>);
@@ -20,7 +20,7 @@ type Parcel = (Columns, Vec<Place>);
 
 impl Record {
     fn parcel(&self, rows: impl Iterator<Item = usize> + Clone) -> Parcel {
-        let places = rows.clone().filter(|_| !self.place_team.is_alone());
+        let places = rows.clone().filter(|_| !self.place_comm.is_alone());
         (self.columns(rows), places.map(|row| self.places[self.stamps[row].site as usize].clone()).collect())
     }
 
@@ -34,7 +34,7 @@ impl Record {
             record.covariates.iter_mut().zip(covariates).for_each(|(to, from)| to.extend(from));
             record.variances.iter_mut().zip(variances).for_each(|(to, from)| to.extend(from));
         }
-        if !self.place_team.is_alone() {
+        if !self.place_comm.is_alone() {
             record.places = gazetteer.places;
         }
         record.sorted()
@@ -52,8 +52,8 @@ impl Record {
 
     /// The record with each rank holding its share of the steps of these stretches. Other rows stay where they are.
     pub fn dealt(self, stretches: &[Stretch]) -> Self {
-        let team = self.team;
-        if team.is_alone() {
+        let comm = self.comm;
+        if comm.is_alone() {
             return self;
         }
         let runs = Stretch::end_to_end(stretches);
@@ -62,28 +62,28 @@ impl Record {
                 stretches.partition_point(|other| (other.replicate, other.steps.end) <= (replicate, step));
             let within =
                 stretches.get(k).filter(|own| own.replicate == replicate && own.steps.contains(&step));
-            within.map_or(team.rank, |own| {
-                team.owner(runs[k].start + (step - own.steps.start) as usize, runs[runs.len() - 1].end)
+            within.map_or(comm.rank, |own| {
+                comm.owner(runs[k].start + (step - own.steps.start) as usize, runs[runs.len() - 1].end)
             })
         };
-        let mut rows = vec![Vec::new(); team.size];
+        let mut rows = vec![Vec::new(); comm.size];
         self.stamps.iter().enumerate().for_each(|(row, stamp)| rows[owner(stamp)].push(row));
-        if team.all(rows[team.rank].len() == self.stamps.len()) {
+        if comm.all(rows[comm.rank].len() == self.stamps.len()) {
             return self;
         }
-        let parcels = team.deal(|rank| self.parcel(rows[rank].iter().copied()));
-        Self { team, place_team: self.place_team, ..self.unpacked(parcels) }
+        let parcels = comm.deal(|rank| self.parcel(rows[rank].iter().copied()));
+        Self { comm, place_comm: self.place_comm, ..self.unpacked(parcels) }
     }
 
     /// All the rows, on every rank.
-    pub fn gathered(&self) -> Self {
-        self.unpacked(self.team.collect(self.parcel(0..self.stamps.len())))
+    pub fn on_every_rank(&self) -> Self {
+        self.unpacked(self.comm.collect(self.parcel(0..self.stamps.len())))
     }
 
     /// A record that numbers the sensors' present places alike on every rank. If the places are divided, it has
     /// the last step and each named sensor's last row.
     pub fn present(&self) -> Cow<'_, Self> {
-        if self.place_team.is_alone() {
+        if self.place_comm.is_alone() {
             return Cow::Borrowed(self);
         }
         let (last, name) =
@@ -94,12 +94,12 @@ impl Record {
             Stamp { site: last.site, ..self.stamps[row] } == last
                 || name(row).is_some_and(|name| latest[name] == row)
         };
-        Cow::Owned(self.pick(&Vec::from_iter((0..self.stamps.len()).filter(is_present))).gathered())
+        Cow::Owned(self.pick(&Vec::from_iter((0..self.stamps.len()).filter(is_present))).on_every_rank())
     }
 
     /// The record with a list of places that serves for some targets too. They started from [`Self::present`].
     pub fn beside(mut self, targets: &Self) -> Self {
-        if self.place_team.is_alone() {
+        if self.place_comm.is_alone() {
             self.places.clear();
         } else {
             self.stamps.iter_mut().for_each(|stamp| stamp.site += targets.places.len() as u32);
@@ -110,11 +110,11 @@ impl Record {
 
     /// With its part of one list of places without repeats, and its stamps numbered by that list.
     fn numbered_as_one(&self) -> Cow<'_, Self> {
-        if self.place_team.is_alone() {
+        if self.place_comm.is_alone() {
             return Cow::Borrowed(self);
         }
         let (repeats, own) =
-            (repeats(&self.places, self.place_team), self.place_team.span(self.places.len()));
+            (repeats(&self.places, self.place_comm), self.place_comm.span(self.places.len()));
         let find = |k: usize| repeats.binary_search_by_key(&k, |repeat| repeat[0]);
         let renumbered = |&stamp: &Stamp| {
             let listed = own.start + stamp.site as usize;
@@ -130,7 +130,7 @@ impl Record {
 }
 
 /// A column as a list of every rank's part.
-struct Joined<'a, T>(Team, &'a [T]);
+struct Joined<'a, T>(Communicator, &'a [T]);
 
 impl<T: Message + Clone> Serialize for Joined<'_, T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -165,19 +165,19 @@ impl Serialize for Record {
             values,
             covariates,
             variances,
-            team,
-            place_team,
+            comm,
+            place_comm,
         } = &*record;
         let whole = Whole {
             frame,
             clock,
-            places: Joined(*place_team, places),
+            places: Joined(*place_comm, places),
             replicates,
             variables,
-            stamps: Joined(*team, stamps),
-            values: Joined(*team, values),
-            covariates: covariates.iter().map(|column| Joined(*team, column)).collect(),
-            variances: variances.as_ref().map(|column| Joined(*team, column)),
+            stamps: Joined(*comm, stamps),
+            values: Joined(*comm, values),
+            covariates: covariates.iter().map(|column| Joined(*comm, column)).collect(),
+            variances: variances.as_ref().map(|column| Joined(*comm, column)),
         };
         whole.serialize(serializer)
     }

@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use rayon::prelude::*;
 
+use crate::communicator::Communicator;
 use crate::error::{Error, Location, Result, input, require};
-use crate::team::Team;
 
 /// Named columns of numbers or text, all of one length.
 #[derive(Clone, Debug, Default)]
@@ -19,7 +19,7 @@ pub struct Table {
     pub(crate) decimal_comma: bool,
     pub(crate) notes: Vec<String>,
     /// The ranks among which the file's rows are divided, in its order.
-    pub(crate) team: Team,
+    pub(crate) comm: Communicator,
     /// How many of the first rows are another rank's. They are here so that every rank reads the columns alike.
     pub(crate) borrowed: usize,
 }

@@ -134,12 +134,12 @@ pub fn read_column(
     order: Option<DateOrder>,
     like: Option<Style>,
 ) -> Result<(Vec<f64>, Style)> {
-    let (rows, team) = (0..table.rows(), table.team);
+    let (rows, comm) = (0..table.rows(), table.comm);
     let has_dates = |text: &Text| {
         let first = rows.clone().map(|row| text.get(row)).find(|cell| !is_missing(cell));
         let all_compact = || rows.clone().all(|row| parse(text.get(row), DateOrder::Dmy).is_some());
-        team.first(first.map(|cell| table.parse(cell).is_none())) == Some(true)
-            || like != Some(Style::Numbers) && team.all(all_compact())
+        comm.first(first.map(|cell| table.parse(cell).is_none())) == Some(true)
+            || like != Some(Style::Numbers) && comm.all(all_compact())
     };
     let text = match &table.columns[column].1 {
         Column::Text(text) if has_dates(text) => text,
@@ -160,11 +160,11 @@ pub fn read_column(
             let repeated = dates.last().copied().filter(|_| text.get(row) == text.get(row - 1));
             repeated.or_else(|| parse(text.get(row), order)).map(|date| dates.push(date)).is_none()
         });
-        team.first(failed.map(|row| ([team.rank, row], unreadable(row).to_string()))).map_or(Ok(dates), Err)
+        comm.first(failed.map(|row| ([comm.rank, row], unreadable(row).to_string()))).map_or(Ok(dates), Err)
     };
     let year_first =
         rows.clone().all(|row| text.get(row).bytes().take(4).filter(u8::is_ascii_digit).count() == 4);
-    let dates = match order.or(team.all(year_first).then_some(DateOrder::Dmy)) {
+    let dates = match order.or(comm.all(year_first).then_some(DateOrder::Dmy)) {
         Some(order) => read(order).map_err(|failure| Error::Input(failure.1))?,
         None => match (read(DateOrder::Dmy), read(DateOrder::Mdy)) {
             (Ok(a), Ok(b)) => match a.iter().zip(&b).position(|(a, b)| a.local != b.local) {
@@ -189,8 +189,8 @@ pub fn read_column(
         ));
     }
     // On the clock of summer time, a winter midnight still falls on its own day.
-    let offset = team.collect(dates.iter().filter_map(|date| date.offset).max()).into_iter().flatten().max();
-    let style = Style::Dates { separator: team.first(dates.iter().find_map(|date| date.separator)), offset };
+    let offset = comm.collect(dates.iter().filter_map(|date| date.offset).max()).into_iter().flatten().max();
+    let style = Style::Dates { separator: comm.first(dates.iter().find_map(|date| date.separator)), offset };
     let assumed = like.map_or(0, Style::offset);
     Ok((dates.iter().map(|date| date.local - f64::from(date.offset.unwrap_or(assumed))).collect(), style))
 }

@@ -4,11 +4,11 @@ use std::f64::consts::PI;
 
 use serde::{Deserialize, Serialize};
 
+use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::linalg::special::{normal_cdf, normal_density};
 use crate::linalg::{Dual, Real};
 use crate::search::most_likely;
-use crate::team::Team;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -62,14 +62,14 @@ impl Tukey {
     }
 
     /// The member of the family under which these values, if they were independent, are most likely.
-    pub fn of(values: &[f64], team: Team) -> Result<Self> {
+    pub fn of(values: &[f64], comm: Communicator) -> Result<Self> {
         let [least, low, middle, high, most] =
-            team.quantiles(values.to_vec(), [0.0, 0.16, 0.5, 0.84, 1.0]).unwrap_or_default();
+            comm.quantiles(values.to_vec(), [0.0, 0.16, 0.5, 0.84, 1.0]).unwrap_or_default();
         let (unit, count) =
-            (if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 }, team.count(values.len()));
+            (if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 }, comm.count(values.len()));
         let stride = count.div_ceil(5000);
         let thinned =
-            team.order_statistics(values.to_vec(), &Vec::from_iter((stride / 2..count).step_by(stride)));
+            comm.order_statistics(values.to_vec(), &Vec::from_iter((stride / 2..count).step_by(stride)));
         let unknowns = [(0.0, [-10.0, 10.0]), (0.0, [-10.0, 10.0]), (0.0, [-2.0, 2.0]), (0.05, [1e-3, 0.4])];
         let [shift, stretch, g, h] = most_likely(unknowns, |[shift, stretch, g, h]| {
             let dual = Tukey { location: shift, scale: stretch.exp(), g, h };

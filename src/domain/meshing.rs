@@ -7,7 +7,7 @@ use crate::error::{Result, require};
 use crate::linalg::quantile;
 use crate::memory::Memory;
 use crate::mesh::geometry::{distance, nearest_distances, sample};
-use crate::mesh::{Mesh, Point, Polygon, Sizing, Survey, triangulate};
+use crate::mesh::{Mesh, PlaceSummary, Point, Polygon, Sizing, triangulate};
 
 /// How fast edges lengthen away from the fine part.
 const GROWTH: f64 = 0.25;
@@ -32,7 +32,7 @@ fn rounded(length: f64, unit: f64) -> f64 {
 pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
     let &MeshRequest { places, scales: field, step, memory, .. } = request;
     require!(plane.nodes.is_none_or(|nodes| nodes >= 20), "mesh.nodes must be at least 20");
-    let &Survey { count, region, ref strays, .. } = places;
+    let &PlaceSummary { count, region, ref strays, .. } = places;
     let unit = if region.diagonal() > 0.0 { region.diagonal() } else { field.range };
     let stretch = (field.anisotropy[0] + field.anisotropy[3]) / 2.0;
     let stretch = (stretch + (stretch * stretch - 1.0).max(0.0).sqrt()).sqrt();

@@ -14,7 +14,7 @@ pub use plane::{Grid, Plane};
 use crate::data::Frame;
 use crate::error::{Result, input};
 use crate::memory::Memory;
-use crate::mesh::{Locator, Mesh, Point, Survey, geometry};
+use crate::mesh::{Locator, Mesh, PlaceSummary, Point, geometry};
 use crate::parameter::Scales;
 
 /// The region that fields live on. [`Plane`] is the usual one.
@@ -98,7 +98,7 @@ pub enum Meshing {
 
 /// What a mesh is wanted for.
 pub struct MeshRequest<'a> {
-    pub(crate) places: &'a Survey,
+    pub(crate) places: &'a PlaceSummary,
     pub(crate) frame: &'a Frame,
     pub(crate) scales: Scales,
     pub(crate) step: f64,

@@ -52,9 +52,9 @@ impl<'a> Dataset<'a> {
         count: usize,
         work: impl FnOnce(std::ops::Range<usize>, &Self) -> Result<Vec<T>>,
     ) -> Result<Vec<T>> {
-        self.formula.solver.team.spread(count, |own, team| {
+        self.formula.solver.comm.spread(count, |own, comm| {
             let mut dataset = self.clone();
-            dataset.formula.solver.team = team;
+            dataset.formula.solver.comm = comm;
             work(own, &dataset)
         })
     }

@@ -306,9 +306,9 @@ pub fn finish(
 ) -> Result<Model> {
     // Independent errors have ℓ = −(n/2)(log(2π σ̂²) + 1).
     let independent = |rows: &Vec<usize>| {
-        let team = problem.series.team;
-        let count = team.count(rows.len()) as f64;
-        let squares = team.sum(rows.iter().map(|&row| problem.residual()[(row, 0)].powi(2)).sum());
+        let comm = problem.series.comm;
+        let count = comm.count(rows.len()) as f64;
+        let squares = comm.sum(rows.iter().map(|&row| problem.residual()[(row, 0)].powi(2)).sum());
         -0.5 * count * ((std::f64::consts::TAU * squares / count).ln() + 1.0)
     };
     let gain = normal.loglik()? - problem.sample.record.by_variable().iter().map(independent).sum::<f64>();

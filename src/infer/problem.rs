@@ -14,7 +14,7 @@ use crate::formula::Formula;
 use crate::latent::Guess;
 use crate::latent::spde::Variation;
 use crate::likelihood::Weights;
-use crate::mesh::{Mesh, Survey};
+use crate::mesh::{Mesh, PlaceSummary};
 use crate::model::{
     Checksum, Derived, Knots, LatentModel, Model, Normal, Regression, Report, Sample, Specification,
 };
@@ -31,7 +31,7 @@ pub struct Problem<'a> {
     pub columns: Mat<f64>,
     /// The mesh, if the domain has a fixed one.
     pub mesh: Option<Arc<Mesh>>,
-    pub survey: Survey,
+    pub place_summary: PlaceSummary,
     /// The size of the region that the data cover.
     pub extent: f64,
     /// What varies in each of the formula's fields.
@@ -67,12 +67,12 @@ impl<'a> Problem<'a> {
         let (formula, file) = (&dataset.formula, &dataset.data.table.source);
         let sample = Sample::new(record, formula).map_err(|error| error.within(file))?;
         let (series, columns, record) = (sample.series()?, sample.design(), &sample.record);
-        let survey = record.survey();
-        let extent = formula.domain.distance(survey.region.low, survey.region.high);
+        let place_summary = record.place_summary();
+        let extent = formula.domain.distance(place_summary.region.low, place_summary.region.high);
         let mut notes = dataset.notes.clone();
         notes.extend(sample.knots.as_ref().and_then(Knots::note));
         if !formula.is_fixed("all") {
-            let (count, team) = (record.count(), record.team);
+            let (count, comm) = (record.count(), record.comm);
             if let Some(value) = record.constant() {
                 return Err(input!(
                     "{file}: the response is constant, at {value}, so there is nothing to fit: check --value"
@@ -80,8 +80,8 @@ impl<'a> Problem<'a> {
             }
             let squares = record.values.iter().map(|&value| sample.transform.forward(value).powi(2));
             require!(
-                team.norm(columns.col(columns.ncols() - 1).norm_l2())
-                    > 1e-12 * team.sum(squares.sum()).sqrt(),
+                comm.norm(columns.col(columns.ncols() - 1).norm_l2())
+                    > 1e-12 * comm.sum(squares.sum()).sqrt(),
                 "{file}: the mean's terms explain the response exactly: remove the response from mean.terms"
             );
             require!(
@@ -115,7 +115,7 @@ impl<'a> Problem<'a> {
             series,
             columns,
             mesh: None,
-            survey,
+            place_summary,
             extent,
             variations: Vec::new(),
             resumes: true,
@@ -134,7 +134,7 @@ impl<'a> Problem<'a> {
         }
         let record = &self.sample.record;
         let request = MeshRequest {
-            places: &self.survey,
+            places: &self.place_summary,
             frame: &record.frame,
             scales,
             step: record.clock.step(),
@@ -267,7 +267,7 @@ impl<'a> Problem<'a> {
         report.set_fields(specification, record)?;
         report.model.extend(self.sample.choices());
         report.warn(estimate.warnings.iter().cloned());
-        let distortion = record.frame.distortion(&positions(&record.places), record.place_team);
+        let distortion = record.frame.distortion(&positions(&record.places), record.place_comm);
         report.warn((distortion > 0.01).then(|| Warning {
             check: "projection",
             message: format!("the region is too large for a plane, and distances are off by up to {:.0}%: fit smaller regions", 100.0 * distortion)}));

@@ -121,7 +121,7 @@ pub struct Smoothed {
     pub freedoms: Vec<f64>,
 }
 
-/// Climbs and chooses the weights by turns, until the degrees of freedom stand still.
+/// Maximises and chooses the weights by turns, until the degrees of freedom stand still.
 pub fn maximise(
     surface: &mut dyn Surface,
     penalties: &Penalties,
@@ -133,7 +133,7 @@ pub fn maximise(
     for round in 1.. {
         let mut penalised = Penalised { inner: surface, precision, pull: Vec::new() };
         penalise(&mut iterate, &penalised.precision, 1.0);
-        iterate = iterate.climb(&mut penalised, max_iterations)?;
+        iterate = iterate.maximise(&mut penalised, max_iterations)?;
         iterate.revisit(&mut penalised)?;
         iterate.curvature = penalised.curvature()?;
         let information = iterate.curvature.clone();

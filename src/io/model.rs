@@ -6,10 +6,10 @@ use std::path::Path;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
+use crate::communicator::Ranks;
 use crate::error::{Result, input, require};
 use crate::formula::Formula;
 use crate::model::{Checksum, Model, Stored};
-use crate::team::Ranks;
 
 const FORMAT: &str = "driftfield model";
 /// Raise this when a file's meaning changes, migrate the older ones, and add a fixture to `tests/fixtures`.
@@ -35,7 +35,7 @@ impl Model {
     /// Writes one file that holds all that is needed to predict.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         // The rank that writes takes the others' rows as they come to them.
-        if Ranks::place().0 > 0 && !self.sample.record.team.is_alone() {
+        if Ranks::place().0 > 0 && !self.sample.record.comm.is_alone() {
             self.write_json(&mut io::sink()).expect("a model has only text keys");
         }
         super::write(path.as_ref(), |out| self.write_json(out).and_then(|()| writeln!(out)))

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use crate::communicator::Ranks;
 use crate::error::{Error, Result, require};
-use crate::team::Ranks;
 
 pub struct Output {
     path: PathBuf,

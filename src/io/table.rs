@@ -5,10 +5,10 @@ use std::path::Path;
 use indexmap::IndexSet;
 
 use super::{csv, netcdf, xlsx};
+use crate::communicator::Communicator;
 use crate::data::table::{Column, Text, is_missing};
 use crate::data::{Data, Table, time};
 use crate::error::{Location, Result, input, require};
-use crate::team::Team;
 
 /// The header is sought among this many rows.
 pub const PREAMBLE: usize = 60;
@@ -34,7 +34,7 @@ impl Format {
 /// Where a rank's text lacks the lines of the ranks before it: `lines` of them, after its first `after`.
 #[derive(Clone, Copy, Default)]
 pub struct Gap {
-    pub team: Team,
+    pub comm: Communicator,
     pub after: usize,
     pub lines: usize,
 }
@@ -158,7 +158,7 @@ impl Builder {
         })
     }
 
-    pub fn finish(mut self, Gap { team, after, .. }: Gap) -> Result<Table> {
+    pub fn finish(mut self, Gap { comm, after, .. }: Gap) -> Result<Table> {
         if self.pending.is_some() {
             self.start()?;
         }
@@ -171,10 +171,10 @@ impl Builder {
                 .filter(|column| column.holds(mark))
                 .any(|column| (0..rows).any(|row| is_number(column.get(row), mark)))
         };
-        table.decimal_comma = team.any(marked(',')) && !team.any(marked('.'));
-        table.team = team;
-        table.borrowed = table.lines.partition_point(|&line| team.rank > 0 && line as usize <= after);
-        table.notes = team.concat(table.notes).into_iter().collect::<IndexSet<_>>().into_iter().collect();
+        table.decimal_comma = comm.any(marked(',')) && !comm.any(marked('.'));
+        table.comm = comm;
+        table.borrowed = table.lines.partition_point(|&line| comm.rank > 0 && line as usize <= after);
+        table.notes = comm.concat(table.notes).into_iter().collect::<IndexSet<_>>().into_iter().collect();
         let first_is_time = rows > 0 && time::is_time(self.columns[0].get(0));
         for (k, (name, column)) in self.names.into_iter().zip(self.columns).enumerate() {
             // A first column with no name is an index, which matters only if it holds the times.

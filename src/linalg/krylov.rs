@@ -3,21 +3,21 @@
 use faer::prelude::*;
 
 use super::dot;
+use crate::communicator::Communicator;
 use crate::error::{Error, Result};
-use crate::team::Team;
 
 #[derive(Clone, Copy)]
 pub struct Operator<'a> {
     /// x ↦ B x, for a few columns at once.
     pub apply: &'a (dyn Fn(MatRef<'_, f64>) -> Mat<f64> + Sync),
     /// The ranks that each hold some of a vector's rows.
-    pub team: Team,
+    pub comm: Communicator,
 }
 
 impl Operator<'_> {
     /// The inner product of each column of one matrix with the same column of another.
     fn products(self, a: &Mat<f64>, b: &Mat<f64>) -> Vec<f64> {
-        self.team.sums((0..a.ncols()).map(|j| dot(a.col_as_slice(j), b.col_as_slice(j))).collect())
+        self.comm.sums((0..a.ncols()).map(|j| dot(a.col_as_slice(j), b.col_as_slice(j))).collect())
     }
 }
 

@@ -8,7 +8,7 @@ use geo::line_intersection::{LineIntersection, line_intersection};
 use geo::{Area, Coord, Euclidean, Length, Line, LineString};
 use serde::{Deserialize, Serialize};
 
-use crate::team::Team;
+use crate::communicator::Communicator;
 
 /// East and north.
 pub type Point = [f64; 2];
@@ -90,8 +90,8 @@ impl Bounds {
     }
 
     /// The box around those of all the ranks.
-    pub fn joined(self, team: Team) -> Self {
-        let filled = team.collect(self).into_iter().filter(|own| own.low[0] <= own.high[0]);
+    pub fn joined(self, comm: Communicator) -> Self {
+        let filled = comm.collect(self).into_iter().filter(|own| own.low[0] <= own.high[0]);
         Self::of(filled.flat_map(|own| [own.low, own.high]))
     }
 

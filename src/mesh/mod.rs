@@ -3,14 +3,14 @@
 mod generate;
 pub mod geometry;
 mod locate;
+mod places;
 mod scattered;
-mod survey;
 
 pub use generate::{Sizing, triangulate};
 pub use geometry::{Bounds, Point, Polygon};
 pub use locate::Locator;
+pub use places::PlaceSummary;
 pub use scattered::interpolate;
-pub use survey::Survey;
 
 use serde::{Deserialize, Serialize};
 

@@ -38,7 +38,7 @@ impl LatentModel {
 
     /// The model with a mesh for each field that stands for the `spde` family without one.
     pub fn on_meshes(&self, at: &Parameters, record: &Record, memory: Memory) -> Result<Self> {
-        let places = record.survey();
+        let places = record.place_summary();
         let noise_sd = self.noise_variance(at, 0)?.sqrt();
         let mut meshed = Vec::new();
         for (number, term) in self.sum.terms.iter().enumerate() {

@@ -76,8 +76,9 @@ impl Model {
     }
 
     /// The model with all its rows on every rank, if they are divided now.
-    pub(crate) fn gathered(&self) -> Option<Self> {
-        (!self.sample.record.team.is_alone()).then(|| Self { sample: self.sample.gathered(), ..self.clone() })
+    pub(crate) fn on_every_rank(&self) -> Option<Self> {
+        (!self.sample.record.comm.is_alone())
+            .then(|| Self { sample: self.sample.on_every_rank(), ..self.clone() })
     }
 
     /// Takes the monitor from `config`, and the `solver` and `data` keys that it sets, for later predictions.

@@ -3,15 +3,15 @@
 use faer::prelude::*;
 
 use super::Trend;
+use crate::communicator::Communicator;
 use crate::data::{Record, Transform};
 use crate::linalg::{dense, moments, quantile};
-use crate::team::Team;
 
 /// The λ, to 0.02, at which a score is highest, among those that admit the values.
-fn best(values: &[f64], team: Team, score: impl Fn(Transform) -> f64) -> f64 {
+fn best(values: &[f64], comm: Communicator, score: impl Fn(Transform) -> f64) -> f64 {
     let candidates = (0..=100).map(|k| f64::from(k) / 50.0);
     let admitted = candidates
-        .filter(|&lambda| team.all(values.iter().all(|&value| Transform::box_cox(lambda).admits(value))));
+        .filter(|&lambda| comm.all(values.iter().all(|&value| Transform::box_cox(lambda).admits(value))));
     let scored =
         admitted.map(|lambda| (score(Transform::box_cox(lambda)), lambda)).filter(|pair| !pair.0.is_nan());
     scored.max_by(|a, b| a.0.total_cmp(&b.0)).map_or(1.0, |best| best.1)
@@ -20,15 +20,15 @@ fn best(values: &[f64], team: Team, score: impl Fn(Transform) -> f64) -> f64 {
 /// The one under which independent Gaussian errors about the trend are most likely.
 pub fn by_likelihood(record: &Record, trend: &Trend) -> Transform {
     let basis = trend.columns(record, |_| 0.0);
-    let (basis, team) = (basis.subcols(0, trend.count()), record.team);
-    Transform::box_cox(best(&record.values, team, |transform| {
+    let (basis, comm) = (basis.subcols(0, trend.count()), record.comm);
+    Transform::box_cox(best(&record.values, comm, |transform| {
         let mut residual = Mat::from_fn(basis.nrows(), 1, |row, _| transform.forward(record.values[row]));
-        let overlap = team.total(dense::product(basis.transpose(), residual.as_ref()));
+        let overlap = comm.total(dense::product(basis.transpose(), residual.as_ref()));
         dense::add_product(residual.as_mut(), -1.0, basis, overlap.as_ref());
         // Zeros have no density, so they are counted in neither term.
         let positive = || record.values.iter().filter(|&&value| value > 0.0);
-        let spread = team.norm(residual.norm_l2()).ln();
-        team.sum(
+        let spread = comm.norm(residual.norm_l2()).ln();
+        comm.sum(
             positive().map(|&value| transform.log_slope(value)).sum::<f64>()
                 - positive().count() as f64 * spread,
         )
@@ -40,7 +40,7 @@ pub fn by_symmetry(record: &Record, groups: &[Vec<usize>]) -> Transform {
     let of_group = |rows: &Vec<usize>| {
         let values: Vec<f64> = rows.iter().map(|&row| record.values[row]).collect();
         let median = quantile(values.clone(), 0.5);
-        best(&values, Team::ALONE, |transform| {
+        best(&values, Communicator::ALONE, |transform| {
             let (mean, sd) =
                 moments(values.iter().map(|&value| transform.forward(value)).collect::<Vec<_>>().into_iter());
             -((mean - transform.forward(median)) / sd).abs()

@@ -55,8 +55,8 @@ pub fn steady_covariates(record: &Record) -> Option<Vec<Vec<f64>>> {
         let readings = || record.stamps.iter().map(|stamp| stamp.site as usize).zip(column.iter().copied());
         let mut values = vec![f64::NAN; record.places.len()];
         let last: Vec<_> = readings().collect::<HashMap<_, _>>().into_iter().collect();
-        record.team.concat(last).into_iter().for_each(|(place, value)| values[place] = value);
-        record.team.all(readings().all(|(place, value)| values[place] == value)).then_some(values)
+        record.comm.concat(last).into_iter().for_each(|(place, value)| values[place] = value);
+        record.comm.all(readings().all(|(place, value)| values[place] == value)).then_some(values)
     };
     record.covariates.iter().map(by_place).collect()
 }

@@ -48,7 +48,7 @@ impl Regression<'_> {
                 break found;
             }
         };
-        let products = self.series.team.total(dense::product(self.columns.transpose(), solution.as_ref()));
+        let products = self.series.comm.total(dense::product(self.columns.transpose(), solution.as_ref()));
         let prior = match self.knots {
             Some(knots) => knots.prior(&self.model.lasting, at)?,
             None => Linearised::constant(Mat::new()),

@@ -81,7 +81,7 @@ impl Sample {
             (Transformation::BoxCox, None) if regional => power::by_symmetry(&record, &record.by_place()),
             (Transformation::BoxCox, None) => power::by_likelihood(&record, &trend_under(transform)?),
             (Transformation::GAndH, _) if record.constant().is_none() => {
-                Transform::Tukey(Tukey::of(&record.values, record.team)?)
+                Transform::Tukey(Tukey::of(&record.values, record.comm)?)
             }
             _ => transform,
         };
@@ -109,7 +109,7 @@ impl Sample {
             max_gap: formula.time.max_gap(),
             station_noise,
             knots,
-            moving: 3 * record.place_team.count(record.observed().len()) > 2 * record.count()
+            moving: 3 * record.place_comm.count(record.observed().len()) > 2 * record.count()
                 && first.step != last.step,
             network: network.collect::<BTreeSet<_>>().into_iter().collect(),
             outliers: formula.outliers,
@@ -153,8 +153,8 @@ impl Sample {
     }
 
     /// The sample with all its rows on every rank. One with discounts is never divided.
-    pub fn gathered(&self) -> Self {
-        Self { discounts: self.discounts.clone(), ..self.of(self.record.gathered()) }
+    pub fn on_every_rank(&self) -> Self {
+        Self { discounts: self.discounts.clone(), ..self.of(self.record.on_every_rank()) }
     }
 
     /// Some of the rows, with their discounts.
@@ -180,7 +180,7 @@ impl Sample {
 
     /// What the transform adds to the log-likelihood.
     pub fn log_jacobian(&self) -> f64 {
-        self.record.team.sum(self.record.values.iter().map(|&value| self.transform.log_slope(value)).sum())
+        self.record.comm.sum(self.record.values.iter().map(|&value| self.transform.log_slope(value)).sum())
     }
 
     /// Names the worst of `other`'s values if it is absurdly far from this sample's, as a code for a missing value is.
@@ -195,13 +195,13 @@ impl Sample {
         const SPREADS: f64 = 8.0;
         let values = own.iter().map(|&row| self.transform.forward(self.record.values[row])).collect();
         let ([low, middle, high], record) =
-            (self.record.team.quantiles(values, [0.1, 0.5, 0.9])?, &other.record);
+            (self.record.comm.quantiles(values, [0.1, 0.5, 0.9])?, &other.record);
         let away = |value: f64| (self.transform.forward(value) - middle).abs();
         let readings = rows.iter().map(|&row| (record.values[row], record.stamps[row]));
         let wild = readings.filter(|reading| high > low && away(reading.0) > SPREADS * (high - low));
         let own = wild.clone().max_by(|a, b| away(a.0).total_cmp(&away(b.0)));
         let all = record
-            .team
+            .comm
             .collect(own.map(|(value, stamp)| (value, record.label(stamp.site as usize), stamp.step)));
         let (value, place, step) =
             all.into_iter().flatten().max_by(|a, b| away(a.0).total_cmp(&away(b.0)))?;
@@ -209,7 +209,7 @@ impl Sample {
             "the value {value} at {place}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
              missing values in data.missing, or set model.outliers=downweight or model.transform",
             record.clock.write(step),
-            record.team.count(wild.count()),
+            record.comm.count(wild.count()),
         );
         Some(Warning { check: "outliers", message })
     }
@@ -290,7 +290,7 @@ impl Sample {
             &self.record.stamps,
             variances.as_deref(),
             targets,
-            self.record.team,
+            self.record.comm,
         );
         Ok((Arc::new(series), kept))
     }

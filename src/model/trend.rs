@@ -149,19 +149,19 @@ impl Trend {
 
     /// Gram-Schmidt, twice over, which also finds a term that the others explain.
     fn orthonormalise(&mut self, record: &Record, response: &[f64]) -> Result<()> {
-        let (mut design, count, team) = (self.design(record), self.count(), record.team);
+        let (mut design, count, comm) = (self.design(record), self.count(), record.comm);
         let mut basis = Mat::<f64>::identity(count, count);
         for k in 0..count {
             let ((done, rest), (known, unknown)) = (design.split_at_col_mut(k), basis.split_at_col_mut(k));
             let (mut column, mut weights) = (rest.subcols_mut(0, 1), unknown.subcols_mut(0, 1));
             let waves = matches!(self.columns[k], Column::Sine { .. } | Column::Cosine { .. });
-            let before = team.norm(if waves { (response.len() as f64).sqrt() } else { column.norm_l2() });
+            let before = comm.norm(if waves { (response.len() as f64).sqrt() } else { column.norm_l2() });
             for _ in 0..2 {
-                let overlap = team.total(dense::product(done.rb().transpose(), column.rb()));
+                let overlap = comm.total(dense::product(done.rb().transpose(), column.rb()));
                 dense::add_product(column.rb_mut(), -1.0, done.rb(), overlap.as_ref());
                 dense::add_product(weights.rb_mut(), -1.0, known.rb(), overlap.as_ref());
             }
-            let after = team.norm(column.norm_l2());
+            let after = comm.norm(column.norm_l2());
             require!(
                 after > 1e-8 * before,
                 "the mean's terms are collinear: `{}` is zero, or a combination of those before it ({}). Remove one from mean.terms",
@@ -173,7 +173,7 @@ impl Trend {
         }
         let offset = dense::product(
             basis.as_ref(),
-            team.total(dense::product(design.transpose(), dense::column(response))).as_ref(),
+            comm.total(dense::product(design.transpose(), dense::column(response))).as_ref(),
         );
         self.offset = offset.col_as_slice(0).to_vec();
         self.basis = (0..count).flat_map(|k| basis.col_as_slice(k).to_vec()).collect();

@@ -38,7 +38,7 @@ impl Model {
     }
 
     pub(super) fn figure(&self, name: &str, ahead: usize) -> Result<Box<dyn Picture>> {
-        if let Some(whole) = (name != "map").then(|| self.gathered()).flatten() {
+        if let Some(whole) = (name != "map").then(|| self.on_every_rank()).flatten() {
             return whole.figure(name, ahead);
         }
         self.monitor.say(&format!("drawing the {name}"))?;

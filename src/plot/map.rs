@@ -71,7 +71,7 @@ impl Maps {
             (values, [low[0], high[0].max(low[0] + 1e-9 * low[0].abs()).max(low[0] + f64::MIN_POSITIVE)])
         };
         let stations =
-            record.place_team.concat(record.observed_positions().into_iter().take(STATIONS + 1).collect());
+            record.place_comm.concat(record.observed_positions().into_iter().take(STATIONS + 1).collect());
         let (bounds, family, last) = (model.map_bounds(), &model.specification, record.ends()[1].step);
         let anchors: Vec<Point> = bounds
             .lattice([9, 9])

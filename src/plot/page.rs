@@ -155,7 +155,7 @@ impl Model {
 
     /// Writes one page with the estimates, the checks and the figures. Maps and forecasts go `ahead` steps past the data.
     pub fn write_report(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
-        if let Some(whole) = self.gathered() {
+        if let Some(whole) = self.on_every_rank() {
             return whole.write_report(path, ahead);
         }
         let (gaussian, figure) = (matches!(self.specification.kind(), Kind::Latent(_)), |name: &str| {

@@ -172,16 +172,17 @@ impl Kriging<'_> {
         };
         // Ranks with lots enough to share each condition their own on all the rows, if that fits. Otherwise they share the steps.
         let local = options.local();
-        let by_members = options.team.can_spread(lots)
+        let by_members = options.comm.can_spread(lots)
             && (readings == 0 || options.engine != Engine::MatrixFree)
             && replication_bytes(&series) < options.memory().bytes();
-        let whole = by_members.then(|| series.gathered()).map(|whole| (posterior(&whole, &local), whole));
+        let whole =
+            by_members.then(|| series.on_every_rank()).map(|whole| (posterior(&whole, &local), whole));
         let (sharing, posterior) = match whole {
-            None | Some((Err(Error::TooLarge { .. }), _)) => (local.team, posterior(&series, options)?),
+            None | Some((Err(Error::TooLarge { .. }), _)) => (local.comm, posterior(&series, options)?),
             Some((posterior, whole)) => {
-                columns = series.team.stack(columns);
+                columns = series.comm.stack(columns);
                 series = whole;
-                (options.team, posterior?)
+                (options.comm, posterior?)
             }
         };
         let ensemble = Ensemble {
@@ -190,7 +191,7 @@ impl Kriging<'_> {
             targets,
             design: self.design(targets)?.0,
             ranks,
-            own: series.team.span(columns.nrows()),
+            own: series.comm.span(columns.nrows()),
             readings,
             weights: self.latent.weights(&Linearised::constant(at.clone()), &series)?,
             gls: self.model.normal.gls()?,
@@ -199,7 +200,7 @@ impl Kriging<'_> {
             series,
             columns,
         };
-        let round = sharing.size * options.team.agree(rayon::current_num_threads());
+        let round = sharing.size * options.comm.agree(rayon::current_num_threads());
         for first in (0..lots).step_by(round) {
             self.model.monitor.say(&format!("member {} of {}", first * LOT + 1, simulation.members))?;
             let count = round.min(lots - first);

@@ -23,10 +23,10 @@ impl Model {
         ranks: &[usize],
         take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
-        let (team, threads) = (self.solver.team, self.solver.team.agree(rayon::current_num_threads()));
-        for first in (0..members).step_by(team.size * threads) {
+        let (comm, threads) = (self.solver.comm, self.solver.comm.agree(rayon::current_num_threads()));
+        for first in (0..members).step_by(comm.size * threads) {
             self.monitor.say(&format!("member {} of {members}", first + 1))?;
-            let drawn = team.spread((members - first).min(team.size * threads), |own, _| {
+            let drawn = comm.spread((members - first).min(comm.size * threads), |own, _| {
                 Ok(own
                     .into_par_iter()
                     .map(|k| drawer(&mut stream(self.solver.seed, (first + k) as u64)))

@@ -44,7 +44,7 @@ impl Neighbourhood {
         order.iter().enumerate().for_each(|(rank, &k)| ranks[k] = rank);
         let stretches = Stretch::around(runs, &sorted, memory);
         let slab = || sample.of(sample.record.clone().dealt(&stretches).beside(targets));
-        let slab = (!sample.record.team.is_alone()).then(slab);
+        let slab = (!sample.record.comm.is_alone()).then(slab);
         let (sample, places) = slab.as_ref().map_or((sample, targets), |slab| (slab, &slab.record));
         let (series, kept) = sample.arrange(&stretches, places, &sorted)?;
         Ok(Self {

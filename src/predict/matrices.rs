@@ -1,5 +1,6 @@
 //! A model's mesh and sparse matrices, for use elsewhere.
 
+use crate::communicator::Communicator;
 use crate::data::{Series, Stamp, Stretch};
 use crate::error::{Result, input};
 use crate::latent::chain::Precision;
@@ -7,7 +8,6 @@ use crate::latent::{Dynamics, Spde};
 use crate::linalg::Sparse;
 use crate::mesh::Mesh;
 use crate::model::{LatentModel, Model};
-use crate::team::Team;
 
 /// A sparse matrix, as a list of its entries.
 #[derive(Clone, Debug)]
@@ -44,7 +44,7 @@ impl Model {
     /// operator K, and the projector A onto the places with data, in the order that they first appear. A state holds the
     /// nodes of each field's mesh, and then any stations' own noise. A static field is not in it. Under a wind that changes, they are those of the last step.
     pub fn matrices(&self) -> Result<Vec<Matrix>> {
-        if let Some(whole) = self.gathered() {
+        if let Some(whole) = self.on_every_rank() {
             return whole.matrices();
         }
         let (record, last) = (&self.sample.record, self.sample.record.ends()[1]);
@@ -56,7 +56,7 @@ impl Model {
             &stamps,
             None,
             &[],
-            Team::ALONE,
+            Communicator::ALONE,
         )
         .0;
         let dynamics = Dynamics::new(&self.on_meshes()?.dynamic, &series)?;

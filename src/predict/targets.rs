@@ -4,7 +4,7 @@ use super::steps::{Steps, keep_ahead};
 use crate::data::{Data, Place, Record, Stamp, Table};
 use crate::error::{Error, Result, input, require};
 use crate::mesh::geometry::distance;
-use crate::mesh::{Bounds, Locator, Survey};
+use crate::mesh::{Bounds, Locator, PlaceSummary};
 use crate::model::{Model, steady_covariates};
 
 const MOST_TARGETS: f64 = 2e8;
@@ -191,7 +191,7 @@ impl Model {
     /// The box that maps cover: that of the data, widened if they lie along a line.
     pub(crate) fn map_bounds(&self) -> Bounds {
         let record = &self.sample.record;
-        let mut bounds = Survey::of(&record.observed_positions(), record.place_team).region;
+        let mut bounds = PlaceSummary::of(&record.observed_positions(), record.place_comm).region;
         let pad = bounds.diagonal() / 20.0;
         for axis in (0..2).filter(move |&axis| bounds.sides()[axis] == 0.0) {
             (bounds.low[axis], bounds.high[axis]) = (bounds.low[axis] - pad, bounds.high[axis] + pad);

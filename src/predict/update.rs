@@ -17,7 +17,7 @@ impl Model {
     /// The model with these observations added. It forecasts as a fit of all the data at these
     /// parameters would. Unless `keep_history` is set, it keeps only the steps that the field remembers.
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
-        if let Some(whole) = self.gathered() {
+        if let Some(whole) = self.on_every_rank() {
             return whole.update(data, keep_history);
         }
         let (old, table, mut notes) = (&self.sample, &data.table, self.columns.notes.clone());

@@ -1,4 +1,4 @@
-//! Climbing by scoring: Newton steps on an information matrix, within a trust region, with BFGS
+//! Maximisation by scoring: Newton steps on an information matrix, within a trust region, with BFGS
 //! corrections once the steps are short.
 
 mod terms;
@@ -39,7 +39,7 @@ pub trait Surface {
     }
 
     /// Hears of the best point so far, and may stop the search with an error.
-    fn reached(&self, _summit: &Iterate) -> Result<()> {
+    fn reached(&self, _iterate: &Iterate) -> Result<()> {
         Ok(())
     }
 }
@@ -205,7 +205,7 @@ impl Iterate {
         Ok(false)
     }
 
-    pub fn climb(mut self, surface: &mut dyn Surface, max_iterations: usize) -> Result<Self> {
+    pub fn maximise(mut self, surface: &mut dyn Surface, max_iterations: usize) -> Result<Self> {
         (self.converged, self.radius) = (false, self.radius.max(STALE));
         let result =
             Executor::new(surface, self).configure(|state| state.max_iters(max_iterations as u64)).run();
@@ -257,5 +257,5 @@ impl<'a, 'b> Solver<&'a mut (dyn Surface + 'b), ArgminState> for Iterate {
 }
 
 pub fn maximise(surface: &mut dyn Surface, start: Vec<f64>, max_iterations: usize) -> Result<Iterate> {
-    Iterate::start(surface, start)?.climb(surface, max_iterations)
+    Iterate::start(surface, start)?.maximise(surface, max_iterations)
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Solver;
+use crate::communicator::Communicator;
 use crate::latent::spectrum::Simulator;
 use crate::memory::Memory;
-use crate::team::Team;
 
 /// Which solvers the plan may choose among: the value of `solver.engine`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -70,7 +70,7 @@ pub struct SolverOptions {
     pub solvers: Vec<Arc<dyn Solver>>,
     /// The processes that share the work.
     #[serde(skip)]
-    pub team: Team,
+    pub comm: Communicator,
 }
 
 impl Default for SolverOptions {
@@ -88,7 +88,7 @@ impl Default for SolverOptions {
             memory_gb: None,
             seed: 0,
             solvers: Vec::new(),
-            team: Team::world(),
+            comm: Communicator::world(),
         }
     }
 }
@@ -100,6 +100,6 @@ impl SolverOptions {
 
     /// The same options for work that this process does by itself.
     pub fn local(&self) -> Self {
-        Self { team: Team::ALONE, ..self.clone() }
+        Self { comm: Communicator::ALONE, ..self.clone() }
     }
 }

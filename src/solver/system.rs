@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use faer::prelude::*;
 use rayon::prelude::*;
 
+use crate::communicator::Communicator;
 use crate::data::{Schedule, Series};
 use crate::error::Result;
 use crate::latent::chain::{Chain, Readout, State, Stepper, Sweeps, Symbolic, Timeline};
@@ -13,7 +14,6 @@ use crate::latent::{Dynamics, Sum};
 use crate::likelihood::Weights;
 use crate::linalg::{Linearised, Panel, Sparse};
 use crate::parameter::Parameters;
-use crate::team::Team;
 
 pub struct System {
     pub dynamics: Dynamics,
@@ -50,8 +50,8 @@ impl System {
     }
 
     /// Keeps this rank's slab of the steps, with its rows and targets alone.
-    pub fn narrow(&mut self, team: Team) {
-        let (steps, old) = (team.share(self.series.steps()), &self.series);
+    pub fn narrow(&mut self, comm: Communicator) {
+        let (steps, old) = (comm.share(self.series.steps()), &self.series);
         let within = |all: &Schedule| {
             Schedule::new(
                 old.steps(),
@@ -69,9 +69,9 @@ impl System {
             rows: within(&old.rows),
             variances: old.variances.as_ref().map(|all| all[old.rows.during(steps.clone())].to_vec()),
             targets: within(&old.targets),
-            team,
+            comm,
         });
-        self.timeline.narrow(steps, team);
+        self.timeline.narrow(steps, comm);
     }
 
     pub fn epochs(&self) -> usize {
@@ -220,7 +220,7 @@ impl System {
         let slope = |k: usize| {
             epochs.iter().map(|slopes| slopes[k]).sum::<f64>() + gradient.noise * self.weights.slope(0, k)
         };
-        Ok(self.timeline.team.sums((0..self.at.tangents.len()).map(|k| factor * slope(k)).collect()))
+        Ok(self.timeline.comm.sums((0..self.at.tangents.len()).map(|k| factor * slope(k)).collect()))
     }
 }
 

@@ -2,13 +2,13 @@ use faer::prelude::*;
 use rand::RngExt;
 
 use super::*;
+use crate::communicator::Communicator;
 use crate::fem::Space;
 use crate::linalg::krylov::Operator;
 use crate::linalg::krylov::{Logarithm, conjugate_gradients, spectrum};
 use crate::linalg::nearest::Tree;
 use crate::linalg::{Lu, LuPattern, Panel, Supernodal, dissection, stream};
 use crate::mesh::geometry::distance;
-use crate::team::Team;
 
 /// A diagonally dominant matrix on a mesh's pattern, and the mesh's nodes.
 fn random_matrix(seed: u64, nodes: usize, symmetric: bool) -> (Sparse, Vec<[f64; 2]>) {
@@ -88,23 +88,32 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
 fn krylov_methods_agree_with_dense_algebra() {
     let matrix = to_dense(&random_matrix(4, 8, true).0);
     let (operator, identity) = (|x: MatRef<'_, f64>| &matrix * x, Mat::<f64>::identity(64, 64));
-    let (solution, iterations) =
-        conjugate_gradients(Operator { apply: &operator, team: Team::ALONE }, identity.clone(), 1e-12, 100)
-            .unwrap();
+    let (solution, iterations) = conjugate_gradients(
+        Operator { apply: &operator, comm: Communicator::ALONE },
+        identity.clone(),
+        1e-12,
+        100,
+    )
+    .unwrap();
     assert_close("inverse", entries(&solution), entries(&inverse(&matrix)), 1e-11);
     assert!(iterations < 30);
     assert!(
-        conjugate_gradients(Operator { apply: &operator, team: Team::ALONE }, identity.clone(), 1e-12, 3)
-            .is_err(),
+        conjugate_gradients(
+            Operator { apply: &operator, comm: Communicator::ALONE },
+            identity.clone(),
+            1e-12,
+            3
+        )
+        .is_err(),
         "an unconverged solve must be an error"
     );
 
     let interval = spectrum(
-        Operator { apply: &operator, team: Team::ALONE },
+        Operator { apply: &operator, comm: Communicator::ALONE },
         Mat::from_fn(64, 1, |i, _| (i as f64).cos()),
     );
     let trace: f64 = Logarithm::new(interval, 1e-9)
-        .quadratic_forms(Operator { apply: &operator, team: Team::ALONE }, identity)
+        .quadratic_forms(Operator { apply: &operator, comm: Communicator::ALONE }, identity)
         .iter()
         .sum();
     assert_close("log det", [trace], [log_det(&matrix)], 1e-9);

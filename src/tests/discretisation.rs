@@ -134,7 +134,7 @@ fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f6
     let field = equation.scales(&equation.coefficients(&at).unwrap());
     let places = region.lattice([4, 4]);
     let mesh = mesh_for(Plane::default(), &places, field);
-    let waves = Waves::new(&equation, &field, number(&at, "noise_sd"), &mesh, &survey(&places));
+    let waves = Waves::new(&equation, &field, number(&at, "noise_sd"), &mesh, &place_summary(&places));
     let (scheme, stabilisation) = (waves.scheme(), Stabilisation::None);
     let spde = Spde::new(
         equation,

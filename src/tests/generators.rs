@@ -53,7 +53,7 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
             }
         }
         let (series, residual) = (
-            Series::arrange(&sites, &stretches, &stamps, None, &[], Team::ALONE).0,
+            Series::arrange(&sites, &stretches, &stamps, None, &[], Communicator::ALONE).0,
             Mat::from_fn(values.len(), 1, |i, _| values[i]),
         );
         let (family, heard) =
@@ -174,7 +174,7 @@ fn pareto_tails_and_tukeys_transform_are_recovered() {
         .map(|_| gaussian(&mut random))
         .map(|z| 7.0 + 3.0 * (0.5 * z).exp_m1() / 0.5 * (0.1 * z * z).exp())
         .collect();
-    let tukey @ Tukey { location, scale, g, h } = Tukey::of(&values, Team::ALONE).unwrap();
+    let tukey @ Tukey { location, scale, g, h } = Tukey::of(&values, Communicator::ALONE).unwrap();
     assert!(
         (location - 7.0).abs() < 0.1
             && (scale - 3.0).abs() < 0.1

@@ -21,6 +21,7 @@ use faer::prelude::*;
 
 use std::sync::Arc;
 
+use crate::communicator::Communicator;
 use crate::data::{Frame, Series};
 use crate::domain::{Domain, MeshRequest, Plane};
 use crate::latent::spde::{Boundary, Discretisation, Scheme, Stabilisation};
@@ -29,11 +30,10 @@ use crate::likelihood::{Gaussian, Weights};
 use crate::linalg::Linearised;
 use crate::linalg::Sparse;
 use crate::memory::Memory;
-use crate::mesh::{Bounds, Mesh, Point, Survey};
+use crate::mesh::{Bounds, Mesh, PlaceSummary, Point};
 use crate::parameter::Parameters;
 use crate::parameter::Scales;
 use crate::solver::System;
-use crate::team::Team;
 
 fn to_dense(matrix: &Sparse) -> Mat<f64> {
     Mat::from_fn(matrix.pattern.size(), matrix.pattern.size(), |i, j| matrix.get(i, j))
@@ -73,8 +73,8 @@ fn entries(matrix: &Mat<f64>) -> Vec<f64> {
     matrix.col_iter().flat_map(|column| column.iter().copied()).collect()
 }
 
-fn survey(places: &[Point]) -> Survey {
-    Survey::of(places, Team::ALONE)
+fn place_summary(places: &[Point]) -> PlaceSummary {
+    PlaceSummary::of(places, Communicator::ALONE)
 }
 
 fn equation(alpha: usize, alpha_s: f64) -> Equation {
@@ -113,7 +113,7 @@ fn mesh_for(plane: Plane, places: &[Point], scales: Scales) -> Mesh {
 fn try_mesh(plane: Plane, places: &[Point], scales: Scales) -> crate::Result<Mesh> {
     let frame = Frame { names: Default::default(), centre: None };
     plane.mesh(&MeshRequest {
-        places: &survey(places),
+        places: &place_summary(places),
         frame: &frame,
         scales,
         step: 1.0,

@@ -3,18 +3,18 @@
 use rand::RngExt;
 use serde_json::Value;
 
+use crate::communicator::Communicator;
 use crate::io::share::{json, lines};
 use crate::linalg::stream;
-use crate::team::Team;
 
-fn ranks(size: usize) -> impl Iterator<Item = Team> {
-    (0..size).map(move |rank| Team { rank, size })
+fn ranks(size: usize) -> impl Iterator<Item = Communicator> {
+    (0..size).map(move |rank| Communicator { rank, size })
 }
 
 #[test]
 fn an_item_is_in_its_owners_share() {
-    for (team, count) in (1..9).flat_map(ranks).flat_map(|team| (1..30).map(move |count| (team, count))) {
-        assert!(team.share(count).all(|item| team.owner(item, count) == team.rank));
+    for (comm, count) in (1..9).flat_map(ranks).flat_map(|comm| (1..30).map(move |count| (comm, count))) {
+        assert!(comm.share(count).all(|item| comm.owner(item, count) == comm.rank));
     }
 }
 
@@ -25,7 +25,7 @@ fn order_statistics_are_those_of_a_sort() {
         .map(|_| random.random_range(-1.0..1.0) * 10_f64.powi(random.random_range(-300..300)))
         .collect();
     values.extend([0.0, 0.0, values[0], f64::MAX, f64::MIN, f64::MIN_POSITIVE]);
-    let found = Team::ALONE.order_statistics(values.clone(), &Vec::from_iter(0..values.len()));
+    let found = Communicator::ALONE.order_statistics(values.clone(), &Vec::from_iter(0..values.len()));
     values.sort_by(f64::total_cmp);
     assert_eq!(found, values);
 }
@@ -40,13 +40,13 @@ fn each_row_of_a_text_goes_whole_to_one_rank_with_its_line() {
     }
     for size in [1, 2, 3, 7, 40] {
         let mut found = Vec::new();
-        for team in ranks(size) {
-            let (own, gap) = lines::cut(text.as_bytes(), text.len(), team).unwrap();
+        for comm in ranks(size) {
+            let (own, gap) = lines::cut(text.as_bytes(), text.len(), comm).unwrap();
             assert!(own.len() < text.len() / size + text.len() / 6);
-            let gap = crate::io::Gap { team: Team::ALONE, ..gap };
+            let gap = crate::io::Gap { comm: Communicator::ALONE, ..gap };
             let table = crate::io::csv::parse("text", &String::from_utf8(own).unwrap(), gap).unwrap();
             let rows = table.lines.iter().map(|&line| line as usize).zip(table.text("number").unwrap());
-            found.extend(rows.filter(|row| team.rank == 0 || row.0 > gap.after));
+            found.extend(rows.filter(|row| comm.rank == 0 || row.0 > gap.after));
         }
         assert_eq!(found, expected, "{size} ranks");
     }

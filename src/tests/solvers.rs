@@ -42,7 +42,7 @@ pub fn random_series(random: &mut ChaCha8Rng, steps: i64, stations: bool) -> Arc
             &rows,
             random.random_bool(0.5).then_some(&variances),
             &targets,
-            Team::ALONE,
+            Communicator::ALONE,
         )
         .0,
     )
@@ -81,7 +81,7 @@ pub fn random_spde(random: &mut ChaCha8Rng, equation: Equation, variation: Varia
 /// The matrix-free solver's settings. It works in the states' space if `sweeps`, unless that is weak.
 pub fn settings(seed: u64, sweeps: Option<f64>) -> Settings {
     Settings {
-        team: Team::ALONE,
+        comm: Communicator::ALONE,
         seed,
         loglik_se: 0.3,
         most_probes: 1024,

@@ -82,7 +82,7 @@ impl<'a> Pooled<'a> {
         let (record, columns) = (&sample.record, sample.columns());
         let (residual, reach) = (
             columns.col_as_slice(sample.trend.count()),
-            (record.survey().region.diagonal() / 2.0).max(f64::MIN_POSITIVE),
+            (record.place_summary().region.diagonal() / 2.0).max(f64::MIN_POSITIVE),
         );
         let (cells, share) =
             cells::pool(&*sample.series()?, record, residual, bins, bins.max_distance.unwrap_or(reach));
@@ -209,7 +209,7 @@ impl Model {
     /// The variogram of some data, or of the model's own, beside the model's. On a mesh that is the variogram of
     /// the same equation on the whole plane, under the mean flow.
     pub fn variogram(&self, data: Option<&Data>, bins: &Bins) -> Result<Variogram> {
-        if let Some(whole) = self.gathered() {
+        if let Some(whole) = self.on_every_rank() {
             return whole.variogram(data, bins);
         }
         let (family, mut notes) = (self.specification.latent()?, Vec::new());

@@ -54,7 +54,8 @@ fn dialects_of_a_table_give_one_result() {
         ("spaces", clean.replace(',', "   ").into()),
         (
             "titles, units, blanks",
-            format!("Wind survey,,,,\n# exported today\n\n{header}\n,deg,deg,UTC,m/s\n{body},,,,\n\n").into(),
+            format!("Wind place_summary,,,,\n# exported today\n\n{header}\n,deg,deg,UTC,m/s\n{body},,,,\n\n")
+                .into(),
         ),
         ("other names", format!("Site, Longitude (deg),LATITUDE,Timestamp,Speed\n{body}").into()),
         ("missing values", format!("{clean}Ry,9.75,56.1,2020-03-20,NA\nRy,9.75,56.1,2020-03-21,\n").into()),

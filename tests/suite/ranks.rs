@@ -134,7 +134,8 @@ const RICH: &str = "mean.terms=station,height,harmonics(7,1) model.station_noise
 
 /// A table by station and not by time. Its last rows alone show that days come first, and that a comma is the decimal mark.
 fn awkward() -> String {
-    let mut text = String::from("Survey;;;;;;;;\nstation;x;y;time;replicate;height;slope;doubt;value\n");
+    let mut text =
+        String::from("PlaceSummary;;;;;;;;\nstation;x;y;time;replicate;height;slope;doubt;value\n");
     for (k, run, day) in
         (0..14).flat_map(|k| (0..2).flat_map(move |run| (1..15).map(move |day| (k, run, day))))
     {

@@ -3,8 +3,8 @@
 //! wet days and one for dry days.
 
 mod gibbs;
+mod initial;
 mod margins;
-mod survey;
 
 use std::collections::HashMap;
 

@@ -5,12 +5,12 @@ use std::path::Path;
 
 use netcdf_reader::{NcFile, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
 
+use crate::communicator::Communicator;
 use crate::data::Table;
 use crate::data::table::Column;
 use crate::data::time::{Duration, Style};
 use crate::error::{Error, Result, input, require};
 use crate::memory::Memory;
-use crate::team::Team;
 
 fn attribute(variable: &NcVariable, name: &str) -> String {
     variable
@@ -76,14 +76,15 @@ fn damaged(cause: netcdf_reader::Error) -> Error {
 }
 
 pub fn parse(source: &str, bytes: Vec<u8>) -> Result<Table> {
-    let table = NcFile::from_vec(bytes).map_err(damaged).and_then(|file| table(source, &file, Team::ALONE));
+    let table =
+        NcFile::from_vec(bytes).map_err(damaged).and_then(|file| table(source, &file, Communicator::ALONE));
     table.map_err(|error| error.within(source))
 }
 
 /// This rank's share of the rows, without reading the rest.
-pub fn read_share(path: &Path, team: Team) -> Result<Table> {
+pub fn read_share(path: &Path, comm: Communicator) -> Result<Table> {
     let source = path.display().to_string();
-    let table = NcFile::open(path).map_err(damaged).and_then(|file| table(&source, &file, team));
+    let table = NcFile::open(path).map_err(damaged).and_then(|file| table(&source, &file, comm));
     table.map_err(|error| error.within(source))
 }
 
@@ -154,7 +155,7 @@ fn column(file: &NcFile, variable: &NcVariable, cells: &Block) -> Result<Column>
     })
 }
 
-fn table(source: &str, file: &NcFile, team: Team) -> Result<Table> {
+fn table(source: &str, file: &NcFile, comm: Communicator) -> Result<Table> {
     let all = file.variables().map_err(damaged)?;
     let is_bounds =
         |variable: &NcVariable| all.iter().any(|other| attribute(other, "bounds") == variable.name());
@@ -168,17 +169,17 @@ fn table(source: &str, file: &NcFile, team: Team) -> Result<Table> {
     };
     let variables: Vec<&NcVariable> = all.iter().filter(fits).collect();
     // The ranks divide the first dimension that varies, if it is long enough.
-    let divided = frame.iter().position(|axis| axis.1 > 1).filter(|&k| frame[k].1 >= team.size);
-    let (team, mut cells) = (divided.map_or(Team::ALONE, |_| team), Block::whole(largest));
+    let divided = frame.iter().position(|axis| axis.1 > 1).filter(|&k| frame[k].1 >= comm.size);
+    let (comm, mut cells) = (divided.map_or(Communicator::ALONE, |_| comm), Block::whole(largest));
     Memory::new(None).check(
-        100.0 * rows * variables.len() as f64 / team.size as f64,
+        100.0 * rows * variables.len() as f64 / comm.size as f64,
         &format!("reading {source}"),
         "cut out a smaller region or period",
     )?;
-    divided.inspect(|&k| cells.0[k].1 = team.share(frame[k].1));
-    let lines = cells.cells_in(&Block::whole(largest)).take(if team.is_alone() { 0 } else { usize::MAX });
+    divided.inspect(|&k| cells.0[k].1 = comm.share(frame[k].1));
+    let lines = cells.cells_in(&Block::whole(largest)).take(if comm.is_alone() { 0 } else { usize::MAX });
 
-    let mut table = Table { team, lines: lines.map(|row| row as u32 + 1).collect(), ..Table::new(source) };
+    let mut table = Table { comm, lines: lines.map(|row| row as u32 + 1).collect(), ..Table::new(source) };
     for variable in &variables {
         let column = column(file, variable, &cells)?;
         // A variable that has a role takes the role's name from one that merely numbers a dimension.

@@ -4,15 +4,15 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
+use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::io::table::{Format, Gap, PREAMBLE};
 use crate::io::{limit, too_large, unreadable};
-use crate::team::Team;
 
 /// The first lines, which settle the header for every rank, and then the rows that start within this rank's share of
 /// the bytes. `None` for a file that cannot be cut at its line feeds.
-pub fn share(path: &Path, gzip: bool, team: Team) -> Result<Option<(Vec<u8>, Gap)>> {
-    let (most, unreadable) = (limit() * team.size as u64, unreadable(path));
+pub fn share(path: &Path, gzip: bool, comm: Communicator) -> Result<Option<(Vec<u8>, Gap)>> {
+    let (most, unreadable) = (limit() * comm.size as u64, unreadable(path));
     let open = || {
         let file = File::open(path).map_err(&unreadable)?;
         let plain: Box<dyn Read> =
@@ -28,12 +28,12 @@ pub fn share(path: &Path, gzip: bool, team: Team) -> Result<Option<(Vec<u8>, Gap
         if gzip { io::copy(&mut open()?, &mut io::sink()) } else { path.metadata().map(|file| file.len()) };
     match size.map_err(&unreadable)? {
         size if size > most => Err(too_large(path.display(), most)),
-        size => cut(reader, size as usize, team).map(Some).map_err(&unreadable),
+        size => cut(reader, size as usize, comm).map(Some).map_err(&unreadable),
     }
 }
 
-pub fn cut(mut reader: impl BufRead, size: usize, team: Team) -> io::Result<(Vec<u8>, Gap)> {
-    let (own, mut gap, mut text) = (team.share(size), Gap { team, ..Gap::default() }, Vec::new());
+pub fn cut(mut reader: impl BufRead, size: usize, comm: Communicator) -> io::Result<(Vec<u8>, Gap)> {
+    let (own, mut gap, mut text) = (comm.share(size), Gap { comm, ..Gap::default() }, Vec::new());
     let (mut position, mut leading) = (0, 2 * PREAMBLE);
     while leading > 0 || position < own.end {
         let start = text.len();

@@ -11,11 +11,11 @@ use json::{List, Sifted};
 
 use super::table::Format;
 use super::{csv, netcdf, unreadable};
+use crate::communicator::Communicator;
 use crate::config::Config;
 use crate::data::{Data, Sharing, Table};
 use crate::error::Result;
 use crate::model::Model;
-use crate::team::Team;
 
 /// A file's first bytes, if it can be read again from its start. A pipe cannot.
 fn head(path: &Path) -> Option<Vec<u8>> {
@@ -27,16 +27,16 @@ impl Data {
     /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks) reads only its share of the rows,
     /// if this configuration can work on slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik) take such data.
     pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
-        let (path, team) = (path.as_ref(), Team::world());
+        let (path, comm) = (path.as_ref(), Communicator::world());
         let Some(head) = head(path).filter(|_| {
-            !team.is_alone() && config.formula().is_ok_and(|formula| formula.sharing() != Sharing::None)
+            !comm.is_alone() && config.formula().is_ok_and(|formula| formula.sharing() != Sharing::None)
         }) else {
             return Self::read(path);
         };
         let source = path.display().to_string();
         let table = match Format::of(&head) {
-            Format::NetCdf => netcdf::read_share(path, team)?,
-            _ => match lines::share(path, super::is_gzip(&head), team)? {
+            Format::NetCdf => netcdf::read_share(path, comm)?,
+            _ => match lines::share(path, super::is_gzip(&head), comm)? {
                 Some((bytes, gap)) => csv::parse(&source, &super::decode(bytes), gap)?,
                 None => Table::read(path)?,
             },
@@ -48,8 +48,8 @@ impl Data {
 impl Model {
     /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks) keeps only its share of an SPDE model's data.
     pub fn load_shared(path: impl AsRef<Path>) -> Result<Self> {
-        let (path, team) = (path.as_ref(), Team::world());
-        if team.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{") && !head.contains(&0)) {
+        let (path, comm) = (path.as_ref(), Communicator::world());
+        if comm.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{") && !head.contains(&0)) {
             return Self::load(path);
         }
         let sift = |keep: &dyn Fn(List, usize) -> bool| {
@@ -62,14 +62,15 @@ impl Model {
         if sample.discounts.is_some() || sample.knots.is_some() || specification.meshes().next().is_none() {
             return Self::load(path);
         }
-        let (own, all_places) = (team.share(rows), !sample.moving || sample.knows_stations());
+        let (own, all_places) = (comm.share(rows), !sample.moving || sample.knows_stations());
         let mut model = sift(&|list, k| if list == List::Rows { own.contains(&k) } else { all_places })?.0;
         let record = &mut model.sample.record;
-        record.team = team;
+        record.comm = comm;
         if !all_places {
-            let used: Vec<u32> = Team::ALONE.distinct(record.stamps.iter().map(|stamp| stamp.site).collect());
+            let used: Vec<u32> =
+                Communicator::ALONE.distinct(record.stamps.iter().map(|stamp| stamp.site).collect());
             let is_used = |list, k: usize| list == List::Places && used.binary_search(&(k as u32)).is_ok();
-            (record.places, record.place_team) = (sift(&is_used)?.0.sample.record.places, team);
+            (record.places, record.place_comm) = (sift(&is_used)?.0.sample.record.places, comm);
             record
                 .stamps
                 .iter_mut()

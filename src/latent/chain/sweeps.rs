@@ -35,12 +35,12 @@ impl<'a> Sweeps<'a> {
     /// What the rank before (`side` 0) or after (1) hands over, or else zeros.
     fn take(self, side: usize, lanes: usize) -> Panel {
         let mut x = self.panel(lanes);
-        self.timeline.neighbours()[side].inspect(|&rank| self.timeline.team.receive(rank, x.values_mut()));
+        self.timeline.neighbours()[side].inspect(|&rank| self.timeline.comm.receive(rank, x.values_mut()));
         x
     }
 
     fn hand(self, side: usize, x: &Panel) {
-        self.timeline.neighbours()[side].inspect(|&rank| self.timeline.team.send(rank, x.values()));
+        self.timeline.neighbours()[side].inspect(|&rank| self.timeline.comm.send(rank, x.values()));
     }
 
     /// E⁻ᵀ b on the slab and the state after it, where `source(state, x)` adds that state's part of b to x.
@@ -150,7 +150,7 @@ impl<'a> Sweeps<'a> {
         rows: Readout,
         weights: MatRef<'_, f64>,
     ) -> Result<Vec<Mat<f64>>> {
-        let (lanes, mass, Timeline { states, own, team }) =
+        let (lanes, mass, Timeline { states, own, comm }) =
             (weights.ncols(), &self.steppers[0].chain.mass, self.timeline);
         let adjoints = self.adjoints(rows, weights);
         let adjoint = |k: usize| &adjoints[k - own.start];
@@ -183,7 +183,7 @@ impl<'a> Sweeps<'a> {
         self.forwards(lanes, shock, |_, x| fields.push(x.clone()));
         fields.splice(..0, first);
 
-        let products = team.each(0..count, |direction| {
+        let products = comm.each(0..count, |direction| {
             let (tangents, mut out) = (tangent(direction)?, Mat::zeros(weights.nrows(), lanes));
             let (tangent, moves_operator) =
                 (|k: usize| &tangents[states[k].epoch], !tangents[0].operator.is_zero());

@@ -5,9 +5,9 @@ use std::ops::Range;
 use faer::prelude::*;
 
 use super::Shock;
+use crate::communicator::Communicator;
 use crate::data::Schedule;
 use crate::fem::{Probe, Projector};
-use crate::team::Team;
 
 #[derive(Clone, Copy, Debug)]
 pub struct State {
@@ -24,7 +24,7 @@ pub struct Timeline {
     pub states: Vec<State>,
     /// The slab of states that this rank holds. A vector of states holds these alone.
     pub own: Range<usize>,
-    pub team: Team,
+    pub comm: Communicator,
 }
 
 impl Timeline {
@@ -42,18 +42,18 @@ impl Timeline {
                 states.extend((1..=substeps).map(state));
             }
         }
-        Self { own: 0..states.len(), states, team: Team::ALONE }
+        Self { own: 0..states.len(), states, comm: Communicator::ALONE }
     }
 
-    /// Keeps these steps, each with the substeps that lead to it, and leaves the rest to the team.
-    pub fn narrow(&mut self, steps: Range<usize>, team: Team) {
+    /// Keeps these steps, each with the substeps that lead to it, and leaves the rest to the ranks.
+    pub fn narrow(&mut self, steps: Range<usize>, comm: Communicator) {
         let after = |end: usize| {
             self.states
                 .iter()
                 .rposition(|state| state.step.is_some_and(|step| step < end))
                 .map_or(0, |k| k + 1)
         };
-        (self.own, self.team) = (after(steps.start)..after(steps.end), team);
+        (self.own, self.comm) = (after(steps.start)..after(steps.end), comm);
     }
 
     /// Each state of the slab, with its number.
@@ -70,8 +70,8 @@ impl Timeline {
     pub fn neighbours(&self) -> [Option<usize>; 2] {
         let crosses = |state: usize| state > 0 && self.continues(state - 1);
         [
-            crosses(self.own.start).then(|| self.team.rank - 1),
-            crosses(self.own.end).then_some(self.team.rank + 1),
+            crosses(self.own.start).then(|| self.comm.rank - 1),
+            crosses(self.own.end).then_some(self.comm.rank + 1),
         ]
     }
 }

@@ -19,7 +19,7 @@ impl Spde {
         let scales = self.mean_scales(at)?;
         let range = scales.range;
         let mut warnings = Vec::new();
-        let places = spread_out(&series.team.thinned(series.sites.iter().map(|site| site.point), 2000), 24);
+        let places = spread_out(&series.comm.thinned(series.sites.iter().map(|site| site.point), 2000), 24);
         let edge = settings.mesh.edge_within(settings.region);
         if edge > range / 3.0 {
             let message = format!(

@@ -10,7 +10,7 @@ use faer::c64;
 
 use super::Scheme;
 use crate::latent::Equation;
-use crate::mesh::{Mesh, Survey};
+use crate::mesh::{Mesh, PlaceSummary};
 use crate::parameter::Scales;
 
 const MOST_SUBSTEPS: usize = 8;
@@ -33,7 +33,13 @@ pub struct Waves {
 }
 
 impl Waves {
-    pub fn new(equation: &Equation, field: &Scales, noise_sd: f64, mesh: &Mesh, places: &Survey) -> Self {
+    pub fn new(
+        equation: &Equation,
+        field: &Scales,
+        noise_sd: f64,
+        mesh: &Mesh,
+        places: &PlaceSummary,
+    ) -> Self {
         const RATIO: f64 = 1.2;
         let edge = mesh.edge_within(places.region);
         // The usual distance between stations.

@@ -60,16 +60,16 @@ pub fn exchange(system: &System, side: usize, lanes: usize, outgoing: impl Fn(us
     let edges = [timeline.own.start, timeline.own.end.max(1) - 1];
     let send = || {
         ranks[1 - side].inspect(|&rank| {
-            timeline.team.send(rank, Panel::from_columns(outgoing(edges[1 - side]).as_ref()).values())
+            timeline.comm.send(rank, Panel::from_columns(outgoing(edges[1 - side]).as_ref()).values())
         })
     };
     let receive = |rank: usize| {
         let mut x = Panel::zeros(system.size(), lanes);
-        timeline.team.receive(rank, x.values_mut());
+        timeline.comm.receive(rank, x.values_mut());
         (edges[side], x.view(lanes).to_owned())
     };
     // Every other rank sends first, so that no rank waits for more than its neighbour.
-    let sends_first = timeline.team.rank.is_multiple_of(2);
+    let sends_first = timeline.comm.rank.is_multiple_of(2);
     sends_first.then(send);
     let halo = ranks[side].map(receive);
     (!sends_first).then(send);

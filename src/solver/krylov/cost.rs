@@ -2,11 +2,11 @@
 
 use super::blocks::distinct;
 use super::{MatrixFree, Settings};
+use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::linalg::dissection;
 use crate::solver::cost::{ChainSize, MOVE_TIME, NUMBER, PAIR_TIME, SPARSE_RATE, SUPERNODAL_RATE};
 use crate::solver::{Job, Marginal, Offer, Posterior, Solver, System, Task};
-use crate::team::Team;
 
 /// The most that the factors of the diagonal blocks may take: bytes, seconds for a sweep's, and seconds for the targets'.
 const BLOCK_BYTES: f64 = 2e9;
@@ -55,11 +55,12 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
     let has_targets = |&state: &usize| !system.targets().span(states[state].step).is_empty();
     let [all, wanted] =
         [distinct(system, 0..states.len()), distinct(system, (0..states.len()).filter(has_targets))]
-            .map(|found| series.team.count(found.0.len()) as f64);
+            .map(|found| series.comm.count(found.0.len()) as f64);
     let vector_bytes = NUMBER * ((SWEEP_NUMBERS + ITERATION_NUMBERS) * unknowns + ROW_NUMBERS * rows);
     // A slab has at least two steps.
-    let team = Some(options.team).filter(|team| 2 * team.size <= series.steps()).unwrap_or(Team::ALONE);
-    let ranks = team.size as f64;
+    let comm =
+        Some(options.comm).filter(|comm| 2 * comm.size <= series.steps()).unwrap_or(Communicator::ALONE);
+    let ranks = comm.size as f64;
     let fits = |blocks: f64| NUMBER * blocks * entries + vector_bytes / ranks <= memory;
     let is_affordable = |blocks: f64, seconds: f64| {
         NUMBER * blocks * entries <= BLOCK_BYTES
@@ -67,12 +68,12 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
             && fits(blocks)
     };
     // The sweep is the only preconditioner that ranks speed up, so several take it wherever it fits.
-    let sweeps = match team.is_alone() {
+    let sweeps = match comm.is_alone() {
         true => is_affordable(all, SWEEP_SECONDS) && entries * size.states <= SWEEP_ENTRIES,
         false => fits(all / ranks),
     };
     let settings = Settings {
-        team,
+        comm,
         seed: options.seed,
         loglik_se: options.loglik_se.unwrap_or(LOGLIK_SE),
         most_probes: match options.loglik_se {
@@ -80,7 +81,7 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
             None => ((PROBE_BUDGET / unknowns) as usize).clamp(PROBES[0], PROBES[1]),
         },
         max_iterations: options.max_cg_iterations,
-        least_eigenvalue: sweeps.then_some(if team.is_alone() || unknowns <= SMALL {
+        least_eigenvalue: sweeps.then_some(if comm.is_alone() || unknowns <= SMALL {
             STRONG_SWEEP
         } else {
             0.0
@@ -90,7 +91,7 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
 
     let lanes =
         if matches!(task, Task::Gradient(_) | Task::Kriging) { SIMULATING_LANES } else { PLAIN_LANES };
-    let in_states = sweeps && !team.is_alone() || rows > size.nodes * series.steps() as f64;
+    let in_states = sweeps && !comm.is_alone() || rows > size.nodes * series.steps() as f64;
     let (seconds, bytes) = if in_states {
         let iterations = if rows > unknowns { CROWDED_ITERATIONS } else { ITERATIONS };
         let lane = SWEEP_FLOPS * entries * size.states / SPARSE_RATE;
@@ -106,7 +107,7 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
         )
     };
     let offer = Offer::exact("conjugate gradients", seconds, bytes / ranks).approximate("monte-carlo");
-    (settings, Offer { is_distributed: !team.is_alone(), ..size.with_epochs(offer, job) })
+    (settings, Offer { is_distributed: !comm.is_alone(), ..size.with_epochs(offer, job) })
 }
 
 fn workspace(job: &Job) -> Result<Box<MatrixFree>> {

@@ -5,7 +5,7 @@
 //! or substeps, the steps are tightly coupled and that sweep is weak. There B = G C Gᵀ in the data's
 //! space, where G is Vecchia's factor for the continuum covariance.
 //!
-//! Each rank of a team holds a slab of the steps with its rows. If the series was not divided already, a rank
+//! Each rank of the ranks holds a slab of the steps with its rows. If the series was not divided already, a rank
 //! takes those rows from the columns that it is given. In the data's space G is each slab's own, and a product
 //! with C passes from one rank to the next, so only the states' space gains speed from the ranks.
 
@@ -20,13 +20,13 @@ pub use cost::KrylovSolver;
 
 use super::vecchia::Vecchia;
 use super::{Accuracy, Diagnostics, Marginal, Posterior, System, Workspace, average_information};
+use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::latent::Sum;
 use crate::likelihood::Weights;
 use crate::linalg::krylov::{Operator, conjugate_gradients, spectrum};
 use crate::linalg::{Linearised, Panel, dense};
 use crate::parameter::Parameters;
-use crate::team::Team;
 
 /// Columns go through the solver this many at a time.
 const LANES: usize = 8;
@@ -34,7 +34,7 @@ const NEIGHBOURS: usize = 24;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
-    pub team: Team,
+    pub comm: Communicator,
     pub seed: u64,
     /// The standard error wanted of the log-likelihood.
     pub loglik_se: f64,
@@ -56,7 +56,7 @@ pub struct MatrixFree {
     settings: Settings,
     space: Space,
     /// The ranks among which the series was divided already.
-    given: Team,
+    given: Communicator,
     /// Probes of the log-determinant, and simulated data sets for the gradient. Each keeps its random numbers.
     probes: usize,
     draws: usize,
@@ -66,10 +66,10 @@ pub struct MatrixFree {
 impl MatrixFree {
     /// The preconditioner is chosen at the parameters and the weights that the system was made with.
     pub fn new(mut system: System, sum: &Sum, settings: Settings) -> Result<Self> {
-        let given = system.series.team;
+        let given = system.series.comm;
         let weights = system.weights.clone();
-        if !settings.team.is_alone() {
-            system.narrow(settings.team);
+        if !settings.comm.is_alone() {
+            system.narrow(settings.comm);
         }
         system.set(&system.at.clone(), &weights)?;
         let in_data = |system: &System| {
@@ -127,13 +127,13 @@ impl MatrixFree {
             }
         };
         // A breakdown on one rank must be one on all, because the search steps back from it.
-        Some(self.settings.team.sum(own.unwrap_or(f64::NAN)))
+        Some(self.settings.comm.sum(own.unwrap_or(f64::NAN)))
             .filter(|sum| !sum.is_nan())
             .ok_or_else(dense::not_positive_definite)
     }
 
     fn spectrum(&self) -> [f64; 2] {
-        spectrum(Operator { apply: &|x| self.apply(x), team: self.settings.team }, self.signs(0..1))
+        spectrum(Operator { apply: &|x| self.apply(x), comm: self.settings.comm }, self.signs(0..1))
     }
 
     /// B's condition number, which is infinite if the preconditioner breaks down.
@@ -156,7 +156,7 @@ impl MatrixFree {
     #[cfg(test)]
     pub fn iterations(&self) -> Result<usize> {
         conjugate_gradients(
-            Operator { apply: &|x| self.apply(x), team: self.settings.team },
+            Operator { apply: &|x| self.apply(x), comm: self.settings.comm },
             self.signs(0..1),
             1e-8,
             5000,
@@ -191,7 +191,7 @@ impl MatrixFree {
     fn solution(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         let solve = |b, tolerance: f64| {
             conjugate_gradients(
-                Operator { apply: &|x| self.apply(x), team: self.settings.team },
+                Operator { apply: &|x| self.apply(x), comm: self.settings.comm },
                 b,
                 slack * tolerance,
                 self.settings.max_iterations,
@@ -245,9 +245,9 @@ impl MatrixFree {
         rows: usize,
         act: impl Fn(MatRef<'_, f64>) -> Result<Mat<f64>> + Sync,
     ) -> Result<Mat<f64>> {
-        let (team, mut out) = (self.settings.team, Mat::zeros(rows, x.ncols()));
+        let (comm, mut out) = (self.settings.comm, Mat::zeros(rows, x.ncols()));
         let columns = |lot: usize| lot * LANES..x.ncols().min((lot + 1) * LANES);
-        for (lot, result) in team
+        for (lot, result) in comm
             .each(0..x.ncols().div_ceil(LANES), |lot| act(x.get(self.system.slab.clone(), columns(lot))))
             .into_iter()
             .enumerate()
@@ -259,7 +259,7 @@ impl MatrixFree {
 
     /// The series' rows, from the slab's.
     fn as_given(&self, own: Mat<f64>) -> Mat<f64> {
-        if self.given.is_alone() { self.settings.team.stack(own) } else { own }
+        if self.given.is_alone() { self.settings.comm.stack(own) } else { own }
     }
 }
 
@@ -280,7 +280,7 @@ impl Marginal for MatrixFree {
     ) -> Result<(f64, Mat<f64>)> {
         let known = self.set(at, weights)?;
         let ((rest, error), solution) =
-            self.settings.team.both(|| self.log_det(self.settings.loglik_se), || self.solve(x));
+            self.settings.comm.both(|| self.log_det(self.settings.loglik_se), || self.solve(x));
         self.diagnostics.standard_error = Some(error / 2.0);
         // log det C = the preconditioner's part + log det B.
         Ok((known + rest, solution?))
@@ -310,7 +310,7 @@ impl Posterior for MatrixFree {
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let targets = self.system.targets();
         let read = |x: MatRef<'_, f64>| Ok(self.system.read(targets, self.states(x, 1.0)?.as_ref()));
-        self.in_lots(x, targets.schedule.count(), read).map(|own| self.settings.team.stack(own))
+        self.in_lots(x, targets.schedule.count(), read).map(|own| self.settings.comm.stack(own))
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
@@ -326,7 +326,7 @@ impl Workspace for MatrixFree {
         let wanted = self.settings.loglik_se;
         let before = (self.probes, self.draws);
         if !self.system.at.tangents.is_empty() {
-            let rows = self.settings.team.count(self.system.slab.len());
+            let rows = self.settings.comm.count(self.system.slab.len());
             self.draws = if self.unknowns() + rows <= 200_000 { 256 } else { 64 };
         }
         if error > wanted {

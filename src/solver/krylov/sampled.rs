@@ -22,7 +22,7 @@ impl MatrixFree {
     pub(super) fn signs(&self, columns: Range<usize>) -> Mat<f64> {
         let (own, n) = (&self.system.timeline.own, self.system.size());
         let cells = if matches!(self.space, Space::Data(_)) {
-            self.settings.team.span(self.system.slab.len())
+            self.settings.comm.span(self.system.slab.len())
         } else {
             n * own.start..n * own.end
         };
@@ -35,7 +35,7 @@ impl MatrixFree {
     /// Hutchinson's estimate of log det B, and its standard error.
     pub(super) fn log_det(&self, wanted: f64) -> (f64, f64) {
         let size = self.size();
-        let operator = Operator { apply: &|x| self.apply(x), team: self.settings.team };
+        let operator = Operator { apply: &|x| self.apply(x), comm: self.settings.comm };
         // The series' error adds up over all the eigenvalues, and must stay far below the sampling error.
         let series = Logarithm::new(
             self.spectrum(),
@@ -43,14 +43,14 @@ impl MatrixFree {
         );
         let lot =
             |lot: usize| series.quadratic_forms(operator, self.signs(lot * LANES + 1..(lot + 1) * LANES + 1));
-        let forms = self.settings.team.each(0..self.probes / LANES, lot).concat();
+        let forms = self.settings.comm.each(0..self.probes / LANES, lot).concat();
         let (count, mean) = (forms.len() as f64, forms.iter().sum::<f64>() / forms.len() as f64);
         (mean, (forms.iter().map(|form| (form - mean).powi(2)).sum::<f64>() / (count * (count - 1.0))).sqrt())
     }
 
     /// One lot of simulated states, and the data that they would give.
     fn simulate(&self, lot: usize) -> (Mat<f64>, Mat<f64>) {
-        let (system, first) = (&self.system, DRAW_STREAMS + ((self.settings.team.rank as u64) << 20));
+        let (system, first) = (&self.system, DRAW_STREAMS + ((self.settings.comm.rank as u64) << 20));
         let mut generators: Vec<_> =
             (lot * LANES..(lot + 1) * LANES).map(|k| stream(self.settings.seed, first + k as u64)).collect();
         let states = self.stacked(LANES, |state, _, x| {
@@ -66,12 +66,12 @@ impl MatrixFree {
     /// ½ tr(C⁻¹ ∂C). With p data sets, the estimates move by 1/√p of their standard errors.
     pub(super) fn sampled_gradient(&self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let system = &self.system;
-        let team = self.settings.team;
+        let comm = self.settings.comm;
         let own = residuals.get(system.slab.clone(), ..);
         // The gradient of αᵀCα at a fixed α = C⁻¹y, and yᵀC⁻¹y.
         let forms = |data: MatRef<'_, f64>, slack: f64| -> Result<_> {
             let alpha = self.weights(data, slack)?;
-            Ok((system.quadratic_gradient(alpha.as_ref()), team.sum(dense::inner(data, alpha.as_ref()))))
+            Ok((system.quadratic_gradient(alpha.as_ref()), comm.sum(dense::inner(data, alpha.as_ref()))))
         };
         // The first lots are the residuals, and the rest are simulated.
         let given = own.ncols().div_ceil(LANES);
@@ -85,7 +85,7 @@ impl MatrixFree {
         let mut squares = 0.0;
         let round = rayon::current_num_threads().max(9);
         for first in (0..lots).step_by(round) {
-            for (lot, part) in (first..).zip(team.each(first..lots.min(first + round), part)) {
+            for (lot, part) in (first..).zip(comm.each(first..lots.min(first + round), part)) {
                 let (form, square) = part?;
                 if lot < given {
                     gradient.add(1.0, &form);
@@ -96,7 +96,7 @@ impl MatrixFree {
             }
         }
         // Each yᵀC⁻¹y has the number of rows as its mean. Dividing by their sum makes the overall scale exact.
-        let rows = team.count(system.slab.len()) as f64;
+        let rows = comm.count(system.slab.len()) as f64;
         gradient.add(-rows / squares, &simulated);
         system.slopes(0.5, &gradient)
     }
@@ -104,7 +104,7 @@ impl MatrixFree {
     /// Rao-Blackwellised: the variance given the neighbouring steps is exact, and only the rest is simulated.
     pub(super) fn sampled_variances(&mut self) -> Result<Vec<f64>> {
         const WANTED: f64 = 0.02;
-        let (system, targets, team) = (&self.system, self.system.targets(), self.settings.team);
+        let (system, targets, comm) = (&self.system, self.system.targets(), self.settings.comm);
         let wanted = || {
             (0..system.timeline.states.len())
                 .filter(|&state| !targets.span(system.timeline.states[state].step).is_empty())
@@ -136,18 +136,18 @@ impl MatrixFree {
         );
         loop {
             let more: Vec<Vec<f64>> =
-                team.each(lots..lots + 2, squares).into_iter().collect::<Result<_>>()?;
+                comm.each(lots..lots + 2, squares).into_iter().collect::<Result<_>>()?;
             more.iter()
                 .for_each(|squares| sums.iter_mut().zip(squares).for_each(|(sum, square)| *sum += square));
             lots += 2;
             let draws = (lots * LANES) as f64;
             let share =
                 sums.iter().zip(&exact).map(|(sum, exact)| sum / (sum + draws * exact)).fold(0.0, f64::max);
-            let error = team.collect(share).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
+            let error = comm.collect(share).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
             if error <= WANTED || lots >= most {
                 self.diagnostics.sd_error = Some(error);
                 return Ok(
-                    team.concat(sums.iter().zip(&exact).map(|(sum, exact)| exact + sum / draws).collect())
+                    comm.concat(sums.iter().zip(&exact).map(|(sum, exact)| exact + sum / draws).collect())
                 );
             }
         }

@@ -95,7 +95,7 @@ impl<'a> Sizes<'a> {
             weights.own.as_ref().map_or(series.rows.count(), |own| own.iter().filter(|&&v| v == 0.0).count());
         let window = span as f64 * m;
         let blocks = (steps / span as f64).ceil();
-        let missing = (steps * m - series.team.count(known) as f64) / blocks;
+        let missing = (steps * m - series.comm.count(known) as f64) / blocks;
         // The Gram matrix, then a third of a cube for the factor, and two more for its inverse if any cell is missing.
         let head = window.powi(2) * (self.state + window * if missing > 0.0 { 1.0 } else { 1.0 / 3.0 });
         // The last block is joined to no other.

@@ -8,9 +8,9 @@ use mpi::environment::Universe;
 use mpi::point_to_point::send_receive;
 use mpi::request::{WaitGuard, scope};
 use mpi::topology::SimpleCommunicator;
-use mpi::traits::{Communicator, CommunicatorCollectives, Destination, Source};
+use mpi::traits::{Communicator as _, CommunicatorCollectives, Destination, Source};
 
-use super::Team;
+use super::Communicator;
 use super::ranks::{Link, free_bytes};
 use crate::error::{Error, Result};
 
@@ -20,7 +20,7 @@ const LONGEST: usize = 1 << 30;
 pub struct World {
     /// Dropping it finalises MPI.
     universe: Mutex<Option<Universe>>,
-    team: Team,
+    comm: Communicator,
     memory: f64,
 }
 
@@ -45,18 +45,18 @@ impl World {
         let own = free_bytes() / f64::from(world.split_shared(world.rank()).size());
         let mut all = vec![0.0; world.size() as usize];
         world.all_gather_into(&own, &mut all[..]);
-        let team = Team { rank: world.rank() as usize, size: all.len() };
+        let comm = Communicator { rank: world.rank() as usize, size: all.len() };
         Ok(Some(Self {
             universe: Mutex::new(Some(universe)),
-            team,
+            comm,
             memory: all.into_iter().fold(own, f64::min),
         }))
     }
 }
 
 impl Link for World {
-    fn team(&self) -> Team {
-        self.team
+    fn comm(&self) -> Communicator {
+        self.comm
     }
 
     fn send(&self, to: usize, values: &[f64]) {
@@ -81,9 +81,9 @@ impl Link for World {
     }
 
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
-        let (world, mut lengths) = (SimpleCommunicator::world(), vec![0_u64; self.team.size]);
+        let (world, mut lengths) = (SimpleCommunicator::world(), vec![0_u64; self.comm.size]);
         world.all_gather_into(&(bytes.len() as u64), &mut lengths[..]);
-        let (round, mut all) = (LONGEST / self.team.size, vec![Vec::new(); self.team.size]);
+        let (round, mut all) = (LONGEST / self.comm.size, vec![Vec::new(); self.comm.size]);
         for start in (0..lengths.iter().copied().max().unwrap_or(0) as usize).step_by(round) {
             let part = |length: usize| length.min(start)..length.min(start + round);
             let counts: Vec<i32> = lengths.iter().map(|&length| part(length as usize).len() as i32).collect();

@@ -22,7 +22,7 @@ fn varies(points: &Points) -> bool {
 
 impl Weather {
     /// A place with too few readings for a margin takes that of the nearest station that has one.
-    pub fn survey(
+    pub fn initial(
         record: &Record,
         latent: Gneiting,
         rain: Option<u16>,

@@ -2,12 +2,12 @@
 
 use std::sync::OnceLock;
 
-use super::Team;
+use super::Communicator;
 use crate::error::Result;
 
 /// What the transport must do.
 pub trait Link: Send + Sync {
-    fn team(&self) -> Team;
+    fn comm(&self) -> Communicator;
     fn send(&self, to: usize, values: &[f64]);
     fn receive(&self, from: usize, values: &mut [f64]);
     /// Sends bytes to one rank, and returns those that another sends.
@@ -40,7 +40,7 @@ impl Ranks {
 
     /// This process's rank, and the number of ranks.
     pub fn place() -> (usize, usize) {
-        LINK.get().map_or((0, 1), |link| (link.team().rank, link.team().size))
+        LINK.get().map_or((0, 1), |link| (link.comm().rank, link.comm().size))
     }
 
     /// Ends every rank with this status, if there are others. They would otherwise wait for this one for ever.

@@ -2,9 +2,9 @@
 
 use super::geometry::distance;
 use super::{Bounds, Point};
-use crate::team::Team;
+use crate::communicator::Communicator;
 
-pub struct Survey {
+pub struct PlaceSummary {
     pub count: usize,
     /// The box that holds all but the strays.
     pub region: Bounds,
@@ -14,21 +14,21 @@ pub struct Survey {
     pub strays: Vec<Point>,
 }
 
-impl Survey {
-    /// The places are divided among the team, and there is at least one.
-    pub fn of(places: &[Point], team: Team) -> Self {
+impl PlaceSummary {
+    /// The places are divided among the ranks, and there is at least one.
+    pub fn of(places: &[Point], comm: Communicator) -> Self {
         let quantile = |level: f64, measure: &dyn Fn(Point) -> f64| {
-            team.quantiles(places.iter().map(|&p| measure(p)).collect(), [level]).unwrap_or_default()[0]
+            comm.quantiles(places.iter().map(|&p| measure(p)).collect(), [level]).unwrap_or_default()[0]
         };
         let middle = [0, 1].map(|axis| quantile(0.5, &|p| p[axis]));
         let radius = quantile(0.8, &|p| distance(p, middle));
         let core = places.iter().copied().filter(|&p| radius == 0.0 || distance(p, middle) <= 10.0 * radius);
-        let region = Bounds::of(core).joined(team);
+        let region = Bounds::of(core).joined(comm);
         Self {
-            count: team.count(places.len()),
+            count: comm.count(places.len()),
             region,
-            sample: team.thinned(places.iter().copied(), 2000),
-            strays: team.concat(places.iter().copied().filter(|&p| region.distance(p) > 0.0).collect()),
+            sample: comm.thinned(places.iter().copied(), 2000),
+            strays: comm.concat(places.iter().copied().filter(|&p| region.distance(p) > 0.0).collect()),
         }
     }
 }

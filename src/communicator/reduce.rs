@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use faer::prelude::*;
 
-use super::{Message, Team};
+use super::{Communicator, Message};
 
-impl Team {
+impl Communicator {
     /// The first rank's value, so that rounding cannot send the ranks different ways.
     pub fn agree<T: Message>(self, value: T) -> T {
         self.first((self.rank == 0).then_some(value)).expect("there is a first rank")

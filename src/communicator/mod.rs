@@ -20,7 +20,7 @@ pub use ranks::{Ranks, memory};
 use crate::error::Result;
 
 fn link() -> &'static dyn Link {
-    LINK.get().expect("a team of several has a link").as_ref()
+    LINK.get().expect("several ranks have a link").as_ref()
 }
 
 /// What can be sent to another rank.
@@ -37,23 +37,23 @@ fn unpacked<T: Message>(bytes: Vec<u8>) -> T {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Team {
+pub struct Communicator {
     pub rank: usize,
     pub size: usize,
 }
 
-impl Default for Team {
+impl Default for Communicator {
     fn default() -> Self {
         Self::ALONE
     }
 }
 
-impl Team {
+impl Communicator {
     pub const ALONE: Self = Self { rank: 0, size: 1 };
 
     /// All the ranks of the job.
     pub fn world() -> Self {
-        LINK.get().map_or(Self::ALONE, |link| link.team())
+        LINK.get().map_or(Self::ALONE, |link| link.comm())
     }
 
     pub fn is_alone(self) -> bool {
@@ -127,7 +127,7 @@ impl Team {
         Ok(self.concat(work(self.share(count), Self::ALONE)?))
     }
 
-    /// Tasks that each need the whole team. One rank gives them to its threads, and several must take them in order.
+    /// Tasks that each need the whole communicator. One rank gives them to its threads, and several must take them in order.
     pub fn each<T: Send>(self, tasks: Range<usize>, work: impl Fn(usize) -> T + Send + Sync) -> Vec<T> {
         if self.is_alone() { tasks.into_par_iter().map(work).collect() } else { tasks.map(work).collect() }
     }
