@@ -17,7 +17,8 @@ fn main() -> driftfield::Result<()> {
     let clock = began.clone();
     let config = Config::read(format!("{case}/model.toml"))?.set(&format!("solver.engine={engine}"))?;
     let config = config.monitor(move |_| clock.lock().map(|mut time| *time = Instant::now()).is_ok());
-    let (data, mut shortest) = (Data::read(format!("{case}/data.csv"))?, f64::INFINITY);
+    let data = Data::read(format!("{case}/data.csv"))?;
+    let mut shortest = f64::INFINITY;
     for _ in 0..5 {
         driftfield::loglik(&data, &config, false)?;
         shortest = shortest.min(began.lock().expect("the monitor has finished").elapsed().as_secs_f64());

@@ -47,20 +47,23 @@ fn grid(side: i32) -> (Vec<[f64; 2]>, std::sync::Arc<Pattern>) {
 }
 
 fn main() -> error::Result<()> {
-    let (a, mut out) = (Mat::from_fn(2000, 2000, |i, j| ((i * j) as f64).sin()), Mat::zeros(2000, 2000));
+    let a = Mat::from_fn(2000, 2000, |i, j| ((i * j) as f64).sin());
+    let mut out = Mat::zeros(2000, 2000);
     let peak = 16.0 / time(|| dense::multiply(out.as_mut(), a.as_ref(), a.as_ref()));
     let show = |name: &str, flops: f64, seconds: f64| {
         println!("{name}: {:.0} GFlop/s, {:.0}%", flops / seconds / 1e9, flops / seconds / peak / 1e7)
     };
     println!("matrix multiplication: {peak:.0} GFlop/s");
 
-    let (responses, mut gram) =
-        (Mat::from_fn(1400, 10_000, |i, j| ((i + j) as f64).sin()), Mat::zeros(1400, 1400));
+    let responses = Mat::from_fn(1400, 10_000, |i, j| ((i + j) as f64).sin());
+    let mut gram = Mat::zeros(1400, 1400);
     let seconds = time(|| dense::multiply_lower(gram.as_mut(), responses.as_ref(), responses.transpose()));
     show("sequential, the Gram matrix of 10,000 nodes", 1400.0 * 1400.0 * 10_000.0, seconds);
 
-    let ((points, near), steps) = (grid(40), 6);
-    let (wide, n) = (near.times(&near).times(&near), points.len());
+    let (points, near) = grid(40);
+    let steps = 6;
+    let wide = near.times(&near).times(&near);
+    let n = points.len();
     let entries = (0..steps).flat_map(|k: usize| {
         wide.entries()
             .flat_map(move |(i, j)| [(k * n + i, k * n + j), (k * n + i, k.saturating_sub(1) * n + j)])
@@ -74,7 +77,8 @@ fn main() -> error::Result<()> {
     let bandwidth = 0.4 / time(|| assert_eq!(black_box(&stream).iter().sum::<u64>(), 50_000_000));
     let matrix = Sparse::<f64>::zeros(&grid(317).1).map(|i, j, _| if i == j { 7.0 } else { -1.0 });
     let pattern = LuPattern::new(&matrix.pattern);
-    let (lu, mut x) = (Lu::new(&pattern, &matrix)?, Panel::identity(317 * 317, 0..8));
+    let lu = Lu::new(&pattern, &matrix)?;
+    let mut x = Panel::identity(317 * 317, 0..8);
     x.view_mut(8).fill(1.0);
     // An entry is a value and an index. The panel is read and written in each of the two sweeps.
     let moved = (12 * pattern.count() + 4 * 64 * 317 * 317) as f64 / 1e9 / time(|| lu.solve(&mut x));

@@ -24,7 +24,9 @@ fn main() -> driftfield::Result<()> {
     let truth = driftfield::fit(&Data::new(sensors), &Config::parse(CLOUDS)?.fix(["all"]))?;
 
     let mut simulation = Simulation::default();
-    (simulation.targets, simulation.steps, simulation.conditional) = (Targets::Stations, Some(150), false);
+    simulation.targets = Targets::Stations;
+    simulation.steps = Some(150);
+    simulation.conditional = false;
     truth.simulate(&simulation, |member| member.write("clouds.csv"))?;
 
     let split = Split::Rolling("900".into(), vec![1, 2, 3]);

@@ -16,8 +16,8 @@ fn main() -> driftfield::Result<()> {
     let next_day = Config::default().set("data.from=1971-01-01")?.set("data.until=1971-01-01")?;
     for model in [model.clone(), model.configured(&next_day)?.update(&data, false)?] {
         let forecast = model.forecast(3, &dublin)?;
-        let (times, [mean, low, high]) =
-            (forecast.text("time")?, ["mean", "q05", "q95"].map(|name| forecast.numbers(name)));
+        let times = forecast.text("time")?;
+        let [mean, low, high] = ["mean", "q05", "q95"].map(|name| forecast.numbers(name));
         println!("Dublin, in knots, with 90% intervals:");
         for (((time, mean), low), high) in times.iter().zip(mean?).zip(low?).zip(high?) {
             println!("  {time}  {mean:4.1}  ({low:.1} to {high:.1})");

@@ -54,10 +54,12 @@ impl Space {
             .for_each(|corners| corners.iter().for_each(|&i| neighbours[i as usize].extend(corners)));
         let pattern = Pattern::from_rows(neighbours);
         let element = |t: usize| {
-            let (corners, nodes) = (mesh.corners(t), mesh.triangles()[t].map(|i| i as usize));
+            let corners = mesh.corners(t);
+            let nodes = mesh.triangles()[t].map(|i| i as usize);
             let area = signed_area(corners);
             let gradient = |k: usize| {
-                let (a, b) = (corners[(k + 1) % 3], corners[(k + 2) % 3]);
+                let a = corners[(k + 1) % 3];
+                let b = corners[(k + 2) % 3];
                 [(a[1] - b[1]) / (2.0 * area), (b[0] - a[0]) / (2.0 * area)]
             };
             let slots =
@@ -105,7 +107,8 @@ impl Space {
     /// ∫ H∇ψ_j·∇ψ_i, from H's xx, xy and yy entries on each element. This gives both G and the streamline diffusion S.
     pub fn stiffness<T: Real>(&self, tensor: impl Fn(&Element) -> [T; 3]) -> Sparse<T> {
         self.assemble(|element| {
-            let ([xx, xy, yy], gradients) = (tensor(element), element.gradients);
+            let [xx, xy, yy] = tensor(element);
+            let gradients = element.gradients;
             let fluxes =
                 gradients.map(|g| [[xx, xy], [xy, yy]].map(|row| along(row, g.map(|g| g * element.area))));
             gradients.map(|g| fluxes.map(|flux| along(flux, g)))
@@ -122,8 +125,8 @@ impl Space {
     /// B_ij = ∫ ψ_i γ·∇ψ_j, for γ linear between its values at the nodes.
     pub fn advection<T: Real>(&self, gamma: &[[T; 2]]) -> Sparse<T> {
         self.assemble(|element| {
-            let (mean, gradients) =
-                (element.mean(gamma), element.gradients.map(|g| g.map(|g| g * element.area / 12.0)));
+            let mean = element.mean(gamma);
+            let gradients = element.gradients.map(|g| g.map(|g| g * element.area / 12.0));
             let weighted = element.nodes.map(|i| [0, 1].map(|axis| gamma[i][axis] + mean[axis] * 3.0));
             weighted.map(|gamma| gradients.map(|g| along(gamma, g)))
         })

@@ -94,10 +94,8 @@ impl Model {
         means_only: bool,
     ) -> PyResult<Table> {
         self.run(py, runner, move |model| {
-            let (model, targets) = (
-                if means_only { model.means_only() } else { model.with_quantiles(&quantiles) }?,
-                targets(places),
-            );
+            let model = if means_only { model.means_only() } else { model.with_quantiles(&quantiles) }?;
+            let targets = targets(places);
             steps.map_or_else(|| model.predict(&targets), |steps| model.forecast(steps, &targets)).map(Table)
         })
     }
@@ -116,10 +114,8 @@ impl Model {
         summary: [Vec<f64>; 2],
     ) -> PyResult<Vec<Table>> {
         let mut simulation = Simulation::default();
-        (
-            simulation.targets,
-            (simulation.steps, simulation.members, simulation.conditional, simulation.noisy),
-        ) = (targets(places), manner);
+        simulation.targets = targets(places);
+        (simulation.steps, simulation.members, simulation.conditional, simulation.noisy) = manner;
         self.run(py, runner, move |model| match summary.iter().all(Vec::is_empty) {
             true => collected(|take| model.simulate(&simulation, take)),
             false => Ok(vec![Table(model.summarise(&simulation, &summary[0], &summary[1])?)]),

@@ -61,7 +61,10 @@ pub struct Bins(usize, usize, Option<f64>, usize);
 impl From<Bins> for driftfield::Bins {
     fn from(Bins(lags, count, max_distance, directions): Bins) -> Self {
         let mut bins = Self::default();
-        (bins.lags, bins.bins, bins.max_distance, bins.directions) = (lags, count, max_distance, directions);
+        bins.lags = lags;
+        bins.bins = count;
+        bins.max_distance = max_distance;
+        bins.directions = directions;
         bins
     }
 }
@@ -109,10 +112,8 @@ pub fn compare(
     runner.run(py, move |_, watch| {
         let models: Vec<_> = models.into_iter().map(|(name, config)| (name, watch.over(config.0))).collect();
         let comparison = driftfield::compare(&data.0, &models, &split.into())?;
-        let (tables, outcome) = (
-            comparison.predictions().collect::<Result<_, _>>()?,
-            Outcome::new(&comparison, serde_json::json!(comparison)),
-        );
+        let tables = comparison.predictions().collect::<Result<_, _>>()?;
+        let outcome = Outcome::new(&comparison, serde_json::json!(comparison));
         Ok(Outcome { tables, plot: Some(Box::new(move |path| comparison.plot(path))), ..outcome })
     })
 }
@@ -134,7 +135,8 @@ pub fn windows(
     horizons: Vec<usize>,
 ) -> PyResult<Table> {
     let mut windows = driftfield::Windows::new(length);
-    (windows.stride, windows.horizons) = (stride.unwrap_or(windows.stride), horizons);
+    windows.stride = stride.unwrap_or(windows.stride);
+    windows.horizons = horizons;
     runner.run(py, move |config, _| driftfield::windows(&data.0, &config, &windows).map(Table))
 }
 

@@ -84,11 +84,13 @@ impl Runner {
         py: Python<'_>,
         work: impl FnOnce(driftfield::Config, &Watch) -> driftfield::Result<T> + Send + 'static,
     ) -> PyResult<T> {
-        let (watch, (sender, mut receiver)) = (Watch::default(), channel());
+        let watch = Watch::default();
+        let (sender, mut receiver) = channel();
         let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).build();
         let pool =
             pool.map_err(|cause| NumericalError::new_err(format!("cannot start the threads: {cause}")))?;
-        let (config, own) = (watch.over(self.config.clone()), watch.clone());
+        let config = watch.over(self.config.clone());
+        let own = watch.clone();
         std::thread::spawn(move || sender.send(pool.install(|| work(config, &own))).is_ok());
         loop {
             let waiting = &mut receiver;

@@ -25,8 +25,9 @@ const RAIN: [&str; 8] = ["rain", "rainfall", "precip", "precipitation", "prcp", 
 
 /// The family and the field to start from, if the configuration names a generator.
 pub fn specify(problem: &Problem) -> Result<Option<(Specification, Guess)>> {
-    let (record, formula, file) =
-        (&problem.sample.record, problem.formula, &problem.dataset.data.table.source);
+    let record = &problem.sample.record;
+    let formula = problem.formula;
+    let file = &problem.dataset.data.table.source;
     let kind = formula.generator.as_ref().map(|options| options.kind);
     if kind.is_none() && formula.regional.is_none() {
         return Ok(None);
@@ -78,7 +79,8 @@ pub fn specify(problem: &Problem) -> Result<Option<(Specification, Guess)>> {
 
 fn regional(problem: &Problem, (loadings, errors): (Loadings, Errors)) -> Result<Specification> {
     const MOST: usize = 200;
-    let (Problem { sample, series, formula, .. }, points) = (problem, problem.sample.record.points());
+    let Problem { sample, series, formula, .. } = problem;
+    let points = problem.sample.record.points();
     let count = sample.network.len();
     require!(
         (3..=MOST).contains(&count),
@@ -129,7 +131,8 @@ fn year(problem: &Problem, options: &GeneratorOptions) -> Result<Option<f64>> {
 }
 
 fn weather(problem: &Problem, options: &GeneratorOptions) -> Result<Weather> {
-    let (record, rows) = (&problem.sample.record, problem.sample.record.by_variable());
+    let record = &problem.sample.record;
+    let rows = problem.sample.record.by_variable();
     let alone = [problem.formula.data.value.clone().unwrap_or("value".into())];
     let names = if record.variables.is_empty() { &alone[..] } else { &record.variables };
     let number = |key: &str, name: &String| {
@@ -154,8 +157,8 @@ fn weather(problem: &Problem, options: &GeneratorOptions) -> Result<Weather> {
     let skewed = options.skewed.iter().map(|name| number("skewed", name)).collect::<Result<Vec<_>>>()?;
     for &variable in skewed.iter().chain(&rain) {
         if let Some(&row) = rows[variable].iter().find(|&&row| record.values[row] < 0.0) {
-            let (place, time) =
-                (record.label(record.stamps[row].site as usize), record.clock.write(record.stamps[row].step));
+            let place = record.label(record.stamps[row].site as usize);
+            let time = record.clock.write(record.stamps[row].step);
             return Err(input!(
                 "{place} is {} at {time}, and rain or a skewed variable cannot be negative: declare it in data.missing",
                 record.values[row]
@@ -193,7 +196,8 @@ fn weather(problem: &Problem, options: &GeneratorOptions) -> Result<Weather> {
 }
 
 fn exceedances(problem: &Problem, options: &GeneratorOptions) -> Result<Exceedance> {
-    let (record, formula) = (&problem.sample.record, problem.formula);
+    let record = &problem.sample.record;
+    let formula = problem.formula;
     require!(
         options.threshold.zip(options.threshold_quantile).is_none(),
         "give model.threshold or model.threshold_quantile, not both"

@@ -23,8 +23,10 @@ struct Cell {
 
 /// For each lag, the cells that hold a pair.
 fn correlogram(series: &Series, residual: &[f64], extent: f64) -> Vec<Vec<Cell>> {
-    let (side, point) = (2 * CELLS + 1, |row: usize| series.site(row).point);
-    let (mut cells, mut pairs) = (vec![vec![Cell::default(); side * side]; LAGS], 0);
+    let side = 2 * CELLS + 1;
+    let point = |row: usize| series.site(row).point;
+    let mut cells = vec![vec![Cell::default(); side * side]; LAGS];
+    let mut pairs = 0;
     for (step, first) in series.runs.iter().flat_map(|run| run.clone().map(|step| (step, run.start))) {
         for (lag, cells) in cells.iter_mut().enumerate().take(step - first + 1) {
             for (i, j) in series
@@ -124,7 +126,8 @@ pub fn divided(guess: &Guess, count: usize) -> Guess {
 /// The scale and the turn, in degrees clockwise, under which a wind best explains the correlations at one step's lag.
 pub fn from_wind(series: &Series, residual: &[f64], wind: &Wind, range: f64, step: f64) -> (f64, f64) {
     const PAIRS: usize = 100_000;
-    let (clock, extent) = (series.clock(), series.bounds().diagonal());
+    let clock = series.clock();
+    let extent = series.bounds().diagonal();
     let later: Vec<usize> = series.runs.iter().flat_map(|run| run.clone().skip(1)).collect();
     let chosen: Vec<usize> = later.iter().copied().step_by(later.len().div_ceil(400).max(1)).collect();
     let mut pairs = Vec::new();
@@ -147,7 +150,8 @@ pub fn from_wind(series: &Series, residual: &[f64], wind: &Wind, range: f64, ste
     let scales = (1..15).map(|k| extent * (-f64::from(k) / 2.0).exp2() / (wind.speed * step));
     let candidates = scales.flat_map(|scale| (-5..=6).map(move |k| (scale, 30.0 * f64::from(k))));
     best(candidates, |&(scale, turn): &(f64, f64)| {
-        let ((sin, cos), length) = (turn.to_radians().sin_cos(), scale * step);
+        let (sin, cos) = turn.to_radians().sin_cos();
+        let length = scale * step;
         let cell = |&([x, y], [u, v], covariance): &(Point, Point, f64)| Cell {
             separation: [x - length * (cos * u + sin * v), y - length * (cos * v - sin * u)],
             covariance,

@@ -64,14 +64,15 @@ impl Findings {
             self.faulty.join(", ")
         );
         report.warn((!self.faulty.is_empty()).then_some(Warning { check: "faulty_sensors", message }));
-        (report.outliers, report.faulty_sensors) = (self.outliers, self.faulty);
+        report.outliers = self.outliers;
+        report.faulty_sensors = self.faulty;
     }
 }
 
 /// Screens the problem's data. Under `downweight`, the problem and the pilot's result take the verdicts in.
 pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
-    let (downweight, suits) =
-        (problem.sample.outliers == Outliers::Downweight, Screen::suits(&problem.series));
+    let downweight = problem.sample.outliers == Outliers::Downweight;
+    let suits = Screen::suits(&problem.series);
     require!(
         suits || !downweight,
         "model.outliers=downweight needs a fixed network of 3 to {} stations",
@@ -82,7 +83,8 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
     if !suits || problem.sample.outliers == Outliers::Ignore || lacks_pilot && !downweight {
         return Ok(Findings::default());
     }
-    let (mut sample, mut findings) = (problem.sample.on_every_rank(), Findings::default());
+    let mut sample = problem.sample.on_every_rank();
+    let mut findings = Findings::default();
     let residual = problem.series.comm.stack(problem.residual().to_owned());
     let mut robust = if lacks_pilot {
         Pilot::new(problem, &problem.series, problem.residual()).one_field()?
@@ -99,8 +101,8 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
         let screen = Screen { equation, parameters };
         let misses = problem.formula.solver.comm.agree(screen.misses(&sample)?);
         findings = Findings::new(&sample, &misses);
-        (sample.discounts, sample.screen) =
-            (Some(misses.iter().map(|miss| miss * miss).collect()), Some(screen));
+        sample.discounts = Some(misses.iter().map(|miss| miss * miss).collect());
+        sample.screen = Some(screen);
         let settled = findings.faulty.is_empty() && (!downweight || findings.outliers == 0);
         if settled || round == ROUNDS || problem.formula.is_fixed("all") {
             break;

@@ -43,13 +43,15 @@ fn around(series: &Series, step: usize, centre: Point, most: usize) -> Vec<usize
 
 /// Blocks of a few steps as independent runs, whole on every rank, with their residuals.
 fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>) {
-    let (comm, total) = (series.comm, series.count());
+    let comm = series.comm;
+    let total = series.count();
     let points = comm.thinned((0..series.rows.count()).map(|row| series.site(row).point), 2000);
     let centres = spread_out(&points, 4 + BLOCKS);
     // The rows before each step.
     let before =
         comm.sums((0..=series.steps()).map(|step| series.rows.during(0..step).len() as f64).collect());
-    let (mut runs, mut chosen) = (Vec::<Range<usize>>::new(), Vec::new());
+    let mut runs = Vec::<Range<usize>>::new();
+    let mut chosen = Vec::new();
     for (block, &centre) in centres.iter().rev().cycle().take(BLOCKS).enumerate() {
         let middle =
             before.partition_point(|&rows| rows as usize <= (2 * block + 1) * total / (2 * BLOCKS)) - 1;
@@ -66,7 +68,8 @@ fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>)
         }
         runs.push(start..start + length);
     }
-    let (steps, mut chosen) = (runs[BLOCKS - 1].end, comm.concat(chosen));
+    let steps = runs[BLOCKS - 1].end;
+    let mut chosen = comm.concat(chosen);
     chosen.sort_by_key(|reading| reading.0);
     let part = Series {
         origins: vec![0; BLOCKS],

@@ -14,7 +14,8 @@ type Reading = (Point, [f64; 1]);
 
 /// Each point once, unless one has two values.
 fn steady(readings: impl IntoIterator<Item = Reading>) -> Option<Vec<Reading>> {
-    let (mut known, mut kept) = (HashMap::new(), Vec::new());
+    let mut known = HashMap::new();
+    let mut kept = Vec::new();
     for (point, value) in readings {
         match known.insert(point.map(f64::to_bits), value) {
             None => kept.push((point, value)),
@@ -27,7 +28,8 @@ fn steady(readings: impl IntoIterator<Item = Reading>) -> Option<Vec<Reading>> {
 
 /// A covariate over the region: a coordinate, or a column of `model.covariates`, of the stations or of the data.
 fn covariate(dataset: &Dataset, field: &Field, record: &Record, key: &str, name: &str) -> Result<Samples<1>> {
-    let (region, data) = (record.place_summary().region, dataset.data);
+    let region = record.place_summary().region;
+    let data = dataset.data;
     let mut samples = Samples::default();
     if let Some(axis) = [["x", "lon"], ["y", "lat"]].iter().position(|names| names.contains(&name)) {
         region.corners().into_iter().for_each(|corner| samples.push(corner, [corner[axis]]));
@@ -81,7 +83,8 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
             .iter()
             .map(|stamp| stamp.step)
             .filter(|&step| !wind.covers(step) && !wind.covers(step + 1));
-        let (count, clock) = (record.comm.count(uncovered.clone().count()), &record.clock);
+        let count = record.comm.count(uncovered.clone().count());
+        let clock = &record.clock;
         require!(
             2 * count <= record.count(),
             "model.wind has no time near most of the data's, such as {}: check its times",

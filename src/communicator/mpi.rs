@@ -81,9 +81,11 @@ impl Link for World {
     }
 
     fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>> {
-        let (world, mut lengths) = (SimpleCommunicator::world(), vec![0_u64; self.comm.size]);
+        let world = SimpleCommunicator::world();
+        let mut lengths = vec![0_u64; self.comm.size];
         world.all_gather_into(&(bytes.len() as u64), &mut lengths[..]);
-        let (round, mut all) = (LONGEST / self.comm.size, vec![Vec::new(); self.comm.size]);
+        let round = LONGEST / self.comm.size;
+        let mut all = vec![Vec::new(); self.comm.size];
         for start in (0..lengths.iter().copied().max().unwrap_or(0) as usize).step_by(round) {
             let part = |length: usize| length.min(start)..length.min(start + round);
             let counts: Vec<i32> = lengths.iter().map(|&length| part(length as usize).len() as i32).collect();

@@ -52,10 +52,8 @@ fn calendar_unit(step: f64) -> (&'static str, f64) {
 
 /// The longest step that these sorted times all fall on, and step 0.
 fn exact_step(times: &[f64]) -> Option<(f64, f64)> {
-    let (span, rounding) = (
-        times[times.len() - 1] - times[0],
-        8.0 * f64::EPSILON * times[0].abs().max(times[times.len() - 1].abs()),
-    );
+    let span = times[times.len() - 1] - times[0];
+    let rounding = 8.0 * f64::EPSILON * times[0].abs().max(times[times.len() - 1].abs());
     let shortest = gaps(times).into_iter().filter(|&gap| gap > rounding).reduce(f64::min)?;
     let steps = (1..=12).map(|parts| span / (span / shortest * f64::from(parts)).round());
     let holds = |step: &f64| {
@@ -98,7 +96,8 @@ impl Clock {
         wanted: Option<Duration>,
         comm: Communicator,
     ) -> Result<Self> {
-        let (all, dated) = (distinct(comm.concat(distinct(times.to_vec()))), style != Style::Numbers);
+        let all = distinct(comm.concat(distinct(times.to_vec())));
+        let dated = style != Style::Numbers;
         let clock = |(origin, step): (f64, f64), averages| Self { style, origin, step, day: None, averages };
         let revisit = typical_gap(times, places, comm);
         let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));

@@ -47,7 +47,8 @@ pub fn read<const N: usize>(
     record: &Record,
     options: &Options,
 ) -> Result<Vec<(f64, Samples<N>)>> {
-    let (source, Record { frame, clock, .. }) = (&table.source, record);
+    let source = &table.source;
+    let Record { frame, clock, .. } = record;
     let request = Request {
         geographic: frame.centre.is_some(),
         style: Some(clock.style),
@@ -150,8 +151,8 @@ impl Wind {
 
     /// The period whose time is nearest the middle of the transition into a step. A tie goes to the later.
     pub fn leading_to(&self, step: i64) -> usize {
-        let (middle, later) =
-            (step as f64 - 0.5, self.periods.partition_point(|period| period.0 < step as f64 - 0.5));
+        let middle = step as f64 - 0.5;
+        let later = self.periods.partition_point(|period| period.0 < step as f64 - 0.5);
         let is_nearer =
             |period: &(f64, _)| later == 0 || period.0 - middle <= middle - self.periods[later - 1].0;
         if self.periods.get(later).is_some_and(is_nearer) { later } else { later - 1 }
@@ -159,7 +160,8 @@ impl Wind {
 
     /// Whether a wind that changes in time has a time within one of its own spacings of the transition into a step.
     pub fn covers(&self, step: i64) -> bool {
-        let (first, last) = (self.periods[0].0, self.periods[self.periods.len() - 1].0);
+        let first = self.periods[0].0;
+        let last = self.periods[self.periods.len() - 1].0;
         let slack = ((last - first) / (self.periods.len() - 1) as f64).max(1.0);
         first == last || (first - slack..=last + slack).contains(&(step as f64 - 0.5))
     }

@@ -64,7 +64,8 @@ pub struct Frame {
 }
 
 fn on_sphere([lon, lat]: Point) -> [f64; 3] {
-    let (lon, lat) = (lon.to_radians(), lat.to_radians());
+    let lon = lon.to_radians();
+    let lat = lat.to_radians();
     [lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()]
 }
 
@@ -113,9 +114,10 @@ impl Frame {
 
     pub fn project(&self, position: Point) -> Point {
         let Some([lon, lat]) = self.centre else { return position };
-        let ([x, east, z], (sin, cos)) =
-            (on_sphere([position[0] - lon, position[1]]), lat.to_radians().sin_cos());
-        let (north, up) = (z * cos - x * sin, x * cos + z * sin);
+        let [x, east, z] = on_sphere([position[0] - lon, position[1]]);
+        let (sin, cos) = lat.to_radians().sin_cos();
+        let north = z * cos - x * sin;
+        let up = x * cos + z * sin;
         let across = east.hypot(north);
         let scale = if across > 0.0 { RADIUS * across.atan2(up) / across } else { 0.0 };
         [scale * east, scale * north]
@@ -124,9 +126,11 @@ impl Frame {
     /// The inverse of [`Self::project`]. Longitudes run on across the date line.
     pub fn unproject(&self, point: Point) -> Point {
         let Some([lon, lat]) = self.centre else { return point };
-        let (angle, (sin, cos)) = (point[0].hypot(point[1]) / RADIUS, lat.to_radians().sin_cos());
+        let angle = point[0].hypot(point[1]) / RADIUS;
+        let (sin, cos) = lat.to_radians().sin_cos();
         let [east, north] = point.map(|x| if angle > 0.0 { x / RADIUS * angle.sin() / angle } else { 0.0 });
-        let (x, z) = (angle.cos() * cos - north * sin, angle.cos() * sin + north * cos);
+        let x = angle.cos() * cos - north * sin;
+        let z = angle.cos() * sin + north * cos;
         [lon + east.atan2(x).to_degrees(), z.atan2(x.hypot(east)).to_degrees()]
     }
 

@@ -42,7 +42,9 @@ pub struct Layout<'a> {
 
 impl<'a> Layout<'a> {
     pub fn new(table: &'a Table, stations: Option<&'a Table>, request: &Request) -> Result<Self> {
-        let (source, options, listing) = (&table.source, request.options, table.listing());
+        let source = &table.source;
+        let options = request.options;
+        let listing = table.listing();
         let notes = [table.notes(), stations.map_or(&[], Table::notes)].concat();
         let stations = stations.map(|stations| Stations::new(stations, request.geographic)).transpose()?;
         let own_axes = Axes::find(table, request.geographic);
@@ -67,8 +69,8 @@ impl<'a> Layout<'a> {
         };
         let replicate = optional(&options.replicate)?.or_else(|| table.find(&["replicate"]));
         let variance = optional(&options.error_variance)?.filter(|_| request.values);
-        let ((time_columns, times), label) =
-            (read_times(table, request, wide)?, variable_column(table, request)?);
+        let (time_columns, times) = read_times(table, request, wide)?;
+        let label = variable_column(table, request)?;
         let covariate = |name: &String| {
             let of_station = || stations.as_ref()?.table.find(&[name]).map(Covariate::OfStation);
             let found = table.find(&[name]).map(Covariate::InTable).or_else(of_station);
@@ -89,7 +91,8 @@ impl<'a> Layout<'a> {
             .filter(|column| !taken.contains(column) && !table.name(*column).is_empty());
         let variables =
             if let Variables::Known(names) = request.variables { names.to_vec() } else { Vec::new() };
-        let (has_coordinates, sources) = (own_axes.is_some(), Vec::new());
+        let has_coordinates = own_axes.is_some();
+        let sources = Vec::new();
         let layout = Self {
             table,
             stations,

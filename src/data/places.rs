@@ -39,7 +39,8 @@ pub fn positions(places: &[Place]) -> Vec<Point> {
 /// Among the ranks' places in one list, the position of each that is there already, with that of its first copy.
 /// A place is sent only to the rank that its hash names.
 pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
-    let (mut parts, mut firsts) = (vec![Vec::new(); comm.size], HashMap::new());
+    let mut parts = vec![Vec::new(); comm.size];
+    let mut firsts = HashMap::new();
     for (k, place) in comm.span(own.len()).zip(own) {
         let hash = crc32fast::hash(place.key().1.map(u64::to_le_bytes).as_flattened());
         parts[hash as usize % comm.size].push((k, place));
@@ -117,7 +118,8 @@ impl Record {
         places: &[usize],
         origin: impl FnOnce(&Place) -> Result<String>,
     ) -> Result<()> {
-        let (points, locator) = (self.points(), Locator::new(mesh));
+        let points = self.points();
+        let locator = Locator::new(mesh);
         let outside = places.iter().find(|&&place| locator.locate(points[place]).is_none());
         let Some((place, label)) =
             self.place_comm.first(outside.map(|&k| (self.places[k].clone(), self.label(k))))
@@ -138,7 +140,8 @@ impl Record {
         if self.places.iter().all(|place| place.name.is_none()) {
             return (0..self.places.len() as u32).collect();
         }
-        let (mut by_name, mut by_position) = (HashMap::new(), HashMap::new());
+        let mut by_name = HashMap::new();
+        let mut by_position = HashMap::new();
         let station = |(k, place): (u32, &'_ Place)| {
             let named =
                 place.name.clone().map_or(k, |name| *by_name.entry((name, place.variable)).or_insert(k));

@@ -76,10 +76,12 @@ impl Record {
         let mut record = Self { comm: table.comm, place_comm: rows.place_comm, ..self.blank() };
         notes.extend(rows.notes.iter().cloned());
         record.stamps = record.locate(rows, table, notes)?;
-        (record.values, record.covariates) = (rows.values.clone(), rows.covariates.clone());
+        record.values = rows.values.clone();
+        record.covariates = rows.covariates.clone();
         record.variances = rows.variances.clone();
         let record = record.sorted();
-        let (steps, count) = (record.runs(0), record.count());
+        let steps = record.runs(0);
+        let count = record.count();
         let mut record = record.dealt(&steps);
         let repeats = count - record.comm.count(record.stamps.chunk_by(|a, b| a == b).count());
         if repeats > 0 && record.clock.averages {
@@ -100,7 +102,8 @@ impl Record {
 
     /// The stamps of some rows, in their order. New places and replicates are added to this record's lists.
     pub fn locate(&mut self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Vec<Stamp>> {
-        let (source, [east, north]) = (&table.source, &self.frame.names);
+        let source = &table.source;
+        let [east, north] = &self.frame.names;
         require!(
             rows.geographic == self.frame.centre.is_some(),
             "{source}: the model's coordinates are `{east}` and `{north}`: give those"
@@ -116,7 +119,8 @@ impl Record {
             .iter()
             .map(|&place| Stamp { replicate: last, step: 0, site: numbers[place as usize] })
             .collect();
-        let (mut seen, given) = (HashSet::new(), || rows.replicates.iter().flatten());
+        let mut seen = HashSet::new();
+        let given = || rows.replicates.iter().flatten();
         for label in table.comm.concat(given().filter(|&label| seen.insert(label)).cloned().collect()) {
             labels.entry(label.clone()).or_insert_with(|| {
                 self.replicates.push(label);
@@ -134,10 +138,14 @@ impl Record {
         let mut moved = 0;
         for ((stamp, &time), &row) in stamps.iter_mut().zip(times).zip(&rows.origin) {
             let (step, snapped) = self.clock.locate(time).ok_or_else(|| {
-                let (place, time, first, second) = (table.place(row), style.write(time), self.clock.write(0), self.clock.write(1));
+                let place = table.place(row);
+                let time = style.write(time);
+                let first = self.clock.write(0);
+                let second = self.clock.write(1);
                 input!("{place}: the time {time} falls between the model's steps ({first}, {second}, ...): use one of those, or fit with a shorter time.step")
             })?;
-            (stamp.step, moved) = (step, moved + usize::from(snapped));
+            stamp.step = step;
+            moved = moved + usize::from(snapped);
         }
         let moved = table.comm.count(moved);
         if moved > 0 && (!self.clock.averages || table.comm.all(rows.values.is_empty())) {

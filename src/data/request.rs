@@ -50,7 +50,8 @@ impl Options {
         let bound = |option: &str, text: &Option<String>| {
             style.zip(text.as_ref()).map(|(style, text)| style.bound(option, text)).transpose()
         };
-        let (from, until) = (bound("--from", &self.from)?, bound("--until", &self.until)?);
+        let from = bound("--from", &self.from)?;
+        let until = bound("--until", &self.until)?;
         Ok([from.map_or(f64::NEG_INFINITY, |from| from[0]), until.map_or(f64::INFINITY, |until| until[1])])
     }
 }

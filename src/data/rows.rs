@@ -34,14 +34,16 @@ pub struct Rows {
 
 impl Rows {
     pub fn read(table: &Table, stations: Option<&Table>, request: &Request) -> Result<Self> {
-        let (source, options) = (&table.source, request.options);
+        let source = &table.source;
+        let options = request.options;
         require!(
             request.sharing != Sharing::None || table.comm.is_alone(),
             "{source}: each rank has read only a share of it, and this work needs all of it: use Data::read"
         );
         require!(table.rows() > 0, "{source}: there are no rows below the header");
         let mut layout = Layout::new(table, stations, request)?;
-        let (times, (axes, located)) = (layout.times.take(), layout.axes);
+        let times = layout.times.take();
+        let (axes, located) = layout.axes;
         let count = table.rows() * layout.sources.len();
         let mut rows = Self {
             axis_names: axes.names(located),
@@ -59,7 +61,8 @@ impl Rows {
         let [from, until] = options.window(times.as_ref().map(|times| times.1).filter(|_| request.values))?;
         let inside = (table.borrowed..table.rows())
             .filter(|&row| times.as_ref().is_none_or(|times| (from..=until).contains(&times.0[row])));
-        let (mut empty, mut by_station) = (0, HashMap::new());
+        let mut empty = 0;
+        let mut by_station = HashMap::new();
         for (row, cell) in inside.flat_map(|row| layout.sources.iter().map(move |&cell| (row, cell))) {
             if let Some(column) = cell.column {
                 let Some(value) = options.number(table, row, column)? else {
@@ -89,7 +92,8 @@ impl Rows {
             rows.origin.push(row);
             rows.add_details(&layout, row, station, request)?;
         }
-        let (comm, empty) = (table.comm, table.comm.count(empty));
+        let comm = table.comm;
+        let empty = table.comm.count(empty);
         if let (true, Some((times, style))) = (comm.all(rows.place.is_empty()), &times) {
             let [first, last] =
                 comm.quantiles(times.clone(), [0.0, 1.0]).unwrap_or_default().map(|time| style.write(time));
@@ -167,8 +171,10 @@ impl Rows {
         if comm.is_alone() {
             return;
         }
-        let (places, rows) = (&self.gazetteer.places, comm.count(self.place.len()));
-        let (listed, move_about) = (comm.count(places.len()), |places: usize| 3 * places > 2 * rows);
+        let places = &self.gazetteer.places;
+        let rows = comm.count(self.place.len());
+        let listed = comm.count(places.len());
+        let move_about = |places: usize| 3 * places > 2 * rows;
         if sharing == Sharing::Places
             && move_about(listed)
             && move_about(listed - repeats(places, comm).len())

@@ -72,7 +72,8 @@ pub struct Schedule {
 impl Schedule {
     /// From (step, site) pairs in order of step.
     pub fn new(steps: usize, entries: impl IntoIterator<Item = (usize, u32)>) -> Self {
-        let (mut starts, mut sites) = (vec![0; steps + 1], Vec::new());
+        let mut starts = vec![0; steps + 1];
+        let mut sites = Vec::new();
         for (step, site) in entries {
             starts[step + 1] += 1;
             sites.push(site);
@@ -159,7 +160,8 @@ impl Stretch {
             let begun = runs
                 .partition_point(|run| (run.replicate, run.steps.start) <= (target.replicate, target.step));
             let run = runs[..begun].last().filter(|run| run.replicate == target.replicate);
-            let (before, after) = (target.step - memory as i64, target.step + 1 + memory as i64);
+            let before = target.step - memory as i64;
+            let after = target.step + 1 + memory as i64;
             let start = run.map_or(target.step, |run| run.steps.start.max(before));
             let end = run.map_or(target.step, |run| run.steps.end.min(after)).max(target.step + 1);
             let same_run = last_run.replace((target.replicate, begun)) == Some((target.replicate, begun));
@@ -204,7 +206,8 @@ impl Series {
     ) -> (Self, Vec<usize>) {
         let runs = Stretch::end_to_end(stretches);
         let schedule = |stamps: &[Stamp]| {
-            let (mut kept, mut entries) = (Vec::new(), Vec::new());
+            let mut kept = Vec::new();
+            let mut entries = Vec::new();
             for (Stretch { replicate, steps }, run) in stretches.iter().zip(&runs) {
                 let before =
                     |step| stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (*replicate, step));
@@ -215,7 +218,8 @@ impl Series {
             }
             (Schedule::new(runs.last().map_or(0, |run| run.end), entries), kept)
         };
-        let ((mut rows, kept), (mut targets, _)) = (schedule(rows), schedule(targets));
+        let (mut rows, kept) = schedule(rows);
+        let (mut targets, _) = schedule(targets);
 
         // The sites are numbered as they first appear. A station adds to the state, so every rank has those first.
         let firsts = |listed: &[u32]| {
@@ -331,7 +335,8 @@ impl Series {
         for step in 0..self.steps() {
             for (schedule, assigned) in [(&self.rows, &mut slots.rows), (&self.targets, &mut slots.targets)] {
                 for &site in &schedule.sites[schedule.at(step)] {
-                    let (copies, taken) = (&mut copies[site as usize], &mut taken[site as usize]);
+                    let copies = &mut copies[site as usize];
+                    let taken = &mut taken[site as usize];
                     *taken = (step, if taken.0 == step { taken.1 + 1 } else { 0 });
                     if taken.1 == copies.len() {
                         copies.push(slots.sites.len() as u32);

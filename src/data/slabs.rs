@@ -26,7 +26,8 @@ impl Record {
 
     /// This record with these rows in place of its own.
     fn unpacked(&self, parcels: Vec<Parcel>) -> Self {
-        let (mut record, mut gazetteer) = (self.blank(), Gazetteer::default());
+        let mut record = self.blank();
+        let mut gazetteer = Gazetteer::default();
         for ((mut stamps, values, covariates, variances), places) in parcels {
             stamps.iter_mut().zip(places).for_each(|(stamp, place)| stamp.site = gazetteer.number(place));
             record.stamps.extend(stamps);
@@ -86,8 +87,8 @@ impl Record {
         if self.place_comm.is_alone() {
             return Cow::Borrowed(self);
         }
-        let (last, name) =
-            (self.ends()[1], |row: usize| self.places[self.stamps[row].site as usize].name.as_ref());
+        let last = self.ends()[1];
+        let name = |row: usize| self.places[self.stamps[row].site as usize].name.as_ref();
         let latest: HashMap<_, _> =
             (0..self.stamps.len()).filter_map(|row| Some((name(row)?, row))).collect();
         let is_present = |&row: &usize| {
@@ -113,8 +114,8 @@ impl Record {
         if self.place_comm.is_alone() {
             return Cow::Borrowed(self);
         }
-        let (repeats, own) =
-            (repeats(&self.places, self.place_comm), self.place_comm.span(self.places.len()));
+        let repeats = repeats(&self.places, self.place_comm);
+        let own = self.place_comm.span(self.places.len());
         let find = |k: usize| repeats.binary_search_by_key(&k, |repeat| repeat[0]);
         let renumbered = |&stamp: &Stamp| {
             let listed = own.start + stamp.site as usize;

@@ -113,7 +113,8 @@ impl Table {
     }
 
     pub(crate) fn with(mut self, name: &str, column: Column) -> Result<Self> {
-        let (source, rows) = (&self.source, self.rows());
+        let source = &self.source;
+        let rows = self.rows();
         require!(
             self.names().all(|other| other != name),
             "{source}: two columns are called `{name}`: rename one"

@@ -104,10 +104,8 @@ fn parse(text: &str, order: DateOrder) -> Option<Written> {
         "Z" | "UTC" | "GMT" => (whole(0, 24)?, Some(0)),
         zone => {
             let (sign, digits) = zone.strip_prefix("UTC").unwrap_or(zone).split_at_checked(1)?;
-            let (digits, sign) = (
-                format!("{:0<4}", digits.replace(':', "")),
-                ["-", "", "+"].iter().position(|&s| s == sign)? as i32 - 1,
-            );
+            let digits = format!("{:0<4}", digits.replace(':', ""));
+            let sign = ["-", "", "+"].iter().position(|&s| s == sign)? as i32 - 1;
             let [hours, minutes] =
                 [digits.get(..2)?, digits.get(2..)?].map(|part| part.parse::<u8>().ok().map(i32::from));
             (
@@ -134,7 +132,8 @@ pub fn read_column(
     order: Option<DateOrder>,
     like: Option<Style>,
 ) -> Result<(Vec<f64>, Style)> {
-    let (rows, comm) = (0..table.rows(), table.comm);
+    let rows = 0..table.rows();
+    let comm = table.comm;
     let has_dates = |text: &Text| {
         let first = rows.clone().map(|row| text.get(row)).find(|cell| !is_missing(cell));
         let all_compact = || rows.clone().all(|row| parse(text.get(row), DateOrder::Dmy).is_some());

@@ -34,7 +34,8 @@ pub struct Tukey<T = f64> {
 impl<T: Real> Tukey<T> {
     /// y, and its slope in z.
     fn curve(&self, z: T) -> (T, T) {
-        let (x, stretch) = (self.g * z, self.scale * (self.h * z * z / 2.0).exp());
+        let x = self.g * z;
+        let stretch = self.scale * (self.h * z * z / 2.0).exp();
         let skewed =
             if x.value().abs() < 1e-5 { z * (x / 2.0 + x * x / 6.0 + 1.0) } else { (x.exp() - 1.0) / self.g };
         (self.location + stretch * skewed, stretch * (x.exp() + self.h * z * skewed))
@@ -44,7 +45,8 @@ impl<T: Real> Tukey<T> {
 impl Tukey {
     /// z, by Newton's method within a bracket.
     fn score(&self, value: f64) -> f64 {
-        let (mut z, mut bracket) = (0.0, [-40.0, 40.0]);
+        let mut z = 0.0;
+        let mut bracket = [-40.0, 40.0];
         for _ in 0..200 {
             let (y, slope) = self.curve(z);
             bracket[usize::from(y > value)] = z;
@@ -65,8 +67,8 @@ impl Tukey {
     pub fn of(values: &[f64], comm: Communicator) -> Result<Self> {
         let [least, low, middle, high, most] =
             comm.quantiles(values.to_vec(), [0.0, 0.16, 0.5, 0.84, 1.0]).unwrap_or_default();
-        let (unit, count) =
-            (if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 }, comm.count(values.len()));
+        let unit = if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 };
+        let count = comm.count(values.len());
         let stride = count.div_ceil(5000);
         let thinned =
             comm.order_statistics(values.to_vec(), &Vec::from_iter((stride / 2..count).step_by(stride)));
@@ -156,7 +158,8 @@ impl Predictive {
 
     /// The mean and the standard deviation on the data's scale.
     pub fn moments(&self) -> (f64, f64) {
-        let (centre, variance) = (self.centre, self.spread.powi(2));
+        let centre = self.centre;
+        let variance = self.spread.powi(2);
         match self.transform {
             Transform::None => (centre, self.spread),
             Transform::Log => {

@@ -53,7 +53,8 @@ pub trait Generator: Send + Sync {
 
 /// For each place, the nearest one with the same variable that has margins, which is itself if it has them.
 fn stand_ins<T>(record: &Record, margins: &[Option<T>]) -> Vec<usize> {
-    let (points, known) = (record.points(), || (0..margins.len()).filter(|&place| margins[place].is_some()));
+    let points = record.points();
+    let known = || (0..margins.len()).filter(|&place| margins[place].is_some());
     let nearest = |place: usize| {
         let alike = known().filter(|&other| record.places[other].variable == record.places[place].variable);
         let away = |&other: &usize| (distance(points[place], points[other]) as f32, other != place);

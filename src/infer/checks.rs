@@ -56,12 +56,10 @@ pub fn examine(
     information: &Mat<f64>,
     variability: Option<&Mat<f64>>,
 ) -> Result<Estimate> {
-    let (working, names, limits, mut warnings) = (
-        &iterate.working,
-        parametrisation.names(),
-        parametrisation.limits(),
-        Vec::from_iter((!iterate.converged).then(unconverged)),
-    );
+    let working = &iterate.working;
+    let names = parametrisation.names();
+    let limits = parametrisation.limits();
+    let mut warnings = Vec::from_iter((!iterate.converged).then(unconverged));
     let mut warn = |check, message: String| warnings.push(Warning { check, message });
     // The smallest ridge that makes the information positive definite. The first is too small to matter.
     let with_ridge = |ridge: f64| {
@@ -99,7 +97,8 @@ pub fn examine(
         warn("hessian", format!("the likelihood is nearly flat in {unknown}: add data, or --fix it"));
     }
 
-    let (at, count) = (parametrisation.at(working)?, working.len());
+    let at = parametrisation.at(working)?;
+    let count = working.len();
     let freedom = variability
         .map_or(count as f64, |variability| dense::inner(covariance.as_ref(), variability.as_ref()));
     let covariance =
@@ -129,7 +128,8 @@ pub fn examine(
 /// What is wrong with the data for this model, given the gain in log-likelihood over independent errors.
 pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
     let ends = sample.runs().into_iter().flat_map(|run| [run.steps.start, run.steps.end]);
-    let (clock, steps) = (&sample.record.clock, Bounds::of(ends.map(|step| [step as f64; 2])).sides()[0]);
+    let clock = &sample.record.clock;
+    let steps = Bounds::of(ends.map(|step| [step as f64; 2])).sides()[0];
     let too_long = sample.trend.longest_period().filter(|&period| steps * clock.step() < 0.75 * period);
     let warnings = [
         too_long.map(|_| Warning {

@@ -32,7 +32,8 @@ struct Composite<'a> {
 
 impl<'a> Composite<'a> {
     fn new(problem: &'a Problem, specification: &'a Specification) -> Result<Self> {
-        let (Problem { sample, series, formula, .. }, kind) = (problem, specification.kind());
+        let Problem { sample, series, formula, .. } = problem;
+        let kind = specification.kind();
         let reading = |(row, &value): (usize, &f64)| Reading {
             value: problem.residual()[(row, 0)],
             censored: false,
@@ -65,13 +66,15 @@ impl<'a> Composite<'a> {
 
     /// The variance of the gradient, from blocks of time or else from data simulated at the estimate.
     fn variability(&self, at: &Linearised<Parameters>) -> Result<Mat<f64>> {
-        let (Problem { series, formula, .. }, blocks) = (self.problem, self.pairs.block_count);
+        let Problem { series, formula, .. } = self.problem;
+        let blocks = self.pairs.block_count;
         let (Kind::Latent(family), true) = (&self.kind, blocks < FEWEST_BLOCKS) else {
             return Ok(Scale(blocks as f64) * pairwise::covariance(&self.totals(at, Extra::Blocks)?.extra));
         };
         let sampler = sampler::choose(&family.sum, &at.value, series, &formula.solver)?;
         let weights = family.weights(at, series)?;
-        let (law, mut scores) = (self.law(at)?, Mat::zeros(at.tangents.len(), SIMULATIONS));
+        let law = self.law(at)?;
+        let mut scores = Mat::zeros(at.tangents.len(), SIMULATIONS);
         for k in 0..SIMULATIONS {
             formula.monitor.say(&format!("standard errors: simulation {} of {SIMULATIONS}", k + 1))?;
             let mut random = [stream(formula.solver.seed, k as u64)];
@@ -90,9 +93,12 @@ impl<'a> Composite<'a> {
 
     fn describe(&self, report: &mut Report, value: f64) {
         let Cutoffs { max_distance, max_lag } = self.cutoffs;
-        (report.loglik, report.pairs, report.aic, report.bic) =
-            (value, Some(self.pairs.count as u64), None, None);
-        (report.engine, report.likelihood) = ("pairwise".into(), "pairwise".into());
+        report.loglik = value;
+        report.pairs = Some(self.pairs.count as u64);
+        report.aic = None;
+        report.bic = None;
+        report.engine = "pairwise".into();
+        report.likelihood = "pairwise".into();
         report.method = format!(
             "{} pairs within a distance of {} and {max_lag} steps",
             self.pairs.count,
@@ -117,7 +123,8 @@ impl Surface for PairwiseLikelihood<'_> {
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
         self.at = self.parametrisation.at(working)?;
-        let (totals, weight) = (self.composite.totals(&self.at, Extra::Nothing)?, self.composite.weight);
+        let totals = self.composite.totals(&self.at, Extra::Nothing)?;
+        let weight = self.composite.weight;
         self.gradient = totals.gradient.iter().map(|slope| weight * slope).collect();
         Ok(weight * totals.value)
     }
@@ -150,7 +157,8 @@ pub fn evaluate(
     at: &Linearised<Parameters>,
 ) -> Result<(Report, Vec<f64>)> {
     let composite = Composite::new(problem, specification)?;
-    let (totals, trend) = (composite.totals(at, Extra::Nothing)?, &problem.sample.trend);
+    let totals = composite.totals(at, Extra::Nothing)?;
+    let trend = &problem.sample.trend;
     let mut report = problem.report(specification, &Estimate::fixed(at.value.clone()))?;
     report.coefficients =
         trend.names.iter().cloned().zip(trend.coefficients(Mat::zeros(trend.count(), 1).as_ref())).collect();
@@ -164,8 +172,8 @@ pub fn estimate(
     parametrisation: &Parametrisation,
     progress: &Progress,
 ) -> Result<Model> {
-    let (composite, mut estimate) =
-        (Composite::new(problem, &specification)?, Estimate::fixed(parametrisation.start.clone()));
+    let composite = Composite::new(problem, &specification)?;
+    let mut estimate = Estimate::fixed(parametrisation.start.clone());
     if !parametrisation.origin().is_empty() {
         let mut surface = PairwiseLikelihood {
             composite: &composite,
@@ -180,8 +188,8 @@ pub fn estimate(
             problem.formula.solver.max_iterations + 5 * parametrisation.origin().len(),
         )?;
         iterate.revisit(&mut surface)?;
-        let (mut sensitivity, variability) =
-            (surface.curvature()?, Scale(composite.weight.powi(2)) * composite.variability(&surface.at)?);
+        let mut sensitivity = surface.curvature()?;
+        let variability = Scale(composite.weight.powi(2)) * composite.variability(&surface.at)?;
         // The squared scores are right only if the model is, so differences are better where they can be had.
         if iterate.working.len() <= FEW {
             let differences = iterate
@@ -201,7 +209,8 @@ pub fn estimate(
         }
     }
     let at = Linearised::constant(estimate.at.clone());
-    let (value, price) = (composite.totals(&at, Extra::Nothing)?.value, estimate.freedom / composite.weight);
+    let value = composite.totals(&at, Extra::Nothing)?.value;
+    let price = estimate.freedom / composite.weight;
     estimate.freedom = parametrisation.origin().len() as f64;
     let mut report = problem.report(&specification, &estimate)?;
     composite.describe(&mut report, value);

@@ -64,15 +64,19 @@ pub fn is_unidentified(name: &str, series: &Series) -> bool {
 
 impl<'a> Problem<'a> {
     pub fn new(dataset: &'a Dataset<'a>, record: Record) -> Result<Self> {
-        let (formula, file) = (&dataset.formula, &dataset.data.table.source);
+        let formula = &dataset.formula;
+        let file = &dataset.data.table.source;
         let sample = Sample::new(record, formula).map_err(|error| error.within(file))?;
-        let (series, columns, record) = (sample.series()?, sample.design(), &sample.record);
+        let series = sample.series()?;
+        let columns = sample.design();
+        let record = &sample.record;
         let place_summary = record.place_summary();
         let extent = formula.domain.distance(place_summary.region.low, place_summary.region.high);
         let mut notes = dataset.notes.clone();
         notes.extend(sample.knots.as_ref().and_then(Knots::note));
         if !formula.is_fixed("all") {
-            let (count, comm) = (record.count(), record.comm);
+            let count = record.count();
+            let comm = record.comm;
             if let Some(value) = record.constant() {
                 return Err(input!(
                     "{file}: the response is constant, at {value}, so there is nothing to fit: check --value"
@@ -146,7 +150,8 @@ impl<'a> Problem<'a> {
     }
 
     fn check_covered(&self, mesh: &Mesh) -> Result<()> {
-        let (record, data) = (&self.sample.record, self.dataset.data);
+        let record = &self.sample.record;
+        let data = self.dataset.data;
         // The rows are not kept, so the one that is to be named is found by reading them again.
         record.check_within(mesh, &Vec::from_iter(0..record.places.len()), |place| {
             Ok(Dataset::rows(data, self.formula, Sharing::Rows)?.origin_of(place, &data.table))
@@ -243,7 +248,8 @@ impl<'a> Problem<'a> {
 
     /// What every kind of fit reports.
     pub fn report(&self, specification: &Specification, estimate: &Estimate) -> Result<Report> {
-        let (record, network) = (&self.sample.record, &self.sample.network);
+        let record = &self.sample.record;
+        let network = &self.sample.network;
         let mut report = Report {
             converged: estimate.converged,
             parameters: estimate.at.clone(),
@@ -277,8 +283,8 @@ impl<'a> Problem<'a> {
     /// Adds what a Gaussian likelihood gives.
     pub fn report_likelihood(&self, report: &mut Report, planned: &Planned, normal: &Normal) -> Result<()> {
         let diagnostics = planned.marginal.diagnostics();
-        (report.loglik, report.loglik_se) =
-            (normal.loglik()? + self.sample.log_jacobian(), diagnostics.standard_error);
+        report.loglik = normal.loglik()? + self.sample.log_jacobian();
+        report.loglik_se = diagnostics.standard_error;
         report.engine = planned.name.into();
         report.method = diagnostics.method.unwrap_or(planned.offer.method).into();
         report.likelihood = planned.offer.likelihood.into();
@@ -295,8 +301,9 @@ impl<'a> Problem<'a> {
         normal: Normal,
         spread: Vec<Parameters>,
     ) -> Model {
-        let (solver, sample, monitor) =
-            (self.formula.solver.clone(), self.sample.clone(), self.formula.monitor.clone());
+        let solver = self.formula.solver.clone();
+        let sample = self.sample.clone();
+        let monitor = self.formula.monitor.clone();
         Model {
             report,
             specification,

@@ -96,9 +96,11 @@ fn choose(
             &covariance,
             &target.iter().zip(&iterate.working).map(|(target, w)| target + 1e-2 * w).collect::<Vec<_>>(),
         );
-        let (mut freedoms, mut settled) = (Vec::new(), true);
+        let mut freedoms = Vec::new();
+        let mut settled = true;
         for (&(first, penalty), weight) in penalties.iter().zip(&mut *weights) {
-            let (size, own) = (penalty.nrows(), &best[first..first + penalty.nrows()]);
+            let size = penalty.nrows();
+            let own = &best[first..first + penalty.nrows()];
             let freedom = (size as f64
                 - *weight * dense::inner(covariance.submatrix(first, first, size, size), penalty.as_ref()))
             .max(0.0);
@@ -128,7 +130,8 @@ pub fn maximise(
     start: Vec<f64>,
     max_iterations: usize,
 ) -> Result<Smoothed> {
-    let (mut iterate, mut weights) = (Iterate::start(surface, start)?, vec![10.0; penalties.len()]);
+    let mut iterate = Iterate::start(surface, start)?;
+    let mut weights = vec![10.0; penalties.len()];
     let mut precision = choose(&iterate, penalties, &mut weights, 50)?.0;
     for round in 1.. {
         let mut penalised = Penalised { inner: surface, precision, pull: Vec::new() };

@@ -58,7 +58,8 @@ impl Config {
     pub fn set(self, assignment: &str) -> Result<Self> {
         let usage = || input!("--set takes table.key=value, such as model.alpha=1, and not `{assignment}`");
         let (key, text) = assignment.split_once('=').ok_or_else(usage)?;
-        let (path, text) = (key.trim().split('.').collect::<Vec<_>>(), text.trim());
+        let path = key.trim().split('.').collect::<Vec<_>>();
+        let text = text.trim();
         if path.len() < 2 {
             return Err(usage());
         }
@@ -145,7 +146,8 @@ impl Config {
         if keys.mesh.barrier != self.keys.mesh.barrier {
             self.barrier = keys.mesh.barrier.as_deref().map(super::boundary::read).transpose()?;
         }
-        let (new, old) = (&keys.model, &self.keys.model);
+        let new = &keys.model;
+        let old = &self.keys.model;
         for (table, path, before) in
             [(&mut self.wind, &new.wind, &old.wind), (&mut self.covariates, &new.covariates, &old.covariates)]
         {

@@ -60,14 +60,17 @@ pub fn parse(source: &str, text: &str, gap: Gap) -> Result<Table> {
             (spaced.as_str(), b'\t')
         }
     };
-    let (mut reader, mut record, mut builder) =
-        (reader(text, delimiter), csv::StringRecord::new(), Builder::new(source));
-    let (mut line, mut counted, bytes) = (1, 0, text.as_bytes());
+    let mut reader = reader(text, delimiter);
+    let mut record = csv::StringRecord::new();
+    let mut builder = Builder::new(source);
+    let mut line = 1;
+    let mut counted = 0;
+    let bytes = text.as_bytes();
     while reader.read_record(&mut record).map_err(|cause| input!("{source}: {cause}"))? {
         let mut start = record.position().map_or(counted, |position| position.byte() as usize);
         start += bytes[start..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
-        (line, counted) =
-            (line + bytes[counted..start].iter().filter(|&&byte| byte == newline).count(), start);
+        line = line + bytes[counted..start].iter().filter(|&&byte| byte == newline).count();
+        counted = start;
         builder.push(gap.line(line), &record.iter().map(restored).collect::<Vec<_>>())?;
     }
     builder.finish(gap)

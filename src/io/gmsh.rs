@@ -19,9 +19,12 @@ impl Mesh {
 
     /// Writes Gmsh's version 4.1.
     pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (nodes, triangles, bounds) = (self.nodes().len(), self.triangles().len(), self.bounds());
+        let nodes = self.nodes().len();
+        let triangles = self.triangles().len();
+        let bounds = self.bounds();
         super::write(path.as_ref(), |out| {
-            let ([west, south], [east, north]) = (bounds.low, bounds.high);
+            let [west, south] = bounds.low;
+            let [east, north] = bounds.high;
             writeln!(
                 out,
                 "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Entities\n0 0 1 0\n1 {west} {south} 0 {east} {north} 0 0 0\n$EndEntities"
@@ -108,8 +111,9 @@ pub fn parse(text: &str) -> Result<Mesh> {
     );
     let blocked = format[0] == 4.1;
 
-    let (mut section, mut nodes, mut numbers) =
-        (Section::find(text, "Nodes")?, Vec::<Point>::new(), HashMap::new());
+    let mut section = Section::find(text, "Nodes")?;
+    let mut nodes = Vec::<Point>::new();
+    let mut numbers = HashMap::new();
     for _ in 0..section.numbers::<usize>(1)?[0] {
         let entries: Vec<Vec<f64>> = match blocked {
             true => {
@@ -134,11 +138,13 @@ pub fn parse(text: &str) -> Result<Mesh> {
     }
     section.finish()?;
 
-    let (mut section, mut triangles) = (Section::find(text, "Elements")?, Vec::new());
+    let mut section = Section::find(text, "Elements")?;
+    let mut triangles = Vec::new();
     for _ in 0..section.numbers::<usize>(1)?[0] {
         let block = if blocked { Some(section.numbers::<usize>(4)?) } else { None };
         for _ in 0..block.as_ref().map_or(1, |block| block[3]) {
-            let (entry, line) = (section.numbers::<i64>(2)?, section.line);
+            let entry = section.numbers::<i64>(2)?;
+            let line = section.line;
             let kind = block.as_ref().map_or(entry[1] as usize, |block| block[2]);
             if WITHOUT_AREA.contains(&kind) {
                 continue;

@@ -61,7 +61,8 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 pub(crate) fn read_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let name = path.display();
     let too_large = || too_large(&name, limit);
-    let (file, mut bytes) = (File::open(path).map_err(unreadable(path))?, Vec::new());
+    let file = File::open(path).map_err(unreadable(path))?;
+    let mut bytes = Vec::new();
     let size = file.metadata().map_err(unreadable(path))?.len();
     if size > limit {
         return Err(too_large());

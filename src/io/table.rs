@@ -50,7 +50,8 @@ impl Table {
     /// Reads delimited text, an xlsx workbook or CF NetCDF, any of which may be gzipped. The format, the
     /// delimiter, the encoding, decimal commas and any rows of titles or units are detected.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
-        let (bytes, source) = (super::read(path.as_ref())?, path.as_ref().display().to_string());
+        let bytes = super::read(path.as_ref())?;
+        let source = path.as_ref().display().to_string();
         require!(!bytes.is_empty(), "{source}: the file is empty");
         match Format::of(&bytes) {
             Format::NetCdf => netcdf::parse(&source, bytes),
@@ -96,7 +97,9 @@ impl Builder {
             pending.push((line, cells.map(String::from).collect()));
             return if pending.len() < PREAMBLE { Ok(()) } else { self.start() };
         }
-        let (source, count, width) = (&self.table.source, cells.clone().count(), self.names.len());
+        let source = &self.table.source;
+        let count = cells.clone().count();
+        let width = self.names.len();
         if cells.clone().eq(self.names.iter().map(String::as_str)) {
             self.table
                 .notes
@@ -125,7 +128,8 @@ impl Builder {
 
     /// The header is the first row of names that is about as full as the data below it.
     fn start(&mut self) -> Result<()> {
-        let (rows, source) = (self.pending.take().unwrap_or_default(), self.table.source.clone());
+        let rows = self.pending.take().unwrap_or_default();
+        let source = self.table.source.clone();
         let filled = |cells: &[String]| cells.iter().filter(|cell| !cell.is_empty()).count();
         let data = |cells: &[String]| cells.iter().filter(|cell| is_datum(cell)).count();
         let full =
@@ -162,7 +166,8 @@ impl Builder {
         if self.pending.is_some() {
             self.start()?;
         }
-        let (rows, mut table) = (self.table.lines.len(), self.table);
+        let rows = self.table.lines.len();
+        let mut table = self.table;
         let is_number =
             |cell: &str, mark: char| cell.contains(mark) && cell.replace(',', ".").parse::<f64>().is_ok();
         let marked = |mark: char| {

@@ -28,9 +28,10 @@ impl Grid {
     pub fn new(table: &Table) -> Result<Self> {
         let axes = Axes::find(table, false)
             .ok_or_else(|| input!("VTK needs a table with coordinates: write it as .csv"))?;
-        let ([east, north], (times, _)) =
-            (axes.names(table), time::read_column(table, table.named("time")?, None, None)?);
-        let (coordinates, (times, steps)) = ([table.numbers(&east)?, table.numbers(&north)?], levels(&times));
+        let [east, north] = axes.names(table);
+        let (times, _) = time::read_column(table, table.named("time")?, None, None)?;
+        let coordinates = [table.numbers(&east)?, table.numbers(&north)?];
+        let (times, steps) = levels(&times);
         let mut places = IndexSet::new();
         let rows: Vec<usize> = (0..table.rows())
             .map(|row| places.insert_full([0, 1].map(|axis| coordinates[axis][row].to_bits())).0)
@@ -55,7 +56,8 @@ impl Grid {
             false => (0..points.len()).map(|point| vec![point]).collect(),
         };
 
-        let (kinds, mut arrays) = (["variable", "model", "replicate", "member", "horizon"], IndexMap::new());
+        let kinds = ["variable", "model", "replicate", "member", "horizon"];
+        let mut arrays = IndexMap::new();
         let labels: Vec<usize> = kinds.iter().filter_map(|name| table.find(&[name])).collect();
         for name in table.names().filter(|name| {
             table.is_numeric(name) && !kinds.contains(name) && !["time", &east, &north].contains(name)
@@ -150,7 +152,8 @@ impl Mesh {
     /// Writes the triangles for ParaView: XML, or the legacy format if the name ends in `.vtk`.
     pub fn write_vtk(&self, path: impl AsRef<Path>) -> Result<()> {
         let cells = self.triangles().iter().map(|corners| corners.map(|i| i as usize).into()).collect();
-        let (grid, path) = (Grid { points: self.nodes().into(), cells, ..Grid::default() }, path.as_ref());
+        let grid = Grid { points: self.nodes().into(), cells, ..Grid::default() };
+        let path = path.as_ref();
         super::write(path, |out| {
             if super::extension(path) == "vtk" { grid.write_legacy(out) } else { grid.write_xml(out) }
         })

@@ -27,7 +27,8 @@ fn text(cell: &Data) -> String {
 
 /// What the parts of an archive hold in all, counted as far as a limit. The sizes that it declares may be false.
 fn inflated(bytes: &[u8], limit: u64) -> zip::result::ZipResult<u64> {
-    let (mut archive, mut size) = (zip::ZipArchive::new(Cursor::new(bytes))?, 0);
+    let mut archive = zip::ZipArchive::new(Cursor::new(bytes))?;
+    let mut size = 0;
     for part in 0..archive.len() {
         size += std::io::copy(&mut archive.by_index(part)?.take(limit + 1 - size), &mut std::io::sink())?;
     }
@@ -45,13 +46,16 @@ pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
         return Err(super::too_large(source, limit));
     }
     let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
-    let (names, mut builder) = (workbook.sheet_names(), Builder::new(source));
+    let names = workbook.sheet_names();
+    let mut builder = Builder::new(source);
     for name in &names {
         // Cells are taken one by one, because a sheet with one far corner filled would be vast as a rectangle.
-        let (mut reader, mut cells, mut size) =
-            (workbook.worksheet_cells_reader(name).map_err(damaged)?, Vec::new(), 0);
+        let mut reader = workbook.worksheet_cells_reader(name).map_err(damaged)?;
+        let mut cells = Vec::new();
+        let mut size = 0;
         while let Some(cell) = reader.next_cell().map_err(damaged)? {
-            let ((row, column), text) = (cell.get_position(), text(&cell.get_value().clone().into()));
+            let (row, column) = cell.get_position();
+            let text = text(&cell.get_value().clone().into());
             size += text.len() as u64;
             cells.extend((!text.is_empty()).then_some((row as usize, column as usize, text)));
             if size > limit {

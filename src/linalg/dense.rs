@@ -106,7 +106,8 @@ pub fn not_positive_definite() -> Error {
 
 /// Replaces the lower triangle by its Cholesky factor, and returns the matrix's log-determinant.
 pub fn cholesky(mut a: MatMut<'_, f64>) -> Result<f64> {
-    let (n, params) = (a.nrows(), Default::default());
+    let n = a.nrows();
+    let params = Default::default();
     let par = threads_for(n * n * n / 6);
     let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(n, par, params));
     llt::factor::cholesky_in_place(a.rb_mut(), Default::default(), par, MemStack::new(&mut scratch), params)
@@ -186,7 +187,8 @@ pub fn transpose_into(mut out: MatMut<'_, f64>, a: MatRef<'_, f64>) {
     const TILE: usize = 32;
     for i in (0..a.nrows()).step_by(TILE) {
         for j in (0..a.ncols()).step_by(TILE) {
-            let (rows, columns) = (TILE.min(a.nrows() - i), TILE.min(a.ncols() - j));
+            let rows = TILE.min(a.nrows() - i);
+            let columns = TILE.min(a.ncols() - j);
             out.rb_mut()
                 .submatrix_mut(j, i, columns, rows)
                 .copy_from(a.submatrix(i, j, rows, columns).transpose());

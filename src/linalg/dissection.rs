@@ -40,7 +40,8 @@ impl Dissection<'_> {
         if nodes.len() * length <= LEAF {
             return self.eliminate(nodes, steps);
         }
-        let (before, after) = (length / 2, (length - 1) / 2);
+        let before = length / 2;
+        let after = (length - 1) / 2;
         let time_cost = 1.0 / (nodes.len() * before * after) as f64;
         let cuts =
             [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, -1.0]].map(|direction| self.cut(nodes, direction));
@@ -98,10 +99,13 @@ impl Dissection<'_> {
 /// square grid of `nodes` nodes whose couplings span `reach` cells.
 pub fn estimate(nodes: usize, steps: usize, reach: f64) -> (f64, f64) {
     let side = (nodes as f64).sqrt();
-    let (mut sides, widths) = ([side, side, steps as f64], [reach, reach, 1.0]);
+    let mut sides = [side, side, steps as f64];
+    let widths = [reach, reach, 1.0];
     // The mean number of a part's two faces, along each axis, that touch an earlier separator.
     let mut faces = [0.0; 3];
-    let (mut parts, mut flops, mut entries) = (1.0, 0.0, 0.0);
+    let mut parts = 1.0;
+    let mut flops = 0.0;
+    let mut entries = 0.0;
     loop {
         let volume: f64 = sides.iter().product();
         let across = |axis: usize| volume / sides[axis] * widths[axis];

@@ -38,7 +38,9 @@ pub fn conjugate_gradients(
     tolerance: f64,
     limit: usize,
 ) -> Result<(Mat<f64>, usize)> {
-    let (mut x, mut direction, mut residual) = (Mat::zeros(b.nrows(), b.ncols()), b.clone(), b);
+    let mut x = Mat::zeros(b.nrows(), b.ncols());
+    let mut direction = b.clone();
+    let mut residual = b;
     let mut squares = operator.products(&residual, &residual);
     let goals: Vec<f64> = squares.iter().map(|square| square * tolerance * tolerance).collect();
     for iteration in 0..=limit {
@@ -90,7 +92,9 @@ fn extremes(rows: &[(f64, f64)]) -> [f64; 2] {
 /// An interval that holds the spectrum: Lanczos's extreme Ritz values once they have settled, with a margin.
 pub fn spectrum(operator: Operator, mut vector: Mat<f64>) -> [f64; 2] {
     vector /= operator.products(&vector, &vector)[0].sqrt();
-    let (mut previous, mut above, mut rows) = (Mat::zeros(vector.nrows(), 1), 0.0, Vec::new());
+    let mut previous = Mat::zeros(vector.nrows(), 1);
+    let mut above = 0.0;
+    let mut rows = Vec::new();
     let mut history: Vec<[f64; 2]> = Vec::new();
     loop {
         let mut next = (operator.apply)(vector.as_ref()) - Scale(above) * &previous;
@@ -106,7 +110,8 @@ pub fn spectrum(operator: Operator, mut vector: Mat<f64>) -> [f64; 2] {
             let margin = (0.25 * (high / low).ln()).clamp(0.01, 0.3);
             return [low * (1.0 - margin), high * (1.0 + margin / 3.0)];
         }
-        (previous, vector) = (vector, next / above);
+        previous = vector;
+        vector = next / above;
     }
 }
 
@@ -120,7 +125,8 @@ impl Logarithm {
     /// The series of the lowest even degree that is within `tolerance` everywhere on the interval.
     pub fn new(interval: [f64; 2], tolerance: f64) -> Self {
         let [a, b] = interval.map(f64::sqrt);
-        let (ratio, mut coefficients) = ((b - a) / (b + a), vec![2.0 * ((a + b) / 2.0).ln()]);
+        let ratio = (b - a) / (b + a);
+        let mut coefficients = vec![2.0 * ((a + b) / 2.0).ln()];
         let term = |k: usize| -2.0 * (-ratio).powi(k as i32) / k as f64;
         while coefficients.len() < 20_000
             && (coefficients.len() < 3 || term(coefficients.len()).abs() > tolerance * (1.0 - ratio))
@@ -138,16 +144,18 @@ impl Logarithm {
             combine(&mut product, x, |_, product, x| (2.0 * product - (high + low) * x) / (high - low));
             product
         };
-        let (mut current, mut previous) = (mapped(&probes), probes);
-        let (zeroth, first) =
-            (operator.products(&previous, &previous), operator.products(&previous, &current));
+        let mut current = mapped(&probes);
+        let mut previous = probes;
+        let zeroth = operator.products(&previous, &previous);
+        let first = operator.products(&previous, &current);
         let mut forms: Vec<f64> = zeroth.iter().map(|moment| self.coefficients[0] * moment).collect();
         for (k, pair) in self.coefficients[1..].chunks(2).enumerate() {
             if k > 0 {
                 combine(&mut previous, &mapped(&current), |_, previous, mapped| 2.0 * mapped - previous);
                 std::mem::swap(&mut previous, &mut current);
             }
-            let (odd, even) = (operator.products(&previous, &current), operator.products(&current, &current));
+            let odd = operator.products(&previous, &current);
+            let even = operator.products(&current, &current);
             (0..forms.len()).for_each(|j| {
                 forms[j] += pair[0] * (2.0 * odd[j] - first[j]) + pair[1] * (2.0 * even[j] - zeroth[j])
             });

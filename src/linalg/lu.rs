@@ -33,7 +33,8 @@ impl LuPattern {
     pub fn new(pattern: &Pattern) -> Arc<Self> {
         let n = pattern.size();
         let (order, stage) = minimum_degree(pattern);
-        let (mut parent, mut visited) = (vec![u32::MAX; n], vec![u32::MAX; n]);
+        let mut parent = vec![u32::MAX; n];
+        let mut visited = vec![u32::MAX; n];
         // Row k of L is the part of the elimination tree below k that row k of the matrix reaches.
         let lower = Pattern::from_rows((0..n as u32).map(|k| {
             let mut row = Vec::new();
@@ -68,7 +69,8 @@ fn minimum_degree(pattern: &Pattern) -> (Vec<u32>, Vec<u32>) {
     let n = pattern.size();
     let starts: Vec<u32> = pattern.starts.iter().map(|&k| k as u32).collect();
     let graph = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &pattern.columns);
-    let (mut order, mut stage) = (vec![0; n], vec![0; n]);
+    let mut order = vec![0; n];
+    let mut stage = vec![0; n];
     let mut scratch = MemBuffer::new(amd::order_scratch::<u32>(n, pattern.count()));
     amd::order(&mut order, &mut stage, graph, amd::Control::default(), MemStack::new(&mut scratch))
         .expect("a spatial pattern fits 32-bit indices");
@@ -97,9 +99,11 @@ pub struct Lu {
 impl Lu {
     pub fn new(pattern: &Arc<LuPattern>, matrix: &Sparse) -> Result<Self> {
         let LuPattern { order, stage, earlier, later, mirror } = &**pattern;
-        let (n, stage) = (order.len(), |i: usize| stage[i] as usize);
+        let n = order.len();
+        let stage = |i: usize| stage[i] as usize;
         // Each pair is an entry of L and the facing entry of U.
-        let (mut factors, mut work) = (vec![[0.0; 2]; later.count()], vec![[0.0; 2]; n]);
+        let mut factors = vec![[0.0; 2]; later.count()];
+        let mut work = vec![[0.0; 2]; n];
         let mut inverse_pivots = vec![0.0; n];
         for (k, &i) in order.iter().enumerate() {
             let i = i as usize;
@@ -156,16 +160,20 @@ impl Lu {
     pub fn log_det_gradient(&self, pattern: &Arc<Pattern>) -> Sparse {
         let LuPattern { order, stage, later, .. } = &*self.pattern;
         // For the pivot k and a later row i, each pair is Z_ik and Z_ki of the inverse Z.
-        let (mut pairs, mut diagonal) = (vec![[0.0; 2]; later.count()], self.inverse_pivots.clone());
+        let mut pairs = vec![[0.0; 2]; later.count()];
+        let mut diagonal = self.inverse_pivots.clone();
         let mut position = vec![usize::MAX; order.len()];
         for k in (0..order.len()).rev() {
-            let (span, lower, upper) = (later.span(k), &self.lower.later, &self.upper.later);
+            let span = later.span(k);
+            let lower = &self.lower.later;
+            let upper = &self.upper.later;
             span.clone().for_each(|p| position[later.columns[p] as usize] = p);
             for p in span.clone() {
                 let j = stage[later.columns[p] as usize] as usize;
                 let mut sum = [diagonal[j] * lower[p], upper[p] * diagonal[j]];
                 for r in later.span(j) {
-                    let (q, [below, above]) = (position[later.columns[r] as usize], pairs[r]);
+                    let q = position[later.columns[r] as usize];
+                    let [below, above] = pairs[r];
                     if span.contains(&q) {
                         sum = [sum[0] + above * lower[q], sum[1] + upper[q] * below];
                         pairs[q] = [pairs[q][0] - below * lower[p], pairs[q][1] - upper[p] * above];

@@ -70,8 +70,8 @@ impl Search {
             self.found.insert(self.found.partition_point(|&other| other < candidate), candidate);
             self.found.truncate(self.count);
         }
-        let (across, sides) =
-            (offsets[node.axis as usize], [&nodes[..nodes.len() / 2], &nodes[nodes.len() / 2 + 1..]]);
+        let across = offsets[node.axis as usize];
+        let sides = [&nodes[..nodes.len() / 2], &nodes[nodes.len() / 2 + 1..]];
         self.visit(sides[usize::from(across > 0.0)]);
         if self.reaches((across * across) as f32) {
             self.visit(sides[usize::from(across <= 0.0)]);

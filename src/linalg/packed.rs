@@ -63,7 +63,8 @@ impl Packed {
     /// x ← L⁻ᵀ x.
     pub fn solve_upper(&self, x: &mut [f64]) {
         for i in (0..self.size).rev() {
-            let (row, solved) = (self.row(i), x[i] * self.row(i)[i]);
+            let row = self.row(i);
+            let solved = x[i] * self.row(i)[i];
             x[i] = solved;
             x[..i].iter_mut().zip(row).for_each(|(x, entry)| *x -= solved * entry);
         }

@@ -118,7 +118,8 @@ macro_rules! operators {
             #[inline]
             #[allow(clippy::suspicious_arithmetic_impl)]
             fn $method(self, other: Self) -> Self {
-                let ($a, $b) = (self.value, other.value);
+                let $a = self.value;
+                let $b = other.value;
                 self.join(other, $a.$method($b), $partials)
             }
         }

@@ -96,10 +96,12 @@ impl Pattern {
         let mut starts = vec![0; self.size() + 1];
         self.columns.iter().for_each(|&j| starts[j as usize + 1] += 1);
         (0..self.size()).for_each(|j| starts[j + 1] += starts[j]);
-        let (mut next, mut columns, mut source) =
-            (starts.clone(), vec![0; self.count()], vec![0; self.count()]);
+        let mut next = starts.clone();
+        let mut columns = vec![0; self.count()];
+        let mut source = vec![0; self.count()];
         for (position, (i, j)) in self.entries().enumerate() {
-            (columns[next[j]], source[next[j]]) = (i as u32, position);
+            columns[next[j]] = i as u32;
+            source[next[j]] = position;
             next[j] += 1;
         }
         (Arc::new(Self { starts, columns }), source)

@@ -43,7 +43,8 @@ impl Supernodal {
             supernodal::factorize_supernodal_symbolic_cholesky_scratch::<usize>(n),
         ]));
         let stack = MemStack::new(&mut scratch);
-        let (mut parents, mut counts) = (vec![0; n], vec![0; n]);
+        let mut parents = vec![0; n];
+        let mut counts = vec![0; n];
         let tree = simplicial::prefactorize_symbolic_cholesky(&mut parents, &mut counts, upper, stack);
         let symbolic = supernodal::factorize_supernodal_symbolic_cholesky(
             upper,
@@ -53,7 +54,8 @@ impl Supernodal {
             Default::default(),
         )
         .map_err(failed)?;
-        let (values, factor) = (vec![0.0; rows.len()], vec![0.0; symbolic.len_val()]);
+        let values = vec![0.0; rows.len()];
+        let factor = vec![0.0; symbolic.len_val()];
         let [order, starts, rows, slots] = [order, starts, rows, slots].map(Arc::from);
         Ok(Self { order, starts, rows, values, slots, symbolic: symbolic.into(), factor })
     }
@@ -63,7 +65,8 @@ impl Supernodal {
         values.into_iter().enumerate().for_each(|(k, &value)| self.values[self.slots[k]] = value);
         let n = self.order.len();
         let pattern = SymbolicSparseColMatRef::new_checked(n, n, &self.starts, None, &self.rows);
-        let (par, params) = (dense::threads_for(100 * self.factor.len()), Default::default());
+        let par = dense::threads_for(100 * self.factor.len());
+        let params = Default::default();
         let needed =
             supernodal::factorize_supernodal_numeric_llt_scratch::<usize, f64>(&self.symbolic, par, params);
         supernodal::factorize_supernodal_numeric_llt(
@@ -112,7 +115,8 @@ impl Supernodal {
 
     /// G⁻ᵀ x.
     pub fn solve_upper(&self, x: MatRef<'_, f64>) -> Mat<f64> {
-        let (mut staged, mut solution) = (x.to_owned(), x.to_owned());
+        let mut staged = x.to_owned();
+        let mut solution = x.to_owned();
         self.llt().l_transpose_solve_with_conj(
             Conj::No,
             staged.as_mut(),
@@ -134,7 +138,8 @@ impl Supernodal {
     /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops of the factorisation.
     pub fn selected_inverse<'a>(&mut self, out: impl IntoIterator<Item = &'a mut f64>) {
         let count = self.symbolic.n_supernodes();
-        let (begin, end) = (self.symbolic.supernode_begin(), self.symbolic.supernode_end());
+        let begin = self.symbolic.supernode_begin();
+        let end = self.symbolic.supernode_end();
         let mut children = vec![Vec::new(); count + 1];
         for s in 0..count {
             let first_below = self.symbolic.supernode(s).pattern().first();
@@ -166,15 +171,17 @@ fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)> + Clone) -> 
     let mut row_starts = vec![0; n + 1];
     entries.clone().for_each(|(row, _)| row_starts[row + 1] += 1);
     accumulate(&mut row_starts);
-    let (mut next, mut by_row) = (row_starts.clone(), vec![(0, 0); row_starts[n]]);
+    let mut next = row_starts.clone();
+    let mut by_row = vec![(0, 0); row_starts[n]];
     entries.enumerate().for_each(|(entry, (row, column))| {
         by_row[next[row]] = (column, entry);
         next[row] += 1;
     });
     let of_row = |row: usize| &by_row[row_starts[row]..row_starts[row + 1]];
 
-    let (mut upper, mut starts, mut last) =
-        ([vec![0], Vec::with_capacity(by_row.len())], vec![0; n + 1], vec![usize::MAX; n]);
+    let mut upper = [vec![0], Vec::with_capacity(by_row.len())];
+    let mut starts = vec![0; n + 1];
+    let mut last = vec![usize::MAX; n];
     for row in 0..n {
         for &(column, _) in
             of_row(row).iter().filter(|entry| std::mem::replace(&mut last[entry.0], row) != row)
@@ -185,7 +192,9 @@ fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)> + Clone) -> 
         upper[0].push(upper[1].len());
     }
     accumulate(&mut starts);
-    let (mut next, mut rows, mut slots) = (starts.clone(), vec![0; starts[n]], vec![0; by_row.len()]);
+    let mut next = starts.clone();
+    let mut rows = vec![0; starts[n]];
+    let mut slots = vec![0; by_row.len()];
     for row in 0..n {
         for &column in &upper[1][upper[0][row]..upper[0][row + 1]] {
             rows[next[column]] = row;
@@ -214,7 +223,8 @@ struct Inversion<'a> {
 impl Inversion<'_> {
     fn descend(&self, mut parent: usize, mut front: Front) {
         while let [only] = self.children[parent][..] {
-            (parent, front) = (only, self.front(only, &front));
+            parent = only;
+            front = self.front(only, &front);
         }
         self.children[parent].par_iter().for_each(|&child| self.descend(child, self.front(child, &front)));
     }

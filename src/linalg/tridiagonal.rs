@@ -18,9 +18,12 @@ pub struct BlockTridiagonal {
 impl BlockTridiagonal {
     /// The matrix with `entry(i, j)` at each i ≥ j in the band.
     pub fn from_fn(starts: Vec<usize>, entry: impl Fn(usize, usize) -> f64) -> Self {
-        let (mut diagonal, mut below) = (Vec::new(), Vec::new());
+        let mut diagonal = Vec::new();
+        let mut below = Vec::new();
         for k in 0..starts.len() - 1 {
-            let (before, first, size) = (starts[k.saturating_sub(1)], starts[k], starts[k + 1] - starts[k]);
+            let before = starts[k.saturating_sub(1)];
+            let first = starts[k];
+            let size = starts[k + 1] - starts[k];
             diagonal.push(Mat::from_fn(
                 size,
                 size,
@@ -34,7 +37,8 @@ impl BlockTridiagonal {
     /// Calls `visit(i, j, value)` at each i ≥ j in the band.
     pub fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
         for (k, (diagonal, below)) in self.diagonal.iter().zip(&self.below).enumerate() {
-            let (first, size) = (self.starts[k], diagonal.nrows());
+            let first = self.starts[k];
+            let size = diagonal.nrows();
             for j in 0..below.ncols() {
                 (0..size).for_each(|i| visit(first + i, first - below.ncols() + j, below[(i, j)]));
             }

@@ -52,7 +52,8 @@ pub fn triangulate(domain: &Polygon, sizing: &Sizing) -> Result<Mesh> {
         sizing.coarse
     );
     // Work in units of the fine edge, rounded so that the last bits of the input decide nothing.
-    let (origin, unit) = (sizing.core.bounds().centre(), sizing.fine);
+    let origin = sizing.core.bounds().centre();
+    let unit = sizing.fine;
     let round = |x: f64| (x * 65536.0).round() / 65536.0;
     let inward = |p: Point| [0, 1].map(|axis| round((p[axis] - origin[axis]) / unit));
     let outward = |p: Point| [0, 1].map(|axis| origin[axis] + p[axis] * unit);
@@ -127,7 +128,8 @@ fn outline(region: &Polygon, sizing: &Sizing) -> (Vec<Point>, Vec<[usize; 2]>) {
             points.push(a);
         }
     }
-    let (mut points, mut edges) = (Vec::new(), Vec::new());
+    let mut points = Vec::new();
+    let mut edges = Vec::new();
     for ring in &region.rings {
         let first = points.len();
         (0..ring.len()).for_each(|k| divide(ring[k], ring[(k + 1) % ring.len()], sizing, &mut points));
@@ -146,7 +148,8 @@ fn lattice(region: &Polygon, sizing: &Sizing) -> Vec<Point> {
     let mut cells = vec![([-top, -top], 2.0 * top)];
     let mut points = Vec::new();
     while let Some(([u, v], side)) = cells.pop() {
-        let (half, centre) = (side / 2.0, plane([u + side / 2.0, v + side / 2.0]));
+        let half = side / 2.0;
+        let centre = plane([u + side / 2.0, v + side / 2.0]);
         let suits = |size: f64| size < std::f64::consts::SQRT_2 * half;
         let finest = (sizing.at(centre) - sizing.growth * side)
             .max(sizing.anchors.iter().fold(1.0, |least, a| a.1.min(least)));

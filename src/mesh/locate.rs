@@ -21,8 +21,8 @@ impl<'a> Locator<'a> {
         for triangle in 0..mesh.triangles().len() {
             let bounds = Bounds::of(mesh.corners(triangle));
             let pad = SLACK * bounds.diagonal();
-            let (low, high) =
-                (locator.bucket(bounds.low.map(|x| x - pad)), locator.bucket(bounds.high.map(|x| x + pad)));
+            let low = locator.bucket(bounds.low.map(|x| x - pad));
+            let high = locator.bucket(bounds.high.map(|x| x + pad));
             for j in low[1]..=high[1] {
                 (low[0]..=high[0]).for_each(|i| locator.buckets[j * side + i].push(triangle as u32));
             }
@@ -40,7 +40,8 @@ impl<'a> Locator<'a> {
         let [i, j] = self.bucket(p);
         self.buckets[j * self.side + i].iter().find_map(|&triangle| {
             let [a, b, c] = self.mesh.corners(triangle as usize);
-            let (parts, area) = ([[p, b, c], [a, p, c], [a, b, p]].map(signed_area), signed_area([a, b, c]));
+            let parts = [[p, b, c], [a, p, c], [a, b, p]].map(signed_area);
+            let area = signed_area([a, b, c]);
             parts
                 .iter()
                 .all(|&part| part >= -SLACK * area)

@@ -16,7 +16,8 @@ pub fn interpolate<const N: usize>(known: &[(Point, [f64; N])], wanted: &[Point]
                 .clamp(-1e15, 1e15)
         })
     };
-    let (mut triangulation, mut values) = (DelaunayTriangulation::<Point2<f64>>::new(), Vec::new());
+    let mut triangulation = DelaunayTriangulation::<Point2<f64>>::new();
+    let mut values = Vec::new();
     for &(point, value) in known {
         let vertex =
             triangulation.insert(scaled(point).into()).expect("the points are finite and bounded").index();
@@ -26,7 +27,8 @@ pub fn interpolate<const N: usize>(known: &[(Point, [f64; N])], wanted: &[Point]
         .convex_hull()
         .map(|edge| edge.vertices().map(|end| (end.fix(), Point::from(end.position()))))
         .collect();
-    let (barycentric, mut weights) = (spade::FloatTriangulation::barycentric(&triangulation), Vec::new());
+    let barycentric = spade::FloatTriangulation::barycentric(&triangulation);
+    let mut weights = Vec::new();
     let value = |&point: &Point| {
         let p = scaled(point);
         barycentric.get_weights(p.into(), &mut weights);

@@ -20,7 +20,8 @@ fn best(values: &[f64], comm: Communicator, score: impl Fn(Transform) -> f64) ->
 /// The one under which independent Gaussian errors about the trend are most likely.
 pub fn by_likelihood(record: &Record, trend: &Trend) -> Transform {
     let basis = trend.columns(record, |_| 0.0);
-    let (basis, comm) = (basis.subcols(0, trend.count()), record.comm);
+    let basis = basis.subcols(0, trend.count());
+    let comm = record.comm;
     Transform::box_cox(best(&record.values, comm, |transform| {
         let mut residual = Mat::from_fn(basis.nrows(), 1, |row, _| transform.forward(record.values[row]));
         let overlap = comm.total(dense::product(basis.transpose(), residual.as_ref()));

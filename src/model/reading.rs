@@ -8,8 +8,10 @@ use crate::error::Result;
 
 impl Model {
     pub(crate) fn request(&self, values: bool) -> Request<'_> {
-        let (sample, record) = (&self.sample, &self.sample.record);
-        let (geographic, style) = (record.frame.centre.is_some(), Some(record.clock.style));
+        let sample = &self.sample;
+        let record = &self.sample.record;
+        let geographic = record.frame.centre.is_some();
+        let style = Some(record.clock.style);
         Request {
             options: &sample.options,
             covariates: &sample.trend.covariates,

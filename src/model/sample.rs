@@ -85,7 +85,8 @@ impl Sample {
             }
             _ => transform,
         };
-        let (of_place, [first, last]) = (record.stations(), record.ends());
+        let of_place = record.stations();
+        let [first, last] = record.ends();
         let network = record.observed().into_iter().filter(|_| regional).map(|place| of_place[place]);
         let station_noise = formula.has(|component| component.is_by_station());
         let knots = formula.has(|component| component.is_static()).then(|| Knots::new(&record));
@@ -194,8 +195,8 @@ impl Sample {
     fn wild_among(&self, own: &[usize], other: &Self, rows: &[usize]) -> Option<Warning> {
         const SPREADS: f64 = 8.0;
         let values = own.iter().map(|&row| self.transform.forward(self.record.values[row])).collect();
-        let ([low, middle, high], record) =
-            (self.record.comm.quantiles(values, [0.1, 0.5, 0.9])?, &other.record);
+        let [low, middle, high] = self.record.comm.quantiles(values, [0.1, 0.5, 0.9])?;
+        let record = &other.record;
         let away = |value: f64| (self.transform.forward(value) - middle).abs();
         let readings = rows.iter().map(|&row| (record.values[row], record.stamps[row]));
         let wild = readings.filter(|reading| high > low && away(reading.0) > SPREADS * (high - low));
@@ -243,7 +244,8 @@ impl Sample {
 
     /// Drops the places that only moving sensors' forgotten readings were at.
     pub fn forget_places(&mut self) {
-        let (record, stations) = (&mut self.record, self.trend.stations());
+        let record = &mut self.record;
+        let stations = self.trend.stations();
         let used = record.observed();
         if stations.is_empty() && self.network.is_empty() && record.places.len() > 2 * used.len() {
             record.stamps.iter_mut().for_each(|stamp| {

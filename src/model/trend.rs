@@ -65,7 +65,8 @@ fn harmonics(term: &str) -> Option<Result<(Duration, usize)>> {
 }
 
 fn waves(term: &str, (period, count): (Duration, usize), clock: &Clock) -> Result<Vec<(String, Column)>> {
-    let (period, stem) = (clock.measure(period)?, term.replace(' ', ""));
+    let period = clock.measure(period)?;
+    let stem = term.replace(' ', "");
     let pair = |k: usize| {
         let period = period / k as f64;
         [
@@ -88,7 +89,8 @@ impl Trend {
     }
 
     pub fn new(terms: &[String], record: &Record, response: &[f64], memory: Memory) -> Result<Self> {
-        let (covariates, mut columns) = (Self::covariates_of(terms), Vec::new());
+        let covariates = Self::covariates_of(terms);
+        let mut columns = Vec::new();
         for term in terms {
             let axis = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())]
                 .iter()
@@ -131,7 +133,8 @@ impl Trend {
                 }
             }
         }
-        let (rows, count) = (record.count(), columns.len());
+        let rows = record.count();
+        let count = columns.len();
         require!(
             count < rows || count == 0,
             "the mean has {count} coefficients, and there are only {rows} observations: remove terms from mean.terms"
@@ -149,11 +152,15 @@ impl Trend {
 
     /// Gram-Schmidt, twice over, which also finds a term that the others explain.
     fn orthonormalise(&mut self, record: &Record, response: &[f64]) -> Result<()> {
-        let (mut design, count, comm) = (self.design(record), self.count(), record.comm);
+        let mut design = self.design(record);
+        let count = self.count();
+        let comm = record.comm;
         let mut basis = Mat::<f64>::identity(count, count);
         for k in 0..count {
-            let ((done, rest), (known, unknown)) = (design.split_at_col_mut(k), basis.split_at_col_mut(k));
-            let (mut column, mut weights) = (rest.subcols_mut(0, 1), unknown.subcols_mut(0, 1));
+            let (done, rest) = design.split_at_col_mut(k);
+            let (known, unknown) = basis.split_at_col_mut(k);
+            let mut column = rest.subcols_mut(0, 1);
+            let mut weights = unknown.subcols_mut(0, 1);
             let waves = matches!(self.columns[k], Column::Sine { .. } | Column::Cosine { .. });
             let before = comm.norm(if waves { (response.len() as f64).sqrt() } else { column.norm_l2() });
             for _ in 0..2 {
@@ -212,8 +219,8 @@ impl Trend {
         let mut counts = vec![0.0_f64; record.variables.len().max(1)];
         own.values().for_each(|&column| counts[self.owner(column)] += 1.0);
         Mat::from_fn(record.stamps.len(), self.count(), |row, k| {
-            let (place, time) =
-                (record.stamps[row].site as usize, || record.clock.elapsed(record.stamps[row].step));
+            let place = record.stamps[row].site as usize;
+            let time = || record.clock.elapsed(record.stamps[row].step);
             match self.columns[k] {
                 _ if self.owner(k) != record.variable(row) => 0.0,
                 Column::Intercept => 1.0,
@@ -234,7 +241,8 @@ impl Trend {
 
     /// F T, and then the response less its least-squares fit. Targets take a response of zero.
     pub fn columns(&self, record: &Record, response: impl Fn(usize) -> f64) -> Mat<f64> {
-        let (design, count) = (self.design(record), self.count());
+        let design = self.design(record);
+        let count = self.count();
         let mut columns =
             Mat::from_fn(design.nrows(), count + 1, |row, k| if k == count { response(row) } else { 0.0 });
         dense::multiply(columns.subcols_mut(0, count), design.as_ref(), self.basis());

@@ -10,10 +10,12 @@ use crate::linalg::{Dual, Real};
 
 /// The numbers are the two variances and the covariance.
 fn plain(&[p, q, c]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
-    let (p, q) = (p + a.variance, q + b.variance);
+    let p = p + a.variance;
+    let q = q + b.variance;
     let determinant = p * q - c * c;
     let inverse = determinant.recip();
-    let (x, y) = ((q * a.value - c * b.value) * inverse, (p * b.value - c * a.value) * inverse);
+    let x = (q * a.value - c * b.value) * inverse;
+    let y = (p * b.value - c * a.value) * inverse;
     let value = -0.5 * ((TAU * TAU * determinant).ln() + x * a.value + y * b.value);
     (value, [0.5 * (x * x - q * inverse), 0.5 * (y * y - p * inverse), x * y + c * inverse])
 }
@@ -52,10 +54,9 @@ pub fn gaussian(kernel: Kernel, variables: usize) -> Law<'static> {
     };
     // A variance depends only on the variable, and on whether the site has noise of its own.
     let variance = |kind: usize| {
-        let (site, mut slopes) = (
-            Site { station: (kind % 2 == 1).then_some(0), variable: kind as u16 / 2, ..Site::from([0.0; 2]) },
-            Vec::new(),
-        );
+        let site =
+            Site { station: (kind % 2 == 1).then_some(0), variable: kind as u16 / 2, ..Site::from([0.0; 2]) };
+        let mut slopes = Vec::new();
         (entry(&kernel, &site, &site, 0, true, &mut |_, slope| slopes.push(slope)), slopes)
     };
     let variances: Vec<(f64, Vec<f64>)> = (0..2 * variables).map(variance).collect();

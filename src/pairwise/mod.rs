@@ -60,21 +60,22 @@ impl Pairs {
         let columns = [0, count, self.block_count][extra as usize];
         let zeros = || Totals { value: 0.0, gradient: vec![0.0; count], extra: Mat::zeros(count, columns) };
         let lot = |groups: &[Group]| {
-            let (mut totals, mut slopes) = (zeros(), vec![[0.0; 3]; count]);
+            let mut totals = zeros();
+            let mut slopes = vec![[0.0; 3]; count];
             for group in groups {
                 let [later, earlier] = group.sites.map(|site| &series.sites[site as usize]);
                 let numbers = (law.between)(later, earlier, group.lag as usize, &mut slopes);
-                let (weight, mut score, mut squares) = (self.weight(series, group), [0.0; 3], [[0.0; 3]; 3]);
+                let weight = self.weight(series, group);
+                let mut score = [0.0; 3];
+                let mut squares = [[0.0; 3]; 3];
                 let block = |member: &pairs::Member| {
                     if extra == Extra::Blocks { self.blocks[member.rows[0] as usize] } else { 0 }
                 };
                 for members in self.members(group).chunk_by(|a, b| block(a) == block(b)) {
                     let before = score;
                     for member in members {
-                        let ([a, b], times) = (
-                            member.rows.map(|row| &readings[row as usize]),
-                            weight * f64::from(member.times),
-                        );
+                        let [a, b] = member.rows.map(|row| &readings[row as usize]);
+                        let times = weight * f64::from(member.times);
                         let (value, own) = (law.log_density)(&numbers, a, b);
                         totals.value += times * (value + a.offset + b.offset);
                         for i in 0..3 {

@@ -79,7 +79,8 @@ struct Listing<'a> {
 
 impl Listing<'_> {
     fn add(&mut self, rows: [u32; 2], lag: usize) {
-        let (m, sites) = (self.series.sites.len(), rows.map(|row| self.series.rows.sites[row as usize]));
+        let m = self.series.sites.len();
+        let sites = rows.map(|row| self.series.rows.sites[row as usize]);
         let mut unshared = [NONE; 2];
         let [group, last] = self
             .known
@@ -112,7 +113,8 @@ impl Listing<'_> {
 
 /// The block of each row, and the number of blocks, if each is to have about `length` steps.
 fn blocks(series: &Series, length: usize) -> (Vec<u32>, usize) {
-    let (mut blocks, mut count) = (Vec::new(), 0);
+    let mut blocks = Vec::new();
+    let mut count = 0;
     for run in &series.runs {
         let parts = (run.len() / length).max(1);
         for step in run.clone() {
@@ -125,8 +127,9 @@ fn blocks(series: &Series, length: usize) -> (Vec<u32>, usize) {
 
 impl Pairs {
     pub fn new(series: &Series, readings: &[Reading], cutoffs: Cutoffs, memory: Memory) -> Result<Self> {
-        let (m, lags, reach) =
-            (series.sites.len(), (cutoffs.max_lag + 1).min(series.longest_run()), cutoffs.max_distance);
+        let m = series.sites.len();
+        let lags = (cutoffs.max_lag + 1).min(series.longest_run());
+        let reach = cutoffs.max_distance;
         let point = |row: u32| series.site(row as usize).point;
         let mut by_east: Vec<u32> = (0..series.rows.count() as u32).collect();
         (0..series.steps()).for_each(|step| {
@@ -160,7 +163,8 @@ impl Pairs {
             count > 0,
             "no two readings lie within the cut-offs: raise solver.max_distance or solver.max_lag"
         );
-        let (mut members, mut start) = (vec![Member::default(); found.len()], 0);
+        let mut members = vec![Member::default(); found.len()];
+        let mut start = 0;
         for group in &mut groups {
             (group.members, start) = (start..start, start + group.members.end);
         }

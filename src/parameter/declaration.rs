@@ -318,7 +318,9 @@ impl Parameter {
 
     /// Checks a value that the user gave, makes it the start, and returns it in full. One number serves for a list.
     pub(super) fn start_at(&mut self, before: &Parameters, value: &[f64]) -> Result<Vec<f64>> {
-        let (name, before, count) = (self.name.clone(), before.constant(), self.start.len());
+        let name = self.name.clone();
+        let before = before.constant();
+        let count = self.start.len();
         require!(value.iter().all(|x| x.is_finite()), "parameters.{name} must be finite");
         let shared =
             matches!(self.link, Link::Log | Link::Logit(..)) || value == [0.0] && self.link == Link::Plain;

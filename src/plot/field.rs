@@ -10,16 +10,18 @@ use crate::predict::Targets;
 
 /// Recent readings and the forecast's 50% and 90% intervals, at up to six stations.
 pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
-    let (record, levels) = (&model.sample.record, [0.05, 0.25, 0.5, 0.75, 0.95]);
-    let (last, places) =
-        (record.ends()[1], model.resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?.record.stamps);
+    let record = &model.sample.record;
+    let levels = [0.05, 0.25, 0.5, 0.75, 0.95];
+    let last = record.ends()[1];
+    let places = model.resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?.record.stamps;
     let forecast = model.clone().with_quantiles(&levels)?.forecast(steps, &Targets::Stations)?;
     let columns = ["q05", "q25", "q50", "q75", "q95"]
         .iter()
         .map(|name| forecast.numbers(name))
         .collect::<Result<Vec<_>>>()?;
     let panel = |k: usize| {
-        let (site, axis) = (places[k].site, format!("steps from {}", record.clock.write(last.step)));
+        let site = places[k].site;
+        let axis = format!("steps from {}", record.clock.write(last.step));
         let mut panel = Panel::new(record.label(site as usize), [&axis, ""]);
         let ahead = |level: usize, step: usize| columns[level][step * places.len() + k];
         for (low, high) in [(0, 4), (1, 3)] {
@@ -56,7 +58,9 @@ pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
 /// Arrows of the velocity at the last step, each with the 95% ellipse of its tip.
 pub fn flow(model: &Model) -> Result<Sheet> {
     const SIDE: usize = 10;
-    let (record, bounds, derived) = (&model.sample.record, model.map_bounds(), &model.report.derived);
+    let record = &model.sample.record;
+    let bounds = model.map_bounds();
+    let derived = &model.report.derived;
     let points = bounds.lattice([SIDE; 2]);
     let on_plane = points.iter().map(|&point| record.frame.project(point)).collect::<Vec<_>>();
     let arrows = model.arrows(&on_plane, record.ends()[1].step)?;
@@ -78,7 +82,8 @@ pub fn flow(model: &Model) -> Result<Sheet> {
         / (SIDE as f64 * fastest);
     for (from, ([u, v], [xx, yy, xy])) in points.into_iter().zip(arrows) {
         let place = |[x, y]: [f64; 2]| [from[0] + scale * x / squeeze, from[1] + scale * y];
-        let (a, shared) = (xx.sqrt(), xy / xx.sqrt().max(f64::MIN_POSITIVE));
+        let a = xx.sqrt();
+        let shared = xy / xx.sqrt().max(f64::MIN_POSITIVE);
         let rim = (0..24).map(|k| (f64::from(k) * TAU / 24.0).sin_cos());
         panel.add(
             Mark::Shade,

@@ -70,14 +70,10 @@ impl Model {
 
     /// Forecasts of the model's own last readings, sorted by horizon. Sensors that move need a solve for each origin, and get few.
     pub(super) fn hindcasts(&self) -> Result<Vec<Outcome>> {
-        let (run, steady) = (
-            self.sample.runs().pop().expect("a model has data").steps,
-            self.specification.discretisations().all(|own| own.variation.wind().is_none()),
-        );
-        let (length, quick) = (
-            run.end - run.start,
-            steady && self.sample.series()?.network().is_some_and(|stations| stations <= 300),
-        );
+        let run = self.sample.runs().pop().expect("a model has data").steps;
+        let steady = self.specification.discretisations().all(|own| own.variation.wind().is_none());
+        let length = run.end - run.start;
+        let quick = steady && self.sample.series()?.network().is_some_and(|stations| stations <= 300);
         require!(length >= 3, "the record is too short to forecast from within it");
         let origins = if quick { (length / 2).min(1000) } else { 2 };
         let mut outcomes = validate::forecasts(self, &self.sample, run.end - 1 - origins, &[1, 2, 3])?;

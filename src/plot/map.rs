@@ -39,23 +39,24 @@ pub struct Maps {
 impl Model {
     /// The variable that `data.value` names, or else the first.
     pub(super) fn mapped_variable(&self) -> usize {
-        let (names, wanted) = (&self.sample.record.variables, self.sample.options.value.as_ref());
+        let names = &self.sample.record.variables;
+        let wanted = self.sample.options.value.as_ref();
         names.iter().position(|name| Some(name) == wanted).unwrap_or(0)
     }
 }
 
 impl Maps {
     pub fn new(model: &Model, past: usize, ahead: usize) -> Result<Self> {
-        let (record, derived) = (&model.sample.record, &model.report.derived);
+        let record = &model.sample.record;
+        let derived = &model.report.derived;
         require!(model.maps(), "this family draws no maps: try the figures `forecast` and `envelopes`");
         let table = model.tabulate(&Targets::Grid(POINTS, POINTS), Steps::Around(past, ahead))?;
-        let (mut times, [east, north]) = (
-            table.text("time")?,
-            [table.numbers(&record.frame.names[0])?, table.numbers(&record.frame.names[1])?],
-        );
+        let mut times = table.text("time")?;
+        let [east, north] = [table.numbers(&record.frame.names[0])?, table.numbers(&record.frame.names[1])?];
         times.dedup();
         // Each step lists the points of one variable after another. Those inside a barrier are left blank.
-        let (rows, variable) = (table.rows() / times.len(), model.mapped_variable());
+        let rows = table.rows() / times.len();
+        let variable = model.mapped_variable();
         let count = rows / record.variables.len().max(1);
         let barrier =
             model.specification.discretisations().next().and_then(|own| own.variation.barrier.as_ref());
@@ -72,7 +73,9 @@ impl Maps {
         };
         let stations =
             record.place_comm.concat(record.observed_positions().into_iter().take(STATIONS + 1).collect());
-        let (bounds, family, last) = (model.map_bounds(), &model.specification, record.ends()[1].step);
+        let bounds = model.map_bounds();
+        let family = &model.specification;
+        let last = record.ends()[1].step;
         let anchors: Vec<Point> = bounds
             .lattice([9, 9])
             .into_iter()
@@ -137,7 +140,8 @@ impl Maps {
     }
 
     fn panel<B: DrawingBackend>(&self, area: &Area<B>, layer: usize, step: usize) -> Drawn<B> {
-        let (Bounds { low, high }, (values, limits)) = (self.bounds, &self.layers[layer]);
+        let Bounds { low, high } = self.bounds;
+        let (values, limits) = &self.layers[layer];
         let [dx, dy] = self
             .bounds
             .sides()

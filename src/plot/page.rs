@@ -118,7 +118,8 @@ impl Report {
 impl Model {
     fn slider(&self, ahead: usize) -> Result<String> {
         let maps = Maps::new(self, PAST, ahead)?;
-        let (last, now) = (maps.times.len() - 1, maps.times.len() - 1 - ahead);
+        let last = maps.times.len() - 1;
+        let now = maps.times.len() - 1 - ahead;
         let frame = |(step, time): (usize, &String)| {
             let description = format!("{time}{}", if step > now { ", forecast" } else { "" });
             image(
@@ -158,11 +159,10 @@ impl Model {
         if let Some(whole) = self.on_every_rank() {
             return whole.write_report(path, ahead);
         }
-        let (gaussian, figure) = (matches!(self.specification.kind(), Kind::Latent(_)), |name: &str| {
-            image(&*self.figure(name, ahead)?, name, "")
-        });
-        let (record, forecasts) =
-            (&self.sample.record, !matches!(self.specification, crate::model::Specification::Exceedance(_)));
+        let gaussian = matches!(self.specification.kind(), Kind::Latent(_));
+        let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
+        let record = &self.sample.record;
+        let forecasts = !matches!(self.specification, crate::model::Specification::Exceedance(_));
         let which = record
             .variables
             .get(self.mapped_variable())

@@ -15,7 +15,8 @@ impl Comparison {
             self.models.iter().all(|entry| !entry.differences.is_empty()),
             "a figure needs scores: give --train-until, --hold-out or --folds"
         );
-        let (models, count) = (&self.models, self.models[0].differences.len());
+        let models = &self.models;
+        let count = self.models[0].differences.len();
         let row = |model: usize, k: usize| {
             (models.len() - 1 - model) as f64 + 0.6 * (0.5 - (k as f64 + 0.5) / count as f64)
         };

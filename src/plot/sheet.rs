@@ -88,10 +88,8 @@ impl Panel {
             low - pad..high + pad
         });
         let [width, height] = [&across, &up].map(|range| range.end - range.start);
-        let (title, names) = (
-            self.title.chars().take(area.dim_in_pixel().0 as usize / 8).collect::<String>(),
-            self.rows.iter().map(|row| row.chars().count().min(24)).max(),
-        );
+        let title = self.title.chars().take(area.dim_in_pixel().0 as usize / 8).collect::<String>();
+        let names = self.rows.iter().map(|row| row.chars().count().min(24)).max();
         let mut chart = ChartBuilder::on(area)
             .margin(10)
             .margin_right(18)
@@ -126,8 +124,8 @@ impl Panel {
             .label_style((FONT, 13))
             .draw()?;
         for Trace { mark, colour, points, label } in &self.traces {
-            let (colour, points) =
-                (COLOURS[*colour], points.iter().map(|&point| <(f64, f64)>::from(point)).collect::<Vec<_>>());
+            let colour = COLOURS[*colour];
+            let points = points.iter().map(|&point| <(f64, f64)>::from(point)).collect::<Vec<_>>();
             let drawn = match mark {
                 Mark::Line => chart.draw_series([PathElement::new(points, colour.stroke_width(2))])?,
                 Mark::Thin => chart.draw_series([PathElement::new(points, colour.mix(0.7))])?,

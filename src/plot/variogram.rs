@@ -16,16 +16,18 @@ impl Variogram {
 
     pub(super) fn sheet(&self) -> Result<Sheet> {
         let table = &self.table;
-        let (lags, directions, distances) =
-            (table.numbers("lag")?, table.text("direction")?, table.numbers("distance")?);
+        let lags = table.numbers("lag")?;
+        let directions = table.text("direction")?;
+        let distances = table.numbers("distance")?;
         let [later, earlier] = ["variable", "earlier_variable"]
             .map(|name| table.text(name).unwrap_or(vec![String::new(); table.rows()]));
-        let (longest, axis) =
-            (lags.iter().copied().fold(0.0, f64::max), format!("distance, {}", self.length_unit));
+        let longest = lags.iter().copied().fold(0.0, f64::max);
+        let axis = format!("distance, {}", self.length_unit);
         // One column against distance, with a colour for each group of rows.
         let panel =
             |title: String, column: &str, keep: &dyn Fn(usize) -> bool, group: &dyn Fn(usize) -> String| {
-                let (mut panel, values) = (Panel::new(title, [&axis, column]), table.numbers(column)?);
+                let mut panel = Panel::new(title, [&axis, column]);
+                let values = table.numbers(column)?;
                 let (rows, model): (Vec<usize>, _) = (
                     (0..table.rows()).filter(|&row| keep(row)).collect(),
                     table.numbers(&format!("model_{column}")),
@@ -46,9 +48,10 @@ impl Variogram {
                 }
                 Ok(panel)
             };
-        let (by_lag, by_direction) =
-            (|row: usize| format!("lag {}", lags[row]), |row: usize| format!("towards {}°", directions[row]));
-        let (whole, first) = (|row: usize| directions[row] == "all", longest.min(1.0));
+        let by_lag = |row: usize| format!("lag {}", lags[row]);
+        let by_direction = |row: usize| format!("towards {}°", directions[row]);
+        let whole = |row: usize| directions[row] == "all";
+        let first = longest.min(1.0);
         let mut panels = Vec::new();
         if later[0].is_empty() {
             panels.push(panel("Variogram".into(), "semivariance", &whole, &by_lag)?);

@@ -14,7 +14,8 @@ impl Model {
     pub(crate) fn arrows(&self, points: &[Point], step: i64) -> Result<Vec<(Point, [f64; 3])>> {
         // The velocity is linear in all but c and a wind's turn, so a small difference gives its slope.
         const SMALL: f64 = 1e-6;
-        let (family, at) = (&self.specification, &self.report.parameters);
+        let family = &self.specification;
+        let at = &self.report.parameters;
         let moved = |change: &Parameters| {
             family.flow(&at.along(change).map(|_, x| x.value + SMALL * x.slope), points, step)
         };

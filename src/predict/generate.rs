@@ -23,7 +23,8 @@ impl Model {
         ranks: &[usize],
         take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
-        let (comm, threads) = (self.solver.comm, self.solver.comm.agree(rayon::current_num_threads()));
+        let comm = self.solver.comm;
+        let threads = self.solver.comm.agree(rayon::current_num_threads());
         for first in (0..members).step_by(comm.size * threads) {
             self.monitor.say(&format!("member {} of {members}", first + 1))?;
             let drawn = comm.spread((members - first).min(comm.size * threads), |own, _| {
@@ -82,8 +83,9 @@ impl Model {
         };
         let Specification::Weather(weather) = &self.specification else { return Err(unsuited()) };
         require!(members > 0, "--members must be at least 1");
-        let (rain, table, mut record) =
-            (weather.rain.ok_or_else(unsuited)?, &totals.table, self.sample.record.blank());
+        let rain = weather.rain.ok_or_else(unsuited)?;
+        let table = &totals.table;
+        let mut record = self.sample.record.blank();
         let named = record
             .variables
             .get(usize::from(rain))
@@ -142,7 +144,8 @@ impl Model {
             );
             wanted.push(Total { targets: ranks.to_vec(), amount });
         }
-        let (sorted, mut labels) = (near.sorted(&record), Table { notes, ..labels(&record)? });
+        let sorted = near.sorted(&record);
+        let mut labels = Table { notes, ..labels(&record)? };
         self.deal(
             &weather.splitter(self.scene(&near, &sorted), &wanted)?,
             members,

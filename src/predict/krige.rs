@@ -171,7 +171,8 @@ impl<'a> Kriging<'a> {
     pub(super) fn unknown_levels(&self, targets: &Record, gls: &Gls) -> Vec<f64> {
         let trend = &self.sample.trend;
         // A station with no mean of its own is one more draw from among those that have one.
-        let (own, coefficients) = (trend.stations(), trend.coefficients(gls.coefficients().as_ref()));
+        let own = trend.stations();
+        let coefficients = trend.coefficients(gls.coefficients().as_ref());
         let between = |variable: usize| {
             let mut levels: Vec<f64> = own
                 .values()

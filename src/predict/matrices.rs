@@ -47,7 +47,8 @@ impl Model {
         if let Some(whole) = self.on_every_rank() {
             return whole.matrices();
         }
-        let (record, last) = (&self.sample.record, self.sample.record.ends()[1]);
+        let record = &self.sample.record;
+        let last = self.sample.record.ends()[1];
         let stamps: Vec<Stamp> =
             record.observed().into_iter().map(|place| Stamp { site: place as u32, ..last }).collect();
         let series = Series::arrange(

@@ -105,8 +105,8 @@ impl Model {
             resolved.notes.push(format!(
                 "the predictions come from {MEMBERS} simulations, so a mean is good to a tenth of its sd"
             ));
-            let (simulation, levels) =
-                (Simulation { members: MEMBERS, ..Simulation::default() }, &self.columns.quantiles);
+            let simulation = Simulation { members: MEMBERS, ..Simulation::default() };
+            let levels = &self.columns.quantiles;
             let table = self.summary(
                 &simulation,
                 resolved,

@@ -25,20 +25,21 @@ pub enum Steps {
 impl Model {
     /// The first and the last step that `data.from` and `data.until` allow, if either is set.
     fn window(&self) -> Result<[Option<i64>; 2]> {
-        let (clock, options) = (&self.sample.record.clock, &self.sample.options);
+        let clock = &self.sample.record.clock;
+        let options = &self.sample.options;
         let bound = |option: &str, text: &Option<String>| {
             text.as_ref().map(|text| clock.style.bound(option, text)).transpose()
         };
-        let (from, until) = (bound("--from", &options.from)?, bound("--until", &options.until)?);
+        let from = bound("--from", &options.from)?;
+        let until = bound("--until", &options.until)?;
         Ok([from.map(|from| clock.first_from(from[0])), until.map(|until| clock.last_until(until[1]))])
     }
 
     pub(super) fn steps(&self, steps: Steps, notes: &mut Vec<String>) -> Result<RangeInclusive<i64>> {
-        let (runs, clock) = (self.sample.runs(), &self.sample.record.clock);
-        let (first, last) = (
-            runs[runs.len() - 1].steps.start.max(self.exact_from.unwrap_or(i64::MIN)),
-            runs[runs.len() - 1].steps.end - 1,
-        );
+        let runs = self.sample.runs();
+        let clock = &self.sample.record.clock;
+        let first = runs[runs.len() - 1].steps.start.max(self.exact_from.unwrap_or(i64::MIN));
+        let last = runs[runs.len() - 1].steps.end - 1;
         let window = self.window()?;
         if matches!(steps, Steps::Ahead(_)) && window != [None; 2] {
             notes.push("--from and --until have no effect on steps ahead: to forecast from an earlier time, fit with --until".into());
@@ -72,7 +73,8 @@ impl Model {
 
     /// The model starts at the first observation of each replicate, and cannot look further back.
     pub(super) fn check_times(&self, stamps: &[Stamp], origin: impl Fn(usize) -> String) -> Result<()> {
-        let (runs, clock) = (self.sample.runs(), &self.sample.record.clock);
+        let runs = self.sample.runs();
+        let clock = &self.sample.record.clock;
         for (k, stamp) in stamps.iter().enumerate() {
             let run = runs
                 .get(runs.partition_point(|run| run.replicate < stamp.replicate))

@@ -30,7 +30,8 @@ pub struct Resolved {
 impl Model {
     pub(crate) fn resolve(&self, targets: &Targets, steps: Steps) -> Result<Resolved> {
         let data = self.sample.record.present();
-        let (mut record, latest) = (Record { variances: None, ..data.blank() }, data.ends()[1]);
+        let mut record = Record { variances: None, ..data.blank() };
+        let latest = data.ends()[1];
         let mut notes = self.columns.notes.clone();
         let own_times = match targets {
             Targets::At(given) => self.add_listed(&mut record, given, steps, &mut notes)?,
@@ -53,7 +54,8 @@ impl Model {
             ));
         }
         if !own_times {
-            let (steps, places) = (self.steps(steps, &mut notes)?, std::mem::take(&mut record.stamps));
+            let steps = self.steps(steps, &mut notes)?;
+            let places = std::mem::take(&mut record.stamps);
             let count = (steps.end() - steps.start() + 1) as usize;
             let total = count as f64 * places.len() as f64;
             require!(
@@ -82,14 +84,16 @@ impl Model {
         steps: Steps,
         notes: &mut Vec<String>,
     ) -> Result<bool> {
-        let (rows, table) = (self.rows(given, &self.request(false))?, &given.table);
+        let rows = self.rows(given, &self.request(false))?;
+        let table = &given.table;
         record.stamps = record.locate(&rows, table, notes)?;
         record.covariates.clone_from(&rows.covariates);
         let places: Vec<usize> = record.stamps.iter().map(|stamp| stamp.site as usize).collect();
         for mesh in self.specification.meshes() {
             record.check_within(mesh, &places, |place| Ok(rows.origin_of(place, table)))?;
         }
-        let (wanted, known) = (record.bounds(places.into_iter()), self.map_bounds());
+        let wanted = record.bounds(places.into_iter());
+        let known = self.map_bounds();
         let furthest = wanted.corners().iter().map(|&p| distance(p, [0.0; 2])).fold(0.0, f64::max);
         let huddled = wanted.diagonal() > 0.0 && 100.0 * furthest < known.diagonal();
         if huddled || known.distance(wanted.centre()) > 10.0 * known.diagonal() && known.diagonal() > 0.0 {
@@ -202,7 +206,8 @@ impl Model {
 
 /// A table with the station, the coordinates, the time and the replicate of each stamp of a record.
 pub fn labels(record: &Record) -> Result<Table> {
-    let (stamps, mut table) = (&record.stamps, Table::new("the result"));
+    let stamps = &record.stamps;
+    let mut table = Table::new("the result");
     let places = || stamps.iter().map(|stamp| &record.places[stamp.site as usize]);
     if places().any(|place| place.name.is_some()) {
         table =

@@ -20,7 +20,9 @@ impl Model {
         if let Some(whole) = self.on_every_rank() {
             return whole.update(data, keep_history);
         }
-        let (old, table, mut notes) = (&self.sample, &data.table, self.columns.notes.clone());
+        let old = &self.sample;
+        let table = &data.table;
+        let mut notes = self.columns.notes.clone();
         let rows = self.rows(data, &self.request(true))?;
         Sample::check_domain(old.transform, &rows, table)?;
         let new = old.of(old.record.alike(&rows, table, &mut notes)?);
@@ -31,11 +33,14 @@ impl Model {
                 |place| Ok(rows.origin_of(place, table)),
             )?;
         }
-        let (clock, [first, end], last) = (&old.record.clock, new.record.ends(), old.record.ends()[1]);
+        let clock = &old.record.clock;
+        let [first, end] = new.record.ends();
+        let last = old.record.ends()[1];
         if let Some(stamp) =
             new.record.stamps.iter().find(|stamp| old.record.stamps.binary_search(stamp).is_ok())
         {
-            let (place, time) = (new.record.label(stamp.site as usize), clock.write(stamp.step));
+            let place = new.record.label(stamp.site as usize);
+            let time = clock.write(stamp.step);
             return Err(input!(
                 "{}: the model already has {place} at {time}: give only new readings, or add --from {}",
                 table.source,
@@ -53,8 +58,10 @@ impl Model {
 
         if let Kind::Generator(_) = self.specification.kind() {
             let mut model = Self { sample: old.of(old.record.joined(new.record)), ..self.clone() };
-            (model.report.observations, model.report.notes) = (model.sample.record.values.len(), notes);
-            (model.sample.options.from, model.sample.options.until) = (None, None);
+            model.report.observations = model.sample.record.values.len();
+            model.report.notes = notes;
+            model.sample.options.from = None;
+            model.sample.options.until = None;
             return Ok(model);
         }
         let span = Kriging::new(self, old, old.runs(), last.step.max(end.step).saturating_add(LOOK_AHEAD))?;
@@ -76,7 +83,8 @@ impl Model {
         if let Some((verdicts, earlier)) =
             all.select(recent).screened()?.discounts.zip(old.discounts.as_ref())
         {
-            let (mut earlier, skipped) = (earlier.iter(), all.record.stamps.len() - verdicts.len());
+            let mut earlier = earlier.iter();
+            let skipped = all.record.stamps.len() - verdicts.len();
             let verdict = |(row, stamp): (usize, &Stamp)| match new.record.stamps.binary_search(stamp) {
                 Ok(_) => verdicts[row - skipped],
                 Err(_) => earlier.next().copied().unwrap_or(0.0),
@@ -125,10 +133,12 @@ impl Model {
                 || lasts.get(&stamp.site) == Some(stamp)
         };
         if !keep_history && !model.sample.record.stamps.iter().all(remembered) {
-            (model.sample, model.exact_from) = (model.sample.select(remembered), Some(latest.step - memory));
+            model.sample = model.sample.select(remembered);
+            model.exact_from = Some(latest.step - memory);
             model.sample.forget_places();
         }
-        (model.sample.options.from, model.sample.options.until) = (None, None);
+        model.sample.options.from = None;
+        model.sample.options.until = None;
         Ok(model)
     }
 }

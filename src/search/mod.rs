@@ -82,7 +82,8 @@ fn finite(gradient: Vec<f64>) -> Result<Vec<f64>> {
 impl Iterate {
     pub fn start(surface: &mut dyn Surface, mut working: Vec<f64>) -> Result<Self> {
         let height = surface.evaluate(&mut working)?;
-        let (gradient, curvature) = (finite(surface.gradient()?)?, surface.curvature()?);
+        let gradient = finite(surface.gradient()?)?;
+        let curvature = surface.curvature()?;
         Ok(Self {
             working,
             height,
@@ -97,7 +98,9 @@ impl Iterate {
 
     /// The Newton step within the limits, damped until it fits the trust region, and the gain that it promises.
     fn step(&self, limits: &[[f64; 2]], radius: f64) -> (Vec<f64>, f64) {
-        let (at, gradient, count) = (&self.working, &self.gradient, self.gradient.len());
+        let at = &self.working;
+        let gradient = &self.gradient;
+        let count = self.gradient.len();
         let blocked = |k: usize, direction: f64| {
             (at[k] <= limits[k][0] && direction < 0.0) || (at[k] >= limits[k][1] && direction > 0.0)
         };
@@ -132,11 +135,10 @@ impl Iterate {
 
     /// The BFGS update, with Powell's damping to keep the curvature positive.
     fn learn(&mut self, step: &[f64], gradient: &[f64]) {
-        let (bent, mut fall) = (
-            self.bend(step),
-            self.gradient.iter().zip(gradient).map(|(old, new)| old - new).collect::<Vec<_>>(),
-        );
-        let (expected, seen) = (dot(step, &bent), dot(step, &fall));
+        let bent = self.bend(step);
+        let mut fall = self.gradient.iter().zip(gradient).map(|(old, new)| old - new).collect::<Vec<_>>();
+        let expected = dot(step, &bent);
+        let seen = dot(step, &fall);
         if seen < 0.2 * expected {
             let share = 0.8 * expected / (expected - seen);
             fall.iter_mut().zip(&bent).for_each(|(fall, bent)| *fall = share * *fall + (1.0 - share) * bent);
@@ -162,11 +164,14 @@ impl Iterate {
     /// Takes one step, and says whether the search is over.
     fn advance(&mut self, surface: &mut dyn Surface) -> Result<bool> {
         surface.reached(self)?;
-        let (limits, Tolerances { enough, rounding, noise }) = (surface.limits(), surface.tolerances());
-        let (promise, stuck) = (self.step(&limits, LONGEST).1, self.radius < 1e-5);
+        let limits = surface.limits();
+        let Tolerances { enough, rounding, noise } = surface.tolerances();
+        let promise = self.step(&limits, LONGEST).1;
+        let stuck = self.radius < 1e-5;
         // Close to the top is the time to ask whether the surface is accurate enough.
         if (promise < 0.5 || stuck) && self.current && surface.refine() {
-            (self.radius, self.current) = (self.radius.max(STALE), false);
+            self.radius = self.radius.max(STALE);
+            self.current = false;
             return self.revisit(surface).map(|()| false);
         }
         if promise < enough || stuck {
@@ -201,7 +206,10 @@ impl Iterate {
             let taken: Vec<f64> = working.iter().zip(&self.working).map(|(new, old)| new - old).collect();
             self.learn(&taken, &gradient);
         }
-        (self.working, self.height, self.gradient, self.current) = (working, height, gradient, true);
+        self.working = working;
+        self.height = height;
+        self.gradient = gradient;
+        self.current = true;
         Ok(false)
     }
 
@@ -224,8 +232,8 @@ impl Iterate {
         let mut falls = Mat::zeros(count, count);
         self.current = false;
         for k in (0..count).filter(|&k| Some(k) != skipped) {
-            let (mut working, shift) =
-                (self.working.clone(), (0.01 / self.curvature[(k, k)].sqrt()).min(0.01));
+            let mut working = self.working.clone();
+            let shift = (0.01 / self.curvature[(k, k)].sqrt()).min(0.01);
             working[k] += shift;
             for (i, slope) in finite(gradient_at(k, &mut working)?)?.iter().enumerate() {
                 falls[(i, k)] = (self.gradient[i] - slope) / shift;

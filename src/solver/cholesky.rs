@@ -86,14 +86,17 @@ pub struct Cholesky {
 impl Cholesky {
     pub fn new(system: System) -> Result<Self> {
         let precision = Precision::new(system.chain());
-        let (n, Blocks { cross, .. }) = (system.size(), &precision.blocks);
-        let (diagonal, empty) = (diagonal_pattern(&system, &precision), Pattern::from_rows([]));
+        let n = system.size();
+        let Blocks { cross, .. } = &precision.blocks;
+        let diagonal = diagonal_pattern(&system, &precision);
+        let empty = Pattern::from_rows([]);
         let pair = |shock| {
             [&diagonal, if shock == Shock::Start { &empty } else { &cross.pattern }].map(Sparse::zeros)
         };
         let blocks: Vec<[Sparse; 2]> = system.timeline.states.iter().map(|state| pair(state.shock)).collect();
 
-        let (graph, mut order) = (diagonal.union(&cross.pattern), Vec::new());
+        let graph = diagonal.union(&cross.pattern);
+        let mut order = Vec::new();
         for run in system.timeline.states.chunk_by(|_, next| next.shock == Shock::Noise) {
             let first = order.len();
             order.extend(

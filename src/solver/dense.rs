@@ -70,7 +70,8 @@ impl Dense {
     /// Calls `visit(j, class, partials)` for each row j from `first` to i.
     fn pairs(&self, first: usize, i: usize, mut visit: impl FnMut(usize, usize, &Partials)) {
         for j in first..=i {
-            let ((step, site), (earlier, other)) = (&self.rows[i], &self.rows[j]);
+            let (step, site) = &self.rows[i];
+            let (earlier, other) = &self.rows[j];
             let class = self.kernel.class(site, other, step - earlier);
             visit(j, class, &self.kernel.with_partials(site, other, class, i == j).1);
         }
@@ -98,7 +99,8 @@ impl Dense {
     /// Applies `act(run, targets, Cov(the run's rows, targets))` to the targets, some at a time, in order.
     fn with_targets<U: Send>(&self, act: impl Fn(usize, &[(usize, Site)], Mat<f64>) -> U + Sync) -> Vec<U> {
         const LOT: usize = 128;
-        let (series, runs) = (&self.series, self.runs());
+        let series = &self.series;
+        let runs = self.runs();
         let targets = series.located(&series.targets);
         let lots = |(run, steps): (usize, &Range<usize>)| {
             targets[series.targets.during(steps.clone())].chunks(LOT).map(move |lot| (run, lot))
@@ -117,7 +119,8 @@ impl Dense {
     fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
         self.kernel = self.sum.kernel(at, self.series.longest_run())?.with_noise(&weights.shared);
         let factor = |run: Range<usize>| {
-            let (rows, mut covariance) = (&self.rows[run.clone()], Mat::zeros(run.len(), run.len()));
+            let rows = &self.rows[run.clone()];
+            let mut covariance = Mat::zeros(run.len(), run.len());
             covariance.par_col_iter_mut().enumerate().for_each(|(j, mut column)| {
                 (j..rows.len()).for_each(|i| column[i] = self.kernel.between(&rows[i], &rows[j]));
                 column[j] += weights.variance(run.start + j);
@@ -188,7 +191,8 @@ impl Posterior for Dense {
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let (weights, runs) = (self.solve(x), self.runs());
+        let weights = self.solve(x);
+        let runs = self.runs();
         let lots = self.with_targets(|run, _, cross| {
             dense::product(cross.transpose(), weights.get(runs[run].clone(), ..))
         });

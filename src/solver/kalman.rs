@@ -111,8 +111,8 @@ impl Kalman {
 
     /// From the filtered covariance of the state before to the predicted covariance of this one.
     fn predict(&self, state: usize, covariance: &mut Mat<f64>, half: &mut Mat<f64>) {
-        let (State { shock, epoch, .. }, stepper) =
-            (self.system.timeline.states[state], self.system.sweeps().entering(state));
+        let State { shock, epoch, .. } = self.system.timeline.states[state];
+        let stepper = self.system.sweeps().entering(state);
         if shock == Shock::Start {
             return covariance.copy_from(&self.start);
         }
@@ -149,8 +149,8 @@ impl Kalman {
         let probes = || update.rows.clone().map(|row| self.system.rows().probe(row)).enumerate();
         let mut gain = update.gain.clone();
         dense::solve_upper(update.factor.as_ref(), gain.as_mut().transpose_mut());
-        let (mut half, mut inner) =
-            (dense::product(adjoint.as_ref(), gain.as_ref()), dense::invert(update.factor.as_ref()));
+        let mut half = dense::product(adjoint.as_ref(), gain.as_ref());
+        let mut inner = dense::invert(update.factor.as_ref());
         dense::add_product(inner.as_mut(), 1.0, gain.transpose(), half.as_ref());
         for l in 0..half.ncols() {
             probes().for_each(|(k, probe)| {
@@ -176,7 +176,8 @@ impl Kalman {
 
     /// Visits the states from the last down to `first`, each with its filtered covariance.
     fn retrace(&self, first: usize, mut visit: impl FnMut(usize, &mut Mat<f64>)) {
-        let (mut stretch, mut half) = (Vec::<Mat<f64>>::new(), self.square());
+        let mut stretch = Vec::<Mat<f64>>::new();
+        let mut half = self.square();
         for (k, checkpoint) in self.checkpoints.iter().enumerate().skip(first / self.stride).rev() {
             let states = k * self.stride..((k + 1) * self.stride).min(self.updates.len());
             stretch.resize_with(states.len().max(stretch.len()), || self.square());
@@ -225,10 +226,8 @@ impl Kalman {
     fn through_shock(stepper: &Stepper, shock: Shock, adjoint: &Mat<f64>) -> Chain {
         let zeros = || stepper.chain.zeros_like();
         let part = |mut gradient: Chain, columns: Range<usize>| {
-            let (a, mut b) = (
-                Panel::from_columns(adjoint.get(columns.clone(), ..).transpose()),
-                Panel::identity(adjoint.nrows(), columns),
-            );
+            let a = Panel::from_columns(adjoint.get(columns.clone(), ..).transpose());
+            let mut b = Panel::identity(adjoint.nrows(), columns);
             stepper.covary_with_gradient(shock, &a, &mut b, &mut Vec::new(), &mut gradient);
             gradient
         };
@@ -237,7 +236,9 @@ impl Kalman {
 
     /// C⁻¹ x in place, for one panel's worth of columns.
     fn solve_panel(&self, mut x: MatMut<'_, f64>) {
-        let (System { steppers, timeline, .. }, rows, lanes) = (&self.system, self.system.rows(), x.ncols());
+        let System { steppers, timeline, .. } = &self.system;
+        let rows = self.system.rows();
+        let lanes = x.ncols();
         let [mut mean, mut adjoint, mut scratch] = [(); 3].map(|()| Panel::zeros(self.system.size(), lanes));
         for (updates, &State { shock, epoch, .. }) in self.updates.iter().zip(&timeline.states) {
             match shock {
@@ -318,7 +319,8 @@ impl Kalman {
     fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
         self.system.set(at, weights)?;
         let n = self.system.size();
-        let (mut covariance, mut half) = (Mat::identity(n, n), self.square());
+        let mut covariance = Mat::identity(n, n);
+        let mut half = self.square();
         dense::reshape(&mut self.start, n, n);
         transform(&covariance, &mut self.start, |_, x, _| self.system.steppers[0].covary(Shock::Start, x));
         self.noise = Mutex::new((None, Mat::new()));
@@ -331,8 +333,8 @@ impl Kalman {
         let mut log_det = 0.0;
         for state in 0..states {
             self.predict(state, &mut covariance, &mut half);
-            let (rows, mut updates) =
-                (self.system.rows().span(self.system.timeline.states[state].step), Vec::new());
+            let rows = self.system.rows().span(self.system.timeline.states[state].step);
+            let mut updates = Vec::new();
             for first in rows.clone().step_by(BATCH) {
                 let (update, part) = self.update(first..rows.end.min(first + BATCH), &mut covariance)?;
                 updates.push(update);
@@ -368,8 +370,8 @@ impl Marginal for Kalman {
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let System { steppers, timeline, .. } = &self.system;
         let Gradient { epochs: mut gradients, mut noise } = self.system.zeros();
-        let ([mut adjoint, mut half, mut spare], mut sums) =
-            ([(); 3].map(|()| self.square()), [(); 2].map(|()| self.square()));
+        let [mut adjoint, mut half, mut spare] = [(); 3].map(|()| self.square());
+        let mut sums = [(); 2].map(|()| self.square());
         self.retrace(0, |state, covariance| {
             let State { shock, epoch, .. } = timeline.states[state];
             if timeline.continues(state) {
@@ -432,12 +434,14 @@ impl Posterior for Kalman {
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
-        let (timeline, targets) = (&self.system.timeline, self.system.targets());
+        let timeline = &self.system.timeline;
+        let targets = self.system.targets();
         let mut variances = vec![0.0; targets.schedule.count()];
         let first =
             timeline.states.iter().position(|state| !targets.span(state.step).is_empty()).unwrap_or(0);
         // N is zero until the backward pass meets an observation of the run.
-        let ([mut adjoint, mut half], mut informed) = ([(); 2].map(|()| self.square()), false);
+        let [mut adjoint, mut half] = [(); 2].map(|()| self.square());
+        let mut informed = false;
         self.retrace(first, |state, covariance| {
             informed &= timeline.continues(state);
             if informed {

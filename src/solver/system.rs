@@ -51,7 +51,8 @@ impl System {
 
     /// Keeps this rank's slab of the steps, with its rows and targets alone.
     pub fn narrow(&mut self, comm: Communicator) {
-        let (steps, old) = (comm.share(self.series.steps()), &self.series);
+        let steps = comm.share(self.series.steps());
+        let old = &self.series;
         let within = |all: &Schedule| {
             Schedule::new(
                 old.steps(),
@@ -127,9 +128,11 @@ impl System {
     }
 
     fn gram(&self, step: usize, weight: impl Fn(usize) -> f64) -> Sparse {
-        let (graph, mut gram) = (&self.dynamics.graph, Sparse::zeros(&self.dynamics.graph));
+        let graph = &self.dynamics.graph;
+        let mut gram = Sparse::zeros(&self.dynamics.graph);
         for row in self.series.rows.at(step) {
-            let (terms, weight) = (self.rows().probe(row).terms().filter(|term| term.1 != 0.0), weight(row));
+            let terms = self.rows().probe(row).terms().filter(|term| term.1 != 0.0);
+            let weight = weight(row);
             for (i, left) in terms.clone() {
                 for (j, right) in terms.clone() {
                     gram.values[graph.position(i, j).expect("the graph joins a probe's nodes")] +=

@@ -12,7 +12,8 @@ use crate::mesh::geometry::distance;
 
 /// A diagonally dominant matrix on a mesh's pattern, and the mesh's nodes.
 fn random_matrix(seed: u64, nodes: usize, symmetric: bool) -> (Sparse, Vec<[f64; 2]>) {
-    let (space, mut random) = (Space::new(on_grid(1.0, nodes).mesh, None), stream(seed, 0));
+    let space = Space::new(on_grid(1.0, nodes).mesh, None);
+    let mut random = stream(seed, 0);
     let mut matrix = Sparse::zeros(&space.pattern);
     matrix.values.iter_mut().for_each(|value| *value = random.random_range(-1.0..1.0));
     let entry = |i: usize, j: usize, value: f64| match i == j {
@@ -27,9 +28,10 @@ fn random_matrix(seed: u64, nodes: usize, symmetric: bool) -> (Sparse, Vec<[f64;
 fn sparse_lu_agrees_with_dense_algebra() {
     for (seed, lanes) in [(0, 1), (1, 5), (2, 32)] {
         let (matrix, _) = random_matrix(seed, 7, false);
-        let (lu, inverse) =
-            (Lu::new(&LuPattern::new(&matrix.pattern), &matrix).unwrap(), inverse(&to_dense(&matrix)));
-        let (mut plain, mut transposed) = (Panel::identity(49, 0..lanes), Panel::identity(49, 0..lanes));
+        let lu = Lu::new(&LuPattern::new(&matrix.pattern), &matrix).unwrap();
+        let inverse = inverse(&to_dense(&matrix));
+        let mut plain = Panel::identity(49, 0..lanes);
+        let mut transposed = Panel::identity(49, 0..lanes);
         lu.solve(&mut plain);
         lu.solve_transposed(&mut transposed);
         assert_close(
@@ -87,7 +89,8 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
 #[test]
 fn krylov_methods_agree_with_dense_algebra() {
     let matrix = to_dense(&random_matrix(4, 8, true).0);
-    let (operator, identity) = (|x: MatRef<'_, f64>| &matrix * x, Mat::<f64>::identity(64, 64));
+    let operator = |x: MatRef<'_, f64>| &matrix * x;
+    let identity = Mat::<f64>::identity(64, 64);
     let (solution, iterations) = conjugate_gradients(
         Operator { apply: &operator, comm: Communicator::ALONE },
         identity.clone(),

@@ -16,8 +16,8 @@ fn covariances(
     later: &[Point],
     earlier: &[Point],
 ) -> Vec<f64> {
-    let (count, sites) =
-        (later.len() as u32, later.iter().chain(earlier).map(|&point| Site::from(point)).collect());
+    let count = later.len() as u32;
+    let sites = later.iter().chain(earlier).map(|&point| Site::from(point)).collect();
     let rows = Schedule::new(steps, (0..count).map(|site| (steps - 1, site)));
     let targets = Schedule::new(steps, (count..2 * count).map(|site| (steps - 1 - lag, site)));
     let system = system(
@@ -38,10 +38,8 @@ fn evolve(
     start: impl Fn(Point) -> f64,
 ) -> Vec<f64> {
     let nothing = Arc::new(Series::empty());
-    let (system, nodes) = (
-        system(&Sum::of_field(Spde::new(equation, discretisation.clone()), 1.0), &nothing, at),
-        discretisation.mesh.nodes(),
-    );
+    let system = system(&Sum::of_field(Spde::new(equation, discretisation.clone()), 1.0), &nothing, at);
+    let nodes = discretisation.mesh.nodes();
     let mut x = Panel::from_columns(Mat::from_fn(nodes.len(), 1, |i, _| start(nodes[i])).as_ref());
     let mut scratch = x.zeros_like();
     (0..discretisation.substeps).for_each(|_| system.steppers[0].advance(&mut x, &mut scratch));
@@ -50,11 +48,16 @@ fn evolve(
 
 #[test]
 fn a_manufactured_solution_converges_at_second_order() {
-    let (kappa, gamma, c, [xx, xy, yy]) = (0.7, [3.0, -2.0], 2.0, [1.3, 0.3, 0.8]);
+    let kappa = 0.7;
+    let gamma = [3.0, -2.0];
+    let c = 2.0;
+    let [xx, xy, yy] = [1.3, 0.3, 0.8];
     let at = parameters(kappa, gamma, c).with("anisotropy", &[xx, xy, xy, yy]);
     // A Gaussian that drifts at γ/c, spreads by H/c and fades at κ²/c solves the equation for α = 1.
     let exact = |[x, y]: Point, t: f64| {
-        let (x, y, spread) = (x - 9.0 - gamma[0] * t / c, y - 10.0 - gamma[1] * t / c, 0.6 + t / c);
+        let x = x - 9.0 - gamma[0] * t / c;
+        let y = y - 10.0 - gamma[1] * t / c;
+        let spread = 0.6 + t / c;
         (-kappa * kappa * t / c
             - (yy * x * x - 2.0 * xy * x * y + xx * y * y) / (xx * yy - xy * xy) / (4.0 * spread))
             .exp()
@@ -129,13 +132,15 @@ fn the_variances_of_the_thesis_table_4_1_are_approached() {
 
 /// The largest error in the variance, and in the lag-one correlation along the flow, over a 30 × 30 region.
 fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f64; 2] {
-    let (equation, at, region) =
-        (equation(1, 2.0), parameters(0.5, [gamma; 2], c), Bounds { low: [0.0; 2], high: [30.0; 2] });
+    let equation = equation(1, 2.0);
+    let at = parameters(0.5, [gamma; 2], c);
+    let region = Bounds { low: [0.0; 2], high: [30.0; 2] };
     let field = equation.scales(&equation.coefficients(&at).unwrap());
     let places = region.lattice([4, 4]);
     let mesh = mesh_for(Plane::default(), &places, field);
     let waves = Waves::new(&equation, &field, number(&at, "noise_sd"), &mesh, &place_summary(&places));
-    let (scheme, stabilisation) = (waves.scheme(), Stabilisation::None);
+    let scheme = waves.scheme();
+    let stabilisation = Stabilisation::None;
     let spde = Spde::new(
         equation,
         Discretisation {
@@ -149,7 +154,8 @@ fn errors_of_the_automatic_choice(gamma: f64, c: f64, boundary: Boundary) -> [f6
         },
     );
 
-    let (later, steps) = (region.lattice([6, 6]), 20 + 8 * c as usize);
+    let later = region.lattice([6, 6]);
+    let steps = 20 + 8 * c as usize;
     let earlier: Vec<Point> = later.iter().map(|p| p.map(|x| x - gamma / c)).collect();
     let [here, there, across] = [(0, &later, &later), (0, &earlier, &earlier), (1, &later, &earlier)]
         .map(|(lag, a, b)| covariances(&spde, &at, steps, lag, a, b));

@@ -32,8 +32,9 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
         let points: Vec<_> = (0..STATIONS).map(|_| [0; 2].map(|_| random.random_range(0.0..4.0))).collect();
         let sites: Vec<Site> =
             points.iter().zip(0..).map(|(&point, variable)| Site { variable, ..Site::from(point) }).collect();
-        let (stretches, mut stamps, mut values) =
-            ([0, 1].map(|replicate| Stretch { replicate, steps: 0..24 }), Vec::new(), Vec::new());
+        let stretches = [0, 1].map(|replicate| Stretch { replicate, steps: 0..24 });
+        let mut stamps = Vec::new();
+        let mut values = Vec::new();
         for replicate in 0..2 {
             let wind: Vec<f64> =
                 std::iter::successors(Some(0.0), |x| Some(0.7 * x + 0.7 * gaussian(&mut random)))
@@ -52,12 +53,10 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
                 }
             }
         }
-        let (series, residual) = (
-            Series::arrange(&sites, &stretches, &stamps, None, &[], Communicator::ALONE).0,
-            Mat::from_fn(values.len(), 1, |i, _| values[i]),
-        );
-        let (family, heard) =
-            (Regional { step: 1.0, loadings, errors, points, spread: 2.0 }, Mutex::new(Vec::new()));
+        let series = Series::arrange(&sites, &stretches, &stamps, None, &[], Communicator::ALONE).0;
+        let residual = Mat::from_fn(values.len(), 1, |i, _| values[i]);
+        let family = Regional { step: 1.0, loadings, errors, points, spread: 2.0 };
+        let heard = Mutex::new(Vec::new());
         let witness = |_, loglik, at: &Parameters| {
             heard.lock().unwrap().push((loglik, at.clone()));
             Ok(())
@@ -78,7 +77,8 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
         );
 
         // The covariance straight from the model's definition.
-        let ((loglik, at), basis) = (&heard[3], family.basis());
+        let (loglik, at) = &heard[3];
+        let basis = family.basis();
         let loading = |site: u32, k: usize| {
             (0..basis.ncols())
                 .map(|l| {
@@ -89,7 +89,8 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
         };
         let gamma = errors.matrix(at, &family.points).unwrap();
         let covariance = Mat::from_fn(stamps.len(), stamps.len(), |i, j| {
-            let (a, b) = (stamps[i], stamps[j]);
+            let a = stamps[i];
+            let b = stamps[j];
             let term = |k: usize, l: usize| {
                 loading(a.site, k)
                     * loading(b.site, l)
@@ -106,7 +107,8 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
             [-0.5 * (values.len() as f64 * TAU.ln() + log_det(&covariance) + quadratic)],
             1e-9,
         );
-        let (kernel, rows) = (kernel_of(family.clone(), 1.0, at, 24), series.located(&series.rows));
+        let kernel = kernel_of(family.clone(), 1.0, at, 24);
+        let rows = series.located(&series.rows);
         assert_close(
             "kernel",
             (1..40).map(|i| kernel.between(&rows[i], &rows[0])),
@@ -119,7 +121,9 @@ fn the_em_likelihood_never_falls_and_is_that_of_dense_algebra() {
 #[test]
 fn the_gamma_pair_densities_agree_with_monte_carlo() {
     const DRAWS: usize = 400_000;
-    let (limits, top, mut random) = ([2.0, 3.0], 9.0, stream(0, 12));
+    let limits = [2.0, 3.0];
+    let top = 9.0;
+    let mut random = stream(0, 12);
     for shared in [0.15, 0.8] {
         let mut counts = [0.0; 4];
         for _ in 0..DRAWS {
@@ -197,7 +201,8 @@ fn pareto_tails_and_tukeys_transform_are_recovered() {
 #[test]
 fn the_autoregression_has_the_exact_covariance_within_its_window_and_one_precision() {
     const CELLS: usize = 21;
-    let (family, at) = (Continuum::new(equation(1, 1.0)), parameters(0.6, [1.0, -0.5], 1.7));
+    let family = Continuum::new(equation(1, 1.0));
+    let at = parameters(0.6, [1.0, -0.5], 1.7);
     let sites = [[0.0, 0.0], [1.0, 0.5], [0.2, 2.0]].map(Site::from);
     let noisy =
         |lags| Ok(kernel_of(family.clone(), 1.0, &at, lags).with_noise(&Linearised::constant(vec![0.01])));
@@ -207,8 +212,8 @@ fn the_autoregression_has_the_exact_covariance_within_its_window_and_one_precisi
             .and_then(|k| filter.innovation(i).1.get(k).copied())
             .unwrap_or(0.0)
     });
-    let (covariance, kernel) =
-        (inverse(&(whitening.transpose() * &whitening)), kernel_of(family, 1.0, &at, 4));
+    let covariance = inverse(&(whitening.transpose() * &whitening));
+    let kernel = kernel_of(family, 1.0, &at, 4);
     let exact = |k: usize| kernel.between(&(6, sites[2]), &(k / 3, sites[k % 3])) + 0.01 * f64::from(k == 20);
     assert_close("covariance", (9..CELLS).map(|k| covariance[(20, k)]), (9..CELLS).map(exact), 1e-7);
     for cell in 0..CELLS {

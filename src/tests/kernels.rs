@@ -32,12 +32,15 @@ fn the_matern_profile_agrees_with_scipy() {
 
 #[test]
 fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
-    let (kappa, gamma, c) = (0.6, [1.0, -0.5], 1.7);
+    let kappa = 0.6;
+    let gamma = [1.0, -0.5];
+    let c = 1.7;
     for (alpha, alpha_s) in [(0, 3.0), (1, 1.0), (1, 1.5), (2, 1.0), (3, 0.0)] {
         let kernel =
             kernel_of(Continuum::new(equation(alpha, alpha_s)), 1.0, &parameters(kappa, gamma, c), 4);
         for (lag, h) in [(1, [0.0, 0.0]), (1, [0.6, -0.3]), (2, [3.0, 1.0]), (3, [-4.0, 5.0])] {
-            let (u, site) = (lag as f64, |point| Site::from(point));
+            let u = lag as f64;
+            let site = |point| Site::from(point);
             let r = f64::hypot(h[0] - gamma[0] * u / c, h[1] - gamma[1] * u / c);
             let wave = |k: f64| {
                 let symbol = kappa * kappa + k * k;
@@ -77,7 +80,8 @@ fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
         let mut covariance = Mat::from_fn(60, 60, |i, j| kernel.between(&points[i], &points[j]));
 
         let formula = |(step, site): &(usize, Site)| {
-            let (u, v) = (0.7 * *step as f64, at.get("velocity").unwrap());
+            let u = 0.7 * *step as f64;
+            let v = at.get("velocity").unwrap();
             let psi = 1.0 + number(&at, "time_scale") * u.powf(2.0 * number(&at, "time_power"));
             let [x, y] = [0, 1].map(|axis| site.point[axis] - points[0].1.point[axis] - v[axis] * u);
             let r = 0.8 * x.hypot(y) / psi.powf(number(&at, "separability") / 2.0);

@@ -6,10 +6,8 @@ use crate::io::{read_within, xlsx};
 
 #[test]
 fn files_that_inflate_past_the_limit_are_refused() {
-    let (folder, mut packed) = (
-        tempfile::tempdir().unwrap(),
-        flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast()),
-    );
+    let folder = tempfile::tempdir().unwrap();
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     packed.write_all(&vec![b'0'; 3_000_000]).unwrap();
     for (name, bytes) in [("small.gz", packed.finish().unwrap()), ("plain.csv", vec![b'0'; 3_000_000])] {
         let path = folder.path().join(name);

@@ -23,7 +23,8 @@ fn meshes_of_random_stations_are_sound_and_the_same_in_any_units() {
         let places: Vec<Point> = (0..random.random_range(2..60))
             .map(|_| [random.random(), flatness * random.random::<f64>()])
             .collect();
-        let (range, speed) = (random.random_range(0.3..3.0), random.random_range(0.0..0.4));
+        let range = random.random_range(0.3..3.0);
+        let speed = random.random_range(0.0..0.4);
         let [mesh, rescaled] = [(1.0, 0.0), (1609.0, 5e5)].map(|(scale, offset)| {
             let field =
                 Scales { velocity: [speed * scale, 0.0], decay: 5.0, ..Scales::at_rest(range * scale) };

@@ -72,10 +72,8 @@ fn multivariate_covariances_are_positive_definite_wherever_their_coordinates_go(
 #[test]
 fn the_cross_covariance_is_bourottes_theorem_1_and_the_thesis_equation_8_7() {
     for form in [Form::Proportional, Form::Full] {
-        let (family, shares) = (
-            Gneiting { step: 1.0, form, spreads: vec![1.0; 2], ..Gneiting::default() },
-            [0.8_f64, 0.3].map(|a| a * f64::from(form == Form::Full)),
-        );
+        let family = Gneiting { step: 1.0, form, spreads: vec![1.0; 2], ..Gneiting::default() };
+        let shares = [0.8_f64, 0.3].map(|a| a * f64::from(form == Form::Full));
         let lists: [(&str, &[f64]); 5] = [
             ("sd", &[2.0, 3.0]),
             ("smoothness", &[0.5, 2.5]),
@@ -99,11 +97,9 @@ fn the_cross_covariance_is_bourottes_theorem_1_and_the_thesis_equation_8_7() {
             .between(&(2, Site::from([0.3, 0.4])), &(0, Site { variable: 1, ..Site::from([0.0; 2]) }));
         let dilation = |b: f64| 2.8_f64.powf(b) - shares[0] * shares[1] * 1.8_f64.powf(-b);
         // Here ν_ij = 3/2 and κ_ij² = 5/2.
-        let (r, overlap) = (
-            0.5 * (2.5 / dilation(0.6)).sqrt(),
-            libm::tgamma(1.5) / (libm::tgamma(0.5) * libm::tgamma(2.5)).sqrt() * 2.0_f64.powf(2.5)
-                / 2.5_f64.powf(1.5),
-        );
+        let r = 0.5 * (2.5 / dilation(0.6)).sqrt();
+        let overlap = libm::tgamma(1.5) / (libm::tgamma(0.5) * libm::tgamma(2.5)).sqrt() * 2.0_f64.powf(2.5)
+            / 2.5_f64.powf(1.5);
         let own = (1.0 - shares[0].powi(2)) * (1.0 - shares[1].powi(2));
         assert_close(
             "covariance",
@@ -118,8 +114,8 @@ fn the_cross_covariance_is_bourottes_theorem_1_and_the_thesis_equation_8_7() {
 fn cokriging_agrees_with_dense_algebra() {
     for seed in 0..8 {
         let mut random = stream(seed, 8);
-        let ((family, at), series) =
-            (random_family(&mut random, seed, 0.7), mixed(&random_series(&mut random, 6, false)));
+        let (family, at) = random_family(&mut random, seed, 0.7);
+        let series = mixed(&random_series(&mut random, 6, false));
         Truth::checking(&mut random, &family.sum, &series, at.value, 6);
     }
 }
@@ -128,11 +124,9 @@ fn cokriging_agrees_with_dense_algebra() {
 fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
     for seed in 0..8 {
         let mut random = stream(seed, 9);
-        let ((family, at), series, censoring) = (
-            random_family(&mut random, seed, 0.7),
-            mixed(&random_series(&mut random, 6, false)),
-            seed % 4 == 2,
-        );
+        let (family, at) = random_family(&mut random, seed, 0.7);
+        let series = mixed(&random_series(&mut random, 6, false));
+        let censoring = seed % 4 == 2;
         let reading = |row: usize| match random.random_range(-1.0..1.0) {
             value if censoring && value < 0.2 => Reading { value: 0.2, censored: true, ..Reading::default() },
             value => Reading {
@@ -144,7 +138,8 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
         let (readings, rows): (Vec<Reading>, _) =
             ((0..series.rows.count()).map(reading).collect(), series.located(&series.rows));
         let by_hand = |at: &Parameters| {
-            let (kernel, mut sum) = (family.kernel(&Linearised::constant(at.clone()), 3).unwrap(), 0.0);
+            let kernel = family.kernel(&Linearised::constant(at.clone()), 3).unwrap();
+            let mut sum = 0.0;
             for (i, j) in (0..rows.len()).flat_map(|i| (0..i).map(move |j| (i, j))) {
                 let together =
                     series.runs.iter().any(|run| run.contains(&rows[i].0) && run.contains(&rows[j].0));
@@ -155,9 +150,11 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
                     let [p, q] = [i, j].map(|k| {
                         kernel.between(&rows[k], &rows[k]) + kernel.noise(&rows[k].1) + readings[k].variance
                     });
-                    let (c, a, b) = (kernel.between(&rows[i], &rows[j]), readings[i], readings[j]);
-                    let (sd, given) =
-                        ((q - c * c / p).sqrt(), |x: f64| (b.value - c / p * x) / (q - c * c / p).sqrt());
+                    let c = kernel.between(&rows[i], &rows[j]);
+                    let a = readings[i];
+                    let b = readings[j];
+                    let sd = (q - c * c / p).sqrt();
+                    let given = |x: f64| (b.value - c / p * x) / (q - c * c / p).sqrt();
                     let density = |x: f64| {
                         normal_density(x / p.sqrt()) / p.sqrt()
                             * if b.censored { normal_cdf(given(x)) } else { normal_density(given(x)) / sd }
@@ -234,8 +231,8 @@ fn check_draws(name: &str, sum: &Sum, at: &Parameters, variables: u16, simulatio
         sampler::choose(sum, at, &series, &SolverOptions { simulation, ..SolverOptions::default() }).unwrap();
     let draws: Vec<Mat<f64>> =
         (0..RUNS as u64).into_par_iter().map(|k| sampler(&mut [stream(1, k)]).targets).collect();
-    let (kernel, cell) =
-        (sum.kernel(&Linearised::constant(at.clone()), 3).unwrap(), |k: usize| (k / 4, site(k % 4)));
+    let kernel = sum.kernel(&Linearised::constant(at.clone()), 3).unwrap();
+    let cell = |k: usize| (k / 4, site(k % 4));
     let mut squares = 0.0;
     for (i, j) in (0..12).flat_map(|i| (0..=i).map(move |j| (i, j))) {
         let row = |k: usize, copy: usize| (k / 4 * COPIES + copy) * 4 + k % 4;

@@ -22,7 +22,8 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
     let entries = (0..STEPS).flat_map(|step| {
         (0..sensors).map(move |k| (step, k + if moving { sensors * step as u32 } else { 0 }))
     });
-    let (rows, targets) = (Schedule::new(STEPS, entries), Schedule::new(STEPS, []));
+    let rows = Schedule::new(STEPS, entries);
+    let targets = Schedule::new(STEPS, []);
     let series = Arc::new(Series::of_run(sites, rows, targets));
     let spde = Spde::new(
         equation(1, 2.0),

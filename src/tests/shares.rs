@@ -33,7 +33,9 @@ fn order_statistics_are_those_of_a_sort() {
 #[test]
 fn each_row_of_a_text_goes_whole_to_one_rank_with_its_line() {
     let remarks = ["plain", "\"two\nlines\"", "5\" of rain", "\"a \"\"quoted\"\"\n\nword\"", "\"\""];
-    let (mut random, mut text, mut expected) = (stream(2, 0), String::from("number,remark\n"), Vec::new());
+    let mut random = stream(2, 0);
+    let mut text = String::from("number,remark\n");
+    let mut expected = Vec::new();
     for row in 0..900 {
         expected.push((text.lines().count() + 1, row.to_string()));
         text += &format!("{row},{}\n{}", remarks[random.random_range(0..5)], "\n".repeat(row % 7 / 6));
@@ -58,11 +60,12 @@ fn a_sifted_model_lacks_only_the_other_rows() {
     let record = &mut whole["model"]["sample"]["record"];
     record["covariates"] = vec![record["values"].clone(); 2].into();
     record["replicates"] = vec![r#"a "values":[1, \"#].into();
-    let (rows, text) =
-        (record["values"].as_array().unwrap().len(), serde_json::to_string_pretty(&whole).unwrap());
+    let rows = record["values"].as_array().unwrap().len();
+    let text = serde_json::to_string_pretty(&whole).unwrap();
     for keep in [0..0, 0..1, 0..rows, 3..9, 5..5, rows - 1..rows] {
         let wanted = |list, k: usize| if list == json::List::Rows { keep.contains(&k) } else { k % 2 == 1 };
-        let (sifted, mut expected) = (json::sift(text.as_bytes(), wanted).unwrap(), whole.clone());
+        let sifted = json::sift(text.as_bytes(), wanted).unwrap();
+        let mut expected = whole.clone();
         for column in ["stamps", "values", "covariates/0", "covariates/1"] {
             let column = expected.pointer_mut(&format!("/model/sample/record/{column}")).unwrap();
             *column = column.as_array().unwrap()[keep.clone()].into();

@@ -22,11 +22,13 @@ pub fn random_series(random: &mut ChaCha8Rng, steps: i64, stations: bool) -> Arc
         ..Site::from([0; 2].map(|_| random.random_range(0.0..4.0)))
     };
     let sites: Vec<Site> = (0..5).map(site).collect();
-    let (presence, runs) = (*[1.0, 0.9, 0.5].choose(random).unwrap(), random.random_range(1..=3));
+    let presence = *[1.0, 0.9, 0.5].choose(random).unwrap();
+    let runs = random.random_range(1..=3);
     let stretches: Vec<Stretch> = (0..runs)
         .map(|replicate| Stretch { replicate, steps: 0..[steps, 3, steps / 2][replicate as usize] })
         .collect();
-    let (mut rows, mut targets) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
+    let mut targets = Vec::new();
     for (stretch, step) in
         stretches.iter().flat_map(|stretch| stretch.steps.clone().map(move |step| (stretch, step)))
     {
@@ -121,7 +123,9 @@ fn the_exact_solvers_agree_with_dense_algebra() {
 #[test]
 fn the_solvers_for_covariances_agree_with_dense_algebra() {
     for seed in 0..10 {
-        let (mut random, stations, steps) = (stream(seed, 1), seed % 3 == 0, [6, 50][seed as usize % 2]);
+        let mut random = stream(seed, 1);
+        let stations = seed % 3 == 0;
+        let steps = [6, 50][seed as usize % 2];
         let (equation, at) = random_equation(&mut random, stations);
         let series = random_series(&mut random, steps, stations);
         let Equation { step, drifts, anisotropic, .. } = equation;
@@ -144,7 +148,8 @@ fn the_solvers_for_covariances_agree_with_dense_algebra() {
 
 #[test]
 fn the_matrix_free_solver_agrees_within_its_stated_errors() {
-    let (mut scores, mut methods) = (Vec::new(), std::collections::HashSet::new());
+    let mut scores = Vec::new();
+    let mut methods = std::collections::HashSet::new();
     for seed in 0..16 {
         let mut random = stream(seed, 2);
         let (sum, series, at) = random_field(&mut random, 8, seed % 3 == 0);

@@ -51,13 +51,15 @@ fn by_recursion(field: &Sum, series: &Arc<Series>, at: &Parameters) -> Mat<f64> 
     let dense = |stepper: &Stepper| {
         let chain = &stepper.chain;
         let [start, noise] = [Shock::Start, Shock::Noise].map(|shock| {
-            let (scale, mass) = (diagonal(chain.scale(shock)), diagonal(&chain.mass));
+            let scale = diagonal(chain.scale(shock));
+            let mass = diagonal(&chain.mass);
             (0..chain.order(shock))
                 .fold(&scale * &mass, |product, _| product * inverse(&to_dense(&chain.operator)) * &mass)
                 * scale
         });
         let solve = inverse(&to_dense(&chain.ahead));
-        let (advance, added) = (&solve * to_dense(&chain.behind), &solve * noise * solve.transpose());
+        let advance = &solve * to_dense(&chain.behind);
+        let added = &solve * noise * solve.transpose();
         let substep = |[whole, sum]: [Mat<f64>; 2], _| {
             [&advance * whole, &advance * sum * advance.transpose() + &added]
         };
@@ -68,7 +70,9 @@ fn by_recursion(field: &Sum, series: &Arc<Series>, at: &Parameters) -> Mat<f64> 
         system.dynamics.projector.probe(site).read(|i| f64::from(i == node))
     });
     // Cov(the state now, the sites at each step of the run so far).
-    let (mut blocks, mut crosses, mut own) = (HashMap::new(), Vec::<Mat<f64>>::new(), Mat::new());
+    let mut blocks = HashMap::new();
+    let mut crosses = Vec::<Mat<f64>>::new();
+    let mut own = Mat::new();
     for (step, state) in system.timeline.states.iter().filter_map(|state| Some((state.step?, state))) {
         let (start, [advance, added]) = &epochs[state.epoch];
         (own, crosses) = match state.shock {

@@ -65,9 +65,10 @@ fn random_variation(random: &mut ChaCha8Rng, kind: u64, mut at: Parameters) -> (
 #[test]
 fn every_engine_agrees_with_dense_algebra_when_the_coefficients_vary() {
     for seed in 0..16 {
-        let (mut random, stations) = (stream(seed, 4), seed % 5 == 0);
-        let ((equation, at), series) =
-            (random_equation(&mut random, stations), random_series(&mut random, 6, stations));
+        let mut random = stream(seed, 4);
+        let stations = seed % 5 == 0;
+        let (equation, at) = random_equation(&mut random, stations);
+        let series = random_series(&mut random, 6, stations);
         let (variation, at) = random_variation(&mut random, seed, at);
         let sum = sum_of(random_spde(&mut random, equation, variation), equation.step, stations);
         let system = || system(&sum, &series, &at);
@@ -92,7 +93,8 @@ fn the_tape_gives_the_gradient_of_a_closed_form() {
         Ok::<_, ()>(vec![(2.0, (x[0] * x[1] + 3.0).ln()), (-1.0, x[0].sin_cos().0 / x[1]), (5.0, x[1] + 1.0)])
     })
     .unwrap();
-    let (x, y) = (0.7_f64, 1.9);
+    let x = 0.7_f64;
+    let y = 1.9;
     assert_close(
         "gradient",
         found,
@@ -104,10 +106,8 @@ fn the_tape_gives_the_gradient_of_a_closed_form() {
 #[test]
 fn advection_by_an_affine_flow_is_integrated_exactly() {
     let mesh = on_grid(2.0, 5).mesh;
-    let (space, gamma) = (
-        Space::new(mesh.clone(), None),
-        mesh.nodes().iter().map(|&[x, y]| [1.0 - 3.0 * y, 2.0 * x]).collect::<Vec<_>>(),
-    );
+    let space = Space::new(mesh.clone(), None);
+    let gamma = mesh.nodes().iter().map(|&[x, y]| [1.0 - 3.0 * y, 2.0 * x]).collect::<Vec<_>>();
     // ∫ y γ·∇(x + y) over [0, 2]² is ∫ y (1 − 3y + 2x) = 4 − 16 + 8.
     let total = space
         .advection(&gamma)
@@ -122,11 +122,13 @@ fn advection_by_an_affine_flow_is_integrated_exactly() {
 
 #[test]
 fn the_curl_of_a_spline_has_no_divergence() {
-    let (mut random, region) = (stream(0, 5), Bounds { low: [0.0; 2], high: [4.0, 2.5] });
+    let mut random = stream(0, 5);
+    let region = Bounds { low: [0.0; 2], high: [4.0, 2.5] };
     let (variation, at) = random_variation(&mut random, 2, parameters(1.0, [0.3, 0.1], 2.0));
     let at = at.with("gamma_gradient", &[0.2, 0.5, -0.1, -0.2]);
     for _ in 0..20 {
-        let ([x, y], h) = ([random.random_range(0.1..3.9), random.random_range(0.1..2.4)], 1e-5);
+        let [x, y] = [random.random_range(0.1..3.9), random.random_range(0.1..2.4)];
+        let h = 1e-5;
         let v = variation
             .velocities(
                 equation(1, 2.0),
@@ -137,14 +139,16 @@ fn the_curl_of_a_spline_has_no_divergence() {
                 0,
             )
             .unwrap();
-        let (east, north) = ((v[0][0] - v[1][0]) / (2.0 * h), (v[2][1] - v[3][1]) / (2.0 * h));
+        let east = (v[0][0] - v[1][0]) / (2.0 * h);
+        let north = (v[2][1] - v[3][1]) / (2.0 * h);
         assert!((east + north).abs() < 1e-6 && (east - 0.1).abs() > 1e-5, "{east}, {north}");
     }
 }
 
 #[test]
 fn scattered_values_are_interpolated_linearly_and_held_outside() {
-    let (mut random, plane) = (stream(0, 6), |[x, y]: Point| [1.0 + 2.0 * x - y]);
+    let mut random = stream(0, 6);
+    let plane = |[x, y]: Point| [1.0 + 2.0 * x - y];
     let corners = Bounds { low: [0.0; 2], high: [1.0; 2] }.corners();
     let points: Vec<Point> =
         corners.into_iter().chain((0..40).map(|_| [random.random(), random.random()])).collect();
@@ -169,7 +173,8 @@ fn correlation_does_not_cross_a_barrier() {
             ..on_grid(12.0, 13)
         };
         let sites = [[5.1, 6.0], [5.7, 6.0]].map(Site::from).into();
-        let (rows, targets) = (Schedule::new(3, [(0, 0), (2, 1)]), Schedule::new(3, []));
+        let rows = Schedule::new(3, [(0, 0), (2, 1)]);
+        let targets = Schedule::new(3, []);
         let series = Arc::new(Series::of_run(sites, rows, targets));
         let covariance = truth::covariance(
             &Sum::of_field(Spde::new(equation(1, 2.0), discretisation), 1.0),

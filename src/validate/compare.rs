@@ -62,11 +62,12 @@ pub struct Difference {
 pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Result<Comparison> {
     let mut entries: Vec<Entry> = Vec::new();
     for (name, config) in models {
-        let (began, config) =
-            (Instant::now(), Config { monitor: config.monitor.during(name), ..config.clone() });
+        let began = Instant::now();
+        let config = Config { monitor: config.monitor.during(name), ..config.clone() };
         let validation =
             validate(data, &config, split).map_err(|error| error.within(format_args!("model `{name}`")))?;
-        let (fit, own) = (&validation.fit, &validation.outcomes);
+        let fit = &validation.fit;
+        let own = &validation.outcomes;
         let first = entries.first().map_or(own, |first| &first.validation.outcomes);
         let key = |outcome: &Outcome| (outcome.horizon, outcome.stamp, outcome.observed.to_bits());
         require!(
@@ -90,12 +91,10 @@ pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Resul
         };
         let mut pairwise =
             entries.iter().map(|entry| &entry.validation.fit).filter(|other| other.clic.is_some());
-        let (aic, clic) = (
-            fit.aic,
-            fit.clic.filter(|_| {
-                pairwise.next().is_none_or(|other| other.pairs == fit.pairs && margins(other) == margins(fit))
-            }),
-        );
+        let aic = fit.aic;
+        let clic = fit.clic.filter(|_| {
+            pairwise.next().is_none_or(|other| other.pairs == fit.pairs && margins(other) == margins(fit))
+        });
         entries.push(Entry {
             name: name.clone(),
             aic,
@@ -126,8 +125,8 @@ fn difference(own: &[Outcome], first: &[Outcome]) -> Difference {
             .fold([0.0; 4], |sums, step| std::array::from_fn(|k| sums[k] + steps[step % steps.len()][k]));
         [(own / count).sqrt() - (first / count).sqrt(), crps / count]
     };
-    let (length, mut random) =
-        ((2.0 * (steps.len() as f64).cbrt()).min(steps.len() as f64 / 4.0).ceil() as usize, stream(0, 0));
+    let length = (2.0 * (steps.len() as f64).cbrt()).min(steps.len() as f64 / 4.0).ceil() as usize;
+    let mut random = stream(0, 0);
     let mut resample = || {
         statistics(
             &mut std::iter::repeat_with(|| random.random_range(0..steps.len()))
@@ -187,13 +186,11 @@ impl fmt::Display for Comparison {
         }
         for (k, Entry { name, validation, differences, .. }) in self.models.iter().enumerate() {
             for (scores, difference) in validation.scores.iter().zip(differences) {
-                let ([rmse, crps], [gap, low, high]) =
-                    ([scores.rmse, scores.crps].map(short), difference.rmse.map(short));
-                let (horizon, coverage, gap) = (
-                    scores.horizon,
-                    100.0 * scores.coverage90,
-                    if k > 0 { format!("  {gap} ({low}, {high})") } else { String::new() },
-                );
+                let [rmse, crps] = [scores.rmse, scores.crps].map(short);
+                let [gap, low, high] = difference.rmse.map(short);
+                let horizon = scores.horizon;
+                let coverage = 100.0 * scores.coverage90;
+                let gap = if k > 0 { format!("  {gap} ({low}, {high})") } else { String::new() };
                 writeln!(
                     f,
                     "{:width$}  {horizon:7} {rmse:>9} {crps:>9} {coverage:6.1}%{gap}",

@@ -68,7 +68,8 @@ impl Index<'_> {
     /// The share of the wet or the dry spells of one variable that last at least 1, 2, ... steps.
     fn spells(&self, variable: usize, wet: bool, longest: usize) -> Statistic<'_> {
         Box::new(move |values| {
-            let (stamps, mut counts) = (&self.record.stamps, vec![0.0_f64; longest]);
+            let stamps = &self.record.stamps;
+            let mut counts = vec![0.0_f64; longest];
             for rows in self
                 .by_place
                 .iter()
@@ -112,9 +113,11 @@ pub fn envelopes(model: &Model) -> Result<Vec<Envelope>> {
         .filter(|entry| model.exact_from.is_none_or(|from| entry.1.step >= from));
     let record = model.sample.record.pick(&kept.map(|entry| entry.0).take(MOST_ROWS).collect::<Vec<_>>());
     let rows = record.stamps.iter().map(|stamp| (stamp.replicate, stamp.step, stamp.site)).zip(0..).collect();
-    let (index, points) = (Index { record: &record, by_place: record.by_place(), rows }, record.points());
+    let index = Index { record: &record, by_place: record.by_place(), rows };
+    let points = record.points();
     let mut statistics: Vec<(String, [&str; 2], Option<i32>, Statistic)> = Vec::new();
-    let (against, variable) = (["observed", "simulated"], |place: usize| record.places[place].variable);
+    let against = ["observed", "simulated"];
+    let variable = |place: usize| record.places[place].variable;
     let rain = if let Specification::Weather(weather) = &model.specification {
         weather.rain.map(usize::from)
     } else {
@@ -195,10 +198,8 @@ pub fn envelopes(model: &Model) -> Result<Vec<Envelope>> {
 
     let start = |(title, axes, first, statistic): &(String, [&'static str; 2], Option<i32>, Statistic)| {
         let observed = statistic(&record.values);
-        let (positions, range) = (
-            first.map(|first| (first..).take(observed.len()).map(f64::from).collect()),
-            vec![[f64::MAX, f64::MIN]; observed.len()],
-        );
+        let positions = first.map(|first| (first..).take(observed.len()).map(f64::from).collect());
+        let range = vec![[f64::MAX, f64::MIN]; observed.len()];
         Envelope { title: title.clone(), axes: *axes, positions, observed, range }
     };
     let mut envelopes: Vec<Envelope> = statistics.iter().map(start).collect();

@@ -15,7 +15,8 @@ pub fn divide(places: &mut [(usize, Point)], folds: std::ops::Range<usize>, assi
     }
     let [width, height] = Bounds::of(places.iter().map(|place| place.1)).sides();
     places.sort_by(|a, b| a.1[usize::from(height > width)].total_cmp(&b.1[usize::from(height > width)]));
-    let (middle, count) = (folds.start + folds.len() / 2, places.len());
+    let middle = folds.start + folds.len() / 2;
+    let count = places.len();
     let (first, second) = places.split_at_mut(count * (folds.len() / 2) / folds.len());
     divide(first, folds.start..middle, assigned);
     divide(second, middle..folds.end, assigned);
@@ -47,10 +48,8 @@ pub fn outcomes(
 
 /// Predicts some rows of a record from a model of others.
 pub fn predict(model: &Model, record: &Record, targets: &Record, horizon: usize) -> Result<Vec<Outcome>> {
-    let (own, runs) = (
-        &model.sample.record,
-        if horizon == 0 { record.runs(model.sample.max_gap) } else { model.sample.runs() },
-    );
+    let own = &model.sample.record;
+    let runs = if horizon == 0 { record.runs(model.sample.max_gap) } else { model.sample.runs() };
     let last = if horizon == 0 { i64::MIN } else { targets.stamps[0].step };
     Ok(outcomes(
         model,

@@ -12,7 +12,9 @@ use crate::model::{Model, Report, Sample};
 use crate::predict::{Kriged, Kriging};
 
 pub fn rolling(dataset: &Dataset, until: &str, horizons: &[usize]) -> Result<(Report, Vec<Outcome>)> {
-    let (record, clock, mut horizons) = (&dataset.record, &dataset.record.clock, horizons.to_vec());
+    let record = &dataset.record;
+    let clock = &dataset.record.clock;
+    let mut horizons = horizons.to_vec();
     horizons.sort_unstable();
     horizons.dedup();
     require!(
@@ -37,10 +39,10 @@ pub fn rolling(dataset: &Dataset, until: &str, horizons: &[usize]) -> Result<(Re
 
 /// A model's forecasts of a sample, from the step `cut` and from each later one.
 pub fn forecasts(model: &Model, sample: &Sample, cut: i64, horizons: &[usize]) -> Result<Vec<Outcome>> {
-    let (record, last) =
-        (&sample.record, sample.record.stamps.iter().map(|stamp| stamp.step).max().unwrap_or(cut));
-    let (kriging, baselines) =
-        (Kriging::new(model, sample, sample.runs(), last)?, Baselines::new(record, &model.sample.record));
+    let record = &sample.record;
+    let last = sample.record.stamps.iter().map(|stamp| stamp.step).max().unwrap_or(cut);
+    let kriging = Kriging::new(model, sample, sample.runs(), last)?;
+    let baselines = Baselines::new(record, &model.sample.record);
     let mut all = Vec::new();
     let mut score = |targets: &Record, kriged: &Kriged, horizon: usize| {
         all.extend(outcomes(model, targets, kriged, horizon, &baselines))

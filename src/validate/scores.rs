@@ -108,7 +108,8 @@ pub struct Baselines<'a> {
 impl<'a> Baselines<'a> {
     /// Persistence may use `known`, and climatology `training` alone.
     pub fn new(known: &'a Record, training: &Record) -> Self {
-        let (histories, mut sums) = (known.by_place(), HashMap::new());
+        let histories = known.by_place();
+        let mut sums = HashMap::new();
 
         for (stamp, value) in training.stamps.iter().zip(&training.values) {
             let sum: &mut (f64, f64) = sums.entry(stamp.site).or_default();
@@ -136,9 +137,10 @@ impl<'a> Baselines<'a> {
     }
 
     pub fn persistence(&self, target: Stamp, horizon: usize) -> f64 {
-        let (stamps, origin) = (&self.known.stamps, (target.replicate, target.step - horizon as i64));
-        let (when, history) =
-            (|row: usize| (stamps[row].replicate, stamps[row].step), &self.histories[target.site as usize]);
+        let stamps = &self.known.stamps;
+        let origin = (target.replicate, target.step - horizon as i64);
+        let when = |row: usize| (stamps[row].replicate, stamps[row].step);
+        let history = &self.histories[target.site as usize];
         let own = history[..history.partition_point(|&row| when(row) <= origin)].last().copied();
         let nearest = || {
             let end = stamps.partition_point(|stamp| (stamp.replicate, stamp.step) <= origin);

@@ -31,7 +31,8 @@ impl Windows {
 
 /// The estimates from one window, by column.
 fn estimates(model: &Model) -> Map<String, Value> {
-    let (report, mut row) = (&model.report, Map::new());
+    let report = &model.report;
+    let mut row = Map::new();
     let derived = [
         ("east", report.derived.velocity[0]),
         ("north", report.derived.velocity[1]),
@@ -70,7 +71,9 @@ pub fn windows(
     Windows { length, stride, horizons }: &Windows,
 ) -> Result<Table> {
     let dataset = Dataset::read(data, &config.formula()?)?;
-    let (record, clock, length) = (&dataset.record, &dataset.record.clock, *length.min(&(1 << 40)) as i64);
+    let record = &dataset.record;
+    let clock = &dataset.record.clock;
+    let length = *length.min(&(1 << 40)) as i64;
     require!(
         length >= 2 && *stride >= 1 && !horizons.contains(&0),
         "--length must be at least 2 steps, and --stride and --horizons at least 1"
@@ -88,7 +91,9 @@ pub fn windows(
         data.table.source
     );
     let rows = dataset.spread(ends.len(), |own, dataset| {
-        let (mut earlier, mut chosen_for, mut rows) = (None::<Model>, None, Vec::new());
+        let mut earlier = None::<Model>;
+        let mut chosen_for = None;
+        let mut rows = Vec::new();
         for (k, &(replicate, end)) in ends.iter().enumerate().take(own.end).skip(own.start) {
             config.monitor.say(&format!("window {} of {}", k + 1, ends.len()))?;
             let window = record.select(|stamp| {

@@ -71,17 +71,20 @@ pub fn pool(
     bins: &Bins,
     reach: f64,
 ) -> (BTreeMap<Key, Cell>, f64) {
-    let (count, lags, sectors) =
-        (record.variables.len().max(1), (bins.lags + 1).min(series.longest_run()), bins.directions + 1);
+    let count = record.variables.len().max(1);
+    let lags = (bins.lags + 1).min(series.longest_run());
+    let sectors = bins.directions + 1;
     let all: f64 =
         (0..series.steps()).map(|step| (series.rows.at(step).len() as f64).powi(2) * lags as f64).sum();
-    let (share, mut random) = ((MOST_PAIRS / all).sqrt().min(1.0), stream(0, 0));
+    let share = (MOST_PAIRS / all).sqrt().min(1.0);
+    let mut random = stream(0, 0);
     let kept: Vec<Vec<usize>> = (0..series.steps())
         .map(|step| series.rows.at(step).filter(|_| random.random_bool(share)).collect())
         .collect();
     let mut cells = vec![Cell::default(); count * count * lags * sectors * (bins.bins + 1)];
     let mut add = |i: usize, j: usize, lag: usize| {
-        let (sites, [a, b]) = ([*series.site(i), *series.site(j)], [residual[i], residual[j]]);
+        let sites = [*series.site(i), *series.site(j)];
+        let [a, b] = [residual[i], residual[j]];
         let [x, y] = [0, 1].map(|axis| sites[0].point[axis] - sites[1].point[axis]);
         let distance = (x * x + y * y).sqrt();
         // The small shifts keep rounding from deciding the cell of a pair on a grid.
@@ -89,10 +92,8 @@ pub fn pool(
         if bin > bins.bins {
             return;
         }
-        let (turn, variables) = (
-            x.atan2(y) / TAU * bins.directions as f64 + 0.5 + 1e-9,
-            [record.variable(i), record.variable(j)],
-        );
+        let turn = x.atan2(y) / TAU * bins.directions as f64 + 0.5 + 1e-9;
+        let variables = [record.variable(i), record.variable(j)];
         let sector = (turn.floor() as i64).rem_euclid(bins.directions as i64) as usize;
         // A pair at one step comes here in both orders, and so counts for half where the order does not show.
         let halved = if lag == 0 && variables[0] == variables[1] { 0.5 } else { 1.0 };
@@ -125,7 +126,8 @@ pub fn pool(
         }
     }
     let key = |k: usize| {
-        let (rest, bin) = (k / (bins.bins + 1), k % (bins.bins + 1));
+        let rest = k / (bins.bins + 1);
+        let bin = k % (bins.bins + 1);
         let variables = rest / sectors / lags;
         Key {
             variables: [variables / count, variables % count],

@@ -79,11 +79,10 @@ impl<'a> Pooled<'a> {
             bins.directions == 1 || (2..=16).contains(&bins.directions) && bins.directions.is_multiple_of(2),
             "--directions must be 1, or an even number up to 16"
         );
-        let (record, columns) = (&sample.record, sample.columns());
-        let (residual, reach) = (
-            columns.col_as_slice(sample.trend.count()),
-            (record.place_summary().region.diagonal() / 2.0).max(f64::MIN_POSITIVE),
-        );
+        let record = &sample.record;
+        let columns = sample.columns();
+        let residual = columns.col_as_slice(sample.trend.count());
+        let reach = (record.place_summary().region.diagonal() / 2.0).max(f64::MIN_POSITIVE);
         let (cells, share) =
             cells::pool(&*sample.series()?, record, residual, bins, bins.max_distance.unwrap_or(reach));
         let size = |rows: &Vec<usize>| moments(rows.iter().map(|&row| residual[row].powi(2))).0.sqrt();
@@ -126,7 +125,8 @@ impl<'a> Pooled<'a> {
     }
 
     fn finish(self, model: Option<(&LatentModel, Parameters, Derived)>) -> Result<Variogram> {
-        let (record, mut table) = (&self.sample.record, Table::new("the variogram"));
+        let record = &self.sample.record;
+        let mut table = Table::new("the variogram");
         let column = |value: &dyn Fn(Key, &Cell) -> Option<f64>| {
             self.cells.iter().map(|(&key, cell)| value(key, cell).unwrap_or(f64::NAN)).collect()
         };
@@ -192,7 +192,8 @@ pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result
         "--fit is for covariance families: set model.family to gneiting or continuum"
     );
     let (sample, specification, parametrisation) = dataset.prepare()?;
-    let (mut pooled, family) = (Pooled::new(&sample, bins, dataset.notes.clone())?, specification.latent()?);
+    let mut pooled = Pooled::new(&sample, bins, dataset.notes.clone())?;
+    let family = specification.latent()?;
     let cells =
         pooled.cells.iter().filter(|(key, _)| key.sector.is_some() || key.bin == 0 || bins.directions == 1);
     let (at, converged) =
@@ -212,7 +213,8 @@ impl Model {
         if let Some(whole) = self.on_every_rank() {
             return whole.variogram(data, bins);
         }
-        let (family, mut notes) = (self.specification.latent()?, Vec::new());
+        let family = self.specification.latent()?;
+        let mut notes = Vec::new();
         let read = |data: &Data| {
             let rows = self.rows(data, &self.request(true))?;
             Sample::check_domain(self.sample.transform, &rows, &data.table)?;
@@ -227,7 +229,8 @@ impl Model {
 /// The rows for all directions together, and then any model.
 impl fmt::Display for Variogram {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (table, direction) = (&self.table, self.table.named("direction").map_err(|_| fmt::Error)?);
+        let table = &self.table;
+        let direction = self.table.named("direction").map_err(|_| fmt::Error)?;
         let hidden = ["direction", "covariance", "asymmetry", "model_correlation"];
         let shown: Vec<usize> =
             (0..table.columns.len()).filter(|&column| !hidden.contains(&table.name(column))).collect();

@@ -32,7 +32,8 @@ impl Surface for Squares<'_> {
             1 + self.cells.iter().map(|cell| cell.0.lag).max().unwrap_or(0),
         )?;
         let row = |(key, cell): &(&Key, &Cell)| {
-            let (mut sums, root) = (kernel.sums(), (self.weight * cell.pairs).sqrt());
+            let mut sums = kernel.sums();
+            let root = (self.weight * cell.pairs).sqrt();
             let [model, _] = cell.modelled(&kernel, key.lag, &mut sums);
             let slopes = kernel
                 .slopes(&sums)

@@ -14,14 +14,15 @@ const PIECES: &str = "|,|\n|\"|-|9|1e308|é|T|:| |/|99999999999999999999|0|;|$|\
 #[track_caller]
 fn fuzz(sample: impl AsRef<[u8]>, rounds: usize, read: impl Fn(&Path) -> Result<()>) {
     let rounds = std::env::var("FUZZ_ROUNDS").map_or(rounds, |text| text.parse().unwrap());
-    let (folder, mut random) = (Folder::new(), rand_chacha::ChaCha8Rng::seed_from_u64(0));
+    let folder = Folder::new();
+    let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(0);
     let pieces: Vec<&str> = PIECES.split('|').collect();
     read(&folder.write("whole", &sample)).unwrap();
     let is_refused = |_: &usize| {
         let mut bytes = sample.as_ref().to_vec();
         for _ in 0..random.random_range(1..4) {
-            let (start, piece) =
-                (random.random_range(0..bytes.len()), pieces[random.random_range(0..pieces.len())]);
+            let start = random.random_range(0..bytes.len());
+            let piece = pieces[random.random_range(0..pieces.len())];
             // A binary format is read much further if nothing in it moves.
             let length = if random.random_bool(0.5) { piece.len() } else { random.random_range(0..4) };
             bytes.splice(start..bytes.len().min(start + length), piece.bytes());

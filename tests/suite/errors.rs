@@ -77,7 +77,8 @@ fn the_readers_errors_have_a_location() {
 
 #[test]
 fn data_that_cannot_be_fitted_are_refused() {
-    let (folder, columns) = (with_line(0, ""), sample(6, 6, 30));
+    let folder = with_line(0, "");
+    let columns = sample(6, 6, 30);
     table(&[0, 1, 2, 3].map(|k| if k == 3 { vec![2.0; 36] } else { columns[k].clone() }))
         .write(folder.path("constant.csv"))
         .unwrap();

@@ -41,7 +41,8 @@ fn assert_same(what: &str, found: &Value, expected: &Value) {
 
 #[test]
 fn dialects_of_a_table_give_one_result() {
-    let (clean, expected) = (daily(), loglik(daily(), ""));
+    let clean = daily();
+    let expected = loglik(daily(), "");
     let (header, body) = clean.split_once('\n').unwrap();
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
     gzip.write_all(clean.as_bytes()).unwrap();
@@ -130,7 +131,8 @@ fn netcdf_and_geojson_hold_what_the_csv_does() {
         for ending in ["csv", "nc", "geojson"] {
             folder.run(&format!("{command} model.json --steps 2 --out out.{ending}"));
         }
-        let (plain, packed) = (folder.table("out.csv"), folder.table("out.nc"));
+        let plain = folder.table("out.csv");
+        let packed = folder.table("out.nc");
         for name in ["lon", "lat", column] {
             assert_eq!(plain.numbers(name).unwrap(), packed.numbers(name).unwrap());
         }
@@ -152,7 +154,8 @@ fn netcdf_and_geojson_hold_what_the_csv_does() {
 
 #[test]
 fn an_ambiguous_date_needs_its_option() {
-    let (folder, dates) = (Folder::new(), long(|step, _| format!("{:02}/04/2020", step + 1)));
+    let folder = Folder::new();
+    let dates = long(|step, _| format!("{:02}/04/2020", step + 1));
     folder.write("data.csv", &dates);
     folder.refuses("fit data.csv", &["data.csv, row 2", "data.date_order"]);
     assert_same("days", &loglik(&dates, "--set data.date_order=dmy"), &loglik(daily(), ""));
@@ -164,8 +167,8 @@ fn a_longer_step_averages_the_readings() {
     let clean = long(|step, _| format!("2020-03-05T00:00:{:02}Z", 10 + 2 * step));
     let pair = |line: &str| {
         let (start, value) = line.rsplit_once(',').unwrap();
-        let (second, value) =
-            (start[start.len() - 3..start.len() - 1].parse::<u32>().unwrap(), value.parse::<f64>().unwrap());
+        let second = start[start.len() - 3..start.len() - 1].parse::<u32>().unwrap();
+        let value = value.parse::<f64>().unwrap();
         format!("{start},{}\n{}{}Z,{}\n", value - 0.5, &start[..start.len() - 3], second + 1, value + 0.5)
     };
     let averaged = loglik(
@@ -294,8 +297,8 @@ fn a_model_file_of_each_released_version_opens_whole() {
         if !gaussian.contains(&name) {
             continue;
         }
-        let (found, expected) =
-            (model.forecast(2, &Targets::Stations).unwrap(), Table::read(path(name, "csv")).unwrap());
+        let found = model.forecast(2, &Targets::Stations).unwrap();
+        let expected = Table::read(path(name, "csv")).unwrap();
         assert_eq!(found.text("time").unwrap(), expected.text("time").unwrap());
         for column in ["mean", "sd", "sd_obs"] {
             assert_relative(name, &found.numbers(column).unwrap(), &expected.numbers(column).unwrap(), 1e-7);
@@ -305,8 +308,8 @@ fn a_model_file_of_each_released_version_opens_whole() {
 
 #[test]
 fn moving_sensors_jittered_times_are_snapped_and_their_covariates_are_flagged() {
-    let (folder, settings) =
-        (Folder::new(), flags(&format!("{TRUTH} model.family=continuum mean.terms=warmth")));
+    let folder = Folder::new();
+    let settings = flags(&format!("{TRUTH} model.family=continuum mean.terms=warmth"));
     for (name, jitter) in [("even.csv", 0.0), ("jittered.csv", 0.1)] {
         let row = |k: usize| {
             let [x, y, late] =

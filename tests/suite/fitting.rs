@@ -13,7 +13,8 @@ fn components(report: &Report) -> Vec<f64> {
 #[test]
 fn a_fit_with_no_options_recovers_the_field() {
     let report = fit(&sample(30, 50, 1), "");
-    let (derived, mean) = (&report.derived, report.coefficients["intercept"]);
+    let derived = &report.derived;
+    let mean = report.coefficients["intercept"];
     assert!(report.converged && report.warnings.is_empty() && report.evaluations <= 15, "{report}");
     assert!((derived.velocity[0] - 1.5).abs() < 0.2 && (derived.velocity[1] + 0.5).abs() < 0.2, "{report}");
     assert_relative("range and sd", &[derived.range.unwrap(), derived.sd.unwrap()], &[8.0, 0.564], 0.2);
@@ -52,7 +53,8 @@ fn standard_errors_on_a_mesh_are_calibrated() {
 
 #[test]
 fn standard_errors_are_honest() {
-    let (truth, mut scores) = ([0.5, 2.0, 3.0, -1.0, 1.0, 0.1], Vec::new());
+    let truth = [0.5, 2.0, 3.0, -1.0, 1.0, 0.1];
+    let mut scores = Vec::new();
     for seed in 0..12 {
         let report = fit(&sample(20, 40, seed), "model.family=continuum model.alpha=1 model.alpha_s=2");
         let errors = report.standard_errors.iter().flat_map(|entry| entry.1.to_vec());
@@ -104,10 +106,8 @@ fn results_do_not_depend_on_the_threads() {
 
 #[test]
 fn every_engine_finds_the_same_maximum_with_fixed_parameters_and_anisotropy() {
-    let (columns, mesh) = (
-        sample(25, 10, 4),
-        "mesh.grid={x=[-4,16],y=[-4,16],nodes=[14,14]} model.substeps=1 model.anisotropy=true",
-    );
+    let columns = sample(25, 10, 4);
+    let mesh = "mesh.grid={x=[-4,16],y=[-4,16],nodes=[14,14]} model.substeps=1 model.anisotropy=true";
     let [exact, sequential, sampled] = ["cholesky", "sequential", "matrix-free"].map(|engine| {
         let settings =
             config(&format!("{mesh} solver.engine={engine} parameters.noise_sd=0.1 parameters.c=3"))
@@ -129,10 +129,8 @@ fn every_engine_finds_the_same_maximum_with_fixed_parameters_and_anisotropy() {
 
 #[test]
 fn replicates_add_their_likelihoods() {
-    let (parts, settings) = (
-        [sample(6, 9, 5), sample(6, 14, 6)],
-        format!("{TRUTH} mean.terms=[] mesh.grid={{x=[0,12],y=[0,12],nodes=[8,8]}}"),
-    );
+    let parts = [sample(6, 9, 5), sample(6, 14, 6)];
+    let settings = format!("{TRUTH} mean.terms=[] mesh.grid={{x=[0,12],y=[0,12],nodes=[8,8]}}");
     let loglik = |data: Data| driftfield::loglik(&data, &config(&settings), false).unwrap();
     let sum: f64 = parts.iter().map(|part| loglik(data(part)).loglik).sum();
     let mut joined: [Vec<f64>; 4] = std::array::from_fn(|k| [&parts[0][k][..], &parts[1][k]].concat());
@@ -175,7 +173,8 @@ fn the_checks_name_what_is_wrong() {
         "convergence"
     ));
     assert!(has("model.family=continuum mean.terms=intercept,harmonics(100,1)", "harmonics"));
-    let (mut wild, mut shuffled) = (columns.clone(), columns.clone());
+    let mut wild = columns.clone();
+    let mut shuffled = columns.clone();
     wild[3][100] = -9999.0;
     shuffled[3] = (0..360).map(|row| (f64::from(row).powi(3)).sin()).collect();
     assert!(fit(&wild, "model.family=continuum").warnings.concat().contains("outliers: the value -9999"));
@@ -190,7 +189,8 @@ fn the_checks_name_what_is_wrong() {
 
 #[test]
 fn a_faulty_sensor_is_named_and_can_be_down_weighted() {
-    let (clean, settings) = (sample(36, 70, 9), "model.family=continuum model.alpha=1 model.alpha_s=2");
+    let clean = sample(36, 70, 9);
+    let settings = "model.family=continuum model.alpha=1 model.alpha_s=2";
     let mut faulty = clean.clone();
     (15..28).chain(50..62).for_each(|step| faulty[3][36 * step + 4] -= 3.0);
     let rmse_elsewhere = |columns: &[Vec<f64>; 4], outliers: &str| {
@@ -215,7 +215,8 @@ fn a_faulty_sensor_is_named_and_can_be_down_weighted() {
 
 #[test]
 fn a_start_against_a_slow_flow_does_not_end_at_the_mirrored_maximum() {
-    let (folder, scheme) = (Folder::new(), "--config ~/benches/peers/study/model.toml");
+    let folder = Folder::new();
+    let scheme = "--config ~/benches/peers/study/model.toml";
     let truth = "parameters.kappa=0.7 parameters.gamma=[1,-1] parameters.c=2 parameters.tau=0.5 parameters.noise_sd=0.01";
     folder.network(100, 30.0, 10);
     folder.run(&format!("fit layout.csv {scheme} --fix all --out m.json {}", flags(truth)));

@@ -16,8 +16,8 @@ fn refit(folder: &Folder, model: &str, parameters: &str) -> Value {
 
 #[test]
 fn a_rotation_is_recovered_as_an_affine_flow_and_by_splines() {
-    let (folder, rotation) =
-        (Folder::new(), "parameters.gamma=[1,0] parameters.gamma_gradient=[[0,-0.6],[0.6,0]]");
+    let folder = Folder::new();
+    let rotation = "parameters.gamma=[1,0] parameters.gamma_gradient=[[0,-0.6],[0.6,0]]";
     assert_recovered(
         &refit(&folder, "model.velocity=affine", rotation),
         &format!("{FIELD} {rotation}"),
@@ -46,12 +46,10 @@ fn a_rotation_is_recovered_as_an_affine_flow_and_by_splines() {
 #[test]
 fn the_penalty_lets_through_a_flow_that_is_not_affine() {
     let jet: Vec<f64> = (0..50).map(|k| if k / 5 == 2 { 14.0 } else { 0.0 }).collect();
-    let (folder, parameters) = (
-        Folder::new(),
-        format!(
-            "parameters.gamma=[-4,0] parameters.gamma_gradient=0 parameters.gamma_spline={}",
-            serde_json::json!(jet)
-        ),
+    let folder = Folder::new();
+    let parameters = format!(
+        "parameters.gamma=[-4,0] parameters.gamma_gradient=0 parameters.gamma_spline={}",
+        serde_json::json!(jet)
     );
     let fit = refit(&folder, "model.velocity=splines model.splines=5", &parameters);
     let affine = folder.run(&format!("fit data.csv {}", flags(&format!("{GRID} model.velocity=affine"))));
@@ -64,7 +62,8 @@ fn the_penalty_lets_through_a_flow_that_is_not_affine() {
 
 #[test]
 fn a_wind_that_turns_is_followed_with_its_scale_and_turn() {
-    let (folder, truth) = (Folder::new(), "parameters.wind_scale=0.1 parameters.wind_turn=25");
+    let folder = Folder::new();
+    let truth = "parameters.wind_scale=0.1 parameters.wind_turn=25";
     let wind = |time: i32| {
         format!("{time},{},{}\n", 12.0 * (0.3 * f64::from(time)).cos(), 12.0 * (0.3 * f64::from(time)).sin())
     };
@@ -83,10 +82,9 @@ fn a_wind_that_turns_is_followed_with_its_scale_and_turn() {
 
 #[test]
 fn covariates_of_the_range_and_the_variance_are_recovered() {
-    let (folder, effects) = (
-        Folder::new(),
-        "parameters.kappa_effects=0.2 parameters.tau_effects=-0.3 parameters.anisotropy_effects=[0.3,0]",
-    );
+    let folder = Folder::new();
+    let effects =
+        "parameters.kappa_effects=0.2 parameters.tau_effects=-0.3 parameters.anisotropy_effects=[0.3,0]";
     folder.write("land.csv", "x,y,height\n0,0,0\n12,0,500\n0,12,100\n12,12,0\n6,6,900\n");
     let model = "model.velocity=none model.kappa_by=x model.tau_by=height model.anisotropy_by=y model.covariates=land.csv";
     assert_recovered(

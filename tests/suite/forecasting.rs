@@ -28,7 +28,8 @@ fn updates_give_the_forecasts_of_a_batch_run_and_keep_a_bounded_history() {
         format!("{MESH} {STATIONS}"),
         "model.family=continuum parameters.c=1".into(),
     ] {
-        let (mut model, mut sizes) = (fixed(&rows(&all, |row| all[2][row] < 30.0), &settings), Vec::new());
+        let mut model = fixed(&rows(&all, |row| all[2][row] < 30.0), &settings);
+        let mut sizes = Vec::new();
         for span in [30.0..31.0, 31.0..250.0, 250.0..330.0, 330.0..420.0] {
             model = model.update(&data(&rows(&all, |row| span.contains(&all[2][row]))), false).unwrap();
             model = Model::from_json(&model.to_json()).unwrap();
@@ -46,7 +47,8 @@ fn updates_give_the_forecasts_of_a_batch_run_and_keep_a_bounded_history() {
 #[test]
 fn stations_outlive_an_outage() {
     let all = sample(5, 401, 10);
-    let (early, late) = (|row| row < 100, |row| row == 2000);
+    let early = |row| row < 100;
+    let late = |row| row == 2000;
     let updated = fixed(&rows(&all, early), MESH).update(&data(&rows(&all, late)), false).unwrap();
     assert_relative(
         "forecast",
@@ -90,7 +92,8 @@ fn rolling_forecasts_are_those_made_afresh_at_each_origin() {
 
 #[test]
 fn nothing_after_an_origin_reaches_its_forecast_or_the_fit() {
-    let (plain, settings) = (sample(12, 50, 12), config("model.family=continuum model.outliers=downweight"));
+    let plain = sample(12, 50, 12);
+    let settings = config("model.family=continuum model.outliers=downweight");
     let mut changed = plain.clone();
     changed[3][12 * 40..].iter_mut().for_each(|value| *value *= 3.0);
     let [a, b] = [plain, changed].map(|columns| {
@@ -134,8 +137,10 @@ fn every_split_is_calibrated_and_beats_the_baselines() {
 fn transformed_predictions_come_back_by_their_closed_forms() {
     let gaussian = sample(6, 8, 14);
     let plain = fixed(&gaussian, MESH).forecast(1, &Targets::Stations).unwrap();
-    let (centre, spread) = (plain.numbers("mean").unwrap()[0], plain.numbers("sd_obs").unwrap()[0]);
-    let (variance, upper) = (spread * spread, centre + 1.644_853_626_951_472_2 * spread);
+    let centre = plain.numbers("mean").unwrap()[0];
+    let spread = plain.numbers("sd_obs").unwrap()[0];
+    let variance = spread * spread;
+    let upper = centre + 1.644_853_626_951_472_2 * spread;
     let check = |settings: &str, back: fn(f64) -> f64, mean: f64, sd: f64| {
         let mut columns = gaussian.clone();
         columns[3].iter_mut().for_each(|value| *value = back(*value));
@@ -150,11 +155,9 @@ fn transformed_predictions_come_back_by_their_closed_forms() {
     let of_square = |centre: f64, variance: f64| {
         (centre * centre + variance, (4.0 * centre * centre * variance + 2.0 * variance * variance).sqrt())
     };
-    let (root, half, mean) = (
-        of_square(centre, variance),
-        of_square(1.0 + centre / 2.0, variance / 4.0),
-        (centre + variance / 2.0).exp(),
-    );
+    let root = of_square(centre, variance);
+    let half = of_square(1.0 + centre / 2.0, variance / 4.0);
+    let mean = (centre + variance / 2.0).exp();
     check("model.transform=log", f64::exp, mean, mean * variance.exp_m1().sqrt());
     check("model.transform=sqrt", |z| z * z, root.0, root.1);
     check("model.transform=box-cox model.lambda=0.5", |z| (1.0 + z / 2.0).powi(2), half.0, half.1);

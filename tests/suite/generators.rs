@@ -6,10 +6,8 @@ const IRISH: &str = "~/examples/data/irish_wind_residuals.csv --stations ~/examp
 
 /// The same-day correlations among some series, and the asymmetries of their correlations a day apart.
 fn dependence(series: &[Vec<f64>]) -> [Vec<f64>; 2] {
-    let (pairs, lagged) = (
-        || (0..series.len()).flat_map(|i| (0..i).map(move |j| (i, j))),
-        |i: usize, j: usize| correlation(&series[i][1..], &series[j][..series[j].len() - 1]),
-    );
+    let pairs = || (0..series.len()).flat_map(|i| (0..i).map(move |j| (i, j)));
+    let lagged = |i: usize, j: usize| correlation(&series[i][1..], &series[j][..series[j].len() - 1]);
     [
         pairs().map(|(i, j)| correlation(&series[i], &series[j])).collect(),
         pairs().map(|(i, j)| lagged(i, j) - lagged(j, i)).collect(),
@@ -21,18 +19,14 @@ fn the_regional_model_reproduces_the_irish_correlations_and_their_asymmetry() {
     let folder = Folder::new();
     let fit = folder.run(&format!("fit {IRISH} --out m.json"));
     folder.run("simulate m.json --steps 20000 --unconditional --out s.csv");
-    let (data, drawn) = (
-        Table::read(root().join("examples/data/irish_wind_residuals.csv")).unwrap(),
-        folder.table("s.csv").numbers("value").unwrap(),
-    );
+    let data = Table::read(root().join("examples/data/irish_wind_residuals.csv")).unwrap();
+    let drawn = folder.table("s.csv").numbers("value").unwrap();
     let observed =
         dependence(&data.names().skip(1).map(|name| data.numbers(name).unwrap()).collect::<Vec<_>>());
     let simulated =
         dependence(&(0..11).map(|k| drawn[k..].iter().step_by(11).copied().collect()).collect::<Vec<_>>());
-    let (worst, agreement) = (
-        observed[0].iter().zip(&simulated[0]).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max),
-        correlation(&observed[1], &simulated[1]),
-    );
+    let worst = observed[0].iter().zip(&simulated[0]).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
+    let agreement = correlation(&observed[1], &simulated[1]);
     println!("same-day correlations within {worst:.3}; asymmetries correlate at {agreement:.3}");
     assert!(fit["converged"] == true && worst < 0.05 && agreement > 0.8);
 
@@ -86,10 +80,8 @@ fn simulated_weather_gives_back_its_parameters_and_fills_its_gaps() {
     folder.write("gap.csv", [&kept[..1], &gap].concat().join("\n"));
     folder.run(&format!("fit kept.csv --fix all --out m.json {}", flags(WEATHER)));
     folder.run("simulate m.json --at gap.csv --members 16 --quantiles 0.5 --out filled.csv");
-    let ([mean, sd], truth) = (
-        ["mean", "sd"].map(|name| folder.table("filled.csv").numbers(name).unwrap()),
-        folder.table("gap.csv").numbers("value").unwrap(),
-    );
+    let [mean, sd] = ["mean", "sd"].map(|name| folder.table("filled.csv").numbers(name).unwrap());
+    let truth = folder.table("gap.csv").numbers("value").unwrap();
     let spread = ((0..62).map(|k| ((truth[k] - mean[k]) / sd[k]).powi(2)).sum::<f64>() / 62.0).sqrt();
     assert!(
         correlation(&mean[..31], &truth[..31]) > 0.6
@@ -121,8 +113,8 @@ fn daily_rain_is_split_into_hours_that_keep_the_totals_and_the_persistence() {
         (0..80).map(|k| format!("S{},{},{}\n", k % 2 + 1, k / 2 * 24, day(k).iter().sum::<f64>())).collect();
     folder.write("days.csv", format!("station,time,rain\n{totals}"));
     folder.run("disaggregate truth.json days.csv --out split.csv");
-    let (split, truth) =
-        (folder.table("split.csv").numbers("value").unwrap(), (0..80).flat_map(day).collect::<Vec<_>>());
+    let split = folder.table("split.csv").numbers("value").unwrap();
+    let truth = (0..80).flat_map(day).collect::<Vec<_>>();
     let sums = |all: &[f64]| all.chunks(24).map(|day| day.iter().sum()).collect::<Vec<f64>>();
     assert_relative("totals", &sums(&split), &sums(&truth), 1e-12);
     let texture = |all: &[f64]| {
@@ -133,13 +125,13 @@ fn daily_rain_is_split_into_hours_that_keep_the_totals_and_the_persistence() {
 
 #[test]
 fn the_velocity_of_simulated_storms_is_recovered_and_clic_prefers_their_own_model() {
-    let (folder, storms) =
-        (Folder::new(), "parameters.radius=4 parameters.duration=3.5 parameters.velocity=[2,-1]");
+    let folder = Folder::new();
+    let storms = "parameters.radius=4 parameters.duration=3.5 parameters.velocity=[2,-1]";
     folder.layout((14, 12.0), 8000, (",kind", &[",rain".into()]), made_up);
     folder.draw("data.csv", "layout.csv", &format!("model.family=gamma-exceedance {storms}"), 1);
     let found = folder.run("compare data.csv --models gamma-exceedance,gamma-exceedance-at-rest,gaussian-exceedance --set model.threshold_quantile=0.9");
-    let (fit, clic) =
-        (&found["models"][0]["fit"], [0, 1, 2].map(|k| found["models"][k]["clic"].as_f64().unwrap()));
+    let fit = &found["models"][0]["fit"];
+    let clic = [0, 1, 2].map(|k| found["models"][k]["clic"].as_f64().unwrap());
     assert_recovered(fit, storms, &["radius", "duration", "velocity"], 3.5);
     assert!(
         clic[0] < clic[1]

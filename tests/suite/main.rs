@@ -132,9 +132,10 @@ fn sample(stations: usize, steps: usize, seed: u64) -> [Vec<f64>; 4] {
             "{TRUTH} {settings} model.family=continuum mean.terms=[] solver.seed={}",
             2 * seed + draws.len() as u64
         ));
-        let (model, mut simulation) =
-            (driftfield::fit(&data(&columns), &settings.fix(["all"])).unwrap(), Simulation::default());
-        (simulation.targets, simulation.conditional) = (Targets::At(data(&columns)), false);
+        let model = driftfield::fit(&data(&columns), &settings.fix(["all"])).unwrap();
+        let mut simulation = Simulation::default();
+        simulation.targets = Targets::At(data(&columns));
+        simulation.conditional = false;
         model
             .simulate(&simulation, |member| member.numbers("value").map(|values| draws.push(values)))
             .unwrap();
@@ -197,11 +198,9 @@ fn assert_recovered(fit: &Value, settings: &str, names: &[&str], errors: f64) {
             .split_whitespace()
             .find_map(|setting| setting.strip_prefix(&format!("parameters.{name}=")))
             .unwrap();
-        let (truth, found, spread) = (
-            numbers(&serde_json::from_str(text).unwrap()),
-            numbers(&fit["parameters"][name]),
-            numbers(&fit["standard_errors"][name]),
-        );
+        let truth = numbers(&serde_json::from_str(text).unwrap());
+        let found = numbers(&fit["parameters"][name]);
+        let spread = numbers(&fit["standard_errors"][name]);
         assert_eq!((truth.len(), truth.len()), (found.len(), spread.len()), "{name}");
         for ((truth, found), spread) in truth.iter().zip(found).zip(spread) {
             assert!(

@@ -52,7 +52,8 @@ fn vtk_holds_the_grid_and_its_times() {
         .for_each(|name| drop(folder.run(&format!("forecast m.json --steps 2 --grid 4x3 --out {name}"))));
     let parts = ["NumberOfPoints=\"12\" NumberOfCells=\"6\"", "Name=\"mean_step0\"", "Name=\"sd_step1\""];
     assert!(parts.iter().all(|part| folder.text("g.vtu").contains(part)));
-    let (legacy, label) = (std::fs::read(folder.path("g.vtk")).unwrap(), b"mean_step1 1 12 double\n");
+    let legacy = std::fs::read(folder.path("g.vtk")).unwrap();
+    let label = b"mean_step1 1 12 double\n";
     let start = legacy.windows(label.len()).position(|bytes| bytes == label).unwrap() + label.len();
     let values: Vec<f64> =
         legacy[start..start + 96].as_chunks().0.iter().copied().map(f64::from_be_bytes).collect();
@@ -65,11 +66,10 @@ fn vtk_holds_the_grid_and_its_times() {
 
 #[test]
 fn an_interrupted_fit_resumes_from_its_checkpoint() {
-    let (folder, data) = (Folder::new(), data(&sample(20, 10, 1)));
-    let (settings, heard) = (
-        || config("model.family=gneiting").checkpoint(folder.path("progress")).unwrap(),
-        AtomicUsize::new(0),
-    );
+    let folder = Folder::new();
+    let data = data(&sample(20, 10, 1));
+    let settings = || config("model.family=gneiting").checkpoint(folder.path("progress")).unwrap();
+    let heard = AtomicUsize::new(0);
     let whole = driftfield::fit(&data, &config("model.family=gneiting")).unwrap();
     let limit = whole.report().evaluations * 2 / 3;
     let stopping = settings().monitor(move |message| {
@@ -107,12 +107,10 @@ fn a_full_disk_or_a_kill_leaves_the_earlier_output_whole() {
     let folder = fitted();
     folder.write("out.csv", "earlier");
     let files = || std::fs::read_dir(folder.path("")).unwrap().count();
-    let (before, line) = (
-        files(),
-        format!(
-            "exec '{}' simulate m.json --grid 30x30 --members 100000 --out out.csv",
-            env!("CARGO_BIN_EXE_driftfield")
-        ),
+    let before = files();
+    let line = format!(
+        "exec '{}' simulate m.json --grid 30x30 --members 100000 --out out.csv",
+        env!("CARGO_BIN_EXE_driftfield")
     );
     // A limit on the size of files fails a write as a full disk does. Unless its signal is ignored, it kills the process.
     for (trap, status) in [("trap '' XFSZ;", Some(1)), ("", None)] {

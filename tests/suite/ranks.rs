@@ -61,7 +61,8 @@ impl Folder {
 }
 
 fn prepared() -> (Folder, String) {
-    let (folder, settings) = (Folder::new(), flags(&format!("{MODEL} {TRUTH}")));
+    let folder = Folder::new();
+    let settings = flags(&format!("{MODEL} {TRUTH}"));
     folder.network(70, 12.0, 9);
     folder.draw("data.csv", "layout.csv", &format!("{MODEL} {TRUTH}"), 1);
     folder.run(&format!("fit data.csv --fix all --out m.json {settings}"));
@@ -70,13 +71,12 @@ fn prepared() -> (Folder, String) {
 
 #[test]
 fn slabs_give_the_serial_kriging_likelihood_and_fit() {
-    let ((folder, settings), free) = (prepared(), "--set solver.engine=matrix-free");
-    let (exact, serial) = (
-        folder.run(&format!("fit data.csv {settings}")),
-        folder.run(&format!("loglik data.csv {settings} {free}")),
-    );
-    let (map, draw) =
-        ("predict m.json --grid 4x4 --until 10", "simulate m.json --grid 3x3 --steps 1 --members 3");
+    let (folder, settings) = prepared();
+    let free = "--set solver.engine=matrix-free";
+    let exact = folder.run(&format!("fit data.csv {settings}"));
+    let serial = folder.run(&format!("loglik data.csv {settings} {free}"));
+    let map = "predict m.json --grid 4x4 --until 10";
+    let draw = "simulate m.json --grid 3x3 --steps 1 --members 3";
     folder.run(&format!("{map} --out exact.csv"));
     folder.run(&format!("{draw} --out drawn.csv"));
     for ranks in 1..=3 {
@@ -118,7 +118,8 @@ fn folds_windows_and_members_are_shared_out() {
 
 #[test]
 fn a_failing_rank_ends_the_job_with_its_message_and_no_output() {
-    let (folder, line) = (prepared().0, "simulate m.json --steps 1 --members 64 --out out.csv");
+    let folder = prepared().0;
+    let line = "simulate m.json --steps 1 --members 64 --out out.csv";
     let before = std::fs::read_dir(folder.path("")).unwrap().count();
     let (status, out, errors) = folder.launch(&[(1, line), (1, &line.replace("m.json", "lost.json"))]);
     assert!(
@@ -139,7 +140,8 @@ fn awkward() -> String {
     for (k, run, day) in
         (0..14).flat_map(|k| (0..2).flat_map(move |run| (1..15).map(move |day| (k, run, day))))
     {
-        let (row, late) = (k * 28 + run * 14 + day, k == 13);
+        let row = k * 28 + run * 14 + day;
+        let late = k == 13;
         let value = if row % 23 == 0 {
             "NA".into()
         } else {
@@ -162,7 +164,8 @@ fn awkward() -> String {
 
 #[test]
 fn a_table_read_in_shares_gives_the_serial_model() {
-    let (folder, settings) = (Folder::new(), flags(&format!("{MODEL} {TRUTH} {RICH}")));
+    let folder = Folder::new();
+    let settings = flags(&format!("{MODEL} {TRUTH} {RICH}"));
     let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     std::io::Write::write_all(&mut packed, awkward().as_bytes()).unwrap();
     folder.write("data.csv", awkward());
@@ -170,10 +173,8 @@ fn a_table_read_in_shares_gives_the_serial_model() {
     let json = |name: &str| serde_json::from_str::<Value>(&folder.text(name)).unwrap()["model"].take();
     for (ranks, data) in [(2, "data.csv"), (3, "data.csv.gz")] {
         let line = format!("fit {data} --fix all {settings}");
-        let (alone, shared) = (
-            folder.run(&format!("{line} --out alone.json")),
-            folder.together(ranks, &format!("{line} --out shared.json")),
-        );
+        let alone = folder.run(&format!("{line} --out alone.json"));
+        let shared = folder.together(ranks, &format!("{line} --out shared.json"));
         assert_relative("the report", &numbers(&shared), &numbers(&alone), 1e-8);
         assert_eq!((&shared["notes"], &shared["warnings"]), (&alone["notes"], &alone["warnings"]));
         assert_eq!(json("shared.json")["sample"]["record"], json("alone.json")["sample"]["record"]);
@@ -220,7 +221,8 @@ fn moving_sensors_get_the_serial_pilot_and_estimates() {
     let folder = Folder::new();
     moving(&folder);
     let line = format!("fit data.csv {}", flags(&MODEL.replace(" model.substeps=2", "")));
-    let (alone, shared) = (folder.run(&line), folder.together(2, &line));
+    let alone = folder.run(&line);
+    let shared = folder.together(2, &line);
     assert_eq!(shared["model"], alone["model"]);
     for key in ["loglik", "parameters", "standard_errors"] {
         assert_relative(key, &numbers(&shared[key]), &numbers(&alone[key]), 1e-3);
@@ -229,7 +231,8 @@ fn moving_sensors_get_the_serial_pilot_and_estimates() {
 
 #[test]
 fn moving_sensors_places_go_with_their_rows() {
-    let (folder, settings) = (Folder::new(), flags(&format!("{MODEL} {TRUTH}")));
+    let folder = Folder::new();
+    let settings = flags(&format!("{MODEL} {TRUTH}"));
     moving(&folder);
     folder.run(&format!("fit data.csv --fix all --out alone.json {settings}"));
     folder.together(3, &format!("fit data.csv --fix all --out shared.json {settings}"));
@@ -258,7 +261,8 @@ fn moving_sensors_places_go_with_their_rows() {
 #[test]
 fn a_fault_in_the_last_share_is_named_by_its_row() {
     let (folder, settings) = prepared();
-    let (data, model) = (folder.text("data.csv"), folder.text("m.json"));
+    let data = folder.text("data.csv");
+    let model = folder.text("m.json");
     for (row, phrase) in [
         ("S1,1,1,8,1,oops", "bad.csv, row 632, column `value`"),
         ("far,99,1,8,1,0", "bad.csv, row 632: far lies outside"),

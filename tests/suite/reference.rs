@@ -8,8 +8,8 @@ fn each_case(engine: &str, check: impl Fn(&str, &Value, &Value, &Table)) {
     let cases: Vec<PathBuf> = std::fs::read_dir(cases).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert_eq!(cases.len(), 8);
     for case in cases {
-        let (folder, expected) =
-            (Folder::new(), std::fs::read_to_string(case.join("expected.json")).unwrap());
+        let folder = Folder::new();
+        let expected = std::fs::read_to_string(case.join("expected.json")).unwrap();
         for file in std::fs::read_dir(&case).unwrap().map(Result::unwrap) {
             std::fs::copy(file.path(), folder.path(file.file_name().to_str().unwrap())).unwrap();
         }

@@ -30,7 +30,8 @@ fn the_exact_gneiting_likelihood_is_gpboosts() {
 
 #[test]
 fn variograms_and_separable_kriging_are_gstats() {
-    let (folder, gstat) = (Folder::new(), fixture("gstat.json"));
+    let folder = Folder::new();
+    let gstat = fixture("gstat.json");
     let found = folder
         .run("variogram ~/tests/fixtures/peers.csv --bins 4 --max-distance 8 --directions 1 --out v.csv");
     for column in ["lag", "distance", "pairs", "semivariance"] {
@@ -72,7 +73,8 @@ fn a_variogram_shows_the_drift_and_least_squares_finds_it() {
     folder.network(30, 10.0, 400);
     folder.draw("data.csv", "layout.csv", MOVING, 1);
     let found = folder.run("variogram data.csv --fit --bins 6 --plot v.svg");
-    let (velocity, table) = (numbers(&found["parameters"]["velocity"]), &found["variogram"]);
+    let velocity = numbers(&found["parameters"]["velocity"]);
+    let table = &found["variogram"];
     assert!((velocity[0] - 1.5).abs() < 0.25 && velocity[1].abs() < 0.25, "{velocity:?}");
     let eastward = (0..numbers(&table["lag"]).len())
         .filter(|&row| table["lag"][row] == 1.0 && table["direction"][row] == "90");
@@ -122,7 +124,8 @@ const BOUROTTE: &str = "parameters.sd=[1,1,1] parameters.smoothness=[0.7,0.8,0.4
 
 #[test]
 fn bourottes_design_is_recovered_by_pairs_and_cokriging_uses_the_other_variables() {
-    let (folder, model) = (Folder::new(), "model.family=gneiting-multivariate model.velocity=none");
+    let folder = Folder::new();
+    let model = "model.family=gneiting-multivariate model.velocity=none";
     let cells: Vec<String> =
         (0..10).flat_map(|year| ["R", "T", "H"].map(|name| format!(",{year},{name}"))).collect();
     folder.layout((13, 500.0), 30, (",replicate,variable", &cells), |row, _| (row as f64).sin());
@@ -160,8 +163,9 @@ fn bourottes_design_is_recovered_by_pairs_and_cokriging_uses_the_other_variables
         folder.run("predict m.json --at at.csv --out p.csv");
         folder.table("p.csv").numbers("sd").unwrap()[0]
     };
-    let (exact, nearby, alone) =
-        (sd(""), sd("solver.likelihood=vecchia"), sd("parameters.correlation=[[1,0,0],[0,1,0],[0,0,1]]"));
+    let exact = sd("");
+    let nearby = sd("solver.likelihood=vecchia");
+    let alone = sd("parameters.correlation=[[1,0,0],[0,1,0],[0,0,1]]");
     assert!(exact < 0.97 * alone && (exact..1.03 * exact).contains(&nearby), "{exact}, {nearby}, {alone}");
     folder.refuses(
         "fit data.csv --set data.variable=variable",
@@ -184,10 +188,8 @@ fn a_large_map_is_simulated_by_waves_and_agrees_with_the_data() {
     folder.run(&format!("fit data.csv --fix all --out m.json {}", flags(MOVING)));
     folder.run("predict m.json --grid 90x90 --from 5 --out p.csv");
     folder.run("simulate m.json --grid 90x90 --members 4 --out s.csv");
-    let ([mean, sd], drawn) = (
-        ["mean", "sd"].map(|name| folder.table("p.csv").numbers(name).unwrap()),
-        folder.table("s.csv").numbers("value").unwrap(),
-    );
+    let [mean, sd] = ["mean", "sd"].map(|name| folder.table("p.csv").numbers(name).unwrap());
+    let drawn = folder.table("s.csv").numbers("value").unwrap();
     let squares = drawn
         .iter()
         .enumerate()
@@ -219,7 +221,8 @@ fn criteria_are_not_ranked_across_kinds_of_likelihood() {
 
 #[test]
 fn a_smooth_gneiting_field_keeps_its_most_likely_smoothness() {
-    let (folder, model) = (Folder::new(), "model.family=gneiting");
+    let folder = Folder::new();
+    let model = "model.family=gneiting";
     let truth = "parameters.sd=1 parameters.smoothness=1.5 parameters.kappa=0.6 parameters.time_scale=0.1 parameters.time_power=0.8 \
                  parameters.separability=0.5 parameters.decay=0.5 parameters.velocity=[1,0] parameters.noise_sd=0.1";
     folder.network(16, 10.0, 60);

@@ -6,8 +6,11 @@ const MEMBERS: usize = 4000;
 
 /// The members' means and covariances at some (x, y, time).
 fn moments(model: &Model, targets: &[[f64; 3]], conditional: bool) -> (Vec<f64>, Vec<Vec<f64>>) {
-    let (mut simulation, mut members) = (Simulation::default(), Vec::new());
-    (simulation.targets, simulation.members, simulation.conditional) = (at(targets), MEMBERS, conditional);
+    let mut simulation = Simulation::default();
+    let mut members = Vec::new();
+    simulation.targets = at(targets);
+    simulation.members = MEMBERS;
+    simulation.conditional = conditional;
     model.simulate(&simulation, |member| member.numbers("value").map(|values| members.push(values))).unwrap();
     let average = |f: &dyn Fn(&Vec<f64>) -> f64| members.iter().map(f).sum::<f64>() / MEMBERS as f64;
     let means: Vec<f64> = (0..targets.len()).map(|i| average(&|member| member[i])).collect();
@@ -23,7 +26,8 @@ fn at(targets: &[[f64; 3]]) -> Targets {
 
 #[test]
 fn ensembles_match_the_exact_posterior() {
-    let (columns, targets) = (sample(8, 5, 20), [[5.0, 6.0, 3.0], [6.5, 5.5, 4.0], [8.0, 5.0, 6.0]]);
+    let columns = sample(8, 5, 20);
+    let targets = [[5.0, 6.0, 3.0], [6.5, 5.5, 4.0], [8.0, 5.0, 6.0]];
     let mesh = "mesh.grid={x=[-2,14],y=[-2,14],nodes=[9,9]} model.substeps=1 model.boundary=inflow";
     let engines =
         ["cholesky", "sequential", "matrix-free"].map(|engine| format!("{mesh} solver.engine={engine}"));
@@ -44,14 +48,14 @@ fn ensembles_match_the_exact_posterior() {
             let table = fit(columns, "solver.engine=auto").predict(&at(&targets)).unwrap();
             (table.numbers("mean").unwrap(), table.numbers("sd").unwrap())
         };
-        let ((means, sds), (found, covariances)) =
-            (exact(&columns), moments(&fit(&columns, ""), &targets, true));
+        let (means, sds) = exact(&columns);
+        let (found, covariances) = moments(&fit(&columns, ""), &targets, true);
         // One more reading at the first target moves each mean by its covariance with that target.
         let reading = [targets[0][0], targets[0][1], targets[0][2], means[0] + 1.0];
         let moved = exact(&std::array::from_fn(|k| [&columns[k][..], &[reading[k]]].concat())).0;
         for k in 0..targets.len() {
-            let (error, covariance) =
-                (4.0 / (MEMBERS as f64).sqrt(), (moved[k] - means[k]) * (sds[0].powi(2) + noise * noise));
+            let error = 4.0 / (MEMBERS as f64).sqrt();
+            let covariance = (moved[k] - means[k]) * (sds[0].powi(2) + noise * noise);
             assert!((found[k] - means[k]).abs() < error * sds[k], "{settings}: mean {k}");
             assert!(
                 (covariances[k][k].sqrt() / sds[k] - 1.0).abs() < error / 2.0_f64.sqrt(),
@@ -109,7 +113,8 @@ fn a_seed_gives_the_same_members_on_any_number_of_threads() {
     assert!(one.iter().zip(&other).all(|(a, b)| a != b));
 
     folder.run("simulate model.json --grid 3x2 --steps 2 --members 30 --seed 5 --quantiles 1 --exceed 5 --out summary.csv");
-    let (summary, first) = (folder.table("summary.csv"), || one.iter().step_by(12));
+    let summary = folder.table("summary.csv");
+    let first = || one.iter().step_by(12);
     let expected = [
         first().fold(0.0, |a: f64, &b| a.max(b)),
         first().filter(|&&value| value > 5.0).count() as f64 / 30.0,

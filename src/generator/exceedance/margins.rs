@@ -30,7 +30,8 @@ fn hazard<T: Real>(x: T, shape: T) -> T {
 impl Margin {
     /// A margin for each station's values and threshold. The shape is shared, because one station's tail says little about it.
     pub fn fit(stations: Vec<(Vec<f64>, f64)>) -> Result<Vec<Option<Self>>> {
-        let (mut margins, mut excesses) = (Vec::new(), Vec::new());
+        let mut margins = Vec::new();
+        let mut excesses = Vec::new();
         for (mut values, threshold) in stations {
             values.sort_unstable_by(f64::total_cmp);
             let (body, tail) = values.split_at(values.partition_point(|&value| value <= threshold));
@@ -66,7 +67,8 @@ impl Margin {
                 let [change] = most_likely([(change, [-5.0, 5.0])], |[change]| {
                     own.iter().map(|x| log_density(x / margin.scale, change, shape.into())).collect()
                 })?;
-                (margin.scale, margin.shape) = (margin.scale * change.exp(), shape);
+                margin.scale = margin.scale * change.exp();
+                margin.shape = shape;
             }
         }
         Ok(margins)
@@ -80,7 +82,8 @@ impl Margin {
     /// The value that is exceeded with this probability.
     pub fn value(&self, survival: f64) -> f64 {
         if survival < self.rate {
-            let (hazard, shape) = ((self.rate / survival.max(1e-300)).ln(), self.shape);
+            let hazard = (self.rate / survival.max(1e-300)).ln();
+            let shape = self.shape;
             return self.threshold
                 + self.scale * if shape.abs() < 1e-9 { hazard } else { (shape * hazard).exp_m1() / shape };
         }

@@ -58,7 +58,9 @@ pub struct Exceedance {
 
 /// The log-density of a pair of V, where a censored one is known only to be below its value. The last number is c.
 pub fn gamma_pair(&[.., shared]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
-    let (c, [x, y], both) = (Dual::new(shared, 1.0), [1.0 + a.value, 1.0 + b.value], 1.0 + a.value + b.value);
+    let c = Dual::new(shared, 1.0);
+    let [x, y] = [1.0 + a.value, 1.0 + b.value];
+    let both = 1.0 + a.value + b.value;
     let joint = (c * (x * y / both).ln()).exp() / (x * y);
     // Minus the slope of the log of that survival function, in one of its arguments.
     let hazard = |own: f64| (1.0 - c) / own + c / both;
@@ -89,7 +91,8 @@ impl Exceedance {
         let area = determinant(tensor) * radius.powi(2);
         move |h, lag| {
             let time = lag as f64 * step;
-            let (x, y) = (h[0] - east * time, h[1] - north * time);
+            let x = h[0] - east * time;
+            let y = h[1] - north * time;
             let radii = ((yy * x * x - 2.0 * xy * x * y + xx * y * y) / area + 1e-24).sqrt();
             if gaussian {
                 return (-radii - time / duration).exp();
@@ -199,7 +202,8 @@ impl Generator for Exceedance {
     }
 
     fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>> {
-        let (margins, stamps) = (self.margins(scene.targets), &scene.targets.stamps);
+        let margins = self.margins(scene.targets);
+        let stamps = &scene.targets.stamps;
         let survivals: Drawer = if self.gaussian {
             let (field, at) = self.copula(self.cylinder(scene.at)?)?;
             let options =

@@ -24,7 +24,8 @@ pub fn drawer<'a>(cylinder: Cylinder<f64>, step: f64, series: &'a Series) -> Res
     let determinant = xx * yy - xy * xy;
     let round =
         move |[x, y]: Point| [(x * yy - y * xy) / (yy * determinant).sqrt() / radius, y / yy.sqrt() / radius];
-    let (drift, duration) = (round(velocity.map(|v| v * step)), duration / step);
+    let drift = round(velocity.map(|v| v * step));
+    let duration = duration / step;
     let mut sites: Vec<(Point, usize)> = series.sites.iter().map(|site| round(site.point)).zip(0..).collect();
     sites.sort_by(|a, b| a.0[0].total_cmp(&b.0[0]));
     // A storm is born anywhere from which it can reach a site within its life.
@@ -37,16 +38,16 @@ pub fn drawer<'a>(cylinder: Cylinder<f64>, step: f64, series: &'a Series) -> Res
         "the storms are so small beside the region that there are too many to draw: ask for fewer steps, or for places closer together"
     );
     Ok(Box::new(move |random| {
-        let (m, mut survivals) = (sites.len(), Vec::with_capacity(series.targets.count()));
+        let m = sites.len();
+        let mut survivals = Vec::with_capacity(series.targets.count());
         for run in &series.runs {
-            let (mut masses, mut birth) = (vec![0.0; run.len() * m], -duration);
+            let mut masses = vec![0.0; run.len() * m];
+            let mut birth = -duration;
             while birth < run.len() as f64 {
                 let [wait, size]: [f64; 2] = [(); 2].map(|()| Exp1.sample(random));
                 birth += wait / rate;
-                let (mass, origin) = (
-                    size * (-DEPTH * random.random::<f64>()).exp(),
-                    [0, 1].map(|k| random.random_range(region.low[k]..region.high[k])),
-                );
+                let mass = size * (-DEPTH * random.random::<f64>()).exp();
+                let origin = [0, 1].map(|k| random.random_range(region.low[k]..region.high[k]));
                 for step in
                     birth.max(0.0).ceil() as usize..((birth + duration).ceil() as usize).min(run.len())
                 {

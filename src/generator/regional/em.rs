@@ -73,8 +73,8 @@ impl Em<'_> {
 
     /// Raises the expected log-density in the persistence, then the loadings, then the errors.
     fn maximise(&self, mut at: Parameters, moments: &Moments) -> Result<Parameters> {
-        let (Moments { joint, steps, transitions: [pairs, later, both, earlier], .. }, count) =
-            (moments, self.basis.nrows());
+        let Moments { joint, steps, transitions: [pairs, later, both, earlier], .. } = moments;
+        let count = self.basis.nrows();
         if !(self.setting.is_fixed)(PERSISTENCE.name()) {
             let rises = |rho: f64| {
                 (pairs * rho + both - rho * earlier) * (1.0 - rho * rho)
@@ -85,10 +85,8 @@ impl Em<'_> {
             };
             at.set(PERSISTENCE.name(), &[(0..55).fold([-0.9993, 0.9993], halve)[0]]);
         }
-        let (free, second) = (
-            (0..3).filter(|&k| !(self.setting.is_fixed)(LOADINGS[k].name())).collect::<Vec<_>>(),
-            joint.get(count.., count..),
-        );
+        let free = (0..3).filter(|&k| !(self.setting.is_fixed)(LOADINGS[k].name())).collect::<Vec<_>>();
+        let second = joint.get(count.., count..);
         let weighted = self.basis.transpose()
             * dense::inverse(self.family.errors.matrix(&at, &self.family.points)?.as_ref())?;
         let unexplained =
@@ -114,7 +112,8 @@ impl Em<'_> {
     }
 
     fn start(&self) -> Result<Parameters> {
-        let (Setting { series, residual, given, .. }, spread) = (self.setting, self.family.spread);
+        let Setting { series, residual, given, .. } = self.setting;
+        let spread = self.family.spread;
         let covariances =
             start::covariances(series, (Scale(spread.recip()) * *residual).as_ref(), self.basis.nrows());
         let (rho, loadings) = start::by_moments(&covariances, series.steps())?;
@@ -164,14 +163,17 @@ impl Regional {
 }
 
 fn estimate(family: &Regional, setting: &Setting) -> Result<Estimated> {
-    let (basis, count) = (family.basis(), family.points.len());
+    let basis = family.basis();
+    let count = family.points.len();
     require!(
         dense::inverse((basis.transpose() * &basis).as_ref()).is_ok_and(|inverse| inverse.norm_max() < 1e8),
         "these {count} stations are too few, or too nearly in line, for a polynomial: set model.loadings=free"
     );
     let em = Em { family, setting, readings: Readings::new(setting.series, setting.residual, count)?, basis };
     let mut at = em.start()?;
-    let (mut moments, mut history, mut reach) = (em.expect(&at)?, Vec::new(), 2.0);
+    let mut moments = em.expect(&at)?;
+    let mut history = Vec::new();
+    let mut reach = 2.0;
     let stalled = |history: &[f64]| {
         history.len() > STALL.0 && history[history.len() - 1] - history[history.len() - 1 - STALL.0] < STALL.1
     };
@@ -181,8 +183,9 @@ fn estimate(family: &Regional, setting: &Setting) -> Result<Estimated> {
         let first = em.step(&at, &moments)?;
         let mut second = em.step(&first.0, &first.1)?;
         let [a, b, c] = [&at, &first.0, &second.0].map(|at| at.components().collect::<Vec<_>>());
-        let (change, bend, units) =
-            (|k: usize| b[k] - a[k], |k: usize| c[k] - 2.0 * b[k] + a[k], em.units(&at));
+        let change = |k: usize| b[k] - a[k];
+        let bend = |k: usize| c[k] - 2.0 * b[k] + a[k];
+        let units = em.units(&at);
         let size =
             |f: &dyn Fn(usize) -> f64| (0..a.len()).map(|k| (f(k) / units[k]).powi(2)).sum::<f64>().sqrt();
         let length = (size(&change) / size(&bend)).min(reach).max(1.0);

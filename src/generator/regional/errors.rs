@@ -125,7 +125,8 @@ impl Surface for Products<'_> {
     }
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
-        let (at, count) = (self.parametrisation.at(working)?, self.points.len());
+        let at = self.parametrisation.at(working)?;
+        let count = self.points.len();
         let mut factor = self.errors.matrix(&at.value, self.points)?;
         let log_det = dense::cholesky(factor.as_mut())?;
         let whiten = |mut matrix: Mat<f64>| {

@@ -41,7 +41,8 @@ pub struct Moments {
 
 impl Readings {
     pub fn new(series: &Series, residual: MatRef<'_, f64>, stations: usize) -> Result<Self> {
-        let (mut numbers, mut found) = (HashMap::new(), Vec::<(Vec<usize>, Vec<usize>, Vec<f64>)>::new());
+        let mut numbers = HashMap::new();
+        let mut found = Vec::<(Vec<usize>, Vec<usize>, Vec<f64>)>::new();
         for step in (0..series.steps()).filter(|&step| !series.rows.at(step).is_empty()) {
             let mut readings: Vec<(usize, f64)> = series
                 .rows
@@ -67,13 +68,15 @@ impl Readings {
     }
 
     pub fn expect(&self, rho: f64, loadings: &Mat<f64>, errors: &Mat<f64>) -> Result<Moments> {
-        let (count, steps) = (self.stations, self.runs.last().map_or(0, |run| run.end));
+        let count = self.stations;
+        let steps = self.runs.last().map_or(0, |run| run.end);
         let mut evidence = vec![Evidence::default(); steps];
         let mut loglik = 0.0;
         let mut precisions = Vec::new();
         for Pattern { seen, steps, values, squares } in &self.patterns {
             let mut factor = Mat::from_fn(seen.len(), seen.len(), |i, j| errors[(seen[i], seen[j])]);
-            let (log_det, own) = (dense::cholesky(factor.as_mut())?, dense::rows(loadings.as_ref(), seen));
+            let log_det = dense::cholesky(factor.as_mut())?;
+            let own = dense::rows(loadings.as_ref(), seen);
             let precision = dense::invert(factor.as_ref());
             let weights = own.transpose() * &precision;
             let information = &weights * &own;

@@ -53,7 +53,8 @@ pub struct Regional {
 impl Regional {
     /// The matrix that takes a loading's coefficients to its values at the stations.
     pub fn basis(&self) -> Mat<f64> {
-        let (bounds, count) = (Bounds::of(self.points.iter().copied()), self.points.len());
+        let bounds = Bounds::of(self.points.iter().copied());
+        let count = self.points.len();
         let monomial = |i: usize, k: usize| {
             let [x, y] =
                 [0, 1].map(|axis| 2.0 * (self.points[i][axis] - bounds.centre()[axis]) / bounds.diagonal());
@@ -139,7 +140,9 @@ impl Component for Regional {
     /// The velocity is that of a front which reaches each station at the peak of its correlation with the regional process.
     fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
         let loaded = self.loaded(at)?;
-        let (count, centre, rho) = (self.points.len(), centroid(&self.points), at.read(PERSISTENCE)?);
+        let count = self.points.len();
+        let centre = centroid(&self.points);
+        let rho = at.read(PERSISTENCE)?;
         let delay = |&[a, b, c]: &[f64; 3]| {
             let [early, now, late] = [a + rho * (b + rho * c), b + rho * (a + c), c + rho * (b + rho * a)];
             (late - early) / (2.0 * (2.0 * now - early - late))

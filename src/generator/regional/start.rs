@@ -11,8 +11,8 @@ use crate::search::{Surface, maximise};
 pub fn covariances(series: &Series, residual: MatRef<'_, f64>, stations: usize) -> Vec<Mat<f64>> {
     let [mut values, mut seen] = [(); 2].map(|()| Mat::<f64>::zeros(stations, series.steps()));
     for (row, (step, site)) in series.located(&series.rows).into_iter().enumerate() {
-        (values[(site.variable.into(), step)], seen[(site.variable.into(), step)]) =
-            (residual[(row, 0)], 1.0);
+        values[(site.variable.into(), step)] = residual[(row, 0)];
+        seen[(site.variable.into(), step)] = 1.0;
     }
     let at = |lag: usize| {
         let [sums, counts] = [&values, &seen].map(|table| {
@@ -48,7 +48,8 @@ impl Match<'_> {
     /// For each lag: what is left to match, the state's covariance, and the model's derivative in ρ.
     fn lags(&self) -> impl Iterator<Item = [Mat<f64>; 3]> {
         (1..4).map(|lag| {
-            let ([state, slope], loadings) = (of_state(self.rho, lag), &self.loadings);
+            let [state, slope] = of_state(self.rho, lag);
+            let loadings = &self.loadings;
             [
                 &self.covariances[lag] - loadings * &state * loadings.transpose(),
                 state,
@@ -59,10 +60,9 @@ impl Match<'_> {
 
     /// The inner product of a matrix with the model's derivative in each unknown.
     fn project(&self, matrix: &Mat<f64>, [_, state, slope]: &[Mat<f64>; 3]) -> Mat<f64> {
-        let (count, on_loadings) = (
-            self.loadings.nrows(),
-            matrix * &self.loadings * state.transpose() + matrix.transpose() * &self.loadings * state,
-        );
+        let count = self.loadings.nrows();
+        let on_loadings =
+            matrix * &self.loadings * state.transpose() + matrix.transpose() * &self.loadings * state;
         let on_rho = dense::inner(matrix.as_ref(), slope.as_ref());
         Mat::from_fn(1 + 3 * count, 1, |k, _| {
             self.weight * k.checked_sub(1).map_or(on_rho, |k| on_loadings[(k % count, k / count)])
@@ -78,8 +78,8 @@ impl Surface for Match<'_> {
     }
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
-        (self.rho, self.loadings) =
-            (working[0], MatRef::from_column_major_slice(&working[1..], working.len() / 3, 3).to_owned());
+        self.rho = working[0];
+        self.loadings = MatRef::from_column_major_slice(&working[1..], working.len() / 3, 3).to_owned();
         Ok(-0.5 * self.weight * self.lags().map(|lag| lag[0].squared_norm_l2()).sum::<f64>())
     }
 
@@ -95,7 +95,8 @@ impl Surface for Match<'_> {
             let sides = [&self.loadings * lag[1].transpose(), &self.loadings * &lag[1]];
             for k in 0..=3 * count {
                 let of_loading = |k: usize| {
-                    let (station, which) = (k % count, k / count);
+                    let station = k % count;
+                    let which = k / count;
                     Mat::from_fn(count, count, |i, j| {
                         f64::from(i == station) * sides[0][(j, which)]
                             + f64::from(j == station) * sides[1][(i, which)]
@@ -111,7 +112,8 @@ impl Surface for Match<'_> {
 
 /// ρ and the loadings, for covariances whose variances are near one.
 pub fn by_moments(covariances: &[Mat<f64>], steps: usize) -> Result<(f64, Mat<f64>)> {
-    let (count, lagged) = (covariances[0].nrows(), &covariances[1]);
+    let count = covariances[0].nrows();
+    let lagged = &covariances[1];
     let rho = (covariances[3].sum() / covariances[2].sum()).clamp(0.2, 0.9);
     let rho = if rho.is_nan() { 0.5 } else { rho };
     // A station that the others follow a step later starts with more weight on the step ahead.

@@ -55,7 +55,8 @@ fn draw_run(
         Known::AtMost(limit) => mean + sd * below((limit - mean) / sd, random),
         Known::Nothing | Known::Part(..) => mean + sd * gaussian(random),
     };
-    let (mut cells, mut sums) = (Vec::with_capacity(known.len()), vec![0.0; totals.len()]);
+    let mut cells = Vec::with_capacity(known.len());
+    let mut sums = vec![0.0; totals.len()];
     let informed = known.iter().rposition(|&known| known != Known::Nothing).map_or(0, |last| last + 1);
     for &known in &known[..informed] {
         cells.push(draw(known, filter.next(&cells), random));
@@ -72,7 +73,8 @@ fn draw_run(
         let tolerance = 0.02_f64.powf((1.5 * sweep as f64 / SWEEPS as f64).min(1.0));
         for &cell in &unknown {
             let weights = filter.influence(cell, informed);
-            let (precision, own) = (dot(weights, weights), &mut innovations[cell..cell + weights.len()]);
+            let precision = dot(weights, weights);
+            let own = &mut innovations[cell..cell + weights.len()];
             let score = draw(
                 known[cell],
                 (cells[cell] - dot(weights, own) / precision, precision.sqrt().recip()),
@@ -110,7 +112,8 @@ struct Network {
 
 impl Network {
     fn new(weather: &Weather, Scene { series, rows, targets, .. }: &Scene) -> Self {
-        let (mut places, mut sites) = (vec![0; series.sites.len()], series.sites.clone());
+        let mut places = vec![0; series.sites.len()];
+        let mut sites = series.sites.clone();
         for (schedule, record) in [(&series.rows, rows), (&series.targets, targets)] {
             schedule
                 .sites
@@ -131,7 +134,8 @@ impl Network {
                 Some(sites.len() - 1)
             })
         };
-        let (gauges, margins) = ((0..series.sites.len()).map(gauge).collect(), weather.margins(&record));
+        let gauges = (0..series.sites.len()).map(gauge).collect();
+        let margins = weather.margins(&record);
         Self { sites, margins: places.into_iter().map(|place| margins[place].clone()).collect(), gauges }
     }
 
@@ -141,7 +145,8 @@ impl Network {
 }
 
 pub fn drawer<'a>(weather: &'a Weather, scene: Scene<'a>, totals: &'a [Total]) -> Result<Drawer<'a>> {
-    let (network, Scene { series, rows, targets, at, memory }) = (Network::new(weather, &scene), scene);
+    let network = Network::new(weather, &scene);
+    let Scene { series, rows, targets, at, memory } = scene;
     let m = network.sites.len();
     let filter = Autoregression::new(
         |lags| weather.kernel(&crate::linalg::Linearised::constant(at.clone()), lags),
@@ -152,8 +157,9 @@ pub fn drawer<'a>(weather: &'a Weather, scene: Scene<'a>, totals: &'a [Total]) -
     let cells = |schedule: &crate::data::Schedule| {
         schedule.entries().map(|(step, site)| step * m + site).collect::<Vec<_>>()
     };
-    let (row_cells, target_cells, mut known) =
-        (cells(&series.rows), cells(&series.targets), vec![Known::Nothing; series.steps() * m]);
+    let row_cells = cells(&series.rows);
+    let target_cells = cells(&series.targets);
+    let mut known = vec![Known::Nothing; series.steps() * m];
     for (&cell, reading) in row_cells.iter().zip(weather.readings(rows)) {
         known[cell] =
             if reading.censored { Known::AtMost(reading.value) } else { Known::Exactly(reading.value) };

@@ -30,7 +30,8 @@ impl Weather {
         transforms: Vec<Transform>,
     ) -> Result<Self> {
         let mut weather = Self { latent, rain, year, transforms, margins: Vec::new() };
-        let (wetness, by_place) = (weather.wetness(record), record.by_place());
+        let wetness = weather.wetness(record);
+        let by_place = record.by_place();
         let points = |rows: &[usize], state: usize| -> Points {
             let chosen = rows.iter().filter(|&&row| state == 2 || wetness[row] == state);
             let point = |&row: &usize| {
@@ -67,7 +68,8 @@ impl Weather {
     /// A score that is correlated with the rain's has neither a mean of 0 nor a variance of 1 on wet days, or on
     /// dry ones. The correlation is found from the amounts on wet days, and the margins are moved to suit it.
     fn allow_for_rain(&mut self, record: &Record, wetness: &[usize]) -> Result<()> {
-        let (readings, rows) = (super::Generator::readings(self, record), record.by_variable());
+        let readings = super::Generator::readings(self, record);
+        let rows = record.by_variable();
         let Some(rain) = self.rain.map(|rain| &rows[usize::from(rain)]) else { return Ok(()) };
         let margins = self.margins(record);
         let threshold = |row: usize| match margins[record.stamps[row].site as usize] {
@@ -94,8 +96,8 @@ impl Weather {
                     ]
                 },
             );
-            let (seen, variance) =
-                ((sums[0] / (sums[1] * sums[3]).sqrt()).clamp(-0.9, 0.9), sums[2] / sums[3]);
+            let seen = (sums[0] / (sums[1] * sums[3]).sqrt()).clamp(-0.9, 0.9);
+            let variance = sums[2] / sums[3];
             seen / (variance + seen * seen * (1.0 - variance)).max(1e-9).sqrt()
         };
         let (correlations, mut moved): (Vec<f64>, _) =

@@ -26,8 +26,8 @@ impl Season {
 
     /// Least squares. A ridge worth one reading keeps the wave at zero where the data say nothing of it.
     fn fit(points: impl Iterator<Item = ([f64; 3], f64)>) -> Result<Self> {
-        let (mut products, mut sums) =
-            (Mat::from_fn(3, 3, |i, j| f64::from(i == j && i > 0)), Mat::<f64>::zeros(3, 1));
+        let mut products = Mat::from_fn(3, 3, |i, j| f64::from(i == j && i > 0));
+        let mut sums = Mat::<f64>::zeros(3, 1);
         for (wave, value) in points {
             for i in 0..3 {
                 sums[(i, 0)] += wave[i] * value;

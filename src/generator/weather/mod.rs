@@ -90,9 +90,11 @@ impl Generator for Weather {
         serde_json::json!({ "family": "weather", "seasons": self.year.is_some() })
     }
     fn readings(&self, record: &Record) -> Vec<Reading> {
-        let (margins, wetness) = (self.margins(record), self.wetness(record));
+        let margins = self.margins(record);
+        let wetness = self.wetness(record);
         let reading = |(row, &value): (usize, &f64)| {
-            let (stamp, transform) = (record.stamps[row], self.transforms[record.variable(row)]);
+            let stamp = record.stamps[row];
+            let transform = self.transforms[record.variable(row)];
             let wave = self.wave(record, stamp.step);
             match margins[stamp.site as usize] {
                 Margin::Rain(rain) => {

@@ -50,7 +50,8 @@ fn role(variable: &NcVariable) -> Option<&'static str> {
 
 /// Times such as `hours since 2020-01-01`, as dates.
 fn dates(variable: &NcVariable, offsets: &[f64]) -> Result<Vec<String>> {
-    let (units, calendar) = (attribute(variable, "units"), attribute(variable, "calendar").to_lowercase());
+    let units = attribute(variable, "units");
+    let calendar = attribute(variable, "calendar").to_lowercase();
     require!(
         ["", "standard", "gregorian", "proleptic_gregorian"].contains(&calendar.as_str()),
         "its calendar is `{calendar}`: convert it to the standard one, or drop the times' units so that they count as numbers"
@@ -162,7 +163,8 @@ fn table(source: &str, file: &NcFile, comm: Communicator) -> Result<Table> {
     let largest =
         all.iter().filter(|variable| !is_bounds(variable)).max_by(|a, b| cells(a).total_cmp(&cells(b)));
     let largest = largest.ok_or_else(|| input!("the NetCDF file has no variables at its top level"))?;
-    let (frame, rows) = (axes(largest), cells(largest));
+    let frame = axes(largest);
+    let rows = cells(largest);
     let fits = |variable: &&NcVariable| {
         axes(variable).iter().all(|axis| frame.contains(axis))
             && (cells(variable) > 1.0 || role(variable).is_some())
@@ -170,7 +172,8 @@ fn table(source: &str, file: &NcFile, comm: Communicator) -> Result<Table> {
     let variables: Vec<&NcVariable> = all.iter().filter(fits).collect();
     // The ranks divide the first dimension that varies, if it is long enough.
     let divided = frame.iter().position(|axis| axis.1 > 1).filter(|&k| frame[k].1 >= comm.size);
-    let (comm, mut cells) = (divided.map_or(Communicator::ALONE, |_| comm), Block::whole(largest));
+    let comm = divided.map_or(Communicator::ALONE, |_| comm);
+    let mut cells = Block::whole(largest);
     Memory::new(None).check(
         100.0 * rows * variables.len() as f64 / comm.size as f64,
         &format!("reading {source}"),

@@ -72,9 +72,11 @@ impl Dataset {
     pub fn new(table: &Table) -> Result<Self> {
         let unsuited =
             || input!("NetCDF holds numbers by time and place, and this table has more: write it as .csv");
-        let (axes, mut dataset, mut places) =
-            (Axes::find(table, false).ok_or_else(unsuited)?, Self::default(), Vec::new());
-        let (names, rows) = (axes.names(table), table.rows());
+        let axes = Axes::find(table, false).ok_or_else(unsuited)?;
+        let mut dataset = Self::default();
+        let mut places = Vec::new();
+        let names = axes.names(table);
+        let rows = table.rows();
         for name in ["member", "horizon"].into_iter().filter(|name| table.find(&[name]).is_some()) {
             places.push(dataset.add_axis(name, Vec::new(), &table.numbers(name)?));
         }
@@ -105,8 +107,8 @@ impl Dataset {
                 vec![("standard_name", ["projection_x_coordinate", "projection_y_coordinate"][axis].into())]
             }
         };
-        let (coordinates, labels) =
-            ([table.numbers(&names[0])?, table.numbers(&names[1])?], table.text("station").ok());
+        let coordinates = [table.numbers(&names[0])?, table.numbers(&names[1])?];
+        let labels = table.text("station").ok();
         let key = |row: usize| {
             (
                 labels.as_ref().map_or("", |labels| &labels[row]),
@@ -120,8 +122,8 @@ impl Dataset {
             || across * up > 2 * sites.len();
         let mut attributes = Vec::new();
         if dataset.stations {
-            let (station, width) =
-                (dataset.dimensions.len(), sites.iter().map(|site| site.0.len()).max().unwrap_or(0));
+            let station = dataset.dimensions.len();
+            let width = sites.iter().map(|site| site.0.len()).max().unwrap_or(0);
             dataset.dimensions.push(("station".into(), sites.len()));
             places.push((0..rows).filter_map(|row| sites.get_index_of(&key(row))).collect());
             (0..2).for_each(|axis| {
@@ -161,10 +163,8 @@ impl Dataset {
             cells <= (1e6 + 20.0 * rows as f64).min(5e8),
             "as NetCDF, these {rows} rows would fill {cells} cells: write them as .csv"
         );
-        let (labelled, variables) = (
-            ["member", "horizon", "time", "station", "variable", &names[0], &names[1]],
-            table.text("variable").ok(),
-        );
+        let labelled = ["member", "horizon", "time", "station", "variable", &names[0], &names[1]];
+        let variables = table.text("variable").ok();
         for name in table.names().filter(|name| !labelled.contains(name)) {
             // Several variables give `mean_rain`, `mean_wind` and so on.
             let mut arrays = IndexMap::new();
@@ -213,7 +213,8 @@ impl Dataset {
         };
         let variable = |Variable { name, dimensions, attributes: own, kind, data }: &Variable| {
             let size = data.len().next_multiple_of(4);
-            let (begin, shape) = (offset, dimensions.iter().flat_map(|&k| number(k)).collect());
+            let begin = offset;
+            let shape = dimensions.iter().flat_map(|&k| number(k)).collect();
             offset += size;
             [
                 text(name),

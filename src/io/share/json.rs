@@ -40,15 +40,23 @@ impl List {
 
 /// Keeps the items of those lists that `keep` asks for. Text that is not JSON passes through, for the parser to refuse.
 pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<Sifted> {
-    let (mut reader, mut text, mut checksum, mut rows) =
-        (BufReader::new(file), Vec::new(), Checksum::default(), 0);
-    let (mut levels, mut string, mut quoted, mut escaped) = (Vec::<Level>::new(), Vec::new(), false, false);
+    let mut reader = BufReader::new(file);
+    let mut text = Vec::new();
+    let mut checksum = Checksum::default();
+    let mut rows = 0;
+    let mut levels = Vec::<Level>::new();
+    let mut string = Vec::new();
+    let mut quoted = false;
+    let mut escaped = false;
     // The list that is open with its level, whether its present item is kept, and whether an earlier one was.
-    let (mut open, mut kept, mut begun) = (None, true, false);
+    let mut open = None;
+    let mut kept = true;
+    let mut begun = false;
     while let bytes @ [_, ..] = reader.fill_buf()? {
         let mut summed = Vec::with_capacity(bytes.len());
         for &byte in bytes {
-            let (depth, mut copied) = (levels.len(), kept);
+            let depth = levels.len();
+            let mut copied = kept;
             let list = open.filter(|&(_, level)| level == depth).map(|(list, _)| list);
             match (byte, levels.last_mut()) {
                 (b'"', _) if !escaped => {
@@ -63,20 +71,25 @@ pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<S
                 (b',', Some(level)) => {
                     level.commas += 1;
                     if let Some(list) = list {
-                        (begun, kept) = (begun || kept, keep(list, level.commas));
+                        begun = begun || kept;
+                        kept = keep(list, level.commas);
                         copied = begun && kept;
                     }
                 }
                 (b'[' | b'{', _) => {
                     if let Some(list) = open.is_none().then(|| List::within(&levels)).flatten() {
-                        (open, kept, begun) = (Some((list, depth + 1)), keep(list, 0), false);
+                        open = Some((list, depth + 1));
+                        kept = keep(list, 0);
+                        begun = false;
                     }
                     levels.push(Level::default());
                 }
                 (b']' | b'}', Some(level)) => {
                     if let Some(list) = list {
                         rows = if list == List::Rows { level.commas + 1 } else { rows };
-                        (open, kept, copied) = (None, true, true);
+                        open = None;
+                        kept = true;
+                        copied = true;
                     }
                     levels.pop();
                 }

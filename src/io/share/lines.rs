@@ -12,7 +12,8 @@ use crate::io::{limit, too_large, unreadable};
 /// The first lines, which settle the header for every rank, and then the rows that start within this rank's share of
 /// the bytes. `None` for a file that cannot be cut at its line feeds.
 pub fn share(path: &Path, gzip: bool, comm: Communicator) -> Result<Option<(Vec<u8>, Gap)>> {
-    let (most, unreadable) = (limit() * comm.size as u64, unreadable(path));
+    let most = limit() * comm.size as u64;
+    let unreadable = unreadable(path);
     let open = || {
         let file = File::open(path).map_err(&unreadable)?;
         let plain: Box<dyn Read> =
@@ -33,8 +34,11 @@ pub fn share(path: &Path, gzip: bool, comm: Communicator) -> Result<Option<(Vec<
 }
 
 pub fn cut(mut reader: impl BufRead, size: usize, comm: Communicator) -> io::Result<(Vec<u8>, Gap)> {
-    let (own, mut gap, mut text) = (comm.share(size), Gap { comm, ..Gap::default() }, Vec::new());
-    let (mut position, mut leading) = (0, 2 * PREAMBLE);
+    let own = comm.share(size);
+    let mut gap = Gap { comm, ..Gap::default() };
+    let mut text = Vec::new();
+    let mut position = 0;
+    let mut leading = 2 * PREAMBLE;
     while leading > 0 || position < own.end {
         let start = text.len();
         let lines = read_row(&mut reader, &mut text)?;
@@ -55,7 +59,8 @@ pub fn cut(mut reader: impl BufRead, size: usize, comm: Communicator) -> io::Res
 
 /// Appends one row, which goes on past a line feed within quotes. Returns the number of its lines.
 fn read_row(reader: &mut impl BufRead, text: &mut Vec<u8>) -> io::Result<usize> {
-    let (mut lines, mut quoted) = (0, false);
+    let mut lines = 0;
+    let mut quoted = false;
     while let length @ 1.. = reader.read_until(b'\n', text)? {
         let line = &text[text.len() - length..];
         lines += 1;

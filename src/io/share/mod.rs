@@ -27,7 +27,8 @@ impl Data {
     /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks) reads only its share of the rows,
     /// if this configuration can work on slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik) take such data.
     pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
-        let (path, comm) = (path.as_ref(), Communicator::world());
+        let path = path.as_ref();
+        let comm = Communicator::world();
         let Some(head) = head(path).filter(|_| {
             !comm.is_alone() && config.formula().is_ok_and(|formula| formula.sharing() != Sharing::None)
         }) else {
@@ -48,7 +49,8 @@ impl Data {
 impl Model {
     /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks) keeps only its share of an SPDE model's data.
     pub fn load_shared(path: impl AsRef<Path>) -> Result<Self> {
-        let (path, comm) = (path.as_ref(), Communicator::world());
+        let path = path.as_ref();
+        let comm = Communicator::world();
         if comm.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{") && !head.contains(&0)) {
             return Self::load(path);
         }
@@ -62,7 +64,8 @@ impl Model {
         if sample.discounts.is_some() || sample.knots.is_some() || specification.meshes().next().is_none() {
             return Self::load(path);
         }
-        let (own, all_places) = (comm.share(rows), !sample.moving || sample.knows_stations());
+        let own = comm.share(rows);
+        let all_places = !sample.moving || sample.knows_stations();
         let mut model = sift(&|list, k| if list == List::Rows { own.contains(&k) } else { all_places })?.0;
         let record = &mut model.sample.record;
         record.comm = comm;
@@ -70,7 +73,8 @@ impl Model {
             let used: Vec<u32> =
                 Communicator::ALONE.distinct(record.stamps.iter().map(|stamp| stamp.site).collect());
             let is_used = |list, k: usize| list == List::Places && used.binary_search(&(k as u32)).is_ok();
-            (record.places, record.place_comm) = (sift(&is_used)?.0.sample.record.places, comm);
+            record.places = sift(&is_used)?.0.sample.record.places;
+            record.place_comm = comm;
             record
                 .stamps
                 .iter_mut()

@@ -55,7 +55,8 @@ impl Precision {
             Pattern::from_rows((0..chain.size()).map(|i| powers[chain.order_at(shock, i)].row(i).to_vec()))
         });
         // J and R are structurally symmetric.
-        let (ahead, behind) = (&chain.ahead.pattern, &chain.behind.pattern);
+        let ahead = &chain.ahead.pattern;
+        let behind = &chain.behind.pattern;
         let weighted = [ahead, behind].map(|side| noise.times(side));
         let zeros = |pattern: Arc<Pattern>| Sparse::zeros(&pattern);
         Self {
@@ -208,8 +209,10 @@ impl Sweeps<'_> {
 
     /// One epoch's gradient of [`Self::prior_log_det`].
     pub fn prior_log_det_gradient(self, epoch: usize) -> Chain {
-        let (stepper, counts) = (&self.steppers[epoch], self.counts()[epoch]);
-        let (chain, mut gradient) = (&stepper.chain, stepper.chain.zeros_like());
+        let stepper = &self.steppers[epoch];
+        let counts = self.counts()[epoch];
+        let chain = &stepper.chain;
+        let mut gradient = stepper.chain.zeros_like();
         // ∂ log det A / ∂A = A⁻ᵀ. K has a power for each order of each shock.
         let of_block = |(block, operator): (&Block, &Lu)| {
             let power: f64 =

@@ -175,7 +175,8 @@ impl Stepper {
         let mut x = Panel::zeros(self.chain.size(), 8);
         self.draw(Shock::Start, &mut x, &mut [0, 1, 2, 3, 4, 5, 6, 7].map(|lane| stream(0, lane)));
         let size = |x: &Panel| x.lane_products(x).iter().sum::<f64>().sqrt();
-        let (enough, mut scratch) = (fraction * size(&x), x.zeros_like());
+        let enough = fraction * size(&x);
+        let mut scratch = x.zeros_like();
         let forgotten = |_: &usize| {
             (0..self.chain.substeps).for_each(|_| self.advance(&mut x, &mut scratch));
             size(&x) <= enough

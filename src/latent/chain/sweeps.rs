@@ -69,7 +69,8 @@ impl<'a> Sweeps<'a> {
         mut source: impl FnMut(usize, &Panel, &mut Panel),
         mut visit: impl FnMut(usize, &Panel),
     ) {
-        let (mut x, mut shock) = (self.take(0, lanes), self.panel(lanes));
+        let mut x = self.take(0, lanes);
+        let mut shock = self.panel(lanes);
         for (k, state) in self.timeline.slab() {
             source(k, &x, &mut shock);
             match state.shock {
@@ -103,7 +104,8 @@ impl<'a> Sweeps<'a> {
         rows: Readout,
         weights: MatRef<'_, f64>,
     ) -> impl FnMut(usize, &Panel, &mut Panel) + use<> {
-        let (mut shocks, own) = (self.adjoints(rows, weights), self.timeline.own.clone());
+        let mut shocks = self.adjoints(rows, weights);
+        let own = self.timeline.own.clone();
         shocks
             .par_iter_mut()
             .zip(own.clone())
@@ -113,10 +115,14 @@ impl<'a> Sweeps<'a> {
 
     /// The slab's part of the gradient of tr(wᵀ C w) for fixed weights w, where C is the covariance of A x. They must fit one panel.
     pub fn quadratic_gradient(self, rows: Readout, weights: MatRef<'_, f64>) -> Vec<Chain> {
-        let (adjoints, mut gradients, mut scratch) = (self.adjoints(rows, weights), self.zeros(), Vec::new());
-        let (mut field, mut shock) = (self.take(0, weights.ncols()), self.panel(weights.ncols()));
+        let adjoints = self.adjoints(rows, weights);
+        let mut gradients = self.zeros();
+        let mut scratch = Vec::new();
+        let mut field = self.take(0, weights.ncols());
+        let mut shock = self.panel(weights.ncols());
         for (adjoint, (k, state)) in adjoints.iter().zip(self.timeline.slab()) {
-            let (stepper, gradient) = (self.entering(k), &mut gradients[state.epoch]);
+            let stepper = self.entering(k);
+            let gradient = &mut gradients[state.epoch];
             shock.copy_from(adjoint);
             stepper.covary_with_gradient(state.shock, adjoint, &mut shock, &mut scratch, gradient);
             if state.shock == Shock::Start {
@@ -150,8 +156,9 @@ impl<'a> Sweeps<'a> {
         rows: Readout,
         weights: MatRef<'_, f64>,
     ) -> Result<Vec<Mat<f64>>> {
-        let (lanes, mass, Timeline { states, own, comm }) =
-            (weights.ncols(), &self.steppers[0].chain.mass, self.timeline);
+        let lanes = weights.ncols();
+        let mass = &self.steppers[0].chain.mass;
+        let Timeline { states, own, comm } = self.timeline;
         let adjoints = self.adjoints(rows, weights);
         let adjoint = |k: usize| &adjoints[k - own.start];
         let scale = |k: usize| self.entering(k).chain.scale(states[k].shock);
@@ -173,7 +180,8 @@ impl<'a> Sweeps<'a> {
         let powers: Vec<Vec<Panel>> = own.clone().into_par_iter().map(ladder).collect();
         let top = |k: usize| &powers[k - own.start][self.entering(k).chain.order(states[k].shock)];
         // The state before the slab, and then each of its own.
-        let (mut first, mut fields) = (Vec::new(), Vec::new());
+        let mut first = Vec::new();
+        let mut fields = Vec::new();
         let shock = |k: usize, before: &Panel, x: &mut Panel| {
             first.extend((k == own.start).then(|| before.clone()));
             let scale = scale(k);
@@ -184,9 +192,10 @@ impl<'a> Sweeps<'a> {
         fields.splice(..0, first);
 
         let products = comm.each(0..count, |direction| {
-            let (tangents, mut out) = (tangent(direction)?, Mat::zeros(weights.nrows(), lanes));
-            let (tangent, moves_operator) =
-                (|k: usize| &tangents[states[k].epoch], !tangents[0].operator.is_zero());
+            let tangents = tangent(direction)?;
+            let mut out = Mat::zeros(weights.nrows(), lanes);
+            let tangent = |k: usize| &tangents[states[k].epoch];
+            let moves_operator = !tangents[0].operator.is_zero();
             let moved = self.backwards(lanes, |k, x| {
                 if self.timeline.continues(k) {
                     tangent(k + 1).behind.apply_transposed_add(1.0, adjoint(k + 1), x);
@@ -196,7 +205,9 @@ impl<'a> Sweeps<'a> {
                 }
             });
             let shock = |k: usize, _: &Panel, x: &mut Panel| {
-                let (scale, slope, local) = (scale(k), tangent(k).scale(states[k].shock), k - own.start);
+                let scale = scale(k);
+                let slope = tangent(k).scale(states[k].shock);
+                let local = k - own.start;
                 x.copy_from(&moved[local]);
                 x.scale_rows(|i| scale[i]);
                 x.add_rows(|i| slope[i], adjoint(k));

@@ -53,7 +53,8 @@ impl Timeline {
                 .rposition(|state| state.step.is_some_and(|step| step < end))
                 .map_or(0, |k| k + 1)
         };
-        (self.own, self.comm) = (after(steps.start)..after(steps.end), comm);
+        self.own = after(steps.start)..after(steps.end);
+        self.comm = comm;
     }
 
     /// Each state of the slab, with its number.

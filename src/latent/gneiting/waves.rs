@@ -21,7 +21,8 @@ const SHORT: usize = 200;
 
 /// A positive stable number, with Laplace transform exp(−x^index), by Kanter's formula.
 fn stable(index: f64, random: &mut ChaCha8Rng) -> f64 {
-    let (angle, wait) = (PI * random.random_range(1e-12..1.0), gamma(1.0, random));
+    let angle = PI * random.random_range(1e-12..1.0);
+    let wait = gamma(1.0, random);
     let rest = (1.0 - index) / index * (((1.0 - index) * angle).sin() / wait).ln();
     if index >= 1.0 { 1.0 } else { ((index * angle).sin().ln() - angle.sin().ln() / index + rest).exp() }
 }
@@ -92,8 +93,8 @@ impl Gneiting {
             let usual = densities.iter().sum::<f64>() / count as f64 * narrowest;
             let weight =
                 |i: usize| (densities[i] / usual).sqrt() * (-length * length * excess[i] / 4.0).exp();
-            let (weights, heights) =
-                ((0..count).map(weight).collect::<Vec<_>>(), correlated(&heights, random));
+            let weights = (0..count).map(weight).collect::<Vec<_>>();
+            let heights = correlated(&heights, random);
 
             let history = if spectral {
                 // Given this sum S, the correlation in time is exp(−S time_scale |u|^(2 time_power)).

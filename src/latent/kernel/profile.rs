@@ -53,13 +53,16 @@ impl Profile {
     /// `sample(ρ)` is f and its first two derivatives in log ρ, each with its slope in the shape.
     /// Past the range, f is zero.
     fn tabulate([low, high]: [f64; 2], at_zero: Dual, sample: impl Fn(f64) -> [Dual; 3]) -> Self {
-        let (start, count) = (low.ln(), ((high / low).ln() / SPACING).ceil() as usize);
+        let start = low.ln();
+        let count = ((high / low).ln() / SPACING).ceil() as usize;
         let samples: Vec<[Dual; 3]> =
             (0..=count).map(|k| sample((start + k as f64 * SPACING).exp())).collect();
         let piece = |ends: &[[Dual; 3]]| {
             let [[a, b, c], [d, e, f]] =
                 [ends[0], ends[1]].map(|[f, df, ddf]| [f, df * SPACING, ddf * (SPACING * SPACING / 2.0)]);
-            let (p, q, r) = (d - a - b - c, e - b - 2.0 * c, f - c);
+            let p = d - a - b - c;
+            let q = e - b - 2.0 * c;
+            let r = f - c;
             let coefficients =
                 [a, b, c, 10.0 * p - 4.0 * q + r, 7.0 * q - 15.0 * p - 2.0 * r, 6.0 * p - 3.0 * q + r];
             [coefficients.map(|x| x.value), coefficients.map(|x| x.slope)]
@@ -87,7 +90,8 @@ impl Profile {
     /// s ~ Gamma(ν). The shape is ν.
     pub fn matern(smoothness: f64) -> Self {
         const LOWEST: f64 = -48.0;
-        let (nu, step) = (Dual::new(smoothness, 1.0), 0.25_f64.min(0.6 / smoothness.sqrt()));
+        let nu = Dual::new(smoothness, 1.0);
+        let step = 0.25_f64.min(0.6 / smoothness.sqrt());
         let nodes =
             (0..).map(|k| LOWEST + f64::from(k) * step).take_while(|x| x.exp() < 120.0 + 4.0 * smoothness);
         let terms: Vec<(Dual, Dual)> = nodes.map(|x| ((nu * x - x.exp()).exp(), x.exp().into())).collect();
@@ -105,7 +109,8 @@ impl Profile {
     pub fn cauchy(smoothness: f64) -> Self {
         let nu = Dual::new(smoothness, 1.0);
         Self::tabulate([1e-6, 1e12], 1.0.into(), |rho| {
-            let (value, share) = ((-nu * (rho * rho).ln_1p()).exp(), rho * rho / (1.0 + rho * rho));
+            let value = (-nu * (rho * rho).ln_1p()).exp();
+            let share = rho * rho / (1.0 + rho * rho);
             [value, -2.0 * share * nu * value, 4.0 * share * nu * value * (share * nu + share - 1.0)]
         })
     }
@@ -113,7 +118,8 @@ impl Profile {
     /// A Matérn field's correlation with itself after its waves have decayed by exp(−age (1 + k²)^α).
     /// The shape is the age.
     pub fn diffused(smoothness: f64, alpha: usize, age: f64) -> Self {
-        let (b, nu) = (Dual::new(age, 1.0), smoothness);
+        let b = Dual::new(age, 1.0);
+        let nu = smoothness;
         let low = 1e-3 * age.powf(0.5 / alpha as f64).min(1.0);
         if alpha == 1 {
             const STEP: f64 = 0.3;
@@ -131,14 +137,16 @@ impl Profile {
         let highest = (40.0 / age).powf(0.5 / alpha as f64).clamp(1.0, 200.0);
         let node = |x: f64| {
             let k = WIDTH * (x.max(0.0) + (-x.abs()).exp().ln_1p());
-            let (measure, symbol) = (STEP * WIDTH / (1.0 + (-x).exp()), 1.0 + k * k);
+            let measure = STEP * WIDTH / (1.0 + (-x).exp());
+            let symbol = 1.0 + k * k;
             (k, (-b * symbol.powi(alpha as i32)).exp() * (2.0 * nu * k * measure * symbol.powf(-nu - 1.0)))
         };
         let terms: Vec<(f64, Dual)> =
             (0..).map(|k| node(f64::from(k) * STEP - 13.0)).take_while(|term| term.0 < highest).collect();
         Self::tabulate([low, 40.0], terms.iter().map(|term| term.1).sum(), |rho| {
             terms.iter().fold([Dual::default(); 3], |[f, df, ddf], &(k, weight)| {
-                let (z, even) = (k * rho, weight * libm::j0(k * rho));
+                let z = k * rho;
+                let even = weight * libm::j0(k * rho);
                 [f + even, df - weight * (z * libm::j1(z)), ddf - even * (z * z)]
             })
         })

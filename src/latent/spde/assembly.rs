@@ -32,7 +32,8 @@ pub struct Assembly {
 
 impl Assembly {
     pub fn new(equation: Equation, settings: &Discretisation) -> Self {
-        let (variation, mesh) = (&settings.variation, &settings.mesh);
+        let variation = &settings.variation;
+        let mesh = &settings.mesh;
         let space = Space::new(mesh.clone(), variation.barrier.as_ref());
         let isotropic = !equation.anisotropic && variation.anisotropy.is_empty();
         let operator = if isotropic { space.isotropic_pattern() } else { space.pattern.clone() };
@@ -88,8 +89,8 @@ impl Assembly {
         if self.absorption[i] == 0.0 {
             return 1.0.into();
         }
-        let ([east, north], damping) =
-            (local.gamma[i], local.kappa[i][0].powi(2 * self.equation.alpha as i32));
+        let [east, north] = local.gamma[i];
+        let damping = local.kappa[i][0].powi(2 * self.equation.alpha as i32);
         ((east * east + north * north) * (T::from(self.absorption[i]) / damping).powi(2) + 1.0).sqrt()
     }
 
@@ -105,7 +106,9 @@ impl Assembly {
 
     /// L = K_α + B + S + N.
     fn drift<T: Real>(&self, local: &Local<T>, operator: &Sparse<T>, renewal: &[T]) -> Sparse<T> {
-        let (mass, one, mut drift) = (&self.space.mass, T::from(1.0), Sparse::zeros(&self.ahead));
+        let mass = &self.space.mass;
+        let one = T::from(1.0);
+        let mut drift = Sparse::zeros(&self.ahead);
         let first = match self.equation.alpha {
             0 => Sparse::diagonal(mass.iter().map(|&mass| mass.into()).collect()),
             _ => operator.clone(),
@@ -151,7 +154,8 @@ impl Assembly {
             Stabilisation::Smooth => self.equation.alpha as f64 / (self.equation.smoothness() + 1.0).max(1.0),
         };
         // det(H + s γγᵀ) / det H = 1 + s γᵀH⁻¹γ.
-        let ([xx, xy, yy], gamma @ [east, north]) = (local.tensor[i], local.gamma[i]);
+        let [xx, xy, yy] = local.tensor[i];
+        let gamma @ [east, north] = local.gamma[i];
         let norm = (yy * east * east - xy * east * north * 2.0 + xx * north * north) / (xx * yy - xy * xy);
         (self.upwinding(gamma, local.kappa[i][0], self.diameters[i]) * norm * share + 1.0).sqrt().sqrt()
     }

@@ -37,7 +37,8 @@ impl Splines {
 
     /// The values at a point or, along an axis, their slopes times the mean spacing of the knots.
     pub fn row(self, point: Point, slope: Option<usize>) -> Row {
-        let (degree, sides) = ((self.count - 1).min(3), self.sides());
+        let degree = (self.count - 1).min(3);
+        let sides = self.sides();
         let [across, up] = [0, 1].map(|axis| {
             let share = (0.5 + (point[axis] - self.bounds.centre()[axis]) / sides[axis]).clamp(0.0, 1.0);
             let x = |k: usize| share * (self.count - degree) as f64 + degree as f64 - k as f64;
@@ -59,7 +60,8 @@ impl Splines {
     /// The sum of the squares of all differences of this order, for `copies` surfaces one after another. A
     /// ridge, as weak as the smoothest wave's penalty, leaves polynomials to the model's other terms.
     pub fn penalty(self, order: usize, copies: usize) -> Mat<f64> {
-        let (m, [width, height]) = (self.count, self.sides());
+        let m = self.count;
+        let [width, height] = self.sides();
         let choose = |n: usize, k: usize| (0..k).map(|i| (n - i) as f64 / (i + 1) as f64).product::<f64>();
         let gram = |order: usize| {
             let entry = |row: usize, k: usize| {

@@ -216,8 +216,8 @@ pub struct Fields {
 
 impl Fields {
     pub fn new(variation: &Variation, region: Bounds, centre: Point, points: &[Point]) -> Self {
-        let (splines, size) =
-            (Splines { bounds: region, count: variation.splines }, variation.splines.pow(2));
+        let splines = Splines { bounds: region, count: variation.splines };
+        let size = variation.splines.pow(2);
         let rows = |&point: &Point| {
             let changed = |slope, change: fn((usize, f64), usize) -> (usize, f64)| {
                 splines.row(point, slope).into_iter().map(|entry| change(entry, size)).collect()

@@ -45,14 +45,16 @@ impl Waves {
         // The usual distance between stations.
         let spacing = places.region.diagonal() / (2.0 * places.count as f64).sqrt();
         let nu = equation.smoothness().max(0.5);
-        let (kappa, mut waves) = ((8.0 * nu).sqrt() / field.range, Vec::new());
+        let kappa = (8.0 * nu).sqrt() / field.range;
+        let mut waves = Vec::new();
         let drifts = field.local_speed() * field.decay > 0.3 * field.range;
         // Wavenumbers are in units of κ, from the shortest that the mesh carries well.
         for k in std::iter::successors(Some(2.0 / (edge * kappa)), |k| Some(k / RATIO))
             .take_while(|&k| k > 0.01)
             .take(200)
         {
-            let (symbol, phase) = (1.0 + k * k, k * kappa * field.local_speed() * equation.step);
+            let symbol = 1.0 + k * k;
+            let phase = k * kappa * field.local_speed() * equation.step;
             let decay = symbol.powi(equation.alpha as i32) * equation.step / field.decay;
             // Waves count by their number and their persistence, and fade from view below the spacing.
             let seen = if drifts {

@@ -30,7 +30,8 @@ pub struct Blocks {
 
 /// Groups the states that have the same block: the first of each group, and each state's group.
 pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<usize>, HashMap<usize, usize>) {
-    let (mut seen, mut firsts) = (HashMap::new(), Vec::new());
+    let mut seen = HashMap::new();
+    let mut firsts = Vec::new();
     let group = |state: usize| {
         let State { shock, step, epoch } = system.timeline.states[state];
         let own = step.filter(|_| system.weights.own.is_some());
@@ -56,7 +57,8 @@ pub type Halo = Option<(usize, Mat<f64>)>;
 
 /// Receives from the rank before (`side` 0) or after (1), and sends the other rank `outgoing(the state at its edge)`.
 pub fn exchange(system: &System, side: usize, lanes: usize, outgoing: impl Fn(usize) -> Mat<f64>) -> Halo {
-    let (timeline, ranks) = (&system.timeline, system.timeline.neighbours());
+    let timeline = &system.timeline;
+    let ranks = system.timeline.neighbours();
     let edges = [timeline.own.start, timeline.own.end.max(1) - 1];
     let send = || {
         ranks[1 - side].inspect(|&rank| {
@@ -78,7 +80,8 @@ pub fn exchange(system: &System, side: usize, lanes: usize, outgoing: impl Fn(us
 
 impl Blocks {
     pub fn new(system: &System, states: impl Iterator<Item = usize>) -> Result<Self> {
-        let (precision, (firsts, which)) = (Precision::new(system.chain()), distinct(system, states));
+        let precision = Precision::new(system.chain());
+        let (firsts, which) = distinct(system, states);
         let pattern = diagonal_pattern(system, &precision);
         let analysed =
             Supernodal::analyse(dissection::order(&pattern, &system.dynamics.points, 1), pattern.entries())?;
@@ -118,7 +121,8 @@ impl Blocks {
     /// The block that joins a state to the one before (`side` 0) or after (1), times that one.
     fn couple(&self, system: &System, state: usize, side: usize, x: MatRef<'_, f64>) -> Mat<f64> {
         let (x, lanes) = (Panel::from_columns(x), x.ncols());
-        let (mut product, mut out) = (x.zeros_like(), Mat::zeros(x.rows(), lanes));
+        let mut product = x.zeros_like();
+        let mut out = Mat::zeros(x.rows(), lanes);
         self.couplings[system.timeline.states[state + side].epoch][side].apply(&x, &mut product);
         product.store(out.as_mut());
         out
@@ -126,7 +130,8 @@ impl Blocks {
 
     /// x ← (I + Ê)⁻¹ x for `side` 0, and (I + Ê)⁻ᵀ x for 1.
     fn sweep(&self, system: &System, side: usize, x: &mut Mat<f64>) {
-        let (timeline, own) = (&system.timeline, system.timeline.own.clone());
+        let timeline = &system.timeline;
+        let own = system.timeline.own.clone();
         let outgoing =
             |x: &Mat<f64>, state: usize| self.factor(state).solve_upper(x.get(system.cells(state), ..));
         let subtract = |x: &mut Mat<f64>, state: usize, side: usize, beside: Mat<f64>| {
@@ -202,7 +207,8 @@ impl Blocks {
 
     /// For each target, its variance given the data and the states beside its own.
     pub fn conditional_variances(&mut self, system: &System) -> Vec<f64> {
-        let (targets, mut inverse) = (system.targets(), Sparse::zeros(&self.pattern));
+        let targets = system.targets();
+        let mut inverse = Sparse::zeros(&self.pattern);
         let mut variances = vec![0.0; targets.schedule.count()];
         for (group, (_, factor)) in self.factors.iter_mut().enumerate() {
             factor.selected_inverse(&mut inverse.values);

@@ -212,7 +212,8 @@ impl MatrixFree {
 
     /// C⁻¹ x.
     fn weights(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
-        let (system, solution) = (&self.system, self.solution(x, slack)?);
+        let system = &self.system;
+        let solution = self.solution(x, slack)?;
         Ok(match self.space {
             Space::Data(_) => solution,
             Space::States(_) => system.weighted((x - system.read(system.rows(), solution.as_ref())).as_ref()),
@@ -245,7 +246,8 @@ impl MatrixFree {
         rows: usize,
         act: impl Fn(MatRef<'_, f64>) -> Result<Mat<f64>> + Sync,
     ) -> Result<Mat<f64>> {
-        let (comm, mut out) = (self.settings.comm, Mat::zeros(rows, x.ncols()));
+        let comm = self.settings.comm;
+        let mut out = Mat::zeros(rows, x.ncols());
         let columns = |lot: usize| lot * LANES..x.ncols().min((lot + 1) * LANES);
         for (lot, result) in comm
             .each(0..x.ncols().div_ceil(LANES), |lot| act(x.get(self.system.slab.clone(), columns(lot))))

@@ -20,7 +20,8 @@ const DRAW_STREAMS: u64 = 2 << 40;
 impl MatrixFree {
     /// The slab's part of some columns of random signs. Each has its own stream, whatever the number of ranks.
     pub(super) fn signs(&self, columns: Range<usize>) -> Mat<f64> {
-        let (own, n) = (&self.system.timeline.own, self.system.size());
+        let own = &self.system.timeline.own;
+        let n = self.system.size();
         let cells = if matches!(self.space, Space::Data(_)) {
             self.settings.comm.span(self.system.slab.len())
         } else {
@@ -44,13 +45,15 @@ impl MatrixFree {
         let lot =
             |lot: usize| series.quadratic_forms(operator, self.signs(lot * LANES + 1..(lot + 1) * LANES + 1));
         let forms = self.settings.comm.each(0..self.probes / LANES, lot).concat();
-        let (count, mean) = (forms.len() as f64, forms.iter().sum::<f64>() / forms.len() as f64);
+        let count = forms.len() as f64;
+        let mean = forms.iter().sum::<f64>() / forms.len() as f64;
         (mean, (forms.iter().map(|form| (form - mean).powi(2)).sum::<f64>() / (count * (count - 1.0))).sqrt())
     }
 
     /// One lot of simulated states, and the data that they would give.
     fn simulate(&self, lot: usize) -> (Mat<f64>, Mat<f64>) {
-        let (system, first) = (&self.system, DRAW_STREAMS + ((self.settings.comm.rank as u64) << 20));
+        let system = &self.system;
+        let first = DRAW_STREAMS + ((self.settings.comm.rank as u64) << 20);
         let mut generators: Vec<_> =
             (lot * LANES..(lot + 1) * LANES).map(|k| stream(self.settings.seed, first + k as u64)).collect();
         let states = self.stacked(LANES, |state, _, x| {
@@ -104,7 +107,9 @@ impl MatrixFree {
     /// Rao-Blackwellised: the variance given the neighbouring steps is exact, and only the rest is simulated.
     pub(super) fn sampled_variances(&mut self) -> Result<Vec<f64>> {
         const WANTED: f64 = 0.02;
-        let (system, targets, comm) = (&self.system, self.system.targets(), self.settings.comm);
+        let system = &self.system;
+        let targets = self.system.targets();
+        let comm = self.settings.comm;
         let wanted = || {
             (0..system.timeline.states.len())
                 .filter(|&state| !targets.span(system.timeline.states[state].step).is_empty())
@@ -116,8 +121,8 @@ impl MatrixFree {
         };
         let squares = |lot: usize| {
             let (states, data) = self.simulate(lot);
-            let (errors, mut read) =
-                (states - self.states(data.as_ref(), 1e4)?, Mat::zeros(exact.len(), LANES));
+            let errors = states - self.states(data.as_ref(), 1e4)?;
+            let mut read = Mat::zeros(exact.len(), LANES);
             let halos = [0, 1].map(|side| {
                 exchange(system, side, LANES, |state| errors.get(system.cells(state), ..).to_owned())
             });
@@ -129,11 +134,9 @@ impl MatrixFree {
             }
             Ok(read.row_iter().map(|row| row.squared_norm_l2()).collect::<Vec<f64>>())
         };
-        let (most, mut sums, mut lots) = (
-            (100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_DRAWS / LANES),
-            vec![0.0; exact.len()],
-            0,
-        );
+        let most = (100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_DRAWS / LANES);
+        let mut sums = vec![0.0; exact.len()];
+        let mut lots = 0;
         loop {
             let more: Vec<Vec<f64>> =
                 comm.each(lots..lots + 2, squares).into_iter().collect::<Result<_>>()?;

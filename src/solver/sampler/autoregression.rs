@@ -32,13 +32,15 @@ impl Autoregression {
         [cells, steps]: [usize; 2],
         memory: Memory,
     ) -> Result<Self> {
-        let (m, span) = (sites.len(), (cells / sites.len()).max(4).min(steps));
+        let m = sites.len();
+        let span = (cells / sites.len()).max(4).min(steps);
         memory.check(
             32.0 * ((m * span) as f64).powi(2),
             &format!("simulating {m} series together"),
             "ask for fewer places",
         )?;
-        let (kernel, size) = (kernel(span)?, m * span);
+        let kernel = kernel(span)?;
+        let size = m * span;
         let covariance = Mat::from_fn(size, size, |i, j| match i.cmp(&j) {
             std::cmp::Ordering::Less => 0.0,
             order => {
@@ -65,7 +67,8 @@ impl Autoregression {
 
     /// A cell's weights in its own innovation and those after it, in a run of `count` cells.
     pub fn influence(&self, cell: usize, count: usize) -> &[f64] {
-        let (size, site) = (self.weights.nrows(), cell % self.sites);
+        let size = self.weights.nrows();
+        let site = cell % self.sites;
         &self.influences.col_as_slice(cell.min(size - self.sites + site))[..(size - site).min(count - cell)]
     }
 

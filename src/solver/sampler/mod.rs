@@ -131,7 +131,8 @@ fn by_chain(sum: &Sum, at: &Parameters, series: &Arc<Series>) -> Result<Sampler>
 /// Exact draws, from the Cholesky factor of each run's rows and targets together.
 fn by_cholesky(sum: &Sum, at: &Parameters, series: &Arc<Series>, options: &SolverOptions) -> Result<Sampler> {
     let series = series.clone();
-    let (rows, targets) = (series.located(&series.rows), series.located(&series.targets));
+    let rows = series.located(&series.rows);
+    let targets = series.located(&series.targets);
     let of_run = |run: &std::ops::Range<usize>| {
         [&rows[series.rows.during(run.clone())], &targets[series.targets.during(run.clone())]].concat()
     };

@@ -24,7 +24,8 @@ const LOT: usize = 256;
 
 /// Adds one lot of waves to a column of the draws.
 fn add_lot(series: &Series, run: &Range<usize>, lot: &[(Wave, f64)], draws: &mut Draws, column: usize) {
-    let (steps, origin) = (run.len(), series.sites[0].point);
+    let steps = run.len();
+    let origin = series.sites[0].point;
     let variables = lot[0].0.history.len() / series.longest_run();
     // A cosine of a sum is a product of a part in space and a part in time.
     let mut in_time = Mat::zeros(2 * LOT, steps * variables);
@@ -33,7 +34,8 @@ fn add_lot(series: &Series, run: &Range<usize>, lot: &[(Wave, f64)], draws: &mut
             let (height, phase) = wave.history[k];
             let (sin, cos) =
                 (phase + offset - dot(&wave.number, &wave.drift) * (k / variables) as f64).sin_cos();
-            (out[2 * l], out[2 * l + 1]) = (height * cos, -height * sin);
+            out[2 * l] = height * cos;
+            out[2 * l + 1] = -height * sin;
         }
     });
     let in_space = |site: &Site| {
@@ -44,7 +46,8 @@ fn add_lot(series: &Series, run: &Range<usize>, lot: &[(Wave, f64)], draws: &mut
             .for_each(|(sin, cos)| parts.extend([cos, sin]));
         parts
     };
-    let (scale, entries) = ((2.0 / (LOTS * LOT) as f64).sqrt(), series.rows.count() + series.targets.count());
+    let scale = (2.0 / (LOTS * LOT) as f64).sqrt();
+    let entries = series.rows.count() + series.targets.count();
     let cell = |step: usize, site: usize| step * variables + usize::from(series.sites[site].variable);
     if series.sites.len() * steps > 50 * entries {
         // Sensors that move visit few of the table's cells.

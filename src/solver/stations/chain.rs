@@ -50,7 +50,8 @@ impl ChainCovariance {
         displaced: Vec<MatMut<'_, f64>>,
         first: MatMut<'_, f64>,
     ) {
-        let (stepper, mut u) = (&system.steppers[0], Panel::zeros(system.size(), sites.len()));
+        let stepper = &system.steppers[0];
+        let mut u = Panel::zeros(system.size(), sites.len());
         for (lane, &site) in sites.iter().enumerate() {
             system
                 .dynamics
@@ -59,7 +60,9 @@ impl ChainCovariance {
                 .terms()
                 .for_each(|(i, weight)| u.row_mut(i)[lane] += weight);
         }
-        let (mut coloured, mut next, mut x) = (u.clone(), u.clone(), u.clone());
+        let mut coloured = u.clone();
+        let mut next = u.clone();
+        let mut x = u.clone();
         let mut between = vec![u.clone(); system.chain().substeps];
         stepper.covary(Shock::Start, &mut coloured);
         coloured.store(first.transpose_mut());
@@ -85,11 +88,14 @@ impl ChainCovariance {
     ///
     /// `sums` is Ĝ, in which each block of G has had all those below it on its diagonal added.
     fn sweep_back(&self, group: Range<usize>, sums: &Mat<f64>) -> Chain {
-        let (stepper, m, lanes) = (&self.system.steppers[0], self.sites.len(), group.len());
+        let stepper = &self.system.steppers[0];
+        let m = self.sites.len();
+        let lanes = group.len();
         let block = |matrix: &'_ Mat<f64>, step: usize, into: &mut Panel| {
             into.load(matrix.subrows(step * m + group.start, lanes).transpose())
         };
-        let (mut gradient, mut scratch) = (self.system.chain().zeros_like(), Vec::new());
+        let mut gradient = self.system.chain().zeros_like();
+        let mut scratch = Vec::new();
         let [mut adjoint, mut u, mut y, mut later] =
             [(); 4].map(|()| Panel::zeros(self.system.size(), lanes));
         let mut between = vec![[u.clone(), u.clone()]; self.system.chain().substeps];
@@ -145,10 +151,13 @@ fn deal<'a>(matrix: MatMut<'a, f64>, groups: &[Range<usize>]) -> Vec<Vec<MatMut<
 impl NetworkCovariance for ChainCovariance {
     fn fill(&mut self, at: &Linearised<Parameters>, weights: &Weights, out: &mut Mat<f64>) -> Result<()> {
         self.system.set(at, weights)?;
-        let (n, m, size) = (self.system.size(), self.sites.len(), out.nrows());
+        let n = self.system.size();
+        let m = self.sites.len();
+        let size = out.nrows();
         dense::reshape(&mut self.responses, size, n);
         dense::reshape(&mut self.partner, size - m, n);
-        let (groups, mut first) = (Panel::split(m), Mat::zeros(m, n));
+        let groups = Panel::split(m);
+        let mut first = Mat::zeros(m, n);
         let firsts = dense::bands(first.as_mut(), groups.iter().map(Range::len));
         (deal(self.responses.as_mut(), &groups), deal(self.partner.as_mut(), &groups), firsts, groups)
             .into_par_iter()
@@ -167,7 +176,9 @@ impl NetworkCovariance for ChainCovariance {
     }
 
     fn pull_back(&mut self, weights: &mut Mat<f64>) -> Result<Vec<f64>> {
-        let (m, size, trace) = (self.sites.len(), weights.nrows(), weights.diagonal().column_vector().sum());
+        let m = self.sites.len();
+        let size = weights.nrows();
+        let trace = weights.diagonal().column_vector().sum();
         dense::sum_diagonals_upwards(weights, m);
         dense::mirror(weights.as_mut());
         dense::multiply(self.partner.as_mut(), weights.get(m.., m..), self.responses.subrows(0, size - m));
@@ -178,7 +189,8 @@ impl NetworkCovariance for ChainCovariance {
     }
 
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>> {
-        let (system, steps) = (&self.system, 0..self.span());
+        let system = &self.system;
+        let steps = 0..self.span();
         let schedule = Schedule::new(
             steps.end,
             steps.clone().flat_map(|step| self.sites.iter().map(move |&site| (step, site))),

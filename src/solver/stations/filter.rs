@@ -31,16 +31,19 @@ impl Whitening {
 
     /// Factorises the window's covariance, and returns the log-determinant of the table's.
     pub fn factorise(&mut self, layout: &Layout) -> Result<f64> {
-        let (size, m) = (layout.window(), layout.stations);
+        let size = layout.window();
+        let m = layout.stations;
         let head = dense::cholesky(self.factor.as_mut())?;
         let step: f64 = (size - m..size).map(|i| 2.0 * self.factor[(i, i)].ln()).sum();
-        (self.row, self.inverted) = (self.shorter(layout, layout.span), false);
+        self.row = self.shorter(layout, layout.span);
+        self.inverted = false;
         Ok(layout.runs.iter().map(|run| head + step * (run.len() - layout.span) as f64).sum())
     }
 
     /// Ψᵀ for a window of this many steps.
     pub fn shorter(&self, layout: &Layout, steps: usize) -> Mat<f64> {
-        let (size, m) = (steps * layout.stations, layout.stations);
+        let size = steps * layout.stations;
+        let m = layout.stations;
         let mut row = Mat::from_fn(size, m, |i, j| f64::from(i + m == size + j));
         dense::solve_upper(self.factor.get(..size, ..size), row.as_mut());
         row
@@ -48,7 +51,9 @@ impl Whitening {
 
     /// How far the innovations of a shorter filter are from the full one's, in standard deviations.
     pub fn error(&self, layout: &Layout, steps: usize) -> f64 {
-        let (size, m, row) = (layout.window(), layout.stations, self.shorter(layout, steps));
+        let size = layout.window();
+        let m = layout.stations;
+        let row = self.shorter(layout, steps);
         let mut difference = self.row.clone();
         let mut recent = difference.as_mut().subrows_mut(size - row.nrows(), row.nrows());
         recent -= &row;
@@ -70,18 +75,22 @@ impl Whitening {
 
     /// Ω between two cells of a run of `length` steps, as a function of (length, later cell, earlier cell).
     pub fn precision(&mut self, layout: &Layout) -> impl Fn(usize, usize, usize) -> f64 + Sync + use<'_> {
-        let (size, m) = (layout.window(), layout.stations);
+        let size = layout.window();
+        let m = layout.stations;
         self.inverse();
         if layout.has_tails() {
             self.scratch.fill(0.0);
             dense::add_lower_product(self.scratch.as_mut(), 1.0, self.row.as_ref(), self.row.transpose());
             dense::sum_diagonals_upwards(&mut self.scratch, m);
         }
-        let (inverse, sums, span) = (&self.inverse, &self.scratch, layout.span);
+        let inverse = &self.inverse;
+        let sums = &self.scratch;
+        let span = layout.span;
         move |length, i, j| {
             let head = if i < size { inverse[(i, j)] } else { 0.0 };
             // The windows after the head that hold both cells start at these steps.
-            let (first, last) = ((i / m + 1).saturating_sub(span).max(1), (j / m).min(length - span));
+            let first = (i / m + 1).saturating_sub(span).max(1);
+            let last = (j / m).min(length - span);
             let up_to =
                 |start: usize| if i - start * m < size { sums[(i - start * m, j - start * m)] } else { 0.0 };
             if first <= last { head + up_to(last) - up_to(first - 1) } else { head }
@@ -99,7 +108,8 @@ impl Whitening {
 
     /// Ω times each column of a table.
     pub fn precision_product(&self, layout: &Layout, table: &Mat<f64>) -> Mat<f64> {
-        let (m, heads) = (layout.stations, self.solved_heads(layout, table));
+        let m = layout.stations;
+        let heads = self.solved_heads(layout, table);
         let mut product = Mat::zeros(table.nrows(), table.ncols());
         product.par_col_iter_mut().enumerate().for_each(|(column, out)| {
             let out = out.try_as_col_major_mut().expect("columns are contiguous").as_slice_mut();
@@ -126,7 +136,8 @@ impl Whitening {
     /// A head y adds C⁻¹yyᵀC⁻¹ − C⁻¹ to 2G. With N = Σ y eᵀ over the n later windows y and their
     /// innovations e, those add ZΨ + ΨᵀZᵀ, where Z = C⁻¹N − ½Ψᵀ(ΨN + nI).
     pub fn weights(&mut self, layout: &Layout, table: &Mat<f64>, moments: &Moments, out: &mut Mat<f64>) {
-        let (size, m) = (layout.window(), layout.stations);
+        let size = layout.window();
+        let m = layout.stations;
         self.inverse();
         dense::reshape(out, size, size);
         let factor = -0.5 * layout.runs.len() as f64;
@@ -144,7 +155,8 @@ impl Whitening {
         if !layout.has_tails() {
             return;
         }
-        let (mut cross, mut inner) = (Mat::zeros(size, m), Mat::zeros(m, m));
+        let mut cross = Mat::zeros(size, m);
+        let mut inner = Mat::zeros(m, m);
         if let Some(tails) = &moments.tails {
             dense::multiply(cross.as_mut(), tails.as_ref(), self.row.as_ref());
         }

@@ -34,7 +34,8 @@ impl KernelCovariance {
 
 impl NetworkCovariance for KernelCovariance {
     fn fill(&mut self, at: &Linearised<Parameters>, weights: &Weights, out: &mut Mat<f64>) -> Result<()> {
-        let (sites, m) = (&self.sites, self.sites.len());
+        let sites = &self.sites;
+        let m = self.sites.len();
         self.kernel = self.sum.kernel(at, out.nrows() / m)?.with_noise(&weights.shared);
         out.fill(0.0);
         let block = |(lag, mut out): (usize, MatMut<'_, f64>)| {
@@ -63,7 +64,9 @@ impl NetworkCovariance for KernelCovariance {
         let mut sums = self.kernel.sums();
         for (lag, partials) in self.partials.iter().enumerate() {
             for (k, partials) in partials.iter().enumerate() {
-                let (i, j, times) = (k % m, k / m, if lag == 0 { 1.0 } else { 2.0 });
+                let i = k % m;
+                let j = k / m;
+                let times = if lag == 0 { 1.0 } else { 2.0 };
                 sums[self.class(i, j, lag)].add(times * weights[(lag * m + i, j)], partials);
             }
         }
@@ -75,7 +78,8 @@ impl NetworkCovariance for KernelCovariance {
     }
 
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>> {
-        let (m, span) = (self.sites.len(), self.partials.len());
+        let m = self.sites.len();
+        let span = self.partials.len();
         let product = |tangent: usize| {
             let mut out = Mat::zeros(x.nrows(), x.ncols());
             for (lag, partials) in self.partials.iter().enumerate() {

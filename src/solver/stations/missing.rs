@@ -36,7 +36,9 @@ struct Cell {
 
 impl Layout {
     pub fn new(series: &Series, slots: &Slots, span: usize, own: Option<Arc<[f64]>>) -> Self {
-        let (m, mut runs, mut padded) = (slots.sites.len(), Vec::<Range<usize>>::new(), Vec::new());
+        let m = slots.sites.len();
+        let mut runs = Vec::<Range<usize>>::new();
+        let mut padded = Vec::new();
         for run in &series.runs {
             let start = runs.last().map_or(0, |run| run.end);
             runs.push(start..start + run.len().max(span));
@@ -45,12 +47,14 @@ impl Layout {
         let cells = |schedule: &Schedule, slots: &[u32]| -> Vec<usize> {
             schedule.entries().zip(slots).map(|((step, _), &slot)| padded[step] * m + slot as usize).collect()
         };
-        let (rows, targets) = (cells(&series.rows, &slots.rows), cells(&series.targets, &slots.targets));
+        let rows = cells(&series.rows, &slots.rows);
+        let targets = cells(&series.targets, &slots.targets);
         let mut precisions = vec![0.0; runs.last().map_or(0, |run| run.end * m)];
         rows.iter().enumerate().for_each(|(row, &cell)| {
             precisions[cell] = own.as_ref().map_or(f64::INFINITY, |own| own[row].recip())
         });
-        let (mut missing, mut blocks) = (Vec::new(), vec![0]);
+        let mut missing = Vec::new();
+        let mut blocks = vec![0];
         for (run, steps) in runs.iter().enumerate() {
             for first in steps.clone().step_by(span) {
                 let cells =
@@ -111,7 +115,8 @@ impl Layout {
 
     /// A missing cell's place within its run, and the run's steps.
     fn local(&self, missing: usize) -> (usize, usize) {
-        let (Cell { cell, run, .. }, m) = (&self.missing[missing], self.stations);
+        let Cell { cell, run, .. } = &self.missing[missing];
+        let m = self.stations;
         (cell - self.runs[*run].start * m, self.runs[*run].len())
     }
 }
@@ -135,7 +140,8 @@ impl Missing {
         if layout.missing.is_empty() {
             return Ok(0.0);
         }
-        let (precision, cells) = (filter.precision(layout), &layout.missing);
+        let precision = filter.precision(layout);
+        let cells = &layout.missing;
         self.0 = BlockTridiagonal::default();
         self.0 = BlockTridiagonal::from_fn(layout.blocks.clone(), |i, j| {
             match (layout.local(i), layout.local(j)) {
@@ -178,7 +184,8 @@ impl Missing {
     }
 
     pub fn moments(&self, layout: &Layout) -> Moments {
-        let (size, m) = (layout.window(), layout.stations);
+        let size = layout.window();
+        let m = layout.stations;
         let mut head_cells: Vec<usize> =
             (0..layout.missing.len()).map(|k| layout.local(k).0).filter(|&cell| cell < size).collect();
         head_cells.sort_unstable();
@@ -190,15 +197,16 @@ impl Missing {
         // A pair of cells stands in a range of windows, and so along part of a block diagonal of the
         // sum. Mark the two ends of each part, and accumulate along the diagonals afterwards.
         self.0.selected_inverse().for_each(|k, l, covariance| {
-            let ((i, length), (j, _)) = (layout.local(k), layout.local(l));
+            let (i, length) = layout.local(k);
+            let (j, _) = layout.local(l);
             if layout.missing[k].run != layout.missing[l].run {
                 return;
             }
             if i < size {
                 head[(places[i], places[j])] += covariance;
             }
-            let (first, last) =
-                ((i / m + 1).saturating_sub(layout.span).max(1), (j / m).min(length - layout.span));
+            let first = (i / m + 1).saturating_sub(layout.span).max(1);
+            let last = (j / m).min(length - layout.span);
             if let Some(tails) = tails.as_mut().filter(|_| first <= last) {
                 tails[(i - last * m, j - last * m)] += covariance;
                 if i - (first - 1) * m < size {

@@ -152,7 +152,8 @@ impl Marginal for Window {
 
     /// Fisher's identity: the gradient of the complete table's log-density, averaged over the missing cells.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
-        let (table, moments) = (self.complete(residuals), self.missing.moments(&self.layout));
+        let table = self.complete(residuals);
+        let moments = self.missing.moments(&self.layout);
         self.filter.weights(&self.layout, &table, &moments, &mut self.weights);
         self.covariance.pull_back(&mut self.weights)
     }
@@ -182,7 +183,8 @@ impl Marginal for Window {
             let mut last = product.as_mut().subrows_mut(self.layout.window() - m, *m);
             last *= Scale(0.5_f64.sqrt());
         }
-        let (count, steps) = (products.len(), rows.len() as f64 / *m as f64);
+        let count = products.len();
+        let steps = rows.len() as f64 / *m as f64;
         let mut information = Mat::from_fn(count, count, |k, l| {
             steps * dense::inner(products[k].as_ref(), products[l].as_ref())
         });
@@ -210,7 +212,9 @@ impl Posterior for Window {
 
 impl Workspace for Window {
     fn refine(&mut self, accuracy: Accuracy) -> bool {
-        let (span, run, m) = (self.span(), self.series.longest_run(), self.layout.stations);
+        let span = self.span();
+        let run = self.series.longest_run();
+        let m = self.layout.stations;
         self.shortfall = None;
         if span >= run || accuracy == Accuracy::Rough {
             return false;
@@ -224,7 +228,8 @@ impl Workspace for Window {
             _ => 0.2 * (m as f64 / self.series.steps() as f64).sqrt() * (m as f64 / 50.0).max(1.0),
         };
         // δ falls geometrically, so two shorter filters give its rate and its value here.
-        let (quarter, late) = ((span / 4).max(1), span - (span / 4).max(1));
+        let quarter = (span / 4).max(1);
+        let late = span - (span / 4).max(1);
         let [early, late] =
             [late - quarter, late].map(|shorter| self.filter.error(&self.layout, shorter.max(1)));
         let rate = (early / late).ln().max(1e-9) / quarter as f64;

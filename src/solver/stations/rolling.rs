@@ -19,7 +19,8 @@ pub struct Regression {
 
 impl Regression {
     fn new(layout: &Layout, filter: &Whitening, steps: usize) -> Self {
-        let (m, past) = (layout.stations, (steps - 1) * layout.stations);
+        let m = layout.stations;
+        let past = (steps - 1) * layout.stations;
         let root = Mat::from_fn(m, m, |i, j| if i >= j { filter.factor[(past + i, past + j)] } else { 0.0 });
         let coefficients =
             -dense::product(root.as_ref(), filter.shorter(layout, steps).subrows(0, past).transpose());
@@ -143,7 +144,8 @@ pub fn forecasts(
                 };
                 let Forecasts { rows, means, variances } = &mut found[horizon];
                 for row in series.rows.at(step) {
-                    let (cell, place) = (layout.rows[row], ahead.place(layout.rows[row]));
+                    let cell = layout.rows[row];
+                    let place = ahead.place(layout.rows[row]);
                     rows.push(row);
                     means.extend(table.row(cell).iter().copied());
                     variances.push(ahead.covariance[(place, place)] - noise[cell % layout.stations]);

@@ -34,10 +34,13 @@ pub fn misses(
     let mut window =
         Window::new(KernelCovariance::new(sum, &series, &slots), series.clone(), slots, span, span);
     window.factorise(&Linearised::constant(at.clone()), weights)?;
-    let (layout, regressions) = (&window.layout, Regressions::new(&window.layout, &window.filter));
-    let (mut table, mut misses) = (Mat::zeros(layout.cells(), 1), vec![0.0; residual.nrows()]);
+    let layout = &window.layout;
+    let regressions = Regressions::new(&window.layout, &window.filter);
+    let mut table = Mat::zeros(layout.cells(), 1);
+    let mut misses = vec![0.0; residual.nrows()];
     for (run, padded) in series.runs.iter().zip(&layout.runs) {
-        let (mut belief, mut before) = (Belief::empty(), vec![0.0; m]);
+        let mut belief = Belief::empty();
+        let mut before = vec![0.0; m];
         for (elapsed, rows) in run.clone().map(|step| series.rows.at(step)).enumerate() {
             belief.advance(regressions.after(elapsed), (padded.start + elapsed) * m, &mut table);
             let mut seen: Vec<_> = rows.clone().map(|row| (layout.rows[row], layout.own(row))).collect();
@@ -46,7 +49,9 @@ pub fn misses(
             let precision = dense::inverse(belief.covariance_of(&seen).as_ref())?;
             let found = set_aside(precision, &innovations, |k| before[seen[k].0 % m]);
             for ((row, (cell, variance)), miss) in rows.clone().zip(&mut seen).zip(found) {
-                (misses[row], before[*cell % m], *variance) = (miss, miss, *variance + miss * miss);
+                misses[row] = miss;
+                before[*cell % m] = miss;
+                *variance = *variance + miss * miss;
             }
             belief.observe(&seen, residual.get(rows, ..), &mut table)?;
         }
@@ -57,7 +62,8 @@ pub fn misses(
 /// Sets aside the worst of one step's readings while any is too far from what the rest predict.
 /// `before(k)` is the same station's miss at its last reading.
 fn set_aside(mut precision: Mat<f64>, innovations: &[f64], before: impl Fn(usize) -> f64) -> Vec<f64> {
-    let (count, mut misses) = (innovations.len(), vec![0.0; innovations.len()]);
+    let count = innovations.len();
+    let mut misses = vec![0.0; innovations.len()];
     for _ in 0..count / 3 {
         let pulls = dense::product(precision.as_ref(), dense::column(innovations));
         let scores: Vec<f64> = (0..count).map(|k| pulls[(k, 0)] / precision[(k, k)].sqrt()).collect();
@@ -70,8 +76,8 @@ fn set_aside(mut precision: Mat<f64>, innovations: &[f64], before: impl Fn(usize
         let Some(worst) = suspects.max_by(|&a, &b| excess(a).total_cmp(&excess(b))) else { break };
         misses[worst] = pulls[(worst, 0)] / precision[(worst, worst)];
         // Adding the square of the miss to its variance changes the precision by rank one.
-        let (column, weight) =
-            (precision.subcols(worst, 1).to_owned(), precision[(worst, worst)] + misses[worst].powi(-2));
+        let column = precision.subcols(worst, 1).to_owned();
+        let weight = precision[(worst, worst)] + misses[worst].powi(-2);
         dense::add_product(precision.as_mut(), -weight.recip(), column.as_ref(), column.transpose());
     }
     misses

@@ -158,7 +158,8 @@ impl Vecchia {
             .filter(|_| self.balanced)
             .for_each(|row| bands[finder.band(row)].push(row));
         std::array::from_fn(|band| {
-            let (rows, shares) = (&bands[band], shares(band));
+            let rows = &bands[band];
+            let shares = shares(band);
             let loss = |&share: &f64| {
                 let mut factor = Packed::default();
                 let log_sd = |&row: &usize| {
@@ -236,7 +237,9 @@ impl Marginal for Vecchia {
     /// A row with innovation e = ψᵀy adds zψᵀ + ψzᵀ to twice the weights on dC, where z = e C⁻¹y − ½(e² + 1)ψ.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let lot = |(sets, roots): (&[Vec<u32>], &[Vec<f64>])| {
-            let (mut sums, mut factor, mut pairs) = (self.rows.kernel.sums(), Packed::default(), Vec::new());
+            let mut sums = self.rows.kernel.sums();
+            let mut factor = Packed::default();
+            let mut pairs = Vec::new();
             for (set, psi) in sets.iter().zip(roots) {
                 self.rows.linearise(set, &mut factor, &mut pairs)?;
                 // z is linear in e y and e², so the columns are summed before the one solve.
@@ -263,7 +266,8 @@ impl Marginal for Vecchia {
 
     /// The Fisher information of the conditional densities, from an even sample of the rows.
     fn information(&self, _: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let (count, stride) = (self.rows.kernel.tangents(), self.sets.len().div_ceil(4000) | 1);
+        let count = self.rows.kernel.tangents();
+        let stride = self.sets.len().div_ceil(4000) | 1;
         let one = |(factor, pairs): &mut (Packed, Vec<_>), (set, psi): (&Vec<u32>, &Vec<f64>)| {
             self.rows.linearise(set, factor, pairs)?;
             let whitened = |tangent: usize| {

@@ -46,10 +46,12 @@ fn scattered(count: usize) -> Vec<u64> {
 /// point nearest the middle of each cell that has none yet.
 fn coarse_to_fine(points: &[Point]) -> Vec<u64> {
     const ROUNDS: u8 = 40;
-    let (bounds, mut rounds) = (Bounds::of(points.iter().copied()), vec![ROUNDS; points.len()]);
+    let bounds = Bounds::of(points.iter().copied());
+    let mut rounds = vec![ROUNDS; points.len()];
     for round in 0..ROUNDS {
         // The odd offsets keep a regular network off the cells' edges and middles, where rounding would decide.
-        let (side, mut cells) = (bounds.diagonal() * (-f64::from(round) / 2.0).exp2(), HashMap::new());
+        let side = bounds.diagonal() * (-f64::from(round) / 2.0).exp2();
+        let mut cells = HashMap::new();
         for (k, point) in points.iter().enumerate() {
             let at = [0, 1].map(|axis| (point[axis] - bounds.low[axis]) / side + [0.0137, 0.0291][axis]);
             let away = if rounds[k] < round { -1.0 } else { distance(at.map(f64::fract), [0.5; 2]) };
@@ -61,7 +63,8 @@ fn coarse_to_fine(points: &[Point]) -> Vec<u64> {
             break;
         }
     }
-    let (mut ranks, mut order) = (scattered(points.len()), Vec::from_iter(0..points.len()));
+    let mut ranks = scattered(points.len());
+    let mut order = Vec::from_iter(0..points.len());
     order.sort_unstable_by_key(|&k| (rounds[k], ranks[k]));
     order.into_iter().zip(0..).for_each(|(k, place)| ranks[k] = place * (u64::MAX / 2 / points.len() as u64));
     ranks
@@ -92,15 +95,16 @@ impl<'a> Finder<'a> {
     ) -> Vec<u32> {
         let mut steps = steps.filter(|&other| !self.series.rows.at(other).is_empty()).peekable();
         let nearest = |other: usize, count: usize| {
-            let (shift, sign) =
-                (self.kernel.shift(step.abs_diff(other)), if other < step { -1.0 } else { 1.0 });
+            let shift = self.kernel.shift(step.abs_diff(other));
+            let sign = if other < step { -1.0 } else { 1.0 };
             self.trees[other].nearest(
                 [0, 1].map(|axis| site.point[axis] + sign * shift[axis]),
                 count,
                 if other == step { before } else { u64::MAX },
             )
         };
-        let (mut taken, mut room) = (Vec::<(usize, Vec<u32>)>::new(), count);
+        let mut taken = Vec::<(usize, Vec<u32>)>::new();
+        let mut room = count;
         while let Some(other) = steps.next().filter(|_| room > 0) {
             let share = if steps.peek().is_some() { shares[usize::from(other != step)] } else { 1.0 };
             taken.push((other, nearest(other, (room as f64 * share).ceil() as usize).collect()));
@@ -127,13 +131,15 @@ impl<'a> Finder<'a> {
 
     /// Rows that come before this one, with this share of them from its own step.
     pub fn earlier(&self, row: usize, located: (usize, Site), count: usize, share: f64) -> Vec<u32> {
-        let (step, first) = (located.0, self.run_of(located.0).start);
+        let step = located.0;
+        let first = self.run_of(located.0).start;
         self.gather(located, (first..=step).rev().take(REACH), self.ranks[row], count, [share, USUAL])
     }
 
     /// Rows on both sides of a target in time.
     pub fn around(&self, located: (usize, Site), count: usize) -> Vec<u32> {
-        let (step, run) = (located.0, self.run_of(located.0));
+        let step = located.0;
+        let run = self.run_of(located.0);
         let outwards = (1..REACH).flat_map(|lag| [step.wrapping_sub(lag), step + lag]);
         self.gather(
             located,

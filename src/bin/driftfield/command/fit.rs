@@ -39,7 +39,8 @@ impl Fit {
         let model = driftfield::fit(&session.shared_data(&self.data, &config)?, &config)?;
         session.note_report(model.report());
         self.out.iter().try_for_each(|path| model.save(path))?;
-        let (mut text, mut json) = (model.report().to_string(), serde_json::json!(model.report()));
+        let mut text = model.report().to_string();
+        let mut json = serde_json::json!(model.report());
         if let Some(steps) = self.forecast {
             let forecast = model.forecast(steps, &Targets::Stations)?;
             text += &format!(
@@ -55,8 +56,10 @@ impl Fit {
 
 /// A row for each place and a column for each step.
 fn by_place(forecast: &Table, steps: usize) -> Result<String> {
-    let (count, names) = (forecast.rows() / steps, forecast.names().collect::<Vec<_>>());
-    let (first, second) = (forecast.text(names[0])?, forecast.text(names[1])?);
+    let count = forecast.rows() / steps;
+    let names = forecast.names().collect::<Vec<_>>();
+    let first = forecast.text(names[0])?;
+    let second = forecast.text(names[1])?;
     let variables = forecast.text("variable").unwrap_or_default();
     let label = |k: usize| {
         let place = if names[0] == "station" {
@@ -66,12 +69,11 @@ fn by_place(forecast: &Table, steps: usize) -> Result<String> {
         };
         variables.get(k).map_or(place.clone(), |variable| format!("{place} {variable}"))
     };
-    let (times, means, sds) =
-        (forecast.text("time")?, forecast.numbers("mean")?, forecast.numbers("sd_obs")?);
-    let (width, decimals) = (
-        (0..count).map(|k| label(k).len()).max().unwrap_or(0),
-        (1.0 - sds[0].log10().floor()).clamp(0.0, 12.0) as usize,
-    );
+    let times = forecast.text("time")?;
+    let means = forecast.numbers("mean")?;
+    let sds = forecast.numbers("sd_obs")?;
+    let width = (0..count).map(|k| label(k).len()).max().unwrap_or(0);
+    let decimals = (1.0 - sds[0].log10().floor()).clamp(0.0, 12.0) as usize;
     let mut text = String::new();
     let mut line = |label: &str, cell: &dyn Fn(usize) -> String| {
         let cells: String = (0..steps).map(|step| format!(" {:>21}", cell(step * count))).collect();

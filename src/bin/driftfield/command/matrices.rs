@@ -16,7 +16,8 @@ pub struct Matrices {
 
 impl Matrices {
     pub fn run(self, session: &Session) -> Result<()> {
-        let (model, folder) = (session.model(&self.model)?, self.out.display());
+        let model = session.model(&self.model)?;
+        let folder = self.out.display();
         let matrices = model.matrices()?;
         std::fs::create_dir_all(&self.out)
             .map_err(|cause| Error::Input(format!("cannot make the folder {folder}: {cause}")))?;

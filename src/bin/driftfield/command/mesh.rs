@@ -40,7 +40,8 @@ impl Mesh {
             Some(path) => mesh.write(path)?,
             None => (),
         }
-        let (nodes, triangles) = (mesh.nodes().len(), mesh.triangles().len());
+        let nodes = mesh.nodes().len();
+        let triangles = mesh.triangles().len();
         session.print(
             format_args!("{nodes} nodes, {triangles} triangles"),
             serde_json::json!({ "nodes": nodes, "triangles": triangles }),

@@ -168,7 +168,8 @@ impl Session {
         path: &Path,
         work: impl FnOnce(&mut dyn FnMut(Table) -> Result<()>) -> Result<()>,
     ) -> Result<()> {
-        let (mut writer, mut rows) = (TableWriter::create(path)?, 0);
+        let mut writer = TableWriter::create(path)?;
+        let mut rows = 0;
         work(&mut |table| {
             self.note(table.notes());
             rows += table.rows();

@@ -41,10 +41,13 @@ pub struct Simulate {
 impl Simulate {
     pub fn run(self, session: &Session) -> Result<()> {
         session.check_output(&self.out, &self.places.inputs(&self.model))?;
-        let (model, mut simulation) = (session.model(&self.model)?, Simulation::default());
-        (simulation.targets, simulation.noisy) = (self.places.targets(session)?, self.noisy);
-        (simulation.steps, simulation.members, simulation.conditional) =
-            (self.steps, self.members, !self.unconditional);
+        let model = session.model(&self.model)?;
+        let mut simulation = Simulation::default();
+        simulation.targets = self.places.targets(session)?;
+        simulation.noisy = self.noisy;
+        simulation.steps = self.steps;
+        simulation.members = self.members;
+        simulation.conditional = !self.unconditional;
         if !self.quantiles.quantiles.is_empty() || !self.exceed.is_empty() {
             return session
                 .write(&model.summarise(&simulation, &self.quantiles.quantiles, &self.exceed)?, &self.out);

@@ -32,7 +32,8 @@ impl Windows {
     pub fn run(self, session: &Session) -> Result<()> {
         session.check_format(Some(&self.out), &["csv", "txt"], &[&self.data])?;
         let mut windows = driftfield::Windows::new(self.length);
-        (windows.stride, windows.horizons) = (self.stride.unwrap_or(windows.stride), self.horizons);
+        windows.stride = self.stride.unwrap_or(windows.stride);
+        windows.horizons = self.horizons;
         let config = session.config()?.fix(self.fixed.fix);
         session.write(&driftfield::windows(&session.data(&self.data)?, &config, &windows)?, &self.out)
     }
