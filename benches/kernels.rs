@@ -1,5 +1,6 @@
-//! The main kernels as shares of what the machine can do, measured in the same run:
-//! the factorisations against a matrix multiplication, and the sparse solve against a stream through memory.
+//! The main kernels as shares of what the machine can do, measured in the same
+//! run: the factorisations against a matrix multiplication, and the sparse
+//! solve against a stream through memory.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -32,18 +33,22 @@ fn time(mut work: impl FnMut()) -> f64 {
     (0..5).map(once).fold(f64::INFINITY, f64::min)
 }
 
-/// The nodes of a square grid, and the pattern that joins those that share a triangle.
+/// The nodes of a square grid, and the pattern that joins those that share a
+/// triangle.
 fn grid(side: i32) -> (Vec<[f64; 2]>, std::sync::Arc<Pattern>) {
     let nodes = || (0..side).flat_map(|j| (0..side).map(move |i| (i, j)));
     let around = |(i, j): (i32, i32)| {
-        let near =
-            [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)].map(|(di, dj)| (i + di, j + dj));
+        let near = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)]
+            .map(|(di, dj)| (i + di, j + dj));
         near.into_iter()
             .filter(|(i, j)| (0..side).contains(i) && (0..side).contains(j))
             .map(|(i, j)| (j * side + i) as u32)
             .collect()
     };
-    (nodes().map(|(i, j)| [i, j].map(f64::from)).collect(), Pattern::from_rows(nodes().map(around)))
+    (
+        nodes().map(|(i, j)| [i, j].map(f64::from)).collect(),
+        Pattern::from_rows(nodes().map(around)),
+    )
 }
 
 fn main() -> error::Result<()> {
@@ -51,24 +56,40 @@ fn main() -> error::Result<()> {
     let mut out = Mat::zeros(2000, 2000);
     let peak = 16.0 / time(|| dense::multiply(out.as_mut(), a.as_ref(), a.as_ref()));
     let show = |name: &str, flops: f64, seconds: f64| {
-        println!("{name}: {:.0} GFlop/s, {:.0}%", flops / seconds / 1e9, flops / seconds / peak / 1e7)
+        println!(
+            "{name}: {:.0} GFlop/s, {:.0}%",
+            flops / seconds / 1e9,
+            flops / seconds / peak / 1e7
+        )
     };
     println!("matrix multiplication: {peak:.0} GFlop/s");
 
     let responses = Mat::from_fn(1400, 10_000, |i, j| ((i + j) as f64).sin());
     let mut gram = Mat::zeros(1400, 1400);
-    let seconds = time(|| dense::multiply_lower(gram.as_mut(), responses.as_ref(), responses.transpose()));
-    show("sequential, the Gram matrix of 10,000 nodes", 1400.0 * 1400.0 * 10_000.0, seconds);
+    let seconds =
+        time(|| dense::multiply_lower(gram.as_mut(), responses.as_ref(), responses.transpose()));
+    show(
+        "sequential, the Gram matrix of 10,000 nodes",
+        1400.0 * 1400.0 * 10_000.0,
+        seconds,
+    );
 
     let (points, near) = grid(40);
     let steps = 6;
     let wide = near.times(&near).times(&near);
     let n = points.len();
     let entries = (0..steps).flat_map(|k: usize| {
-        wide.entries()
-            .flat_map(move |(i, j)| [(k * n + i, k * n + j), (k * n + i, k.saturating_sub(1) * n + j)])
+        wide.entries().flat_map(move |(i, j)| {
+            [
+                (k * n + i, k * n + j),
+                (k * n + i, k.saturating_sub(1) * n + j),
+            ]
+        })
     });
-    let values: Vec<f64> = entries.clone().map(|(i, j)| if i == j { 200.0 } else { -1.0 }).collect();
+    let values: Vec<f64> = entries
+        .clone()
+        .map(|(i, j)| if i == j { 200.0 } else { -1.0 })
+        .collect();
     let mut factor = Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?;
     let seconds = time(|| drop(black_box(factor.factorise(&values))));
     show("cholesky, 1,600 nodes by 6 steps", factor.flops(), seconds);
@@ -80,9 +101,14 @@ fn main() -> error::Result<()> {
     let lu = Lu::new(&pattern, &matrix)?;
     let mut x = Panel::identity(317 * 317, 0..8);
     x.view_mut(8).fill(1.0);
-    // An entry is a value and an index. The panel is read and written in each of the two sweeps.
-    let moved = (12 * pattern.count() + 4 * 64 * 317 * 317) as f64 / 1e9 / time(|| lu.solve(&mut x));
+    // An entry is a value and an index. The panel is read and written in each
+    // of the two sweeps.
+    let moved =
+        (12 * pattern.count() + 4 * 64 * 317 * 317) as f64 / 1e9 / time(|| lu.solve(&mut x));
     println!("one thread's memory bandwidth: {bandwidth:.1} GB/s");
-    println!("matrix-free, a solve on 100,000 nodes: {moved:.1} GB/s, {:.0}%", 100.0 * moved / bandwidth);
+    println!(
+        "matrix-free, a solve on 100,000 nodes: {moved:.1} GB/s, {:.0}%",
+        100.0 * moved / bandwidth
+    );
     Ok(())
 }

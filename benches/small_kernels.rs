@@ -31,8 +31,14 @@ const EDGES: [u32; 2] = [16, 1000];
 /// Times a question about a regular polygon, from points in and around it.
 fn ask<T>(bencher: Bencher, edges: u32, question: impl Fn(&Polygon, Point) -> T) {
     let angles = (0..edges).map(|k| TAU * f64::from(k) / f64::from(edges));
-    let polygon = Polygon { rings: vec![angles.map(|angle| [angle.cos(), angle.sin()]).collect()] };
-    let points = Bounds { low: [-2.0; 2], high: [2.0; 2] }.lattice([10, 10]);
+    let polygon = Polygon {
+        rings: vec![angles.map(|angle| [angle.cos(), angle.sin()]).collect()],
+    };
+    let points = Bounds {
+        low: [-2.0; 2],
+        high: [2.0; 2],
+    }
+    .lattice([10, 10]);
     bencher.counter(points.len()).bench_local(|| {
         for &point in &points {
             black_box(question(&polygon, black_box(point)));
@@ -52,7 +58,9 @@ fn distance(bencher: Bencher, edges: u32) {
 
 #[divan::bench(args = EDGES)]
 fn cuts(bencher: Bencher, edges: u32) {
-    ask(bencher, edges, |polygon, [x, y]| polygon.cuts(&[[[x, y], [x + 0.1, y + 0.1]]]));
+    ask(bencher, edges, |polygon, [x, y]| {
+        polygon.cuts(&[[[x, y], [x + 0.1, y + 0.1]]])
+    });
 }
 
 #[divan::bench(args = [1e-9, 0.05, 0.4])]
@@ -62,7 +70,11 @@ fn normal_quantile(p: f64) -> f64 {
 
 #[divan::bench]
 fn bivariate_normal_cdf() -> Dual {
-    special::bivariate_normal_cdf(black_box(0.3), black_box(-1.2), black_box(Dual::new(0.6, 1.0)))
+    special::bivariate_normal_cdf(
+        black_box(0.3),
+        black_box(-1.2),
+        black_box(Dual::new(0.6, 1.0)),
+    )
 }
 
 #[divan::bench]

@@ -1,4 +1,5 @@
-//! Fits ten years of the Irish wind, forecasts three days, and takes in the next day as it arrives.
+//! Fits ten years of the Irish wind, forecasts three days, and takes in the
+//! next day as it arrives.
 //!
 //!     cargo run --release --example forecast
 
@@ -12,9 +13,16 @@ fn main() -> driftfield::Result<()> {
     let model = driftfield::fit(&data, &config)?;
     println!("{}", model.report());
 
-    let dublin = Targets::At(Data::new(Table::new("sites").with_text("station", ["DUB"])?));
-    let next_day = Config::default().set("data.from=1971-01-01")?.set("data.until=1971-01-01")?;
-    for model in [model.clone(), model.configured(&next_day)?.update(&data, false)?] {
+    let dublin = Targets::At(Data::new(
+        Table::new("sites").with_text("station", ["DUB"])?,
+    ));
+    let next_day = Config::default()
+        .set("data.from=1971-01-01")?
+        .set("data.until=1971-01-01")?;
+    for model in [
+        model.clone(),
+        model.configured(&next_day)?.update(&data, false)?,
+    ] {
         let forecast = model.forecast(3, &dublin)?;
         let times = forecast.text("time")?;
         let [mean, low, high] = ["mean", "q05", "q95"].map(|name| forecast.numbers(name));

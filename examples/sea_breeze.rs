@@ -48,7 +48,11 @@ fn main() -> Result<()> {
     let formula = Formula::new().field(Field::drifting()).plus(Breeze);
 
     // Ten days of hourly readings at 12 stations, with a period of 12 hours.
-    let spread = |ratio: f64| (1..=12).map(|k| 50.0 * (f64::from(k) * ratio).fract()).collect();
+    let spread = |ratio: f64| {
+        (1..=12)
+            .map(|k| 50.0 * (f64::from(k) * ratio).fract())
+            .collect()
+    };
     let stations = Table::new("stations")
         .with_numbers("x", spread(0.754_877_666))?
         .with_numbers("y", spread(0.569_840_291))?
@@ -84,6 +88,9 @@ fn main() -> Result<()> {
     let forecast = model.forecast(12, &Targets::Stations)?;
     let breeze = forecast.numbers("mean_breeze")?;
     println!("The breeze at the first station, hour by hour:");
-    breeze.iter().step_by(12).for_each(|mean| println!("{mean:6.2}"));
+    breeze
+        .iter()
+        .step_by(12)
+        .for_each(|mean| println!("{mean:6.2}"));
     Ok(())
 }

@@ -41,7 +41,8 @@ pub enum Error {
     #[error("interrupted")]
     Interrupted,
 
-    /// An output file could not be written. Any earlier file of that name is intact.
+    /// An output file could not be written. Any earlier file of that name is
+    /// intact.
     #[error("cannot write {}: {source}", path.display())]
     #[non_exhaustive]
     Write {
@@ -53,7 +54,8 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the caller's input is at fault. The command exits with 2 for these and 1 for the rest.
+    /// Whether the caller's input is at fault. The command exits with 2 for
+    /// these and 1 for the rest.
     pub fn is_input(&self) -> bool {
         matches!(self, Self::Input(_) | Self::TooLarge { .. })
     }
@@ -82,7 +84,9 @@ impl Error {
     /// Names the file that an input error came from.
     pub(crate) fn within(self, file: impl std::fmt::Display) -> Self {
         match self {
-            Self::Input(message) => Self::Input(format!("{}: {message}", location::name(&file.to_string()))),
+            Self::Input(message) => {
+                Self::Input(format!("{}: {message}", location::name(&file.to_string())))
+            }
             other => other,
         }
     }
@@ -96,7 +100,11 @@ pub struct Warning {
 }
 
 fn size(bytes: f64) -> String {
-    if bytes < 1e9 { format!("{:.0} MB", bytes / 1e6) } else { format!("{:.1} GB", bytes / 1e9) }
+    if bytes < 1e9 {
+        format!("{:.0} MB", bytes / 1e6)
+    } else {
+        format!("{:.1} GB", bytes / 1e9)
+    }
 }
 
 /// An [`Error::Input`] from a format string.
@@ -104,7 +112,8 @@ macro_rules! input {
     ($($message:tt)*) => { $crate::error::Error::Input(format!($($message)*)) };
 }
 
-/// Returns an [`Error::Input`] unless the condition holds. A NaN comparison does not hold.
+/// Returns an [`Error::Input`] unless the condition holds. A NaN comparison
+/// does not hold.
 macro_rules! require {
     ($condition:expr, $($message:tt)*) => {
         match $condition {

@@ -1,4 +1,5 @@
-//! Linear finite elements on triangles, with the row index on the test function.
+//! Linear finite elements on triangles, with the row index on the test
+//! function.
 
 use std::sync::Arc;
 
@@ -17,7 +18,8 @@ pub struct Element {
     pub diameter: f64,
     /// ∇ψ at each corner.
     gradients: [[f64; 2]; 3],
-    /// Where each pair of corners lies among the values of a matrix on [`Space::pattern`].
+    /// Where each pair of corners lies among the values of a matrix on
+    /// [`Space::pattern`].
     slots: [[u32; 3]; 3],
 }
 
@@ -29,7 +31,8 @@ impl Element {
     }
 }
 
-/// The piecewise linear functions on a mesh. Triangles that a barrier touches are left out.
+/// The piecewise linear functions on a mesh. Triangles that a barrier touches
+/// are left out.
 #[derive(Debug)]
 pub struct Space {
     pub mesh: Arc<Mesh>,
@@ -49,9 +52,11 @@ impl Space {
     pub fn new(mesh: Arc<Mesh>, barrier: Option<&Polygon>) -> Self {
         let size = mesh.nodes().len();
         let mut neighbours = vec![Vec::new(); size];
-        mesh.triangles()
-            .iter()
-            .for_each(|corners| corners.iter().for_each(|&i| neighbours[i as usize].extend(corners)));
+        mesh.triangles().iter().for_each(|corners| {
+            corners
+                .iter()
+                .for_each(|&i| neighbours[i as usize].extend(corners))
+        });
         let pattern = Pattern::from_rows(neighbours);
         let element = |t: usize| {
             let corners = mesh.corners(t);
@@ -62,8 +67,9 @@ impl Space {
                 let b = corners[(k + 2) % 3];
                 [(a[1] - b[1]) / (2.0 * area), (b[0] - a[0]) / (2.0 * area)]
             };
-            let slots =
-                nodes.map(|i| nodes.map(|j| pattern.position(i, j).expect("corners are neighbours") as u32));
+            let slots = nodes.map(|i| {
+                nodes.map(|j| pattern.position(i, j).expect("corners are neighbours") as u32)
+            });
             Element {
                 nodes,
                 area,
@@ -78,17 +84,34 @@ impl Space {
                 !barrier.contains(centroid(&corners)) && !barrier.cuts(&[[a, b], [b, c], [c, a]])
             })
         };
-        let (open, shut): (Vec<usize>, Vec<usize>) =
-            (0..mesh.triangles().len()).into_par_iter().partition(is_open);
+        let (open, shut): (Vec<usize>, Vec<usize>) = (0..mesh.triangles().len())
+            .into_par_iter()
+            .partition(is_open);
         let elements: Vec<Element> = open.iter().copied().map(element).collect();
         let mut mass = vec![0.0; size];
-        elements.iter().for_each(|element| element.nodes.iter().for_each(|&i| mass[i] += element.area / 3.0));
+        elements.iter().for_each(|element| {
+            element
+                .nodes
+                .iter()
+                .for_each(|&i| mass[i] += element.area / 3.0)
+        });
         let isolated: Vec<bool> = mass.iter().map(|&mass| mass == 0.0).collect();
         for Element { nodes, area, .. } in shut.into_iter().map(element) {
-            nodes.into_iter().filter(|&i| isolated[i]).for_each(|i| mass[i] += area / 3.0);
+            nodes
+                .into_iter()
+                .filter(|&i| isolated[i])
+                .for_each(|i| mass[i] += area / 3.0);
         }
         let boundary = crate::mesh::boundary(open.iter().map(|&t| mesh.triangles()[t]));
-        Self { mesh, elements, pattern, mass: mass.into(), isolated, boundary, barrier: barrier.cloned() }
+        Self {
+            mesh,
+            elements,
+            pattern,
+            mass: mass.into(),
+            isolated,
+            boundary,
+            barrier: barrier.cloned(),
+        }
     }
 
     pub fn size(&self) -> usize {
@@ -98,19 +121,24 @@ impl Space {
     fn assemble<T: Real>(&self, local: impl Fn(&Element) -> [[T; 3]; 3]) -> Sparse<T> {
         let mut matrix = Sparse::zeros(&self.pattern);
         for element in &self.elements {
-            let entries = element.slots.as_flattened().iter().zip(local(element).into_iter().flatten());
+            let entries = element
+                .slots
+                .as_flattened()
+                .iter()
+                .zip(local(element).into_iter().flatten());
             entries.for_each(|(&slot, value)| matrix.values[slot as usize] += value);
         }
         matrix
     }
 
-    /// ∫ H∇ψ_j·∇ψ_i, from H's xx, xy and yy entries on each element. This gives both G and the streamline diffusion S.
+    /// ∫ H∇ψ_j·∇ψ_i, from H's xx, xy and yy entries on each element. This gives
+    /// both G and the streamline diffusion S.
     pub fn stiffness<T: Real>(&self, tensor: impl Fn(&Element) -> [T; 3]) -> Sparse<T> {
         self.assemble(|element| {
             let [xx, xy, yy] = tensor(element);
             let gradients = element.gradients;
-            let fluxes =
-                gradients.map(|g| [[xx, xy], [xy, yy]].map(|row| along(row, g.map(|g| g * element.area))));
+            let fluxes = gradients
+                .map(|g| [[xx, xy], [xy, yy]].map(|row| along(row, g.map(|g| g * element.area))));
             gradients.map(|g| fluxes.map(|flux| along(flux, g)))
         })
     }
@@ -118,16 +146,27 @@ impl Space {
     /// The consistent mass matrix, ∫ ψ_i ψ_j.
     pub fn consistent_mass(&self) -> Sparse {
         let shares = [[2.0, 1.0, 1.0], [1.0, 2.0, 1.0], [1.0, 1.0, 2.0]];
-        let matrix = self.assemble(|element| shares.map(|row| row.map(|share| share * element.area / 12.0)));
-        matrix.map(|i, j, value| if i == j && self.isolated[i] { self.mass[i] } else { value })
+        let matrix =
+            self.assemble(|element| shares.map(|row| row.map(|share| share * element.area / 12.0)));
+        matrix.map(|i, j, value| {
+            if i == j && self.isolated[i] {
+                self.mass[i]
+            } else {
+                value
+            }
+        })
     }
 
     /// B_ij = ∫ ψ_i γ·∇ψ_j, for γ linear between its values at the nodes.
     pub fn advection<T: Real>(&self, gamma: &[[T; 2]]) -> Sparse<T> {
         self.assemble(|element| {
             let mean = element.mean(gamma);
-            let gradients = element.gradients.map(|g| g.map(|g| g * element.area / 12.0));
-            let weighted = element.nodes.map(|i| [0, 1].map(|axis| gamma[i][axis] + mean[axis] * 3.0));
+            let gradients = element
+                .gradients
+                .map(|g| g.map(|g| g * element.area / 12.0));
+            let weighted = element
+                .nodes
+                .map(|i| [0, 1].map(|axis| gamma[i][axis] + mean[axis] * 3.0));
             weighted.map(|gamma| gradients.map(|g| along(gamma, g)))
         })
     }
@@ -137,25 +176,33 @@ impl Space {
         let mut diagonal = vec![T::default(); self.size()];
         for [i, j] in self.boundary.iter().map(|edge| edge.map(|i| i as usize)) {
             let [a, b] = [i, j].map(|i| self.mesh.nodes()[i]);
-            let [at_i, at_j] = [i, j].map(|i| along(gamma[i], [(a[1] - b[1]) / 6.0, (b[0] - a[0]) / 6.0]));
+            let [at_i, at_j] =
+                [i, j].map(|i| along(gamma[i], [(a[1] - b[1]) / 6.0, (b[0] - a[0]) / 6.0]));
             diagonal[i] += at_i * 2.0 + at_j;
             diagonal[j] += at_j * 2.0 + at_i;
         }
         Sparse::diagonal(diagonal.into_iter().map(T::positive_part).collect())
     }
 
-    /// The part of [`Self::pattern`] where an isotropic stiffness matrix is not zero. It leaves out
-    /// the diagonals of a grid's cells, which makes every power of K sparser.
+    /// The part of [`Self::pattern`] where an isotropic stiffness matrix is not
+    /// zero. It leaves out the diagonals of a grid's cells, which makes every
+    /// power of K sparser.
     pub fn isotropic_pattern(&self) -> Arc<Pattern> {
         let stiffness = self.stiffness::<f64>(|_| [1.0, 0.0, 1.0]);
-        let matters = |i: usize, j: usize| i == j || stiffness.get(i.min(j), i.max(j)).abs() > 1e-14;
-        Pattern::from_rows(
-            (0..self.size())
-                .map(|i| self.pattern.row(i).iter().copied().filter(|&j| matters(i, j as usize)).collect()),
-        )
+        let matters =
+            |i: usize, j: usize| i == j || stiffness.get(i.min(j), i.max(j)).abs() > 1e-14;
+        Pattern::from_rows((0..self.size()).map(|i| {
+            self.pattern
+                .row(i)
+                .iter()
+                .copied()
+                .filter(|&j| matters(i, j as usize))
+                .collect()
+        }))
     }
 
-    /// For each node, the mean over its elements of some quantity, weighted by area.
+    /// For each node, the mean over its elements of some quantity, weighted by
+    /// area.
     pub fn nodal_mean(&self, quantity: impl Fn(&Element) -> f64) -> Vec<f64> {
         let mut means = vec![0.0; self.size()];
         for element in &self.elements {
@@ -167,7 +214,8 @@ impl Space {
         means
     }
 
-    /// Makes each point read only the corners of its triangle that no barrier hides from it.
+    /// Makes each point read only the corners of its triangle that no barrier
+    /// hides from it.
     pub fn hide_barred(&self, projector: &mut Projector, points: &[Point]) {
         let Some(barrier) = &self.barrier else { return };
         for (site, &point) in points.iter().enumerate() {
@@ -201,8 +249,14 @@ pub struct Projector {
 
 impl Projector {
     /// From the (node, weight) pairs of each site.
-    pub fn new<Row: IntoIterator<Item = (usize, f64)>>(rows: impl IntoIterator<Item = Row>) -> Self {
-        let mut projector = Self { starts: vec![0], nodes: Vec::new(), weights: Vec::new() };
+    pub fn new<Row: IntoIterator<Item = (usize, f64)>>(
+        rows: impl IntoIterator<Item = Row>,
+    ) -> Self {
+        let mut projector = Self {
+            starts: vec![0],
+            nodes: Vec::new(),
+            weights: Vec::new(),
+        };
         for row in rows {
             for (node, weight) in row {
                 projector.nodes.push(node as u32);
@@ -224,14 +278,21 @@ impl Projector {
 
     #[inline]
     pub fn probe(&self, site: usize) -> Probe<'_> {
-        Probe { nodes: &self.nodes[self.span(site)], weights: &self.weights[self.span(site)] }
+        Probe {
+            nodes: &self.nodes[self.span(site)],
+            weights: &self.weights[self.span(site)],
+        }
     }
 }
 
 impl From<sprs::CsMat<f64>> for Projector {
     fn from(matrix: sprs::CsMat<f64>) -> Self {
         let (starts, nodes, weights) = matrix.into_csr().into_raw_storage();
-        Self { starts, nodes: nodes.into_iter().map(|node| node as u32).collect(), weights }
+        Self {
+            starts,
+            nodes: nodes.into_iter().map(|node| node as u32).collect(),
+            weights,
+        }
     }
 }
 
@@ -245,7 +306,10 @@ pub struct Probe<'a> {
 impl<'a> Probe<'a> {
     #[inline]
     pub fn terms(self) -> impl Iterator<Item = (usize, f64)> + Clone + use<'a> {
-        self.nodes.iter().zip(self.weights).map(|(&node, &weight)| (node as usize, weight))
+        self.nodes
+            .iter()
+            .zip(self.weights)
+            .map(|(&node, &weight)| (node as usize, weight))
     }
 
     /// aᵀx.

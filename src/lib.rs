@@ -1,7 +1,8 @@
 //! Fit, map, forecast and simulate fields that drift and spread.
 //!
-//! From scattered measurements, [`fit`] estimates an advection-diffusion SPDE. The [`Model`] that it
-//! returns predicts, forecasts and simulates, with standard deviations.
+//! From scattered measurements, [`fit`] estimates an advection-diffusion SPDE.
+//! The [`Model`] that it returns predicts, forecasts and simulates, with
+//! standard deviations.
 //!
 //! ```
 //! use driftfield::{Config, Data, Table, Targets};
@@ -69,8 +70,8 @@ pub use model::{Derived, FieldReport, Model, Report};
 pub use parameter::{Key, List, Pair, Parameter, Parameters, Scalar, Scales, Start};
 pub use predict::{Matrix, Simulation, Targets};
 pub use solver::{
-    Accuracy, Diagnostics, Engine, Filter, Forecasts, Job, Marginal, Offer, Posterior, Solver, Task,
-    Workspace,
+    Accuracy, Diagnostics, Engine, Filter, Forecasts, Job, Marginal, Offer, Posterior, Solver,
+    Task, Workspace,
 };
 pub use validate::{
     Comparison, Difference, Entry, Scores, Split, Validation, Windows, compare, validate, windows,

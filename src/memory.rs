@@ -7,7 +7,8 @@ use crate::error::{Error, Result};
 pub struct Memory(f64);
 
 impl Memory {
-    /// The configured limit, or else what the machine and its control group have free.
+    /// The configured limit, or else what the machine and its control group
+    /// have free.
     pub fn new(gigabytes: Option<f64>) -> Self {
         Self(gigabytes.map_or_else(crate::communicator::memory, |limit| limit * 1e9))
     }
@@ -21,6 +22,11 @@ impl Memory {
         if needed <= self.0 {
             return Ok(());
         }
-        Err(Error::TooLarge { job: job.into(), needed, available: self.0, fix: fix.into() })
+        Err(Error::TooLarge {
+            job: job.into(),
+            needed,
+            available: self.0,
+            fix: fix.into(),
+        })
     }
 }

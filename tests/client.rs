@@ -1,6 +1,6 @@
 //! A program written against release 0.1.0, which names all of its public Rust
-//! surface. If this stops compiling, so does a user's program: mend the library.
-//! Lines may be added for a later release, and none may be changed.
+//! surface. If this stops compiling, so does a user's program: mend the
+//! library. Lines may be added for a later release, and none may be changed.
 
 // A signature is held by writing it out in full.
 #![allow(clippy::type_complexity)]
@@ -10,9 +10,9 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::{Path, PathBuf};
 
 use driftfield::{
-    Bins, Comparison, Config, Data, Derived, Difference, Entry, Error, Matrix, Mesh, Model, Parameters,
-    Ranks, Report, Result, Scores, Simulation, Split, Table, TableWriter, Targets, Validation, Variogram,
-    Windows,
+    Bins, Comparison, Config, Data, Derived, Difference, Entry, Error, Matrix, Mesh, Model,
+    Parameters, Ranks, Report, Result, Scores, Simulation, Split, Table, TableWriter, Targets,
+    Validation, Variogram, Windows,
 };
 use indexmap::IndexMap;
 use serde::Serialize;
@@ -142,7 +142,13 @@ const _: fn(String) -> Error = Error::Input;
 const _: fn(String) -> Error = Error::Numerical;
 const _: fn() -> Error = || Error::Interrupted;
 const _: fn(Error) -> Option<(String, f64, f64, String)> = |error| match error {
-    Error::TooLarge { job, needed, available, fix, .. } => Some((job, needed, available, fix)),
+    Error::TooLarge {
+        job,
+        needed,
+        available,
+        fix,
+        ..
+    } => Some((job, needed, available, fix)),
     _ => None,
 };
 const _: fn(Error) -> Option<(PathBuf, std::io::Error)> = |error| match error {
@@ -268,7 +274,9 @@ mod generic {
         let _: for<'a> fn(&'a Parameters<T>, &str) -> Option<&'a [T]> = Parameters::get;
     }
 
-    fn entries<T: Copy + Default>(parameters: &Parameters<T>) -> impl Iterator<Item = (&str, &[T])> {
+    fn entries<T: Copy + Default>(
+        parameters: &Parameters<T>,
+    ) -> impl Iterator<Item = (&str, &[T])> {
         Parameters::iter(parameters)
     }
 
@@ -281,7 +289,9 @@ mod generic {
         Table::names(table)
     }
 
-    fn predictions(comparison: &Comparison) -> impl Iterator<Item = Result<Table>> + Send + Sync + Unpin {
+    fn predictions(
+        comparison: &Comparison,
+    ) -> impl Iterator<Item = Result<Table>> + Send + Sync + Unpin {
         Comparison::predictions(comparison)
     }
 }
@@ -301,18 +311,40 @@ fn a_program_fits_forecasts_saves_and_updates() -> Result<()> {
     let model = driftfield::fit(&irish()?, &january()?)?;
     let report = model.report();
     assert!(report.converged && report.loglik.is_finite());
-    assert_eq!((report.observations, report.steps, report.replicates), (31 * 12, 31, 1));
-    assert!(report.parameters.get("kappa").is_some_and(|kappa| kappa[0] > 0.0));
+    assert_eq!(
+        (report.observations, report.steps, report.replicates),
+        (31 * 12, 31, 1)
+    );
+    assert!(
+        report
+            .parameters
+            .get("kappa")
+            .is_some_and(|kappa| kappa[0] > 0.0)
+    );
     assert!(report.derived.velocity_m_s.is_some());
 
     let forecast = model.forecast(2, &Targets::Stations)?;
     assert_eq!(forecast.rows(), 2 * 12);
     assert_eq!(forecast.text("time")?[0], "1961-02-01");
-    assert!(forecast.numbers("mean")?.iter().all(|knots| (0.0..40.0).contains(knots)));
-    assert!(forecast.numbers("sd")?.iter().zip(forecast.numbers("sd_obs")?).all(|(&sd, sd_obs)| sd < sd_obs));
+    assert!(
+        forecast
+            .numbers("mean")?
+            .iter()
+            .all(|knots| (0.0..40.0).contains(knots))
+    );
+    assert!(
+        forecast
+            .numbers("sd")?
+            .iter()
+            .zip(forecast.numbers("sd_obs")?)
+            .all(|(&sd, sd_obs)| sd < sd_obs)
+    );
 
     let reopened = Model::from_json(&model.to_json())?;
-    assert_eq!(reopened.forecast(2, &Targets::Stations)?.numbers("mean")?, forecast.numbers("mean")?);
+    assert_eq!(
+        reopened.forecast(2, &Targets::Stations)?.numbers("mean")?,
+        forecast.numbers("mean")?
+    );
 
     let mut simulation = Simulation::default();
     simulation.steps = Some(1);
@@ -324,7 +356,9 @@ fn a_program_fits_forecasts_saves_and_updates() -> Result<()> {
     })?;
     assert_eq!(sizes, [12; 3]);
 
-    let next_day = Config::default().set("data.from=1961-02-01")?.set("data.until=1961-02-01")?;
+    let next_day = Config::default()
+        .set("data.from=1961-02-01")?
+        .set("data.until=1961-02-01")?;
     let later = model.configured(&next_day)?.update(&irish()?, false)?;
     assert_eq!(later.report().observations, 32 * 12);
     Ok(())
@@ -343,19 +377,31 @@ fn failures_keep_their_variants() -> Result<()> {
             "gauges, row 2, column `value`: `calm` ",
         ),
         (Data::read("absent.csv").err(), "cannot read absent.csv: "),
-        (Config::default().set("model.alfa=1").err(), "--set model.alfa=1: "),
+        (
+            Config::default().set("model.alfa=1").err(),
+            "--set model.alfa=1: ",
+        ),
         (Model::from_json("{}").err(), "this is not a model file"),
     ];
     for (error, head) in bad_input {
-        assert!(matches!(&error, Some(Error::Input(message)) if message.starts_with(head)), "{error:?}");
+        assert!(
+            matches!(&error, Some(Error::Input(message)) if message.starts_with(head)),
+            "{error:?}"
+        );
         assert!(error.is_some_and(|error| error.is_input()));
     }
 
     let stopped = driftfield::fit(&irish()?, &january()?.monitor(|_| false)).unwrap_err();
-    assert!(matches!(stopped, Error::Interrupted) && !stopped.is_input(), "{stopped}");
+    assert!(
+        matches!(stopped, Error::Interrupted) && !stopped.is_input(),
+        "{stopped}"
+    );
 
     let large = driftfield::fit(&irish()?, &january()?.set("solver.memory_gb=1e-6")?).unwrap_err();
-    assert!(matches!(large, Error::TooLarge { needed, available, .. } if needed > available), "{large}");
+    assert!(
+        matches!(large, Error::TooLarge { needed, available, .. } if needed > available),
+        "{large}"
+    );
     assert!(large.is_input());
     Ok(())
 }

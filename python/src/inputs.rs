@@ -25,27 +25,53 @@ impl Table {
         let add = |table: driftfield::Table, (name, column): (String, Column<'_>)| match column {
             Column::Numbers(bytes) => table.with_numbers(
                 &name,
-                bytes.as_bytes().as_chunks().0.iter().copied().map(f64::from_ne_bytes).collect(),
+                bytes
+                    .as_bytes()
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .copied()
+                    .map(f64::from_ne_bytes)
+                    .collect(),
             ),
             Column::Text(cells) => table.with_text(&name, cells),
         };
-        columns.into_iter().try_fold(driftfield::Table::new(name), add).map(Self).map_err(raise)
+        columns
+            .into_iter()
+            .try_fold(driftfield::Table::new(name), add)
+            .map(Self)
+            .map_err(raise)
     }
 
     #[staticmethod]
     fn read(py: Python<'_>, path: PathBuf) -> PyResult<Self> {
-        py.detach(|| driftfield::Table::read(path)).map(Self).map_err(raise)
+        py.detach(|| driftfield::Table::read(path))
+            .map(Self)
+            .map_err(raise)
     }
 
     fn columns<'py>(&self, py: Python<'py>) -> PyResult<Vec<(&str, Column<'py>)>> {
         let bytes = |numbers: Vec<f64>| {
-            PyBytes::new(py, &numbers.into_iter().flat_map(f64::to_ne_bytes).collect::<Vec<_>>())
+            PyBytes::new(
+                py,
+                &numbers
+                    .into_iter()
+                    .flat_map(f64::to_ne_bytes)
+                    .collect::<Vec<_>>(),
+            )
         };
         let column = |name| match self.0.is_numeric(name) {
-            true => self.0.numbers(name).map(|numbers| (name, Column::Numbers(bytes(numbers)))),
+            true => self
+                .0
+                .numbers(name)
+                .map(|numbers| (name, Column::Numbers(bytes(numbers)))),
             false => self.0.text(name).map(|cells| (name, Column::Text(cells))),
         };
-        self.0.names().map(column).collect::<Result<_, _>>().map_err(raise)
+        self.0
+            .names()
+            .map(column)
+            .collect::<Result<_, _>>()
+            .map_err(raise)
     }
 
     fn notes(&self) -> Vec<String> {
@@ -62,7 +88,14 @@ impl Data {
     #[new]
     fn new(table: &Table, stations: Option<&Table>) -> Self {
         let data = driftfield::Data::new(table.0.clone());
-        Self(stations.into_iter().fold(data, |data, stations| data.with_stations(stations.0.clone())).into())
+        Self(
+            stations
+                .into_iter()
+                .fold(data, |data, stations| {
+                    data.with_stations(stations.0.clone())
+                })
+                .into(),
+        )
     }
 }
 
@@ -73,7 +106,9 @@ pub struct Mesh(pub driftfield::Mesh);
 impl Mesh {
     #[new]
     fn new(nodes: Vec<[f64; 2]>, triangles: Vec<[u32; 3]>) -> PyResult<Self> {
-        driftfield::Mesh::new(nodes, triangles).map(Self).map_err(raise)
+        driftfield::Mesh::new(nodes, triangles)
+            .map(Self)
+            .map_err(raise)
     }
 
     #[staticmethod]
@@ -110,10 +145,21 @@ impl Config {
         mesh: Option<&Mesh>,
         checkpoint: Option<PathBuf>,
     ) -> PyResult<Self> {
-        let mut config = path.map(driftfield::Config::read).transpose().map_err(raise)?.unwrap_or_default();
-        config = settings.iter().try_fold(config, |config, setting| config.set(setting)).map_err(raise)?;
-        config = wind.into_iter().fold(config, |config, wind| config.with_wind(wind.0.clone()));
-        config = mesh.into_iter().fold(config, |config, mesh| config.with_mesh(mesh.0.clone()));
+        let mut config = path
+            .map(driftfield::Config::read)
+            .transpose()
+            .map_err(raise)?
+            .unwrap_or_default();
+        config = settings
+            .iter()
+            .try_fold(config, |config, setting| config.set(setting))
+            .map_err(raise)?;
+        config = wind
+            .into_iter()
+            .fold(config, |config, wind| config.with_wind(wind.0.clone()));
+        config = mesh
+            .into_iter()
+            .fold(config, |config, mesh| config.with_mesh(mesh.0.clone()));
         checkpoint
             .into_iter()
             .try_fold(config.fix(fix), driftfield::Config::checkpoint)

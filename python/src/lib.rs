@@ -1,4 +1,5 @@
-//! The native half of the Python package. It passes values through, and `python/driftfield` gives them their Python form.
+//! The native half of the Python package. It passes values through, and
+//! `python/driftfield` gives them their Python form.
 
 #[path = "../../src/bin/driftfield/command/mod.rs"]
 mod command;

@@ -32,17 +32,23 @@ pub struct Model(Arc<driftfield::Model>);
 
 #[pyfunction]
 pub fn fit(py: Python<'_>, runner: &Runner, data: Data) -> PyResult<Model> {
-    runner.run(py, move |config, _| driftfield::fit(&data.0, &config)).map(|model| Model(model.into()))
+    runner
+        .run(py, move |config, _| driftfield::fit(&data.0, &config))
+        .map(|model| Model(model.into()))
 }
 
 #[pyfunction]
 pub fn load(py: Python<'_>, path: PathBuf) -> PyResult<Model> {
-    py.detach(|| driftfield::Model::load(path)).map(|model| Model(model.into())).map_err(raise)
+    py.detach(|| driftfield::Model::load(path))
+        .map(|model| Model(model.into()))
+        .map_err(raise)
 }
 
 #[pyfunction]
 pub fn parse(text: &str) -> PyResult<Model> {
-    driftfield::Model::from_json(text).map(|model| Model(model.into())).map_err(raise)
+    driftfield::Model::from_json(text)
+        .map(|model| Model(model.into()))
+        .map_err(raise)
 }
 
 impl Model {
@@ -53,13 +59,17 @@ impl Model {
         work: impl FnOnce(driftfield::Model) -> driftfield::Result<T> + Send + 'static,
     ) -> PyResult<T> {
         let model = self.0.clone();
-        runner.run(py, move |config, _| work(model.as_ref().clone().configured(&config)?))
+        runner.run(py, move |config, _| {
+            work(model.as_ref().clone().configured(&config)?)
+        })
     }
 }
 
 /// The tables that `work` hands over.
 fn collected(
-    work: impl FnOnce(&mut dyn FnMut(driftfield::Table) -> driftfield::Result<()>) -> driftfield::Result<()>,
+    work: impl FnOnce(
+        &mut dyn FnMut(driftfield::Table) -> driftfield::Result<()>,
+    ) -> driftfield::Result<()>,
 ) -> driftfield::Result<Vec<Table>> {
     let mut tables = Vec::new();
     work(&mut |table| {
@@ -94,17 +104,29 @@ impl Model {
         means_only: bool,
     ) -> PyResult<Table> {
         self.run(py, runner, move |model| {
-            let model = if means_only { model.means_only() } else { model.with_quantiles(&quantiles) }?;
+            let model = if means_only {
+                model.means_only()
+            } else {
+                model.with_quantiles(&quantiles)
+            }?;
             let targets = targets(places);
-            steps.map_or_else(|| model.predict(&targets), |steps| model.forecast(steps, &targets)).map(Table)
+            steps
+                .map_or_else(
+                    || model.predict(&targets),
+                    |steps| model.forecast(steps, &targets),
+                )
+                .map(Table)
         })
     }
 
     fn flow(&self, py: Python<'_>, runner: &Runner, places: Option<Places>) -> PyResult<Table> {
-        self.run(py, runner, move |model| model.flow(&targets(places)).map(Table))
+        self.run(py, runner, move |model| {
+            model.flow(&targets(places)).map(Table)
+        })
     }
 
-    /// `manner` is the steps, the members, and whether they are conditional and noisy. `summary` is quantiles and thresholds.
+    /// `manner` is the steps, the members, and whether they are conditional and
+    /// noisy. `summary` is quantiles and thresholds.
     fn simulate(
         &self,
         py: Python<'_>,
@@ -115,10 +137,21 @@ impl Model {
     ) -> PyResult<Vec<Table>> {
         let mut simulation = Simulation::default();
         simulation.targets = targets(places);
-        (simulation.steps, simulation.members, simulation.conditional, simulation.noisy) = manner;
-        self.run(py, runner, move |model| match summary.iter().all(Vec::is_empty) {
-            true => collected(|take| model.simulate(&simulation, take)),
-            false => Ok(vec![Table(model.summarise(&simulation, &summary[0], &summary[1])?)]),
+        (
+            simulation.steps,
+            simulation.members,
+            simulation.conditional,
+            simulation.noisy,
+        ) = manner;
+        self.run(py, runner, move |model| {
+            match summary.iter().all(Vec::is_empty) {
+                true => collected(|take| model.simulate(&simulation, take)),
+                false => Ok(vec![Table(model.summarise(
+                    &simulation,
+                    &summary[0],
+                    &summary[1],
+                )?)]),
+            }
         })
     }
 
@@ -135,8 +168,15 @@ impl Model {
         })
     }
 
-    fn update(&self, py: Python<'_>, runner: &Runner, data: Data, keep_history: bool) -> PyResult<Self> {
-        self.run(py, runner, move |model| model.update(&data.0, keep_history)).map(|model| Self(model.into()))
+    fn update(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        data: Data,
+        keep_history: bool,
+    ) -> PyResult<Self> {
+        self.run(py, runner, move |model| model.update(&data.0, keep_history))
+            .map(|model| Self(model.into()))
     }
 
     fn variogram(
@@ -147,7 +187,9 @@ impl Model {
         bins: Bins,
     ) -> PyResult<Outcome> {
         self.run(py, runner, move |model| {
-            model.variogram(data.as_ref().map(|data| &*data.0), &bins.into()).map(Outcome::of_variogram)
+            model
+                .variogram(data.as_ref().map(|data| &*data.0), &bins.into())
+                .map(Outcome::of_variogram)
         })
     }
 
@@ -161,8 +203,10 @@ impl Model {
         steps: usize,
     ) -> PyResult<()> {
         self.run(py, runner, move |model| {
-            figure
-                .map_or_else(|| model.write_report(&path, steps), |figure| model.plot(&figure, &path, steps))
+            figure.map_or_else(
+                || model.write_report(&path, steps),
+                |figure| model.plot(&figure, &path, steps),
+            )
         })
     }
 

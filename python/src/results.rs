@@ -26,11 +26,18 @@ pub struct Outcome {
 
 impl Outcome {
     fn new(text: impl ToString, json: serde_json::Value) -> Self {
-        Self { text: text.to_string(), json: json.to_string(), ..Self::default() }
+        Self {
+            text: text.to_string(),
+            json: json.to_string(),
+            ..Self::default()
+        }
     }
 
     pub fn of_report(report: &Report) -> Self {
-        Self { html: Some(report.to_html()), ..Self::new(report, serde_json::json!(report)) }
+        Self {
+            html: Some(report.to_html()),
+            ..Self::new(report, serde_json::json!(report))
+        }
     }
 
     pub fn of_variogram(variogram: Variogram) -> Self {
@@ -38,7 +45,10 @@ impl Outcome {
             tables: vec![variogram.table.clone()],
             ..Self::new(&variogram, serde_json::json!(variogram))
         };
-        Self { plot: Some(Box::new(move |path| variogram.plot(path))), ..outcome }
+        Self {
+            plot: Some(Box::new(move |path| variogram.plot(path))),
+            ..outcome
+        }
     }
 }
 
@@ -49,8 +59,10 @@ impl Outcome {
     }
 
     fn draw(&self, path: PathBuf) -> PyResult<()> {
-        self.plot.as_ref().ok_or_else(|| InputError::new_err("this result has no figure"))?(&path)
-            .map_err(raise)
+        self.plot
+            .as_ref()
+            .ok_or_else(|| InputError::new_err("this result has no figure"))?(&path)
+        .map_err(raise)
     }
 }
 
@@ -69,7 +81,8 @@ impl From<Bins> for driftfield::Bins {
     }
 }
 
-/// The last time to fit, the horizons, the stations to hold out, the folds, and whether those are in time.
+/// The last time to fit, the horizons, the stations to hold out, the folds, and
+/// whether those are in time.
 #[derive(FromPyObject)]
 pub struct Splitting(Option<String>, Vec<usize>, Vec<String>, Option<usize>, bool);
 
@@ -93,11 +106,19 @@ pub fn loglik(py: Python<'_>, runner: &Runner, data: Data, gradient: bool) -> Py
 }
 
 #[pyfunction]
-pub fn validate(py: Python<'_>, runner: &Runner, data: Data, split: Splitting) -> PyResult<Outcome> {
+pub fn validate(
+    py: Python<'_>,
+    runner: &Runner,
+    data: Data,
+    split: Splitting,
+) -> PyResult<Outcome> {
     runner.run(py, move |config, _| {
         let validation = driftfield::validate(&data.0, &config, &split.into())?;
         let outcome = Outcome::new(&validation, serde_json::json!(validation));
-        Ok(Outcome { tables: vec![validation.predictions], ..outcome })
+        Ok(Outcome {
+            tables: vec![validation.predictions],
+            ..outcome
+        })
     })
 }
 
@@ -110,16 +131,29 @@ pub fn compare(
     split: Splitting,
 ) -> PyResult<Outcome> {
     runner.run(py, move |_, watch| {
-        let models: Vec<_> = models.into_iter().map(|(name, config)| (name, watch.over(config.0))).collect();
+        let models: Vec<_> = models
+            .into_iter()
+            .map(|(name, config)| (name, watch.over(config.0)))
+            .collect();
         let comparison = driftfield::compare(&data.0, &models, &split.into())?;
         let tables = comparison.predictions().collect::<Result<_, _>>()?;
         let outcome = Outcome::new(&comparison, serde_json::json!(comparison));
-        Ok(Outcome { tables, plot: Some(Box::new(move |path| comparison.plot(path))), ..outcome })
+        Ok(Outcome {
+            tables,
+            plot: Some(Box::new(move |path| comparison.plot(path))),
+            ..outcome
+        })
     })
 }
 
 #[pyfunction]
-pub fn variogram(py: Python<'_>, runner: &Runner, data: Data, bins: Bins, fit: bool) -> PyResult<Outcome> {
+pub fn variogram(
+    py: Python<'_>,
+    runner: &Runner,
+    data: Data,
+    bins: Bins,
+    fit: bool,
+) -> PyResult<Outcome> {
     runner.run(py, move |config, _| {
         driftfield::variogram(&data.0, &config, &bins.into(), fit).map(Outcome::of_variogram)
     })
@@ -137,10 +171,14 @@ pub fn windows(
     let mut windows = driftfield::Windows::new(length);
     windows.stride = stride.unwrap_or(windows.stride);
     windows.horizons = horizons;
-    runner.run(py, move |config, _| driftfield::windows(&data.0, &config, &windows).map(Table))
+    runner.run(py, move |config, _| {
+        driftfield::windows(&data.0, &config, &windows).map(Table)
+    })
 }
 
 #[pyfunction]
 pub fn mesh(py: Python<'_>, runner: &Runner, data: Option<Data>) -> PyResult<Mesh> {
-    runner.run(py, move |config, _| driftfield::mesh(data.as_ref().map(|data| &*data.0), &config).map(Mesh))
+    runner.run(py, move |config, _| {
+        driftfield::mesh(data.as_ref().map(|data| &*data.0), &config).map(Mesh)
+    })
 }

@@ -1,4 +1,5 @@
-//! Long calls: on a thread of their own, without the GIL, with progress and Ctrl-C.
+//! Long calls: on a thread of their own, without the GIL, with progress and
+//! Ctrl-C.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{RecvTimeoutError, channel};
@@ -56,7 +57,11 @@ pub struct Runner {
 impl Runner {
     #[new]
     fn new(config: &Config, threads: usize, progress: Py<PyAny>) -> Self {
-        Self { config: config.0.clone(), threads, progress }
+        Self {
+            config: config.0.clone(),
+            threads,
+            progress,
+        }
     }
 }
 
@@ -71,14 +76,18 @@ impl Watch {
     pub fn over(&self, config: driftfield::Config) -> driftfield::Config {
         let watch = self.clone();
         config.monitor(move |message| {
-            _ = watch.message.lock().map(|mut latest| *latest = Some(message.into()));
+            _ = watch
+                .message
+                .lock()
+                .map(|mut latest| *latest = Some(message.into()));
             !watch.stopped.load(Ordering::Relaxed)
         })
     }
 }
 
 impl Runner {
-    /// An interrupt returns at once. The work then stops at its next report of progress.
+    /// An interrupt returns at once. The work then stops at its next report of
+    /// progress.
     pub fn run<T: Send + 'static>(
         &self,
         py: Python<'_>,
@@ -86,9 +95,12 @@ impl Runner {
     ) -> PyResult<T> {
         let watch = Watch::default();
         let (sender, mut receiver) = channel();
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(self.threads).build();
-        let pool =
-            pool.map_err(|cause| NumericalError::new_err(format!("cannot start the threads: {cause}")))?;
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(self.threads)
+            .build();
+        let pool = pool.map_err(|cause| {
+            NumericalError::new_err(format!("cannot start the threads: {cause}"))
+        })?;
         let config = watch.over(self.config.clone());
         let own = watch.clone();
         std::thread::spawn(move || sender.send(pool.install(|| work(config, &own))).is_ok());
@@ -103,10 +115,16 @@ impl Runner {
                 }
                 Err(RecvTimeoutError::Timeout) => (),
             }
-            let message = watch.message.lock().ok().and_then(|mut latest| latest.take());
-            let heard = py
-                .check_signals()
-                .and_then(|()| message.map(|message| self.progress.call1(py, (message,))).transpose());
+            let message = watch
+                .message
+                .lock()
+                .ok()
+                .and_then(|mut latest| latest.take());
+            let heard = py.check_signals().and_then(|()| {
+                message
+                    .map(|message| self.progress.call1(py, (message,)))
+                    .transpose()
+            });
             heard.inspect_err(|_| watch.stopped.store(true, Ordering::Relaxed))?;
         }
     }

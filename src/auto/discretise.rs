@@ -17,19 +17,32 @@ use crate::model::{LatentModel, Model, Specification};
 use crate::parameter::{Key, Parameters, Scales, scoped_name};
 use crate::solver::Engine;
 
-/// Several fields with constant flows, read at fixed stations, are cheaper and closer to their equations with no mesh.
-/// A component that has only a covariance cannot be summed with a mesh at all.
+/// Several fields with constant flows, read at fixed stations, are cheaper and
+/// closer to their equations with no mesh. A component that has only a
+/// covariance cannot be summed with a mesh at all.
 fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
     let formula = problem.formula;
-    let is_uniform = problem.variations.iter().all(|variation| variation.is_uniform());
-    let has_gneiting = formula.fields.iter().any(|field| field.family != FieldFamily::Equation);
+    let is_uniform = problem
+        .variations
+        .iter()
+        .all(|variation| variation.is_uniform());
+    let has_gneiting = formula
+        .fields
+        .iter()
+        .any(|field| field.family != FieldFamily::Equation);
     require!(
         is_uniform || !has_gneiting && formula.domain.meshing() != Meshing::None,
-        "a flow that varies, or a barrier, needs a mesh: use drifting fields, on a domain that has one"
+        "a flow that varies, or a barrier, needs a mesh: use drifting fields, \
+         on a domain that has one"
     );
     let needs_mesh = !is_uniform
-        || formula.fields.iter().any(|field| field.names_a_discretisation())
-        || equations.iter().any(|equation| equation.smoothness() <= 0.0);
+        || formula
+            .fields
+            .iter()
+            .any(|field| field.names_a_discretisation())
+        || equations
+            .iter()
+            .any(|equation| equation.smoothness() <= 0.0);
     let nothing = Series::empty();
     let sampling = Sampling {
         series: &nothing,
@@ -38,8 +51,9 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
         substeps: 1,
     };
     let lacks_chain = has_gneiting
-        || formula
-            .has(|component| !component.is_static() && matches!(component.state_space(&sampling), Ok(None)));
+        || formula.has(|component| {
+            !component.is_static() && matches!(component.state_space(&sampling), Ok(None))
+        });
     Ok(match formula.domain.meshing() {
         Meshing::None => false,
         Meshing::Auto if !needs_mesh => {
@@ -52,8 +66,8 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
     })
 }
 
-/// For each of the formula's fields, its discretisation if it has one. `complete` gives its mesh, and the scheme and
-/// the substeps that suit it.
+/// For each of the formula's fields, its discretisation if it has one.
+/// `complete` gives its mesh, and the scheme and the substeps that suit it.
 fn each(
     problem: &Problem,
     equations: &[Equation],
@@ -63,11 +77,14 @@ fn each(
     let mut all = Vec::new();
     for (number, field) in problem.formula.fields.iter().enumerate() {
         require!(
-            field.substeps.is_none_or(|count| (1..=1000).contains(&count)),
+            field
+                .substeps
+                .is_none_or(|count| (1..=1000).contains(&count)),
             "a field's substeps must be from 1 to 1000"
         );
-        let completed =
-            (is_meshed && field.family == FieldFamily::Equation).then(|| complete(number)).transpose()?;
+        let completed = (is_meshed && field.family == FieldFamily::Equation)
+            .then(|| complete(number))
+            .transpose()?;
         all.push(completed.map(|(mesh, scheme, substeps)| Discretisation {
             scheme,
             substeps: field.substeps.unwrap_or(substeps),
@@ -79,7 +96,12 @@ fn each(
         }));
     }
     // The fields step together.
-    let most = all.iter().flatten().map(|own| own.substeps).max().unwrap_or(1);
+    let most = all
+        .iter()
+        .flatten()
+        .map(|own| own.substeps)
+        .max()
+        .unwrap_or(1);
     all.iter_mut().flatten().for_each(|own| own.substeps = most);
     Ok(all)
 }
@@ -98,32 +120,50 @@ pub fn choose(
             &mesh,
             &problem.place_summary,
         );
-        let scheme = problem.formula.fields[number].scheme.unwrap_or_else(|| waves.scheme());
+        let scheme = problem.formula.fields[number]
+            .scheme
+            .unwrap_or_else(|| waves.scheme());
         Ok((mesh, scheme, waves.substeps(scheme)))
     })
 }
 
-/// Discretisations with no thought given to the mesh, except that it has the right centre.
+/// Discretisations with no thought given to the mesh, except that it has the
+/// right centre.
 pub fn stand_ins(problem: &Problem, equations: &[Equation]) -> Result<Vec<Option<Discretisation>>> {
     let centre = problem.place_summary.region.centre();
     let reach = problem.extent + centre[0].abs() + centre[1].abs();
     let square = || {
-        Mesh::grid(Bounds { low: centre.map(|x| x - reach), high: centre.map(|x| x + reach) }, [2, 2])
-            .map(Arc::new)
+        Mesh::grid(
+            Bounds {
+                low: centre.map(|x| x - reach),
+                high: centre.map(|x| x + reach),
+            },
+            [2, 2],
+        )
+        .map(Arc::new)
     };
     each(problem, equations, |_| {
-        Ok((problem.mesh.clone().map_or_else(square, Ok)?, Scheme::CrankNicolson, 1))
+        Ok((
+            problem.mesh.clone().map_or_else(square, Ok)?,
+            Scheme::CrankNicolson,
+            1,
+        ))
     })
 }
 
-/// The fit itself or, if it ended far from the fields that its discretisations were chosen for, one on new ones.
-/// Also says which it is.
+/// The fit itself or, if it ended far from the fields that its discretisations
+/// were chosen for, one on new ones. Also says which it is.
 pub fn revised(problem: &mut Problem, model: Model, chosen_for: &Guess) -> Result<(Model, bool)> {
     let formula = problem.formula;
     let before = model.specification.latent()?;
     let at = &model.report.parameters;
-    let equations: Vec<Equation> = before.sum.each::<Spde>().map(|spde| spde.equation).collect();
-    let is_open = problem.mesh.is_none() || formula.fields.iter().any(|field| field.substeps.is_none());
+    let equations: Vec<Equation> = before
+        .sum
+        .each::<Spde>()
+        .map(|spde| spde.equation)
+        .collect();
+    let is_open =
+        problem.mesh.is_none() || formula.fields.iter().any(|field| field.substeps.is_none());
     if equations.is_empty() || !is_open {
         return Ok((model, false));
     }
@@ -137,36 +177,64 @@ pub fn revised(problem: &mut Problem, model: Model, chosen_for: &Guess) -> Resul
         return Ok((model, false));
     }
     let discretisations = choose(problem, &equations, &guess)?;
-    if discretisations.iter().flatten().eq(model.specification.discretisations()) {
+    if discretisations
+        .iter()
+        .flatten()
+        .eq(model.specification.discretisations())
+    {
         return Ok((model, false));
     }
     let after = specify::assembled(problem, &equations, discretisations);
-    problem.notes.push("the fit moved far from its start, so the discretisation was chosen again".into());
-    let held = formula.parameters.clone().only(|name| formula.is_fixed(name));
+    problem.notes.push(
+        "the fit moved far from its start, so the discretisation was chosen \
+         again"
+            .into(),
+    );
+    let held = formula
+        .parameters
+        .clone()
+        .only(|name| formula.is_fixed(name));
     let start = carried(before, &after, at)?.overridden(&held);
-    let mut again = problem.estimate(Specification::Latent(after), &guess, &start, &Parameters::default())?;
+    let mut again = problem.estimate(
+        Specification::Latent(after),
+        &guess,
+        &start,
+        &Parameters::default(),
+    )?;
     again.report.evaluations += model.report.evaluations;
     Ok((again, true))
 }
 
-/// Whether a field has moved so far from the one that the choices were made for that they should be made again.
+/// Whether a field has moved so far from the one that the choices were made for
+/// that they should be made again.
 fn has_moved(before: &Scales, after: &Scales, step: f64) -> bool {
-    let turned = distance(before.velocity, after.velocity).hypot(before.velocity_sd - after.velocity_sd);
+    let turned =
+        distance(before.velocity, after.velocity).hypot(before.velocity_sd - after.velocity_sd);
     let noticeable = 0.3 * after.range / after.decay.max(step);
     before.range.max(after.range) > 2.0 * before.range.min(after.range)
         || turned > noticeable.max(0.5 * after.local_speed())
 }
 
-/// The same flows on other meshes. An affine one is measured from the middle of its mesh.
+/// The same flows on other meshes. An affine one is measured from the middle of
+/// its mesh.
 fn carried(from: &LatentModel, to: &LatentModel, at: &Parameters) -> Result<Parameters> {
     let mut carried = at.clone();
-    for (term, (from, to)) in from.sum.terms.iter().zip(from.sum.each::<Spde>().zip(to.sum.each::<Spde>())) {
+    for (term, (from, to)) in from
+        .sum
+        .terms
+        .iter()
+        .zip(from.sum.each::<Spde>().zip(to.sum.each::<Spde>()))
+    {
         let own = at.scope(&term.scope);
-        let Some(slopes) = own.get("gamma_gradient") else { continue };
+        let Some(slopes) = own.get("gamma_gradient") else {
+            continue;
+        };
         let [from, to] = [from, to].map(|spde| spde.discretisation.mesh.bounds().centre());
         let gamma = own.read(GAMMA)?;
         let moved = [0, 1].map(|axis| {
-            gamma[axis] + slopes[2 * axis] * (to[0] - from[0]) + slopes[2 * axis + 1] * (to[1] - from[1])
+            gamma[axis]
+                + slopes[2 * axis] * (to[0] - from[0])
+                + slopes[2 * axis + 1] * (to[1] - from[1])
         });
         carried.set(&scoped_name(&term.scope, GAMMA.name()), &moved);
     }

@@ -21,9 +21,19 @@ use crate::model::LatentModel;
 use crate::model::{Specification, power};
 use crate::parameter::Scales;
 
-const RAIN: [&str; 8] = ["rain", "rainfall", "precip", "precipitation", "prcp", "pr", "rr", "tp"];
+const RAIN: [&str; 8] = [
+    "rain",
+    "rainfall",
+    "precip",
+    "precipitation",
+    "prcp",
+    "pr",
+    "rr",
+    "tp",
+];
 
-/// The family and the field to start from, if the configuration names a generator.
+/// The family and the field to start from, if the configuration names a
+/// generator.
 pub fn specify(problem: &Problem) -> Result<Option<(Specification, Guess)>> {
     let record = &problem.sample.record;
     let formula = problem.formula;
@@ -39,17 +49,22 @@ pub fn specify(problem: &Problem) -> Result<Option<(Specification, Guess)>> {
     require!(
         !problem.sample.moving && 10 * record.observed().len() <= record.values.len()
             || formula.is_fixed("all") && kind.is_none(),
-        "{file}: this family needs fixed stations with at least 10 readings each: give a longer record, or use model.family=spde"
+        "{file}: this family needs fixed stations with at least 10 readings \
+         each: give a longer record, or use model.family=spde"
     );
     require!(
         kind == Some(GeneratorKind::Weather) || record.variables.len() < 2,
-        "{file}: this family takes one variable: give only that one's column or rows"
+        "{file}: this family takes one variable: give only that one's column \
+         or rows"
     );
     let look = |scores: Vec<f64>| {
         let (mean, sd) = moments(scores.iter().copied());
         guess::from_correlations(
             &problem.series,
-            &scores.iter().map(|score| (score - mean) / sd).collect::<Vec<_>>(),
+            &scores
+                .iter()
+                .map(|score| (score - mean) / sd)
+                .collect::<Vec<_>>(),
             problem.series.bounds(),
             record.clock.step(),
         )
@@ -61,13 +76,23 @@ pub fn specify(problem: &Problem) -> Result<Option<(Specification, Guess)>> {
         ),
         (Some(options), _) if options.kind == GeneratorKind::Weather => {
             let weather = weather(problem, options).map_err(|error| error.within(file))?;
-            let guess = look(weather.readings(record).iter().map(|reading| reading.value).collect());
+            let guess = look(
+                weather
+                    .readings(record)
+                    .iter()
+                    .map(|reading| reading.value)
+                    .collect(),
+            );
             (Specification::Weather(weather), guess)
         }
         (Some(options), _) => {
             let exceedance = exceedances(problem, options).map_err(|error| error.within(file))?;
             let guess = look(
-                exceedance.readings(record).iter().map(|reading| f64::from(!reading.censored)).collect(),
+                exceedance
+                    .readings(record)
+                    .iter()
+                    .map(|reading| f64::from(!reading.censored))
+                    .collect(),
             );
             (Specification::Exceedance(exceedance), guess)
         }
@@ -79,16 +104,23 @@ pub fn specify(problem: &Problem) -> Result<Option<(Specification, Guess)>> {
 
 fn regional(problem: &Problem, (loadings, errors): (Loadings, Errors)) -> Result<Specification> {
     const MOST: usize = 200;
-    let Problem { sample, series, formula, .. } = problem;
+    let Problem {
+        sample,
+        series,
+        formula,
+        ..
+    } = problem;
     let points = problem.sample.record.points();
     let count = sample.network.len();
     require!(
         (3..=MOST).contains(&count),
-        "the regional family takes 3 to {MOST} stations, and there are {count}: use model.family=spde"
+        "the regional family takes 3 to {MOST} stations, and there are \
+         {count}: use model.family=spde"
     );
     require!(
         series.steps() > count + 6 || errors != Errors::Full || formula.is_fixed("all"),
-        "{} steps are too few for a full covariance among {count} stations: give more, or set model.errors=gauss",
+        "{} steps are too few for a full covariance among {count} stations: \
+         give more, or set model.errors=gauss",
         series.steps()
     );
     require!(
@@ -101,32 +133,46 @@ fn regional(problem: &Problem, (loadings, errors): (Loadings, Errors)) -> Result
         step,
         loadings,
         errors,
-        points: sample.network.iter().map(|&place| points[place as usize]).collect(),
+        points: sample
+            .network
+            .iter()
+            .map(|&place| points[place as usize])
+            .collect(),
         spread: if spread > 0.0 { spread } else { 1.0 },
     };
     let likelihood = Arc::new(regional.likelihood());
-    Ok(Specification::Latent(LatentModel::new(Sum::of_field(regional, step), likelihood)))
+    Ok(Specification::Latent(LatentModel::new(
+        Sum::of_field(regional, step),
+        likelihood,
+    )))
 }
 
-/// The length of the seasons' cycle: as configured, or a year if dated readings fall in nine of its twelve parts.
+/// The length of the seasons' cycle: as configured, or a year if dated readings
+/// fall in nine of its twelve parts.
 fn year(problem: &Problem, options: &GeneratorOptions) -> Result<Option<f64>> {
     let Record { clock, stamps, .. } = &problem.sample.record;
     match options.period.as_deref() {
         Some("none") => Ok(None),
         Some(text) => {
             let period = Duration::parse(text).ok_or_else(|| {
-                input!("model.period is `{text}`: give a number, a duration such as 1d, or none")
+                input!(
+                    "model.period is `{text}`: give a number, a duration such \
+                     as 1d, or none"
+                )
             })?;
             clock.measure(period).map(Some)
         }
-        None => Ok(clock.measure(Duration::Seconds(365.25 * DAY)).ok().filter(|year| {
-            stamps
-                .iter()
-                .map(|stamp| ((clock.elapsed(stamp.step) / year).rem_euclid(1.0) * 12.0) as u8)
-                .collect::<HashSet<_>>()
-                .len()
-                >= 9
-        })),
+        None => Ok(clock
+            .measure(Duration::Seconds(365.25 * DAY))
+            .ok()
+            .filter(|year| {
+                stamps
+                    .iter()
+                    .map(|stamp| ((clock.elapsed(stamp.step) / year).rem_euclid(1.0) * 12.0) as u8)
+                    .collect::<HashSet<_>>()
+                    .len()
+                    >= 9
+            })),
     }
 }
 
@@ -134,10 +180,21 @@ fn weather(problem: &Problem, options: &GeneratorOptions) -> Result<Weather> {
     let record = &problem.sample.record;
     let rows = problem.sample.record.by_variable();
     let alone = [problem.formula.data.value.clone().unwrap_or("value".into())];
-    let names = if record.variables.is_empty() { &alone[..] } else { &record.variables };
+    let names = if record.variables.is_empty() {
+        &alone[..]
+    } else {
+        &record.variables
+    };
     let number = |key: &str, name: &String| {
-        let found = names.iter().position(|known| known.eq_ignore_ascii_case(name));
-        found.ok_or_else(|| input!("model.{key} names `{name}`, and the variables are {}", names.join(", ")))
+        let found = names
+            .iter()
+            .position(|known| known.eq_ignore_ascii_case(name));
+        found.ok_or_else(|| {
+            input!(
+                "model.{key} names `{name}`, and the variables are {}",
+                names.join(", ")
+            )
+        })
     };
     let values = |variable: usize| rows[variable].iter().map(|&row| record.values[row]);
     let looks_like_rain = |variable: usize| {
@@ -149,18 +206,28 @@ fn weather(problem: &Problem, options: &GeneratorOptions) -> Result<Weather> {
         Some(name) => Some(number("rain", name)?),
         None => {
             let named = names.iter().position(|name| {
-                RAIN.contains(&crate::data::table::plain_name(name).split('_').next().unwrap_or_default())
+                RAIN.contains(
+                    &crate::data::table::plain_name(name)
+                        .split('_')
+                        .next()
+                        .unwrap_or_default(),
+                )
             });
             named.or((names.len() == 1 && looks_like_rain(0)).then_some(0))
         }
     };
-    let skewed = options.skewed.iter().map(|name| number("skewed", name)).collect::<Result<Vec<_>>>()?;
+    let skewed = options
+        .skewed
+        .iter()
+        .map(|name| number("skewed", name))
+        .collect::<Result<Vec<_>>>()?;
     for &variable in skewed.iter().chain(&rain) {
         if let Some(&row) = rows[variable].iter().find(|&&row| record.values[row] < 0.0) {
             let place = record.label(record.stamps[row].site as usize);
             let time = record.clock.write(record.stamps[row].step);
             return Err(input!(
-                "{place} is {} at {time}, and rain or a skewed variable cannot be negative: declare it in data.missing",
+                "{place} is {} at {time}, and rain or a skewed variable cannot \
+                 be negative: declare it in data.missing",
                 record.values[row]
             ));
         }
@@ -169,7 +236,10 @@ fn weather(problem: &Problem, options: &GeneratorOptions) -> Result<Weather> {
         let own: Vec<Vec<usize>> = record
             .by_place()
             .into_iter()
-            .filter(|rows| rows.first().is_some_and(|&row| record.variable(row) == variable))
+            .filter(|rows| {
+                rows.first()
+                    .is_some_and(|&row| record.variable(row) == variable)
+            })
             .collect();
         if skewed.contains(&variable) && Some(variable) != rain {
             power::by_symmetry(record, &own)
@@ -217,7 +287,8 @@ fn exceedances(problem: &Problem, options: &GeneratorOptions) -> Result<Exceedan
     let margins = Margin::fit(record.by_place().into_iter().map(station).collect())?;
     require!(
         margins.iter().any(Option::is_some),
-        "no station has {} readings above its threshold and any below: change model.threshold or model.threshold_quantile, or give a longer record",
+        "no station has {} readings above its threshold and any below: change \
+         model.threshold or model.threshold_quantile, or give a longer record",
         exceedance::FEWEST
     );
     Ok(Exceedance {

@@ -1,4 +1,5 @@
-//! Meshes on their own: for measurements, for bare places, or from the configuration's geometry.
+//! Meshes on their own: for measurements, for bare places, or from the
+//! configuration's geometry.
 
 use crate::config::Config;
 use crate::data::{Data, Frame, Request, Rows, positions};
@@ -12,15 +13,24 @@ use crate::communicator::Communicator;
 
 /// A mesh in the data's own coordinates.
 ///
-/// For measurements, it is the one that [`fit`](super::fit) would start with. For a table of places
-/// with no times, or for no table and a `mesh.boundary`, it suits a range of half the region.
+/// For measurements, it is the one that [`fit`](super::fit) would start with.
+/// For a table of places with no times, or for no table and a `mesh.boundary`,
+/// it suits a range of half the region.
 pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
     let request = Request::places(&config.keys.data);
     let bare = data.map(|data| Rows::read(&data.table, data.stations.as_deref(), &request));
     let (frame, positions) = match (data, bare) {
         (_, Some(Ok(rows))) if rows.times.is_none() => {
             let positions = positions(&rows.gazetteer.places);
-            (Frame::new(rows.axis_names, rows.geographic, &positions, Communicator::ALONE)?, positions)
+            (
+                Frame::new(
+                    rows.axis_names,
+                    rows.geographic,
+                    &positions,
+                    Communicator::ALONE,
+                )?,
+                positions,
+            )
         }
         (Some(data), _) => {
             let dataset = Dataset::read(data, &config.formula()?)?;
@@ -35,20 +45,44 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                 .each::<crate::latent::Spde>()
                 .next()
                 .ok_or_else(|| input!("this family needs no mesh: set model.family=spde"))?;
-            return mesh.discretisation.mesh.moved(|node| dataset.record.frame.unproject(node));
+            return mesh
+                .discretisation
+                .mesh
+                .moved(|node| dataset.record.frame.unproject(node));
         }
         (None, _) => (
-            Frame { names: Default::default(), centre: None },
-            config.boundary.iter().flat_map(|polygon| polygon.bounds().corners()).collect(),
+            Frame {
+                names: Default::default(),
+                centre: None,
+            },
+            config
+                .boundary
+                .iter()
+                .flat_map(|polygon| polygon.bounds().corners())
+                .collect(),
         ),
     };
-    let places: Vec<Point> = positions.iter().map(|&position| frame.project(position)).collect();
-    let plane = crate::domain::Plane { continuum: false, ..config.plane() };
+    let places: Vec<Point> = positions
+        .iter()
+        .map(|&position| frame.project(position))
+        .collect();
+    let plane = crate::domain::Plane {
+        continuum: false,
+        ..config.plane()
+    };
     require!(
         plane.meshing() == Meshing::Fixed || places.len() >= 2,
-        "there is nothing to mesh: give a table of two or more places, or set mesh.boundary or mesh.grid"
+        "there is nothing to mesh: give a table of two or more places, or set \
+         mesh.boundary or mesh.grid"
     );
-    let places = PlaceSummary::of(if places.is_empty() { &[[0.0; 2]] } else { &places }, Communicator::ALONE);
+    let places = PlaceSummary::of(
+        if places.is_empty() {
+            &[[0.0; 2]]
+        } else {
+            &places
+        },
+        Communicator::ALONE,
+    );
     let scales = Scales::at_rest(places.region.diagonal() / 2.0);
     let request = MeshRequest {
         places: &places,

@@ -1,4 +1,5 @@
-//! From a formula to a fitted model: the policy that makes every choice that is left open.
+//! From a formula to a fitted model: the policy that makes every choice that is
+//! left open.
 
 mod discretise;
 mod fallback;
@@ -23,24 +24,28 @@ use crate::linalg::Linearised;
 use crate::model::{Model, Report, Sample, Specification};
 use crate::parameter::{Parameters, Parametrisation};
 
-/// Estimates a model. Whatever the configuration leaves open is chosen from the data, and reported.
+/// Estimates a model. Whatever the configuration leaves open is chosen from the
+/// data, and reported.
 pub fn fit(data: &Data, config: &Config) -> Result<Model> {
     config.formula()?.fit(data)
 }
 
-/// The log-likelihood at the configuration's parameters, which must all be given, and its gradient if asked.
+/// The log-likelihood at the configuration's parameters, which must all be
+/// given, and its gradient if asked.
 pub fn loglik(data: &Data, config: &Config, gradient: bool) -> Result<Report> {
     config.formula()?.loglik(data, gradient)
 }
 
 impl Formula {
-    /// Estimates the model. Whatever it leaves open is chosen from the data, and reported.
+    /// Estimates the model. Whatever it leaves open is chosen from the data,
+    /// and reported.
     pub fn fit(&self, data: &Data) -> Result<Model> {
         let dataset = Dataset::shared(data, self, self.sharing())?;
         dataset.fit(dataset.record.clone())
     }
 
-    /// The log-likelihood at its parameters, which must all be given, and its gradient if asked.
+    /// The log-likelihood at its parameters, which must all be given, and its
+    /// gradient if asked.
     pub fn loglik(&self, data: &Data, gradient: bool) -> Result<Report> {
         let mut formula = self.clone();
         formula.fixed.push("all".into());
@@ -52,10 +57,17 @@ impl Formula {
             Linearised::constant(parametrisation.start.clone())
         };
         formula.monitor.say("evaluating the likelihood")?;
-        let evaluate = if problem.is_pairwise() { composite::evaluate } else { marginal::evaluate };
+        let evaluate = if problem.is_pairwise() {
+            composite::evaluate
+        } else {
+            marginal::evaluate
+        };
         let (mut report, slopes) = evaluate(&problem, &specification, &at)?;
-        report.gradient =
-            gradient.then(|| at.value.map(|k, _| slopes[k]).only(|name| !parametrisation.is_tied(name)));
+        report.gradient = gradient.then(|| {
+            at.value
+                .map(|k, _| slopes[k])
+                .only(|name| !parametrisation.is_tied(name))
+        });
         Ok(report)
     }
 }
@@ -78,12 +90,18 @@ impl Dataset<'_> {
             None => specify::from_draft(&problem, specify::draft(&problem)?)?,
         };
         let parametrisation = problem
-            .parametrisation(&specification, &guess, &self.formula.parameters, &Parameters::default())?
+            .parametrisation(
+                &specification,
+                &guess,
+                &self.formula.parameters,
+                &Parameters::default(),
+            )?
             .0;
         Ok((problem, specification, parametrisation))
     }
 
-    /// Fits some of the rows. A mesh covers every place, so that the rest can be predicted.
+    /// Fits some of the rows. A mesh covers every place, so that the rest can
+    /// be predicted.
     pub fn fit(&self, record: Record) -> Result<Model> {
         let mut problem = self.problem(record)?;
         let given = &self.formula.parameters;
@@ -100,9 +118,15 @@ impl Dataset<'_> {
         Ok(model)
     }
 
-    /// Fits other rows with no pilot, from the end of an earlier fit. `chosen_for` has the fields that its
-    /// discretisation suits, and changes when that does.
-    pub fn refit(&self, record: Record, earlier: &Model, chosen_for: &mut Option<Guess>) -> Result<Model> {
+    /// Fits other rows with no pilot, from the end of an earlier fit.
+    /// `chosen_for` has the fields that its discretisation suits, and changes
+    /// when that does.
+    pub fn refit(
+        &self,
+        record: Record,
+        earlier: &Model,
+        chosen_for: &mut Option<Guess>,
+    ) -> Result<Model> {
         let mut problem = self.problem(record)?;
         if generators::specify(&problem)?.is_some() {
             return self.fit(problem.sample.record);
@@ -117,7 +141,8 @@ impl Dataset<'_> {
         Ok(model)
     }
 
-    /// The model ready for some other way of fitting it, with the sample that it is of.
+    /// The model ready for some other way of fitting it, with the sample that
+    /// it is of.
     pub fn prepare(&self) -> Result<(Sample, Specification, Parametrisation)> {
         let (problem, specification, parametrisation) = self.specified()?;
         Ok((problem.sample, specification, parametrisation))

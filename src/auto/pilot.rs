@@ -1,7 +1,8 @@
 //! Quick fits of continuum fields, to a part of the data if there are many.
 //!
-//! They need no mesh, so they can choose the orders α and α_S and say what each mesh must resolve. One field
-//! comes first. The whole sum then starts from that field, divided among scales.
+//! They need no mesh, so they can choose the orders α and α_S and say what each
+//! mesh must resolve. One field comes first. The whole sum then starts from
+//! that field, divided among scales.
 
 use std::sync::Arc;
 
@@ -21,7 +22,8 @@ use crate::search::maximise;
 use crate::solver::{Accuracy, SolverOptions, Task};
 
 const MOST_ITERATIONS: usize = 40;
-/// A later candidate must gain this much log-likelihood, so that rounding cannot decide.
+/// A later candidate must gain this much log-likelihood, so that rounding
+/// cannot decide.
 const CLEARLY: f64 = 0.5;
 
 /// The orders of some fields, and where their search should start.
@@ -29,7 +31,8 @@ const CLEARLY: f64 = 0.5;
 pub struct Draft {
     pub equations: Vec<Equation>,
     pub guess: Guess,
-    /// Whether it is of the formula's whole sum, and not of one field that stands for it.
+    /// Whether it is of the formula's whole sum, and not of one field that
+    /// stands for it.
     pub is_whole: bool,
 }
 
@@ -41,11 +44,15 @@ pub struct Pilot<'a> {
     hints: Parameters,
 }
 
-/// Whether a formula is one field with white noise and at most station noise, as the first pilot is.
+/// Whether a formula is one field with white noise and at most station noise,
+/// as the first pilot is.
 pub fn is_simple(problem: &Problem) -> bool {
     let formula = problem.formula;
-    let is_station_noise =
-        |component: &Arc<dyn Component>| Term::other(component.clone()).get::<StationNoise>().is_some();
+    let is_station_noise = |component: &Arc<dyn Component>| {
+        Term::other(component.clone())
+            .get::<StationNoise>()
+            .is_some()
+    };
     formula.fields.len() == 1
         && formula.components.iter().all(is_station_noise)
         && formula.likelihood.name() == "gaussian"
@@ -55,10 +62,16 @@ impl<'a> Pilot<'a> {
     /// For the problem's rows as `series` lays them out and weighs them.
     pub fn new(problem: &'a Problem, series: &Arc<Series>, residual: MatRef<'_, f64>) -> Self {
         let (series, residual) = subsample::of(series, residual);
-        Self { problem, series, residual, hints: Parameters::default() }
+        Self {
+            problem,
+            series,
+            residual,
+            hints: Parameters::default(),
+        }
     }
 
-    /// For the whole sum. In a fixed network, each station's mean stands in for the static components.
+    /// For the whole sum. In a fixed network, each station's mean stands in for
+    /// the static components.
     pub fn of_sum(problem: &'a Problem) -> Result<Self> {
         let series = &problem.series;
         let mut residual = problem.residual().to_owned();
@@ -79,16 +92,25 @@ impl<'a> Pilot<'a> {
             let sd = moments(means.into_iter()).1;
             hints.set("static.sd", &[sd.max(f64::MIN_POSITIVE)]);
         }
-        Ok(Self { hints, ..Self::new(problem, series, residual.as_ref()) })
+        Ok(Self {
+            hints,
+            ..Self::new(problem, series, residual.as_ref())
+        })
     }
 
-    /// The user's values that mean the same in a pilot's model. Gneiting's do not, nor does τ in a stand-in for a rough field.
+    /// The user's values that mean the same in a pilot's model. Gneiting's do
+    /// not, nor does τ in a stand-in for a rough field.
     fn given(&self, model: &LatentModel, equations: &[Equation], names: &[String]) -> Parameters {
         let formula = self.problem.formula;
-        let mut given = formula.parameters.clone().only(|name| names.iter().any(|own| own == name));
+        let mut given = formula
+            .parameters
+            .clone()
+            .only(|name| names.iter().any(|own| own == name));
         for (number, term) in model.sum.fields().enumerate() {
-            let is_foreign =
-                formula.fields.get(number).is_none_or(|field| field.family != FieldFamily::Equation);
+            let is_foreign = formula
+                .fields
+                .get(number)
+                .is_none_or(|field| field.family != FieldFamily::Equation);
             let is_stand_in = equations[number].with_variance() != equations[number];
             for (local, _) in model.own(term, &formula.parameters).iter() {
                 if is_foreign || is_stand_in && local == "tau" {
@@ -99,14 +121,17 @@ impl<'a> Pilot<'a> {
         given
     }
 
-    /// The log-likelihood and the fields that the search reaches from `guess`, unless it breaks down.
+    /// The log-likelihood and the fields that the search reaches from `guess`,
+    /// unless it breaks down.
     fn fit(
         &self,
         model: &LatentModel,
         equations: &[Equation],
         guess: &Guess,
     ) -> Result<Option<(f64, Guess)>> {
-        let Problem { formula, extent, .. } = *self.problem;
+        let Problem {
+            formula, extent, ..
+        } = *self.problem;
         let declared = model.parameters(guess, extent);
         let given = self.given(
             model,
@@ -114,17 +139,32 @@ impl<'a> Pilot<'a> {
             &Vec::from_iter(declared.iter().map(|parameter| parameter.name.clone())),
         );
         let is_fixed = |name: &str| {
-            given.get(name).is_some() && formula.is_fixed(name) || is_unidentified(name, &self.series)
+            given.get(name).is_some() && formula.is_fixed(name)
+                || is_unidentified(name, &self.series)
         };
-        let parametrisation = Parametrisation::with_hints(declared, &guess.hints, &given, is_fixed)?;
-        let options =
-            SolverOptions { memory_gb: formula.solver.memory_gb, ..SolverOptions::default() }.local();
-        let progress = Progress { monitor: formula.monitor.during("pilot fit"), checkpoint: None };
-        let regression =
-            Regression { model, series: &self.series, knots: None, columns: self.residual.as_ref() };
+        let parametrisation =
+            Parametrisation::with_hints(declared, &guess.hints, &given, is_fixed)?;
+        let options = SolverOptions {
+            memory_gb: formula.solver.memory_gb,
+            ..SolverOptions::default()
+        }
+        .local();
+        let progress = Progress {
+            monitor: formula.monitor.during("pilot fit"),
+            checkpoint: None,
+        };
+        let regression = Regression {
+            model,
+            series: &self.series,
+            knots: None,
+            columns: self.residual.as_ref(),
+        };
         let search = || {
-            let mut planned =
-                regression.plan(&parametrisation.start, Task::Gradient(Accuracy::Rough), &options)?;
+            let mut planned = regression.plan(
+                &parametrisation.start,
+                Task::Gradient(Accuracy::Rough),
+                &options,
+            )?;
             let mut surface = ProfileLikelihood::new(
                 &mut planned,
                 regression,
@@ -133,7 +173,10 @@ impl<'a> Pilot<'a> {
                 &progress,
             );
             let optimum = maximise(&mut surface, parametrisation.origin(), MOST_ITERATIONS)?;
-            Ok((optimum.height, model.guess(&parametrisation.at(&optimum.working)?.value, extent)?))
+            Ok((
+                optimum.height,
+                model.guess(&parametrisation.at(&optimum.working)?.value, extent)?,
+            ))
         };
         match search() {
             Err(Error::Numerical(_)) => Ok(None),
@@ -141,7 +184,8 @@ impl<'a> Pilot<'a> {
         }
     }
 
-    /// The most likely of some candidates. The first is tried from each start, and the others from the best so far.
+    /// The most likely of some candidates. The first is tried from each start,
+    /// and the others from the best so far.
     fn choose(
         &self,
         candidates: &[Vec<Equation>],
@@ -159,16 +203,31 @@ impl<'a> Pilot<'a> {
                 best = (loglik, equations, guess);
             }
         }
-        Ok(self.problem.formula.solver.comm.agree((best.1.clone(), best.2)))
+        Ok(self
+            .problem
+            .formula
+            .solver
+            .comm
+            .agree((best.1.clone(), best.2)))
     }
 
-    /// One field in place of the formula's sum. It is tried at rest as well as drifting.
+    /// One field in place of the formula's sum. It is tried at rest as well as
+    /// drifting.
     pub fn one_field(&self) -> Result<Draft> {
         let problem = self.problem;
         let step = problem.sample.record.clock.step();
         let mut candidates = specify::candidates(problem)?;
         for equations in &mut candidates {
-            equations.resize(1, Equation { alpha: 0, alpha_s: 2.0, step, drifts: true, anisotropic: false });
+            equations.resize(
+                1,
+                Equation {
+                    alpha: 0,
+                    alpha_s: 2.0,
+                    step,
+                    drifts: true,
+                    anisotropic: false,
+                },
+            );
         }
         candidates.dedup();
         let drifting = guess::from_correlations(
@@ -180,7 +239,10 @@ impl<'a> Pilot<'a> {
         let mut starts = vec![drifting.clone()];
         if candidates[0][0].drifts && drifting.fields[0].speed() > 0.0 {
             starts.push(Guess {
-                fields: vec![Scales { velocity: [0.0; 2], ..drifting.fields[0] }],
+                fields: vec![Scales {
+                    velocity: [0.0; 2],
+                    ..drifting.fields[0]
+                }],
                 ..drifting
             });
         }
@@ -188,7 +250,11 @@ impl<'a> Pilot<'a> {
             Screen::model(equations[0].with_variance(), problem.sample.station_noise)
         };
         let (equations, guess) = self.choose(&candidates, &starts, model)?;
-        Ok(Draft { equations, guess, is_whole: is_simple(problem) })
+        Ok(Draft {
+            equations,
+            guess,
+            is_whole: is_simple(problem),
+        })
     }
 
     /// Every component that changes in time, from the fit of one field.
@@ -198,15 +264,19 @@ impl<'a> Pilot<'a> {
         // The orders that suited one field go first.
         candidates.sort_by_key(|equations| equations.first() != single.equations.first());
         let model = |equations: &[Equation]| {
-            let fields = equations
-                .iter()
-                .map(|equation| Arc::new(Continuum::new(equation.with_variance())) as Arc<dyn Component>);
+            let fields = equations.iter().map(|equation| {
+                Arc::new(Continuum::new(equation.with_variance())) as Arc<dyn Component>
+            });
             let model = specify::summed(problem, fields.collect());
             model.with_terms(model.dynamic.terms.clone())
         };
         let start = guess::divided(&single.guess, problem.formula.fields.len());
         let (equations, mut guess) = self.choose(&candidates, &[start], model)?;
         guess.hints = guess.hints.overridden(&self.hints);
-        Ok(Draft { equations, guess, is_whole: true })
+        Ok(Draft {
+            equations,
+            guess,
+            is_whole: true,
+        })
     }
 }

@@ -1,7 +1,9 @@
-//! Finding outliers and faulty sensors before the main fit, with the pilot's model.
+//! Finding outliers and faulty sensors before the main fit, with the pilot's
+//! model.
 //!
-//! A faulty sensor inflates the noise that the pilot estimates, and so hides lesser faults. The pilot
-//! is therefore fitted again without what has been found, a few times over.
+//! A faulty sensor inflates the noise that the pilot estimates, and so hides
+//! lesser faults. The pilot is therefore fitted again without what has been
+//! found, a few times over.
 
 use super::pilot::{Draft, Pilot, is_simple};
 use crate::error::Warning;
@@ -12,7 +14,8 @@ use crate::model::{Report, Sample, Screen};
 use crate::parameter::Parametrisation;
 
 const ROUNDS: usize = 3;
-/// A sensor is faulty if spells of this many outliers, all on one side, hold this share of its readings.
+/// A sensor is faulty if spells of this many outliers, all on one side, hold
+/// this share of its readings.
 const SPELL: usize = 4;
 const SHARE: f64 = 0.01;
 /// So is one with this many readings, all the same.
@@ -34,8 +37,10 @@ impl Findings {
             .zip(misses)
             .for_each(|(stamp, &miss)| histories[stamp.site as usize].push(miss));
         let is_faulty = |history: &Vec<f64>| {
-            let spells =
-                history.chunk_by(|a, b| a * b > 0.0).map(<[f64]>::len).filter(|&length| length >= SPELL);
+            let spells = history
+                .chunk_by(|a, b| a * b > 0.0)
+                .map(<[f64]>::len)
+                .filter(|&length| length >= SPELL);
             spells.sum::<usize>() as f64 > SHARE * history.len() as f64
         };
         let mut readings = vec![Vec::new(); histories.len()];
@@ -46,12 +51,16 @@ impl Findings {
             .zip(&sample.record.values)
             .for_each(|(stamp, value)| readings[stamp.site as usize].push(value));
         let is_stuck = |place: usize| {
-            readings[place].len() >= STUCK && readings[place].windows(2).all(|pair| pair[0] == pair[1])
+            readings[place].len() >= STUCK
+                && readings[place].windows(2).all(|pair| pair[0] == pair[1])
         };
         let faulty = (0..histories.len())
             .filter(|&place| is_faulty(&histories[place]) || is_stuck(place))
             .map(|place| sample.record.label(place));
-        Self { outliers: misses.iter().filter(|&&miss| miss != 0.0).count(), faulty: faulty.collect() }
+        Self {
+            outliers: misses.iter().filter(|&&miss| miss != 0.0).count(),
+            faulty: faulty.collect(),
+        }
     }
 
     pub fn report(self, sample: &Sample, report: &mut Report) {
@@ -60,16 +69,21 @@ impl Findings {
             _ => "check them, or set model.outliers=downweight",
         };
         let message = format!(
-            "{} disagreed with the other stations for spells, or never changed: {remedy}",
+            "{} disagreed with the other stations for spells, or never \
+             changed: {remedy}",
             self.faulty.join(", ")
         );
-        report.warn((!self.faulty.is_empty()).then_some(Warning { check: "faulty_sensors", message }));
+        report.warn((!self.faulty.is_empty()).then_some(Warning {
+            check: "faulty_sensors",
+            message,
+        }));
         report.outliers = self.outliers;
         report.faulty_sensors = self.faulty;
     }
 }
 
-/// Screens the problem's data. Under `downweight`, the problem and the pilot's result take the verdicts in.
+/// Screens the problem's data. Under `downweight`, the problem and the pilot's
+/// result take the verdicts in.
 pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
     let downweight = problem.sample.outliers == Outliers::Downweight;
     let suits = Screen::suits(&problem.series);
@@ -92,13 +106,24 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
         draft.clone()
     };
     for round in 1..=ROUNDS {
-        problem.formula.monitor.say("screening for faulty sensors")?;
+        problem
+            .formula
+            .monitor
+            .say("screening for faulty sensors")?;
         let equation = robust.equations[0].with_variance();
         let declared =
             Screen::model(equation, sample.station_noise).parameters(&robust.guess, problem.extent);
-        let parameters =
-            Parametrisation::with_hints(declared, &robust.guess.hints, &Default::default(), |_| true)?.start;
-        let screen = Screen { equation, parameters };
+        let parameters = Parametrisation::with_hints(
+            declared,
+            &robust.guess.hints,
+            &Default::default(),
+            |_| true,
+        )?
+        .start;
+        let screen = Screen {
+            equation,
+            parameters,
+        };
         let misses = problem.formula.solver.comm.agree(screen.misses(&sample)?);
         findings = Findings::new(&sample, &misses);
         sample.discounts = Some(misses.iter().map(|miss| miss * miss).collect());

@@ -1,4 +1,5 @@
-//! The components for a formula's fields, with their orders and a start from the pilot.
+//! The components for a formula's fields, with their orders and a start from
+//! the pilot.
 
 use std::sync::Arc;
 
@@ -9,7 +10,9 @@ use crate::error::{Result, require};
 use crate::formula::{FieldFamily, Formula, Velocity};
 use crate::infer::Problem;
 use crate::latent::spde::{Discretisation, WIND_SCALE, WIND_TURN};
-use crate::latent::{Component, Continuum, Equation, Gneiting, Guess, Spde, StationNoise, Sum, Term};
+use crate::latent::{
+    Component, Continuum, Equation, Gneiting, Guess, Spde, StationNoise, Sum, Term,
+};
 use crate::linalg::moments;
 use crate::model::{LatentModel, Specification};
 use crate::parameter::{Key, Parameters, Parametrisation, Scales, local_name, scoped_name};
@@ -24,15 +27,19 @@ pub fn given_to(formula: &Formula, field: usize) -> Parameters {
     formula.parameters.scope(&Term::field_scope(field))
 }
 
-/// The candidates that the formula allows, each with an equation for every field.
+/// The candidates that the formula allows, each with an equation for every
+/// field.
 pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
     let formula = problem.formula;
     let is_continuum = formula.domain.meshing() == Meshing::None;
     let candidate = |orders: (usize, f64)| -> Vec<Equation> {
         let equation = |(number, field): (usize, &crate::formula::Field)| {
             let given = given_to(formula, number);
-            // The meaning of these parameters depends on the orders, so giving one of them settles the choice.
-            let is_settled = ["c", "tau", "gamma"].iter().any(|name| given.get(name).is_some());
+            // The meaning of these parameters depends on the orders, so giving
+            // one of them settles the choice.
+            let is_settled = ["c", "tau", "gamma"]
+                .iter()
+                .any(|name| given.get(name).is_some());
             let (alpha, alpha_s) = if is_settled { ORDERS[0] } else { orders };
             Equation {
                 alpha: field.alpha.unwrap_or(alpha),
@@ -45,13 +52,20 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
         formula.fields.iter().enumerate().map(equation).collect()
     };
     let mut candidates = vec![candidate(ORDERS[0])];
-    for other in ORDERS.into_iter().chain(is_continuum.then_some(ROUGH)).map(candidate) {
-        if other.iter().all(|equation| equation.smoothness() > 0.0) && !candidates.contains(&other) {
+    for other in ORDERS
+        .into_iter()
+        .chain(is_continuum.then_some(ROUGH))
+        .map(candidate)
+    {
+        if other.iter().all(|equation| equation.smoothness() > 0.0) && !candidates.contains(&other)
+        {
             candidates.push(other);
         }
     }
-    for (equation, _) in
-        candidates[0].iter().zip(&formula.fields).filter(|pair| pair.1.family == FieldFamily::Equation)
+    for (equation, _) in candidates[0]
+        .iter()
+        .zip(&formula.fields)
+        .filter(|pair| pair.1.family == FieldFamily::Equation)
     {
         require!(
             equation.alpha <= 8 && (0.0..=8.0).contains(&equation.alpha_s),
@@ -59,7 +73,8 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
         );
         require!(
             is_continuum || equation.alpha_s.fract() == 0.0,
-            "on a mesh, model.alpha_s must be a whole number: model.family=continuum takes any"
+            "on a mesh, model.alpha_s must be a whole number: \
+             model.family=continuum takes any"
         );
         require!(
             !is_continuum || equation.smoothness() > 0.0,
@@ -69,13 +84,15 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
     Ok(candidates)
 }
 
-/// Whether a covariance is in a moving frame. A full list of parameters that has no velocity describes one at rest.
+/// Whether a covariance is in a moving frame. A full list of parameters that
+/// has no velocity describes one at rest.
 pub fn drifts(formula: &Formula, field: usize, velocity: Option<Velocity>) -> bool {
     let at_rest = formula.is_fixed("all") && given_to(formula, field).get("velocity").is_none();
     velocity.map_or(!at_rest, |velocity| velocity != Velocity::None)
 }
 
-/// The standard deviation of each variable about its mean, if there are several.
+/// The standard deviation of each variable about its mean, if there are
+/// several.
 fn spreads(problem: &Problem) -> Vec<f64> {
     let record = &problem.sample.record;
     let spread = |rows: &Vec<usize>| {
@@ -83,7 +100,11 @@ fn spreads(problem: &Problem) -> Vec<f64> {
             .filter(|&sd| sd > 0.0)
             .unwrap_or(1.0)
     };
-    if record.variables.len() > 1 { record.by_variable().iter().map(spread).collect() } else { Vec::new() }
+    if record.variables.len() > 1 {
+        record.by_variable().iter().map(spread).collect()
+    } else {
+        Vec::new()
+    }
 }
 
 /// The formula's model with these components for its fields.
@@ -96,13 +117,23 @@ pub fn summed(problem: &Problem, fields: Vec<Arc<dyn Component>>) -> LatentModel
     };
     let variables = problem.sample.record.variables.len().max(1);
     let other = |component: &Arc<dyn Component>| match Term::other(component.clone()) {
-        term if term.get::<StationNoise>().is_some() => Term::other(Arc::new(StationNoise { variables })),
+        term if term.get::<StationNoise>().is_some() => {
+            Term::other(Arc::new(StationNoise { variables }))
+        }
         term => term,
     };
-    let terms =
-        fields.into_iter().enumerate().map(field).chain(formula.components.iter().map(other)).collect();
+    let terms = fields
+        .into_iter()
+        .enumerate()
+        .map(field)
+        .chain(formula.components.iter().map(other))
+        .collect();
     LatentModel::new(
-        Sum::new(terms, problem.sample.record.clock.step(), formula.domain.clone()),
+        Sum::new(
+            terms,
+            problem.sample.record.clock.step(),
+            formula.domain.clone(),
+        ),
         formula.likelihood.clone(),
     )
 }
@@ -114,40 +145,69 @@ pub fn assembled(
     discretisations: Vec<Option<Discretisation>>,
 ) -> LatentModel {
     let formula = problem.formula;
-    let component = |(number, discretisation): (usize, Option<Discretisation>)| -> Arc<dyn Component> {
-        let equation @ Equation { step, anisotropic, .. } = equations[number];
-        let field = &formula.fields[number];
-        match (field.family, discretisation) {
-            (FieldFamily::Gneiting { cauchy, separable, form, .. }, _) => {
-                let leader = if field.shares_flow { 0 } else { number };
-                let drifts = drifts(formula, leader, field.velocity);
-                Arc::new(Gneiting {
-                    cauchy,
-                    separable,
-                    step,
-                    drifts,
-                    anisotropic,
-                    form,
-                    spreads: spreads(problem),
-                })
+    let component =
+        |(number, discretisation): (usize, Option<Discretisation>)| -> Arc<dyn Component> {
+            let equation @ Equation {
+                step, anisotropic, ..
+            } = equations[number];
+            let field = &formula.fields[number];
+            match (field.family, discretisation) {
+                (
+                    FieldFamily::Gneiting {
+                        cauchy,
+                        separable,
+                        form,
+                        ..
+                    },
+                    _,
+                ) => {
+                    let leader = if field.shares_flow { 0 } else { number };
+                    let drifts = drifts(formula, leader, field.velocity);
+                    Arc::new(Gneiting {
+                        cauchy,
+                        separable,
+                        step,
+                        drifts,
+                        anisotropic,
+                        form,
+                        spreads: spreads(problem),
+                    })
+                }
+                (FieldFamily::Equation, Some(discretisation)) => {
+                    Arc::new(Spde::new(equation, discretisation))
+                }
+                (FieldFamily::Equation, None) => Arc::new(Continuum {
+                    equation,
+                    meshable: formula.domain.meshing() != Meshing::None,
+                }),
             }
-            (FieldFamily::Equation, Some(discretisation)) => Arc::new(Spde::new(equation, discretisation)),
-            (FieldFamily::Equation, None) => {
-                Arc::new(Continuum { equation, meshable: formula.domain.meshing() != Meshing::None })
-            }
-        }
-    };
-    summed(problem, discretisations.into_iter().enumerate().map(component).collect())
+        };
+    summed(
+        problem,
+        discretisations
+            .into_iter()
+            .enumerate()
+            .map(component)
+            .collect(),
+    )
 }
 
-/// The model on stand-ins for its meshes, which is enough to declare and to read its parameters.
+/// The model on stand-ins for its meshes, which is enough to declare and to
+/// read its parameters.
 fn outline(problem: &Problem, equations: &[Equation]) -> Result<LatentModel> {
-    Ok(assembled(problem, equations, discretise::stand_ins(problem, equations)?))
+    Ok(assembled(
+        problem,
+        equations,
+        discretise::stand_ins(problem, equations)?,
+    ))
 }
 
-/// The user's own values if they give all, and otherwise the pilot's fit of one field.
+/// The user's own values if they give all, and otherwise the pilot's fit of one
+/// field.
 pub fn draft(problem: &Problem) -> Result<Draft> {
-    let Problem { formula, extent, .. } = *problem;
+    let Problem {
+        formula, extent, ..
+    } = *problem;
     let record = &problem.sample.record;
     require!(
         !formula.fields.is_empty() || !formula.components.is_empty(),
@@ -159,8 +219,13 @@ pub fn draft(problem: &Problem) -> Result<Draft> {
     require!(
         variables == 1
             || model.sum.variables() == variables
-                && formula.fields.iter().all(|field| field.family != FieldFamily::Equation),
-        "the data have several variables ({}), and this family takes one: give only that one's column or rows, or set model.family=gneiting-multivariate",
+                && formula
+                    .fields
+                    .iter()
+                    .all(|field| field.family != FieldFamily::Equation),
+        "the data have several variables ({}), and this family takes one: give \
+         only that one's column or rows, or set \
+         model.family=gneiting-multivariate",
         record.variables.join(", ")
     );
     require!(
@@ -171,7 +236,11 @@ pub fn draft(problem: &Problem) -> Result<Draft> {
     model.sum.check()?;
     let specification = Specification::Latent(model);
     if let Some(given) = problem.given(&specification, &Guess::of_field(Scales::at_rest(extent)))? {
-        return Ok(Draft { equations, guess: specification.guess(&given, extent)?, is_whole: true });
+        return Ok(Draft {
+            equations,
+            guess: specification.guess(&given, extent)?,
+            is_whole: true,
+        });
     }
     if variables == 1 {
         return Pilot::new(problem, &problem.series, problem.residual()).one_field();
@@ -180,29 +249,58 @@ pub fn draft(problem: &Problem) -> Result<Draft> {
     let scaled: Vec<f64> = (0..record.values.len())
         .map(|row| problem.residual()[(row, 0)] / spreads[record.variable(row)])
         .collect();
-    let guess =
-        guess::from_correlations(&problem.series, &scaled, problem.series.bounds(), record.clock.step());
-    Ok(Draft { guess: guess::divided(&guess, equations.len()), equations, is_whole: true })
+    let guess = guess::from_correlations(
+        &problem.series,
+        &scaled,
+        problem.series.bounds(),
+        record.clock.step(),
+    );
+    Ok(Draft {
+        guess: guess::divided(&guess, equations.len()),
+        equations,
+        is_whole: true,
+    })
 }
 
 /// The model that suits a draft, and where its search should start.
 pub fn from_draft(problem: &Problem, draft: Draft) -> Result<(Specification, Guess)> {
-    let Draft { equations, mut guess, .. } =
-        if draft.is_whole { draft } else { Pilot::of_sum(problem)?.whole_sum(&draft)? };
+    let Draft {
+        equations,
+        mut guess,
+        ..
+    } = if draft.is_whole {
+        draft
+    } else {
+        Pilot::of_sum(problem)?.whole_sum(&draft)?
+    };
     follow_winds(problem, &equations, &mut guess)?;
-    let model = assembled(problem, &equations, discretise::choose(problem, &equations, &guess)?);
+    let model = assembled(
+        problem,
+        &equations,
+        discretise::choose(problem, &equations, &guess)?,
+    );
     Ok((Specification::Latent(model), guess))
 }
 
-/// The pilot knows nothing of a supplied wind, so the fields that follow one get their flows here.
+/// The pilot knows nothing of a supplied wind, so the fields that follow one
+/// get their flows here.
 fn follow_winds(problem: &Problem, equations: &[Equation], guess: &mut Guess) -> Result<()> {
-    if problem.variations.iter().all(|variation| variation.wind().is_none()) {
+    if problem
+        .variations
+        .iter()
+        .all(|variation| variation.wind().is_none())
+    {
         return Ok(());
     }
     for (number, variation) in problem.variations.iter().enumerate() {
         let given = given_to(problem.formula, number);
-        let is_given = given.get(WIND_SCALE.name()).zip(given.get(WIND_TURN.name())).is_some();
-        let Some(wind) = variation.wind().filter(|_| !is_given) else { continue };
+        let is_given = given
+            .get(WIND_SCALE.name())
+            .zip(given.get(WIND_TURN.name()))
+            .is_some();
+        let Some(wind) = variation.wind().filter(|_| !is_given) else {
+            continue;
+        };
         let residual = problem.columns.col_as_slice(problem.columns.ncols() - 1);
         let (scale, turn) = guess::from_wind(
             &problem.series,
@@ -212,15 +310,30 @@ fn follow_winds(problem: &Problem, equations: &[Equation], guess: &mut Guess) ->
             equations[number].step,
         );
         for (key, value) in [(WIND_SCALE, scale), (WIND_TURN, turn)] {
-            guess.hints.set(&scoped_name(&Term::field_scope(number), key.name()), &[value]);
+            guess.hints.set(
+                &scoped_name(&Term::field_scope(number), key.name()),
+                &[value],
+            );
         }
     }
     let model = outline(problem, equations)?;
-    let given = problem.formula.parameters.clone().only(|name| local_name(name).starts_with("wind_"));
-    let start =
-        Parametrisation::with_hints(model.parameters(guess, problem.extent), &guess.hints, &given, |_| true)?
-            .start;
-    for (field, windy) in guess.fields.iter_mut().zip(model.guess(&start, problem.extent)?.fields) {
+    let given = problem
+        .formula
+        .parameters
+        .clone()
+        .only(|name| local_name(name).starts_with("wind_"));
+    let start = Parametrisation::with_hints(
+        model.parameters(guess, problem.extent),
+        &guess.hints,
+        &given,
+        |_| true,
+    )?
+    .start;
+    for (field, windy) in guess
+        .fields
+        .iter_mut()
+        .zip(model.guess(&start, problem.extent)?.fields)
+    {
         field.velocity = windy.velocity;
         field.velocity_sd = windy.velocity_sd;
     }

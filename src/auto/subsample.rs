@@ -9,62 +9,95 @@ use crate::data::Series;
 use crate::mesh::Point;
 use crate::mesh::geometry::{distance, spread_out};
 
-/// A fixed network of this many stations is fitted whole, and so is any record of this many rows.
+/// A fixed network of this many stations is fitted whole, and so is any record
+/// of this many rows.
 const FEW_STATIONS: usize = 100;
 const FEW_ROWS: usize = 800;
 /// Gaps cost the steps times the cube of the number missing at each.
 const FEW_GAPS: f64 = 1e7;
-/// Otherwise the pilot sees this many blocks, each of a few steps with some rows at each.
+/// Otherwise the pilot sees this many blocks, each of a few steps with some
+/// rows at each.
 const BLOCKS: usize = 10;
 const BLOCK_ROWS: usize = 300;
 const BLOCK_STEPS: usize = 5;
 
-/// All the rows if they are cheap to fit, and otherwise some blocks of them, with their residuals.
+/// All the rows if they are cheap to fit, and otherwise some blocks of them,
+/// with their residuals.
 pub fn of(series: &Arc<Series>, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>) {
     let rows = series.count();
     let steps = series.steps() as f64;
     let gaps = |stations: usize| (stations as f64 - rows as f64 / steps).powi(3) * steps;
     let is_small = |stations: usize| stations <= FEW_STATIONS && gaps(stations) <= FEW_GAPS;
     match series.network().is_some_and(is_small) || rows <= FEW_ROWS {
-        true => (series.on_every_rank(), series.comm.stack(residual.to_owned())),
+        true => (
+            series.on_every_rank(),
+            series.comm.stack(residual.to_owned()),
+        ),
         false => blocks(series, residual),
     }
 }
 
-/// Some of a step's rows: dense about a centre and sparse further out, so that they see every scale.
+/// Some of a step's rows: dense about a centre and sparse further out, so that
+/// they see every scale.
 fn around(series: &Series, step: usize, centre: Point, most: usize) -> Vec<usize> {
-    let mut nearest: Vec<(f32, usize)> =
-        series.rows.at(step).map(|row| (distance(series.site(row).point, centre) as f32, row)).collect();
+    let mut nearest: Vec<(f32, usize)> = series
+        .rows
+        .at(step)
+        .map(|row| (distance(series.site(row).point, centre) as f32, row))
+        .collect();
     nearest.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
     let count = nearest.len().min(most);
-    let rank = |k: usize| k + ((nearest.len() - count) as f64 * (k as f64 / count as f64).powi(4)) as usize;
+    let rank = |k: usize| {
+        k + ((nearest.len() - count) as f64 * (k as f64 / count as f64).powi(4)) as usize
+    };
     (0..count).map(|k| nearest[rank(k)].1).collect()
 }
 
-/// Blocks of a few steps as independent runs, whole on every rank, with their residuals.
+/// Blocks of a few steps as independent runs, whole on every rank, with their
+/// residuals.
 fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>) {
     let comm = series.comm;
     let total = series.count();
-    let points = comm.thinned((0..series.rows.count()).map(|row| series.site(row).point), 2000);
+    let points = comm.thinned(
+        (0..series.rows.count()).map(|row| series.site(row).point),
+        2000,
+    );
     let centres = spread_out(&points, 4 + BLOCKS);
     // The rows before each step.
-    let before =
-        comm.sums((0..=series.steps()).map(|step| series.rows.during(0..step).len() as f64).collect());
+    let before = comm.sums(
+        (0..=series.steps())
+            .map(|step| series.rows.during(0..step).len() as f64)
+            .collect(),
+    );
     let mut runs = Vec::<Range<usize>>::new();
     let mut chosen = Vec::new();
     for (block, &centre) in centres.iter().rev().cycle().take(BLOCKS).enumerate() {
-        let middle =
-            before.partition_point(|&rows| rows as usize <= (2 * block + 1) * total / (2 * BLOCKS)) - 1;
+        let middle = before
+            .partition_point(|&rows| rows as usize <= (2 * block + 1) * total / (2 * BLOCKS))
+            - 1;
         let run = &series.runs[series.runs.partition_point(|run| run.end <= middle)];
         let rows = (before[run.end] - before[run.start]) as usize;
-        let length = (BLOCK_ROWS * run.len() / rows).clamp(BLOCK_STEPS, 30).min(run.len());
-        let first = middle.saturating_sub(length / 2).clamp(run.start, run.end - length);
+        let length = (BLOCK_ROWS * run.len() / rows)
+            .clamp(BLOCK_STEPS, 30)
+            .min(run.len());
+        let first = middle
+            .saturating_sub(length / 2)
+            .clamp(run.start, run.end - length);
         let start = runs.last().map_or(0, |run| run.end);
         for offset in 0..length {
-            let reading =
-                |row: usize| (start + offset, *series.site(row), residual[(row, 0)], series.variance(row));
-            chosen
-                .extend(around(series, first + offset, centre, BLOCK_ROWS / length).into_iter().map(reading));
+            let reading = |row: usize| {
+                (
+                    start + offset,
+                    *series.site(row),
+                    residual[(row, 0)],
+                    series.variance(row),
+                )
+            };
+            chosen.extend(
+                around(series, first + offset, centre, BLOCK_ROWS / length)
+                    .into_iter()
+                    .map(reading),
+            );
         }
         runs.push(start..start + length);
     }
@@ -74,8 +107,21 @@ fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>)
     let part = Series {
         origins: vec![0; BLOCKS],
         runs,
-        variances: series.variances.as_ref().map(|_| chosen.iter().map(|reading| reading.3).collect()),
-        ..Series::listing(steps, chosen.iter().map(|reading| (reading.0, reading.1)).collect(), Vec::new())
+        variances: series
+            .variances
+            .as_ref()
+            .map(|_| chosen.iter().map(|reading| reading.3).collect()),
+        ..Series::listing(
+            steps,
+            chosen
+                .iter()
+                .map(|reading| (reading.0, reading.1))
+                .collect(),
+            Vec::new(),
+        )
     };
-    (part.into(), Mat::from_fn(chosen.len(), 1, |row, _| chosen[row].2))
+    (
+        part.into(),
+        Mat::from_fn(chosen.len(), 1, |row, _| chosen[row].2),
+    )
 }

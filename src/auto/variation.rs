@@ -1,4 +1,5 @@
-//! What a formula lets vary in space and time, with the fields that it supplies.
+//! What a formula lets vary in space and time, with the fields that it
+//! supplies.
 
 use std::collections::HashMap;
 
@@ -26,51 +27,110 @@ fn steady(readings: impl IntoIterator<Item = Reading>) -> Option<Vec<Reading>> {
     Some(kept)
 }
 
-/// A covariate over the region: a coordinate, or a column of `model.covariates`, of the stations or of the data.
-fn covariate(dataset: &Dataset, field: &Field, record: &Record, key: &str, name: &str) -> Result<Samples<1>> {
+/// A covariate over the region: a coordinate, or a column of
+/// `model.covariates`, of the stations or of the data.
+fn covariate(
+    dataset: &Dataset,
+    field: &Field,
+    record: &Record,
+    key: &str,
+    name: &str,
+) -> Result<Samples<1>> {
     let region = record.place_summary().region;
     let data = dataset.data;
     let mut samples = Samples::default();
-    if let Some(axis) = [["x", "lon"], ["y", "lat"]].iter().position(|names| names.contains(&name)) {
-        region.corners().into_iter().for_each(|corner| samples.push(corner, [corner[axis]]));
+    if let Some(axis) = [["x", "lon"], ["y", "lat"]]
+        .iter()
+        .position(|names| names.contains(&name))
+    {
+        region
+            .corners()
+            .into_iter()
+            .for_each(|corner| samples.push(corner, [corner[axis]]));
     } else {
-        let tables = [field.covariates.as_deref(), data.stations.as_deref(), Some(&data.table)];
-        let (table, column) = tables.into_iter().flatten().find_map(|table| Some((table, table.find(&[name])?))).ok_or_else(|| {
-            input!("model.{key} has `{name}`, which is not `splines`, a coordinate, or a column of model.covariates, the stations or the data")
-        })?;
-        let periods = field::read(table, data.stations.as_deref(), [column], record, &dataset.formula.data)?;
+        let tables = [
+            field.covariates.as_deref(),
+            data.stations.as_deref(),
+            Some(&data.table),
+        ];
+        let (table, column) = tables
+            .into_iter()
+            .flatten()
+            .find_map(|table| Some((table, table.find(&[name])?)))
+            .ok_or_else(|| {
+                input!(
+                    "model.{key} has `{name}`, which is not `splines`, a \
+                 coordinate, or a column of model.covariates, the stations or \
+                 the data"
+                )
+            })?;
+        let periods = field::read(
+            table,
+            data.stations.as_deref(),
+            [column],
+            record,
+            &dataset.formula.data,
+        )?;
         let own = steady(periods.iter().flat_map(|period| period.1.listed()));
-        let all = own.and_then(|own| steady(table.comm.concat(own))).ok_or_else(|| {
-            input!("{}: `{name}` has two values at one place, and model.{key} needs a covariate that is fixed in time", table.source)
-        })?;
-        all.into_iter().for_each(|(point, value)| samples.push(point, value));
+        let all = own
+            .and_then(|own| steady(table.comm.concat(own)))
+            .ok_or_else(|| {
+                input!(
+                    "{}: `{name}` has two values at one place, and model.{key} \
+                 needs a covariate that is fixed in time",
+                    table.source
+                )
+            })?;
+        all.into_iter()
+            .for_each(|(point, value)| samples.push(point, value));
     }
-    samples
-        .standardised(region)
-        .ok_or_else(|| input!("model.{key} has `{name}`, which is the same over all the region: remove it"))
+    samples.standardised(region).ok_or_else(|| {
+        input!(
+            "model.{key} has `{name}`, which is the same over all the region: \
+             remove it"
+        )
+    })
 }
 
 /// What varies in the formula's field with this number.
 pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
     let Problem {
-        dataset, formula, sample: crate::model::Sample { record, .. }, place_summary, notes, ..
+        dataset,
+        formula,
+        sample: crate::model::Sample { record, .. },
+        place_summary,
+        notes,
+        ..
     } = problem;
     let field = &formula.fields[number];
     let leader = if field.shares_flow { 0 } else { number };
     require!(
         field.velocity.unwrap_or_default() == formula.fields[leader].velocity.unwrap_or_default()
             && field.family == formula.fields[leader].family,
-        "fields that share a flow need the same family and the same kind of flow"
+        "fields that share a flow need the same family and the same kind of \
+         flow"
     );
     let flow = match (field.velocity, &field.wind) {
-        (None | Some(Velocity::Wind), Some(table)) => {
-            Flow::Wind(Wind::read(table, dataset.data.stations.as_deref(), record, &formula.data)?.into())
-        }
+        (None | Some(Velocity::Wind), Some(table)) => Flow::Wind(
+            Wind::read(
+                table,
+                dataset.data.stations.as_deref(),
+                record,
+                &formula.data,
+            )?
+            .into(),
+        ),
         (_, Some(_)) => {
-            return Err(input!("model.wind sets the flow, so model.velocity must be `wind` or left out"));
+            return Err(input!(
+                "model.wind sets the flow, so model.velocity must be `wind` or \
+                 left out"
+            ));
         }
         (Some(Velocity::Wind), None) => {
-            return Err(input!("model.velocity=wind needs a table with `u` and `v`: set model.wind=FILE"));
+            return Err(input!(
+                "model.velocity=wind needs a table with `u` and `v`: set \
+                 model.wind=FILE"
+            ));
         }
         (Some(Velocity::Splines | Velocity::DivergenceFree), _) => Flow::Splines,
         (Some(Velocity::Affine), _) => Flow::Affine,
@@ -87,11 +147,15 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         let clock = &record.clock;
         require!(
             2 * count <= record.count(),
-            "model.wind has no time near most of the data's, such as {}: check its times",
+            "model.wind has no time near most of the data's, such as {}: check \
+             its times",
             clock.write(record.comm.first(uncovered.min()).unwrap_or(0))
         );
         notes.extend((count > 0 && number == 0).then(|| {
-            format!("{count} readings lie outside the wind's times, and take its first or its last")
+            format!(
+                "{count} readings lie outside the wind's times, and take its \
+                 first or its last"
+            )
         }));
     }
     let divergence_free = field.divergence_free || field.velocity == Some(Velocity::DivergenceFree);
@@ -99,9 +163,15 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         !divergence_free || matches!(flow, Flow::Affine | Flow::Splines),
         "model.divergence_free needs model.velocity to be affine or splines"
     );
-    // The penalty decides the detail, so there need only be enough splines to show what the places can.
-    let splines = field.splines.unwrap_or(((place_summary.count as f64).sqrt() as usize / 2).clamp(5, 8));
-    require!(!divergence_free || splines >= 4, "a flow with no divergence needs model.splines of at least 4");
+    // The penalty decides the detail, so there need only be enough splines to
+    // show what the places can.
+    let splines = field
+        .splines
+        .unwrap_or(((place_summary.count as f64).sqrt() as usize / 2).clamp(5, 8));
+    require!(
+        !divergence_free || splines >= 4,
+        "a flow with no divergence needs model.splines of at least 4"
+    );
     let terms = |key: &str, names: &[String]| {
         let covariates = names
             .iter()
@@ -119,6 +189,9 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         kappa: terms("kappa_by", &field.kappa_by)?,
         tau: terms("tau_by", &field.tau_by)?,
         anisotropy: terms("anisotropy_by", &field.anisotropy_by)?,
-        barrier: field.barrier.as_ref().map(|polygon| polygon.moved(|point| record.frame.project(point))),
+        barrier: field
+            .barrier
+            .as_ref()
+            .map(|polygon| polygon.moved(|point| record.frame.project(point))),
     })
 }

@@ -1,7 +1,9 @@
-//! The processes that work on one job. Without MPI there is one, and every exchange here does nothing.
+//! The processes that work on one job. Without MPI there is one, and every
+//! exchange here does nothing.
 //!
-//! All ranks run the same program on the same arguments, and meet in the same order at each exchange. So a
-//! branch before an exchange must not turn on anything that only one rank knows, unless it ends in an error.
+//! All ranks run the same program on the same arguments, and meet in the same
+//! order at each exchange. So a branch before an exchange must not turn on
+//! anything that only one rank knows, unless it ends in an error.
 
 #[cfg(feature = "mpi")]
 mod mpi;
@@ -33,7 +35,8 @@ fn packed(message: &impl Message) -> Vec<u8> {
 }
 
 fn unpacked<T: Message>(bytes: Vec<u8>) -> T {
-    rmp_serde::from_slice(&bytes).expect("every rank must be given the same arguments and the same files")
+    rmp_serde::from_slice(&bytes)
+        .expect("every rank must be given the same arguments and the same files")
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,29 +86,46 @@ impl Communicator {
         if self.is_alone() {
             return vec![value];
         }
-        link().gather(&packed(&value)).into_iter().map(unpacked).collect()
+        link()
+            .gather(&packed(&value))
+            .into_iter()
+            .map(unpacked)
+            .collect()
     }
 
-    /// Sends each rank the part that is made for it, and returns those that were made for this one.
+    /// Sends each rank the part that is made for it, and returns those that
+    /// were made for this one.
     pub fn deal<T: Message>(self, part_for: impl Fn(usize) -> T) -> Vec<T> {
         let mut parts = vec![part_for(self.rank)];
         for shift in 1..self.size {
-            let [to, from] = [self.size - shift, shift].map(|shift| (self.rank + shift) % self.size);
+            let [to, from] =
+                [self.size - shift, shift].map(|shift| (self.rank + shift) % self.size);
             parts.push(unpacked(link().swap(to, &packed(&part_for(to)), from)));
         }
         parts.rotate_right(self.rank);
         parts
     }
 
-    /// Every rank's items, one after another, with only a few of the others' in memory at once.
+    /// Every rank's items, one after another, with only a few of the others' in
+    /// memory at once.
     pub fn chain<T: Message + Clone>(self, own: &[T]) -> impl Iterator<Item = T> {
         const LOT: usize = 1 << 16;
         let lots = |(rank, count): (usize, usize)| {
-            (0..count).step_by(LOT).map(move |first| (rank, first..count.min(first + LOT)))
+            (0..count)
+                .step_by(LOT)
+                .map(move |first| (rank, first..count.min(first + LOT)))
         };
-        let lots = self.collect(own.len()).into_iter().enumerate().flat_map(lots);
+        let lots = self
+            .collect(own.len())
+            .into_iter()
+            .enumerate()
+            .flat_map(lots);
         lots.flat_map(move |(rank, lot)| {
-            self.concat(if rank == self.rank { own[lot].to_vec() } else { Vec::new() })
+            self.concat(if rank == self.rank {
+                own[lot].to_vec()
+            } else {
+                Vec::new()
+            })
         })
     }
 
@@ -114,8 +134,9 @@ impl Communicator {
         !self.is_alone() && tasks >= self.size
     }
 
-    /// The results of some independent tasks, in order. Each rank works alone on its share of them. With
-    /// fewer tasks than ranks, they all work together on each. `work` is told which ranks are on its tasks.
+    /// The results of some independent tasks, in order. Each rank works alone
+    /// on its share of them. With fewer tasks than ranks, they all work
+    /// together on each. `work` is told which ranks are on its tasks.
     pub fn spread<T: Message>(
         self,
         count: usize,
@@ -127,9 +148,18 @@ impl Communicator {
         Ok(self.concat(work(self.share(count), Self::ALONE)?))
     }
 
-    /// Tasks that each need the whole communicator. One rank gives them to its threads, and several must take them in order.
-    pub fn each<T: Send>(self, tasks: Range<usize>, work: impl Fn(usize) -> T + Send + Sync) -> Vec<T> {
-        if self.is_alone() { tasks.into_par_iter().map(work).collect() } else { tasks.map(work).collect() }
+    /// Tasks that each need every rank. One rank gives them to its threads, and
+    /// several must take them in order.
+    pub fn each<T: Send>(
+        self,
+        tasks: Range<usize>,
+        work: impl Fn(usize) -> T + Send + Sync,
+    ) -> Vec<T> {
+        if self.is_alone() {
+            tasks.into_par_iter().map(work).collect()
+        } else {
+            tasks.map(work).collect()
+        }
     }
 
     /// Two such tasks.
@@ -138,6 +168,10 @@ impl Communicator {
         a: impl FnOnce() -> A + Send,
         b: impl FnOnce() -> B + Send,
     ) -> (A, B) {
-        if self.is_alone() { rayon::join(a, b) } else { (a(), b()) }
+        if self.is_alone() {
+            rayon::join(a, b)
+        } else {
+            (a(), b())
+        }
     }
 }

@@ -37,7 +37,8 @@ impl World {
             .filter(|(_, level)| *level >= Threading::Serialized)
             .ok_or_else(|| {
                 Error::Numerical(
-                    "MPI cannot start with calls from any thread: use a library with MPI_THREAD_SERIALIZED"
+                    "MPI cannot start with calls from any thread: use a \
+                     library with MPI_THREAD_SERIALIZED"
                         .into(),
                 )
             })?;
@@ -45,7 +46,10 @@ impl World {
         let own = free_bytes() / f64::from(world.split_shared(world.rank()).size());
         let mut all = vec![0.0; world.size() as usize];
         world.all_gather_into(&own, &mut all[..]);
-        let comm = Communicator { rank: world.rank() as usize, size: all.len() };
+        let comm = Communicator {
+            rank: world.rank() as usize,
+            size: all.len(),
+        };
         Ok(Some(Self {
             universe: Mutex::new(Some(universe)),
             comm,
@@ -60,11 +64,15 @@ impl Link for World {
     }
 
     fn send(&self, to: usize, values: &[f64]) {
-        SimpleCommunicator::world().process_at_rank(to as i32).send(values);
+        SimpleCommunicator::world()
+            .process_at_rank(to as i32)
+            .send(values);
     }
 
     fn receive(&self, from: usize, values: &mut [f64]) {
-        SimpleCommunicator::world().process_at_rank(from as i32).receive_into(values);
+        SimpleCommunicator::world()
+            .process_at_rank(from as i32)
+            .receive_into(values);
     }
 
     fn swap(&self, to: usize, bytes: &[u8], from: usize) -> Vec<u8> {
@@ -75,7 +83,9 @@ impl Link for World {
         scope(|scope| {
             let send = |part| WaitGuard::from(to.immediate_send(scope, part));
             let _pending: Vec<_> = bytes.chunks(LONGEST).map(send).collect();
-            received.chunks_mut(LONGEST).for_each(|part| _ = from.receive_into(part));
+            received
+                .chunks_mut(LONGEST)
+                .for_each(|part| _ = from.receive_into(part));
         });
         received
     }
@@ -88,9 +98,14 @@ impl Link for World {
         let mut all = vec![Vec::new(); self.comm.size];
         for start in (0..lengths.iter().copied().max().unwrap_or(0) as usize).step_by(round) {
             let part = |length: usize| length.min(start)..length.min(start + round);
-            let counts: Vec<i32> = lengths.iter().map(|&length| part(length as usize).len() as i32).collect();
-            let offsets: Vec<i32> =
-                counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect();
+            let counts: Vec<i32> = lengths
+                .iter()
+                .map(|&length| part(length as usize).len() as i32)
+                .collect();
+            let offsets: Vec<i32> = counts
+                .iter()
+                .scan(0, |end, count| Some(std::mem::replace(end, *end + count)))
+                .collect();
             let mut buffer = vec![0_u8; counts.iter().sum::<i32>() as usize];
             world.all_gather_varcount_into(
                 &bytes[part(bytes.len())],

@@ -22,14 +22,15 @@ pub trait Link: Send + Sync {
 
 pub static LINK: OnceLock<Box<dyn Link>> = OnceLock::new();
 
-/// This process's place in an MPI job. Without the `mpi` feature, or outside `mpirun`, it is the only rank.
+/// This process's place in an MPI job. Without the `mpi` feature, or outside
+/// `mpirun`, it is the only rank.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Ranks;
 
 impl Ranks {
-    /// Joins the job. Call it once, before any other work, and then make the same calls on every rank.
-    /// Only the first rank writes files.
+    /// Joins the job. Call it once, before any other work, and then make the
+    /// same calls on every rank. Only the first rank writes files.
     pub fn join() -> Result<Self> {
         #[cfg(feature = "mpi")]
         if let Some(world) = super::mpi::World::join()? {
@@ -40,10 +41,12 @@ impl Ranks {
 
     /// This process's rank, and the number of ranks.
     pub fn place() -> (usize, usize) {
-        LINK.get().map_or((0, 1), |link| (link.comm().rank, link.comm().size))
+        LINK.get()
+            .map_or((0, 1), |link| (link.comm().rank, link.comm().size))
     }
 
-    /// Ends every rank with this status, if there are others. They would otherwise wait for this one for ever.
+    /// Ends every rank with this status, if there are others. They would
+    /// otherwise wait for this one for ever.
     pub fn abort(status: u8) {
         LINK.get().into_iter().for_each(|link| link.abort(status));
     }
@@ -54,7 +57,8 @@ impl Ranks {
     }
 }
 
-/// The bytes that a rank may use, which is the same for all so that they plan alike.
+/// The bytes that a rank may use, which is the same for all so that they plan
+/// alike.
 pub fn memory() -> f64 {
     LINK.get().map_or_else(free_bytes, |link| link.memory())
 }
@@ -63,7 +67,9 @@ pub fn free_bytes() -> f64 {
     const WHEN_UNKNOWN: f64 = 8e9;
     let mut system = sysinfo::System::new();
     system.refresh_memory();
-    let group = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
+    let group = system
+        .cgroup_limits()
+        .map_or(u64::MAX, |limits| limits.total_memory);
     match system.available_memory().min(group) {
         0 => WHEN_UNKNOWN,
         bytes => bytes as f64,

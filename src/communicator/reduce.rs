@@ -1,4 +1,5 @@
-//! One answer from every rank's part. Parts are taken in the order of the ranks, so that all get the same bits.
+//! One answer from every rank's part. Parts are taken in the order of the
+//! ranks, so that all get the same bits.
 
 use std::ops::Range;
 
@@ -7,14 +8,20 @@ use faer::prelude::*;
 use super::{Communicator, Message};
 
 impl Communicator {
-    /// The first rank's value, so that rounding cannot send the ranks different ways.
+    /// The first rank's value, so that rounding cannot send the ranks different
+    /// ways.
     pub fn agree<T: Message>(self, value: T) -> T {
-        self.first((self.rank == 0).then_some(value)).expect("there is a first rank")
+        self.first((self.rank == 0).then_some(value))
+            .expect("there is a first rank")
     }
 
     /// Every rank's items, one after another.
     pub fn concat<T: Message>(self, own: Vec<T>) -> Vec<T> {
-        if self.is_alone() { own } else { self.collect(own).into_iter().flatten().collect() }
+        if self.is_alone() {
+            own
+        } else {
+            self.collect(own).into_iter().flatten().collect()
+        }
     }
 
     /// The items that any rank has, sorted and without repeats.
@@ -31,7 +38,11 @@ impl Communicator {
     pub fn thinned<T: Message>(self, own: impl ExactSizeIterator<Item = T>, most: usize) -> Vec<T> {
         let stride = self.count(own.len()).div_ceil(most);
         self.concat(
-            self.span(own.len()).zip(own).filter(|item| item.0 % stride == 0).map(|item| item.1).collect(),
+            self.span(own.len())
+                .zip(own)
+                .filter(|item| item.0 % stride == 0)
+                .map(|item| item.1)
+                .collect(),
         )
     }
 
@@ -60,7 +71,10 @@ impl Communicator {
 
     pub fn sums(self, values: Vec<f64>) -> Vec<f64> {
         let add = |a: Vec<f64>, b: Vec<f64>| a.iter().zip(b).map(|(a, b)| a + b).collect();
-        self.collect(values).into_iter().reduce(add).unwrap_or_default()
+        self.collect(values)
+            .into_iter()
+            .reduce(add)
+            .unwrap_or_default()
     }
 
     pub fn sum(self, value: f64) -> f64 {
@@ -74,7 +88,12 @@ impl Communicator {
 
     /// The sum of every rank's matrix.
     pub fn total(self, own: Mat<f64>) -> Mat<f64> {
-        let sums = self.sums((0..own.ncols()).flat_map(|j| own.col_as_slice(j)).copied().collect());
+        let sums = self.sums(
+            (0..own.ncols())
+                .flat_map(|j| own.col_as_slice(j))
+                .copied()
+                .collect(),
+        );
         MatRef::from_column_major_slice(&sums, own.nrows(), own.ncols()).to_owned()
     }
 
@@ -83,34 +102,55 @@ impl Communicator {
         if self.is_alone() {
             return rows;
         }
-        let columns: Vec<_> = (0..rows.ncols()).map(|j| self.concat(rows.col_as_slice(j).to_vec())).collect();
-        Mat::from_fn(self.count(rows.nrows()), columns.len(), |i, j| columns[j][i])
+        let columns: Vec<_> = (0..rows.ncols())
+            .map(|j| self.concat(rows.col_as_slice(j).to_vec()))
+            .collect();
+        Mat::from_fn(self.count(rows.nrows()), columns.len(), |i, j| {
+            columns[j][i]
+        })
     }
 
-    /// The values that would have these positions if all the ranks' were sorted. Each is found by bisection
-    /// on its bits, so that only counts are sent.
+    /// The values that would have these positions if all the ranks' were
+    /// sorted. Each is found by bisection on its bits, so that only counts are
+    /// sent.
     pub fn order_statistics(self, mut own: Vec<f64>, positions: &[usize]) -> Vec<f64> {
         if self.is_alone() && positions.len() <= 8 {
-            return positions.iter().map(|&k| *own.select_nth_unstable_by(k, f64::total_cmp).1).collect();
+            return positions
+                .iter()
+                .map(|&k| *own.select_nth_unstable_by(k, f64::total_cmp).1)
+                .collect();
         }
-        // This maps the bits of a number to an integer of the same order, and back.
+        // This maps the bits of a number to an integer of the same order, and
+        // back.
         let ordered = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
         own.sort_unstable_by(f64::total_cmp);
-        let below = |bound: i64| own.partition_point(|value| ordered(value.to_bits() as i64) < bound) as f64;
+        let below = |bound: i64| {
+            own.partition_point(|value| ordered(value.to_bits() as i64) < bound) as f64
+        };
         let mut found = vec![i64::MIN; positions.len()];
         for bit in (0..64).rev() {
             let raised = |low: i64| low.wrapping_add(1 << bit);
             let counts = self.sums(found.iter().map(|&low| below(raised(low))).collect());
             for ((low, count), &position) in found.iter_mut().zip(counts).zip(positions) {
-                *low = if count <= position as f64 { raised(*low) } else { *low };
+                *low = if count <= position as f64 {
+                    raised(*low)
+                } else {
+                    *low
+                };
             }
         }
-        found.into_iter().map(|bits| f64::from_bits(ordered(bits) as u64)).collect()
+        found
+            .into_iter()
+            .map(|bits| f64::from_bits(ordered(bits) as u64))
+            .collect()
     }
 
-    /// The values below which lie these fractions of all the ranks', if there are any.
+    /// The values below which lie these fractions of all the ranks', if there
+    /// are any.
     pub fn quantiles<const N: usize>(self, own: Vec<f64>, levels: [f64; N]) -> Option<[f64; N]> {
         let last = self.count(own.len()).checked_sub(1)?;
-        self.order_statistics(own, &levels.map(|p| (last as f64 * p).round() as usize)).try_into().ok()
+        self.order_statistics(own, &levels.map(|p| (last as f64 * p).round() as usize))
+            .try_into()
+            .ok()
     }
 }

@@ -7,13 +7,15 @@ use super::keys::{FamilyName, Open, StationNoiseName};
 use crate::domain::Plane;
 use crate::error::{Result, require};
 use crate::formula::{
-    Field, FieldFamily, Formula, GeneratorKind, GeneratorOptions, Mean, Outliers, Transformation, Velocity,
+    Field, FieldFamily, Formula, GeneratorKind, GeneratorOptions, Mean, Outliers, Transformation,
+    Velocity,
 };
 use crate::latent::{Form, StaticField, StationNoise};
 use crate::solver::LikelihoodKind;
 
 impl Config {
-    /// The typed model that these keys describe, to which components can be added.
+    /// The typed model that these keys describe, to which components can be
+    /// added.
     ///
     /// ```
     /// use driftfield::{Config, StaticField};
@@ -47,18 +49,27 @@ impl Config {
             multivariate,
         };
         formula = match model.family {
-            FamilyName::Spde | FamilyName::Continuum => self.with_sum(formula, FieldFamily::Equation),
+            FamilyName::Spde | FamilyName::Continuum => {
+                self.with_sum(formula, FieldFamily::Equation)
+            }
             FamilyName::Gneiting | FamilyName::GneitingCauchy | FamilyName::Separable => {
                 self.with_sum(formula, gneiting(Form::Proportional, false))
             }
-            FamilyName::GneitingMultivariate => self.with_sum(formula, gneiting(Form::Proportional, true)),
-            FamilyName::GneitingFull => self.with_sum(formula, gneiting(Form::Full, true)),
-            FamilyName::RegionalStateSpace => {
-                Formula { regional: Some((model.loadings, model.errors)), ..formula.mean([Mean::Stations]) }
+            FamilyName::GneitingMultivariate => {
+                self.with_sum(formula, gneiting(Form::Proportional, true))
             }
+            FamilyName::GneitingFull => self.with_sum(formula, gneiting(Form::Full, true)),
+            FamilyName::RegionalStateSpace => Formula {
+                regional: Some((model.loadings, model.errors)),
+                ..formula.mean([Mean::Stations])
+            },
             FamilyName::Weather => self.with_generator(formula, GeneratorKind::Weather),
-            FamilyName::GammaExceedance => self.with_generator(formula, GeneratorKind::GammaExceedance),
-            FamilyName::GaussianExceedance => self.with_generator(formula, GeneratorKind::GaussianExceedance),
+            FamilyName::GammaExceedance => {
+                self.with_generator(formula, GeneratorKind::GammaExceedance)
+            }
+            FamilyName::GaussianExceedance => {
+                self.with_generator(formula, GeneratorKind::GaussianExceedance)
+            }
         };
         if let Some(terms) = &keys.mean.terms {
             formula.mean = terms.clone();
@@ -125,33 +136,69 @@ impl Config {
             threshold: model.threshold,
             threshold_quantile: model.threshold_quantile,
         };
-        Formula { generator: Some(generator), ..formula.mean([]) }
+        Formula {
+            generator: Some(generator),
+            ..formula.mean([])
+        }
     }
 
-    /// Refuses keys that mean nothing to the family, since they would otherwise be passed over in silence.
+    /// Refuses keys that mean nothing to the family, since they would otherwise
+    /// be passed over in silence.
     fn check_family(&self) -> Result<()> {
         let keys = &self.keys;
         let family = keys.model.family;
-        let is_set = |key: &str| self.source.get("model").is_some_and(|table| table.get(key).is_some());
-        let exceedance = matches!(family, FamilyName::GammaExceedance | FamilyName::GaussianExceedance);
+        let is_set = |key: &str| {
+            self.source
+                .get("model")
+                .is_some_and(|table| table.get(key).is_some())
+        };
+        let exceedance = matches!(
+            family,
+            FamilyName::GammaExceedance | FamilyName::GaussianExceedance
+        );
         let is_generator = exceedance || family == FamilyName::Weather;
         let owners: [(&[&str], bool, &str); 4] = [
             (
-                &["divergence_free", "splines", "wind", "covariates", "kappa_by", "tau_by", "anisotropy_by"],
+                &[
+                    "divergence_free",
+                    "splines",
+                    "wind",
+                    "covariates",
+                    "kappa_by",
+                    "tau_by",
+                    "anisotropy_by",
+                ],
                 family == FamilyName::Spde,
                 "spde",
             ),
-            (&["loadings", "errors"], family == FamilyName::RegionalStateSpace, "regional-state-space"),
-            (&["rain", "skewed", "period"], family == FamilyName::Weather, "weather"),
-            (&["threshold", "threshold_quantile"], exceedance, "gamma-exceedance"),
+            (
+                &["loadings", "errors"],
+                family == FamilyName::RegionalStateSpace,
+                "regional-state-space",
+            ),
+            (
+                &["rain", "skewed", "period"],
+                family == FamilyName::Weather,
+                "weather",
+            ),
+            (
+                &["threshold", "threshold_quantile"],
+                exceedance,
+                "gamma-exceedance",
+            ),
         ];
         for (names, suits, owner) in owners {
             for key in names {
-                require!(suits || !is_set(key), "model.{key} needs model.family={owner}");
+                require!(
+                    suits || !is_set(key),
+                    "model.{key} needs model.family={owner}"
+                );
             }
         }
-        let uniform = matches!(keys.model.velocity, None | Some(Velocity::None | Velocity::Constant))
-            && self.wind.is_none();
+        let uniform = matches!(
+            keys.model.velocity,
+            None | Some(Velocity::None | Velocity::Constant)
+        ) && self.wind.is_none();
         require!(
             family == FamilyName::Spde || uniform && self.barrier.is_none(),
             "a flow that varies, or a barrier, needs model.family=spde"
@@ -159,32 +206,41 @@ impl Config {
         require!(
             keys.solver.likelihood != LikelihoodKind::Pairwise
                 || !matches!(family, FamilyName::Spde | FamilyName::RegionalStateSpace),
-            "solver.likelihood=pairwise is for covariance families: set model.family to gneiting or continuum"
+            "solver.likelihood=pairwise is for covariance families: set \
+             model.family to gneiting or continuum"
         );
         let stands_alone = is_generator || family == FamilyName::RegionalStateSpace;
         require!(
             !stands_alone
                 || keys.model.station_noise == StationNoiseName::None
                     && keys.model.outliers != Outliers::Downweight,
-            "this family has neither model.station_noise nor model.outliers=downweight: remove that key"
+            "this family has neither model.station_noise nor \
+             model.outliers=downweight: remove that key"
         );
         require!(
             !stands_alone
                 || matches!(keys.model.fields, Open::Auto | Open::Set(1))
                     && !keys.model.static_field.or(false),
-            "this family is not a sum of fields: remove model.fields and model.static_field"
+            "this family is not a sum of fields: remove model.fields and \
+             model.static_field"
         );
         require!(
             !is_generator
                 || keys.model.transform == Transformation::None
                     && keys.data.error_variance.is_none()
                     && keys.mean.terms.is_none(),
-            "this family estimates its own margins, so it takes no model.transform, mean.terms or data.error_variance: for weather, see model.skewed"
+            "this family estimates its own margins, so it takes no \
+             model.transform, mean.terms or data.error_variance: for weather, \
+             see model.skewed"
         );
         require!(
             !is_generator
-                || matches!(keys.solver.likelihood, LikelihoodKind::Auto | LikelihoodKind::Pairwise),
-            "this family has only a pairwise likelihood: leave solver.likelihood at auto"
+                || matches!(
+                    keys.solver.likelihood,
+                    LikelihoodKind::Auto | LikelihoodKind::Pairwise
+                ),
+            "this family has only a pairwise likelihood: leave \
+             solver.likelihood at auto"
         );
         Ok(())
     }

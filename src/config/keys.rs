@@ -1,4 +1,5 @@
-//! The tables of a configuration: every key is optional, and an unknown one is an error.
+//! The tables of a configuration: every key is optional, and an unknown one is
+//! an error.
 
 use std::path::PathBuf;
 
@@ -40,7 +41,8 @@ pub struct MeshKeys {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(
     rename_all = "kebab-case",
-    expecting = "auto, or else a whole number for fields and true or false for static_field"
+    expecting = "auto, or else a whole number for fields and true or false for \
+         static_field"
 )]
 pub enum Open<T> {
     #[default]
@@ -51,7 +53,11 @@ pub enum Open<T> {
 
 impl<T> Open<T> {
     pub fn or(self, default: T) -> T {
-        if let Self::Set(value) = self { value } else { default }
+        if let Self::Set(value) = self {
+            value
+        } else {
+            default
+        }
     }
 }
 
@@ -133,7 +139,13 @@ pub struct MeanKeys {
 impl Keys {
     /// The limits that the types alone do not enforce.
     pub fn check(&self) -> Result<()> {
-        let Self { mesh, model, solver, time, .. } = self;
+        let Self {
+            mesh,
+            model,
+            solver,
+            time,
+            ..
+        } = self;
         time.step()?;
         require!(
             (1..=8).contains(&model.fields.or(1)),
@@ -141,7 +153,9 @@ impl Keys {
         );
         require!(
             model.automatic != Some(true),
-            "model.automatic can only be false, because the components are not chosen from the data: name them with model.fields, model.static_field and model.station_noise"
+            "model.automatic can only be false, because the components are not \
+             chosen from the data: name them with model.fields, \
+             model.static_field and model.station_noise"
         );
         for (key, value, allowed) in [
             ("correction", &model.correction, &["none"][..]),
@@ -149,7 +163,9 @@ impl Keys {
             ("domain", &model.domain, &["auto", "plane"]),
         ] {
             require!(
-                value.as_deref().is_none_or(|value| allowed.contains(&value)),
+                value
+                    .as_deref()
+                    .is_none_or(|value| allowed.contains(&value)),
                 "model.{key} can only be {}",
                 allowed.join(" or ")
             );
@@ -164,7 +180,8 @@ impl Keys {
         ];
         require!(
             sources.iter().filter(|&&given| given).count() <= 1,
-            "give only one of mesh.file, mesh.grid, and the keys of an automatic mesh (boundary, max_edge, margin, nodes)"
+            "give only one of mesh.file, mesh.grid, and the keys of an \
+             automatic mesh (boundary, max_edge, margin, nodes)"
         );
         for (key, value) in [
             ("mesh.max_edge", mesh.max_edge),
@@ -178,32 +195,53 @@ impl Keys {
                 "{key} must be a number above zero"
             );
         }
-        require!((1..=500).contains(&solver.neighbours), "solver.neighbours must be from 1 to 500");
-        require!(mesh.nodes.is_none_or(|nodes| nodes >= 20), "mesh.nodes must be at least 20");
+        require!(
+            (1..=500).contains(&solver.neighbours),
+            "solver.neighbours must be from 1 to 500"
+        );
+        require!(
+            mesh.nodes.is_none_or(|nodes| nodes >= 20),
+            "mesh.nodes must be at least 20"
+        );
         require!(
             model.alpha.is_none_or(|alpha| alpha <= 8),
             "model.alpha must be a whole number from 0 to 8"
         );
         require!(
-            model.alpha_s.is_none_or(|order| (0.0..=8.0).contains(&order)),
+            model
+                .alpha_s
+                .is_none_or(|order| (0.0..=8.0).contains(&order)),
             "model.alpha_s must be from 0 to 8"
         );
         require!(
-            model.substeps.is_none_or(|count| (1..=1000).contains(&count)),
+            model
+                .substeps
+                .is_none_or(|count| (1..=1000).contains(&count)),
             "model.substeps must be from 1 to 1000"
         );
         require!(
-            model.lambda.is_none_or(|lambda| (0.0..=4.0).contains(&lambda)),
-            "model.lambda must be from 0 to 4: below zero, the forecast has no mean"
+            model
+                .lambda
+                .is_none_or(|lambda| (0.0..=4.0).contains(&lambda)),
+            "model.lambda must be from 0 to 4: below zero, the forecast has no \
+             mean"
         );
-        require!(solver.max_lag.is_none_or(|lag| lag <= 1000), "solver.max_lag must be from 0 to 1000 steps");
+        require!(
+            solver.max_lag.is_none_or(|lag| lag <= 1000),
+            "solver.max_lag must be from 0 to 1000 steps"
+        );
         require!(
             model.splines.is_none_or(|count| (3..=24).contains(&count)),
             "model.splines must be from 3 to 24"
         );
-        require!(model.threshold.is_none_or(f64::is_finite), "model.threshold must be a number");
         require!(
-            model.threshold_quantile.is_none_or(|level| (0.5..1.0).contains(&level)),
+            model.threshold.is_none_or(f64::is_finite),
+            "model.threshold must be a number"
+        );
+        require!(
+            model
+                .threshold_quantile
+                .is_none_or(|level| (0.5..1.0).contains(&level)),
             "model.threshold_quantile must be from 0.5 up to 1, such as 0.95"
         );
         Ok(())

@@ -29,26 +29,34 @@ pub struct Config {
 }
 
 impl Config {
-    /// Holds these parameters at their configured values. The name `all` holds every one.
+    /// Holds these parameters at their configured values. The name `all` holds
+    /// every one.
     pub fn fix<S: Into<String>>(mut self, names: impl IntoIterator<Item = S>) -> Self {
         self.fixed.extend(names.into_iter().map(Into::into));
         self
     }
 
-    /// Calls `report` with a line of progress now and then. Returning `false` stops the work with
-    /// [`Error::Interrupted`](crate::Error::Interrupted).
+    /// Calls `report` with a line of progress now and then. Returning `false`
+    /// stops the work with [`Error::Interrupted`](crate::Error::Interrupted).
     pub fn monitor(mut self, report: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
         self.monitor = Monitor::new(report);
         self
     }
 
-    /// Makes the flow follow the wind in this table, as `model.wind` does with a file.
+    /// Makes the flow follow the wind in this table, as `model.wind` does with
+    /// a file.
     pub fn with_wind(self, wind: Table) -> Self {
-        Self { wind: Some(wind.into()), ..self }
+        Self {
+            wind: Some(wind.into()),
+            ..self
+        }
     }
 
     /// Fits on this mesh, as `mesh.file` does with a file.
     pub fn with_mesh(self, mesh: Mesh) -> Self {
-        Self { mesh: Some(mesh), ..self }
+        Self {
+            mesh: Some(mesh),
+            ..self
+        }
     }
 }

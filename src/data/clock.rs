@@ -18,12 +18,15 @@ const MONTH: f64 = 365.2425 / 12.0 * DAY;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Clock {
     pub style: Style,
-    /// Step 0 and the length of a step: in the data's numbers, in seconds, or in months if `day` is set.
+    /// Step 0 and the length of a step: in the data's numbers, in seconds, or
+    /// in months if `day` is set.
     origin: f64,
     step: f64,
-    /// For a monthly axis, the day of the month that it is stamped on. Short months use their last.
+    /// For a monthly axis, the day of the month that it is stamped on. Short
+    /// months use their last.
     day: Option<u32>,
-    /// Each step stands for the readings from its time up to the next, which are averaged.
+    /// Each step stands for the readings from its time up to the next, which
+    /// are averaged.
     pub averages: bool,
 }
 
@@ -42,7 +45,8 @@ fn months(style: Style, time: f64) -> f64 {
     f64::from(date.year() * 12 + date.month0() as i32)
 }
 
-/// The unit of the model's parameters for a step of this many seconds: its name and its seconds.
+/// The unit of the model's parameters for a step of this many seconds: its name
+/// and its seconds.
 fn calendar_unit(step: f64) -> (&'static str, f64) {
     [("day", DAY), ("hour", 3600.0), ("minute", 60.0)]
         .into_iter()
@@ -54,7 +58,10 @@ fn calendar_unit(step: f64) -> (&'static str, f64) {
 fn exact_step(times: &[f64]) -> Option<(f64, f64)> {
     let span = times[times.len() - 1] - times[0];
     let rounding = 8.0 * f64::EPSILON * times[0].abs().max(times[times.len() - 1].abs());
-    let shortest = gaps(times).into_iter().filter(|&gap| gap > rounding).reduce(f64::min)?;
+    let shortest = gaps(times)
+        .into_iter()
+        .filter(|&gap| gap > rounding)
+        .reduce(f64::min)?;
     let steps = (1..=12).map(|parts| span / (span / shortest * f64::from(parts)).round());
     let holds = |step: &f64| {
         times
@@ -62,7 +69,10 @@ fn exact_step(times: &[f64]) -> Option<(f64, f64)> {
             .map(|time| (time - times[0]) / step)
             .all(|k| (k - k.round()).abs() < 1e-6 + rounding / step)
     };
-    steps.into_iter().find(holds).map(|step| (times[0], tidy(step)))
+    steps
+        .into_iter()
+        .find(holds)
+        .map(|step| (times[0], tidy(step)))
 }
 
 /// A number without the rounding errors in its last digits.
@@ -70,25 +80,35 @@ fn tidy(number: f64) -> f64 {
     format!("{number:.12e}").parse().unwrap_or(number)
 }
 
-/// Step 0 of an axis with this step that every time is near, if there is one. It is a round number if it can be.
+/// Step 0 of an axis with this step that every time is near, if there is one.
+/// It is a round number if it can be.
 fn phase(times: &[f64], step: f64, zero: f64) -> Option<f64> {
     let angles = times.iter().map(|time| TAU * (time - times[0]) / step);
-    let (sine, cosine) =
-        angles.fold((0.0, 0.0), |(sine, cosine), angle: f64| (sine + angle.sin(), cosine + angle.cos()));
+    let (sine, cosine) = angles.fold((0.0, 0.0), |(sine, cosine), angle: f64| {
+        (sine + angle.sin(), cosine + angle.cos())
+    });
     let centre = times[0] + step * f64::atan2(sine, cosine) / TAU;
-    let misses =
-        |origin: f64| times.iter().map(move |time| (time - origin) / step).map(|k| (k - k.round()).abs());
+    let misses = |origin: f64| {
+        times
+            .iter()
+            .map(move |time| (time - origin) / step)
+            .map(|k| (k - k.round()).abs())
+    };
     let round = zero + step * ((times[0] - zero) / step).round();
     let usual = times
         .iter()
         .take(5)
         .copied()
         .find(|&origin| 2 * misses(origin).filter(|&miss| miss < 1e-6).count() > times.len());
-    usual.into_iter().chain([round, centre]).find(|&origin| misses(origin).all(|miss| miss <= SNAP))
+    usual
+        .into_iter()
+        .chain([round, centre])
+        .find(|&origin| misses(origin).all(|miss| miss <= SNAP))
 }
 
 impl Clock {
-    /// Finds the axis. `places` says whose reading each time is, since each sensor has its own jitter.
+    /// Finds the axis. `places` says whose reading each time is, since each
+    /// sensor has its own jitter.
     pub fn detect(
         times: &[f64],
         places: &[usize],
@@ -98,64 +118,115 @@ impl Clock {
     ) -> Result<Self> {
         let all = distinct(comm.concat(distinct(times.to_vec())));
         let dated = style != Style::Numbers;
-        let clock = |(origin, step): (f64, f64), averages| Self { style, origin, step, day: None, averages };
+        let clock = |(origin, step): (f64, f64), averages| Self {
+            style,
+            origin,
+            step,
+            day: None,
+            averages,
+        };
         let revisit = typical_gap(times, places, comm);
         let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
         let monthly = dated && Self::is_monthly(&all, style);
         let step = match wanted {
             Some(Duration::Months(_) | Duration::Seconds(_)) if !dated => {
                 return Err(input!(
-                    "time.step is a duration, but the data's times are plain numbers: give a number"
+                    "time.step is a duration, but the data's times are plain \
+                     numbers: give a number"
                 ));
             }
-            Some(Duration::Months(count)) => return Ok(Self::by_months(&all, style, Some(count))),
+            Some(Duration::Months(count)) => {
+                return Ok(Self::by_months(&all, style, Some(count)));
+            }
             Some(Duration::Plain(count)) if monthly => {
                 return Ok(Self::by_months(&all, style, Some(count.ceil())));
             }
             None if monthly => return Ok(Self::by_months(&all, style, None)),
             Some(Duration::Seconds(seconds)) => Some(seconds),
-            Some(Duration::Plain(count)) => {
-                Some(count * if dated { calendar_unit(1.05 * typical.unwrap_or(DAY)).1 } else { 1.0 })
-            }
+            Some(Duration::Plain(count)) => Some(
+                count
+                    * if dated {
+                        calendar_unit(1.05 * typical.unwrap_or(DAY)).1
+                    } else {
+                        1.0
+                    },
+            ),
             None => None,
         };
         let zero = -f64::from(style.offset());
         if let Some(step) = step {
-            let finer =
-                typical.is_some_and(|typical| typical < 0.6 * step && comm.count(places.len()) > all.len());
-            let first_bin = if dated { zero + step * ((all[0] - zero) / step).floor() } else { all[0] };
+            let finer = typical.is_some_and(|typical| {
+                typical < 0.6 * step && comm.count(places.len()) > all.len()
+            });
+            let first_bin = if dated {
+                zero + step * ((all[0] - zero) / step).floor()
+            } else {
+                all[0]
+            };
             let origin = phase(&all, step, zero).filter(|_| !finer || all.len() == 1);
             return Ok(clock((origin.unwrap_or(first_bin), step), origin.is_none()));
         }
-        let Some(typical) = typical else { return Ok(clock((all[0], if dated { DAY } else { 1.0 }), false)) };
-        // An exact axis is believed unless it is so fine and so empty that it only measures jitter.
-        let filled =
-            |step: f64| 2.0 * all.len() as f64 * step > gaps(&all).iter().map(|gap| gap.min(typical)).sum();
-        if let Some(axis) = exact_step(&all).filter(|&(_, step)| step > typical / 4.5 || filled(step)) {
+        let Some(typical) = typical else {
+            return Ok(clock((all[0], if dated { DAY } else { 1.0 }), false));
+        };
+        // An exact axis is believed unless it is so fine and so empty that it
+        // only measures jitter.
+        let filled = |step: f64| {
+            2.0 * all.len() as f64 * step > gaps(&all).iter().map(|gap| gap.min(typical)).sum()
+        };
+        if let Some(axis) =
+            exact_step(&all).filter(|&(_, step)| step > typical / 4.5 || filled(step))
+        {
             return Ok(clock(axis, false));
         }
-        let units: &[f64] = if dated { &[DAY, 3600.0, 600.0, 60.0, 10.0, 1.0] } else { &[] };
+        let units: &[f64] = if dated {
+            &[DAY, 3600.0, 600.0, 60.0, 10.0, 1.0]
+        } else {
+            &[]
+        };
         let round_near = |gap: f64| {
-            let decimals = (0..4).map(|digits| 10.0_f64.powf(gap.log10().floor() - f64::from(digits)));
-            let steps = units.iter().copied().chain(decimals).map(|unit| tidy(unit * (gap / unit).round()));
+            let decimals =
+                (0..4).map(|digits| 10.0_f64.powf(gap.log10().floor() - f64::from(digits)));
+            let steps = units
+                .iter()
+                .copied()
+                .chain(decimals)
+                .map(|unit| tidy(unit * (gap / unit).round()));
             steps
                 .filter(|step| (step / gap - 1.0).abs() < 0.2)
                 .find_map(|step| Some((phase(&all, step, zero)?, step)))
         };
-        let snapped =
-            round_near(typical).or_else(|| round_near(burst_gap(&all).filter(|_| revisit.is_none())?));
-        let example = if dated { format!("\"{typical:.0}s\"") } else { format!("{typical:.3}") };
+        let snapped = round_near(typical)
+            .or_else(|| round_near(burst_gap(&all).filter(|_| revisit.is_none())?));
+        let example = if dated {
+            format!("\"{typical:.0}s\"")
+        } else {
+            format!("{typical:.3}")
+        };
         snapped.map(|axis| clock(axis, false)).ok_or_else(|| {
-            input!("the times are not evenly spaced: set time.step (say, {example}), and the readings in each step will be averaged")
+            input!(
+                "the times are not evenly spaced: set time.step (say, \
+                 {example}), and the readings in each step will be averaged"
+            )
         })
     }
 
     fn is_monthly(times: &[f64], style: Style) -> bool {
-        let step = gaps(&times.iter().map(|&time| months(style, time)).collect::<Vec<_>>());
+        let step = gaps(
+            &times
+                .iter()
+                .map(|&time| months(style, time))
+                .collect::<Vec<_>>(),
+        );
         let days = || times.iter().map(|&time| style.local(time).day());
-        let steady = days().max().zip(days().min()).is_some_and(|(last, first)| last - first <= 3);
+        let steady = days()
+            .max()
+            .zip(days().min())
+            .is_some_and(|(last, first)| last - first <= 3);
         let four_weekly = times.len() > 2
-            && gaps(times).iter().all(|&gap| gap == 28.0 * DAY || gap == 30.0 * DAY)
+            && gaps(times)
+                .iter()
+                .all(|&gap| gap == 28.0 * DAY || gap == 30.0 * DAY)
             && days().any(|day| day != style.local(times[0]).day());
         !step.is_empty() && step.iter().all(|&months| months >= 1.0) && steady && !four_weekly
     }
@@ -168,14 +239,32 @@ impl Clock {
             1.0
         };
         let averages = counts.len() < times.len() || step.is_some_and(|step| natural % step != 0.0);
-        let day =
-            if averages { 1 } else { times.iter().map(|&time| style.local(time).day()).max().unwrap_or(1) };
-        Self { style, origin: counts[0], step: step.unwrap_or(natural), day: Some(day), averages }
+        let day = if averages {
+            1
+        } else {
+            times
+                .iter()
+                .map(|&time| style.local(time).day())
+                .max()
+                .unwrap_or(1)
+        };
+        Self {
+            style,
+            origin: counts[0],
+            step: step.unwrap_or(natural),
+            day: Some(day),
+            averages,
+        }
     }
 
     /// A time in steps.
     pub fn position(&self, time: f64) -> f64 {
-        ((if self.day.is_some() { months(self.style, time) } else { time }) - self.origin) / self.step
+        ((if self.day.is_some() {
+            months(self.style, time)
+        } else {
+            time
+        }) - self.origin)
+            / self.step
     }
 
     /// The first step at or after a time.
@@ -188,10 +277,15 @@ impl Clock {
         (self.position(time) + 1e-9).floor().clamp(-1e12, 1e12) as i64
     }
 
-    /// The step of a time, and whether it had to be moved. `None` if it is too far from any.
+    /// The step of a time, and whether it had to be moved. `None` if it is too
+    /// far from any.
     pub fn locate(&self, time: f64) -> Option<(i64, bool)> {
         let position = self.position(time);
-        let step = if self.averages { (position + 1e-6).floor() } else { position.round() };
+        let step = if self.averages {
+            (position + 1e-6).floor()
+        } else {
+            position.round()
+        };
         let miss = (position - step).abs();
         (step.abs() < 1e12 && (self.averages || miss <= SNAP)).then_some((step as i64, miss > 1e-4))
     }
@@ -212,7 +306,8 @@ impl Clock {
         date.and_time(NaiveTime::MIN).and_utc().timestamp() as f64 - f64::from(self.style.offset())
     }
 
-    /// A time to a billionth of a step, so that three steps of 0.1 are written as 0.3.
+    /// A time to a billionth of a step, so that three steps of 0.1 are written
+    /// as 0.3.
     fn rounded(&self, time: f64) -> f64 {
         let decimals = (9.0 - self.step.log10()).clamp(0.0, 300.0) as usize;
         format!("{time:.decimals$}").parse().unwrap_or(time)
@@ -228,15 +323,18 @@ impl Clock {
         let runs = steps.chunk_by(|a, b| a == b);
         match self.style {
             Style::Numbers => Column::Numbers(
-                runs.flat_map(|same| std::iter::repeat_n(self.time(same[0]), same.len())).collect(),
+                runs.flat_map(|same| std::iter::repeat_n(self.time(same[0]), same.len()))
+                    .collect(),
             ),
             _ => Column::Text(
-                runs.flat_map(|same| std::iter::repeat_n(self.write(same[0]), same.len())).collect(),
+                runs.flat_map(|same| std::iter::repeat_n(self.write(same[0]), same.len()))
+                    .collect(),
             ),
         }
     }
 
-    /// The unit of time in the model's parameters: its name and, for dates, its seconds.
+    /// The unit of time in the model's parameters: its name and, for dates, its
+    /// seconds.
     pub fn unit(&self) -> (&'static str, Option<f64>) {
         match (self.style, self.day) {
             (Style::Numbers, _) => ("time unit", None),
@@ -247,10 +345,15 @@ impl Clock {
 
     /// The length of a step in [`Self::unit`].
     pub fn step(&self) -> f64 {
-        if self.day.is_some() { self.step } else { self.step / self.unit().1.unwrap_or(1.0) }
+        if self.day.is_some() {
+            self.step
+        } else {
+            self.step / self.unit().1.unwrap_or(1.0)
+        }
     }
 
-    /// The time of a step in [`Self::unit`]: the number itself, or the time since 1970 began.
+    /// The time of a step in [`Self::unit`]: the number itself, or the time
+    /// since 1970 began.
     pub fn elapsed(&self, step: i64) -> f64 {
         match self.day {
             Some(_) => self.origin + step as f64 * self.step - 12.0 * 1970.0,
@@ -267,23 +370,28 @@ impl Clock {
         };
         require!(
             unit.is_some(),
-            "the data's times are plain numbers, so a period must be one too, as in harmonics(365.25, 2)"
+            "the data's times are plain numbers, so a period must be one too, \
+             as in harmonics(365.25, 2)"
         );
         Ok(seconds / unit.unwrap_or(1.0))
     }
 }
 
-/// The median time from one burst of these sorted times to the next, if they come in at least three.
+/// The median time from one burst of these sorted times to the next, if they
+/// come in at least three.
 fn burst_gap(times: &[f64]) -> Option<f64> {
-    // The widest jump among the longer gaps parts those within a burst from those between two.
+    // The widest jump among the longer gaps parts those within a burst from
+    // those between two.
     let mut sizes = gaps(times);
     sizes.sort_unstable_by(f64::total_cmp);
     let jumps = sizes[sizes.len() / 2..sizes.len().checked_sub(1)?].windows(2);
     let within = jumps
         .max_by(|a, b| (a[1] / a[0]).total_cmp(&(b[1] / b[0])))
         .filter(|jump| jump[1] > 4.0 * jump[0])?[0];
-    let middles: Vec<f64> =
-        times.chunk_by(|a, b| b - a <= within).map(|burst| burst[burst.len() / 2]).collect();
+    let middles: Vec<f64> = times
+        .chunk_by(|a, b| b - a <= within)
+        .map(|burst| burst[burst.len() / 2])
+        .collect();
     Some(quantile(gaps(&middles), 0.5))
 }
 
@@ -291,7 +399,9 @@ fn burst_gap(times: &[f64]) -> Option<f64> {
 fn typical_gap(times: &[f64], places: &[usize], comm: Communicator) -> Option<f64> {
     let of_places = |rank: usize| -> Vec<(usize, f64)> {
         let readings = places.iter().copied().zip(times.iter().copied());
-        readings.filter(|reading| reading.0 < 200 && reading.0 % comm.size == rank).collect()
+        readings
+            .filter(|reading| reading.0 < 200 && reading.0 % comm.size == rank)
+            .collect()
     };
     let mut readings = comm.deal(of_places).concat();
     readings.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
@@ -302,5 +412,7 @@ fn typical_gap(times: &[f64], places: &[usize], comm: Communicator) -> Option<f6
         .filter(|&gap| gap > 0.0)
         .collect();
     let revisited = 4 * comm.count(gaps.len()) >= comm.count(readings.len());
-    comm.quantiles(gaps, [0.5]).filter(|_| revisited).map(|[median]| median)
+    comm.quantiles(gaps, [0.5])
+        .filter(|_| revisited)
+        .map(|[median]| median)
 }

@@ -1,12 +1,23 @@
-//! Which columns of a table hold the times, the values and the variables' names.
+//! Which columns of a table hold the times, the values and the variables'
+//! names.
 
 use super::table::Table;
 use super::time::{self, Style};
 use super::{Options, Request};
 use crate::error::{Result, input, require};
 
-const TIME: &[&str] =
-    &["time", "datetime", "date_time", "timestamp", "time_stamp", "date", "time_utc", "t", "day", "month"];
+const TIME: &[&str] = &[
+    "time",
+    "datetime",
+    "date_time",
+    "timestamp",
+    "time_stamp",
+    "date",
+    "time_utc",
+    "t",
+    "day",
+    "month",
+];
 pub const MOST_VARIABLES: usize = 20;
 
 /// A time for each row, and how they were written.
@@ -17,7 +28,8 @@ pub type Times = (Vec<f64>, Style);
 pub enum Variables<'a> {
     /// There is one, unless the options name more.
     Named,
-    /// There may be several: in a column `variable`, or one in each column that has no other use.
+    /// There may be several: in a column `variable`, or one in each column that
+    /// has no other use.
     Detected,
     /// Those of a model. The list is empty if it has only one.
     Known(&'a [String]),
@@ -47,7 +59,10 @@ pub fn value_columns(
                 return names.iter().map(|name| table.named(name)).collect();
             }
             (_, Some(names)) if names.contains(',') && table.find(&[names]).is_none() => {
-                return names.split(',').map(|name| table.named(name.trim())).collect();
+                return names
+                    .split(',')
+                    .map(|name| table.named(name.trim()))
+                    .collect();
             }
             (Variables::Detected, None) if table.find(&["value"]).is_none() && others.len() > 1 => {
                 let names: Vec<&str> = others.iter().map(|&column| table.name(column)).collect();
@@ -62,16 +77,21 @@ pub fn value_columns(
         }
     }
     match (value, table.find(&["value"]), &others[..]) {
-        (Some(name), found, _) => {
-            table.named(name).or_else(|error| found.filter(|_| name.contains(',')).ok_or(error))
-        }
+        (Some(name), found, _) => table
+            .named(name)
+            .or_else(|error| found.filter(|_| name.contains(',')).ok_or(error)),
         (None, Some(column), _) => Ok(column),
         (None, None, &[only]) => {
-            notes.push(format!("{}: the values are taken from column `{}`", table.source, table.name(only)));
+            notes.push(format!(
+                "{}: the values are taken from column `{}`",
+                table.source,
+                table.name(only)
+            ));
             Ok(only)
         }
         _ => Err(input!(
-            "{}: there is no column `value`: name the response with --value COLUMN. {}",
+            "{}: there is no column `value`: name the response with --value \
+             COLUMN. {}",
             table.source,
             table.listing()
         )),
@@ -80,8 +100,16 @@ pub fn value_columns(
 }
 
 /// The columns that hold the times, and the times.
-pub fn read_times(table: &Table, request: &Request, wide: bool) -> Result<(Vec<usize>, Option<Times>)> {
-    let Options { time: name, date_order, .. } = request.options;
+pub fn read_times(
+    table: &Table,
+    request: &Request,
+    wide: bool,
+) -> Result<(Vec<usize>, Option<Times>)> {
+    let Options {
+        time: name,
+        date_order,
+        ..
+    } = request.options;
     let named = name.as_ref().and_then(|name| table.find(&[name]));
     if let (Some(name), None, true) = (name, named, request.values) {
         table.named(name)?;
@@ -89,7 +117,8 @@ pub fn read_times(table: &Table, request: &Request, wide: bool) -> Result<(Vec<u
     let Some(column) = named.or_else(|| table.find(TIME)).or(wide.then_some(0)) else {
         require!(
             !request.values,
-            "{}: there is no column `time`: add one, or name it with --set data.time=NAME. {}",
+            "{}: there is no column `time`: add one, or name it with --set \
+             data.time=NAME. {}",
             table.source,
             table.listing()
         );
@@ -98,15 +127,34 @@ pub fn read_times(table: &Table, request: &Request, wide: bool) -> Result<(Vec<u
     // Loggers often write the date and the time of day apart.
     let time_of_day = |date: &usize| {
         *date != column
-            && time::is_time(&format!("{} {}", table.cell(0, *date), table.cell(0, column)))
+            && time::is_time(&format!(
+                "{} {}",
+                table.cell(0, *date),
+                table.cell(0, column)
+            ))
             && table.cell(0, column).contains(':')
     };
     if let Some(date) = table.find(&["date"]).filter(time_of_day) {
-        let joined =
-            (0..table.rows()).map(|row| format!("{} {}", table.cell(row, date), table.cell(row, column)));
-        let joined = Table { lines: table.lines.clone(), comm: table.comm, ..Table::new(&table.source) }
-            .with_text(table.name(column), joined)?;
-        return Ok((vec![date, column], Some(time::read_column(&joined, 0, *date_order, request.style)?)));
+        let joined = (0..table.rows())
+            .map(|row| format!("{} {}", table.cell(row, date), table.cell(row, column)));
+        let joined = Table {
+            lines: table.lines.clone(),
+            comm: table.comm,
+            ..Table::new(&table.source)
+        }
+        .with_text(table.name(column), joined)?;
+        return Ok((
+            vec![date, column],
+            Some(time::read_column(&joined, 0, *date_order, request.style)?),
+        ));
     }
-    Ok((vec![column], Some(time::read_column(table, column, *date_order, request.style)?)))
+    Ok((
+        vec![column],
+        Some(time::read_column(
+            table,
+            column,
+            *date_order,
+            request.style,
+        )?),
+    ))
 }

@@ -24,22 +24,33 @@ impl<const N: usize> Samples<N> {
     }
 
     pub fn listed(&self) -> Vec<(Point, [f64; N])> {
-        self.points.iter().copied().zip(self.values.as_chunks().0.iter().copied()).collect()
+        self.points
+            .iter()
+            .copied()
+            .zip(self.values.as_chunks().0.iter().copied())
+            .collect()
     }
 }
 
 impl Samples<1> {
-    /// With a mean of zero and a standard deviation of one over a region, if it varies there.
+    /// With a mean of zero and a standard deviation of one over a region, if it
+    /// varies there.
     pub fn standardised(mut self, region: Bounds) -> Option<Self> {
         self.points.first()?;
-        let (mean, sd) =
-            moments(interpolate(&self.listed(), &region.lattice([20, 20])).iter().map(|value| value[0]));
-        self.values.iter_mut().for_each(|value| *value = (*value - mean) / sd);
+        let (mean, sd) = moments(
+            interpolate(&self.listed(), &region.lattice([20, 20]))
+                .iter()
+                .map(|value| value[0]),
+        );
+        self.values
+            .iter_mut()
+            .for_each(|value| *value = (*value - mean) / sd);
         (sd > 1e-9 * mean.abs()).then_some(self)
     }
 }
 
-/// Some columns of a table of places, by time. Times are in the record's steps, and rows with a gap are left out.
+/// Some columns of a table of places, by time. Times are in the record's steps,
+/// and rows with a gap are left out.
 pub fn read<const N: usize>(
     table: &Table,
     stations: Option<&Table>,
@@ -65,13 +76,19 @@ pub fn read<const N: usize>(
         rows.times
             .as_ref()
             .is_none_or(|times| (times.1 == Style::Numbers) == (clock.style == Style::Numbers)),
-        "{source}: write its times as the data's are, both as numbers or both as dates"
+        "{source}: write its times as the data's are, both as numbers or both \
+         as dates"
     );
     let mut by_time = BTreeMap::<i64, Samples<N>>::new();
     for (k, (&row, &place)) in rows.origin.iter().zip(&rows.place).enumerate() {
-        let values = columns.iter().map(|&column| options.number(table, row, column));
+        let values = columns
+            .iter()
+            .map(|&column| options.number(table, row, column));
         if let Some(values) = values.collect::<Result<Option<Vec<f64>>>>()? {
-            let time = rows.times.as_ref().map_or(0.0, |times| clock.position(times.0[k]));
+            let time = rows
+                .times
+                .as_ref()
+                .map_or(0.0, |times| clock.position(times.0[k]));
             let point = frame.project(rows.gazetteer.places[place as usize].position);
             by_time
                 .entry((time * 1e3).round() as i64)
@@ -79,16 +96,28 @@ pub fn read<const N: usize>(
                 .push(point, std::array::from_fn(|k| values[k]));
         }
     }
-    require!(table.comm.any(!by_time.is_empty()), "{source}: every row has a missing value");
-    let known =
-        Bounds::of(by_time.values().flat_map(|samples| samples.points.iter().copied())).joined(table.comm);
+    require!(
+        table.comm.any(!by_time.is_empty()),
+        "{source}: every row has a missing value"
+    );
+    let known = Bounds::of(
+        by_time
+            .values()
+            .flat_map(|samples| samples.points.iter().copied()),
+    )
+    .joined(table.comm);
     let data = Bounds::of(record.points()).joined(record.place_comm);
     require!(
         known.diagonal() == 0.0
-            || known.distance(data.centre()) <= data.diagonal() && 50.0 * known.diagonal() > data.diagonal(),
-        "{source}: on the plane its places span {known}, and the data's span {data}: check their units"
+            || known.distance(data.centre()) <= data.diagonal()
+                && 50.0 * known.diagonal() > data.diagonal(),
+        "{source}: on the plane its places span {known}, and the data's span \
+         {data}: check their units"
     );
-    Ok(by_time.into_iter().map(|(time, samples)| (time as f64 / 1e3, samples)).collect())
+    Ok(by_time
+        .into_iter()
+        .map(|(time, samples)| (time as f64 / 1e3, samples))
+        .collect())
 }
 
 /// A wind in any unit, as east and north, in periods that each have one time.
@@ -101,46 +130,74 @@ pub struct Wind {
 
 impl Wind {
     /// A table with no coordinates gives a wind that is the same everywhere.
-    pub fn read(table: &Table, stations: Option<&Table>, record: &Record, options: &Options) -> Result<Self> {
+    pub fn read(
+        table: &Table,
+        stations: Option<&Table>,
+        record: &Record,
+        options: &Options,
+    ) -> Result<Self> {
         let names = [
             ["u", "u10", "east", "eastward_wind", "wind_u", "uwnd"],
             ["v", "v10", "north", "northward_wind", "wind_v", "vwnd"],
         ];
         let lacking = || {
             input!(
-                "{}: a wind needs columns `u` and `v`, towards the east and the north. {}",
+                "{}: a wind needs columns `u` and `v`, towards the east and \
+                 the north. {}",
                 table.source,
                 table.listing()
             )
         };
-        let columns =
-            [table.find(&names[0]).ok_or_else(lacking)?, table.find(&names[1]).ok_or_else(lacking)?];
+        let columns = [
+            table.find(&names[0]).ok_or_else(lacking)?,
+            table.find(&names[1]).ok_or_else(lacking)?,
+        ];
         let mut table = table.clone();
         (0..2).for_each(|axis| table.columns[columns[axis]].0 = names[axis][0].into());
         if super::Axes::find(&table, false).is_none()
             && (stations.is_none() || table.find(&["station"]).is_none())
         {
-            for (name, value) in
-                record.frame.names.iter().zip(record.frame.unproject(record.place_summary().sample[0]))
+            for (name, value) in record
+                .frame
+                .names
+                .iter()
+                .zip(record.frame.unproject(record.place_summary().sample[0]))
             {
-                table = table.clone().with_numbers(name, vec![value; table.rows()])?;
+                table = table
+                    .clone()
+                    .with_numbers(name, vec![value; table.rows()])?;
             }
         }
         let periods = read(&table, stations, columns, record, options)?;
-        let (mean, sd) = moments(periods.iter().flat_map(|period| period.1.values.iter().copied()));
+        let (mean, sd) = moments(
+            periods
+                .iter()
+                .flat_map(|period| period.1.values.iter().copied()),
+        );
         require!(
             mean != 0.0 || sd > 0.0,
             "{}: the wind is zero everywhere: check the columns `u` and `v`",
             table.source
         );
-        Ok(Self { periods, speed: mean.hypot(sd) * std::f64::consts::SQRT_2 })
+        Ok(Self {
+            periods,
+            speed: mean.hypot(sd) * std::f64::consts::SQRT_2,
+        })
     }
 
     /// This wind with a newer one in force from that one's first time on.
     pub fn continued(&self, newer: Self) -> Self {
-        let earlier = self.periods.iter().filter(|period| period.0 < newer.periods[0].0).cloned();
+        let earlier = self
+            .periods
+            .iter()
+            .filter(|period| period.0 < newer.periods[0].0)
+            .cloned();
         Self {
-            periods: earlier.collect::<Vec<_>>().into_iter().chain(newer.periods).collect(),
+            periods: earlier
+                .collect::<Vec<_>>()
+                .into_iter()
+                .chain(newer.periods)
+                .collect(),
             speed: self.speed,
         }
     }
@@ -149,16 +206,25 @@ impl Wind {
         self.periods.len()
     }
 
-    /// The period whose time is nearest the middle of the transition into a step. A tie goes to the later.
+    /// The period whose time is nearest the middle of the transition into a
+    /// step. A tie goes to the later.
     pub fn leading_to(&self, step: i64) -> usize {
         let middle = step as f64 - 0.5;
-        let later = self.periods.partition_point(|period| period.0 < step as f64 - 0.5);
-        let is_nearer =
-            |period: &(f64, _)| later == 0 || period.0 - middle <= middle - self.periods[later - 1].0;
-        if self.periods.get(later).is_some_and(is_nearer) { later } else { later - 1 }
+        let later = self
+            .periods
+            .partition_point(|period| period.0 < step as f64 - 0.5);
+        let is_nearer = |period: &(f64, _)| {
+            later == 0 || period.0 - middle <= middle - self.periods[later - 1].0
+        };
+        if self.periods.get(later).is_some_and(is_nearer) {
+            later
+        } else {
+            later - 1
+        }
     }
 
-    /// Whether a wind that changes in time has a time within one of its own spacings of the transition into a step.
+    /// Whether a wind that changes in time has a time within one of its own
+    /// spacings of the transition into a step.
     pub fn covers(&self, step: i64) -> bool {
         let first = self.periods[0].0;
         let last = self.periods[self.periods.len() - 1].0;

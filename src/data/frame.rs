@@ -18,27 +18,43 @@ pub struct Axes {
 }
 
 impl Axes {
-    /// A table with both kinds gives the kind that is `preferred`, and otherwise `x` and `y`.
+    /// A table with both kinds gives the kind that is `preferred`, and
+    /// otherwise `x` and `y`.
     pub fn find(table: &Table, prefer_geographic: bool) -> Option<Self> {
         let pair = |east: &[&str], north: &[&str], geographic| {
-            Some(Self { columns: [table.find(east)?, table.find(north)?], geographic })
+            Some(Self {
+                columns: [table.find(east)?, table.find(north)?],
+                geographic,
+            })
         };
         let planar = pair(
             &["x", "easting", "east", "utm_x", "utm_e"],
             &["y", "northing", "north", "utm_y", "utm_n"],
             false,
         );
-        let geographic = pair(&["lon", "longitude", "long", "lng"], &["lat", "latitude"], true);
-        if prefer_geographic { geographic.or(planar) } else { planar.or(geographic) }
+        let geographic = pair(
+            &["lon", "longitude", "long", "lng"],
+            &["lat", "latitude"],
+            true,
+        );
+        if prefer_geographic {
+            geographic.or(planar)
+        } else {
+            planar.or(geographic)
+        }
     }
 
     pub fn read(&self, table: &Table, row: usize) -> Result<Point> {
-        let [east, north] = [table.required(row, self.columns[0])?, table.required(row, self.columns[1])?];
+        let [east, north] = [
+            table.required(row, self.columns[0])?,
+            table.required(row, self.columns[1])?,
+        ];
         if self.geographic && north.abs() > 90.0 {
             return Err(table.complaint(
                 row,
                 self.columns[1],
-                "is not a latitude: check for swapped columns, and call projected coordinates x and y",
+                "is not a latitude: check for swapped columns, and call \
+                 projected coordinates x and y",
             ));
         }
         if self.geographic && east.abs() > 360.0 {
@@ -56,7 +72,8 @@ impl Axes {
     }
 }
 
-/// The names of the coordinates and, for longitudes, the centre of their azimuthal equidistant projection.
+/// The names of the coordinates and, for longitudes, the centre of their
+/// azimuthal equidistant projection.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Frame {
     pub names: [String; 2],
@@ -77,70 +94,113 @@ impl Frame {
         comm: Communicator,
     ) -> Result<Self> {
         let median = |axis: usize| {
-            comm.quantiles(positions.iter().map(|&p| on_sphere(p)[axis]).collect(), [0.5]).unwrap_or_default()
-                [0]
+            comm.quantiles(
+                positions.iter().map(|&p| on_sphere(p)[axis]).collect(),
+                [0.5],
+            )
+            .unwrap_or_default()[0]
         };
         let centre = geographic.then(|| [0, 1, 2].map(median)).map(|[x, y, z]| {
             let lon = y.atan2(x).to_degrees();
-            // Stay with the data's habit of counting longitudes to 360, if they have it.
+            // Stay with the data's habit of counting longitudes to 360, if
+            // they have it.
             [
-                if comm.any(positions.iter().any(|p| p[0] > 180.0)) { lon.rem_euclid(360.0) } else { lon },
+                if comm.any(positions.iter().any(|p| p[0] > 180.0)) {
+                    lon.rem_euclid(360.0)
+                } else {
+                    lon
+                },
                 z.atan2(x.hypot(y)).to_degrees(),
             ]
         });
         let frame = Self { names, centre };
         require!(
             frame.reach(positions, comm) < 15_000.0,
-            "the places span most of the globe, which no plane can hold: fit one region at a time"
+            "the places span most of the globe, which no plane can hold: fit \
+             one region at a time"
         );
         Ok(frame)
     }
 
-    /// The distance in kilometres from the projection's centre to the furthest position, or zero on a plane.
+    /// The distance in kilometres from the projection's centre to the furthest
+    /// position, or zero on a plane.
     fn reach(&self, positions: &[Point], comm: Communicator) -> f64 {
         let radii = positions
             .iter()
             .filter(|_| self.centre.is_some())
             .map(|&p| self.project(p))
             .map(|[x, y]| x.hypot(y));
-        comm.collect(radii.fold(0.0, f64::max)).into_iter().fold(0.0, f64::max)
+        comm.collect(radii.fold(0.0, f64::max))
+            .into_iter()
+            .fold(0.0, f64::max)
     }
 
     /// The largest relative error of a distance among these positions.
     pub fn distortion(&self, positions: &[Point], comm: Communicator) -> f64 {
         let angle = self.reach(positions, comm) / RADIUS;
-        if angle > 0.0 { angle / angle.sin() - 1.0 } else { 0.0 }
+        if angle > 0.0 {
+            angle / angle.sin() - 1.0
+        } else {
+            0.0
+        }
     }
 
     pub fn project(&self, position: Point) -> Point {
-        let Some([lon, lat]) = self.centre else { return position };
+        let Some([lon, lat]) = self.centre else {
+            return position;
+        };
         let [x, east, z] = on_sphere([position[0] - lon, position[1]]);
         let (sin, cos) = lat.to_radians().sin_cos();
         let north = z * cos - x * sin;
         let up = x * cos + z * sin;
         let across = east.hypot(north);
-        let scale = if across > 0.0 { RADIUS * across.atan2(up) / across } else { 0.0 };
+        let scale = if across > 0.0 {
+            RADIUS * across.atan2(up) / across
+        } else {
+            0.0
+        };
         [scale * east, scale * north]
     }
 
-    /// The inverse of [`Self::project`]. Longitudes run on across the date line.
+    /// The inverse of [`Self::project`]. Longitudes run on across the date
+    /// line.
     pub fn unproject(&self, point: Point) -> Point {
-        let Some([lon, lat]) = self.centre else { return point };
+        let Some([lon, lat]) = self.centre else {
+            return point;
+        };
         let angle = point[0].hypot(point[1]) / RADIUS;
         let (sin, cos) = lat.to_radians().sin_cos();
-        let [east, north] = point.map(|x| if angle > 0.0 { x / RADIUS * angle.sin() / angle } else { 0.0 });
+        let [east, north] = point.map(|x| {
+            if angle > 0.0 {
+                x / RADIUS * angle.sin() / angle
+            } else {
+                0.0
+            }
+        });
         let x = angle.cos() * cos - north * sin;
         let z = angle.cos() * sin + north * cos;
-        [lon + east.atan2(x).to_degrees(), z.atan2(x.hypot(east)).to_degrees()]
+        [
+            lon + east.atan2(x).to_degrees(),
+            z.atan2(x.hypot(east)).to_degrees(),
+        ]
     }
 
     /// The same position with its longitude within 180° of the centre's.
     pub fn unwrapped(&self, [east, north]: Point) -> Point {
-        [self.centre.map_or(east, |[lon, _]| east - 360.0 * ((east - lon) / 360.0).round()), north]
+        [
+            self.centre.map_or(east, |[lon, _]| {
+                east - 360.0 * ((east - lon) / 360.0).round()
+            }),
+            north,
+        ]
     }
 
     /// The unit of length on the plane.
     pub fn unit(&self) -> &'static str {
-        if self.centre.is_some() { "km" } else { "length units" }
+        if self.centre.is_some() {
+            "km"
+        } else {
+            "length units"
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! Making sense of a table: which columns are the places, the times and the values, long or wide.
+//! Making sense of a table: which columns are the places, the times and the
+//! values, long or wide.
 
 use super::columns::{Times, Variables, read_times, value_columns, variable_column};
 use super::stations::{LABEL, STATION, Stations};
@@ -27,7 +28,8 @@ pub struct Layout<'a> {
     /// The coordinates, and the table that has them.
     pub axes: (Axes, &'a Table),
     pub has_coordinates: bool,
-    /// The columns of the stations' names, the replicates' labels, the error variances and the variables' names.
+    /// The columns of the stations' names, the replicates' labels, the error
+    /// variances and the variables' names.
     pub names: Option<usize>,
     pub replicate: Option<usize>,
     pub variance: Option<usize>,
@@ -46,22 +48,28 @@ impl<'a> Layout<'a> {
         let options = request.options;
         let listing = table.listing();
         let notes = [table.notes(), stations.map_or(&[], Table::notes)].concat();
-        let stations = stations.map(|stations| Stations::new(stations, request.geographic)).transpose()?;
+        let stations = stations
+            .map(|stations| Stations::new(stations, request.geographic))
+            .transpose()?;
         let own_axes = Axes::find(table, request.geographic);
-        let names = table.find(STATION).or_else(|| table.find(LABEL).filter(|_| own_axes.is_none()));
-        let axes = own_axes
-            .map(|axes| (axes, table))
-            .or(stations.as_ref().map(|stations| (stations.axes, stations.table)));
+        let names = table
+            .find(STATION)
+            .or_else(|| table.find(LABEL).filter(|_| own_axes.is_none()));
+        let axes = own_axes.map(|axes| (axes, table)).or(stations
+            .as_ref()
+            .map(|stations| (stations.axes, stations.table)));
         let axes = axes.ok_or_else(|| {
             input!(
-                "{source}: there are no columns `x` and `y`, or `lon` and `lat`: add them, or give the stations' places with \
-                 --stations FILE. {listing}"
+                "{source}: there are no columns `x` and `y`, or `lon` and \
+                 `lat`: add them, or give the stations' places with --stations \
+                 FILE. {listing}"
             )
         })?;
         let wide = own_axes.is_none() && names.is_none();
         require!(
             request.values || !wide,
-            "{source}: targets need columns `x` and `y`, `lon` and `lat`, or `station`. {listing}"
+            "{source}: targets need columns `x` and `y`, `lon` and `lat`, or \
+             `station`. {listing}"
         );
         let optional = |name: &Option<String>| match name {
             Some(name) if request.values => table.named(name).map(Some),
@@ -72,16 +80,35 @@ impl<'a> Layout<'a> {
         let (time_columns, times) = read_times(table, request, wide)?;
         let label = variable_column(table, request)?;
         let covariate = |name: &String| {
-            let of_station = || stations.as_ref()?.table.find(&[name]).map(Covariate::OfStation);
-            let found = table.find(&[name]).map(Covariate::InTable).or_else(of_station);
+            let of_station = || {
+                stations
+                    .as_ref()?
+                    .table
+                    .find(&[name])
+                    .map(Covariate::OfStation)
+            };
+            let found = table
+                .find(&[name])
+                .map(Covariate::InTable)
+                .or_else(of_station);
             found.ok_or_else(|| {
-                input!("{source}: the mean has the term `{name}`, and there is no such column. {listing}")
+                input!(
+                    "{source}: the mean has the term `{name}`, and there is no \
+                     such column. {listing}"
+                )
             })
         };
-        let covariates: Vec<Covariate> = request.covariates.iter().map(covariate).collect::<Result<_>>()?;
+        let covariates: Vec<Covariate> = request
+            .covariates
+            .iter()
+            .map(covariate)
+            .collect::<Result<_>>()?;
 
-        let mut taken: Vec<usize> =
-            [names, replicate, variance, label].into_iter().flatten().chain(time_columns).collect();
+        let mut taken: Vec<usize> = [names, replicate, variance, label]
+            .into_iter()
+            .flatten()
+            .chain(time_columns)
+            .collect();
         taken.extend(own_axes.iter().flat_map(|axes| axes.columns));
         taken.extend(covariates.iter().filter_map(|&covariate| match covariate {
             Covariate::InTable(column) => Some(column),
@@ -89,8 +116,11 @@ impl<'a> Layout<'a> {
         }));
         let others = (0..table.columns.len())
             .filter(|column| !taken.contains(column) && !table.name(*column).is_empty());
-        let variables =
-            if let Variables::Known(names) = request.variables { names.to_vec() } else { Vec::new() };
+        let variables = if let Variables::Known(names) = request.variables {
+            names.to_vec()
+        } else {
+            Vec::new()
+        };
         let has_coordinates = own_axes.is_some();
         let sources = Vec::new();
         let layout = Self {
@@ -133,22 +163,33 @@ impl<'a> Layout<'a> {
             _ if request.values => {
                 let found = value_columns(table, request, others, &mut self.notes)?;
                 if found.len() > 1 && self.variables.is_empty() {
-                    self.variables = found.iter().map(|&column| table.name(column).into()).collect();
+                    self.variables = found
+                        .iter()
+                        .map(|&column| table.name(column).into())
+                        .collect();
                 }
                 found
                     .into_iter()
                     .zip(0..)
-                    .map(|(column, variable)| ValueColumn { column: Some(column), station: None, variable })
+                    .map(|(column, variable)| ValueColumn {
+                        column: Some(column),
+                        station: None,
+                        variable,
+                    })
                     .collect()
             }
             _ if self.label.is_some() => vec![ValueColumn::default()],
             _ => (0..self.variables.len().max(1) as u16)
-                .map(|variable| ValueColumn { variable, ..ValueColumn::default() })
+                .map(|variable| ValueColumn {
+                    variable,
+                    ..ValueColumn::default()
+                })
                 .collect(),
         };
         require!(
             !self.is_wide() || self.label.is_some() || self.variables.is_empty(),
-            "{}: the model has several variables: add a column `variable` that names each row's",
+            "{}: the model has several variables: add a column `variable` that \
+             names each row's",
             table.source
         );
         Ok(self)
@@ -160,12 +201,18 @@ impl<'a> Layout<'a> {
             return Ok(source.station);
         };
         let is_needed = !self.has_coordinates
-            || self.covariates.iter().any(|covariate| matches!(covariate, Covariate::OfStation(_)));
+            || self
+                .covariates
+                .iter()
+                .any(|covariate| matches!(covariate, Covariate::OfStation(_)));
         match stations.row(&self.table.cell(row, names)) {
             None if is_needed => Err(self.table.complaint(
                 row,
                 names,
-                &format!("is not a station of {}: add it there", stations.table.source),
+                &format!(
+                    "is not a station of {}: add it there",
+                    stations.table.source
+                ),
             )),
             found => Ok(found),
         }
@@ -175,7 +222,10 @@ impl<'a> Layout<'a> {
     pub fn name(&self, row: usize, source: ValueColumn) -> Option<String> {
         let name = match self.names {
             Some(names) => Some(self.table.cell(row, names).into_owned()),
-            None => source.column.filter(|_| self.is_wide()).map(|column| self.table.name(column).into()),
+            None => source
+                .column
+                .filter(|_| self.is_wide())
+                .map(|column| self.table.name(column).into()),
         };
         name.filter(|name| !name.is_empty())
     }

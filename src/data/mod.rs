@@ -1,4 +1,5 @@
-//! Observations: from a table as a user has it to a series as an engine needs it.
+//! Observations: from a table as a user has it to a series as an engine needs
+//! it.
 
 mod clock;
 mod columns;
@@ -28,7 +29,8 @@ pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch};
 pub use table::Table;
 pub use transform::{Predictive, Transform, Tukey};
 
-/// Measurements as a table, long or wide, with the stations' places in a second table if they need one.
+/// Measurements as a table, long or wide, with the stations' places in a second
+/// table if they need one.
 #[derive(Clone, Debug)]
 pub struct Data {
     pub(crate) table: Table,
@@ -38,11 +40,18 @@ pub struct Data {
 impl Data {
     /// Measurements in this table.
     pub fn new(table: Table) -> Self {
-        Self { table, stations: None }
+        Self {
+            table,
+            stations: None,
+        }
     }
 
-    /// Takes the places from a table with `station`, and `x` and `y` or `lon` and `lat`.
+    /// Takes the places from a table with `station`, and `x` and `y` or `lon`
+    /// and `lat`.
     pub fn with_stations(self, stations: Table) -> Self {
-        Self { stations: Some(stations.into()), ..self }
+        Self {
+            stations: Some(stations.into()),
+            ..self
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! The places that are measured or predicted, and what a record knows of its own.
+//! The places that are measured or predicted, and what a record knows of its
+//! own.
 
 use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
@@ -28,7 +29,11 @@ type Key = (Option<String>, [u64; 2], u16);
 
 impl Place {
     fn key(&self) -> Key {
-        (self.name.clone(), self.position.map(|x| (x + 0.0).to_bits()), self.variable)
+        (
+            self.name.clone(),
+            self.position.map(|x| (x + 0.0).to_bits()),
+            self.variable,
+        )
     }
 }
 
@@ -36,8 +41,9 @@ pub fn positions(places: &[Place]) -> Vec<Point> {
     places.iter().map(|place| place.position).collect()
 }
 
-/// Among the ranks' places in one list, the position of each that is there already, with that of its first copy.
-/// A place is sent only to the rank that its hash names.
+/// Among the ranks' places in one list, the position of each that is there
+/// already, with that of its first copy. A place is sent only to the rank that
+/// its hash names.
 pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
     let mut parts = vec![Vec::new(); comm.size];
     let mut firsts = HashMap::new();
@@ -45,8 +51,12 @@ pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
         let hash = crc32fast::hash(place.key().1.map(u64::to_le_bytes).as_flattened());
         parts[hash as usize % comm.size].push((k, place));
     }
-    let received = comm.deal(|rank| Vec::from_iter(parts[rank].iter().map(|&(k, place)| (k, place.key()))));
-    let pairs = received.into_iter().flatten().map(|(k, key)| [k, *firsts.entry(key).or_insert(k)]);
+    let received =
+        comm.deal(|rank| Vec::from_iter(parts[rank].iter().map(|&(k, place)| (k, place.key()))));
+    let pairs = received
+        .into_iter()
+        .flatten()
+        .map(|(k, key)| [k, *firsts.entry(key).or_insert(k)]);
     comm.distinct(pairs.filter(|[k, first]| k != first).collect())
 }
 
@@ -55,7 +65,8 @@ pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
 pub struct Gazetteer {
     pub places: Vec<Place>,
     numbers: HashMap<Key, u32>,
-    /// A fixed network lists its places in the same order at each step, so this is the one to try first.
+    /// A fixed network lists its places in the same order at each step, so this
+    /// is the one to try first.
     expected: usize,
 }
 
@@ -86,14 +97,23 @@ impl Record {
     /// The places that have observations.
     pub fn observed(&self) -> Vec<usize> {
         let mut seen = vec![false; self.places.len()];
-        self.stamps.iter().for_each(|stamp| seen[stamp.site as usize] = true);
-        let others = if self.place_comm.is_alone() { self.comm } else { Communicator::ALONE };
+        self.stamps
+            .iter()
+            .for_each(|stamp| seen[stamp.site as usize] = true);
+        let others = if self.place_comm.is_alone() {
+            self.comm
+        } else {
+            Communicator::ALONE
+        };
         others.distinct((0..seen.len()).filter(|&place| seen[place]).collect())
     }
 
     /// Every place on the plane.
     pub fn points(&self) -> Vec<Point> {
-        self.places.iter().map(|place| self.frame.project(place.position)).collect()
+        self.places
+            .iter()
+            .map(|place| self.frame.project(place.position))
+            .collect()
     }
 
     pub fn place_summary(&self) -> PlaceSummary {
@@ -102,7 +122,10 @@ impl Record {
 
     /// Where the places with observations are, in the data's own coordinates.
     pub fn observed_positions(&self) -> Vec<Point> {
-        self.observed().into_iter().map(|place| self.frame.unwrapped(self.places[place].position)).collect()
+        self.observed()
+            .into_iter()
+            .map(|place| self.frame.unwrapped(self.places[place].position))
+            .collect()
     }
 
     /// The box around some places, in the data's own coordinates.
@@ -111,7 +134,8 @@ impl Record {
             .joined(self.place_comm)
     }
 
-    /// Refuses the first of these places that a mesh does not cover. `origin` says where a place came from.
+    /// Refuses the first of these places that a mesh does not cover. `origin`
+    /// says where a place came from.
     pub fn check_within(
         &self,
         mesh: &Mesh,
@@ -120,14 +144,18 @@ impl Record {
     ) -> Result<()> {
         let points = self.points();
         let locator = Locator::new(mesh);
-        let outside = places.iter().find(|&&place| locator.locate(points[place]).is_none());
-        let Some((place, label)) =
-            self.place_comm.first(outside.map(|&k| (self.places[k].clone(), self.label(k))))
+        let outside = places
+            .iter()
+            .find(|&&place| locator.locate(points[place]).is_none());
+        let Some((place, label)) = self
+            .place_comm
+            .first(outside.map(|&k| (self.places[k].clone(), self.label(k))))
         else {
             return Ok(());
         };
         Err(input!(
-            "{}: {label} lies outside the mesh. The points span {} and the mesh {}: check their units, or fit with a larger mesh \
+            "{}: {label} lies outside the mesh. The points span {} and the \
+             mesh {}: check their units, or fit with a larger mesh \
              (mesh.margin, mesh.grid, mesh.file)",
             origin(&place)?,
             self.bounds(places.iter().copied()),
@@ -135,7 +163,8 @@ impl Record {
         ))
     }
 
-    /// For each place, its station: the first place with its name or, where a name is lacking, at its position.
+    /// For each place, its station: the first place with its name or, where a
+    /// name is lacking, at its position.
     pub fn stations(&self) -> Vec<u32> {
         if self.places.iter().all(|place| place.name.is_none()) {
             return (0..self.places.len() as u32).collect();
@@ -143,18 +172,28 @@ impl Record {
         let mut by_name = HashMap::new();
         let mut by_position = HashMap::new();
         let station = |(k, place): (u32, &'_ Place)| {
-            let named =
-                place.name.clone().map_or(k, |name| *by_name.entry((name, place.variable)).or_insert(k));
-            let first =
-                *by_position.entry((place.position.map(f64::to_bits), place.variable)).or_insert(named);
-            if place.name.is_none() || self.places[first as usize].name.is_none() { first } else { named }
+            let named = place.name.clone().map_or(k, |name| {
+                *by_name.entry((name, place.variable)).or_insert(k)
+            });
+            let first = *by_position
+                .entry((place.position.map(f64::to_bits), place.variable))
+                .or_insert(named);
+            if place.name.is_none() || self.places[first as usize].name.is_none() {
+                first
+            } else {
+                named
+            }
         };
         (0..).zip(&self.places).map(station).collect()
     }
 
     /// What to call a place in a message.
     pub fn label(&self, place: usize) -> String {
-        let Place { name, position: [east, north], variable } = &self.places[place];
+        let Place {
+            name,
+            position: [east, north],
+            variable,
+        } = &self.places[place];
         let place = name.clone().unwrap_or_else(|| format!("({east}, {north})"));
         self.variables
             .get(usize::from(*variable))

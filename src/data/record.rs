@@ -1,4 +1,5 @@
-//! Observations on a plane and on a regular axis of steps, sorted for the engines.
+//! Observations on a plane and on a regular axis of steps, sorted for the
+//! engines.
 
 use foldhash::{HashMap, HashSet, HashSetExt};
 use rayon::prelude::*;
@@ -30,25 +31,42 @@ pub struct Record {
     /// A column for each covariate of the mean.
     pub covariates: Vec<Vec<f64>>,
     pub variances: Option<Vec<f64>>,
-    /// The ranks among which the rows are divided. The columns above hold this rank's alone.
+    /// The ranks among which the rows are divided. The columns above hold this
+    /// rank's alone.
     #[serde(skip)]
     pub comm: Communicator,
-    /// The same ranks if `places` too holds only this one's, as for moving sensors.
+    /// The same ranks if `places` too holds only this one's, as for moving
+    /// sensors.
     #[serde(skip)]
     pub place_comm: Communicator,
 }
 
 impl Record {
-    /// Finds the plane and the axis of steps for these observations. Notes say what was changed.
-    pub fn new(rows: &Rows, table: &Table, step: Option<Duration>, notes: &mut Vec<String>) -> Result<Self> {
+    /// Finds the plane and the axis of steps for these observations. Notes say
+    /// what was changed.
+    pub fn new(
+        rows: &Rows,
+        table: &Table,
+        step: Option<Duration>,
+        notes: &mut Vec<String>,
+    ) -> Result<Self> {
         let positions = positions(&rows.gazetteer.places);
         let first = rows.place_comm.span(positions.len()).start;
-        let places: Vec<usize> = rows.place.iter().map(|&place| first + place as usize).collect();
+        let places: Vec<usize> = rows
+            .place
+            .iter()
+            .map(|&place| first + place as usize)
+            .collect();
         let (times, style) = rows.times.as_ref().expect("observations have times");
         let in_table = |error: crate::Error| error.within(&table.source);
         let mut record = Self {
-            frame: Frame::new(rows.axis_names.clone(), rows.geographic, &positions, rows.place_comm)
-                .map_err(in_table)?,
+            frame: Frame::new(
+                rows.axis_names.clone(),
+                rows.geographic,
+                &positions,
+                rows.place_comm,
+            )
+            .map_err(in_table)?,
             clock: Clock::detect(times, &places, *style, step, table.comm).map_err(in_table)?,
             places: Vec::new(),
             replicates: Vec::new(),
@@ -64,16 +82,22 @@ impl Record {
         let strays = record.place_summary().strays.len();
         if strays > 0 {
             notes.push(format!(
-                "{}: {strays} places lie very far from the rest: check their coordinates",
+                "{}: {strays} places lie very far from the rest: check their \
+                 coordinates",
                 table.source
             ));
         }
         Ok(record)
     }
 
-    /// Other observations on this record's plane and axis. Its places and replicates keep their numbers.
+    /// Other observations on this record's plane and axis. Its places and
+    /// replicates keep their numbers.
     pub fn alike(&self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
-        let mut record = Self { comm: table.comm, place_comm: rows.place_comm, ..self.blank() };
+        let mut record = Self {
+            comm: table.comm,
+            place_comm: rows.place_comm,
+            ..self.blank()
+        };
         notes.extend(rows.notes.iter().cloned());
         record.stamps = record.locate(rows, table, notes)?;
         record.values = rows.values.clone();
@@ -83,7 +107,10 @@ impl Record {
         let steps = record.runs(0);
         let count = record.count();
         let mut record = record.dealt(&steps);
-        let repeats = count - record.comm.count(record.stamps.chunk_by(|a, b| a == b).count());
+        let repeats = count
+            - record
+                .comm
+                .count(record.stamps.chunk_by(|a, b| a == b).count());
         if repeats > 0 && record.clock.averages {
             notes.push(format!(
                 "{}: {count} readings were averaged into {} by time.step",
@@ -93,47 +120,79 @@ impl Record {
             record.average();
         } else if repeats > 0 {
             notes.push(format!(
-                "{}: {repeats} readings repeat a place and a time, and count as separate measurements",
+                "{}: {repeats} readings repeat a place and a time, and count \
+                 as separate measurements",
                 table.source
             ));
         }
         Ok(record)
     }
 
-    /// The stamps of some rows, in their order. New places and replicates are added to this record's lists.
-    pub fn locate(&mut self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Vec<Stamp>> {
+    /// The stamps of some rows, in their order. New places and replicates are
+    /// added to this record's lists.
+    pub fn locate(
+        &mut self,
+        rows: &Rows,
+        table: &Table,
+        notes: &mut Vec<String>,
+    ) -> Result<Vec<Stamp>> {
         let source = &table.source;
         let [east, north] = &self.frame.names;
         require!(
             rows.geographic == self.frame.centre.is_some(),
-            "{source}: the model's coordinates are `{east}` and `{north}`: give those"
+            "{source}: the model's coordinates are `{east}` and `{north}`: \
+             give those"
         );
         let mut gazetteer = Gazetteer::of(&self.places);
-        let numbers: Vec<u32> =
-            rows.gazetteer.places.iter().map(|place| gazetteer.number(place.clone())).collect();
+        let numbers: Vec<u32> = rows
+            .gazetteer
+            .places
+            .iter()
+            .map(|place| gazetteer.number(place.clone()))
+            .collect();
         self.places = gazetteer.places;
         let last = self.replicates.len().saturating_sub(1) as u32;
         let mut labels: HashMap<String, u32> = self.replicates.iter().cloned().zip(0..).collect();
         let mut stamps: Vec<Stamp> = rows
             .place
             .iter()
-            .map(|&place| Stamp { replicate: last, step: 0, site: numbers[place as usize] })
+            .map(|&place| Stamp {
+                replicate: last,
+                step: 0,
+                site: numbers[place as usize],
+            })
             .collect();
         let mut seen = HashSet::new();
         let given = || rows.replicates.iter().flatten();
-        for label in table.comm.concat(given().filter(|&label| seen.insert(label)).cloned().collect()) {
+        for label in table.comm.concat(
+            given()
+                .filter(|&label| seen.insert(label))
+                .cloned()
+                .collect(),
+        ) {
             labels.entry(label.clone()).or_insert_with(|| {
                 self.replicates.push(label);
                 self.replicates.len() as u32 - 1
             });
         }
-        stamps.iter_mut().zip(given()).for_each(|(stamp, label)| stamp.replicate = labels[label]);
-        let Some((times, style)) = &rows.times else { return Ok(stamps) };
-        let [given, own] =
-            [*style, self.clock.style].map(|style| if style == Style::Numbers { "numbers" } else { "dates" });
+        stamps
+            .iter_mut()
+            .zip(given())
+            .for_each(|(stamp, label)| stamp.replicate = labels[label]);
+        let Some((times, style)) = &rows.times else {
+            return Ok(stamps);
+        };
+        let [given, own] = [*style, self.clock.style].map(|style| {
+            if style == Style::Numbers {
+                "numbers"
+            } else {
+                "dates"
+            }
+        });
         require!(
             given == own,
-            "{source}: its times are {given}, and the model's are {own}: write them as the data did"
+            "{source}: its times are {given}, and the model's are {own}: write \
+             them as the data did"
         );
         let mut moved = 0;
         for ((stamp, &time), &row) in stamps.iter_mut().zip(times).zip(&rows.origin) {
@@ -142,7 +201,11 @@ impl Record {
                 let time = style.write(time);
                 let first = self.clock.write(0);
                 let second = self.clock.write(1);
-                input!("{place}: the time {time} falls between the model's steps ({first}, {second}, ...): use one of those, or fit with a shorter time.step")
+                input!(
+                    "{place}: the time {time} falls between the model's steps \
+                     ({first}, {second}, ...): use one of those, or fit with a \
+                     shorter time.step"
+                )
             })?;
             stamp.step = step;
             moved = moved + usize::from(snapped);
@@ -178,12 +241,20 @@ impl Record {
 
     /// The places with no rows, on each rank for itself.
     pub fn blank(&self) -> Self {
-        Self { comm: Communicator::ALONE, place_comm: Communicator::ALONE, ..self.pick(&[]) }
+        Self {
+            comm: Communicator::ALONE,
+            place_comm: Communicator::ALONE,
+            ..self.pick(&[])
+        }
     }
 
     /// Some of the rows, with all of the places.
     pub fn select(&self, keep: impl Fn(&Stamp) -> bool) -> Self {
-        self.pick(&(0..self.stamps.len()).filter(|&row| keep(&self.stamps[row])).collect::<Vec<_>>())
+        self.pick(
+            &(0..self.stamps.len())
+                .filter(|&row| keep(&self.stamps[row]))
+                .collect::<Vec<_>>(),
+        )
     }
 
     pub(super) fn sorted(self) -> Self {
@@ -200,14 +271,26 @@ impl Record {
         let prepend = |to: &mut Vec<f64>, from: &[f64]| drop(to.splice(..0, from.iter().copied()));
         later.stamps.splice(..0, self.stamps.iter().copied());
         prepend(&mut later.values, &self.values);
-        later.covariates.iter_mut().zip(&self.covariates).for_each(|(to, from)| prepend(to, from));
-        later.variances.iter_mut().zip(&self.variances).for_each(|(to, from)| prepend(to, from));
+        later
+            .covariates
+            .iter_mut()
+            .zip(&self.covariates)
+            .for_each(|(to, from)| prepend(to, from));
+        later
+            .variances
+            .iter_mut()
+            .zip(&self.variances)
+            .for_each(|(to, from)| prepend(to, from));
         later.sorted()
     }
 
     /// Replaces the rows that share a stamp by their mean.
     fn average(&mut self) {
-        let sizes: Vec<usize> = self.stamps.chunk_by(|a, b| a == b).map(<[Stamp]>::len).collect();
+        let sizes: Vec<usize> = self
+            .stamps
+            .chunk_by(|a, b| a == b)
+            .map(<[Stamp]>::len)
+            .collect();
         let reduce = |column: &mut Vec<f64>, power: i32| {
             let mut rest = column.iter();
             *column = sizes
@@ -215,34 +298,53 @@ impl Record {
                 .map(|&size| rest.by_ref().take(size).sum::<f64>() / (size as f64).powi(power))
                 .collect();
         };
-        self.covariates.iter_mut().chain([&mut self.values]).for_each(|column| reduce(column, 1));
-        self.variances.iter_mut().for_each(|column| reduce(column, 2));
+        self.covariates
+            .iter_mut()
+            .chain([&mut self.values])
+            .for_each(|column| reduce(column, 1));
+        self.variances
+            .iter_mut()
+            .for_each(|column| reduce(column, 2));
         self.stamps.dedup();
     }
 
-    /// The rows of all the ranks. This and the next three are exchanges among them.
+    /// The rows of all the ranks. This and the next three are exchanges among
+    /// them.
     pub fn count(&self) -> usize {
         self.comm.count(self.stamps.len())
     }
 
     /// The first and the last stamp.
     pub fn ends(&self) -> [Stamp; 2] {
-        let ends =
-            self.comm.concat(self.stamps.first().into_iter().chain(self.stamps.last()).copied().collect());
+        let ends = self.comm.concat(
+            self.stamps
+                .first()
+                .into_iter()
+                .chain(self.stamps.last())
+                .copied()
+                .collect(),
+        );
         [ends[0], ends[ends.len() - 1]]
     }
 
     /// The one value that every row has, if they do not differ.
     pub fn constant(&self) -> Option<f64> {
         let first = self.comm.first(self.values.first().copied())?;
-        self.comm.all(self.values.iter().all(|&value| value == first)).then_some(first)
+        self.comm
+            .all(self.values.iter().all(|&value| value == first))
+            .then_some(first)
     }
 
-    /// The stretches that cover the rows, broken where more than `max_gap` steps are empty.
+    /// The stretches that cover the rows, broken where more than `max_gap`
+    /// steps are empty.
     pub fn runs(&self, max_gap: usize) -> Vec<Stretch> {
-        let steps = self.stamps.chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+        let steps = self
+            .stamps
+            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
         Stretch::covering(
-            &self.comm.distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
+            &self
+                .comm
+                .distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
             max_gap,
         )
     }
@@ -262,7 +364,10 @@ impl Record {
     /// The rows of each place.
     pub fn by_place(&self) -> Vec<Vec<usize>> {
         let mut rows = vec![Vec::new(); self.places.len()];
-        self.stamps.iter().enumerate().for_each(|(row, stamp)| rows[stamp.site as usize].push(row));
+        self.stamps
+            .iter()
+            .enumerate()
+            .for_each(|(row, stamp)| rows[stamp.site as usize].push(row));
         rows
     }
 }

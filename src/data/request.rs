@@ -10,7 +10,8 @@ use crate::error::Result;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Options {
-    /// The columns of the response, of the times, of the replicates' labels and of known error variances.
+    /// The columns of the response, of the times, of the replicates' labels and
+    /// of known error variances.
     pub value: Option<String>,
     pub time: Option<String>,
     pub replicate: Option<String>,
@@ -26,7 +27,9 @@ pub struct Options {
     pub until: Option<String>,
 }
 
-fn one_or_many<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Vec<f64>, D::Error> {
+fn one_or_many<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> std::result::Result<Vec<f64>, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "data.missing is a number or a list of numbers")]
     enum Numbers {
@@ -42,17 +45,25 @@ fn one_or_many<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result
 impl Options {
     /// A cell as a number, unless it is missing or stands for a missing one.
     pub fn number(&self, table: &Table, row: usize, column: usize) -> Result<Option<f64>> {
-        Ok(table.number(row, column)?.filter(|value| !self.missing.contains(value)))
+        Ok(table
+            .number(row, column)?
+            .filter(|value| !self.missing.contains(value)))
     }
 
     /// The first and the last time to use.
     pub fn window(&self, style: Option<Style>) -> Result<[f64; 2]> {
         let bound = |option: &str, text: &Option<String>| {
-            style.zip(text.as_ref()).map(|(style, text)| style.bound(option, text)).transpose()
+            style
+                .zip(text.as_ref())
+                .map(|(style, text)| style.bound(option, text))
+                .transpose()
         };
         let from = bound("--from", &self.from)?;
         let until = bound("--until", &self.until)?;
-        Ok([from.map_or(f64::NEG_INFINITY, |from| from[0]), until.map_or(f64::INFINITY, |until| until[1])])
+        Ok([
+            from.map_or(f64::NEG_INFINITY, |from| from[0]),
+            until.map_or(f64::INFINITY, |until| until[1]),
+        ])
     }
 }
 
@@ -72,7 +83,8 @@ pub struct Request<'a> {
     pub covariates: &'a [String],
     /// Observations have values. Targets have none, and may have no times.
     pub values: bool,
-    /// The kinds of coordinate and of time that the model has, if there is one already.
+    /// The kinds of coordinate and of time that the model has, if there is one
+    /// already.
     pub geographic: bool,
     pub style: Option<Style>,
     pub variables: Variables<'a>,

@@ -38,9 +38,13 @@ impl Rows {
         let options = request.options;
         require!(
             request.sharing != Sharing::None || table.comm.is_alone(),
-            "{source}: each rank has read only a share of it, and this work needs all of it: use Data::read"
+            "{source}: each rank has read only a share of it, and this work \
+             needs all of it: use Data::read"
         );
-        require!(table.rows() > 0, "{source}: there are no rows below the header");
+        require!(
+            table.rows() > 0,
+            "{source}: there are no rows below the header"
+        );
         let mut layout = Layout::new(table, stations, request)?;
         let times = layout.times.take();
         let (axes, located) = layout.axes;
@@ -58,12 +62,22 @@ impl Rows {
             notes: layout.notes.clone(),
             ..Self::default()
         };
-        let [from, until] = options.window(times.as_ref().map(|times| times.1).filter(|_| request.values))?;
-        let inside = (table.borrowed..table.rows())
-            .filter(|&row| times.as_ref().is_none_or(|times| (from..=until).contains(&times.0[row])));
+        let [from, until] = options.window(
+            times
+                .as_ref()
+                .map(|times| times.1)
+                .filter(|_| request.values),
+        )?;
+        let inside = (table.borrowed..table.rows()).filter(|&row| {
+            times
+                .as_ref()
+                .is_none_or(|times| (from..=until).contains(&times.0[row]))
+        });
         let mut empty = 0;
         let mut by_station = HashMap::new();
-        for (row, cell) in inside.flat_map(|row| layout.sources.iter().map(move |&cell| (row, cell))) {
+        for (row, cell) in
+            inside.flat_map(|row| layout.sources.iter().map(move |&cell| (row, cell)))
+        {
             if let Some(column) = cell.column {
                 let Some(value) = options.number(table, row, column)? else {
                     empty += 1;
@@ -71,8 +85,9 @@ impl Rows {
                 };
                 rows.values.push(value);
             }
-            let variable =
-                layout.label.map_or(Ok(cell.variable), |label| rows.variable(table, row, label, request))?;
+            let variable = layout.label.map_or(Ok(cell.variable), |label| {
+                rows.variable(table, row, label, request)
+            })?;
             let station = layout.station(row, cell)?;
             let mut number = |at: usize| {
                 Ok(rows.gazetteer.number(Place {
@@ -84,7 +99,9 @@ impl Rows {
             let place = match station.filter(|_| !layout.has_coordinates) {
                 Some(station) => match by_station.get(&(station, variable)) {
                     Some(&place) => place,
-                    None => *by_station.entry((station, variable)).or_insert(number(station)?),
+                    None => *by_station
+                        .entry((station, variable))
+                        .or_insert(number(station)?),
                 },
                 None => number(row)?,
             };
@@ -95,20 +112,27 @@ impl Rows {
         let comm = table.comm;
         let empty = table.comm.count(empty);
         if let (true, Some((times, style))) = (comm.all(rows.place.is_empty()), &times) {
-            let [first, last] =
-                comm.quantiles(times.clone(), [0.0, 1.0]).unwrap_or_default().map(|time| style.write(time));
+            let [first, last] = comm
+                .quantiles(times.clone(), [0.0, 1.0])
+                .unwrap_or_default()
+                .map(|time| style.write(time));
             return Err(input!(
-                "{source}: there are no values to use: they are all missing, or outside --from and --until. The times run from {first} to {last}"
+                "{source}: there are no values to use: they are all missing, \
+                 or outside --from and --until. The times run from {first} to \
+                 {last}"
             ));
         }
         rows.settle_places(comm, request.sharing);
         if empty > 0 {
-            rows.notes.push(format!("{source}: {empty} missing values were left out"));
+            rows.notes
+                .push(format!("{source}: {empty} missing values were left out"));
         }
-        rows.times = times.map(|(times, style)| (rows.origin.iter().map(|&row| times[row]).collect(), style));
+        rows.times = times
+            .map(|(times, style)| (rows.origin.iter().map(|&row| times[row]).collect(), style));
         require!(
             rows.variables.len() <= MOST_VARIABLES,
-            "{source}: there are {} variables, and the limit is {MOST_VARIABLES}: pick some with --value A,B,...",
+            "{source}: there are {} variables, and the limit is \
+             {MOST_VARIABLES}: pick some with --value A,B,...",
             rows.variables.len()
         );
         Ok(rows)
@@ -123,21 +147,31 @@ impl Rows {
         request: &Request,
     ) -> Result<()> {
         let table = layout.table;
-        for ((values, &covariate), name) in
-            self.covariates.iter_mut().zip(&layout.covariates).zip(request.covariates)
+        for ((values, &covariate), name) in self
+            .covariates
+            .iter_mut()
+            .zip(&layout.covariates)
+            .zip(request.covariates)
         {
             let (table, row, column) = match (covariate, layout.stations.as_ref().zip(station)) {
                 (Covariate::InTable(column), _) => (table, row, column),
-                (Covariate::OfStation(column), Some((stations, row))) => (stations.table, row, column),
+                (Covariate::OfStation(column), Some((stations, row))) => {
+                    (stations.table, row, column)
+                }
                 (Covariate::OfStation(_), None) => {
                     return Err(input!(
-                        "{}: the mean has the term `{name}`: add that column, or a column `station`",
+                        "{}: the mean has the term `{name}`: add that column, \
+                         or a column `station`",
                         table.source
                     ));
                 }
             };
-            values
-                .push(request.options.number(table, row, column)?.ok_or_else(|| table.missing(row, column))?);
+            values.push(
+                request
+                    .options
+                    .number(table, row, column)?
+                    .ok_or_else(|| table.missing(row, column))?,
+            );
         }
         if let Some((variances, column)) = self.variances.as_mut().zip(layout.variance) {
             let negative = || table.complaint(row, column, "is negative, and a variance cannot be");
@@ -149,24 +183,43 @@ impl Rows {
         }
         if let Some((labels, column)) = self.replicates.as_mut().zip(layout.replicate) {
             let label = Some(table.cell(row, column)).filter(|label| !is_missing(label));
-            labels.push(label.ok_or_else(|| table.missing(row, column))?.into_owned());
+            labels.push(
+                label
+                    .ok_or_else(|| table.missing(row, column))?
+                    .into_owned(),
+            );
         }
         Ok(())
     }
 
     /// Whether these rows have more than one text in a column.
     pub fn differ_in(&self, table: &Table, column: usize) -> bool {
-        let first = table.comm.first(self.origin.first().map(|&row| table.cell(row, column).into_owned()));
-        table.comm.any(self.origin.iter().any(|&row| Some(&*table.cell(row, column)) != first.as_deref()))
+        let first = table.comm.first(
+            self.origin
+                .first()
+                .map(|&row| table.cell(row, column).into_owned()),
+        );
+        table.comm.any(
+            self.origin
+                .iter()
+                .any(|&row| Some(&*table.cell(row, column)) != first.as_deref()),
+        )
     }
 
     /// The file and the row at which a place first appears.
     pub fn origin_of(&self, place: &Place, table: &Table) -> String {
-        let first = self.place.iter().position(|&k| self.gazetteer.places[k as usize] == *place);
-        table.comm.first(first.map(|k| table.place(self.origin[k]))).unwrap_or_default()
+        let first = self
+            .place
+            .iter()
+            .position(|&k| self.gazetteer.places[k as usize] == *place);
+        table
+            .comm
+            .first(first.map(|k| table.place(self.origin[k])))
+            .unwrap_or_default()
     }
 
-    /// Leaves moving sensors' places with their rows. Otherwise gives every rank all, numbered as one reader would have.
+    /// Leaves moving sensors' places with their rows. Otherwise gives every
+    /// rank all, numbered as one reader would have.
     fn settle_places(&mut self, comm: Communicator, sharing: Sharing) {
         if comm.is_alone() {
             return;
@@ -184,20 +237,35 @@ impl Rows {
         }
         let own = std::mem::take(&mut self.gazetteer).places;
         let span = comm.span(own.len());
-        let numbers: Vec<u32> = comm.chain(&own).map(|place| self.gazetteer.number(place)).collect();
-        self.place.iter_mut().for_each(|place| *place = numbers[span.start + *place as usize]);
+        let numbers: Vec<u32> = comm
+            .chain(&own)
+            .map(|place| self.gazetteer.number(place))
+            .collect();
+        self.place
+            .iter_mut()
+            .for_each(|place| *place = numbers[span.start + *place as usize]);
     }
 
     /// The number of the variable that a cell names.
-    fn variable(&mut self, table: &Table, row: usize, column: usize, request: &Request) -> Result<u16> {
+    fn variable(
+        &mut self,
+        table: &Table,
+        row: usize,
+        column: usize,
+        request: &Request,
+    ) -> Result<u16> {
         let name = table.cell(row, column);
         if let Some(known) = self.variables.iter().position(|known| *known == name) {
             return Ok(known as u16);
         } else if is_missing(&name) {
             return Err(table.missing(row, column));
-        } else if matches!(request.variables, Variables::Known(_)) || self.variables.len() == MOST_VARIABLES {
-            let problem =
-                format!("is not among the variables, which can only be {}", self.variables.join(", "));
+        } else if matches!(request.variables, Variables::Known(_))
+            || self.variables.len() == MOST_VARIABLES
+        {
+            let problem = format!(
+                "is not among the variables, which can only be {}",
+                self.variables.join(", ")
+            );
             return Err(table.complaint(row, column, &problem));
         }
         self.variables.push(name.into());

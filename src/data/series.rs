@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::communicator::Communicator;
 use crate::mesh::{Bounds, Point};
 
-/// A place in the plane, with the number of the station there if its own noise is modelled.
+/// A place in the plane, with the number of the station there if its own noise
+/// is modelled.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Site {
@@ -25,7 +26,12 @@ pub struct Site {
 
 impl Site {
     fn key(&self) -> ([u64; 2], Option<u32>, u16, Option<u8>) {
-        (self.point.map(f64::to_bits), self.station, self.variable, self.term)
+        (
+            self.point.map(f64::to_bits),
+            self.station,
+            self.variable,
+            self.term,
+        )
     }
 
     /// Whether it reads this term of a sum.
@@ -37,7 +43,12 @@ impl Site {
 
 impl From<Point> for Site {
     fn from(point: Point) -> Self {
-        Self { point, station: None, variable: 0, term: None }
+        Self {
+            point,
+            station: None,
+            variable: 0,
+            term: None,
+        }
     }
 }
 
@@ -52,7 +63,11 @@ pub struct Stamp {
 
 impl From<(u32, i64, u32)> for Stamp {
     fn from((replicate, step, site): (u32, i64, u32)) -> Self {
-        Self { replicate, step, site }
+        Self {
+            replicate,
+            step,
+            site,
+        }
     }
 }
 
@@ -101,8 +116,11 @@ impl Schedule {
 
     /// The step and the site of every entry.
     pub fn entries(&self) -> impl Iterator<Item = (usize, usize)> + '_ {
-        (0..self.steps())
-            .flat_map(|step| self.sites[self.at(step)].iter().map(move |&site| (step, site as usize)))
+        (0..self.steps()).flat_map(|step| {
+            self.sites[self.at(step)]
+                .iter()
+                .map(move |&site| (step, site as usize))
+        })
     }
 }
 
@@ -118,8 +136,9 @@ pub struct Series {
     /// For each row, a known error variance on top of the model's noise.
     pub variances: Option<Vec<f64>>,
     pub targets: Schedule,
-    /// The ranks among which the rows are divided, each with those of its share of the steps. A rank lists the sites
-    /// of its own rows, of all the targets, and of every station.
+    /// The ranks among which the rows are divided, each with those of its share
+    /// of the steps. A rank lists the sites of its own rows, of all the
+    /// targets, and of every station.
     pub comm: Communicator,
 }
 
@@ -131,10 +150,12 @@ pub struct Stretch {
 }
 
 impl Stretch {
-    /// The stretches that cover sorted stamps, broken where more than `max_gap` steps are empty.
+    /// The stretches that cover sorted stamps, broken where more than `max_gap`
+    /// steps are empty.
     pub fn covering(stamps: &[Stamp], max_gap: usize) -> Vec<Self> {
-        let joined =
-            |a: &Stamp, b: &Stamp| a.replicate == b.replicate && b.step - a.step - 1 <= max_gap as i64;
+        let joined = |a: &Stamp, b: &Stamp| {
+            a.replicate == b.replicate && b.step - a.step - 1 <= max_gap as i64
+        };
         let stretch = |run: &[Stamp]| Self {
             replicate: run[0].replicate,
             steps: run[0].step..run[run.len() - 1].step + 1,
@@ -150,24 +171,37 @@ impl Stretch {
         stretches.iter().scan(0, place).collect()
     }
 
-    /// The parts of `runs` within `memory` steps of the sorted targets. A target in a gap or past the
-    /// end extends the run before it, and one before all the data starts a run of its own.
+    /// The parts of `runs` within `memory` steps of the sorted targets. A
+    /// target in a gap or past the end extends the run before it, and one
+    /// before all the data starts a run of its own.
     pub fn around(runs: &[Self], targets: &[Stamp], memory: usize) -> Vec<Self> {
         let (mut stretches, mut last_run): (Vec<Self>, _) = (Vec::new(), None);
-        for target in
-            targets.chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step)).map(|same| same[0])
+        for target in targets
+            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
+            .map(|same| same[0])
         {
-            let begun = runs
-                .partition_point(|run| (run.replicate, run.steps.start) <= (target.replicate, target.step));
-            let run = runs[..begun].last().filter(|run| run.replicate == target.replicate);
+            let begun = runs.partition_point(|run| {
+                (run.replicate, run.steps.start) <= (target.replicate, target.step)
+            });
+            let run = runs[..begun]
+                .last()
+                .filter(|run| run.replicate == target.replicate);
             let before = target.step - memory as i64;
             let after = target.step + 1 + memory as i64;
             let start = run.map_or(target.step, |run| run.steps.start.max(before));
-            let end = run.map_or(target.step, |run| run.steps.end.min(after)).max(target.step + 1);
-            let same_run = last_run.replace((target.replicate, begun)) == Some((target.replicate, begun));
+            let end = run
+                .map_or(target.step, |run| run.steps.end.min(after))
+                .max(target.step + 1);
+            let same_run =
+                last_run.replace((target.replicate, begun)) == Some((target.replicate, begun));
             match stretches.last_mut() {
-                Some(last) if same_run && (run.is_none() || start <= last.steps.end) => last.steps.end = end,
-                _ => stretches.push(Self { replicate: target.replicate, steps: start..end }),
+                Some(last) if same_run && (run.is_none() || start <= last.steps.end) => {
+                    last.steps.end = end
+                }
+                _ => stretches.push(Self {
+                    replicate: target.replicate,
+                    steps: start..end,
+                }),
             }
         }
         stretches
@@ -182,20 +216,30 @@ impl Series {
     /// One run, with no known variances.
     pub fn of_run(sites: Vec<Site>, rows: Schedule, targets: Schedule) -> Self {
         let runs = std::iter::once(0..rows.steps()).collect();
-        Self { sites, runs, origins: vec![0], rows, variances: None, targets, comm: Communicator::ALONE }
+        Self {
+            sites,
+            runs,
+            origins: vec![0],
+            rows,
+            variances: None,
+            targets,
+            comm: Communicator::ALONE,
+        }
     }
 
-    /// The same from the step and the site of each row and of each target, in order of step.
+    /// The same from the step and the site of each row and of each target, in
+    /// order of step.
     pub fn listing(steps: usize, rows: Vec<(usize, Site)>, targets: Vec<(usize, Site)>) -> Self {
         let mut sites = IndexMap::new();
-        let mut number = |(step, site): (usize, Site)| (step, sites.insert_full(site.key(), site).0 as u32);
+        let mut number =
+            |(step, site): (usize, Site)| (step, sites.insert_full(site.key(), site).0 as u32);
         let [rows, targets] =
             [rows, targets].map(|list| Schedule::new(steps, list.into_iter().map(&mut number)));
         Self::of_run(sites.into_values().collect(), rows, targets)
     }
 
-    /// Lays sorted stamps out over the stretches, which must hold every target. Also returns the
-    /// positions of the rows that fall within them.
+    /// Lays sorted stamps out over the stretches, which must hold every target.
+    /// Also returns the positions of the rows that fall within them.
     pub fn arrange(
         sites: &[Site],
         stretches: &[Stretch],
@@ -209,19 +253,26 @@ impl Series {
             let mut kept = Vec::new();
             let mut entries = Vec::new();
             for (Stretch { replicate, steps }, run) in stretches.iter().zip(&runs) {
-                let before =
-                    |step| stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (*replicate, step));
+                let before = |step| {
+                    stamps
+                        .partition_point(|stamp| (stamp.replicate, stamp.step) < (*replicate, step))
+                };
                 let within = before(steps.start)..before(steps.end);
-                let entry = |stamp: &Stamp| (run.start + (stamp.step - steps.start) as usize, stamp.site);
+                let entry =
+                    |stamp: &Stamp| (run.start + (stamp.step - steps.start) as usize, stamp.site);
                 entries.extend(stamps[within.clone()].iter().map(entry));
                 kept.extend(within);
             }
-            (Schedule::new(runs.last().map_or(0, |run| run.end), entries), kept)
+            (
+                Schedule::new(runs.last().map_or(0, |run| run.end), entries),
+                kept,
+            )
         };
         let (mut rows, kept) = schedule(rows);
         let (mut targets, _) = schedule(targets);
 
-        // The sites are numbered as they first appear. A station adds to the state, so every rank has those first.
+        // The sites are numbered as they first appear. A station adds to the
+        // state, so every rank has those first.
         let firsts = |listed: &[u32]| {
             let mut seen = vec![false; sites.len()];
             listed
@@ -231,16 +282,38 @@ impl Series {
                 .collect()
         };
         let own: Vec<u32> = firsts(&rows.sites);
-        let stations = own.iter().copied().filter(|&site| sites[site as usize].station.is_some());
+        let stations = own
+            .iter()
+            .copied()
+            .filter(|&site| sites[site as usize].station.is_some());
         let used = firsts(&[comm.concat(stations.collect()), own, firsts(&targets.sites)].concat());
         let mut numbers = vec![0; sites.len()];
-        used.iter().zip(0..).for_each(|(&site, number)| numbers[site as usize] = number);
-        rows.sites.iter_mut().chain(&mut targets.sites).for_each(|site| *site = numbers[*site as usize]);
+        used.iter()
+            .zip(0..)
+            .for_each(|(&site, number)| numbers[site as usize] = number);
+        rows.sites
+            .iter_mut()
+            .chain(&mut targets.sites)
+            .for_each(|site| *site = numbers[*site as usize]);
 
         let sites = used.iter().map(|&site| sites[site as usize]).collect();
         let variances = variances.map(|all| kept.iter().map(|&k| all[k]).collect());
-        let origins = stretches.iter().map(|stretch| stretch.steps.start).collect();
-        (Self { sites, runs, origins, rows, variances, targets, comm }, kept)
+        let origins = stretches
+            .iter()
+            .map(|stretch| stretch.steps.start)
+            .collect();
+        (
+            Self {
+                sites,
+                runs,
+                origins,
+                rows,
+                variances,
+                targets,
+                comm,
+            },
+            kept,
+        )
     }
 
     /// The series with all the rows, on every rank.
@@ -263,7 +336,10 @@ impl Series {
         let mut copies = vec![None; self.sites.len()];
         for site in &mut series.targets.sites {
             *site = *copies[*site as usize].get_or_insert_with(|| {
-                series.sites.push(Site { term: Some(term), ..self.sites[*site as usize] });
+                series.sites.push(Site {
+                    term: Some(term),
+                    ..self.sites[*site as usize]
+                });
                 series.sites.len() as u32 - 1
             });
         }
@@ -295,45 +371,74 @@ impl Series {
 
     /// The step and the site of each row, or of each target.
     pub fn located(&self, schedule: &Schedule) -> Vec<(usize, Site)> {
-        schedule.entries().map(|(step, site)| (step, self.sites[site])).collect()
+        schedule
+            .entries()
+            .map(|(step, site)| (step, self.sites[site]))
+            .collect()
     }
 
     /// Each step on the data's own clock.
     pub fn clock(&self) -> Vec<i64> {
-        self.runs.iter().zip(&self.origins).flat_map(|(run, &origin)| (origin..).take(run.len())).collect()
+        self.runs
+            .iter()
+            .zip(&self.origins)
+            .flat_map(|(run, &origin)| (origin..).take(run.len()))
+            .collect()
     }
 
     /// The known error variance of a row.
     pub fn variance(&self, row: usize) -> f64 {
-        self.variances.as_ref().map_or(0.0, |variances| variances[row])
+        self.variances
+            .as_ref()
+            .map_or(0.0, |variances| variances[row])
     }
 
-    /// The number of stations, if the same ones report at a good share of the steps.
+    /// The number of stations, if the same ones report at a good share of the
+    /// steps.
     pub fn network(&self) -> Option<usize> {
         let rows = self.count();
         Some(self.width(&self.slots()))
             .filter(|stations| stations * self.steps() <= 6 * rows && 2 * stations <= rows)
     }
 
-    /// How many slots all the ranks need, given this one's. Far beyond any network's size, it is only a lower bound.
+    /// How many slots all the ranks need, given this one's. Far beyond any
+    /// network's size, it is only a lower bound.
     pub fn width(&self, slots: &Slots) -> usize {
-        let most = self.comm.collect(slots.sites.len()).into_iter().fold(0, usize::max);
+        let most = self
+            .comm
+            .collect(slots.sites.len())
+            .into_iter()
+            .fold(0, usize::max);
         if self.comm.is_alone() || most > 20_000 {
             return most;
         }
-        let mut keys: Vec<_> = slots.sites.iter().map(|&site| self.sites[site as usize].key()).collect();
+        let mut keys: Vec<_> = slots
+            .sites
+            .iter()
+            .map(|&site| self.sites[site as usize].key())
+            .collect();
         keys.sort_unstable();
-        let copies = keys.chunk_by(|a, b| a == b).flat_map(|same| same.iter().copied().zip(0_u32..));
+        let copies = keys
+            .chunk_by(|a, b| a == b)
+            .flat_map(|same| same.iter().copied().zip(0_u32..));
         self.comm.distinct(copies.collect()).len()
     }
 
-    /// Numbers the sites so that no number is read twice at one step, by rows or by targets.
+    /// Numbers the sites so that no number is read twice at one step, by rows
+    /// or by targets.
     pub fn slots(&self) -> Slots {
-        let mut slots = Slots { sites: Vec::new(), rows: Vec::new(), targets: Vec::new() };
+        let mut slots = Slots {
+            sites: Vec::new(),
+            rows: Vec::new(),
+            targets: Vec::new(),
+        };
         let mut copies: Vec<Vec<u32>> = vec![Vec::new(); self.sites.len()];
         let mut taken = vec![(usize::MAX, 0); self.sites.len()];
         for step in 0..self.steps() {
-            for (schedule, assigned) in [(&self.rows, &mut slots.rows), (&self.targets, &mut slots.targets)] {
+            for (schedule, assigned) in [
+                (&self.rows, &mut slots.rows),
+                (&self.targets, &mut slots.targets),
+            ] {
                 for &site in &schedule.sites[schedule.at(step)] {
                     let copies = &mut copies[site as usize];
                     let taken = &mut taken[site as usize];

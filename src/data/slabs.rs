@@ -1,7 +1,9 @@
-//! A record whose rows are divided among ranks: moving them, and writing them as one.
+//! A record whose rows are divided among ranks: moving them, and writing them
+//! as one.
 //!
-//! Each rank holds the rows of some consecutive steps, and the ranks are in order of time. The plane and the
-//! clock are the same on all. So are the places of a fixed network, while those of moving sensors go with their rows.
+//! Each rank holds the rows of some consecutive steps, and the ranks are in
+//! order of time. The plane and the clock are the same on all. So are the
+//! places of a fixed network, while those of moving sensors go with their rows.
 
 use std::borrow::Cow;
 
@@ -21,7 +23,12 @@ type Parcel = (Columns, Vec<Place>);
 impl Record {
     fn parcel(&self, rows: impl Iterator<Item = usize> + Clone) -> Parcel {
         let places = rows.clone().filter(|_| !self.place_comm.is_alone());
-        (self.columns(rows), places.map(|row| self.places[self.stamps[row].site as usize].clone()).collect())
+        (
+            self.columns(rows),
+            places
+                .map(|row| self.places[self.stamps[row].site as usize].clone())
+                .collect(),
+        )
     }
 
     /// This record with these rows in place of its own.
@@ -29,11 +36,22 @@ impl Record {
         let mut record = self.blank();
         let mut gazetteer = Gazetteer::default();
         for ((mut stamps, values, covariates, variances), places) in parcels {
-            stamps.iter_mut().zip(places).for_each(|(stamp, place)| stamp.site = gazetteer.number(place));
+            stamps
+                .iter_mut()
+                .zip(places)
+                .for_each(|(stamp, place)| stamp.site = gazetteer.number(place));
             record.stamps.extend(stamps);
             record.values.extend(values);
-            record.covariates.iter_mut().zip(covariates).for_each(|(to, from)| to.extend(from));
-            record.variances.iter_mut().zip(variances).for_each(|(to, from)| to.extend(from));
+            record
+                .covariates
+                .iter_mut()
+                .zip(covariates)
+                .for_each(|(to, from)| to.extend(from));
+            record
+                .variances
+                .iter_mut()
+                .zip(variances)
+                .for_each(|(to, from)| to.extend(from));
         }
         if !self.place_comm.is_alone() {
             record.places = gazetteer.places;
@@ -51,29 +69,43 @@ impl Record {
         )
     }
 
-    /// The record with each rank holding its share of the steps of these stretches. Other rows stay where they are.
+    /// The record with each rank holding its share of the steps of these
+    /// stretches. Other rows stay where they are.
     pub fn dealt(self, stretches: &[Stretch]) -> Self {
         let comm = self.comm;
         if comm.is_alone() {
             return self;
         }
         let runs = Stretch::end_to_end(stretches);
-        let owner = |&Stamp { replicate, step, .. }: &Stamp| {
-            let k =
-                stretches.partition_point(|other| (other.replicate, other.steps.end) <= (replicate, step));
-            let within =
-                stretches.get(k).filter(|own| own.replicate == replicate && own.steps.contains(&step));
+        let owner = |&Stamp {
+                         replicate, step, ..
+                     }: &Stamp| {
+            let k = stretches
+                .partition_point(|other| (other.replicate, other.steps.end) <= (replicate, step));
+            let within = stretches
+                .get(k)
+                .filter(|own| own.replicate == replicate && own.steps.contains(&step));
             within.map_or(comm.rank, |own| {
-                comm.owner(runs[k].start + (step - own.steps.start) as usize, runs[runs.len() - 1].end)
+                comm.owner(
+                    runs[k].start + (step - own.steps.start) as usize,
+                    runs[runs.len() - 1].end,
+                )
             })
         };
         let mut rows = vec![Vec::new(); comm.size];
-        self.stamps.iter().enumerate().for_each(|(row, stamp)| rows[owner(stamp)].push(row));
+        self.stamps
+            .iter()
+            .enumerate()
+            .for_each(|(row, stamp)| rows[owner(stamp)].push(row));
         if comm.all(rows[comm.rank].len() == self.stamps.len()) {
             return self;
         }
         let parcels = comm.deal(|rank| self.parcel(rows[rank].iter().copied()));
-        Self { comm, place_comm: self.place_comm, ..self.unpacked(parcels) }
+        Self {
+            comm,
+            place_comm: self.place_comm,
+            ..self.unpacked(parcels)
+        }
     }
 
     /// All the rows, on every rank.
@@ -81,35 +113,47 @@ impl Record {
         self.unpacked(self.comm.collect(self.parcel(0..self.stamps.len())))
     }
 
-    /// A record that numbers the sensors' present places alike on every rank. If the places are divided, it has
-    /// the last step and each named sensor's last row.
+    /// A record that numbers the sensors' present places alike on every rank.
+    /// If the places are divided, it has the last step and each named sensor's
+    /// last row.
     pub fn present(&self) -> Cow<'_, Self> {
         if self.place_comm.is_alone() {
             return Cow::Borrowed(self);
         }
         let last = self.ends()[1];
         let name = |row: usize| self.places[self.stamps[row].site as usize].name.as_ref();
-        let latest: HashMap<_, _> =
-            (0..self.stamps.len()).filter_map(|row| Some((name(row)?, row))).collect();
+        let latest: HashMap<_, _> = (0..self.stamps.len())
+            .filter_map(|row| Some((name(row)?, row)))
+            .collect();
         let is_present = |&row: &usize| {
-            Stamp { site: last.site, ..self.stamps[row] } == last
+            Stamp {
+                site: last.site,
+                ..self.stamps[row]
+            } == last
                 || name(row).is_some_and(|name| latest[name] == row)
         };
-        Cow::Owned(self.pick(&Vec::from_iter((0..self.stamps.len()).filter(is_present))).on_every_rank())
+        Cow::Owned(
+            self.pick(&Vec::from_iter((0..self.stamps.len()).filter(is_present)))
+                .on_every_rank(),
+        )
     }
 
-    /// The record with a list of places that serves for some targets too. They started from [`Self::present`].
+    /// The record with a list of places that serves for some targets too. They
+    /// started from [`Self::present`].
     pub fn beside(mut self, targets: &Self) -> Self {
         if self.place_comm.is_alone() {
             self.places.clear();
         } else {
-            self.stamps.iter_mut().for_each(|stamp| stamp.site += targets.places.len() as u32);
+            self.stamps
+                .iter_mut()
+                .for_each(|stamp| stamp.site += targets.places.len() as u32);
         }
         self.places.splice(..0, targets.places.iter().cloned());
         self
     }
 
-    /// With its part of one list of places without repeats, and its stamps numbered by that list.
+    /// With its part of one list of places without repeats, and its stamps
+    /// numbered by that list.
     fn numbered_as_one(&self) -> Cow<'_, Self> {
         if self.place_comm.is_alone() {
             return Cow::Borrowed(self);
@@ -120,12 +164,23 @@ impl Record {
         let renumbered = |&stamp: &Stamp| {
             let listed = own.start + stamp.site as usize;
             let first = find(listed).map_or(listed, |k| repeats[k][1]);
-            Stamp { site: (first - repeats.partition_point(|repeat| repeat[0] < first)) as u32, ..stamp }
+            Stamp {
+                site: (first - repeats.partition_point(|repeat| repeat[0] < first)) as u32,
+                ..stamp
+            }
         };
         let stamps = self.stamps.iter().map(renumbered).collect();
-        let places = own.clone().zip(&self.places).filter(|place| find(place.0).is_err());
+        let places = own
+            .clone()
+            .zip(&self.places)
+            .filter(|place| find(place.0).is_err());
         Cow::Owned(
-            Self { stamps, places: places.map(|place| place.1.clone()).collect(), ..self.clone() }.sorted(),
+            Self {
+                stamps,
+                places: places.map(|place| place.1.clone()).collect(),
+                ..self.clone()
+            }
+            .sorted(),
         )
     }
 }
@@ -177,7 +232,10 @@ impl Serialize for Record {
             variables,
             stamps: Joined(*comm, stamps),
             values: Joined(*comm, values),
-            covariates: covariates.iter().map(|column| Joined(*comm, column)).collect(),
+            covariates: covariates
+                .iter()
+                .map(|column| Joined(*comm, column))
+                .collect(),
             variances: variances.as_ref().map(|column| Joined(*comm, column)),
         };
         whole.serialize(serializer)

@@ -5,7 +5,14 @@ use foldhash::{HashMap, HashMapExt};
 use super::{Axes, Table};
 use crate::error::{Location, Result, input};
 
-pub const STATION: &[&str] = &["station", "station_id", "site", "site_id", "sensor", "sensor_id"];
+pub const STATION: &[&str] = &[
+    "station",
+    "station_id",
+    "site",
+    "site_id",
+    "sensor",
+    "sensor_id",
+];
 /// Names that mean a station only where nothing else says where a row is.
 pub const LABEL: &[&str] = &["id", "code", "name", "station_name"];
 
@@ -18,10 +25,17 @@ pub struct Stations<'a> {
 
 impl<'a> Stations<'a> {
     pub fn new(table: &'a Table, prefer_geographic: bool) -> Result<Self> {
-        let lacks =
-            |what: &str| input!("{}: a table of stations needs {what}. {}", table.source, table.listing());
-        let names =
-            table.find(STATION).or_else(|| table.find(LABEL)).ok_or_else(|| lacks("a column `station`"))?;
+        let lacks = |what: &str| {
+            input!(
+                "{}: a table of stations needs {what}. {}",
+                table.source,
+                table.listing()
+            )
+        };
+        let names = table
+            .find(STATION)
+            .or_else(|| table.find(LABEL))
+            .ok_or_else(|| lacks("a column `station`"))?;
         let axes = Axes::find(table, prefer_geographic)
             .ok_or_else(|| lacks("columns `x` and `y`, or `lon` and `lat`"))?;
         let mut rows = HashMap::new();
@@ -32,7 +46,8 @@ impl<'a> Stations<'a> {
                 return Err(table.complaint(
                     row,
                     names,
-                    "is listed twice, at different places: give each station its own name",
+                    "is listed twice, at different places: give each station \
+                     its own name",
                 ));
             }
         }
@@ -41,8 +56,14 @@ impl<'a> Stations<'a> {
 
     pub fn row(&self, name: &str) -> Option<usize> {
         let alike = || {
-            let mut alike = self.rows.iter().filter(|entry| entry.0.eq_ignore_ascii_case(name));
-            alike.next().filter(|_| alike.next().is_none()).map(|entry| entry.1)
+            let mut alike = self
+                .rows
+                .iter()
+                .filter(|entry| entry.0.eq_ignore_ascii_case(name));
+            alike
+                .next()
+                .filter(|_| alike.next().is_none())
+                .map(|entry| entry.1)
         };
         self.rows.get(name).or_else(alike).copied()
     }
@@ -50,8 +71,10 @@ impl<'a> Stations<'a> {
     /// The row of the station that a column of a wide table is named after.
     pub fn of_column(&self, table: &Table, column: usize) -> Result<usize> {
         self.row(table.name(column)).ok_or_else(|| {
-            let problem =
-                format!("is not a station of {}: add it there, or remove the column", self.table.source);
+            let problem = format!(
+                "is not a station of {}: add it there, or remove the column",
+                self.table.source
+            );
             Location::bad_column(&table.source, table.name(column), problem)
         })
     }

@@ -1,4 +1,5 @@
-//! Tables in memory: what is read from files, and what predictions come back as.
+//! Tables in memory: what is read from files, and what predictions come back
+//! as.
 
 use std::borrow::Cow;
 
@@ -13,14 +14,16 @@ pub struct Table {
     /// The file that it came from, for messages.
     pub(crate) source: String,
     pub(crate) columns: Vec<(String, Column)>,
-    /// The line of the file that each row came from. Empty if there was no file.
+    /// The line of the file that each row came from. Empty if there was no
+    /// file.
     pub(crate) lines: Vec<u32>,
     /// Whether numbers in its text are written with a decimal comma.
     pub(crate) decimal_comma: bool,
     pub(crate) notes: Vec<String>,
     /// The ranks among which the file's rows are divided, in its order.
     pub(crate) comm: Communicator,
-    /// How many of the first rows are another rank's. They are here so that every rank reads the columns alike.
+    /// How many of the first rows are another rank's. They are here so that
+    /// every rank reads the columns alike.
     pub(crate) borrowed: usize,
 }
 
@@ -74,32 +77,50 @@ impl Column {
 
 /// A table serialises as its columns by name.
 impl serde::Serialize for Table {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+    fn serialize<S: serde::Serializer>(
+        &self,
+        serializer: S,
+    ) -> std::result::Result<S::Ok, S::Error> {
         let cells = |column: &Column| match column {
             Column::Numbers(numbers) => serde_json::json!(numbers),
             Column::Text(text) => (0..self.rows()).map(|row| text.get(row)).collect(),
         };
-        serializer.collect_map(self.columns.iter().map(|(name, column)| (name, cells(column))))
+        serializer.collect_map(
+            self.columns
+                .iter()
+                .map(|(name, column)| (name, cells(column))),
+        )
     }
 }
 
 /// Whether a cell is one of the usual ways to write a missing value.
 pub fn is_missing(cell: &str) -> bool {
     cell.len() <= 7
-        && ["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "missing", "-", "--", ".", "?"]
-            .iter()
-            .any(|marker| cell.eq_ignore_ascii_case(marker))
+        && [
+            "", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "missing", "-", "--", ".", "?",
+        ]
+        .iter()
+        .any(|marker| cell.eq_ignore_ascii_case(marker))
 }
 
 /// A header without its case, spaces, or a unit in brackets.
 pub fn plain_name(header: &str) -> String {
-    header.split(['(', '[']).next().unwrap_or_default().trim().to_lowercase().replace([' ', '-', '.'], "_")
+    header
+        .split(['(', '['])
+        .next()
+        .unwrap_or_default()
+        .trim()
+        .to_lowercase()
+        .replace([' ', '-', '.'], "_")
 }
 
 impl Table {
     /// An empty table. Messages call it by this name.
     pub fn new(name: &str) -> Self {
-        Self { source: name.into(), ..Self::default() }
+        Self {
+            source: name.into(),
+            ..Self::default()
+        }
     }
 
     /// Adds a column of numbers, with NaN for a missing one.
@@ -108,7 +129,11 @@ impl Table {
     }
 
     /// Adds a column of text, such as station names or dates.
-    pub fn with_text<S: AsRef<str>>(self, name: &str, cells: impl IntoIterator<Item = S>) -> Result<Self> {
+    pub fn with_text<S: AsRef<str>>(
+        self,
+        name: &str,
+        cells: impl IntoIterator<Item = S>,
+    ) -> Result<Self> {
         self.with(name, Column::Text(cells.into_iter().collect()))
     }
 
@@ -137,8 +162,13 @@ impl Table {
             return Ok(());
         }
         let alike = self.names().eq(other.names())
-            && self.names().all(|name| self.is_numeric(name) == other.is_numeric(name));
-        require!(alike, "tables that are written together must have the same columns");
+            && self
+                .names()
+                .all(|name| self.is_numeric(name) == other.is_numeric(name));
+        require!(
+            alike,
+            "tables that are written together must have the same columns"
+        );
         for ((_, to), (_, from)) in self.columns.iter_mut().zip(&other.columns) {
             match (to, from) {
                 (Column::Numbers(to), Column::Numbers(from)) => to.extend(from),
@@ -169,41 +199,63 @@ impl Table {
     /// A column as numbers, with NaN for a missing one.
     pub fn numbers(&self, name: &str) -> Result<Vec<f64>> {
         let column = self.named(name)?;
-        (0..self.rows()).map(|row| Ok(self.number(row, column)?.unwrap_or(f64::NAN))).collect()
+        (0..self.rows())
+            .map(|row| Ok(self.number(row, column)?.unwrap_or(f64::NAN)))
+            .collect()
     }
 
     /// A column as text.
     pub fn text(&self, name: &str) -> Result<Vec<String>> {
         let column = self.named(name)?;
-        Ok((0..self.rows()).map(|row| self.cell(row, column).into_owned()).collect())
+        Ok((0..self.rows())
+            .map(|row| self.cell(row, column).into_owned())
+            .collect())
     }
 
     /// Whether a column is held as numbers and not as text.
     pub fn is_numeric(&self, name: &str) -> bool {
-        self.named(name).is_ok_and(|column| matches!(self.columns[column].1, Column::Numbers(_)))
+        self.named(name)
+            .is_ok_and(|column| matches!(self.columns[column].1, Column::Numbers(_)))
     }
 
     pub(crate) fn name(&self, column: usize) -> &str {
         &self.columns[column].0
     }
 
-    /// The column with the first of these names that any has, in any letter case.
+    /// The column with the first of these names that any has, in any letter
+    /// case.
     pub(crate) fn find(&self, names: &[&str]) -> Option<usize> {
         let exact = |name: &&str| self.names().position(|other| other == *name);
         names.iter().find_map(|name| {
-            exact(name).or_else(|| self.names().position(|other| plain_name(other) == plain_name(name)))
+            exact(name).or_else(|| {
+                self.names()
+                    .position(|other| plain_name(other) == plain_name(name))
+            })
         })
     }
 
     pub(crate) fn named(&self, name: &str) -> Result<usize> {
-        self.find(&[name])
-            .ok_or_else(|| input!("{}: there is no column `{name}`. {}", self.source, self.listing()))
+        self.find(&[name]).ok_or_else(|| {
+            input!(
+                "{}: there is no column `{name}`. {}",
+                self.source,
+                self.listing()
+            )
+        })
     }
 
     /// The columns in a sentence, for messages.
     pub(crate) fn listing(&self) -> String {
-        let shown: Vec<String> = self.names().take(12).map(|name| name.chars().take(30).collect()).collect();
-        format!("The columns are: {}{}", shown.join(", "), if self.columns.len() > 12 { ", ..." } else { "" })
+        let shown: Vec<String> = self
+            .names()
+            .take(12)
+            .map(|name| name.chars().take(30).collect())
+            .collect();
+        format!(
+            "The columns are: {}{}",
+            shown.join(", "),
+            if self.columns.len() > 12 { ", ..." } else { "" }
+        )
     }
 
     pub(crate) fn cell(&self, row: usize, column: usize) -> Cow<'_, str> {
@@ -217,19 +269,24 @@ impl Table {
     /// A cell as a number, or `None` if it is missing.
     pub(crate) fn number(&self, row: usize, column: usize) -> Result<Option<f64>> {
         let number = match &self.columns[column].1 {
-            Column::Numbers(numbers) if numbers[row].is_nan() => return Ok(None),
+            Column::Numbers(numbers) if numbers[row].is_nan() => {
+                return Ok(None);
+            }
             Column::Numbers(numbers) => Some(numbers[row]),
-            Column::Text(text) => match self.parse(text.get(row)).filter(|number| !number.is_nan()) {
-                None if is_missing(text.get(row)) => return Ok(None),
-                parsed => parsed,
-            },
+            Column::Text(text) => {
+                match self.parse(text.get(row)).filter(|number| !number.is_nan()) {
+                    None if is_missing(text.get(row)) => return Ok(None),
+                    parsed => parsed,
+                }
+            }
         };
         match number {
             Some(number) if number.abs() < 1e100 => Ok(Some(number)),
             _ => Err(self.complaint(
                 row,
                 column,
-                "is not a usable number: correct it, or leave the cell empty if it is missing",
+                "is not a usable number: correct it, or leave the cell empty \
+                 if it is missing",
             )),
         }
     }
@@ -238,19 +295,27 @@ impl Table {
         match self.decimal_comma {
             true if cell.contains('.') => None,
             true => cell.replace(',', ".").parse().ok(),
-            false => cell.parse().ok().or_else(|| cell.replace('\u{2212}', "-").parse().ok()),
+            false => cell
+                .parse()
+                .ok()
+                .or_else(|| cell.replace('\u{2212}', "-").parse().ok()),
         }
     }
 
     /// A cell that may not be missing.
     pub(crate) fn required(&self, row: usize, column: usize) -> Result<f64> {
-        self.number(row, column)?.ok_or_else(|| self.missing(row, column))
+        self.number(row, column)?
+            .ok_or_else(|| self.missing(row, column))
     }
 
     /// A whole column of such cells.
     pub(crate) fn all_required(&self, column: usize) -> Result<Vec<f64>> {
         let quick = |row| self.required(row, column).unwrap_or(f64::NAN);
-        let numbers: Vec<f64> = (0..self.rows()).into_par_iter().with_min_len(1 << 14).map(quick).collect();
+        let numbers: Vec<f64> = (0..self.rows())
+            .into_par_iter()
+            .with_min_len(1 << 14)
+            .map(quick)
+            .collect();
         numbers
             .iter()
             .position(|number| number.is_nan())
@@ -274,6 +339,12 @@ impl Table {
 
     /// An error about one cell. `problem` follows the cell's text.
     pub(crate) fn complaint(&self, row: usize, column: usize, problem: &str) -> Error {
-        Location::bad_cell(&self.source, self.line(row), self.name(column), &self.cell(row, column), problem)
+        Location::bad_cell(
+            &self.source,
+            self.line(row),
+            self.name(column),
+            &self.cell(row, column),
+            problem,
+        )
     }
 }

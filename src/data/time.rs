@@ -1,4 +1,5 @@
-//! Reading and writing times: plain numbers, or calendar dates as seconds since 1970.
+//! Reading and writing times: plain numbers, or calendar dates as seconds since
+//! 1970.
 
 use chrono::{DateTime, NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
@@ -40,28 +41,36 @@ struct Written {
 
 /// The date at the start of some text, and the rest.
 fn parse_date(text: &str, order: DateOrder) -> Option<(NaiveDate, &str)> {
-    let dated = text
-        .char_indices()
-        .find(|&(k, c)| k >= 6 && (c == ' ' || c == 'T' && text.as_bytes()[k - 1].is_ascii_digit()));
+    let dated = text.char_indices().find(|&(k, c)| {
+        k >= 6 && (c == ' ' || c == 'T' && text.as_bytes()[k - 1].is_ascii_digit())
+    });
     let (date, rest) = text.split_at(dated.map_or(text.len(), |(k, _)| k));
     let month = |name: &str| {
-        name.parse()
-            .ok()
-            .or_else(|| name.parse::<chrono::Month>().ok().map(|month| month.number_from_month()))
+        name.parse().ok().or_else(|| {
+            name.parse::<chrono::Month>()
+                .ok()
+                .map(|month| month.number_from_month())
+        })
     };
     let (year, month, day) = match date.split(['-', '/', '.']).collect::<Vec<_>>()[..] {
-        [all] if all.len() == 8 && !rest.is_empty() => (all.get(..4)?, month(all.get(4..6)?)?, all.get(6..)?),
+        [all] if all.len() == 8 && !rest.is_empty() => {
+            (all.get(..4)?, month(all.get(4..6)?)?, all.get(6..)?)
+        }
         [year, number] if year.len() == 4 && !date.contains('.') => (year, month(number)?, "1"),
         [year, number, day] if year.len() == 4 => (year, month(number)?, day),
         [day, name, year]
-            if year.len() == 4 && (order == DateOrder::Dmy || name.len() > 2 || date.contains('.')) =>
+            if year.len() == 4
+                && (order == DateOrder::Dmy || name.len() > 2 || date.contains('.')) =>
         {
             (year, month(name)?, day)
         }
         [number, day, year] if year.len() == 4 => (year, month(number)?, day),
         _ => return None,
     };
-    Some((NaiveDate::from_ymd_opt(year.parse().ok()?, month, day.parse().ok()?)?, rest))
+    Some((
+        NaiveDate::from_ymd_opt(year.parse().ok()?, month, day.parse().ok()?)?,
+        rest,
+    ))
 }
 
 fn parse(text: &str, order: DateOrder) -> Option<Written> {
@@ -71,7 +80,10 @@ fn parse(text: &str, order: DateOrder) -> Option<Written> {
         && ("1850".."2100").contains(&&text[..4])
     {
         let written = parse(&format!("{}T{:0<6}", &text[..8], &text[8..]), order)?;
-        return Some(Written { separator: written.separator.filter(|_| text.len() > 8), ..written });
+        return Some(Written {
+            separator: written.separator.filter(|_| text.len() > 8),
+            ..written
+        });
     }
     if let [day, month, rest] = text.splitn(3, ' ').collect::<Vec<_>>()[..]
         && month.parse::<chrono::Month>().is_ok()
@@ -81,21 +93,35 @@ fn parse(text: &str, order: DateOrder) -> Option<Written> {
     let (date, rest) = parse_date(text, order)?;
     let midnight = date.and_hms_opt(0, 0, 0)?.and_utc().timestamp() as f64;
     let Some(separator) = rest.chars().next() else {
-        return Some(Written { local: midnight, separator: None, offset: None });
+        return Some(Written {
+            local: midnight,
+            separator: None,
+            offset: None,
+        });
     };
     let rest = rest[1..].trim_start();
-    let (clock, suffix) =
-        rest.split_at(rest.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(rest.len()));
+    let (clock, suffix) = rest.split_at(
+        rest.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c))
+            .unwrap_or(rest.len()),
+    );
     let fields: Vec<&str> = match clock.len() {
-        4 | 6 if !clock.contains(':') => (0..clock.len()).step_by(2).map(|k| &clock[k..k + 2]).collect(),
+        4 | 6 if !clock.contains(':') => (0..clock.len())
+            .step_by(2)
+            .map(|k| &clock[k..k + 2])
+            .collect(),
         _ => clock.split(':').collect(),
     };
     let whole = |k: usize, limit: u32| {
-        fields.get(k).map_or(Some(0), |field| field.parse().ok()).filter(|&value| value <= limit)
+        fields
+            .get(k)
+            .map_or(Some(0), |field| field.parse().ok())
+            .filter(|&value| value <= limit)
     };
     let seconds = fields
         .get(2)
-        .map_or(Some(0.0), |field| field.replace(',', ".").parse::<f64>().ok())
+        .map_or(Some(0.0), |field| {
+            field.replace(',', ".").parse::<f64>().ok()
+        })
         .filter(|&s| s < 61.0 && fields.len() <= 3)?;
     let (hour, offset) = match suffix.trim().to_ascii_uppercase().as_str() {
         "" => (whole(0, 24)?, None),
@@ -103,14 +129,20 @@ fn parse(text: &str, order: DateOrder) -> Option<Written> {
         "PM" => (whole(0, 12)? % 12 + 12, None),
         "Z" | "UTC" | "GMT" => (whole(0, 24)?, Some(0)),
         zone => {
-            let (sign, digits) = zone.strip_prefix("UTC").unwrap_or(zone).split_at_checked(1)?;
+            let (sign, digits) = zone
+                .strip_prefix("UTC")
+                .unwrap_or(zone)
+                .split_at_checked(1)?;
             let digits = format!("{:0<4}", digits.replace(':', ""));
             let sign = ["-", "", "+"].iter().position(|&s| s == sign)? as i32 - 1;
-            let [hours, minutes] =
-                [digits.get(..2)?, digits.get(2..)?].map(|part| part.parse::<u8>().ok().map(i32::from));
+            let [hours, minutes] = [digits.get(..2)?, digits.get(2..)?]
+                .map(|part| part.parse::<u8>().ok().map(i32::from));
             (
                 whole(0, 24)?,
-                Some(sign * (3600 * hours.filter(|&h| h <= 14)? + 60 * minutes.filter(|&m| m < 60)?)),
+                Some(
+                    sign * (3600 * hours.filter(|&h| h <= 14)?
+                        + 60 * minutes.filter(|&m| m < 60)?),
+                ),
             )
         }
     };
@@ -122,10 +154,13 @@ fn parse(text: &str, order: DateOrder) -> Option<Written> {
 }
 
 pub fn is_time(text: &str) -> bool {
-    [DateOrder::Dmy, DateOrder::Mdy].iter().any(|&order| parse(text, order).is_some())
+    [DateOrder::Dmy, DateOrder::Mdy]
+        .iter()
+        .any(|&order| parse(text, order).is_some())
 }
 
-/// Reads a column of times. Dates with no offset are taken on the clock of `like`, if that has one.
+/// Reads a column of times. Dates with no offset are taken on the clock of
+/// `like`, if that has one.
 pub fn read_column(
     table: &Table,
     column: usize,
@@ -135,8 +170,14 @@ pub fn read_column(
     let rows = 0..table.rows();
     let comm = table.comm;
     let has_dates = |text: &Text| {
-        let first = rows.clone().map(|row| text.get(row)).find(|cell| !is_missing(cell));
-        let all_compact = || rows.clone().all(|row| parse(text.get(row), DateOrder::Dmy).is_some());
+        let first = rows
+            .clone()
+            .map(|row| text.get(row))
+            .find(|cell| !is_missing(cell));
+        let all_compact = || {
+            rows.clone()
+                .all(|row| parse(text.get(row), DateOrder::Dmy).is_some())
+        };
         comm.first(first.map(|cell| table.parse(cell).is_none())) == Some(true)
             || like != Some(Style::Numbers) && comm.all(all_compact())
     };
@@ -149,20 +190,35 @@ pub fn read_column(
         false => table.complaint(
             row,
             column,
-            "is not a time: write a number, or a date such as 2020-03-31 or 2020-03-31T14:30:00Z",
+            "is not a time: write a number, or a date such as 2020-03-31 or \
+             2020-03-31T14:30:00Z",
         ),
     };
-    // The dates, or else the rank and the row of the first that cannot be read, with the message about it.
+    // The dates, or else the rank and the row of the first that cannot be read,
+    // with the message about it.
     let read = |order: DateOrder| {
         let mut dates: Vec<Written> = Vec::with_capacity(rows.len());
         let failed = rows.clone().find(|&row| {
-            let repeated = dates.last().copied().filter(|_| text.get(row) == text.get(row - 1));
-            repeated.or_else(|| parse(text.get(row), order)).map(|date| dates.push(date)).is_none()
+            let repeated = dates
+                .last()
+                .copied()
+                .filter(|_| text.get(row) == text.get(row - 1));
+            repeated
+                .or_else(|| parse(text.get(row), order))
+                .map(|date| dates.push(date))
+                .is_none()
         });
-        comm.first(failed.map(|row| ([comm.rank, row], unreadable(row).to_string()))).map_or(Ok(dates), Err)
+        comm.first(failed.map(|row| ([comm.rank, row], unreadable(row).to_string())))
+            .map_or(Ok(dates), Err)
     };
-    let year_first =
-        rows.clone().all(|row| text.get(row).bytes().take(4).filter(u8::is_ascii_digit).count() == 4);
+    let year_first = rows.clone().all(|row| {
+        text.get(row)
+            .bytes()
+            .take(4)
+            .filter(u8::is_ascii_digit)
+            .count()
+            == 4
+    });
     let dates = match order.or(comm.all(year_first).then_some(DateOrder::Dmy)) {
         Some(order) => read(order).map_err(|failure| Error::Input(failure.1))?,
         None => match (read(DateOrder::Dmy), read(DateOrder::Mdy)) {
@@ -171,7 +227,8 @@ pub fn read_column(
                     return Err(table.complaint(
                         row,
                         column,
-                        "could be day/month or month/day: set data.date_order to dmy or mdy",
+                        "could be day/month or month/day: set data.date_order \
+                         to dmy or mdy",
                     ));
                 }
                 None => a,
@@ -180,30 +237,52 @@ pub fn read_column(
             (Err(a), Err(b)) => return Err(Error::Input(a.max(b).1)),
         },
     };
-    if let Some(row) = dates.iter().position(|date| date.offset.is_some() != dates[0].offset.is_some()) {
+    if let Some(row) = dates
+        .iter()
+        .position(|date| date.offset.is_some() != dates[0].offset.is_some())
+    {
         return Err(table.complaint(
             row,
             column,
-            "mixes times with and without a UTC offset: give every time one, or none",
+            "mixes times with and without a UTC offset: give every time one, \
+             or none",
         ));
     }
-    // On the clock of summer time, a winter midnight still falls on its own day.
-    let offset = comm.collect(dates.iter().filter_map(|date| date.offset).max()).into_iter().flatten().max();
-    let style = Style::Dates { separator: comm.first(dates.iter().find_map(|date| date.separator)), offset };
+    // On the clock of summer time, a winter midnight still falls on its own
+    // day.
+    let offset = comm
+        .collect(dates.iter().filter_map(|date| date.offset).max())
+        .into_iter()
+        .flatten()
+        .max();
+    let style = Style::Dates {
+        separator: comm.first(dates.iter().find_map(|date| date.separator)),
+        offset,
+    };
     let assumed = like.map_or(0, Style::offset);
-    Ok((dates.iter().map(|date| date.local - f64::from(date.offset.unwrap_or(assumed))).collect(), style))
+    Ok((
+        dates
+            .iter()
+            .map(|date| date.local - f64::from(date.offset.unwrap_or(assumed)))
+            .collect(),
+        style,
+    ))
 }
 
 impl Style {
     /// Seconds east of Greenwich.
     pub fn offset(self) -> i32 {
         match self {
-            Self::Dates { offset: Some(offset), .. } => offset,
+            Self::Dates {
+                offset: Some(offset),
+                ..
+            } => offset,
             _ => 0,
         }
     }
 
-    /// The first and the last instant that an option such as `--until` names. A date alone is the whole day.
+    /// The first and the last instant that an option such as `--until` names. A
+    /// date alone is the whole day.
     pub fn bound(self, option: &str, text: &str) -> Result<[f64; 2]> {
         let text = text.trim();
         if self == Self::Numbers {
@@ -212,25 +291,40 @@ impl Style {
                 .map(|time| [time; 2])
                 .ok_or_else(|| input!("{option} is `{text}`, but the data's times are numbers"));
         }
-        let date =
-            parse(text, DateOrder::Dmy).filter(|_| text.bytes().take(4).all(|byte| byte.is_ascii_digit()));
+        let date = parse(text, DateOrder::Dmy)
+            .filter(|_| text.bytes().take(4).all(|byte| byte.is_ascii_digit()));
         let date = date.ok_or_else(|| {
-            input!("{option} is `{text}`: write a date such as 2020-03-31 or 2020-03-31T14:30:00")
+            input!(
+                "{option} is `{text}`: write a date such as 2020-03-31 or \
+                 2020-03-31T14:30:00"
+            )
         })?;
         let first = date.local - f64::from(date.offset.unwrap_or(self.offset()));
-        Ok([first, if date.separator.is_some() { first } else { first + DAY - 1e-3 }])
+        Ok([
+            first,
+            if date.separator.is_some() {
+                first
+            } else {
+                first + DAY - 1e-3
+            },
+        ])
     }
 
     /// The date on the data's own clock.
     pub fn local(self, time: f64) -> NaiveDateTime {
         let micros = ((time + f64::from(self.offset())) * 1e6).round() as i64;
-        DateTime::from_timestamp_micros(micros).unwrap_or_default().naive_utc()
+        DateTime::from_timestamp_micros(micros)
+            .unwrap_or_default()
+            .naive_utc()
     }
 
     pub fn write(self, time: f64) -> String {
-        let Self::Dates { separator, offset } = self else { return time.to_string() };
+        let Self::Dates { separator, offset } = self else {
+            return time.to_string();
+        };
         let local = self.local(time);
-        let Some(separator) = separator.or((local.time() != chrono::NaiveTime::MIN).then_some('T')) else {
+        let Some(separator) = separator.or((local.time() != chrono::NaiveTime::MIN).then_some('T'))
+        else {
             return local.date().to_string();
         };
         let zone = match offset {
@@ -257,7 +351,8 @@ pub enum Duration {
 }
 
 impl Duration {
-    /// Reads `10`, `10s`, `5 min`, `1h`, `1 day`, `1 month`, or ISO 8601's `PT10S`.
+    /// Reads `10`, `10s`, `5 min`, `1h`, `1 day`, `1 month`, or ISO 8601's
+    /// `PT10S`.
     pub fn parse(text: &str) -> Option<Self> {
         let lower = text.trim().to_lowercase();
         if let Ok(number) = lower.parse::<f64>() {
@@ -272,7 +367,11 @@ impl Duration {
         let count = if count.is_empty() {
             1.0
         } else {
-            count.trim().parse::<f64>().ok().filter(|&count| count > 0.0)?
+            count
+                .trim()
+                .parse::<f64>()
+                .ok()
+                .filter(|&count| count > 0.0)?
         };
         Some(match unit {
             "ms" => Self::Seconds(count / 1000.0),

@@ -1,4 +1,5 @@
-//! Transforms that make a response more nearly Gaussian, and the way back for predictions.
+//! Transforms that make a response more nearly Gaussian, and the way back for
+//! predictions.
 
 use std::f64::consts::PI;
 
@@ -21,12 +22,14 @@ pub enum Transform {
     Tukey(Tukey),
 }
 
-/// Tukey's g-and-h: y = location + scale (exp(gz) − 1)/g exp(hz²/2), for a standard normal z.
+/// Tukey's g-and-h: y = location + scale (exp(gz) − 1)/g exp(hz²/2), for a
+/// standard normal z.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Tukey<T = f64> {
     pub location: T,
     pub scale: T,
-    /// The skewness, and the weight of the tails. From h = ½ on there is no variance.
+    /// The skewness, and the weight of the tails. From h = ½ on there is no
+    /// variance.
     pub g: T,
     pub h: T,
 }
@@ -36,9 +39,15 @@ impl<T: Real> Tukey<T> {
     fn curve(&self, z: T) -> (T, T) {
         let x = self.g * z;
         let stretch = self.scale * (self.h * z * z / 2.0).exp();
-        let skewed =
-            if x.value().abs() < 1e-5 { z * (x / 2.0 + x * x / 6.0 + 1.0) } else { (x.exp() - 1.0) / self.g };
-        (self.location + stretch * skewed, stretch * (x.exp() + self.h * z * skewed))
+        let skewed = if x.value().abs() < 1e-5 {
+            z * (x / 2.0 + x * x / 6.0 + 1.0)
+        } else {
+            (x.exp() - 1.0) / self.g
+        };
+        (
+            self.location + stretch * skewed,
+            stretch * (x.exp() + self.h * z * skewed),
+        )
     }
 }
 
@@ -63,36 +72,72 @@ impl Tukey {
         z
     }
 
-    /// The member of the family under which these values, if they were independent, are most likely.
+    /// The member of the family under which these values, if they were
+    /// independent, are most likely.
     pub fn of(values: &[f64], comm: Communicator) -> Result<Self> {
-        let [least, low, middle, high, most] =
-            comm.quantiles(values.to_vec(), [0.0, 0.16, 0.5, 0.84, 1.0]).unwrap_or_default();
-        let unit = if high > low { (high - low) / 2.0 } else { (most - least) / 4.0 };
+        let [least, low, middle, high, most] = comm
+            .quantiles(values.to_vec(), [0.0, 0.16, 0.5, 0.84, 1.0])
+            .unwrap_or_default();
+        let unit = if high > low {
+            (high - low) / 2.0
+        } else {
+            (most - least) / 4.0
+        };
         let count = comm.count(values.len());
         let stride = count.div_ceil(5000);
-        let thinned =
-            comm.order_statistics(values.to_vec(), &Vec::from_iter((stride / 2..count).step_by(stride)));
-        let unknowns = [(0.0, [-10.0, 10.0]), (0.0, [-10.0, 10.0]), (0.0, [-2.0, 2.0]), (0.05, [1e-3, 0.4])];
+        let thinned = comm.order_statistics(
+            values.to_vec(),
+            &Vec::from_iter((stride / 2..count).step_by(stride)),
+        );
+        let unknowns = [
+            (0.0, [-10.0, 10.0]),
+            (0.0, [-10.0, 10.0]),
+            (0.0, [-2.0, 2.0]),
+            (0.05, [1e-3, 0.4]),
+        ];
         let [shift, stretch, g, h] = most_likely(unknowns, |[shift, stretch, g, h]| {
-            let dual = Tukey { location: shift, scale: stretch.exp(), g, h };
-            let plain = Tukey { location: shift.value, scale: dual.scale.value, g: g.value, h: h.value };
+            let dual = Tukey {
+                location: shift,
+                scale: stretch.exp(),
+                g,
+                h,
+            };
+            let plain = Tukey {
+                location: shift.value,
+                scale: dual.scale.value,
+                g: g.value,
+                h: h.value,
+            };
             let log_density = |value: &f64| {
-                // One more Newton step, on dual numbers, gives z its derivative.
-                let (value, z) = ((value - middle) / unit, plain.score((value - middle) / unit));
+                // One more Newton step, on dual numbers, gives z its
+                // derivative.
+                let (value, z) = (
+                    (value - middle) / unit,
+                    plain.score((value - middle) / unit),
+                );
                 let (y, slope) = dual.curve(z.into());
                 let z: Dual = z - (y - value) / slope.value;
                 -0.5 * z * z - dual.curve(z).1.ln()
             };
             thinned.iter().map(log_density).collect()
         })?;
-        Ok(Self { location: middle + unit * shift, scale: unit * stretch.exp(), g, h })
+        Ok(Self {
+            location: middle + unit * shift,
+            scale: unit * stretch.exp(),
+            g,
+            h,
+        })
     }
 }
 
 impl Transform {
     /// Box and Cox's transform, which is the logarithm at λ = 0.
     pub fn box_cox(lambda: f64) -> Self {
-        if lambda == 0.0 { Self::Log } else { Self::BoxCox(lambda) }
+        if lambda == 0.0 {
+            Self::Log
+        } else {
+            Self::BoxCox(lambda)
+        }
     }
 
     pub fn admits(self, value: f64) -> bool {
@@ -124,7 +169,8 @@ impl Transform {
         }
     }
 
-    /// The logarithm of the transform's slope. Zeros have no density, and add nothing.
+    /// The logarithm of the transform's slope. Zeros have no density, and add
+    /// nothing.
     pub fn log_slope(self, value: f64) -> f64 {
         match self {
             Self::Sqrt if value > 0.0 => -(2.0 * value.sqrt()).ln(),
@@ -150,10 +196,14 @@ impl Predictive {
         self.transform.back(self.centre + self.spread * z)
     }
 
-    /// The expectation of `f(z)` over a standard normal z, by the trapezoid rule.
+    /// The expectation of `f(z)` over a standard normal z, by the trapezoid
+    /// rule.
     fn expectation(f: impl Fn(f64) -> f64) -> f64 {
         const STEP: f64 = 0.04;
-        (-200..=250).map(|k| f64::from(k) * STEP).map(|z| STEP * normal_density(z) * f(z)).sum()
+        (-200..=250)
+            .map(|k| f64::from(k) * STEP)
+            .map(|z| STEP * normal_density(z) * f(z))
+            .sum()
     }
 
     /// The mean and the standard deviation on the data's scale.
@@ -162,12 +212,16 @@ impl Predictive {
         let variance = self.spread.powi(2);
         match self.transform {
             Transform::None => (centre, self.spread),
-            Transform::Log => {
-                ((centre + variance / 2.0).exp(), (centre + variance / 2.0).exp() * variance.exp_m1().sqrt())
-            }
+            Transform::Log => (
+                (centre + variance / 2.0).exp(),
+                (centre + variance / 2.0).exp() * variance.exp_m1().sqrt(),
+            ),
             _ => {
                 let mean = Self::expectation(|z| self.at(z));
-                (mean, Self::expectation(|z| (self.at(z) - mean).powi(2)).sqrt())
+                (
+                    mean,
+                    Self::expectation(|z| (self.at(z) - mean).powi(2)).sqrt(),
+                )
             }
         }
     }

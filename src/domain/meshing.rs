@@ -20,20 +20,44 @@ const MOST_ANCHORS: usize = 400;
 pub fn check_size(nodes: f64, memory: Memory) -> Result<()> {
     const BYTES_PER_NODE: f64 = 6000.0;
     let job = format!("a mesh of {nodes:.0} nodes");
-    memory.check(BYTES_PER_NODE * nodes, &job, "use fewer nodes (mesh.grid, mesh.max_edge, mesh.nodes)")
+    memory.check(
+        BYTES_PER_NODE * nodes,
+        &job,
+        "use fewer nodes (mesh.grid, mesh.max_edge, mesh.nodes)",
+    )
 }
 
-/// The nearest power of 2^(1/4) times `unit`. Rounding errors in a pilot then cannot change the mesh.
+/// The nearest power of 2^(1/4) times `unit`. Rounding errors in a pilot then
+/// cannot change the mesh.
 fn rounded(length: f64, unit: f64) -> f64 {
     unit * ((4.0 * (length / unit).log2()).round() / 4.0).exp2()
 }
 
-/// A mesh that is fine over the data and where the flow comes from, and coarse out to about a range beyond.
+/// A mesh that is fine over the data and where the flow comes from, and coarse
+/// out to about a range beyond.
 pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
-    let &MeshRequest { places, scales: field, step, memory, .. } = request;
-    require!(plane.nodes.is_none_or(|nodes| nodes >= 20), "mesh.nodes must be at least 20");
-    let &PlaceSummary { count, region, ref strays, .. } = places;
-    let unit = if region.diagonal() > 0.0 { region.diagonal() } else { field.range };
+    let &MeshRequest {
+        places,
+        scales: field,
+        step,
+        memory,
+        ..
+    } = request;
+    require!(
+        plane.nodes.is_none_or(|nodes| nodes >= 20),
+        "mesh.nodes must be at least 20"
+    );
+    let &PlaceSummary {
+        count,
+        region,
+        ref strays,
+        ..
+    } = places;
+    let unit = if region.diagonal() > 0.0 {
+        region.diagonal()
+    } else {
+        field.range
+    };
     let stretch = (field.anisotropy[0] + field.anisotropy[3]) / 2.0;
     let stretch = (stretch + (stretch * stretch - 1.0).max(0.0).sqrt()).sqrt();
     let [short, long] = [1.0 / stretch, stretch].map(|factor| rounded(factor * field.range, unit));
@@ -49,32 +73,58 @@ pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
             .map(move |a| [p[0] + radius * a.cos(), p[1] + radius * a.sin()])
     };
     let padding = (0.3 * short).min(unit / 12.0);
-    let padded = region.corners().into_iter().flat_map(|p| around(p, padding));
-    let core = Polygon::hull(padded.chain(region.corners().map(|p| upwind(p, approach))).collect());
+    let padded = region
+        .corners()
+        .into_iter()
+        .flat_map(|p| around(p, padding));
+    let core = Polygon::hull(
+        padded
+            .chain(region.corners().map(|p| upwind(p, approach)))
+            .collect(),
+    );
     let spacings = nearest_distances(&places.sample);
     let spacing = quantile(spacings.clone(), 0.5) * (spacings.len() as f64 / count as f64).sqrt();
     let budget = plane.nodes.unwrap_or((count / 2).clamp(NODES, 20_000)) as f64;
     let (area, perimeter) = core.measure();
-    // The fine part has area / (0.87 h²) nodes, and the grading around it perimeter / (0.87 GROWTH h).
+    // The fine part has area / (0.87 h²) nodes, and the grading around it
+    // perimeter / (0.87 GROWTH h).
     let nodes = |h: f64| (area / (h * h) + perimeter / (GROWTH * h)) / 0.87;
     let affordable = std::iter::successors(Some(unit), |h| Some(h / 1.05))
         .take_while(|&h| nodes(h) <= budget)
         .take(400)
         .last();
-    // The stations see detail down to their spacing or, if features outlast a crossing, to a part of a step's drift.
-    let detail = (spacing / 2.0).min(if travel > short { stride / 4.0 } else { f64::INFINITY });
-    let wanted = (short / 10.0).min(unit / 12.0).min(detail.max(short / 40.0));
-    let fine = plane
-        .max_edge
-        .unwrap_or(if plane.nodes.is_some() { 0.0 } else { wanted }.max(affordable.unwrap_or(unit)));
+    // The stations see detail down to their spacing or, if features outlast a
+    // crossing, to a part of a step's drift.
+    let detail = (spacing / 2.0).min(if travel > short {
+        stride / 4.0
+    } else {
+        f64::INFINITY
+    });
+    let wanted = (short / 10.0)
+        .min(unit / 12.0)
+        .min(detail.max(short / 40.0));
+    let fine = plane.max_edge.unwrap_or(
+        if plane.nodes.is_some() { 0.0 } else { wanted }.max(affordable.unwrap_or(unit)),
+    );
     check_size(nodes(fine), memory)?;
 
     let margin = plane.margin.unwrap_or((1.4 * long).max(3.0 * fine));
     let reach = approach + long.min(1.5 * travel);
-    let corners = region.corners().into_iter().flat_map(|p| [p, upwind(p, reach)]);
-    let domain =
-        plane.boundary.as_ref().map(|polygon| polygon.moved(|p| request.project(p))).unwrap_or_else(|| {
-            Polygon::hull(corners.chain(strays.iter().copied()).flat_map(|p| around(p, margin)).collect())
+    let corners = region
+        .corners()
+        .into_iter()
+        .flat_map(|p| [p, upwind(p, reach)]);
+    let domain = plane
+        .boundary
+        .as_ref()
+        .map(|polygon| polygon.moved(|p| request.project(p)))
+        .unwrap_or_else(|| {
+            Polygon::hull(
+                corners
+                    .chain(strays.iter().copied())
+                    .flat_map(|p| around(p, margin))
+                    .collect(),
+            )
         });
     let anchors = match count <= MOST_ANCHORS {
         true => places
@@ -83,11 +133,23 @@ pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
             .zip(spacings)
             .map(|(&p, nearest)| (p, nearest.clamp(fine / 3.0, fine)))
             .collect(),
-        false => sample(strays, MOST_ANCHORS).into_iter().map(|p| (p, fine)).collect(),
+        false => sample(strays, MOST_ANCHORS)
+            .into_iter()
+            .map(|p| (p, fine))
+            .collect(),
     };
-    let furthest = strays.iter().map(|&p| distance(p, region.centre())).fold(0.0, f64::max);
+    let furthest = strays
+        .iter()
+        .map(|&p| distance(p, region.centre()))
+        .fold(0.0, f64::max);
     triangulate(
         &domain,
-        &Sizing { core, fine, coarse: (short / 3.0).max(furthest / 8.0).max(fine), growth: GROWTH, anchors },
+        &Sizing {
+            core,
+            fine,
+            coarse: (short / 3.0).max(furthest / 8.0).max(fine),
+            growth: GROWTH,
+            anchors,
+        },
     )
 }

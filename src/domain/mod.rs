@@ -1,4 +1,5 @@
-//! Where a field lives: distances, a mesh, and the projector from its nodes to the sites.
+//! Where a field lives: distances, a mesh, and the projector from its nodes to
+//! the sites.
 
 mod meshing;
 mod plane;
@@ -48,7 +49,8 @@ pub trait Domain: Any + Debug + Send + Sync {
     /// What a model file calls it.
     fn name(&self) -> &str;
 
-    /// The distance between two points. It measures the region, which bounds ranges and speeds.
+    /// The distance between two points. It measures the region, which bounds
+    /// ranges and speeds.
     fn distance(&self, a: Point, b: Point) -> f64 {
         geometry::distance(a, b)
     }
@@ -61,23 +63,36 @@ pub trait Domain: Any + Debug + Send + Sync {
     /// A mesh for one field, which covers the data.
     fn mesh(&self, request: &MeshRequest) -> Result<Mesh>;
 
-    /// The matrix A that takes values at the nodes to values at the points. The default is linear on each triangle.
+    /// The matrix A that takes values at the nodes to values at the points. The
+    /// default is linear on each triangle.
     fn projector(&self, mesh: &Mesh, points: &[Point]) -> Result<CsMat<f64>> {
         let locator = Locator::new(mesh);
         let row = |&point: &Point| {
             let (triangle, weights) = locator.locate(point)?;
-            let mut row: [_; 3] = std::array::from_fn(|k| (mesh.triangles()[triangle][k], weights[k]));
+            let mut row: [_; 3] =
+                std::array::from_fn(|k| (mesh.triangles()[triangle][k], weights[k]));
             row.sort_unstable_by_key(|entry| entry.0);
             Some(row)
         };
         let rows: Vec<_> = points.par_iter().with_min_len(1024).map(row).collect();
         if rows.contains(&None) {
-            return Err(input!("a point lies outside the mesh: use a larger one (mesh.margin)"));
+            return Err(input!(
+                "a point lies outside the mesh: use a larger one (mesh.margin)"
+            ));
         }
-        let (nodes, weights) =
-            rows.into_iter().flatten().flatten().map(|(node, weight)| (node as usize, weight)).unzip();
+        let (nodes, weights) = rows
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|(node, weight)| (node as usize, weight))
+            .unzip();
         let starts = (0..=points.len()).map(|row| 3 * row).collect();
-        Ok(CsMat::new((points.len(), mesh.nodes().len()), starts, nodes, weights))
+        Ok(CsMat::new(
+            (points.len(), mesh.nodes().len()),
+            starts,
+            nodes,
+            weights,
+        ))
     }
 }
 

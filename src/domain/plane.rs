@@ -40,22 +40,35 @@ pub struct Grid {
 impl Plane {
     /// The whole plane, with no mesh. Flows must be constant.
     pub fn continuum() -> Self {
-        Self { continuum: true, ..Self::default() }
+        Self {
+            continuum: true,
+            ..Self::default()
+        }
     }
 
     /// This mesh, in the data's own coordinates.
     pub fn with_mesh(mesh: Mesh) -> Self {
-        Self { mesh: Some(mesh), ..Self::default() }
+        Self {
+            mesh: Some(mesh),
+            ..Self::default()
+        }
     }
 
-    /// A regular grid with this many nodes each way, in the data's own coordinates.
+    /// A regular grid with this many nodes each way, in the data's own
+    /// coordinates.
     pub fn grid(x: [f64; 2], y: [f64; 2], nodes: [usize; 2]) -> Self {
-        Self { grid: Some(Grid { x, y, nodes }), ..Self::default() }
+        Self {
+            grid: Some(Grid { x, y, nodes }),
+            ..Self::default()
+        }
     }
 
     /// Spends about this many nodes over and near the data.
     pub fn nodes(self, nodes: usize) -> Self {
-        Self { nodes: Some(nodes), ..self }
+        Self {
+            nodes: Some(nodes),
+            ..self
+        }
     }
 }
 
@@ -69,7 +82,10 @@ impl Domain for Plane {
             Meshing::None
         } else if self.mesh.is_some() || self.grid.is_some() {
             Meshing::Fixed
-        } else if self.boundary.is_some() || self.max_edge.or(self.margin).is_some() || self.nodes.is_some() {
+        } else if self.boundary.is_some()
+            || self.max_edge.or(self.margin).is_some()
+            || self.nodes.is_some()
+        {
             Meshing::Adapted
         } else {
             Meshing::Auto
@@ -80,7 +96,13 @@ impl Domain for Plane {
         let mesh = match (self.grid, &self.mesh) {
             (Some(Grid { x, y, nodes }), _) => {
                 meshing::check_size(nodes[0] as f64 * nodes[1] as f64, request.memory)?;
-                Mesh::grid(Bounds { low: [x[0], y[0]], high: [x[1], y[1]] }, nodes)?
+                Mesh::grid(
+                    Bounds {
+                        low: [x[0], y[0]],
+                        high: [x[1], y[1]],
+                    },
+                    nodes,
+                )?
             }
             (None, Some(mesh)) => mesh.clone(),
             (None, None) => return meshing::adapted(self, request),
@@ -91,7 +113,8 @@ impl Domain for Plane {
         let bounds = mesh.bounds();
         require!(
             bounds.low[1] >= -90.0 && bounds.high[1] <= 90.0,
-            "the mesh spans {bounds}, but the data are in degrees: give the mesh in longitude and latitude too"
+            "the mesh spans {bounds}, but the data are in degrees: give the \
+             mesh in longitude and latitude too"
         );
         mesh.moved(|node| request.project(node))
     }

@@ -55,7 +55,13 @@ impl Location {
     }
 
     /// An error about one cell. `problem` follows the cell's text.
-    pub(crate) fn bad_cell(file: &str, row: usize, column: &str, value: &str, problem: &str) -> Error {
+    pub(crate) fn bad_cell(
+        file: &str,
+        row: usize,
+        column: &str,
+        value: &str,
+        problem: &str,
+    ) -> Error {
         let place = Self::place(file, row);
         let column = quote(column, '`');
         let value = quote(&value.chars().take(SHOWN).collect::<String>(), '`');
@@ -65,7 +71,11 @@ impl Location {
     /// An error about a cell that has no value, and needs one.
     pub(crate) fn missing_cell(file: &str, row: usize, column: &str) -> Error {
         let column = quote(column, '`');
-        Self::bad_row(file, row, format_args!("{column}{MISSING}fill it in, or remove the row"))
+        Self::bad_row(
+            file,
+            row,
+            format_args!("{column}{MISSING}fill it in, or remove the row"),
+        )
     }
 
     /// An error about a whole column. `problem` follows the column's name.
@@ -96,16 +106,27 @@ impl Location {
             }
             message = rest.strip_prefix(": ")?;
             if let Some(line) = take_line(message) {
-                return Some(Self { row: Some(line), ..Self::of(file) });
+                return Some(Self {
+                    row: Some(line),
+                    ..Self::of(file)
+                });
             }
             if let Some((column, _)) = take_column(message) {
-                return Some(Self { column: Some(column), ..Self::of(file) });
+                return Some(Self {
+                    column: Some(column),
+                    ..Self::of(file)
+                });
             }
         }
     }
 
     fn of(file: String) -> Self {
-        Self { file, row: None, column: None, value: None }
+        Self {
+            file,
+            row: None,
+            column: None,
+            value: None,
+        }
     }
 
     /// Reads on from the row's number.
@@ -114,11 +135,20 @@ impl Location {
         let row = Some(row);
         if let Some(problem) = rest.strip_prefix(": ") {
             let missing = take_quoted(problem, '`').filter(|(_, rest)| rest.starts_with(MISSING));
-            return Some(Self { row, column: missing.map(|(column, _)| column), ..self });
+            return Some(Self {
+                row,
+                column: missing.map(|(column, _)| column),
+                ..self
+            });
         }
         let (column, rest) = take_column(rest.strip_prefix(", ")?)?;
         let (value, _) = take_quoted(rest.strip_prefix(": ")?, '`')?;
-        Some(Self { row, column: Some(column), value: Some(value), ..self })
+        Some(Self {
+            row,
+            column: Some(column),
+            value: Some(value),
+            ..self
+        })
     }
 }
 
@@ -129,11 +159,18 @@ pub(super) fn name(text: &str) -> String {
         && !text.starts_with(UNREADABLE)
         && take_line(&head).is_none()
         && take_column(&head).is_none();
-    if is_bare { text.into() } else { quote(text, '"') }
+    if is_bare {
+        text.into()
+    } else {
+        quote(text, '"')
+    }
 }
 
 fn quote(text: &str, mark: char) -> String {
-    format!("{mark}{}{mark}", text.replace(mark, &format!("{mark}{mark}")))
+    format!(
+        "{mark}{}{mark}",
+        text.replace(mark, &format!("{mark}{mark}"))
+    )
 }
 
 /// Undoes [`quote`] at the start of a text, and gives the rest too.
@@ -143,7 +180,9 @@ fn take_quoted(text: &str, mark: char) -> Option<(String, &str)> {
     loop {
         let (part, after) = rest.split_once(mark)?;
         inside.push_str(part);
-        let Some(more) = after.strip_prefix(mark) else { return Some((inside, after)) };
+        let Some(more) = after.strip_prefix(mark) else {
+            return Some((inside, after));
+        };
         inside.push(mark);
         rest = more;
     }
@@ -246,7 +285,13 @@ mod tests {
 
     #[test]
     fn usual_names_stand_bare() {
-        let error = Location::bad_cell(r"C:\my data\line 3, east.csv", 5, "wind (m/s)", "calm", "is wrong");
+        let error = Location::bad_cell(
+            r"C:\my data\line 3, east.csv",
+            5,
+            "wind (m/s)",
+            "calm",
+            "is wrong",
+        );
         assert_eq!(
             error.within("model `spde`").to_string(),
             r"model `spde`: C:\my data\line 3, east.csv, row 5, column `wind (m/s)`: `calm` is wrong"

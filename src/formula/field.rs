@@ -1,4 +1,5 @@
-//! A drifting field as it is asked for. What it leaves open is chosen from the data.
+//! A drifting field as it is asked for. What it leaves open is chosen from the
+//! data.
 
 use std::sync::Arc;
 
@@ -43,7 +44,8 @@ pub enum FieldFamily {
     },
 }
 
-/// A field that drifts and spreads. Its orders and its discretisation are chosen from the data unless they are set.
+/// A field that drifts and spreads. Its orders and its discretisation are
+/// chosen from the data unless they are set.
 ///
 /// ```
 /// use driftfield::{Field, Scheme, Velocity};
@@ -92,37 +94,62 @@ impl Field {
             form: Form::Proportional,
             multivariate: false,
         };
-        Self { family, ..Self::default() }
+        Self {
+            family,
+            ..Self::default()
+        }
     }
 
-    /// α, the order of the diffusion, and α_S, that of the forcing's smoothness. Each is from 0 to 8.
+    /// α, the order of the diffusion, and α_S, that of the forcing's
+    /// smoothness. Each is from 0 to 8.
     pub fn orders(self, alpha: usize, alpha_s: f64) -> Self {
-        Self { alpha: Some(alpha), alpha_s: Some(alpha_s), ..self }
+        Self {
+            alpha: Some(alpha),
+            alpha_s: Some(alpha_s),
+            ..self
+        }
     }
 
     /// The kind of flow.
     pub fn velocity(self, velocity: Velocity) -> Self {
-        Self { velocity: Some(velocity), ..self }
+        Self {
+            velocity: Some(velocity),
+            ..self
+        }
     }
 
     /// Makes the flow follow the wind in a table with `u` and `v`.
     pub fn following(self, wind: Table) -> Self {
-        Self { wind: Some(wind.into()), ..self }
+        Self {
+            wind: Some(wind.into()),
+            ..self
+        }
     }
 
-    /// Gives it the first field's flow, and none of its own. Both must have the same kind.
+    /// Gives it the first field's flow, and none of its own. Both must have the
+    /// same kind.
     pub fn sharing_flow(self) -> Self {
-        Self { shares_flow: true, ..self }
+        Self {
+            shares_flow: true,
+            ..self
+        }
     }
 
     /// Estimates the matrix H.
     pub fn anisotropic(self) -> Self {
-        Self { anisotropic: true, ..self }
+        Self {
+            anisotropic: true,
+            ..self
+        }
     }
 
     /// The scheme on a mesh, and its transitions in one step.
     pub fn scheme(self, scheme: Scheme, substeps: usize) -> Self {
-        Self { scheme: Some(scheme), substeps: Some(substeps), ..self }
+        Self {
+            scheme: Some(scheme),
+            substeps: Some(substeps),
+            ..self
+        }
     }
 
     /// Whether anything about it is meant for a mesh.

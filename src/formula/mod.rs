@@ -1,4 +1,5 @@
-//! The typed model: what is to be fitted, with whatever is left open to be chosen from the data.
+//! The typed model: what is to be fitted, with whatever is left open to be
+//! chosen from the data.
 
 mod field;
 mod monitor;
@@ -18,7 +19,8 @@ use crate::likelihood::{Gaussian, Likelihood};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, Solver, SolverOptions};
 
-/// A model as a sentence: reading ~ likelihood(mean + Σ components), on a domain.
+/// A model as a sentence: reading ~ likelihood(mean + Σ components), on a
+/// domain.
 ///
 /// A [`Config`](crate::Config) is parsed into one of these.
 ///
@@ -100,16 +102,21 @@ impl Formula {
 
     /// The terms of the mean, in place of the intercept.
     pub fn mean(self, terms: impl IntoIterator<Item = Mean>) -> Self {
-        Self { mean: terms.into_iter().map(|term| term.term()).collect(), ..self }
+        Self {
+            mean: terms.into_iter().map(|term| term.term()).collect(),
+            ..self
+        }
     }
 
-    /// Adds a drifting field. The first one's parameters have plain names, and the second's are `field2.kappa` and so on.
+    /// Adds a drifting field. The first one's parameters have plain names, and
+    /// the second's are `field2.kappa` and so on.
     pub fn field(mut self, field: Field) -> Self {
         self.fields.push(field);
         self
     }
 
-    /// Adds any other component. Its parameters are in the scope of its name, as `static.sd` is.
+    /// Adds any other component. Its parameters are in the scope of its name,
+    /// as `static.sd` is.
     pub fn plus(mut self, component: impl Component) -> Self {
         self.components.push(Arc::new(component));
         self
@@ -117,12 +124,18 @@ impl Formula {
 
     /// What a reading is, given the sum.
     pub fn likelihood(self, likelihood: impl Likelihood) -> Self {
-        Self { likelihood: Arc::new(likelihood), ..self }
+        Self {
+            likelihood: Arc::new(likelihood),
+            ..self
+        }
     }
 
     /// Where the fields live.
     pub fn on(self, domain: impl Domain) -> Self {
-        Self { domain: Arc::new(domain), ..self }
+        Self {
+            domain: Arc::new(domain),
+            ..self
+        }
     }
 
     /// Models the readings on this scale.
@@ -178,32 +191,50 @@ impl Formula {
         self
     }
 
-    /// Calls `report` with a line of progress now and then. Returning `false` stops the work.
+    /// Calls `report` with a line of progress now and then. Returning `false`
+    /// stops the work.
     pub fn monitor(self, report: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
-        Self { monitor: Monitor::new(report), ..self }
+        Self {
+            monitor: Monitor::new(report),
+            ..self
+        }
     }
 
     pub(crate) fn is_fixed(&self, name: &str) -> bool {
-        self.fixed.iter().any(|fixed| fixed == "all" || fixed == name)
+        self.fixed
+            .iter()
+            .any(|fixed| fixed == "all" || fixed == name)
     }
 
     pub(crate) fn has(&self, property: impl Fn(&dyn Component) -> bool) -> bool {
-        self.components.iter().any(|component| property(&**component))
+        self.components
+            .iter()
+            .any(|component| property(&**component))
     }
 
     /// Whether it expects several variables.
     pub(crate) fn is_multivariate(&self) -> bool {
-        self.generator.as_ref().is_some_and(|generator| generator.kind == GeneratorKind::Weather)
-            || self
-                .fields
-                .iter()
-                .any(|field| matches!(field.family, FieldFamily::Gneiting { multivariate: true, .. }))
+        self.generator
+            .as_ref()
+            .is_some_and(|generator| generator.kind == GeneratorKind::Weather)
+            || self.fields.iter().any(|field| {
+                matches!(
+                    field.family,
+                    FieldFamily::Gneiting {
+                        multivariate: true,
+                        ..
+                    }
+                )
+            })
             || self.has(|component| component.variables() > 1)
     }
 
     /// What a fit may leave divided among ranks.
     pub(crate) fn sharing(&self) -> Sharing {
-        let in_slabs = self.fields.first().is_some_and(|field| field.family == FieldFamily::Equation)
+        let in_slabs = self
+            .fields
+            .first()
+            .is_some_and(|field| field.family == FieldFamily::Equation)
             && self.domain.meshing() != Meshing::None
             && !self.has(|component| component.is_static())
             && matches!(self.solver.engine, Engine::Auto | Engine::MatrixFree)

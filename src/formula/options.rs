@@ -42,7 +42,9 @@ impl Mean {
             Self::Time => "time".into(),
             Self::Annual(count) => format!("annual({count})"),
             Self::Daily(count) => format!("daily({count})"),
-            Self::Harmonics(period, count) => format!("harmonics({period},{count})"),
+            Self::Harmonics(period, count) => {
+                format!("harmonics({period},{count})")
+            }
             Self::Covariate(name) => name.clone(),
         }
     }
@@ -90,7 +92,12 @@ pub struct TimeOptions {
 impl TimeOptions {
     pub fn step(&self) -> Result<Option<Duration>> {
         let read = |text: &String| {
-            Duration::parse(text).ok_or_else(|| input!("time.step is `{text}`: give a number above zero, or a duration such as 10s, 15min, 1h or 1d"))
+            Duration::parse(text).ok_or_else(|| {
+                input!(
+                    "time.step is `{text}`: give a number above zero, or a \
+                 duration such as 10s, 15min, 1h or 1d"
+                )
+            })
         };
         self.step.as_ref().map(read).transpose()
     }
@@ -108,7 +115,8 @@ pub enum GeneratorKind {
     GaussianExceedance,
 }
 
-/// A generator, which transforms a latent field and so has no Gaussian likelihood.
+/// A generator, which transforms a latent field and so has no Gaussian
+/// likelihood.
 #[derive(Clone, Debug)]
 pub struct GeneratorOptions {
     pub kind: GeneratorKind,

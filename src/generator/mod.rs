@@ -1,5 +1,6 @@
-//! Stochastic generators of weather. The regional one is Gaussian, and so an ordinary [`Component`](crate::Component).
-//! The other two transform a latent field, and are estimated by pairs.
+//! Stochastic generators of weather. The regional one is Gaussian, and so an
+//! ordinary [`Component`](crate::Component). The other two transform a latent
+//! field, and are estimated by pairs.
 
 pub mod exceedance;
 pub mod regional;
@@ -29,13 +30,15 @@ pub struct Scene<'a> {
 /// Draws a value for each target.
 pub type Drawer<'a> = Box<dyn Fn(&mut ChaCha8Rng) -> Vec<f64> + Sync + 'a>;
 
-/// A family whose margins have been estimated, and whose dependence has parameters.
+/// A family whose margins have been estimated, and whose dependence has
+/// parameters.
 pub trait Generator: Send + Sync {
     fn parameters(&self, start: &Start) -> Vec<Parameter>;
 
     fn scales(&self, at: &Parameters) -> Result<Scales>;
 
-    /// What the report says of it, under the keys of the configuration's `[model]` table.
+    /// What the report says of it, under the keys of the configuration's
+    /// `[model]` table.
     fn choices(&self) -> serde_json::Value;
     /// A record's rows on the latent scale.
     fn readings(&self, record: &Record) -> Vec<Reading>;
@@ -45,21 +48,33 @@ pub trait Generator: Send + Sync {
 
     fn law(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Law<'_>>;
 
-    /// The steps around a target whose data a draw agrees with. `None` if draws cannot follow data.
+    /// The steps around a target whose data a draw agrees with. `None` if draws
+    /// cannot follow data.
     fn memory(&self) -> Option<usize>;
 
     fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>>;
 }
 
-/// For each place, the nearest one with the same variable that has margins, which is itself if it has them.
+/// For each place, the nearest one with the same variable that has margins,
+/// which is itself if it has them.
 fn stand_ins<T>(record: &Record, margins: &[Option<T>]) -> Vec<usize> {
     let points = record.points();
     let known = || (0..margins.len()).filter(|&place| margins[place].is_some());
     let nearest = |place: usize| {
-        let alike = known().filter(|&other| record.places[other].variable == record.places[place].variable);
-        let away = |&other: &usize| (distance(points[place], points[other]) as f32, other != place);
+        let alike =
+            known().filter(|&other| record.places[other].variable == record.places[place].variable);
+        let away = |&other: &usize| {
+            (
+                distance(points[place], points[other]) as f32,
+                other != place,
+            )
+        };
         alike
-            .min_by(|a, b| away(a).partial_cmp(&away(b)).expect("distances are numbers"))
+            .min_by(|a, b| {
+                away(a)
+                    .partial_cmp(&away(b))
+                    .expect("distances are numbers")
+            })
             .expect("each variable has margins")
     };
     (0..points.len()).map(nearest).collect()

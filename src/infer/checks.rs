@@ -12,7 +12,8 @@ use crate::parameter::Parameters;
 use crate::parameter::Parametrisation;
 use crate::search::Iterate;
 
-/// A working value with a larger standard error than this is as good as unknown.
+/// A working value with a larger standard error than this is as good as
+/// unknown.
 const VAGUE: f64 = 3.0;
 
 fn named<'a>(names: impl Iterator<Item = &'a str>) -> String {
@@ -25,7 +26,8 @@ fn named<'a>(names: impl Iterator<Item = &'a str>) -> String {
 #[derive(Default)]
 pub struct Estimate {
     pub at: Parameters,
-    /// The standard errors of the free parameters, by the delta method, and a square root of their covariance.
+    /// The standard errors of the free parameters, by the delta method, and a
+    /// square root of their covariance.
     pub errors: Parameters,
     pub spread: Vec<Parameters>,
     /// The effective number of parameters.
@@ -39,17 +41,27 @@ pub struct Estimate {
 
 impl Estimate {
     pub fn fixed(at: Parameters) -> Self {
-        Self { at, converged: true, ..Self::default() }
+        Self {
+            at,
+            converged: true,
+            ..Self::default()
+        }
     }
 }
 
 pub fn unconverged() -> Warning {
-    let message = "the search stopped short of a maximum: raise solver.max_iterations, give starting values in [parameters], or --fix one that the data cannot tell";
-    Warning { check: "convergence", message: message.into() }
+    let message = "the search stopped short of a maximum: raise solver.max_iterations, \
+         give starting values in [parameters], or --fix one that the data \
+         cannot tell";
+    Warning {
+        check: "convergence",
+        message: message.into(),
+    }
 }
 
-/// `information` is minus the Hessian at the iterate. For a composite likelihood, `variability` is the variance
-/// of its gradient, and the covariance is Godambe's sandwich.
+/// `information` is minus the Hessian at the iterate. For a composite
+/// likelihood, `variability` is the variance of its gradient, and the
+/// covariance is Godambe's sandwich.
 pub fn examine(
     parametrisation: &Parametrisation,
     iterate: &Iterate,
@@ -61,10 +73,12 @@ pub fn examine(
     let limits = parametrisation.limits();
     let mut warnings = Vec::from_iter((!iterate.converged).then(unconverged));
     let mut warn = |check, message: String| warnings.push(Warning { check, message });
-    // The smallest ridge that makes the information positive definite. The first is too small to matter.
+    // The smallest ridge that makes the information positive definite. The
+    // first is too small to matter.
     let with_ridge = |ridge: f64| {
         dense::inverse(
-            (information + Scale(ridge) * Mat::<f64>::identity(working.len(), working.len())).as_ref(),
+            (information + Scale(ridge) * Mat::<f64>::identity(working.len(), working.len()))
+                .as_ref(),
         )
         .ok()
     };
@@ -73,50 +87,91 @@ pub fn examine(
         .find_map(|ridge| Some((ridge, with_ridge(ridge)?)))
         .unwrap_or((f64::INFINITY, Mat::zeros(working.len(), working.len())));
     let vague = |k: usize| covariance[(k, k)] > VAGUE * VAGUE && !names[k].ends_with("_spline");
-    // A standard deviation on its way to zero stops short of its limit, once it no longer matters.
+    // A standard deviation on its way to zero stops short of its limit, once it
+    // no longer matters.
     let at_limit = |k: usize| {
         working[k] <= limits[k][0]
             || working[k] >= limits[k][1]
-            || (names[k].ends_with("_sd") || names[k].contains('.') && parametrisation.is_sd(names[k]))
+            || (names[k].ends_with("_sd")
+                || names[k].contains('.') && parametrisation.is_sd(names[k]))
                 && vague(k)
                 && working[k] < -3.0
     };
-    let bounded = named((0..working.len()).filter(|&k| at_limit(k)).map(|k| names[k]));
+    let bounded = named(
+        (0..working.len())
+            .filter(|&k| at_limit(k))
+            .map(|k| names[k]),
+    );
     if !bounded.is_empty() {
         warn(
             "bound",
             format!(
-                "{bounded} ran to a limit, where standard errors mean little. Check the data for wild values, or --fix it"
+                "{bounded} ran to a limit, where standard errors mean little. \
+                 Check the data for wild values, or --fix it"
             ),
         );
     }
-    let unknown = named((0..working.len()).filter(|&k| vague(k) && !at_limit(k)).map(|k| names[k]));
+    let unknown = named(
+        (0..working.len())
+            .filter(|&k| vague(k) && !at_limit(k))
+            .map(|k| names[k]),
+    );
     if ridge > 0.1 {
-        warn("hessian", "the Hessian is not negative definite, so the standard errors cannot be trusted: try other starting values, or --fix a parameter".into());
+        warn(
+            "hessian",
+            "the Hessian is not negative definite, so the standard errors \
+             cannot be trusted: try other starting values, or --fix a \
+             parameter"
+                .into(),
+        );
     } else if !unknown.is_empty() {
-        warn("hessian", format!("the likelihood is nearly flat in {unknown}: add data, or --fix it"));
+        warn(
+            "hessian",
+            format!(
+                "the likelihood is nearly flat in {unknown}: add data, or \
+                 --fix it"
+            ),
+        );
     }
 
     let at = parametrisation.at(working)?;
     let count = working.len();
-    let freedom = variability
-        .map_or(count as f64, |variability| dense::inner(covariance.as_ref(), variability.as_ref()));
-    let covariance =
-        variability.map_or(covariance.clone(), |variability| &covariance * variability * &covariance);
-    // A sandwich may be singular, so its root comes from its eigenvectors.
-    let root = covariance.self_adjoint_eigen(faer::Side::Lower).map_or(Mat::zeros(count, count), |eigen| {
-        Mat::from_fn(count, count, |k, l| eigen.U()[(k, l)] * eigen.S()[l].max(0.0).sqrt())
+    let freedom = variability.map_or(count as f64, |variability| {
+        dense::inner(covariance.as_ref(), variability.as_ref())
     });
-    let slopes: Vec<f64> = at.tangents.iter().flat_map(Parameters::components).collect();
-    let spread = MatRef::from_column_major_slice(&slopes, at.value.components().count(), count) * root;
+    let covariance = variability.map_or(covariance.clone(), |variability| {
+        &covariance * variability * &covariance
+    });
+    // A sandwich may be singular, so its root comes from its eigenvectors.
+    let root = covariance.self_adjoint_eigen(faer::Side::Lower).map_or(
+        Mat::zeros(count, count),
+        |eigen| {
+            Mat::from_fn(count, count, |k, l| {
+                eigen.U()[(k, l)] * eigen.S()[l].max(0.0).sqrt()
+            })
+        },
+    );
+    let slopes: Vec<f64> = at
+        .tangents
+        .iter()
+        .flat_map(Parameters::components)
+        .collect();
+    let spread =
+        MatRef::from_column_major_slice(&slopes, at.value.components().count(), count) * root;
     let errors = at.value.map(|i, _| spread.row(i).norm_l2());
-    let moves = |name: &str| errors.get(name).is_some_and(|errors| errors.iter().any(|&error| error > 0.0));
+    let moves = |name: &str| {
+        errors
+            .get(name)
+            .is_some_and(|errors| errors.iter().any(|&error| error > 0.0))
+    };
     Ok(Estimate {
         errors: errors
             .clone()
             .only(|name| names.contains(&name) || parametrisation.is_tied(name) && moves(name)),
         smoothing: Default::default(),
-        spread: (0..count).map(|k| at.value.map(|i, _| spread[(i, k)])).collect(),
+        spread: (0..count)
+            .map(|k| at.value.map(|i, _| spread[(i, k)]))
+            .collect(),
         at: at.value,
         freedom,
         warnings,
@@ -125,20 +180,32 @@ pub fn examine(
     })
 }
 
-/// What is wrong with the data for this model, given the gain in log-likelihood over independent errors.
+/// What is wrong with the data for this model, given the gain in log-likelihood
+/// over independent errors.
 pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
-    let ends = sample.runs().into_iter().flat_map(|run| [run.steps.start, run.steps.end]);
+    let ends = sample
+        .runs()
+        .into_iter()
+        .flat_map(|run| [run.steps.start, run.steps.end]);
     let clock = &sample.record.clock;
     let steps = Bounds::of(ends.map(|step| [step as f64; 2])).sides()[0];
-    let too_long = sample.trend.longest_period().filter(|&period| steps * clock.step() < 0.75 * period);
+    let too_long = sample
+        .trend
+        .longest_period()
+        .filter(|&period| steps * clock.step() < 0.75 * period);
     let warnings = [
         too_long.map(|_| Warning {
             check: "harmonics",
-            message: "the record is shorter than a harmonic's period, so the mean cannot be extrapolated: remove that term from mean.terms".into(),
+            message: "the record is shorter than a harmonic's period, so the mean \
+                 cannot be extrapolated: remove that term from mean.terms"
+                .into(),
         }),
         (free > 0 && gain < 1.5 * free as f64 + 3.0).then(|| Warning {
             check: "no_correlation",
-            message: "the fit is hardly better than independent noise, so its range and velocity mean nothing: use closer stations or a shorter step".into(),
+            message: "the fit is hardly better than independent noise, so its range \
+                 and velocity mean nothing: use closer stations or a shorter \
+                 step"
+                .into(),
         }),
         sample.wild_values(sample),
     ];
@@ -147,16 +214,28 @@ pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
 
 /// Names the places whose margins are another's.
 pub fn of_margins(record: &Record, family: &dyn Generator) -> Option<Warning> {
-    let lacking: Vec<usize> =
-        record.observed().into_iter().filter(|&place| !family.has_margin(place)).collect();
-    let names: Vec<String> = lacking.iter().take(10).map(|&place| record.label(place)).collect();
+    let lacking: Vec<usize> = record
+        .observed()
+        .into_iter()
+        .filter(|&place| !family.has_margin(place))
+        .collect();
+    let names: Vec<String> = lacking
+        .iter()
+        .take(10)
+        .map(|&place| record.label(place))
+        .collect();
     (!lacking.is_empty()).then(|| Warning {
         check: "borrowed_margins",
         message: format!(
-            "{}{} had under 10 usable readings (wet ones, or exceedances), and will be simulated with the margins of the nearest station: \
-             give a longer record, or leave them out",
+            "{}{} had under 10 usable readings (wet ones, or exceedances), and \
+             will be simulated with the margins of the nearest station: give a \
+             longer record, or leave them out",
             names.join(", "),
-            if lacking.len() > names.len() { " and others" } else { "" }
+            if lacking.len() > names.len() {
+                " and others"
+            } else {
+                ""
+            }
         ),
     })
 }

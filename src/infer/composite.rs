@@ -1,4 +1,5 @@
-//! Maximum pairwise likelihood, with Godambe's standard errors and the composite likelihood information criterion.
+//! Maximum pairwise likelihood, with Godambe's standard errors and the
+//! composite likelihood information criterion.
 //!
 //! A Gaussian family's mean is estimated first, by least squares.
 
@@ -16,7 +17,8 @@ use crate::parameter::Parametrisation;
 use crate::search::{Iterate, Surface, Tolerances, maximise};
 use crate::solver::sampler;
 
-/// With fewer blocks of time than this, the variance of the gradient comes from simulated data.
+/// With fewer blocks of time than this, the variance of the gradient comes from
+/// simulated data.
 const FEWEST_BLOCKS: usize = 15;
 const SIMULATIONS: usize = 96;
 
@@ -26,13 +28,19 @@ struct Composite<'a> {
     readings: Vec<Reading>,
     cutoffs: Cutoffs,
     pairs: Pairs,
-    /// What brings the sum to the scale of a full likelihood, in which each reading counts once.
+    /// What brings the sum to the scale of a full likelihood, in which each
+    /// reading counts once.
     weight: f64,
 }
 
 impl<'a> Composite<'a> {
     fn new(problem: &'a Problem, specification: &'a Specification) -> Result<Self> {
-        let Problem { sample, series, formula, .. } = problem;
+        let Problem {
+            sample,
+            series,
+            formula,
+            ..
+        } = problem;
         let kind = specification.kind();
         let reading = |(row, &value): (usize, &f64)| Reading {
             value: problem.residual()[(row, 0)],
@@ -41,42 +49,70 @@ impl<'a> Composite<'a> {
             offset: sample.transform.log_slope(value),
         };
         let readings: Vec<Reading> = match &kind {
-            Kind::Latent(_) => sample.record.values.iter().enumerate().map(reading).collect(),
+            Kind::Latent(_) => sample
+                .record
+                .values
+                .iter()
+                .enumerate()
+                .map(reading)
+                .collect(),
             Kind::Generator(family) => family.readings(&sample.record),
         };
         formula.monitor.say("listing the pairs")?;
         let cutoffs = Cutoffs::new(series, &formula.solver);
         let pairs = Pairs::new(series, &readings, cutoffs, formula.solver.memory())?;
         let weight = readings.len() as f64 / (2.0 * pairs.total_weight(series));
-        Ok(Self { problem, kind, readings, cutoffs, pairs, weight })
+        Ok(Self {
+            problem,
+            kind,
+            readings,
+            cutoffs,
+            pairs,
+            weight,
+        })
     }
 
     fn law(&self, at: &Linearised<Parameters>) -> Result<Law<'_>> {
         let lags = (self.cutoffs.max_lag + 1).min(self.problem.series.longest_run());
         match &self.kind {
-            Kind::Latent(family) => Ok(pairwise::gaussian(family.kernel(at, lags)?, family.sum.variables())),
+            Kind::Latent(family) => Ok(pairwise::gaussian(
+                family.kernel(at, lags)?,
+                family.sum.variables(),
+            )),
             Kind::Generator(family) => family.law(at, lags),
         }
     }
 
     fn totals(&self, at: &Linearised<Parameters>, extra: Extra) -> Result<Totals> {
-        let totals = self.pairs.totals(&self.problem.series, &self.readings, &self.law(at)?, extra);
-        Some(totals).filter(|totals| totals.value.is_finite()).ok_or_else(dense::not_positive_definite)
+        let totals = self
+            .pairs
+            .totals(&self.problem.series, &self.readings, &self.law(at)?, extra);
+        Some(totals)
+            .filter(|totals| totals.value.is_finite())
+            .ok_or_else(dense::not_positive_definite)
     }
 
-    /// The variance of the gradient, from blocks of time or else from data simulated at the estimate.
+    /// The variance of the gradient, from blocks of time or else from data
+    /// simulated at the estimate.
     fn variability(&self, at: &Linearised<Parameters>) -> Result<Mat<f64>> {
-        let Problem { series, formula, .. } = self.problem;
+        let Problem {
+            series, formula, ..
+        } = self.problem;
         let blocks = self.pairs.block_count;
         let (Kind::Latent(family), true) = (&self.kind, blocks < FEWEST_BLOCKS) else {
-            return Ok(Scale(blocks as f64) * pairwise::covariance(&self.totals(at, Extra::Blocks)?.extra));
+            return Ok(
+                Scale(blocks as f64) * pairwise::covariance(&self.totals(at, Extra::Blocks)?.extra)
+            );
         };
         let sampler = sampler::choose(&family.sum, &at.value, series, &formula.solver)?;
         let weights = family.weights(at, series)?;
         let law = self.law(at)?;
         let mut scores = Mat::zeros(at.tangents.len(), SIMULATIONS);
         for k in 0..SIMULATIONS {
-            formula.monitor.say(&format!("standard errors: simulation {} of {SIMULATIONS}", k + 1))?;
+            formula.monitor.say(&format!(
+                "standard errors: simulation {} of {SIMULATIONS}",
+                k + 1
+            ))?;
             let mut random = [stream(formula.solver.seed, k as u64)];
             let field = sampler(&mut random).rows;
             let simulated = |(row, reading): (usize, &Reading)| Reading {
@@ -84,15 +120,21 @@ impl<'a> Composite<'a> {
                 ..*reading
             };
             let readings: Vec<Reading> = self.readings.iter().enumerate().map(simulated).collect();
-            scores
-                .col_as_slice_mut(k)
-                .copy_from_slice(&self.pairs.totals(series, &readings, &law, Extra::Nothing).gradient);
+            scores.col_as_slice_mut(k).copy_from_slice(
+                &self
+                    .pairs
+                    .totals(series, &readings, &law, Extra::Nothing)
+                    .gradient,
+            );
         }
         Ok(pairwise::covariance(&scores))
     }
 
     fn describe(&self, report: &mut Report, value: f64) {
-        let Cutoffs { max_distance, max_lag } = self.cutoffs;
+        let Cutoffs {
+            max_distance,
+            max_lag,
+        } = self.cutoffs;
         report.loglik = value;
         report.pairs = Some(self.pairs.count as u64);
         report.aic = None;
@@ -107,7 +149,8 @@ impl<'a> Composite<'a> {
     }
 }
 
-/// The weighted pairwise log-likelihood as a function of a parametrisation's working values.
+/// The weighted pairwise log-likelihood as a function of a parametrisation's
+/// working values.
 struct PairwiseLikelihood<'a> {
     composite: &'a Composite<'a>,
     parametrisation: &'a Parametrisation,
@@ -134,11 +177,16 @@ impl Surface for PairwiseLikelihood<'_> {
     }
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
-        Ok(Scale(self.composite.weight) * self.composite.totals(&self.at, Extra::Sensitivity)?.extra)
+        Ok(Scale(self.composite.weight)
+            * self.composite.totals(&self.at, Extra::Sensitivity)?.extra)
     }
 
     fn tolerances(&self) -> Tolerances {
-        Tolerances { enough: 1e-4, rounding: 1e-12 * self.composite.readings.len() as f64, noise: None }
+        Tolerances {
+            enough: 1e-4,
+            rounding: 1e-12 * self.composite.readings.len() as f64,
+            noise: None,
+        }
     }
 
     fn reached(&self, iterate: &Iterate) -> Result<()> {
@@ -160,8 +208,12 @@ pub fn evaluate(
     let totals = composite.totals(at, Extra::Nothing)?;
     let trend = &problem.sample.trend;
     let mut report = problem.report(specification, &Estimate::fixed(at.value.clone()))?;
-    report.coefficients =
-        trend.names.iter().cloned().zip(trend.coefficients(Mat::zeros(trend.count(), 1).as_ref())).collect();
+    report.coefficients = trend
+        .names
+        .iter()
+        .cloned()
+        .zip(trend.coefficients(Mat::zeros(trend.count(), 1).as_ref()))
+        .collect();
     composite.describe(&mut report, totals.value);
     Ok((report, totals.gradient))
 }
@@ -190,22 +242,30 @@ pub fn estimate(
         iterate.revisit(&mut surface)?;
         let mut sensitivity = surface.curvature()?;
         let variability = Scale(composite.weight.powi(2)) * composite.variability(&surface.at)?;
-        // The squared scores are right only if the model is, so differences are better where they can be had.
+        // The squared scores are right only if the model is, so differences are
+        // better where they can be had.
         if iterate.working.len() <= FEW {
-            let differences = iterate
-                .differences(None, |_, working| surface.evaluate(working).and_then(|_| surface.gradient()));
+            let differences = iterate.differences(None, |_, working| {
+                surface.evaluate(working).and_then(|_| surface.gradient())
+            });
             sensitivity = differences
                 .ok()
                 .filter(|found| dense::inverse(found.as_ref()).is_ok())
                 .unwrap_or(sensitivity);
         }
         estimate = checks::examine(parametrisation, &iterate, &sensitivity, Some(&variability))?;
-        if composite.pairs.block_count < FEWEST_BLOCKS && matches!(composite.kind, Kind::Generator(_)) {
+        if composite.pairs.block_count < FEWEST_BLOCKS
+            && matches!(composite.kind, Kind::Generator(_))
+        {
             let message = format!(
-                "the record has only {} independent blocks of time, so the standard errors and CLIC are rough: give a longer one",
+                "the record has only {} independent blocks of time, so the \
+                 standard errors and CLIC are rough: give a longer one",
                 composite.pairs.block_count
             );
-            estimate.warnings.push(crate::error::Warning { check: "short_record", message });
+            estimate.warnings.push(crate::error::Warning {
+                check: "short_record",
+                message,
+            });
         }
     }
     let at = Linearised::constant(estimate.at.clone());
@@ -221,7 +281,9 @@ pub fn estimate(
     let Kind::Latent(family) = composite.kind else {
         return Ok(problem.model(specification, report, Normal::default(), estimate.spread));
     };
-    progress.monitor.say("the mean, by generalised least squares")?;
+    progress
+        .monitor
+        .say("the mean, by generalised least squares")?;
     let normal = marginal::at_full_accuracy(problem, family, &at)?.1.normal;
     report.set_coefficients(&problem.sample.trend, &normal.gls()?);
     marginal::finish(problem, specification, estimate, report, normal)

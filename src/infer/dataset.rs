@@ -26,7 +26,11 @@ impl<'a> Dataset<'a> {
             values: true,
             geographic: false,
             style: None,
-            variables: if formula.is_multivariate() { Variables::Detected } else { Variables::Named },
+            variables: if formula.is_multivariate() {
+                Variables::Detected
+            } else {
+                Variables::Named
+            },
             sharing,
         };
         Rows::read(&data.table, data.stations.as_deref(), &request)
@@ -39,14 +43,27 @@ impl<'a> Dataset<'a> {
         let mut notes = Vec::new();
         Sample::check_domain(Sample::transform_of(formula)?, &rows, table)?;
         let record = Record::new(&rows, table, formula.time.step()?, &mut notes)?;
-        let labels = table.find(&["variable"]).filter(|_| record.variables.is_empty());
+        let labels = table
+            .find(&["variable"])
+            .filter(|_| record.variables.is_empty());
         if labels.is_some_and(|column| rows.differ_in(table, column)) {
-            notes.push("the column `variable` is ignored, and all the rows count as one variable: keep the rows of one, or set model.family=gneiting-multivariate".into());
+            notes.push(
+                "the column `variable` is ignored, and all the rows count as \
+                 one variable: keep the rows of one, or set \
+                 model.family=gneiting-multivariate"
+                    .into(),
+            );
         }
-        Ok(Self { data, formula: formula.clone(), record, notes })
+        Ok(Self {
+            data,
+            formula: formula.clone(),
+            record,
+            notes,
+        })
     }
 
-    /// The results of some independent tasks, in order. Ranks share them out, and each is given the data to do its own with.
+    /// The results of some independent tasks, in order. Ranks share them out,
+    /// and each is given the data to do its own with.
     pub fn spread<T: serde::Serialize + serde::de::DeserializeOwned>(
         &self,
         count: usize,

@@ -1,5 +1,5 @@
-//! Maximum likelihood for a sum of components. The mean's coefficients and the overall variance are profiled
-//! out at every point.
+//! Maximum likelihood for a sum of components. The mean's coefficients and the
+//! overall variance are profiled out at every point.
 
 use std::sync::Arc;
 
@@ -17,7 +17,8 @@ use crate::search::{Iterate, Surface, Tolerances, maximise};
 use crate::solver::plan::Planned;
 use crate::solver::{Accuracy, Marginal, Task};
 
-/// With more working values than this, the Hessian is not worth a gradient for each.
+/// With more working values than this, the Hessian is not worth a gradient for
+/// each.
 pub const FEW: usize = 24;
 
 /// Who hears of a search's best point.
@@ -28,8 +29,12 @@ pub struct Progress {
 
 impl Progress {
     pub fn reached(&self, evaluations: usize, loglik: f64, at: &Parameters) -> Result<()> {
-        self.checkpoint.iter().try_for_each(|(file, key)| file.keep(*key, at))?;
-        self.monitor.say(&format!("evaluation {evaluations}: log-likelihood {loglik:.3}"))
+        self.checkpoint
+            .iter()
+            .try_for_each(|(file, key)| file.keep(*key, at))?;
+        self.monitor.say(&format!(
+            "evaluation {evaluations}: log-likelihood {loglik:.3}"
+        ))
     }
 }
 
@@ -42,7 +47,8 @@ pub struct ProfileLikelihood<'a> {
     scale: Option<usize>,
     accuracy: Accuracy,
     progress: &'a Progress,
-    /// The last evaluation, and the factor by which the profile then multiplied every covariance.
+    /// The last evaluation, and the factor by which the profile then multiplied
+    /// every covariance.
     last: Option<(Evaluation, f64)>,
 }
 
@@ -55,7 +61,9 @@ impl<'a> ProfileLikelihood<'a> {
         progress: &'a Progress,
     ) -> Self {
         // Known error variances do not scale with the rest.
-        let scale = parametrisation.scale().filter(|_| regression.series.variances.is_none());
+        let scale = parametrisation
+            .scale()
+            .filter(|_| regression.series.variances.is_none());
         Self {
             marginal: planned.marginal.as_mut(),
             regression,
@@ -69,10 +77,15 @@ impl<'a> ProfileLikelihood<'a> {
 
     /// The normal equations at the last point.
     fn normal(&self) -> Normal {
-        self.last.as_ref().map_or_else(Normal::default, |(last, factor)| last.normal.scaled(*factor))
+        self.last
+            .as_ref()
+            .map_or_else(Normal::default, |(last, factor)| {
+                last.normal.scaled(*factor)
+            })
     }
 
-    /// Minus the Hessian: the solver's information, or differences of the gradient where that is rough.
+    /// Minus the Hessian: the solver's information, or differences of the
+    /// gradient where that is rough.
     fn information(&mut self, optimum: &mut Iterate) -> Result<(Mat<f64>, Normal)> {
         optimum.revisit(self)?;
         let normal = self.normal();
@@ -85,7 +98,9 @@ impl<'a> ProfileLikelihood<'a> {
         }
         let scale = self.scale.take();
         let mut information = optimum.differences(scale, |k, working| {
-            self.progress.monitor.say(&format!("standard errors: {} of {count}", k + 1))?;
+            self.progress
+                .monitor
+                .say(&format!("standard errors: {} of {count}", k + 1))?;
             self.evaluate(working).and_then(|_| self.gradient())
         })?;
         // ℓ = −n log σ − n σ̂²/(2σ²) has the curvature 2n in log σ.
@@ -100,8 +115,11 @@ impl Surface for ProfileLikelihood<'_> {
     }
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
-        let last =
-            self.regression.evaluate(self.marginal, &self.parametrisation.at(working)?, Accuracy::Rough)?;
+        let last = self.regression.evaluate(
+            self.marginal,
+            &self.parametrisation.at(working)?,
+            Accuracy::Rough,
+        )?;
         let mut factor = 1.0;
         if let Some(scale) = self.scale {
             // The best factor on the covariance is rᵀC⁻¹r / n.
@@ -114,15 +132,23 @@ impl Surface for ProfileLikelihood<'_> {
         self.normal().loglik()
     }
 
-    /// The solver holds the covariance from before the profile, so the response is scaled to that.
+    /// The solver holds the covariance from before the profile, so the response
+    /// is scaled to that.
     fn gradient(&mut self) -> Result<Vec<f64>> {
-        let (last, factor) = self.last.as_ref().expect("a gradient follows an evaluation");
+        let (last, factor) = self
+            .last
+            .as_ref()
+            .expect("a gradient follows an evaluation");
         self.regression.gradient(self.marginal, last, factor.sqrt())
     }
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
-        let (last, factor) = self.last.as_ref().expect("a curvature follows an evaluation");
-        self.regression.information(self.marginal, last, factor.sqrt())
+        let (last, factor) = self
+            .last
+            .as_ref()
+            .expect("a curvature follows an evaluation");
+        self.regression
+            .information(self.marginal, last, factor.sqrt())
     }
 
     fn tolerances(&self) -> Tolerances {
@@ -133,7 +159,11 @@ impl Surface for ProfileLikelihood<'_> {
             Tolerances::default().enough
         };
         let count = self.last.as_ref().map_or(0, |(last, _)| last.normal.count);
-        Tolerances { enough, rounding: 1e-13 * count as f64, noise }
+        Tolerances {
+            enough,
+            rounding: 1e-13 * count as f64,
+            noise,
+        }
     }
 
     fn refine(&mut self) -> bool {
@@ -155,7 +185,11 @@ pub fn at_full_accuracy(
     model: &LatentModel,
     at: &Linearised<Parameters>,
 ) -> Result<(Planned, Evaluation)> {
-    let task = if at.tangents.is_empty() { Task::Likelihood } else { Task::Gradient(Accuracy::Full) };
+    let task = if at.tangents.is_empty() {
+        Task::Likelihood
+    } else {
+        Task::Gradient(Accuracy::Full)
+    };
     let regression = problem.regression(model);
     let mut planned = regression.plan(&at.value, task, &problem.formula.solver)?;
     let evaluation = regression.evaluate(planned.marginal.as_mut(), at, Accuracy::Full)?;
@@ -175,10 +209,16 @@ pub fn evaluate(
     if at.tangents.is_empty() {
         return Ok((report, Vec::new()));
     }
-    Ok((report, problem.regression(model).gradient(planned.marginal.as_mut(), &evaluation, 1.0)?))
+    Ok((
+        report,
+        problem
+            .regression(model)
+            .gradient(planned.marginal.as_mut(), &evaluation, 1.0)?,
+    ))
 }
 
-/// The regional model's estimate by EM, with standard errors if it has few enough parameters to invert their information.
+/// The regional model's estimate by EM, with standard errors if it has few
+/// enough parameters to invert their information.
 fn by_em(
     problem: &Problem,
     model: &LatentModel,
@@ -190,7 +230,11 @@ fn by_em(
     const MOST: usize = 300;
     let free = parametrisation.names();
     let is_fixed = |name: &str| !free.contains(&name);
-    let Estimated { at, iterations: evaluations, converged } = regional.estimate(&Setting {
+    let Estimated {
+        at,
+        iterations: evaluations,
+        converged,
+    } = regional.estimate(&Setting {
         series: &problem.series,
         residual: problem.residual(),
         given: &parametrisation.given,
@@ -209,12 +253,26 @@ fn by_em(
     }
     let around = Parametrisation::new(model.parameters(guess, problem.extent), &at, is_fixed)?;
     let regression = problem.regression(model);
-    let mut planned = regression.plan(&at, Task::Gradient(Accuracy::Search), &problem.formula.solver)?;
-    let mut surface = ProfileLikelihood::new(&mut planned, regression, &around, Accuracy::Search, progress);
+    let mut planned = regression.plan(
+        &at,
+        Task::Gradient(Accuracy::Search),
+        &problem.formula.solver,
+    )?;
+    let mut surface = ProfileLikelihood::new(
+        &mut planned,
+        regression,
+        &around,
+        Accuracy::Search,
+        progress,
+    );
     let mut optimum = Iterate::start(&mut surface, around.origin())?;
     optimum.evaluations = evaluations;
     optimum.converged = converged;
-    Ok(Estimate { at, spread: Vec::new(), ..checks::examine(&around, &optimum, &optimum.curvature, None)? })
+    Ok(Estimate {
+        at,
+        spread: Vec::new(),
+        ..checks::examine(&around, &optimum, &optimum.curvature, None)?
+    })
 }
 
 /// The estimate by scoring, with the normal equations there.
@@ -229,26 +287,45 @@ fn by_scoring(
     let limit = problem.formula.solver.max_iterations;
     let mut start = parametrisation.origin();
     let mut evaluations = 0;
-    // A spline's penalty is chosen from its information, which means little until the rest is near its best.
+    // A spline's penalty is chosen from its information, which means little
+    // until the rest is near its best.
     let unpenalised = parametrisation.holding(|parameter| parameter.penalty.is_some());
     if (1..free.len()).contains(&unpenalised.origin().len()) {
         let mut surface =
             ProfileLikelihood::new(planned, regression, &unpenalised, Accuracy::Rough, progress);
         let optimum = maximise(&mut surface, unpenalised.origin(), limit)?;
-        let moved = start.iter_mut().zip(&free).filter(|pair| unpenalised.names().contains(pair.1));
-        moved.zip(optimum.working).for_each(|(pair, value)| *pair.0 = value);
+        let moved = start
+            .iter_mut()
+            .zip(&free)
+            .filter(|pair| unpenalised.names().contains(pair.1));
+        moved
+            .zip(optimum.working)
+            .for_each(|(pair, value)| *pair.0 = value);
         evaluations = optimum.evaluations;
     }
-    let mut surface =
-        ProfileLikelihood::new(planned, regression, parametrisation, Accuracy::Search, progress);
+    let mut surface = ProfileLikelihood::new(
+        planned,
+        regression,
+        parametrisation,
+        Accuracy::Search,
+        progress,
+    );
     let penalties = parametrisation.penalties();
     let (mut estimate, normal) = if penalties.is_empty() {
         let mut optimum = maximise(&mut surface, start, limit)?;
         let (information, normal) = surface.information(&mut optimum)?;
-        (checks::examine(parametrisation, &optimum, &information, None)?, normal)
+        (
+            checks::examine(parametrisation, &optimum, &information, None)?,
+            normal,
+        )
     } else {
         let smoothed = smoothing::maximise(&mut surface, &penalties, start, limit)?;
-        let mut estimate = checks::examine(parametrisation, &smoothed.iterate, &smoothed.information, None)?;
+        let mut estimate = checks::examine(
+            parametrisation,
+            &smoothed.iterate,
+            &smoothed.information,
+            None,
+        )?;
         for (&(first, penalty), freedom) in penalties.iter().zip(smoothed.freedoms) {
             estimate.freedom += freedom - penalty.nrows() as f64;
             estimate.smoothing.insert(free[first].into(), freedom);
@@ -279,7 +356,8 @@ pub fn estimate(
             Task::Gradient(Accuracy::Search),
             &problem.formula.solver,
         )?;
-        let (estimate, normal) = by_scoring(problem, regression, &mut planned, parametrisation, progress)?;
+        let (estimate, normal) =
+            by_scoring(problem, regression, &mut planned, parametrisation, progress)?;
         exact = (!planned.marginal.diagnostics().rough_information).then_some((planned, normal));
         estimate
     };
@@ -308,18 +386,35 @@ pub fn finish(
     let independent = |rows: &Vec<usize>| {
         let comm = problem.series.comm;
         let count = comm.count(rows.len()) as f64;
-        let squares = comm.sum(rows.iter().map(|&row| problem.residual()[(row, 0)].powi(2)).sum());
+        let squares = comm.sum(
+            rows.iter()
+                .map(|&row| problem.residual()[(row, 0)].powi(2))
+                .sum(),
+        );
         -0.5 * count * ((std::f64::consts::TAU * squares / count).ln() + 1.0)
     };
-    let gain = normal.loglik()? - problem.sample.record.by_variable().iter().map(independent).sum::<f64>();
+    let gain = normal.loglik()?
+        - problem
+            .sample
+            .record
+            .by_variable()
+            .iter()
+            .map(independent)
+            .sum::<f64>();
     report.warn(checks::of_data(
         &problem.sample,
         gain,
-        estimate.errors.components().count().min(estimate.freedom as usize),
+        estimate
+            .errors
+            .components()
+            .count()
+            .min(estimate.freedom as usize),
     ));
     let sum = &specification.latent()?.sum;
     for term in &sum.terms {
-        let Some(spde) = term.get::<Spde>() else { continue };
+        let Some(spde) = term.get::<Spde>() else {
+            continue;
+        };
         let mut warnings = spde.checks(&estimate.at.scope(&term.scope), &problem.series)?;
         for warning in warnings.iter_mut().filter(|_| sum.fields().count() > 1) {
             warning.message = format!("for {}, {}", term.name, warning.message);

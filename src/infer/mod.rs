@@ -1,4 +1,5 @@
-//! Estimation of a model whose every choice is made: by its full likelihood or by pairs, with standard errors.
+//! Estimation of a model whose every choice is made: by its full likelihood or
+//! by pairs, with standard errors.
 
 pub mod checks;
 pub mod composite;
@@ -19,10 +20,12 @@ use crate::solver::LikelihoodKind;
 
 impl Problem<'_> {
     pub fn is_pairwise(&self) -> bool {
-        self.formula.solver.likelihood == LikelihoodKind::Pairwise || self.formula.generator.is_some()
+        self.formula.solver.likelihood == LikelihoodKind::Pairwise
+            || self.formula.generator.is_some()
     }
 
-    /// Maximises from `start`, and from `guess` where that has no value. `held` is fixed beside what the user holds.
+    /// Maximises from `start`, and from `guess` where that has no value. `held`
+    /// is fixed beside what the user holds.
     pub fn estimate(
         &mut self,
         specification: Specification,
@@ -30,7 +33,8 @@ impl Problem<'_> {
         start: &Parameters,
         held: &Parameters,
     ) -> Result<Model> {
-        let (parametrisation, progress) = self.parametrisation(&specification, guess, start, held)?;
+        let (parametrisation, progress) =
+            self.parametrisation(&specification, guess, start, held)?;
         match self.is_pairwise() {
             true => composite::estimate(self, specification, &parametrisation, &progress),
             false => marginal::estimate(self, specification, guess, &parametrisation, &progress),
@@ -44,6 +48,11 @@ impl Problem<'_> {
         start: &Parameters,
         held: &Parameters,
     ) -> Result<Model> {
-        self.estimate(specification.clone(), &specification.guess(start, self.extent)?, start, held)
+        self.estimate(
+            specification.clone(),
+            &specification.guess(start, self.extent)?,
+            start,
+            held,
+        )
     }
 }

@@ -1,4 +1,5 @@
-//! A sample under a formula, checked and ready to be fitted, and the report on it.
+//! A sample under a formula, checked and ready to be fitted, and the report on
+//! it.
 
 use std::sync::Arc;
 
@@ -41,7 +42,8 @@ pub struct Problem<'a> {
     pub notes: Vec<String>,
 }
 
-/// Whether a series is too short, or too narrow, to say anything about a parameter.
+/// Whether a series is too short, or too narrow, to say anything about a
+/// parameter.
 pub fn is_unidentified(name: &str, series: &Series) -> bool {
     const STILL: [&str; 10] = [
         "kappa",
@@ -55,11 +57,19 @@ pub fn is_unidentified(name: &str, series: &Series) -> bool {
         "radius",
         "regional_",
     ];
-    const SPATIAL: [&str; 6] = ["smoothness", "separability", "radius", "velocity", "kappa", "range"];
+    const SPATIAL: [&str; 6] = [
+        "smoothness",
+        "separability",
+        "radius",
+        "velocity",
+        "kappa",
+        "range",
+    ];
     let name = local_name(name);
     let is_still = STILL.iter().any(|stem| name.starts_with(stem))
         && !["regional_scale", "regional_power"].contains(&name);
-    series.longest_run() == 1 && !is_still || SPATIAL.contains(&name) && series.bounds().sides() == [0.0; 2]
+    series.longest_run() == 1 && !is_still
+        || SPATIAL.contains(&name) && series.bounds().sides() == [0.0; 2]
 }
 
 impl<'a> Problem<'a> {
@@ -71,7 +81,9 @@ impl<'a> Problem<'a> {
         let columns = sample.design();
         let record = &sample.record;
         let place_summary = record.place_summary();
-        let extent = formula.domain.distance(place_summary.region.low, place_summary.region.high);
+        let extent = formula
+            .domain
+            .distance(place_summary.region.low, place_summary.region.high);
         let mut notes = dataset.notes.clone();
         notes.extend(sample.knots.as_ref().and_then(Knots::note));
         if !formula.is_fixed("all") {
@@ -79,30 +91,43 @@ impl<'a> Problem<'a> {
             let comm = record.comm;
             if let Some(value) = record.constant() {
                 return Err(input!(
-                    "{file}: the response is constant, at {value}, so there is nothing to fit: check --value"
+                    "{file}: the response is constant, at {value}, so there is \
+                     nothing to fit: check --value"
                 ));
             }
-            let squares = record.values.iter().map(|&value| sample.transform.forward(value).powi(2));
+            let squares = record
+                .values
+                .iter()
+                .map(|&value| sample.transform.forward(value).powi(2));
             require!(
                 comm.norm(columns.col(columns.ncols() - 1).norm_l2())
                     > 1e-12 * comm.sum(squares.sum()).sqrt(),
-                "{file}: the mean's terms explain the response exactly: remove the response from mean.terms"
+                "{file}: the mean's terms explain the response exactly: remove \
+                 the response from mean.terms"
             );
             require!(
                 count >= sample.trend.count() + 8,
-                "{file}: {count} observations are too few to fit: give more, or set [parameters] and use --fix all"
+                "{file}: {count} observations are too few to fit: give more, \
+                 or set [parameters] and use --fix all"
             );
             require!(
                 extent > 0.0 || formula.is_fixed("kappa") || formula.generator.is_some(),
-                "{file}: all the data are at one place, which says nothing about a field in space: add stations, or set [parameters] and --fix kappa,gamma"
+                "{file}: all the data are at one place, which says nothing \
+                 about a field in space: add stations, or set [parameters] and \
+                 --fix kappa,gamma"
             );
             if series.longest_run() == 1 {
-                notes.push("no two steps are in one run, so the dynamics were not estimated and forecasts mean nothing".into());
+                notes.push(
+                    "no two steps are in one run, so the dynamics were not \
+                     estimated and forecasts mean nothing"
+                        .into(),
+                );
             }
         }
         if series.runs.len() > record.replicates.len().max(1) {
             notes.push(format!(
-                "gaps of over {} steps (time.max_gap) split the data into {} independent replicates",
+                "gaps of over {} steps (time.max_gap) split the data into {} \
+                 independent replicates",
                 sample.max_gap,
                 series.runs.len()
             ));
@@ -110,7 +135,10 @@ impl<'a> Problem<'a> {
         let extent = if extent > 0.0 {
             extent
         } else {
-            formula.parameters.get("kappa").map_or(1.0, |kappa| kappa[0].abs().recip().min(1e100))
+            formula
+                .parameters
+                .get("kappa")
+                .map_or(1.0, |kappa| kappa[0].abs().recip().min(1e100))
         };
         let mut problem = Self {
             dataset,
@@ -152,41 +180,70 @@ impl<'a> Problem<'a> {
     fn check_covered(&self, mesh: &Mesh) -> Result<()> {
         let record = &self.sample.record;
         let data = self.dataset.data;
-        // The rows are not kept, so the one that is to be named is found by reading them again.
+        // The rows are not kept, so the one that is to be named is found by
+        // reading them again.
         record.check_within(mesh, &Vec::from_iter(0..record.places.len()), |place| {
             Ok(Dataset::rows(data, self.formula, Sharing::Rows)?.origin_of(place, &data.table))
         })
     }
 
-    /// Checks the user's values and `--fix` against a model's parameters. Returns the values in full, if all are given.
-    pub fn given(&self, specification: &Specification, guess: &Guess) -> Result<Option<Parameters>> {
-        let Formula { parameters: given, fixed, .. } = self.formula;
-        let declared = specification.parameters(guess, self.extent, self.sample.record.clock.step());
+    /// Checks the user's values and `--fix` against a model's parameters.
+    /// Returns the values in full, if all are given.
+    pub fn given(
+        &self,
+        specification: &Specification,
+        guess: &Guess,
+    ) -> Result<Option<Parameters>> {
+        let Formula {
+            parameters: given,
+            fixed,
+            ..
+        } = self.formula;
+        let declared =
+            specification.parameters(guess, self.extent, self.sample.record.clock.step());
         let parametrisation = Parametrisation::new(declared, given, |_| false)?;
         let start = &parametrisation.start;
         if let Specification::Latent(latent) = specification {
             Weights::check_gaussian(&*latent.likelihood, start, latent.sum.variables())?;
         }
         let names: Vec<&str> = start.iter().map(|entry| entry.0).collect();
-        if let Some(name) = fixed.iter().find(|name| *name != "all" && !names.contains(&name.as_str())) {
-            return Err(input!("--fix names `{name}`, but this model's parameters are {}", names.join(", ")));
+        if let Some(name) = fixed
+            .iter()
+            .find(|name| *name != "all" && !names.contains(&name.as_str()))
+        {
+            return Err(input!(
+                "--fix names `{name}`, but this model's parameters are {}",
+                names.join(", ")
+            ));
         }
-        for (name, tied) in start.iter().filter(|entry| parametrisation.is_tied(entry.0)) {
+        for (name, tied) in start
+            .iter()
+            .filter(|entry| parametrisation.is_tied(entry.0))
+        {
             let agrees = |own: &[f64]| {
-                own.len() == tied.len() && own.iter().zip(tied).all(|(a, b)| (a - b).abs() <= 1e-9 * b.abs())
+                own.len() == tied.len()
+                    && own
+                        .iter()
+                        .zip(tied)
+                        .all(|(a, b)| (a - b).abs() <= 1e-9 * b.abs())
             };
             require!(
                 given.get(name).is_none_or(agrees),
-                "parameters.{name} follows the flow that its field shares: remove it"
+                "parameters.{name} follows the flow that its field shares: \
+                 remove it"
             );
         }
         let open = || {
-            names.iter().copied().filter(|name| given.get(name).is_none() && !parametrisation.is_tied(name))
+            names
+                .iter()
+                .copied()
+                .filter(|name| given.get(name).is_none() && !parametrisation.is_tied(name))
         };
         let lacking: Vec<&str> = open().filter(|name| self.formula.is_fixed(name)).collect();
         require!(
             lacking.is_empty(),
-            "there is no value for {}: give it under [parameters] in --config, or with --set parameters.{}=VALUE",
+            "there is no value for {}: give it under [parameters] in --config, \
+             or with --set parameters.{}=VALUE",
             lacking.join(", "),
             lacking[0]
         );
@@ -207,8 +264,9 @@ impl<'a> Problem<'a> {
         }
     }
 
-    /// The working values for a search from `start`, in which `held` is fixed beside what the user holds. With a
-    /// checkpoint of the same search, it starts from that.
+    /// The working values for a search from `start`, in which `held` is fixed
+    /// beside what the user holds. With a checkpoint of the same search, it
+    /// starts from that.
     pub fn parametrisation(
         &mut self,
         specification: &Specification,
@@ -219,7 +277,12 @@ impl<'a> Problem<'a> {
         let formula = self.formula;
         let mut start = start.clone().overridden(held);
         let checkpoint = formula.checkpoint.clone().map(|file| {
-            let Sample { record, trend, transform, .. } = &self.sample;
+            let Sample {
+                record,
+                trend,
+                transform,
+                ..
+            } = &self.sample;
             let search = (
                 specification,
                 record,
@@ -230,20 +293,36 @@ impl<'a> Problem<'a> {
                 held,
                 formula.solver.likelihood,
             );
-            (file, Checksum::writing(std::io::sink(), &search).expect("a model has only text keys"))
+            (
+                file,
+                Checksum::writing(std::io::sink(), &search).expect("a model has only text keys"),
+            )
         });
-        if let Some(reached) =
-            checkpoint.as_ref().filter(|_| self.resumes).and_then(|(file, key)| file.recall(*key))
+        if let Some(reached) = checkpoint
+            .as_ref()
+            .filter(|_| self.resumes)
+            .and_then(|(file, key)| file.recall(*key))
         {
             start = reached;
-            self.notes.push("the search resumed from its checkpoint".into());
+            self.notes
+                .push("the search resumed from its checkpoint".into());
         }
         let is_fixed = |name: &str| {
-            formula.is_fixed(name) || held.get(name).is_some() || is_unidentified(name, &self.series)
+            formula.is_fixed(name)
+                || held.get(name).is_some()
+                || is_unidentified(name, &self.series)
         };
-        let declared = specification.parameters(guess, self.extent, self.sample.record.clock.step());
-        let parametrisation = Parametrisation::with_hints(declared, &guess.hints, &start, is_fixed)?;
-        Ok((parametrisation, Progress { monitor: formula.monitor.clone(), checkpoint }))
+        let declared =
+            specification.parameters(guess, self.extent, self.sample.record.clock.step());
+        let parametrisation =
+            Parametrisation::with_hints(declared, &guess.hints, &start, is_fixed)?;
+        Ok((
+            parametrisation,
+            Progress {
+                monitor: formula.monitor.clone(),
+                checkpoint,
+            },
+        ))
     }
 
     /// What every kind of fit reports.
@@ -273,15 +352,27 @@ impl<'a> Problem<'a> {
         report.set_fields(specification, record)?;
         report.model.extend(self.sample.choices());
         report.warn(estimate.warnings.iter().cloned());
-        let distortion = record.frame.distortion(&positions(&record.places), record.place_comm);
+        let distortion = record
+            .frame
+            .distortion(&positions(&record.places), record.place_comm);
         report.warn((distortion > 0.01).then(|| Warning {
             check: "projection",
-            message: format!("the region is too large for a plane, and distances are off by up to {:.0}%: fit smaller regions", 100.0 * distortion)}));
+            message: format!(
+                "the region is too large for a plane, and distances are off by \
+                 up to {:.0}%: fit smaller regions",
+                100.0 * distortion
+            ),
+        }));
         Ok(report)
     }
 
     /// Adds what a Gaussian likelihood gives.
-    pub fn report_likelihood(&self, report: &mut Report, planned: &Planned, normal: &Normal) -> Result<()> {
+    pub fn report_likelihood(
+        &self,
+        report: &mut Report,
+        planned: &Planned,
+        normal: &Normal,
+    ) -> Result<()> {
         let diagnostics = planned.marginal.diagnostics();
         report.loglik = normal.loglik()? + self.sample.log_jacobian();
         report.loglik_se = diagnostics.standard_error;
@@ -290,7 +381,10 @@ impl<'a> Problem<'a> {
         report.likelihood = planned.offer.likelihood.into();
         report.set_criteria();
         report.set_coefficients(&self.sample.trend, &normal.gls()?);
-        report.warn(diagnostics.shortfall.map(|message| Warning { check: "accuracy", message }));
+        report.warn(diagnostics.shortfall.map(|message| Warning {
+            check: "accuracy",
+            message,
+        }));
         Ok(())
     }
 

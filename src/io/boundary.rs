@@ -10,7 +10,13 @@ use crate::error::{Result, input, require};
 use crate::mesh::{Point, Polygon};
 
 /// The types of GeoJSON object that are polygons or may hold them.
-const AREAL: [&str; 5] = ["Polygon", "MultiPolygon", "Feature", "FeatureCollection", "GeometryCollection"];
+const AREAL: [&str; 5] = [
+    "Polygon",
+    "MultiPolygon",
+    "Feature",
+    "FeatureCollection",
+    "GeometryCollection",
+];
 
 pub fn read(path: &Path) -> Result<Polygon> {
     let text = super::read_text(path)?;
@@ -22,7 +28,8 @@ pub fn read(path: &Path) -> Result<Polygon> {
     let polygon = Polygon { rings };
     match polygon.crossing() {
         Some([x, y]) => Err(input!(
-            "{source}: the boundary crosses itself near ({x}, {y}): list each ring's points in order round it"
+            "{source}: the boundary crosses itself near ({x}, {y}): list each \
+             ring's points in order round it"
         )),
         None => Ok(polygon),
     }
@@ -42,22 +49,34 @@ fn corners(mut ring: Vec<Point>) -> Option<Vec<Point>> {
 fn from_table(table: &Table) -> Result<Vec<Vec<Point>>> {
     let axes = Axes::find(table, false).ok_or_else(|| {
         input!(
-            "{}: a boundary needs columns `x` and `y`, or `lon` and `lat`, or else GeoJSON that starts with `{{`. {}",
+            "{}: a boundary needs columns `x` and `y`, or `lon` and `lat`, or \
+             else GeoJSON that starts with `{{`. {}",
             table.source,
             table.listing()
         )
     })?;
-    require!(table.rows() > 0, "{}: there are no points below the header", table.source);
+    require!(
+        table.rows() > 0,
+        "{}: there are no points below the header",
+        table.source
+    );
     let label = table.find(&["ring", "part"]);
     let ring = |rows: &[usize]| {
-        let points = rows.iter().map(|&row| axes.read(table, row)).collect::<Result<_>>()?;
+        let points = rows
+            .iter()
+            .map(|&row| axes.read(table, row))
+            .collect::<Result<_>>()?;
         corners(points).ok_or_else(|| match label {
             Some(label) => table.complaint(
                 rows[0],
                 label,
-                "starts a ring of fewer than three distinct points: keep a ring's rows together, under one label",
+                "starts a ring of fewer than three distinct points: keep a \
+                 ring's rows together, under one label",
             ),
-            None => input!("{}: the ring has fewer than three distinct points", table.source),
+            None => input!(
+                "{}: the ring has fewer than three distinct points",
+                table.source
+            ),
         })
     };
     let rows: Vec<usize> = (0..table.rows()).collect();
@@ -67,12 +86,18 @@ fn from_table(table: &Table) -> Result<Vec<Vec<Point>>> {
 }
 
 fn from_geojson(text: &str) -> Result<Vec<Vec<Point>>> {
-    let json = serde_json::from_str(text).map_err(|cause| input!("this is not valid GeoJSON: {cause}"))?;
+    let json =
+        serde_json::from_str(text).map_err(|cause| input!("this is not valid GeoJSON: {cause}"))?;
     let mut rings = Vec::new();
     collect(json, &mut rings)?;
-    require!(!rings.is_empty(), "there is no Polygon or MultiPolygon in it");
+    require!(
+        !rings.is_empty(),
+        "there is no Polygon or MultiPolygon in it"
+    );
     let ring = |(number, positions): (usize, Vec<Position>)| {
-        let points = positions.iter().map(|position| Point::try_from(position.as_slice()));
+        let points = positions
+            .iter()
+            .map(|position| Point::try_from(position.as_slice()));
         let points = points
             .collect::<std::result::Result<_, _>>()
             .map_err(|_| input!("ring {number} has a point that is not [x, y]"))?;
@@ -89,17 +114,27 @@ fn collect(mut object: Value, rings: &mut Vec<Vec<Position>>) -> Result<()> {
     let kind = object["type"].as_str().unwrap_or_default().to_owned();
     match kind.as_str() {
         "FeatureCollection" | "GeometryCollection" => {
-            let key = if kind == "FeatureCollection" { "features" } else { "geometries" };
+            let key = if kind == "FeatureCollection" {
+                "features"
+            } else {
+                "geometries"
+            };
             let Value::Array(members) = object[key].take() else {
                 return Err(input!("a {kind} needs a list of `{key}`"));
             };
-            members.into_iter().try_for_each(|member| collect(member, rings))?;
+            members
+                .into_iter()
+                .try_for_each(|member| collect(member, rings))?;
         }
         "Feature" => collect(object["geometry"].take(), rings)?,
         "Polygon" | "MultiPolygon" => {
             drop_heights(&mut object["coordinates"]);
-            let geometry = serde_json::from_value(object)
-                .map_err(|cause| input!("a {kind}'s coordinates must be lists of [x, y] points: {cause}"))?;
+            let geometry = serde_json::from_value(object).map_err(|cause| {
+                input!(
+                    "a {kind}'s coordinates must be lists of [x, y] points: \
+                     {cause}"
+                )
+            })?;
             match geometry {
                 GeometryValue::Polygon { coordinates } => rings.extend(coordinates),
                 GeometryValue::MultiPolygon { coordinates } => {
@@ -112,10 +147,14 @@ fn collect(mut object: Value, rings: &mut Vec<Vec<Position>>) -> Result<()> {
         // is missing or misspelt would lose a part of the region.
         "" => require!(
             object["geometry"].is_null() && object["coordinates"].is_null(),
-            "a feature or a geometry has no `type`: give it one, such as `Feature` or `Polygon`"
+            "a feature or a geometry has no `type`: give it one, such as \
+             `Feature` or `Polygon`"
         ),
         _ => {
-            if let Some(meant) = AREAL.iter().find(|name| name.eq_ignore_ascii_case(kind.trim())) {
+            if let Some(meant) = AREAL
+                .iter()
+                .find(|name| name.eq_ignore_ascii_case(kind.trim()))
+            {
                 return Err(input!("`{kind}` is not a type of GeoJSON: write `{meant}`"));
             }
         }
@@ -126,7 +165,9 @@ fn collect(mut object: Value, rings: &mut Vec<Vec<Position>>) -> Result<()> {
 /// Cuts each position to x and y. What follows them may be null.
 fn drop_heights(coordinates: &mut Value) {
     match coordinates {
-        Value::Array(position) if position.first().is_some_and(Value::is_number) => position.truncate(2),
+        Value::Array(position) if position.first().is_some_and(Value::is_number) => {
+            position.truncate(2)
+        }
         Value::Array(lists) => lists.iter_mut().for_each(drop_heights),
         _ => (),
     }
@@ -166,20 +207,38 @@ mod tests {
     fn a_refusal_names_the_file_and_the_cause() {
         let polygon = |rings: &str| format!(r#"{{"type":"Polygon","coordinates":{rings}}}"#);
         for (text, cause) in [
-            (polygon("[[[0,0],[4],[0,3]]]"), "ring 1 has a point that is not [x, y]"),
+            (
+                polygon("[[[0,0],[4],[0,3]]]"),
+                "ring 1 has a point that is not [x, y]",
+            ),
             (polygon(r#"[[[0,0],["4",0],[0,3]]]"#), r#"string "4""#),
             (polygon("[[0,0],[4,0],[0,3]]"), "lists of [x, y] points"),
             (polygon("[[]]"), "ring 1 has fewer than three"),
             (polygon("[]"), "no Polygon or MultiPolygon"),
             (polygon("[[[0,0],]]"), "not valid GeoJSON"),
-            (r#"{"type":"FeatureCollection"}"#.into(), "a list of `features`"),
-            (beside_triangle(&TRIANGLE.replace("Polygon", "polygon")), "write `Polygon`"),
-            (beside_triangle(&format!(r#"{{"geometry":{TRIANGLE}}}"#)), "has no `type`"),
+            (
+                r#"{"type":"FeatureCollection"}"#.into(),
+                "a list of `features`",
+            ),
+            (
+                beside_triangle(&TRIANGLE.replace("Polygon", "polygon")),
+                "write `Polygon`",
+            ),
+            (
+                beside_triangle(&format!(r#"{{"geometry":{TRIANGLE}}}"#)),
+                "has no `type`",
+            ),
             ("x,y\n".into(), "no points"),
-            ("ring,x,y\na,0,0\na,4,0\na,0,3\nA,0,1\n".into(), "row 5, column `ring`: `A` starts a ring"),
+            (
+                "ring,x,y\na,0,0\na,4,0\na,0,3\nA,0,1\n".into(),
+                "row 5, column `ring`: `A` starts a ring",
+            ),
         ] {
             let message = read_as_file(&text).unwrap_err().to_string();
-            assert!(message.contains("shore") && message.contains(cause), "{text}: {message}");
+            assert!(
+                message.contains("shore") && message.contains(cause),
+                "{text}: {message}"
+            );
         }
     }
 }

@@ -26,12 +26,14 @@ struct File {
 }
 
 impl Config {
-    /// Keeps the search's progress in this file. A later fit of the same data and model resumes from it.
+    /// Keeps the search's progress in this file. A later fit of the same data
+    /// and model resumes from it.
     pub fn checkpoint(self, path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let foreign = |_| {
             input!(
-                "{}: this is not a checkpoint, or it is damaged: remove it, or give another name",
+                "{}: this is not a checkpoint, or it is damaged: remove it, or \
+                 give another name",
                 path.display()
             )
         };
@@ -41,7 +43,10 @@ impl Config {
             Contents::default()
         };
         Ok(Self {
-            checkpoint: Some(Arc::new(File { path: path.into(), contents: Mutex::new((contents, None)) })),
+            checkpoint: Some(Arc::new(File {
+                path: path.into(),
+                contents: Mutex::new((contents, None)),
+            })),
             ..self
         })
     }
@@ -59,7 +64,8 @@ impl Checkpoint for File {
     }
 
     fn keep(&self, key: u32, at: &Parameters) -> Result<()> {
-        let (contents, written) = &mut *self.contents.lock().unwrap_or_else(PoisonError::into_inner);
+        let (contents, written) =
+            &mut *self.contents.lock().unwrap_or_else(PoisonError::into_inner);
         contents.driftfield_checkpoint.insert(key, at.clone());
         if written.is_some_and(|written| written.elapsed() < Duration::from_millis(200)) {
             return Ok(());
@@ -69,11 +75,14 @@ impl Checkpoint for File {
     }
 }
 
-/// What is newer than the last write is saved when the work ends, however it ends.
+/// What is newer than the last write is saved when the work ends, however it
+/// ends.
 impl Drop for File {
     fn drop(&mut self) {
         if let Ok((contents, Some(_))) = self.contents.get_mut() {
-            drop(super::write(&self.path, |out| Ok(serde_json::to_writer(out, contents)?)));
+            drop(super::write(&self.path, |out| {
+                Ok(serde_json::to_writer(out, contents)?)
+            }));
         }
     }
 }

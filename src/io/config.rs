@@ -9,7 +9,8 @@ use crate::error::{Result, input};
 use crate::formula::Velocity;
 use crate::mesh::Mesh;
 
-/// Keys whose values are text, though a user may write them as a number or a date.
+/// Keys whose values are text, though a user may write them as a number or a
+/// date.
 const TEXT: [[&str; 2]; 9] = [
     ["model", "period"],
     ["data", "variable"],
@@ -23,8 +24,13 @@ const TEXT: [[&str; 2]; 9] = [
 ];
 
 /// Keys whose values are paths, and keys whose values are lists of names.
-const PATHS: [[&str; 2]; 5] =
-    [["mesh", "file"], ["mesh", "boundary"], ["mesh", "barrier"], ["model", "wind"], ["model", "covariates"]];
+const PATHS: [[&str; 2]; 5] = [
+    ["mesh", "file"],
+    ["mesh", "boundary"],
+    ["mesh", "barrier"],
+    ["model", "wind"],
+    ["model", "covariates"],
+];
 const LISTS: [[&str; 2]; 5] = [
     ["mean", "terms"],
     ["model", "kappa_by"],
@@ -42,11 +48,19 @@ impl Config {
         let (path, text) = (path.as_ref(), super::read_text(path.as_ref())?);
         let mut table = parse(&text).map_err(|error| error.within(path.display()))?;
         for [name, key] in PATHS {
-            if let Some(Value::String(relative)) = table.get_mut(name).and_then(|table| table.get_mut(key)) {
-                *relative = path.with_file_name("").join(&relative).to_string_lossy().into();
+            if let Some(Value::String(relative)) =
+                table.get_mut(name).and_then(|table| table.get_mut(key))
+            {
+                *relative = path
+                    .with_file_name("")
+                    .join(&relative)
+                    .to_string_lossy()
+                    .into();
             }
         }
-        Self::default().merged(table).map_err(|error| error.within(path.display()))
+        Self::default()
+            .merged(table)
+            .map_err(|error| error.within(path.display()))
     }
 
     /// Reads TOML text. Paths in it are relative to the working folder.
@@ -54,9 +68,15 @@ impl Config {
         Self::default().merged(parse(text)?)
     }
 
-    /// Sets one key, as `table.key=value`. The value is TOML, or else plain text.
+    /// Sets one key, as `table.key=value`. The value is TOML, or else plain
+    /// text.
     pub fn set(self, assignment: &str) -> Result<Self> {
-        let usage = || input!("--set takes table.key=value, such as model.alpha=1, and not `{assignment}`");
+        let usage = || {
+            input!(
+                "--set takes table.key=value, such as model.alpha=1, and not \
+                 `{assignment}`"
+            )
+        };
         let (key, text) = assignment.split_once('=').ok_or_else(usage)?;
         let path = key.trim().split('.').collect::<Vec<_>>();
         let text = text.trim();
@@ -73,28 +93,44 @@ impl Config {
             }
             _ => text.into(),
         };
-        let nested = path
-            .iter()
-            .rev()
-            .fold(value, |inner, name| Value::Table(Table::from_iter([(name.to_string(), inner)])));
+        let nested = path.iter().rev().fold(value, |inner, name| {
+            Value::Table(Table::from_iter([(name.to_string(), inner)]))
+        });
         self.merged(nested.try_into().map_err(|_| usage())?)
             .map_err(|error| error.within(format_args!("--set {assignment}")))
     }
 
-    /// The models that a name stands for, each on top of this configuration: a family, a family with `-at-rest`, or
-    /// `thesis` for the six published SPDE variants.
+    /// The models that a name stands for, each on top of this configuration: a
+    /// family, a family with `-at-rest`, or `thesis` for the six published SPDE
+    /// variants.
     pub fn named(&self, name: &str) -> Result<Vec<(String, Self)>> {
-        let with = |settings: String| settings.split_whitespace().try_fold(self.clone(), Self::set);
+        let with = |settings: String| {
+            settings
+                .split_whitespace()
+                .try_fold(self.clone(), Self::set)
+        };
         if name != "thesis" {
-            let family =
-                name.strip_suffix("-at-rest").map_or(name.into(), |family| format!("{family} {AT_REST}"));
-            let unknown =
-                |cause| input!("the models include `{name}`, which is no file and no family: {cause}");
-            return Ok(vec![(name.into(), with(format!("model.family={family}")).map_err(unknown)?)]);
+            let family = name
+                .strip_suffix("-at-rest")
+                .map_or(name.into(), |family| format!("{family} {AT_REST}"));
+            let unknown = |cause| {
+                input!(
+                    "the models include `{name}`, which is no file and no \
+                     family: {cause}"
+                )
+            };
+            return Ok(vec![(
+                name.into(),
+                with(format!("model.family={family}")).map_err(unknown)?,
+            )]);
         }
-        let published = "model.family=spde model.scheme=implicit-euler model.substeps=1 model.stabilisation=streamline model.boundary=neumann";
+        let published = "model.family=spde model.scheme=implicit-euler model.substeps=1 \
+             model.stabilisation=streamline model.boundary=neumann";
         let model = |(name, velocity), (alpha, alpha_s)| {
-            let config = with(format!("{published} {velocity} model.alpha={alpha} model.alpha_s={alpha_s}"))?;
+            let config = with(format!(
+                "{published} {velocity} model.alpha={alpha} \
+                 model.alpha_s={alpha_s}"
+            ))?;
             Ok((format!("{name}-{alpha}-{alpha_s}"), config))
         };
         let kinds = [("adv-diff", "model.velocity=constant"), ("diff", AT_REST)];
@@ -105,22 +141,36 @@ impl Config {
     }
 
     fn merged(mut self, table: Table) -> Result<Self> {
-        // A mesh that is set later takes the place of an earlier one of another kind.
+        // A mesh that is set later takes the place of an earlier one of another
+        // kind.
         if let (Some(Value::Table(old)), Some(Value::Table(new))) =
             (self.source.get_mut("mesh"), table.get("mesh"))
         {
             let kind = |key: &str| ["file", "grid"].iter().position(|whole| *whole == key);
             old.retain(|key, _| {
-                key == "barrier" || new.keys().all(|other| other == "barrier" || kind(other) == kind(key))
+                key == "barrier"
+                    || new
+                        .keys()
+                        .all(|other| other == "barrier" || kind(other) == kind(key))
             });
         }
         merge(&mut self.source, table);
         for [table, key] in TEXT {
-            match self.source.get_mut(table).and_then(|table| table.get_mut(key)) {
+            match self
+                .source
+                .get_mut(table)
+                .and_then(|table| table.get_mut(key))
+            {
                 Some(value) if value.is_datetime() => {
-                    *value = value.as_datetime().map(ToString::to_string).unwrap_or_default().into()
+                    *value = value
+                        .as_datetime()
+                        .map(ToString::to_string)
+                        .unwrap_or_default()
+                        .into()
                 }
-                Some(value) if value.is_integer() || value.is_float() => *value = value.to_string().into(),
+                Some(value) if value.is_integer() || value.is_float() => {
+                    *value = value.to_string().into()
+                }
                 _ => (),
             }
         }
@@ -141,18 +191,33 @@ impl Config {
             self.mesh = keys.mesh.file.as_ref().map(Mesh::read).transpose()?;
         }
         if keys.mesh.boundary != self.keys.mesh.boundary {
-            self.boundary = keys.mesh.boundary.as_deref().map(super::boundary::read).transpose()?;
+            self.boundary = keys
+                .mesh
+                .boundary
+                .as_deref()
+                .map(super::boundary::read)
+                .transpose()?;
         }
         if keys.mesh.barrier != self.keys.mesh.barrier {
-            self.barrier = keys.mesh.barrier.as_deref().map(super::boundary::read).transpose()?;
+            self.barrier = keys
+                .mesh
+                .barrier
+                .as_deref()
+                .map(super::boundary::read)
+                .transpose()?;
         }
         let new = &keys.model;
         let old = &self.keys.model;
-        for (table, path, before) in
-            [(&mut self.wind, &new.wind, &old.wind), (&mut self.covariates, &new.covariates, &old.covariates)]
-        {
+        for (table, path, before) in [
+            (&mut self.wind, &new.wind, &old.wind),
+            (&mut self.covariates, &new.covariates, &old.covariates),
+        ] {
             if path != before {
-                *table = path.as_ref().map(crate::data::Table::read).transpose()?.map(Into::into);
+                *table = path
+                    .as_ref()
+                    .map(crate::data::Table::read)
+                    .transpose()?
+                    .map(Into::into);
             }
         }
         Ok(Self { keys, ..self })
@@ -172,7 +237,8 @@ fn merge(into: &mut Table, from: Table) {
     }
 }
 
-/// A list such as `station,harmonics(365.25,2)`, whose quotes a shell may have taken.
+/// A list such as `station,harmonics(365.25,2)`, whose quotes a shell may have
+/// taken.
 fn terms(text: &str) -> Vec<String> {
     let mut depth = 0;
     let outermost = |c: char| {

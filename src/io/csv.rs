@@ -17,12 +17,16 @@ fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
         .from_reader(text.as_bytes())
 }
 
-/// The delimiter that cuts most of the first lines into one number of cells. A comma may be a decimal
-/// mark, so it comes last.
+/// The delimiter that cuts most of the first lines into one number of cells. A
+/// comma may be a decimal mark, so it comes last.
 fn delimiter(text: &str) -> Option<u8> {
     let agreement = |delimiter: u8| {
-        let widths: Vec<usize> =
-            reader(text, delimiter).byte_records().take(60).flatten().map(|record| record.len()).collect();
+        let widths: Vec<usize> = reader(text, delimiter)
+            .byte_records()
+            .take(60)
+            .flatten()
+            .map(|record| record.len())
+            .collect();
         widths
             .iter()
             .filter(|&&width| width > 1)
@@ -44,8 +48,14 @@ pub fn parse(source: &str, text: &str, gap: Gap) -> Result<Table> {
         "{source}: this is not a text file: give CSV, xlsx or NetCDF"
     );
     let newline = if text.contains('\n') { b'\n' } else { b'\r' };
-    if let Some(line) = text.split(newline as char).position(|line| line.len() > LONGEST_LINE) {
-        let problem = format!("the line is over {} MB long: check that this is a table", LONGEST_LINE >> 20);
+    if let Some(line) = text
+        .split(newline as char)
+        .position(|line| line.len() > LONGEST_LINE)
+    {
+        let problem = format!(
+            "the line is over {} MB long: check that this is a table",
+            LONGEST_LINE >> 20
+        );
         return Err(Location::bad_row(source, gap.line(line + 1), problem));
     }
     // With no delimiter in sight, columns are lined up with spaces.
@@ -66,12 +76,27 @@ pub fn parse(source: &str, text: &str, gap: Gap) -> Result<Table> {
     let mut line = 1;
     let mut counted = 0;
     let bytes = text.as_bytes();
-    while reader.read_record(&mut record).map_err(|cause| input!("{source}: {cause}"))? {
-        let mut start = record.position().map_or(counted, |position| position.byte() as usize);
-        start += bytes[start..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
-        line = line + bytes[counted..start].iter().filter(|&&byte| byte == newline).count();
+    while reader
+        .read_record(&mut record)
+        .map_err(|cause| input!("{source}: {cause}"))?
+    {
+        let mut start = record
+            .position()
+            .map_or(counted, |position| position.byte() as usize);
+        start += bytes[start..]
+            .iter()
+            .take_while(|byte| b"\r\n".contains(byte))
+            .count();
+        line = line
+            + bytes[counted..start]
+                .iter()
+                .filter(|&&byte| byte == newline)
+                .count();
         counted = start;
-        builder.push(gap.line(line), &record.iter().map(restored).collect::<Vec<_>>())?;
+        builder.push(
+            gap.line(line),
+            &record.iter().map(restored).collect::<Vec<_>>(),
+        )?;
     }
     builder.finish(gap)
 }
@@ -81,11 +106,18 @@ fn is_formula(cell: &str) -> bool {
     cell.starts_with(['=', '+', '-', '@', '\t', '\r']) && cell.parse::<f64>().is_err()
 }
 
-/// A cell without its padding, and without the apostrophe that [`write`] puts before a formula.
+/// A cell without its padding, and without the apostrophe that [`write`] puts
+/// before a formula.
 fn restored(cell: &str) -> &str {
     let padded = |byte: Option<u8>| byte.is_some_and(|byte| !byte.is_ascii_graphic());
-    let cell = if padded(cell.bytes().next()) || padded(cell.bytes().last()) { cell.trim() } else { cell };
-    cell.strip_prefix('\'').filter(|rest| is_formula(rest)).unwrap_or(cell)
+    let cell = if padded(cell.bytes().next()) || padded(cell.bytes().last()) {
+        cell.trim()
+    } else {
+        cell
+    };
+    cell.strip_prefix('\'')
+        .filter(|rest| is_formula(rest))
+        .unwrap_or(cell)
 }
 
 fn write_text(out: &mut dyn Write, cell: &str) -> std::io::Result<()> {
@@ -98,7 +130,13 @@ fn write_text(out: &mut dyn Write, cell: &str) -> std::io::Result<()> {
 
 /// Numbers are written in the fewest digits that read back exactly.
 pub fn write(out: &mut dyn Write, table: &Table, header: bool) -> std::io::Result<()> {
-    let end = |column: usize| if column + 1 == table.columns.len() { b"\n" } else { b"," };
+    let end = |column: usize| {
+        if column + 1 == table.columns.len() {
+            b"\n"
+        } else {
+            b","
+        }
+    };
     for (k, name) in table.names().enumerate().filter(|_| header) {
         write_text(out, name)?;
         out.write_all(end(k))?;

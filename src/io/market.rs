@@ -41,7 +41,9 @@ impl Matrix {
     /// Writes the Matrix Market format, which SciPy, R, Julia and MATLAB read.
     /// Each value has the fewest digits that read back exactly.
     pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
-        super::write(path.as_ref(), |out| sprs::io::write_matrix_market_to_bufwrite(out, &self.to_sprs()))
+        super::write(path.as_ref(), |out| {
+            sprs::io::write_matrix_market_to_bufwrite(out, &self.to_sprs())
+        })
     }
 }
 
@@ -55,17 +57,32 @@ mod tests {
     fn every_value_reads_back_exactly() {
         let mut random = crate::linalg::stream(0, 0);
         let extremes = [f64::MAX, f64::MIN_POSITIVE, 5e-324, -0.0, 0.1 + 0.2];
-        let drawn = (0..2000).map(|_| f64::from_bits(random.random())).filter(|value| value.is_finite());
+        let drawn = (0..2000)
+            .map(|_| f64::from_bits(random.random()))
+            .filter(|value| value.is_finite());
         let values = extremes.into_iter().chain(drawn);
-        let entries: Vec<_> = values.enumerate().map(|(row, value)| (row, row % 3, value)).collect();
-        let matrix = Matrix { name: "A", shape: [entries.len(), 3], entries };
+        let entries: Vec<_> = values
+            .enumerate()
+            .map(|(row, value)| (row, row % 3, value))
+            .collect();
+        let matrix = Matrix {
+            name: "A",
+            shape: [entries.len(), 3],
+            entries,
+        };
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("A.mtx");
         matrix.write(&path).unwrap();
 
         let read: TriMat<f64> = sprs::io::read_matrix_market(&path).unwrap();
         assert_eq!(read.shape(), matrix.shape.into());
-        let found = read.triplet_iter().map(|(value, (row, column))| (row, column, value.to_bits()));
-        assert!(found.eq(matrix.entries.iter().map(|&(row, column, value)| (row, column, value.to_bits()))));
+        let found = read
+            .triplet_iter()
+            .map(|(value, (row, column))| (row, column, value.to_bits()));
+        assert!(found.eq(matrix.entries.iter().map(|&(row, column, value)| (
+            row,
+            column,
+            value.to_bits()
+        ))));
     }
 }

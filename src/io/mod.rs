@@ -28,7 +28,8 @@ pub use writer::TableWriter;
 use crate::error::{Location, Result, input};
 use crate::memory::Memory;
 
-/// The most bytes that are read from one file, after decompression, if memory allows.
+/// The most bytes that are read from one file, after decompression, if memory
+/// allows.
 const LARGEST_FILE: f64 = 8e9;
 /// Reading takes up to this many times a file's size in memory.
 const EXPANSION: f64 = 8.0;
@@ -40,7 +41,8 @@ fn limit() -> u64 {
 
 fn too_large(name: impl std::fmt::Display, limit: u64) -> crate::Error {
     input!(
-        "{name}: it holds over {} MB, which is the limit here: split it, or average it to a longer step",
+        "{name}: it holds over {} MB, which is the limit here: split it, or \
+         average it to a longer step",
         limit / 1_000_000
     )
 }
@@ -68,9 +70,12 @@ pub(crate) fn read_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
         return Err(too_large());
     }
     bytes.reserve(size as usize);
-    file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable(path))?;
+    file.take(limit + 1)
+        .read_to_end(&mut bytes)
+        .map_err(unreadable(path))?;
     if is_gzip(&bytes) {
-        // Count first, so that a file that inflates without end costs no memory.
+        // Count first, so that a file that inflates without end costs no
+        // memory.
         let damaged = |cause| input!("{name}: the gzip file is damaged ({cause}): copy it again");
         let inflated = || flate2::read::MultiGzDecoder::new(bytes.as_slice()).take(limit + 1);
         let size = std::io::copy(&mut inflated(), &mut std::io::sink()).map_err(damaged)?;
@@ -81,23 +86,41 @@ pub(crate) fn read_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
         inflated().read_to_end(&mut plain).map_err(damaged)?;
         bytes = plain;
     }
-    if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
+    if bytes.len() as u64 > limit {
+        Err(too_large())
+    } else {
+        Ok(bytes)
+    }
 }
 
-/// Text in UTF-8 or UTF-16, with or without a byte-order mark, or else in the Windows code page.
+/// Text in UTF-8 or UTF-16, with or without a byte-order mark, or else in the
+/// Windows code page.
 fn decode(bytes: Vec<u8>) -> String {
     let zeros = |first: usize| {
-        bytes.iter().take(400).skip(first).step_by(2).filter(|&&byte| byte == 0).count()
+        bytes
+            .iter()
+            .take(400)
+            .skip(first)
+            .step_by(2)
+            .filter(|&&byte| byte == 0)
+            .count()
             > bytes.len().min(400) / 4
     };
     let wide = [(1, encoding_rs::UTF_16LE), (0, encoding_rs::UTF_16BE)]
         .into_iter()
         .find(|guess| zeros(guess.0))
         .map(|guess| guess.1);
-    match encoding_rs::Encoding::for_bom(&bytes).map(|found| found.0).or(wide) {
+    match encoding_rs::Encoding::for_bom(&bytes)
+        .map(|found| found.0)
+        .or(wide)
+    {
         Some(encoding) => encoding.decode(&bytes).0.into_owned(),
-        None => String::from_utf8(bytes)
-            .unwrap_or_else(|error| encoding_rs::WINDOWS_1252.decode(error.as_bytes()).0.into_owned()),
+        None => String::from_utf8(bytes).unwrap_or_else(|error| {
+            encoding_rs::WINDOWS_1252
+                .decode(error.as_bytes())
+                .0
+                .into_owned()
+        }),
     }
 }
 
@@ -107,5 +130,7 @@ fn read_text(path: &Path) -> Result<String> {
 
 /// A path's extension in lower case.
 pub fn extension(path: &Path) -> String {
-    path.extension().map_or(String::new(), |extension| extension.to_string_lossy().to_lowercase())
+    path.extension().map_or(String::new(), |extension| {
+        extension.to_string_lossy().to_lowercase()
+    })
 }

@@ -12,9 +12,11 @@ use crate::formula::Formula;
 use crate::model::{Checksum, Model, Stored};
 
 const FORMAT: &str = "driftfield model";
-/// Raise this when a file's meaning changes, migrate the older ones, and add a fixture to `tests/fixtures`.
-/// A file of version 1 reads as one of version 2 with the fields that it lacks at their defaults. Version 3 holds
-/// a sum of components, to which `model/stored.rs` migrates the one family of the earlier two.
+/// Raise this when a file's meaning changes, migrate the older ones, and add a
+/// fixture to `tests/fixtures`. A file of version 1 reads as one of version 2
+/// with the fields that it lacks at their defaults. Version 3 holds a sum of
+/// components, to which `model/stored.rs` migrates the one family of the
+/// earlier two.
 const VERSION: u32 = 3;
 
 #[derive(Deserialize)]
@@ -36,9 +38,12 @@ impl Model {
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         // The rank that writes takes the others' rows as they come to them.
         if Ranks::place().0 > 0 && !self.sample.record.comm.is_alone() {
-            self.write_json(&mut io::sink()).expect("a model has only text keys");
+            self.write_json(&mut io::sink())
+                .expect("a model has only text keys");
         }
-        super::write(path.as_ref(), |out| self.write_json(out).and_then(|()| writeln!(out)))
+        super::write(path.as_ref(), |out| {
+            self.write_json(out).and_then(|()| writeln!(out))
+        })
     }
 
     fn write_json(&self, out: &mut dyn Write) -> io::Result<()> {
@@ -53,8 +58,9 @@ impl Model {
             .map_err(|error| error.within(path.as_ref().display()))
     }
 
-    /// Reads a model that has components, a likelihood or a domain from outside this crate. The file holds
-    /// their names and their parameters, and this formula supplies their code. `examples/sea_breeze.rs` shows it.
+    /// Reads a model that has components, a likelihood or a domain from outside
+    /// this crate. The file holds their names and their parameters, and this
+    /// formula supplies their code. `examples/sea_breeze.rs` shows it.
     pub fn load_with(path: impl AsRef<Path>, formula: &Formula) -> Result<Self> {
         Self::parse(&super::read_text(path.as_ref())?, None, formula)
             .map_err(|error| error.within(path.as_ref().display()))
@@ -63,7 +69,8 @@ impl Model {
     /// The text of the model file.
     pub fn to_json(&self) -> String {
         let mut text = Vec::new();
-        self.write_json(&mut text).expect("a model has only text keys");
+        self.write_json(&mut text)
+            .expect("a model has only text keys");
         String::from_utf8(text).expect("JSON is UTF-8")
     }
 
@@ -72,20 +79,26 @@ impl Model {
         Self::parse(text, None, &Formula::new())
     }
 
-    /// `checksum` is that of the whole model, if some of it was left out of the text.
+    /// `checksum` is that of the whole model, if some of it was left out of the
+    /// text.
     pub(super) fn parse(text: &str, checksum: Option<u32>, formula: &Formula) -> Result<Self> {
         let damaged = |cause: &dyn std::fmt::Display| {
-            input!("the model file is damaged ({cause}): restore it from a copy, or fit again")
+            input!(
+                "the model file is damaged ({cause}): restore it from a copy, \
+                 or fit again"
+            )
         };
         let head: String = text.chars().take(200).collect();
         require!(
             head.contains(FORMAT),
-            "this is not a model file: make one with `driftfield fit DATA --out MODEL`"
+            "this is not a model file: make one with `driftfield fit DATA \
+             --out MODEL`"
         );
         let envelope: Envelope = serde_json::from_str(text).map_err(|cause| damaged(&cause))?;
         require!(
             envelope.version <= VERSION,
-            "the model file has version {}, and this release reads up to {VERSION}: upgrade driftfield",
+            "the model file has version {}, and this release reads up to \
+             {VERSION}: upgrade driftfield",
             envelope.version
         );
         let checksum = checksum.unwrap_or_else(|| Checksum::of(envelope.model.get().as_bytes()));
@@ -94,15 +107,26 @@ impl Model {
         }
         let text = envelope.model.get();
         let mut model: Self = serde_json::from_str(text).or_else(|cause| {
-            // The specification may need the formula. The rest is then read around one that needs nothing.
+            // The specification may need the formula. The rest is then read
+            // around one that needs nothing.
             let Head { specification } = serde_json::from_str(text).map_err(|_| damaged(&cause))?;
             let specification = specification.restore(formula)?;
-            let mut rest: serde_json::Value = serde_json::from_str(text).map_err(|cause| damaged(&cause))?;
+            let mut rest: serde_json::Value =
+                serde_json::from_str(text).map_err(|cause| damaged(&cause))?;
             rest["specification"] = serde_json::json!(Stored::empty());
             let rest = serde_json::from_value(rest).map_err(|cause| damaged(&cause))?;
-            Result::Ok(Self { specification, ..rest })
+            Result::Ok(Self {
+                specification,
+                ..rest
+            })
         })?;
-        let Self { specification, report, sample, solver, .. } = &mut model;
+        let Self {
+            specification,
+            report,
+            sample,
+            solver,
+            ..
+        } = &mut model;
         specification
             .check(&report.parameters, sample.record.clock.step())
             .map_err(|cause| damaged(&cause))?;

@@ -11,39 +11,69 @@ pub struct Output {
     path: PathBuf,
     /// `None` on every rank but the first.
     writer: Option<BufWriter<File>>,
-    /// A device or a pipe is written in place. Anything else goes to a file with no name, so that a process
-    /// which is killed leaves nothing behind.
+    /// A device or a pipe is written in place. Anything else goes to a file
+    /// with no name, so that a process which is killed leaves nothing behind.
     in_place: bool,
 }
 
 fn folder(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 impl Output {
     pub fn create(path: &Path) -> Result<Self> {
         if Ranks::place().0 > 0 {
-            return Ok(Self { path: path.into(), writer: None, in_place: true });
+            return Ok(Self {
+                path: path.into(),
+                writer: None,
+                in_place: true,
+            });
         }
-        require!(!path.is_dir(), "cannot write {}: it is a folder. Give a file's name", path.display());
+        require!(
+            !path.is_dir(),
+            "cannot write {}: it is a folder. Give a file's name",
+            path.display()
+        );
         let in_place = path.exists() && !path.is_file();
-        let target = std::fs::canonicalize(path).ok().filter(|_| !in_place).unwrap_or(path.into());
+        let target = std::fs::canonicalize(path)
+            .ok()
+            .filter(|_| !in_place)
+            .unwrap_or(path.into());
         require!(
             folder(&target).is_dir(),
             "cannot write {}: there is no folder {}. Make it first",
             path.display(),
             folder(&target).display()
         );
-        let file = if in_place { File::create(path) } else { tempfile::tempfile_in(folder(&target)) };
-        let file = file.map_err(|source| Error::Write { path: path.into(), source })?;
-        Ok(Self { path: target, writer: Some(BufWriter::with_capacity(1 << 16, file)), in_place })
+        let file = if in_place {
+            File::create(path)
+        } else {
+            tempfile::tempfile_in(folder(&target))
+        };
+        let file = file.map_err(|source| Error::Write {
+            path: path.into(),
+            source,
+        })?;
+        Ok(Self {
+            path: target,
+            writer: Some(BufWriter::with_capacity(1 << 16, file)),
+            in_place,
+        })
     }
 
-    pub fn write(&mut self, write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
+    pub fn write(
+        &mut self,
+        write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>,
+    ) -> Result<()> {
         self.writer
             .as_mut()
             .map_or(Ok(()), |writer| write(writer))
-            .map_err(|source| Error::Write { path: self.path.clone(), source })
+            .map_err(|source| Error::Write {
+                path: self.path.clone(),
+                source,
+            })
     }
 
     /// Gives a finished file its name, by way of a copy beside it.
@@ -58,14 +88,27 @@ impl Output {
         file.rewind()?;
         std::io::copy(&mut file, named.as_file_mut())?;
         named.as_file().sync_all()?;
-        named.persist(&self.path).map(drop).map_err(|error| error.error)
+        named
+            .persist(&self.path)
+            .map(drop)
+            .map_err(|error| error.error)
     }
 
     pub fn finish(mut self) -> Result<()> {
-        let Some(mut writer) = self.writer.take() else { return Ok(()) };
-        let done =
-            writer.flush().and_then(|()| if self.in_place { Ok(()) } else { self.publish(writer.get_ref()) });
-        done.map_err(|source| Error::Write { path: self.path, source })
+        let Some(mut writer) = self.writer.take() else {
+            return Ok(());
+        };
+        let done = writer.flush().and_then(|()| {
+            if self.in_place {
+                Ok(())
+            } else {
+                self.publish(writer.get_ref())
+            }
+        });
+        done.map_err(|source| Error::Write {
+            path: self.path,
+            source,
+        })
     }
 }
 

@@ -31,7 +31,8 @@ impl Format {
     }
 }
 
-/// Where a rank's text lacks the lines of the ranks before it: `lines` of them, after its first `after`.
+/// Where a rank's text lacks the lines of the ranks before it: `lines` of them,
+/// after its first `after`.
 #[derive(Clone, Copy, Default)]
 pub struct Gap {
     pub comm: Communicator,
@@ -42,13 +43,18 @@ pub struct Gap {
 impl Gap {
     /// The number that a line of the text has in the file.
     pub fn line(self, line: usize) -> usize {
-        if line > self.after { line + self.lines } else { line }
+        if line > self.after {
+            line + self.lines
+        } else {
+            line
+        }
     }
 }
 
 impl Table {
-    /// Reads delimited text, an xlsx workbook or CF NetCDF, any of which may be gzipped. The format, the
-    /// delimiter, the encoding, decimal commas and any rows of titles or units are detected.
+    /// Reads delimited text, an xlsx workbook or CF NetCDF, any of which may be
+    /// gzipped. The format, the delimiter, the encoding, decimal commas and any
+    /// rows of titles or units are detected.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let bytes = super::read(path.as_ref())?;
         let source = path.as_ref().display().to_string();
@@ -71,7 +77,8 @@ impl Data {
 /// Collects rows of cells into a table.
 pub struct Builder {
     table: Table,
-    /// The first rows with their lines, until the header has been found among them.
+    /// The first rows with their lines, until the header has been found among
+    /// them.
     pending: Option<Vec<(usize, Vec<String>)>>,
     names: Vec<String>,
     columns: Vec<Text>,
@@ -83,40 +90,58 @@ fn is_datum(cell: &str) -> bool {
 
 impl Builder {
     pub fn new(source: &str) -> Self {
-        Self { table: Table::new(source), pending: Some(Vec::new()), names: Vec::new(), columns: Vec::new() }
+        Self {
+            table: Table::new(source),
+            pending: Some(Vec::new()),
+            names: Vec::new(),
+            columns: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, line: usize, cells: &[&str]) -> Result<()> {
         let cells = cells.iter().copied();
-        let remark = cells.clone().next().is_some_and(|first| first.starts_with('#'))
+        let remark = cells
+            .clone()
+            .next()
+            .is_some_and(|first| first.starts_with('#'))
             && !cells.clone().skip(1).any(is_datum);
         if cells.clone().all(str::is_empty) || remark && self.pending.is_none() {
             return Ok(());
         }
         if let Some(pending) = &mut self.pending {
             pending.push((line, cells.map(String::from).collect()));
-            return if pending.len() < PREAMBLE { Ok(()) } else { self.start() };
+            return if pending.len() < PREAMBLE {
+                Ok(())
+            } else {
+                self.start()
+            };
         }
         let source = &self.table.source;
         let count = cells.clone().count();
         let width = self.names.len();
         if cells.clone().eq(self.names.iter().map(String::as_str)) {
-            self.table
-                .notes
-                .push(format!("{}: a repeat of the header was left out", Location::place(source, line)));
+            self.table.notes.push(format!(
+                "{}: a repeat of the header was left out",
+                Location::place(source, line)
+            ));
             return Ok(());
         }
-        let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        let named = self
+            .names
+            .iter()
+            .rposition(|name| !name.is_empty())
+            .map_or(0, |last| last + 1);
         if count < named || !cells.clone().skip(named).all(str::is_empty) {
             let problem = format!(
-                "there are {count} cells, and the header has {named}: check for a line cut short, a stray \
-                 delimiter or an unclosed quote"
+                "there are {count} cells, and the header has {named}: check \
+                 for a line cut short, a stray delimiter or an unclosed quote"
             );
             return Err(Location::bad_row(source, line, problem));
         }
         require!(
             self.table.lines.len() < MOST_ROWS,
-            "{source}: there are over {MOST_ROWS} rows, which is the limit: split the file"
+            "{source}: there are over {MOST_ROWS} rows, which is the limit: \
+             split the file"
         );
         self.columns
             .iter_mut()
@@ -126,23 +151,34 @@ impl Builder {
         Ok(())
     }
 
-    /// The header is the first row of names that is about as full as the data below it.
+    /// The header is the first row of names that is about as full as the data
+    /// below it.
     fn start(&mut self) -> Result<()> {
         let rows = self.pending.take().unwrap_or_default();
         let source = self.table.source.clone();
         let filled = |cells: &[String]| cells.iter().filter(|cell| !cell.is_empty()).count();
         let data = |cells: &[String]| cells.iter().filter(|cell| is_datum(cell)).count();
-        let full =
-            rows.iter().rev().take(rows.len().div_ceil(2)).map(|row| filled(&row.1)).min().unwrap_or(0);
-        let usual = rows
-            .last()
-            .map_or(0, |row| row.1.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+        let full = rows
+            .iter()
+            .rev()
+            .take(rows.len().div_ceil(2))
+            .map(|row| filled(&row.1))
+            .min()
+            .unwrap_or(0);
+        let usual = rows.last().map_or(0, |row| {
+            row.1
+                .iter()
+                .rposition(|cell| !cell.is_empty())
+                .map_or(0, |last| last + 1)
+        });
         let is_header = |cells: &[String]| {
             filled(cells) + usize::from(cells[0].is_empty() && filled(cells) > 1) >= full.max(usual)
                 && !cells[0].starts_with("# ")
         };
         let header = rows.iter().position(|row| is_header(&row.1)).unwrap_or(0);
-        let (line, names) = rows.get(header).ok_or_else(|| input!("{source}: the file has no rows"))?;
+        let (line, names) = rows
+            .get(header)
+            .ok_or_else(|| input!("{source}: the file has no rows"))?;
         if data(names) >= filled(names) && !names[0].is_empty() {
             let problem = "the first row holds data: add a header that names the columns";
             return Err(Location::bad_row(&source, *line, problem));
@@ -150,16 +186,23 @@ impl Builder {
         self.names = names.clone();
         self.names[0] = names[0].trim_start_matches(['#', ' ']).into();
         self.columns = vec![Text::default(); names.len()];
-        // Rows of units have no number or date in them, though the rows below do.
-        let units = rows[header + 1..].iter().position(|row| data(&row.1) > 0).unwrap_or(0);
+        // Rows of units have no number or date in them, though the rows below
+        // do.
+        let units = rows[header + 1..]
+            .iter()
+            .position(|row| data(&row.1) > 0)
+            .unwrap_or(0);
         if header + units > 0 {
             self.table.notes.push(format!(
-                "{source}: {header} rows above the header and {units} rows of units below it were left out"
+                "{source}: {header} rows above the header and {units} rows of \
+                 units below it were left out"
             ));
         }
-        rows[header + 1 + units..].iter().try_for_each(|(line, cells)| {
-            self.push(*line, &cells.iter().map(String::as_str).collect::<Vec<_>>())
-        })
+        rows[header + 1 + units..]
+            .iter()
+            .try_for_each(|(line, cells)| {
+                self.push(*line, &cells.iter().map(String::as_str).collect::<Vec<_>>())
+            })
     }
 
     pub fn finish(mut self, Gap { comm, after, .. }: Gap) -> Result<Table> {
@@ -168,8 +211,9 @@ impl Builder {
         }
         let rows = self.table.lines.len();
         let mut table = self.table;
-        let is_number =
-            |cell: &str, mark: char| cell.contains(mark) && cell.replace(',', ".").parse::<f64>().is_ok();
+        let is_number = |cell: &str, mark: char| {
+            cell.contains(mark) && cell.replace(',', ".").parse::<f64>().is_ok()
+        };
         let marked = |mark: char| {
             self.columns
                 .iter()
@@ -178,17 +222,29 @@ impl Builder {
         };
         table.decimal_comma = comm.any(marked(',')) && !comm.any(marked('.'));
         table.comm = comm;
-        table.borrowed = table.lines.partition_point(|&line| comm.rank > 0 && line as usize <= after);
-        table.notes = comm.concat(table.notes).into_iter().collect::<IndexSet<_>>().into_iter().collect();
+        table.borrowed = table
+            .lines
+            .partition_point(|&line| comm.rank > 0 && line as usize <= after);
+        table.notes = comm
+            .concat(table.notes)
+            .into_iter()
+            .collect::<IndexSet<_>>()
+            .into_iter()
+            .collect();
         let first_is_time = rows > 0 && time::is_time(self.columns[0].get(0));
         for (k, (name, column)) in self.names.into_iter().zip(self.columns).enumerate() {
-            // A first column with no name is an index, which matters only if it holds the times.
+            // A first column with no name is an index, which matters only if it
+            // holds the times.
             if !name.is_empty() || k == 0 && first_is_time {
-                table = table.with(if name.is_empty() { "time" } else { &name }, Column::Text(column))?;
+                table = table.with(
+                    if name.is_empty() { "time" } else { &name },
+                    Column::Text(column),
+                )?;
             } else if k > 0 {
                 require!(
                     (0..rows).all(|row| column.get(row).is_empty()),
-                    "{}: column {} has values and no name: name it in the header",
+                    "{}: column {} has values and no name: name it in the \
+                     header",
                     table.source,
                     k + 1
                 );

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use indexmap::{IndexMap, IndexSet};
 use vtkio::model::{
-    Attribute, Attributes, ByteOrder, CellType, Cells, DataSet, FieldArray, UnstructuredGridPiece, Version,
-    VertexNumbers, Vtk,
+    Attribute, Attributes, ByteOrder, CellType, Cells, DataSet, FieldArray, UnstructuredGridPiece,
+    Version, VertexNumbers, Vtk,
 };
 
 use super::netcdf::levels;
@@ -24,7 +24,8 @@ pub struct Grid {
 }
 
 impl Grid {
-    /// Each column of numbers is an array, with one for each member, variable, horizon, model and replicate.
+    /// Each column of numbers is an array, with one for each member, variable,
+    /// horizon, model and replicate.
     pub fn new(table: &Table) -> Result<Self> {
         let axes = Axes::find(table, false)
             .ok_or_else(|| input!("VTK needs a table with coordinates: write it as .csv"))?;
@@ -34,11 +35,18 @@ impl Grid {
         let (times, steps) = levels(&times);
         let mut places = IndexSet::new();
         let rows: Vec<usize> = (0..table.rows())
-            .map(|row| places.insert_full([0, 1].map(|axis| coordinates[axis][row].to_bits())).0)
+            .map(|row| {
+                places
+                    .insert_full([0, 1].map(|axis| coordinates[axis][row].to_bits()))
+                    .0
+            })
             .collect();
-        let points: Vec<Point> = places.iter().map(|place| place.map(f64::from_bits)).collect();
-        let [across, up] =
-            [0, 1].map(|axis| levels(&points.iter().map(|point| point[axis]).collect::<Vec<_>>()).0);
+        let points: Vec<Point> = places
+            .iter()
+            .map(|place| place.map(f64::from_bits))
+            .collect();
+        let [across, up] = [0, 1]
+            .map(|axis| levels(&points.iter().map(|point| point[axis]).collect::<Vec<_>>()).0);
         let quad = |(i, j): (usize, usize)| {
             [(0, 0), (1, 0), (1, 1), (0, 1)]
                 .iter()
@@ -58,26 +66,44 @@ impl Grid {
 
         let kinds = ["variable", "model", "replicate", "member", "horizon"];
         let mut arrays = IndexMap::new();
-        let labels: Vec<usize> = kinds.iter().filter_map(|name| table.find(&[name])).collect();
+        let labels: Vec<usize> = kinds
+            .iter()
+            .filter_map(|name| table.find(&[name]))
+            .collect();
         for name in table.names().filter(|name| {
-            table.is_numeric(name) && !kinds.contains(name) && !["time", &east, &north].contains(name)
+            table.is_numeric(name)
+                && !kinds.contains(name)
+                && !["time", &east, &north].contains(name)
         }) {
             for (row, value) in table.numbers(name)?.into_iter().enumerate() {
-                let full = labels
-                    .iter()
-                    .fold(name.to_owned(), |full, &label| format!("{full}_{}", table.cell(row, label)));
+                let full = labels.iter().fold(name.to_owned(), |full, &label| {
+                    format!("{full}_{}", table.cell(row, label))
+                });
                 let size = times.len() * points.len();
                 require!(
                     (arrays.len() + 1) * size <= 1_000_000 + 200 * table.rows(),
-                    "as VTK, these rows would be mostly gaps: write them as .csv"
+                    "as VTK, these rows would be mostly gaps: write them as \
+                     .csv"
                 );
-                let plain: String =
-                    full.chars().map(|c| if c.is_alphanumeric() || c == '.' { c } else { '_' }).collect();
+                let plain: String = full
+                    .chars()
+                    .map(|c| {
+                        if c.is_alphanumeric() || c == '.' {
+                            c
+                        } else {
+                            '_'
+                        }
+                    })
+                    .collect();
                 arrays.entry(plain).or_insert_with(|| vec![f64::NAN; size])
                     [steps[row] * points.len() + rows[row]] = value;
             }
         }
-        Ok(Self { points, cells, arrays })
+        Ok(Self {
+            points,
+            cells,
+            arrays,
+        })
     }
 
     fn cells(&self) -> Cells {
@@ -93,16 +119,30 @@ impl Grid {
                 _ => CellType::Quad,
             });
         }
-        Cells { cell_verts: VertexNumbers::XML { connectivity, offsets }, types }
+        Cells {
+            cell_verts: VertexNumbers::XML {
+                connectivity,
+                offsets,
+            },
+            types,
+        }
     }
 
-    /// Each array at each step, under a name of its own. VTK's readers mishandle a time axis within one file.
+    /// Each array at each step, under a name of its own. VTK's readers
+    /// mishandle a time axis within one file.
     fn layers(&self) -> impl Iterator<Item = (String, &[f64])> {
         self.arrays.iter().flat_map(|(name, values)| {
             let steps = values.chunks(self.points.len());
             let is_alone = steps.len() == 1;
             steps.enumerate().map(move |(step, values)| {
-                (if is_alone { name.clone() } else { format!("{name}_step{step}") }, values)
+                (
+                    if is_alone {
+                        name.clone()
+                    } else {
+                        format!("{name}_step{step}")
+                    },
+                    values,
+                )
             })
         })
     }
@@ -112,27 +152,50 @@ impl Grid {
         let data = DataSet::inline(UnstructuredGridPiece {
             points: points.into(),
             cells: self.cells(),
-            data: Attributes { point: arrays, cell: Vec::new() },
+            data: Attributes {
+                point: arrays,
+                cell: Vec::new(),
+            },
         });
-        Vtk { version, byte_order, data, title: "driftfield".into(), file_path: None }
+        Vtk {
+            version,
+            byte_order,
+            data,
+            title: "driftfield".into(),
+            file_path: None,
+        }
     }
 
     /// The arrays go in one field, because VTK's legacy reader loads only the
     /// first of several scalars unless it is told otherwise.
     pub fn write_legacy(&self, out: &mut dyn Write) -> std::io::Result<()> {
-        let array =
-            |(name, values): (String, &[f64])| FieldArray { name, elem: 1, data: values.to_vec().into() };
-        let field =
-            Attribute::Field { name: "values".into(), data_array: self.layers().map(array).collect() };
-        let arrays = if self.arrays.is_empty() { Vec::new() } else { vec![field] };
+        let array = |(name, values): (String, &[f64])| FieldArray {
+            name,
+            elem: 1,
+            data: values.to_vec().into(),
+        };
+        let field = Attribute::Field {
+            name: "values".into(),
+            data_array: self.layers().map(array).collect(),
+        };
+        let arrays = if self.arrays.is_empty() {
+            Vec::new()
+        } else {
+            vec![field]
+        };
         let vtk = self.to_vtk(Version::new_legacy(3, 0), ByteOrder::BigEndian, arrays);
         write_buffered(out, |bytes| vtk.write_legacy(bytes))
     }
 
     pub fn write_xml(&self, out: &mut dyn Write) -> std::io::Result<()> {
-        let arrays =
-            self.layers().map(|(name, values)| Attribute::generic(name, 1).with_data(values.to_vec()));
-        let vtk = self.to_vtk(Version::new_xml(1, 0), ByteOrder::LittleEndian, arrays.collect());
+        let arrays = self
+            .layers()
+            .map(|(name, values)| Attribute::generic(name, 1).with_data(values.to_vec()));
+        let vtk = self.to_vtk(
+            Version::new_xml(1, 0),
+            ByteOrder::LittleEndian,
+            arrays.collect(),
+        );
         write_buffered(out, |bytes| vtk.write_xml(bytes))
     }
 }
@@ -149,13 +212,26 @@ fn write_buffered(
 }
 
 impl Mesh {
-    /// Writes the triangles for ParaView: XML, or the legacy format if the name ends in `.vtk`.
+    /// Writes the triangles for ParaView: XML, or the legacy format if the name
+    /// ends in `.vtk`.
     pub fn write_vtk(&self, path: impl AsRef<Path>) -> Result<()> {
-        let cells = self.triangles().iter().map(|corners| corners.map(|i| i as usize).into()).collect();
-        let grid = Grid { points: self.nodes().into(), cells, ..Grid::default() };
+        let cells = self
+            .triangles()
+            .iter()
+            .map(|corners| corners.map(|i| i as usize).into())
+            .collect();
+        let grid = Grid {
+            points: self.nodes().into(),
+            cells,
+            ..Grid::default()
+        };
         let path = path.as_ref();
         super::write(path, |out| {
-            if super::extension(path) == "vtk" { grid.write_legacy(out) } else { grid.write_xml(out) }
+            if super::extension(path) == "vtk" {
+                grid.write_legacy(out)
+            } else {
+                grid.write_xml(out)
+            }
         })
     }
 }
@@ -180,7 +256,11 @@ mod tests {
         grid.write_xml(&mut text).unwrap();
         // An array is its length in bytes and then its values, in base 64.
         let mut bytes = 32_u64.to_le_bytes().to_vec();
-        bytes.extend(grid.arrays["mean"].iter().flat_map(|value| value.to_le_bytes()));
+        bytes.extend(
+            grid.arrays["mean"]
+                .iter()
+                .flat_map(|value| value.to_le_bytes()),
+        );
         let encoded = base64::engine::general_purpose::STANDARD.encode(bytes);
         assert!(String::from_utf8(text).unwrap().contains(&encoded));
     }

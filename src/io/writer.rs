@@ -13,7 +13,8 @@ use crate::data::{Axes, Table};
 use crate::error::{Result, input, require};
 
 impl Table {
-    /// Writes NetCDF if the name ends in `.nc`, GeoJSON for `.geojson`, VTK for `.vtu` and `.vtk`, and otherwise CSV.
+    /// Writes NetCDF if the name ends in `.nc`, GeoJSON for `.geojson`, VTK for
+    /// `.vtu` and `.vtk`, and otherwise CSV.
     pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
         let mut writer = TableWriter::create(path)?;
         writer.append(self)?;
@@ -32,8 +33,8 @@ enum Format {
     Picture,
 }
 
-/// Writes tables with the same columns one under another, in the formats of [`Table::write`]. The file
-/// appears when [`Self::finish`] is called.
+/// Writes tables with the same columns one under another, in the formats of
+/// [`Table::write`]. The file appears when [`Self::finish`] is called.
 pub struct TableWriter {
     output: Output,
     format: Format,
@@ -43,13 +44,16 @@ pub struct TableWriter {
 }
 
 impl TableWriter {
-    /// Fails at once if the file could not be written, so it is worth calling before long work.
+    /// Fails at once if the file could not be written, so it is worth calling
+    /// before long work.
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         let (path, ending) = (path.as_ref(), super::extension(path.as_ref()));
-        let foreign = ["xlsx", "xls", "parquet", "gz", "tif", "tiff", "shp"].contains(&ending.as_str());
+        let foreign =
+            ["xlsx", "xls", "parquet", "gz", "tif", "tiff", "shp"].contains(&ending.as_str());
         require!(
             !foreign,
-            "{}: that format is not written: end the name in .csv, .nc, .geojson or .vtu",
+            "{}: that format is not written: end the name in .csv, .nc, \
+             .geojson or .vtu",
             path.display()
         );
         let format = match ending.as_str() {
@@ -60,7 +64,12 @@ impl TableWriter {
             "png" | "svg" | "gif" | "html" => Format::Picture,
             _ => Format::Csv,
         };
-        Ok(Self { output: Output::create(path)?, format, started: false, held: Table::default() })
+        Ok(Self {
+            output: Output::create(path)?,
+            format,
+            started: false,
+            held: Table::default(),
+        })
     }
 
     /// Adds a table's rows.
@@ -70,11 +79,16 @@ impl TableWriter {
             Format::Csv => self.output.write(|out| csv::write(out, table, first)),
             Format::NetCdf | Format::Vtu | Format::Vtk => self.held.append(table),
             Format::Picture => Err(input!(
-                "a table cannot be written as a picture or a page: end the name in .csv, or use `report`"
+                "a table cannot be written as a picture or a page: end the \
+                 name in .csv, or use `report`"
             )),
             Format::GeoJson => {
-                let axes = Axes::find(table, true)
-                    .ok_or_else(|| input!("GeoJSON needs a table with coordinates: write it as .csv"))?;
+                let axes = Axes::find(table, true).ok_or_else(|| {
+                    input!(
+                        "GeoJSON needs a table with coordinates: write it as \
+                         .csv"
+                    )
+                })?;
                 self.output.write(|out| features(out, table, axes, first))
             }
         }
@@ -84,15 +98,12 @@ impl TableWriter {
     pub fn finish(mut self) -> Result<()> {
         match &self.format {
             Format::GeoJson if self.started => self.output.write(|out| writeln!(out, "\n]}}"))?,
-            Format::NetCdf => {
-                Dataset::new(&self.held).and_then(|dataset| self.output.write(|out| dataset.write(out)))?
-            }
-            Format::Vtu => {
-                Grid::new(&self.held).and_then(|grid| self.output.write(|out| grid.write_xml(out)))?
-            }
-            Format::Vtk => {
-                Grid::new(&self.held).and_then(|grid| self.output.write(|out| grid.write_legacy(out)))?
-            }
+            Format::NetCdf => Dataset::new(&self.held)
+                .and_then(|dataset| self.output.write(|out| dataset.write(out)))?,
+            Format::Vtu => Grid::new(&self.held)
+                .and_then(|grid| self.output.write(|out| grid.write_xml(out)))?,
+            Format::Vtk => Grid::new(&self.held)
+                .and_then(|grid| self.output.write(|out| grid.write_legacy(out)))?,
             _ => (),
         }
         self.output.finish()
@@ -110,11 +121,18 @@ fn features(out: &mut dyn Write, table: &Table, axes: Axes, first: bool) -> std:
             Column::Text(text) => text.get(row).into(),
         };
         let others = (0..table.columns.len()).filter(|column| !axes.columns.contains(column));
-        let properties: Map<String, Value> =
-            others.map(|column| (table.name(column).into(), cell(column))).collect();
-        let position = axes.columns.map(|column| table.number(row, column).ok().flatten());
+        let properties: Map<String, Value> = others
+            .map(|column| (table.name(column).into(), cell(column)))
+            .collect();
+        let position = axes
+            .columns
+            .map(|column| table.number(row, column).ok().flatten());
         let feature = json!({ "type": "Feature", "geometry": { "type": "Point", "coordinates": position }, "properties": properties });
-        write!(out, "{}\n{feature}", if first && row == 0 { "" } else { "," })?;
+        write!(
+            out,
+            "{}\n{feature}",
+            if first && row == 0 { "" } else { "," }
+        )?;
     }
     Ok(())
 }

@@ -18,19 +18,25 @@ fn text(cell: &Data) -> String {
                 format!("{hour:02}:{minute:02}:{second:02}.{milli:03}")
             }
             (year, month, day, hour, minute, second, milli) => {
-                format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}")
+                format!(
+                    "{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}"
+                )
             }
         },
         other => other.to_string().trim().into(),
     }
 }
 
-/// What the parts of an archive hold in all, counted as far as a limit. The sizes that it declares may be false.
+/// What the parts of an archive hold in all, counted as far as a limit. The
+/// sizes that it declares may be false.
 fn inflated(bytes: &[u8], limit: u64) -> zip::result::ZipResult<u64> {
     let mut archive = zip::ZipArchive::new(Cursor::new(bytes))?;
     let mut size = 0;
     for part in 0..archive.len() {
-        size += std::io::copy(&mut archive.by_index(part)?.take(limit + 1 - size), &mut std::io::sink())?;
+        size += std::io::copy(
+            &mut archive.by_index(part)?.take(limit + 1 - size),
+            &mut std::io::sink(),
+        )?;
     }
     Ok(size)
 }
@@ -39,7 +45,10 @@ fn inflated(bytes: &[u8], limit: u64) -> zip::result::ZipResult<u64> {
 pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
     const COLUMNS: usize = 16_384;
     let unreadable = |cause: &dyn std::fmt::Display| {
-        input!("{source}: it cannot be read as an xlsx workbook ({cause}): save the sheet as CSV")
+        input!(
+            "{source}: it cannot be read as an xlsx workbook ({cause}): save \
+             the sheet as CSV"
+        )
     };
     let damaged = |cause| unreadable(&cause);
     if inflated(&bytes, limit).map_err(|cause| unreadable(&cause))? > limit {
@@ -49,7 +58,8 @@ pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
     let names = workbook.sheet_names();
     let mut builder = Builder::new(source);
     for name in &names {
-        // Cells are taken one by one, because a sheet with one far corner filled would be vast as a rectangle.
+        // Cells are taken one by one, because a sheet with one far corner
+        // filled would be vast as a rectangle.
         let mut reader = workbook.worksheet_cells_reader(name).map_err(damaged)?;
         let mut cells = Vec::new();
         let mut size = 0;
@@ -63,16 +73,21 @@ pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
             }
         }
         cells.sort_by_key(|cell| (cell.0, cell.1));
-        let Some((left, right)) =
-            cells.iter().map(|cell| cell.1).min().zip(cells.iter().map(|cell| cell.1).max())
+        let Some((left, right)) = cells
+            .iter()
+            .map(|cell| cell.1)
+            .min()
+            .zip(cells.iter().map(|cell| cell.1).max())
         else {
             continue;
         };
         if right >= COLUMNS
-            || cells.chunk_by(|a, b| a.0 == b.0).count() as u64 * (right + 1 - left) as u64 > limit / 8
+            || cells.chunk_by(|a, b| a.0 == b.0).count() as u64 * (right + 1 - left) as u64
+                > limit / 8
         {
             return Err(input!(
-                "{source}: the sheet `{name}` reaches column {}, far beyond its table: clear the cells out there",
+                "{source}: the sheet `{name}` reaches column {}, far beyond \
+                 its table: clear the cells out there",
                 right + 1
             ));
         }
@@ -82,7 +97,9 @@ pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
             builder.push(row[0].0 + 1, &texts)?;
         }
         let mut table = builder.finish(Gap::default())?;
-        table.notes.extend((names.len() > 1).then(|| format!("{source}: only the sheet `{name}` was read")));
+        table.notes.extend(
+            (names.len() > 1).then(|| format!("{source}: only the sheet `{name}` was read")),
+        );
         return Ok(table);
     }
     Err(input!("{source}: every sheet is empty"))

@@ -13,9 +13,10 @@ use crate::parameter::{Parameter, Parameters, Scales, Start};
 
 /// A Gaussian process in space and time, with a mean of zero.
 ///
-/// It declares its parameters, and gives its covariance in dual numbers, from which every gradient follows.
-/// Each method sees the component's own parameters, under the names that it declared.
-/// `examples/sea_breeze.rs` fits one.
+/// It declares its parameters, and gives its covariance in dual numbers, from
+/// which every gradient follows. Each method sees the component's own
+/// parameters, under the names that it declared. `examples/sea_breeze.rs` fits
+/// one.
 ///
 /// ```
 /// use driftfield::{Component, Covariance, Dual, Parameter, Parameters};
@@ -51,17 +52,25 @@ pub trait Component: Any + Debug + Send + Sync {
     /// Its parameters. Their names and sizes must not depend on `start`.
     fn parameters(&self, start: &Start) -> Vec<Parameter>;
 
-    /// Its covariance at each lag. For a component on a mesh, a stationary one that is close to it.
+    /// Its covariance at each lag. For a component on a mesh, a stationary one
+    /// that is close to it.
     fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>>;
 
-    /// Itself as a Markov chain that these sites read. It needs one to be summed with a field on a mesh.
+    /// Itself as a Markov chain that these sites read. It needs one to be
+    /// summed with a field on a mesh.
     fn state_space(&self, _sampling: &Sampling) -> Result<Option<StateSpace>> {
         Ok(None)
     }
 
-    /// Its covariance as that of one random wave over this many steps, to draw large maps from.
+    /// Its covariance as that of one random wave over this many steps, to draw
+    /// large maps from.
     #[doc(hidden)]
-    fn spectrum(&self, _at: &Parameters, _steps: usize, _simulator: Simulator) -> Result<Option<Waves>> {
+    fn spectrum(
+        &self,
+        _at: &Parameters,
+        _steps: usize,
+        _simulator: Simulator,
+    ) -> Result<Option<Waves>> {
         Ok(None)
     }
 
@@ -70,12 +79,14 @@ pub trait Component: Any + Debug + Send + Sync {
         None
     }
 
-    /// Its range, flow and so on, if it is a field that has them. It is then reported among the `fields`.
+    /// Its range, flow and so on, if it is a field that has them. It is then
+    /// reported among the `fields`.
     fn scales(&self, _at: &Parameters) -> Result<Option<Scales>> {
         Ok(None)
     }
 
-    /// The steps, up to `limit`, in which it fades to this fraction. `None` has that found from the covariance.
+    /// The steps, up to `limit`, in which it fades to this fraction. `None` has
+    /// that found from the covariance.
     fn memory(&self, _at: &Parameters, _fraction: f64, _limit: usize) -> Result<Option<usize>> {
         Ok(None)
     }
@@ -85,7 +96,8 @@ pub trait Component: Any + Debug + Send + Sync {
         false
     }
 
-    /// Whether it never changes. It is then one map for all the steps and replicates, known by its covariance at lag 0.
+    /// Whether it never changes. It is then one map for all the steps and
+    /// replicates, known by its covariance at lag 0.
     fn is_static(&self) -> bool {
         false
     }
@@ -105,7 +117,8 @@ pub trait Component: Any + Debug + Send + Sync {
         Value::Null
     }
 
-    /// What the report says of it, as an object with the keys of the configuration's `[model]` table.
+    /// What the report says of it, as an object with the keys of the
+    /// configuration's `[model]` table.
     fn choices(&self) -> Value {
         Value::Null
     }

@@ -1,4 +1,5 @@
-//! The advection-diffusion equation on the whole plane, known by its covariance.
+//! The advection-diffusion equation on the whole plane, known by its
+//! covariance.
 
 use std::f64::consts::PI;
 
@@ -19,14 +20,18 @@ use crate::parameter::{Parameter, Parameters, Scales, Start};
 pub struct Continuum {
     /// Its smoothness must be positive.
     pub equation: Equation,
-    /// Whether it stands for the `spde` family, which has a mesh whenever one is asked for.
+    /// Whether it stands for the `spde` family, which has a mesh whenever one
+    /// is asked for.
     #[serde(default)]
     pub meshable: bool,
 }
 
 impl Continuum {
     pub fn new(equation: Equation) -> Self {
-        Self { equation, meshable: false }
+        Self {
+            equation,
+            meshable: false,
+        }
     }
 }
 
@@ -46,7 +51,11 @@ pub fn covariance(equation: Equation, own: Coefficients<Dual>) -> Covariance<'st
             let family = Family::Diffused(nu.to_bits(), equation.alpha);
             Part::new(variance, own.kappa, Shape::Radial(family, age))
         };
-        vec![at_rest.anisotropic(own.tensor).shifted(own.gamma.map(|gamma| gamma / own.c * lag.time))]
+        vec![
+            at_rest
+                .anisotropic(own.tensor)
+                .shifted(own.gamma.map(|gamma| gamma / own.c * lag.time)),
+        ]
     })
 }
 
@@ -70,7 +79,8 @@ impl Component for Continuum {
         let own = self.equation.coefficients(at)?;
         let field = self.equation.scales(&own);
         Ok(Some(Box::new(move |random: &mut ChaCha8Rng| {
-            // Matérn's spectrum (1 + k²)^−(ν+1) is a Gamma mixture of Gaussians.
+            // Matérn's spectrum (1 + k²)^−(ν+1) is a Gamma mixture of
+            // Gaussians.
             let width = (2.0 * spectrum::gamma(nu, random)).sqrt().recip();
             let k = [gaussian(random) * width, gaussian(random) * width];
             let rate = (1.0 + k[0] * k[0] + k[1] * k[1]).powi(alpha as i32) * step / field.decay;
@@ -90,7 +100,9 @@ impl Component for Continuum {
 
     fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
         let decay = self.equation.scales(&self.equation.coefficients(at)?).decay;
-        Ok(Some((-fraction.ln() * decay / self.equation.step).ceil() as usize))
+        Ok(Some(
+            (-fraction.ln() * decay / self.equation.step).ceil() as usize
+        ))
     }
 
     fn settings(&self) -> Value {
@@ -98,6 +110,7 @@ impl Component for Continuum {
     }
 
     fn choices(&self) -> Value {
-        self.equation.choices(if self.meshable { "spde" } else { "continuum" })
+        self.equation
+            .choices(if self.meshable { "spde" } else { "continuum" })
     }
 }

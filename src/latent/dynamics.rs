@@ -1,4 +1,5 @@
-//! A sum as one chain. The terms are independent, so their states are stacked and the matrices are block diagonal.
+//! A sum as one chain. The terms are independent, so their states are stacked
+//! and the matrices are block diagonal.
 
 use std::sync::Arc;
 
@@ -30,25 +31,42 @@ pub struct Dynamics {
 
 impl Dynamics {
     pub fn new(sum: &Sum, series: &Series) -> Result<Self> {
-        let sampling =
-            Sampling { series, domain: &*sum.domain, step: sum.step, substeps: sum.substeps().unwrap_or(1) };
+        let sampling = Sampling {
+            series,
+            domain: &*sum.domain,
+            step: sum.step,
+            substeps: sum.substeps().unwrap_or(1),
+        };
         let mut spaces = Vec::new();
         for term in &sum.terms {
             spaces.push(term.component.state_space(&sampling)?.ok_or_else(|| {
-                input!("`{}` has no sparse form, so it cannot be summed with a field on a mesh: use Plane::continuum(), or give it a `state_space`", term.name)
+                input!(
+                    "`{}` has no sparse form, so it cannot be summed with a \
+                     field on a mesh: use Plane::continuum(), or give it a \
+                     `state_space`",
+                    term.name
+                )
             })?);
         }
         let mut epochs = IndexSet::new();
-        let of_terms =
-            |step: usize| spaces.iter().map(|space| space.epochs.get(step).copied().unwrap_or(0)).collect();
-        let mut schedule: Vec<usize> =
-            (0..series.steps().max(1)).map(|step| epochs.insert_full(of_terms(step)).0).collect();
+        let of_terms = |step: usize| {
+            spaces
+                .iter()
+                .map(|space| space.epochs.get(step).copied().unwrap_or(0))
+                .collect()
+        };
+        let mut schedule: Vec<usize> = (0..series.steps().max(1))
+            .map(|step| epochs.insert_full(of_terms(step)).0)
+            .collect();
         schedule.truncate(series.steps());
         let projector = stacked(&spaces, series);
         Ok(Self {
             epochs,
             schedule,
-            points: spaces.iter().flat_map(|space| space.points.iter().copied()).collect(),
+            points: spaces
+                .iter()
+                .flat_map(|space| space.points.iter().copied())
+                .collect(),
             graph: joined(&spaces, &projector),
             projector,
             terms: sum
@@ -74,42 +92,72 @@ impl Dynamics {
     }
 
     pub fn chain(&self, at: &Parameters, epoch: usize) -> Result<Chain> {
-        let chains = self.during(epoch).map(|(scope, matrices, own)| matrices.chain(&at.scope(scope), own));
+        let chains = self
+            .during(epoch)
+            .map(|(scope, matrices, own)| matrices.chain(&at.scope(scope), own));
         chains.collect::<Result<_>>().map(Chain::block_diagonal)
     }
 
     /// The derivative of the matrices along one direction.
     pub fn tangent(&self, at: &Parameters<Dual>, epoch: usize) -> Result<Chain> {
-        let chains = self.during(epoch).map(|(scope, matrices, own)| matrices.tangent(&at.scope(scope), own));
+        let chains = self
+            .during(epoch)
+            .map(|(scope, matrices, own)| matrices.tangent(&at.scope(scope), own));
         chains.collect::<Result<_>>().map(Chain::block_diagonal)
     }
 
-    /// The derivative along each tangent of the parameters, from a gradient in one epoch's matrices.
-    pub fn slopes(&self, at: &Linearised<Parameters>, epoch: usize, gradient: &Chain) -> Result<Vec<f64>> {
+    /// The derivative along each tangent of the parameters, from a gradient in
+    /// one epoch's matrices.
+    pub fn slopes(
+        &self,
+        at: &Linearised<Parameters>,
+        epoch: usize,
+        gradient: &Chain,
+    ) -> Result<Vec<f64>> {
         let mut slopes = vec![0.0; at.tangents.len()];
         for ((scope, matrices, own), block) in self.during(epoch).zip(&gradient.blocks) {
-            let pulled = matrices.pull_back(&at.value.scope(scope), own, gradient.parts_of(block))?;
+            let pulled =
+                matrices.pull_back(&at.value.scope(scope), own, gradient.parts_of(block))?;
             for (slope, tangent) in slopes.iter_mut().zip(&at.tangents) {
-                *slope += tangent.scope(scope).components().zip(&pulled).map(|(a, b)| a * b).sum::<f64>();
+                *slope += tangent
+                    .scope(scope)
+                    .components()
+                    .zip(&pulled)
+                    .map(|(a, b)| a * b)
+                    .sum::<f64>();
             }
         }
         Ok(slopes)
     }
 }
 
-/// A = [A₁ A₂ ...]. A site that reads one term alone has zeros under the others.
+/// A = [A₁ A₂ ...]. A site that reads one term alone has zeros under the
+/// others.
 fn stacked(spaces: &[StateSpace], series: &Series) -> Projector {
-    let firsts: Vec<usize> =
-        spaces.iter().scan(0, |end, space| Some(std::mem::replace(end, *end + space.points.len()))).collect();
+    let firsts: Vec<usize> = spaces
+        .iter()
+        .scan(0, |end, space| {
+            Some(std::mem::replace(end, *end + space.points.len()))
+        })
+        .collect();
     Projector::new(series.sites.iter().enumerate().map(|(row, site)| {
-        let read = spaces.iter().zip(&firsts).zip(0..).filter(|(_, term)| site.reads(*term));
+        let read = spaces
+            .iter()
+            .zip(&firsts)
+            .zip(0..)
+            .filter(|(_, term)| site.reads(*term));
         read.flat_map(move |((space, first), _)| {
-            space.projector.probe(row).terms().map(move |(node, weight)| (first + node, weight))
+            space
+                .projector
+                .probe(row)
+                .terms()
+                .map(move |(node, weight)| (first + node, weight))
         })
     }))
 }
 
-/// The terms' own graphs, with links between the entries that one site reads in different terms.
+/// The terms' own graphs, with links between the entries that one site reads in
+/// different terms.
 fn joined(spaces: &[StateSpace], projector: &Projector) -> Arc<Pattern> {
     if let [only] = spaces {
         return only.graph.clone();

@@ -22,11 +22,13 @@ pub const ANISOTROPY: List = List("anisotropy");
 pub struct Equation {
     /// α, the order of the diffusion.
     pub alpha: usize,
-    /// α_S, the order of the forcing's smoothness in space. On a mesh it is a whole number.
+    /// α_S, the order of the forcing's smoothness in space. On a mesh it is a
+    /// whole number.
     pub alpha_s: f64,
     /// The time between observations.
     pub step: f64,
-    /// Whether γ and H are parameters. Otherwise they are zero and the identity.
+    /// Whether γ and H are parameters. Otherwise they are zero and the
+    /// identity.
     pub drifts: bool,
     pub anisotropic: bool,
 }
@@ -42,7 +44,8 @@ pub struct Coefficients<T> {
     pub tensor: [T; 3],
 }
 
-/// The xx, xy and yy entries of H, which is the identity unless the model is anisotropic.
+/// The xx, xy and yy entries of H, which is the identity unless the model is
+/// anisotropic.
 pub fn tensor<T: Real>(at: &Parameters<T>, anisotropic: bool) -> Result<[T; 3]> {
     if !anisotropic {
         return Ok([1.0, 0.0, 1.0].map(T::from));
@@ -64,7 +67,11 @@ pub fn normalised(tensor @ [xx, xy, yy]: [f64; 3]) -> [f64; 4] {
 
 /// A flow's parameter, which is zero in a model at rest.
 pub fn flow<T: Real>(at: &Parameters<T>, key: Pair, drifts: bool) -> Result<[T; 2]> {
-    if drifts { at.read(key) } else { Ok([T::default(); 2]) }
+    if drifts {
+        at.read(key)
+    } else {
+        Ok([T::default(); 2])
+    }
 }
 
 impl Equation {
@@ -83,20 +90,34 @@ impl Equation {
         self.alpha as f64 + self.alpha_s - 1.0
     }
 
-    /// ν where it is positive. Otherwise ½ stands in, to give the parameters a scale.
+    /// ν where it is positive. Otherwise ½ stands in, to give the parameters a
+    /// scale.
     fn order(&self) -> f64 {
-        if self.smoothness() > 0.0 { self.smoothness() } else { 0.5 }
+        if self.smoothness() > 0.0 {
+            self.smoothness()
+        } else {
+            0.5
+        }
     }
 
-    /// This equation or, if its field is too rough to have a variance, the one with ν = ½.
+    /// This equation or, if its field is too rough to have a variance, the one
+    /// with ν = ½.
     pub fn with_variance(self) -> Self {
-        if self.smoothness() > 0.0 { self } else { Self { alpha_s: 1.5 - self.alpha as f64, ..self } }
+        if self.smoothness() > 0.0 {
+            self
+        } else {
+            Self {
+                alpha_s: 1.5 - self.alpha as f64,
+                ..self
+            }
+        }
     }
 
     /// The τ that gives the field a variance of one.
     fn unit_tau<T: Real>(&self, kappa: T, tensor: [T; 3]) -> T {
         // Var X = τ² / (8πν κ^(2ν) √det H).
-        (determinant(tensor).sqrt() * (8.0 * PI * self.order())).sqrt() * kappa.powf(self.smoothness())
+        (determinant(tensor).sqrt() * (8.0 * PI * self.order())).sqrt()
+            * kappa.powf(self.smoothness())
     }
 
     pub fn sd<T: Real>(&self, own: &Coefficients<T>) -> T {
@@ -120,26 +141,44 @@ impl Equation {
         }
     }
 
-    /// The working values are the logarithms of the range, the decay time and the standard deviation,
-    /// and the velocity in ranges a step.
+    /// The working values are the logarithms of the range, the decay time and
+    /// the standard deviation, and the velocity in ranges a step.
     pub fn parameters(self, start: &Start) -> Vec<Parameter> {
-        let Start { scales, extent, step } = *start;
+        let Start {
+            scales,
+            extent,
+            step,
+        } = *start;
         let root = (8.0 * self.order()).sqrt();
-        let kappa =
-            Parameter::positive(KAPPA, root / scales.range, [root / (30.0 * extent), 1e4 * root / extent]);
-        let anisotropy = self.anisotropic.then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy));
+        let kappa = Parameter::positive(
+            KAPPA,
+            root / scales.range,
+            [root / (30.0 * extent), 1e4 * root / extent],
+        );
+        let anisotropy = self
+            .anisotropic
+            .then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy));
         let c = Parameter::positive(C, scales.decay, [0.02 * step, 1e5 * step])
             .in_units(move |at, _| Ok(self.damping(at.read(KAPPA)?)));
-        let gamma = self.drifts.then(|| Parameter::velocity(GAMMA, start).of_flow(Some(C)));
-        let tau = Parameter::sd(TAU, scales.sd)
-            .in_units(move |at, _| Ok(self.unit_tau(at.read(KAPPA)?, tensor(at, self.anisotropic)?)));
-        [Some(kappa), anisotropy, Some(c), gamma, Some(tau)].into_iter().flatten().collect()
+        let gamma = self
+            .drifts
+            .then(|| Parameter::velocity(GAMMA, start).of_flow(Some(C)));
+        let tau = Parameter::sd(TAU, scales.sd).in_units(move |at, _| {
+            Ok(self.unit_tau(at.read(KAPPA)?, tensor(at, self.anisotropic)?))
+        });
+        [Some(kappa), anisotropy, Some(c), gamma, Some(tau)]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// The orders, under the keys of the configuration's `[model]` table.
     pub fn choices(&self, family: &str) -> Value {
-        let alpha_s =
-            if self.alpha_s.fract() == 0.0 { json!(self.alpha_s as u64) } else { json!(self.alpha_s) };
+        let alpha_s = if self.alpha_s.fract() == 0.0 {
+            json!(self.alpha_s as u64)
+        } else {
+            json!(self.alpha_s)
+        };
         json!({ "family": family, "alpha": self.alpha, "alpha_s": alpha_s })
     }
 }

@@ -1,7 +1,8 @@
 //! The Gaussian components of a model, and their sum.
 //!
-//! A component has up to three forms: lagged covariances (`kernel`), a sparse Markov chain (`chain` and
-//! `state_space`), and random waves (`spectrum`). None of them knows of the noise on a reading.
+//! A component has up to three forms: lagged covariances (`kernel`), a sparse
+//! Markov chain (`chain` and `state_space`), and random waves (`spectrum`).
+//! None of them knows of the noise on a reading.
 
 pub mod chain;
 mod component;

@@ -33,8 +33,12 @@ pub fn gamma(shape: f64, random: &mut ChaCha8Rng) -> f64 {
     Gamma::new(shape, 1.0).map_or(0.0, |law| law.sample(random).max(1e-200))
 }
 
-/// Takes a wavenumber of an isotropic field to that of one with the anisotropy H.
+/// Takes a wavenumber of an isotropic field to that of one with the anisotropy
+/// H.
 pub fn stretched([a, b]: Point, [xx, xy, yy]: [f64; 3]) -> Point {
     let determinant = xx * yy - xy * xy;
-    [a * (yy / determinant).sqrt(), (b - a * xy / determinant.sqrt()) / yy.sqrt()]
+    [
+        a * (yy / determinant).sqrt(),
+        (b - a * xy / determinant.sqrt()) / yy.sqrt(),
+    ]
 }

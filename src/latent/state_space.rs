@@ -1,4 +1,5 @@
-//! One component as a Markov chain, with the projector through which a series reads it.
+//! One component as a Markov chain, with the projector through which a series
+//! reads it.
 
 use std::sync::Arc;
 
@@ -38,18 +39,21 @@ impl Sampling<'_> {
     }
 }
 
-/// A chain's matrices as functions of its parameters. Their patterns depend on neither the epoch nor the values.
+/// A chain's matrices as functions of its parameters. Their patterns depend on
+/// neither the epoch nor the values.
 pub(crate) trait Matrices: Send + Sync {
     fn chain(&self, at: &Parameters, epoch: usize) -> Result<Chain>;
 
     /// Their derivatives along one direction.
     fn tangent(&self, at: &Parameters<Dual>, epoch: usize) -> Result<Chain>;
 
-    /// The gradient in every number of the parameters, from one in the matrices' [`Chain::parts`].
+    /// The gradient in every number of the parameters, from one in the
+    /// matrices' [`Chain::parts`].
     fn pull_back(&self, at: &Parameters, epoch: usize, gradient: [&[f64]; 5]) -> Result<Vec<f64>>;
 }
 
-/// A component as a state x that moves by sparse steps, and that the sites read as A x.
+/// A component as a state x that moves by sparse steps, and that the sites read
+/// as A x.
 ///
 /// ```
 /// use driftfield::sprs::CsMat;
@@ -76,7 +80,8 @@ pub struct StateSpace {
     /// Joins the entries that one site may read together.
     pub(crate) graph: Arc<Pattern>,
     pub(crate) projector: Projector,
-    /// For each step, the set of matrices that leads into it. Empty if there is only one.
+    /// For each step, the set of matrices that leads into it. Empty if there is
+    /// only one.
     pub(crate) epochs: Vec<usize>,
     pub(crate) matrices: Box<dyn Matrices>,
 }
@@ -89,15 +94,20 @@ pub struct Transition {
 }
 
 impl Transition {
-    /// From R, and the standard deviation of each entry of the first state and of the noise. All of those
-    /// must be above zero, and R must have the same pattern at any parameters.
+    /// From R, and the standard deviation of each entry of the first state and
+    /// of the noise. All of those must be above zero, and R must have the same
+    /// pattern at any parameters.
     pub fn new(matrix: CsMat<Dual>, start_sd: Vec<Dual>, noise_sd: Vec<Dual>) -> Self {
-        Self { matrix, sds: [start_sd, noise_sd] }
+        Self {
+            matrix,
+            sds: [start_sd, noise_sd],
+        }
     }
 }
 
 impl StateSpace {
-    /// From the projector A, with a row for each site, and the transition at any parameters.
+    /// From the projector A, with a row for each site, and the transition at
+    /// any parameters.
     pub fn linear(
         sampling: &Sampling,
         projector: CsMat<f64>,
@@ -119,8 +129,18 @@ impl StateSpace {
                 links[state].extend(probe.terms().map(|(other, _)| other as u32));
             }
         }
-        let matrices = Box::new(Linear { transition, size, substeps: sampling.substeps });
-        Ok(Self { points, graph: Pattern::from_rows(links), projector, epochs: Vec::new(), matrices })
+        let matrices = Box::new(Linear {
+            transition,
+            size,
+            substeps: sampling.substeps,
+        });
+        Ok(Self {
+            points,
+            graph: Pattern::from_rows(links),
+            projector,
+            epochs: Vec::new(),
+            matrices,
+        })
     }
 }
 
@@ -137,7 +157,8 @@ impl<F: Fn(&Parameters<Dual>) -> Result<Transition>> Linear<F> {
         let size = self.size;
         require!(
             matrix.shape() == (size, size) && sds.iter().all(|sds| sds.len() == size),
-            "a transition must be for {size} states, which is the number of its projector's columns"
+            "a transition must be for {size} states, which is the number of \
+             its projector's columns"
         );
         // The factorisations need J and R to have one symmetric pattern.
         let mut rows: Vec<Vec<u32>> = (0..size as u32).map(|i| vec![i]).collect();
@@ -152,7 +173,10 @@ impl<F: Fn(&Parameters<Dual>) -> Result<Transition>> Linear<F> {
             operator: Sparse::diagonal(vec![1.0.into(); size]),
             mass: vec![1.0; size].into(),
             scales: sds,
-            blocks: vec![Block { rows: 0..size, orders: [0, 0] }],
+            blocks: vec![Block {
+                rows: 0..size,
+                orders: [0, 0],
+            }],
             substeps: self.substeps,
         })
     }
@@ -170,8 +194,16 @@ impl<F: Fn(&Parameters<Dual>) -> Result<Transition> + Send + Sync> Matrices for 
     /// One forward pass for each number, since there are few.
     fn pull_back(&self, at: &Parameters, epoch: usize, gradient: [&[f64]; 5]) -> Result<Vec<f64>> {
         let slope = |direction: usize| {
-            let tangent = self.tangent(&at.map(|k, x| Dual::new(x, f64::from(k == direction))), epoch)?;
-            Ok(tangent.parts().into_iter().zip(gradient).map(|(a, b)| crate::linalg::dot(a, b)).sum())
+            let tangent = self.tangent(
+                &at.map(|k, x| Dual::new(x, f64::from(k == direction))),
+                epoch,
+            )?;
+            Ok(tangent
+                .parts()
+                .into_iter()
+                .zip(gradient)
+                .map(|(a, b)| crate::linalg::dot(a, b))
+                .sum())
         };
         (0..at.components().count()).map(slope).collect()
     }

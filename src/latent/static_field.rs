@@ -12,7 +12,8 @@ use crate::parameter::{Parameter, Parameters, Scalar, Start};
 const RANGE: Scalar = Scalar("range");
 const SD: Scalar = Scalar("sd");
 
-/// A map that is the same at every step and in every replicate, with `static.range` and `static.sd`.
+/// A map that is the same at every step and in every replicate, with
+/// `static.range` and `static.sd`.
 ///
 /// ```
 /// use driftfield::{Field, Formula, StaticField};
@@ -51,13 +52,21 @@ impl Component for StaticField {
 
     fn parameters(&self, start: &Start) -> Vec<Parameter> {
         vec![
-            Parameter::positive(RANGE, start.extent / 3.0, [1e-3 * start.extent, 30.0 * start.extent]),
+            Parameter::positive(
+                RANGE,
+                start.extent / 3.0,
+                [1e-3 * start.extent, 30.0 * start.extent],
+            ),
             Parameter::sd(SD, start.scales.sd),
         ]
     }
 
     fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>> {
-        let part = Part::matern(at.read(SD)?.powi(2), self.kappa(at)?, self.smoothness.into());
+        let part = Part::matern(
+            at.read(SD)?.powi(2),
+            self.kappa(at)?,
+            self.smoothness.into(),
+        );
         Ok(Covariance::new(move |_| vec![part]))
     }
 
@@ -68,7 +77,11 @@ impl Component for StaticField {
         Ok(Some(Box::new(move |random| {
             let width = kappa / (2.0 * spectrum::gamma(nu, random)).sqrt();
             let number = [gaussian(random) * width, gaussian(random) * width];
-            Wave { number, drift: [0.0; 2], history: vec![(sd * gaussian(random), 0.0); steps] }
+            Wave {
+                number,
+                drift: [0.0; 2],
+                history: vec![(sd * gaussian(random), 0.0); steps],
+            }
         })))
     }
 

@@ -15,7 +15,8 @@ const SD: List = List("station_sd");
 /// ρ, over one step.
 const CORRELATION: Scalar = Scalar("station_correlation");
 
-/// Noise that persists at a station and is unrelated to any other's, with `station_sd` and `station_correlation`.
+/// Noise that persists at a station and is unrelated to any other's, with
+/// `station_sd` and `station_correlation`.
 ///
 /// ```
 /// use driftfield::{Field, Formula, StationNoise};
@@ -51,19 +52,24 @@ impl Component for StationNoise {
         let correlation = at.read(CORRELATION)?;
         // C = σ² ρ^lag.
         Ok(Covariance::new(move |lag| {
-            vec![Part::station(sds[lag.variables[0]].powi(2) * correlation.powi(lag.steps as i32))]
+            vec![Part::station(
+                sds[lag.variables[0]].powi(2) * correlation.powi(lag.steps as i32),
+            )]
         }))
     }
 
     /// One state for each station.
     fn state_space(&self, sampling: &Sampling) -> Result<Option<StateSpace>> {
         let sites = sampling.sites();
-        let stations: IndexSet<_> =
-            sites.iter().filter_map(|site| Some((site.station?, site.variable))).collect();
+        let stations: IndexSet<_> = sites
+            .iter()
+            .filter_map(|site| Some((site.station?, site.variable)))
+            .collect();
         let mut projector = TriMat::new((sites.len(), stations.len()));
         for (row, site) in sites.iter().enumerate() {
-            if let Some(state) =
-                site.station.and_then(|station| stations.get_index_of(&(station, site.variable)))
+            if let Some(state) = site
+                .station
+                .and_then(|station| stations.get_index_of(&(station, site.variable)))
             {
                 projector.add_triplet(row, state, 1.0);
             }
@@ -79,15 +85,23 @@ impl Component for StationNoise {
                 (0..count).collect(),
                 vec![persistence; count],
             );
-            let start: Vec<Dual> = stations.iter().map(|&(_, variable)| sds[usize::from(variable)]).collect();
-            let noise = start.iter().map(|&sd| sd * (1.0 - persistence * persistence).sqrt()).collect();
+            let start: Vec<Dual> = stations
+                .iter()
+                .map(|&(_, variable)| sds[usize::from(variable)])
+                .collect();
+            let noise = start
+                .iter()
+                .map(|&sd| sd * (1.0 - persistence * persistence).sqrt())
+                .collect();
             Ok(Transition::new(matrix, start, noise))
         };
         StateSpace::linear(sampling, projector.to_csr(), transition).map(Some)
     }
 
     fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
-        Ok(Some((fraction.ln() / at.read(CORRELATION)?.ln()).ceil() as usize))
+        Ok(Some(
+            (fraction.ln() / at.read(CORRELATION)?.ln()).ceil() as usize
+        ))
     }
 
     fn is_by_station(&self) -> bool {

@@ -1,4 +1,5 @@
-//! The sum of independent components, each with its parameters in a scope of its own.
+//! The sum of independent components, each with its parameters in a scope of
+//! its own.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -25,21 +26,42 @@ pub struct Term {
 impl Term {
     /// The scope of the drifting field with this number, counted from zero.
     pub fn field_scope(number: usize) -> String {
-        if number == 0 { String::new() } else { format!("field{}", number + 1) }
+        if number == 0 {
+            String::new()
+        } else {
+            format!("field{}", number + 1)
+        }
     }
 
     /// That field.
     pub fn field(number: usize, component: Arc<dyn Component>) -> Self {
         let name = format!("field{}", number + 1);
-        Self { name, scope: Self::field_scope(number), component, is_field: true, shares_flow: false }
+        Self {
+            name,
+            scope: Self::field_scope(number),
+            component,
+            is_field: true,
+            shares_flow: false,
+        }
     }
 
-    /// Any other component. Station noise has no scope, because its names say what they belong to.
+    /// Any other component. Station noise has no scope, because its names say
+    /// what they belong to.
     pub fn other(component: Arc<dyn Component>) -> Self {
         let name = component.name().to_owned();
         let is_station_noise = (&*component as &dyn Any).is::<super::StationNoise>();
-        let scope = if is_station_noise { String::new() } else { name.clone() };
-        Self { name, scope, component, is_field: false, shares_flow: false }
+        let scope = if is_station_noise {
+            String::new()
+        } else {
+            name.clone()
+        };
+        Self {
+            name,
+            scope,
+            component,
+            is_field: false,
+            shares_flow: false,
+        }
     }
 
     /// The component, if it is of this type.
@@ -57,7 +79,8 @@ impl Term {
 pub struct Guess {
     /// One for each drifting field, and at least one.
     pub fields: Vec<Scales>,
-    /// The size of what they leave unexplained, at which the noise and the other components start.
+    /// The size of what they leave unexplained, at which the noise and the
+    /// other components start.
     pub noise_sd: f64,
     /// Values from an earlier fit, by their full names.
     pub hints: Parameters,
@@ -65,12 +88,19 @@ pub struct Guess {
 
 impl Guess {
     pub fn of_field(field: Scales) -> Self {
-        Self { fields: vec![field], noise_sd: field.sd, hints: Parameters::default() }
+        Self {
+            fields: vec![field],
+            noise_sd: field.sd,
+            hints: Parameters::default(),
+        }
     }
 
     /// The start of anything that is not a drifting field.
     pub fn remainder(&self) -> Scales {
-        Scales { sd: self.noise_sd, ..self.fields[0] }
+        Scales {
+            sd: self.noise_sd,
+            ..self.fields[0]
+        }
     }
 }
 
@@ -86,18 +116,31 @@ pub struct Sum {
 
 impl Sum {
     pub(crate) fn new(terms: Vec<Term>, step: f64, domain: Arc<dyn Domain>) -> Self {
-        Self { terms, step, domain, profiles: Arc::default() }
+        Self {
+            terms,
+            step,
+            domain,
+            profiles: Arc::default(),
+        }
     }
 
     /// One field on the plane.
     pub(crate) fn of_field(field: impl Component, step: f64) -> Self {
-        Self::new(vec![Term::field(0, Arc::new(field))], step, Arc::new(Plane::default()))
+        Self::new(
+            vec![Term::field(0, Arc::new(field))],
+            step,
+            Arc::new(Plane::default()),
+        )
     }
 
     /// Some of the terms.
     pub(crate) fn only(&self, keep: impl Fn(&Term) -> bool) -> Self {
         Self::new(
-            self.terms.iter().filter(|term| keep(term)).cloned().collect(),
+            self.terms
+                .iter()
+                .filter(|term| keep(term))
+                .cloned()
+                .collect(),
             self.step,
             self.domain.clone(),
         )
@@ -117,30 +160,53 @@ impl Sum {
     }
 
     pub(crate) fn variables(&self) -> usize {
-        self.components().map(Component::variables).fold(1, usize::max)
+        self.components()
+            .map(Component::variables)
+            .fold(1, usize::max)
     }
 
-    /// The transitions in one step, if the sum is defined as a chain and not by its covariance.
+    /// The transitions in one step, if the sum is defined as a chain and not by
+    /// its covariance.
     pub(crate) fn substeps(&self) -> Option<usize> {
         self.components().filter_map(Component::substeps).max()
     }
 
-    /// The parameters of every term under their full names, with those of the `noise` among them.
+    /// The parameters of every term under their full names, with those of the
+    /// `noise` among them.
     ///
-    /// Each standard deviation after the first is a multiple of the first, which then scales them all.
-    pub(crate) fn parameters(&self, guess: &Guess, extent: f64, noise: Vec<Parameter>) -> Vec<Parameter> {
+    /// Each standard deviation after the first is a multiple of the first,
+    /// which then scales them all.
+    pub(crate) fn parameters(
+        &self,
+        guess: &Guess,
+        extent: f64,
+        noise: Vec<Parameter>,
+    ) -> Vec<Parameter> {
         let leader = self.terms.iter().find(|term| term.shares_flow);
         let mut fields = guess.fields.iter().cycle();
         let mut all: Vec<Parameter> = Vec::new();
         let mut all_have_sd = true;
         for term in &self.terms {
-            let scales = term.is_field.then(|| fields.next()).flatten().copied().unwrap_or(guess.remainder());
-            let own = term.component.parameters(&Start { scales, extent, step: self.step });
+            let scales = term
+                .is_field
+                .then(|| fields.next())
+                .flatten()
+                .copied()
+                .unwrap_or(guess.remainder());
+            let own = term.component.parameters(&Start {
+                scales,
+                extent,
+                step: self.step,
+            });
             all_have_sd &= own.iter().any(Parameter::is_sd);
             let leader = leader.filter(|leader| term.shares_flow && leader.scope != term.scope);
-            all.extend(own.into_iter().map(|parameter| match leader {
-                Some(leader) => parameter.scoped(&term.scope).following(&leader.scope, &term.scope),
-                None => parameter.scoped(&term.scope),
+            all.extend(own.into_iter().map(|parameter| {
+                match leader {
+                    Some(leader) => parameter
+                        .scoped(&term.scope)
+                        .following(&leader.scope, &term.scope),
+                    None => parameter.scoped(&term.scope),
+                }
             }));
         }
         let Some(first) = all.iter().position(Parameter::is_sd) else {
@@ -150,12 +216,16 @@ impl Sum {
             all[first].make_scale();
         }
         let later = all.split_off(first + 1);
-        let later: Vec<_> =
-            noise.into_iter().chain(later).map(|parameter| parameter.relative_to(&all[first])).collect();
+        let later: Vec<_> = noise
+            .into_iter()
+            .chain(later)
+            .map(|parameter| parameter.relative_to(&all[first]))
+            .collect();
         all.into_iter().chain(later).collect()
     }
 
-    /// The covariance at lags of 0 to `lags` − 1 steps, with its derivative along each tangent.
+    /// The covariance at lags of 0 to `lags` − 1 steps, with its derivative
+    /// along each tangent.
     pub fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Kernel> {
         Kernel::new(self, at, lags)
     }
@@ -174,7 +244,8 @@ impl Sum {
         Ok(longest.min(limit))
     }
 
-    /// A covariance may oscillate, so this looks for the last lag that matters and not the first that does not.
+    /// A covariance may oscillate, so this looks for the last lag that matters
+    /// and not the first that does not.
     fn last_lag_above(
         &self,
         component: &dyn Component,
@@ -188,16 +259,33 @@ impl Sum {
             parts.iter().map(|part| part.amplitude.value.abs()).sum()
         };
         let negligible = fraction * size(0);
-        Ok((0..limit).rev().find(|&steps| size(steps) > negligible).unwrap_or(0))
+        Ok((0..limit)
+            .rev()
+            .find(|&steps| size(steps) > negligible)
+            .unwrap_or(0))
     }
 
-    /// Refuses a sum whose terms cannot be told apart, or cannot be computed together.
+    /// Refuses a sum whose terms cannot be told apart, or cannot be computed
+    /// together.
     pub(crate) fn check(&self) -> Result<()> {
-        require!(self.terms.len() < 100, "a model can have up to 99 components: use fewer");
-        for (k, Term { name, component, .. }) in self.terms.iter().enumerate() {
+        require!(
+            self.terms.len() < 100,
+            "a model can have up to 99 components: use fewer"
+        );
+        for (
+            k,
+            Term {
+                name, component, ..
+            },
+        ) in self.terms.iter().enumerate()
+        {
             require!(
-                !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c)),
-                "a component is called `{name}`: use only letters, digits, `_` and `-`"
+                !name.is_empty()
+                    && name
+                        .chars()
+                        .all(|c| c.is_alphanumeric() || "_-".contains(c)),
+                "a component is called `{name}`: use only letters, digits, `_` \
+                 and `-`"
             );
             require!(
                 self.terms[..k].iter().all(|earlier| earlier.name != *name),
@@ -205,7 +293,8 @@ impl Sum {
             );
             require!(
                 component.variables() == self.variables() || component.is_by_station(),
-                "`{name}` describes {} variable(s), and the model has {}: remove it, or fit each variable alone",
+                "`{name}` describes {} variable(s), and the model has {}: \
+                 remove it, or fit each variable alone",
                 component.variables(),
                 self.variables()
             );

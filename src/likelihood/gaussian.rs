@@ -25,7 +25,12 @@ impl Gaussian {
             return Ok(sd.into());
         }
         let sd = at.read(NOISE_SD)?.get(variable).copied();
-        sd.ok_or_else(|| input!("`noise_sd` has no value for variable {variable}: give one for each"))
+        sd.ok_or_else(|| {
+            input!(
+                "`noise_sd` has no value for variable {variable}: give one for \
+             each"
+            )
+        })
     }
 }
 
@@ -53,13 +58,26 @@ impl Likelihood for Gaussian {
         Ok([value, error / variance, -1.0 / variance])
     }
 
-    fn moments(&self, at: &Parameters, variable: usize, [mean, variance]: [f64; 2]) -> Result<[f64; 2]> {
+    fn moments(
+        &self,
+        at: &Parameters,
+        variable: usize,
+        [mean, variance]: [f64; 2],
+    ) -> Result<[f64; 2]> {
         Ok([mean, variance + self.sd(at, variable)?.powi(2)])
     }
 
-    fn draw(&self, at: &Parameters, variable: usize, latent: &mut [f64], random: &mut Random) -> Result<()> {
+    fn draw(
+        &self,
+        at: &Parameters,
+        variable: usize,
+        latent: &mut [f64],
+        random: &mut Random,
+    ) -> Result<()> {
         let sd = self.sd(at, variable)?;
-        latent.iter_mut().for_each(|value| *value += sd * random.normal());
+        latent
+            .iter_mut()
+            .for_each(|value| *value += sd * random.normal());
         Ok(())
     }
 }

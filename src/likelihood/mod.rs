@@ -16,9 +16,11 @@ use crate::error::Result;
 use crate::linalg::{self, Dual};
 use crate::parameter::{Parameter, Parameters, Start};
 
-/// The law of a reading y, given the value η of the trend and the components at its place and time.
+/// The law of a reading y, given the value η of the trend and the components at
+/// its place and time.
 ///
-/// A fit needs one that is Gaussian in η about y, as [`Gaussian`] is, and refuses any other.
+/// A fit needs one that is Gaussian in η about y, as [`Gaussian`] is, and
+/// refuses any other.
 ///
 /// ```
 /// use driftfield::{Gaussian, Likelihood, Parameters};
@@ -32,10 +34,12 @@ pub trait Likelihood: Any + Debug + Send + Sync {
     /// What a model file calls it.
     fn name(&self) -> &str;
 
-    /// Its parameters, for data with this many variables. `start.scales.sd` is a guess at the noise.
+    /// Its parameters, for data with this many variables. `start.scales.sd` is
+    /// a guess at the noise.
     fn parameters(&self, start: &Start, variables: usize) -> Vec<Parameter>;
 
-    /// log p(y | η) for a reading of one variable, and its first two derivatives in η.
+    /// log p(y | η) for a reading of one variable, and its first two
+    /// derivatives in η.
     fn log_density(
         &self,
         at: &Parameters<Dual>,
@@ -44,11 +48,18 @@ pub trait Likelihood: Any + Debug + Send + Sync {
         latent: f64,
     ) -> Result<[Dual; 3]>;
 
-    /// The mean and the variance of a reading, when η is Gaussian with this mean and variance.
+    /// The mean and the variance of a reading, when η is Gaussian with this
+    /// mean and variance.
     fn moments(&self, at: &Parameters, variable: usize, latent: [f64; 2]) -> Result<[f64; 2]>;
 
     /// Replaces each η by a reading that is drawn given it.
-    fn draw(&self, at: &Parameters, variable: usize, latent: &mut [f64], random: &mut Random) -> Result<()>;
+    fn draw(
+        &self,
+        at: &Parameters,
+        variable: usize,
+        latent: &mut [f64],
+        random: &mut Random,
+    ) -> Result<()>;
 }
 
 /// One member's own stream of random numbers.

@@ -11,7 +11,8 @@ use crate::parameter::Parameters;
 
 /// The weight w of each row, which is one over the variance of its error.
 ///
-/// That variance is a part that the readings of a variable share, plus the row's own.
+/// That variance is a part that the readings of a variable share, plus the
+/// row's own.
 #[derive(Clone, Debug)]
 pub struct Weights {
     /// For each variable, with the same tangents as the parameters.
@@ -23,14 +24,19 @@ pub struct Weights {
 }
 
 impl Weights {
-    /// The weights that a likelihood gives the rows of a series, with their known error variances.
+    /// The weights that a likelihood gives the rows of a series, with their
+    /// known error variances.
     pub(crate) fn new(
         likelihood: &dyn Likelihood,
         at: &Linearised<Parameters>,
         variables: usize,
         series: &Series,
     ) -> Result<Self> {
-        let rows = if variables > 1 { series.rows.count() } else { 0 };
+        let rows = if variables > 1 {
+            series.rows.count()
+        } else {
+            0
+        };
         Ok(Self {
             shared: Self::shared(likelihood, at, variables)?,
             own: series.variances.as_deref().map(Arc::from),
@@ -45,18 +51,32 @@ impl Weights {
         variables: usize,
     ) -> Result<Linearised<Vec<f64>>> {
         let variances = |at: &Parameters<Dual>, part: fn(Dual) -> f64| {
-            let variance = |variable| Ok(part(-1.0 / likelihood.log_density(at, variable, 0.0, 0.0)?[2]));
+            let variance = |variable| {
+                Ok(part(
+                    -1.0 / likelihood.log_density(at, variable, 0.0, 0.0)?[2],
+                ))
+            };
             (0..variables).map(variance).collect::<Result<Vec<f64>>>()
         };
         let value = variances(&at.value.constant(), |x| x.value)?;
-        if !value.iter().all(|variance| (0.0..f64::INFINITY).contains(variance)) {
+        if !value
+            .iter()
+            .all(|variance| (0.0..f64::INFINITY).contains(variance))
+        {
             return Err(Error::Numerical(
-                "the noise has no finite variance at these parameters: check them against the data's units"
+                "the noise has no finite variance at these parameters: check \
+                 them against the data's units"
                     .into(),
             ));
         }
-        let tangents = at.tangents.iter().map(|tangent| variances(&at.value.along(tangent), |x| x.slope));
-        Ok(Linearised { value, tangents: tangents.collect::<Result<_>>()? })
+        let tangents = at
+            .tangents
+            .iter()
+            .map(|tangent| variances(&at.value.along(tangent), |x| x.slope));
+        Ok(Linearised {
+            value,
+            tangents: tangents.collect::<Result<_>>()?,
+        })
     }
 
     /// Refuses a likelihood whose weights would depend on the field.
@@ -69,13 +89,17 @@ impl Weights {
         for variable in 0..variables {
             let weight = -likelihood.log_density(&at, variable, 0.0, 0.0)?[2].value;
             let sd = weight.sqrt().recip();
-            for [reading, latent] in [[1.0, 0.0], [3.0, -2.0], [20.0, 19.5]].map(|pair| pair.map(|x| x * sd))
+            for [reading, latent] in
+                [[1.0, 0.0], [3.0, -2.0], [20.0, 19.5]].map(|pair| pair.map(|x| x * sd))
             {
                 // Only a Gaussian has ∂ log p / ∂η = w (y − η) everywhere.
                 let slope = likelihood.log_density(&at, variable, reading, latent)?[1].value;
                 require!(
-                    weight.is_infinite() || (slope / (weight * (reading - latent)) - 1.0).abs() < 1e-9,
-                    "the likelihood `{}` is not Gaussian about the field, and a fit needs one that is: use Gaussian, with a transform if the data are skewed",
+                    weight.is_infinite()
+                        || (slope / (weight * (reading - latent)) - 1.0).abs() < 1e-9,
+                    "the likelihood `{}` is not Gaussian about the field, and \
+                     a fit needs one that is: use Gaussian, with a transform \
+                     if the data are skewed",
                     likelihood.name()
                 );
             }
@@ -88,14 +112,17 @@ impl Weights {
         self.variance(row).recip()
     }
 
-    /// The derivative of one over that weight, along a tangent of the parameters.
+    /// The derivative of one over that weight, along a tangent of the
+    /// parameters.
     pub fn slope(&self, row: usize, tangent: usize) -> f64 {
         self.shared.tangents[tangent][self.variable(row)]
     }
 
     #[inline]
     fn variable(&self, row: usize) -> usize {
-        self.variables.get(row).map_or(0, |&variable| variable.into())
+        self.variables
+            .get(row)
+            .map_or(0, |&variable| variable.into())
     }
 
     /// The whole error variance of a row. These make up the diagonal matrix D.
@@ -119,8 +146,12 @@ impl Weights {
         }
     }
 
-    /// The same shared variances for rows of one variable that have these of their own.
+    /// The same shared variances for rows of one variable that have these of
+    /// their own.
     pub(crate) fn with_own(&self, own: Option<Vec<f64>>) -> Self {
-        Self { own: own.map(Arc::from), ..self.clone() }
+        Self {
+            own: own.map(Arc::from),
+            ..self.clone()
+        }
     }
 }

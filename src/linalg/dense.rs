@@ -1,4 +1,5 @@
-//! One-call wrappers over faer's dense kernels, threaded when the work is large enough to pay.
+//! One-call wrappers over faer's dense kernels, threaded when the work is large
+//! enough to pay.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;
@@ -42,14 +43,35 @@ pub fn multiply_lower(out: MatMut<'_, f64>, a: MatRef<'_, f64>, b: MatRef<'_, f6
 }
 
 /// [`add_product`] on the lower triangle alone.
-pub fn add_lower_product(out: MatMut<'_, f64>, weight: f64, a: MatRef<'_, f64>, b: MatRef<'_, f64>) {
+pub fn add_lower_product(
+    out: MatMut<'_, f64>,
+    weight: f64,
+    a: MatRef<'_, f64>,
+    b: MatRef<'_, f64>,
+) {
     lower_product(out, Accum::Add, weight, a, b);
 }
 
-fn lower_product(out: MatMut<'_, f64>, accum: Accum, weight: f64, a: MatRef<'_, f64>, b: MatRef<'_, f64>) {
+fn lower_product(
+    out: MatMut<'_, f64>,
+    accum: Accum,
+    weight: f64,
+    a: MatRef<'_, f64>,
+    b: MatRef<'_, f64>,
+) {
     use BlockStructure::{Rectangular, TriangularLower};
     let par = threads_for(a.nrows() * a.ncols() * b.ncols() / 2);
-    triangular::matmul(out, TriangularLower, accum, a, Rectangular, b, Rectangular, weight, par);
+    triangular::matmul(
+        out,
+        TriangularLower,
+        accum,
+        a,
+        Rectangular,
+        b,
+        Rectangular,
+        weight,
+        par,
+    );
 }
 
 /// out ← Lᵀ x, for the lower triangle L of `factor`.
@@ -71,7 +93,10 @@ pub fn multiply_by_upper(out: MatMut<'_, f64>, factor: MatRef<'_, f64>, x: MatRe
 
 /// tr(aᵀ b).
 pub fn inner(a: MatRef<'_, f64>, b: MatRef<'_, f64>) -> f64 {
-    a.col_iter().zip(b.col_iter()).map(|(a, b)| a.transpose() * b).sum()
+    a.col_iter()
+        .zip(b.col_iter())
+        .map(|(a, b)| a.transpose() * b)
+        .sum()
 }
 
 /// The inner product of two long slices, as far as the shorter goes.
@@ -98,27 +123,37 @@ pub fn stack(parts: &[Mat<f64>], columns: usize) -> Mat<f64> {
 
 pub fn not_positive_definite() -> Error {
     Error::Numerical(
-        "a covariance or precision matrix is not positive definite in floating point: raise noise_sd, \
-         or use a coarser mesh or a smaller alpha + alpha_s"
+        "a covariance or precision matrix is not positive definite in floating \
+         point: raise noise_sd, or use a coarser mesh or a smaller alpha + \
+         alpha_s"
             .into(),
     )
 }
 
-/// Replaces the lower triangle by its Cholesky factor, and returns the matrix's log-determinant.
+/// Replaces the lower triangle by its Cholesky factor, and returns the matrix's
+/// log-determinant.
 pub fn cholesky(mut a: MatMut<'_, f64>) -> Result<f64> {
     let n = a.nrows();
     let params = Default::default();
     let par = threads_for(n * n * n / 6);
-    let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(n, par, params));
-    llt::factor::cholesky_in_place(a.rb_mut(), Default::default(), par, MemStack::new(&mut scratch), params)
-        .map_err(|_| not_positive_definite())?;
+    let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(
+        n, par, params,
+    ));
+    llt::factor::cholesky_in_place(
+        a.rb_mut(),
+        Default::default(),
+        par,
+        MemStack::new(&mut scratch),
+        params,
+    )
+    .map_err(|_| not_positive_definite())?;
     Some((0..n).map(|i| 2.0 * a[(i, i)].ln()).sum::<f64>())
         .filter(|sum| sum.is_finite())
         .ok_or_else(not_positive_definite)
 }
 
-/// L with zeros above its diagonal, for a positive semidefinite matrix. Its diagonal is first raised by
-/// enough to outweigh rounding.
+/// L with zeros above its diagonal, for a positive semidefinite matrix. Its
+/// diagonal is first raised by enough to outweigh rounding.
 pub fn root(mut a: Mat<f64>) -> Result<Mat<f64>> {
     let n = a.nrows();
     (0..n).for_each(|j| a[(j, j)] = a[(j, j)] * (1.0 + 1e-10 * n as f64) + f64::MIN_POSITIVE);
@@ -146,12 +181,26 @@ pub fn solve(factor: MatRef<'_, f64>, mut x: MatMut<'_, f64>) {
 }
 
 /// out ← (L Lᵀ)⁻¹, both triangles. `scratch` is a matrix of the same size.
-pub fn invert_into(factor: MatRef<'_, f64>, mut out: MatMut<'_, f64>, mut scratch: MatMut<'_, f64>) {
+pub fn invert_into(
+    factor: MatRef<'_, f64>,
+    mut out: MatMut<'_, f64>,
+    mut scratch: MatMut<'_, f64>,
+) {
     use BlockStructure::{TriangularLower as Lower, TriangularUpper as Upper};
     let par = threads_for(factor.nrows().pow(3) / 6);
     triangular_inverse::invert_lower_triangular(scratch.rb_mut(), factor, par);
     let root = scratch.rb();
-    triangular::matmul(out.rb_mut(), Lower, Accum::Replace, root.transpose(), Upper, root, Lower, 1.0, par);
+    triangular::matmul(
+        out.rb_mut(),
+        Lower,
+        Accum::Replace,
+        root.transpose(),
+        Upper,
+        root,
+        Lower,
+        1.0,
+        par,
+    );
     mirror(out);
 }
 
@@ -196,7 +245,8 @@ pub fn transpose_into(mut out: MatMut<'_, f64>, a: MatRef<'_, f64>) {
     }
 }
 
-/// Gives `a` this shape, keeping its storage if it has the shape already. The contents are arbitrary.
+/// Gives `a` this shape, keeping its storage if it has the shape already. The
+/// contents are arbitrary.
 pub fn reshape(a: &mut Mat<f64>, rows: usize, columns: usize) {
     if a.shape() != (rows, columns) {
         *a = Mat::new();
@@ -205,7 +255,10 @@ pub fn reshape(a: &mut Mat<f64>, rows: usize, columns: usize) {
 }
 
 /// Cuts a matrix into consecutive bands of rows with these heights.
-pub fn bands(mut a: MatMut<'_, f64>, heights: impl IntoIterator<Item = usize>) -> Vec<MatMut<'_, f64>> {
+pub fn bands(
+    mut a: MatMut<'_, f64>,
+    heights: impl IntoIterator<Item = usize>,
+) -> Vec<MatMut<'_, f64>> {
     let mut bands = Vec::new();
     for height in heights {
         let (band, rest) = a.split_at_row_mut(height);
@@ -220,7 +273,8 @@ pub fn column(values: &[f64]) -> MatRef<'_, f64> {
     MatRef::from_column_major_slice(values, values.len(), 1)
 }
 
-/// To each `block` × `block` tile of the lower triangle, adds all the tiles below it on its diagonal.
+/// To each `block` × `block` tile of the lower triangle, adds all the tiles
+/// below it on its diagonal.
 pub fn sum_diagonals_upwards(a: &mut Mat<f64>, block: usize) {
     let n = a.nrows();
     for j in (0..n.saturating_sub(block)).rev() {
@@ -228,7 +282,8 @@ pub fn sum_diagonals_upwards(a: &mut Mat<f64>, block: usize) {
     }
 }
 
-/// To each `block` × `block` tile of the lower triangle, adds all the tiles above it on its diagonal.
+/// To each `block` × `block` tile of the lower triangle, adds all the tiles
+/// above it on its diagonal.
 pub fn sum_diagonals_downwards(a: &mut Mat<f64>, block: usize) {
     let n = a.nrows();
     for j in block..n {

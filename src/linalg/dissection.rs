@@ -1,7 +1,8 @@
 //! Nested dissection of a spatial graph repeated over time.
 //!
-//! Every part is a set of nodes over a range of steps. It is cut by one time slice or by a straight
-//! band in space, whichever is smaller for the halves that it leaves.
+//! Every part is a set of nodes over a range of steps. It is cut by one time
+//! slice or by a straight band in space, whichever is smaller for the halves
+//! that it leaves.
 
 use std::ops::Range;
 
@@ -12,9 +13,15 @@ const LEAF: usize = 48;
 
 /// An elimination order for unknowns numbered `step * nodes + node`.
 ///
-/// `graph` joins two nodes if they are coupled at the same step or at neighbouring ones.
+/// `graph` joins two nodes if they are coupled at the same step or at
+/// neighbouring ones.
 pub fn order(graph: &Pattern, points: &[[f64; 2]], steps: usize) -> Vec<usize> {
-    let mut dissection = Dissection { graph, points, rank: vec![0; points.len()], order: Vec::new() };
+    let mut dissection = Dissection {
+        graph,
+        points,
+        rank: vec![0; points.len()],
+        order: Vec::new(),
+    };
     dissection.dissect(&(0..points.len()).collect::<Vec<_>>(), 0..steps);
     dissection.order
 }
@@ -22,7 +29,8 @@ pub fn order(graph: &Pattern, points: &[[f64; 2]], steps: usize) -> Vec<usize> {
 struct Dissection<'a> {
     graph: &'a Pattern,
     points: &'a [[f64; 2]],
-    /// One more than each node's place along the current direction, and zero outside the part.
+    /// One more than each node's place along the current direction, and zero
+    /// outside the part.
     rank: Vec<usize>,
     order: Vec<usize>,
 }
@@ -43,11 +51,17 @@ impl Dissection<'_> {
         let before = length / 2;
         let after = (length - 1) / 2;
         let time_cost = 1.0 / (nodes.len() * before * after) as f64;
-        let cuts =
-            [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, -1.0]].map(|direction| self.cut(nodes, direction));
-        match cuts.into_iter().flatten().min_by(|a, b| a.cost.total_cmp(&b.cost)) {
+        let cuts = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, -1.0]]
+            .map(|direction| self.cut(nodes, direction));
+        match cuts
+            .into_iter()
+            .flatten()
+            .min_by(|a, b| a.cost.total_cmp(&b.cost))
+        {
             Some(cut) if cut.cost / (length as f64) < time_cost => {
-                cut.halves.iter().for_each(|half| self.dissect(half, steps.clone()));
+                cut.halves
+                    .iter()
+                    .for_each(|half| self.dissect(half, steps.clone()));
                 self.eliminate(&cut.band, steps);
             }
             _ if after > 0 => {
@@ -62,30 +76,48 @@ impl Dissection<'_> {
 
     fn eliminate(&mut self, nodes: &[usize], steps: Range<usize>) {
         let size = self.points.len();
-        self.order.extend(steps.flat_map(|step| nodes.iter().map(move |node| step * size + node)));
+        self.order
+            .extend(steps.flat_map(|step| nodes.iter().map(move |node| step * size + node)));
     }
 
     /// The best band across `direction`, if any leaves two halves.
     fn cut(&mut self, nodes: &[usize], [dx, dy]: [f64; 2]) -> Option<Cut> {
-        let mut along: Vec<_> =
-            nodes.iter().map(|&i| (dx * self.points[i][0] + dy * self.points[i][1], i)).collect();
+        let mut along: Vec<_> = nodes
+            .iter()
+            .map(|&i| (dx * self.points[i][0] + dy * self.points[i][1], i))
+            .collect();
         along.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
-        along.iter().enumerate().for_each(|(place, &(_, i))| self.rank[i] = place + 1);
-        let furthest = |i: usize| self.graph.row(i).iter().map(|&j| self.rank[j as usize]).max().unwrap_or(0);
+        along
+            .iter()
+            .enumerate()
+            .for_each(|(place, &(_, i))| self.rank[i] = place + 1);
+        let furthest = |i: usize| {
+            self.graph
+                .row(i)
+                .iter()
+                .map(|&j| self.rank[j as usize])
+                .max()
+                .unwrap_or(0)
+        };
         let reach: Vec<usize> = along.iter().map(|&(_, i)| furthest(i)).collect();
         nodes.iter().for_each(|&i| self.rank[i] = 0);
 
-        // Of the first `split` nodes, those that reach no further are one half and the rest the band.
+        // Of the first `split` nodes, those that reach no further are one half
+        // and the rest the band.
         let mut closed = vec![0; nodes.len() + 1];
         reach.iter().for_each(|&rank| closed[rank] += 1);
         (1..closed.len()).for_each(|split| closed[split] += closed[split - 1]);
-        let cost =
-            |split: usize| (split - closed[split]) as f64 / (closed[split] * (nodes.len() - split)) as f64;
+        let cost = |split: usize| {
+            (split - closed[split]) as f64 / (closed[split] * (nodes.len() - split)) as f64
+        };
         let split = (1..nodes.len())
             .filter(|&split| closed[split] > 0)
             .min_by(|&a, &b| cost(a).total_cmp(&cost(b)))?;
         let pick = |keep: &dyn Fn(usize) -> bool| {
-            (0..nodes.len()).filter(|&k| keep(k)).map(|k| along[k].1).collect()
+            (0..nodes.len())
+                .filter(|&k| keep(k))
+                .map(|k| along[k].1)
+                .collect()
         };
         Some(Cut {
             cost: cost(split),
@@ -95,13 +127,15 @@ impl Dissection<'_> {
     }
 }
 
-/// The flops and the entries of the Cholesky factor under [`order`], estimated by dissecting a
-/// square grid of `nodes` nodes whose couplings span `reach` cells.
+/// The flops and the entries of the Cholesky factor under [`order`], estimated
+/// by dissecting a square grid of `nodes` nodes whose couplings span `reach`
+/// cells.
 pub fn estimate(nodes: usize, steps: usize, reach: f64) -> (f64, f64) {
     let side = (nodes as f64).sqrt();
     let mut sides = [side, side, steps as f64];
     let widths = [reach, reach, 1.0];
-    // The mean number of a part's two faces, along each axis, that touch an earlier separator.
+    // The mean number of a part's two faces, along each axis, that touch an
+    // earlier separator.
     let mut faces = [0.0; 3];
     let mut parts = 1.0;
     let mut flops = 0.0;
@@ -109,7 +143,9 @@ pub fn estimate(nodes: usize, steps: usize, reach: f64) -> (f64, f64) {
     loop {
         let volume: f64 = sides.iter().product();
         let across = |axis: usize| volume / sides[axis] * widths[axis];
-        let axis = (0..3).min_by(|&a, &b| across(a).total_cmp(&across(b))).unwrap_or(0);
+        let axis = (0..3)
+            .min_by(|&a, &b| across(a).total_cmp(&across(b)))
+            .unwrap_or(0);
         let last = sides[axis] < 2.0 * widths[axis];
         let own = if last { volume } else { across(axis) };
         let border: f64 = (0..3).map(|k| faces[k] * across(k)).sum();

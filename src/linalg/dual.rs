@@ -1,4 +1,5 @@
-//! Forward-mode derivatives: exact slopes from the code that computes the values.
+//! Forward-mode derivatives: exact slopes from the code that computes the
+//! values.
 
 use super::real::{Real, operators};
 
@@ -32,7 +33,14 @@ impl Real for Dual {
     }
 
     fn chain(self, value: f64, derivative: f64) -> Self {
-        Self::new(value, if self.slope == 0.0 { 0.0 } else { derivative * self.slope })
+        Self::new(
+            value,
+            if self.slope == 0.0 {
+                0.0
+            } else {
+                derivative * self.slope
+            },
+        )
     }
 
     #[inline]
@@ -49,7 +57,8 @@ impl From<f64> for Dual {
 
 operators!(Dual);
 
-/// A value with its derivatives along some directions, each held in the value's own type.
+/// A value with its derivatives along some directions, each held in the value's
+/// own type.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Linearised<T> {
@@ -62,6 +71,9 @@ pub struct Linearised<T> {
 impl<T> Linearised<T> {
     /// A value whose derivatives are not wanted.
     pub fn constant(value: T) -> Self {
-        Self { value, tangents: Vec::new() }
+        Self {
+            value,
+            tangents: Vec::new(),
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! What can be learnt about a positive definite operator B from its products alone.
+//! What can be learnt about a positive definite operator B from its products
+//! alone.
 
 use faer::prelude::*;
 
@@ -15,9 +16,14 @@ pub struct Operator<'a> {
 }
 
 impl Operator<'_> {
-    /// The inner product of each column of one matrix with the same column of another.
+    /// The inner product of each column of one matrix with the same column of
+    /// another.
     fn products(self, a: &Mat<f64>, b: &Mat<f64>) -> Vec<f64> {
-        self.comm.sums((0..a.ncols()).map(|j| dot(a.col_as_slice(j), b.col_as_slice(j))).collect())
+        self.comm.sums(
+            (0..a.ncols())
+                .map(|j| dot(a.col_as_slice(j), b.col_as_slice(j)))
+                .collect(),
+        )
     }
 }
 
@@ -31,7 +37,8 @@ fn combine(x: &mut Mat<f64>, other: &Mat<f64>, f: impl Fn(usize, f64, f64) -> f6
     }
 }
 
-/// B⁻¹ b by conjugate gradients, to this relative residual in every column, and the iterations taken.
+/// B⁻¹ b by conjugate gradients, to this relative residual in every column, and
+/// the iterations taken.
 pub fn conjugate_gradients(
     operator: Operator,
     b: Mat<f64>,
@@ -42,10 +49,18 @@ pub fn conjugate_gradients(
     let mut direction = b.clone();
     let mut residual = b;
     let mut squares = operator.products(&residual, &residual);
-    let goals: Vec<f64> = squares.iter().map(|square| square * tolerance * tolerance).collect();
+    let goals: Vec<f64> = squares
+        .iter()
+        .map(|square| square * tolerance * tolerance)
+        .collect();
     for iteration in 0..=limit {
-        // A column that has converged stands still, so that it does not depend on the others.
-        let active: Vec<bool> = squares.iter().zip(&goals).map(|(square, goal)| square > goal).collect();
+        // A column that has converged stands still, so that it does not depend
+        // on the others.
+        let active: Vec<bool> = squares
+            .iter()
+            .zip(&goals)
+            .map(|(square, goal)| square > goal)
+            .collect();
         if squares.iter().any(|square| !square.is_finite()) {
             break;
         } else if !active.contains(&true) {
@@ -53,30 +68,53 @@ pub fn conjugate_gradients(
         }
         let product = (operator.apply)(direction.as_ref());
         let curvatures = operator.products(&direction, &product);
-        let lengths: Vec<f64> =
-            (0..x.ncols()).map(|j| if active[j] { squares[j] / curvatures[j] } else { 0.0 }).collect();
-        combine(&mut x, &direction, |j, x, direction| x + lengths[j] * direction);
-        combine(&mut residual, &product, |j, residual, product| residual - lengths[j] * product);
+        let lengths: Vec<f64> = (0..x.ncols())
+            .map(|j| {
+                if active[j] {
+                    squares[j] / curvatures[j]
+                } else {
+                    0.0
+                }
+            })
+            .collect();
+        combine(&mut x, &direction, |j, x, direction| {
+            x + lengths[j] * direction
+        });
+        combine(&mut residual, &product, |j, residual, product| {
+            residual - lengths[j] * product
+        });
         let before = std::mem::replace(&mut squares, operator.products(&residual, &residual));
         combine(&mut direction, &residual, |j, direction, residual| {
-            if active[j] { residual + squares[j] / before[j] * direction } else { 0.0 }
+            if active[j] {
+                residual + squares[j] / before[j] * direction
+            } else {
+                0.0
+            }
         });
     }
     Err(Error::Numerical(format!(
-        "conjugate gradients did not converge in {limit} iterations: raise solver.max_cg_iterations, or use an exact solver.engine"
+        "conjugate gradients did not converge in {limit} iterations: raise \
+         solver.max_cg_iterations, or use an exact solver.engine"
     )))
 }
 
-/// The least and the greatest eigenvalue of the tridiagonal matrix with these (diagonal, entry above it) pairs.
+/// The least and the greatest eigenvalue of the tridiagonal matrix with these
+/// (diagonal, entry above it) pairs.
 fn extremes(rows: &[(f64, f64)]) -> [f64; 2] {
     let below = |shift: f64| {
-        let pivots = rows.iter().scan(1.0, |pivot: &mut f64, &(diagonal, above)| {
-            *pivot = diagonal - shift - above * above / *pivot;
-            Some(*pivot)
-        });
+        let pivots = rows
+            .iter()
+            .scan(1.0, |pivot: &mut f64, &(diagonal, above)| {
+                *pivot = diagonal - shift - above * above / *pivot;
+                Some(*pivot)
+            });
         pivots.filter(|&pivot| pivot < 0.0).count()
     };
-    let top = rows.iter().map(|row| row.0 + 2.0 * row.1).fold(0.0, f64::max) * 3.0;
+    let top = rows
+        .iter()
+        .map(|row| row.0 + 2.0 * row.1)
+        .fold(0.0, f64::max)
+        * 3.0;
     [1, rows.len()].map(|rank| {
         let halve = |[low, high]: [f64; 2], _| {
             if below((low + high) / 2.0) >= rank {
@@ -89,7 +127,8 @@ fn extremes(rows: &[(f64, f64)]) -> [f64; 2] {
     })
 }
 
-/// An interval that holds the spectrum: Lanczos's extreme Ritz values once they have settled, with a margin.
+/// An interval that holds the spectrum: Lanczos's extreme Ritz values once they
+/// have settled, with a margin.
 pub fn spectrum(operator: Operator, mut vector: Mat<f64>) -> [f64; 2] {
     vector /= operator.products(&vector, &vector)[0].sqrt();
     let mut previous = Mat::zeros(vector.nrows(), 1);
@@ -115,49 +154,64 @@ pub fn spectrum(operator: Operator, mut vector: Mat<f64>) -> [f64; 2] {
     }
 }
 
-/// The Chebyshev series of the logarithm on an interval, which is known in closed form.
+/// The Chebyshev series of the logarithm on an interval, which is known in
+/// closed form.
 pub struct Logarithm {
     interval: [f64; 2],
     coefficients: Vec<f64>,
 }
 
 impl Logarithm {
-    /// The series of the lowest even degree that is within `tolerance` everywhere on the interval.
+    /// The series of the lowest even degree that is within `tolerance`
+    /// everywhere on the interval.
     pub fn new(interval: [f64; 2], tolerance: f64) -> Self {
         let [a, b] = interval.map(f64::sqrt);
         let ratio = (b - a) / (b + a);
         let mut coefficients = vec![2.0 * ((a + b) / 2.0).ln()];
         let term = |k: usize| -2.0 * (-ratio).powi(k as i32) / k as f64;
         while coefficients.len() < 20_000
-            && (coefficients.len() < 3 || term(coefficients.len()).abs() > tolerance * (1.0 - ratio))
+            && (coefficients.len() < 3
+                || term(coefficients.len()).abs() > tolerance * (1.0 - ratio))
         {
             coefficients.extend([term(coefficients.len()), term(coefficients.len() + 1)]);
         }
-        Self { interval, coefficients }
+        Self {
+            interval,
+            coefficients,
+        }
     }
 
-    /// zᵀ log(B) z for each column z. Products of T_k with itself and its neighbour give two degrees for each product with B.
+    /// zᵀ log(B) z for each column z. Products of T_k with itself and its
+    /// neighbour give two degrees for each product with B.
     pub fn quadratic_forms(&self, operator: Operator, probes: Mat<f64>) -> Vec<f64> {
         let [low, high] = self.interval;
         let mapped = |x: &Mat<f64>| {
             let mut product = (operator.apply)(x.as_ref());
-            combine(&mut product, x, |_, product, x| (2.0 * product - (high + low) * x) / (high - low));
+            combine(&mut product, x, |_, product, x| {
+                (2.0 * product - (high + low) * x) / (high - low)
+            });
             product
         };
         let mut current = mapped(&probes);
         let mut previous = probes;
         let zeroth = operator.products(&previous, &previous);
         let first = operator.products(&previous, &current);
-        let mut forms: Vec<f64> = zeroth.iter().map(|moment| self.coefficients[0] * moment).collect();
+        let mut forms: Vec<f64> = zeroth
+            .iter()
+            .map(|moment| self.coefficients[0] * moment)
+            .collect();
         for (k, pair) in self.coefficients[1..].chunks(2).enumerate() {
             if k > 0 {
-                combine(&mut previous, &mapped(&current), |_, previous, mapped| 2.0 * mapped - previous);
+                combine(&mut previous, &mapped(&current), |_, previous, mapped| {
+                    2.0 * mapped - previous
+                });
                 std::mem::swap(&mut previous, &mut current);
             }
             let odd = operator.products(&previous, &current);
             let even = operator.products(&current, &current);
             (0..forms.len()).for_each(|j| {
-                forms[j] += pair[0] * (2.0 * odd[j] - first[j]) + pair[1] * (2.0 * even[j] - zeroth[j])
+                forms[j] +=
+                    pair[0] * (2.0 * odd[j] - first[j]) + pair[1] * (2.0 * even[j] - zeroth[j])
             });
         }
         forms

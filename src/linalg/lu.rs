@@ -1,8 +1,9 @@
 //! Sparse L D U factors of a spatial matrix, laid out for solves on panels.
 //!
-//! The engines spend their sparse time in thousands of solves with one small factor, so each of the
-//! four triangular sweeps gets its own row-wise copy. There is no pivoting: the matrices are a mass
-//! matrix plus a dissipative operator, and a pivot that collapses is reported.
+//! The engines spend their sparse time in thousands of solves with one small
+//! factor, so each of the four triangular sweeps gets its own row-wise copy.
+//! There is no pivoting: the matrices are a mass matrix plus a dissipative
+//! operator, and a pivot that collapses is reported.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -22,7 +23,8 @@ pub struct LuPattern {
     order: Vec<u32>,
     /// The stage of each row.
     stage: Vec<u32>,
-    /// For each stage, the earlier and the later rows that it touches, by their original numbers.
+    /// For each stage, the earlier and the later rows that it touches, by their
+    /// original numbers.
     earlier: Pattern,
     later: Pattern,
     /// For each entry of `earlier`, its mirror image in `later`.
@@ -35,7 +37,8 @@ impl LuPattern {
         let (order, stage) = minimum_degree(pattern);
         let mut parent = vec![u32::MAX; n];
         let mut visited = vec![u32::MAX; n];
-        // Row k of L is the part of the elimination tree below k that row k of the matrix reaches.
+        // Row k of L is the part of the elimination tree below k that row k of
+        // the matrix reaches.
         let lower = Pattern::from_rows((0..n as u32).map(|k| {
             let mut row = Vec::new();
             for &column in pattern.row(order[k as usize] as usize) {
@@ -50,12 +53,21 @@ impl LuPattern {
         }));
         let (upper, source) = lower.transposed();
         let mut mirror = vec![0; source.len()];
-        source.iter().enumerate().for_each(|(above, &below)| mirror[below] = above);
+        source
+            .iter()
+            .enumerate()
+            .for_each(|(above, &below)| mirror[below] = above);
         let renamed = |staged: &Pattern| Pattern {
             starts: staged.starts.clone(),
             columns: staged.columns.iter().map(|&k| order[k as usize]).collect(),
         };
-        Arc::new(Self { earlier: renamed(&lower), later: renamed(&upper), order, stage, mirror })
+        Arc::new(Self {
+            earlier: renamed(&lower),
+            later: renamed(&upper),
+            order,
+            stage,
+            mirror,
+        })
     }
 
     /// The entries of L and U together: a solve costs twice this many flops.
@@ -72,8 +84,14 @@ fn minimum_degree(pattern: &Pattern) -> (Vec<u32>, Vec<u32>) {
     let mut order = vec![0; n];
     let mut stage = vec![0; n];
     let mut scratch = MemBuffer::new(amd::order_scratch::<u32>(n, pattern.count()));
-    amd::order(&mut order, &mut stage, graph, amd::Control::default(), MemStack::new(&mut scratch))
-        .expect("a spatial pattern fits 32-bit indices");
+    amd::order(
+        &mut order,
+        &mut stage,
+        graph,
+        amd::Control::default(),
+        MemStack::new(&mut scratch),
+    )
+    .expect("a spatial pattern fits 32-bit indices");
     (order, stage)
 }
 
@@ -98,7 +116,13 @@ pub struct Lu {
 
 impl Lu {
     pub fn new(pattern: &Arc<LuPattern>, matrix: &Sparse) -> Result<Self> {
-        let LuPattern { order, stage, earlier, later, mirror } = &**pattern;
+        let LuPattern {
+            order,
+            stage,
+            earlier,
+            later,
+            mirror,
+        } = &**pattern;
         let n = order.len();
         let stage = |i: usize| stage[i] as usize;
         // Each pair is an entry of L and the facing entry of U.
@@ -107,7 +131,13 @@ impl Lu {
         let mut inverse_pivots = vec![0.0; n];
         for (k, &i) in order.iter().enumerate() {
             let i = i as usize;
-            for j in matrix.pattern.row(i).iter().map(|&j| j as usize).filter(|&j| stage(j) < k) {
+            for j in matrix
+                .pattern
+                .row(i)
+                .iter()
+                .map(|&j| j as usize)
+                .filter(|&j| stage(j) < k)
+            {
                 work[j] = [matrix.get(i, j), matrix.get(j, i)];
             }
             let diagonal = matrix.get(i, i);
@@ -126,8 +156,9 @@ impl Lu {
             }
             if !pivot.is_normal() || pivot.abs() < 1e-13 * diagonal.abs() {
                 return Err(Error::Numerical(
-                    "a spatial operator is singular at these parameters: check kappa and c against the \
-                     data's units, and use model.boundary=inflow under strong advection"
+                    "a spatial operator is singular at these parameters: check \
+                     kappa and c against the data's units, and use \
+                     model.boundary=inflow under strong advection"
                         .into(),
                 ));
             }
@@ -146,20 +177,32 @@ impl Lu {
         })
     }
 
-    /// The factors as a diagonal block that starts at this row. Solves leave the other rows alone.
+    /// The factors as a diagonal block that starts at this row. Solves leave
+    /// the other rows alone.
     pub fn starting_at(self, first: usize) -> Self {
         Self { first, ..self }
     }
 
     /// log |det A|.
     pub fn log_det(&self) -> f64 {
-        -self.inverse_pivots.iter().map(|inverse| inverse.abs().ln()).sum::<f64>()
+        -self
+            .inverse_pivots
+            .iter()
+            .map(|inverse| inverse.abs().ln())
+            .sum::<f64>()
     }
 
-    /// The gradient of log |det A|, which is A⁻ᵀ, on the pattern of A. This is Takahashi's recurrence.
+    /// The gradient of log |det A|, which is A⁻ᵀ, on the pattern of A. This is
+    /// Takahashi's recurrence.
     pub fn log_det_gradient(&self, pattern: &Arc<Pattern>) -> Sparse {
-        let LuPattern { order, stage, later, .. } = &*self.pattern;
-        // For the pivot k and a later row i, each pair is Z_ik and Z_ki of the inverse Z.
+        let LuPattern {
+            order,
+            stage,
+            later,
+            ..
+        } = &*self.pattern;
+        // For the pivot k and a later row i, each pair is Z_ik and Z_ki of the
+        // inverse Z.
         let mut pairs = vec![[0.0; 2]; later.count()];
         let mut diagonal = self.inverse_pivots.clone();
         let mut position = vec![usize::MAX; order.len()];
@@ -167,7 +210,8 @@ impl Lu {
             let span = later.span(k);
             let lower = &self.lower.later;
             let upper = &self.upper.later;
-            span.clone().for_each(|p| position[later.columns[p] as usize] = p);
+            span.clone()
+                .for_each(|p| position[later.columns[p] as usize] = p);
             for p in span.clone() {
                 let j = stage[later.columns[p] as usize] as usize;
                 let mut sum = [diagonal[j] * lower[p], upper[p] * diagonal[j]];
@@ -176,7 +220,10 @@ impl Lu {
                     let [below, above] = pairs[r];
                     if span.contains(&q) {
                         sum = [sum[0] + above * lower[q], sum[1] + upper[q] * below];
-                        pairs[q] = [pairs[q][0] - below * lower[p], pairs[q][1] - upper[p] * above];
+                        pairs[q] = [
+                            pairs[q][0] - below * lower[p],
+                            pairs[q][1] - upper[p] * above,
+                        ];
                     }
                 }
                 pairs[p] = [pairs[p][0] - sum[0], pairs[p][1] - sum[1]];
@@ -185,7 +232,10 @@ impl Lu {
         }
         let pair = |pivot: usize, row: usize| {
             let k = stage[pivot] as usize;
-            pairs[later.starts[k] + later.row(k).partition_point(|&i| stage[i as usize] < stage[row])]
+            pairs[later.starts[k]
+                + later
+                    .row(k)
+                    .partition_point(|&i| stage[i as usize] < stage[row])]
         };
         Sparse::<f64>::zeros(pattern).map(|i, j, _| match stage[i].cmp(&stage[j]) {
             Ordering::Less => pair(i, j)[0],
@@ -206,7 +256,8 @@ impl Lu {
         self.backward(&self.lower, x, |inverse| inverse);
     }
 
-    /// x ← U⁻¹ D^(−1/2) x. For a positive definite A, this gives white noise the covariance A⁻¹.
+    /// x ← U⁻¹ D^(−1/2) x. For a positive definite A, this gives white noise
+    /// the covariance A⁻¹.
     pub fn solve_root(&self, x: &mut Panel) {
         self.backward(&self.upper, x, f64::sqrt);
     }
@@ -235,7 +286,12 @@ impl Lu {
 }
 
 #[inline(always)]
-fn eliminate<const W: usize>(mut sum: [f64; W], columns: &[u32], values: &[f64], x: &[[f64; W]]) -> [f64; W] {
+fn eliminate<const W: usize>(
+    mut sum: [f64; W],
+    columns: &[u32],
+    values: &[f64],
+    x: &[[f64; W]],
+) -> [f64; W] {
     for (&j, &value) in columns.iter().zip(values) {
         add_scaled(&mut sum, -value, &x[j as usize]);
     }

@@ -32,7 +32,10 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
 pub fn moments(sample: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
     let count = sample.clone().count() as f64;
     let mean = sample.clone().sum::<f64>() / count;
-    (mean, (sample.map(|x| (x - mean).powi(2)).sum::<f64>() / count).sqrt())
+    (
+        mean,
+        (sample.map(|x| (x - mean).powi(2)).sum::<f64>() / count).sqrt(),
+    )
 }
 
 /// A draw from the standard normal distribution.
@@ -46,8 +49,8 @@ pub fn quantile(mut sample: Vec<f64>, p: f64) -> f64 {
     *sample.select_nth_unstable_by(rank, f64::total_cmp).1
 }
 
-/// Stream number `index` of the generator with this seed. Work that takes one stream for each task
-/// draws the same numbers on any number of threads.
+/// Stream number `index` of the generator with this seed. Work that takes one
+/// stream for each task draws the same numbers on any number of threads.
 pub fn stream(seed: u64, index: u64) -> rand_chacha::ChaCha8Rng {
     let mut generator = <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(seed);
     generator.set_stream(index);

@@ -1,6 +1,8 @@
-//! Nearest neighbours in the plane, among the points that rank before a given one.
+//! Nearest neighbours in the plane, among the points that rank before a given
+//! one.
 
-/// A k-d tree stored in place: the middle entry of each range splits the rest of it.
+/// A k-d tree stored in place: the middle entry of each range splits the rest
+/// of it.
 #[derive(Default)]
 pub struct Tree(Vec<Node>);
 
@@ -18,8 +20,9 @@ impl Tree {
     pub fn new(points: impl Iterator<Item = ([f64; 2], u64, u32)>) -> Self {
         fn build(nodes: &mut [Node]) -> u64 {
             let spread = |axis: usize| {
-                let (low, high) =
-                    nodes.iter().fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), node| {
+                let (low, high) = nodes
+                    .iter()
+                    .fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), node| {
                         (low.min(node.point[axis]), high.max(node.point[axis]))
                     });
                 high - low
@@ -28,20 +31,40 @@ impl Tree {
                 return u64::MAX;
             }
             let axis = usize::from(spread(1) > spread(0));
-            let (before, middle, after) =
-                nodes.select_nth_unstable_by(nodes.len() / 2, |a, b| a.point[axis].total_cmp(&b.point[axis]));
-            (middle.axis, middle.lowest) = (axis as u8, middle.rank.min(build(before)).min(build(after)));
+            let (before, middle, after) = nodes.select_nth_unstable_by(nodes.len() / 2, |a, b| {
+                a.point[axis].total_cmp(&b.point[axis])
+            });
+            (middle.axis, middle.lowest) =
+                (axis as u8, middle.rank.min(build(before)).min(build(after)));
             middle.lowest
         }
-        let mut nodes: Vec<Node> =
-            points.map(|(point, rank, label)| Node { point, rank, label, axis: 0, lowest: 0 }).collect();
+        let mut nodes: Vec<Node> = points
+            .map(|(point, rank, label)| Node {
+                point,
+                rank,
+                label,
+                axis: 0,
+                lowest: 0,
+            })
+            .collect();
         build(&mut nodes);
         Self(nodes)
     }
 
-    /// The labels of up to `count` points nearest to `centre` whose rank is below `before`.
-    pub fn nearest(&self, centre: [f64; 2], count: usize, before: u64) -> impl Iterator<Item = u32> + use<> {
-        let mut search = Search { centre, count, before, found: Vec::with_capacity(count + 1) };
+    /// The labels of up to `count` points nearest to `centre` whose rank is
+    /// below `before`.
+    pub fn nearest(
+        &self,
+        centre: [f64; 2],
+        count: usize,
+        before: u64,
+    ) -> impl Iterator<Item = u32> + use<> {
+        let mut search = Search {
+            centre,
+            count,
+            before,
+            found: Vec::with_capacity(count + 1),
+        };
         if count > 0 {
             search.visit(&self.0);
         }
@@ -53,7 +76,8 @@ struct Search {
     centre: [f64; 2],
     count: usize,
     before: u64,
-    /// Squared distances and labels, nearest first. Single precision makes ties the same in any units.
+    /// Squared distances and labels, nearest first. Single precision makes ties
+    /// the same in any units.
     found: Vec<(f32, u32)>,
 }
 
@@ -63,11 +87,25 @@ impl Search {
     }
 
     fn visit(&mut self, nodes: &[Node]) {
-        let Some(node) = nodes.get(nodes.len() / 2).filter(|node| node.lowest < self.before) else { return };
-        let offsets = [self.centre[0] - node.point[0], self.centre[1] - node.point[1]];
-        let candidate = ((offsets[0] * offsets[0] + offsets[1] * offsets[1]) as f32, node.label);
+        let Some(node) = nodes
+            .get(nodes.len() / 2)
+            .filter(|node| node.lowest < self.before)
+        else {
+            return;
+        };
+        let offsets = [
+            self.centre[0] - node.point[0],
+            self.centre[1] - node.point[1],
+        ];
+        let candidate = (
+            (offsets[0] * offsets[0] + offsets[1] * offsets[1]) as f32,
+            node.label,
+        );
         if node.rank < self.before && self.reaches(candidate.0) {
-            self.found.insert(self.found.partition_point(|&other| other < candidate), candidate);
+            self.found.insert(
+                self.found.partition_point(|&other| other < candidate),
+                candidate,
+            );
             self.found.truncate(self.count);
         }
         let across = offsets[node.axis as usize];

@@ -1,4 +1,5 @@
-//! Cholesky factors of matrices so small that a library call would cost more than the work.
+//! Cholesky factors of matrices so small that a library call would cost more
+//! than the work.
 
 use super::dense;
 use crate::error::Result;
@@ -10,12 +11,18 @@ pub struct Packed {
     values: Vec<f64>,
 }
 
-/// An inner product with four running sums, which the compiler can keep in one vector.
+/// An inner product with four running sums, which the compiler can keep in one
+/// vector.
 #[inline]
 fn dot(a: &[f64], b: &[f64]) -> f64 {
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
     let sums = a.iter().zip(b).fold([0.0; 4], |s, (a, b)| {
-        [s[0] + a[0] * b[0], s[1] + a[1] * b[1], s[2] + a[2] * b[2], s[3] + a[3] * b[3]]
+        [
+            s[0] + a[0] * b[0],
+            s[1] + a[1] * b[1],
+            s[2] + a[2] * b[2],
+            s[3] + a[3] * b[3],
+        ]
     });
     (sums[0] + sums[2]) + (sums[1] + sums[3]) + super::dot(a_rest, b_rest)
 }
@@ -36,7 +43,8 @@ impl Packed {
         &self.values[i * (i + 1) / 2..][..=i]
     }
 
-    /// Becomes the Cholesky factor, with the reciprocals of its diagonal in place of the diagonal.
+    /// Becomes the Cholesky factor, with the reciprocals of its diagonal in
+    /// place of the diagonal.
     pub fn factorise(&mut self) -> Result<()> {
         for i in 0..self.size {
             let (above, row) = self.values.split_at_mut(i * (i + 1) / 2);
@@ -45,7 +53,10 @@ impl Packed {
                 row[j] = (row[j] - dot(&row[..j], other)) * other[j];
             }
             let pivot = Some(row[i] - dot(&row[..i], row)).filter(|&pivot| pivot > 0.0);
-            row[i] = pivot.ok_or_else(dense::not_positive_definite)?.sqrt().recip();
+            row[i] = pivot
+                .ok_or_else(dense::not_positive_definite)?
+                .sqrt()
+                .recip();
         }
         Ok(())
     }
@@ -66,7 +77,10 @@ impl Packed {
             let row = self.row(i);
             let solved = x[i] * self.row(i)[i];
             x[i] = solved;
-            x[..i].iter_mut().zip(row).for_each(|(x, entry)| *x -= solved * entry);
+            x[..i]
+                .iter_mut()
+                .zip(row)
+                .for_each(|(x, entry)| *x -= solved * entry);
         }
     }
 }

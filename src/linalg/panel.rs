@@ -1,4 +1,5 @@
-//! Several vectors side by side, so that one pass over a sparse matrix serves them all.
+//! Several vectors side by side, so that one pass over a sparse matrix serves
+//! them all.
 
 use std::ops::Range;
 
@@ -7,15 +8,16 @@ use faer::prelude::*;
 
 /// A tall matrix stored by rows, each row a few vector registers wide.
 ///
-/// Every column ("lane") sees the same operations in the same order whatever the width, so results
-/// do not depend on how columns are shared among threads.
+/// Every column ("lane") sees the same operations in the same order whatever
+/// the width, so results do not depend on how columns are shared among threads.
 #[derive(Clone, Debug)]
 pub struct Panel {
     width: usize,
     data: AVec<f64>,
 }
 
-/// Runs `$body` with `$W` bound to the width as a constant, compiled for this processor's vectors.
+/// Runs `$body` with `$W` bound to the width as a constant, compiled for this
+/// processor's vectors.
 macro_rules! vectorised {
     ($width:expr, $W:ident => $body:expr) => {
         vectorised!(@each $width, $W, $body, 1 8 16 24 32)
@@ -32,7 +34,8 @@ macro_rules! vectorised {
 }
 pub(super) use vectorised;
 
-/// The bound must be `FnOnce`. Any other closure is called through a shim, which is compiled without the vectors.
+/// The bound must be `FnOnce`. Any other closure is called through a shim,
+/// which is compiled without the vectors.
 #[inline(always)]
 pub(super) fn dispatch<T>(kernel: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(kernel)
@@ -44,14 +47,23 @@ impl Panel {
 
     /// Zeros, with room for `columns` columns.
     pub fn zeros(rows: usize, columns: usize) -> Self {
-        let width = if columns == 1 { 1 } else { columns.next_multiple_of(8) };
-        Self { width, data: avec![0.0; rows * width] }
+        let width = if columns == 1 {
+            1
+        } else {
+            columns.next_multiple_of(8)
+        };
+        Self {
+            width,
+            data: avec![0.0; rows * width],
+        }
     }
 
     /// The given columns of the identity.
     pub fn identity(rows: usize, columns: Range<usize>) -> Self {
         let mut panel = Self::zeros(rows, columns.len());
-        columns.enumerate().for_each(|(lane, i)| panel.row_mut(i)[lane] = 1.0);
+        columns
+            .enumerate()
+            .for_each(|(lane, i)| panel.row_mut(i)[lane] = 1.0);
         panel
     }
 
@@ -61,7 +73,10 @@ impl Panel {
         for (i, row) in self.data.chunks_exact_mut(self.width).enumerate() {
             match by_rows {
                 Some(rows) => row[..matrix.ncols()].copy_from_slice(rows.col(i).as_slice()),
-                None => row.iter_mut().zip(matrix.row(i).iter()).for_each(|(to, from)| *to = *from),
+                None => row
+                    .iter_mut()
+                    .zip(matrix.row(i).iter())
+                    .for_each(|(to, from)| *to = *from),
             }
         }
     }
@@ -71,13 +86,24 @@ impl Panel {
         const TILE: usize = 64;
         let columns = matrix.ncols();
         if let Some(mut rows) = matrix.rb_mut().transpose_mut().try_as_col_major_mut() {
-            let copy = |i| rows.rb_mut().col_mut(i).as_slice_mut().copy_from_slice(&self.row(i)[..columns]);
+            let copy = |i| {
+                rows.rb_mut()
+                    .col_mut(i)
+                    .as_slice_mut()
+                    .copy_from_slice(&self.row(i)[..columns])
+            };
             return (0..self.rows()).for_each(copy);
         }
         for (tile, data) in self.data.chunks(TILE * self.width).enumerate() {
             for lane in 0..columns {
-                let column = matrix.rb_mut().col_mut(lane).subrows_mut(tile * TILE, data.len() / self.width);
-                column.iter_mut().zip(data.chunks_exact(self.width)).for_each(|(to, row)| *to = row[lane]);
+                let column = matrix
+                    .rb_mut()
+                    .col_mut(lane)
+                    .subrows_mut(tile * TILE, data.len() / self.width);
+                column
+                    .iter_mut()
+                    .zip(data.chunks_exact(self.width))
+                    .for_each(|(to, row)| *to = row[lane]);
             }
         }
     }
@@ -91,10 +117,14 @@ impl Panel {
     /// Splits `columns` columns into panels that keep every thread busy.
     pub fn split(columns: usize) -> Vec<Range<usize>> {
         let registers = columns.div_ceil(8);
-        let panels =
-            columns.div_ceil(Self::LANES).next_multiple_of(rayon::current_num_threads()).min(registers);
+        let panels = columns
+            .div_ceil(Self::LANES)
+            .next_multiple_of(rayon::current_num_threads())
+            .min(registers);
         (0..panels)
-            .map(|k| 8 * (k * registers / panels)..(8 * ((k + 1) * registers / panels)).min(columns))
+            .map(|k| {
+                8 * (k * registers / panels)..(8 * ((k + 1) * registers / panels)).min(columns)
+            })
             .collect()
     }
 
@@ -203,7 +233,8 @@ impl Panel {
         })
     }
 
-    /// Adds `weight(i)` times the inner product of the two panels' rows i to `sums[i]`.
+    /// Adds `weight(i)` times the inner product of the two panels' rows i to
+    /// `sums[i]`.
     pub fn add_row_products(&self, other: &Self, weight: impl Fn(usize) -> f64, sums: &mut [f64]) {
         vectorised!(self.width, W => {
             for (i, (a, b)) in self.lanes::<W>().iter().zip(other.lanes::<W>()).enumerate() {

@@ -1,10 +1,15 @@
-//! Numbers that may carry derivatives, so that one piece of code gives a value, a tangent or a gradient.
+//! Numbers that may carry derivatives, so that one piece of code gives a value,
+//! a tangent or a gradient.
 
 use std::ops::{Add, AddAssign, Div, Mul, Neg, Sub};
 
 /// The four operations with `T` on the right.
 pub trait Arithmetic<T>:
-    Sized + Add<T, Output = Self> + Sub<T, Output = Self> + Mul<T, Output = Self> + Div<T, Output = Self>
+    Sized
+    + Add<T, Output = Self>
+    + Sub<T, Output = Self>
+    + Mul<T, Output = Self>
+    + Div<T, Output = Self>
 {
 }
 
@@ -13,14 +18,24 @@ impl<T, U> Arithmetic<T> for U where
 {
 }
 
-/// A real number, perhaps with derivatives, and the functions that carry those along.
+/// A real number, perhaps with derivatives, and the functions that carry those
+/// along.
 pub trait Real:
-    Copy + Default + From<f64> + Arithmetic<Self> + Arithmetic<f64> + Neg<Output = Self> + AddAssign + Send + Sync
+    Copy
+    + Default
+    + From<f64>
+    + Arithmetic<Self>
+    + Arithmetic<f64>
+    + Neg<Output = Self>
+    + AddAssign
+    + Send
+    + Sync
 {
     /// The number without its derivatives.
     fn value(self) -> f64;
 
-    /// f(self), given f and f′ at the value. A constant stays constant where f′ is infinite.
+    /// f(self), given f and f′ at the value. A constant stays constant where f′
+    /// is infinite.
     fn chain(self, value: f64, derivative: f64) -> Self;
 
     /// f(self, other), given f and its two partial derivatives.
@@ -46,7 +61,14 @@ pub trait Real:
     /// A whole power.
     fn powi(self, n: i32) -> Self {
         let x = self.value();
-        self.chain(x.powi(n), if n == 0 { 0.0 } else { f64::from(n) * x.powi(n - 1) })
+        self.chain(
+            x.powi(n),
+            if n == 0 {
+                0.0
+            } else {
+                f64::from(n) * x.powi(n - 1)
+            },
+        )
     }
 
     /// A real power.

@@ -1,7 +1,7 @@
 //! Square sparse matrices whose pattern is fixed once and shared.
 //!
-//! An entry that happens to be zero keeps its place, so a symbolic factorisation stays valid at
-//! every value of the parameters.
+//! An entry that happens to be zero keeps its place, so a symbolic
+//! factorisation stays valid at every value of the parameters.
 
 use std::ops::{AddAssign, Mul, Range};
 use std::sync::Arc;
@@ -18,7 +18,10 @@ pub struct Pattern {
 impl Pattern {
     /// From the columns of each row, in any order and with repeats.
     pub fn from_rows(rows: impl IntoIterator<Item = Vec<u32>>) -> Arc<Self> {
-        let mut pattern = Self { starts: vec![0], columns: Vec::new() };
+        let mut pattern = Self {
+            starts: vec![0],
+            columns: Vec::new(),
+        };
         for mut row in rows {
             row.sort_unstable();
             row.dedup();
@@ -29,7 +32,10 @@ impl Pattern {
     }
 
     pub fn diagonal(size: usize) -> Arc<Self> {
-        Arc::new(Self { starts: (0..=size).collect(), columns: (0..size as u32).collect() })
+        Arc::new(Self {
+            starts: (0..=size).collect(),
+            columns: (0..size as u32).collect(),
+        })
     }
 
     pub fn size(&self) -> usize {
@@ -58,7 +64,10 @@ impl Pattern {
     }
 
     pub fn position(&self, i: usize, j: usize) -> Option<usize> {
-        self.row(i).binary_search(&(j as u32)).ok().map(|k| self.starts[i] + k)
+        self.row(i)
+            .binary_search(&(j as u32))
+            .ok()
+            .map(|k| self.starts[i] + k)
     }
 
     pub fn union(&self, other: &Self) -> Arc<Self> {
@@ -67,12 +76,19 @@ impl Pattern {
 
     /// These patterns down the diagonal.
     pub fn block_diagonal<'a>(blocks: impl IntoIterator<Item = &'a Self>) -> Arc<Self> {
-        let mut whole = Self { starts: vec![0], columns: Vec::new() };
+        let mut whole = Self {
+            starts: vec![0],
+            columns: Vec::new(),
+        };
         for block in blocks {
             let first_row = whole.size() as u32;
             let first_entry = whole.count();
-            whole.columns.extend(block.columns.iter().map(|j| first_row + j));
-            whole.starts.extend(block.starts[1..].iter().map(|k| first_entry + k));
+            whole
+                .columns
+                .extend(block.columns.iter().map(|j| first_row + j));
+            whole
+                .starts
+                .extend(block.starts[1..].iter().map(|k| first_entry + k));
         }
         Arc::new(whole)
     }
@@ -86,15 +102,24 @@ impl Pattern {
     pub fn times(&self, other: &Self) -> Arc<Self> {
         let mut seen_in = vec![usize::MAX; self.size()];
         Self::from_rows((0..self.size()).map(|i| {
-            let reached = self.row(i).iter().flat_map(|&k| other.row(k as usize)).copied();
-            reached.filter(|&j| std::mem::replace(&mut seen_in[j as usize], i) != i).collect()
+            let reached = self
+                .row(i)
+                .iter()
+                .flat_map(|&k| other.row(k as usize))
+                .copied();
+            reached
+                .filter(|&j| std::mem::replace(&mut seen_in[j as usize], i) != i)
+                .collect()
         }))
     }
 
-    /// The transposed pattern, and for each of its entries the position in this one.
+    /// The transposed pattern, and for each of its entries the position in this
+    /// one.
     pub fn transposed(&self) -> (Arc<Self>, Vec<usize>) {
         let mut starts = vec![0; self.size() + 1];
-        self.columns.iter().for_each(|&j| starts[j as usize + 1] += 1);
+        self.columns
+            .iter()
+            .for_each(|&j| starts[j as usize + 1] += 1);
         (0..self.size()).for_each(|j| starts[j + 1] += starts[j]);
         let mut next = starts.clone();
         let mut columns = vec![0; self.count()];
@@ -117,39 +142,61 @@ pub struct Sparse<T = f64> {
 
 impl<T: Copy + Default + AddAssign + Mul<Output = T>> Sparse<T> {
     pub fn zeros(pattern: &Arc<Pattern>) -> Self {
-        Self { pattern: pattern.clone(), values: vec![T::default(); pattern.count()] }
+        Self {
+            pattern: pattern.clone(),
+            values: vec![T::default(); pattern.count()],
+        }
     }
 
     pub fn diagonal(values: Vec<T>) -> Self {
-        Self { pattern: Pattern::diagonal(values.len()), values }
+        Self {
+            pattern: Pattern::diagonal(values.len()),
+            values,
+        }
     }
 
     pub fn get(&self, i: usize, j: usize) -> T {
-        self.pattern.position(i, j).map_or(T::default(), |k| self.values[k])
+        self.pattern
+            .position(i, j)
+            .map_or(T::default(), |k| self.values[k])
     }
 
     /// Every (row, column, value).
     pub fn entries(&self) -> impl Iterator<Item = (usize, usize, T)> + '_ {
-        self.pattern.entries().zip(&self.values).map(|((i, j), &value)| (i, j, value))
+        self.pattern
+            .entries()
+            .zip(&self.values)
+            .map(|((i, j), &value)| (i, j, value))
     }
 
     /// A matrix of the same pattern with `f(row, column, value)` in each place.
     pub fn map<U>(&self, f: impl Fn(usize, usize, T) -> U) -> Sparse<U> {
         let mut values = Vec::with_capacity(self.values.len());
-        self.pattern.entries().for_each(|(i, j)| values.push(f(i, j, self.values[values.len()])));
-        Sparse { pattern: self.pattern.clone(), values }
+        self.pattern
+            .entries()
+            .for_each(|(i, j)| values.push(f(i, j, self.values[values.len()])));
+        Sparse {
+            pattern: self.pattern.clone(),
+            values,
+        }
     }
 
     /// A matrix of the same pattern with `f(value)` in each place.
     pub fn map_values<U>(&self, f: impl Fn(T) -> U) -> Sparse<U> {
-        Sparse { pattern: self.pattern.clone(), values: self.values.iter().map(|&value| f(value)).collect() }
+        Sparse {
+            pattern: self.pattern.clone(),
+            values: self.values.iter().map(|&value| f(value)).collect(),
+        }
     }
 
     /// These matrices down the diagonal.
     pub fn block_diagonal(blocks: &[&Self]) -> Self {
         Self {
             pattern: Pattern::block_diagonal(blocks.iter().map(|block| &*block.pattern)),
-            values: blocks.iter().flat_map(|block| block.values.iter().copied()).collect(),
+            values: blocks
+                .iter()
+                .flat_map(|block| block.values.iter().copied())
+                .collect(),
         }
     }
 
@@ -157,21 +204,37 @@ impl<T: Copy + Default + AddAssign + Mul<Output = T>> Sparse<T> {
     pub fn block(&self, rows: &Range<usize>) -> Self {
         let entries = self.pattern.spans(rows);
         let pattern = Pattern {
-            starts: self.pattern.starts[rows.start..=rows.end].iter().map(|k| k - entries.start).collect(),
-            columns: self.pattern.columns[entries.clone()].iter().map(|j| j - rows.start as u32).collect(),
+            starts: self.pattern.starts[rows.start..=rows.end]
+                .iter()
+                .map(|k| k - entries.start)
+                .collect(),
+            columns: self.pattern.columns[entries.clone()]
+                .iter()
+                .map(|j| j - rows.start as u32)
+                .collect(),
         };
-        Self { pattern: Arc::new(pattern), values: self.values[entries].to_vec() }
+        Self {
+            pattern: Arc::new(pattern),
+            values: self.values[entries].to_vec(),
+        }
     }
 
     pub fn transposed(&self) -> Self {
         let (pattern, source) = self.pattern.transposed();
-        Self { pattern, values: source.iter().map(|&k| self.values[k]).collect() }
+        Self {
+            pattern,
+            values: source.iter().map(|&k| self.values[k]).collect(),
+        }
     }
 
     /// Adds `weight` times `other`, at the entries that this matrix has.
     pub fn add(&mut self, weight: T, other: &Self) {
         if Arc::ptr_eq(&self.pattern, &other.pattern) {
-            return self.values.iter_mut().zip(&other.values).for_each(|(to, &from)| *to += weight * from);
+            return self
+                .values
+                .iter_mut()
+                .zip(&other.values)
+                .for_each(|(to, &from)| *to += weight * from);
         }
         for i in 0..self.pattern.size() {
             let mut here = self.pattern.span(i).peekable();
@@ -189,14 +252,19 @@ impl<T: Copy + Default + AddAssign + Mul<Output = T>> Sparse<T> {
     pub fn add_product(&mut self, a: &Self, b: &Self) {
         let mut row = vec![T::default(); self.pattern.size()];
         for i in 0..self.pattern.size() {
-            self.pattern.row(i).iter().for_each(|&j| row[j as usize] = T::default());
+            self.pattern
+                .row(i)
+                .iter()
+                .for_each(|&j| row[j as usize] = T::default());
             for (&k, &left) in a.pattern.row(i).iter().zip(&a.values[a.pattern.span(i)]) {
                 let k = k as usize;
                 for (&j, &right) in b.pattern.row(k).iter().zip(&b.values[b.pattern.span(k)]) {
                     row[j as usize] += left * right;
                 }
             }
-            self.pattern.span(i).for_each(|p| self.values[p] += row[self.pattern.columns[p] as usize]);
+            self.pattern
+                .span(i)
+                .for_each(|p| self.values[p] += row[self.pattern.columns[p] as usize]);
         }
     }
 
@@ -235,7 +303,12 @@ impl Sparse {
     ) {
         for (i, row) in rows.clone().zip(&mut y[rows]) {
             let mut sum = start(row);
-            for (&j, &value) in self.pattern.row(i).iter().zip(&self.values[self.pattern.span(i)]) {
+            for (&j, &value) in self
+                .pattern
+                .row(i)
+                .iter()
+                .zip(&self.values[self.pattern.span(i)])
+            {
                 add_scaled(&mut sum, weight * value, &x[j as usize]);
             }
             *row = sum;

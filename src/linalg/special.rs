@@ -44,16 +44,23 @@ static LEGENDRE: LazyLock<[(f64, f64); 24]> = LazyLock::new(|| {
     std::array::from_fn(|k| {
         let guess = (PI * (k as f64 + 0.75) / (N + 0.5)).cos();
         let x = (0..8).fold(guess, |x, _| x - polynomial(x).0 / polynomial(x).1);
-        ((1.0 + x) / 2.0, ((1.0 - x * x) * polynomial(x).1.powi(2)).recip())
+        (
+            (1.0 + x) / 2.0,
+            ((1.0 - x * x) * polynomial(x).1.powi(2)).recip(),
+        )
     })
 });
 
-/// P(X ≤ a, Y ≤ b) for standard normals with this correlation, by integrating their density over its arcsine.
+/// P(X ≤ a, Y ≤ b) for standard normals with this correlation, by integrating
+/// their density over its arcsine.
 pub fn bivariate_normal_cdf(a: f64, b: f64, correlation: Dual) -> Dual {
     let height = |r: f64| (-(a * a + b * b - 2.0 * a * b * r) / (2.0 * (1.0 - r * r))).exp() / TAU;
     let r = correlation.value;
     let angle = correlation.value.asin();
-    let gained: f64 = LEGENDRE.iter().map(|(node, weight)| weight * height((angle * node).sin())).sum();
+    let gained: f64 = LEGENDRE
+        .iter()
+        .map(|(node, weight)| weight * height((angle * node).sin()))
+        .sum();
     let value = (normal_cdf(a) * normal_cdf(b) + angle * gained).max(1e-300);
     correlation.chain(value, height(r) / (1.0 - r * r).sqrt())
 }

@@ -1,4 +1,5 @@
-//! faer's supernodal Cholesky factorisation under a given order, and a selected inverse on top of it.
+//! faer's supernodal Cholesky factorisation under a given order, and a selected
+//! inverse on top of it.
 
 use std::sync::{Arc, Mutex};
 
@@ -12,8 +13,8 @@ use rayon::prelude::*;
 use super::dense;
 use crate::error::{Error, Result};
 
-/// A symbolic factorisation with room for the numbers, refilled at each [`Self::factorise`].
-/// Clones share the symbolic part.
+/// A symbolic factorisation with room for the numbers, refilled at each
+/// [`Self::factorise`]. Clones share the symbolic part.
 #[derive(Clone)]
 pub struct Supernodal {
     order: Arc<[usize]>,
@@ -28,15 +29,24 @@ pub struct Supernodal {
 }
 
 impl Supernodal {
-    /// Analyses the symmetric matrix with these entries. Either or both of (i, j) and (j, i) may be listed.
-    pub fn analyse(order: Vec<usize>, entries: impl Iterator<Item = (usize, usize)> + Clone) -> Result<Self> {
+    /// Analyses the symmetric matrix with these entries. Either or both of (i,
+    /// j) and (j, i) may be listed.
+    pub fn analyse(
+        order: Vec<usize>,
+        entries: impl Iterator<Item = (usize, usize)> + Clone,
+    ) -> Result<Self> {
         let n = order.len();
         let mut stage = vec![0; n];
         order.iter().enumerate().for_each(|(k, &i)| stage[i] = k);
         let staged = entries.map(|(i, j)| (stage[i].max(stage[j]), stage[i].min(stage[j])));
-        let Compressed { lower: [starts, rows], upper, slots } = compress(n, staged);
+        let Compressed {
+            lower: [starts, rows],
+            upper,
+            slots,
+        } = compress(n, staged);
 
-        let failed = |cause| Error::Numerical(format!("the symbolic factorisation failed: {cause}"));
+        let failed =
+            |cause| Error::Numerical(format!("the symbolic factorisation failed: {cause}"));
         let upper = SymbolicSparseColMatRef::new_unsorted_checked(n, n, &upper[0], None, &upper[1]);
         let mut scratch = MemBuffer::new(StackReq::any_of(&[
             simplicial::prefactorize_symbolic_cholesky_scratch::<usize>(n, rows.len()),
@@ -45,7 +55,8 @@ impl Supernodal {
         let stack = MemStack::new(&mut scratch);
         let mut parents = vec![0; n];
         let mut counts = vec![0; n];
-        let tree = simplicial::prefactorize_symbolic_cholesky(&mut parents, &mut counts, upper, stack);
+        let tree =
+            simplicial::prefactorize_symbolic_cholesky(&mut parents, &mut counts, upper, stack);
         let symbolic = supernodal::factorize_supernodal_symbolic_cholesky(
             upper,
             tree,
@@ -57,18 +68,33 @@ impl Supernodal {
         let values = vec![0.0; rows.len()];
         let factor = vec![0.0; symbolic.len_val()];
         let [order, starts, rows, slots] = [order, starts, rows, slots].map(Arc::from);
-        Ok(Self { order, starts, rows, values, slots, symbolic: symbolic.into(), factor })
+        Ok(Self {
+            order,
+            starts,
+            rows,
+            values,
+            slots,
+            symbolic: symbolic.into(),
+            factor,
+        })
     }
 
-    /// Factorises the matrix with these values at the analysed entries, and returns its log-determinant.
+    /// Factorises the matrix with these values at the analysed entries, and
+    /// returns its log-determinant.
     pub fn factorise<'a>(&mut self, values: impl IntoIterator<Item = &'a f64>) -> Result<f64> {
-        values.into_iter().enumerate().for_each(|(k, &value)| self.values[self.slots[k]] = value);
+        values
+            .into_iter()
+            .enumerate()
+            .for_each(|(k, &value)| self.values[self.slots[k]] = value);
         let n = self.order.len();
         let pattern = SymbolicSparseColMatRef::new_checked(n, n, &self.starts, None, &self.rows);
         let par = dense::threads_for(100 * self.factor.len());
         let params = Default::default();
-        let needed =
-            supernodal::factorize_supernodal_numeric_llt_scratch::<usize, f64>(&self.symbolic, par, params);
+        let needed = supernodal::factorize_supernodal_numeric_llt_scratch::<usize, f64>(
+            &self.symbolic,
+            par,
+            params,
+        );
         supernodal::factorize_supernodal_numeric_llt(
             &mut self.factor,
             SparseColMatRef::new(pattern, &self.values),
@@ -79,8 +105,14 @@ impl Supernodal {
             params,
         )
         .map_err(|_| dense::not_positive_definite())?;
-        let pivots = (0..self.symbolic.n_supernodes())
-            .flat_map(|s| self.llt().supernode(s).val().diagonal().column_vector().iter());
+        let pivots = (0..self.symbolic.n_supernodes()).flat_map(|s| {
+            self.llt()
+                .supernode(s)
+                .val()
+                .diagonal()
+                .column_vector()
+                .iter()
+        });
         Some(pivots.map(|pivot| 2.0 * pivot.ln()).sum::<f64>())
             .filter(|sum| sum.is_finite())
             .ok_or_else(dense::not_positive_definite)
@@ -89,8 +121,11 @@ impl Supernodal {
     /// The flops of a factorisation.
     #[allow(dead_code, reason = "benches/kernels.rs uses it")]
     pub fn flops(&self) -> f64 {
-        let shapes = (0..self.symbolic.n_supernodes()).map(|s| self.llt().supernode(s).val().shape());
-        shapes.flat_map(|(rows, columns)| (0..columns).map(move |k| ((rows - k) as f64).powi(2))).sum()
+        let shapes =
+            (0..self.symbolic.n_supernodes()).map(|s| self.llt().supernode(s).val().shape());
+        shapes
+            .flat_map(|(rows, columns)| (0..columns).map(move |k| ((rows - k) as f64).powi(2)))
+            .sum()
     }
 
     fn llt(&self) -> supernodal::SupernodalLltRef<'_, usize, f64> {
@@ -98,10 +133,14 @@ impl Supernodal {
     }
 
     fn solve_scratch(&self, columns: usize) -> MemBuffer {
-        MemBuffer::new(self.symbolic.solve_in_place_scratch::<f64>(columns, Par::Seq))
+        MemBuffer::new(
+            self.symbolic
+                .solve_in_place_scratch::<f64>(columns, Par::Seq),
+        )
     }
 
-    /// G⁻¹ x, where A = G Gᵀ and G is the factor with its rows in the original order.
+    /// G⁻¹ x, where A = G Gᵀ and G is the factor with its rows in the original
+    /// order.
     pub fn solve_lower(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let mut staged = dense::rows(x, &self.order);
         self.llt().l_solve_with_conj(
@@ -124,7 +163,10 @@ impl Supernodal {
             MemStack::new(&mut self.solve_scratch(x.ncols())),
         );
         for j in 0..x.ncols() {
-            self.order.iter().zip(staged.col_as_slice(j)).for_each(|(&i, &value)| solution[(i, j)] = value);
+            self.order
+                .iter()
+                .zip(staged.col_as_slice(j))
+                .for_each(|(&i, &value)| solution[(i, j)] = value);
         }
         solution
     }
@@ -135,7 +177,8 @@ impl Supernodal {
             .for_each(|mut x| x.copy_from(self.solve_upper(self.solve_lower(x.rb()).as_ref())));
     }
 
-    /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops of the factorisation.
+    /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops
+    /// of the factorisation.
     pub fn selected_inverse<'a>(&mut self, out: impl IntoIterator<Item = &'a mut f64>) {
         let count = self.symbolic.n_supernodes();
         let begin = self.symbolic.supernode_begin();
@@ -143,33 +186,52 @@ impl Supernodal {
         let mut children = vec![Vec::new(); count + 1];
         for s in 0..count {
             let first_below = self.symbolic.supernode(s).pattern().first();
-            children[first_below.map_or(count, |&row| end.partition_point(|&end| end <= row))].push(s);
+            children[first_below.map_or(count, |&row| end.partition_point(|&end| end <= row))]
+                .push(s);
         }
         let mut values = std::mem::take(&mut self.values);
         let mut rest = values.as_mut_slice();
-        let mut share =
-            |s: usize| rest.split_off_mut(..self.starts[end[s]] - self.starts[begin[s]]).unwrap_or_default();
+        let mut share = |s: usize| {
+            rest.split_off_mut(..self.starts[end[s]] - self.starts[begin[s]])
+                .unwrap_or_default()
+        };
         let shares = (0..count).map(|s| Mutex::new(share(s))).collect();
-        let inversion = Inversion { factor: self, children, shares };
-        inversion.descend(count, Front { rows: Vec::new(), inverse: Mat::new() });
+        let inversion = Inversion {
+            factor: self,
+            children,
+            shares,
+        };
+        inversion.descend(
+            count,
+            Front {
+                rows: Vec::new(),
+                inverse: Mat::new(),
+            },
+        );
         drop(inversion);
-        out.into_iter().enumerate().for_each(|(k, out)| *out = values[self.slots[k]]);
+        out.into_iter()
+            .enumerate()
+            .for_each(|(k, out)| *out = values[self.slots[k]]);
         self.values = values;
     }
 }
 
-/// Both triangles of a symmetric pattern by columns, as starts and rows, and each listed entry's place in the lower.
+/// Both triangles of a symmetric pattern by columns, as starts and rows, and
+/// each listed entry's place in the lower.
 struct Compressed {
     lower: [Vec<usize>; 2],
     upper: [Vec<usize>; 2],
     slots: Vec<usize>,
 }
 
-/// Two counting sorts of (row, column) pairs with row ≥ column, which may repeat: by row, then by column.
+/// Two counting sorts of (row, column) pairs with row ≥ column, which may
+/// repeat: by row, then by column.
 fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)> + Clone) -> Compressed {
     let accumulate = |counts: &mut [usize]| (0..n).for_each(|k| counts[k + 1] += counts[k]);
     let mut row_starts = vec![0; n + 1];
-    entries.clone().for_each(|(row, _)| row_starts[row + 1] += 1);
+    entries
+        .clone()
+        .for_each(|(row, _)| row_starts[row + 1] += 1);
     accumulate(&mut row_starts);
     let mut next = row_starts.clone();
     let mut by_row = vec![(0, 0); row_starts[n]];
@@ -183,8 +245,9 @@ fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)> + Clone) -> 
     let mut starts = vec![0; n + 1];
     let mut last = vec![usize::MAX; n];
     for row in 0..n {
-        for &(column, _) in
-            of_row(row).iter().filter(|entry| std::mem::replace(&mut last[entry.0], row) != row)
+        for &(column, _) in of_row(row)
+            .iter()
+            .filter(|entry| std::mem::replace(&mut last[entry.0], row) != row)
         {
             upper[1].push(column);
             starts[column + 1] += 1;
@@ -200,9 +263,15 @@ fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)> + Clone) -> 
             rows[next[column]] = row;
             next[column] += 1;
         }
-        of_row(row).iter().for_each(|&(column, entry)| slots[entry] = next[column] - 1);
+        of_row(row)
+            .iter()
+            .for_each(|&(column, entry)| slots[entry] = next[column] - 1);
     }
-    Compressed { lower: [starts, rows], upper, slots }
+    Compressed {
+        lower: [starts, rows],
+        upper,
+        slots,
+    }
 }
 
 /// The inverse on a supernode's own columns and the rows below them.
@@ -211,8 +280,9 @@ struct Front {
     inverse: Mat<f64>,
 }
 
-/// Takahashi's recurrence from the roots down. A child's rows lie within its parent's front, so
-/// subtrees are independent and only the fronts on the way are ever held.
+/// Takahashi's recurrence from the roots down. A child's rows lie within its
+/// parent's front, so subtrees are independent and only the fronts on the way
+/// are ever held.
 struct Inversion<'a> {
     factor: &'a Supernodal,
     /// The last list holds the roots.
@@ -226,15 +296,22 @@ impl Inversion<'_> {
             parent = only;
             front = self.front(only, &front);
         }
-        self.children[parent].par_iter().for_each(|&child| self.descend(child, self.front(child, &front)));
+        self.children[parent]
+            .par_iter()
+            .for_each(|&child| self.descend(child, self.front(child, &front)));
     }
 
     fn front(&self, s: usize, parent: &Front) -> Front {
-        let Supernodal { starts, rows: entry_rows, .. } = self.factor;
+        let Supernodal {
+            starts,
+            rows: entry_rows,
+            ..
+        } = self.factor;
         let node = self.factor.llt().supernode(s);
         let own = node.val().ncols();
-        let rows: Vec<usize> =
-            (node.start()..node.start() + own).chain(node.pattern().iter().copied()).collect();
+        let rows: Vec<usize> = (node.start()..node.start() + own)
+            .chain(node.pattern().iter().copied())
+            .collect();
         let places: Vec<usize> = places_within(node.pattern(), &parent.rows).collect();
         let mut inverse = Mat::zeros(rows.len(), rows.len());
         for (j, &place) in places.iter().enumerate() {
@@ -262,7 +339,9 @@ impl Inversion<'_> {
         for j in 0..own {
             let wanted = &entry_rows[starts[node.start() + j]..starts[node.start() + j + 1]];
             let column = inverse.col_as_slice(j);
-            places_within(wanted, &rows).zip(&mut share).for_each(|(i, out)| *out = column[i]);
+            places_within(wanted, &rows)
+                .zip(&mut share)
+                .for_each(|(i, out)| *out = column[i]);
         }
         Front { rows, inverse }
     }
@@ -272,8 +351,11 @@ impl Inversion<'_> {
 fn places_within<'a>(some: &'a [usize], all: &'a [usize]) -> impl Iterator<Item = usize> + 'a {
     some.iter().scan(0, |place, row| {
         if all[*place] != *row {
-            *place +=
-                if all[*place + 1] == *row { 1 } else { all[*place..].partition_point(|other| other < row) };
+            *place += if all[*place + 1] == *row {
+                1
+            } else {
+                all[*place..].partition_point(|other| other < row)
+            };
         }
         Some(*place)
     })

@@ -5,7 +5,8 @@ use faer::prelude::*;
 use super::dense;
 use crate::error::Result;
 
-/// The lower half of a symmetric block-tridiagonal matrix, or its Cholesky factor.
+/// The lower half of a symmetric block-tridiagonal matrix, or its Cholesky
+/// factor.
 #[derive(Clone, Debug, Default)]
 pub struct BlockTridiagonal {
     /// Where each block starts, then the size.
@@ -24,14 +25,22 @@ impl BlockTridiagonal {
             let before = starts[k.saturating_sub(1)];
             let first = starts[k];
             let size = starts[k + 1] - starts[k];
-            diagonal.push(Mat::from_fn(
-                size,
-                size,
-                |i, j| if i >= j { entry(first + i, first + j) } else { 0.0 },
-            ));
-            below.push(Mat::from_fn(size, first - before, |i, j| entry(first + i, before + j)));
+            diagonal.push(Mat::from_fn(size, size, |i, j| {
+                if i >= j {
+                    entry(first + i, first + j)
+                } else {
+                    0.0
+                }
+            }));
+            below.push(Mat::from_fn(size, first - before, |i, j| {
+                entry(first + i, before + j)
+            }));
         }
-        Self { starts, diagonal, below }
+        Self {
+            starts,
+            diagonal,
+            below,
+        }
     }
 
     /// Calls `visit(i, j, value)` at each i ≥ j in the band.
@@ -49,7 +58,10 @@ impl BlockTridiagonal {
     }
 
     pub fn diagonal(&self) -> Vec<f64> {
-        self.diagonal.iter().flat_map(|block| block.diagonal().column_vector().iter().copied()).collect()
+        self.diagonal
+            .iter()
+            .flat_map(|block| block.diagonal().column_vector().iter().copied())
+            .collect()
     }
 
     /// Becomes its own Cholesky factor, and returns the log-determinant.
@@ -57,8 +69,16 @@ impl BlockTridiagonal {
         let mut log_det = 0.0;
         for (k, below) in self.below.iter_mut().enumerate() {
             if k > 0 {
-                dense::solve_lower(self.diagonal[k - 1].as_ref(), below.as_mut().transpose_mut());
-                dense::add_lower_product(self.diagonal[k].as_mut(), -1.0, below.as_ref(), below.transpose());
+                dense::solve_lower(
+                    self.diagonal[k - 1].as_ref(),
+                    below.as_mut().transpose_mut(),
+                );
+                dense::add_lower_product(
+                    self.diagonal[k].as_mut(),
+                    -1.0,
+                    below.as_ref(),
+                    below.transpose(),
+                );
             }
             log_det += dense::cholesky(self.diagonal[k].as_mut())?;
         }
@@ -69,13 +89,17 @@ impl BlockTridiagonal {
     pub fn solve(&self, mut x: MatMut<'_, f64>) {
         let blocks = || self.diagonal.iter().zip(&self.below).zip(&self.starts);
         for ((diagonal, below), &first) in blocks() {
-            let pair = x.rb_mut().subrows_mut(first - below.ncols(), below.ncols() + below.nrows());
+            let pair = x
+                .rb_mut()
+                .subrows_mut(first - below.ncols(), below.ncols() + below.nrows());
             let (before, mut here) = pair.split_at_row_mut(below.ncols());
             dense::add_product(here.rb_mut(), -1.0, below.as_ref(), before.rb());
             dense::solve_lower(diagonal.as_ref(), here);
         }
         for ((diagonal, below), &first) in blocks().rev() {
-            let pair = x.rb_mut().subrows_mut(first - below.ncols(), below.ncols() + below.nrows());
+            let pair = x
+                .rb_mut()
+                .subrows_mut(first - below.ncols(), below.ncols() + below.nrows());
             let (before, mut here) = pair.split_at_row_mut(below.ncols());
             dense::solve_upper(diagonal.as_ref(), here.rb_mut());
             dense::add_product(before, -1.0, below.transpose(), here.rb());
@@ -84,11 +108,22 @@ impl BlockTridiagonal {
 
     /// The band of A⁻¹, given the factor.
     pub fn selected_inverse(&self) -> Self {
-        let diagonal = self.diagonal.iter().map(|factor| dense::invert(factor.as_ref())).collect();
-        let mut inverse = Self { starts: self.starts.clone(), diagonal, below: self.below.clone() };
+        let diagonal = self
+            .diagonal
+            .iter()
+            .map(|factor| dense::invert(factor.as_ref()))
+            .collect();
+        let mut inverse = Self {
+            starts: self.starts.clone(),
+            diagonal,
+            below: self.below.clone(),
+        };
         for k in (1..self.diagonal.len()).rev() {
             let mut regression = self.below[k].clone();
-            dense::solve_upper(self.diagonal[k - 1].as_ref(), regression.as_mut().transpose_mut());
+            dense::solve_upper(
+                self.diagonal[k - 1].as_ref(),
+                regression.as_mut().transpose_mut(),
+            );
             inverse.below[k].fill(0.0);
             dense::add_product(
                 inverse.below[k].as_mut(),

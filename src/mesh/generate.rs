@@ -1,17 +1,21 @@
 //! Graded quality meshes of a polygon.
 //!
-//! Nodes come from nested equilateral lattices, because advection is most accurate on equilateral
-//! triangles. They are smoothed where two lattices meet, and Delaunay refinement then bounds the angles.
+//! Nodes come from nested equilateral lattices, because advection is most
+//! accurate on equilateral triangles. They are smoothed where two lattices
+//! meet, and Delaunay refinement then bounds the angles.
 
 use std::collections::HashSet;
 
-use spade::{AngleLimit, ConstrainedDelaunayTriangulation, Point2, RefinementParameters, Triangulation};
+use spade::{
+    AngleLimit, ConstrainedDelaunayTriangulation, Point2, RefinementParameters, Triangulation,
+};
 
 use super::Mesh;
 use super::geometry::{Point, Polygon, between, centroid, distance, distance_to_edges};
 use crate::error::{Result, input, require};
 
-/// No angle is smaller than this, in degrees, unless the boundary itself has a sharper corner.
+/// No angle is smaller than this, in degrees, unless the boundary itself has a
+/// sharper corner.
 const SMALLEST_ANGLE: f64 = 24.0;
 /// The most squares of the longest edge that the box around a region may hold.
 /// The lattice fills that box before it is trimmed.
@@ -33,7 +37,9 @@ pub struct Sizing {
 
 impl Sizing {
     fn at(&self, p: Point) -> f64 {
-        let outwards = self.coarse.min(self.fine + self.growth * self.core.distance(p));
+        let outwards = self
+            .coarse
+            .min(self.fine + self.growth * self.core.distance(p));
         self.anchors
             .iter()
             .map(|&(anchor, edge)| edge + self.growth * distance(p, anchor))
@@ -41,17 +47,24 @@ impl Sizing {
     }
 }
 
-/// Meshes `domain`. The same shape gives the same triangles in any units and at any origin.
+/// Meshes `domain`. The same shape gives the same triangles in any units and at
+/// any origin.
 pub fn triangulate(domain: &Polygon, sizing: &Sizing) -> Result<Mesh> {
     let bounds = domain.bounds();
-    let cells: f64 = bounds.sides().iter().map(|side| 1.0 + side / sizing.coarse).product();
+    let cells: f64 = bounds
+        .sides()
+        .iter()
+        .map(|side| 1.0 + side / sizing.coarse)
+        .product();
     require!(
         cells <= MOST_CELLS,
-        "the region to mesh is {:.1e} across, too wide for edges of {:.1e}: check that mesh.boundary and mesh.margin are in the data's units",
+        "the region to mesh is {:.1e} across, too wide for edges of {:.1e}: \
+         check that mesh.boundary and mesh.margin are in the data's units",
         bounds.diagonal(),
         sizing.coarse
     );
-    // Work in units of the fine edge, rounded so that the last bits of the input decide nothing.
+    // Work in units of the fine edge, rounded so that the last bits of the
+    // input decide nothing.
     let origin = sizing.core.bounds().centre();
     let unit = sizing.fine;
     let round = |x: f64| (x * 65536.0).round() / 65536.0;
@@ -62,7 +75,11 @@ pub fn triangulate(domain: &Polygon, sizing: &Sizing) -> Result<Mesh> {
         fine: 1.0,
         coarse: round(sizing.coarse / unit).max(1.0),
         growth: sizing.growth,
-        anchors: sizing.anchors.iter().map(|&(p, edge)| (inward(p), round(edge / unit))).collect(),
+        anchors: sizing
+            .anchors
+            .iter()
+            .map(|&(p, edge)| (inward(p), round(edge / unit)))
+            .collect(),
     };
     let region = domain.moved(inward);
 
@@ -80,23 +97,32 @@ pub fn triangulate(domain: &Polygon, sizing: &Sizing) -> Result<Mesh> {
         }
     }
     let pinned = points.len();
-    let free: Vec<Point> =
-        lattice(&region, &scaled).into_iter().filter(|&p| clear(p, &points[on_outline..], 0.6)).collect();
+    let free: Vec<Point> = lattice(&region, &scaled)
+        .into_iter()
+        .filter(|&p| clear(p, &points[on_outline..], 0.6))
+        .collect();
     points.extend(free);
 
     let delaunay = |points: &[Point]| {
         let mut crossing = None;
         let vertices = points.iter().map(|&[x, y]| Point2::new(x, y)).collect();
-        let result = Delaunay::try_bulk_load_cdt(vertices, edges.clone(), |edge| crossing = Some(edge[0]));
+        let result =
+            Delaunay::try_bulk_load_cdt(vertices, edges.clone(), |edge| crossing = Some(edge[0]));
         match crossing {
             None => result.map_err(|cause| input!("the region cannot be meshed: {cause}")),
-            Some(_) => Err(input!("the boundary crosses itself: list each ring's points in order round it")),
+            Some(_) => Err(input!(
+                "the boundary crosses itself: list each ring's points in order \
+                 round it"
+            )),
         }
     };
     for _ in 0..3 {
         let triangulation = delaunay(&points)?;
         for vertex in triangulation.vertices().skip(pinned) {
-            let around: Vec<Point> = vertex.out_edges().map(|edge| edge.to().position().into()).collect();
+            let around: Vec<Point> = vertex
+                .out_edges()
+                .map(|edge| edge.to().position().into())
+                .collect();
             let centre = centroid(&around).map(round);
             if triangulation.num_vertices() == points.len() && clear(centre, &[], 0.3) {
                 points[vertex.fix().index()] = centre;
@@ -109,10 +135,24 @@ pub fn triangulate(domain: &Polygon, sizing: &Sizing) -> Result<Mesh> {
         .with_min_required_area(1e-4)
         .with_max_additional_vertices(10 * points.len())
         .exclude_outer_faces(true);
-    let outside: HashSet<_> = triangulation.refine(refinement).excluded_faces.into_iter().collect();
-    let inside = triangulation.inner_faces().filter(|face| !outside.contains(&face.fix()));
-    let triangles = inside.map(|face| face.vertices().map(|vertex| vertex.fix().index() as u32)).collect();
-    Mesh::new(triangulation.vertices().map(|vertex| outward(vertex.position().into())).collect(), triangles)
+    let outside: HashSet<_> = triangulation
+        .refine(refinement)
+        .excluded_faces
+        .into_iter()
+        .collect();
+    let inside = triangulation
+        .inner_faces()
+        .filter(|face| !outside.contains(&face.fix()));
+    let triangles = inside
+        .map(|face| face.vertices().map(|vertex| vertex.fix().index() as u32))
+        .collect();
+    Mesh::new(
+        triangulation
+            .vertices()
+            .map(|vertex| outward(vertex.position().into()))
+            .collect(),
+        triangles,
+    )
 }
 
 type Delaunay = ConstrainedDelaunayTriangulation<Point2<f64>>;
@@ -132,19 +172,28 @@ fn outline(region: &Polygon, sizing: &Sizing) -> (Vec<Point>, Vec<[usize; 2]>) {
     let mut edges = Vec::new();
     for ring in &region.rings {
         let first = points.len();
-        (0..ring.len()).for_each(|k| divide(ring[k], ring[(k + 1) % ring.len()], sizing, &mut points));
-        edges.extend((first..points.len()).map(|k| [k, if k + 1 < points.len() { k + 1 } else { first }]));
+        (0..ring.len())
+            .for_each(|k| divide(ring[k], ring[(k + 1) % ring.len()], sizing, &mut points));
+        edges.extend(
+            (first..points.len()).map(|k| [k, if k + 1 < points.len() { k + 1 } else { first }]),
+        );
     }
     (points, edges)
 }
 
-/// Nodes over the region's bounding box, each place on the lattice whose spacing suits it best.
+/// Nodes over the region's bounding box, each place on the lattice whose
+/// spacing suits it best.
 fn lattice(region: &Polygon, sizing: &Sizing) -> Vec<Point> {
     let bounds = region.bounds();
     let plane = |[u, v]: Point| [u + v / 2.0, v * 0.75_f64.sqrt()];
-    let radius = bounds.corners().iter().map(|&corner| distance(corner, [0.0; 2])).fold(1.0, f64::max);
+    let radius = bounds
+        .corners()
+        .iter()
+        .map(|&corner| distance(corner, [0.0; 2]))
+        .fold(1.0, f64::max);
     let top = (2.0 * radius).log2().ceil().exp2();
-    // Rhombic cells, by their first corner and their side, in the lattice's own skewed coordinates.
+    // Rhombic cells, by their first corner and their side, in the lattice's own
+    // skewed coordinates.
     let mut cells = vec![([-top, -top], 2.0 * top)];
     let mut points = Vec::new();
     while let Some(([u, v], side)) = cells.pop() {
@@ -157,7 +206,12 @@ fn lattice(region: &Polygon, sizing: &Sizing) -> Vec<Point> {
             continue;
         }
         let corners = [[u, v], [u + half, v], [u, v + half], [u + half, v + half]];
-        points.extend(corners[1..].iter().map(|&corner| plane(corner)).filter(|&p| suits(sizing.at(p))));
+        points.extend(
+            corners[1..]
+                .iter()
+                .map(|&corner| plane(corner))
+                .filter(|&p| suits(sizing.at(p))),
+        );
         cells.extend(corners.map(|corner| (corner, half)));
     }
     points

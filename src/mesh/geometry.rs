@@ -40,34 +40,53 @@ pub fn centroid(points: &[Point]) -> Point {
 pub fn distance_to_edges(p: Point, edges: impl Iterator<Item = [Point; 2]>) -> f64 {
     let to_edge = |[a, b]: [Point; 2]| {
         let along = (p[0] - a[0]) * (b[0] - a[0]) + (p[1] - a[1]) * (b[1] - a[1]);
-        let t = if along <= 0.0 { 0.0 } else { (along / distance(a, b).powi(2)).min(1.0) };
+        let t = if along <= 0.0 {
+            0.0
+        } else {
+            (along / distance(a, b).powi(2)).min(1.0)
+        };
         distance(p, between(a, b, t))
     };
     edges.map(to_edge).fold(f64::INFINITY, f64::min)
 }
 
-/// The distance from each point to the nearest other one that is not in the same place.
+/// The distance from each point to the nearest other one that is not in the
+/// same place.
 pub fn nearest_distances(points: &[Point]) -> Vec<f64> {
     let to_others = |&p: &Point| {
-        points.iter().map(|&q| distance(p, q)).filter(|&d| d > 0.0).fold(f64::INFINITY, f64::min)
+        points
+            .iter()
+            .map(|&q| distance(p, q))
+            .filter(|&d| d > 0.0)
+            .fold(f64::INFINITY, f64::min)
     };
     points.iter().map(to_others).collect()
 }
 
 /// At most `count` of the points, taken evenly through the list.
 pub fn sample(points: &[Point], count: usize) -> Vec<Point> {
-    points.iter().copied().step_by(points.len().div_ceil(count).max(1)).collect()
+    points
+        .iter()
+        .copied()
+        .step_by(points.len().div_ceil(count).max(1))
+        .collect()
 }
 
 /// At most `count` of the points, each as far as can be from those before it.
 pub fn spread_out(points: &[Point], count: usize) -> Vec<Point> {
-    let mut candidates: Vec<(Point, f64)> =
-        sample(points, 2000).into_iter().map(|p| (p, f64::INFINITY)).collect();
+    let mut candidates: Vec<(Point, f64)> = sample(points, 2000)
+        .into_iter()
+        .map(|p| (p, f64::INFINITY))
+        .collect();
     let mut chosen = Vec::new();
-    while let Some(&(next, _)) =
-        candidates.iter().filter(|c| c.1 > 0.0 && chosen.len() < count).max_by(|a, b| a.1.total_cmp(&b.1))
+    while let Some(&(next, _)) = candidates
+        .iter()
+        .filter(|c| c.1 > 0.0 && chosen.len() < count)
+        .max_by(|a, b| a.1.total_cmp(&b.1))
     {
-        candidates.iter_mut().for_each(|(p, gap)| *gap = gap.min(distance(*p, next)));
+        candidates
+            .iter_mut()
+            .for_each(|(p, gap)| *gap = gap.min(distance(*p, next)));
         chosen.push(next);
     }
     chosen
@@ -82,16 +101,24 @@ pub struct Bounds {
 
 impl Bounds {
     pub fn of(points: impl IntoIterator<Item = Point>) -> Self {
-        let empty = Self { low: [f64::INFINITY; 2], high: [f64::NEG_INFINITY; 2] };
-        points.into_iter().fold(empty, |Self { low, high }, p| Self {
-            low: [low[0].min(p[0]), low[1].min(p[1])],
-            high: [high[0].max(p[0]), high[1].max(p[1])],
-        })
+        let empty = Self {
+            low: [f64::INFINITY; 2],
+            high: [f64::NEG_INFINITY; 2],
+        };
+        points
+            .into_iter()
+            .fold(empty, |Self { low, high }, p| Self {
+                low: [low[0].min(p[0]), low[1].min(p[1])],
+                high: [high[0].max(p[0]), high[1].max(p[1])],
+            })
     }
 
     /// The box around those of all the ranks.
     pub fn joined(self, comm: Communicator) -> Self {
-        let filled = comm.collect(self).into_iter().filter(|own| own.low[0] <= own.high[0]);
+        let filled = comm
+            .collect(self)
+            .into_iter()
+            .filter(|own| own.low[0] <= own.high[0]);
         Self::of(filled.flat_map(|own| [own.low, own.high]))
     }
 
@@ -108,22 +135,33 @@ impl Bounds {
     }
 
     pub fn corners(self) -> [Point; 4] {
-        [self.low, [self.high[0], self.low[1]], self.high, [self.low[0], self.high[1]]]
+        [
+            self.low,
+            [self.high[0], self.low[1]],
+            self.high,
+            [self.low[0], self.high[1]],
+        ]
     }
 
     /// Zero inside the box.
     pub fn distance(self, p: Point) -> f64 {
-        distance(p, [0, 1].map(|axis| p[axis].clamp(self.low[axis], self.high[axis])))
+        distance(
+            p,
+            [0, 1].map(|axis| p[axis].clamp(self.low[axis], self.high[axis])),
+        )
     }
 
-    /// Evenly spaced points from corner to corner, x running fastest. A count of one takes the middle.
+    /// Evenly spaced points from corner to corner, x running fastest. A count
+    /// of one takes the middle.
     pub fn lattice(self, counts: [usize; 2]) -> Vec<Point> {
         let at = |axis: usize, k: usize| match counts[axis] {
             1 => self.centre()[axis],
             count if k + 1 == count => self.high[axis],
             count => self.low[axis] + k as f64 * (self.sides()[axis] / (count - 1) as f64),
         };
-        (0..counts[1]).flat_map(|j| (0..counts[0]).map(move |i| [at(0, i), at(1, j)])).collect()
+        (0..counts[1])
+            .flat_map(|j| (0..counts[0]).map(move |i| [at(0, i), at(1, j)]))
+            .collect()
     }
 }
 
@@ -134,7 +172,8 @@ impl std::fmt::Display for Bounds {
     }
 }
 
-/// Closed rings. A point is inside when an odd number of them surround it, so inner rings are holes.
+/// Closed rings. A point is inside when an odd number of them surround it, so
+/// inner rings are holes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Polygon {
     pub rings: Vec<Vec<Point>>,
@@ -164,11 +203,15 @@ impl Polygon {
             ring.pop();
             points.reverse();
         }
-        Self { rings: vec![if ring.is_empty() { points } else { ring }] }
+        Self {
+            rings: vec![if ring.is_empty() { points } else { ring }],
+        }
     }
 
     pub fn edges(&self) -> impl Iterator<Item = [Point; 2]> + '_ {
-        self.rings.iter().flat_map(|ring| (0..ring.len()).map(|k| [ring[k], ring[(k + 1) % ring.len()]]))
+        self.rings
+            .iter()
+            .flat_map(|ring| (0..ring.len()).map(|k| [ring[k], ring[(k + 1) % ring.len()]]))
     }
 
     pub fn bounds(&self) -> Bounds {
@@ -176,7 +219,13 @@ impl Polygon {
     }
 
     pub fn moved(&self, to: impl Fn(Point) -> Point) -> Self {
-        Self { rings: self.rings.iter().map(|ring| ring.iter().map(|&p| to(p)).collect()).collect() }
+        Self {
+            rings: self
+                .rings
+                .iter()
+                .map(|ring| ring.iter().map(|&p| to(p)).collect())
+                .collect(),
+        }
     }
 
     pub fn contains(&self, p: Point) -> bool {
@@ -188,11 +237,15 @@ impl Polygon {
 
     /// Zero inside the polygon.
     pub fn distance(&self, p: Point) -> f64 {
-        if self.contains(p) { 0.0 } else { distance_to_edges(p, self.edges()) }
+        if self.contains(p) {
+            0.0
+        } else {
+            distance_to_edges(p, self.edges())
+        }
     }
 
-    /// Whether the outline passes between the two ends of any of these segments. A point on the outline
-    /// counts as lying to its right.
+    /// Whether the outline passes between the two ends of any of these
+    /// segments. A point on the outline counts as lying to its right.
     pub fn cuts(&self, segments: &[[Point; 2]]) -> bool {
         let reach = Bounds::of(segments.as_flattened().iter().copied());
         let is_near = |[a, b]: &[Point; 2]| {
@@ -201,9 +254,11 @@ impl Polygon {
         let apart = |[a, b]: [Point; 2], [c, d]: [Point; 2]| {
             (signed_area([a, b, c]) > 0.0) != (signed_area([a, b, d]) > 0.0)
         };
-        self.edges()
-            .filter(is_near)
-            .any(|edge| segments.iter().any(|&segment| apart(edge, segment) && apart(segment, edge)))
+        self.edges().filter(is_near).any(|edge| {
+            segments
+                .iter()
+                .any(|&segment| apart(edge, segment) && apart(segment, edge))
+        })
     }
 
     /// A point near where two edges cross, if any do. A corner that lies on
@@ -214,18 +269,27 @@ impl Polygon {
             side(other.start) * side(other.end) < 0.0
         };
         let cross = |a: Line, b: Line| match line_intersection(a, b)? {
-            LineIntersection::SinglePoint { intersection, is_proper: true } => {
-                (straddles(a, b) && straddles(b, a)).then_some(intersection.into())
-            }
+            LineIntersection::SinglePoint {
+                intersection,
+                is_proper: true,
+            } => (straddles(a, b) && straddles(b, a)).then_some(intersection.into()),
             _ => None,
         };
         // A sweep from west to east. geo's own recurses once for each edge that
         // meets no later one, so a column of islands can overflow the stack.
-        let eastward = |[a, b]: [Point; 2]| if a[0] <= b[0] { Line::new(a, b) } else { Line::new(b, a) };
+        let eastward = |[a, b]: [Point; 2]| {
+            if a[0] <= b[0] {
+                Line::new(a, b)
+            } else {
+                Line::new(b, a)
+            }
+        };
         let mut edges: Vec<Line> = self.edges().map(eastward).collect();
         edges.sort_unstable_by(|a, b| a.start.x.total_cmp(&b.start.x));
         edges.iter().enumerate().find_map(|(k, &edge)| {
-            let mut overlapping = edges[k + 1..].iter().take_while(|other| other.start.x <= edge.end.x);
+            let mut overlapping = edges[k + 1..]
+                .iter()
+                .take_while(|other| other.start.x <= edge.end.x);
             overlapping.find_map(|&other| cross(edge, other))
         })
     }
@@ -233,6 +297,9 @@ impl Polygon {
     /// The area and the perimeter of a polygon of one ring.
     pub fn measure(&self) -> (f64, f64) {
         let polygon = geo::Polygon::new(LineString::from(self.rings[0].clone()), Vec::new());
-        (polygon.unsigned_area(), Euclidean.length(polygon.exterior()))
+        (
+            polygon.unsigned_area(),
+            Euclidean.length(polygon.exterior()),
+        )
     }
 }

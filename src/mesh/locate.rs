@@ -3,7 +3,8 @@
 use super::Mesh;
 use super::geometry::{Bounds, Point, signed_area};
 
-/// A point this far outside a triangle, in barycentric terms, still counts as on its edge.
+/// A point this far outside a triangle, in barycentric terms, still counts as
+/// on its edge.
 const SLACK: f64 = 1e-9;
 
 /// A grid of buckets, each listing the triangles whose bounding boxes meet it.
@@ -17,14 +18,20 @@ pub struct Locator<'a> {
 impl<'a> Locator<'a> {
     pub fn new(mesh: &'a Mesh) -> Self {
         let side = (mesh.triangles().len() as f64).sqrt().ceil() as usize;
-        let mut locator = Self { mesh, bounds: mesh.bounds(), side, buckets: vec![Vec::new(); side * side] };
+        let mut locator = Self {
+            mesh,
+            bounds: mesh.bounds(),
+            side,
+            buckets: vec![Vec::new(); side * side],
+        };
         for triangle in 0..mesh.triangles().len() {
             let bounds = Bounds::of(mesh.corners(triangle));
             let pad = SLACK * bounds.diagonal();
             let low = locator.bucket(bounds.low.map(|x| x - pad));
             let high = locator.bucket(bounds.high.map(|x| x + pad));
             for j in low[1]..=high[1] {
-                (low[0]..=high[0]).for_each(|i| locator.buckets[j * side + i].push(triangle as u32));
+                (low[0]..=high[0])
+                    .for_each(|i| locator.buckets[j * side + i].push(triangle as u32));
             }
         }
         locator
@@ -38,14 +45,16 @@ impl<'a> Locator<'a> {
     /// The triangle that holds `p`, and the barycentric weights of its corners.
     pub fn locate(&self, p: Point) -> Option<(usize, [f64; 3])> {
         let [i, j] = self.bucket(p);
-        self.buckets[j * self.side + i].iter().find_map(|&triangle| {
-            let [a, b, c] = self.mesh.corners(triangle as usize);
-            let parts = [[p, b, c], [a, p, c], [a, b, p]].map(signed_area);
-            let area = signed_area([a, b, c]);
-            parts
-                .iter()
-                .all(|&part| part >= -SLACK * area)
-                .then(|| (triangle as usize, parts.map(|part| part / area)))
-        })
+        self.buckets[j * self.side + i]
+            .iter()
+            .find_map(|&triangle| {
+                let [a, b, c] = self.mesh.corners(triangle as usize);
+                let parts = [[p, b, c], [a, p, c], [a, b, p]].map(signed_area);
+                let area = signed_area([a, b, c]);
+                parts
+                    .iter()
+                    .all(|&part| part >= -SLACK * area)
+                    .then(|| (triangle as usize, parts.map(|part| part / area)))
+            })
     }
 }

@@ -40,13 +40,17 @@ impl TryFrom<Unchecked> for Mesh {
     fn try_from(stored: Unchecked) -> Result<Self> {
         let count = stored.nodes.len();
         let mesh = Self::new(stored.nodes, stored.triangles)?;
-        require!(mesh.nodes.len() == count, "a node of the mesh belongs to no triangle");
+        require!(
+            mesh.nodes.len() == count,
+            "a node of the mesh belongs to no triangle"
+        );
         Ok(mesh)
     }
 }
 
 impl Mesh {
-    /// Checks and orients the triangles, and drops the nodes that none of them uses.
+    /// Checks and orients the triangles, and drops the nodes that none of them
+    /// uses.
     pub fn new(nodes: Vec<Point>, mut triangles: Vec<[u32; 3]>) -> Result<Self> {
         require!(!triangles.is_empty(), "the mesh has no triangles");
         require!(
@@ -63,7 +67,8 @@ impl Mesh {
             let area = geometry::signed_area(corners);
             require!(
                 area.abs() > 1e-10 * geometry::longest_edge(corners).powi(2),
-                "triangle {number} has no area: its corners are on one line. Remove it, or mesh the region again"
+                "triangle {number} has no area: its corners are on one line. \
+                 Remove it, or mesh the region again"
             );
             if area < 0.0 {
                 triangle.swap(1, 2);
@@ -72,25 +77,37 @@ impl Mesh {
         }
         let renumbered: Vec<u32> = used
             .iter()
-            .scan(0, |next, &used| Some(std::mem::replace(next, *next + u32::from(used))))
+            .scan(0, |next, &used| {
+                Some(std::mem::replace(next, *next + u32::from(used)))
+            })
             .collect();
         let mesh = Self {
-            nodes: nodes.into_iter().zip(used).filter_map(|(node, used)| used.then_some(node)).collect(),
+            nodes: nodes
+                .into_iter()
+                .zip(used)
+                .filter_map(|(node, used)| used.then_some(node))
+                .collect(),
             triangles: triangles
                 .into_iter()
                 .map(|triangle| triangle.map(|i| renumbered[i as usize]))
                 .collect(),
         };
         require!(
-            directed_edges(mesh.triangles.iter().copied()).windows(2).all(|pair| pair[0] != pair[1]),
-            "triangles of the mesh overlap or are listed twice: mesh the region again"
+            directed_edges(mesh.triangles.iter().copied())
+                .windows(2)
+                .all(|pair| pair[0] != pair[1]),
+            "triangles of the mesh overlap or are listed twice: mesh the \
+             region again"
         );
         Ok(mesh)
     }
 
     /// A regular grid whose cells are cut from lower left to upper right.
     pub(crate) fn grid(bounds: Bounds, [nx, ny]: [usize; 2]) -> Result<Self> {
-        require!(nx >= 2 && ny >= 2, "mesh.grid needs at least 2 nodes each way, not [{nx}, {ny}]");
+        require!(
+            nx >= 2 && ny >= 2,
+            "mesh.grid needs at least 2 nodes each way, not [{nx}, {ny}]"
+        );
         require!(
             bounds.sides().iter().all(|&side| side > 0.0),
             "mesh.grid needs x = [low, high] and y = [low, high]"
@@ -121,7 +138,10 @@ impl Mesh {
 
     /// The same triangles with every node moved, as by a map projection.
     pub(crate) fn moved(&self, to: impl Fn(Point) -> Point) -> Result<Self> {
-        Self::new(self.nodes.iter().map(|&node| to(node)).collect(), self.triangles.clone())
+        Self::new(
+            self.nodes.iter().map(|&node| to(node)).collect(),
+            self.triangles.clone(),
+        )
     }
 
     /// The distance from each point to the boundary.
@@ -130,29 +150,46 @@ impl Mesh {
             .iter()
             .map(|edge| edge.map(|i| self.nodes[i as usize]))
             .collect();
-        points.iter().map(|&p| geometry::distance_to_edges(p, edges.iter().copied())).collect()
+        points
+            .iter()
+            .map(|&p| geometry::distance_to_edges(p, edges.iter().copied()))
+            .collect()
     }
 
-    /// The usual edge length within a box: the median over its area of the triangles' longest edges.
+    /// The usual edge length within a box: the median over its area of the
+    /// triangles' longest edges.
     pub(crate) fn edge_within(&self, bounds: Bounds) -> f64 {
         let locator = Locator::new(self);
-        let found =
-            bounds.lattice([15, 15]).into_iter().filter_map(|p| locator.locate(p)).map(|found| found.0);
+        let found = bounds
+            .lattice([15, 15])
+            .into_iter()
+            .filter_map(|p| locator.locate(p))
+            .map(|found| found.0);
         crate::linalg::quantile(
-            found.chain([0]).map(|t| geometry::longest_edge(self.corners(t))).collect(),
+            found
+                .chain([0])
+                .map(|t| geometry::longest_edge(self.corners(t)))
+                .collect(),
             0.5,
         )
     }
 }
 
 fn directed_edges(triangles: impl Iterator<Item = [u32; 3]>) -> Vec<[u32; 2]> {
-    let mut edges: Vec<_> = triangles.flat_map(|[a, b, c]| [[a, b], [b, c], [c, a]]).collect();
+    let mut edges: Vec<_> = triangles
+        .flat_map(|[a, b, c]| [[a, b], [b, c], [c, a]])
+        .collect();
     edges.sort_unstable();
     edges
 }
 
-/// The edges that belong to one of these triangles only, each with that triangle on its left.
+/// The edges that belong to one of these triangles only, each with that
+/// triangle on its left.
 pub fn boundary(triangles: impl Iterator<Item = [u32; 3]>) -> Vec<[u32; 2]> {
     let edges = directed_edges(triangles);
-    edges.iter().copied().filter(|&[a, b]| edges.binary_search(&[b, a]).is_err()).collect()
+    edges
+        .iter()
+        .copied()
+        .filter(|&[a, b]| edges.binary_search(&[b, a]).is_err())
+        .collect()
 }

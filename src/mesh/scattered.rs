@@ -5,10 +5,12 @@ use spade::{DelaunayTriangulation, Point2, Triangulation};
 use super::geometry::{between, distance};
 use super::{Bounds, Point};
 
-/// Linear on the Delaunay triangles of `known`, and beyond them the value at the nearest point of their hull.
+/// Linear on the Delaunay triangles of `known`, and beyond them the value at
+/// the nearest point of their hull.
 pub fn interpolate<const N: usize>(known: &[(Point, [f64; N])], wanted: &[Point]) -> Vec<[f64; N]> {
     let bounds = Bounds::of(known.iter().map(|sample| sample.0));
-    // Rounding in the data's own scale keeps the last bits from choosing among a grid's diagonals.
+    // Rounding in the data's own scale keeps the last bits from choosing among
+    // a grid's diagonals.
     let scaled = |p: Point| {
         [0, 1].map(|k| {
             ((p[k] - bounds.low[k]) / bounds.diagonal().max(f64::MIN_POSITIVE) * 1e9)
@@ -19,13 +21,18 @@ pub fn interpolate<const N: usize>(known: &[(Point, [f64; N])], wanted: &[Point]
     let mut triangulation = DelaunayTriangulation::<Point2<f64>>::new();
     let mut values = Vec::new();
     for &(point, value) in known {
-        let vertex =
-            triangulation.insert(scaled(point).into()).expect("the points are finite and bounded").index();
+        let vertex = triangulation
+            .insert(scaled(point).into())
+            .expect("the points are finite and bounded")
+            .index();
         values.resize(values.len().max(vertex + 1), value);
     }
     let hull: Vec<_> = triangulation
         .convex_hull()
-        .map(|edge| edge.vertices().map(|end| (end.fix(), Point::from(end.position()))))
+        .map(|edge| {
+            edge.vertices()
+                .map(|end| (end.fix(), Point::from(end.position())))
+        })
         .collect();
     let barycentric = spade::FloatTriangulation::barycentric(&triangulation);
     let mut weights = Vec::new();
@@ -45,7 +52,10 @@ pub fn interpolate<const N: usize>(known: &[(Point, [f64; N])], wanted: &[Point]
             }
         }
         std::array::from_fn(|k| {
-            weights.iter().map(|(vertex, weight)| weight * values[vertex.index()][k]).sum()
+            weights
+                .iter()
+                .map(|(vertex, weight)| weight * values[vertex.index()][k])
+                .sum()
         })
     };
     wanted.iter().map(value).collect()

@@ -1,4 +1,5 @@
-//! The CRC-32 of some JSON without its white space, so that a file may be laid out afresh.
+//! The CRC-32 of some JSON without its white space, so that a file may be laid
+//! out afresh.
 
 use std::io::{self, BufWriter, Write};
 
@@ -15,14 +16,16 @@ impl Checksum {
     }
 
     pub fn add(&mut self, text: &[u8]) {
-        text.split(u8::is_ascii_whitespace).for_each(|part| self.0.update(part));
+        text.split(u8::is_ascii_whitespace)
+            .for_each(|part| self.0.update(part));
     }
 
     pub fn value(self) -> u32 {
         self.0.finalize()
     }
 
-    /// Writes a value as JSON without holding the text, and returns its checksum.
+    /// Writes a value as JSON without holding the text, and returns its
+    /// checksum.
     pub fn writing(out: impl Write, value: &impl Serialize) -> io::Result<u32> {
         let mut writer = BufWriter::new(Summing(Self::default(), out));
         serde_json::to_writer(&mut writer, value)?;
@@ -34,7 +37,9 @@ struct Summing<W>(Checksum, W);
 
 impl<W: Write> Write for Summing<W> {
     fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        self.1.write(text).inspect(|&count| self.0.add(&text[..count]))
+        self.1
+            .write(text)
+            .inspect(|&count| self.0.add(&text[..count]))
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -20,7 +20,8 @@ pub struct LatentModel {
     pub likelihood: Arc<dyn Likelihood>,
     /// The terms that change in time, which a solver conditions.
     pub dynamic: Sum,
-    /// The terms that never forget, which are columns of the trend with a prior.
+    /// The terms that never forget, which are columns of the trend with a
+    /// prior.
     pub lasting: Sum,
 }
 
@@ -28,21 +29,36 @@ impl LatentModel {
     pub fn new(sum: Sum, likelihood: Arc<dyn Likelihood>) -> Self {
         let dynamic = sum.only(|term| !term.component.is_static());
         let lasting = sum.only(|term| term.component.is_static());
-        Self { sum, likelihood, dynamic, lasting }
+        Self {
+            sum,
+            likelihood,
+            dynamic,
+            lasting,
+        }
     }
 
     /// The same model with other terms.
     pub fn with_terms(&self, terms: Vec<Term>) -> Self {
-        Self::new(Sum::new(terms, self.sum.step, self.sum.domain.clone()), self.likelihood.clone())
+        Self::new(
+            Sum::new(terms, self.sum.step, self.sum.domain.clone()),
+            self.likelihood.clone(),
+        )
     }
 
-    /// The model with a mesh for each field that stands for the `spde` family without one.
+    /// The model with a mesh for each field that stands for the `spde` family
+    /// without one.
     pub fn on_meshes(&self, at: &Parameters, record: &Record, memory: Memory) -> Result<Self> {
         let places = record.place_summary();
         let noise_sd = self.noise_variance(at, 0)?.sqrt();
         let mut meshed = Vec::new();
         for (number, term) in self.sum.terms.iter().enumerate() {
-            let Some(&Continuum { equation, meshable: true }) = term.get() else { continue };
+            let Some(&Continuum {
+                equation,
+                meshable: true,
+            }) = term.get()
+            else {
+                continue;
+            };
             let scales = equation.scales(&equation.coefficients(&at.scope(&term.scope))?);
             let mesh = self.sum.domain.mesh(&MeshRequest {
                 places: &places,
@@ -64,18 +80,35 @@ impl LatentModel {
             meshed.push((number, equation, discretisation));
         }
         // The fields step together.
-        let substeps = meshed.iter().map(|field| field.2.substeps).max().unwrap_or(1);
+        let substeps = meshed
+            .iter()
+            .map(|field| field.2.substeps)
+            .max()
+            .unwrap_or(1);
         let mut terms = self.sum.terms.clone();
         for (number, equation, discretisation) in meshed {
-            terms[number].component =
-                Arc::new(Spde::new(equation, Discretisation { substeps, ..discretisation }));
+            terms[number].component = Arc::new(Spde::new(
+                equation,
+                Discretisation {
+                    substeps,
+                    ..discretisation
+                },
+            ));
         }
         Ok(self.with_terms(terms))
     }
 
     pub fn parameters(&self, guess: &Guess, extent: f64) -> Vec<Parameter> {
-        let start = Start { scales: guess.remainder(), extent, step: self.sum.step };
-        self.sum.parameters(guess, extent, self.likelihood.parameters(&start, self.sum.variables()))
+        let start = Start {
+            scales: guess.remainder(),
+            extent,
+            step: self.sum.step,
+        };
+        self.sum.parameters(
+            guess,
+            extent,
+            self.likelihood.parameters(&start, self.sum.variables()),
+        )
     }
 
     /// One term's own parameters, under their local names.
@@ -85,7 +118,8 @@ impl LatentModel {
             extent: 1.0,
             step: self.sum.step,
         });
-        at.scope(&term.scope).only(|name| declared.iter().any(|parameter| parameter.name == name))
+        at.scope(&term.scope)
+            .only(|name| declared.iter().any(|parameter| parameter.name == name))
     }
 
     /// These parameters, as the start of a search with other fields.
@@ -94,14 +128,24 @@ impl LatentModel {
         let mut hints = at.clone();
         for term in self.sum.fields() {
             fields.extend(term.scales(at)?);
-            let own = self.own(term, at).renamed(|name| crate::parameter::scoped_name(&term.scope, name));
+            let own = self
+                .own(term, at)
+                .renamed(|name| crate::parameter::scoped_name(&term.scope, name));
             hints = hints.only(|name| own.get(name).is_none());
         }
         let noise_sd = self.noise_variance(at, 0)?.sqrt();
         if fields.is_empty() {
-            fields.push(Scales { sd: noise_sd, decay: self.sum.step, ..Scales::at_rest(extent) });
+            fields.push(Scales {
+                sd: noise_sd,
+                decay: self.sum.step,
+                ..Scales::at_rest(extent)
+            });
         }
-        Ok(Guess { fields, noise_sd, hints })
+        Ok(Guess {
+            fields,
+            noise_sd,
+            hints,
+        })
     }
 
     pub fn weights(&self, at: &Linearised<Parameters>, series: &Series) -> Result<Weights> {
@@ -116,10 +160,18 @@ impl LatentModel {
         options: &SolverOptions,
     ) -> Result<Job<'a>> {
         let weights = self.weights(&Linearised::constant(at.clone()), series)?;
-        Ok(Job::new(series.clone(), self.dynamic.clone(), at, weights, task, options))
+        Ok(Job::new(
+            series.clone(),
+            self.dynamic.clone(),
+            at,
+            weights,
+            task,
+            options,
+        ))
     }
 
-    /// The covariance of readings: that of every term, and the noise. A field on a mesh gives its continuum's.
+    /// The covariance of readings: that of every term, and the noise. A field
+    /// on a mesh gives its continuum's.
     pub fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Kernel> {
         let noise = Weights::shared(&*self.likelihood, at, self.sum.variables())?;
         Ok(self.sum.kernel(at, lags)?.with_noise(&noise))
@@ -130,29 +182,44 @@ impl LatentModel {
         Ok(self.likelihood.moments(at, variable, [0.0; 2])?[1])
     }
 
-    /// For each variable, the variance that a station has beyond that of a bare place.
+    /// For each variable, the variance that a station has beyond that of a bare
+    /// place.
     pub fn station_variances(&self, at: &Parameters) -> Result<Vec<f64>> {
         let kernel = self
             .sum
             .only(|term| term.component.is_by_station())
             .kernel(&Linearised::constant(at.clone()), 1)?;
         let excess = |variable: usize| {
-            let [bare, station] = [None, Some(0)]
-                .map(|station| (0, Site { station, variable: variable as u16, ..Site::from([0.0; 2]) }));
+            let [bare, station] = [None, Some(0)].map(|station| {
+                (
+                    0,
+                    Site {
+                        station,
+                        variable: variable as u16,
+                        ..Site::from([0.0; 2])
+                    },
+                )
+            });
             kernel.between(&station, &station) - kernel.between(&bare, &bare)
         };
-        let has_stations = self.sum.components().any(|component| component.is_by_station());
+        let has_stations = self
+            .sum
+            .components()
+            .any(|component| component.is_by_station());
         Ok((0..self.sum.variables())
             .map(|variable| if has_stations { excess(variable) } else { 0.0 })
             .collect())
     }
 
-    /// A term's variance at one place, and the variance of its change there over one step.
+    /// A term's variance at one place, and the variance of its change there
+    /// over one step.
     pub fn variances(&self, term: &Term, at: &Parameters) -> Result<[f64; 2]> {
-        let kernel =
-            self.sum.only(|other| other.name == term.name).kernel(&Linearised::constant(at.clone()), 2)?;
-        let [now, later] =
-            [0, 1].map(|step| kernel.between(&(step, Site::from([0.0; 2])), &(0, Site::from([0.0; 2]))));
+        let kernel = self
+            .sum
+            .only(|other| other.name == term.name)
+            .kernel(&Linearised::constant(at.clone()), 2)?;
+        let [now, later] = [0, 1]
+            .map(|step| kernel.between(&(step, Site::from([0.0; 2])), &(0, Site::from([0.0; 2]))));
         // Var(X_(t+1) − X_t) = 2 (C(0) − C(1)).
         Ok([now, 2.0 * (now - later)])
     }

@@ -1,4 +1,5 @@
-//! A model and its data: what a fit makes, and everything that a prediction needs.
+//! A model and its data: what a fit makes, and everything that a prediction
+//! needs.
 
 mod checksum;
 mod knots;
@@ -48,10 +49,12 @@ pub struct Model {
     pub(crate) solver: SolverOptions,
     /// Empty for a family that is not Gaussian.
     pub(crate) normal: Normal,
-    /// Independent changes to the parameters, each of one standard error, that add up to their covariance.
+    /// Independent changes to the parameters, each of one standard error, that
+    /// add up to their covariance.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) spread: Vec<Parameters>,
-    /// The first step that can be predicted, once `update` has let earlier data go.
+    /// The first step that can be predicted, once `update` has let earlier data
+    /// go.
     pub(crate) exact_from: Option<i64>,
     pub(crate) sample: Sample,
     #[serde(skip)]
@@ -77,27 +80,48 @@ impl Model {
 
     /// The model with all its rows on every rank, if they are divided now.
     pub(crate) fn on_every_rank(&self) -> Option<Self> {
-        (!self.sample.record.comm.is_alone())
-            .then(|| Self { sample: self.sample.on_every_rank(), ..self.clone() })
+        (!self.sample.record.comm.is_alone()).then(|| Self {
+            sample: self.sample.on_every_rank(),
+            ..self.clone()
+        })
     }
 
-    /// Takes the monitor from `config`, and the `solver` and `data` keys that it sets, for later predictions.
-    /// A model that follows a wind also takes a newer one, such as a forecast.
+    /// Takes the monitor from `config`, and the `solver` and `data` keys that
+    /// it sets, for later predictions. A model that follows a wind also takes a
+    /// newer one, such as a forecast.
     pub fn configured(mut self, config: &Config) -> Result<Self> {
         let mut keys = config.source.clone();
-        let follows_wind = self.specification.discretisations().any(|own| own.variation.wind().is_some());
+        let follows_wind = self
+            .specification
+            .discretisations()
+            .any(|own| own.variation.wind().is_some());
         if let Some(table) = config.wind.as_ref().filter(|_| follows_wind) {
-            self.continue_wind(Wind::read(table, None, &self.sample.record, &self.sample.options)?)?;
+            self.continue_wind(Wind::read(
+                table,
+                None,
+                &self.sample.record,
+                &self.sample.options,
+            )?)?;
             keys.retain(|name, table| {
                 name != "model" || table.as_table().is_some_and(|table| table.len() > 1)
             });
         }
-        let settled = keys.keys().filter(|table| !["solver", "data"].contains(&table.as_str()));
+        let settled = keys
+            .keys()
+            .filter(|table| !["solver", "data"].contains(&table.as_str()));
         self.columns.notes = settled
-            .map(|table| format!("the `{table}` keys were settled by the fit, and have no effect here"))
+            .map(|table| {
+                format!(
+                    "the `{table}` keys were settled by the fit, and have no \
+                 effect here"
+                )
+            })
             .collect();
         let solver = merged(&self.solver, config.source.get("solver"))?;
-        self.solver = SolverOptions { solvers: self.solver.solvers, ..solver };
+        self.solver = SolverOptions {
+            solvers: self.solver.solvers,
+            ..solver
+        };
         self.sample.options = merged(&self.sample.options, config.source.get("data"))?;
         self.monitor = config.monitor.clone();
         Ok(self)
@@ -108,7 +132,14 @@ impl Model {
         let latent = self.specification.latent()?;
         let mut terms = latent.sum.terms.clone();
         for term in &mut terms {
-            let Some(Spde { equation, discretisation, .. }) = term.get() else { continue };
+            let Some(Spde {
+                equation,
+                discretisation,
+                ..
+            }) = term.get()
+            else {
+                continue;
+            };
             let mut discretisation = discretisation.clone();
             if let Flow::Wind(wind) = &mut discretisation.variation.flow {
                 *wind = wind.continued(newer.clone()).into();
@@ -121,8 +152,15 @@ impl Model {
 }
 
 /// `settings` with the keys of a configuration table in place of its own.
-fn merged<T: Serialize + serde::de::DeserializeOwned>(settings: &T, keys: Option<&toml::Value>) -> Result<T> {
+fn merged<T: Serialize + serde::de::DeserializeOwned>(
+    settings: &T,
+    keys: Option<&toml::Value>,
+) -> Result<T> {
     let mut table = toml::Table::try_from(settings).map_err(|cause| input!("{cause}"))?;
-    table.extend(keys.and_then(toml::Value::as_table).cloned().unwrap_or_default());
+    table.extend(
+        keys.and_then(toml::Value::as_table)
+            .cloned()
+            .unwrap_or_default(),
+    );
     table.try_into().map_err(|cause| input!("{cause}"))
 }

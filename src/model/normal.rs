@@ -1,7 +1,9 @@
-//! The normal equations of generalised least squares: all that the likelihood needs from a solver.
+//! The normal equations of generalised least squares: all that the likelihood
+//! needs from a solver.
 //!
-//! X = [F Z y] holds the mean's design, the columns of any static components, and the response. The coefficients
-//! b of F are estimated. Those of Z have the prior N(0, K), and are integrated out.
+//! X = [F Z y] holds the mean's design, the columns of any static components,
+//! and the response. The coefficients b of F are estimated. Those of Z have the
+//! prior N(0, K), and are integrated out.
 
 use std::f64::consts::TAU;
 use std::ops::Range;
@@ -23,7 +25,8 @@ pub struct Normal {
     pub count: usize,
 }
 
-/// The estimate of b, with the posterior mean of the static components at their knots.
+/// The estimate of b, with the posterior mean of the static components at their
+/// knots.
 pub struct Gls {
     /// Minus the coefficients, then one: X times these is the residual r.
     pub contrast: Mat<f64>,
@@ -33,7 +36,8 @@ pub struct Gls {
     pub knots: Range<usize>,
     /// A square root of the knots' covariance S, were b known.
     pub knot_root: Mat<f64>,
-    /// The quadratic form in the likelihood, and what the static components add to its log-determinant.
+    /// The quadratic form in the likelihood, and what the static components add
+    /// to its log-determinant.
     pub quadratic: f64,
     log_det: f64,
 }
@@ -44,7 +48,10 @@ fn square(values: &[f64]) -> MatRef<'_, f64> {
 }
 
 fn by_columns(matrix: &Mat<f64>) -> Vec<f64> {
-    (0..matrix.ncols()).flat_map(|k| matrix.col_as_slice(k)).copied().collect()
+    (0..matrix.ncols())
+        .flat_map(|k| matrix.col_as_slice(k))
+        .copied()
+        .collect()
 }
 
 impl Normal {
@@ -52,10 +59,17 @@ impl Normal {
         let products = by_columns(products);
         if !products.iter().chain([&log_det]).all(|x| x.is_finite()) {
             return Err(Error::Numerical(
-                "the likelihood overflows at these parameters: check them against the data's units".into(),
+                "the likelihood overflows at these parameters: check them \
+                 against the data's units"
+                    .into(),
             ));
         }
-        Ok(Self { products, prior: by_columns(prior), log_det, count })
+        Ok(Self {
+            products,
+            prior: by_columns(prior),
+            log_det,
+            count,
+        })
     }
 
     /// G.
@@ -72,15 +86,19 @@ impl Normal {
         let products = self.products();
         let knots = self.knots();
         let count = knots.end;
-        // With K = L Lᵀ, the coefficients are T u for T = diag(I, L), and the prior of the knots' u is N(0, I).
+        // With K = L Lᵀ, the coefficients are T u for T = diag(I, L), and the
+        // prior of the knots' u is N(0, I).
         let mut change = Mat::<f64>::identity(count, count);
-        change.get_mut(knots.clone(), knots.clone()).copy_from(dense::root(square(&self.prior).to_owned())?);
+        change
+            .get_mut(knots.clone(), knots.clone())
+            .copy_from(dense::root(square(&self.prior).to_owned())?);
         let mut precision = dense::product(
             change.transpose(),
             dense::product(products.get(..count, ..count), change.as_ref()).as_ref(),
         );
         knots.clone().for_each(|k| precision[(k, k)] += 1.0);
-        // For a precision P = R Rᵀ of some of the u, their coefficients' covariance has the root T R⁻ᵀ.
+        // For a precision P = R Rᵀ of some of the u, their coefficients'
+        // covariance has the root T R⁻ᵀ.
         let root_of = |part: Range<usize>| -> Result<_> {
             let mut factor = precision.get(part.clone(), part.clone()).to_owned();
             let log_det = dense::cholesky(factor.as_mut())?;
@@ -93,7 +111,12 @@ impl Normal {
         let (knot_root, log_det) = root_of(knots.clone())?;
         let mut contrast = Mat::from_fn(count + 1, 1, |k, _| f64::from(k == count));
         let whitened = dense::product(root.transpose(), products.get(..count, count..));
-        dense::add_product(contrast.subrows_mut(0, count), -1.0, root.as_ref(), whitened.as_ref());
+        dense::add_product(
+            contrast.subrows_mut(0, count),
+            -1.0,
+            root.as_ref(),
+            whitened.as_ref(),
+        );
         Ok(Gls {
             quadratic: dense::inner(products.get(.., count..), contrast.as_ref()),
             contrast,
@@ -112,18 +135,33 @@ impl Normal {
     /// The same data when every covariance is `factor` times as large.
     pub fn scaled(&self, factor: f64) -> Self {
         Self {
-            products: self.products.iter().map(|product| product / factor).collect(),
-            prior: self.prior.iter().map(|covariance| covariance * factor).collect(),
+            products: self
+                .products
+                .iter()
+                .map(|product| product / factor)
+                .collect(),
+            prior: self
+                .prior
+                .iter()
+                .map(|covariance| covariance * factor)
+                .collect(),
             log_det: self.log_det + self.count as f64 * factor.ln(),
             count: self.count,
         }
     }
 
-    /// These equations with what `longer` has over `shorter`. Those two may have more knots, which no earlier row reads.
+    /// These equations with what `longer` has over `shorter`. Those two may
+    /// have more knots, which no earlier row reads.
     pub fn extended(&self, longer: &Self, shorter: &Self) -> Self {
         let known = self.knots().end;
         let response = longer.knots().end;
-        let own = |k: usize| if k == response { Some(known) } else { (k < known).then_some(k) };
+        let own = |k: usize| {
+            if k == response {
+                Some(known)
+            } else {
+                (k < known).then_some(k)
+            }
+        };
         let entry = |i: usize, j: usize| {
             own(i).zip(own(j)).map_or(0.0, |cell| self.products()[cell])
                 + (longer.products()[(i, j)] - shorter.products()[(i, j)])
@@ -143,12 +181,21 @@ impl Gls {
         -self.contrast.subrows(0, self.knots.start)
     }
 
-    /// For each row g of columns like X's: g times the contrast, and the variance that the coefficients give it.
+    /// For each row g of columns like X's: g times the contrast, and the
+    /// variance that the coefficients give it.
     pub fn apply(&self, columns: MatRef<'_, f64>) -> (Vec<f64>, Vec<f64>) {
-        let spread = dense::product(self.root.transpose(), columns.subcols(0, self.knots.end).transpose());
+        let spread = dense::product(
+            self.root.transpose(),
+            columns.subcols(0, self.knots.end).transpose(),
+        );
         (
-            dense::product(columns, self.contrast.as_ref()).col_as_slice(0).to_vec(),
-            spread.col_iter().map(|column| column.iter().map(|x| x * x).sum()).collect(),
+            dense::product(columns, self.contrast.as_ref())
+                .col_as_slice(0)
+                .to_vec(),
+            spread
+                .col_iter()
+                .map(|column| column.iter().map(|x| x * x).sum())
+                .collect(),
         )
     }
 }

@@ -25,7 +25,11 @@ impl Model {
 
     /// A station that is only named is one of the model's own.
     pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<Rows> {
-        Rows::read(&data.table, data.stations.as_deref().or(self.station_table()?.as_ref()), request)
+        Rows::read(
+            &data.table,
+            data.stations.as_deref().or(self.station_table()?.as_ref()),
+            request,
+        )
     }
 
     fn station_table(&self) -> Result<Option<Table>> {
@@ -39,11 +43,20 @@ impl Model {
         let mut table = Table::new("the model's stations").with_text("station", latest.keys())?;
         let axes = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())];
         for (axis, name) in axes.into_iter().enumerate() {
-            table = table
-                .with_numbers(name, latest.values().map(|&k| record.places[k].position[axis]).collect())?;
+            table = table.with_numbers(
+                name,
+                latest
+                    .values()
+                    .map(|&k| record.places[k].position[axis])
+                    .collect(),
+            )?;
         }
-        for (name, values) in
-            self.sample.trend.covariates.iter().zip(steady_covariates(&record).unwrap_or_default())
+        for (name, values) in self
+            .sample
+            .trend
+            .covariates
+            .iter()
+            .zip(steady_covariates(&record).unwrap_or_default())
         {
             table = table.with_numbers(name, latest.values().map(|&k| values[k]).collect())?;
         }
@@ -54,11 +67,24 @@ impl Model {
 /// Each covariate by place, if none of them has changed over time at any place.
 pub fn steady_covariates(record: &Record) -> Option<Vec<Vec<f64>>> {
     let by_place = |column: &Vec<f64>| {
-        let readings = || record.stamps.iter().map(|stamp| stamp.site as usize).zip(column.iter().copied());
+        let readings = || {
+            record
+                .stamps
+                .iter()
+                .map(|stamp| stamp.site as usize)
+                .zip(column.iter().copied())
+        };
         let mut values = vec![f64::NAN; record.places.len()];
         let last: Vec<_> = readings().collect::<HashMap<_, _>>().into_iter().collect();
-        record.comm.concat(last).into_iter().for_each(|(place, value)| values[place] = value);
-        record.comm.all(readings().all(|(place, value)| values[place] == value)).then_some(values)
+        record
+            .comm
+            .concat(last)
+            .into_iter()
+            .for_each(|(place, value)| values[place] = value);
+        record
+            .comm
+            .all(readings().all(|(place, value)| values[place] == value))
+            .then_some(values)
     };
     record.covariates.iter().map(by_place).collect()
 }

@@ -1,4 +1,5 @@
-//! The likelihood of a model with its trend and its static components, from a solver's for the rest.
+//! The likelihood of a model with its trend and its static components, from a
+//! solver's for the rest.
 
 use std::sync::Arc;
 
@@ -34,7 +35,8 @@ impl Regression<'_> {
         plan::marginal(&self.model.job(self.series, at, task, options)?)
     }
 
-    /// The normal equations and K's tangents, with more effort until the solver meets this accuracy.
+    /// The normal equations and K's tangents, with more effort until the solver
+    /// meets this accuracy.
     pub fn normal(
         &self,
         marginal: &mut dyn Marginal,
@@ -48,12 +50,18 @@ impl Regression<'_> {
                 break found;
             }
         };
-        let products = self.series.comm.total(dense::product(self.columns.transpose(), solution.as_ref()));
+        let products = self
+            .series
+            .comm
+            .total(dense::product(self.columns.transpose(), solution.as_ref()));
         let prior = match self.knots {
             Some(knots) => knots.prior(&self.model.lasting, at)?,
             None => Linearised::constant(Mat::new()),
         };
-        Ok((Normal::new(&products, &prior.value, log_det, self.series.count())?, prior.tangents))
+        Ok((
+            Normal::new(&products, &prior.value, log_det, self.series.count())?,
+            prior.tangents,
+        ))
     }
 
     pub fn evaluate(
@@ -63,7 +71,11 @@ impl Regression<'_> {
         accuracy: Accuracy,
     ) -> Result<Evaluation> {
         let (normal, prior_tangents) = self.normal(marginal, at, accuracy)?;
-        Ok(Evaluation { gls: normal.gls()?, normal, prior_tangents })
+        Ok(Evaluation {
+            gls: normal.gls()?,
+            normal,
+            prior_tangents,
+        })
     }
 
     /// r = y − F b − Z E[s], for a response that is divided by `unit`.
@@ -71,12 +83,27 @@ impl Regression<'_> {
         Scale(unit.recip()) * dense::product(self.columns, gls.contrast.as_ref())
     }
 
-    /// The gradient at the solver's last evaluation, for a response that is divided by `unit`.
-    pub fn gradient(&self, marginal: &mut dyn Marginal, last: &Evaluation, unit: f64) -> Result<Vec<f64>> {
-        let Evaluation { normal, gls, prior_tangents } = last;
-        // By Fisher's identity, the rest see a residual with the second moment r rᵀ + Z S Zᵀ.
-        let spread = dense::product(self.columns.get(.., gls.knots.clone()), gls.knot_root.as_ref());
-        let mut gradient = marginal.gradient(faer::concat![[self.residual(gls, unit), spread]].as_ref())?;
+    /// The gradient at the solver's last evaluation, for a response that is
+    /// divided by `unit`.
+    pub fn gradient(
+        &self,
+        marginal: &mut dyn Marginal,
+        last: &Evaluation,
+        unit: f64,
+    ) -> Result<Vec<f64>> {
+        let Evaluation {
+            normal,
+            gls,
+            prior_tangents,
+        } = last;
+        // By Fisher's identity, the rest see a residual with the second moment
+        // r rᵀ + Z S Zᵀ.
+        let spread = dense::product(
+            self.columns.get(.., gls.knots.clone()),
+            gls.knot_root.as_ref(),
+        );
+        let mut gradient =
+            marginal.gradient(faer::concat![[self.residual(gls, unit), spread]].as_ref())?;
         // ∂ℓ = ½ tr((a aᵀ − P) ∂K), where a = ZᵀC⁻¹r.
         let a = Scale(unit.recip()) * normal.products().get(gls.knots.clone(), ..) * &gls.contrast;
         let excess = &a * a.transpose() - last.knot_precision();
@@ -86,17 +113,29 @@ impl Regression<'_> {
         Ok(gradient)
     }
 
-    /// An estimate of minus the Hessian there. It leaves out the terms that join static components to the rest.
-    pub fn information(&self, marginal: &dyn Marginal, last: &Evaluation, unit: f64) -> Result<Mat<f64>> {
+    /// An estimate of minus the Hessian there. It leaves out the terms that
+    /// join static components to the rest.
+    pub fn information(
+        &self,
+        marginal: &dyn Marginal,
+        last: &Evaluation,
+        unit: f64,
+    ) -> Result<Mat<f64>> {
         let mut information = marginal.information(self.residual(&last.gls, unit).as_ref())?;
         // Fisher's information in K is ½ tr(P ∂K P ∂K′).
         let precision = last.knot_precision();
-        let moved = last.prior_tangents.iter().enumerate().filter(|(_, tangent)| tangent.norm_max() > 0.0);
-        let products: Vec<_> =
-            moved.map(|(k, tangent)| (k, dense::product(precision.as_ref(), tangent.as_ref()))).collect();
+        let moved = last
+            .prior_tangents
+            .iter()
+            .enumerate()
+            .filter(|(_, tangent)| tangent.norm_max() > 0.0);
+        let products: Vec<_> = moved
+            .map(|(k, tangent)| (k, dense::product(precision.as_ref(), tangent.as_ref())))
+            .collect();
         for (k, a) in &products {
             for (l, b) in &products {
-                information[(*k, *l)] += 0.5 * dense::inner(a.as_ref(), b.transpose().to_owned().as_ref());
+                information[(*k, *l)] +=
+                    0.5 * dense::inner(a.as_ref(), b.transpose().to_owned().as_ref());
             }
         }
         Ok(information)
@@ -106,7 +145,10 @@ impl Regression<'_> {
 impl Evaluation {
     /// P = Zᵀ(C + Z K Zᵀ)⁻¹Z = G − G S G, on the knots.
     fn knot_precision(&self) -> Mat<f64> {
-        let products = self.normal.products().get(self.gls.knots.clone(), self.gls.knots.clone());
+        let products = self
+            .normal
+            .products()
+            .get(self.gls.knots.clone(), self.gls.knots.clone());
         let half = dense::product(products, self.gls.knot_root.as_ref());
         products - dense::product(half.as_ref(), half.transpose())
     }

@@ -9,7 +9,8 @@ use crate::error::{Result, Warning};
 use crate::parameter::Parameters;
 use crate::parameter::Scales;
 
-/// The result of a fit. It serialises to the JSON that `driftfield fit --json` prints.
+/// The result of a fit. It serialises to the JSON that `driftfield fit --json`
+/// prints.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -19,10 +20,12 @@ pub struct Report {
     /// Its Monte Carlo standard error, for an engine that samples.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loglik_se: Option<f64>,
-    /// The kind of likelihood: `exact`, `monte-carlo`, `vecchia` or `pairwise`. The second estimates the first,
-    /// with `loglik_se`. Values of the other kinds cannot be compared with them.
+    /// The kind of likelihood: `exact`, `monte-carlo`, `vecchia` or `pairwise`.
+    /// The second estimates the first, with `loglik_se`. Values of the other
+    /// kinds cannot be compared with them.
     pub likelihood: String,
-    /// The number of parameters and coefficients that were estimated. A penalised spline counts for less than its size.
+    /// The number of parameters and coefficients that were estimated. A
+    /// penalised spline counts for less than its size.
     pub degrees_of_freedom: f64,
     /// Akaike's criterion, for an exact likelihood or an estimate of it.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -30,7 +33,8 @@ pub struct Report {
     /// Schwarz's criterion, for an exact likelihood or an estimate of it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bic: Option<f64>,
-    /// The composite likelihood information criterion, for a pairwise fit. It ranks fits to the same pairs.
+    /// The composite likelihood information criterion, for a pairwise fit. It
+    /// ranks fits to the same pairs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clic: Option<f64>,
     /// The number of pairs in a pairwise likelihood.
@@ -39,12 +43,14 @@ pub struct Report {
     /// For each spline, the degrees of freedom that its penalty leaves it.
     #[serde(skip_serializing_if = "IndexMap::is_empty")]
     pub smoothing: IndexMap<String, f64>,
-    /// What the entries of a parameter's list stand for: the variables or, in the regional family, the stations.
+    /// What the entries of a parameter's list stand for: the variables or, in
+    /// the regional family, the stations.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub components: Vec<String>,
     /// Whether the search reached a maximum.
     pub converged: bool,
-    /// The parameters, free and fixed. Those of the first field have plain names, and the others have a scope.
+    /// The parameters, free and fixed. Those of the first field have plain
+    /// names, and the others have a scope.
     pub parameters: Parameters,
     /// The standard errors of the free parameters.
     pub standard_errors: Parameters,
@@ -55,11 +61,13 @@ pub struct Report {
     pub coefficients: IndexMap<String, f64>,
     /// Their standard errors.
     pub coefficient_errors: IndexMap<String, f64>,
-    /// The first field in physical terms. Unless its parameters were given, it is the one that changes most in a step.
+    /// The first field in physical terms. Unless its parameters were given, it
+    /// is the one that changes most in a step.
     pub derived: Derived,
     /// Each drifting field.
     pub fields: Vec<FieldReport>,
-    /// The family and its discretisation, under the keys of the configuration's `[model]` table.
+    /// The family and its discretisation, under the keys of the configuration's
+    /// `[model]` table.
     pub model: serde_json::Map<String, serde_json::Value>,
     /// The engine, as `solver.engine` names it.
     pub engine: String,
@@ -67,7 +75,8 @@ pub struct Report {
     pub method: String,
     /// The number of observations.
     pub observations: usize,
-    /// The number of steps from the first observation to the last, summed over replicates.
+    /// The number of steps from the first observation to the last, summed over
+    /// replicates.
     pub steps: usize,
     /// The number of independent replicates.
     pub replicates: usize,
@@ -104,14 +113,17 @@ pub struct FieldReport {
     pub model: serde_json::Value,
 }
 
-/// The field in the data's units: kilometres for longitudes, and `time_unit` for dates.
+/// The field in the data's units: kilometres for longitudes, and `time_unit`
+/// for dates.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Derived {
-    /// The distance at which the correlation is about 0.13. A field too rough to have a variance has none.
+    /// The distance at which the correlation is about 0.13. A field too rough
+    /// to have a variance has none.
     pub range: Option<f64>,
-    /// The field's standard deviation, on the transformed scale if there is one.
+    /// The field's standard deviation, on the transformed scale if there is
+    /// one.
     pub sd: Option<f64>,
     /// East and north.
     pub velocity: [f64; 2],
@@ -122,7 +134,8 @@ pub struct Derived {
     pub speed: f64,
     /// Where the field moves to, in degrees clockwise from north.
     pub direction: f64,
-    /// The time in which the largest features, followed as they drift, fade by a factor of e.
+    /// The time in which the largest features, followed as they drift, fade by
+    /// a factor of e.
     pub decay_time: f64,
     /// The length of a step.
     pub step: f64,
@@ -135,7 +148,11 @@ pub struct Derived {
 impl Derived {
     /// A model with no field has no range, and is at rest.
     pub(crate) fn new(field: Option<Scales>, record: &Record) -> Self {
-        let field = field.unwrap_or(Scales { has_variance: false, decay: 0.0, ..Scales::at_rest(0.0) });
+        let field = field.unwrap_or(Scales {
+            has_variance: false,
+            decay: 0.0,
+            ..Scales::at_rest(0.0)
+        });
         let (time_unit, seconds) = record.clock.unit();
         Self {
             range: field.has_variance.then_some(field.range),
@@ -147,7 +164,10 @@ impl Derived {
                 .and(seconds)
                 .map(|seconds| field.velocity.map(|v| 1000.0 * v / seconds)),
             speed: field.speed(),
-            direction: field.velocity[0].atan2(field.velocity[1]).to_degrees().rem_euclid(360.0),
+            direction: field.velocity[0]
+                .atan2(field.velocity[1])
+                .to_degrees()
+                .rem_euclid(360.0),
             decay_time: field.decay,
             step: record.clock.step(),
             length_unit: record.frame.unit().into(),
@@ -158,20 +178,40 @@ impl Derived {
 
 impl Report {
     pub(crate) fn warn(&mut self, warnings: impl IntoIterator<Item = Warning>) {
-        self.warnings
-            .extend(warnings.into_iter().map(|Warning { check, message }| format!("{check}: {message}")));
+        self.warnings.extend(
+            warnings
+                .into_iter()
+                .map(|Warning { check, message }| format!("{check}: {message}")),
+        );
     }
 
     /// Sets `fields` from the parameters.
-    pub(crate) fn set_fields(&mut self, specification: &Specification, record: &Record) -> Result<()> {
-        let Specification::Latent(latent) = specification else { return Ok(()) };
+    pub(crate) fn set_fields(
+        &mut self,
+        specification: &Specification,
+        record: &Record,
+    ) -> Result<()> {
+        let Specification::Latent(latent) = specification else {
+            return Ok(());
+        };
         let at = &self.parameters;
         let mut fields = Vec::new();
-        for term in latent.sum.terms.iter().filter(|term| !term.component.is_static()) {
-            let Some(scales) = term.scales(at)? else { continue };
-            // One field has all of the variance, and needs no covariance to tell.
-            let [share, step_share] =
-                if latent.dynamic.terms.len() > 1 { latent.variances(term, at)? } else { [1.0; 2] };
+        for term in latent
+            .sum
+            .terms
+            .iter()
+            .filter(|term| !term.component.is_static())
+        {
+            let Some(scales) = term.scales(at)? else {
+                continue;
+            };
+            // One field has all of the variance, and needs no covariance to
+            // tell.
+            let [share, step_share] = if latent.dynamic.terms.len() > 1 {
+                latent.variances(term, at)?
+            } else {
+                [1.0; 2]
+            };
             fields.push(FieldReport {
                 name: term.name.clone(),
                 parameters: latent.own(term, at),
@@ -192,7 +232,8 @@ impl Report {
         Ok(())
     }
 
-    /// Sets AIC and BIC from the log-likelihood, if it is the exact one or an estimate of that.
+    /// Sets AIC and BIC from the log-likelihood, if it is the exact one or an
+    /// estimate of that.
     pub(crate) fn set_criteria(&mut self) {
         let criterion = |price: f64| {
             ["exact", "monte-carlo"]
@@ -204,9 +245,17 @@ impl Report {
 
     pub(crate) fn set_coefficients(&mut self, trend: &Trend, gls: &Gls) {
         let root = trend.basis() * gls.root.subrows(0, trend.count());
-        self.coefficients =
-            trend.names.iter().cloned().zip(trend.coefficients(gls.coefficients().as_ref())).collect();
-        self.coefficient_errors =
-            trend.names.iter().enumerate().map(|(k, name)| (name.clone(), root.row(k).norm_l2())).collect();
+        self.coefficients = trend
+            .names
+            .iter()
+            .cloned()
+            .zip(trend.coefficients(gls.coefficients().as_ref()))
+            .collect();
+        self.coefficient_errors = trend
+            .names
+            .iter()
+            .enumerate()
+            .map(|(k, name)| (name.clone(), root.row(k).norm_l2()))
+            .collect();
     }
 }

@@ -1,4 +1,5 @@
-//! Observations ready for a likelihood: transformed, with their mean's design and their runs.
+//! Observations ready for a likelihood: transformed, with their mean's design
+//! and their runs.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
@@ -30,20 +31,23 @@ pub struct Sample {
     /// Whether the sensors move, so that few places are read twice.
     #[serde(default)]
     pub moving: bool,
-    /// The stations of a family that knows no other places, and treats each as a variable of its own.
+    /// The stations of a family that knows no other places, and treats each as
+    /// a variable of its own.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub network: Vec<u32>,
     pub outliers: Outliers,
     pub transform: Transform,
     pub trend: Trend,
-    /// What outliers are found with if they are down-weighted, and the variance that this adds to each row.
+    /// What outliers are found with if they are down-weighted, and the variance
+    /// that this adds to each row.
     pub screen: Option<Screen>,
     pub discounts: Option<Vec<f64>>,
     pub record: Record,
 }
 
 impl Sample {
-    /// The transform that the configuration names. One that is still to be estimated stands for a straight line.
+    /// The transform that the configuration names. One that is still to be
+    /// estimated stands for a straight line.
     pub fn transform_of(formula: &Formula) -> Result<Transform> {
         require!(
             formula.lambda.is_none() || formula.transform == Transformation::BoxCox,
@@ -59,10 +63,21 @@ impl Sample {
 
     /// Refuses a value that the transform cannot take.
     pub fn check_domain(transform: Transform, rows: &Rows, table: &Table) -> Result<()> {
-        let Some(k) = rows.values.iter().position(|&value| !transform.admits(value)) else { return Ok(()) };
-        let least = if transform == Transform::Log { "above zero" } else { "of zero or more" };
+        let Some(k) = rows
+            .values
+            .iter()
+            .position(|&value| !transform.admits(value))
+        else {
+            return Ok(());
+        };
+        let least = if transform == Transform::Log {
+            "above zero"
+        } else {
+            "of zero or more"
+        };
         Err(input!(
-            "{}: the value is {}, and the transform needs values {least}: correct it, or change model.transform",
+            "{}: the value is {}, and the transform needs values {least}: \
+             correct it, or change model.transform",
             table.place(rows.origin[k]),
             rows.values[k]
         ))
@@ -73,13 +88,21 @@ impl Sample {
         let runs = record.runs(formula.time.max_gap());
         let record = record.dealt(&runs);
         let trend_under = |transform: Transform| {
-            let response: Vec<f64> = record.values.iter().map(|&value| transform.forward(value)).collect();
+            let response: Vec<f64> = record
+                .values
+                .iter()
+                .map(|&value| transform.forward(value))
+                .collect();
             Trend::new(&formula.mean, &record, &response, formula.solver.memory())
         };
         let regional = formula.regional.is_some();
         transform = match (formula.transform, formula.lambda) {
-            (Transformation::BoxCox, None) if regional => power::by_symmetry(&record, &record.by_place()),
-            (Transformation::BoxCox, None) => power::by_likelihood(&record, &trend_under(transform)?),
+            (Transformation::BoxCox, None) if regional => {
+                power::by_symmetry(&record, &record.by_place())
+            }
+            (Transformation::BoxCox, None) => {
+                power::by_likelihood(&record, &trend_under(transform)?)
+            }
             (Transformation::GAndH, _) if record.constant().is_none() => {
                 Transform::Tukey(Tukey::of(&record.values, record.comm)?)
             }
@@ -87,11 +110,18 @@ impl Sample {
         };
         let of_place = record.stations();
         let [first, last] = record.ends();
-        let network = record.observed().into_iter().filter(|_| regional).map(|place| of_place[place]);
+        let network = record
+            .observed()
+            .into_iter()
+            .filter(|_| regional)
+            .map(|place| of_place[place]);
         let station_noise = formula.has(|component| component.is_by_station());
-        let knots = formula.has(|component| component.is_static()).then(|| Knots::new(&record));
+        let knots = formula
+            .has(|component| component.is_static())
+            .then(|| Knots::new(&record));
         if let Some(knots) = &knots {
-            // Z is held with its solve, with its product in the gradient, and in a solver's own tables.
+            // Z is held with its solve, with its product in the gradient, and
+            // in a solver's own tables.
             let bytes = 48.0 * (record.stamps.len() * knots.count()) as f64;
             let job = format!("a static field with {} knots", knots.count());
             formula.solver.memory().check(
@@ -103,10 +133,15 @@ impl Sample {
         let stations = || record.stations().into_iter().collect::<HashSet<_>>().len();
         require!(
             !station_noise || 2 * stations() <= record.count(),
-            "model.station_noise=ar1 needs stations that report more than once: add a `station` column, or set it to none"
+            "model.station_noise=ar1 needs stations that report more than \
+             once: add a `station` column, or set it to none"
         );
         Ok(Self {
-            options: Options { from: None, until: None, ..formula.data.clone() },
+            options: Options {
+                from: None,
+                until: None,
+                ..formula.data.clone()
+            },
             max_gap: formula.time.max_gap(),
             station_noise,
             knots,
@@ -122,7 +157,8 @@ impl Sample {
         })
     }
 
-    /// The choices that are not the default, under the keys of the configuration's `[model]` table.
+    /// The choices that are not the default, under the keys of the
+    /// configuration's `[model]` table.
     pub fn choices(&self) -> Vec<(String, serde_json::Value)> {
         let (name, shape) = match self.transform {
             Transform::None => (None, None),
@@ -134,9 +170,14 @@ impl Sample {
         let all = [
             ("transform", name.map(Into::into)),
             shape.map_or(("", None), |(key, value)| (key, Some(value))),
-            ("outliers", (self.outliers == Outliers::Downweight).then(|| "downweight".into())),
+            (
+                "outliers",
+                (self.outliers == Outliers::Downweight).then(|| "downweight".into()),
+            ),
         ];
-        all.into_iter().filter_map(|(key, value)| Some((key.into(), value?))).collect()
+        all.into_iter()
+            .filter_map(|(key, value)| Some((key.into(), value?)))
+            .collect()
     }
 
     /// The same model of other rows, on the same plane and axis.
@@ -153,85 +194,140 @@ impl Sample {
         }
     }
 
-    /// The sample with all its rows on every rank. One with discounts is never divided.
+    /// The sample with all its rows on every rank. One with discounts is never
+    /// divided.
     pub fn on_every_rank(&self) -> Self {
-        Self { discounts: self.discounts.clone(), ..self.of(self.record.on_every_rank()) }
+        Self {
+            discounts: self.discounts.clone(),
+            ..self.of(self.record.on_every_rank())
+        }
     }
 
     /// Some of the rows, with their discounts.
     pub fn select(&self, keep: impl Fn(&Stamp) -> bool) -> Self {
         let kept = |all: &Vec<f64>| {
-            all.iter().zip(&self.record.stamps).filter(|pair| keep(pair.1)).map(|pair| *pair.0).collect()
+            all.iter()
+                .zip(&self.record.stamps)
+                .filter(|pair| keep(pair.1))
+                .map(|pair| *pair.0)
+                .collect()
         };
-        Self { discounts: self.discounts.as_ref().map(kept), ..self.of(self.record.select(&keep)) }
+        Self {
+            discounts: self.discounts.as_ref().map(kept),
+            ..self.of(self.record.select(&keep))
+        }
     }
 
-    /// X = [F Z y]: the columns below, with those of the knots before the response.
+    /// X = [F Z y]: the columns below, with those of the knots before the
+    /// response.
     pub fn design(&self) -> Mat<f64> {
         let columns = self.columns();
-        let Some(knots) = &self.knots else { return columns };
+        let Some(knots) = &self.knots else {
+            return columns;
+        };
         let (trend, response) = columns.split_at_col(self.trend.count());
         faer::concat![[trend, knots.design(&self.record), response]]
     }
 
     /// The mean's design on its basis, then the transformed response.
     pub fn columns(&self) -> Mat<f64> {
-        self.trend.columns(&self.record, |row| self.transform.forward(self.record.values[row]))
+        self.trend.columns(&self.record, |row| {
+            self.transform.forward(self.record.values[row])
+        })
     }
 
     /// What the transform adds to the log-likelihood.
     pub fn log_jacobian(&self) -> f64 {
-        self.record.comm.sum(self.record.values.iter().map(|&value| self.transform.log_slope(value)).sum())
+        self.record.comm.sum(
+            self.record
+                .values
+                .iter()
+                .map(|&value| self.transform.log_slope(value))
+                .sum(),
+        )
     }
 
-    /// Names the worst of `other`'s values if it is absurdly far from this sample's, as a code for a missing value is.
+    /// Names the worst of `other`'s values if it is absurdly far from this
+    /// sample's, as a code for a missing value is.
     pub fn wild_values(&self, other: &Self) -> Option<Warning> {
-        let mut variables = self.record.by_variable().into_iter().zip(other.record.by_variable());
+        let mut variables = self
+            .record
+            .by_variable()
+            .into_iter()
+            .zip(other.record.by_variable());
         variables.find_map(|(own, rows)| {
-            self.wild_among(&own, other, &rows).filter(|_| self.outliers == Outliers::Flag)
+            self.wild_among(&own, other, &rows)
+                .filter(|_| self.outliers == Outliers::Flag)
         })
     }
 
     fn wild_among(&self, own: &[usize], other: &Self, rows: &[usize]) -> Option<Warning> {
         const SPREADS: f64 = 8.0;
-        let values = own.iter().map(|&row| self.transform.forward(self.record.values[row])).collect();
+        let values = own
+            .iter()
+            .map(|&row| self.transform.forward(self.record.values[row]))
+            .collect();
         let [low, middle, high] = self.record.comm.quantiles(values, [0.1, 0.5, 0.9])?;
         let record = &other.record;
         let away = |value: f64| (self.transform.forward(value) - middle).abs();
-        let readings = rows.iter().map(|&row| (record.values[row], record.stamps[row]));
-        let wild = readings.filter(|reading| high > low && away(reading.0) > SPREADS * (high - low));
+        let readings = rows
+            .iter()
+            .map(|&row| (record.values[row], record.stamps[row]));
+        let wild =
+            readings.filter(|reading| high > low && away(reading.0) > SPREADS * (high - low));
         let own = wild.clone().max_by(|a, b| away(a.0).total_cmp(&away(b.0)));
-        let all = record
-            .comm
-            .collect(own.map(|(value, stamp)| (value, record.label(stamp.site as usize), stamp.step)));
-        let (value, place, step) =
-            all.into_iter().flatten().max_by(|a, b| away(a.0).total_cmp(&away(b.0)))?;
+        let all = record.comm.collect(
+            own.map(|(value, stamp)| (value, record.label(stamp.site as usize), stamp.step)),
+        );
+        let (value, place, step) = all
+            .into_iter()
+            .flatten()
+            .max_by(|a, b| away(a.0).total_cmp(&away(b.0)))?;
         let message = format!(
-            "the value {value} at {place}, time {}, is far beyond the rest ({} in all), and will distort the results: declare a code for \
-             missing values in data.missing, or set model.outliers=downweight or model.transform",
+            "the value {value} at {place}, time {}, is far beyond the rest ({} \
+             in all), and will distort the results: declare a code for missing \
+             values in data.missing, or set model.outliers=downweight or \
+             model.transform",
             record.clock.write(step),
             record.comm.count(wild.count()),
         );
-        Some(Warning { check: "outliers", message })
+        Some(Warning {
+            check: "outliers",
+            message,
+        })
     }
 
     pub fn runs(&self) -> Vec<Stretch> {
         self.record.runs(self.max_gap)
     }
 
-    /// The places of a record that extends this sample's. Only a station with data here has noise of its own.
+    /// The places of a record that extends this sample's. Only a station with
+    /// data here has noise of its own.
     pub fn sites(&self, places: &Record) -> Vec<Site> {
-        let stations =
-            if self.station_noise || !self.network.is_empty() { places.stations() } else { Vec::new() };
-        let observed = self.record.observed().into_iter().filter(|_| self.station_noise);
+        let stations = if self.station_noise || !self.network.is_empty() {
+            places.stations()
+        } else {
+            Vec::new()
+        };
+        let observed = self
+            .record
+            .observed()
+            .into_iter()
+            .filter(|_| self.station_noise);
         let known: HashSet<u32> = observed.map(|place| stations[place]).collect();
         let site = |(place, point): (usize, _)| Site {
             point,
             term: None,
-            station: stations.get(place).copied().filter(|station| known.contains(station)),
+            station: stations
+                .get(place)
+                .copied()
+                .filter(|station| known.contains(station)),
             variable: match self.network.is_empty() {
                 true => places.places[place].variable,
-                false => self.network.binary_search(&stations[place]).map_or(STRANGER, |k| k as u16),
+                false => self
+                    .network
+                    .binary_search(&stations[place])
+                    .map_or(STRANGER, |k| k as u16),
             },
         };
         places.points().into_iter().enumerate().map(site).collect()
@@ -251,7 +347,10 @@ impl Sample {
             record.stamps.iter_mut().for_each(|stamp| {
                 stamp.site = used.partition_point(|&place| place < stamp.site as usize) as u32
             });
-            record.places = used.iter().map(|&place| record.places[place].clone()).collect();
+            record.places = used
+                .iter()
+                .map(|&place| record.places[place].clone())
+                .collect();
         }
     }
 
@@ -260,29 +359,42 @@ impl Sample {
         Ok(self.arrange(&self.runs(), &self.record, &[])?.0)
     }
 
-    /// The series of the rows within some stretches, and their positions. `places` lists the targets' places too.
+    /// The series of the rows within some stretches, and their positions.
+    /// `places` lists the targets' places too.
     pub fn arrange(
         &self,
         stretches: &[Stretch],
         places: &Record,
         targets: &[Stamp],
     ) -> Result<(Arc<Series>, Vec<usize>)> {
-        let steps: i64 = stretches.iter().map(|stretch| stretch.steps.end - stretch.steps.start).sum();
+        let steps: i64 = stretches
+            .iter()
+            .map(|stretch| stretch.steps.end - stretch.steps.start)
+            .sum();
         require!(
             steps <= MOST_STEPS,
-            "the job spans {steps} steps, and the limit is {MOST_STEPS}: check the times, or set a longer time.step"
+            "the job spans {steps} steps, and the limit is {MOST_STEPS}: check \
+             the times, or set a longer time.step"
         );
         let variances = match (&self.record.variances, &self.discounts) {
-            (Some(known), Some(added)) => {
-                Some(known.iter().zip(added).map(|(known, added)| known + added).collect())
-            }
+            (Some(known), Some(added)) => Some(
+                known
+                    .iter()
+                    .zip(added)
+                    .map(|(known, added)| known + added)
+                    .collect(),
+            ),
             (known, added) => known.clone().or(added.clone()),
         };
         let sites = self.sites(places);
-        let mut used = targets.iter().chain(&self.record.stamps).map(|stamp| stamp.site as usize);
+        let mut used = targets
+            .iter()
+            .chain(&self.record.stamps)
+            .map(|stamp| stamp.site as usize);
         if let Some(place) = used.find(|&place| sites[place].variable == STRANGER) {
             return Err(input!(
-                "this family knows only the stations that it was fitted to, and {} is not one: use model.family=spde for other places",
+                "this family knows only the stations that it was fitted to, \
+                 and {} is not one: use model.family=spde for other places",
                 places.label(place)
             ));
         }

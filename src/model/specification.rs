@@ -40,7 +40,9 @@ impl Specification {
         match self.kind() {
             Kind::Latent(latent) => Ok(latent),
             Kind::Generator(family) => Err(input!(
-                "the family {} is not Gaussian, and this needs one that is: check it with `report --figure envelopes`, or rank it with `compare` and no split",
+                "the family {} is not Gaussian, and this needs one that is: \
+                 check it with `report --figure envelopes`, or rank it with \
+                 `compare` and no split",
                 family.choices()["family"]
             )),
         }
@@ -49,7 +51,11 @@ impl Specification {
     pub fn parameters(&self, guess: &Guess, extent: f64, step: f64) -> Vec<Parameter> {
         match self.kind() {
             Kind::Latent(latent) => latent.parameters(guess, extent),
-            Kind::Generator(family) => family.parameters(&Start { scales: guess.fields[0], extent, step }),
+            Kind::Generator(family) => family.parameters(&Start {
+                scales: guess.fields[0],
+                extent,
+                step,
+            }),
         }
     }
 
@@ -64,18 +70,30 @@ impl Specification {
     /// The scales of the first component that has any.
     pub fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
         match self.kind() {
-            Kind::Latent(latent) => {
-                latent.sum.terms.iter().find_map(|term| term.scales(at).transpose()).transpose()
-            }
+            Kind::Latent(latent) => latent
+                .sum
+                .terms
+                .iter()
+                .find_map(|term| term.scales(at).transpose())
+                .transpose(),
             Kind::Generator(family) => family.scales(at).map(Some),
         }
     }
 
-    /// The first field's velocity at each of some points, at a step of the data's clock.
+    /// The first field's velocity at each of some points, at a step of the
+    /// data's clock.
     pub fn flow(&self, at: &Parameters, points: &[Point], step: i64) -> Result<Vec<Point>> {
-        match self.latent().ok().and_then(|latent| latent.sum.terms.first()?.get::<Spde>()) {
+        match self
+            .latent()
+            .ok()
+            .and_then(|latent| latent.sum.terms.first()?.get::<Spde>())
+        {
             Some(spde) => spde.flow(at, points, step),
-            None => Ok(vec![self.scales(at)?.map_or([0.0; 2], |scales| scales.velocity); points.len()]),
+            None => Ok(vec![
+                self.scales(at)?
+                    .map_or([0.0; 2], |scales| scales.velocity);
+                points.len()
+            ]),
         }
     }
 
@@ -88,10 +106,12 @@ impl Specification {
     }
 
     pub fn meshes(&self) -> impl Iterator<Item = &Mesh> {
-        self.discretisations().map(|discretisation| &*discretisation.mesh)
+        self.discretisations()
+            .map(|discretisation| &*discretisation.mesh)
     }
 
-    /// The choices, under the keys of the configuration's `[model]` table. Of several fields, they are the first's.
+    /// The choices, under the keys of the configuration's `[model]` table. Of
+    /// several fields, they are the first's.
     pub fn choices(&self) -> Map<String, Value> {
         let mut choices = Map::new();
         let mut add = |part: Value| {
@@ -102,13 +122,20 @@ impl Specification {
         match self.kind() {
             Kind::Generator(family) => add(family.choices()),
             Kind::Latent(LatentModel { sum, .. }) => {
-                sum.fields().take(1).for_each(|term| add(term.component.choices()));
+                sum.fields()
+                    .take(1)
+                    .for_each(|term| add(term.component.choices()));
                 add(serde_json::json!({ "family": "custom" }));
                 if sum.fields().count() > 1 {
                     let shared = sum.fields().any(|term| term.shares_flow);
-                    add(serde_json::json!({ "fields": sum.fields().count(), "shared_flow": shared }));
+                    add(
+                        serde_json::json!({ "fields": sum.fields().count(), "shared_flow": shared }),
+                    );
                 }
-                sum.terms.iter().filter(|term| !term.is_field).for_each(|term| add(term.component.choices()));
+                sum.terms
+                    .iter()
+                    .filter(|term| !term.is_field)
+                    .for_each(|term| add(term.component.choices()));
             }
         }
         choices
@@ -118,7 +145,9 @@ impl Specification {
     pub fn check(&self, at: &Parameters, step: f64) -> Result<()> {
         for parameter in self.parameters(&Guess::of_field(Scales::at_rest(1.0)), 1.0, step) {
             let name = &parameter.name;
-            let values = at.get(name).ok_or_else(|| input!("the parameter `{name}` has no value"))?;
+            let values = at
+                .get(name)
+                .ok_or_else(|| input!("the parameter `{name}` has no value"))?;
             require!(
                 parameter.size().is_none_or(|size| size == values.len()),
                 "the parameter `{name}` cannot have {} numbers",

@@ -1,4 +1,5 @@
-//! A specification as the model file holds it, in this version and in the earlier ones.
+//! A specification as the model file holds it, in this version and in the
+//! earlier ones.
 
 use std::sync::Arc;
 
@@ -29,8 +30,12 @@ const COMPONENTS: [(&str, Restore); 6] = [
 ];
 
 fn parsed<T: DeserializeOwned>(settings: Value) -> Result<T> {
-    serde_json::from_value(settings)
-        .map_err(|cause| input!("the model file is damaged ({cause}): restore it from a copy, or fit again"))
+    serde_json::from_value(settings).map_err(|cause| {
+        input!(
+            "the model file is damaged ({cause}): restore it from a copy, or \
+             fit again"
+        )
+    })
 }
 
 fn component<C: Component + DeserializeOwned>(settings: Value) -> Result<Arc<dyn Component>> {
@@ -43,7 +48,8 @@ pub enum Stored {
     Sum(StoredSum),
     Weather(Weather),
     Exceedance(Exceedance),
-    /// Versions 1 and 2 had one field, with any station noise as a flag among its settings.
+    /// Versions 1 and 2 had one field, with any station noise as a flag among
+    /// its settings.
     Spde(Value),
     Continuum(Value),
     Gneiting(Value),
@@ -70,12 +76,21 @@ struct StoredTerm {
 
 impl From<Specification> for Stored {
     fn from(specification: Specification) -> Self {
-        let LatentModel { sum, likelihood, .. } = match specification {
+        let LatentModel {
+            sum, likelihood, ..
+        } = match specification {
             Specification::Latent(latent) => latent,
             Specification::Weather(family) => return Self::Weather(family),
-            Specification::Exceedance(family) => return Self::Exceedance(family),
+            Specification::Exceedance(family) => {
+                return Self::Exceedance(family);
+            }
         };
-        let term = |Term { component, is_field, shares_flow, .. }: Term| StoredTerm {
+        let term = |Term {
+                        component,
+                        is_field,
+                        shares_flow,
+                        ..
+                    }: Term| StoredTerm {
             kind: component.name().into(),
             is_field,
             shares_flow,
@@ -103,15 +118,20 @@ impl Stored {
     /// A sum of no components.
     pub fn empty() -> Self {
         let formula = Formula::new();
-        Specification::Latent(LatentModel::new(Sum::new(Vec::new(), 1.0, formula.domain), formula.likelihood))
-            .into()
+        Specification::Latent(LatentModel::new(
+            Sum::new(Vec::new(), 1.0, formula.domain),
+            formula.likelihood,
+        ))
+        .into()
     }
 
     /// What the library does not know is taken from the formula, by name.
     pub fn restore(self, formula: &Formula) -> Result<Specification> {
         let sum = match self {
             Self::Weather(family) => return Ok(Specification::Weather(family)),
-            Self::Exceedance(family) => return Ok(Specification::Exceedance(family)),
+            Self::Exceedance(family) => {
+                return Ok(Specification::Exceedance(family));
+            }
             Self::Sum(sum) => sum,
             Self::Spde(settings) => StoredSum::migrated("spde", settings)?,
             Self::Continuum(settings) => StoredSum::migrated("continuum", settings)?,
@@ -123,11 +143,14 @@ impl Stored {
 }
 
 impl StoredSum {
-    /// The sum that a family of version 1 or 2 stood for. Its parameters keep their names.
+    /// The sum that a family of version 1 or 2 stood for. Its parameters keep
+    /// their names.
     fn migrated(kind: &str, settings: Value) -> Result<Self> {
         let flags = settings.get("equation").unwrap_or(&settings);
         let step = parsed(flags["step"].clone())?;
-        let variables = flags["spreads"].as_array().map_or(1, |spreads| spreads.len().max(1));
+        let variables = flags["spreads"]
+            .as_array()
+            .map_or(1, |spreads| spreads.len().max(1));
         let station_noise = (flags["station_noise"] == true).then(|| StoredTerm {
             kind: "station_noise".into(),
             is_field: false,
@@ -139,7 +162,12 @@ impl StoredSum {
         } else {
             Gaussian::default()
         };
-        let field = StoredTerm { kind: kind.into(), is_field: true, shares_flow: false, settings };
+        let field = StoredTerm {
+            kind: kind.into(),
+            is_field: true,
+            shares_flow: false,
+            settings,
+        };
         Ok(Self {
             step,
             domain: "plane".into(),
@@ -152,11 +180,19 @@ impl StoredSum {
     fn restore(self, formula: &Formula) -> Result<LatentModel> {
         let lacking = |what: &str, name: &str| {
             input!(
-                "the model has the {what} `{name}`, which is not one of driftfield's own: open it with Model::load_with and a formula that has it"
+                "the model has the {what} `{name}`, which is not one of \
+                 driftfield's own: open it with Model::load_with and a formula \
+                 that has it"
             )
         };
         let mut terms = Vec::new();
-        for StoredTerm { kind, is_field, shares_flow, settings } in self.terms {
+        for StoredTerm {
+            kind,
+            is_field,
+            shares_flow,
+            settings,
+        } in self.terms
+        {
             let supplied = formula
                 .components
                 .iter()
@@ -167,7 +203,10 @@ impl StoredSum {
                 (None, None) => return Err(lacking("component", &kind)),
             };
             terms.push(if is_field {
-                Term { shares_flow, ..Term::field(terms.len(), component) }
+                Term {
+                    shares_flow,
+                    ..Term::field(terms.len(), component)
+                }
             } else {
                 Term::other(component)
             });

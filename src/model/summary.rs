@@ -9,7 +9,10 @@ pub fn short(number: f64) -> String {
     match number.abs() {
         0.0 => "0".into(),
         size if (1e-3..1e6).contains(&size) => {
-            format!("{number:.*}", (3.0 - size.log10().floor()).max(0.0) as usize)
+            format!(
+                "{number:.*}",
+                (3.0 - size.log10().floor()).max(0.0) as usize
+            )
         }
         _ => format!("{number:.3e}"),
     }
@@ -17,32 +20,59 @@ pub fn short(number: f64) -> String {
 
 /// Some numbers in a line. Of a long list, only the first are shown.
 pub fn listed(values: &[f64]) -> String {
-    let shown: Vec<String> =
-        values.iter().take(if values.len() > 9 { 3 } else { 9 }).map(|&value| short(value)).collect();
+    let shown: Vec<String> = values
+        .iter()
+        .take(if values.len() > 9 { 3 } else { 9 })
+        .map(|&value| short(value))
+        .collect();
     shown.join(", ")
-        + &if shown.len() < values.len() { format!(", ... ({})", values.len()) } else { String::new() }
+        + &if shown.len() < values.len() {
+            format!(", ... ({})", values.len())
+        } else {
+            String::new()
+        }
 }
 
 impl fmt::Display for Derived {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { length_unit: length, time_unit: time, .. } = self;
+        let Self {
+            length_unit: length,
+            time_unit: time,
+            ..
+        } = self;
         match self.range.zip(self.sd) {
-            Some((range, sd)) => {
-                writeln!(f, "  range        {} {length}\n  sd           {}", short(range), short(sd))?
-            }
+            Some((range, sd)) => writeln!(
+                f,
+                "  range        {} {length}\n  sd           {}",
+                short(range),
+                short(sd)
+            )?,
             None => writeln!(
                 f,
-                "  range, sd    none: the field is too rough to have them, or they differ by station"
+                "  range, sd    none: the field is too rough to have them, or \
+                 they differ by station"
             )?,
         }
         writeln!(f, "  decay time   {} {time}s", short(self.decay_time))?;
         if self.speed > 0.0 {
-            let metric = self
-                .velocity_m_s
-                .map_or(String::new(), |[east, north]| format!(" ({} m/s)", short(east.hypot(north))));
-            let points =
-                ["north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west"];
-            writeln!(f, "  speed        {} {length} per {time}{metric}", short(self.speed))?;
+            let metric = self.velocity_m_s.map_or(String::new(), |[east, north]| {
+                format!(" ({} m/s)", short(east.hypot(north)))
+            });
+            let points = [
+                "north",
+                "north-east",
+                "east",
+                "south-east",
+                "south",
+                "south-west",
+                "west",
+                "north-west",
+            ];
+            writeln!(
+                f,
+                "  speed        {} {length} per {time}{metric}",
+                short(self.speed)
+            )?;
             writeln!(
                 f,
                 "  direction    towards {:.0}° ({})",
@@ -56,37 +86,70 @@ impl fmt::Display for Derived {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let replicates =
-            if self.replicates > 1 { format!(" in {} replicates", self.replicates) } else { String::new() };
-        let Derived { step, time_unit, .. } = &self.derived;
+        let replicates = if self.replicates > 1 {
+            format!(" in {} replicates", self.replicates)
+        } else {
+            String::new()
+        };
+        let Derived {
+            step, time_unit, ..
+        } = &self.derived;
         let plural = if *step == 1.0 { "" } else { "s" };
-        let outliers =
-            if self.outliers > 0 { format!(", outliers: {}", self.outliers) } else { String::new() };
+        let outliers = if self.outliers > 0 {
+            format!(", outliers: {}", self.outliers)
+        } else {
+            String::new()
+        };
         writeln!(
             f,
-            "Data     {} observations, {} steps of {step} {time_unit}{plural}{replicates}{outliers}",
+            "Data     {} observations, {} steps of {step} \
+             {time_unit}{plural}{replicates}{outliers}",
             self.observations, self.steps
         )?;
         let choices: Vec<String> = self
             .model
             .iter()
             .flat_map(|(key, value)| {
-                value.as_object().map_or(vec![(key, value)], |parts| parts.iter().collect())
+                value
+                    .as_object()
+                    .map_or(vec![(key, value)], |parts| parts.iter().collect())
             })
-            .map(|(key, value)| match value.as_f64().filter(|number| number.to_string().len() > 8) {
-                Some(number) => format!("{key} {}", short(number)),
-                None => format!("{key} {}", value.to_string().replace('"', "")),
+            .map(|(key, value)| {
+                match value.as_f64().filter(|number| number.to_string().len() > 8) {
+                    Some(number) => format!("{key} {}", short(number)),
+                    None => {
+                        format!("{key} {}", value.to_string().replace('"', ""))
+                    }
+                }
             })
             .collect();
-        writeln!(f, "Model    {}\nEngine   {} ({})", choices.join(", "), self.engine, self.method)?;
-        let error = self.loglik_se.map_or(String::new(), |error| format!(" ± {error:.2}"));
+        writeln!(
+            f,
+            "Model    {}\nEngine   {} ({})",
+            choices.join(", "),
+            self.engine,
+            self.method
+        )?;
+        let error = self
+            .loglik_se
+            .map_or(String::new(), |error| format!(" ± {error:.2}"));
         let outcome = match (self.evaluations, self.converged) {
             (0, _) => "at the given parameters".into(),
             (count, true) => format!("converged in {count} evaluations"),
-            (count, false) => format!("NOT converged after {count} evaluations"),
+            (count, false) => {
+                format!("NOT converged after {count} evaluations")
+            }
         };
-        let kind = if self.pairs.is_some() { "pairwise " } else { "" };
-        writeln!(f, "Fit      {kind}log-likelihood {:.4}{error}, {outcome}", self.loglik)?;
+        let kind = if self.pairs.is_some() {
+            "pairwise "
+        } else {
+            ""
+        };
+        writeln!(
+            f,
+            "Fit      {kind}log-likelihood {:.4}{error}, {outcome}",
+            self.loglik
+        )?;
         let criteria = [("AIC", self.aic), ("BIC", self.bic), ("CLIC", self.clic)].into_iter();
         let criteria = criteria.filter_map(|(name, value)| Some(format!("{name} {:.1}", value?)));
         let splines = self
@@ -94,7 +157,11 @@ impl fmt::Display for Report {
             .iter()
             .map(|(name, freedom)| format!("{name} has {freedom:.1} degrees of freedom"));
         if self.evaluations > 0 && self.likelihood != "vecchia" {
-            writeln!(f, "         {}", criteria.chain(splines).collect::<Vec<_>>().join(", "))?;
+            writeln!(
+                f,
+                "         {}",
+                criteria.chain(splines).collect::<Vec<_>>().join(", ")
+            )?;
         }
         if !self.components.is_empty() {
             writeln!(f, "Lists    in the order {}", self.components.join(", "))?;
@@ -106,7 +173,8 @@ impl fmt::Display for Report {
             let [variance, change] = [field.share, field.step_share].map(|share| 100.0 * share);
             writeln!(
                 f,
-                "\n{}: {variance:.0}% of the fields' variance, and {change:.0}% of their change in a step",
+                "\n{}: {variance:.0}% of the fields' variance, and \
+                 {change:.0}% of their change in a step",
                 field.name
             )?;
             write!(f, "{}", field.derived)?;
@@ -122,8 +190,16 @@ impl fmt::Display for Report {
             .chain(self.coefficients.keys().map(String::as_str))
             .map(str::len)
             .fold(9, usize::max);
-        let third = if self.gradient.is_some() { "Gradient" } else { "Standard error" };
-        let wide = self.parameters.iter().map(|entry| listed(entry.1).len() + 1).fold(22, usize::max);
+        let third = if self.gradient.is_some() {
+            "Gradient"
+        } else {
+            "Standard error"
+        };
+        let wide = self
+            .parameters
+            .iter()
+            .map(|entry| listed(entry.1).len() + 1)
+            .fold(22, usize::max);
         writeln!(f, "{:width$}    {:wide$} {third}", "Parameter", "Value")?;
         for (name, values) in self.parameters.iter() {
             let beside = self
@@ -134,17 +210,27 @@ impl fmt::Display for Report {
                 .map_or("fixed".into(), listed);
             writeln!(f, "  {name:width$}  {:wide$} {beside}", listed(values))?;
         }
-        for ((name, &value), &error) in self.coefficients.iter().zip(self.coefficient_errors.values()) {
+        for ((name, &value), &error) in self
+            .coefficients
+            .iter()
+            .zip(self.coefficient_errors.values())
+        {
             writeln!(
                 f,
                 "  {name:width$}  {:wide$} {}",
                 short(value),
-                if self.gradient.is_some() { String::new() } else { short(error) }
+                if self.gradient.is_some() {
+                    String::new()
+                } else {
+                    short(error)
+                }
             )?;
         }
         if self.warnings.is_empty() && self.evaluations > 0 {
             writeln!(f, "\nAll checks passed.")?;
         }
-        self.warnings.iter().try_for_each(|warning| writeln!(f, "\nWarning, {warning}"))
+        self.warnings
+            .iter()
+            .try_for_each(|warning| writeln!(f, "\nWarning, {warning}"))
     }
 }

@@ -16,7 +16,8 @@ use crate::memory::Memory;
 #[serde(rename_all = "snake_case")]
 enum Column {
     Intercept,
-    /// One for this station. A station with no column of its own takes the mean of theirs.
+    /// One for this station. A station with no column of its own takes the mean
+    /// of theirs.
     Station(u32),
     Cosine {
         period: f64,
@@ -37,34 +38,51 @@ pub struct Trend {
     owners: Vec<u16>,
     pub names: Vec<String>,
     pub covariates: Vec<String>,
-    /// T by columns, such that F T is orthonormal over the data that were fitted.
+    /// T by columns, such that F T is orthonormal over the data that were
+    /// fitted.
     basis: Vec<f64>,
     /// The least-squares estimate of b, which the response is measured from.
     offset: Vec<f64>,
 }
 
-/// The period and the count of a term such as `annual`, `daily(3)` or `harmonics(12h, 2)`.
+/// The period and the count of a term such as `annual`, `daily(3)` or
+/// `harmonics(12h, 2)`.
 fn harmonics(term: &str) -> Option<Result<(Duration, usize)>> {
-    let (name, arguments) =
-        term.split_once('(').map_or((term, ""), |(name, rest)| (name.trim(), rest.trim_end_matches(')')));
-    let mut arguments = arguments.split(',').map(str::trim).filter(|argument| !argument.is_empty());
+    let (name, arguments) = term.split_once('(').map_or((term, ""), |(name, rest)| {
+        (name.trim(), rest.trim_end_matches(')'))
+    });
+    let mut arguments = arguments
+        .split(',')
+        .map(str::trim)
+        .filter(|argument| !argument.is_empty());
     let period = match name {
         "annual" => Some(Duration::Seconds(365.25 * DAY)),
         "daily" => Some(Duration::Seconds(DAY)),
-        "harmonics" | "harmonic" => {
-            arguments.next().map_or(Some(Duration::Seconds(365.25 * DAY)), Duration::parse)
-        }
+        "harmonics" | "harmonic" => arguments
+            .next()
+            .map_or(Some(Duration::Seconds(365.25 * DAY)), Duration::parse),
         _ => return None,
     };
-    let count =
-        arguments.next().map_or(Some(if name == "harmonic" { 1 } else { 2 }), |count| count.parse().ok());
-    let parsed = period.zip(count.filter(|count| (1..=50).contains(count) && arguments.next().is_none()));
+    let count = arguments
+        .next()
+        .map_or(Some(if name == "harmonic" { 1 } else { 2 }), |count| {
+            count.parse().ok()
+        });
+    let parsed =
+        period.zip(count.filter(|count| (1..=50).contains(count) && arguments.next().is_none()));
     Some(parsed.ok_or_else(|| {
-        input!("mean.terms has `{term}`: write annual(COUNT), daily(COUNT) or harmonics(PERIOD, COUNT)")
+        input!(
+            "mean.terms has `{term}`: write annual(COUNT), daily(COUNT) or \
+             harmonics(PERIOD, COUNT)"
+        )
     }))
 }
 
-fn waves(term: &str, (period, count): (Duration, usize), clock: &Clock) -> Result<Vec<(String, Column)>> {
+fn waves(
+    term: &str,
+    (period, count): (Duration, usize),
+    clock: &Clock,
+) -> Result<Vec<(String, Column)>> {
     let period = clock.measure(period)?;
     let stem = term.replace(' ', "");
     let pair = |k: usize| {
@@ -88,7 +106,12 @@ impl Trend {
             .collect()
     }
 
-    pub fn new(terms: &[String], record: &Record, response: &[f64], memory: Memory) -> Result<Self> {
+    pub fn new(
+        terms: &[String],
+        record: &Record,
+        response: &[f64],
+        memory: Memory,
+    ) -> Result<Self> {
         let covariates = Self::covariates_of(terms);
         let mut columns = Vec::new();
         for term in terms {
@@ -96,18 +119,28 @@ impl Trend {
                 .iter()
                 .position(|name| name == term);
             let mut add = |column| columns.push((term.clone(), column));
-            match (term.as_str(), axis, covariates.iter().position(|name| name == term), harmonics(term)) {
+            match (
+                term.as_str(),
+                axis,
+                covariates.iter().position(|name| name == term),
+                harmonics(term),
+            ) {
                 ("intercept", ..) if terms.iter().any(|term| term == "station") => (),
                 ("intercept", ..) => add(Column::Intercept),
                 ("time", ..) => add(Column::Time),
                 ("station", ..) => {
                     let stations = record.stations();
-                    let own: std::collections::BTreeSet<u32> =
-                        record.observed().into_iter().map(|place| stations[place]).collect();
-                    columns.extend(
-                        own.into_iter()
-                            .map(|k| (format!("station:{}", record.label(k as usize)), Column::Station(k))),
-                    );
+                    let own: std::collections::BTreeSet<u32> = record
+                        .observed()
+                        .into_iter()
+                        .map(|place| stations[place])
+                        .collect();
+                    columns.extend(own.into_iter().map(|k| {
+                        (
+                            format!("station:{}", record.label(k as usize)),
+                            Column::Station(k),
+                        )
+                    }));
                 }
                 (_, Some(axis), ..) => add(Column::Coordinate(axis)),
                 (_, _, Some(k), _) => add(Column::Covariate(k)),
@@ -115,7 +148,12 @@ impl Trend {
                 _ => {
                     return Err(input!(
                         "mean.terms has `{term}`, but the coordinates are {}",
-                        record.frame.names.clone().map(|name| plain_name(&name)).join(" and ")
+                        record
+                            .frame
+                            .names
+                            .clone()
+                            .map(|name| plain_name(&name))
+                            .join(" and ")
                     ));
                 }
             }
@@ -125,7 +163,9 @@ impl Trend {
             for (name, column) in std::mem::take(&mut columns) {
                 for (variable, label) in (0..).zip(&record.variables) {
                     columns.push(match column {
-                        Column::Station(k) if record.places[k as usize].variable != variable => continue,
+                        Column::Station(k) if record.places[k as usize].variable != variable => {
+                            continue;
+                        }
                         Column::Station(_) => (name.clone(), column.clone()),
                         _ => (format!("{name}:{label}"), column.clone()),
                     });
@@ -137,7 +177,8 @@ impl Trend {
         let count = columns.len();
         require!(
             count < rows || count == 0,
-            "the mean has {count} coefficients, and there are only {rows} observations: remove terms from mean.terms"
+            "the mean has {count} coefficients, and there are only {rows} \
+             observations: remove terms from mean.terms"
         );
         memory.check(
             48.0 * (response.len() * count) as f64,
@@ -145,12 +186,20 @@ impl Trend {
             "remove terms from mean.terms",
         )?;
         let (names, columns) = columns.into_iter().unzip();
-        let mut trend = Self { columns, owners, names, covariates, basis: Vec::new(), offset: Vec::new() };
+        let mut trend = Self {
+            columns,
+            owners,
+            names,
+            covariates,
+            basis: Vec::new(),
+            offset: Vec::new(),
+        };
         trend.orthonormalise(record, response)?;
         Ok(trend)
     }
 
-    /// Gram-Schmidt, twice over, which also finds a term that the others explain.
+    /// Gram-Schmidt, twice over, which also finds a term that the others
+    /// explain.
     fn orthonormalise(&mut self, record: &Record, response: &[f64]) -> Result<()> {
         let mut design = self.design(record);
         let count = self.count();
@@ -162,7 +211,11 @@ impl Trend {
             let mut column = rest.subcols_mut(0, 1);
             let mut weights = unknown.subcols_mut(0, 1);
             let waves = matches!(self.columns[k], Column::Sine { .. } | Column::Cosine { .. });
-            let before = comm.norm(if waves { (response.len() as f64).sqrt() } else { column.norm_l2() });
+            let before = comm.norm(if waves {
+                (response.len() as f64).sqrt()
+            } else {
+                column.norm_l2()
+            });
             for _ in 0..2 {
                 let overlap = comm.total(dense::product(done.rb().transpose(), column.rb()));
                 dense::add_product(column.rb_mut(), -1.0, done.rb(), overlap.as_ref());
@@ -171,7 +224,9 @@ impl Trend {
             let after = comm.norm(column.norm_l2());
             require!(
                 after > 1e-8 * before,
-                "the mean's terms are collinear: `{}` is zero, or a combination of those before it ({}). Remove one from mean.terms",
+                "the mean's terms are collinear: `{}` is zero, or a \
+                 combination of those before it ({}). Remove one from \
+                 mean.terms",
                 self.names[k],
                 self.names[k.saturating_sub(8)..k].join(", ")
             );
@@ -180,10 +235,13 @@ impl Trend {
         }
         let offset = dense::product(
             basis.as_ref(),
-            comm.total(dense::product(design.transpose(), dense::column(response))).as_ref(),
+            comm.total(dense::product(design.transpose(), dense::column(response)))
+                .as_ref(),
         );
         self.offset = offset.col_as_slice(0).to_vec();
-        self.basis = (0..count).flat_map(|k| basis.col_as_slice(k).to_vec()).collect();
+        self.basis = (0..count)
+            .flat_map(|k| basis.col_as_slice(k).to_vec())
+            .collect();
         Ok(())
     }
 
@@ -194,30 +252,50 @@ impl Trend {
     pub fn longest_period(&self) -> Option<f64> {
         self.columns
             .iter()
-            .filter_map(|column| if let Column::Cosine { period } = column { Some(*period) } else { None })
+            .filter_map(|column| {
+                if let Column::Cosine { period } = column {
+                    Some(*period)
+                } else {
+                    None
+                }
+            })
             .reduce(f64::max)
     }
 
     /// The stations that have a mean of their own, each with its column.
     pub fn stations(&self) -> std::collections::HashMap<u32, usize> {
         let own = |(k, column): (usize, &Column)| {
-            if let Column::Station(station) = column { Some((*station, k)) } else { None }
+            if let Column::Station(station) = column {
+                Some((*station, k))
+            } else {
+                None
+            }
         };
         self.columns.iter().enumerate().filter_map(own).collect()
     }
 
     /// The variable that a column belongs to.
     pub fn owner(&self, column: usize) -> usize {
-        self.owners.get(column).map_or(0, |&variable| variable.into())
+        self.owners
+            .get(column)
+            .map_or(0, |&variable| variable.into())
     }
 
     /// F.
     fn design(&self, record: &Record) -> Mat<f64> {
         let own = self.stations();
-        let stations = if own.is_empty() { Vec::new() } else { record.stations() };
-        let known: Vec<bool> = stations.iter().map(|station| own.contains_key(station)).collect();
+        let stations = if own.is_empty() {
+            Vec::new()
+        } else {
+            record.stations()
+        };
+        let known: Vec<bool> = stations
+            .iter()
+            .map(|station| own.contains_key(station))
+            .collect();
         let mut counts = vec![0.0_f64; record.variables.len().max(1)];
-        own.values().for_each(|&column| counts[self.owner(column)] += 1.0);
+        own.values()
+            .for_each(|&column| counts[self.owner(column)] += 1.0);
         Mat::from_fn(record.stamps.len(), self.count(), |row, k| {
             let place = record.stamps[row].site as usize;
             let time = || record.clock.elapsed(record.stamps[row].step);
@@ -228,7 +306,9 @@ impl Trend {
                 Column::Station(_) => counts[self.owner(k)].recip(),
                 Column::Cosine { period } => (TAU * (time() / period).fract()).cos(),
                 Column::Sine { period } => (TAU * (time() / period).fract()).sin(),
-                Column::Coordinate(axis) => record.frame.unwrapped(record.places[place].position)[axis],
+                Column::Coordinate(axis) => {
+                    record.frame.unwrapped(record.places[place].position)[axis]
+                }
                 Column::Time => time(),
                 Column::Covariate(k) => record.covariates[k][row],
             }
@@ -239,19 +319,28 @@ impl Trend {
         MatRef::from_column_major_slice(&self.basis, self.count(), self.count())
     }
 
-    /// F T, and then the response less its least-squares fit. Targets take a response of zero.
+    /// F T, and then the response less its least-squares fit. Targets take a
+    /// response of zero.
     pub fn columns(&self, record: &Record, response: impl Fn(usize) -> f64) -> Mat<f64> {
         let design = self.design(record);
         let count = self.count();
-        let mut columns =
-            Mat::from_fn(design.nrows(), count + 1, |row, k| if k == count { response(row) } else { 0.0 });
+        let mut columns = Mat::from_fn(design.nrows(), count + 1, |row, k| {
+            if k == count { response(row) } else { 0.0 }
+        });
         dense::multiply(columns.subcols_mut(0, count), design.as_ref(), self.basis());
-        dense::add_product(columns.subcols_mut(count, 1), -1.0, design.as_ref(), dense::column(&self.offset));
+        dense::add_product(
+            columns.subcols_mut(count, 1),
+            -1.0,
+            design.as_ref(),
+            dense::column(&self.offset),
+        );
         columns
     }
 
     /// b, from coefficients on the basis.
     pub fn coefficients(&self, on_basis: MatRef<'_, f64>) -> Vec<f64> {
-        (dense::product(self.basis(), on_basis) + dense::column(&self.offset)).col_as_slice(0).to_vec()
+        (dense::product(self.basis(), on_basis) + dense::column(&self.offset))
+            .col_as_slice(0)
+            .to_vec()
     }
 }

@@ -17,10 +17,18 @@ fn plain(&[p, q, c]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
     let x = (q * a.value - c * b.value) * inverse;
     let y = (p * b.value - c * a.value) * inverse;
     let value = -0.5 * ((TAU * TAU * determinant).ln() + x * a.value + y * b.value);
-    (value, [0.5 * (x * x - q * inverse), 0.5 * (y * y - p * inverse), x * y + c * inverse])
+    (
+        value,
+        [
+            0.5 * (x * x - q * inverse),
+            0.5 * (y * y - p * inverse),
+            x * y + c * inverse,
+        ],
+    )
 }
 
-/// Standard normal readings that may be censored. The last number is their correlation.
+/// Standard normal readings that may be censored. The last number is their
+/// correlation.
 pub fn censored(&[.., correlation]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
     let r = Dual::new(correlation.clamp(-1.0 + 1e-9, 1.0 - 1e-9), 1.0);
     let given = |seen: f64, limit: f64| {
@@ -52,22 +60,38 @@ pub fn gaussian(kernel: Kernel, variables: usize) -> Law<'static> {
         (0..tangents).for_each(|k| slope(k, kernel.slope(&partials, class, k)));
         value
     };
-    // A variance depends only on the variable, and on whether the site has noise of its own.
+    // A variance depends only on the variable, and on whether the site has
+    // noise of its own.
     let variance = |kind: usize| {
-        let site =
-            Site { station: (kind % 2 == 1).then_some(0), variable: kind as u16 / 2, ..Site::from([0.0; 2]) };
+        let site = Site {
+            station: (kind % 2 == 1).then_some(0),
+            variable: kind as u16 / 2,
+            ..Site::from([0.0; 2])
+        };
         let mut slopes = Vec::new();
-        (entry(&kernel, &site, &site, 0, true, &mut |_, slope| slopes.push(slope)), slopes)
+        (
+            entry(&kernel, &site, &site, 0, true, &mut |_, slope| {
+                slopes.push(slope)
+            }),
+            slopes,
+        )
     };
     let variances: Vec<(f64, Vec<f64>)> = (0..2 * variables).map(variance).collect();
     let between = move |later: &Site, earlier: &Site, lag: usize, slopes: &mut [Numbers]| {
-        let [p, q] = [later, earlier]
-            .map(|site| &variances[2 * usize::from(site.variable) + usize::from(site.station.is_some())]);
+        let [p, q] = [later, earlier].map(|site| {
+            &variances[2 * usize::from(site.variable) + usize::from(site.station.is_some())]
+        });
         [
             p.0,
             q.0,
-            entry(&kernel, later, earlier, lag, false, &mut |k, slope| slopes[k] = [p.1[k], q.1[k], slope]),
+            entry(&kernel, later, earlier, lag, false, &mut |k, slope| {
+                slopes[k] = [p.1[k], q.1[k], slope]
+            }),
         ]
     };
-    Law { tangents, between: Box::new(between), log_density: plain }
+    Law {
+        tangents,
+        between: Box::new(between),
+        log_density: plain,
+    }
 }

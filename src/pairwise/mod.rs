@@ -1,4 +1,5 @@
-//! Pairwise likelihoods: the weighted sum of the log-densities of all pairs of readings within cut-offs in space and time.
+//! Pairwise likelihoods: the weighted sum of the log-densities of all pairs of
+//! readings within cut-offs in space and time.
 
 mod laws;
 mod pairs;
@@ -32,9 +33,11 @@ type Between<'a> = dyn Fn(&Site, &Site, usize, &mut [Numbers]) -> Numbers + Sync
 /// The law of pairs at some parameters.
 pub struct Law<'a> {
     pub tangents: usize,
-    /// The numbers for (later site, earlier site, lag). Their slopes along each tangent go in the last argument.
+    /// The numbers for (later site, earlier site, lag). Their slopes along each
+    /// tangent go in the last argument.
     pub between: Box<Between<'a>>,
-    /// The log-density of a later and an earlier reading, and its gradient in the numbers.
+    /// The log-density of a later and an earlier reading, and its gradient in
+    /// the numbers.
     pub log_density: fn(&Numbers, &Reading, &Reading) -> (f64, Numbers),
 }
 
@@ -58,7 +61,11 @@ impl Pairs {
     pub fn totals(&self, series: &Series, readings: &[Reading], law: &Law, extra: Extra) -> Totals {
         let count = law.tangents;
         let columns = [0, count, self.block_count][extra as usize];
-        let zeros = || Totals { value: 0.0, gradient: vec![0.0; count], extra: Mat::zeros(count, columns) };
+        let zeros = || Totals {
+            value: 0.0,
+            gradient: vec![0.0; count],
+            extra: Mat::zeros(count, columns),
+        };
         let lot = |groups: &[Group]| {
             let mut totals = zeros();
             let mut slopes = vec![[0.0; 3]; count];
@@ -69,7 +76,11 @@ impl Pairs {
                 let mut score = [0.0; 3];
                 let mut squares = [[0.0; 3]; 3];
                 let block = |member: &pairs::Member| {
-                    if extra == Extra::Blocks { self.blocks[member.rows[0] as usize] } else { 0 }
+                    if extra == Extra::Blocks {
+                        self.blocks[member.rows[0] as usize]
+                    } else {
+                        0
+                    }
                 };
                 for members in self.members(group).chunk_by(|a, b| block(a) == block(b)) {
                     let before = score;
@@ -86,10 +97,17 @@ impl Pairs {
                     if extra == Extra::Blocks {
                         let gained: Numbers = std::array::from_fn(|i| score[i] - before[i]);
                         let column = totals.extra.col_as_slice_mut(block(&members[0]) as usize);
-                        column.iter_mut().zip(&slopes).for_each(|(sum, slope)| *sum += dot(slope, &gained));
+                        column
+                            .iter_mut()
+                            .zip(&slopes)
+                            .for_each(|(sum, slope)| *sum += dot(slope, &gained));
                     }
                 }
-                totals.gradient.iter_mut().zip(&slopes).for_each(|(sum, slope)| *sum += dot(slope, &score));
+                totals
+                    .gradient
+                    .iter_mut()
+                    .zip(&slopes)
+                    .for_each(|(sum, slope)| *sum += dot(slope, &score));
                 for (k, slope) in slopes
                     .iter()
                     .enumerate()
@@ -107,10 +125,21 @@ impl Pairs {
             totals
         };
         // The lots are fixed, so that the sums do not depend on the threads.
-        let lots: Vec<Totals> = self.groups.par_chunks(self.groups.len().div_ceil(64)).map(lot).collect();
+        let lots: Vec<Totals> = self
+            .groups
+            .par_chunks(self.groups.len().div_ceil(64))
+            .map(lot)
+            .collect();
         lots.into_iter().fold(zeros(), |mut sum, lot| {
-            sum.gradient.iter_mut().zip(&lot.gradient).for_each(|(to, from)| *to += from);
-            Totals { value: sum.value + lot.value, extra: sum.extra + lot.extra, ..sum }
+            sum.gradient
+                .iter_mut()
+                .zip(&lot.gradient)
+                .for_each(|(to, from)| *to += from);
+            Totals {
+                value: sum.value + lot.value,
+                extra: sum.extra + lot.extra,
+                ..sum
+            }
         })
     }
 }

@@ -1,4 +1,5 @@
-//! The name and the shape of a parameter, stated once for declaring and for reading it.
+//! The name and the shape of a parameter, stated once for declaring and for
+//! reading it.
 
 /// Names a parameter, and gives the type of its value.
 ///

@@ -1,4 +1,5 @@
-//! The map from the working values of the free parameters to all the parameters.
+//! The map from the working values of the free parameters to all the
+//! parameters.
 
 use std::sync::Arc;
 
@@ -34,20 +35,27 @@ impl Parametrisation {
         given: &Parameters,
         is_fixed: impl Fn(&str) -> bool,
     ) -> Result<Self> {
-        let names: Vec<&str> = declared.iter().map(|parameter| parameter.name.as_str()).collect();
+        let names: Vec<&str> = declared
+            .iter()
+            .map(|parameter| parameter.name.as_str())
+            .collect();
         if let Some((name, _)) = given.iter().find(|entry| !names.contains(&entry.0)) {
             return Err(input!(
-                "parameters.{name} is not a parameter of this model, which has {}",
+                "parameters.{name} is not a parameter of this model, which has \
+                 {}",
                 names.join(", ")
             ));
         }
         if let Some(k) = (0..names.len()).find(|&k| names[..k].contains(&names[k])) {
-            return Err(input!("the parameter `{}` is declared twice: give each its own name", names[k]));
+            return Err(input!(
+                "the parameter `{}` is declared twice: give each its own name",
+                names[k]
+            ));
         }
         let mut start = Parameters::default();
         for parameter in &mut declared {
-            let [given, hint] =
-                [given, hints].map(|all| all.get(&parameter.name).filter(|_| parameter.tie.is_none()));
+            let [given, hint] = [given, hints]
+                .map(|all| all.get(&parameter.name).filter(|_| parameter.tie.is_none()));
             let value = match given {
                 Some(value) => parameter.start_at(&start, value)?,
                 None => {
@@ -55,19 +63,36 @@ impl Parametrisation {
                         parameter.start_near(&start, hint)?;
                     }
                     let working: Vec<Dual> = parameter.start.iter().map(|&w| w.into()).collect();
-                    parameter.value(&start.constant(), &working)?.iter().map(|x| x.value).collect()
+                    parameter
+                        .value(&start.constant(), &working)?
+                        .iter()
+                        .map(|x| x.value)
+                        .collect()
                 }
             };
             start.set(&parameter.name, &value);
         }
-        let free = declared.iter().map(|parameter| !is_fixed(&parameter.name)).collect();
+        let free = declared
+            .iter()
+            .map(|parameter| !is_fixed(&parameter.name))
+            .collect();
         let given = start.clone().only(|name| given.get(name).is_some());
-        Ok(Self { declared: declared.into(), start, free, given })
+        Ok(Self {
+            declared: declared.into(),
+            start,
+            free,
+            given,
+        })
     }
 
     /// The parameter that each working value belongs to, with its start.
     fn axes(&self) -> impl Iterator<Item = (&Parameter, f64)> {
-        let free = self.declared.iter().zip(&self.free).filter(|pair| *pair.1).map(|pair| pair.0);
+        let free = self
+            .declared
+            .iter()
+            .zip(&self.free)
+            .filter(|pair| *pair.1)
+            .map(|pair| pair.0);
         free.flat_map(|parameter| parameter.start.iter().map(move |&w| (parameter, w)))
     }
 
@@ -87,21 +112,29 @@ impl Parametrisation {
 
     /// Whether a parameter takes its value from others, as a shared flow does.
     pub fn is_tied(&self, name: &str) -> bool {
-        self.declared.iter().any(|parameter| parameter.name == name && parameter.tie.is_some())
+        self.declared
+            .iter()
+            .any(|parameter| parameter.name == name && parameter.tie.is_some())
     }
 
     pub fn is_sd(&self, name: &str) -> bool {
-        self.declared.iter().any(|parameter| parameter.name == name && parameter.is_sd())
+        self.declared
+            .iter()
+            .any(|parameter| parameter.name == name && parameter.is_sd())
     }
 
-    /// The working value that scales the whole covariance and nothing else, if there is one.
+    /// The working value that scales the whole covariance and nothing else, if
+    /// there is one.
     pub fn scale(&self) -> Option<usize> {
         let mut each = self.declared.iter().zip(&self.free);
         let all_follow = each.all(|(parameter, &free)| free || !parameter.follows_scale);
-        self.axes().position(|axis| axis.0.is_scale).filter(|_| all_follow)
+        self.axes()
+            .position(|axis| axis.0.is_scale)
+            .filter(|_| all_follow)
     }
 
-    /// The roughness penalty of each free list that has one, with the position of its first working value.
+    /// The roughness penalty of each free list that has one, with the position
+    /// of its first working value.
     pub fn penalties(&self) -> Vec<(usize, &Mat<f64>)> {
         let names = self.names();
         let placed = self.declared.iter().filter_map(|parameter| {
@@ -117,7 +150,9 @@ impl Parametrisation {
         Self {
             declared: self.declared.clone(),
             start: self.start.clone(),
-            free: each.map(|(parameter, &free)| free && !is_fixed(parameter)).collect(),
+            free: each
+                .map(|(parameter, &free)| free && !is_fixed(parameter))
+                .collect(),
             given: self.given.clone(),
         }
     }
@@ -125,7 +160,10 @@ impl Parametrisation {
     /// The parameters at these working values, with a tangent for each.
     pub fn at(&self, working: &[f64]) -> Result<Linearised<Parameters>> {
         let along = |direction: usize| -> Result<_> {
-            let mut duals = working.iter().enumerate().map(|(k, &w)| Dual::new(w, f64::from(k == direction)));
+            let mut duals = working
+                .iter()
+                .enumerate()
+                .map(|(k, &w)| Dual::new(w, f64::from(k == direction)));
             let mut parameters = self.start.constant();
             for (parameter, &free) in self.declared.iter().zip(&self.free) {
                 if free || parameter.tie.is_some() {
@@ -137,20 +175,34 @@ impl Parametrisation {
         };
         Ok(Linearised {
             value: along(0)?.map(|_, x| x.value),
-            tangents: (0..working.len()).map(|k| Ok(along(k)?.map(|_, x| x.slope))).collect::<Result<_>>()?,
+            tangents: (0..working.len())
+                .map(|k| Ok(along(k)?.map(|_, x| x.slope)))
+                .collect::<Result<_>>()?,
         })
     }
 
-    /// The start, with a tangent for each number of each parameter. A tied one moves only with those that it follows.
+    /// The start, with a tangent for each number of each parameter. A tied one
+    /// moves only with those that it follows.
     pub fn by_component(&self) -> Result<Linearised<Parameters>> {
         let tangent = |direction: usize| {
-            let mut parameters = self.start.map(|k, x| Dual::new(x, f64::from(k == direction)));
-            for parameter in self.declared.iter().filter(|parameter| parameter.tie.is_some()) {
+            let mut parameters = self
+                .start
+                .map(|k, x| Dual::new(x, f64::from(k == direction)));
+            for parameter in self
+                .declared
+                .iter()
+                .filter(|parameter| parameter.tie.is_some())
+            {
                 parameters.set(&parameter.name, &parameter.value(&parameters, &[])?);
             }
             Ok(parameters.map(|_, x| x.slope))
         };
-        let tangents = (0..self.start.components().count()).map(tangent).collect::<Result<_>>()?;
-        Ok(Linearised { value: self.start.clone(), tangents })
+        let tangents = (0..self.start.components().count())
+            .map(tangent)
+            .collect::<Result<_>>()?;
+        Ok(Linearised {
+            value: self.start.clone(),
+            tangents,
+        })
     }
 }

@@ -1,4 +1,5 @@
-//! What a first look at the data tells a component, so that it can start and bound its parameters.
+//! What a first look at the data tells a component, so that it can start and
+//! bound its parameters.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,20 +11,24 @@ pub struct Scales {
     pub range: f64,
     /// The standard deviation.
     pub sd: f64,
-    /// The time in which the largest features, followed as they drift, fade by a factor of e.
+    /// The time in which the largest features, followed as they drift, fade by
+    /// a factor of e.
     pub decay: f64,
     /// East and north.
     pub velocity: [f64; 2],
-    /// How far a flow that varies departs from `velocity`, as a root mean square.
+    /// How far a flow that varies departs from `velocity`, as a root mean
+    /// square.
     pub velocity_sd: f64,
     /// H by rows, scaled to a determinant of one.
     pub anisotropy: [f64; 4],
-    /// Whether `range` and `sd` exist. For a very rough field they only give the parameters a scale.
+    /// Whether `range` and `sd` exist. For a very rough field they only give
+    /// the parameters a scale.
     pub has_variance: bool,
 }
 
 impl Scales {
-    /// An isotropic field with this range and no flow. Its other scales are one.
+    /// An isotropic field with this range and no flow. Its other scales are
+    /// one.
     ///
     /// ```
     /// let mut scales = driftfield::Scales::at_rest(40.0);

@@ -9,7 +9,11 @@ use crate::linalg::Dual;
 
 /// The full name of a component's parameter. The first field's scope is empty.
 pub fn scoped_name(scope: &str, name: &str) -> String {
-    if scope.is_empty() { name.into() } else { format!("{scope}.{name}") }
+    if scope.is_empty() {
+        name.into()
+    } else {
+        format!("{scope}.{name}")
+    }
 }
 
 /// A name without its scope.
@@ -18,31 +22,43 @@ pub fn local_name(name: &str) -> &str {
 }
 
 /// The parameters that are square matrices.
-const MATRICES: [&str; 5] =
-    ["anisotropy", "gamma_gradient", "correlation", "regional_correlation", "error_covariance"];
+const MATRICES: [&str; 5] = [
+    "anisotropy",
+    "gamma_gradient",
+    "correlation",
+    "regional_correlation",
+    "error_covariance",
+];
 
-/// Parameters in a fixed order. Each is a number, a list such as (east, north), or a square matrix by rows.
+/// Parameters in a fixed order. Each is a number, a list such as (east, north),
+/// or a square matrix by rows.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Parameters<T = f64>(Vec<(String, Vec<T>)>);
 
 impl<T: Copy + Default> Parameters<T> {
     /// The components of one parameter.
     pub fn get(&self, name: &str) -> Option<&[T]> {
-        self.iter().find(|entry| entry.0 == name).map(|entry| entry.1)
+        self.iter()
+            .find(|entry| entry.0 == name)
+            .map(|entry| entry.1)
     }
 
     /// Every name with its components.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[T])> {
-        self.0.iter().map(|(name, values)| (name.as_str(), values.as_slice()))
+        self.0
+            .iter()
+            .map(|(name, values)| (name.as_str(), values.as_slice()))
     }
 
-    /// The value of a parameter. One that is missing, or of another shape, is an error.
+    /// The value of a parameter. One that is missing, or of another shape, is
+    /// an error.
     pub fn read<K: Key>(&self, key: K) -> Result<K::Value<T>> {
         let name = key.name();
         self.optional(key)?.ok_or_else(|| {
             let known: Vec<&str> = self.iter().map(|entry| entry.0).collect();
             input!(
-                "the parameter `{name}` has no value: declare or give it. Those here are {}",
+                "the parameter `{name}` has no value: declare or give it. \
+                 Those here are {}",
                 known.join(", ")
             )
         })
@@ -52,8 +68,12 @@ impl<T: Copy + Default> Parameters<T> {
     pub(crate) fn optional<K: Key>(&self, key: K) -> Result<Option<K::Value<T>>> {
         let name = key.name();
         let shaped = |numbers: &[T]| {
-            K::shape(numbers)
-                .ok_or_else(|| input!("the parameter `{name}` cannot have {} numbers", numbers.len()))
+            K::shape(numbers).ok_or_else(|| {
+                input!(
+                    "the parameter `{name}` cannot have {} numbers",
+                    numbers.len()
+                )
+            })
         };
         self.get(name).map(shaped).transpose()
     }
@@ -69,7 +89,12 @@ impl<T: Copy + Default> Parameters<T> {
 
     /// The same values under other names.
     pub(crate) fn renamed(self, rename: impl Fn(&str) -> String) -> Self {
-        Self(self.0.into_iter().map(|(name, values)| (rename(&name), values)).collect())
+        Self(
+            self.0
+                .into_iter()
+                .map(|(name, values)| (rename(&name), values))
+                .collect(),
+        )
     }
 
     pub(crate) fn set(&mut self, name: &str, values: &[T]) {
@@ -87,7 +112,9 @@ impl<T: Copy + Default> Parameters<T> {
 
     /// These parameters, with `other`'s values where it has any.
     pub(crate) fn overridden(self, other: &Self) -> Self {
-        other.iter().fold(self, |all, (name, values)| all.with(name, values))
+        other
+            .iter()
+            .fold(self, |all, (name, values)| all.with(name, values))
     }
 
     pub(crate) fn only(mut self, keep: impl Fn(&str) -> bool) -> Self {
@@ -102,8 +129,19 @@ impl<T: Copy + Default> Parameters<T> {
     /// The same names, with `f(position among the components, component)`.
     pub(crate) fn map<U>(&self, f: impl Fn(usize, T) -> U) -> Parameters<U> {
         let mut positions = 0..;
-        let mut convert = |values: &[T]| values.iter().zip(&mut positions).map(|(&x, k)| f(k, x)).collect();
-        Parameters(self.0.iter().map(|(name, values)| (name.clone(), convert(values))).collect())
+        let mut convert = |values: &[T]| {
+            values
+                .iter()
+                .zip(&mut positions)
+                .map(|(&x, k)| f(k, x))
+                .collect()
+        };
+        Parameters(
+            self.0
+                .iter()
+                .map(|(name, values)| (name.clone(), convert(values)))
+                .collect(),
+        )
     }
 }
 
@@ -122,7 +160,8 @@ impl Parameters {
 #[derive(Serialize, Deserialize)]
 #[serde(
     untagged,
-    expecting = "a parameter is a number, a list such as [east, north], or rows such as [[a, b], [c, d]]"
+    expecting = "a parameter is a number, a list such as [east, north], or rows such \
+         as [[a, b], [c, d]]"
 )]
 enum Shaped {
     Number(f64),
@@ -137,9 +176,12 @@ impl Serialize for Parameters {
         let mut map = serializer.serialize_map(Some(self.0.len()))?;
         for (name, values) in self.iter() {
             let shaped = match *values {
-                _ if MATRICES.contains(&local_name(name)) => {
-                    Shaped::Matrix(values.chunks(values.len().isqrt()).map(<[f64]>::to_vec).collect())
-                }
+                _ if MATRICES.contains(&local_name(name)) => Shaped::Matrix(
+                    values
+                        .chunks(values.len().isqrt())
+                        .map(<[f64]>::to_vec)
+                        .collect(),
+                ),
                 [number] => Shaped::Number(number),
                 _ => Shaped::List(values.to_vec()),
             };
@@ -152,20 +194,30 @@ impl Serialize for Parameters {
 impl<'de> Deserialize<'de> for Parameters {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
         let entries = indexmap::IndexMap::<String, Shaped>::deserialize(deserializer)?;
-        entries.into_iter().try_fold(Self::default(), |all, (name, shaped)| {
-            let values = match shaped {
-                Shaped::Number(number) => vec![number],
-                Shaped::List(values) => values,
-                Shaped::Matrix(rows) if rows.iter().all(|row| row.len() == rows.len()) => rows.concat(),
-                Shaped::Matrix(_) => Vec::new(),
-                Shaped::Scope(own) => {
-                    return Ok(all.overridden(&own.renamed(|local| scoped_name(&name, local))));
+        entries
+            .into_iter()
+            .try_fold(Self::default(), |all, (name, shaped)| {
+                let values = match shaped {
+                    Shaped::Number(number) => vec![number],
+                    Shaped::List(values) => values,
+                    Shaped::Matrix(rows) if rows.iter().all(|row| row.len() == rows.len()) => {
+                        rows.concat()
+                    }
+                    Shaped::Matrix(_) => Vec::new(),
+                    Shaped::Scope(own) => {
+                        return Ok(all.overridden(&own.renamed(|local| scoped_name(&name, local))));
+                    }
+                };
+                let problem = || {
+                    serde::de::Error::custom(format!(
+                        "{name} is an empty list, or a matrix that is not square"
+                    ))
+                };
+                if values.is_empty() {
+                    Err(problem())
+                } else {
+                    Ok(all.with(&name, &values))
                 }
-            };
-            let problem = || {
-                serde::de::Error::custom(format!("{name} is an empty list, or a matrix that is not square"))
-            };
-            if values.is_empty() { Err(problem()) } else { Ok(all.with(&name, &values)) }
-        })
+            })
     }
 }

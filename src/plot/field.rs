@@ -8,13 +8,20 @@ use crate::error::Result;
 use crate::model::{Model, short};
 use crate::predict::Targets;
 
-/// Recent readings and the forecast's 50% and 90% intervals, at up to six stations.
+/// Recent readings and the forecast's 50% and 90% intervals, at up to six
+/// stations.
 pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
     let record = &model.sample.record;
     let levels = [0.05, 0.25, 0.5, 0.75, 0.95];
     let last = record.ends()[1];
-    let places = model.resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?.record.stamps;
-    let forecast = model.clone().with_quantiles(&levels)?.forecast(steps, &Targets::Stations)?;
+    let places = model
+        .resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?
+        .record
+        .stamps;
+    let forecast = model
+        .clone()
+        .with_quantiles(&levels)?
+        .forecast(steps, &Targets::Stations)?;
     let columns = ["q05", "q25", "q50", "q75", "q95"]
         .iter()
         .map(|name| forecast.numbers(name))
@@ -26,13 +33,26 @@ pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
         let ahead = |level: usize, step: usize| columns[level][step * places.len() + k];
         for (low, high) in [(0, 4), (1, 3)] {
             // A single step is drawn with a little width.
-            let ends = if steps > 1 { vec![0.0] } else { vec![-0.2, 0.2] };
+            let ends = if steps > 1 {
+                vec![0.0]
+            } else {
+                vec![-0.2, 0.2]
+            };
             let spans: Vec<_> = (0..steps)
                 .flat_map(|step| ends.iter().map(move |end| (step as f64 + 1.0 + end, step)))
                 .collect();
-            panel.band(0, spans.iter().map(|&(x, step)| (x, [ahead(low, step), ahead(high, step)])));
+            panel.band(
+                0,
+                spans
+                    .iter()
+                    .map(|&(x, step)| (x, [ahead(low, step), ahead(high, step)])),
+            );
         }
-        panel.add(Mark::Line, 0, (0..steps).map(|step| [step as f64 + 1.0, ahead(2, step)]));
+        panel.add(
+            Mark::Line,
+            0,
+            (0..steps).map(|step| [step as f64 + 1.0, ahead(2, step)]),
+        );
         let recent = record.stamps.iter().zip(&record.values).rev();
         let recent = recent.take_while(|(stamp, _)| {
             stamp.replicate == last.replicate && last.step - stamp.step < 3 * steps.max(5) as i64
@@ -41,7 +61,9 @@ pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
             .filter(|(stamp, _)| stamp.site == site)
             .map(|(stamp, &value)| [(stamp.step - last.step) as f64, value])
             .collect();
-        panel.add(Mark::Thin, DARK, seen.clone()).add(Mark::Dots, DARK, seen);
+        panel
+            .add(Mark::Thin, DARK, seen.clone())
+            .add(Mark::Dots, DARK, seen);
         panel
     };
     let count = places.len().min(6);
@@ -49,22 +71,32 @@ pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
         size: (360, 240),
         panels: (0..count)
             .map(|k| {
-                panel(k * places.len() / count + k % record.variables.len().max(1) % (places.len() / count))
+                panel(
+                    k * places.len() / count
+                        + k % record.variables.len().max(1) % (places.len() / count),
+                )
             })
             .collect(),
     })
 }
 
-/// Arrows of the velocity at the last step, each with the 95% ellipse of its tip.
+/// Arrows of the velocity at the last step, each with the 95% ellipse of its
+/// tip.
 pub fn flow(model: &Model) -> Result<Sheet> {
     const SIDE: usize = 10;
     let record = &model.sample.record;
     let bounds = model.map_bounds();
     let derived = &model.report.derived;
     let points = bounds.lattice([SIDE; 2]);
-    let on_plane = points.iter().map(|&point| record.frame.project(point)).collect::<Vec<_>>();
+    let on_plane = points
+        .iter()
+        .map(|&point| record.frame.project(point))
+        .collect::<Vec<_>>();
     let arrows = model.arrows(&on_plane, record.ends()[1].step)?;
-    let fastest = arrows.iter().map(|arrow| arrow.0[0].hypot(arrow.0[1])).fold(0.0, f64::max);
+    let fastest = arrows
+        .iter()
+        .map(|arrow| arrow.0[0].hypot(arrow.0[1]))
+        .fold(0.0, f64::max);
     crate::error::require!(
         fastest > 0.0,
         "this model is at rest, so it has no flow to draw: try another figure"
@@ -76,9 +108,16 @@ pub fn flow(model: &Model) -> Result<Sheet> {
         derived.time_unit
     );
     let mut panel = Panel::new(title, record.frame.names.each_ref().map(String::as_str));
-    // An arrow's length is in the plane, where a degree of longitude is shorter than one of latitude.
-    let squeeze = if record.frame.centre.is_some() { bounds.centre()[1].to_radians().cos() } else { 1.0 };
-    let scale = (bounds.sides()[0] * squeeze).min(bounds.sides()[1]).max(0.3 * bounds.diagonal() * squeeze)
+    // An arrow's length is in the plane, where a degree of longitude is shorter
+    // than one of latitude.
+    let squeeze = if record.frame.centre.is_some() {
+        bounds.centre()[1].to_radians().cos()
+    } else {
+        1.0
+    };
+    let scale = (bounds.sides()[0] * squeeze)
+        .min(bounds.sides()[1])
+        .max(0.3 * bounds.diagonal() * squeeze)
         / (SIDE as f64 * fastest);
     for (from, ([u, v], [xx, yy, xy])) in points.into_iter().zip(arrows) {
         let place = |[x, y]: [f64; 2]| [from[0] + scale * x / squeeze, from[1] + scale * y];
@@ -103,7 +142,10 @@ pub fn flow(model: &Model) -> Result<Sheet> {
         );
     }
     Ok(Sheet {
-        size: (620, 84 + (530.0 * aspect(bounds, record.frame.centre.is_some())) as u32),
+        size: (
+            620,
+            84 + (530.0 * aspect(bounds, record.frame.centre.is_some())) as u32,
+        ),
         panels: vec![panel],
     })
 }

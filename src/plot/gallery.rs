@@ -15,8 +15,10 @@ use crate::variogram::Bins;
 pub const PAST: usize = 6;
 
 impl Model {
-    /// Draws one figure, as PNG or SVG by the name's ending: `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration`
-    /// or `envelopes`. The map may also be an animated GIF. It and the forecast go `ahead` steps past the data.
+    /// Draws one figure, as PNG or SVG by the name's ending: `map`, `mesh`,
+    /// `flow`, `forecast`, `variogram`, `calibration` or `envelopes`. The map
+    /// may also be an animated GIF. It and the forecast go `ahead` steps past
+    /// the data.
     pub fn plot(&self, figure: &str, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
         let path = path.as_ref();
         if io::extension(path) == "gif" {
@@ -31,8 +33,9 @@ impl Model {
         self.figure(figure, ahead)?.save(path)
     }
 
-    /// Draws the mean and the standard deviation at the last observed step and at up to four of the next
-    /// `ahead` steps, as PNG or SVG by the name's ending.
+    /// Draws the mean and the standard deviation at the last observed step and
+    /// at up to four of the next `ahead` steps, as PNG or SVG by the name's
+    /// ending.
     pub fn plot_map(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
         self.plot("map", path, ahead)
     }
@@ -45,8 +48,9 @@ impl Model {
         let record = &self.sample.record;
         Ok(match name {
             "map" => {
-                let mut shown: Vec<usize> =
-                    (0..=ahead.min(4)).map(|k| k * ahead / ahead.clamp(1, 4)).collect();
+                let mut shown: Vec<usize> = (0..=ahead.min(4))
+                    .map(|k| k * ahead / ahead.clamp(1, 4))
+                    .collect();
                 shown.dedup();
                 Box::new(Maps::new(self, 1, ahead)?.select(&shown))
             }
@@ -62,26 +66,41 @@ impl Model {
             "envelopes" | "exceedance" => Box::new(scores::envelopes(&validate::envelopes(self)?)),
             _ => {
                 return Err(input!(
-                    "there is no figure `{name}`: choose map, mesh, flow, forecast, variogram, calibration or envelopes"
+                    "there is no figure `{name}`: choose map, mesh, flow, \
+                     forecast, variogram, calibration or envelopes"
                 ));
             }
         })
     }
 
-    /// Forecasts of the model's own last readings, sorted by horizon. Sensors that move need a solve for each origin, and get few.
+    /// Forecasts of the model's own last readings, sorted by horizon. Sensors
+    /// that move need a solve for each origin, and get few.
     pub(super) fn hindcasts(&self) -> Result<Vec<Outcome>> {
         let run = self.sample.runs().pop().expect("a model has data").steps;
-        let steady = self.specification.discretisations().all(|own| own.variation.wind().is_none());
+        let steady = self
+            .specification
+            .discretisations()
+            .all(|own| own.variation.wind().is_none());
         let length = run.end - run.start;
-        let quick = steady && self.sample.series()?.network().is_some_and(|stations| stations <= 300);
-        require!(length >= 3, "the record is too short to forecast from within it");
+        let quick = steady
+            && self
+                .sample
+                .series()?
+                .network()
+                .is_some_and(|stations| stations <= 300);
+        require!(
+            length >= 3,
+            "the record is too short to forecast from within it"
+        );
         let origins = if quick { (length / 2).min(1000) } else { 2 };
-        let mut outcomes = validate::forecasts(self, &self.sample, run.end - 1 - origins, &[1, 2, 3])?;
+        let mut outcomes =
+            validate::forecasts(self, &self.sample, run.end - 1 - origins, &[1, 2, 3])?;
         outcomes.sort_by_key(|outcome| outcome.horizon);
         Ok(outcomes)
     }
 
-    /// Whether the family says anything of places without a station, at a cost that a map can bear.
+    /// Whether the family says anything of places without a station, at a cost
+    /// that a map can bear.
     pub(super) fn maps(&self) -> bool {
         self.specification.latent().is_ok() && self.sample.network.is_empty()
     }

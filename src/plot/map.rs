@@ -29,10 +29,12 @@ pub struct Maps {
     variable: Option<String>,
     points: Vec<Point>,
     pub times: Vec<String>,
-    /// The means and the standard deviations, by step and then by point, each with its colour limits.
+    /// The means and the standard deviations, by step and then by point, each
+    /// with its colour limits.
     layers: [(Vec<f64>, [f64; 2]); 2],
     stations: Vec<Point>,
-    /// For each step: some places, each with its velocity over the greatest. Empty if the field fades before it moves.
+    /// For each step: some places, each with its velocity over the greatest.
+    /// Empty if the field fades before it moves.
     arrows: Vec<Vec<(Point, Point)>>,
 }
 
@@ -41,7 +43,10 @@ impl Model {
     pub(super) fn mapped_variable(&self) -> usize {
         let names = &self.sample.record.variables;
         let wanted = self.sample.options.value.as_ref();
-        names.iter().position(|name| Some(name) == wanted).unwrap_or(0)
+        names
+            .iter()
+            .position(|name| Some(name) == wanted)
+            .unwrap_or(0)
     }
 }
 
@@ -49,30 +54,61 @@ impl Maps {
     pub fn new(model: &Model, past: usize, ahead: usize) -> Result<Self> {
         let record = &model.sample.record;
         let derived = &model.report.derived;
-        require!(model.maps(), "this family draws no maps: try the figures `forecast` and `envelopes`");
+        require!(
+            model.maps(),
+            "this family draws no maps: try the figures `forecast` and \
+             `envelopes`"
+        );
         let table = model.tabulate(&Targets::Grid(POINTS, POINTS), Steps::Around(past, ahead))?;
         let mut times = table.text("time")?;
-        let [east, north] = [table.numbers(&record.frame.names[0])?, table.numbers(&record.frame.names[1])?];
+        let [east, north] = [
+            table.numbers(&record.frame.names[0])?,
+            table.numbers(&record.frame.names[1])?,
+        ];
         times.dedup();
-        // Each step lists the points of one variable after another. Those inside a barrier are left blank.
+        // Each step lists the points of one variable after another. Those
+        // inside a barrier are left blank.
         let rows = table.rows() / times.len();
         let variable = model.mapped_variable();
         let count = rows / record.variables.len().max(1);
-        let barrier =
-            model.specification.discretisations().next().and_then(|own| own.variation.barrier.as_ref());
+        let barrier = model
+            .specification
+            .discretisations()
+            .next()
+            .and_then(|own| own.variation.barrier.as_ref());
         let is_open = |&row: &usize| {
-            barrier.is_none_or(|barrier| !barrier.contains(record.frame.project([east[row], north[row]])))
+            barrier.is_none_or(|barrier| {
+                !barrier.contains(record.frame.project([east[row], north[row]]))
+            })
         };
         let shown: Vec<usize> = (variable * count..).take(count).filter(is_open).collect();
-        require!(!shown.is_empty(), "mesh.barrier covers the whole map: check its polygon");
+        require!(
+            !shown.is_empty(),
+            "mesh.barrier covers the whole map: check its polygon"
+        );
         let layer = |values: Vec<f64>| {
-            let values: Vec<f64> =
-                values.chunks(rows).flat_map(|step| shown.iter().map(|&row| step[row])).collect();
+            let values: Vec<f64> = values
+                .chunks(rows)
+                .flat_map(|step| shown.iter().map(|&row| step[row]))
+                .collect();
             let Bounds { low, high } = Bounds::of(values.iter().map(|&value| [value; 2]));
-            (values, [low[0], high[0].max(low[0] + 1e-9 * low[0].abs()).max(low[0] + f64::MIN_POSITIVE)])
+            (
+                values,
+                [
+                    low[0],
+                    high[0]
+                        .max(low[0] + 1e-9 * low[0].abs())
+                        .max(low[0] + f64::MIN_POSITIVE),
+                ],
+            )
         };
-        let stations =
-            record.place_comm.concat(record.observed_positions().into_iter().take(STATIONS + 1).collect());
+        let stations = record.place_comm.concat(
+            record
+                .observed_positions()
+                .into_iter()
+                .take(STATIONS + 1)
+                .collect(),
+        );
         let bounds = model.map_bounds();
         let family = &model.specification;
         let last = record.ends()[1].step;
@@ -83,15 +119,27 @@ impl Maps {
             .filter(|(k, _)| k % 9 % 2 == 1 && k / 9 % 2 == 1)
             .map(|entry| entry.1)
             .collect();
-        let on_plane: Vec<Point> = anchors.iter().map(|&anchor| record.frame.project(anchor)).collect();
+        let on_plane: Vec<Point> = anchors
+            .iter()
+            .map(|&anchor| record.frame.project(anchor))
+            .collect();
         let steps = (last + 1 + ahead as i64 - times.len() as i64..).take(times.len());
         let flows: Vec<Vec<Point>> = steps
             .map(|step| family.flow(&model.report.parameters, &on_plane, step))
             .collect::<Result<_>>()?;
-        let fastest = flows.iter().flatten().map(|v| v[0].hypot(v[1])).fold(0.0, f64::max);
+        let fastest = flows
+            .iter()
+            .flatten()
+            .map(|v| v[0].hypot(v[1]))
+            .fold(0.0, f64::max);
         let moves = fastest * derived.decay_time > 0.02 * derived.range.unwrap_or(0.0);
         let arrows = |flow: Vec<Point>| {
-            anchors.iter().zip(flow).filter(|_| moves).map(|(&at, v)| (at, v.map(|v| v / fastest))).collect()
+            anchors
+                .iter()
+                .zip(flow)
+                .filter(|_| moves)
+                .map(|(&at, v)| (at, v.map(|v| v / fastest)))
+                .collect()
         };
         Ok(Self {
             bounds,
@@ -100,7 +148,11 @@ impl Maps {
             points: shown.iter().map(|&row| [east[row], north[row]]).collect(),
             times,
             layers: [layer(table.numbers("mean")?), layer(table.numbers("sd")?)],
-            stations: if stations.len() > STATIONS { Vec::new() } else { stations },
+            stations: if stations.len() > STATIONS {
+                Vec::new()
+            } else {
+                stations
+            },
             arrows: flows.into_iter().map(arrows).collect(),
         })
     }
@@ -109,11 +161,20 @@ impl Maps {
     pub fn select(&self, steps: &[usize]) -> Self {
         let count = self.points.len();
         let layers = self.layers.each_ref().map(|(values, limits)| {
-            (steps.iter().flat_map(|step| values[step * count..][..count].to_vec()).collect(), *limits)
+            (
+                steps
+                    .iter()
+                    .flat_map(|step| values[step * count..][..count].to_vec())
+                    .collect(),
+                *limits,
+            )
         });
         Self {
             times: steps.iter().map(|&step| self.times[step].clone()).collect(),
-            arrows: steps.iter().map(|&step| self.arrows[step].clone()).collect(),
+            arrows: steps
+                .iter()
+                .map(|&step| self.arrows[step].clone())
+                .collect(),
             layers,
             ..self.clone()
         }
@@ -123,20 +184,32 @@ impl Maps {
     pub fn animate(&self, path: &Path) -> Result<()> {
         let (width, height) = self.select(&[0]).size();
         let failed = |cause| Error::Numerical(format!("the animation cannot be made: {cause}"));
-        let mut encoder = gif::Encoder::new(Vec::new(), width as u16, height as u16, &[]).map_err(failed)?;
+        let mut encoder =
+            gif::Encoder::new(Vec::new(), width as u16, height as u16, &[]).map_err(failed)?;
         encoder.set_repeat(gif::Repeat::Infinite).map_err(failed)?;
         for step in 0..self.times.len() {
-            let frame =
-                gif::Frame::from_rgb_speed(width as u16, height as u16, &self.select(&[step]).pixels()?, 4);
-            encoder.write_frame(&gif::Frame { delay: 50, ..frame }).map_err(failed)?;
+            let frame = gif::Frame::from_rgb_speed(
+                width as u16,
+                height as u16,
+                &self.select(&[step]).pixels()?,
+                4,
+            );
+            encoder
+                .write_frame(&gif::Frame { delay: 50, ..frame })
+                .map_err(failed)?;
         }
         let bytes = encoder.into_inner().map_err(failed)?;
         io::write(path, |out| out.write_all(&bytes))
     }
 
-    /// A single step is drawn larger, with its two maps side by side. Returns the rows of the figure, and a map's width.
+    /// A single step is drawn larger, with its two maps side by side. Returns
+    /// the rows of the figure, and a map's width.
     fn layout(&self) -> (u32, u32) {
-        if self.times.len() == 1 { (1, 3 * PANEL / 2) } else { (2, PANEL) }
+        if self.times.len() == 1 {
+            (1, 3 * PANEL / 2)
+        } else {
+            (2, PANEL)
+        }
     }
 
     fn panel<B: DrawingBackend>(&self, area: &Area<B>, layer: usize, step: usize) -> Drawn<B> {
@@ -165,7 +238,12 @@ impl Maps {
                 shade(layer, value, *limits).filled(),
             )
         };
-        chart.draw_series(self.points.iter().zip(&values[step * self.points.len()..]).map(cell))?;
+        chart.draw_series(
+            self.points
+                .iter()
+                .zip(&values[step * self.points.len()..])
+                .map(cell),
+        )?;
         chart
             .configure_mesh()
             .disable_mesh()
@@ -176,11 +254,18 @@ impl Maps {
             .label_style((FONT, 12))
             .draw()?;
         for style in [WHITE.filled(), BLACK.stroke_width(1)] {
-            chart.draw_series(self.stations.iter().map(|&[x, y]| Circle::new((x, y), 3, style)))?;
+            chart.draw_series(
+                self.stations
+                    .iter()
+                    .map(|&[x, y]| Circle::new((x, y), 3, style)),
+            )?;
         }
         for &(anchor, [east, north]) in self.arrows[step].iter().filter(|_| layer == 0) {
             let offset = |along: f64, across: f64| {
-                ((along * east - across * north) as i32, -(along * north + across * east) as i32)
+                (
+                    (along * east - across * north) as i32,
+                    -(along * north + across * east) as i32,
+                )
             };
             let arrow = vec![
                 offset(-15.0, 0.0),
@@ -189,9 +274,9 @@ impl Maps {
                 offset(15.0, 0.0),
                 offset(7.0, -5.0),
             ];
-            chart.draw_series([
-                EmptyElement::at(anchor.into()) + PathElement::new(arrow, WHITE.stroke_width(2))
-            ])?;
+            chart
+                .draw_series([EmptyElement::at(anchor.into())
+                    + PathElement::new(arrow, WHITE.stroke_width(2))])?;
         }
         Ok(())
     }
@@ -206,7 +291,10 @@ impl Maps {
             .build_cartesian_2d(0.0..1.0, low..high)?;
         let level = |k: i32| low + (high - low) * f64::from(k) / 64.0;
         chart.draw_series((0..64).map(|k| {
-            Rectangle::new([(0.0, level(k)), (1.0, level(k + 1))], shade(layer, level(k), limits).filled())
+            Rectangle::new(
+                [(0.0, level(k)), (1.0, level(k + 1))],
+                shade(layer, level(k), limits).filled(),
+            )
         }))?;
         chart
             .configure_mesh()
@@ -219,12 +307,17 @@ impl Maps {
     }
 }
 
-/// Perceptually uniform colours: viridis for the mean, and greys for the spread.
+/// Perceptually uniform colours: viridis for the mean, and greys for the
+/// spread.
 fn shade(layer: usize, value: f64, [low, high]: [f64; 2]) -> RGBColor {
     let share = ((value - low) / (high - low)).clamp(0.0, 1.0);
     // These greys are even in CIE lightness, from 96 down to 26.
     let grey = (255.0 * (1.055 * ((112.0 - 70.0 * share) / 116.0).powf(1.25) - 0.055)) as u8;
-    if layer == 0 { ViridisRGB::get_color(share) } else { RGBColor(grey, grey, grey) }
+    if layer == 0 {
+        ViridisRGB::get_color(share)
+    } else {
+        RGBColor(grey, grey, grey)
+    }
 }
 
 impl Figure for Maps {
@@ -238,8 +331,14 @@ impl Figure for Maps {
 
     fn draw<B: DrawingBackend>(&self, area: &Area<B>) -> Drawn<B> {
         let (rows, width) = self.layout();
-        let edges: Vec<u32> = (1..=self.times.len() as u32).map(|k| AXIS + k * width).collect();
-        for (layer, row) in area.split_evenly((rows as usize, 2 / rows as usize)).iter().enumerate() {
+        let edges: Vec<u32> = (1..=self.times.len() as u32)
+            .map(|k| AXIS + k * width)
+            .collect();
+        for (layer, row) in area
+            .split_evenly((rows as usize, 2 / rows as usize))
+            .iter()
+            .enumerate()
+        {
             let panels = row.split_by_breakpoints(&edges, [0_u32; 0]);
             (0..self.times.len()).try_for_each(|step| self.panel(&panels[step], layer, step))?;
             self.colour_bar(&panels[self.times.len()], layer)?;

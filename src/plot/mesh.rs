@@ -16,7 +16,10 @@ pub struct MeshFigure {
 
 impl Figure for MeshFigure {
     fn size(&self) -> (u32, u32) {
-        (760, 50 + (690.0 * aspect(self.mesh.bounds(), self.geographic)) as u32)
+        (
+            760,
+            50 + (690.0 * aspect(self.mesh.bounds(), self.geographic)) as u32,
+        )
     }
 
     fn draw<B: DrawingBackend>(&self, area: &Area<B>) -> Drawn<B> {
@@ -36,13 +39,18 @@ impl Figure for MeshFigure {
             .label_style((FONT, 13))
             .draw()?;
         let outline = |[a, b, c]: [Point; 3]| {
-            PathElement::new([a, b, c, a].map(<(f64, f64)>::from), RGBColor(110, 130, 160))
+            PathElement::new(
+                [a, b, c, a].map(<(f64, f64)>::from),
+                RGBColor(110, 130, 160),
+            )
         };
         chart.draw_series(
             (0..self.mesh.triangles().len()).map(|triangle| outline(self.mesh.corners(triangle))),
         )?;
         chart.draw_series(
-            self.stations.iter().map(|&[x, y]| Circle::new((x, y), 3, RGBColor(200, 40, 30).filled())),
+            self.stations
+                .iter()
+                .map(|&[x, y]| Circle::new((x, y), 3, RGBColor(200, 40, 30).filled())),
         )?;
         Ok(())
     }
@@ -51,6 +59,11 @@ impl Figure for MeshFigure {
 impl Mesh {
     /// Draws the triangles, as PNG or SVG by the name's ending.
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
-        MeshFigure { mesh: self.clone(), stations: Vec::new(), geographic: false }.write(path.as_ref())
+        MeshFigure {
+            mesh: self.clone(),
+            stations: Vec::new(),
+            geographic: false,
+        }
+        .write(path.as_ref())
     }
 }

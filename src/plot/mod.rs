@@ -40,13 +40,21 @@ trait Figure {
     fn draw<B: DrawingBackend>(&self, area: &Area<B>) -> Drawn<B>;
 
     fn render<B: DrawingBackend>(&self, backend: B) -> Result<()> {
-        // The font is compiled in, so that figures need nothing from the system.
+        // The font is compiled in, so that figures need nothing from the
+        // system.
         static REGISTERED: std::sync::Once = std::sync::Once::new();
         REGISTERED.call_once(|| {
-            drop(plotters::style::register_font(FONT, FontStyle::Normal, dejavu::sans::regular()))
+            drop(plotters::style::register_font(
+                FONT,
+                FontStyle::Normal,
+                dejavu::sans::regular(),
+            ))
         });
         let area = backend.into_drawing_area();
-        let drawn = area.fill(&WHITE).and_then(|()| self.draw(&area)).and_then(|()| area.present());
+        let drawn = area
+            .fill(&WHITE)
+            .and_then(|()| self.draw(&area))
+            .and_then(|()| area.present());
         drawn.map_err(|cause| Error::Numerical(format!("the figure cannot be drawn: {cause}")))
     }
 
@@ -66,8 +74,12 @@ trait Figure {
 
     fn write(&self, path: &Path) -> Result<()> {
         let bytes = match check_figure(path)?.as_str() {
-            // XML has no way to write most control characters, which a user's name may hold.
-            "svg" => self.svg()?.replace(|c: char| c.is_control() && c != '\n', " ").into_bytes(),
+            // XML has no way to write most control characters, which a user's
+            // name may hold.
+            "svg" => self
+                .svg()?
+                .replace(|c: char| c.is_control() && c != '\n', " ")
+                .into_bytes(),
             _ => png(&self.pixels()?, self.size()),
         };
         io::write(path, |out| out.write_all(&bytes))
@@ -92,7 +104,12 @@ impl<F: Figure> Picture for F {
 fn check_figure(path: &Path) -> Result<String> {
     Some(io::extension(path))
         .filter(|format| ["png", "svg"].contains(&format.as_str()))
-        .ok_or_else(|| input!("{}: a figure's name must end in .png or .svg", path.display()))
+        .ok_or_else(|| {
+            input!(
+                "{}: a figure's name must end in .png or .svg",
+                path.display()
+            )
+        })
 }
 
 fn png(pixels: &[u8], (width, height): (u32, u32)) -> Vec<u8> {
@@ -108,14 +125,22 @@ fn png(pixels: &[u8], (width, height): (u32, u32)) -> Vec<u8> {
 
 /// The height over the width that shows a box at its true shape, within reason.
 fn aspect(bounds: Bounds, geographic: bool) -> f64 {
-    let shrink = if geographic { bounds.centre()[1].to_radians().cos() } else { 1.0 };
+    let shrink = if geographic {
+        bounds.centre()[1].to_radians().cos()
+    } else {
+        1.0
+    };
     (bounds.sides()[1] / (bounds.sides()[0] * shrink)).clamp(0.25, 2.0)
 }
 
-/// A tick's label, without the noise in its last digits. `length` is any typical one along its axis.
+/// A tick's label, without the noise in its last digits. `length` is any
+/// typical one along its axis.
 fn tick(value: f64, length: f64) -> String {
-    let rounded: f64 =
-        if value.abs() < 1e-9 * length { 0.0 } else { format!("{value:.9e}").parse().unwrap_or(value) };
+    let rounded: f64 = if value.abs() < 1e-9 * length {
+        0.0
+    } else {
+        format!("{value:.9e}").parse().unwrap_or(value)
+    };
     if rounded == 0.0 || (1e-4..1e8).contains(&rounded.abs()) {
         rounded.to_string()
     } else {

@@ -10,16 +10,23 @@ use crate::io;
 use crate::model::{Derived, Kind, Model, Report, listed, short};
 use crate::validate::Scores;
 
-/// The page's one script. Its hash in the content security policy lets no other run.
-const SLIDER: &str = "const s=document.getElementById('step');s.oninput=()=>document.querySelectorAll('.frame').forEach((f,k)=>{\
-                      f.hidden=k!=s.value;if(!f.hidden)document.getElementById('time').textContent=f.alt})";
-const POLICY: &str = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; \
-                      script-src 'sha256-G6AwVw2Qd7h5coz7Zh5GaD06Gve1GvzIbGMvvT8SZ8k='";
+/// The page's one script. Its hash in the content security policy lets no other
+/// run.
+const SLIDER: &str = "const \
+     s=document.getElementById('step');s.oninput=()=>document.querySelectorAll('.frame').forEach((f,k)=>{f.hidden=k!=s.value;if(!f.hidden)document.getElementById('time').textContent=f.alt})";
+const POLICY: &str = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src \
+     'sha256-G6AwVw2Qd7h5coz7Zh5GaD06Gve1GvzIbGMvvT8SZ8k='";
 
 fn escaped(text: &str) -> String {
-    [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")]
-        .iter()
-        .fold(text.into(), |text, (from, to)| text.replace(from, to))
+    [
+        ("&", "&amp;"),
+        ("<", "&lt;"),
+        (">", "&gt;"),
+        ("\"", "&quot;"),
+        ("'", "&#39;"),
+    ]
+    .iter()
+    .fold(text.into(), |text, (from, to)| text.replace(from, to))
 }
 
 fn paragraph(class: &str, text: &str) -> String {
@@ -28,22 +35,40 @@ fn paragraph(class: &str, text: &str) -> String {
 
 fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let line = |tag: &str, cells: &mut dyn Iterator<Item = &str>| {
-        cells.map(|cell| format!("<{tag}>{}</{tag}>", escaped(cell))).collect::<String>()
+        cells
+            .map(|cell| format!("<{tag}>{}</{tag}>", escaped(cell)))
+            .collect::<String>()
     };
     let body: String = rows
         .into_iter()
-        .map(|row| format!("<tr>{}</tr>\n", line("td", &mut row.iter().map(String::as_str))))
+        .map(|row| {
+            format!(
+                "<tr>{}</tr>\n",
+                line("td", &mut row.iter().map(String::as_str))
+            )
+        })
         .collect();
-    format!("<table>\n<tr>{}</tr>\n{body}</table>\n", line("th", &mut header.iter().copied()))
+    format!(
+        "<table>\n<tr>{}</tr>\n{body}</table>\n",
+        line("th", &mut header.iter().copied())
+    )
 }
 
 fn image(picture: &dyn Picture, description: &str, attributes: &str) -> Result<String> {
-    Ok(format!("<img {attributes} alt=\"{}\" src=\"{}\">\n", escaped(description), picture.embedded()?))
+    Ok(format!(
+        "<img {attributes} alt=\"{}\" src=\"{}\">\n",
+        escaped(description),
+        picture.embedded()?
+    ))
 }
 
 /// A parameter's unit, where it has a simple one.
 fn unit(name: &str, report: &Report) -> String {
-    let Derived { length_unit, time_unit: time, .. } = &report.derived;
+    let Derived {
+        length_unit,
+        time_unit: time,
+        ..
+    } = &report.derived;
     let length = length_unit.trim_end_matches('s');
     let powers = |factor: i64, shift: i64| {
         report
@@ -55,14 +80,18 @@ fn unit(name: &str, report: &Report) -> String {
     match name {
         "kappa" => format!("per {length}"),
         "c" => format!("{time} × {length}^{}", powers(-2, 0)),
-        "gamma" | "gamma_spline" => format!("{length}^{}; over c, {length} per {time}", powers(-2, 1)),
+        "gamma" | "gamma_spline" => {
+            format!("{length}^{}; over c, {length} per {time}", powers(-2, 1))
+        }
         "gamma_gradient" => format!("over c, per {time}"),
         "velocity" => format!("{length} per {time}"),
         "wind_scale" => format!("{length} per {time}, for each unit of wind"),
         "wind_turn" => "degrees clockwise".into(),
         "radius" | "error_range" => length.into(),
         "duration" => time.clone(),
-        "time_scale" | "own_scale" | "regional_scale" => format!("per {time}^(2 × the power)"),
+        "time_scale" | "own_scale" | "regional_scale" => {
+            format!("per {time}^(2 × the power)")
+        }
         "tau" => "see the field's standard deviation".into(),
         "error_covariance" => "the values' unit, squared".into(),
         _ if report.model["family"] == "weather" => String::new(),
@@ -78,9 +107,15 @@ impl Report {
     pub fn to_html(&self) -> String {
         let text = self.to_string();
         let split = |line: &str, at: usize| {
-            vec![line.chars().take(at).collect::<String>().trim().into(), line.chars().skip(at).collect()]
+            vec![
+                line.chars().take(at).collect::<String>().trim().into(),
+                line.chars().skip(at).collect(),
+            ]
         };
-        let summary = text.lines().take_while(|line| !line.is_empty()).map(|line| split(line, 9));
+        let summary = text
+            .lines()
+            .take_while(|line| !line.is_empty())
+            .map(|line| split(line, 9));
         let field = self.derived.to_string();
         let parameter = |(name, values): (&str, &[f64])| {
             vec![
@@ -94,15 +129,24 @@ impl Report {
             vec![
                 name.clone(),
                 short(value),
-                self.coefficient_errors.get(name).map_or("-".into(), |&error| short(error)),
+                self.coefficient_errors
+                    .get(name)
+                    .map_or("-".into(), |&error| short(error)),
                 "in the mean".into(),
             ]
         };
-        let estimates =
-            self.parameters.iter().map(parameter).chain(self.coefficients.iter().map(coefficient));
-        let passed =
-            (self.warnings.is_empty() && self.evaluations > 0).then(|| paragraph("", "All checks passed."));
-        let checks = self.warnings.iter().map(|warning| paragraph("warning", warning)).chain(passed);
+        let estimates = self
+            .parameters
+            .iter()
+            .map(parameter)
+            .chain(self.coefficients.iter().map(coefficient));
+        let passed = (self.warnings.is_empty() && self.evaluations > 0)
+            .then(|| paragraph("", "All checks passed."));
+        let checks = self
+            .warnings
+            .iter()
+            .map(|warning| paragraph("warning", warning))
+            .chain(passed);
         [
             table(&[], summary),
             table(&["Field", ""], field.lines().map(|line| split(line, 15))),
@@ -110,7 +154,11 @@ impl Report {
         ]
         .into_iter()
         .chain(checks)
-        .chain(self.notes.iter().map(|note| paragraph("aside", &format!("Note: {note}"))))
+        .chain(
+            self.notes
+                .iter()
+                .map(|note| paragraph("aside", &format!("Note: {note}"))),
+        )
         .collect()
     }
 }
@@ -125,15 +173,26 @@ impl Model {
             image(
                 &maps.select(&[step]),
                 &description,
-                if step == now { "class=\"frame\"" } else { "class=\"frame\" hidden" },
+                if step == now {
+                    "class=\"frame\""
+                } else {
+                    "class=\"frame\" hidden"
+                },
             )
         };
-        let frames: String = maps.times.iter().enumerate().map(frame).collect::<Result<_>>()?;
+        let frames: String = maps
+            .times
+            .iter()
+            .enumerate()
+            .map(frame)
+            .collect::<Result<_>>()?;
         let control = format!(
-            "<input id=\"step\" type=\"range\" min=\"0\" max=\"{last}\" value=\"{now}\" aria-label=\"Time\">"
+            "<input id=\"step\" type=\"range\" min=\"0\" max=\"{last}\" \
+             value=\"{now}\" aria-label=\"Time\">"
         );
         Ok(format!(
-            "<p>{control} <span id=\"time\">{}</span></p>\n{frames}<script>{SLIDER}</script>\n",
+            "<p>{control} <span \
+             id=\"time\">{}</span></p>\n{frames}<script>{SLIDER}</script>\n",
             escaped(&maps.times[now])
         ))
     }
@@ -143,18 +202,34 @@ impl Model {
         let row = |scores: Scores| {
             let numbers = [scores.rmse, scores.persistence_rmse, scores.crps].map(short);
             [
-                [format!("{}{}", scores.horizon, scores.suffix()), scores.count.to_string()].as_slice(),
+                [
+                    format!("{}{}", scores.horizon, scores.suffix()),
+                    scores.count.to_string(),
+                ]
+                .as_slice(),
                 &numbers,
                 &[format!("{:.1}%", 100.0 * scores.coverage90)],
             ]
             .concat()
         };
-        let rows = Scores::all(&mut outcomes, &self.sample.record).into_iter().map(row);
-        Ok(table(&["Steps ahead", "Forecasts", "RMSE", "Persistence", "CRPS", "In the 90% interval"], rows)
-            + &image(&scores::calibration(&outcomes), "Calibration", "")?)
+        let rows = Scores::all(&mut outcomes, &self.sample.record)
+            .into_iter()
+            .map(row);
+        Ok(table(
+            &[
+                "Steps ahead",
+                "Forecasts",
+                "RMSE",
+                "Persistence",
+                "CRPS",
+                "In the 90% interval",
+            ],
+            rows,
+        ) + &image(&scores::calibration(&outcomes), "Calibration", "")?)
     }
 
-    /// Writes one page with the estimates, the checks and the figures. Maps and forecasts go `ahead` steps past the data.
+    /// Writes one page with the estimates, the checks and the figures. Maps and
+    /// forecasts go `ahead` steps past the data.
     pub fn write_report(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
         if let Some(whole) = self.on_every_rank() {
             return whole.write_report(path, ahead);
@@ -162,7 +237,10 @@ impl Model {
         let gaussian = matches!(self.specification.kind(), Kind::Latent(_));
         let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
         let record = &self.sample.record;
-        let forecasts = !matches!(self.specification, crate::model::Specification::Exceedance(_));
+        let forecasts = !matches!(
+            self.specification,
+            crate::model::Specification::Exceedance(_)
+        );
         let which = record
             .variables
             .get(self.mapped_variable())
@@ -173,14 +251,16 @@ impl Model {
                 self.maps(),
                 "Maps",
                 &format!(
-                    "The mean with the flow's arrows, and the standard deviation. Circles are stations.{which}"
+                    "The mean with the flow's arrows, and the standard \
+                     deviation. Circles are stations.{which}"
                 ),
                 &|| self.slider(ahead),
             ),
             (
                 forecasts,
                 "Forecasts",
-                "The last readings, and the 50% and 90% intervals for new ones.",
+                "The last readings, and the 50% and 90% intervals for new \
+                 ones.",
                 &|| figure("forecast"),
             ),
             (
@@ -189,42 +269,63 @@ impl Model {
                 "Each ellipse is the 95% region for the tip of its arrow.",
                 &|| figure("flow"),
             ),
-            (gaussian, "Variogram", "Dots are the data's, about their mean. Lines are the model's.", &|| {
-                figure("variogram")
-            }),
+            (
+                gaussian,
+                "Variogram",
+                "Dots are the data's, about their mean. Lines are the model's.",
+                &|| figure("variogram"),
+            ),
             (
                 gaussian,
                 "Calibration and scores",
-                "Forecasts of the last readings, each from those before it. The parameters have seen these data, so `driftfield validate` is the stricter test.",
+                "Forecasts of the last readings, each from those before it. \
+                 The parameters have seen these data, so `driftfield validate` \
+                 is the stricter test.",
                 &|| self.calibration(),
             ),
             (
                 !self.maps(),
                 "Simulations against the data",
-                "The range of 39 simulated records. A right model leaves about 5% of the data's values outside it, and those bars are orange.",
+                "The range of 39 simulated records. A right model leaves about \
+                 5% of the data's values outside it, and those bars are \
+                 orange.",
                 &|| figure("envelopes"),
             ),
-            (self.report.model["family"] == "spde", "Mesh and stations", "", &|| figure("mesh")),
+            (
+                self.report.model["family"] == "spde",
+                "Mesh and stations",
+                "",
+                &|| figure("mesh"),
+            ),
         ];
         let mut body = format!("<h1>Fitted model</h1>\n{}", self.report.to_html());
         for (_, title, caption, contents) in sections.into_iter().filter(|section| section.0) {
             body += &format!("<h2>{title}</h2>\n");
             body += &match contents() {
                 Ok(contents) => paragraph("aside", caption) + &contents,
-                Err(error) if error.is_input() => paragraph("aside", &format!("Not drawn: {error}")),
+                Err(error) if error.is_input() => {
+                    paragraph("aside", &format!("Not drawn: {error}"))
+                }
                 Err(other) => return Err(other),
             };
         }
         io::write(path.as_ref(), |out| {
             writeln!(
                 out,
-                "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">"
+                "<!DOCTYPE html>\n<html lang=\"en\">\n<meta \
+                 charset=\"utf-8\">\n<meta name=\"viewport\" \
+                 content=\"width=device-width\">"
             )?;
             writeln!(
                 out,
-                "<meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">\n<title>driftfield report</title>"
+                "<meta http-equiv=\"Content-Security-Policy\" \
+                 content=\"{POLICY}\">\n<title>driftfield report</title>"
             )?;
-            writeln!(out, "<style>\n{}</style>\n{body}</html>", include_str!("page.css"))
+            writeln!(
+                out,
+                "<style>\n{}</style>\n{body}</html>",
+                include_str!("page.css")
+            )
         })
     }
 }

@@ -1,4 +1,5 @@
-//! Figures that judge a model: a comparison, the calibration of its forecasts, and simulation envelopes.
+//! Figures that judge a model: a comparison, the calibration of its forecasts,
+//! and simulation envelopes.
 
 use std::path::Path;
 
@@ -9,10 +10,13 @@ use crate::linalg::special::normal_cdf;
 use crate::validate::{Comparison, Envelope, Outcome, Scores};
 
 impl Comparison {
-    /// Draws the scores, and their differences from the first model's with 95% intervals, as PNG or SVG by the name's ending.
+    /// Draws the scores, and their differences from the first model's with 95%
+    /// intervals, as PNG or SVG by the name's ending.
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
         require!(
-            self.models.iter().all(|entry| !entry.differences.is_empty()),
+            self.models
+                .iter()
+                .all(|entry| !entry.differences.is_empty()),
             "a figure needs scores: give --train-until, --hold-out or --folds"
         );
         let models = &self.models;
@@ -23,8 +27,11 @@ impl Comparison {
         let label = |scores: &Scores| format!("horizon {}{}", scores.horizon, scores.suffix());
         let mut panels = Vec::new();
         type Score = fn(&Scores) -> f64;
-        let scores: [(&str, Score); 3] =
-            [("RMSE", |s| s.rmse), ("CRPS", |s| s.crps), ("Share in the 90% interval", |s| s.coverage90)];
+        let scores: [(&str, Score); 3] = [
+            ("RMSE", |s| s.rmse),
+            ("CRPS", |s| s.crps),
+            ("Share in the 90% interval", |s| s.coverage90),
+        ];
         for (title, score) in scores {
             let mut panel = Panel::new(title, ["", ""]);
             for k in 0..count {
@@ -39,22 +46,32 @@ impl Comparison {
             }
             panels.push(panel);
         }
-        panels[2].add(Mark::Thin, DARK, [[0.9, -0.4], [0.9, models.len() as f64 - 0.6]]);
+        panels[2].add(
+            Mark::Thin,
+            DARK,
+            [[0.9, -0.4], [0.9, models.len() as f64 - 0.6]],
+        );
         for which in 0..2 {
-            let mut panel = Panel::new(format!("{} less the first model's", scores[which].0), ["", ""]);
-            panel.add(Mark::Thin, DARK, [[0.0, -0.4], [0.0, models.len() as f64 - 0.6]]);
+            let mut panel = Panel::new(
+                format!("{} less the first model's", scores[which].0),
+                ["", ""],
+            );
+            panel.add(
+                Mark::Thin,
+                DARK,
+                [[0.0, -0.4], [0.0, models.len() as f64 - 0.6]],
+            );
             for (model, entry, k) in models
                 .iter()
                 .enumerate()
                 .skip(1)
                 .flat_map(|(model, entry)| (0..count).map(move |k| (model, entry, k)))
             {
-                let [gap, low, high] = [entry.differences[k].rmse, entry.differences[k].crps][which];
-                panel.add(Mark::Line, k, [[low, row(model, k)], [high, row(model, k)]]).add(
-                    Mark::Dots,
-                    k,
-                    [[gap, row(model, k)]],
-                );
+                let [gap, low, high] =
+                    [entry.differences[k].rmse, entry.differences[k].crps][which];
+                panel
+                    .add(Mark::Line, k, [[low, row(model, k)], [high, row(model, k)]])
+                    .add(Mark::Dots, k, [[gap, row(model, k)]]);
             }
             panels.push(panel);
         }
@@ -66,22 +83,41 @@ impl Comparison {
             .enumerate()
             .for_each(|(k, scores)| time.add(Mark::Dots, k, []).label(label(scores)));
         for (model, entry) in models.iter().rev().enumerate() {
-            time.add(Mark::Line, DARK, [[0.0, model as f64], [entry.seconds, model as f64]]);
+            time.add(
+                Mark::Line,
+                DARK,
+                [[0.0, model as f64], [entry.seconds, model as f64]],
+            );
         }
         panels.push(time);
-        panels
-            .iter_mut()
-            .for_each(|panel| panel.rows = models.iter().rev().map(|entry| entry.name.clone()).collect());
-        Sheet { size: (420, 130 + 36 * models.len().max(3) as u32), panels }.write(path.as_ref())
+        panels.iter_mut().for_each(|panel| {
+            panel.rows = models
+                .iter()
+                .rev()
+                .map(|entry| entry.name.clone())
+                .collect()
+        });
+        Sheet {
+            size: (420, 130 + 36 * models.len().max(3) as u32),
+            panels,
+        }
+        .write(path.as_ref())
     }
 }
 
-/// Where the readings fell in their forecasts, and how often the intervals held them.
+/// Where the readings fell in their forecasts, and how often the intervals held
+/// them.
 pub fn calibration(outcomes: &[Outcome]) -> Sheet {
-    let mut histogram =
-        Panel::new("Rank of the reading in its forecast", ["probability below the reading", "density"]);
+    let mut histogram = Panel::new(
+        "Rank of the reading in its forecast",
+        ["probability below the reading", "density"],
+    );
     let mut coverage = Panel::new("Coverage of central intervals", ["stated", "observed"]);
-    histogram.add(Mark::Thin, DARK, [[0.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, 0.0]]);
+    histogram.add(
+        Mark::Thin,
+        DARK,
+        [[0.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, 0.0]],
+    );
     coverage.add(Mark::Thin, DARK, [[0.0, 0.0], [1.0, 1.0]]);
     for (k, same) in outcomes.chunk_by(|a, b| a.horizon == b.horizon).enumerate() {
         let ranks: Vec<f64> = same
@@ -89,30 +125,51 @@ pub fn calibration(outcomes: &[Outcome]) -> Sheet {
             .map(|outcome| normal_cdf(outcome.predictive.standardised(outcome.observed)))
             .collect();
         let share = |low: f64, high: f64| {
-            ranks.iter().filter(|rank| (low..=high).contains(rank)).count() as f64 / ranks.len() as f64
+            ranks
+                .iter()
+                .filter(|rank| (low..=high).contains(rank))
+                .count() as f64
+                / ranks.len() as f64
         };
         let bar = |k: i32| {
             [0, 1].map(|end| {
-                [f64::from(k + end) / 10.0, 10.0 * share(f64::from(k) / 10.0, f64::from(k + 1) / 10.0)]
+                [
+                    f64::from(k + end) / 10.0,
+                    10.0 * share(f64::from(k) / 10.0, f64::from(k + 1) / 10.0),
+                ]
             })
         };
         histogram.add(Mark::Line, k, (0..10).flat_map(bar));
         let levels = (0..=20)
             .map(|k| f64::from(k) / 20.0)
             .map(|level| [level, share(0.5 - level / 2.0, 0.5 + level / 2.0)]);
-        coverage.add(Mark::Line, k, levels).label(format!("horizon {}", same[0].horizon));
+        coverage
+            .add(Mark::Line, k, levels)
+            .label(format!("horizon {}", same[0].horizon));
     }
     Sheet::new(vec![histogram, coverage])
 }
 
 pub fn envelopes(envelopes: &[Envelope]) -> Sheet {
-    let panel = |Envelope { title, axes, positions, observed, range }: &Envelope| {
+    let panel = |Envelope {
+                     title,
+                     axes,
+                     positions,
+                     observed,
+                     range,
+                 }: &Envelope| {
         let mut panel = Panel::new(title, *axes);
         match positions {
             Some(positions) => {
-                panel.band(0, positions.iter().copied().zip(range.iter().copied())).label("simulated");
                 panel
-                    .add(Mark::Dots, DARK, positions.iter().zip(observed).map(|(&x, &y)| [x, y]))
+                    .band(0, positions.iter().copied().zip(range.iter().copied()))
+                    .label("simulated");
+                panel
+                    .add(
+                        Mark::Dots,
+                        DARK,
+                        positions.iter().zip(observed).map(|(&x, &y)| [x, y]),
+                    )
                     .label("observed");
             }
             // A bar that crosses the diagonal holds the data's value.
@@ -120,7 +177,11 @@ pub fn envelopes(envelopes: &[Envelope]) -> Sheet {
                 for (&x, &[low, high]) in observed.iter().zip(range) {
                     let colour = usize::from(!(low..=high).contains(&x));
                     panel.add(
-                        if observed.len() < 30 { Mark::Line } else { Mark::Thin },
+                        if observed.len() < 30 {
+                            Mark::Line
+                        } else {
+                            Mark::Thin
+                        },
                         colour,
                         [[x, low], [x, high]],
                     );
@@ -128,7 +189,8 @@ pub fn envelopes(envelopes: &[Envelope]) -> Sheet {
                 panel.add(
                     Mark::Thin,
                     DARK,
-                    [f64::min, f64::max].map(|end| [observed.iter().copied().fold(observed[0], end); 2]),
+                    [f64::min, f64::max]
+                        .map(|end| [observed.iter().copied().fold(observed[0], end); 2]),
                 );
             }
         }

@@ -44,12 +44,29 @@ pub struct Panel {
 
 impl Panel {
     pub fn new(title: impl Into<String>, axes: [&str; 2]) -> Self {
-        Self { title: title.into(), axes: axes.map(String::from), ..Self::default() }
+        Self {
+            title: title.into(),
+            axes: axes.map(String::from),
+            ..Self::default()
+        }
     }
 
-    pub fn add(&mut self, mark: Mark, colour: usize, points: impl IntoIterator<Item = Point>) -> &mut Self {
-        let points = points.into_iter().filter(|point| point.iter().all(|x| x.is_finite())).collect();
-        self.traces.push(Trace { mark, colour: colour % COLOURS.len(), points, label: None });
+    pub fn add(
+        &mut self,
+        mark: Mark,
+        colour: usize,
+        points: impl IntoIterator<Item = Point>,
+    ) -> &mut Self {
+        let points = points
+            .into_iter()
+            .filter(|point| point.iter().all(|x| x.is_finite()))
+            .collect();
+        self.traces.push(Trace {
+            mark,
+            colour: colour % COLOURS.len(),
+            points,
+            label: None,
+        });
         self
     }
 
@@ -62,7 +79,10 @@ impl Panel {
         self.add(
             Mark::Shade,
             colour,
-            spans.clone().map(|(x, [low, _])| [x, low]).chain(spans.rev().map(|(x, [_, high])| [x, high])),
+            spans
+                .clone()
+                .map(|(x, [low, _])| [x, low])
+                .chain(spans.rev().map(|(x, [_, high])| [x, high])),
         )
     }
 
@@ -74,10 +94,17 @@ impl Panel {
     }
 
     fn draw<B: DrawingBackend>(&self, area: &Area<B>) -> Drawn<B> {
-        let all = Bounds::of(self.traces.iter().flat_map(|trace| trace.points.iter().copied()));
+        let all = Bounds::of(
+            self.traces
+                .iter()
+                .flat_map(|trace| trace.points.iter().copied()),
+        );
         let [across, up] = [0, 1].map(|axis| {
-            let (low, high) =
-                if all.low[axis] <= all.high[axis] { (all.low[axis], all.high[axis]) } else { (0.0, 1.0) };
+            let (low, high) = if all.low[axis] <= all.high[axis] {
+                (all.low[axis], all.high[axis])
+            } else {
+                (0.0, 1.0)
+            };
             let pad = if axis == 1 && !self.rows.is_empty() {
                 0.6
             } else if high - low > 1e-9 * high.abs() {
@@ -88,8 +115,16 @@ impl Panel {
             low - pad..high + pad
         });
         let [width, height] = [&across, &up].map(|range| range.end - range.start);
-        let title = self.title.chars().take(area.dim_in_pixel().0 as usize / 8).collect::<String>();
-        let names = self.rows.iter().map(|row| row.chars().count().min(24)).max();
+        let title = self
+            .title
+            .chars()
+            .take(area.dim_in_pixel().0 as usize / 8)
+            .collect::<String>();
+        let names = self
+            .rows
+            .iter()
+            .map(|row| row.chars().count().min(24))
+            .max();
         let mut chart = ChartBuilder::on(area)
             .margin(10)
             .margin_right(18)
@@ -123,29 +158,52 @@ impl Panel {
             .y_desc(&self.axes[1])
             .label_style((FONT, 13))
             .draw()?;
-        for Trace { mark, colour, points, label } in &self.traces {
+        for Trace {
+            mark,
+            colour,
+            points,
+            label,
+        } in &self.traces
+        {
             let colour = COLOURS[*colour];
-            let points = points.iter().map(|&point| <(f64, f64)>::from(point)).collect::<Vec<_>>();
+            let points = points
+                .iter()
+                .map(|&point| <(f64, f64)>::from(point))
+                .collect::<Vec<_>>();
             let drawn = match mark {
-                Mark::Line => chart.draw_series([PathElement::new(points, colour.stroke_width(2))])?,
+                Mark::Line => {
+                    chart.draw_series([PathElement::new(points, colour.stroke_width(2))])?
+                }
                 Mark::Thin => chart.draw_series([PathElement::new(points, colour.mix(0.7))])?,
-                Mark::Dots => chart
-                    .draw_series(points.into_iter().map(|point| Circle::new(point, 3, colour.filled())))?,
+                Mark::Dots => chart.draw_series(
+                    points
+                        .into_iter()
+                        .map(|point| Circle::new(point, 3, colour.filled())),
+                )?,
                 Mark::Shade => chart.draw_series([Polygon::new(points, colour.mix(0.22))])?,
             };
             if let Some(label) = label {
-                let style = colour.mix(if *mark == Mark::Shade { 0.3 } else { 1.0 }).filled();
-                drawn.label(label).legend(move |(x, y)| Rectangle::new([(x, y - 4), (x + 8, y + 4)], style));
+                let style = colour
+                    .mix(if *mark == Mark::Shade { 0.3 } else { 1.0 })
+                    .filled();
+                drawn
+                    .label(label)
+                    .legend(move |(x, y)| Rectangle::new([(x, y - 4), (x + 8, y + 4)], style));
             }
         }
         if self.traces.iter().any(|trace| trace.label.is_some()) {
             // The legend takes the corner with the fewest points.
             let count = |right: bool, top: bool| {
                 let within = |p: &&Point| {
-                    ((p[0] - all.centre()[0]) / all.sides()[0] * if right { 1.0 } else { -1.0 }) > 0.15
+                    ((p[0] - all.centre()[0]) / all.sides()[0] * if right { 1.0 } else { -1.0 })
+                        > 0.15
                         && (p[1] > all.centre()[1]) == top
                 };
-                self.traces.iter().flat_map(|trace| &trace.points).filter(within).count()
+                self.traces
+                    .iter()
+                    .flat_map(|trace| &trace.points)
+                    .filter(within)
+                    .count()
             };
             use SeriesLabelPosition::{LowerLeft, LowerRight, UpperLeft, UpperRight};
             let corners = [
@@ -154,8 +212,10 @@ impl Panel {
                 (count(true, false), LowerRight),
                 (count(false, false), LowerLeft),
             ];
-            let corner =
-                corners.into_iter().min_by_key(|corner| corner.0).map_or(UpperLeft, |corner| corner.1);
+            let corner = corners
+                .into_iter()
+                .min_by_key(|corner| corner.0)
+                .map_or(UpperLeft, |corner| corner.1);
             chart
                 .configure_series_labels()
                 .position(corner)
@@ -177,18 +237,28 @@ pub struct Sheet {
 
 impl Sheet {
     pub fn new(panels: Vec<Panel>) -> Self {
-        Self { panels, size: (360, 290) }
+        Self {
+            panels,
+            size: (360, 290),
+        }
     }
 
     fn shape(&self) -> (usize, usize) {
-        let columns = if self.panels.len() == 4 { 2 } else { self.panels.len().clamp(1, 3) };
+        let columns = if self.panels.len() == 4 {
+            2
+        } else {
+            self.panels.len().clamp(1, 3)
+        };
         (self.panels.len().div_ceil(columns).max(1), columns)
     }
 }
 
 impl Figure for Sheet {
     fn size(&self) -> (u32, u32) {
-        (self.size.0 * self.shape().1 as u32, self.size.1 * self.shape().0 as u32)
+        (
+            self.size.0 * self.shape().1 as u32,
+            self.size.1 * self.shape().0 as u32,
+        )
     }
 
     fn draw<B: DrawingBackend>(&self, area: &Area<B>) -> Drawn<B> {

@@ -8,8 +8,9 @@ use crate::error::Result;
 use crate::variogram::Variogram;
 
 impl Variogram {
-    /// Draws the variogram, the correlations by direction, and the separability and asymmetry functions, as PNG or
-    /// SVG by the name's ending. Dots are the data's, and lines a model's.
+    /// Draws the variogram, the correlations by direction, and the separability
+    /// and asymmetry functions, as PNG or SVG by the name's ending. Dots are
+    /// the data's, and lines a model's.
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
         self.sheet()?.write(path.as_ref())
     }
@@ -19,35 +20,50 @@ impl Variogram {
         let lags = table.numbers("lag")?;
         let directions = table.text("direction")?;
         let distances = table.numbers("distance")?;
-        let [later, earlier] = ["variable", "earlier_variable"]
-            .map(|name| table.text(name).unwrap_or(vec![String::new(); table.rows()]));
+        let [later, earlier] = ["variable", "earlier_variable"].map(|name| {
+            table
+                .text(name)
+                .unwrap_or(vec![String::new(); table.rows()])
+        });
         let longest = lags.iter().copied().fold(0.0, f64::max);
         let axis = format!("distance, {}", self.length_unit);
         // One column against distance, with a colour for each group of rows.
-        let panel =
-            |title: String, column: &str, keep: &dyn Fn(usize) -> bool, group: &dyn Fn(usize) -> String| {
-                let mut panel = Panel::new(title, [&axis, column]);
-                let values = table.numbers(column)?;
-                let (rows, model): (Vec<usize>, _) = (
-                    (0..table.rows()).filter(|&row| keep(row)).collect(),
-                    table.numbers(&format!("model_{column}")),
-                );
-                for (colour, rows) in rows.chunk_by(|&a, &b| group(a) == group(b)).enumerate().take(8) {
-                    let curve = |values: &[f64]| {
-                        rows.iter().map(|&row| [distances[row], values[row]]).collect::<Vec<_>>()
-                    };
-                    match &model {
-                        Ok(model) => panel.add(Mark::Line, colour, curve(model)),
-                        Err(_) => panel.add(
-                            Mark::Thin,
-                            colour,
-                            curve(&values).into_iter().filter(|_| self.parameters.is_none()),
-                        ),
-                    };
-                    panel.add(Mark::Dots, colour, curve(&values)).label(group(rows[0]));
-                }
-                Ok(panel)
-            };
+        let panel = |title: String,
+                     column: &str,
+                     keep: &dyn Fn(usize) -> bool,
+                     group: &dyn Fn(usize) -> String| {
+            let mut panel = Panel::new(title, [&axis, column]);
+            let values = table.numbers(column)?;
+            let (rows, model): (Vec<usize>, _) = (
+                (0..table.rows()).filter(|&row| keep(row)).collect(),
+                table.numbers(&format!("model_{column}")),
+            );
+            for (colour, rows) in rows
+                .chunk_by(|&a, &b| group(a) == group(b))
+                .enumerate()
+                .take(8)
+            {
+                let curve = |values: &[f64]| {
+                    rows.iter()
+                        .map(|&row| [distances[row], values[row]])
+                        .collect::<Vec<_>>()
+                };
+                match &model {
+                    Ok(model) => panel.add(Mark::Line, colour, curve(model)),
+                    Err(_) => panel.add(
+                        Mark::Thin,
+                        colour,
+                        curve(&values)
+                            .into_iter()
+                            .filter(|_| self.parameters.is_none()),
+                    ),
+                };
+                panel
+                    .add(Mark::Dots, colour, curve(&values))
+                    .label(group(rows[0]));
+            }
+            Ok(panel)
+        };
         let by_lag = |row: usize| format!("lag {}", lags[row]);
         let by_direction = |row: usize| format!("towards {}°", directions[row]);
         let whole = |row: usize| directions[row] == "all";
@@ -83,7 +99,11 @@ impl Variogram {
                 later.iter().zip(&earlier).filter(|(a, b)| a <= b).collect();
             pairs.dedup();
             for (a, b) in pairs.into_iter().take(15) {
-                let title = if a == b { a.clone() } else { format!("{a} with {b}") };
+                let title = if a == b {
+                    a.clone()
+                } else {
+                    format!("{a} with {b}")
+                };
                 panels.push(panel(
                     title,
                     "correlation",
@@ -92,6 +112,9 @@ impl Variogram {
                 )?);
             }
         }
-        Ok(Sheet { size: (420, 310), ..Sheet::new(panels) })
+        Ok(Sheet {
+            size: (420, 310),
+            ..Sheet::new(panels)
+        })
     }
 }

@@ -1,4 +1,5 @@
-//! Draws of a sum of components. A conditional member is an unconditional one plus the kriging of what it misses in the data.
+//! Draws of a sum of components. A conditional member is an unconditional one
+//! plus the kriging of what it misses in the data.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,7 +17,8 @@ use crate::model::{Gls, Interpolation};
 use crate::solver::sampler::{self, Draws, Sampler};
 use crate::solver::{Engine, Posterior, Task, replication_bytes};
 
-/// Members are drawn this many at a time, in lots that do not depend on the number of threads.
+/// Members are drawn this many at a time, in lots that do not depend on the
+/// number of threads.
 const LOT: usize = 8;
 
 /// What the members of an ensemble share.
@@ -36,24 +38,30 @@ struct Ensemble<'a> {
     weights: Weights,
     gls: Gls,
     sampler: Sampler,
-    /// The static components at the knots, and at the places that those do not determine.
+    /// The static components at the knots, and at the places that those do not
+    /// determine.
     lasting: Option<(Sampler, Interpolation)>,
 }
 
 /// One lot of members before they are conditioned.
 struct Lot {
-    /// What the trend and the static components give the targets, in their own order.
+    /// What the trend and the static components give the targets, in their own
+    /// order.
     trend: Mat<f64>,
-    /// The other components at the series' targets, and what the member misses in the data.
+    /// The other components at the series' targets, and what the member misses
+    /// in the data.
     field: Mat<f64>,
     missed: Mat<f64>,
 }
 
-/// Standard normal numbers for some of `count` rows. The others' are passed over, so that a member does not depend on the ranks.
+/// Standard normal numbers for some of `count` rows. The others' are passed
+/// over, so that a member does not depend on the ranks.
 fn normals(generators: &mut [ChaCha8Rng], kept: Range<usize>, count: usize) -> Mat<f64> {
     let mut numbers = Mat::zeros(kept.len(), generators.len());
     for (j, generator) in generators.iter_mut().enumerate() {
-        let drawn = (0..count).map(|k| (k, gaussian(generator))).filter(|pair| kept.contains(&pair.0));
+        let drawn = (0..count)
+            .map(|k| (k, gaussian(generator)))
+            .filter(|pair| kept.contains(&pair.0));
         drawn.for_each(|(k, number)| numbers[(k - kept.start, j)] = number);
     }
     numbers
@@ -61,16 +69,31 @@ fn normals(generators: &mut [ChaCha8Rng], kept: Range<usize>, count: usize) -> M
 
 impl Ensemble<'_> {
     fn draw(&self, members: Range<usize>) -> Result<Lot> {
-        let Self { kriging, gls, series, .. } = self;
-        let mut generators: Vec<_> =
-            members.map(|member| stream(kriging.model.solver.seed, member as u64)).collect();
-        let Draws { rows, targets: mut field } = (self.sampler)(&mut generators);
-        // The coefficients are drawn from their posterior or, with no data, held at their estimates.
+        let Self {
+            kriging,
+            gls,
+            series,
+            ..
+        } = self;
+        let mut generators: Vec<_> = members
+            .map(|member| stream(kriging.model.solver.seed, member as u64))
+            .collect();
+        let Draws {
+            rows,
+            targets: mut field,
+        } = (self.sampler)(&mut generators);
+        // The coefficients are drawn from their posterior or, with no data,
+        // held at their estimates.
         let count = gls.knots.end;
         let mut contrasts = Mat::from_fn(count + 1, generators.len(), |k, _| gls.contrast[(k, 0)]);
         let white = normals(&mut generators, 0..count, count);
         if self.simulation.conditional {
-            dense::add_product(contrasts.subrows_mut(0, count), 1.0, gls.root.as_ref(), white.as_ref());
+            dense::add_product(
+                contrasts.subrows_mut(0, count),
+                1.0,
+                gls.root.as_ref(),
+                white.as_ref(),
+            );
         }
         // y − F b − Z s − (the member's own field and noise).
         let noise = normals(&mut generators, self.own.clone(), self.readings);
@@ -82,8 +105,14 @@ impl Ensemble<'_> {
             let variable = |site: &u32| usize::from(series.sites[*site as usize].variable);
             for (j, generator) in generators.iter_mut().enumerate() {
                 let mut rest = field.col_as_slice_mut(j);
-                for alike in series.targets.sites.chunk_by(|a, b| variable(a) == variable(b)) {
-                    let values = rest.split_off_mut(..alike.len()).expect("there is a value for each target");
+                for alike in series
+                    .targets
+                    .sites
+                    .chunk_by(|a, b| variable(a) == variable(b))
+                {
+                    let values = rest
+                        .split_off_mut(..alike.len())
+                        .expect("there is a value for each target");
                     kriging.latent.likelihood.draw(
                         &kriging.model.report.parameters,
                         variable(&alike[0]),
@@ -98,19 +127,41 @@ impl Ensemble<'_> {
         if let Some(remainder) = remainder {
             trend += remainder;
         }
-        Ok(Lot { trend, field, missed })
+        Ok(Lot {
+            trend,
+            field,
+            missed,
+        })
     }
 
-    /// What the static components have at the targets beyond their kriging from the knots. With no data, the knots are drawn too.
-    fn draw_static(&self, generators: &mut [ChaCha8Rng], contrasts: &mut Mat<f64>) -> Option<Mat<f64>> {
-        let (sampler, Interpolation { weights, remainders }) = self.lasting.as_ref()?;
-        let Draws { rows: knots, targets: away } = sampler(generators);
+    /// What the static components have at the targets beyond their kriging from
+    /// the knots. With no data, the knots are drawn too.
+    fn draw_static(
+        &self,
+        generators: &mut [ChaCha8Rng],
+        contrasts: &mut Mat<f64>,
+    ) -> Option<Mat<f64>> {
+        let (
+            sampler,
+            Interpolation {
+                weights,
+                remainders,
+            },
+        ) = self.lasting.as_ref()?;
+        let Draws {
+            rows: knots,
+            targets: away,
+        } = sampler(generators);
         if !self.simulation.conditional {
-            contrasts.get_mut(self.gls.knots.clone(), ..).copy_from(-&knots);
+            contrasts
+                .get_mut(self.gls.knots.clone(), ..)
+                .copy_from(-&knots);
         }
         let mut by_place = Mat::zeros(weights.nrows(), knots.ncols());
         for (k, &(place, _)) in remainders.iter().enumerate() {
-            by_place.row_mut(place).copy_from(away.row(k) - weights.row(place) * &knots);
+            by_place
+                .row_mut(place)
+                .copy_from(away.row(k) - weights.row(place) * &knots);
         }
         Some(dense::rows(
             by_place.as_ref(),
@@ -121,7 +172,11 @@ impl Ensemble<'_> {
     /// The members of a lot, on the data's scale.
     fn condition(
         &self,
-        Lot { trend, mut field, missed }: Lot,
+        Lot {
+            trend,
+            mut field,
+            missed,
+        }: Lot,
         posterior: Option<&dyn Posterior>,
     ) -> Result<Vec<Vec<f64>>> {
         if let Some(posterior) = posterior {
@@ -129,20 +184,31 @@ impl Ensemble<'_> {
         }
         let values = dense::rows(field.as_ref(), &self.ranks) + trend;
         let transform = self.kriging.sample.transform;
-        Ok(values.col_iter().map(|column| column.iter().map(|&z| transform.back(z)).collect()).collect())
+        Ok(values
+            .col_iter()
+            .map(|column| column.iter().map(|&z| transform.back(z)).collect())
+            .collect())
     }
 }
 
 impl Kriging<'_> {
     fn static_sampler(&self, targets: &Record) -> Result<Option<(Sampler, Interpolation)>> {
-        let Some((knots, interpolation)) = self.sample.knots.as_ref().zip(self.interpolation(targets)?)
+        let Some((knots, interpolation)) =
+            self.sample.knots.as_ref().zip(self.interpolation(targets)?)
         else {
             return Ok(None);
         };
         let places = targets.points();
-        let rows = knots.points().into_iter().map(|point| (0, Site::from(point))).collect();
-        let away =
-            interpolation.remainders.iter().map(|&(place, _)| (0, Site::from(places[place]))).collect();
+        let rows = knots
+            .points()
+            .into_iter()
+            .map(|point| (0, Site::from(point)))
+            .collect();
+        let away = interpolation
+            .remainders
+            .iter()
+            .map(|&(place, _)| (0, Site::from(places[place])))
+            .collect();
         let series = Arc::new(Series::listing(1, rows, away));
         Ok(Some((
             sampler::choose(
@@ -168,17 +234,23 @@ impl Kriging<'_> {
         let lots = simulation.members.div_ceil(LOT);
         let readings = series.count();
         let posterior = |series: &Arc<Series>, options| {
-            (readings > 0).then(|| self.posterior(series, Task::Means, options)).transpose()
+            (readings > 0)
+                .then(|| self.posterior(series, Task::Means, options))
+                .transpose()
         };
-        // Ranks with lots enough to share each condition their own on all the rows, if that fits. Otherwise they share the steps.
+        // Ranks with lots enough to share each condition their own on all the
+        // rows, if that fits. Otherwise they share the steps.
         let local = options.local();
         let by_members = options.comm.can_spread(lots)
             && (readings == 0 || options.engine != Engine::MatrixFree)
             && replication_bytes(&series) < options.memory().bytes();
-        let whole =
-            by_members.then(|| series.on_every_rank()).map(|whole| (posterior(&whole, &local), whole));
+        let whole = by_members
+            .then(|| series.on_every_rank())
+            .map(|whole| (posterior(&whole, &local), whole));
         let (sharing, posterior) = match whole {
-            None | Some((Err(Error::TooLarge { .. }), _)) => (local.comm, posterior(&series, options)?),
+            None | Some((Err(Error::TooLarge { .. }), _)) => {
+                (local.comm, posterior(&series, options)?)
+            }
             Some((posterior, whole)) => {
                 columns = series.comm.stack(columns);
                 series = whole;
@@ -193,7 +265,9 @@ impl Kriging<'_> {
             ranks,
             own: series.comm.span(columns.nrows()),
             readings,
-            weights: self.latent.weights(&Linearised::constant(at.clone()), &series)?,
+            weights: self
+                .latent
+                .weights(&Linearised::constant(at.clone()), &series)?,
             gls: self.model.normal.gls()?,
             sampler: sampler::choose(&self.latent.dynamic, at, &series, options)?,
             lasting: self.static_sampler(targets)?,
@@ -202,18 +276,29 @@ impl Kriging<'_> {
         };
         let round = sharing.size * options.comm.agree(rayon::current_num_threads());
         for first in (0..lots).step_by(round) {
-            self.model.monitor.say(&format!("member {} of {}", first * LOT + 1, simulation.members))?;
+            self.model.monitor.say(&format!(
+                "member {} of {}",
+                first * LOT + 1,
+                simulation.members
+            ))?;
             let count = round.min(lots - first);
             let members = sharing.spread(count.max(sharing.size), |own, _| {
                 let draw = |lot: usize| {
-                    ensemble.draw((first + lot) * LOT..simulation.members.min((first + lot + 1) * LOT))
+                    ensemble
+                        .draw((first + lot) * LOT..simulation.members.min((first + lot + 1) * LOT))
                 };
-                let drawn: Vec<Lot> =
-                    (own.start..own.end.min(count)).into_par_iter().map(draw).collect::<Result<_>>()?;
-                let conditioned = drawn.into_iter().map(|lot| ensemble.condition(lot, posterior.as_deref()));
+                let drawn: Vec<Lot> = (own.start..own.end.min(count))
+                    .into_par_iter()
+                    .map(draw)
+                    .collect::<Result<_>>()?;
+                let conditioned = drawn
+                    .into_iter()
+                    .map(|lot| ensemble.condition(lot, posterior.as_deref()));
                 Ok(conditioned.collect::<Result<Vec<_>>>()?.concat())
             })?;
-            (first * LOT..).zip(members).try_for_each(|(member, values)| take(member, values))?;
+            (first * LOT..)
+                .zip(members)
+                .try_for_each(|(member, values)| take(member, values))?;
         }
         Ok(())
     }

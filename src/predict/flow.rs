@@ -10,19 +10,30 @@ use crate::model::Model;
 use crate::parameter::Parameters;
 
 impl Model {
-    /// The velocity at points of the plane, each with the xx, yy and xy entries of its error's covariance.
+    /// The velocity at points of the plane, each with the xx, yy and xy entries
+    /// of its error's covariance.
     pub(crate) fn arrows(&self, points: &[Point], step: i64) -> Result<Vec<(Point, [f64; 3])>> {
-        // The velocity is linear in all but c and a wind's turn, so a small difference gives its slope.
+        // The velocity is linear in all but c and a wind's turn, so a small
+        // difference gives its slope.
         const SMALL: f64 = 1e-6;
         let family = &self.specification;
         let at = &self.report.parameters;
         let moved = |change: &Parameters| {
-            family.flow(&at.along(change).map(|_, x| x.value + SMALL * x.slope), points, step)
+            family.flow(
+                &at.along(change).map(|_, x| x.value + SMALL * x.slope),
+                points,
+                step,
+            )
         };
-        let mut arrows: Vec<_> =
-            family.flow(at, points, step)?.into_iter().map(|velocity| (velocity, [0.0; 3])).collect();
-        for moved in
-            self.spread.chunks(16).flat_map(|changes| changes.par_iter().map(moved).collect::<Vec<_>>())
+        let mut arrows: Vec<_> = family
+            .flow(at, points, step)?
+            .into_iter()
+            .map(|velocity| (velocity, [0.0; 3]))
+            .collect();
+        for moved in self
+            .spread
+            .chunks(16)
+            .flat_map(|changes| changes.par_iter().map(moved).collect::<Vec<_>>())
         {
             for ((mean, sum), moved) in arrows.iter_mut().zip(moved?) {
                 let [x, y] = [0, 1].map(|axis| (moved[axis] - mean[axis]) / SMALL);
@@ -32,14 +43,18 @@ impl Model {
         Ok(arrows)
     }
 
-    /// The velocity at targets, as `east` and `north`, with their standard errors `east_sd` and `north_sd` and
-    /// the `correlation` of those errors. Targets with no times of their own are taken at the last step.
+    /// The velocity at targets, as `east` and `north`, with their standard
+    /// errors `east_sd` and `north_sd` and the `correlation` of those errors.
+    /// Targets with no times of their own are taken at the last step.
     pub fn flow(&self, targets: &Targets) -> Result<Table> {
         let Resolved { record, mut notes } = self.resolve(targets, Steps::Last)?;
         let points = record.points();
         let of_step = |same: &[Stamp]| {
             self.arrows(
-                &same.iter().map(|stamp| points[stamp.site as usize]).collect::<Vec<_>>(),
+                &same
+                    .iter()
+                    .map(|stamp| points[stamp.site as usize])
+                    .collect::<Vec<_>>(),
                 same[0].step,
             )
         };
@@ -50,15 +65,27 @@ impl Model {
             .collect::<Result<Vec<_>>>()?
             .concat();
         let row = |([east, north], [xx, yy, xy]): (Point, [f64; 3])| {
-            [east, north, xx.sqrt(), yy.sqrt(), xy / (xx * yy).sqrt().max(f64::MIN_POSITIVE)]
+            [
+                east,
+                north,
+                xx.sqrt(),
+                yy.sqrt(),
+                xy / (xx * yy).sqrt().max(f64::MIN_POSITIVE),
+            ]
         };
         let mut table = labels(&record)?;
-        for (k, name) in ["east", "north", "east_sd", "north_sd", "correlation"].into_iter().enumerate() {
-            table = table.with_numbers(name, arrows.iter().map(|&arrow| row(arrow)[k]).collect())?;
+        for (k, name) in ["east", "north", "east_sd", "north_sd", "correlation"]
+            .into_iter()
+            .enumerate()
+        {
+            table =
+                table.with_numbers(name, arrows.iter().map(|&arrow| row(arrow)[k]).collect())?;
         }
         if self.spread.is_empty() && self.report.evaluations > 0 {
             notes.push(
-                "this model holds no covariance of its estimates, so the errors are given as zero".into(),
+                "this model holds no covariance of its estimates, so the \
+                 errors are given as zero"
+                    .into(),
             );
         }
         Ok(Table { notes, ..table })

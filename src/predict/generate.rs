@@ -1,4 +1,5 @@
-//! Draws from a generator: members, predictions as their moments, and rain split into shorter steps.
+//! Draws from a generator: members, predictions as their moments, and rain
+//! split into shorter steps.
 
 use rayon::prelude::*;
 
@@ -11,7 +12,8 @@ use crate::generator::{Drawer, Generator, Scene};
 use crate::linalg::stream;
 use crate::model::{Model, Sample, Specification};
 
-/// Targets of a family that cannot follow data are drawn together if they are within this many steps.
+/// Targets of a family that cannot follow data are drawn together if they are
+/// within this many steps.
 const TOGETHER: usize = 50;
 
 impl Model {
@@ -26,7 +28,8 @@ impl Model {
         let comm = self.solver.comm;
         let threads = self.solver.comm.agree(rayon::current_num_threads());
         for first in (0..members).step_by(comm.size * threads) {
-            self.monitor.say(&format!("member {} of {members}", first + 1))?;
+            self.monitor
+                .say(&format!("member {} of {members}", first + 1))?;
             let drawn = comm.spread((members - first).min(comm.size * threads), |own, _| {
                 Ok(own
                     .into_par_iter()
@@ -60,15 +63,24 @@ impl Model {
         take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
         let none = sample.select(|_| false);
-        let (sample, memory) = family.memory().map_or((&none, TOGETHER), |memory| (sample, memory));
+        let (sample, memory) = family
+            .memory()
+            .map_or((&none, TOGETHER), |memory| (sample, memory));
         let near = Neighbourhood::new(sample, &self.sample.runs(), memory, targets)?;
         let sorted = near.sorted(targets);
-        self.deal(&family.drawer(self.scene(&near, &sorted))?, members, &near.ranks, take)
+        self.deal(
+            &family.drawer(self.scene(&near, &sorted))?,
+            members,
+            &near.ranks,
+            take,
+        )
     }
 
-    /// Splits totals of rain into this model's shorter steps, and passes each member in turn to `take`. Each
-    /// total is stamped with its first step, and covers `steps` steps or, with `None`, those up to the next stamp.
-    /// The model must be of the `weather` family, fitted to rain at the shorter step.
+    /// Splits totals of rain into this model's shorter steps, and passes each
+    /// member in turn to `take`. Each total is stamped with its first step, and
+    /// covers `steps` steps or, with `None`, those up to the next stamp. The
+    /// model must be of the `weather` family, fitted to rain at the shorter
+    /// step.
     pub fn disaggregate(
         &self,
         totals: &Data,
@@ -78,10 +90,13 @@ impl Model {
     ) -> Result<()> {
         let unsuited = || {
             input!(
-                "splitting rain needs a model with model.family=weather, fitted to rain at the shorter step"
+                "splitting rain needs a model with model.family=weather, \
+                 fitted to rain at the shorter step"
             )
         };
-        let Specification::Weather(weather) = &self.specification else { return Err(unsuited()) };
+        let Specification::Weather(weather) = &self.specification else {
+            return Err(unsuited());
+        };
         require!(members > 0, "--members must be at least 1");
         let rain = weather.rain.ok_or_else(unsuited)?;
         let table = &totals.table;
@@ -91,10 +106,20 @@ impl Model {
             .get(usize::from(rain))
             .or(self.sample.options.value.as_ref())
             .filter(|name| table.find(&[name]).is_some());
-        let options = Options { value: named.cloned(), ..self.sample.options.clone() };
-        let request = Request { options: &options, variables: Variables::Known(&[]), ..self.request(true) };
+        let options = Options {
+            value: named.cloned(),
+            ..self.sample.options.clone()
+        };
+        let request = Request {
+            options: &options,
+            variables: Variables::Known(&[]),
+            ..self.request(true)
+        };
         let mut rows = self.rows(totals, &request)?;
-        rows.gazetteer.places.iter_mut().for_each(|place| place.variable = rain);
+        rows.gazetteer
+            .places
+            .iter_mut()
+            .for_each(|place| place.variable = rain);
         let mut notes = rows.notes.clone();
         let starts = record.locate(&rows, table, &mut notes)?;
         let mut times: Vec<i64> = starts.iter().map(|stamp| stamp.step).collect();
@@ -104,15 +129,20 @@ impl Model {
             .map(|pair| pair[1] - pair[0])
             .filter(|&gap| gap > 0)
             .min());
-        let length = length.filter(|length| (1..=10_000).contains(length)).ok_or_else(|| {
-            input!(
-                "{}: the times do not say how many steps each total covers: give --steps, from 1 to 10000",
-                table.source
-            )
-        })?;
+        let length = length
+            .filter(|length| (1..=10_000).contains(length))
+            .ok_or_else(|| {
+                input!(
+                    "{}: the times do not say how many steps each total covers: \
+                 give --steps, from 1 to 10000",
+                    table.source
+                )
+            })?;
         require!(
             length > 1,
-            "{}: each total covers one step of the model, so there is nothing to split: fit the model to rain at a shorter step, or give --steps",
+            "{}: each total covers one step of the model, so there is nothing \
+             to split: fit the model to rain at a shorter step, or give \
+             --steps",
             table.source
         );
         self.solver.memory().check(
@@ -122,30 +152,50 @@ impl Model {
         )?;
         record.stamps = starts
             .iter()
-            .flat_map(|&start| (start.step..start.step + length).map(move |step| Stamp { step, ..start }))
+            .flat_map(|&start| {
+                (start.step..start.step + length).map(move |step| Stamp { step, ..start })
+            })
             .collect();
 
         let mut all = record.stamps.clone();
         all.sort_unstable();
-        let near =
-            Neighbourhood::new(&self.sample.select(|_| false), &Stretch::covering(&all, 0), 0, &record)?;
+        let near = Neighbourhood::new(
+            &self.sample.select(|_| false),
+            &Stretch::covering(&all, 0),
+            0,
+            &record,
+        )?;
         let mut wanted = Vec::new();
-        for ((ranks, &amount), &row) in near.ranks.chunks(length as usize).zip(&rows.values).zip(&rows.origin)
+        for ((ranks, &amount), &row) in near
+            .ranks
+            .chunks(length as usize)
+            .zip(&rows.values)
+            .zip(&rows.origin)
         {
             require!(
                 amount >= 0.0,
-                "{}: the total is {amount}, and rain cannot be negative: declare it in data.missing",
+                "{}: the total is {amount}, and rain cannot be negative: \
+                 declare it in data.missing",
                 table.place(row)
             );
             require!(
-                ranks.iter().all(|&rank| rank == 0 || all[rank - 1] != all[rank]),
-                "{}: this total overlaps another at the same place: remove one, or lower --steps",
+                ranks
+                    .iter()
+                    .all(|&rank| rank == 0 || all[rank - 1] != all[rank]),
+                "{}: this total overlaps another at the same place: remove \
+                 one, or lower --steps",
                 table.place(row)
             );
-            wanted.push(Total { targets: ranks.to_vec(), amount });
+            wanted.push(Total {
+                targets: ranks.to_vec(),
+                amount,
+            });
         }
         let sorted = near.sorted(&record);
-        let mut labels = Table { notes, ..labels(&record)? };
+        let mut labels = Table {
+            notes,
+            ..labels(&record)?
+        };
         self.deal(
             &weather.splitter(self.scene(&near, &sorted), &wanted)?,
             members,

@@ -10,9 +10,11 @@ use crate::linalg::dense;
 use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
 use crate::solver::{Diagnostics, Job, Posterior, SolverOptions, Task, condition_fully, plan};
 
-/// The longest memory that is looked for. A field that remembers longer is given the whole record.
+/// The longest memory that is looked for. A field that remembers longer is
+/// given the whole record.
 const LONGEST_MEMORY: usize = 20_000;
-/// A reading has no bearing on a prediction once its influence has shrunk to this fraction.
+/// A reading has no bearing on a prediction once its influence has shrunk to
+/// this fraction.
 const FORGOTTEN: f64 = 1e-9;
 
 /// Predictions on the transformed scale.
@@ -39,17 +41,27 @@ impl Neighbourhood {
     pub fn new(sample: &Sample, runs: &[Stretch], memory: usize, targets: &Record) -> Result<Self> {
         let mut order: Vec<usize> = (0..targets.stamps.len()).collect();
         order.sort_by_key(|&k| targets.stamps[k]);
-        let (sorted, mut ranks): (Vec<Stamp>, _) =
-            (order.iter().map(|&k| targets.stamps[k]).collect(), vec![0; order.len()]);
-        order.iter().enumerate().for_each(|(rank, &k)| ranks[k] = rank);
+        let (sorted, mut ranks): (Vec<Stamp>, _) = (
+            order.iter().map(|&k| targets.stamps[k]).collect(),
+            vec![0; order.len()],
+        );
+        order
+            .iter()
+            .enumerate()
+            .for_each(|(rank, &k)| ranks[k] = rank);
         let stretches = Stretch::around(runs, &sorted, memory);
         let slab = || sample.of(sample.record.clone().dealt(&stretches).beside(targets));
         let slab = (!sample.record.comm.is_alone()).then(slab);
-        let (sample, places) = slab.as_ref().map_or((sample, targets), |slab| (slab, &slab.record));
+        let (sample, places) = slab
+            .as_ref()
+            .map_or((sample, targets), |slab| (slab, &slab.record));
         let (series, kept) = sample.arrange(&stretches, places, &sorted)?;
         Ok(Self {
             series,
-            rows: Record { places: places.places.clone(), ..sample.record.pick(&kept) },
+            rows: Record {
+                places: places.places.clone(),
+                ..sample.record.pick(&kept)
+            },
             ranks,
         })
     }
@@ -57,12 +69,19 @@ impl Neighbourhood {
     /// The places and times of the targets, in the series' order.
     pub fn sorted(&self, targets: &Record) -> Record {
         let mut stamps = targets.stamps.clone();
-        self.ranks.iter().zip(&targets.stamps).for_each(|(&rank, &stamp)| stamps[rank] = stamp);
-        Record { stamps, ..targets.blank() }
+        self.ranks
+            .iter()
+            .zip(&targets.stamps)
+            .for_each(|(&rank, &stamp)| stamps[rank] = stamp);
+        Record {
+            stamps,
+            ..targets.blank()
+        }
     }
 }
 
-/// A fitted model set to predict from a sample, which may be longer or shorter than the one that it was fitted to.
+/// A fitted model set to predict from a sample, which may be longer or shorter
+/// than the one that it was fitted to.
 pub struct Kriging<'a> {
     pub model: &'a Model,
     pub latent: &'a LatentModel,
@@ -72,22 +91,43 @@ pub struct Kriging<'a> {
 }
 
 impl<'a> Kriging<'a> {
-    /// `runs` are those of the sample or of a record that contains it, and `last` is the latest step to be predicted.
-    pub fn new(model: &'a Model, sample: &'a Sample, runs: Vec<Stretch>, last: i64) -> Result<Self> {
+    /// `runs` are those of the sample or of a record that contains it, and
+    /// `last` is the latest step to be predicted.
+    pub fn new(
+        model: &'a Model,
+        sample: &'a Sample,
+        runs: Vec<Stretch>,
+        last: i64,
+    ) -> Result<Self> {
         let latent = model.specification.latent()?;
         let span = runs
             .iter()
             .map(|run| (run.steps.end.max(last + 1) - run.steps.start) as usize)
             .max()
             .unwrap_or(1);
-        let memory =
-            Some(latent.dynamic.memory(&model.report.parameters, FORGOTTEN, span.min(LONGEST_MEMORY))?)
-                .filter(|&memory| memory < LONGEST_MEMORY);
-        Ok(Self { model, latent, sample, runs, memory: memory.unwrap_or(span) })
+        let memory = Some(latent.dynamic.memory(
+            &model.report.parameters,
+            FORGOTTEN,
+            span.min(LONGEST_MEMORY),
+        )?)
+        .filter(|&memory| memory < LONGEST_MEMORY);
+        Ok(Self {
+            model,
+            latent,
+            sample,
+            runs,
+            memory: memory.unwrap_or(span),
+        })
     }
 
-    pub fn job(&self, series: &Arc<Series>, task: Task, options: &SolverOptions) -> Result<Job<'_>> {
-        self.latent.job(series, &self.model.report.parameters, task, options)
+    pub fn job(
+        &self,
+        series: &Arc<Series>,
+        task: Task,
+        options: &SolverOptions,
+    ) -> Result<Job<'_>> {
+        self.latent
+            .job(series, &self.model.report.parameters, task, options)
     }
 
     /// A workspace that is conditioned on the series.
@@ -106,7 +146,8 @@ impl<'a> Kriging<'a> {
     /// The targets with the rows that bear on them, and X for those rows.
     pub fn neighbourhood(&self, targets: &Record) -> Result<(Arc<Series>, Mat<f64>, Vec<usize>)> {
         if let Some(knots) = &self.sample.knots {
-            // Each target has a column for each knot: as kriged, as read, and in their difference.
+            // Each target has a column for each knot: as kriged, as read, and
+            // in their difference.
             let bytes = 40.0 * (targets.stamps.len() * knots.count()) as f64;
             self.model.solver.memory().check(
                 bytes,
@@ -114,12 +155,16 @@ impl<'a> Kriging<'a> {
                 "ask for fewer points or steps",
             )?;
         }
-        let Neighbourhood { series, rows, ranks } =
-            Neighbourhood::new(self.sample, &self.runs, self.memory, targets)?;
+        let Neighbourhood {
+            series,
+            rows,
+            ranks,
+        } = Neighbourhood::new(self.sample, &self.runs, self.memory, targets)?;
         Ok((series, self.sample.of(rows).design(), ranks))
     }
 
-    /// Simple kriging of each column of X, and its variance, in the targets' own order.
+    /// Simple kriging of each column of X, and its variance, in the targets'
+    /// own order.
     pub(super) fn simple(
         &self,
         series: &Arc<Series>,
@@ -127,11 +172,26 @@ impl<'a> Kriging<'a> {
         ranks: &[usize],
     ) -> Result<(Mat<f64>, Vec<f64>, Diagnostics)> {
         let means_only = self.model.columns.means_only;
-        let mut posterior =
-            self.posterior(series, if means_only { Task::Means } else { Task::Kriging }, &self.model.solver)?;
+        let mut posterior = self.posterior(
+            series,
+            if means_only {
+                Task::Means
+            } else {
+                Task::Kriging
+            },
+            &self.model.solver,
+        )?;
         let means = dense::rows(posterior.means(columns.as_ref())?.as_ref(), ranks);
-        let variances = if means_only { vec![0.0; ranks.len()] } else { posterior.variances()? };
-        Ok((means, ranks.iter().map(|&rank| variances[rank]).collect(), posterior.diagnostics()))
+        let variances = if means_only {
+            vec![0.0; ranks.len()]
+        } else {
+            posterior.variances()?
+        };
+        Ok((
+            means,
+            ranks.iter().map(|&rank| variances[rank]).collect(),
+            posterior.diagnostics(),
+        ))
     }
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
@@ -142,35 +202,58 @@ impl<'a> Kriging<'a> {
             series.count()
         ))?;
         let (means, variances, diagnostics) = self.simple(&series, &columns, &ranks)?;
-        Ok(Kriged { diagnostics, ..self.finish(targets, means, variances)? })
+        Ok(Kriged {
+            diagnostics,
+            ..self.finish(targets, means, variances)?
+        })
     }
 
     /// How a record's places read the static components, if there are any.
     pub fn interpolation(&self, targets: &Record) -> Result<Option<Interpolation>> {
         let of_knots = |knots: &crate::model::Knots| {
-            knots.interpolation(&self.latent.lasting, &self.model.report.parameters, &targets.points())
+            knots.interpolation(
+                &self.latent.lasting,
+                &self.model.report.parameters,
+                &targets.points(),
+            )
         };
         self.sample.knots.as_ref().map(of_knots).transpose()
     }
 
-    /// The targets' rows of X, with a response of zero, and the variance of the static components that the knots leave.
+    /// The targets' rows of X, with a response of zero, and the variance of the
+    /// static components that the knots leave.
     pub fn design(&self, targets: &Record) -> Result<(Mat<f64>, Vec<f64>)> {
         let columns = self.sample.trend.columns(targets, |_| 0.0);
-        let Some(Interpolation { weights, remainders }) = self.interpolation(targets)? else {
+        let Some(Interpolation {
+            weights,
+            remainders,
+        }) = self.interpolation(targets)?
+        else {
             return Ok((columns, vec![0.0; targets.stamps.len()]));
         };
-        let places: Vec<usize> = targets.stamps.iter().map(|stamp| stamp.site as usize).collect();
+        let places: Vec<usize> = targets
+            .stamps
+            .iter()
+            .map(|stamp| stamp.site as usize)
+            .collect();
         let mut left = vec![0.0; targets.places.len()];
-        remainders.into_iter().for_each(|(place, variance)| left[place] = variance);
+        remainders
+            .into_iter()
+            .for_each(|(place, variance)| left[place] = variance);
         let (trend, response) = columns.split_at_col(self.sample.trend.count());
         let design = faer::concat![[trend, dense::rows(weights.as_ref(), &places), response]];
-        Ok((design, places.into_iter().map(|place| left[place]).collect()))
+        Ok((
+            design,
+            places.into_iter().map(|place| left[place]).collect(),
+        ))
     }
 
-    /// For each target, the variance of its station's mean if the fit gave it none.
+    /// For each target, the variance of its station's mean if the fit gave it
+    /// none.
     pub(super) fn unknown_levels(&self, targets: &Record, gls: &Gls) -> Vec<f64> {
         let trend = &self.sample.trend;
-        // A station with no mean of its own is one more draw from among those that have one.
+        // A station with no mean of its own is one more draw from among those
+        // that have one.
         let own = trend.stations();
         let coefficients = trend.coefficients(gls.coefficients().as_ref());
         let between = |variable: usize| {
@@ -181,7 +264,10 @@ impl<'a> Kriging<'a> {
                 .collect();
             levels.sort_by(f64::total_cmp);
             let centre = levels.iter().sum::<f64>() / levels.len().max(1) as f64;
-            levels.iter().map(|level| (level - centre).powi(2)).sum::<f64>()
+            levels
+                .iter()
+                .map(|level| (level - centre).powi(2))
+                .sum::<f64>()
                 / (levels.len().max(2) - 1) as f64
         };
         let between: Vec<f64> = (0..targets.variables.len().max(1)).map(between).collect();
@@ -190,15 +276,26 @@ impl<'a> Kriging<'a> {
             true => 0.0,
             false => between[usize::from(targets.places[place].variable)],
         };
-        targets.stamps.iter().map(|stamp| variance(stamp.site as usize)).collect()
+        targets
+            .stamps
+            .iter()
+            .map(|stamp| variance(stamp.site as usize))
+            .collect()
     }
 
-    /// From simple kriging of each column of X to universal kriging of the response.
-    pub fn finish(&self, targets: &Record, columns: Mat<f64>, variances: Vec<f64>) -> Result<Kriged> {
+    /// From simple kriging of each column of X to universal kriging of the
+    /// response.
+    pub fn finish(
+        &self,
+        targets: &Record,
+        columns: Mat<f64>,
+        variances: Vec<f64>,
+    ) -> Result<Kriged> {
         let at = &self.model.report.parameters;
         let gls = self.model.normal.gls()?;
         let (design, remainders) = self.design(targets)?;
-        // With g the kriged row of X less the target's own: the mean is g · contrast, and the coefficients add g Cov gᵀ.
+        // With g the kriged row of X less the target's own: the mean is g ·
+        // contrast, and the coefficients add g Cov gᵀ.
         let (means, from_coefficients) = gls.apply((columns - design).as_ref());
         let levels = self.unknown_levels(targets, &gls);
         let variances = (0..means.len())
@@ -206,13 +303,19 @@ impl<'a> Kriging<'a> {
             .collect();
         // A reading at a new station also has that station's own noise.
         let of_station = self.latent.station_variances(at)?;
-        let of_reading = (0..of_station.len()).map(|variable| self.latent.noise_variance(at, variable));
+        let of_reading =
+            (0..of_station.len()).map(|variable| self.latent.noise_variance(at, variable));
         let of_reading: Vec<f64> = of_reading.collect::<Result<_>>()?;
         let sites = self.sample.sites(targets);
         let noise = |stamp: &Stamp| {
             let site = &sites[stamp.site as usize];
             let variable = usize::from(site.variable);
-            of_reading[variable] + if site.station.is_some() { 0.0 } else { of_station[variable] }
+            of_reading[variable]
+                + if site.station.is_some() {
+                    0.0
+                } else {
+                    of_station[variable]
+                }
         };
         let kriged = Kriged {
             means,
@@ -220,10 +323,16 @@ impl<'a> Kriging<'a> {
             noise: targets.stamps.iter().map(noise).collect(),
             diagnostics: Diagnostics::default(),
         };
-        match kriged.means.iter().chain(&kriged.variances).all(|x| x.is_finite()) {
+        match kriged
+            .means
+            .iter()
+            .chain(&kriged.variances)
+            .all(|x| x.is_finite())
+        {
             true => Ok(kriged),
             false => Err(Error::Numerical(
-                "the prediction overflows, because this scheme is unstable: fit with model.boundary=inflow"
+                "the prediction overflows, because this scheme is unstable: \
+                 fit with model.boundary=inflow"
                     .into(),
             )),
         }
@@ -232,12 +341,18 @@ impl<'a> Kriging<'a> {
 
 impl Kriged {
     pub fn pick(&self, targets: &[usize]) -> Self {
-        let [means, variances, noise] =
-            [&self.means, &self.variances, &self.noise].map(|all| targets.iter().map(|&k| all[k]).collect());
-        Self { means, variances, noise, diagnostics: self.diagnostics.clone() }
+        let [means, variances, noise] = [&self.means, &self.variances, &self.noise]
+            .map(|all| targets.iter().map(|&k| all[k]).collect());
+        Self {
+            means,
+            variances,
+            noise,
+            diagnostics: self.diagnostics.clone(),
+        }
     }
 
-    /// The distribution of trend plus field at a target, and that of a new measurement.
+    /// The distribution of trend plus field at a target, and that of a new
+    /// measurement.
     pub fn at(&self, k: usize, model: &Model) -> [Predictive; 2] {
         [0.0, self.noise[k]].map(|noise| Predictive {
             transform: model.sample.transform,

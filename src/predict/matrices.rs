@@ -22,35 +22,56 @@ pub struct Matrix {
 }
 
 fn meshless() -> crate::Error {
-    input!("this model has no mesh and no sparse matrices: fit with model.family=spde")
+    input!(
+        "this model has no mesh and no sparse matrices: fit with \
+         model.family=spde"
+    )
 }
 
 impl Model {
-    /// The model with its fields on meshes, which are made now if the fit needed none.
+    /// The model with its fields on meshes, which are made now if the fit
+    /// needed none.
     fn on_meshes(&self) -> Result<LatentModel> {
         let latent = self.specification.latent().map_err(|_| meshless())?;
-        let meshed = latent.on_meshes(&self.report.parameters, &self.sample.record, self.solver.memory())?;
-        Some(meshed).filter(|meshed| meshed.sum.substeps().is_some()).ok_or_else(meshless)
+        let meshed = latent.on_meshes(
+            &self.report.parameters,
+            &self.sample.record,
+            self.solver.memory(),
+        )?;
+        Some(meshed)
+            .filter(|meshed| meshed.sum.substeps().is_some())
+            .ok_or_else(meshless)
     }
 
     /// The mesh of the first field, in the data's own coordinates.
     pub fn mesh(&self) -> Result<Mesh> {
         let meshed = self.on_meshes()?;
         let spde: &Spde = meshed.sum.each().next().ok_or_else(meshless)?;
-        spde.discretisation.mesh.moved(|node| self.sample.record.frame.unproject(node))
+        spde.discretisation
+            .mesh
+            .moved(|node| self.sample.record.frame.unproject(node))
     }
 
-    /// The matrices of x₁ ~ N(0, Q1⁻¹) and J x_(k+1) − R x_k ~ N(0, W⁻¹) for one substep, with the mass matrix M, the
-    /// operator K, and the projector A onto the places with data, in the order that they first appear. A state holds the
-    /// nodes of each field's mesh, and then any stations' own noise. A static field is not in it. Under a wind that changes, they are those of the last step.
+    /// The matrices of x₁ ~ N(0, Q1⁻¹) and J x_(k+1) − R x_k ~ N(0, W⁻¹) for
+    /// one substep, with the mass matrix M, the operator K, and the projector A
+    /// onto the places with data, in the order that they first appear. A state
+    /// holds the nodes of each field's mesh, and then any stations' own noise.
+    /// A static field is not in it. Under a wind that changes, they are those
+    /// of the last step.
     pub fn matrices(&self) -> Result<Vec<Matrix>> {
         if let Some(whole) = self.on_every_rank() {
             return whole.matrices();
         }
         let record = &self.sample.record;
         let last = self.sample.record.ends()[1];
-        let stamps: Vec<Stamp> =
-            record.observed().into_iter().map(|place| Stamp { site: place as u32, ..last }).collect();
+        let stamps: Vec<Stamp> = record
+            .observed()
+            .into_iter()
+            .map(|place| Stamp {
+                site: place as u32,
+                ..last
+            })
+            .collect();
         let series = Series::arrange(
             &self.sample.sites(record),
             &Stretch::covering(&stamps, 0),
@@ -65,11 +86,12 @@ impl Model {
         let size = chain.size();
         let mut precision = Precision::new(chain);
         precision.fill(chain);
-        let matrix = |name, rows: usize, entries: &mut dyn Iterator<Item = (usize, usize, f64)>| Matrix {
-            name,
-            shape: [rows, size],
-            entries: entries.filter(|entry| entry.2 != 0.0).collect(),
-        };
+        let matrix =
+            |name, rows: usize, entries: &mut dyn Iterator<Item = (usize, usize, f64)>| Matrix {
+                name,
+                shape: [rows, size],
+                entries: entries.filter(|entry| entry.2 != 0.0).collect(),
+            };
         let square = [
             ("M", &Sparse::diagonal(chain.mass.to_vec())),
             ("K", &chain.operator),
@@ -79,7 +101,11 @@ impl Model {
             ("Q1", &precision.blocks.first),
         ];
         let mut projector = (0..dynamics.projector.sites()).flat_map(|row| {
-            dynamics.projector.probe(row).terms().map(move |(node, weight)| (row, node, weight))
+            dynamics
+                .projector
+                .probe(row)
+                .terms()
+                .map(move |(node, weight)| (row, node, weight))
         });
         Ok(square
             .iter()

@@ -1,4 +1,5 @@
-//! Maps, forecasts and simulations from a fitted model, and new data taken into one.
+//! Maps, forecasts and simulations from a fitted model, and new data taken into
+//! one.
 
 mod conditional;
 mod flow;
@@ -28,8 +29,9 @@ use crate::model::{Kind, Model};
 const MEMBERS: usize = 100;
 
 impl Model {
-    /// The mean and the standard deviations at targets: at their own times if they have them, and
-    /// otherwise at the steps that `data.from` and `data.until` name, or at the recent ones.
+    /// The mean and the standard deviations at targets: at their own times if
+    /// they have them, and otherwise at the steps that `data.from` and
+    /// `data.until` name, or at the recent ones.
     pub fn predict(&self, targets: &Targets) -> Result<Table> {
         self.tabulate(targets, Steps::Observed)
     }
@@ -39,29 +41,35 @@ impl Model {
         self.tabulate(targets, Steps::Ahead(steps))
     }
 
-    /// Makes predictions also give these quantiles of a new measurement, in columns such as `q05`.
-    /// A model with a transform gives the 5%, 50% and 95% ones unless others are set.
+    /// Makes predictions also give these quantiles of a new measurement, in
+    /// columns such as `q05`. A model with a transform gives the 5%, 50% and
+    /// 95% ones unless others are set.
     pub fn with_quantiles(mut self, levels: &[f64]) -> Result<Self> {
         require!(
-            levels.iter().all(|level| (1e-9..=1.0 - 1e-9).contains(level)),
+            levels
+                .iter()
+                .all(|level| (1e-9..=1.0 - 1e-9).contains(level)),
             "quantiles must lie between 0 and 1, such as 0.05,0.95"
         );
         self.columns.quantiles = levels.to_vec();
         Ok(self)
     }
 
-    /// Makes predictions give `mean` alone. On a large mesh, the standard deviations are most of the work.
+    /// Makes predictions give `mean` alone. On a large mesh, the standard
+    /// deviations are most of the work.
     pub fn means_only(mut self) -> Result<Self> {
         require!(
             self.sample.transform == Transform::None,
-            "under a transform the mean depends on the variance, so it cannot be had alone"
+            "under a transform the mean depends on the variance, so it cannot \
+             be had alone"
         );
         self.columns.means_only = true;
         Ok(self)
     }
 
-    /// Makes predictions also give the trend and each component, in columns such as `mean_field2` and `sd_field2`.
-    /// They are on the transformed scale, where their means add up to the whole.
+    /// Makes predictions also give the trend and each component, in columns
+    /// such as `mean_field2` and `sd_field2`. They are on the transformed
+    /// scale, where their means add up to the whole.
     pub fn by_component(mut self) -> Self {
         self.columns.by_component = true;
         self
@@ -72,15 +80,24 @@ impl Model {
         if !self.columns.by_component {
             return Ok(table);
         }
-        for split::Contribution { name, means, variances } in self.kriging(targets)?.contributions(targets)? {
+        for split::Contribution {
+            name,
+            means,
+            variances,
+        } in self.kriging(targets)?.contributions(targets)?
+        {
             table = table.with_numbers(&format!("mean_{name}"), means)?;
             if !self.columns.means_only {
-                table = table
-                    .with_numbers(&format!("sd_{name}"), variances.into_iter().map(f64::sqrt).collect())?;
+                table = table.with_numbers(
+                    &format!("sd_{name}"),
+                    variances.into_iter().map(f64::sqrt).collect(),
+                )?;
             }
         }
         if self.sample.transform != Transform::None {
-            table.notes.push("the components are on the transformed scale".into());
+            table
+                .notes
+                .push("the components are on the transformed scale".into());
         }
         Ok(table)
     }
@@ -90,7 +107,12 @@ impl Model {
             self,
             &self.sample,
             self.sample.runs(),
-            targets.stamps.iter().map(|stamp| stamp.step).max().unwrap_or(0),
+            targets
+                .stamps
+                .iter()
+                .map(|stamp| stamp.step)
+                .max()
+                .unwrap_or(0),
         )
     }
 
@@ -99,18 +121,30 @@ impl Model {
         if let Kind::Generator(family) = self.specification.kind() {
             require!(
                 family.memory().is_some(),
-                "this family cannot be conditioned on data, so it gives no predictions: use `simulate`"
+                "this family cannot be conditioned on data, so it gives no \
+                 predictions: use `simulate`"
             );
-            require!(!self.columns.by_component, "this family is not a sum, so it has no components to give");
+            require!(
+                !self.columns.by_component,
+                "this family is not a sum, so it has no components to give"
+            );
             resolved.notes.push(format!(
-                "the predictions come from {MEMBERS} simulations, so a mean is good to a tenth of its sd"
+                "the predictions come from {MEMBERS} simulations, so a mean is \
+                 good to a tenth of its sd"
             ));
-            let simulation = Simulation { members: MEMBERS, ..Simulation::default() };
+            let simulation = Simulation {
+                members: MEMBERS,
+                ..Simulation::default()
+            };
             let levels = &self.columns.quantiles;
             let table = self.summary(
                 &simulation,
                 resolved,
-                if levels.is_empty() { &[0.05, 0.5, 0.95] } else { levels },
+                if levels.is_empty() {
+                    &[0.05, 0.5, 0.95]
+                } else {
+                    levels
+                },
                 &[],
             )?;
             return table.clone().with_numbers("sd_obs", table.numbers("sd")?);
@@ -119,9 +153,17 @@ impl Model {
         let kriged = self.kriging(&record)?.krige(&record)?;
         notes.extend(kriged.diagnostics.shortfall.clone());
         notes.extend(kriged.diagnostics.sd_error.map(|error| {
-            format!("each sd comes from simulation, with a standard error of up to {:.1}%", 100.0 * error)
+            format!(
+                "each sd comes from simulation, with a standard error of up to \
+                 {:.1}%",
+                100.0 * error
+            )
         }));
-        let each = || (0..record.stamps.len()).into_par_iter().map(|k| kriged.at(k, self));
+        let each = || {
+            (0..record.stamps.len())
+                .into_par_iter()
+                .map(|k| kriged.at(k, self))
+        };
         let (mean, sd_obs) = each().map(|[_, measured]| measured.moments()).unzip();
         let mut table = labels(&record)?.with_numbers("mean", mean)?;
         if self.columns.means_only {
@@ -130,11 +172,21 @@ impl Model {
         table = table
             .with_numbers("sd", each().map(|[field, _]| field.moments().1).collect())?
             .with_numbers("sd_obs", sd_obs)?;
-        let usual: &[f64] = if self.sample.transform == Transform::None { &[] } else { &[0.05, 0.5, 0.95] };
-        for &level in if self.columns.quantiles.is_empty() { usual } else { &self.columns.quantiles } {
+        let usual: &[f64] = if self.sample.transform == Transform::None {
+            &[]
+        } else {
+            &[0.05, 0.5, 0.95]
+        };
+        for &level in if self.columns.quantiles.is_empty() {
+            usual
+        } else {
+            &self.columns.quantiles
+        } {
             let z = normal_quantile(level);
-            table = table
-                .with_numbers(&quantile_name(level), each().map(|[_, measured]| measured.at(z)).collect())?;
+            table = table.with_numbers(
+                &quantile_name(level),
+                each().map(|[_, measured]| measured.at(z)).collect(),
+            )?;
         }
         self.with_components(Table { notes, ..table }, &record)
     }

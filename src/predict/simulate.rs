@@ -8,53 +8,88 @@ use crate::error::{Result, require};
 use crate::linalg::quantile;
 use crate::model::{Kind, Model, Specification};
 
-/// What to simulate. A member depends on its number and on `solver.seed`, and not on the number of threads.
+/// What to simulate. A member depends on its number and on `solver.seed`, and
+/// not on the number of threads.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Simulation {
     /// Where.
     pub targets: Targets,
-    /// Simulate this many steps after the last observation. With `None`, use the targets' own times, or the last step.
+    /// Simulate this many steps after the last observation. With `None`, use
+    /// the targets' own times, or the last step.
     pub steps: Option<usize>,
     /// The size of the ensemble.
     pub members: usize,
-    /// Whether the members agree with the data. If not, they are draws from the fitted model alone.
+    /// Whether the members agree with the data. If not, they are draws from the
+    /// fitted model alone.
     pub conditional: bool,
-    /// Whether to add the measurement noise, so that the values are like new readings. A generator's always are.
+    /// Whether to add the measurement noise, so that the values are like new
+    /// readings. A generator's always are.
     pub noisy: bool,
 }
 
 impl Default for Simulation {
     fn default() -> Self {
-        Self { targets: Targets::Stations, steps: None, members: 1, conditional: true, noisy: false }
+        Self {
+            targets: Targets::Stations,
+            steps: None,
+            members: 1,
+            conditional: true,
+            noisy: false,
+        }
     }
 }
 
 /// One member as a table. The labels' notes go with the first alone.
 pub fn member_table(labels: &mut Table, member: usize, values: Vec<f64>) -> Result<Table> {
-    let table = labels.clone().with_numbers("member", vec![(member + 1) as f64; values.len()])?;
+    let table = labels
+        .clone()
+        .with_numbers("member", vec![(member + 1) as f64; values.len()])?;
     labels.notes.clear();
     table.with_numbers("value", values)
 }
 
 impl Model {
-    /// Passes each member in turn to `take`, as a table with `member` and `value`. Only a few members
-    /// are in memory at once.
-    pub fn simulate(&self, simulation: &Simulation, mut take: impl FnMut(Table) -> Result<()>) -> Result<()> {
+    /// Passes each member in turn to `take`, as a table with `member` and
+    /// `value`. Only a few members are in memory at once.
+    pub fn simulate(
+        &self,
+        simulation: &Simulation,
+        mut take: impl FnMut(Table) -> Result<()>,
+    ) -> Result<()> {
         let resolved = self.resolve_simulation(simulation)?;
-        let mut labels = Table { notes: resolved.notes.clone(), ..labels(&resolved.record)? };
-        self.members(simulation, &resolved, |member, values| take(member_table(&mut labels, member, values)?))
+        let mut labels = Table {
+            notes: resolved.notes.clone(),
+            ..labels(&resolved.record)?
+        };
+        self.members(simulation, &resolved, |member, values| {
+            take(member_table(&mut labels, member, values)?)
+        })
     }
 
-    /// An ensemble's `mean` and `sd`, its quantiles at these levels (`q05`, ...), and the share of its
-    /// members above each threshold (`p_above_12`, ...).
-    pub fn summarise(&self, simulation: &Simulation, levels: &[f64], thresholds: &[f64]) -> Result<Table> {
+    /// An ensemble's `mean` and `sd`, its quantiles at these levels (`q05`,
+    /// ...), and the share of its members above each threshold (`p_above_12`,
+    /// ...).
+    pub fn summarise(
+        &self,
+        simulation: &Simulation,
+        levels: &[f64],
+        thresholds: &[f64],
+    ) -> Result<Table> {
         require!(
             levels.iter().all(|level| (0.0..=1.0).contains(level)),
             "quantiles must lie between 0 and 1, such as 0.05,0.95"
         );
-        require!(simulation.members >= 2, "a summary needs an ensemble: set --members, say to 200");
-        self.summary(simulation, self.resolve_simulation(simulation)?, levels, thresholds)
+        require!(
+            simulation.members >= 2,
+            "a summary needs an ensemble: set --members, say to 200"
+        );
+        self.summary(
+            simulation,
+            self.resolve_simulation(simulation)?,
+            levels,
+            thresholds,
+        )
     }
 
     pub(super) fn summary(
@@ -73,19 +108,33 @@ impl Model {
         )?;
         let mut values = vec![0.0; resolved.record.stamps.len() * count];
         self.members(simulation, &resolved, |member, drawn| {
-            values.iter_mut().skip(member).step_by(count).zip(drawn).for_each(|(to, from)| *to = from);
+            values
+                .iter_mut()
+                .skip(member)
+                .step_by(count)
+                .zip(drawn)
+                .for_each(|(to, from)| *to = from);
             Ok(())
         })?;
         let column = |statistic: &(dyn Fn(&[f64]) -> f64 + Sync)| {
-            values.par_chunks(count).map(statistic).collect::<Vec<f64>>()
+            values
+                .par_chunks(count)
+                .map(statistic)
+                .collect::<Vec<f64>>()
         };
         let mean = |values: &[f64]| values.iter().sum::<f64>() / count as f64;
         let sd = |values: &[f64]| {
             let centre = mean(values);
-            (values.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / (count - 1) as f64).sqrt()
+            (values
+                .iter()
+                .map(|value| (value - centre).powi(2))
+                .sum::<f64>()
+                / (count - 1) as f64)
+                .sqrt()
         };
-        let mut table =
-            labels(&resolved.record)?.with_numbers("mean", column(&mean))?.with_numbers("sd", column(&sd))?;
+        let mut table = labels(&resolved.record)?
+            .with_numbers("mean", column(&mean))?
+            .with_numbers("sd", column(&sd))?;
         for &level in levels {
             table = table.with_numbers(
                 &super::quantile_name(level),
@@ -98,15 +147,22 @@ impl Model {
             };
             table = table.with_numbers(&format!("p_above_{threshold}"), column(&share))?;
         }
-        Ok(Table { notes: resolved.notes, ..table })
+        Ok(Table {
+            notes: resolved.notes,
+            ..table
+        })
     }
 
     fn resolve_simulation(&self, simulation: &Simulation) -> Result<Resolved> {
         require!(simulation.members > 0, "--members must be at least 1");
-        let mut resolved =
-            self.resolve(&simulation.targets, simulation.steps.map_or(Steps::Last, Steps::Ahead))?;
+        let mut resolved = self.resolve(
+            &simulation.targets,
+            simulation.steps.map_or(Steps::Last, Steps::Ahead),
+        )?;
         if simulation.conditional && matches!(self.specification, Specification::Exceedance(_)) {
-            resolved.notes.push("this family's draws ignore the data, as with --unconditional".into());
+            resolved
+                .notes
+                .push("this family's draws ignore the data, as with --unconditional".into());
         }
         Ok(resolved)
     }
@@ -118,10 +174,18 @@ impl Model {
         mut take: impl FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
         let none = self.sample.select(|_| false);
-        let sample = if simulation.conditional { &self.sample } else { &none };
+        let sample = if simulation.conditional {
+            &self.sample
+        } else {
+            &none
+        };
         if let Kind::Generator(family) = self.specification.kind() {
             return self.generate(family, sample, record, simulation.members, &mut take);
         }
-        Kriging { sample, ..self.kriging(record)? }.members(simulation, record, &mut take)
+        Kriging {
+            sample,
+            ..self.kriging(record)?
+        }
+        .members(simulation, record, &mut take)
     }
 }

@@ -7,7 +7,8 @@ use crate::data::{Record, Stamp};
 use crate::error::{Result, input, require};
 use crate::model::Model;
 
-/// With no times given, a prediction covers at most this many of the last steps.
+/// With no times given, a prediction covers at most this many of the last
+/// steps.
 const RECENT: i64 = 24;
 
 /// Which steps targets with no times of their own are wanted at.
@@ -23,30 +24,50 @@ pub enum Steps {
 }
 
 impl Model {
-    /// The first and the last step that `data.from` and `data.until` allow, if either is set.
+    /// The first and the last step that `data.from` and `data.until` allow, if
+    /// either is set.
     fn window(&self) -> Result<[Option<i64>; 2]> {
         let clock = &self.sample.record.clock;
         let options = &self.sample.options;
         let bound = |option: &str, text: &Option<String>| {
-            text.as_ref().map(|text| clock.style.bound(option, text)).transpose()
+            text.as_ref()
+                .map(|text| clock.style.bound(option, text))
+                .transpose()
         };
         let from = bound("--from", &options.from)?;
         let until = bound("--until", &options.until)?;
-        Ok([from.map(|from| clock.first_from(from[0])), until.map(|until| clock.last_until(until[1]))])
+        Ok([
+            from.map(|from| clock.first_from(from[0])),
+            until.map(|until| clock.last_until(until[1])),
+        ])
     }
 
-    pub(super) fn steps(&self, steps: Steps, notes: &mut Vec<String>) -> Result<RangeInclusive<i64>> {
+    pub(super) fn steps(
+        &self,
+        steps: Steps,
+        notes: &mut Vec<String>,
+    ) -> Result<RangeInclusive<i64>> {
         let runs = self.sample.runs();
         let clock = &self.sample.record.clock;
-        let first = runs[runs.len() - 1].steps.start.max(self.exact_from.unwrap_or(i64::MIN));
+        let first = runs[runs.len() - 1]
+            .steps
+            .start
+            .max(self.exact_from.unwrap_or(i64::MIN));
         let last = runs[runs.len() - 1].steps.end - 1;
         let window = self.window()?;
         if matches!(steps, Steps::Ahead(_)) && window != [None; 2] {
-            notes.push("--from and --until have no effect on steps ahead: to forecast from an earlier time, fit with --until".into());
+            notes.push(
+                "--from and --until have no effect on steps ahead: to forecast \
+                 from an earlier time, fit with --until"
+                    .into(),
+            );
         }
         if self.sample.record.replicates.len() > 1 {
-            notes
-                .push("targets are in the last replicate, unless a `replicate` column says otherwise".into());
+            notes.push(
+                "targets are in the last replicate, unless a `replicate` \
+                     column says otherwise"
+                    .into(),
+            );
         }
         let steps = match (steps, window) {
             (Steps::Ahead(count), _) => last + 1..=last.saturating_add(count.min(1 << 40) as i64),
@@ -56,23 +77,32 @@ impl Model {
             (Steps::Last, [None, None]) => last..=last,
             (_, [None, None]) if last - first >= RECENT => {
                 notes.push(format!(
-                    "predicted the last {RECENT} steps, from {}: --from and --until choose others",
+                    "predicted the last {RECENT} steps, from {}: --from and \
+                     --until choose others",
                     clock.write(last + 1 - RECENT)
                 ));
                 last + 1 - RECENT..=last
             }
-            (_, [from, until]) => from.unwrap_or(first)..=until.unwrap_or(last.max(from.unwrap_or(last))),
+            (_, [from, until]) => {
+                from.unwrap_or(first)..=until.unwrap_or(last.max(from.unwrap_or(last)))
+            }
         };
         require!(
             !steps.is_empty(),
-            "there are no steps to predict: check --steps, --from and --until. The data end at {}",
+            "there are no steps to predict: check --steps, --from and --until. \
+             The data end at {}",
             clock.write(last)
         );
         Ok(steps)
     }
 
-    /// The model starts at the first observation of each replicate, and cannot look further back.
-    pub(super) fn check_times(&self, stamps: &[Stamp], origin: impl Fn(usize) -> String) -> Result<()> {
+    /// The model starts at the first observation of each replicate, and cannot
+    /// look further back.
+    pub(super) fn check_times(
+        &self,
+        stamps: &[Stamp],
+        origin: impl Fn(usize) -> String,
+    ) -> Result<()> {
         let runs = self.sample.runs();
         let clock = &self.sample.record.clock;
         for (k, stamp) in stamps.iter().enumerate() {
@@ -86,9 +116,14 @@ impl Model {
             let (first, why) = match self.exact_from.filter(|&from| from > first) {
                 Some(from) => (
                     from,
-                    "the first step that `update` has kept: use the earlier model, or update with --keep-history",
+                    "the first step that `update` has kept: use the earlier \
+                     model, or update with --keep-history",
                 ),
-                None => (first, "the first observation, where the model starts: ask for later times"),
+                None => (
+                    first,
+                    "the first observation, where the model starts: ask for \
+                     later times",
+                ),
             };
             require!(
                 stamp.step >= first,
@@ -102,8 +137,9 @@ impl Model {
     }
 }
 
-/// Sites for a forecast may come with times. If these are the forecast's own steps, the rows stand,
-/// each with its covariates. Otherwise the times are dropped, and each place is kept once.
+/// Sites for a forecast may come with times. If these are the forecast's own
+/// steps, the rows stand, each with its covariates. Otherwise the times are
+/// dropped, and each place is kept once.
 pub fn keep_ahead(record: &mut Record, steps: &RangeInclusive<i64>) -> bool {
     let times: BTreeSet<i64> = record.stamps.iter().map(|stamp| stamp.step).collect();
     let stands = !record.covariates.is_empty() && steps.clone().all(|step| times.contains(&step));

@@ -13,9 +13,11 @@ const MOST_TARGETS: f64 = 2e8;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Targets {
-    /// The places that were observed. For sensors that move, those of the last step.
+    /// The places that were observed. For sensors that move, those of the last
+    /// step.
     Stations,
-    /// The rows of a table: coordinates or stations' names, the mean's covariates, and times if it has them.
+    /// The rows of a table: coordinates or stations' names, the mean's
+    /// covariates, and times if it has them.
     At(Data),
     /// This many points east and north, over the box that holds the data.
     Grid(usize, usize),
@@ -30,26 +32,38 @@ pub struct Resolved {
 impl Model {
     pub(crate) fn resolve(&self, targets: &Targets, steps: Steps) -> Result<Resolved> {
         let data = self.sample.record.present();
-        let mut record = Record { variances: None, ..data.blank() };
+        let mut record = Record {
+            variances: None,
+            ..data.blank()
+        };
         let latest = data.ends()[1];
         let mut notes = self.columns.notes.clone();
         let own_times = match targets {
             Targets::At(given) => self.add_listed(&mut record, given, steps, &mut notes)?,
-            Targets::Stations => self.add_stations(&mut record, &data, latest).map(|()| false)?,
-            &Targets::Grid(east, north) => {
-                self.add_grid(&mut record, [east, north], latest, &mut notes).map(|()| false)?
-            }
+            Targets::Stations => self
+                .add_stations(&mut record, &data, latest)
+                .map(|()| false)?,
+            &Targets::Grid(east, north) => self
+                .add_grid(&mut record, [east, north], latest, &mut notes)
+                .map(|()| false)?,
         };
         let gives = |data: &Data| {
             data.stations.is_some()
-                || self.sample.trend.covariates.iter().all(|name| data.table.find(&[name]).is_some())
+                || self
+                    .sample
+                    .trend
+                    .covariates
+                    .iter()
+                    .all(|name| data.table.find(&[name]).is_some())
         };
         if self.sample.moving
             && !record.covariates.is_empty()
             && !matches!(targets, Targets::At(data) if gives(data))
         {
             notes.push(format!(
-                "the sensors move, so each place keeps the {} of its last reading: if that changes over time, give it for each time with --at",
+                "the sensors move, so each place keeps the {} of its last \
+                 reading: if that changes over time, give it for each time \
+                 with --at",
                 self.sample.trend.covariates.join(" and ")
             ));
         }
@@ -60,16 +74,21 @@ impl Model {
             let total = count as f64 * places.len() as f64;
             require!(
                 total <= MOST_TARGETS,
-                "{total:.0} predictions are over the limit of {MOST_TARGETS}: ask for fewer points or steps"
+                "{total:.0} predictions are over the limit of {MOST_TARGETS}: \
+                 ask for fewer points or steps"
             );
             self.solver.memory().check(
                 300.0 * total,
                 &format!("a table of {total:.0} predictions"),
                 "ask for fewer points or steps",
             )?;
-            record.stamps =
-                steps.flat_map(|step| places.iter().map(move |&stamp| Stamp { step, ..stamp })).collect();
-            record.covariates.iter_mut().for_each(|column| *column = column.repeat(count));
+            record.stamps = steps
+                .flat_map(|step| places.iter().map(move |&stamp| Stamp { step, ..stamp }))
+                .collect();
+            record
+                .covariates
+                .iter_mut()
+                .for_each(|column| *column = column.repeat(count));
             self.check_times(&record.stamps[..places.len()], |_| "--from".into())?;
         }
         notes.extend(self.cautions(&record, latest.step));
@@ -88,29 +107,42 @@ impl Model {
         let table = &given.table;
         record.stamps = record.locate(&rows, table, notes)?;
         record.covariates.clone_from(&rows.covariates);
-        let places: Vec<usize> = record.stamps.iter().map(|stamp| stamp.site as usize).collect();
+        let places: Vec<usize> = record
+            .stamps
+            .iter()
+            .map(|stamp| stamp.site as usize)
+            .collect();
         for mesh in self.specification.meshes() {
             record.check_within(mesh, &places, |place| Ok(rows.origin_of(place, table)))?;
         }
         let wanted = record.bounds(places.into_iter());
         let known = self.map_bounds();
-        let furthest = wanted.corners().iter().map(|&p| distance(p, [0.0; 2])).fold(0.0, f64::max);
+        let furthest = wanted
+            .corners()
+            .iter()
+            .map(|&p| distance(p, [0.0; 2]))
+            .fold(0.0, f64::max);
         let huddled = wanted.diagonal() > 0.0 && 100.0 * furthest < known.diagonal();
-        if huddled || known.distance(wanted.centre()) > 10.0 * known.diagonal() && known.diagonal() > 0.0 {
+        if huddled
+            || known.distance(wanted.centre()) > 10.0 * known.diagonal() && known.diagonal() > 0.0
+        {
             notes.push(format!(
-                "{}: the targets span {wanted}, and the data {known}: check their units",
+                "{}: the targets span {wanted}, and the data {known}: check \
+                 their units",
                 table.source
             ));
         }
         match (&rows.times, steps) {
-            (Some(_), Steps::Observed | Steps::Last) => {
-                self.check_times(&record.stamps, |k| table.place(rows.origin[k])).map(|()| true)
-            }
+            (Some(_), Steps::Observed | Steps::Last) => self
+                .check_times(&record.stamps, |k| table.place(rows.origin[k]))
+                .map(|()| true),
             (Some(_), Steps::Ahead(_)) => {
                 let stands = keep_ahead(record, &self.steps(steps, &mut Vec::new())?);
-                notes.extend(
-                    (!stands).then(|| "the targets' own times were not used: `predict` uses them".into()),
-                );
+                notes.extend((!stands).then(|| {
+                    "the targets' own times were not used: `predict` uses \
+                         them"
+                        .into()
+                }));
                 Ok(stands)
             }
             _ => Ok(false),
@@ -119,12 +151,27 @@ impl Model {
 
     fn add_stations(&self, record: &mut Record, data: &Record, latest: Stamp) -> Result<()> {
         let places = data
-            .select(|stamp| !self.sample.moving || Stamp { site: latest.site, ..*stamp } == latest)
+            .select(|stamp| {
+                !self.sample.moving
+                    || Stamp {
+                        site: latest.site,
+                        ..*stamp
+                    } == latest
+            })
             .observed();
-        let covariates = steady_covariates(data).ok_or_else(|| self.needs_covariates("change over time"))?;
-        record.covariates =
-            covariates.iter().map(|values| places.iter().map(|&place| values[place]).collect()).collect();
-        record.stamps = places.into_iter().map(|place| Stamp { site: place as u32, ..latest }).collect();
+        let covariates =
+            steady_covariates(data).ok_or_else(|| self.needs_covariates("change over time"))?;
+        record.covariates = covariates
+            .iter()
+            .map(|values| places.iter().map(|&place| values[place]).collect())
+            .collect();
+        record.stamps = places
+            .into_iter()
+            .map(|place| Stamp {
+                site: place as u32,
+                ..latest
+            })
+            .collect();
         Ok(())
     }
 
@@ -140,12 +187,19 @@ impl Model {
             "a grid must have from 1 to {} points, not {east} x {north}",
             MOST_TARGETS / 10.0
         );
-        record.covariates.is_empty().then_some(()).ok_or_else(|| self.needs_covariates("a grid lacks"))?;
+        record
+            .covariates
+            .is_empty()
+            .then_some(())
+            .ok_or_else(|| self.needs_covariates("a grid lacks"))?;
         let mut lattice = self.map_bounds().lattice([east, north]);
         for locator in self.specification.meshes().map(Locator::new) {
             lattice.retain(|&position| locator.locate(record.frame.project(position)).is_some());
         }
-        require!(!lattice.is_empty(), "no point of the grid lies on the mesh: ask for a finer grid");
+        require!(
+            !lattice.is_empty(),
+            "no point of the grid lies on the mesh: ask for a finer grid"
+        );
         if lattice.len() < east * north {
             notes.push(format!(
                 "{} points of the grid lie off the mesh, and were left out",
@@ -157,75 +211,119 @@ impl Model {
             .take(lattice.len() * variables)
             .map(|site| Stamp { site, ..latest })
             .collect();
-        let places = |variable| lattice.iter().map(move |&position| Place { name: None, position, variable });
+        let places = |variable| {
+            lattice.iter().map(move |&position| Place {
+                name: None,
+                position,
+                variable,
+            })
+        };
         record.places.extend((0..variables as u16).flat_map(places));
         Ok(())
     }
 
     fn needs_covariates(&self, which: &str) -> Error {
         input!(
-            "the mean has covariates ({}), which {which}: give them in a table of targets with --at",
+            "the mean has covariates ({}), which {which}: give them in a table \
+             of targets with --at",
             self.sample.trend.covariates.join(", ")
         )
     }
 
     /// Notes on targets past the end of the wind, or inside a barrier.
     fn cautions(&self, targets: &Record, last: i64) -> Vec<String> {
-        let Some(variation) = self.specification.discretisations().next().map(|settings| &settings.variation)
+        let Some(variation) = self
+            .specification
+            .discretisations()
+            .next()
+            .map(|settings| &settings.variation)
         else {
             return Vec::new();
         };
         let mut notes = Vec::new();
         if variation.wind().is_some_and(|wind| {
-            targets.stamps.iter().any(|stamp| stamp.step > last && !wind.covers(stamp.step))
+            targets
+                .stamps
+                .iter()
+                .any(|stamp| stamp.step > last && !wind.covers(stamp.step))
         }) {
-            notes.push("the wind ends before these times, so its last value was held: give a newer one with --set model.wind=FILE".into());
+            notes.push(
+                "the wind ends before these times, so its last value was held: \
+                 give a newer one with --set model.wind=FILE"
+                    .into(),
+            );
         }
         if let Some(barrier) = &variation.barrier {
-            let inside: Vec<bool> =
-                targets.points().into_iter().map(|point| barrier.contains(point)).collect();
-            let count = targets.stamps.iter().filter(|stamp| inside[stamp.site as usize]).count();
+            let inside: Vec<bool> = targets
+                .points()
+                .into_iter()
+                .map(|point| barrier.contains(point))
+                .collect();
+            let count = targets
+                .stamps
+                .iter()
+                .filter(|stamp| inside[stamp.site as usize])
+                .count();
             notes.extend((count > 0).then(|| {
-                format!("{count} targets lie inside mesh.barrier, where the field has no meaning: mask them")
+                format!(
+                    "{count} targets lie inside mesh.barrier, where the field \
+                     has no meaning: mask them"
+                )
             }));
         }
         notes
     }
 
-    /// The box that maps cover: that of the data, widened if they lie along a line.
+    /// The box that maps cover: that of the data, widened if they lie along a
+    /// line.
     pub(crate) fn map_bounds(&self) -> Bounds {
         let record = &self.sample.record;
         let mut bounds = PlaceSummary::of(&record.observed_positions(), record.place_comm).region;
         let pad = bounds.diagonal() / 20.0;
         for axis in (0..2).filter(move |&axis| bounds.sides()[axis] == 0.0) {
-            (bounds.low[axis], bounds.high[axis]) = (bounds.low[axis] - pad, bounds.high[axis] + pad);
+            (bounds.low[axis], bounds.high[axis]) =
+                (bounds.low[axis] - pad, bounds.high[axis] + pad);
         }
         bounds
     }
 }
 
-/// A table with the station, the coordinates, the time and the replicate of each stamp of a record.
+/// A table with the station, the coordinates, the time and the replicate of
+/// each stamp of a record.
 pub fn labels(record: &Record) -> Result<Table> {
     let stamps = &record.stamps;
     let mut table = Table::new("the result");
-    let places = || stamps.iter().map(|stamp| &record.places[stamp.site as usize]);
+    let places = || {
+        stamps
+            .iter()
+            .map(|stamp| &record.places[stamp.site as usize])
+    };
     if places().any(|place| place.name.is_some()) {
-        table =
-            table.with_text("station", places().map(|place| place.name.as_deref().unwrap_or_default()))?;
+        table = table.with_text(
+            "station",
+            places().map(|place| place.name.as_deref().unwrap_or_default()),
+        )?;
     }
     for (axis, name) in record.frame.names.iter().enumerate() {
         table = table.with_numbers(name, places().map(|place| place.position[axis]).collect())?;
     }
-    table = table.with("time", record.clock.column(stamps.iter().map(|stamp| stamp.step)))?;
+    table = table.with(
+        "time",
+        record.clock.column(stamps.iter().map(|stamp| stamp.step)),
+    )?;
     if !record.replicates.is_empty() {
         table = table.with_text(
             "replicate",
-            stamps.iter().map(|stamp| &record.replicates[stamp.replicate as usize]),
+            stamps
+                .iter()
+                .map(|stamp| &record.replicates[stamp.replicate as usize]),
         )?;
     }
     if !record.variables.is_empty() {
-        table = table
-            .with_text("variable", places().map(|place| &record.variables[usize::from(place.variable)]))?;
+        table = table.with_text(
+            "variable",
+            places().map(|place| &record.variables[usize::from(place.variable)]),
+        )?;
     }
     Ok(table)
 }

@@ -1,7 +1,8 @@
 //! New observations taken into a model, with its parameters unchanged.
 //!
-//! The field forgets, so the new rows change the normal equations only through the steps just before
-//! them. The cost is that of those steps, however long the history.
+//! The field forgets, so the new rows change the normal equations only through
+//! the steps just before them. The cost is that of those steps, however long
+//! the history.
 
 use std::collections::HashMap;
 
@@ -14,8 +15,9 @@ use crate::solver::{Accuracy, Task};
 use super::Kriging;
 
 impl Model {
-    /// The model with these observations added. It forecasts as a fit of all the data at these
-    /// parameters would. Unless `keep_history` is set, it keeps only the steps that the field remembers.
+    /// The model with these observations added. It forecasts as a fit of all
+    /// the data at these parameters would. Unless `keep_history` is set, it
+    /// keeps only the steps that the field remembers.
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
         if let Some(whole) = self.on_every_rank() {
             return whole.update(data, keep_history);
@@ -27,22 +29,25 @@ impl Model {
         Sample::check_domain(old.transform, &rows, table)?;
         let new = old.of(old.record.alike(&rows, table, &mut notes)?);
         for mesh in self.specification.meshes() {
-            new.record.check_within(
-                mesh,
-                &new.record.observed(),
-                |place| Ok(rows.origin_of(place, table)),
-            )?;
+            new.record
+                .check_within(mesh, &new.record.observed(), |place| {
+                    Ok(rows.origin_of(place, table))
+                })?;
         }
         let clock = &old.record.clock;
         let [first, end] = new.record.ends();
         let last = old.record.ends()[1];
-        if let Some(stamp) =
-            new.record.stamps.iter().find(|stamp| old.record.stamps.binary_search(stamp).is_ok())
+        if let Some(stamp) = new
+            .record
+            .stamps
+            .iter()
+            .find(|stamp| old.record.stamps.binary_search(stamp).is_ok())
         {
             let place = new.record.label(stamp.site as usize);
             let time = clock.write(stamp.step);
             return Err(input!(
-                "{}: the model already has {place} at {time}: give only new readings, or add --from {}",
+                "{}: the model already has {place} at {time}: give only new \
+                 readings, or add --from {}",
                 table.source,
                 clock.write(last.step + 1)
             ));
@@ -50,21 +55,30 @@ impl Model {
         let earliest = self.exact_from.unwrap_or(i64::MIN);
         require!(
             first.replicate > last.replicate || first.step >= earliest,
-            "{}: the time {} is before {}, the first step that the model has kept: fit again with all the data",
+            "{}: the time {} is before {}, the first step that the model has \
+             kept: fit again with all the data",
             table.source,
             clock.write(first.step),
             clock.write(earliest)
         );
 
         if let Kind::Generator(_) = self.specification.kind() {
-            let mut model = Self { sample: old.of(old.record.joined(new.record)), ..self.clone() };
+            let mut model = Self {
+                sample: old.of(old.record.joined(new.record)),
+                ..self.clone()
+            };
             model.report.observations = model.sample.record.values.len();
             model.report.notes = notes;
             model.sample.options.from = None;
             model.sample.options.until = None;
             return Ok(model);
         }
-        let span = Kriging::new(self, old, old.runs(), last.step.max(end.step).saturating_add(LOOK_AHEAD))?;
+        let span = Kriging::new(
+            self,
+            old,
+            old.runs(),
+            last.step.max(end.step).saturating_add(LOOK_AHEAD),
+        )?;
         let memory = span.memory as i64;
         // Late readings reach back as far as their own memory does.
         let recent = |stamp: &Stamp| {
@@ -74,25 +88,41 @@ impl Model {
         let mut all = old.of(old.record.joined(new.record.clone()));
         all.knots = old.knots.as_ref().map(|knots| knots.extended(&new.record));
         if let Some(Knots::Lattice { bounds, .. }) = &all.knots
-            && new.record.points().into_iter().any(|point| bounds.distance(point) > 0.0)
+            && new
+                .record
+                .points()
+                .into_iter()
+                .any(|point| bounds.distance(point) > 0.0)
         {
-            notes.push("some readings lie outside the static field's lattice, and count as if at its edge: fit again to widen it".into());
+            notes.push(
+                "some readings lie outside the static field's lattice, and \
+                 count as if at its edge: fit again to widen it"
+                    .into(),
+            );
         }
         let knots = all.knots.clone();
-        // The old rows keep their verdicts, and the new ones are screened in the light of those just before.
-        if let Some((verdicts, earlier)) =
-            all.select(recent).screened()?.discounts.zip(old.discounts.as_ref())
+        // The old rows keep their verdicts, and the new ones are screened in
+        // the light of those just before.
+        if let Some((verdicts, earlier)) = all
+            .select(recent)
+            .screened()?
+            .discounts
+            .zip(old.discounts.as_ref())
         {
             let mut earlier = earlier.iter();
             let skipped = all.record.stamps.len() - verdicts.len();
-            let verdict = |(row, stamp): (usize, &Stamp)| match new.record.stamps.binary_search(stamp) {
-                Ok(_) => verdicts[row - skipped],
-                Err(_) => earlier.next().copied().unwrap_or(0.0),
-            };
+            let verdict =
+                |(row, stamp): (usize, &Stamp)| match new.record.stamps.binary_search(stamp) {
+                    Ok(_) => verdicts[row - skipped],
+                    Err(_) => earlier.next().copied().unwrap_or(0.0),
+                };
             all.discounts = Some(all.record.stamps.iter().enumerate().map(verdict).collect());
         }
         let normal = |sample: Sample| {
-            let sample = Sample { knots: knots.clone(), ..sample };
+            let sample = Sample {
+                knots: knots.clone(),
+                ..sample
+            };
             let at = &self.report.parameters;
             let columns = sample.design();
             let regression = Regression {
@@ -103,31 +133,52 @@ impl Model {
             };
             let mut planned = regression.plan(at, Task::Likelihood, &self.solver)?;
             regression
-                .normal(planned.marginal.as_mut(), &Linearised::constant(at.clone()), Accuracy::Full)
+                .normal(
+                    planned.marginal.as_mut(),
+                    &Linearised::constant(at.clone()),
+                    Accuracy::Full,
+                )
                 .map(|found| found.0)
         };
-        let normal = self.normal.extended(&normal(all.select(recent))?, &normal(old.select(recent))?);
-        let mut model = Self { sample: all, normal, ..self.clone() };
+        let normal = self
+            .normal
+            .extended(&normal(all.select(recent))?, &normal(old.select(recent))?);
+        let mut model = Self {
+            sample: all,
+            normal,
+            ..self.clone()
+        };
 
         let steps = |sample: &Sample| {
-            sample.runs().iter().map(|run| (run.steps.end - run.steps.start) as usize).sum::<usize>()
+            sample
+                .runs()
+                .iter()
+                .map(|run| (run.steps.end - run.steps.start) as usize)
+                .sum::<usize>()
         };
         let report = &mut model.report;
         if report.pairs.is_none() {
             report.loglik += model.normal.loglik()? - self.normal.loglik()? + new.log_jacobian();
         }
-        (report.observations, report.steps) =
-            (model.normal.count, report.steps + steps(&model.sample) - steps(old));
+        (report.observations, report.steps) = (
+            model.normal.count,
+            report.steps + steps(&model.sample) - steps(old),
+        );
         report.replicates = report.replicates + model.sample.runs().len() - old.runs().len();
         notes.extend(old.wild_values(&new).map(|warning| warning.message));
         report.notes = notes;
         report.set_criteria();
         report.set_coefficients(&old.trend, &model.normal.gls()?);
         let latest = model.sample.record.ends()[1];
-        // A station keeps its last reading however old, so that an outage does not drop it from the network.
+        // A station keeps its last reading however old, so that an outage does
+        // not drop it from the network.
         let record = &model.sample.record;
-        let lasts: HashMap<u32, Stamp> =
-            record.stamps.iter().filter(|_| !old.moving).map(|stamp| (stamp.site, *stamp)).collect();
+        let lasts: HashMap<u32, Stamp> = record
+            .stamps
+            .iter()
+            .filter(|_| !old.moving)
+            .map(|stamp| (stamp.site, *stamp))
+            .collect();
         let remembered = |stamp: &Stamp| {
             stamp.replicate == latest.replicate && stamp.step >= latest.step - 2 * memory
                 || lasts.get(&stamp.site) == Some(stamp)
@@ -143,5 +194,6 @@ impl Model {
     }
 }
 
-/// The memory is sought this far past the data, so that it does not depend on how long they are.
+/// The memory is sought this far past the data, so that it does not depend on
+/// how long they are.
 const LOOK_AHEAD: i64 = 2000;

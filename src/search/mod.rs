@@ -1,5 +1,5 @@
-//! Maximisation by scoring: Newton steps on an information matrix, within a trust region, with BFGS
-//! corrections once the steps are short.
+//! Maximisation by scoring: Newton steps on an information matrix, within a
+//! trust region, with BFGS corrections once the steps are short.
 
 mod terms;
 
@@ -16,12 +16,14 @@ const LONGEST: f64 = 1.5;
 /// After a longer step than this, the information is computed afresh.
 const STALE: f64 = 0.25;
 
-/// A function on the scale of a log-likelihood, of working values that are free of units.
-/// Every method after [`Self::evaluate`] refers to the point that it was last given.
+/// A function on the scale of a log-likelihood, of working values that are free
+/// of units. Every method after [`Self::evaluate`] refers to the point that it
+/// was last given.
 pub trait Surface {
     fn limits(&self) -> Vec<[f64; 2]>;
 
-    /// The height. A value that can be maximised in closed form may be moved to its best.
+    /// The height. A value that can be maximised in closed form may be moved to
+    /// its best.
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64>;
 
     fn gradient(&mut self) -> Result<Vec<f64>>;
@@ -33,7 +35,8 @@ pub trait Surface {
         Tolerances::default()
     }
 
-    /// Raises the accuracy of later heights if they need it, and says whether it did.
+    /// Raises the accuracy of later heights if they need it, and says whether
+    /// it did.
     fn refine(&mut self) -> bool {
         false
     }
@@ -56,7 +59,11 @@ pub struct Tolerances {
 
 impl Default for Tolerances {
     fn default() -> Self {
-        Self { enough: 1e-5, rounding: 1e-10, noise: None }
+        Self {
+            enough: 1e-5,
+            rounding: 1e-10,
+            noise: None,
+        }
     }
 }
 
@@ -76,7 +83,9 @@ pub struct Iterate {
 }
 
 fn finite(gradient: Vec<f64>) -> Result<Vec<f64>> {
-    Some(gradient).filter(|all| all.iter().all(|g| g.is_finite())).ok_or_else(dense::not_positive_definite)
+    Some(gradient)
+        .filter(|all| all.iter().all(|g| g.is_finite()))
+        .ok_or_else(dense::not_positive_definite)
 }
 
 impl Iterate {
@@ -96,7 +105,8 @@ impl Iterate {
         })
     }
 
-    /// The Newton step within the limits, damped until it fits the trust region, and the gain that it promises.
+    /// The Newton step within the limits, damped until it fits the trust
+    /// region, and the gain that it promises.
     fn step(&self, limits: &[[f64; 2]], radius: f64) -> (Vec<f64>, f64) {
         let at = &self.working;
         let gradient = &self.gradient;
@@ -111,8 +121,8 @@ impl Iterate {
                 self.curvature[(free[i], free[j])] + if i == j { damping } else { 0.0 }
             });
             let mut newton = Mat::from_fn(free.len(), 1, |i, _| gradient[free[i]]);
-            let solved =
-                dense::cholesky(damped.as_mut()).map(|_| dense::solve(damped.as_ref(), newton.as_mut()));
+            let solved = dense::cholesky(damped.as_mut())
+                .map(|_| dense::solve(damped.as_ref(), newton.as_mut()));
             if damping > 1e30 {
                 break vec![0.0; free.len()];
             } else if solved.is_err() || newton.norm_max() > radius {
@@ -124,24 +134,35 @@ impl Iterate {
             }
         };
         let mut step = vec![0.0; count];
-        free.iter().zip(newton).for_each(|(&k, newton)| step[k] = newton);
+        free.iter()
+            .zip(newton)
+            .for_each(|(&k, newton)| step[k] = newton);
         let promise = dot(gradient, &step) - 0.5 * dot(&step, &self.bend(&step));
         (step, promise)
     }
 
     fn bend(&self, step: &[f64]) -> Vec<f64> {
-        (0..step.len()).map(|k| dot(self.curvature.col_as_slice(k), step)).collect()
+        (0..step.len())
+            .map(|k| dot(self.curvature.col_as_slice(k), step))
+            .collect()
     }
 
     /// The BFGS update, with Powell's damping to keep the curvature positive.
     fn learn(&mut self, step: &[f64], gradient: &[f64]) {
         let bent = self.bend(step);
-        let mut fall = self.gradient.iter().zip(gradient).map(|(old, new)| old - new).collect::<Vec<_>>();
+        let mut fall = self
+            .gradient
+            .iter()
+            .zip(gradient)
+            .map(|(old, new)| old - new)
+            .collect::<Vec<_>>();
         let expected = dot(step, &bent);
         let seen = dot(step, &fall);
         if seen < 0.2 * expected {
             let share = 0.8 * expected / (expected - seen);
-            fall.iter_mut().zip(&bent).for_each(|(fall, bent)| *fall = share * *fall + (1.0 - share) * bent);
+            fall.iter_mut()
+                .zip(&bent)
+                .for_each(|(fall, bent)| *fall = share * *fall + (1.0 - share) * bent);
         }
         if expected > 0.0 {
             let seen = dot(step, &fall);
@@ -165,10 +186,15 @@ impl Iterate {
     fn advance(&mut self, surface: &mut dyn Surface) -> Result<bool> {
         surface.reached(self)?;
         let limits = surface.limits();
-        let Tolerances { enough, rounding, noise } = surface.tolerances();
+        let Tolerances {
+            enough,
+            rounding,
+            noise,
+        } = surface.tolerances();
         let promise = self.step(&limits, LONGEST).1;
         let stuck = self.radius < 1e-5;
-        // Close to the top is the time to ask whether the surface is accurate enough.
+        // Close to the top is the time to ask whether the surface is accurate
+        // enough.
         if (promise < 0.5 || stuck) && self.current && surface.refine() {
             self.radius = self.radius.max(STALE);
             self.current = false;
@@ -179,13 +205,18 @@ impl Iterate {
             return Ok(true);
         }
         let (step, promise) = self.step(&limits, self.radius);
-        let moved = |(k, step): (usize, &f64)| (self.working[k] + step).clamp(limits[k][0], limits[k][1]);
+        let moved =
+            |(k, step): (usize, &f64)| (self.working[k] + step).clamp(limits[k][0], limits[k][1]);
         let mut working: Vec<f64> = step.iter().enumerate().map(moved).collect();
-        let length = step.iter().fold(0.0, |longest: f64, step| longest.max(step.abs()));
+        let length = step
+            .iter()
+            .fold(0.0, |longest: f64, step| longest.max(step.abs()));
         (self.current, self.evaluations) = (false, self.evaluations + 1);
         let trial = surface.evaluate(&mut working).and_then(|height| {
             let higher = height >= self.height - rounding - noise.unwrap_or(0.0);
-            higher.then(|| Ok((height, finite(surface.gradient()?)?))).transpose()
+            higher
+                .then(|| Ok((height, finite(surface.gradient()?)?)))
+                .transpose()
         });
         let (height, gradient) = match trial {
             Ok(Some(accepted)) => accepted,
@@ -195,15 +226,27 @@ impl Iterate {
             }
             Err(other) => return Err(other),
         };
-        // Sampled heights are too rough to tell a step that overshot, so the slopes at its two ends give its gain.
+        // Sampled heights are too rough to tell a step that overshot, so the
+        // slopes at its two ends give its gain.
         let by_slopes = (dot(&self.gradient, &step) + dot(&gradient, &step)) / 2.0;
-        let gain = if noise.is_some() { by_slopes } else { height - self.height };
-        self.radius =
-            if gain / promise < 0.25 { length / 2.0 } else { LONGEST.min(self.radius.max(2.0 * length)) };
+        let gain = if noise.is_some() {
+            by_slopes
+        } else {
+            height - self.height
+        };
+        self.radius = if gain / promise < 0.25 {
+            length / 2.0
+        } else {
+            LONGEST.min(self.radius.max(2.0 * length))
+        };
         if length > STALE && promise > 2.0 {
             self.curvature = surface.curvature()?;
         } else {
-            let taken: Vec<f64> = working.iter().zip(&self.working).map(|(new, old)| new - old).collect();
+            let taken: Vec<f64> = working
+                .iter()
+                .zip(&self.working)
+                .map(|(new, old)| new - old)
+                .collect();
             self.learn(&taken, &gradient);
         }
         self.working = working;
@@ -215,14 +258,18 @@ impl Iterate {
 
     pub fn maximise(mut self, surface: &mut dyn Surface, max_iterations: usize) -> Result<Self> {
         (self.converged, self.radius) = (false, self.radius.max(STALE));
-        let result =
-            Executor::new(surface, self).configure(|state| state.max_iters(max_iterations as u64)).run();
-        result
-            .map(|result| result.solver)
-            .map_err(|error| error.downcast().unwrap_or_else(|other| Error::Numerical(other.to_string())))
+        let result = Executor::new(surface, self)
+            .configure(|state| state.max_iters(max_iterations as u64))
+            .run();
+        result.map(|result| result.solver).map_err(|error| {
+            error
+                .downcast()
+                .unwrap_or_else(|other| Error::Numerical(other.to_string()))
+        })
     }
 
-    /// Minus the Hessian by differences of `gradient_at`, without the column that is skipped.
+    /// Minus the Hessian by differences of `gradient_at`, without the column
+    /// that is skipped.
     pub fn differences(
         &mut self,
         skipped: Option<usize>,
@@ -258,12 +305,28 @@ impl<'a, 'b> Solver<&'a mut (dyn Surface + 'b), ArgminState> for Iterate {
         problem: &mut Problem<&'a mut (dyn Surface + 'b)>,
         state: ArgminState,
     ) -> std::result::Result<(ArgminState, Option<KV>), argmin::core::Error> {
-        let over = self.advance(*problem.problem.as_mut().expect("the executor holds the problem"))?;
+        let over = self.advance(
+            *problem
+                .problem
+                .as_mut()
+                .expect("the executor holds the problem"),
+        )?;
         let state = state.param(self.working.clone()).cost(-self.height);
-        Ok((if over { state.terminate_with(TerminationReason::SolverConverged) } else { state }, None))
+        Ok((
+            if over {
+                state.terminate_with(TerminationReason::SolverConverged)
+            } else {
+                state
+            },
+            None,
+        ))
     }
 }
 
-pub fn maximise(surface: &mut dyn Surface, start: Vec<f64>, max_iterations: usize) -> Result<Iterate> {
+pub fn maximise(
+    surface: &mut dyn Surface,
+    start: Vec<f64>,
+    max_iterations: usize,
+) -> Result<Iterate> {
     Iterate::start(surface, start)?.maximise(surface, max_iterations)
 }

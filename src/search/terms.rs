@@ -20,8 +20,9 @@ impl<F: Fn(&[Dual]) -> Vec<Dual>> Surface for Terms<F> {
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
         let along = |k: usize| {
-            let duals: Vec<Dual> =
-                (0..working.len()).map(|l| Dual::new(working[l], f64::from(l == k))).collect();
+            let duals: Vec<Dual> = (0..working.len())
+                .map(|l| Dual::new(working[l], f64::from(l == k)))
+                .collect();
             (self.log_densities)(&duals)
         };
         let columns: Vec<Vec<Dual>> = (0..working.len()).map(along).collect();
@@ -34,11 +35,15 @@ impl<F: Fn(&[Dual]) -> Vec<Dual>> Surface for Terms<F> {
     }
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
-        Ok(dense::product(self.scores.transpose(), self.scores.as_ref()))
+        Ok(dense::product(
+            self.scores.transpose(),
+            self.scores.as_ref(),
+        ))
     }
 }
 
-/// The values, each given as its start and its limits, under which some independent readings are most likely.
+/// The values, each given as its start and its limits, under which some
+/// independent readings are most likely.
 pub fn most_likely<const N: usize>(
     unknowns: [(f64, [f64; 2]); N],
     log_densities: impl Fn([Dual; N]) -> Vec<Dual>,

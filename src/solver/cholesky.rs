@@ -1,7 +1,9 @@
-//! The `cholesky` engine: one supernodal factorisation of the posterior precision Q + AᵀD⁻¹A.
+//! The `cholesky` engine: one supernodal factorisation of the posterior
+//! precision Q + AᵀD⁻¹A.
 //!
-//! Its cost does not depend on the number of observations, so it suits dense maps over few steps.
-//! One selected inverse gives every kriging variance and the whole gradient.
+//! Its cost does not depend on the number of observations, so it suits dense
+//! maps over few steps. One selected inverse gives every kriging variance and
+//! the whole gradient.
 
 use std::sync::Arc;
 
@@ -23,7 +25,8 @@ const MOVES_PER_ENTRY: f64 = 20.0;
 const BYTES_PER_ENTRY: f64 = 6.0 * NUMBER;
 /// The share of the factor that each pass needs as room to work in.
 const WORKSPACE: f64 = 0.25;
-/// A precision with a larger condition number loses nearly all its digits, so its time counts this many times over.
+/// A precision with a larger condition number loses nearly all its digits, so
+/// its time counts this many times over.
 const FRAGILE: f64 = 1e14;
 const FRAGILE_PENALTY: f64 = 30.0;
 
@@ -36,20 +39,35 @@ impl Solver for CholeskySolver {
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
-        let Some(system) = job.system()? else { return Ok(None) };
+        let Some(system) = job.system()? else {
+            return Ok(None);
+        };
         let size = ChainSize::of(&system);
         let factors = job.runs().iter().map(|run| {
-            dissection::estimate(system.size(), (run.len() - 1) * system.chain().substeps + 1, size.reach)
+            dissection::estimate(
+                system.size(),
+                (run.len() - 1) * system.chain().substeps + 1,
+                size.reach,
+            )
         });
-        let (flops, factor_entries) = factors.fold((0.0, 0.0), |sum, run| (sum.0 + run.0, sum.1 + run.1));
-        // A row has 3r(r + 1) entries at its own state, and two thirds as many at the one before.
+        let (flops, factor_entries) =
+            factors.fold((0.0, 0.0), |sum, run| (sum.0 + run.0, sum.1 + run.1));
+        // A row has 3r(r + 1) entries at its own state, and two thirds as many
+        // at the one before.
         let entries = size.nodes * size.states * 5.0 * size.reach * (size.reach + 1.0);
-        // Forming the precision raises K's condition number to a power, and the data cannot be relied on to tame it.
-        let is_fragile = condition(&system).powf(2.0 * size.start_order - size.noise_order) > FRAGILE;
-        let seconds = job.passes() * (flops / SUPERNODAL_RATE + MOVES_PER_ENTRY * entries * MOVE_TIME);
+        // Forming the precision raises K's condition number to a power, and the
+        // data cannot be relied on to tame it.
+        let is_fragile =
+            condition(&system).powf(2.0 * size.start_order - size.noise_order) > FRAGILE;
+        let seconds =
+            job.passes() * (flops / SUPERNODAL_RATE + MOVES_PER_ENTRY * entries * MOVE_TIME);
         let offer = Offer::exact(
             "supernodal factorisation in space and time",
-            if is_fragile { FRAGILE_PENALTY * seconds } else { seconds },
+            if is_fragile {
+                FRAGILE_PENALTY * seconds
+            } else {
+                seconds
+            },
             NUMBER * factor_entries * (1.0 + WORKSPACE * job.passes()) + BYTES_PER_ENTRY * entries,
         );
         Ok(Some(size.with_epochs(offer, job)))
@@ -68,7 +86,11 @@ impl Solver for CholeskySolver {
 fn condition(system: &System) -> f64 {
     let operator = &system.chain().operator;
     let ratio = |i: usize| {
-        2.0 * operator.get(i, i) / operator.values[operator.pattern.span(i)].iter().sum::<f64>().abs()
+        2.0 * operator.get(i, i)
+            / operator.values[operator.pattern.span(i)]
+                .iter()
+                .sum::<f64>()
+                .abs()
     };
     (0..system.size()).map(ratio).fold(1.0, f64::max)
 }
@@ -78,8 +100,9 @@ pub struct Cholesky {
     /// One for each epoch.
     precisions: Vec<Precision>,
     factor: Supernodal,
-    /// For each state, its diagonal block and the block that joins it to the state before, which is
-    /// empty at the start of a run. They hold the precision or, once inverted, the covariance.
+    /// For each state, its diagonal block and the block that joins it to the
+    /// state before, which is empty at the start of a run. They hold the
+    /// precision or, once inverted, the covariance.
     blocks: Vec<[Sparse; 2]>,
 }
 
@@ -91,21 +114,43 @@ impl Cholesky {
         let diagonal = diagonal_pattern(&system, &precision);
         let empty = Pattern::from_rows([]);
         let pair = |shock| {
-            [&diagonal, if shock == Shock::Start { &empty } else { &cross.pattern }].map(Sparse::zeros)
+            [
+                &diagonal,
+                if shock == Shock::Start {
+                    &empty
+                } else {
+                    &cross.pattern
+                },
+            ]
+            .map(Sparse::zeros)
         };
-        let blocks: Vec<[Sparse; 2]> = system.timeline.states.iter().map(|state| pair(state.shock)).collect();
+        let blocks: Vec<[Sparse; 2]> = system
+            .timeline
+            .states
+            .iter()
+            .map(|state| pair(state.shock))
+            .collect();
 
         let graph = diagonal.union(&cross.pattern);
         let mut order = Vec::new();
-        for run in system.timeline.states.chunk_by(|_, next| next.shock == Shock::Noise) {
+        for run in system
+            .timeline
+            .states
+            .chunk_by(|_, next| next.shock == Shock::Noise)
+        {
             let first = order.len();
             order.extend(
-                dissection::order(&graph, &system.dynamics.points, run.len()).into_iter().map(|i| first + i),
+                dissection::order(&graph, &system.dynamics.points, run.len())
+                    .into_iter()
+                    .map(|i| first + i),
             );
         }
         let entries = blocks.iter().enumerate().flat_map(|(k, pair)| {
             let shifted = move |back: usize| {
-                pair[back].pattern.entries().map(move |(i, j)| (k * n + i, (k - back) * n + j))
+                pair[back]
+                    .pattern
+                    .entries()
+                    .map(move |(i, j)| (k * n + i, (k - back) * n + j))
             };
             shifted(0).chain(shifted(1))
         });
@@ -125,48 +170,77 @@ impl Cholesky {
     }
 
     fn invert(&mut self) {
-        self.factor
-            .selected_inverse(self.blocks.as_flattened_mut().iter_mut().flat_map(|block| &mut block.values));
+        self.factor.selected_inverse(
+            self.blocks
+                .as_flattened_mut()
+                .iter_mut()
+                .flat_map(|block| &mut block.values),
+        );
     }
 }
 
 /// Where any state's diagonal block of the posterior precision may be non-zero.
 pub fn diagonal_pattern(system: &System, precision: &Precision) -> Arc<Pattern> {
-    let Blocks { first, ahead, behind, .. } = &precision.blocks;
-    [first, behind, ahead].iter().fold(system.dynamics.graph.clone(), |all, block| all.union(&block.pattern))
+    let Blocks {
+        first,
+        ahead,
+        behind,
+        ..
+    } = &precision.blocks;
+    [first, behind, ahead]
+        .iter()
+        .fold(system.dynamics.graph.clone(), |all, block| {
+            all.union(&block.pattern)
+        })
 }
 
 /// Fills one state's diagonal block of the posterior precision.
 pub fn diagonal_block(system: &System, precisions: &[Precision], state: usize, out: &mut Sparse) {
     out.values.fill(0.0);
     Precision::add_diagonal(precisions, &system.timeline, state, out);
-    system.timeline.states[state].step.into_iter().for_each(|step| system.add_gram(step, 1, out));
+    system.timeline.states[state]
+        .step
+        .into_iter()
+        .for_each(|step| system.add_gram(step, 1, out));
 }
 
 impl Cholesky {
     /// Returns log det C.
     fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
         self.system.set(at, weights)?;
-        let Self { system, precisions, factor, blocks } = self;
+        let Self {
+            system,
+            precisions,
+            factor,
+            blocks,
+        } = self;
         precisions
             .par_iter_mut()
             .zip(&system.steppers)
             .for_each(|(precision, stepper)| precision.fill(&stepper.chain));
-        blocks.par_iter_mut().enumerate().for_each(|(state, [diagonal, cross])| {
-            diagonal_block(system, precisions, state, diagonal);
-            let State { shock, epoch, .. } = system.timeline.states[state];
-            if shock == Shock::Noise {
-                cross.values.copy_from_slice(&precisions[epoch].blocks.cross.values);
-            }
-        });
-        let posterior = factor.factorise(blocks.as_flattened().iter().flat_map(|block| &block.values))?;
+        blocks
+            .par_iter_mut()
+            .enumerate()
+            .for_each(|(state, [diagonal, cross])| {
+                diagonal_block(system, precisions, state, diagonal);
+                let State { shock, epoch, .. } = system.timeline.states[state];
+                if shock == Shock::Noise {
+                    cross
+                        .values
+                        .copy_from_slice(&precisions[epoch].blocks.cross.values);
+                }
+            });
+        let posterior =
+            factor.factorise(blocks.as_flattened().iter().flat_map(|block| &block.values))?;
         // log det C = log det(Q + AᵀD⁻¹A) − log det Q + log det D.
         Ok(posterior + system.sweeps().prior_log_det() + system.error_log_det())
     }
 
     /// C⁻¹x = D⁻¹(x − A μ), where μ is the posterior mean.
     fn solve(&self, x: MatRef<'_, f64>) -> Mat<f64> {
-        let fitted = self.system.read(self.system.rows(), self.states(x).as_ref());
+        let fitted = self
+            .system
+            .read(self.system.rows(), self.states(x).as_ref());
         self.system.weighted((x - fitted).as_ref())
     }
 }
@@ -183,21 +257,30 @@ impl Marginal for Cholesky {
         Ok((self.factorise(at, weights)?, self.solve(x)))
     }
 
-    /// Fisher's identity: the expected gradient of the joint log-density of states and data.
+    /// Fisher's identity: the expected gradient of the joint log-density of
+    /// states and data.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         self.invert();
         let system = &self.system;
         let states = self.states(residuals);
-        // −2 ∂ℓ/∂σ₀² = tr D⁻¹ − ‖D⁻¹(r − Aμ)‖² − tr(AᵀD⁻²A Σ). The last term is taken step by step below.
-        let errors = system.weighted((residuals - system.read(system.rows(), states.as_ref())).as_ref());
-        let mut on_noise =
-            (0..errors.nrows()).map(|row| system.weights.weight(row)).sum::<f64>() - errors.squared_norm_l2();
+        // −2 ∂ℓ/∂σ₀² = tr D⁻¹ − ‖D⁻¹(r − Aμ)‖² − tr(AᵀD⁻²A Σ). The last term is
+        // taken step by step below.
+        let errors =
+            system.weighted((residuals - system.read(system.rows(), states.as_ref())).as_ref());
+        let mut on_noise = (0..errors.nrows())
+            .map(|row| system.weights.weight(row))
+            .sum::<f64>()
+            - errors.squared_norm_l2();
 
         // E[x xᵀ] = Σ + μ μᵀ, between a state and another.
         let lanes = states.ncols();
-        let by_rows: Vec<f64> = states.row_iter().flat_map(|row| row.iter().copied()).collect();
+        let by_rows: Vec<f64> = states
+            .row_iter()
+            .flat_map(|row| row.iter().copied())
+            .collect();
         let second_moment = |covariance: &Sparse, [later, earlier]: [usize; 2]| {
-            let mean = |state: usize, i: usize| &by_rows[(state * system.size() + i) * lanes..][..lanes];
+            let mean =
+                |state: usize, i: usize| &by_rows[(state * system.size() + i) * lanes..][..lanes];
             covariance.map(|i, j, covariance| covariance + dot(mean(later, i), mean(earlier, j)))
         };
         let mut moments = vec![self.precisions[0].blocks.zeros_like(); system.epochs()];
@@ -211,10 +294,14 @@ impl Marginal for Cholesky {
             let moment = second_moment(diagonal, [state, state]);
             moments[epoch].entering(shock).add(1.0, &moment);
             if system.timeline.continues(state) {
-                moments[system.timeline.states[state + 1].epoch].behind.add(1.0, &moment);
+                moments[system.timeline.states[state + 1].epoch]
+                    .behind
+                    .add(1.0, &moment);
             }
             if shock == Shock::Noise {
-                moments[epoch].cross.add(1.0, &second_moment(cross, [state, state - 1]));
+                moments[epoch]
+                    .cross
+                    .add(1.0, &second_moment(cross, [state, state - 1]));
             }
         }
         let of_epoch = |(epoch, moments): (usize, &Blocks)| {
@@ -225,7 +312,13 @@ impl Marginal for Cholesky {
             quadratic.plus(prior)
         };
         let epochs = moments.par_iter().enumerate().map(of_epoch).collect();
-        system.slopes(-0.5, &Gradient { epochs, noise: on_noise })
+        system.slopes(
+            -0.5,
+            &Gradient {
+                epochs,
+                noise: on_noise,
+            },
+        )
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -240,11 +333,14 @@ impl Marginal for Cholesky {
 
 impl Posterior for Cholesky {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.factorise(&Linearised::constant(at.clone()), weights).map(drop)
+        self.factorise(&Linearised::constant(at.clone()), weights)
+            .map(drop)
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        Ok(self.system.read(self.system.targets(), self.states(x).as_ref()))
+        Ok(self
+            .system
+            .read(self.system.targets(), self.states(x).as_ref()))
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
@@ -252,7 +348,9 @@ impl Posterior for Cholesky {
         let targets = self.system.targets();
         let states = self.system.timeline.states.iter().zip(&self.blocks);
         let each = states.flat_map(|(state, pair)| {
-            targets.span(state.step).map(|k| targets.probe(k).variance(|i, j| pair[0].get(i, j)))
+            targets
+                .span(state.step)
+                .map(|k| targets.probe(k).variance(|i, j| pair[0].get(i, j)))
         });
         Ok(each.collect())
     }

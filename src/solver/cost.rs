@@ -1,15 +1,19 @@
-//! The units in which solvers state their costs, and the sizes of a chain that those costs depend on.
+//! The units in which solvers state their costs, and the sizes of a chain that
+//! those costs depend on.
 //!
-//! The rates are round figures for two cores with AVX-512, on which `cargo bench --bench kernels` gives a matrix
-//! product about 90 GFlop/s. A solver's own constants count the operations and the arrays in its code.
-//! `benches/run` checks the whole: it prints the time of `auto` over that of the best engine on each workload.
+//! The rates are round figures for two cores with AVX-512, on which
+//! `cargo bench --bench kernels` gives a matrix product about 90 GFlop/s. A
+//! solver's own constants count the operations and the arrays in its code.
+//! `benches/run` checks the whole: it prints the time of `auto` over that of
+//! the best engine on each workload.
 
 use super::{Job, Offer, System};
 use crate::latent::chain::Shock;
 
 /// Flops a second in dense kernels.
 pub const DENSE_RATE: f64 = 9e10;
-/// The same in a supernodal factorisation, by the flops of `dissection::estimate`.
+/// The same in a supernodal factorisation, by the flops of
+/// `dissection::estimate`.
 pub const SUPERNODAL_RATE: f64 = 6e10;
 /// The same in sparse solves on panels.
 pub const SPARSE_RATE: f64 = 2e10;
@@ -38,7 +42,8 @@ pub struct ChainSize {
     /// Seconds for one lane of a transition, and of a solve with K.
     pub transition: f64,
     pub smoothing: f64,
-    /// The width, in cells of one square mesh, of a band that cuts the precision's graph.
+    /// The width, in cells of one square mesh, of a band that cuts the
+    /// precision's graph.
     pub reach: f64,
     /// The entries in one epoch's factors, and the epochs after the first.
     factor_entries: f64,
@@ -51,12 +56,23 @@ impl ChainSize {
         let nodes = chain.size() as f64;
         let noise_order = chain.order(Shock::Noise) as f64;
         let in_transition = (system.symbolic.ahead.count() + chain.behind.pattern.count()) as f64;
-        let in_operator =
-            system.symbolic.operators.iter().map(|pattern| pattern.count()).sum::<usize>() as f64;
-        // A stencil that reaches r cells has about 3r² + 3r + 1 entries, and JᵀWJ reaches 2r + order.
+        let in_operator = system
+            .symbolic
+            .operators
+            .iter()
+            .map(|pattern| pattern.count())
+            .sum::<usize>() as f64;
+        // A stencil that reaches r cells has about 3r² + 3r + 1 entries, and
+        // JᵀWJ reaches 2r + order.
         let stencil = ((chain.ahead.pattern.count() as f64 / nodes / 3.0).sqrt() - 0.5).max(1.0);
-        // A band must cut each of f meshes, which makes it √f times as wide as in one mesh of all their nodes.
-        let meshes = chain.blocks.iter().filter(|block| block.order(Shock::Start) > 0).count().max(1);
+        // A band must cut each of f meshes, which makes it √f times as wide as
+        // in one mesh of all their nodes.
+        let meshes = chain
+            .blocks
+            .iter()
+            .filter(|block| block.order(Shock::Start) > 0)
+            .count()
+            .max(1);
         Self {
             nodes,
             states: system.timeline.states.len() as f64,
@@ -71,10 +87,12 @@ impl ChainSize {
         }
     }
 
-    /// An offer, with the cost of each further epoch's own matrices and factors.
+    /// An offer, with the cost of each further epoch's own matrices and
+    /// factors.
     pub fn with_epochs(&self, offer: Offer, job: &Job) -> Offer {
         let seconds = job.passes() * MOVES_PER_FACTOR_ENTRY * self.factor_entries * MOVE_TIME;
-        let bytes = BYTES_PER_FACTOR_ENTRY * self.factor_entries + EPOCH_BYTES_PER_NODE * self.nodes;
+        let bytes =
+            BYTES_PER_FACTOR_ENTRY * self.factor_entries + EPOCH_BYTES_PER_NODE * self.nodes;
         Offer {
             seconds: offer.seconds + self.further_epochs * seconds,
             bytes: offer.bytes + self.further_epochs * bytes,

@@ -1,4 +1,5 @@
-//! A stationary covariance between all pairs of rows, for small records of any shape.
+//! A stationary covariance between all pairs of rows, for small records of any
+//! shape.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -29,9 +30,12 @@ impl Solver for DenseSolver {
         for run in job.runs() {
             let [rows, targets] = [&job.series.rows, &job.series.targets]
                 .map(|schedule| schedule.during(run.clone()).len() as f64);
-            // The factor takes n³/3 flops and n²/2 covariances, and each target n² and about 1.5 n.
-            offer.seconds +=
-                job.passes() * (rows / 3.0 + targets) * rows * (rows / DENSE_RATE + 1.5 * PAIR_TIME);
+            // The factor takes n³/3 flops and n²/2 covariances, and each target
+            // n² and about 1.5 n.
+            offer.seconds += job.passes()
+                * (rows / 3.0 + targets)
+                * rows
+                * (rows / DENSE_RATE + 1.5 * PAIR_TIME);
             offer.bytes += NUMBER * job.passes() * rows * rows;
         }
         Ok(job.stationary().map(|_| offer))
@@ -59,12 +63,22 @@ pub struct Dense {
 impl Dense {
     pub fn new(sum: Sum, series: Arc<Series>) -> Self {
         let rows = series.located(&series.rows);
-        Self { sum, series, rows, kernel: Kernel::default(), factors: Vec::new() }
+        Self {
+            sum,
+            series,
+            rows,
+            kernel: Kernel::default(),
+            factors: Vec::new(),
+        }
     }
 
     /// The rows of each run.
     fn runs(&self) -> Vec<Range<usize>> {
-        self.series.runs.iter().map(|run| self.series.rows.during(run.clone())).collect()
+        self.series
+            .runs
+            .iter()
+            .map(|run| self.series.rows.during(run.clone()))
+            .collect()
     }
 
     /// Calls `visit(j, class, partials)` for each row j from `first` to i.
@@ -73,15 +87,22 @@ impl Dense {
             let (step, site) = &self.rows[i];
             let (earlier, other) = &self.rows[j];
             let class = self.kernel.class(site, other, step - earlier);
-            visit(j, class, &self.kernel.with_partials(site, other, class, i == j).1);
+            visit(
+                j,
+                class,
+                &self.kernel.with_partials(site, other, class, i == j).1,
+            );
         }
     }
 
     fn tangent_products(&self, x: &[f64]) -> Vec<Mat<f64>> {
         let count = self.kernel.tangents();
         let zeros = || Mat::<f64>::zeros(count, x.len());
-        let rows: Vec<(usize, usize)> =
-            self.runs().into_iter().flat_map(|run| run.clone().map(move |i| (run.start, i))).collect();
+        let rows: Vec<(usize, usize)> = self
+            .runs()
+            .into_iter()
+            .flat_map(|run| run.clone().map(move |i| (run.start, i)))
+            .collect();
         let add = |mut sums: Mat<f64>, &(first, i): &(usize, usize)| {
             self.pairs(first, i, |j, class, partials| {
                 for k in 0..count {
@@ -92,23 +113,41 @@ impl Dense {
             });
             sums
         };
-        let sums = rows.par_iter().with_min_len(256).fold(zeros, add).reduce(zeros, |a, b| a + b);
-        (0..count).map(|k| sums.subrows(k, 1).transpose().to_owned()).collect()
+        let sums = rows
+            .par_iter()
+            .with_min_len(256)
+            .fold(zeros, add)
+            .reduce(zeros, |a, b| a + b);
+        (0..count)
+            .map(|k| sums.subrows(k, 1).transpose().to_owned())
+            .collect()
     }
 
-    /// Applies `act(run, targets, Cov(the run's rows, targets))` to the targets, some at a time, in order.
-    fn with_targets<U: Send>(&self, act: impl Fn(usize, &[(usize, Site)], Mat<f64>) -> U + Sync) -> Vec<U> {
+    /// Applies `act(run, targets, Cov(the run's rows, targets))` to the
+    /// targets, some at a time, in order.
+    fn with_targets<U: Send>(
+        &self,
+        act: impl Fn(usize, &[(usize, Site)], Mat<f64>) -> U + Sync,
+    ) -> Vec<U> {
         const LOT: usize = 128;
         let series = &self.series;
         let runs = self.runs();
         let targets = series.located(&series.targets);
         let lots = |(run, steps): (usize, &Range<usize>)| {
-            targets[series.targets.during(steps.clone())].chunks(LOT).map(move |lot| (run, lot))
+            targets[series.targets.during(steps.clone())]
+                .chunks(LOT)
+                .map(move |lot| (run, lot))
         };
         let lots: Vec<_> = series.runs.iter().enumerate().flat_map(lots).collect();
         let cross = |&(run, lot): &(usize, &[(usize, Site)])| {
             let rows = &self.rows[runs[run].clone()];
-            act(run, lot, Mat::from_fn(rows.len(), lot.len(), |i, k| self.kernel.between(&rows[i], &lot[k])))
+            act(
+                run,
+                lot,
+                Mat::from_fn(rows.len(), lot.len(), |i, k| {
+                    self.kernel.between(&rows[i], &lot[k])
+                }),
+            )
         };
         lots.par_iter().map(cross).collect()
     }
@@ -117,18 +156,29 @@ impl Dense {
 impl Dense {
     /// Returns log det C.
     fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
-        self.kernel = self.sum.kernel(at, self.series.longest_run())?.with_noise(&weights.shared);
+        self.kernel = self
+            .sum
+            .kernel(at, self.series.longest_run())?
+            .with_noise(&weights.shared);
         let factor = |run: Range<usize>| {
             let rows = &self.rows[run.clone()];
             let mut covariance = Mat::zeros(run.len(), run.len());
-            covariance.par_col_iter_mut().enumerate().for_each(|(j, mut column)| {
-                (j..rows.len()).for_each(|i| column[i] = self.kernel.between(&rows[i], &rows[j]));
-                column[j] += weights.variance(run.start + j);
-            });
+            covariance
+                .par_col_iter_mut()
+                .enumerate()
+                .for_each(|(j, mut column)| {
+                    (j..rows.len())
+                        .for_each(|i| column[i] = self.kernel.between(&rows[i], &rows[j]));
+                    column[j] += weights.variance(run.start + j);
+                });
             Ok((dense::cholesky(covariance.as_mut())?, covariance))
         };
         let log_dets: Vec<f64>;
-        (log_dets, self.factors) = self.runs().into_par_iter().map(factor).collect::<Result<_>>()?;
+        (log_dets, self.factors) = self
+            .runs()
+            .into_par_iter()
+            .map(factor)
+            .collect::<Result<_>>()?;
         Ok(log_dets.iter().sum())
     }
 
@@ -169,11 +219,19 @@ impl Marginal for Dense {
                 });
                 sums
             };
-            run.clone().into_par_iter().fold(zeros, add).reduce(zeros, Partials::sum)
+            run.clone()
+                .into_par_iter()
+                .fold(zeros, add)
+                .reduce(zeros, Partials::sum)
         };
-        Ok(self
-            .kernel
-            .slopes(&self.runs().into_par_iter().zip(&self.factors).map(of_run).reduce(zeros, Partials::sum)))
+        Ok(self.kernel.slopes(
+            &self
+                .runs()
+                .into_par_iter()
+                .zip(&self.factors)
+                .map(of_run)
+                .reduce(zeros, Partials::sum),
+        ))
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -187,7 +245,8 @@ impl Marginal for Dense {
 
 impl Posterior for Dense {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.factorise(&Linearised::constant(at.clone()), weights).map(drop)
+        self.factorise(&Linearised::constant(at.clone()), weights)
+            .map(drop)
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -203,8 +262,10 @@ impl Posterior for Dense {
         let lots = self.with_targets(|run, targets, mut cross| {
             dense::solve_lower(self.factors[run].as_ref(), cross.as_mut());
             let each = targets.iter().zip(cross.col_iter());
-            each.map(|(target, explained)| self.kernel.between(target, target) - explained.squared_norm_l2())
-                .collect::<Vec<_>>()
+            each.map(|(target, explained)| {
+                self.kernel.between(target, target) - explained.squared_norm_l2()
+            })
+            .collect::<Vec<_>>()
         });
         Ok(lots.concat())
     }

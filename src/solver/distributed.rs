@@ -1,4 +1,5 @@
-//! Rows that are divided among ranks, for a solver that needs them all. Each rank then repeats its work.
+//! Rows that are divided among ranks, for a solver that needs them all. Each
+//! rank then repeats its work.
 
 use std::ops::Range;
 
@@ -12,15 +13,21 @@ use crate::likelihood::Weights;
 use crate::linalg::Linearised;
 use crate::parameter::Parameters;
 
-/// A row's site and step as a message, in a list, and in the table that finds repeated sites.
+/// A row's site and step as a message, in a list, and in the table that finds
+/// repeated sites.
 const BYTES_PER_ROW: f64 = 400.0;
 
 /// The bytes that it takes to bring all the rows to each rank.
 pub fn replication_bytes(series: &Series) -> f64 {
-    if series.comm.is_alone() { 0.0 } else { BYTES_PER_ROW * series.count() as f64 }
+    if series.comm.is_alone() {
+        0.0
+    } else {
+        BYTES_PER_ROW * series.count() as f64
+    }
 }
 
-/// The job with all its rows on each rank, if they are divided and the offer cannot take them so.
+/// The job with all its rows on each rank, if they are divided and the offer
+/// cannot take them so.
 pub fn undivided<'a>(job: &Job<'a>, offer: &Offer) -> Option<Job<'a>> {
     let comm = job.series.comm;
     (!comm.is_alone() && !offer.is_distributed).then(|| {
@@ -49,7 +56,11 @@ pub struct Replicated<W: ?Sized> {
 impl<W: ?Sized> Replicated<W> {
     pub fn new(whole: Box<W>, job: &Job) -> Self {
         let comm = job.series.comm;
-        Self { whole, comm, own: comm.span(job.series.rows.count()) }
+        Self {
+            whole,
+            comm,
+            own: comm.span(job.series.rows.count()),
+        }
     }
 
     fn stacked(&self, x: MatRef<'_, f64>) -> Mat<f64> {
@@ -67,7 +78,8 @@ impl<W: Workspace + ?Sized> Workspace for Replicated<W> {
     }
 }
 
-/// Whatever steers a search is taken from the first rank, since the ranks may round differently.
+/// Whatever steers a search is taken from the first rank, since the ranks may
+/// round differently.
 impl Marginal for Replicated<dyn Marginal> {
     fn evaluate(
         &mut self,
@@ -76,8 +88,13 @@ impl Marginal for Replicated<dyn Marginal> {
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
         let x = self.stacked(x);
-        let (log_det, solution) = self.whole.evaluate(at, &of_all(self.comm, weights), x.as_ref())?;
-        Ok((self.comm.agree(log_det), solution.get(self.own.clone(), ..).to_owned()))
+        let (log_det, solution) =
+            self.whole
+                .evaluate(at, &of_all(self.comm, weights), x.as_ref())?;
+        Ok((
+            self.comm.agree(log_det),
+            solution.get(self.own.clone(), ..).to_owned(),
+        ))
     }
 
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
@@ -87,7 +104,9 @@ impl Marginal for Replicated<dyn Marginal> {
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let information = self.whole.information(self.stacked(residual).as_ref())?;
-        Ok(self.comm.total(Scale(f64::from(self.comm.rank == 0)) * information))
+        Ok(self
+            .comm
+            .total(Scale(f64::from(self.comm.rank == 0)) * information))
     }
 }
 

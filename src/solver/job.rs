@@ -27,7 +27,8 @@ pub enum Task {
     Rolling,
 }
 
-/// A sum of components to be conditioned on some rows. Static components are not in it: they are columns of the trend.
+/// A sum of components to be conditioned on some rows. Static components are
+/// not in it: they are columns of the trend.
 pub struct Job<'a> {
     pub(crate) series: Arc<Series>,
     pub(crate) sum: Sum,
@@ -36,7 +37,8 @@ pub struct Job<'a> {
     pub(crate) weights: Weights,
     pub(crate) task: Task,
     pub(crate) options: SolverOptions,
-    /// What several solvers need for their offers, and the chosen one for its work.
+    /// What several solvers need for their offers, and the chosen one for its
+    /// work.
     system: RefCell<Option<System>>,
     slots: OnceCell<Slots>,
 }
@@ -96,17 +98,23 @@ impl<'a> Job<'a> {
     }
 
     pub(crate) fn take_system(&self) -> Result<System> {
-        self.system
-            .take()
-            .map_or_else(|| System::new(&self.sum, self.series.clone(), self.at, &self.weights), Ok)
+        self.system.take().map_or_else(
+            || System::new(&self.sum, self.series.clone(), self.at, &self.weights),
+            Ok,
+        )
     }
 
     pub(crate) fn slots(&self) -> &Slots {
         self.slots.get_or_init(|| self.series.slots())
     }
 
-    /// The work of a whole task, in factorisations. A backward pass costs about two.
+    /// The work of a whole task, in factorisations. A backward pass costs about
+    /// two.
     pub(crate) fn passes(&self) -> f64 {
-        if matches!(self.task, Task::Likelihood | Task::Means | Task::Rolling) { 1.0 } else { 3.0 }
+        if matches!(self.task, Task::Likelihood | Task::Means | Task::Rolling) {
+            1.0
+        } else {
+            3.0
+        }
     }
 }

@@ -1,7 +1,9 @@
-//! The `sequential` engine in the state's space: a Kalman filter with sparse steps.
+//! The `sequential` engine in the state's space: a Kalman filter with sparse
+//! steps.
 //!
-//! It serves what the stations' form cannot: sensors that move, and variances on whole maps. One
-//! backward recursion, N = ∂ log det C / ∂P, gives both the gradient and the smoothed variances.
+//! It serves what the stations' form cannot: sensors that move, and variances
+//! on whole maps. One backward recursion, N = ∂ log det C / ∂P, gives both the
+//! gradient and the smoothed variances.
 
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
@@ -18,17 +20,22 @@ use crate::likelihood::Weights;
 use crate::linalg::{Linearised, Panel, Sparse, dense, dot};
 use crate::parameter::Parameters;
 
-/// Observations of one step are taken this many at a time, so no large matrix of theirs is formed.
+/// Observations of one step are taken this many at a time, so no large matrix
+/// of theirs is formed.
 const BATCH: usize = 192;
 
-/// A prediction moves each entry of the covariance this often: in and out of two passes, and to add the noise.
+/// A prediction moves each entry of the covariance this often: in and out of
+/// two passes, and to add the noise.
 const MOVES_PER_ENTRY: f64 = 5.0;
-/// Flops for each row and each entry of the covariance: two for the update, and the rest for its gain.
+/// Flops for each row and each entry of the covariance: two for the update, and
+/// the rest for its gain.
 const FLOPS_PER_UPDATE: f64 = 2.5;
-/// The square matrices of a forward pass, and those that a backward one adds to its checkpoints.
+/// The square matrices of a forward pass, and those that a backward one adds to
+/// its checkpoints.
 const FORWARD_SQUARES: f64 = 4.0;
 const BACKWARD_SQUARES: f64 = 2.0;
-/// Numbers for each node of each state, in the sweeps that give means and the information.
+/// Numbers for each node of each state, in the sweeps that give means and the
+/// information.
 const SWEEP_NUMBERS: f64 = 40.0;
 
 #[derive(Debug)]
@@ -40,12 +47,15 @@ impl Solver for KalmanSolver {
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
-        let Some(system) = job.system()? else { return Ok(None) };
+        let Some(system) = job.system()? else {
+            return Ok(None);
+        };
         let size = ChainSize::of(&system);
         let n = size.nodes;
         let rows = job.series.count() as f64;
         // F P Fᵀ takes two transitions of n lanes.
-        let predicting = size.states * n * (2.0 * size.transition + MOVES_PER_ENTRY * n * MOVE_TIME);
+        let predicting =
+            size.states * n * (2.0 * size.transition + MOVES_PER_ENTRY * n * MOVE_TIME);
         let updating = FLOPS_PER_UPDATE * rows * n * n / DENSE_RATE;
         let checkpoints = Kalman::stride(system.timeline.states.len()) as f64;
         let squares = FORWARD_SQUARES + (job.passes() - 1.0) * (checkpoints + BACKWARD_SQUARES);
@@ -71,10 +81,12 @@ pub struct Kalman {
     system: System,
     /// P₁.
     start: Mat<f64>,
-    /// J⁻¹ V J⁻ᵀ, the covariance that a transition adds, with the epoch that it was last found for.
+    /// J⁻¹ V J⁻ᵀ, the covariance that a transition adds, with the epoch that it
+    /// was last found for.
     noise: Mutex<(Option<usize>, Mat<f64>)>,
     updates: Vec<Vec<Update>>,
-    /// The filtered covariance at every `stride`-th state. The backward pass recomputes the rest.
+    /// The filtered covariance at every `stride`-th state. The backward pass
+    /// recomputes the rest.
     checkpoints: Vec<Mat<f64>>,
     stride: usize,
 }
@@ -109,7 +121,8 @@ impl Kalman {
         Mat::zeros(self.system.size(), self.system.size())
     }
 
-    /// From the filtered covariance of the state before to the predicted covariance of this one.
+    /// From the filtered covariance of the state before to the predicted
+    /// covariance of this one.
     fn predict(&self, state: usize, covariance: &mut Mat<f64>, half: &mut Mat<f64>) {
         let State { shock, epoch, .. } = self.system.timeline.states[state];
         let stepper = self.system.sweeps().entering(state);
@@ -133,10 +146,15 @@ impl Kalman {
 
     fn update(&self, rows: Range<usize>, covariance: &mut Mat<f64>) -> Result<(Update, f64)> {
         let probe = |k: usize| self.system.rows().probe(rows.start + k);
-        let mut gain =
-            Mat::from_fn(covariance.nrows(), rows.len(), |i, k| probe(k).read(|j| covariance[(i, j)]));
-        let mut factor = Mat::from_fn(rows.len(), rows.len(), |k, l| probe(k).read(|i| gain[(i, l)]));
-        rows.clone().enumerate().for_each(|(k, row)| factor[(k, k)] += self.system.weights.variance(row));
+        let mut gain = Mat::from_fn(covariance.nrows(), rows.len(), |i, k| {
+            probe(k).read(|j| covariance[(i, j)])
+        });
+        let mut factor = Mat::from_fn(rows.len(), rows.len(), |k, l| {
+            probe(k).read(|i| gain[(i, l)])
+        });
+        rows.clone()
+            .enumerate()
+            .for_each(|(k, row)| factor[(k, k)] += self.system.weights.variance(row));
         let log_det = dense::cholesky(factor.as_mut())?;
         dense::solve_lower(factor.as_ref(), gain.as_mut().transpose_mut());
         let update = Update { rows, factor, gain };
@@ -144,9 +162,16 @@ impl Kalman {
         Ok((update, log_det))
     }
 
-    /// Carries N back through an update, and returns the derivative in the rows' error variance.
+    /// Carries N back through an update, and returns the derivative in the
+    /// rows' error variance.
     fn undo(&self, update: &Update, adjoint: &mut Mat<f64>) -> f64 {
-        let probes = || update.rows.clone().map(|row| self.system.rows().probe(row)).enumerate();
+        let probes = || {
+            update
+                .rows
+                .clone()
+                .map(|row| self.system.rows().probe(row))
+                .enumerate()
+        };
         let mut gain = update.gain.clone();
         dense::solve_upper(update.factor.as_ref(), gain.as_mut().transpose_mut());
         let mut half = dense::product(adjoint.as_ref(), gain.as_ref());
@@ -154,7 +179,9 @@ impl Kalman {
         dense::add_product(inner.as_mut(), 1.0, gain.transpose(), half.as_ref());
         for l in 0..half.ncols() {
             probes().for_each(|(k, probe)| {
-                probe.terms().for_each(|(i, weight)| half[(i, l)] -= 0.5 * weight * inner[(k, l)])
+                probe
+                    .terms()
+                    .for_each(|(i, weight)| half[(i, l)] -= 0.5 * weight * inner[(k, l)])
             });
         }
         for (k, probe) in probes() {
@@ -168,17 +195,26 @@ impl Kalman {
         }
         for j in 0..adjoint.ncols() {
             probes().for_each(|(k, probe)| {
-                probe.terms().for_each(|(i, weight)| adjoint[(i, j)] -= weight * half[(j, k)])
+                probe
+                    .terms()
+                    .for_each(|(i, weight)| adjoint[(i, j)] -= weight * half[(j, k)])
             });
         }
         inner.diagonal().column_vector().sum()
     }
 
-    /// Visits the states from the last down to `first`, each with its filtered covariance.
+    /// Visits the states from the last down to `first`, each with its filtered
+    /// covariance.
     fn retrace(&self, first: usize, mut visit: impl FnMut(usize, &mut Mat<f64>)) {
         let mut stretch = Vec::<Mat<f64>>::new();
         let mut half = self.square();
-        for (k, checkpoint) in self.checkpoints.iter().enumerate().skip(first / self.stride).rev() {
+        for (k, checkpoint) in self
+            .checkpoints
+            .iter()
+            .enumerate()
+            .skip(first / self.stride)
+            .rev()
+        {
             let states = k * self.stride..((k + 1) * self.stride).min(self.updates.len());
             stretch.resize_with(states.len().max(stretch.len()), || self.square());
             stretch[0].copy_from(checkpoint);
@@ -186,7 +222,9 @@ impl Kalman {
                 let (before, here) = stretch.split_at_mut(offset);
                 here[0].copy_from(&before[offset - 1]);
                 self.predict(state, &mut here[0], &mut half);
-                self.updates[state].iter().for_each(|update| update.add_to(-1.0, &mut here[0]));
+                self.updates[state]
+                    .iter()
+                    .for_each(|update| update.add_to(-1.0, &mut here[0]));
             }
             states
                 .zip(&mut stretch)
@@ -196,7 +234,8 @@ impl Kalman {
         }
     }
 
-    /// to ← Rᵀ J⁻ᵀ fromᵀ, for the transition into a state. With a covariance P, also adds `weight` J⁻ᵀ fromᵀ P to the gradient.
+    /// to ← Rᵀ J⁻ᵀ fromᵀ, for the transition into a state. With a covariance P,
+    /// also adds `weight` J⁻ᵀ fromᵀ P to the gradient.
     fn retreat(
         &self,
         state: usize,
@@ -204,7 +243,9 @@ impl Kalman {
         to: &mut Mat<f64>,
         gradient: Option<(f64, &Mat<f64>, &mut Sparse)>,
     ) {
-        let wanted = gradient.as_ref().map(|(weight, covariance, sum)| (*weight, *covariance, &sum.pattern));
+        let wanted = gradient
+            .as_ref()
+            .map(|(weight, covariance, sum)| (*weight, *covariance, &sum.pattern));
         let parts = transform(from, to, |columns, x, between| {
             self.system.sweeps().entering(state).retreat(x, between);
             wanted.map(|(weight, covariance, pattern)| {
@@ -231,15 +272,21 @@ impl Kalman {
             stepper.covary_with_gradient(shock, &a, &mut b, &mut Vec::new(), &mut gradient);
             gradient
         };
-        Panel::split(adjoint.nrows()).into_par_iter().fold(zeros, part).reduce(zeros, Chain::plus)
+        Panel::split(adjoint.nrows())
+            .into_par_iter()
+            .fold(zeros, part)
+            .reduce(zeros, Chain::plus)
     }
 
     /// C⁻¹ x in place, for one panel's worth of columns.
     fn solve_panel(&self, mut x: MatMut<'_, f64>) {
-        let System { steppers, timeline, .. } = &self.system;
+        let System {
+            steppers, timeline, ..
+        } = &self.system;
         let rows = self.system.rows();
         let lanes = x.ncols();
-        let [mut mean, mut adjoint, mut scratch] = [(); 3].map(|()| Panel::zeros(self.system.size(), lanes));
+        let [mut mean, mut adjoint, mut scratch] =
+            [(); 3].map(|()| Panel::zeros(self.system.size(), lanes));
         for (updates, &State { shock, epoch, .. }) in self.updates.iter().zip(&timeline.states) {
             match shock {
                 Shock::Start => mean.clear(),
@@ -247,17 +294,31 @@ impl Kalman {
             }
             for update in updates {
                 for row in update.rows.clone() {
-                    (0..lanes).for_each(|lane| x[(row, lane)] -= rows.probe(row).read(|i| mean.row(i)[lane]));
+                    (0..lanes).for_each(|lane| {
+                        x[(row, lane)] -= rows.probe(row).read(|i| mean.row(i)[lane])
+                    });
                 }
                 let mut innovations = x.rb_mut().get_mut(update.rows.clone(), ..);
                 dense::solve_lower(update.factor.as_ref(), innovations.rb_mut());
-                dense::add_product(mean.view_mut(lanes), 1.0, update.gain.as_ref(), innovations.rb());
+                dense::add_product(
+                    mean.view_mut(lanes),
+                    1.0,
+                    update.gain.as_ref(),
+                    innovations.rb(),
+                );
             }
         }
-        for (updates, &State { shock, epoch, .. }) in self.updates.iter().zip(&timeline.states).rev() {
+        for (updates, &State { shock, epoch, .. }) in
+            self.updates.iter().zip(&timeline.states).rev()
+        {
             for update in updates.iter().rev() {
                 let mut weights = x.rb_mut().get_mut(update.rows.clone(), ..);
-                dense::add_product(weights.rb_mut(), -1.0, update.gain.transpose(), adjoint.view(lanes));
+                dense::add_product(
+                    weights.rb_mut(),
+                    -1.0,
+                    update.gain.transpose(),
+                    adjoint.view(lanes),
+                );
                 dense::solve_upper(update.factor.as_ref(), weights);
                 rows.spread(update.rows.clone(), x.rb(), adjoint.view_mut(lanes));
             }
@@ -269,16 +330,27 @@ impl Kalman {
     }
 
     /// aᵀ(P − P N P)a for the targets of one state.
-    fn smoothed(&self, targets: Range<usize>, covariance: &Mat<f64>, adjoint: Option<&Mat<f64>>) -> Vec<f64> {
+    fn smoothed(
+        &self,
+        targets: Range<usize>,
+        covariance: &Mat<f64>,
+        adjoint: Option<&Mat<f64>>,
+    ) -> Vec<f64> {
         let probe = |k: usize| self.system.targets().probe(k);
         let Some(adjoint) = adjoint else {
-            return targets.map(|k| probe(k).variance(|i, j| covariance[(i, j)])).collect();
+            return targets
+                .map(|k| probe(k).variance(|i, j| covariance[(i, j)]))
+                .collect();
         };
-        let mut nodes: Vec<usize> =
-            targets.clone().flat_map(|k| probe(k).terms().map(|term| term.0)).collect();
+        let mut nodes: Vec<usize> = targets
+            .clone()
+            .flat_map(|k| probe(k).terms().map(|term| term.0))
+            .collect();
         nodes.sort_unstable();
         nodes.dedup();
-        let columns = Mat::from_fn(covariance.nrows(), nodes.len(), |i, k| covariance[(i, nodes[k])]);
+        let columns = Mat::from_fn(covariance.nrows(), nodes.len(), |i, k| {
+            covariance[(i, nodes[k])]
+        });
         let weighted = dense::product(adjoint.as_ref(), columns.as_ref());
         let mut reduced = Sparse::<f64>::zeros(&self.system.dynamics.graph);
         reduced = reduced.map(|i, j, _| match nodes.binary_search(&j) {
@@ -287,56 +359,80 @@ impl Kalman {
             }
             _ => 0.0,
         });
-        targets.map(|k| probe(k).variance(|i, j| reduced.get(i, j))).collect()
+        targets
+            .map(|k| probe(k).variance(|i, j| reduced.get(i, j)))
+            .collect()
     }
 }
 
 impl Update {
     fn add_to(&self, weight: f64, covariance: &mut Mat<f64>) {
-        dense::add_product(covariance.as_mut(), weight, self.gain.as_ref(), self.gain.transpose());
+        dense::add_product(
+            covariance.as_mut(),
+            weight,
+            self.gain.as_ref(),
+            self.gain.transpose(),
+        );
     }
 }
 
-/// to ← T fromᵀ, a panel at a time, where `act(columns, x, scratch)` applies T to x.
+/// to ← T fromᵀ, a panel at a time, where `act(columns, x, scratch)` applies T
+/// to x.
 fn transform<U: Send>(
     from: &Mat<f64>,
     to: &mut Mat<f64>,
     act: impl Fn(Range<usize>, &mut Panel, &mut Panel) -> U + Sync,
 ) -> Vec<U> {
-    let panels = to.par_col_chunks_mut(Panel::LANES).enumerate().map(|(k, out)| {
-        let columns = k * Panel::LANES..k * Panel::LANES + out.ncols();
-        let mut x = Panel::from_columns(from.get(columns.clone(), ..).transpose());
-        let mut scratch = x.zeros_like();
-        let result = act(columns, &mut x, &mut scratch);
-        x.store(out);
-        result
-    });
+    let panels = to
+        .par_col_chunks_mut(Panel::LANES)
+        .enumerate()
+        .map(|(k, out)| {
+            let columns = k * Panel::LANES..k * Panel::LANES + out.ncols();
+            let mut x = Panel::from_columns(from.get(columns.clone(), ..).transpose());
+            let mut scratch = x.zeros_like();
+            let result = act(columns, &mut x, &mut scratch);
+            x.store(out);
+            result
+        });
     panels.collect()
 }
 
 impl Kalman {
-    /// Returns log det C, which is the sum of those of the innovations' covariances.
+    /// Returns log det C, which is the sum of those of the innovations'
+    /// covariances.
     fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
         self.system.set(at, weights)?;
         let n = self.system.size();
         let mut covariance = Mat::identity(n, n);
         let mut half = self.square();
         dense::reshape(&mut self.start, n, n);
-        transform(&covariance, &mut self.start, |_, x, _| self.system.steppers[0].covary(Shock::Start, x));
+        transform(&covariance, &mut self.start, |_, x, _| {
+            self.system.steppers[0].covary(Shock::Start, x)
+        });
         self.noise = Mutex::new((None, Mat::new()));
 
         let states = self.system.timeline.states.len();
         let retraced = !at.tangents.is_empty() || self.system.series.targets.count() > 0;
-        self.checkpoints
-            .resize_with(if retraced { states.div_ceil(self.stride) } else { 0 }, || Mat::zeros(n, n));
+        self.checkpoints.resize_with(
+            if retraced {
+                states.div_ceil(self.stride)
+            } else {
+                0
+            },
+            || Mat::zeros(n, n),
+        );
         self.updates.clear();
         let mut log_det = 0.0;
         for state in 0..states {
             self.predict(state, &mut covariance, &mut half);
-            let rows = self.system.rows().span(self.system.timeline.states[state].step);
+            let rows = self
+                .system
+                .rows()
+                .span(self.system.timeline.states[state].step);
             let mut updates = Vec::new();
             for first in rows.clone().step_by(BATCH) {
-                let (update, part) = self.update(first..rows.end.min(first + BATCH), &mut covariance)?;
+                let (update, part) =
+                    self.update(first..rows.end.min(first + BATCH), &mut covariance)?;
                 updates.push(update);
                 log_det += part;
             }
@@ -350,7 +446,9 @@ impl Kalman {
 
     fn solve(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let mut solution = x.to_owned();
-        solution.par_col_chunks_mut(Panel::LANES).for_each(|columns| self.solve_panel(columns));
+        solution
+            .par_col_chunks_mut(Panel::LANES)
+            .for_each(|columns| self.solve_panel(columns));
         solution
     }
 }
@@ -368,15 +466,25 @@ impl Marginal for Kalman {
     }
 
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
-        let System { steppers, timeline, .. } = &self.system;
-        let Gradient { epochs: mut gradients, mut noise } = self.system.zeros();
+        let System {
+            steppers, timeline, ..
+        } = &self.system;
+        let Gradient {
+            epochs: mut gradients,
+            mut noise,
+        } = self.system.zeros();
         let [mut adjoint, mut half, mut spare] = [(); 3].map(|()| self.square());
         let mut sums = [(); 2].map(|()| self.square());
         self.retrace(0, |state, covariance| {
             let State { shock, epoch, .. } = timeline.states[state];
             if timeline.continues(state) {
                 let behind = &mut gradients[timeline.states[state + 1].epoch].behind;
-                self.retreat(state + 1, &half, &mut adjoint, Some((2.0, covariance, behind)));
+                self.retreat(
+                    state + 1,
+                    &half,
+                    &mut adjoint,
+                    Some((2.0, covariance, behind)),
+                );
             } else {
                 adjoint.fill(0.0);
             }
@@ -395,17 +503,32 @@ impl Marginal for Kalman {
             }
             if state == 0 || timeline.states[state - 1].epoch != epoch {
                 let stepper = &steppers[epoch];
-                transform(&sums[1], &mut spare, |_, x, _| stepper.ahead.solve_transposed(x));
-                transform(&spare, &mut sums[1], |_, x, _| stepper.ahead.solve_transposed(x));
+                transform(&sums[1], &mut spare, |_, x, _| {
+                    stepper.ahead.solve_transposed(x)
+                });
+                transform(&spare, &mut sums[1], |_, x, _| {
+                    stepper.ahead.solve_transposed(x)
+                });
                 gradients[epoch].add(1.0, &Self::through_shock(stepper, Shock::Noise, &sums[1]));
                 sums[1].fill(0.0);
             }
         });
-        gradients[0].add(1.0, &Self::through_shock(&steppers[0], Shock::Start, &sums[0]));
+        gradients[0].add(
+            1.0,
+            &Self::through_shock(&steppers[0], Shock::Start, &sums[0]),
+        );
 
         // −2 ∂ℓ = ∂ log det C − tr(αᵀ ∂C α), where α = C⁻¹R.
-        let mut gradient = Gradient { epochs: gradients, noise };
-        gradient.add(-1.0, &self.system.quadratic_gradient(self.solve(residuals).as_ref()));
+        let mut gradient = Gradient {
+            epochs: gradients,
+            noise,
+        };
+        gradient.add(
+            -1.0,
+            &self
+                .system
+                .quadratic_gradient(self.solve(residuals).as_ref()),
+        );
         self.system.slopes(-0.5, &gradient)
     }
 
@@ -421,7 +544,8 @@ impl Marginal for Kalman {
 
 impl Posterior for Kalman {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.factorise(&Linearised::constant(at.clone()), weights).map(drop)
+        self.factorise(&Linearised::constant(at.clone()), weights)
+            .map(drop)
     }
 
     /// Cov(targets, rows) C⁻¹ x.
@@ -437,8 +561,11 @@ impl Posterior for Kalman {
         let timeline = &self.system.timeline;
         let targets = self.system.targets();
         let mut variances = vec![0.0; targets.schedule.count()];
-        let first =
-            timeline.states.iter().position(|state| !targets.span(state.step).is_empty()).unwrap_or(0);
+        let first = timeline
+            .states
+            .iter()
+            .position(|state| !targets.span(state.step).is_empty())
+            .unwrap_or(0);
         // N is zero until the backward pass meets an observation of the run.
         let [mut adjoint, mut half] = [(); 2].map(|()| self.square());
         let mut informed = false;

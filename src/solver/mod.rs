@@ -1,7 +1,8 @@
 //! Ways to condition a sum of components on rows that each carry a weight.
 //!
-//! With C the covariance of the rows, noise included, a [`Marginal`] gives log det C, products with C⁻¹ and
-//! the gradient, and a [`Posterior`] gives kriging at the targets. No solver knows a parameter by name.
+//! With C the covariance of the rows, noise included, a [`Marginal`] gives log
+//! det C, products with C⁻¹ and the gradient, and a [`Posterior`] gives kriging
+//! at the targets. No solver knows a parameter by name.
 
 mod cholesky;
 mod cost;
@@ -42,7 +43,8 @@ const SOLVERS: [&dyn Solver; 6] = [
     &vecchia::VecchiaSolver,
 ];
 
-/// The solvers' workspaces by name, so that tests can run one that the plan would not pick.
+/// The solvers' workspaces by name, so that tests can run one that the plan
+/// would not pick.
 #[cfg(test)]
 pub mod each {
     pub use super::krylov::{MatrixFree, Settings};
@@ -51,7 +53,8 @@ pub mod each {
     pub use super::{cholesky::Cholesky, dense::Dense, kalman::Kalman};
 }
 
-/// A method that offers itself for a job at a cost. The plan takes the cheapest offer.
+/// A method that offers itself for a job at a cost. The plan takes the cheapest
+/// offer.
 ///
 /// ```
 /// use driftfield::{Error, Job, Marginal, Offer, Posterior, Result, Solver};
@@ -105,9 +108,11 @@ pub trait Solver: Debug + Send + Sync {
 pub struct Offer {
     /// The form that it would take, in words.
     pub method: &'static str,
-    /// The kind of likelihood that it gives: `exact`, or the name of an approximation.
+    /// The kind of likelihood that it gives: `exact`, or the name of an
+    /// approximation.
     pub likelihood: &'static str,
-    /// The time for one pass through the task, on two cores that reach 90 GFlop/s.
+    /// The time for one pass through the task, on two cores that reach 90
+    /// GFlop/s.
     pub seconds: f64,
     /// The peak memory.
     pub bytes: f64,
@@ -118,16 +123,24 @@ pub struct Offer {
 impl Offer {
     /// An offer of the exact likelihood and posterior.
     pub fn exact(method: &'static str, seconds: f64, bytes: f64) -> Self {
-        Self { method, likelihood: "exact", seconds, bytes, is_distributed: false }
+        Self {
+            method,
+            likelihood: "exact",
+            seconds,
+            bytes,
+            is_distributed: false,
+        }
     }
 
-    /// The same for an approximation of this name, which is taken only if it saves much time.
+    /// The same for an approximation of this name, which is taken only if it
+    /// saves much time.
     pub fn approximate(self, likelihood: &'static str) -> Self {
         Self { likelihood, ..self }
     }
 }
 
-/// How closely a solver that truncates or samples must approach the true likelihood.
+/// How closely a solver that truncates or samples must approach the true
+/// likelihood.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 #[non_exhaustive]
 pub enum Accuracy {
@@ -145,7 +158,8 @@ pub enum Accuracy {
 pub struct Diagnostics {
     /// The Monte Carlo standard error of the log-likelihood.
     pub standard_error: Option<f64>,
-    /// The largest relative Monte Carlo standard error of a kriging standard deviation.
+    /// The largest relative Monte Carlo standard error of a kriging standard
+    /// deviation.
     pub sd_error: Option<f64>,
     /// Why the accuracy that was asked for was not reached.
     pub shortfall: Option<String>,
@@ -155,10 +169,11 @@ pub struct Diagnostics {
     pub method: Option<&'static str>,
 }
 
-/// A solver's state for one job. Every method refers to the parameters and weights that it was last given.
+/// A solver's state for one job. Every method refers to the parameters and
+/// weights that it was last given.
 pub trait Workspace: Send {
-    /// Raises the effort if the last results missed this accuracy, and says whether it did.
-    /// The caller then gives the parameters again.
+    /// Raises the effort if the last results missed this accuracy, and says
+    /// whether it did. The caller then gives the parameters again.
     fn refine(&mut self, _accuracy: Accuracy) -> bool {
         false
     }
@@ -179,11 +194,13 @@ pub trait Marginal: Workspace {
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)>;
 
-    /// The derivative of −½ log det C − ½ tr(RᵀC⁻¹R) along each tangent. With one column of residuals R,
-    /// that is the log-likelihood's. With more, RRᵀ is the second moment of a residual that is uncertain.
+    /// The derivative of −½ log det C − ½ tr(RᵀC⁻¹R) along each tangent. With
+    /// one column of residuals R, that is the log-likelihood's. With more, RRᵀ
+    /// is the second moment of a residual that is uncertain.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>>;
 
-    /// A positive semidefinite estimate of minus the Hessian along the tangents, from one column of residuals.
+    /// A positive semidefinite estimate of minus the Hessian along the
+    /// tangents, from one column of residuals.
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>>;
 }
 
@@ -201,7 +218,8 @@ pub trait Posterior: Workspace {
 
 /// Forecasts of the rows themselves, from the rows before them.
 pub trait Filter: Posterior {
-    /// For each horizon, forecasts of the rows that lie that many steps after an origin.
+    /// For each horizon, forecasts of the rows that lie that many steps after
+    /// an origin.
     fn forecasts(
         &self,
         x: MatRef<'_, f64>,
@@ -216,14 +234,19 @@ pub trait Filter: Posterior {
 pub struct Forecasts {
     /// Which rows.
     pub rows: Vec<usize>,
-    /// For each of those rows, the forecast of each column, one row after another.
+    /// For each of those rows, the forecast of each column, one row after
+    /// another.
     pub means: Vec<f64>,
     /// The variance of the sum there, without the noise.
     pub variances: Vec<f64>,
 }
 
 /// Conditions, with more effort until the solver is at full accuracy.
-pub fn condition_fully(posterior: &mut dyn Posterior, at: &Parameters, weights: &Weights) -> Result<()> {
+pub fn condition_fully(
+    posterior: &mut dyn Posterior,
+    at: &Parameters,
+    weights: &Weights,
+) -> Result<()> {
     posterior.condition(at, weights)?;
     while posterior.refine(Accuracy::Full) {
         posterior.condition(at, weights)?;

@@ -100,6 +100,9 @@ impl SolverOptions {
 
     /// The same options for work that this process does by itself.
     pub fn local(&self) -> Self {
-        Self { comm: Communicator::ALONE, ..self.clone() }
+        Self {
+            comm: Communicator::ALONE,
+            ..self.clone()
+        }
     }
 }

@@ -1,15 +1,20 @@
 //! Choosing a solver from the offers.
 //!
-//! Offers use fixed rates. So the choice depends neither on the machine's speed nor on the number of threads,
-//! and on its memory only when the best offer does not fit.
+//! Offers use fixed rates. So the choice depends neither on the machine's speed
+//! nor on the number of threads, and on its memory only when the best offer
+//! does not fit.
 
-use super::{Engine, Filter, Job, LikelihoodKind, Marginal, Offer, Posterior, SOLVERS, Solver, distributed};
+use super::{
+    Engine, Filter, Job, LikelihoodKind, Marginal, Offer, Posterior, SOLVERS, Solver, distributed,
+};
 use crate::error::{Result, input};
 
-/// An exact method is preferred unless it takes this many seconds more than twice an approximate one.
+/// An exact method is preferred unless it takes this many seconds more than
+/// twice an approximate one.
 const PATIENCE: f64 = 10.0;
 
-/// A likelihood's workspace, with the solver's name and the offer that it came from.
+/// A likelihood's workspace, with the solver's name and the offer that it came
+/// from.
 pub struct Planned {
     pub name: &'static str,
     pub offer: Offer,
@@ -21,16 +26,26 @@ pub fn marginal(job: &Job) -> Result<Planned> {
     match distributed::undivided(job, &offer) {
         Some(whole) => {
             let planned = marginal(&whole)?;
-            Ok(Planned { marginal: Box::new(distributed::Replicated::new(planned.marginal, job)), ..planned })
+            Ok(Planned {
+                marginal: Box::new(distributed::Replicated::new(planned.marginal, job)),
+                ..planned
+            })
         }
-        None => Ok(Planned { name: solver.name(), offer, marginal: solver.marginal(job)? }),
+        None => Ok(Planned {
+            name: solver.name(),
+            offer,
+            marginal: solver.marginal(job)?,
+        }),
     }
 }
 
 pub fn posterior(job: &Job) -> Result<Box<dyn Posterior>> {
     let (solver, offer) = choose(job)?;
     match distributed::undivided(job, &offer) {
-        Some(whole) => Ok(Box::new(distributed::Replicated::new(posterior(&whole)?, job))),
+        Some(whole) => Ok(Box::new(distributed::Replicated::new(
+            posterior(&whole)?,
+            job,
+        ))),
         None => solver.posterior(job),
     }
 }
@@ -38,7 +53,11 @@ pub fn posterior(job: &Job) -> Result<Box<dyn Posterior>> {
 /// `None` if it is cheaper to krige from each origin in turn.
 pub fn filter(job: &Job) -> Result<Option<Box<dyn Filter>>> {
     let (solver, offer) = choose(job)?;
-    if distributed::undivided(job, &offer).is_some() { Ok(None) } else { solver.filter(job) }
+    if distributed::undivided(job, &offer).is_some() {
+        Ok(None)
+    } else {
+        solver.filter(job)
+    }
 }
 
 /// The fastest solver that the options allow and that fits in memory.
@@ -46,13 +65,27 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
     let options = &job.options;
     let memory = options.memory();
     let mut offers = Vec::new();
-    for solver in SOLVERS.into_iter().chain(options.solvers.iter().map(|solver| &**solver)) {
+    for solver in SOLVERS
+        .into_iter()
+        .chain(options.solvers.iter().map(|solver| &**solver))
+    {
         let is_vecchia = solver.name() == "vecchia";
-        let is_allowed = options.engine.name().is_none_or(|name| name == solver.name())
-            && options.likelihood != if is_vecchia { LikelihoodKind::Exact } else { LikelihoodKind::Vecchia };
+        let is_allowed = options
+            .engine
+            .name()
+            .is_none_or(|name| name == solver.name())
+            && options.likelihood
+                != if is_vecchia {
+                    LikelihoodKind::Exact
+                } else {
+                    LikelihoodKind::Vecchia
+                };
         if is_allowed && let Some(mut offer) = solver.offer(job)? {
-            offer.bytes +=
-                if offer.is_distributed { 0.0 } else { distributed::replication_bytes(&job.series) };
+            offer.bytes += if offer.is_distributed {
+                0.0
+            } else {
+                distributed::replication_bytes(&job.series)
+            };
             offers.push((solver, offer));
         }
     }
@@ -67,20 +100,34 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
     });
     let best = best.ok_or_else(|| {
         input!(
-            "this family has no such engine or likelihood: leave solver.engine and solver.likelihood at auto"
+            "this family has no such engine or likelihood: leave solver.engine \
+             and solver.likelihood at auto"
         )
     })?;
-    let work =
-        format!("conditioning on {} observations over {} steps", job.series.count(), job.series.steps());
-    let auto = if options.engine == Engine::Auto { "" } else { "set solver.engine=auto, " };
+    let work = format!(
+        "conditioning on {} observations over {} steps",
+        job.series.count(),
+        job.series.steps()
+    );
+    let auto = if options.engine == Engine::Auto {
+        ""
+    } else {
+        "set solver.engine=auto, "
+    };
     let fix = match job.stationary() {
         Some(_) => "set solver.likelihood=vecchia",
-        None => "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer model.substeps",
+        None => {
+            "use a coarser mesh (mesh.max_edge, mesh.nodes) or fewer \
+             model.substeps"
+        }
     };
     memory.check(
         best.1.bytes,
         &work,
-        &format!("{auto}{fix}, or take fewer steps (--from, --until, a longer time.step)"),
+        &format!(
+            "{auto}{fix}, or take fewer steps (--from, --until, a longer \
+             time.step)"
+        ),
     )?;
     Ok(best)
 }

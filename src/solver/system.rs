@@ -1,4 +1,5 @@
-//! A chain together with the rows that observe it: what the solvers for chains share.
+//! A chain together with the rows that observe it: what the solvers for chains
+//! share.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -37,7 +38,8 @@ impl System {
         let symbolic = Symbolic::new(&chain);
         Ok(Self {
             timeline: Timeline::new(&series.runs, chain.substeps, |step| dynamics.schedule[step]),
-            // The other epochs wait for `set`, so that their memory can be planned first.
+            // The other epochs wait for `set`, so that their memory can be
+            // planned first.
             steppers: vec![Stepper::new(chain, &symbolic)?],
             symbolic,
             dynamics,
@@ -68,7 +70,10 @@ impl System {
             runs: old.runs.clone(),
             origins: old.origins.clone(),
             rows: within(&old.rows),
-            variances: old.variances.as_ref().map(|all| all[old.rows.during(steps.clone())].to_vec()),
+            variances: old
+                .variances
+                .as_ref()
+                .map(|all| all[old.rows.during(steps.clone())].to_vec()),
             targets: within(&old.targets),
             comm,
         });
@@ -82,8 +87,12 @@ impl System {
     pub fn set(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()> {
         self.weights = weights.of_rows(self.slab.clone());
         if at.value != self.at.value || self.steppers.len() < self.epochs() {
-            let stepper = |epoch| Stepper::new(self.dynamics.chain(&at.value, epoch)?, &self.symbolic);
-            self.steppers = (0..self.epochs()).into_par_iter().map(stepper).collect::<Result<_>>()?;
+            let stepper =
+                |epoch| Stepper::new(self.dynamics.chain(&at.value, epoch)?, &self.symbolic);
+            self.steppers = (0..self.epochs())
+                .into_par_iter()
+                .map(stepper)
+                .collect::<Result<_>>()?;
         }
         self.at = at.clone();
         Ok(())
@@ -95,7 +104,10 @@ impl System {
     }
 
     pub fn sweeps(&self) -> Sweeps<'_> {
-        Sweeps { steppers: &self.steppers, timeline: &self.timeline }
+        Sweeps {
+            steppers: &self.steppers,
+            timeline: &self.timeline,
+        }
     }
 
     pub fn size(&self) -> usize {
@@ -103,25 +115,37 @@ impl System {
     }
 
     pub fn rows(&self) -> Readout<'_> {
-        Readout { schedule: &self.series.rows, projector: &self.dynamics.projector }
+        Readout {
+            schedule: &self.series.rows,
+            projector: &self.dynamics.projector,
+        }
     }
 
     pub fn targets(&self) -> Readout<'_> {
-        Readout { schedule: &self.series.targets, projector: &self.dynamics.projector }
+        Readout {
+            schedule: &self.series.targets,
+            projector: &self.dynamics.projector,
+        }
     }
 
-    /// log det D, where the diagonal matrix D holds the variance of each row's error.
+    /// log det D, where the diagonal matrix D holds the variance of each row's
+    /// error.
     pub fn error_log_det(&self) -> f64 {
         match self.weights.own {
             None => self.series.rows.count() as f64 * self.weights.variance(0).ln(),
-            Some(_) => (0..self.series.rows.count()).map(|row| self.weights.variance(row).ln()).sum(),
+            Some(_) => (0..self.series.rows.count())
+                .map(|row| self.weights.variance(row).ln())
+                .sum(),
         }
     }
 
     /// Adds Aᵀ D^(−power) A of one step to `out`.
     pub fn add_gram(&self, step: usize, power: i32, out: &mut Sparse) {
         if self.weights.own.is_some() {
-            return out.add(1.0, &self.gram(step, |row| self.weights.variance(row).powi(-power)));
+            return out.add(
+                1.0,
+                &self.gram(step, |row| self.weights.variance(row).powi(-power)),
+            );
         }
         let gram = self.grams[step].get_or_init(|| self.gram(step, |_| 1.0));
         out.add(self.weights.variance(0).powi(-power), gram);
@@ -135,8 +159,9 @@ impl System {
             let weight = weight(row);
             for (i, left) in terms.clone() {
                 for (j, right) in terms.clone() {
-                    gram.values[graph.position(i, j).expect("the graph joins a probe's nodes")] +=
-                        weight * left * right;
+                    gram.values[graph
+                        .position(i, j)
+                        .expect("the graph joins a probe's nodes")] += weight * left * right;
                 }
             }
         }
@@ -145,15 +170,21 @@ impl System {
 
     /// D⁻¹ x.
     pub fn weighted(&self, x: MatRef<'_, f64>) -> Mat<f64> {
-        Mat::from_fn(x.nrows(), x.ncols(), |row, j| x[(row, j)] / self.weights.variance(row))
+        Mat::from_fn(x.nrows(), x.ncols(), |row, j| {
+            x[(row, j)] / self.weights.variance(row)
+        })
     }
 
     /// Aᵀ x, with the states one under another.
     pub fn spread(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let slab = &self.timeline.states[self.timeline.own.clone()];
         let mut states = Mat::zeros(self.size() * slab.len(), x.ncols());
-        let spread = |(out, state): (_, &State)| self.rows().spread(self.rows().span(state.step), x, out);
-        states.par_row_chunks_mut(self.size()).zip(slab).for_each(spread);
+        let spread =
+            |(out, state): (_, &State)| self.rows().spread(self.rows().span(state.step), x, out);
+        states
+            .par_row_chunks_mut(self.size())
+            .zip(slab)
+            .for_each(spread);
         states
     }
 
@@ -167,12 +198,17 @@ impl System {
     pub fn read(&self, readout: Readout, states: MatRef<'_, f64>) -> Mat<f64> {
         let mut out = Mat::zeros(readout.schedule.count(), states.ncols());
         for (k, state) in self.timeline.slab() {
-            readout.read(readout.span(state.step), states.get(self.cells(k), ..), out.as_mut());
+            readout.read(
+                readout.span(state.step),
+                states.get(self.cells(k), ..),
+                out.as_mut(),
+            );
         }
         out
     }
 
-    /// The derivative of the covariance of some rows along each tangent, times x.
+    /// The derivative of the covariance of some rows along each tangent, times
+    /// x.
     pub fn tangent_products(
         &self,
         timeline: &Timeline,
@@ -181,14 +217,15 @@ impl System {
     ) -> Result<Vec<Mat<f64>>> {
         let tangent = |k: usize| {
             let at = self.at.value.along(&self.at.tangents[k]);
-            (0..self.epochs()).map(|epoch| self.dynamics.tangent(&at, epoch)).collect()
+            (0..self.epochs())
+                .map(|epoch| self.dynamics.tangent(&at, epoch))
+                .collect()
         };
-        let products = Sweeps { timeline, ..self.sweeps() }.tangent_products(
-            self.at.tangents.len(),
-            tangent,
-            rows,
-            x,
-        )?;
+        let products = Sweeps {
+            timeline,
+            ..self.sweeps()
+        }
+        .tangent_products(self.at.tangents.len(), tangent, rows, x)?;
         // ∂C = ∂(A Σ Aᵀ) + ∂D.
         Ok(products
             .into_iter()
@@ -212,22 +249,36 @@ impl System {
     }
 
     pub fn zeros(&self) -> Gradient {
-        Gradient { epochs: self.sweeps().zeros(), noise: 0.0 }
+        Gradient {
+            epochs: self.sweeps().zeros(),
+            noise: 0.0,
+        }
     }
 
-    /// `factor` times the derivative along each tangent, from the slab's gradient.
+    /// `factor` times the derivative along each tangent, from the slab's
+    /// gradient.
     pub fn slopes(&self, factor: f64, gradient: &Gradient) -> Result<Vec<f64>> {
         let of_epoch = |(epoch, gradient)| self.dynamics.slopes(&self.at, epoch, gradient);
-        let epochs: Vec<Vec<f64>> =
-            gradient.epochs.par_iter().enumerate().map(of_epoch).collect::<Result<_>>()?;
+        let epochs: Vec<Vec<f64>> = gradient
+            .epochs
+            .par_iter()
+            .enumerate()
+            .map(of_epoch)
+            .collect::<Result<_>>()?;
         let slope = |k: usize| {
-            epochs.iter().map(|slopes| slopes[k]).sum::<f64>() + gradient.noise * self.weights.slope(0, k)
+            epochs.iter().map(|slopes| slopes[k]).sum::<f64>()
+                + gradient.noise * self.weights.slope(0, k)
         };
-        Ok(self.timeline.comm.sums((0..self.at.tangents.len()).map(|k| factor * slope(k)).collect()))
+        Ok(self.timeline.comm.sums(
+            (0..self.at.tangents.len())
+                .map(|k| factor * slope(k))
+                .collect(),
+        ))
     }
 }
 
-/// A gradient in each epoch's matrices, and in the error variance that all the rows share.
+/// A gradient in each epoch's matrices, and in the error variance that all the
+/// rows share.
 pub struct Gradient {
     pub epochs: Vec<Chain>,
     pub noise: f64,
@@ -235,7 +286,10 @@ pub struct Gradient {
 
 impl Gradient {
     pub fn add(&mut self, weight: f64, other: &Self) {
-        self.epochs.iter_mut().zip(&other.epochs).for_each(|(to, from)| to.add(weight, from));
+        self.epochs
+            .iter_mut()
+            .zip(&other.epochs)
+            .for_each(|(to, from)| to.add(weight, from));
         self.noise += weight * other.noise;
     }
 }

@@ -15,7 +15,10 @@ fn random_matrix(seed: u64, nodes: usize, symmetric: bool) -> (Sparse, Vec<[f64;
     let space = Space::new(on_grid(1.0, nodes).mesh, None);
     let mut random = stream(seed, 0);
     let mut matrix = Sparse::zeros(&space.pattern);
-    matrix.values.iter_mut().for_each(|value| *value = random.random_range(-1.0..1.0));
+    matrix
+        .values
+        .iter_mut()
+        .for_each(|value| *value = random.random_range(-1.0..1.0));
     let entry = |i: usize, j: usize, value: f64| match i == j {
         true => 7.0 + value,
         false if symmetric => matrix.get(i.min(j), i.max(j)),
@@ -46,7 +49,12 @@ fn sparse_lu_agrees_with_dense_algebra() {
             entries(&inverse.get(..lanes, ..).transpose().to_owned()),
             1e-13,
         );
-        assert_close("log det", [lu.log_det()], [log_det(&to_dense(&matrix))], 1e-13);
+        assert_close(
+            "log det",
+            [lu.log_det()],
+            [log_det(&to_dense(&matrix))],
+            1e-13,
+        );
         let gradient = lu.log_det_gradient(&matrix.pattern);
         assert_close(
             "gradient",
@@ -62,12 +70,16 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
     let (matrix, points) = random_matrix(3, 24, true);
     let n = points.len();
     let mut triplets = sprs::TriMat::new((n, n));
-    matrix.entries().for_each(|(i, j, value)| triplets.add_triplet(i, j, value));
+    matrix
+        .entries()
+        .for_each(|(i, j, value)| triplets.add_triplet(i, j, value));
     let peer = sprs_ldl::LdlNumeric::new(triplets.to_csc::<usize>().view()).unwrap();
 
-    let mut factor =
-        Supernodal::analyse(dissection::order(&matrix.pattern, &points, 1), matrix.pattern.entries())
-            .unwrap();
+    let mut factor = Supernodal::analyse(
+        dissection::order(&matrix.pattern, &points, 1),
+        matrix.pattern.entries(),
+    )
+    .unwrap();
     assert_close(
         "log det",
         [factor.factorise(&matrix.values).unwrap()],
@@ -81,9 +93,15 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
 
     let mut selected = vec![0.0; matrix.values.len()];
     factor.selected_inverse(&mut selected);
-    let columns: Vec<Vec<f64>> =
-        (0..n).map(|j| peer.solve((0..n).map(|i| f64::from(i == j)).collect::<Vec<_>>())).collect();
-    assert_close("selected inverse", selected, matrix.pattern.entries().map(|(i, j)| columns[j][i]), 1e-12);
+    let columns: Vec<Vec<f64>> = (0..n)
+        .map(|j| peer.solve((0..n).map(|i| f64::from(i == j)).collect::<Vec<_>>()))
+        .collect();
+    assert_close(
+        "selected inverse",
+        selected,
+        matrix.pattern.entries().map(|(i, j)| columns[j][i]),
+        1e-12,
+    );
 }
 
 #[test]
@@ -92,17 +110,28 @@ fn krylov_methods_agree_with_dense_algebra() {
     let operator = |x: MatRef<'_, f64>| &matrix * x;
     let identity = Mat::<f64>::identity(64, 64);
     let (solution, iterations) = conjugate_gradients(
-        Operator { apply: &operator, comm: Communicator::ALONE },
+        Operator {
+            apply: &operator,
+            comm: Communicator::ALONE,
+        },
         identity.clone(),
         1e-12,
         100,
     )
     .unwrap();
-    assert_close("inverse", entries(&solution), entries(&inverse(&matrix)), 1e-11);
+    assert_close(
+        "inverse",
+        entries(&solution),
+        entries(&inverse(&matrix)),
+        1e-11,
+    );
     assert!(iterations < 30);
     assert!(
         conjugate_gradients(
-            Operator { apply: &operator, comm: Communicator::ALONE },
+            Operator {
+                apply: &operator,
+                comm: Communicator::ALONE
+            },
             identity.clone(),
             1e-12,
             3
@@ -112,11 +141,20 @@ fn krylov_methods_agree_with_dense_algebra() {
     );
 
     let interval = spectrum(
-        Operator { apply: &operator, comm: Communicator::ALONE },
+        Operator {
+            apply: &operator,
+            comm: Communicator::ALONE,
+        },
         Mat::from_fn(64, 1, |i, _| (i as f64).cos()),
     );
     let trace: f64 = Logarithm::new(interval, 1e-9)
-        .quadratic_forms(Operator { apply: &operator, comm: Communicator::ALONE }, identity)
+        .quadratic_forms(
+            Operator {
+                apply: &operator,
+                comm: Communicator::ALONE,
+            },
+            identity,
+        )
         .iter()
         .sum();
     assert_close("log det", [trace], [log_det(&matrix)], 1e-9);
@@ -125,8 +163,15 @@ fn krylov_methods_agree_with_dense_algebra() {
 #[test]
 fn nearest_neighbours_agree_with_a_full_search() {
     let mut random = stream(5, 0);
-    let points: Vec<([f64; 2], u64, u32)> =
-        (0..300).map(|k| ([random.random(), random.random()], random.random_range(0..1000), k)).collect();
+    let points: Vec<([f64; 2], u64, u32)> = (0..300)
+        .map(|k| {
+            (
+                [random.random(), random.random()],
+                random.random_range(0..1000),
+                k,
+            )
+        })
+        .collect();
     let tree = Tree::new(points.iter().copied());
     for &(centre, before, _) in &points[..40] {
         let mut all: Vec<_> = points.iter().filter(|point| point.1 < before).collect();

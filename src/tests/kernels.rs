@@ -11,13 +11,24 @@ use crate::linalg::{dense, stream};
 
 /// Simpson's rule.
 pub fn integral(end: f64, parts: usize, f: impl Fn(f64) -> f64) -> f64 {
-    let weight = |k: usize| if k.is_multiple_of(parts) { 1.0 } else { (2 + 2 * (k % 2)) as f64 };
-    (0..=parts).map(|k| weight(k) * f(end * k as f64 / parts as f64)).sum::<f64>() * end / (3 * parts) as f64
+    let weight = |k: usize| {
+        if k.is_multiple_of(parts) {
+            1.0
+        } else {
+            (2 + 2 * (k % 2)) as f64
+        }
+    };
+    (0..=parts)
+        .map(|k| weight(k) * f(end * k as f64 / parts as f64))
+        .sum::<f64>()
+        * end
+        / (3 * parts) as f64
 }
 
 #[test]
 fn the_matern_profile_agrees_with_scipy() {
-    let rows: Vec<[f64; 3]> = serde_json::from_str(include_str!("../../tests/fixtures/matern.json")).unwrap();
+    let rows: Vec<[f64; 3]> =
+        serde_json::from_str(include_str!("../../tests/fixtures/matern.json")).unwrap();
     assert!(rows.len() > 200);
     for same in rows.chunk_by(|a, b| a[0] == b[0]) {
         let profile = Profile::matern(same[0][0]);
@@ -36,9 +47,18 @@ fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
     let gamma = [1.0, -0.5];
     let c = 1.7;
     for (alpha, alpha_s) in [(0, 3.0), (1, 1.0), (1, 1.5), (2, 1.0), (3, 0.0)] {
-        let kernel =
-            kernel_of(Continuum::new(equation(alpha, alpha_s)), 1.0, &parameters(kappa, gamma, c), 4);
-        for (lag, h) in [(1, [0.0, 0.0]), (1, [0.6, -0.3]), (2, [3.0, 1.0]), (3, [-4.0, 5.0])] {
+        let kernel = kernel_of(
+            Continuum::new(equation(alpha, alpha_s)),
+            1.0,
+            &parameters(kappa, gamma, c),
+            4,
+        );
+        for (lag, h) in [
+            (1, [0.0, 0.0]),
+            (1, [0.6, -0.3]),
+            (2, [3.0, 1.0]),
+            (3, [-4.0, 5.0]),
+        ] {
             let u = lag as f64;
             let site = |point| Site::from(point);
             let r = f64::hypot(h[0] - gamma[0] * u / c, h[1] - gamma[1] * u / c);
@@ -74,8 +94,14 @@ fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
         if !family.cauchy {
             at.set("smoothness", &[1.5]);
         }
-        let points: Vec<_> =
-            (0..60).map(|k| (k % 6, Site::from([0; 2].map(|_| random.random_range(0.0..4.0))))).collect();
+        let points: Vec<_> = (0..60)
+            .map(|k| {
+                (
+                    k % 6,
+                    Site::from([0; 2].map(|_| random.random_range(0.0..4.0))),
+                )
+            })
+            .collect();
         let kernel = kernel_of(family.clone(), 0.7, &at, 6);
         let mut covariance = Mat::from_fn(60, 60, |i, j| kernel.between(&points[i], &points[j]));
 
@@ -83,7 +109,8 @@ fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
             let u = 0.7 * *step as f64;
             let v = at.get("velocity").unwrap();
             let psi = 1.0 + number(&at, "time_scale") * u.powf(2.0 * number(&at, "time_power"));
-            let [x, y] = [0, 1].map(|axis| site.point[axis] - points[0].1.point[axis] - v[axis] * u);
+            let [x, y] =
+                [0, 1].map(|axis| site.point[axis] - points[0].1.point[axis] - v[axis] * u);
             let r = 0.8 * x.hypot(y) / psi.powf(number(&at, "separability") / 2.0);
             let profile = if family.cauchy {
                 (1.0 + r * r).powf(-number(&at, "smoothness"))
@@ -94,7 +121,12 @@ fn gneiting_covariances_follow_their_formula_and_are_positive_definite() {
                 * psi.powf(-number(&at, "decay") - number(&at, "separability"))
                 * profile
         };
-        assert_close("formula", covariance.col(0).iter().copied(), points.iter().map(formula), 1e-9);
+        assert_close(
+            "formula",
+            covariance.col(0).iter().copied(),
+            points.iter().map(formula),
+            1e-9,
+        );
         assert!(dense::cholesky(covariance.as_mut()).is_ok(), "seed {seed}");
     }
 }

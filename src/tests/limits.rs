@@ -1,4 +1,5 @@
-//! Files past the limit on their size, which is lowered here so that they can be small.
+//! Files past the limit on their size, which is lowered here so that they can
+//! be small.
 
 use std::io::Write;
 
@@ -9,7 +10,10 @@ fn files_that_inflate_past_the_limit_are_refused() {
     let folder = tempfile::tempdir().unwrap();
     let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     packed.write_all(&vec![b'0'; 3_000_000]).unwrap();
-    for (name, bytes) in [("small.gz", packed.finish().unwrap()), ("plain.csv", vec![b'0'; 3_000_000])] {
+    for (name, bytes) in [
+        ("small.gz", packed.finish().unwrap()),
+        ("plain.csv", vec![b'0'; 3_000_000]),
+    ] {
         let path = folder.path().join(name);
         std::fs::write(&path, bytes).unwrap();
         assert!(

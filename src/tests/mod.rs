@@ -1,5 +1,6 @@
-//! The numerics against independent answers: dense algebra, closed forms, finite differences and a peer.
-//! The tests of the public interface are in `tests/suite`.
+//! The numerics against independent answers: dense algebra, closed forms,
+//! finite differences and a peer. The tests of the public interface are in
+//! `tests/suite`.
 
 mod algebra;
 mod discretisation;
@@ -36,16 +37,27 @@ use crate::parameter::Scales;
 use crate::solver::System;
 
 fn to_dense(matrix: &Sparse) -> Mat<f64> {
-    Mat::from_fn(matrix.pattern.size(), matrix.pattern.size(), |i, j| matrix.get(i, j))
+    Mat::from_fn(matrix.pattern.size(), matrix.pattern.size(), |i, j| {
+        matrix.get(i, j)
+    })
 }
 
 /// By faer's pivoted LU, which the library itself never uses.
 fn inverse(matrix: &Mat<f64>) -> Mat<f64> {
-    matrix.partial_piv_lu().solve(Mat::<f64>::identity(matrix.nrows(), matrix.nrows()))
+    matrix
+        .partial_piv_lu()
+        .solve(Mat::<f64>::identity(matrix.nrows(), matrix.nrows()))
 }
 
 fn log_det(matrix: &Mat<f64>) -> f64 {
-    matrix.partial_piv_lu().U().diagonal().column_vector().iter().map(|pivot| pivot.abs().ln()).sum()
+    matrix
+        .partial_piv_lu()
+        .U()
+        .diagonal()
+        .column_vector()
+        .iter()
+        .map(|pivot| pivot.abs().ln())
+        .sum()
 }
 
 #[track_caller]
@@ -63,14 +75,22 @@ fn assert_close(
         found.len(),
         expected.len()
     );
-    let scale = expected.iter().fold(0.0, |largest: f64, x| largest.max(x.abs()));
+    let scale = expected
+        .iter()
+        .fold(0.0, |largest: f64, x| largest.max(x.abs()));
     for (k, (a, b)) in found.iter().zip(&expected).enumerate() {
-        assert!((a - b).abs() <= tolerance * scale, "{what}, entry {k}: {a} is not {b}");
+        assert!(
+            (a - b).abs() <= tolerance * scale,
+            "{what}, entry {k}: {a} is not {b}"
+        );
     }
 }
 
 fn entries(matrix: &Mat<f64>) -> Vec<f64> {
-    matrix.col_iter().flat_map(|column| column.iter().copied()).collect()
+    matrix
+        .col_iter()
+        .flat_map(|column| column.iter().copied())
+        .collect()
 }
 
 fn place_summary(places: &[Point]) -> PlaceSummary {
@@ -78,7 +98,13 @@ fn place_summary(places: &[Point]) -> PlaceSummary {
 }
 
 fn equation(alpha: usize, alpha_s: f64) -> Equation {
-    Equation { alpha, alpha_s, step: 1.0, drifts: true, anisotropic: false }
+    Equation {
+        alpha,
+        alpha_s,
+        step: 1.0,
+        drifts: true,
+        anisotropic: false,
+    }
 }
 
 /// The first number of a parameter.
@@ -89,12 +115,15 @@ fn number(at: &Parameters, name: &str) -> f64 {
 /// One field, with or without station noise.
 fn sum_of(field: impl Component, step: f64, stations: bool) -> Sum {
     let mut sum = Sum::of_field(field, step);
-    sum.terms.extend(stations.then(|| Term::other(Arc::new(StationNoise::ar1()))));
+    sum.terms
+        .extend(stations.then(|| Term::other(Arc::new(StationNoise::ar1()))));
     sum
 }
 
 fn kernel_of(field: impl Component, step: f64, at: &Parameters, lags: usize) -> Kernel {
-    Sum::of_field(field, step).kernel(&Linearised::constant(at.clone()), lags).unwrap()
+    Sum::of_field(field, step)
+        .kernel(&Linearised::constant(at.clone()), lags)
+        .unwrap()
 }
 
 fn weights(sum: &Sum, at: &Linearised<Parameters>, series: &Series) -> Weights {
@@ -102,16 +131,26 @@ fn weights(sum: &Sum, at: &Linearised<Parameters>, series: &Series) -> Weights {
 }
 
 fn system(sum: &Sum, series: &Arc<Series>, at: &Parameters) -> System {
-    System::new(sum, series.clone(), at, &weights(sum, &Linearised::constant(at.clone()), series)).unwrap()
+    System::new(
+        sum,
+        series.clone(),
+        at,
+        &weights(sum, &Linearised::constant(at.clone()), series),
+    )
+    .unwrap()
 }
 
-/// The plane's mesh for a field that is read at these places, one unit of time apart.
+/// The plane's mesh for a field that is read at these places, one unit of time
+/// apart.
 fn mesh_for(plane: Plane, places: &[Point], scales: Scales) -> Mesh {
     try_mesh(plane, places, scales).unwrap()
 }
 
 fn try_mesh(plane: Plane, places: &[Point], scales: Scales) -> crate::Result<Mesh> {
-    let frame = Frame { names: Default::default(), centre: None };
+    let frame = Frame {
+        names: Default::default(),
+        centre: None,
+    };
     plane.mesh(&MeshRequest {
         places: &place_summary(places),
         frame: &frame,
@@ -141,14 +180,18 @@ fn random_gneiting(random: &mut impl rand::Rng, at: Parameters) -> Parameters {
         ("decay", 0.0, 1.0),
         ("separability", 0.0, 1.0),
     ];
-    let at =
-        ranges.into_iter().fold(at, |at, (name, low, high)| at.with(name, &[random.random_range(low..high)]));
+    let at = ranges.into_iter().fold(at, |at, (name, low, high)| {
+        at.with(name, &[random.random_range(low..high)])
+    });
     at.with("velocity", &[0; 2].map(|_| random.random_range(-1.0..1.0)))
 }
 
 /// Crank-Nicolson with nothing added, on a square grid from the origin.
 fn on_grid(side: f64, nodes: usize) -> Discretisation {
-    let region = Bounds { low: [0.0; 2], high: [side; 2] };
+    let region = Bounds {
+        low: [0.0; 2],
+        high: [side; 2],
+    };
     let mesh = Mesh::grid(region, [nodes; 2]).unwrap().into();
     Discretisation {
         scheme: Scheme::CrankNicolson,

@@ -12,7 +12,8 @@ use crate::linalg::stream;
 use crate::solver::Posterior;
 use crate::solver::each::MatrixFree;
 
-/// The iterations under Gauss-Seidel, in the data's space, and by the engine's own choice.
+/// The iterations under Gauss-Seidel, in the data's space, and by the engine's
+/// own choice.
 fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3] {
     const STEPS: usize = 12;
     let mut random = stream(0, 0);
@@ -30,7 +31,10 @@ fn iterations(c: f64, substeps: usize, sensors: u32, moving: bool) -> [usize; 3]
         Discretisation {
             substeps,
             boundary: Boundary::Sponge,
-            region: Bounds { low: [10.0; 2], high: [30.0; 2] },
+            region: Bounds {
+                low: [10.0; 2],
+                high: [30.0; 2],
+            },
             ..on_grid(40.0, 41)
         },
     );
@@ -56,6 +60,9 @@ fn the_engine_leaves_gauss_seidel_where_it_is_weak() {
         ("slow decay and 10 sensors", iterations(30.0, 1, 10, false)),
     ] {
         println!("{case}: {counts:?}");
-        assert!(counts[2] <= counts[0].min(2 * counts[1]), "{case}: {counts:?}");
+        assert!(
+            counts[2] <= counts[0].min(2 * counts[1]),
+            "{case}: {counts:?}"
+        );
     }
 }

@@ -1,4 +1,5 @@
-//! Dividing rows among ranks, with each rank's part made in turn by one process.
+//! Dividing rows among ranks, with each rank's part made in turn by one
+//! process.
 
 use rand::RngExt;
 use serde_json::Value;
@@ -13,8 +14,14 @@ fn ranks(size: usize) -> impl Iterator<Item = Communicator> {
 
 #[test]
 fn an_item_is_in_its_owners_share() {
-    for (comm, count) in (1..9).flat_map(ranks).flat_map(|comm| (1..30).map(move |count| (comm, count))) {
-        assert!(comm.share(count).all(|item| comm.owner(item, count) == comm.rank));
+    for (comm, count) in (1..9)
+        .flat_map(ranks)
+        .flat_map(|comm| (1..30).map(move |count| (comm, count)))
+    {
+        assert!(
+            comm.share(count)
+                .all(|item| comm.owner(item, count) == comm.rank)
+        );
     }
 }
 
@@ -25,29 +32,48 @@ fn order_statistics_are_those_of_a_sort() {
         .map(|_| random.random_range(-1.0..1.0) * 10_f64.powi(random.random_range(-300..300)))
         .collect();
     values.extend([0.0, 0.0, values[0], f64::MAX, f64::MIN, f64::MIN_POSITIVE]);
-    let found = Communicator::ALONE.order_statistics(values.clone(), &Vec::from_iter(0..values.len()));
+    let found =
+        Communicator::ALONE.order_statistics(values.clone(), &Vec::from_iter(0..values.len()));
     values.sort_by(f64::total_cmp);
     assert_eq!(found, values);
 }
 
 #[test]
 fn each_row_of_a_text_goes_whole_to_one_rank_with_its_line() {
-    let remarks = ["plain", "\"two\nlines\"", "5\" of rain", "\"a \"\"quoted\"\"\n\nword\"", "\"\""];
+    let remarks = [
+        "plain",
+        "\"two\nlines\"",
+        "5\" of rain",
+        "\"a \"\"quoted\"\"\n\nword\"",
+        "\"\"",
+    ];
     let mut random = stream(2, 0);
     let mut text = String::from("number,remark\n");
     let mut expected = Vec::new();
     for row in 0..900 {
         expected.push((text.lines().count() + 1, row.to_string()));
-        text += &format!("{row},{}\n{}", remarks[random.random_range(0..5)], "\n".repeat(row % 7 / 6));
+        text += &format!(
+            "{row},{}\n{}",
+            remarks[random.random_range(0..5)],
+            "\n".repeat(row % 7 / 6)
+        );
     }
     for size in [1, 2, 3, 7, 40] {
         let mut found = Vec::new();
         for comm in ranks(size) {
             let (own, gap) = lines::cut(text.as_bytes(), text.len(), comm).unwrap();
             assert!(own.len() < text.len() / size + text.len() / 6);
-            let gap = crate::io::Gap { comm: Communicator::ALONE, ..gap };
-            let table = crate::io::csv::parse("text", &String::from_utf8(own).unwrap(), gap).unwrap();
-            let rows = table.lines.iter().map(|&line| line as usize).zip(table.text("number").unwrap());
+            let gap = crate::io::Gap {
+                comm: Communicator::ALONE,
+                ..gap
+            };
+            let table =
+                crate::io::csv::parse("text", &String::from_utf8(own).unwrap(), gap).unwrap();
+            let rows = table
+                .lines
+                .iter()
+                .map(|&line| line as usize)
+                .zip(table.text("number").unwrap());
             found.extend(rows.filter(|row| comm.rank == 0 || row.0 > gap.after));
         }
         assert_eq!(found, expected, "{size} ranks");
@@ -56,23 +82,42 @@ fn each_row_of_a_text_goes_whole_to_one_rank_with_its_line() {
 
 #[test]
 fn a_sifted_model_lacks_only_the_other_rows() {
-    let mut whole: Value = serde_json::from_str(include_str!("../../tests/fixtures/v2-flow.json")).unwrap();
+    let mut whole: Value =
+        serde_json::from_str(include_str!("../../tests/fixtures/v2-flow.json")).unwrap();
     let record = &mut whole["model"]["sample"]["record"];
     record["covariates"] = vec![record["values"].clone(); 2].into();
     record["replicates"] = vec![r#"a "values":[1, \"#].into();
     let rows = record["values"].as_array().unwrap().len();
     let text = serde_json::to_string_pretty(&whole).unwrap();
     for keep in [0..0, 0..1, 0..rows, 3..9, 5..5, rows - 1..rows] {
-        let wanted = |list, k: usize| if list == json::List::Rows { keep.contains(&k) } else { k % 2 == 1 };
+        let wanted = |list, k: usize| {
+            if list == json::List::Rows {
+                keep.contains(&k)
+            } else {
+                k % 2 == 1
+            }
+        };
         let sifted = json::sift(text.as_bytes(), wanted).unwrap();
         let mut expected = whole.clone();
         for column in ["stamps", "values", "covariates/0", "covariates/1"] {
-            let column = expected.pointer_mut(&format!("/model/sample/record/{column}")).unwrap();
+            let column = expected
+                .pointer_mut(&format!("/model/sample/record/{column}"))
+                .unwrap();
             *column = column.as_array().unwrap()[keep.clone()].into();
         }
         let places = &mut expected["model"]["sample"]["record"]["places"];
-        *places = places.as_array().unwrap().iter().skip(1).step_by(2).cloned().collect();
-        assert_eq!(serde_json::from_slice::<Value>(&sifted.text).unwrap(), expected);
+        *places = places
+            .as_array()
+            .unwrap()
+            .iter()
+            .skip(1)
+            .step_by(2)
+            .cloned()
+            .collect();
+        assert_eq!(
+            serde_json::from_slice::<Value>(&sifted.text).unwrap(),
+            expected
+        );
         let checksum = crc32fast::hash(whole["model"].to_string().replace(' ', "").as_bytes());
         assert_eq!((sifted.rows, sifted.checksum), (rows, checksum));
     }

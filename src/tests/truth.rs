@@ -10,19 +10,38 @@ use crate::latent::chain::{Shock, Stepper};
 use crate::solver::each::{Dense, KernelCovariance, Window};
 use crate::solver::{Accuracy, Marginal, Posterior, condition_fully};
 
-/// The covariance of the rows and then the targets, without the errors, from `between(later, earlier)`.
+/// The covariance of the rows and then the targets, without the errors, from
+/// `between(later, earlier)`.
 pub fn joint(series: &Series, between: impl Fn((usize, usize), (usize, usize)) -> f64) -> Mat<f64> {
-    let all: Vec<_> = series.rows.entries().chain(series.targets.entries()).collect();
-    let together = |a: usize, b: usize| series.runs.iter().any(|run| run.contains(&a) && run.contains(&b));
+    let all: Vec<_> = series
+        .rows
+        .entries()
+        .chain(series.targets.entries())
+        .collect();
+    let together = |a: usize, b: usize| {
+        series
+            .runs
+            .iter()
+            .any(|run| run.contains(&a) && run.contains(&b))
+    };
     Mat::from_fn(all.len(), all.len(), |i, j| {
-        if together(all[i].0, all[j].0) { between(all[i].max(all[j]), all[i].min(all[j])) } else { 0.0 }
+        if together(all[i].0, all[j].0) {
+            between(all[i].max(all[j]), all[i].min(all[j]))
+        } else {
+            0.0
+        }
     })
 }
 
-/// The same for a sum, as the sum of its terms' own. Station noise has its closed form.
+/// The same for a sum, as the sum of its terms' own. Station noise has its
+/// closed form.
 pub fn covariance(sum: &Sum, series: &Arc<Series>, at: &Parameters) -> Mat<f64> {
     let size = series.rows.count() + series.targets.count();
-    sum.terms.iter().fold(Mat::zeros(size, size), |total, term| total + of_term(sum, term, series, at))
+    sum.terms
+        .iter()
+        .fold(Mat::zeros(size, size), |total, term| {
+            total + of_term(sum, term, series, at)
+        })
 }
 
 pub fn of_term(sum: &Sum, term: &Term, series: &Arc<Series>, at: &Parameters) -> Mat<f64> {
@@ -37,43 +56,65 @@ pub fn of_term(sum: &Sum, term: &Term, series: &Arc<Series>, at: &Parameters) ->
     } else if alone.substeps().is_some() {
         return by_recursion(&alone, series, at);
     }
-    let kernel = alone.kernel(&Linearised::constant(at.clone()), series.longest_run()).unwrap();
-    joint(series, |a, b| kernel.between(&(a.0, series.sites[a.1]), &(b.0, series.sites[b.1])))
+    let kernel = alone
+        .kernel(&Linearised::constant(at.clone()), series.longest_run())
+        .unwrap();
+    joint(series, |a, b| {
+        kernel.between(&(a.0, series.sites[a.1]), &(b.0, series.sites[b.1]))
+    })
 }
 
 /// The covariance of one field's chain by dense recursion.
 fn by_recursion(field: &Sum, series: &Arc<Series>, at: &Parameters) -> Mat<f64> {
     let mut system = system(field, series, at);
-    system.set(&system.at.clone(), &system.weights.clone()).unwrap();
+    system
+        .set(&system.at.clone(), &system.weights.clone())
+        .unwrap();
     let n = system.size();
     let diagonal = |values: &[f64]| Mat::from_fn(n, n, |i, j| if i == j { values[i] } else { 0.0 });
-    // For each epoch: the first state's covariance, a whole step's transition, and the covariance that it adds.
+    // For each epoch: the first state's covariance, a whole step's transition,
+    // and the covariance that it adds.
     let dense = |stepper: &Stepper| {
         let chain = &stepper.chain;
         let [start, noise] = [Shock::Start, Shock::Noise].map(|shock| {
             let scale = diagonal(chain.scale(shock));
             let mass = diagonal(&chain.mass);
-            (0..chain.order(shock))
-                .fold(&scale * &mass, |product, _| product * inverse(&to_dense(&chain.operator)) * &mass)
-                * scale
+            (0..chain.order(shock)).fold(&scale * &mass, |product, _| {
+                product * inverse(&to_dense(&chain.operator)) * &mass
+            }) * scale
         });
         let solve = inverse(&to_dense(&chain.ahead));
         let advance = &solve * to_dense(&chain.behind);
         let added = &solve * noise * solve.transpose();
         let substep = |[whole, sum]: [Mat<f64>; 2], _| {
-            [&advance * whole, &advance * sum * advance.transpose() + &added]
+            [
+                &advance * whole,
+                &advance * sum * advance.transpose() + &added,
+            ]
         };
-        (start, (0..chain.substeps).fold([Mat::identity(n, n), Mat::zeros(n, n)], substep))
+        (
+            start,
+            (0..chain.substeps).fold([Mat::identity(n, n), Mat::zeros(n, n)], substep),
+        )
     };
     let epochs: Vec<_> = system.steppers.iter().map(dense).collect();
     let projector = Mat::from_fn(series.sites.len(), n, |site, node| {
-        system.dynamics.projector.probe(site).read(|i| f64::from(i == node))
+        system
+            .dynamics
+            .projector
+            .probe(site)
+            .read(|i| f64::from(i == node))
     });
     // Cov(the state now, the sites at each step of the run so far).
     let mut blocks = HashMap::new();
     let mut crosses = Vec::<Mat<f64>>::new();
     let mut own = Mat::new();
-    for (step, state) in system.timeline.states.iter().filter_map(|state| Some((state.step?, state))) {
+    for (step, state) in system
+        .timeline
+        .states
+        .iter()
+        .filter_map(|state| Some((state.step?, state)))
+    {
         let (start, [advance, added]) = &epochs[state.epoch];
         (own, crosses) = match state.shock {
             Shock::Start => (start.clone(), Vec::new()),
@@ -84,30 +125,47 @@ fn by_recursion(field: &Sum, series: &Arc<Series>, at: &Parameters) -> Mat<f64> 
         };
         crosses.push(&own * projector.transpose());
         blocks.extend(
-            crosses.iter().rev().enumerate().map(|(lag, cross)| ((step, step - lag), &projector * cross)),
+            crosses
+                .iter()
+                .rev()
+                .enumerate()
+                .map(|(lag, cross)| ((step, step - lag), &projector * cross)),
         );
     }
-    joint(series, |later, earlier| blocks[&(later.0, earlier.0)][(later.1, earlier.1)])
+    joint(series, |later, earlier| {
+        blocks[&(later.0, earlier.0)][(later.1, earlier.1)]
+    })
 }
 
-/// The covariance of the rows with their errors, from that of the rows and the targets.
+/// The covariance of the rows with their errors, from that of the rows and the
+/// targets.
 pub fn observed(series: &Series, at: &Parameters, joint: &Mat<f64>) -> Mat<f64> {
     let rows = series.rows.count();
     let error = |row: usize| {
-        at.get("noise_sd").unwrap()[usize::from(series.site(row).variable)].powi(2) + series.variance(row)
+        at.get("noise_sd").unwrap()[usize::from(series.site(row).variable)].powi(2)
+            + series.variance(row)
     };
     joint.get(..rows, ..rows) + Mat::from_fn(rows, rows, |i, j| if i == j { error(i) } else { 0.0 })
 }
 
-/// Two random directions, which move every parameter but the entries of a correlation matrix.
+/// Two random directions, which move every parameter but the entries of a
+/// correlation matrix.
 pub fn random_tangents(random: &mut ChaCha8Rng, at: Parameters) -> Linearised<Parameters> {
-    let held =
-        at.clone().only(|name| ["correlation", "regional_correlation"].contains(&name)).map(|_, _| 0.0);
+    let held = at
+        .clone()
+        .only(|name| ["correlation", "regional_correlation"].contains(&name))
+        .map(|_, _| 0.0);
     let mut direction = || {
-        let slopes: Vec<f64> = at.components().map(|x| x * random.random_range(-1.0..1.0)).collect();
+        let slopes: Vec<f64> = at
+            .components()
+            .map(|x| x * random.random_range(-1.0..1.0))
+            .collect();
         at.map(|k, _| slopes[k]).overridden(&held)
     };
-    Linearised { tangents: vec![direction(), direction()], value: at }
+    Linearised {
+        tangents: vec![direction(), direction()],
+        value: at,
+    }
 }
 
 /// The derivative of f along each tangent, by central differences.
@@ -115,9 +173,13 @@ pub fn differences<T>(at: &Linearised<Parameters>, f: impl Fn(&Parameters) -> T)
 where
     T: std::ops::Sub<Output = T> + std::ops::Div<f64, Output = T>,
 {
-    let moved =
-        |tangent: &Parameters, by: f64| f(&at.value.along(tangent).map(|_, x| x.value + by * x.slope));
-    at.tangents.iter().map(|tangent| (moved(tangent, 1e-5) - moved(tangent, -1e-5)) / 2e-5).collect()
+    let moved = |tangent: &Parameters, by: f64| {
+        f(&at.value.along(tangent).map(|_, x| x.value + by * x.slope))
+    };
+    at.tangents
+        .iter()
+        .map(|tangent| (moved(tangent, 1e-5) - moved(tangent, -1e-5)) / 2e-5)
+        .collect()
 }
 
 pub struct Truth {
@@ -154,7 +216,8 @@ impl Truth {
         }
     }
 
-    /// That of a stationary covariance, once the dense solver and a window of `span` steps have been checked against it.
+    /// That of a stationary covariance, once the dense solver and a window of
+    /// `span` steps have been checked against it.
     pub fn checking(
         random: &mut ChaCha8Rng,
         sum: &Sum,
@@ -165,7 +228,10 @@ impl Truth {
         let truth = Self::new(random, sum, series, at);
         truth.check("dense", &mut Dense::new(sum.clone(), series.clone()));
         let covariance = KernelCovariance::new(sum.clone(), series, &series.slots());
-        truth.check("window", &mut Window::new(covariance, series.clone(), series.slots(), span, 1000));
+        truth.check(
+            "window",
+            &mut Window::new(covariance, series.clone(), series.slots(), span, 1000),
+        );
         truth
     }
 
@@ -173,19 +239,29 @@ impl Truth {
     pub fn gradient(&self, residuals: MatRef<'_, f64>) -> Vec<f64> {
         let alpha = &self.precision * residuals;
         let excess = &alpha * alpha.transpose() - &self.precision;
-        self.slopes.iter().map(|slope| 0.5 * (&excess * slope).diagonal().column_vector().sum()).collect()
+        self.slopes
+            .iter()
+            .map(|slope| 0.5 * (&excess * slope).diagonal().column_vector().sum())
+            .collect()
     }
 
     /// Fisher's information in each direction, ½ tr((C⁻¹ ∂C)²).
     pub fn fisher(&self) -> Vec<f64> {
-        let square = |product: Mat<f64>| 0.5 * (&product * &product).diagonal().column_vector().sum();
-        self.slopes.iter().map(|slope| square(&self.precision * slope)).collect()
+        let square =
+            |product: Mat<f64>| 0.5 * (&product * &product).diagonal().column_vector().sum();
+        self.slopes
+            .iter()
+            .map(|slope| square(&self.precision * slope))
+            .collect()
     }
 
     /// ½ Wᵀ C⁻¹ W for the first column r, where W has the columns ∂C C⁻¹ r.
     pub fn average_information(&self) -> Mat<f64> {
-        let products: Vec<_> =
-            self.slopes.iter().map(|slope| slope * &self.precision * self.data.col(0)).collect();
+        let products: Vec<_> = self
+            .slopes
+            .iter()
+            .map(|slope| slope * &self.precision * self.data.col(0))
+            .collect();
         let w = Mat::from_fn(self.data.nrows(), products.len(), |i, k| products[k][i]);
         Scale(0.5) * w.transpose() * &self.precision * &w
     }
@@ -193,7 +269,9 @@ impl Truth {
     /// Checks C⁻¹x at full accuracy, and returns log det C.
     pub fn check_solve(&self, name: &str, solver: &mut dyn Marginal) -> f64 {
         loop {
-            let (log_det, solution) = solver.evaluate(&self.at, &self.weights, self.data.as_ref()).unwrap();
+            let (log_det, solution) = solver
+                .evaluate(&self.at, &self.weights, self.data.as_ref())
+                .unwrap();
             if !solver.refine(Accuracy::Full) {
                 assert_close(
                     &format!("{name}: solve"),
@@ -207,9 +285,19 @@ impl Truth {
     }
 
     pub fn check_likelihood(&self, name: &str, solver: &mut dyn Marginal) {
-        assert_close(&format!("{name}: log det"), [self.check_solve(name, solver)], [self.log_det], 1e-8);
+        assert_close(
+            &format!("{name}: log det"),
+            [self.check_solve(name, solver)],
+            [self.log_det],
+            1e-8,
+        );
         let found = solver.gradient(self.data.as_ref()).unwrap();
-        assert_close(&format!("{name}: gradient"), found, self.gradient(self.data.as_ref()), 1e-5);
+        assert_close(
+            &format!("{name}: gradient"),
+            found,
+            self.gradient(self.data.as_ref()),
+            1e-5,
+        );
     }
 
     pub fn check_kriging(&self, name: &str, solver: &mut dyn Posterior, variance_tolerance: f64) {

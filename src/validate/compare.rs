@@ -1,4 +1,5 @@
-//! Several models on one split, with intervals on the differences in their scores.
+//! Several models on one split, with intervals on the differences in their
+//! scores.
 
 use std::fmt;
 use std::time::Instant;
@@ -16,7 +17,8 @@ use crate::model::{Report, short};
 
 const RESAMPLES: usize = 1000;
 
-/// The result of a comparison. It serialises to the JSON that `driftfield compare --json` prints.
+/// The result of a comparison. It serialises to the JSON that
+/// `driftfield compare --json` prints.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Comparison {
@@ -33,9 +35,11 @@ pub struct Entry {
     /// Its fit and its scores.
     #[serde(flatten)]
     pub validation: Validation,
-    /// Akaike's criterion, if the likelihood is the exact one. An approximate one cannot be ranked beside it.
+    /// Akaike's criterion, if the likelihood is the exact one. An approximate
+    /// one cannot be ranked beside it.
     pub aic: Option<f64>,
-    /// The composite criterion, for a pairwise fit to the same pairs as the first such fit. It cannot be ranked beside AIC.
+    /// The composite criterion, for a pairwise fit to the same pairs as the
+    /// first such fit. It cannot be ranked beside AIC.
     pub clic: Option<f64>,
     /// The time taken to fit and to predict.
     pub seconds: f64,
@@ -43,7 +47,8 @@ pub struct Entry {
     pub differences: Vec<Difference>,
 }
 
-/// A difference in scores, each as its estimate and the two ends of a 95% interval.
+/// A difference in scores, each as its estimate and the two ends of a 95%
+/// interval.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Difference {
@@ -63,16 +68,22 @@ pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Resul
     let mut entries: Vec<Entry> = Vec::new();
     for (name, config) in models {
         let began = Instant::now();
-        let config = Config { monitor: config.monitor.during(name), ..config.clone() };
-        let validation =
-            validate(data, &config, split).map_err(|error| error.within(format_args!("model `{name}`")))?;
+        let config = Config {
+            monitor: config.monitor.during(name),
+            ..config.clone()
+        };
+        let validation = validate(data, &config, split)
+            .map_err(|error| error.within(format_args!("model `{name}`")))?;
         let fit = &validation.fit;
         let own = &validation.outcomes;
-        let first = entries.first().map_or(own, |first| &first.validation.outcomes);
+        let first = entries
+            .first()
+            .map_or(own, |first| &first.validation.outcomes);
         let key = |outcome: &Outcome| (outcome.horizon, outcome.stamp, outcome.observed.to_bits());
         require!(
             own.iter().map(key).eq(first.iter().map(key)),
-            "model `{name}` is scored on other readings than the first: give every model the same `data` and `time` keys"
+            "model `{name}` is scored on other readings than the first: give \
+             every model the same `data` and `time` keys"
         );
 
         let differences = own
@@ -86,14 +97,21 @@ pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Resul
             .collect();
         // CLIC ranks only fits to the same pairs on the same scale.
         let margins = |fit: &Report| {
-            ["weather", "exceedance"]
-                .map(|kind| fit.model["family"].as_str().is_some_and(|family| family.ends_with(kind)))
+            ["weather", "exceedance"].map(|kind| {
+                fit.model["family"]
+                    .as_str()
+                    .is_some_and(|family| family.ends_with(kind))
+            })
         };
-        let mut pairwise =
-            entries.iter().map(|entry| &entry.validation.fit).filter(|other| other.clic.is_some());
+        let mut pairwise = entries
+            .iter()
+            .map(|entry| &entry.validation.fit)
+            .filter(|other| other.clic.is_some());
         let aic = fit.aic;
         let clic = fit.clic.filter(|_| {
-            pairwise.next().is_none_or(|other| other.pairs == fit.pairs && margins(other) == margins(fit))
+            pairwise
+                .next()
+                .is_none_or(|other| other.pairs == fit.pairs && margins(other) == margins(fit))
         });
         entries.push(Entry {
             name: name.clone(),
@@ -107,25 +125,46 @@ pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Resul
     Ok(Comparison { models: entries })
 }
 
-/// A circular block bootstrap over the steps, with blocks of about twice the cube root of their number.
+/// A circular block bootstrap over the steps, with blocks of about twice the
+/// cube root of their number.
 fn difference(own: &[Outcome], first: &[Outcome]) -> Difference {
-    let same_step =
-        |a: &Outcome, b: &Outcome| (a.stamp.replicate, a.stamp.step) == (b.stamp.replicate, b.stamp.step);
+    let same_step = |a: &Outcome, b: &Outcome| {
+        (a.stamp.replicate, a.stamp.step) == (b.stamp.replicate, b.stamp.step)
+    };
     let squares = |outcomes: &[Outcome]| {
-        outcomes.iter().map(|one| (one.predictive.moments().0 - one.observed).powi(2)).sum::<f64>()
+        outcomes
+            .iter()
+            .map(|one| (one.predictive.moments().0 - one.observed).powi(2))
+            .sum::<f64>()
     };
-    let crps =
-        |outcomes: &[Outcome]| outcomes.iter().map(|one| one.predictive.crps(one.observed)).sum::<f64>();
+    let crps = |outcomes: &[Outcome]| {
+        outcomes
+            .iter()
+            .map(|one| one.predictive.crps(one.observed))
+            .sum::<f64>()
+    };
     let totals = |(own, first): (&[Outcome], &[Outcome])| {
-        [own.len() as f64, squares(own), squares(first), crps(own) - crps(first)]
+        [
+            own.len() as f64,
+            squares(own),
+            squares(first),
+            crps(own) - crps(first),
+        ]
     };
-    let steps: Vec<[f64; 4]> = own.chunk_by(same_step).zip(first.chunk_by(same_step)).map(totals).collect();
+    let steps: Vec<[f64; 4]> = own
+        .chunk_by(same_step)
+        .zip(first.chunk_by(same_step))
+        .map(totals)
+        .collect();
     let statistics = |chosen: &mut dyn Iterator<Item = usize>| {
-        let [count, own, first, crps] = chosen
-            .fold([0.0; 4], |sums, step| std::array::from_fn(|k| sums[k] + steps[step % steps.len()][k]));
+        let [count, own, first, crps] = chosen.fold([0.0; 4], |sums, step| {
+            std::array::from_fn(|k| sums[k] + steps[step % steps.len()][k])
+        });
         [(own / count).sqrt() - (first / count).sqrt(), crps / count]
     };
-    let length = (2.0 * (steps.len() as f64).cbrt()).min(steps.len() as f64 / 4.0).ceil() as usize;
+    let length = (2.0 * (steps.len() as f64).cbrt())
+        .min(steps.len() as f64 / 4.0)
+        .ceil() as usize;
     let mut random = stream(0, 0);
     let mut resample = || {
         statistics(
@@ -139,61 +178,114 @@ fn difference(own: &[Outcome], first: &[Outcome]) -> Difference {
         let end = |level: f64| quantile(resampled.iter().map(|pair| pair[k]).collect(), level);
         [statistics(&mut (0..steps.len()))[k], end(0.025), end(0.975)]
     });
-    Difference { horizon: own[0].horizon, variable: None, rmse, crps }
+    Difference {
+        horizon: own[0].horizon,
+        variable: None,
+        rmse,
+        crps,
+    }
 }
 
 impl Comparison {
     /// Each model's predictions, with its name in a column `model`.
     pub fn predictions(&self) -> impl Iterator<Item = Result<Table>> {
-        self.models.iter().map(|Entry { name, validation: Validation { predictions, .. }, .. }| {
-            predictions.clone().with_text("model", std::iter::repeat_n(name, predictions.rows()))
-        })
+        self.models.iter().map(
+            |Entry {
+                 name,
+                 validation: Validation { predictions, .. },
+                 ..
+             }| {
+                predictions
+                    .clone()
+                    .with_text("model", std::iter::repeat_n(name, predictions.rows()))
+            },
+        )
     }
 }
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let suffixes =
-            self.models.iter().flat_map(|entry| &entry.validation.scores).map(|scores| scores.suffix().len());
-        let width = self.models.iter().map(|entry| entry.name.len()).fold(5, usize::max)
+        let suffixes = self
+            .models
+            .iter()
+            .flat_map(|entry| &entry.validation.scores)
+            .map(|scores| scores.suffix().len());
+        let width = self
+            .models
+            .iter()
+            .map(|entry| entry.name.len())
+            .fold(5, usize::max)
             + suffixes.max().unwrap_or(0);
         writeln!(
             f,
             "{:width$}  Likelihood {:>14} {:>14} {:>14}  Seconds",
             "Model", "Log-lik.", "AIC", "CLIC"
         )?;
-        for Entry { name, validation: Validation { fit, .. }, aic, clic, seconds, .. } in &self.models {
-            let [aic, clic] =
-                [aic, clic].map(|criterion| criterion.map_or("-".into(), |value| format!("{value:.1}")));
+        for Entry {
+            name,
+            validation: Validation { fit, .. },
+            aic,
+            clic,
+            seconds,
+            ..
+        } in &self.models
+        {
+            let [aic, clic] = [aic, clic]
+                .map(|criterion| criterion.map_or("-".into(), |value| format!("{value:.1}")));
             writeln!(
                 f,
-                "{name:width$}  {:10} {:14.1} {aic:>14} {clic:>14} {seconds:8.1}",
+                "{name:width$}  {:10} {:14.1} {aic:>14} {clic:>14} \
+                 {seconds:8.1}",
                 fit.likelihood, fit.loglik
             )?;
         }
-        if self.models.iter().any(|entry| entry.clic.is_none() && entry.validation.fit.clic.is_some()) {
+        if self
+            .models
+            .iter()
+            .any(|entry| entry.clic.is_none() && entry.validation.fit.clic.is_some())
+        {
             writeln!(
                 f,
-                "A CLIC is left out where its pairs or its margins are not those of the first pairwise fit."
+                "A CLIC is left out where its pairs or its margins are not \
+                 those of the first pairwise fit."
             )?;
         }
-        if self.models.iter().any(|entry| !entry.differences.is_empty()) {
+        if self
+            .models
+            .iter()
+            .any(|entry| !entry.differences.is_empty())
+        {
             writeln!(
                 f,
-                "\n{:width$}  Horizon      RMSE      CRPS  In 90%  RMSE less the first's, with a 95% interval",
+                "\n{:width$}  Horizon      RMSE      CRPS  In 90%  RMSE less \
+                 the first's, with a 95% interval",
                 "Model"
             )?;
         }
-        for (k, Entry { name, validation, differences, .. }) in self.models.iter().enumerate() {
+        for (
+            k,
+            Entry {
+                name,
+                validation,
+                differences,
+                ..
+            },
+        ) in self.models.iter().enumerate()
+        {
             for (scores, difference) in validation.scores.iter().zip(differences) {
                 let [rmse, crps] = [scores.rmse, scores.crps].map(short);
                 let [gap, low, high] = difference.rmse.map(short);
                 let horizon = scores.horizon;
                 let coverage = 100.0 * scores.coverage90;
-                let gap = if k > 0 { format!("  {gap} ({low}, {high})") } else { String::new() };
+                let gap = if k > 0 {
+                    format!("  {gap} ({low}, {high})")
+                } else {
+                    String::new()
+                };
                 writeln!(
                     f,
-                    "{:width$}  {horizon:7} {rmse:>9} {crps:>9} {coverage:6.1}%{gap}",
+                    "{:width$}  {horizon:7} {rmse:>9} {crps:>9} \
+                     {coverage:6.1}%{gap}",
                     name.clone() + &scores.suffix()
                 )?;
             }
@@ -207,6 +299,9 @@ impl fmt::Display for Comparison {
                 .map(|warning| format!("\nWarning for {}, {warning}", entry.name))
                 .collect::<Vec<_>>()
         };
-        self.models.iter().flat_map(warnings).try_for_each(|warning| writeln!(f, "{warning}"))
+        self.models
+            .iter()
+            .flat_map(warnings)
+            .try_for_each(|warning| writeln!(f, "{warning}"))
     }
 }

@@ -8,13 +8,22 @@ use crate::mesh::{Bounds, Point};
 use crate::model::{Model, Report};
 use crate::predict::{Kriged, Kriging};
 
-/// Cuts places into compact folds of nearly equal size, each time across the longer side.
-pub fn divide(places: &mut [(usize, Point)], folds: std::ops::Range<usize>, assigned: &mut [usize]) {
+/// Cuts places into compact folds of nearly equal size, each time across the
+/// longer side.
+pub fn divide(
+    places: &mut [(usize, Point)],
+    folds: std::ops::Range<usize>,
+    assigned: &mut [usize],
+) {
     if folds.len() == 1 {
-        return places.iter().for_each(|place| assigned[place.0] = folds.start);
+        return places
+            .iter()
+            .for_each(|place| assigned[place.0] = folds.start);
     }
     let [width, height] = Bounds::of(places.iter().map(|place| place.1)).sides();
-    places.sort_by(|a, b| a.1[usize::from(height > width)].total_cmp(&b.1[usize::from(height > width)]));
+    places.sort_by(|a, b| {
+        a.1[usize::from(height > width)].total_cmp(&b.1[usize::from(height > width)])
+    });
     let middle = folds.start + folds.len() / 2;
     let count = places.len();
     let (first, second) = places.split_at_mut(count * (folds.len() / 2) / folds.len());
@@ -31,11 +40,18 @@ pub fn outcomes(
 ) -> Vec<Outcome> {
     let outcome = |(k, (&stamp, &observed)): (usize, (&Stamp, &f64))| {
         let mut predictive = kriged.at(k, model)[1];
-        predictive.spread =
-            predictive.spread.hypot(targets.variances.as_ref().map_or(0.0, |variances| variances[k].sqrt()));
+        predictive.spread = predictive.spread.hypot(
+            targets
+                .variances
+                .as_ref()
+                .map_or(0.0, |variances| variances[k].sqrt()),
+        );
         Outcome {
             stamp,
-            variable: targets.variables.get(targets.variable(k)).map(|_| targets.variable(k)),
+            variable: targets
+                .variables
+                .get(targets.variable(k))
+                .map(|_| targets.variable(k)),
             horizon,
             observed,
             predictive,
@@ -43,14 +59,33 @@ pub fn outcomes(
             climatology: baselines.climatology(stamp),
         }
     };
-    targets.stamps.iter().zip(&targets.values).enumerate().map(outcome).collect()
+    targets
+        .stamps
+        .iter()
+        .zip(&targets.values)
+        .enumerate()
+        .map(outcome)
+        .collect()
 }
 
 /// Predicts some rows of a record from a model of others.
-pub fn predict(model: &Model, record: &Record, targets: &Record, horizon: usize) -> Result<Vec<Outcome>> {
+pub fn predict(
+    model: &Model,
+    record: &Record,
+    targets: &Record,
+    horizon: usize,
+) -> Result<Vec<Outcome>> {
     let own = &model.sample.record;
-    let runs = if horizon == 0 { record.runs(model.sample.max_gap) } else { model.sample.runs() };
-    let last = if horizon == 0 { i64::MIN } else { targets.stamps[0].step };
+    let runs = if horizon == 0 {
+        record.runs(model.sample.max_gap)
+    } else {
+        model.sample.runs()
+    };
+    let last = if horizon == 0 {
+        i64::MIN
+    } else {
+        targets.stamps[0].step
+    };
     Ok(outcomes(
         model,
         targets,
@@ -60,7 +95,8 @@ pub fn predict(model: &Model, record: &Record, targets: &Record, horizon: usize)
     ))
 }
 
-/// For each of the first `count` folds, fits the other rows and predicts the fold's.
+/// For each of the first `count` folds, fits the other rows and predicts the
+/// fold's.
 pub fn held_out(
     dataset: &Dataset,
     count: usize,
@@ -69,11 +105,16 @@ pub fn held_out(
     let one = |dataset: &Dataset, k: usize| {
         let [training, targets] =
             [false, true].map(|held| dataset.record.select(|stamp| (fold(stamp) == k) == held));
-        require!(!training.stamps.is_empty(), "the split leaves no data to fit: hold out fewer stations");
+        require!(
+            !training.stamps.is_empty(),
+            "the split leaves no data to fit: hold out fewer stations"
+        );
         let model = dataset.fit(training)?;
         predict(&model, &dataset.record, &targets, 0).map(|outcomes| (model.report, outcomes))
     };
-    let (mut reports, outcomes): (Vec<_>, Vec<_>) =
-        dataset.spread(count, |own, dataset| own.map(|k| one(dataset, k)).collect())?.into_iter().unzip();
+    let (mut reports, outcomes): (Vec<_>, Vec<_>) = dataset
+        .spread(count, |own, dataset| own.map(|k| one(dataset, k)).collect())?
+        .into_iter()
+        .unzip();
     Ok((reports.swap_remove(0), outcomes.concat()))
 }

@@ -29,7 +29,8 @@ use crate::predict::labels;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Split {
-    /// Fit up to this time. Then forecast from it and from every later step, this many steps ahead.
+    /// Fit up to this time. Then forecast from it and from every later step,
+    /// this many steps ahead.
     Rolling(String, Vec<usize>),
     /// Predict these stations from the rest.
     HoldOut(Vec<String>),
@@ -41,7 +42,8 @@ pub enum Split {
     Whole,
 }
 
-/// The result of a validation. It serialises to the JSON that `driftfield validate --json` prints.
+/// The result of a validation. It serialises to the JSON that
+/// `driftfield validate --json` prints.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Validation {
@@ -72,20 +74,28 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
     let record = &dataset.record;
     require!(
         matches!(split, Split::Whole) || dataset.formula.generator.is_none(),
-        "this family makes no Gaussian predictions to score: check it with `report`, or rank it by CLIC with `compare` and no split"
+        "this family makes no Gaussian predictions to score: check it with \
+         `report`, or rank it by CLIC with `compare` and no split"
     );
     let (fit, mut outcomes) = match split {
         Split::Whole => (dataset.fit(record.clone())?.report, Vec::new()),
         Split::Rolling(until, horizons) => rolling::rolling(dataset, until, horizons)?,
         Split::HoldOut(names) => {
-            let is_named = |name: &String, place: usize| record.places[place].name.as_ref() == Some(name);
-            if let Some(name) =
-                names.iter().find(|name| !(0..record.places.len()).any(|place| is_named(name, place)))
+            let is_named =
+                |name: &String, place: usize| record.places[place].name.as_ref() == Some(name);
+            if let Some(name) = names
+                .iter()
+                .find(|name| !(0..record.places.len()).any(|place| is_named(name, place)))
             {
-                let known: Vec<&str> =
-                    record.places.iter().filter_map(|place| place.name.as_deref()).take(12).collect();
+                let known: Vec<&str> = record
+                    .places
+                    .iter()
+                    .filter_map(|place| place.name.as_deref())
+                    .take(12)
+                    .collect();
                 return Err(input!(
-                    "--hold-out names `{name}`, which is not a station with data. Stations include: {}",
+                    "--hold-out names `{name}`, which is not a station with \
+                     data. Stations include: {}",
                     known.join(", ")
                 ));
             }
@@ -99,14 +109,19 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
                 "--folds must be from 2 to the number of places, {}",
                 record.places.len()
             );
-            let (mut places, mut folds): (Vec<_>, _) =
-                (record.points().into_iter().enumerate().collect(), vec![0; record.places.len()]);
+            let (mut places, mut folds): (Vec<_>, _) = (
+                record.points().into_iter().enumerate().collect(),
+                vec![0; record.places.len()],
+            );
             divide(&mut places, 0..count, &mut folds);
             held_out(dataset, count, |stamp| folds[stamp.site as usize])?
         }
         &Split::TimeFolds(count) => {
-            let mut steps: Vec<(u32, i64)> =
-                record.stamps.iter().map(|stamp| (stamp.replicate, stamp.step)).collect();
+            let mut steps: Vec<(u32, i64)> = record
+                .stamps
+                .iter()
+                .map(|stamp| (stamp.replicate, stamp.step))
+                .collect();
             steps.dedup();
             require!(
                 (2..=steps.len()).contains(&count),
@@ -114,27 +129,36 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
                 steps.len()
             );
             held_out(dataset, count, |stamp| {
-                steps.partition_point(|&step| step < (stamp.replicate, stamp.step)) * count / steps.len()
+                steps.partition_point(|&step| step < (stamp.replicate, stamp.step)) * count
+                    / steps.len()
             })?
         }
     };
 
     let scores = Scores::all(&mut outcomes, record);
     let column = |value: fn(&Outcome) -> f64| outcomes.iter().map(value).collect();
-    let predictions =
-        labels(&Record { stamps: outcomes.iter().map(|outcome| outcome.stamp).collect(), ..record.blank() })?
-            .with_numbers("horizon", column(|outcome| outcome.horizon as f64))?
-            .with_numbers("observed", column(|outcome| outcome.observed))?
-            .with_numbers("mean", column(|outcome| outcome.predictive.moments().0))?
-            .with_numbers("sd_obs", column(|outcome| outcome.predictive.moments().1))?;
-    Ok(Validation { fit, scores, predictions, outcomes })
+    let predictions = labels(&Record {
+        stamps: outcomes.iter().map(|outcome| outcome.stamp).collect(),
+        ..record.blank()
+    })?
+    .with_numbers("horizon", column(|outcome| outcome.horizon as f64))?
+    .with_numbers("observed", column(|outcome| outcome.observed))?
+    .with_numbers("mean", column(|outcome| outcome.predictive.moments().0))?
+    .with_numbers("sd_obs", column(|outcome| outcome.predictive.moments().1))?;
+    Ok(Validation {
+        fit,
+        scores,
+        predictions,
+        outcomes,
+    })
 }
 
 impl fmt::Display for Validation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
-            "{}\nHorizon    Count      RMSE       MAE      CRPS  Log score  In 90%  Persistence  Climatology",
+            "{}\nHorizon    Count      RMSE       MAE      CRPS  Log score  In \
+             90%  Persistence  Climatology",
             self.fit
         )?;
         for scores in &self.scores {
@@ -147,10 +171,16 @@ impl fmt::Display for Validation {
                 scores.climatology_rmse,
             ]
             .map(short);
-            let Scores { horizon, count, coverage90, .. } = scores;
+            let Scores {
+                horizon,
+                count,
+                coverage90,
+                ..
+            } = scores;
             writeln!(
                 f,
-                "{horizon:7} {count:8} {rmse:>9} {mae:>9} {crps:>9} {log:>10} {:6.1}% {persistence:>12} {climatology:>12}{}",
+                "{horizon:7} {count:8} {rmse:>9} {mae:>9} {crps:>9} {log:>10} \
+                 {:6.1}% {persistence:>12} {climatology:>12}{}",
                 100.0 * coverage90,
                 scores.suffix()
             )?;

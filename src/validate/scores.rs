@@ -50,9 +50,11 @@ pub struct Scores {
     pub log_score: f64,
     /// The share of observations within the central 90% interval.
     pub coverage90: f64,
-    /// The RMSE of the station's last known value or, if it has none, of the nearest station's.
+    /// The RMSE of the station's last known value or, if it has none, of the
+    /// nearest station's.
     pub persistence_rmse: f64,
-    /// The RMSE of the station's mean over the training data or, if it has none, of the overall mean.
+    /// The RMSE of the station's mean over the training data or, if it has
+    /// none, of the overall mean.
     pub climatology_rmse: f64,
 }
 
@@ -60,18 +62,29 @@ impl Scores {
     /// Sorts the outcomes, and scores each horizon and variable.
     pub(crate) fn all(outcomes: &mut [Outcome], record: &Record) -> Vec<Self> {
         outcomes.sort_by_key(|outcome| (outcome.horizon, outcome.variable, outcome.stamp));
-        outcomes.chunk_by(Outcome::is_like).map(|outcomes| Self::of(outcomes, record)).collect()
+        outcomes
+            .chunk_by(Outcome::is_like)
+            .map(|outcomes| Self::of(outcomes, record))
+            .collect()
     }
 
     /// What ends a line about these scores.
     pub(crate) fn suffix(&self) -> String {
-        self.variable.as_ref().map_or(String::new(), |variable| format!("  {variable}"))
+        self.variable
+            .as_ref()
+            .map_or(String::new(), |variable| format!("  {variable}"))
     }
 
     fn of(outcomes: &[Outcome], record: &Record) -> Self {
         use rayon::prelude::*;
         let mean = |score: &(dyn Fn(&Outcome) -> f64 + Sync)| {
-            outcomes.par_iter().map(score).collect::<Vec<_>>().iter().sum::<f64>() / outcomes.len() as f64
+            outcomes
+                .par_iter()
+                .map(score)
+                .collect::<Vec<_>>()
+                .iter()
+                .sum::<f64>()
+                / outcomes.len() as f64
         };
         let rmse = |predict: fn(&Outcome) -> f64| {
             mean(&|outcome| (predict(outcome) - outcome.observed).powi(2)).sqrt()
@@ -79,14 +92,19 @@ impl Scores {
         let z = normal_quantile(0.95);
         Self {
             horizon: outcomes[0].horizon,
-            variable: outcomes[0].variable.map(|variable| record.variables[variable].clone()),
+            variable: outcomes[0]
+                .variable
+                .map(|variable| record.variables[variable].clone()),
             count: outcomes.len(),
             rmse: rmse(|outcome| outcome.predictive.moments().0),
             mae: mean(&|outcome| (outcome.predictive.moments().0 - outcome.observed).abs()),
             crps: mean(&|outcome| outcome.predictive.crps(outcome.observed)),
             log_score: mean(&|outcome| outcome.predictive.log_score(outcome.observed)),
             coverage90: mean(&|outcome| {
-                f64::from((outcome.predictive.at(-z)..=outcome.predictive.at(z)).contains(&outcome.observed))
+                f64::from(
+                    (outcome.predictive.at(-z)..=outcome.predictive.at(z))
+                        .contains(&outcome.observed),
+                )
             }),
             persistence_rmse: rmse(|outcome| outcome.persistence),
             climatology_rmse: rmse(|outcome| outcome.climatology),
@@ -115,7 +133,10 @@ impl<'a> Baselines<'a> {
             let sum: &mut (f64, f64) = sums.entry(stamp.site).or_default();
             *sum = (sum.0 + value, sum.1 + 1.0);
         }
-        let means = sums.into_iter().map(|(site, (sum, count))| (site, sum / count)).collect();
+        let means = sums
+            .into_iter()
+            .map(|(site, (sum, count))| (site, sum / count))
+            .collect();
         Self {
             known,
             points: known.points(),
@@ -141,20 +162,27 @@ impl<'a> Baselines<'a> {
         let origin = (target.replicate, target.step - horizon as i64);
         let when = |row: usize| (stamps[row].replicate, stamps[row].step);
         let history = &self.histories[target.site as usize];
-        let own = history[..history.partition_point(|&row| when(row) <= origin)].last().copied();
+        let own = history[..history.partition_point(|&row| when(row) <= origin)]
+            .last()
+            .copied();
         let nearest = || {
             let end = stamps.partition_point(|stamp| (stamp.replicate, stamp.step) <= origin);
             let away = |&row: &usize| {
-                distance(self.points[stamps[row].site as usize], self.points[target.site as usize])
+                distance(
+                    self.points[stamps[row].site as usize],
+                    self.points[target.site as usize],
+                )
             };
             (0..end)
                 .rev()
                 .take_while(|&row| when(row) == when(end - 1))
                 .filter(|&row| {
-                    self.known.variable(row) == usize::from(self.known.places[target.site as usize].variable)
+                    self.known.variable(row)
+                        == usize::from(self.known.places[target.site as usize].variable)
                 })
                 .min_by(|a, b| away(a).total_cmp(&away(b)))
         };
-        own.or_else(nearest).map_or_else(|| self.climatology(target), |row| self.known.values[row])
+        own.or_else(nearest)
+            .map_or_else(|| self.climatology(target), |row| self.known.values[row])
     }
 }

@@ -25,7 +25,11 @@ pub struct Windows {
 impl Windows {
     /// Windows of this length that overlap by half.
     pub fn new(length: usize) -> Self {
-        Self { length, stride: length.div_ceil(2), horizons: Vec::new() }
+        Self {
+            length,
+            stride: length.div_ceil(2),
+            horizons: Vec::new(),
+        }
     }
 }
 
@@ -45,11 +49,19 @@ fn estimates(model: &Model) -> Map<String, Value> {
     ]);
     for (name, values) in report.parameters.iter().filter(|entry| entry.1.len() <= 9) {
         for (k, &value) in values.iter().enumerate() {
-            let column = if values.len() > 1 { format!("{name}_{}", k + 1) } else { name.into() };
+            let column = if values.len() > 1 {
+                format!("{name}_{}", k + 1)
+            } else {
+                name.into()
+            };
             row.insert(column.clone(), value.into());
             row.insert(
                 format!("{column}_se"),
-                report.standard_errors.get(name).map(|errors| errors[k]).into(),
+                report
+                    .standard_errors
+                    .get(name)
+                    .map(|errors| errors[k])
+                    .into(),
             );
         }
     }
@@ -63,12 +75,17 @@ fn estimates(model: &Model) -> Map<String, Value> {
     row
 }
 
-/// Fits each window, starting from the estimates of the one before. The table has a row for each: its first and
-/// its last time, the velocity and the other derived values, the parameters with their standard errors, and any scores.
+/// Fits each window, starting from the estimates of the one before. The table
+/// has a row for each: its first and its last time, the velocity and the other
+/// derived values, the parameters with their standard errors, and any scores.
 pub fn windows(
     data: &Data,
     config: &Config,
-    Windows { length, stride, horizons }: &Windows,
+    Windows {
+        length,
+        stride,
+        horizons,
+    }: &Windows,
 ) -> Result<Table> {
     let dataset = Dataset::read(data, &config.formula()?)?;
     let record = &dataset.record;
@@ -76,13 +93,16 @@ pub fn windows(
     let length = *length.min(&(1 << 40)) as i64;
     require!(
         length >= 2 && *stride >= 1 && !horizons.contains(&0),
-        "--length must be at least 2 steps, and --stride and --horizons at least 1"
+        "--length must be at least 2 steps, and --stride and --horizons at \
+         least 1"
     );
     let runs = record.runs(config.keys.time.max_gap());
     let ends: Vec<(u32, i64)> = runs
         .iter()
         .flat_map(|run| {
-            (run.steps.start + length - 1..run.steps.end).step_by(*stride).map(|end| (run.replicate, end))
+            (run.steps.start + length - 1..run.steps.end)
+                .step_by(*stride)
+                .map(|end| (run.replicate, end))
         })
         .collect();
     require!(
@@ -95,7 +115,9 @@ pub fn windows(
         let mut chosen_for = None;
         let mut rows = Vec::new();
         for (k, &(replicate, end)) in ends.iter().enumerate().take(own.end).skip(own.start) {
-            config.monitor.say(&format!("window {} of {}", k + 1, ends.len()))?;
+            config
+                .monitor
+                .say(&format!("window {} of {}", k + 1, ends.len()))?;
             let window = record.select(|stamp| {
                 stamp.replicate == replicate && (end + 1 - length..=end).contains(&stamp.step)
             });
@@ -107,26 +129,35 @@ pub fn windows(
             let model = match fitted {
                 // A window in a gap has no estimates, and the rest go on.
                 Err(error) if error.is_input() && earlier.is_some() => {
-                    rows.push(Map::from_iter([("problem".into(), error.to_string().into())]));
+                    rows.push(Map::from_iter([(
+                        "problem".into(),
+                        error.to_string().into(),
+                    )]));
                     continue;
                 }
                 other => other?,
             };
             let mut row = estimates(&model);
             for &horizon in horizons {
-                let targets =
-                    record.select(|stamp| stamp.replicate == replicate && stamp.step - end == horizon as i64);
+                let targets = record.select(|stamp| {
+                    stamp.replicate == replicate && stamp.step - end == horizon as i64
+                });
                 let outcomes = if targets.stamps.is_empty() {
                     Vec::new()
                 } else {
                     predict(&model, record, &targets, horizon)?
                 };
                 for variable in 0..record.variables.len().max(1) {
-                    let own = outcomes.iter().filter(|outcome| outcome.variable.unwrap_or(0) == variable);
-                    let (mean, sd) =
-                        moments(own.map(|outcome| outcome.predictive.moments().0 - outcome.observed));
-                    let suffix =
-                        record.variables.get(variable).map_or(String::new(), |name| format!("_{name}"));
+                    let own = outcomes
+                        .iter()
+                        .filter(|outcome| outcome.variable.unwrap_or(0) == variable);
+                    let (mean, sd) = moments(
+                        own.map(|outcome| outcome.predictive.moments().0 - outcome.observed),
+                    );
+                    let suffix = record
+                        .variables
+                        .get(variable)
+                        .map_or(String::new(), |name| format!("_{name}"));
                     row.insert(format!("rmse_{horizon}{suffix}"), mean.hypot(sd).into());
                 }
             }
@@ -136,15 +167,23 @@ pub fn windows(
         Ok(rows)
     })?;
     let mut table = Table::new("the windows")
-        .with("from", clock.column(ends.iter().map(|end| end.1 + 1 - length)))?
+        .with(
+            "from",
+            clock.column(ends.iter().map(|end| end.1 + 1 - length)),
+        )?
         .with("time", clock.column(ends.iter().map(|end| end.1)))?;
     if !record.replicates.is_empty() {
-        table = table.with_text("replicate", ends.iter().map(|end| &record.replicates[end.0 as usize]))?;
+        table = table.with_text(
+            "replicate",
+            ends.iter().map(|end| &record.replicates[end.0 as usize]),
+        )?;
     }
     for name in rows[0].keys() {
         table = table.with_numbers(
             name,
-            rows.iter().map(|row| row.get(name).and_then(Value::as_f64).unwrap_or(f64::NAN)).collect(),
+            rows.iter()
+                .map(|row| row.get(name).and_then(Value::as_f64).unwrap_or(f64::NAN))
+                .collect(),
         )?;
     }
     let problems = rows.iter().zip(&ends).filter_map(|(row, end)| {
@@ -154,5 +193,8 @@ pub fn windows(
             row.get("problem")?.as_str()?
         ))
     });
-    Ok(Table { notes: dataset.notes.iter().cloned().chain(problems).collect(), ..table })
+    Ok(Table {
+        notes: dataset.notes.iter().cloned().chain(problems).collect(),
+        ..table
+    })
 }

@@ -20,7 +20,8 @@ pub struct Key {
     /// Of the later reading and of the earlier one.
     pub variables: [usize; 2],
     pub lag: usize,
-    /// Where the later reading lies from the earlier one, counted clockwise from north. `None` is all directions.
+    /// Where the later reading lies from the earlier one, counted clockwise
+    /// from north. `None` is all directions.
     pub sector: Option<usize>,
     /// Bin 0 holds the pairs at one place.
     pub bin: usize,
@@ -29,7 +30,8 @@ pub struct Key {
 #[derive(Clone, Default)]
 pub struct Cell {
     pub pairs: f64,
-    /// The sums of the distance, of half the squared difference, and of the product.
+    /// The sums of the distance, of half the squared difference, and of the
+    /// product.
     sums: [f64; 3],
     sample: Vec<[Site; 2]>,
 }
@@ -47,19 +49,29 @@ impl Cell {
         self.sums[2] / self.pairs
     }
 
-    /// A model's mean semivariance and correlation over the cell. The former's partial derivatives are added to `sums`.
+    /// A model's mean semivariance and correlation over the cell. The former's
+    /// partial derivatives are added to `sums`.
     pub fn modelled(&self, kernel: &Kernel, lag: usize, sums: &mut [Partials]) -> [f64; 2] {
         let share = (self.sample.len() as f64).recip();
-        self.sample.iter().fold([0.0; 2], |[semivariance, correlation], [a, b]| {
-            let [p, q, c] = [(a, a, 0, true, 0.5), (b, b, 0, true, 0.5), (a, b, lag, false, -1.0)].map(
-                |(a, b, lag, same, weight)| {
-                    let (value, partials) = kernel.with_partials(a, b, kernel.class(a, b, lag), same);
+        self.sample
+            .iter()
+            .fold([0.0; 2], |[semivariance, correlation], [a, b]| {
+                let [p, q, c] = [
+                    (a, a, 0, true, 0.5),
+                    (b, b, 0, true, 0.5),
+                    (a, b, lag, false, -1.0),
+                ]
+                .map(|(a, b, lag, same, weight)| {
+                    let (value, partials) =
+                        kernel.with_partials(a, b, kernel.class(a, b, lag), same);
                     sums[kernel.class(a, b, lag)].add(weight * share, &partials);
                     value
-                },
-            );
-            [semivariance + share * ((p + q) / 2.0 - c), correlation + share * c / (p * q).sqrt()]
-        })
+                });
+                [
+                    semivariance + share * ((p + q) / 2.0 - c),
+                    correlation + share * c / (p * q).sqrt(),
+                ]
+            })
     }
 }
 
@@ -74,12 +86,19 @@ pub fn pool(
     let count = record.variables.len().max(1);
     let lags = (bins.lags + 1).min(series.longest_run());
     let sectors = bins.directions + 1;
-    let all: f64 =
-        (0..series.steps()).map(|step| (series.rows.at(step).len() as f64).powi(2) * lags as f64).sum();
+    let all: f64 = (0..series.steps())
+        .map(|step| (series.rows.at(step).len() as f64).powi(2) * lags as f64)
+        .sum();
     let share = (MOST_PAIRS / all).sqrt().min(1.0);
     let mut random = stream(0, 0);
     let kept: Vec<Vec<usize>> = (0..series.steps())
-        .map(|step| series.rows.at(step).filter(|_| random.random_bool(share)).collect())
+        .map(|step| {
+            series
+                .rows
+                .at(step)
+                .filter(|_| random.random_bool(share))
+                .collect()
+        })
         .collect();
     let mut cells = vec![Cell::default(); count * count * lags * sectors * (bins.bins + 1)];
     let mut add = |i: usize, j: usize, lag: usize| {
@@ -87,21 +106,30 @@ pub fn pool(
         let [a, b] = [residual[i], residual[j]];
         let [x, y] = [0, 1].map(|axis| sites[0].point[axis] - sites[1].point[axis]);
         let distance = (x * x + y * y).sqrt();
-        // The small shifts keep rounding from deciding the cell of a pair on a grid.
-        let bin = (distance / reach * bins.bins as f64 - 1e-9).ceil().max(f64::from(distance > 0.0)) as usize;
+        // The small shifts keep rounding from deciding the cell of a pair on a
+        // grid.
+        let bin = (distance / reach * bins.bins as f64 - 1e-9)
+            .ceil()
+            .max(f64::from(distance > 0.0)) as usize;
         if bin > bins.bins {
             return;
         }
         let turn = x.atan2(y) / TAU * bins.directions as f64 + 0.5 + 1e-9;
         let variables = [record.variable(i), record.variable(j)];
         let sector = (turn.floor() as i64).rem_euclid(bins.directions as i64) as usize;
-        // A pair at one step comes here in both orders, and so counts for half where the order does not show.
-        let halved = if lag == 0 && variables[0] == variables[1] { 0.5 } else { 1.0 };
+        // A pair at one step comes here in both orders, and so counts for half
+        // where the order does not show.
+        let halved = if lag == 0 && variables[0] == variables[1] {
+            0.5
+        } else {
+            1.0
+        };
         for (sector, weight) in [(0, halved), (sector + 1, 1.0)]
             .into_iter()
             .take(if bin > 0 && bins.directions > 1 { 2 } else { 1 })
         {
-            let cell = &mut cells[(((variables[0] * count + variables[1]) * lags + lag) * sectors + sector)
+            let cell = &mut cells[(((variables[0] * count + variables[1]) * lags + lag) * sectors
+                + sector)
                 * (bins.bins + 1)
                 + bin];
             cell.pairs += weight;
@@ -111,18 +139,26 @@ pub fn pool(
                 .for_each(|(sum, term)| *sum += weight * term);
             if cell.sample.len() < SAMPLE / count {
                 cell.sample.push(sites);
-            } else if let Some(slot) =
-                cell.sample.get_mut(random.random_range(0..(cell.pairs / weight) as usize))
+            } else if let Some(slot) = cell
+                .sample
+                .get_mut(random.random_range(0..(cell.pairs / weight) as usize))
             {
                 *slot = sites;
             }
         }
     };
-    for (step, first) in series.runs.iter().flat_map(|run| run.clone().map(|step| (step, run.start))) {
+    for (step, first) in series
+        .runs
+        .iter()
+        .flat_map(|run| run.clone().map(|step| (step, run.start)))
+    {
         for lag in 0..lags.min(step - first + 1) {
-            kept[step]
-                .iter()
-                .for_each(|&i| kept[step - lag].iter().filter(|&&j| j != i).for_each(|&j| add(i, j, lag)));
+            kept[step].iter().for_each(|&i| {
+                kept[step - lag]
+                    .iter()
+                    .filter(|&&j| j != i)
+                    .for_each(|&j| add(i, j, lag))
+            });
         }
     }
     let key = |k: usize| {

@@ -25,26 +25,36 @@ use crate::parameter::Parameters;
 pub struct Bins {
     /// The longest lag, in steps.
     pub lags: usize,
-    /// The number of equal bins of distance. Pairs at one place have a bin of their own.
+    /// The number of equal bins of distance. Pairs at one place have a bin of
+    /// their own.
     pub bins: usize,
-    /// Where the last bin ends. The default is half the diagonal of the data's bounding box.
+    /// Where the last bin ends. The default is half the diagonal of the data's
+    /// bounding box.
     pub max_distance: Option<f64>,
-    /// The number of sectors of the compass: one, or an even number. The first is centred on north.
+    /// The number of sectors of the compass: one, or an even number. The first
+    /// is centred on north.
     pub directions: usize,
 }
 
 impl Default for Bins {
     fn default() -> Self {
-        Self { lags: 3, bins: 12, max_distance: None, directions: 4 }
+        Self {
+            lags: 3,
+            bins: 12,
+            max_distance: None,
+            directions: 4,
+        }
     }
 }
 
-/// An empirical variogram. It serialises to the JSON that `driftfield variogram --json` prints.
+/// An empirical variogram. It serialises to the JSON that
+/// `driftfield variogram --json` prints.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Variogram {
-    /// A row for each `lag`, `direction` and bin, with `distance`, `pairs`, `semivariance`, `covariance`, `correlation`,
-    /// `separability` and `asymmetry`. A model adds `model_semivariance` and `model_correlation`.
+    /// A row for each `lag`, `direction` and bin, with `distance`, `pairs`,
+    /// `semivariance`, `covariance`, `correlation`, `separability` and
+    /// `asymmetry`. A model adds `model_semivariance` and `model_correlation`.
     #[serde(rename = "variogram")]
     pub table: Table,
     /// That model's parameters.
@@ -72,31 +82,57 @@ impl<'a> Pooled<'a> {
         require!(
             bins.lags <= 100
                 && (1..=200).contains(&bins.bins)
-                && bins.max_distance.is_none_or(|reach| reach > 0.0 && reach.is_finite()),
-            "--lags must be from 0 to 100, --bins from 1 to 200, and --max-distance above zero"
+                && bins
+                    .max_distance
+                    .is_none_or(|reach| reach > 0.0 && reach.is_finite()),
+            "--lags must be from 0 to 100, --bins from 1 to 200, and \
+             --max-distance above zero"
         );
         require!(
-            bins.directions == 1 || (2..=16).contains(&bins.directions) && bins.directions.is_multiple_of(2),
+            bins.directions == 1
+                || (2..=16).contains(&bins.directions) && bins.directions.is_multiple_of(2),
             "--directions must be 1, or an even number up to 16"
         );
         let record = &sample.record;
         let columns = sample.columns();
         let residual = columns.col_as_slice(sample.trend.count());
         let reach = (record.place_summary().region.diagonal() / 2.0).max(f64::MIN_POSITIVE);
-        let (cells, share) =
-            cells::pool(&*sample.series()?, record, residual, bins, bins.max_distance.unwrap_or(reach));
-        let size = |rows: &Vec<usize>| moments(rows.iter().map(|&row| residual[row].powi(2))).0.sqrt();
+        let (cells, share) = cells::pool(
+            &*sample.series()?,
+            record,
+            residual,
+            bins,
+            bins.max_distance.unwrap_or(reach),
+        );
+        let size = |rows: &Vec<usize>| {
+            moments(rows.iter().map(|&row| residual[row].powi(2)))
+                .0
+                .sqrt()
+        };
         let sizes: Vec<f64> = record.by_variable().iter().map(size).collect();
-        require!(!cells.is_empty(), "no two readings lie within the bins: raise --max-distance or --lags");
+        require!(
+            !cells.is_empty(),
+            "no two readings lie within the bins: raise --max-distance or \
+             --lags"
+        );
         require!(
             sizes.iter().all(|&size| size > 0.0),
-            "the values do not vary about their mean, so they have no variogram: check --value"
+            "the values do not vary about their mean, so they have no \
+             variogram: check --value"
         );
-        notes.extend(
-            (share < 1.0)
-                .then(|| format!("the variogram is of a random {}% of the readings", short(100.0 * share))),
-        );
-        Ok(Self { sample, bins, cells, sizes, notes })
+        notes.extend((share < 1.0).then(|| {
+            format!(
+                "the variogram is of a random {}% of the readings",
+                short(100.0 * share)
+            )
+        }));
+        Ok(Self {
+            sample,
+            bins,
+            cells,
+            sizes,
+            notes,
+        })
     }
 
     fn correlation(&self, key: Key) -> Option<f64> {
@@ -106,21 +142,33 @@ impl<'a> Pooled<'a> {
         )
     }
 
-    /// ρ(h, u) ρ(0, 0) − ρ(h, 0) ρ(0, u). Where no place is read twice, the nearest pairs stand for ρ(0, u).
+    /// ρ(h, u) ρ(0, 0) − ρ(h, 0) ρ(0, u). Where no place is read twice, the
+    /// nearest pairs stand for ρ(0, u).
     fn separability(&self, key: Key) -> Option<f64> {
         let nearest = |lag: usize| match lag == 0 && key.variables[0] == key.variables[1] {
             true => Some(1.0),
-            false => {
-                (0..=self.bins.bins).find_map(|bin| self.correlation(Key { lag, sector: None, bin, ..key }))
-            }
+            false => (0..=self.bins.bins).find_map(|bin| {
+                self.correlation(Key {
+                    lag,
+                    sector: None,
+                    bin,
+                    ..key
+                })
+            }),
         };
-        let in_space = if key.bin == 0 { nearest(0) } else { self.correlation(Key { lag: 0, ..key }) };
+        let in_space = if key.bin == 0 {
+            nearest(0)
+        } else {
+            self.correlation(Key { lag: 0, ..key })
+        };
         Some(self.correlation(key)? * nearest(0)? - in_space? * nearest(key.lag)?)
     }
 
     /// ρ(h, u) − ρ(−h, u).
     fn asymmetry(&self, key: Key) -> Option<f64> {
-        let sector = key.sector.map(|sector| (sector + self.bins.directions / 2) % self.bins.directions);
+        let sector = key
+            .sector
+            .map(|sector| (sector + self.bins.directions / 2) % self.bins.directions);
         Some(self.correlation(key)? - self.correlation(Key { sector, ..key })?)
     }
 
@@ -128,17 +176,28 @@ impl<'a> Pooled<'a> {
         let record = &self.sample.record;
         let mut table = Table::new("the variogram");
         let column = |value: &dyn Fn(Key, &Cell) -> Option<f64>| {
-            self.cells.iter().map(|(&key, cell)| value(key, cell).unwrap_or(f64::NAN)).collect()
+            self.cells
+                .iter()
+                .map(|(&key, cell)| value(key, cell).unwrap_or(f64::NAN))
+                .collect()
         };
-        for (k, name) in
-            ["variable", "earlier_variable"].into_iter().enumerate().filter(|_| record.variables.len() > 1)
+        for (k, name) in ["variable", "earlier_variable"]
+            .into_iter()
+            .enumerate()
+            .filter(|_| record.variables.len() > 1)
         {
-            table =
-                table.with_text(name, self.cells.keys().map(|key| &record.variables[key.variables[k]]))?;
+            table = table.with_text(
+                name,
+                self.cells
+                    .keys()
+                    .map(|key| &record.variables[key.variables[k]]),
+            )?;
         }
         let bearing = |key: &Key| {
             key.sector.map_or("all".into(), |sector| {
-                (360.0 * sector as f64 / self.bins.directions as f64).round().to_string()
+                (360.0 * sector as f64 / self.bins.directions as f64)
+                    .round()
+                    .to_string()
             })
         };
         table = table
@@ -165,7 +224,10 @@ impl<'a> Pooled<'a> {
         }
         let (parameters, derived) = model.map(|model| (model.1, model.2)).unzip();
         Ok(Variogram {
-            table: Table { notes: self.notes, ..table },
+            table: Table {
+                notes: self.notes,
+                ..table
+            },
             parameters,
             derived,
             length_unit: record.frame.unit().into(),
@@ -173,42 +235,63 @@ impl<'a> Pooled<'a> {
     }
 }
 
-/// The variogram of what the configured mean leaves. With `fit`, the configured covariance family is fitted to it by
-/// weighted least squares. That is `gneiting` unless another is set.
+/// The variogram of what the configured mean leaves. With `fit`, the configured
+/// covariance family is fitted to it by weighted least squares. That is
+/// `gneiting` unless another is set.
 pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result<Variogram> {
     let mut config = config.clone();
     if fit && config.keys.model.family == FamilyName::Spde {
-        let named = config.source.get("model").is_some_and(|model| model.get("family").is_some());
-        config.keys.model.family = if named { FamilyName::Continuum } else { FamilyName::Gneiting };
+        let named = config
+            .source
+            .get("model")
+            .is_some_and(|model| model.get("family").is_some());
+        config.keys.model.family = if named {
+            FamilyName::Continuum
+        } else {
+            FamilyName::Gneiting
+        };
     }
     let formula = config.formula()?;
     let dataset = Dataset::read(data, &formula)?;
     if !fit {
-        return Pooled::new(&Sample::new(dataset.record.clone(), &formula)?, bins, dataset.notes)?
-            .finish(None);
+        return Pooled::new(
+            &Sample::new(dataset.record.clone(), &formula)?,
+            bins,
+            dataset.notes,
+        )?
+        .finish(None);
     }
     require!(
         !formula.fields.is_empty(),
-        "--fit is for covariance families: set model.family to gneiting or continuum"
+        "--fit is for covariance families: set model.family to gneiting or \
+         continuum"
     );
     let (sample, specification, parametrisation) = dataset.prepare()?;
     let mut pooled = Pooled::new(&sample, bins, dataset.notes.clone())?;
     let family = specification.latent()?;
-    let cells =
-        pooled.cells.iter().filter(|(key, _)| key.sector.is_some() || key.bin == 0 || bins.directions == 1);
-    let (at, converged) =
-        squares::fit(family, &parametrisation, cells.collect(), sample.record.values.len())?;
-    pooled.notes.extend(
-        (!converged)
-            .then(|| "the least-squares search stopped short of its minimum: --fix a parameter".into()),
-    );
+    let cells = pooled
+        .cells
+        .iter()
+        .filter(|(key, _)| key.sector.is_some() || key.bin == 0 || bins.directions == 1);
+    let (at, converged) = squares::fit(
+        family,
+        &parametrisation,
+        cells.collect(),
+        sample.record.values.len(),
+    )?;
+    pooled.notes.extend((!converged).then(|| {
+        "the least-squares search stopped short of its minimum: --fix \
+                 a parameter"
+            .into()
+    }));
     let derived = Derived::new(specification.scales(&at)?, &sample.record);
     pooled.finish(Some((family, at, derived)))
 }
 
 impl Model {
-    /// The variogram of some data, or of the model's own, beside the model's. On a mesh that is the variogram of
-    /// the same equation on the whole plane, under the mean flow.
+    /// The variogram of some data, or of the model's own, beside the model's.
+    /// On a mesh that is the variogram of the same equation on the whole plane,
+    /// under the mean flow.
     pub fn variogram(&self, data: Option<&Data>, bins: &Bins) -> Result<Variogram> {
         if let Some(whole) = self.on_every_rank() {
             return whole.variogram(data, bins);
@@ -218,10 +301,17 @@ impl Model {
         let read = |data: &Data| {
             let rows = self.rows(data, &self.request(true))?;
             Sample::check_domain(self.sample.transform, &rows, &data.table)?;
-            self.sample.record.alike(&rows, &data.table, &mut notes).map(|record| self.sample.of(record))
+            self.sample
+                .record
+                .alike(&rows, &data.table, &mut notes)
+                .map(|record| self.sample.of(record))
         };
         let other = data.map(read).transpose()?;
-        let model = (family, self.report.parameters.clone(), self.report.derived.clone());
+        let model = (
+            family,
+            self.report.parameters.clone(),
+            self.report.derived.clone(),
+        );
         Pooled::new(other.as_ref().unwrap_or(&self.sample), bins, notes)?.finish(Some(model))
     }
 }
@@ -232,14 +322,21 @@ impl fmt::Display for Variogram {
         let table = &self.table;
         let direction = self.table.named("direction").map_err(|_| fmt::Error)?;
         let hidden = ["direction", "covariance", "asymmetry", "model_correlation"];
-        let shown: Vec<usize> =
-            (0..table.columns.len()).filter(|&column| !hidden.contains(&table.name(column))).collect();
+        let shown: Vec<usize> = (0..table.columns.len())
+            .filter(|&column| !hidden.contains(&table.name(column)))
+            .collect();
         let width = |column: usize| table.name(column).len().max(9);
-        shown.iter().try_for_each(|&column| write!(f, " {:>1$}", table.name(column), width(column)))?;
+        shown
+            .iter()
+            .try_for_each(|&column| write!(f, " {:>1$}", table.name(column), width(column)))?;
         for row in (0..table.rows()).filter(|&row| table.cell(row, direction) == "all") {
             writeln!(f)?;
             for &column in &shown {
-                let number = table.number(row, column).ok().flatten().filter(|number| number.fract() != 0.0);
+                let number = table
+                    .number(row, column)
+                    .ok()
+                    .flatten()
+                    .filter(|number| number.fract() != 0.0);
                 write!(
                     f,
                     " {:>1$}",
@@ -249,7 +346,9 @@ impl fmt::Display for Variogram {
             }
         }
         writeln!(f)?;
-        self.derived.iter().try_for_each(|derived| writeln!(f, "\nField\n{derived}"))?;
+        self.derived
+            .iter()
+            .try_for_each(|derived| writeln!(f, "\nField\n{derived}"))?;
         self.parameters
             .iter()
             .flat_map(Parameters::iter)

@@ -1,4 +1,5 @@
-//! Cressie's weighted least squares: the sum over cells of pairs × (empirical/model − 1)².
+//! Cressie's weighted least squares: the sum over cells of
+//! pairs × (empirical/model − 1)².
 
 use faer::prelude::*;
 use rayon::prelude::*;
@@ -17,7 +18,8 @@ struct Squares<'a> {
     cells: Vec<(&'a Key, &'a Cell)>,
     /// What brings the sum to about the scale of a log-likelihood.
     weight: f64,
-    /// For each cell, its weighted residual and then that residual's derivatives.
+    /// For each cell, its weighted residual and then that residual's
+    /// derivatives.
     rows: Mat<f64>,
 }
 
@@ -39,7 +41,9 @@ impl Surface for Squares<'_> {
                 .slopes(&sums)
                 .into_iter()
                 .map(move |slope| -root * cell.semivariance() * slope / (model * model));
-            std::iter::once(root * (cell.semivariance() / model - 1.0)).chain(slopes).collect::<Vec<f64>>()
+            std::iter::once(root * (cell.semivariance() / model - 1.0))
+                .chain(slopes)
+                .collect::<Vec<f64>>()
         };
         let rows: Vec<Vec<f64>> = self.cells.par_iter().map(row).collect();
         self.rows = Mat::from_fn(rows.len(), working.len() + 1, |i, k| rows[i][k]);
@@ -47,15 +51,24 @@ impl Surface for Squares<'_> {
     }
 
     fn gradient(&mut self) -> Result<Vec<f64>> {
-        Ok(self.rows.col_iter().skip(1).map(|slopes| -(slopes.transpose() * self.rows.col(0))).collect())
+        Ok(self
+            .rows
+            .col_iter()
+            .skip(1)
+            .map(|slopes| -(slopes.transpose() * self.rows.col(0)))
+            .collect())
     }
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
-        Ok(dense::product(self.rows.get(.., 1..).transpose(), self.rows.get(.., 1..)))
+        Ok(dense::product(
+            self.rows.get(.., 1..).transpose(),
+            self.rows.get(.., 1..),
+        ))
     }
 }
 
-/// The best parameters for these cells of so many readings, and whether the search converged.
+/// The best parameters for these cells of so many readings, and whether the
+/// search converged.
 pub fn fit(
     family: &LatentModel,
     parametrisation: &Parametrisation,
@@ -67,9 +80,18 @@ pub fn fit(
     }
     let weight = readings as f64 / cells.iter().map(|cell| cell.1.pairs).sum::<f64>();
     let iterate = maximise(
-        &mut Squares { family, parametrisation, cells, weight, rows: Mat::new() },
+        &mut Squares {
+            family,
+            parametrisation,
+            cells,
+            weight,
+            rows: Mat::new(),
+        },
         parametrisation.origin(),
         300,
     )?;
-    Ok((parametrisation.at(&iterate.working)?.value, iterate.converged))
+    Ok((
+        parametrisation.at(&iterate.working)?.value,
+        iterate.converged,
+    ))
 }

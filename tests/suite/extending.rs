@@ -9,7 +9,8 @@ use super::{Folder, TRUTH, assert_relative, config, data, sample};
 const SD: Scalar = Scalar("sd");
 const DECAY: Scalar = Scalar("decay");
 
-/// An AR(1) process that every place shares, in either form or only as a covariance.
+/// An AR(1) process that every place shares, in either form or only as a
+/// covariance.
 #[derive(Debug)]
 struct Regional {
     has_chain: bool,
@@ -23,19 +24,30 @@ impl Component for Regional {
     fn parameters(&self, start: &Start) -> Vec<Parameter> {
         vec![
             Parameter::sd(SD, start.scales.sd),
-            Parameter::positive(DECAY, 2.0 * start.step, [0.1 * start.step, 100.0 * start.step]),
+            Parameter::positive(
+                DECAY,
+                2.0 * start.step,
+                [0.1 * start.step, 100.0 * start.step],
+            ),
         ]
     }
 
     fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>> {
         let variance = at.read(SD)?.powi(2);
         let decay = at.read(DECAY)?;
-        Ok(Covariance::new(move |lag| vec![Part::uniform(variance * (-lag.time / decay).exp())]))
+        Ok(Covariance::new(move |lag| {
+            vec![Part::uniform(variance * (-lag.time / decay).exp())]
+        }))
     }
 
     fn state_space(&self, sampling: &Sampling) -> Result<Option<StateSpace>> {
         let sites = sampling.sites().len();
-        let ones = CsMat::new((sites, 1), (0..=sites).collect(), vec![0; sites], vec![1.0; sites]);
+        let ones = CsMat::new(
+            (sites, 1),
+            (0..=sites).collect(),
+            vec![0; sites],
+            vec![1.0; sites],
+        );
         let dt = sampling.step() / sampling.substeps() as f64;
         let transition = move |at: &Parameters<Dual>| {
             let sd = at.read(SD)?;
@@ -46,28 +58,41 @@ impl Component for Regional {
                 vec![sd * (1.0 - rho * rho).sqrt()],
             ))
         };
-        self.has_chain.then(|| StateSpace::linear(sampling, ones, transition)).transpose()
+        self.has_chain
+            .then(|| StateSpace::linear(sampling, ones, transition))
+            .transpose()
     }
 }
 
 /// The field of `TRUTH`, with its parameters held.
 fn known(settings: &str) -> Formula {
-    config(&format!("{TRUTH} {settings}")).fix(["all"]).formula().unwrap()
+    config(&format!("{TRUTH} {settings}"))
+        .fix(["all"])
+        .formula()
+        .unwrap()
 }
 
 fn with_region(formula: Formula, has_chain: bool) -> Formula {
-    formula.plus(Regional { has_chain }).fix("region.sd", &[0.7]).fix("region.decay", &[3.0])
+    formula
+        .plus(Regional { has_chain })
+        .fix("region.sd", &[0.7])
+        .fix("region.decay", &[3.0])
 }
 
 fn components(parameters: &Parameters) -> Vec<f64> {
-    parameters.iter().flat_map(|entry| entry.1.to_vec()).collect()
+    parameters
+        .iter()
+        .flat_map(|entry| entry.1.to_vec())
+        .collect()
 }
 
 #[test]
 fn a_configuration_and_a_formula_make_the_same_model() {
     let data = data(&sample(12, 30, 1));
     let keys = config(
-        "model.family=continuum model.alpha=1 model.alpha_s=1 model.fields=2 model.shared_flow=true model.station_noise=ar1 mean.terms=intercept,time",
+        "model.family=continuum model.alpha=1 model.alpha_s=1 model.fields=2 \
+         model.shared_flow=true model.station_noise=ar1 \
+         mean.terms=intercept,time",
     );
     let field = Field::drifting().orders(1, 1.0);
     let formula = Formula::new()
@@ -87,12 +112,15 @@ fn a_component_has_one_likelihood_as_a_chain_and_as_a_covariance() {
     let data = data(&sample(8, 10, 2));
     // The field is too faint to matter, so the mesh's error does not either.
     let faint = |settings: &str| {
-        with_region(known(&format!("parameters.tau=1e-6 {settings}")), true).loglik(&data, true).unwrap()
+        with_region(known(&format!("parameters.tau=1e-6 {settings}")), true)
+            .loglik(&data, true)
+            .unwrap()
     };
     let by_covariance = faint("model.family=continuum");
     for engine in ["cholesky", "sequential"] {
         let by_chain = faint(&format!(
-            "mesh.grid={{x=[0,12],y=[0,12],nodes=[4,4]}} model.substeps=3 solver.engine={engine}"
+            "mesh.grid={{x=[0,12],y=[0,12],nodes=[4,4]}} model.substeps=3 \
+             solver.engine={engine}"
         ));
         assert_relative(engine, &[by_chain.loglik], &[by_covariance.loglik], 1e-8);
         for name in ["region.sd", "region.decay", "noise_sd"] {
@@ -101,8 +129,13 @@ fn a_component_has_one_likelihood_as_a_chain_and_as_a_covariance() {
             assert_relative(name, found, expected, 1e-6);
         }
     }
-    let error = with_region(known("mesh.nodes=100"), false).fit(&data).unwrap_err();
-    assert!(error.is_input() && error.to_string().contains("`region` has no sparse form"), "{error}");
+    let error = with_region(known("mesh.nodes=100"), false)
+        .fit(&data)
+        .unwrap_err();
+    assert!(
+        error.is_input() && error.to_string().contains("`region` has no sparse form"),
+        "{error}"
+    );
 }
 
 #[test]
@@ -113,20 +146,41 @@ fn a_component_is_fitted_saved_and_forecast() {
     simulation.conditional = false;
     simulation.noisy = true;
     let truth = with_region(known(""), false).fit(&data(&columns)).unwrap();
-    truth.simulate(&simulation, |member| member.numbers("value").map(|values| columns[3] = values)).unwrap();
+    truth
+        .simulate(&simulation, |member| {
+            member.numbers("value").map(|values| columns[3] = values)
+        })
+        .unwrap();
 
-    let formula = Formula::new().field(Field::drifting().orders(1, 2.0)).plus(Regional { has_chain: false });
+    let formula = Formula::new()
+        .field(Field::drifting().orders(1, 2.0))
+        .plus(Regional { has_chain: false });
     let model = formula.fit(&data(&columns)).unwrap();
     for (name, truth) in [("region.sd", 0.7), ("region.decay", 3.0), ("kappa", 0.5)] {
         let [found, error] = [&model.report().parameters, &model.report().standard_errors]
             .map(|all| all.get(name).unwrap()[0]);
-        assert!((found - truth).abs() < 3.5 * error, "{name}: {found} ± {error}");
+        assert!(
+            (found - truth).abs() < 3.5 * error,
+            "{name}: {found} ± {error}"
+        );
     }
     let folder = Folder::new();
     model.save(folder.path("model.json")).unwrap();
-    folder.refuses("forecast model.json --steps 1 --out next.csv", &["model.json", "`region`", "load_with"]);
-    let [before, after] = [model, Model::load_with(folder.path("model.json"), &formula).unwrap()]
-        .map(|model| model.forecast(2, &Targets::Stations).unwrap().numbers("mean").unwrap());
+    folder.refuses(
+        "forecast model.json --steps 1 --out next.csv",
+        &["model.json", "`region`", "load_with"],
+    );
+    let [before, after] = [
+        model,
+        Model::load_with(folder.path("model.json"), &formula).unwrap(),
+    ]
+    .map(|model| {
+        model
+            .forecast(2, &Targets::Stations)
+            .unwrap()
+            .numbers("mean")
+            .unwrap()
+    });
     assert_relative("forecast", &after, &before, 1e-12);
 }
 
@@ -151,8 +205,16 @@ impl Component for Forgetful {
 
 #[test]
 fn a_parameter_that_is_missing_is_an_error_and_not_zero() {
-    let error = known("").plus(Forgetful).fit(&data(&sample(8, 10, 2))).unwrap_err();
-    assert!(error.to_string().contains("the parameter `sd` has no value"), "{error}");
+    let error = known("")
+        .plus(Forgetful)
+        .fit(&data(&sample(8, 10, 2)))
+        .unwrap_err();
+    assert!(
+        error
+            .to_string()
+            .contains("the parameter `sd` has no value"),
+        "{error}"
+    );
 }
 
 /// Noise that is given by its precision. With `heavy` tails it is Cauchy's.
@@ -170,13 +232,27 @@ impl Likelihood for ByPrecision {
 
     fn parameters(&self, start: &Start, _: usize) -> Vec<Parameter> {
         let guess = start.scales.sd.powi(-2);
-        vec![Parameter::positive(PRECISION, guess, [1e-4 * guess, 1e4 * guess])]
+        vec![Parameter::positive(
+            PRECISION,
+            guess,
+            [1e-4 * guess, 1e4 * guess],
+        )]
     }
 
-    fn log_density(&self, at: &Parameters<Dual>, _: usize, reading: f64, latent: f64) -> Result<[Dual; 3]> {
+    fn log_density(
+        &self,
+        at: &Parameters<Dual>,
+        _: usize,
+        reading: f64,
+        latent: f64,
+    ) -> Result<[Dual; 3]> {
         let precision = at.read(PRECISION)?;
         let error = reading - latent;
-        let weight = if self.heavy { precision / (1.0 + precision * error * error) } else { precision };
+        let weight = if self.heavy {
+            precision / (1.0 + precision * error * error)
+        } else {
+            precision
+        };
         Ok([
             0.5 * ((precision / std::f64::consts::TAU).ln() - precision * error * error),
             weight * error,
@@ -188,9 +264,17 @@ impl Likelihood for ByPrecision {
         Ok([mean, variance + at.read(PRECISION)?.recip()])
     }
 
-    fn draw(&self, at: &Parameters, _: usize, latent: &mut [f64], random: &mut Random) -> Result<()> {
+    fn draw(
+        &self,
+        at: &Parameters,
+        _: usize,
+        latent: &mut [f64],
+        random: &mut Random,
+    ) -> Result<()> {
         let sd = at.read(PRECISION)?.sqrt().recip();
-        latent.iter_mut().for_each(|value| *value += sd * random.normal());
+        latent
+            .iter_mut()
+            .for_each(|value| *value += sd * random.normal());
         Ok(())
     }
 }
@@ -198,15 +282,37 @@ impl Likelihood for ByPrecision {
 #[test]
 fn a_likelihood_gives_the_rows_their_weights() {
     let data = data(&sample(15, 30, 4));
-    let formula = Formula::new().field(Field::drifting().orders(1, 2.0)).on(Plane::continuum());
+    let formula = Formula::new()
+        .field(Field::drifting().orders(1, 2.0))
+        .on(Plane::continuum());
     let usual = formula.fit(&data).unwrap();
-    let own = formula.clone().likelihood(ByPrecision { heavy: false }).fit(&data).unwrap();
-    assert_relative("loglik", &[own.report().loglik], &[usual.report().loglik], 1e-5);
-    let [own, usual] =
-        [own, usual].map(|model| model.forecast(1, &Targets::Stations).unwrap().numbers("sd_obs").unwrap());
+    let own = formula
+        .clone()
+        .likelihood(ByPrecision { heavy: false })
+        .fit(&data)
+        .unwrap();
+    assert_relative(
+        "loglik",
+        &[own.report().loglik],
+        &[usual.report().loglik],
+        1e-5,
+    );
+    let [own, usual] = [own, usual].map(|model| {
+        model
+            .forecast(1, &Targets::Stations)
+            .unwrap()
+            .numbers("sd_obs")
+            .unwrap()
+    });
     assert_relative("sd_obs", &own, &usual, 1e-2);
-    let error = formula.likelihood(ByPrecision { heavy: true }).fit(&data).unwrap_err();
-    assert!(error.to_string().contains("`by-precision` is not Gaussian"), "{error}");
+    let error = formula
+        .likelihood(ByPrecision { heavy: true })
+        .fit(&data)
+        .unwrap_err();
+    assert!(
+        error.to_string().contains("`by-precision` is not Gaussian"),
+        "{error}"
+    );
 }
 
 /// The square from 0 to 12, in two triangles.
@@ -219,15 +325,21 @@ impl Domain for Square {
     }
 
     fn mesh(&self, _: &MeshRequest) -> Result<Mesh> {
-        Mesh::new(vec![[0.0, 0.0], [12.0, 0.0], [0.0, 12.0], [12.0, 12.0]], vec![[0, 1, 3], [0, 3, 2]])
+        Mesh::new(
+            vec![[0.0, 0.0], [12.0, 0.0], [0.0, 12.0], [12.0, 12.0]],
+            vec![[0, 1, 3], [0, 3, 2]],
+        )
     }
 }
 
 #[test]
 fn a_domain_gives_the_mesh() {
     let data = data(&sample(8, 10, 5));
-    let [own, grid] = [known("").on(Square), known("").on(Plane::grid([0.0, 12.0], [0.0, 12.0], [2, 2]))]
-        .map(|formula| formula.loglik(&data, false).unwrap());
+    let [own, grid] = [
+        known("").on(Square),
+        known("").on(Plane::grid([0.0, 12.0], [0.0, 12.0], [2, 2])),
+    ]
+    .map(|formula| formula.loglik(&data, false).unwrap());
     assert_eq!(own.model["nodes"], 4);
     assert_relative("loglik", &[own.loglik], &[grid.loglik], 1e-12);
 }
@@ -272,7 +384,10 @@ impl Solver for Outright {
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
-        Ok(job.stationary().filter(|_| job.runs().len() == 1).map(|_| Offer::exact("an inverse", 0.0, 0.0)))
+        Ok(job
+            .stationary()
+            .filter(|_| job.runs().len() == 1)
+            .map(|_| Offer::exact("an inverse", 0.0, 0.0)))
     }
 
     fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
@@ -296,7 +411,8 @@ impl Marginal for Inverse {
         let n = self.rows.len();
         self.kernel = self.sum.kernel(at, 20)?;
         let entry = |i: usize, j: usize| {
-            self.kernel.between(&self.rows[i], &self.rows[j]) + f64::from(i == j) / weights.weight(i)
+            self.kernel.between(&self.rows[i], &self.rows[j])
+                + f64::from(i == j) / weights.weight(i)
         };
         let factors = Mat::from_fn(n, n, entry).partial_piv_lu();
         self.precision = factors.solve(Mat::<f64>::identity(n, n));
@@ -304,28 +420,48 @@ impl Marginal for Inverse {
             self.kernel.slopes_between(&self.rows[i], &self.rows[j])[k]
                 + f64::from(i == j) * weights.slope(i, k)
         };
-        self.slopes = (0..at.tangents.len()).map(|k| Mat::from_fn(n, n, |i, j| slope(k, i, j))).collect();
-        Ok(((0..n).map(|i| factors.U()[(i, i)].abs().ln()).sum(), &self.precision * x))
+        self.slopes = (0..at.tangents.len())
+            .map(|k| Mat::from_fn(n, n, |i, j| slope(k, i, j)))
+            .collect();
+        Ok((
+            (0..n).map(|i| factors.U()[(i, i)].abs().ln()).sum(),
+            &self.precision * x,
+        ))
     }
 
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let alpha = &self.precision * residuals;
         let excess = &alpha * alpha.transpose() - &self.precision;
-        Ok(self.slopes.iter().map(|slope| 0.5 * (&excess * slope).diagonal().column_vector().sum()).collect())
+        Ok(self
+            .slopes
+            .iter()
+            .map(|slope| 0.5 * (&excess * slope).diagonal().column_vector().sum())
+            .collect())
     }
 
     fn information(&self, _: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let products: Vec<Mat<f64>> = self.slopes.iter().map(|slope| &self.precision * slope).collect();
+        let products: Vec<Mat<f64>> = self
+            .slopes
+            .iter()
+            .map(|slope| &self.precision * slope)
+            .collect();
         Ok(Mat::from_fn(products.len(), products.len(), |k, l| {
-            0.5 * (&products[k] * &products[l]).diagonal().column_vector().sum()
+            0.5 * (&products[k] * &products[l])
+                .diagonal()
+                .column_vector()
+                .sum()
         }))
     }
 }
 
 impl Posterior for Inverse {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.evaluate(&Linearised::constant(at.clone()), weights, Mat::zeros(self.rows.len(), 0).as_ref())
-            .map(drop)
+        self.evaluate(
+            &Linearised::constant(at.clone()),
+            weights,
+            Mat::zeros(self.rows.len(), 0).as_ref(),
+        )
+        .map(drop)
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -348,17 +484,32 @@ fn the_cheapest_solver_takes_the_job() {
     let data = data(&sample(6, 8, 6));
     let usual = known("model.family=continuum");
     let formulas = [usual.clone().solver(Outright), usual];
-    let [own, usual] = formulas.each_ref().map(|formula| formula.loglik(&data, true).unwrap());
-    assert_eq!((own.engine.as_str(), own.method.as_str()), ("outright", "an inverse"));
+    let [own, usual] = formulas
+        .each_ref()
+        .map(|formula| formula.loglik(&data, true).unwrap());
+    assert_eq!(
+        (own.engine.as_str(), own.method.as_str()),
+        ("outright", "an inverse")
+    );
     assert_relative(
         "gradient",
         &components(&own.gradient.unwrap()),
         &components(&usual.gradient.unwrap()),
         1e-7,
     );
-    let [own, usual] =
-        formulas.map(|formula| formula.fit(&data).unwrap().forecast(2, &Targets::Stations).unwrap());
+    let [own, usual] = formulas.map(|formula| {
+        formula
+            .fit(&data)
+            .unwrap()
+            .forecast(2, &Targets::Stations)
+            .unwrap()
+    });
     for name in ["mean", "sd"] {
-        assert_relative(name, &own.numbers(name).unwrap(), &usual.numbers(name).unwrap(), 1e-8);
+        assert_relative(
+            name,
+            &own.numbers(name).unwrap(),
+            &usual.numbers(name).unwrap(),
+            1e-8,
+        );
     }
 }

@@ -53,9 +53,12 @@ impl Folder {
         Table::read(self.path(name)).unwrap()
     }
 
-    /// Runs a command line, in which `~` stands for the repository. Returns the status and both outputs.
+    /// Runs a command line, in which `~` stands for the repository. Returns the
+    /// status and both outputs.
     fn attempt(&self, line: &str) -> (i32, String, String) {
-        let words = line.split_whitespace().map(|word| word.replace('~', root().to_str().unwrap()));
+        let words = line
+            .split_whitespace()
+            .map(|word| word.replace('~', root().to_str().unwrap()));
         let output = Command::new(env!("CARGO_BIN_EXE_driftfield"))
             .args(words)
             .current_dir(self.0.path())
@@ -80,7 +83,10 @@ impl Folder {
     fn refuses(&self, line: &str, phrases: &[&str]) {
         let (status, out, errors) = self.attempt(line);
         assert_eq!((status, out.as_str()), (2, ""), "{line}: {errors}");
-        assert!(phrases.iter().all(|phrase| errors.contains(phrase)), "{line}: {errors}");
+        assert!(
+            phrases.iter().all(|phrase| errors.contains(phrase)),
+            "{line}: {errors}"
+        );
     }
 }
 
@@ -97,28 +103,44 @@ fn numbers(value: &Value) -> Vec<f64> {
 fn assert_relative(what: &str, found: &[f64], expected: &[f64], tolerance: f64) {
     assert_eq!(found.len(), expected.len(), "{what}");
     for (a, b) in found.iter().zip(expected) {
-        assert!((a - b).abs() <= tolerance * b.abs(), "{what}: {a} is not {b}");
+        assert!(
+            (a - b).abs() <= tolerance * b.abs(),
+            "{what}: {a} is not {b}"
+        );
     }
 }
 
 fn config(settings: &str) -> Config {
-    settings.split_whitespace().fold(Config::default(), |config, setting| config.set(setting).unwrap())
+    settings
+        .split_whitespace()
+        .fold(Config::default(), |config, setting| {
+            config.set(setting).unwrap()
+        })
 }
 
 /// Settings as they are written on the command line.
 fn flags(settings: &str) -> String {
-    settings.split_whitespace().map(|setting| format!(" --set {setting}")).collect()
+    settings
+        .split_whitespace()
+        .map(|setting| format!(" --set {setting}"))
+        .collect()
 }
 
-/// A field with a range of 8 and a standard deviation of 0.56, which moves at (1.5, -0.5).
-const TRUTH: &str =
-    "parameters.kappa=0.5 parameters.gamma=[3,-1] parameters.c=2 parameters.tau=1 parameters.noise_sd=0.1";
+/// A field with a range of 8 and a standard deviation of 0.56, which moves at
+/// (1.5, -0.5).
+const TRUTH: &str = "parameters.kappa=0.5 parameters.gamma=[3,-1] parameters.c=2 \
+     parameters.tau=1 parameters.noise_sd=0.1";
 
-/// Columns x, y, time and value: a draw from the continuum model at scattered stations, with a mean of 5.
+/// Columns x, y, time and value: a draw from the continuum model at scattered
+/// stations, with a mean of 5.
 fn sample(stations: usize, steps: usize, seed: u64) -> [Vec<f64>; 4] {
-    let rows = || (0..steps).flat_map(|step| (0..stations).map(move |k| (step as f64, k as f64 + 1.0)));
-    let spread =
-        |ratio: f64| rows().map(|(_, k)| (120.0 * (k * ratio).fract()).round() / 10.0).collect::<Vec<f64>>();
+    let rows =
+        || (0..steps).flat_map(|step| (0..stations).map(move |k| (step as f64, k as f64 + 1.0)));
+    let spread = |ratio: f64| {
+        rows()
+            .map(|(_, k)| (120.0 * (k * ratio).fract()).round() / 10.0)
+            .collect::<Vec<f64>>()
+    };
     let mut columns = [
         spread(0.754_877_666),
         spread(0.569_840_291),
@@ -127,9 +149,13 @@ fn sample(stations: usize, steps: usize, seed: u64) -> [Vec<f64>; 4] {
     ];
     let mut draws = Vec::new();
     // A field with almost no range or memory is white noise.
-    for settings in ["", "parameters.kappa=1000 parameters.tau=709000 parameters.c=1"] {
+    for settings in [
+        "",
+        "parameters.kappa=1000 parameters.tau=709000 parameters.c=1",
+    ] {
         let settings = config(&format!(
-            "{TRUTH} {settings} model.family=continuum mean.terms=[] solver.seed={}",
+            "{TRUTH} {settings} model.family=continuum mean.terms=[] \
+             solver.seed={}",
             2 * seed + draws.len() as u64
         ));
         let model = driftfield::fit(&data(&columns), &settings.fix(["all"])).unwrap();
@@ -137,10 +163,16 @@ fn sample(stations: usize, steps: usize, seed: u64) -> [Vec<f64>; 4] {
         simulation.targets = Targets::At(data(&columns));
         simulation.conditional = false;
         model
-            .simulate(&simulation, |member| member.numbers("value").map(|values| draws.push(values)))
+            .simulate(&simulation, |member| {
+                member.numbers("value").map(|values| draws.push(values))
+            })
             .unwrap();
     }
-    columns[3] = draws[0].iter().zip(&draws[1]).map(|(field, noise)| 5.0 + field + noise).collect();
+    columns[3] = draws[0]
+        .iter()
+        .zip(&draws[1])
+        .map(|(field, noise)| 5.0 + field + noise)
+        .collect();
     columns
 }
 
@@ -148,7 +180,9 @@ fn table(columns: &[Vec<f64>; 4]) -> Table {
     ["x", "y", "time", "value"]
         .into_iter()
         .zip(columns)
-        .fold(Table::new("sample"), |table, (name, values)| table.with_numbers(name, values.clone()).unwrap())
+        .fold(Table::new("sample"), |table, (name, values)| {
+            table.with_numbers(name, values.clone()).unwrap()
+        })
 }
 
 fn data(columns: &[Vec<f64>; 4]) -> Data {
@@ -156,16 +190,22 @@ fn data(columns: &[Vec<f64>; 4]) -> Data {
 }
 
 impl Folder {
-    /// Writes `name`: a draw with noise, at the rows of the table `layout`, from the model that these settings give in full.
+    /// Writes `name`: a draw with noise, at the rows of the table `layout`,
+    /// from the model that these settings give in full.
     fn draw(&self, name: &str, layout: &str, settings: &str, seed: u64) {
-        self.run(&format!("fit {layout} --fix all --out truth.json {}", flags(settings)));
         self.run(&format!(
-            "simulate truth.json --at {layout} --unconditional --noisy --seed {seed} --out {name}"
+            "fit {layout} --fix all --out truth.json {}",
+            flags(settings)
+        ));
+        self.run(&format!(
+            "simulate truth.json --at {layout} --unconditional --noisy --seed \
+             {seed} --out {name}"
         ));
     }
 
-    /// Writes `layout.csv`: scattered stations on a square, read at every step. `more` gives the header and the
-    /// cells of any further columns, and `value` makes up a reading from the row's number.
+    /// Writes `layout.csv`: scattered stations on a square, read at every step.
+    /// `more` gives the header and the cells of any further columns, and
+    /// `value` makes up a reading from the row's number.
     fn layout(
         &self,
         (stations, side): (usize, f64),
@@ -174,23 +214,26 @@ impl Folder {
         value: impl Fn(usize, &str) -> f64,
     ) {
         let mut text = format!("station,x,y,time{},value\n", more.0);
-        let rows = more
-            .1
-            .iter()
-            .flat_map(|cells| (0..steps * stations).map(move |k| (cells, k / stations, k % stations + 1)));
+        let rows = more.1.iter().flat_map(|cells| {
+            (0..steps * stations).map(move |k| (cells, k / stations, k % stations + 1))
+        });
         for (row, (cells, step, k)) in rows.enumerate() {
-            let [x, y] = [0.754_877_666, 0.569_840_291].map(|ratio: f64| side * (k as f64 * ratio).fract());
+            let [x, y] =
+                [0.754_877_666, 0.569_840_291].map(|ratio: f64| side * (k as f64 * ratio).fract());
             text += &format!("S{k},{x:.3},{y:.3},{step}{cells},{}\n", value(row, cells));
         }
         self.write("layout.csv", text);
     }
 
     fn network(&self, stations: usize, side: f64, steps: usize) {
-        self.layout((stations, side), steps, ("", &[String::new()]), |row, _| (row as f64).sin());
+        self.layout((stations, side), steps, ("", &[String::new()]), |row, _| {
+            (row as f64).sin()
+        });
     }
 }
 
-/// Each estimate of these parameters must lie within this many standard errors of its value among the settings.
+/// Each estimate of these parameters must lie within this many standard errors
+/// of its value among the settings.
 #[track_caller]
 fn assert_recovered(fit: &Value, settings: &str, names: &[&str], errors: f64) {
     for name in names {
@@ -201,7 +244,11 @@ fn assert_recovered(fit: &Value, settings: &str, names: &[&str], errors: f64) {
         let truth = numbers(&serde_json::from_str(text).unwrap());
         let found = numbers(&fit["parameters"][name]);
         let spread = numbers(&fit["standard_errors"][name]);
-        assert_eq!((truth.len(), truth.len()), (found.len(), spread.len()), "{name}");
+        assert_eq!(
+            (truth.len(), truth.len()),
+            (found.len(), spread.len()),
+            "{name}"
+        );
         for ((truth, found), spread) in truth.iter().zip(found).zip(spread) {
             assert!(
                 (found - truth).abs() <= errors * spread + 1e-9,
@@ -216,7 +263,8 @@ fn correlation(a: &[f64], b: &[f64]) -> f64 {
         let mean = x.iter().sum::<f64>() / x.len() as f64;
         x.iter().map(|x| x - mean).collect::<Vec<_>>()
     };
-    let (a, b, dot) =
-        (centred(a), centred(b), |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>());
+    let (a, b, dot) = (centred(a), centred(b), |a: &[f64], b: &[f64]| {
+        a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>()
+    });
     dot(&a, &b) / (dot(&a, &a) * dot(&b, &b)).sqrt()
 }

@@ -10,10 +10,21 @@ fn fitted() -> Folder {
     folder.network(10, 12.0, 14);
     folder.write(
         "layout.csv",
-        folder.text("layout.csv").replace("S1,", "<script>alert(1)</script>,").replace("S2,", "=1+1,"),
+        folder
+            .text("layout.csv")
+            .replace("S1,", "<script>alert(1)</script>,")
+            .replace("S2,", "=1+1,"),
     );
-    folder.draw("data.csv", "layout.csv", &format!("{TRUTH} mesh.nodes=150"), 1);
-    folder.run("fit data.csv --out m.json --set mesh.nodes=150 --set mean.terms=station");
+    folder.draw(
+        "data.csv",
+        "layout.csv",
+        &format!("{TRUTH} mesh.nodes=150"),
+        1,
+    );
+    folder.run(
+        "fit data.csv --out m.json --set mesh.nodes=150 --set \
+         mean.terms=station",
+    );
     folder
 }
 
@@ -22,7 +33,14 @@ fn the_report_is_one_page_in_which_names_stay_text() {
     let folder = fitted();
     folder.run("report m.json --out r.html --steps 2");
     let page = folder.text("r.html");
-    for heading in ["Maps", "Forecasts", "Flow", "Variogram", "Calibration and scores", "Mesh and stations"] {
+    for heading in [
+        "Maps",
+        "Forecasts",
+        "Flow",
+        "Variogram",
+        "Calibration and scores",
+        "Mesh and stations",
+    ] {
         assert!(page.contains(&format!("<h2>{heading}</h2>")), "{heading}");
     }
     assert!(
@@ -31,55 +49,97 @@ fn the_report_is_one_page_in_which_names_stay_text() {
             && page.matches("<script").count() == 1
     );
     assert_eq!(
-        (page.matches("class=\"frame\"").count(), page.matches("src=").count()),
+        (
+            page.matches("class=\"frame\"").count(),
+            page.matches("src=").count()
+        ),
         (8, page.matches("src=\"data:image/png").count())
     );
     folder.run("report m.json --figure forecast --out f.svg");
-    assert!(folder.text("f.svg").contains("&lt;script&gt;") && !folder.text("f.svg").contains("<script"));
+    assert!(
+        folder.text("f.svg").contains("&lt;script&gt;")
+            && !folder.text("f.svg").contains("<script")
+    );
     folder.run("report m.json --figure envelopes --out e.png");
     folder.run("report m.json --out a.gif --steps 2");
-    let mut frames =
-        gif::DecodeOptions::new().read_info(std::fs::File::open(folder.path("a.gif")).unwrap()).unwrap();
-    assert_eq!(std::iter::from_fn(|| frames.read_next_frame().unwrap().map(drop)).count(), 8);
+    let mut frames = gif::DecodeOptions::new()
+        .read_info(std::fs::File::open(folder.path("a.gif")).unwrap())
+        .unwrap();
+    assert_eq!(
+        std::iter::from_fn(|| frames.read_next_frame().unwrap().map(drop)).count(),
+        8
+    );
     folder.refuses("report m.json --figure flow --out f.gif", &["only the map"]);
 }
 
 #[test]
 fn vtk_holds_the_grid_and_its_times() {
     let folder = fitted();
-    ["g.vtu", "g.vtk", "g.csv"]
-        .iter()
-        .for_each(|name| drop(folder.run(&format!("forecast m.json --steps 2 --grid 4x3 --out {name}"))));
-    let parts = ["NumberOfPoints=\"12\" NumberOfCells=\"6\"", "Name=\"mean_step0\"", "Name=\"sd_step1\""];
+    ["g.vtu", "g.vtk", "g.csv"].iter().for_each(|name| {
+        drop(folder.run(&format!(
+            "forecast m.json --steps 2 --grid 4x3 --out {name}"
+        )))
+    });
+    let parts = [
+        "NumberOfPoints=\"12\" NumberOfCells=\"6\"",
+        "Name=\"mean_step0\"",
+        "Name=\"sd_step1\"",
+    ];
     assert!(parts.iter().all(|part| folder.text("g.vtu").contains(part)));
     let legacy = std::fs::read(folder.path("g.vtk")).unwrap();
     let label = b"mean_step1 1 12 double\n";
-    let start = legacy.windows(label.len()).position(|bytes| bytes == label).unwrap() + label.len();
-    let values: Vec<f64> =
-        legacy[start..start + 96].as_chunks().0.iter().copied().map(f64::from_be_bytes).collect();
+    let start = legacy
+        .windows(label.len())
+        .position(|bytes| bytes == label)
+        .unwrap()
+        + label.len();
+    let values: Vec<f64> = legacy[start..start + 96]
+        .as_chunks()
+        .0
+        .iter()
+        .copied()
+        .map(f64::from_be_bytes)
+        .collect();
     assert_eq!(values, folder.table("g.csv").numbers("mean").unwrap()[12..]);
     folder.run("matrices m.json --out matrices");
     let projector = folder.text("matrices/A.mtx");
     assert!(projector.starts_with("%%MatrixMarket matrix coordinate real general\n"));
-    assert!(projector.lines().find(|line| !line.starts_with('%')).unwrap().starts_with("10 "));
+    assert!(
+        projector
+            .lines()
+            .find(|line| !line.starts_with('%'))
+            .unwrap()
+            .starts_with("10 ")
+    );
 }
 
 #[test]
 fn an_interrupted_fit_resumes_from_its_checkpoint() {
     let folder = Folder::new();
     let data = data(&sample(20, 10, 1));
-    let settings = || config("model.family=gneiting").checkpoint(folder.path("progress")).unwrap();
+    let settings = || {
+        config("model.family=gneiting")
+            .checkpoint(folder.path("progress"))
+            .unwrap()
+    };
     let heard = AtomicUsize::new(0);
     let whole = driftfield::fit(&data, &config("model.family=gneiting")).unwrap();
     let limit = whole.report().evaluations * 2 / 3;
     let stopping = settings().monitor(move |message| {
         !message.starts_with("evaluation") || heard.fetch_add(1, Ordering::Relaxed) < limit
     });
-    assert!(matches!(driftfield::fit(&data, &stopping), Err(driftfield::Error::Interrupted)));
+    assert!(matches!(
+        driftfield::fit(&data, &stopping),
+        Err(driftfield::Error::Interrupted)
+    ));
     drop(stopping);
     let resumed = driftfield::fit(&data, &settings()).unwrap();
     assert!(
-        resumed.report().notes.iter().any(|note| note.contains("resumed"))
+        resumed
+            .report()
+            .notes
+            .iter()
+            .any(|note| note.contains("resumed"))
             && resumed.report().evaluations < whole.report().evaluations
     );
     assert!((resumed.report().loglik - whole.report().loglik).abs() < 0.01);
@@ -112,7 +172,8 @@ fn a_full_disk_or_a_kill_leaves_the_earlier_output_whole() {
         "exec '{}' simulate m.json --grid 30x30 --members 100000 --out out.csv",
         env!("CARGO_BIN_EXE_driftfield")
     );
-    // A limit on the size of files fails a write as a full disk does. Unless its signal is ignored, it kills the process.
+    // A limit on the size of files fails a write as a full disk does. Unless
+    // its signal is ignored, it kills the process.
     for (trap, status) in [("trap '' XFSZ;", Some(1)), ("", None)] {
         let output = Command::new("sh")
             .args(["-c", &format!("ulimit -c 0; ulimit -f 200; {trap} {line}")])
@@ -120,27 +181,41 @@ fn a_full_disk_or_a_kill_leaves_the_earlier_output_whole() {
             .output()
             .unwrap();
         assert_eq!(
-            (output.status.code(), folder.text("out.csv").as_str(), files()),
+            (
+                output.status.code(),
+                folder.text("out.csv").as_str(),
+                files()
+            ),
             (status, "earlier", before)
         );
-        assert!(status.is_none() || String::from_utf8_lossy(&output.stderr).contains("cannot write"));
+        assert!(
+            status.is_none() || String::from_utf8_lossy(&output.stderr).contains("cannot write")
+        );
     }
 }
 
 #[test]
 fn a_map_shows_the_chosen_variable_and_nothing_inside_a_barrier() {
     let folder = Folder::new();
-    folder.run("report ~/tests/fixtures/v2-multivariate.json --value rain --steps 0 --out rain.svg");
-    assert!(folder.text("rain.svg").contains("rain, ") && !folder.text("rain.svg").contains("wind, "));
+    folder.run(
+        "report ~/tests/fixtures/v2-multivariate.json --value rain --steps 0 \
+         --out rain.svg",
+    );
+    assert!(
+        folder.text("rain.svg").contains("rain, ") && !folder.text("rain.svg").contains("wind, ")
+    );
 
     folder.network(20, 12.0, 3);
     folder.write("east.csv", "x,y\n6,-2\n14,-2\n14,14\n6,14\n");
     let cells = |more: &str| {
-        let settings = flags(&format!("{TRUTH} mesh.grid={{x=[-1,13],y=[-1,13],nodes=[8,8]}} {more}"));
+        let settings = flags(&format!(
+            "{TRUTH} mesh.grid={{x=[-1,13],y=[-1,13],nodes=[8,8]}} {more}"
+        ));
         folder.run(&format!("fit layout.csv --fix all --map m.svg {settings}"));
         folder.text("m.svg").matches("<rect").count() as f64
     };
-    // The stations span x from 0.23 to 10, and 59% of that lies west of the barrier.
+    // The stations span x from 0.23 to 10, and 59% of that lies west of the
+    // barrier.
     let share = cells("mesh.barrier=east.csv") / cells("");
     assert!((share - 0.59).abs() < 0.03, "{share}");
 }

@@ -1,11 +1,15 @@
-//! The eight cases with answers from dense algebra, through the command, on every engine.
+//! The eight cases with answers from dense algebra, through the command, on
+//! every engine.
 
 use super::*;
 
 fn each_case(engine: &str, check: impl Fn(&str, &Value, &Value, &Table)) {
-    let cases =
-        std::env::var_os("DRIFTFIELD_REFERENCE").map_or(root().join("tests/reference"), PathBuf::from);
-    let cases: Vec<PathBuf> = std::fs::read_dir(cases).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let cases = std::env::var_os("DRIFTFIELD_REFERENCE")
+        .map_or(root().join("tests/reference"), PathBuf::from);
+    let cases: Vec<PathBuf> = std::fs::read_dir(cases)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     assert_eq!(cases.len(), 8);
     for case in cases {
         let folder = Folder::new();
@@ -35,7 +39,12 @@ fn the_exact_engines_match() {
                 assert_relative(case, &numbers(&found[key]), &numbers(&expected[key]), 1e-7);
             }
             for (name, slopes) in expected["gradient"].as_object().unwrap() {
-                assert_relative(case, &numbers(&found["gradient"][name]), &numbers(slopes), 1e-5);
+                assert_relative(
+                    case,
+                    &numbers(&found["gradient"][name]),
+                    &numbers(slopes),
+                    1e-5,
+                );
             }
             for column in ["mean", "sd"] {
                 assert_relative(
@@ -57,7 +66,17 @@ fn the_matrix_free_engine_matches_within_its_errors() {
             error <= 0.5 && (loglik - expected["loglik"].as_f64().unwrap()).abs() < 4.0 * error,
             "{case}: {loglik} ± {error}"
         );
-        assert_relative(case, &predictions.numbers("mean").unwrap(), &numbers(&expected["mean"]), 1e-5);
-        assert_relative(case, &predictions.numbers("sd").unwrap(), &numbers(&expected["sd"]), 0.08);
+        assert_relative(
+            case,
+            &predictions.numbers("mean").unwrap(),
+            &numbers(&expected["mean"]),
+            1e-5,
+        );
+        assert_relative(
+            case,
+            &predictions.numbers("sd").unwrap(),
+            &numbers(&expected["sd"]),
+            0.08,
+        );
     });
 }

@@ -1,4 +1,5 @@
-//! Replays what each release did, as `tests/fixtures/released/record.py` kept it.
+//! Replays what each release did, as `tests/fixtures/released/record.py` kept
+//! it.
 //!
 //! A failure here breaks a script or a model file that worked with a release.
 //! Mend the code, and leave the recording as it is.
@@ -57,7 +58,10 @@ impl Step {
     fn replay(&self, folder: &Folder) -> Vec<String> {
         let (status, out, errors) = folder.attempt(&self.line);
         if status != self.status {
-            return vec![format!("the status is {status}, not {}: {errors}", self.status)];
+            return vec![format!(
+                "the status is {status}, not {}: {errors}",
+                self.status
+            )];
         }
         let json = serde_json::from_str(&out).unwrap_or_default();
         let mut faults = json_faults("", &self.json, &json, self.keep);
@@ -79,7 +83,11 @@ fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> 
     let is_kept = match (old, new) {
         (Value::Object(old), Value::Object(new)) => {
             let entry = |(key, old): (&String, &Value)| {
-                let keep = if UNHELD.contains(&key.as_str()) { Keep::Shape } else { keep };
+                let keep = if UNHELD.contains(&key.as_str()) {
+                    Keep::Shape
+                } else {
+                    keep
+                };
                 match new.get(key) {
                     Some(new) => json_faults(&format!("{path}.{key}"), old, new, keep),
                     None => vec![format!("{path}.{key} is gone")],
@@ -90,7 +98,11 @@ fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> 
         (Value::Array(old), Value::Array(new)) => {
             // Notes and warnings may come and go.
             let is_prose = old.iter().all(Value::is_string);
-            let is_resized = if keep == Keep::Numbers { new.len() != old.len() } else { new.is_empty() };
+            let is_resized = if keep == Keep::Numbers {
+                new.len() != old.len()
+            } else {
+                new.is_empty()
+            };
             if is_resized && !is_prose {
                 return vec![format!("{path} has {} items, not {}", new.len(), old.len())];
             }
@@ -100,10 +112,16 @@ fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> 
         (Value::Number(old), Value::Number(new)) => {
             keep != Keep::Numbers || is_close(old.as_f64().unwrap(), new.as_f64().unwrap())
         }
-        (Value::Null, _) | (Value::String(_), Value::String(_)) | (Value::Bool(_), Value::Bool(_)) => true,
+        (Value::Null, _)
+        | (Value::String(_), Value::String(_))
+        | (Value::Bool(_), Value::Bool(_)) => true,
         _ => false,
     };
-    if is_kept { Vec::new() } else { vec![format!("{path} is {new}, not {old}")] }
+    if is_kept {
+        Vec::new()
+    } else {
+        vec![format!("{path} is {new}, not {old}")]
+    }
 }
 
 fn file_faults(path: &Path, contents: &Contents, keep: Keep) -> Vec<String> {
@@ -114,7 +132,12 @@ fn file_faults(path: &Path, contents: &Contents, keep: Keep) -> Vec<String> {
     let text = String::from_utf8_lossy(&bytes);
     match contents {
         Contents::Columns(columns) => table_faults(columns, &text, keep),
-        Contents::Json(old) => json_faults("", old, &serde_json::from_str(&text).unwrap_or_default(), keep),
+        Contents::Json(old) => json_faults(
+            "",
+            old,
+            &serde_json::from_str(&text).unwrap_or_default(),
+            keep,
+        ),
         Contents::Words(words) => words
             .iter()
             .filter(|word| !text.contains(*word))
@@ -127,7 +150,9 @@ fn file_faults(path: &Path, contents: &Contents, keep: Keep) -> Vec<String> {
 fn table_faults(columns: &BTreeMap<String, Vec<String>>, text: &str, keep: Keep) -> Vec<String> {
     let lines: Vec<Vec<&str>> = text.lines().map(|line| line.split(',').collect()).collect();
     let is_kept = |name: &str, row: usize, old: &str, new: &str| {
-        let (Ok(old), Ok(new)) = (old.parse::<f64>(), new.parse::<f64>()) else { return old == new };
+        let (Ok(old), Ok(new)) = (old.parse::<f64>(), new.parse::<f64>()) else {
+            return old == new;
+        };
         let sd = || columns["sd"][row].parse::<f64>().unwrap();
         match (keep, name) {
             (Keep::Moments, "mean") => (new - old).abs() <= MEAN_SLACK * sd() + ROUNDING,
@@ -141,16 +166,27 @@ fn table_faults(columns: &BTreeMap<String, Vec<String>>, text: &str, keep: Keep)
         };
         let new: Vec<&str> = lines[1..].iter().map(|cells| cells[column]).collect();
         if keep != Keep::Shape && new.len() != old.len() {
-            return Some(format!("`{name}` has {} rows, not {}", new.len(), old.len()));
+            return Some(format!(
+                "`{name}` has {} rows, not {}",
+                new.len(),
+                old.len()
+            ));
         }
         let row = (0..old.len()).find(|&row| !is_kept(name, row, &old[row], new[row]))?;
-        Some(format!("`{name}` is {} in row {}, not {}", new[row], row + 2, old[row]))
+        Some(format!(
+            "`{name}` is {} in row {}, not {}",
+            new[row],
+            row + 2,
+            old[row]
+        ))
     };
     columns.iter().filter_map(fault).collect()
 }
 
 fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())
+    std::fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
 }
 
 fn releases() -> Vec<PathBuf> {
@@ -173,7 +209,10 @@ impl Scenario {
         let of_release = |release: PathBuf| {
             entries(&release.join(kind))
                 .filter(|file| file.extension().is_some_and(|ending| ending == "jsonl"))
-                .map(move |file| Self { release: release.clone(), file })
+                .map(move |file| Self {
+                    release: release.clone(),
+                    file,
+                })
         };
         let scenarios: Vec<_> = releases().into_iter().flat_map(of_release).collect();
         assert!(!scenarios.is_empty());
@@ -183,7 +222,11 @@ impl Scenario {
     /// The model file of the same name, here or among the other fixtures.
     fn model(&self) -> PathBuf {
         let own = self.file.with_extension("json");
-        if own.exists() { own } else { root().join("tests/fixtures").join(own.file_name().unwrap()) }
+        if own.exists() {
+            own
+        } else {
+            root().join("tests/fixtures").join(own.file_name().unwrap())
+        }
     }
 
     fn folder(&self) -> Folder {
@@ -198,22 +241,34 @@ impl Scenario {
         let step = |text: &str| {
             let step: Step = serde_json::from_str(text).unwrap();
             let faults = step.replay(folder);
-            (!faults.is_empty()).then(|| format!("driftfield {}\n    {}", step.line, faults.join("\n    ")))
+            (!faults.is_empty())
+                .then(|| format!("driftfield {}\n    {}", step.line, faults.join("\n    ")))
         };
-        std::fs::read_to_string(&self.file).unwrap().lines().filter_map(step).collect()
+        std::fs::read_to_string(&self.file)
+            .unwrap()
+            .lines()
+            .filter_map(step)
+            .collect()
     }
 }
 
-/// Fails with the faults of every scenario, so that one run shows all that broke.
+/// Fails with the faults of every scenario, so that one run shows all that
+/// broke.
 #[track_caller]
 fn assert_faultless(kind: &str, faults: impl Fn(&Scenario) -> Vec<String> + Sync) {
     let describe = |scenario: &Scenario| {
         let faults = faults(scenario);
-        (!faults.is_empty()).then(|| format!("{}\n  {}", scenario.file.display(), faults.join("\n  ")))
+        (!faults.is_empty())
+            .then(|| format!("{}\n  {}", scenario.file.display(), faults.join("\n  ")))
     };
     // The global pool stays free for other tests while these wait on commands.
     let pool = rayon::ThreadPoolBuilder::new().build().unwrap();
-    let broken: Vec<String> = pool.install(|| Scenario::all(kind).par_iter().filter_map(describe).collect());
+    let broken: Vec<String> = pool.install(|| {
+        Scenario::all(kind)
+            .par_iter()
+            .filter_map(describe)
+            .collect()
+    });
     assert!(broken.is_empty(), "{}", broken.join("\n"));
 }
 
@@ -227,15 +282,23 @@ fn every_flag_is_still_in_the_help() {
     let folder = Folder::new();
     for release in releases() {
         let text = std::fs::read_to_string(release.join("flags.json")).unwrap();
-        for (command, flags) in serde_json::from_str::<BTreeMap<String, Vec<String>>>(&text).unwrap() {
+        for (command, flags) in
+            serde_json::from_str::<BTreeMap<String, Vec<String>>>(&text).unwrap()
+        {
             let (status, help, errors) = folder.attempt(&format!("{command} --help"));
             assert_eq!(status, 0, "{command}: {errors}");
             // A flag that a description only mentions is not listed.
             let listed: Vec<&str> = help
                 .lines()
-                .flat_map(|line| line.split_whitespace().take_while(|word| word.starts_with('-')))
+                .flat_map(|line| {
+                    line.split_whitespace()
+                        .take_while(|word| word.starts_with('-'))
+                })
                 .collect();
-            let gone: Vec<_> = flags.iter().filter(|flag| !listed.contains(&flag.as_str())).collect();
+            let gone: Vec<_> = flags
+                .iter()
+                .filter(|flag| !listed.contains(&flag.as_str()))
+                .collect();
             assert!(gone.is_empty(), "`{command} --help` lacks {gone:?}");
         }
     }
@@ -260,10 +323,14 @@ fn model_files_lose_nothing_when_they_are_saved_again() {
             Ok(model) => model,
             Err(error) => return vec![error.to_string()],
         };
-        let file: Value = serde_json::from_slice(&std::fs::read(scenario.model()).unwrap()).unwrap();
+        let file: Value =
+            serde_json::from_slice(&std::fs::read(scenario.model()).unwrap()).unwrap();
         let report = serde_json::to_value(reopened.report()).unwrap();
-        [json_faults("report", &file["model"]["report"], &report, Keep::Numbers), scenario.replay(&folder)]
-            .concat()
+        [
+            json_faults("report", &file["model"]["report"], &report, Keep::Numbers),
+            scenario.replay(&folder),
+        ]
+        .concat()
     });
 }
 
@@ -273,17 +340,38 @@ fn the_replay_notices_losses_and_allows_additions() {
         let old = serde_json::json!({ "a": [{ "b": 1.0 }], "c": null });
         json_faults("", &old, &serde_json::from_str(new).unwrap(), keep).concat()
     };
-    assert_eq!(json(r#"{"a": [{"b": 1.00000001, "d": 2}], "c": 3}"#, Keep::Numbers), "");
-    assert_eq!(json(r#"{"a": [{"b": 1.000001}], "c": null}"#, Keep::Numbers), ".a[0].b is 1.000001, not 1.0");
+    assert_eq!(
+        json(
+            r#"{"a": [{"b": 1.00000001, "d": 2}], "c": 3}"#,
+            Keep::Numbers
+        ),
+        ""
+    );
+    assert_eq!(
+        json(r#"{"a": [{"b": 1.000001}], "c": null}"#, Keep::Numbers),
+        ".a[0].b is 1.000001, not 1.0"
+    );
     assert_eq!(json(r#"{"a": [{"b": 2}]}"#, Keep::Shape), ".c is gone");
-    assert_eq!(json(r#"{"a": [{"b": null}], "c": null}"#, Keep::Shape), ".a[0].b is null, not 1.0");
-    assert_eq!(json(r#"{"a": [], "c": null}"#, Keep::Shape), ".a has 0 items, not 1");
+    assert_eq!(
+        json(r#"{"a": [{"b": null}], "c": null}"#, Keep::Shape),
+        ".a[0].b is null, not 1.0"
+    );
+    assert_eq!(
+        json(r#"{"a": [], "c": null}"#, Keep::Shape),
+        ".a has 0 items, not 1"
+    );
 
     let old = serde_json::from_str(r#"{"mean": ["5"], "sd": ["2"]}"#).unwrap();
     let table = |new, keep| table_faults(&old, new, keep).concat();
     assert_eq!(table("sd,more,mean\n2,0,5\n", Keep::Numbers), "");
     assert_eq!(table("mean\n5\n", Keep::Numbers), "the column `sd` is gone");
-    assert_eq!(table("mean,sd\n5.1,2\n", Keep::Numbers), "`mean` is 5.1 in row 2, not 5");
+    assert_eq!(
+        table("mean,sd\n5.1,2\n", Keep::Numbers),
+        "`mean` is 5.1 in row 2, not 5"
+    );
     assert_eq!(table("mean,sd\n5.1,2.1\n", Keep::Moments), "");
-    assert_eq!(table("mean,sd\n6,2\n", Keep::Moments), "`mean` is 6 in row 2, not 5");
+    assert_eq!(
+        table("mean,sd\n6,2\n", Keep::Moments),
+        "`mean` is 6 in row 2, not 5"
+    );
 }

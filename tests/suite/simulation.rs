@@ -11,26 +11,38 @@ fn moments(model: &Model, targets: &[[f64; 3]], conditional: bool) -> (Vec<f64>,
     simulation.targets = at(targets);
     simulation.members = MEMBERS;
     simulation.conditional = conditional;
-    model.simulate(&simulation, |member| member.numbers("value").map(|values| members.push(values))).unwrap();
-    let average = |f: &dyn Fn(&Vec<f64>) -> f64| members.iter().map(f).sum::<f64>() / MEMBERS as f64;
-    let means: Vec<f64> = (0..targets.len()).map(|i| average(&|member| member[i])).collect();
-    let covariance = |i: usize, j: usize| average(&|member| (member[i] - means[i]) * (member[j] - means[j]));
-    let covariances =
-        (0..targets.len()).map(|i| (0..targets.len()).map(|j| covariance(i, j)).collect()).collect();
+    model
+        .simulate(&simulation, |member| {
+            member.numbers("value").map(|values| members.push(values))
+        })
+        .unwrap();
+    let average =
+        |f: &dyn Fn(&Vec<f64>) -> f64| members.iter().map(f).sum::<f64>() / MEMBERS as f64;
+    let means: Vec<f64> = (0..targets.len())
+        .map(|i| average(&|member| member[i]))
+        .collect();
+    let covariance =
+        |i: usize, j: usize| average(&|member| (member[i] - means[i]) * (member[j] - means[j]));
+    let covariances = (0..targets.len())
+        .map(|i| (0..targets.len()).map(|j| covariance(i, j)).collect())
+        .collect();
     (means, covariances)
 }
 
 fn at(targets: &[[f64; 3]]) -> Targets {
-    Targets::At(data(&[0, 1, 2, 2].map(|k| targets.iter().map(|target| target[k]).collect())))
+    Targets::At(data(
+        &[0, 1, 2, 2].map(|k| targets.iter().map(|target| target[k]).collect()),
+    ))
 }
 
 #[test]
 fn ensembles_match_the_exact_posterior() {
     let columns = sample(8, 5, 20);
     let targets = [[5.0, 6.0, 3.0], [6.5, 5.5, 4.0], [8.0, 5.0, 6.0]];
-    let mesh = "mesh.grid={x=[-2,14],y=[-2,14],nodes=[9,9]} model.substeps=1 model.boundary=inflow";
-    let engines =
-        ["cholesky", "sequential", "matrix-free"].map(|engine| format!("{mesh} solver.engine={engine}"));
+    let mesh = "mesh.grid={x=[-2,14],y=[-2,14],nodes=[9,9]} model.substeps=1 \
+         model.boundary=inflow";
+    let engines = ["cholesky", "sequential", "matrix-free"]
+        .map(|engine| format!("{mesh} solver.engine={engine}"));
     for (settings, noise) in engines
         .iter()
         .map(String::as_str)
@@ -40,23 +52,35 @@ fn ensembles_match_the_exact_posterior() {
         let fit = |columns: &[Vec<f64>; 4], more: &str| {
             driftfield::fit(
                 &data(columns),
-                &config(&format!("{TRUTH} {settings} parameters.noise_sd={noise} {more}")).fix(["all"]),
+                &config(&format!(
+                    "{TRUTH} {settings} parameters.noise_sd={noise} {more}"
+                ))
+                .fix(["all"]),
             )
             .unwrap()
         };
         let exact = |columns: &[Vec<f64>; 4]| {
-            let table = fit(columns, "solver.engine=auto").predict(&at(&targets)).unwrap();
+            let table = fit(columns, "solver.engine=auto")
+                .predict(&at(&targets))
+                .unwrap();
             (table.numbers("mean").unwrap(), table.numbers("sd").unwrap())
         };
         let (means, sds) = exact(&columns);
         let (found, covariances) = moments(&fit(&columns, ""), &targets, true);
-        // One more reading at the first target moves each mean by its covariance with that target.
+        // One more reading at the first target moves each mean by its
+        // covariance with that target.
         let reading = [targets[0][0], targets[0][1], targets[0][2], means[0] + 1.0];
-        let moved = exact(&std::array::from_fn(|k| [&columns[k][..], &[reading[k]]].concat())).0;
+        let moved = exact(&std::array::from_fn(|k| {
+            [&columns[k][..], &[reading[k]]].concat()
+        }))
+        .0;
         for k in 0..targets.len() {
             let error = 4.0 / (MEMBERS as f64).sqrt();
             let covariance = (moved[k] - means[k]) * (sds[0].powi(2) + noise * noise);
-            assert!((found[k] - means[k]).abs() < error * sds[k], "{settings}: mean {k}");
+            assert!(
+                (found[k] - means[k]).abs() < error * sds[k],
+                "{settings}: mean {k}"
+            );
             assert!(
                 (covariances[k][k].sqrt() / sds[k] - 1.0).abs() < error / 2.0_f64.sqrt(),
                 "{settings}: sd {k}"
@@ -71,10 +95,18 @@ fn ensembles_match_the_exact_posterior() {
 
 #[test]
 fn unconditional_draws_match_the_continuum_covariance() {
-    let model =
-        driftfield::fit(&data(&sample(8, 2, 21)), &config(&format!("{TRUTH} mesh.nodes=900")).fix(["all"]))
-            .unwrap();
-    let targets = [[4.0, 6.0, 8.0], [7.0, 6.0, 8.0], [5.5, 5.5, 9.0], [2.5, 6.5, 9.0], [9.0, 4.0, 11.0]];
+    let model = driftfield::fit(
+        &data(&sample(8, 2, 21)),
+        &config(&format!("{TRUTH} mesh.nodes=900")).fix(["all"]),
+    )
+    .unwrap();
+    let targets = [
+        [4.0, 6.0, 8.0],
+        [7.0, 6.0, 8.0],
+        [5.5, 5.5, 9.0],
+        [2.5, 6.5, 9.0],
+        [9.0, 4.0, 11.0],
+    ];
     let (_, covariances) = moments(&model, &targets, false);
     for (target, found) in targets.iter().zip(&covariances[0]) {
         // The integral for α = 1 and α_S = 2.
@@ -97,22 +129,36 @@ fn unconditional_draws_match_the_continuum_covariance() {
 #[test]
 fn a_seed_gives_the_same_members_on_any_number_of_threads() {
     let folder = Folder::new();
-    table(&sample(8, 5, 22)).write(folder.path("data.csv")).unwrap();
-    folder.run(&format!("fit data.csv --fix all --out model.json --set mesh.nodes=200{}", flags(TRUTH)));
-    let [one, three, other] = ["--seed 5 --threads 1", "--seed 5 --threads 3", "--seed 6"].map(|options| {
-        assert_eq!(
-            folder.run(&format!(
-                "simulate model.json --grid 3x2 --steps 2 --members 30 --out out.csv {options}"
-            ))["rows"],
-            360
-        );
-        assert!(folder.text("out.csv").starts_with("x,y,time,member,value\n"));
-        folder.table("out.csv").numbers("value").unwrap()
-    });
+    table(&sample(8, 5, 22))
+        .write(folder.path("data.csv"))
+        .unwrap();
+    folder.run(&format!(
+        "fit data.csv --fix all --out model.json --set mesh.nodes=200{}",
+        flags(TRUTH)
+    ));
+    let [one, three, other] =
+        ["--seed 5 --threads 1", "--seed 5 --threads 3", "--seed 6"].map(|options| {
+            assert_eq!(
+                folder.run(&format!(
+                    "simulate model.json --grid 3x2 --steps 2 --members 30 --out \
+                 out.csv {options}"
+                ))["rows"],
+                360
+            );
+            assert!(
+                folder
+                    .text("out.csv")
+                    .starts_with("x,y,time,member,value\n")
+            );
+            folder.table("out.csv").numbers("value").unwrap()
+        });
     assert_relative("threads", &three, &one, 1e-10);
     assert!(one.iter().zip(&other).all(|(a, b)| a != b));
 
-    folder.run("simulate model.json --grid 3x2 --steps 2 --members 30 --seed 5 --quantiles 1 --exceed 5 --out summary.csv");
+    folder.run(
+        "simulate model.json --grid 3x2 --steps 2 --members 30 --seed 5 \
+         --quantiles 1 --exceed 5 --out summary.csv",
+    );
     let summary = folder.table("summary.csv");
     let first = || one.iter().step_by(12);
     let expected = [

@@ -2,7 +2,8 @@
 
 mod command;
 
-/// The engines work in large arrays, and this allocator spares them most page faults.
+/// The engines work in large arrays, and this allocator spares them most page
+/// faults.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -1,4 +1,5 @@
-//! One station's law: its own quantiles up to a threshold, and a generalised Pareto tail above.
+//! One station's law: its own quantiles up to a threshold, and a generalised
+//! Pareto tail above.
 
 use serde::{Deserialize, Serialize};
 
@@ -24,11 +25,16 @@ pub struct Margin {
 /// Minus the logarithm of the probability that an excess is over x scales.
 fn hazard<T: Real>(x: T, shape: T) -> T {
     let y = shape * x;
-    if y.value().abs() < 1e-5 { x * (y * y / 3.0 - y / 2.0 + 1.0) } else { (y + 1.0).ln() / shape }
+    if y.value().abs() < 1e-5 {
+        x * (y * y / 3.0 - y / 2.0 + 1.0)
+    } else {
+        (y + 1.0).ln() / shape
+    }
 }
 
 impl Margin {
-    /// A margin for each station's values and threshold. The shape is shared, because one station's tail says little about it.
+    /// A margin for each station's values and threshold. The shape is shared,
+    /// because one station's tail says little about it.
     pub fn fit(stations: Vec<(Vec<f64>, f64)>) -> Result<Vec<Option<Self>>> {
         let mut margins = Vec::new();
         let mut excesses = Vec::new();
@@ -36,36 +42,54 @@ impl Margin {
             values.sort_unstable_by(f64::total_cmp);
             let (body, tail) = values.split_at(values.partition_point(|&value| value <= threshold));
             let own: Vec<f64> = tail.iter().map(|value| value - threshold).collect();
-            margins.push((own.len() >= FEWEST && !body.is_empty()).then(|| Self {
-                threshold,
-                rate: own.len() as f64 / values.len() as f64,
-                scale: moments(own.iter().copied()).0,
-                shape: 0.0,
-                body: (0..=BODY).map(|k| body[k * (body.len() - 1) / BODY]).collect(),
+            margins.push((own.len() >= FEWEST && !body.is_empty()).then(|| {
+                Self {
+                    threshold,
+                    rate: own.len() as f64 / values.len() as f64,
+                    scale: moments(own.iter().copied()).0,
+                    shape: 0.0,
+                    body: (0..=BODY)
+                        .map(|k| body[k * (body.len() - 1) / BODY])
+                        .collect(),
+                }
             }));
             excesses.push(own);
         }
         let log_density = |x: f64, log_scale: Dual, shape: Dual| {
             -log_scale - (1.0 + shape) * hazard(x / log_scale.exp(), shape)
         };
-        // The shared shape, with a common change of scale, takes turns with each station's own scale.
+        // The shared shape, with a common change of scale, takes turns with
+        // each station's own scale.
         for _ in 0..4 {
-            let known =
-                || margins.iter().zip(&excesses).filter_map(|(margin, own)| Some((margin.as_ref()?, own)));
-            let Some((first, _)) = known().next() else { break };
-            let [change, shape] =
-                most_likely([(0.0, [-5.0, 5.0]), (first.shape, [-0.5, 1.5])], |[change, shape]| {
+            let known = || {
+                margins
+                    .iter()
+                    .zip(&excesses)
+                    .filter_map(|(margin, own)| Some((margin.as_ref()?, own)))
+            };
+            let Some((first, _)) = known().next() else {
+                break;
+            };
+            let [change, shape] = most_likely(
+                [(0.0, [-5.0, 5.0]), (first.shape, [-0.5, 1.5])],
+                |[change, shape]| {
                     known()
                         .flat_map(|(margin, own)| {
-                            own.iter().map(move |x| log_density(x / margin.scale, change, shape))
+                            own.iter()
+                                .map(move |x| log_density(x / margin.scale, change, shape))
                         })
                         .collect()
-                })?;
-            for (margin, own) in
-                margins.iter_mut().zip(&excesses).filter_map(|(margin, own)| Some((margin.as_mut()?, own)))
+                },
+            )?;
+            for (margin, own) in margins
+                .iter_mut()
+                .zip(&excesses)
+                .filter_map(|(margin, own)| Some((margin.as_mut()?, own)))
             {
                 let [change] = most_likely([(change, [-5.0, 5.0])], |[change]| {
-                    own.iter().map(|x| log_density(x / margin.scale, change, shape.into())).collect()
+                    own.iter()
+                        .map(|x| log_density(x / margin.scale, change, shape.into()))
+                        .collect()
                 })?;
                 margin.scale = margin.scale * change.exp();
                 margin.shape = shape;
@@ -74,9 +98,11 @@ impl Margin {
         Ok(margins)
     }
 
-    /// The probability of more than this value, or of more than the threshold if that is higher.
+    /// The probability of more than this value, or of more than the threshold
+    /// if that is higher.
     pub fn survival(&self, value: f64) -> f64 {
-        (self.rate * (-hazard((value - self.threshold).max(0.0) / self.scale, self.shape)).exp()).max(1e-12)
+        (self.rate * (-hazard((value - self.threshold).max(0.0) / self.scale, self.shape)).exp())
+            .max(1e-12)
     }
 
     /// The value that is exceeded with this probability.
@@ -85,7 +111,12 @@ impl Margin {
             let hazard = (self.rate / survival.max(1e-300)).ln();
             let shape = self.shape;
             return self.threshold
-                + self.scale * if shape.abs() < 1e-9 { hazard } else { (shape * hazard).exp_m1() / shape };
+                + self.scale
+                    * if shape.abs() < 1e-9 {
+                        hazard
+                    } else {
+                        (shape * hazard).exp_m1() / shape
+                    };
         }
         let position = (1.0 - survival) / (1.0 - self.rate) * BODY as f64;
         let below = (position as usize).min(BODY - 1);

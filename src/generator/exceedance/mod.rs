@@ -1,14 +1,16 @@
 //! Exceedances of a high threshold, after Bacro, Gaetan, Opitz and Toulemonde.
 //!
-//! Λ(s, t) is the mass of a Gamma random measure in a slanted elliptical cylinder, scaled to be Gamma(1, 1).
-//! Given Λ, the V(s, t) are independent exponentials with rate Λ, so P(V > v) = 1/(1 + v). If two cylinders
-//! share a fraction c of their volume, the Laplace transform of the two Λ gives
+//! Λ(s, t) is the mass of a Gamma random measure in a slanted elliptical
+//! cylinder, scaled to be Gamma(1, 1). Given Λ, the V(s, t) are independent
+//! exponentials with rate Λ, so P(V > v) = 1/(1 + v). If two cylinders share a
+//! fraction c of their volume, the Laplace transform of the two Λ gives
 //!
 //! ```text
 //! P(V₁ > v₁, V₂ > v₂) = ((1 + v₁)(1 + v₂))^−(1−c) (1 + v₁ + v₂)^−c.
 //! ```
 //!
-//! A reading exceeds its threshold when V does. The rival is a Gaussian copula in the same moving frame.
+//! A reading exceeds its threshold when V does. The rival is a Gaussian copula
+//! in the same moving frame.
 
 mod margins;
 mod storms;
@@ -47,7 +49,8 @@ pub struct Cylinder<T> {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Exceedance {
-    /// The dependence is a Gaussian copula's, with the correlation exp(−distance/radius − |u|/duration).
+    /// The dependence is a Gaussian copula's, with the correlation
+    /// exp(−distance/radius − |u|/duration).
     pub gaussian: bool,
     pub step: f64,
     pub drifts: bool,
@@ -56,13 +59,15 @@ pub struct Exceedance {
     pub margins: Vec<Option<Margin>>,
 }
 
-/// The log-density of a pair of V, where a censored one is known only to be below its value. The last number is c.
+/// The log-density of a pair of V, where a censored one is known only to be
+/// below its value. The last number is c.
 pub fn gamma_pair(&[.., shared]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
     let c = Dual::new(shared, 1.0);
     let [x, y] = [1.0 + a.value, 1.0 + b.value];
     let both = 1.0 + a.value + b.value;
     let joint = (c * (x * y / both).ln()).exp() / (x * y);
-    // Minus the slope of the log of that survival function, in one of its arguments.
+    // Minus the slope of the log of that survival function, in one of its
+    // arguments.
     let hazard = |own: f64| (1.0 - c) / own + c / both;
     let found = match (a.censored, b.censored) {
         (true, true) => joint + (1.0 - x.recip() - y.recip()),
@@ -87,7 +92,12 @@ impl Exceedance {
     /// The share of two cylinders that is common, or the copula's correlation.
     fn dependence(&self, cylinder: Cylinder<Dual>) -> impl Fn([f64; 2], usize) -> Dual + use<> {
         let Self { gaussian, step, .. } = *self;
-        let Cylinder { radius, duration, velocity: [east, north], tensor: tensor @ [xx, xy, yy] } = cylinder;
+        let Cylinder {
+            radius,
+            duration,
+            velocity: [east, north],
+            tensor: tensor @ [xx, xy, yy],
+        } = cylinder;
         let area = determinant(tensor) * radius.powi(2);
         move |h, lag| {
             let time = lag as f64 * step;
@@ -105,22 +115,51 @@ impl Exceedance {
     }
 
     pub fn margins(&self, record: &Record) -> Vec<&Margin> {
-        stand_ins(record, &self.margins).into_iter().flat_map(|place| &self.margins[place]).collect()
+        stand_ins(record, &self.margins)
+            .into_iter()
+            .flat_map(|place| &self.margins[place])
+            .collect()
     }
 
-    /// The reading for a value that is exceeded with this probability. Its offset puts the density on a uniform scale.
+    /// The reading for a value that is exceeded with this probability. Its
+    /// offset puts the density on a uniform scale.
     pub fn reading(&self, survival: f64, censored: bool) -> Reading {
-        let value = if self.gaussian { -normal_quantile(survival) } else { survival.recip() - 1.0 };
-        let offset = if self.gaussian { 0.5 * (value * value + TAU.ln()) } else { -2.0 * survival.ln() };
-        Reading { value, censored, variance: 0.0, offset: if censored { 0.0 } else { offset } }
+        let value = if self.gaussian {
+            -normal_quantile(survival)
+        } else {
+            survival.recip() - 1.0
+        };
+        let offset = if self.gaussian {
+            0.5 * (value * value + TAU.ln())
+        } else {
+            -2.0 * survival.ln()
+        };
+        Reading {
+            value,
+            censored,
+            variance: 0.0,
+            offset: if censored { 0.0 } else { offset },
+        }
     }
 
-    /// The copula's field: the continuum model with α = 0 and ν = ½, and its parameters.
+    /// The copula's field: the continuum model with α = 0 and ν = ½, and its
+    /// parameters.
     fn copula(
         &self,
-        Cylinder { radius, duration, velocity, tensor: [xx, xy, yy] }: Cylinder<f64>,
+        Cylinder {
+            radius,
+            duration,
+            velocity,
+            tensor: [xx, xy, yy],
+        }: Cylinder<f64>,
     ) -> Result<(Sum, Parameters)> {
-        let equation = Equation { alpha: 0, alpha_s: 1.5, step: self.step, drifts: true, anisotropic: true };
+        let equation = Equation {
+            alpha: 0,
+            alpha_s: 1.5,
+            step: self.step,
+            drifts: true,
+            anisotropic: true,
+        };
         let field = Parameters::default()
             .with("kappa", &[radius.recip()])
             .with("anisotropy", &[xx, xy, xy, yy])
@@ -128,16 +167,28 @@ impl Exceedance {
             .with("gamma", &velocity.map(|v| v * duration))
             .with("tau", &[1.0]);
         let tau = equation.sd(&equation.coefficients(&field)?).recip();
-        Ok((Sum::of_field(Continuum::new(equation), self.step), field.with("tau", &[tau])))
+        Ok((
+            Sum::of_field(Continuum::new(equation), self.step),
+            field.with("tau", &[tau]),
+        ))
     }
 }
 
 impl Generator for Exceedance {
     fn parameters(&self, start: &Start) -> Vec<Parameter> {
-        let Start { scales, extent, step } = *start;
+        let Start {
+            scales,
+            extent,
+            step,
+        } = *start;
         let all = [
-            Some(Parameter::positive(RADIUS, scales.range / 2.0, [1e-4 * extent, 100.0 * extent])),
-            self.anisotropic.then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy)),
+            Some(Parameter::positive(
+                RADIUS,
+                scales.range / 2.0,
+                [1e-4 * extent, 100.0 * extent],
+            )),
+            self.anisotropic
+                .then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy)),
             Some(Parameter::positive(
                 DURATION,
                 (1.5 * scales.decay).max(1.7 * step),
@@ -149,7 +200,12 @@ impl Generator for Exceedance {
     }
 
     fn scales(&self, at: &Parameters) -> Result<Scales> {
-        let Cylinder { radius, duration, velocity, tensor } = self.cylinder(at)?;
+        let Cylinder {
+            radius,
+            duration,
+            velocity,
+            tensor,
+        } = self.cylinder(at)?;
         Ok(Scales {
             decay: duration,
             velocity,
@@ -159,19 +215,37 @@ impl Generator for Exceedance {
     }
 
     fn choices(&self) -> serde_json::Value {
-        let family = if self.gaussian { "gaussian-exceedance" } else { "gamma-exceedance" };
-        let shape = self.margins.iter().flatten().next().map(|margin| margin.shape);
+        let family = if self.gaussian {
+            "gaussian-exceedance"
+        } else {
+            "gamma-exceedance"
+        };
+        let shape = self
+            .margins
+            .iter()
+            .flatten()
+            .next()
+            .map(|margin| margin.shape);
         serde_json::json!({ "family": family, "tail_shape": shape })
     }
 
     fn readings(&self, record: &Record) -> Vec<Reading> {
         let margins = self.margins(record);
-        let quiet: Vec<Reading> = margins.iter().map(|margin| self.reading(margin.rate, true)).collect();
+        let quiet: Vec<Reading> = margins
+            .iter()
+            .map(|margin| self.reading(margin.rate, true))
+            .collect();
         let reading = |(place, &value): (usize, &f64)| match value > margins[place].threshold {
             true => self.reading(margins[place].survival(value), false),
             false => quiet[place],
         };
-        record.stamps.iter().map(|stamp| stamp.site as usize).zip(&record.values).map(reading).collect()
+        record
+            .stamps
+            .iter()
+            .map(|stamp| stamp.site as usize)
+            .zip(&record.values)
+            .map(reading)
+            .collect()
     }
 
     fn has_margin(&self, place: usize) -> bool {
@@ -193,7 +267,11 @@ impl Generator for Exceedance {
         Ok(Law {
             tangents: at.tangents.len(),
             between: Box::new(between),
-            log_density: if self.gaussian { pairwise::censored } else { gamma_pair },
+            log_density: if self.gaussian {
+                pairwise::censored
+            } else {
+                gamma_pair
+            },
         })
     }
 
@@ -206,8 +284,10 @@ impl Generator for Exceedance {
         let stamps = &scene.targets.stamps;
         let survivals: Drawer = if self.gaussian {
             let (field, at) = self.copula(self.cylinder(scene.at)?)?;
-            let options =
-                SolverOptions { memory_gb: Some(scene.memory.bytes() / 1e9), ..SolverOptions::default() };
+            let options = SolverOptions {
+                memory_gb: Some(scene.memory.bytes() / 1e9),
+                ..SolverOptions::default()
+            };
             let sampler = sampler::choose(&field, &at, &Arc::new(scene.series.clone()), &options)?;
             Box::new(move |random| {
                 sampler(std::slice::from_mut(random))

@@ -1,4 +1,5 @@
-//! Models for Γ, the covariance of what the regional process leaves unexplained.
+//! Models for Γ, the covariance of what the regional process leaves
+//! unexplained.
 
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -22,7 +23,8 @@ const NUGGET: Scalar = Scalar("error_nugget");
 pub enum Errors {
     #[default]
     Full,
-    /// Γ_ij = σ_i σ_j (f(d_ij / error_range) + error_nugget δ_ij), with f(x) = exp(−x²) and an anisotropic distance d.
+    /// Γ_ij = σ_i σ_j (f(d_ij / error_range) + error_nugget δ_ij), with
+    /// f(x) = exp(−x²) and an anisotropic distance d.
     #[serde(alias = "gaussian")]
     Gauss,
     /// The same with f(x) = sin(x)/x.
@@ -32,7 +34,9 @@ pub enum Errors {
 
 impl Errors {
     pub fn parameters(self, count: usize, spread: f64, extent: f64) -> Vec<Parameter> {
-        let sds = Parameter::positive(SD, 0.5, [1e-4, 1e2]).repeated(count).times(&[spread]);
+        let sds = Parameter::positive(SD, 0.5, [1e-4, 1e2])
+            .repeated(count)
+            .times(&[spread]);
         match self {
             Self::Full => vec![Parameter::symmetric(COVARIANCE, count).times(&[spread * spread])],
             Self::Diagonal => vec![sds],
@@ -76,10 +80,14 @@ impl Errors {
     }
 
     pub fn matrix(self, at: &Parameters, points: &[Point]) -> Result<Mat<f64>> {
-        Ok(MatRef::from_row_major_slice(&self.covariance(at, points)?, points.len(), points.len()).to_owned())
+        Ok(
+            MatRef::from_row_major_slice(&self.covariance(at, points)?, points.len(), points.len())
+                .to_owned(),
+        )
     }
 
-    /// The parameters under which `steps` errors with these mean products are most likely.
+    /// The parameters under which `steps` errors with these mean products are
+    /// most likely.
     pub fn most_likely(
         self,
         parametrisation: &Parametrisation,
@@ -91,7 +99,8 @@ impl Errors {
             return Ok(parametrisation.start.clone());
         } else if self == Self::Full {
             let count = points.len();
-            let entry = |k: usize| products[((k / count).max(k % count), (k / count).min(k % count))];
+            let entry =
+                |k: usize| products[((k / count).max(k % count), (k / count).min(k % count))];
             return Ok(parametrisation.start.map(|k, _| entry(k)));
         }
         let mut surface = Products {
@@ -103,7 +112,9 @@ impl Errors {
             whitened: Vec::new(),
             misfit: Mat::new(),
         };
-        Ok(parametrisation.at(&maximise(&mut surface, parametrisation.origin(), 50)?.working)?.value)
+        Ok(parametrisation
+            .at(&maximise(&mut surface, parametrisation.origin(), 50)?.working)?
+            .value)
     }
 }
 
@@ -135,8 +146,12 @@ impl Surface for Products<'_> {
             matrix
         };
         let slope = |tangent: &Parameters| {
-            let entries = self.errors.covariance(&at.value.along(tangent), self.points)?;
-            Ok(whiten(Mat::from_fn(count, count, |i, j| entries[i * count + j].slope)))
+            let entries = self
+                .errors
+                .covariance(&at.value.along(tangent), self.points)?;
+            Ok(whiten(Mat::from_fn(count, count, |i, j| {
+                entries[i * count + j].slope
+            })))
         };
         self.whitened = at.tangents.iter().map(slope).collect::<Result<_>>()?;
         self.misfit = whiten(self.products.clone()) - Mat::<f64>::identity(count, count);

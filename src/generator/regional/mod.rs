@@ -1,8 +1,10 @@
 //! The `regional-state-space` family of Bessac, Ailliot and Monbet:
 //!
-//! Y_t = a X_(t+1) + b X_t + c X_(t−1) + e_t,   X_(t+1) = ρ X_t + √(1 − ρ²) ε,   e_t ~ N(0, Γ).
+//! Y_t = a X_(t+1) + b X_t + c X_(t−1) + e_t,   X_(t+1) = ρ X_t + √(1 − ρ²) ε,
+//! e_t ~ N(0, Γ).
 //!
-//! A station that loads on X_(t+1) sees the regional wind before one that loads on X_(t−1).
+//! A station that loads on X_(t+1) sees the regional wind before one that loads
+//! on X_(t−1).
 
 mod em;
 mod errors;
@@ -26,7 +28,11 @@ use crate::parameter::{List, Parameter, Parameters, Scalar, Scales, Start};
 /// ρ.
 const PERSISTENCE: Scalar = Scalar("persistence");
 /// a, b and c.
-const LOADINGS: [List; 3] = [List("loading_ahead"), List("loading_now"), List("loading_behind")];
+const LOADINGS: [List; 3] = [
+    List("loading_ahead"),
+    List("loading_now"),
+    List("loading_behind"),
+];
 
 /// How a loading may vary among the stations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -34,7 +40,8 @@ const LOADINGS: [List; 3] = [List("loading_ahead"), List("loading_now"), List("l
 pub enum Loadings {
     #[default]
     Free,
-    /// A polynomial in the coordinates, measured from the middle of the network in units of half its diagonal.
+    /// A polynomial in the coordinates, measured from the middle of the network
+    /// in units of half its diagonal.
     Linear,
     Quadratic,
 }
@@ -51,13 +58,15 @@ pub struct Regional {
 }
 
 impl Regional {
-    /// The matrix that takes a loading's coefficients to its values at the stations.
+    /// The matrix that takes a loading's coefficients to its values at the
+    /// stations.
     pub fn basis(&self) -> Mat<f64> {
         let bounds = Bounds::of(self.points.iter().copied());
         let count = self.points.len();
         let monomial = |i: usize, k: usize| {
-            let [x, y] =
-                [0, 1].map(|axis| 2.0 * (self.points[i][axis] - bounds.centre()[axis]) / bounds.diagonal());
+            let [x, y] = [0, 1].map(|axis| {
+                2.0 * (self.points[i][axis] - bounds.centre()[axis]) / bounds.diagonal()
+            });
             [1.0, x, y, x * x, x * y, y * y][k]
         };
         match self.loadings {
@@ -73,19 +82,26 @@ impl Regional {
         let [a, b, c] = LOADINGS.map(|key| at.read(key));
         let coefficients = [a?, b?, c?];
         let value = |i: usize, own: &Vec<T>| {
-            own.iter().zip(basis.row(i).iter()).fold(T::default(), |sum, (&x, &weight)| sum + x * weight)
+            own.iter()
+                .zip(basis.row(i).iter())
+                .fold(T::default(), |sum, (&x, &weight)| sum + x * weight)
         };
-        Ok((0..self.points.len()).map(|i| coefficients.each_ref().map(|own| value(i, own))).collect())
+        Ok((0..self.points.len())
+            .map(|i| coefficients.each_ref().map(|own| value(i, own)))
+            .collect())
     }
 
-    /// A solver needs a trace of noise to tell a target from a reading at the same place and time. It is taken out of Γ.
+    /// A solver needs a trace of noise to tell a target from a reading at the
+    /// same place and time. It is taken out of Γ.
     fn trace_sd(&self) -> f64 {
         1e-4 * self.spread
     }
 
     /// The likelihood that makes the readings' covariance the model's.
     pub fn likelihood(&self) -> Gaussian {
-        Gaussian { known_sd: Some(self.trace_sd()) }
+        Gaussian {
+            known_sd: Some(self.trace_sd()),
+        }
     }
 }
 
@@ -98,7 +114,10 @@ impl Component for Regional {
         let zeros = vec![0.0; self.basis().ncols()];
         let mut all = vec![Parameter::between(PERSISTENCE, 0.5, [-1.0, 1.0])];
         all.extend(LOADINGS.map(|key| Parameter::plain(key, &zeros, 1e6).times(&[self.spread])));
-        all.extend(self.errors.parameters(self.points.len(), self.spread, start.extent));
+        all.extend(
+            self.errors
+                .parameters(self.points.len(), self.spread, start.extent),
+        );
         all
     }
 
@@ -114,7 +133,8 @@ impl Component for Regional {
             let term = |(k, l): (usize, usize)| loaded[i][k] * loaded[j][l] * powers[2 + l - k];
             let mut covariance: Dual = (0..9).map(|kl| term((kl / 3, kl % 3))).sum();
             if lag.steps == 0 {
-                covariance += errors[i * self.points.len() + j] - f64::from(i == j) * self.trace_sd().powi(2);
+                covariance +=
+                    errors[i * self.points.len() + j] - f64::from(i == j) * self.trace_sd().powi(2);
             }
             vec![Part::uniform(covariance)]
         }))
@@ -122,7 +142,9 @@ impl Component for Regional {
 
     /// Ten steps more than the regional process, for the errors' echo of it.
     fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
-        Ok(Some((fraction.ln() / at.read(PERSISTENCE)?.abs().ln()).min(1e6) as usize + 10))
+        Ok(Some(
+            (fraction.ln() / at.read(PERSISTENCE)?.abs().ln()).min(1e6) as usize + 10,
+        ))
     }
 
     fn variables(&self) -> usize {
@@ -137,22 +159,30 @@ impl Component for Regional {
         serde_json::json!({ "family": "regional-state-space", "loadings": self.loadings, "errors": self.errors })
     }
 
-    /// The velocity is that of a front which reaches each station at the peak of its correlation with the regional process.
+    /// The velocity is that of a front which reaches each station at the peak
+    /// of its correlation with the regional process.
     fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
         let loaded = self.loaded(at)?;
         let count = self.points.len();
         let centre = centroid(&self.points);
         let rho = at.read(PERSISTENCE)?;
         let delay = |&[a, b, c]: &[f64; 3]| {
-            let [early, now, late] = [a + rho * (b + rho * c), b + rho * (a + c), c + rho * (b + rho * a)];
+            let [early, now, late] = [
+                a + rho * (b + rho * c),
+                b + rho * (a + c),
+                c + rho * (b + rho * a),
+            ];
             (late - early) / (2.0 * (2.0 * now - early - late))
         };
-        let delays = Mat::from_fn(count, 1, |i, _| self.step * delay(&loaded[i]).clamp(-1.0, 1.0));
+        let delays = Mat::from_fn(count, 1, |i, _| {
+            self.step * delay(&loaded[i]).clamp(-1.0, 1.0)
+        });
         let offsets = Mat::from_fn(count, 2, |i, axis| self.points[i][axis] - centre[axis]);
         let slowness = dense::inverse((offsets.transpose() * &offsets).as_ref())
             .map(|inverse| inverse * offsets.transpose() * delays);
-        let velocity = slowness
-            .map_or([0.0; 2], |slowness| [0, 1].map(|axis| slowness[(axis, 0)] / slowness.squared_norm_l2()));
+        let velocity = slowness.map_or([0.0; 2], |slowness| {
+            [0, 1].map(|axis| slowness[(axis, 0)] / slowness.squared_norm_l2())
+        });
         Ok(Some(Scales {
             decay: -self.step / rho.abs().max(1e-9).ln(),
             velocity: velocity.map(|v| if v.is_finite() { v } else { 0.0 }),

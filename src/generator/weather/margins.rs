@@ -14,9 +14,12 @@ use crate::search::most_likely;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Season([f64; 3]);
 
-/// 1, cos and sin at this fraction of the year. With no seasons, the last two are zero.
+/// 1, cos and sin at this fraction of the year. With no seasons, the last two
+/// are zero.
 pub fn wave(phase: Option<f64>) -> [f64; 3] {
-    phase.map_or([1.0, 0.0, 0.0], |phase| [1.0, (TAU * phase).cos(), (TAU * phase).sin()])
+    phase.map_or([1.0, 0.0, 0.0], |phase| {
+        [1.0, (TAU * phase).cos(), (TAU * phase).sin()]
+    })
 }
 
 impl Season {
@@ -24,7 +27,8 @@ impl Season {
         crate::linalg::dot(&self.0, &wave)
     }
 
-    /// Least squares. A ridge worth one reading keeps the wave at zero where the data say nothing of it.
+    /// Least squares. A ridge worth one reading keeps the wave at zero where
+    /// the data say nothing of it.
     fn fit(points: impl Iterator<Item = ([f64; 3], f64)>) -> Result<Self> {
         let mut products = Mat::from_fn(3, 3, |i, j| f64::from(i == j && i > 0));
         let mut sums = Mat::<f64>::zeros(3, 1);
@@ -49,18 +53,29 @@ pub struct Normal {
 impl Normal {
     pub fn fit(points: &[([f64; 3], f64)]) -> Result<Self> {
         let mean = Season::fit(points.iter().copied())?;
-        let residuals = || points.iter().map(|&(wave, value)| (wave, value - mean.at(wave)));
+        let residuals = || {
+            points
+                .iter()
+                .map(|&(wave, value)| (wave, value - mean.at(wave)))
+        };
         let usual = moments(residuals().map(|point| point.1)).1;
-        // Scoring steps for the log of the deviation, and then a level that makes the variance exactly one.
+        // Scoring steps for the log of the deviation, and then a level that
+        // makes the variance exactly one.
         let mut log_sd = Season([usual.ln(), 0.0, 0.0]);
         for _ in 0..8 {
             let score = |(wave, residual): ([f64; 3], f64)| {
-                (wave, ((residual / log_sd.at(wave).exp()).powi(2) - 1.0) / 2.0)
+                (
+                    wave,
+                    ((residual / log_sd.at(wave).exp()).powi(2) - 1.0) / 2.0,
+                )
             };
             let step = Season::fit(residuals().map(score))?;
             log_sd = Season([0, 1, 2].map(|i| log_sd.0[i] + step.0[i].clamp(-0.5, 0.5)));
         }
-        log_sd.0[0] += moments(residuals().map(|(wave, residual)| residual / log_sd.at(wave).exp())).1.ln();
+        log_sd.0[0] +=
+            moments(residuals().map(|(wave, residual)| residual / log_sd.at(wave).exp()))
+                .1
+                .ln();
         Ok(Self { mean, log_sd })
     }
 
@@ -72,16 +87,25 @@ impl Normal {
         self.mean.at(wave) + score * self.log_sd.at(wave).exp()
     }
 
-    /// The margin under which the same readings have scores with this mean and variance, and not 0 and 1.
+    /// The margin under which the same readings have scores with this mean and
+    /// variance, and not 0 and 1.
     pub fn shifted(self, waves: &[[f64; 3]], (mean, variance): (f64, f64)) -> Result<Self> {
         let mut log_sd = self.log_sd;
         log_sd.0[0] -= 0.5 * variance.ln();
-        let shift = Season::fit(waves.iter().map(|&wave| (wave, mean * log_sd.at(wave).exp())))?;
-        Ok(Self { mean: Season([0, 1, 2].map(|i| self.mean.0[i] - shift.0[i])), log_sd })
+        let shift = Season::fit(
+            waves
+                .iter()
+                .map(|&wave| (wave, mean * log_sd.at(wave).exp())),
+        )?;
+        Ok(Self {
+            mean: Season([0, 1, 2].map(|i| self.mean.0[i] - shift.0[i])),
+            log_sd,
+        })
     }
 }
 
-/// Rain is least + b (exp(a (y − threshold)^c) − 1) where the score y is above the threshold, and otherwise zero.
+/// Rain is least + b (exp(a (y − threshold)^c) − 1) where the score y is above
+/// the threshold, and otherwise zero.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rain {
     pub threshold: Season,
@@ -92,17 +116,24 @@ pub struct Rain {
 }
 
 impl Rain {
-    /// From amounts of which some are above zero. The threshold is a probit fit of the wet days.
+    /// From amounts of which some are above zero. The threshold is a probit fit
+    /// of the wet days.
     pub fn fit(points: &[([f64; 3], f64)]) -> Result<Self> {
-        let wet: Vec<([f64; 3], f64)> = points.iter().copied().filter(|point| point.1 > 0.0).collect();
-        let level =
-            normal_quantile(1.0 - (wet.len() as f64).min(points.len() as f64 - 0.5) / points.len() as f64);
+        let wet: Vec<([f64; 3], f64)> = points
+            .iter()
+            .copied()
+            .filter(|point| point.1 > 0.0)
+            .collect();
+        let level = normal_quantile(
+            1.0 - (wet.len() as f64).min(points.len() as f64 - 0.5) / points.len() as f64,
+        );
         let threshold = Season(most_likely(
             [(level, [-5.0, 5.0]), (0.0, [-2.0, 2.0]), (0.0, [-2.0, 2.0])],
             |[level, cos, sin]| {
                 let log_density = |&(wave, amount): &([f64; 3], f64)| {
                     log_normal_cdf(
-                        (level + cos * wave[1] + sin * wave[2]) * if amount > 0.0 { -1.0 } else { 1.0 },
+                        (level + cos * wave[1] + sin * wave[2])
+                            * if amount > 0.0 { -1.0 } else { 1.0 },
                     )
                 };
                 points.iter().map(log_density).collect()
@@ -112,11 +143,16 @@ impl Rain {
         let amounts = || wet.iter().map(|point| point.1);
         let lowest = amounts().fold(f64::INFINITY, f64::min);
         let least = (lowest
-            - (amounts().filter(|&amount| amount > lowest).fold(2.0 * lowest, f64::min) - lowest) / 2.0)
+            - (amounts()
+                .filter(|&amount| amount > lowest)
+                .fold(2.0 * lowest, f64::min)
+                - lowest)
+                / 2.0)
             .min(0.999 * lowest);
         let usual = quantile(amounts().collect(), 0.5);
-        let [a, b, c] =
-            most_likely([(0.0, [-4.0, 2.5]), (0.0, [-5.0, 5.0]), (0.0, [-1.5, 1.5])], |[a, b, c]| {
+        let [a, b, c] = most_likely(
+            [(0.0, [-4.0, 2.5]), (0.0, [-5.0, 5.0]), (0.0, [-1.5, 1.5])],
+            |[a, b, c]| {
                 let log_density = |&(wave, amount): &([f64; 3], f64)| {
                     let stretched: Dual = 1.0 + (amount - least) / usual / b.exp();
                     let excess = ((stretched.ln().ln() - a) / c.exp()).exp();
@@ -127,8 +163,15 @@ impl Rain {
                         - stretched.ln().ln()
                 };
                 wet.iter().map(log_density).collect()
-            })?;
-        Ok(Self { threshold, least, a: a.exp(), b: usual * b.exp(), c: c.exp() })
+            },
+        )?;
+        Ok(Self {
+            threshold,
+            least,
+            a: a.exp(),
+            b: usual * b.exp(),
+            c: c.exp(),
+        })
     }
 
     /// The score of an amount. That of zero is the threshold.
@@ -147,7 +190,8 @@ impl Rain {
     }
 }
 
-/// The mean and the variance of a standard normal below a threshold, and then above it.
+/// The mean and the variance of a standard normal below a threshold, and then
+/// above it.
 pub fn truncated(threshold: f64) -> [(f64, f64); 2] {
     [-1.0, 1.0].map(|side| {
         let mean = side * normal_density(threshold) / normal_cdf(-side * threshold);

@@ -1,6 +1,7 @@
-//! The `weather` family of Bourotte: several variables at a network of stations, as transforms of one
-//! multivariate Gaussian field. Rain is a censored component, and the other variables have one margin for
-//! wet days and one for dry days.
+//! The `weather` family of Bourotte: several variables at a network of
+//! stations, as transforms of one multivariate Gaussian field. Rain is a
+//! censored component, and the other variables have one margin for wet days and
+//! one for dry days.
 
 mod gibbs;
 mod initial;
@@ -27,7 +28,8 @@ use crate::parameter::{Parameter, Scales, Start};
 #[serde(rename_all = "kebab-case")]
 enum Margin {
     Rain(Rain),
-    /// On dry days, on wet days, and on days when the station's rain is not known.
+    /// On dry days, on wet days, and on days when the station's rain is not
+    /// known.
     Normal([Normal; 3]),
 }
 
@@ -49,31 +51,50 @@ type Occasion = (u32, i64, [u64; 2]);
 
 fn occasion(record: &Record, row: usize) -> Occasion {
     let stamp = record.stamps[row];
-    (stamp.replicate, stamp.step, record.places[stamp.site as usize].position.map(f64::to_bits))
+    (
+        stamp.replicate,
+        stamp.step,
+        record.places[stamp.site as usize]
+            .position
+            .map(f64::to_bits),
+    )
 }
 
 impl Weather {
     fn wave(&self, record: &Record, step: i64) -> [f64; 3] {
-        wave(self.year.map(|year| (record.clock.elapsed(step) / year).fract()))
+        wave(
+            self.year
+                .map(|year| (record.clock.elapsed(step) / year).fract()),
+        )
     }
 
     /// The covariance of the latent readings, with their noise.
     pub fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Kernel> {
         let noise = Weights::shared(&Gaussian::default(), at, self.latent.variables())?;
-        Ok(Sum::of_field(self.latent.clone(), self.latent.step).kernel(at, lags)?.with_noise(&noise))
+        Ok(Sum::of_field(self.latent.clone(), self.latent.step)
+            .kernel(at, lags)?
+            .with_noise(&noise))
     }
 
     /// The margin of each of a record's places.
     fn margins(&self, record: &Record) -> Vec<&Margin> {
-        stand_ins(record, &self.margins).into_iter().flat_map(|place| &self.margins[place]).collect()
+        stand_ins(record, &self.margins)
+            .into_iter()
+            .flat_map(|place| &self.margins[place])
+            .collect()
     }
 
-    /// For each row, 0 if its station is dry at the time, 1 if it is wet, and 2 if that is not known.
+    /// For each row, 0 if its station is dry at the time, 1 if it is wet, and 2
+    /// if that is not known.
     fn wetness(&self, record: &Record) -> Vec<usize> {
-        let rain = (0..record.stamps.len()).filter(|&row| Some(record.variable(row) as u16) == self.rain);
-        let known: HashMap<Occasion, usize> =
-            rain.map(|row| (occasion(record, row), usize::from(record.values[row] > 0.0))).collect();
-        (0..record.stamps.len()).map(|row| known.get(&occasion(record, row)).copied().unwrap_or(2)).collect()
+        let rain =
+            (0..record.stamps.len()).filter(|&row| Some(record.variable(row) as u16) == self.rain);
+        let known: HashMap<Occasion, usize> = rain
+            .map(|row| (occasion(record, row), usize::from(record.values[row] > 0.0)))
+            .collect();
+        (0..record.stamps.len())
+            .map(|row| known.get(&occasion(record, row)).copied().unwrap_or(2))
+            .collect()
     }
 }
 
@@ -97,9 +118,11 @@ impl Generator for Weather {
             let transform = self.transforms[record.variable(row)];
             let wave = self.wave(record, stamp.step);
             match margins[stamp.site as usize] {
-                Margin::Rain(rain) => {
-                    Reading { value: rain.score(wave, value), censored: value <= 0.0, ..Reading::default() }
-                }
+                Margin::Rain(rain) => Reading {
+                    value: rain.score(wave, value),
+                    censored: value <= 0.0,
+                    ..Reading::default()
+                },
                 Margin::Normal(normals) => Reading {
                     value: normals[wetness[row]].score(wave, transform.forward(value)),
                     ..Reading::default()
@@ -129,7 +152,8 @@ impl Generator for Weather {
     }
 }
 
-/// A total of rain that a draw must have over some consecutive steps at one place.
+/// A total of rain that a draw must have over some consecutive steps at one
+/// place.
 pub struct Total {
     /// The targets that it covers.
     pub targets: Vec<usize>,

@@ -1,4 +1,5 @@
-//! Predictions as classic NetCDF with 64-bit offsets: a grid if the places form one, and else a set of stations.
+//! Predictions as classic NetCDF with 64-bit offsets: a grid if the places form
+//! one, and else a set of stations.
 
 use std::io::Write;
 
@@ -35,7 +36,10 @@ pub fn levels(values: &[f64]) -> (Vec<f64>, Vec<usize>) {
     let mut levels = values.to_vec();
     levels.sort_unstable_by(f64::total_cmp);
     levels.dedup();
-    let places = values.iter().map(|value| levels.partition_point(|level| level < value)).collect();
+    let places = values
+        .iter()
+        .map(|value| levels.partition_point(|level| level < value))
+        .collect();
     (levels, places)
 }
 
@@ -56,7 +60,8 @@ impl Dataset {
         });
     }
 
-    /// Adds a dimension with the distinct values as its coordinate. Returns each row's place along it.
+    /// Adds a dimension with the distinct values as its coordinate. Returns
+    /// each row's place along it.
     fn add_axis(
         &mut self,
         name: &str,
@@ -70,14 +75,21 @@ impl Dataset {
     }
 
     pub fn new(table: &Table) -> Result<Self> {
-        let unsuited =
-            || input!("NetCDF holds numbers by time and place, and this table has more: write it as .csv");
+        let unsuited = || {
+            input!(
+                "NetCDF holds numbers by time and place, and this table has \
+                 more: write it as .csv"
+            )
+        };
         let axes = Axes::find(table, false).ok_or_else(unsuited)?;
         let mut dataset = Self::default();
         let mut places = Vec::new();
         let names = axes.names(table);
         let rows = table.rows();
-        for name in ["member", "horizon"].into_iter().filter(|name| table.find(&[name]).is_some()) {
+        for name in ["member", "horizon"]
+            .into_iter()
+            .filter(|name| table.find(&[name]).is_some())
+        {
             places.push(dataset.add_axis(name, Vec::new(), &table.numbers(name)?));
         }
         let (times, style) = time::read_column(table, table.named("time")?, None, None)?;
@@ -104,7 +116,10 @@ impl Dataset {
                 ("standard_name", ["longitude", "latitude"][axis].into()),
             ],
             false => {
-                vec![("standard_name", ["projection_x_coordinate", "projection_y_coordinate"][axis].into())]
+                vec![(
+                    "standard_name",
+                    ["projection_x_coordinate", "projection_y_coordinate"][axis].into(),
+                )]
             }
         };
         let coordinates = [table.numbers(&names[0])?, table.numbers(&names[1])?];
@@ -125,7 +140,11 @@ impl Dataset {
             let station = dataset.dimensions.len();
             let width = sites.iter().map(|site| site.0.len()).max().unwrap_or(0);
             dataset.dimensions.push(("station".into(), sites.len()));
-            places.push((0..rows).filter_map(|row| sites.get_index_of(&key(row))).collect());
+            places.push(
+                (0..rows)
+                    .filter_map(|row| sites.get_index_of(&key(row)))
+                    .collect(),
+            );
             (0..2).for_each(|axis| {
                 dataset.add(
                     &names[axis],
@@ -141,7 +160,10 @@ impl Dataset {
                     .iter()
                     .flat_map(|site| site.0.bytes().chain(std::iter::repeat(0)).take(width))
                     .collect();
-                let attributes = vec![("cf_role", "timeseries_id".into()), ("_Encoding", "utf-8".into())];
+                let attributes = vec![
+                    ("cf_role", "timeseries_id".into()),
+                    ("_Encoding", "utf-8".into()),
+                ];
                 dataset.variables.push(Variable {
                     name: "station".into(),
                     dimensions: vec![station, station + 1],
@@ -152,18 +174,25 @@ impl Dataset {
             }
         } else {
             places.extend(
-                [1, 0].map(|axis| dataset.add_axis(&names[axis], described(axis), &coordinates[axis])),
+                [1, 0].map(|axis| {
+                    dataset.add_axis(&names[axis], described(axis), &coordinates[axis])
+                }),
             );
         }
 
-        let sizes: Vec<usize> =
-            dataset.dimensions[..places.len()].iter().map(|dimension| dimension.1).collect();
+        let sizes: Vec<usize> = dataset.dimensions[..places.len()]
+            .iter()
+            .map(|dimension| dimension.1)
+            .collect();
         let cells: f64 = sizes.iter().map(|&size| size as f64).product();
         require!(
             cells <= (1e6 + 20.0 * rows as f64).min(5e8),
-            "as NetCDF, these {rows} rows would fill {cells} cells: write them as .csv"
+            "as NetCDF, these {rows} rows would fill {cells} cells: write them \
+             as .csv"
         );
-        let labelled = ["member", "horizon", "time", "station", "variable", &names[0], &names[1]];
+        let labelled = [
+            "member", "horizon", "time", "station", "variable", &names[0], &names[1],
+        ];
         let variables = table.text("variable").ok();
         for name in table.names().filter(|name| !labelled.contains(name)) {
             // Several variables give `mean_rain`, `mean_wind` and so on.
@@ -179,14 +208,24 @@ impl Dataset {
                 let values = arrays
                     .entry(variables.as_ref().map(|all| &all[row]))
                     .or_insert_with(|| vec![f64::NAN; cells as usize]);
-                values[sizes.iter().zip(&places).fold(0, |cell, (size, places)| cell * size + places[row])] =
-                    value;
+                values[sizes
+                    .iter()
+                    .zip(&places)
+                    .fold(0, |cell, (size, places)| cell * size + places[row])] = value;
             }
             for (variable, values) in arrays {
                 let name = variable.map_or(name.into(), |variable| {
-                    format!("{name}_{}", variable.replace(|c: char| !c.is_alphanumeric(), "_"))
+                    format!(
+                        "{name}_{}",
+                        variable.replace(|c: char| !c.is_alphanumeric(), "_")
+                    )
                 });
-                dataset.add(&name, (0..places.len()).collect(), attributes.clone(), values);
+                dataset.add(
+                    &name,
+                    (0..places.len()).collect(),
+                    attributes.clone(),
+                    values,
+                );
             }
         }
         Ok(dataset)
@@ -196,11 +235,20 @@ impl Dataset {
     fn header(&self, mut offset: usize) -> Vec<u8> {
         let number = |number: usize| (number as u32).to_be_bytes().to_vec();
         let text = |text: &str| {
-            [number(text.len()), text.into(), vec![0; text.len().next_multiple_of(4) - text.len()]].concat()
+            [
+                number(text.len()),
+                text.into(),
+                vec![0; text.len().next_multiple_of(4) - text.len()],
+            ]
+            .concat()
         };
         let list = |tag: u32, items: Vec<Vec<u8>>| {
-            [number(if items.is_empty() { 0 } else { tag as usize }), number(items.len()), items.concat()]
-                .concat()
+            [
+                number(if items.is_empty() { 0 } else { tag as usize }),
+                number(items.len()),
+                items.concat(),
+            ]
+            .concat()
         };
         let attributes = |pairs: &[(&str, String)]| {
             list(
@@ -211,7 +259,13 @@ impl Dataset {
                     .collect(),
             )
         };
-        let variable = |Variable { name, dimensions, attributes: own, kind, data }: &Variable| {
+        let variable = |Variable {
+                            name,
+                            dimensions,
+                            attributes: own,
+                            kind,
+                            data,
+                        }: &Variable| {
             let size = data.len().next_multiple_of(4);
             let begin = offset;
             let shape = dimensions.iter().flat_map(|&k| number(k)).collect();
@@ -227,10 +281,16 @@ impl Dataset {
             ]
             .concat()
         };
-        let global = [("Conventions", "CF-1.8".into()), ("featureType", "timeSeries".into())];
+        let global = [
+            ("Conventions", "CF-1.8".into()),
+            ("featureType", "timeSeries".into()),
+        ];
         let dimensions = list(
             DIMENSIONS,
-            self.dimensions.iter().map(|(name, size)| [text(name), number(*size)].concat()).collect(),
+            self.dimensions
+                .iter()
+                .map(|(name, size)| [text(name), number(*size)].concat())
+                .collect(),
         );
         let variables = list(VARIABLES, self.variables.iter().map(variable).collect());
         [
@@ -246,8 +306,9 @@ impl Dataset {
     pub fn write(&self, out: &mut dyn Write) -> std::io::Result<()> {
         out.write_all(&self.header(self.header(0).len()))?;
         self.variables.iter().try_for_each(|Variable { data, .. }| {
-            out.write_all(data)
-                .and_then(|()| out.write_all(&[0; 3][..data.len().next_multiple_of(4) - data.len()]))
+            out.write_all(data).and_then(|()| {
+                out.write_all(&[0; 3][..data.len().next_multiple_of(4) - data.len()])
+            })
         })
     }
 }

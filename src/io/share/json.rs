@@ -29,7 +29,11 @@ pub enum List {
 impl List {
     /// The one that opens within these levels, if any does.
     fn within(levels: &[Level]) -> Option<Self> {
-        let keys: Vec<&[u8]> = levels.iter().take(6).map(|level| level.key.as_slice()).collect();
+        let keys: Vec<&[u8]> = levels
+            .iter()
+            .take(6)
+            .map(|level| level.key.as_slice())
+            .collect();
         match keys.strip_prefix(&[b"model".as_slice(), b"sample", b"record"])? {
             [b"stamps" | b"values" | b"variances"] | [b"covariates", b""] => Some(Self::Rows),
             [b"places"] => Some(Self::Places),
@@ -38,7 +42,8 @@ impl List {
     }
 }
 
-/// Keeps the items of those lists that `keep` asks for. Text that is not JSON passes through, for the parser to refuse.
+/// Keeps the items of those lists that `keep` asks for. Text that is not JSON
+/// passes through, for the parser to refuse.
 pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<Sifted> {
     let mut reader = BufReader::new(file);
     let mut text = Vec::new();
@@ -48,7 +53,8 @@ pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<S
     let mut string = Vec::new();
     let mut quoted = false;
     let mut escaped = false;
-    // The list that is open with its level, whether its present item is kept, and whether an earlier one was.
+    // The list that is open with its level, whether its present item is kept,
+    // and whether an earlier one was.
     let mut open = None;
     let mut kept = true;
     let mut begun = false;
@@ -57,7 +63,9 @@ pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<S
         for &byte in bytes {
             let depth = levels.len();
             let mut copied = kept;
-            let list = open.filter(|&(_, level)| level == depth).map(|(list, _)| list);
+            let list = open
+                .filter(|&(_, level)| level == depth)
+                .map(|(list, _)| list);
             match (byte, levels.last_mut()) {
                 (b'"', _) if !escaped => {
                     quoted = !quoted;
@@ -86,7 +94,11 @@ pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<S
                 }
                 (b']' | b'}', Some(level)) => {
                     if let Some(list) = list {
-                        rows = if list == List::Rows { level.commas + 1 } else { rows };
+                        rows = if list == List::Rows {
+                            level.commas + 1
+                        } else {
+                            rows
+                        };
                         open = None;
                         kept = true;
                         copied = true;
@@ -95,7 +107,8 @@ pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<S
                 }
                 _ => (),
             }
-            if depth.max(levels.len()) > 1 && levels.first().is_some_and(|top| top.key == b"model") {
+            if depth.max(levels.len()) > 1 && levels.first().is_some_and(|top| top.key == b"model")
+            {
                 summed.push(byte);
             }
             text.extend(copied.then_some(byte));
@@ -104,5 +117,9 @@ pub fn sift(file: impl Read, keep: impl Fn(List, usize) -> bool) -> io::Result<S
         checksum.add(&summed);
         reader.consume(length);
     }
-    Ok(Sifted { text, checksum: checksum.value(), rows })
+    Ok(Sifted {
+        text,
+        checksum: checksum.value(),
+        rows,
+    })
 }

@@ -9,15 +9,19 @@ use crate::error::Result;
 use crate::io::table::{Format, Gap, PREAMBLE};
 use crate::io::{limit, too_large, unreadable};
 
-/// The first lines, which settle the header for every rank, and then the rows that start within this rank's share of
-/// the bytes. `None` for a file that cannot be cut at its line feeds.
+/// The first lines, which settle the header for every rank, and then the rows
+/// that start within this rank's share of the bytes. `None` for a file that
+/// cannot be cut at its line feeds.
 pub fn share(path: &Path, gzip: bool, comm: Communicator) -> Result<Option<(Vec<u8>, Gap)>> {
     let most = limit() * comm.size as u64;
     let unreadable = unreadable(path);
     let open = || {
         let file = File::open(path).map_err(&unreadable)?;
-        let plain: Box<dyn Read> =
-            if gzip { Box::new(flate2::read::MultiGzDecoder::new(file)) } else { Box::new(file) };
+        let plain: Box<dyn Read> = if gzip {
+            Box::new(flate2::read::MultiGzDecoder::new(file))
+        } else {
+            Box::new(file)
+        };
         Result::Ok(BufReader::with_capacity(1 << 16, plain.take(most + 1)))
     };
     let mut reader = open()?;
@@ -25,17 +29,29 @@ pub fn share(path: &Path, gzip: bool, comm: Communicator) -> Result<Option<(Vec<
     if Format::of(head) != Format::Text || head.contains(&0) || !head.contains(&b'\n') {
         return Ok(None);
     }
-    let size =
-        if gzip { io::copy(&mut open()?, &mut io::sink()) } else { path.metadata().map(|file| file.len()) };
+    let size = if gzip {
+        io::copy(&mut open()?, &mut io::sink())
+    } else {
+        path.metadata().map(|file| file.len())
+    };
     match size.map_err(&unreadable)? {
         size if size > most => Err(too_large(path.display(), most)),
-        size => cut(reader, size as usize, comm).map(Some).map_err(&unreadable),
+        size => cut(reader, size as usize, comm)
+            .map(Some)
+            .map_err(&unreadable),
     }
 }
 
-pub fn cut(mut reader: impl BufRead, size: usize, comm: Communicator) -> io::Result<(Vec<u8>, Gap)> {
+pub fn cut(
+    mut reader: impl BufRead,
+    size: usize,
+    comm: Communicator,
+) -> io::Result<(Vec<u8>, Gap)> {
     let own = comm.share(size);
-    let mut gap = Gap { comm, ..Gap::default() };
+    let mut gap = Gap {
+        comm,
+        ..Gap::default()
+    };
     let mut text = Vec::new();
     let mut position = 0;
     let mut leading = 2 * PREAMBLE;
@@ -57,14 +73,16 @@ pub fn cut(mut reader: impl BufRead, size: usize, comm: Communicator) -> io::Res
     Ok((text, gap))
 }
 
-/// Appends one row, which goes on past a line feed within quotes. Returns the number of its lines.
+/// Appends one row, which goes on past a line feed within quotes. Returns the
+/// number of its lines.
 fn read_row(reader: &mut impl BufRead, text: &mut Vec<u8>) -> io::Result<usize> {
     let mut lines = 0;
     let mut quoted = false;
     while let length @ 1.. = reader.read_until(b'\n', text)? {
         let line = &text[text.len() - length..];
         lines += 1;
-        // A quote opens a cell only at its start, and is otherwise a character like any other.
+        // A quote opens a cell only at its start, and is otherwise a character
+        // like any other.
         for k in (0..length).filter(|&k| line[k] == b'"') {
             quoted = !quoted && (k == 0 || b",;|\t\"".contains(&line[k - 1]));
         }

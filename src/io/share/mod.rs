@@ -1,4 +1,5 @@
-//! Reading one rank's share of the rows of a table or a model, with the rest never in its memory.
+//! Reading one rank's share of the rows of a table or a model, with the rest
+//! never in its memory.
 
 pub mod json;
 pub mod lines;
@@ -24,13 +25,18 @@ fn head(path: &Path) -> Option<Vec<u8>> {
 }
 
 impl Data {
-    /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks) reads only its share of the rows,
-    /// if this configuration can work on slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik) take such data.
+    /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks)
+    /// reads only its share of the rows, if this configuration can work on
+    /// slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik)
+    /// take such data.
     pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
         let path = path.as_ref();
         let comm = Communicator::world();
         let Some(head) = head(path).filter(|_| {
-            !comm.is_alone() && config.formula().is_ok_and(|formula| formula.sharing() != Sharing::None)
+            !comm.is_alone()
+                && config
+                    .formula()
+                    .is_ok_and(|formula| formula.sharing() != Sharing::None)
         }) else {
             return Self::read(path);
         };
@@ -47,32 +53,63 @@ impl Data {
 }
 
 impl Model {
-    /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks) keeps only its share of an SPDE model's data.
+    /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks)
+    /// keeps only its share of an SPDE model's data.
     pub fn load_shared(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let comm = Communicator::world();
-        if comm.is_alone() || !head(path).is_some_and(|head| head.starts_with(b"{") && !head.contains(&0)) {
+        if comm.is_alone()
+            || !head(path).is_some_and(|head| head.starts_with(b"{") && !head.contains(&0))
+        {
             return Self::load(path);
         }
         let sift = |keep: &dyn Fn(List, usize) -> bool| {
             let sifted = File::open(path).and_then(|file| json::sift(file, keep));
-            let Sifted { text, checksum, rows } = sifted.map_err(unreadable(path))?;
-            let model = Self::parse(&super::decode(text), Some(checksum), &crate::formula::Formula::new());
-            model.map(|model| (model, rows)).map_err(|error| error.within(path.display()))
+            let Sifted {
+                text,
+                checksum,
+                rows,
+            } = sifted.map_err(unreadable(path))?;
+            let model = Self::parse(
+                &super::decode(text),
+                Some(checksum),
+                &crate::formula::Formula::new(),
+            );
+            model
+                .map(|model| (model, rows))
+                .map_err(|error| error.within(path.display()))
         };
-        let (Self { specification, sample, .. }, rows) = sift(&|_, _| false)?;
-        if sample.discounts.is_some() || sample.knots.is_some() || specification.meshes().next().is_none() {
+        let (
+            Self {
+                specification,
+                sample,
+                ..
+            },
+            rows,
+        ) = sift(&|_, _| false)?;
+        if sample.discounts.is_some()
+            || sample.knots.is_some()
+            || specification.meshes().next().is_none()
+        {
             return Self::load(path);
         }
         let own = comm.share(rows);
         let all_places = !sample.moving || sample.knows_stations();
-        let mut model = sift(&|list, k| if list == List::Rows { own.contains(&k) } else { all_places })?.0;
+        let mut model = sift(&|list, k| {
+            if list == List::Rows {
+                own.contains(&k)
+            } else {
+                all_places
+            }
+        })?
+        .0;
         let record = &mut model.sample.record;
         record.comm = comm;
         if !all_places {
-            let used: Vec<u32> =
-                Communicator::ALONE.distinct(record.stamps.iter().map(|stamp| stamp.site).collect());
-            let is_used = |list, k: usize| list == List::Places && used.binary_search(&(k as u32)).is_ok();
+            let used: Vec<u32> = Communicator::ALONE
+                .distinct(record.stamps.iter().map(|stamp| stamp.site).collect());
+            let is_used =
+                |list, k: usize| list == List::Places && used.binary_search(&(k as u32)).is_ok();
             record.places = sift(&is_used)?.0.sample.record.places;
             record.place_comm = comm;
             record

@@ -1,7 +1,9 @@
-//! A linear Gaussian chain on a mesh: x₁ ~ N(0, P₁) and J x_(k+1) − R x_k ~ N(0, V).
+//! A linear Gaussian chain on a mesh: x₁ ~ N(0, P₁) and J x_(k+1) − R x_k ~
+//! N(0, V).
 //!
-//! The chain is held in factored form. Its covariance is applied by sparse solves (`stepper`,
-//! `sweeps`), and its block-tridiagonal precision is formed only on request (`precision`).
+//! The chain is held in factored form. Its covariance is applied by sparse
+//! solves (`stepper`, `sweeps`), and its block-tridiagonal precision is formed
+//! only on request (`precision`).
 
 mod precision;
 mod stepper;
@@ -18,7 +20,8 @@ pub use timeline::{Readout, State, Timeline};
 
 use crate::linalg::{Real, Sparse};
 
-/// The matrices of the chain. A tangent or a gradient has the same type and the same patterns.
+/// The matrices of the chain. A tangent or a gradient has the same type and the
+/// same patterns.
 #[derive(Clone, Debug)]
 pub struct Chain<T = f64> {
     /// J.
@@ -29,8 +32,8 @@ pub struct Chain<T = f64> {
     pub operator: Sparse<T>,
     /// M, diagonal. It does not depend on the parameters.
     pub mass: Arc<[f64]>,
-    /// The diagonal matrices S of P₁ = Q₁⁻¹ and V = W⁻¹, indexed by [`Shock`]. On each block, a shock's
-    /// covariance is S M (K⁻¹M)^order S.
+    /// The diagonal matrices S of P₁ = Q₁⁻¹ and V = W⁻¹, indexed by [`Shock`].
+    /// On each block, a shock's covariance is S M (K⁻¹M)^order S.
     pub scales: [Vec<T>; 2],
     /// One for each term of the sum. No matrix joins two of them.
     pub blocks: Vec<Block>,
@@ -51,7 +54,8 @@ impl Block {
     }
 }
 
-/// What enters a state: the draw that starts a run, or the noise of a transition.
+/// What enters a state: the draw that starts a run, or the noise of a
+/// transition.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Shock {
     Start,
@@ -70,8 +74,10 @@ impl Chain {
         let mut blocks = Vec::new();
         let mut first = 0;
         for chain in &chains {
-            let moved =
-                |block: &Block| Block { rows: first + block.rows.start..first + block.rows.end, ..*block };
+            let moved = |block: &Block| Block {
+                rows: first + block.rows.start..first + block.rows.end,
+                ..*block
+            };
             blocks.extend(chain.blocks.iter().map(moved));
             first += chain.size();
         }
@@ -79,9 +85,16 @@ impl Chain {
             ahead: joined(|chain| &chain.ahead),
             behind: joined(|chain| &chain.behind),
             operator: joined(|chain| &chain.operator),
-            mass: chains.iter().flat_map(|chain| chain.mass.iter().copied()).collect(),
-            scales: [0, 1]
-                .map(|shock| chains.iter().flat_map(|chain| chain.scales[shock].iter().copied()).collect()),
+            mass: chains
+                .iter()
+                .flat_map(|chain| chain.mass.iter().copied())
+                .collect(),
+            scales: [0, 1].map(|shock| {
+                chains
+                    .iter()
+                    .flat_map(|chain| chain.scales[shock].iter().copied())
+                    .collect()
+            }),
             blocks,
             substeps: chains[0].substeps,
         }
@@ -97,7 +110,10 @@ impl Chain {
 
     /// A shock's highest order on any block.
     pub fn order(&self, shock: Shock) -> usize {
-        self.blocks.iter().map(|block| block.order(shock)).fold(0, usize::max)
+        self.blocks
+            .iter()
+            .map(|block| block.order(shock))
+            .fold(0, usize::max)
     }
 
     /// A shock's order at one row.
@@ -114,14 +130,29 @@ impl Chain {
     }
 
     fn parts_mut(&mut self) -> [&mut [f64]; 5] {
-        let Self { ahead, behind, operator, scales: [start, noise], .. } = self;
-        [&mut ahead.values, &mut behind.values, &mut operator.values, start, noise]
+        let Self {
+            ahead,
+            behind,
+            operator,
+            scales: [start, noise],
+            ..
+        } = self;
+        [
+            &mut ahead.values,
+            &mut behind.values,
+            &mut operator.values,
+            start,
+            noise,
+        ]
     }
 
     /// An empty gradient.
     pub fn zeros_like(&self) -> Self {
         let mut zeros = self.clone();
-        zeros.parts_mut().into_iter().for_each(|part| part.fill(0.0));
+        zeros
+            .parts_mut()
+            .into_iter()
+            .for_each(|part| part.fill(0.0));
         zeros
     }
 
@@ -133,7 +164,9 @@ impl Chain {
 
     pub fn add(&mut self, weight: f64, other: &Self) {
         for (to, from) in self.parts_mut().into_iter().zip(other.parts()) {
-            to.iter_mut().zip(from).for_each(|(to, from)| *to += weight * from);
+            to.iter_mut()
+                .zip(from)
+                .for_each(|(to, from)| *to += weight * from);
         }
     }
 }
@@ -141,8 +174,20 @@ impl Chain {
 impl<T: Real> Chain<T> {
     /// Every number that depends on the parameters.
     pub fn parts(&self) -> [&[T]; 5] {
-        let Self { ahead, behind, operator, scales: [start, noise], .. } = self;
-        [&ahead.values, &behind.values, &operator.values, start, noise]
+        let Self {
+            ahead,
+            behind,
+            operator,
+            scales: [start, noise],
+            ..
+        } = self;
+        [
+            &ahead.values,
+            &behind.values,
+            &operator.values,
+            start,
+            noise,
+        ]
     }
 
     /// One part of each number.
@@ -154,7 +199,10 @@ impl<T: Real> Chain<T> {
             behind,
             operator,
             mass: self.mass.clone(),
-            scales: self.scales.each_ref().map(|scale| scale.iter().copied().map(part).collect()),
+            scales: self
+                .scales
+                .each_ref()
+                .map(|scale| scale.iter().copied().map(part).collect()),
             blocks: self.blocks.clone(),
             substeps: self.substeps,
         }

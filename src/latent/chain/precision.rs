@@ -1,12 +1,14 @@
-//! The blocks of the chain's precision, and the way back from their second moments to a gradient.
+//! The blocks of the chain's precision, and the way back from their second
+//! moments to a gradient.
 
 use std::sync::Arc;
 
 use super::{Block, Chain, Shock, Sweeps, Timeline};
 use crate::linalg::{Lu, Pattern, Sparse};
 
-/// One matrix for each kind of block. The same type holds the precision's blocks and, for a gradient,
-/// the sums of the second moments that multiply them.
+/// One matrix for each kind of block. The same type holds the precision's
+/// blocks and, for a gradient, the sums of the second moments that multiply
+/// them.
 #[derive(Clone, Debug)]
 pub struct Blocks {
     /// Q₁, on the state that starts a run.
@@ -15,24 +17,35 @@ pub struct Blocks {
     pub ahead: Sparse,
     /// RᵀWR, on a state that a transition leaves.
     pub behind: Sparse,
-    /// −JᵀWR, from the state that a transition enters to the one that it leaves.
+    /// −JᵀWR, from the state that a transition enters to the one that it
+    /// leaves.
     pub cross: Sparse,
 }
 
 impl Blocks {
     pub fn zeros_like(&self) -> Self {
-        let [first, ahead, behind, cross] =
-            [&self.first, &self.ahead, &self.behind, &self.cross].map(|block| Sparse::zeros(&block.pattern));
-        Self { first, ahead, behind, cross }
+        let [first, ahead, behind, cross] = [&self.first, &self.ahead, &self.behind, &self.cross]
+            .map(|block| Sparse::zeros(&block.pattern));
+        Self {
+            first,
+            ahead,
+            behind,
+            cross,
+        }
     }
 
     /// Q₁ or JᵀWJ.
     pub fn entering(&mut self, shock: Shock) -> &mut Sparse {
-        if shock == Shock::Start { &mut self.first } else { &mut self.ahead }
+        if shock == Shock::Start {
+            &mut self.first
+        } else {
+            &mut self.ahead
+        }
     }
 }
 
-/// The precision and the products on the way to it. The patterns are found once.
+/// The precision and the products on the way to it. The patterns are found
+/// once.
 #[derive(Clone, Debug)]
 pub struct Precision {
     pub blocks: Blocks,
@@ -52,7 +65,9 @@ impl Precision {
         (0..highest).for_each(|order| powers.push(chain.operator.pattern.times(&powers[order])));
         // Each row takes the power of its own block's order.
         let [start, noise] = [Shock::Start, Shock::Noise].map(|shock| {
-            Pattern::from_rows((0..chain.size()).map(|i| powers[chain.order_at(shock, i)].row(i).to_vec()))
+            Pattern::from_rows(
+                (0..chain.size()).map(|i| powers[chain.order_at(shock, i)].row(i).to_vec()),
+            )
         });
         // J and R are structurally symmetric.
         let ahead = &chain.ahead.pattern;
@@ -92,14 +107,20 @@ impl Precision {
         let step = chain.operator.map(|i, _, value| value / chain.mass[i]);
         self.powers[0].values = chain.mass.iter().map(|mass| mass.recip()).collect();
         for order in 1..self.powers.len() {
-            self.powers[order] = Sparse::product(&self.powers[order].pattern, &step, &self.powers[order - 1]);
+            self.powers[order] =
+                Sparse::product(&self.powers[order].pattern, &step, &self.powers[order - 1]);
         }
         // A shock's precision is S⁻¹ T_order S⁻¹.
-        for (shock, precision) in [(Shock::Start, &mut self.blocks.first), (Shock::Noise, &mut self.noise)] {
+        for (shock, precision) in [
+            (Shock::Start, &mut self.blocks.first),
+            (Shock::Noise, &mut self.noise),
+        ] {
             precision.values.clear();
             for block in &chain.blocks {
                 let power = &self.powers[block.order(shock)];
-                precision.values.extend(&power.values[power.pattern.spans(&block.rows)]);
+                precision
+                    .values
+                    .extend(&power.values[power.pattern.spans(&block.rows)]);
             }
             let scale = chain.scale(shock);
             *precision = precision.map(|i, j, value| value / (scale[i] * scale[j]));
@@ -108,7 +129,18 @@ impl Precision {
             product.values.fill(0.0);
             product.add_product(a, b);
         };
-        let Self { blocks: Blocks { ahead, behind, cross, .. }, noise, weighted: [wj, wr], .. } = self;
+        let Self {
+            blocks:
+                Blocks {
+                    ahead,
+                    behind,
+                    cross,
+                    ..
+                },
+            noise,
+            weighted: [wj, wr],
+            ..
+        } = self;
         let transposed = chain.ahead.transposed();
         rayon::join(
             || {
@@ -123,11 +155,13 @@ impl Precision {
         );
     }
 
-    /// The gradient of tr(Q S) in the chain, for second moments S summed by kind of block.
+    /// The gradient of tr(Q S) in the chain, for second moments S summed by
+    /// kind of block.
     pub fn pull_back(&self, chain: &Chain, moments: &Blocks) -> Chain {
         let mut gradient = chain.zeros_like();
         let crossed = moments.cross.map(|_, _, value| -value);
-        // `residual` is E[e x_(k+1)ᵀ] on one side and −E[e x_kᵀ] on the other, for e = J x_(k+1) − R x_k.
+        // `residual` is E[e x_(k+1)ᵀ] on one side and −E[e x_kᵀ] on the other,
+        // for e = J x_(k+1) − R x_k.
         let side = |own: &Sparse,
                     moment: &Sparse,
                     other: &Sparse,
@@ -163,11 +197,15 @@ impl Precision {
         );
         on_noise.add(1.0, &other_half);
 
-        let mut on_powers: Vec<Sparse> =
-            self.powers.iter().map(|power| Sparse::zeros(&power.pattern)).collect();
-        for (shock, precision, adjoint) in
-            [(Shock::Start, &self.blocks.first, &moments.first), (Shock::Noise, &self.noise, &on_noise)]
-        {
+        let mut on_powers: Vec<Sparse> = self
+            .powers
+            .iter()
+            .map(|power| Sparse::zeros(&power.pattern))
+            .collect();
+        for (shock, precision, adjoint) in [
+            (Shock::Start, &self.blocks.first, &moments.first),
+            (Shock::Noise, &self.noise, &on_noise),
+        ] {
             let scale = chain.scale(shock);
             for ((i, _, value), adjoint) in precision.entries().zip(&adjoint.values) {
                 gradient.scales[shock as usize][i] -= 2.0 * value * adjoint / scale[i];
@@ -177,13 +215,18 @@ impl Precision {
                 let power = &mut on_powers[block.order(shock)];
                 let own = &scaled.values[scaled.pattern.spans(&block.rows)];
                 let span = power.pattern.spans(&block.rows);
-                power.values[span].iter_mut().zip(own).for_each(|(to, from)| *to += from);
+                power.values[span]
+                    .iter_mut()
+                    .zip(own)
+                    .for_each(|(to, from)| *to += from);
             }
         }
         // Back through T_p = M⁻¹K T_(p−1).
         for order in (1..self.powers.len()).rev() {
             let adjoint = on_powers[order].map(|i, _, value| value / chain.mass[i]);
-            gradient.operator.add_product(&adjoint, &self.powers[order - 1]);
+            gradient
+                .operator
+                .add_product(&adjoint, &self.powers[order - 1]);
             on_powers[order - 1].add_product(&chain.operator, &adjoint);
         }
         gradient
@@ -194,16 +237,24 @@ impl Sweeps<'_> {
     /// For each epoch, how many of the slab's states each kind of shock enters.
     fn counts(self) -> Vec<[f64; 2]> {
         let mut counts = vec![[0.0; 2]; self.steppers.len()];
-        self.timeline.slab().for_each(|(_, state)| counts[state.epoch][state.shock as usize] += 1.0);
+        self.timeline
+            .slab()
+            .for_each(|(_, state)| counts[state.epoch][state.shock as usize] += 1.0);
         counts
     }
 
-    /// The slab's part of log det of the covariance of all the states, which is −log det Q.
+    /// The slab's part of log det of the covariance of all the states, which is
+    /// −log det Q.
     pub fn prior_log_det(self) -> f64 {
-        let parts = self.steppers.iter().zip(self.counts()).map(|(stepper, [starts, transitions])| {
-            starts * stepper.log_det(Shock::Start)
-                + transitions * (stepper.log_det(Shock::Noise) - 2.0 * stepper.ahead.log_det())
-        });
+        let parts =
+            self.steppers
+                .iter()
+                .zip(self.counts())
+                .map(|(stepper, [starts, transitions])| {
+                    starts * stepper.log_det(Shock::Start)
+                        + transitions
+                            * (stepper.log_det(Shock::Noise) - 2.0 * stepper.ahead.log_det())
+                });
         parts.sum()
     }
 
@@ -215,8 +266,12 @@ impl Sweeps<'_> {
         let mut gradient = stepper.chain.zeros_like();
         // ∂ log det A / ∂A = A⁻ᵀ. K has a power for each order of each shock.
         let of_block = |(block, operator): (&Block, &Lu)| {
-            let power: f64 =
-                block.orders.iter().zip(counts).map(|(&order, count)| order as f64 * count).sum();
+            let power: f64 = block
+                .orders
+                .iter()
+                .zip(counts)
+                .map(|(&order, count)| order as f64 * count)
+                .sum();
             let inverse = operator.log_det_gradient(&chain.operator.block(&block.rows).pattern);
             inverse.values.into_iter().map(move |value| -power * value)
         };
@@ -228,7 +283,9 @@ impl Sweeps<'_> {
         for ((scale, slopes), count) in chain.scales.iter().zip(&mut gradient.scales).zip(counts) {
             *slopes = scale.iter().map(|scale| 2.0 * count / scale).collect();
         }
-        gradient.ahead.add(-2.0 * counts[Shock::Noise as usize], &ahead);
+        gradient
+            .ahead
+            .add(-2.0 * counts[Shock::Noise as usize], &ahead);
         gradient
     }
 }

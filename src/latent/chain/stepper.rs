@@ -1,4 +1,5 @@
-//! The chain with J and K factorised: one transition, its adjoint, and the covariance of a shock.
+//! The chain with J and K factorised: one transition, its adjoint, and the
+//! covariance of a shock.
 
 use std::sync::Arc;
 
@@ -9,7 +10,8 @@ use super::{Block, Chain, Shock};
 use crate::error::Result;
 use crate::linalg::{Lu, LuPattern, Panel, Sparse, stream};
 
-/// The symbolic factorisations of J and K, which hold for every value of the parameters.
+/// The symbolic factorisations of J and K, which hold for every value of the
+/// parameters.
 #[derive(Debug)]
 pub struct Symbolic {
     pub ahead: Arc<LuPattern>,
@@ -28,7 +30,8 @@ impl Symbolic {
     }
 }
 
-/// A chain that is ready to step. Every method acts on all the lanes of a panel.
+/// A chain that is ready to step. Every method acts on all the lanes of a
+/// panel.
 #[derive(Debug)]
 pub struct Stepper {
     pub chain: Chain,
@@ -42,13 +45,26 @@ pub struct Stepper {
 impl Stepper {
     pub fn new(chain: Chain, symbolic: &Symbolic) -> Result<Self> {
         let of_block = |(Block { rows, .. }, pattern): (&Block, _)| {
-            Lu::new(pattern, &chain.operator.block(rows)).map(|factors| factors.starting_at(rows.start))
+            Lu::new(pattern, &chain.operator.block(rows))
+                .map(|factors| factors.starting_at(rows.start))
         };
         let (ahead, operators) = rayon::join(
             || Lu::new(&symbolic.ahead, &chain.ahead),
-            || chain.blocks.iter().zip(&symbolic.operators).map(of_block).collect::<Result<_>>(),
+            || {
+                chain
+                    .blocks
+                    .iter()
+                    .zip(&symbolic.operators)
+                    .map(of_block)
+                    .collect::<Result<_>>()
+            },
         );
-        Ok(Self { ahead: ahead?, operators: operators?, behind_transposed: chain.behind.transposed(), chain })
+        Ok(Self {
+            ahead: ahead?,
+            operators: operators?,
+            behind_transposed: chain.behind.transposed(),
+            chain,
+        })
     }
 
     /// Each block, with the factors of its K.
@@ -93,9 +109,11 @@ impl Stepper {
         x.scale_rows(|i| scale[i] * self.chain.mass[i]);
     }
 
-    /// Does `covary(shock, b)`, and adds the gradient of tr(aᵀ Σ b) in Σ's factors.
+    /// Does `covary(shock, b)`, and adds the gradient of tr(aᵀ Σ b) in Σ's
+    /// factors.
     ///
-    /// Summed over all the calls, a bᵀ must be symmetric: that halves the solves on `a`.
+    /// Summed over all the calls, a bᵀ must be symmetric: that halves the
+    /// solves on `a`.
     pub fn covary_with_gradient(
         &self,
         shock: Shock,
@@ -116,16 +134,26 @@ impl Stepper {
                 let (lower, this) = scratch.split_at_mut(power);
                 this[0].copy_within(block.rows.clone(), lower.last().unwrap_or(a));
                 this[0].scale_within(block.rows.clone(), |i| {
-                    if power == 0 { scale[i] * mass[i] } else { mass[i] }
+                    if power == 0 {
+                        scale[i] * mass[i]
+                    } else {
+                        mass[i]
+                    }
                 });
                 operator.solve(&mut this[0]);
             }
-            // ∂/∂K = −Σ_p scratch[p] ((K⁻¹M)^(order−p) S b)ᵀ, in which terms p and order − 1 − p are alike.
+            // ∂/∂K = −Σ_p scratch[p] ((K⁻¹M)^(order−p) S b)ᵀ, in which terms p
+            // and order − 1 − p are alike.
             for power in (0..order).rev() {
                 self.smooth((block, operator), b);
                 if power < half {
                     let times = if 2 * power + 1 == order { 1.0 } else { 2.0 };
-                    gradient.operator.add_outer_within(block.rows.clone(), -times, &scratch[power], b);
+                    gradient.operator.add_outer_within(
+                        block.rows.clone(),
+                        -times,
+                        &scratch[power],
+                        b,
+                    );
                 }
             }
         }
@@ -134,7 +162,8 @@ impl Stepper {
         b.scale_rows(|i| scale[i] * mass[i]);
     }
 
-    /// Fills the first lanes of x with draws of a shock, one from each generator.
+    /// Fills the first lanes of x with draws of a shock, one from each
+    /// generator.
     pub fn draw(&self, shock: Shock, x: &mut Panel, generators: &mut [impl Rng]) {
         let scale = self.chain.scale(shock);
         let mass = &self.chain.mass;
@@ -145,7 +174,8 @@ impl Stepper {
                 .zip(&mut *generators)
                 .for_each(|(x, generator)| *x = StandardNormal.sample(generator));
         }
-        // Σ = S M (K⁻¹M)^h X (MK⁻¹)^h M S, with X = M⁻¹ for the order 2h and K⁻¹ for 2h + 1.
+        // Σ = S M (K⁻¹M)^h X (MK⁻¹)^h M S, with X = M⁻¹ for the order 2h and
+        // K⁻¹ for 2h + 1.
         for (block, operator) in self.blocks() {
             match block.order(shock) % 2 {
                 0 => x.scale_within(block.rows.clone(), |i| mass[i].sqrt().recip()),
@@ -162,18 +192,24 @@ impl Stepper {
         // On each block, 2 log det S + (order + 1) log det M − order log det K.
         let of_block = |(block, operator): (&Block, &Lu)| {
             let order = block.order(shock) as f64;
-            let diagonal =
-                block.rows.clone().map(|i| 2.0 * scale[i].ln() + (order + 1.0) * self.chain.mass[i].ln());
+            let diagonal = block
+                .rows
+                .clone()
+                .map(|i| 2.0 * scale[i].ln() + (order + 1.0) * self.chain.mass[i].ln());
             diagonal.sum::<f64>() - order * operator.log_det()
         };
         self.blocks().map(of_block).sum()
     }
 
-    /// The steps after which a typical state has shrunk to this fraction of itself, or `limit` if
-    /// it has not by then.
+    /// The steps after which a typical state has shrunk to this fraction of
+    /// itself, or `limit` if it has not by then.
     pub fn memory(&self, fraction: f64, limit: usize) -> usize {
         let mut x = Panel::zeros(self.chain.size(), 8);
-        self.draw(Shock::Start, &mut x, &mut [0, 1, 2, 3, 4, 5, 6, 7].map(|lane| stream(0, lane)));
+        self.draw(
+            Shock::Start,
+            &mut x,
+            &mut [0, 1, 2, 3, 4, 5, 6, 7].map(|lane| stream(0, lane)),
+        );
         let size = |x: &Panel| x.lane_products(x).iter().sum::<f64>().sqrt();
         let enough = fraction * size(&x);
         let mut scratch = x.zeros_like();

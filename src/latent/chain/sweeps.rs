@@ -1,7 +1,9 @@
-//! Products with the chain's covariance and with its derivatives, by one sweep each way in time.
+//! Products with the chain's covariance and with its derivatives, by one sweep
+//! each way in time.
 //!
-//! Stack the chain as E x = shocks. Its covariance is E⁻¹ Σ E⁻ᵀ, with Σ block diagonal. A rank sweeps
-//! its own slab, and hands the last state on to its neighbour.
+//! Stack the chain as E x = shocks. Its covariance is E⁻¹ Σ E⁻ᵀ, with Σ block
+//! diagonal. A rank sweeps its own slab, and hands the last state on to its
+//! neighbour.
 
 use faer::prelude::*;
 use rayon::prelude::*;
@@ -25,7 +27,10 @@ impl<'a> Sweeps<'a> {
 
     /// An empty gradient.
     pub fn zeros(self) -> Vec<Chain> {
-        self.steppers.iter().map(|stepper| stepper.chain.zeros_like()).collect()
+        self.steppers
+            .iter()
+            .map(|stepper| stepper.chain.zeros_like())
+            .collect()
     }
 
     fn panel(self, lanes: usize) -> Panel {
@@ -35,7 +40,8 @@ impl<'a> Sweeps<'a> {
     /// What the rank before (`side` 0) or after (1) hands over, or else zeros.
     fn take(self, side: usize, lanes: usize) -> Panel {
         let mut x = self.panel(lanes);
-        self.timeline.neighbours()[side].inspect(|&rank| self.timeline.comm.receive(rank, x.values_mut()));
+        self.timeline.neighbours()[side]
+            .inspect(|&rank| self.timeline.comm.receive(rank, x.values_mut()));
         x
     }
 
@@ -43,13 +49,16 @@ impl<'a> Sweeps<'a> {
         self.timeline.neighbours()[side].inspect(|&rank| self.timeline.comm.send(rank, x.values()));
     }
 
-    /// E⁻ᵀ b on the slab and the state after it, where `source(state, x)` adds that state's part of b to x.
+    /// E⁻ᵀ b on the slab and the state after it, where `source(state, x)` adds
+    /// that state's part of b to x.
     fn backwards(self, lanes: usize, source: impl Fn(usize, &mut Panel)) -> Vec<Panel> {
         let mut adjoints = vec![self.take(1, lanes)];
         for (k, state) in self.timeline.slab().rev() {
             let mut x = self.panel(lanes);
             if self.timeline.continues(k) {
-                self.entering(k + 1).behind_transposed.apply(&adjoints[adjoints.len() - 1], &mut x);
+                self.entering(k + 1)
+                    .behind_transposed
+                    .apply(&adjoints[adjoints.len() - 1], &mut x);
             }
             source(k, &mut x);
             if state.shock == Shock::Noise {
@@ -62,7 +71,8 @@ impl<'a> Sweeps<'a> {
         adjoints
     }
 
-    /// Visits each state of E⁻¹ b, where `source(state, the state before, x)` sets x to that state's part of b.
+    /// Visits each state of E⁻¹ b, where `source(state, the state before, x)`
+    /// sets x to that state's part of b.
     pub fn forwards(
         self,
         lanes: usize,
@@ -86,19 +96,33 @@ impl<'a> Sweeps<'a> {
     fn adjoints(self, rows: Readout, weights: MatRef<'_, f64>) -> Vec<Panel> {
         let lanes = weights.ncols();
         self.backwards(lanes, |k, x| {
-            rows.spread(rows.span(self.timeline.states[k].step), weights, x.view_mut(lanes))
+            rows.spread(
+                rows.span(self.timeline.states[k].step),
+                weights,
+                x.view_mut(lanes),
+            )
         })
     }
 
     /// Sets `out` to A E⁻¹ b, for a `source` as in [`Self::forwards`].
-    fn observe(self, source: impl FnMut(usize, &Panel, &mut Panel), to: Readout, mut out: MatMut<'_, f64>) {
+    fn observe(
+        self,
+        source: impl FnMut(usize, &Panel, &mut Panel),
+        to: Readout,
+        mut out: MatMut<'_, f64>,
+    ) {
         let lanes = out.ncols();
         self.forwards(lanes, source, |k, x| {
-            to.read(to.span(self.timeline.states[k].step), x.view(lanes), out.rb_mut())
+            to.read(
+                to.span(self.timeline.states[k].step),
+                x.view(lanes),
+                out.rb_mut(),
+            )
         });
     }
 
-    /// Σ E⁻ᵀ Aᵀ `weights`, as a source for a sweep: with weights C⁻¹y, these are the shocks' posterior means.
+    /// Σ E⁻ᵀ Aᵀ `weights`, as a source for a sweep: with weights C⁻¹y, these
+    /// are the shocks' posterior means.
     pub fn shocks_given(
         self,
         rows: Readout,
@@ -113,7 +137,8 @@ impl<'a> Sweeps<'a> {
         move |k, _, x| x.copy_from(&shocks[k - own.start])
     }
 
-    /// The slab's part of the gradient of tr(wᵀ C w) for fixed weights w, where C is the covariance of A x. They must fit one panel.
+    /// The slab's part of the gradient of tr(wᵀ C w) for fixed weights w, where
+    /// C is the covariance of A x. They must fit one panel.
     pub fn quadratic_gradient(self, rows: Readout, weights: MatRef<'_, f64>) -> Vec<Chain> {
         let adjoints = self.adjoints(rows, weights);
         let mut gradients = self.zeros();
@@ -138,17 +163,27 @@ impl<'a> Sweeps<'a> {
         gradients
     }
 
-    /// Cov(B x, A x) `weights`, for the projectors A (`from`) and B (`to`). On a slab, the weights must fit one panel.
-    pub fn covariance_product(self, from: Readout, weights: MatRef<'_, f64>, to: Readout) -> Mat<f64> {
+    /// Cov(B x, A x) `weights`, for the projectors A (`from`) and B (`to`). On
+    /// a slab, the weights must fit one panel.
+    pub fn covariance_product(
+        self,
+        from: Readout,
+        weights: MatRef<'_, f64>,
+        to: Readout,
+    ) -> Mat<f64> {
         const LANES: usize = 8;
         let mut product = Mat::zeros(to.schedule.count(), weights.ncols());
-        product.par_col_chunks_mut(LANES).zip(weights.par_col_chunks(LANES)).for_each(|(out, weights)| {
-            self.observe(self.shocks_given(from, weights), to, out);
-        });
+        product
+            .par_col_chunks_mut(LANES)
+            .zip(weights.par_col_chunks(LANES))
+            .for_each(|(out, weights)| {
+                self.observe(self.shocks_given(from, weights), to, out);
+            });
         product
     }
 
-    /// For each of `count` tangents, the derivative of the covariance of A x times `weights`, which must fit one panel.
+    /// For each of `count` tangents, the derivative of the covariance of A x
+    /// times `weights`, which must fit one panel.
     pub fn tangent_products(
         self,
         count: usize,
@@ -164,16 +199,20 @@ impl<'a> Sweeps<'a> {
         let scale = |k: usize| self.entering(k).chain.scale(states[k].shock);
         // The blocks whose shock has an order above this.
         let beyond = |k: usize, power: usize| {
-            self.entering(k).blocks().filter(move |block| block.0.order(states[k].shock) > power)
+            self.entering(k)
+                .blocks()
+                .filter(move |block| block.0.order(states[k].shock) > power)
         };
-        // (K⁻¹M)^p S μ for each state's adjoint μ and each power p. A block stops at its own order.
+        // (K⁻¹M)^p S μ for each state's adjoint μ and each power p. A block
+        // stops at its own order.
         let ladder = |k: usize| {
             let mut powers = vec![adjoint(k).clone()];
             let scale = scale(k);
             powers[0].scale_rows(|i| scale[i]);
             for power in 0..self.entering(k).chain.order(states[k].shock) {
                 powers.push(powers[power].clone());
-                beyond(k, power).for_each(|block| self.entering(k).smooth(block, &mut powers[power + 1]));
+                beyond(k, power)
+                    .for_each(|block| self.entering(k).smooth(block, &mut powers[power + 1]));
             }
             powers
         };
@@ -198,7 +237,9 @@ impl<'a> Sweeps<'a> {
             let moves_operator = !tangents[0].operator.is_zero();
             let moved = self.backwards(lanes, |k, x| {
                 if self.timeline.continues(k) {
-                    tangent(k + 1).behind.apply_transposed_add(1.0, adjoint(k + 1), x);
+                    tangent(k + 1)
+                        .behind
+                        .apply_transposed_add(1.0, adjoint(k + 1), x);
                 }
                 if states[k].shock == Shock::Noise {
                     tangent(k).ahead.apply_transposed_add(-1.0, adjoint(k), x);
@@ -216,7 +257,12 @@ impl<'a> Sweeps<'a> {
                     for (block, operator) in beyond(k, power) {
                         x.scale_within(block.rows.clone(), |i| mass[i]);
                         if moves_operator {
-                            tangent(k).operator.apply_add_within(block.rows.clone(), -1.0, smoothed, x);
+                            tangent(k).operator.apply_add_within(
+                                block.rows.clone(),
+                                -1.0,
+                                smoothed,
+                                x,
+                            );
                         }
                         operator.solve(x);
                     }

@@ -15,14 +15,16 @@ pub struct State {
     pub shock: Shock,
     /// The step that it is. A substep is none.
     pub step: Option<usize>,
-    /// Which of the chain's sets of matrices leads into it. There is one set, unless the flow changes in time.
+    /// Which of the chain's sets of matrices leads into it. There is one set,
+    /// unless the flow changes in time.
     pub epoch: usize,
 }
 
 #[derive(Clone, Debug)]
 pub struct Timeline {
     pub states: Vec<State>,
-    /// The slab of states that this rank holds. A vector of states holds these alone.
+    /// The slab of states that this rank holds. A vector of states holds these
+    /// alone.
     pub own: Range<usize>,
     pub comm: Communicator,
 }
@@ -32,7 +34,11 @@ impl Timeline {
     pub fn new(runs: &[Range<usize>], substeps: usize, epoch: impl Fn(usize) -> usize) -> Self {
         let mut states = Vec::new();
         for run in runs {
-            states.push(State { shock: Shock::Start, step: Some(run.start), epoch: epoch(run.start) });
+            states.push(State {
+                shock: Shock::Start,
+                step: Some(run.start),
+                epoch: epoch(run.start),
+            });
             for step in run.clone().skip(1) {
                 let state = |substep| State {
                     shock: Shock::Noise,
@@ -42,10 +48,15 @@ impl Timeline {
                 states.extend((1..=substeps).map(state));
             }
         }
-        Self { own: 0..states.len(), states, comm: Communicator::ALONE }
+        Self {
+            own: 0..states.len(),
+            states,
+            comm: Communicator::ALONE,
+        }
     }
 
-    /// Keeps these steps, each with the substeps that lead to it, and leaves the rest to the ranks.
+    /// Keeps these steps, each with the substeps that lead to it, and leaves
+    /// the rest to the other ranks.
     pub fn narrow(&mut self, steps: Range<usize>, comm: Communicator) {
         let after = |end: usize| {
             self.states
@@ -64,10 +75,13 @@ impl Timeline {
 
     /// Whether the state after this one belongs to the same run.
     pub fn continues(&self, state: usize) -> bool {
-        self.states.get(state + 1).is_some_and(|next| next.shock == Shock::Noise)
+        self.states
+            .get(state + 1)
+            .is_some_and(|next| next.shock == Shock::Noise)
     }
 
-    /// The ranks that hold the states just before and just after the slab, where a run crosses to them.
+    /// The ranks that hold the states just before and just after the slab,
+    /// where a run crosses to them.
     pub fn neighbours(&self) -> [Option<usize>; 2] {
         let crosses = |state: usize| state > 0 && self.continues(state - 1);
         [
@@ -108,7 +122,9 @@ impl<'a> Readout<'a> {
         for k in entries {
             let probe = self.probe(k);
             for lane in 0..weights.ncols() {
-                probe.terms().for_each(|(i, share)| x[(i, lane)] += share * weights[(k, lane)]);
+                probe
+                    .terms()
+                    .for_each(|(i, share)| x[(i, lane)] += share * weights[(k, lane)]);
             }
         }
     }

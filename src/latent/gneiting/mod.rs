@@ -1,10 +1,14 @@
-//! Gneiting's non-separable covariances, at rest or in a moving frame, for one variable or several:
+//! Gneiting's non-separable covariances, at rest or in a moving frame, for one
+//! variable or several:
 //!
-//! C_ij(h, u) = s_ij / (D_ij(decay) D_ij(separability)) f(κ_ij ‖h − velocity u‖ / √D_ij(separability); ν_ij),
-//! D_ij(b) = ψ^b − A_i A_j χ^−b,   ψ = 1 + time_scale |u|^(2 time_power),   χ = 1 + own_scale |u|^(2 own_power).
+//! C_ij(h, u) = s_ij / (D_ij(decay) D_ij(separability)) f(κ_ij ‖h − velocity
+//! u‖ / √D_ij(separability); ν_ij), D_ij(b) = ψ^b − A_i A_j χ^−b,
+//! ψ = 1 + time_scale |u|^(2 time_power),   χ = 1 + own_scale |u|^(2
+//! own_power).
 //!
-//! A is `own_share`, which is zero unless the form is fully non-separable. The profile f is a mixture of
-//! Gaussians, and s_ij, κ_ij and ν_ij are those that make the mixture's weights a positive definite matrix.
+//! A is `own_share`, which is zero unless the form is fully non-separable. The
+//! profile f is a mixture of Gaussians, and s_ij, κ_ij and ν_ij are those that
+//! make the mixture's weights a positive definite matrix.
 
 mod values;
 mod waves;
@@ -23,7 +27,8 @@ use crate::linalg::special::log_gamma;
 use crate::linalg::{Dual, Real};
 use crate::parameter::{Parameter, Parameters, Scales, Start};
 
-/// The correlation fades only as a power of the lag, so predictions look this many steps back and no further.
+/// The correlation fades only as a power of the lag, so predictions look this
+/// many steps back and no further.
 const MEMORY: usize = 400;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -34,7 +39,8 @@ pub enum Form {
     Proportional,
     /// Each has a share of its own.
     Full,
-    /// The variances are one, and a share of each belongs to a process that is the same at every place.
+    /// The variances are one, and a share of each belongs to a process that is
+    /// the same at every place.
     Regional,
 }
 
@@ -59,9 +65,9 @@ impl<T: Real> Values<T> {
     /// D_ij(b) = ψ^b − A_i A_j χ^−b at the lag u.
     fn dilation(&self, time: f64, [i, j]: [usize; 2], b: T) -> T {
         let shared = (b * self.growth.log(time)).exp();
-        self.own
-            .as_ref()
-            .map_or(shared, |(share, growth)| shared - share[i] * share[j] * (-b * growth.log(time)).exp())
+        self.own.as_ref().map_or(shared, |(share, growth)| {
+            shared - share[i] * share[j] * (-b * growth.log(time)).exp()
+        })
     }
 
     /// The rate of the Gamma law that mixes a variable's Gaussians.
@@ -71,10 +77,13 @@ impl<T: Real> Values<T> {
 }
 
 impl Values<f64> {
-    /// The time in which the correlation along the drift falls to this fraction.
+    /// The time in which the correlation along the drift falls to this
+    /// fraction.
     fn fading(&self, fraction: f64) -> f64 {
         let psi = fraction.powf(-(self.decay + self.separability).recip());
-        ((psi - 1.0) / self.growth.scale).powf(0.5 / self.growth.power).min(1e100)
+        ((psi - 1.0) / self.growth.scale)
+            .powf(0.5 / self.growth.power)
+            .min(1e100)
     }
 }
 
@@ -84,28 +93,40 @@ impl Gneiting {
         self.spreads.len().max(1)
     }
 
-    fn parts(&self, own: &Values<Dual>, Lag { time, variables: pair @ [i, j], .. }: Lag) -> Vec<Part> {
+    fn parts(
+        &self,
+        own: &Values<Dual>,
+        Lag {
+            time,
+            variables: pair @ [i, j],
+            ..
+        }: Lag,
+    ) -> Vec<Part> {
         // ν_ij and the rate are the means of the two variables' own.
         let [a, b] = pair.map(|k| (own.smoothness[k], own.rate(self.cauchy, k)));
         let nu = (a.0 + b.0) / 2.0;
         let rate = (a.1 + b.1) / 2.0;
-        // The overlap of the two Gamma laws, from each one's log constant ν log rate − log Γ(ν).
+        // The overlap of the two Gamma laws, from each one's log constant ν log
+        // rate − log Γ(ν).
         let constant = |(nu, rate): (Dual, Dual)| nu * rate.ln() - log_gamma(nu);
         let overlap = ((constant(a) + constant(b)) / 2.0 - constant((nu, rate))).exp();
         // D_ii(0) = 1 − A_i², and this factor keeps the variance at sd².
-        let normaliser = own
-            .own
-            .as_ref()
-            .map_or(1.0.into(), |(share, _)| (1.0 - share[i].powi(2)) * (1.0 - share[j].powi(2)));
+        let normaliser = own.own.as_ref().map_or(1.0.into(), |(share, _)| {
+            (1.0 - share[i].powi(2)) * (1.0 - share[j].powi(2))
+        });
         let [fading, spread] = [own.decay, own.separability].map(|b| own.dilation(time, pair, b));
         let cell = i * self.count() + j;
-        let amplitude =
-            own.sd[i] * own.sd[j] * own.correlation[cell] * overlap * normaliser / (fading * spread);
+        let amplitude = own.sd[i] * own.sd[j] * own.correlation[cell] * overlap * normaliser
+            / (fading * spread);
         let local = match self.cauchy {
             true => Part::cauchy(amplitude, (1.0 / (rate * spread)).sqrt(), nu),
             false => Part::matern(amplitude, (rate / spread).sqrt(), nu),
         };
-        let mut parts = vec![local.anisotropic(own.tensor).shifted(own.velocity.map(|v| v * time))];
+        let mut parts = vec![
+            local
+                .anisotropic(own.tensor)
+                .shifted(own.velocity.map(|v| v * time)),
+        ];
         if let Some(regional) = &own.regional {
             let covariance = regional.sd[i] * regional.sd[j] * regional.correlation[cell];
             parts.push(Part::uniform(covariance / regional.growth.log(time).exp()));
@@ -141,8 +162,15 @@ impl Component for Gneiting {
         Ok(Covariance::new(move |lag| self.parts(&values, lag)))
     }
 
-    fn spectrum(&self, at: &Parameters, steps: usize, simulator: Simulator) -> Result<Option<Waves>> {
-        (self.form != Form::Regional).then(|| self.waves(self.values(at)?, steps, simulator)).transpose()
+    fn spectrum(
+        &self,
+        at: &Parameters,
+        steps: usize,
+        simulator: Simulator,
+    ) -> Result<Option<Waves>> {
+        (self.form != Form::Regional)
+            .then(|| self.waves(self.values(at)?, steps, simulator))
+            .transpose()
     }
 
     fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
@@ -150,7 +178,9 @@ impl Component for Gneiting {
     }
 
     fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
-        Ok(Some(((self.values(at)?.fading(fraction) / self.step).ceil() as usize).min(MEMORY)))
+        Ok(Some(
+            ((self.values(at)?.fading(fraction) / self.step).ceil() as usize).min(MEMORY),
+        ))
     }
 
     fn has_long_memory(&self) -> bool {
@@ -167,9 +197,13 @@ impl Component for Gneiting {
 
     fn choices(&self) -> Value {
         let family = match self {
-            Self { form: Form::Full, .. } => "gneiting-full",
+            Self {
+                form: Form::Full, ..
+            } => "gneiting-full",
             Self { cauchy: true, .. } => "gneiting-cauchy",
-            Self { separable: true, .. } => "separable",
+            Self {
+                separable: true, ..
+            } => "separable",
             _ if self.count() > 1 => "gneiting-multivariate",
             _ => "gneiting",
         };

@@ -1,4 +1,5 @@
-//! The parameters of Gneiting's covariances: their keys, their limits and their values.
+//! The parameters of Gneiting's covariances: their keys, their limits and their
+//! values.
 
 use super::{Form, Gneiting};
 use crate::error::Result;
@@ -16,9 +17,11 @@ const CORRELATION: List = List("correlation");
 const OWN_SHARE: List = List("own_share");
 const REGIONAL_SHARE: List = List("regional_share");
 const REGIONAL_CORRELATION: List = List("regional_correlation");
-/// In the regional form, the share of a unit variance that is left to the noise.
+/// In the regional form, the share of a unit variance that is left to the
+/// noise.
 const NOISE_SD: List = List("noise_sd");
-/// The scale and the power of ψ, of χ, and of the regional process's own function.
+/// The scale and the power of ψ, of χ, and of the regional process's own
+/// function.
 const TIME: [Scalar; 2] = [Scalar("time_scale"), Scalar("time_power")];
 const OWN: [Scalar; 2] = [Scalar("own_scale"), Scalar("own_power")];
 const REGIONAL: [Scalar; 2] = [Scalar("regional_scale"), Scalar("regional_power")];
@@ -32,7 +35,10 @@ pub struct Growth<T> {
 
 impl<T: Real> Growth<T> {
     fn read(at: &Parameters<T>, [scale, power]: [Scalar; 2]) -> Result<Self> {
-        Ok(Self { scale: at.read(scale)?, power: at.read(power)? })
+        Ok(Self {
+            scale: at.read(scale)?,
+            power: at.read(power)?,
+        })
     }
 
     /// Its logarithm at the lag u.
@@ -52,7 +58,8 @@ pub struct RegionalValues<T> {
     pub growth: Growth<T>,
 }
 
-/// A list has a number for each variable, and a correlation is a matrix by rows.
+/// A list has a number for each variable, and a correlation is a matrix by
+/// rows.
 pub struct Values<T> {
     pub smoothness: Vec<T>,
     pub kappa: Vec<T>,
@@ -72,17 +79,32 @@ pub struct Values<T> {
 
 /// κ times the range.
 pub fn reach<T: Real>(cauchy: bool, nu: T) -> T {
-    if cauchy { ((T::from(2.0) / nu).exp() - 1.0).sqrt() } else { (nu * 8.0).sqrt() }
+    if cauchy {
+        ((T::from(2.0) / nu).exp() - 1.0).sqrt()
+    } else {
+        (nu * 8.0).sqrt()
+    }
 }
 
 impl Gneiting {
     pub(super) fn values<T: Real>(&self, at: &Parameters<T>) -> Result<Values<T>> {
         let one = T::from(1.0);
-        let correlation = |key| if self.count() > 1 { at.read(key) } else { Ok(vec![one]) };
-        let separability = if self.separable { T::default() } else { at.read(SEPARABILITY)? };
+        let correlation = |key| {
+            if self.count() > 1 {
+                at.read(key)
+            } else {
+                Ok(vec![one])
+            }
+        };
+        let separability = if self.separable {
+            T::default()
+        } else {
+            at.read(SEPARABILITY)?
+        };
         let (sd, decay, regional) = match self.form {
             Form::Regional => {
-                // The local part, the regional part and the noise have a variance of one in all.
+                // The local part, the regional part and the noise have a
+                // variance of one in all.
                 let shares = at.read(REGIONAL_SHARE)?;
                 let noise = at.read(NOISE_SD)?;
                 let sd = |part: &dyn Fn(T) -> T| {
@@ -120,7 +142,8 @@ impl Gneiting {
         })
     }
 
-    /// The limits keep every exponent in the range where D is a valid variogram.
+    /// The limits keep every exponent in the range where D is a valid
+    /// variogram.
     pub(super) fn declared(&self, start: &Start) -> Vec<Parameter> {
         let Start { scales, extent, .. } = *start;
         let count = self.count();
@@ -128,14 +151,21 @@ impl Gneiting {
         let kappa = Parameter::positive(KAPPA, scales.range.recip(), [1e-3 / extent, 1e4 / extent]);
         let mut all = vec![
             Parameter::between(SMOOTHNESS, 1.0, [0.02, 25.0]).repeated(count),
-            kappa.repeated(count).in_units(move |at, i| Ok(reach(cauchy, at.read(SMOOTHNESS)?[i]))),
+            kappa
+                .repeated(count)
+                .in_units(move |at, i| Ok(reach(cauchy, at.read(SMOOTHNESS)?[i]))),
         ];
-        all.extend(self.anisotropic.then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy)));
+        all.extend(
+            self.anisotropic
+                .then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy)),
+        );
         all.extend(growth(TIME, start));
         all.extend(match self.form {
-            Form::Proportional => {
-                Some(Parameter::between(DECAY, if self.separable { 1.0 } else { 0.5 }, [0.0, 20.0]))
-            }
+            Form::Proportional => Some(Parameter::between(
+                DECAY,
+                if self.separable { 1.0 } else { 0.5 },
+                [0.0, 20.0],
+            )),
             Form::Full => Some(Parameter::between(DECAY, 0.5, [0.0, 1.0])),
             Form::Regional => None,
         });
@@ -154,12 +184,17 @@ impl Gneiting {
             return all;
         }
         let sd = Parameter::sd(SD, scales.sd).repeated(count);
-        all.push(if self.spreads.is_empty() { sd } else { sd.times(&self.spreads) });
+        all.push(if self.spreads.is_empty() {
+            sd
+        } else {
+            sd.times(&self.spreads)
+        });
         all
     }
 }
 
-/// The power and the scale of a [`Growth`]. The scale is searched as its value at one step.
+/// The power and the scale of a [`Growth`]. The scale is searched as its value
+/// at one step.
 fn growth([scale, power]: [Scalar; 2], &Start { scales, step, .. }: &Start) -> [Parameter; 2] {
     const POWER: f64 = 0.75;
     let start = 1.7 * (step / scales.decay).max(0.02).powf(2.0 * POWER);

@@ -1,9 +1,10 @@
 //! Random waves whose covariance is Gneiting's.
 //!
-//! Given the mixing variable, the profile is exp(−‖h‖² w²/(2D))/D. That is the mean of
-//! cos(w Ω·h) exp(−‖Ω‖²(D − 1)/2) over standard normal Ω, and the second factor is the mean cosine of a
-//! change of phase. The substitution algorithm makes the phase a Gaussian process in time. The spectral
-//! one makes it a straight line with a random slope, so it needs no matrix in time.
+//! Given the mixing variable, the profile is exp(−‖h‖² w²/(2D))/D. That is the
+//! mean of cos(w Ω·h) exp(−‖Ω‖²(D − 1)/2) over standard normal Ω, and the
+//! second factor is the mean cosine of a change of phase. The substitution
+//! algorithm makes the phase a Gaussian process in time. The spectral one makes
+//! it a straight line with a random slope, so it needs no matrix in time.
 
 use std::f64::consts::PI;
 
@@ -16,18 +17,25 @@ use crate::error::{Result, require};
 use crate::latent::spectrum::{Simulator, Wave, Waves, gamma, stretched};
 use crate::linalg::{dense, gaussian};
 
-/// Up to this many steps times variables, `auto` takes the substitution algorithm.
+/// Up to this many steps times variables, `auto` takes the substitution
+/// algorithm.
 const SHORT: usize = 200;
 
-/// A positive stable number, with Laplace transform exp(−x^index), by Kanter's formula.
+/// A positive stable number, with Laplace transform exp(−x^index), by Kanter's
+/// formula.
 fn stable(index: f64, random: &mut ChaCha8Rng) -> f64 {
     let angle = PI * random.random_range(1e-12..1.0);
     let wait = gamma(1.0, random);
     let rest = (1.0 - index) / index * (((1.0 - index) * angle).sin() / wait).ln();
-    if index >= 1.0 { 1.0 } else { ((index * angle).sin().ln() - angle.sin().ln() / index + rest).exp() }
+    if index >= 1.0 {
+        1.0
+    } else {
+        ((index * angle).sin().ln() - angle.sin().ln() / index + rest).exp()
+    }
 }
 
-/// A number with Laplace transform exp(−size ((1 + x)^index − 1)), as a sum of parts that are easy to accept.
+/// A number with Laplace transform exp(−size ((1 + x)^index − 1)), as a sum of
+/// parts that are easy to accept.
 fn tilted_stable(index: f64, size: f64, random: &mut ChaCha8Rng) -> f64 {
     let parts = if index > 1e-3 { size.ceil() } else { 0.0 };
     let mut part = || loop {
@@ -40,11 +48,19 @@ fn tilted_stable(index: f64, size: f64, random: &mut ChaCha8Rng) -> f64 {
 }
 
 fn correlated(root: &Mat<f64>, random: &mut ChaCha8Rng) -> Mat<f64> {
-    dense::product(root.as_ref(), Mat::from_fn(root.ncols(), 1, |_, _| gaussian(random)).as_ref())
+    dense::product(
+        root.as_ref(),
+        Mat::from_fn(root.ncols(), 1, |_, _| gaussian(random)).as_ref(),
+    )
 }
 
 impl Gneiting {
-    pub(super) fn waves(&self, own: Values<f64>, steps: usize, simulator: Simulator) -> Result<Waves> {
+    pub(super) fn waves(
+        &self,
+        own: Values<f64>,
+        steps: usize,
+        simulator: Simulator,
+    ) -> Result<Waves> {
         let Self { cauchy, step, .. } = *self;
         let count = self.count();
         let b = own.separability;
@@ -54,16 +70,22 @@ impl Gneiting {
         };
         require!(
             !spectral || self.form != Form::Full,
-            "the fully non-separable family has no spectral algorithm: set solver.simulation=substitution"
+            "the fully non-separable family has no spectral algorithm: set \
+             solver.simulation=substitution"
         );
         let size = if spectral { count } else { steps * count };
         require!(
             size <= 10_000,
-            "the substitution algorithm takes up to 10,000 steps times variables: ask for fewer steps"
+            "the substitution algorithm takes up to 10,000 steps times \
+             variables: ask for fewer steps"
         );
         // Entry k is variable k % count at step k / count.
         let dilation = |k: usize, l: usize, b: f64| {
-            own.dilation((k / count).abs_diff(l / count) as f64 * step, [k % count, l % count], b)
+            own.dilation(
+                (k / count).abs_diff(l / count) as f64 * step,
+                [k % count, l % count],
+                b,
+            )
         };
         let narrowest = (0..count).map(|i| dilation(i, i, b)).fold(1.0, f64::min);
         let excess: Vec<f64> = (0..count).map(|i| dilation(i, i, b) - narrowest).collect();
@@ -72,7 +94,8 @@ impl Gneiting {
             let correlation = own.correlation[k % count * count + l % count];
             scale(k) * scale(l) * correlation / dilation(k, l, own.decay)
         }))?;
-        // A phase that all the entries share does no harm, and keeps this matrix well away from singular.
+        // A phase that all the entries share does no harm, and keeps this
+        // matrix well away from singular.
         let variogram =
             |k: usize, l: usize| dilation(k, l, b) - (dilation(k, k, b) + dilation(l, l, b)) / 2.0;
         let phases = dense::root(Mat::from_fn(size, size, |k, l| {
@@ -80,40 +103,70 @@ impl Gneiting {
         }))?;
 
         Ok(Box::new(move |random: &mut ChaCha8Rng| {
-            // One variable's own law gives the mixing variable, and the others take it with a weight.
+            // One variable's own law gives the mixing variable, and the others
+            // take it with a weight.
             let law = |i: usize| (own.smoothness[i], own.rate(cauchy, i));
             let (shape, rate) = law(random.random_range(0..count));
             let mixing = gamma(shape, random) / rate;
-            let log_density =
-                |(nu, rate): (f64, f64)| nu * (rate * mixing).ln() - rate * mixing - libm::lgamma(nu);
-            let densities: Vec<f64> =
-                (0..count).map(|i| (log_density(law(i)) - log_density((shape, rate))).exp()).collect();
+            let log_density = |(nu, rate): (f64, f64)| {
+                nu * (rate * mixing).ln() - rate * mixing - libm::lgamma(nu)
+            };
+            let densities: Vec<f64> = (0..count)
+                .map(|i| (log_density(law(i)) - log_density((shape, rate))).exp())
+                .collect();
             let direction = [gaussian(random), gaussian(random)].map(|x| x / narrowest.sqrt());
             let length = direction[0].hypot(direction[1]);
             let usual = densities.iter().sum::<f64>() / count as f64 * narrowest;
-            let weight =
-                |i: usize| (densities[i] / usual).sqrt() * (-length * length * excess[i] / 4.0).exp();
+            let weight = |i: usize| {
+                (densities[i] / usual).sqrt() * (-length * length * excess[i] / 4.0).exp()
+            };
             let weights = (0..count).map(weight).collect::<Vec<_>>();
             let heights = correlated(&heights, random);
 
             let history = if spectral {
-                // Given this sum S, the correlation in time is exp(−S time_scale |u|^(2 time_power)).
-                let sum = tilted_stable(b, length * length / 2.0, random) + gamma(own.decay, random);
+                // Given this sum S, the correlation in time is exp(−S
+                // time_scale |u|^(2 time_power)).
+                let sum =
+                    tilted_stable(b, length * length / 2.0, random) + gamma(own.decay, random);
                 let power = own.growth.power;
-                let frequency =
-                    (sum * own.growth.scale).powf(0.5 / power) * (2.0 * stable(power, random)).sqrt();
+                let frequency = (sum * own.growth.scale).powf(0.5 / power)
+                    * (2.0 * stable(power, random)).sqrt();
                 let turn = (frequency * gaussian(random) * step).clamp(-1e9, 1e9);
-                let turn = if turn.abs() < 1e9 { turn } else { random.random_range(-PI..PI) };
+                let turn = if turn.abs() < 1e9 {
+                    turn
+                } else {
+                    random.random_range(-PI..PI)
+                };
                 (0..steps * count)
-                    .map(|k| (weights[k % count] * heights[(k % count, 0)], turn * (k / count) as f64))
+                    .map(|k| {
+                        (
+                            weights[k % count] * heights[(k % count, 0)],
+                            turn * (k / count) as f64,
+                        )
+                    })
                     .collect()
             } else {
                 let phases = correlated(&phases, random);
-                (0..size).map(|k| (weights[k % count] * heights[(k, 0)], length * phases[(k, 0)])).collect()
+                (0..size)
+                    .map(|k| {
+                        (
+                            weights[k % count] * heights[(k, 0)],
+                            length * phases[(k, 0)],
+                        )
+                    })
+                    .collect()
             };
-            let width = if cauchy { (2.0 * mixing).sqrt() } else { (2.0 * mixing).sqrt().recip() };
+            let width = if cauchy {
+                (2.0 * mixing).sqrt()
+            } else {
+                (2.0 * mixing).sqrt().recip()
+            };
             let drift = own.velocity.map(|v| v * step);
-            Wave { number: stretched(direction.map(|x| x * width), own.tensor), drift, history }
+            Wave {
+                number: stretched(direction.map(|x| x * width), own.tensor),
+                drift,
+                history,
+            }
         }))
     }
 }

@@ -16,11 +16,16 @@ pub struct Lag {
 
 impl Lag {
     pub(crate) fn new(steps: usize, step: f64, variables: [usize; 2]) -> Self {
-        Self { steps, time: steps as f64 * step, variables }
+        Self {
+            steps,
+            time: steps as f64 * step,
+            variables,
+        }
     }
 }
 
-/// A covariance C(h, u), as some parts that add up at each lag u. Every lag has the same number of parts.
+/// A covariance C(h, u), as some parts that add up at each lag u. Every lag has
+/// the same number of parts.
 pub struct Covariance<'a>(Box<dyn Fn(Lag) -> Vec<Part> + 'a>);
 
 impl<'a> Covariance<'a> {
@@ -53,9 +58,11 @@ pub(crate) enum Family {
     Diffused(u64, usize),
 }
 
-/// An amplitude times a function of the separation h, which is the later place less the earlier.
+/// An amplitude times a function of the separation h, which is the later place
+/// less the earlier.
 ///
-/// For a radial part that function is f(ρ), with ρ² = (h − shift)ᵀ metric (h − shift).
+/// For a radial part that function is f(ρ), with ρ² = (h − shift)ᵀ metric
+/// (h − shift).
 ///
 /// ```
 /// use driftfield::{Dual, Part};
@@ -77,10 +84,16 @@ pub struct Part {
 impl Part {
     pub(crate) fn new(amplitude: Dual, kappa: Dual, shape: Shape) -> Self {
         let metric = [kappa * kappa, Dual::default(), kappa * kappa];
-        Self { amplitude, shift: [Dual::default(); 2], metric, shape }
+        Self {
+            amplitude,
+            shift: [Dual::default(); 2],
+            metric,
+            shape,
+        }
     }
 
-    /// Matérn's f(ρ) = 2^(1−ν) ρ^ν K_ν(ρ) / Γ(ν), at ρ = κ‖h‖. Its range is √(8ν)/κ.
+    /// Matérn's f(ρ) = 2^(1−ν) ρ^ν K_ν(ρ) / Γ(ν), at ρ = κ‖h‖. Its range is
+    /// √(8ν)/κ.
     pub fn matern(amplitude: Dual, kappa: Dual, smoothness: Dual) -> Self {
         Self::new(amplitude, kappa, Shape::Radial(Family::Matern, smoothness))
     }
@@ -95,7 +108,8 @@ impl Part {
         Self::new(amplitude, Dual::default(), Shape::Uniform)
     }
 
-    /// Between readings of one station alone. The component must be [by station](crate::Component::is_by_station).
+    /// Between readings of one station alone. The component must be [by
+    /// station](crate::Component::is_by_station).
     pub fn station(amplitude: Dual) -> Self {
         Self::new(amplitude, Dual::default(), Shape::Station)
     }
@@ -105,16 +119,29 @@ impl Part {
         Self { shift, ..self }
     }
 
-    /// An isotropic part stretched by the xx, xy and yy entries of H, so that ρ² = κ² hᵀH⁻¹h.
+    /// An isotropic part stretched by the xx, xy and yy entries of H, so that
+    /// ρ² = κ² hᵀH⁻¹h.
     pub fn anisotropic(self, [xx, xy, yy]: [Dual; 3]) -> Self {
         let factor = self.metric[0] / (xx * yy - xy * xy);
-        Self { metric: [yy, -xy, xx].map(|entry| entry * factor), ..self }
+        Self {
+            metric: [yy, -xy, xx].map(|entry| entry * factor),
+            ..self
+        }
     }
 
     /// One part of each of its dual numbers.
     pub(super) fn numbers(&self, part: fn(Dual) -> f64) -> super::Numbers {
-        let Self { amplitude, shift: [east, north], metric: [xx, xy, yy], shape } = *self;
-        let shape = if let Shape::Radial(_, parameter) = shape { parameter } else { Dual::default() };
+        let Self {
+            amplitude,
+            shift: [east, north],
+            metric: [xx, xy, yy],
+            shape,
+        } = *self;
+        let shape = if let Shape::Radial(_, parameter) = shape {
+            parameter
+        } else {
+            Dual::default()
+        };
         [amplitude, east, north, xx, xy, yy, shape].map(part)
     }
 }

@@ -1,7 +1,8 @@
 //! The covariance of a sum on a grid of time lags.
 //!
-//! A class is a lag with a later and an earlier variable. In each class the covariance is a few parts, and
-//! each part is seven numbers with their tangents. So a gradient costs the same for any number of parameters.
+//! A class is a lag with a later and an earlier variable. In each class the
+//! covariance is a few parts, and each part is seven numbers with their
+//! tangents. So a gradient costs the same for any number of parameters.
 
 mod covariance;
 mod partials;
@@ -22,7 +23,8 @@ use crate::error::{Error, Result, require};
 use crate::linalg::{Dual, Linearised, dot};
 use crate::parameter::Parameters;
 
-/// A part's amplitude, its shift to the east and north, its metric's xx, xy and yy, and its profile's parameter.
+/// A part's amplitude, its shift to the east and north, its metric's xx, xy and
+/// yy, and its profile's parameter.
 type Numbers = [f64; 7];
 
 enum Form {
@@ -39,7 +41,8 @@ struct Entry {
     term: u8,
 }
 
-/// The covariance of a [`Sum`] at some parameters, between any two readings within some steps of each other.
+/// The covariance of a [`Sum`] at some parameters, between any two readings
+/// within some steps of each other.
 #[derive(Default)]
 pub struct Kernel {
     variables: usize,
@@ -60,7 +63,10 @@ fn visit_parts(
     lags: usize,
     mut visit: impl FnMut(usize, Part),
 ) -> Result<()> {
-    let covariances = sum.terms.iter().map(|term| term.component.covariance(&at.scope(&term.scope)));
+    let covariances = sum
+        .terms
+        .iter()
+        .map(|term| term.component.covariance(&at.scope(&term.scope)));
     let covariances: Vec<Covariance> = covariances.collect::<Result<_>>()?;
     let variables = sum.variables();
     let mut counts = vec![None; covariances.len()];
@@ -71,7 +77,8 @@ fn visit_parts(
             let parts = covariance.at(lag);
             require!(
                 *counts[term].get_or_insert(parts.len()) == parts.len(),
-                "the covariance of `{}` must have as many parts at each lag: give a part that vanishes an amplitude of zero",
+                "the covariance of `{}` must have as many parts at each lag: \
+                 give a part that vanishes an amplitude of zero",
                 sum.terms[term].name
             );
             parts.into_iter().for_each(|part| visit(term, part));
@@ -90,22 +97,26 @@ impl Kernel {
             let term = &sum.terms[*term];
             require!(
                 !matches!(shape, Shape::Station) || term.component.is_by_station(),
-                "`{}` has a part for each station, so its `is_by_station` must be true",
+                "`{}` has a part for each station, so its `is_by_station` must \
+                 be true",
                 term.name
             );
             let is_valid = numbers.iter().all(|x| x.is_finite())
                 && (!matches!(shape, Shape::Radial(..)) || numbers[6] > 0.0);
             if !is_valid {
                 return Err(Error::Numerical(format!(
-                    "`{}` has no covariance at these parameters: check them against the data's units",
+                    "`{}` has no covariance at these parameters: check them \
+                     against the data's units",
                     term.name
                 )));
             }
         }
         let tangent = |tangent: &Parameters| {
             let mut slopes = Vec::with_capacity(found.len());
-            visit_parts(sum, &at.value.along(tangent), lags, |_, part| slopes.push(part.numbers(|x| x.slope)))
-                .map(|()| slopes)
+            visit_parts(sum, &at.value.along(tangent), lags, |_, part| {
+                slopes.push(part.numbers(|x| x.slope))
+            })
+            .map(|()| slopes)
         };
         let tangents = at.tangents.par_iter().map(tangent).collect::<Result<_>>()?;
         let radial = found.iter().filter_map(|(.., shape)| match *shape {
@@ -121,7 +132,11 @@ impl Kernel {
                 Shape::Station => Form::Station,
                 Shape::Uniform => Form::Uniform,
             };
-            Entry { numbers, form, term: term as u8 }
+            Entry {
+                numbers,
+                form,
+                term: term as u8,
+            }
         };
         let variables = sum.variables();
         let classes = lags * variables * variables;
@@ -136,14 +151,19 @@ impl Kernel {
         })
     }
 
-    /// The covariance of readings: each has this variance more, by its variable.
+    /// The covariance of readings: each has this variance more, by its
+    /// variable.
     pub(crate) fn with_noise(self, variances: &Linearised<Vec<f64>>) -> Self {
-        Self { noise: Some(variances.clone()), ..self }
+        Self {
+            noise: Some(variances.clone()),
+            ..self
+        }
     }
 
     #[inline]
     pub(crate) fn class(&self, later: &Site, earlier: &Site, lag: usize) -> usize {
-        (lag * self.variables + usize::from(later.variable)) * self.variables + usize::from(earlier.variable)
+        (lag * self.variables + usize::from(later.variable)) * self.variables
+            + usize::from(earlier.variable)
     }
 
     #[inline]
@@ -153,7 +173,13 @@ impl Kernel {
 
     /// A sum of partials for each class, with nothing in it yet.
     pub(crate) fn sums(&self) -> Vec<Partials> {
-        vec![Partials { parts: smallvec::smallvec![[0.0; 7]; self.parts], noise: 0.0 }; self.classes]
+        vec![
+            Partials {
+                parts: smallvec::smallvec![[0.0; 7]; self.parts],
+                noise: 0.0
+            };
+            self.classes
+        ]
     }
 
     pub(crate) fn tangents(&self) -> usize {
@@ -162,16 +188,25 @@ impl Kernel {
 
     #[inline]
     pub(crate) fn noise(&self, site: &Site) -> f64 {
-        self.noise.as_ref().map_or(0.0, |noise| noise.value[usize::from(site.variable)])
+        self.noise
+            .as_ref()
+            .map_or(0.0, |noise| noise.value[usize::from(site.variable)])
     }
 
     /// How far the first term drifts over a lag.
     pub(crate) fn shift(&self, lag: usize) -> [f64; 2] {
         let first = self.entries(lag * self.variables * self.variables).first();
-        first.map_or([0.0; 2], |Entry { numbers: [_, east, north, ..], .. }| [*east, *north])
+        first.map_or(
+            [0.0; 2],
+            |Entry {
+                 numbers: [_, east, north, ..],
+                 ..
+             }| { [*east, *north] },
+        )
     }
 
-    /// The covariance of two (step, site) pairs of one run, in either order, without the noise.
+    /// The covariance of two (step, site) pairs of one run, in either order,
+    /// without the noise.
     #[inline]
     pub fn between(&self, a: &(usize, Site), b: &(usize, Site)) -> f64 {
         let (later, earlier, lag) = in_order(a, b);
@@ -194,10 +229,13 @@ impl Kernel {
         let (later, earlier, lag) = in_order(a, b);
         let class = self.class(later, earlier, lag);
         let partials = self.with_partials(later, earlier, class, false).1;
-        (0..self.tangents()).map(|tangent| self.slope(&partials, class, tangent)).collect()
+        (0..self.tangents())
+            .map(|tangent| self.slope(&partials, class, tangent))
+            .collect()
     }
 
-    /// The covariance of two readings, and its derivatives. `same` says that they are one reading.
+    /// The covariance of two readings, and its derivatives. `same` says that
+    /// they are one reading.
     #[inline(always)]
     pub(crate) fn with_partials(
         &self,
@@ -207,10 +245,17 @@ impl Kernel {
         same: bool,
     ) -> (f64, Partials) {
         let mut covariance = if same { self.noise(later) } else { 0.0 };
-        let mut partials = Partials { noise: f64::from(same), ..Partials::default() };
+        let mut partials = Partials {
+            noise: f64::from(same),
+            ..Partials::default()
+        };
         for entry in self.entries(class) {
             let is_read = later.reads(entry.term) && earlier.reads(entry.term);
-            let own = if is_read { entry.partials(later, earlier) } else { [0.0; 7] };
+            let own = if is_read {
+                entry.partials(later, earlier)
+            } else {
+                [0.0; 7]
+            };
             covariance += entry.numbers[0] * own[0];
             partials.parts.push(own);
         }
@@ -221,8 +266,12 @@ impl Kernel {
     #[inline]
     pub(crate) fn slope(&self, partials: &Partials, class: usize, tangent: usize) -> f64 {
         let slopes = &self.tangents[tangent][class * self.parts..];
-        let mut slope: f64 =
-            partials.parts.iter().zip(slopes).map(|(partials, slopes)| dot(partials, slopes)).sum();
+        let mut slope: f64 = partials
+            .parts
+            .iter()
+            .zip(slopes)
+            .map(|(partials, slopes)| dot(partials, slopes))
+            .sum();
         if let Some(noise) = self.noise.as_ref().filter(|_| partials.noise != 0.0) {
             slope += partials.noise * noise.tangents[tangent][class % self.variables];
         }
@@ -231,8 +280,12 @@ impl Kernel {
 
     /// The derivative along each tangent, from partials summed by class.
     pub(crate) fn slopes(&self, sums: &[Partials]) -> Vec<f64> {
-        let along =
-            |tangent| sums.iter().enumerate().map(|(class, sum)| self.slope(sum, class, tangent)).sum();
+        let along = |tangent| {
+            sums.iter()
+                .enumerate()
+                .map(|(class, sum)| self.slope(sum, class, tangent))
+                .sum()
+        };
         (0..self.tangents()).map(along).collect()
     }
 }
@@ -247,12 +300,15 @@ impl Entry {
         (x, y, xx * x * x + 2.0 * xy * x * y + yy * y * y)
     }
 
-    /// The derivatives of amplitude × f(ρ²) in each number. The first is f itself.
+    /// The derivatives of amplitude × f(ρ²) in each number. The first is f
+    /// itself.
     #[inline(always)]
     fn partials(&self, later: &Site, earlier: &Site) -> Numbers {
         let profile = match &self.form {
             Form::Radial(profile) => profile,
-            Form::Station => return [same_station(later, earlier), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
+            Form::Station => {
+                return [same_station(later, earlier), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
+            }
             Form::Uniform => return [1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
         };
         let [amplitude, _, _, xx, xy, yy, _] = self.numbers;
@@ -261,14 +317,26 @@ impl Entry {
         let slope = amplitude * slope;
         // ∂ρ²/∂shift = −2 metric (h − shift).
         let [east, north] = [xx * x + xy * y, xy * x + yy * y].map(|pull| -2.0 * slope * pull);
-        [value, east, north, slope * x * x, 2.0 * slope * x * y, slope * y * y, amplitude * reshaped]
+        [
+            value,
+            east,
+            north,
+            slope * x * x,
+            2.0 * slope * x * y,
+            slope * y * y,
+            amplitude * reshaped,
+        ]
     }
 }
 
 /// The later site, the earlier one, and the lag.
 #[inline]
 fn in_order<'a>(a: &'a (usize, Site), b: &'a (usize, Site)) -> (&'a Site, &'a Site, usize) {
-    if a.0 >= b.0 { (&a.1, &b.1, a.0 - b.0) } else { (&b.1, &a.1, b.0 - a.0) }
+    if a.0 >= b.0 {
+        (&a.1, &b.1, a.0 - b.0)
+    } else {
+        (&b.1, &a.1, b.0 - a.0)
+    }
 }
 
 fn same_station(a: &Site, b: &Site) -> f64 {

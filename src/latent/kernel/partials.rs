@@ -4,7 +4,8 @@ use smallvec::SmallVec;
 
 use super::Numbers;
 
-/// Derivatives in the numbers of each part of one class, and in the variance of the noise.
+/// Derivatives in the numbers of each part of one class, and in the variance of
+/// the noise.
 #[derive(Clone, Debug, Default)]
 pub struct Partials {
     pub(super) parts: SmallVec<[Numbers; 2]>,
@@ -15,7 +16,9 @@ impl Partials {
     #[inline]
     pub fn add(&mut self, weight: f64, other: &Self) {
         for (to, from) in self.parts.iter_mut().zip(&other.parts) {
-            to.iter_mut().zip(from).for_each(|(to, from)| *to += weight * from);
+            to.iter_mut()
+                .zip(from)
+                .for_each(|(to, from)| *to += weight * from);
         }
         self.noise += weight * other.noise;
     }

@@ -1,4 +1,5 @@
-//! Radial profiles of covariances, computed by quadrature once and then interpolated.
+//! Radial profiles of covariances, computed by quadrature once and then
+//! interpolated.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -11,7 +12,8 @@ use crate::linalg::{Dual, Real};
 /// Profiles by their family and the bits of their parameter.
 type Tables = HashMap<(Family, u64), Arc<Profile>>;
 
-/// The profiles that were last asked for. Those whose parameter is not estimated serve a whole search.
+/// The profiles that were last asked for. Those whose parameter is not
+/// estimated serve a whole search.
 #[derive(Debug, Default)]
 pub struct Profiles(Mutex<Tables>);
 
@@ -28,7 +30,10 @@ impl Profiles {
                     Profile::diffused(f64::from_bits(smoothness), alpha, parameter)
                 }
             };
-            (key, known.get(&key).cloned().unwrap_or_else(|| fresh().into()))
+            (
+                key,
+                known.get(&key).cloned().unwrap_or_else(|| fresh().into()),
+            )
         };
         let distinct = Vec::from_iter(wanted.collect::<HashSet<_>>());
         let tables: Tables = distinct.into_par_iter().map(profile).collect();
@@ -37,10 +42,12 @@ impl Profiles {
     }
 }
 
-/// The spacing of a table in log ρ. Quintic pieces are then good to about 1e-11.
+/// The spacing of a table in log ρ. Quintic pieces are then good to about
+/// 1e-11.
 const SPACING: f64 = 0.05;
 
-/// A function f(ρ; shape) and its derivative in the shape, as quintic pieces in log ρ.
+/// A function f(ρ; shape) and its derivative in the shape, as quintic pieces in
+/// log ρ.
 #[derive(Debug)]
 pub struct Profile {
     /// log ρ at the start of the table. Below it, f is taken as linear in ρ².
@@ -50,30 +57,44 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// `sample(ρ)` is f and its first two derivatives in log ρ, each with its slope in the shape.
-    /// Past the range, f is zero.
+    /// `sample(ρ)` is f and its first two derivatives in log ρ, each with its
+    /// slope in the shape. Past the range, f is zero.
     fn tabulate([low, high]: [f64; 2], at_zero: Dual, sample: impl Fn(f64) -> [Dual; 3]) -> Self {
         let start = low.ln();
         let count = ((high / low).ln() / SPACING).ceil() as usize;
-        let samples: Vec<[Dual; 3]> =
-            (0..=count).map(|k| sample((start + k as f64 * SPACING).exp())).collect();
+        let samples: Vec<[Dual; 3]> = (0..=count)
+            .map(|k| sample((start + k as f64 * SPACING).exp()))
+            .collect();
         let piece = |ends: &[[Dual; 3]]| {
-            let [[a, b, c], [d, e, f]] =
-                [ends[0], ends[1]].map(|[f, df, ddf]| [f, df * SPACING, ddf * (SPACING * SPACING / 2.0)]);
+            let [[a, b, c], [d, e, f]] = [ends[0], ends[1]]
+                .map(|[f, df, ddf]| [f, df * SPACING, ddf * (SPACING * SPACING / 2.0)]);
             let p = d - a - b - c;
             let q = e - b - 2.0 * c;
             let r = f - c;
-            let coefficients =
-                [a, b, c, 10.0 * p - 4.0 * q + r, 7.0 * q - 15.0 * p - 2.0 * r, 6.0 * p - 3.0 * q + r];
+            let coefficients = [
+                a,
+                b,
+                c,
+                10.0 * p - 4.0 * q + r,
+                7.0 * q - 15.0 * p - 2.0 * r,
+                6.0 * p - 3.0 * q + r,
+            ];
             [coefficients.map(|x| x.value), coefficients.map(|x| x.slope)]
         };
-        Self { start, at_zero, pieces: samples.windows(2).map(piece).collect() }
+        Self {
+            start,
+            at_zero,
+            pieces: samples.windows(2).map(piece).collect(),
+        }
     }
 
     /// Σ weight exp(−ρ²/(4 time)), over (weight, time) in order of time.
     fn gaussian_mixture(low: f64, at_zero: Dual, terms: &[(Dual, Dual)]) -> Self {
-        let terms: Vec<(Dual, Dual)> =
-            terms.iter().rev().map(|&(weight, time)| (weight, 0.25 / time)).collect();
+        let terms: Vec<(Dual, Dual)> = terms
+            .iter()
+            .rev()
+            .map(|&(weight, time)| (weight, 0.25 / time))
+            .collect();
         Self::tabulate([low, 100.0], at_zero, |rho| {
             let exponents = terms
                 .iter()
@@ -81,27 +102,38 @@ impl Profile {
                 .take_while(|term| term.1.value < 60.0);
             exponents.fold([Dual::default(); 3], |[f, df, ddf], (weight, z)| {
                 let term = weight * (-z).exp();
-                [f + term, df - 2.0 * z * term, ddf + 4.0 * z * (z - 1.0) * term]
+                [
+                    f + term,
+                    df - 2.0 * z * term,
+                    ddf + 4.0 * z * (z - 1.0) * term,
+                ]
             })
         })
     }
 
-    /// The Matérn correlation 2^(1−ν) ρ^ν K_ν(ρ) / Γ(ν), which is the mean of exp(−ρ²/4s) over
-    /// s ~ Gamma(ν). The shape is ν.
+    /// The Matérn correlation 2^(1−ν) ρ^ν K_ν(ρ) / Γ(ν), which is the mean of
+    /// exp(−ρ²/4s) over s ~ Gamma(ν). The shape is ν.
     pub fn matern(smoothness: f64) -> Self {
         const LOWEST: f64 = -48.0;
         let nu = Dual::new(smoothness, 1.0);
         let step = 0.25_f64.min(0.6 / smoothness.sqrt());
-        let nodes =
-            (0..).map(|k| LOWEST + f64::from(k) * step).take_while(|x| x.exp() < 120.0 + 4.0 * smoothness);
-        let terms: Vec<(Dual, Dual)> = nodes.map(|x| ((nu * x - x.exp()).exp(), x.exp().into())).collect();
-        // The nodes below the lowest count at ρ = 0 alone, and there they are a geometric series.
-        let total =
-            terms.iter().map(|term| term.0).sum::<Dual>() + (nu * LOWEST).exp() / ((nu * step).exp() - 1.0);
+        let nodes = (0..)
+            .map(|k| LOWEST + f64::from(k) * step)
+            .take_while(|x| x.exp() < 120.0 + 4.0 * smoothness);
+        let terms: Vec<(Dual, Dual)> = nodes
+            .map(|x| ((nu * x - x.exp()).exp(), x.exp().into()))
+            .collect();
+        // The nodes below the lowest count at ρ = 0 alone, and there they are a
+        // geometric series.
+        let total = terms.iter().map(|term| term.0).sum::<Dual>()
+            + (nu * LOWEST).exp() / ((nu * step).exp() - 1.0);
         Self::gaussian_mixture(
             1e-9,
             1.0.into(),
-            &terms.iter().map(|&(weight, time)| (weight / total, time)).collect::<Vec<_>>(),
+            &terms
+                .iter()
+                .map(|&(weight, time)| (weight / total, time))
+                .collect::<Vec<_>>(),
         )
     }
 
@@ -111,12 +143,16 @@ impl Profile {
         Self::tabulate([1e-6, 1e12], 1.0.into(), |rho| {
             let value = (-nu * (rho * rho).ln_1p()).exp();
             let share = rho * rho / (1.0 + rho * rho);
-            [value, -2.0 * share * nu * value, 4.0 * share * nu * value * (share * nu + share - 1.0)]
+            [
+                value,
+                -2.0 * share * nu * value,
+                4.0 * share * nu * value * (share * nu + share - 1.0),
+            ]
         })
     }
 
-    /// A Matérn field's correlation with itself after its waves have decayed by exp(−age (1 + k²)^α).
-    /// The shape is the age.
+    /// A Matérn field's correlation with itself after its waves have decayed by
+    /// exp(−age (1 + k²)^α). The shape is the age.
     pub fn diffused(smoothness: f64, alpha: usize, age: f64) -> Self {
         let b = Dual::new(age, 1.0);
         let nu = smoothness;
@@ -124,14 +160,21 @@ impl Profile {
         if alpha == 1 {
             const STEP: f64 = 0.3;
             let first = age.ln().min(0.0) - 30.0 / (nu + 1.0);
-            let nodes =
-                (0..).map(|k| (first + f64::from(k) * STEP).exp()).take_while(|&s| s < 80.0 + 4.0 * nu);
+            let nodes = (0..)
+                .map(|k| (first + f64::from(k) * STEP).exp())
+                .take_while(|&s| s < 80.0 + 4.0 * nu);
             let terms: Vec<_> = nodes
-                .map(|s| ((-b - s).exp() / (b + s) * (STEP * s.powf(nu + 1.0) / libm::tgamma(nu)), b + s))
+                .map(|s| {
+                    (
+                        (-b - s).exp() / (b + s) * (STEP * s.powf(nu + 1.0) / libm::tgamma(nu)),
+                        b + s,
+                    )
+                })
                 .collect();
             return Self::gaussian_mixture(low, terms.iter().map(|term| term.0).sum(), &terms);
         }
-        // A Hankel transform, on wavenumbers k = WIDTH log(1 + eˣ): geometric near zero, then even.
+        // A Hankel transform, on wavenumbers k = WIDTH log(1 + eˣ): geometric
+        // near zero, then even.
         const WIDTH: f64 = 0.1;
         const STEP: f64 = 0.5;
         let highest = (40.0 / age).powf(0.5 / alpha as f64).clamp(1.0, 200.0);
@@ -139,20 +182,33 @@ impl Profile {
             let k = WIDTH * (x.max(0.0) + (-x.abs()).exp().ln_1p());
             let measure = STEP * WIDTH / (1.0 + (-x).exp());
             let symbol = 1.0 + k * k;
-            (k, (-b * symbol.powi(alpha as i32)).exp() * (2.0 * nu * k * measure * symbol.powf(-nu - 1.0)))
+            (
+                k,
+                (-b * symbol.powi(alpha as i32)).exp()
+                    * (2.0 * nu * k * measure * symbol.powf(-nu - 1.0)),
+            )
         };
-        let terms: Vec<(f64, Dual)> =
-            (0..).map(|k| node(f64::from(k) * STEP - 13.0)).take_while(|term| term.0 < highest).collect();
+        let terms: Vec<(f64, Dual)> = (0..)
+            .map(|k| node(f64::from(k) * STEP - 13.0))
+            .take_while(|term| term.0 < highest)
+            .collect();
         Self::tabulate([low, 40.0], terms.iter().map(|term| term.1).sum(), |rho| {
-            terms.iter().fold([Dual::default(); 3], |[f, df, ddf], &(k, weight)| {
-                let z = k * rho;
-                let even = weight * libm::j0(k * rho);
-                [f + even, df - weight * (z * libm::j1(z)), ddf - even * (z * z)]
-            })
+            terms
+                .iter()
+                .fold([Dual::default(); 3], |[f, df, ddf], &(k, weight)| {
+                    let z = k * rho;
+                    let even = weight * libm::j0(k * rho);
+                    [
+                        f + even,
+                        df - weight * (z * libm::j1(z)),
+                        ddf - even * (z * z),
+                    ]
+                })
         })
     }
 
-    /// The piece that holds ρ² and the position in it, or how far ρ² is towards the start of the table.
+    /// The piece that holds ρ² and the position in it, or how far ρ² is towards
+    /// the start of the table.
     #[inline]
     fn locate(&self, squared: f64) -> Result<(&[[f64; 6]; 2], f64), f64> {
         let position = (0.5 * squared.ln() - self.start) / SPACING;

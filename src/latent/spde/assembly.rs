@@ -1,4 +1,5 @@
-//! From parameters to the chain's matrices. The same code gives their values, their tangents and a gradient.
+//! From parameters to the chain's matrices. The same code gives their values,
+//! their tangents and a gradient.
 
 use std::sync::Arc;
 
@@ -26,7 +27,8 @@ pub struct Assembly {
     inertia: Sparse,
     /// The local h at each node.
     diameters: Vec<f64>,
-    /// The sponge's e-foldings for each unit of distance travelled, at each node.
+    /// The sponge's e-foldings for each unit of distance travelled, at each
+    /// node.
     absorption: Vec<f64>,
 }
 
@@ -36,17 +38,23 @@ impl Assembly {
         let mesh = &settings.mesh;
         let space = Space::new(mesh.clone(), variation.barrier.as_ref());
         let isotropic = !equation.anisotropic && variation.anisotropy.is_empty();
-        let operator = if isotropic { space.isotropic_pattern() } else { space.pattern.clone() };
+        let operator = if isotropic {
+            space.isotropic_pattern()
+        } else {
+            space.pattern.clone()
+        };
         let powers: Vec<_> =
             std::iter::successors(Some(operator.clone()), |power| Some(operator.times(power)))
                 .take(equation.alpha)
                 .collect();
-        let ahead = powers.last().map_or(space.pattern.clone(), |power| power.union(&space.pattern));
+        let ahead = powers
+            .last()
+            .map_or(space.pattern.clone(), |power| power.union(&space.pattern));
         let lumped = Sparse::diagonal(space.mass.to_vec());
         let inertia = match settings.scheme {
-            Scheme::BlendedMass => {
-                space.consistent_mass().map(|i, j, value| (value + lumped.get(i, j)) / 2.0)
-            }
+            Scheme::BlendedMass => space
+                .consistent_mass()
+                .map(|i, j, value| (value + lumped.get(i, j)) / 2.0),
             _ => lumped,
         };
         let diameters = space.nodal_mean(|element| element.diameter);
@@ -54,7 +62,12 @@ impl Assembly {
             Boundary::Sponge => absorption(settings, &diameters),
             _ => vec![0.0; space.size()],
         };
-        let fields = Fields::new(variation, settings.region, mesh.bounds().centre(), mesh.nodes());
+        let fields = Fields::new(
+            variation,
+            settings.region,
+            mesh.bounds().centre(),
+            mesh.nodes(),
+        );
         Self {
             equation,
             space,
@@ -69,37 +82,47 @@ impl Assembly {
         }
     }
 
-    /// The streamline diffusion's tensor over γγᵀ, where elements have the diameter h.
+    /// The streamline diffusion's tensor over γγᵀ, where elements have the
+    /// diameter h.
     fn upwinding<T: Real>(&self, [east, north]: [T; 2], kappa: T, h: f64) -> T {
         let squared = east * east + north * north;
         match self.settings.stabilisation {
             Stabilisation::Streamline if squared.value() > 0.0 => T::from(h) / squared.sqrt(),
             Stabilisation::Smooth => {
-                // The optimal upwinding (h/2)(coth Pe − 1/Pe), with Pe/√(9 + Pe²) for the bracket.
-                let diffusion =
-                    (kappa * kappa + 4.0 / (h * h)).powi(self.equation.alpha as i32) * (h * h / 4.0);
+                // The optimal upwinding (h/2)(coth Pe − 1/Pe), with
+                // Pe/√(9 + Pe²) for the bracket.
+                let diffusion = (kappa * kappa + 4.0 / (h * h)).powi(self.equation.alpha as i32)
+                    * (h * h / 4.0);
                 T::from(h / 2.0) / (squared + (diffusion * (6.0 / h)).powi(2)).sqrt()
             }
             _ => T::default(),
         }
     }
 
-    /// How many times faster than inside the region the field is renewed at a node.
+    /// How many times faster than inside the region the field is renewed at a
+    /// node.
     fn renewal<T: Real>(&self, local: &Local<T>, i: usize) -> T {
         if self.absorption[i] == 0.0 {
             return 1.0.into();
         }
         let [east, north] = local.gamma[i];
         let damping = local.kappa[i][0].powi(2 * self.equation.alpha as i32);
-        ((east * east + north * north) * (T::from(self.absorption[i]) / damping).powi(2) + 1.0).sqrt()
+        ((east * east + north * north) * (T::from(self.absorption[i]) / damping).powi(2) + 1.0)
+            .sqrt()
     }
 
     /// K = κ²M + G.
     fn operator<T: Real>(&self, local: &Local<T>) -> Sparse<T> {
         let mut operator = Sparse::zeros(&self.operator);
-        operator.add(1.0.into(), &self.space.stiffness(|element| element.mean(&local.tensor)));
-        let diagonal =
-            local.kappa.iter().zip(self.space.mass.iter()).map(|(&[kappa], &mass)| kappa * kappa * mass);
+        operator.add(
+            1.0.into(),
+            &self.space.stiffness(|element| element.mean(&local.tensor)),
+        );
+        let diagonal = local
+            .kappa
+            .iter()
+            .zip(self.space.mass.iter())
+            .map(|(&[kappa], &mass)| kappa * kappa * mass);
         operator.add(1.0.into(), &Sparse::diagonal(diagonal.collect()));
         operator
     }
@@ -113,16 +136,32 @@ impl Assembly {
             0 => Sparse::diagonal(mass.iter().map(|&mass| mass.into()).collect()),
             _ => operator.clone(),
         };
-        let further =
-            |power, pattern| Sparse::product(pattern, &power, &operator.map(|i, _, value| value / mass[i]));
-        drift
-            .add(one, &self.powers.iter().skip(1).fold(first, further).map(|i, _, value| value * renewal[i]));
+        let further = |power, pattern| {
+            Sparse::product(
+                pattern,
+                &power,
+                &operator.map(|i, _, value| value / mass[i]),
+            )
+        };
+        drift.add(
+            one,
+            &self
+                .powers
+                .iter()
+                .skip(1)
+                .fold(first, further)
+                .map(|i, _, value| value * renewal[i]),
+        );
         drift.add(one, &self.space.advection(&local.gamma));
         if self.settings.stabilisation != Stabilisation::None {
             let tensor = |element: &Element| {
                 let gamma @ [east, north] = element.mean(&local.gamma);
                 let along = self.upwinding(gamma, element.mean(&local.kappa)[0], element.diameter);
-                [east * east * along, east * north * along, north * north * along]
+                [
+                    east * east * along,
+                    east * north * along,
+                    north * north * along,
+                ]
             };
             drift.add(one, &self.space.stiffness(tensor));
         }
@@ -132,10 +171,12 @@ impl Assembly {
         drift
     }
 
-    /// τ at a node. One that a barrier isolates has white noise, which this gives the field's own variance.
+    /// τ at a node. One that a barrier isolates has white noise, which this
+    /// gives the field's own variance.
     fn tau<T: Real>(&self, local: &Local<T>, i: usize) -> T {
-        let share =
-            || self.space.mass[i] / (4.0 * std::f64::consts::PI * self.equation.smoothness().max(0.5));
+        let share = || {
+            self.space.mass[i] / (4.0 * std::f64::consts::PI * self.equation.smoothness().max(0.5))
+        };
         if self.space.isolated[i] {
             local.tau[i][0] * local.kappa[i][0] * share().sqrt()
         } else {
@@ -143,26 +184,35 @@ impl Assembly {
         }
     }
 
-    /// τ̃ over τ at a node, which makes up for the variance that streamline diffusion removes.
+    /// τ̃ over τ at a node, which makes up for the variance that streamline
+    /// diffusion removes.
     fn restoration<T: Real>(&self, local: &Local<T>, i: usize) -> T {
         let share = match self.settings.stabilisation {
             _ if self.space.isolated[i] => return 1.0.into(),
             Stabilisation::None => return 1.0.into(),
             Stabilisation::Streamline => 1.0,
-            // The published factor restores the spectrum's tail. The variance feels only the share
-            // α / (α + α_S) of the added diffusion, and that is what the smooth form restores.
-            Stabilisation::Smooth => self.equation.alpha as f64 / (self.equation.smoothness() + 1.0).max(1.0),
+            // The published factor restores the spectrum's tail. The variance
+            // feels only the share α / (α + α_S) of the added diffusion, and
+            // that is what the smooth form restores.
+            Stabilisation::Smooth => {
+                self.equation.alpha as f64 / (self.equation.smoothness() + 1.0).max(1.0)
+            }
         };
         // det(H + s γγᵀ) / det H = 1 + s γᵀH⁻¹γ.
         let [xx, xy, yy] = local.tensor[i];
         let gamma @ [east, north] = local.gamma[i];
-        let norm = (yy * east * east - xy * east * north * 2.0 + xx * north * north) / (xx * yy - xy * xy);
-        (self.upwinding(gamma, local.kappa[i][0], self.diameters[i]) * norm * share + 1.0).sqrt().sqrt()
+        let norm =
+            (yy * east * east - xy * east * north * 2.0 + xx * north * north) / (xx * yy - xy * xy);
+        (self.upwinding(gamma, local.kappa[i][0], self.diameters[i]) * norm * share + 1.0)
+            .sqrt()
+            .sqrt()
     }
 
     /// The field's chain, under a wind at the nodes if the flow follows one.
     pub fn chain<T: Real>(&self, at: &Parameters<T>, wind: &[Point]) -> Result<Chain<T>> {
-        let Discretisation { scheme, substeps, .. } = self.settings;
+        let Discretisation {
+            scheme, substeps, ..
+        } = self.settings;
         let nodes = 0..self.space.size();
         let local = self.fields.at(self.equation, at, wind)?;
         let dt = T::from(self.equation.step / substeps as f64) / local.c;
@@ -172,29 +222,43 @@ impl Assembly {
         let inertia = self.inertia.map_values(T::from);
         // J = M′ + θ (dt/c) L and R = M′ − (1 − θ)(dt/c) L.
         let side = |share: f64| {
-            let mut side = Sparse::zeros(if share == 0.0 { &inertia.pattern } else { &self.ahead });
+            let mut side = Sparse::zeros(if share == 0.0 {
+                &inertia.pattern
+            } else {
+                &self.ahead
+            });
             side.add(1.0.into(), &inertia);
             side.add(dt * share, &drift);
             side
         };
-        // P₁ = (τ²/2) K_(α+α_S)⁻¹ and V = (τ̃² dt/c) M K_(α_S)⁻¹ M, where K_p⁻¹ = (K⁻¹M)^p M⁻¹.
+        // P₁ = (τ²/2) K_(α+α_S)⁻¹ and V = (τ̃² dt/c) M K_(α_S)⁻¹ M, where
+        // K_p⁻¹ = (K⁻¹M)^p M⁻¹.
         let root = dt.sqrt();
-        let start = |i: usize| self.tau(&local, i) / (std::f64::consts::SQRT_2 * self.space.mass[i]);
-        let forcing = |i: usize| self.tau(&local, i) * self.restoration(&local, i) * root * renewal[i].sqrt();
+        let start =
+            |i: usize| self.tau(&local, i) / (std::f64::consts::SQRT_2 * self.space.mass[i]);
+        let forcing =
+            |i: usize| self.tau(&local, i) * self.restoration(&local, i) * root * renewal[i].sqrt();
         let alpha_s = self.equation.alpha_s as usize;
         Ok(Chain {
             ahead: side(scheme.theta()),
             behind: side(scheme.theta() - 1.0),
-            scales: [nodes.clone().map(start).collect(), nodes.clone().map(forcing).collect()],
+            scales: [
+                nodes.clone().map(start).collect(),
+                nodes.clone().map(forcing).collect(),
+            ],
             operator,
             mass: self.space.mass.clone(),
-            blocks: vec![Block { rows: nodes, orders: [self.equation.alpha + alpha_s, alpha_s] }],
+            blocks: vec![Block {
+                rows: nodes,
+                orders: [self.equation.alpha + alpha_s, alpha_s],
+            }],
             substeps,
         })
     }
 }
 
-/// Zero in the region, and rising as a square across the margin, so that a crossing takes a few e-foldings.
+/// Zero in the region, and rising as a square across the margin, so that a
+/// crossing takes a few e-foldings.
 fn absorption(settings: &Discretisation, diameters: &[f64]) -> Vec<f64> {
     const FOLDINGS: f64 = 3.0;
     let nodes = settings.mesh.nodes();
@@ -203,5 +267,10 @@ fn absorption(settings: &Discretisation, diameters: &[f64]) -> Vec<f64> {
         let margin = (outside + clearance).max(2.0 * h);
         3.0 * FOLDINGS * (outside / margin).powi(2) / margin
     };
-    nodes.iter().zip(settings.mesh.clearances(nodes)).zip(diameters).map(rate).collect()
+    nodes
+        .iter()
+        .zip(settings.mesh.clearances(nodes))
+        .zip(diameters)
+        .map(rate)
+        .collect()
 }

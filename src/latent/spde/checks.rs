@@ -1,4 +1,5 @@
-//! Whether the discretisation does justice to the equation at the fitted parameters.
+//! Whether the discretisation does justice to the equation at the fitted
+//! parameters.
 
 use faer::Mat;
 
@@ -19,44 +20,70 @@ impl Spde {
         let scales = self.mean_scales(at)?;
         let range = scales.range;
         let mut warnings = Vec::new();
-        let places = spread_out(&series.comm.thinned(series.sites.iter().map(|site| site.point), 2000), 24);
+        let places = spread_out(
+            &series
+                .comm
+                .thinned(series.sites.iter().map(|site| site.point), 2000),
+            24,
+        );
         let edge = settings.mesh.edge_within(settings.region);
         if edge > range / 3.0 {
             let message = format!(
-                "edges near the data are {edge:.3} long, and the range is {range:.3}: set mesh.max_edge to {:.3} or less, or raise mesh.nodes",
+                "edges near the data are {edge:.3} long, and the range is \
+                 {range:.3}: set mesh.max_edge to {:.3} or less, or raise \
+                 mesh.nodes",
                 range / 5.0
             );
-            warnings.push(Warning { check: "mesh_too_coarse", message });
+            warnings.push(Warning {
+                check: "mesh_too_coarse",
+                message,
+            });
         }
         let clearance = quantile(settings.mesh.clearances(&places), 0.25);
         if clearance < range / 3.0 {
             let message = format!(
-                "a quarter of the data lie within {clearance:.3} of the mesh's edge, and the range is {range:.3}, so the edge distorts the \
+                "a quarter of the data lie within {clearance:.3} of the mesh's \
+                 edge, and the range is {range:.3}, so the edge distorts the \
                  variance: extend the mesh by about one range (mesh.margin)"
             );
-            warnings.push(Warning { check: "mesh_too_small", message });
+            warnings.push(Warning {
+                check: "mesh_too_small",
+                message,
+            });
         }
         if scales.has_variance && settings.variation.is_uniform() {
             let settled = (2.0 * scales.decay / self.equation.step).clamp(4.0, 60.0) as usize;
-            let (error, place) = self.discrepancy(at, &places, series.longest_run().min(settled))?;
+            let (error, place) =
+                self.discrepancy(at, &places, series.longest_run().min(settled))?;
             if error > 0.1 {
                 let message = format!(
-                    "the discrete covariance is off the continuum's by {:.0}% of the variance, near ({:.4}, {:.4}) on the plane, so the \
-                     parameters describe this mesh more than the equation: refine the mesh, raise model.substeps, or compare with \
+                    "the discrete covariance is off the continuum's by {:.0}% \
+                     of the variance, near ({:.4}, {:.4}) on the plane, so the \
+                     parameters describe this mesh more than the equation: \
+                     refine the mesh, raise model.substeps, or compare with \
                      model.family=continuum",
                     100.0 * error,
                     place[0],
                     place[1]
                 );
-                warnings.push(Warning { check: "continuum", message });
+                warnings.push(Warning {
+                    check: "continuum",
+                    message,
+                });
             }
         }
         Ok(warnings)
     }
 
-    /// The largest gap between the chain's covariance and the continuum's, as a share of the variance, among
-    /// these places at the last of `steps` steps and the one before. Also returns where it is.
-    pub fn discrepancy(&self, at: &Parameters, places: &[Point], steps: usize) -> Result<(f64, Point)> {
+    /// The largest gap between the chain's covariance and the continuum's, as a
+    /// share of the variance, among these places at the last of `steps` steps
+    /// and the one before. Also returns where it is.
+    pub fn discrepancy(
+        &self,
+        at: &Parameters,
+        places: &[Point],
+        steps: usize,
+    ) -> Result<(f64, Point)> {
         let count = places.len();
         let from = |first: usize| {
             Schedule::new(
@@ -71,10 +98,16 @@ impl Spde {
         let chain = dynamics.chain(at, 0)?;
         let timeline = Timeline::new(&series.runs, chain.substeps, |_| 0);
         let symbolic = Symbolic::new(&chain);
-        let sweeps = Sweeps { steppers: &[Stepper::new(chain, &symbolic)?], timeline: &timeline };
-        let [rows, targets] = [&series.rows, &series.targets]
-            .map(|schedule| Readout { schedule, projector: &dynamics.projector });
-        let discrete = sweeps.covariance_product(rows, Mat::identity(count, count).as_ref(), targets);
+        let sweeps = Sweeps {
+            steppers: &[Stepper::new(chain, &symbolic)?],
+            timeline: &timeline,
+        };
+        let [rows, targets] = [&series.rows, &series.targets].map(|schedule| Readout {
+            schedule,
+            projector: &dynamics.projector,
+        });
+        let discrete =
+            sweeps.covariance_product(rows, Mat::identity(count, count).as_ref(), targets);
 
         let kernel = alone.kernel(&Linearised::constant(at.clone()), 2)?;
         let mut worst = (0.0, places[0]);
@@ -83,7 +116,11 @@ impl Spde {
                 let gap = (discrete[(k, j)]
                     - kernel.between(&(steps - 1, *last), &(step, series.sites[site])))
                 .abs();
-                worst = if gap > worst.0 { (gap, last.point) } else { worst };
+                worst = if gap > worst.0 {
+                    (gap, last.point)
+                } else {
+                    worst
+                };
             }
         }
         Ok((worst.0 / self.mean_scales(at)?.sd.powi(2), worst.1))

@@ -1,4 +1,5 @@
-//! The equation's chain over one series, with a set of matrices for each wind that blows during it.
+//! The equation's chain over one series, with a set of matrices for each wind
+//! that blows during it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,12 +18,15 @@ use crate::parameter::Parameters;
 
 struct ByEpoch {
     assembly: Arc<Assembly>,
-    /// The wind at the nodes in each epoch. With no supplied wind there is one epoch, and its list is empty.
+    /// The wind at the nodes in each epoch. With no supplied wind there is one
+    /// epoch, and its list is empty.
     winds: Vec<Vec<Point>>,
 }
 
 pub fn state_space(assembly: &Arc<Assembly>, sampling: &Sampling) -> Result<StateSpace> {
-    let Assembly { space, settings, .. } = &**assembly;
+    let Assembly {
+        space, settings, ..
+    } = &**assembly;
     require!(
         settings.substeps == sampling.substeps,
         "fields on meshes must have the same number of substeps"
@@ -31,17 +35,25 @@ pub fn state_space(assembly: &Arc<Assembly>, sampling: &Sampling) -> Result<Stat
     let projector = sampling.domain.projector(&space.mesh, &places)?;
     require!(
         projector.shape() == (places.len(), space.size()),
-        "the projector of `{}` needs a row for each point and a column for each node",
+        "the projector of `{}` needs a row for each point and a column for \
+         each node",
         sampling.domain.name()
     );
     let mut projector = Projector::from(projector);
     space.hide_barred(&mut projector, &places);
     let is_local = |site: usize| {
         let nodes = || projector.probe(site).terms().map(|term| term.0);
-        nodes().zip(1..).all(|(i, k)| nodes().skip(k).all(|j| space.pattern.position(i, j).is_some()))
+        nodes().zip(1..).all(|(i, k)| {
+            nodes()
+                .skip(k)
+                .all(|j| space.pattern.position(i, j).is_some())
+        })
     };
     require!(
-        (0..places.len()).into_par_iter().with_min_len(1024).all(is_local),
+        (0..places.len())
+            .into_par_iter()
+            .with_min_len(1024)
+            .all(is_local),
         "each row of the projector of `{}` must stay within one triangle",
         sampling.domain.name()
     );
@@ -49,20 +61,36 @@ pub fn state_space(assembly: &Arc<Assembly>, sampling: &Sampling) -> Result<Stat
     let mut winds = vec![Vec::new()];
     let mut epochs = Vec::new();
     if let Some(wind) = settings.variation.wind() {
-        let in_force: Vec<usize> =
-            sampling.series.clock().into_iter().map(|step| wind.leading_to(step)).collect();
-        let used: BTreeSet<usize> =
-            if in_force.is_empty() { [0].into() } else { in_force.iter().copied().collect() };
+        let in_force: Vec<usize> = sampling
+            .series
+            .clock()
+            .into_iter()
+            .map(|step| wind.leading_to(step))
+            .collect();
+        let used: BTreeSet<usize> = if in_force.is_empty() {
+            [0].into()
+        } else {
+            in_force.iter().copied().collect()
+        };
         let used = Vec::from_iter(used);
-        winds = used.par_iter().map(|&period| wind.at(period, space.mesh.nodes())).collect();
-        epochs = in_force.iter().map(|period| used.partition_point(|other| other < period)).collect();
+        winds = used
+            .par_iter()
+            .map(|&period| wind.at(period, space.mesh.nodes()))
+            .collect();
+        epochs = in_force
+            .iter()
+            .map(|period| used.partition_point(|other| other < period))
+            .collect();
     }
     Ok(StateSpace {
         points: space.mesh.nodes().to_vec(),
         graph: space.pattern.clone(),
         projector,
         epochs,
-        matrices: Box::new(ByEpoch { assembly: assembly.clone(), winds }),
+        matrices: Box::new(ByEpoch {
+            assembly: assembly.clone(),
+            winds,
+        }),
     })
 }
 
@@ -72,15 +100,26 @@ impl Matrices for ByEpoch {
     }
 
     fn tangent(&self, at: &Parameters<Dual>, epoch: usize) -> Result<Chain> {
-        Ok(self.assembly.chain(at, &self.winds[epoch])?.map(|x| x.slope))
+        Ok(self
+            .assembly
+            .chain(at, &self.winds[epoch])?
+            .map(|x| x.slope))
     }
 
-    /// One reverse pass through the assembly, however many parameters there are.
+    /// One reverse pass through the assembly, however many parameters there
+    /// are.
     fn pull_back(&self, at: &Parameters, epoch: usize, gradient: [&[f64]; 5]) -> Result<Vec<f64>> {
         tape::gradient(&at.components().collect::<Vec<_>>(), |inputs| {
-            let chain = self.assembly.chain(&at.map(|k, _| inputs[k]), &self.winds[epoch])?;
+            let chain = self
+                .assembly
+                .chain(&at.map(|k, _| inputs[k]), &self.winds[epoch])?;
             let outputs = chain.parts().into_iter().flatten().copied();
-            Ok(gradient.into_iter().flatten().copied().zip(outputs).collect())
+            Ok(gradient
+                .into_iter()
+                .flatten()
+                .copied()
+                .zip(outputs)
+                .collect())
         })
     }
 }

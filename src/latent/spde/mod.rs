@@ -33,15 +33,20 @@ pub enum Scheme {
     ImplicitEuler,
     /// It keeps the variance, and slows short waves.
     CrankNicolson,
-    /// Crank-Nicolson with the mean of the lumped and the consistent mass matrix, which slows short waves
-    /// half as much. The consistent one alone would inflate their variance.
+    /// Crank-Nicolson with the mean of the lumped and the consistent mass
+    /// matrix, which slows short waves half as much. The consistent one alone
+    /// would inflate their variance.
     BlendedMass,
 }
 
 impl Scheme {
     /// θ, the weight on the later state.
     fn theta(self) -> f64 {
-        if self == Self::ImplicitEuler { 1.0 } else { 0.5 }
+        if self == Self::ImplicitEuler {
+            1.0
+        } else {
+            0.5
+        }
     }
 }
 
@@ -50,7 +55,8 @@ impl Scheme {
 pub enum Stabilisation {
     None,
     Streamline,
-    /// Streamline diffusion that fades out with the Péclet number, smoothly in the velocity.
+    /// Streamline diffusion that fades out with the Péclet number, smoothly in
+    /// the velocity.
     Smooth,
 }
 
@@ -59,7 +65,8 @@ pub enum Stabilisation {
 pub enum Boundary {
     Neumann,
     Inflow,
-    /// `Inflow`, and faster decay and forcing outside the region, so that what drifts in has its full variance.
+    /// `Inflow`, and faster decay and forcing outside the region, so that what
+    /// drifts in has its full variance.
     Sponge,
 }
 
@@ -94,27 +101,51 @@ impl std::fmt::Debug for Spde {
 
 impl Spde {
     pub fn new(equation: Equation, discretisation: Discretisation) -> Self {
-        Self { equation, discretisation, assembly: OnceLock::new() }
+        Self {
+            equation,
+            discretisation,
+            assembly: OnceLock::new(),
+        }
     }
 
     fn assembly(&self) -> &Arc<Assembly> {
-        // Assembly runs in parallel, and a thread must not wait for it while it may be given other work.
+        // Assembly runs in parallel, and a thread must not wait for it while it
+        // may be given other work.
         if self.assembly.get().is_none() {
-            _ = self.assembly.set(Arc::new(Assembly::new(self.equation, &self.discretisation)));
+            _ = self
+                .assembly
+                .set(Arc::new(Assembly::new(self.equation, &self.discretisation)));
         }
         self.assembly.get().expect("it has been set")
     }
 
     /// The velocity at each of some points, at a step of the data's clock.
     pub fn flow(&self, at: &Parameters, points: &[Point], step: i64) -> Result<Vec<Point>> {
-        let Discretisation { variation, region, mesh, .. } = &self.discretisation;
+        let Discretisation {
+            variation,
+            region,
+            mesh,
+            ..
+        } = &self.discretisation;
         let period = variation.wind().map_or(0, |wind| wind.leading_to(step));
-        variation.velocities(self.equation, at, *region, mesh.bounds().centre(), points, period)
+        variation.velocities(
+            self.equation,
+            at,
+            *region,
+            mesh.bounds().centre(),
+            points,
+            period,
+        )
     }
 
     /// The scales, with the flow averaged over the region and over time.
     pub fn mean_scales(&self, at: &Parameters) -> Result<Scales> {
-        let Discretisation { variation, region, mesh, .. } = &self.discretisation;
+        let Discretisation {
+            variation,
+            region,
+            mesh,
+            ..
+        } = &self.discretisation;
         variation.scales(self.equation, at, *region, mesh.bounds().centre())
     }
 }
@@ -125,10 +156,13 @@ impl Component for Spde {
     }
 
     fn parameters(&self, start: &Start) -> Vec<Parameter> {
-        self.discretisation.variation.parameters(self.equation, self.discretisation.region, start)
+        self.discretisation
+            .variation
+            .parameters(self.equation, self.discretisation.region, start)
     }
 
-    /// That of the same equation on the whole plane, under the mean flow. The flow has no tangent.
+    /// That of the same equation on the whole plane, under the mean flow. The
+    /// flow has no tangent.
     fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>> {
         let velocity = self.mean_scales(&at.map(|_, x| x.value))?.velocity;
         let c = at.read(C)?;
@@ -155,11 +189,17 @@ impl Component for Spde {
     }
 
     fn memory(&self, at: &Parameters, fraction: f64, limit: usize) -> Result<Option<usize>> {
-        let Discretisation { variation, mesh, .. } = &self.discretisation;
-        let wind = variation.wind().map_or(Vec::new(), |wind| wind.at(0, mesh.nodes()));
+        let Discretisation {
+            variation, mesh, ..
+        } = &self.discretisation;
+        let wind = variation
+            .wind()
+            .map_or(Vec::new(), |wind| wind.at(0, mesh.nodes()));
         let chain = self.assembly().chain(at, &wind)?;
         let symbolic = Symbolic::new(&chain);
-        Ok(Some(Stepper::new(chain, &symbolic)?.memory(fraction, limit)))
+        Ok(Some(
+            Stepper::new(chain, &symbolic)?.memory(fraction, limit),
+        ))
     }
 
     fn settings(&self) -> Value {
@@ -167,8 +207,15 @@ impl Component for Spde {
     }
 
     fn choices(&self) -> Value {
-        let Discretisation { scheme, substeps, stabilisation, boundary, mesh, variation, .. } =
-            &self.discretisation;
+        let Discretisation {
+            scheme,
+            substeps,
+            stabilisation,
+            boundary,
+            mesh,
+            variation,
+            ..
+        } = &self.discretisation;
         let mut choices = self.equation.choices("spde");
         choices["scheme"] = json!(scheme);
         choices["substeps"] = json!(substeps);

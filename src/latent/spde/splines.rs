@@ -1,4 +1,5 @@
-//! Tensor products of uniform B-splines over a box. Outside it they keep their values at its edge.
+//! Tensor products of uniform B-splines over a box. Outside it they keep their
+//! values at its edge.
 
 use faer::Mat;
 
@@ -10,7 +11,9 @@ pub type Row = Vec<(usize, f64)>;
 
 /// Σ coefficient × value.
 pub fn combine<T: Real>(row: &Row, coefficients: &[T]) -> T {
-    row.iter().fold(T::default(), |sum, &(k, value)| sum + coefficients[k] * value)
+    row.iter().fold(T::default(), |sum, &(k, value)| {
+        sum + coefficients[k] * value
+    })
 }
 
 #[derive(Clone, Copy)]
@@ -32,15 +35,20 @@ fn cardinal(degree: usize, x: f64) -> f64 {
 impl Splines {
     /// The box's sides, in which a short one counts as a tenth of the diagonal.
     fn sides(self) -> [f64; 2] {
-        self.bounds.sides().map(|side| side.max(self.bounds.diagonal() / 10.0).max(f64::MIN_POSITIVE))
+        self.bounds.sides().map(|side| {
+            side.max(self.bounds.diagonal() / 10.0)
+                .max(f64::MIN_POSITIVE)
+        })
     }
 
-    /// The values at a point or, along an axis, their slopes times the mean spacing of the knots.
+    /// The values at a point or, along an axis, their slopes times the mean
+    /// spacing of the knots.
     pub fn row(self, point: Point, slope: Option<usize>) -> Row {
         let degree = (self.count - 1).min(3);
         let sides = self.sides();
         let [across, up] = [0, 1].map(|axis| {
-            let share = (0.5 + (point[axis] - self.bounds.centre()[axis]) / sides[axis]).clamp(0.0, 1.0);
+            let share =
+                (0.5 + (point[axis] - self.bounds.centre()[axis]) / sides[axis]).clamp(0.0, 1.0);
             let x = |k: usize| share * (self.count - degree) as f64 + degree as f64 - k as f64;
             let value = |k: usize| match slope == Some(axis) {
                 true => {
@@ -54,15 +62,26 @@ impl Splines {
                 .map(|k| (k, value(k)))
                 .collect::<Row>()
         });
-        up.iter().flat_map(|&(j, b)| across.iter().map(move |&(i, a)| (j * self.count + i, a * b))).collect()
+        up.iter()
+            .flat_map(|&(j, b)| {
+                across
+                    .iter()
+                    .map(move |&(i, a)| (j * self.count + i, a * b))
+            })
+            .collect()
     }
 
-    /// The sum of the squares of all differences of this order, for `copies` surfaces one after another. A
-    /// ridge, as weak as the smoothest wave's penalty, leaves polynomials to the model's other terms.
+    /// The sum of the squares of all differences of this order, for `copies`
+    /// surfaces one after another. A ridge, as weak as the smoothest wave's
+    /// penalty, leaves polynomials to the model's other terms.
     pub fn penalty(self, order: usize, copies: usize) -> Mat<f64> {
         let m = self.count;
         let [width, height] = self.sides();
-        let choose = |n: usize, k: usize| (0..k).map(|i| (n - i) as f64 / (i + 1) as f64).product::<f64>();
+        let choose = |n: usize, k: usize| {
+            (0..k)
+                .map(|i| (n - i) as f64 / (i + 1) as f64)
+                .product::<f64>()
+        };
         let gram = |order: usize| {
             let entry = |row: usize, k: usize| {
                 k.checked_sub(row)
@@ -70,14 +89,17 @@ impl Splines {
                     .map_or(0.0, |k| choose(order, k) * (-1.0_f64).powi(k as i32))
             };
             Mat::from_fn(m, m, |i, j| {
-                (0..m.saturating_sub(order)).map(|row| entry(row, i) * entry(row, j)).sum::<f64>()
+                (0..m.saturating_sub(order))
+                    .map(|row| entry(row, i) * entry(row, j))
+                    .sum::<f64>()
             })
         };
         let grams: Vec<Mat<f64>> = (0..=order).map(gram).collect();
         let ridge = 0.25 * (std::f64::consts::PI / m as f64).powi(2 * order as i32);
         Mat::from_fn(copies * m * m, copies * m * m, |k, l| {
             let term = |east: usize| {
-                let weight = choose(order, east) * (height / width).powi(2 * east as i32 - order as i32);
+                let weight =
+                    choose(order, east) * (height / width).powi(2 * east as i32 - order as i32);
                 weight * grams[east][(k % m, l % m)] * grams[order - east][(k / m % m, l / m % m)]
             };
             if k / (m * m) == l / (m * m) {

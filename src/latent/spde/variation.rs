@@ -16,7 +16,8 @@ use crate::parameter::{List, Parameter, Parameters, Scalar, Scales, Start};
 /// The slopes of an affine γ by rows, and the coefficients of its spline.
 const GAMMA_GRADIENT: List = List("gamma_gradient");
 const GAMMA_SPLINE: List = List("gamma_spline");
-/// The velocity over a supplied wind, and its turn from that wind in degrees clockwise.
+/// The velocity over a supplied wind, and its turn from that wind in degrees
+/// clockwise.
 pub const WIND_SCALE: Scalar = Scalar("wind_scale");
 pub const WIND_TURN: Scalar = Scalar("wind_turn");
 
@@ -26,7 +27,8 @@ pub enum Flow {
     #[default]
     Uniform,
     Affine,
-    /// An affine flow, plus a spline for each component or the curl of one spline.
+    /// An affine flow, plus a spline for each component or the curl of one
+    /// spline.
     Splines,
     /// A supplied wind, scaled and turned.
     Wind(Arc<Wind>),
@@ -59,7 +61,8 @@ pub struct Variation {
     pub barrier: Option<Polygon>,
 }
 
-/// For κ, τ and H: the names of the covariates' effects and of the spline, and the number of surfaces.
+/// For κ, τ and H: the names of the covariates' effects and of the spline, and
+/// the number of surfaces.
 const SURFACES: [([List; 2], usize); 3] = [
     ([List("kappa_effects"), List("kappa_spline")], 1),
     ([List("tau_effects"), List("tau_spline")], 1),
@@ -74,7 +77,11 @@ impl Variation {
     }
 
     pub fn wind(&self) -> Option<&Wind> {
-        if let Flow::Wind(wind) = &self.flow { Some(wind) } else { None }
+        if let Flow::Wind(wind) = &self.flow {
+            Some(wind)
+        } else {
+            None
+        }
     }
 
     fn terms(&self) -> [&Terms; 3] {
@@ -83,9 +90,15 @@ impl Variation {
 
     /// The equation's own parameters, and then those of what varies.
     pub fn parameters(&self, equation: Equation, region: Bounds, start: &Start) -> Vec<Parameter> {
-        let mut all =
-            Equation { drifts: equation.drifts && self.wind().is_none(), ..equation }.parameters(start);
-        let splines = Splines { bounds: region, count: self.splines };
+        let mut all = Equation {
+            drifts: equation.drifts && self.wind().is_none(),
+            ..equation
+        }
+        .parameters(start);
+        let splines = Splines {
+            bounds: region,
+            count: self.splines,
+        };
         let speed = start.unit_speed();
         let largest = start.fastest();
         if matches!(self.flow, Flow::Affine | Flow::Splines) {
@@ -93,11 +106,23 @@ impl Variation {
                 true => Parameter::traceless(GAMMA_GRADIENT, largest),
                 false => Parameter::plain(GAMMA_GRADIENT, &[0.0; 4], largest),
             };
-            all.push(gradient.times(&[3.0 * speed / start.extent]).of_flow(Some(C)));
+            all.push(
+                gradient
+                    .times(&[3.0 * speed / start.extent])
+                    .of_flow(Some(C)),
+            );
         }
         if self.flow == Flow::Splines {
-            let penalty = if self.divergence_free { splines.penalty(3, 1) } else { splines.penalty(2, 2) };
-            all.push(Parameter::smooth(GAMMA_SPLINE, penalty, largest).times(&[speed]).of_flow(Some(C)));
+            let penalty = if self.divergence_free {
+                splines.penalty(3, 1)
+            } else {
+                splines.penalty(2, 2)
+            };
+            all.push(
+                Parameter::smooth(GAMMA_SPLINE, penalty, largest)
+                    .times(&[speed])
+                    .of_flow(Some(C)),
+            );
         }
         if let Some(wind) = self.wind() {
             all.push(
@@ -105,17 +130,26 @@ impl Variation {
                     .times(&[speed / wind.speed])
                     .of_flow(None),
             );
-            all.push(Parameter::plain(WIND_TURN, &[0.0], 7.0).times(&[1.0_f64.to_degrees()]).of_flow(None));
+            all.push(
+                Parameter::plain(WIND_TURN, &[0.0], 7.0)
+                    .times(&[1.0_f64.to_degrees()])
+                    .of_flow(None),
+            );
         }
         for (terms, ([effects, spline], surfaces)) in self.terms().into_iter().zip(SURFACES) {
             let count = surfaces * terms.covariates.len();
             all.extend((count > 0).then(|| Parameter::plain(effects, &vec![0.0; count], 3.0)));
-            all.extend(terms.splines.then(|| Parameter::smooth(spline, splines.penalty(2, surfaces), 6.0)));
+            all.extend(
+                terms
+                    .splines
+                    .then(|| Parameter::smooth(spline, splines.penalty(2, surfaces), 6.0)),
+            );
         }
         all
     }
 
-    /// γ/c at some points, in one period of any supplied wind. An affine flow is measured from `centre`.
+    /// γ/c at some points, in one period of any supplied wind. An affine flow
+    /// is measured from `centre`.
     pub fn velocities(
         &self,
         equation: Equation,
@@ -131,12 +165,19 @@ impl Variation {
             splines: self.splines,
             ..Self::default()
         };
-        let wind = self.wind().map_or(Vec::new(), |wind| wind.at(period, points));
-        let Local { gamma, c, .. } = Fields::new(&flow, region, centre, points).at(equation, at, &wind)?;
-        Ok(gamma.into_iter().map(|gamma| gamma.map(|gamma| gamma / c)).collect())
+        let wind = self
+            .wind()
+            .map_or(Vec::new(), |wind| wind.at(period, points));
+        let Local { gamma, c, .. } =
+            Fields::new(&flow, region, centre, points).at(equation, at, &wind)?;
+        Ok(gamma
+            .into_iter()
+            .map(|gamma| gamma.map(|gamma| gamma / c))
+            .collect())
     }
 
-    /// The equation's scales, with the flow averaged over the region and over time.
+    /// The equation's scales, with the flow averaged over the region and over
+    /// time.
     pub fn scales(
         &self,
         equation: Equation,
@@ -154,8 +195,18 @@ impl Variation {
             all.extend(self.velocities(equation, at, region, centre, &points, period)?);
         }
         let [east, north] = [0, 1].map(|axis| moments(all.iter().map(|velocity| velocity[axis])));
-        let at_rest = equation.scales(&Equation { drifts: false, ..equation }.coefficients(at)?);
-        Ok(Scales { velocity: [east.0, north.0], velocity_sd: east.1.hypot(north.1), ..at_rest })
+        let at_rest = equation.scales(
+            &Equation {
+                drifts: false,
+                ..equation
+            }
+            .coefficients(at)?,
+        );
+        Ok(Scales {
+            velocity: [east.0, north.0],
+            velocity_sd: east.1.hypot(north.1),
+            ..at_rest
+        })
     }
 
     /// Adds the choices, under the keys of the configuration's `[model]` table.
@@ -203,7 +254,8 @@ pub struct Local<T> {
 /// What does not depend on the parameters, at each of some points.
 pub struct Fields {
     kind: Flow,
-    /// For each of κ, τ and H, whether it has covariates and whether it has a spline.
+    /// For each of κ, τ and H, whether it has covariates and whether it has a
+    /// spline.
     varies: [[bool; 2]; 3],
     /// From the centre of an affine flow.
     offsets: Vec<Point>,
@@ -216,44 +268,92 @@ pub struct Fields {
 
 impl Fields {
     pub fn new(variation: &Variation, region: Bounds, centre: Point, points: &[Point]) -> Self {
-        let splines = Splines { bounds: region, count: variation.splines };
+        let splines = Splines {
+            bounds: region,
+            count: variation.splines,
+        };
         let size = variation.splines.pow(2);
         let rows = |&point: &Point| {
             let changed = |slope, change: fn((usize, f64), usize) -> (usize, f64)| {
-                splines.row(point, slope).into_iter().map(|entry| change(entry, size)).collect()
+                splines
+                    .row(point, slope)
+                    .into_iter()
+                    .map(|entry| change(entry, size))
+                    .collect()
             };
             match variation.divergence_free {
-                true => [splines.row(point, Some(1)), changed(Some(0), |(k, value), _| (k, -value))],
-                false => [splines.row(point, None), changed(None, |(k, value), size| (k + size, value))],
+                true => [
+                    splines.row(point, Some(1)),
+                    changed(Some(0), |(k, value), _| (k, -value)),
+                ],
+                false => [
+                    splines.row(point, None),
+                    changed(None, |(k, value), size| (k + size, value)),
+                ],
             }
         };
         let covariates = variation.terms().map(|terms| {
-            let columns: Vec<_> =
-                terms.covariates.iter().map(|(_, samples)| interpolate(&samples.listed(), points)).collect();
-            let row = |i: usize| columns.iter().map(|column| column[i][0]).enumerate().collect();
-            (0..points.len()).filter(|_| !columns.is_empty()).map(row).collect()
+            let columns: Vec<_> = terms
+                .covariates
+                .iter()
+                .map(|(_, samples)| interpolate(&samples.listed(), points))
+                .collect();
+            let row = |i: usize| {
+                columns
+                    .iter()
+                    .map(|column| column[i][0])
+                    .enumerate()
+                    .collect()
+            };
+            (0..points.len())
+                .filter(|_| !columns.is_empty())
+                .map(row)
+                .collect()
         });
         let smooth = variation.terms().iter().any(|terms| terms.splines);
         Self {
             kind: variation.flow.clone(),
-            varies: variation.terms().map(|terms| [!terms.covariates.is_empty(), terms.splines]),
-            offsets: points.iter().map(|point| [point[0] - centre[0], point[1] - centre[1]]).collect(),
-            flow: points.iter().filter(|_| variation.flow == Flow::Splines).map(rows).collect(),
-            splines: points.iter().filter(|_| smooth).map(|&point| splines.row(point, None)).collect(),
+            varies: variation
+                .terms()
+                .map(|terms| [!terms.covariates.is_empty(), terms.splines]),
+            offsets: points
+                .iter()
+                .map(|point| [point[0] - centre[0], point[1] - centre[1]])
+                .collect(),
+            flow: points
+                .iter()
+                .filter(|_| variation.flow == Flow::Splines)
+                .map(rows)
+                .collect(),
+            splines: points
+                .iter()
+                .filter(|_| smooth)
+                .map(|&point| splines.row(point, None))
+                .collect(),
             covariates,
         }
     }
 
     /// One of the surfaces that κ, τ or H has, if it has any.
-    fn surface<T: Real>(&self, at: &Parameters<T>, which: usize, part: usize) -> Result<Option<Vec<T>>> {
+    fn surface<T: Real>(
+        &self,
+        at: &Parameters<T>,
+        which: usize,
+        part: usize,
+    ) -> Result<Option<Vec<T>>> {
         let (keys, surfaces) = SURFACES[which];
         let mut surface: Option<Vec<T>> = None;
-        let terms = keys.into_iter().zip([&self.covariates[which], &self.splines]).zip(self.varies[which]);
+        let terms = keys
+            .into_iter()
+            .zip([&self.covariates[which], &self.splines])
+            .zip(self.varies[which]);
         for ((key, rows), _) in terms.filter(|term| term.1) {
             let all = at.read(key)?;
             let own = &all[part * all.len() / surfaces..];
             let sums = surface.get_or_insert_with(|| vec![T::default(); rows.len()]);
-            sums.iter_mut().zip(rows).for_each(|(sum, row)| *sum += combine(row, own));
+            sums.iter_mut()
+                .zip(rows)
+                .for_each(|(sum, row)| *sum += combine(row, own));
         }
         Ok(surface)
     }
@@ -270,14 +370,19 @@ impl Fields {
             let (sin, cos) = (at.read(WIND_TURN)? * 1.0_f64.to_radians()).sin_cos();
             let scale = at.read(WIND_SCALE)? * level.c;
             let [sin, cos] = [sin, cos].map(|x| x * scale);
-            return Ok(wind.iter().map(|&[u, v]| [cos * u + sin * v, cos * v - sin * u]).collect());
+            return Ok(wind
+                .iter()
+                .map(|&[u, v]| [cos * u + sin * v, cos * v - sin * u])
+                .collect());
         }
         let mut gamma = vec![level.gamma; self.offsets.len()];
         if self.kind != Flow::Uniform {
             // γ(s) = γ + gradient (s − centre).
             let slopes = at.read(GAMMA_GRADIENT)?;
             for (gamma, &[x, y]) in gamma.iter_mut().zip(&self.offsets) {
-                (0..2).for_each(|axis| gamma[axis] += slopes[2 * axis] * x + slopes[2 * axis + 1] * y);
+                (0..2).for_each(|axis| {
+                    gamma[axis] += slopes[2 * axis] * x + slopes[2 * axis + 1] * y
+                });
             }
         }
         if self.kind == Flow::Splines {
@@ -289,7 +394,12 @@ impl Fields {
         Ok(gamma)
     }
 
-    pub fn at<T: Real>(&self, equation: Equation, at: &Parameters<T>, wind: &[Point]) -> Result<Local<T>> {
+    pub fn at<T: Real>(
+        &self,
+        equation: Equation,
+        at: &Parameters<T>,
+        wind: &[Point],
+    ) -> Result<Local<T>> {
         let count = self.offsets.len();
         let drifts = equation.drifts && !matches!(self.kind, Flow::Wind(_));
         let level = Equation { drifts, ..equation }.coefficients(at)?;
@@ -298,7 +408,8 @@ impl Fields {
             Some(surface) => surface.into_iter().map(|x| [level * x.exp()]).collect(),
             None => vec![[level]; count],
         };
-        // The surfaces add to half the difference of H's diagonal and to its corner, and keep its determinant.
+        // The surfaces add to half the difference of H's diagonal and to its
+        // corner, and keep its determinant.
         let [xx, xy, yy] = level.tensor;
         let determinant = determinant(level.tensor);
         let stretched = |(a, b): (T, T)| {

@@ -1,8 +1,9 @@
 //! Choosing a time scheme by what it does to plane waves.
 //!
-//! Over one step the equation multiplies a wave by exp(−z), and a scheme by something else. The gap,
-//! summed over the waves that the mesh carries and weighted by their variance, is set beside the
-//! error that a one-step forecast has anyway.
+//! Over one step the equation multiplies a wave by exp(−z), and a scheme by
+//! something else. The gap, summed over the waves that the mesh carries and
+//! weighted by their variance, is set beside the error that a one-step forecast
+//! has anyway.
 
 use std::f64::consts::PI;
 
@@ -28,7 +29,8 @@ struct Wave {
 
 pub struct Waves {
     waves: Vec<Wave>,
-    /// The variance of a one-step forecast's error when the field is known, as a share of the field's.
+    /// The variance of a one-step forecast's error when the field is known, as
+    /// a share of the field's.
     forecast_error: f64,
 }
 
@@ -48,7 +50,8 @@ impl Waves {
         let kappa = (8.0 * nu).sqrt() / field.range;
         let mut waves = Vec::new();
         let drifts = field.local_speed() * field.decay > 0.3 * field.range;
-        // Wavenumbers are in units of κ, from the shortest that the mesh carries well.
+        // Wavenumbers are in units of κ, from the shortest that the mesh
+        // carries well.
         for k in std::iter::successors(Some(2.0 / (edge * kappa)), |k| Some(k / RATIO))
             .take_while(|&k| k > 0.01)
             .take(200)
@@ -56,13 +59,15 @@ impl Waves {
             let symbol = 1.0 + k * k;
             let phase = k * kappa * field.local_speed() * equation.step;
             let decay = symbol.powi(equation.alpha as i32) * equation.step / field.decay;
-            // Waves count by their number and their persistence, and fade from view below the spacing.
+            // Waves count by their number and their persistence, and fade from
+            // view below the spacing.
             let seen = if drifts {
                 k * k / (2.0 * decay).exp_m1() / (1.0 + (k * kappa * spacing / PI).powi(8))
             } else {
                 0.0
             };
-            let phases = (0..8).map(|direction| phase * ((f64::from(direction) + 0.5) * PI / 16.0).cos());
+            let phases =
+                (0..8).map(|direction| phase * ((f64::from(direction) + 0.5) * PI / 16.0).cos());
             waves.extend(phases.map(|phase| Wave {
                 variance: nu * k * k * RATIO.ln() * symbol.powf(-nu - 1.0) / 4.0,
                 exponent: c64::new(decay, phase),
@@ -70,12 +75,18 @@ impl Waves {
                 slowing: (k * kappa * edge).powi(2) / 8.0,
             }));
         }
-        let renewed: f64 =
-            waves.iter().map(|wave| wave.variance * (1.0 - (-2.0 * wave.exponent.re).exp())).sum();
-        Self { waves, forecast_error: renewed + (noise_sd / field.sd).powi(2) }
+        let renewed: f64 = waves
+            .iter()
+            .map(|wave| wave.variance * (1.0 - (-2.0 * wave.exponent.re).exp()))
+            .sum();
+        Self {
+            waves,
+            forecast_error: renewed + (noise_sd / field.sd).powi(2),
+        }
     }
 
-    /// The mean gap to this power, where `factor` is what a scheme multiplies a wave by.
+    /// The mean gap to this power, where `factor` is what a scheme multiplies a
+    /// wave by.
     fn error(&self, power: i32, factor: impl Fn(&Wave) -> c64) -> f64 {
         self.waves
             .iter()
@@ -83,41 +94,58 @@ impl Waves {
             .sum()
     }
 
-    /// The share by which a fit would overstate the speed, to make up for waves that are slowed by these shares.
+    /// The share by which a fit would overstate the speed, to make up for waves
+    /// that are slowed by these shares.
     fn bias(&self, slowing: impl Fn(&Wave) -> f64) -> f64 {
         let total: f64 = self.waves.iter().map(|wave| wave.information).sum();
-        self.waves.iter().map(|wave| wave.information * slowing(wave)).sum::<f64>()
+        self.waves
+            .iter()
+            .map(|wave| wave.information * slowing(wave))
+            .sum::<f64>()
             / total.max(f64::MIN_POSITIVE)
     }
 
-    /// Lumping keeps the variance best, so it is given up only where it would spoil forecasts or the speed.
+    /// Lumping keeps the variance best, so it is given up only where it would
+    /// spoil forecasts or the speed.
     pub fn scheme(&self) -> Scheme {
-        let lumped =
-            |wave: &Wave| (-c64::new(wave.exponent.re, wave.exponent.im * (1.0 - wave.slowing))).exp();
-        if self.error(2, lumped) > self.forecast_error / 8.0 || self.bias(|wave| wave.slowing) > 0.06 {
+        let lumped = |wave: &Wave| {
+            (-c64::new(wave.exponent.re, wave.exponent.im * (1.0 - wave.slowing))).exp()
+        };
+        if self.error(2, lumped) > self.forecast_error / 8.0
+            || self.bias(|wave| wave.slowing) > 0.06
+        {
             Scheme::BlendedMass
         } else {
             Scheme::CrankNicolson
         }
     }
 
-    /// The fewest substeps that add under 3% to a forecast's error and to the speed, and move no
-    /// correlation by over 0.04.
+    /// The fewest substeps that add under 3% to a forecast's error and to the
+    /// speed, and move no correlation by over 0.04.
     pub fn substeps(&self, scheme: Scheme) -> usize {
         let enough = |&substeps: &usize| {
             let factor = |wave: &Wave| {
                 let z = wave.exponent / substeps as f64;
-                ((1.0 - (1.0 - scheme.theta()) * z) / (1.0 + scheme.theta() * z)).powi(substeps as i32)
+                ((1.0 - (1.0 - scheme.theta()) * z) / (1.0 + scheme.theta() * z))
+                    .powi(substeps as i32)
             };
             self.error(2, factor) <= 0.03 * self.forecast_error
                 && self.error(1, factor) <= 0.04
                 && self.bias(|wave| (wave.exponent.im / substeps as f64).powi(2) / 12.0) <= 0.03
         };
-        // With θ = ½, a substep flips the sign of a wave that decays within it. An even count flips it back.
-        let stiffest = self.waves.iter().map(|wave| wave.exponent.re).fold(0.0, f64::max);
+        // With θ = ½, a substep flips the sign of a wave that decays within it.
+        // An even count flips it back.
+        let stiffest = self
+            .waves
+            .iter()
+            .map(|wave| wave.exponent.re)
+            .fold(0.0, f64::max);
         let keeps_signs = |substeps: &usize| {
             substeps.is_multiple_of(2) || (1.0 - scheme.theta()) * stiffest < *substeps as f64
         };
-        (1..MOST_SUBSTEPS).filter(keeps_signs).find(enough).unwrap_or(MOST_SUBSTEPS)
+        (1..MOST_SUBSTEPS)
+            .filter(keeps_signs)
+            .find(enough)
+            .unwrap_or(MOST_SUBSTEPS)
     }
 }

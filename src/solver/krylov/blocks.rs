@@ -1,9 +1,12 @@
-//! The diagonal blocks D_k of the posterior precision, factorised, and the symmetric Gauss-Seidel sweep on them.
+//! The diagonal blocks D_k of the posterior precision, factorised, and the
+//! symmetric Gauss-Seidel sweep on them.
 //!
-//! With D = G Gᵀ, and E below the diagonal, the preconditioner is L Lᵀ for L = G (I + Ê), Ê = G⁻¹ E G⁻ᵀ.
+//! With D = G Gᵀ, and E below the diagonal, the preconditioner is L Lᵀ for
+//! L = G (I + Ê), Ê = G⁻¹ E G⁻ᵀ.
 //!
-//! "Below" is in the order of time, except that the first state of a slab that joins an earlier slab comes
-//! last of all. The slabs are then swept side by side, with one exchange between neighbours.
+//! "Below" is in the order of time, except that the first state of a slab that
+//! joins an earlier slab comes last of all. The slabs are then swept side by
+//! side, with one exchange between neighbours.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -24,12 +27,17 @@ pub struct Blocks {
     factors: Vec<(usize, Supernodal)>,
     /// The block of each state that was asked for.
     which: HashMap<usize, usize>,
-    /// For each epoch, the block that joins a state to the one before, and its transpose.
+    /// For each epoch, the block that joins a state to the one before, and its
+    /// transpose.
     couplings: Vec<[Sparse; 2]>,
 }
 
-/// Groups the states that have the same block: the first of each group, and each state's group.
-pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<usize>, HashMap<usize, usize>) {
+/// Groups the states that have the same block: the first of each group, and
+/// each state's group.
+pub fn distinct(
+    system: &System,
+    states: impl Iterator<Item = usize>,
+) -> (Vec<usize>, HashMap<usize, usize>) {
     let mut seen = HashMap::new();
     let mut firsts = Vec::new();
     let group = |state: usize| {
@@ -38,7 +46,10 @@ pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<us
         let key = (
             shock == Shock::Start,
             epoch,
-            system.timeline.continues(state).then(|| system.timeline.states[state + 1].epoch),
+            system
+                .timeline
+                .continues(state)
+                .then(|| system.timeline.states[state + 1].epoch),
             own,
             &system.series.rows.sites[system.rows().span(step)],
         );
@@ -55,14 +66,23 @@ pub fn distinct(system: &System, states: impl Iterator<Item = usize>) -> (Vec<us
 /// A state at the edge of the slab, and the values of the state beyond it.
 pub type Halo = Option<(usize, Mat<f64>)>;
 
-/// Receives from the rank before (`side` 0) or after (1), and sends the other rank `outgoing(the state at its edge)`.
-pub fn exchange(system: &System, side: usize, lanes: usize, outgoing: impl Fn(usize) -> Mat<f64>) -> Halo {
+/// Receives from the rank before (`side` 0) or after (1), and sends the other
+/// rank `outgoing(the state at its edge)`.
+pub fn exchange(
+    system: &System,
+    side: usize,
+    lanes: usize,
+    outgoing: impl Fn(usize) -> Mat<f64>,
+) -> Halo {
     let timeline = &system.timeline;
     let ranks = system.timeline.neighbours();
     let edges = [timeline.own.start, timeline.own.end.max(1) - 1];
     let send = || {
         ranks[1 - side].inspect(|&rank| {
-            timeline.comm.send(rank, Panel::from_columns(outgoing(edges[1 - side]).as_ref()).values())
+            timeline.comm.send(
+                rank,
+                Panel::from_columns(outgoing(edges[1 - side]).as_ref()).values(),
+            )
         })
     };
     let receive = |rank: usize| {
@@ -70,7 +90,8 @@ pub fn exchange(system: &System, side: usize, lanes: usize, outgoing: impl Fn(us
         timeline.comm.receive(rank, x.values_mut());
         (edges[side], x.view(lanes).to_owned())
     };
-    // Every other rank sends first, so that no rank waits for more than its neighbour.
+    // Every other rank sends first, so that no rank waits for more than its
+    // neighbour.
     let sends_first = timeline.comm.rank.is_multiple_of(2);
     sends_first.then(send);
     let halo = ranks[side].map(receive);
@@ -83,31 +104,49 @@ impl Blocks {
         let precision = Precision::new(system.chain());
         let (firsts, which) = distinct(system, states);
         let pattern = diagonal_pattern(system, &precision);
-        let analysed =
-            Supernodal::analyse(dissection::order(&pattern, &system.dynamics.points, 1), pattern.entries())?;
+        let analysed = Supernodal::analyse(
+            dissection::order(&pattern, &system.dynamics.points, 1),
+            pattern.entries(),
+        )?;
 
         Ok(Self {
             precisions: vec![precision; system.epochs()],
             pattern,
-            factors: firsts.into_iter().map(|state| (state, analysed.clone())).collect(),
+            factors: firsts
+                .into_iter()
+                .map(|state| (state, analysed.clone()))
+                .collect(),
             which,
             couplings: Vec::new(),
         })
     }
 
-    /// Returns the log-determinant of the blocks together, which is the preconditioner's.
+    /// Returns the log-determinant of the blocks together, which is the
+    /// preconditioner's.
     pub fn factorise(&mut self, system: &System) -> Result<f64> {
         let fill = |(precision, stepper): (&mut Precision, &Stepper)| {
             precision.fill(&stepper.chain);
-            [precision.blocks.cross.clone(), precision.blocks.cross.transposed()]
+            [
+                precision.blocks.cross.clone(),
+                precision.blocks.cross.transposed(),
+            ]
         };
-        self.couplings = self.precisions.par_iter_mut().zip(&system.steppers).map(fill).collect();
+        self.couplings = self
+            .precisions
+            .par_iter_mut()
+            .zip(&system.steppers)
+            .map(fill)
+            .collect();
         let one = |(state, factor): &mut (usize, Supernodal)| {
             let mut block = Sparse::zeros(&self.pattern);
             diagonal_block(system, &self.precisions, *state, &mut block);
             factor.factorise(&block.values)
         };
-        let log_dets: Vec<f64> = self.factors.par_iter_mut().map(one).collect::<Result<_>>()?;
+        let log_dets: Vec<f64> = self
+            .factors
+            .par_iter_mut()
+            .map(one)
+            .collect::<Result<_>>()?;
         Ok((0..system.timeline.states.len())
             .filter_map(|state| self.which.get(&state))
             .map(|&group| log_dets[group])
@@ -118,7 +157,8 @@ impl Blocks {
         &self.factors[self.which[&state]].1
     }
 
-    /// The block that joins a state to the one before (`side` 0) or after (1), times that one.
+    /// The block that joins a state to the one before (`side` 0) or after (1),
+    /// times that one.
     fn couple(&self, system: &System, state: usize, side: usize, x: MatRef<'_, f64>) -> Mat<f64> {
         let (x, lanes) = (Panel::from_columns(x), x.ncols());
         let mut product = x.zeros_like();
@@ -132,11 +172,15 @@ impl Blocks {
     fn sweep(&self, system: &System, side: usize, x: &mut Mat<f64>) {
         let timeline = &system.timeline;
         let own = system.timeline.own.clone();
-        let outgoing =
-            |x: &Mat<f64>, state: usize| self.factor(state).solve_upper(x.get(system.cells(state), ..));
+        let outgoing = |x: &Mat<f64>, state: usize| {
+            self.factor(state)
+                .solve_upper(x.get(system.cells(state), ..))
+        };
         let subtract = |x: &mut Mat<f64>, state: usize, side: usize, beside: Mat<f64>| {
             let mut own = x.get_mut(system.cells(state), ..);
-            own -= self.factor(state).solve_lower(self.couple(system, state, side, beside.as_ref()).as_ref());
+            own -= self
+                .factor(state)
+                .solve_lower(self.couple(system, state, side, beside.as_ref()).as_ref());
         };
         let postponed = timeline.neighbours()[0].is_some();
         let links = (own.start + usize::from(postponed)..own.end.max(1) - 1)
@@ -147,18 +191,25 @@ impl Blocks {
         if side == 0 {
             links.clone().for_each(|earlier| along(x, earlier));
         }
-        if let Some((state, beside)) = exchange(system, side, x.ncols(), |state| outgoing(x, state)) {
+        if let Some((state, beside)) = exchange(system, side, x.ncols(), |state| outgoing(x, state))
+        {
             subtract(x, state, side, beside);
         }
         if postponed && timeline.continues(own.start) {
-            subtract(x, own.start + side, 1 - side, outgoing(x, own.start + 1 - side));
+            subtract(
+                x,
+                own.start + side,
+                1 - side,
+                outgoing(x, own.start + 1 - side),
+            );
         }
         if side == 1 {
             links.rev().for_each(|earlier| along(x, earlier));
         }
     }
 
-    /// L⁻¹ (Q + AᵀD⁻¹A) L⁻ᵀ x. By Eisenstat's trick it needs no product with the matrix itself.
+    /// L⁻¹ (Q + AᵀD⁻¹A) L⁻ᵀ x. By Eisenstat's trick it needs no product with
+    /// the matrix itself.
     pub fn apply(&self, system: &System, x: MatRef<'_, f64>) -> Mat<f64> {
         let mut back = x.to_owned();
         self.sweep(system, 1, &mut back);
@@ -183,8 +234,8 @@ impl Blocks {
             .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_upper(x.rb())));
     }
 
-    /// Minus the posterior mean of a state's error, given the errors of the states beside it. `halos` are
-    /// those just outside the slab.
+    /// Minus the posterior mean of a state's error, given the errors of the
+    /// states beside it. `halos` are those just outside the slab.
     pub fn given_neighbours(
         &self,
         system: &System,
@@ -193,7 +244,10 @@ impl Blocks {
         halos: &[Halo; 2],
     ) -> Mat<f64> {
         let mut pull = Mat::zeros(system.size(), errors.ncols());
-        let joined = [system.timeline.states[state].shock == Shock::Noise, system.timeline.continues(state)];
+        let joined = [
+            system.timeline.states[state].shock == Shock::Noise,
+            system.timeline.continues(state),
+        ];
         for side in (0..2).filter(|&side| joined[side]) {
             let beside = match &halos[side] {
                 Some((edge, halo)) if *edge == state => halo.as_ref(),
@@ -205,7 +259,8 @@ impl Blocks {
         pull
     }
 
-    /// For each target, its variance given the data and the states beside its own.
+    /// For each target, its variance given the data and the states beside its
+    /// own.
     pub fn conditional_variances(&mut self, system: &System) -> Vec<f64> {
         let targets = system.targets();
         let mut inverse = Sparse::zeros(&self.pattern);

@@ -1,13 +1,16 @@
-//! The `matrix-free` engine: conjugate gradients, a Chebyshev log-determinant and simulated traces.
+//! The `matrix-free` engine: conjugate gradients, a Chebyshev log-determinant
+//! and simulated traces.
 //!
-//! It works with a symmetric operator B near the identity, in one of two spaces. Dense data pin each
-//! step down, and the posterior precision under block Gauss-Seidel is best. With sparse data, slow decay
-//! or substeps, the steps are tightly coupled and that sweep is weak. There B = G C Gᵀ in the data's
-//! space, where G is Vecchia's factor for the continuum covariance.
+//! It works with a symmetric operator B near the identity, in one of two
+//! spaces. Dense data pin each step down, and the posterior precision under
+//! block Gauss-Seidel is best. With sparse data, slow decay or substeps, the
+//! steps are tightly coupled and that sweep is weak. There B = G C Gᵀ in the
+//! data's space, where G is Vecchia's factor for the continuum covariance.
 //!
-//! Each rank of the ranks holds a slab of the steps with its rows. If the series was not divided already, a rank
-//! takes those rows from the columns that it is given. In the data's space G is each slab's own, and a product
-//! with C passes from one rank to the next, so only the states' space gains speed from the ranks.
+//! Each rank holds a slab of the steps with its rows. If the series was not
+//! divided already, a rank takes those rows from the columns that it is given.
+//! In the data's space G is each slab's own, and a product with C passes from
+//! one rank to the next, so only the states' space gains speed from the ranks.
 
 mod blocks;
 mod cost;
@@ -40,7 +43,8 @@ pub struct Settings {
     pub loglik_se: f64,
     pub most_probes: usize,
     pub max_iterations: usize,
-    /// The data's space is tried if Gauss-Seidel leaves an eigenvalue below this. `None` if its factors are too large.
+    /// The data's space is tried if Gauss-Seidel leaves an eigenvalue below
+    /// this. `None` if its factors are too large.
     pub least_eigenvalue: Option<f64>,
     /// Whether the diagonal blocks of the targets' steps can be factorised.
     pub target_blocks: bool,
@@ -57,14 +61,16 @@ pub struct MatrixFree {
     space: Space,
     /// The ranks among which the series was divided already.
     given: Communicator,
-    /// Probes of the log-determinant, and simulated data sets for the gradient. Each keeps its random numbers.
+    /// Probes of the log-determinant, and simulated data sets for the gradient.
+    /// Each keeps its random numbers.
     probes: usize,
     draws: usize,
     diagnostics: Diagnostics,
 }
 
 impl MatrixFree {
-    /// The preconditioner is chosen at the parameters and the weights that the system was made with.
+    /// The preconditioner is chosen at the parameters and the weights that the
+    /// system was made with.
     pub fn new(mut system: System, sum: &Sum, settings: Settings) -> Result<Self> {
         let given = system.series.comm;
         let weights = system.weights.clone();
@@ -73,9 +79,14 @@ impl MatrixFree {
         }
         system.set(&system.at.clone(), &weights)?;
         let in_data = |system: &System| {
-            Space::Data(Box::new(Vecchia::new(sum.clone(), system.series.clone(), NEIGHBOURS)))
+            Space::Data(Box::new(Vecchia::new(
+                sum.clone(),
+                system.series.clone(),
+                NEIGHBOURS,
+            )))
         };
-        // With more rows than nodes, no continuum covariance is close to the mesh's, and the sweep is strong.
+        // With more rows than nodes, no continuum covariance is close to the
+        // mesh's, and the sweep is strong.
         let crowded = system.series.count() > system.size() * system.series.steps();
         let space = match settings.least_eigenvalue.is_some() || crowded {
             true => Space::States(Box::new(Blocks::new(&system, system.timeline.own.clone())?)),
@@ -90,12 +101,16 @@ impl MatrixFree {
             draws: 2 * LANES,
             diagnostics: Diagnostics::default(),
         };
-        let Some(least) = settings.least_eigenvalue.filter(|&least| least > 0.0 && !crowded) else {
+        let Some(least) = settings
+            .least_eigenvalue
+            .filter(|&least| least > 0.0 && !crowded)
+        else {
             return Ok(engine);
         };
         let sweeps = engine.condition_number();
         if sweeps * least > 1.0 {
-            // An iteration in the data's space costs about half as much, and the count goes as the condition's root.
+            // An iteration in the data's space costs about half as much, and
+            // the count goes as the condition's root.
             let states = std::mem::replace(&mut engine.space, in_data(&engine.system));
             if engine.condition_number() > 4.0 * sweeps {
                 engine.space = states;
@@ -104,7 +119,8 @@ impl MatrixFree {
         Ok(engine)
     }
 
-    /// Takes new parameters and weights, and returns the preconditioner's part of log det C.
+    /// Takes new parameters and weights, and returns the preconditioner's part
+    /// of log det C.
     fn set(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
         // Steps share a block only while all the rows have one weight.
         let regroups = weights.own.is_some() != self.system.weights.own.is_some();
@@ -122,23 +138,34 @@ impl MatrixFree {
             Space::States(blocks) => blocks
                 .factorise(system)
                 .map(|own| own + system.sweeps().prior_log_det() + system.error_log_det()),
-            Space::Data(vecchia) => {
-                vecchia.factorise(&Linearised::constant(system.at.value.clone()), &system.weights)
-            }
+            Space::Data(vecchia) => vecchia.factorise(
+                &Linearised::constant(system.at.value.clone()),
+                &system.weights,
+            ),
         };
-        // A breakdown on one rank must be one on all, because the search steps back from it.
+        // A breakdown on one rank must be one on all, because the search steps
+        // back from it.
         Some(self.settings.comm.sum(own.unwrap_or(f64::NAN)))
             .filter(|sum| !sum.is_nan())
             .ok_or_else(dense::not_positive_definite)
     }
 
     fn spectrum(&self) -> [f64; 2] {
-        spectrum(Operator { apply: &|x| self.apply(x), comm: self.settings.comm }, self.signs(0..1))
+        spectrum(
+            Operator {
+                apply: &|x| self.apply(x),
+                comm: self.settings.comm,
+            },
+            self.signs(0..1),
+        )
     }
 
-    /// B's condition number, which is infinite if the preconditioner breaks down.
+    /// B's condition number, which is infinite if the preconditioner breaks
+    /// down.
     fn condition_number(&mut self) -> f64 {
-        self.precondition().map(|_| self.spectrum()).map_or(f64::INFINITY, |[low, high]| high / low)
+        self.precondition()
+            .map(|_| self.spectrum())
+            .map_or(f64::INFINITY, |[low, high]| high / low)
     }
 
     pub fn method(&self) -> &'static str {
@@ -156,7 +183,10 @@ impl MatrixFree {
     #[cfg(test)]
     pub fn iterations(&self) -> Result<usize> {
         conjugate_gradients(
-            Operator { apply: &|x| self.apply(x), comm: self.settings.comm },
+            Operator {
+                apply: &|x| self.apply(x),
+                comm: self.settings.comm,
+            },
             self.signs(0..1),
             1e-8,
             5000,
@@ -166,7 +196,11 @@ impl MatrixFree {
 
     /// The size of B.
     fn size(&self) -> usize {
-        if matches!(self.space, Space::Data(_)) { self.system.series.count() } else { self.unknowns() }
+        if matches!(self.space, Space::Data(_)) {
+            self.system.series.count()
+        } else {
+            self.unknowns()
+        }
     }
 
     /// B x.
@@ -176,8 +210,11 @@ impl MatrixFree {
             Space::States(blocks) => blocks.apply(system, x),
             Space::Data(vecchia) => {
                 let weights = vecchia.whiten_transposed(x);
-                let mut product =
-                    system.sweeps().covariance_product(system.rows(), weights.as_ref(), system.rows());
+                let mut product = system.sweeps().covariance_product(
+                    system.rows(),
+                    weights.as_ref(),
+                    system.rows(),
+                );
                 product += Mat::from_fn(x.nrows(), x.ncols(), |row, j| {
                     system.weights.variance(row) * weights[(row, j)]
                 });
@@ -186,12 +223,16 @@ impl MatrixFree {
         }
     }
 
-    /// The solution in the solver's own space, for at most [`LANES`] columns: the states' posterior
-    /// means, or C⁻¹x. `slack` loosens the tolerance for simulated data.
+    /// The solution in the solver's own space, for at most [`LANES`] columns:
+    /// the states' posterior means, or C⁻¹x. `slack` loosens the tolerance for
+    /// simulated data.
     fn solution(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         let solve = |b, tolerance: f64| {
             conjugate_gradients(
-                Operator { apply: &|x| self.apply(x), comm: self.settings.comm },
+                Operator {
+                    apply: &|x| self.apply(x),
+                    comm: self.settings.comm,
+                },
                 b,
                 slack * tolerance,
                 self.settings.max_iterations,
@@ -199,7 +240,9 @@ impl MatrixFree {
             .map(|found| found.0)
         };
         match &self.space {
-            Space::Data(vecchia) => Ok(vecchia.whiten_transposed(solve(vecchia.whiten(x), 1e-8)?.as_ref())),
+            Space::Data(vecchia) => {
+                Ok(vecchia.whiten_transposed(solve(vecchia.whiten(x), 1e-8)?.as_ref()))
+            }
             Space::States(blocks) => {
                 let mut b = self.system.spread(self.system.weighted(x).as_ref());
                 blocks.enter(&self.system, &mut b);
@@ -216,7 +259,9 @@ impl MatrixFree {
         let solution = self.solution(x, slack)?;
         Ok(match self.space {
             Space::Data(_) => solution,
-            Space::States(_) => system.weighted((x - system.read(system.rows(), solution.as_ref())).as_ref()),
+            Space::States(_) => {
+                system.weighted((x - system.read(system.rows(), solution.as_ref())).as_ref())
+            }
         })
     }
 
@@ -224,8 +269,12 @@ impl MatrixFree {
     fn states(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         let solution = self.solution(x, slack)?;
         Ok(match self.space {
-            Space::Data(_) => self
-                .stacked(x.ncols(), self.system.sweeps().shocks_given(self.system.rows(), solution.as_ref())),
+            Space::Data(_) => self.stacked(
+                x.ncols(),
+                self.system
+                    .sweeps()
+                    .shocks_given(self.system.rows(), solution.as_ref()),
+            ),
             Space::States(_) => solution,
         })
     }
@@ -233,9 +282,9 @@ impl MatrixFree {
     /// The states, one under another, that these shocks drive.
     fn stacked(&self, lanes: usize, shocks: impl FnMut(usize, &Panel, &mut Panel)) -> Mat<f64> {
         let mut states = Mat::zeros(self.system.size() * self.system.timeline.own.len(), lanes);
-        self.system
-            .sweeps()
-            .forwards(lanes, shocks, |state, x| x.store(states.get_mut(self.system.cells(state), ..)));
+        self.system.sweeps().forwards(lanes, shocks, |state, x| {
+            x.store(states.get_mut(self.system.cells(state), ..))
+        });
         states
     }
 
@@ -250,7 +299,9 @@ impl MatrixFree {
         let mut out = Mat::zeros(rows, x.ncols());
         let columns = |lot: usize| lot * LANES..x.ncols().min((lot + 1) * LANES);
         for (lot, result) in comm
-            .each(0..x.ncols().div_ceil(LANES), |lot| act(x.get(self.system.slab.clone(), columns(lot))))
+            .each(0..x.ncols().div_ceil(LANES), |lot| {
+                act(x.get(self.system.slab.clone(), columns(lot)))
+            })
             .into_iter()
             .enumerate()
         {
@@ -261,19 +312,25 @@ impl MatrixFree {
 
     /// The series' rows, from the slab's.
     fn as_given(&self, own: Mat<f64>) -> Mat<f64> {
-        if self.given.is_alone() { self.settings.comm.stack(own) } else { own }
+        if self.given.is_alone() {
+            self.settings.comm.stack(own)
+        } else {
+            own
+        }
     }
 }
 
 impl MatrixFree {
     /// C⁻¹ x.
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        self.in_lots(x, self.system.slab.len(), |x| self.weights(x, 1.0)).map(|own| self.as_given(own))
+        self.in_lots(x, self.system.slab.len(), |x| self.weights(x, 1.0))
+            .map(|own| self.as_given(own))
     }
 }
 
 impl Marginal for MatrixFree {
-    /// Lanczos's steps and the data's solve are each serial, so they run side by side.
+    /// Lanczos's steps and the data's solve are each serial, so they run side
+    /// by side.
     fn evaluate(
         &mut self,
         at: &Linearised<Parameters>,
@@ -281,8 +338,10 @@ impl Marginal for MatrixFree {
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
         let known = self.set(at, weights)?;
-        let ((rest, error), solution) =
-            self.settings.comm.both(|| self.log_det(self.settings.loglik_se), || self.solve(x));
+        let ((rest, error), solution) = self
+            .settings
+            .comm
+            .both(|| self.log_det(self.settings.loglik_se), || self.solve(x));
         self.diagnostics.standard_error = Some(error / 2.0);
         // log det C = the preconditioner's part + log det B.
         Ok((known + rest, solution?))
@@ -295,24 +354,37 @@ impl Marginal for MatrixFree {
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let system = &self.system;
         let tangent_products = |x: MatRef<'_, f64>| {
-            let own =
-                system.tangent_products(&system.timeline, system.rows(), x.get(system.slab.clone(), ..))?;
-            Ok(own.into_iter().map(|product| self.as_given(product)).collect())
+            let own = system.tangent_products(
+                &system.timeline,
+                system.rows(),
+                x.get(system.slab.clone(), ..),
+            )?;
+            Ok(own
+                .into_iter()
+                .map(|product| self.as_given(product))
+                .collect())
         };
-        Ok(self.given.total(average_information(|x| self.solve(x), residual, tangent_products)?))
+        Ok(self.given.total(average_information(
+            |x| self.solve(x),
+            residual,
+            tangent_products,
+        )?))
     }
 }
 
 impl Posterior for MatrixFree {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
         self.diagnostics.standard_error = None;
-        self.set(&Linearised::constant(at.clone()), weights).map(drop)
+        self.set(&Linearised::constant(at.clone()), weights)
+            .map(drop)
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let targets = self.system.targets();
-        let read = |x: MatRef<'_, f64>| Ok(self.system.read(targets, self.states(x, 1.0)?.as_ref()));
-        self.in_lots(x, targets.schedule.count(), read).map(|own| self.settings.comm.stack(own))
+        let read =
+            |x: MatRef<'_, f64>| Ok(self.system.read(targets, self.states(x, 1.0)?.as_ref()));
+        self.in_lots(x, targets.schedule.count(), read)
+            .map(|own| self.settings.comm.stack(own))
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
@@ -322,14 +394,22 @@ impl Posterior for MatrixFree {
 
 impl Workspace for MatrixFree {
     fn refine(&mut self, accuracy: Accuracy) -> bool {
-        let Some(error) = self.diagnostics.standard_error.filter(|_| accuracy > Accuracy::Rough) else {
+        let Some(error) = self
+            .diagnostics
+            .standard_error
+            .filter(|_| accuracy > Accuracy::Rough)
+        else {
             return false;
         };
         let wanted = self.settings.loglik_se;
         let before = (self.probes, self.draws);
         if !self.system.at.tangents.is_empty() {
             let rows = self.settings.comm.count(self.system.slab.len());
-            self.draws = if self.unknowns() + rows <= 200_000 { 256 } else { 64 };
+            self.draws = if self.unknowns() + rows <= 200_000 {
+                256
+            } else {
+                64
+            };
         }
         if error > wanted {
             self.probes = ((1.2 * self.probes as f64 * (error / wanted).powi(2)) as usize)
@@ -338,7 +418,8 @@ impl Workspace for MatrixFree {
         }
         let short = || {
             format!(
-                "{} probes left the log-likelihood with a standard error of {error:.2}: set solver.loglik_se to pay for less",
+                "{} probes left the log-likelihood with a standard error of \
+                 {error:.2}: set solver.loglik_se to pay for less",
                 before.0
             )
         };
@@ -347,6 +428,9 @@ impl Workspace for MatrixFree {
     }
 
     fn diagnostics(&self) -> Diagnostics {
-        Diagnostics { method: Some(self.method()), ..self.diagnostics.clone() }
+        Diagnostics {
+            method: Some(self.method()),
+            ..self.diagnostics.clone()
+        }
     }
 }

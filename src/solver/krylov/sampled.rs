@@ -1,4 +1,5 @@
-//! What the engine estimates from random numbers: the log-determinant, the gradient's trace, and kriging variances.
+//! What the engine estimates from random numbers: the log-determinant, the
+//! gradient's trace, and kriging variances.
 
 use std::ops::Range;
 
@@ -13,12 +14,14 @@ use crate::linalg::{dense, gaussian, stream};
 
 /// The most simulations behind a kriging variance.
 const MOST_DRAWS: usize = 1024;
-/// The first stream of random numbers for each use. Simulation takes those from zero.
+/// The first stream of random numbers for each use. Simulation takes those from
+/// zero.
 const PROBE_STREAMS: u64 = 1 << 40;
 const DRAW_STREAMS: u64 = 2 << 40;
 
 impl MatrixFree {
-    /// The slab's part of some columns of random signs. Each has its own stream, whatever the number of ranks.
+    /// The slab's part of some columns of random signs. Each has its own
+    /// stream, whatever the number of ranks.
     pub(super) fn signs(&self, columns: Range<usize>) -> Mat<f64> {
         let own = &self.system.timeline.own;
         let n = self.system.size();
@@ -27,46 +30,72 @@ impl MatrixFree {
         } else {
             n * own.start..n * own.end
         };
-        let mut generators: Vec<_> =
-            columns.map(|k| stream(self.settings.seed, PROBE_STREAMS + k as u64)).collect();
-        generators.iter_mut().for_each(|generator| generator.set_word_pos(cells.start as u128));
-        Mat::from_fn(cells.len(), generators.len(), |_, j| if generators[j].random() { 1.0 } else { -1.0 })
+        let mut generators: Vec<_> = columns
+            .map(|k| stream(self.settings.seed, PROBE_STREAMS + k as u64))
+            .collect();
+        generators
+            .iter_mut()
+            .for_each(|generator| generator.set_word_pos(cells.start as u128));
+        Mat::from_fn(cells.len(), generators.len(), |_, j| {
+            if generators[j].random() { 1.0 } else { -1.0 }
+        })
     }
 
     /// Hutchinson's estimate of log det B, and its standard error.
     pub(super) fn log_det(&self, wanted: f64) -> (f64, f64) {
         let size = self.size();
-        let operator = Operator { apply: &|x| self.apply(x), comm: self.settings.comm };
-        // The series' error adds up over all the eigenvalues, and must stay far below the sampling error.
+        let operator = Operator {
+            apply: &|x| self.apply(x),
+            comm: self.settings.comm,
+        };
+        // The series' error adds up over all the eigenvalues, and must stay far
+        // below the sampling error.
         let series = Logarithm::new(
             self.spectrum(),
             0.1 * wanted.max(0.01 * (size as f64 / self.probes as f64).sqrt()) / size as f64,
         );
-        let lot =
-            |lot: usize| series.quadratic_forms(operator, self.signs(lot * LANES + 1..(lot + 1) * LANES + 1));
-        let forms = self.settings.comm.each(0..self.probes / LANES, lot).concat();
+        let lot = |lot: usize| {
+            series.quadratic_forms(operator, self.signs(lot * LANES + 1..(lot + 1) * LANES + 1))
+        };
+        let forms = self
+            .settings
+            .comm
+            .each(0..self.probes / LANES, lot)
+            .concat();
         let count = forms.len() as f64;
         let mean = forms.iter().sum::<f64>() / forms.len() as f64;
-        (mean, (forms.iter().map(|form| (form - mean).powi(2)).sum::<f64>() / (count * (count - 1.0))).sqrt())
+        (
+            mean,
+            (forms.iter().map(|form| (form - mean).powi(2)).sum::<f64>() / (count * (count - 1.0)))
+                .sqrt(),
+        )
     }
 
     /// One lot of simulated states, and the data that they would give.
     fn simulate(&self, lot: usize) -> (Mat<f64>, Mat<f64>) {
         let system = &self.system;
         let first = DRAW_STREAMS + ((self.settings.comm.rank as u64) << 20);
-        let mut generators: Vec<_> =
-            (lot * LANES..(lot + 1) * LANES).map(|k| stream(self.settings.seed, first + k as u64)).collect();
+        let mut generators: Vec<_> = (lot * LANES..(lot + 1) * LANES)
+            .map(|k| stream(self.settings.seed, first + k as u64))
+            .collect();
         let states = self.stacked(LANES, |state, _, x| {
-            system.sweeps().entering(state).draw(system.timeline.states[state].shock, x, &mut generators)
+            system.sweeps().entering(state).draw(
+                system.timeline.states[state].shock,
+                x,
+                &mut generators,
+            )
         });
-        let noise = |row: usize, j: usize| system.weights.variance(row).sqrt() * gaussian(&mut generators[j]);
-        let data =
-            Mat::from_fn(self.system.slab.len(), LANES, noise) + system.read(system.rows(), states.as_ref());
+        let noise = |row: usize, j: usize| {
+            system.weights.variance(row).sqrt() * gaussian(&mut generators[j])
+        };
+        let data = Mat::from_fn(self.system.slab.len(), LANES, noise)
+            + system.read(system.rows(), states.as_ref());
         (states, data)
     }
 
-    /// ½ αᵀ(∂C)α for the data, less its mean over simulated data, which is Hutchinson's estimate of
-    /// ½ tr(C⁻¹ ∂C). With p data sets, the estimates move by 1/√p of their standard errors.
+    /// ½ αᵀ(∂C)α for the data, less its mean over simulated data, which is
+    /// Hutchinson's estimate of ½ tr(C⁻¹ ∂C). With p data sets, the estimates
+    /// move by 1/√p of their standard errors.
     pub(super) fn sampled_gradient(&self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let system = &self.system;
         let comm = self.settings.comm;
@@ -74,13 +103,19 @@ impl MatrixFree {
         // The gradient of αᵀCα at a fixed α = C⁻¹y, and yᵀC⁻¹y.
         let forms = |data: MatRef<'_, f64>, slack: f64| -> Result<_> {
             let alpha = self.weights(data, slack)?;
-            Ok((system.quadratic_gradient(alpha.as_ref()), comm.sum(dense::inner(data, alpha.as_ref()))))
+            Ok((
+                system.quadratic_gradient(alpha.as_ref()),
+                comm.sum(dense::inner(data, alpha.as_ref())),
+            ))
         };
         // The first lots are the residuals, and the rest are simulated.
         let given = own.ncols().div_ceil(LANES);
         let lots = given + self.draws / LANES;
         let part = |lot: usize| match lot.checked_sub(given) {
-            None => forms(own.get(.., lot * LANES..own.ncols().min((lot + 1) * LANES)), 1.0),
+            None => forms(
+                own.get(.., lot * LANES..own.ncols().min((lot + 1) * LANES)),
+                1.0,
+            ),
             Some(simulation) => forms(self.simulate(simulation).1.as_ref(), 1e4),
         };
         let mut gradient = system.zeros();
@@ -98,13 +133,15 @@ impl MatrixFree {
                 }
             }
         }
-        // Each yᵀC⁻¹y has the number of rows as its mean. Dividing by their sum makes the overall scale exact.
+        // Each yᵀC⁻¹y has the number of rows as its mean. Dividing by their sum
+        // makes the overall scale exact.
         let rows = comm.count(system.slab.len()) as f64;
         gradient.add(-rows / squares, &simulated);
         system.slopes(0.5, &gradient)
     }
 
-    /// Rao-Blackwellised: the variance given the neighbouring steps is exact, and only the rest is simulated.
+    /// Rao-Blackwellised: the variance given the neighbouring steps is exact,
+    /// and only the rest is simulated.
     pub(super) fn sampled_variances(&mut self) -> Result<Vec<f64>> {
         const WANTED: f64 = 0.02;
         let system = &self.system;
@@ -114,9 +151,15 @@ impl MatrixFree {
             (0..system.timeline.states.len())
                 .filter(|&state| !targets.span(system.timeline.states[state].step).is_empty())
         };
-        let mut blocks = self.settings.target_blocks.then(|| Blocks::new(system, wanted())).transpose()?;
+        let mut blocks = self
+            .settings
+            .target_blocks
+            .then(|| Blocks::new(system, wanted()))
+            .transpose()?;
         let exact = match &mut blocks {
-            Some(blocks) => blocks.factorise(system).map(|_| blocks.conditional_variances(system))?,
+            Some(blocks) => blocks
+                .factorise(system)
+                .map(|_| blocks.conditional_variances(system))?,
             None => vec![0.0; targets.schedule.count()],
         };
         let squares = |lot: usize| {
@@ -124,34 +167,57 @@ impl MatrixFree {
             let errors = states - self.states(data.as_ref(), 1e4)?;
             let mut read = Mat::zeros(exact.len(), LANES);
             let halos = [0, 1].map(|side| {
-                exchange(system, side, LANES, |state| errors.get(system.cells(state), ..).to_owned())
+                exchange(system, side, LANES, |state| {
+                    errors.get(system.cells(state), ..).to_owned()
+                })
             });
             for state in wanted() {
-                let pulled =
-                    blocks.as_ref().map(|blocks| blocks.given_neighbours(system, state, &errors, &halos));
-                let error = pulled.as_ref().map_or(errors.get(system.cells(state), ..), Mat::as_ref);
-                targets.read(targets.span(system.timeline.states[state].step), error, read.as_mut());
+                let pulled = blocks
+                    .as_ref()
+                    .map(|blocks| blocks.given_neighbours(system, state, &errors, &halos));
+                let error = pulled
+                    .as_ref()
+                    .map_or(errors.get(system.cells(state), ..), Mat::as_ref);
+                targets.read(
+                    targets.span(system.timeline.states[state].step),
+                    error,
+                    read.as_mut(),
+                );
             }
-            Ok(read.row_iter().map(|row| row.squared_norm_l2()).collect::<Vec<f64>>())
+            Ok(read
+                .row_iter()
+                .map(|row| row.squared_norm_l2())
+                .collect::<Vec<f64>>())
         };
         let most = (100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_DRAWS / LANES);
         let mut sums = vec![0.0; exact.len()];
         let mut lots = 0;
         loop {
-            let more: Vec<Vec<f64>> =
-                comm.each(lots..lots + 2, squares).into_iter().collect::<Result<_>>()?;
-            more.iter()
-                .for_each(|squares| sums.iter_mut().zip(squares).for_each(|(sum, square)| *sum += square));
+            let more: Vec<Vec<f64>> = comm
+                .each(lots..lots + 2, squares)
+                .into_iter()
+                .collect::<Result<_>>()?;
+            more.iter().for_each(|squares| {
+                sums.iter_mut()
+                    .zip(squares)
+                    .for_each(|(sum, square)| *sum += square)
+            });
             lots += 2;
             let draws = (lots * LANES) as f64;
-            let share =
-                sums.iter().zip(&exact).map(|(sum, exact)| sum / (sum + draws * exact)).fold(0.0, f64::max);
+            let share = sums
+                .iter()
+                .zip(&exact)
+                .map(|(sum, exact)| sum / (sum + draws * exact))
+                .fold(0.0, f64::max);
             let error = comm.collect(share).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
             if error <= WANTED || lots >= most {
                 self.diagnostics.sd_error = Some(error);
-                return Ok(
-                    comm.concat(sums.iter().zip(&exact).map(|(sum, exact)| exact + sum / draws).collect())
-                );
+                return Ok(comm.concat(
+                    sums.iter()
+                        .zip(&exact)
+                        .map(|(sum, exact)| exact + sum / draws)
+                        .collect(),
+                ));
             }
         }
     }

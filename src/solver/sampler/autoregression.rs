@@ -1,4 +1,5 @@
-//! A fixed network as a vector autoregression, whose covariance is exact up to the lags in its window.
+//! A fixed network as a vector autoregression, whose covariance is exact up to
+//! the lags in its window.
 
 use faer::prelude::*;
 
@@ -14,18 +15,22 @@ use crate::memory::Memory;
 use crate::parameter::Parameters;
 use crate::solver::SolverOptions;
 
-/// The cells of a run are numbered `step * sites + site`. Each has an innovation, which is a combination
-/// of itself and the cells just before it. The innovations are independent and standard normal.
+/// The cells of a run are numbered `step * sites + site`. Each has an
+/// innovation, which is a combination of itself and the cells just before it.
+/// The innovations are independent and standard normal.
 pub struct Autoregression {
     sites: usize,
-    /// L⁻ᵀ for the window's covariance L Lᵀ. A column holds the weights of one innovation.
+    /// L⁻ᵀ for the window's covariance L Lᵀ. A column holds the weights of one
+    /// innovation.
     weights: Mat<f64>,
-    /// Column k holds cell k's weights in the innovations from its own on. The last `sites` columns serve every later step.
+    /// Column k holds cell k's weights in the innovations from its own on. The
+    /// last `sites` columns serve every later step.
     influences: Mat<f64>,
 }
 
 impl Autoregression {
-    /// The window has about `cells` cells, and no more than `steps` steps. `kernel` gives the covariance for a number of lags.
+    /// The window has about `cells` cells, and no more than `steps` steps.
+    /// `kernel` gives the covariance for a number of lags.
     pub fn new(
         kernel: impl FnOnce(usize) -> Result<Kernel>,
         sites: &[Site],
@@ -44,13 +49,21 @@ impl Autoregression {
         let covariance = Mat::from_fn(size, size, |i, j| match i.cmp(&j) {
             std::cmp::Ordering::Less => 0.0,
             order => {
-                let white = if order.is_eq() { kernel.noise(&sites[i % m]) } else { 0.0 };
+                let white = if order.is_eq() {
+                    kernel.noise(&sites[i % m])
+                } else {
+                    0.0
+                };
                 kernel.between(&(i / m, sites[i % m]), &(j / m, sites[j % m])) + white
             }
         });
         let mut weights = Mat::identity(size, size);
         dense::solve_upper(dense::root(covariance)?.as_ref(), weights.as_mut());
-        let mut filter = Self { sites: m, weights, influences: Mat::new() };
+        let mut filter = Self {
+            sites: m,
+            weights,
+            influences: Mat::new(),
+        };
         filter.influences = Mat::from_fn(size, size, |ahead, cell| {
             let (first, weights) = filter.innovation(cell + ahead);
             cell.checked_sub(first).map_or(0.0, |k| weights[k])
@@ -58,18 +71,25 @@ impl Autoregression {
         Ok(filter)
     }
 
-    /// The first cell that a cell's innovation involves, and its weights from there to the cell itself.
+    /// The first cell that a cell's innovation involves, and its weights from
+    /// there to the cell itself.
     #[inline]
     pub fn innovation(&self, cell: usize) -> (usize, &[f64]) {
         let first = ((cell / self.sites + 1) * self.sites).saturating_sub(self.weights.nrows());
-        (first, &self.weights.col_as_slice(cell - first)[..=cell - first])
+        (
+            first,
+            &self.weights.col_as_slice(cell - first)[..=cell - first],
+        )
     }
 
-    /// A cell's weights in its own innovation and those after it, in a run of `count` cells.
+    /// A cell's weights in its own innovation and those after it, in a run of
+    /// `count` cells.
     pub fn influence(&self, cell: usize, count: usize) -> &[f64] {
         let size = self.weights.nrows();
         let site = cell % self.sites;
-        &self.influences.col_as_slice(cell.min(size - self.sites + site))[..(size - site).min(count - cell)]
+        &self
+            .influences
+            .col_as_slice(cell.min(size - self.sites + site))[..(size - site).min(count - cell)]
     }
 
     /// The mean and the standard deviation of the cell that follows these.
@@ -80,10 +100,20 @@ impl Autoregression {
     }
 }
 
-pub fn sampler(sum: &Sum, at: &Parameters, series: &Arc<Series>, options: &SolverOptions) -> Result<Sampler> {
+pub fn sampler(
+    sum: &Sum,
+    at: &Parameters,
+    series: &Arc<Series>,
+    options: &SolverOptions,
+) -> Result<Sampler> {
     let (series, m) = (series.clone(), series.sites.len());
     let kernel = |lags| sum.kernel(&Linearised::constant(at.clone()), lags);
-    let filter = Autoregression::new(kernel, &series.sites, [1500, series.longest_run()], options.memory())?;
+    let filter = Autoregression::new(
+        kernel,
+        &series.sites,
+        [1500, series.longest_run()],
+        options.memory(),
+    )?;
     Ok(Box::new(move |generators| {
         let mut draws = Draws::zeros(&series, generators.len());
         for (j, generator) in generators.iter_mut().enumerate() {

@@ -1,5 +1,6 @@
-//! Draws of a sum with no data. A chain is stepped. A covariance is drawn exactly for few values, by a filter for
-//! a long record, and by waves for a large map.
+//! Draws of a sum with no data. A chain is stepped. A covariance is drawn
+//! exactly for few values, by a filter for a long record, and by waves for a
+//! large map.
 
 mod autoregression;
 mod waves;
@@ -27,7 +28,8 @@ const FEW: usize = 6000;
 /// Beyond that, it takes the filter for a network of up to this many sites.
 const NETWORK: usize = 150;
 
-/// Draws of the sum, without the noise on a reading, a column for each generator.
+/// Draws of the sum, without the noise on a reading, a column for each
+/// generator.
 pub struct Draws {
     pub rows: Mat<f64>,
     pub targets: Mat<f64>,
@@ -49,10 +51,15 @@ impl Draws {
         column: usize,
         field: impl Fn(usize, usize) -> f64 + Sync,
     ) {
-        for (schedule, draws) in [(&series.rows, &mut self.rows), (&series.targets, &mut self.targets)] {
+        for (schedule, draws) in [
+            (&series.rows, &mut self.rows),
+            (&series.targets, &mut self.targets),
+        ] {
             for step in run.clone() {
                 let sums = draws.col_as_slice_mut(column)[schedule.at(step)].par_iter_mut();
-                let sites = sums.zip(&schedule.sites[schedule.at(step)]).with_min_len(1024);
+                let sites = sums
+                    .zip(&schedule.sites[schedule.at(step)])
+                    .with_min_len(1024);
                 sites.for_each(|(sum, &site)| *sum += field(step - run.start, site as usize));
             }
         }
@@ -62,21 +69,40 @@ impl Draws {
 /// Makes draws over one series, one for each of at most eight generators.
 pub type Sampler = Box<dyn Fn(&mut [ChaCha8Rng]) -> Draws + Send + Sync>;
 
-pub fn choose(sum: &Sum, at: &Parameters, series: &Arc<Series>, options: &SolverOptions) -> Result<Sampler> {
-    let count =
-        |run: &Range<usize>| series.rows.during(run.clone()).len() + series.targets.during(run.clone()).len();
-    let few = series.runs.iter().map(|run| count(run).pow(2)).sum::<usize>() <= FEW * FEW;
+pub fn choose(
+    sum: &Sum,
+    at: &Parameters,
+    series: &Arc<Series>,
+    options: &SolverOptions,
+) -> Result<Sampler> {
+    let count = |run: &Range<usize>| {
+        series.rows.during(run.clone()).len() + series.targets.during(run.clone()).len()
+    };
+    let few = series
+        .runs
+        .iter()
+        .map(|run| count(run).pow(2))
+        .sum::<usize>()
+        <= FEW * FEW;
     match options.simulation {
         _ if sum.substeps().is_some() => by_chain(sum, at, series),
         Simulator::Cholesky => by_cholesky(sum, at, series, options),
         Simulator::Auto if few => by_cholesky(sum, at, series, options),
-        Simulator::Auto if series.sites.len() <= NETWORK => autoregression::sampler(sum, at, series, options),
+        Simulator::Auto if series.sites.len() <= NETWORK => {
+            autoregression::sampler(sum, at, series, options)
+        }
         _ => by_terms(sum, at, series, options),
     }
 }
 
-/// The sum of a draw of each term: by waves if it has a spectrum, and otherwise in whatever form it has.
-fn by_terms(sum: &Sum, at: &Parameters, series: &Arc<Series>, options: &SolverOptions) -> Result<Sampler> {
+/// The sum of a draw of each term: by waves if it has a spectrum, and otherwise
+/// in whatever form it has.
+fn by_terms(
+    sum: &Sum,
+    at: &Parameters,
+    series: &Arc<Series>,
+    options: &SolverOptions,
+) -> Result<Sampler> {
     let mut samplers = Vec::new();
     for term in &sum.terms {
         let alone = sum.only(|other| other.name == term.name);
@@ -87,13 +113,24 @@ fn by_terms(sum: &Sum, at: &Parameters, series: &Arc<Series>, options: &SolverOp
             None if options.simulation == Simulator::Auto => {
                 autoregression::sampler(&alone, at, series, options)?
             }
-            None => return Err(input!("this family is not simulated by waves: set solver.simulation=auto")),
+            None => {
+                return Err(input!(
+                    "this family is not simulated by waves: set \
+                 solver.simulation=auto"
+                ));
+            }
         });
     }
     let series = series.clone();
     Ok(Box::new(move |generators| {
-        let add = |a: Draws, b: Draws| Draws { rows: a.rows + b.rows, targets: a.targets + b.targets };
-        let total = samplers.iter().map(|sampler| sampler(generators)).reduce(add);
+        let add = |a: Draws, b: Draws| Draws {
+            rows: a.rows + b.rows,
+            targets: a.targets + b.targets,
+        };
+        let total = samplers
+            .iter()
+            .map(|sampler| sampler(generators))
+            .reduce(add);
         total.unwrap_or_else(|| Draws::zeros(&series, generators.len()))
     }))
 }
@@ -106,63 +143,104 @@ fn by_chain(sum: &Sum, at: &Parameters, series: &Arc<Series>) -> Result<Sampler>
     let symbolic = Symbolic::new(&first);
     let timeline = Timeline::new(&series.runs, first.substeps, |step| dynamics.schedule[step]);
     let stepper = |epoch| Stepper::new(dynamics.chain(at, epoch)?, &symbolic);
-    let steppers: Vec<Stepper> =
-        (0..dynamics.epochs()).into_par_iter().map(stepper).collect::<Result<_>>()?;
+    let steppers: Vec<Stepper> = (0..dynamics.epochs())
+        .into_par_iter()
+        .map(stepper)
+        .collect::<Result<_>>()?;
     Ok(Box::new(move |generators| {
         let lanes = generators.len();
         let mut draws = Draws::zeros(&series, lanes);
         let read = |state: usize, x: &Panel| {
-            for (schedule, draws) in [(&series.rows, &mut draws.rows), (&series.targets, &mut draws.targets)]
-            {
-                let readout = Readout { schedule, projector: &dynamics.projector };
-                readout.read(readout.span(timeline.states[state].step), x.view(lanes), draws.as_mut());
+            for (schedule, draws) in [
+                (&series.rows, &mut draws.rows),
+                (&series.targets, &mut draws.targets),
+            ] {
+                let readout = Readout {
+                    schedule,
+                    projector: &dynamics.projector,
+                };
+                readout.read(
+                    readout.span(timeline.states[state].step),
+                    x.view(lanes),
+                    draws.as_mut(),
+                );
             }
         };
-        let sweeps = Sweeps { steppers: &steppers, timeline: &timeline };
+        let sweeps = Sweeps {
+            steppers: &steppers,
+            timeline: &timeline,
+        };
         sweeps.forwards(
             lanes,
-            |state, _, x| sweeps.entering(state).draw(timeline.states[state].shock, x, generators),
+            |state, _, x| {
+                sweeps
+                    .entering(state)
+                    .draw(timeline.states[state].shock, x, generators)
+            },
             read,
         );
         draws
     }))
 }
 
-/// Exact draws, from the Cholesky factor of each run's rows and targets together.
-fn by_cholesky(sum: &Sum, at: &Parameters, series: &Arc<Series>, options: &SolverOptions) -> Result<Sampler> {
+/// Exact draws, from the Cholesky factor of each run's rows and targets
+/// together.
+fn by_cholesky(
+    sum: &Sum,
+    at: &Parameters,
+    series: &Arc<Series>,
+    options: &SolverOptions,
+) -> Result<Sampler> {
     let series = series.clone();
     let rows = series.located(&series.rows);
     let targets = series.located(&series.targets);
     let of_run = |run: &std::ops::Range<usize>| {
-        [&rows[series.rows.during(run.clone())], &targets[series.targets.during(run.clone())]].concat()
+        [
+            &rows[series.rows.during(run.clone())],
+            &targets[series.targets.during(run.clone())],
+        ]
+        .concat()
     };
     let runs: Vec<Vec<_>> = series.runs.iter().map(of_run).collect();
     options.memory().check(
-        runs.iter().map(|points| 8.0 * (points.len() as f64).powi(2)).sum(),
-        &format!("simulating {} values from their covariance", rows.len() + targets.len()),
+        runs.iter()
+            .map(|points| 8.0 * (points.len() as f64).powi(2))
+            .sum(),
+        &format!(
+            "simulating {} values from their covariance",
+            rows.len() + targets.len()
+        ),
         "ask for fewer points or steps, or set solver.simulation=auto",
     )?;
     let kernel = sum.kernel(&Linearised::constant(at.clone()), series.longest_run())?;
     let factor = |points: &Vec<_>| {
         let mut covariance = Mat::zeros(points.len(), points.len());
-        covariance.par_col_iter_mut().enumerate().for_each(|(j, mut column)| {
-            (j..points.len()).for_each(|i| column[i] = kernel.between(&points[i], &points[j]));
-        });
+        covariance
+            .par_col_iter_mut()
+            .enumerate()
+            .for_each(|(j, mut column)| {
+                (j..points.len()).for_each(|i| column[i] = kernel.between(&points[i], &points[j]));
+            });
         dense::root(covariance)
     };
     let factors: Vec<Mat<f64>> = runs.iter().map(factor).collect::<Result<_>>()?;
     Ok(Box::new(move |generators| {
         let mut draws = Draws::zeros(&series, generators.len());
         for (run, factor) in series.runs.iter().zip(&factors) {
-            let white = Mat::from_fn(factor.nrows(), generators.len(), |_, j| gaussian(&mut generators[j]));
-            let (for_rows, for_targets) = factor.split_at_row(series.rows.during(run.clone()).len());
+            let white = Mat::from_fn(factor.nrows(), generators.len(), |_, j| {
+                gaussian(&mut generators[j])
+            });
+            let (for_rows, for_targets) =
+                factor.split_at_row(series.rows.during(run.clone()).len());
             dense::multiply(
                 draws.rows.get_mut(series.rows.during(run.clone()), ..),
                 for_rows,
                 white.as_ref(),
             );
             dense::multiply(
-                draws.targets.get_mut(series.targets.during(run.clone()), ..),
+                draws
+                    .targets
+                    .get_mut(series.targets.during(run.clone()), ..),
                 for_targets,
                 white.as_ref(),
             );

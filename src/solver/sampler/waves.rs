@@ -1,4 +1,5 @@
-//! Fields as sums of random plane waves. The covariance is exact, and the law is Gaussian in the limit of many waves.
+//! Fields as sums of random plane waves. The covariance is exact, and the law
+//! is Gaussian in the limit of many waves.
 
 use std::f64::consts::TAU;
 use std::ops::Range;
@@ -23,21 +24,31 @@ const LOTS: usize = 16;
 const LOT: usize = 256;
 
 /// Adds one lot of waves to a column of the draws.
-fn add_lot(series: &Series, run: &Range<usize>, lot: &[(Wave, f64)], draws: &mut Draws, column: usize) {
+fn add_lot(
+    series: &Series,
+    run: &Range<usize>,
+    lot: &[(Wave, f64)],
+    draws: &mut Draws,
+    column: usize,
+) {
     let steps = run.len();
     let origin = series.sites[0].point;
     let variables = lot[0].0.history.len() / series.longest_run();
     // A cosine of a sum is a product of a part in space and a part in time.
     let mut in_time = Mat::zeros(2 * LOT, steps * variables);
-    in_time.par_col_iter_mut().enumerate().for_each(|(k, mut out)| {
-        for (l, (wave, offset)) in lot.iter().enumerate() {
-            let (height, phase) = wave.history[k];
-            let (sin, cos) =
-                (phase + offset - dot(&wave.number, &wave.drift) * (k / variables) as f64).sin_cos();
-            out[2 * l] = height * cos;
-            out[2 * l + 1] = -height * sin;
-        }
-    });
+    in_time
+        .par_col_iter_mut()
+        .enumerate()
+        .for_each(|(k, mut out)| {
+            for (l, (wave, offset)) in lot.iter().enumerate() {
+                let (height, phase) = wave.history[k];
+                let (sin, cos) = (phase + offset
+                    - dot(&wave.number, &wave.drift) * (k / variables) as f64)
+                    .sin_cos();
+                out[2 * l] = height * cos;
+                out[2 * l + 1] = -height * sin;
+            }
+        });
     let in_space = |site: &Site| {
         let from = [site.point[0] - origin[0], site.point[1] - origin[1]];
         let mut parts = Vec::with_capacity(2 * LOT);
@@ -48,20 +59,30 @@ fn add_lot(series: &Series, run: &Range<usize>, lot: &[(Wave, f64)], draws: &mut
     };
     let scale = (2.0 / (LOTS * LOT) as f64).sqrt();
     let entries = series.rows.count() + series.targets.count();
-    let cell = |step: usize, site: usize| step * variables + usize::from(series.sites[site].variable);
+    let cell =
+        |step: usize, site: usize| step * variables + usize::from(series.sites[site].variable);
     if series.sites.len() * steps > 50 * entries {
         // Sensors that move visit few of the table's cells.
         return draws.add(series, run, column, |step, site| {
-            scale * dense::dot(&in_space(&series.sites[site]), in_time.col_as_slice(cell(step, site)))
+            scale
+                * dense::dot(
+                    &in_space(&series.sites[site]),
+                    in_time.col_as_slice(cell(step, site)),
+                )
         });
     }
     const BAND: usize = 512;
     let band = |sites: &[Site]| {
         let parts: Vec<f64> = sites.iter().flat_map(in_space).collect();
-        dense::product(MatRef::from_row_major_slice(&parts, sites.len(), 2 * LOT), in_time.as_ref())
+        dense::product(
+            MatRef::from_row_major_slice(&parts, sites.len(), 2 * LOT),
+            in_time.as_ref(),
+        )
     };
     let table: Vec<Mat<f64>> = series.sites.par_chunks(BAND).map(band).collect();
-    draws.add(series, run, column, |step, site| scale * table[site / BAND][(site % BAND, cell(step, site))]);
+    draws.add(series, run, column, |step, site| {
+        scale * table[site / BAND][(site % BAND, cell(step, site))]
+    });
 }
 
 /// `None` if the component has no spectrum.
@@ -76,8 +97,8 @@ pub fn sampler(
         return Ok(None);
     };
     let cells = (series.longest_run() * component.variables()) as f64;
-    let table =
-        (series.sites.len() as f64 * cells).min(50.0 * (series.rows.count() + series.targets.count()) as f64);
+    let table = (series.sites.len() as f64 * cells)
+        .min(50.0 * (series.rows.count() + series.targets.count()) as f64);
     options.memory().check(
         64.0 * LOT as f64 * cells + 16.0 * table,
         "simulating by waves",
@@ -88,8 +109,9 @@ pub fn sampler(
         for (column, random) in generators.iter_mut().enumerate() {
             for run in &series.runs {
                 for _ in 0..LOTS {
-                    let lot: Vec<_> =
-                        (0..LOT).map(|_| (waves(random), random.random_range(0.0..TAU))).collect();
+                    let lot: Vec<_> = (0..LOT)
+                        .map(|_| (waves(random), random.random_range(0.0..TAU)))
+                        .collect();
                     add_lot(&series, run, &lot, &mut draws, column);
                 }
             }

@@ -1,12 +1,15 @@
-//! A chain's covariance at a fixed network, from sparse solves and one Gram matrix.
+//! A chain's covariance at a fixed network, from sparse solves and one Gram
+//! matrix.
 //!
-//! With F the transition over one step and U_t = (Fᵀ)^t Aᵀ, the blocks of the covariance obey
+//! With F the transition over one step and U_t = (Fᵀ)^t Aᵀ, the blocks of the
+//! covariance obey
 //!
 //! ```text
 //! C(t, 0) = U_tᵀ P₁ U_0,    C(t + 1, u + 1) = C(t, u) + U_tᵀ D U_u,
 //! ```
 //!
-//! where D = F P₁ Fᵀ + (the noise of one step) − P₁ is how far the first state is from stationary.
+//! where D = F P₁ Fᵀ + (the noise of one step) − P₁ is how far the first state
+//! is from stationary.
 
 use std::ops::Range;
 
@@ -35,7 +38,12 @@ pub struct ChainCovariance {
 
 impl ChainCovariance {
     pub fn new(system: System, slots: &Slots) -> Self {
-        Self { system, sites: slots.sites.clone(), responses: Mat::new(), partner: Mat::new() }
+        Self {
+            system,
+            sites: slots.sites.clone(),
+            responses: Mat::new(),
+            partner: Mat::new(),
+        }
     }
 
     fn span(&self) -> usize {
@@ -69,7 +77,9 @@ impl ChainCovariance {
         let mut displaced = displaced.into_iter();
         for response in responses {
             u.store(response.transpose_mut());
-            let Some(displaced) = displaced.next() else { break };
+            let Some(displaced) = displaced.next() else {
+                break;
+            };
             between.iter_mut().for_each(|z| stepper.retreat(&mut u, z));
             next.copy_from(&u);
             stepper.covary(Shock::Start, &mut next);
@@ -84,9 +94,11 @@ impl ChainCovariance {
         }
     }
 
-    /// One group's part of the gradient of tr(G C), by a sweep from the last U_t to the first.
+    /// One group's part of the gradient of tr(G C), by a sweep from the last
+    /// U_t to the first.
     ///
-    /// `sums` is Ĝ, in which each block of G has had all those below it on its diagonal added.
+    /// `sums` is Ĝ, in which each block of G has had all those below it on its
+    /// diagonal added.
     fn sweep_back(&self, group: Range<usize>, sums: &Mat<f64>) -> Chain {
         let stepper = &self.system.steppers[0];
         let m = self.sites.len();
@@ -100,7 +112,8 @@ impl ChainCovariance {
             [(); 4].map(|()| Panel::zeros(self.system.size(), lanes));
         let mut between = vec![[u.clone(), u.clone()]; self.system.chain().substeps];
         for step in (0..self.span()).rev() {
-            // y becomes (U Ĝ)_step, and `later` is the same product with Ĝ moved up its diagonal.
+            // y becomes (U Ĝ)_step, and `later` is the same product with Ĝ
+            // moved up its diagonal.
             if step == 0 {
                 let product = dense::product(sums.get(group.clone(), ..), self.responses.as_ref());
                 y.load(product.transpose());
@@ -114,7 +127,10 @@ impl ChainCovariance {
                 for (slot, &site) in self.sites.iter().enumerate() {
                     let weights = &sums.col_as_slice(slot)[step * m..][group.clone()];
                     for (i, share) in self.system.dynamics.projector.probe(site as usize).terms() {
-                        y.row_mut(i).iter_mut().zip(weights).for_each(|(y, weight)| *y += share * weight);
+                        y.row_mut(i)
+                            .iter_mut()
+                            .zip(weights)
+                            .for_each(|(y, weight)| *y += share * weight);
                     }
                 }
             }
@@ -140,8 +156,9 @@ impl ChainCovariance {
 fn deal<'a>(matrix: MatMut<'a, f64>, groups: &[Range<usize>]) -> Vec<Vec<MatMut<'a, f64>>> {
     let count = matrix.nrows() / groups[groups.len() - 1].end * groups.len();
     let mut hands: Vec<Vec<_>> = groups.iter().map(|_| Vec::new()).collect();
-    for (k, band) in
-        dense::bands(matrix, groups.iter().map(Range::len).cycle().take(count)).into_iter().enumerate()
+    for (k, band) in dense::bands(matrix, groups.iter().map(Range::len).cycle().take(count))
+        .into_iter()
+        .enumerate()
     {
         hands[k % groups.len()].push(band);
     }
@@ -149,7 +166,12 @@ fn deal<'a>(matrix: MatMut<'a, f64>, groups: &[Range<usize>]) -> Vec<Vec<MatMut<
 }
 
 impl NetworkCovariance for ChainCovariance {
-    fn fill(&mut self, at: &Linearised<Parameters>, weights: &Weights, out: &mut Mat<f64>) -> Result<()> {
+    fn fill(
+        &mut self,
+        at: &Linearised<Parameters>,
+        weights: &Weights,
+        out: &mut Mat<f64>,
+    ) -> Result<()> {
         self.system.set(at, weights)?;
         let n = self.system.size();
         let m = self.sites.len();
@@ -159,12 +181,27 @@ impl NetworkCovariance for ChainCovariance {
         let groups = Panel::split(m);
         let mut first = Mat::zeros(m, n);
         let firsts = dense::bands(first.as_mut(), groups.iter().map(Range::len));
-        (deal(self.responses.as_mut(), &groups), deal(self.partner.as_mut(), &groups), firsts, groups)
+        (
+            deal(self.responses.as_mut(), &groups),
+            deal(self.partner.as_mut(), &groups),
+            firsts,
+            groups,
+        )
             .into_par_iter()
             .for_each(|(responses, displaced, first, group)| {
-                Self::respond(&self.system, &self.sites[group], responses, displaced, first)
+                Self::respond(
+                    &self.system,
+                    &self.sites[group],
+                    responses,
+                    displaced,
+                    first,
+                )
             });
-        dense::multiply(out.get_mut(.., ..m), self.responses.as_ref(), first.transpose());
+        dense::multiply(
+            out.get_mut(.., ..m),
+            self.responses.as_ref(),
+            first.transpose(),
+        );
         dense::multiply_lower(
             out.get_mut(m.., m..),
             self.responses.subrows(0, size - m),
@@ -181,11 +218,25 @@ impl NetworkCovariance for ChainCovariance {
         let trace = weights.diagonal().column_vector().sum();
         dense::sum_diagonals_upwards(weights, m);
         dense::mirror(weights.as_mut());
-        dense::multiply(self.partner.as_mut(), weights.get(m.., m..), self.responses.subrows(0, size - m));
-        let parts: Vec<Chain> =
-            Panel::split(m).into_par_iter().map(|group| self.sweep_back(group, weights)).collect();
-        let gradient = parts.into_iter().fold(self.system.chain().zeros_like(), Chain::plus);
-        self.system.slopes(1.0, &Gradient { epochs: vec![gradient], noise: trace })
+        dense::multiply(
+            self.partner.as_mut(),
+            weights.get(m.., m..),
+            self.responses.subrows(0, size - m),
+        );
+        let parts: Vec<Chain> = Panel::split(m)
+            .into_par_iter()
+            .map(|group| self.sweep_back(group, weights))
+            .collect();
+        let gradient = parts
+            .into_iter()
+            .fold(self.system.chain().zeros_like(), Chain::plus);
+        self.system.slopes(
+            1.0,
+            &Gradient {
+                epochs: vec![gradient],
+                noise: trace,
+            },
+        )
     }
 
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>> {
@@ -193,12 +244,17 @@ impl NetworkCovariance for ChainCovariance {
         let steps = 0..self.span();
         let schedule = Schedule::new(
             steps.end,
-            steps.clone().flat_map(|step| self.sites.iter().map(move |&site| (step, site))),
+            steps
+                .clone()
+                .flat_map(|step| self.sites.iter().map(move |&site| (step, site))),
         );
         let timeline = Timeline::new(&[steps], system.chain().substeps, |_| 0);
         system.tangent_products(
             &timeline,
-            Readout { schedule: &schedule, projector: &system.dynamics.projector },
+            Readout {
+                schedule: &schedule,
+                projector: &system.dynamics.projector,
+            },
             x,
         )
     }
@@ -212,6 +268,9 @@ impl NetworkCovariance for ChainCovariance {
             self.system.steppers[0].covary(Shock::Start, &mut coloured);
             loadings.lane_products(&coloured).iter().sum::<f64>()
         };
-        Panel::split(self.sites.len()).into_iter().map(variance).sum()
+        Panel::split(self.sites.len())
+            .into_iter()
+            .map(variance)
+            .sum()
     }
 }

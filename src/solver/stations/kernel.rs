@@ -23,20 +23,38 @@ pub struct KernelCovariance {
 
 impl KernelCovariance {
     pub fn new(sum: Sum, series: &Series, slots: &Slots) -> Self {
-        let sites = slots.sites.iter().map(|&site| series.sites[site as usize]).collect();
-        Self { sum, sites, kernel: Kernel::default(), partials: Vec::new() }
+        let sites = slots
+            .sites
+            .iter()
+            .map(|&site| series.sites[site as usize])
+            .collect();
+        Self {
+            sum,
+            sites,
+            kernel: Kernel::default(),
+            partials: Vec::new(),
+        }
     }
 
     fn class(&self, later: usize, earlier: usize, lag: usize) -> usize {
-        self.kernel.class(&self.sites[later], &self.sites[earlier], lag)
+        self.kernel
+            .class(&self.sites[later], &self.sites[earlier], lag)
     }
 }
 
 impl NetworkCovariance for KernelCovariance {
-    fn fill(&mut self, at: &Linearised<Parameters>, weights: &Weights, out: &mut Mat<f64>) -> Result<()> {
+    fn fill(
+        &mut self,
+        at: &Linearised<Parameters>,
+        weights: &Weights,
+        out: &mut Mat<f64>,
+    ) -> Result<()> {
         let sites = &self.sites;
         let m = self.sites.len();
-        self.kernel = self.sum.kernel(at, out.nrows() / m)?.with_noise(&weights.shared);
+        self.kernel = self
+            .sum
+            .kernel(at, out.nrows() / m)?
+            .with_noise(&weights.shared);
         out.fill(0.0);
         let block = |(lag, mut out): (usize, MatMut<'_, f64>)| {
             let pairs = (0..m).flat_map(|j| (0..m).map(move |i| (i, j)));
@@ -52,7 +70,12 @@ impl NetworkCovariance for KernelCovariance {
             };
             pairs.map(entry).collect()
         };
-        self.partials = out.get_mut(.., ..m).par_row_chunks_mut(m).enumerate().map(block).collect();
+        self.partials = out
+            .get_mut(.., ..m)
+            .par_row_chunks_mut(m)
+            .enumerate()
+            .map(block)
+            .collect();
         dense::sum_diagonals_downwards(out, m);
         Ok(())
     }
@@ -84,10 +107,16 @@ impl NetworkCovariance for KernelCovariance {
             let mut out = Mat::zeros(x.nrows(), x.ncols());
             for (lag, partials) in self.partials.iter().enumerate() {
                 let block = Mat::from_fn(m, m, |i, j| {
-                    self.kernel.slope(&partials[j * m + i], self.class(i, j, lag), tangent)
+                    self.kernel
+                        .slope(&partials[j * m + i], self.class(i, j, lag), tangent)
                 });
                 for (later, earlier) in (lag..span).map(|step| (step * m, (step - lag) * m)) {
-                    dense::add_product(out.subrows_mut(later, m), 1.0, block.as_ref(), x.subrows(earlier, m));
+                    dense::add_product(
+                        out.subrows_mut(later, m),
+                        1.0,
+                        block.as_ref(),
+                        x.subrows(earlier, m),
+                    );
                     if lag > 0 {
                         dense::add_product(
                             out.subrows_mut(earlier, m),
@@ -100,6 +129,9 @@ impl NetworkCovariance for KernelCovariance {
             }
             out
         };
-        Ok((0..self.kernel.tangents()).into_par_iter().map(product).collect())
+        Ok((0..self.kernel.tangents())
+            .into_par_iter()
+            .map(product)
+            .collect())
     }
 }

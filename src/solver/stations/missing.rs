@@ -1,4 +1,5 @@
-//! The stations × steps table, and the posterior of the cells in it that the data do not fix.
+//! The stations × steps table, and the posterior of the cells in it that the
+//! data do not fix.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,12 +11,14 @@ use crate::data::{Schedule, Series, Slots};
 use crate::error::Result;
 use crate::linalg::{BlockTridiagonal, dense};
 
-/// Where the rows and targets of a series lie in the table. A cell is `step * stations + slot`.
+/// Where the rows and targets of a series lie in the table. A cell is
+/// `step * stations + slot`.
 pub struct Layout {
     pub stations: usize,
     /// H, the steps in a window.
     pub span: usize,
-    /// The steps of each run. One shorter than a window is padded with missing cells.
+    /// The steps of each run. One shorter than a window is padded with missing
+    /// cells.
     pub runs: Vec<Range<usize>>,
     pub rows: Vec<usize>,
     pub targets: Vec<usize>,
@@ -30,7 +33,8 @@ pub struct Layout {
 struct Cell {
     cell: usize,
     run: usize,
-    /// One over the extra error variance of its observation, and zero if it has none.
+    /// One over the extra error variance of its observation, and zero if it has
+    /// none.
     precision: f64,
 }
 
@@ -45,7 +49,11 @@ impl Layout {
             padded.extend(start..start + run.len());
         }
         let cells = |schedule: &Schedule, slots: &[u32]| -> Vec<usize> {
-            schedule.entries().zip(slots).map(|((step, _), &slot)| padded[step] * m + slot as usize).collect()
+            schedule
+                .entries()
+                .zip(slots)
+                .map(|((step, _), &slot)| padded[step] * m + slot as usize)
+                .collect()
         };
         let rows = cells(&series.rows, &slots.rows);
         let targets = cells(&series.targets, &slots.targets);
@@ -57,13 +65,26 @@ impl Layout {
         let mut blocks = vec![0];
         for (run, steps) in runs.iter().enumerate() {
             for first in steps.clone().step_by(span) {
-                let cells =
-                    (first * m..steps.end.min(first + span) * m).filter(|&cell| precisions[cell].is_finite());
-                missing.extend(cells.map(|cell| Cell { cell, run, precision: precisions[cell] }));
+                let cells = (first * m..steps.end.min(first + span) * m)
+                    .filter(|&cell| precisions[cell].is_finite());
+                missing.extend(cells.map(|cell| Cell {
+                    cell,
+                    run,
+                    precision: precisions[cell],
+                }));
                 blocks.push(missing.len());
             }
         }
-        Self { stations: m, span, runs, rows, targets, own, missing, blocks }
+        Self {
+            stations: m,
+            span,
+            runs,
+            rows,
+            targets,
+            own,
+            missing,
+            blocks,
+        }
     }
 
     pub fn own(&self, row: usize) -> f64 {
@@ -83,8 +104,9 @@ impl Layout {
         self.runs.iter().any(|run| run.len() > self.span)
     }
 
-    /// The windows that follow the heads, as overlapping columns of a table, some at a time. Each lot
-    /// comes with the step at which its first window starts.
+    /// The windows that follow the heads, as overlapping columns of a table,
+    /// some at a time. Each lot comes with the step at which its first window
+    /// starts.
     pub fn tails<'a>(&'a self, table: &'a [f64]) -> impl Iterator<Item = (usize, MatRef<'a, f64>)> {
         const LOT: usize = 128;
         self.runs.iter().flat_map(move |run| {
@@ -108,7 +130,10 @@ impl Layout {
     pub fn scatter(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let mut table = Mat::zeros(self.cells(), x.ncols());
         for j in 0..x.ncols() {
-            self.rows.iter().enumerate().for_each(|(row, &cell)| table[(cell, j)] = x[(row, j)]);
+            self.rows
+                .iter()
+                .enumerate()
+                .for_each(|(row, &cell)| table[(cell, j)] = x[(row, j)]);
         }
         table
     }
@@ -121,13 +146,15 @@ impl Layout {
     }
 }
 
-/// The factor of B = Ω_ll + diag(precision), the missing cells' posterior precision.
+/// The factor of B = Ω_ll + diag(precision), the missing cells' posterior
+/// precision.
 #[derive(Default)]
 pub struct Missing(BlockTridiagonal);
 
 /// The missing cells' posterior covariance, summed as the gradient needs it.
 pub struct Moments {
-    /// The cells of a window that are missing in some head, and the sum over the heads on those cells.
+    /// The cells of a window that are missing in some head, and the sum over
+    /// the heads on those cells.
     pub head_cells: Vec<usize>,
     pub head: Mat<f64>,
     /// The sum over all the later windows.
@@ -135,7 +162,8 @@ pub struct Moments {
 }
 
 impl Missing {
-    /// Returns what the missing cells add to the log-determinant of the complete table.
+    /// Returns what the missing cells add to the log-determinant of the
+    /// complete table.
     pub fn factorise(&mut self, layout: &Layout, filter: &mut Whitening) -> Result<f64> {
         if layout.missing.is_empty() {
             return Ok(0.0);
@@ -147,12 +175,16 @@ impl Missing {
             match (layout.local(i), layout.local(j)) {
                 _ if cells[i].run != cells[j].run => 0.0,
                 ((later, length), (earlier, _)) => {
-                    precision(length, later, earlier) + if i == j { cells[i].precision } else { 0.0 }
+                    precision(length, later, earlier)
+                        + if i == j { cells[i].precision } else { 0.0 }
                 }
             }
         });
-        let errors: f64 =
-            cells.iter().filter(|cell| cell.precision > 0.0).map(|cell| cell.precision.ln()).sum();
+        let errors: f64 = cells
+            .iter()
+            .filter(|cell| cell.precision > 0.0)
+            .map(|cell| cell.precision.ln())
+            .sum();
         Ok(self.0.factorise()? - errors)
     }
 
@@ -162,8 +194,9 @@ impl Missing {
             return;
         }
         let product = filter.precision_product(layout, table);
-        let mut shifts =
-            Mat::from_fn(layout.missing.len(), table.ncols(), |k, j| product[(layout.missing[k].cell, j)]);
+        let mut shifts = Mat::from_fn(layout.missing.len(), table.ncols(), |k, j| {
+            product[(layout.missing[k].cell, j)]
+        });
         self.0.solve(shifts.as_mut());
         for j in 0..table.ncols() {
             layout
@@ -179,23 +212,34 @@ impl Missing {
         let diagonal = self.0.selected_inverse().diagonal();
         cells
             .iter()
-            .map(|&cell| diagonal[layout.missing.partition_point(|missing| missing.cell < cell)])
+            .map(|&cell| {
+                diagonal[layout
+                    .missing
+                    .partition_point(|missing| missing.cell < cell)]
+            })
             .collect()
     }
 
     pub fn moments(&self, layout: &Layout) -> Moments {
         let size = layout.window();
         let m = layout.stations;
-        let mut head_cells: Vec<usize> =
-            (0..layout.missing.len()).map(|k| layout.local(k).0).filter(|&cell| cell < size).collect();
+        let mut head_cells: Vec<usize> = (0..layout.missing.len())
+            .map(|k| layout.local(k).0)
+            .filter(|&cell| cell < size)
+            .collect();
         head_cells.sort_unstable();
         head_cells.dedup();
         let mut places = vec![0; size];
-        head_cells.iter().enumerate().for_each(|(place, &cell)| places[cell] = place);
+        head_cells
+            .iter()
+            .enumerate()
+            .for_each(|(place, &cell)| places[cell] = place);
         let mut head = Mat::zeros(head_cells.len(), head_cells.len());
-        let mut tails = (layout.has_tails() && !layout.missing.is_empty()).then(|| Mat::zeros(size, size));
-        // A pair of cells stands in a range of windows, and so along part of a block diagonal of the
-        // sum. Mark the two ends of each part, and accumulate along the diagonals afterwards.
+        let mut tails =
+            (layout.has_tails() && !layout.missing.is_empty()).then(|| Mat::zeros(size, size));
+        // A pair of cells stands in a range of windows, and so along part of a
+        // block diagonal of the sum. Mark the two ends of each part, and
+        // accumulate along the diagonals afterwards.
         self.0.selected_inverse().for_each(|k, l, covariance| {
             let (i, length) = layout.local(k);
             let (j, _) = layout.local(l);
@@ -219,6 +263,10 @@ impl Missing {
             dense::sum_diagonals_downwards(tails, m);
             dense::mirror(tails.as_mut());
         }
-        Moments { head_cells, head, tails }
+        Moments {
+            head_cells,
+            head,
+            tails,
+        }
     }
 }

@@ -1,11 +1,15 @@
-//! The `sequential` engine in the stations' space, for a fixed network on any mesh.
+//! The `sequential` engine in the stations' space, for a fixed network on any
+//! mesh.
 //!
-//! A [`NetworkCovariance`] gives the dense covariance of all m stations over a window of H steps. Its Cholesky
-//! factor handles the first H steps of a run, and the last block row of the inverse factor is the
-//! filter that handles every later step. H grows until that filter has converged, or covers the runs.
+//! A [`NetworkCovariance`] gives the dense covariance of all m stations over a
+//! window of H steps. Its Cholesky factor handles the first H steps of a run,
+//! and the last block row of the inverse factor is the filter that handles
+//! every later step. H grows until that filter has converged, or covers the
+//! runs.
 //!
-//! A cell of the stations × steps table counts as missing if it has no reading, or one with an extra error
-//! variance. Those cells are integrated out exactly, through their own block-tridiagonal precision.
+//! A cell of the stations × steps table counts as missing if it has no reading,
+//! or one with an extra error variance. Those cells are integrated out exactly,
+//! through their own block-tridiagonal precision.
 
 mod chain;
 mod cost;
@@ -27,7 +31,9 @@ pub use kernel::KernelCovariance;
 use missing::{Layout, Missing};
 pub use screen::misses;
 
-use super::{Accuracy, Diagnostics, Filter, Forecasts, Marginal, Posterior, Workspace, average_information};
+use super::{
+    Accuracy, Diagnostics, Filter, Forecasts, Marginal, Posterior, Workspace, average_information,
+};
 use crate::data::{Series, Slots};
 use crate::error::Result;
 use crate::likelihood::Weights;
@@ -37,12 +43,20 @@ use crate::parameter::Parameters;
 /// A window of this many cells factorises in a small part of a second.
 const CHEAP_WINDOW: f64 = 2500.0;
 
-/// The covariance of a fixed network over a window, with cells numbered `step * m + slot`.
+/// The covariance of a fixed network over a window, with cells numbered
+/// `step * m + slot`.
 pub trait NetworkCovariance: Send + Sync {
-    /// Fills the lower triangle of `out`, whose size sets the window. The error variance that rows share is included.
-    fn fill(&mut self, at: &Linearised<Parameters>, weights: &Weights, out: &mut Mat<f64>) -> Result<()>;
+    /// Fills the lower triangle of `out`, whose size sets the window. The error
+    /// variance that rows share is included.
+    fn fill(
+        &mut self,
+        at: &Linearised<Parameters>,
+        weights: &Weights,
+        out: &mut Mat<f64>,
+    ) -> Result<()>;
 
-    /// tr(G ∂C) along each tangent, from the lower triangle of G, which is overwritten.
+    /// tr(G ∂C) along each tangent, from the lower triangle of G, which is
+    /// overwritten.
     fn pull_back(&mut self, weights: &mut Mat<f64>) -> Result<Vec<f64>>;
 
     /// The columns that [`Self::tangent_products`] can afford.
@@ -53,7 +67,8 @@ pub trait NetworkCovariance: Send + Sync {
     /// (∂C) x along each tangent.
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>>;
 
-    /// A bound on the variance of the innovations `filterᵀ y` that anything before the window explains.
+    /// A bound on the variance of the innovations `filterᵀ y` that anything
+    /// before the window explains.
     fn leak(&self, _filter: MatRef<'_, f64>) -> f64 {
         0.0
     }
@@ -77,7 +92,11 @@ pub struct Window {
 
 /// The window to start with: all of a short record, else about `wanted` steps.
 pub fn first_span(run: usize, stations: usize, wanted: usize) -> usize {
-    if 2 * run <= 3 * wanted || run * stations <= 400 { run } else { wanted }
+    if 2 * run <= 3 * wanted || run * stations <= 400 {
+        run
+    } else {
+        wanted
+    }
 }
 
 impl Window {
@@ -90,7 +109,12 @@ impl Window {
     ) -> Self {
         Self {
             covariance: Box::new(covariance),
-            layout: Layout::new(&series, &slots, span.min(limit), series.variances.as_deref().map(Arc::from)),
+            layout: Layout::new(
+                &series,
+                &slots,
+                span.min(limit),
+                series.variances.as_deref().map(Arc::from),
+            ),
             series,
             slots,
             limit,
@@ -112,7 +136,8 @@ impl Window {
         self.layout.cells() == self.layout.window()
     }
 
-    /// The table of each column, with the missing cells at their posterior means.
+    /// The table of each column, with the missing cells at their posterior
+    /// means.
     fn complete(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let mut table = self.layout.scatter(x);
         self.missing.fill(&self.layout, &self.filter, &mut table);
@@ -125,16 +150,28 @@ impl Window {
             self.layout = Layout::new(&self.series, &self.slots, self.span(), weights.own.clone());
         }
         let variable = |&site: &u32| usize::from(self.series.sites[site as usize].variable);
-        self.noise = self.slots.sites.iter().map(|site| weights.shared.value[variable(site)]).collect();
-        dense::reshape(&mut self.filter.factor, self.layout.window(), self.layout.window());
+        self.noise = self
+            .slots
+            .sites
+            .iter()
+            .map(|site| weights.shared.value[variable(site)])
+            .collect();
+        dense::reshape(
+            &mut self.filter.factor,
+            self.layout.window(),
+            self.layout.window(),
+        );
         self.covariance.fill(at, weights, &mut self.filter.factor)?;
-        Ok(self.filter.factorise(&self.layout)? + self.missing.factorise(&self.layout, &mut self.filter)?)
+        Ok(self.filter.factorise(&self.layout)?
+            + self.missing.factorise(&self.layout, &mut self.filter)?)
     }
 
     /// C⁻¹x, which is Ω times the completed table, at the rows.
     fn solve(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         dense::rows(
-            self.filter.precision_product(&self.layout, &self.complete(x)).as_ref(),
+            self.filter
+                .precision_product(&self.layout, &self.complete(x))
+                .as_ref(),
             &self.layout.rows,
         )
     }
@@ -150,34 +187,48 @@ impl Marginal for Window {
         Ok((self.factorise(at, weights)?, self.solve(x)))
     }
 
-    /// Fisher's identity: the gradient of the complete table's log-density, averaged over the missing cells.
+    /// Fisher's identity: the gradient of the complete table's log-density,
+    /// averaged over the missing cells.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let table = self.complete(residuals);
         let moments = self.missing.moments(&self.layout);
-        self.filter.weights(&self.layout, &table, &moments, &mut self.weights);
+        self.filter
+            .weights(&self.layout, &table, &moments, &mut self.weights);
         self.covariance.pull_back(&mut self.weights)
     }
 
-    /// For a long record, the Fisher information of one step, sampled along a few innovations.
+    /// For a long record, the Fisher information of one step, sampled along a
+    /// few innovations.
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let lanes = self.covariance.lanes();
-        let Layout { stations: m, rows, .. } = &self.layout;
+        let Layout {
+            stations: m, rows, ..
+        } = &self.layout;
         if self.is_whole() {
             return average_information(
                 |x| Ok(self.solve(x)),
                 residual,
                 |x| {
-                    let products = self.covariance.tangent_products(self.layout.scatter(x).as_ref())?;
-                    Ok(products.iter().map(|product| dense::rows(product.as_ref(), rows)).collect())
+                    let products = self
+                        .covariance
+                        .tangent_products(self.layout.scatter(x).as_ref())?;
+                    Ok(products
+                        .iter()
+                        .map(|product| dense::rows(product.as_ref(), rows))
+                        .collect())
                 },
             );
         }
         let mut generator = stream(0, 0);
         let sign = |_, _| (if generator.random() { 1.0 } else { -1.0 }) / (lanes as f64).sqrt();
-        let mixture = if *m <= lanes { Mat::identity(*m, *m) } else { Mat::from_fn(*m, lanes, sign) };
-        let mut products = self
-            .covariance
-            .tangent_products(dense::product(self.filter.row.as_ref(), mixture.as_ref()).as_ref())?;
+        let mixture = if *m <= lanes {
+            Mat::identity(*m, *m)
+        } else {
+            Mat::from_fn(*m, lanes, sign)
+        };
+        let mut products = self.covariance.tangent_products(
+            dense::product(self.filter.row.as_ref(), mixture.as_ref()).as_ref(),
+        )?;
         for product in &mut products {
             dense::solve_lower(self.filter.factor.as_ref(), product.as_mut());
             let mut last = product.as_mut().subrows_mut(self.layout.window() - m, *m);
@@ -188,15 +239,18 @@ impl Marginal for Window {
         let mut information = Mat::from_fn(count, count, |k, l| {
             steps * dense::inner(products[k].as_ref(), products[l].as_ref())
         });
-        // The first step of each run has no past, and says nothing about the dynamics.
-        information *= Scale((1.0 - self.layout.runs.len() as f64 / self.series.steps() as f64).max(0.5));
+        // The first step of each run has no past, and says nothing about the
+        // dynamics.
+        information *=
+            Scale((1.0 - self.layout.runs.len() as f64 / self.series.steps() as f64).max(0.5));
         Ok(information)
     }
 }
 
 impl Posterior for Window {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.factorise(&Linearised::constant(at.clone()), weights).map(drop)
+        self.factorise(&Linearised::constant(at.clone()), weights)
+            .map(drop)
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -204,9 +258,15 @@ impl Posterior for Window {
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
-        let Layout { targets, stations, .. } = &self.layout;
+        let Layout {
+            targets, stations, ..
+        } = &self.layout;
         let noisy = self.missing.variances(&self.layout, targets);
-        Ok(noisy.iter().zip(targets).map(|(noisy, cell)| noisy - self.noise[cell % stations]).collect())
+        Ok(noisy
+            .iter()
+            .zip(targets)
+            .map(|(noisy, cell)| noisy - self.noise[cell % stations])
+            .collect())
     }
 }
 
@@ -219,35 +279,40 @@ impl Workspace for Window {
         if span >= run || accuracy == Accuracy::Rough {
             return false;
         }
-        // A filter that is off by δ moves a prediction by δ standard deviations, and the log-likelihood of
-        // T steps by about δ√T. The cost is cubic in the window, so a long one settles for a larger δ.
-        // In a search, only the part of that error which mimics a parameter counts, and a large network dilutes it.
+        // A filter that is off by δ moves a prediction by δ standard
+        // deviations, and the log-likelihood of T steps by about δ√T. The cost
+        // is cubic in the window, so a long one settles for a larger δ. In a
+        // search, only the part of that error which mimics a parameter counts,
+        // and a large network dilutes it.
         let tolerance = |span: f64| match accuracy {
             Accuracy::Full if span * m as f64 <= CHEAP_WINDOW => 1e-8,
             Accuracy::Full => 1e-5,
             _ => 0.2 * (m as f64 / self.series.steps() as f64).sqrt() * (m as f64 / 50.0).max(1.0),
         };
-        // δ falls geometrically, so two shorter filters give its rate and its value here.
+        // δ falls geometrically, so two shorter filters give its rate and its
+        // value here.
         let quarter = (span / 4).max(1);
         let late = span - (span / 4).max(1);
         let [early, late] =
             [late - quarter, late].map(|shorter| self.filter.error(&self.layout, shorter.max(1)));
         let rate = (early / late).ln().max(1e-9) / quarter as f64;
-        let error =
-            (late * (-rate * quarter as f64).exp()).max(self.covariance.leak(self.filter.row.as_ref()));
+        let error = (late * (-rate * quarter as f64).exp())
+            .max(self.covariance.leak(self.filter.row.as_ref()));
         if error <= tolerance(span as f64) || late < 1e-9 && error < 1e-6 {
             return false;
         }
         if span >= self.limit {
             self.shortfall = Some(format!(
-                "the filter was cut at {span} steps to save time and memory, which leaves an error of about {error:.0e} standard \
-                 deviations: solver.engine=cholesky has none, if the problem is small enough for it"
+                "the filter was cut at {span} steps to save time and memory, \
+                 which leaves an error of about {error:.0e} standard \
+                 deviations: solver.engine=cholesky has none, if the problem \
+                 is small enough for it"
             ));
             return false;
         }
         let needed = |tolerance: f64| 1.05 * span as f64 + 1.2 * (error / tolerance).ln() / rate;
-        let longer =
-            needed(tolerance(needed(tolerance(span as f64)))).clamp(1.3 * span as f64, 4.0 * span as f64);
+        let longer = needed(tolerance(needed(tolerance(span as f64))))
+            .clamp(1.3 * span as f64, 4.0 * span as f64);
         self.layout = Layout::new(
             &self.series,
             &self.slots,

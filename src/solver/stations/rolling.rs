@@ -1,5 +1,5 @@
-//! Forecasts from every origin in one pass: the window's filter, with a small Kalman filter over
-//! whichever recent cells are not known exactly.
+//! Forecasts from every origin in one pass: the window's filter, with a small
+//! Kalman filter over whichever recent cells are not known exactly.
 
 use faer::prelude::*;
 use rayon::prelude::*;
@@ -21,10 +21,21 @@ impl Regression {
     fn new(layout: &Layout, filter: &Whitening, steps: usize) -> Self {
         let m = layout.stations;
         let past = (steps - 1) * layout.stations;
-        let root = Mat::from_fn(m, m, |i, j| if i >= j { filter.factor[(past + i, past + j)] } else { 0.0 });
-        let coefficients =
-            -dense::product(root.as_ref(), filter.shorter(layout, steps).subrows(0, past).transpose());
-        Self { coefficients, covariance: dense::product(root.as_ref(), root.transpose()) }
+        let root = Mat::from_fn(m, m, |i, j| {
+            if i >= j {
+                filter.factor[(past + i, past + j)]
+            } else {
+                0.0
+            }
+        });
+        let coefficients = -dense::product(
+            root.as_ref(),
+            filter.shorter(layout, steps).subrows(0, past).transpose(),
+        );
+        Self {
+            coefficients,
+            covariance: dense::product(root.as_ref(), root.transpose()),
+        }
     }
 }
 
@@ -33,7 +44,12 @@ pub struct Regressions(Vec<Regression>);
 
 impl Regressions {
     pub fn new(layout: &Layout, filter: &Whitening) -> Self {
-        Self((1..=layout.span).into_par_iter().map(|steps| Regression::new(layout, filter, steps)).collect())
+        Self(
+            (1..=layout.span)
+                .into_par_iter()
+                .map(|steps| Regression::new(layout, filter, steps))
+                .collect(),
+        )
     }
 
     pub fn after(&self, elapsed: usize) -> &Regression {
@@ -51,24 +67,36 @@ pub struct Belief {
 
 impl Belief {
     pub fn empty() -> Self {
-        Self { cells: Vec::new(), covariance: Mat::new() }
+        Self {
+            cells: Vec::new(),
+            covariance: Mat::new(),
+        }
     }
 
     fn keep(&mut self, keep: impl Fn(usize) -> bool) {
-        let kept: Vec<usize> = (0..self.cells.len()).filter(|&k| keep(self.cells[k])).collect();
-        self.covariance = Mat::from_fn(kept.len(), kept.len(), |i, j| self.covariance[(kept[i], kept[j])]);
+        let kept: Vec<usize> = (0..self.cells.len())
+            .filter(|&k| keep(self.cells[k]))
+            .collect();
+        self.covariance = Mat::from_fn(kept.len(), kept.len(), |i, j| {
+            self.covariance[(kept[i], kept[j])]
+        });
         self.cells.retain(|&cell| keep(cell));
     }
 
-    /// Predicts the step whose cells start at `first`, and adds them all as uncertain.
+    /// Predicts the step whose cells start at `first`, and adds them all as
+    /// uncertain.
     pub fn advance(&mut self, regression: &Regression, first: usize, table: &mut Mat<f64>) {
         let (m, past) = regression.coefficients.shape();
         self.keep(|cell| cell + past >= first);
-        let (before, now) = table.as_mut().subrows_mut(first - past, past + m).split_at_row_mut(past);
+        let (before, now) = table
+            .as_mut()
+            .subrows_mut(first - past, past + m)
+            .split_at_row_mut(past);
         dense::multiply(now, regression.coefficients.as_ref(), before.rb());
         let old = self.cells.len();
-        let loadings =
-            Mat::from_fn(m, old, |i, k| regression.coefficients[(i, self.cells[k] + past - first)]);
+        let loadings = Mat::from_fn(m, old, |i, k| {
+            regression.coefficients[(i, self.cells[k] + past - first)]
+        });
         let cross = dense::product(loadings.as_ref(), self.covariance.as_ref());
         let own = dense::product(cross.as_ref(), loadings.transpose()) + &regression.covariance;
         self.covariance = faer::concat![[self.covariance, cross.transpose()], [cross, own]];
@@ -79,7 +107,8 @@ impl Belief {
         self.cells.partition_point(|&other| other < cell)
     }
 
-    /// The covariance of readings of these cells, each with its extra error variance.
+    /// The covariance of readings of these cells, each with its extra error
+    /// variance.
     pub fn covariance_of(&self, seen: &[(usize, f64)]) -> Mat<f64> {
         let places: Vec<usize> = seen.iter().map(|&(cell, _)| self.place(cell)).collect();
         Mat::from_fn(seen.len(), seen.len(), |i, j| {
@@ -87,7 +116,8 @@ impl Belief {
         })
     }
 
-    /// Conditions on the values of these cells, each with its extra error variance.
+    /// Conditions on the values of these cells, each with its extra error
+    /// variance.
     pub fn observe(
         &mut self,
         seen: &[(usize, f64)],
@@ -97,15 +127,24 @@ impl Belief {
         let places: Vec<usize> = seen.iter().map(|&(cell, _)| self.place(cell)).collect();
         let mut gain = dense::rows(self.covariance.as_ref(), &places);
         let mut factor = self.covariance_of(seen);
-        let mut innovations =
-            Mat::from_fn(seen.len(), values.ncols(), |i, j| values[(i, j)] - table[(seen[i].0, j)]);
+        let mut innovations = Mat::from_fn(seen.len(), values.ncols(), |i, j| {
+            values[(i, j)] - table[(seen[i].0, j)]
+        });
         dense::cholesky(factor.as_mut())?;
         dense::solve_lower(factor.as_ref(), gain.as_mut());
         dense::solve_lower(factor.as_ref(), innovations.as_mut());
-        dense::add_product(self.covariance.as_mut(), -1.0, gain.transpose(), gain.as_ref());
+        dense::add_product(
+            self.covariance.as_mut(),
+            -1.0,
+            gain.transpose(),
+            gain.as_ref(),
+        );
         let shifts = dense::product(gain.transpose(), innovations.as_ref());
         for j in 0..table.ncols() {
-            self.cells.iter().enumerate().for_each(|(k, &cell)| table[(cell, j)] += shifts[(k, j)]);
+            self.cells
+                .iter()
+                .enumerate()
+                .for_each(|(k, &cell)| table[(cell, j)] += shifts[(k, j)]);
         }
         self.keep(|cell| !seen.contains(&(cell, 0.0)));
         Ok(())
@@ -113,7 +152,13 @@ impl Belief {
 }
 
 pub fn forecasts(
-    Window { series, layout, filter, noise, .. }: &Window,
+    Window {
+        series,
+        layout,
+        filter,
+        noise,
+        ..
+    }: &Window,
     x: MatRef<'_, f64>,
     is_origin: &dyn Fn(usize) -> bool,
     horizons: &[usize],
@@ -125,13 +170,20 @@ pub fn forecasts(
     for (run, padded) in series.runs.iter().zip(&layout.runs) {
         let advance = |belief: &mut Belief, step: usize, table: &mut Mat<f64>| {
             let elapsed = step - run.start;
-            belief.advance(regressions.after(elapsed), (padded.start + elapsed) * layout.stations, table);
+            belief.advance(
+                regressions.after(elapsed),
+                (padded.start + elapsed) * layout.stations,
+                table,
+            );
         };
         let mut belief = Belief::empty();
         for origin in run.clone() {
             advance(&mut belief, origin, &mut table);
-            let seen: Vec<_> =
-                series.rows.at(origin).map(|row| (layout.rows[row], layout.own(row))).collect();
+            let seen: Vec<_> = series
+                .rows
+                .at(origin)
+                .map(|row| (layout.rows[row], layout.own(row)))
+                .collect();
             belief.observe(&seen, x.get(series.rows.at(origin), ..), &mut table)?;
             if !is_origin(origin) {
                 continue;
@@ -139,16 +191,24 @@ pub fn forecasts(
             let mut ahead = belief.clone();
             for step in origin + 1..run.end.min(origin + furthest + 1) {
                 advance(&mut ahead, step, &mut table);
-                let Some(horizon) = horizons.iter().position(|&horizon| horizon == step - origin) else {
+                let Some(horizon) = horizons
+                    .iter()
+                    .position(|&horizon| horizon == step - origin)
+                else {
                     continue;
                 };
-                let Forecasts { rows, means, variances } = &mut found[horizon];
+                let Forecasts {
+                    rows,
+                    means,
+                    variances,
+                } = &mut found[horizon];
                 for row in series.rows.at(step) {
                     let cell = layout.rows[row];
                     let place = ahead.place(layout.rows[row]);
                     rows.push(row);
                     means.extend(table.row(cell).iter().copied());
-                    variances.push(ahead.covariance[(place, place)] - noise[cell % layout.stations]);
+                    variances
+                        .push(ahead.covariance[(place, place)] - noise[cell % layout.stations]);
                 }
             }
         }

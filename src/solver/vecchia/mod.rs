@@ -1,6 +1,8 @@
-//! Vecchia's approximation: each row is conditioned on a few earlier ones, so that C⁻¹ ≈ GᵀG with G sparse.
+//! Vecchia's approximation: each row is conditioned on a few earlier ones, so
+//! that C⁻¹ ≈ GᵀG with G sparse.
 //!
-//! It is a likelihood for covariance families, and a preconditioner for the matrix-free engine.
+//! It is a likelihood for covariance families, and a preconditioner for the
+//! matrix-free engine.
 
 mod kriging;
 mod neighbours;
@@ -24,10 +26,12 @@ use crate::linalg::packed::Packed;
 use crate::linalg::{Linearised, dot};
 use crate::parameter::Parameters;
 
-/// Rows are shared among threads in lots of this size, so that sums do not depend on the threads.
+/// Rows are shared among threads in lots of this size, so that sums do not
+/// depend on the threads.
 const LOT: usize = 512;
 
-/// A neighbour is an index and a weight, and a row has its site and two vectors besides.
+/// A neighbour is an index and a weight, and a row has its site and two vectors
+/// besides.
 const BYTES_PER_NEIGHBOUR: f64 = 12.0;
 const BYTES_PER_ROW: f64 = 150.0;
 
@@ -55,11 +59,17 @@ impl Solver for VecchiaSolver {
     }
 
     fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
-        Ok(Box::new(Vecchia::new(job.sum.clone(), job.series.clone(), job.options.neighbours).balanced()))
+        Ok(Box::new(
+            Vecchia::new(job.sum.clone(), job.series.clone(), job.options.neighbours).balanced(),
+        ))
     }
 
     fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
-        Ok(Box::new(LocalKriging::new(job.sum.clone(), job.series.clone(), job.options.neighbours)))
+        Ok(Box::new(LocalKriging::new(
+            job.sum.clone(),
+            job.series.clone(),
+            job.options.neighbours,
+        )))
     }
 }
 
@@ -70,17 +80,27 @@ struct Rows {
     /// The step and the site of each.
     located: Vec<(usize, Site)>,
     kernel: Kernel,
-    /// The part of each one's error variance that the kernel lacks, unless all are zero.
+    /// The part of each one's error variance that the kernel lacks, unless all
+    /// are zero.
     own: Option<Arc<[f64]>>,
 }
 
 impl Rows {
     fn new(sum: Sum, series: Arc<Series>) -> Self {
-        Self { sum, located: series.located(&series.rows), series, kernel: Kernel::default(), own: None }
+        Self {
+            sum,
+            located: series.located(&series.rows),
+            series,
+            kernel: Kernel::default(),
+            own: None,
+        }
     }
 
     fn set(&mut self, at: &Linearised<Parameters>, weights: &Weights, lags: usize) -> Result<()> {
-        self.kernel = self.sum.kernel(at, self.series.longest_run().min(lags))?.with_noise(&weights.shared);
+        self.kernel = self
+            .sum
+            .kernel(at, self.series.longest_run().min(lags))?
+            .with_noise(&weights.shared);
         self.own = weights.own.clone();
         Ok(())
     }
@@ -93,20 +113,36 @@ impl Rows {
         into.fill(set.len(), |i, j| {
             let row = &self.located[set[i] as usize];
             let between = self.kernel.between(row, &self.located[set[j] as usize]);
-            if i == j { between + self.kernel.noise(&row.1) + self.own(set[i]) } else { between }
+            if i == j {
+                between + self.kernel.noise(&row.1) + self.own(set[i])
+            } else {
+                between
+            }
         });
     }
 
-    /// Factorises a set's covariance, and keeps the partials and the class of each pair in the order of its entries.
-    fn linearise(&self, set: &[u32], factor: &mut Packed, pairs: &mut Vec<(Partials, usize)>) -> Result<()> {
+    /// Factorises a set's covariance, and keeps the partials and the class of
+    /// each pair in the order of its entries.
+    fn linearise(
+        &self,
+        set: &[u32],
+        factor: &mut Packed,
+        pairs: &mut Vec<(Partials, usize)>,
+    ) -> Result<()> {
         pairs.clear();
         factor.fill(set.len(), |i, j| {
             let [a, b] = [i, j].map(|k| &self.located[set[k] as usize]);
             let (later, earlier) = if a.0 >= b.0 { (a, b) } else { (b, a) };
             let class = self.kernel.class(&later.1, &earlier.1, later.0 - earlier.0);
-            let (value, partials) = self.kernel.with_partials(&later.1, &earlier.1, class, i == j);
+            let (value, partials) = self
+                .kernel
+                .with_partials(&later.1, &earlier.1, class, i == j);
             pairs.push((partials, class));
-            if i == j { value + self.own(set[i]) } else { value }
+            if i == j {
+                value + self.own(set[i])
+            } else {
+                value
+            }
         });
         factor.factorise()
     }
@@ -115,18 +151,21 @@ impl Rows {
 pub struct Vecchia {
     rows: Rows,
     count: usize,
-    /// For each band, the share of a row's neighbours that come from its own step, and whether the covariance decides it.
+    /// For each band, the share of a row's neighbours that come from its own
+    /// step, and whether the covariance decides it.
     shares: [f64; BANDS],
     balanced: bool,
     /// For each row, its neighbours and then itself, with its row of G on them.
     sets: Vec<Vec<u32>>,
     roots: Vec<Vec<f64>>,
-    /// Whether the neighbours have been chosen again since the start of a search.
+    /// Whether the neighbours have been chosen again since the start of a
+    /// search.
     rechosen: bool,
 }
 
 impl Vecchia {
-    /// Each row gets `count` neighbours, chosen by the drift at the first parameters.
+    /// Each row gets `count` neighbours, chosen by the drift at the first
+    /// parameters.
     pub fn new(sum: Sum, series: Arc<Series>, count: usize) -> Self {
         Self {
             rows: Rows::new(sum, series),
@@ -139,19 +178,28 @@ impl Vecchia {
         }
     }
 
-    /// Takes more care than a preconditioner needs: each step's rows go from coarse to fine, and the covariance decides
-    /// how many of a row's neighbours come from its own step.
+    /// Takes more care than a preconditioner needs: each step's rows go from
+    /// coarse to fine, and the covariance decides how many of a row's
+    /// neighbours come from its own step.
     pub fn balanced(self) -> Self {
-        Self { balanced: true, ..self }
+        Self {
+            balanced: true,
+            ..self
+        }
     }
 
     /// A row's neighbours, and then itself.
     fn set(&self, finder: &Finder, row: usize, share: f64) -> Vec<u32> {
-        [finder.earlier(row, self.rows.located[row], self.count, share), vec![row as u32]].concat()
+        [
+            finder.earlier(row, self.rows.located[row], self.count, share),
+            vec![row as u32],
+        ]
+        .concat()
     }
 
-    /// For each band, the share that leaves a sample of its rows the least variance, which brings the approximation
-    /// closest to the model. A choice for each row would make the likelihood jump as the parameters move.
+    /// For each band, the share that leaves a sample of its rows the least
+    /// variance, which brings the approximation closest to the model. A choice
+    /// for each row would make the likelihood jump as the parameters move.
     fn best_shares(&self, finder: &Finder) -> [f64; BANDS] {
         let mut bands: [Vec<usize>; BANDS] = Default::default();
         (0..self.rows.located.len())
@@ -163,15 +211,26 @@ impl Vecchia {
             let loss = |&share: &f64| {
                 let mut factor = Packed::default();
                 let log_sd = |&row: &usize| {
-                    self.rows.covariance(&self.set(finder, row, share), &mut factor);
-                    factor.factorise().map_or(f64::INFINITY, |()| factor.last_pivot().ln())
+                    self.rows
+                        .covariance(&self.set(finder, row, share), &mut factor);
+                    factor
+                        .factorise()
+                        .map_or(f64::INFINITY, |()| factor.last_pivot().ln())
                 };
-                rows.iter().step_by(rows.len().div_ceil(200) | 1).map(log_sd).sum::<f64>()
+                rows.iter()
+                    .step_by(rows.len().div_ceil(200) | 1)
+                    .map(log_sd)
+                    .sum::<f64>()
             };
             let losses: Vec<f64> = shares.par_iter().map(loss).collect();
             // A later share must be better by more than rounding.
-            shares
-                [(0..losses.len()).fold(0, |best, k| if losses[k] < losses[best] - 1e-6 { k } else { best })]
+            shares[(0..losses.len()).fold(0, |best, k| {
+                if losses[k] < losses[best] - 1e-6 {
+                    k
+                } else {
+                    best
+                }
+            })]
         })
     }
 
@@ -182,7 +241,11 @@ impl Vecchia {
     /// G x.
     pub fn whiten(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let entry = |row: usize, j: usize| {
-            self.sets[row].iter().zip(&self.roots[row]).map(|(&k, root)| root * x[(k as usize, j)]).sum()
+            self.sets[row]
+                .iter()
+                .zip(&self.roots[row])
+                .map(|(&k, root)| root * x[(k as usize, j)])
+                .sum()
         };
         Mat::from_fn(x.nrows(), x.ncols(), entry)
     }
@@ -193,7 +256,9 @@ impl Vecchia {
         for j in 0..x.ncols() {
             let column = product.col_as_slice_mut(j);
             for (row, (set, roots)) in self.sets.iter().zip(&self.roots).enumerate() {
-                set.iter().zip(roots).for_each(|(&k, root)| column[k as usize] += root * x[(row, j)]);
+                set.iter()
+                    .zip(roots)
+                    .for_each(|(&k, root)| column[k as usize] += root * x[(row, j)]);
             }
         }
         product
@@ -206,21 +271,31 @@ impl Vecchia {
             let finder = Finder::new(&self.rows.series, &self.rows.kernel, self.balanced);
             self.shares = self.best_shares(&finder);
             let set = |row: usize| self.set(&finder, row, self.shares[finder.band(row)]);
-            self.sets = (0..self.rows.located.len()).into_par_iter().map(set).collect();
+            self.sets = (0..self.rows.located.len())
+                .into_par_iter()
+                .map(set)
+                .collect();
         }
         let mut roots = std::mem::take(&mut self.roots);
         roots.resize(self.sets.len(), Vec::new());
-        roots.par_iter_mut().zip(&self.sets).try_for_each_init(Packed::default, |factor, (roots, set)| {
-            self.rows.covariance(set, factor);
-            factor.factorise()?;
-            // With C = L Lᵀ on the set, the row of G is the last of L⁻¹.
-            roots.clear();
-            roots.extend((1..=set.len()).map(|k| f64::from(k == set.len())));
-            factor.solve_upper(roots);
-            Ok(())
-        })?;
+        roots.par_iter_mut().zip(&self.sets).try_for_each_init(
+            Packed::default,
+            |factor, (roots, set)| {
+                self.rows.covariance(set, factor);
+                factor.factorise()?;
+                // With C = L Lᵀ on the set, the row of G is the last of L⁻¹.
+                roots.clear();
+                roots.extend((1..=set.len()).map(|k| f64::from(k == set.len())));
+                factor.solve_upper(roots);
+                Ok(())
+            },
+        )?;
         self.roots = roots;
-        Ok(self.roots.iter().map(|roots| -2.0 * roots[roots.len() - 1].ln()).sum())
+        Ok(self
+            .roots
+            .iter()
+            .map(|roots| -2.0 * roots[roots.len() - 1].ln())
+            .sum())
     }
 }
 
@@ -231,10 +306,14 @@ impl Marginal for Vecchia {
         weights: &Weights,
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
-        Ok((self.factorise(at, weights)?, self.whiten_transposed(self.whiten(x).as_ref())))
+        Ok((
+            self.factorise(at, weights)?,
+            self.whiten_transposed(self.whiten(x).as_ref()),
+        ))
     }
 
-    /// A row with innovation e = ψᵀy adds zψᵀ + ψzᵀ to twice the weights on dC, where z = e C⁻¹y − ½(e² + 1)ψ.
+    /// A row with innovation e = ψᵀy adds zψᵀ + ψzᵀ to twice the weights on dC,
+    /// where z = e C⁻¹y − ½(e² + 1)ψ.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let lot = |(sets, roots): (&[Vec<u32>], &[Vec<f64>])| {
             let mut sums = self.rows.kernel.sums();
@@ -242,29 +321,49 @@ impl Marginal for Vecchia {
             let mut pairs = Vec::new();
             for (set, psi) in sets.iter().zip(roots) {
                 self.rows.linearise(set, &mut factor, &mut pairs)?;
-                // z is linear in e y and e², so the columns are summed before the one solve.
+                // z is linear in e y and e², so the columns are summed before
+                // the one solve.
                 let mut z = vec![0.0; set.len()];
                 let mut squares = 0.0;
                 for y in residuals.col_iter() {
-                    let innovation: f64 = set.iter().zip(psi).map(|(&row, psi)| psi * y[row as usize]).sum();
-                    z.iter_mut().zip(set).for_each(|(z, &row)| *z += innovation * y[row as usize]);
+                    let innovation: f64 = set
+                        .iter()
+                        .zip(psi)
+                        .map(|(&row, psi)| psi * y[row as usize])
+                        .sum();
+                    z.iter_mut()
+                        .zip(set)
+                        .for_each(|(z, &row)| *z += innovation * y[row as usize]);
                     squares += innovation * innovation;
                 }
                 factor.solve_lower(&mut z);
                 factor.solve_upper(&mut z);
-                z.iter_mut().zip(psi).for_each(|(z, psi)| *z -= 0.5 * (squares + 1.0) * psi);
+                z.iter_mut()
+                    .zip(psi)
+                    .for_each(|(z, psi)| *z -= 0.5 * (squares + 1.0) * psi);
                 for ((i, j), (partials, class)) in Packed::entries(set.len()).zip(&pairs) {
-                    sums[*class].add(z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] }, partials);
+                    sums[*class].add(
+                        z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] },
+                        partials,
+                    );
                 }
             }
             Ok(sums)
         };
-        let lots: Vec<_> =
-            self.sets.par_chunks(LOT).zip(self.roots.par_chunks(LOT)).map(lot).collect::<Result<_>>()?;
-        Ok(self.rows.kernel.slopes(&lots.into_iter().reduce(Partials::sum).unwrap_or_default()))
+        let lots: Vec<_> = self
+            .sets
+            .par_chunks(LOT)
+            .zip(self.roots.par_chunks(LOT))
+            .map(lot)
+            .collect::<Result<_>>()?;
+        Ok(self
+            .rows
+            .kernel
+            .slopes(&lots.into_iter().reduce(Partials::sum).unwrap_or_default()))
     }
 
-    /// The Fisher information of the conditional densities, from an even sample of the rows.
+    /// The Fisher information of the conditional densities, from an even sample
+    /// of the rows.
     fn information(&self, _: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let count = self.rows.kernel.tangents();
         let stride = self.sets.len().div_ceil(4000) | 1;
@@ -282,7 +381,9 @@ impl Marginal for Vecchia {
                 product
             };
             let products: Vec<Vec<f64>> = (0..count).map(whitened).collect();
-            Ok(Mat::from_fn(count, count, |k, l| dot(&products[k], &products[l])))
+            Ok(Mat::from_fn(count, count, |k, l| {
+                dot(&products[k], &products[l])
+            }))
         };
         let parts: Vec<Mat<f64>> = self
             .sets
@@ -292,16 +393,23 @@ impl Marginal for Vecchia {
             .map_init(Default::default, one)
             .collect::<Result<_>>()?;
         Ok(Scale(self.sets.len() as f64 / parts.len() as f64)
-            * parts.into_iter().fold(Mat::zeros(count, count), |sum, part| sum + part))
+            * parts
+                .into_iter()
+                .fold(Mat::zeros(count, count), |sum, part| sum + part))
     }
 }
 
 impl Workspace for Vecchia {
-    /// Near the maximum, the neighbours are chosen once more, for the drift and the correlations that have been found.
+    /// Near the maximum, the neighbours are chosen once more, for the drift and
+    /// the correlations that have been found.
     fn refine(&mut self, accuracy: Accuracy) -> bool {
         let again = accuracy == Accuracy::Search
             && !std::mem::replace(&mut self.rechosen, true)
-            && (self.rows.kernel.shift(self.rows.series.longest_run().min(2) - 1) != [0.0; 2]
+            && (self
+                .rows
+                .kernel
+                .shift(self.rows.series.longest_run().min(2) - 1)
+                != [0.0; 2]
                 || self.best_shares(&self.finder()) != self.shares);
         if again {
             self.sets.clear();

@@ -11,7 +11,8 @@ pub struct Disaggregate {
     model: PathBuf,
     /// The totals, each stamped with the time at which it starts
     totals: PathBuf,
-    /// The model's steps in one total [default: those from one stamp to the next]
+    /// The model's steps in one total [default: those from one stamp to the
+    /// next]
     #[arg(long, value_name = "N")]
     steps: Option<usize>,
     /// How many ways to split them
@@ -27,6 +28,8 @@ impl Disaggregate {
         session.check_output(&self.out, &[&self.model, &self.totals])?;
         let model = session.model(&self.model)?;
         let totals = session.data(&self.totals)?;
-        session.stream(&self.out, |take| model.disaggregate(&totals, self.steps, self.members, take))
+        session.stream(&self.out, |take| {
+            model.disaggregate(&totals, self.steps, self.members, take)
+        })
     }
 }

@@ -22,7 +22,8 @@ pub struct Fit {
     /// Also print a forecast of this many steps at the stations
     #[arg(long, value_name = "STEPS")]
     forecast: Option<usize>,
-    /// Also draw the last step and the forecast, as .png, .svg or an animated .gif
+    /// Also draw the last step and the forecast, as .png, .svg or an animated
+    /// .gif
     #[arg(long, value_name = "FIGURE")]
     map: Option<PathBuf>,
 }
@@ -34,8 +35,10 @@ impl Fit {
             .chain(&self.checkpoint)
             .try_for_each(|path| session.check_output(path, &[&self.data]))?;
         session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &[])?;
-        let config =
-            self.checkpoint.iter().try_fold(session.config()?.fix(self.fixed.fix), Config::checkpoint)?;
+        let config = self
+            .checkpoint
+            .iter()
+            .try_fold(session.config()?.fix(self.fixed.fix), Config::checkpoint)?;
         let model = driftfield::fit(&session.shared_data(&self.data, &config)?, &config)?;
         session.note_report(model.report());
         self.out.iter().try_for_each(|path| model.save(path))?;
@@ -50,7 +53,9 @@ impl Fit {
             json["forecast"] = serde_json::json!(forecast);
         }
         session.print(text, json)?;
-        self.map.iter().try_for_each(|path| model.plot_map(path, self.forecast.unwrap_or(0)))
+        self.map
+            .iter()
+            .try_for_each(|path| model.plot_map(path, self.forecast.unwrap_or(0)))
     }
 }
 
@@ -67,7 +72,9 @@ fn by_place(forecast: &Table, steps: usize) -> Result<String> {
         } else {
             format!("{:.9}, {:.9}", first[k], second[k])
         };
-        variables.get(k).map_or(place.clone(), |variable| format!("{place} {variable}"))
+        variables
+            .get(k)
+            .map_or(place.clone(), |variable| format!("{place} {variable}"))
     };
     let times = forecast.text("time")?;
     let means = forecast.numbers("mean")?;
@@ -76,12 +83,20 @@ fn by_place(forecast: &Table, steps: usize) -> Result<String> {
     let decimals = (1.0 - sds[0].log10().floor()).clamp(0.0, 12.0) as usize;
     let mut text = String::new();
     let mut line = |label: &str, cell: &dyn Fn(usize) -> String| {
-        let cells: String = (0..steps).map(|step| format!(" {:>21}", cell(step * count))).collect();
+        let cells: String = (0..steps)
+            .map(|step| format!(" {:>21}", cell(step * count)))
+            .collect();
         writeln!(text, "  {label:width$}{cells}").expect("a string grows");
     };
     line("", &|row| times[row].clone());
     (0..count).for_each(|k| {
-        line(&label(k), &|row| format!("{:.decimals$} ± {:.decimals$}", means[row + k], sds[row + k]))
+        line(&label(k), &|row| {
+            format!(
+                "{:.decimals$} ± {:.decimals$}",
+                means[row + k],
+                sds[row + k]
+            )
+        })
     });
     Ok(text)
 }

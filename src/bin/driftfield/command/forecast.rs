@@ -20,10 +20,12 @@ pub struct Forecast {
     out: PathBuf,
     #[command(flatten)]
     quantiles: Quantiles,
-    /// Also give the trend and each component, as `mean_field2`, `sd_field2` and so on
+    /// Also give the trend and each component, as `mean_field2`, `sd_field2`
+    /// and so on
     #[arg(long)]
     by_component: bool,
-    /// Also draw the last step and the forecast, as .png, .svg or an animated .gif
+    /// Also draw the last step and the forecast, as .png, .svg or an animated
+    /// .gif
     #[arg(long, value_name = "FIGURE")]
     map: Option<PathBuf>,
 }
@@ -32,9 +34,20 @@ impl Forecast {
     pub fn run(self, session: &Session) -> Result<()> {
         session.check_output(&self.out, &self.places.inputs(&self.model))?;
         session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &[])?;
-        let model = session.model(&self.model)?.with_quantiles(&self.quantiles.quantiles)?;
-        let tabled = if self.by_component { model.clone().by_component() } else { model.clone() };
-        session.write(&tabled.forecast(self.steps, &self.places.targets(session)?)?, &self.out)?;
-        self.map.iter().try_for_each(|path| model.plot_map(path, self.steps))
+        let model = session
+            .model(&self.model)?
+            .with_quantiles(&self.quantiles.quantiles)?;
+        let tabled = if self.by_component {
+            model.clone().by_component()
+        } else {
+            model.clone()
+        };
+        session.write(
+            &tabled.forecast(self.steps, &self.places.targets(session)?)?,
+            &self.out,
+        )?;
+        self.map
+            .iter()
+            .try_for_each(|path| model.plot_map(path, self.steps))
     }
 }

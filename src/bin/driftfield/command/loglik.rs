@@ -17,7 +17,11 @@ pub struct Loglik {
 impl Loglik {
     pub fn run(self, session: &Session) -> Result<()> {
         let config = session.config()?;
-        let report = driftfield::loglik(&session.shared_data(&self.data, &config)?, &config, self.gradient)?;
+        let report = driftfield::loglik(
+            &session.shared_data(&self.data, &config)?,
+            &config,
+            self.gradient,
+        )?;
         session.note_report(&report);
         session.print(&report, &report)
     }

@@ -4,12 +4,14 @@ use driftfield::{Error, Result};
 
 use super::Session;
 
-/// Export an SPDE model's sparse matrices in the Matrix Market format, with its mesh
+/// Export an SPDE model's sparse matrices in the Matrix Market format, with its
+/// mesh
 #[derive(clap::Args)]
 pub struct Matrices {
     /// A file from `fit --out`
     model: PathBuf,
-    /// The folder for M.mtx, K.mtx, J.mtx, R.mtx, W.mtx, Q1.mtx, A.mtx and mesh.msh
+    /// The folder for M.mtx, K.mtx, J.mtx, R.mtx, W.mtx, Q1.mtx, A.mtx and
+    /// mesh.msh
     #[arg(long, value_name = "FOLDER")]
     out: PathBuf,
 }
@@ -21,9 +23,9 @@ impl Matrices {
         let matrices = model.matrices()?;
         std::fs::create_dir_all(&self.out)
             .map_err(|cause| Error::Input(format!("cannot make the folder {folder}: {cause}")))?;
-        matrices
-            .iter()
-            .try_for_each(|matrix| matrix.write(self.out.join(matrix.name).with_extension("mtx")))?;
+        matrices.iter().try_for_each(|matrix| {
+            matrix.write(self.out.join(matrix.name).with_extension("mtx"))
+        })?;
         model.mesh()?.write(self.out.join("mesh.msh"))?;
         let names: Vec<&str> = matrices.iter().map(|matrix| matrix.name).collect();
         session.print(

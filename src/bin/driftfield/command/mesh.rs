@@ -6,9 +6,10 @@ use super::Session;
 
 /// Make a mesh, and write it for Gmsh or as a picture
 ///
-/// With measurements, it is the mesh that `fit` would start with. With a table of stations alone, or
-/// with mesh.boundary, mesh.grid or mesh.file and no table, it follows the geometry. The `mesh` keys
-/// max_edge, margin and nodes set its size.
+/// With measurements, it is the mesh that `fit` would start with. With a table
+/// of stations alone, or with mesh.boundary, mesh.grid or mesh.file and no
+/// table, it follows the geometry. The `mesh` keys max_edge, margin and nodes
+/// set its size.
 #[derive(clap::Args)]
 pub struct Mesh {
     /// Measurements, or only the places

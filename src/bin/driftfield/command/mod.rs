@@ -1,4 +1,5 @@
-//! The command: a thin front on the library, with one file for each subcommand. The Python package runs it too.
+//! The command: a thin front on the library, with one file for each subcommand.
+//! The Python package runs it too.
 
 mod compare;
 mod disaggregate;
@@ -27,7 +28,11 @@ use session::Session;
 
 /// Fit, map, forecast and simulate fields that drift and spread.
 #[derive(Parser)]
-#[command(name = "driftfield", version, after_help = "Start with: driftfield fit DATA --out model.json")]
+#[command(
+    name = "driftfield",
+    version,
+    after_help = "Start with: driftfield fit DATA --out model.json"
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -74,8 +79,8 @@ impl Command {
     }
 }
 
-/// Reports a failure, and ends any other ranks. One that they all meet is reported by the first alone, because
-/// the rest wait for it.
+/// Reports a failure, and ends any other ranks. One that they all meet is
+/// reported by the first alone, because the rest wait for it.
 fn fail(message: &dyn std::fmt::Display, status: u8) -> u8 {
     let line = match Ranks::place() {
         (0, _) => format!("{message}\n"),
@@ -103,9 +108,14 @@ pub fn run(words: impl IntoIterator<Item = OsString>) -> u8 {
         Ok(Arguments { command, common }) => {
             let session = Session::new(common);
             let failed = |error: driftfield::Error| {
-                fail(&format_args!("error: {error}"), if error.is_input() { 2 } else { 1 })
+                fail(
+                    &format_args!("error: {error}"),
+                    if error.is_input() { 2 } else { 1 },
+                )
             };
-            session.run(|| command.run(&session)).map_or_else(failed, |()| 0)
+            session
+                .run(|| command.run(&session))
+                .map_or_else(failed, |()| 0)
         }
         Err(usage) => {
             _ = (Ranks::place().0 == 0).then(|| usage.print());

@@ -17,15 +17,26 @@ pub struct Common {
     #[arg(long, global = true, value_name = "COLUMN")]
     pub value: Option<String>,
     /// The first time to use
-    #[arg(long, global = true, value_name = "TIME", allow_negative_numbers = true)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "TIME",
+        allow_negative_numbers = true
+    )]
     pub from: Option<String>,
     /// The last time to use. A date alone takes in the whole day
-    #[arg(long, global = true, value_name = "TIME", allow_negative_numbers = true)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "TIME",
+        allow_negative_numbers = true
+    )]
     pub until: Option<String>,
     /// A TOML file of settings
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// One setting, such as model.station_noise=ar1. Repeatable, and overrides the file
+    /// One setting, such as model.station_noise=ar1. Repeatable, and overrides
+    /// the file
     #[arg(long, global = true, value_name = "TABLE.KEY=VALUE")]
     pub set: Vec<String>,
     /// The seed of anything random [default: 0]
@@ -48,7 +59,8 @@ pub struct Fixed {
 
 #[derive(Args)]
 pub struct Places {
-    /// A table of places: coordinates or stations' names, with the mean's covariates [default: the stations]
+    /// A table of places: coordinates or stations' names, with the mean's
+    /// covariates [default: the stations]
     #[arg(long, value_name = "TARGETS", conflicts_with = "grid")]
     at: Option<PathBuf>,
     /// A grid over the data's bounding box, such as 100x80
@@ -57,8 +69,9 @@ pub struct Places {
 }
 
 fn grid(text: &str) -> std::result::Result<(usize, usize), String> {
-    let counts =
-        text.split_once(['x', 'X']).and_then(|(east, north)| east.parse().ok().zip(north.parse().ok()));
+    let counts = text
+        .split_once(['x', 'X'])
+        .and_then(|(east, north)| east.parse().ok().zip(north.parse().ok()));
     counts.ok_or_else(|| "write two whole numbers, such as 100x80".into())
 }
 

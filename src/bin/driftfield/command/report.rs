@@ -22,11 +22,17 @@ pub struct Report {
 
 impl Report {
     pub fn run(self, session: &Session) -> Result<()> {
-        session.check_format(Some(&self.out), &["html", "htm", "png", "svg", "gif"], &[&self.model])?;
+        session.check_format(
+            Some(&self.out),
+            &["html", "htm", "png", "svg", "gif"],
+            &[&self.model],
+        )?;
         let is_page = !Session::ends_in(&self.out, &["png", "svg", "gif"]);
         if is_page && self.figure.is_some() {
             return Err(Error::Input(
-                "--figure draws one picture: give --out a name that ends in .png or .svg".into(),
+                "--figure draws one picture: give --out a name that ends in \
+                 .png or .svg"
+                    .into(),
             ));
         }
         let model = match Session::is_model(&self.model) {
@@ -35,7 +41,11 @@ impl Report {
         };
         match is_page {
             true => model.write_report(&self.out, self.steps.into())?,
-            false => model.plot(self.figure.as_deref().unwrap_or("map"), &self.out, self.steps.into())?,
+            false => model.plot(
+                self.figure.as_deref().unwrap_or("map"),
+                &self.out,
+                self.steps.into(),
+            )?,
         }
         session.print(
             format_args!("Wrote {}", self.out.display()),

@@ -1,4 +1,5 @@
-//! One run of the command: its settings, its progress bar, and where its words go.
+//! One run of the command: its settings, its progress bar, and where its words
+//! go.
 
 use std::fmt::Display;
 use std::io::{Read, Write};
@@ -19,17 +20,27 @@ pub struct Session {
 
 impl Session {
     pub fn new(common: Common) -> Self {
-        let style =
-            ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}").expect("the template is valid");
-        let progress = if Ranks::place().0 == 0 { ProgressBar::new_spinner() } else { ProgressBar::hidden() };
-        Self { common, progress: progress.with_style(style) }
+        let style = ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}")
+            .expect("the template is valid");
+        let progress = if Ranks::place().0 == 0 {
+            ProgressBar::new_spinner()
+        } else {
+            ProgressBar::hidden()
+        };
+        Self {
+            common,
+            progress: progress.with_style(style),
+        }
     }
 
     pub fn run(&self, work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
-        let pool =
-            rayon::ThreadPoolBuilder::new().num_threads(self.common.threads.map_or(0, usize::from)).build();
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(self.common.threads.map_or(0, usize::from))
+            .build();
         let pool = pool.map_err(|cause| {
-            Error::Numerical(format!("cannot start the threads: {cause}. Try --threads 1"))
+            Error::Numerical(format!(
+                "cannot start the threads: {cause}. Try --threads 1"
+            ))
         })?;
         self.progress.enable_steady_tick(Duration::from_millis(120));
         let outcome = pool.install(work);
@@ -38,37 +49,55 @@ impl Session {
     }
 
     pub fn config(&self) -> Result<Config> {
-        self.configure(self.common.config.as_ref().map_or(Ok(Config::default()), Config::read)?)
+        self.configure(
+            self.common
+                .config
+                .as_ref()
+                .map_or(Ok(Config::default()), Config::read)?,
+        )
     }
 
     /// A configuration with the command line's settings on top.
     pub fn configure(&self, config: Config) -> Result<Config> {
-        let Common { value, from, until, seed, set, .. } = &self.common;
+        let Common {
+            value,
+            from,
+            until,
+            seed,
+            set,
+            ..
+        } = &self.common;
         let texts = [("value", value), ("from", from), ("until", until)];
-        let texts =
-            texts.into_iter().filter_map(|(key, text)| Some(format!("data.{key}={}", text.as_ref()?)));
-        let mut assignments =
-            set.iter().cloned().chain(texts).chain(seed.map(|seed| format!("solver.seed={seed}")));
+        let texts = texts
+            .into_iter()
+            .filter_map(|(key, text)| Some(format!("data.{key}={}", text.as_ref()?)));
+        let mut assignments = set
+            .iter()
+            .cloned()
+            .chain(texts)
+            .chain(seed.map(|seed| format!("solver.seed={seed}")));
         let progress = self.progress.clone();
-        Ok(assignments.try_fold(config, |config, assignment| config.set(&assignment))?.monitor(
-            move |message| {
+        Ok(assignments
+            .try_fold(config, |config, assignment| config.set(&assignment))?
+            .monitor(move |message| {
                 progress.set_message(message.to_owned());
                 true
-            },
-        ))
+            }))
     }
 
     pub fn data(&self, path: &Path) -> Result<Data> {
         self.with_stations(path, || Data::read(path))
     }
 
-    /// The same for `fit` and `loglik`, which let each rank read a share of the rows.
+    /// The same for `fit` and `loglik`, which let each rank read a share of the
+    /// rows.
     pub fn shared_data(&self, path: &Path, config: &Config) -> Result<Data> {
         self.with_stations(path, || Data::read_shared(path, config))
     }
 
     fn with_stations(&self, path: &Path, read: impl FnOnce() -> Result<Data>) -> Result<Data> {
-        self.progress.set_message(format!("reading {}", path.display()));
+        self.progress
+            .set_message(format!("reading {}", path.display()));
         let data = read()?;
         Ok(match &self.common.stations {
             Some(stations) => data.with_stations(Table::read(stations)?),
@@ -80,27 +109,37 @@ impl Session {
     pub fn is_model(path: &Path) -> bool {
         let mut head = Vec::new();
         let read = path.is_file()
-            && std::fs::File::open(path).and_then(|file| file.take(200).read_to_end(&mut head)).is_ok();
+            && std::fs::File::open(path)
+                .and_then(|file| file.take(200).read_to_end(&mut head))
+                .is_ok();
         read && (String::from_utf8_lossy(&head).contains("driftfield model")
             || Self::ends_in(path, &["json"]))
     }
 
     pub fn ends_in(path: &Path, endings: &[&str]) -> bool {
-        path.extension().is_some_and(|ending| endings.iter().any(|known| ending.eq_ignore_ascii_case(known)))
+        path.extension().is_some_and(|ending| {
+            endings
+                .iter()
+                .any(|known| ending.eq_ignore_ascii_case(known))
+        })
     }
 
     pub fn model(&self, path: &Path) -> Result<Model> {
         Model::load_shared(path)?.configured(&self.config()?)
     }
 
-    /// Fails now, and not after long work, if an output cannot be written or would replace an input.
+    /// Fails now, and not after long work, if an output cannot be written or
+    /// would replace an input.
     pub fn check_output(&self, output: &Path, inputs: &[&Path]) -> Result<()> {
-        let mut inputs = inputs
-            .iter()
-            .copied()
-            .chain([&self.common.stations, &self.common.config].into_iter().flatten().map(AsRef::as_ref));
+        let mut inputs = inputs.iter().copied().chain(
+            [&self.common.stations, &self.common.config]
+                .into_iter()
+                .flatten()
+                .map(AsRef::as_ref),
+        );
         if output.canonicalize().is_ok_and(|output| {
-            output.is_file() && inputs.any(|input| input.canonicalize().is_ok_and(|input| input == output))
+            output.is_file()
+                && inputs.any(|input| input.canonicalize().is_ok_and(|input| input == output))
         }) {
             return Err(Error::Input(format!(
                 "{} is an input of this command: give the output another name",
@@ -111,7 +150,12 @@ impl Session {
     }
 
     /// The same for a file whose name must have one of these endings.
-    pub fn check_format(&self, output: Option<&PathBuf>, endings: &[&str], inputs: &[&Path]) -> Result<()> {
+    pub fn check_format(
+        &self,
+        output: Option<&PathBuf>,
+        endings: &[&str],
+        inputs: &[&Path],
+    ) -> Result<()> {
         let Some(output) = output else { return Ok(()) };
         if output.extension().is_some() && !Self::ends_in(output, endings) {
             return Err(Error::Input(format!(
@@ -125,7 +169,10 @@ impl Session {
 
     pub fn note(&self, notes: &[String]) {
         self.progress.suspend(|| {
-            notes.iter().filter(|_| Ranks::place().0 == 0).for_each(|note| eprintln!("note: {note}"))
+            notes
+                .iter()
+                .filter(|_| Ranks::place().0 == 0)
+                .for_each(|note| eprintln!("note: {note}"))
         });
     }
 
@@ -133,7 +180,11 @@ impl Session {
     pub fn note_report(&self, report: &Report) {
         self.note(&report.notes);
         if Ranks::place().1 > 1 && report.engine != "matrix-free" {
-            self.note(&[format!("every rank repeated the work of the {} engine: the ranks share only solver.engine=matrix-free", report.engine)]);
+            self.note(&[format!(
+                "every rank repeated the work of the {} engine: the ranks \
+                 share only solver.engine=matrix-free",
+                report.engine
+            )]);
         }
     }
 
@@ -147,10 +198,13 @@ impl Session {
         } else {
             text.to_string()
         };
-        match self.progress.suspend(|| writeln!(std::io::stdout(), "{}", text.trim_end())) {
-            Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => {
-                Err(Error::Numerical(format!("cannot write the result: {cause}")))
-            }
+        match self
+            .progress
+            .suspend(|| writeln!(std::io::stdout(), "{}", text.trim_end()))
+        {
+            Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => Err(Error::Numerical(
+                format!("cannot write the result: {cause}"),
+            )),
             _ => Ok(()),
         }
     }

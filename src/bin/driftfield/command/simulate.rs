@@ -7,9 +7,9 @@ use super::options::{Places, Quantiles};
 
 /// Draw an ensemble of fields that agree with the data
 ///
-/// With --steps, it is an ensemble forecast. Otherwise the times are the targets' own, or those from
-/// --from to --until, or the last step. With --quantiles or --exceed, a summary is written in place
-/// of the members.
+/// With --steps, it is an ensemble forecast. Otherwise the times are the
+/// targets' own, or those from --from to --until, or the last step. With
+/// --quantiles or --exceed, a summary is written in place of the members.
 #[derive(clap::Args)]
 pub struct Simulate {
     /// A file from `fit --out` or `update`
@@ -34,7 +34,12 @@ pub struct Simulate {
     #[command(flatten)]
     quantiles: Quantiles,
     /// Give the probability of exceeding each of these values
-    #[arg(long, value_name = "VALUE,...", value_delimiter = ',', allow_hyphen_values = true)]
+    #[arg(
+        long,
+        value_name = "VALUE,...",
+        value_delimiter = ',',
+        allow_hyphen_values = true
+    )]
     exceed: Vec<f64>,
 }
 
@@ -49,8 +54,10 @@ impl Simulate {
         simulation.members = self.members;
         simulation.conditional = !self.unconditional;
         if !self.quantiles.quantiles.is_empty() || !self.exceed.is_empty() {
-            return session
-                .write(&model.summarise(&simulation, &self.quantiles.quantiles, &self.exceed)?, &self.out);
+            return session.write(
+                &model.summarise(&simulation, &self.quantiles.quantiles, &self.exceed)?,
+                &self.out,
+            );
         }
         session.stream(&self.out, |take| model.simulate(&simulation, take))
     }

@@ -28,7 +28,10 @@ impl Update {
         after.save(&self.out)?;
         let added = after.report().observations - before.report().observations;
         session.print(
-            format_args!("Added {added} observations, and wrote {}", self.out.display()),
+            format_args!(
+                "Added {added} observations, and wrote {}",
+                self.out.display()
+            ),
             after.report(),
         )
     }

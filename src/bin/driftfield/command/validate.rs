@@ -22,7 +22,8 @@ pub struct Trial {
     pub split: Splitting,
     #[command(flatten)]
     pub fixed: Fixed,
-    /// Write every prediction here, with `horizon`, `observed`, `mean` and `sd_obs`
+    /// Write every prediction here, with `horizon`, `observed`, `mean` and
+    /// `sd_obs`
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
 }
@@ -31,13 +32,23 @@ pub struct Trial {
 #[command(group = clap::ArgGroup::new("split"))]
 pub struct Splitting {
     /// Fit up to this time, then forecast from it and from every later step
-    #[arg(long, value_name = "TIME", group = "split", allow_negative_numbers = true)]
+    #[arg(
+        long,
+        value_name = "TIME",
+        group = "split",
+        allow_negative_numbers = true
+    )]
     train_until: Option<String>,
     /// The steps ahead to score
     #[arg(long, value_name = "1,2,3", value_delimiter = ',', default_value = "1", conflicts_with_all = ["hold_out", "folds"])]
     horizons: Vec<usize>,
     /// Predict these stations from the others
-    #[arg(long, value_name = "STATION,...", value_delimiter = ',', group = "split")]
+    #[arg(
+        long,
+        value_name = "STATION,...",
+        value_delimiter = ',',
+        group = "split"
+    )]
     hold_out: Vec<String>,
     /// Predict each of K blocks from the others
     #[arg(long, value_name = "K", group = "split")]
@@ -61,12 +72,19 @@ impl Splitting {
 
 impl Validate {
     pub fn run(self, session: &Session) -> Result<()> {
-        let Trial { data, split, fixed, out } = self.trial;
-        out.iter().try_for_each(|path| session.check_output(path, &[&data]))?;
+        let Trial {
+            data,
+            split,
+            fixed,
+            out,
+        } = self.trial;
+        out.iter()
+            .try_for_each(|path| session.check_output(path, &[&data]))?;
         let config = session.config()?.fix(fixed.fix);
         let validation = driftfield::validate(&session.data(&data)?, &config, &split.split())?;
         session.note(&validation.fit.notes);
-        out.iter().try_for_each(|path| validation.predictions.write(path))?;
+        out.iter()
+            .try_for_each(|path| validation.predictions.write(path))?;
         session.print(&validation, &validation)
     }
 }

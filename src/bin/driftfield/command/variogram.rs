@@ -16,7 +16,8 @@ pub struct Variogram {
     /// The number of bins of distance
     #[arg(long, value_name = "N", default_value_t = Bins::default().bins)]
     bins: usize,
-    /// Where the last bin ends, in km for longitudes [default: half the data's diagonal]
+    /// Where the last bin ends, in km for longitudes [default: half the data's
+    /// diagonal]
     #[arg(long, value_name = "DISTANCE")]
     max_distance: Option<f64>,
     /// The number of sectors of the compass: 1, or an even number
@@ -40,14 +41,23 @@ pub struct Variogram {
 
 impl Variogram {
     pub fn run(self, session: &Session) -> Result<()> {
-        let inputs: Vec<_> = self.model.as_deref().into_iter().chain([self.data.as_path()]).collect();
-        self.out.iter().try_for_each(|path| session.check_output(path, &inputs))?;
+        let inputs: Vec<_> = self
+            .model
+            .as_deref()
+            .into_iter()
+            .chain([self.data.as_path()])
+            .collect();
+        self.out
+            .iter()
+            .try_for_each(|path| session.check_output(path, &inputs))?;
         session.check_format(self.plot.as_ref(), &["png", "svg"], &inputs)?;
         let mut bins = Bins::default();
         (bins.lags, bins.bins, bins.max_distance, bins.directions) =
             (self.lags, self.bins, self.max_distance, self.directions);
         let variogram = match &self.model {
-            Some(model) => session.model(model)?.variogram(Some(&session.data(&self.data)?), &bins)?,
+            Some(model) => session
+                .model(model)?
+                .variogram(Some(&session.data(&self.data)?), &bins)?,
             None if !self.fit && Session::is_model(&self.data) => {
                 session.model(&self.data)?.variogram(None, &bins)?
             }

@@ -35,6 +35,9 @@ impl Windows {
         windows.stride = self.stride.unwrap_or(windows.stride);
         windows.horizons = self.horizons;
         let config = session.config()?.fix(self.fixed.fix);
-        session.write(&driftfield::windows(&session.data(&self.data)?, &config, &windows)?, &self.out)
+        session.write(
+            &driftfield::windows(&session.data(&self.data)?, &config, &windows)?,
+            &self.out,
+        )
     }
 }
