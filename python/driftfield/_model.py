@@ -62,12 +62,17 @@ class Model:
         grid: Grid = None,
         quantiles: Sequence[float] = (),
         means_only: bool = False,
+        by_component: bool = False,
         **options: Unpack[Options],
     ) -> Any:
-        """`mean`, `sd` and `sd_obs` at the targets' own times, or from `start` to `until`, or at the last 24 steps."""
+        """`mean`, `sd` and `sd_obs` at the targets' own times, or from `start` to `until`, or at the last 24 steps.
+
+        `by_component` adds a column `mean_NAME` for the trend and for each component.
+        """
         with running(None, None, options) as runner:
             places = _places(targets, stations, grid)
-            return self._answer([self._native.predict(runner, places, None, list(quantiles), means_only)], grid)
+            rows = self._native.predict(runner, places, None, list(quantiles), (means_only, by_component))
+            return self._answer([rows], grid)
 
     def forecast(
         self,
@@ -77,13 +82,15 @@ class Model:
         *,
         grid: Grid = None,
         quantiles: Sequence[float] = (),
+        by_component: bool = False,
         **options: Unpack[Options],
     ) -> Any:
-        """`mean`, `sd` and `sd_obs` at each of the next `steps` steps."""
+        """`mean`, `sd` and `sd_obs` at each of the next `steps` steps. `by_component` is as in `predict`."""
         counts(steps=steps)
         with running(None, None, options) as runner:
             places = _places(targets, stations, grid)
-            return self._answer([self._native.predict(runner, places, steps, list(quantiles), False)], grid)
+            rows = self._native.predict(runner, places, steps, list(quantiles), (False, by_component))
+            return self._answer([rows], grid)
 
     def simulate(
         self,
@@ -105,8 +112,8 @@ class Model:
         """
         counts(steps=steps, members=members)
         with running(None, None, options) as runner:
-            places, manner = _places(targets, stations, grid), (steps, members, not unconditional, noisy)
-            return self._answer(self._native.simulate(runner, places, manner, [list(quantiles), list(exceed)]), grid)
+            places, request = _places(targets, stations, grid), (steps, members, not unconditional, noisy)
+            return self._answer(self._native.simulate(runner, places, request, [list(quantiles), list(exceed)]), grid)
 
     def flow(
         self,

@@ -101,9 +101,14 @@ impl Model {
         places: Option<Places>,
         steps: Option<usize>,
         quantiles: Vec<f64>,
-        means_only: bool,
+        (means_only, by_component): (bool, bool),
     ) -> PyResult<Table> {
         self.run(py, runner, move |model| {
+            let model = if by_component {
+                model.by_component()
+            } else {
+                model
+            };
             let model = if means_only {
                 model.means_only()
             } else {
@@ -125,14 +130,14 @@ impl Model {
         })
     }
 
-    /// `manner` is the steps, the members, and whether they are conditional and
+    /// `request` is the steps, the members, and whether they are conditional and
     /// noisy. `summary` is quantiles and thresholds.
     fn simulate(
         &self,
         py: Python<'_>,
         runner: &Runner,
         places: Option<Places>,
-        manner: (Option<usize>, usize, bool, bool),
+        request: (Option<usize>, usize, bool, bool),
         summary: [Vec<f64>; 2],
     ) -> PyResult<Vec<Table>> {
         let mut simulation = Simulation::default();
@@ -142,7 +147,7 @@ impl Model {
             simulation.members,
             simulation.conditional,
             simulation.noisy,
-        ) = manner;
+        ) = request;
         self.run(py, runner, move |model| {
             match summary.iter().all(Vec::is_empty) {
                 true => collected(|take| model.simulate(&simulation, take)),
