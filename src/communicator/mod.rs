@@ -5,6 +5,7 @@
 //! order at each exchange. So a branch before an exchange must not turn on
 //! anything that only one rank knows, unless it ends in an error.
 
+mod link;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod ranks;
@@ -16,8 +17,9 @@ use rayon::prelude::*;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use ranks::{LINK, Link};
-pub use ranks::{Ranks, memory};
+pub use link::memory;
+use link::{LINK, Link};
+pub use ranks::Ranks;
 
 use crate::error::Result;
 

@@ -11,7 +11,7 @@ use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator as _, CommunicatorCollectives, Destination, Source};
 
 use super::Communicator;
-use super::ranks::{Link, free_bytes};
+use super::link::{Link, free_bytes};
 use crate::error::{Error, Result};
 
 /// MPI counts in 32 bits, so longer messages go in parts.

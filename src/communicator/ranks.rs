@@ -1,26 +1,7 @@
-//! Joining and leaving a job, and the link to its other ranks.
+//! Joining and leaving a job.
 
-use std::sync::OnceLock;
-
-use super::Communicator;
+use super::link::LINK;
 use crate::error::Result;
-
-/// What the transport must do.
-pub trait Link: Send + Sync {
-    fn comm(&self) -> Communicator;
-    fn send(&self, to: usize, values: &[f64]);
-    fn receive(&self, from: usize, values: &mut [f64]);
-    /// Sends bytes to one rank, and returns those that another sends.
-    fn swap(&self, to: usize, bytes: &[u8], from: usize) -> Vec<u8>;
-    /// Every rank's bytes, on every rank.
-    fn gather(&self, bytes: &[u8]) -> Vec<Vec<u8>>;
-    /// The bytes that each rank may use.
-    fn memory(&self) -> f64;
-    fn abort(&self, status: u8);
-    fn finish(&self);
-}
-
-pub static LINK: OnceLock<Box<dyn Link>> = OnceLock::new();
 
 /// This process's place in an MPI job. Without the `mpi` feature, or outside
 /// `mpirun`, it is the only rank.
@@ -54,24 +35,5 @@ impl Ranks {
     /// Waits for the other ranks, and leaves the job.
     pub fn leave(self) {
         LINK.get().into_iter().for_each(|link| link.finish());
-    }
-}
-
-/// The bytes that a rank may use, which is the same for all so that they plan
-/// alike.
-pub fn memory() -> f64 {
-    LINK.get().map_or_else(free_bytes, |link| link.memory())
-}
-
-pub fn free_bytes() -> f64 {
-    const WHEN_UNKNOWN: f64 = 8e9;
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let group = system
-        .cgroup_limits()
-        .map_or(u64::MAX, |limits| limits.total_memory);
-    match system.available_memory().min(group) {
-        0 => WHEN_UNKNOWN,
-        bytes => bytes as f64,
     }
 }

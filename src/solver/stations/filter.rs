@@ -4,7 +4,7 @@
 use faer::prelude::*;
 use rayon::prelude::*;
 
-use super::missing::{Layout, Moments};
+use super::layout::{Layout, Moments};
 use crate::error::Result;
 use crate::linalg::dense;
 

@@ -15,6 +15,7 @@ mod chain;
 mod cost;
 mod filter;
 mod kernel;
+mod layout;
 mod missing;
 mod rolling;
 mod screen;
@@ -28,7 +29,8 @@ pub use chain::ChainCovariance;
 pub use cost::StationsSolver;
 use filter::Whitening;
 pub use kernel::KernelCovariance;
-use missing::{Layout, Missing};
+use layout::Layout;
+use missing::Missing;
 pub use screen::misses;
 
 use super::{

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::Window;
 use super::filter::Whitening;
-use super::missing::Layout;
+use super::layout::Layout;
 use crate::error::Result;
 use crate::linalg::dense;
 use crate::solver::Forecasts;
