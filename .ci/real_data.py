@@ -60,6 +60,10 @@ def main() -> bool:
         check("down-weighted RMSE", all(a <= 1.05 * b for a, b in zip(mended, rmse, strict=True)), mended),
     ]
 
+    summed = ["--set", "model.fields=2", "--set", "model.station_noise=ar1"]
+    rmse = [scores["rmse"] for scores in run("validate", DATA / "hope_kc_10s.csv", *HOPE, *SPLIT, *summed)["scores"]]
+    results += [check("two fields' RMSE", all(a <= b for a, b in zip(rmse, (0.057, 0.076, 0.096), strict=True)), rmse)]
+
     files = [DATA / "irish_wind_residuals.csv", "--stations", DATA / "irish_stations.csv"]
     wind = run("validate", *files, "--train-until", "1970-12-31", "--set", "model.station_noise=ar1")
     (east, north), scores = wind["fit"]["derived"]["velocity"], wind["scores"][0]

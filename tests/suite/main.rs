@@ -8,6 +8,7 @@ mod fitting;
 mod flows;
 mod forecasting;
 mod generators;
+mod layers;
 mod outputs;
 #[cfg(feature = "mpi")]
 mod ranks;
