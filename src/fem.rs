@@ -62,6 +62,8 @@ impl Space {
             let corners = mesh.corners(t);
             let nodes = mesh.triangles()[t].map(|i| i as usize);
             let area = signed_area(corners);
+            // ∇ψ_k = (a_y − b_y, b_x − a_x) / (2|T|), for the edge from a to b
+            // that is opposite corner k.
             let gradient = |k: usize| {
                 let a = corners[(k + 1) % 3];
                 let b = corners[(k + 2) % 3];
@@ -88,6 +90,7 @@ impl Space {
             .into_par_iter()
             .partition(is_open);
         let elements: Vec<Element> = open.iter().copied().map(element).collect();
+        // M_ii = ∫ ψ_i = Σ_T |T|/3, over the triangles at node i.
         let mut mass = vec![0.0; size];
         elements.iter().for_each(|element| {
             element
@@ -96,6 +99,7 @@ impl Space {
                 .for_each(|&i| mass[i] += element.area / 3.0)
         });
         let isolated: Vec<bool> = mass.iter().map(|&mass| mass == 0.0).collect();
+        // An isolated node takes its barred triangles' mass, so M⁻¹ exists.
         for Element { nodes, area, .. } in shut.into_iter().map(element) {
             nodes
                 .into_iter()
@@ -137,6 +141,7 @@ impl Space {
         self.assemble(|element| {
             let [xx, xy, yy] = tensor(element);
             let gradients = element.gradients;
+            // |T| (H∇ψ_j)·∇ψ_i, because the gradients are constant on T.
             let fluxes = gradients
                 .map(|g| [[xx, xy], [xy, yy]].map(|row| along(row, g.map(|g| g * element.area))));
             gradients.map(|g| fluxes.map(|flux| along(flux, g)))
@@ -145,6 +150,7 @@ impl Space {
 
     /// The consistent mass matrix, ∫ ψ_i ψ_j.
     pub fn consistent_mass(&self) -> Sparse {
+        // ∫_T ψ_i ψ_j = |T| (1 + δ_ij) / 12.
         let shares = [[2.0, 1.0, 1.0], [1.0, 2.0, 1.0], [1.0, 1.0, 2.0]];
         let matrix =
             self.assemble(|element| shares.map(|row| row.map(|share| share * element.area / 12.0)));
@@ -160,6 +166,8 @@ impl Space {
     /// B_ij = ∫ ψ_i γ·∇ψ_j, for γ linear between its values at the nodes.
     pub fn advection<T: Real>(&self, gamma: &[[T; 2]]) -> Sparse<T> {
         self.assemble(|element| {
+            // ∫_T ψ_i γ = |T| (γ_i + Σ_k γ_k) / 12 over the corners k, and ∇ψ_j
+            // is constant on T.
             let mean = element.mean(gamma);
             let gradients = element
                 .gradients
@@ -176,6 +184,9 @@ impl Space {
         let mut diagonal = vec![T::default(); self.size()];
         for [i, j] in self.boundary.iter().map(|edge| edge.map(|i| i as usize)) {
             let [a, b] = [i, j].map(|i| self.mesh.nodes()[i]);
+            // On an edge e with the outward normal n,
+            // −∫_e (γ·n) ψ_i = −|e| n·(2γ_i + γ_j) / 6,
+            // and −|e| n = (a_y − b_y, b_x − a_x).
             let [at_i, at_j] =
                 [i, j].map(|i| along(gamma[i], [(a[1] - b[1]) / 6.0, (b[0] - a[0]) / 6.0]));
             diagonal[i] += at_i * 2.0 + at_j;
@@ -206,6 +217,7 @@ impl Space {
     pub fn nodal_mean(&self, quantity: impl Fn(&Element) -> f64) -> Vec<f64> {
         let mut means = vec![0.0; self.size()];
         for element in &self.elements {
+            // Σ_T q_T (|T|/3) / M_ii.
             element
                 .nodes
                 .iter()

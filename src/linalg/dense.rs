@@ -147,6 +147,7 @@ pub fn cholesky(mut a: MatMut<'_, f64>) -> Result<f64> {
         params,
     )
     .map_err(|_| not_positive_definite())?;
+    // log det(L Lᵀ) = 2 Σ log L_ii.
     Some((0..n).map(|i| 2.0 * a[(i, i)].ln()).sum::<f64>())
         .filter(|sum| sum.is_finite())
         .ok_or_else(not_positive_definite)
@@ -188,6 +189,7 @@ pub fn invert_into(
 ) {
     use BlockStructure::{TriangularLower as Lower, TriangularUpper as Upper};
     let par = threads_for(factor.nrows().pow(3) / 6);
+    // (L Lᵀ)⁻¹ = L⁻ᵀ L⁻¹.
     triangular_inverse::invert_lower_triangular(scratch.rb_mut(), factor, par);
     let root = scratch.rb();
     triangular::matmul(

@@ -68,6 +68,7 @@ pub fn conjugate_gradients(
         }
         let product = (operator.apply)(direction.as_ref());
         let curvatures = operator.products(&direction, &product);
+        // α = rᵀr / pᵀBp, for the residual r and the direction p.
         let lengths: Vec<f64> = (0..x.ncols())
             .map(|j| {
                 if active[j] {
@@ -77,6 +78,7 @@ pub fn conjugate_gradients(
                 }
             })
             .collect();
+        // x ← x + α p, and r ← r − α B p.
         combine(&mut x, &direction, |j, x, direction| {
             x + lengths[j] * direction
         });
@@ -84,6 +86,7 @@ pub fn conjugate_gradients(
             residual - lengths[j] * product
         });
         let before = std::mem::replace(&mut squares, operator.products(&residual, &residual));
+        // p ← r + β p, where β is the new rᵀr over the old.
         combine(&mut direction, &residual, |j, direction, residual| {
             if active[j] {
                 residual + squares[j] / before[j] * direction
@@ -102,6 +105,9 @@ pub fn conjugate_gradients(
 /// (diagonal, entry above it) pairs.
 fn extremes(rows: &[(f64, f64)]) -> [f64; 2] {
     let below = |shift: f64| {
+        // d_k = a_k − shift − b_k² / d_(k−1) are the pivots of T − shift I. By
+        // Sylvester's law of inertia, as many are negative as T has eigenvalues
+        // below the shift.
         let pivots = rows
             .iter()
             .scan(1.0, |pivot: &mut f64, &(diagonal, above)| {
@@ -136,6 +142,8 @@ pub fn spectrum(operator: Operator, mut vector: Mat<f64>) -> [f64; 2] {
     let mut rows = Vec::new();
     let mut history: Vec<[f64; 2]> = Vec::new();
     loop {
+        // Lanczos: b_(k+1) v_(k+1) = B v_k − a_k v_k − b_k v_(k−1), with
+        // a_k = v_kᵀ B v_k and ‖v_(k+1)‖ = 1.
         let mut next = (operator.apply)(vector.as_ref()) - Scale(above) * &previous;
         let diagonal = operator.products(&next, &vector)[0];
         next -= Scale(diagonal) * &vector;
@@ -165,10 +173,13 @@ impl Logarithm {
     /// The series of the lowest even degree that is within `tolerance`
     /// everywhere on the interval.
     pub fn new(interval: [f64; 2], tolerance: f64) -> Self {
+        // On [a², b²], with ρ = (b − a)/(b + a) and x mapped to t in [−1, 1]:
+        // log x = 2 log((a + b)/2) − 2 Σ_(k ≥ 1) (−ρ)^k T_k(t) / k.
         let [a, b] = interval.map(f64::sqrt);
         let ratio = (b - a) / (b + a);
         let mut coefficients = vec![2.0 * ((a + b) / 2.0).ln()];
         let term = |k: usize| -2.0 * (-ratio).powi(k as i32) / k as f64;
+        // The terms from k on sum to at most |term k| / (1 − ρ).
         while coefficients.len() < 20_000
             && (coefficients.len() < 3
                 || term(coefficients.len()).abs() > tolerance * (1.0 - ratio))
@@ -185,6 +196,8 @@ impl Logarithm {
     /// neighbour give two degrees for each product with B.
     pub fn quadratic_forms(&self, operator: Operator, probes: Mat<f64>) -> Vec<f64> {
         let [low, high] = self.interval;
+        // B̃ = (2B − (high + low) I) / (high − low) has its spectrum in [−1,
+        // 1].
         let mapped = |x: &Mat<f64>| {
             let mut product = (operator.apply)(x.as_ref());
             combine(&mut product, x, |_, product, x| {
@@ -202,11 +215,14 @@ impl Logarithm {
             .collect();
         for (k, pair) in self.coefficients[1..].chunks(2).enumerate() {
             if k > 0 {
+                // T_(k+1) z = 2 B̃ T_k z − T_(k−1) z.
                 combine(&mut previous, &mapped(&current), |_, previous, mapped| {
                     2.0 * mapped - previous
                 });
                 std::mem::swap(&mut previous, &mut current);
             }
+            // zᵀ T_(2k+1) z = 2 (T_k z)ᵀ (T_(k+1) z) − zᵀ T_1 z, and
+            // zᵀ T_(2k+2) z = 2 ‖T_(k+1) z‖² − zᵀz.
             let odd = operator.products(&previous, &current);
             let even = operator.products(&current, &current);
             (0..forms.len()).for_each(|j| {

@@ -144,6 +144,8 @@ impl Lu {
             let mut pivot = diagonal;
             for position in earlier.span(k) {
                 let j = earlier.columns[position] as usize;
+                // l = L_ij D_j = A_ij − Σ_(m < j) L_im D_m U_mj, and
+                // u = D_j U_ji likewise, with indices in order of stage.
                 let [l, u] = std::mem::take(&mut work[j]);
                 let done = later.starts[stage(j)]..mirror[position];
                 for (&row, factor) in later.columns[done.clone()].iter().zip(&factors[done]) {
@@ -151,6 +153,7 @@ impl Lu {
                     *target = [target[0] - l * factor[1], target[1] - u * factor[0]];
                 }
                 let inverse = inverse_pivots[stage(j)];
+                // D_i = A_ii − Σ_(j < i) L_ij D_j U_ji.
                 pivot -= l * u * inverse;
                 factors[mirror[position]] = [l * inverse, u * inverse];
             }
@@ -185,6 +188,7 @@ impl Lu {
 
     /// log |det A|.
     pub fn log_det(&self) -> f64 {
+        // det A = Π D_i.
         -self
             .inverse_pivots
             .iter()
@@ -212,6 +216,7 @@ impl Lu {
             let upper = &self.upper.later;
             span.clone()
                 .for_each(|p| position[later.columns[p] as usize] = p);
+            // Z_ik = −Σ_(j > k) Z_ij L_jk, and Z_ki = −Σ_(j > k) U_kj Z_ji.
             for p in span.clone() {
                 let j = stage[later.columns[p] as usize] as usize;
                 let mut sum = [diagonal[j] * lower[p], upper[p] * diagonal[j]];
@@ -228,6 +233,7 @@ impl Lu {
                 }
                 pairs[p] = [pairs[p][0] - sum[0], pairs[p][1] - sum[1]];
             }
+            // Z_kk = 1 / D_k − Σ_(j > k) U_kj Z_jk.
             diagonal[k] -= span.map(|p| upper[p] * pairs[p][0]).sum::<f64>();
         }
         let pair = |pivot: usize, row: usize| {
@@ -246,12 +252,14 @@ impl Lu {
 
     /// x ← A⁻¹ x.
     pub fn solve(&self, x: &mut Panel) {
+        // A⁻¹ = U⁻¹ D⁻¹ L⁻¹.
         self.forward(&self.lower, x);
         self.backward(&self.upper, x, |inverse| inverse);
     }
 
     /// x ← A⁻ᵀ x.
     pub fn solve_transposed(&self, x: &mut Panel) {
+        // A⁻ᵀ = L⁻ᵀ D⁻¹ U⁻ᵀ.
         self.forward(&self.upper, x);
         self.backward(&self.lower, x, |inverse| inverse);
     }

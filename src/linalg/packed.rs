@@ -50,8 +50,10 @@ impl Packed {
             let (above, row) = self.values.split_at_mut(i * (i + 1) / 2);
             for j in 0..i {
                 let other = &above[j * (j + 1) / 2..][..=j];
+                // L_ij = (A_ij − Σ_(k < j) L_ik L_jk) / L_jj.
                 row[j] = (row[j] - dot(&row[..j], other)) * other[j];
             }
+            // L_ii² = A_ii − Σ_(k < i) L_ik².
             let pivot = Some(row[i] - dot(&row[..i], row)).filter(|&pivot| pivot > 0.0);
             row[i] = pivot
                 .ok_or_else(dense::not_positive_definite)?

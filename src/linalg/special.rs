@@ -28,6 +28,7 @@ pub fn normal_quantile(p: f64) -> f64 {
 /// log Φ(z), which stays finite far into the tail.
 pub fn log_normal_cdf(z: Dual) -> Dual {
     match z.value < -30.0 {
+        // Φ(z) = φ(z) (1 − z⁻² + O(z⁻⁴)) / (−z), as z → −∞.
         true => -0.5 * z * z - (-z * TAU.sqrt()).ln() - z.powi(-2),
         false => z.chain(normal_cdf(z.value), normal_density(z.value)).ln(),
     }
@@ -37,12 +38,16 @@ pub fn log_normal_cdf(z: Dual) -> Dual {
 static LEGENDRE: LazyLock<[(f64, f64); 24]> = LazyLock::new(|| {
     const N: f64 = 24.0;
     let polynomial = |x: f64| {
+        // k P_k = (2k − 1) x P_(k−1) − (k − 1) P_(k−2).
         let next = |[p, q]: [f64; 2], k: f64| [((2.0 * k - 1.0) * x * p - (k - 1.0) * q) / k, p];
         let [p, q] = (1..=24).map(f64::from).fold([1.0, 0.0], next);
+        // P_N′ = N (x P_N − P_(N−1)) / (x² − 1).
         (p, N * (x * p - q) / (x * x - 1.0))
     };
     std::array::from_fn(|k| {
         let guess = (PI * (k as f64 + 0.75) / (N + 0.5)).cos();
+        // Newton's method finds a root x of P_N. Its weight on [0, 1] is
+        // 1 / ((1 − x²) P_N′(x)²).
         let x = (0..8).fold(guess, |x, _| x - polynomial(x).0 / polynomial(x).1);
         (
             (1.0 + x) / 2.0,
@@ -54,14 +59,17 @@ static LEGENDRE: LazyLock<[(f64, f64); 24]> = LazyLock::new(|| {
 /// P(X ≤ a, Y ≤ b) for standard normals with this correlation, by integrating
 /// their density over its arcsine.
 pub fn bivariate_normal_cdf(a: f64, b: f64, correlation: Dual) -> Dual {
+    // h(r) = exp(−(a² + b² − 2abr) / (2 (1 − r²))) / 2π.
     let height = |r: f64| (-(a * a + b * b - 2.0 * a * b * r) / (2.0 * (1.0 - r * r))).exp() / TAU;
     let r = correlation.value;
     let angle = correlation.value.asin();
+    // P = Φ(a) Φ(b) + ∫ h(sin t) dt, from 0 to arcsin r.
     let gained: f64 = LEGENDRE
         .iter()
         .map(|(node, weight)| weight * height((angle * node).sin()))
         .sum();
     let value = (normal_cdf(a) * normal_cdf(b) + angle * gained).max(1e-300);
+    // ∂P/∂r = h(r) / √(1 − r²), the density at (a, b): Plackett's identity.
     correlation.chain(value, height(r) / (1.0 - r * r).sqrt())
 }
 

@@ -105,6 +105,7 @@ impl Supernodal {
             params,
         )
         .map_err(|_| dense::not_positive_definite())?;
+        // log det A = 2 Σ log L_ii.
         let pivots = (0..self.symbolic.n_supernodes()).flat_map(|s| {
             self.llt()
                 .supernode(s)
@@ -313,6 +314,8 @@ impl Inversion<'_> {
             .chain(node.pattern().iter().copied())
             .collect();
         let places: Vec<usize> = places_within(node.pattern(), &parent.rows).collect();
+        // Z = A⁻¹ is split into the supernode's columns s and the rows b below
+        // them. Z_bb is part of the parent's front.
         let mut inverse = Mat::zeros(rows.len(), rows.len());
         for (j, &place) in places.iter().enumerate() {
             let source = parent.inverse.col_as_slice(place);
@@ -322,11 +325,14 @@ impl Inversion<'_> {
                 .for_each(|(to, &i)| *to = source[i]);
         }
 
+        // Y = L_bs L_ss⁻¹.
         let (triangle, below) = node.val().split_at_row(own);
         let mut regression = below.to_owned();
         dense::solve_upper(triangle, regression.as_mut().transpose_mut());
         let (mut corner, right, mut left, known) = inverse.split_at_mut(own, own);
+        // Z_bs = −Z_bb Y.
         dense::add_product(left.rb_mut(), -1.0, known.rb(), regression.as_ref());
+        // Z_ss = (L_ss L_ssᵀ)⁻¹ − Yᵀ Z_bs.
         dense::invert_into(triangle, corner.rb_mut(), Mat::zeros(own, own).as_mut());
         dense::add_lower_product(corner.rb_mut(), -1.0, regression.transpose(), left.rb());
         if !self.children[s].is_empty() {

@@ -71,6 +71,7 @@ pub fn gradient<E>(
     for (entry, (operands, partials)) in tape.iter().enumerate().skip(at.len() + 1).rev() {
         let adjoint = adjoints[entry];
         if adjoint != 0.0 {
+            // ∂f/∂operand gains ∂f/∂result × ∂result/∂operand.
             (0..2).for_each(|k| adjoints[operands[k] as usize] += adjoint * partials[k]);
         }
     }

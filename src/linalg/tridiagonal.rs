@@ -69,10 +69,12 @@ impl BlockTridiagonal {
         let mut log_det = 0.0;
         for (k, below) in self.below.iter_mut().enumerate() {
             if k > 0 {
+                // L_(k,k−1) = A_(k,k−1) L_(k−1,k−1)⁻ᵀ.
                 dense::solve_lower(
                     self.diagonal[k - 1].as_ref(),
                     below.as_mut().transpose_mut(),
                 );
+                // L_kk L_kkᵀ = A_kk − L_(k,k−1) L_(k,k−1)ᵀ.
                 dense::add_lower_product(
                     self.diagonal[k].as_mut(),
                     -1.0,
@@ -88,6 +90,7 @@ impl BlockTridiagonal {
     /// x ← A⁻¹ x, given the factor.
     pub fn solve(&self, mut x: MatMut<'_, f64>) {
         let blocks = || self.diagonal.iter().zip(&self.below).zip(&self.starts);
+        // Forwards: x_k ← L_kk⁻¹ (x_k − L_(k,k−1) x_(k−1)).
         for ((diagonal, below), &first) in blocks() {
             let pair = x
                 .rb_mut()
@@ -96,6 +99,7 @@ impl BlockTridiagonal {
             dense::add_product(here.rb_mut(), -1.0, below.as_ref(), before.rb());
             dense::solve_lower(diagonal.as_ref(), here);
         }
+        // Backwards: x_k ← L_kk⁻ᵀ (x_k − L_(k+1,k)ᵀ x_(k+1)).
         for ((diagonal, below), &first) in blocks().rev() {
             let pair = x
                 .rb_mut()
@@ -119,11 +123,14 @@ impl BlockTridiagonal {
             below: self.below.clone(),
         };
         for k in (1..self.diagonal.len()).rev() {
+            // Takahashi's recurrence for Z = A⁻¹, with
+            // Y = L_(k,k−1) L_(k−1,k−1)⁻¹.
             let mut regression = self.below[k].clone();
             dense::solve_upper(
                 self.diagonal[k - 1].as_ref(),
                 regression.as_mut().transpose_mut(),
             );
+            // Z_(k,k−1) = −Z_kk Y.
             inverse.below[k].fill(0.0);
             dense::add_product(
                 inverse.below[k].as_mut(),
@@ -131,6 +138,7 @@ impl BlockTridiagonal {
                 inverse.diagonal[k].as_ref(),
                 regression.as_ref(),
             );
+            // Z_(k−1,k−1) = (L_(k−1,k−1) L_(k−1,k−1)ᵀ)⁻¹ − Yᵀ Z_(k,k−1).
             dense::add_product(
                 inverse.diagonal[k - 1].as_mut(),
                 -1.0,

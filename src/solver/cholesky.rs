@@ -85,6 +85,8 @@ impl Solver for CholeskySolver {
 /// A bound on the condition number of M⁻¹K, from its rows.
 fn condition(system: &System) -> f64 {
     let operator = &system.chain().operator;
+    // 2 K_ii / |Σ_j K_ij|. Rows of G sum to zero, so Σ_j K_ij = κ² M_ii.
+    // Gershgorin's bound on the eigenvalues of M⁻¹K is about 2 K_ii / M_ii.
     let ratio = |i: usize| {
         2.0 * operator.get(i, i)
             / operator.values[operator.pattern.span(i)]
@@ -164,12 +166,14 @@ impl Cholesky {
 
     /// The posterior mean of the states given each column.
     fn states(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+        // μ = (Q + AᵀD⁻¹A)⁻¹ AᵀD⁻¹ x.
         let mut states = self.system.spread(self.system.weighted(x).as_ref());
         self.factor.solve(states.as_mut());
         states
     }
 
     fn invert(&mut self) {
+        // Σ = (Q + AᵀD⁻¹A)⁻¹, on the precision's own pattern.
         self.factor.selected_inverse(
             self.blocks
                 .as_flattened_mut()
@@ -197,7 +201,10 @@ pub fn diagonal_pattern(system: &System, precision: &Precision) -> Arc<Pattern> 
 /// Fills one state's diagonal block of the posterior precision.
 pub fn diagonal_block(system: &System, precisions: &[Precision], state: usize, out: &mut Sparse) {
     out.values.fill(0.0);
+    // Q_kk = JᵀWJ + RᵀWR. The first state of a run has Q₁ in place of JᵀWJ, and
+    // the last has no RᵀWR.
     Precision::add_diagonal(precisions, &system.timeline, state, out);
+    // A state at an observation time adds A_kᵀ D_k⁻¹ A_k.
     system.timeline.states[state]
         .step
         .into_iter()
@@ -225,6 +232,7 @@ impl Cholesky {
                 diagonal_block(system, precisions, state, diagonal);
                 let State { shock, epoch, .. } = system.timeline.states[state];
                 if shock == Shock::Noise {
+                    // Q_(k,k−1) = −JᵀWR. No row reads two states.
                     cross
                         .values
                         .copy_from_slice(&precisions[epoch].blocks.cross.values);
@@ -283,14 +291,18 @@ impl Marginal for Cholesky {
                 |state: usize, i: usize| &by_rows[(state * system.size() + i) * lanes..][..lanes];
             covariance.map(|i, j, covariance| covariance + dot(mean(later, i), mean(earlier, j)))
         };
+        // −2 ∂ℓ = tr(∂Q E[x xᵀ]) − ∂ log det Q, for the chain's parameters. Q
+        // repeats its blocks, so the moments are summed by kind of block.
         let mut moments = vec![self.precisions[0].blocks.zeros_like(); system.epochs()];
         for (state, [diagonal, cross]) in self.blocks.iter().enumerate() {
             let State { shock, step, epoch } = system.timeline.states[state];
             if let Some(step) = step {
+                // tr(A_kᵀ D_k⁻² A_k Σ_kk).
                 let mut gram = Sparse::zeros(&diagonal.pattern);
                 system.add_gram(step, 2, &mut gram);
                 on_noise -= dot(&gram.values, &diagonal.values);
             }
+            // E[x_k x_kᵀ] multiplies Q₁ or JᵀWJ, and RᵀWR if a state follows.
             let moment = second_moment(diagonal, [state, state]);
             moments[epoch].entering(shock).add(1.0, &moment);
             if system.timeline.continues(state) {
@@ -299,12 +311,14 @@ impl Marginal for Cholesky {
                     .add(1.0, &moment);
             }
             if shock == Shock::Noise {
+                // E[x_k x_(k−1)ᵀ] multiplies −JᵀWR.
                 moments[epoch]
                     .cross
                     .add(1.0, &second_moment(cross, [state, state - 1]));
             }
         }
         let of_epoch = |(epoch, moments): (usize, &Blocks)| {
+            // The gradients of tr(Q E[x xᵀ]) and of −log det Q.
             let (quadratic, prior) = rayon::join(
                 || self.precisions[epoch].pull_back(&system.steppers[epoch].chain, moments),
                 || system.sweeps().prior_log_det_gradient(epoch),
@@ -338,6 +352,7 @@ impl Posterior for Cholesky {
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        // aᵀμ, for each target's row a of the projector.
         Ok(self
             .system
             .read(self.system.targets(), self.states(x).as_ref()))
@@ -347,6 +362,7 @@ impl Posterior for Cholesky {
         self.invert();
         let targets = self.system.targets();
         let states = self.system.timeline.states.iter().zip(&self.blocks);
+        // aᵀ Σ_kk a, for a target at state k.
         let each = states.flat_map(|(state, pair)| {
             targets
                 .span(state.step)

@@ -106,6 +106,7 @@ impl Dense {
         let add = |mut sums: Mat<f64>, &(first, i): &(usize, usize)| {
             self.pairs(first, i, |j, class, partials| {
                 for k in 0..count {
+                    // (∂C x)_i = Σ_j ∂C_ij x_j, from the pairs with j ≤ i.
                     let slope = self.kernel.slope(partials, class, k);
                     sums[(k, i)] += slope * x[j];
                     sums[(k, j)] += if i == j { 0.0 } else { slope * x[i] };
@@ -167,6 +168,7 @@ impl Dense {
                 .par_col_iter_mut()
                 .enumerate()
                 .for_each(|(j, mut column)| {
+                    // C_ij = Cov(row i, row j) + D_ii δ_ij, for i ≥ j.
                     (j..rows.len())
                         .for_each(|i| column[i] = self.kernel.between(&rows[i], &rows[j]));
                     column[j] += weights.variance(run.start + j);
@@ -179,6 +181,7 @@ impl Dense {
             .into_par_iter()
             .map(factor)
             .collect::<Result<_>>()?;
+        // Runs are independent, so C is block diagonal.
         Ok(log_dets.iter().sum())
     }
 
@@ -209,11 +212,14 @@ impl Marginal for Dense {
         let alpha = self.solve(residuals);
         let zeros = || self.kernel.sums();
         let of_run = |(run, factor): (Range<usize>, &Mat<f64>)| {
+            // C⁻¹ − ααᵀ.
             let mut excess = dense::invert(factor.as_ref());
             let own = alpha.get(run.clone(), ..);
             dense::add_product(excess.as_mut(), -1.0, own, own.transpose());
             let add = |mut sums: Vec<Partials>, i: usize| {
                 self.pairs(run.start, i, |j, class, partials| {
+                    // ∂ℓ = Σ_(j < i) w_ij ∂C_ij + ½ Σ_i w_ii ∂C_ii, with
+                    // w = ααᵀ − C⁻¹.
                     let weight = -excess[(j - run.start, i - run.start)];
                     sums[class].add(if i == j { 0.5 * weight } else { weight }, partials);
                 });
@@ -253,6 +259,7 @@ impl Posterior for Dense {
         let weights = self.solve(x);
         let runs = self.runs();
         let lots = self.with_targets(|run, _, cross| {
+            // cᵀ C⁻¹ x, where c = Cov(rows, target).
             dense::product(cross.transpose(), weights.get(runs[run].clone(), ..))
         });
         Ok(dense::stack(&lots, x.ncols()))
@@ -260,6 +267,7 @@ impl Posterior for Dense {
 
     fn variances(&mut self) -> Result<Vec<f64>> {
         let lots = self.with_targets(|run, targets, mut cross| {
+            // Var(target) − cᵀC⁻¹c = Var(target) − ‖L⁻¹c‖², for C = L Lᵀ.
             dense::solve_lower(self.factors[run].as_ref(), cross.as_mut());
             let each = targets.iter().zip(cross.col_iter());
             each.map(|(target, explained)| {

@@ -127,10 +127,12 @@ impl Kalman {
         let State { shock, epoch, .. } = self.system.timeline.states[state];
         let stepper = self.system.sweeps().entering(state);
         if shock == Shock::Start {
+            // P = P₁ at the start of a run.
             return covariance.copy_from(&self.start);
         }
         let (known, noise) = &mut *self.noise.lock().unwrap_or_else(PoisonError::into_inner);
         if known.replace(epoch) != Some(epoch) {
+            // J⁻¹ V J⁻ᵀ = J⁻¹ (J⁻¹ V)ᵀ, because V is symmetric.
             *noise = Mat::identity(half.nrows(), half.nrows());
             transform(noise, half, |_, x, _| {
                 stepper.covary(Shock::Noise, x);
@@ -138,6 +140,7 @@ impl Kalman {
             });
             transform(half, noise, |_, x, _| stepper.ahead.solve(x));
         }
+        // P ← F P Fᵀ + J⁻¹ V J⁻ᵀ, with F = J⁻¹R and F P Fᵀ = F (F P)ᵀ.
         let advance = |_, x: &mut Panel, scratch: &mut Panel| stepper.advance(x, scratch);
         transform(covariance, half, advance);
         transform(half, covariance, advance);
@@ -146,9 +149,11 @@ impl Kalman {
 
     fn update(&self, rows: Range<usize>, covariance: &mut Mat<f64>) -> Result<(Update, f64)> {
         let probe = |k: usize| self.system.rows().probe(rows.start + k);
+        // P Aᵀ, where A is the projector to these rows.
         let mut gain = Mat::from_fn(covariance.nrows(), rows.len(), |i, k| {
             probe(k).read(|j| covariance[(i, j)])
         });
+        // L Lᵀ = A P Aᵀ + D, where D holds the rows' error variances.
         let mut factor = Mat::from_fn(rows.len(), rows.len(), |k, l| {
             probe(k).read(|i| gain[(i, l)])
         });
@@ -156,8 +161,10 @@ impl Kalman {
             .enumerate()
             .for_each(|(k, row)| factor[(k, k)] += self.system.weights.variance(row));
         let log_det = dense::cholesky(factor.as_mut())?;
+        // U = P Aᵀ L⁻ᵀ.
         dense::solve_lower(factor.as_ref(), gain.as_mut().transpose_mut());
         let update = Update { rows, factor, gain };
+        // P ← P − U Uᵀ = P − P Aᵀ (A P Aᵀ + D)⁻¹ A P.
         update.add_to(-1.0, covariance);
         Ok((update, log_det))
     }
@@ -172,11 +179,14 @@ impl Kalman {
                 .map(|row| self.system.rows().probe(row))
                 .enumerate()
         };
+        // Γ = U L⁻¹ = P Aᵀ (L Lᵀ)⁻¹, the Kalman gain.
         let mut gain = update.gain.clone();
         dense::solve_upper(update.factor.as_ref(), gain.as_mut().transpose_mut());
+        // Y = (L Lᵀ)⁻¹ + Γᵀ N Γ = ∂ log det C / ∂D.
         let mut half = dense::product(adjoint.as_ref(), gain.as_ref());
         let mut inner = dense::invert(update.factor.as_ref());
         dense::add_product(inner.as_mut(), 1.0, gain.transpose(), half.as_ref());
+        // Z = N Γ − ½ Aᵀ Y.
         for l in 0..half.ncols() {
             probes().for_each(|(k, probe)| {
                 probe
@@ -184,6 +194,8 @@ impl Kalman {
                     .for_each(|(i, weight)| half[(i, l)] -= 0.5 * weight * inner[(k, l)])
             });
         }
+        // N ← N − Z A − Aᵀ Zᵀ = (I − Γ A)ᵀ N (I − Γ A) + Aᵀ (L Lᵀ)⁻¹ A.
+        // The first form needs no product of two n × n matrices.
         for (k, probe) in probes() {
             for (i, weight) in probe.terms() {
                 adjoint
@@ -200,6 +212,7 @@ impl Kalman {
                     .for_each(|(i, weight)| adjoint[(i, j)] -= weight * half[(j, k)])
             });
         }
+        // ∂ log det C / ∂σ₀² = tr Y from these rows, as ∂D/∂σ₀² = I.
         inner.diagonal().column_vector().sum()
     }
 
@@ -221,6 +234,7 @@ impl Kalman {
             for (offset, state) in states.clone().enumerate().skip(1) {
                 let (before, here) = stretch.split_at_mut(offset);
                 here[0].copy_from(&before[offset - 1]);
+                // P ← F P Fᵀ + J⁻¹ V J⁻ᵀ − Σ U Uᵀ, with the stored gains U.
                 self.predict(state, &mut here[0], &mut half);
                 self.updates[state]
                     .iter()
@@ -267,6 +281,7 @@ impl Kalman {
     fn through_shock(stepper: &Stepper, shock: Shock, adjoint: &Mat<f64>) -> Chain {
         let zeros = || stepper.chain.zeros_like();
         let part = |mut gradient: Chain, columns: Range<usize>| {
+            // tr(N Σ) = ∑_j (N e_j)ᵀ Σ e_j, for the symmetric adjoint N.
             let a = Panel::from_columns(adjoint.get(columns.clone(), ..).transpose());
             let mut b = Panel::identity(adjoint.nrows(), columns);
             stepper.covary_with_gradient(shock, &a, &mut b, &mut Vec::new(), &mut gradient);
@@ -287,12 +302,15 @@ impl Kalman {
         let lanes = x.ncols();
         let [mut mean, mut adjoint, mut scratch] =
             [(); 3].map(|()| Panel::zeros(self.system.size(), lanes));
+        // Forwards, the filter turns x into standardised innovations e.
+        // The mean is μ = 0 at the start of a run, and then μ ← F μ.
         for (updates, &State { shock, epoch, .. }) in self.updates.iter().zip(&timeline.states) {
             match shock {
                 Shock::Start => mean.clear(),
                 Shock::Noise => steppers[epoch].advance(&mut mean, &mut scratch),
             }
             for update in updates {
+                // e = L⁻¹ (x − A μ).
                 for row in update.rows.clone() {
                     (0..lanes).for_each(|lane| {
                         x[(row, lane)] -= rows.probe(row).read(|i| mean.row(i)[lane])
@@ -300,6 +318,7 @@ impl Kalman {
                 }
                 let mut innovations = x.rb_mut().get_mut(update.rows.clone(), ..);
                 dense::solve_lower(update.factor.as_ref(), innovations.rb_mut());
+                // μ ← μ + U e.
                 dense::add_product(
                     mean.view_mut(lanes),
                     1.0,
@@ -308,10 +327,12 @@ impl Kalman {
                 );
             }
         }
+        // Backwards, the transpose of that map turns e into α = C⁻¹x.
         for (updates, &State { shock, epoch, .. }) in
             self.updates.iter().zip(&timeline.states).rev()
         {
             for update in updates.iter().rev() {
+                // α = L⁻ᵀ (e − Uᵀ λ), where λ is the adjoint of μ.
                 let mut weights = x.rb_mut().get_mut(update.rows.clone(), ..);
                 dense::add_product(
                     weights.rb_mut(),
@@ -320,8 +341,10 @@ impl Kalman {
                     adjoint.view(lanes),
                 );
                 dense::solve_upper(update.factor.as_ref(), weights);
+                // λ ← λ + Aᵀ α.
                 rows.spread(update.rows.clone(), x.rb(), adjoint.view_mut(lanes));
             }
+            // λ ← Fᵀ λ, within a run.
             match shock {
                 Shock::Start => adjoint.clear(),
                 Shock::Noise => steppers[epoch].retreat(&mut adjoint, &mut scratch),
@@ -338,6 +361,7 @@ impl Kalman {
     ) -> Vec<f64> {
         let probe = |k: usize| self.system.targets().probe(k);
         let Some(adjoint) = adjoint else {
+            // N = 0 when no later rows inform the state, which leaves aᵀPa.
             return targets
                 .map(|k| probe(k).variance(|i, j| covariance[(i, j)]))
                 .collect();
@@ -351,6 +375,8 @@ impl Kalman {
         let columns = Mat::from_fn(covariance.nrows(), nodes.len(), |i, k| {
             covariance[(i, nodes[k])]
         });
+        // (P − P N P)_ij = P_ij − p_iᵀ N p_j, for the columns p of P. Only
+        // pairs of nodes that some target reads are needed.
         let weighted = dense::product(adjoint.as_ref(), columns.as_ref());
         let mut reduced = Sparse::<f64>::zeros(&self.system.dynamics.graph);
         reduced = reduced.map(|i, j, _| match nodes.binary_search(&j) {
@@ -406,6 +432,7 @@ impl Kalman {
         let mut covariance = Mat::identity(n, n);
         let mut half = self.square();
         dense::reshape(&mut self.start, n, n);
+        // P₁ = Q₁⁻¹, by applying it to the columns of I.
         transform(&covariance, &mut self.start, |_, x, _| {
             self.system.steppers[0].covary(Shock::Start, x)
         });
@@ -434,6 +461,7 @@ impl Kalman {
                 let (update, part) =
                     self.update(first..rows.end.min(first + BATCH), &mut covariance)?;
                 updates.push(update);
+                // log det C = Σ log det(L Lᵀ), over all the updates.
                 log_det += part;
             }
             self.updates.push(updates);
@@ -478,6 +506,9 @@ impl Marginal for Kalman {
         self.retrace(0, |state, covariance| {
             let State { shock, epoch, .. } = timeline.states[state];
             if timeline.continues(state) {
+                // With N the next state's adjoint and P this one's filtered
+                // covariance, `half` holds Fᵀ N. Then
+                // ∂ log det C / ∂R gains 2 J⁻ᵀ N F P, and N ← Fᵀ N F.
                 let behind = &mut gradients[timeline.states[state + 1].epoch].behind;
                 self.retreat(
                     state + 1,
@@ -490,10 +521,15 @@ impl Marginal for Kalman {
             }
             for update in self.updates[state].iter().rev() {
                 noise += self.undo(update, &mut adjoint);
+                // P ← P + U Uᵀ, back to the predicted covariance.
                 update.add_to(1.0, covariance);
             }
+            // A shock's covariance is added to P, so its adjoint is the sum of
+            // N over the states that it enters.
             sums[shock as usize] += &adjoint;
             if shock == Shock::Noise {
+                // P = J⁻¹ (R P′ Rᵀ + V) J⁻ᵀ, with P′ the state before's.
+                // So ∂ log det C / ∂J gains −2 J⁻ᵀ N P.
                 self.retreat(
                     state,
                     &adjoint,
@@ -503,6 +539,7 @@ impl Marginal for Kalman {
             }
             if state == 0 || timeline.states[state - 1].epoch != epoch {
                 let stepper = &steppers[epoch];
+                // ∂ log det C / ∂V = J⁻ᵀ (Σ N) J⁻¹, over the epoch.
                 transform(&sums[1], &mut spare, |_, x, _| {
                     stepper.ahead.solve_transposed(x)
                 });
@@ -513,6 +550,7 @@ impl Marginal for Kalman {
                 sums[1].fill(0.0);
             }
         });
+        // ∂ log det C / ∂P₁ = Σ N, over the starts of the runs.
         gradients[0].add(
             1.0,
             &Self::through_shock(&steppers[0], Shock::Start, &sums[0]),
@@ -572,6 +610,7 @@ impl Posterior for Kalman {
         self.retrace(first, |state, covariance| {
             informed &= timeline.continues(state);
             if informed {
+                // N ← Fᵀ N F = Fᵀ (Fᵀ N)ᵀ.
                 self.retreat(state + 1, &adjoint, &mut half, None);
                 self.retreat(state + 1, &half, &mut adjoint, None);
             }

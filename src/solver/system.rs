@@ -147,6 +147,7 @@ impl System {
                 &self.gram(step, |row| self.weights.variance(row).powi(-power)),
             );
         }
+        // With D = σ² I, Aᵀ D^(−power) A = σ^(−2 power) AᵀA.
         let gram = self.grams[step].get_or_init(|| self.gram(step, |_| 1.0));
         out.add(self.weights.variance(0).powi(-power), gram);
     }
@@ -154,6 +155,7 @@ impl System {
     fn gram(&self, step: usize, weight: impl Fn(usize) -> f64) -> Sparse {
         let graph = &self.dynamics.graph;
         let mut gram = Sparse::zeros(&self.dynamics.graph);
+        // Σ_r w_r a_r a_rᵀ, over the step's rows a_r of A.
         for row in self.series.rows.at(step) {
             let terms = self.rows().probe(row).terms().filter(|term| term.1 != 0.0);
             let weight = weight(row);
@@ -238,6 +240,8 @@ impl System {
     pub fn quadratic_gradient(&self, w: MatRef<'_, f64>) -> Gradient {
         let mut panels = (0..w.ncols()).step_by(Panel::LANES).map(|first| {
             let panel = w.get(.., first..w.ncols().min(first + Panel::LANES));
+            // tr(wᵀ C w) = tr(wᵀ A Σ Aᵀ w) + tr(wᵀ D w), with Σ = Q⁻¹.
+            // The second term's derivative in σ₀² is ‖w‖².
             Gradient {
                 epochs: self.sweeps().quadratic_gradient(self.rows(), panel),
                 noise: panel.squared_norm_l2(),
@@ -265,6 +269,7 @@ impl System {
             .enumerate()
             .map(of_epoch)
             .collect::<Result<_>>()?;
+        // ∂f/∂θ_k = Σ_epochs ⟨∂f/∂chain, ∂chain/∂θ_k⟩ + ∂f/∂σ₀² ∂σ₀²/∂θ_k.
         let slope = |k: usize| {
             epochs.iter().map(|slopes| slopes[k]).sum::<f64>()
                 + gradient.noise * self.weights.slope(0, k)

@@ -147,6 +147,7 @@ impl Blocks {
             .par_iter_mut()
             .map(one)
             .collect::<Result<_>>()?;
+        // det(I + Ê) = 1, so log det(L Lᵀ) = Σ_k log det D_k.
         Ok((0..system.timeline.states.len())
             .filter_map(|state| self.which.get(&state))
             .map(|&group| log_dets[group])
@@ -176,6 +177,7 @@ impl Blocks {
             self.factor(state)
                 .solve_upper(x.get(system.cells(state), ..))
         };
+        // x_k ← x_k − G_k⁻¹ Q_kj G_j⁻ᵀ x_j, for a state j beside k.
         let subtract = |x: &mut Mat<f64>, state: usize, side: usize, beside: Mat<f64>| {
             let mut own = x.get_mut(system.cells(state), ..);
             own -= self
@@ -211,6 +213,8 @@ impl Blocks {
     /// L⁻¹ (Q + AᵀD⁻¹A) L⁻ᵀ x. By Eisenstat's trick it needs no product with
     /// the matrix itself.
     pub fn apply(&self, system: &System, x: MatRef<'_, f64>) -> Mat<f64> {
+        // B = (I + Ê)⁻¹ (I + Ê + Êᵀ) (I + Ê)⁻ᵀ. So with t = (I + Ê)⁻ᵀ x,
+        // B x = t + (I + Ê)⁻¹ (x − t).
         let mut back = x.to_owned();
         self.sweep(system, 1, &mut back);
         let mut forth = x - &back;
@@ -220,6 +224,7 @@ impl Blocks {
 
     /// x ← L⁻¹ x.
     pub fn enter(&self, system: &System, x: &mut Mat<f64>) {
+        // L⁻¹ = (I + Ê)⁻¹ G⁻¹.
         x.par_row_chunks_mut(system.size())
             .zip(system.timeline.own.clone())
             .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_lower(x.rb())));
@@ -228,6 +233,7 @@ impl Blocks {
 
     /// x ← L⁻ᵀ x.
     pub fn leave(&self, system: &System, x: &mut Mat<f64>) {
+        // L⁻ᵀ = G⁻ᵀ (I + Ê)⁻ᵀ.
         self.sweep(system, 1, x);
         x.par_row_chunks_mut(system.size())
             .zip(system.timeline.own.clone())
@@ -248,6 +254,7 @@ impl Blocks {
             system.timeline.states[state].shock == Shock::Noise,
             system.timeline.continues(state),
         ];
+        // D_k⁻¹ (Q_(k,k−1) ε_(k−1) + Q_(k,k+1) ε_(k+1)), for the errors ε.
         for side in (0..2).filter(|&side| joined[side]) {
             let beside = match &halos[side] {
                 Some((edge, halo)) if *edge == state => halo.as_ref(),
@@ -273,6 +280,7 @@ impl Blocks {
                 .filter(|entry| *entry.1 == group)
                 .flat_map(|entry| targets.span(system.timeline.states[*entry.0].step))
             {
+                // aᵀ D_k⁻¹ a.
                 variances[k] = targets.probe(k).variance(|i, j| inverse.get(i, j));
             }
         }

@@ -135,9 +135,12 @@ impl MatrixFree {
     fn precondition(&mut self) -> Result<f64> {
         let system = &self.system;
         let own = match &mut self.space {
+            // With L Lᵀ the preconditioner, log det C is
+            // log det(L Lᵀ) − log det Q + log det D + log det B.
             Space::States(blocks) => blocks
                 .factorise(system)
                 .map(|own| own + system.sweeps().prior_log_det() + system.error_log_det()),
+            // log det C = −log det(GᵀG) + log det B.
             Space::Data(vecchia) => vecchia.factorise(
                 &Linearised::constant(system.at.value.clone()),
                 &system.weights,
@@ -209,6 +212,7 @@ impl MatrixFree {
         match &self.space {
             Space::States(blocks) => blocks.apply(system, x),
             Space::Data(vecchia) => {
+                // B x = G (A Q⁻¹ Aᵀ + D) Gᵀ x.
                 let weights = vecchia.whiten_transposed(x);
                 let mut product = system.sweeps().covariance_product(
                     system.rows(),
@@ -241,9 +245,11 @@ impl MatrixFree {
         };
         match &self.space {
             Space::Data(vecchia) => {
+                // C⁻¹x = Gᵀ B⁻¹ G x.
                 Ok(vecchia.whiten_transposed(solve(vecchia.whiten(x), 1e-8)?.as_ref()))
             }
             Space::States(blocks) => {
+                // μ = (Q + AᵀD⁻¹A)⁻¹ AᵀD⁻¹x = L⁻ᵀ B⁻¹ L⁻¹ AᵀD⁻¹x.
                 let mut b = self.system.spread(self.system.weighted(x).as_ref());
                 blocks.enter(&self.system, &mut b);
                 let mut states = solve(b, 1e-11)?;
@@ -260,6 +266,7 @@ impl MatrixFree {
         Ok(match self.space {
             Space::Data(_) => solution,
             Space::States(_) => {
+                // C⁻¹x = D⁻¹ (x − A μ), by Woodbury's identity.
                 system.weighted((x - system.read(system.rows(), solution.as_ref())).as_ref())
             }
         })
@@ -269,6 +276,7 @@ impl MatrixFree {
     fn states(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         let solution = self.solution(x, slack)?;
         Ok(match self.space {
+            // μ = Q⁻¹ Aᵀ C⁻¹x.
             Space::Data(_) => self.stacked(
                 x.ncols(),
                 self.system
@@ -342,6 +350,7 @@ impl Marginal for MatrixFree {
             .settings
             .comm
             .both(|| self.log_det(self.settings.loglik_se), || self.solve(x));
+        // ℓ has the term −½ log det C, and so half of its error.
         self.diagnostics.standard_error = Some(error / 2.0);
         // log det C = the preconditioner's part + log det B.
         Ok((known + rest, solution?))
@@ -412,6 +421,7 @@ impl Workspace for MatrixFree {
             };
         }
         if error > wanted {
+            // The error goes as 1/√probes. The factor 1.2 is a margin.
             self.probes = ((1.2 * self.probes as f64 * (error / wanted).powi(2)) as usize)
                 .next_multiple_of(2 * LANES)
                 .min(self.settings.most_probes.next_multiple_of(2 * LANES));

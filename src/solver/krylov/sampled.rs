@@ -54,6 +54,7 @@ impl MatrixFree {
             self.spectrum(),
             0.1 * wanted.max(0.01 * (size as f64 / self.probes as f64).sqrt()) / size as f64,
         );
+        // log det B = tr log B = E[zᵀ log(B) z], for random signs z.
         let lot = |lot: usize| {
             series.quadratic_forms(operator, self.signs(lot * LANES + 1..(lot + 1) * LANES + 1))
         };
@@ -64,6 +65,7 @@ impl MatrixFree {
             .concat();
         let count = forms.len() as f64;
         let mean = forms.iter().sum::<f64>() / forms.len() as f64;
+        // The mean of the p forms f, and √(Σ (f − mean)² / (p (p − 1))).
         (
             mean,
             (forms.iter().map(|form| (form - mean).powi(2)).sum::<f64>() / (count * (count - 1.0)))
@@ -85,6 +87,7 @@ impl MatrixFree {
                 &mut generators,
             )
         });
+        // y = A x + D^½ z ~ N(0, C), for x ~ N(0, Q⁻¹) and z ~ N(0, I).
         let noise = |row: usize, j: usize| {
             system.weights.variance(row).sqrt() * gaussian(&mut generators[j])
         };
@@ -136,6 +139,7 @@ impl MatrixFree {
         // Each yᵀC⁻¹y has the number of rows as its mean. Dividing by their sum
         // makes the overall scale exact.
         let rows = comm.count(system.slab.len()) as f64;
+        // tr(C⁻¹ ∂C) ≈ rows × Σ αᵀ(∂C)α / Σ yᵀC⁻¹y, over the simulated y.
         gradient.add(-rows / squares, &simulated);
         system.slopes(0.5, &gradient)
     }
@@ -156,6 +160,7 @@ impl MatrixFree {
             .target_blocks
             .then(|| Blocks::new(system, wanted()))
             .transpose()?;
+        // aᵀ D_k⁻¹ a, for the posterior precision's diagonal block D_k.
         let exact = match &mut blocks {
             Some(blocks) => blocks
                 .factorise(system)
@@ -164,6 +169,7 @@ impl MatrixFree {
         };
         let squares = |lot: usize| {
             let (states, data) = self.simulate(lot);
+            // ε = x − E[x | y] has the posterior covariance.
             let errors = states - self.states(data.as_ref(), 1e4)?;
             let mut read = Mat::zeros(exact.len(), LANES);
             let halos = [0, 1].map(|side| {
@@ -172,6 +178,7 @@ impl MatrixFree {
                 })
             });
             for state in wanted() {
+                // −E[ε_k | ε_(k−1), ε_(k+1)], or ε_k if there are no blocks.
                 let pulled = blocks
                     .as_ref()
                     .map(|blocks| blocks.given_neighbours(system, state, &errors, &halos));
@@ -204,6 +211,8 @@ impl MatrixFree {
             });
             lots += 2;
             let draws = (lots * LANES) as f64;
+            // A mean of p Gaussian squares has the relative error √(2/p). If it
+            // is a share s of the variance, the sd has s / √(2p).
             let share = sums
                 .iter()
                 .zip(&exact)
@@ -212,6 +221,7 @@ impl MatrixFree {
             let error = comm.collect(share).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
             if error <= WANTED || lots >= most {
                 self.diagnostics.sd_error = Some(error);
+                // Var(aᵀε_k) = aᵀ D_k⁻¹ a + Var(aᵀ E[ε_k | the rest]).
                 return Ok(comm.concat(
                     sums.iter()
                         .zip(&exact)

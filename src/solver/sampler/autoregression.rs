@@ -57,6 +57,7 @@ impl Autoregression {
                 kernel.between(&(i / m, sites[i % m]), &(j / m, sites[j % m])) + white
             }
         });
+        // e = L⁻¹ y ~ N(0, I), for y ~ N(0, L Lᵀ).
         let mut weights = Mat::identity(size, size);
         dense::solve_upper(dense::root(covariance)?.as_ref(), weights.as_mut());
         let mut filter = Self {
@@ -95,6 +96,8 @@ impl Autoregression {
     /// The mean and the standard deviation of the cell that follows these.
     pub fn next(&self, earlier: &[f64]) -> (f64, f64) {
         let (first, weights) = self.innovation(earlier.len());
+        // e = Σ_(j ≤ k) w_j y_j is standard normal. So given the earlier cells,
+        // y_k has the mean −Σ_(j < k) w_j y_j / w_k and the sd 1 / w_k.
         let sd = weights[weights.len() - 1].recip();
         (-sd * dot(weights, &earlier[first..]), sd)
     }

@@ -170,6 +170,7 @@ fn by_chain(sum: &Sum, at: &Parameters, series: &Arc<Series>) -> Result<Sampler>
             steppers: &steppers,
             timeline: &timeline,
         };
+        // x₁ ~ N(0, P₁), and x_(k+1) = J⁻¹ (R x_k + w_k) with w_k ~ N(0, V).
         sweeps.forwards(
             lanes,
             |state, _, x| {
@@ -227,6 +228,7 @@ fn by_cholesky(
     Ok(Box::new(move |generators| {
         let mut draws = Draws::zeros(&series, generators.len());
         for (run, factor) in series.runs.iter().zip(&factors) {
+            // L z ~ N(0, L Lᵀ), for z ~ N(0, I).
             let white = Mat::from_fn(factor.nrows(), generators.len(), |_, j| {
                 gaussian(&mut generators[j])
             });

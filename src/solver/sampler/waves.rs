@@ -35,6 +35,8 @@ fn add_lot(
     let origin = series.sites[0].point;
     let variables = lot[0].0.history.len() / series.longest_run();
     // A cosine of a sum is a product of a part in space and a part in time.
+    // For a wave number ω, height h and φ = phase + offset − (ω·drift) t:
+    // h cos(ω·s + φ) = cos(ω·s) h cos φ − sin(ω·s) h sin φ.
     let mut in_time = Mat::zeros(2 * LOT, steps * variables);
     in_time
         .par_col_iter_mut()
@@ -57,6 +59,7 @@ fn add_lot(
             .for_each(|(sin, cos)| parts.extend([cos, sin]));
         parts
     };
+    // X = √(2/N) Σ h cos(ω·s + φ) over N waves, since E[cos²] = ½.
     let scale = (2.0 / (LOTS * LOT) as f64).sqrt();
     let entries = series.rows.count() + series.targets.count();
     let cell =

@@ -59,6 +59,7 @@ impl ChainCovariance {
         first: MatMut<'_, f64>,
     ) {
         let stepper = &system.steppers[0];
+        // U_0 = Aᵀ.
         let mut u = Panel::zeros(system.size(), sites.len());
         for (lane, &site) in sites.iter().enumerate() {
             system
@@ -72,6 +73,7 @@ impl ChainCovariance {
         let mut next = u.clone();
         let mut x = u.clone();
         let mut between = vec![u.clone(); system.chain().substeps];
+        // P₁ U_0.
         stepper.covary(Shock::Start, &mut coloured);
         coloured.store(first.transpose_mut());
         let mut displaced = displaced.into_iter();
@@ -80,14 +82,19 @@ impl ChainCovariance {
             let Some(displaced) = displaced.next() else {
                 break;
             };
+            // U_(t+1) = Fᵀ U_t, keeping z = J⁻ᵀ u from each substep.
             between.iter_mut().for_each(|z| stepper.retreat(&mut u, z));
+            // P₁ U_(t+1) = P₁ Fᵀ U_t.
             next.copy_from(&u);
             stepper.covary(Shock::Start, &mut next);
             x.copy_from(&next);
+            // x ← J⁻¹ (R x + V z) over the substeps, which leaves
+            // x = (F P₁ Fᵀ + the noise of one step) U_t.
             for z in between.iter_mut().rev() {
                 stepper.covary(Shock::Noise, z);
                 stepper.drive(&mut x, z);
             }
+            // D U_t = x − P₁ U_t.
             x.add(-1.0, &coloured);
             x.store(displaced.transpose_mut());
             std::mem::swap(&mut coloured, &mut next);
@@ -118,6 +125,7 @@ impl ChainCovariance {
                 let product = dense::product(sums.get(group.clone(), ..), self.responses.as_ref());
                 y.load(product.transpose());
             } else {
+                // (U Ĝ)_t = Fᵀ Σ_u U_u Ĝ(u + 1, t) + Aᵀ Ĝ(0, t).
                 block(&self.responses, step - 1, &mut u);
                 block(&self.partner, step - 1, &mut y);
                 for [z, zeta] in &mut between {
@@ -135,16 +143,22 @@ impl ChainCovariance {
                 }
             }
             if step + 1 < self.span() {
+                // G(u, t) = Ĝ(u, t) − Ĝ(u + 1, t + 1), so y ← (U G)_t.
                 block(&self.partner, step, &mut later);
                 y.add(-1.0, &later);
             }
             block(&self.responses, step, &mut u);
+            // P₁ enters tr(G C) as Σ_t tr(U_tᵀ P₁ (U G)_t).
+            // The adjoint λ gains P₁ (U G)_t.
             stepper.covary_with_gradient(Shock::Start, &u, &mut y, &mut scratch, &mut gradient);
             adjoint.add(1.0, &y);
             for [z, zeta] in between.iter_mut().rev().filter(|_| step > 0) {
+                // ∂/∂R gains 2 z λᵀ.
                 gradient.behind.add_outer(2.0, z, &adjoint);
+                // V enters as tr(zᵀ V ζ), and λ ← J⁻¹ (R λ + V ζ).
                 stepper.covary_with_gradient(Shock::Noise, z, zeta, &mut scratch, &mut gradient);
                 stepper.drive(&mut adjoint, zeta);
+                // ∂/∂J gains −2 z λᵀ.
                 gradient.ahead.add_outer(-2.0, z, &adjoint);
             }
         }
@@ -197,17 +211,21 @@ impl NetworkCovariance for ChainCovariance {
                     first,
                 )
             });
+        // C(t, 0) = U_tᵀ P₁ U_0.
         dense::multiply(
             out.get_mut(.., ..m),
             self.responses.as_ref(),
             first.transpose(),
         );
+        // C(t + 1, u + 1) − C(t, u) = U_tᵀ D U_u, which is then summed down
+        // each block diagonal.
         dense::multiply_lower(
             out.get_mut(m.., m..),
             self.responses.subrows(0, size - m),
             self.partner.transpose(),
         );
         dense::sum_diagonals_downwards(out, m);
+        // C ← C + σ₀² I.
         (0..size).for_each(|i| out[(i, i)] += weights.shared.value[0]);
         Ok(())
     }
@@ -215,9 +233,12 @@ impl NetworkCovariance for ChainCovariance {
     fn pull_back(&mut self, weights: &mut Mat<f64>) -> Result<Vec<f64>> {
         let m = self.sites.len();
         let size = weights.nrows();
+        // ∂ tr(G C) / ∂σ₀² = tr G.
         let trace = weights.diagonal().column_vector().sum();
+        // Ĝ(t, u) = Σ_(s ≥ 0) G(t + s, u + s).
         dense::sum_diagonals_upwards(weights, m);
         dense::mirror(weights.as_mut());
+        // Σ_u Ĝ(t + 1, u + 1) U_uᵀ, for each t.
         dense::multiply(
             self.partner.as_mut(),
             weights.get(m.., m..),
@@ -261,6 +282,7 @@ impl NetworkCovariance for ChainCovariance {
 
     /// The past reaches the window through its first state alone.
     fn leak(&self, filter: MatRef<'_, f64>) -> f64 {
+        // tr(Ψ Uᵀ P₁ U Ψᵀ), where `filter` is Ψᵀ.
         let loadings = dense::product(filter.transpose(), self.responses.as_ref());
         let variance = |group: Range<usize>| {
             let loadings = Panel::from_columns(loadings.get(group, ..).transpose());

@@ -37,11 +37,14 @@ impl Whitening {
         let size = layout.window();
         let m = layout.stations;
         let head = dense::cholesky(self.factor.as_mut())?;
+        // One step given the H − 1 before it has the covariance L_HH L_HHᵀ,
+        // where L_HH is the last diagonal block of L.
         let step: f64 = (size - m..size)
             .map(|i| 2.0 * self.factor[(i, i)].ln())
             .sum();
         self.row = self.shorter(layout, layout.span);
         self.inverted = false;
+        // A run of T steps adds log det C + (T − H) log det(L_HH L_HHᵀ).
         Ok(layout
             .runs
             .iter()
@@ -53,6 +56,7 @@ impl Whitening {
     pub fn shorter(&self, layout: &Layout, steps: usize) -> Mat<f64> {
         let size = steps * layout.stations;
         let m = layout.stations;
+        // Ψᵀ = L⁻ᵀ [0 … 0 I]ᵀ. A shorter window's L is a leading block.
         let mut row = Mat::from_fn(size, m, |i, j| f64::from(i + m == size + j));
         dense::solve_upper(self.factor.get(..size, ..size), row.as_mut());
         row
@@ -69,6 +73,7 @@ impl Whitening {
             .as_mut()
             .subrows_mut(size - row.nrows(), row.nrows());
         recent -= &row;
+        // δ² = tr(Δ C Δᵀ) = ‖Lᵀ Δᵀ‖², where Δ is the difference of the two Ψ.
         let mut whitened = Mat::zeros(size, m);
         dense::multiply_by_upper(whitened.as_mut(), self.factor.as_ref(), difference.as_ref());
         whitened.norm_l2()
@@ -99,6 +104,9 @@ impl Whitening {
         let m = layout.stations;
         self.inverse();
         if layout.has_tails() {
+            // Ω = (C⁻¹ on the head) + Σ_s (ΨᵀΨ on the window from step s).
+            // Cumulative sums of ΨᵀΨ along its block diagonals turn the sum
+            // over s into a difference of two entries.
             self.scratch.fill(0.0);
             dense::add_lower_product(
                 self.scratch.as_mut(),
@@ -161,6 +169,7 @@ impl Whitening {
                         .copy_from_slice(heads.col_as_slice(column * layout.runs.len() + k));
                 }
                 for (start, windows) in layout.tails(table.col_as_slice(column)) {
+                    // A window y adds Ψᵀe to its cells, with e = Ψ y.
                     let innovations = dense::product(self.row.transpose(), windows);
                     let spread = dense::product(self.row.as_ref(), innovations.as_ref());
                     for k in 0..spread.ncols() {
@@ -191,11 +200,13 @@ impl Whitening {
         let m = layout.stations;
         self.inverse();
         dense::reshape(out, size, size);
+        // G = ½ Σ_heads (C⁻¹ y yᵀ C⁻¹ − C⁻¹), with y at its posterior mean.
         let factor = -0.5 * layout.runs.len() as f64;
         faer::zip!(&mut *out, &self.inverse)
             .for_each(|faer::unzip!(out, inverse)| *out = factor * inverse);
         let heads = self.solved_heads(layout, table);
         dense::add_lower_product(out.as_mut(), 0.5, heads.as_ref(), heads.transpose());
+        // E[y yᵀ] also has Cov(y), which adds ½ C⁻¹ (Σ Cov(y)) C⁻¹.
         let columns = Mat::from_fn(size, moments.head_cells.len(), |i, k| {
             self.inverse[(i, moments.head_cells[k])]
         });
@@ -208,6 +219,7 @@ impl Whitening {
         if !layout.has_tails() {
             return;
         }
+        // N = Σ E[y yᵀ] Ψᵀ = (Σ Cov(y)) Ψᵀ + Σ y eᵀ.
         let mut cross = Mat::zeros(size, m);
         let mut inner = Mat::zeros(m, m);
         if let Some(tails) = &moments.tails {
@@ -220,10 +232,13 @@ impl Whitening {
             dense::add_product(cross.as_mut(), 1.0, windows, innovations.transpose());
         }
         let later: usize = layout.runs.iter().map(|run| run.len() - layout.span).sum();
+        // Ψ N + n I.
         (0..m).for_each(|i| inner[(i, i)] = later as f64);
         dense::add_product(inner.as_mut(), 1.0, self.row.transpose(), cross.as_ref());
+        // Z = C⁻¹N − ½ Ψᵀ (Ψ N + n I).
         let mut z = dense::product(self.inverse.as_ref(), cross.as_ref());
         dense::add_product(z.as_mut(), -0.5, self.row.as_ref(), inner.as_ref());
+        // G ← G + ½ (Z Ψ + Ψᵀ Zᵀ).
         dense::add_lower_product(out.as_mut(), 0.5, z.as_ref(), self.row.transpose());
         dense::add_lower_product(out.as_mut(), 0.5, self.row.as_ref(), z.transpose());
     }

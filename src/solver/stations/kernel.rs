@@ -76,12 +76,15 @@ impl NetworkCovariance for KernelCovariance {
             .enumerate()
             .map(block)
             .collect();
+        // C(t, u) = C(t − u, 0), by stationarity.
         dense::sum_diagonals_downwards(out, m);
         Ok(())
     }
 
     fn pull_back(&mut self, weights: &mut Mat<f64>) -> Result<Vec<f64>> {
         let m = self.sites.len();
+        // tr(G ∂C) = ⟨Ĝ_0, ∂C_0⟩ + 2 Σ_(h > 0) ⟨Ĝ_h, ∂C_h⟩, where C_h is the
+        // block at lag h and Ĝ_h = Σ_t G(t + h, t).
         dense::sum_diagonals_upwards(weights, m);
         dense::mirror(weights.get_mut(..m, ..m));
         let mut sums = self.kernel.sums();
@@ -110,6 +113,7 @@ impl NetworkCovariance for KernelCovariance {
                     self.kernel
                         .slope(&partials[j * m + i], self.class(i, j, lag), tangent)
                 });
+                // (∂C x)_t = Σ_(h ≥ 0) ∂C_h x_(t−h) + Σ_(h > 0) ∂C_hᵀ x_(t+h).
                 for (later, earlier) in (lag..span).map(|step| (step * m, (step - lag) * m)) {
                     dense::add_product(
                         out.subrows_mut(later, m),

@@ -171,6 +171,8 @@ impl Missing {
         let precision = filter.precision(layout);
         let cells = &layout.missing;
         self.0 = BlockTridiagonal::default();
+        // Ω joins no cells that are H or more steps apart, so B is tridiagonal
+        // in blocks of H steps.
         self.0 = BlockTridiagonal::from_fn(layout.blocks.clone(), |i, j| {
             match (layout.local(i), layout.local(j)) {
                 _ if cells[i].run != cells[j].run => 0.0,
@@ -180,6 +182,7 @@ impl Missing {
                 }
             }
         });
+        // log det B + Σ log d_i, over the extra error variances d_i > 0.
         let errors: f64 = cells
             .iter()
             .filter(|cell| cell.precision > 0.0)
@@ -193,6 +196,8 @@ impl Missing {
         if layout.missing.is_empty() {
             return;
         }
+        // y_l ← y_l − B⁻¹ (Ω y)_l. A cell with a reading starts at it, so its
+        // own error adds nothing to the right-hand side.
         let product = filter.precision_product(layout, table);
         let mut shifts = Mat::from_fn(layout.missing.len(), table.ncols(), |k, j| {
             product[(layout.missing[k].cell, j)]
@@ -209,6 +214,7 @@ impl Missing {
 
     /// The posterior variances of these missing cells.
     pub fn variances(&self, layout: &Layout, cells: &[usize]) -> Vec<f64> {
+        // Var(y_i | the rows) = (B⁻¹)_ii.
         let diagonal = self.0.selected_inverse().diagonal();
         cells
             .iter()

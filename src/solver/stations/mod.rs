@@ -139,6 +139,7 @@ impl Window {
     /// The table of each column, with the missing cells at their posterior
     /// means.
     fn complete(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+        // y_l ← E[y_l | the rows], for the missing cells l.
         let mut table = self.layout.scatter(x);
         self.missing.fill(&self.layout, &self.filter, &mut table);
         table
@@ -162,6 +163,9 @@ impl Window {
             self.layout.window(),
         );
         self.covariance.fill(at, weights, &mut self.filter.factor)?;
+        // log det C = −log det Ω + log det B + Σ log d_i, where B is the
+        // missing cells' posterior precision and d_i > 0 are the rows' extra
+        // error variances.
         Ok(self.filter.factorise(&self.layout)?
             + self.missing.factorise(&self.layout, &mut self.filter)?)
     }
@@ -192,6 +196,7 @@ impl Marginal for Window {
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
         let table = self.complete(residuals);
         let moments = self.missing.moments(&self.layout);
+        // ∂ℓ = tr(G ∂C), where C is the window's covariance.
         self.filter
             .weights(&self.layout, &table, &moments, &mut self.weights);
         self.covariance.pull_back(&mut self.weights)
@@ -220,22 +225,28 @@ impl Marginal for Window {
             );
         }
         let mut generator = stream(0, 0);
+        // Z has E[Z Zᵀ] = I. It is I itself if the stations are few.
         let sign = |_, _| (if generator.random() { 1.0 } else { -1.0 }) / (lanes as f64).sqrt();
         let mixture = if *m <= lanes {
             Mat::identity(*m, *m)
         } else {
             Mat::from_fn(*m, lanes, sign)
         };
+        // W_k = L⁻¹ (∂C/∂θ_k) Ψᵀ Z, where C = L Lᵀ on the window and Ψ is the
+        // last block row of L⁻¹.
         let mut products = self.covariance.tangent_products(
             dense::product(self.filter.row.as_ref(), mixture.as_ref()).as_ref(),
         )?;
         for product in &mut products {
             dense::solve_lower(self.filter.factor.as_ref(), product.as_mut());
+            // The past's rows give the information in the conditional mean. The
+            // last step's give that in the covariance, with a factor ½.
             let mut last = product.as_mut().subrows_mut(self.layout.window() - m, *m);
             last *= Scale(0.5_f64.sqrt());
         }
         let count = products.len();
         let steps = rows.len() as f64 / *m as f64;
+        // I_kl = (rows / m) tr(W_kᵀ W_l).
         let mut information = Mat::from_fn(count, count, |k, l| {
             steps * dense::inner(products[k].as_ref(), products[l].as_ref())
         });
@@ -261,6 +272,7 @@ impl Posterior for Window {
         let Layout {
             targets, stations, ..
         } = &self.layout;
+        // A cell is the sum plus noise, so Var(sum) = (B⁻¹)_ii − σ₀².
         let noisy = self.missing.variances(&self.layout, targets);
         Ok(noisy
             .iter()
@@ -295,6 +307,7 @@ impl Workspace for Window {
         let late = span - (span / 4).max(1);
         let [early, late] =
             [late - quarter, late].map(|shorter| self.filter.error(&self.layout, shorter.max(1)));
+        // δ(h) ∝ exp(−rate h), for a filter of h steps.
         let rate = (early / late).ln().max(1e-9) / quarter as f64;
         let error = (late * (-rate * quarter as f64).exp())
             .max(self.covariance.leak(self.filter.row.as_ref()));
@@ -310,6 +323,8 @@ impl Workspace for Window {
             ));
             return false;
         }
+        // δ = tolerance at h = H + log(δ(H) / tolerance) / rate. The factors
+        // 1.05 and 1.2 are margins.
         let needed = |tolerance: f64| 1.05 * span as f64 + 1.2 * (error / tolerance).ln() / rate;
         let longer = needed(tolerance(needed(tolerance(span as f64))))
             .clamp(1.3 * span as f64, 4.0 * span as f64);

@@ -21,6 +21,7 @@ impl Regression {
     fn new(layout: &Layout, filter: &Whitening, steps: usize) -> Self {
         let m = layout.stations;
         let past = (steps - 1) * layout.stations;
+        // L_tt, the step's diagonal block of L.
         let root = Mat::from_fn(m, m, |i, j| {
             if i >= j {
                 filter.factor[(past + i, past + j)]
@@ -28,6 +29,8 @@ impl Regression {
                 0.0
             }
         });
+        // Ψ = [Ψ_past, L_tt⁻¹] gives white innovations. So Φ = −L_tt Ψ_past,
+        // and the error has the covariance L_tt L_ttᵀ.
         let coefficients = -dense::product(
             root.as_ref(),
             filter.shorter(layout, steps).subrows(0, past).transpose(),
@@ -92,11 +95,14 @@ impl Belief {
             .as_mut()
             .subrows_mut(first - past, past + m)
             .split_at_row_mut(past);
+        // E[y] = Φ E[past].
         dense::multiply(now, regression.coefficients.as_ref(), before.rb());
         let old = self.cells.len();
         let loadings = Mat::from_fn(m, old, |i, k| {
             regression.coefficients[(i, self.cells[k] + past - first)]
         });
+        // With P the uncertain cells' covariance and Φ cut to their columns:
+        // Cov(y, past) = Φ P and Cov(y) = Φ P Φᵀ + Cov(error).
         let cross = dense::product(loadings.as_ref(), self.covariance.as_ref());
         let own = dense::product(cross.as_ref(), loadings.transpose()) + &regression.covariance;
         self.covariance = faer::concat![[self.covariance, cross.transpose()], [cross, own]];
@@ -130,15 +136,18 @@ impl Belief {
         let mut innovations = Mat::from_fn(seen.len(), values.ncols(), |i, j| {
             values[(i, j)] - table[(seen[i].0, j)]
         });
+        // L Lᵀ = P_oo + D on the cells o that are seen, and Uᵀ = L⁻¹ P_o·.
         dense::cholesky(factor.as_mut())?;
         dense::solve_lower(factor.as_ref(), gain.as_mut());
         dense::solve_lower(factor.as_ref(), innovations.as_mut());
+        // P ← P − U Uᵀ.
         dense::add_product(
             self.covariance.as_mut(),
             -1.0,
             gain.transpose(),
             gain.as_ref(),
         );
+        // μ ← μ + U L⁻¹ (y − μ_o).
         let shifts = dense::product(gain.transpose(), innovations.as_ref());
         for j in 0..table.ncols() {
             self.cells
@@ -146,6 +155,7 @@ impl Belief {
                 .enumerate()
                 .for_each(|(k, &cell)| table[(cell, j)] += shifts[(k, j)]);
         }
+        // A cell that is read with no extra error is now known exactly.
         self.keep(|cell| !seen.contains(&(cell, 0.0)));
         Ok(())
     }
@@ -207,6 +217,7 @@ pub fn forecasts(
                     let place = ahead.place(layout.rows[row]);
                     rows.push(row);
                     means.extend(table.row(cell).iter().copied());
+                    // Var(sum) = Var(cell) − σ₀².
                     variances
                         .push(ahead.covariance[(place, place)] - noise[cell % layout.stations]);
                 }

@@ -63,6 +63,7 @@ pub fn misses(
                 .clone()
                 .map(|row| residual[(row, 0)] - table[(layout.rows[row], 0)])
                 .collect();
+            // Λ = Cov(v)⁻¹, for the step's innovations v.
             let precision = dense::inverse(belief.covariance_of(&seen).as_ref())?;
             let found = set_aside(precision, &innovations, |k| before[seen[k].0 % m]);
             for ((row, (cell, variance)), miss) in rows.clone().zip(&mut seen).zip(found) {
@@ -87,12 +88,15 @@ fn set_aside(
     let count = innovations.len();
     let mut misses = vec![0.0; innovations.len()];
     for _ in 0..count / 3 {
+        // Given the others, v_k misses by (Λv)_k / Λ_kk, with variance
+        // 1 / Λ_kk. Its score is z_k = (Λv)_k / √Λ_kk.
         let pulls = dense::product(precision.as_ref(), dense::column(innovations));
         let scores: Vec<f64> = (0..count)
             .map(|k| pulls[(k, 0)] / precision[(k, k)].sqrt())
             .collect();
         // In a lively spell every reading is far out, and only those beyond the
         // rest count.
+        // The upper quartile of |z| is 1.15 for a standard normal z.
         let liveliness =
             (quantile(scores.iter().map(|score| score.abs()).collect(), 0.75) / 1.15).max(1.0);
         let excess = |k: usize| {
@@ -111,6 +115,7 @@ fn set_aside(
         misses[worst] = pulls[(worst, 0)] / precision[(worst, worst)];
         // Adding the square of the miss to its variance changes the precision
         // by rank one.
+        // Λ ← Λ − Λ e_k e_kᵀ Λ / (Λ_kk + 1 / miss²), by Sherman and Morrison.
         let column = precision.subcols(worst, 1).to_owned();
         let weight = precision[(worst, worst)] + misses[worst].powi(-2);
         dense::add_product(

@@ -88,6 +88,7 @@ impl Posterior for LocalKriging {
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let row = |set: &[u32], weights: &[f64], _| {
+            // cᵀ C⁻¹ x, on the target's neighbours.
             Mat::from_fn(1, x.ncols(), |_, j| {
                 set.iter()
                     .zip(weights)

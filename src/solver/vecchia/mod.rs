@@ -208,6 +208,8 @@ impl Vecchia {
         std::array::from_fn(|band| {
             let rows = &bands[band];
             let shares = shares(band);
+            // Σ log sd(row | its neighbours). Up to a constant, that is the
+            // Kullback-Leibler divergence of these rows' conditionals.
             let loss = |&share: &f64| {
                 let mut factor = Packed::default();
                 let log_sd = |&row: &usize| {
@@ -291,6 +293,7 @@ impl Vecchia {
             },
         )?;
         self.roots = roots;
+        // log det C ≈ −2 Σ log G_ii, as 1 / G_ii = sd(row i | its neighbours).
         Ok(self
             .roots
             .iter()
@@ -308,6 +311,7 @@ impl Marginal for Vecchia {
     ) -> Result<(f64, Mat<f64>)> {
         Ok((
             self.factorise(at, weights)?,
+            // C⁻¹x ≈ GᵀG x.
             self.whiten_transposed(self.whiten(x).as_ref()),
         ))
     }
@@ -326,6 +330,7 @@ impl Marginal for Vecchia {
                 let mut z = vec![0.0; set.len()];
                 let mut squares = 0.0;
                 for y in residuals.col_iter() {
+                    // e = ψᵀy, where ψ is the row of G and y is on the set.
                     let innovation: f64 = set
                         .iter()
                         .zip(psi)
@@ -336,11 +341,13 @@ impl Marginal for Vecchia {
                         .for_each(|(z, &row)| *z += innovation * y[row as usize]);
                     squares += innovation * innovation;
                 }
+                // z = C⁻¹ (Σ e y) − ½ (Σ e² + 1) ψ, with C the set's.
                 factor.solve_lower(&mut z);
                 factor.solve_upper(&mut z);
                 z.iter_mut()
                     .zip(psi)
                     .for_each(|(z, psi)| *z -= 0.5 * (squares + 1.0) * psi);
+                // ∂ℓ gains zᵀ (∂C) ψ, summed here over the pairs j ≤ i.
                 for ((i, j), (partials, class)) in Packed::entries(set.len()).zip(&pairs) {
                     sums[*class].add(
                         z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] },
@@ -370,6 +377,7 @@ impl Marginal for Vecchia {
         let one = |(factor, pairs): &mut (Packed, Vec<_>), (set, psi): (&Vec<u32>, &Vec<f64>)| {
             self.rows.linearise(set, factor, pairs)?;
             let whitened = |tangent: usize| {
+                // w_k = L⁻¹ (∂C/∂θ_k) ψ, for C = L Lᵀ on the set.
                 let mut product = vec![0.0; set.len()];
                 for ((i, j), (partials, class)) in Packed::entries(set.len()).zip(&*pairs) {
                     let slope = self.rows.kernel.slope(partials, *class, tangent);
@@ -377,10 +385,13 @@ impl Marginal for Vecchia {
                     product[j] += if i == j { 0.0 } else { slope * psi[i] };
                 }
                 factor.solve_lower(&mut product);
+                // The last entry is the slope of the conditional variance's
+                // logarithm, whose square counts half.
                 product[set.len() - 1] *= 0.5_f64.sqrt();
                 product
             };
             let products: Vec<Vec<f64>> = (0..count).map(whitened).collect();
+            // I_kl = w_kᵀ w_l.
             Ok(Mat::from_fn(count, count, |k, l| {
                 dot(&products[k], &products[l])
             }))
