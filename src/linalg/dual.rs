@@ -59,6 +59,17 @@ operators!(Dual);
 
 /// A value with its derivatives along some directions, each held in the value's
 /// own type.
+///
+/// ```
+/// use driftfield::Linearised;
+///
+/// let mut at = Linearised::constant([2.0, 3.0]);
+/// assert!(at.tangents.is_empty());
+///
+/// // Ask for derivatives in the first number alone.
+/// at.tangents.push([1.0, 0.0]);
+/// assert_eq!(at.tangents.len(), 1);
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Linearised<T> {

@@ -20,6 +20,18 @@ impl<T, U> Arithmetic<T> for U where
 
 /// A real number, perhaps with derivatives, and the functions that carry those
 /// along.
+///
+/// ```
+/// use driftfield::{Dual, Real};
+///
+/// fn correlation<T: Real>(kappa: T, distance: f64) -> T {
+///     (-kappa * distance).exp()
+/// }
+///
+/// let value = correlation(0.5_f64, 2.0);
+/// let slope = correlation(Dual::new(0.5, 1.0), 2.0).slope;
+/// assert!((slope + 2.0 * value).abs() < 1e-12);
+/// ```
 pub trait Real:
     Copy
     + Default

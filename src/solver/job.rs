@@ -12,6 +12,9 @@ use crate::likelihood::Weights;
 use crate::parameter::Parameters;
 
 /// What a workspace will be asked for.
+///
+/// A solver reads it from [`Job::task`], to cost its offer. See
+/// [`Solver`](crate::Solver)'s example.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Task {
@@ -29,6 +32,8 @@ pub enum Task {
 
 /// A sum of components to be conditioned on some rows. Static components are
 /// not in it: they are columns of the trend.
+///
+/// [`Solver`](crate::Solver)'s example makes an offer for one.
 pub struct Job<'a> {
     pub(crate) series: Arc<Series>,
     pub(crate) sum: Sum,

@@ -103,6 +103,14 @@ pub trait Solver: Debug + Send + Sync {
 }
 
 /// What a solver would spend on a job.
+///
+/// ```
+/// use driftfield::Offer;
+///
+/// let offer = Offer::exact("a banded factorisation", 0.5, 8e6);
+/// assert_eq!(offer.likelihood, "exact");
+/// assert_eq!(offer.approximate("tapered").likelihood, "tapered");
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Offer {
@@ -141,6 +149,15 @@ impl Offer {
 
 /// How closely a solver that truncates or samples must approach the true
 /// likelihood.
+///
+/// The levels are ordered. [`Workspace`]'s example acts on one.
+///
+/// ```
+/// use driftfield::Accuracy;
+///
+/// assert!(Accuracy::Rough < Accuracy::Search);
+/// assert!(Accuracy::Search < Accuracy::Full);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 #[non_exhaustive]
 pub enum Accuracy {
@@ -153,6 +170,8 @@ pub enum Accuracy {
 }
 
 /// The errors that remain in a solver's last results.
+///
+/// [`Workspace`]'s example fills one in.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Diagnostics {
@@ -171,6 +190,34 @@ pub struct Diagnostics {
 
 /// A solver's state for one job. Every method refers to the parameters and
 /// weights that it was last given.
+///
+/// ```
+/// use driftfield::{Accuracy, Diagnostics, Workspace};
+///
+/// struct Sampled {
+///     probes: u32,
+/// }
+///
+/// impl Workspace for Sampled {
+///     fn refine(&mut self, accuracy: Accuracy) -> bool {
+///         let is_short = accuracy == Accuracy::Full && self.probes < 64;
+///         if is_short {
+///             self.probes *= 2;
+///         }
+///         is_short
+///     }
+///
+///     fn diagnostics(&self) -> Diagnostics {
+///         let mut errors = Diagnostics::default();
+///         errors.standard_error = Some(1.0 / f64::from(self.probes).sqrt());
+///         errors
+///     }
+/// }
+///
+/// let mut workspace = Sampled { probes: 16 };
+/// while workspace.refine(Accuracy::Full) {}
+/// assert_eq!(workspace.diagnostics().standard_error, Some(0.125));
+/// ```
 pub trait Workspace: Send {
     /// Raises the effort if the last results missed this accuracy, and says
     /// whether it did. The caller then gives the parameters again.
@@ -185,6 +232,48 @@ pub trait Workspace: Send {
 }
 
 /// The likelihood of the rows, with the components integrated out.
+///
+/// ```
+/// use driftfield::faer::{Mat, MatRef};
+/// use driftfield::{Linearised, Marginal, Parameters, Result};
+/// use driftfield::{Weights, Workspace};
+///
+/// /// One row of noise alone: its variance C, and ∂C along each tangent.
+/// struct Noise(f64, Vec<f64>);
+///
+/// impl Workspace for Noise {}
+///
+/// impl Marginal for Noise {
+///     fn evaluate(
+///         &mut self,
+///         at: &Linearised<Parameters>,
+///         weights: &Weights,
+///         x: MatRef<'_, f64>,
+///     ) -> Result<(f64, Mat<f64>)> {
+///         let c = 1.0 / weights.weight(0);
+///         let slopes = (0..at.tangents.len()).map(|k| weights.slope(0, k));
+///         *self = Noise(c, slopes.collect());
+///         Ok((c.ln(), Mat::from_fn(1, x.ncols(), |_, j| x[(0, j)] / c)))
+///     }
+///
+///     fn gradient(&mut self, r: MatRef<'_, f64>) -> Result<Vec<f64>> {
+///         let excess = (r.squared_norm_l2() - self.0) / self.0.powi(2);
+///         Ok(self.1.iter().map(|slope| 0.5 * excess * slope).collect())
+///     }
+///
+///     fn information(&self, _: MatRef<'_, f64>) -> Result<Mat<f64>> {
+///         let n = self.1.len();
+///         let scale = 0.5 / self.0.powi(2);
+///         Ok(Mat::from_fn(n, n, |k, l| scale * self.1[k] * self.1[l]))
+///     }
+/// }
+///
+/// // The likelihood is greatest where C is the squared residual.
+/// let residual = Mat::<f64>::from_fn(1, 1, |_, _| 2.0);
+/// let gradient = Noise(4.0, vec![1.0]).gradient(residual.as_ref())?;
+/// assert!(gradient[0].abs() < 1e-12);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub trait Marginal: Workspace {
     /// log det C, and C⁻¹ x.
     fn evaluate(
@@ -205,6 +294,35 @@ pub trait Marginal: Workspace {
 }
 
 /// The sum at the targets, given the rows.
+///
+/// ```
+/// use driftfield::faer::{Mat, MatRef};
+/// use driftfield::{Parameters, Posterior, Result, Weights, Workspace};
+///
+/// /// A target of unit variance, read by one row with this weight.
+/// struct OneRow(f64);
+///
+/// impl Workspace for OneRow {}
+///
+/// impl Posterior for OneRow {
+///     fn condition(&mut self, _: &Parameters, w: &Weights) -> Result<()> {
+///         self.0 = w.weight(0);
+///         Ok(())
+///     }
+///
+///     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
+///         let gain = self.0 / (1.0 + self.0);
+///         Ok(Mat::from_fn(1, x.ncols(), |_, j| gain * x[(0, j)]))
+///     }
+///
+///     fn variances(&mut self) -> Result<Vec<f64>> {
+///         Ok(vec![1.0 / (1.0 + self.0)])
+///     }
+/// }
+///
+/// assert_eq!(OneRow(3.0).variances()?, [0.25]);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub trait Posterior: Workspace {
     /// Sets the parameters and the weights.
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()>;
@@ -217,6 +335,9 @@ pub trait Posterior: Workspace {
 }
 
 /// Forecasts of the rows themselves, from the rows before them.
+///
+/// [`Solver::filter`] makes one. It extends a workspace like that in
+/// [`Posterior`]'s example.
 pub trait Filter: Posterior {
     /// For each horizon, forecasts of the rows that lie that many steps after
     /// an origin.
@@ -229,6 +350,8 @@ pub trait Filter: Posterior {
 }
 
 /// Forecasts of some rows of a series from the data up to an earlier step.
+///
+/// [`Filter::forecasts`] returns one for each horizon.
 #[derive(Default)]
 #[non_exhaustive]
 pub struct Forecasts {

@@ -10,6 +10,21 @@ use crate::latent::spectrum::Simulator;
 use crate::memory::Memory;
 
 /// Which solvers the plan may choose among: the value of `solver.engine`.
+///
+/// ```
+/// use driftfield::{Data, Engine, Field, Formula, Plane, Table};
+///
+/// let stations = Table::read("examples/data/irish_stations.csv")?;
+/// let data = Data::read("examples/data/irish_wind.csv")?;
+/// let model = Formula::new()
+///     .field(Field::drifting())
+///     .on(Plane::continuum())
+///     .engine(Engine::Cholesky)
+///     .until("1961-01-20")
+///     .fit(&data.with_stations(stations))?;
+/// assert_eq!(model.report().engine, "cholesky");
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
