@@ -130,6 +130,7 @@ impl Equation {
     }
 
     pub fn scales(&self, own: &Coefficients<f64>) -> Scales {
+        // range = √(8ν)/κ, decay = c/κ^(2α) and velocity = γ/c.
         Scales {
             range: (8.0 * self.order()).sqrt() / own.kappa,
             sd: self.sd(own),
@@ -158,11 +159,13 @@ impl Equation {
         let anisotropy = self
             .anisotropic
             .then(|| Parameter::tensor(ANISOTROPY, scales.anisotropy));
+        // c = decay × κ^(2α).
         let c = Parameter::positive(C, scales.decay, [0.02 * step, 1e5 * step])
             .in_units(move |at, _| Ok(self.damping(at.read(KAPPA)?)));
         let gamma = self
             .drifts
             .then(|| Parameter::velocity(GAMMA, start).of_flow(Some(C)));
+        // τ = sd × κ^ν √(8πν √det H).
         let tau = Parameter::sd(TAU, scales.sd).in_units(move |at, _| {
             Ok(self.unit_tau(at.read(KAPPA)?, tensor(at, self.anisotropic)?))
         });

@@ -36,6 +36,7 @@ pub fn gamma(shape: f64, random: &mut ChaCha8Rng) -> f64 {
 /// Takes a wavenumber of an isotropic field to that of one with the anisotropy
 /// H.
 pub fn stretched([a, b]: Point, [xx, xy, yy]: [f64; 3]) -> Point {
+    // L (a, b)ᵀ, for the lower triangular L with L Lᵀ = H⁻¹.
     let determinant = xx * yy - xy * xy;
     [
         a * (yy / determinant).sqrt(),

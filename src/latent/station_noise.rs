@@ -77,6 +77,7 @@ impl Component for StationNoise {
         let share = (sampling.substeps() as f64).recip();
         let transition = move |at: &Parameters<Dual>| {
             let sds = at.read(SD)?;
+            // Over one of n substeps, the correlation is r = ρ^(1/n).
             let persistence = at.read(CORRELATION)?.powf(share);
             let count = stations.len();
             let matrix = CsMat::new(
@@ -89,6 +90,7 @@ impl Component for StationNoise {
                 .iter()
                 .map(|&(_, variable)| sds[usize::from(variable)])
                 .collect();
+            // σ √(1 − r²) keeps the variance at σ².
             let noise = start
                 .iter()
                 .map(|&sd| sd * (1.0 - persistence * persistence).sqrt())
@@ -99,6 +101,7 @@ impl Component for StationNoise {
     }
 
     fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
+        // The least k with ρ^k ≤ fraction.
         Ok(Some(
             (fraction.ln() / at.read(CORRELATION)?.ln()).ceil() as usize
         ))

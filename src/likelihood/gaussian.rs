@@ -55,6 +55,7 @@ impl Likelihood for Gaussian {
         let error = reading - latent;
         // log p = −½ log(2π σ₀²) − (y − η)² / (2σ₀²).
         let value = -0.5 * ((TAU * variance).ln() + error * error / variance);
+        // ∂ log p/∂η = (y − η)/σ₀² and ∂² log p/∂η² = −1/σ₀².
         Ok([value, error / variance, -1.0 / variance])
     }
 

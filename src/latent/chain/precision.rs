@@ -89,6 +89,8 @@ impl Precision {
 
     /// Adds a state's diagonal block, from the precision of each epoch.
     pub fn add_diagonal(epochs: &[Self], timeline: &Timeline, state: usize, out: &mut Sparse) {
+        // Q_kk = (Q₁ or JᵀWJ) + RᵀWR. The last term is that of the transition
+        // into state k + 1, if the run has one.
         let blocks = |state: usize| &epochs[timeline.states[state].epoch].blocks;
         out.add(
             1.0,
@@ -104,6 +106,7 @@ impl Precision {
     }
 
     pub fn fill(&mut self, chain: &Chain) {
+        // T_0 = M⁻¹ and T_p = M⁻¹K T_(p−1).
         let step = chain.operator.map(|i, _, value| value / chain.mass[i]);
         self.powers[0].values = chain.mass.iter().map(|mass| mass.recip()).collect();
         for order in 1..self.powers.len() {
@@ -144,10 +147,12 @@ impl Precision {
         let transposed = chain.ahead.transposed();
         rayon::join(
             || {
+                // JᵀWJ.
                 refill(wj, noise, &chain.ahead);
                 refill(ahead, &transposed, wj);
             },
             || {
+                // RᵀWR and −JᵀWR.
                 refill(wr, noise, &chain.behind);
                 refill(behind, &chain.behind.transposed(), wr);
                 refill(cross, &transposed.map(|_, _, value| -value), wr);
@@ -158,6 +163,8 @@ impl Precision {
     /// The gradient of tr(Q S) in the chain, for second moments S summed by
     /// kind of block.
     pub fn pull_back(&self, chain: &Chain, moments: &Blocks) -> Chain {
+        // tr(Q S) = tr(Q₁ Σ E[x₁x₁ᵀ]) + tr(W Σ E[e eᵀ]), summed over the runs
+        // and over the transitions.
         let mut gradient = chain.zeros_like();
         let crossed = moments.cross.map(|_, _, value| -value);
         // `residual` is E[e x_(k+1)ᵀ] on one side and −E[e x_kᵀ] on the other,
@@ -170,6 +177,7 @@ impl Precision {
                     out: &mut Sparse| {
             let mut residual = Sparse::product(&weighted.pattern, own, moment);
             residual.add_product(other, cross);
+            // ∂/∂J = 2W E[e x_(k+1)ᵀ] and ∂/∂R = −2W E[e x_kᵀ].
             out.add_product(&self.noise.map(|_, _, value| 2.0 * value), &residual);
             Sparse::product(&self.noise.pattern, &residual, &own.transposed())
         };
@@ -195,6 +203,7 @@ impl Precision {
                 )
             },
         );
+        // ∂/∂W = E[e eᵀ] = E[e x_(k+1)ᵀ] Jᵀ − E[e x_kᵀ] Rᵀ.
         on_noise.add(1.0, &other_half);
 
         let mut on_powers: Vec<Sparse> = self
@@ -207,9 +216,12 @@ impl Precision {
             (Shock::Noise, &self.noise, &on_noise),
         ] {
             let scale = chain.scale(shock);
+            // A shock's precision is P_ij = T_ij/(s_i s_j). If P̄ is the
+            // gradient in P, then ∂/∂s_i = −(2/s_i) Σ_j P_ij P̄_ij.
             for ((i, _, value), adjoint) in precision.entries().zip(&adjoint.values) {
                 gradient.scales[shock as usize][i] -= 2.0 * value * adjoint / scale[i];
             }
+            // ∂/∂T_ij = P̄_ij/(s_i s_j).
             let scaled = adjoint.map(|i, j, value| value / (scale[i] * scale[j]));
             for block in &chain.blocks {
                 let power = &mut on_powers[block.order(shock)];
@@ -223,6 +235,8 @@ impl Precision {
         }
         // Back through T_p = M⁻¹K T_(p−1).
         for order in (1..self.powers.len()).rev() {
+            // If T̄_p is the gradient in T_p, that in K gains M⁻¹T̄_p T_(p−1)
+            // and T̄_(p−1) gains K M⁻¹T̄_p.
             let adjoint = on_powers[order].map(|i, _, value| value / chain.mass[i]);
             gradient
                 .operator
@@ -246,6 +260,7 @@ impl Sweeps<'_> {
     /// The slab's part of log det of the covariance of all the states, which is
     /// −log det Q.
     pub fn prior_log_det(self) -> f64 {
+        // starts × log det P₁ + transitions × (log det V − 2 log |det J|).
         let parts =
             self.steppers
                 .iter()
@@ -280,9 +295,11 @@ impl Sweeps<'_> {
             || stepper.blocks().flat_map(of_block).collect(),
         );
         gradient.operator.values = operator;
+        // ∂(2 log det S)/∂s_i = 2/s_i, for each shock.
         for ((scale, slopes), count) in chain.scales.iter().zip(&mut gradient.scales).zip(counts) {
             *slopes = scale.iter().map(|scale| 2.0 * count / scale).collect();
         }
+        // ∂(−2 log |det J|)/∂J = −2J⁻ᵀ, for each transition.
         gradient
             .ahead
             .add(-2.0 * counts[Shock::Noise as usize], &ahead);

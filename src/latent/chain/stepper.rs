@@ -211,6 +211,8 @@ impl Stepper {
             &mut [0, 1, 2, 3, 4, 5, 6, 7].map(|lane| stream(0, lane)),
         );
         let size = |x: &Panel| x.lane_products(x).iter().sum::<f64>().sqrt();
+        // The least k with ‖(J⁻¹R)^(k substeps) x‖ ≤ fraction ‖x‖, for eight
+        // draws x ~ N(0, P₁) together.
         let enough = fraction * size(&x);
         let mut scratch = x.zeros_like();
         let forgotten = |_: &usize| {

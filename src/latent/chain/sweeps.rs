@@ -52,6 +52,8 @@ impl<'a> Sweeps<'a> {
     /// E⁻ᵀ b on the slab and the state after it, where `source(state, x)` adds
     /// that state's part of b to x.
     fn backwards(self, lanes: usize, source: impl Fn(usize, &mut Panel)) -> Vec<Panel> {
+        // μ_k = J⁻ᵀ(b_k + Rᵀμ_(k+1)). A run's first state has no J⁻ᵀ, and its
+        // last has no μ_(k+1).
         let mut adjoints = vec![self.take(1, lanes)];
         for (k, state) in self.timeline.slab().rev() {
             let mut x = self.panel(lanes);
@@ -83,6 +85,7 @@ impl<'a> Sweeps<'a> {
         let mut shock = self.panel(lanes);
         for (k, state) in self.timeline.slab() {
             source(k, &x, &mut shock);
+            // x_k = b_k at the start of a run, and then J⁻¹(R x_(k−1) + b_k).
             match state.shock {
                 Shock::Start => std::mem::swap(&mut x, &mut shock),
                 Shock::Noise => self.entering(k).drive(&mut x, &mut shock),
@@ -140,6 +143,8 @@ impl<'a> Sweeps<'a> {
     /// The slab's part of the gradient of tr(wᵀ C w) for fixed weights w, where
     /// C is the covariance of A x. They must fit one panel.
     pub fn quadratic_gradient(self, rows: Readout, weights: MatRef<'_, f64>) -> Vec<Chain> {
+        // With μ = E⁻ᵀAᵀw and x = E⁻¹Σμ, wᵀCw = μᵀΣμ, and its differential is
+        // μᵀ dΣ μ − 2μᵀ dE x.
         let adjoints = self.adjoints(rows, weights);
         let mut gradients = self.zeros();
         let mut scratch = Vec::new();
@@ -154,8 +159,10 @@ impl<'a> Sweeps<'a> {
                 field.copy_from(&shock);
                 continue;
             }
+            // ∂/∂R = 2 μ_k x_(k−1)ᵀ.
             gradient.behind.add_outer(2.0, adjoint, &field);
             stepper.drive(&mut field, &mut shock);
+            // ∂/∂J = −2 μ_k x_kᵀ.
             gradient.ahead.add_outer(-2.0, adjoint, &field);
         }
         self.hand(1, &field);
@@ -172,6 +179,7 @@ impl<'a> Sweeps<'a> {
         to: Readout,
     ) -> Mat<f64> {
         const LANES: usize = 8;
+        // Cov(B x, A x) = B E⁻¹ Σ E⁻ᵀ Aᵀ.
         let mut product = Mat::zeros(to.schedule.count(), weights.ncols());
         product
             .par_col_chunks_mut(LANES)
@@ -194,6 +202,8 @@ impl<'a> Sweeps<'a> {
         let lanes = weights.ncols();
         let mass = &self.steppers[0].chain.mass;
         let Timeline { states, own, comm } = self.timeline;
+        // C w = A x, where Eᵀμ = Aᵀw and E x = Σμ. So dC w = A dx, where
+        // Eᵀdμ = −dEᵀμ and E dx = d(Σμ) − dE x.
         let adjoints = self.adjoints(rows, weights);
         let adjoint = |k: usize| &adjoints[k - own.start];
         let scale = |k: usize| self.entering(k).chain.scale(states[k].shock);
@@ -224,6 +234,7 @@ impl<'a> Sweeps<'a> {
         let shock = |k: usize, before: &Panel, x: &mut Panel| {
             first.extend((k == own.start).then(|| before.clone()));
             let scale = scale(k);
+            // Σμ = S M (K⁻¹M)^order S μ.
             x.copy_from(top(k));
             x.scale_rows(|i| scale[i] * mass[i]);
         };
@@ -235,6 +246,7 @@ impl<'a> Sweeps<'a> {
             let mut out = Mat::zeros(weights.nrows(), lanes);
             let tangent = |k: usize| &tangents[states[k].epoch];
             let moves_operator = !tangents[0].operator.is_zero();
+            // dμ_k = J⁻ᵀ(Rᵀdμ_(k+1) + dRᵀμ_(k+1) − dJᵀμ_k).
             let moved = self.backwards(lanes, |k, x| {
                 if self.timeline.continues(k) {
                     tangent(k + 1)
@@ -249,6 +261,7 @@ impl<'a> Sweeps<'a> {
                 let scale = scale(k);
                 let slope = tangent(k).scale(states[k].shock);
                 let local = k - own.start;
+                // d(Sμ) = S dμ + dS μ.
                 x.copy_from(&moved[local]);
                 x.scale_rows(|i| scale[i]);
                 x.add_rows(|i| slope[i], adjoint(k));
@@ -267,9 +280,11 @@ impl<'a> Sweeps<'a> {
                         operator.solve(x);
                     }
                 }
+                // d(Σμ) = S M dv + dS M v, for v = (K⁻¹M)^order S μ.
                 x.scale_rows(|i| scale[i] * mass[i]);
                 x.add_rows(|i| slope[i] * mass[i], top(k));
                 if states[k].shock == Shock::Noise {
+                    // −(dE x)_k = dR x_(k−1) − dJ x_k.
                     tangent(k).behind.apply_add(1.0, &fields[local], x);
                     tangent(k).ahead.apply_add(-1.0, &fields[local + 1], x);
                 }

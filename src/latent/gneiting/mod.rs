@@ -72,6 +72,8 @@ impl<T: Real> Values<T> {
 
     /// The rate of the Gamma law that mixes a variable's Gaussians.
     fn rate(&self, cauchy: bool, i: usize) -> T {
+        // Matérn's f is E exp(−‖h‖²/4s) with s ~ Gamma(ν, κ²), and Cauchy's is
+        // E exp(−s‖h‖²) with s ~ Gamma(ν, κ⁻²).
         self.kappa[i].powi(if cauchy { -2 } else { 2 })
     }
 }
@@ -80,6 +82,7 @@ impl Values<f64> {
     /// The time in which the correlation along the drift falls to this
     /// fraction.
     fn fading(&self, fraction: f64) -> f64 {
+        // Solves ψ(u)^−(decay + separability) = fraction for u.
         let psi = fraction.powf(-(self.decay + self.separability).recip());
         ((psi - 1.0) / self.growth.scale)
             .powf(0.5 / self.growth.power)
@@ -116,8 +119,12 @@ impl Gneiting {
         });
         let [fading, spread] = [own.decay, own.separability].map(|b| own.dilation(time, pair, b));
         let cell = i * self.count() + j;
+        // s_ij / (D_ij(decay) D_ij(separability)), with
+        // s_ij = sd_i sd_j correlation_ij overlap (1 − A_i²)(1 − A_j²).
         let amplitude = own.sd[i] * own.sd[j] * own.correlation[cell] * overlap * normaliser
             / (fading * spread);
+        // ρ = κ_ij ‖h‖/√D_ij(separability), where κ_ij² is one over the rate
+        // for Cauchy's profile and the rate for Matérn's.
         let local = match self.cauchy {
             true => Part::cauchy(amplitude, (1.0 / (rate * spread)).sqrt(), nu),
             false => Part::matern(amplitude, (rate / spread).sqrt(), nu),
@@ -128,6 +135,8 @@ impl Gneiting {
                 .shifted(own.velocity.map(|v| v * time)),
         ];
         if let Some(regional) = &own.regional {
+            // sd_i sd_j correlation_ij / (1 + scale |u|^(2 power)), in the
+            // regional process's own parameters.
             let covariance = regional.sd[i] * regional.sd[j] * regional.correlation[cell];
             parts.push(Part::uniform(covariance / regional.growth.log(time).exp()));
         }

@@ -79,6 +79,8 @@ pub struct Values<T> {
 
 /// κ times the range.
 pub fn reach<T: Real>(cauchy: bool, nu: T) -> T {
+    // Cauchy's (1 + ρ²)^−ν is e⁻² at ρ = √(e^(2/ν) − 1). Matérn's correlation
+    // is about the same at ρ = √(8ν).
     if cauchy {
         ((T::from(2.0) / nu).exp() - 1.0).sqrt()
     } else {
@@ -107,6 +109,8 @@ impl Gneiting {
                 // variance of one in all.
                 let shares = at.read(REGIONAL_SHARE)?;
                 let noise = at.read(NOISE_SD)?;
+                // sd² = (1 − noise²) × share for the regional part, and
+                // (1 − noise²)(1 − share) for the local one.
                 let sd = |part: &dyn Fn(T) -> T| {
                     shares
                         .iter()
@@ -197,6 +201,7 @@ impl Gneiting {
 /// at one step.
 fn growth([scale, power]: [Scalar; 2], &Start { scales, step, .. }: &Start) -> [Parameter; 2] {
     const POWER: f64 = 0.75;
+    // With e − 1 ≈ 1.7, 1/ψ falls to 1/e at the decay time.
     let start = 1.7 * (step / scales.decay).max(0.02).powf(2.0 * POWER);
     [
         Parameter::between(power, POWER, [0.001, 1.0]),

@@ -122,6 +122,7 @@ impl Part {
     /// An isotropic part stretched by the xx, xy and yy entries of H, so that
     /// ρ² = κ² hᵀH⁻¹h.
     pub fn anisotropic(self, [xx, xy, yy]: [Dual; 3]) -> Self {
+        // κ²H⁻¹ = (κ²/det H) [yy, −xy; −xy, xx].
         let factor = self.metric[0] / (xx * yy - xy * xy);
         Self {
             metric: [yy, -xy, xx].map(|entry| entry * factor),

@@ -210,6 +210,7 @@ impl Kernel {
     #[inline]
     pub fn between(&self, a: &(usize, Site), b: &(usize, Site)) -> f64 {
         let (later, earlier, lag) = in_order(a, b);
+        // C(h, u) = Σ amplitude × f(ρ), over the parts that both sites read.
         let mut covariance = 0.0;
         for entry in self.entries(self.class(later, earlier, lag)) {
             if later.reads(entry.term) && earlier.reads(entry.term) {
@@ -265,6 +266,8 @@ impl Kernel {
     /// The derivative along one tangent, from the partials of one class.
     #[inline]
     pub(crate) fn slope(&self, partials: &Partials, class: usize, tangent: usize) -> f64 {
+        // dC = Σ_parts Σ_k (∂C/∂number_k) d number_k, and the change in the
+        // noise's variance where the two readings are one.
         let slopes = &self.tangents[tangent][class * self.parts..];
         let mut slope: f64 = partials
             .parts
@@ -297,6 +300,7 @@ impl Entry {
         let [_, east, north, xx, xy, yy, _] = self.numbers;
         let x = later.point[0] - earlier.point[0] - east;
         let y = later.point[1] - earlier.point[1] - north;
+        // ρ² = (h − shift)ᵀ metric (h − shift).
         (x, y, xx * x * x + 2.0 * xy * x * y + yy * y * y)
     }
 
@@ -321,6 +325,7 @@ impl Entry {
             value,
             east,
             north,
+            // ∂ρ²/∂(xx, xy, yy) = (x², 2xy, y²).
             slope * x * x,
             2.0 * slope * x * y,
             slope * y * y,

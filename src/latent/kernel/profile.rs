@@ -66,6 +66,9 @@ impl Profile {
             .map(|k| sample((start + k as f64 * SPACING).exp()))
             .collect();
         let piece = |ends: &[[Dual; 3]]| {
+            // Hermite's quintic in t from 0 to 1, which matches f, f′ and f″/2
+            // at both ends. p, q and r are what a + bt + ct² leaves of those
+            // three at t = 1.
             let [[a, b, c], [d, e, f]] = [ends[0], ends[1]]
                 .map(|[f, df, ddf]| [f, df * SPACING, ddf * (SPACING * SPACING / 2.0)]);
             let p = d - a - b - c;
@@ -101,6 +104,8 @@ impl Profile {
                 .map(|&(weight, rate)| (weight, rate * (rho * rho)))
                 .take_while(|term| term.1.value < 60.0);
             exponents.fold([Dual::default(); 3], |[f, df, ddf], (weight, z)| {
+                // With z = ρ²/(4 time), dz/d log ρ = 2z. So the derivatives of
+                // exp(−z) in log ρ are −2z and 4z(z − 1) times itself.
                 let term = weight * (-z).exp();
                 [
                     f + term,
@@ -120,6 +125,8 @@ impl Profile {
         let nodes = (0..)
             .map(|k| LOWEST + f64::from(k) * step)
             .take_while(|x| x.exp() < 120.0 + 4.0 * smoothness);
+        // The trapezium rule in x = log s, where s^(ν−1) e^(−s) ds is
+        // exp(νx − eˣ) dx. Dividing by the total stands for 1/Γ(ν).
         let terms: Vec<(Dual, Dual)> = nodes
             .map(|x| ((nu * x - x.exp()).exp(), x.exp().into()))
             .collect();
@@ -142,6 +149,8 @@ impl Profile {
         let nu = Dual::new(smoothness, 1.0);
         Self::tabulate([1e-6, 1e12], 1.0.into(), |rho| {
             let value = (-nu * (rho * rho).ln_1p()).exp();
+            // With q = ρ²/(1 + ρ²), the derivatives in log ρ are f′ = −2νq f
+            // and f″ = 4νq (νq + q − 1) f.
             let share = rho * rho / (1.0 + rho * rho);
             [
                 value,
@@ -159,6 +168,8 @@ impl Profile {
         let low = 1e-3 * age.powf(0.5 / alpha as f64).min(1.0);
         if alpha == 1 {
             const STEP: f64 = 0.3;
+            // f(ρ) = ∫ s^ν e^(−b−s) exp(−ρ²/(4(b + s))) / (Γ(ν) (b + s)) ds at
+            // the age b, by the trapezium rule in log s.
             let first = age.ln().min(0.0) - 30.0 / (nu + 1.0);
             let nodes = (0..)
                 .map(|k| (first + f64::from(k) * STEP).exp())
@@ -177,7 +188,10 @@ impl Profile {
         // near zero, then even.
         const WIDTH: f64 = 0.1;
         const STEP: f64 = 0.5;
+        // Beyond k^(2α) = 40/age, a wave has decayed by over e⁻⁴⁰.
         let highest = (40.0 / age).powf(0.5 / alpha as f64).clamp(1.0, 200.0);
+        // f(ρ) = ∫ 2νk (1 + k²)^(−ν−1) exp(−b (1 + k²)^α) J₀(kρ) dk at the age
+        // b, with dk = WIDTH dx/(1 + e⁻ˣ).
         let node = |x: f64| {
             let k = WIDTH * (x.max(0.0) + (-x.abs()).exp().ln_1p());
             let measure = STEP * WIDTH / (1.0 + (-x).exp());
@@ -196,6 +210,8 @@ impl Profile {
             terms
                 .iter()
                 .fold([Dual::default(); 3], |[f, df, ddf], &(k, weight)| {
+                    // In log ρ, J₀(z) has the derivatives −z J₁(z) and
+                    // −z² J₀(z).
                     let z = k * rho;
                     let even = weight * libm::j0(k * rho);
                     [
@@ -211,6 +227,8 @@ impl Profile {
     /// the start of the table.
     #[inline]
     fn locate(&self, squared: f64) -> Result<(&[[f64; 6]; 2], f64), f64> {
+        // log ρ = ½ log ρ². Below the table's first radius ρ₀, the share is
+        // ρ²/ρ₀².
         let position = (0.5 * squared.ln() - self.start) / SPACING;
         match position >= 0.0 {
             true => Ok((
@@ -235,11 +253,13 @@ impl Profile {
     pub fn with_slopes(&self, squared: f64) -> [f64; 3] {
         match self.locate(squared) {
             Ok(([c, reshaped], t)) => {
+                // ∂f/∂ρ² = (df/dt) / (2 SPACING ρ²).
                 let slope = horner(&[c[1], 2.0 * c[2], 3.0 * c[3], 4.0 * c[4], 5.0 * c[5]], t)
                     / (2.0 * SPACING * squared);
                 [horner(c, t), slope, horner(reshaped, t)]
             }
             Err(share) => {
+                // f = f(0) + (f(ρ₀) − f(0)) ρ²/ρ₀².
                 let rise = Dual::new(self.pieces[0][0][0], self.pieces[0][1][0]) - self.at_zero;
                 let f = self.at_zero + rise * share;
                 [f.value, rise.value * (-2.0 * self.start).exp(), f.slope]

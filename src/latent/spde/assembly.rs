@@ -51,6 +51,7 @@ impl Assembly {
             .last()
             .map_or(space.pattern.clone(), |power| power.union(&space.pattern));
         let lumped = Sparse::diagonal(space.mass.to_vec());
+        // M′ = M, or ½ (M + ∫ ψ_i ψ_j) when it is blended.
         let inertia = match settings.scheme {
             Scheme::BlendedMass => space
                 .consistent_mass()
@@ -87,12 +88,16 @@ impl Assembly {
     fn upwinding<T: Real>(&self, [east, north]: [T; 2], kappa: T, h: f64) -> T {
         let squared = east * east + north * north;
         match self.settings.stabilisation {
+            // s = h/‖γ‖.
             Stabilisation::Streamline if squared.value() > 0.0 => T::from(h) / squared.sqrt(),
             Stabilisation::Smooth => {
                 // The optimal upwinding (h/2)(coth Pe − 1/Pe), with
                 // Pe/√(9 + Pe²) for the bracket.
+                // Pe = ‖γ‖h/(2D), where D = (κ² + k²)^α / k² is the
+                // diffusivity at the wavenumber k = 2/h.
                 let diffusion = (kappa * kappa + 4.0 / (h * h)).powi(self.equation.alpha as i32)
                     * (h * h / 4.0);
+                // s = (h/2) / √(‖γ‖² + (6D/h)²), which is finite at γ = 0.
                 T::from(h / 2.0) / (squared + (diffusion * (6.0 / h)).powi(2)).sqrt()
             }
             _ => T::default(),
@@ -106,6 +111,7 @@ impl Assembly {
             return 1.0.into();
         }
         let [east, north] = local.gamma[i];
+        // ρ = √(1 + g²‖γ‖²/κ^(4α)).
         let damping = local.kappa[i][0].powi(2 * self.equation.alpha as i32);
         ((east * east + north * north) * (T::from(self.absorption[i]) / damping).powi(2) + 1.0)
             .sqrt()
@@ -113,6 +119,7 @@ impl Assembly {
 
     /// K = κ²M + G.
     fn operator<T: Real>(&self, local: &Local<T>) -> Sparse<T> {
+        // G_ij = ∫ H∇ψ_j·∇ψ_i, with H averaged over each triangle.
         let mut operator = Sparse::zeros(&self.operator);
         operator.add(
             1.0.into(),
@@ -132,6 +139,7 @@ impl Assembly {
         let mass = &self.space.mass;
         let one = T::from(1.0);
         let mut drift = Sparse::zeros(&self.ahead);
+        // K_0 = M, K_1 = K and K_(p+1) = K_p M⁻¹K.
         let first = match self.equation.alpha {
             0 => Sparse::diagonal(mass.iter().map(|&mass| mass.into()).collect()),
             _ => operator.clone(),
@@ -143,6 +151,7 @@ impl Assembly {
                 &operator.map(|i, _, value| value / mass[i]),
             )
         };
+        // ρ K_α: row i is scaled by the sponge's ρ_i.
         drift.add(
             one,
             &self
@@ -152,8 +161,11 @@ impl Assembly {
                 .fold(first, further)
                 .map(|i, _, value| value * renewal[i]),
         );
+        // B_ij = ∫ ψ_i γ·∇ψ_j.
         drift.add(one, &self.space.advection(&local.gamma));
         if self.settings.stabilisation != Stabilisation::None {
+            // S_ij = Σ_T s_T ∫_T (γ·∇ψ_i)(γ·∇ψ_j), which is the stiffness
+            // matrix of the tensor s_T γγᵀ.
             let tensor = |element: &Element| {
                 let gamma @ [east, north] = element.mean(&local.gamma);
                 let along = self.upwinding(gamma, element.mean(&local.kappa)[0], element.diameter);
@@ -166,6 +178,7 @@ impl Assembly {
             drift.add(one, &self.space.stiffness(tensor));
         }
         if self.settings.boundary != Boundary::Neumann {
+            // N_ii = max(0, −∮ (γ·n) ψ_i).
             drift.add(one, &self.space.inflow(&local.gamma));
         }
         drift
@@ -174,6 +187,9 @@ impl Assembly {
     /// τ at a node. One that a barrier isolates has white noise, which this
     /// gives the field's own variance.
     fn tau<T: Real>(&self, local: &Local<T>, i: usize) -> T {
+        // An isolated node has K_ii = κ²M_ii, so its variance is
+        // τ²/(2κ^(2ν+2) M_ii). With τ² κ²M_ii/(4πν) for τ², that is
+        // τ²/(8πν κ^(2ν)).
         let share = || {
             self.space.mass[i] / (4.0 * std::f64::consts::PI * self.equation.smoothness().max(0.5))
         };
@@ -203,6 +219,7 @@ impl Assembly {
         let gamma @ [east, north] = local.gamma[i];
         let norm =
             (yy * east * east - xy * east * north * 2.0 + xx * north * north) / (xx * yy - xy * xy);
+        // τ̃/τ = (1 + share × s γᵀH⁻¹γ)^¼.
         (self.upwinding(gamma, local.kappa[i][0], self.diameters[i]) * norm * share + 1.0)
             .sqrt()
             .sqrt()
@@ -215,6 +232,7 @@ impl Assembly {
         } = self.settings;
         let nodes = 0..self.space.size();
         let local = self.fields.at(self.equation, at, wind)?;
+        // This is dt/c, with dt = step / substeps.
         let dt = T::from(self.equation.step / substeps as f64) / local.c;
         let operator = self.operator(&local);
         let renewal: Vec<T> = nodes.clone().map(|i| self.renewal(&local, i)).collect();
@@ -234,8 +252,11 @@ impl Assembly {
         // P₁ = (τ²/2) K_(α+α_S)⁻¹ and V = (τ̃² dt/c) M K_(α_S)⁻¹ M, where
         // K_p⁻¹ = (K⁻¹M)^p M⁻¹.
         let root = dt.sqrt();
+        // The chain holds each as S M (K⁻¹M)^p S, with a diagonal S.
+        // For P₁, S_ii = τ/(√2 M_ii).
         let start =
             |i: usize| self.tau(&local, i) / (std::f64::consts::SQRT_2 * self.space.mass[i]);
+        // For V, S_ii = τ̃ √(ρ dt/c).
         let forcing =
             |i: usize| self.tau(&local, i) * self.restoration(&local, i) * root * renewal[i].sqrt();
         let alpha_s = self.equation.alpha_s as usize;
@@ -263,6 +284,8 @@ fn absorption(settings: &Discretisation, diameters: &[f64]) -> Vec<f64> {
     const FOLDINGS: f64 = 3.0;
     let nodes = settings.mesh.nodes();
     let rate = |((&node, clearance), &h): ((_, f64), &f64)| {
+        // g = 3F d²/m³ at a distance d into a margin of width m, so that
+        // ∫₀^m g dd = F, the number of e-foldings.
         let outside = settings.region.distance(node);
         let margin = (outside + clearance).max(2.0 * h);
         3.0 * FOLDINGS * (outside / margin).powi(2) / margin

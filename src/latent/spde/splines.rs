@@ -26,6 +26,7 @@ pub struct Splines {
 /// The B-spline of this degree on the knots 0, 1, ..., degree + 1.
 fn cardinal(degree: usize, x: f64) -> f64 {
     let n = degree as f64;
+    // Cox and de Boor: B_n(x) = (x B_(n−1)(x) + (n + 1 − x) B_(n−1)(x − 1)) / n.
     match degree {
         0 => f64::from((0.0..1.0).contains(&x)),
         _ => (x * cardinal(degree - 1, x) + (n + 1.0 - x) * cardinal(degree - 1, x - 1.0)) / n,
@@ -52,6 +53,7 @@ impl Splines {
             let x = |k: usize| share * (self.count - degree) as f64 + degree as f64 - k as f64;
             let value = |k: usize| match slope == Some(axis) {
                 true => {
+                    // B_n′(x) = B_(n−1)(x) − B_(n−1)(x − 1).
                     (cardinal(degree - 1, x(k)) - cardinal(degree - 1, x(k) - 1.0))
                         * (sides[1 - axis] / sides[axis]).sqrt()
                 }
@@ -62,6 +64,7 @@ impl Splines {
                 .map(|k| (k, value(k)))
                 .collect::<Row>()
         });
+        // The value of spline (i, j) is B_i(x) B_j(y).
         up.iter()
             .flat_map(|&(j, b)| {
                 across
@@ -82,6 +85,8 @@ impl Splines {
                 .map(|i| (n - i) as f64 / (i + 1) as f64)
                 .product::<f64>()
         };
+        // Δ_pᵀΔ_p, where a row of the difference matrix Δ_p of order p holds
+        // (−1)^k C(p, k) for k = 0 to p.
         let gram = |order: usize| {
             let entry = |row: usize, k: usize| {
                 k.checked_sub(row)
@@ -95,8 +100,11 @@ impl Splines {
             })
         };
         let grams: Vec<Mat<f64>> = (0..=order).map(gram).collect();
+        // ¼ (π/m)^(2p).
         let ridge = 0.25 * (std::f64::consts::PI / m as f64).powi(2 * order as i32);
         Mat::from_fn(copies * m * m, copies * m * m, |k, l| {
+            // Σ_e C(p, e) (height/width)^(2e−p) Δ_(p−e)ᵀΔ_(p−e) ⊗ Δ_eᵀΔ_e,
+            // with e differences to the east and p − e to the north.
             let term = |east: usize| {
                 let weight =
                     choose(order, east) * (height / width).powi(2 * east as i32 - order as i32);

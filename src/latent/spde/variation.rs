@@ -113,6 +113,8 @@ impl Variation {
             );
         }
         if self.flow == Flow::Splines {
+            // Third differences of a stream function are second differences of
+            // its flow.
             let penalty = if self.divergence_free {
                 splines.penalty(3, 1)
             } else {
@@ -204,6 +206,7 @@ impl Variation {
         );
         Ok(Scales {
             velocity: [east.0, north.0],
+            // √(Var v_east + Var v_north).
             velocity_sd: east.1.hypot(north.1),
             ..at_rest
         })
@@ -282,6 +285,7 @@ impl Fields {
                     .collect()
             };
             match variation.divergence_free {
+                // (∂f/∂y, −∂f/∂x) for a stream function f, so ∇·γ = 0.
                 true => [
                     splines.row(point, Some(1)),
                     changed(Some(0), |(k, value), _| (k, -value)),
@@ -350,6 +354,7 @@ impl Fields {
         for ((key, rows), _) in terms.filter(|term| term.1) {
             let all = at.read(key)?;
             let own = &all[part * all.len() / surfaces..];
+            // Σ_k effect_k covariate_k(s) + Σ_k coefficient_k B_k(s).
             let sums = surface.get_or_insert_with(|| vec![T::default(); rows.len()]);
             sums.iter_mut()
                 .zip(rows)
@@ -415,6 +420,7 @@ impl Fields {
         let stretched = |(a, b): (T, T)| {
             let half_difference = a * determinant.sqrt() + (xx - yy) / 2.0;
             let corner = b * determinant.sqrt() + xy;
+            // H = [m + d, e; e, m − d] has det H = m² − d² − e².
             let middle = (determinant + half_difference * half_difference + corner * corner).sqrt();
             [middle + half_difference, corner, middle - half_difference]
         };

@@ -47,6 +47,7 @@ impl Waves {
         // The usual distance between stations.
         let spacing = places.region.diagonal() / (2.0 * places.count as f64).sqrt();
         let nu = equation.smoothness().max(0.5);
+        // range = √(8ν)/κ.
         let kappa = (8.0 * nu).sqrt() / field.range;
         let mut waves = Vec::new();
         let drifts = field.local_speed() * field.decay > 0.3 * field.range;
@@ -57,6 +58,8 @@ impl Waves {
             .take(200)
         {
             let symbol = 1.0 + k * k;
+            // z = (1 + k²)^α step/decay + i kκ speed step cos φ, for a wave at
+            // the angle φ to the flow.
             let phase = k * kappa * field.local_speed() * equation.step;
             let decay = symbol.powi(equation.alpha as i32) * equation.step / field.decay;
             // Waves count by their number and their persistence, and fade from
@@ -66,15 +69,19 @@ impl Waves {
             } else {
                 0.0
             };
+            // φ takes the midpoints of eight equal parts of a quadrant.
             let phases =
                 (0..8).map(|direction| phase * ((f64::from(direction) + 0.5) * PI / 16.0).cos());
             waves.extend(phases.map(|phase| Wave {
+                // The Matérn spectrum 2νk (1 + k²)^(−ν−1) dk, with
+                // dk = k log RATIO, shared among the eight directions.
                 variance: nu * k * k * RATIO.ln() * symbol.powf(-nu - 1.0) / 4.0,
                 exponent: c64::new(decay, phase),
                 information: seen * phase * phase,
                 slowing: (k * kappa * edge).powi(2) / 8.0,
             }));
         }
+        // Σ variance (1 − |exp(−z)|²) is what the forcing adds in one step.
         let renewed: f64 = waves
             .iter()
             .map(|wave| wave.variance * (1.0 - (-2.0 * wave.exponent.re).exp()))
@@ -88,6 +95,7 @@ impl Waves {
     /// The mean gap to this power, where `factor` is what a scheme multiplies a
     /// wave by.
     fn error(&self, power: i32, factor: impl Fn(&Wave) -> c64) -> f64 {
+        // Σ variance |factor − exp(−z)|^power.
         self.waves
             .iter()
             .map(|wave| wave.variance * (factor(wave) - (-wave.exponent).exp()).norm().powi(power))
@@ -97,6 +105,7 @@ impl Waves {
     /// The share by which a fit would overstate the speed, to make up for waves
     /// that are slowed by these shares.
     fn bias(&self, slowing: impl Fn(&Wave) -> f64) -> f64 {
+        // Σ information × slowing / Σ information.
         let total: f64 = self.waves.iter().map(|wave| wave.information).sum();
         self.waves
             .iter()
@@ -108,6 +117,7 @@ impl Waves {
     /// Lumping keeps the variance best, so it is given up only where it would
     /// spoil forecasts or the speed.
     pub fn scheme(&self) -> Scheme {
+        // exp(−Re z − i (1 − (kh)²/8) Im z).
         let lumped = |wave: &Wave| {
             (-c64::new(wave.exponent.re, wave.exponent.im * (1.0 - wave.slowing))).exp()
         };
@@ -125,10 +135,13 @@ impl Waves {
     pub fn substeps(&self, scheme: Scheme) -> usize {
         let enough = |&substeps: &usize| {
             let factor = |wave: &Wave| {
+                // ((1 − (1 − θ) z/n) / (1 + θ z/n))^n, over n substeps.
                 let z = wave.exponent / substeps as f64;
                 ((1.0 - (1.0 - scheme.theta()) * z) / (1.0 + scheme.theta() * z))
                     .powi(substeps as i32)
             };
+            // With θ = ½, a substep turns a wave by 2 atan(ω/2) in place of
+            // ω = Im z/n, which slows it by the share ω²/12.
             self.error(2, factor) <= 0.03 * self.forecast_error
                 && self.error(1, factor) <= 0.04
                 && self.bias(|wave| (wave.exponent.im / substeps as f64).powi(2) / 12.0) <= 0.03
