@@ -136,9 +136,12 @@ pub fn examine(
 
     let at = parametrisation.at(working)?;
     let count = working.len();
+    // tr(H⁻¹J), for the information H and the variability J. A full likelihood
+    // has J = H, and this is the number of working values.
     let freedom = variability.map_or(count as f64, |variability| {
         dense::inner(covariance.as_ref(), variability.as_ref())
     });
+    // V = H⁻¹ J H⁻¹.
     let covariance = variability.map_or(covariance.clone(), |variability| {
         &covariance * variability * &covariance
     });
@@ -156,6 +159,8 @@ pub fn examine(
         .iter()
         .flat_map(Parameters::components)
         .collect();
+    // The delta method: the parameters θ(w) have the covariance D V Dᵀ, for
+    // D = ∂θ/∂w. A standard error is the norm of a row of D V^½.
     let spread =
         MatRef::from_column_major_slice(&slopes, at.value.components().count(), count) * root;
     let errors = at.value.map(|i, _| spread.row(i).norm_l2());

@@ -61,6 +61,7 @@ impl<'a> Composite<'a> {
         formula.monitor.say("listing the pairs")?;
         let cutoffs = Cutoffs::new(series, &formula.solver);
         let pairs = Pairs::new(series, &readings, cutoffs, formula.solver.memory())?;
+        // n / (2 Σ pair weights), since a pair holds two readings.
         let weight = readings.len() as f64 / (2.0 * pairs.total_weight(series));
         Ok(Self {
             problem,
@@ -100,6 +101,8 @@ impl<'a> Composite<'a> {
         } = self.problem;
         let blocks = self.pairs.block_count;
         let (Kind::Latent(family), true) = (&self.kind, blocks < FEWEST_BLOCKS) else {
+            // The gradient is a sum over nearly independent blocks, so its
+            // variance is their number times the covariance of one.
             return Ok(
                 Scale(blocks as f64) * pairwise::covariance(&self.totals(at, Extra::Blocks)?.extra)
             );
@@ -241,6 +244,8 @@ pub fn estimate(
         )?;
         iterate.revisit(&mut surface)?;
         let mut sensitivity = surface.curvature()?;
+        // Godambe's covariance is H⁻¹ J H⁻¹, for the sensitivity H and the
+        // variability J. The weight enters H once and J twice, and so cancels.
         let variability = Scale(composite.weight.powi(2)) * composite.variability(&surface.at)?;
         // The squared scores are right only if the model is, so differences are
         // better where they can be had.
@@ -274,6 +279,7 @@ pub fn estimate(
     estimate.freedom = parametrisation.origin().len() as f64;
     let mut report = problem.report(&specification, &estimate)?;
     composite.describe(&mut report, value);
+    // CLIC = −2ℓ + 2 tr(H⁻¹J), with the overall weight taken out of both.
     report.clic = Some(2.0 * (price - value));
     if let Kind::Generator(family) = &composite.kind {
         report.warn(checks::of_margins(&problem.sample.record, &**family));

@@ -126,6 +126,7 @@ impl Surface for ProfileLikelihood<'_> {
             factor = Some(last.gls.quadratic / last.normal.count as f64)
                 .filter(|&factor| factor > 0.0)
                 .ok_or_else(dense::not_positive_definite)?;
+            // log σ̂ = log σ + ½ log factor.
             working[scale] += 0.5 * factor.ln();
         }
         self.last = Some((last, factor));
@@ -327,6 +328,8 @@ fn by_scoring(
             None,
         )?;
         for (&(first, penalty), freedom) in penalties.iter().zip(smoothed.freedoms) {
+            // A spline counts by its effective degrees of freedom, in place of
+            // its number of coefficients.
             estimate.freedom += freedom - penalty.nrows() as f64;
             estimate.smoothing.insert(free[first].into(), freedom);
         }

@@ -374,6 +374,7 @@ impl<'a> Problem<'a> {
         normal: &Normal,
     ) -> Result<()> {
         let diagnostics = planned.marginal.diagnostics();
+        // ℓ(y) = ℓ(g(y)) + Σ log g′(y_i), for the transform g.
         report.loglik = normal.loglik()? + self.sample.log_jacobian();
         report.loglik_se = diagnostics.standard_error;
         report.engine = planned.name.into();

@@ -37,6 +37,8 @@ impl Surface for Penalised<'_> {
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
         let height = self.inner.evaluate(working)?;
+        // ℓ − ½ wᵀPw for P = Σ λ S. Its gradient is g − Pw, and its curvature
+        // is the information plus P.
         self.pull = times(&self.precision, working);
         Ok(height - 0.5 * dot(&self.pull, working))
     }
@@ -95,6 +97,8 @@ fn choose(
     iterations: usize,
 ) -> Result<(Mat<f64>, Vec<f64>)> {
     let count = iterate.working.len();
+    // With the gradient g and the curvature B at w, the quadratic model less
+    // the penalties is highest at ŵ = (B + Σ λ S)⁻¹ (Bw + g).
     let target: Vec<f64> = times(&iterate.curvature, &iterate.working)
         .iter()
         .zip(&iterate.gradient)
@@ -126,6 +130,8 @@ fn choose(
         for (&(first, penalty), weight) in penalties.iter().zip(&mut *weights) {
             let size = penalty.nrows();
             let own = &best[first..first + penalty.nrows()];
+            // size − λ tr(V S), where V is this spline's block of
+            // (B + Σ λ S)⁻¹.
             let freedom = (size as f64
                 - *weight
                     * dense::inner(
@@ -133,6 +139,7 @@ fn choose(
                         penalty.as_ref(),
                     ))
             .max(0.0);
+            // λ ← freedom / ŵᵀSŵ.
             let next =
                 (freedom.max(1e-6) / dot(own, &times(penalty, own)).max(1e-300)).clamp(1e-2, 1e9);
             settled &= (next / *weight).ln().abs() < 0.01 || freedom < 0.01 && next > *weight;

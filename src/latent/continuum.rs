@@ -37,6 +37,7 @@ impl Continuum {
 
 /// The covariance of the equation with these constant coefficients.
 pub fn covariance(equation: Equation, own: Coefficients<Dual>) -> Covariance<'static> {
+    // σ² = τ² / (8πν κ^(2ν) √det H).
     let variance = equation.sd(&own).powi(2);
     let rate = equation.damping(own.kappa) / own.c;
     let nu = equation.smoothness();
@@ -51,6 +52,7 @@ pub fn covariance(equation: Equation, own: Coefficients<Dual>) -> Covariance<'st
             let family = Family::Diffused(nu.to_bits(), equation.alpha);
             Part::new(variance, own.kappa, Shape::Radial(family, age))
         };
+        // ρ² = κ² (h − γu/c)ᵀ H⁻¹ (h − γu/c).
         vec![
             at_rest
                 .anisotropic(own.tensor)
@@ -84,6 +86,7 @@ impl Component for Continuum {
             let width = (2.0 * spectrum::gamma(nu, random)).sqrt().recip();
             let k = [gaussian(random) * width, gaussian(random) * width];
             let rate = (1.0 + k[0] * k[0] + k[1] * k[1]).powi(alpha as i32) * step / field.decay;
+            // ω = rate tan(π(U − ½)) has E cos ωt = exp(−rate |t|).
             let frequency = rate * (PI * (random.random::<f64>() - 0.5)).tan();
             let height = field.sd * gaussian(random);
             Wave {

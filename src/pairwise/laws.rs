@@ -14,9 +14,12 @@ fn plain(&[p, q, c]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
     let q = q + b.variance;
     let determinant = p * q - c * c;
     let inverse = determinant.recip();
+    // (x, y)ᵀ = Σ⁻¹(a, b)ᵀ, for Σ = [p, c; c, q].
     let x = (q * a.value - c * b.value) * inverse;
     let y = (p * b.value - c * a.value) * inverse;
+    // ℓ = −½ (log((2π)² det Σ) + (a, b) Σ⁻¹ (a, b)ᵀ).
     let value = -0.5 * ((TAU * TAU * determinant).ln() + x * a.value + y * b.value);
+    // ∂ℓ/∂Σ = ½ ((x, y)ᵀ(x, y) − Σ⁻¹), in which c appears twice.
     (
         value,
         [
@@ -31,10 +34,12 @@ fn plain(&[p, q, c]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
 /// correlation.
 pub fn censored(&[.., correlation]: &Numbers, a: &Reading, b: &Reading) -> (f64, Numbers) {
     let r = Dual::new(correlation.clamp(-1.0 + 1e-9, 1.0 - 1e-9), 1.0);
+    // log φ(seen) + log Φ((limit − r seen)/√(1 − r²)).
     let given = |seen: f64, limit: f64| {
         log_normal_cdf((limit - r * seen) / (1.0 - r * r).sqrt()) - 0.5 * (seen * seen + TAU.ln())
     };
     let found = match (a.censored, b.censored) {
+        // log Φ₂(a, b; r).
         (true, true) => bivariate_normal_cdf(a.value, b.value, r).ln(),
         (true, false) => given(b.value, a.value),
         (false, true) => given(a.value, b.value),

@@ -88,6 +88,9 @@ impl Pairs {
                         let [a, b] = member.rows.map(|row| &readings[row as usize]);
                         let times = weight * f64::from(member.times);
                         let (value, own) = (law.log_density)(&numbers, a, b);
+                        // ℓ = Σ w log p(a, b). In the three numbers, the score
+                        // is Σ w g and its squares are Σ w g gᵀ, for
+                        // g = ∇ log p.
                         totals.value += times * (value + a.offset + b.offset);
                         for i in 0..3 {
                             score[i] += times * own[i];
@@ -103,6 +106,7 @@ impl Pairs {
                             .for_each(|(sum, slope)| *sum += dot(slope, &gained));
                     }
                 }
+                // ∂ℓ/∂θ_k = d_kᵀ Σ w g, where d_k is the numbers' slope in θ_k.
                 totals
                     .gradient
                     .iter_mut()
@@ -113,6 +117,7 @@ impl Pairs {
                     .enumerate()
                     .filter(|entry| extra == Extra::Sensitivity && *entry.1 != [0.0; 3])
                 {
+                    // H_lk = d_lᵀ (Σ w g gᵀ) d_k.
                     let bent = squares.map(|row| dot(&row, slope));
                     totals
                         .extra

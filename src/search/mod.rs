@@ -116,6 +116,8 @@ impl Iterate {
         };
         let mut free: Vec<usize> = (0..count).filter(|&k| !blocked(k, gradient[k])).collect();
         let mut damping = 1e-8;
+        // s = (B + λI)⁻¹ g on the free values, for the curvature B and the
+        // gradient g. The damping λ grows until max |s_k| ≤ radius.
         let newton = loop {
             let mut damped = Mat::from_fn(free.len(), free.len(), |i, j| {
                 self.curvature[(free[i], free[j])] + if i == j { damping } else { 0.0 }
@@ -137,6 +139,7 @@ impl Iterate {
         free.iter()
             .zip(newton)
             .for_each(|(&k, newton)| step[k] = newton);
+        // gᵀs − ½ sᵀBs.
         let promise = dot(gradient, &step) - 0.5 * dot(&step, &self.bend(&step));
         (step, promise)
     }
@@ -149,6 +152,7 @@ impl Iterate {
 
     /// The BFGS update, with Powell's damping to keep the curvature positive.
     fn learn(&mut self, step: &[f64], gradient: &[f64]) {
+        // Bs for the step s, and the fall in the gradient, y = g_old − g_new.
         let bent = self.bend(step);
         let mut fall = self
             .gradient
@@ -159,6 +163,7 @@ impl Iterate {
         let expected = dot(step, &bent);
         let seen = dot(step, &fall);
         if seen < 0.2 * expected {
+            // y ← θy + (1 − θ)Bs, with the θ that makes sᵀy = 0.2 sᵀBs.
             let share = 0.8 * expected / (expected - seen);
             fall.iter_mut()
                 .zip(&bent)
@@ -166,6 +171,7 @@ impl Iterate {
         }
         if expected > 0.0 {
             let seen = dot(step, &fall);
+            // B ← B + y yᵀ/sᵀy − Bs (Bs)ᵀ/sᵀBs.
             self.curvature += Mat::from_fn(step.len(), step.len(), |i, j| {
                 fall[i] * fall[j] / seen - bent[i] * bent[j] / expected
             });
@@ -228,6 +234,7 @@ impl Iterate {
         };
         // Sampled heights are too rough to tell a step that overshot, so the
         // slopes at its two ends give its gain.
+        // ½ (g_old + g_new)ᵀs, which is exact for a quadratic.
         let by_slopes = (dot(&self.gradient, &step) + dot(&gradient, &step)) / 2.0;
         let gain = if noise.is_some() {
             by_slopes
@@ -280,6 +287,8 @@ impl Iterate {
         self.current = false;
         for k in (0..count).filter(|&k| Some(k) != skipped) {
             let mut working = self.working.clone();
+            // δ = 0.01/√B_kk is a hundredth of the conditional standard error.
+            // Column k is (g(w) − g(w + δ e_k))/δ.
             let shift = (0.01 / self.curvature[(k, k)].sqrt()).min(0.01);
             working[k] += shift;
             for (i, slope) in finite(gradient_at(k, &mut working)?)?.iter().enumerate() {

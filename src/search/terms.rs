@@ -35,6 +35,7 @@ impl<F: Fn(&[Dual]) -> Vec<Dual>> Surface for Terms<F> {
     }
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
+        // Σ_i g_i g_iᵀ over the terms' scores (Berndt, Hall, Hall and Hausman).
         Ok(dense::product(
             self.scores.transpose(),
             self.scores.as_ref(),

@@ -24,6 +24,7 @@ pub struct Margin {
 
 /// Minus the logarithm of the probability that an excess is over x scales.
 fn hazard<T: Real>(x: T, shape: T) -> T {
+    // log(1 + ξx)/ξ for the shape ξ, by its series where ξx is near zero.
     let y = shape * x;
     if y.value().abs() < 1e-5 {
         x * (y * y / 3.0 - y / 2.0 + 1.0)
@@ -55,6 +56,7 @@ impl Margin {
             }));
             excesses.push(own);
         }
+        // log f(x) = −log σ − (1 + 1/ξ) log(1 + ξx/σ), for the scale σ.
         let log_density = |x: f64, log_scale: Dual, shape: Dual| {
             -log_scale - (1.0 + shape) * hazard(x / log_scale.exp(), shape)
         };
@@ -101,6 +103,7 @@ impl Margin {
     /// The probability of more than this value, or of more than the threshold
     /// if that is higher.
     pub fn survival(&self, value: f64) -> f64 {
+        // rate × (1 + ξ (value − threshold)/σ)^(−1/ξ).
         (self.rate * (-hazard((value - self.threshold).max(0.0) / self.scale, self.shape)).exp())
             .max(1e-12)
     }
@@ -108,6 +111,7 @@ impl Margin {
     /// The value that is exceeded with this probability.
     pub fn value(&self, survival: f64) -> f64 {
         if survival < self.rate {
+            // threshold + σ ((rate/survival)^ξ − 1)/ξ.
             let hazard = (self.rate / survival.max(1e-300)).ln();
             let shape = self.shape;
             return self.threshold

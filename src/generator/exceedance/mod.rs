@@ -65,14 +65,19 @@ pub fn gamma_pair(&[.., shared]: &Numbers, a: &Reading, b: &Reading) -> (f64, Nu
     let c = Dual::new(shared, 1.0);
     let [x, y] = [1.0 + a.value, 1.0 + b.value];
     let both = 1.0 + a.value + b.value;
+    // S = P(V₁ > v₁, V₂ > v₂) = (xy/(1 + v₁ + v₂))^c / (xy), with x = 1 + v₁
+    // and y = 1 + v₂.
     let joint = (c * (x * y / both).ln()).exp() / (x * y);
     // Minus the slope of the log of that survival function, in one of its
     // arguments.
     let hazard = |own: f64| (1.0 - c) / own + c / both;
     let found = match (a.censored, b.censored) {
+        // P(V₁ ≤ v₁, V₂ ≤ v₂) = 1 − 1/x − 1/y + S.
         (true, true) => joint + (1.0 - x.recip() - y.recip()),
+        // Its derivative in the value that is seen.
         (false, true) => x.powi(-2) - joint * hazard(x),
         (true, false) => y.powi(-2) - joint * hazard(y),
+        // ∂²S/∂v₁∂v₂.
         (false, false) => joint * (hazard(x) * hazard(y) + c / (both * both)),
     }
     .ln();
@@ -103,10 +108,14 @@ impl Exceedance {
             let time = lag as f64 * step;
             let x = h[0] - east * time;
             let y = h[1] - north * time;
+            // d = √((h − velocity u)ᵀ H⁻¹ (h − velocity u)) / radius.
             let radii = ((yy * x * x - 2.0 * xy * x * y + xx * y * y) / area + 1e-24).sqrt();
             if gaussian {
                 return (-radii - time / duration).exp();
             }
+            // Two unit discs a distance d apart share the fraction
+            // (2/π)(acos(d/2) − (d/2)√(1 − d²/4)), whose slope in d is
+            // −(2/π)√(1 − d²/4). Two lifetimes share (1 − u/duration)₊.
             let half = (radii.value / 2.0).min(1.0);
             let chord = (1.0 - half * half).sqrt();
             radii.chain(FRAC_2_PI * (half.acos() - half * chord), -FRAC_2_PI * chord)
@@ -124,11 +133,13 @@ impl Exceedance {
     /// The reading for a value that is exceeded with this probability. Its
     /// offset puts the density on a uniform scale.
     pub fn reading(&self, survival: f64, censored: bool) -> Reading {
+        // z = −Φ⁻¹(p) or v = 1/p − 1, for the probability p.
         let value = if self.gaussian {
             -normal_quantile(survival)
         } else {
             survival.recip() - 1.0
         };
+        // Minus the log of the margin's density, φ(z) or (1 + v)⁻² = p².
         let offset = if self.gaussian {
             0.5 * (value * value + TAU.ln())
         } else {
@@ -166,6 +177,7 @@ impl Exceedance {
             .with("c", &[duration])
             .with("gamma", &velocity.map(|v| v * duration))
             .with("tau", &[1.0]);
+        // The standard deviation is proportional to τ, and is to be one.
         let tau = equation.sd(&equation.coefficients(&field)?).recip();
         Ok((
             Sum::of_field(Continuum::new(equation), self.step),

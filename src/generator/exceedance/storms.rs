@@ -30,6 +30,7 @@ pub fn drawer<'a>(cylinder: Cylinder<f64>, step: f64, series: &'a Series) -> Res
         tensor: [xx, xy, yy],
     } = cylinder;
     let determinant = xx * yy - xy * xy;
+    // A (x, y)ᵀ, where AᵀA = H⁻¹/radius².
     let round = move |[x, y]: Point| {
         [
             (x * yy - y * xy) / (yy * determinant).sqrt() / radius,
@@ -50,6 +51,8 @@ pub fn drawer<'a>(cylinder: Cylinder<f64>, step: f64, series: &'a Series) -> Res
         .iter()
         .flat_map(|&(p, _)| [p, [p[0] - drift[0] * duration, p[1] - drift[1] * duration]]);
     let region = Bounds::of(starts.flat_map(|[x, y]| [[x - 1.0, y - 1.0], [x + 1.0, y + 1.0]]));
+    // Births in a step. A cylinder has the volume π × duration, and holds DEPTH
+    // jumps on average.
     let rate = DEPTH * region.sides()[0] * region.sides()[1] / (PI * duration);
     require!(
         rate * (series.steps() as f64 + duration * series.runs.len() as f64) * duration.max(1.0)
@@ -66,6 +69,7 @@ pub fn drawer<'a>(cylinder: Cylinder<f64>, step: f64, series: &'a Series) -> Res
             while birth < run.len() as f64 {
                 let [wait, size]: [f64; 2] = [(); 2].map(|()| Exp1.sample(random));
                 birth += wait / rate;
+                // E exp(−T), with T uniform on (0, DEPTH).
                 let mass = size * (-DEPTH * random.random::<f64>()).exp();
                 let origin = [0, 1].map(|k| random.random_range(region.low[k]..region.high[k]));
                 for step in birth.max(0.0).ceil() as usize
@@ -86,6 +90,7 @@ pub fn drawer<'a>(cylinder: Cylinder<f64>, step: f64, series: &'a Series) -> Res
                         masses[(step - run.start) * m + site as usize] + (-DEPTH).exp(),
                         Exp1.sample(random),
                     );
+                    // V = E/Λ, so 1/(1 + V) = Λ/(Λ + E).
                     survivals.push(mass / (mass + wait));
                 }
             }

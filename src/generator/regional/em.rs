@@ -101,6 +101,9 @@ impl Em<'_> {
         } = moments;
         let count = self.basis.nrows();
         if !(self.setting.is_fixed)(PERSISTENCE.name()) {
+            // Q(ρ) = −(n/2) log(1 − ρ²) − Σ E(X_(t+1) − ρX_t)² / (2(1 − ρ²))
+            // over n transitions. This is Q′(ρ) > 0 times (1 − ρ²)², and
+            // bisection finds where it changes sign.
             let rises = |rho: f64| {
                 (pairs * rho + both - rho * earlier) * (1.0 - rho * rho)
                     > rho * (later - 2.0 * rho * both + rho * rho * earlier)
@@ -132,6 +135,10 @@ impl Em<'_> {
             (joint.get(..count, count..) - self.loadings(&at)? * second).transpose(),
             &free,
         );
+        // For the loadings Λ = Φβ on the basis Φ, and the state x, the free
+        // columns of β move by
+        // (ΦᵀΓ⁻¹Φ)⁻¹ ΦᵀΓ⁻¹ (Σ E[y xᵀ] − Λ Σ E[x xᵀ]) (Σ E[x xᵀ])⁻¹,
+        // where the last two factors are cut down to those columns.
         let steps_in_free = dense::inverse((&weighted * &self.basis).as_ref())?
             * weighted
             * unexplained.transpose()
@@ -147,6 +154,7 @@ impl Em<'_> {
                 .collect();
             at.set(LOADINGS[which].name(), &moved);
         }
+        // e = y − Λx = [I, −Λ] z, so Σ E[e eᵀ] = [I, −Λ] Σ E[z zᵀ] [I, −Λ]ᵀ.
         let residual = faer::concat![[Mat::<f64>::identity(count, count), -self.loadings(&at)?]];
         self.fit_errors(
             &mut at,
@@ -170,6 +178,7 @@ impl Em<'_> {
             self.basis.nrows(),
         );
         let (rho, loadings) = start::by_moments(&covariances, series.steps())?;
+        // β = (ΦᵀΦ)⁻¹ΦᵀΛ on the basis Φ, back in the data's units.
         let coefficients = Scale(spread)
             * dense::inverse((self.basis.transpose() * &self.basis).as_ref())?
             * self.basis.transpose()
@@ -251,6 +260,7 @@ fn estimate(family: &Regional, setting: &Setting) -> Result<Estimated> {
         let first = em.step(&at, &moments)?;
         let mut second = em.step(&first.0, &first.1)?;
         let [a, b, c] = [&at, &first.0, &second.0].map(|at| at.components().collect::<Vec<_>>());
+        // r = θ₁ − θ₀ and v = θ₂ − 2θ₁ + θ₀, from two steps of EM.
         let change = |k: usize| b[k] - a[k];
         let bend = |k: usize| c[k] - 2.0 * b[k] + a[k];
         let units = em.units(&at);
@@ -260,6 +270,8 @@ fn estimate(family: &Regional, setting: &Setting) -> Result<Estimated> {
                 .sum::<f64>()
                 .sqrt()
         };
+        // θ = θ₀ + 2a r + a² v, with a = ‖r‖/‖v‖ kept between 1 and the reach.
+        // At a = 1 it is θ₂.
         let length = (size(&change) / size(&bend)).min(reach).max(1.0);
         let leap = at.map(|k, x| x + 2.0 * length * change(k) + length * length * bend(k));
         match em

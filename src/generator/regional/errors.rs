@@ -98,6 +98,7 @@ impl Errors {
         if parametrisation.origin().is_empty() {
             return Ok(parametrisation.start.clone());
         } else if self == Self::Full {
+            // Γ̂ = S, read from one triangle so that it is exactly symmetric.
             let count = points.len();
             let entry =
                 |k: usize| products[((k / count).max(k % count), (k / count).min(k % count))];
@@ -155,10 +156,12 @@ impl Surface for Products<'_> {
         };
         self.whitened = at.tangents.iter().map(slope).collect::<Result<_>>()?;
         self.misfit = whiten(self.products.clone()) - Mat::<f64>::identity(count, count);
+        // With Γ = L Lᵀ, the misfit's trace is tr Γ⁻¹S less a constant.
         Ok(-0.5 * self.steps * (log_det + self.misfit.diagonal().column_vector().sum()))
     }
 
     fn gradient(&mut self) -> Result<Vec<f64>> {
+        // ∂ℓ/∂θ_k = (steps/2) tr(Γ⁻¹ ∂_kΓ (Γ⁻¹S − I)).
         Ok(self
             .whitened
             .iter()
@@ -168,6 +171,7 @@ impl Surface for Products<'_> {
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
         let all = &self.whitened;
+        // Fisher's information, (steps/2) tr(Γ⁻¹ ∂_kΓ Γ⁻¹ ∂_lΓ).
         Ok(Mat::from_fn(all.len(), all.len(), |k, l| {
             0.5 * self.steps * dense::inner(all[k].as_ref(), all[l].as_ref())
         }))

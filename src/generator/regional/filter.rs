@@ -112,6 +112,8 @@ impl Readings {
                     information,
                 };
             }
+            // −½ Σ_t (m log 2π + log det Γ + y_tᵀΓ⁻¹y_t) on the m stations that
+            // report. The filter adds the state's part.
             loglik -= 0.5
                 * (steps.len() as f64 * (seen.len() as f64 * TAU.ln() + log_det)
                     + dense::inner(precision.as_ref(), squares.as_ref()));
@@ -153,12 +155,14 @@ impl Readings {
             let means = Mat::from_fn(steps.len(), 3, |k, i| states[steps[k]].mean[i]);
             let cross = values * means;
             let second: Matrix3<f64> = steps.iter().map(|&step| states[step].second_moment()).sum();
+            // Σ_t E[(y_o, x)(y_o, x)ᵀ], for the readings y_o and the state x.
             let known = faer::concat![
                 [squares, &cross],
                 [cross.transpose(), Mat::from_fn(3, 3, |i, j| second[(i, j)])]
             ];
             // Given the state, every station's value is a regression on the
             // readings, with an error of its own.
+            // E[y | y_o, x] = G y_o + (Λ − GΛ_o) x, with G = Γ_·o Γ_oo⁻¹.
             let shared = dense::rows(errors.as_ref(), seen);
             let regression = shared.transpose() * precision;
             let on_state = loadings - &regression * dense::rows(loadings.as_ref(), seen);
@@ -168,6 +172,7 @@ impl Readings {
             ];
             joint += &map * known * map.transpose();
             let mut own = joint.get_mut(..count, ..count);
+            // Var(y | y_o, x) = Γ − G Γ_o·, at each step.
             own += Scale(steps.len() as f64) * (errors - regression * shared);
         }
         let steps = self
@@ -221,6 +226,7 @@ fn smooth(rho: f64, evidence: &[Evidence], states: &mut Vec<Gaussian>) -> Option
     };
     let first = states.len();
     let mut loglik = 0.0;
+    // Cov(X_s, X_t) = ρ^|s − t|.
     let stationary = Matrix3::from_fn(|i, j| rho.powi(i.abs_diff(j) as i32));
     let mut prior = Gaussian {
         mean: Vector3::zeros(),

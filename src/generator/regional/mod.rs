@@ -167,23 +167,28 @@ impl Component for Regional {
         let centre = centroid(&self.points);
         let rho = at.read(PERSISTENCE)?;
         let delay = |&[a, b, c]: &[f64; 3]| {
+            // The covariances of Y_t with X_(t+1), X_t and X_(t−1).
             let [early, now, late] = [
                 a + rho * (b + rho * c),
                 b + rho * (a + c),
                 c + rho * (b + rho * a),
             ];
+            // The peak of the parabola through them, at −1, 0 and 1.
             (late - early) / (2.0 * (2.0 * now - early - late))
         };
         let delays = Mat::from_fn(count, 1, |i, _| {
             self.step * delay(&loaded[i]).clamp(-1.0, 1.0)
         });
         let offsets = Mat::from_fn(count, 2, |i, axis| self.points[i][axis] - centre[axis]);
+        // Least squares for p in delay_i = pᵀ(s_i − centre). The velocity is
+        // p/‖p‖².
         let slowness = dense::inverse((offsets.transpose() * &offsets).as_ref())
             .map(|inverse| inverse * offsets.transpose() * delays);
         let velocity = slowness.map_or([0.0; 2], |slowness| {
             [0, 1].map(|axis| slowness[(axis, 0)] / slowness.squared_norm_l2())
         });
         Ok(Some(Scales {
+            // |ρ| = exp(−step/decay).
             decay: -self.step / rho.abs().max(1e-9).ln(),
             velocity: velocity.map(|v| if v.is_finite() { v } else { 0.0 }),
             has_variance: false,

@@ -34,6 +34,7 @@ pub fn covariances(series: &Series, residual: MatRef<'_, f64>, stations: usize) 
 /// The state's covariance with itself `lag` steps earlier, and its derivative
 /// in ρ.
 pub fn of_state(rho: f64, lag: usize) -> [Mat<f64>; 2] {
+    // P_ij = Cov(X_(t+1−i), X_(t+1−lag−j)) = ρ^|lag + j − i|.
     let power = |i: usize, j: usize| (lag + j).abs_diff(i) as i32;
     [
         Mat::from_fn(3, 3, |i, j| rho.powi(power(i, j))),
@@ -71,6 +72,7 @@ impl Match<'_> {
     /// unknown.
     fn project(&self, matrix: &Mat<f64>, [_, state, slope]: &[Mat<f64>; 3]) -> Mat<f64> {
         let count = self.loadings.nrows();
+        // ∂ tr(Aᵀ Λ P Λᵀ)/∂Λ = A Λ Pᵀ + Aᵀ Λ P.
         let on_loadings = matrix * &self.loadings * state.transpose()
             + matrix.transpose() * &self.loadings * state;
         let on_rho = dense::inner(matrix.as_ref(), slope.as_ref());
@@ -96,6 +98,7 @@ impl Surface for Match<'_> {
         self.rho = working[0];
         self.loadings =
             MatRef::from_column_major_slice(&working[1..], working.len() / 3, 3).to_owned();
+        // −(weight/2) Σ_lag ‖C_lag − Λ P_lag Λᵀ‖², in Frobenius's norm.
         Ok(-0.5 * self.weight * self.lags().map(|lag| lag[0].squared_norm_l2()).sum::<f64>())
     }
 
@@ -110,6 +113,7 @@ impl Surface for Match<'_> {
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
         let count = self.loadings.nrows();
+        // Gauss-Newton: weight Σ_lag tr(D_kᵀD_l), for D_k = ∂(Λ P Λᵀ)/∂θ_k.
         let mut curvature = Mat::zeros(1 + 3 * count, 1 + 3 * count);
         for lag in self.lags() {
             let sides = [
@@ -137,6 +141,7 @@ impl Surface for Match<'_> {
 pub fn by_moments(covariances: &[Mat<f64>], steps: usize) -> Result<(f64, Mat<f64>)> {
     let count = covariances[0].nrows();
     let lagged = &covariances[1];
+    // From lag 2 on, C_(lag+1) = ρ C_lag.
     let rho = (covariances[3].sum() / covariances[2].sum()).clamp(0.2, 0.9);
     let rho = if rho.is_nan() { 0.5 } else { rho };
     // A station that the others follow a step later starts with more weight on

@@ -36,6 +36,9 @@ enum Known {
 /// A standard normal at or below a limit. In the tail it is by rejection from
 /// an exponential law.
 fn below(limit: f64, random: &mut ChaCha8Rng) -> f64 {
+    // Robert's best rate, λ = (−limit + √(limit² + 4))/2. The proposal
+    // z = limit − E/λ, with E ~ Exp(1), is accepted with probability
+    // exp(−(z + λ)²/2).
     let rate = (-limit + (limit * limit + 4.0).sqrt()) / 2.0;
     loop {
         let z = if limit > 0.0 {
@@ -90,6 +93,8 @@ fn draw_run(
         // thirds of the sweeps.
         let tolerance = 0.02_f64.powf((1.5 * sweep as f64 / SWEEPS as f64).min(1.0));
         for &cell in &unknown {
+            // The innovations e = L x are standard normal. With l the cell's
+            // column of L, x_i given the rest is N(x_i − lᵀe/lᵀl, 1/lᵀl).
             let weights = filter.influence(cell, informed);
             let precision = dot(weights, weights);
             let own = &mut innovations[cell..cell + weights.len()];
@@ -108,11 +113,15 @@ fn draw_run(
                 let misfit = |sum: f64| {
                     0.5 * ((sum / wanted + 0.05).ln() - 1.05_f64.ln()).powi(2) / tolerance.powi(2)
                 };
+                // Metropolis-Hastings: the proposal is the conditional law
+                // without the total, so it is accepted with probability
+                // min(1, exp(old misfit − new misfit)).
                 if random.random::<f64>().ln() > misfit(sums[total]) - misfit(sum) {
                     continue;
                 }
                 sums[total] = sum;
             }
+            // e ← e + l Δx_i.
             own.iter_mut()
                 .zip(weights)
                 .for_each(|(innovation, weight)| *innovation += weight * (score - cells[cell]));

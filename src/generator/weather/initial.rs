@@ -129,6 +129,8 @@ impl Weather {
             );
             let seen = (sums[0] / (sums[1] * sums[3]).sqrt()).clamp(-0.9, 0.9);
             let variance = sums[2] / sums[3];
+            // Truncating the rain's score to the variance v takes a correlation
+            // ρ to r = ρ√v / √(1 − ρ² + ρ²v). So ρ = r / √(v + r²(1 − v)).
             seen / (variance + seen * seen * (1.0 - variance)).max(1e-9).sqrt()
         };
         let (correlations, mut moved): (Vec<f64>, _) =
@@ -158,6 +160,8 @@ impl Weather {
                         .iter()
                         .map(|&row| self.wave(record, record.stamps[row].step))
                         .collect();
+                    // If the rain's score has the mean m and the variance v in
+                    // this state, this one has ρm and 1 − ρ²(1 − v).
                     *normal = normal.shifted(
                         &waves,
                         (

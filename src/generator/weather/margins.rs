@@ -63,6 +63,7 @@ impl Normal {
         // makes the variance exactly one.
         let mut log_sd = Season([usual.ln(), 0.0, 0.0]);
         for _ in 0..8 {
+            // In log σ, the score is r²/σ² − 1 and the information is 2.
             let score = |(wave, residual): ([f64; 3], f64)| {
                 (
                     wave,
@@ -90,6 +91,7 @@ impl Normal {
     /// The margin under which the same readings have scores with this mean and
     /// variance, and not 0 and 1.
     pub fn shifted(self, waves: &[[f64; 3]], (mean, variance): (f64, f64)) -> Result<Self> {
+        // σ′ = σ/√variance and μ′ = μ − mean × σ′, the second by least squares.
         let mut log_sd = self.log_sd;
         log_sd.0[0] -= 0.5 * variance.ln();
         let shift = Season::fit(
@@ -124,6 +126,7 @@ impl Rain {
             .copied()
             .filter(|point| point.1 > 0.0)
             .collect();
+        // P(wet) = 1 − Φ(threshold).
         let level = normal_quantile(
             1.0 - (wet.len() as f64).min(points.len() as f64 - 0.5) / points.len() as f64,
         );
@@ -153,6 +156,10 @@ impl Rain {
         let [a, b, c] = most_likely(
             [(0.0, [-4.0, 2.5]), (0.0, [-5.0, 5.0]), (0.0, [-1.5, 1.5])],
             |[a, b, c]| {
+                // With u = 1 + (amount − least)/b, the excess of the score is
+                // e = (log u / a)^(1/c). The density is φ(threshold + e) times
+                // de/d amount = e/(c b u log u), up to a constant. The unknowns
+                // are log a, log(b/usual) and log c.
                 let log_density = |&(wave, amount): &([f64; 3], f64)| {
                     let stretched: Dual = 1.0 + (amount - least) / usual / b.exp();
                     let excess = ((stretched.ln().ln() - a) / c.exp()).exp();
@@ -194,6 +201,8 @@ impl Rain {
 /// above it.
 pub fn truncated(threshold: f64) -> [(f64, f64); 2] {
     [-1.0, 1.0].map(|side| {
+        // m = −φ(t)/Φ(t) below t and φ(t)/Φ(−t) above it. On either side the
+        // variance is 1 + m(t − m).
         let mean = side * normal_density(threshold) / normal_cdf(-side * threshold);
         (mean, 1.0 + mean * (threshold - mean))
     })

@@ -284,8 +284,8 @@ fn absorption(settings: &Discretisation, diameters: &[f64]) -> Vec<f64> {
     const FOLDINGS: f64 = 3.0;
     let nodes = settings.mesh.nodes();
     let rate = |((&node, clearance), &h): ((_, f64), &f64)| {
-        // g = 3F d²/m³ at a distance d into a margin of width m, so that
-        // ∫₀^m g dd = F, the number of e-foldings.
+        // g = 3F x²/m³ at a distance x into a margin of width m, so that
+        // ∫₀^m g dx = F, the number of e-foldings.
         let outside = settings.region.distance(node);
         let margin = (outside + clearance).max(2.0 * h);
         3.0 * FOLDINGS * (outside / margin).powi(2) / margin

@@ -26,7 +26,7 @@ pub struct Splines {
 /// The B-spline of this degree on the knots 0, 1, ..., degree + 1.
 fn cardinal(degree: usize, x: f64) -> f64 {
     let n = degree as f64;
-    // Cox and de Boor: B_n(x) = (x B_(n−1)(x) + (n + 1 − x) B_(n−1)(x − 1)) / n.
+    // B_n(x) = (x B_(n−1)(x) + (n + 1 − x) B_(n−1)(x − 1)) / n.
     match degree {
         0 => f64::from((0.0..1.0).contains(&x)),
         _ => (x * cardinal(degree - 1, x) + (n + 1.0 - x) * cardinal(degree - 1, x - 1.0)) / n,
