@@ -74,6 +74,22 @@ pub struct Columns {
 
 impl Model {
     /// The estimates, and how they were reached.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let report = model.report();
+    /// println!("{report}");
+    /// assert_eq!(report.observations, 20 * 12);
+    /// assert!(report.parameters.get("kappa").is_some());
+    /// assert!(report.derived.speed >= 0.0);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn report(&self) -> &Report {
         &self.report
     }
@@ -89,6 +105,22 @@ impl Model {
     /// Takes the monitor from `config`, and the `solver` and `data` keys that
     /// it sets, for later predictions. A model that follows a wind also takes a
     /// newer one, such as a forecast.
+    ///
+    /// ```
+    /// use driftfield::{Config, Targets};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let last_day = Config::default().set("data.from=1961-01-20")?;
+    /// let map = model.configured(&last_day)?.predict(&Targets::Stations)?;
+    /// assert_eq!(map.rows(), 12);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn configured(mut self, config: &Config) -> Result<Self> {
         let mut keys = config.source.clone();
         let follows_wind = self

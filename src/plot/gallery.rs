@@ -19,6 +19,20 @@ impl Model {
     /// `flow`, `forecast`, `variogram`, `calibration` or `envelopes`. The map
     /// may also be an animated GIF. It and the forecast go `ahead` steps past
     /// the data.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-forecast.svg");
+    /// model.plot("forecast", &path, 2)?;
+    /// assert!(path.exists());
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn plot(&self, figure: &str, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
         let path = path.as_ref();
         if io::extension(path) == "gif" {
@@ -36,6 +50,18 @@ impl Model {
     /// Draws the mean and the standard deviation at the last observed step and
     /// at up to four of the next `ahead` steps, as PNG or SVG by the name's
     /// ending.
+    ///
+    /// ```no_run
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// model.plot_map(std::env::temp_dir().join("driftfield-doc-map.png"), 1)?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn plot_map(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
         self.plot("map", path, ahead)
     }

@@ -58,6 +58,14 @@ impl Figure for MeshFigure {
 
 impl Mesh {
     /// Draws the triangles, as PNG or SVG by the name's ending.
+    ///
+    /// ```
+    /// # use driftfield::Mesh;
+    /// # let nodes = vec![[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]];
+    /// # let mesh = Mesh::new(nodes, vec![[0, 1, 2], [0, 2, 3]])?;
+    /// mesh.plot(std::env::temp_dir().join("driftfield-doc-mesh.svg"))?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
         MeshFigure {
             mesh: self.clone(),

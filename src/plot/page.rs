@@ -104,6 +104,18 @@ fn unit(name: &str, report: &Report) -> String {
 
 impl Report {
     /// The estimates with their units, and the checks, as a fragment of HTML.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// assert!(model.report().to_html().contains("kappa"));
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn to_html(&self) -> String {
         let text = self.to_string();
         let split = |line: &str, at: usize| {
@@ -230,6 +242,19 @@ impl Model {
 
     /// Writes one page with the estimates, the checks and the figures. Maps and
     /// forecasts go `ahead` steps past the data.
+    ///
+    /// ```no_run
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-report.html");
+    /// model.write_report(path, 3)?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn write_report(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
         if let Some(whole) = self.on_every_rank() {
             return whole.write_report(path, ahead);

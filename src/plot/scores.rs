@@ -12,6 +12,22 @@ use crate::validate::{Comparison, Envelope, Outcome, Scores};
 impl Comparison {
     /// Draws the scores, and their differences from the first model's with 95%
     /// intervals, as PNG or SVG by the name's ending.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Split, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let mut models = config.named("continuum")?;
+    /// # models.extend(config.named("continuum-at-rest")?);
+    /// # let split = Split::HoldOut(vec!["BIR".into(), "MUL".into()]);
+    /// let comparison = driftfield::compare(&data, &models, &split)?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-scores.svg");
+    /// comparison.plot(path)?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
         require!(
             self.models

@@ -11,6 +11,21 @@ impl Variogram {
     /// Draws the variogram, the correlations by direction, and the separability
     /// and asymmetry functions, as PNG or SVG by the name's ending. Dots are
     /// the data's, and lines a model's.
+    ///
+    /// ```
+    /// use driftfield::{Bins, Config};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// let config = Config::default().set("data.until=1961-01-20")?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-variogram.svg");
+    /// driftfield::variogram(&data, &config, &Bins::default(), false)?
+    ///     .plot(&path)?;
+    /// assert!(path.exists());
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
         self.sheet()?.write(path.as_ref())
     }

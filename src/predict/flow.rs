@@ -46,6 +46,21 @@ impl Model {
     /// The velocity at targets, as `east` and `north`, with their standard
     /// errors `east_sd` and `north_sd` and the `correlation` of those errors.
     /// Targets with no times of their own are taken at the last step.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let flow = model.flow(&Targets::Stations)?;
+    /// assert_eq!(flow.numbers("east")?.len(), 12);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn flow(&self, targets: &Targets) -> Result<Table> {
         let Resolved { record, mut notes } = self.resolve(targets, Steps::Last)?;
         let points = record.points();

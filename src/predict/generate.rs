@@ -81,6 +81,19 @@ impl Model {
     /// covers `steps` steps or, with `None`, those up to the next stamp. The
     /// model must be of the `weather` family, fitted to rain at the shorter
     /// step.
+    ///
+    /// ```no_run
+    /// use driftfield::{Config, Data, TableWriter};
+    ///
+    /// let config = Config::default().set("model.family=weather")?;
+    /// let model = driftfield::fit(&Data::read("hourly_rain.csv")?, &config)?;
+    ///
+    /// let days = Data::read("daily_rain.csv")?;
+    /// let mut hours = TableWriter::create("hours.csv")?;
+    /// model.disaggregate(&days, Some(24), 10, |one| hours.append(&one))?;
+    /// hours.finish()?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn disaggregate(
         &self,
         totals: &Data,

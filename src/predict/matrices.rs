@@ -44,6 +44,20 @@ impl Model {
     }
 
     /// The mesh of the first field, in the data's own coordinates.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { alpha = 0, alpha_s = 2 }
+    /// #     mesh.nodes = 100")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let mesh = model.mesh()?;
+    /// assert!(mesh.nodes().len() > 12);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn mesh(&self) -> Result<Mesh> {
         let meshed = self.on_meshes()?;
         let spde: &Spde = meshed.sum.each().next().ok_or_else(meshless)?;
@@ -58,6 +72,21 @@ impl Model {
     /// holds the nodes of each field's mesh, and then any stations' own noise.
     /// A static field is not in it. Under a wind that changes, they are those
     /// of the last step.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { alpha = 0, alpha_s = 2 }
+    /// #     mesh.nodes = 100")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let matrices = model.matrices()?;
+    /// let projector = matrices.iter().find(|each| each.name == "A").unwrap();
+    /// assert_eq!(projector.shape, [12, model.mesh()?.nodes().len()]);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn matrices(&self) -> Result<Vec<Matrix>> {
         if let Some(whole) = self.on_every_rank() {
             return whole.matrices();

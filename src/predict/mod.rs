@@ -32,11 +32,45 @@ impl Model {
     /// The mean and the standard deviations at targets: at their own times if
     /// they have them, and otherwise at the steps that `data.from` and
     /// `data.until` name, or at the recent ones.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// // The model has 20 days of data.
+    /// let map = model.predict(&Targets::Grid(4, 3))?;
+    /// assert_eq!(map.rows(), 20 * 4 * 3);
+    /// assert!(map.names().eq(["lon", "lat", "time", "mean", "sd", "sd_obs"]));
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn predict(&self, targets: &Targets) -> Result<Table> {
         self.tabulate(targets, Steps::Observed)
     }
 
     /// The same at each of the next `steps` steps after the last observation.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// // The model has 12 stations, and its data end on 20 January.
+    /// let forecast = model.forecast(2, &Targets::Stations)?;
+    /// assert_eq!(forecast.rows(), 2 * 12);
+    /// assert_eq!(forecast.text("time")?[0], "1961-01-21");
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn forecast(&self, steps: usize, targets: &Targets) -> Result<Table> {
         self.tabulate(targets, Steps::Ahead(steps))
     }
@@ -44,6 +78,22 @@ impl Model {
     /// Makes predictions also give these quantiles of a new measurement, in
     /// columns such as `q05`. A model with a transform gives the 5%, 50% and
     /// 95% ones unless others are set.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let model = model.with_quantiles(&[0.1, 0.9])?;
+    /// let forecast = model.forecast(1, &Targets::Stations)?;
+    /// assert!(forecast.numbers("q10")?[0] < forecast.numbers("q90")?[0]);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn with_quantiles(mut self, levels: &[f64]) -> Result<Self> {
         require!(
             levels
@@ -57,6 +107,21 @@ impl Model {
 
     /// Makes predictions give `mean` alone. On a large mesh, the standard
     /// deviations are most of the work.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let map = model.means_only()?.predict(&Targets::Stations)?;
+    /// assert!(map.names().eq(["station", "lon", "lat", "time", "mean"]));
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn means_only(mut self) -> Result<Self> {
         require!(
             self.sample.transform == Transform::None,
@@ -70,6 +135,21 @@ impl Model {
     /// Makes predictions also give the trend and each component, in columns
     /// such as `mean_field2` and `sd_field2`. They are on the transformed
     /// scale, where their means add up to the whole.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let forecast = model.by_component().forecast(1, &Targets::Stations)?;
+    /// assert_eq!(forecast.numbers("mean_trend")?.len(), 12);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn by_component(mut self) -> Self {
         self.columns.by_component = true;
         self

@@ -10,6 +10,17 @@ use crate::model::{Kind, Model, Specification};
 
 /// What to simulate. A member depends on its number and on `solver.seed`, and
 /// not on the number of threads.
+///
+/// ```
+/// use driftfield::{Simulation, Targets};
+///
+/// // Fifty possible maps for each of the next three steps.
+/// let mut simulation = Simulation::default();
+/// simulation.targets = Targets::Grid(40, 30);
+/// simulation.steps = Some(3);
+/// simulation.members = 50;
+/// assert!(simulation.conditional);
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Simulation {
@@ -52,6 +63,28 @@ pub fn member_table(labels: &mut Table, member: usize, values: Vec<f64>) -> Resu
 impl Model {
     /// Passes each member in turn to `take`, as a table with `member` and
     /// `value`. Only a few members are in memory at once.
+    ///
+    /// ```
+    /// use driftfield::Simulation;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let mut simulation = Simulation::default();
+    /// simulation.steps = Some(2);
+    /// simulation.members = 3;
+    /// let mut members = Vec::new();
+    /// model.simulate(&simulation, |member| {
+    ///     members.push(member.numbers("value")?);
+    ///     Ok(())
+    /// })?;
+    /// assert_eq!((members.len(), members[0].len()), (3, 2 * 12));
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn simulate(
         &self,
         simulation: &Simulation,
@@ -70,6 +103,25 @@ impl Model {
     /// An ensemble's `mean` and `sd`, its quantiles at these levels (`q05`,
     /// ...), and the share of its members above each threshold (`p_above_12`,
     /// ...).
+    ///
+    /// ```
+    /// use driftfield::Simulation;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let mut simulation = Simulation::default();
+    /// simulation.steps = Some(1);
+    /// simulation.members = 20;
+    /// let summary = model.summarise(&simulation, &[0.05], &[12.0])?;
+    /// assert_eq!(summary.numbers("q05")?.len(), 12);
+    /// assert!(summary.numbers("p_above_12")?[0] <= 1.0);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn summarise(
         &self,
         simulation: &Simulation,

@@ -10,6 +10,26 @@ use crate::model::{Model, steady_covariates};
 const MOST_TARGETS: f64 = 2e8;
 
 /// The places of a prediction.
+///
+/// ```
+/// use driftfield::{Data, Table, Targets};
+///
+/// # use driftfield::Config;
+/// # let stations = Table::read("examples/data/irish_stations.csv")?;
+/// # let data = Data::read("examples/data/irish_wind.csv")?;
+/// # let data = data.with_stations(stations);
+/// # let config = Config::parse("data.until = '1961-01-20'
+/// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+/// # let model = driftfield::fit(&data, &config)?;
+/// let sites = Table::new("sites")
+///     .with_numbers("lon", vec![-8.0, -7.0])?
+///     .with_numbers("lat", vec![53.0, 53.5])?;
+/// let sites = Targets::At(Data::new(sites));
+/// assert_eq!(model.forecast(1, &sites)?.rows(), 2);
+/// assert_eq!(model.forecast(1, &Targets::Stations)?.rows(), 12);
+/// assert_eq!(model.forecast(1, &Targets::Grid(4, 5))?.rows(), 20);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Targets {

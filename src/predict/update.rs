@@ -18,6 +18,26 @@ impl Model {
     /// The model with these observations added. It forecasts as a fit of all
     /// the data at these parameters would. Unless `keep_history` is set, it
     /// keeps only the steps that the field remembers.
+    ///
+    /// ```
+    /// use driftfield::{Config, Targets};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// // The model's data end on 20 January. Take one more day from `data`.
+    /// let next_day = Config::default()
+    ///     .set("data.from=1961-01-21")?
+    ///     .set("data.until=1961-01-21")?;
+    /// let model = model.configured(&next_day)?.update(&data, false)?;
+    /// let forecast = model.forecast(1, &Targets::Stations)?;
+    /// assert_eq!(forecast.text("time")?[0], "1961-01-22");
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
         if let Some(whole) = self.on_every_rank() {
             return whole.update(data, keep_history);
