@@ -16,6 +16,16 @@ use crate::communicator::Communicator;
 /// For measurements, it is the one that [`fit`](super::fit) would start with.
 /// For a table of places with no times, or for no table and a `mesh.boundary`,
 /// it suits a range of half the region.
+///
+/// ```
+/// use driftfield::{Config, Data};
+///
+/// let places = Data::read("examples/data/irish_stations.csv")?;
+/// let config = Config::default().set("mesh.nodes=100")?;
+/// let mesh = driftfield::mesh(Some(&places), &config)?;
+/// assert!(mesh.nodes().len() > 12);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
     let request = Request::places(&config.keys.data);
     let bare = data.map(|data| Rows::read(&data.table, data.stations.as_deref(), &request));

@@ -26,12 +26,51 @@ use crate::parameter::{Parameters, Parametrisation};
 
 /// Estimates a model. Whatever the configuration leaves open is chosen from the
 /// data, and reported.
+///
+/// ```
+/// use driftfield::{Config, Data, Table};
+///
+/// let data = Data::read("examples/data/irish_wind.csv")?
+///     .with_stations(Table::read("examples/data/irish_stations.csv")?);
+/// let config = Config::default()
+///     .set("data.until=1961-01-20")?
+///     .set("model.family=continuum")?
+///     .set("model.alpha=0")?
+///     .set("model.alpha_s=2")?;
+/// let model = driftfield::fit(&data, &config)?;
+/// assert_eq!(model.report().observations, 20 * 12);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub fn fit(data: &Data, config: &Config) -> Result<Model> {
     config.formula()?.fit(data)
 }
 
 /// The log-likelihood at the configuration's parameters, which must all be
 /// given, and its gradient if asked.
+///
+/// ```
+/// use driftfield::Config;
+///
+/// # use driftfield::{Data, Table};
+/// # let stations = Table::read("examples/data/irish_stations.csv")?;
+/// # let data = Data::read("examples/data/irish_wind.csv")?;
+/// # let data = data.with_stations(stations);
+/// let config = Config::parse(
+///     "data.until = '1961-01-20'
+///     model = { family = 'continuum', alpha = 0, alpha_s = 2 }
+///
+///     [parameters]
+///     kappa = 0.002
+///     c = 10
+///     gamma = [20, 0]
+///     tau = 0.12
+///     noise_sd = 1.3",
+/// )?;
+/// let report = driftfield::loglik(&data, &config, true)?;
+/// assert!(report.loglik.is_finite());
+/// assert!(report.gradient.is_some());
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub fn loglik(data: &Data, config: &Config, gradient: bool) -> Result<Report> {
     config.formula()?.loglik(data, gradient)
 }
@@ -39,6 +78,22 @@ pub fn loglik(data: &Data, config: &Config, gradient: bool) -> Result<Report> {
 impl Formula {
     /// Estimates the model. Whatever it leaves open is chosen from the data,
     /// and reported.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula, Plane};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// let model = Formula::new()
+    ///     .field(Field::drifting().orders(0, 2.0))
+    ///     .on(Plane::continuum())
+    ///     .until("1961-01-20")
+    ///     .fit(&data)?;
+    /// assert_eq!(model.report().steps, 20);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn fit(&self, data: &Data) -> Result<Model> {
         let dataset = Dataset::shared(data, self, self.sharing())?;
         dataset.fit(dataset.record.clone())
@@ -46,6 +101,26 @@ impl Formula {
 
     /// The log-likelihood at its parameters, which must all be given, and its
     /// gradient if asked.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula, Plane};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// let formula = Formula::new()
+    ///     .field(Field::drifting().orders(0, 2.0))
+    ///     .on(Plane::continuum())
+    ///     .until("1961-01-20")
+    ///     .fix("kappa", &[0.002])
+    ///     .fix("c", &[10.0])
+    ///     .fix("gamma", &[20.0, 0.0])
+    ///     .fix("tau", &[0.12])
+    ///     .fix("noise_sd", &[1.3]);
+    /// assert!(formula.loglik(&data, false)?.loglik.is_finite());
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn loglik(&self, data: &Data, gradient: bool) -> Result<Report> {
         let mut formula = self.clone();
         formula.fixed.push("all".into());

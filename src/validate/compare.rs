@@ -64,6 +64,27 @@ pub struct Difference {
 }
 
 /// Validates each named configuration on the same split.
+///
+/// ```
+/// use driftfield::Split;
+///
+/// # use driftfield::{Config, Data, Table};
+/// # let stations = Table::read("examples/data/irish_stations.csv")?;
+/// # let data = Data::read("examples/data/irish_wind.csv")?;
+/// # let data = data.with_stations(stations);
+/// # let config = Config::parse("data.until = '1961-01-20'
+/// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+/// // Does a flow help to predict two stations, over 20 days?
+/// let mut models = config.named("continuum")?;
+/// models.extend(config.named("continuum-at-rest")?);
+/// let split = Split::HoldOut(vec!["BIR".into(), "MUL".into()]);
+/// let comparison = driftfield::compare(&data, &models, &split)?;
+/// assert_eq!(comparison.models[1].name, "continuum-at-rest");
+/// for predictions in comparison.predictions() {
+///     assert_eq!(predictions?.rows(), 20 * 2);
+/// }
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Result<Comparison> {
     let mut entries: Vec<Entry> = Vec::new();
     for (name, config) in models {

@@ -26,6 +26,14 @@ use crate::model::{Report, short};
 use crate::predict::labels;
 
 /// How to divide the data into those that are fitted and those that are scored.
+///
+/// ```
+/// use driftfield::Split;
+///
+/// let forecasts = Split::Rolling("1961-01-15".into(), vec![1, 2, 3]);
+/// let stations = Split::HoldOut(vec!["BIR".into(), "MUL".into()]);
+/// let regions = Split::SpaceFolds(4);
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Split {
@@ -59,12 +67,46 @@ pub struct Validation {
 }
 
 /// Fits to a part of the data, and scores the predictions of the rest.
+///
+/// ```
+/// use driftfield::Split;
+///
+/// # use driftfield::{Config, Data, Table};
+/// # let stations = Table::read("examples/data/irish_stations.csv")?;
+/// # let data = Data::read("examples/data/irish_wind.csv")?;
+/// # let data = data.with_stations(stations);
+/// # let config = Config::parse("data.until = '1961-01-20'
+/// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+/// // Of 20 days at 12 stations, fit 15 and forecast the other five.
+/// let split = Split::Rolling("1961-01-15".into(), vec![1, 2]);
+/// let validation = driftfield::validate(&data, &config, &split)?;
+/// assert_eq!(validation.scores.len(), 2);
+/// assert_eq!(validation.scores[0].count, 5 * 12);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub fn validate(data: &Data, config: &Config, split: &Split) -> Result<Validation> {
     config.formula()?.validate(data, split)
 }
 
 impl crate::formula::Formula {
     /// Fits to a part of the data, and scores the predictions of the rest.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula, Plane, Split};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// let split = Split::HoldOut(vec!["BIR".into(), "MUL".into()]);
+    /// let validation = Formula::new()
+    ///     .field(Field::drifting().orders(0, 2.0))
+    ///     .on(Plane::continuum())
+    ///     .until("1961-01-20")
+    ///     .validate(&data, &split)?;
+    /// assert_eq!(validation.scores[0].count, 20 * 2);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn validate(&self, data: &Data, split: &Split) -> Result<Validation> {
         scored(&Dataset::read(data, self)?, split)
     }

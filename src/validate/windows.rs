@@ -11,6 +11,14 @@ use crate::linalg::moments;
 use crate::model::Model;
 
 /// How to slide a window along the data.
+///
+/// ```
+/// use driftfield::Windows;
+///
+/// let mut windows = Windows::new(30);
+/// assert_eq!(windows.stride, 15);
+/// windows.horizons = vec![1, 2];
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Windows {
@@ -78,6 +86,22 @@ fn estimates(model: &Model) -> Map<String, Value> {
 /// Fits each window, starting from the estimates of the one before. The table
 /// has a row for each: its first and its last time, the velocity and the other
 /// derived values, the parameters with their standard errors, and any scores.
+///
+/// ```
+/// use driftfield::Windows;
+///
+/// # use driftfield::{Config, Data, Table};
+/// # let stations = Table::read("examples/data/irish_stations.csv")?;
+/// # let data = Data::read("examples/data/irish_wind.csv")?;
+/// # let data = data.with_stations(stations);
+/// # let config = Config::parse("data.until = '1961-01-20'
+/// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+/// // Twenty days hold three windows of ten.
+/// let table = driftfield::windows(&data, &config, &Windows::new(10))?;
+/// assert_eq!(table.rows(), 3);
+/// assert_eq!(table.text("time")?[0], "1961-01-10");
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub fn windows(
     data: &Data,
     config: &Config,

@@ -20,6 +20,15 @@ use crate::model::{Derived, Model, Sample, listed, short};
 use crate::parameter::Parameters;
 
 /// How pairs of readings are pooled.
+///
+/// ```
+/// use driftfield::Bins;
+///
+/// let mut bins = Bins::default();
+/// bins.lags = 1;
+/// bins.max_distance = Some(200.0);
+/// bins.directions = 8;
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Bins {
@@ -238,6 +247,20 @@ impl<'a> Pooled<'a> {
 /// The variogram of what the configured mean leaves. With `fit`, the configured
 /// covariance family is fitted to it by weighted least squares. That is
 /// `gneiting` unless another is set.
+///
+/// ```
+/// use driftfield::{Bins, Config};
+///
+/// # use driftfield::{Data, Table};
+/// # let stations = Table::read("examples/data/irish_stations.csv")?;
+/// # let data = Data::read("examples/data/irish_wind.csv")?;
+/// # let data = data.with_stations(stations);
+/// let config = Config::default().set("data.until=1961-01-20")?;
+/// let bins = Bins::default();
+/// let variogram = driftfield::variogram(&data, &config, &bins, false)?;
+/// assert!(variogram.table.numbers("semivariance")?[0] > 0.0);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result<Variogram> {
     let mut config = config.clone();
     if fit && config.keys.model.family == FamilyName::Spde {
@@ -292,6 +315,21 @@ impl Model {
     /// The variogram of some data, or of the model's own, beside the model's.
     /// On a mesh that is the variogram of the same equation on the whole plane,
     /// under the mean flow.
+    ///
+    /// ```
+    /// use driftfield::Bins;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let variogram = model.variogram(None, &Bins::default())?;
+    /// assert!(variogram.table.numbers("model_semivariance")?[0] > 0.0);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn variogram(&self, data: Option<&Data>, bins: &Bins) -> Result<Variogram> {
         if let Some(whole) = self.on_every_rank() {
             return whole.variogram(data, bins);
