@@ -24,6 +24,16 @@ pub static LINK: OnceLock<Box<dyn Link>> = OnceLock::new();
 
 /// This process's place in an MPI job. Without the `mpi` feature, or outside
 /// `mpirun`, it is the only rank.
+///
+/// ```
+/// use driftfield::Ranks;
+///
+/// let ranks = Ranks::join()?;
+/// let (rank, size) = Ranks::place();
+/// assert!(rank < size);
+/// ranks.leave();
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Ranks;

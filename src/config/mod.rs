@@ -12,6 +12,16 @@ use crate::formula::{Checkpoint, Monitor};
 use crate::mesh::{Mesh, Polygon};
 
 /// What to fit and how. The default leaves every choice to the data.
+///
+/// ```
+/// use driftfield::Config;
+///
+/// let config = Config::read("examples/data/irish_wind.toml")?
+///     .set("data.until=1961-12-31")?
+///     .set("parameters.noise_sd=0.2")?
+///     .fix(["noise_sd"]);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     /// The keys as they were given, which later ones are merged into.
@@ -31,6 +41,22 @@ pub struct Config {
 impl Config {
     /// Holds these parameters at their configured values. The name `all` holds
     /// every one.
+    ///
+    /// ```
+    /// use driftfield::Scalar;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// let config = config.set("parameters.noise_sd=1.3")?.fix(["noise_sd"]);
+    /// let model = driftfield::fit(&data, &config)?;
+    /// let noise = model.report().parameters.read(Scalar("noise_sd"))?;
+    /// assert!((noise - 1.3).abs() < 1e-9);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn fix<S: Into<String>>(mut self, names: impl IntoIterator<Item = S>) -> Self {
         self.fixed.extend(names.into_iter().map(Into::into));
         self
@@ -38,6 +64,24 @@ impl Config {
 
     /// Calls `report` with a line of progress now and then. Returning `false`
     /// stops the work with [`Error::Interrupted`](crate::Error::Interrupted).
+    ///
+    /// ```
+    /// use driftfield::Error;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// let config = config.monitor(|line| {
+    ///     eprintln!("{line}");
+    ///     false
+    /// });
+    /// let stopped = driftfield::fit(&data, &config);
+    /// assert!(matches!(stopped, Err(Error::Interrupted)));
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn monitor(mut self, report: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
         self.monitor = Monitor::new(report);
         self
@@ -45,6 +89,17 @@ impl Config {
 
     /// Makes the flow follow the wind in this table, as `model.wind` does with
     /// a file.
+    ///
+    /// ```
+    /// use driftfield::{Config, Table};
+    ///
+    /// // With no places and no times, it is the same everywhere and always.
+    /// let wind = Table::new("wind")
+    ///     .with_numbers("u", vec![5.0])?
+    ///     .with_numbers("v", vec![1.0])?;
+    /// let config = Config::default().with_wind(wind);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn with_wind(self, wind: Table) -> Self {
         Self {
             wind: Some(wind.into()),
@@ -53,6 +108,16 @@ impl Config {
     }
 
     /// Fits on this mesh, as `mesh.file` does with a file.
+    ///
+    /// ```
+    /// use driftfield::{Config, Data};
+    ///
+    /// let places = Data::read("examples/data/irish_stations.csv")?;
+    /// let coarse = Config::default().set("mesh.nodes=100")?;
+    /// let mesh = driftfield::mesh(Some(&places), &coarse)?;
+    /// let config = Config::default().with_mesh(mesh);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn with_mesh(self, mesh: Mesh) -> Self {
         Self {
             mesh: Some(mesh),

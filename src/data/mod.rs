@@ -31,6 +31,24 @@ pub use transform::{Predictive, Transform, Tukey};
 
 /// Measurements as a table, long or wide, with the stations' places in a second
 /// table if they need one.
+///
+/// ```
+/// use driftfield::{Data, Table};
+///
+/// // A long table has a row for each reading.
+/// let long = Data::new(
+///     Table::new("gauges")
+///         .with_numbers("x", vec![0.0, 5.0, 0.0, 5.0])?
+///         .with_numbers("y", vec![0.0, 2.0, 0.0, 2.0])?
+///         .with_numbers("time", vec![0.0, 0.0, 1.0, 1.0])?
+///         .with_numbers("value", vec![1.2, 0.7, 1.4, 1.1])?,
+/// );
+///
+/// // A wide one has a column for each station.
+/// let wide = Data::read("examples/data/irish_wind.csv")?
+///     .with_stations(Table::read("examples/data/irish_stations.csv")?);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Data {
     pub(crate) table: Table,

@@ -9,6 +9,20 @@ use crate::communicator::Communicator;
 use crate::error::{Error, Location, Result, input, require};
 
 /// Named columns of numbers or text, all of one length.
+///
+/// ```
+/// use driftfield::Table;
+///
+/// let table = Table::new("gauges")
+///     .with_text("station", ["Birr", "Clones"])?
+///     .with_numbers("rain", vec![0.4, 2.5])?;
+/// assert_eq!(table.rows(), 2);
+/// assert!(table.names().eq(["station", "rain"]));
+/// assert_eq!(table.text("station")?, ["Birr", "Clones"]);
+/// assert_eq!(table.numbers("rain")?, [0.4, 2.5]);
+/// assert!(table.is_numeric("rain") && !table.is_numeric("station"));
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct Table {
     /// The file that it came from, for messages.

@@ -119,6 +119,16 @@ impl Field {
     }
 
     /// Makes the flow follow the wind in a table with `u` and `v`.
+    ///
+    /// ```
+    /// use driftfield::{Field, Table};
+    ///
+    /// let wind = Table::new("wind")
+    ///     .with_numbers("u", vec![5.0])?
+    ///     .with_numbers("v", vec![1.0])?;
+    /// let smoke = Field::drifting().following(wind);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn following(self, wind: Table) -> Self {
         Self {
             wind: Some(wind.into()),
@@ -128,6 +138,15 @@ impl Field {
 
     /// Gives it the first field's flow, and none of its own. Both must have the
     /// same kind.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula};
+    ///
+    /// // Large and small features, which move together.
+    /// let formula = Formula::new()
+    ///     .field(Field::drifting())
+    ///     .field(Field::drifting().sharing_flow());
+    /// ```
     pub fn sharing_flow(self) -> Self {
         Self {
             shares_flow: true,

@@ -139,6 +139,15 @@ impl Formula {
     }
 
     /// Models the readings on this scale.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula, Transformation};
+    ///
+    /// let formula = Formula::new()
+    ///     .field(Field::drifting())
+    ///     .value("rain")
+    ///     .transform(Transformation::Sqrt);
+    /// ```
     pub fn transform(self, transform: Transformation) -> Self {
         Self { transform, ..self }
     }
@@ -150,6 +159,25 @@ impl Formula {
     }
 
     /// Leaves out the data before this time, which is written as theirs are.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula, Mean, Plane, Transformation};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// let model = Formula::new()
+    ///     .field(Field::drifting().orders(0, 2.0))
+    ///     .mean([Mean::Stations])
+    ///     .transform(Transformation::Sqrt)
+    ///     .on(Plane::continuum())
+    ///     .since("1961-01-11")
+    ///     .until("1961-01-20")
+    ///     .fit(&data)?;
+    /// assert_eq!(model.report().steps, 10);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn since(mut self, time: &str) -> Self {
         self.data.from = Some(time.into());
         self
@@ -168,12 +196,40 @@ impl Formula {
     }
 
     /// Holds a parameter at this value.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula, Plane, Scalar};
+    ///
+    /// # use driftfield::{Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// let model = Formula::new()
+    ///     .field(Field::drifting().orders(0, 2.0))
+    ///     .on(Plane::continuum())
+    ///     .until("1961-01-20")
+    ///     .start("kappa", &[0.002])
+    ///     .fix("noise_sd", &[1.3])
+    ///     .fit(&data)?;
+    /// let noise = model.report().parameters.read(Scalar("noise_sd"))?;
+    /// assert!((noise - 1.3).abs() < 1e-9);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn fix(mut self, name: &str, value: &[f64]) -> Self {
         self.fixed.push(name.into());
         self.start(name, value)
     }
 
     /// Limits the solvers that the plan may choose.
+    ///
+    /// ```
+    /// use driftfield::{Engine, Field, Formula};
+    ///
+    /// let formula = Formula::new()
+    ///     .field(Field::drifting())
+    ///     .engine(Engine::MatrixFree)
+    ///     .seed(7);
+    /// ```
     pub fn engine(mut self, engine: Engine) -> Self {
         self.solver.engine = engine;
         self
@@ -193,6 +249,15 @@ impl Formula {
 
     /// Calls `report` with a line of progress now and then. Returning `false`
     /// stops the work.
+    ///
+    /// ```
+    /// use driftfield::{Field, Formula};
+    ///
+    /// let formula = Formula::new().field(Field::drifting()).monitor(|line| {
+    ///     eprintln!("{line}");
+    ///     true
+    /// });
+    /// ```
     pub fn monitor(self, report: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
         Self {
             monitor: Monitor::new(report),

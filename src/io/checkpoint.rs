@@ -28,6 +28,20 @@ struct File {
 impl Config {
     /// Keeps the search's progress in this file. A later fit of the same data
     /// and model resumes from it.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-checkpoint.json");
+    /// # std::fs::remove_file(&path).ok();
+    /// driftfield::fit(&data, &config.checkpoint(&path)?)?;
+    /// assert!(path.exists());
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn checkpoint(self, path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let foreign = |_| {

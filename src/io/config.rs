@@ -44,6 +44,13 @@ const AT_REST: &str = "model.velocity=none parameters.gamma=[0,0] parameters.vel
 
 impl Config {
     /// Reads a TOML file. Paths in it are relative to the file.
+    ///
+    /// ```
+    /// use driftfield::Config;
+    ///
+    /// let config = Config::read("examples/data/irish_wind.toml")?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let (path, text) = (path.as_ref(), super::read_text(path.as_ref())?);
         let mut table = parse(&text).map_err(|error| error.within(path.display()))?;
@@ -64,12 +71,35 @@ impl Config {
     }
 
     /// Reads TOML text. Paths in it are relative to the working folder.
+    ///
+    /// ```
+    /// use driftfield::Config;
+    ///
+    /// let config = Config::parse(
+    ///     "[model]
+    ///     transform = 'sqrt'
+    ///
+    ///     [mean]
+    ///     terms = ['station', 'annual(2)']",
+    /// )?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn parse(text: &str) -> Result<Self> {
         Self::default().merged(parse(text)?)
     }
 
     /// Sets one key, as `table.key=value`. The value is TOML, or else plain
     /// text.
+    ///
+    /// ```
+    /// use driftfield::Config;
+    ///
+    /// let config = Config::default()
+    ///     .set("model.alpha=1")?
+    ///     .set("mean.terms=station,annual(2)")?;
+    /// assert!(config.set("model.alfa=1").is_err());
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn set(self, assignment: &str) -> Result<Self> {
         let usage = || {
             input!(
@@ -103,6 +133,15 @@ impl Config {
     /// The models that a name stands for, each on top of this configuration: a
     /// family, a family with `-at-rest`, or `thesis` for the six published SPDE
     /// variants.
+    ///
+    /// ```
+    /// use driftfield::Config;
+    ///
+    /// let config = Config::default();
+    /// assert_eq!(config.named("gneiting-at-rest")?.len(), 1);
+    /// assert_eq!(config.named("thesis")?.len(), 6);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn named(&self, name: &str) -> Result<Vec<(String, Self)>> {
         let with = |settings: String| {
             settings

@@ -14,12 +14,31 @@ const WITHOUT_AREA: [usize; 5] = [15, 1, 8, 26, 27];
 
 impl Mesh {
     /// Reads the triangles of a Gmsh file in ASCII, of version 2.2 or 4.1.
+    ///
+    /// ```
+    /// use driftfield::Mesh;
+    ///
+    /// # let nodes = vec![[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]];
+    /// # let mesh = Mesh::new(nodes, vec![[0, 1, 2], [0, 2, 3]])?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-read.msh");
+    /// mesh.write(&path)?;
+    /// assert_eq!(Mesh::read(&path)?.triangles().len(), 2);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         parse(&super::read_text(path.as_ref())?)
             .map_err(|error| error.within(path.as_ref().display()))
     }
 
     /// Writes Gmsh's version 4.1.
+    ///
+    /// ```
+    /// # use driftfield::Mesh;
+    /// # let nodes = vec![[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]];
+    /// # let mesh = Mesh::new(nodes, vec![[0, 1, 2], [0, 2, 3]])?;
+    /// mesh.write(std::env::temp_dir().join("driftfield-doc-write.msh"))?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
         let nodes = self.nodes().len();
         let triangles = self.triangles().len();
@@ -52,6 +71,15 @@ impl Mesh {
     }
 
     /// Writes Gmsh's version 2.2, which more programs read.
+    ///
+    /// ```
+    /// # use driftfield::Mesh;
+    /// # let nodes = vec![[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]];
+    /// # let mesh = Mesh::new(nodes, vec![[0, 1, 2], [0, 2, 3]])?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-legacy.msh");
+    /// mesh.write_legacy(path)?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn write_legacy(&self, path: impl AsRef<Path>) -> Result<()> {
         super::write(path.as_ref(), |out| {
             writeln!(

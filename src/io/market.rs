@@ -40,6 +40,22 @@ impl Matrix {
 
     /// Writes the Matrix Market format, which SciPy, R, Julia and MATLAB read.
     /// Each value has the fewest digits that read back exactly.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { alpha = 0, alpha_s = 2 }
+    /// #     mesh.nodes = 100")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// for matrix in model.matrices()? {
+    ///     let name = format!("driftfield-doc-{}.mtx", matrix.name);
+    ///     matrix.write(std::env::temp_dir().join(name))?;
+    /// }
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
         super::write(path.as_ref(), |out| {
             sprs::io::write_matrix_market_to_bufwrite(out, &self.to_sprs())

@@ -35,6 +35,20 @@ struct Head {
 
 impl Model {
     /// Writes one file that holds all that is needed to predict.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-save.json");
+    /// model.save(&path)?;
+    /// assert!(path.exists());
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         // The rank that writes takes the others' rows as they come to them.
         if Ranks::place().0 > 0 && !self.sample.record.comm.is_alone() {
@@ -53,6 +67,23 @@ impl Model {
     }
 
     /// Reads a file that this or any earlier release wrote.
+    ///
+    /// ```
+    /// use driftfield::{Model, Targets};
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-load.json");
+    /// # model.save(&path)?;
+    /// let model = Model::load(&path)?;
+    /// assert_eq!(model.forecast(1, &Targets::Stations)?.rows(), 12);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         Self::from_json(&super::read_text(path.as_ref())?)
             .map_err(|error| error.within(path.as_ref().display()))
@@ -61,6 +92,22 @@ impl Model {
     /// Reads a model that has components, a likelihood or a domain from outside
     /// this crate. The file holds their names and their parameters, and this
     /// formula supplies their code. `examples/sea_breeze.rs` shows it.
+    ///
+    /// ```
+    /// use driftfield::Model;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// let formula = config.formula()?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-load_with.json");
+    /// formula.fit(&data)?.save(&path)?;
+    /// assert_eq!(Model::load_with(&path, &formula)?.report().steps, 20);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn load_with(path: impl AsRef<Path>, formula: &Formula) -> Result<Self> {
         Self::parse(&super::read_text(path.as_ref())?, None, formula)
             .map_err(|error| error.within(path.as_ref().display()))
@@ -75,6 +122,21 @@ impl Model {
     }
 
     /// A model from the text of its file.
+    ///
+    /// ```
+    /// use driftfield::Model;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let copy = Model::from_json(&model.to_json())?;
+    /// assert_eq!(copy.report().parameters, model.report().parameters);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn from_json(text: &str) -> Result<Self> {
         Self::parse(text, None, &Formula::new())
     }

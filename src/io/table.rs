@@ -55,6 +55,15 @@ impl Table {
     /// Reads delimited text, an xlsx workbook or CF NetCDF, any of which may be
     /// gzipped. The format, the delimiter, the encoding, decimal commas and any
     /// rows of titles or units are detected.
+    ///
+    /// ```
+    /// use driftfield::Table;
+    ///
+    /// let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// assert_eq!(stations.rows(), 12);
+    /// assert_eq!(stations.text("name")?[0], "Valentia");
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let bytes = super::read(path.as_ref())?;
         let source = path.as_ref().display().to_string();
@@ -69,6 +78,14 @@ impl Table {
 
 impl Data {
     /// Reads measurements with [`Table::read`].
+    ///
+    /// ```
+    /// use driftfield::{Data, Table};
+    ///
+    /// let data = Data::read("examples/data/irish_wind.csv")?
+    ///     .with_stations(Table::read("examples/data/irish_stations.csv")?);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         Table::read(path).map(Self::new)
     }

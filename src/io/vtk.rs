@@ -214,6 +214,14 @@ fn write_buffered(
 impl Mesh {
     /// Writes the triangles for ParaView: XML, or the legacy format if the name
     /// ends in `.vtk`.
+    ///
+    /// ```
+    /// # use driftfield::Mesh;
+    /// # let nodes = vec![[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]];
+    /// # let mesh = Mesh::new(nodes, vec![[0, 1, 2], [0, 2, 3]])?;
+    /// mesh.write_vtk(std::env::temp_dir().join("driftfield-doc-mesh.vtu"))?;
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn write_vtk(&self, path: impl AsRef<Path>) -> Result<()> {
         let cells = self
             .triangles()

@@ -15,6 +15,16 @@ use crate::error::{Result, input, require};
 impl Table {
     /// Writes NetCDF if the name ends in `.nc`, GeoJSON for `.geojson`, VTK for
     /// `.vtu` and `.vtk`, and otherwise CSV.
+    ///
+    /// ```
+    /// use driftfield::Table;
+    ///
+    /// let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-stations.csv");
+    /// stations.write(&path)?;
+    /// assert_eq!(Table::read(&path)?.rows(), 12);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn write(&self, path: impl AsRef<Path>) -> Result<()> {
         let mut writer = TableWriter::create(path)?;
         writer.append(self)?;
@@ -35,6 +45,19 @@ enum Format {
 
 /// Writes tables with the same columns one under another, in the formats of
 /// [`Table::write`]. The file appears when [`Self::finish`] is called.
+///
+/// ```
+/// use driftfield::{Table, TableWriter};
+///
+/// let stations = Table::read("examples/data/irish_stations.csv")?;
+/// let path = std::env::temp_dir().join("driftfield-doc-writer.csv");
+/// let mut writer = TableWriter::create(&path)?;
+/// writer.append(&stations)?;
+/// writer.append(&stations)?;
+/// writer.finish()?;
+/// assert_eq!(Table::read(&path)?.rows(), 2 * 12);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 pub struct TableWriter {
     output: Output,
     format: Format,

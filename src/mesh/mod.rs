@@ -17,6 +17,18 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result, require};
 
 /// Nodes, and triangles that list theirs anticlockwise.
+///
+/// ```
+/// use driftfield::Mesh;
+///
+/// let nodes = vec![[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]];
+/// let mesh = Mesh::new(nodes, vec![[0, 1, 2], [0, 3, 2]])?;
+/// assert_eq!(mesh.nodes().len(), 4);
+///
+/// // The second triangle was clockwise.
+/// assert_eq!(mesh.triangles(), [[0, 1, 2], [0, 2, 3]]);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Unchecked")]
 pub struct Mesh {

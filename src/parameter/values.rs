@@ -32,6 +32,18 @@ const MATRICES: [&str; 5] = [
 
 /// Parameters in a fixed order. Each is a number, a list such as (east, north),
 /// or a square matrix by rows.
+///
+/// ```
+/// use driftfield::{Parameters, Scalar};
+///
+/// let at = Parameters::<f64>::default()
+///     .with("kappa", &[0.1])
+///     .with("gamma", &[2.0, 0.5]);
+/// assert_eq!(at.get("gamma"), Some(&[2.0, 0.5][..]));
+/// assert_eq!(at.read(Scalar("kappa"))?, 0.1);
+/// assert_eq!(at.iter().count(), 2);
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Parameters<T = f64>(Vec<(String, Vec<T>)>);
 

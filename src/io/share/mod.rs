@@ -29,6 +29,15 @@ impl Data {
     /// reads only its share of the rows, if this configuration can work on
     /// slabs of time. Only [`fit`](crate::fit) and [`loglik`](crate::loglik)
     /// take such data.
+    ///
+    /// ```
+    /// use driftfield::{Config, Data, Table};
+    ///
+    /// let config = Config::default();
+    /// let data = Data::read_shared("examples/data/irish_wind.csv", &config)?
+    ///     .with_stations(Table::read("examples/data/irish_stations.csv")?);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
         let path = path.as_ref();
         let comm = Communicator::world();
@@ -55,6 +64,22 @@ impl Data {
 impl Model {
     /// As [`Model::load`], except that each of several [`Ranks`](crate::Ranks)
     /// keeps only its share of an SPDE model's data.
+    ///
+    /// ```
+    /// use driftfield::Model;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-load_shared.json");
+    /// model.save(&path)?;
+    /// assert_eq!(Model::load_shared(&path)?.report().steps, 20);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
     pub fn load_shared(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let comm = Communicator::world();
