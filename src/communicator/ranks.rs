@@ -5,6 +5,16 @@ use crate::error::Result;
 
 /// This process's place in an MPI job. Without the `mpi` feature, or outside
 /// `mpirun`, it is the only rank.
+///
+/// ```
+/// use driftfield::Ranks;
+///
+/// let ranks = Ranks::join()?;
+/// let (rank, size) = Ranks::place();
+/// assert!(rank < size);
+/// ranks.leave();
+/// # Ok::<(), driftfield::Error>(())
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Ranks;
