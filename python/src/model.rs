@@ -101,8 +101,9 @@ impl Model {
         places: Option<Places>,
         steps: Option<usize>,
         quantiles: Vec<f64>,
-        (means_only, by_component): (bool, bool),
+        columns: (bool, bool),
     ) -> PyResult<Table> {
+        let (means_only, by_component) = columns;
         self.run(py, runner, move |model| {
             let model = if by_component {
                 model.by_component()

@@ -190,7 +190,6 @@ def test_a_long_call_frees_the_gil_reports_progress_and_stops_on_an_interrupt(mo
     assert heard[0].startswith("member")
 
 
-
 def test_a_forecast_is_the_sum_of_its_components(model):
     split = model.forecast(2, by_component=True)
     assert np.allclose(split["mean_trend"] + split["mean_field1"], model.forecast(2)["mean"])

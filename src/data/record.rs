@@ -208,7 +208,7 @@ impl Record {
                 )
             })?;
             stamp.step = step;
-            moved = moved + usize::from(snapped);
+            moved += usize::from(snapped);
         }
         let moved = table.comm.count(moved);
         if moved > 0 && (!self.clock.averages || table.comm.all(rows.values.is_empty())) {

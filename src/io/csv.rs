@@ -87,11 +87,10 @@ pub fn parse(source: &str, text: &str, gap: Gap) -> Result<Table> {
             .iter()
             .take_while(|byte| b"\r\n".contains(byte))
             .count();
-        line = line
-            + bytes[counted..start]
-                .iter()
-                .filter(|&&byte| byte == newline)
-                .count();
+        line += bytes[counted..start]
+            .iter()
+            .filter(|&&byte| byte == newline)
+            .count();
         counted = start;
         builder.push(
             gap.line(line),

@@ -93,7 +93,7 @@ impl Margin {
                         .map(|x| log_density(x / margin.scale, change, shape.into()))
                         .collect()
                 })?;
-                margin.scale = margin.scale * change.exp();
+                margin.scale *= change.exp();
                 margin.shape = shape;
             }
         }

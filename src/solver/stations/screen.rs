@@ -69,7 +69,7 @@ pub fn misses(
             for ((row, (cell, variance)), miss) in rows.clone().zip(&mut seen).zip(found) {
                 misses[row] = miss;
                 before[*cell % m] = miss;
-                *variance = *variance + miss * miss;
+                *variance += miss * miss;
             }
             belief.observe(&seen, residual.get(rows, ..), &mut table)?;
         }
