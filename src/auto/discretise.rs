@@ -43,6 +43,12 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
         || equations
             .iter()
             .any(|equation| equation.smoothness() <= 0.0);
+    require!(
+        !formula.solver.is_conditional()
+            || !needs_mesh && formula.domain.meshing() != Meshing::Fixed,
+        "solver.likelihood=conditional uses no mesh: remove the keys of the mesh and \
+         the scheme and any flow that varies, or leave the likelihood at auto"
+    );
     let nothing = Series::empty();
     let sampling = Sampling {
         series: &nothing,
@@ -60,7 +66,7 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
             let is_cheaper_without = formula.fields.len() > 1
                 && formula.solver.engine == Engine::Auto
                 && problem.series.network().is_some();
-            !lacks_chain && !is_cheaper_without
+            !lacks_chain && !is_cheaper_without && !formula.solver.is_conditional()
         }
         _ => true,
     })
@@ -184,7 +190,7 @@ pub fn revised(problem: &mut Problem, model: Model, chosen_for: &Guess) -> Resul
     {
         return Ok((model, false));
     }
-    let after = specify::assembled(problem, &equations, discretisations);
+    let after = specify::assembled(problem, formula, &equations, discretisations);
     problem.notes.push(
         "the fit moved far from its start, so the discretisation was chosen \
          again"

@@ -45,7 +45,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         (Some(data), _) => {
             let dataset = Dataset::read(data, &config.formula()?)?;
             let (problem, specification, parametrisation) = dataset.specified()?;
-            let meshed = specification.latent()?.on_meshes(
+            let (meshed, _) = specification.latent()?.on_meshes(
                 &parametrisation.start,
                 &problem.sample.record,
                 problem.formula.solver.memory(),

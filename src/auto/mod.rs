@@ -6,18 +6,23 @@ mod fallback;
 mod generators;
 mod guess;
 mod mesh;
+mod network;
 mod pilot;
 mod screen;
+mod skill;
 mod specify;
 mod subsample;
 mod variation;
 
 pub use mesh::mesh;
 
+use std::sync::Arc;
+
+use self::pilot::Pilot;
 use crate::config::Config;
-use crate::data::{Data, Record};
-use crate::error::Result;
-use crate::formula::Formula;
+use crate::data::{Data, Record, Series};
+use crate::error::{Result, require};
+use crate::formula::{Baseline, Formula};
 use crate::infer::{Dataset, Problem, composite, marginal};
 use crate::latent::Guess;
 use crate::linalg::Linearised;
@@ -147,6 +152,38 @@ impl Formula {
     }
 }
 
+/// Fits a formula's components as they stand, and chooses only their orders and
+/// their discretisation.
+fn as_written(mut problem: Problem) -> Result<Model> {
+    let formula = problem.formula;
+    let given = &formula.parameters;
+    if let Some((specification, guess)) = generators::specify(&problem)? {
+        return problem.estimate(specification, &guess, given, &Parameters::default());
+    }
+    let mut draft = specify::draft(&problem)?;
+    let refit = |problem: &Problem, series: &Arc<Series>| {
+        let residual = problem.series.comm.stack(problem.residual().to_owned());
+        Pilot::new(problem, series, residual.as_ref()).one_field()
+    };
+    // A sum whose values are all given has no one field that stands for it.
+    let is_one_field = !draft.is_whole || pilot::is_simple(&problem);
+    let findings = screen::run(&mut problem, is_one_field.then_some(&mut draft), &refit)?;
+    let (specification, guess) = specify::from_draft(&problem, draft)?;
+    let model = problem.estimate(specification, &guess, given, &Parameters::default())?;
+    let model = discretise::revised(&mut problem, model, &guess)?.0;
+    let mut model = fallback::checked(&mut problem, model)?;
+    findings.report(&model.sample, &mut model.report);
+    if formula.correction != Some(true) {
+        return Ok(model);
+    }
+    require!(
+        network::is_network(&problem),
+        "model.correction=auto needs one variable at a fixed network of stations: \
+         remove that key"
+    );
+    network::corrected(model, formula.solver.lags_for(&problem.series))
+}
+
 impl Dataset<'_> {
     fn problem(&self, record: Record) -> Result<Problem<'_>> {
         let mut problem = Problem::new(self, record)?;
@@ -178,18 +215,17 @@ impl Dataset<'_> {
     /// Fits some of the rows. A mesh covers every place, so that the rest can
     /// be predicted.
     pub fn fit(&self, record: Record) -> Result<Model> {
-        let mut problem = self.problem(record)?;
-        let given = &self.formula.parameters;
-        if let Some((specification, guess)) = generators::specify(&problem)? {
-            return problem.estimate(specification, &guess, given, &Parameters::default());
-        }
-        let mut draft = specify::draft(&problem)?;
-        let findings = screen::run(&mut problem, &mut draft)?;
-        let (specification, guess) = specify::from_draft(&problem, draft)?;
-        let model = problem.estimate(specification, &guess, given, &Parameters::default())?;
-        let model = discretise::revised(&mut problem, model, &guess)?.0;
-        let mut model = fallback::checked(&mut problem, model)?;
-        findings.report(&model.sample, &mut model.report);
+        require!(
+            self.formula.baseline != Some(Baseline::Persistence),
+            "persistence is no model to fit: use it in `compare` or `validate`"
+        );
+        let problem = self.problem(record)?;
+        let mut model = match network::suits(&problem)? {
+            true => network::fit(problem)?,
+            false => as_written(problem)?,
+        };
+        let warning = skill::against_persistence(&model)?;
+        model.report.warn(warning);
         Ok(model)
     }
 

@@ -25,6 +25,9 @@ const MOST_ITERATIONS: usize = 40;
 /// A later candidate must gain this much log-likelihood, so that rounding
 /// cannot decide.
 const CLEARLY: f64 = 0.5;
+/// The choices for a network turn on gains of several units, so its searches
+/// may end this far below their maxima.
+const NETWORK_SLACK: f64 = 0.3;
 
 /// The orders of some fields, and where their search should start.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -42,6 +45,17 @@ pub struct Pilot<'a> {
     residual: Mat<f64>,
     /// Starts for the static components, which the pilot leaves out.
     hints: Parameters,
+    options: SolverOptions,
+    /// How far below its maximum a search may end, if that is far.
+    slack: Option<f64>,
+}
+
+/// Where one of a pilot's searches ended.
+pub struct Outcome {
+    pub loglik: f64,
+    pub at: Parameters,
+    /// The number of working values.
+    pub freedom: usize,
 }
 
 /// Whether a formula is one field with white noise and at most station noise,
@@ -62,12 +76,58 @@ impl<'a> Pilot<'a> {
     /// For the problem's rows as `series` lays them out and weighs them.
     pub fn new(problem: &'a Problem, series: &Arc<Series>, residual: MatRef<'_, f64>) -> Self {
         let (series, residual) = subsample::of(series, residual);
+        let options = SolverOptions {
+            memory_gb: problem.formula.solver.memory_gb,
+            ..SolverOptions::default()
+        };
         Self {
             problem,
             series,
             residual,
             hints: Parameters::default(),
+            options: options.local(),
+            slack: None,
         }
+    }
+
+    /// The same for a fixed network, on the conditional likelihood.
+    pub fn of_network(problem: &'a Problem, series: &Arc<Series>) -> Self {
+        let (series, residual, lags) = subsample::of_network(series, problem.residual());
+        Self {
+            problem,
+            slack: Some(NETWORK_SLACK),
+            series,
+            residual,
+            hints: Parameters::default(),
+            options: problem.formula.solver.local().conditional(lags),
+        }
+    }
+
+    /// The number of readings that it sees.
+    pub fn count(&self) -> usize {
+        self.series.count()
+    }
+
+    /// A field from the correlations of those readings, and the same at rest if
+    /// that one drifts.
+    pub fn starts(&self, drifts: bool) -> Vec<Guess> {
+        let drifting = guess::from_correlations(
+            &self.series,
+            self.residual.col_as_slice(0),
+            self.problem.series.bounds(),
+            self.problem.sample.record.clock.step(),
+        );
+        let mut starts = vec![drifting.clone()];
+        if drifts && drifting.fields[0].speed() > 0.0 {
+            starts.push(Guess {
+                fields: vec![Scales {
+                    velocity: [0.0; 2],
+                    ..drifting.fields[0]
+                }],
+                ..drifting
+            });
+        }
+        starts
     }
 
     /// For the whole sum. In a fixed network, each station's mean stands in for
@@ -121,14 +181,15 @@ impl<'a> Pilot<'a> {
         given
     }
 
-    /// The log-likelihood and the fields that the search reaches from `guess`,
-    /// unless it breaks down.
-    fn fit(
+    /// Where a search of so many iterations from `guess` ends, unless it breaks
+    /// down.
+    pub fn fit(
         &self,
         model: &LatentModel,
         equations: &[Equation],
         guess: &Guess,
-    ) -> Result<Option<(f64, Guess)>> {
+        iterations: usize,
+    ) -> Result<Option<Outcome>> {
         let Problem {
             formula, extent, ..
         } = *self.problem;
@@ -144,11 +205,7 @@ impl<'a> Pilot<'a> {
         };
         let parametrisation =
             Parametrisation::with_hints(declared, &guess.hints, &given, is_fixed)?;
-        let options = SolverOptions {
-            memory_gb: formula.solver.memory_gb,
-            ..SolverOptions::default()
-        }
-        .local();
+
         let progress = Progress {
             monitor: formula.monitor.during("pilot fit"),
             checkpoint: None,
@@ -163,7 +220,7 @@ impl<'a> Pilot<'a> {
             let mut planned = regression.plan(
                 &parametrisation.start,
                 Task::Gradient(Accuracy::Rough),
-                &options,
+                &self.options,
             )?;
             let mut surface = ProfileLikelihood::new(
                 &mut planned,
@@ -172,11 +229,15 @@ impl<'a> Pilot<'a> {
                 Accuracy::Rough,
                 &progress,
             );
-            let optimum = maximise(&mut surface, parametrisation.origin(), MOST_ITERATIONS)?;
-            Ok((
-                optimum.height,
-                model.guess(&parametrisation.at(&optimum.working)?.value, extent)?,
-            ))
+            if let Some(slack) = self.slack {
+                surface = surface.within(slack);
+            }
+            let optimum = maximise(&mut surface, parametrisation.origin(), iterations)?;
+            Ok(Outcome {
+                loglik: optimum.height,
+                at: parametrisation.at(&optimum.working)?.value,
+                freedom: optimum.working.len(),
+            })
         };
         match search() {
             Err(Error::Numerical(_)) => Ok(None),
@@ -198,9 +259,14 @@ impl<'a> Pilot<'a> {
             .map(|start| (&candidates[0], Some(start)))
             .chain(candidates[1..].iter().map(|other| (other, None)));
         for (equations, start) in attempts {
-            let found = self.fit(&model(equations), equations, start.unwrap_or(&best.2))?;
-            if let Some((loglik, guess)) = found.filter(|found| found.0 > best.0 + CLEARLY) {
-                best = (loglik, equations, guess);
+            let model = model(equations);
+            let found = self.fit(&model, equations, start.unwrap_or(&best.2), MOST_ITERATIONS)?;
+            if let Some(found) = found.filter(|found| found.loglik > best.0 + CLEARLY) {
+                best = (
+                    found.loglik,
+                    equations,
+                    model.guess(&found.at, self.problem.extent)?,
+                );
             }
         }
         Ok(self
@@ -230,22 +296,7 @@ impl<'a> Pilot<'a> {
             );
         }
         candidates.dedup();
-        let drifting = guess::from_correlations(
-            &self.series,
-            self.residual.col_as_slice(0),
-            problem.series.bounds(),
-            step,
-        );
-        let mut starts = vec![drifting.clone()];
-        if candidates[0][0].drifts && drifting.fields[0].speed() > 0.0 {
-            starts.push(Guess {
-                fields: vec![Scales {
-                    velocity: [0.0; 2],
-                    ..drifting.fields[0]
-                }],
-                ..drifting
-            });
-        }
+        let starts = self.starts(candidates[0][0].drifts);
         let model = |equations: &[Equation]| {
             Screen::model(equations[0].with_variance(), problem.sample.station_noise)
         };
@@ -267,7 +318,7 @@ impl<'a> Pilot<'a> {
             let fields = equations.iter().map(|equation| {
                 Arc::new(Continuum::new(equation.with_variance())) as Arc<dyn Component>
             });
-            let model = specify::summed(problem, fields.collect());
+            let model = specify::summed(problem, problem.formula, fields.collect());
             model.with_terms(model.dynamic.terms.clone())
         };
         let start = guess::divided(&single.guess, problem.formula.fields.len());

@@ -5,7 +5,10 @@
 //! lesser faults. The pilot is therefore fitted again without what has been
 //! found, a few times over.
 
-use super::pilot::{Draft, Pilot, is_simple};
+use std::sync::Arc;
+
+use super::pilot::Draft;
+use crate::data::Series;
 use crate::error::Warning;
 use crate::error::{Result, require};
 use crate::formula::Outliers;
@@ -82,28 +85,32 @@ impl Findings {
     }
 }
 
-/// Screens the problem's data. Under `downweight`, the problem and the pilot's
-/// result take the verdicts in.
-pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
-    let downweight = problem.sample.outliers == Outliers::Downweight;
+/// A pilot's fit of one field to a problem's rows, as a series weighs them.
+pub type Refit<'a> = &'a dyn Fn(&Problem, &Arc<Series>) -> Result<Draft>;
+
+/// Whether the problem's data can be screened, and are to be.
+pub fn is_wanted(problem: &Problem) -> Result<bool> {
     let suits = Screen::suits(&problem.series);
     require!(
-        suits || !downweight,
+        suits || problem.sample.outliers != Outliers::Downweight,
         "model.outliers=downweight needs a fixed network of 3 to {} stations",
         Screen::MOST_STATIONS
     );
-    // A sum whose values are all given has no one field that stands for it.
-    let lacks_pilot = draft.is_whole && !is_simple(problem);
-    if !suits || problem.sample.outliers == Outliers::Ignore || lacks_pilot && !downweight {
+    Ok(suits && problem.sample.outliers != Outliers::Ignore)
+}
+
+/// Screens the problem's data against the fit of one field, if there is one
+/// already. Under `downweight`, the problem and that fit take the verdicts in.
+pub fn run(problem: &mut Problem, draft: Option<&mut Draft>, refit: Refit) -> Result<Findings> {
+    let downweight = problem.sample.outliers == Outliers::Downweight;
+    if !is_wanted(problem)? || draft.is_none() && !downweight {
         return Ok(Findings::default());
     }
     let mut sample = problem.sample.on_every_rank();
     let mut findings = Findings::default();
-    let residual = problem.series.comm.stack(problem.residual().to_owned());
-    let mut robust = if lacks_pilot {
-        Pilot::new(problem, &problem.series, problem.residual()).one_field()?
-    } else {
-        draft.clone()
+    let mut robust = match &draft {
+        Some(draft) => Draft::clone(draft),
+        None => refit(problem, &problem.series.on_every_rank())?,
     };
     for round in 1..=ROUNDS {
         problem
@@ -111,8 +118,8 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
             .monitor
             .say("screening for faulty sensors")?;
         let equation = robust.equations[0].with_variance();
-        let declared =
-            Screen::model(equation, sample.station_noise).parameters(&robust.guess, problem.extent);
+        let declared = Screen::model(equation, Screen::has_station_noise(&robust.guess.hints))
+            .parameters(&robust.guess, problem.extent);
         let parameters = Parametrisation::with_hints(
             declared,
             &robust.guess.hints,
@@ -123,6 +130,7 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
         let screen = Screen {
             equation,
             parameters,
+            group: Some(Screen::GROUP),
         };
         let misses = problem.formula.solver.comm.agree(screen.misses(&sample)?);
         findings = Findings::new(&sample, &misses);
@@ -132,12 +140,12 @@ pub fn run(problem: &mut Problem, draft: &mut Draft) -> Result<Findings> {
         if settled || round == ROUNDS || problem.formula.is_fixed("all") {
             break;
         }
-        robust = Pilot::new(problem, &sample.series()?, residual.as_ref()).one_field()?;
+        robust = refit(problem, &sample.series()?)?;
     }
     if downweight {
         problem.series = sample.series()?;
         problem.sample = sample;
-        if !lacks_pilot {
+        if let Some(draft) = draft {
             *draft = robust;
         }
     }

@@ -108,8 +108,11 @@ fn spreads(problem: &Problem) -> Vec<f64> {
 }
 
 /// The formula's model with these components for its fields.
-pub fn summed(problem: &Problem, fields: Vec<Arc<dyn Component>>) -> LatentModel {
-    let formula = problem.formula;
+pub fn summed(
+    problem: &Problem,
+    formula: &Formula,
+    fields: Vec<Arc<dyn Component>>,
+) -> LatentModel {
     let is_shared = formula.fields.iter().skip(1).any(|field| field.shares_flow);
     let field = |(number, component): (usize, _)| Term {
         shares_flow: is_shared && (number == 0 || formula.fields[number].shares_flow),
@@ -141,10 +144,10 @@ pub fn summed(problem: &Problem, fields: Vec<Arc<dyn Component>>) -> LatentModel
 /// The model in which each field that has a discretisation is on its mesh.
 pub fn assembled(
     problem: &Problem,
+    formula: &Formula,
     equations: &[Equation],
     discretisations: Vec<Option<Discretisation>>,
 ) -> LatentModel {
-    let formula = problem.formula;
     let component =
         |(number, discretisation): (usize, Option<Discretisation>)| -> Arc<dyn Component> {
             let equation @ Equation {
@@ -184,6 +187,7 @@ pub fn assembled(
         };
     summed(
         problem,
+        formula,
         discretisations
             .into_iter()
             .enumerate()
@@ -197,6 +201,7 @@ pub fn assembled(
 fn outline(problem: &Problem, equations: &[Equation]) -> Result<LatentModel> {
     Ok(assembled(
         problem,
+        problem.formula,
         equations,
         discretise::stand_ins(problem, equations)?,
     ))
@@ -276,6 +281,7 @@ pub fn from_draft(problem: &Problem, draft: Draft) -> Result<(Specification, Gue
     follow_winds(problem, &equations, &mut guess)?;
     let model = assembled(
         problem,
+        problem.formula,
         &equations,
         discretise::choose(problem, &equations, &guess)?,
     );

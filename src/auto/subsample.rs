@@ -6,8 +6,11 @@ use std::sync::Arc;
 use faer::prelude::*;
 
 use crate::data::Series;
+use crate::infer::{Budget, thinned};
+use crate::linalg::{dense, quantile};
 use crate::mesh::Point;
-use crate::mesh::geometry::{distance, spread_out};
+use crate::mesh::geometry::{centroid, distance, spread_out};
+use crate::solver::usual_lags;
 
 /// A fixed network of this many stations is fitted whole, and so is any record
 /// of this many rows.
@@ -20,6 +23,13 @@ const FEW_GAPS: f64 = 1e7;
 const BLOCKS: usize = 10;
 const BLOCK_ROWS: usize = 300;
 const BLOCK_STEPS: usize = 5;
+/// On the conditional likelihood, it sees up to this many stations, within this
+/// budget.
+const NETWORK_STATIONS: usize = 64;
+const NETWORK_BUDGET: Budget = Budget {
+    gap_flops: 3e7,
+    rows: 50_000,
+};
 
 /// All the rows if they are cheap to fit, and otherwise some blocks of them,
 /// with their residuals.
@@ -35,6 +45,65 @@ pub fn of(series: &Arc<Series>, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<
         ),
         false => blocks(series, residual),
     }
+}
+
+/// For the conditional likelihood: some of a network's stations and steps, with
+/// their residuals and the steps to look back.
+pub fn of_network(
+    series: &Arc<Series>,
+    residual: MatRef<'_, f64>,
+) -> (Arc<Series>, Mat<f64>, usize) {
+    let kept = telling_sites(series);
+    let (part, rows) = series.part(&series.runs, |site| kept[site]);
+    let width = part.row_slots().sites.len();
+    let lags =
+        usual_lags(width, part.longest_run()).min(if width > NETWORK_STATIONS / 2 { 2 } else { 3 });
+    let (part, residual) = thinned(
+        &part.into(),
+        dense::rows(residual, &rows).as_ref(),
+        lags,
+        NETWORK_BUDGET,
+    );
+    (part, residual, lags)
+}
+
+/// Whether each site is one of those that a network's pilot sees. Half of them
+/// are spread over the region, and the rest lie close together in its middle.
+fn telling_sites(series: &Series) -> Vec<bool> {
+    let mut counts = vec![0.0; series.sites.len()];
+    series
+        .rows
+        .sites
+        .iter()
+        .for_each(|&site| counts[site as usize] += 1.0);
+    if counts.len() <= NETWORK_STATIONS {
+        return vec![true; counts.len()];
+    }
+    // Stations with few readings would cost more than they tell.
+    let enough = 0.7
+        * quantile(
+            counts.clone(),
+            1.0 - NETWORK_STATIONS as f64 / counts.len() as f64,
+        );
+    let mut candidates: Vec<usize> = (0..counts.len())
+        .filter(|&site| counts[site] >= enough)
+        .collect();
+    let point = |site: usize| series.sites[site].point;
+    let points: Vec<Point> = candidates.iter().map(|&site| point(site)).collect();
+    let spread = spread_out(&points, NETWORK_STATIONS / 2);
+    let middle = centroid(&points);
+    candidates.sort_by_cached_key(|&site| {
+        (
+            !spread.contains(&point(site)),
+            (distance(point(site), middle) as f32).to_bits(),
+        )
+    });
+    let mut kept = vec![false; counts.len()];
+    candidates
+        .iter()
+        .take(NETWORK_STATIONS)
+        .for_each(|&site| kept[site] = true);
+    kept
 }
 
 /// Some of a step's rows: dense about a centre and sparse further out, so that

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::Config;
-use super::keys::{FamilyName, Open, StationNoiseName};
+use super::keys::{CorrectionName, FamilyName, StationNoiseName};
 use crate::domain::Plane;
 use crate::error::{Result, require};
 use crate::formula::{
-    Field, FieldFamily, Formula, GeneratorKind, GeneratorOptions, Mean, Outliers, Transformation,
-    Velocity,
+    Baseline, Field, FieldFamily, Formula, GeneratorKind, GeneratorOptions, Mean, Open, Outliers,
+    Transformation, Velocity,
 };
 use crate::latent::{Form, StaticField, StationNoise};
 use crate::solver::LikelihoodKind;
@@ -33,6 +33,7 @@ impl Config {
             transform: model.transform,
             lambda: model.lambda,
             outliers: model.outliers,
+            correction: model.correction.map(|name| name == CorrectionName::Auto),
             data: keys.data.clone(),
             time: keys.time.clone(),
             solver: keys.solver.clone(),
@@ -63,6 +64,15 @@ impl Config {
                 regional: Some((model.loadings, model.errors)),
                 ..formula.mean([Mean::Stations])
             },
+            FamilyName::Persistence => Formula {
+                baseline: Some(Baseline::Persistence),
+                ..formula
+            },
+            FamilyName::Var => Formula {
+                baseline: Some(Baseline::Autoregression),
+                correction: Some(true),
+                ..formula.plus(StationNoise::ar1())
+            },
             FamilyName::Weather => self.with_generator(formula, GeneratorKind::Weather),
             FamilyName::GammaExceedance => {
                 self.with_generator(formula, GeneratorKind::GammaExceedance)
@@ -74,7 +84,22 @@ impl Config {
         if let Some(terms) = &keys.mean.terms {
             formula.mean = terms.clone();
         }
+        formula.open = self.open();
         Ok(formula)
+    }
+
+    /// The parts of the model that no key names.
+    fn open(&self) -> Option<Open> {
+        let model = &self.keys.model;
+        let is_var = model.family == FamilyName::Var;
+        (is_var || model.automatic != Some(false)).then_some(Open {
+            mean: self.keys.mean.terms.is_none(),
+            static_field: model.static_field.is_auto(),
+            fields: model.fields.is_auto(),
+            shared_flow: model.shared_flow.is_none() && model.fields.is_auto(),
+            anisotropy: model.anisotropy.is_auto(),
+            station_noise: model.station_noise == StationNoiseName::Auto && !is_var,
+        })
     }
 
     pub(crate) fn plane(&self) -> Plane {
@@ -97,9 +122,9 @@ impl Config {
             alpha: model.alpha,
             alpha_s: model.alpha_s,
             velocity: model.velocity,
-            shares_flow: model.shared_flow,
-            anisotropic: model.anisotropy,
-            exponential_fallback: model.exponential_fallback != Some(false),
+            shares_flow: model.shared_flow == Some(true),
+            anisotropic: model.anisotropy.or(false),
+            exponential_fallback: model.exponential_fallback,
             scheme: model.scheme,
             substeps: model.substeps,
             stabilisation: model.stabilisation,
@@ -119,7 +144,7 @@ impl Config {
         }
         match model.station_noise {
             StationNoiseName::Ar1 => formula.plus(StationNoise::ar1()),
-            StationNoiseName::None => formula,
+            StationNoiseName::Auto | StationNoiseName::None => formula,
         }
     }
 
@@ -129,7 +154,7 @@ impl Config {
         let generator = GeneratorOptions {
             kind,
             velocity: model.velocity,
-            anisotropic: model.anisotropy,
+            anisotropic: model.anisotropy.or(false),
             rain: model.rain.clone(),
             skewed: model.skewed.clone(),
             period: model.period.clone(),
@@ -212,15 +237,15 @@ impl Config {
         let stands_alone = is_generator || family == FamilyName::RegionalStateSpace;
         require!(
             !stands_alone
-                || keys.model.station_noise == StationNoiseName::None
-                    && keys.model.outliers != Outliers::Downweight,
-            "this family has neither model.station_noise nor \
-             model.outliers=downweight: remove that key"
+                || keys.model.station_noise != StationNoiseName::Ar1
+                    && keys.model.outliers != Outliers::Downweight
+                    && keys.model.correction != Some(CorrectionName::Auto)
+                    && keys.solver.likelihood != LikelihoodKind::Conditional,
+            "this family has no model.station_noise, model.outliers=downweight, \
+             model.correction or conditional likelihood: remove that key"
         );
         require!(
-            !stands_alone
-                || matches!(keys.model.fields, Open::Auto | Open::Set(1))
-                    && !keys.model.static_field.or(false),
+            !stands_alone || keys.model.fields.or(1) == 1 && !keys.model.static_field.or(false),
             "this family is not a sum of fields: remove model.fields and \
              model.static_field"
         );

@@ -42,7 +42,7 @@ pub struct MeshKeys {
 #[serde(
     rename_all = "kebab-case",
     expecting = "auto, or else a whole number for fields and true or false for \
-         static_field"
+         static_field and anisotropy"
 )]
 pub enum Open<T> {
     #[default]
@@ -52,6 +52,9 @@ pub enum Open<T> {
 }
 
 impl<T> Open<T> {
+    pub fn is_auto(&self) -> bool {
+        matches!(self, Self::Auto)
+    }
     pub fn or(self, default: T) -> T {
         if let Self::Set(value) = self {
             value
@@ -79,12 +82,22 @@ pub enum FamilyName {
     Weather,
     GammaExceedance,
     GaussianExceedance,
+    Persistence,
+    Var,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum CorrectionName {
+    Auto,
+    None,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum StationNoiseName {
     #[default]
+    Auto,
     None,
     Ar1,
 }
@@ -94,11 +107,11 @@ pub enum StationNoiseName {
 pub struct ModelKeys {
     pub family: FamilyName,
     pub fields: Open<usize>,
-    pub shared_flow: bool,
+    pub shared_flow: Option<bool>,
     pub static_field: Open<bool>,
-    /// These four can only name what every fit does.
-    automatic: Option<bool>,
-    correction: Option<String>,
+    pub automatic: Option<bool>,
+    pub correction: Option<CorrectionName>,
+    /// These two can only name what every fit does.
     response: Option<String>,
     domain: Option<String>,
     pub alpha: Option<usize>,
@@ -108,7 +121,7 @@ pub struct ModelKeys {
     pub stabilisation: Option<Stabilisation>,
     pub boundary: Option<Boundary>,
     pub velocity: Option<Velocity>,
-    pub anisotropy: bool,
+    pub anisotropy: Open<bool>,
     pub station_noise: StationNoiseName,
     pub transform: Transformation,
     pub lambda: Option<f64>,
@@ -120,7 +133,7 @@ pub struct ModelKeys {
     pub kappa_by: Vec<String>,
     pub tau_by: Vec<String>,
     pub anisotropy_by: Vec<String>,
-    pub exponential_fallback: Option<bool>,
+    pub exponential_fallback: bool,
     pub loadings: Loadings,
     pub errors: Errors,
     pub rain: Option<String>,
@@ -152,14 +165,11 @@ impl Keys {
             "model.fields must be auto, or a whole number from 1 to 8"
         );
         require!(
-            model.automatic != Some(true),
-            "model.automatic can only be false, because the components are not \
-             chosen from the data: name them with model.fields, \
-             model.static_field and model.station_noise"
+            solver.lags.is_none_or(|lags| (1..=100).contains(&lags)),
+            "solver.lags must be from 1 to 100 steps"
         );
         for (key, value, allowed) in [
-            ("correction", &model.correction, &["none"][..]),
-            ("response", &model.response, &["gaussian"]),
+            ("response", &model.response, &["gaussian"][..]),
             ("domain", &model.domain, &["auto", "plane"]),
         ] {
             require!(

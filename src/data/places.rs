@@ -187,6 +187,27 @@ impl Record {
         (0..).zip(&self.places).map(station).collect()
     }
 
+    /// The stations that have observations, in order.
+    pub fn observed_stations(&self) -> Vec<u32> {
+        let stations = self.stations();
+        let mut observed: Vec<u32> = self
+            .observed()
+            .into_iter()
+            .map(|place| stations[place])
+            .collect();
+        observed.sort_unstable();
+        observed.dedup();
+        observed
+    }
+
+    /// For each place, the position of its station in a sorted list.
+    pub fn among(&self, stations: &[u32]) -> Vec<Option<usize>> {
+        self.stations()
+            .iter()
+            .map(|station| stations.binary_search(station).ok())
+            .collect()
+    }
+
     /// What to call a place in a message.
     pub fn label(&self, place: usize) -> String {
         let Place {

@@ -330,6 +330,47 @@ impl Series {
         })
     }
 
+    /// The rows of some stretches of steps, each as a run, at the sites that
+    /// are kept. Also returns their positions among this series' rows.
+    pub fn part(
+        &self,
+        stretches: &[Range<usize>],
+        keep: impl Fn(usize) -> bool,
+    ) -> (Self, Vec<usize>) {
+        let clock = self.clock();
+        let mut runs = Vec::<Range<usize>>::new();
+        let mut kept = Vec::new();
+        let mut rows = Vec::new();
+        for stretch in stretches {
+            let first = runs.last().map_or(0, |run| run.end);
+            runs.push(first..first + stretch.len());
+            for (step, own) in (first..).zip(stretch.clone()) {
+                for row in self
+                    .rows
+                    .at(own)
+                    .filter(|&row| keep(self.rows.sites[row] as usize))
+                {
+                    kept.push(row);
+                    rows.push((step, *self.site(row)));
+                }
+            }
+        }
+        let steps = runs.last().map_or(0, |run| run.end);
+        let part = Self {
+            runs,
+            origins: stretches
+                .iter()
+                .map(|stretch| clock[stretch.start])
+                .collect(),
+            variances: self
+                .variances
+                .as_ref()
+                .map(|all| kept.iter().map(|&row| all[row]).collect()),
+            ..Self::listing(steps, rows, Vec::new())
+        };
+        (part, kept)
+    }
+
     /// The same series with targets that read one term of the sum alone.
     pub fn targeting(&self, term: u8) -> Self {
         let mut series = self.clone();
@@ -427,6 +468,15 @@ impl Series {
     /// Numbers the sites so that no number is read twice at one step, by rows
     /// or by targets.
     pub fn slots(&self) -> Slots {
+        self.slots_with(&self.targets)
+    }
+
+    /// The same for the rows alone.
+    pub fn row_slots(&self) -> Slots {
+        self.slots_with(&Schedule::new(self.steps(), []))
+    }
+
+    fn slots_with(&self, targets: &Schedule) -> Slots {
         let mut slots = Slots {
             sites: Vec::new(),
             rows: Vec::new(),
@@ -435,10 +485,9 @@ impl Series {
         let mut copies: Vec<Vec<u32>> = vec![Vec::new(); self.sites.len()];
         let mut taken = vec![(usize::MAX, 0); self.sites.len()];
         for step in 0..self.steps() {
-            for (schedule, assigned) in [
-                (&self.rows, &mut slots.rows),
-                (&self.targets, &mut slots.targets),
-            ] {
+            for (schedule, assigned) in
+                [(&self.rows, &mut slots.rows), (targets, &mut slots.targets)]
+            {
                 for &site in &schedule.sites[schedule.at(step)] {
                     let copies = &mut copies[site as usize];
                     let taken = &mut taken[site as usize];

@@ -171,6 +171,11 @@ impl Field {
         }
     }
 
+    /// Whether its orders and its form are left to the data.
+    pub(crate) fn is_open(&self) -> bool {
+        self.alpha.is_none() && self.alpha_s.is_none() && !self.names_a_discretisation()
+    }
+
     /// Whether anything about it is meant for a mesh.
     pub(crate) fn names_a_discretisation(&self) -> bool {
         self.scheme.is_some()

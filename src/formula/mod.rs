@@ -9,7 +9,9 @@ use std::sync::Arc;
 
 pub use field::{Field, FieldFamily, Velocity};
 pub use monitor::{Checkpoint, Monitor};
-pub use options::{GeneratorKind, GeneratorOptions, Mean, Outliers, TimeOptions, Transformation};
+pub use options::{
+    Baseline, GeneratorKind, GeneratorOptions, Mean, Open, Outliers, TimeOptions, Transformation,
+};
 
 use crate::data::{self, Sharing};
 use crate::domain::{Domain, Meshing, Plane};
@@ -53,6 +55,12 @@ pub struct Formula {
     /// A model that takes the place of those.
     pub(crate) regional: Option<(Loadings, Errors)>,
     pub(crate) generator: Option<GeneratorOptions>,
+    pub(crate) baseline: Option<Baseline>,
+    /// What is left to the data at a fixed network, if anything is.
+    pub(crate) open: Option<Open>,
+    /// Whether forecasts are corrected. An automatic model's are, unless this
+    /// says otherwise.
+    pub(crate) correction: Option<bool>,
     pub(crate) likelihood: Arc<dyn Likelihood>,
     pub(crate) domain: Arc<dyn Domain>,
     pub(crate) mean: Vec<String>,
@@ -84,6 +92,9 @@ impl Formula {
             components: Vec::new(),
             regional: None,
             generator: None,
+            baseline: None,
+            open: None,
+            correction: None,
             likelihood: Arc::new(Gaussian::default()),
             domain: Arc::new(Plane::default()),
             mean: vec![Mean::Intercept.term()],
@@ -100,10 +111,56 @@ impl Formula {
         }
     }
 
+    /// Leaves to the data whatever the formula has not named so far, as a
+    /// default [`Config`](crate::Config) does: the cycles and the stations'
+    /// means, further fields like its one, anisotropy and station noise.
+    /// Forecasts are then corrected from the stations' own record.
+    ///
+    /// That needs a fixed network, and fields with constant flows whose orders
+    /// and parameters are open. Otherwise the formula is fitted as it stands.
+    ///
+    /// ```
+    /// use driftfield::{Data, Field, Formula, Table};
+    ///
+    /// let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// let data = Data::read("examples/data/irish_wind.csv")?.with_stations(stations);
+    /// let formula = Formula::new().field(Field::drifting()).automatic();
+    /// let model = formula.until("1961-06-30").fit(&data)?;
+    /// assert!(!model.report().choices.is_empty());
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn automatic(self) -> Self {
+        let open = Open {
+            mean: self.mean == [Mean::Intercept.term()],
+            static_field: true,
+            fields: self.fields.len() == 1,
+            shared_flow: self.fields.len() == 1,
+            anisotropy: self.fields.iter().all(|field| !field.anisotropic),
+            station_noise: !self.has(|component| component.is_by_station()),
+        };
+        Self {
+            open: Some(open),
+            ..self
+        }
+    }
+
+    /// Whether forecasts at a fixed network are corrected from the stations'
+    /// own record.
+    pub fn corrected(self, is_corrected: bool) -> Self {
+        Self {
+            correction: Some(is_corrected),
+            ..self
+        }
+    }
+
     /// The terms of the mean, in place of the intercept.
     pub fn mean(self, terms: impl IntoIterator<Item = Mean>) -> Self {
         Self {
             mean: terms.into_iter().map(|term| term.term()).collect(),
+            open: self.open.map(|open| Open {
+                mean: false,
+                ..open
+            }),
             ..self
         }
     }
@@ -111,6 +168,11 @@ impl Formula {
     /// Adds a drifting field. The first one's parameters have plain names, and
     /// the second's are `field2.kappa` and so on.
     pub fn field(mut self, field: Field) -> Self {
+        self.open = self.open.map(|open| Open {
+            fields: false,
+            shared_flow: false,
+            ..open
+        });
         self.fields.push(field);
         self
     }
@@ -118,6 +180,9 @@ impl Formula {
     /// Adds any other component. Its parameters are in the scope of its name,
     /// as `static.sd` is.
     pub fn plus(mut self, component: impl Component) -> Self {
+        if let Some(open) = &mut self.open {
+            open.station_noise &= !component.is_by_station();
+        }
         self.components.push(Arc::new(component));
         self
     }
@@ -301,6 +366,7 @@ impl Formula {
             .first()
             .is_some_and(|field| field.family == FieldFamily::Equation)
             && self.domain.meshing() != Meshing::None
+            && !self.solver.is_conditional()
             && !self.has(|component| component.is_static())
             && matches!(self.solver.engine, Engine::Auto | Engine::MatrixFree)
             && self.outliers != Outliers::Downweight

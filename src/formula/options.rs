@@ -115,6 +115,29 @@ pub enum GeneratorKind {
     GaussianExceedance,
 }
 
+/// The parts of a model that are left to the data, beyond its orders and its
+/// discretisation.
+#[derive(Clone, Copy, Debug)]
+pub struct Open {
+    /// Cycles, a trend, and what each station has of its own.
+    pub mean: bool,
+    pub static_field: bool,
+    /// Whether to add more fields like the first.
+    pub fields: bool,
+    pub shared_flow: bool,
+    pub anisotropy: bool,
+    pub station_noise: bool,
+}
+
+/// A forecast with no physics in it, to compare a model with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Baseline {
+    /// Each station's last reading.
+    Persistence,
+    /// A ridge vector autoregression: the automatic model with no field.
+    Autoregression,
+}
+
 /// A generator, which transforms a latent field and so has no Gaussian
 /// likelihood.
 #[derive(Clone, Debug)]

@@ -106,8 +106,9 @@ pub fn examine(
         warn(
             "bound",
             format!(
-                "{bounded} ran to a limit, where standard errors mean little. \
-                 Check the data for wild values, or --fix it"
+                "{bounded} ran to a limit, where standard errors mean little. A variance \
+                 near zero, or a decay too slow to see, does no harm. Otherwise check \
+                 the data for wild values, or --fix it"
             ),
         );
     }

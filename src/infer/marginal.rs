@@ -6,7 +6,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 
 use super::checks::{self, Estimate};
-use super::{Checkpoint, Monitor, Problem, smoothing};
+use super::{Budget, Checkpoint, Monitor, Problem, smoothing, thinned};
 use crate::error::Result;
 use crate::generator::regional::{Estimated, Regional, Setting};
 use crate::latent::{Guess, Spde};
@@ -20,6 +20,14 @@ use crate::solver::{Accuracy, Marginal, Task};
 /// With more working values than this, the Hessian is not worth a gradient for
 /// each.
 pub const FEW: usize = 24;
+
+/// How far below its maximum a search on an approximate likelihood may end.
+const ROUGHLY: f64 = 1e-3;
+/// What a search on the conditional likelihood may spend at each evaluation.
+const CONDITIONAL: Budget = Budget {
+    gap_flops: 3e9,
+    rows: usize::MAX,
+};
 
 /// Who hears of a search's best point.
 pub struct Progress {
@@ -46,6 +54,8 @@ pub struct ProfileLikelihood<'a> {
     /// The working value that is profiled out, if the variance can be.
     scale: Option<usize>,
     accuracy: Accuracy,
+    /// The search ends when a step promises less than this.
+    enough: f64,
     progress: &'a Progress,
     /// The last evaluation, and the factor by which the profile then multiplied
     /// every covariance.
@@ -64,7 +74,13 @@ impl<'a> ProfileLikelihood<'a> {
         let scale = parametrisation
             .scale()
             .filter(|_| regression.series.variances.is_none());
+        let is_rough = accuracy == Accuracy::Rough || planned.offer.likelihood == "conditional";
         Self {
+            enough: if is_rough {
+                ROUGHLY
+            } else {
+                Tolerances::default().enough
+            },
             marginal: planned.marginal.as_mut(),
             regression,
             parametrisation,
@@ -73,6 +89,11 @@ impl<'a> ProfileLikelihood<'a> {
             progress,
             last: None,
         }
+    }
+
+    /// The same for a search that can end this far below the maximum.
+    pub fn within(self, enough: f64) -> Self {
+        Self { enough, ..self }
     }
 
     /// The normal equations at the last point.
@@ -154,10 +175,10 @@ impl Surface for ProfileLikelihood<'_> {
 
     fn tolerances(&self) -> Tolerances {
         let noise = self.marginal.diagnostics().standard_error;
-        let enough = if self.accuracy == Accuracy::Rough || noise.is_some() {
-            1e-3
+        let enough = if noise.is_some() {
+            ROUGHLY
         } else {
-            Tolerances::default().enough
+            self.enough
         };
         let count = self.last.as_ref().map_or(0, |(last, _)| last.normal.count);
         Tolerances {
@@ -347,7 +368,22 @@ pub fn estimate(
     progress: &Progress,
 ) -> Result<Model> {
     let model = specification.latent()?;
-    let regression = problem.regression(model);
+    let mut regression = problem.regression(model);
+    let options = &problem.formula.solver;
+    // On the conditional likelihood, the search sees the residual of the mean's
+    // least-squares fit. Its moments are then summed only once.
+    let searched = (options.is_conditional() && regression.knots.is_none()).then(|| {
+        thinned(
+            &problem.series,
+            problem.residual(),
+            options.lags_for(&problem.series),
+            CONDITIONAL,
+        )
+    });
+    if let Some((series, residual)) = &searched {
+        regression.series = series;
+        regression.columns = residual.as_ref();
+    }
     let mut exact = None;
     let estimate = if parametrisation.origin().is_empty() {
         Estimate::fixed(parametrisation.start.clone())
@@ -361,7 +397,8 @@ pub fn estimate(
         )?;
         let (estimate, normal) =
             by_scoring(problem, regression, &mut planned, parametrisation, progress)?;
-        exact = (!planned.marginal.diagnostics().rough_information).then_some((planned, normal));
+        let is_final = searched.is_none() && !planned.marginal.diagnostics().rough_information;
+        exact = is_final.then_some((planned, normal));
         estimate
     };
     progress.monitor.say("the likelihood at full accuracy")?;
@@ -372,6 +409,13 @@ pub fn estimate(
     };
     let mut report = problem.report(&specification, &estimate)?;
     report.smoothing = estimate.smoothing.clone();
+    if regression.series.count() < problem.series.count() && estimate.evaluations > 0 {
+        report.notes.push(format!(
+            "the gaps are costly, so the covariance's parameters and their errors \
+             come from {} of the readings, in stretches throughout the record",
+            regression.series.count()
+        ));
+    }
     problem.report_likelihood(&mut report, &planned, &normal)?;
     drop(planned);
     finish(problem, specification, estimate, report, normal)

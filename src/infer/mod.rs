@@ -7,9 +7,11 @@ mod dataset;
 pub mod marginal;
 mod problem;
 mod smoothing;
+mod thinning;
 
 pub use dataset::Dataset;
 pub use problem::{Problem, is_unidentified};
+pub use thinning::{Budget, thinned};
 
 use crate::error::Result;
 use crate::formula::{Checkpoint, Monitor};

@@ -159,6 +159,13 @@ impl<'a> Problem<'a> {
         Ok(problem)
     }
 
+    /// Takes the series and the columns afresh from the sample.
+    pub fn refresh(&mut self) -> Result<()> {
+        self.series = self.sample.series()?;
+        self.columns = self.sample.design();
+        Ok(())
+    }
+
     /// The domain's mesh for a field of these scales.
     pub fn mesh_for(&self, scales: Scales) -> Result<Arc<Mesh>> {
         if let Some(mesh) = &self.mesh {
@@ -333,7 +340,13 @@ impl<'a> Problem<'a> {
             converged: estimate.converged,
             parameters: estimate.at.clone(),
             standard_errors: estimate.errors.clone(),
-            degrees_of_freedom: estimate.freedom + self.sample.trend.count() as f64,
+            degrees_of_freedom: estimate.freedom
+                + self.sample.trend.count() as f64
+                + self
+                    .sample
+                    .climate
+                    .as_ref()
+                    .map_or(0.0, |climate| climate.freedom),
             components: record
                 .variables
                 .iter()
@@ -380,6 +393,9 @@ impl<'a> Problem<'a> {
         report.engine = planned.name.into();
         report.method = diagnostics.method.unwrap_or(planned.offer.method).into();
         report.likelihood = planned.offer.likelihood.into();
+        if self.formula.solver.is_conditional() {
+            report.lags = Some(self.formula.solver.lags_for(&self.series));
+        }
         report.set_criteria();
         report.set_coefficients(&self.sample.trend, &normal.gls()?);
         report.warn(diagnostics.shortfall.map(|message| Warning {
@@ -396,7 +412,8 @@ impl<'a> Problem<'a> {
         normal: Normal,
         spread: Vec<Parameters>,
     ) -> Model {
-        let solver = self.formula.solver.clone();
+        let mut solver = self.formula.solver.clone();
+        solver.lags = report.lags.or(solver.lags);
         let sample = self.sample.clone();
         let monitor = self.formula.monitor.clone();
         Model {
@@ -406,6 +423,7 @@ impl<'a> Problem<'a> {
             normal,
             spread,
             exact_from: None,
+            correction: None,
             sample,
             monitor,
             columns: Default::default(),

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::error::{Result, input};
 use crate::linalg::Real;
-use crate::parameter::{List, Pair, Parameter, Parameters, Scalar, Scales, Start};
+use crate::parameter::{Key, List, Pair, Parameter, Parameters, Scalar, Scales, Start};
 
 pub const KAPPA: Scalar = Scalar("kappa");
 pub const C: Scalar = Scalar("c");
@@ -140,6 +140,26 @@ impl Equation {
             anisotropy: normalised(own.tensor),
             has_variance: self.smoothness() > 0.0,
         }
+    }
+
+    /// The parameters that give these scales.
+    pub fn values(&self, scales: &Scales) -> Parameters {
+        let kappa = (8.0 * self.order()).sqrt() / scales.range;
+        let c = scales.decay * self.damping(kappa);
+        let mut at = Parameters::default()
+            .with(KAPPA.name(), &[kappa])
+            .with(C.name(), &[c])
+            .with(
+                TAU.name(),
+                &[scales.sd * self.unit_tau(kappa, [1.0, 0.0, 1.0])],
+            );
+        if self.drifts {
+            at.set(GAMMA.name(), &scales.velocity.map(|v| v * c));
+        }
+        if self.anisotropic {
+            at.set(ANISOTROPY.name(), &scales.anisotropy);
+        }
+        at
     }
 
     /// The working values are the logarithms of the range, the decay time and

@@ -181,6 +181,15 @@ pub fn solve(factor: MatRef<'_, f64>, mut x: MatMut<'_, f64>) {
     solve_upper(factor, x);
 }
 
+/// The last rows of L⁻¹, as columns.
+pub fn last_filter(factor: MatRef<'_, f64>, count: usize) -> Mat<f64> {
+    let size = factor.nrows();
+    // L⁻ᵀ [0 … 0 I]ᵀ.
+    let mut filter = Mat::from_fn(size, count, |i, j| f64::from(i + count == size + j));
+    solve_upper(factor, filter.as_mut());
+    filter
+}
+
 /// out ← (L Lᵀ)⁻¹, both triangles. `scratch` is a matrix of the same size.
 pub fn invert_into(
     factor: MatRef<'_, f64>,
@@ -219,6 +228,32 @@ pub fn inverse(a: MatRef<'_, f64>) -> Result<Mat<f64>> {
     let mut factor = a.to_owned();
     cholesky(factor.as_mut())?;
     Ok(invert(factor.as_ref()))
+}
+
+/// The least-squares coefficients of each column of y, by the normal equations.
+/// Those of collinear columns stay finite.
+pub fn least_squares(design: MatRef<'_, f64>, y: MatRef<'_, f64>) -> Result<Mat<f64>> {
+    let mut coefficients = product(design.transpose(), y);
+    solve(
+        root(product(design.transpose(), design))?.as_ref(),
+        coefficients.as_mut(),
+    );
+    Ok(coefficients)
+}
+
+/// The eigenvalues of a positive semidefinite matrix that stand clear of
+/// rounding, with their eigenvectors.
+pub fn eigen(a: MatRef<'_, f64>) -> Result<(Vec<f64>, Mat<f64>)> {
+    let eigen = a
+        .self_adjoint_eigen(faer::Side::Lower)
+        .map_err(|_| not_positive_definite())?;
+    let values: Vec<f64> = eigen.S().column_vector().iter().copied().collect();
+    let negligible = 1e-12 * values.last().copied().unwrap_or(0.0);
+    let first = values.partition_point(|&value| value <= negligible);
+    Ok((
+        values[first..].to_vec(),
+        eigen.U().get(.., first..).to_owned(),
+    ))
 }
 
 /// Copies the lower triangle onto the upper.

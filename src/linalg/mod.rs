@@ -3,6 +3,7 @@
 pub mod dense;
 pub mod dissection;
 mod dual;
+mod gaps;
 pub mod krylov;
 mod lu;
 pub mod nearest;
@@ -16,6 +17,7 @@ pub mod tape;
 mod tridiagonal;
 
 pub use dual::{Dual, Linearised};
+pub use gaps::Gaps;
 pub use lu::{Lu, LuPattern};
 pub use panel::Panel;
 pub use real::Real;
@@ -36,6 +38,12 @@ pub fn moments(sample: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
         mean,
         (sample.map(|x| (x - mean).powi(2)).sum::<f64>() / count).sqrt(),
     )
+}
+
+/// A sample's mean over its standard error.
+pub fn t_statistic(sample: impl Iterator<Item = f64> + Clone) -> f64 {
+    let (mean, sd) = moments(sample.clone());
+    mean * (sample.count() as f64 - 1.0).sqrt() / sd.max(f64::MIN_POSITIVE)
 }
 
 /// A draw from the standard normal distribution.

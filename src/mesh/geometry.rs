@@ -303,3 +303,26 @@ impl Polygon {
         )
     }
 }
+
+/// Cuts places into compact folds of nearly equal size, each time across the
+/// longer side.
+pub fn divide(
+    places: &mut [(usize, Point)],
+    folds: std::ops::Range<usize>,
+    assigned: &mut [usize],
+) {
+    if folds.len() == 1 {
+        return places
+            .iter()
+            .for_each(|place| assigned[place.0] = folds.start);
+    }
+    let [width, height] = Bounds::of(places.iter().map(|place| place.1)).sides();
+    places.sort_by(|a, b| {
+        a.1[usize::from(height > width)].total_cmp(&b.1[usize::from(height > width)])
+    });
+    let middle = folds.start + folds.len() / 2;
+    let count = places.len();
+    let (first, second) = places.split_at_mut(count * (folds.len() / 2) / folds.len());
+    divide(first, folds.start..middle, assigned);
+    divide(second, middle..folds.end, assigned);
+}

@@ -6,12 +6,12 @@ use crate::data::{Record, Series, Site};
 use crate::domain::MeshRequest;
 use crate::error::Result;
 use crate::latent::spde::{Boundary, Discretisation, Stabilisation, Variation, Waves};
-use crate::latent::{Continuum, Spde};
+use crate::latent::{Continuum, Equation, Spde};
 use crate::latent::{Guess, Kernel, Sum, Term};
 use crate::likelihood::{Likelihood, Weights};
 use crate::linalg::Linearised;
 use crate::memory::Memory;
-use crate::parameter::{Parameter, Parameters, Scales, Start};
+use crate::parameter::{Parameter, Parameters, Scales, Start, scoped_name};
 use crate::solver::{Job, SolverOptions, Task};
 
 #[derive(Clone, Debug)]
@@ -46,8 +46,15 @@ impl LatentModel {
     }
 
     /// The model with a mesh for each field that stands for the `spde` family
-    /// without one.
-    pub fn on_meshes(&self, at: &Parameters, record: &Record, memory: Memory) -> Result<Self> {
+    /// without one, and its parameters. A mesh needs a whole α_S, so any other
+    /// is rounded up, at the same range, variance, decay and flow.
+    pub fn on_meshes(
+        &self,
+        at: &Parameters,
+        record: &Record,
+        memory: Memory,
+    ) -> Result<(Self, Parameters)> {
+        let mut moved = at.clone();
         let places = record.place_summary();
         let noise_sd = self.noise_variance(at, 0)?.sqrt();
         let mut meshed = Vec::new();
@@ -60,6 +67,21 @@ impl LatentModel {
                 continue;
             };
             let scales = equation.scales(&equation.coefficients(&at.scope(&term.scope))?);
+            let equation = match equation.alpha_s.fract() == 0.0 {
+                true => equation,
+                false => {
+                    let whole = Equation {
+                        alpha_s: equation.alpha_s.ceil(),
+                        ..equation
+                    };
+                    moved = moved.overridden(
+                        &whole
+                            .values(&scales)
+                            .renamed(|name| scoped_name(&term.scope, name)),
+                    );
+                    whole
+                }
+            };
             let mesh = self.sum.domain.mesh(&MeshRequest {
                 places: &places,
                 frame: &record.frame,
@@ -95,7 +117,7 @@ impl LatentModel {
                 },
             ));
         }
-        Ok(self.with_terms(terms))
+        Ok((self.with_terms(terms), moved))
     }
 
     pub fn parameters(&self, guess: &Guess, extent: f64) -> Vec<Parameter> {
@@ -130,7 +152,7 @@ impl LatentModel {
             fields.extend(term.scales(at)?);
             let own = self
                 .own(term, at)
-                .renamed(|name| crate::parameter::scoped_name(&term.scope, name));
+                .renamed(|name| scoped_name(&term.scope, name));
             hints = hints.only(|name| own.get(name).is_none());
         }
         let noise_sd = self.noise_variance(at, 0)?.sqrt();

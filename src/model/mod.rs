@@ -2,6 +2,8 @@
 //! needs.
 
 mod checksum;
+mod climate;
+mod correction;
 mod knots;
 mod latent;
 mod normal;
@@ -16,9 +18,13 @@ mod stored;
 mod summary;
 mod trend;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 pub use checksum::Checksum;
+pub use climate::{Climate, Harmonic, Map};
+pub use correction::{Adjustment, Correction, Network};
 pub use knots::{Interpolation, Knots};
 pub use latent::LatentModel;
 pub use normal::{Gls, Normal};
@@ -56,6 +62,8 @@ pub struct Model {
     /// The first step that can be predicted, once `update` has let earlier data
     /// go.
     pub(crate) exact_from: Option<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) correction: Option<Arc<Correction>>,
     pub(crate) sample: Sample,
     #[serde(skip)]
     pub(crate) monitor: Monitor,
@@ -96,10 +104,23 @@ impl Model {
 
     /// The model with all its rows on every rank, if they are divided now.
     pub(crate) fn on_every_rank(&self) -> Option<Self> {
-        (!self.sample.record.comm.is_alone()).then(|| Self {
-            sample: self.sample.on_every_rank(),
-            ..self.clone()
-        })
+        (!self.sample.record.comm.is_alone()).then(|| self.of(self.sample.on_every_rank()))
+    }
+
+    /// The same model, set to predict from another sample.
+    pub(crate) fn of(&self, sample: Sample) -> Self {
+        Self {
+            report: self.report.clone(),
+            specification: self.specification.clone(),
+            solver: self.solver.clone(),
+            normal: self.normal.clone(),
+            spread: self.spread.clone(),
+            exact_from: self.exact_from,
+            correction: self.correction.clone(),
+            sample,
+            monitor: self.monitor.clone(),
+            columns: self.columns.clone(),
+        }
     }
 
     /// Takes the monitor from `config`, and the `solver` and `data` keys that
@@ -175,7 +196,7 @@ impl Model {
             let mut discretisation = discretisation.clone();
             if let Flow::Wind(wind) = &mut discretisation.variation.flow {
                 *wind = wind.continued(newer.clone()).into();
-                term.component = std::sync::Arc::new(Spde::new(*equation, discretisation));
+                term.component = Arc::new(Spde::new(*equation, discretisation));
             }
         }
         self.specification = Specification::Latent(latent.with_terms(terms));

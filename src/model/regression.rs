@@ -44,16 +44,13 @@ impl Regression<'_> {
         accuracy: Accuracy,
     ) -> Result<(Normal, Vec<Mat<f64>>)> {
         let weights = self.model.weights(at, self.series)?;
-        let (log_det, solution) = loop {
-            let found = marginal.evaluate(at, &weights, self.columns)?;
+        let (log_det, products) = loop {
+            let found = marginal.products(at, &weights, self.columns)?;
             if !marginal.refine(accuracy) {
                 break found;
             }
         };
-        let products = self
-            .series
-            .comm
-            .total(dense::product(self.columns.transpose(), solution.as_ref()));
+        let products = self.series.comm.total(products);
         let prior = match self.knots {
             Some(knots) => knots.prior(&self.model.lasting, at)?,
             None => Linearised::constant(Mat::new()),
@@ -98,12 +95,14 @@ impl Regression<'_> {
         } = last;
         // By Fisher's identity, the rest see a residual with the second moment
         // r rᵀ + Z S Zᵀ.
-        let spread = dense::product(
-            self.columns.get(.., gls.knots.clone()),
-            gls.knot_root.as_ref(),
-        );
-        let mut gradient =
-            marginal.gradient(faer::concat![[self.residual(gls, unit), spread]].as_ref())?;
+        let mut contrasts = Mat::zeros(self.columns.ncols(), 1 + gls.knots.len());
+        contrasts
+            .subcols_mut(0, 1)
+            .copy_from(Scale(unit.recip()) * &gls.contrast);
+        contrasts
+            .get_mut(gls.knots.clone(), 1..)
+            .copy_from(&gls.knot_root);
+        let mut gradient = marginal.gradient_of(self.columns, contrasts.as_ref())?;
         // ∂ℓ = ½ tr((a aᵀ − P) ∂K), where a = ZᵀC⁻¹r.
         let a = Scale(unit.recip()) * normal.products().get(gls.knots.clone(), ..) * &gls.contrast;
         let excess = &a * a.transpose() - last.knot_precision();

@@ -20,17 +20,20 @@ pub struct Report {
     /// Its Monte Carlo standard error, for an engine that samples.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loglik_se: Option<f64>,
-    /// The kind of likelihood: `exact`, `monte-carlo`, `vecchia` or `pairwise`.
-    /// The second estimates the first, with `loglik_se`. Values of the other
-    /// kinds cannot be compared with them.
+    /// The kind of likelihood: `exact`, `monte-carlo`, `conditional`, `vecchia`
+    /// or `pairwise`. The second estimates the first, with `loglik_se`. Values
+    /// of the other kinds cannot be compared with them.
     pub likelihood: String,
+    /// The steps before each that a conditional likelihood looks back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lags: Option<usize>,
     /// The number of parameters and coefficients that were estimated. A
     /// penalised spline counts for less than its size.
     pub degrees_of_freedom: f64,
-    /// Akaike's criterion, for an exact likelihood or an estimate of it.
+    /// Akaike's criterion, unless the likelihood is Vecchia's or pairwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aic: Option<f64>,
-    /// Schwarz's criterion, for an exact likelihood or an estimate of it.
+    /// Schwarz's criterion, likewise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bic: Option<f64>,
     /// The composite likelihood information criterion, for a pairwise fit. It
@@ -69,6 +72,8 @@ pub struct Report {
     /// The family and its discretisation, under the keys of the configuration's
     /// `[model]` table.
     pub model: serde_json::Map<String, serde_json::Value>,
+    /// What was chosen from the data and why, in plain words.
+    pub choices: Vec<String>,
     /// The engine, as `solver.engine` names it.
     pub engine: String,
     /// The form that the engine took, in words.
@@ -232,11 +237,11 @@ impl Report {
         Ok(())
     }
 
-    /// Sets AIC and BIC from the log-likelihood, if it is the exact one or an
-    /// estimate of that.
+    /// Sets AIC and BIC from the log-likelihood, if it is of a kind that has
+    /// them.
     pub(crate) fn set_criteria(&mut self) {
         let criterion = |price: f64| {
-            ["exact", "monte-carlo"]
+            ["exact", "monte-carlo", "conditional"]
                 .contains(&self.likelihood.as_str())
                 .then_some(price * self.degrees_of_freedom - 2.0 * self.loglik)
         };

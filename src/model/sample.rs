@@ -7,7 +7,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Knots, Screen, Trend, power};
+use super::{Climate, Knots, Screen, Trend, power};
 use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform, Tukey};
 use crate::error::Warning;
 use crate::error::{Result, input, require};
@@ -38,6 +38,10 @@ pub struct Sample {
     pub outliers: Outliers,
     pub transform: Transform,
     pub trend: Trend,
+    /// The stations' own means, and the scale. The components and the noise
+    /// describe what is left.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub climate: Option<Arc<Climate>>,
     /// What outliers are found with if they are down-weighted, and the variance
     /// that this adds to each row.
     pub screen: Option<Screen>,
@@ -151,6 +155,7 @@ impl Sample {
             outliers: formula.outliers,
             trend: trend_under(transform)?,
             transform,
+            climate: None,
             screen: None,
             discounts: None,
             record,
@@ -185,6 +190,7 @@ impl Sample {
         Self {
             options: self.options.clone(),
             trend: self.trend.clone(),
+            climate: self.climate.clone(),
             screen: self.screen.clone(),
             knots: self.knots.clone(),
             network: self.network.clone(),
@@ -231,18 +237,59 @@ impl Sample {
 
     /// The mean's design on its basis, then the transformed response.
     pub fn columns(&self) -> Mat<f64> {
-        self.trend.columns(&self.record, |row| {
+        self.columns_of(&self.record, |row| {
             self.transform.forward(self.record.values[row])
         })
     }
 
-    /// What the transform adds to the log-likelihood.
+    /// The same for any rows. The stations' own means are taken from the
+    /// response, and each row is divided by its scale.
+    pub fn columns_of(&self, record: &Record, response: impl Fn(usize) -> f64) -> Mat<f64> {
+        let Some(climate) = &self.climate else {
+            return self.trend.columns(record, response);
+        };
+        let offsets = climate.offsets(record);
+        let scales = climate.scales(record);
+        let mut columns = self
+            .trend
+            .columns(record, |row| response(row) - offsets[row]);
+        for k in 0..columns.ncols() {
+            columns
+                .col_as_slice_mut(k)
+                .iter_mut()
+                .zip(&scales)
+                .for_each(|(x, scale)| *x /= scale);
+        }
+        columns
+    }
+
+    /// A number for each row, with NaN for the rows that were down-weighted.
+    pub fn trusted(&self, values: &[f64]) -> Vec<f64> {
+        let is_doubted = |row: usize| self.discounts.as_ref().is_some_and(|all| all[row] > 0.0);
+        (0..values.len())
+            .map(|row| {
+                if is_doubted(row) {
+                    f64::NAN
+                } else {
+                    values[row]
+                }
+            })
+            .collect()
+    }
+
+    /// The scale of each row of a record.
+    pub fn scales(&self, record: &Record) -> Vec<f64> {
+        match &self.climate {
+            Some(climate) => climate.scales(record),
+            None => vec![1.0; record.stamps.len()],
+        }
+    }
+
+    /// What the transform and the scale add to the log-likelihood.
     pub fn log_jacobian(&self) -> f64 {
+        let rows = self.record.values.iter().zip(self.scales(&self.record));
         self.record.comm.sum(
-            self.record
-                .values
-                .iter()
-                .map(|&value| self.transform.log_slope(value))
+            rows.map(|(&value, scale)| self.transform.log_slope(value) - scale.ln())
                 .sum(),
         )
     }
@@ -376,7 +423,12 @@ impl Sample {
             "the job spans {steps} steps, and the limit is {MOST_STEPS}: check \
              the times, or set a longer time.step"
         );
-        let variances = match (&self.record.variances, &self.discounts) {
+        let known: Option<Vec<f64>> = self.record.variances.as_ref().map(|known| {
+            let each = known.iter().zip(self.scales(&self.record));
+            each.map(|(variance, scale)| variance / (scale * scale))
+                .collect()
+        });
+        let variances = match (known, &self.discounts) {
             (Some(known), Some(added)) => Some(
                 known
                     .iter()
@@ -384,7 +436,7 @@ impl Sample {
                     .map(|(known, added)| known + added)
                     .collect(),
             ),
-            (known, added) => known.clone().or(added.clone()),
+            (known, added) => known.or(added.clone()),
         };
         let sites = self.sites(places);
         let mut used = targets

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{LatentModel, Sample};
@@ -9,7 +10,8 @@ use crate::data::Series;
 use crate::error::Result;
 use crate::latent::{Continuum, Equation, StationNoise, Sum, Term};
 use crate::likelihood::Gaussian;
-use crate::linalg::Linearised;
+use crate::linalg::{Linearised, dense};
+use crate::mesh::geometry::divide;
 use crate::parameter::Parameters;
 use crate::solver;
 
@@ -19,10 +21,15 @@ use crate::solver;
 pub struct Screen {
     pub equation: Equation,
     pub parameters: Parameters,
+    /// Stations are checked within compact groups of up to this many, since the
+    /// cost is cubic in their number. An older model checks them all together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<usize>,
 }
 
 impl Screen {
     pub const MOST_STATIONS: usize = 300;
+    pub const GROUP: usize = 50;
 
     /// Whether a series is a fixed network, whose stations can be checked
     /// against one another.
@@ -31,6 +38,10 @@ impl Screen {
             && series
                 .network()
                 .is_some_and(|stations| (3..=Self::MOST_STATIONS).contains(&stations))
+    }
+
+    pub fn has_station_noise(at: &Parameters) -> bool {
+        at.get("station_sd").is_some()
     }
 
     /// One field with white noise, and with station noise if that is asked for.
@@ -45,15 +56,39 @@ impl Screen {
     /// otherwise zero.
     pub fn misses(&self, sample: &Sample) -> Result<Vec<f64>> {
         let series = sample.of(sample.record.clone()).series()?;
-        let model = Self::model(self.equation, sample.station_noise);
-        let weights = model.weights(&Linearised::constant(self.parameters.clone()), &series)?;
-        solver::misses(
-            model.sum,
-            &self.parameters,
-            &weights,
-            series,
-            sample.columns().get(.., sample.trend.count()..),
-        )
+        let model = Self::model(self.equation, Self::has_station_noise(&self.parameters));
+        let at = Linearised::constant(self.parameters.clone());
+        let columns = sample.columns();
+        let residual = columns.get(.., sample.trend.count()..);
+        let count = self
+            .group
+            .map_or(1, |size| series.sites.len().div_ceil(size));
+        let mut groups = vec![0; series.sites.len()];
+        let mut places = Vec::from_iter(series.sites.iter().map(|site| site.point).enumerate());
+        divide(&mut places, 0..count, &mut groups);
+        let of_group = |group: usize| {
+            let (part, rows) = series.part(&series.runs, |site| groups[site] == group);
+            let weights = model.weights(&at, &part)?;
+            let residual = dense::rows(residual, &rows);
+            let misses = solver::misses(
+                model.sum.clone(),
+                &at.value,
+                &weights,
+                part.into(),
+                residual.as_ref(),
+            )?;
+            Ok(rows.into_iter().zip(misses))
+        };
+        let found: Vec<_> = (0..count)
+            .into_par_iter()
+            .map(of_group)
+            .collect::<Result<_>>()?;
+        let mut misses = vec![0.0; residual.nrows()];
+        found
+            .into_iter()
+            .flatten()
+            .for_each(|(row, miss)| misses[row] = miss);
+        Ok(misses)
     }
 }
 

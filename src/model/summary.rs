@@ -140,10 +140,10 @@ impl fmt::Display for Report {
                 format!("NOT converged after {count} evaluations")
             }
         };
-        let kind = if self.pairs.is_some() {
-            "pairwise "
-        } else {
-            ""
+        let kind = match self.likelihood.as_str() {
+            "pairwise" => "pairwise ",
+            "conditional" => "conditional ",
+            _ => "",
         };
         writeln!(
             f,
@@ -165,6 +165,12 @@ impl fmt::Display for Report {
         }
         if !self.components.is_empty() {
             writeln!(f, "Lists    in the order {}", self.components.join(", "))?;
+        }
+        if !self.choices.is_empty() {
+            writeln!(f, "\nChosen from the data")?;
+            self.choices
+                .iter()
+                .try_for_each(|choice| writeln!(f, "  {choice}"))?;
         }
         if self.fields.len() < 2 {
             writeln!(f, "\nField\n{}", self.derived)?;

@@ -8,6 +8,8 @@ use faer::prelude::*;
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
 
+use super::climate::MapErrors;
+use super::correct::Shifts;
 use super::{Kriging, Simulation};
 use crate::data::{Record, Series, Site};
 use crate::error::{Error, Result};
@@ -41,12 +43,17 @@ struct Ensemble<'a> {
     /// The static components at the knots, and at the places that those do not
     /// determine.
     lasting: Option<(Sampler, Interpolation)>,
+    /// Each target's scale, and what is unknown of its own mean.
+    scales: Vec<f64>,
+    maps: Vec<MapErrors<'a>>,
+    /// Each target's correction, with the mean before it.
+    correction: Option<(Shifts, Vec<f64>)>,
 }
 
 /// One lot of members before they are conditioned.
 struct Lot {
-    /// What the trend and the static components give the targets, in their own
-    /// order.
+    /// What the mean and the static components give the targets, in their own
+    /// order and units.
     trend: Mat<f64>,
     /// The other components at the series' targets, and what the member misses
     /// in the data.
@@ -127,6 +134,15 @@ impl Ensemble<'_> {
         if let Some(remainder) = remainder {
             trend += remainder;
         }
+        let mut trend = ColRef::from_slice(&self.scales).as_diagonal() * trend;
+        for map in &self.maps {
+            map.add(
+                self.targets,
+                &mut generators,
+                self.simulation.noisy,
+                &mut trend,
+            );
+        }
         Ok(Lot {
             trend,
             field,
@@ -182,7 +198,18 @@ impl Ensemble<'_> {
         if let Some(posterior) = posterior {
             field += posterior.means(missed.as_ref())?;
         }
-        let values = dense::rows(field.as_ref(), &self.ranks) + trend;
+        let field = dense::rows(field.as_ref(), &self.ranks);
+        let mut values = ColRef::from_slice(&self.scales).as_diagonal() * field + trend;
+        if let Some((shifts, means)) = &self.correction {
+            // A member moves with the mean, and its distance from it grows with
+            // the standard deviation.
+            for (k, ([shift, ratio], mean)) in shifts.iter().zip(means).enumerate() {
+                values
+                    .row_mut(k)
+                    .iter_mut()
+                    .for_each(|z| *z = mean + shift + ratio.sqrt() * (*z - mean));
+            }
+        }
         let transform = self.kriging.sample.transform;
         Ok(values
             .col_iter()
@@ -257,7 +284,16 @@ impl Kriging<'_> {
                 (options.comm, posterior?)
             }
         };
+        let mut correction = None;
+        if simulation.conditional
+            && let Some(shifts) = self.shifts_of(targets)?
+        {
+            correction = Some((shifts, self.uncorrected(targets)?.means));
+        }
         let ensemble = Ensemble {
+            scales: self.sample.scales(targets),
+            maps: self.map_errors(targets)?,
+            correction,
             kriging: self,
             simulation,
             targets,

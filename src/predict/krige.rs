@@ -18,13 +18,15 @@ const LONGEST_MEMORY: usize = 20_000;
 const FORGOTTEN: f64 = 1e-9;
 
 /// Predictions on the transformed scale.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Kriged {
     pub means: Vec<f64>,
     /// The variance of trend plus field, and what a new measurement adds to it.
     pub variances: Vec<f64>,
     pub noise: Vec<f64>,
     pub diagnostics: Diagnostics,
+    /// The same before the model's correction, if that applied.
+    pub uncorrected: Option<Box<Kriged>>,
 }
 
 /// The rows that bear on some targets, laid out with them.
@@ -111,12 +113,21 @@ impl<'a> Kriging<'a> {
             span.min(LONGEST_MEMORY),
         )?)
         .filter(|&memory| memory < LONGEST_MEMORY);
+        let mut memory = memory.unwrap_or(span);
+        if model.solver.is_conditional() {
+            // Only the last few steps bear on a forecast, however far ahead it
+            // is.
+            let ahead = runs.last().map_or(0, |run| {
+                (last.max(run.steps.end) - run.steps.end) as usize + 1
+            });
+            memory = memory.min(ahead) + model.solver.lags.unwrap_or(0);
+        }
         Ok(Self {
             model,
             latent,
             sample,
             runs,
-            memory: memory.unwrap_or(span),
+            memory,
         })
     }
 
@@ -195,6 +206,10 @@ impl<'a> Kriging<'a> {
     }
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
+        Ok(self.uncorrected(targets)?.shifted(self.shifts_of(targets)?))
+    }
+
+    pub(super) fn uncorrected(&self, targets: &Record) -> Result<Kriged> {
         let (series, columns, ranks) = self.neighbourhood(targets)?;
         self.model.monitor.say(&format!(
             "kriging {} targets from {} observations",
@@ -223,7 +238,7 @@ impl<'a> Kriging<'a> {
     /// The targets' rows of X, with a response of zero, and the variance of the
     /// static components that the knots leave.
     pub fn design(&self, targets: &Record) -> Result<(Mat<f64>, Vec<f64>)> {
-        let columns = self.sample.trend.columns(targets, |_| 0.0);
+        let columns = self.sample.columns_of(targets, |_| 0.0);
         let Some(Interpolation {
             weights,
             remainders,
@@ -317,12 +332,22 @@ impl<'a> Kriging<'a> {
                     of_station[variable]
                 }
         };
-        let kriged = Kriged {
+        let mut kriged = Kriged {
             means,
             variances,
             noise: targets.stamps.iter().map(noise).collect(),
-            diagnostics: Diagnostics::default(),
+            ..Kriged::default()
         };
+        if let Some(climate) = &self.sample.climate {
+            // Back from the standard scale, with what is unknown of a new
+            // place's own mean.
+            let [of_place, of_station] = climate.variances(targets)?;
+            for (k, scale) in climate.scales(targets).into_iter().enumerate() {
+                kriged.means[k] *= scale;
+                kriged.variances[k] = kriged.variances[k] * scale * scale + of_place[k];
+                kriged.noise[k] = kriged.noise[k] * scale * scale + of_station[k];
+            }
+        }
         match kriged
             .means
             .iter()
@@ -348,6 +373,10 @@ impl Kriged {
             variances,
             noise,
             diagnostics: self.diagnostics.clone(),
+            uncorrected: self
+                .uncorrected
+                .as_ref()
+                .map(|before| before.pick(targets).into()),
         }
     }
 

@@ -8,6 +8,7 @@ use crate::latent::{Dynamics, Spde};
 use crate::linalg::Sparse;
 use crate::mesh::Mesh;
 use crate::model::{LatentModel, Model};
+use crate::parameter::Parameters;
 
 /// A sparse matrix, as a list of its entries.
 #[derive(Clone, Debug)]
@@ -30,8 +31,8 @@ fn meshless() -> crate::Error {
 
 impl Model {
     /// The model with its fields on meshes, which are made now if the fit
-    /// needed none.
-    fn on_meshes(&self) -> Result<LatentModel> {
+    /// needed none, and its parameters.
+    fn on_meshes(&self) -> Result<(LatentModel, Parameters)> {
         let latent = self.specification.latent().map_err(|_| meshless())?;
         let meshed = latent.on_meshes(
             &self.report.parameters,
@@ -39,7 +40,7 @@ impl Model {
             self.solver.memory(),
         )?;
         Some(meshed)
-            .filter(|meshed| meshed.sum.substeps().is_some())
+            .filter(|meshed| meshed.0.sum.substeps().is_some())
             .ok_or_else(meshless)
     }
 
@@ -59,7 +60,7 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn mesh(&self) -> Result<Mesh> {
-        let meshed = self.on_meshes()?;
+        let (meshed, _) = self.on_meshes()?;
         let spde: &Spde = meshed.sum.each().next().ok_or_else(meshless)?;
         spde.discretisation
             .mesh
@@ -110,8 +111,9 @@ impl Model {
             Communicator::ALONE,
         )
         .0;
-        let dynamics = Dynamics::new(&self.on_meshes()?.dynamic, &series)?;
-        let chain = &dynamics.chain(&self.report.parameters, 0)?;
+        let (meshed, at) = self.on_meshes()?;
+        let dynamics = Dynamics::new(&meshed.dynamic, &series)?;
+        let chain = &dynamics.chain(&at, 0)?;
         let size = chain.size();
         let mut precision = Precision::new(chain);
         precision.fill(chain);

@@ -1,11 +1,14 @@
 //! Maps, forecasts and simulations from a fitted model, and new data taken into
 //! one.
 
+mod climate;
 mod conditional;
+mod correct;
 mod flow;
 mod generate;
 mod krige;
 mod matrices;
+mod rolling;
 mod simulate;
 mod split;
 mod steps;
@@ -16,6 +19,7 @@ use rayon::prelude::*;
 
 pub use krige::{Kriged, Kriging};
 pub use matrices::Matrix;
+pub use rolling::Hindcast;
 pub use simulate::Simulation;
 pub use steps::Steps;
 pub use targets::{Resolved, Targets, labels};

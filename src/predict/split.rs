@@ -19,17 +19,18 @@ pub struct Contribution {
 impl Kriging<'_> {
     pub fn contributions(&self, targets: &Record) -> Result<Vec<Contribution>> {
         let gls = self.model.normal.gls()?;
+        let scales = self.sample.scales(targets);
         let contribution = |name: &str, columns: Mat<f64>, own: Vec<f64>| {
             let (means, from_coefficients) = gls.apply(columns.as_ref());
-            let variances = own
-                .iter()
-                .zip(from_coefficients)
-                .map(|(own, more)| own.max(0.0) + more)
-                .collect();
+            let variance = |k: usize| (own[k].max(0.0) + from_coefficients[k]) * scales[k].powi(2);
             Contribution {
                 name: name.into(),
-                means,
-                variances,
+                means: means
+                    .iter()
+                    .zip(&scales)
+                    .map(|(mean, scale)| mean * scale)
+                    .collect(),
+                variances: (0..means.len()).map(variance).collect(),
             }
         };
         // The trend and the static components are the target's own rows of F
@@ -59,6 +60,33 @@ impl Kriging<'_> {
         }
         if !gls.knots.is_empty() {
             all.push(contribution("static", part(true), remainders));
+        }
+        if let Some(climate) = self
+            .sample
+            .climate
+            .as_ref()
+            .filter(|climate| !climate.means.is_empty())
+        {
+            // The targets' rows of X hold the stations' own means too.
+            let means = climate.offsets(targets);
+            all[0]
+                .means
+                .iter_mut()
+                .zip(&means)
+                .for_each(|(trend, own)| *trend -= own);
+            let [variances, _] = climate.variances(targets)?;
+            all.push(Contribution {
+                name: "static".into(),
+                means,
+                variances,
+            });
+        }
+        if let Some(shifts) = self.shifts_of(targets)? {
+            all.push(Contribution {
+                name: "correction".into(),
+                means: shifts.iter().map(|[shift, _]| *shift).collect(),
+                variances: vec![0.0; shifts.len()],
+            });
         }
         Ok(all)
     }

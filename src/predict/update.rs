@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use crate::data::{Data, Stamp};
 use crate::error::{Result, input, require};
 use crate::linalg::Linearised;
-use crate::model::{Kind, Knots, Model, Regression, Sample};
+use crate::model::{Correction, Kind, Knots, Model, Regression, Sample};
 use crate::solver::{Accuracy, Task};
 
 use super::Kriging;
@@ -93,13 +93,24 @@ impl Model {
             model.sample.options.until = None;
             return Ok(model);
         }
+        let ahead = if self.solver.is_conditional() {
+            0
+        } else {
+            LOOK_AHEAD
+        };
         let span = Kriging::new(
             self,
             old,
             old.runs(),
-            last.step.max(end.step).saturating_add(LOOK_AHEAD),
+            last.step.max(end.step).saturating_add(ahead),
         )?;
-        let memory = span.memory as i64;
+        // A conditional model remembers only its lags, and would keep too few
+        // steps to map or to take a late reading.
+        let memory = span.memory.max(if self.solver.is_conditional() {
+            RECENT_STEPS
+        } else {
+            0
+        }) as i64;
         // Late readings reach back as far as their own memory does.
         let recent = |stamp: &Stamp| {
             (stamp.replicate, stamp.step)
@@ -199,14 +210,21 @@ impl Model {
             .filter(|_| !old.moving)
             .map(|stamp| (stamp.site, *stamp))
             .collect();
+        let kept = model
+            .correction
+            .as_ref()
+            .map_or(memory, |_| memory.max(Correction::MEMORY as i64));
         let remembered = |stamp: &Stamp| {
-            stamp.replicate == latest.replicate && stamp.step >= latest.step - 2 * memory
+            stamp.replicate == latest.replicate && stamp.step >= latest.step - memory - kept
                 || lasts.get(&stamp.site) == Some(stamp)
         };
         if !keep_history && !model.sample.record.stamps.iter().all(remembered) {
             model.sample = model.sample.select(remembered);
             model.exact_from = Some(latest.step - memory);
-            model.sample.forget_places();
+            // A climate and a correction know the stations by their numbers.
+            if model.sample.climate.is_none() && model.correction.is_none() {
+                model.sample.forget_places();
+            }
         }
         model.sample.options.from = None;
         model.sample.options.until = None;
@@ -217,3 +235,5 @@ impl Model {
 /// The memory is sought this far past the data, so that it does not depend on
 /// how long they are.
 const LOOK_AHEAD: i64 = 2000;
+/// A conditional model keeps at least this many steps open to prediction.
+const RECENT_STEPS: usize = 48;

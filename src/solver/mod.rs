@@ -25,7 +25,7 @@ use faer::prelude::*;
 pub use distributed::replication_bytes;
 pub use job::{Job, Task};
 pub use options::{Engine, LikelihoodKind, SolverOptions};
-pub use stations::misses;
+pub use stations::{conditional_flops, misses, usual_lags};
 pub(crate) use system::System;
 
 use crate::error::Result;
@@ -33,7 +33,8 @@ use crate::likelihood::Weights;
 use crate::linalg::{self, Linearised};
 use crate::parameter::Parameters;
 
-/// Every solver that the plan chooses among.
+/// Every solver that the plan chooses among, unless the conditional likelihood
+/// is asked for.
 const SOLVERS: [&dyn Solver; 6] = [
     &stations::StationsSolver,
     &kalman::KalmanSolver,
@@ -48,7 +49,9 @@ const SOLVERS: [&dyn Solver; 6] = [
 #[cfg(test)]
 pub mod each {
     pub use super::krylov::{MatrixFree, Settings};
-    pub use super::stations::{ChainCovariance, KernelCovariance, Window};
+    pub use super::stations::{
+        ChainCovariance, Conditional, KernelCovariance, Window, WindowKriging,
+    };
     pub use super::vecchia::{LocalKriging, Vecchia};
     pub use super::{cholesky::Cholesky, dense::Dense, kalman::Kalman};
 }
@@ -287,6 +290,27 @@ pub trait Marginal: Workspace {
     /// one column of residuals R, that is the log-likelihood's. With more, RRᵀ
     /// is the second moment of a residual that is uncertain.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>>;
+
+    /// log det C, and XᵀC⁻¹X over this process's rows. X is the same at every
+    /// call, so a solver may keep a summary of it.
+    fn products(
+        &mut self,
+        at: &Linearised<Parameters>,
+        weights: &Weights,
+        x: MatRef<'_, f64>,
+    ) -> Result<(f64, Mat<f64>)> {
+        let (log_det, solved) = self.evaluate(at, weights, x)?;
+        Ok((
+            log_det,
+            linalg::dense::product(x.transpose(), solved.as_ref()),
+        ))
+    }
+
+    /// [`Self::gradient`] for the residuals R = X × `contrasts`, with that same
+    /// X.
+    fn gradient_of(&mut self, x: MatRef<'_, f64>, contrasts: MatRef<'_, f64>) -> Result<Vec<f64>> {
+        self.gradient(linalg::dense::product(x, contrasts).as_ref())
+    }
 
     /// A positive semidefinite estimate of minus the Hessian along the
     /// tangents, from one column of residuals.

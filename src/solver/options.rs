@@ -5,7 +5,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Solver;
+use super::stations::usual_lags;
 use crate::communicator::Communicator;
+use crate::data::Series;
 use crate::latent::spectrum::Simulator;
 use crate::memory::Memory;
 
@@ -60,6 +62,8 @@ pub enum LikelihoodKind {
     Auto,
     Exact,
     Vecchia,
+    /// Each step given a few steps before it, for a fixed network.
+    Conditional,
     /// For the estimates. Predictions then choose their own engine.
     Pairwise,
 }
@@ -71,6 +75,9 @@ pub struct SolverOptions {
     pub engine: Engine,
     pub likelihood: LikelihoodKind,
     pub neighbours: usize,
+    /// The steps that the conditional likelihood looks back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lags: Option<usize>,
     /// The cut-offs of a pairwise likelihood, as a distance and in steps.
     pub max_distance: Option<f64>,
     pub max_lag: Option<usize>,
@@ -94,6 +101,7 @@ impl Default for SolverOptions {
             engine: Engine::Auto,
             likelihood: LikelihoodKind::Auto,
             neighbours: 30,
+            lags: None,
             max_distance: None,
             max_lag: None,
             simulation: Simulator::Auto,
@@ -111,6 +119,27 @@ impl Default for SolverOptions {
 impl SolverOptions {
     pub fn memory(&self) -> Memory {
         Memory::new(self.memory_gb)
+    }
+
+    pub fn is_conditional(&self) -> bool {
+        self.likelihood == LikelihoodKind::Conditional
+    }
+
+    /// The steps that the conditional likelihood of a series looks back.
+    pub fn lags_for(&self, series: &Series) -> usize {
+        let usual = || usual_lags(series.width(&series.row_slots()), series.longest_run());
+        self.lags.unwrap_or_else(usual)
+    }
+
+    /// The same options with the conditional likelihood, which looks back this
+    /// many steps.
+    pub fn conditional(&self, lags: usize) -> Self {
+        Self {
+            engine: Engine::Auto,
+            likelihood: LikelihoodKind::Conditional,
+            lags: Some(lags),
+            ..self.clone()
+        }
     }
 
     /// The same options for work that this process does by itself.

@@ -4,6 +4,7 @@
 //! nor on the number of threads, and on its memory only when the best offer
 //! does not fit.
 
+use super::stations::ConditionalSolver;
 use super::{
     Engine, Filter, Job, LikelihoodKind, Marginal, Offer, Posterior, SOLVERS, Solver, distributed,
 };
@@ -65,10 +66,14 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
     let options = &job.options;
     let memory = options.memory();
     let mut offers = Vec::new();
-    for solver in SOLVERS
-        .into_iter()
-        .chain(options.solvers.iter().map(|solver| &**solver))
-    {
+    let solvers: Vec<&dyn Solver> = match options.likelihood {
+        LikelihoodKind::Conditional => vec![&ConditionalSolver],
+        _ => SOLVERS
+            .into_iter()
+            .chain(options.solvers.iter().map(|solver| &**solver))
+            .collect(),
+    };
+    for solver in solvers {
         let is_vecchia = solver.name() == "vecchia";
         let is_allowed = options
             .engine

@@ -3,8 +3,8 @@
 //! `tests/suite`.
 
 mod algebra;
+mod conditional;
 mod discretisation;
-
 mod generators;
 mod kernels;
 mod limits;

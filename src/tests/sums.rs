@@ -20,14 +20,14 @@ use crate::solver::each::{
 use crate::solver::{Accuracy, Marginal, Posterior, Workspace, condition_fully};
 
 #[derive(Clone, Copy, Debug)]
-struct Shape {
-    seed: u64,
-    fields: usize,
-    stations: bool,
-    steps: i64,
+pub struct Shape {
+    pub seed: u64,
+    pub fields: usize,
+    pub stations: bool,
+    pub steps: i64,
 }
 
-fn shapes() -> impl Strategy<Value = Shape> {
+pub fn shapes() -> impl Strategy<Value = Shape> {
     let parts = (
         any::<u64>(),
         1..=3_usize,
@@ -42,7 +42,7 @@ fn shapes() -> impl Strategy<Value = Shape> {
     })
 }
 
-fn cases(cases: u32) -> ProptestConfig {
+pub fn cases(cases: u32) -> ProptestConfig {
     ProptestConfig {
         cases,
         rng_seed: RngSeed::Fixed(0),
@@ -54,7 +54,7 @@ fn cases(cases: u32) -> ProptestConfig {
 
 /// Fields that each have their own orders, flow, scheme and mesh, or that each
 /// have their own covariance family.
-fn random_sum(shape: Shape, on_meshes: bool) -> (ChaCha8Rng, Sum, Arc<Series>, Parameters) {
+pub fn random_sum(shape: Shape, on_meshes: bool) -> (ChaCha8Rng, Sum, Arc<Series>, Parameters) {
     let mut random = stream(shape.seed, 0);
     let substeps = random.random_range(1..=2);
     let mut terms = Vec::new();

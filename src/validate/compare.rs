@@ -35,8 +35,8 @@ pub struct Entry {
     /// Its fit and its scores.
     #[serde(flatten)]
     pub validation: Validation,
-    /// Akaike's criterion, if the likelihood is the exact one. An approximate
-    /// one cannot be ranked beside it.
+    /// Akaike's criterion, if the likelihood is of the same kind as the first
+    /// model's that has one: exact, or conditional on as many steps.
     pub aic: Option<f64>,
     /// The composite criterion, for a pairwise fit to the same pairs as the
     /// first such fit. It cannot be ranked beside AIC.
@@ -128,7 +128,13 @@ pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Resul
             .iter()
             .map(|entry| &entry.validation.fit)
             .filter(|other| other.clic.is_some());
-        let aic = fit.aic;
+        // A conditional likelihood ranks only beside those with the same lags.
+        let mut ranked = entries.iter().filter(|entry| entry.aic.is_some());
+        let aic = fit.aic.filter(|_| {
+            ranked
+                .next()
+                .is_none_or(|other| other.validation.fit.lags == fit.lags)
+        });
         let clic = fit.clic.filter(|_| {
             pairwise
                 .next()

@@ -1,35 +1,13 @@
 //! Predicting rows that were held out of a fit.
 
+use super::persistence;
 use super::scores::{Baselines, Outcome};
 use crate::data::{Record, Stamp};
 use crate::error::{Result, require};
+use crate::formula::Baseline;
 use crate::infer::Dataset;
-use crate::mesh::{Bounds, Point};
 use crate::model::{Model, Report};
 use crate::predict::{Kriged, Kriging};
-
-/// Cuts places into compact folds of nearly equal size, each time across the
-/// longer side.
-pub fn divide(
-    places: &mut [(usize, Point)],
-    folds: std::ops::Range<usize>,
-    assigned: &mut [usize],
-) {
-    if folds.len() == 1 {
-        return places
-            .iter()
-            .for_each(|place| assigned[place.0] = folds.start);
-    }
-    let [width, height] = Bounds::of(places.iter().map(|place| place.1)).sides();
-    places.sort_by(|a, b| {
-        a.1[usize::from(height > width)].total_cmp(&b.1[usize::from(height > width)])
-    });
-    let middle = folds.start + folds.len() / 2;
-    let count = places.len();
-    let (first, second) = places.split_at_mut(count * (folds.len() / 2) / folds.len());
-    divide(first, folds.start..middle, assigned);
-    divide(second, middle..folds.end, assigned);
-}
 
 pub fn outcomes(
     model: &Model,
@@ -55,6 +33,10 @@ pub fn outcomes(
             horizon,
             observed,
             predictive,
+            uncorrected: kriged
+                .uncorrected
+                .as_ref()
+                .map(|before| before.at(k, model)[1].moments().0),
             persistence: baselines.persistence(stamp, horizon),
             climatology: baselines.climatology(stamp),
         }
@@ -109,6 +91,16 @@ pub fn held_out(
             !training.stamps.is_empty(),
             "the split leaves no data to fit: hold out fewer stations"
         );
+        if dataset.formula.baseline == Some(Baseline::Persistence) {
+            let outcomes = persistence::outcomes(
+                &training,
+                &training,
+                &targets,
+                dataset.formula.time.max_gap(),
+                0,
+            )?;
+            return Ok((persistence::report(&training, &dataset.notes), outcomes));
+        }
         let model = dataset.fit(training)?;
         predict(&model, &dataset.record, &targets, 0).map(|outcomes| (model.report, outcomes))
     };

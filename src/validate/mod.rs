@@ -3,6 +3,7 @@
 mod compare;
 mod envelopes;
 mod held;
+mod persistence;
 mod rolling;
 mod scores;
 mod windows;
@@ -13,7 +14,7 @@ use serde::Serialize;
 
 pub use compare::{Comparison, Difference, Entry, compare};
 pub use envelopes::{Envelope, envelopes};
-use held::{divide, held_out};
+use held::held_out;
 pub use rolling::forecasts;
 pub use scores::{Outcome, Scores};
 pub use windows::{Windows, windows};
@@ -22,6 +23,7 @@ use crate::config::Config;
 use crate::data::{Data, Record, Table};
 use crate::error::{Result, input, require};
 use crate::infer::Dataset;
+use crate::mesh::geometry::divide;
 use crate::model::{Report, short};
 use crate::predict::labels;
 
@@ -197,11 +199,16 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
 
 impl fmt::Display for Validation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_corrected = self
+            .scores
+            .iter()
+            .any(|scores| scores.uncorrected_rmse.is_some());
         writeln!(
             f,
             "{}\nHorizon    Count      RMSE       MAE      CRPS  Log score  In \
-             90%  Persistence  Climatology",
-            self.fit
+             90%  Persistence  Climatology{}",
+            self.fit,
+            if is_corrected { "  Uncorrected" } else { "" }
         )?;
         for scores in &self.scores {
             let [rmse, mae, crps, log, persistence, climatology] = [
@@ -219,10 +226,13 @@ impl fmt::Display for Validation {
                 coverage90,
                 ..
             } = scores;
+            let uncorrected = scores
+                .uncorrected_rmse
+                .map_or(String::new(), |rmse| format!(" {:>12}", short(rmse)));
             writeln!(
                 f,
                 "{horizon:7} {count:8} {rmse:>9} {mae:>9} {crps:>9} {log:>10} \
-                 {:6.1}% {persistence:>12} {climatology:>12}{}",
+                 {:6.1}% {persistence:>12} {climatology:>12}{uncorrected}{}",
                 100.0 * coverage90,
                 scores.suffix()
             )?;

@@ -2,15 +2,16 @@
 //! it.
 
 use super::held::outcomes;
+use super::persistence;
 use super::scores::{Baselines, Outcome};
-use crate::data::{Record, Stamp, Stretch};
+use crate::formula::Baseline;
+
 use crate::error::{Result, require};
-use crate::solver::{Task, condition_fully, plan};
 
 use crate::infer::Dataset;
 
 use crate::model::{Model, Report, Sample};
-use crate::predict::{Kriged, Kriging};
+use crate::predict::{Hindcast, Kriging};
 
 pub fn rolling(
     dataset: &Dataset,
@@ -40,7 +41,19 @@ pub fn rolling(
         clock.write(first),
         clock.write(last)
     );
-    let model = dataset.fit(record.select(|stamp| stamp.step <= cut))?;
+    let training = record.select(|stamp| stamp.step <= cut);
+    if dataset.formula.baseline == Some(Baseline::Persistence) {
+        let max_gap = dataset.formula.time.max_gap();
+        let mut all = Vec::new();
+        for horizon in horizons {
+            let targets = persistence::after(record, max_gap, cut, horizon);
+            all.extend(persistence::outcomes(
+                record, &training, &targets, max_gap, horizon,
+            )?);
+        }
+        return Ok((persistence::report(&training, &dataset.notes), all));
+    }
+    let model = dataset.fit(training)?;
     let sample = model.sample.of(record.clone()).screened()?;
     Ok((
         model.report.clone(),
@@ -66,85 +79,16 @@ pub fn forecasts(
         .unwrap_or(cut);
     let kriging = Kriging::new(model, sample, sample.runs(), last)?;
     let baselines = Baselines::new(record, &model.sample.record);
-    let mut all = Vec::new();
-    let mut score = |targets: &Record, kriged: &Kriged, horizon: usize| {
-        all.extend(outcomes(model, targets, kriged, horizon, &baselines))
-    };
-
-    // Only the runs that reach past the cut matter, from as far back as the
-    // field remembers.
-    let remembered = |run: &Stretch| Stretch {
-        steps: run.steps.start.max(cut - kriging.memory as i64)..run.steps.end,
-        ..*run
-    };
-    let stretches: Vec<Stretch> = kriging
-        .runs
-        .iter()
-        .filter(|run| run.steps.end > cut + 1)
-        .map(remembered)
+    let score = |Hindcast {
+                     horizon,
+                     targets,
+                     kriged,
+                 }| outcomes(model, &targets, &kriged, horizon, &baselines);
+    let all: Vec<Outcome> = kriging
+        .rolling(cut, horizons)?
+        .into_iter()
+        .flat_map(score)
         .collect();
-    let (series, kept) = sample.arrange(&stretches, record, &[])?;
-    let recent = record.pick(&kept);
-    let job = kriging.job(&series, Task::Rolling, &model.solver)?;
-    let steps: Vec<i64> = stretches
-        .iter()
-        .flat_map(|stretch| stretch.steps.clone())
-        .collect();
-    if let Some(mut filter) = plan::filter(&job)? {
-        model.monitor.say("forecasting from every origin")?;
-        condition_fully(filter.as_mut(), job.at, &job.weights)?;
-        let columns = sample.of(recent.clone()).design();
-        for (forecasts, &horizon) in filter
-            .forecasts(columns.as_ref(), &|step| steps[step] >= cut, horizons)?
-            .into_iter()
-            .zip(horizons)
-        {
-            let targets = recent.pick(&forecasts.rows);
-            let means = faer::MatRef::from_row_major_slice(
-                &forecasts.means,
-                forecasts.rows.len(),
-                columns.ncols(),
-            );
-            score(
-                &targets,
-                &kriging.finish(&targets, means.to_owned(), forecasts.variances)?,
-                horizon,
-            );
-        }
-    } else {
-        drop(job);
-        for (run, origin) in stretches.iter().flat_map(|run| {
-            (run.steps.start.max(cut)..run.steps.end - 1).map(move |origin| (run, origin))
-        }) {
-            let ahead = |stamp: &Stamp| {
-                usize::try_from(stamp.step - origin)
-                    .ok()
-                    .filter(|ahead| horizons.contains(ahead) && stamp.step < run.steps.end)
-            };
-            let targets =
-                recent.select(|stamp| stamp.replicate == run.replicate && ahead(stamp).is_some());
-            if targets.stamps.is_empty() {
-                continue;
-            }
-            let past = sample.select(|stamp| stamp.step <= origin);
-            let runs = vec![Stretch {
-                steps: run.steps.start..origin + 1,
-                ..*run
-            }];
-            let kriged = Kriging {
-                sample: &past,
-                runs,
-                ..kriging
-            }
-            .krige(&targets)?;
-            for &horizon in horizons {
-                let rows: Vec<usize> = (0..targets.stamps.len())
-                    .filter(|&k| ahead(&targets.stamps[k]) == Some(horizon))
-                    .collect();
-                score(&targets.pick(&rows), &kriged.pick(&rows), horizon);
-            }
-        }
-    }
     require!(
         !all.is_empty(),
         "no observation lies that many steps after an origin in its own \

@@ -18,6 +18,8 @@ pub struct Outcome {
     pub horizon: usize,
     pub observed: f64,
     pub predictive: Predictive,
+    /// The mean before the model's correction, if that applied.
+    pub uncorrected: Option<f64>,
     pub persistence: f64,
     pub climatology: f64,
 }
@@ -42,6 +44,10 @@ pub struct Scores {
     pub count: usize,
     /// The root mean square error.
     pub rmse: f64,
+    /// The same without the correction from the stations' own record, if the
+    /// model has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uncorrected_rmse: Option<f64>,
     /// The mean absolute error.
     pub mae: f64,
     /// The mean continuous ranked probability score.
@@ -97,6 +103,16 @@ impl Scores {
                 .map(|variable| record.variables[variable].clone()),
             count: outcomes.len(),
             rmse: rmse(|outcome| outcome.predictive.moments().0),
+            uncorrected_rmse: outcomes
+                .iter()
+                .any(|outcome| outcome.uncorrected.is_some())
+                .then(|| {
+                    rmse(|outcome| {
+                        outcome
+                            .uncorrected
+                            .unwrap_or_else(|| outcome.predictive.moments().0)
+                    })
+                }),
             mae: mean(&|outcome| (outcome.predictive.moments().0 - outcome.observed).abs()),
             crps: mean(&|outcome| outcome.predictive.crps(outcome.observed)),
             log_score: mean(&|outcome| outcome.predictive.log_score(outcome.observed)),

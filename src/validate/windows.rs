@@ -6,6 +6,7 @@ use super::held::predict;
 use crate::config::Config;
 use crate::data::{Data, Table};
 use crate::error::{Result, require};
+use crate::formula::Formula;
 use crate::infer::Dataset;
 use crate::linalg::moments;
 use crate::model::Model;
@@ -111,7 +112,13 @@ pub fn windows(
         horizons,
     }: &Windows,
 ) -> Result<Table> {
-    let dataset = Dataset::read(data, &config.formula()?)?;
+    // Every window has the same components, so that their estimates can be
+    // compared.
+    let formula = Formula {
+        open: None,
+        ..config.formula()?
+    };
+    let dataset = Dataset::read(data, &formula)?;
     let record = &dataset.record;
     let clock = &dataset.record.clock;
     let length = *length.min(&(1 << 40)) as i64;

@@ -10,6 +10,7 @@ mod profile;
 
 use std::sync::Arc;
 
+use faer::{ColMut, Mat};
 use rayon::prelude::*;
 
 pub use covariance::{Covariance, Lag, Part};
@@ -20,12 +21,12 @@ pub use profile::{Profile, Profiles};
 use super::Sum;
 use crate::data::Site;
 use crate::error::{Error, Result, require};
-use crate::linalg::{Dual, Linearised, dot};
+use crate::linalg::{Dual, Linearised, dense, dot};
 use crate::parameter::Parameters;
 
 /// A part's amplitude, its shift to the east and north, its metric's xx, xy and
 /// yy, and its profile's parameter.
-type Numbers = [f64; 7];
+pub(crate) type Numbers = [f64; 7];
 
 enum Form {
     Radial(Arc<Profile>),
@@ -245,22 +246,101 @@ impl Kernel {
         class: usize,
         same: bool,
     ) -> (f64, Partials) {
-        let mut covariance = if same { self.noise(later) } else { 0.0 };
         let mut partials = Partials {
+            parts: smallvec::smallvec![[0.0; 7]; self.parts],
             noise: f64::from(same),
-            ..Partials::default()
         };
-        for entry in self.entries(class) {
-            let is_read = later.reads(entry.term) && earlier.reads(entry.term);
-            let own = if is_read {
-                entry.partials(later, earlier)
-            } else {
-                [0.0; 7]
+        let noise = if same { self.noise(later) } else { 0.0 };
+        let covariance = self.partials_into(later, earlier, class, &mut partials.parts);
+        (covariance + noise, partials)
+    }
+
+    /// The number of parts in each class.
+    pub(crate) fn parts(&self) -> usize {
+        self.parts
+    }
+
+    /// The covariance of two sites without the noise. Each part's partials go
+    /// into `out`.
+    #[inline(always)]
+    pub(crate) fn partials_into(
+        &self,
+        later: &Site,
+        earlier: &Site,
+        class: usize,
+        out: &mut [Numbers],
+    ) -> f64 {
+        let mut covariance = 0.0;
+        for (entry, own) in self.entries(class).iter().zip(out) {
+            *own = match later.reads(entry.term) && earlier.reads(entry.term) {
+                true => entry.partials(later, earlier),
+                false => [0.0; 7],
             };
             covariance += entry.numbers[0] * own[0];
-            partials.parts.push(own);
         }
-        (covariance, partials)
+        covariance
+    }
+
+    /// The derivative of one part's numbers along a tangent.
+    #[inline]
+    pub(crate) fn tangent(&self, tangent: usize, class: usize, part: usize) -> &Numbers {
+        &self.tangents[tangent][class * self.parts + part]
+    }
+
+    /// Whether a tangent moves a part, in any class.
+    pub(crate) fn moves(&self, tangent: usize, part: usize) -> bool {
+        (0..self.classes).any(|class| *self.tangent(tangent, class, part) != [0.0; 7])
+    }
+
+    /// The derivative of a reading's noise variance along a tangent.
+    pub(crate) fn noise_slope(&self, site: &Site, tangent: usize) -> f64 {
+        self.noise.as_ref().map_or(0.0, |noise| {
+            noise.tangents[tangent][usize::from(site.variable)]
+        })
+    }
+
+    /// The covariance of some sites over a window of steps, noise included.
+    /// The cells are numbered `step * sites + site`.
+    pub(crate) fn window(&self, sites: &[Site], steps: usize) -> Mat<f64> {
+        let m = sites.len();
+        let mut covariance = Mat::zeros(steps * m, steps * m);
+        covariance
+            .subcols_mut(0, m)
+            .copy_from(self.cross(sites, steps, sites, 0));
+        for (k, site) in sites.iter().enumerate() {
+            covariance[(k, k)] += self.noise(site);
+        }
+        // C(t, u) = C(t − u, 0), by stationarity.
+        dense::sum_diagonals_downwards(&mut covariance, m);
+        dense::mirror(covariance.as_mut());
+        covariance
+    }
+
+    /// The covariance of the cells of such a window with some targets, whose
+    /// step is counted from the window's first.
+    pub(crate) fn cross(
+        &self,
+        sites: &[Site],
+        steps: usize,
+        targets: &[Site],
+        step: isize,
+    ) -> Mat<f64> {
+        let first = step.min(0).unsigned_abs();
+        let step = step.max(0) as usize;
+        let mut cross = Mat::zeros(steps * sites.len(), targets.len());
+        let fill = |(column, target): (ColMut<'_, f64>, &Site)| {
+            let cells =
+                (first..first + steps).flat_map(|step| sites.iter().map(move |site| (step, *site)));
+            for (entry, cell) in column.iter_mut().zip(cells) {
+                *entry = self.between(&cell, &(step, *target));
+            }
+        };
+        cross
+            .par_col_iter_mut()
+            .zip(targets)
+            .with_min_len(16)
+            .for_each(fill);
+        cross
     }
 
     /// The derivative along one tangent, from the partials of one class.

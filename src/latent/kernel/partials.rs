@@ -15,12 +15,18 @@ pub struct Partials {
 impl Partials {
     #[inline]
     pub fn add(&mut self, weight: f64, other: &Self) {
-        for (to, from) in self.parts.iter_mut().zip(&other.parts) {
+        self.add_numbers(weight, &other.parts, other.noise);
+    }
+
+    /// The same for partials that are not held together.
+    #[inline]
+    pub fn add_numbers(&mut self, weight: f64, parts: &[Numbers], noise: f64) {
+        for (to, from) in self.parts.iter_mut().zip(parts) {
             to.iter_mut()
                 .zip(from)
                 .for_each(|(to, from)| *to += weight * from);
         }
-        self.noise += weight * other.noise;
+        self.noise += weight * noise;
     }
 
     /// The sum of two lists, class by class.

@@ -55,11 +55,8 @@ impl Whitening {
     /// Ψᵀ for a window of this many steps.
     pub fn shorter(&self, layout: &Layout, steps: usize) -> Mat<f64> {
         let size = steps * layout.stations;
-        let m = layout.stations;
-        // Ψᵀ = L⁻ᵀ [0 … 0 I]ᵀ. A shorter window's L is a leading block.
-        let mut row = Mat::from_fn(size, m, |i, j| f64::from(i + m == size + j));
-        dense::solve_upper(self.factor.get(..size, ..size), row.as_mut());
-        row
+        // A shorter window's L is a leading block.
+        dense::last_filter(self.factor.get(..size, ..size), layout.stations)
     }
 
     /// How far the innovations of a shorter filter are from the full one's, in

@@ -7,18 +7,24 @@ use super::NetworkCovariance;
 use crate::data::{Series, Site, Slots};
 use crate::error::Result;
 use crate::latent::Sum;
-use crate::latent::kernel::{Kernel, Partials};
+use crate::latent::kernel::{Kernel, Numbers, Partials};
 use crate::likelihood::Weights;
-use crate::linalg::{Linearised, dense};
+use crate::linalg::{Linearised, dense, dot};
 use crate::parameter::Parameters;
+
+/// A thread takes the pairs of this many earlier sites at a time.
+const LOT: usize = 16;
 
 pub struct KernelCovariance {
     sum: Sum,
     /// The site of each slot.
     sites: Vec<Site>,
     kernel: Kernel,
-    /// For each lag, the partial derivatives of its block, column by column.
-    partials: Vec<Vec<Partials>>,
+    /// The steps in the window.
+    span: usize,
+    /// The partial derivatives of the window's first block column: by earlier
+    /// site, then by cell, then by part. Those above the diagonal are not set.
+    partials: Vec<Numbers>,
 }
 
 impl KernelCovariance {
@@ -32,14 +38,54 @@ impl KernelCovariance {
             sum,
             sites,
             kernel: Kernel::default(),
+            span: 0,
             partials: Vec::new(),
         }
     }
 
-    fn class(&self, later: usize, earlier: usize, lag: usize) -> usize {
-        self.kernel
-            .class(&self.sites[later], &self.sites[earlier], lag)
+    /// The cell, the class and the partials of each entry of a column, from
+    /// the diagonal down.
+    fn column(&self, earlier: usize) -> impl Iterator<Item = (usize, usize, &[Numbers])> {
+        let m = self.sites.len();
+        let parts = self.kernel.parts();
+        let partials = &self.partials[earlier * self.span * m * parts..];
+        cells(&self.sites, self.span, earlier).map(move |(cell, lag, later)| {
+            let class = self.kernel.class(later, &self.sites[earlier], lag);
+            (cell, class, &partials[cell * parts..][..parts])
+        })
     }
+
+    /// The blocks ∂C_h along a tangent, one under another.
+    fn tangent_blocks(&self, tangent: usize) -> Mat<f64> {
+        let Self { kernel, sites, .. } = self;
+        let m = sites.len();
+        let moved: Vec<usize> = (0..kernel.parts())
+            .filter(|&part| kernel.moves(tangent, part))
+            .collect();
+        let mut blocks = Mat::zeros(self.span * m, m);
+        for (earlier, site) in sites.iter().enumerate() {
+            let slopes = blocks.col_as_slice_mut(earlier);
+            slopes[earlier] = kernel.noise_slope(site, tangent);
+            for &part in &moved {
+                // ∂C = Σ_k (∂C/∂number_k) ∂number_k.
+                self.column(earlier).for_each(|(cell, class, partials)| {
+                    slopes[cell] += dot(&partials[part], kernel.tangent(tangent, class, part));
+                });
+            }
+        }
+        dense::mirror(blocks.subrows_mut(0, m));
+        blocks
+    }
+}
+
+/// The cells of a window from the `first` on, each with its step and its site.
+fn cells(sites: &[Site], span: usize, first: usize) -> impl Iterator<Item = (usize, usize, &Site)> {
+    (0..span).flat_map(move |step| {
+        let skipped = if step == 0 { first } else { 0 };
+        (step * sites.len() + skipped..)
+            .zip(&sites[skipped..])
+            .map(move |(cell, site)| (cell, step, site))
+    })
 }
 
 impl NetworkCovariance for KernelCovariance {
@@ -49,34 +95,36 @@ impl NetworkCovariance for KernelCovariance {
         weights: &Weights,
         out: &mut Mat<f64>,
     ) -> Result<()> {
-        let sites = &self.sites;
         let m = self.sites.len();
-        self.kernel = self
-            .sum
-            .kernel(at, out.nrows() / m)?
-            .with_noise(&weights.shared);
+        self.span = out.nrows() / m;
+        self.kernel = self.sum.kernel(at, self.span)?.with_noise(&weights.shared);
+        let Self {
+            kernel,
+            sites,
+            span,
+            partials,
+            ..
+        } = self;
+        let parts = kernel.parts();
+        let length = out.nrows() * parts.max(1);
+        partials.resize(m * length, [0.0; 7]);
         out.fill(0.0);
-        let block = |(lag, mut out): (usize, MatMut<'_, f64>)| {
-            let pairs = (0..m).flat_map(|j| (0..m).map(move |i| (i, j)));
-            let entry = |(i, j): (usize, usize)| {
-                let partials;
-                (out[(i, j)], partials) = self.kernel.with_partials(
-                    &sites[i],
-                    &sites[j],
-                    self.class(i, j, lag),
-                    lag == 0 && i == j,
-                );
-                partials
-            };
-            pairs.map(entry).collect()
-        };
-        self.partials = out
-            .get_mut(.., ..m)
-            .par_row_chunks_mut(m)
+        out.subcols_mut(0, m)
+            .par_col_iter_mut()
+            .zip(partials.par_chunks_mut(length))
             .enumerate()
-            .map(block)
-            .collect();
+            .with_min_len(LOT)
+            .for_each(|(earlier, (mut column, partials))| {
+                let site = &sites[earlier];
+                cells(sites, *span, earlier).for_each(|(cell, lag, later)| {
+                    let class = kernel.class(later, site, lag);
+                    let partials = &mut partials[cell * parts..][..parts];
+                    column[cell] = kernel.partials_into(later, site, class, partials);
+                });
+                column[earlier] += kernel.noise(site);
+            });
         // C(t, u) = C(t − u, 0), by stationarity.
+        dense::mirror(out.get_mut(..m, ..m));
         dense::sum_diagonals_downwards(out, m);
         Ok(())
     }
@@ -86,16 +134,19 @@ impl NetworkCovariance for KernelCovariance {
         // tr(G ∂C) = ⟨Ĝ_0, ∂C_0⟩ + 2 Σ_(h > 0) ⟨Ĝ_h, ∂C_h⟩, where C_h is the
         // block at lag h and Ĝ_h = Σ_t G(t + h, t).
         dense::sum_diagonals_upwards(weights, m);
-        dense::mirror(weights.get_mut(..m, ..m));
-        let mut sums = self.kernel.sums();
-        for (lag, partials) in self.partials.iter().enumerate() {
-            for (k, partials) in partials.iter().enumerate() {
-                let i = k % m;
-                let j = k / m;
-                let times = if lag == 0 { 1.0 } else { 2.0 };
-                sums[self.class(i, j, lag)].add(times * weights[(lag * m + i, j)], partials);
+        let of_lot = |first: usize| {
+            let mut sums = self.kernel.sums();
+            for earlier in first..m.min(first + LOT) {
+                let weights = weights.col_as_slice(earlier);
+                self.column(earlier).for_each(|(cell, class, partials)| {
+                    let same = f64::from(cell == earlier);
+                    sums[class].add_numbers((2.0 - same) * weights[cell], partials, same);
+                });
             }
-        }
+            sums
+        };
+        let lots: Vec<_> = (0..m).into_par_iter().step_by(LOT).map(of_lot).collect();
+        let sums = lots.into_iter().fold(self.kernel.sums(), Partials::sum);
         Ok(self.kernel.slopes(&sums))
     }
 
@@ -105,31 +156,24 @@ impl NetworkCovariance for KernelCovariance {
 
     fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>> {
         let m = self.sites.len();
-        let span = self.partials.len();
         let product = |tangent: usize| {
+            let blocks = self.tangent_blocks(tangent);
             let mut out = Mat::zeros(x.nrows(), x.ncols());
-            for (lag, partials) in self.partials.iter().enumerate() {
-                let block = Mat::from_fn(m, m, |i, j| {
-                    self.kernel
-                        .slope(&partials[j * m + i], self.class(i, j, lag), tangent)
-                });
-                // (∂C x)_t = Σ_(h ≥ 0) ∂C_h x_(t−h) + Σ_(h > 0) ∂C_hᵀ x_(t+h).
-                for (later, earlier) in (lag..span).map(|step| (step * m, (step - lag) * m)) {
-                    dense::add_product(
-                        out.subrows_mut(later, m),
-                        1.0,
-                        block.as_ref(),
-                        x.subrows(earlier, m),
-                    );
-                    if lag > 0 {
-                        dense::add_product(
-                            out.subrows_mut(earlier, m),
-                            1.0,
-                            block.transpose(),
-                            x.subrows(later, m),
-                        );
-                    }
-                }
+            // (∂C x)_t = Σ_(h ≥ 0) ∂C_h x_(t−h) + Σ_(h > 0) ∂C_hᵀ x_(t+h).
+            for first in (0..self.span).map(|step| step * m) {
+                let rest = x.nrows() - first;
+                dense::add_product(
+                    out.subrows_mut(first, rest),
+                    1.0,
+                    blocks.subrows(0, rest),
+                    x.subrows(first, m),
+                );
+                dense::add_product(
+                    out.subrows_mut(first, m),
+                    1.0,
+                    blocks.subrows(m, rest - m).transpose(),
+                    x.subrows(first + m, rest - m),
+                );
             }
             out
         };

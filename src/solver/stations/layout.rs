@@ -6,6 +6,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 
 use crate::data::{Schedule, Series, Slots};
+use crate::linalg::Gaps;
 
 /// Where the rows and targets of a series lie in the table. A cell is
 /// `step * stations + slot`.
@@ -132,6 +133,20 @@ impl Layout {
                 .for_each(|(row, &cell)| table[(cell, j)] = x[(row, j)]);
         }
         table
+    }
+
+    /// The missing cells of some steps, counted from their first cell.
+    pub fn gaps(&self, steps: Range<usize>) -> Gaps {
+        let [first, end] = [steps.start, steps.end].map(|step| step * self.stations);
+        let before = |cell: usize| self.missing.partition_point(|missing| missing.cell < cell);
+        let (entries, precisions) = self.missing[before(first)..before(end)]
+            .iter()
+            .map(|missing| (missing.cell - first, missing.precision))
+            .unzip();
+        Gaps {
+            entries,
+            precisions,
+        }
     }
 
     /// A missing cell's place within its run, and the run's steps.

@@ -12,6 +12,7 @@
 //! through their own block-tridiagonal precision.
 
 mod chain;
+mod conditional;
 mod cost;
 mod filter;
 mod kernel;
@@ -24,8 +25,12 @@ use std::sync::Arc;
 
 use faer::prelude::*;
 use rand::RngExt;
+use rayon::prelude::*;
 
 pub use chain::ChainCovariance;
+#[cfg(test)]
+pub use conditional::{Conditional, WindowKriging};
+pub use conditional::{ConditionalSolver, conditional_flops, usual_lags};
 pub use cost::StationsSolver;
 use filter::Whitening;
 pub use kernel::KernelCovariance;
@@ -234,30 +239,51 @@ impl Marginal for Window {
         } else {
             Mat::from_fn(*m, lanes, sign)
         };
-        // W_k = L⁻¹ (∂C/∂θ_k) Ψᵀ Z, where C = L Lᵀ on the window and Ψ is the
-        // last block row of L⁻¹.
-        let mut products = self.covariance.tangent_products(
-            dense::product(self.filter.row.as_ref(), mixture.as_ref()).as_ref(),
-        )?;
-        for product in &mut products {
-            dense::solve_lower(self.filter.factor.as_ref(), product.as_mut());
-            // The past's rows give the information in the conditional mean. The
-            // last step's give that in the covariance, with a factor ½.
-            let mut last = product.as_mut().subrows_mut(self.layout.window() - m, *m);
-            last *= Scale(0.5_f64.sqrt());
-        }
-        let count = products.len();
-        let steps = rows.len() as f64 / *m as f64;
-        // I_kl = (rows / m) tr(W_kᵀ W_l).
-        let mut information = Mat::from_fn(count, count, |k, l| {
-            steps * dense::inner(products[k].as_ref(), products[l].as_ref())
-        });
-        // The first step of each run has no past, and says nothing about the
-        // dynamics.
-        information *=
-            Scale((1.0 - self.layout.runs.len() as f64 / self.series.steps() as f64).max(0.5));
-        Ok(information)
+        let probes = dense::product(self.filter.row.as_ref(), mixture.as_ref());
+        step_information(
+            &*self.covariance,
+            &self.filter.factor,
+            probes.as_ref(),
+            &self.layout,
+            &self.series,
+        )
     }
+}
+
+/// The Fisher information of a record, from that of one complete step given the
+/// rest of its window.
+///
+/// The window's covariance is C = L Lᵀ, and Ψ is the last block row of L⁻¹.
+/// `probes` is Ψᵀ Z, for any Z with E[Z Zᵀ] = I.
+fn step_information(
+    covariance: &dyn NetworkCovariance,
+    factor: &Mat<f64>,
+    probes: MatRef<'_, f64>,
+    layout: &Layout,
+    series: &Series,
+) -> Result<Mat<f64>> {
+    let m = layout.stations;
+    // W_k = L⁻¹ (∂C/∂θ_k) Ψᵀ Z.
+    let mut products = covariance.tangent_products(probes)?;
+    products.par_iter_mut().for_each(|product| {
+        dense::solve_lower(factor.as_ref(), product.as_mut());
+        // The past's rows give the information in the conditional mean. The
+        // last step's give that in the covariance, with a factor ½.
+        let mut last = product.as_mut().subrows_mut(layout.window() - m, m);
+        last *= Scale(0.5_f64.sqrt());
+    });
+    // The first step of each run has no past, and says nothing about the
+    // dynamics.
+    let later = (1.0 - layout.runs.len() as f64 / series.steps() as f64).max(0.5);
+    let steps = later * layout.rows.len() as f64 / m as f64;
+    // I_kl = steps × tr(W_kᵀ W_l).
+    let count = products.len();
+    let mut information = Mat::from_fn(count, count, |k, l| match k >= l {
+        true => steps * dense::inner(products[k].as_ref(), products[l].as_ref()),
+        false => 0.0,
+    });
+    dense::mirror(information.as_mut());
+    Ok(information)
 }
 
 impl Posterior for Window {

@@ -1,0 +1,456 @@
+//! The components of a network's model, by a stepwise search among pilot fits.
+//!
+//! Each fit starts from the best so far. A larger model is kept if each further
+//! parameter pays Schwarz's price, and also narrows the one-step errors by a
+//! share that a user could notice.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use crate::auto::pilot::{Draft, Pilot};
+use crate::auto::{guess, specify};
+use crate::data::Series;
+use crate::error::Result;
+use crate::formula::{Field, FieldFamily, Formula, Open, Velocity};
+use crate::infer::Problem;
+use crate::latent::{Equation, Guess, Kernel, StationNoise, Term};
+use crate::linalg::{Linearised, dense};
+use crate::model::LatentModel;
+use crate::parameter::{Parameters, Scales, scoped_name};
+
+/// The smoothnesses ν = α + α_S − 1 to choose among. A search starts at the
+/// middle one, with α = 1, so that small features fade first.
+const SMOOTHNESS: [f64; 3] = [0.5, 1.0, 2.0];
+const MOST_FIELDS: usize = 3;
+/// The iterations for a new field, and for a change to a model that has been
+/// fitted. A change that has not paid by then seldom does.
+const LONG: usize = 20;
+const SHORT: usize = 6;
+/// The least gain in log-likelihood for each reading that a parameter is worth.
+const NOTICEABLE: f64 = 2e-4;
+/// Other orders cost no parameter, and must gain this much.
+const CLEARLY: f64 = 2.0;
+/// A third field is tried only if the second gained this many times its price,
+/// and must do the same.
+const PROMISING: f64 = 5.0;
+
+#[derive(Clone, Debug)]
+pub struct Structure {
+    /// One for each field. Gneiting's takes no notice of the orders.
+    equations: Vec<Equation>,
+    station_noise: bool,
+    shares_flow: bool,
+}
+
+impl Structure {
+    /// The formula with these components.
+    pub fn formula(&self, formula: &Formula, open: Open) -> Formula {
+        let field = |(number, equation): (usize, &Equation)| {
+            let written = &formula.fields[number.min(formula.fields.len() - 1)];
+            Field {
+                alpha: Some(equation.alpha),
+                alpha_s: Some(equation.alpha_s),
+                anisotropic: equation.anisotropic,
+                shares_flow: written.shares_flow || self.shares_flow,
+                ..written.clone()
+            }
+        };
+        let formula = Formula {
+            fields: self.equations.iter().enumerate().map(field).collect(),
+            ..formula.clone()
+        };
+        match open.station_noise && self.station_noise {
+            true => formula.plus(StationNoise::ar1()),
+            false => formula,
+        }
+    }
+
+    pub fn model(&self, problem: &Problem, open: Open) -> LatentModel {
+        let formula = self.formula(problem.formula, open);
+        specify::assembled(
+            problem,
+            &formula,
+            &self.equations,
+            vec![None; self.equations.len()],
+        )
+    }
+}
+
+/// A structure with its pilot fit.
+#[derive(Clone)]
+pub struct Trial {
+    pub structure: Structure,
+    pub at: Parameters,
+    model: LatentModel,
+    guess: Guess,
+    loglik: f64,
+    freedom: usize,
+}
+
+impl Trial {
+    pub fn kernel(&self, lags: usize) -> Result<Kernel> {
+        self.model
+            .kernel(&Linearised::constant(self.at.clone()), lags)
+    }
+
+    /// A start with these of its fields, in this order. Each keeps all of its
+    /// own parameters, unless it is the one that is to change.
+    fn start(&self, order: impl Iterator<Item = usize>, changed: Option<usize>) -> Guess {
+        let mut start = Guess {
+            fields: Vec::new(),
+            ..self.guess.clone()
+        };
+
+        for (new, old) in order.enumerate() {
+            start.fields.push(self.guess.fields[old]);
+            if changed != Some(old) {
+                let own = self.model.own(&self.model.sum.terms[old], &self.at);
+                start.hints = start
+                    .hints
+                    .overridden(&own.renamed(|name| scoped_name(&Term::field_scope(new), name)));
+            }
+        }
+        if start.fields.is_empty() {
+            start.fields = self.guess.fields.clone();
+        }
+        start
+    }
+
+    /// Its structure and a start, with the fields in order of their change over
+    /// one step.
+    fn sorted(&self) -> Result<(Structure, Guess)> {
+        let change = |term| Ok(self.model.variances(term, &self.at)?[1]);
+        let changes: Vec<f64> = self.model.sum.fields().map(change).collect::<Result<_>>()?;
+        let mut order = Vec::from_iter(0..changes.len());
+        order.sort_by(|&a, &b| changes[b].total_cmp(&changes[a]));
+        let structure = Structure {
+            equations: order.iter().map(|&k| self.structure.equations[k]).collect(),
+            ..self.structure.clone()
+        };
+        Ok((structure, self.start(order.into_iter(), None)))
+    }
+
+    fn count(&self) -> usize {
+        self.structure.equations.len()
+    }
+
+    fn same(&self) -> Guess {
+        self.start(0..self.count(), None)
+    }
+}
+
+pub struct Selection<'a> {
+    problem: &'a Problem<'a>,
+    pilot: Pilot<'a>,
+    open: Open,
+}
+
+impl<'a> Selection<'a> {
+    pub fn new(problem: &'a Problem, series: &Arc<Series>, open: Open) -> Self {
+        Self {
+            problem,
+            pilot: Pilot::of_network(problem, series),
+            open,
+        }
+    }
+
+    /// What the further parameters of a larger model must gain.
+    fn price(&self, smaller: &Trial, larger: &Trial) -> f64 {
+        let readings = self.pilot.count() as f64;
+        (0.5 * readings.ln()).max(NOTICEABLE * readings)
+            * larger.freedom.saturating_sub(smaller.freedom) as f64
+    }
+
+    /// The fit of each candidate from its start, unless it breaks down.
+    fn trials(
+        &self,
+        candidates: Vec<(Structure, Guess)>,
+        iterations: usize,
+    ) -> Result<Vec<Option<Trial>>> {
+        let trial = |(structure, start): (Structure, Guess)| {
+            let model = structure.model(self.problem, self.open);
+            let Some(found) = self
+                .pilot
+                .fit(&model, &structure.equations, &start, iterations)?
+            else {
+                return Ok(None);
+            };
+            Ok(Some(Trial {
+                guess: model.guess(&found.at, self.problem.extent)?,
+                loglik: found.loglik,
+                freedom: found.freedom,
+                at: found.at,
+                structure,
+                model,
+            }))
+        };
+        candidates
+            .into_par_iter()
+            .with_max_len(1)
+            .map(trial)
+            .collect()
+    }
+
+    /// The most likely of some candidates. A later one must be clearly better.
+    fn best(
+        &self,
+        candidates: Vec<(Structure, Guess)>,
+        iterations: usize,
+    ) -> Result<Option<Trial>> {
+        let trials = self.trials(candidates, iterations)?.into_iter().flatten();
+        Ok(trials.reduce(|best, next| {
+            if next.loglik > best.loglik + CLEARLY {
+                next
+            } else {
+                best
+            }
+        }))
+    }
+
+    /// The equation of the formula's field with this number, or of one more
+    /// like its last.
+    fn equation(&self, number: usize) -> Option<Equation> {
+        let fields = &self.problem.formula.fields;
+        let field = fields.get(number).or(fields.last())?;
+        Some(Equation {
+            alpha: 1,
+            alpha_s: SMOOTHNESS[1],
+            step: self.problem.sample.record.clock.step(),
+            drifts: field.velocity != Some(Velocity::None),
+            anisotropic: field.anisotropic,
+        })
+    }
+
+    /// The formula's first field, with station noise unless that is ruled out.
+    pub fn one_field(&self) -> Result<Trial> {
+        let structure = Structure {
+            equations: Vec::from_iter(self.equation(0)),
+            station_noise: true,
+            shares_flow: false,
+        };
+        let starts = self
+            .pilot
+            .starts(structure.equations.iter().any(|equation| equation.drifts));
+        let candidates = starts.into_iter().map(|start| (structure.clone(), start));
+        let trial = self
+            .best(candidates.collect(), LONG)?
+            .ok_or_else(dense::not_positive_definite)?;
+        self.orders(trial, 0, false)
+    }
+
+    /// The field of a trial that has one, fitted with white noise, to screen
+    /// the readings against. Station noise would take a fault for its own.
+    pub fn yardstick(&self, trial: &Trial) -> Result<Draft> {
+        let structure = Structure {
+            station_noise: false,
+            ..trial.structure.clone()
+        };
+        let mut start = trial.same();
+        start.hints = start
+            .hints
+            .only(|name| !name.starts_with("station_") && name != "noise_sd");
+        start.noise_sd = start
+            .noise_sd
+            .hypot(trial.model.station_variances(&trial.at)?[0].sqrt());
+        let plain = self
+            .best(vec![(structure, start)], SHORT)?
+            .ok_or_else(dense::not_positive_definite)?;
+        Ok(Draft {
+            equations: plain.structure.equations,
+            guess: plain.guess,
+            is_whole: false,
+        })
+    }
+
+    /// The same structure, fitted to this selection's readings.
+    pub fn again(&self, trial: &Trial) -> Result<Trial> {
+        let start = match self.open.fields && trial.count() > 1 {
+            true => trial.sorted()?,
+            false => (trial.structure.clone(), trial.same()),
+        };
+        self.best(vec![start], LONG)?
+            .ok_or_else(dense::not_positive_definite)
+    }
+
+    /// The trial with the next smoothness up or down for one of its fields, or
+    /// with the other α, if any of those is better.
+    fn orders(&self, trial: Trial, number: usize, tries_alpha: bool) -> Result<Trial> {
+        let fields = &self.problem.formula.fields;
+        if fields
+            .get(number)
+            .or(fields.last())
+            .is_none_or(|field| field.family != FieldFamily::Equation)
+        {
+            return Ok(trial);
+        }
+        let own = trial.structure.equations[number];
+        let candidate = |(alpha, smoothness): (usize, f64)| {
+            let mut structure = trial.structure.clone();
+            structure.equations[number] = Equation {
+                alpha,
+                alpha_s: smoothness + 1.0 - alpha as f64,
+                ..own
+            };
+            (structure, trial.start(0..trial.count(), Some(number)))
+        };
+        let is_next = |nu: &f64| [0.5, 2.0].contains(&(nu / own.smoothness()));
+        let others = SMOOTHNESS
+            .into_iter()
+            .filter(is_next)
+            .map(|nu| (own.alpha, nu));
+        let others = others.chain(tries_alpha.then_some((1 - own.alpha, own.smoothness())));
+        let best = self.best(others.map(candidate).collect(), SHORT)?;
+        Ok(best
+            .filter(|best| best.loglik > trial.loglik + CLEARLY)
+            .unwrap_or(trial))
+    }
+
+    /// The best fit with one more field: from the last one split in two, or
+    /// from a small one at rest.
+    fn with_another(&self, trial: &Trial) -> Result<Option<Trial>> {
+        let last = trial.count() - 1;
+        let mut structure = trial.structure.clone();
+        let Equation {
+            alpha,
+            alpha_s,
+            step,
+            ..
+        } = structure.equations[last];
+        structure
+            .equations
+            .extend(self.equation(last + 1).map(|own| Equation {
+                alpha,
+                alpha_s,
+                ..own
+            }));
+        let field = trial.guess.fields[last];
+        let mut split = trial.start(0..trial.count(), Some(last));
+        split.fields.pop();
+        split
+            .fields
+            .extend(guess::divided(&Guess::of_field(field), 2).fields);
+        let mut beside = trial.same();
+        beside.fields.push(Scales {
+            sd: field.sd / 3.0,
+            decay: 2.0 * step,
+            ..Scales::at_rest(field.range.min(self.problem.extent) / 4.0)
+        });
+        self.best(vec![(structure.clone(), split), (structure, beside)], LONG)
+    }
+
+    /// The number of fields, from a fit of one.
+    pub fn fields(&self, mut trial: Trial, choices: &mut Vec<String>) -> Result<Trial> {
+        if trial.count() == 0 {
+            return Ok(trial);
+        }
+        while trial.count() < self.problem.formula.fields.len() {
+            trial = self
+                .with_another(&trial)?
+                .ok_or_else(dense::not_positive_definite)?;
+        }
+        while self.open.fields && trial.count() < MOST_FIELDS {
+            let Some(larger) = self.with_another(&trial)? else {
+                break;
+            };
+            let gain = larger.loglik - trial.loglik;
+            let (ordinal, factor) = [("second", 1.0), ("third", PROMISING)][trial.count() - 1];
+            let price = factor * self.price(&trial, &larger);
+            choices.push(verdict(&format!("{ordinal} drifting field"), gain, price));
+            if gain <= price {
+                break;
+            }
+            trial = larger;
+            if gain < PROMISING * price {
+                break;
+            }
+        }
+        Ok(trial)
+    }
+
+    /// The orders of the fields, their anisotropy, whether they share a flow,
+    /// and the station noise. The field that changes most in a step is put
+    /// first.
+    pub fn details(&self, trial: &Trial, choices: &mut Vec<String>) -> Result<Trial> {
+        let mut trial = self.again(trial)?;
+        let count = trial.count();
+        for number in 0..count {
+            trial = self.orders(trial, number, true)?;
+        }
+        type Change = fn(&mut Structure);
+        let drifts = trial
+            .structure
+            .equations
+            .iter()
+            .all(|equation| equation.drifts);
+        let changes: [(bool, &str, Change); 3] = [
+            (
+                self.open.anisotropy && count > 0,
+                "anisotropy",
+                |structure| {
+                    structure
+                        .equations
+                        .iter_mut()
+                        .for_each(|equation| equation.anisotropic = true)
+                },
+            ),
+            (
+                self.open.shared_flow && count > 1 && drifts,
+                "separate flow for each field",
+                |structure| structure.shares_flow = true,
+            ),
+            (
+                self.open.station_noise && count > 0,
+                "lasting noise at each station",
+                |structure| structure.station_noise = false,
+            ),
+        ];
+        let changes: Vec<_> = changes.into_iter().filter(|change| change.0).collect();
+        let candidate = |(.., change): &(bool, &str, Change)| {
+            let mut structure = trial.structure.clone();
+            change(&mut structure);
+            (structure, trial.same())
+        };
+        let others = self.trials(changes.iter().map(candidate).collect(), SHORT)?;
+        // Each change is judged alone. Those that pay are then made together.
+        let mut structure = trial.structure.clone();
+        let mut made = Vec::new();
+        for ((_, name, change), other) in changes.into_iter().zip(others) {
+            let Some(other) = other else {
+                continue;
+            };
+            let is_larger = other.freedom > trial.freedom;
+            let [smaller, larger] = if is_larger {
+                [&trial, &other]
+            } else {
+                [&other, &trial]
+            };
+            let gain = larger.loglik - smaller.loglik;
+            let price = self.price(smaller, larger);
+            choices.push(verdict(name, gain, price));
+            if (gain > price) == is_larger {
+                change(&mut structure);
+                made.push(other);
+            }
+        }
+        if made.len() > 1 {
+            return Ok(self
+                .best(vec![(structure, made[0].same())], SHORT)?
+                .unwrap_or(trial));
+        }
+        Ok(made.pop().unwrap_or(trial))
+    }
+}
+
+/// Whether a part of the model was kept, and why.
+fn verdict(part: &str, gain: f64, price: f64) -> String {
+    let article = match (gain > price, part) {
+        (false, _) => "No",
+        (true, "anisotropy") => "Some",
+        (true, _) => "A",
+    };
+    format!(
+        "{article} {part}: it gains {:.0} in a pilot's log-likelihood, and needs {price:.0}.",
+        gain.max(0.0)
+    )
+}

@@ -1,0 +1,210 @@
+//! Choosing a correction by blocked cross-validation.
+
+use std::ops::Range;
+
+use faer::prelude::*;
+
+use super::predictors::{Errors, LONGEST_MEAN, Network, Predictors};
+use super::ridge::Ridge;
+use super::shared::{Design, Fitted};
+use super::{Correction, Setting};
+use crate::data::Panel;
+use crate::error::Result;
+use crate::linalg::{dense, t_statistic};
+
+/// The horizons at which settings are chosen, as far as the record allows.
+const HORIZONS: [usize; 9] = [1, 2, 3, 4, 6, 9, 14, 24, 48];
+/// The spans of the running means, likewise.
+const SPANS: [usize; 3] = [8, 32, LONGEST_MEAN];
+const FOLDS: usize = 8;
+/// The ridge leaves out shorter blocks than the folds of a long record: of this
+/// many origins, or four horizons.
+const BLOCK: usize = 64;
+const FEWEST_ORIGINS: usize = 3 * FOLDS;
+/// The ridge's penalty is 10^(k/2), for k within these limits.
+const PENALTIES: [i32; 2] = [-6, 4];
+/// A station's variance ratio is drawn towards the network's, as if by this
+/// many independent errors.
+const PRIOR_ERRORS: f64 = 30.0;
+
+/// This many stretches of nearly equal length.
+fn cut(origins: usize, count: usize) -> Vec<Range<usize>> {
+    (0..count)
+        .map(|k| k * origins / count..(k + 1) * origins / count)
+        .collect()
+}
+
+impl Correction {
+    /// The longest horizon that [`Self::choose`] may ask the network about.
+    pub const LONGEST_HORIZON: usize = HORIZONS[HORIZONS.len() - 1];
+
+    /// `None` if the history is too short. `has_memory` says that the model's
+    /// forecasts use the whole past already, and need no running means.
+    pub fn choose(
+        network: &Network,
+        stations: Vec<u32>,
+        history: Panel,
+        has_memory: bool,
+    ) -> Result<Option<Self>> {
+        let run = history.runs.iter().map(Range::len).max().unwrap_or(0);
+        let spans: Vec<usize> = SPANS
+            .into_iter()
+            .filter(|span| !has_memory && 4 * span <= run)
+            .collect();
+        let past = Predictors::of_training(network, &spans, &history)?;
+        if past.origins.len() < FEWEST_ORIGINS || past.windows.norm_max() == 0.0 {
+            return Ok(None);
+        }
+        let mut search = Search {
+            gaps: past.variances(network, &history)?,
+            ridge: Ridge::new(&network.covariance, &past.windows)?,
+            design: Design::new(&past),
+            folds: cut(past.origins.len(), FOLDS),
+            power: 0,
+            network,
+            history: &history,
+            past: &past,
+        };
+        let longest = (past.origins.len() / FOLDS).min(run / 2).max(1);
+        let mut settings = Vec::new();
+        for horizon in HORIZONS.into_iter().filter(|&horizon| horizon <= longest) {
+            settings.extend(search.setting(horizon)?);
+        }
+        let has_first = settings.first().is_some_and(|first| first.horizon == 1);
+        Ok(has_first.then_some(Self {
+            stations,
+            lags: network.lags,
+            spans,
+            history,
+            settings,
+        }))
+    }
+}
+
+struct Search<'a> {
+    network: &'a Network,
+    history: &'a Panel,
+    past: &'a Predictors,
+    /// The variance that is left in each cell of the past's windows.
+    gaps: Mat<f64>,
+    design: Design,
+    ridge: Ridge,
+    folds: Vec<Range<usize>>,
+    /// The ridge's best penalty at the last horizon, as its k.
+    power: i32,
+}
+
+impl Search<'_> {
+    /// `None` if too few readings lie that far after an origin.
+    fn setting(&mut self, horizon: usize) -> Result<Option<Setting>> {
+        let (weights, variances) = self.network.forecast(horizon);
+        let forecasts = self.past.forecasts(&weights);
+        let errors = self.past.errors(self.history, horizon, &forecasts);
+        if errors.seen.sum() < PRIOR_ERRORS || errors.values.norm_max() == 0.0 {
+            return Ok(None);
+        }
+        self.design.set_forecasts(&forecasts);
+        let Fitted {
+            coefficients: shared,
+            plain,
+            held_out: first,
+        } = self.design.fit(&errors, &self.folds)?;
+        let (penalty, second) = self.second_stage(&errors, &shared, &first, horizon)?;
+        // A gain that differs much among the folds may be luck. So the second
+        // stage has the strength 1 − 1/t², as in James and Stein's estimator.
+        let both = errors.less(&(&first + &second));
+        let t = self.significance(&errors.less(&first), &both);
+        let strength = if t > 1.0 { 1.0 - t.powi(-2) } else { 0.0 };
+        let left = errors.less(&(first + Scale(strength) * second));
+        Ok(Some(Setting {
+            ratios: self.ratios(&errors, &left, &weights, &variances, horizon),
+            gain: 1.0 - left.norm_l2() / errors.values.norm_l2(),
+            horizon,
+            shared,
+            plain: Some(plain),
+            penalty,
+            strength,
+        }))
+    }
+
+    /// The ridge's best penalty, and its held-out corrections. The search walks
+    /// downhill from the last horizon's penalty.
+    fn second_stage(
+        &mut self,
+        errors: &Errors,
+        shared: &[f64],
+        first: &Mat<f64>,
+        horizon: usize,
+    ) -> Result<(f64, Mat<f64>)> {
+        let origins = self.past.origins.len();
+        let blocks = cut(origins, FOLDS.max(origins / BLOCK.max(4 * horizon)));
+        let left = errors.less(&self.design.apply(shared));
+        let projected = self.ridge.project(&left);
+        let penalty = |power: i32| 10_f64.powf(f64::from(power) / 2.0);
+        // Origins this close share a reading, or a part of their errors.
+        let margin = horizon + self.network.lags - 1;
+        let trial = |power: i32| -> Result<(f64, Mat<f64>)> {
+            let shifts = self
+                .ridge
+                .held_out(&left, &projected, penalty(power), &blocks, margin)?;
+            Ok((errors.less(&(first + &shifts)).norm_l2(), shifts))
+        };
+        let mut power = self.power;
+        let mut best = trial(power)?;
+        for direction in [1, -1] {
+            while (PENALTIES[0]..=PENALTIES[1]).contains(&(power + direction)) {
+                let next = trial(power + direction)?;
+                if next.0 >= best.0 {
+                    break;
+                }
+                best = next;
+                power += direction;
+            }
+            if power != self.power {
+                break;
+            }
+        }
+        self.power = power;
+        Ok((penalty(power), best.1))
+    }
+
+    /// The mean fall in the folds' squared errors, over its standard error.
+    fn significance(&self, before: &Mat<f64>, after: &Mat<f64>) -> f64 {
+        let squares =
+            |errors: &Mat<f64>, fold: &Range<usize>| errors.get(.., fold.clone()).squared_norm_l2();
+        t_statistic(
+            self.folds
+                .iter()
+                .map(|fold| squares(before, fold) - squares(after, fold)),
+        )
+    }
+
+    /// Each station's squared errors over the variances that the model gave
+    /// them.
+    fn ratios(
+        &self,
+        errors: &Errors,
+        left: &Mat<f64>,
+        weights: &Mat<f64>,
+        variances: &[f64],
+        horizon: usize,
+    ) -> Vec<f64> {
+        // A gap adds its variance, times the square of its weight.
+        let squares = faer::zip!(weights).map(|faer::unzip!(weight)| weight * weight);
+        let of_gaps = dense::product(squares.transpose(), self.gaps.as_ref());
+        let mut sums = vec![[0.0; 2]; variances.len()];
+        for origin in 0..left.ncols() {
+            for (station, [sum, count]) in sums.iter_mut().enumerate() {
+                let cell = (station, origin);
+                *sum += left[cell].powi(2) / (variances[station] + of_gaps[cell]);
+                *count += errors.seen[cell];
+            }
+        }
+        let overall = sums.iter().map(|sum| sum[0]).sum::<f64>() / errors.seen.sum();
+        // The errors of neighbouring origins overlap.
+        let prior = PRIOR_ERRORS * horizon as f64;
+        sums.iter()
+            .map(|[sum, count]| (sum + prior * overall) / (count + prior))
+            .collect()
+    }
+}

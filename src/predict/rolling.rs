@@ -1,0 +1,140 @@
+//! Forecasts of a sample's own readings, from every origin after a cut.
+
+use std::sync::Arc;
+
+use faer::MatRef;
+
+use super::{Kriged, Kriging};
+use crate::data::{Record, Series, Stamp, Stretch};
+use crate::error::Result;
+use crate::solver::{Task, condition_fully, plan};
+
+/// Forecasts of some readings, all as many steps ahead.
+pub struct Hindcast {
+    pub horizon: usize,
+    pub targets: Record,
+    pub kriged: Kriged,
+}
+
+impl Kriging<'_> {
+    /// Forecasts from the step `cut` and from each later one.
+    pub fn rolling(&self, cut: i64, horizons: &[usize]) -> Result<Vec<Hindcast>> {
+        let record = &self.sample.record;
+        // Only the runs that reach past the cut matter, from as far back as the
+        // field remembers.
+        let remembered = |run: &Stretch| Stretch {
+            steps: run.steps.start.max(cut - self.memory as i64)..run.steps.end,
+            ..*run
+        };
+        let stretches: Vec<Stretch> = self
+            .runs
+            .iter()
+            .filter(|run| run.steps.end > cut + 1)
+            .map(remembered)
+            .collect();
+        let (series, kept) = self.sample.arrange(&stretches, record, &[])?;
+        let recent = record.pick(&kept);
+        match self.by_filter(&series, &recent, cut, horizons)? {
+            Some(hindcasts) => Ok(hindcasts),
+            None => self.by_origins(&stretches, &recent, cut, horizons),
+        }
+    }
+
+    /// In one pass, if the plan has a solver for that.
+    fn by_filter(
+        &self,
+        series: &Arc<Series>,
+        recent: &Record,
+        cut: i64,
+        horizons: &[usize],
+    ) -> Result<Option<Vec<Hindcast>>> {
+        let job = self.job(series, Task::Rolling, &self.model.solver)?;
+        let Some(mut filter) = plan::filter(&job)? else {
+            return Ok(None);
+        };
+        self.model.monitor.say("forecasting from every origin")?;
+        condition_fully(filter.as_mut(), job.at, &job.weights)?;
+        let columns = self.sample.of(recent.clone()).design();
+        let steps = series.clock();
+        let found = filter.forecasts(columns.as_ref(), &|step| steps[step] >= cut, horizons)?;
+        let mut hindcasts = Vec::new();
+        for (forecasts, &horizon) in found.into_iter().zip(horizons) {
+            let targets = recent.pick(&forecasts.rows);
+            let means = MatRef::from_row_major_slice(
+                &forecasts.means,
+                forecasts.rows.len(),
+                columns.ncols(),
+            );
+            let kriged = self.finish(&targets, means.to_owned(), forecasts.variances)?;
+            hindcasts.push(Hindcast {
+                horizon,
+                targets,
+                kriged,
+            });
+        }
+        let origins = |own: &Hindcast| {
+            own.targets
+                .stamps
+                .iter()
+                .map(|stamp| Some(stamp.step - own.horizon as i64))
+                .collect()
+        };
+        let lots: Vec<_> = hindcasts
+            .iter()
+            .map(|own| (&own.targets, origins(own)))
+            .collect();
+        let mut shifts = self.shifts(&lots)?.into_iter().flatten();
+        let corrected = |own: Hindcast| Hindcast {
+            kriged: own.kriged.shifted(shifts.next()),
+            ..own
+        };
+        Ok(Some(hindcasts.into_iter().map(corrected).collect()))
+    }
+
+    /// By kriging from each origin in turn.
+    fn by_origins(
+        &self,
+        stretches: &[Stretch],
+        recent: &Record,
+        cut: i64,
+        horizons: &[usize],
+    ) -> Result<Vec<Hindcast>> {
+        let mut hindcasts = Vec::new();
+        for run in stretches {
+            for origin in run.steps.start.max(cut)..run.steps.end - 1 {
+                let ahead = |stamp: &Stamp| {
+                    usize::try_from(stamp.step - origin)
+                        .ok()
+                        .filter(|ahead| horizons.contains(ahead) && stamp.step < run.steps.end)
+                };
+                let targets = recent
+                    .select(|stamp| stamp.replicate == run.replicate && ahead(stamp).is_some());
+                if targets.stamps.is_empty() {
+                    continue;
+                }
+                let past = self.sample.select(|stamp| stamp.step <= origin);
+                let runs = vec![Stretch {
+                    steps: run.steps.start..origin + 1,
+                    ..*run
+                }];
+                let kriged = Kriging {
+                    sample: &past,
+                    runs,
+                    ..*self
+                }
+                .krige(&targets)?;
+                for &horizon in horizons {
+                    let rows: Vec<usize> = (0..targets.stamps.len())
+                        .filter(|&k| ahead(&targets.stamps[k]) == Some(horizon))
+                        .collect();
+                    hindcasts.push(Hindcast {
+                        horizon,
+                        targets: targets.pick(&rows),
+                        kriged: kriged.pick(&rows),
+                    });
+                }
+            }
+        }
+        Ok(hindcasts)
+    }
+}
