@@ -15,15 +15,6 @@ fn fixed(columns: &[Vec<f64>; 4], settings: &str) -> Model {
     .unwrap()
 }
 
-fn rows(columns: &[Vec<f64>; 4], keep: impl Fn(usize) -> bool) -> [Vec<f64>; 4] {
-    columns.each_ref().map(|column| {
-        (0..column.len())
-            .filter(|&row| keep(row))
-            .map(|row| column[row])
-            .collect()
-    })
-}
-
 fn forecast(model: &Model) -> Vec<f64> {
     let table = model.forecast(3, &Targets::Stations).unwrap();
     ["mean", "sd", "sd_obs"]

@@ -1,5 +1,6 @@
 //! The library and the command, as a user meets them.
 
+mod automatic;
 mod damage;
 mod errors;
 mod extending;
@@ -111,6 +112,18 @@ fn assert_relative(what: &str, found: &[f64], expected: &[f64], tolerance: f64) 
     }
 }
 
+#[track_caller]
+fn assert_near(what: &str, found: &[f64], expected: &[f64], tolerance: f64) {
+    assert!(found.len() == expected.len() && !found.is_empty(), "{what}");
+    assert!(
+        found
+            .iter()
+            .zip(expected)
+            .all(|(a, b)| (a - b).abs() <= tolerance),
+        "{what}: {found:?} is not {expected:?}"
+    );
+}
+
 fn config(settings: &str) -> Config {
     settings
         .split_whitespace()
@@ -175,6 +188,15 @@ fn sample(stations: usize, steps: usize, seed: u64) -> [Vec<f64>; 4] {
         .map(|(field, noise)| 5.0 + field + noise)
         .collect();
     columns
+}
+
+fn rows(columns: &[Vec<f64>; 4], keep: impl Fn(usize) -> bool) -> [Vec<f64>; 4] {
+    columns.each_ref().map(|column| {
+        (0..column.len())
+            .filter(|&row| keep(row))
+            .map(|row| column[row])
+            .collect()
+    })
 }
 
 fn table(columns: &[Vec<f64>; 4]) -> Table {

@@ -4,11 +4,11 @@ use super::*;
 
 /// A small, quick field that moves at (1.5, -0.5), and a large, slow one that
 /// moves at (-0.5, 0.5).
-const TWO: &str = "model.fields=2 parameters.kappa=1 parameters.c=3 \
+pub const TWO: &str = "model.fields=2 parameters.kappa=1 parameters.c=3 \
      parameters.gamma=[4.5,-1.5] parameters.tau=5 parameters.field2.kappa=0.25 \
      parameters.field2.c=0.75 parameters.field2.gamma=[-0.375,0.375] \
      parameters.field2.tau=0.45 parameters.noise_sd=0.1";
-const STATIONS: &str = "model.station_noise=ar1 parameters.station_sd=0.3 \
+pub const STATIONS: &str = "model.station_noise=ar1 parameters.station_sd=0.3 \
      parameters.station_correlation=0.7";
 const STATIC: &str = "model.static_field=true parameters.static.range=9 \
      parameters.static.sd=1.5";
@@ -17,18 +17,6 @@ const ORDERS: &str = "model.alpha=1 model.alpha_s=2";
 
 fn column(folder: &Folder, file: &str, name: &str) -> Vec<f64> {
     folder.table(file).numbers(name).unwrap()
-}
-
-#[track_caller]
-fn assert_near(what: &str, found: &[f64], expected: &[f64], tolerance: f64) {
-    assert!(found.len() == expected.len() && !found.is_empty(), "{what}");
-    assert!(
-        found
-            .iter()
-            .zip(expected)
-            .all(|(a, b)| (a - b).abs() <= tolerance),
-        "{what}: {found:?} is not {expected:?}"
-    );
 }
 
 /// Writes `data.csv` and `model.json`: every kind of component on a coarse
