@@ -69,7 +69,8 @@ pub fn against_persistence(model: &Model) -> Result<Option<Warning>> {
     let remedy = match sample.climate {
         Some(_) => "check the readings for faults, or try a transform or a longer time.step",
         None => {
-            "leave its mean and its components to the data, or add a cycle to mean.terms, a second field or station noise"
+            "leave its mean and its components to the data, or add a cycle to mean.terms, a \
+             second field or station noise"
         }
     };
     Ok(Some(Warning {

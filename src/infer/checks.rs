@@ -35,6 +35,9 @@ pub struct Estimate {
     /// That of each spline.
     pub smoothing: indexmap::IndexMap<String, f64>,
     pub warnings: Vec<Warning>,
+    /// Whether nothing is at a limit but a white noise of zero, or a field that
+    /// does not decay.
+    pub limits_are_harmless: bool,
     pub converged: bool,
     pub evaluations: usize,
 }
@@ -97,6 +100,14 @@ pub fn examine(
                 && vague(k)
                 && working[k] < -3.0
     };
+    let limits_are_harmless =
+        (0..working.len())
+            .filter(|&k| at_limit(k))
+            .all(|k| match names[k].rsplit('.').next() {
+                Some("noise_sd") => working[k] < limits[k][1],
+                Some("c") => working[k] >= limits[k][1],
+                _ => false,
+            });
     let bounded = named(
         (0..working.len())
             .filter(|&k| at_limit(k))
@@ -181,6 +192,7 @@ pub fn examine(
         at: at.value,
         freedom,
         warnings,
+        limits_are_harmless,
         converged: iterate.converged,
         evaluations: iterate.evaluations,
     })

@@ -364,7 +364,19 @@ impl<'a> Problem<'a> {
         };
         report.set_fields(specification, record)?;
         report.model.extend(self.sample.choices());
-        report.warn(estimate.warnings.iter().cloned());
+        // The automatic model may have a part that it can do without, and its
+        // user has nothing to mend.
+        let is_excused = self.sample.climate.is_some() && estimate.limits_are_harmless;
+        for warning in estimate.warnings.iter().cloned() {
+            match is_excused && warning.check == "bound" {
+                true => report.notes.push(
+                    "the white noise is too small to see, or a field's decay too slow, so \
+                     its standard error means little"
+                        .into(),
+                ),
+                false => report.warn([warning]),
+            }
+        }
         let distortion = record
             .frame
             .distortion(&positions(&record.places), record.place_comm);

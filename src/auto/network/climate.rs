@@ -424,7 +424,10 @@ impl Estimates {
             .filter(|mean| matches!(mean.0, Harmonic::Cosine(_)))
             .count();
         if own > 0 {
-            choices.push(format!("Each station has its own size and phase of {own} harmonic(s), since they differ by more than chance."));
+            choices.push(format!(
+                "Each station has its own size and phase of {own} harmonic(s), since they \
+                 differ by more than chance."
+            ));
         }
         if !self.cycles.is_empty() {
             let names: Vec<&str> = self

@@ -24,7 +24,7 @@ use crate::domain::Meshing;
 use crate::error::{Result, require};
 use crate::formula::{Baseline, Formula, Mean, Outliers};
 use crate::infer::{Dataset, Problem};
-use crate::model::{Model, Specification};
+use crate::model::{Harmonic, Model, Specification};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind};
 
@@ -141,7 +141,10 @@ pub fn fit(problem: Problem) -> Result<Model> {
         formula.monitor.say("mapping the stations' means")?;
         let kernel = trial.kernel(lags + 1)?;
         let climate = estimates.shrunk(&problem, &kernel, lags, open.static_field, &mut choices)?;
-        has_static_field = climate.means.iter().any(|(_, map)| map.sd > 0.0);
+        has_static_field = climate
+            .means
+            .iter()
+            .any(|(harmonic, map)| *harmonic == Harmonic::Constant && map.sd > 0.0);
         problem.sample.climate = Some(climate.into());
         problem.refresh()?;
     }

@@ -101,7 +101,6 @@ impl Trial {
             fields: Vec::new(),
             ..self.guess.clone()
         };
-
         for (new, old) in order.enumerate() {
             start.fields.push(self.guess.fields[old]);
             if changed != Some(old) {

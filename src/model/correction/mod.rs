@@ -76,6 +76,7 @@ impl Correction {
     /// No reading more than this many steps before an origin bears on its
     /// forecasts.
     pub const MEMORY: usize = predictors::LONGEST_MEAN + recent::STEPS + Self::LONGEST_HORIZON;
+
     /// The setting at any horizon. Between two that were chosen it is linear,
     /// and beyond the last it fades.
     fn setting(&self, horizon: usize) -> Setting {

@@ -54,7 +54,6 @@ pub struct Predictors {
     pub stations: usize,
     /// The last few steps, with the gaps at their means under the model.
     pub windows: Mat<f64>,
-
     /// Each station's running mean, for each span.
     pub means: Vec<Mat<f64>>,
 }

@@ -20,7 +20,7 @@ use crate::solver::{Filter, Job, Marginal, Offer, Posterior, Solver};
 /// Unless `solver.lags` says otherwise, the past has about this many cells,
 /// within these numbers of steps.
 const PAST_CELLS: usize = 300;
-const LAGS: [usize; 2] = [2, 6];
+const LAGS: [usize; 2] = [2, 4];
 /// One step of a larger network than this is enough of a past.
 const LARGE_NETWORK: usize = 500;
 /// The flops of an evaluation and its gradient, over the cube of the cells in a
