@@ -138,7 +138,7 @@ fn check_forecasts(shape: Shape, lags: usize) {
     for (found, horizon) in all.into_iter().zip(horizons) {
         let kriged = |&row: &usize| {
             let past = window(steps[row] - horizon);
-            let cross = latent.get(row..=row, past.clone());
+            let cross = latent.get(row..row + 1, past.clone());
             let weights = cross * inverse(&observed.get(past.clone(), past.clone()).to_owned());
             let mean = (&weights * column.get(past, ..))[(0, 0)];
             (

@@ -313,7 +313,7 @@ fn a_model_that_loses_to_persistence_says_so() {
             .report()
             .warnings
             .iter()
-            .any(|warning| warning.check == "persistence")
+            .any(|warning| warning.starts_with("persistence:"))
     };
     assert!(loses(
         "model.family=continuum model.alpha=0 model.alpha_s=2 parameters.c=0.2"
