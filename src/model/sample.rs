@@ -356,11 +356,12 @@ impl Sample {
         } else {
             Vec::new()
         };
-        let observed = self
-            .record
-            .observed()
-            .into_iter()
-            .filter(|_| self.station_noise);
+        let mut observed = self.record.observed();
+        if observed.is_empty() {
+            // Unconditional draws have no rows, and keep the stations' noise.
+            observed.extend(0..self.record.places.len());
+        }
+        let observed = observed.into_iter().filter(|_| self.station_noise);
         let known: HashSet<u32> = observed.map(|place| stations[place]).collect();
         let site = |(place, point): (usize, _)| Site {
             point,

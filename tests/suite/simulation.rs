@@ -172,3 +172,25 @@ fn a_seed_gives_the_same_members_on_any_number_of_threads() {
         1e-10,
     );
 }
+
+#[test]
+fn unconditional_draws_have_the_stations_own_noise() {
+    let folder = Folder::new();
+    folder.network(10, 12.0, 100);
+    let noise =
+        "model.station_noise=ar1 parameters.station_sd=3 parameters.station_correlation=0.2";
+    for family in [
+        "model.family=continuum",
+        "mesh.grid={x=[-6,18],y=[-6,18],nodes=[13,13]}",
+    ] {
+        folder.draw(
+            "data.csv",
+            "layout.csv",
+            &format!("{TRUTH} {noise} {family}"),
+            0,
+        );
+        let values = folder.table("data.csv").numbers("value").unwrap();
+        let square = values.iter().map(|x| x * x).sum::<f64>() / values.len() as f64;
+        assert_near(family, &[square.sqrt()], &[3.0_f64.hypot(0.57)], 0.3);
+    }
+}
