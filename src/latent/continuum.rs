@@ -113,7 +113,16 @@ impl Component for Continuum {
     }
 
     fn choices(&self) -> Value {
-        self.equation
-            .choices(if self.meshable { "spde" } else { "continuum" })
+        if !self.meshable {
+            return self.equation.choices("continuum");
+        }
+        // Every report of the `spde` family has these keys.
+        let mut choices = self.equation.choices("spde");
+        choices["scheme"] = json!("none");
+        choices["substeps"] = json!(1);
+        choices["stabilisation"] = json!("none");
+        choices["boundary"] = json!("none");
+        choices["nodes"] = json!(0);
+        choices
     }
 }
