@@ -139,7 +139,7 @@ fn two_fields_and_station_noise_are_found() {
 fn a_skewed_record_is_told_of_a_transform_and_left_as_it_is() {
     let model = fit(&changed(150, 3, |_, _, value| (2.0 * value).exp()));
     assert_chosen(&model, &["transform=log"]);
-    assert_eq!(report(&model)["model"]["transform"], "none");
+    assert!(report(&model)["model"]["transform"].is_null());
 }
 
 #[test]
@@ -307,18 +307,17 @@ fn a_model_that_loses_to_persistence_says_so() {
     let columns = changed(200, 9, |station, _, value| {
         value + 3.0 * (station as f64).sin()
     });
-    let loses = |settings: &str| {
-        let model = driftfield::fit(&data(&columns), &config(settings)).unwrap();
+    let loses = |settings: Config| {
+        let model = driftfield::fit(&data(&columns), &settings).unwrap();
         model
             .report()
             .warnings
             .iter()
             .any(|warning| warning.starts_with("persistence:"))
     };
-    assert!(loses(
-        "model.family=continuum model.alpha=0 model.alpha_s=2 parameters.c=0.2"
-    ));
-    assert!(!loses(""));
+    let forgetful = "model.family=continuum model.alpha=0 model.alpha_s=2 parameters.c=0.2";
+    assert!(loses(config(forgetful).fix(["c"])));
+    assert!(!loses(Config::default()));
 }
 
 #[test]

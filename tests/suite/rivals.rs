@@ -310,7 +310,7 @@ fn criteria_are_not_ranked_across_kinds_of_likelihood() {
 #[test]
 fn a_smooth_gneiting_field_keeps_its_most_likely_smoothness() {
     let folder = Folder::new();
-    let model = "model.family=gneiting";
+    let model = "model.family=gneiting model.automatic=false";
     let truth = "parameters.sd=1 parameters.smoothness=1.5 parameters.kappa=0.6 \
          parameters.time_scale=0.1 parameters.time_power=0.8 \
          parameters.separability=0.5 parameters.decay=0.5 \
@@ -319,7 +319,7 @@ fn a_smooth_gneiting_field_keeps_its_most_likely_smoothness() {
     for seed in 0..3 {
         folder.draw("data.csv", "layout.csv", &format!("{model} {truth}"), seed);
         assert_recovered(
-            &folder.run(&format!("fit data.csv --set {model}")),
+            &folder.run(&format!("fit data.csv {}", flags(model))),
             truth,
             &["smoothness", "velocity"],
             3.5,
