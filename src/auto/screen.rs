@@ -18,8 +18,7 @@ use crate::parameter::Parametrisation;
 
 const ROUNDS: usize = 3;
 /// A sensor is faulty if spells of this many outliers, all on one side, hold
-/// this share of its readings, and twice that many. One short spell may be
-/// weather.
+/// this share of its readings.
 const SPELL: usize = 4;
 const SHARE: f64 = 0.01;
 /// So is one with this many readings, all the same.
@@ -46,7 +45,7 @@ impl Findings {
                 .map(<[f64]>::len)
                 .filter(|&length| length >= SPELL);
             let count: usize = spells.sum();
-            count >= 2 * SPELL && count as f64 > SHARE * history.len() as f64
+            count as f64 > SHARE * history.len() as f64
         };
         let mut readings = vec![Vec::new(); histories.len()];
         sample
