@@ -2,6 +2,7 @@
 
 use std::f64::consts::TAU;
 
+use crate::data::grid::{Stack, optical};
 use crate::data::{Series, Wind};
 use crate::latent::Guess;
 use crate::mesh::geometry::distance;
@@ -227,4 +228,29 @@ pub fn from_wind(
         };
         bump(&pairs.iter().map(cell).collect::<Vec<_>>(), [0.0; 2], range).1
     })
+}
+
+/// A field that moves as a grid's images do, with a range of some cells.
+pub fn from_images(stack: &Stack, steps: usize, residual: &[f64], step: f64) -> Guess {
+    const RANGE: f64 = 12.0;
+    const DECAY: f64 = 10.0;
+    const NOISE: f64 = 0.2;
+    let lattice = &stack.grid.lattice;
+    let pairs = stack.pairs(0..steps);
+    let drift = if pairs.is_empty() {
+        [0.0; 2]
+    } else {
+        optical::uniform(&pairs)
+    };
+    let sd = crate::linalg::moments(residual.iter().copied()).1;
+    let field = Scales {
+        sd,
+        decay: DECAY * step,
+        velocity: lattice.length(drift).map(|length| length / step),
+        ..Scales::at_rest(RANGE * (lattice.spacing[0] * lattice.spacing[1]).sqrt())
+    };
+    Guess {
+        noise_sd: NOISE * sd,
+        ..Guess::of_field(field)
+    }
 }

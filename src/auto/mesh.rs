@@ -61,10 +61,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                 .moved(|node| dataset.record.frame.unproject(node));
         }
         (None, _) => (
-            Frame {
-                names: Default::default(),
-                centre: None,
-            },
+            Frame::default(),
             config
                 .boundary
                 .iter()

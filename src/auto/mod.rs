@@ -4,6 +4,7 @@
 mod discretise;
 mod fallback;
 mod generators;
+mod grid;
 mod guess;
 mod mesh;
 mod network;
@@ -11,6 +12,7 @@ mod pilot;
 mod screen;
 mod skill;
 mod specify;
+mod structure;
 mod subsample;
 mod variation;
 
@@ -185,6 +187,15 @@ fn as_written(mut problem: Problem) -> Result<Model> {
 }
 
 impl Dataset<'_> {
+    /// The same data for another formula, with the places and no rows.
+    fn under(&self, formula: Formula) -> Self {
+        Self {
+            data: self.data,
+            formula,
+            record: self.record.blank(),
+            notes: self.notes.clone(),
+        }
+    }
     fn problem(&self, record: Record) -> Result<Problem<'_>> {
         let mut problem = Problem::new(self, record)?;
         for number in 0..self.formula.fields.len() {
@@ -196,6 +207,10 @@ impl Dataset<'_> {
 
     /// Every choice for all the rows, with no screening of them.
     fn specified(&self) -> Result<(Problem<'_>, Specification, Parametrisation)> {
+        require!(
+            grid::optical(&self.formula).is_none(),
+            "an optical flow has no parameters to give: use `fit`, with --fix all if need be"
+        );
         let mut problem = self.problem(self.record.clone())?;
         let (specification, guess) = match generators::specify(&problem)? {
             Some(generator) => generator,
@@ -219,6 +234,9 @@ impl Dataset<'_> {
             self.formula.baseline != Some(Baseline::Persistence),
             "persistence is no model to fit: use it in `compare` or `validate`"
         );
+        if self.formula.solver.is_spectral() {
+            return grid::fit(self, record);
+        }
         let problem = self.problem(record)?;
         let mut model = match network::suits(&problem)? {
             true => network::fit(problem)?,
@@ -239,7 +257,7 @@ impl Dataset<'_> {
         chosen_for: &mut Option<Guess>,
     ) -> Result<Model> {
         let mut problem = self.problem(record)?;
-        if generators::specify(&problem)?.is_some() {
+        if generators::specify(&problem)?.is_some() || self.formula.solver.is_spectral() {
             return self.fit(problem.sample.record);
         }
         let at = &earlier.report.parameters;

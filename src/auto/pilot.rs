@@ -28,6 +28,8 @@ const CLEARLY: f64 = 0.5;
 /// The choices for a network turn on gains of several units, so its searches
 /// may end this far below their maxima.
 const NETWORK_SLACK: f64 = 0.3;
+/// Those for a grid turn on gains for each reading, of ten times this.
+const GRID_SLACK: f64 = 2e-5;
 
 /// The orders of some fields, and where their search should start.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -103,6 +105,18 @@ impl<'a> Pilot<'a> {
         }
     }
 
+    /// The same for a grid, on all of the problem's frames.
+    pub fn of_grid(problem: &'a Problem) -> Self {
+        Self {
+            problem,
+            slack: Some(NETWORK_SLACK.max(GRID_SLACK * problem.series.count() as f64)),
+            series: problem.series.clone(),
+            residual: problem.residual().to_owned(),
+            hints: Parameters::default(),
+            options: problem.formula.solver.local(),
+        }
+    }
+
     /// The number of readings that it sees.
     pub fn count(&self) -> usize {
         self.series.count()
@@ -111,12 +125,14 @@ impl<'a> Pilot<'a> {
     /// A field from the correlations of those readings, and the same at rest if
     /// that one drifts.
     pub fn starts(&self, drifts: bool) -> Vec<Guess> {
-        let drifting = guess::from_correlations(
-            &self.series,
-            self.residual.col_as_slice(0),
-            self.problem.series.bounds(),
-            self.problem.sample.record.clock.step(),
-        );
+        let residual = self.residual.col_as_slice(0);
+        let step = self.problem.sample.record.clock.step();
+        let drifting = match &self.series.stack {
+            Some(stack) => guess::from_images(stack, self.series.steps(), residual, step),
+            None => {
+                guess::from_correlations(&self.series, residual, self.problem.series.bounds(), step)
+            }
+        };
         let mut starts = vec![drifting.clone()];
         if drifts && drifting.fields[0].speed() > 0.0 {
             starts.push(Guess {

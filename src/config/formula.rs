@@ -222,11 +222,16 @@ impl Config {
         }
         let uniform = matches!(
             keys.model.velocity,
-            None | Some(Velocity::None | Velocity::Constant)
+            None | Some(Velocity::None | Velocity::Constant | Velocity::Tracked | Velocity::Steady)
         ) && self.wind.is_none();
         require!(
             family == FamilyName::Spde || uniform && self.barrier.is_none(),
             "a flow that varies, or a barrier, needs model.family=spde"
+        );
+        require!(
+            !keys.model.velocity.is_some_and(Velocity::is_optical)
+                || matches!(family, FamilyName::Spde | FamilyName::Continuum),
+            "an optical flow needs model.family=spde"
         );
         require!(
             keys.solver.likelihood != LikelihoodKind::Pairwise

@@ -1,8 +1,11 @@
 //! The data's own coordinates, and the plane that the models work in.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::Table;
+use super::grid::Georeference;
 use crate::communicator::Communicator;
 use crate::error::{Result, require};
 use crate::mesh::Point;
@@ -74,10 +77,17 @@ impl Axes {
 
 /// The names of the coordinates and, for longitudes, the centre of their
 /// azimuthal equidistant projection.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Frame {
     pub names: [String; 2],
     pub centre: Option<Point>,
+    /// Whether the projection is equirectangular instead, which keeps a grid of
+    /// longitudes and latitudes regular.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_cylindrical: bool,
+    /// How the data's file described its grid, if the model is of one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub georeference: Option<Arc<Georeference>>,
 }
 
 fn on_sphere([lon, lat]: Point) -> [f64; 3] {
@@ -113,7 +123,12 @@ impl Frame {
                 z.atan2(x.hypot(y)).to_degrees(),
             ]
         });
-        let frame = Self { names, centre };
+        let frame = Self {
+            names,
+            centre,
+            is_cylindrical: false,
+            georeference: None,
+        };
         require!(
             frame.reach(positions, comm) < 15_000.0,
             "the places span most of the globe, which no plane can hold: fit \
@@ -137,6 +152,11 @@ impl Frame {
 
     /// The largest relative error of a distance among these positions.
     pub fn distortion(&self, positions: &[Point], comm: Communicator) -> f64 {
+        if let Some([_, centre]) = self.centre.filter(|_| self.is_cylindrical) {
+            let error =
+                |[_, lat]: &Point| (lat.to_radians().cos() / centre.to_radians().cos() - 1.0).abs();
+            return positions.iter().map(error).fold(0.0, f64::max);
+        }
         let angle = self.reach(positions, comm) / RADIUS;
         if angle > 0.0 {
             angle / angle.sin() - 1.0
@@ -149,6 +169,11 @@ impl Frame {
         let Some([lon, lat]) = self.centre else {
             return position;
         };
+        if self.is_cylindrical {
+            let [east, north] = self.unwrapped(position);
+            return [(east - lon) * lat.to_radians().cos(), north - lat]
+                .map(|x| RADIUS * x.to_radians());
+        }
         let [x, east, z] = on_sphere([position[0] - lon, position[1]]);
         let (sin, cos) = lat.to_radians().sin_cos();
         let north = z * cos - x * sin;
@@ -168,6 +193,10 @@ impl Frame {
         let Some([lon, lat]) = self.centre else {
             return point;
         };
+        if self.is_cylindrical {
+            let [east, north] = point.map(|x| (x / RADIUS).to_degrees());
+            return [lon + east / lat.to_radians().cos(), lat + north];
+        }
         let angle = point[0].hypot(point[1]) / RADIUS;
         let (sin, cos) = lat.to_radians().sin_cos();
         let [east, north] = point.map(|x| {

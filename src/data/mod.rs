@@ -5,6 +5,7 @@ mod clock;
 mod columns;
 pub mod field;
 mod frame;
+pub mod grid;
 mod layout;
 mod panel;
 mod places;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use super::grid::Stack;
 use crate::communicator::Communicator;
 use crate::mesh::{Bounds, Point};
 
@@ -136,6 +137,8 @@ pub struct Series {
     /// For each row, a known error variance on top of the model's noise.
     pub variances: Option<Vec<f64>>,
     pub targets: Schedule,
+    /// The rows as images, for the spectral solver.
+    pub stack: Option<Arc<Stack>>,
     /// The ranks among which the rows are divided, each with those of its share
     /// of the steps. A rank lists the sites of its own rows, of all the
     /// targets, and of every station.
@@ -223,6 +226,7 @@ impl Series {
             rows,
             variances: None,
             targets,
+            stack: None,
             comm: Communicator::ALONE,
         }
     }
@@ -310,6 +314,7 @@ impl Series {
                 rows,
                 variances,
                 targets,
+                stack: None,
                 comm,
             },
             kept,

@@ -2,9 +2,11 @@
 //! as.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::grid::Georeference;
 use crate::communicator::Communicator;
 use crate::error::{Error, Location, Result, input, require};
 
@@ -39,6 +41,10 @@ pub struct Table {
     /// How many of the first rows are another rank's. They are here so that
     /// every rank reads the columns alike.
     pub(crate) borrowed: usize,
+    /// For a NetCDF file, the grid of each column that fills one.
+    pub(crate) grids: Vec<(String, Arc<Georeference>)>,
+    /// For a result, the grid of the data.
+    pub(crate) georeference: Option<Arc<Georeference>>,
 }
 
 #[derive(Clone, Debug)]
@@ -129,6 +135,19 @@ pub fn plain_name(header: &str) -> String {
 }
 
 impl Table {
+    /// The grid of the column of values, which has this name if there is a
+    /// choice.
+    pub(crate) fn grid_of(&self, value: Option<&str>) -> Option<Arc<Georeference>> {
+        let name = self
+            .find(&[value.unwrap_or("value")])
+            .map(|column| self.name(column));
+        let found = self
+            .grids
+            .iter()
+            .find(|(own, _)| name.is_none_or(|name| name == own));
+        found.map(|(_, grid)| grid.clone())
+    }
+
     /// An empty table. Messages call it by this name.
     pub fn new(name: &str) -> Self {
         Self {

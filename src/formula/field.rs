@@ -11,7 +11,7 @@ use crate::latent::spde::{Boundary, Scheme, Stabilisation};
 use crate::mesh::Polygon;
 
 /// The kind of flow: the value of `model.velocity`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Velocity {
@@ -20,7 +20,7 @@ pub enum Velocity {
     Constant,
     /// At rest.
     None,
-    /// Linear in the position. This and the kinds below need a mesh.
+    /// Linear in the position. This and the next three need a mesh.
     Affine,
     /// Affine, plus a penalised spline for each of east and north.
     #[serde(alias = "spline")]
@@ -29,6 +29,18 @@ pub enum Velocity {
     DivergenceFree,
     /// A supplied wind, scaled and turned.
     Wind,
+    /// For a grid: the optical flow of its last frames, found again before each
+    /// forecast.
+    Tracked,
+    /// For a grid: one optical flow for all of its frames.
+    Steady,
+}
+
+impl Velocity {
+    /// Whether it is taken from a grid's images.
+    pub(crate) fn is_optical(self) -> bool {
+        matches!(self, Self::Tracked | Self::Steady)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -359,6 +359,15 @@ impl Formula {
             || self.has(|component| component.variables() > 1)
     }
 
+    /// Whether it leaves the choice of its components to the data.
+    pub(crate) fn is_automatic(&self) -> bool {
+        self.open.is_some()
+            && self.parameters.iter().next().is_none()
+            && self.fixed.is_empty()
+            && self.fields.iter().all(|field| field.is_open())
+            && self.likelihood.name() == "gaussian"
+    }
+
     /// What a fit may leave divided among ranks.
     pub(crate) fn sharing(&self) -> Sharing {
         let in_slabs = self
@@ -367,6 +376,10 @@ impl Formula {
             .is_some_and(|field| field.family == FieldFamily::Equation)
             && self.domain.meshing() != Meshing::None
             && !self.solver.is_conditional()
+            && !self
+                .fields
+                .iter()
+                .any(|field| field.velocity.is_some_and(Velocity::is_optical))
             && !self.has(|component| component.is_static())
             && matches!(self.solver.engine, Engine::Auto | Engine::MatrixFree)
             && self.outliers != Outliers::Downweight

@@ -42,7 +42,12 @@ impl<'a> Dataset<'a> {
         let rows = Self::rows(data, formula, sharing)?;
         let mut notes = Vec::new();
         Sample::check_domain(Sample::transform_of(formula)?, &rows, table)?;
-        let record = Record::new(&rows, table, formula.time.step()?, &mut notes)?;
+        let mut record = Record::new(&rows, table, formula.time.step()?, &mut notes)?;
+        let formula = super::gridded::formula(formula, &mut record)
+            .map_err(|error| error.within(&table.source))?;
+        if formula.solver.is_spectral() {
+            record.frame.georeference = table.grid_of(formula.data.value.as_deref());
+        }
         let labels = table
             .find(&["variable"])
             .filter(|_| record.variables.is_empty());
@@ -56,7 +61,7 @@ impl<'a> Dataset<'a> {
         }
         Ok(Self {
             data,
-            formula: formula.clone(),
+            formula,
             record,
             notes,
         })

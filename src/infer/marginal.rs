@@ -74,7 +74,8 @@ impl<'a> ProfileLikelihood<'a> {
         let scale = parametrisation
             .scale()
             .filter(|_| regression.series.variances.is_none());
-        let is_rough = accuracy == Accuracy::Rough || planned.offer.likelihood == "conditional";
+        let is_rough = accuracy == Accuracy::Rough
+            || ["conditional", "whittle"].contains(&planned.offer.likelihood);
         Self {
             enough: if is_rough {
                 ROUGHLY
@@ -115,7 +116,8 @@ impl<'a> ProfileLikelihood<'a> {
         let is_rough = diagnostics.rough_information
             || self.regression.knots.is_some() && diagnostics.standard_error.is_none();
         if !is_rough || count > FEW {
-            return Ok((self.curvature()?, normal));
+            let efficiency = diagnostics.efficiency.unwrap_or(1.0);
+            return Ok((Scale(efficiency) * self.curvature()?, normal));
         }
         let scale = self.scale.take();
         let mut information = optimum.differences(scale, |k, working| {

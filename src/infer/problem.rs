@@ -20,6 +20,7 @@ use crate::model::{
     Checksum, Derived, Knots, LatentModel, Model, Normal, Regression, Report, Sample, Specification,
 };
 use crate::parameter::{Parameters, Parametrisation, Scales, local_name};
+use crate::solver::grid_lags;
 use crate::solver::plan::Planned;
 
 /// A sample to be fitted under a formula.
@@ -366,7 +367,9 @@ impl<'a> Problem<'a> {
         report.model.extend(self.sample.choices());
         // The automatic model may have a part that it can do without, and its
         // user has nothing to mend.
-        let is_excused = self.sample.climate.is_some() && estimate.limits_are_harmless;
+        let is_automatic = self.sample.climate.is_some()
+            || self.sample.grid.is_some() && self.formula.open.is_some();
+        let is_excused = is_automatic && estimate.limits_are_harmless;
         for warning in estimate.warnings.iter().cloned() {
             match is_excused && warning.check == "bound" {
                 true => report.notes.push(
@@ -380,7 +383,21 @@ impl<'a> Problem<'a> {
         let distortion = record
             .frame
             .distortion(&positions(&record.places), record.place_comm);
-        report.warn((distortion > 0.01).then(|| Warning {
+        // A grid's scale changes only from south to north, and its forecasts
+        // use near cells alone.
+        let harmless = if record.frame.is_cylindrical {
+            0.2
+        } else {
+            0.01
+        };
+        if (0.01..=harmless).contains(&distortion) {
+            report.notes.push(format!(
+                "the grid's cells count as equal, though their widths differ by up to \
+                 {:.0}% from those of its middle row",
+                100.0 * distortion
+            ));
+        }
+        report.warn((distortion > harmless).then(|| Warning {
             check: "projection",
             message: format!(
                 "the region is too large for a plane, and distances are off by \
@@ -407,6 +424,9 @@ impl<'a> Problem<'a> {
         report.likelihood = planned.offer.likelihood.into();
         if self.formula.solver.is_conditional() {
             report.lags = Some(self.formula.solver.lags_for(&self.series));
+        }
+        if self.formula.solver.is_spectral() {
+            report.lags = grid_lags(&self.series, &self.formula.solver);
         }
         report.set_criteria();
         report.set_coefficients(&self.sample.trend, &normal.gls()?);
@@ -436,6 +456,7 @@ impl<'a> Problem<'a> {
             spread,
             exact_from: None,
             correction: None,
+            calibration: None,
             sample,
             monitor,
             columns: Default::default(),

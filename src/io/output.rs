@@ -1,7 +1,7 @@
 //! Outputs that take the place of any earlier file only when they are complete.
 
 use std::fs::File;
-use std::io::{BufWriter, Seek, Write};
+use std::io::{BufWriter, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use crate::communicator::Ranks;
@@ -67,9 +67,24 @@ impl Output {
         &mut self,
         write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>,
     ) -> Result<()> {
+        self.with_file(|file| write(file))
+    }
+
+    /// Replaces some of the bytes that have been written. Nothing may follow.
+    pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.with_file(|file| {
+            file.seek(SeekFrom::Start(offset))
+                .and_then(|_| file.write_all(bytes))
+        })
+    }
+
+    fn with_file(
+        &mut self,
+        work: impl FnOnce(&mut BufWriter<File>) -> std::io::Result<()>,
+    ) -> Result<()> {
         self.writer
             .as_mut()
-            .map_or(Ok(()), |writer| write(writer))
+            .map_or(Ok(()), work)
             .map_err(|source| Error::Write {
                 path: self.path.clone(),
                 source,

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::{Map, Value, json};
 
-use super::netcdf::Dataset;
+use super::netcdf::{Dataset, Frames, Written};
 use super::vtk::Grid;
 use super::{Output, csv};
 use crate::data::table::Column;
@@ -35,6 +35,8 @@ impl Table {
 enum Format {
     Csv,
     GeoJson,
+    /// NetCDF on the input's own grid.
+    Frames(Written),
     /// These cannot be written until all the rows are known.
     NetCdf,
     Vtu,
@@ -98,7 +100,14 @@ impl TableWriter {
     /// Adds a table's rows.
     pub fn append(&mut self, table: &Table) -> Result<()> {
         let first = !std::mem::replace(&mut self.started, true);
+        if first
+            && matches!(self.format, Format::NetCdf)
+            && let Some(frames) = Frames::of(table)
+        {
+            self.format = Format::Frames(frames.begin(&mut self.output)?);
+        }
         match &mut self.format {
+            Format::Frames(written) => written.append(table, &mut self.output),
             Format::Csv => self.output.write(|out| csv::write(out, table, first)),
             Format::NetCdf | Format::Vtu | Format::Vtk => self.held.append(table),
             Format::Picture => Err(input!(
@@ -121,6 +130,7 @@ impl TableWriter {
     pub fn finish(mut self) -> Result<()> {
         match &self.format {
             Format::GeoJson if self.started => self.output.write(|out| writeln!(out, "\n]}}"))?,
+            Format::Frames(written) => written.finish(&mut self.output)?,
             Format::NetCdf => Dataset::new(&self.held)
                 .and_then(|dataset| self.output.write(|out| dataset.write(out)))?,
             Format::Vtu => Grid::new(&self.held)

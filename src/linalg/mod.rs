@@ -3,6 +3,7 @@
 pub mod dense;
 pub mod dissection;
 mod dual;
+pub mod fourier;
 mod gaps;
 pub mod krylov;
 mod lu;

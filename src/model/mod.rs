@@ -1,6 +1,7 @@
 //! A model and its data: what a fit makes, and everything that a prediction
 //! needs.
 
+mod calibration;
 mod checksum;
 mod climate;
 mod correction;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use calibration::{Calibration, Outlook, Trial};
 pub use checksum::Checksum;
 pub use climate::{Climate, Harmonic, Map};
 pub use correction::{Adjustment, Correction, Network};
@@ -40,7 +42,7 @@ pub use trend::Trend;
 
 use crate::config::Config;
 use crate::data::Wind;
-use crate::error::{Result, input};
+use crate::error::{Result, input, require};
 use crate::formula::Monitor;
 use crate::latent::Spde;
 use crate::latent::spde::Flow;
@@ -64,6 +66,8 @@ pub struct Model {
     pub(crate) exact_from: Option<i64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) correction: Option<Arc<Correction>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) calibration: Option<Calibration>,
     pub(crate) sample: Sample,
     #[serde(skip)]
     pub(crate) monitor: Monitor,
@@ -117,6 +121,7 @@ impl Model {
             spread: self.spread.clone(),
             exact_from: self.exact_from,
             correction: self.correction.clone(),
+            calibration: self.calibration.clone(),
             sample,
             monitor: self.monitor.clone(),
             columns: self.columns.clone(),
@@ -171,6 +176,11 @@ impl Model {
             })
             .collect();
         let solver = merged(&self.solver, config.source.get("solver"))?;
+        require!(
+            solver.is_spectral() == self.solver.is_spectral(),
+            "solver.engine=spectral is chosen by the fit, and cannot be changed after it: \
+             remove that key, or fit again"
+        );
         self.solver = SolverOptions {
             solvers: self.solver.solvers,
             ..solver

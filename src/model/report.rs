@@ -20,11 +20,13 @@ pub struct Report {
     /// Its Monte Carlo standard error, for an engine that samples.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loglik_se: Option<f64>,
-    /// The kind of likelihood: `exact`, `monte-carlo`, `conditional`, `vecchia`
-    /// or `pairwise`. The second estimates the first, with `loglik_se`. Values
-    /// of the other kinds cannot be compared with them.
+    /// The kind of likelihood: `exact`, `monte-carlo`, `conditional`,
+    /// `whittle`, `vecchia` or `pairwise`. The second estimates the first, with
+    /// `loglik_se`.
+    /// Values of the other kinds cannot be compared with them.
     pub likelihood: String,
-    /// The steps before each that a conditional likelihood looks back.
+    /// The steps before each that a conditional or Whittle likelihood looks
+    /// back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lags: Option<usize>,
     /// The number of parameters and coefficients that were estimated. A
@@ -158,26 +160,25 @@ impl Derived {
             decay: 0.0,
             ..Scales::at_rest(0.0)
         });
-        let (time_unit, seconds) = record.clock.unit();
-        Self {
+        let mut derived = Self {
             range: field.has_variance.then_some(field.range),
             sd: field.has_variance.then_some(field.sd),
-            velocity: field.velocity,
-            velocity_m_s: record
-                .frame
-                .centre
-                .and(seconds)
-                .map(|seconds| field.velocity.map(|v| 1000.0 * v / seconds)),
-            speed: field.speed(),
-            direction: field.velocity[0]
-                .atan2(field.velocity[1])
-                .to_degrees()
-                .rem_euclid(360.0),
             decay_time: field.decay,
             step: record.clock.step(),
             length_unit: record.frame.unit().into(),
-            time_unit: time_unit.into(),
-        }
+            time_unit: record.clock.unit().0.into(),
+            ..Self::default()
+        };
+        derived.set_velocity(field.velocity, record);
+        derived
+    }
+
+    pub(crate) fn set_velocity(&mut self, velocity @ [east, north]: [f64; 2], record: &Record) {
+        let seconds = record.frame.centre.and(record.clock.unit().1);
+        self.velocity = velocity;
+        self.velocity_m_s = seconds.map(|seconds| velocity.map(|v| 1000.0 * v / seconds));
+        self.speed = east.hypot(north);
+        self.direction = east.atan2(north).to_degrees().rem_euclid(360.0);
     }
 }
 

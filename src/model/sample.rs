@@ -8,9 +8,10 @@ use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Climate, Knots, Screen, Trend, power};
+use crate::data::grid::{Grid, Lattice, Stack};
 use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform, Tukey};
 use crate::error::Warning;
-use crate::error::{Result, input, require};
+use crate::error::{Error, Result, input, require};
 use crate::formula::{Formula, Outliers, Transformation};
 
 /// The most steps in one job, gaps included.
@@ -28,6 +29,9 @@ pub struct Sample {
     /// Where the static components are held, if there are any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub knots: Option<Knots>,
+    /// The grid, if the spectral solver is to take the rows as images.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grid: Option<Grid>,
     /// Whether the sensors move, so that few places are read twice.
     #[serde(default)]
     pub moving: bool,
@@ -140,7 +144,20 @@ impl Sample {
             "model.station_noise=ar1 needs stations that report more than \
              once: add a `station` column, or set it to none"
         );
+        let grid = formula
+            .solver
+            .is_spectral()
+            .then(|| Lattice::of(&record.points()));
+        require!(
+            grid != Some(None),
+            "the places do not lie on a regular grid, which solver.engine=spectral and an \
+             optical flow need: remove that key"
+        );
         Ok(Self {
+            grid: grid.flatten().map(|lattice| Grid {
+                lattice,
+                motion: None,
+            }),
             options: Options {
                 from: None,
                 until: None,
@@ -193,6 +210,7 @@ impl Sample {
             climate: self.climate.clone(),
             screen: self.screen.clone(),
             knots: self.knots.clone(),
+            grid: self.grid.clone(),
             network: self.network.clone(),
             discounts: None,
             record,
@@ -451,7 +469,7 @@ impl Sample {
                 places.label(place)
             ));
         }
-        let (series, kept) = Series::arrange(
+        let (mut series, kept) = Series::arrange(
             &sites,
             stretches,
             &self.record.stamps,
@@ -459,6 +477,23 @@ impl Sample {
             targets,
             self.record.comm,
         );
+        if let Some(grid) = &self.grid {
+            let response = kept
+                .iter()
+                .map(|&row| self.transform.forward(self.record.values[row]));
+            let stack = Stack::new(grid.clone(), &series, response.collect());
+            series.stack = Some(stack.map_err(|row| self.off_grid(kept[row]))?.into());
+        }
         Ok((Arc::new(series), kept))
+    }
+
+    fn off_grid(&self, row: usize) -> Error {
+        let stamp = self.record.stamps[row];
+        input!(
+            "the reading at {}, time {}, lies off the model's grid or repeats a cell: \
+             remove it, or fit with model.automatic=false and solver.engine=auto",
+            self.record.label(stamp.site as usize),
+            self.record.clock.write(stamp.step)
+        )
     }
 }

@@ -24,6 +24,9 @@ const BAR: u32 = 90;
 #[derive(Clone)]
 pub struct Maps {
     bounds: Bounds,
+    /// The points along each axis, and the steps that are not forecasts.
+    shape: [usize; 2],
+    observed: usize,
     geographic: bool,
     /// The variable that is drawn, if there are several.
     variable: Option<String>,
@@ -59,7 +62,14 @@ impl Maps {
             "this family draws no maps: try the figures `forecast` and \
              `envelopes`"
         );
-        let table = model.tabulate(&Targets::Grid(POINTS, POINTS), Steps::Around(past, ahead))?;
+        // A grid is drawn at its own cells, unless they are finer than the
+        // pixels.
+        let cells = model.sample.grid.as_ref().map(|grid| grid.lattice.shape);
+        let shape = cells.map_or([POINTS; 2], |cells| cells.map(|n| n.min(PANEL as usize)));
+        let table = model.tabulate(
+            &Targets::Grid(shape[0], shape[1]),
+            Steps::Around(past, ahead),
+        )?;
         let mut times = table.text("time")?;
         let [east, north] = [
             table.numbers(&record.frame.names[0])?,
@@ -110,7 +120,7 @@ impl Maps {
                 .collect(),
         );
         let bounds = model.map_bounds();
-        let family = &model.specification;
+
         let last = record.ends()[1].step;
         let anchors: Vec<Point> = bounds
             .lattice([9, 9])
@@ -125,7 +135,7 @@ impl Maps {
             .collect();
         let steps = (last + 1 + ahead as i64 - times.len() as i64..).take(times.len());
         let flows: Vec<Vec<Point>> = steps
-            .map(|step| family.flow(&model.report.parameters, &on_plane, step))
+            .map(|step| model.velocities(&on_plane, step))
             .collect::<Result<_>>()?;
         let fastest = flows
             .iter()
@@ -143,6 +153,8 @@ impl Maps {
         };
         Ok(Self {
             bounds,
+            shape,
+            observed: times.len() - ahead,
             geographic: record.frame.centre.is_some(),
             variable: record.variables.get(variable).cloned(),
             points: shown.iter().map(|&row| [east[row], north[row]]).collect(),
@@ -170,6 +182,7 @@ impl Maps {
             )
         });
         Self {
+            observed: steps.iter().filter(|&&step| step < self.observed).count(),
             times: steps.iter().map(|&step| self.times[step].clone()).collect(),
             arrows: steps
                 .iter()
@@ -215,16 +228,21 @@ impl Maps {
     fn panel<B: DrawingBackend>(&self, area: &Area<B>, layer: usize, step: usize) -> Drawn<B> {
         let Bounds { low, high } = self.bounds;
         let (values, limits) = &self.layers[layer];
-        let [dx, dy] = self
-            .bounds
-            .sides()
-            .map(|side| (side / (POINTS - 1) as f64 / 2.0).max(1e-9 * (1.0 + low[0].abs())));
+        let [dx, dy] = [0, 1].map(|axis| {
+            let spacing = self.bounds.sides()[axis] / (self.shape[axis] - 1) as f64;
+            (spacing / 2.0).max(1e-9 * (1.0 + low[0].abs()))
+        });
+        let kind = if step < self.observed {
+            "Mean"
+        } else {
+            "Forecast"
+        };
         let mut chart = ChartBuilder::on(area)
             .margin(6)
             .caption(
                 format!(
                     "{}, {}",
-                    [self.variable.as_deref().unwrap_or("Mean"), "SD"][layer],
+                    [self.variable.as_deref().unwrap_or(kind), "SD"][layer],
                     self.times[step]
                 ),
                 (FONT, 15).into_font().color(&INK),

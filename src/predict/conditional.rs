@@ -48,6 +48,8 @@ struct Ensemble<'a> {
     maps: Vec<MapErrors<'a>>,
     /// Each target's correction, with the mean before it.
     correction: Option<(Shifts, Vec<f64>)>,
+    /// Each target's steps after the data.
+    horizons: Vec<usize>,
 }
 
 /// One lot of members before they are conditioned.
@@ -210,6 +212,14 @@ impl Ensemble<'_> {
                     .for_each(|z| *z = mean + shift + ratio.sqrt() * (*z - mean));
             }
         }
+        if let Some(calibration) = &self.kriging.model.calibration {
+            for member in values.col_iter_mut() {
+                member
+                    .iter_mut()
+                    .zip(&self.horizons)
+                    .for_each(|(z, &horizon)| *z = calibration.censored(horizon, *z));
+            }
+        }
         let transform = self.kriging.sample.transform;
         Ok(values
             .col_iter()
@@ -290,7 +300,16 @@ impl Kriging<'_> {
         {
             correction = Some((shifts, self.uncorrected(targets)?.means));
         }
+        let mut horizons = vec![0; ranks.len()];
+        if simulation.conditional && self.model.calibration.is_some() {
+            let kriged = self.uncorrected(targets)?;
+            if let Some((shifts, own)) = self.adjustments(&kriged, targets, None) {
+                correction = Some((shifts, kriged.means));
+                horizons = own;
+            }
+        }
         let ensemble = Ensemble {
+            horizons,
             scales: self.sample.scales(targets),
             maps: self.map_errors(targets)?,
             correction,

@@ -258,11 +258,15 @@ impl Kriged {
             return self;
         };
         self.uncorrected = Some(Box::new(self.clone()));
+        self.shift(shifts);
+        self
+    }
+
+    pub(super) fn shift(&mut self, shifts: Shifts) {
         for (k, [shift, ratio]) in shifts.into_iter().enumerate() {
             self.means[k] += shift;
             self.variances[k] *= ratio;
             self.noise[k] *= ratio;
         }
-        self
     }
 }

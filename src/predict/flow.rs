@@ -10,12 +10,28 @@ use crate::model::Model;
 use crate::parameter::Parameters;
 
 impl Model {
-    /// The velocity at points of the plane, each with the xx, yy and xy entries
+    /// The velocity at points of the plane.
+    pub(crate) fn velocities(&self, points: &[Point], step: i64) -> Result<Vec<Point>> {
+        match self.optical_velocities(points, step)? {
+            Some(velocities) => Ok(velocities),
+            None => self
+                .specification
+                .flow(&self.report.parameters, points, step),
+        }
+    }
+
+    /// The same, each with the xx, yy and xy entries
     /// of its error's covariance.
     pub(crate) fn arrows(&self, points: &[Point], step: i64) -> Result<Vec<(Point, [f64; 3])>> {
         // The velocity is linear in all but c and a wind's turn, so a small
         // difference gives its slope.
         const SMALL: f64 = 1e-6;
+        if let Some(velocities) = self.optical_velocities(points, step)? {
+            return Ok(velocities
+                .into_iter()
+                .map(|velocity| (velocity, [0.0; 3]))
+                .collect());
+        }
         let family = &self.specification;
         let at = &self.report.parameters;
         let moved = |change: &Parameters| {
@@ -96,7 +112,14 @@ impl Model {
             table =
                 table.with_numbers(name, arrows.iter().map(|&arrow| row(arrow)[k]).collect())?;
         }
-        if self.spread.is_empty() && self.report.evaluations > 0 {
+        if self
+            .sample
+            .grid
+            .as_ref()
+            .is_some_and(|grid| grid.motion.is_some())
+        {
+            notes.push("an optical flow has no standard errors, so they are given as zero".into());
+        } else if self.spread.is_empty() && self.report.evaluations > 0 {
             notes.push(
                 "this model holds no covariance of its estimates, so the \
                  errors are given as zero"

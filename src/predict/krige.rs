@@ -16,6 +16,8 @@ const LONGEST_MEMORY: usize = 20_000;
 /// A reading has no bearing on a prediction once its influence has shrunk to
 /// this fraction.
 const FORGOTTEN: f64 = 1e-9;
+/// The longest gap in a grid's frames that a map is kriged across.
+const FRAME_GAP: usize = 6;
 
 /// Predictions on the transformed scale.
 #[derive(Clone, Default)]
@@ -114,11 +116,17 @@ impl<'a> Kriging<'a> {
         )?)
         .filter(|&memory| memory < LONGEST_MEMORY);
         let mut memory = memory.unwrap_or(span);
-        if model.solver.is_conditional() {
+        if model.solver.is_conditional() || model.solver.is_by_frames() {
             // Only the last few steps bear on a forecast, however far ahead it
             // is.
             let ahead = runs.last().map_or(0, |run| {
                 (last.max(run.steps.end) - run.steps.end) as usize + 1
+            });
+            // On a grid, a step in a gap looks this far for a frame.
+            let ahead = ahead.max(if model.solver.is_spectral() {
+                FRAME_GAP
+            } else {
+                0
             });
             memory = memory.min(ahead) + model.solver.lags.unwrap_or(0);
         }
@@ -205,8 +213,18 @@ impl<'a> Kriging<'a> {
         ))
     }
 
+    /// X or, for a large grid, its residual alone. Each column costs a solve
+    /// there, and the mean's coefficients are as good as known.
+    pub(super) fn to_krige(&self, columns: Mat<f64>) -> Result<Mat<f64>> {
+        Ok(match self.model.solver.is_by_frames() {
+            true => dense::product(columns.as_ref(), self.model.normal.gls()?.contrast.as_ref()),
+            false => columns,
+        })
+    }
+
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
-        Ok(self.uncorrected(targets)?.shifted(self.shifts_of(targets)?))
+        let kriged = self.uncorrected(targets)?.shifted(self.shifts_of(targets)?);
+        Ok(self.calibrated(kriged, targets, None))
     }
 
     pub(super) fn uncorrected(&self, targets: &Record) -> Result<Kriged> {
@@ -216,7 +234,8 @@ impl<'a> Kriging<'a> {
             ranks.len(),
             series.count()
         ))?;
-        let (means, variances, diagnostics) = self.simple(&series, &columns, &ranks)?;
+        let (means, variances, diagnostics) =
+            self.simple(&series, &self.to_krige(columns)?, &ranks)?;
         Ok(Kriged {
             diagnostics,
             ..self.finish(targets, means, variances)?
@@ -298,8 +317,8 @@ impl<'a> Kriging<'a> {
             .collect()
     }
 
-    /// From simple kriging of each column of X to universal kriging of the
-    /// response.
+    /// From simple kriging of each column of X, or of its residual alone, to
+    /// kriging of the response.
     pub fn finish(
         &self,
         targets: &Record,
@@ -311,7 +330,12 @@ impl<'a> Kriging<'a> {
         let (design, remainders) = self.design(targets)?;
         // With g the kriged row of X less the target's own: the mean is g ·
         // contrast, and the coefficients add g Cov gᵀ.
-        let (means, from_coefficients) = gls.apply((columns - design).as_ref());
+        let (means, from_coefficients) = if columns.ncols() == design.ncols() {
+            gls.apply((columns - design).as_ref())
+        } else {
+            let means = columns - dense::product(design.as_ref(), gls.contrast.as_ref());
+            (means.col_as_slice(0).to_vec(), vec![0.0; means.nrows()])
+        };
         let levels = self.unknown_levels(targets, &gls);
         let variances = (0..means.len())
             .map(|k| variances[k].max(0.0) + from_coefficients[k] + remainders[k] + levels[k])

@@ -8,6 +8,7 @@ mod flow;
 mod generate;
 mod krige;
 mod matrices;
+mod nowcast;
 mod rolling;
 mod simulate;
 mod split;
@@ -267,9 +268,13 @@ impl Model {
             &self.columns.quantiles
         } {
             let z = normal_quantile(level);
+            let floor = self.calibration.as_ref().and_then(|own| own.floor);
+            let floor = floor.map_or(f64::NEG_INFINITY, |floor| self.sample.transform.back(floor));
             table = table.with_numbers(
                 &quantile_name(level),
-                each().map(|[_, measured]| measured.at(z)).collect(),
+                each()
+                    .map(|[_, measured]| measured.at(z).max(floor))
+                    .collect(),
             )?;
         }
         self.with_components(Table { notes, ..table }, &record)

@@ -54,7 +54,7 @@ impl Kriging<'_> {
         };
         self.model.monitor.say("forecasting from every origin")?;
         condition_fully(filter.as_mut(), job.at, &job.weights)?;
-        let columns = self.sample.of(recent.clone()).design();
+        let columns = self.to_krige(self.sample.of(recent.clone()).design())?;
         let steps = series.clock();
         let found = filter.forecasts(columns.as_ref(), &|step| steps[step] >= cut, horizons)?;
         let mut hindcasts = Vec::new();
@@ -66,6 +66,7 @@ impl Kriging<'_> {
                 columns.ncols(),
             );
             let kriged = self.finish(&targets, means.to_owned(), forecasts.variances)?;
+            let kriged = self.calibrated(kriged, &targets, Some(horizon));
             hindcasts.push(Hindcast {
                 horizon,
                 targets,

@@ -312,7 +312,10 @@ impl Model {
 /// each stamp of a record.
 pub fn labels(record: &Record) -> Result<Table> {
     let stamps = &record.stamps;
-    let mut table = Table::new("the result");
+    let mut table = Table {
+        georeference: record.frame.georeference.clone(),
+        ..Table::new("the result")
+    };
     let places = || {
         stamps
             .iter()

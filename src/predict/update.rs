@@ -6,6 +6,7 @@
 
 use std::collections::HashMap;
 
+use crate::data::grid::TRACKED_FRAMES;
 use crate::data::{Data, Stamp};
 use crate::error::{Result, input, require};
 use crate::linalg::Linearised;
@@ -92,6 +93,9 @@ impl Model {
             model.sample.options.from = None;
             model.sample.options.until = None;
             return Ok(model);
+        }
+        if self.solver.is_by_frames() {
+            return self.with_frames(new, keep_history, notes);
         }
         let ahead = if self.solver.is_conditional() {
             0
@@ -232,6 +236,35 @@ impl Model {
     }
 }
 
+impl Model {
+    /// The same for a grid, whose mean stays as it is too.
+    fn with_frames(&self, new: Sample, keep_history: bool, mut notes: Vec<String>) -> Result<Self> {
+        let old = &self.sample;
+        notes.extend(old.wild_values(&new).map(|warning| warning.message));
+        // This refuses a reading that is off the grid.
+        new.series()?;
+        let added = new.record.count();
+        let mut model = self.of(old.of(old.record.joined(new.record)));
+        let [last, latest] = [old, &model.sample].map(|sample| sample.record.ends()[1]);
+        let remembered = |stamp: &Stamp| {
+            stamp.replicate == latest.replicate && latest.step - stamp.step < RECENT_FRAMES
+        };
+        if !keep_history && !model.sample.record.stamps.iter().all(remembered) {
+            model.sample = model.sample.select(remembered);
+            model.exact_from = Some(latest.step + 1 - RECENT_FRAMES + TRACKED_FRAMES as i64);
+        }
+        model.report.observations += added;
+        model.report.steps += (latest.step - last.step).max(0) as usize;
+        model.report.notes = notes;
+        model.sample.options.from = None;
+        model.sample.options.until = None;
+        model.report_motion()?;
+        Ok(model)
+    }
+}
+
+/// A model of a grid keeps this many steps.
+const RECENT_FRAMES: i64 = 12;
 /// The memory is sought this far past the data, so that it does not depend on
 /// how long they are.
 const LOOK_AHEAD: i64 = 2000;

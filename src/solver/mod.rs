@@ -14,6 +14,7 @@ mod krylov;
 mod options;
 pub mod plan;
 pub mod sampler;
+mod spectral;
 mod stations;
 mod system;
 mod vecchia;
@@ -25,6 +26,7 @@ use faer::prelude::*;
 pub use distributed::replication_bytes;
 pub use job::{Job, Task};
 pub use options::{Engine, LikelihoodKind, SolverOptions};
+pub use spectral::{grid_bytes, grid_lags};
 pub use stations::{conditional_flops, misses, usual_lags};
 pub(crate) use system::System;
 
@@ -34,7 +36,7 @@ use crate::linalg::{self, Linearised};
 use crate::parameter::Parameters;
 
 /// Every solver that the plan chooses among, unless the conditional likelihood
-/// is asked for.
+/// or the spectral engine is asked for.
 const SOLVERS: [&dyn Solver; 6] = [
     &stations::StationsSolver,
     &kalman::KalmanSolver,
@@ -49,6 +51,7 @@ const SOLVERS: [&dyn Solver; 6] = [
 #[cfg(test)]
 pub mod each {
     pub use super::krylov::{MatrixFree, Settings};
+    pub use super::spectral::{GridKriging, Whittle};
     pub use super::stations::{
         ChainCovariance, Conditional, KernelCovariance, Window, WindowKriging,
     };
@@ -189,6 +192,9 @@ pub struct Diagnostics {
     pub rough_information: bool,
     /// The form that the solver took, if it knows more than its offer did.
     pub method: Option<&'static str>,
+    /// The share of the information that the estimates really have, if a taper
+    /// gives the rows unequal weights.
+    pub efficiency: Option<f64>,
 }
 
 /// A solver's state for one job. Every method refers to the parameters and

@@ -40,6 +40,8 @@ pub enum Engine {
     Sequential,
     /// Conjugate gradients, for a model on a mesh.
     MatrixFree,
+    /// Fourier transforms, for readings on a grid.
+    Spectral,
 }
 
 impl Engine {
@@ -50,6 +52,7 @@ impl Engine {
             Self::Cholesky => Some("cholesky"),
             Self::Sequential => Some("sequential"),
             Self::MatrixFree => Some("matrix-free"),
+            Self::Spectral => Some("spectral"),
         }
     }
 }
@@ -75,7 +78,8 @@ pub struct SolverOptions {
     pub engine: Engine,
     pub likelihood: LikelihoodKind,
     pub neighbours: usize,
-    /// The steps that the conditional likelihood looks back.
+    /// The steps that the conditional likelihood and the spectral engine look
+    /// back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lags: Option<usize>,
     /// The cut-offs of a pairwise likelihood, as a distance and in steps.
@@ -119,6 +123,15 @@ impl Default for SolverOptions {
 impl SolverOptions {
     pub fn memory(&self) -> Memory {
         Memory::new(self.memory_gb)
+    }
+
+    pub fn is_spectral(&self) -> bool {
+        self.engine == Engine::Spectral
+    }
+
+    /// Whether a fitted model is on a grid, and looks back a few frames.
+    pub fn is_by_frames(&self) -> bool {
+        self.is_spectral() && self.lags.is_some()
     }
 
     pub fn is_conditional(&self) -> bool {

@@ -4,6 +4,7 @@
 //! nor on the number of threads, and on its memory only when the best offer
 //! does not fit.
 
+use super::spectral::SpectralSolver;
 use super::stations::ConditionalSolver;
 use super::{
     Engine, Filter, Job, LikelihoodKind, Marginal, Offer, Posterior, SOLVERS, Solver, distributed,
@@ -68,6 +69,7 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
     let mut offers = Vec::new();
     let solvers: Vec<&dyn Solver> = match options.likelihood {
         LikelihoodKind::Conditional => vec![&ConditionalSolver],
+        _ if options.is_spectral() => vec![&SpectralSolver],
         _ => SOLVERS
             .into_iter()
             .chain(options.solvers.iter().map(|solver| &**solver))
@@ -114,6 +116,13 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
         job.series.count(),
         job.series.steps()
     );
+    if options.is_spectral() {
+        memory.check(
+            best.1.bytes,
+            &work,
+            "cut out a smaller region, or take fewer steps",
+        )?;
+    }
     let auto = if options.engine == Engine::Auto {
         ""
     } else {

@@ -66,6 +66,7 @@ impl System {
         self.slab = old.rows.during(steps.clone());
         self.weights = self.weights.of_rows(self.slab.clone());
         self.series = Arc::new(Series {
+            stack: None,
             sites: old.sites.clone(),
             runs: old.runs.clone(),
             origins: old.origins.clone(),

@@ -14,6 +14,7 @@ mod preconditioners;
 mod shares;
 mod solvers;
 mod special;
+mod spectral;
 mod sums;
 mod truth;
 mod variation;
@@ -147,10 +148,7 @@ fn mesh_for(plane: Plane, places: &[Point], scales: Scales) -> Mesh {
 }
 
 fn try_mesh(plane: Plane, places: &[Point], scales: Scales) -> crate::Result<Mesh> {
-    let frame = Frame {
-        names: Default::default(),
-        centre: None,
-    };
+    let frame = Frame::default();
     plane.mesh(&MeshRequest {
         places: &place_summary(places),
         frame: &frame,

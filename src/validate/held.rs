@@ -15,8 +15,8 @@ pub fn outcomes(
     kriged: &Kriged,
     horizon: usize,
     baselines: &Baselines,
-) -> Vec<Outcome> {
-    let outcome = |(k, (&stamp, &observed)): (usize, (&Stamp, &f64))| {
+) -> impl Iterator<Item = Outcome> {
+    let outcome = move |(k, (&stamp, &observed)): (usize, (&Stamp, &f64))| {
         let mut predictive = kriged.at(k, model)[1];
         predictive.spread = predictive.spread.hypot(
             targets
@@ -47,7 +47,6 @@ pub fn outcomes(
         .zip(&targets.values)
         .enumerate()
         .map(outcome)
-        .collect()
 }
 
 /// Predicts some rows of a record from a model of others.
@@ -74,7 +73,8 @@ pub fn predict(
         &Kriging::new(model, &model.sample, runs, last)?.krige(targets)?,
         horizon,
         &Baselines::new(own, own),
-    ))
+    )
+    .collect())
 }
 
 /// For each of the first `count` folds, fits the other rows and predicts the

@@ -79,16 +79,16 @@ pub fn forecasts(
         .unwrap_or(cut);
     let kriging = Kriging::new(model, sample, sample.runs(), last)?;
     let baselines = Baselines::new(record, &model.sample.record);
-    let score = |Hindcast {
-                     horizon,
-                     targets,
-                     kriged,
-                 }| outcomes(model, &targets, &kriged, horizon, &baselines);
-    let all: Vec<Outcome> = kriging
-        .rolling(cut, horizons)?
-        .into_iter()
-        .flat_map(score)
-        .collect();
+    let hindcasts = kriging.rolling(cut, horizons)?;
+    let mut all = Vec::with_capacity(hindcasts.iter().map(|own| own.targets.stamps.len()).sum());
+    for Hindcast {
+        horizon,
+        targets,
+        kriged,
+    } in hindcasts
+    {
+        all.extend(outcomes(model, &targets, &kriged, horizon, &baselines));
+    }
     require!(
         !all.is_empty(),
         "no observation lies that many steps after an origin in its own \

@@ -1,7 +1,6 @@
 //! Proper scores of predictions, beside two baselines.
 
-use std::collections::HashMap;
-
+use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Predictive, Record, Stamp};
@@ -67,7 +66,12 @@ pub struct Scores {
 impl Scores {
     /// Sorts the outcomes, and scores each horizon and variable.
     pub(crate) fn all(outcomes: &mut [Outcome], record: &Record) -> Vec<Self> {
-        outcomes.sort_by_key(|outcome| (outcome.horizon, outcome.variable, outcome.stamp));
+        let key = |outcome: &Outcome| (outcome.horizon, outcome.variable, outcome.stamp);
+        // A stable sort takes a copy's worth of memory, even of sorted
+        // outcomes.
+        if !outcomes.is_sorted_by_key(key) {
+            outcomes.sort_by_key(key);
+        }
         outcomes
             .chunk_by(Outcome::is_like)
             .map(|outcomes| Self::of(outcomes, record))

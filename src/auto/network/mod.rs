@@ -4,27 +4,28 @@
 //!    network's own average.
 //! 2. `climate` estimates what each station has of its own, and `maps` keeps as
 //!    much of that as stands out from the weather.
-//! 3. `structure` chooses the components, by pilot fits to some of the
+//! 3. `auto::structure` chooses the components, by pilot fits to some of the
 //!    stations.
 //! 4. The whole record is fitted once, and its forecasts are corrected.
 
 mod climate;
 mod cycles;
 mod maps;
-mod structure;
+
 mod transform;
 
 use std::sync::Arc;
 
 use self::climate::Estimates;
-use self::structure::Selection;
+use super::structure::Selection;
 use super::{fallback, screen};
 use crate::data::Series;
 use crate::domain::Meshing;
 use crate::error::{Result, require};
 use crate::formula::{Baseline, Formula, Mean, Outliers};
-use crate::infer::{Dataset, Problem};
-use crate::model::{Harmonic, Model, Specification};
+use crate::infer::Problem;
+use crate::linalg::{moments, quantile};
+use crate::model::{Climate, Harmonic, Model, Specification};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind};
 
@@ -55,17 +56,13 @@ pub fn is_network(problem: &Problem) -> bool {
 pub fn suits(problem: &Problem) -> Result<bool> {
     let formula = problem.formula;
     let solver = &formula.solver;
-    let suits = formula.open.is_some()
-        && formula.parameters.iter().next().is_none()
-        && formula.fixed.is_empty()
+    let suits = formula.is_automatic()
         && matches!(formula.domain.meshing(), Meshing::Auto | Meshing::None)
-        && formula.fields.iter().all(|field| field.is_open())
         && problem
             .variations
             .iter()
             .all(|variation| variation.is_uniform())
         && !formula.has(|component| component.is_static())
-        && formula.likelihood.name() == "gaussian"
         && solver.engine == Engine::Auto
         && !matches!(
             solver.likelihood,
@@ -127,8 +124,17 @@ pub fn fit(problem: Problem) -> Result<Model> {
         let yardstick = |problem: &Problem, series: &Arc<Series>| {
             Selection::new(problem, series, open).yardstick(&trial)
         };
+        let own = problem.sample.climate.clone();
+        let residual = problem.series.comm.stack(problem.residual().to_owned());
+        let spread = moments(residual.col_as_slice(0).iter().copied()).1;
+        problem.sample.climate = own
+            .as_ref()
+            .map(|own| without_slight_maps(own, spread).into());
+        problem.refresh()?;
         let mut draft = yardstick(&problem, &problem.series)?;
         findings = screen::run(&mut problem, Some(&mut draft), &yardstick)?;
+        problem.sample.climate = own;
+        problem.refresh()?;
     }
     if formula.outliers == Outliers::Downweight {
         estimates = estimate(&mut problem)?;
@@ -182,6 +188,18 @@ pub fn fit(problem: Problem) -> Result<Model> {
     Ok(model)
 }
 
+/// A climate to screen readings about. Where the stations hardly differ, what
+/// one has of its own may be its very fault, and is left out.
+fn without_slight_maps(climate: &Climate, spread: f64) -> Climate {
+    // A map with this upper quartile holds about a twentieth of the variance.
+    const SLIGHT: f64 = 0.25;
+    let mut climate = climate.clone();
+    climate.means.retain(|(_, map)| {
+        quantile(map.values.iter().map(|value| value.abs()).collect(), 0.75) > SLIGHT * spread
+    });
+    climate
+}
+
 /// The model with its correction, and a word on what that gains.
 pub fn corrected(model: Model, lags: usize) -> Result<Model> {
     let mut model = model.corrected(lags)?;
@@ -209,16 +227,4 @@ pub fn corrected(model: Model, lags: usize) -> Result<Model> {
         gains.len()
     ));
     Ok(model)
-}
-
-impl<'a> Dataset<'a> {
-    /// The same data for another formula, with the places and no rows.
-    fn under(&self, formula: Formula) -> Self {
-        Self {
-            data: self.data,
-            formula,
-            record: self.record.blank(),
-            notes: self.notes.clone(),
-        }
-    }
 }

@@ -3,15 +3,20 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
-use netcdf_reader::{NcFile, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
+use netcdf_reader::{NcAttribute, NcFile, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable};
 
 use crate::communicator::Communicator;
-use crate::data::Table;
+use crate::data::grid::{Attribute, Attributes, Coordinate, Georeference};
 use crate::data::table::Column;
 use crate::data::time::{Duration, Style};
+use crate::data::{Axes, Table};
 use crate::error::{Error, Result, input, require};
 use crate::memory::Memory;
+
+/// What each cell of each column takes, with the rows that are made of it.
+const BYTES_PER_CELL: f64 = 45.0;
 
 fn attribute(variable: &NcVariable, name: &str) -> String {
     variable
@@ -206,6 +211,80 @@ fn column(file: &NcFile, variable: &NcVariable, cells: &Block) -> Result<Column>
     })
 }
 
+/// A variable's attributes, but for those on how it is stored or on variables
+/// that a result lacks.
+fn description(variable: &NcVariable) -> Attributes {
+    const LEFT_OUT: [&str; 7] = [
+        "_",
+        "valid_",
+        "missing_value",
+        "scale_factor",
+        "add_offset",
+        "actual_range",
+        "bounds",
+    ];
+    let value = |own: &NcAttribute| match own.value.as_string() {
+        Some(text) => Some(Attribute::Text(text.trim_end_matches('\0').into())),
+        None => own
+            .value
+            .as_f64_vec()
+            .filter(|all| all.iter().all(|x| x.is_finite()))
+            .map(Attribute::Numbers),
+    };
+    let kept = variable
+        .attributes()
+        .iter()
+        .filter(|own| !LEFT_OUT.iter().any(|stem| own.name.starts_with(stem)));
+    kept.filter_map(|own| Some((own.name.clone(), value(own)?)))
+        .collect()
+}
+
+/// The grid of each variable that fills one, if the table's coordinates are
+/// axes.
+/// `columns` has the variable of each of its columns.
+fn grids(
+    file: &NcFile,
+    all: &[NcVariable],
+    table: &Table,
+    columns: &[(&str, &NcVariable)],
+) -> Option<Vec<(String, Arc<Georeference>)>> {
+    let coordinate = |column: usize| {
+        let variable = Some(columns[column].1).filter(|variable| variable.ndim() == 1)?;
+        let values = file.read_variable_unpacked_masked(variable.name()).ok()?;
+        let values: Vec<f64> = values.iter().copied().collect();
+        let is_whole = values.iter().all(|x| x.is_finite());
+        is_whole.then(|| Coordinate {
+            name: variable.name().into(),
+            attributes: description(variable),
+            values,
+        })
+    };
+    let [east, north] = Axes::find(table, false)?.columns;
+    let coordinates = [coordinate(east)?, coordinate(north)?];
+    let time = table
+        .find(&["time"])
+        .map_or("time", |column| columns[column].1.name());
+    let grid = |&(name, variable): &(&str, &NcVariable)| {
+        let mapping = all
+            .iter()
+            .find(|other| other.name() == attribute(variable, "grid_mapping"));
+        let georeference = Georeference {
+            axes: coordinates.clone(),
+            time: time.into(),
+            units: Some(attribute(variable, "units")).filter(|units| !units.is_empty()),
+            mapping: mapping.map(|mapping| (mapping.name().into(), description(mapping))),
+        };
+        (name.into(), Arc::new(georeference))
+    };
+    Some(
+        columns
+            .iter()
+            .filter(|(_, variable)| variable.ndim() > 2)
+            .map(grid)
+            .collect(),
+    )
+}
+
 fn table(source: &str, file: &NcFile, comm: Communicator) -> Result<Table> {
     let all = file.variables().map_err(damaged)?;
     let is_bounds = |variable: &NcVariable| {
@@ -233,7 +312,7 @@ fn table(source: &str, file: &NcFile, comm: Communicator) -> Result<Table> {
     let comm = divided.map_or(Communicator::ALONE, |_| comm);
     let mut cells = Block::whole(largest);
     Memory::new(None).check(
-        100.0 * rows * variables.len() as f64 / comm.size as f64,
+        BYTES_PER_CELL * rows * variables.len() as f64 / comm.size as f64,
         &format!("reading {source}"),
         "cut out a smaller region or period",
     )?;
@@ -242,6 +321,7 @@ fn table(source: &str, file: &NcFile, comm: Communicator) -> Result<Table> {
         .cells_in(&Block::whole(largest))
         .take(if comm.is_alone() { 0 } else { usize::MAX });
 
+    let mut renamed = Vec::new();
     let mut table = Table {
         comm,
         lines: lines.map(|row| row as u32 + 1).collect(),
@@ -262,7 +342,9 @@ fn table(source: &str, file: &NcFile, comm: Communicator) -> Result<Table> {
             .unwrap_or(variable.name());
         if role(variable).is_some() || !variables.iter().any(|other| role(other) == Some(name)) {
             table = table.with(name, column)?;
+            renamed.push((name, *variable));
         }
     }
+    table.grids = grids(file, all, &table, &renamed).unwrap_or_default();
     Ok(table)
 }

@@ -1,28 +1,15 @@
-//! Predictions as classic NetCDF with 64-bit offsets: a grid if the places form
-//! one, and else a set of stations.
+//! Any predictions as NetCDF: a grid if the places form one, and else a set of
+//! stations.
 
 use std::io::Write;
 
 use indexmap::{IndexMap, IndexSet};
 
-use crate::data::time::{self, Style};
+use super::classic::{CHAR, Header, Variable, text, time_attributes};
+use crate::data::grid::Attributes;
+use crate::data::time;
 use crate::data::{Axes, Table};
 use crate::error::{Result, input, require};
-
-/// The format's tags for its lists and types.
-const DIMENSIONS: u32 = 10;
-const VARIABLES: u32 = 11;
-const ATTRIBUTES: u32 = 12;
-const CHAR: u32 = 2;
-const DOUBLE: u32 = 6;
-
-struct Variable {
-    name: String,
-    dimensions: Vec<usize>,
-    attributes: Vec<(&'static str, String)>,
-    kind: u32,
-    data: Vec<u8>,
-}
 
 #[derive(Default)]
 pub struct Dataset {
@@ -48,26 +35,16 @@ impl Dataset {
         &mut self,
         name: &str,
         dimensions: Vec<usize>,
-        attributes: Vec<(&'static str, String)>,
+        attributes: Attributes,
         values: impl IntoIterator<Item = f64>,
     ) {
-        self.variables.push(Variable {
-            name: name.into(),
-            dimensions,
-            attributes,
-            kind: DOUBLE,
-            data: values.into_iter().flat_map(f64::to_be_bytes).collect(),
-        });
+        self.variables
+            .push(Variable::numbers(name, dimensions, attributes, values));
     }
 
     /// Adds a dimension with the distinct values as its coordinate. Returns
     /// each row's place along it.
-    fn add_axis(
-        &mut self,
-        name: &str,
-        attributes: Vec<(&'static str, String)>,
-        values: &[f64],
-    ) -> Vec<usize> {
+    fn add_axis(&mut self, name: &str, attributes: Attributes, values: &[f64]) -> Vec<usize> {
         let (levels, places) = levels(values);
         self.dimensions.push((name.into(), levels.len()));
         self.add(name, vec![self.dimensions.len() - 1], attributes, levels);
@@ -93,32 +70,17 @@ impl Dataset {
             places.push(dataset.add_axis(name, Vec::new(), &table.numbers(name)?));
         }
         let (times, style) = time::read_column(table, table.named("time")?, None, None)?;
-        let calendar = [
-            ("units", "seconds since 1970-01-01 00:00:00"),
-            ("calendar", "proleptic_gregorian"),
-            ("standard_name", "time"),
-        ];
-        places.push(
-            dataset.add_axis(
-                "time",
-                calendar
-                    .iter()
-                    .filter(|_| style != Style::Numbers)
-                    .map(|&(key, text)| (key, text.into()))
-                    .collect(),
-                &times,
-            ),
-        );
+        places.push(dataset.add_axis("time", time_attributes(style), &times));
 
         let described = |axis: usize| match axes.geographic {
             true => vec![
-                ("units", ["degrees_east", "degrees_north"][axis].into()),
-                ("standard_name", ["longitude", "latitude"][axis].into()),
+                text("units", ["degrees_east", "degrees_north"][axis]),
+                text("standard_name", ["longitude", "latitude"][axis]),
             ],
             false => {
-                vec![(
+                vec![text(
                     "standard_name",
-                    ["projection_x_coordinate", "projection_y_coordinate"][axis].into(),
+                    ["projection_x_coordinate", "projection_y_coordinate"][axis],
                 )]
             }
         };
@@ -153,17 +115,14 @@ impl Dataset {
                     sites.iter().map(|site| f64::from_bits(site.1[axis])),
                 )
             });
-            attributes.push(("coordinates", names.join(" ")));
+            attributes.push(text("coordinates", &names.join(" ")));
             if width > 0 {
                 dataset.dimensions.push(("name_length".into(), width));
                 let data = sites
                     .iter()
                     .flat_map(|site| site.0.bytes().chain(std::iter::repeat(0)).take(width))
                     .collect();
-                let attributes = vec![
-                    ("cf_role", "timeseries_id".into()),
-                    ("_Encoding", "utf-8".into()),
-                ];
+                let attributes = vec![text("cf_role", "timeseries_id"), text("_Encoding", "utf-8")];
                 dataset.variables.push(Variable {
                     name: "station".into(),
                     dimensions: vec![station, station + 1],
@@ -231,84 +190,13 @@ impl Dataset {
         Ok(dataset)
     }
 
-    /// The header, for data that begin at this offset.
-    fn header(&self, mut offset: usize) -> Vec<u8> {
-        let number = |number: usize| (number as u32).to_be_bytes().to_vec();
-        let text = |text: &str| {
-            [
-                number(text.len()),
-                text.into(),
-                vec![0; text.len().next_multiple_of(4) - text.len()],
-            ]
-            .concat()
-        };
-        let list = |tag: u32, items: Vec<Vec<u8>>| {
-            [
-                number(if items.is_empty() { 0 } else { tag as usize }),
-                number(items.len()),
-                items.concat(),
-            ]
-            .concat()
-        };
-        let attributes = |pairs: &[(&str, String)]| {
-            list(
-                ATTRIBUTES,
-                pairs
-                    .iter()
-                    .map(|(name, value)| [text(name), number(CHAR as usize), text(value)].concat())
-                    .collect(),
-            )
-        };
-        let variable = |Variable {
-                            name,
-                            dimensions,
-                            attributes: own,
-                            kind,
-                            data,
-                        }: &Variable| {
-            let size = data.len().next_multiple_of(4);
-            let begin = offset;
-            let shape = dimensions.iter().flat_map(|&k| number(k)).collect();
-            offset += size;
-            [
-                text(name),
-                number(dimensions.len()),
-                shape,
-                attributes(own),
-                number(*kind as usize),
-                number(size),
-                (begin as u64).to_be_bytes().into(),
-            ]
-            .concat()
-        };
-        let global = [
-            ("Conventions", "CF-1.8".into()),
-            ("featureType", "timeSeries".into()),
-        ];
-        let dimensions = list(
-            DIMENSIONS,
-            self.dimensions
-                .iter()
-                .map(|(name, size)| [text(name), number(*size)].concat())
-                .collect(),
-        );
-        let variables = list(VARIABLES, self.variables.iter().map(variable).collect());
-        [
-            b"CDF\x02".into(),
-            number(0),
-            dimensions,
-            attributes(&global[..1 + usize::from(self.stations)]),
-            variables,
-        ]
-        .concat()
-    }
-
     pub fn write(&self, out: &mut dyn Write) -> std::io::Result<()> {
-        out.write_all(&self.header(self.header(0).len()))?;
-        self.variables.iter().try_for_each(|Variable { data, .. }| {
-            out.write_all(data).and_then(|()| {
-                out.write_all(&[0; 3][..data.len().next_multiple_of(4) - data.len()])
-            })
-        })
+        let feature = self.stations.then(|| text("featureType", "timeSeries"));
+        let header = Header {
+            dimensions: &self.dimensions,
+            attributes: Vec::from_iter(feature),
+            variables: &self.variables,
+        };
+        header.write(out)
     }
 }

@@ -36,7 +36,7 @@ pub struct Draws {
 }
 
 impl Draws {
-    fn zeros(series: &Series, columns: usize) -> Self {
+    pub(super) fn zeros(series: &Series, columns: usize) -> Self {
         Self {
             rows: Mat::zeros(series.rows.count(), columns),
             targets: Mat::zeros(series.targets.count(), columns),
@@ -75,6 +75,9 @@ pub fn choose(
     series: &Arc<Series>,
     options: &SolverOptions,
 ) -> Result<Sampler> {
+    if let Some(sampler) = super::spectral::sampler(sum, at, series, options)? {
+        return Ok(sampler);
+    }
     let count = |run: &Range<usize>| {
         series.rows.during(run.clone()).len() + series.targets.during(run.clone()).len()
     };

@@ -1,4 +1,4 @@
-//! The components of a network's model, by a stepwise search among pilot fits.
+//! The components of an automatic model, by a stepwise search among pilot fits.
 //!
 //! Each fit starts from the best so far. A larger model is kept if each further
 //! parameter pays Schwarz's price, and also narrows the one-step errors by a
@@ -84,7 +84,7 @@ pub struct Trial {
     pub at: Parameters,
     model: LatentModel,
     guess: Guess,
-    loglik: f64,
+    pub loglik: f64,
     freedom: usize,
 }
 
@@ -149,7 +149,10 @@ impl<'a> Selection<'a> {
     pub fn new(problem: &'a Problem, series: &Arc<Series>, open: Open) -> Self {
         Self {
             problem,
-            pilot: Pilot::of_network(problem, series),
+            pilot: match problem.formula.solver.is_spectral() {
+                true => Pilot::of_grid(problem),
+                false => Pilot::of_network(problem, series),
+            },
             open,
         }
     }
@@ -238,14 +241,32 @@ impl<'a> Selection<'a> {
         self.orders(trial, 0, false)
     }
 
+    /// The trial's fields at rest, for a selection whose coordinates move.
+    pub fn at_rest(&self, trial: &Trial) -> Result<Option<Trial>> {
+        let mut structure = trial.structure.clone();
+        structure
+            .equations
+            .iter_mut()
+            .for_each(|equation| equation.drifts = false);
+        let mut start = trial.start(0..trial.count(), Some(0));
+        start
+            .fields
+            .iter_mut()
+            .for_each(|field| field.velocity = [0.0; 2]);
+        self.best(vec![(structure, start)], LONG)
+    }
+
     /// The field of a trial that has one, fitted with white noise, to screen
-    /// the readings against. Station noise would take a fault for its own.
+    /// the readings against. Station noise would take a fault for its own, and
+    /// a very smooth field would take a cloud's edge for a fault.
     pub fn yardstick(&self, trial: &Trial) -> Result<Draft> {
-        let structure = Structure {
+        let mut structure = Structure {
             station_noise: false,
             ..trial.structure.clone()
         };
-        let mut start = trial.same();
+        let equation = &mut structure.equations[0];
+        equation.alpha_s -= (equation.smoothness() - SMOOTHNESS[1]).max(0.0);
+        let mut start = trial.start(0..trial.count(), Some(0));
         start.hints = start
             .hints
             .only(|name| !name.starts_with("station_") && name != "noise_sd");

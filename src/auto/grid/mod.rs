@@ -1,0 +1,197 @@
+//! The model of a grid.
+//!
+//! 1. A pilot fits one field with a constant flow to the last frames.
+//! 2. `motion` finds the best optical flow, which is kept if a pilot that
+//!    follows it is clearly more likely.
+//! 3. `auto::structure` chooses the fields, which share the flow.
+//! 4. All the frames are fitted once, and the intervals are calibrated.
+
+mod motion;
+
+use self::motion::Candidate;
+use super::as_written;
+use super::structure::{Selection, Trial};
+use crate::data::Record;
+use crate::data::grid::Motion;
+use crate::error::{Result, input};
+use crate::formula::{FieldFamily, Formula, Open, Velocity};
+use crate::infer::{Dataset, Problem};
+use crate::model::{Model, Specification};
+use crate::parameter::Parameters;
+
+/// The pilots see at least this many of the last steps, and more if those have
+/// fewer readings than this.
+const PILOT_STEPS: usize = 10;
+const PILOT_READINGS: usize = 100_000;
+/// An optical flow is tried with this many steps, and must gain this much
+/// log-likelihood for each reading: about 1% of the one-step error.
+const FEWEST_STEPS: usize = 6;
+const WORTHWHILE: f64 = 0.01;
+
+/// The optical flow that a formula asks for.
+pub fn optical(formula: &Formula) -> Option<Velocity> {
+    formula
+        .fields
+        .iter()
+        .find_map(|field| field.velocity.filter(|own| own.is_optical()))
+}
+
+/// The formula for coordinates that move with the flow.
+fn at_rest(formula: &Formula) -> Formula {
+    let mut formula = formula.clone();
+    for field in &mut formula.fields {
+        field.velocity = Some(Velocity::None);
+        field.shares_flow = false;
+    }
+    formula
+}
+
+fn problem<'a>(
+    dataset: &'a Dataset,
+    record: Record,
+    motion: Option<&Candidate>,
+) -> Result<Problem<'a>> {
+    let mut problem = dataset.problem(record)?;
+    if let Some((grid, candidate)) = problem.sample.grid.as_mut().zip(motion) {
+        grid.motion = Some(candidate.motion.clone());
+        problem.series = problem.sample.series()?;
+    }
+    Ok(problem)
+}
+
+fn best_motion(problem: &Problem, kinds: &[Velocity]) -> Option<Candidate> {
+    motion::best(
+        problem.series.stack.as_ref()?,
+        problem.series.steps(),
+        kinds,
+    )
+}
+
+/// The last steps of a record, for the pilots.
+fn last_steps(record: &Record) -> Record {
+    let steps = record
+        .stamps
+        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+    let count = PILOT_STEPS.max(PILOT_READINGS / record.places.len());
+    let rows: usize = steps.rev().take(count).map(<[_]>::len).sum();
+    record.pick(&Vec::from_iter(
+        record.stamps.len() - rows..record.stamps.len(),
+    ))
+}
+
+pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
+    let formula = &dataset.formula;
+    let mut written = Formula {
+        correction: None,
+        ..formula.clone()
+    };
+    let mut motion = None;
+    if let Some(kind) = optical(formula) {
+        written = at_rest(&written);
+        let found = best_motion(&dataset.problem(last_steps(&record))?, &[kind]);
+        motion = Some(found.ok_or_else(|| {
+            input!("an optical flow needs two frames a step apart: give more, or check time.step")
+        })?);
+    }
+    let mut model = match formula.open.filter(|_| formula.is_automatic()) {
+        Some(open) => automatic(dataset, written, record, open, &mut motion)?,
+        None => as_written(problem(&dataset.under(written), record, motion.as_ref())?)?,
+    };
+    if let Some(candidate) = &motion {
+        model
+            .report
+            .model
+            .insert("velocity".into(), serde_json::json!(candidate.velocity()));
+        model.report_motion()?;
+    }
+    if formula.correction.unwrap_or(formula.is_automatic()) {
+        model = model.calibrated()?;
+    }
+    Ok(model)
+}
+
+fn automatic(
+    dataset: &Dataset,
+    mut written: Formula,
+    record: Record,
+    open: Open,
+    motion: &mut Option<Candidate>,
+) -> Result<Model> {
+    // One wind carries all the scales of an image.
+    for field in written.fields.iter_mut().filter(|_| open.shared_flow) {
+        field.shares_flow = field.velocity != Some(Velocity::None);
+    }
+    let open = Open {
+        station_noise: false,
+        shared_flow: false,
+        ..open
+    };
+    let mut choices = Vec::new();
+    let recent = last_steps(&record);
+    let given = dataset.under(written.clone());
+    let moving = dataset.under(at_rest(&written));
+    let mut pilot = problem(&given, recent.clone(), motion.as_ref())?;
+    let mut trial = Selection::new(&pilot, &pilot.series, open).one_field()?;
+    let is_flow_open = written
+        .fields
+        .iter()
+        .all(|field| field.velocity.is_none() && field.family == FieldFamily::Equation);
+    if is_flow_open
+        && pilot.series.longest_run() >= FEWEST_STEPS
+        && let Some(candidate) = best_motion(&pilot, &[Velocity::Steady, Velocity::Tracked])
+    {
+        let other = problem(&moving, recent, Some(&candidate))?;
+        if let Some(better) = following(&other, &candidate, &trial, open, &mut choices)? {
+            (pilot, trial, *motion) = (other, better, Some(candidate));
+        }
+    }
+    let selection = Selection::new(&pilot, &pilot.series, open);
+    let trial = selection.details(&selection.fields(trial, &mut choices)?, &mut choices)?;
+
+    let specification = Specification::Latent(trial.structure.model(&pilot, open));
+    let chosen = dataset.under(trial.structure.formula(pilot.formula, open));
+    drop(selection);
+    drop(pilot);
+    let mut model = problem(&chosen, record, motion.as_ref())?.estimate_from(
+        &specification,
+        &trial.at,
+        &Parameters::default(),
+    )?;
+    model.report.choices = choices;
+    model.report.model.insert("automatic".into(), true.into());
+    Ok(model)
+}
+
+/// The trial's field in the coordinates of an optical flow, if that pays.
+fn following(
+    problem: &Problem,
+    candidate: &Candidate,
+    trial: &Trial,
+    open: Open,
+    choices: &mut Vec<String>,
+) -> Result<Option<Trial>> {
+    let other = match candidate.mismatch < 1.0 {
+        true => Selection::new(problem, &problem.series, open).at_rest(trial)?,
+        false => None,
+    };
+    let gain = other
+        .as_ref()
+        .map_or(0.0, |other| other.loglik - trial.loglik);
+    let price = WORTHWHILE * problem.series.count() as f64;
+    let window = candidate.window;
+    choices.push(match candidate.motion {
+        _ if gain <= price => {
+            "One flow for the whole grid: none that varies carries the last frames clearly better."
+                .into()
+        }
+        Motion::Steady(_) => format!(
+            "A steady flow that varies over about {window} cells: it gains {gain:.0} in a \
+             pilot's log-likelihood, and needs {price:.0}."
+        ),
+        Motion::Tracked { .. } => format!(
+            "A flow that varies over about {window} cells, tracked from the last frames before \
+             each forecast: it gains {gain:.0} in a pilot's log-likelihood, and needs {price:.0}."
+        ),
+    });
+    Ok(other.filter(|_| gain > price))
+}

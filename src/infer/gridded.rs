@@ -1,0 +1,122 @@
+//! Whether a record goes to the spectral solver.
+
+use crate::data::Record;
+use crate::data::grid::Lattice;
+use crate::domain::Meshing;
+use crate::error::{Result, require};
+use crate::formula::{Formula, Outliers, Velocity};
+use crate::solver::{Engine, LikelihoodKind, grid_bytes};
+
+/// A grid with fewer cells is left to the model of a network of stations.
+const FEWEST_CELLS: usize = 400;
+/// What a fit holds for each reading besides the solver's own: the table, the
+/// record in two or three copies, and the design.
+const BYTES_PER_READING: f64 = 120.0;
+
+/// What the spectral solver cannot take in a model, if anything.
+fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
+    let is_on_mesh = formula.fields.iter().any(|field| {
+        let is_uniform = |velocity| matches!(velocity, Velocity::None | Velocity::Constant);
+        field.names_a_discretisation()
+            || field
+                .velocity
+                .is_some_and(|own| !is_uniform(own) && !own.is_optical())
+            || field.wind.is_some()
+            || field.barrier.is_some()
+            || [&field.kappa_by, &field.tau_by, &field.anisotropy_by]
+                .iter()
+                .any(|by| !by.is_empty())
+    });
+    let obstacles = [
+        (
+            formula.fields.is_empty() || formula.baseline.is_some(),
+            "this family",
+        ),
+        (
+            is_on_mesh || formula.domain.meshing() == Meshing::Fixed,
+            "a mesh, a scheme, a barrier or varying coefficients",
+        ),
+        (
+            formula.has(|own| own.is_static() || own.is_by_station()),
+            "a static field or station noise",
+        ),
+        (record.variables.len() > 1, "several variables"),
+        (
+            record.variances.is_some() || formula.outliers == Outliers::Downweight,
+            "readings with weights of their own",
+        ),
+        (
+            formula.solver.likelihood != LikelihoodKind::Auto,
+            "a solver.likelihood",
+        ),
+        (
+            !record.comm.is_alone(),
+            "rows that are divided among processes",
+        ),
+    ];
+    obstacles
+        .into_iter()
+        .find_map(|(is_there, what)| is_there.then_some(what))
+}
+
+/// The formula with the spectral engine, if it needs that, or if it leaves the
+/// model open and the record is a grid. The record's projection then keeps the
+/// grid regular.
+pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
+    let mut formula = formula.clone();
+    let engine = formula.solver.engine;
+    let is_optical = formula
+        .fields
+        .iter()
+        .any(|field| field.velocity.is_some_and(Velocity::is_optical));
+    let obstacle = obstacle(&formula, record);
+    if is_optical || engine == Engine::Spectral {
+        let other = (![Engine::Auto, Engine::Spectral].contains(&engine))
+            .then_some("another solver.engine");
+        let obstacle = obstacle.or(other);
+        require!(
+            obstacle.is_none(),
+            "the spectral engine and its optical flows cannot take {}: remove one or the other",
+            obstacle.unwrap_or_default()
+        );
+    } else if obstacle.is_some()
+        || !formula.is_automatic()
+        || engine != Engine::Auto
+        || !is_grid(record)
+    {
+        return Ok(formula);
+    }
+    let readings = record.stamps.len();
+    formula.solver.memory().check(
+        BYTES_PER_READING * readings as f64 + grid_bytes(readings, record.places.len()),
+        &format!(
+            "a grid of {} cells with {readings} readings",
+            record.places.len()
+        ),
+        "cut out a smaller region, average to larger cells, or take fewer steps (--from, --until)",
+    )?;
+    record.frame.is_cylindrical = record.frame.centre.is_some();
+    formula.solver.engine = Engine::Spectral;
+    Ok(formula)
+}
+
+/// Whether many places with no names lie on a grid, and each is read often, but
+/// never twice at a step.
+fn is_grid(record: &Record) -> bool {
+    let places = &record.places;
+    let steps = record
+        .stamps
+        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
+        .count();
+    let lattice = || {
+        Lattice::of(&Vec::from_iter(
+            places
+                .iter()
+                .map(|place| record.frame.unwrapped(place.position)),
+        ))
+    };
+    places.len() >= FEWEST_CELLS
+        && places.iter().all(|place| place.name.is_none())
+        && record.stamps.windows(2).all(|pair| pair[0] != pair[1])
+        && lattice().is_some_and(|lattice| 4 * record.stamps.len() >= steps * lattice.cells())
+}

@@ -1,0 +1,174 @@
+//! What a grid's own forecast errors add to its model: their real size, and a
+//! floor such as a radar's 0 dBZ.
+
+use serde::{Deserialize, Serialize};
+
+use crate::linalg::special::normal_cdf;
+
+/// The least value is a floor if this share of the readings have it.
+const AT_FLOOR: f64 = 0.02;
+/// A variance is multiplied by a factor within these limits.
+const FACTORS: [f64; 2] = [0.01, 100.0];
+
+/// This share of a variance does not follow the last frames' change, which is a
+/// rough guide.
+const STEADY: f64 = 0.25;
+
+/// All values are on the transformed scale.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Calibration {
+    pub floor: Option<f64>,
+    /// The usual mean square of a cell's change in a step, away from the floor.
+    change: f64,
+    /// By rising horizon. A later forecast takes the last.
+    leads: Vec<Lead>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Lead {
+    horizon: usize,
+    /// The factors on the variance of a forecast at the floor, and of one a
+    /// standard deviation or more above it.
+    factors: [f64; 2],
+    /// A draw below this is put at the floor.
+    threshold: Option<f64>,
+}
+
+/// What is known when a forecast is made.
+#[derive(Clone, Copy, Default)]
+pub struct Outlook {
+    /// The steps ahead, or zero for a step among the data.
+    pub horizon: usize,
+    /// The mean square change over the last frames, if there are any.
+    pub change: Option<f64>,
+}
+
+/// A forecast of a reading, and the reading.
+pub struct Trial {
+    pub outlook: Outlook,
+    pub mean: f64,
+    pub variance: f64,
+    pub observed: f64,
+}
+
+impl Calibration {
+    /// One that knows only the floor of these readings.
+    pub fn of_floor(readings: &[f64]) -> Self {
+        let least = readings.iter().copied().fold(f64::INFINITY, f64::min);
+        let count = readings.iter().filter(|&&value| value == least).count();
+        Self {
+            floor: (count > 1 && count as f64 >= AT_FLOOR * readings.len() as f64).then_some(least),
+            ..Self::default()
+        }
+    }
+
+    /// The weight of the second factor: from 0 at the floor, to 1.
+    fn height(&self, mean: f64, variance: f64) -> f64 {
+        self.floor.map_or(1.0, |floor| {
+            ((mean - floor) / variance.sqrt()).clamp(0.0, 1.0)
+        })
+    }
+
+    pub fn floored(&self, value: f64) -> f64 {
+        self.floor.map_or(value, |floor| value.max(floor))
+    }
+
+    /// The factor on the variance for how fast the last frames changed.
+    fn activity(&self, outlook: Outlook) -> f64 {
+        let ratio = outlook
+            .change
+            .filter(|_| self.change > 0.0)
+            .map_or(1.0, |change| change / self.change);
+        STEADY + (1.0 - STEADY) * ratio
+    }
+
+    /// Adds the next horizon, from some forecasts that far ahead.
+    pub fn learn(&mut self, horizon: usize, trials: &[Trial]) {
+        if self.leads.is_empty() {
+            let changes = trials.iter().filter_map(|trial| trial.outlook.change);
+            self.change = changes.clone().sum::<f64>() / changes.count().max(1) as f64;
+        }
+        // Each factor is a weighted mean of the squared standardised errors.
+        // One error of the model's own size is added, for a factor with no
+        // weight.
+        let mut sums = [[1.0; 2]; 2];
+        for trial in trials {
+            let square = (trial.observed - self.floored(trial.mean)).powi(2)
+                / (trial.variance * self.activity(trial.outlook));
+            let height = self.height(trial.mean, trial.variance);
+            for (sum, weight) in sums.iter_mut().zip([1.0 - height, height]) {
+                *sum = [sum[0] + weight * square, sum[1] + weight];
+            }
+        }
+        let factors =
+            sums.map(|[squares, weight]| (squares / weight).clamp(FACTORS[0], FACTORS[1]));
+        self.leads.push(Lead {
+            horizon,
+            factors,
+            threshold: None,
+        });
+        let threshold = self.floor.map(|floor| self.threshold(floor, trials));
+        self.leads.last_mut().expect("it was just added").threshold = threshold;
+    }
+
+    /// The τ at which Σ Φ((τ − mean)/sd) is the number of readings at the
+    /// floor, so that draws have as much dry area as the data.
+    fn threshold(&self, floor: f64, trials: &[Trial]) -> f64 {
+        const ENOUGH: usize = 20_000;
+        let some = || trials.iter().step_by((trials.len() / ENOUGH) | 1);
+        let dry = some().filter(|trial| trial.observed <= floor).count() as f64;
+        let law = |trial: &Trial| {
+            let [shift, factor] = self.adjustment(trial.outlook, trial.mean, trial.variance);
+            [trial.mean + shift, (factor * trial.variance).sqrt()]
+        };
+        let laws: Vec<[f64; 2]> = some().map(law).collect();
+        let widest = laws.iter().map(|law| law[1]).fold(0.0, f64::max);
+        let halve = |[low, high]: [f64; 2], _| {
+            let middle = (low + high) / 2.0;
+            let expected: f64 = laws
+                .iter()
+                .map(|[mean, sd]| normal_cdf((middle - mean) / sd))
+                .sum();
+            if expected < dry {
+                [middle, high]
+            } else {
+                [low, middle]
+            }
+        };
+        (0..16).fold([floor, floor + widest], halve)[0]
+    }
+
+    fn lead(&self, horizon: usize) -> Option<&Lead> {
+        let reached = self.leads.iter().find(|lead| lead.horizon >= horizon);
+        reached.or(self.leads.last()).filter(|_| horizon > 0)
+    }
+
+    /// The shift of a forecast's mean, and the factor on its variance.
+    pub fn adjustment(&self, outlook: Outlook, mean: f64, variance: f64) -> [f64; 2] {
+        let height = self.height(mean, variance);
+        let factor = |Lead { factors, .. }: &Lead| {
+            self.activity(outlook) * (factors[0] + height * (factors[1] - factors[0]))
+        };
+        [
+            self.floored(mean) - mean,
+            self.lead(outlook.horizon).map_or(1.0, factor),
+        ]
+    }
+
+    /// A draw as a reading would show it.
+    pub fn censored(&self, horizon: usize, draw: f64) -> f64 {
+        let threshold = self.lead(horizon).and_then(|lead| lead.threshold);
+        match self.floor {
+            Some(floor) if draw < threshold.unwrap_or(floor) => floor,
+            _ => draw,
+        }
+    }
+
+    /// The factor on the standard deviation away from the floor, at each
+    /// horizon that was learnt.
+    pub fn widenings(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.leads
+            .iter()
+            .map(|lead| (lead.horizon, lead.factors[1].sqrt()))
+    }
+}

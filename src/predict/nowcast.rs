@@ -1,0 +1,255 @@
+//! What the predictions of a grid have of their own: the motion, the floor, and
+//! intervals that are calibrated on the last training frames.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::correct::Shifts;
+use super::{Kriged, Kriging};
+use crate::data::grid::{Flow, TRACKED_FRAMES};
+use crate::data::{Record, Stamp};
+use crate::error::Result;
+use crate::mesh::Point;
+use crate::model::{Calibration, Model, Outlook, Trial, short};
+
+/// Errors are measured at these horizons, from this many of the last origins or
+/// from as many as have this many readings.
+const HORIZONS: [usize; 3] = [1, 2, 4];
+const ORIGINS: usize = 6;
+const READINGS: usize = 100_000;
+
+impl Model {
+    /// The optical flow at a step, or at the last one if that is earlier.
+    fn optical_flow(&self, step: i64) -> Result<Option<Arc<Flow>>> {
+        if self
+            .sample
+            .grid
+            .as_ref()
+            .is_none_or(|grid| grid.motion.is_none())
+        {
+            return Ok(None);
+        }
+        let stamps = &self.sample.record.stamps;
+        let replicate = stamps[stamps.len() - 1].replicate;
+        let reached =
+            stamps.partition_point(|stamp| (stamp.replicate, stamp.step) <= (replicate, step));
+        let last = stamps[reached.max(1) - 1];
+        let is_recent = |stamp: &Stamp| {
+            stamp.replicate == last.replicate
+                && (0..TRACKED_FRAMES as i64).contains(&(last.step - stamp.step))
+        };
+        let series = self.sample.select(is_recent).series()?;
+        Ok(series
+            .stack
+            .as_ref()
+            .and_then(|stack| stack.flow(series.steps() - 1))
+            .cloned())
+    }
+
+    /// A velocity in cells a step, in the units of the report.
+    fn on_plane(&self, velocity: Point) -> Point {
+        let length = self
+            .sample
+            .grid
+            .as_ref()
+            .map_or(velocity, |grid| grid.lattice.length(velocity));
+        length.map(|length| length / self.sample.record.clock.step())
+    }
+
+    /// The velocity of that flow at points of the plane.
+    pub(super) fn optical_velocities(
+        &self,
+        points: &[Point],
+        step: i64,
+    ) -> Result<Option<Vec<Point>>> {
+        let Some((flow, grid)) = self.optical_flow(step)?.zip(self.sample.grid.as_ref()) else {
+            return Ok(None);
+        };
+        Ok(Some(
+            points
+                .iter()
+                .map(|&point| self.on_plane(flow.at(grid.lattice.position(point))))
+                .collect(),
+        ))
+    }
+
+    /// Reports the mean of the last optical flow as the fields' velocity.
+    pub(crate) fn report_motion(&mut self) -> Result<()> {
+        let Some(flow) = self.optical_flow(i64::MAX)? else {
+            return Ok(());
+        };
+        let velocity = self.on_plane(flow.mean());
+        let fields = self
+            .report
+            .fields
+            .iter_mut()
+            .map(|field| &mut field.derived);
+        for derived in fields.chain([&mut self.report.derived]) {
+            derived.set_velocity(velocity, &self.sample.record);
+        }
+        Ok(())
+    }
+
+    /// The model with its floor, and with the size of its own last errors.
+    pub(crate) fn calibrated(mut self) -> Result<Self> {
+        let sample = &self.sample;
+        let record = &sample.record;
+        let mut calibration = Calibration::of_floor(&record.values);
+        let floor = calibration.floor;
+        calibration.floor = floor.map(|floor| sample.transform.forward(floor));
+        let run = sample.runs().pop().expect("a model has data");
+        let origins = ORIGINS.max(READINGS / record.places.len()) as i64;
+        let cut = (run.steps.end - 1 - origins).max(run.steps.start + TRACKED_FRAMES as i64 - 1);
+        // A horizon needs two origins.
+        let horizons = Vec::from_iter(
+            HORIZONS
+                .into_iter()
+                .filter(|&horizon| cut + (horizon as i64) + 1 < run.steps.end),
+        );
+        if self.solver.is_by_frames() && !horizons.is_empty() {
+            let last = run.steps.end - 1;
+            let kriging = Kriging::new(&self, sample, vec![run], last)?;
+            for own in kriging.rolling(cut, &horizons)? {
+                let outlooks = kriging.outlooks(&own.targets, Some(own.horizon), calibration.floor);
+                let trial = |(k, &value): (usize, &f64)| Trial {
+                    outlook: outlooks[k],
+                    mean: own.kriged.means[k],
+                    variance: own.kriged.variances[k] + own.kriged.noise[k],
+                    observed: sample.transform.forward(value),
+                };
+                calibration.learn(
+                    own.horizon,
+                    &Vec::from_iter(own.targets.values.iter().enumerate().map(trial)),
+                );
+            }
+        }
+        let choices = &mut self.report.choices;
+        choices.extend(floor.map(|floor| {
+            format!(
+                "A floor at {}: many readings lie there, and no forecast goes below it.",
+                short(floor)
+            )
+        }));
+        let widenings = Vec::from_iter(
+            calibration
+                .widenings()
+                .map(|(horizon, factor)| format!("{factor:.2} at step {horizon}")),
+        );
+        if !widenings.is_empty() {
+            choices.push(format!(
+                "Intervals follow how fast the frames before each forecast changed, and are scaled \
+                 to the errors on the last training frames: by {}.",
+                widenings.join(", ")
+            ));
+        }
+        self.calibration = Some(calibration);
+        Ok(self)
+    }
+}
+
+impl Kriging<'_> {
+    /// The mean square of the change in a step over the frames up to this one.
+    /// A cell that stays at the floor does not count.
+    fn change(&self, replicate: u32, origin: i64, floor: Option<f64>) -> Option<f64> {
+        let Record {
+            stamps,
+            values,
+            places,
+            ..
+        } = &self.sample.record;
+        let before = |step: i64| {
+            stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (replicate, step))
+        };
+        let mut last = vec![(i64::MIN, 0.0); places.len()];
+        let mut squares = 0.0;
+        let mut count = 0.0;
+        for row in before(origin + 1 - TRACKED_FRAMES as i64)..before(origin + 1) {
+            let Stamp { step, site, .. } = stamps[row];
+            let value = self.sample.transform.forward(values[row]);
+            let (then, earlier) = std::mem::replace(&mut last[site as usize], (step, value));
+            if then == step - 1 && floor.is_none_or(|floor| value.max(earlier) > floor) {
+                squares += (value - earlier).powi(2);
+                count += 1.0;
+            }
+        }
+        (count > 0.0).then(|| squares / count)
+    }
+
+    /// Each target's, this many steps ahead or else from the last data.
+    fn outlooks(
+        &self,
+        targets: &Record,
+        horizon: Option<usize>,
+        floor: Option<f64>,
+    ) -> Vec<Outlook> {
+        let last = self.sample.record.stamps.last();
+        let mut changes = HashMap::new();
+        let of_step = |same: &[Stamp]| {
+            let Stamp {
+                replicate, step, ..
+            } = same[0];
+            let from_last = last
+                .filter(|last| last.replicate == replicate)
+                .map_or(0, |last| (step - last.step).max(0) as usize);
+            let horizon = horizon.unwrap_or(from_last);
+            let origin = step - horizon as i64;
+            let change = *changes
+                .entry((replicate, origin))
+                .or_insert_with(|| self.change(replicate, origin, floor));
+            std::iter::repeat_n(Outlook { horizon, change }, same.len())
+        };
+        targets
+            .stamps
+            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
+            .flat_map(of_step)
+            .collect()
+    }
+
+    /// What the model's calibration does to each prediction, with its horizon.
+    pub(super) fn adjustments(
+        &self,
+        kriged: &Kriged,
+        targets: &Record,
+        horizon: Option<usize>,
+    ) -> Option<(Shifts, Vec<usize>)> {
+        let calibration = self.model.calibration.as_ref()?;
+        let adjustment = |(k, outlook): (usize, Outlook)| {
+            (
+                calibration.adjustment(
+                    outlook,
+                    kriged.means[k],
+                    kriged.variances[k] + kriged.noise[k],
+                ),
+                outlook.horizon,
+            )
+        };
+        Some(
+            self.outlooks(targets, horizon, calibration.floor)
+                .into_iter()
+                .enumerate()
+                .map(adjustment)
+                .unzip(),
+        )
+    }
+
+    /// The predictions under the model's calibration, if it has one.
+    pub(super) fn calibrated(
+        &self,
+        mut kriged: Kriged,
+        targets: &Record,
+        horizon: Option<usize>,
+    ) -> Kriged {
+        if let Some(((shifts, _), calibration)) = self
+            .adjustments(&kriged, targets, horizon)
+            .zip(self.model.calibration.as_ref())
+        {
+            kriged.shift(shifts);
+            // A shift may fall short of the floor by rounding.
+            kriged
+                .means
+                .iter_mut()
+                .for_each(|mean| *mean = calibration.floored(*mean));
+        }
+        kriged
+    }
+}

@@ -1,0 +1,120 @@
+//! The regression of a cell on those of some neighbours that have readings.
+//!
+//! By stationarity it depends only on which they are, so most cells share one.
+
+use faer::prelude::*;
+use indexmap::IndexSet;
+
+use super::covariances::Covariances;
+use crate::data::grid::Image;
+use crate::linalg::{dense, dot};
+
+/// This share of the variance is added to each neighbour's, so that a smooth
+/// field with no noise can be factorised.
+const JITTER: f64 = 1e-9;
+
+#[derive(Clone, Copy)]
+pub struct Neighbour {
+    /// Its frame, and that frame's steps before the cell.
+    pub frame: usize,
+    pub lag: isize,
+    pub offset: [isize; 2],
+}
+
+#[derive(Default)]
+pub struct Regression {
+    pub weights: Vec<(Neighbour, f64)>,
+    /// The variance that is left.
+    pub variance: f64,
+}
+
+pub struct Stencil {
+    /// At most 128, in order of preference.
+    neighbours: Vec<Neighbour>,
+    /// Their covariance, that with the cell, and the cell's variance.
+    among: Mat<f64>,
+    cross: Vec<f64>,
+    variance: f64,
+}
+
+impl Stencil {
+    /// `of_cell` differs from `of_rows` if the cell reads one term alone.
+    pub fn new(neighbours: Vec<Neighbour>, of_rows: &Covariances, of_cell: &Covariances) -> Self {
+        let nugget = of_rows.noise() + JITTER * of_rows.at([0.0; 2], 0);
+        let entry = |i: usize, j: usize| {
+            let [a, b] = [neighbours[i], neighbours[j]];
+            let shift = [0, 1].map(|axis| (a.offset[axis] - b.offset[axis]) as f64);
+            of_rows.at(shift, b.lag - a.lag) + if i == j { nugget } else { 0.0 }
+        };
+        let cross = |own: &Neighbour| of_cell.at(own.offset.map(|cells| -cells as f64), own.lag);
+        Self {
+            among: Mat::from_fn(neighbours.len(), neighbours.len(), entry),
+            cross: neighbours.iter().map(cross).collect(),
+            variance: of_cell.at([0.0; 2], 0),
+            neighbours,
+        }
+    }
+
+    /// A bit for each of the first `most` neighbours that have a reading.
+    #[inline]
+    fn pattern(&self, frames: &[Image], [x, y]: [isize; 2], most: usize) -> u128 {
+        let has = |(_, own): &(usize, &Neighbour)| {
+            frames[own.frame].has([x + own.offset[0], y + own.offset[1]])
+        };
+        self.neighbours
+            .iter()
+            .enumerate()
+            .filter(has)
+            .take(most)
+            .fold(0, |bits, (k, _)| bits | 1 << k)
+    }
+
+    /// w = C⁻¹c, which leaves the variance σ² − cᵀw.
+    fn regression(&self, pattern: u128) -> Regression {
+        let chosen: Vec<usize> = (0..self.neighbours.len())
+            .filter(|k| pattern >> k & 1 == 1)
+            .collect();
+        let mut factor = Mat::from_fn(chosen.len(), chosen.len(), |i, j| {
+            self.among[(chosen[i], chosen[j])]
+        });
+        if chosen.is_empty() || dense::cholesky(factor.as_mut()).is_err() {
+            return Regression {
+                weights: Vec::new(),
+                variance: self.variance,
+            };
+        }
+        let cross: Vec<f64> = chosen.iter().map(|&k| self.cross[k]).collect();
+        let mut weights = dense::column(&cross).to_owned();
+        dense::solve(factor.as_ref(), weights.as_mut());
+        let weights = weights.col_as_slice(0);
+        Regression {
+            variance: (self.variance - dot(&cross, weights)).max(JITTER * self.variance),
+            weights: chosen
+                .iter()
+                .map(|&k| self.neighbours[k])
+                .zip(weights.iter().copied())
+                .collect(),
+        }
+    }
+
+    /// The distinct regressions of some cells on at most `most` neighbours, and
+    /// which is each cell's.
+    pub fn regressions(
+        &self,
+        frames: &[Image],
+        cells: impl Iterator<Item = [isize; 2]>,
+        most: usize,
+    ) -> (Vec<Regression>, Vec<usize>) {
+        let mut patterns = IndexSet::<u128, foldhash::fast::FixedState>::default();
+        let numbers = cells
+            .map(|cell| patterns.insert_full(self.pattern(frames, cell, most)).0)
+            .collect();
+        (
+            patterns
+                .into_iter()
+                .map(|pattern| self.regression(pattern))
+                .collect(),
+            numbers,
+        )
+    }
+}

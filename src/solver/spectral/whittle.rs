@@ -1,0 +1,304 @@
+//! The debiased Whittle likelihood of each frame, given the p before it.
+//!
+//! The waves of a tile count as independent. Each is a complex Gaussian vector
+//! over p + 1 frames, whose covariance S(k) is the exact mean of the
+//! periodogram, with its edges, gaps, taper and aliasing. So the gradient has a
+//! mean of zero at the truth (Guillaumin, Sykulski, Olhede and Simons, 2022).
+//!
+//! ```text
+//! ℓ = −½ Σ_frames (its rows) mean_k [log 2πσ²(k) + (mean squared error) /
+//! σ²(k)].
+//! ```
+
+use std::sync::Arc;
+
+use faer::c64;
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::MOST_LAGS;
+use super::periodogram::{Periodogram, Square};
+use crate::data::grid::Stack;
+use crate::data::{Series, Site};
+use crate::error::{Result, input};
+use crate::latent::{Kernel, Sum};
+use crate::likelihood::Weights;
+use crate::linalg::{Linearised, dense, dot};
+use crate::parameter::Parameters;
+use crate::solver::{Diagnostics, Marginal, Workspace};
+
+type Row = [c64; MOST_LAGS + 1];
+
+pub struct Whittle {
+    sum: Sum,
+    series: Arc<Series>,
+    stack: Arc<Stack>,
+    lags: usize,
+    /// That of each column of X.
+    periodograms: Vec<Periodogram>,
+    /// At each lag, the mean of the periodogram, and its tangents.
+    spectra: Vec<Linearised<Vec<c64>>>,
+    /// W = L⁻¹ for each wave, where S = L Lᴴ.
+    whiteners: Vec<Square>,
+}
+
+/// The inverse of the Cholesky factor of a Hermitian matrix.
+fn whitener(size: usize, entry: impl Fn(usize, usize) -> c64) -> Option<Square> {
+    let mut inverse = Square::default();
+    for a in 0..size {
+        // Frame a, less its regression on the whitened frames before it.
+        let mut row = Row::default();
+        let mut variance = entry(a, a).re;
+        row[a] = 1.0.into();
+        for (b, earlier) in inverse[..a].iter().enumerate() {
+            let covariance: c64 = (0..=b).map(|c| entry(a, c) * earlier[c].conj()).sum();
+            variance -= covariance.norm_sqr();
+            (0..=b).for_each(|c| row[c] -= covariance * earlier[c]);
+        }
+        let sd = Some(variance.sqrt()).filter(|&sd| sd > 0.0)?;
+        inverse[a] = row.map(|weight| weight / sd);
+    }
+    Some(inverse)
+}
+
+/// The last row of W M Wᴴ, from the lower triangle of a Hermitian M.
+#[inline]
+fn last_row(whitener: &Square, size: usize, entry: impl Fn(usize, usize) -> c64) -> Row {
+    let whole = |a: usize, b: usize| {
+        if a >= b {
+            entry(a, b)
+        } else {
+            entry(b, a).conj()
+        }
+    };
+    let mut row = Row::default();
+    for b in 0..size {
+        let product: c64 = (0..size).map(|a| whitener[size - 1][a] * whole(a, b)).sum();
+        (b..size).for_each(|c| row[c] += product * whitener[c][b].conj());
+    }
+    row
+}
+
+/// tr(A B) less the same without the last frame, from the last rows of two
+/// Hermitian matrices.
+#[inline]
+fn trace(a: &Row, b: &Row, size: usize) -> f64 {
+    let shared: f64 = (0..size - 1).map(|c| (a[c] * b[c].conj()).re).sum();
+    a[size - 1].re * b[size - 1].re + 2.0 * shared
+}
+
+impl Whittle {
+    pub fn new(sum: Sum, series: Arc<Series>, lags: usize) -> Self {
+        Self {
+            stack: series.stack.clone().expect("the series is on a grid"),
+            sum,
+            series,
+            lags,
+            periodograms: Vec::new(),
+            spectra: Vec::new(),
+            whiteners: Vec::new(),
+        }
+    }
+
+    fn periodogram(&self, column: ColRef<'_, f64>) -> Periodogram {
+        Periodogram::new(&self.stack, self.series.steps(), self.lags, |row| {
+            column[row]
+        })
+    }
+
+    /// The response's.
+    fn last(&self) -> &Periodogram {
+        self.periodograms.last().expect("X has a response")
+    }
+
+    /// S_u(k) = Σ_h A(h) C(h, u) exp(−i k·h), for the taper's overlaps A.
+    fn spectrum(&self, kernel: &Kernel, lag: usize) -> Linearised<Vec<c64>> {
+        let Periodogram {
+            torus,
+            doubled,
+            overlaps,
+            ..
+        } = self.last();
+        let origin = Site::from([0.0; 2]);
+        let class = kernel.class(&origin, &origin, lag);
+        let parts = kernel.parts();
+        // Lags that differ by a tile's side have the same phases.
+        let mut values = vec![0.0; torus.cells()];
+        let mut partials = vec![[0.0; 7]; torus.cells() * parts];
+        let mut own = vec![[0.0; 7]; parts];
+        for (shift, overlap) in doubled.lags().zip(overlaps) {
+            let site = Site::from(
+                self.stack
+                    .grid
+                    .lattice
+                    .length(shift.map(|cells| cells as f64)),
+            );
+            let folded = torus.cell(shift);
+            values[folded] += overlap * kernel.partials_into(&site, &origin, class, &mut own);
+            let sums = partials[folded * parts..][..parts].as_flattened_mut();
+            sums.iter_mut()
+                .zip(own.as_flattened())
+                .for_each(|(sum, own)| *sum += overlap * own);
+        }
+        let with_noise = |mut values: Vec<f64>, noise: f64| {
+            values[0] += if lag == 0 { noise } else { 0.0 };
+            torus.forward(&values, torus.shape[0])
+        };
+        let tangent = |tangent: usize| {
+            let numbers: Vec<f64> = (0..parts)
+                .flat_map(|part| *kernel.tangent(tangent, class, part))
+                .collect();
+            let slope =
+                |cell: usize| dot(partials[cell * parts..][..parts].as_flattened(), &numbers);
+            with_noise(
+                (0..torus.cells()).map(slope).collect(),
+                kernel.noise_slope(&origin, tangent),
+            )
+        };
+        Linearised {
+            tangents: (0..kernel.tangents()).map(tangent).collect(),
+            value: with_noise(values, kernel.noise(&origin)),
+        }
+    }
+
+    /// Each factor of the likelihood: its wave, the frames up to its own, and
+    /// its share of the rows. The first frames of a run have fewer before them.
+    fn factors(&self) -> impl Iterator<Item = (usize, usize, f64)> {
+        let Periodogram { torus, span, .. } = self.last();
+        let mut rows = vec![0.0; *span];
+        for run in &self.series.runs {
+            for (age, step) in run.clone().enumerate() {
+                rows[age.min(span - 1)] += self.series.rows.at(step).len() as f64;
+            }
+        }
+        (1..).zip(rows).flat_map(move |(size, rows)| {
+            (0..torus.waves())
+                .map(move |k| (k, size, rows * torus.multiplicity(k) / torus.cells() as f64))
+        })
+    }
+
+    /// The last row of B = W ∂S Wᴴ along each tangent, for one wave.
+    fn whitened_tangents(&self, k: usize, size: usize) -> impl Iterator<Item = Row> {
+        (0..self.spectra[0].tangents.len()).map(move |tangent| {
+            last_row(&self.whiteners[k], size, |a, b| {
+                self.spectra[a - b].tangents[tangent][k]
+            })
+        })
+    }
+
+    /// ∂ℓ = ½ Σ_k tr(B (W I Wᴴ − 1)), less the same without the last frame. I
+    /// is the sum of these periodograms, times `weight`.
+    fn slopes(&self, periodograms: &[Periodogram], weight: f64) -> Vec<f64> {
+        let mut slopes = vec![0.0; self.spectra[0].tangents.len()];
+        for (k, size, share) in self.factors() {
+            let moment = |a: usize, b: usize| {
+                weight
+                    * periodograms
+                        .iter()
+                        .map(|own| own.latest(k, size, a, b))
+                        .sum::<c64>()
+            };
+            let mut excess = last_row(&self.whiteners[k], size, moment);
+            excess[size - 1] -= 1.0;
+            for (slope, tangent) in slopes.iter_mut().zip(self.whitened_tangents(k, size)) {
+                *slope += 0.5 * share * trace(&tangent, &excess, size);
+            }
+        }
+        slopes
+    }
+}
+
+impl Marginal for Whittle {
+    fn evaluate(
+        &mut self,
+        _: &Linearised<Parameters>,
+        _: &Weights,
+        _: MatRef<'_, f64>,
+    ) -> Result<(f64, Mat<f64>)> {
+        Err(input!(
+            "Whittle's likelihood gives no residual for each row: set another solver.engine"
+        ))
+    }
+
+    /// The products between columns are left at zero, so the mean keeps its
+    /// least-squares fit. A likelihood that is given the last frames says
+    /// little about a mean.
+    fn products(
+        &mut self,
+        at: &Linearised<Parameters>,
+        weights: &Weights,
+        x: MatRef<'_, f64>,
+    ) -> Result<(f64, Mat<f64>)> {
+        if self.periodograms.is_empty() {
+            self.periodograms = x
+                .col_iter()
+                .map(|column| self.periodogram(column))
+                .collect();
+        }
+        let Periodogram { torus, span, .. } = self.last();
+        let (waves, size) = (torus.waves(), *span);
+        let kernel = self.sum.kernel(at, size)?.with_noise(&weights.shared);
+        self.spectra = (0..size)
+            .into_par_iter()
+            .map(|lag| self.spectrum(&kernel, lag))
+            .collect();
+        let whiteners = (0..waves).map(|k| whitener(size, |a, b| self.spectra[a - b].value[k]));
+        self.whiteners = whiteners
+            .collect::<Option<_>>()
+            .ok_or_else(dense::not_positive_definite)?;
+
+        let mut log_det = 0.0;
+        let mut products = Mat::zeros(x.ncols(), x.ncols());
+        for (k, size, share) in self.factors() {
+            let whitener = &self.whiteners[k];
+            // σ(k) is one over W's last entry.
+            log_det -= 2.0 * share * whitener[size - 1][size - 1].re.ln();
+            for (j, own) in self.periodograms.iter().enumerate() {
+                products[(j, j)] +=
+                    share * last_row(whitener, size, |a, b| own.latest(k, size, a, b))[size - 1].re;
+            }
+        }
+        Ok((log_det, products))
+    }
+
+    fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
+        let periodograms: Vec<_> = residuals
+            .col_iter()
+            .map(|column| self.periodogram(column))
+            .collect();
+        Ok(self.slopes(&periodograms, 1.0))
+    }
+
+    fn gradient_of(&mut self, x: MatRef<'_, f64>, contrasts: MatRef<'_, f64>) -> Result<Vec<f64>> {
+        let weight = contrasts.row(x.ncols() - 1).squared_norm_l2();
+        Ok(self.slopes(std::slice::from_ref(self.last()), weight))
+    }
+
+    /// Fisher's: ½ Σ_k tr(B B′), less the same without the last frame.
+    fn information(&self, _residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        let count = self.spectra[0].tangents.len();
+        let mut information = Mat::zeros(count, count);
+        for (k, size, share) in self.factors() {
+            let rows: Vec<Row> = self.whitened_tangents(k, size).collect();
+            for (i, a) in rows.iter().enumerate() {
+                for (j, b) in rows[..=i].iter().enumerate() {
+                    information[(i, j)] += 0.5 * share * trace(a, b, size);
+                }
+            }
+        }
+        dense::mirror(information.as_mut());
+        Ok(information)
+    }
+}
+
+impl Workspace for Whittle {
+    fn diagnostics(&self) -> Diagnostics {
+        Diagnostics {
+            efficiency: self
+                .periodograms
+                .last()
+                .map(|own| own.effective_count / self.series.count() as f64),
+            ..Diagnostics::default()
+        }
+    }
+}
