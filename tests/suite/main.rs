@@ -9,6 +9,7 @@ mod fitting;
 mod flows;
 mod forecasting;
 mod generators;
+mod grids;
 mod layers;
 mod outputs;
 #[cfg(feature = "mpi")]

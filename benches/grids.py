@@ -1,0 +1,110 @@
+"""Grids beside pysteps, and at two sizes.
+
+    grids.py BINARY scaling            whole fits of 128² and 512² simulated cells over 40 frames, and the second thread
+    grids.py BINARY ensemble FOLDER    20 members over 12 steps of a case's images, beside STEPS
+
+It needs GNU time, NumPy, SciPy, xarray, netCDF4, pysteps and opencv-python-headless.
+"""
+
+import contextlib
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from timing import timed
+
+VELOCITY = (1.7, -0.9)
+FRAMES = 40
+MEMBERS = 20
+STEPS = 12
+ORIGINS = 3
+
+
+def simulate(side: int, path: Path) -> None:
+    """A part of a periodic field with α = 1, α_S = 1 and a range of 30 cells, with noise."""
+    random = np.random.default_rng(0)
+    k = 2 * np.pi * np.fft.fftfreq(2 * side)
+    symbol = 1 + (k[:, None] ** 2 + k**2) * 30**2 / 8
+    factor = np.exp(-symbol / 200 - 1j * (VELOCITY[0] * k + VELOCITY[1] * k[:, None]))
+    sd = 1 / symbol / np.sqrt(np.mean(symbol**-2.0))
+
+    def shock() -> Any:
+        return sd * np.fft.fft2(random.normal(size=sd.shape))
+
+    state, frames = shock(), []
+    for _ in range(FRAMES):
+        state = factor * state + np.sqrt(1 - abs(factor) ** 2) * shock()
+        frames.append(np.fft.ifft2(state).real[:side, :side] + random.normal(0, 0.1, (side, side)))
+    axes = {"time": np.arange(float(FRAMES)), "y": np.arange(float(side)), "x": np.arange(float(side))}
+    xr.DataArray(np.array(frames, "f4"), axes, name="value").to_netcdf(path)
+
+
+def scaling(binary: str, folder: Path) -> None:
+    seconds = []
+    for side in (128, 512):
+        simulate(side, folder / "grid.nc")
+        run = timed([binary, "fit", folder / "grid.nc", "--json"])
+        alone = timed([binary, "fit", folder / "grid.nc", "--json", "--threads", 1])
+        error = np.linalg.norm(np.subtract(run.result["derived"]["velocity"], VELOCITY)) / np.linalg.norm(VELOCITY)
+        print(f"{side}²: {run}, flow off by {error:.2%}, second thread {alone.seconds / run.seconds:.2f}", flush=True)
+        seconds.append(run.seconds)
+    print(f"ratio of the times: {seconds[1] / seconds[0]:.1f}")
+
+
+def crps(members: Any, truth: Any) -> float:
+    """E|X − y| − E|X − X′| / 2 of the members' own distribution, over all the cells."""
+    weights = (2 * np.arange(1, MEMBERS + 1) - MEMBERS - 1) / MEMBERS**2
+    return float(np.mean(abs(members - truth).mean(0) - np.tensordot(weights, np.sort(members, 0), 1)))
+
+
+def ensemble(binary: str, case: Path, folder: Path) -> None:
+    """Our time has the fit, the draws and the files. Cells that STEPS leaves empty take the last frame's value."""
+    with contextlib.redirect_stdout(None):
+        from pysteps import motion, nowcasts
+    settings = json.loads((case / "case.json").read_text())
+    images = xr.open_dataarray(case / settings["data"])
+    frames = images.values.astype(float)
+    first = images.sel(time=slice(settings["train_until"])).time.size - 1
+    for origin in np.linspace(first, len(frames) - STEPS - 1, ORIGINS).astype(int):
+        until = str(images.time.values[origin])[:19]
+        fit = timed([binary, "fit", case / settings["data"], "--until", until, "--out", folder / "model.json", "--json"])
+        sizes = ["--steps", STEPS, "--members", MEMBERS]
+        draw = timed([binary, "simulate", folder / "model.json", *sizes, "--out", folder / "members.nc", "--json"])
+        ours = xr.load_dataset(folder / "members.nc")["value"].values
+        recent, truth = frames[origin - 2 : origin + 1], frames[origin + 1 : origin + 1 + STEPS]
+        began = time.perf_counter()
+        with contextlib.redirect_stdout(None):
+            theirs = nowcasts.get_method("steps")(
+                recent,
+                motion.get_method("lk")(recent),
+                STEPS,
+                n_ens_members=MEMBERS,
+                precip_thr=frames.min() + 0.1,
+                kmperpixel=float(images.x[1] - images.x[0]),
+                timestep=float((images.time[1] - images.time[0]) / np.timedelta64(1, "m")),
+                seed=0,
+            )
+        seconds = time.perf_counter() - began
+        theirs = np.where(np.isnan(theirs), recent[-1], theirs)
+        dry = [f"{np.mean(own <= frames.min()):.1%}" for own in (ours, truth)]
+        print(
+            f"{until}: fit {fit}, draws {draw}, STEPS {seconds:.1f} s; "
+            f"CRPS {crps(ours, truth):.3f} against {crps(theirs, truth):.3f}; dry {dry[0]} against the real {dry[1]}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        match sys.argv[1:]:
+            case [binary, "scaling"]:
+                scaling(binary, Path(scratch))
+            case [binary, "ensemble", folder]:
+                ensemble(binary, Path(folder), Path(scratch))
+            case _:
+                sys.exit(__doc__)

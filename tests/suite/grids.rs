@@ -1,0 +1,341 @@
+//! Stacks of images, with no options.
+
+use driftfield::{Model, Split, Validation};
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+
+const SHAPE: [usize; 2] = [48, 40];
+const CELLS: usize = SHAPE[0] * SHAPE[1];
+
+/// Plane waves that each fade at their own rate, with some noise. `origin` says
+/// where the parcel at a place and a step was at step zero.
+fn images(steps: usize, origin: impl Fn([f64; 2], f64) -> [f64; 2]) -> [Vec<f64>; 4] {
+    let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+    let mut uniform = || random.random_range(-1.0..1.0_f64);
+    let wave = |_| {
+        let number = (0.06 * 40.0_f64.powf(uniform().abs()), 4.0 * uniform());
+        (number.0, number.1.sin_cos(), 4.0 * uniform())
+    };
+    let mut waves: Vec<_> = (0..400).map(wave).collect();
+    let mut columns: [Vec<f64>; 4] = Default::default();
+    for step in (0..steps).map(|step| step as f64) {
+        for cell in 0..CELLS {
+            let place = [cell % SHAPE[0], cell / SHAPE[0]].map(|k| k as f64);
+            let [x, y] = origin(place, step);
+            let term = |&(k, (sin, cos), phase): &(f64, (f64, f64), f64)| {
+                (k * (x * cos + y * sin) + phase).cos() / (1.0 + 8.0 * k)
+            };
+            let value = waves.iter().map(term).sum::<f64>() + 0.2 * uniform();
+            let row = [2.0 * place[0], 2.0 * place[1], step, value];
+            columns
+                .iter_mut()
+                .zip(row)
+                .for_each(|(column, cell)| column.push(cell));
+        }
+        waves
+            .iter_mut()
+            .for_each(|wave| wave.2 += (0.15 + 0.6 * wave.0) * uniform());
+    }
+    columns
+}
+
+/// At (3, −1.4) in the units of the data.
+fn drifting(steps: usize) -> [Vec<f64>; 4] {
+    images(steps, |[x, y], t| [x - 1.5 * t, y + 0.7 * t])
+}
+
+/// Anticlockwise about the centre, ever faster.
+fn turning(steps: usize) -> [Vec<f64>; 4] {
+    images(steps, |[x, y], t| {
+        let (sin, cos) = (0.03 * t + 0.002 * t * t).sin_cos();
+        [
+            (x - 24.0) * cos + (y - 20.0) * sin,
+            (y - 20.0) * cos - (x - 24.0) * sin,
+        ]
+    })
+}
+
+fn until(columns: &[Vec<f64>; 4], step: usize) -> [Vec<f64>; 4] {
+    rows(columns, |row| columns[2][row] <= step as f64)
+}
+
+fn fit(columns: &[Vec<f64>; 4]) -> Model {
+    driftfield::fit(&data(columns), &Config::default()).unwrap()
+}
+
+fn rolling(columns: &[Vec<f64>; 4], settings: &str) -> Validation {
+    let split = Split::Rolling("11".into(), vec![1, 3]);
+    driftfield::validate(&data(columns), &config(settings), &split).unwrap()
+}
+
+fn forecast(model: &Model, steps: usize, column: &str) -> Vec<f64> {
+    model
+        .forecast(steps, &Targets::Stations)
+        .unwrap()
+        .numbers(column)
+        .unwrap()
+}
+
+fn mean(values: impl Iterator<Item = f64> + Clone) -> f64 {
+    values.clone().sum::<f64>() / values.count() as f64
+}
+
+#[test]
+fn a_constant_flow_is_found_through_land_speckle_and_a_missing_frame() {
+    let all = drifting(18);
+    let is_land = |row: usize| (all[0][row] - 20.0).hypot(all[1][row]) < 25.0;
+    let masked = rows(&all, |row| {
+        !is_land(row) && row % 23 != 0 && row / CELLS != 5
+    });
+    for columns in [&all, &masked] {
+        let found = rolling(columns, "");
+        let fit = &found.fit;
+        assert_eq!((&*fit.engine, &*fit.likelihood), ("spectral", "whittle"));
+        assert!(!fit.model.contains_key("velocity"), "{fit}");
+        assert_near("velocity", &fit.derived.velocity, &[3.0, -1.4], 0.06);
+        for scores in &found.scores {
+            assert!(scores.rmse < 0.6 * scores.persistence_rmse, "{found}");
+            assert_near("coverage", &[scores.coverage90], &[0.9], 0.05);
+        }
+    }
+}
+
+#[test]
+fn what_flows_in_falls_back_to_the_mean_with_a_wider_interval() {
+    let model = fit(&drifting(10));
+    let table = model.forecast(20, &Targets::Stations).unwrap();
+    let [means, sds] = ["mean", "sd"].map(|name| table.numbers(name).unwrap());
+    let centre = model.report().coefficients["intercept"];
+    let column = |x: usize| (0..SHAPE[1]).map(move |y| 19 * CELLS + y * SHAPE[0] + x);
+    let spread = |x| mean(column(x).map(|row| (means[row] - centre).abs()));
+    assert!(spread(0) < 0.5 * spread(44));
+    assert!(mean(column(0).map(|row| sds[row])) > 1.1 * mean(column(44).map(|row| sds[row])));
+}
+
+#[test]
+fn a_flow_that_changes_is_tracked_and_followed_in_each_update() {
+    let all = turning(18);
+    let found = rolling(&all, "");
+    assert_eq!(found.fit.model["velocity"], "tracked");
+    let constant = rolling(&all, "model.velocity=constant");
+    assert!(found.scores[0].rmse < 0.8 * constant.scores[0].rmse);
+
+    let saved = Model::from_json(&fit(&until(&all, 11)).to_json()).unwrap();
+    let new = data(&rows(&all, |row| (12..17).contains(&(row / CELLS))));
+    let updated = saved.update(&new, false).unwrap();
+    let last = &found.predictions.numbers("mean").unwrap()[5 * CELLS..][..CELLS];
+    assert_near("update", &forecast(&updated, 1, "mean"), last, 1e-6);
+    // Twelve cells east of the centre, over steps 14 to 16.
+    let north = updated
+        .flow(&Targets::Stations)
+        .unwrap()
+        .numbers("north")
+        .unwrap();
+    assert_relative("flow", &[north[20 * SHAPE[0] + 36]], &[24.0 * 0.09], 0.15);
+}
+
+#[test]
+fn no_forecast_sees_the_frames_after_its_origin() {
+    let mut all = turning(16);
+    let means = |columns: &[Vec<f64>; 4]| rolling(columns, "").predictions.numbers("mean").unwrap();
+    let before = means(&all);
+    all[3][13 * CELLS..].reverse();
+    let after = means(&all);
+    // One step ahead from steps 11 to 14, then three ahead from 11 and 12.
+    let changes = Vec::from_iter(
+        before
+            .chunks(CELLS)
+            .zip(after.chunks(CELLS))
+            .map(|(a, b)| a != b),
+    );
+    assert_eq!(changes, [false, false, true, true, false, false]);
+}
+
+#[test]
+fn nowcasts_depend_on_neither_units_nor_threads() {
+    let plain = turning(10);
+    let mut scaled = plain.clone();
+    for (column, factor) in scaled.iter_mut().zip([1000.0, 1000.0, 300.0, 0.01]) {
+        column.iter_mut().for_each(|x| *x *= factor);
+    }
+    let means = |columns: &[Vec<f64>; 4], threads| {
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .build()
+            .unwrap();
+        pool.install(|| forecast(&fit(columns), 2, "mean"))
+    };
+    let expected = means(&plain, 1);
+    assert_near("threads", &means(&plain, 3), &expected, 1e-9);
+    let found = Vec::from_iter(means(&scaled, 2).iter().map(|x| 100.0 * x));
+    assert_near("units", &found, &expected, 1e-3);
+}
+
+#[test]
+fn members_agree_with_the_forecast() {
+    for columns in [drifting(10), turning(10)] {
+        let model = fit(&columns);
+        let mut simulation = Simulation::default();
+        simulation.steps = Some(3);
+        simulation.members = 40;
+        let summary = model.summarise(&simulation, &[], &[]).unwrap();
+        let [means, sds] = ["mean", "sd"].map(|name| forecast(&model, 3, name));
+        let [own_means, own_sds] = ["mean", "sd"].map(|name| summary.numbers(name).unwrap());
+        let cells = 0..means.len();
+        let error = mean(
+            cells
+                .clone()
+                .map(|k| ((own_means[k] - means[k]) / sds[k]).powi(2)),
+        );
+        assert!(error < 2.0 / 40.0, "{error}");
+        assert_near(
+            "sd",
+            &[mean(cells.map(|k| own_sds[k] / sds[k]))],
+            &[1.0],
+            0.1,
+        );
+    }
+}
+
+#[test]
+fn nothing_goes_below_a_floor_and_members_keep_the_dry_area() {
+    let mut all = drifting(14);
+    all[3].iter_mut().for_each(|value| *value = value.max(1.0));
+    let dry = |values: &[f64]| mean(values.iter().map(|&value| f64::from(value == 1.0)));
+    let model = fit(&until(&all, 11)).with_quantiles(&[0.05]).unwrap();
+    for column in ["mean", "q05"] {
+        assert!(
+            forecast(&model, 2, column)
+                .iter()
+                .all(|&value| value >= 1.0)
+        );
+    }
+    let mut simulation = Simulation::default();
+    simulation.steps = Some(2);
+    simulation.members = 10;
+    let mut values = Vec::new();
+    model
+        .simulate(&simulation, |member| {
+            member.numbers("value").map(|own| values.extend(own))
+        })
+        .unwrap();
+    assert!(values.iter().all(|&value| value >= 1.0));
+    assert_near(
+        "dry area",
+        &[dry(&values)],
+        &[dry(&all[3][12 * CELLS..])],
+        0.06,
+    );
+}
+
+#[test]
+fn degrees_make_a_grid_too_and_its_speed_is_in_kilometres() {
+    let [x, y, time, value] = drifting(10);
+    let table = [
+        (
+            "lon",
+            x.iter()
+                .map(|x| (x / 10.0 + 175.0 + 180.0) % 360.0 - 180.0)
+                .collect(),
+        ),
+        ("lat", y.iter().map(|y| 56.0 + y / 10.0).collect()),
+        ("time", time),
+        ("value", value),
+    ];
+    let table = table
+        .into_iter()
+        .fold(Table::new("grid"), |table, (name, column)| {
+            table.with_numbers(name, column).unwrap()
+        });
+    let model = driftfield::fit(&Data::new(table), &Config::default()).unwrap();
+    assert_eq!(model.report().engine, "spectral");
+    assert_relative(
+        "velocity",
+        &model.report().derived.velocity,
+        &[0.15 * 111.2, -0.14 * 111.2],
+        0.04,
+    );
+}
+
+#[test]
+fn results_go_back_on_the_files_own_grid() {
+    let folder = Folder::new();
+    folder.run("fit ~/tests/fixtures/images.nc --out model.json");
+    folder.run("forecast model.json --steps 2 --out forecast.csv --map map.gif");
+    folder.run("forecast model.json --steps 2 --out forecast.nc");
+    folder.run("simulate model.json --steps 2 --members 3 --out members.csv");
+    folder.run("simulate model.json --steps 2 --members 3 --out members.nc");
+    folder.run("report model.json --out report.html");
+    for (name, column) in [("forecast", "mean"), ("members", "value")] {
+        let [rows, arrays] = ["csv", "nc"].map(|ending| folder.table(&format!("{name}.{ending}")));
+        let known = |table: &Table, name: &str| {
+            let all = table
+                .numbers(name)
+                .unwrap()
+                .into_iter()
+                .zip(table.numbers(column).unwrap());
+            Vec::from_iter(all.filter(|pair| !pair.1.is_nan()).map(|pair| pair.0))
+        };
+        assert_eq!(arrays.rows() % (2 * 24 * 22), 0);
+        for name in ["x", "y", column] {
+            assert_relative(name, &known(&arrays, name), &known(&rows, name), 1e-12);
+        }
+        let bytes = std::fs::read(folder.path(&format!("{name}.nc"))).unwrap();
+        let text = String::from_utf8_lossy(&bytes);
+        for word in [
+            "northing",
+            "valid_time",
+            "dBZ",
+            "grid_mapping",
+            "polar_stereographic",
+        ] {
+            assert!(text.contains(word), "{word}");
+        }
+    }
+}
+
+#[test]
+fn a_small_grid_gets_the_exact_likelihood() {
+    let all = drifting(4);
+    let small = data(&rows(&all, |row| {
+        all[0][row] < 24.0 && all[1][row] < 20.0 && row % 7 != 0
+    }));
+    let loglik = |more: &str| {
+        driftfield::loglik(&small, &config(&format!("{TRUTH} {more}")), false).unwrap()
+    };
+    let found = loglik("solver.engine=spectral");
+    assert_eq!(found.likelihood, "exact");
+    assert_relative(
+        "loglik",
+        &[found.loglik],
+        &[loglik("model.family=continuum solver.engine=sequential").loglik],
+        1e-7,
+    );
+}
+
+#[test]
+fn what_a_grid_cannot_take_is_refused_with_the_fix() {
+    let folder = Folder::new();
+    table(&drifting(6)).write(folder.path("grid.csv")).unwrap();
+    folder.network(12, 10.0, 10);
+    folder.refuses(
+        "fit layout.csv --set model.velocity=tracked",
+        &["layout.csv", "regular grid"],
+    );
+    folder.refuses(
+        "fit grid.csv --set solver.engine=spectral --set model.station_noise=ar1",
+        &["station noise"],
+    );
+    let (status, _, errors) = folder.attempt("fit grid.csv --set solver.memory_gb=0.001");
+    assert!(
+        status != 0 && errors.contains("1920 cells") && errors.contains("smaller region"),
+        "{errors}"
+    );
+    folder.run("fit grid.csv --out model.json");
+    folder.write("new.csv", "x,y,time,value\n3.1,4,6,0.5\n");
+    folder.refuses(
+        "update model.json new.csv --out later.json",
+        &["(3.1, 4)", "off the model's grid"],
+    );
+}
