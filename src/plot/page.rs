@@ -161,6 +161,10 @@ impl Report {
             .chain(passed);
         [
             table(&[], summary),
+            self.choices
+                .iter()
+                .map(|choice| paragraph("", choice))
+                .collect(),
             table(&["Field", ""], field.lines().map(|line| split(line, 15))),
             table(&["Parameter", "Value", "Standard error", "Unit"], estimates),
         ]
@@ -262,6 +266,7 @@ impl Model {
         let gaussian = matches!(self.specification.kind(), Kind::Latent(_));
         let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
         let record = &self.sample.record;
+        let grid = self.sample.grid.as_ref();
         let forecasts = !matches!(
             self.specification,
             crate::model::Specification::Exceedance(_)
@@ -295,7 +300,7 @@ impl Model {
                 &|| figure("flow"),
             ),
             (
-                gaussian,
+                gaussian && grid.is_none_or(|grid| grid.motion.is_none()),
                 "Variogram",
                 "Dots are the data's, about their mean. Lines are the model's.",
                 &|| figure("variogram"),
@@ -317,7 +322,7 @@ impl Model {
                 &|| figure("envelopes"),
             ),
             (
-                self.report.model["family"] == "spde",
+                self.report.model["family"] == "spde" && grid.is_none(),
                 "Mesh and stations",
                 "",
                 &|| figure("mesh"),
