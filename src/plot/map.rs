@@ -24,7 +24,7 @@ const BAR: u32 = 90;
 #[derive(Clone)]
 pub struct Maps {
     bounds: Bounds,
-    /// The points along each axis, and the steps that are not forecasts.
+    /// The points along each axis, and the steps that are titled as means.
     shape: [usize; 2],
     observed: usize,
     geographic: bool,
@@ -154,7 +154,7 @@ impl Maps {
         Ok(Self {
             bounds,
             shape,
-            observed: times.len() - ahead,
+            observed: times.len() - cells.map_or(0, |_| ahead),
             geographic: record.frame.centre.is_some(),
             variable: record.variables.get(variable).cloned(),
             points: shown.iter().map(|&row| [east[row], north[row]]).collect(),

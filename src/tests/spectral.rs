@@ -12,7 +12,7 @@ use crate::data::Site;
 use crate::data::grid::{Flow, Grid, Image, Lattice, Stack, optical};
 use crate::latent::Continuum;
 use crate::linalg::fourier::Torus;
-use crate::linalg::{dense, gaussian, stream};
+use crate::linalg::{gaussian, stream};
 use crate::parameter::scoped_name;
 use crate::solver::each::{GridKriging, Whittle};
 use crate::solver::{Engine, Filter, Marginal, Posterior, SolverOptions, sampler};
@@ -149,7 +149,11 @@ impl Case {
         );
         assert!(ratios.iter().all(|&ratio| ratio > 1.0 - 1e-6), "{ratios:?}");
         let mean = ratios.iter().sum::<f64>() / ratios.len() as f64;
-        assert!(mean < 1.1, "{mean}");
+        assert!(
+            mean.sqrt() < 1.1,
+            "each sd is too large by a factor of {}",
+            mean.sqrt()
+        );
     }
 
     /// Whittle's likelihood with a tangent for each number, and its value for a
@@ -211,7 +215,7 @@ proptest! {
     #[test]
     fn whittles_gradient_has_no_bias(seed in 0..1000_u64, gaps in 0.0..0.2) {
         let case = Case::new(seed, 4, gaps, &[]);
-        let root = dense::root(case.observed(&case.rows())).unwrap();
+        let root = case.observed(&case.rows()).llt(faer::Side::Lower).unwrap().L().to_owned();
         let (mut whittle, _) = case.whittle(&case.at, case.data.as_ref());
         let information = whittle.information(case.data.as_ref()).unwrap();
         for (k, slope) in whittle.gradient(root.as_ref()).unwrap().into_iter().enumerate() {

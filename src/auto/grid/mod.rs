@@ -23,10 +23,10 @@ use crate::parameter::Parameters;
 /// fewer readings than this.
 const PILOT_STEPS: usize = 10;
 const PILOT_READINGS: usize = 100_000;
-/// An optical flow is tried with this many steps, and must gain this much
-/// log-likelihood for each reading: about 1% of the one-step error.
+/// An optical flow is tried with this many steps. It has no parameters to pay
+/// for, and must gain this much log-likelihood for each reading.
 const FEWEST_STEPS: usize = 6;
-const WORTHWHILE: f64 = 0.01;
+const WORTHWHILE: f64 = 0.002;
 
 /// The optical flow that a formula asks for.
 pub fn optical(formula: &Formula) -> Option<Velocity> {
@@ -177,13 +177,15 @@ fn following(
     let gain = other
         .as_ref()
         .map_or(0.0, |other| other.loglik - trial.loglik);
-    let price = WORTHWHILE * problem.series.count() as f64;
+    let readings = problem.series.count() as f64;
+    let price = (WORTHWHILE * readings).max(readings.ln());
     let window = candidate.window;
     choices.push(match candidate.motion {
-        _ if gain <= price => {
-            "One flow for the whole grid: none that varies carries the last frames clearly better."
-                .into()
-        }
+        _ if gain <= price => format!(
+            "One flow for the whole grid: one that varies gains {:.0} in a pilot's \
+             log-likelihood, and needs {price:.0}.",
+            gain.max(0.0)
+        ),
         Motion::Steady(_) => format!(
             "A steady flow that varies over about {window} cells: it gains {gain:.0} in a \
              pilot's log-likelihood, and needs {price:.0}."

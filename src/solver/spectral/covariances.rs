@@ -65,13 +65,13 @@ impl Covariances {
             .map(|axis| lag.signum() * (shift[axis] / self.lattice.spacing[axis]).round() as isize)
     }
 
-    /// Σ_h taper(h) C(h, u) exp(−i k·h).
-    pub fn tapered(&self, lag: isize, taper: impl Fn(Point) -> f64) -> Vec<c64> {
-        let shifts = self.torus.lags().map(|lag| lag.map(|cells| cells as f64));
+    /// Σ_h taper(h) C(h, u) exp(−i k·h), on any torus.
+    pub fn spectrum(&self, torus: &Torus, lag: isize, taper: impl Fn(Point) -> f64) -> Vec<c64> {
+        let shifts = torus.lags().map(|lag| lag.map(|cells| cells as f64));
         let values: Vec<f64> = shifts
             .map(|shift| taper(shift) * self.at(shift, lag))
             .collect();
-        self.torus.forward(&values, self.torus.shape[0])
+        torus.forward(&values, torus.shape[0])
     }
 
     /// The spectrum of Σ_j C(·, u_j) ∗ x_j, from each lag u_j and the spectrum
@@ -80,7 +80,7 @@ impl Covariances {
         let mut sum = vec![c64::default(); self.torus.waves()];
         for (lag, waves) in terms {
             let slot = &self.spectra[(self.spectra.len() / 2).wrapping_add_signed(lag)];
-            let spectrum = slot.get_or_init(|| self.tapered(lag, |_| 1.0));
+            let spectrum = slot.get_or_init(|| self.spectrum(&self.torus, lag, |_| 1.0));
             sum.iter_mut()
                 .zip(spectrum.iter().zip(waves))
                 .for_each(|(sum, (a, b))| *sum += a * b);

@@ -17,7 +17,7 @@ use crate::data::grid::{Image, Stack};
 use crate::data::{Schedule, Series};
 use crate::error::Result;
 use crate::latent::{Continuum, Sum};
-use crate::linalg::fourier::Torus;
+use crate::linalg::fourier::{Torus, fast_length};
 use crate::linalg::{Linearised, gaussian};
 use crate::mesh::Point;
 use crate::parameter::Parameters;
@@ -27,6 +27,8 @@ use crate::solver::sampler::{Draws, Sampler};
 /// The covariance is kept as it is over this share of the longest lag on the
 /// torus. It then falls smoothly to zero, since a kink would draw stripes.
 const KEPT: f64 = 0.6;
+/// The torus is longer than the grid by at least this many cells.
+const PADDING: usize = 64;
 
 /// z_(t+1) = factor × z_t + shock × ε, from z_0 = sd × ε.
 struct Wave {
@@ -39,8 +41,7 @@ struct Wave {
 /// of each of its targets.
 type Readout = (usize, [Vec<Point>; 2]);
 
-fn waves(covariances: &Covariances) -> Vec<Wave> {
-    let torus = &covariances.torus;
+fn waves(covariances: &Covariances, torus: &Torus) -> Vec<Wave> {
     let taper = |shift: Point| {
         let along = |axis: usize| {
             let share = 2.0 * shift[axis].abs() / torus.shape[axis] as f64;
@@ -48,7 +49,7 @@ fn waves(covariances: &Covariances) -> Vec<Wave> {
         };
         along(0) * along(1)
     };
-    let [now, later] = [0, 1].map(|lag| covariances.tapered(lag, taper));
+    let [now, later] = [0, 1].map(|lag| covariances.spectrum(torus, lag, taper));
     let wave = |(k, (now, later)): (usize, (c64, c64))| {
         // E|X(k)|² = cells × S(k). The inverse transform drops half the power
         // of the waves whose conjugates are listed too.
@@ -79,7 +80,7 @@ fn readouts(series: &Series, stack: &Stack, lags: usize, torus: &Torus) -> Vec<V
         let on_torus = |position: Point| {
             [0, 1].map(|axis| {
                 let side = torus.shape[axis] as f64;
-                (position[axis] + (side / 4.0).floor())
+                (position[axis] + ((side - stack.grid.lattice.shape[axis] as f64) / 2.0).floor())
                     .rem_euclid(side)
                     .min(side - 1.0)
             })
@@ -154,16 +155,26 @@ pub fn sampler(
     else {
         return Ok(None);
     };
+    // Data pin the long waves down, so a conditional draw can do with less.
+    let times = if series.rows.count() > 0 { 1 } else { 3 };
+    let torus = Torus::new(
+        stack
+            .grid
+            .lattice
+            .shape
+            .map(|n| fast_length(n + PADDING.max(times * n / 2))),
+    );
     let of_term = |term: usize| {
         let kernel = sum.kernel(&Linearised::constant(at.clone()), 2)?;
-        let covariances = Covariances::new(kernel, 2, stack.grid.lattice, Some(term as u8));
-        Ok((waves(&covariances), covariances.torus))
+        Ok(waves(
+            &Covariances::new(kernel, 2, stack.grid.lattice, Some(term as u8)),
+            &torus,
+        ))
     };
-    let (fields, mut tori): (Vec<_>, Vec<_>) = (0..sum.terms.len())
+    let fields: Vec<_> = (0..sum.terms.len())
         .into_par_iter()
         .map(of_term)
         .collect::<Result<_>>()?;
-    let torus = tori.swap_remove(0);
     let runs = readouts(series, stack, lags, &torus);
     let series = series.clone();
     Ok(Some(Box::new(move |generators| {

@@ -10,6 +10,7 @@
 //! σ²(k)].
 //! ```
 
+use std::f64::consts::SQRT_2;
 use std::sync::Arc;
 
 use faer::c64;
@@ -23,7 +24,7 @@ use crate::data::{Series, Site};
 use crate::error::{Result, input};
 use crate::latent::{Kernel, Sum};
 use crate::likelihood::Weights;
-use crate::linalg::{Linearised, dense, dot};
+use crate::linalg::{self, Linearised, dense};
 use crate::parameter::Parameters;
 use crate::solver::{Diagnostics, Marginal, Workspace};
 
@@ -36,8 +37,8 @@ pub struct Whittle {
     lags: usize,
     /// That of each column of X.
     periodograms: Vec<Periodogram>,
-    /// At each lag, the mean of the periodogram, and its tangents.
-    spectra: Vec<Linearised<Vec<c64>>>,
+    /// Along each tangent, B = W ∂S Wᴴ of every factor, flattened.
+    tangents: Vec<Vec<f64>>,
     /// W = L⁻¹ for each wave, where S = L Lᴴ.
     whiteners: Vec<Square>,
 }
@@ -79,12 +80,14 @@ fn last_row(whitener: &Square, size: usize, entry: impl Fn(usize, usize) -> c64)
     row
 }
 
-/// tr(A B) less the same without the last frame, from the last rows of two
-/// Hermitian matrices.
+/// The last row of a Hermitian matrix as 2 `size` − 1 real numbers. The inner
+/// product of two is tr(A B), less the same without the last frame.
 #[inline]
-fn trace(a: &Row, b: &Row, size: usize) -> f64 {
-    let shared: f64 = (0..size - 1).map(|c| (a[c] * b[c].conj()).re).sum();
-    a[size - 1].re * b[size - 1].re + 2.0 * shared
+fn flatten(row: Row, size: usize, out: &mut Vec<f64>, weight: f64) {
+    out.push(weight * row[size - 1].re);
+    for entry in &row[..size - 1] {
+        out.extend([entry.re, entry.im].map(|part| SQRT_2 * weight * part));
+    }
 }
 
 impl Whittle {
@@ -95,7 +98,7 @@ impl Whittle {
             series,
             lags,
             periodograms: Vec::new(),
-            spectra: Vec::new(),
+            tangents: Vec::new(),
             whiteners: Vec::new(),
         }
     }
@@ -125,35 +128,46 @@ impl Whittle {
         // Lags that differ by a tile's side have the same phases.
         let mut values = vec![0.0; torus.cells()];
         let mut partials = vec![[0.0; 7]; torus.cells() * parts];
-        let mut own = vec![[0.0; 7]; parts];
-        for (shift, overlap) in doubled.lags().zip(overlaps) {
-            let site = Site::from(
-                self.stack
-                    .grid
-                    .lattice
-                    .length(shift.map(|cells| cells as f64)),
-            );
-            let folded = torus.cell(shift);
-            values[folded] += overlap * kernel.partials_into(&site, &origin, class, &mut own);
-            let sums = partials[folded * parts..][..parts].as_flattened_mut();
-            sums.iter_mut()
-                .zip(own.as_flattened())
-                .for_each(|(sum, own)| *sum += overlap * own);
-        }
+        let [width, height] = torus.shape;
+        let rows = values
+            .par_chunks_mut(width)
+            .zip(partials.par_chunks_mut(width * parts));
+        rows.enumerate().for_each(|(y, (values, partials))| {
+            let mut own = vec![[0.0; 7]; parts];
+            for (x, (value, sums)) in values
+                .iter_mut()
+                .zip(partials.chunks_mut(parts))
+                .enumerate()
+            {
+                for [east, north] in [[0, 0], [width, 0], [0, height], [width, height]] {
+                    let shift = [x as isize - east as isize, y as isize - north as isize];
+                    let overlap = overlaps[doubled.cell(shift)];
+                    let site = Site::from(
+                        self.stack
+                            .grid
+                            .lattice
+                            .length(shift.map(|cells| cells as f64)),
+                    );
+                    *value += overlap * kernel.partials_into(&site, &origin, class, &mut own);
+                    let sums = sums.as_flattened_mut().iter_mut();
+                    sums.zip(own.as_flattened())
+                        .for_each(|(sum, own)| *sum += overlap * own);
+                }
+            }
+        });
         let with_noise = |mut values: Vec<f64>, noise: f64| {
             values[0] += if lag == 0 { noise } else { 0.0 };
             torus.forward(&values, torus.shape[0])
         };
         let tangent = |tangent: usize| {
-            let numbers: Vec<f64> = (0..parts)
-                .flat_map(|part| *kernel.tangent(tangent, class, part))
-                .collect();
-            let slope =
-                |cell: usize| dot(partials[cell * parts..][..parts].as_flattened(), &numbers);
-            with_noise(
-                (0..torus.cells()).map(slope).collect(),
-                kernel.noise_slope(&origin, tangent),
-            )
+            let mut slopes = vec![0.0; torus.cells()];
+            for part in (0..parts).filter(|&part| kernel.moves(tangent, part)) {
+                let numbers = kernel.tangent(tangent, class, part);
+                for (slope, partials) in slopes.iter_mut().zip(partials.chunks(parts)) {
+                    *slope += linalg::dot(&partials[part], numbers);
+                }
+            }
+            with_noise(slopes, kernel.noise_slope(&origin, tangent))
         };
         Linearised {
             tangents: (0..kernel.tangents()).map(tangent).collect(),
@@ -177,34 +191,33 @@ impl Whittle {
         })
     }
 
-    /// The last row of B = W ∂S Wᴴ along each tangent, for one wave.
-    fn whitened_tangents(&self, k: usize, size: usize) -> impl Iterator<Item = Row> {
-        (0..self.spectra[0].tangents.len()).map(move |tangent| {
-            last_row(&self.whiteners[k], size, |a, b| {
-                self.spectra[a - b].tangents[tangent][k]
-            })
-        })
+    /// W M Wᴴ − `shift` of every factor, flattened and weighted. M's entries
+    /// are by wave, size, row and column.
+    fn whitened(&self, shift: f64, entry: impl Fn(usize, usize, usize, usize) -> c64) -> Vec<f64> {
+        let mut flat = Vec::new();
+        self.factors().for_each(|(k, size, share)| {
+            let mut row = last_row(&self.whiteners[k], size, |a, b| entry(k, size, a, b));
+            row[size - 1] -= shift;
+            flatten(row, size, &mut flat, (0.5 * share).sqrt());
+        });
+        flat
     }
 
     /// ∂ℓ = ½ Σ_k tr(B (W I Wᴴ − 1)), less the same without the last frame. I
     /// is the sum of these periodograms, times `weight`.
     fn slopes(&self, periodograms: &[Periodogram], weight: f64) -> Vec<f64> {
-        let mut slopes = vec![0.0; self.spectra[0].tangents.len()];
-        for (k, size, share) in self.factors() {
-            let moment = |a: usize, b: usize| {
-                weight
-                    * periodograms
-                        .iter()
-                        .map(|own| own.latest(k, size, a, b))
-                        .sum::<c64>()
-            };
-            let mut excess = last_row(&self.whiteners[k], size, moment);
-            excess[size - 1] -= 1.0;
-            for (slope, tangent) in slopes.iter_mut().zip(self.whitened_tangents(k, size)) {
-                *slope += 0.5 * share * trace(&tangent, &excess, size);
-            }
-        }
-        slopes
+        let moment = |k, size, a, b| {
+            weight
+                * periodograms
+                    .iter()
+                    .map(|own| own.latest(k, size, a, b))
+                    .sum::<c64>()
+        };
+        let excess = self.whitened(1.0, moment);
+        self.tangents
+            .iter()
+            .map(|tangent| dense::dot(tangent, &excess))
+            .collect()
     }
 }
 
@@ -238,14 +251,21 @@ impl Marginal for Whittle {
         let Periodogram { torus, span, .. } = self.last();
         let (waves, size) = (torus.waves(), *span);
         let kernel = self.sum.kernel(at, size)?.with_noise(&weights.shared);
-        self.spectra = (0..size)
+        let spectra: Vec<_> = (0..size)
             .into_par_iter()
             .map(|lag| self.spectrum(&kernel, lag))
             .collect();
-        let whiteners = (0..waves).map(|k| whitener(size, |a, b| self.spectra[a - b].value[k]));
+        let whiteners = (0..waves).map(|k| whitener(size, |a, b| spectra[a - b].value[k]));
         self.whiteners = whiteners
             .collect::<Option<_>>()
             .ok_or_else(dense::not_positive_definite)?;
+
+        let tangent =
+            |tangent: usize| self.whitened(0.0, |k, _, a, b| spectra[a - b].tangents[tangent][k]);
+        self.tangents = (0..at.tangents.len())
+            .into_par_iter()
+            .map(tangent)
+            .collect();
 
         let mut log_det = 0.0;
         let mut products = Mat::zeros(x.ncols(), x.ncols());
@@ -276,18 +296,10 @@ impl Marginal for Whittle {
 
     /// Fisher's: ½ Σ_k tr(B B′), less the same without the last frame.
     fn information(&self, _residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let count = self.spectra[0].tangents.len();
-        let mut information = Mat::zeros(count, count);
-        for (k, size, share) in self.factors() {
-            let rows: Vec<Row> = self.whitened_tangents(k, size).collect();
-            for (i, a) in rows.iter().enumerate() {
-                for (j, b) in rows[..=i].iter().enumerate() {
-                    information[(i, j)] += 0.5 * share * trace(a, b, size);
-                }
-            }
-        }
-        dense::mirror(information.as_mut());
-        Ok(information)
+        let count = self.tangents.len();
+        Ok(Mat::from_fn(count, count, |i, j| {
+            dense::dot(&self.tangents[i], &self.tangents[j])
+        }))
     }
 }
 

@@ -21,7 +21,7 @@ use crate::linalg::krylov::{Operator, conjugate_gradients};
 use crate::mesh::Point;
 
 /// The relative residual at which the iteration stops.
-const TOLERANCE: f64 = 1e-6;
+const TOLERANCE: f64 = 1e-5;
 /// U regresses each cell on those within this many cells that come before it.
 const REACH: isize = 2;
 /// A variance is that of kriging from this many readings. They are sought on
