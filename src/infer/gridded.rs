@@ -7,8 +7,10 @@ use crate::error::{Result, require};
 use crate::formula::{Formula, Outliers, Velocity};
 use crate::solver::{Engine, LikelihoodKind, grid_bytes};
 
-/// A grid with fewer cells is left to the model of a network of stations.
+/// A grid with fewer cells is left to the model of a network of stations. So is
+/// one whose places have names, up to the size that that model takes.
 const FEWEST_CELLS: usize = 400;
+pub const MOST_STATIONS: usize = 1500;
 /// What a fit holds for each reading besides the solver's own: the table, the
 /// record in two or three copies, and the design.
 const BYTES_PER_READING: f64 = 120.0;
@@ -100,7 +102,7 @@ pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
     Ok(formula)
 }
 
-/// Whether many places with no names lie on a grid, and each is read often, but
+/// Whether many places lie on a grid, and each is read often, but
 /// never twice at a step.
 fn is_grid(record: &Record) -> bool {
     let places = &record.places;
@@ -115,8 +117,8 @@ fn is_grid(record: &Record) -> bool {
                 .map(|place| record.frame.unwrapped(place.position)),
         ))
     };
-    places.len() >= FEWEST_CELLS
-        && places.iter().all(|place| place.name.is_none())
+    let unnamed = places.iter().filter(|place| place.name.is_none()).count();
+    (unnamed >= FEWEST_CELLS || places.len() > MOST_STATIONS)
         && record.stamps.windows(2).all(|pair| pair[0] != pair[1])
         && lattice().is_some_and(|lattice| 4 * record.stamps.len() >= steps * lattice.cells())
 }

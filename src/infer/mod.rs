@@ -11,6 +11,7 @@ mod smoothing;
 mod thinning;
 
 pub use dataset::Dataset;
+pub use gridded::MOST_STATIONS;
 pub use problem::{Problem, is_unidentified};
 pub use thinning::{Budget, thinned};
 

@@ -87,6 +87,7 @@ impl<'a> Problem<'a> {
             .distance(place_summary.region.low, place_summary.region.high);
         let mut notes = dataset.notes.clone();
         notes.extend(sample.knots.as_ref().and_then(Knots::note));
+        notes.extend(sample.scattered_note());
         if !formula.is_fixed("all") {
             let count = record.count();
             let comm = record.comm;

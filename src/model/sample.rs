@@ -487,11 +487,29 @@ impl Sample {
         Ok((Arc::new(series), kept))
     }
 
+    /// A word on the places that are not nodes of the grid, if there is one.
+    pub fn scattered_note(&self) -> Option<String> {
+        let lattice = &self.grid.as_ref()?.lattice;
+        let points = self.record.points();
+        let count = lattice.scattered(&Vec::from_iter(
+            self.record
+                .observed()
+                .into_iter()
+                .map(|place| points[place]),
+        ));
+        (count > 0).then(|| {
+            format!(
+                "{count} places lie between the grid's nodes: each is averaged with the cell \
+                 that it lies in"
+            )
+        })
+    }
+
     fn off_grid(&self, row: usize) -> Error {
         let stamp = self.record.stamps[row];
         input!(
-            "the reading at {}, time {}, lies off the model's grid or repeats a cell: \
-             remove it, or fit with model.automatic=false and solver.engine=auto",
+            "the reading at {}, time {}, lies outside the model's grid: remove it, or \
+             fit again with it",
             self.record.label(stamp.site as usize),
             self.record.clock.write(stamp.step)
         )

@@ -241,7 +241,8 @@ impl Model {
     fn with_frames(&self, new: Sample, keep_history: bool, mut notes: Vec<String>) -> Result<Self> {
         let old = &self.sample;
         notes.extend(old.wild_values(&new).map(|warning| warning.message));
-        // This refuses a reading that is off the grid.
+        notes.extend(new.scattered_note());
+        // This refuses a reading that is outside the grid.
         new.series()?;
         let added = new.record.count();
         let mut model = self.of(old.of(old.record.joined(new.record)));

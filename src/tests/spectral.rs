@@ -330,10 +330,9 @@ fn a_lattice_is_found_through_rounding_and_gaps_and_not_in_scattered_places() {
     let lattice = Lattice::of(&points).unwrap();
     assert_eq!(lattice.shape, [30, 20]);
     assert_eq!(lattice.cell(node(95)), Some(95));
-    assert_eq!(
-        Lattice::of(&[&points[..], &[[40.53, 40.27]]].concat()),
-        None
-    );
+    let more = [&points[..], &[[40.53, 40.27], [42.66, 40.5]]].concat();
+    let wider = Lattice::of(&more).unwrap();
+    assert_eq!((wider.shape, wider.scattered(&more)), ([33, 20], 2));
     let uneven = Vec::from_iter(points.iter().map(|&[x, y]| [x, y.powi(9)]));
     assert_eq!(Lattice::of(&uneven), None);
 }

@@ -104,6 +104,38 @@ fn a_constant_flow_is_found_through_land_speckle_and_a_missing_frame() {
 }
 
 #[test]
+fn a_station_between_the_nodes_informs_the_map_where_the_images_have_a_gap() {
+    let all = drifting(8);
+    let mut masked = rows(&all, |row| all[0][row] > 30.0 || all[1][row] > 30.0);
+    for step in 0..8 {
+        let row = [
+            10.4,
+            9.7,
+            step as f64,
+            all[3][step * CELLS + 5 * SHAPE[0] + 5],
+        ];
+        masked
+            .iter_mut()
+            .zip(row)
+            .for_each(|(column, cell)| column.push(cell));
+    }
+    let model = fit(&masked);
+    assert_eq!(model.report().engine, "spectral");
+    assert!(
+        model
+            .report()
+            .notes
+            .join("")
+            .contains("1 places lie between")
+    );
+    let row = 7 * CELLS + 5 * SHAPE[0] + 5;
+    let map = model
+        .predict(&Targets::At(data(&rows(&all, |own| own == row))))
+        .unwrap();
+    assert_near("mean", &map.numbers("mean").unwrap(), &[all[3][row]], 0.2);
+}
+
+#[test]
 fn what_flows_in_falls_back_to_the_mean_with_a_wider_interval() {
     let model = fit(&drifting(10));
     let table = model.forecast(20, &Targets::Stations).unwrap();
@@ -334,9 +366,9 @@ fn what_a_grid_cannot_take_is_refused_with_the_fix() {
         "{errors}"
     );
     folder.run("fit grid.csv --out model.json");
-    folder.write("new.csv", "x,y,time,value\n3.1,4,6,0.5\n");
+    folder.write("new.csv", "x,y,time,value\n310,4,6,0.5\n");
     folder.refuses(
         "update model.json new.csv --out later.json",
-        &["(3.1, 4)", "off the model's grid"],
+        &["(310, 4)", "outside the model's grid"],
     );
 }

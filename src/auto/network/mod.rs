@@ -23,14 +23,14 @@ use crate::data::Series;
 use crate::domain::Meshing;
 use crate::error::{Result, require};
 use crate::formula::{Baseline, Formula, Mean, Outliers};
-use crate::infer::Problem;
+use crate::infer::{MOST_STATIONS, Problem};
 use crate::linalg::{moments, quantile};
 use crate::model::{Climate, Harmonic, Model, Specification};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind};
 
 /// A network has this many stations, and a run of at least this many steps.
-const STATIONS: std::ops::RangeInclusive<usize> = 3..=1500;
+const STATIONS: std::ops::RangeInclusive<usize> = 3..=MOST_STATIONS;
 const FEWEST_STEPS: usize = 8;
 /// The exact likelihood of this many cells costs no more than the conditional.
 const FEW_CELLS: usize = 600;

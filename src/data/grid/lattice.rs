@@ -11,6 +11,8 @@ const ROUNDING: f64 = 0.03;
 /// its nodes.
 const SHORTEST: usize = 4;
 const FILLED: f64 = 0.1;
+/// This share of the places may lie between the nodes, as stations do.
+const SCATTERED: f64 = 0.05;
 
 /// Cells are numbered along x first.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,20 +24,30 @@ pub struct Lattice {
 }
 
 /// The first node, the spacing and the number of nodes of an axis that holds
-/// these coordinates.
-fn axis(mut levels: Vec<f64>) -> Option<(f64, f64, usize)> {
-    levels.sort_unstable_by(f64::total_cmp);
-    let span = levels.last()? - levels[0];
-    levels.dedup_by(|later, earlier| *later - *earlier <= 1e-6 * span);
+/// these coordinates. Its nodes are those that several places share.
+fn axis(mut all: Vec<f64>) -> Option<(f64, f64, usize)> {
+    all.sort_unstable_by(f64::total_cmp);
+    let [low, high] = [*all.first()?, *all.last()?];
+    let alike = all.chunk_by(|earlier, later| later - earlier <= 1e-6 * (high - low));
+    let levels: Vec<f64> = alike
+        .filter(|same| same.len() >= SHORTEST)
+        .map(|same| same[0])
+        .collect();
     let gaps: Vec<f64> = levels.windows(2).map(|pair| pair[1] - pair[0]).collect();
     let least = gaps.iter().copied().reduce(f64::min)?;
     // Counting the cells in each gap keeps rounding from adding up.
     let cells: f64 = gaps.iter().map(|gap| (gap / least).round()).sum();
-    Some((levels[0], span / cells, cells as usize + 1))
+    let spacing = (levels[gaps.len()] - levels[0]) / cells;
+    let first = levels[0] + spacing * ((low - levels[0]) / spacing).round();
+    Some((
+        first,
+        spacing,
+        ((high - first) / spacing).round() as usize + 1,
+    ))
 }
 
 impl Lattice {
-    /// The grid that these places lie on, if there is one.
+    /// The grid that nearly all of these places lie on, if there is one.
     pub fn of(points: &[Point]) -> Option<Self> {
         let [east, north] = [0, 1].map(|k| axis(points.iter().map(|point| point[k]).collect()));
         let (east, north) = east.zip(north)?;
@@ -46,7 +58,7 @@ impl Lattice {
         };
         let is_grid = lattice.shape.iter().all(|&nodes| nodes >= SHORTEST)
             && points.len() as f64 >= FILLED * east.2 as f64 * north.2 as f64
-            && points.iter().all(|&point| lattice.cell(point).is_some());
+            && lattice.scattered(points) as f64 <= SCATTERED * points.len() as f64;
         is_grid.then_some(lattice)
     }
 
@@ -66,15 +78,19 @@ impl Lattice {
         }
     }
 
-    /// The cell whose node a point is.
+    /// The number of points that are not nodes.
+    pub fn scattered(&self, points: &[Point]) -> usize {
+        points
+            .iter()
+            .filter(|&&point| self.position(point).iter().any(|x| x.fract() != 0.0))
+            .count()
+    }
+
+    /// The cell that a point lies in.
     pub fn cell(&self, point: Point) -> Option<usize> {
-        let position = self.position(point);
-        let is_node = |axis: usize| {
-            position[axis].fract() == 0.0
-                && (0.0..self.shape[axis] as f64).contains(&position[axis])
-        };
-        (is_node(0) && is_node(1))
-            .then(|| position[1] as usize * self.shape[0] + position[0] as usize)
+        let node @ [x, y] = self.position(point).map(f64::round);
+        let is_within = (0..2).all(|axis| (0.0..self.shape[axis] as f64).contains(&node[axis]));
+        is_within.then(|| y as usize * self.shape[0] + x as usize)
     }
 
     /// A displacement in cells, on the plane.

@@ -58,8 +58,7 @@ pub struct Stack {
 }
 
 impl Stack {
-    /// Fails with the first row that is off the grid, or that repeats a cell at
-    /// its step.
+    /// Fails with the first row that lies outside the grid.
     pub fn new(grid: Grid, series: &Series, response: Vec<f64>) -> Result<Self, usize> {
         let of_site: Vec<_> = series
             .sites
@@ -67,10 +66,8 @@ impl Stack {
             .map(|site| grid.lattice.cell(site.point))
             .collect();
         let mut cells = series.rows.clone();
-        let mut last_read = vec![usize::MAX; grid.lattice.cells()];
-        for (row, (step, site)) in series.rows.entries().enumerate() {
-            let is_new = |&cell: &usize| std::mem::replace(&mut last_read[cell], step) != step;
-            cells.sites[row] = of_site[site].filter(is_new).ok_or(row)? as u32;
+        for (row, site) in cells.sites.iter_mut().enumerate() {
+            *site = of_site[*site as usize].ok_or(row)? as u32;
         }
         Ok(Self {
             grid,
@@ -90,11 +87,19 @@ impl Stack {
         !self.cells.at(step).is_empty()
     }
 
-    /// One step of a column that has a value for each row.
+    /// One step of a column that has a value for each row. A cell with several
+    /// rows has their mean.
     pub fn image(&self, step: usize, column: impl Fn(usize) -> f64) -> Image {
         let mut image = Image::filled(self.grid.lattice.shape, f64::NAN);
+        let mut counts = vec![0.0_f32; image.values.len()];
         for row in self.cells.at(step) {
-            image.values[self.cells.sites[row] as usize] = column(row);
+            let cell = self.cells.sites[row] as usize;
+            let mean = &mut image.values[cell];
+            counts[cell] += 1.0;
+            *mean = match counts[cell] {
+                1.0 => column(row),
+                count => *mean + (column(row) - *mean) / f64::from(count),
+            };
         }
         image
     }

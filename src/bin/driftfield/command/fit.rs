@@ -59,6 +59,10 @@ impl Fit {
     }
 }
 
+/// A forecast of more places than this is printed for the first few alone.
+const MOST_PLACES: usize = 399;
+const FIRST_PLACES: usize = 10;
+
 /// A row for each place and a column for each step.
 fn by_place(forecast: &Table, steps: usize) -> Result<String> {
     let count = forecast.rows() / steps;
@@ -79,7 +83,12 @@ fn by_place(forecast: &Table, steps: usize) -> Result<String> {
     let times = forecast.text("time")?;
     let means = forecast.numbers("mean")?;
     let sds = forecast.numbers("sd_obs")?;
-    let width = (0..count).map(|k| label(k).len()).max().unwrap_or(0);
+    let shown = if count > MOST_PLACES {
+        FIRST_PLACES
+    } else {
+        count
+    };
+    let width = (0..shown).map(|k| label(k).len()).max().unwrap_or(0);
     let decimals = (1.0 - sds[0].log10().floor()).clamp(0.0, 12.0) as usize;
     let mut text = String::new();
     let mut line = |label: &str, cell: &dyn Fn(usize) -> String| {
@@ -89,7 +98,7 @@ fn by_place(forecast: &Table, steps: usize) -> Result<String> {
         writeln!(text, "  {label:width$}{cells}").expect("a string grows");
     };
     line("", &|row| times[row].clone());
-    (0..count).for_each(|k| {
+    (0..shown).for_each(|k| {
         line(&label(k), &|row| {
             format!(
                 "{:.decimals$} ± {:.decimals$}",
@@ -98,5 +107,11 @@ fn by_place(forecast: &Table, steps: usize) -> Result<String> {
             )
         })
     });
+    if shown < count {
+        text += &format!(
+            "  and {} more places: `driftfield forecast` writes them all\n",
+            count - shown
+        );
+    }
     Ok(text)
 }
