@@ -54,7 +54,7 @@ def main() -> bool:
     named, mended = shaded_run()
     results += [
         check("cloud velocity", math.dist(velocity, (-0.3, 19.7)) < 2, velocity),
-        check("irradiance RMSE", all(a <= b for a, b in zip(rmse, (0.065, 0.090, 0.115), strict=True)), rmse),
+        check("irradiance RMSE", all(a <= b for a, b in zip(rmse, (0.055, 0.073, 0.092), strict=True)), rmse),
         check("irradiance coverage", all(0.85 <= share <= 0.95 for share in coverage), coverage),
         check("shaded sensors", named == SHADED, named),
         check("down-weighted RMSE", all(a <= 1.05 * b for a, b in zip(mended, rmse, strict=True)), mended),
@@ -65,12 +65,15 @@ def main() -> bool:
     results += [check("two fields' RMSE", all(a <= b for a, b in zip(rmse, (0.057, 0.076, 0.096), strict=True)), rmse)]
 
     files = [DATA / "irish_wind_residuals.csv", "--stations", DATA / "irish_stations.csv"]
-    wind = run("validate", *files, "--train-until", "1970-12-31", "--set", "model.station_noise=ar1")
+    wind = run("validate", *files, "--train-until", "1970-12-31")
     (east, north), scores = wind["fit"]["derived"]["velocity"], wind["scores"][0]
     results += [
-        check("wind RMSE", scores["rmse"] <= 0.471, scores),
+        check("wind RMSE", scores["rmse"] <= 0.465, scores),
         check("wind flows east", east > 2 * abs(north), (east, north)),
     ]
+    radar = ["--train-until", "2016-09-28T16:20:00", "--horizons", "1,3,6"]
+    rmse = [scores["rmse"] for scores in run("validate", DATA / "cases/radar-finland/data.nc", *radar)["scores"]]
+    results += [check("radar RMSE", all(a <= b for a, b in zip(rmse, (2.15, 3.76, 5.07), strict=True)), rmse)]
     return all(results)
 
 

@@ -72,7 +72,9 @@ def ensemble(binary: str, case: Path, folder: Path) -> None:
     first = images.sel(time=slice(settings["train_until"])).time.size - 1
     for origin in np.linspace(first, len(frames) - STEPS - 1, ORIGINS).astype(int):
         until = str(images.time.values[origin])[:19]
-        fit = timed([binary, "fit", case / settings["data"], "--until", until, "--out", folder / "model.json", "--json"])
+        fit = timed(
+            [binary, "fit", case / settings["data"], "--until", until, "--out", folder / "model.json", "--json"]
+        )
         sizes = ["--steps", STEPS, "--members", MEMBERS]
         draw = timed([binary, "simulate", folder / "model.json", *sizes, "--out", folder / "members.nc", "--json"])
         ours = xr.load_dataset(folder / "members.nc")["value"].values

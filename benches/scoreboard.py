@@ -2,10 +2,10 @@
 
     scoreboard.py BINARY CASE_FOLDER... [--hold-out]
 
-A folder has a `case.json` with `data`, `stations`, `train_until`, `horizons` and the rivals' `period`. For each case this
-prints our RMSE over the best rival's at each horizon, the coverage of the 90% intervals, our time over LightGBM's, and our
-peak memory. With `--hold-out` it predicts every fifth station from the others, five times over, beside ordinary kriging of
-each step. It needs GNU time, and what peers/rivals.py needs.
+A folder has a `case.json` with `data`, `stations`, `train_until`, `horizons` and the rivals' `period`. For each case
+this prints our RMSE over the best rival's at each horizon, the coverage of the 90% intervals, our time over
+LightGBM's or, for a grid, S-PROG's, and our peak memory. With `--hold-out` it predicts every fifth station from the
+others, five times over, beside ordinary kriging of each step. It needs GNU time, and what peers/rivals.py needs.
 """
 
 import argparse
@@ -38,7 +38,9 @@ def validate(binary: Path, folder: Path, case: dict[str, Any], *split: str) -> t
 def forecasts(binary: Path, folder: Path, case: dict[str, Any]) -> dict[str, Any]:
     rivals = peer("rivals.py", folder)
     horizons = ",".join(map(str, case["horizons"]))
-    scores, seconds, megabytes = validate(binary, folder, case, "--train-until", case["train_until"], "--horizons", horizons)
+    scores, seconds, megabytes = validate(
+        binary, folder, case, "--train-until", case["train_until"], "--horizons", horizons
+    )
     for ours, theirs in zip(scores, rivals["persistence"]["rmse"], strict=True):
         if not math.isclose(ours["persistence_rmse"], theirs, rel_tol=0.005):
             raise SystemExit(f"{folder.name}: persistence differs from the rivals', so other rows were scored")
