@@ -510,6 +510,7 @@ fn a_model_file_of_each_released_version_opens_whole() {
         "v2-regional",
         "v3-sum",
         "v3-automatic",
+        "v3-grid",
     ];
     for name in gaussian.into_iter().chain(["v2-weather", "v2-exceedance"]) {
         let model = Model::load(path(name, "json")).unwrap();
