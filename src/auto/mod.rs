@@ -1,6 +1,7 @@
 //! From a formula to a fitted model: the policy that makes every choice that is
 //! left open.
 
+mod cycles;
 mod discretise;
 mod fallback;
 mod generators;

@@ -132,6 +132,7 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
                  model.wind=FILE"
             ));
         }
+        _ if formula.solver.is_spectral() => Flow::Uniform,
         (Some(Velocity::Splines | Velocity::DivergenceFree), _) => Flow::Splines,
         (Some(Velocity::Affine), _) => Flow::Affine,
         (None, _) if given_to(formula, leader).get("gamma_gradient").is_some() => Flow::Affine,

@@ -1,6 +1,8 @@
 //! Observations on a plane and on a regular axis of steps, sorted for the
 //! engines.
 
+use std::ops::Range;
+
 use foldhash::{HashMap, HashSet, HashSetExt};
 use rayon::prelude::*;
 use serde::Deserialize;
@@ -347,6 +349,15 @@ impl Record {
                 .distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
             max_gap,
         )
+    }
+
+    /// The rows of some steps of a replicate.
+    pub fn during(&self, replicate: u32, steps: Range<i64>) -> Range<usize> {
+        let before = |step| {
+            self.stamps
+                .partition_point(|stamp| (stamp.replicate, stamp.step) < (replicate, step))
+        };
+        before(steps.start)..before(steps.end)
     }
 
     /// The variable that a row holds.

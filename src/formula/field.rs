@@ -20,7 +20,8 @@ pub enum Velocity {
     Constant,
     /// At rest.
     None,
-    /// Linear in the position. This and the next three need a mesh.
+    /// Linear in the position. This and the next three need a mesh, but for
+    /// the first two on a large grid.
     Affine,
     /// Affine, plus a penalised spline for each of east and north.
     #[serde(alias = "spline")]
@@ -40,6 +41,11 @@ impl Velocity {
     /// Whether it is taken from a grid's images.
     pub(crate) fn is_optical(self) -> bool {
         matches!(self, Self::Tracked | Self::Steady)
+    }
+
+    /// Whether the spectral engine takes it from them.
+    pub(crate) fn can_be_optical(self) -> bool {
+        self.is_optical() || matches!(self, Self::Affine | Self::Splines)
     }
 }
 

@@ -22,7 +22,9 @@ fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
         field.names_a_discretisation()
             || field
                 .velocity
-                .is_some_and(|own| !is_uniform(own) && !own.is_optical())
+                .is_some_and(|own| !is_uniform(own) && !own.can_be_optical())
+            || field.divergence_free
+            || field.splines.is_some()
             || field.wind.is_some()
             || field.barrier.is_some()
             || [&field.kappa_by, &field.tau_by, &field.anisotropy_by]
@@ -85,6 +87,7 @@ pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
         || !formula.is_automatic()
         || engine != Engine::Auto
         || !is_grid(record)
+        || suits_mesh(&formula, record)
     {
         return Ok(formula);
     }
@@ -100,6 +103,17 @@ pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
     record.frame.is_cylindrical = record.frame.centre.is_some();
     formula.solver.engine = Engine::Spectral;
     Ok(formula)
+}
+
+/// Whether an affine or a spline flow is asked of a grid small enough for a
+/// mesh, which gives it standard errors.
+fn suits_mesh(formula: &Formula, record: &Record) -> bool {
+    const MOST_READINGS: usize = 5000;
+    let varies = formula
+        .fields
+        .iter()
+        .any(|field| field.velocity.is_some_and(Velocity::can_be_optical));
+    varies && record.stamps.len() <= MOST_READINGS
 }
 
 /// Whether many places lie on a grid, and each is read often, but

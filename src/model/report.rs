@@ -32,7 +32,8 @@ pub struct Report {
     /// The number of parameters and coefficients that were estimated. A
     /// penalised spline counts for less than its size.
     pub degrees_of_freedom: f64,
-    /// Akaike's criterion, unless the likelihood is Vecchia's or pairwise.
+    /// Akaike's criterion, unless the likelihood is Vecchia's, Whittle's or
+    /// pairwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aic: Option<f64>,
     /// Schwarz's criterion, likewise.

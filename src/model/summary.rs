@@ -146,6 +146,7 @@ impl fmt::Display for Report {
         let kind = match self.likelihood.as_str() {
             "pairwise" => "pairwise ",
             "conditional" => "conditional ",
+            "whittle" => "Whittle ",
             _ => "",
         };
         writeln!(
@@ -159,7 +160,7 @@ impl fmt::Display for Report {
             .smoothing
             .iter()
             .map(|(name, freedom)| format!("{name} has {freedom:.1} degrees of freedom"));
-        if self.evaluations > 0 && self.likelihood != "vecchia" {
+        if self.evaluations > 0 && !["vecchia", "whittle"].contains(&self.likelihood.as_str()) {
             writeln!(
                 f,
                 "         {}",
@@ -210,13 +211,19 @@ impl fmt::Display for Report {
             .map(|entry| listed(entry.1).len() + 1)
             .fold(22, usize::max);
         writeln!(f, "{:width$}    {:wide$} {third}", "Parameter", "Value")?;
+        let is_optical = self.engine == "spectral" && self.model.contains_key("velocity");
         for (name, values) in self.parameters.iter() {
+            let unfitted = if is_optical && name.starts_with("gamma") {
+                "from the optical flow"
+            } else {
+                "fixed"
+            };
             let beside = self
                 .gradient
                 .as_ref()
                 .unwrap_or(&self.standard_errors)
                 .get(name)
-                .map_or("fixed".into(), listed);
+                .map_or(unfitted.into(), listed);
             writeln!(f, "  {name:width$}  {:wide$} {beside}", listed(values))?;
         }
         for ((name, &value), &error) in self

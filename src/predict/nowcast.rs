@@ -73,12 +73,31 @@ impl Model {
         ))
     }
 
-    /// Reports the mean of the last optical flow as the fields' velocity.
+    /// Reports the mean of the last optical flow as the fields' velocity, with
+    /// the γ that it stands for. No prediction reads that γ.
     pub(crate) fn report_motion(&mut self) -> Result<()> {
         let Some(flow) = self.optical_flow(i64::MAX)? else {
             return Ok(());
         };
         let velocity = self.on_plane(flow.mean());
+        let report = &mut self.report;
+        if let Some((&[c], grid)) = report.parameters.get("c").zip(self.sample.grid.as_ref()) {
+            report.parameters.set("gamma", &velocity.map(|v| c * v));
+            if report
+                .model
+                .get("velocity")
+                .is_some_and(|kind| kind == "affine")
+            {
+                let spacing = grid.lattice.spacing;
+                let slopes = flow.gradient();
+                let entry = |k: usize| {
+                    c * slopes[k] * spacing[k / 2] / spacing[k % 2] / report.derived.step
+                };
+                report
+                    .parameters
+                    .set("gamma_gradient", &[0, 1, 2, 3].map(entry));
+            }
+        }
         let fields = self
             .report
             .fields
@@ -151,19 +170,16 @@ impl Kriging<'_> {
     /// The mean square of the change in a step over the frames up to this one.
     /// A cell that stays at the floor does not count.
     fn change(&self, replicate: u32, origin: i64, floor: Option<f64>) -> Option<f64> {
-        let Record {
+        let record @ Record {
             stamps,
             values,
             places,
             ..
         } = &self.sample.record;
-        let before = |step: i64| {
-            stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (replicate, step))
-        };
         let mut last = vec![(i64::MIN, 0.0); places.len()];
         let mut squares = 0.0;
         let mut count = 0.0;
-        for row in before(origin + 1 - TRACKED_FRAMES as i64)..before(origin + 1) {
+        for row in record.during(replicate, origin + 1 - TRACKED_FRAMES as i64..origin + 1) {
             let Stamp { step, site, .. } = stamps[row];
             let value = self.sample.transform.forward(values[row]);
             let (then, earlier) = std::mem::replace(&mut last[site as usize], (step, value));

@@ -169,6 +169,88 @@ fn a_flow_that_changes_is_tracked_and_followed_in_each_update() {
 }
 
 #[test]
+fn an_affine_or_a_spline_flow_on_a_large_grid_needs_no_mesh() {
+    let columns = images(12, |[x, y], t| {
+        let (sin, cos) = (0.05 * t).sin_cos();
+        [
+            (x - 24.0) * cos + (y - 20.0) * sin,
+            (y - 20.0) * cos - (x - 24.0) * sin,
+        ]
+    });
+    for kind in ["affine", "splines"] {
+        let model =
+            driftfield::fit(&data(&columns), &config(&format!("model.velocity={kind}"))).unwrap();
+        let report = model.report();
+        assert_eq!(
+            (&*report.engine, &report.model["velocity"]),
+            ("spectral", &kind.into())
+        );
+        let north = model
+            .flow(&Targets::Stations)
+            .unwrap()
+            .numbers("north")
+            .unwrap();
+        assert!(correlation(&north, &columns[0][..CELLS]) > 0.97);
+        if let Some(gradient) = report.parameters.get("gamma_gradient") {
+            let c = report.parameters.get("c").unwrap()[0];
+            assert_near(
+                "gradient",
+                &Vec::from_iter(gradient.iter().map(|x| x / c)),
+                &[0.0, -0.05, 0.05, 0.0],
+                0.006,
+            );
+        }
+        assert_eq!(
+            report.parameters.get("gamma_gradient").is_some(),
+            kind == "affine"
+        );
+    }
+}
+
+#[test]
+fn a_daily_cycle_in_hourly_images_is_found() {
+    let mut columns = drifting(80);
+    let cycle = |hour: f64| 15.0 * (std::f64::consts::TAU * hour / 24.0).sin();
+    columns[3] = columns[3]
+        .iter()
+        .zip(&columns[2])
+        .map(|(value, &hour)| value + cycle(hour))
+        .collect();
+    let [x, y, time, value] = rows(&columns, |row| {
+        columns[0][row] < 48.0 && columns[1][row] < 40.0
+    });
+    let dates = time.iter().map(|&hour| {
+        format!(
+            "2024-06-0{}T{:02}:00",
+            1 + hour as u32 / 24,
+            hour as u32 % 24
+        )
+    });
+    let table = [("x", x), ("y", y), ("value", value)]
+        .into_iter()
+        .fold(Table::new("grid"), |table, (name, column)| {
+            table.with_numbers(name, column).unwrap()
+        });
+    let model = driftfield::fit(
+        &Data::new(table.with_text("time", dates).unwrap()),
+        &Config::default(),
+    )
+    .unwrap();
+    assert!(
+        model.report().choices.join("").contains("daily cycle"),
+        "{}",
+        model.report()
+    );
+    let means = forecast(&model, 10, "mean");
+    assert_near(
+        "mean",
+        &[mean(means[9 * 480..].iter().copied())],
+        &[cycle(89.0)],
+        2.0,
+    );
+}
+
+#[test]
 fn no_forecast_sees_the_frames_after_its_origin() {
     let mut all = turning(16);
     let means = |columns: &[Vec<f64>; 4]| rolling(columns, "").predictions.numbers("mean").unwrap();

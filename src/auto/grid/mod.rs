@@ -3,20 +3,21 @@
 //! 1. A pilot fits one field with a constant flow to the last frames.
 //! 2. `motion` finds the best optical flow, which is kept if a pilot that
 //!    follows it is clearly more likely.
-//! 3. `auto::structure` chooses the fields, which share the flow.
+//! 3. `auto::structure` chooses the fields, and `auto::cycles` the mean.
 //! 4. All the frames are fitted once, and the intervals are calibrated.
 
 mod motion;
 
 use self::motion::Candidate;
 use super::as_written;
+use super::cycles::{self, Average};
 use super::structure::{Selection, Trial};
-use crate::data::Record;
 use crate::data::grid::Motion;
+use crate::data::{Record, Stretch};
 use crate::error::{Result, input};
 use crate::formula::{FieldFamily, Formula, Open, Velocity};
 use crate::infer::{Dataset, Problem};
-use crate::model::{Model, Specification};
+use crate::model::{Model, Sample, Specification};
 use crate::parameter::Parameters;
 
 /// The pilots see at least this many of the last steps, and more if those have
@@ -28,12 +29,13 @@ const PILOT_READINGS: usize = 100_000;
 const FEWEST_STEPS: usize = 6;
 const WORTHWHILE: f64 = 0.002;
 
-/// The optical flow that a formula asks for.
+/// The optical flow that a formula asks of the spectral engine.
 pub fn optical(formula: &Formula) -> Option<Velocity> {
-    formula
+    let asked = formula
         .fields
         .iter()
-        .find_map(|field| field.velocity.filter(|own| own.is_optical()))
+        .find_map(|field| field.velocity.filter(|own| own.can_be_optical()));
+    asked.filter(|_| formula.solver.is_spectral())
 }
 
 /// The formula for coordinates that move with the flow.
@@ -101,7 +103,7 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
         model
             .report
             .model
-            .insert("velocity".into(), serde_json::json!(candidate.velocity()));
+            .insert("velocity".into(), serde_json::json!(candidate.kind));
         model.report_motion()?;
     }
     if formula.correction.unwrap_or(formula.is_automatic()) {
@@ -112,18 +114,13 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
 
 fn automatic(
     dataset: &Dataset,
-    mut written: Formula,
+    written: Formula,
     record: Record,
     open: Open,
     motion: &mut Option<Candidate>,
 ) -> Result<Model> {
-    // One wind carries all the scales of an image.
-    for field in written.fields.iter_mut().filter(|_| open.shared_flow) {
-        field.shares_flow = field.velocity != Some(Velocity::None);
-    }
     let open = Open {
         station_noise: false,
-        shared_flow: false,
         ..open
     };
     let mut choices = Vec::new();
@@ -149,9 +146,18 @@ fn automatic(
     let trial = selection.details(&selection.fields(trial, &mut choices)?, &mut choices)?;
 
     let specification = Specification::Latent(trial.structure.model(&pilot, open));
-    let chosen = dataset.under(trial.structure.formula(pilot.formula, open));
+    let mut chosen = dataset.under(trial.structure.formula(pilot.formula, open));
     drop(selection);
     drop(pilot);
+    if open.mean {
+        for cycle in cycles::of_calendar(&average(&record, &written)?, &record.clock)? {
+            choices.push(format!(
+                "A {} in the mean, with {} harmonic(s).",
+                cycle.name, cycle.count
+            ));
+            chosen.formula.mean.push(cycle.term.term());
+        }
+    }
     let mut model = problem(&chosen, record, motion.as_ref())?.estimate_from(
         &specification,
         &trial.at,
@@ -160,6 +166,31 @@ fn automatic(
     model.report.choices = choices;
     model.report.model.insert("automatic".into(), true.into());
     Ok(model)
+}
+
+/// The mean of each frame, on the transformed scale.
+fn average(record: &Record, formula: &Formula) -> Result<Average> {
+    let transform = Sample::transform_of(formula)?;
+    let runs = record.runs(formula.time.max_gap());
+    let steps = || {
+        runs.iter()
+            .flat_map(|run| run.steps.clone().map(|step| (run.replicate, step)))
+    };
+    let mean = |(replicate, step): (u32, i64)| {
+        let values = &record.values[record.during(replicate, step..step + 1)];
+        values
+            .iter()
+            .map(|&value| transform.forward(value))
+            .sum::<f64>()
+            / values.len() as f64
+    };
+    Ok(Average {
+        values: steps().map(mean).collect(),
+        times: steps()
+            .map(|(_, step)| record.clock.elapsed(step))
+            .collect(),
+        runs: Stretch::end_to_end(&runs),
+    })
 }
 
 /// The trial's field in the coordinates of an optical flow, if that pays.

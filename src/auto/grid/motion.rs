@@ -17,18 +17,10 @@ const POOLED: usize = 12;
 /// A motion, with the variance of what it leaves of frames that it has not seen
 /// over that for one velocity.
 pub struct Candidate {
+    pub kind: Velocity,
     pub motion: Motion,
     pub window: f64,
     pub mismatch: f64,
-}
-
-impl Candidate {
-    pub fn velocity(&self) -> Velocity {
-        match self.motion {
-            Motion::Steady(_) => Velocity::Steady,
-            Motion::Tracked { .. } => Velocity::Tracked,
-        }
-    }
 }
 
 /// The best motion of these kinds, unless no two frames follow one another.
@@ -57,6 +49,10 @@ pub fn best(stack: &Stack, steps: usize, kinds: &[Velocity]) -> Option<Candidate
         [] => Flow::uniform(shape, usual),
         _ => optical::varying(pairs, window),
     };
+    let steady = |kind: Velocity, pairs: &[Pair], window: f64| match kind {
+        Velocity::Affine if !pairs.is_empty() => optical::affine(pairs, window),
+        _ => varying(pairs, window),
+    };
     let fits =
         |window: &f64| *window == WINDOWS[0] || 3.0 * window <= shape[0].min(shape[1]) as f64;
     let candidates: Vec<(Velocity, f64)> = kinds
@@ -72,7 +68,7 @@ pub fn best(stack: &Stack, steps: usize, kinds: &[Velocity]) -> Option<Candidate
     let of_candidate = |&(kind, window): &(Velocity, f64)| match kind {
         Velocity::Tracked => score(&|step| varying(&before(step, TRACKED_FRAMES), window)),
         _ => {
-            let flow = varying(&earlier, window);
+            let flow = steady(kind, &earlier, window);
             score(&|_| flow.clone())
         }
     };
@@ -84,9 +80,10 @@ pub fn best(stack: &Stack, steps: usize, kinds: &[Velocity]) -> Option<Candidate
     let best = (0..scores.len()).fold(0, |best, k| if scores[k] < scores[best] { k } else { best });
     let (kind, window) = candidates[best];
     Some(Candidate {
+        kind,
         motion: match kind {
             Velocity::Tracked => Motion::Tracked { window, usual },
-            _ => Motion::Steady(varying(&recent, window).into()),
+            _ => Motion::Steady(steady(kind, &recent, window).into()),
         },
         window,
         mismatch: scores[best] / score(&|_| Flow::uniform(shape, usual)),

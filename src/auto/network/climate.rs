@@ -5,8 +5,8 @@ use std::f64::consts::TAU;
 
 use faer::prelude::*;
 
-use super::cycles::{self, Average, Cycle};
 use super::maps::{self, Fitted};
+use crate::auto::cycles::{self, Average, Cycle};
 use crate::data::{Panel, Site};
 use crate::error::Result;
 use crate::formula::Outliers;

@@ -1,6 +1,6 @@
 //! The automatic model for a fixed network of stations.
 //!
-//! 1. `cycles` finds the terms of the mean, and of the variance, in the
+//! 1. `auto::cycles` finds the terms of the mean, and of the variance, in the
 //!    network's own average.
 //! 2. `climate` estimates what each station has of its own, and `maps` keeps as
 //!    much of that as stands out from the weather.
@@ -9,7 +9,7 @@
 //! 4. The whole record is fitted once, and its forecasts are corrected.
 
 mod climate;
-mod cycles;
+
 mod maps;
 
 mod transform;
@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use self::climate::Estimates;
 use super::structure::Selection;
-use super::{fallback, screen};
+use super::{cycles, fallback, screen};
 use crate::data::Series;
 use crate::domain::Meshing;
 use crate::error::{Result, require};

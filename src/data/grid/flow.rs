@@ -25,6 +25,22 @@ impl Flow {
         [0, 1].map(|axis| self.velocities.iter().map(|v| v[axis]).sum::<f64>() / count)
     }
 
+    /// The least-squares slopes ∂v_i/∂s_j, by rows.
+    pub fn gradient(&self) -> [f64; 4] {
+        let [width, height] = self.shape;
+        let offset = |cell: usize, axis: usize| {
+            [cell % width, cell / width][axis] as f64 - ([width, height][axis] - 1) as f64 / 2.0
+        };
+        let slope = |i: usize, j: usize| {
+            let cells = || self.velocities.iter().enumerate();
+            cells().map(|(cell, v)| v[i] * offset(cell, j)).sum::<f64>()
+                / cells()
+                    .map(|(cell, _)| offset(cell, j).powi(2))
+                    .sum::<f64>()
+        };
+        [slope(0, 0), slope(0, 1), slope(1, 0), slope(1, 1)]
+    }
+
     /// The velocity at a position. Outside, it is that of the edge.
     #[inline]
     pub fn at(&self, position: Point) -> Point {

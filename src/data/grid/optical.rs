@@ -2,6 +2,7 @@
 //! squares.
 
 use faer::c64;
+use nalgebra::{Matrix2, Matrix2x6, Matrix6, Vector2, Vector6};
 
 use super::Flow;
 use super::image::Image;
@@ -131,6 +132,38 @@ pub fn uniform(pairs: &[Pair]) -> Point {
 /// A flow that varies over a window of this standard deviation, in cells.
 pub fn varying(pairs: &[Pair], window: f64) -> Flow {
     refined(pairs, uniform(pairs), &LOCAL_BLURS, Some(window))
+}
+
+/// The flow v(s) = B (1, x, y)ᵀ, by one more Gauss-Newton step from one that
+/// varies freely.
+pub fn affine(pairs: &[Pair], window: f64) -> Flow {
+    let mut flow = varying(pairs, window);
+    let [width, height] = flow.shape;
+    let blurred: Vec<Pair> = pairs
+        .iter()
+        .map(|pair| pair.each_ref().map(|image| image.blurred(1.0)))
+        .collect();
+    let sums = normal_equations(&blurred, &flow);
+    let basis = |cell: usize| {
+        let [x, y] =
+            [(cell % width, width), (cell / width, height)].map(|(k, n)| k as f64 / n as f64 - 0.5);
+        Matrix2x6::new(1.0, x, y, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, x, y)
+    };
+    // Σ Φᵀ (g gᵀ) Φ b = Σ Φᵀ g e, where v = Φ b.
+    let mut gram = Matrix6::zeros();
+    let mut moment = Vector6::zeros();
+    for cell in 0..width * height {
+        let [xx, xy, yy, east, north] = sums.each_ref().map(|sum| sum.values[cell]);
+        gram += basis(cell).transpose() * Matrix2::new(xx, xy, xy, yy) * basis(cell);
+        moment += basis(cell).transpose() * Vector2::new(east, north);
+    }
+    let Some(coefficients) = gram.cholesky().map(|factor| factor.solve(&moment)) else {
+        return Flow::uniform(flow.shape, flow.mean());
+    };
+    for (cell, velocity) in flow.velocities.iter_mut().enumerate() {
+        *velocity = (basis(cell) * coefficients).into();
+    }
+    flow
 }
 
 /// The variance of what a flow leaves of the later image. The images are

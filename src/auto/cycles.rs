@@ -306,6 +306,19 @@ pub fn in_mean(
     Ok((tests.cycles, has_trend))
 }
 
+/// The calendar's cycles alone, at Schwarz's price. A short run of images has
+/// waves of weather that would pass for others.
+pub fn of_calendar(series: &Average, clock: &Clock) -> Result<Vec<Cycle>> {
+    let Some(mut tests) = Tests::new(series, clock) else {
+        return Ok(Vec::new());
+    };
+    for cycle in Cycle::of_calendar(clock, tests.length()) {
+        let found = tests.best(&cycle, tests.price().max(CALENDAR_PRICE))?;
+        tests.cycles.extend(found.map(|found| found.0));
+    }
+    Ok(tests.cycles)
+}
+
 /// The cycles of a log-variance, among the calendar's and those of the mean.
 pub fn in_variance(series: &Average, clock: &Clock, of_mean: &[Cycle]) -> Result<Vec<Cycle>> {
     const HARMONICS: usize = 3;
