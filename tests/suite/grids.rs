@@ -345,6 +345,26 @@ fn nothing_goes_below_a_floor_and_members_keep_the_dry_area() {
 }
 
 #[test]
+fn a_record_that_ends_dry_still_has_its_flow_found() {
+    let mut all = drifting(70);
+    for (row, value) in all[3].iter_mut().enumerate() {
+        *value = if row < 14 * CELLS {
+            value.max(1.0)
+        } else {
+            1.0
+        };
+    }
+    let model = fit(&all);
+    assert_near(
+        "velocity",
+        &model.report().derived.velocity,
+        &[3.0, -1.4],
+        0.3,
+    );
+    assert!(mean(forecast(&model, 1, "mean").into_iter()) < 1.1);
+}
+
+#[test]
 fn degrees_make_a_grid_too_and_its_speed_is_in_kilometres() {
     let [x, y, time, value] = drifting(10);
     let table = [

@@ -8,6 +8,8 @@
 
 mod motion;
 
+use std::ops::Range;
+
 use self::motion::Candidate;
 use super::as_written;
 use super::cycles::{self, Average};
@@ -17,6 +19,7 @@ use crate::data::{Record, Stretch};
 use crate::error::{Result, input};
 use crate::formula::{FieldFamily, Formula, Open, Velocity};
 use crate::infer::{Dataset, Problem};
+use crate::linalg::moments;
 use crate::model::{Model, Sample, Specification};
 use crate::parameter::Parameters;
 
@@ -69,15 +72,26 @@ fn best_motion(problem: &Problem, kinds: &[Velocity]) -> Option<Candidate> {
     )
 }
 
-/// The last steps of a record, for the pilots.
-fn last_steps(record: &Record) -> Record {
+/// The steps that the pilots see: the last ones or, if those are quiet, as a
+/// dry spell is, the last that are not.
+fn pilot_steps(record: &Record) -> Record {
+    const QUIET: f64 = 0.5;
     let steps = record
         .stamps
         .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+    let mut edges = vec![0];
+    steps.for_each(|same| edges.push(edges[edges.len() - 1] + same.len()));
     let count = PILOT_STEPS.max(PILOT_READINGS / record.places.len());
-    let rows: usize = steps.rev().take(count).map(<[_]>::len).sum();
+    let sd = |rows: &Range<usize>| moments(record.values[rows.clone()].iter().copied()).1;
+    let all = 0..record.values.len();
+    let least = QUIET * sd(&all);
+    let mut windows = edges
+        .windows(count + 1)
+        .rev()
+        .step_by(count / 2)
+        .map(|own| own[0]..own[count]);
     record.pick(&Vec::from_iter(
-        record.stamps.len() - rows..record.stamps.len(),
+        windows.find(|rows| sd(rows) > least).unwrap_or(all),
     ))
 }
 
@@ -90,7 +104,7 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
     let mut motion = None;
     if let Some(kind) = optical(formula) {
         written = at_rest(&written);
-        let found = best_motion(&dataset.problem(last_steps(&record))?, &[kind]);
+        let found = best_motion(&dataset.problem(pilot_steps(&record))?, &[kind]);
         motion = Some(found.ok_or_else(|| {
             input!("an optical flow needs two frames a step apart: give more, or check time.step")
         })?);
@@ -124,7 +138,7 @@ fn automatic(
         ..open
     };
     let mut choices = Vec::new();
-    let recent = last_steps(&record);
+    let recent = pilot_steps(&record);
     let given = dataset.under(written.clone());
     let moving = dataset.under(at_rest(&written));
     let mut pilot = problem(&given, recent.clone(), motion.as_ref())?;
