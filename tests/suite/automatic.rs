@@ -132,7 +132,8 @@ fn two_fields_and_station_noise_are_found() {
 
     let released = folder.run("fit data.csv --until 20 --set model.automatic=false");
     assert_eq!(released["fields"].as_array().unwrap().len(), 1);
-    assert!(released["parameters"]["station_sd"].is_null() && released["choices"].is_null());
+    assert!(released["parameters"]["station_sd"].is_null());
+    assert_eq!(released["choices"], serde_json::json!([]));
 }
 
 #[test]
