@@ -216,16 +216,14 @@ fn an_affine_or_a_spline_flow_on_a_large_grid_needs_no_mesh() {
 
 #[test]
 fn a_daily_cycle_in_hourly_images_is_found() {
-    let mut columns = drifting(80);
-    let cycle = |hour: f64| 15.0 * (std::f64::consts::TAU * hour / 24.0).sin();
-    columns[3] = columns[3]
-        .iter()
-        .zip(&columns[2])
-        .map(|(value, &hour)| value + cycle(hour))
-        .collect();
-    let [x, y, time, value] = rows(&columns, |row| {
-        columns[0][row] < 48.0 && columns[1][row] < 40.0
-    });
+    let all = drifting(80);
+    let [x, y, time, mut value] = rows(&all, |row| all[0][row] < 48.0 && all[1][row] < 40.0);
+    // Each frame keeps a tenth of its own mean, and gains the cycle.
+    for (hour, frame) in value.chunks_mut(480).enumerate() {
+        let cycle = 15.0 * (std::f64::consts::TAU * hour as f64 / 24.0).sin();
+        let shift = cycle - 0.9 * mean(frame.iter().copied());
+        frame.iter_mut().for_each(|value| *value += shift);
+    }
     let dates = time.iter().map(|&hour| {
         format!(
             "2024-06-0{}T{:02}:00",
@@ -251,7 +249,7 @@ fn a_daily_cycle_in_hourly_images_is_found() {
     let terms = model.report().coefficients.iter();
     let first = terms.filter(|(name, _)| name.ends_with("cos1") || name.ends_with("sin1"));
     let amplitude = first.map(|(_, size)| size * size).sum::<f64>().sqrt();
-    assert_relative("amplitude", &[amplitude], &[15.0], 0.1);
+    assert_relative("amplitude", &[amplitude], &[15.0], 0.03);
 }
 
 #[test]
