@@ -57,7 +57,7 @@ fn main() -> Result<()> {
         .with_numbers("x", spread(0.754_877_666))?
         .with_numbers("y", spread(0.569_840_291))?
         .with_numbers("time", vec![0.0; 12])?
-        .with_numbers("value", vec![0.0; 12])?;
+        .with_numbers("value", spread(0.3))?;
     let truth = (formula.clone())
         .fix("kappa", &[0.1])
         .fix("c", &[0.03])
