@@ -62,13 +62,7 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
         });
     Ok(match formula.domain.meshing() {
         Meshing::None => false,
-        _ if formula.solver.is_spectral() => {
-            require!(
-                !needs_mesh,
-                "the spectral engine needs a field with a variance: raise model.alpha_s"
-            );
-            false
-        }
+        _ if formula.solver.is_spectral() => false,
         Meshing::Auto if !needs_mesh => {
             let is_cheaper_without = formula.fields.len() > 1
                 && formula.solver.engine == Engine::Auto

@@ -31,7 +31,7 @@ pub fn given_to(formula: &Formula, field: usize) -> Parameters {
 /// field.
 pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
     let formula = problem.formula;
-    let is_continuum = formula.domain.meshing() == Meshing::None;
+    let is_continuum = formula.domain.meshing() == Meshing::None || formula.solver.is_spectral();
     let candidate = |orders: (usize, f64)| -> Vec<Equation> {
         let equation = |(number, field): (usize, &crate::formula::Field)| {
             let given = given_to(formula, number);
@@ -78,7 +78,8 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
         );
         require!(
             !is_continuum || equation.smoothness() > 0.0,
-            "the continuum family needs model.alpha + model.alpha_s above 1"
+            "the continuum family needs model.alpha + model.alpha_s above 1, and so does \
+             the spectral engine"
         );
     }
     Ok(candidates)

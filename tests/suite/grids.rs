@@ -431,6 +431,18 @@ fn results_go_back_on_the_files_own_grid() {
 }
 
 #[test]
+fn the_spectral_engine_takes_a_fractional_order() {
+    let settings = config("solver.engine=spectral model.alpha=1 model.alpha_s=1.7");
+    let model = driftfield::fit(&data(&drifting(10)), &settings).unwrap();
+    let report = model.report();
+    assert_eq!(
+        (&*report.likelihood, &report.model["alpha_s"]),
+        ("whittle", &1.7.into())
+    );
+    assert_near("velocity", &report.derived.velocity, &[3.0, -1.4], 0.2);
+}
+
+#[test]
 fn a_small_grid_gets_the_exact_likelihood() {
     let all = drifting(4);
     let small = data(&rows(&all, |row| {
