@@ -306,31 +306,39 @@ pub fn in_mean(
     Ok((tests.cycles, has_trend))
 }
 
-/// The calendar's cycles alone, at Schwarz's price. A short run of images has
-/// waves of weather that would pass for others.
-pub fn of_calendar(series: &Average, clock: &Clock) -> Result<Vec<Cycle>> {
-    let Some(mut tests) = Tests::new(series, clock) else {
-        return Ok(Vec::new());
-    };
-    for cycle in Cycle::of_calendar(clock, tests.length()) {
-        let found = tests.best(&cycle, tests.price().max(CALENDAR_PRICE))?;
+/// The candidates that in turn pay Schwarz's price, or `least` if that is more.
+fn worthwhile(
+    mut tests: Tests,
+    candidates: impl Iterator<Item = Cycle>,
+    least: f64,
+) -> Result<Vec<Cycle>> {
+    for cycle in candidates {
+        let found = tests.best(&cycle, tests.price().max(least))?;
         tests.cycles.extend(found.map(|found| found.0));
     }
     Ok(tests.cycles)
 }
 
+/// The calendar's cycles alone, at Schwarz's price. A short run of images has
+/// waves of weather that would pass for others.
+pub fn of_calendar(series: &Average, clock: &Clock) -> Result<Vec<Cycle>> {
+    let Some(tests) = Tests::new(series, clock) else {
+        return Ok(Vec::new());
+    };
+    let candidates = Cycle::of_calendar(clock, tests.length());
+    worthwhile(tests, candidates.into_iter(), CALENDAR_PRICE)
+}
+
 /// The cycles of a log-variance, among the calendar's and those of the mean.
 pub fn in_variance(series: &Average, clock: &Clock, of_mean: &[Cycle]) -> Result<Vec<Cycle>> {
     const HARMONICS: usize = 3;
-    let Some(mut tests) = Tests::new(series, clock) else {
+    let Some(tests) = Tests::new(series, clock) else {
         return Ok(Vec::new());
     };
-    for cycle in Cycle::of_calendar(clock, tests.length())
+    let calendar = Cycle::of_calendar(clock, tests.length());
+    let candidates = calendar
         .iter()
         .chain(of_mean)
-    {
-        let found = tests.best(&cycle.with(HARMONICS), tests.price())?;
-        tests.cycles.extend(found.map(|found| found.0));
-    }
-    Ok(tests.cycles)
+        .map(|cycle| cycle.with(HARMONICS));
+    worthwhile(tests, candidates, f64::NEG_INFINITY)
 }

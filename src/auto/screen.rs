@@ -44,8 +44,7 @@ impl Findings {
                 .chunk_by(|a, b| a * b > 0.0)
                 .map(<[f64]>::len)
                 .filter(|&length| length >= SPELL);
-            let count: usize = spells.sum();
-            count as f64 > SHARE * history.len() as f64
+            spells.sum::<usize>() as f64 > SHARE * history.len() as f64
         };
         let mut readings = vec![Vec::new(); histories.len()];
         sample

@@ -353,11 +353,7 @@ impl Record {
 
     /// The rows of some steps of a replicate.
     pub fn during(&self, replicate: u32, steps: Range<i64>) -> Range<usize> {
-        let before = |step| {
-            self.stamps
-                .partition_point(|stamp| (stamp.replicate, stamp.step) < (replicate, step))
-        };
-        before(steps.start)..before(steps.end)
+        Stamp::during(&self.stamps, replicate, steps)
     }
 
     /// The variable that a row holds.

@@ -62,6 +62,16 @@ pub struct Stamp {
     pub site: u32,
 }
 
+impl Stamp {
+    /// Where some steps of a replicate lie among sorted stamps.
+    pub fn during(stamps: &[Self], replicate: u32, steps: Range<i64>) -> Range<usize> {
+        let before = |step| {
+            stamps.partition_point(|stamp| (stamp.replicate, stamp.step) < (replicate, step))
+        };
+        before(steps.start)..before(steps.end)
+    }
+}
+
 impl From<(u32, i64, u32)> for Stamp {
     fn from((replicate, step, site): (u32, i64, u32)) -> Self {
         Self {
@@ -257,11 +267,7 @@ impl Series {
             let mut kept = Vec::new();
             let mut entries = Vec::new();
             for (Stretch { replicate, steps }, run) in stretches.iter().zip(&runs) {
-                let before = |step| {
-                    stamps
-                        .partition_point(|stamp| (stamp.replicate, stamp.step) < (*replicate, step))
-                };
-                let within = before(steps.start)..before(steps.end);
+                let within = Stamp::during(stamps, *replicate, steps.clone());
                 let entry =
                     |stamp: &Stamp| (run.start + (stamp.step - steps.start) as usize, stamp.site);
                 entries.extend(stamps[within.clone()].iter().map(entry));

@@ -359,6 +359,14 @@ impl Formula {
             || self.has(|component| component.variables() > 1)
     }
 
+    /// The first kind of flow that a field names, and that has a property.
+    pub(crate) fn flow(&self, property: impl Fn(Velocity) -> bool) -> Option<Velocity> {
+        self.fields
+            .iter()
+            .filter_map(|field| field.velocity)
+            .find(|&own| property(own))
+    }
+
     /// Whether it leaves the choice of its components to the data.
     pub(crate) fn is_automatic(&self) -> bool {
         self.open.is_some()
@@ -376,10 +384,7 @@ impl Formula {
             .is_some_and(|field| field.family == FieldFamily::Equation)
             && self.domain.meshing() != Meshing::None
             && !self.solver.is_conditional()
-            && !self
-                .fields
-                .iter()
-                .any(|field| field.velocity.is_some_and(Velocity::is_optical))
+            && self.flow(Velocity::is_optical).is_none()
             && !self.has(|component| component.is_static())
             && matches!(self.solver.engine, Engine::Auto | Engine::MatrixFree)
             && self.outliers != Outliers::Downweight

@@ -8,8 +8,7 @@ use crate::generator::Generator;
 use crate::linalg::dense;
 use crate::mesh::Bounds;
 use crate::model::Sample;
-use crate::parameter::Parameters;
-use crate::parameter::Parametrisation;
+use crate::parameter::{Parameters, Parametrisation, local_name};
 use crate::search::Iterate;
 
 /// A working value with a larger standard error than this is as good as
@@ -103,9 +102,9 @@ pub fn examine(
     let limits_are_harmless =
         (0..working.len())
             .filter(|&k| at_limit(k))
-            .all(|k| match names[k].rsplit('.').next() {
-                Some("noise_sd") => working[k] < limits[k][1],
-                Some("c") => working[k] >= limits[k][1],
+            .all(|k| match local_name(names[k]) {
+                "noise_sd" => working[k] < limits[k][1],
+                "c" => working[k] >= limits[k][1],
                 _ => false,
             });
     let bounded = named(

@@ -69,10 +69,7 @@ fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
 pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
     let mut formula = formula.clone();
     let engine = formula.solver.engine;
-    let is_optical = formula
-        .fields
-        .iter()
-        .any(|field| field.velocity.is_some_and(Velocity::is_optical));
+    let is_optical = formula.flow(Velocity::is_optical).is_some();
     let obstacle = obstacle(&formula, record);
     if is_optical || engine == Engine::Spectral {
         let other = (![Engine::Auto, Engine::Spectral].contains(&engine))
@@ -109,10 +106,7 @@ pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
 /// mesh, which gives it standard errors.
 fn suits_mesh(formula: &Formula, record: &Record) -> bool {
     const MOST_READINGS: usize = 5000;
-    let varies = formula
-        .fields
-        .iter()
-        .any(|field| field.velocity.is_some_and(Velocity::can_be_optical));
+    let varies = formula.flow(Velocity::can_be_optical).is_some();
     varies && record.stamps.len() <= MOST_READINGS
 }
 
@@ -120,10 +114,12 @@ fn suits_mesh(formula: &Formula, record: &Record) -> bool {
 /// never twice at a step.
 fn is_grid(record: &Record) -> bool {
     let places = &record.places;
-    let steps = record
-        .stamps
-        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-        .count();
+    let steps = || {
+        record
+            .stamps
+            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
+            .count()
+    };
     let lattice = || {
         Lattice::of(&Vec::from_iter(
             places
@@ -134,5 +130,5 @@ fn is_grid(record: &Record) -> bool {
     let unnamed = places.iter().filter(|place| place.name.is_none()).count();
     (unnamed >= FEWEST_CELLS || places.len() > MOST_STATIONS)
         && record.stamps.windows(2).all(|pair| pair[0] != pair[1])
-        && lattice().is_some_and(|lattice| 4 * record.stamps.len() >= steps * lattice.cells())
+        && lattice().is_some_and(|lattice| 4 * record.stamps.len() >= steps() * lattice.cells())
 }

@@ -5,6 +5,7 @@ mod calibration;
 mod checksum;
 mod climate;
 mod correction;
+mod grid;
 mod knots;
 mod latent;
 mod normal;

@@ -8,10 +8,10 @@ use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Climate, Knots, Screen, Trend, power};
-use crate::data::grid::{Grid, Lattice, Stack};
+use crate::data::grid::{Grid, Lattice};
 use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform, Tukey};
 use crate::error::Warning;
-use crate::error::{Error, Result, input, require};
+use crate::error::{Result, input, require};
 use crate::formula::{Formula, Outliers, Transformation};
 
 /// The most steps in one job, gaps included.
@@ -477,41 +477,7 @@ impl Sample {
             targets,
             self.record.comm,
         );
-        if let Some(grid) = &self.grid {
-            let response = kept
-                .iter()
-                .map(|&row| self.transform.forward(self.record.values[row]));
-            let stack = Stack::new(grid.clone(), &series, response.collect());
-            series.stack = Some(stack.map_err(|row| self.off_grid(kept[row]))?.into());
-        }
+        series.stack = self.stack(&series, &kept)?;
         Ok((Arc::new(series), kept))
-    }
-
-    /// A word on the places that are not nodes of the grid, if there is one.
-    pub fn scattered_note(&self) -> Option<String> {
-        let lattice = &self.grid.as_ref()?.lattice;
-        let points = self.record.points();
-        let count = lattice.scattered(&Vec::from_iter(
-            self.record
-                .observed()
-                .into_iter()
-                .map(|place| points[place]),
-        ));
-        (count > 0).then(|| {
-            format!(
-                "{count} places lie between the grid's nodes: each is averaged with the cell \
-                 that it lies in"
-            )
-        })
-    }
-
-    fn off_grid(&self, row: usize) -> Error {
-        let stamp = self.record.stamps[row];
-        input!(
-            "the reading at {}, time {}, lies outside the model's grid: remove it, or \
-             fit again with it",
-            self.record.label(stamp.site as usize),
-            self.record.clock.write(stamp.step)
-        )
     }
 }

@@ -266,7 +266,6 @@ impl Model {
         let gaussian = matches!(self.specification.kind(), Kind::Latent(_));
         let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
         let record = &self.sample.record;
-        let grid = self.sample.grid.as_ref();
         let forecasts = !matches!(
             self.specification,
             crate::model::Specification::Exceedance(_)
@@ -300,7 +299,7 @@ impl Model {
                 &|| figure("flow"),
             ),
             (
-                gaussian && grid.is_none_or(|grid| grid.motion.is_none()),
+                gaussian && !self.sample.has_motion(),
                 "Variogram",
                 "Dots are the data's, about their mean. Lines are the model's.",
                 &|| figure("variogram"),
@@ -322,7 +321,7 @@ impl Model {
                 &|| figure("envelopes"),
             ),
             (
-                self.report.model["family"] == "spde" && grid.is_none(),
+                self.report.model["family"] == "spde" && self.sample.grid.is_none(),
                 "Mesh and stations",
                 "",
                 &|| figure("mesh"),

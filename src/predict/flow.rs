@@ -20,8 +20,7 @@ impl Model {
         }
     }
 
-    /// The same, each with the xx, yy and xy entries
-    /// of its error's covariance.
+    /// The same, each with the xx, yy and xy entries of its error's covariance.
     pub(crate) fn arrows(&self, points: &[Point], step: i64) -> Result<Vec<(Point, [f64; 3])>> {
         // The velocity is linear in all but c and a wind's turn, so a small
         // difference gives its slope.
@@ -112,12 +111,7 @@ impl Model {
             table =
                 table.with_numbers(name, arrows.iter().map(|&arrow| row(arrow)[k]).collect())?;
         }
-        if self
-            .sample
-            .grid
-            .as_ref()
-            .is_some_and(|grid| grid.motion.is_some())
-        {
+        if self.sample.has_motion() {
             notes.push("an optical flow has no standard errors, so they are given as zero".into());
         } else if self.spread.is_empty() && self.report.evaluations > 0 {
             notes.push(

@@ -21,12 +21,7 @@ const READINGS: usize = 100_000;
 impl Model {
     /// The optical flow at a step, or at the last one if that is earlier.
     fn optical_flow(&self, step: i64) -> Result<Option<Arc<Flow>>> {
-        if self
-            .sample
-            .grid
-            .as_ref()
-            .is_none_or(|grid| grid.motion.is_none())
-        {
+        if !self.sample.has_motion() {
             return Ok(None);
         }
         let stamps = &self.sample.record.stamps;
@@ -209,9 +204,16 @@ impl Kriging<'_> {
                 .map_or(0, |last| (step - last.step).max(0) as usize);
             let horizon = horizon.unwrap_or(from_last);
             let origin = step - horizon as i64;
+            // A step among the data is not calibrated, so its change is not
+            // read.
+            let find = || {
+                (horizon > 0)
+                    .then(|| self.change(replicate, origin, floor))
+                    .flatten()
+            };
             let change = *changes
-                .entry((replicate, origin))
-                .or_insert_with(|| self.change(replicate, origin, floor));
+                .entry((replicate, origin, horizon > 0))
+                .or_insert_with(find);
             std::iter::repeat_n(Outlook { horizon, change }, same.len())
         };
         targets

@@ -116,13 +116,7 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
         job.series.count(),
         job.series.steps()
     );
-    if options.is_spectral() {
-        memory.check(
-            best.1.bytes,
-            &work,
-            "cut out a smaller region, or take fewer steps",
-        )?;
-    }
+
     let auto = if options.engine == Engine::Auto {
         ""
     } else {
@@ -135,13 +129,10 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
              model.substeps"
         }
     };
-    memory.check(
-        best.1.bytes,
-        &work,
-        &format!(
-            "{auto}{fix}, or take fewer steps (--from, --until, a longer \
-             time.step)"
-        ),
-    )?;
+    let fix = match options.is_spectral() {
+        true => "cut out a smaller region, or take fewer steps".into(),
+        false => format!("{auto}{fix}, or take fewer steps (--from, --until, a longer time.step)"),
+    };
+    memory.check(best.1.bytes, &work, &fix)?;
     Ok(best)
 }

@@ -34,10 +34,7 @@ const WORTHWHILE: f64 = 0.002;
 
 /// The optical flow that a formula asks of the spectral engine.
 pub fn optical(formula: &Formula) -> Option<Velocity> {
-    let asked = formula
-        .fields
-        .iter()
-        .find_map(|field| field.velocity.filter(|own| own.can_be_optical()));
+    let asked = formula.flow(Velocity::can_be_optical);
     asked.filter(|_| formula.solver.is_spectral())
 }
 

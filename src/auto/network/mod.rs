@@ -9,9 +9,7 @@
 //! 4. The whole record is fitted once, and its forecasts are corrected.
 
 mod climate;
-
 mod maps;
-
 mod transform;
 
 use std::sync::Arc;

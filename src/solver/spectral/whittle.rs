@@ -6,8 +6,7 @@
 //! mean of zero at the truth (Guillaumin, Sykulski, Olhede and Simons, 2022).
 //!
 //! ```text
-//! ℓ = −½ Σ_frames (its rows) mean_k [log 2πσ²(k) + (mean squared error) /
-//! σ²(k)].
+//! ℓ = −½ Σ_frames (its rows) × mean_k [log 2πσ²(k) + (mean square error)/σ²(k)].
 //! ```
 
 use std::f64::consts::SQRT_2;
