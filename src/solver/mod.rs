@@ -37,8 +37,9 @@ use crate::parameter::Parameters;
 
 /// Every solver that the plan chooses among, unless the conditional likelihood
 /// or the spectral engine is asked for.
-const SOLVERS: [&dyn Solver; 6] = [
+const SOLVERS: [&dyn Solver; 7] = [
     &stations::StationsSolver,
+    &stations::ApartSolver,
     &kalman::KalmanSolver,
     &cholesky::CholeskySolver,
     &krylov::KrylovSolver,
@@ -53,7 +54,7 @@ pub mod each {
     pub use super::krylov::{MatrixFree, Settings};
     pub use super::spectral::{GridKriging, Whittle};
     pub use super::stations::{
-        ChainCovariance, Conditional, KernelCovariance, Window, WindowKriging,
+        Apart, ChainCovariance, Conditional, KernelCovariance, KernelCross, Window, WindowKriging,
     };
     pub use super::vecchia::{LocalKriging, Vecchia};
     pub use super::{cholesky::Cholesky, dense::Dense, kalman::Kalman};

@@ -12,7 +12,7 @@ use crate::latent::spde::Variation;
 use crate::latent::{Continuum, Gneiting, Spde};
 use crate::linalg::stream;
 use crate::solver::each::{
-    ChainCovariance, Cholesky, Kalman, LocalKriging, MatrixFree, Settings, Vecchia, Window,
+    Apart, ChainCovariance, Cholesky, Kalman, LocalKriging, MatrixFree, Settings, Vecchia, Window,
 };
 use crate::solver::{Marginal, Workspace};
 
@@ -187,6 +187,11 @@ fn the_exact_solvers_agree_with_dense_algebra() {
         let mut window = window(&sum, &series, &at, 4);
         truth.check(&format!("window {seed}"), &mut window);
         filtered += usize::from(window.span() < series.longest_run());
+        let slots = series.row_slots();
+        let covariance = ChainCovariance::new(system(&sum, &series, &at), &slots);
+        let window = Window::new(covariance, series.clone(), slots, 4, 1000);
+        let mut apart = Apart::new(window, system(&sum, &series, &at));
+        truth.check_kriging(&format!("apart {seed}"), &mut apart, 1e-7);
     }
     assert!(
         filtered >= 4,

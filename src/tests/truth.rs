@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::*;
 use crate::latent::chain::{Shock, Stepper};
-use crate::solver::each::{Dense, KernelCovariance, Window};
+use crate::solver::each::{Apart, Dense, KernelCovariance, KernelCross, Window};
 use crate::solver::{Accuracy, Marginal, Posterior, condition_fully};
 
 /// The covariance of the rows and then the targets, without the errors, from
@@ -232,6 +232,10 @@ impl Truth {
             "window",
             &mut Window::new(covariance, series.clone(), series.slots(), span, 1000),
         );
+        let covariance = KernelCovariance::new(sum.clone(), series, &series.row_slots());
+        let window = Window::new(covariance, series.clone(), series.row_slots(), span, 1000);
+        let cross = KernelCross::new(sum.clone(), series.clone());
+        truth.check_kriging("apart", &mut Apart::new(window, cross), 1e-7);
         truth
     }
 

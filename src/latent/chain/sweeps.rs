@@ -5,6 +5,8 @@
 //! diagonal. A rank sweeps its own slab, and hands the last state on to its
 //! neighbour.
 
+use std::ops::Range;
+
 use faer::prelude::*;
 use rayon::prelude::*;
 
@@ -188,6 +190,45 @@ impl<'a> Sweeps<'a> {
                 self.observe(self.shocks_given(from, weights), to, out);
             });
         product
+    }
+
+    /// Cov(B x, A x) for at most a panel of the entries of A (`from`), and the
+    /// variances of those entries. One process must hold all the states.
+    pub fn covariances(
+        self,
+        from: Readout,
+        entries: Range<usize>,
+        to: Readout,
+    ) -> (Mat<f64>, Vec<f64>) {
+        let lanes = entries.len();
+        let within = |k: usize| {
+            let own = from.span(self.timeline.states[k].step);
+            own.start.max(entries.start)..own.end.min(entries.end)
+        };
+        // μ = E⁻ᵀ a, with a lane for each entry's row a of A.
+        let adjoints = self.backwards(lanes, |k, x| {
+            for entry in within(k) {
+                for (i, share) in from.probe(entry).terms() {
+                    x.row_mut(i)[entry - entries.start] += share;
+                }
+            }
+        });
+        // Cov(x, aᵀx) = E⁻¹ Σ μ.
+        let shock = |k: usize, _: &Panel, x: &mut Panel| {
+            x.copy_from(&adjoints[k]);
+            self.entering(k).covary(self.timeline.states[k].shock, x);
+        };
+        let mut cross = Mat::zeros(to.schedule.count(), lanes);
+        let mut variances = vec![0.0; lanes];
+        self.forwards(lanes, shock, |k, x| {
+            let read = to.span(self.timeline.states[k].step);
+            to.read(read, x.view(lanes), cross.as_mut());
+            for entry in within(k) {
+                let lane = entry - entries.start;
+                variances[lane] = from.probe(entry).read(|i| x.row(i)[lane]);
+            }
+        });
+        (cross, variances)
     }
 
     /// For each of `count` tangents, the derivative of the covariance of A x

@@ -1,7 +1,9 @@
 //! The window and the cost of the filter in the stations' space.
 
-use super::{ChainCovariance, KernelCovariance, Window, first_span};
+use super::{Apart, ChainCovariance, KernelCovariance, KernelCross, Window, first_span};
+use crate::data::Slots;
 use crate::error::Result;
+use crate::linalg::Panel;
 use crate::solver::cost::{ChainSize, DENSE_RATE, MOVE_TIME, NUMBER, PAIR_TIME};
 use crate::solver::{Accuracy, Filter, Job, Marginal, Offer, Posterior, Solver, Task};
 
@@ -40,27 +42,40 @@ const FILTERS: f64 = 10.0;
 const MISSING_BLOCKS: f64 = 4.0;
 const TABLES: f64 = 12.0;
 
+/// Flops for each cell and each cell of the window, in one solve.
+const SOLVE_FLOPS: f64 = 16.0;
+/// The panels of targets that are in hand at once, on a usual machine.
+const PANELS: usize = 4;
+
+/// Takes each target as a missing cell of the table.
 #[derive(Debug)]
 pub struct StationsSolver;
 
+/// Leaves the targets out of the table.
+#[derive(Debug)]
+pub struct ApartSolver;
+
 struct Sizes<'a> {
     job: &'a Job<'a>,
-    /// The number of slots.
+    slots: &'a Slots,
+    /// The number of slots on all ranks.
     width: usize,
     /// The length of a state, which is zero for a stationary covariance.
     state: f64,
     /// Seconds to generate one cell's row of the window's covariance.
     cell_seconds: f64,
+    /// Seconds and numbers held to find one target's covariance with the rows.
+    per_target: [f64; 2],
     /// The steps of the window to start with, and of the one to expect.
     spans: [usize; 2],
 }
 
 impl<'a> Sizes<'a> {
     /// `None` for a chain whose matrices change in time.
-    fn of(job: &'a Job<'a>) -> Result<Option<Self>> {
-        let width = job.series.width(job.slots());
+    fn of(job: &'a Job<'a>, slots: &'a Slots) -> Result<Option<Self>> {
+        let width = job.series.width(slots);
         let run = job.series.longest_run();
-        let (state, cell_seconds, memory) = match job.system()? {
+        let (state, cell_seconds, per_target, memory) = match job.system()? {
             Some(system) if system.epochs() > 1 => return Ok(None),
             Some(system) => {
                 let size = ChainSize::of(&system);
@@ -74,11 +89,15 @@ impl<'a> Sizes<'a> {
                 } else {
                     0
                 };
-                (size.nodes, seconds, system.steppers[0].memory(FADED, limit))
+                let per_target = [size.states * substep, size.states * size.nodes];
+                let memory = system.steppers[0].memory(FADED, limit);
+                (size.nodes, seconds, per_target, memory)
             }
             None => (
                 0.0,
                 width as f64 * PAIR_TIME,
+                // Each pair is needed for the mean, and again for the variance.
+                [2.0 * job.series.count() as f64 * PAIR_TIME, 0.0],
                 job.sum.memory(job.at, FADED, LONGEST_MEMORY)?,
             ),
         };
@@ -98,9 +117,11 @@ impl<'a> Sizes<'a> {
         };
         Ok(Some(Self {
             job,
+            slots,
             width,
             state,
             cell_seconds,
+            per_target,
             spans: wanted.map(|wanted| first_span(run, width, wanted)),
         }))
     }
@@ -149,6 +170,28 @@ impl<'a> Sizes<'a> {
         )
     }
 
+    /// The cost of [`Apart`] with a window of `span` steps.
+    fn offer_apart(&self, span: usize) -> Offer {
+        let Job { series, task, .. } = self.job;
+        let window = self.offer(span);
+        let cells = (series.steps() * self.width) as f64;
+        let targets = series.targets.count() as f64;
+        let [mut seconds, numbers] = self.per_target;
+        // A solve applies the filter and its transpose, twice if cells are missing.
+        seconds += SOLVE_FLOPS * cells * (span * self.width) as f64 / DENSE_RATE;
+        let is_chain = self.state > 0.0;
+        let solves = match task {
+            Task::Means if is_chain => 1.0,
+            _ => targets,
+        };
+        let held = (PANELS * Panel::LANES) as f64 * (numbers + TABLES * cells);
+        Offer::exact(
+            "filter in the stations' space, with the targets apart",
+            window.seconds + solves * seconds,
+            window.bytes + NUMBER * held,
+        )
+    }
+
     /// The longest window that fits in memory and factorises in a few seconds.
     fn limit(&self) -> usize {
         let expected = self.spans[1];
@@ -177,10 +220,10 @@ impl<'a> Sizes<'a> {
     }
 }
 
-fn window(job: &Job) -> Result<Box<Window>> {
-    let sizes = Sizes::of(job)?.expect("the solver offered to take the job");
+fn window(job: &Job, slots: &Slots) -> Result<Box<Window>> {
+    let sizes = Sizes::of(job, slots)?.expect("the solver offered to take the job");
     let limit = sizes.limit();
-    let slots = job.slots().clone();
+    let slots = sizes.slots.clone();
     let series = job.series.clone();
     Ok(Box::new(match job.stationary() {
         Some(sum) => Window::new(
@@ -206,18 +249,45 @@ impl Solver for StationsSolver {
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
-        Ok(Sizes::of(job)?.map(|sizes| sizes.offer(sizes.spans[1])))
+        Ok(Sizes::of(job, job.slots())?.map(|sizes| sizes.offer(sizes.spans[1])))
     }
 
     fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
-        Ok(window(job)?)
+        Ok(window(job, job.slots())?)
     }
 
     fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
-        Ok(window(job)?)
+        Ok(window(job, job.slots())?)
     }
 
     fn filter(&self, job: &Job) -> Result<Option<Box<dyn Filter>>> {
-        Ok(Some(window(job)?))
+        Ok(Some(window(job, job.slots())?))
+    }
+}
+
+impl Solver for ApartSolver {
+    fn name(&self) -> &'static str {
+        "sequential"
+    }
+
+    fn offer(&self, job: &Job) -> Result<Option<Offer>> {
+        if !matches!(job.task, Task::Means | Task::Kriging) {
+            return Ok(None);
+        }
+        let slots = job.series.row_slots();
+        let sizes = Sizes::of(job, &slots)?.filter(|sizes| sizes.width > 0);
+        Ok(sizes.map(|sizes| sizes.offer_apart(sizes.spans[1])))
+    }
+
+    fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
+        StationsSolver.marginal(job)
+    }
+
+    fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
+        let window = *window(job, &job.series.row_slots())?;
+        Ok(Box::new(match job.stationary() {
+            Some(sum) => Apart::new(window, KernelCross::new(sum.clone(), job.series.clone())),
+            None => Apart::new(window, job.take_system()?),
+        }))
     }
 }

@@ -11,6 +11,7 @@
 //! or one with an extra error variance. Those cells are integrated out exactly,
 //! through their own block-tridiagonal precision.
 
+mod apart;
 mod chain;
 mod conditional;
 mod cost;
@@ -27,11 +28,12 @@ use faer::prelude::*;
 use rand::RngExt;
 use rayon::prelude::*;
 
+pub use apart::{Apart, KernelCross};
 pub use chain::ChainCovariance;
 #[cfg(test)]
 pub use conditional::{Conditional, WindowKriging};
 pub use conditional::{ConditionalSolver, conditional_flops, usual_lags};
-pub use cost::StationsSolver;
+pub use cost::{ApartSolver, StationsSolver};
 use filter::Whitening;
 pub use kernel::KernelCovariance;
 use layout::Layout;

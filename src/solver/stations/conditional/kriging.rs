@@ -11,7 +11,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 use rayon::prelude::*;
 
-use crate::data::{Schedule, Series, Site, Slots};
+use crate::data::{Schedule, Series, Site, Slots, UNREAD};
 use crate::error::Result;
 use crate::latent::{Kernel, Sum};
 use crate::likelihood::Weights;
@@ -67,7 +67,10 @@ impl WindowKriging {
     }
 
     fn has_rows(&self, step: &usize) -> bool {
-        !self.series.rows.at(*step).is_empty()
+        self.series
+            .rows
+            .at(*step)
+            .any(|row| self.series.variance(row) < UNREAD)
     }
 
     /// The last steps up to `origin` in a run, ending at one with readings.
