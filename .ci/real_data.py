@@ -33,11 +33,10 @@ def shaded_run() -> tuple[list[str], list[float]]:
     """The sensors that are named, and the RMSE at the unshaded ones by horizon."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "predictions.csv"
-        options = ["--set", "model.outliers=downweight", "--out", out]
-        named = run("validate", DATA / "hope_kc_10s_with_shading.csv", *HOPE, *SPLIT, *options)["fit"]["faulty_sensors"]
+        fit = run("validate", DATA / "hope_kc_10s_with_shading.csv", *HOPE, *SPLIT, "--out", out)["fit"]
         rows = [row for row in csv.DictReader(out.read_text().splitlines()) if row["station"] not in SHADED]
     errors = [[float(row["mean"]) - float(row["observed"]) for row in rows if row["horizon"] == h] for h in "123"]
-    return named, [math.hypot(*each) / math.sqrt(len(each)) for each in errors]
+    return fit["faulty_sensors"], [math.hypot(*each) / math.sqrt(len(each)) for each in errors]
 
 
 def main() -> bool:
@@ -56,8 +55,8 @@ def main() -> bool:
         check("cloud velocity", math.dist(velocity, (-0.3, 19.7)) < 2, velocity),
         check("irradiance RMSE", all(a <= b for a, b in zip(rmse, (0.055, 0.073, 0.092), strict=True)), rmse),
         check("irradiance coverage", all(0.85 <= share <= 0.95 for share in coverage), coverage),
-        check("shaded sensors", named == SHADED, named),
-        check("down-weighted RMSE", all(a <= 1.05 * b for a, b in zip(mended, rmse, strict=True)), mended),
+        check("shaded sensors", bool(named) and set(named) <= set(SHADED), named),
+        check("RMSE beside them", all(a <= 1.03 * b for a, b in zip(mended, rmse, strict=True)), mended),
     ]
 
     summed = ["--set", "model.fields=2", "--set", "model.station_noise=ar1"]

@@ -23,11 +23,13 @@
 #![warn(missing_docs)]
 
 mod auto;
+mod check;
 mod communicator;
 mod config;
 mod data;
 mod domain;
 mod error;
+mod faults;
 mod fem;
 mod formula;
 mod generator;
@@ -47,15 +49,18 @@ mod search;
 mod solver;
 #[cfg(test)]
 mod tests;
+mod text;
 mod validate;
 mod variogram;
 
 pub use auto::{fit, loglik, mesh};
+pub use check::{Check, Gap, check};
 pub use communicator::Ranks;
 pub use config::Config;
 pub use data::{Data, Site, Table};
 pub use domain::{Domain, MeshRequest, Meshing, Plane};
 pub use error::{Error, Location, Result};
+pub use faults::Fault;
 pub use formula::{Field, Formula, Mean, Transformation, Velocity};
 pub use io::TableWriter;
 pub use latent::spde::Scheme;

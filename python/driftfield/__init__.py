@@ -3,13 +3,14 @@
     model = driftfield.fit(readings, stations)
     model.forecast(3)
 
-Data are a DataFrame, an xarray object or a path, laid out as for the `driftfield` command. Tables come back as
-DataFrames with the command's columns, and grids as xarray Datasets. Every long call takes the keywords of `Options`.
+Data are a DataFrame, an xarray object or a path, or a list of them, laid out as for the `driftfield` command. Tables
+come back as DataFrames with the command's columns, and grids as xarray Datasets.
+Every long call takes the keywords of `Options`.
 """
 
 from importlib.metadata import version
 
-from ._calls import compare, fit, load, loglik, mesh, validate, variogram, windows
+from ._calls import check, compare, fit, load, loglik, mesh, validate, variogram, windows
 from ._errors import DriftfieldError, DriftfieldWarning, InputError, NumericalError, TooLargeError
 from ._model import Model
 from ._results import Figure, Mesh, Result
@@ -27,6 +28,7 @@ __all__ = [
     "Options",
     "Result",
     "TooLargeError",
+    "check",
     "compare",
     "fit",
     "load",

@@ -36,6 +36,13 @@ def fit(
     return model
 
 
+def check(data: Source, stations: Source | None = None, config: Config = None, **options: Unpack[Options]) -> Result:
+    """How the data are read, with their `gaps` and `faults`, each suspect reading in `table`, and a `plot()`."""
+    with running(config, None, options) as runner:
+        table, zone = _tables.data(data, stations)
+        return Result(_native.check(runner, table), zone)
+
+
 def load(path: Path) -> Model:
     """Reads a model file that this package or the command wrote."""
     return Model(_native.load(path))
@@ -140,16 +147,18 @@ def variogram(
     max_distance: float | None = None,
     directions: int = 4,
     fit: bool = False,
+    robust: bool = False,
     **options: Unpack[Options],
 ) -> Result:
     """Empirical variograms and lagged correlations by direction, in `table`, with a `plot()`.
 
-    `fit` adds the `parameters` of a covariance family, by weighted least squares.
+    `fit` adds the `parameters` of a covariance family, by weighted least squares. `robust` takes Cressie and Hawkins's
+    estimator, which a few wild readings hardly move.
     """
     counts(lags=lags, bins=bins, directions=directions)
     with running(config, fix, options) as runner:
         table = _tables.data(data, stations)[0]
-        return Result(_native.variogram(runner, table, (lags, bins, max_distance, directions), fit))
+        return Result(_native.variogram(runner, table, (lags, bins, max_distance, directions, robust), fit))
 
 
 def windows(

@@ -128,11 +128,21 @@ class Model:
             return self._answer([self._native.flow(runner, _places(targets, stations, grid))], grid)
 
     def update(
-        self, data: Source, stations: Source | None = None, *, keep_history: bool = False, **options: Unpack[Options]
+        self,
+        data: Source,
+        stations: Source | None = None,
+        *,
+        keep_history: bool = False,
+        replace: bool = False,
+        **options: Unpack[Options],
     ) -> Model:
-        """A new model with these readings added, and the same parameters. This one is unchanged."""
+        """A new model with these readings added, and the same parameters. This one is unchanged.
+
+        With `replace`, a reading that the model has another value for is a correction.
+        """
         with running(None, None, options) as runner:
-            return Model(self._native.update(runner, _tables.data(data, stations)[0], keep_history), self._zone)
+            readings = _tables.data(data, stations)[0]
+            return Model(self._native.update(runner, readings, keep_history, replace), self._zone)
 
     def disaggregate(
         self,
@@ -158,13 +168,14 @@ class Model:
         bins: int = 12,
         max_distance: float | None = None,
         directions: int = 4,
+        robust: bool = False,
         **options: Unpack[Options],
     ) -> Result:
         """The variogram of some data, or of the model's own, beside the model's."""
         counts(lags=lags, bins=bins, directions=directions)
         with running(None, None, options) as runner:
             other = None if data is None else _tables.data(data, stations)[0]
-            return Result(self._native.variogram(runner, other, (lags, bins, max_distance, directions)))
+            return Result(self._native.variogram(runner, other, (lags, bins, max_distance, directions, robust)))
 
     def plot(self, figure: str = "map", steps: int = 3, **options: Unpack[Options]) -> Figure:
         """One of `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration`, `envelopes` and `exceedance`."""

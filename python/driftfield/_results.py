@@ -66,7 +66,7 @@ class Result(dict[str, Any]):
         return self._html
 
     def plot(self) -> Figure:
-        """The figure of a variogram or of a comparison."""
+        """The figure of a check, a variogram or a comparison."""
         if self._draw is None:
             raise InputError("a result loses its figure when it is pickled: plot it first")
         return Figure(self._draw)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Path: TypeAlias = "str | os.PathLike[str]"
-Source: TypeAlias = "pd.DataFrame | pd.Series[Any] | xr.DataArray | xr.Dataset | Path"
+Source: TypeAlias = "pd.DataFrame | pd.Series[Any] | xr.DataArray | xr.Dataset | Path | list[Any]"
 Zone: TypeAlias = "datetime.tzinfo | None"
 
 WHOLE_NUMBERS = ("member", "horizon", "lag", "observations", "evaluations")
@@ -83,8 +83,10 @@ def table(source: Source, name: str) -> tuple[_native.Table, Zone]:
 
 
 def data(source: Source, stations: Source | None, name: str = "the data") -> tuple[_native.Data, Zone]:
-    own, zone = table(source, name)
-    return _native.Data(own, None if stations is None else table(stations, "the stations")[0]), zone
+    """A list of sources is read as one, and the first of them gives the time zone."""
+    parts = [table(part, name) for part in (source if isinstance(source, list) else [source])]
+    places = None if stations is None else table(stations, "the stations")[0]
+    return _native.Data([own for own, _ in parts], places), parts[0][1]
 
 
 def frame(tables: Iterable[_native.Table], zone: Zone) -> pd.DataFrame:

@@ -86,16 +86,13 @@ pub struct Data(pub Arc<driftfield::Data>);
 #[pymethods]
 impl Data {
     #[new]
-    fn new(table: &Table, stations: Option<&Table>) -> Self {
-        let data = driftfield::Data::new(table.0.clone());
-        Self(
-            stations
-                .into_iter()
-                .fold(data, |data, stations| {
-                    data.with_stations(stations.0.clone())
-                })
-                .into(),
-        )
+    fn new(tables: Vec<PyRef<Table>>, stations: Option<&Table>) -> PyResult<Self> {
+        let table = driftfield::Table::joined(tables.iter().map(|table| table.0.clone()).collect());
+        let mut data = driftfield::Data::new(table.map_err(raise)?);
+        if let Some(stations) = stations {
+            data = data.with_stations(stations.0.clone());
+        }
+        Ok(Self(data.into()))
     }
 }
 

@@ -25,7 +25,7 @@ mod _native {
     use super::{
         inputs::{Config, Data, Mesh, Table},
         model::{Model, fit, load, parse},
-        results::{Outcome, compare, loglik, mesh, validate, variogram, windows},
+        results::{Outcome, check, compare, loglik, mesh, validate, variogram, windows},
         run_command,
         work::Runner,
     };

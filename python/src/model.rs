@@ -180,8 +180,14 @@ impl Model {
         runner: &Runner,
         data: Data,
         keep_history: bool,
+        replace: bool,
     ) -> PyResult<Self> {
-        self.run(py, runner, move |model| model.update(&data.0, keep_history))
+        let take = if replace {
+            driftfield::Model::replace
+        } else {
+            driftfield::Model::update
+        };
+        self.run(py, runner, move |model| take(&model, &data.0, keep_history))
             .map(|model| Self(model.into()))
     }
 

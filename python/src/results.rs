@@ -66,17 +66,19 @@ impl Outcome {
     }
 }
 
-/// The lags, the bins, the greatest distance and the directions.
+/// The lags, the bins, the greatest distance, the directions, and whether the
+/// estimator is robust.
 #[derive(FromPyObject)]
-pub struct Bins(usize, usize, Option<f64>, usize);
+pub struct Bins(usize, usize, Option<f64>, usize, bool);
 
 impl From<Bins> for driftfield::Bins {
-    fn from(Bins(lags, count, max_distance, directions): Bins) -> Self {
+    fn from(Bins(lags, count, max_distance, directions, robust): Bins) -> Self {
         let mut bins = Self::default();
         bins.lags = lags;
         bins.bins = count;
         bins.max_distance = max_distance;
         bins.directions = directions;
+        bins.robust = robust;
         bins
     }
 }
@@ -96,6 +98,19 @@ impl From<Splitting> for Split {
             _ => Self::HoldOut(stations),
         }
     }
+}
+
+#[pyfunction]
+pub fn check(py: Python<'_>, runner: &Runner, data: Data) -> PyResult<Outcome> {
+    runner.run(py, move |config, _| {
+        let check = driftfield::check(&data.0, &config)?;
+        let outcome = Outcome::new(&check, serde_json::json!(check));
+        Ok(Outcome {
+            tables: vec![check.suspects.clone()],
+            plot: Some(Box::new(move |path| check.plot(path))),
+            ..outcome
+        })
+    })
 }
 
 #[pyfunction]

@@ -14,7 +14,8 @@ use crate::data::time::{DAY, Duration};
 use crate::error::Result;
 use crate::formula::Mean;
 use crate::linalg::{dense, moments};
-use crate::model::{Harmonic, short};
+use crate::model::Harmonic;
+use crate::text::short;
 
 /// The series' own values in the regression.
 const ORDER: usize = 3;

@@ -17,8 +17,12 @@ use crate::model::{LatentModel, Model, Specification};
 use crate::parameter::{Key, Parameters, Scales, scoped_name};
 use crate::solver::Engine;
 
+/// An automatic model of up to this many readings over time needs no mesh.
+const FEW_READINGS: usize = 200_000;
+
 /// Several fields with constant flows, read at fixed stations, are cheaper and
-/// closer to their equations with no mesh. A component that has only a
+/// closer to their equations with no mesh. So is one that moving sensors read,
+/// or a short record. A component that has only a
 /// covariance cannot be summed with a mesh at all.
 fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
     let formula = problem.formula;
@@ -64,9 +68,13 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
         Meshing::None => false,
         _ if formula.solver.is_spectral() => false,
         Meshing::Auto if !needs_mesh => {
-            let is_cheaper_without = formula.fields.len() > 1
-                && formula.solver.engine == Engine::Auto
-                && problem.series.network().is_some();
+            let series = &problem.series;
+            let is_sum_at_network = formula.fields.len() > 1 && series.network().is_some();
+            let is_sparse = formula.is_automatic()
+                && series.longest_run() > 1
+                && series.count() <= FEW_READINGS;
+            let is_cheaper_without =
+                formula.solver.engine == Engine::Auto && (is_sum_at_network || is_sparse);
             !lacks_chain && !is_cheaper_without && !formula.solver.is_conditional()
         }
         _ => true,

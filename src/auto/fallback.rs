@@ -8,10 +8,11 @@ use crate::latent::gneiting::SMOOTHNESS;
 use crate::latent::spde::Stabilisation;
 use crate::latent::{Gneiting, Term};
 use crate::linalg::Linearised;
-use crate::model::{LatentModel, Model, Report, Specification, short};
+use crate::model::{LatentModel, Model, Report, Specification};
 use crate::parameter::{Key, Parameters, local_name, scoped_name};
 use crate::search::maximise;
 use crate::solver::{Accuracy, Filter, Task, condition_fully, plan};
+use crate::text::short;
 
 /// The share by which the exponential covariance must lower the error.
 const CLEARLY: f64 = 0.01;

@@ -1,6 +1,7 @@
 //! From a formula to a fitted model: the policy that makes every choice that is
 //! left open.
 
+mod bias;
 mod cycles;
 mod discretise;
 mod fallback;
@@ -25,7 +26,7 @@ use self::pilot::Pilot;
 use crate::config::Config;
 use crate::data::{Data, Record, Series};
 use crate::error::{Result, require};
-use crate::formula::{Baseline, Formula};
+use crate::formula::{Baseline, Formula, Outliers};
 use crate::infer::{Dataset, Problem, composite, marginal};
 use crate::latent::Guess;
 use crate::linalg::Linearised;
@@ -175,7 +176,9 @@ fn as_written(mut problem: Problem) -> Result<Model> {
     let model = problem.estimate(specification, &guess, given, &Parameters::default())?;
     let model = discretise::revised(&mut problem, model, &guess)?.0;
     let mut model = fallback::checked(&mut problem, model)?;
-    findings.report(&model.sample, &mut model.report);
+    findings.report(&mut model.report);
+    let bias = bias::of_mesh(&problem, &model)?;
+    model.report.warn(bias);
     if formula.correction != Some(true) {
         return Ok(model);
     }
@@ -188,15 +191,6 @@ fn as_written(mut problem: Problem) -> Result<Model> {
 }
 
 impl Dataset<'_> {
-    /// The same data for another formula, with the places and no rows.
-    fn under(&self, formula: Formula) -> Self {
-        Self {
-            data: self.data,
-            formula,
-            record: self.record.blank(),
-            notes: self.notes.clone(),
-        }
-    }
     fn problem(&self, record: Record) -> Result<Problem<'_>> {
         let mut problem = Problem::new(self, record)?;
         for number in 0..self.formula.fields.len() {
@@ -235,6 +229,24 @@ impl Dataset<'_> {
             self.formula.baseline != Some(Baseline::Persistence),
             "persistence is no model to fit: use it in `compare` or `validate`"
         );
+        let (mut dataset, faults) = self.taken(record)?;
+        let rows = dataset.take_record();
+        let mut model = dataset.fit_rows(rows)?;
+        let report = &mut model.report;
+        let warnings = report.add_faults(faults);
+        if warnings.iter().any(|warning| warning.check == "outliers")
+            && self.formula.outliers == Outliers::Flag
+        {
+            // The same readings need no second warning.
+            report
+                .warnings
+                .retain(|warning| !warning.starts_with("outliers:"));
+        }
+        report.warn(warnings);
+        Ok(model)
+    }
+
+    fn fit_rows(&self, record: Record) -> Result<Model> {
         if self.formula.solver.is_spectral() {
             return grid::fit(self, record);
         }
@@ -257,9 +269,11 @@ impl Dataset<'_> {
         earlier: &Model,
         chosen_for: &mut Option<Guess>,
     ) -> Result<Model> {
-        let mut problem = self.problem(record)?;
+        let (mut dataset, _) = self.taken(record)?;
+        let rows = dataset.take_record();
+        let mut problem = dataset.problem(rows)?;
         if generators::specify(&problem)?.is_some() || self.formula.solver.is_spectral() {
-            return self.fit(problem.sample.record);
+            return dataset.fit_rows(problem.sample.record);
         }
         let at = &earlier.report.parameters;
         let chosen = chosen_for.get_or_insert(earlier.specification.guess(at, problem.extent)?);

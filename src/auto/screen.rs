@@ -1,5 +1,4 @@
-//! Finding outliers and faulty sensors before the main fit, with the pilot's
-//! model.
+//! Down-weighting outliers before the main fit, by the pilot's model.
 //!
 //! A faulty sensor inflates the noise that the pilot estimates, and so hides
 //! lesser faults. The pilot is therefore fitted again without what has been
@@ -66,14 +65,10 @@ impl Findings {
         }
     }
 
-    pub fn report(self, sample: &Sample, report: &mut Report) {
-        let remedy = match sample.outliers {
-            Outliers::Downweight => "the outlying readings were down-weighted",
-            _ => "check them, or set model.outliers=downweight",
-        };
+    pub fn report(self, report: &mut Report) {
         let message = format!(
             "{} disagreed with the other stations for spells, or never \
-             changed: {remedy}",
+             changed: the outlying readings were down-weighted",
             self.faulty.join(", ")
         );
         report.warn((!self.faulty.is_empty()).then_some(Warning {
@@ -88,22 +83,21 @@ impl Findings {
 /// A pilot's fit of one field to a problem's rows, as a series weighs them.
 pub type Refit<'a> = &'a dyn Fn(&Problem, &Arc<Series>) -> Result<Draft>;
 
-/// Whether the problem's data can be screened, and are to be.
+/// Whether the problem's outliers are to be down-weighted.
 pub fn is_wanted(problem: &Problem) -> Result<bool> {
-    let suits = Screen::suits(&problem.series);
+    let is_wanted = problem.sample.outliers == Outliers::Downweight;
     require!(
-        suits || problem.sample.outliers != Outliers::Downweight,
+        !is_wanted || Screen::suits(&problem.series),
         "model.outliers=downweight needs a fixed network of 3 to {} stations",
         Screen::MOST_STATIONS
     );
-    Ok(suits && problem.sample.outliers != Outliers::Ignore)
+    Ok(is_wanted)
 }
 
 /// Screens the problem's data against the fit of one field, if there is one
-/// already. Under `downweight`, the problem and that fit take the verdicts in.
+/// already. The problem and that fit take the verdicts in.
 pub fn run(problem: &mut Problem, draft: Option<&mut Draft>, refit: Refit) -> Result<Findings> {
-    let downweight = problem.sample.outliers == Outliers::Downweight;
-    if !is_wanted(problem)? || draft.is_none() && !downweight {
+    if !is_wanted(problem)? {
         return Ok(Findings::default());
     }
     let mut sample = problem.sample.on_every_rank();
@@ -136,18 +130,16 @@ pub fn run(problem: &mut Problem, draft: Option<&mut Draft>, refit: Refit) -> Re
         findings = Findings::new(&sample, &misses);
         sample.discounts = Some(misses.iter().map(|miss| miss * miss).collect());
         sample.screen = Some(screen);
-        let settled = findings.faulty.is_empty() && (!downweight || findings.outliers == 0);
+        let settled = findings.faulty.is_empty() && findings.outliers == 0;
         if settled || round == ROUNDS || problem.formula.is_fixed("all") {
             break;
         }
         robust = refit(problem, &sample.series()?)?;
     }
-    if downweight {
-        problem.series = sample.series()?;
-        problem.sample = sample;
-        if let Some(draft) = draft {
-            *draft = robust;
-        }
+    problem.series = sample.series()?;
+    problem.sample = sample;
+    if let Some(draft) = draft {
+        *draft = robust;
     }
     Ok(findings)
 }

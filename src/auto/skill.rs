@@ -2,9 +2,10 @@
 
 use crate::data::Stamp;
 use crate::error::{Error, Result, Warning};
-use crate::model::{Model, short};
+use crate::model::Model;
 use crate::predict::Kriging;
 use crate::solver::usual_lags;
+use crate::text::short;
 
 /// The forecasts are from the last origins: as many as have this many readings,
 /// but no fewer than this.
@@ -90,7 +91,7 @@ fn worst(model: &Model, cut: i64) -> Result<Option<(usize, f64, f64)>> {
     let sample = &model.sample;
     let record = &sample.record;
     let kriging = Kriging::new(model, sample, sample.runs(), record.ends()[1].step)?;
-    let hindcasts = kriging.rolling(cut + 1, &HORIZONS)?;
+    let hindcasts = kriging.rolling(record, cut + 1, &HORIZONS)?;
     let at_horizon = |horizon: usize| {
         let mut squares = [0.0; 2];
         let mut count = 0.0;

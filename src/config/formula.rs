@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Config;
-use super::keys::{CorrectionName, FamilyName, StationNoiseName};
+use super::keys::{CorrectionName, EnvelopeName, FamilyName, StationNoiseName};
 use crate::domain::Plane;
 use crate::error::{Result, require};
 use crate::formula::{
@@ -32,7 +32,9 @@ impl Config {
             domain: Arc::new(self.plane()),
             transform: model.transform,
             lambda: model.lambda,
-            outliers: model.outliers,
+            outliers: model.outliers.unwrap_or(Outliers::SetAside),
+            envelope: (model.envelope != EnvelopeName::Auto)
+                .then_some(model.envelope == EnvelopeName::Daylight),
             correction: model.correction.map(|name| name == CorrectionName::Auto),
             data: keys.data.clone(),
             time: keys.time.clone(),
@@ -243,7 +245,7 @@ impl Config {
         require!(
             !stands_alone
                 || keys.model.station_noise != StationNoiseName::Ar1
-                    && keys.model.outliers != Outliers::Downweight
+                    && keys.model.outliers != Some(Outliers::Downweight)
                     && keys.model.correction != Some(CorrectionName::Auto)
                     && keys.solver.likelihood != LikelihoodKind::Conditional,
             "this family has no model.station_noise, model.outliers=downweight, \

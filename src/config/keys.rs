@@ -102,6 +102,15 @@ pub enum StationNoiseName {
     Ar1,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum EnvelopeName {
+    #[default]
+    Auto,
+    None,
+    Daylight,
+}
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ModelKeys {
@@ -125,7 +134,8 @@ pub struct ModelKeys {
     pub station_noise: StationNoiseName,
     pub transform: Transformation,
     pub lambda: Option<f64>,
-    pub outliers: Outliers,
+    pub outliers: Option<Outliers>,
+    pub envelope: EnvelopeName,
     pub divergence_free: bool,
     pub splines: Option<usize>,
     pub wind: Option<PathBuf>,

@@ -139,6 +139,7 @@ pub fn read_times(
             .map(|row| format!("{} {}", table.cell(row, date), table.cell(row, column)));
         let joined = Table {
             lines: table.lines.clone(),
+            parts: table.parts.clone(),
             comm: table.comm,
             ..Table::new(&table.source)
         }

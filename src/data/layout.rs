@@ -3,8 +3,9 @@
 
 use super::columns::{Times, Variables, read_times, value_columns, variable_column};
 use super::stations::{LABEL, STATION, Stations};
-use super::{Axes, Request, Table};
+use super::{Axes, Request, Table, categories};
 use crate::error::{Result, input, require};
+use crate::text::some_of;
 
 /// What makes one reading or target of each row.
 #[derive(Clone, Copy, Default)]
@@ -36,6 +37,7 @@ pub struct Layout<'a> {
     pub label: Option<usize>,
     pub covariates: Vec<Covariate>,
     pub times: Option<Times>,
+    time_columns: Vec<usize>,
     pub sources: Vec<ValueColumn>,
     /// The variables' names, as far as they are known before the rows are read.
     pub variables: Vec<String>,
@@ -107,7 +109,7 @@ impl<'a> Layout<'a> {
         let mut taken: Vec<usize> = [names, replicate, variance, label]
             .into_iter()
             .flatten()
-            .chain(time_columns)
+            .chain(time_columns.iter().copied())
             .collect();
         taken.extend(own_axes.iter().flat_map(|axes| axes.columns));
         taken.extend(covariates.iter().filter_map(|&covariate| match covariate {
@@ -134,11 +136,87 @@ impl<'a> Layout<'a> {
             label,
             covariates,
             times,
+            time_columns,
             sources,
             variables,
             notes,
         };
         layout.with_sources(request, others.collect())
+    }
+
+    /// The levels of each covariate, or nothing if all are quantities.
+    pub fn levels(&self) -> Vec<Vec<String>> {
+        let of_covariate = |covariate: &Covariate| match (*covariate, &self.stations) {
+            (Covariate::OfStation(column), Some(stations)) => {
+                categories::levels(stations.table, column)
+            }
+            (Covariate::InTable(column) | Covariate::OfStation(column), _) => {
+                categories::levels(self.table, column)
+            }
+        };
+        let levels = Vec::from_iter(self.covariates.iter().map(of_covariate));
+        if levels.iter().all(Vec::is_empty) {
+            Vec::new()
+        } else {
+            levels
+        }
+    }
+
+    /// What each column was taken for, in words.
+    pub fn description(&self) -> Vec<String> {
+        let table = self.table;
+        let (axes, located) = self.axes;
+        let quoted = |table: &Table, columns: &[usize]| {
+            some_of(&Vec::from_iter(
+                columns
+                    .iter()
+                    .map(|&column| format!("`{}`", table.name(column))),
+            ))
+        };
+        let values = Vec::from_iter(self.sources.iter().filter_map(|source| source.column));
+        let shape = if self.is_wide() {
+            "a column for each station"
+        } else {
+            "a row for each reading"
+        };
+        let mut lines = vec![
+            format!(
+                "{}: {} rows, with {shape}",
+                table.source,
+                table.comm.count(table.rows() - table.borrowed)
+            ),
+            format!("values from {}", quoted(table, &values)),
+            format!("times from {}", quoted(table, &self.time_columns)),
+            format!(
+                "places from {}{}, as {}",
+                quoted(located, &axes.columns),
+                if self.has_coordinates {
+                    String::new()
+                } else {
+                    format!(" of {}", located.source)
+                },
+                if axes.geographic {
+                    "longitude and latitude"
+                } else {
+                    "coordinates on a plane"
+                }
+            ),
+        ];
+        let labels = [
+            (self.names, "stations' names"),
+            (self.replicate, "replicates"),
+            (self.variance, "error variances"),
+            (self.label, "variables' names"),
+        ];
+        lines.extend(labels.iter().filter_map(|(column, role)| {
+            Some(format!("{role} from {}", quoted(table, &[(*column)?])))
+        }));
+        lines.extend(
+            table
+                .decimal_comma
+                .then(|| "numbers with a decimal comma".into()),
+        );
+        lines
     }
 
     /// Whether there is a column for each station.

@@ -1,15 +1,19 @@
 //! Observations: from a table as a user has it to a series as an engine needs
 //! it.
 
+mod categories;
 mod clock;
 mod columns;
+mod envelope;
 pub mod field;
 mod frame;
 pub mod grid;
+mod join;
 mod layout;
 mod panel;
 mod places;
 mod record;
+mod repeats;
 mod request;
 mod rows;
 mod series;
@@ -21,6 +25,7 @@ mod transform;
 
 pub use clock::Clock;
 pub use columns::Variables;
+pub use envelope::Envelope;
 pub use field::{Samples, Wind};
 pub use frame::{Axes, Frame};
 pub use panel::Panel;
@@ -28,7 +33,7 @@ pub use places::{Place, positions};
 pub use record::Record;
 pub use request::{Options, Request, Sharing};
 pub use rows::Rows;
-pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch};
+pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch, UNREAD};
 pub use table::Table;
 pub use transform::{Predictive, Transform, Tukey};
 

@@ -32,6 +32,10 @@ pub struct Record {
     pub values: Vec<f64>,
     /// A column for each covariate of the mean.
     pub covariates: Vec<Vec<f64>>,
+    /// The levels that each covariate's numbers stand for: none if it is a
+    /// quantity. Empty if all are.
+    #[serde(default)]
+    pub levels: Vec<Vec<String>>,
     pub variances: Option<Vec<f64>>,
     /// The ranks among which the rows are divided. The columns above hold this
     /// rank's alone.
@@ -76,6 +80,7 @@ impl Record {
             stamps: Vec::new(),
             values: Vec::new(),
             covariates: vec![Vec::new(); rows.covariates.len()],
+            levels: rows.levels.clone(),
             variances: rows.variances.as_ref().map(|_| Vec::new()),
             comm: table.comm,
             place_comm: rows.place_comm,
@@ -107,27 +112,7 @@ impl Record {
         record.variances = rows.variances.clone();
         let record = record.sorted();
         let steps = record.runs(0);
-        let count = record.count();
-        let mut record = record.dealt(&steps);
-        let repeats = count
-            - record
-                .comm
-                .count(record.stamps.chunk_by(|a, b| a == b).count());
-        if repeats > 0 && record.clock.averages {
-            notes.push(format!(
-                "{}: {count} readings were averaged into {} by time.step",
-                table.source,
-                count - repeats
-            ));
-            record.average();
-        } else if repeats > 0 {
-            notes.push(format!(
-                "{}: {repeats} readings repeat a place and a time, and count \
-                 as separate measurements",
-                table.source
-            ));
-        }
-        Ok(record)
+        Ok(record.dealt(&steps))
     }
 
     /// The stamps of some rows, in their order. New places and replicates are
@@ -232,6 +217,7 @@ impl Record {
             places: self.places.clone(),
             replicates: self.replicates.clone(),
             variables: self.variables.clone(),
+            levels: self.levels.clone(),
             stamps,
             values,
             covariates,
@@ -252,24 +238,30 @@ impl Record {
 
     /// Some of the rows, with all of the places.
     pub fn select(&self, keep: impl Fn(&Stamp) -> bool) -> Self {
-        self.pick(
-            &(0..self.stamps.len())
-                .filter(|&row| keep(&self.stamps[row]))
-                .collect::<Vec<_>>(),
-        )
+        self.filter(|row| keep(&self.stamps[row]))
     }
 
     pub(super) fn sorted(self) -> Self {
         if self.stamps.is_sorted() {
             return self;
         }
+        self.pick(&self.order())
+    }
+
+    /// The rows by their stamps.
+    pub fn order(&self) -> Vec<usize> {
         let mut order: Vec<usize> = (0..self.stamps.len()).collect();
         order.par_sort_by_key(|&row| self.stamps[row]);
-        self.pick(&order)
+        order
     }
 
     /// This record's rows with those of one made by [`Self::alike`].
-    pub fn joined(&self, mut later: Self) -> Self {
+    pub fn joined(&self, later: Self) -> Self {
+        self.followed_by(later).sorted()
+    }
+
+    /// The same with this record's rows first, whatever their stamps.
+    pub fn followed_by(&self, mut later: Self) -> Self {
         let prepend = |to: &mut Vec<f64>, from: &[f64]| drop(to.splice(..0, from.iter().copied()));
         later.stamps.splice(..0, self.stamps.iter().copied());
         prepend(&mut later.values, &self.values);
@@ -283,31 +275,19 @@ impl Record {
             .iter_mut()
             .zip(&self.variances)
             .for_each(|(to, from)| prepend(to, from));
-        later.sorted()
+        later
     }
 
-    /// Replaces the rows that share a stamp by their mean.
-    fn average(&mut self) {
-        let sizes: Vec<usize> = self
-            .stamps
-            .chunk_by(|a, b| a == b)
-            .map(<[Stamp]>::len)
-            .collect();
-        let reduce = |column: &mut Vec<f64>, power: i32| {
-            let mut rest = column.iter();
-            *column = sizes
-                .iter()
-                .map(|&size| rest.by_ref().take(size).sum::<f64>() / (size as f64).powi(power))
-                .collect();
-        };
-        self.covariates
-            .iter_mut()
-            .chain([&mut self.values])
-            .for_each(|column| reduce(column, 1));
-        self.variances
-            .iter_mut()
-            .for_each(|column| reduce(column, 2));
-        self.stamps.dedup();
+    /// The rows for which this holds.
+    pub fn filter(&self, keep: impl Fn(usize) -> bool) -> Self {
+        self.pick(&Vec::from_iter(
+            (0..self.stamps.len()).filter(|&row| keep(row)),
+        ))
+    }
+
+    /// The levels of a covariate, which has none if it is a quantity.
+    pub fn levels_of(&self, covariate: usize) -> &[String] {
+        self.levels.get(covariate).map_or(&[], Vec::as_slice)
     }
 
     /// The rows of all the ranks. This and the next three are exchanges among

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::repeats::Repeats;
 use super::time::{DateOrder, Style};
 use super::{Table, Variables};
 use crate::error::Result;
@@ -22,6 +23,9 @@ pub struct Options {
     #[serde(deserialize_with = "one_or_many")]
     pub missing: Vec<f64>,
     pub date_order: Option<DateOrder>,
+    /// Whether rows that are copies of others count again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repeats: Option<Repeats>,
     /// The first and the last time to use.
     pub from: Option<String>,
     pub until: Option<String>,
@@ -81,6 +85,8 @@ pub enum Sharing {
 pub struct Request<'a> {
     pub options: &'a Options,
     pub covariates: &'a [String],
+    /// The model's levels of each covariate, if there is a model already.
+    pub levels: Option<&'a [Vec<String>]>,
     /// Observations have values. Targets have none, and may have no times.
     pub values: bool,
     /// The kinds of coordinate and of time that the model has, if there is one
@@ -97,6 +103,7 @@ impl<'a> Request<'a> {
         Self {
             options,
             covariates: &[],
+            levels: None,
             values: false,
             geographic: false,
             style: None,

@@ -6,7 +6,7 @@ use super::columns::{MOST_VARIABLES, Times, Variables};
 use super::layout::{Covariate, Layout};
 use super::places::{Gazetteer, Place, repeats};
 use super::table::{Table, is_missing};
-use super::{Request, Sharing};
+use super::{Request, Sharing, categories};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
 
@@ -25,10 +25,14 @@ pub struct Rows {
     pub times: Option<Times>,
     pub values: Vec<f64>,
     pub covariates: Vec<Vec<f64>>,
+    /// As in a record.
+    pub levels: Vec<Vec<String>>,
     pub variances: Option<Vec<f64>>,
     pub replicates: Option<Vec<String>>,
     /// The variables' names. Empty if there is only one.
     pub variables: Vec<String>,
+    /// What each column was taken for.
+    pub reading: Vec<String>,
     pub notes: Vec<String>,
 }
 
@@ -56,9 +60,13 @@ impl Rows {
             origin: Vec::with_capacity(count),
             values: Vec::with_capacity(count),
             covariates: vec![Vec::new(); layout.covariates.len()],
+            levels: request
+                .levels
+                .map_or_else(|| layout.levels(), <[_]>::to_vec),
             variances: layout.variance.map(|_| Vec::new()),
             replicates: layout.replicate.map(|_| Vec::new()),
             variables: layout.variables.clone(),
+            reading: layout.description(),
             notes: layout.notes.clone(),
             ..Self::default()
         };
@@ -147,11 +155,7 @@ impl Rows {
         request: &Request,
     ) -> Result<()> {
         let table = layout.table;
-        for ((values, &covariate), name) in self
-            .covariates
-            .iter_mut()
-            .zip(&layout.covariates)
-            .zip(request.covariates)
+        for (k, (&covariate, name)) in layout.covariates.iter().zip(request.covariates).enumerate()
         {
             let (table, row, column) = match (covariate, layout.stations.as_ref().zip(station)) {
                 (Covariate::InTable(column), _) => (table, row, column),
@@ -166,12 +170,11 @@ impl Rows {
                     ));
                 }
             };
-            values.push(
-                request
-                    .options
-                    .number(table, row, column)?
-                    .ok_or_else(|| table.missing(row, column))?,
-            );
+            let value = match self.levels.get(k).filter(|levels| !levels.is_empty()) {
+                Some(levels) => categories::number(table, row, column, levels)?,
+                None => request.options.number(table, row, column)?,
+            };
+            self.covariates[k].push(value.ok_or_else(|| table.missing(row, column))?);
         }
         if let Some((variances, column)) = self.variances.as_mut().zip(layout.variance) {
             let negative = || table.complaint(row, column, "is negative, and a variance cannot be");

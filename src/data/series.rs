@@ -10,6 +10,9 @@ use super::grid::Stack;
 use crate::communicator::Communicator;
 use crate::mesh::{Bounds, Point};
 
+/// The error variance of a row that is there only to be forecast.
+pub const UNREAD: f64 = 1e150;
+
 /// A place in the plane, with the number of the station there if its own noise
 /// is modelled.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -163,6 +166,15 @@ pub struct Stretch {
 }
 
 impl Stretch {
+    /// Which of some sorted stretches holds a stamp.
+    pub fn holding(stretches: &[Self], stamp: &Stamp) -> Option<usize> {
+        let k = stretches.partition_point(|other| {
+            (other.replicate, other.steps.end) <= (stamp.replicate, stamp.step)
+        });
+        let stretch = stretches.get(k)?;
+        (stretch.replicate == stamp.replicate && stretch.steps.contains(&stamp.step)).then_some(k)
+    }
+
     /// The stretches that cover sorted stamps, broken where more than `max_gap`
     /// steps are empty.
     pub fn covering(stamps: &[Stamp], max_gap: usize) -> Vec<Self> {

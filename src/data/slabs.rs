@@ -208,6 +208,8 @@ impl Serialize for Record {
             stamps: Joined<'a, Stamp>,
             values: Joined<'a, f64>,
             covariates: Vec<Joined<'a, f64>>,
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            levels: &'a [Vec<String>],
             variances: Option<Joined<'a, f64>>,
         }
         let record = self.numbered_as_one();
@@ -220,11 +222,13 @@ impl Serialize for Record {
             stamps,
             values,
             covariates,
+            levels,
             variances,
             comm,
             place_comm,
         } = &*record;
         let whole = Whole {
+            levels,
             frame,
             clock,
             places: Joined(*place_comm, places),

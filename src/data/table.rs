@@ -33,6 +33,8 @@ pub struct Table {
     /// The line of the file that each row came from. Empty if there was no
     /// file.
     pub(crate) lines: Vec<u32>,
+    /// For a table of several files, the first row and the name of each.
+    pub(crate) parts: Vec<(usize, String)>,
     /// Whether numbers in its text are written with a decimal comma.
     pub(crate) decimal_comma: bool,
     pub(crate) notes: Vec<String>,
@@ -357,23 +359,28 @@ impl Table {
     }
 
     pub(crate) fn missing(&self, row: usize, column: usize) -> Error {
-        Location::missing_cell(&self.source, self.line(row), self.name(column))
+        Location::missing_cell(self.source_of(row), self.line(row), self.name(column))
+    }
+
+    fn source_of(&self, row: usize) -> &str {
+        let begun = &self.parts[..self.parts.partition_point(|part| part.0 <= row)];
+        begun.last().map_or(&self.source, |part| &part.1)
     }
 
     /// A row's number as a spreadsheet counts, with the header as row 1.
-    fn line(&self, row: usize) -> usize {
+    pub(super) fn line(&self, row: usize) -> usize {
         self.lines.get(row).map_or(row + 1, |&line| line as usize)
     }
 
     /// The file and the row, for messages. A colon must follow.
     pub(crate) fn place(&self, row: usize) -> String {
-        Location::place(&self.source, self.line(row))
+        Location::place(self.source_of(row), self.line(row))
     }
 
     /// An error about one cell. `problem` follows the cell's text.
     pub(crate) fn complaint(&self, row: usize, column: usize, problem: &str) -> Error {
         Location::bad_cell(
-            &self.source,
+            self.source_of(row),
             self.line(row),
             self.name(column),
             &self.cell(row, column),

@@ -169,6 +169,22 @@ impl Transform {
         }
     }
 
+    /// The mean of a reading whose field is at z, when noise of this variance is
+    /// added before the way back.
+    pub fn expected(self, z: f64, noise: f64) -> f64 {
+        let sd = noise.sqrt();
+        match self {
+            Self::None => z,
+            _ if noise == 0.0 => self.back(z),
+            Self::Log => (z + noise / 2.0).exp(),
+            // E max(z + ε, 0)² = (z² + σ²) Φ(z/σ) + zσ φ(z/σ).
+            Self::Sqrt => {
+                ((z * z + noise) * normal_cdf(z / sd) + z * sd * normal_density(z / sd)).max(0.0)
+            }
+            _ => expectation(COARSE, |e| self.back(z + sd * e)),
+        }
+    }
+
     /// The logarithm of the transform's slope. Zeros have no density, and add
     /// nothing.
     pub fn log_slope(self, value: f64) -> f64 {
@@ -180,6 +196,20 @@ impl Transform {
             _ => 0.0,
         }
     }
+}
+
+/// The steps of the trapezoid rule: for a function with a kink, and for a smooth
+/// one or a slight part of a result.
+const FINE: f64 = 0.04;
+const COARSE: f64 = 0.5;
+
+/// The expectation of `f(z)` over a standard normal z.
+fn expectation(step: f64, f: impl Fn(f64) -> f64) -> f64 {
+    let [first, last] = [-8.0, 10.0].map(|end| (end / step).round() as i32);
+    (first..=last)
+        .map(|k| f64::from(k) * step)
+        .map(|z| step * normal_density(z) * f(z))
+        .sum()
 }
 
 /// A prediction: a Gaussian on the transformed scale.
@@ -196,16 +226,6 @@ impl Predictive {
         self.transform.back(self.centre + self.spread * z)
     }
 
-    /// The expectation of `f(z)` over a standard normal z, by the trapezoid
-    /// rule.
-    fn expectation(f: impl Fn(f64) -> f64) -> f64 {
-        const STEP: f64 = 0.04;
-        (-200..=250)
-            .map(|k| f64::from(k) * STEP)
-            .map(|z| STEP * normal_density(z) * f(z))
-            .sum()
-    }
-
     /// The mean and the standard deviation on the data's scale.
     pub fn moments(&self) -> (f64, f64) {
         let centre = self.centre;
@@ -217,11 +237,25 @@ impl Predictive {
                 (centre + variance / 2.0).exp() * variance.exp_m1().sqrt(),
             ),
             _ => {
-                let mean = Self::expectation(|z| self.at(z));
+                let mean = expectation(FINE, |z| self.at(z));
                 (
                     mean,
-                    Self::expectation(|z| (self.at(z) - mean).powi(2)).sqrt(),
+                    expectation(FINE, |z| (self.at(z) - mean).powi(2)).sqrt(),
                 )
+            }
+        }
+    }
+
+    /// The standard deviation of the mean that a reading has given the field, when
+    /// this is the field's law and a reading adds noise of this variance.
+    pub fn sd_of_expected(&self, noise: f64) -> f64 {
+        match self.transform {
+            Transform::None => self.spread,
+            Transform::Log => self.moments().1 * (noise / 2.0).exp(),
+            transform => {
+                let expected = |z: f64| transform.expected(self.centre + self.spread * z, noise);
+                let mean = expectation(COARSE / 2.0, expected);
+                expectation(COARSE / 2.0, |z| (expected(z) - mean).powi(2)).sqrt()
             }
         }
     }
@@ -238,7 +272,7 @@ impl Predictive {
             return self.spread
                 * (z * (2.0 * normal_cdf(z) - 1.0) + 2.0 * normal_density(z) - 1.0 / PI.sqrt());
         }
-        Self::expectation(|z| {
+        expectation(FINE, |z| {
             2.0 * (f64::from(observed < self.at(z)) - normal_cdf(z)) * (self.at(z) - observed)
         })
     }

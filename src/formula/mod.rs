@@ -68,6 +68,9 @@ pub struct Formula {
     /// Box and Cox's power, unless it is estimated.
     pub(crate) lambda: Option<f64>,
     pub(crate) outliers: Outliers,
+    /// Whether the readings are divided by the daily envelope of sunlight, unless
+    /// that is left to them.
+    pub(crate) envelope: Option<bool>,
     pub(crate) data: data::Options,
     pub(crate) time: TimeOptions,
     pub(crate) solver: SolverOptions,
@@ -100,7 +103,8 @@ impl Formula {
             mean: vec![Mean::Intercept.term()],
             transform: Transformation::None,
             lambda: None,
-            outliers: Outliers::Flag,
+            outliers: Outliers::SetAside,
+            envelope: None,
             data: data::Options::default(),
             time: TimeOptions::default(),
             solver: SolverOptions::default(),
@@ -374,6 +378,25 @@ impl Formula {
             && self.fixed.is_empty()
             && self.fields.iter().all(|field| field.is_open())
             && self.likelihood.name() == "gaussian"
+    }
+
+    /// Whether its readings are a Gaussian field's at scattered places. A grid has
+    /// no sensors, and the other families have margins of their own.
+    fn is_of_sensors(&self) -> bool {
+        self.generator.is_none() && self.regional.is_none() && !self.solver.is_spectral()
+    }
+
+    pub(crate) fn seeks_faults(&self) -> bool {
+        self.is_of_sensors() && matches!(self.outliers, Outliers::SetAside | Outliers::Flag)
+    }
+
+    /// A user who gives a mean or parameters has the readings' own scale in mind.
+    pub(crate) fn seeks_envelope(&self) -> bool {
+        let is_open =
+            self.open.is_some_and(|open| open.mean) && self.parameters.iter().next().is_none();
+        self.is_of_sensors()
+            && self.transform == Transformation::None
+            && self.envelope.unwrap_or(is_open)
     }
 
     /// What a fit may leave divided among ranks.

@@ -70,12 +70,14 @@ pub enum Transformation {
     GAndH,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Outliers {
-    /// Name faulty sensors, and fit as if there were none.
-    #[default]
+    /// Name the faults, and do without their readings.
+    SetAside,
+    /// Name the faults, and fit as if there were none.
     Flag,
+    /// Weigh each reading by how well a pilot model predicts it.
     #[serde(alias = "down-weight")]
     Downweight,
     Ignore,

@@ -10,12 +10,13 @@ use super::checks::{self, Estimate};
 use super::marginal::{self, FEW, Progress};
 use crate::error::Result;
 use crate::linalg::{Linearised, dense, gaussian, stream};
-use crate::model::{Kind, Model, Normal, Report, Specification, short};
+use crate::model::{Kind, Model, Normal, Report, Specification};
 use crate::pairwise::{self, Cutoffs, Extra, Law, Pairs, Reading, Totals};
 use crate::parameter::Parameters;
 use crate::parameter::Parametrisation;
 use crate::search::{Iterate, Surface, Tolerances, maximise};
 use crate::solver::sampler;
+use crate::text::short;
 
 /// With fewer blocks of time than this, the variance of the gradient comes from
 /// simulated data.
@@ -272,6 +273,9 @@ pub fn estimate(
                 message,
             });
         }
+    }
+    if let Kind::Latent(family) = &composite.kind {
+        estimate.heed_design(&family.sum, &problem.sample.record, problem.extent)?;
     }
     let at = Linearised::constant(estimate.at.clone());
     let value = composite.totals(&at, Extra::Nothing)?.value;

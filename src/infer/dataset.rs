@@ -1,15 +1,24 @@
 //! Data that have been read for a formula.
 
+use std::sync::Arc;
+
 use crate::data::{Data, Record, Request, Rows, Sharing, Variables};
 use crate::error::Result;
+use crate::faults::Fault;
 use crate::formula::Formula;
-use crate::model::{Sample, Trend};
+use crate::model::{Intake, Omitted, Received, Sample, Trend};
 
 #[derive(Clone)]
 pub struct Dataset<'a> {
     pub data: &'a Data,
     pub formula: Formula,
     pub record: Record,
+    /// The readings that are codes for a missing value, which `record` lacks.
+    pub codes: Option<Intake>,
+    /// What a sample of its rows is to remember of the rest.
+    pub omitted: Arc<Omitted>,
+    /// What each column was taken for.
+    pub reading: Vec<String>,
     pub notes: Vec<String>,
 }
 
@@ -23,6 +32,7 @@ impl<'a> Dataset<'a> {
         let request = Request {
             options: &formula.data,
             covariates: &covariates,
+            levels: None,
             values: true,
             geographic: false,
             style: None,
@@ -41,8 +51,12 @@ impl<'a> Dataset<'a> {
         let table = &data.table;
         let rows = Self::rows(data, formula, sharing)?;
         let mut notes = Vec::new();
-        Sample::check_domain(Sample::transform_of(formula)?, &rows, table)?;
-        let mut record = Record::new(&rows, table, formula.time.step()?, &mut notes)?;
+        let record = Record::new(&rows, table, formula.time.step()?, &mut notes)?;
+        let received = Received::new(record, None, formula.outliers);
+        received.check_domain(Sample::transform_of(formula)?, &rows, table)?;
+        let mut record = received
+            .record
+            .merged(&formula.data, &table.source, &mut notes);
         let formula = super::gridded::formula(formula, &mut record)
             .map_err(|error| error.within(&table.source))?;
         if formula.solver.is_spectral() {
@@ -63,8 +77,42 @@ impl<'a> Dataset<'a> {
             data,
             formula,
             record,
+            codes: received.codes,
+            omitted: Arc::default(),
+            reading: rows.reading,
             notes,
         })
+    }
+
+    /// The same data for another formula, with the places and no rows.
+    pub fn under(&self, formula: Formula) -> Self {
+        Self {
+            data: self.data,
+            formula,
+            record: self.record.blank(),
+            codes: None,
+            omitted: self.omitted.clone(),
+            reading: self.reading.clone(),
+            notes: self.notes.clone(),
+        }
+    }
+
+    /// The rows that a model takes of some readings, and the faults of the rest.
+    pub fn taken(&self, record: Record) -> Result<(Self, Vec<Fault>)> {
+        let intake = Intake::new(record, &self.formula)
+            .map_err(|error| error.within(&self.data.table.source))?;
+        let mut dataset = self.under(self.formula.clone());
+        dataset.omitted = intake.omitted(&Omitted::default());
+        dataset.notes.extend(intake.note());
+        let faults = intake.faults_with(self.codes.as_ref());
+        dataset.record = intake.into_rows();
+        Ok((dataset, faults))
+    }
+
+    /// Takes its rows, and leaves it the places.
+    pub fn take_record(&mut self) -> Record {
+        let blank = self.record.blank();
+        std::mem::replace(&mut self.record, blank)
     }
 
     /// The results of some independent tasks, in order. Ranks share them out,

@@ -387,7 +387,7 @@ pub fn estimate(
         regression.columns = residual.as_ref();
     }
     let mut exact = None;
-    let estimate = if parametrisation.origin().is_empty() {
+    let mut estimate = if parametrisation.origin().is_empty() {
         Estimate::fixed(parametrisation.start.clone())
     } else if let Some(regional) = model.sum.each::<Regional>().next() {
         by_em(problem, model, regional, guess, parametrisation, progress)?
@@ -403,6 +403,7 @@ pub fn estimate(
         exact = is_final.then_some((planned, normal));
         estimate
     };
+    estimate.heed_design(&model.sum, &problem.sample.record, problem.extent)?;
     progress.monitor.say("the likelihood at full accuracy")?;
     let (planned, normal) = match exact {
         Some(exact) => exact,

@@ -4,6 +4,7 @@
 pub mod checks;
 pub mod composite;
 mod dataset;
+pub mod design;
 mod gridded;
 pub mod marginal;
 mod problem;

@@ -77,7 +77,8 @@ impl<'a> Problem<'a> {
     pub fn new(dataset: &'a Dataset<'a>, record: Record) -> Result<Self> {
         let formula = &dataset.formula;
         let file = &dataset.data.table.source;
-        let sample = Sample::new(record, formula).map_err(|error| error.within(file))?;
+        let mut sample = Sample::new(record, formula).map_err(|error| error.within(file))?;
+        sample.omitted = dataset.omitted.clone();
         let series = sample.series()?;
         let columns = sample.design();
         let record = &sample.record;
@@ -361,6 +362,7 @@ impl<'a> Problem<'a> {
             steps: self.series.steps(),
             replicates: self.series.runs.len(),
             evaluations: estimate.evaluations,
+            reading: self.dataset.reading.clone(),
             notes: self.notes.clone(),
             ..Report::default()
         };

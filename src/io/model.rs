@@ -16,8 +16,9 @@ const FORMAT: &str = "driftfield model";
 /// fixture to `tests/fixtures`. A file of version 1 reads as one of version 2
 /// with the fields that it lacks at their defaults. Version 3 holds a sum of
 /// components, to which `model/stored.rs` migrates the one family of the
-/// earlier two.
-const VERSION: u32 = 3;
+/// earlier two. Version 4 may hold an envelope, categories and readings that
+/// were set aside, and one of version 3 reads as having none.
+const VERSION: u32 = 4;
 
 #[derive(Deserialize)]
 struct Envelope<'a> {

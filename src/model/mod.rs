@@ -6,9 +6,11 @@ mod checksum;
 mod climate;
 mod correction;
 mod grid;
+mod intake;
 mod knots;
 mod latent;
 mod normal;
+mod omitted;
 pub mod power;
 mod reading;
 mod regression;
@@ -28,9 +30,11 @@ pub use calibration::{Calibration, Outlook, Trial};
 pub use checksum::Checksum;
 pub use climate::{Climate, Harmonic, Map};
 pub use correction::{Adjustment, Correction, Network};
+pub use intake::{Intake, Received};
 pub use knots::{Interpolation, Knots};
 pub use latent::LatentModel;
 pub use normal::{Gls, Normal};
+pub use omitted::Omitted;
 pub use reading::steady_covariates;
 pub use regression::{Evaluation, Regression};
 pub use report::{Derived, FieldReport, Report};
@@ -38,7 +42,7 @@ pub use sample::Sample;
 pub use screen::Screen;
 pub use specification::{Kind, Specification};
 pub use stored::Stored;
-pub use summary::{listed, short};
+
 pub use trend::Trend;
 
 use crate::config::Config;
@@ -130,8 +134,8 @@ impl Model {
     }
 
     /// Takes the monitor from `config`, and the `solver` and `data` keys that
-    /// it sets, for later predictions. A model that follows a wind also takes a
-    /// newer one, such as a forecast.
+    /// it sets, for later predictions, and `model.outliers` for later updates.
+    /// A model that follows a wind also takes a newer one, such as a forecast.
     ///
     /// ```
     /// use driftfield::{Config, Targets};
@@ -150,6 +154,10 @@ impl Model {
     /// ```
     pub fn configured(mut self, config: &Config) -> Result<Self> {
         let mut keys = config.source.clone();
+        let mut settled = keys
+            .remove("model")
+            .and_then(|table| table.as_table().cloned())
+            .unwrap_or_default();
         let follows_wind = self
             .specification
             .discretisations()
@@ -161,13 +169,17 @@ impl Model {
                 &self.sample.record,
                 &self.sample.options,
             )?)?;
-            keys.retain(|name, table| {
-                name != "model" || table.as_table().is_some_and(|table| table.len() > 1)
-            });
+            settled.remove("wind");
         }
-        let settled = keys
+        if let Some(outliers) = config.keys.model.outliers {
+            self.sample.outliers = outliers;
+            settled.remove("outliers");
+        }
+        let others = keys
             .keys()
-            .filter(|table| !["solver", "data"].contains(&table.as_str()));
+            .map(String::as_str)
+            .filter(|table| !["solver", "data"].contains(table));
+        let settled = others.chain((!settled.is_empty()).then_some("model"));
         self.columns.notes = settled
             .map(|table| {
                 format!(

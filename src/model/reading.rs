@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::Model;
+use super::{Model, Received};
 use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables};
 use crate::error::Result;
 
@@ -15,6 +15,7 @@ impl Model {
         Request {
             options: &sample.options,
             covariates: &sample.trend.covariates,
+            levels: Some(&record.levels),
             values,
             geographic,
             style,
@@ -32,8 +33,28 @@ impl Model {
         )
     }
 
+    /// Further observations, on the model's plane and axis.
+    pub(crate) fn further(&self, data: &Data, notes: &mut Vec<String>) -> Result<(Rows, Received)> {
+        let sample = &self.sample;
+        let table = &data.table;
+        let rows = self.rows(data, &self.request(true))?;
+        let record = sample.record.alike(&rows, table, notes)?;
+        sample
+            .trend
+            .check_levels(&record)
+            .map_err(|error| error.within(&table.source))?;
+        let known = sample.in_units();
+        let mut received = Received::new(record, Some(&known), sample.outliers);
+        received.check_domain(sample.transform, &rows, table)?;
+        received.record = received
+            .record
+            .merged(&sample.options, &table.source, notes);
+        Ok((rows, received))
+    }
+
     fn station_table(&self) -> Result<Option<Table>> {
-        let record = self.sample.record.present();
+        let record = self.sample.with_suspects();
+        let record = record.present();
         let latest: BTreeMap<&String, usize> = record
             .places
             .iter()
@@ -51,14 +72,22 @@ impl Model {
                     .collect(),
             )?;
         }
-        for (name, values) in self
-            .sample
-            .trend
-            .covariates
-            .iter()
-            .zip(steady_covariates(&record).unwrap_or_default())
-        {
-            table = table.with_numbers(name, latest.values().map(|&k| values[k]).collect())?;
+        for (k, values) in steady_covariates(&record).into_iter().flatten().enumerate() {
+            let name = &self.sample.trend.covariates[k];
+            let values = latest.values().map(|&place| values[place]);
+            table = match record.levels_of(k) {
+                [] => table.with_numbers(name, values.collect())?,
+                levels => table.with_text(
+                    name,
+                    values.map(|level| {
+                        if level.is_nan() {
+                            ""
+                        } else {
+                            &levels[level as usize]
+                        }
+                    }),
+                )?,
+            };
         }
         Ok((!latest.is_empty()).then_some(table))
     }

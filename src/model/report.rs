@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::{Gls, Specification, Trend};
 use crate::data::Record;
 use crate::error::{Result, Warning};
+use crate::faults::{self, Fault};
 use crate::parameter::Parameters;
 use crate::parameter::Scales;
 
@@ -92,10 +93,14 @@ pub struct Report {
     pub evaluations: usize,
     /// The checks that failed, each as `name: what to do`.
     pub warnings: Vec<String>,
-    /// The stations whose readings often disagree with their neighbours'.
+    /// The stations that have a fault, beyond single readings.
     pub faulty_sensors: Vec<String>,
-    /// The number of readings that are far from what the others predict.
+    /// The number of suspect readings.
     pub outliers: usize,
+    /// Each fault, with its times.
+    pub faults: Vec<Fault>,
+    /// What each column of the data was taken for.
+    pub reading: Vec<String>,
     /// What was snapped, merged, left out or revised.
     pub notes: Vec<String>,
 }
@@ -190,6 +195,17 @@ impl Report {
                 .into_iter()
                 .map(|Warning { check, message }| format!("{check}: {message}")),
         );
+    }
+
+    /// Lists some faults, and returns the warnings of them.
+    pub(crate) fn add_faults(&mut self, faults: Vec<Fault>) -> Vec<Warning> {
+        let warnings = faults::warnings(&faults);
+        self.outliers += faults.iter().map(|fault| fault.readings).sum::<usize>();
+        self.faulty_sensors.extend(faults::sensors(&faults));
+        self.faulty_sensors.sort();
+        self.faulty_sensors.dedup();
+        self.faults.extend(faults);
+        warnings
     }
 
     /// Sets `fields` from the parameters.

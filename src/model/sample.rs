@@ -7,9 +7,9 @@ use std::sync::Arc;
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Climate, Knots, Screen, Trend, power};
+use super::{Climate, Knots, Omitted, Screen, Trend, power};
 use crate::data::grid::{Grid, Lattice};
-use crate::data::{Options, Record, Rows, Series, Site, Stamp, Stretch, Table, Transform, Tukey};
+use crate::data::{Options, Record, Series, Site, Stamp, Stretch, Transform, Tukey};
 use crate::error::Warning;
 use crate::error::{Result, input, require};
 use crate::formula::{Formula, Outliers, Transformation};
@@ -50,6 +50,8 @@ pub struct Sample {
     /// that this adds to each row.
     pub screen: Option<Screen>,
     pub discounts: Option<Vec<f64>>,
+    #[serde(default)]
+    pub omitted: Arc<Omitted>,
     pub record: Record,
 }
 
@@ -67,28 +69,6 @@ impl Sample {
             Transformation::Log => Transform::Log,
             Transformation::BoxCox => Transform::box_cox(formula.lambda.unwrap_or(1.0)),
         })
-    }
-
-    /// Refuses a value that the transform cannot take.
-    pub fn check_domain(transform: Transform, rows: &Rows, table: &Table) -> Result<()> {
-        let Some(k) = rows
-            .values
-            .iter()
-            .position(|&value| !transform.admits(value))
-        else {
-            return Ok(());
-        };
-        let least = if transform == Transform::Log {
-            "above zero"
-        } else {
-            "of zero or more"
-        };
-        Err(input!(
-            "{}: the value is {}, and the transform needs values {least}: \
-             correct it, or change model.transform",
-            table.place(rows.origin[k]),
-            rows.values[k]
-        ))
     }
 
     pub fn new(record: Record, formula: &Formula) -> Result<Self> {
@@ -174,6 +154,7 @@ impl Sample {
             transform,
             climate: None,
             screen: None,
+            omitted: Arc::default(),
             discounts: None,
             record,
         })
@@ -196,6 +177,10 @@ impl Sample {
                 "outliers",
                 (self.outliers == Outliers::Downweight).then(|| "downweight".into()),
             ),
+            (
+                "envelope",
+                self.omitted.envelope.as_ref().map(|_| "daylight".into()),
+            ),
         ];
         all.into_iter()
             .filter_map(|(key, value)| Some((key.into(), value?)))
@@ -212,6 +197,7 @@ impl Sample {
             knots: self.knots.clone(),
             grid: self.grid.clone(),
             network: self.network.clone(),
+            omitted: self.omitted.clone(),
             discounts: None,
             record,
             ..*self
@@ -303,9 +289,16 @@ impl Sample {
         }
     }
 
-    /// What the transform and the scale add to the log-likelihood.
+    /// What the transform, the scale and the envelope add to the log-likelihood.
     pub fn log_jacobian(&self) -> f64 {
-        let rows = self.record.values.iter().zip(self.scales(&self.record));
+        let mut scales = self.scales(&self.record);
+        if let Some(envelope) = &self.omitted.envelope {
+            scales
+                .iter_mut()
+                .zip(envelope.levels(&self.record))
+                .for_each(|(scale, level)| *scale *= level);
+        }
+        let rows = self.record.values.iter().zip(scales);
         self.record.comm.sum(
             rows.map(|(&value, scale)| self.transform.log_slope(value) - scale.ln())
                 .sum(),
@@ -322,7 +315,7 @@ impl Sample {
             .zip(other.record.by_variable());
         variables.find_map(|(own, rows)| {
             self.wild_among(&own, other, &rows)
-                .filter(|_| self.outliers == Outliers::Flag)
+                .filter(|_| matches!(self.outliers, Outliers::SetAside | Outliers::Flag))
         })
     }
 
@@ -351,8 +344,7 @@ impl Sample {
         let message = format!(
             "the value {value} at {place}, time {}, is far beyond the rest ({} \
              in all), and will distort the results: declare a code for missing \
-             values in data.missing, or set model.outliers=downweight or \
-             model.transform",
+             values in data.missing, or set model.transform",
             record.clock.write(step),
             record.comm.count(wild.count()),
         );
@@ -409,7 +401,11 @@ impl Sample {
         let record = &mut self.record;
         let stations = self.trend.stations();
         let used = record.observed();
-        if stations.is_empty() && self.network.is_empty() && record.places.len() > 2 * used.len() {
+        if stations.is_empty()
+            && self.network.is_empty()
+            && self.omitted.suspects.is_empty()
+            && record.places.len() > 2 * used.len()
+        {
             record.stamps.iter_mut().for_each(|stamp| {
                 stamp.site = used.partition_point(|&place| place < stamp.site as usize) as u32
             });

@@ -1,5 +1,6 @@
 //! The mean F b: its terms, and a well-conditioned basis for estimating b.
 
+use std::collections::BTreeMap;
 use std::f64::consts::TAU;
 
 use faer::prelude::*;
@@ -11,6 +12,8 @@ use crate::data::{Clock, Record};
 use crate::error::{Result, input, require};
 use crate::linalg::dense;
 use crate::memory::Memory;
+
+const MOST_LEVELS: usize = 500;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -28,6 +31,8 @@ enum Column {
     Coordinate(usize),
     Time,
     Covariate(usize),
+    /// One where this covariate has this level.
+    Level(usize, u32),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -38,6 +43,9 @@ pub struct Trend {
     owners: Vec<u16>,
     pub names: Vec<String>,
     pub covariates: Vec<String>,
+    /// For each covariate that is a category, the levels that were fitted.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    levels: BTreeMap<String, Vec<u32>>,
     /// T by columns, such that F T is orthonormal over the data that were
     /// fitted.
     basis: Vec<f64>,
@@ -114,6 +122,10 @@ impl Trend {
     ) -> Result<Self> {
         let covariates = Self::covariates_of(terms);
         let mut columns = Vec::new();
+        let mut levels = BTreeMap::new();
+        let has_constant = terms
+            .iter()
+            .any(|term| term == "intercept" || term == "station");
         for term in terms {
             let axis = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())]
                 .iter()
@@ -143,7 +155,30 @@ impl Trend {
                     }));
                 }
                 (_, Some(axis), ..) => add(Column::Coordinate(axis)),
-                (_, _, Some(k), _) => add(Column::Covariate(k)),
+                (_, _, Some(k), _) if record.levels_of(k).is_empty() => add(Column::Covariate(k)),
+                (_, _, Some(k), _) => {
+                    let seen = record.comm.distinct(
+                        record.covariates[k]
+                            .iter()
+                            .map(|&level| level as u32)
+                            .collect(),
+                    );
+                    require!(
+                        seen.len() <= MOST_LEVELS && 2 * seen.len() <= record.count(),
+                        "the mean's term `{term}` is text, with {} different levels: write it as plain \
+         numbers if it is a quantity, or pool its levels",
+                        seen.len()
+                    );
+                    // The others are measured from the first level, if a constant stands for it.
+                    let own = &seen[usize::from(has_constant || !levels.is_empty())..];
+                    let name =
+                        |level: u32| format!("{term}:{}", record.levels_of(k)[level as usize]);
+                    columns.extend(
+                        own.iter()
+                            .map(|&level| (name(level), Column::Level(k, level))),
+                    );
+                    levels.insert(term.clone(), seen);
+                }
                 (.., Some(harmonics)) => columns.extend(waves(term, harmonics?, &record.clock)?),
                 _ => {
                     return Err(input!(
@@ -190,6 +225,7 @@ impl Trend {
             columns,
             owners,
             names,
+            levels,
             covariates,
             basis: Vec::new(),
             offset: Vec::new(),
@@ -242,6 +278,27 @@ impl Trend {
         self.basis = (0..count)
             .flat_map(|k| basis.col_as_slice(k).to_vec())
             .collect();
+        Ok(())
+    }
+
+    /// Refuses a row whose level of some category has no coefficient.
+    pub fn check_levels(&self, record: &Record) -> Result<()> {
+        for (k, name) in self.covariates.iter().enumerate() {
+            let Some(seen) = self.levels.get(name) else {
+                continue;
+            };
+            let mut levels = record.covariates[k].iter().map(|&level| level as u32);
+            let unseen = record
+                .comm
+                .first(levels.find(|level| seen.binary_search(level).is_err()));
+            if let Some(level) = unseen {
+                return Err(input!(
+                    "`{name}` has the level `{}`, which the fit did not see: fit to rows that \
+                 have it, or pool it with another",
+                    record.levels_of(k)[level as usize]
+                ));
+            }
+        }
         Ok(())
     }
 
@@ -311,6 +368,7 @@ impl Trend {
                 }
                 Column::Time => time(),
                 Column::Covariate(k) => record.covariates[k][row],
+                Column::Level(k, level) => f64::from(record.covariates[k][row] == f64::from(level)),
             }
         })
     }

@@ -5,15 +5,16 @@ use std::f64::consts::TAU;
 use super::aspect;
 use super::sheet::{DARK, Mark, Panel, Sheet};
 use crate::error::Result;
-use crate::model::{Model, short};
+use crate::model::Model;
 use crate::predict::Targets;
+use crate::text::short;
 
 /// Recent readings and the forecast's 50% and 90% intervals, at up to six
 /// stations.
 pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
-    let record = &model.sample.record;
+    let record = &model.sample.in_units();
     let levels = [0.05, 0.25, 0.5, 0.75, 0.95];
-    let last = record.ends()[1];
+    let last = model.sample.latest();
     let places = model
         .resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?
         .record

@@ -8,7 +8,7 @@ use super::{Picture, field, scores};
 use crate::error::{Result, input, require};
 use crate::io;
 use crate::model::Model;
-use crate::validate::{self, Outcome};
+use crate::validate::{self, Baselines, Outcome};
 use crate::variogram::Bins;
 
 /// The steps of the record that a map's slider or animation starts with.
@@ -119,8 +119,16 @@ impl Model {
             "the record is too short to forecast from within it"
         );
         let origins = if quick { (length / 2).min(1000) } else { 2 };
-        let mut outcomes =
-            validate::forecasts(self, &self.sample, run.end - 1 - origins, &[1, 2, 3])?;
+        let readings = self.sample.in_units();
+        let baselines = Baselines::new(&readings, &readings);
+        let mut outcomes = validate::forecasts(
+            self,
+            &self.sample,
+            &readings,
+            run.end - 1 - origins,
+            &[1, 2, 3],
+            &baselines,
+        )?;
         outcomes.sort_by_key(|outcome| outcome.horizon);
         Ok(outcomes)
     }

@@ -121,7 +121,7 @@ impl Maps {
         );
         let bounds = model.map_bounds();
 
-        let last = record.ends()[1].step;
+        let last = model.sample.latest().step;
         let anchors: Vec<Point> = bounds
             .lattice([9, 9])
             .into_iter()

@@ -7,7 +7,8 @@ use super::map::Maps;
 use super::{Picture, scores};
 use crate::error::Result;
 use crate::io;
-use crate::model::{Derived, Kind, Model, Report, listed, short};
+use crate::model::{Derived, Kind, Model, Report};
+use crate::text::{listed, short};
 use crate::validate::Scores;
 
 /// The page's one script. Its hash in the content security policy lets no other
@@ -213,6 +214,18 @@ impl Model {
         ))
     }
 
+    /// What `driftfield check` says of the data.
+    fn record(&self) -> Result<String> {
+        let check = self.check()?;
+        let rows = check.sections().into_iter().flat_map(|(heading, lines)| {
+            let headings = [heading].into_iter().chain(std::iter::repeat(""));
+            headings
+                .zip(lines)
+                .map(|(heading, line)| vec![heading.into(), line])
+        });
+        Ok(table(&[], rows) + &image(&check.sheet(), "The record", "")?)
+    }
+
     fn calibration(&self) -> Result<String> {
         let mut outcomes = self.hindcasts()?;
         let row = |scores: Scores| {
@@ -275,7 +288,17 @@ impl Model {
             .get(self.mapped_variable())
             .map_or(String::new(), |name| format!(" They are of {name}."));
         type Content<'a> = &'a dyn Fn() -> Result<String>;
-        let sections: [(bool, &str, &str, Content); 7] = [
+        let sections: [(bool, &str, &str, Content); 8] = [
+            (
+                true,
+                "The data",
+                if self.sample.omitted.envelope.is_some() {
+                    "The model holds no readings of the nights, which show here as gaps."
+                } else {
+                    ""
+                },
+                &|| self.record(),
+            ),
             (
                 self.maps(),
                 "Maps",

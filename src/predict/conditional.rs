@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::climate::MapErrors;
 use super::correct::Shifts;
 use super::{Kriging, Simulation};
-use crate::data::{Record, Series, Site};
+use crate::data::{Record, Series, Site, Transform};
 use crate::error::{Error, Result};
 use crate::likelihood::{Random, Weights};
 use crate::linalg::{Linearised, dense, gaussian, stream};
@@ -50,6 +50,11 @@ struct Ensemble<'a> {
     correction: Option<(Shifts, Vec<f64>)>,
     /// Each target's steps after the data.
     horizons: Vec<usize>,
+    /// The variance that a reading has beyond a member, if a transform makes that
+    /// count in the mean.
+    noise: Vec<f64>,
+    /// The envelope at each target, if there is one.
+    levels: Option<Vec<f64>>,
 }
 
 /// One lot of members before they are conditioned.
@@ -220,10 +225,21 @@ impl Ensemble<'_> {
                     .for_each(|(z, &horizon)| *z = calibration.censored(horizon, *z));
             }
         }
-        let transform = self.kriging.sample.transform;
+        let sample = self.kriging.sample;
+        let floor = self
+            .kriging
+            .model
+            .calibration
+            .as_ref()
+            .and_then(|own| own.floor);
+        let back = |(k, &z): (usize, &f64)| match &self.levels {
+            Some(levels) => (z * levels[k]).max(sample.least()),
+            None if floor == Some(z) => sample.transform.back(z),
+            None => sample.transform.expected(z, self.noise[k]),
+        };
         Ok(values
-            .col_iter()
-            .map(|column| column.iter().map(|&z| transform.back(z)).collect())
+            .par_col_iter()
+            .map(|member| member.iter().enumerate().map(back).collect())
             .collect())
     }
 }
@@ -308,8 +324,25 @@ impl Kriging<'_> {
                 horizons = own;
             }
         }
+        let mut noise = vec![0.0; ranks.len()];
+        if !simulation.noisy && self.sample.transform != Transform::None {
+            noise = self.noise(targets)?;
+            for (noise, [_, ratio]) in noise
+                .iter_mut()
+                .zip(correction.iter().flat_map(|own| &own.0))
+            {
+                *noise *= ratio;
+            }
+        }
         let ensemble = Ensemble {
             horizons,
+            noise,
+            levels: self
+                .sample
+                .omitted
+                .envelope
+                .as_ref()
+                .map(|envelope| envelope.levels(targets)),
             scales: self.sample.scales(targets),
             maps: self.map_errors(targets)?,
             correction,

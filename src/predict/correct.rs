@@ -75,7 +75,7 @@ impl Kriging<'_> {
     fn anomalies(&self, stations: &[u32], stretches: &[Stretch]) -> Result<Panel> {
         let sample = self
             .sample
-            .select(|stamp| stretch_of(stretches, stamp).is_some())
+            .select(|stamp| Stretch::holding(stretches, stamp).is_some())
             .on_every_rank();
         let residual = dense::product(
             sample.design().as_ref(),
@@ -136,7 +136,7 @@ impl Kriging<'_> {
         let stretches = Stretch::around(&self.sample.runs(), &origins, Correction::MEMORY);
         let panel = self.anomalies(&correction.stations, &stretches)?;
         let step_of = |origin: &Stamp| {
-            let k = stretch_of(&stretches, origin).expect("the stretches cover the origins");
+            let k = Stretch::holding(&stretches, origin).expect("the stretches cover the origins");
             panel.runs[k].start + (origin.step - stretches[k].steps.start) as usize
         };
         let steps: Vec<usize> = origins.iter().map(step_of).collect();
@@ -182,15 +182,6 @@ impl Kriging<'_> {
             .shifts(&[(targets, self.origins(targets))])?
             .and_then(|mut lots| lots.pop()))
     }
-}
-
-/// Which of some sorted stretches holds a stamp.
-fn stretch_of(stretches: &[Stretch], stamp: &Stamp) -> Option<usize> {
-    let k = stretches.partition_point(|other| {
-        (other.replicate, other.steps.end) <= (stamp.replicate, stamp.step)
-    });
-    let stretch = stretches.get(k)?;
-    (stretch.replicate == stamp.replicate && stretch.steps.contains(&stamp.step)).then_some(k)
 }
 
 /// The adjustments with a further row for each place that is not a station, and

@@ -317,6 +317,35 @@ impl<'a> Kriging<'a> {
             .collect()
     }
 
+    /// What a new reading adds to the variance at each target. One at a new
+    /// station also has what is that station's own.
+    pub(super) fn noise(&self, targets: &Record) -> Result<Vec<f64>> {
+        let at = &self.model.report.parameters;
+        let of_station = self.latent.station_variances(at)?;
+        let of_reading =
+            (0..of_station.len()).map(|variable| self.latent.noise_variance(at, variable));
+        let of_reading: Vec<f64> = of_reading.collect::<Result<_>>()?;
+        let sites = self.sample.sites(targets);
+        let at_stamp = |stamp: &Stamp| {
+            let site = &sites[stamp.site as usize];
+            let variable = usize::from(site.variable);
+            of_reading[variable]
+                + if site.station.is_some() {
+                    0.0
+                } else {
+                    of_station[variable]
+                }
+        };
+        let mut noise = Vec::from_iter(targets.stamps.iter().map(at_stamp));
+        if let Some(climate) = &self.sample.climate {
+            let [_, nuggets] = climate.variances(targets)?;
+            for (k, scale) in climate.scales(targets).into_iter().enumerate() {
+                noise[k] = noise[k] * scale * scale + nuggets[k];
+            }
+        }
+        Ok(noise)
+    }
+
     /// From simple kriging of each column of X, or of its residual alone, to
     /// kriging of the response.
     pub fn finish(
@@ -325,7 +354,6 @@ impl<'a> Kriging<'a> {
         columns: Mat<f64>,
         variances: Vec<f64>,
     ) -> Result<Kriged> {
-        let at = &self.model.report.parameters;
         let gls = self.model.normal.gls()?;
         let (design, remainders) = self.design(targets)?;
         // With g the kriged row of X less the target's own: the mean is g ·
@@ -340,36 +368,20 @@ impl<'a> Kriging<'a> {
         let variances = (0..means.len())
             .map(|k| variances[k].max(0.0) + from_coefficients[k] + remainders[k] + levels[k])
             .collect();
-        // A reading at a new station also has that station's own noise.
-        let of_station = self.latent.station_variances(at)?;
-        let of_reading =
-            (0..of_station.len()).map(|variable| self.latent.noise_variance(at, variable));
-        let of_reading: Vec<f64> = of_reading.collect::<Result<_>>()?;
-        let sites = self.sample.sites(targets);
-        let noise = |stamp: &Stamp| {
-            let site = &sites[stamp.site as usize];
-            let variable = usize::from(site.variable);
-            of_reading[variable]
-                + if site.station.is_some() {
-                    0.0
-                } else {
-                    of_station[variable]
-                }
-        };
+
         let mut kriged = Kriged {
             means,
             variances,
-            noise: targets.stamps.iter().map(noise).collect(),
+            noise: self.noise(targets)?,
             ..Kriged::default()
         };
         if let Some(climate) = &self.sample.climate {
             // Back from the standard scale, with what is unknown of a new
             // place's own mean.
-            let [of_place, of_station] = climate.variances(targets)?;
+            let [of_place, _] = climate.variances(targets)?;
             for (k, scale) in climate.scales(targets).into_iter().enumerate() {
                 kriged.means[k] *= scale;
                 kriged.variances[k] = kriged.variances[k] * scale * scale + of_place[k];
-                kriged.noise[k] = kriged.noise[k] * scale * scale + of_station[k];
             }
         }
         match kriged
@@ -402,6 +414,23 @@ impl Kriged {
                 .as_ref()
                 .map(|before| before.pick(targets).into()),
         }
+    }
+
+    /// From predictions of an index to those of the readings, if the sample has an
+    /// envelope.
+    pub fn in_units(mut self, sample: &Sample, targets: &Record) -> Self {
+        let Some(envelope) = &sample.omitted.envelope else {
+            return self;
+        };
+        for (k, level) in envelope.levels(targets).into_iter().enumerate() {
+            self.means[k] = (self.means[k] * level).max(0.0);
+            self.variances[k] *= level * level;
+            self.noise[k] = self.noise[k] * level * level + envelope.error(level).powi(2);
+        }
+        self.uncorrected = self
+            .uncorrected
+            .map(|before| before.in_units(sample, targets).into());
+        self
     }
 
     /// The distribution of trend plus field at a target, and that of a new

@@ -165,12 +165,22 @@ impl Model {
         if !self.columns.by_component {
             return Ok(table);
         }
+        let levels = self
+            .sample
+            .omitted
+            .envelope
+            .as_ref()
+            .map(|envelope| envelope.levels(targets));
         for split::Contribution {
             name,
-            means,
-            variances,
+            mut means,
+            mut variances,
         } in self.kriging(targets)?.contributions(targets)?
         {
+            for (k, level) in levels.iter().flatten().enumerate() {
+                means[k] *= level;
+                variances[k] *= level * level;
+            }
             table = table.with_numbers(&format!("mean_{name}"), means)?;
             if !self.columns.means_only {
                 table = table.with_numbers(
@@ -235,7 +245,10 @@ impl Model {
             return table.clone().with_numbers("sd_obs", table.numbers("sd")?);
         }
         let Resolved { record, mut notes } = resolved;
-        let kriged = self.kriging(&record)?.krige(&record)?;
+        let kriged = self
+            .kriging(&record)?
+            .krige(&record)?
+            .in_units(&self.sample, &record);
         notes.extend(kriged.diagnostics.shortfall.clone());
         notes.extend(kriged.diagnostics.sd_error.map(|error| {
             format!(
@@ -252,10 +265,17 @@ impl Model {
         let (mean, sd_obs) = each().map(|[_, measured]| measured.moments()).unzip();
         let mut table = labels(&record)?.with_numbers("mean", mean)?;
         if self.columns.means_only {
+            notes.extend(self.negatives(&table)?);
             return self.with_components(Table { notes, ..table }, &record);
         }
         table = table
-            .with_numbers("sd", each().map(|[field, _]| field.moments().1).collect())?
+            .with_numbers(
+                "sd",
+                each()
+                    .zip(&kriged.noise)
+                    .map(|([field, _], &noise)| field.sd_of_expected(noise))
+                    .collect(),
+            )?
             .with_numbers("sd_obs", sd_obs)?;
         let usual: &[f64] = if self.sample.transform == Transform::None {
             &[]
@@ -269,7 +289,9 @@ impl Model {
         } {
             let z = normal_quantile(level);
             let floor = self.calibration.as_ref().and_then(|own| own.floor);
-            let floor = floor.map_or(f64::NEG_INFINITY, |floor| self.sample.transform.back(floor));
+            let floor = floor.map_or(self.sample.least(), |floor| {
+                self.sample.transform.back(floor)
+            });
             table = table.with_numbers(
                 &quantile_name(level),
                 each()
@@ -277,7 +299,36 @@ impl Model {
                     .collect(),
             )?;
         }
+        notes.extend(self.negatives(&table)?);
         self.with_components(Table { notes, ..table }, &record)
+    }
+
+    /// A caution, if a table's means, values or quantiles go below zero and the
+    /// readings never do.
+    fn negatives(&self, table: &Table) -> Result<Option<String>> {
+        let mut count = 0;
+        for name in table
+            .names()
+            .filter(|name| ["mean", "value"].contains(name) || name.starts_with('q'))
+        {
+            count += table
+                .numbers(name)?
+                .iter()
+                .filter(|&&value| value < 0.0)
+                .count();
+        }
+        let record = &self.sample.record;
+        if count == 0
+            || record
+                .comm
+                .any(record.values.iter().any(|&value| value < 0.0))
+        {
+            return Ok(None);
+        }
+        Ok(Some(format!(
+            "{count} of these numbers are negative, and no reading is. If the quantity cannot \
+be, fit with model.transform=sqrt, or with log if it is never zero"
+        )))
     }
 }
 

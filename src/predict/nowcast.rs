@@ -10,7 +10,8 @@ use crate::data::grid::{Flow, TRACKED_FRAMES};
 use crate::data::{Record, Stamp};
 use crate::error::Result;
 use crate::mesh::Point;
-use crate::model::{Calibration, Model, Outlook, Trial, short};
+use crate::model::{Calibration, Model, Outlook, Trial};
+use crate::text::short;
 
 /// Errors are measured at these horizons, from this many of the last origins or
 /// from as many as have this many readings.
@@ -123,7 +124,7 @@ impl Model {
         if self.solver.is_by_frames() && !horizons.is_empty() {
             let last = run.steps.end - 1;
             let kriging = Kriging::new(&self, sample, vec![run], last)?;
-            for own in kriging.rolling(cut, &horizons)? {
+            for own in kriging.rolling(&sample.record, cut, &horizons)? {
                 let outlooks = kriging.outlooks(&own.targets, Some(own.horizon), calibration.floor);
                 let trial = |(k, &value): (usize, &f64)| Trial {
                     outlook: outlooks[k],

@@ -17,8 +17,14 @@ pub struct Hindcast {
 }
 
 impl Kriging<'_> {
-    /// Forecasts from the step `cut` and from each later one.
-    pub fn rolling(&self, cut: i64, horizons: &[usize]) -> Result<Vec<Hindcast>> {
+    /// Forecasts from the step `cut` and from each later one. The targets are
+    /// taken from `readings`, which has the sample's stamps.
+    pub fn rolling(
+        &self,
+        readings: &Record,
+        cut: i64,
+        horizons: &[usize],
+    ) -> Result<Vec<Hindcast>> {
         let record = &self.sample.record;
         // Only the runs that reach past the cut matter, from as far back as the
         // field remembers.
@@ -33,8 +39,8 @@ impl Kriging<'_> {
             .map(remembered)
             .collect();
         let (series, kept) = self.sample.arrange(&stretches, record, &[])?;
-        let recent = record.pick(&kept);
-        match self.by_filter(&series, &recent, cut, horizons)? {
+        let recent = readings.pick(&kept);
+        match self.by_filter(&series, record.pick(&kept), &recent, cut, horizons)? {
             Some(hindcasts) => Ok(hindcasts),
             None => self.by_origins(&stretches, &recent, cut, horizons),
         }
@@ -44,6 +50,7 @@ impl Kriging<'_> {
     fn by_filter(
         &self,
         series: &Arc<Series>,
+        rows: Record,
         recent: &Record,
         cut: i64,
         horizons: &[usize],
@@ -54,7 +61,7 @@ impl Kriging<'_> {
         };
         self.model.monitor.say("forecasting from every origin")?;
         condition_fully(filter.as_mut(), job.at, &job.weights)?;
-        let columns = self.to_krige(self.sample.of(recent.clone()).design())?;
+        let columns = self.to_krige(self.sample.of(rows).design())?;
         let steps = series.clock();
         let found = filter.forecasts(columns.as_ref(), &|step| steps[step] >= cut, horizons)?;
         let mut hindcasts = Vec::new();

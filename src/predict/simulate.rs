@@ -95,8 +95,14 @@ impl Model {
             notes: resolved.notes.clone(),
             ..labels(&resolved.record)?
         };
+        let mut has_warned = false;
         self.members(simulation, &resolved, |member, values| {
-            take(member_table(&mut labels, member, values)?)
+            let mut table = member_table(&mut labels, member, values)?;
+            if !has_warned && let Some(caution) = self.negatives(&table)? {
+                table.notes.push(caution);
+                has_warned = true;
+            }
+            take(table)
         })
     }
 
@@ -199,10 +205,9 @@ impl Model {
             };
             table = table.with_numbers(&format!("p_above_{threshold}"), column(&share))?;
         }
-        Ok(Table {
-            notes: resolved.notes,
-            ..table
-        })
+        let mut notes = resolved.notes;
+        notes.extend(self.negatives(&table)?);
+        Ok(Table { notes, ..table })
     }
 
     fn resolve_simulation(&self, simulation: &Simulation) -> Result<Resolved> {

@@ -53,7 +53,7 @@ impl Model {
             .steps
             .start
             .max(self.exact_from.unwrap_or(i64::MIN));
-        let last = runs[runs.len() - 1].steps.end - 1;
+        let last = self.sample.latest().step;
         let window = self.window()?;
         if matches!(steps, Steps::Ahead(_)) && window != [None; 2] {
             notes.push(

@@ -51,12 +51,13 @@ pub struct Resolved {
 
 impl Model {
     pub(crate) fn resolve(&self, targets: &Targets, steps: Steps) -> Result<Resolved> {
-        let data = self.sample.record.present();
+        let data = self.sample.with_suspects();
+        let data = data.present();
         let mut record = Record {
             variances: None,
             ..data.blank()
         };
-        let latest = data.ends()[1];
+        let latest = self.sample.latest();
         let mut notes = self.columns.notes.clone();
         let own_times = match targets {
             Targets::At(given) => self.add_listed(&mut record, given, steps, &mut notes)?,
@@ -127,6 +128,10 @@ impl Model {
         let table = &given.table;
         record.stamps = record.locate(&rows, table, notes)?;
         record.covariates.clone_from(&rows.covariates);
+        self.sample
+            .trend
+            .check_levels(record)
+            .map_err(|error| error.within(&table.source))?;
         let places: Vec<usize> = record
             .stamps
             .iter()
@@ -170,13 +175,10 @@ impl Model {
     }
 
     fn add_stations(&self, record: &mut Record, data: &Record, latest: Stamp) -> Result<()> {
+        let last = self.sample.record.ends()[1];
         let places = data
             .select(|stamp| {
-                !self.sample.moving
-                    || Stamp {
-                        site: latest.site,
-                        ..*stamp
-                    } == latest
+                !self.sample.moving || (stamp.replicate, stamp.step) == (last.replicate, last.step)
             })
             .observed();
         let covariates =

@@ -4,21 +4,28 @@
 //! the steps just before them. The cost is that of those steps, however long
 //! the history.
 
-use std::collections::HashMap;
-
 use crate::data::grid::TRACKED_FRAMES;
-use crate::data::{Data, Stamp};
+use crate::data::{Data, Stamp, Stretch};
 use crate::error::{Result, input, require};
 use crate::linalg::Linearised;
-use crate::model::{Correction, Kind, Knots, Model, Regression, Sample};
+use crate::model::{Correction, Intake, Kind, Knots, Model, Normal, Received, Regression, Sample};
 use crate::solver::{Accuracy, Task};
 
 use super::Kriging;
 
+/// A model of a grid keeps this many steps.
+const RECENT_FRAMES: i64 = 12;
+/// The memory is sought this far past the data, so that it does not depend on
+/// how long they are.
+const LOOK_AHEAD: i64 = 2000;
+/// A conditional model keeps at least this many steps open to prediction.
+const RECENT_STEPS: usize = 48;
+
 impl Model {
     /// The model with these observations added. It forecasts as a fit of all
     /// the data at these parameters would. Unless `keep_history` is set, it
-    /// keeps only the steps that the field remembers.
+    /// keeps only the steps that the field remembers. Readings that it has
+    /// already count once, and suspect ones are set aside, as its notes say.
     ///
     /// ```
     /// use driftfield::{Config, Targets};
@@ -40,87 +47,194 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
-        if let Some(whole) = self.on_every_rank() {
-            return whole.update(data, keep_history);
-        }
-        let old = &self.sample;
-        let table = &data.table;
-        let mut notes = self.columns.notes.clone();
-        let rows = self.rows(data, &self.request(true))?;
-        Sample::check_domain(old.transform, &rows, table)?;
-        let new = old.of(old.record.alike(&rows, table, &mut notes)?);
-        for mesh in self.specification.meshes() {
-            new.record
-                .check_within(mesh, &new.record.observed(), |place| {
-                    Ok(rows.origin_of(place, table))
-                })?;
-        }
-        let clock = &old.record.clock;
-        let [first, end] = new.record.ends();
-        let last = old.record.ends()[1];
-        if let Some(stamp) = new
-            .record
-            .stamps
-            .iter()
-            .find(|stamp| old.record.stamps.binary_search(stamp).is_ok())
-        {
-            let place = new.record.label(stamp.site as usize);
-            let time = clock.write(stamp.step);
-            return Err(input!(
-                "{}: the model already has {place} at {time}: give only new \
-                 readings, or add --from {}",
-                table.source,
-                clock.write(last.step + 1)
-            ));
-        }
-        let earliest = self.exact_from.unwrap_or(i64::MIN);
-        require!(
-            first.replicate > last.replicate || first.step >= earliest,
-            "{}: the time {} is before {}, the first step that the model has \
-             kept: fit again with all the data",
-            table.source,
-            clock.write(first.step),
-            clock.write(earliest)
-        );
+        self.take_in(data, false, keep_history)
+    }
 
-        if let Kind::Generator(_) = self.specification.kind() {
-            let mut model = Self {
-                sample: old.of(old.record.joined(new.record)),
-                ..self.clone()
-            };
-            model.report.observations = model.sample.record.values.len();
-            model.report.notes = notes;
-            model.sample.options.from = None;
-            model.sample.options.until = None;
-            return Ok(model);
+    /// The same for readings that may be corrections. Each takes the place of
+    /// whatever the model has at its station and time.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let correction = Table::new("correction")
+    ///     .with_text("station", ["BIR"])?
+    ///     .with_text("time", ["1961-01-20"])?
+    ///     .with_numbers("value", vec![7.5])?;
+    /// let corrected = model.replace(&Data::new(correction), false)?;
+    /// assert_eq!(corrected.report().observations, model.report().observations);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn replace(&self, data: &Data, keep_history: bool) -> Result<Self> {
+        self.take_in(data, true, keep_history)
+    }
+
+    fn take_in(&self, data: &Data, replaces: bool, keep_history: bool) -> Result<Self> {
+        if let Some(whole) = self.on_every_rank() {
+            return whole.take_in(data, replaces, keep_history);
         }
-        if self.solver.is_by_frames() {
-            return self.with_frames(new, keep_history, notes);
-        }
-        let ahead = if self.solver.is_conditional() {
-            0
+        let mut notes = self.columns.notes.clone();
+        let Received { record, codes } = self.fresh(data, replaces, &mut notes)?;
+        let changed = record.stamps.clone();
+        let kept = self
+            .sample
+            .without(|stamp| changed.binary_search(stamp).is_ok());
+        let is_gaussian = matches!(self.specification.kind(), Kind::Latent(_));
+        let intake = if is_gaussian {
+            kept.receive(record)
         } else {
-            LOOK_AHEAD
+            Intake::whole(record)
+        };
+        let faults = intake.faults_with(codes.as_ref());
+        let omitted = intake.omitted(&kept.omitted);
+        let new = self.sample.of(intake.into_rows());
+        let mut model = self.of(Sample {
+            omitted,
+            ..kept.of(kept.record.joined(new.record.clone()))
+        });
+        require!(
+            !model.sample.record.stamps.is_empty(),
+            "{}: it replaces every reading, and none of its own can be used: fit again",
+            data.table.source
+        );
+        if !faults.iter().any(|fault| !fault.set_aside) {
+            notes.extend(self.sample.wild_values(&new).map(|warning| warning.message));
+        }
+        notes.extend(
+            model
+                .report
+                .add_faults(faults)
+                .into_iter()
+                .map(|warning| warning.message),
+        );
+        model.report.notes = notes;
+        model.report.observations += model.sample.record.count();
+        model.report.observations -= self.sample.record.count();
+        model.sample.options.from = None;
+        model.sample.options.until = None;
+        match changed.first() {
+            _ if !is_gaussian => (),
+            None => model.sample.discounts = kept.discounts,
+            Some(_) if self.solver.is_by_frames() => {
+                model.add_frames(&self.sample, &new, keep_history)?
+            }
+            Some(&first) => {
+                let memory = self.memory(model.sample.latest().step)?;
+                model.add_rows(self, &kept, &new, first, memory)?;
+                if !keep_history {
+                    model.forget(memory);
+                }
+            }
+        }
+        Ok(model)
+    }
+
+    /// The readings that the model does not have yet, which it must be able to take.
+    fn fresh(&self, data: &Data, replaces: bool, notes: &mut Vec<String>) -> Result<Received> {
+        let table = &data.table;
+        let source = &table.source;
+        let (rows, Received { record, codes }) = self.further(data, notes)?;
+        for mesh in self.specification.meshes() {
+            record.check_within(mesh, &record.observed(), |place| {
+                Ok(rows.origin_of(place, table))
+            })?;
+        }
+        let known = self.sample.as_read().record;
+        let at = |stamp: Stamp| {
+            known.stamps.partition_point(|&own| own < stamp)
+                ..known.stamps.partition_point(|&own| own <= stamp)
+        };
+        let is_copy = Vec::from_iter(
+            (0..record.stamps.len())
+                .map(|row| at(record.stamps[row]).any(|with| record.agrees(row, &known, with))),
+        );
+        // One of two readings at a stamp cannot be replaced without the other.
+        let differing = record.filter(|row| !is_copy[row]).stamps;
+        let fresh = record.select(|stamp| differing.binary_search(stamp).is_ok());
+        let copies = record.stamps.len() - fresh.stamps.len();
+        notes.extend((copies > 0).then(|| {
+            format!(
+                "{source}: the model has {copies} of these readings already, and they count once"
+            )
+        }));
+
+        let clock = &record.clock;
+        let last = self.sample.latest();
+        let clashes = Vec::from_iter(fresh.stamps.iter().filter(|&&stamp| !at(stamp).is_empty()));
+        match clashes.first() {
+            Some(stamp) if !replaces => {
+                return Err(input!(
+                    "{source}: the model already has {} at {}, with another value: add --replace if \
+this is a correction, or --from {} for the new readings alone",
+                    record.label(stamp.site as usize),
+                    clock.write(stamp.step),
+                    clock.write(last.step + 1)
+                ));
+            }
+            Some(_) => notes.push(format!(
+                "{source}: {} reading(s) replaced the model's own",
+                clashes.len()
+            )),
+            None => (),
+        }
+        if let Some((first, earliest)) = fresh.stamps.first().zip(self.exact_from) {
+            require!(
+                first.replicate > last.replicate || first.step >= earliest,
+                "{source}: the time {} is before {}, the first step that the model has \
+kept: add --from {}, or fit again with all the data",
+                clock.write(first.step),
+                clock.write(earliest),
+                clock.write(last.step + 1)
+            );
+        }
+        Ok(Received {
+            record: fresh,
+            codes,
+        })
+    }
+
+    /// How many steps a reading bears on, when the data end at this one.
+    fn memory(&self, last: i64) -> Result<i64> {
+        // A conditional model remembers only its lags, and would keep too few steps to
+        // map or to take a late reading.
+        let (ahead, least) = if self.solver.is_conditional() {
+            (0, RECENT_STEPS)
+        } else {
+            (LOOK_AHEAD, 0)
         };
         let span = Kriging::new(
             self,
-            old,
-            old.runs(),
-            last.step.max(end.step).saturating_add(ahead),
+            &self.sample,
+            self.sample.runs(),
+            last.saturating_add(ahead),
         )?;
-        // A conditional model remembers only its lags, and would keep too few
-        // steps to map or to take a late reading.
-        let memory = span.memory.max(if self.solver.is_conditional() {
-            RECENT_STEPS
-        } else {
-            0
-        }) as i64;
+        Ok(span.memory.max(least) as i64)
+    }
+
+    /// Brings the normal equations and the report up to the sample, which is what
+    /// was `kept` of the earlier model's and the `new` rows. Nothing changed before
+    /// the stamp `first`.
+    fn add_rows(
+        &mut self,
+        earlier: &Self,
+        kept: &Sample,
+        new: &Sample,
+        first: Stamp,
+        memory: i64,
+    ) -> Result<()> {
+        let old = &earlier.sample;
+        let last = old.record.ends()[1];
         // Late readings reach back as far as their own memory does.
-        let recent = |stamp: &Stamp| {
-            (stamp.replicate, stamp.step)
-                >= (first.replicate, first.step - memory).min((last.replicate, last.step - memory))
-        };
-        let mut all = old.of(old.record.joined(new.record.clone()));
+        let since =
+            (first.replicate, first.step - memory).min((last.replicate, last.step - memory));
+        let recent = |stamp: &Stamp| (stamp.replicate, stamp.step) >= since;
+        let all = &mut self.sample;
         all.knots = old.knots.as_ref().map(|knots| knots.extended(&new.record));
         if let Some(Knots::Lattice { bounds, .. }) = &all.knots
             && new
@@ -129,145 +243,110 @@ impl Model {
                 .into_iter()
                 .any(|point| bounds.distance(point) > 0.0)
         {
-            notes.push(
+            self.report.notes.push(
                 "some readings lie outside the static field's lattice, and \
-                 count as if at its edge: fit again to widen it"
+count as if at its edge: fit again to widen it"
                     .into(),
             );
         }
-        let knots = all.knots.clone();
-        // The old rows keep their verdicts, and the new ones are screened in
-        // the light of those just before.
-        if let Some((verdicts, earlier)) = all
+        // The old rows keep their verdicts, and the new ones are screened in the light
+        // of those just before.
+        if let Some((verdicts, before)) = all
             .select(recent)
             .screened()?
             .discounts
-            .zip(old.discounts.as_ref())
+            .zip(kept.discounts.as_ref())
         {
-            let mut earlier = earlier.iter();
+            let mut before = before.iter();
             let skipped = all.record.stamps.len() - verdicts.len();
             let verdict =
                 |(row, stamp): (usize, &Stamp)| match new.record.stamps.binary_search(stamp) {
                     Ok(_) => verdicts[row - skipped],
-                    Err(_) => earlier.next().copied().unwrap_or(0.0),
+                    Err(_) => before.next().copied().unwrap_or(0.0),
                 };
             all.discounts = Some(all.record.stamps.iter().enumerate().map(verdict).collect());
         }
-        let normal = |sample: Sample| {
-            let sample = Sample {
-                knots: knots.clone(),
-                ..sample
-            };
-            let at = &self.report.parameters;
-            let columns = sample.design();
-            let regression = Regression {
-                model: span.latent,
-                series: &sample.series()?,
-                knots: knots.as_ref(),
-                columns: columns.as_ref(),
-            };
-            let mut planned = regression.plan(at, Task::Likelihood, &self.solver)?;
-            regression
-                .normal(
-                    planned.marginal.as_mut(),
-                    &Linearised::constant(at.clone()),
-                    Accuracy::Full,
-                )
-                .map(|found| found.0)
-        };
-        let normal = self
+        let [after, before] = [&self.sample, old].map(|sample| sample.select(recent));
+        let jacobian = after.log_jacobian() - before.log_jacobian();
+        self.normal = earlier
             .normal
-            .extended(&normal(all.select(recent))?, &normal(old.select(recent))?);
-        let mut model = Self {
-            sample: all,
-            normal,
-            ..self.clone()
-        };
+            .extended(&self.normal_of(after)?, &self.normal_of(before)?);
 
-        let steps = |sample: &Sample| {
-            sample
-                .runs()
-                .iter()
-                .map(|run| (run.steps.end - run.steps.start) as usize)
-                .sum::<usize>()
-        };
-        let report = &mut model.report;
+        let [runs, old_runs] = [&self.sample, old].map(Sample::runs);
+        let steps = |runs: &[Stretch]| Stretch::end_to_end(runs).last().map_or(0, |run| run.end);
+        let report = &mut self.report;
         if report.pairs.is_none() {
-            report.loglik += model.normal.loglik()? - self.normal.loglik()? + new.log_jacobian();
+            report.loglik += self.normal.loglik()? - earlier.normal.loglik()? + jacobian;
         }
-        (report.observations, report.steps) = (
-            model.normal.count,
-            report.steps + steps(&model.sample) - steps(old),
-        );
-        report.replicates = report.replicates + model.sample.runs().len() - old.runs().len();
-        notes.extend(old.wild_values(&new).map(|warning| warning.message));
-        report.notes = notes;
+        report.steps = report.steps + steps(&runs) - steps(&old_runs);
+        report.replicates = report.replicates + runs.len() - old_runs.len();
         report.set_criteria();
-        report.set_coefficients(&old.trend, &model.normal.gls()?);
-        let latest = model.sample.record.ends()[1];
-        // A station keeps its last reading however old, so that an outage does
-        // not drop it from the network.
-        let record = &model.sample.record;
-        let lasts: HashMap<u32, Stamp> = record
-            .stamps
-            .iter()
-            .filter(|_| !old.moving)
-            .map(|stamp| (stamp.site, *stamp))
-            .collect();
-        let kept = model
+        report.set_coefficients(&old.trend, &self.normal.gls()?);
+        Ok(())
+    }
+
+    /// The normal equations of some rows alone, on this model's knots.
+    fn normal_of(&self, mut sample: Sample) -> Result<Normal> {
+        sample.knots.clone_from(&self.sample.knots);
+        let at = &self.report.parameters;
+        let columns = sample.design();
+        let regression = Regression {
+            model: self.specification.latent()?,
+            series: &sample.series()?,
+            knots: sample.knots.as_ref(),
+            columns: columns.as_ref(),
+        };
+        let mut planned = regression.plan(at, Task::Likelihood, &self.solver)?;
+        let at = Linearised::constant(at.clone());
+        Ok(regression
+            .normal(planned.marginal.as_mut(), &at, Accuracy::Full)?
+            .0)
+    }
+
+    /// Lets the readings go that no longer bear on the last `memory` steps.
+    fn forget(&mut self, memory: i64) {
+        let sample = &self.sample;
+        let latest = sample.record.ends()[1];
+        // A station keeps its last reading however old, so that an outage does not
+        // drop it from the network.
+        let lasts = sample.lasts();
+        let is_last = |stamp: &Stamp| {
+            !sample.moving && lasts.iter().any(|own| own.get(&stamp.site) == Some(stamp))
+        };
+        let before = self
             .correction
             .as_ref()
             .map_or(memory, |_| memory.max(Correction::MEMORY as i64));
-        let remembered = |stamp: &Stamp| {
-            stamp.replicate == latest.replicate && stamp.step >= latest.step - memory - kept
-                || lasts.get(&stamp.site) == Some(stamp)
+        let is_forgotten = |stamp: &Stamp| {
+            (stamp.replicate, stamp.step) < (latest.replicate, latest.step - memory - before)
+                && !is_last(stamp)
         };
-        if !keep_history && !model.sample.record.stamps.iter().all(remembered) {
-            model.sample = model.sample.select(remembered);
-            model.exact_from = Some(latest.step - memory);
-            // A climate and a correction know the stations by their numbers.
-            if model.sample.climate.is_none() && model.correction.is_none() {
-                model.sample.forget_places();
-            }
+        if !sample.record.stamps.iter().any(is_forgotten) {
+            return;
         }
-        model.sample.options.from = None;
-        model.sample.options.until = None;
-        Ok(model)
+        self.sample = sample.without(is_forgotten);
+        self.exact_from = Some(latest.step - memory);
+        // A climate and a correction know the stations by their numbers.
+        if self.sample.climate.is_none() && self.correction.is_none() {
+            self.sample.forget_places();
+        }
     }
-}
 
-impl Model {
-    /// The same for a grid, whose mean stays as it is too.
-    fn with_frames(&self, new: Sample, keep_history: bool, mut notes: Vec<String>) -> Result<Self> {
-        let old = &self.sample;
-        notes.extend(old.wild_values(&new).map(|warning| warning.message));
-        notes.extend(new.scattered_note());
+    /// Brings the report of a grid up to its sample, which has the `new` rows beyond
+    /// the `old` one. Its mean stays as it is.
+    fn add_frames(&mut self, old: &Sample, new: &Sample, keep_history: bool) -> Result<()> {
+        self.report.notes.extend(new.scattered_note());
         // This refuses a reading that is outside the grid.
         new.series()?;
-        let added = new.record.count();
-        let mut model = self.of(old.of(old.record.joined(new.record)));
-        let [last, latest] = [old, &model.sample].map(|sample| sample.record.ends()[1]);
+        let [last, latest] = [old, &self.sample].map(|sample| sample.record.ends()[1]);
         let remembered = |stamp: &Stamp| {
             stamp.replicate == latest.replicate && latest.step - stamp.step < RECENT_FRAMES
         };
-        if !keep_history && !model.sample.record.stamps.iter().all(remembered) {
-            model.sample = model.sample.select(remembered);
-            model.exact_from = Some(latest.step + 1 - RECENT_FRAMES + TRACKED_FRAMES as i64);
+        if !keep_history && !self.sample.record.stamps.iter().all(remembered) {
+            self.sample = self.sample.select(remembered);
+            self.exact_from = Some(latest.step + 1 - RECENT_FRAMES + TRACKED_FRAMES as i64);
         }
-        model.report.observations += added;
-        model.report.steps += (latest.step - last.step).max(0) as usize;
-        model.report.notes = notes;
-        model.sample.options.from = None;
-        model.sample.options.until = None;
-        model.report_motion()?;
-        Ok(model)
+        self.report.steps += (latest.step - last.step).max(0) as usize;
+        self.report_motion()
     }
 }
-
-/// A model of a grid keeps this many steps.
-const RECENT_FRAMES: i64 = 12;
-/// The memory is sought this far past the data, so that it does not depend on
-/// how long they are.
-const LOOK_AHEAD: i64 = 2000;
-/// A conditional model keeps at least this many steps open to prediction.
-const RECENT_STEPS: usize = 48;

@@ -12,12 +12,15 @@ use rayon::prelude::*;
 
 use super::cost::{ChainSize, MOVE_TIME, NUMBER, SUPERNODAL_RATE};
 use super::system::Gradient;
-use super::{Job, Marginal, Offer, Posterior, Solver, System, Workspace, average_information};
+use super::{
+    Diagnostics, Job, Marginal, Offer, Posterior, Solver, System, Workspace, average_information,
+};
 use crate::error::Result;
 use crate::latent::chain::{Blocks, Precision, Shock, State};
 use crate::likelihood::Weights;
-use crate::linalg::{Linearised, Pattern, Sparse, Supernodal, dissection, dot};
+use crate::linalg::{Linearised, Pattern, Sparse, Supernodal, dissection, dot, gaussian, stream};
 use crate::parameter::Parameters;
+use crate::text::short;
 
 /// Numbers moved to form and scatter one entry of the precision.
 const MOVES_PER_ENTRY: f64 = 20.0;
@@ -29,6 +32,10 @@ const WORKSPACE: f64 = 0.25;
 /// its time counts this many times over.
 const FRAGILE: f64 = 1e14;
 const FRAGILE_PENALTY: f64 = 30.0;
+/// From this condition number on, each factorisation is tested. It has lost its
+/// digits if a kriged value is off by this share of the noise.
+const SUSPECT: f64 = 1e10;
+const LOST: f64 = 0.01;
 
 #[derive(Debug)]
 pub struct CholeskySolver;
@@ -55,10 +62,7 @@ impl Solver for CholeskySolver {
         // A row has 3r(r + 1) entries at its own state, and two thirds as many
         // at the one before.
         let entries = size.nodes * size.states * 5.0 * size.reach * (size.reach + 1.0);
-        // Forming the precision raises K's condition number to a power, and the
-        // data cannot be relied on to tame it.
-        let is_fragile =
-            condition(&system).powf(2.0 * size.start_order - size.noise_order) > FRAGILE;
+        let is_fragile = precision_condition(&system) > FRAGILE;
         let seconds =
             job.passes() * (flops / SUPERNODAL_RATE + MOVES_PER_ENTRY * entries * MOVE_TIME);
         let offer = Offer::exact(
@@ -80,6 +84,13 @@ impl Solver for CholeskySolver {
     fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
         Ok(Box::new(Cholesky::new(job.take_system()?)?))
     }
+}
+
+/// Forming the precision raises K's condition number to a power, and the data
+/// cannot be relied on to tame it.
+fn precision_condition(system: &System) -> f64 {
+    let size = ChainSize::of(system);
+    condition(system).powf(2.0 * size.start_order - size.noise_order)
 }
 
 /// A bound on the condition number of M⁻¹K, from its rows.
@@ -106,6 +117,8 @@ pub struct Cholesky {
     /// state before, which is empty at the start of a run. They hold the
     /// precision or, once inverted, the covariance.
     blocks: Vec<[Sparse; 2]>,
+    /// The error of the last factorisation, if it was tested.
+    error: Option<f64>,
 }
 
 impl Cholesky {
@@ -161,6 +174,7 @@ impl Cholesky {
             precisions: vec![precision.clone(); system.epochs()],
             system,
             blocks,
+            error: None,
         })
     }
 
@@ -220,6 +234,7 @@ impl Cholesky {
             precisions,
             factor,
             blocks,
+            ..
         } = self;
         precisions
             .par_iter_mut()
@@ -241,7 +256,27 @@ impl Cholesky {
         let posterior =
             factor.factorise(blocks.as_flattened().iter().flat_map(|block| &block.values))?;
         // log det C = log det(Q + AᵀD⁻¹A) − log det Q + log det D.
-        Ok(posterior + system.sweeps().prior_log_det() + system.error_log_det())
+        let log_det = posterior + system.sweeps().prior_log_det() + system.error_log_det();
+        self.error = (precision_condition(&self.system) > SUSPECT).then(|| self.error());
+        Ok(log_det)
+    }
+
+    /// The root mean square of D^(−½) (C α − x), for α = C⁻¹x and x of the noise's
+    /// size. The sweeps apply C without forming the precision.
+    fn error(&self) -> f64 {
+        let system = &self.system;
+        let count = system.rows().schedule.count();
+        let mut generator = stream(0, 0);
+        let sd = |row: usize| system.weights.variance(row).sqrt();
+        let x = Mat::from_fn(count, 1, |row, _| sd(row) * gaussian(&mut generator));
+        let solved = self.solve(x.as_ref());
+        let field =
+            system
+                .sweeps()
+                .covariance_product(system.rows(), solved.as_ref(), system.rows());
+        let miss =
+            |row: usize| (field[(row, 0)] - x[(row, 0)]) / sd(row) + sd(row) * solved[(row, 0)];
+        ((0..count).map(|row| miss(row).powi(2)).sum::<f64>() / count.max(1) as f64).sqrt()
     }
 
     /// C⁻¹x = D⁻¹(x − A μ), where μ is the posterior mean.
@@ -253,7 +288,22 @@ impl Cholesky {
     }
 }
 
-impl Workspace for Cholesky {}
+impl Workspace for Cholesky {
+    fn diagnostics(&self) -> Diagnostics {
+        let shortfall = self.error.filter(|&error| error > LOST || error.is_nan()).map(|error| {
+format!(
+"the Cholesky factorisation has lost its digits, because the mesh is very fine beside \
+the range, and misses a test by {} of the noise: set solver.engine=matrix-free, or \
+use a coarser mesh or lower orders",
+short(error)
+)
+});
+        Diagnostics {
+            shortfall,
+            ..Diagnostics::default()
+        }
+    }
+}
 
 impl Marginal for Cholesky {
     fn evaluate(

@@ -13,7 +13,8 @@ use crate::config::Config;
 use crate::data::{Data, Table};
 use crate::error::{Result, require};
 use crate::linalg::{quantile, stream};
-use crate::model::{Report, short};
+use crate::model::Report;
+use crate::text::short;
 
 const RESAMPLES: usize = 1000;
 

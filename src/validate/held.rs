@@ -12,10 +12,11 @@ use crate::predict::{Kriged, Kriging};
 pub fn outcomes(
     model: &Model,
     targets: &Record,
-    kriged: &Kriged,
+    kriged: Kriged,
     horizon: usize,
     baselines: &Baselines,
 ) -> impl Iterator<Item = Outcome> {
+    let kriged = kriged.in_units(&model.sample, targets);
     let outcome = move |(k, (&stamp, &observed)): (usize, (&Stamp, &f64))| {
         let mut predictive = kriged.at(k, model)[1];
         predictive.spread = predictive.spread.hypot(
@@ -56,7 +57,8 @@ pub fn predict(
     targets: &Record,
     horizon: usize,
 ) -> Result<Vec<Outcome>> {
-    let own = &model.sample.record;
+    model.sample.trend.check_levels(targets)?;
+    let own = &model.sample.in_units();
     let runs = if horizon == 0 {
         record.runs(model.sample.max_gap)
     } else {
@@ -70,7 +72,7 @@ pub fn predict(
     Ok(outcomes(
         model,
         targets,
-        &Kriging::new(model, &model.sample, runs, last)?.krige(targets)?,
+        Kriging::new(model, &model.sample, runs, last)?.krige(targets)?,
         horizon,
         &Baselines::new(own, own),
     )

@@ -16,7 +16,7 @@ pub use compare::{Comparison, Difference, Entry, compare};
 pub use envelopes::{Envelope, envelopes};
 use held::held_out;
 pub use rolling::forecasts;
-pub use scores::{Outcome, Scores};
+pub use scores::{Baselines, Outcome, Scores};
 pub use windows::{Windows, windows};
 
 use crate::config::Config;
@@ -24,8 +24,9 @@ use crate::data::{Data, Record, Table};
 use crate::error::{Result, input, require};
 use crate::infer::Dataset;
 use crate::mesh::geometry::divide;
-use crate::model::{Report, short};
+use crate::model::Report;
 use crate::predict::labels;
+use crate::text::short;
 
 /// How to divide the data into those that are fitted and those that are scored.
 ///

@@ -1,17 +1,18 @@
 //! Forecasts from every origin after a cut, with the parameters fitted before
 //! it.
 
+use std::collections::BTreeSet;
+
 use super::held::outcomes;
 use super::persistence;
 use super::scores::{Baselines, Outcome};
-use crate::formula::Baseline;
-
+use crate::data::Record;
 use crate::error::{Result, require};
-
+use crate::formula::Baseline;
 use crate::infer::Dataset;
-
-use crate::model::{Model, Report, Sample};
+use crate::model::{Intake, Model, Report, Sample};
 use crate::predict::{Hindcast, Kriging};
+use crate::text::some_of;
 
 pub fn rolling(
     dataset: &Dataset,
@@ -53,23 +54,45 @@ pub fn rolling(
         }
         return Ok((persistence::report(&training, &dataset.notes), all));
     }
-    let model = dataset.fit(training)?;
-    let sample = model.sample.of(record.clone()).screened()?;
-    Ok((
-        model.report.clone(),
-        forecasts(&model, &sample, cut, &horizons)?,
-    ))
+
+    let model = dataset.fit(training.clone())?;
+    let later = record.select(|stamp| stamp.step > cut);
+    model.sample.trend.check_levels(&later)?;
+    let intake = model.sample.receive(later);
+    let mut report = model.report.clone();
+    report.notes.extend(note(&intake));
+    let sample = model.sample.continued(&intake)?;
+    let readings = model.sample.record.joined(intake.record);
+    let baselines = Baselines::new(record, &training);
+    let outcomes = forecasts(&model, &sample, &readings, cut, &horizons, &baselines)?;
+    Ok((report, outcomes))
+}
+
+/// A word on the suspect readings among those that are scored.
+fn note(intake: &Intake) -> Option<String> {
+    let faults = intake.faults();
+    let aside = faults.iter().filter(|fault| fault.set_aside);
+    let count: usize = aside.clone().map(|fault| fault.readings).sum();
+    let sensors = BTreeSet::from_iter(aside.map(|fault| fault.sensor.clone()));
+    (count > 0).then(|| {
+        format!(
+            "{count} suspect reading(s) after --train-until, of {}, were not forecast from. They \
+ are scored like the rest",
+            some_of(&Vec::from_iter(sensors))
+        )
+    })
 }
 
 /// A model's forecasts of a sample, from the step `cut` and from each later
-/// one.
+/// one. `readings` has the same rows, as they were recorded.
 pub fn forecasts(
     model: &Model,
     sample: &Sample,
+    readings: &Record,
     cut: i64,
     horizons: &[usize],
+    baselines: &Baselines,
 ) -> Result<Vec<Outcome>> {
-    let record = &sample.record;
     let last = sample
         .record
         .stamps
@@ -78,8 +101,7 @@ pub fn forecasts(
         .max()
         .unwrap_or(cut);
     let kriging = Kriging::new(model, sample, sample.runs(), last)?;
-    let baselines = Baselines::new(record, &model.sample.record);
-    let hindcasts = kriging.rolling(cut, horizons)?;
+    let hindcasts = kriging.rolling(readings, cut, horizons)?;
     let mut all = Vec::with_capacity(hindcasts.iter().map(|own| own.targets.stamps.len()).sum());
     for Hindcast {
         horizon,
@@ -87,7 +109,7 @@ pub fn forecasts(
         kriged,
     } in hindcasts
     {
-        all.extend(outcomes(model, &targets, &kriged, horizon, &baselines));
+        all.extend(outcomes(model, &targets, kriged, horizon, baselines));
     }
     require!(
         !all.is_empty(),

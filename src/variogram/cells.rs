@@ -33,6 +33,8 @@ pub struct Cell {
     /// The sums of the distance, of half the squared difference, and of the
     /// product.
     sums: [f64; 3],
+    /// For a robust estimate, that of the difference's square root.
+    roots: Option<f64>,
     sample: Vec<[Site; 2]>,
 }
 
@@ -42,7 +44,11 @@ impl Cell {
     }
 
     pub fn semivariance(&self) -> f64 {
-        self.sums[1] / self.pairs
+        let count = self.pairs;
+        // 2γ = (mean |a − b|^½)⁴ / (0.457 + 0.494/n + 0.045/n²).
+        let robust =
+            |roots: f64| 0.5 * (roots / count).powi(4) / (0.457 + (0.494 + 0.045 / count) / count);
+        self.roots.map_or(self.sums[1] / count, robust)
     }
 
     pub fn covariance(&self) -> f64 {
@@ -133,6 +139,9 @@ pub fn pool(
                 * (bins.bins + 1)
                 + bin];
             cell.pairs += weight;
+            if bins.robust {
+                *cell.roots.get_or_insert(0.0) += weight * (a - b).abs().sqrt();
+            }
             cell.sums
                 .iter_mut()
                 .zip([distance, 0.5 * (a - b) * (a - b), a * b])

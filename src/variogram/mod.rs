@@ -13,11 +13,13 @@ use cells::{Cell, Key};
 use crate::config::{Config, FamilyName};
 use crate::data::{Data, Table};
 use crate::error::{Result, require};
+use crate::faults;
 use crate::infer::Dataset;
 use crate::linalg::{Linearised, moments};
-use crate::model::LatentModel;
-use crate::model::{Derived, Model, Sample, listed, short};
+use crate::model::{Derived, Model, Sample};
+use crate::model::{LatentModel, Received};
 use crate::parameter::Parameters;
+use crate::text::{listed, short};
 
 /// How pairs of readings are pooled.
 ///
@@ -43,6 +45,9 @@ pub struct Bins {
     /// The number of sectors of the compass: one, or an even number. The first
     /// is centred on north.
     pub directions: usize,
+    /// Whether to use Cressie and Hawkins's estimator of the semivariance, which
+    /// a few wild readings hardly move.
+    pub robust: bool,
 }
 
 impl Default for Bins {
@@ -52,6 +57,7 @@ impl Default for Bins {
             bins: 12,
             max_distance: None,
             directions: 4,
+            robust: false,
         }
     }
 }
@@ -114,9 +120,8 @@ impl<'a> Pooled<'a> {
             bins.max_distance.unwrap_or(reach),
         );
         let size = |rows: &Vec<usize>| {
-            moments(rows.iter().map(|&row| residual[row].powi(2)))
-                .0
-                .sqrt()
+            let values = rows.iter().map(|&row| residual[row]);
+            moments(values.map(|value| value * value)).0.sqrt()
         };
         let sizes: Vec<f64> = record.by_variable().iter().map(size).collect();
         require!(
@@ -275,14 +280,16 @@ pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result
         };
     }
     let formula = config.formula()?;
-    let dataset = Dataset::read(data, &formula)?;
+    let read = Dataset::read(data, &formula)?;
+    let (mut dataset, faults) = read.taken(read.record.clone())?;
+    dataset.notes.extend(
+        faults::warnings(&faults)
+            .into_iter()
+            .map(|warning| warning.message),
+    );
     if !fit {
-        return Pooled::new(
-            &Sample::new(dataset.record.clone(), &formula)?,
-            bins,
-            dataset.notes,
-        )?
-        .finish(None);
+        let sample = Sample::new(dataset.take_record(), &formula)?;
+        return Pooled::new(&sample, bins, dataset.notes)?.finish(None);
     }
     require!(
         !formula.fields.is_empty(),
@@ -337,12 +344,15 @@ impl Model {
         let family = self.specification.latent()?;
         let mut notes = Vec::new();
         let read = |data: &Data| {
-            let rows = self.rows(data, &self.request(true))?;
-            Sample::check_domain(self.sample.transform, &rows, &data.table)?;
-            self.sample
-                .record
-                .alike(&rows, &data.table, &mut notes)
-                .map(|record| self.sample.of(record))
+            let Received { record, codes } = self.further(data, &mut notes)?.1;
+            let intake = self.sample.receive(record);
+            let faults = intake.faults_with(codes.as_ref());
+            notes.extend(
+                faults::warnings(&faults)
+                    .into_iter()
+                    .map(|warning| warning.message),
+            );
+            Result::Ok(self.sample.of(intake.into_rows()))
         };
         let other = data.map(read).transpose()?;
         let model = (

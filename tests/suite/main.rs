@@ -11,6 +11,7 @@ mod forecasting;
 mod generators;
 mod grids;
 mod layers;
+mod messy;
 mod outputs;
 #[cfg(feature = "mpi")]
 mod ranks;

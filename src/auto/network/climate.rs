@@ -14,7 +14,8 @@ use crate::infer::Problem;
 use crate::latent::Kernel;
 use crate::linalg::{dense, moments, quantile};
 use crate::mesh::Point;
-use crate::model::{Climate, Harmonic, Map, Sample, short};
+use crate::model::{Climate, Harmonic, Map, Sample};
+use crate::text::short;
 
 /// The sweeps between the stations' coefficients and the network's average. One
 /// would do for a table with no gaps.

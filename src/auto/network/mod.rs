@@ -168,7 +168,7 @@ pub fn fit(problem: Problem) -> Result<Model> {
     };
     let model = problem.estimate_from(&specification, &trial.at, &Parameters::default())?;
     let mut model = fallback::checked(&mut problem, model)?;
-    findings.report(&model.sample, &mut model.report);
+    findings.report(&mut model.report);
     choices.extend(transform::suggestion(&problem));
     let report = &mut model.report;
     report.choices = choices;

@@ -47,9 +47,9 @@ impl Compare {
             fixed,
             out,
         } = self.trial;
-        session.check_format(self.plot.as_ref(), &["png", "svg"], &[])?;
+        session.check_format(self.plot.as_ref(), &["png", "svg"], &data)?;
         out.iter()
-            .try_for_each(|path| session.check_output(path, &[&data]))?;
+            .try_for_each(|path| session.check_output(path, &data))?;
         let models = self
             .models
             .iter()

@@ -27,7 +27,7 @@ impl Disaggregate {
     pub fn run(self, session: &Session) -> Result<()> {
         session.check_output(&self.out, &[&self.model, &self.totals])?;
         let model = session.model(&self.model)?;
-        let totals = session.data(&self.totals)?;
+        let totals = session.data(&[&self.totals])?;
         session.stream(&self.out, |take| {
             model.disaggregate(&totals, self.steps, self.members, take)
         })

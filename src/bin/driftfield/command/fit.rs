@@ -9,8 +9,9 @@ use super::options::Fixed;
 /// Estimate a model from measurements
 #[derive(clap::Args)]
 pub struct Fit {
-    /// The measurements, as a long or a wide table
-    data: PathBuf,
+    /// The measurements, as one or more long or wide tables
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
     /// Save the model here
     #[arg(long, value_name = "MODEL")]
     out: Option<PathBuf>,
@@ -33,8 +34,8 @@ impl Fit {
         self.out
             .iter()
             .chain(&self.checkpoint)
-            .try_for_each(|path| session.check_output(path, &[&self.data]))?;
-        session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &[])?;
+            .try_for_each(|path| session.check_output(path, &self.data))?;
+        session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &self.data)?;
         let config = self
             .checkpoint
             .iter()

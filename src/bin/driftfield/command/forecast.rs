@@ -32,8 +32,9 @@ pub struct Forecast {
 
 impl Forecast {
     pub fn run(self, session: &Session) -> Result<()> {
-        session.check_output(&self.out, &self.places.inputs(&self.model))?;
-        session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &[])?;
+        let inputs = self.places.inputs(&self.model);
+        session.check_output(&self.out, &inputs)?;
+        session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &inputs)?;
         let model = session
             .model(&self.model)?
             .with_quantiles(&self.quantiles.quantiles)?;

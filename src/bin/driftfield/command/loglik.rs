@@ -7,8 +7,9 @@ use super::Session;
 /// Evaluate the log-likelihood at the configured parameters
 #[derive(clap::Args)]
 pub struct Loglik {
-    /// The measurements, as a long or a wide table
-    data: PathBuf,
+    /// The measurements, as one or more long or wide tables
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
     /// Also give its derivative in each parameter
     #[arg(long)]
     gradient: bool,

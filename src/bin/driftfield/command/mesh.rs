@@ -13,7 +13,7 @@ use super::Session;
 #[derive(clap::Args)]
 pub struct Mesh {
     /// Measurements, or only the places
-    data: Option<PathBuf>,
+    data: Vec<PathBuf>,
     /// The file to write: .msh, .vtu, .vtk, .png or .svg
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
@@ -24,14 +24,21 @@ pub struct Mesh {
 
 impl Mesh {
     pub fn run(self, session: &Session) -> Result<()> {
-        let source = self.data.as_ref().or(session.common.stations.as_ref());
+        let sources = if self.data.is_empty() {
+            session.common.stations.as_slice()
+        } else {
+            &self.data
+        };
         session.check_format(
             self.out.as_ref(),
             &["msh", "vtu", "vtk", "png", "svg"],
-            source.map(AsRef::as_ref).as_slice(),
+            sources,
         )?;
         let mesh = driftfield::mesh(
-            source.map(|path| session.data(path)).transpose()?.as_ref(),
+            (!sources.is_empty())
+                .then(|| session.data(sources))
+                .transpose()?
+                .as_ref(),
             &session.config()?,
         )?;
         match &self.out {

@@ -1,6 +1,7 @@
 //! The command: a thin front on the library, with one file for each subcommand.
 //! The Python package runs it too.
 
+mod check;
 mod compare;
 mod disaggregate;
 mod fit;
@@ -42,6 +43,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    Check(check::Check),
     Fit(fit::Fit),
     Loglik(loglik::Loglik),
     Predict(predict::Predict),
@@ -61,6 +63,7 @@ enum Command {
 impl Command {
     fn run(self, session: &Session) -> Result<()> {
         match self {
+            Self::Check(command) => command.run(session),
             Self::Fit(command) => command.run(session),
             Self::Loglik(command) => command.run(session),
             Self::Predict(command) => command.run(session),

@@ -83,7 +83,7 @@ impl Places {
 
     pub fn targets(&self, session: &Session) -> Result<Targets> {
         Ok(match (&self.at, self.grid) {
-            (Some(path), _) => Targets::At(session.data(path)?),
+            (Some(path), _) => Targets::At(session.data(&[path])?),
             (None, Some((east, north))) => Targets::Grid(east, north),
             (None, None) => Targets::Stations,
         })

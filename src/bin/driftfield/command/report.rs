@@ -8,7 +8,8 @@ use super::Session;
 #[derive(clap::Args)]
 pub struct Report {
     /// A file from `fit --out`, or measurements to fit first
-    model: PathBuf,
+    #[arg(required = true)]
+    model: Vec<PathBuf>,
     /// The page (.html), one figure (.png or .svg), or the animated map (.gif)
     #[arg(long, value_name = "FILE", default_value = "report.html")]
     out: PathBuf,
@@ -25,7 +26,7 @@ impl Report {
         session.check_format(
             Some(&self.out),
             &["html", "htm", "png", "svg", "gif"],
-            &[&self.model],
+            &self.model,
         )?;
         let is_page = !Session::ends_in(&self.out, &["png", "svg", "gif"]);
         if is_page && self.figure.is_some() {
@@ -35,9 +36,9 @@ impl Report {
                     .into(),
             ));
         }
-        let model = match Session::is_model(&self.model) {
-            true => session.model(&self.model)?,
-            false => driftfield::fit(&session.data(&self.model)?, &session.config()?)?,
+        let model = match &self.model[..] {
+            [path] if Session::is_model(path) => session.model(path)?,
+            _ => driftfield::fit(&session.data(&self.model)?, &session.config()?)?,
         };
         match is_page {
             true => model.write_report(&self.out, self.steps.into())?,

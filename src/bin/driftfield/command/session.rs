@@ -85,20 +85,32 @@ impl Session {
             }))
     }
 
-    pub fn data(&self, path: &Path) -> Result<Data> {
-        self.with_stations(path, || Data::read(path))
+    /// The rows of some files, one after another.
+    pub fn data(&self, paths: &[impl AsRef<Path>]) -> Result<Data> {
+        let read = |path: &Path| {
+            self.progress
+                .set_message(format!("reading {}", path.display()));
+            Table::read(path)
+        };
+        let tables = paths
+            .iter()
+            .map(|path| read(path.as_ref()))
+            .collect::<Result<_>>()?;
+        self.with_stations(Data::new(Table::joined(tables)?))
     }
 
-    /// The same for `fit` and `loglik`, which let each rank read a share of the
-    /// rows.
-    pub fn shared_data(&self, path: &Path, config: &Config) -> Result<Data> {
-        self.with_stations(path, || Data::read_shared(path, config))
-    }
-
-    fn with_stations(&self, path: &Path, read: impl FnOnce() -> Result<Data>) -> Result<Data> {
+    /// The same for `fit` and `loglik`, which let each rank read a share of one
+    /// file's rows.
+    pub fn shared_data(&self, paths: &[PathBuf], config: &Config) -> Result<Data> {
+        let [path] = paths else {
+            return self.data(paths);
+        };
         self.progress
             .set_message(format!("reading {}", path.display()));
-        let data = read()?;
+        self.with_stations(Data::read_shared(path, config)?)
+    }
+
+    fn with_stations(&self, data: Data) -> Result<Data> {
         Ok(match &self.common.stations {
             Some(stations) => data.with_stations(Table::read(stations)?),
             None => data,
@@ -130,8 +142,8 @@ impl Session {
 
     /// Fails now, and not after long work, if an output cannot be written or
     /// would replace an input.
-    pub fn check_output(&self, output: &Path, inputs: &[&Path]) -> Result<()> {
-        let mut inputs = inputs.iter().copied().chain(
+    pub fn check_output(&self, output: &Path, inputs: &[impl AsRef<Path>]) -> Result<()> {
+        let mut inputs = inputs.iter().map(AsRef::as_ref).chain(
             [&self.common.stations, &self.common.config]
                 .into_iter()
                 .flatten()
@@ -154,7 +166,7 @@ impl Session {
         &self,
         output: Option<&PathBuf>,
         endings: &[&str],
-        inputs: &[&Path],
+        inputs: &[impl AsRef<Path>],
     ) -> Result<()> {
         let Some(output) = output else { return Ok(()) };
         if output.extension().is_some() && !Self::ends_in(output, endings) {

@@ -16,8 +16,9 @@ pub struct Validate {
 // What `validate` and `compare` share.
 #[derive(clap::Args)]
 pub struct Trial {
-    /// The measurements, as a long or a wide table
-    pub data: PathBuf,
+    /// The measurements, as one or more long or wide tables
+    #[arg(required = true)]
+    pub data: Vec<PathBuf>,
     #[command(flatten)]
     pub split: Splitting,
     #[command(flatten)]
@@ -79,7 +80,7 @@ impl Validate {
             out,
         } = self.trial;
         out.iter()
-            .try_for_each(|path| session.check_output(path, &[&data]))?;
+            .try_for_each(|path| session.check_output(path, &data))?;
         let config = session.config()?.fix(fixed.fix);
         let validation = driftfield::validate(&session.data(&data)?, &config, &split.split())?;
         session.note(&validation.fit.notes);

@@ -9,7 +9,8 @@ use super::options::Fixed;
 #[derive(clap::Args)]
 pub struct Variogram {
     /// The measurements, or a model file for its own data
-    data: PathBuf,
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
     /// The longest lag, in steps
     #[arg(long, value_name = "N", default_value_t = Bins::default().lags)]
     lags: usize,
@@ -23,6 +24,9 @@ pub struct Variogram {
     /// The number of sectors of the compass: 1, or an even number
     #[arg(long, value_name = "N", default_value_t = Bins::default().directions)]
     directions: usize,
+    /// Use Cressie and Hawkins's estimator, which a few wild readings hardly move
+    #[arg(long)]
+    robust: bool,
     /// Fit model.family by weighted least squares [default family: gneiting]
     #[arg(long, conflicts_with = "model")]
     fit: bool,
@@ -41,12 +45,7 @@ pub struct Variogram {
 
 impl Variogram {
     pub fn run(self, session: &Session) -> Result<()> {
-        let inputs: Vec<_> = self
-            .model
-            .as_deref()
-            .into_iter()
-            .chain([self.data.as_path()])
-            .collect();
+        let inputs = Vec::from_iter(self.model.iter().chain(&self.data));
         self.out
             .iter()
             .try_for_each(|path| session.check_output(path, &inputs))?;
@@ -54,12 +53,13 @@ impl Variogram {
         let mut bins = Bins::default();
         (bins.lags, bins.bins, bins.max_distance, bins.directions) =
             (self.lags, self.bins, self.max_distance, self.directions);
+        bins.robust = self.robust;
         let variogram = match &self.model {
             Some(model) => session
                 .model(model)?
                 .variogram(Some(&session.data(&self.data)?), &bins)?,
-            None if !self.fit && Session::is_model(&self.data) => {
-                session.model(&self.data)?.variogram(None, &bins)?
+            None if !self.fit && self.data.len() == 1 && Session::is_model(&self.data[0]) => {
+                session.model(&self.data[0])?.variogram(None, &bins)?
             }
             None => driftfield::variogram(
                 &session.data(&self.data)?,

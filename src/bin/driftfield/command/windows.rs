@@ -10,8 +10,9 @@ use super::options::Fixed;
 /// Each fit starts from the one before. The table has a row for each window.
 #[derive(clap::Args)]
 pub struct Windows {
-    /// The measurements, as a long or a wide table
-    data: PathBuf,
+    /// The measurements, as one or more long or wide tables
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
     /// The steps in a window
     #[arg(long, value_name = "N")]
     length: usize,
@@ -30,7 +31,7 @@ pub struct Windows {
 
 impl Windows {
     pub fn run(self, session: &Session) -> Result<()> {
-        session.check_format(Some(&self.out), &["csv", "txt"], &[&self.data])?;
+        session.check_format(Some(&self.out), &["csv", "txt"], &self.data)?;
         let mut windows = driftfield::Windows::new(self.length);
         windows.stride = self.stride.unwrap_or(windows.stride);
         windows.horizons = self.horizons;

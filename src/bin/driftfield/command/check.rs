@@ -1,0 +1,37 @@
+use std::path::PathBuf;
+
+use driftfield::Result;
+
+use super::Session;
+
+/// Say how the data are read, and find their gaps and faults, with no fit
+#[derive(clap::Args)]
+pub struct Check {
+    /// The measurements, as one or more long or wide tables
+    #[arg(required = true)]
+    data: Vec<PathBuf>,
+    /// Write the table of suspect readings here or, as .png or .svg, the figure
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Draw the figure, as .png or .svg
+    #[arg(long, value_name = "FIGURE")]
+    plot: Option<PathBuf>,
+}
+
+impl Check {
+    pub fn run(self, session: &Session) -> Result<()> {
+        self.out
+            .iter()
+            .try_for_each(|path| session.check_output(path, &self.data))?;
+        session.check_format(self.plot.as_ref(), &["png", "svg"], &self.data)?;
+        let check = driftfield::check(&session.data(&self.data)?, &session.config()?)?;
+        session.note(&check.notes);
+        for path in self.out.iter().chain(&self.plot) {
+            match Session::ends_in(path, &["png", "svg"]) {
+                true => check.plot(path)?,
+                false => check.suspects.write(path)?,
+            }
+        }
+        session.print(&check, &check)
+    }
+}

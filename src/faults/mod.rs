@@ -1,0 +1,98 @@
+//! Readings that should not be believed: codes, spikes and faulty sensors.
+//!
+//! Nothing here fits a model, so no fault can spoil the test that is to find it.
+
+mod episodes;
+mod fence;
+mod kind;
+mod layout;
+mod network;
+mod values;
+
+use serde::{Deserialize, Serialize};
+
+pub use episodes::{Fault, episodes, sensors, warnings};
+pub use kind::Kind;
+pub use values::codes;
+
+use self::layout::Layout;
+use crate::data::Record;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Verdict {
+    pub kind: Kind,
+    /// Whether the fault is too slight to be worth the reading, which is kept.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_slight: bool,
+}
+
+impl From<Kind> for Verdict {
+    fn from(kind: Kind) -> Self {
+        Self {
+            kind,
+            is_slight: false,
+        }
+    }
+}
+
+/// A record's readings, as far as they have been judged.
+pub struct Evidence<'a> {
+    pub record: &'a Record,
+    /// Each row on the model's scale, or NaN if it has no value there.
+    pub values: Vec<f64>,
+    /// The suspect rows, in order.
+    pub verdicts: Vec<(usize, Verdict)>,
+}
+
+impl Evidence<'_> {
+    /// The values of the rows that are not suspect, and NaN for the others.
+    fn sound(&self) -> Vec<f64> {
+        let mut values = self.values.clone();
+        for (row, _) in self.verdicts.iter().filter(|own| !own.1.is_slight) {
+            values[*row] = f64::NAN;
+        }
+        values
+    }
+
+    /// A row keeps its first verdict, unless that was slight.
+    fn add(&mut self, verdicts: Vec<(usize, Verdict)>) {
+        self.verdicts.extend(verdicts);
+        self.verdicts
+            .sort_by_key(|(row, verdict)| (*row, verdict.is_slight));
+        self.verdicts.dedup_by_key(|own| own.0);
+    }
+
+    /// Whether the record's sensors can be compared with one another.
+    pub fn is_network(record: &Record) -> bool {
+        Layout::suits(record)
+    }
+
+    /// Judges every reading in the light of the whole record.
+    pub fn judge(&mut self) {
+        if Layout::suits(self.record) {
+            let comm = self.record.comm;
+            let whole = self.record.on_every_rank();
+            let layout = Layout::new(&whole, &whole.stamps);
+            let sensors = layout.sensors(&[(&whole, &comm.concat(self.sound()))]);
+            let findings = comm.agree(sensors.faults());
+            self.add(layout.verdicts(self, &findings));
+        }
+        self.add(values::spikes(self, self));
+    }
+
+    /// Judges each reading by the earlier evidence, and by what had been read
+    /// up to its own step. The places extend those of the earlier record.
+    pub fn judge_after(&mut self, earlier: &Evidence) {
+        if Layout::suits(earlier.record) {
+            let layout = Layout::after(self.record, &earlier.record.stamps);
+            let sound = layout.sensors(&[(earlier.record, &earlier.sound())]);
+            let all = layout.sensors(&[
+                (earlier.record, &earlier.values),
+                (self.record, &self.sound()),
+            ]);
+            let findings = all.further_faults(&sound, &layout.findings(earlier));
+            self.add(layout.verdicts(self, &findings));
+        }
+        self.add(values::spikes(self, earlier));
+    }
+}

@@ -1,0 +1,174 @@
+//! Faults that show when a fixed network's sensors are compared.
+//!
+//! No model is fitted. One rule runs through all the tests: a sensor is blamed
+//! only for what is both large and far beyond what the others ever do.
+
+mod changes;
+mod clock;
+mod neighbours;
+mod position;
+mod reference;
+mod spells;
+mod split;
+mod stuck;
+
+use std::ops::Range;
+
+use self::neighbours::Neighbours;
+use self::reference::References;
+use self::spells::Limits;
+use super::Kind;
+use crate::linalg::{moments, quantile};
+use crate::mesh::Point;
+
+/// With fewer stations or steps than these, a disagreement has no clear culprit.
+const FEWEST_STATIONS: usize = 5;
+const FEWEST_STEPS: usize = 12;
+/// One fault can hide another, so the comparison is repeated without it.
+const ROUNDS: usize = 6;
+
+/// A series for each station, with NaN in its gaps.
+pub type Table = Vec<Vec<f64>>;
+
+#[derive(Clone)]
+pub struct Sensors {
+    pub points: Vec<Point>,
+    /// The numbers as they were recorded.
+    pub readings: Table,
+    /// The same on the model's scale.
+    pub values: Table,
+}
+
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Finding {
+    pub station: usize,
+    pub steps: Range<usize>,
+    pub kind: Kind,
+    /// Whether the fault is too slight to be worth its readings.
+    pub is_slight: bool,
+}
+
+impl Finding {
+    pub fn new(station: usize, steps: Range<usize>, kind: Kind) -> Self {
+        Self {
+            station,
+            steps,
+            kind,
+            is_slight: false,
+        }
+    }
+}
+
+/// A quantile of those values that are numbers, or NaN if none is.
+fn quantile_of(values: impl IntoIterator<Item = f64>, level: f64) -> f64 {
+    let known: Vec<f64> = values.into_iter().filter(|x| !x.is_nan()).collect();
+    if known.is_empty() {
+        return f64::NAN;
+    }
+    quantile(known, level)
+}
+
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    quantile_of(values, 0.5)
+}
+
+/// The median, and the standard deviation with the outer 7% on each side drawn
+/// in. A long series is thinned.
+fn centre_and_spread(values: &[f64]) -> [f64; 2] {
+    const ENOUGH: usize = 500;
+    /// What that leaves of a normal law's standard deviation.
+    const LEFT: f64 = 0.875;
+    // An odd stride does not keep step with the hours of a day.
+    let stride = (values.len() / ENOUGH) | 1;
+    let mut known = Vec::from_iter(
+        values
+            .iter()
+            .copied()
+            .step_by(stride)
+            .filter(|x| !x.is_nan()),
+    );
+    if known.is_empty() {
+        return [f64::NAN; 2];
+    }
+    known.sort_unstable_by(f64::total_cmp);
+    let last = known.len() - 1;
+    let tail = (0.07 * last as f64).round() as usize;
+    let drawn_in = known
+        .iter()
+        .map(|x| x.clamp(known[tail], known[last - tail]));
+    [
+        (known[last / 2] + known[last.div_ceil(2)]) / 2.0,
+        moments(drawn_in).1 / LEFT,
+    ]
+}
+
+impl Sensors {
+    fn steps(&self) -> usize {
+        self.values[0].len()
+    }
+
+    fn can_be_compared(&self) -> bool {
+        self.points.len() >= FEWEST_STATIONS && self.steps() >= FEWEST_STEPS
+    }
+
+    fn remove(&mut self, findings: &[Finding]) {
+        for Finding { station, steps, .. } in findings {
+            self.readings[*station][steps.clone()].fill(f64::NAN);
+            self.values[*station][steps.clone()].fill(f64::NAN);
+        }
+    }
+
+    /// Every fault, in the light of the whole record.
+    pub fn faults(mut self) -> Vec<Finding> {
+        let mut found = stuck::runs(&self.readings);
+        self.remove(&found);
+        if !self.can_be_compared() {
+            return found;
+        }
+        for round in 1..=ROUNDS {
+            let neighbours = Neighbours::new(&self.points, &self.values);
+            let references = References::new(&neighbours, &self.values, true).of(&self.values);
+            let mut lasting = Vec::new();
+            if round < ROUNDS {
+                lasting = self.lasting_faults(&neighbours, &references);
+            }
+            if lasting.is_empty() {
+                let limits = Limits::new(&self.values, &references);
+                found.extend(limits.in_hindsight(&self, &references));
+                break;
+            }
+            self.remove(&lasting);
+            found.extend(lasting);
+        }
+        found
+    }
+
+    /// The first kind of lasting fault that any sensor has. Each kind would
+    /// pass for those after it.
+    fn lasting_faults(&self, neighbours: &Neighbours, references: &Table) -> Vec<Finding> {
+        let tests: [&dyn Fn() -> Vec<Finding>; 4] = [
+            &|| clock::offsets(neighbours),
+            &|| position::misplaced(neighbours),
+            &|| changes::within(&self.values, references, neighbours),
+            &|| changes::throughout(&self.values, neighbours),
+        ];
+        let found = tests.iter().map(|test| test()).find(|own| !own.is_empty());
+        found.unwrap_or_default()
+    }
+
+    /// The faults of later readings, each judged by what had been read by its
+    /// step. `sound` has those of these readings that are known to be sound,
+    /// and `earlier` the faults of the others before.
+    pub fn further_faults(mut self, sound: &Self, earlier: &[Finding]) -> Vec<Finding> {
+        let mut found = stuck::so_far(&self.readings, &sound.readings, earlier);
+        self.remove(&found);
+        if !self.can_be_compared() {
+            return found;
+        }
+        let neighbours = Neighbours::new(&sound.points, &sound.values);
+        let references = References::new(&neighbours, &sound.values, false);
+        let limits = Limits::new(&sound.values, &references.of(&sound.values));
+        found.extend(limits.so_far(&self, &references.of(&self.values), earlier));
+        found
+    }
+}

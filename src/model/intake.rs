@@ -1,0 +1,337 @@
+//! From readings as they were recorded to the rows that a model takes: without
+//! their faults and, for sunlight, over its envelope.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::omitted::{Omitted, Suspect};
+use super::{Sample, Trend};
+use crate::data::{Envelope, Record, Rows, Stamp, Table, Transform, UNREAD};
+use crate::error::{Result, input, require};
+use crate::faults::{self, Evidence, Fault, Kind, Verdict};
+use crate::formula::{Formula, Outliers};
+
+/// Readings, apart from those that are codes for a missing value.
+#[derive(Clone)]
+pub struct Received {
+    pub record: Record,
+    pub codes: Option<Intake>,
+}
+
+impl Received {
+    /// A code lies outside the range of the `known` readings, or else of the rest.
+    pub fn new(record: Record, known: Option<&Record>, outliers: Outliers) -> Self {
+        let rows = match outliers {
+            Outliers::Flag | Outliers::Ignore => Vec::new(),
+            _ => faults::codes(&record, known.unwrap_or(&record)),
+        };
+        if record.comm.all(rows.is_empty()) {
+            return Self {
+                record,
+                codes: None,
+            };
+        }
+        let verdicts = rows
+            .iter()
+            .map(|&row| Kind::Code(record.values[row]).into());
+        Self {
+            codes: Some(Intake {
+                verdicts: verdicts.enumerate().collect(),
+                ..Intake::whole(record.pick(&rows))
+            }),
+            record: record.filter(|row| rows.binary_search(&row).is_err()),
+        }
+    }
+
+    /// Refuses a value that the transform cannot take, unless it is a code.
+    pub fn check_domain(&self, transform: Transform, rows: &Rows, table: &Table) -> Result<()> {
+        let codes = self.codes.as_ref().map_or(Vec::new(), |codes| {
+            codes.record.comm.distinct(
+                codes
+                    .record
+                    .values
+                    .iter()
+                    .map(|code| code.to_bits())
+                    .collect(),
+            )
+        });
+        let is_refused =
+            |&value: &f64| !transform.admits(value) && !codes.contains(&value.to_bits());
+        let Some(k) = rows.values.iter().position(is_refused) else {
+            return Ok(());
+        };
+        let least = if transform == Transform::Log {
+            "above zero"
+        } else {
+            "of zero or more"
+        };
+        Err(input!(
+            "{}: the value is {}, and the transform needs values {least}: \
+             correct it, or change model.transform",
+            table.place(rows.origin[k]),
+            rows.values[k]
+        ))
+    }
+}
+
+/// Some readings, judged.
+#[derive(Clone, Debug)]
+pub struct Intake {
+    /// As they were recorded.
+    pub record: Record,
+    /// The suspect rows, in order.
+    pub verdicts: Vec<(usize, Verdict)>,
+    pub envelope: Option<Envelope>,
+    pub sets_aside: bool,
+    /// Whether they are of a fixed network, whose faults may go on.
+    pub is_network: bool,
+}
+
+impl Intake {
+    /// Readings that are all taken as they are.
+    pub fn whole(record: Record) -> Self {
+        Self {
+            record,
+            verdicts: Vec::new(),
+            envelope: None,
+            sets_aside: true,
+            is_network: false,
+        }
+    }
+
+    /// The readings that a formula is to be fitted to, each judged by all.
+    pub fn new(record: Record, formula: &Formula) -> Result<Self> {
+        let mut intake = Self::whole(record);
+        if formula.seeks_envelope() && intake.record.variables.len() <= 1 {
+            intake.envelope = Envelope::of(&intake.record);
+        }
+        require!(
+            intake.envelope.is_some() || formula.envelope != Some(true),
+            "model.envelope=daylight needs one variable at stations, with no transform, over \
+             a day or more, that is near zero each night: remove that key"
+        );
+        if !formula.seeks_faults() {
+            return Ok(intake);
+        }
+        let transform = Sample::transform_of(formula)?;
+        let mut trend = None;
+        if !Trend::covariates_of(&formula.mean).is_empty() {
+            let rows = intake.rows();
+            let response =
+                Vec::from_iter(rows.values.iter().map(|&value| transform.forward(value)));
+            trend = Some(Trend::new(
+                &formula.mean,
+                &rows,
+                &response,
+                formula.solver.memory(),
+            )?);
+        }
+        let mut evidence = intake.evidence(transform, trend.as_ref());
+        evidence.judge();
+        Ok(Self {
+            verdicts: evidence.verdicts,
+            sets_aside: formula.outliers == Outliers::SetAside,
+            is_network: Evidence::is_network(&intake.record),
+            ..intake
+        })
+    }
+
+    /// Each reading over its envelope, or NaN in the dark.
+    pub fn indices(&self) -> Vec<f64> {
+        let Some(envelope) = &self.envelope else {
+            return self.record.values.clone();
+        };
+        let index = |(value, level): (&f64, f64)| {
+            if envelope.is_lit(level) {
+                value / level
+            } else {
+                f64::NAN
+            }
+        };
+        self.record
+            .values
+            .iter()
+            .zip(envelope.levels(&self.record))
+            .map(index)
+            .collect()
+    }
+
+    /// The readings, ready to be compared: transformed, and less what any
+    /// covariates explain.
+    fn evidence(&self, transform: Transform, trend: Option<&Trend>) -> Evidence<'_> {
+        let mut values = self.indices();
+        values
+            .iter_mut()
+            .for_each(|value| *value = transform.forward(*value));
+        if let Some(trend) = trend.filter(|trend| !trend.covariates.is_empty()) {
+            values = trend
+                .columns(&self.record, |row| values[row])
+                .col_as_slice(trend.count())
+                .to_vec();
+        }
+        Evidence {
+            record: &self.record,
+            values,
+            verdicts: self.verdicts.clone(),
+        }
+    }
+
+    fn aside(&self) -> impl Iterator<Item = &(usize, Verdict)> {
+        self.verdicts
+            .iter()
+            .filter(|own| self.sets_aside && !own.1.is_slight)
+    }
+
+    /// The readings as the model takes them, with NaN for those that it does not.
+    fn as_modelled(&self) -> Record {
+        let mut record = Record {
+            values: self.indices(),
+            ..self.record.clone()
+        };
+        self.aside()
+            .for_each(|(row, _)| record.values[*row] = f64::NAN);
+        if let Some((envelope, variances)) = self.envelope.as_ref().zip(record.variances.as_mut()) {
+            for (variance, level) in variances.iter_mut().zip(envelope.levels(&self.record)) {
+                *variance = if envelope.is_lit(level) {
+                    *variance / (level * level)
+                } else {
+                    0.0
+                };
+            }
+        }
+        record
+    }
+
+    /// The rows that the model takes.
+    pub fn rows(&self) -> Record {
+        let record = self.as_modelled();
+        record.filter(|row| !record.values[row].is_nan())
+    }
+
+    /// The same, with no copy made if the model takes all.
+    pub fn into_rows(self) -> Record {
+        match self.envelope.is_none() && self.aside().next().is_none() {
+            true => self.record,
+            false => self.rows(),
+        }
+    }
+
+    pub fn faults(&self) -> Vec<Fault> {
+        faults::episodes(&self.record, &self.verdicts, self.sets_aside)
+    }
+
+    /// The same, with those of some codes.
+    pub fn faults_with(&self, codes: Option<&Self>) -> Vec<Fault> {
+        [self]
+            .into_iter()
+            .chain(codes)
+            .flat_map(Self::faults)
+            .collect()
+    }
+
+    /// These readings, with some codes back among them.
+    pub fn with(self, codes: Option<Self>) -> Self {
+        let Some(codes) = codes else { return self };
+        let first = self.record.stamps.len();
+        let verdicts = codes
+            .verdicts
+            .iter()
+            .map(|&(row, verdict)| (first + row, verdict));
+        Self {
+            verdicts: self.verdicts.iter().copied().chain(verdicts).collect(),
+            record: self.record.followed_by(codes.record),
+            ..self
+        }
+        .sorted()
+    }
+
+    /// The same with the rows in order.
+    pub(super) fn sorted(self) -> Self {
+        let order = self.record.order();
+        let verdicts: HashMap<usize, Verdict> = self.verdicts.iter().copied().collect();
+        let verdict = |(row, was): (usize, &usize)| Some((row, *verdicts.get(was)?));
+        Self {
+            verdicts: order.iter().enumerate().filter_map(verdict).collect(),
+            record: self.record.pick(&order),
+            ..self
+        }
+    }
+
+    /// What a sample of these rows should remember, with what it did before.
+    pub fn omitted(&self, before: &Omitted) -> Arc<Omitted> {
+        let record = &self.record;
+        let aside = self.aside().filter(|_| self.is_network);
+        let own = aside.map(|&(row, verdict)| Suspect::new(record, row, verdict));
+        let mut suspects = [before.suspects.clone(), record.comm.concat(own.collect())].concat();
+        suspects.sort_by_key(|suspect| suspect.stamp);
+        let leaves_out = self.envelope.is_some() || record.comm.any(self.aside().next().is_some());
+        let latest = (leaves_out && record.count() > 0).then(|| Stamp {
+            site: 0,
+            ..record.ends()[1]
+        });
+        Arc::new(Omitted {
+            envelope: self.envelope.clone(),
+            suspects,
+            latest: latest.max(before.latest),
+        })
+    }
+
+    /// A word on the envelope, if there is one.
+    pub fn note(&self) -> Option<String> {
+        self.envelope.as_ref()?;
+        let dark = self.indices().into_iter().filter(|index| index.is_nan());
+        Some(format!(
+            "the readings are zero by night, so the model is of their ratio to a fitted \
+             clear-sky curve, and takes none of the {} from darkness or twilight. Predictions \
+             are in the readings' own unit. model.envelope=none turns this off",
+            self.record.comm.count(dark.count())
+        ))
+    }
+}
+
+impl Sample {
+    /// Further readings, each judged by this sample and by those up to its own
+    /// step.
+    pub fn receive(&self, record: Record) -> Intake {
+        let mut intake = Intake {
+            envelope: self.omitted.envelope.clone(),
+            sets_aside: self.outliers != Outliers::Flag,
+            ..Intake::whole(record)
+        };
+        let has_own_screen =
+            self.screen.is_some() || self.grid.is_some() || !self.network.is_empty();
+        if self.outliers == Outliers::Ignore || has_own_screen || intake.record.stamps.is_empty() {
+            return intake;
+        }
+        let earlier = self.as_read();
+        let [before, mut later] =
+            [&earlier, &intake].map(|own| own.evidence(self.transform, Some(&self.trend)));
+        later.judge_after(&before);
+        intake.verdicts = later.verdicts;
+        intake.is_network = Evidence::is_network(&earlier.record);
+        intake
+    }
+
+    /// The sample with a row for each further reading. One that the model does
+    /// not take has no weight, and can still be forecast.
+    pub fn continued(&self, intake: &Intake) -> Result<Self> {
+        let mut record = self.record.joined(intake.as_modelled());
+        let taken =
+            Vec::from_iter((0..record.values.len()).filter(|&row| !record.values[row].is_nan()));
+        let screened = self.of(record.pick(&taken)).screened()?;
+        if taken.len() == record.values.len() {
+            return Ok(screened);
+        }
+        let mut discounts = vec![UNREAD; record.values.len()];
+        for (k, &row) in taken.iter().enumerate() {
+            discounts[row] = screened.discounts.as_ref().map_or(0.0, |own| own[k]);
+        }
+        for value in record.values.iter_mut().filter(|value| value.is_nan()) {
+            *value = self.record.values[0];
+        }
+        Ok(Self {
+            discounts: Some(discounts),
+            ..self.of(record)
+        })
+    }
+}
