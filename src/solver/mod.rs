@@ -54,7 +54,8 @@ pub mod each {
     pub use super::krylov::{MatrixFree, Settings};
     pub use super::spectral::{GridKriging, Whittle};
     pub use super::stations::{
-        Apart, ChainCovariance, Conditional, KernelCovariance, KernelCross, Window, WindowKriging,
+        Apart, ChainCovariance, ChainCross, Conditional, KernelCovariance, KernelCross, Window,
+        WindowKriging,
     };
     pub use super::vecchia::{LocalKriging, Vecchia};
     pub use super::{cholesky::Cholesky, dense::Dense, kalman::Kalman};

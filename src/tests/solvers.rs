@@ -12,7 +12,8 @@ use crate::latent::spde::Variation;
 use crate::latent::{Continuum, Gneiting, Spde};
 use crate::linalg::stream;
 use crate::solver::each::{
-    Apart, ChainCovariance, Cholesky, Kalman, LocalKriging, MatrixFree, Settings, Vecchia, Window,
+    Apart, ChainCovariance, ChainCross, Cholesky, Kalman, LocalKriging, MatrixFree, Settings,
+    Vecchia, Window,
 };
 use crate::solver::{Marginal, Workspace};
 
@@ -189,8 +190,9 @@ fn the_exact_solvers_agree_with_dense_algebra() {
         filtered += usize::from(window.span() < series.longest_run());
         let slots = series.row_slots();
         let covariance = ChainCovariance::new(system(&sum, &series, &at), &slots);
+        let cross = ChainCross::new(system(&sum, &series, &at), &slots);
         let window = Window::new(covariance, series.clone(), slots, 4, 1000);
-        let mut apart = Apart::new(window, system(&sum, &series, &at));
+        let mut apart = Apart::new(window, cross);
         truth.check_kriging(&format!("apart {seed}"), &mut apart, 1e-7);
     }
     assert!(

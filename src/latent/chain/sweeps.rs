@@ -5,8 +5,6 @@
 //! diagonal. A rank sweeps its own slab, and hands the last state on to its
 //! neighbour.
 
-use std::ops::Range;
-
 use faer::prelude::*;
 use rayon::prelude::*;
 
@@ -192,31 +190,32 @@ impl<'a> Sweeps<'a> {
         product
     }
 
-    /// Cov(B x, A x) for at most a panel of the entries of A (`from`), and the
-    /// variances of those entries. One process must hold all the states.
-    pub fn covariances(
-        self,
-        from: Readout,
-        entries: Range<usize>,
-        to: Readout,
-    ) -> (Mat<f64>, Vec<f64>) {
-        let lanes = entries.len();
-        let within = |k: usize| {
-            let own = from.span(self.timeline.states[k].step);
-            own.start.max(entries.start)..own.end.min(entries.end)
-        };
+    /// Cov(B x, A x) for an A (`from`) with at most a panel of entries. Also the variance
+    /// of each entry, and the part of that which is left of its run's first state. One
+    /// process must hold all the states.
+    pub fn covariances(self, from: Readout, to: Readout) -> (Mat<f64>, Vec<[f64; 2]>) {
+        let lanes = from.schedule.count();
+        let within = |k: usize| from.span(self.timeline.states[k].step);
         // μ = E⁻ᵀ a, with a lane for each entry's row a of A.
         let adjoints = self.backwards(lanes, |k, x| {
             for entry in within(k) {
                 for (i, share) in from.probe(entry).terms() {
-                    x.row_mut(i)[entry - entries.start] += share;
+                    x.row_mut(i)[entry] += share;
                 }
             }
         });
         // Cov(x, aᵀx) = E⁻¹ Σ μ.
+        let mut remnants = vec![0.0; lanes];
         let shock = |k: usize, _: &Panel, x: &mut Panel| {
+            let kind = self.timeline.states[k].shock;
             x.copy_from(&adjoints[k]);
-            self.entering(k).covary(self.timeline.states[k].shock, x);
+            self.entering(k).covary(kind, x);
+            if kind == Shock::Start {
+                remnants
+                    .iter_mut()
+                    .zip(x.lane_products(&adjoints[k]))
+                    .for_each(|(sum, part)| *sum += part);
+            }
         };
         let mut cross = Mat::zeros(to.schedule.count(), lanes);
         let mut variances = vec![0.0; lanes];
@@ -224,11 +223,17 @@ impl<'a> Sweeps<'a> {
             let read = to.span(self.timeline.states[k].step);
             to.read(read, x.view(lanes), cross.as_mut());
             for entry in within(k) {
-                let lane = entry - entries.start;
-                variances[lane] = from.probe(entry).read(|i| x.row(i)[lane]);
+                variances[entry] = from.probe(entry).read(|i| x.row(i)[entry]);
             }
         });
-        (cross, variances)
+        (
+            cross,
+            variances
+                .into_iter()
+                .zip(remnants)
+                .map(Into::into)
+                .collect(),
+        )
     }
 
     /// For each of `count` tangents, the derivative of the covariance of A x

@@ -1,6 +1,8 @@
 //! The window and the cost of the filter in the stations' space.
 
-use super::{Apart, ChainCovariance, KernelCovariance, KernelCross, Window, first_span};
+use super::{
+    Apart, ChainCovariance, ChainCross, KernelCovariance, KernelCross, Window, first_span,
+};
 use crate::data::Slots;
 use crate::error::Result;
 use crate::linalg::Panel;
@@ -66,6 +68,8 @@ struct Sizes<'a> {
     cell_seconds: f64,
     /// Seconds and numbers held to find one target's covariance with the rows.
     per_target: [f64; 2],
+    /// The steps in which the sum fades.
+    memory: usize,
     /// The steps of the window to start with, and of the one to expect.
     spans: [usize; 2],
 }
@@ -122,6 +126,7 @@ impl<'a> Sizes<'a> {
             state,
             cell_seconds,
             per_target,
+            memory,
             spans: wanted.map(|wanted| first_span(run, width, wanted)),
         }))
     }
@@ -170,24 +175,41 @@ impl<'a> Sizes<'a> {
         )
     }
 
+    /// How many targets need a sweep of their own: those before a chain has forgotten its
+    /// start, and the next at each site.
+    fn sweeps(&self) -> f64 {
+        let series = &self.job.series;
+        let forgets = match self.memory {
+            0 | LONGEST_MEMORY.. => f64::INFINITY,
+            steps => steps as f64 * ChainCross::FORGOTTEN.ln() / (FADED * FADED).ln(),
+        };
+        let of_run = |run: &std::ops::Range<usize>| {
+            let split = (run.start as f64 + forgets).min(run.end as f64) as usize;
+            let later = &series.targets.sites[series.targets.during(split..run.end)];
+            series.targets.during(run.start..split).len()
+                + foldhash::HashSet::from_iter(later).len()
+        };
+        series.runs.iter().map(of_run).sum::<usize>() as f64
+    }
+
     /// The cost of [`Apart`] with a window of `span` steps.
     fn offer_apart(&self, span: usize) -> Offer {
         let Job { series, task, .. } = self.job;
         let window = self.offer(span);
         let cells = (series.steps() * self.width) as f64;
         let targets = series.targets.count() as f64;
-        let [mut seconds, numbers] = self.per_target;
+        let [seconds, numbers] = self.per_target;
         // A solve applies the filter and its transpose, twice if cells are missing.
-        seconds += SOLVE_FLOPS * cells * (span * self.width) as f64 / DENSE_RATE;
-        let is_chain = self.state > 0.0;
-        let solves = match task {
-            Task::Means if is_chain => 1.0,
-            _ => targets,
+        let solve = SOLVE_FLOPS * cells * (span * self.width) as f64 / DENSE_RATE;
+        let seconds = match task {
+            _ if self.state == 0.0 => targets * (seconds + solve),
+            Task::Means => seconds + solve,
+            _ => self.sweeps() * seconds + targets * solve,
         };
         let held = (PANELS * Panel::LANES) as f64 * (numbers + TABLES * cells);
         Offer::exact(
             "filter in the stations' space, with the targets apart",
-            window.seconds + solves * seconds,
+            window.seconds + seconds,
             window.bytes + NUMBER * held,
         )
     }
@@ -275,7 +297,9 @@ impl Solver for ApartSolver {
             return Ok(None);
         }
         let slots = job.series.row_slots();
-        let sizes = Sizes::of(job, &slots)?.filter(|sizes| sizes.width > 0);
+        // Targets at the stations leave the table as wide as it is.
+        let together = job.series.width(job.slots());
+        let sizes = Sizes::of(job, &slots)?.filter(|sizes| (1..together).contains(&sizes.width));
         Ok(sizes.map(|sizes| sizes.offer_apart(sizes.spans[1])))
     }
 
@@ -284,10 +308,11 @@ impl Solver for ApartSolver {
     }
 
     fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
-        let window = *window(job, &job.series.row_slots())?;
+        let slots = job.series.row_slots();
+        let window = *window(job, &slots)?;
         Ok(Box::new(match job.stationary() {
             Some(sum) => Apart::new(window, KernelCross::new(sum.clone(), job.series.clone())),
-            None => Apart::new(window, job.take_system()?),
+            None => Apart::new(window, ChainCross::new(job.take_system()?, &slots)),
         }))
     }
 }

@@ -28,7 +28,7 @@ use faer::prelude::*;
 use rand::RngExt;
 use rayon::prelude::*;
 
-pub use apart::{Apart, KernelCross};
+pub use apart::{Apart, ChainCross, KernelCross};
 pub use chain::ChainCovariance;
 #[cfg(test)]
 pub use conditional::{Conditional, WindowKriging};

@@ -65,7 +65,7 @@ fn too_few_steps_are_warned_of() {
 fn a_mesh_that_biases_the_estimates_is_warned_of() {
     let orders = "model.automatic=false model.alpha=0 model.alpha_s=2";
     let network = Network::new(12, 300, 18);
-    let meshed = network.fit(&format!("{orders} mesh.nodes=150"));
+    let meshed = network.fit(orders);
     let exact = network.fit(&format!("{orders} model.family=continuum"));
     let [found, expected, error] = [
         &meshed["parameters"],
@@ -84,7 +84,7 @@ fn a_mesh_that_biases_the_estimates_is_warned_of() {
 #[test]
 fn a_factorisation_that_has_lost_its_digits_is_warned_of() {
     let network = Network::new(10, 4, 19);
-    for (kappa, is_lost) in [(0.1, false), (0.004, true)] {
+    for (kappa, is_lost) in [(0.1, false), (0.03, true)] {
         let [cholesky, sequential] = ["cholesky", "sequential"].map(|engine| {
             let settings = format!(
                 "mesh.grid={{x=[0,100],y=[0,100],nodes=[25,25]}} model.alpha=2 model.alpha_s=2 \
@@ -100,5 +100,25 @@ fn a_factorisation_that_has_lost_its_digits_is_warned_of() {
             cholesky["warnings"].to_string().contains("lost its digits"),
             is_lost
         );
+    }
+}
+
+#[test]
+fn a_map_from_a_long_record_is_the_same_whichever_engine_makes_it() {
+    let network = Network::new(10, 90, 20).only(|own| (own.station + own.time as usize) % 7 > 0);
+    let settings = format!(
+        "{FIELD} model.family=spde mesh.nodes=120 parameters.tau=0.3 parameters.noise_sd=0.2"
+    );
+    let model = driftfield::fit(&network.data(), &config(&settings).fix(["all"])).unwrap();
+    let [filtered, factorised] = ["sequential", "cholesky"].map(|engine| {
+        let model = model
+            .clone()
+            .configured(&config(&format!("solver.engine={engine} data.from=20")))
+            .unwrap();
+        model.predict(&Targets::Grid(9, 9)).unwrap()
+    });
+    for column in ["mean", "sd"] {
+        let [found, expected] = [&filtered, &factorised].map(|map| map.numbers(column).unwrap());
+        assert_near(column, &found, &expected, 1e-5);
     }
 }
