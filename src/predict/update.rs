@@ -264,7 +264,28 @@ count as if at its edge: fit again to widen it"
                     Ok(_) => verdicts[row - skipped],
                     Err(_) => before.next().copied().unwrap_or(0.0),
                 };
-            all.discounts = Some(all.record.stamps.iter().enumerate().map(verdict).collect());
+            let discounts = Vec::from_iter(all.record.stamps.iter().enumerate().map(verdict));
+            let is_new = |row: usize| {
+                new.record
+                    .stamps
+                    .binary_search(&all.record.stamps[row])
+                    .is_ok()
+            };
+            let discounted =
+                (0..discounts.len()).filter(|&row| discounts[row] > 0.0 && is_new(row));
+            let count = discounted.clone().count();
+            if let Some(row) = discounted.max_by(|&a, &b| discounts[a].total_cmp(&discounts[b])) {
+                let Stamp { step, site, .. } = all.record.stamps[row];
+                self.report.outliers += count;
+                self.report.notes.push(format!(
+                    "{count} of the new readings are outliers, and are discounted. The furthest \
+                     out is {} at {}, time {}",
+                    all.record.values[row],
+                    all.record.label(site as usize),
+                    all.record.clock.write(step)
+                ));
+            }
+            all.discounts = Some(discounts);
         }
         let [after, before] = [&self.sample, old].map(|sample| sample.select(recent));
         let jacobian = after.log_jacobian() - before.log_jacobian();
