@@ -90,13 +90,13 @@ pub fn of_mesh(problem: &Problem, model: &Model) -> Result<Option<Warning>> {
             moves.sum::<f64>().abs() / errors[k]
         };
         let worst = (0..errors.len()).map(bias).fold(0.0, f64::max);
-        biased.extend((worst > 1.0).then(|| format!("{name} by {worst:.1}")));
+        biased.extend((worst > 1.0).then(|| name.to_string()));
     }
     Ok((!biased.is_empty()).then(|| Warning {
         check: "mesh_bias",
         message: format!(
-            "the mesh and the time step bias the estimates by more than their standard errors \
-             ({} of them). Forecasts suffer little. For the equation's own parameters, set \
+            "the mesh and the time step bias the estimates of {} by more than their standard \
+             errors. Forecasts suffer little. For the equation's own parameters, set \
              model.family=continuum, or lower mesh.max_edge",
             biased.join(", ")
         ),

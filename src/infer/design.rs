@@ -159,7 +159,9 @@ impl Estimate {
             let Some((scales, flow)) = term.scales(&self.at)?.zip(Flow::of(term, self)) else {
                 continue;
             };
-            is_vague |= self.is_vague(&flow.name) || self.is_vague(&scoped_name(&term.scope, "c"));
+            let is_unsure =
+                self.is_vague(&flow.name) || self.is_vague(&scoped_name(&term.scope, "c"));
+            is_vague |= is_unsure;
             let [east, north] = scales.velocity;
             if shape.is_line(scales.range) {
                 // The mirror image of the flow is two of these errors away.
@@ -167,7 +169,10 @@ impl Estimate {
                 self.widen(&flow, shape.across.map(|part| part * across));
                 is_line = true;
             }
-            let is_lost = east.hypot(north) * step > extent || step > FADED * scales.decay;
+            // With no link from step to step, a fit can settle on a chance likeness of two
+            // stations far apart.
+            let reach = if is_unsure { extent / 2.0 } else { extent };
+            let is_lost = east.hypot(north) * step > reach || step > FADED * scales.decay;
             lost.push(is_lost.then_some(flow));
         }
         self.warnings.extend(is_line.then(line));
