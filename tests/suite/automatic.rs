@@ -7,6 +7,8 @@ use driftfield::{Model, Split, Validation};
 use super::*;
 
 const STATIONS: usize = 16;
+/// A station that repeats a distant one would be set aside as misplaced.
+const KEEP_ALL: &str = "model.outliers=flag";
 
 /// A sample whose readings are changed by `change(station, step, reading)`.
 fn changed(steps: usize, seed: u64, change: impl Fn(usize, f64, f64) -> f64) -> [Vec<f64>; 4] {
@@ -146,7 +148,8 @@ fn a_skewed_record_is_told_of_a_transform_and_left_as_it_is() {
 #[test]
 fn the_correction_learns_what_no_stationary_field_has_and_stays_calibrated() {
     let columns = uneven(700, 4);
-    let [with, without] = ["", "model.correction=none"].map(|key| rolling(&columns, 499, key));
+    let [with, without] = ["", "model.correction=none"]
+        .map(|key| rolling(&columns, 499, &format!("{KEEP_ALL} {key}")));
     let of_first = |validation: &Validation| {
         let [x, horizon, observed, mean, sd] = ["x", "horizon", "observed", "mean", "sd_obs"]
             .map(|name| validation.predictions.numbers(name).unwrap());
@@ -258,7 +261,7 @@ fn a_map_beside_a_station_follows_its_corrected_forecast() {
     ];
     let [with, without] = ["", "model.correction=none"].map(|key| {
         let settings = config(&format!(
-            "model.station_noise=none mean.terms=intercept {key}"
+            "model.station_noise=none mean.terms=intercept {KEEP_ALL} {key}"
         ));
         let model = driftfield::fit(&data(&columns), &settings).unwrap();
         model

@@ -283,7 +283,7 @@ fn the_checks_name_what_is_wrong() {
     wild[3][100] = -9999.0;
     shuffled[3] = (0..360).map(|row| (f64::from(row).powi(3)).sin()).collect();
     assert!(
-        fit(&wild, "model.family=continuum")
+        fit(&wild, "model.family=continuum model.outliers=flag")
             .warnings
             .concat()
             .contains("outliers: the value -9999")

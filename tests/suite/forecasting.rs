@@ -57,7 +57,7 @@ fn updates_give_the_forecasts_of_a_batch_run_and_keep_a_bounded_history() {
                 .update(&data(&all), false)
                 .unwrap_err()
                 .to_string()
-                .contains("already has")
+                .contains("the first step that the model has kept")
         );
         assert!(
             model
