@@ -17,7 +17,7 @@ mod error;
 #[path = "../src/linalg/mod.rs"]
 mod linalg;
 #[allow(dead_code)]
-#[path = "../src/memory.rs"]
+#[path = "../src/memory/mod.rs"]
 mod memory;
 
 use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};

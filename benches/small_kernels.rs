@@ -19,7 +19,7 @@ mod geometry;
 #[path = "../src/linalg/mod.rs"]
 mod linalg;
 #[allow(dead_code)]
-#[path = "../src/memory.rs"]
+#[path = "../src/memory/mod.rs"]
 mod memory;
 
 use geometry::{Bounds, Point, Polygon};

@@ -24,18 +24,6 @@ pub static LINK: OnceLock<Box<dyn Link>> = OnceLock::new();
 /// The bytes that a rank may use, which is the same for all so that they plan
 /// alike.
 pub fn memory() -> f64 {
-    LINK.get().map_or_else(free_bytes, |link| link.memory())
-}
-
-pub fn free_bytes() -> f64 {
-    const WHEN_UNKNOWN: f64 = 8e9;
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let group = system
-        .cgroup_limits()
-        .map_or(u64::MAX, |limits| limits.total_memory);
-    match system.available_memory().min(group) {
-        0 => WHEN_UNKNOWN,
-        bytes => bytes as f64,
-    }
+    LINK.get()
+        .map_or_else(|| crate::memory::free_bytes(1), |link| link.memory())
 }

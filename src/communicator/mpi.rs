@@ -11,7 +11,7 @@ use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator as _, CommunicatorCollectives, Destination, Source};
 
 use super::Communicator;
-use super::link::{Link, free_bytes};
+use super::link::Link;
 use crate::error::{Error, Result};
 
 /// MPI counts in 32 bits, so longer messages go in parts.
@@ -43,7 +43,7 @@ impl World {
                 )
             })?;
         let world = universe.world();
-        let own = free_bytes() / f64::from(world.split_shared(world.rank()).size());
+        let own = crate::memory::free_bytes(world.split_shared(world.rank()).size() as usize);
         let mut all = vec![0.0; world.size() as usize];
         world.all_gather_into(&own, &mut all[..]);
         let comm = Communicator {

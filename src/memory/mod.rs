@@ -1,16 +1,25 @@
 //! How much memory a job may use.
 
+mod limits;
+
+pub use limits::free_bytes;
+
 use crate::error::{Error, Result};
+
+/// What makes data fit that are too large to read.
+pub const READ_LESS: &str =
+    "read less with --from, --until, --value or data.region, or split the file";
 
 /// A limit on the bytes that one job may hold.
 #[derive(Clone, Copy, Debug)]
 pub struct Memory(f64);
 
 impl Memory {
-    /// The configured limit, or else what the machine and its control group
-    /// have free.
+    /// The configured limit, as far as the system allows it, or else what is free.
     pub fn new(gigabytes: Option<f64>) -> Self {
-        Self(gigabytes.map_or_else(crate::communicator::memory, |limit| limit * 1e9))
+        Self(gigabytes.map_or_else(crate::communicator::memory, |limit| {
+            (limit * 1e9).min(limits::ceiling())
+        }))
     }
 
     pub fn bytes(self) -> f64 {
