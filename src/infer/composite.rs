@@ -8,9 +8,11 @@ use faer::prelude::*;
 use super::Problem;
 use super::checks::{self, Estimate};
 use super::marginal::{self, FEW, Progress};
+use crate::data::Transform;
 use crate::error::Result;
 use crate::linalg::{Linearised, dense, gaussian, stream};
 use crate::model::{Kind, Model, Normal, Report, Specification};
+use crate::pairwise::Readings;
 use crate::pairwise::{self, Cutoffs, Extra, Law, Pairs, Reading, Totals};
 use crate::parameter::Parameters;
 use crate::parameter::Parametrisation;
@@ -26,7 +28,7 @@ const SIMULATIONS: usize = 96;
 struct Composite<'a> {
     problem: &'a Problem<'a>,
     kind: Kind<'a>,
-    readings: Vec<Reading>,
+    readings: Readings<'a>,
     cutoffs: Cutoffs,
     pairs: Pairs,
     /// What brings the sum to the scale of a full likelihood, in which each
@@ -49,21 +51,28 @@ impl<'a> Composite<'a> {
             variance: series.variance(row),
             offset: sample.transform.log_slope(value),
         };
-        let readings: Vec<Reading> = match &kind {
-            Kind::Latent(_) => sample
-                .record
-                .values
-                .iter()
-                .enumerate()
-                .map(reading)
-                .collect(),
-            Kind::Generator(family) => family.readings(&sample.record),
+        let readings = match &kind {
+            Kind::Latent(_)
+                if sample.transform == Transform::None && series.variances.is_none() =>
+            {
+                Readings::Plain(problem.columns.col_as_slice(problem.columns.ncols() - 1))
+            }
+            Kind::Latent(_) => Readings::Full(
+                sample
+                    .record
+                    .values
+                    .iter()
+                    .enumerate()
+                    .map(reading)
+                    .collect(),
+            ),
+            Kind::Generator(family) => Readings::Full(family.readings(&sample.record)),
         };
         formula.monitor.say("listing the pairs")?;
         let cutoffs = Cutoffs::new(series, &formula.solver);
         let pairs = Pairs::new(series, &readings, cutoffs, formula.solver.memory())?;
         // n / (2 Σ pair weights), since a pair holds two readings.
-        let weight = readings.len() as f64 / (2.0 * pairs.total_weight(series));
+        let weight = readings.count() as f64 / (2.0 * pairs.total_weight(series));
         Ok(Self {
             problem,
             kind,
@@ -119,11 +128,11 @@ impl<'a> Composite<'a> {
             ))?;
             let mut random = [stream(formula.solver.seed, k as u64)];
             let field = sampler(&mut random).rows;
-            let simulated = |(row, reading): (usize, &Reading)| Reading {
+            let simulated = |row: usize| Reading {
                 value: field[(row, 0)] + weights.variance(row).sqrt() * gaussian(&mut random[0]),
-                ..*reading
+                ..self.readings.at(row)
             };
-            let readings: Vec<Reading> = self.readings.iter().enumerate().map(simulated).collect();
+            let readings = Readings::Full((0..self.readings.count()).map(simulated).collect());
             scores.col_as_slice_mut(k).copy_from_slice(
                 &self
                     .pairs
@@ -188,7 +197,7 @@ impl Surface for PairwiseLikelihood<'_> {
     fn tolerances(&self) -> Tolerances {
         Tolerances {
             enough: 1e-4,
-            rounding: 1e-12 * self.composite.readings.len() as f64,
+            rounding: 1e-12 * self.composite.readings.count() as f64,
             noise: None,
         }
     }

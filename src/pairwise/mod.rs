@@ -25,6 +25,33 @@ pub struct Reading {
     pub offset: f64,
 }
 
+/// The reading of each row.
+pub enum Readings<'a> {
+    /// Values alone, which are the most usual and take the least room.
+    Plain(&'a [f64]),
+    Full(Vec<Reading>),
+}
+
+impl Readings<'_> {
+    pub fn count(&self) -> usize {
+        match self {
+            Self::Plain(values) => values.len(),
+            Self::Full(readings) => readings.len(),
+        }
+    }
+
+    #[inline]
+    pub fn at(&self, row: usize) -> Reading {
+        match self {
+            Self::Plain(values) => Reading {
+                value: values[row],
+                ..Reading::default()
+            },
+            Self::Full(readings) => readings[row],
+        }
+    }
+}
+
 /// What the law of a pair depends on.
 pub type Numbers = [f64; 3];
 
@@ -58,7 +85,7 @@ pub struct Totals {
 }
 
 impl Pairs {
-    pub fn totals(&self, series: &Series, readings: &[Reading], law: &Law, extra: Extra) -> Totals {
+    pub fn totals(&self, series: &Series, readings: &Readings, law: &Law, extra: Extra) -> Totals {
         let count = law.tangents;
         let columns = [0, count, self.block_count][extra as usize];
         let zeros = || Totals {
@@ -82,12 +109,12 @@ impl Pairs {
                         0
                     }
                 };
-                for members in self.members(group).chunk_by(|a, b| block(a) == block(b)) {
+                for members in group.members.chunk_by(|a, b| block(a) == block(b)) {
                     let before = score;
                     for member in members {
-                        let [a, b] = member.rows.map(|row| &readings[row as usize]);
+                        let [a, b] = member.rows.map(|row| readings.at(row as usize));
                         let times = weight * f64::from(member.times);
-                        let (value, own) = (law.log_density)(&numbers, a, b);
+                        let (value, own) = (law.log_density)(&numbers, &a, &b);
                         // ℓ = Σ w log p(a, b). In the three numbers, the score
                         // is Σ w g and its squares are Σ w g gᵀ, for
                         // g = ∇ log p.

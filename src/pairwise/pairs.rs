@@ -1,9 +1,9 @@
 //! Finding the pairs, and grouping those that share their two sites and their
 //! lag.
 
-use std::ops::Range;
+use smallvec::SmallVec;
 
-use super::Reading;
+use super::Readings;
 use crate::data::Series;
 use crate::error::{Result, require};
 use crate::linalg::quantile;
@@ -24,13 +24,12 @@ impl Cutoffs {
     /// typical reading has `solver.neighbours` others of its variable at its
     /// step.
     pub fn new(series: &Series, solver: &SolverOptions) -> Self {
-        let rows = series.located(&series.rows);
-        let reach = |(step, site): &(usize, crate::data::Site)| {
-            let alike = rows[series.rows.at(*step)]
-                .iter()
-                .filter(|other| other.1.variable == site.variable);
+        let reach = |(step, site): (usize, usize)| {
+            let site = &series.sites[site];
+            let others = series.rows.at(step).map(|row| series.site(row));
+            let alike = others.filter(|other| other.variable == site.variable);
             let mut distances: Vec<f64> = alike
-                .map(|other| distance(site.point, other.1.point))
+                .map(|other| distance(site.point, other.point))
                 .collect();
             let rank = solver.neighbours.min(distances.len() - 1);
             *distances.select_nth_unstable_by(rank, f64::total_cmp).1
@@ -40,8 +39,10 @@ impl Cutoffs {
         let usual = || {
             1.001
                 * quantile(
-                    rows.iter()
-                        .step_by(rows.len().div_ceil(300) | 1)
+                    series
+                        .rows
+                        .entries()
+                        .step_by(series.rows.count().div_ceil(300) | 1)
                         .map(reach)
                         .collect(),
                     0.5,
@@ -56,7 +57,7 @@ impl Cutoffs {
 
 /// A later and an earlier row. Censored pairs that are alike are listed once,
 /// with their number.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Member {
     pub rows: [u32; 2],
     pub times: u32,
@@ -66,12 +67,12 @@ pub struct Group {
     /// The later and the earlier site.
     pub sites: [u32; 2],
     pub lag: u32,
-    members: Range<u32>,
+    /// In order of time.
+    pub members: SmallVec<[Member; 1]>,
 }
 
 pub struct Pairs {
     pub groups: Vec<Group>,
-    members: Vec<Member>,
     /// The block of time that each row is in. Blocks are long enough to be
     /// nearly independent.
     pub(super) blocks: Vec<u32>,
@@ -90,13 +91,13 @@ const NONE: u32 = u32::MAX;
 /// The pairs as they are found, each with its group.
 struct Listing<'a> {
     series: &'a Series,
-    readings: &'a [Reading],
+    readings: &'a Readings<'a>,
     blocks: Vec<u32>,
     /// For each two sites and each lag of a fixed network: its group, and its
     /// last censored member.
     known: Vec<[u32; 2]>,
     groups: Vec<Group>,
-    found: Vec<(u32, Member)>,
+    members: usize,
     count: u64,
 }
 
@@ -114,35 +115,38 @@ impl Listing<'_> {
             self.groups.push(Group {
                 sites,
                 lag: lag as u32,
-                members: 0..0,
+                members: SmallVec::new(),
             });
         }
         self.count += 1;
-        if rows.iter().all(|&row| self.readings[row as usize].censored) {
+        let members = &mut self.groups[*group as usize].members;
+        if rows
+            .iter()
+            .all(|&row| self.readings.at(row as usize).censored)
+        {
             let values = |rows: [u32; 2]| {
                 (
                     self.blocks[rows[0] as usize],
-                    rows.map(|row| self.readings[row as usize].value),
+                    rows.map(|row| self.readings.at(row as usize).value),
                 )
             };
-            match self
-                .found
+            match members
                 .get_mut(*last as usize)
-                .filter(|last| values(last.1.rows) == values(rows))
+                .filter(|last| values(last.rows) == values(rows))
             {
-                Some((_, member)) => return member.times += 1,
-                None => *last = self.found.len() as u32,
+                Some(member) => return member.times += 1,
+                None => *last = members.len() as u32,
             }
         }
-        self.groups[*group as usize].members.end += 1;
-        self.found.push((*group, Member { rows, times: 1 }));
+        members.push(Member { rows, times: 1 });
+        self.members += 1;
     }
 
     /// Positions are held in 32 bits, so a longer list counts as too large for
     /// any memory.
     fn bytes(&self) -> f64 {
-        (44 * self.found.len() + 40 * self.groups.len()) as f64
-            * if self.found.len() < 1 << 31 { 1.0 } else { 1e6 }
+        (2 * size_of::<Member>() * self.members + 2 * size_of::<Group>() * self.groups.len()) as f64
+            * if self.members < 1 << 31 { 1.0 } else { 1e6 }
     }
 }
 
@@ -164,30 +168,41 @@ fn blocks(series: &Series, length: usize) -> (Vec<u32>, usize) {
     (blocks, count)
 }
 
+/// The pairs within `reach` of a row at one step and a row `lag` steps before, by their
+/// numbers within those steps. `check` hears how many there are so far.
+fn near(
+    series: &Series,
+    step: usize,
+    lag: usize,
+    reach: f64,
+    check: impl Fn(usize) -> Result<()>,
+) -> Result<Vec<[u32; 2]>> {
+    let points = |step: usize| (0..).zip(series.rows.at(step).map(|row| series.site(row).point));
+    let mut by_east: Vec<(u32, Point)> = points(step - lag).collect();
+    by_east.sort_by(|a, b| a.1[0].total_cmp(&b.1[0]));
+    let mut pairs = Vec::new();
+    for (i, here) in points(step) {
+        let from_west = &by_east[by_east.partition_point(|other| other.1[0] < here[0] - reach)..];
+        let strip = from_west
+            .iter()
+            .take_while(|other| other.1[0] <= here[0] + reach);
+        let within =
+            strip.filter(|&&(j, there)| (lag > 0 || j < i) && distance(here, there) <= reach);
+        pairs.extend(within.map(|&(j, _)| [i, j]));
+        check(pairs.len())?;
+    }
+    Ok(pairs)
+}
+
 impl Pairs {
     pub fn new(
         series: &Series,
-        readings: &[Reading],
+        readings: &Readings,
         cutoffs: Cutoffs,
         memory: Memory,
     ) -> Result<Self> {
         let m = series.sites.len();
         let lags = (cutoffs.max_lag + 1).min(series.longest_run());
-        let reach = cutoffs.max_distance;
-        let point = |row: u32| series.site(row as usize).point;
-        let mut by_east: Vec<u32> = (0..series.rows.count() as u32).collect();
-        (0..series.steps()).for_each(|step| {
-            by_east[series.rows.at(step)].sort_by(|&a, &b| point(a)[0].total_cmp(&point(b)[0]))
-        });
-        let near = |here: Point, step: usize| {
-            let others = &by_east[series.rows.at(step)];
-            let strip = others[others.partition_point(|&j| point(j)[0] < here[0] - reach)..]
-                .iter()
-                .copied();
-            strip
-                .take_while(move |&j| point(j)[0] <= here[0] + reach)
-                .filter(move |&j| distance(here, point(j)) <= reach)
-        };
         let (blocks, block_count) = blocks(series, (4 * lags).max(series.steps().isqrt()));
         let known = vec![
             [NONE; 2];
@@ -203,27 +218,40 @@ impl Pairs {
             blocks,
             known,
             groups: Vec::new(),
-            found: Vec::new(),
+            members: 0,
             count: 0,
         };
+        let sites = |step: usize| &series.rows.sites[series.rows.at(step)];
+        let mut patterns = vec![Vec::new(); lags];
         for (step, elapsed) in series.runs.iter().flat_map(|run| run.clone().zip(0..)) {
-            for lag in 0..lags.min(elapsed + 1) {
-                for i in series.rows.at(step).map(|row| row as u32) {
-                    near(point(i), step - lag)
-                        .filter(|&j| j < i)
-                        .for_each(|j| listing.add([i, j], lag));
+            for (lag, pattern) in patterns.iter_mut().enumerate().take(elapsed + 1) {
+                let check = |further: usize| {
+                    let bytes = listing.bytes() + (3 * size_of::<Member>() * further) as f64;
                     memory.check(
-                        listing.bytes(),
+                        bytes,
                         "a list of these pairs",
                         "lower solver.max_distance or solver.max_lag",
-                    )?;
+                    )
+                };
+                // A fixed network has the same pairs at one step as at the one before.
+                if lag == elapsed
+                    || [step, step - lag]
+                        .iter()
+                        .any(|&own| sites(own) != sites(own - 1))
+                {
+                    *pattern = near(series, step, lag, cutoffs.max_distance, check)?;
                 }
+                check(pattern.len())?;
+                let [later, earlier] =
+                    [step, step - lag].map(|own| series.rows.at(own).start as u32);
+                pattern
+                    .iter()
+                    .for_each(|[i, j]| listing.add([later + i, earlier + j], lag));
             }
         }
         let Listing {
             blocks,
-            mut groups,
-            found,
+            groups,
             count,
             ..
         } = listing;
@@ -232,16 +260,6 @@ impl Pairs {
             "no two readings lie within the cut-offs: raise \
              solver.max_distance or solver.max_lag"
         );
-        let mut members = vec![Member::default(); found.len()];
-        let mut start = 0;
-        for group in &mut groups {
-            (group.members, start) = (start..start, start + group.members.end);
-        }
-        for (group, member) in found {
-            let span = &mut groups[group as usize].members;
-            members[span.end as usize] = member;
-            span.end += 1;
-        }
         let variables = series
             .sites
             .iter()
@@ -250,7 +268,6 @@ impl Pairs {
             .map_or(1.0, |last| f64::from(last) + 1.0);
         Ok(Self {
             groups,
-            members,
             blocks,
             block_count,
             count: count as f64,
@@ -266,8 +283,9 @@ impl Pairs {
 
     /// The sum of all the pairs' weights.
     pub fn total_weight(&self, series: &Series) -> f64 {
-        let count = |group| {
-            self.members(group)
+        let count = |group: &Group| {
+            group
+                .members
                 .iter()
                 .map(|member| f64::from(member.times))
                 .sum::<f64>()
@@ -276,10 +294,5 @@ impl Pairs {
             .iter()
             .map(|group| self.weight(series, group) * count(group))
             .sum()
-    }
-
-    /// A group's members, in order of time.
-    pub fn members(&self, group: &Group) -> &[Member] {
-        &self.members[group.members.start as usize..group.members.end as usize]
     }
 }

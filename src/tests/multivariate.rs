@@ -250,9 +250,10 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
             }
             sum
         };
+        let listed = crate::pairwise::Readings::Full(readings.clone());
         let pairs = Pairs::new(
             &series,
-            &readings,
+            &listed,
             Cutoffs {
                 max_distance: 2.5,
                 max_lag: 2,
@@ -266,7 +267,7 @@ fn a_pairwise_likelihood_is_the_sum_over_its_pairs_and_has_its_gradient() {
         } else {
             law.log_density
         };
-        let totals = pairs.totals(&series, &readings, &law, Extra::Blocks);
+        let totals = pairs.totals(&series, &listed, &law, Extra::Blocks);
         assert_close("value", [totals.value], [by_hand(&at.value)], 1e-6);
         let moved = |tangent: &Parameters, by: f64| {
             by_hand(&at.value.along(tangent).map(|_, x| x.value + by * x.slope))
