@@ -84,8 +84,12 @@ def table(source: Source, name: str) -> tuple[_native.Table, Zone]:
 
 def data(source: Source, stations: Source | None, name: str = "the data") -> tuple[_native.Data, Zone]:
     """A list of sources is read as one, and the first of them gives the time zone."""
-    parts = [table(part, name) for part in (source if isinstance(source, list) else [source])]
+    sources = source if isinstance(source, list) else [source]
     places = None if stations is None else table(stations, "the stations")[0]
+    paths = [part for part in sources if isinstance(part, str | os.PathLike)]
+    if len(paths) == len(sources):
+        return _native.Data.open(paths, places), None
+    parts = [table(part, name) for part in sources]
     return _native.Data([own for own, _ in parts], places), parts[0][1]
 
 
@@ -99,7 +103,11 @@ def frame(tables: Iterable[_native.Table], zone: Zone) -> pd.DataFrame:
     result = pd.concat(map(pd.DataFrame, parts), ignore_index=True).copy()
     for name in result.columns:
         if name in ("time", "from") and result[name].dtype.kind != "f":
-            times = pd.to_datetime(result[name], format="ISO8601")
+            try:
+                times = pd.to_datetime(result[name], format="ISO8601")
+            except ValueError:
+                # A climate model's calendar has dates that pandas lacks, such as 30 February.
+                continue
             result[name] = times if zone is None or times.dt.tz is None else times.dt.tz_convert(zone)
         elif name in WHOLE_NUMBERS and result[name].notna().all():
             result[name] = result[name].astype(np.int64)

@@ -88,11 +88,23 @@ impl Data {
     #[new]
     fn new(tables: Vec<PyRef<Table>>, stations: Option<&Table>) -> PyResult<Self> {
         let table = driftfield::Table::joined(tables.iter().map(|table| table.0.clone()).collect());
-        let mut data = driftfield::Data::new(table.map_err(raise)?);
-        if let Some(stations) = stations {
-            data = data.with_stations(stations.0.clone());
-        }
-        Ok(Self(data.into()))
+        Ok(Self::with(
+            driftfield::Data::new(table.map_err(raise)?),
+            stations,
+        ))
+    }
+
+    #[staticmethod]
+    fn open(paths: Vec<PathBuf>, stations: Option<&Table>) -> PyResult<Self> {
+        let data = driftfield::Data::open(paths).map_err(raise)?;
+        Ok(Self::with(data, stations))
+    }
+}
+
+impl Data {
+    fn with(data: driftfield::Data, stations: Option<&Table>) -> Self {
+        let add = |data: driftfield::Data, stations: &Table| data.with_stations(stations.0.clone());
+        Self(stations.into_iter().fold(data, add).into())
     }
 }
 

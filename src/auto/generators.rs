@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::{guess, specify};
-use crate::data::time::{DAY, Duration};
+use crate::data::time::Duration;
 use crate::data::{Record, Transform};
 use crate::error::{Result, input, require};
 use crate::formula::{GeneratorKind, GeneratorOptions, Velocity};
@@ -37,7 +37,7 @@ const RAIN: [&str; 8] = [
 pub fn specify(problem: &Problem) -> Result<Option<(Specification, Guess)>> {
     let record = &problem.sample.record;
     let formula = problem.formula;
-    let file = &problem.dataset.data.table.source;
+    let file = problem.dataset.data.source.name();
     let kind = formula.generator.as_ref().map(|options| options.kind);
     if kind.is_none() && formula.regional.is_none() {
         return Ok(None);
@@ -162,17 +162,14 @@ fn year(problem: &Problem, options: &GeneratorOptions) -> Result<Option<f64>> {
             })?;
             clock.measure(period).map(Some)
         }
-        None => Ok(clock
-            .measure(Duration::Seconds(365.25 * DAY))
-            .ok()
-            .filter(|year| {
-                stamps
-                    .iter()
-                    .map(|stamp| ((clock.elapsed(stamp.step) / year).rem_euclid(1.0) * 12.0) as u8)
-                    .collect::<HashSet<_>>()
-                    .len()
-                    >= 9
-            })),
+        None => Ok(clock.measure(Duration::YEAR).ok().filter(|year| {
+            stamps
+                .iter()
+                .map(|stamp| ((clock.elapsed(stamp.step) / year).rem_euclid(1.0) * 12.0) as u8)
+                .collect::<HashSet<_>>()
+                .len()
+                >= 9
+        })),
     }
 }
 

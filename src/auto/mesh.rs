@@ -28,9 +28,20 @@ use crate::communicator::Communicator;
 /// ```
 pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
     let request = Request::places(&config.keys.data);
-    let bare = data.map(|data| Rows::read(&data.table, data.stations.as_deref(), &request));
-    let (frame, positions) = match (data, bare) {
-        (_, Some(Ok(rows))) if rows.times.is_none() => {
+    let bare = |data: &Data| {
+        let rows = Rows::read(
+            &*data.table(&request).ok()?,
+            data.stations.as_deref(),
+            &request,
+        );
+        rows.ok().filter(|rows| rows.times.is_none())
+    };
+    let dataset = data.map(|data| Dataset::read(data, &config.formula()?));
+    let rows = data
+        .filter(|_| matches!(dataset, Some(Err(_))))
+        .and_then(bare);
+    let (frame, positions) = match (dataset, rows) {
+        (_, Some(rows)) => {
             let positions = positions(&rows.gazetteer.places);
             (
                 Frame::new(
@@ -42,9 +53,10 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                 positions,
             )
         }
-        (Some(data), _) => {
-            let dataset = Dataset::read(data, &config.formula()?)?;
-            let (problem, specification, parametrisation) = dataset.specified()?;
+        (Some(dataset), _) => {
+            let mut dataset = dataset?;
+            let record = dataset.take_record();
+            let (problem, specification, parametrisation) = dataset.specified(record)?;
             let (meshed, _) = specification.latent()?.on_meshes(
                 &parametrisation.start,
                 &problem.sample.record,
@@ -65,6 +77,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
             config
                 .boundary
                 .iter()
+                .flatten()
                 .flat_map(|polygon| polygon.bounds().corners())
                 .collect(),
         ),

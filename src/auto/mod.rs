@@ -104,8 +104,9 @@ impl Formula {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn fit(&self, data: &Data) -> Result<Model> {
-        let dataset = Dataset::shared(data, self, self.sharing())?;
-        dataset.fit(dataset.record.clone())
+        let mut dataset = Dataset::shared(data, self, self.sharing())?;
+        let record = dataset.take_record();
+        dataset.fit(record)
     }
 
     /// The log-likelihood at its parameters, which must all be given, and its
@@ -133,8 +134,9 @@ impl Formula {
     pub fn loglik(&self, data: &Data, gradient: bool) -> Result<Report> {
         let mut formula = self.clone();
         formula.fixed.push("all".into());
-        let dataset = Dataset::shared(data, &formula, formula.sharing())?;
-        let (problem, specification, parametrisation) = dataset.specified()?;
+        let mut dataset = Dataset::shared(data, &formula, formula.sharing())?;
+        let record = dataset.take_record();
+        let (problem, specification, parametrisation) = dataset.specified(record)?;
         let at = if gradient {
             parametrisation.by_component()?
         } else {
@@ -201,12 +203,12 @@ impl Dataset<'_> {
     }
 
     /// Every choice for all the rows, with no screening of them.
-    fn specified(&self) -> Result<(Problem<'_>, Specification, Parametrisation)> {
+    fn specified(&self, record: Record) -> Result<(Problem<'_>, Specification, Parametrisation)> {
         require!(
             grid::optical(&self.formula).is_none(),
             "an optical flow has no parameters to give: use `fit`, with --fix all if need be"
         );
-        let mut problem = self.problem(self.record.clone())?;
+        let mut problem = self.problem(record)?;
         let (specification, guess) = match generators::specify(&problem)? {
             Some(generator) => generator,
             None => specify::from_draft(&problem, specify::draft(&problem)?)?,
@@ -288,7 +290,7 @@ impl Dataset<'_> {
     /// The model ready for some other way of fitting it, with the sample that
     /// it is of.
     pub fn prepare(&self) -> Result<(Sample, Specification, Parametrisation)> {
-        let (problem, specification, parametrisation) = self.specified()?;
+        let (problem, specification, parametrisation) = self.specified(self.record.clone())?;
         Ok((problem.sample, specification, parametrisation))
     }
 }

@@ -48,11 +48,16 @@ fn covariate(
             .into_iter()
             .for_each(|corner| samples.push(corner, [corner[axis]]));
     } else {
-        let tables = [
-            field.covariates.as_deref(),
-            data.stations.as_deref(),
-            Some(&data.table),
-        ];
+        let mut tables = vec![field.covariates.as_deref(), data.stations.as_deref()];
+        let is_elsewhere = tables
+            .iter()
+            .flatten()
+            .any(|table| table.find(&[name]).is_some());
+        let formula = &dataset.formula;
+        let read =
+            || Dataset::requesting(formula, formula.sharing(), |request| data.table(request));
+        let of_data = (!is_elsewhere).then(read).transpose()?;
+        tables.push(of_data.as_deref());
         let (table, column) = tables
             .into_iter()
             .flatten()
@@ -193,6 +198,6 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         barrier: field
             .barrier
             .as_ref()
-            .map(|polygon| polygon.moved(|point| record.frame.project(point))),
+            .map(|parts| record.frame.region(parts)),
     })
 }

@@ -29,8 +29,8 @@ pub struct Config {
     pub(crate) keys: Keys,
     /// The contents of the files that keys name, in the data's coordinates.
     pub(crate) mesh: Option<Mesh>,
-    pub(crate) boundary: Option<Polygon>,
-    pub(crate) barrier: Option<Polygon>,
+    pub(crate) boundary: Option<Vec<Polygon>>,
+    pub(crate) barrier: Option<Vec<Polygon>>,
     pub(crate) wind: Option<Arc<Table>>,
     pub(crate) covariates: Option<Arc<Table>>,
     pub(crate) checkpoint: Option<Arc<dyn Checkpoint>>,

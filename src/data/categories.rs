@@ -1,8 +1,6 @@
 //! Covariates that are text. A reading holds the number of its level.
 
-use std::collections::BTreeSet;
-
-use super::table::{Column, Table, is_missing};
+use super::table::{Column, Table, is_missing, is_number};
 use crate::error::Result;
 
 /// The level that a cell names. `none` is one, as of a treatment.
@@ -13,20 +11,30 @@ fn level(cell: &str) -> Option<&str> {
 /// The levels of a column, in order. A column that is mostly numbers has none,
 /// so that a typing error in it is reported.
 pub fn levels(table: &Table, column: usize) -> Vec<String> {
+    let rows = table.borrowed..table.rows();
+    // Each entry that is a level, with the number of its rows.
     let cells = match &table.columns[column].1 {
         Column::Text(text) => {
-            Vec::from_iter((table.borrowed..table.rows()).filter_map(|row| level(text.get(row))))
+            let mut counts = vec![0; text.entries().len()];
+            text.codes[rows]
+                .iter()
+                .for_each(|&code| counts[code as usize] += 1);
+            let used = text.entries().zip(counts).filter(|entry| entry.1 > 0);
+            Vec::from_iter(used.filter_map(|(cell, count)| Some((level(cell)?, count))))
         }
         Column::Numbers(_) => Vec::new(),
     };
+    let count = |is_counted: fn(&str) -> bool| {
+        let counted = cells.iter().filter(|cell| is_counted(cell.0));
+        table.comm.count(counted.map(|cell| cell.1).sum())
+    };
     // A number with a unit or a stray sign is no level either.
-    let is_word = |cell: &&&str| table.parse(cell).is_none() && !cell.starts_with(['<', '>']);
-    let words = table.comm.count(cells.iter().filter(is_word).count());
-    if 2 * words <= table.comm.count(cells.len()) {
+    if 2 * count(|cell| !is_number(cell) && !cell.starts_with(['<', '>'])) <= count(|_| true) {
         return Vec::new();
     }
-    let own = BTreeSet::from_iter(cells).into_iter().map(String::from);
-    table.comm.distinct(own.collect())
+    table
+        .comm
+        .distinct(cells.iter().map(|cell| cell.0.into()).collect())
 }
 
 /// The number of a cell's level, unless the cell is missing.

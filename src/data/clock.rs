@@ -2,10 +2,10 @@
 
 use std::f64::consts::TAU;
 
-use chrono::{Datelike, Months, NaiveDate, NaiveTime};
+use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
-use super::table::Column;
+use super::table::{Column, Text};
 use super::time::{DAY, Duration, Style};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
@@ -13,7 +13,6 @@ use crate::linalg::quantile;
 
 /// A time may be this many steps from the axis and still be snapped to it.
 const SNAP: f64 = 0.25;
-const MONTH: f64 = 365.2425 / 12.0 * DAY;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Clock {
@@ -30,7 +29,10 @@ pub struct Clock {
     pub averages: bool,
 }
 
-fn distinct(mut times: Vec<f64>) -> Vec<f64> {
+fn distinct(times: &[f64]) -> Vec<f64> {
+    let runs = times.chunk_by(|a, b| a == b);
+    let seen: HashSet<u64> = runs.map(|same| same[0].to_bits()).collect();
+    let mut times = Vec::from_iter(seen.into_iter().map(f64::from_bits));
     times.sort_unstable_by(f64::total_cmp);
     times.dedup();
     times
@@ -41,8 +43,7 @@ fn gaps(sorted: &[f64]) -> Vec<f64> {
 }
 
 fn months(style: Style, time: f64) -> f64 {
-    let date = style.local(time);
-    f64::from(date.year() * 12 + date.month0() as i32)
+    style.date(time).months() as f64
 }
 
 /// The unit of the model's parameters for a step of this many seconds: its name
@@ -107,16 +108,17 @@ fn phase(times: &[f64], step: f64, zero: f64) -> Option<f64> {
 }
 
 impl Clock {
-    /// Finds the axis. `places` says whose reading each time is, since each
-    /// sensor has its own jitter.
+    /// Finds the axis. `places` says whose reading each time is, counted from this rank's
+    /// first place, since each sensor has its own jitter.
     pub fn detect(
         times: &[f64],
-        places: &[usize],
+        places: &[u32],
+        first_place: usize,
         style: Style,
         wanted: Option<Duration>,
         comm: Communicator,
     ) -> Result<Self> {
-        let all = distinct(comm.concat(distinct(times.to_vec())));
+        let all = distinct(&comm.concat(distinct(times)));
         let dated = style != Style::Numbers;
         let clock = |(origin, step): (f64, f64), averages| Self {
             style,
@@ -125,7 +127,7 @@ impl Clock {
             day: None,
             averages,
         };
-        let revisit = typical_gap(times, places, comm);
+        let revisit = typical_gap(times, places, first_place, comm);
         let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
         let monthly = dated && Self::is_monthly(&all, style);
         let step = match wanted {
@@ -218,7 +220,7 @@ impl Clock {
                 .map(|&time| months(style, time))
                 .collect::<Vec<_>>(),
         );
-        let days = || times.iter().map(|&time| style.local(time).day());
+        let days = || times.iter().map(|&time| style.date(time).day);
         let steady = days()
             .max()
             .zip(days().min())
@@ -227,12 +229,14 @@ impl Clock {
             && gaps(times)
                 .iter()
                 .all(|&gap| gap == 28.0 * DAY || gap == 30.0 * DAY)
-            && days().any(|day| day != style.local(times[0]).day());
+            && days().any(|day| day != style.date(times[0]).day);
         !step.is_empty() && step.iter().all(|&months| months >= 1.0) && steady && !four_weekly
     }
 
     fn by_months(times: &[f64], style: Style, step: Option<f64>) -> Self {
-        let counts = distinct(times.iter().map(|&time| months(style, time)).collect());
+        let counts = distinct(&Vec::from_iter(
+            times.iter().map(|&time| months(style, time)),
+        ));
         let natural = if counts.len() > 1 {
             exact_step(&counts).map_or(1.0, |axis| axis.1.round().max(1.0))
         } else {
@@ -244,7 +248,7 @@ impl Clock {
         } else {
             times
                 .iter()
-                .map(|&time| style.local(time).day())
+                .map(|&time| style.date(time).day)
                 .max()
                 .unwrap_or(1)
         };
@@ -299,11 +303,8 @@ impl Clock {
                 position
             };
         };
-        let january = NaiveDate::from_ymd_opt((position / 12.0).floor() as i32, 1, day);
-        let date = january
-            .and_then(|date| date.checked_add_months(Months::new(position.rem_euclid(12.0) as u32)))
-            .unwrap_or_default();
-        date.and_time(NaiveTime::MIN).and_utc().timestamp() as f64 - f64::from(self.style.offset())
+        let days = self.style.calendar().day_in(position.floor() as i64, day);
+        days as f64 * DAY - f64::from(self.style.offset())
     }
 
     /// A time to a billionth of a step, so that three steps of 0.1 are written
@@ -319,18 +320,20 @@ impl Clock {
 
     /// The times of some steps, written as the data's were.
     pub fn column(&self, steps: impl Iterator<Item = i64>) -> Column {
-        let steps: Vec<i64> = steps.collect();
+        let steps = Vec::from_iter(steps);
         let runs = steps.chunk_by(|a, b| a == b);
+        let times = Vec::from_iter(
+            runs.flat_map(|same| std::iter::repeat_n(self.time(same[0]), same.len())),
+        );
         match self.style {
-            Style::Numbers => Column::Numbers(
-                runs.flat_map(|same| std::iter::repeat_n(self.time(same[0]), same.len()))
-                    .collect(),
-            ),
-            _ => Column::Text(
-                runs.flat_map(|same| std::iter::repeat_n(self.write(same[0]), same.len()))
-                    .collect(),
-            ),
+            Style::Numbers => Column::Numbers(times),
+            style => Column::Text(Text::of_numbers(&times, |time| style.write(time))),
         }
+    }
+
+    /// The seconds in a mean month.
+    fn month(&self) -> f64 {
+        self.style.calendar().year() / 12.0 * DAY
     }
 
     /// The unit of time in the model's parameters: its name and, for dates, its
@@ -338,7 +341,7 @@ impl Clock {
     pub fn unit(&self) -> (&'static str, Option<f64>) {
         match (self.style, self.day) {
             (Style::Numbers, _) => ("time unit", None),
-            (_, Some(_)) => ("month", Some(MONTH)),
+            (_, Some(_)) => ("month", Some(self.month())),
             _ => (calendar_unit(self.step).0, Some(calendar_unit(self.step).1)),
         }
     }
@@ -365,8 +368,11 @@ impl Clock {
     pub fn measure(&self, duration: Duration) -> Result<f64> {
         let (seconds, unit) = match duration {
             Duration::Plain(length) => return Ok(length),
+            year if year == Duration::YEAR && !self.style.calendar().is_gregorian() => {
+                (12.0 * self.month(), self.unit().1)
+            }
             Duration::Seconds(seconds) => (seconds, self.unit().1),
-            Duration::Months(months) => (months * MONTH, self.unit().1),
+            Duration::Months(months) => (months * self.month(), self.unit().1),
         };
         require!(
             unit.is_some(),
@@ -396,11 +402,22 @@ fn burst_gap(times: &[f64]) -> Option<f64> {
 }
 
 /// The median time from one reading to the next at the same place.
-fn typical_gap(times: &[f64], places: &[usize], comm: Communicator) -> Option<f64> {
+fn typical_gap(
+    times: &[f64],
+    places: &[u32],
+    first_place: usize,
+    comm: Communicator,
+) -> Option<f64> {
+    /// So many of the first readings tell it.
+    const ENOUGH: usize = 500_000;
     let of_places = |rank: usize| -> Vec<(usize, f64)> {
-        let readings = places.iter().copied().zip(times.iter().copied());
+        let readings = places
+            .iter()
+            .map(|&place| first_place + place as usize)
+            .zip(times.iter().copied());
         readings
             .filter(|reading| reading.0 < 200 && reading.0 % comm.size == rank)
+            .take(ENOUGH)
             .collect()
     };
     let mut readings = comm.deal(of_places).concat();

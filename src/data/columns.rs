@@ -2,26 +2,11 @@
 //! names.
 
 use super::table::Table;
-use super::time::{self, Style};
+use super::time::TimeColumns;
 use super::{Options, Request};
 use crate::error::{Result, input, require};
 
-const TIME: &[&str] = &[
-    "time",
-    "datetime",
-    "date_time",
-    "timestamp",
-    "time_stamp",
-    "date",
-    "time_utc",
-    "t",
-    "day",
-    "month",
-];
 pub const MOST_VARIABLES: usize = 20;
-
-/// A time for each row, and how they were written.
-pub type Times = (Vec<f64>, Style);
 
 /// What is known about a table's variables before it is read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,63 +84,42 @@ pub fn value_columns(
     .map(|column| vec![column])
 }
 
-/// The columns that hold the times, and the times.
-pub fn read_times(
+/// The columns that hold the times, among those that are `free`. Targets may have none.
+pub fn time_columns(
     table: &Table,
     request: &Request,
-    wide: bool,
-) -> Result<(Vec<usize>, Option<Times>)> {
-    let Options {
-        time: name,
-        date_order,
-        ..
-    } = request.options;
-    let named = name.as_ref().and_then(|name| table.find(&[name]));
-    if let (Some(name), None, true) = (name, named, request.values) {
-        table.named(name)?;
-    }
-    let Some(column) = named.or_else(|| table.find(TIME)).or(wide.then_some(0)) else {
-        require!(
-            !request.values,
-            "{}: there is no column `time`: add one, or name it with --set \
-             data.time=NAME. {}",
-            table.source,
-            table.listing()
-        );
-        return Ok((Vec::new(), None));
-    };
-    // Loggers often write the date and the time of day apart.
-    let time_of_day = |date: &usize| {
-        *date != column
-            && time::is_time(&format!(
-                "{} {}",
-                table.cell(0, *date),
-                table.cell(0, column)
-            ))
-            && table.cell(0, column).contains(':')
-    };
-    if let Some(date) = table.find(&["date"]).filter(time_of_day) {
-        let joined = (0..table.rows())
-            .map(|row| format!("{} {}", table.cell(row, date), table.cell(row, column)));
-        let joined = Table {
-            lines: table.lines.clone(),
-            parts: table.parts.clone(),
-            comm: table.comm,
-            ..Table::new(&table.source)
+    free: &[usize],
+    is_wide: bool,
+) -> Result<Option<TimeColumns>> {
+    if let Some(names) = &request.options.time {
+        let names = match table.find(&[names]) {
+            Some(_) => vec![names.as_str()],
+            None => names.split(',').map(str::trim).collect(),
+        };
+        match names
+            .iter()
+            .map(|name| table.named(name))
+            .collect::<Result<Vec<_>>>()
+        {
+            Ok(columns) => {
+                // A time of day still takes its date from the column that has it.
+                let found = TimeColumns::find(table, free).ok().flatten();
+                let is_dated =
+                    |found: &TimeColumns| columns.len() == 1 && found.columns()[1..] == columns;
+                return Ok(found
+                    .filter(is_dated)
+                    .or(Some(TimeColumns::listed(table, &columns))));
+            }
+            Err(error) if request.values => return Err(error),
+            Err(_) => (),
         }
-        .with_text(table.name(column), joined)?;
-        return Ok((
-            vec![date, column],
-            Some(time::read_column(&joined, 0, *date_order, request.style)?),
-        ));
     }
-    Ok((
-        vec![column],
-        Some(time::read_column(
-            table,
-            column,
-            *date_order,
-            request.style,
-        )?),
-    ))
+    let found = TimeColumns::find(table, free)?.or(is_wide.then(|| TimeColumns::single(0)));
+    require!(
+        found.is_some() || !request.values,
+        "{}: there is no column `time`: add one, or name it with --set data.time=NAME. {}",
+        table.source,
+        table.listing()
+    );
+    Ok(found)
 }

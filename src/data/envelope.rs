@@ -61,7 +61,7 @@ impl Moment {
         let mut north = 0.0;
         if record.clock.style != Style::Numbers {
             // Spencer's series, in the angle of the year.
-            let year = TAU * days / 365.2422;
+            let year = TAU * days / record.clock.style.calendar().year();
             let [(s1, c1), (s2, c2)] = [year, 2.0 * year].map(f64::sin_cos);
             declination = 0.006918 - 0.399912 * c1 + 0.070257 * s1 - 0.006758 * c2 + 0.000907 * s2;
             days += (0.001868 * c1 - 0.032077 * s1 - 0.014615 * c2 - 0.040849 * s2) / TAU;

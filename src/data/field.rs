@@ -23,6 +23,14 @@ impl<const N: usize> Samples<N> {
         self.values.extend(values);
     }
 
+    fn is_single_valued(&self) -> bool {
+        let mut firsts = BTreeMap::new();
+        let mut listed = self.listed().into_iter();
+        listed.all(|(point, values)| {
+            *firsts.entry(point.map(f64::to_bits)).or_insert(values) == values
+        })
+    }
+
     pub fn listed(&self) -> Vec<(Point, [f64; N])> {
         self.points
             .iter()
@@ -66,6 +74,7 @@ pub fn read<const N: usize>(
         sharing: Sharing::Places,
         ..Request::places(options)
     };
+    let table = &*table.told(options.decimal);
     let rows = Rows::read(table, stations, &request)?;
     require!(
         rows.geographic == request.geographic,
@@ -80,7 +89,7 @@ pub fn read<const N: usize>(
          as dates"
     );
     let mut by_time = BTreeMap::<i64, Samples<N>>::new();
-    for (k, (&row, &place)) in rows.origin.iter().zip(&rows.place).enumerate() {
+    for (k, (row, &place)) in rows.origins().zip(&rows.place).enumerate() {
         let values = columns
             .iter()
             .map(|&column| options.number(table, row, column));
@@ -152,7 +161,10 @@ impl Wind {
             table.find(&names[0]).ok_or_else(lacking)?,
             table.find(&names[1]).ok_or_else(lacking)?,
         ];
-        let mut table = table.clone();
+        let mut table = Table {
+            axes: None,
+            ..table.clone()
+        };
         (0..2).for_each(|axis| table.columns[columns[axis]].0 = names[axis][0].into());
         if super::Axes::find(&table, false).is_none()
             && (stations.is_none() || table.find(&["station"]).is_none())
@@ -169,6 +181,13 @@ impl Wind {
             }
         }
         let periods = read(&table, stations, columns, record, options)?;
+        require!(
+            periods.iter().all(|period| period.1.is_single_valued()),
+            "{}: there are two winds at one place and time, as on two levels: keep the rows of \
+             one, as with --set data.select.level=850. {}",
+            table.source,
+            table.listing()
+        );
         let (mean, sd) = moments(
             periods
                 .iter()

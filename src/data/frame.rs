@@ -8,7 +8,7 @@ use super::Table;
 use super::grid::Georeference;
 use crate::communicator::Communicator;
 use crate::error::{Result, require};
-use crate::mesh::Point;
+use crate::mesh::{Bounds, Point, Polygon};
 
 /// The Earth's mean radius, in kilometres.
 const RADIUS: f64 = 6371.0088;
@@ -30,23 +30,45 @@ impl Axes {
                 geographic,
             })
         };
-        let planar = pair(
-            &["x", "easting", "east", "utm_x", "utm_e"],
-            &["y", "northing", "north", "utm_y", "utm_n"],
-            false,
-        );
         let geographic = pair(
             &["lon", "longitude", "long", "lng"],
             &["lat", "latitude"],
             true,
         );
-        if prefer_geographic {
-            geographic.or(planar)
-        } else {
-            planar.or(geographic)
-        }
+        let compass = || {
+            let own = pair(&["east"], &["north"], false)?;
+            geographic
+                .is_none_or(|axes| !own.varies_at(axes, table))
+                .then_some(own)
+        };
+        let planar = || {
+            pair(
+                &["x", "easting", "utm_x", "utm_e"],
+                &["y", "northing", "utm_y", "utm_n"],
+                false,
+            )
+            .or_else(compass)
+        };
+        table
+            .axes
+            .or(geographic.filter(|_| prefer_geographic))
+            .or_else(planar)
+            .or(geographic)
     }
 
+    /// Whether these columns change at the first place of others, as the parts of a wind do.
+    fn varies_at(self, places: Self, table: &Table) -> bool {
+        let is_alike = |axes: Self, row| {
+            axes.columns
+                .iter()
+                .all(|&k| table.cell(row, k) == table.cell(0, k))
+        };
+        table
+            .comm
+            .any((0..table.rows()).any(|row| is_alike(places, row) && !is_alike(self, row)))
+    }
+
+    #[inline]
     pub fn read(&self, table: &Table, row: usize) -> Result<Point> {
         let [east, north] = [
             table.required(row, self.columns[0])?,
@@ -85,7 +107,7 @@ pub struct Frame {
     /// longitudes and latitudes regular.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_cylindrical: bool,
-    /// How the data's file described its grid, if the model is of one.
+    /// How the data's file described them, if it was NetCDF.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub georeference: Option<Arc<Georeference>>,
 }
@@ -222,6 +244,38 @@ impl Frame {
             }),
             north,
         ]
+    }
+
+    /// A region of the data's own coordinates, on the plane.
+    pub fn region(&self, parts: &[Polygon]) -> Polygon {
+        if self.centre.is_none() {
+            return Polygon::union(parts);
+        }
+        // Parts that were cut at 180° meet again on the centre's side of it.
+        let parts = Vec::from_iter(parts.iter().map(|part| self.beside_centre(part)));
+        Polygon::union(&parts).mapped(|position| self.project(position))
+    }
+
+    /// A polygon whose rings each lie within a half turn of the centre, and do not jump at 180°.
+    fn beside_centre(&self, polygon: &Polygon) -> Polygon {
+        let ring = |ring: &Vec<Point>| {
+            let mut ring = ring.clone();
+            for k in 1..ring.len() {
+                let turns = (ring[k][0] - ring[k - 1][0]) / 360.0;
+                // An edge may run right round the globe.
+                if turns.abs() < 1.0 {
+                    ring[k][0] -= 360.0 * turns.round();
+                }
+            }
+            let middle = Bounds::of(ring.iter().copied()).centre();
+            let shift = 360.0 * ((self.unwrapped(middle)[0] - middle[0]) / 360.0).round();
+            ring.iter()
+                .map(|&[east, north]| [east + shift, north])
+                .collect()
+        };
+        Polygon {
+            rings: polygon.rings.iter().map(ring).collect(),
+        }
     }
 
     /// The unit of length on the plane.

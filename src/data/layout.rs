@@ -1,8 +1,12 @@
 //! Making sense of a table: which columns are the places, the times and the
 //! values, long or wide.
 
-use super::columns::{Times, Variables, read_times, value_columns, variable_column};
+use std::borrow::Cow;
+
+use super::columns::{Variables, time_columns, value_columns, variable_column};
 use super::stations::{LABEL, STATION, Stations};
+use super::table::Certainty;
+use super::time::{Expected, Times};
 use super::{Axes, Request, Table, categories};
 use crate::error::{Result, input, require};
 use crate::text::some_of;
@@ -49,14 +53,25 @@ impl<'a> Layout<'a> {
         let source = &table.source;
         let options = request.options;
         let listing = table.listing();
-        let notes = [table.notes(), stations.map_or(&[], Table::notes)].concat();
+        let mut notes = [table.notes(), stations.map_or(&[], Table::notes)].concat();
         let stations = stations
             .map(|stations| Stations::new(stations, request.geographic))
             .transpose()?;
-        let own_axes = Axes::find(table, request.geographic);
-        let names = table
-            .find(STATION)
-            .or_else(|| table.find(LABEL).filter(|_| own_axes.is_none()));
+        // A wide table may have a station called East, Day or Site.
+        let is_station = |column: &usize| {
+            stations
+                .as_ref()
+                .is_some_and(|own| own.row(table.name(*column)).is_some())
+        };
+        let names = table.find(STATION).filter(|column| !is_station(column));
+        let has_other_use = |column: &usize| names.is_some() || !is_station(column);
+        let own_axes = Axes::find(table, request.geographic)
+            .filter(|axes| axes.columns.iter().all(has_other_use));
+        let names = names.or_else(|| {
+            table
+                .find(LABEL)
+                .filter(|column| own_axes.is_none() && has_other_use(column))
+        });
         let axes = own_axes.map(|axes| (axes, table)).or(stations
             .as_ref()
             .map(|stations| (stations.axes, stations.table)));
@@ -79,7 +94,25 @@ impl<'a> Layout<'a> {
         };
         let replicate = optional(&options.replicate)?.or_else(|| table.find(&["replicate"]));
         let variance = optional(&options.error_variance)?.filter(|_| request.values);
-        let (time_columns, times) = read_times(table, request, wide)?;
+        let value = options.value.as_ref().and_then(|name| table.find(&[name]));
+        let is_free = |&column: &usize| {
+            !(wide && column > 0 && is_station(&column))
+                && ![replicate, value].contains(&Some(column))
+        };
+        let found = time_columns(
+            table,
+            request,
+            &Vec::from_iter((0..table.columns.len()).filter(is_free)),
+            wide,
+        )?;
+        let expected = Expected {
+            order: options.date_order,
+            style: request.style,
+        };
+        let times = found
+            .map(|found| found.read(table, expected, &mut notes))
+            .transpose()?;
+        let time_columns = found.map_or(Vec::new(), |found| found.columns());
         let label = variable_column(table, request)?;
         let covariate = |name: &String| {
             let of_station = || {
@@ -111,6 +144,13 @@ impl<'a> Layout<'a> {
             .flatten()
             .chain(time_columns.iter().copied())
             .collect();
+        taken.extend(
+            table
+                .dimensions
+                .iter()
+                .chain(options.select.keys())
+                .filter_map(|name| table.find(&[name])),
+        );
         taken.extend(own_axes.iter().flat_map(|axes| axes.columns));
         taken.extend(covariates.iter().filter_map(|&covariate| match covariate {
             Covariate::InTable(column) => Some(column),
@@ -211,12 +251,38 @@ impl<'a> Layout<'a> {
         lines.extend(labels.iter().filter_map(|(column, role)| {
             Some(format!("{role} from {}", quoted(table, &[(*column)?])))
         }));
+        let notations = self
+            .notations()
+            .filter_map(|(_, notation)| notation.description());
         lines.extend(
-            table
-                .decimal_comma
-                .then(|| "numbers with a decimal comma".into()),
+            indexmap::IndexSet::<_>::from_iter(notations)
+                .iter()
+                .map(|how| format!("numbers with {how}")),
         );
         lines
+    }
+
+    /// The name and the notation of each column of values or coordinates.
+    fn notations(&self) -> impl Iterator<Item = (&str, super::table::Notation)> {
+        let (axes, located) = self.axes;
+        let values = self
+            .sources
+            .iter()
+            .filter_map(|source| Some((self.table, source.column?)));
+        let columns = values.chain(axes.columns.map(|column| (located, column)));
+        columns.map(|(table, column)| (table.name(column), table.notation(column)))
+    }
+
+    /// A note, if separators of thousands were inferred.
+    pub fn grouping_note(&self) -> Option<String> {
+        let (name, notation) = self
+            .notations()
+            .find(|(_, own)| own.is_grouped && own.certainty == Certainty::Inferred)?;
+        Some(format!(
+            "{}: the numbers of `{name}` are read with {}: data.decimal sets the decimal mark",
+            self.table.source,
+            notation.description()?
+        ))
     }
 
     /// Whether there is a column for each station.
@@ -297,9 +363,9 @@ impl<'a> Layout<'a> {
     }
 
     /// What a reading's place is called.
-    pub fn name(&self, row: usize, source: ValueColumn) -> Option<String> {
+    pub fn name(&self, row: usize, source: ValueColumn) -> Option<Cow<'a, str>> {
         let name = match self.names {
-            Some(names) => Some(self.table.cell(row, names).into_owned()),
+            Some(names) => Some(self.table.cell(row, names)),
             None => source
                 .column
                 .filter(|_| self.is_wide())

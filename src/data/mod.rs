@@ -8,7 +8,7 @@ mod envelope;
 pub mod field;
 mod frame;
 pub mod grid;
-mod join;
+
 mod layout;
 mod panel;
 mod places;
@@ -16,12 +16,16 @@ mod record;
 mod repeats;
 mod request;
 mod rows;
+pub mod selection;
 mod series;
 mod slabs;
 mod stations;
 pub mod table;
 pub mod time;
 mod transform;
+
+use std::panic::RefUnwindSafe;
+use std::sync::Arc;
 
 pub use clock::Clock;
 pub use columns::Variables;
@@ -32,10 +36,34 @@ pub use panel::Panel;
 pub use places::{Place, positions};
 pub use record::Record;
 pub use request::{Options, Request, Sharing};
-pub use rows::Rows;
+pub use rows::{BYTES_PER_READING, Rows};
 pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch, UNREAD};
 pub use table::Table;
 pub use transform::{Predictive, Transform, Tukey};
+
+use crate::error::Result;
+
+/// Where measurements come from. Files are read once it is known what is wanted of them.
+pub trait Source: std::fmt::Debug + Send + Sync + RefUnwindSafe {
+    /// What messages call it.
+    fn name(&self) -> &str;
+
+    /// A table with at least what is requested.
+    fn table(self: Arc<Self>, request: &Request) -> Result<Arc<Table>>;
+}
+
+impl Source for Table {
+    fn name(&self) -> &str {
+        &self.source
+    }
+
+    fn table(self: Arc<Self>, request: &Request) -> Result<Arc<Table>> {
+        Ok(match self.told(request.options.decimal) {
+            std::borrow::Cow::Owned(told) => told.into(),
+            _ => self.clone(),
+        })
+    }
+}
 
 /// Measurements as a table, long or wide, with the stations' places in a second
 /// table if they need one.
@@ -59,17 +87,25 @@ pub use transform::{Predictive, Transform, Tukey};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Data {
-    pub(crate) table: Table,
+    pub(crate) source: Arc<dyn Source>,
     pub(crate) stations: Option<Box<Table>>,
 }
 
 impl Data {
     /// Measurements in this table.
     pub fn new(table: Table) -> Self {
+        Self::from_source(table)
+    }
+
+    pub(crate) fn from_source(source: impl Source + 'static) -> Self {
         Self {
-            table,
+            source: Arc::new(source),
             stations: None,
         }
+    }
+
+    pub(crate) fn table(&self, request: &Request) -> Result<Arc<Table>> {
+        self.source.clone().table(request)
     }
 
     /// Takes the places from a table with `station`, and `x` and `y` or `lon`

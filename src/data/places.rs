@@ -1,7 +1,10 @@
 //! The places that are measured or predicted, and what a record knows of its
 //! own.
 
+use std::hash::BuildHasher;
+
 use foldhash::{HashMap, HashMapExt};
+use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
 use super::Record;
@@ -25,15 +28,16 @@ fn is_first(variable: &u16) -> bool {
     *variable == 0
 }
 
-type Key = (Option<String>, [u64; 2], u16);
+/// What tells places apart.
+type Key<'a> = (Option<&'a str>, [u64; 2], u16);
+
+fn key(name: Option<&str>, position: Point, variable: u16) -> Key<'_> {
+    (name, position.map(|x| (x + 0.0).to_bits()), variable)
+}
 
 impl Place {
-    fn key(&self) -> Key {
-        (
-            self.name.clone(),
-            self.position.map(|x| (x + 0.0).to_bits()),
-            self.variable,
-        )
+    fn key(&self) -> Key<'_> {
+        key(self.name.as_deref(), self.position, self.variable)
     }
 }
 
@@ -46,13 +50,18 @@ pub fn positions(places: &[Place]) -> Vec<Point> {
 /// its hash names.
 pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
     let mut parts = vec![Vec::new(); comm.size];
-    let mut firsts = HashMap::new();
+
     for (k, place) in comm.span(own.len()).zip(own) {
         let hash = crc32fast::hash(place.key().1.map(u64::to_le_bytes).as_flattened());
         parts[hash as usize % comm.size].push((k, place));
     }
-    let received =
-        comm.deal(|rank| Vec::from_iter(parts[rank].iter().map(|&(k, place)| (k, place.key()))));
+    let received = comm.deal(|rank| {
+        let owned = |&(k, place): &(usize, &Place)| {
+            (k, (place.name.clone(), place.key().1, place.variable))
+        };
+        Vec::from_iter(parts[rank].iter().map(owned))
+    });
+    let mut firsts = HashMap::new();
     let pairs = received
         .into_iter()
         .flatten()
@@ -64,7 +73,8 @@ pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
 #[derive(Clone, Debug, Default)]
 pub struct Gazetteer {
     pub places: Vec<Place>,
-    numbers: HashMap<Key, u32>,
+    numbers: HashTable<u32>,
+    hasher: foldhash::fast::RandomState,
     /// A fixed network lists its places in the same order at each step, so this
     /// is the one to try first.
     expected: usize,
@@ -74,20 +84,45 @@ impl Gazetteer {
     pub fn of(places: &[Place]) -> Self {
         let mut gazetteer = Self::default();
         for place in places {
-            gazetteer.number(place.clone());
+            gazetteer.number(place);
         }
         gazetteer
     }
 
     /// The number of a place, which is added if it is new.
-    pub fn number(&mut self, place: Place) -> u32 {
-        let number = match self.places.get(self.expected) == Some(&place) {
-            true => self.expected as u32,
-            false => *self.numbers.entry(place.key()).or_insert_with(|| {
-                self.places.push(place);
-                self.places.len() as u32 - 1
-            }),
+    pub fn number(&mut self, place: &Place) -> u32 {
+        self.number_of(place.name.as_deref(), place.position, place.variable)
+    }
+
+    #[inline]
+    pub fn number_of(&mut self, name: Option<&str>, position: Point, variable: u16) -> u32 {
+        let Self {
+            places,
+            numbers,
+            hasher,
+            expected,
+        } = self;
+        let wanted = key(name, position, variable);
+        let number = if places
+            .get(*expected)
+            .is_some_and(|place| place.key() == wanted)
+        {
+            *expected as u32
+        } else {
+            let entry = numbers.entry(
+                hasher.hash_one(wanted),
+                |&k| places[k as usize].key() == wanted,
+                |&k| hasher.hash_one(places[k as usize].key()),
+            );
+            *entry.or_insert(places.len() as u32).get()
         };
+        if number as usize == places.len() {
+            places.push(Place {
+                name: name.map(String::from),
+                position,
+                variable,
+            });
+        }
         self.expected = number as usize + 1;
         number
     }

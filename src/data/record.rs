@@ -51,18 +51,13 @@ impl Record {
     /// Finds the plane and the axis of steps for these observations. Notes say
     /// what was changed.
     pub fn new(
-        rows: &Rows,
+        rows: &mut Rows,
         table: &Table,
         step: Option<Duration>,
         notes: &mut Vec<String>,
     ) -> Result<Self> {
         let positions = positions(&rows.gazetteer.places);
         let first = rows.place_comm.span(positions.len()).start;
-        let places: Vec<usize> = rows
-            .place
-            .iter()
-            .map(|&place| first + place as usize)
-            .collect();
         let (times, style) = rows.times.as_ref().expect("observations have times");
         let in_table = |error: crate::Error| error.within(&table.source);
         let mut record = Self {
@@ -73,7 +68,8 @@ impl Record {
                 rows.place_comm,
             )
             .map_err(in_table)?,
-            clock: Clock::detect(times, &places, *style, step, table.comm).map_err(in_table)?,
+            clock: Clock::detect(times, &rows.place, first, *style, step, table.comm)
+                .map_err(in_table)?,
             places: Vec::new(),
             replicates: Vec::new(),
             variables: rows.variables.clone(),
@@ -98,8 +94,9 @@ impl Record {
     }
 
     /// Other observations on this record's plane and axis. Its places and
-    /// replicates keep their numbers.
-    pub fn alike(&self, rows: &Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
+    /// replicates keep their numbers. The rows give up their times, covariates and
+    /// variances.
+    pub fn alike(&self, rows: &mut Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
         let mut record = Self {
             comm: table.comm,
             place_comm: rows.place_comm,
@@ -107,9 +104,10 @@ impl Record {
         };
         notes.extend(rows.notes.iter().cloned());
         record.stamps = record.locate(rows, table, notes)?;
+        rows.times = None;
         record.values = rows.values.clone();
-        record.covariates = rows.covariates.clone();
-        record.variances = rows.variances.clone();
+        record.covariates = std::mem::take(&mut rows.covariates);
+        record.variances = rows.variances.take();
         let record = record.sorted();
         let steps = record.runs(0);
         Ok(record.dealt(&steps))
@@ -135,7 +133,7 @@ impl Record {
             .gazetteer
             .places
             .iter()
-            .map(|place| gazetteer.number(place.clone()))
+            .map(|place| gazetteer.number(place))
             .collect();
         self.places = gazetteer.places;
         let last = self.replicates.len().saturating_sub(1) as u32;
@@ -182,8 +180,12 @@ impl Record {
              them as the data did"
         );
         let mut moved = 0;
-        for ((stamp, &time), &row) in stamps.iter_mut().zip(times).zip(&rows.origin) {
-            let (step, snapped) = self.clock.locate(time).ok_or_else(|| {
+        let mut last = (f64::NAN, None);
+        for ((stamp, &time), row) in stamps.iter_mut().zip(times).zip(rows.origins()) {
+            if time != last.0 {
+                last = (time, self.clock.locate(time));
+            }
+            let (step, snapped) = last.1.ok_or_else(|| {
                 let place = table.place(row);
                 let time = style.write(time);
                 let first = self.clock.write(0);
@@ -241,17 +243,29 @@ impl Record {
         self.filter(|row| keep(&self.stamps[row]))
     }
 
-    pub(super) fn sorted(self) -> Self {
+    /// Column by column, so that the record is never held twice.
+    pub(super) fn sorted(mut self) -> Self {
         if self.stamps.is_sorted() {
             return self;
         }
-        self.pick(&self.order())
+        let order = self.order();
+        let columns = self
+            .covariates
+            .iter_mut()
+            .chain(&mut self.variances)
+            .chain([&mut self.values]);
+        for column in columns.filter(|column| !column.is_empty()) {
+            *column = order.par_iter().map(|&row| column[row]).collect();
+        }
+        drop(order);
+        self.stamps.par_sort_unstable();
+        self
     }
 
     /// The rows by their stamps.
     pub fn order(&self) -> Vec<usize> {
         let mut order: Vec<usize> = (0..self.stamps.len()).collect();
-        order.par_sort_by_key(|&row| self.stamps[row]);
+        order.par_sort_unstable_by_key(|&row| (self.stamps[row], row));
         order
     }
 

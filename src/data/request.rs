@@ -1,11 +1,16 @@
 //! What a table is read for, and how.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::repeats::Repeats;
+use super::selection::{Choice, Region};
+use super::table::Mark;
 use super::time::{DateOrder, Style};
 use super::{Table, Variables};
 use crate::error::Result;
+use crate::memory::Memory;
 
 /// The `[data]` table of the configuration.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -29,6 +34,16 @@ pub struct Options {
     /// The first and the last time to use.
     pub from: Option<String>,
     pub until: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub region: Option<Region>,
+    /// The value that each of some columns or dimensions must have.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub select: BTreeMap<String, Choice>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub decimal: Option<Mark>,
+    /// The sheet of a workbook.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sheet: Option<String>,
 }
 
 fn one_or_many<'de, D: serde::Deserializer<'de>>(
@@ -48,10 +63,11 @@ fn one_or_many<'de, D: serde::Deserializer<'de>>(
 
 impl Options {
     /// A cell as a number, unless it is missing or stands for a missing one.
+    #[inline]
     pub fn number(&self, table: &Table, row: usize, column: usize) -> Result<Option<f64>> {
-        Ok(table
-            .number(row, column)?
-            .filter(|value| !self.missing.contains(value)))
+        // A file in single precision has -999.9 as -999.90002.
+        let is_code = |value: f64| self.missing.iter().any(|&code| value as f32 == code as f32);
+        Ok(table.number(row, column)?.filter(|&value| !is_code(value)))
     }
 
     /// The first and the last time to use.
@@ -85,6 +101,8 @@ pub enum Sharing {
 pub struct Request<'a> {
     pub options: &'a Options,
     pub covariates: &'a [String],
+    /// Further columns that will be looked up, if the table has them.
+    pub extras: &'a [String],
     /// The model's levels of each covariate, if there is a model already.
     pub levels: Option<&'a [Vec<String>]>,
     /// Observations have values. Targets have none, and may have no times.
@@ -95,6 +113,7 @@ pub struct Request<'a> {
     pub style: Option<Style>,
     pub variables: Variables<'a>,
     pub sharing: Sharing,
+    pub memory: Memory,
 }
 
 impl<'a> Request<'a> {
@@ -103,12 +122,14 @@ impl<'a> Request<'a> {
         Self {
             options,
             covariates: &[],
+            extras: &[],
             levels: None,
             values: false,
             geographic: false,
             style: None,
             variables: Variables::Known(&[]),
             sharing: Sharing::None,
+            memory: Memory::new(None),
         }
     }
 }

@@ -2,13 +2,20 @@
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::columns::{MOST_VARIABLES, Times, Variables};
+use super::columns::{MOST_VARIABLES, Variables};
 use super::layout::{Covariate, Layout};
 use super::places::{Gazetteer, Place, repeats};
+use super::selection::Selection;
 use super::table::{Table, is_missing};
+use super::time::Times;
 use super::{Request, Sharing, categories};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
+use crate::memory::READ_LESS;
+
+/// What a reading takes here and in a record, and what each covariate adds.
+pub const BYTES_PER_READING: f64 = 48.0;
+const BYTES_PER_COVARIATE: f64 = 16.0;
 
 /// One entry for each observation or target, in the table's order.
 #[derive(Debug, Default)]
@@ -20,7 +27,7 @@ pub struct Rows {
     pub place_comm: Communicator,
     pub place: Vec<u32>,
     /// The table's row, for messages.
-    pub origin: Vec<usize>,
+    origins: Vec<u32>,
     /// `None` for targets with no time column.
     pub times: Option<Times>,
     pub values: Vec<f64>,
@@ -49,15 +56,40 @@ impl Rows {
             table.rows() > 0,
             "{source}: there are no rows below the header"
         );
-        let mut layout = Layout::new(table, stations, request)?;
+        let stations = stations.map(|stations| stations.told(options.decimal));
+        let mut layout = Layout::new(table, stations.as_deref(), request)?;
         let times = layout.times.take();
         let (axes, located) = layout.axes;
-        let count = table.rows() * layout.sources.len();
+        let selection = Selection::new(
+            table,
+            options,
+            &Vec::from_iter(layout.replicate.into_iter().chain(layout.label)),
+        )?;
+        let region = options.region.filter(|_| request.values);
+        let [from, until] = options.window(
+            times
+                .as_ref()
+                .map(|times| times.1)
+                .filter(|_| request.values),
+        )?;
+        let inside = (table.borrowed..table.rows()).filter(|&row| {
+            selection.keeps(row)
+                && times
+                    .as_ref()
+                    .is_none_or(|times| (from..=until).contains(&times.0[row]))
+        });
+        let count = inside.clone().count() * layout.sources.len();
+        let each = BYTES_PER_READING + BYTES_PER_COVARIATE * layout.covariates.len() as f64;
+        request.memory.check(
+            table.bytes() + each * count as f64,
+            &format!("holding the {count} readings of {source}"),
+            READ_LESS,
+        )?;
         let mut rows = Self {
             axis_names: axes.names(located),
             geographic: axes.geographic,
             place: Vec::with_capacity(count),
-            origin: Vec::with_capacity(count),
+            origins: Vec::with_capacity(count),
             values: Vec::with_capacity(count),
             covariates: vec![Vec::new(); layout.covariates.len()],
             levels: request
@@ -67,54 +99,59 @@ impl Rows {
             replicates: layout.replicate.map(|_| Vec::new()),
             variables: layout.variables.clone(),
             reading: layout.description(),
-            notes: layout.notes.clone(),
+            notes: layout
+                .notes
+                .iter()
+                .cloned()
+                .chain(layout.grouping_note())
+                .collect(),
             ..Self::default()
         };
-        let [from, until] = options.window(
-            times
-                .as_ref()
-                .map(|times| times.1)
-                .filter(|_| request.values),
-        )?;
-        let inside = (table.borrowed..table.rows()).filter(|&row| {
-            times
-                .as_ref()
-                .is_none_or(|times| (from..=until).contains(&times.0[row]))
-        });
         let mut empty = 0;
+        let mut station_of = HashMap::new();
         let mut by_station = HashMap::new();
         for (row, cell) in
             inside.flat_map(|row| layout.sources.iter().map(move |&cell| (row, cell)))
         {
-            if let Some(column) = cell.column {
-                let Some(value) = options.number(table, row, column)? else {
-                    empty += 1;
-                    continue;
-                };
-                rows.values.push(value);
+            let value = cell
+                .column
+                .map(|column| options.number(table, row, column))
+                .transpose()?;
+            if value == Some(None) {
+                empty += 1;
+                continue;
+            }
+            let name = layout.name(row, cell);
+            let key = layout.names.map(|names| table.key(row, names));
+            let station = match key.filter(|_| layout.stations.is_some()) {
+                Some(key) => match station_of.get(&key) {
+                    Some(&station) => station,
+                    None => *station_of.entry(key).or_insert(layout.station(row, cell)?),
+                },
+                None => cell.station,
+            };
+            let position = axes.read(
+                located,
+                station.filter(|_| !layout.has_coordinates).unwrap_or(row),
+            )?;
+            if region.is_some_and(|region| !region.contains(position, axes.geographic)) {
+                continue;
             }
             let variable = layout.label.map_or(Ok(cell.variable), |label| {
                 rows.variable(table, row, label, request)
             })?;
-            let station = layout.station(row, cell)?;
-            let mut number = |at: usize| {
-                Ok(rows.gazetteer.number(Place {
-                    name: layout.name(row, cell),
-                    position: axes.read(located, at)?,
-                    variable,
-                }))
+            let mut number = || {
+                rows.gazetteer
+                    .number_of(name.as_deref(), position, variable)
             };
+            // A station is one place, however its name is spelt.
             let place = match station.filter(|_| !layout.has_coordinates) {
-                Some(station) => match by_station.get(&(station, variable)) {
-                    Some(&place) => place,
-                    None => *by_station
-                        .entry((station, variable))
-                        .or_insert(number(station)?),
-                },
-                None => number(row)?,
+                Some(station) => *by_station.entry((station, variable)).or_insert_with(number),
+                None => number(),
             };
+            rows.values.extend(value.flatten());
             rows.place.push(place);
-            rows.origin.push(row);
+            rows.origins.push(row as u32);
             rows.add_details(&layout, row, station, request)?;
         }
         let comm = table.comm;
@@ -126,7 +163,7 @@ impl Rows {
                 .map(|time| style.write(time));
             return Err(input!(
                 "{source}: there are no values to use: they are all missing, \
-                 or outside --from and --until. The times run from {first} to \
+                 or outside --from, --until and data.region. The times run from {first} to \
                  {last}"
             ));
         }
@@ -135,8 +172,12 @@ impl Rows {
             rows.notes
                 .push(format!("{source}: {empty} missing values were left out"));
         }
-        rows.times = times
-            .map(|(times, style)| (rows.origin.iter().map(|&row| times[row]).collect(), style));
+        rows.times = times.map(|(times, style)| {
+            match rows.origins.iter().copied().eq(0..times.len() as u32) {
+                true => (times, style),
+                false => (rows.origins().map(|row| times[row]).collect(), style),
+            }
+        });
         require!(
             rows.variables.len() <= MOST_VARIABLES,
             "{source}: there are {} variables, and the limit is \
@@ -144,6 +185,15 @@ impl Rows {
             rows.variables.len()
         );
         Ok(rows)
+    }
+
+    /// The table's row of an entry.
+    pub fn origin(&self, entry: usize) -> usize {
+        self.origins[entry] as usize
+    }
+
+    pub fn origins(&self) -> impl Iterator<Item = usize> {
+        self.origins.iter().map(|&row| row as usize)
     }
 
     /// Adds a reading's covariates, error variance and replicate.
@@ -198,14 +248,13 @@ impl Rows {
     /// Whether these rows have more than one text in a column.
     pub fn differ_in(&self, table: &Table, column: usize) -> bool {
         let first = table.comm.first(
-            self.origin
-                .first()
-                .map(|&row| table.cell(row, column).into_owned()),
+            self.origins()
+                .next()
+                .map(|row| table.cell(row, column).into_owned()),
         );
         table.comm.any(
-            self.origin
-                .iter()
-                .any(|&row| Some(&*table.cell(row, column)) != first.as_deref()),
+            self.origins()
+                .any(|row| Some(&*table.cell(row, column)) != first.as_deref()),
         )
     }
 
@@ -217,7 +266,7 @@ impl Rows {
             .position(|&k| self.gazetteer.places[k as usize] == *place);
         table
             .comm
-            .first(first.map(|k| table.place(self.origin[k])))
+            .first(first.map(|k| table.place(self.origin(k))))
             .unwrap_or_default()
     }
 
@@ -242,7 +291,7 @@ impl Rows {
         let span = comm.span(own.len());
         let numbers: Vec<u32> = comm
             .chain(&own)
-            .map(|place| self.gazetteer.number(place))
+            .map(|place| self.gazetteer.number(&place))
             .collect();
         self.place
             .iter_mut()

@@ -276,19 +276,25 @@ impl Series {
     ) -> (Self, Vec<usize>) {
         let runs = Stretch::end_to_end(stretches);
         let schedule = |stamps: &[Stamp]| {
+            let within = |Stretch { replicate, steps }: &Stretch| {
+                Stamp::during(stamps, *replicate, steps.clone())
+            };
+            let entries = stretches.iter().zip(&runs).flat_map(|(stretch, run)| {
+                let entry = |stamp: &Stamp| {
+                    (
+                        run.start + (stamp.step - stretch.steps.start) as usize,
+                        stamp.site,
+                    )
+                };
+                stamps[within(stretch)].iter().map(entry)
+            });
             let mut kept = Vec::new();
-            let mut entries = Vec::new();
-            for (Stretch { replicate, steps }, run) in stretches.iter().zip(&runs) {
-                let within = Stamp::during(stamps, *replicate, steps.clone());
-                let entry =
-                    |stamp: &Stamp| (run.start + (stamp.step - steps.start) as usize, stamp.site);
-                entries.extend(stamps[within.clone()].iter().map(entry));
-                kept.extend(within);
-            }
-            (
-                Schedule::new(runs.last().map_or(0, |run| run.end), entries),
-                kept,
-            )
+            stretches
+                .iter()
+                .for_each(|stretch| kept.extend(within(stretch)));
+            let mut schedule = Schedule::new(runs.last().map_or(0, |run| run.end), entries);
+            schedule.sites.shrink_to_fit();
+            (schedule, kept)
         };
         let (mut rows, kept) = schedule(rows);
         let (mut targets, _) = schedule(targets);

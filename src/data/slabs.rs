@@ -39,7 +39,7 @@ impl Record {
             stamps
                 .iter_mut()
                 .zip(places)
-                .for_each(|(stamp, place)| stamp.site = gazetteer.number(place));
+                .for_each(|(stamp, place)| stamp.site = gazetteer.number(&place));
             record.stamps.extend(stamps);
             record.values.extend(values);
             record

@@ -117,7 +117,7 @@ pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
     let domain = plane
         .boundary
         .as_ref()
-        .map(|polygon| polygon.moved(|p| request.project(p)))
+        .map(|parts| request.frame.region(parts))
         .unwrap_or_else(|| {
             Polygon::hull(
                 corners

@@ -22,7 +22,7 @@ pub struct Plane {
     /// These three are in the data's own coordinates.
     pub(crate) mesh: Option<Mesh>,
     pub(crate) grid: Option<Grid>,
-    pub(crate) boundary: Option<Polygon>,
+    pub(crate) boundary: Option<Vec<Polygon>>,
     pub(crate) max_edge: Option<f64>,
     pub(crate) margin: Option<f64>,
     /// About how many nodes the fine part may have.

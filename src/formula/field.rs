@@ -95,7 +95,7 @@ pub struct Field {
     pub(crate) tau_by: Vec<String>,
     pub(crate) anisotropy_by: Vec<String>,
     /// In the data's own coordinates.
-    pub(crate) barrier: Option<Polygon>,
+    pub(crate) barrier: Option<Vec<Polygon>>,
 }
 
 impl Field {

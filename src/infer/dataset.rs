@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::data::{Data, Record, Request, Rows, Sharing, Variables};
-use crate::error::Result;
+use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables};
+use crate::error::{Result, require};
 use crate::faults::Fault;
 use crate::formula::Formula;
 use crate::model::{Intake, Omitted, Received, Sample, Trend};
@@ -11,6 +11,7 @@ use crate::model::{Intake, Omitted, Received, Sample, Trend};
 #[derive(Clone)]
 pub struct Dataset<'a> {
     pub data: &'a Data,
+
     pub formula: Formula,
     pub record: Record,
     /// The readings that are codes for a missing value, which `record` lacks.
@@ -27,9 +28,19 @@ impl<'a> Dataset<'a> {
         Self::shared(data, formula, Sharing::None)
     }
 
-    pub(super) fn rows(data: &Data, formula: &Formula, sharing: Sharing) -> Result<Rows> {
+    /// Does some work with what a formula requests of its data.
+    pub fn requesting<T>(
+        formula: &Formula,
+        sharing: Sharing,
+        work: impl FnOnce(&Request) -> T,
+    ) -> T {
+        let varying = formula
+            .fields
+            .iter()
+            .flat_map(|field| [&field.kappa_by, &field.tau_by, &field.anisotropy_by]);
+        let extras = Vec::from_iter(varying.flatten().cloned());
         let covariates = Trend::covariates_of(&formula.mean);
-        let request = Request {
+        work(&Request {
             options: &formula.data,
             covariates: &covariates,
             levels: None,
@@ -42,30 +53,59 @@ impl<'a> Dataset<'a> {
                 Variables::Named
             },
             sharing,
-        };
-        Rows::read(&data.table, data.stations.as_deref(), &request)
+            extras: &extras,
+            memory: formula.solver.memory(),
+        })
+    }
+
+    pub(super) fn rows(
+        data: &Data,
+        formula: &Formula,
+        sharing: Sharing,
+    ) -> Result<(Arc<Table>, Rows)> {
+        let (table, rows) = Self::requesting(formula, sharing, |request| {
+            let table = data.table(request)?;
+            Rows::read(&table, data.stations.as_deref(), request).map(|rows| (table, rows))
+        })?;
+        let others = formula
+            .fields
+            .iter()
+            .flat_map(|field| [&field.wind, &field.covariates])
+            .flatten();
+        for name in formula.data.select.keys() {
+            let has_it = |own: &Table| own.find(&[name]).is_some() || own.selected.contains(name);
+            require!(
+                has_it(&table) || others.clone().any(|other| has_it(other)),
+                "{}: data.select has `{name}`, and there is no such column or dimension. {}",
+                table.source,
+                table.listing()
+            );
+        }
+
+        Ok((table, rows))
     }
 
     /// If the table is divided among ranks, the record is too.
     pub fn shared(data: &'a Data, formula: &Formula, sharing: Sharing) -> Result<Self> {
-        let table = &data.table;
-        let rows = Self::rows(data, formula, sharing)?;
+        let (table, mut rows) = Self::rows(data, formula, sharing)?;
         let mut notes = Vec::new();
-        let record = Record::new(&rows, table, formula.time.step()?, &mut notes)?;
+        let record = Record::new(&mut rows, &table, formula.time.step()?, &mut notes)?;
         let received = Received::new(record, None, formula.outliers);
-        received.check_domain(Sample::transform_of(formula)?, &rows, table)?;
+        received.check_domain(Sample::transform_of(formula)?, &rows, &table)?;
         let mut record = received
             .record
             .merged(&formula.data, &table.source, &mut notes);
         let formula = super::gridded::formula(formula, &mut record)
             .map_err(|error| error.within(&table.source))?;
-        if formula.solver.is_spectral() {
-            record.frame.georeference = table.grid_of(formula.data.value.as_deref());
-        }
+        let described = table.georeference_of(formula.data.value.as_deref());
+        record.frame.georeference = described.map(|own| {
+            own.of_model(formula.solver.is_spectral(), record.variables.len())
+                .into()
+        });
         let labels = table
             .find(&["variable"])
             .filter(|_| record.variables.is_empty());
-        if labels.is_some_and(|column| rows.differ_in(table, column)) {
+        if labels.is_some_and(|column| rows.differ_in(&table, column)) {
             notes.push(
                 "the column `variable` is ignored, and all the rows count as \
                  one variable: keep the rows of one, or set \
@@ -88,6 +128,7 @@ impl<'a> Dataset<'a> {
     pub fn under(&self, formula: Formula) -> Self {
         Self {
             data: self.data,
+
             formula,
             record: self.record.blank(),
             codes: None,
@@ -100,7 +141,7 @@ impl<'a> Dataset<'a> {
     /// The rows that a model takes of some readings, and the faults of the rest.
     pub fn taken(&self, record: Record) -> Result<(Self, Vec<Fault>)> {
         let intake = Intake::new(record, &self.formula)
-            .map_err(|error| error.within(&self.data.table.source))?;
+            .map_err(|error| error.within(self.data.source.name()))?;
         let mut dataset = self.under(self.formula.clone());
         dataset.omitted = intake.omitted(&Omitted::default());
         dataset.notes.extend(intake.note());

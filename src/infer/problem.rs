@@ -76,7 +76,7 @@ pub fn is_unidentified(name: &str, series: &Series) -> bool {
 impl<'a> Problem<'a> {
     pub fn new(dataset: &'a Dataset<'a>, record: Record) -> Result<Self> {
         let formula = &dataset.formula;
-        let file = &dataset.data.table.source;
+        let file = dataset.data.source.name();
         let mut sample = Sample::new(record, formula).map_err(|error| error.within(file))?;
         sample.omitted = dataset.omitted.clone();
         let series = sample.series()?;
@@ -193,7 +193,8 @@ impl<'a> Problem<'a> {
         // The rows are not kept, so the one that is to be named is found by
         // reading them again.
         record.check_within(mesh, &Vec::from_iter(0..record.places.len()), |place| {
-            Ok(Dataset::rows(data, self.formula, Sharing::Rows)?.origin_of(place, &data.table))
+            let (table, rows) = Dataset::rows(data, self.formula, Sharing::Rows)?;
+            Ok(rows.origin_of(place, &table))
         })
     }
 

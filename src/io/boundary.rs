@@ -18,20 +18,27 @@ const AREAL: [&str; 5] = [
     "GeometryCollection",
 ];
 
-pub fn read(path: &Path) -> Result<Polygon> {
-    let text = super::read_text(path)?;
-    let source = path.display().to_string();
-    let rings = match text.trim_start().starts_with('{') {
-        true => from_geojson(&text).map_err(|error| error.within(&source))?,
-        false => from_table(&super::csv::parse(&source, &text, Default::default())?)?,
+/// The parts of a region, which may touch or overlap.
+pub fn read(path: &Path) -> Result<Vec<Polygon>> {
+    parse(&path.display().to_string(), &super::read_text(path)?)
+}
+
+pub fn parse(source: &str, text: &str) -> Result<Vec<Polygon>> {
+    let parts = match text.trim_start().starts_with('{') {
+        true => from_geojson(text).map_err(|error| error.within(source))?,
+        false => vec![from_table(&super::csv::read(
+            source,
+            text.as_bytes(),
+            Default::default(),
+        )?)?],
     };
-    let polygon = Polygon { rings };
-    match polygon.crossing() {
+    let parts = Vec::from_iter(parts.into_iter().map(|rings| Polygon { rings }));
+    match parts.iter().find_map(Polygon::crossing) {
         Some([x, y]) => Err(input!(
             "{source}: the boundary crosses itself near ({x}, {y}): list each \
              ring's points in order round it"
         )),
-        None => Ok(polygon),
+        None => Ok(parts),
     }
 }
 
@@ -85,32 +92,43 @@ fn from_table(table: &Table) -> Result<Vec<Vec<Point>>> {
         .collect()
 }
 
-fn from_geojson(text: &str) -> Result<Vec<Vec<Point>>> {
+/// The rings of each polygon.
+fn from_geojson(text: &str) -> Result<Vec<Vec<Vec<Point>>>> {
     let json =
         serde_json::from_str(text).map_err(|cause| input!("this is not valid GeoJSON: {cause}"))?;
-    let mut rings = Vec::new();
-    collect(json, &mut rings)?;
+    let mut polygons = Vec::new();
+    collect(json, &mut polygons)?;
+    polygons.retain(|rings| !rings.is_empty());
     require!(
-        !rings.is_empty(),
+        !polygons.is_empty(),
         "there is no Polygon or MultiPolygon in it"
     );
-    let ring = |(number, positions): (usize, Vec<Position>)| {
+    let mut number = 0;
+    let mut ring = |positions: Vec<Position>| {
+        number += 1;
         let points = positions
             .iter()
             .map(|position| Point::try_from(position.as_slice()));
-        let points = points
+        let points: Vec<Point> = points
             .collect::<std::result::Result<_, _>>()
             .map_err(|_| input!("ring {number} has a point that is not [x, y]"))?;
+        require!(
+            points.as_flattened().iter().all(|x| x.abs() < 1e100),
+            "ring {number} has a point too far off to use"
+        );
         corners(points).ok_or_else(|| input!("ring {number} has fewer than three distinct points"))
     };
-    (1..).zip(rings).map(ring).collect()
+    polygons
+        .into_iter()
+        .map(|rings| rings.into_iter().map(&mut ring).collect())
+        .collect()
 }
 
-/// Appends the rings of every polygon in a GeoJSON object.
+/// Appends every polygon in a GeoJSON object.
 ///
 /// Only the polygons go to `geojson`. It refuses a whole file for a fault in
 /// what a boundary does not use, such as an empty Point or `"properties": []`.
-fn collect(mut object: Value, rings: &mut Vec<Vec<Position>>) -> Result<()> {
+fn collect(mut object: Value, polygons: &mut Vec<Vec<Vec<Position>>>) -> Result<()> {
     let kind = object["type"].as_str().unwrap_or_default().to_owned();
     match kind.as_str() {
         "FeatureCollection" | "GeometryCollection" => {
@@ -124,9 +142,9 @@ fn collect(mut object: Value, rings: &mut Vec<Vec<Position>>) -> Result<()> {
             };
             members
                 .into_iter()
-                .try_for_each(|member| collect(member, rings))?;
+                .try_for_each(|member| collect(member, polygons))?;
         }
-        "Feature" => collect(object["geometry"].take(), rings)?,
+        "Feature" => collect(object["geometry"].take(), polygons)?,
         "Polygon" | "MultiPolygon" => {
             drop_heights(&mut object["coordinates"]);
             let geometry = serde_json::from_value(object).map_err(|cause| {
@@ -136,10 +154,8 @@ fn collect(mut object: Value, rings: &mut Vec<Vec<Position>>) -> Result<()> {
                 )
             })?;
             match geometry {
-                GeometryValue::Polygon { coordinates } => rings.extend(coordinates),
-                GeometryValue::MultiPolygon { coordinates } => {
-                    rings.extend(coordinates.into_iter().flatten())
-                }
+                GeometryValue::Polygon { coordinates } => polygons.push(coordinates),
+                GeometryValue::MultiPolygon { coordinates } => polygons.extend(coordinates),
                 _ => (),
             }
         }
@@ -180,10 +196,7 @@ mod tests {
     const TRIANGLE: &str = r#"{"type":"Polygon","coordinates":[[[0,0],[4,0],[0,3],[0,0]]]}"#;
 
     fn read_as_file(text: &str) -> Result<Polygon> {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("shore");
-        std::fs::write(&path, text).unwrap();
-        read(&path)
+        parse("shore", text).map(|parts| Polygon::union(&parts))
     }
 
     fn beside_triangle(member: &str) -> String {

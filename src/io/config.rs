@@ -11,7 +11,8 @@ use crate::mesh::Mesh;
 
 /// Keys whose values are text, though a user may write them as a number or a
 /// date.
-const TEXT: [[&str; 2]; 9] = [
+const TEXT: [[&str; 2]; 10] = [
+    ["data", "sheet"],
     ["model", "period"],
     ["data", "variable"],
     ["time", "step"],
@@ -117,6 +118,7 @@ impl Config {
             (Ok(Value::String(_)) | Err(_), _) if LISTS.iter().any(|key| key[..] == path) => {
                 terms(text).into()
             }
+            (Ok(Value::Datetime(_)), ["data", "select", _]) => text.into(),
             (Ok(value), _) if value.is_str() || !TEXT.iter().any(|key| key[..] == path) => value,
             (_, ["parameters", _, ..] | ["data", "missing"]) => {
                 format!("[{text}]").parse().unwrap_or(text.into())

@@ -1,7 +1,7 @@
 //! Outputs that take the place of any earlier file only when they are complete.
 
 use std::fs::File;
-use std::io::{BufWriter, Seek, SeekFrom, Write};
+use std::io::{BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use crate::communicator::Ranks;
@@ -67,28 +67,25 @@ impl Output {
         &mut self,
         write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>,
     ) -> Result<()> {
-        self.with_file(|file| write(file))
+        let done = self.writer.as_mut().map_or(Ok(()), |file| write(file));
+        done.map_err(|cause| self.failed(cause))
     }
 
-    /// Replaces some of the bytes that have been written. Nothing may follow.
-    pub fn overwrite(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.with_file(|file| {
-            file.seek(SeekFrom::Start(offset))
-                .and_then(|_| file.write_all(bytes))
-        })
+    /// A file with no name, on the disk that the output is for.
+    pub fn scratch(&self) -> Result<File> {
+        let file = if self.in_place {
+            tempfile::tempfile()
+        } else {
+            tempfile::tempfile_in(folder(&self.path))
+        };
+        file.map_err(|cause| self.failed(cause))
     }
 
-    fn with_file(
-        &mut self,
-        work: impl FnOnce(&mut BufWriter<File>) -> std::io::Result<()>,
-    ) -> Result<()> {
-        self.writer
-            .as_mut()
-            .map_or(Ok(()), work)
-            .map_err(|source| Error::Write {
-                path: self.path.clone(),
-                source,
-            })
+    pub fn failed(&self, source: std::io::Error) -> Error {
+        Error::Write {
+            path: self.path.clone(),
+            source,
+        }
     }
 
     /// Gives a finished file its name, by way of a copy beside it.
@@ -120,10 +117,7 @@ impl Output {
                 self.publish(writer.get_ref())
             }
         });
-        done.map_err(|source| Error::Write {
-            path: self.path,
-            source,
-        })
+        done.map_err(|cause| self.failed(cause))
     }
 }
 

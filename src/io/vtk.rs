@@ -30,7 +30,12 @@ impl Grid {
         let axes = Axes::find(table, false)
             .ok_or_else(|| input!("VTK needs a table with coordinates: write it as .csv"))?;
         let [east, north] = axes.names(table);
-        let (times, _) = time::read_column(table, table.named("time")?, None, None)?;
+        let (times, _) = time::read_column(
+            table,
+            table.named("time")?,
+            Default::default(),
+            &mut Vec::new(),
+        )?;
         let coordinates = [table.numbers(&east)?, table.numbers(&north)?];
         let (times, steps) = levels(&times);
         let mut places = IndexSet::new();

@@ -5,16 +5,16 @@ use std::path::Path;
 
 use serde_json::{Map, Value, json};
 
-use super::netcdf::{Dataset, Frames, Written};
 use super::vtk::Grid;
-use super::{Output, csv};
+use super::{Output, csv, netcdf, parquet};
 use crate::data::table::Column;
 use crate::data::{Axes, Table};
 use crate::error::{Result, input, require};
+use crate::memory::Memory;
 
 impl Table {
-    /// Writes NetCDF if the name ends in `.nc`, GeoJSON for `.geojson`, VTK for
-    /// `.vtu` and `.vtk`, and otherwise CSV.
+    /// Writes NetCDF if the name ends in `.nc`, Parquet for `.parquet`, GeoJSON for
+    /// `.geojson`, VTK for `.vtu` and `.vtk`, and otherwise CSV.
     ///
     /// ```
     /// use driftfield::Table;
@@ -35,10 +35,9 @@ impl Table {
 enum Format {
     Csv,
     GeoJson,
-    /// NetCDF on the input's own grid.
-    Frames(Written),
+    NetCdf(Box<netcdf::Writer>),
+    Parquet(Box<parquet::Writer>),
     /// These cannot be written until all the rows are known.
-    NetCdf,
     Vtu,
     Vtk,
     /// A name that suits a figure or a page, and so no table.
@@ -74,15 +73,17 @@ impl TableWriter {
     pub fn create(path: impl AsRef<Path>) -> Result<Self> {
         let (path, ending) = (path.as_ref(), super::extension(path.as_ref()));
         let foreign =
-            ["xlsx", "xls", "parquet", "gz", "tif", "tiff", "shp"].contains(&ending.as_str());
+            ["xlsx", "xls", "zip", "zst", "gz", "tif", "tiff", "shp"].contains(&ending.as_str());
         require!(
             !foreign,
             "{}: that format is not written: end the name in .csv, .nc, \
-             .geojson or .vtu",
+             .parquet, .geojson or .vtu",
             path.display()
         );
+        let output = Output::create(path)?;
         let format = match ending.as_str() {
-            "nc" | "nc4" => Format::NetCdf,
+            "nc" | "nc4" => Format::NetCdf(netcdf::Writer::new(output.scratch()?).into()),
+            "parquet" | "pq" => Format::Parquet(Box::default()),
             "vtu" => Format::Vtu,
             "vtk" => Format::Vtk,
             "geojson" => Format::GeoJson,
@@ -90,7 +91,7 @@ impl TableWriter {
             _ => Format::Csv,
         };
         Ok(Self {
-            output: Output::create(path)?,
+            output,
             format,
             started: false,
             held: Table::default(),
@@ -100,16 +101,20 @@ impl TableWriter {
     /// Adds a table's rows.
     pub fn append(&mut self, table: &Table) -> Result<()> {
         let first = !std::mem::replace(&mut self.started, true);
-        if first
-            && matches!(self.format, Format::NetCdf)
-            && let Some(frames) = Frames::of(table)
-        {
-            self.format = Format::Frames(frames.begin(&mut self.output)?);
-        }
         match &mut self.format {
-            Format::Frames(written) => written.append(table, &mut self.output),
+            Format::NetCdf(writer) => writer.append(table, &self.output),
+            Format::Parquet(writer) => writer.append(table, &mut self.output),
             Format::Csv => self.output.write(|out| csv::write(out, table, first)),
-            Format::NetCdf | Format::Vtu | Format::Vtk => self.held.append(table),
+            Format::Vtu | Format::Vtk => {
+                // The arrays are held beside the rows, and then encoded.
+                let needed = 4.0 * (self.held.bytes() + table.bytes());
+                Memory::new(None).check(
+                    needed,
+                    "a VTK file of these rows",
+                    "write them as .nc or .parquet",
+                )?;
+                self.held.append(table)
+            }
             Format::Picture => Err(input!(
                 "a table cannot be written as a picture or a page: end the \
                  name in .csv, or use `report`"
@@ -128,11 +133,10 @@ impl TableWriter {
 
     /// Puts the file in place.
     pub fn finish(mut self) -> Result<()> {
-        match &self.format {
+        match self.format {
             Format::GeoJson if self.started => self.output.write(|out| writeln!(out, "\n]}}"))?,
-            Format::Frames(written) => written.finish(&mut self.output)?,
-            Format::NetCdf => Dataset::new(&self.held)
-                .and_then(|dataset| self.output.write(|out| dataset.write(out)))?,
+            Format::NetCdf(writer) => writer.finish(&mut self.output)?,
+            Format::Parquet(writer) => writer.finish(&mut self.output)?,
             Format::Vtu => Grid::new(&self.held)
                 .and_then(|grid| self.output.write(|out| grid.write_xml(out)))?,
             Format::Vtk => Grid::new(&self.held)
@@ -157,9 +161,15 @@ fn features(out: &mut dyn Write, table: &Table, axes: Axes, first: bool) -> std:
         let properties: Map<String, Value> = others
             .map(|column| (table.name(column).into(), cell(column)))
             .collect();
-        let position = axes
+        let mut position = axes
             .columns
             .map(|column| table.number(row, column).ok().flatten());
+        if let Some(longitude) = position[0]
+            .as_mut()
+            .filter(|east| axes.geographic && east.abs() > 180.0)
+        {
+            *longitude -= 360.0 * (*longitude / 360.0).round();
+        }
         let feature = json!({ "type": "Feature", "geometry": { "type": "Point", "coordinates": position }, "properties": properties });
         write!(
             out,

@@ -1,12 +1,15 @@
-//! The first sheet of a workbook that has anything on it.
+//! The sheet of a workbook that holds the table.
 
-use std::io::{Cursor, Read};
+use std::fs::File;
+use std::io::{BufReader, Read};
 
-use calamine::{Data, Reader, Xlsx};
+use calamine::{Data, Reader, SheetType, Xlsx};
 
-use super::table::{Builder, Gap};
-use crate::data::Table;
-use crate::error::{Result, input};
+use super::builder::{Builder, Gap};
+use crate::data::time::TimeColumns;
+use crate::data::{Axes, Request, Table};
+use crate::error::{Error, Result, input, require};
+use crate::text::some_of;
 
 fn text(cell: &Data) -> String {
     match cell {
@@ -29,8 +32,8 @@ fn text(cell: &Data) -> String {
 
 /// What the parts of an archive hold in all, counted as far as a limit. The
 /// sizes that it declares may be false.
-fn inflated(bytes: &[u8], limit: u64) -> zip::result::ZipResult<u64> {
-    let mut archive = zip::ZipArchive::new(Cursor::new(bytes))?;
+fn inflated(file: &File, limit: u64) -> zip::result::ZipResult<u64> {
+    let mut archive = zip::ZipArchive::new(file)?;
     let mut size = 0;
     for part in 0..archive.len() {
         size += std::io::copy(
@@ -41,66 +44,140 @@ fn inflated(bytes: &[u8], limit: u64) -> zip::result::ZipResult<u64> {
     Ok(size)
 }
 
-/// `limit` is the most bytes that it may hold once it is decompressed.
-pub fn parse(source: &str, bytes: Vec<u8>, limit: u64) -> Result<Table> {
+pub fn is_workbook(file: &File) -> bool {
+    zip::ZipArchive::new(file)
+        .is_ok_and(|archive| archive.index_for_name("[Content_Types].xml").is_some())
+}
+
+fn unreadable(source: &str, cause: impl std::fmt::Display) -> Error {
+    input!("{source}: it cannot be read as an xlsx workbook ({cause}): save the sheet as CSV")
+}
+
+/// A sheet's table, unless it is empty.
+fn sheet(
+    source: &str,
+    workbook: &mut Xlsx<BufReader<File>>,
+    name: &str,
+    limit: u64,
+) -> Result<Option<Table>> {
     const COLUMNS: usize = 16_384;
-    let unreadable = |cause: &dyn std::fmt::Display| {
-        input!(
-            "{source}: it cannot be read as an xlsx workbook ({cause}): save \
-             the sheet as CSV"
-        )
+    let damaged = |cause| unreadable(source, cause);
+    // Cells are taken one by one, because a sheet with one far corner filled would be vast
+    // as a rectangle.
+    let mut reader = workbook.worksheet_cells_reader(name).map_err(damaged)?;
+    let mut cells = Vec::new();
+    let mut size = 0;
+    while let Some(cell) = reader.next_cell().map_err(damaged)? {
+        let (row, column) = cell.get_position();
+        let text = text(&cell.get_value().clone().into());
+        size += text.len() as u64;
+        cells.extend((!text.is_empty()).then_some((row as usize, column as usize, text)));
+        if size > limit {
+            return Err(super::too_large(source, limit));
+        }
+    }
+    cells.sort_by_key(|cell| (cell.0, cell.1));
+    let columns = || cells.iter().map(|cell| cell.1);
+    let Some((left, right)) = columns().min().zip(columns().max()) else {
+        return Ok(None);
     };
-    let damaged = |cause| unreadable(&cause);
-    if inflated(&bytes, limit).map_err(|cause| unreadable(&cause))? > limit {
+    let rows = || cells.chunk_by(|a, b| a.0 == b.0);
+    require!(
+        right < COLUMNS && rows().count() as u64 * (right + 1 - left) as u64 <= limit / 8,
+        "{source}: the sheet `{name}` reaches column {}, far beyond its table: clear the cells out there",
+        right + 1
+    );
+    let mut builder = Builder::new(source, None);
+    for row in rows() {
+        let mut texts = vec![""; right + 1 - left];
+        row.iter().for_each(|cell| texts[cell.1 - left] = &cell.2);
+        builder.push(row[0].0 + 1, &texts)?;
+    }
+    builder.finish(Gap::default()).map(Some)
+}
+
+/// How much a table is like one of readings, or else of places. Notes have no column of numbers.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Likeness {
+    Unreadable,
+    Words,
+    Numbers,
+    Wanted,
+}
+
+fn likeness(table: &Table, wants_readings: bool) -> Likeness {
+    let is_of_numbers = |column| {
+        let sample = 0..table.rows().min(1000);
+        let numbers = sample
+            .clone()
+            .filter(|&row| matches!(table.number(row, column), Ok(Some(_))))
+            .count();
+        numbers
+            > sample
+                .filter(|&row| table.number(row, column).is_err())
+                .count()
+    };
+    if !(1..table.columns.len()).any(is_of_numbers) {
+        Likeness::Words
+    } else if if wants_readings {
+        TimeColumns::are_in(table)
+    } else {
+        Axes::find(table, false).is_some()
+    } {
+        Likeness::Wanted
+    } else {
+        Likeness::Numbers
+    }
+}
+
+/// The sheet that `data.sheet` names, or else the first that is most like what is requested.
+/// `limit` is the most bytes that the file may hold once it is decompressed.
+pub fn read(source: &str, file: File, request: Option<&Request>, limit: u64) -> Result<Table> {
+    if inflated(&file, limit).map_err(|cause| unreadable(source, cause))? > limit {
         return Err(super::too_large(source, limit));
     }
-    let mut workbook = Xlsx::new(Cursor::new(bytes)).map_err(damaged)?;
-    let names = workbook.sheet_names();
-    let mut builder = Builder::new(source);
-    for name in &names {
-        // Cells are taken one by one, because a sheet with one far corner
-        // filled would be vast as a rectangle.
-        let mut reader = workbook.worksheet_cells_reader(name).map_err(damaged)?;
-        let mut cells = Vec::new();
-        let mut size = 0;
-        while let Some(cell) = reader.next_cell().map_err(damaged)? {
-            let (row, column) = cell.get_position();
-            let text = text(&cell.get_value().clone().into());
-            size += text.len() as u64;
-            cells.extend((!text.is_empty()).then_some((row as usize, column as usize, text)));
-            if size > limit {
-                return Err(super::too_large(source, limit));
-            }
-        }
-        cells.sort_by_key(|cell| (cell.0, cell.1));
-        let Some((left, right)) = cells
-            .iter()
-            .map(|cell| cell.1)
-            .min()
-            .zip(cells.iter().map(|cell| cell.1).max())
-        else {
+    let mut workbook =
+        Xlsx::new(BufReader::new(file)).map_err(|cause| unreadable(source, cause))?;
+    let sheets = workbook
+        .sheets_metadata()
+        .iter()
+        .filter(|sheet| sheet.typ == SheetType::WorkSheet);
+    let names = Vec::from_iter(sheets.map(|sheet| sheet.name.clone()));
+    let request = request.filter(|request| request.values);
+    let chosen = request.and_then(|request| request.options.sheet.as_ref());
+    let is_chosen = |name: &&String| chosen.is_none_or(|chosen| chosen.eq_ignore_ascii_case(name));
+    require!(
+        chosen.is_none() || names.iter().any(|name| is_chosen(&name)),
+        "{source}: data.sheet names no sheet of it. They are: {}",
+        some_of(&names)
+    );
+    let mut best: Option<(Likeness, &str, Result<Table>)> = None;
+    for name in names.iter().filter(is_chosen) {
+        let Some(table) = sheet(source, &mut workbook, name, limit).transpose() else {
             continue;
         };
-        if right >= COLUMNS
-            || cells.chunk_by(|a, b| a.0 == b.0).count() as u64 * (right + 1 - left) as u64
-                > limit / 8
-        {
-            return Err(input!(
-                "{source}: the sheet `{name}` reaches column {}, far beyond \
-                 its table: clear the cells out there",
-                right + 1
-            ));
+        let own = table.as_ref().map_or(Likeness::Unreadable, |table| {
+            likeness(table, request.is_some())
+        });
+        // A fault in one sheet says more than the notes on another.
+        let outranks = |best: &(Likeness, _, _)| match (best.0, own) {
+            (Likeness::Words, Likeness::Unreadable) => true,
+            (Likeness::Unreadable, Likeness::Words) => false,
+            (best, own) => own > best,
+        };
+        if best.as_ref().is_none_or(outranks) {
+            best = Some((own, name, table));
         }
-        for row in cells.chunk_by(|a, b| a.0 == b.0) {
-            let mut texts = vec![""; right + 1 - left];
-            row.iter().for_each(|cell| texts[cell.1 - left] = &cell.2);
-            builder.push(row[0].0 + 1, &texts)?;
+        if own == Likeness::Wanted {
+            break;
         }
-        let mut table = builder.finish(Gap::default())?;
-        table.notes.extend(
-            (names.len() > 1).then(|| format!("{source}: only the sheet `{name}` was read")),
-        );
-        return Ok(table);
     }
-    Err(input!("{source}: every sheet is empty"))
+    let (_, name, table) = best.ok_or_else(|| input!("{source}: every sheet is empty"))?;
+    let mut table = table?;
+    if names.len() > 1 && chosen.is_none() {
+        table.notes.push(format!(
+            "{source}: only the sheet `{name}` was read: data.sheet names another"
+        ));
+    }
+    Ok(table)
 }

@@ -5,7 +5,8 @@
 //! on a sloping edge, which would move the barriers of saved models.
 
 use geo::line_intersection::{LineIntersection, line_intersection};
-use geo::{Area, Coord, Euclidean, Length, Line, LineString};
+use geo::orient::Direction;
+use geo::{Area, Coord, Euclidean, Length, Line, LineString, Orient};
 use serde::{Deserialize, Serialize};
 
 use crate::communicator::Communicator;
@@ -225,6 +226,74 @@ impl Polygon {
                 .iter()
                 .map(|ring| ring.iter().map(|&p| to(p)).collect())
                 .collect(),
+        }
+    }
+
+    /// Its image under a map that bends straight lines. An edge is halved until its
+    /// image is straight to within a small part of the whole.
+    pub fn mapped(&self, to: impl Fn(Point) -> Point) -> Self {
+        const STRAIGHT: f64 = 2e-4;
+        const MOST_HALVINGS: u32 = 10;
+        let tolerance = STRAIGHT * self.moved(&to).bounds().diagonal();
+        let ring = |ring: &Vec<Point>| {
+            let mut image = Vec::new();
+            let mut edges = Vec::from_iter(
+                (0..ring.len())
+                    .rev()
+                    .map(|k| (ring[k], ring[(k + 1) % ring.len()], 0)),
+            );
+            while let Some((a, b, halvings)) = edges.pop() {
+                let bends = |t: f64| {
+                    distance_to_edges(to(between(a, b, t)), [[to(a), to(b)]].into_iter())
+                        > tolerance
+                };
+                if halvings < MOST_HALVINGS && (bends(0.5) || bends(0.25)) {
+                    let middle = between(a, b, 0.5);
+                    edges.extend([(middle, b, halvings + 1), (a, middle, halvings + 1)]);
+                } else {
+                    image.push(to(a));
+                }
+            }
+            image
+        };
+        Self {
+            rings: self.rings.iter().map(ring).collect(),
+        }
+    }
+
+    /// The points that lie in any of some parts. If there are several, each is an outline
+    /// followed by its holes.
+    pub fn union(parts: &[Self]) -> Self {
+        /// Rounding leaves gaps of this relative width between parts that touch.
+        const SLIVER: f64 = 1e-6;
+        let all = Self {
+            rings: parts.iter().flat_map(|part| part.rings.clone()).collect(),
+        };
+        let least = SLIVER * all.bounds().diagonal();
+        let boxes = Vec::from_iter(parts.iter().map(Self::bounds));
+        let meet = |a: &Bounds, b: &Bounds| {
+            (0..2).all(|k| a.low[k] <= b.high[k] + least && b.low[k] <= a.high[k] + least)
+        };
+        if !(0..boxes.len()).any(|k| boxes[..k].iter().any(|other| meet(&boxes[k], other))) {
+            return all;
+        }
+        let oriented = |part: &Self| {
+            let mut rings = part.rings.iter().cloned().map(LineString::from);
+            Some(geo::Polygon::new(rings.next()?, rings.collect()).orient(Direction::Default))
+        };
+        let union = geo::unary_union(&Vec::from_iter(parts.iter().filter_map(oriented)));
+        let rings = union
+            .iter()
+            .flat_map(|part| std::iter::once(part.exterior()).chain(part.interiors()));
+        let rings = rings.map(|ring| Self {
+            rings: vec![ring.coords().skip(1).map(|&corner| corner.into()).collect()],
+        });
+        let is_wide = |ring: &Self| {
+            let (area, perimeter) = ring.measure();
+            area > least * perimeter
+        };
+        Self {
+            rings: rings.filter(is_wide).flat_map(|ring| ring.rings).collect(),
         }
     }
 

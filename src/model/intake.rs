@@ -68,7 +68,7 @@ impl Received {
         Err(input!(
             "{}: the value is {}, and the transform needs values {least}: \
              correct it, or change model.transform",
-            table.place(rows.origin[k]),
+            table.place(rows.origin(k)),
             rows.values[k]
         ))
     }

@@ -1,6 +1,7 @@
 //! Reading further tables as a model's own data were read.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use super::{Model, Received};
 use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables};
@@ -21,35 +22,39 @@ impl Model {
             style,
             variables: Variables::Known(&record.variables),
             sharing: Sharing::None,
+            extras: &[],
+            memory: self.solver.memory(),
         }
     }
 
     /// A station that is only named is one of the model's own.
-    pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<Rows> {
-        Rows::read(
-            &data.table,
-            data.stations.as_deref().or(self.station_table()?.as_ref()),
-            request,
-        )
+    pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<(Arc<Table>, Rows)> {
+        let table = data.table(request)?;
+        let own = self.station_table()?;
+        let rows = Rows::read(&table, data.stations.as_deref().or(own.as_ref()), request)?;
+        Ok((table, rows))
     }
 
     /// Further observations, on the model's plane and axis.
-    pub(crate) fn further(&self, data: &Data, notes: &mut Vec<String>) -> Result<(Rows, Received)> {
+    pub(crate) fn further(
+        &self,
+        data: &Data,
+        notes: &mut Vec<String>,
+    ) -> Result<(Arc<Table>, Rows, Received)> {
         let sample = &self.sample;
-        let table = &data.table;
-        let rows = self.rows(data, &self.request(true))?;
-        let record = sample.record.alike(&rows, table, notes)?;
+        let (table, mut rows) = self.rows(data, &self.request(true))?;
+        let record = sample.record.alike(&mut rows, &table, notes)?;
         sample
             .trend
             .check_levels(&record)
             .map_err(|error| error.within(&table.source))?;
         let known = sample.in_units();
         let mut received = Received::new(record, Some(&known), sample.outliers);
-        received.check_domain(sample.transform, &rows, table)?;
+        received.check_domain(sample.transform, &rows, &table)?;
         received.record = received
             .record
             .merged(&sample.options, &table.source, notes);
-        Ok((rows, received))
+        Ok((table, rows, received))
     }
 
     fn station_table(&self) -> Result<Option<Table>> {

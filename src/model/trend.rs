@@ -64,11 +64,11 @@ fn harmonics(term: &str) -> Option<Result<(Duration, usize)>> {
         .map(str::trim)
         .filter(|argument| !argument.is_empty());
     let period = match name {
-        "annual" => Some(Duration::Seconds(365.25 * DAY)),
+        "annual" => Some(Duration::YEAR),
         "daily" => Some(Duration::Seconds(DAY)),
         "harmonics" | "harmonic" => arguments
             .next()
-            .map_or(Some(Duration::Seconds(365.25 * DAY)), Duration::parse),
+            .map_or(Some(Duration::YEAR), Duration::parse),
         _ => return None,
     };
     let count = arguments

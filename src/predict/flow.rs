@@ -3,6 +3,7 @@
 use rayon::prelude::*;
 
 use super::{Resolved, Steps, Targets, labels};
+use crate::data::table::plain_name;
 use crate::data::{Stamp, Table};
 use crate::error::Result;
 use crate::mesh::Point;
@@ -77,7 +78,10 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn flow(&self, targets: &Targets) -> Result<Table> {
-        let Resolved { record, mut notes } = self.resolve(targets, Steps::Last)?;
+        let Resolved {
+            mut record,
+            mut notes,
+        } = self.resolve(targets, Steps::Last)?;
         let points = record.points();
         let of_step = |same: &[Stamp]| {
             self.arrows(
@@ -103,6 +107,15 @@ impl Model {
                 xy / (xx * yy).sqrt().max(f64::MIN_POSITIVE),
             ]
         };
+        // The flow's own columns are called `east` and `north`.
+        if record
+            .frame
+            .names
+            .iter()
+            .any(|name| ["east", "north"].contains(&plain_name(name).as_str()))
+        {
+            record.frame.names = ["x", "y"].map(String::from);
+        }
         let mut table = labels(&record)?;
         for (k, name) in ["east", "north", "east_sd", "north_sd", "correlation"]
             .into_iter()

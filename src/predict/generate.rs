@@ -112,23 +112,35 @@ impl Model {
         };
         require!(members > 0, "--members must be at least 1");
         let rain = weather.rain.ok_or_else(unsuited)?;
-        let table = &totals.table;
+
         let mut record = self.sample.record.blank();
         let named = record
             .variables
             .get(usize::from(rain))
-            .or(self.sample.options.value.as_ref())
-            .filter(|name| table.find(&[name]).is_some());
-        let options = Options {
-            value: named.cloned(),
+            .or(self.sample.options.value.as_ref());
+        let [as_named, as_any] = [named, None].map(|value| Options {
+            value: value.cloned(),
             ..self.sample.options.clone()
-        };
-        let request = Request {
-            options: &options,
+        });
+        let request = |options| Request {
+            options,
             variables: Variables::Known(&[]),
             ..self.request(true)
         };
-        let mut rows = self.rows(totals, &request)?;
+        let has = |name: &String| {
+            totals
+                .table(&request(&as_named))
+                .is_ok_and(|table| table.find(&[name]).is_some())
+        };
+        let (table, mut rows) = self.rows(
+            totals,
+            &request(if named.is_some_and(has) {
+                &as_named
+            } else {
+                &as_any
+            }),
+        )?;
+        let table = &*table;
         rows.gazetteer
             .places
             .iter_mut()
@@ -179,11 +191,11 @@ impl Model {
             &record,
         )?;
         let mut wanted = Vec::new();
-        for ((ranks, &amount), &row) in near
+        for ((ranks, &amount), row) in near
             .ranks
             .chunks(length as usize)
             .zip(&rows.values)
-            .zip(&rows.origin)
+            .zip(rows.origins())
         {
             require!(
                 amount >= 0.0,

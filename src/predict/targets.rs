@@ -1,7 +1,9 @@
 //! Where to predict, and the first columns of the table that answers.
 
 use super::steps::{Steps, keep_ahead};
-use crate::data::{Data, Place, Record, Stamp, Table};
+use std::sync::Arc;
+
+use crate::data::{Axes, Data, Place, Record, Stamp, Table};
 use crate::error::{Error, Result, input, require};
 use crate::mesh::geometry::distance;
 use crate::mesh::{Bounds, Locator, PlaceSummary};
@@ -69,13 +71,10 @@ impl Model {
                 .map(|()| false)?,
         };
         let gives = |data: &Data| {
-            data.stations.is_some()
-                || self
-                    .sample
-                    .trend
-                    .covariates
-                    .iter()
-                    .all(|name| data.table.find(&[name]).is_some())
+            let covariates = &self.sample.trend.covariates;
+            let has_all =
+                |table: Arc<Table>| covariates.iter().all(|name| table.find(&[name]).is_some());
+            data.stations.is_some() || data.table(&self.request(false)).is_ok_and(has_all)
         };
         if self.sample.moving
             && !record.covariates.is_empty()
@@ -124,8 +123,8 @@ impl Model {
         steps: Steps,
         notes: &mut Vec<String>,
     ) -> Result<bool> {
-        let rows = self.rows(given, &self.request(false))?;
-        let table = &given.table;
+        let (table, rows) = self.rows(given, &self.request(false))?;
+        let table = &*table;
         record.stamps = record.locate(&rows, table, notes)?;
         record.covariates.clone_from(&rows.covariates);
         self.sample
@@ -159,7 +158,7 @@ impl Model {
         }
         match (&rows.times, steps) {
             (Some(_), Steps::Observed | Steps::Last) => self
-                .check_times(&record.stamps, |k| table.place(rows.origin[k]))
+                .check_times(&record.stamps, |k| table.place(rows.origin(k)))
                 .map(|()| true),
             (Some(_), Steps::Ahead(_)) => {
                 let stands = keep_ahead(record, &self.steps(steps, &mut Vec::new())?);
@@ -316,6 +315,7 @@ pub fn labels(record: &Record) -> Result<Table> {
     let stamps = &record.stamps;
     let mut table = Table {
         georeference: record.frame.georeference.clone(),
+        calendar: record.clock.style.calendar(),
         ..Table::new("the result")
     };
     let places = || {
@@ -329,6 +329,11 @@ pub fn labels(record: &Record) -> Result<Table> {
             places().map(|place| place.name.as_deref().unwrap_or_default()),
         )?;
     }
+    let first = table.columns.len();
+    table.axes = Some(Axes {
+        columns: [first, first + 1],
+        geographic: record.frame.centre.is_some(),
+    });
     for (axis, name) in record.frame.names.iter().enumerate() {
         table = table.with_numbers(name, places().map(|place| place.position[axis]).collect())?;
     }

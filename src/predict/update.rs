@@ -101,7 +101,7 @@ impl Model {
         require!(
             !model.sample.record.stamps.is_empty(),
             "{}: it replaces every reading, and none of its own can be used: fit again",
-            data.table.source
+            data.source.name()
         );
         if !faults.iter().any(|fault| !fault.set_aside) {
             notes.extend(self.sample.wild_values(&new).map(|warning| warning.message));
@@ -137,9 +137,9 @@ impl Model {
 
     /// The readings that the model does not have yet, which it must be able to take.
     fn fresh(&self, data: &Data, replaces: bool, notes: &mut Vec<String>) -> Result<Received> {
-        let table = &data.table;
+        let (table, rows, Received { record, codes }) = self.further(data, notes)?;
+        let table = &*table;
         let source = &table.source;
-        let (rows, Received { record, codes }) = self.further(data, notes)?;
         for mesh in self.specification.meshes() {
             record.check_within(mesh, &record.observed(), |place| {
                 Ok(rows.origin_of(place, table))

@@ -24,12 +24,13 @@ fn files_that_inflate_past_the_limit_are_refused() {
         );
         assert_eq!(read_within(&path, 3_000_000).unwrap().len(), 3_000_000);
     }
-    let workbook = include_bytes!("../../tests/fixtures/formats.xlsx");
+    let workbook = || std::fs::File::open("tests/fixtures/formats.xlsx").unwrap();
+    let size = workbook().metadata().unwrap().len();
     assert!(
-        xlsx::parse("book", workbook.to_vec(), workbook.len() as u64 + 100)
+        xlsx::read("book", workbook(), None, size + 100)
             .unwrap_err()
             .to_string()
             .contains("book: it holds over")
     );
-    assert!(xlsx::parse("book", workbook.to_vec(), 1_000_000).is_ok());
+    assert!(xlsx::read("book", workbook(), None, 1_000_000).is_ok());
 }

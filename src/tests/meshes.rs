@@ -77,9 +77,9 @@ fn a_boundary_with_a_hole_is_meshed_exactly() {
         .to_vec()
     };
     let plane = Plane {
-        boundary: Some(Polygon {
+        boundary: Some(vec![Polygon {
             rings: vec![square(0.0, 10.0), square(4.0, 6.0)],
-        }),
+        }]),
         max_edge: Some(0.5),
         ..Plane::default()
     };
@@ -132,9 +132,9 @@ fn a_region_far_wider_than_the_data_is_refused() {
         .to_vec()
     };
     let within = |side: f64| Plane {
-        boundary: Some(Polygon {
+        boundary: Some(vec![Polygon {
             rings: vec![square(side)],
-        }),
+        }]),
         ..Plane::default()
     };
     for plane in [

@@ -18,6 +18,7 @@ mod spectral;
 mod sums;
 mod truth;
 mod variation;
+mod writing;
 
 use faer::prelude::*;
 

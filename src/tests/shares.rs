@@ -63,16 +63,17 @@ fn each_row_of_a_text_goes_whole_to_one_rank_with_its_line() {
         for comm in ranks(size) {
             let (own, gap) = lines::cut(text.as_bytes(), text.len(), comm).unwrap();
             assert!(own.len() < text.len() / size + text.len() / 6);
-            let gap = crate::io::Gap {
+            let gap = crate::io::builder::Gap {
                 comm: Communicator::ALONE,
                 ..gap
             };
-            let table =
-                crate::io::csv::parse("text", &String::from_utf8(own).unwrap(), gap).unwrap();
-            let rows = table
-                .lines
-                .iter()
-                .map(|&line| line as usize)
+            let context = crate::io::csv::Context {
+                gap,
+                ..Default::default()
+            };
+            let table = crate::io::csv::read("text", own.as_slice(), context).unwrap();
+            let rows = (0..table.rows())
+                .map(|row| table.lines.of(row))
                 .zip(table.text("number").unwrap());
             found.extend(rows.filter(|row| comm.rank == 0 || row.0 > gap.after));
         }

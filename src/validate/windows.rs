@@ -139,7 +139,7 @@ pub fn windows(
     require!(
         !ends.is_empty(),
         "{}: no run of the data is {length} steps long: lower --length",
-        data.table.source
+        data.source.name()
     );
     let rows = dataset.spread(ends.len(), |own, dataset| {
         let mut earlier = None::<Model>;

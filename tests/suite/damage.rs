@@ -51,6 +51,12 @@ fn tables() {
     for sample in [
         daily(),
         long(|step, _| format!("2020-03-{:02}T10:00:00+01:00", step + 5)),
+        long(|step, _| format!("{}/03/20 1:30 PM UTC-6", step + 13)),
+        long(|step, _| format!("2020,3,{},1330", step + 5)).replacen(
+            "time",
+            "year,month,day,hhmm",
+            1,
+        ),
     ] {
         fuzz(sample, 300, |path| evaluate(path, &config(MODEL)));
     }
@@ -78,6 +84,9 @@ fn binary_tables() {
         "grid-4.nc",
         "stations-classic.nc",
         "stations-4.nc",
+        "ragged.nc",
+        "formats.parquet",
+        "formats.zip",
     ] {
         fuzz(fixture(&format!("tests/fixtures/{name}")), 300, |path| {
             Table::read(path).map(drop)
@@ -87,7 +96,7 @@ fn binary_tables() {
 
 #[test]
 fn meshes_boundaries_and_checkpoints() {
-    for format in ["2.2", "4.1"] {
+    for format in ["2.2", "4.1", "2.2-binary", "4.1-binary"] {
         fuzz(
             fixture(&format!("tests/fixtures/gmsh-{format}.msh")),
             300,

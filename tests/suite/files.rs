@@ -222,6 +222,9 @@ fn netcdf_and_workbooks_give_the_result_of_their_csv() {
         "grid-4.nc",
         "stations-classic.nc",
         "stations-4.nc",
+        "ragged.nc",
+        "formats.parquet",
+        "formats.zip",
     ] {
         assert_same(name, &read(name), &read("formats.csv"));
     }
@@ -437,6 +440,16 @@ fn meshes_pass_through_both_gmsh_formats() {
         Mesh::read(root().join(format!("tests/fixtures/gmsh-{format}.msh"))).unwrap()
     });
     assert!(old == new && old.triangles().len() > 20);
+    for kind in ["2.2-binary", "4.1-binary", "2.2-groups"] {
+        let mesh = Mesh::read(root().join(format!("tests/fixtures/gmsh-{kind}.msh"))).unwrap();
+        assert_eq!(mesh.triangles(), old.triangles(), "{kind}");
+        assert_near(
+            kind,
+            mesh.nodes().as_flattened(),
+            old.nodes().as_flattened(),
+            1e-14,
+        );
+    }
 
     folder.write("bow.csv", "x,y\n0,0\n2,2\n2,0\n0,2\n");
     folder.refuses(

@@ -6,14 +6,15 @@ use std::path::Path;
 
 use crate::communicator::Communicator;
 use crate::error::Result;
-use crate::io::table::{Format, Gap, PREAMBLE};
+use crate::io::builder::{Gap, PREAMBLE};
+use crate::io::table::Format;
 use crate::io::{limit, too_large, unreadable};
 
 /// The first lines, which settle the header for every rank, and then the rows
 /// that start within this rank's share of the bytes. `None` for a file that
 /// cannot be cut at its line feeds.
 pub fn share(path: &Path, gzip: bool, comm: Communicator) -> Result<Option<(Vec<u8>, Gap)>> {
-    let most = limit() * comm.size as u64;
+    let most = limit(crate::memory::Memory::new(None)) * comm.size as u64;
     let unreadable = unreadable(path);
     let open = || {
         let file = File::open(path).map_err(&unreadable)?;

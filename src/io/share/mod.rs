@@ -5,24 +5,19 @@ pub mod json;
 pub mod lines;
 
 use std::fs::File;
-use std::io::{BufRead, BufReader};
+
 use std::path::Path;
 
 use json::{List, Sifted};
 
-use super::table::Format;
-use super::{csv, netcdf, unreadable};
+use super::table::{Format, Reader};
+use super::{csv, head, netcdf, unreadable};
 use crate::communicator::Communicator;
 use crate::config::Config;
-use crate::data::{Data, Sharing, Table};
+use crate::data::{Data, Sharing};
 use crate::error::Result;
+use crate::infer::Dataset;
 use crate::model::Model;
-
-/// A file's first bytes, if it can be read again from its start. A pipe cannot.
-fn head(path: &Path) -> Option<Vec<u8>> {
-    let file = path.is_file().then(|| File::open(path))?.ok()?;
-    BufReader::new(file).fill_buf().ok().map(<[u8]>::to_vec)
-}
 
 impl Data {
     /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks)
@@ -41,20 +36,27 @@ impl Data {
     pub fn read_shared(path: impl AsRef<Path>, config: &Config) -> Result<Self> {
         let path = path.as_ref();
         let comm = Communicator::world();
-        let Some(head) = head(path).filter(|_| {
-            !comm.is_alone()
-                && config
-                    .formula()
-                    .is_ok_and(|formula| formula.sharing() != Sharing::None)
-        }) else {
+        let formula = config
+            .formula()
+            .ok()
+            .filter(|formula| !comm.is_alone() && formula.sharing() != Sharing::None);
+        let Some((head, formula)) = head(path).zip(formula) else {
             return Self::read(path);
         };
-        let source = path.display().to_string();
         let table = match Format::of(&head) {
-            Format::NetCdf => netcdf::read_share(path, comm)?,
-            _ => match lines::share(path, super::is_gzip(&head), comm)? {
-                Some((bytes, gap)) => csv::parse(&source, &super::decode(bytes), gap)?,
-                None => Table::read(path)?,
+            Format::NetCdf => Dataset::requesting(&formula, formula.sharing(), |request| {
+                netcdf::Opened::at(path)?.read(Reader::new(Some(request)), comm)
+            })?,
+            format => match lines::share(path, format == Format::Gzip, comm)? {
+                Some((bytes, gap)) => {
+                    let context = csv::Context {
+                        gap,
+                        size: None,
+                        memory: Some(formula.solver.memory()),
+                    };
+                    csv::read(&path.display().to_string(), bytes.as_slice(), context)?
+                }
+                None => return Self::open([path]),
             },
         };
         Ok(Self::new(table))

@@ -87,22 +87,14 @@ impl Session {
 
     /// The rows of some files, one after another.
     pub fn data(&self, paths: &[impl AsRef<Path>]) -> Result<Data> {
-        let read = |path: &Path| {
-            self.progress
-                .set_message(format!("reading {}", path.display()));
-            Table::read(path)
-        };
-        let tables = paths
-            .iter()
-            .map(|path| read(path.as_ref()))
-            .collect::<Result<_>>()?;
-        self.with_stations(Data::new(Table::joined(tables)?))
+        self.progress.set_message("reading");
+        self.with_stations(Data::open(paths)?)
     }
 
     /// The same for `fit` and `loglik`, which let each rank read a share of one
     /// file's rows.
     pub fn shared_data(&self, paths: &[PathBuf], config: &Config) -> Result<Data> {
-        let [path] = paths else {
+        let ([path], 2..) = (paths, Ranks::place().1) else {
             return self.data(paths);
         };
         self.progress

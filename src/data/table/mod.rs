@@ -1,12 +1,23 @@
 //! Tables in memory: what is read from files, and what predictions come back
 //! as.
 
+mod join;
+mod lines;
+mod notation;
+mod text;
+
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use rayon::prelude::*;
 
+pub use lines::Lines;
+pub use notation::{Certainty, Evidence, Mark, Notation, is_number};
+pub use text::{Dictionary, Text};
+
+use super::Axes;
 use super::grid::Georeference;
+use super::time::Calendar;
 use crate::communicator::Communicator;
 use crate::error::{Error, Location, Result, input, require};
 
@@ -30,23 +41,28 @@ pub struct Table {
     /// The file that it came from, for messages.
     pub(crate) source: String,
     pub(crate) columns: Vec<(String, Column)>,
-    /// The line of the file that each row came from. Empty if there was no
-    /// file.
-    pub(crate) lines: Vec<u32>,
+    pub(crate) lines: Lines,
     /// For a table of several files, the first row and the name of each.
     pub(crate) parts: Vec<(usize, String)>,
-    /// Whether numbers in its text are written with a decimal comma.
-    pub(crate) decimal_comma: bool,
+    /// That of its dates.
+    pub(crate) calendar: Calendar,
     pub(crate) notes: Vec<String>,
     /// The ranks among which the file's rows are divided, in its order.
     pub(crate) comm: Communicator,
     /// How many of the first rows are another rank's. They are here so that
     /// every rank reads the columns alike.
     pub(crate) borrowed: usize,
-    /// For a NetCDF file, the grid of each column that fills one.
-    pub(crate) grids: Vec<(String, Arc<Georeference>)>,
-    /// For a result, the grid of the data.
+    /// For a NetCDF file, how it describes each column of values.
+    pub(crate) georeferences: Vec<(String, Arc<Georeference>)>,
+    /// For a NetCDF file, its dimensions that are neither place nor time. Each has a
+    /// column.
+    pub(crate) dimensions: Vec<String>,
+    /// The names in `data.select` that its reader has already selected by.
+    pub(crate) selected: Vec<String>,
+    /// For a result, how the data's file described them.
     pub(crate) georeference: Option<Arc<Georeference>>,
+    /// For a result, its coordinates, whatever its other columns are called.
+    pub(crate) axes: Option<Axes>,
 }
 
 #[derive(Clone, Debug)]
@@ -56,43 +72,18 @@ pub enum Column {
     Text(Text),
 }
 
-/// Cells stored end to end.
-#[derive(Clone, Debug, Default)]
-pub struct Text {
-    buffer: String,
-    ends: Vec<usize>,
-}
-
-impl Text {
-    pub fn push(&mut self, cell: &str) {
-        self.buffer.push_str(cell);
-        self.ends.push(self.buffer.len());
-    }
-
-    /// Whether any cell has this character.
-    pub fn holds(&self, character: char) -> bool {
-        self.buffer.contains(character)
-    }
-
-    #[inline]
-    pub fn get(&self, row: usize) -> &str {
-        &self.buffer[if row == 0 { 0 } else { self.ends[row - 1] }..self.ends[row]]
-    }
-}
-
-impl<S: AsRef<str>> FromIterator<S> for Text {
-    fn from_iter<I: IntoIterator<Item = S>>(cells: I) -> Self {
-        let mut text = Self::default();
-        cells.into_iter().for_each(|cell| text.push(cell.as_ref()));
-        text
-    }
-}
-
 impl Column {
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Numbers(numbers) => size_of_val(&numbers[..]),
+            Self::Text(text) => text.bytes(),
+        }
+    }
     fn len(&self) -> usize {
         match self {
             Self::Numbers(numbers) => numbers.len(),
-            Self::Text(text) => text.ends.len(),
+            Self::Text(text) => text.codes.len(),
         }
     }
 }
@@ -137,14 +128,14 @@ pub fn plain_name(header: &str) -> String {
 }
 
 impl Table {
-    /// The grid of the column of values, which has this name if there is a
+    /// How its file describes the column of values, which has this name if there is a
     /// choice.
-    pub(crate) fn grid_of(&self, value: Option<&str>) -> Option<Arc<Georeference>> {
+    pub(crate) fn georeference_of(&self, value: Option<&str>) -> Option<Arc<Georeference>> {
         let name = self
             .find(&[value.unwrap_or("value")])
             .map(|column| self.name(column));
         let found = self
-            .grids
+            .georeferences
             .iter()
             .find(|(own, _)| name.is_none_or(|name| name == own));
         found.map(|(_, grid)| grid.clone())
@@ -193,7 +184,7 @@ impl Table {
     /// Adds the rows of a table with the same columns.
     pub(crate) fn append(&mut self, other: &Self) -> Result<()> {
         if self.columns.is_empty() {
-            self.columns = other.columns.clone();
+            self.clone_from(other);
             return Ok(());
         }
         let alike = self.names().eq(other.names())
@@ -216,9 +207,48 @@ impl Table {
         Ok(())
     }
 
+    /// The names of its columns, and what it says of them.
+    pub(crate) fn without_rows(&self) -> Self {
+        Self {
+            columns: self
+                .names()
+                .map(|name| (name.into(), Column::Numbers(Vec::new())))
+                .collect(),
+            georeference: self.georeference.clone(),
+            ..Self::new(&self.source)
+        }
+    }
+
+    /// Keeps the rows of one file that are marked.
+    pub(crate) fn retain(&mut self, is_kept: &[bool]) {
+        fn retain<T>(cells: &mut Vec<T>, is_kept: &[bool]) {
+            let mut marks = is_kept.iter();
+            cells.retain(|_| marks.next() == Some(&true));
+            cells.shrink_to_fit();
+        }
+        let lines = std::mem::take(&mut self.lines);
+        for (row, before) in (0..is_kept.len()).filter(|&row| is_kept[row]).enumerate() {
+            self.lines.set(row, lines.of(before));
+        }
+        for (_, column) in &mut self.columns {
+            match column {
+                Column::Numbers(numbers) => retain(numbers, is_kept),
+                Column::Text(text) => retain(&mut text.codes, is_kept),
+            }
+        }
+    }
+
     /// The number of rows.
     pub fn rows(&self) -> usize {
         self.columns.first().map_or(0, |column| column.1.len())
+    }
+
+    /// The memory that it takes.
+    pub(crate) fn bytes(&self) -> f64 {
+        self.columns
+            .iter()
+            .map(|column| column.1.bytes() as f64)
+            .sum()
     }
 
     /// The names of the columns.
@@ -301,43 +331,83 @@ impl Table {
         }
     }
 
-    /// A cell as a number, or `None` if it is missing.
-    pub(crate) fn number(&self, row: usize, column: usize) -> Result<Option<f64>> {
-        let number = match &self.columns[column].1 {
-            Column::Numbers(numbers) if numbers[row].is_nan() => {
-                return Ok(None);
-            }
-            Column::Numbers(numbers) => Some(numbers[row]),
-            Column::Text(text) => {
-                match self.parse(text.get(row)).filter(|number| !number.is_nan()) {
-                    None if is_missing(text.get(row)) => return Ok(None),
-                    parsed => parsed,
-                }
-            }
-        };
-        match number {
-            Some(number) if number.abs() < 1e100 => Ok(Some(number)),
-            _ => Err(self.complaint(
-                row,
-                column,
-                "is not a usable number: correct it, or leave the cell empty \
-                 if it is missing",
-            )),
+    /// A number that two cells of a column share only if they are the same.
+    #[inline]
+    pub(crate) fn key(&self, row: usize, column: usize) -> u64 {
+        match &self.columns[column].1 {
+            Column::Text(text) => text.codes[row].into(),
+            Column::Numbers(numbers) => numbers[row].to_bits(),
         }
     }
 
-    pub(crate) fn parse(&self, cell: &str) -> Option<f64> {
-        match self.decimal_comma {
-            true if cell.contains('.') => None,
-            true => cell.replace(',', ".").parse().ok(),
-            false => cell
-                .parse()
-                .ok()
-                .or_else(|| cell.replace('\u{2212}', "-").parse().ok()),
+    /// A cell as a number, or `None` if it is missing.
+    #[inline]
+    pub(crate) fn number(&self, row: usize, column: usize) -> Result<Option<f64>> {
+        let number = match &self.columns[column].1 {
+            Column::Numbers(numbers) => numbers[row],
+            Column::Text(text) => text.number(row),
+        };
+        if number.abs() >= 1e100 {
+            return Err(self.unusable(row, column));
+        }
+        Ok((!number.is_nan()).then_some(number))
+    }
+
+    #[cold]
+    fn unusable(&self, row: usize, column: usize) -> Error {
+        let problem = if notation::is_ambiguous(&self.cell(row, column)) {
+            "could have three decimals or a separator of thousands: set data.decimal to \
+             point or comma, whichever is the decimal mark"
+        } else {
+            "is not a usable number: correct it, or leave the cell empty if it is missing"
+        };
+        self.complaint(row, column, problem)
+    }
+
+    pub(crate) fn notation(&self, column: usize) -> Notation {
+        match &self.columns[column].1 {
+            Column::Text(text) => text.notation(),
+            Column::Numbers(_) => Notation::default(),
+        }
+    }
+
+    /// Takes the user's word on the decimal mark.
+    pub(crate) fn tell_decimal(&mut self, mark: Mark) {
+        for (_, column) in &mut self.columns {
+            if let Column::Text(text) = column {
+                text.set_notation(text.notation().told(mark));
+            }
+        }
+    }
+
+    /// The same for a table that is shared.
+    pub(crate) fn told(&self, mark: Option<Mark>) -> Cow<'_, Self> {
+        let mut table = Cow::Borrowed(self);
+        let is_news = |&mark: &Mark| {
+            self.columns.iter().any(|(_, column)| {
+                matches!(column, Column::Text(text) if text.notation().told(mark) != text.notation())
+            })
+        };
+        if let Some(mark) = mark.filter(is_news) {
+            table.to_mut().tell_decimal(mark);
+        }
+        table
+    }
+
+    /// One column in place of this table's own, for the same rows.
+    pub(crate) fn with_only(&self, name: &str, column: Column) -> Self {
+        Self {
+            columns: vec![(name.into(), column)],
+            lines: self.lines.clone(),
+            parts: self.parts.clone(),
+            calendar: self.calendar,
+            comm: self.comm,
+            ..Self::new(&self.source)
         }
     }
 
     /// A cell that may not be missing.
+    #[inline]
     pub(crate) fn required(&self, row: usize, column: usize) -> Result<f64> {
         self.number(row, column)?
             .ok_or_else(|| self.missing(row, column))
@@ -359,7 +429,7 @@ impl Table {
     }
 
     pub(crate) fn missing(&self, row: usize, column: usize) -> Error {
-        Location::missing_cell(self.source_of(row), self.line(row), self.name(column))
+        Location::missing_cell(self.source_of(row), self.lines.of(row), self.name(column))
     }
 
     fn source_of(&self, row: usize) -> &str {
@@ -367,21 +437,16 @@ impl Table {
         begun.last().map_or(&self.source, |part| &part.1)
     }
 
-    /// A row's number as a spreadsheet counts, with the header as row 1.
-    pub(super) fn line(&self, row: usize) -> usize {
-        self.lines.get(row).map_or(row + 1, |&line| line as usize)
-    }
-
     /// The file and the row, for messages. A colon must follow.
     pub(crate) fn place(&self, row: usize) -> String {
-        Location::place(self.source_of(row), self.line(row))
+        Location::place(self.source_of(row), self.lines.of(row))
     }
 
     /// An error about one cell. `problem` follows the cell's text.
     pub(crate) fn complaint(&self, row: usize, column: usize, problem: &str) -> Error {
         Location::bad_cell(
             self.source_of(row),
-            self.line(row),
+            self.lines.of(row),
             self.name(column),
             &self.cell(row, column),
             problem,

@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 
 use crate::data::grid::{Attribute, Attributes};
-use crate::data::time::Style;
 
 /// The format's tags for its lists and types.
 const DIMENSIONS: u32 = 10;
@@ -11,8 +10,6 @@ const VARIABLES: u32 = 11;
 const ATTRIBUTES: u32 = 12;
 pub const CHAR: u32 = 2;
 const DOUBLE: u32 = 6;
-/// Where the file holds the number of its records.
-pub const RECORD_COUNT_AT: u64 = 4;
 
 pub struct Variable {
     pub name: String,
@@ -42,17 +39,6 @@ impl Variable {
 
 pub fn text(name: &str, value: &str) -> (String, Attribute) {
     (name.into(), Attribute::Text(value.into()))
-}
-
-pub fn time_attributes(style: Style) -> Attributes {
-    match style {
-        Style::Numbers => Vec::new(),
-        _ => vec![
-            text("units", "seconds since 1970-01-01 00:00:00"),
-            text("calendar", "proleptic_gregorian"),
-            text("standard_name", "time"),
-        ],
-    }
 }
 
 fn number(number: usize) -> Vec<u8> {
@@ -94,6 +80,7 @@ fn attributes(attributes: &[(String, Attribute)]) -> Vec<u8> {
 /// last, and hold numbers.
 pub struct Header<'a> {
     pub dimensions: &'a [(String, usize)],
+    pub records: usize,
     pub attributes: Attributes,
     pub variables: &'a [Variable],
 }
@@ -132,7 +119,7 @@ impl Header<'_> {
         let dimension = |(name, size): &(String, usize)| [string(name), number(*size)].concat();
         [
             b"CDF\x02".into(),
-            number(0),
+            number(self.records),
             list(DIMENSIONS, self.dimensions.iter().map(dimension)),
             attributes(&[&[text("Conventions", "CF-1.8")], &self.attributes[..]].concat()),
             list(VARIABLES, self.variables.iter().map(variable)),
