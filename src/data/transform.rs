@@ -252,6 +252,8 @@ impl Predictive {
         match self.transform {
             Transform::None => self.spread,
             Transform::Log => self.moments().1 * (noise / 2.0).exp(),
+            // Away from zero, the noise adds only a constant to a square.
+            Transform::Sqrt => self.moments().1,
             transform => {
                 let expected = |z: f64| transform.expected(self.centre + self.spread * z, noise);
                 let mean = expectation(COARSE / 2.0, expected);
