@@ -4,10 +4,13 @@ import json
 import os
 import subprocess
 import time
+import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 from timing import COMMAND, SCRATCH, best, settings
 from workloads import WORKLOADS
 
@@ -42,10 +45,18 @@ def logger(rows: int) -> Path:
 def reading() -> None:
     for rows in (1_000_000, 10_000_000):
         path = logger(rows)
-        ours, began = best("loglik", path, *settings(TRIVIAL)), time.perf_counter()
-        pd.read_csv(path, parse_dates=["time"])
-        peer = time.perf_counter() - began
-        print(f"  {rows} rows: {ours}; {ours.seconds / peer:.1f}x the time of pandas.read_csv")
+        whole = best("loglik", path, *settings(TRIVIAL))
+        # Every row is parsed, and the likelihood is of one day's.
+        parsed = best("loglik", path, "--until", "2020-01-01", *settings(TRIVIAL))
+        print(f"  {rows} rows: parsed in {parsed}; with the likelihood {whole}")
+        peers = {
+            "pandas.read_csv with dates": partial(pd.read_csv, path, parse_dates=["time"]),
+            "pandas.read_csv": partial(pd.read_csv, path),
+            "polars.read_csv with dates": partial(pl.read_csv, path, try_parse_dates=True),
+        }
+        for name, read in peers.items():
+            peer = min(timeit.repeat(read, number=1, repeat=3))
+            print(f"    {parsed.seconds / peer:.2f}x and {whole.seconds / peer:.2f}x the {peer:.2f} s of {name}")
 
 
 def launch(count: int, *arguments: object) -> subprocess.CompletedProcess[str]:
