@@ -14,10 +14,13 @@ mod communicator;
 #[path = "../src/error.rs"]
 mod error;
 #[allow(dead_code, unused_imports)]
+#[path = "../src/limits.rs"]
+mod limits;
+#[allow(dead_code, unused_imports)]
 #[path = "../src/linalg/mod.rs"]
 mod linalg;
 #[allow(dead_code)]
-#[path = "../src/memory/mod.rs"]
+#[path = "../src/memory.rs"]
 mod memory;
 
 use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};

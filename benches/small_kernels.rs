@@ -16,10 +16,13 @@ mod error;
 #[path = "../src/mesh/geometry.rs"]
 mod geometry;
 #[allow(dead_code, unused_imports)]
+#[path = "../src/limits.rs"]
+mod limits;
+#[allow(dead_code, unused_imports)]
 #[path = "../src/linalg/mod.rs"]
 mod linalg;
 #[allow(dead_code)]
-#[path = "../src/memory/mod.rs"]
+#[path = "../src/memory.rs"]
 mod memory;
 
 use geometry::{Bounds, Point, Polygon};

@@ -37,6 +37,7 @@ mod infer;
 mod io;
 mod latent;
 mod likelihood;
+mod limits;
 mod linalg;
 mod memory;
 mod mesh;

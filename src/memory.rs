@@ -1,10 +1,7 @@
 //! How much memory a job may use.
 
-mod limits;
-
-pub use limits::free_bytes;
-
 use crate::error::{Error, Result};
+use crate::limits;
 
 /// What makes data fit that are too large to read.
 pub const READ_LESS: &str =

@@ -211,12 +211,17 @@ def test_a_row_of_units_may_hold_a_one():
     agrees(table, "data.csv")
 
 
+def test_a_column_of_remarks_is_not_taken_for_values():
+    table = rows(field())
+    agrees(table, csv(table.rename(columns={"value": "pressure"}).assign(remark="checked")))
+
+
 def test_stations_may_be_called_east_and_north():
     table = rows(field()).query("lon == 4")
     names = {50.0: "East", 50.5: "North", 51.0: "Day"}
     csv(pd.DataFrame({"station": names.values(), "lon": 4.0, "lat": names.keys()}), "stations.csv")
     wide = table.pivot(index="time", columns="lat", values="value").rename(columns=names).reset_index()
-    agrees(table, csv(wide), "--stations", "stations.csv")
+    agrees(table, csv(wide.assign(remark="checked")), "--stations", "stations.csv")
 
 
 def test_columns_called_east_and_north_are_kept_apart_from_the_flows():

@@ -25,5 +25,5 @@ pub static LINK: OnceLock<Box<dyn Link>> = OnceLock::new();
 /// alike.
 pub fn memory() -> f64 {
     LINK.get()
-        .map_or_else(|| crate::memory::free_bytes(1), |link| link.memory())
+        .map_or_else(|| crate::limits::free_bytes(1), |link| link.memory())
 }

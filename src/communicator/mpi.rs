@@ -43,7 +43,7 @@ impl World {
                 )
             })?;
         let world = universe.world();
-        let own = crate::memory::free_bytes(world.split_shared(world.rank()).size() as usize);
+        let own = crate::limits::free_bytes(world.split_shared(world.rank()).size() as usize);
         let mut all = vec![0.0; world.size() as usize];
         world.all_gather_into(&own, &mut all[..]);
         let comm = Communicator {

@@ -96,8 +96,8 @@ impl<'a> Layout<'a> {
         let variance = optional(&options.error_variance)?.filter(|_| request.values);
         let value = options.value.as_ref().and_then(|name| table.find(&[name]));
         let is_free = |&column: &usize| {
-            !(wide && column > 0 && is_station(&column))
-                && ![replicate, value].contains(&Some(column))
+            let is_of_station = wide && column > 0 && is_station(&column);
+            !is_of_station && ![replicate, value].contains(&Some(column))
         };
         let found = time_columns(
             table,
@@ -291,8 +291,26 @@ impl<'a> Layout<'a> {
     }
 
     /// `others` are the columns that have no other use.
-    fn with_sources(mut self, request: &Request, others: Vec<usize>) -> Result<Self> {
+    fn with_sources(mut self, request: &Request, mut others: Vec<usize>) -> Result<Self> {
         let table = self.table;
+        let is_station = |column| {
+            self.stations
+                .as_ref()
+                .is_some_and(|own| own.row(table.name(column)).is_some())
+        };
+        let remarks = Vec::from_iter(others.extract_if(.., |column| {
+            !is_station(*column) && table.is_of_words(*column)
+        }));
+        if self.is_wide() {
+            let note = |&column: &usize| {
+                format!(
+                    "{}: the column `{}` has no numbers, and was left out",
+                    table.source,
+                    table.name(column)
+                )
+            };
+            self.notes.extend(remarks.iter().map(note));
+        }
         self.sources = match &self.stations {
             Some(stations) if self.is_wide() => {
                 let source = |column| {
@@ -337,6 +355,23 @@ impl<'a> Layout<'a> {
             table.source
         );
         Ok(self)
+    }
+
+    /// Numbers that two readings share only if they have one station, place and variable.
+    #[inline(always)]
+    pub fn key(&self, row: usize, source: ValueColumn) -> [u64; 5] {
+        let key = |column: Option<usize>| column.map_or(0, |column| self.table.key(row, column));
+        let axis = |k: usize| key(self.has_coordinates.then_some(self.axes.0.columns[k]));
+        let of_column = source
+            .column
+            .map_or(source.variable.into(), |column| column as u64);
+        [
+            key(self.names),
+            axis(0),
+            axis(1),
+            key(self.label),
+            of_column,
+        ]
     }
 
     /// The row of the stations' table that a reading belongs to.

@@ -75,9 +75,6 @@ pub struct Gazetteer {
     pub places: Vec<Place>,
     numbers: HashTable<u32>,
     hasher: foldhash::fast::RandomState,
-    /// A fixed network lists its places in the same order at each step, so this
-    /// is the one to try first.
-    expected: usize,
 }
 
 impl Gazetteer {
@@ -94,28 +91,19 @@ impl Gazetteer {
         self.number_of(place.name.as_deref(), place.position, place.variable)
     }
 
-    #[inline]
     pub fn number_of(&mut self, name: Option<&str>, position: Point, variable: u16) -> u32 {
         let Self {
             places,
             numbers,
             hasher,
-            expected,
         } = self;
         let wanted = key(name, position, variable);
-        let number = if places
-            .get(*expected)
-            .is_some_and(|place| place.key() == wanted)
-        {
-            *expected as u32
-        } else {
-            let entry = numbers.entry(
-                hasher.hash_one(wanted),
-                |&k| places[k as usize].key() == wanted,
-                |&k| hasher.hash_one(places[k as usize].key()),
-            );
-            *entry.or_insert(places.len() as u32).get()
-        };
+        let entry = numbers.entry(
+            hasher.hash_one(wanted),
+            |&k| places[k as usize].key() == wanted,
+            |&k| hasher.hash_one(places[k as usize].key()),
+        );
+        let number = *entry.or_insert(places.len() as u32).get();
         if number as usize == places.len() {
             places.push(Place {
                 name: name.map(String::from),
@@ -123,7 +111,7 @@ impl Gazetteer {
                 variable,
             });
         }
-        self.expected = number as usize + 1;
+
         number
     }
 }

@@ -48,8 +48,8 @@ pub struct Record {
 }
 
 impl Record {
-    /// Finds the plane and the axis of steps for these observations. Notes say
-    /// what was changed.
+    /// Finds the plane and the axis of steps for these observations, which it takes as
+    /// [`Self::alike`] does. Notes say what was changed.
     pub fn new(
         rows: &mut Rows,
         table: &Table,
@@ -94,8 +94,8 @@ impl Record {
     }
 
     /// Other observations on this record's plane and axis. Its places and
-    /// replicates keep their numbers. The rows give up their times, covariates and
-    /// variances.
+    /// replicates keep their numbers. The rows give up their numbers, and keep their order
+    /// until [`Self::in_order`].
     pub fn alike(&self, rows: &mut Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
         let mut record = Self {
             comm: table.comm,
@@ -105,12 +105,17 @@ impl Record {
         notes.extend(rows.notes.iter().cloned());
         record.stamps = record.locate(rows, table, notes)?;
         rows.times = None;
-        record.values = rows.values.clone();
+        record.values = std::mem::take(&mut rows.values);
         record.covariates = std::mem::take(&mut rows.covariates);
         record.variances = rows.variances.take();
-        let record = record.sorted();
+        Ok(record)
+    }
+
+    /// With its rows sorted, and each on the rank that has its step.
+    pub fn in_order(self) -> Self {
+        let record = self.sorted();
         let steps = record.runs(0);
-        Ok(record.dealt(&steps))
+        record.dealt(&steps)
     }
 
     /// The stamps of some rows, in their order. New places and replicates are
@@ -257,15 +262,40 @@ impl Record {
         for column in columns.filter(|column| !column.is_empty()) {
             *column = order.par_iter().map(|&row| column[row]).collect();
         }
-        drop(order);
-        self.stamps.par_sort_unstable();
+        self.stamps = order.par_iter().map(|&row| self.stamps[row]).collect();
         self
     }
 
     /// The rows by their stamps.
     pub fn order(&self) -> Vec<usize> {
-        let mut order: Vec<usize> = (0..self.stamps.len()).collect();
-        order.par_sort_unstable_by_key(|&row| (self.stamps[row], row));
+        let stamps = &self.stamps;
+        let earliest = stamps.iter().map(|stamp| stamp.step).min().unwrap_or(0);
+        let parts = |(row, stamp): (usize, &Stamp)| {
+            [
+                stamp.replicate as usize,
+                stamp.step.abs_diff(earliest) as usize,
+                stamp.site as usize,
+                row,
+            ]
+        };
+        let all = stamps.iter().enumerate().map(parts);
+        let spans = all.clone().fold([0; 4], |spans, parts| {
+            std::array::from_fn(|k| spans[k] | parts[k])
+        });
+        let widths = spans.map(|span| usize::BITS - span.leading_zeros());
+        if widths.iter().sum::<u32>() >= usize::BITS {
+            let mut order = Vec::from_iter(0..stamps.len());
+            order.par_sort_by_key(|&row| stamps[row]);
+            return order;
+        }
+        // Sorting is several times faster with all the parts in one number.
+        let mut order = Vec::from_iter(
+            all.map(|parts| (0..4).fold(0, |packed, k| packed << widths[k] | parts[k])),
+        );
+        order.par_sort_unstable();
+        order
+            .iter_mut()
+            .for_each(|packed| *packed &= (1 << widths[3]) - 1);
         order
     }
 

@@ -1,12 +1,13 @@
 //! The observations or the targets that a table holds.
 
-use foldhash::{HashMap, HashMapExt};
+use foldhash::HashMap;
+use indexmap::IndexMap;
 
 use super::columns::{MOST_VARIABLES, Variables};
-use super::layout::{Covariate, Layout};
+use super::layout::{Covariate, Layout, ValueColumn};
 use super::places::{Gazetteer, Place, repeats};
 use super::selection::Selection;
-use super::table::{Table, is_missing};
+use super::table::{Lines, Table, is_missing};
 use super::time::Times;
 use super::{Request, Sharing, categories};
 use crate::communicator::Communicator;
@@ -16,6 +17,53 @@ use crate::memory::READ_LESS;
 /// What a reading takes here and in a record, and what each covariate adds.
 pub const BYTES_PER_READING: f64 = 48.0;
 const BYTES_PER_COVARIATE: f64 = 16.0;
+
+/// A reading's row in the table of stations, and its place unless that is outside the region.
+#[derive(Clone, Copy)]
+struct Found {
+    station: Option<usize>,
+    place: Option<u32>,
+}
+
+/// What has been found for the cells that say where a reading is, by [`Layout::key`].
+#[derive(Default)]
+struct KnownPlaces {
+    found: IndexMap<[u64; 5], Found, foldhash::fast::RandomState>,
+    /// A fixed network lists its places in the same order at each step.
+    expected: usize,
+    of_station: HashMap<(usize, u16), u32>,
+}
+
+impl KnownPlaces {
+    /// Moving sensors have more, and would not come back to them.
+    const MOST: usize = 1 << 19;
+
+    #[inline(always)]
+    fn get(&mut self, key: [u64; 5]) -> Option<Found> {
+        let is_it = |own: &[u64; 5]| {
+            own.iter()
+                .zip(key)
+                .fold(0, |differ, (a, b)| differ | (a ^ b))
+                == 0
+        };
+        let (index, found) = match self.found.get_index(self.expected) {
+            Some((own, &found)) if is_it(own) => (self.expected, found),
+            _ => self
+                .found
+                .get_full(&key)
+                .map(|(index, _, &found)| (index, found))?,
+        };
+        self.expected = index + 1;
+        Some(found)
+    }
+
+    fn insert(&mut self, key: [u64; 5], found: Found) -> Found {
+        if self.found.len() < Self::MOST {
+            self.found.insert(key, found);
+        }
+        found
+    }
+}
 
 /// One entry for each observation or target, in the table's order.
 #[derive(Debug, Default)]
@@ -27,7 +75,7 @@ pub struct Rows {
     pub place_comm: Communicator,
     pub place: Vec<u32>,
     /// The table's row, for messages.
-    origins: Vec<u32>,
+    origins: Lines,
     /// `None` for targets with no time column.
     pub times: Option<Times>,
     pub values: Vec<f64>,
@@ -65,7 +113,7 @@ impl Rows {
             options,
             &Vec::from_iter(layout.replicate.into_iter().chain(layout.label)),
         )?;
-        let region = options.region.filter(|_| request.values);
+
         let [from, until] = options.window(
             times
                 .as_ref()
@@ -89,7 +137,7 @@ impl Rows {
             axis_names: axes.names(located),
             geographic: axes.geographic,
             place: Vec::with_capacity(count),
-            origins: Vec::with_capacity(count),
+
             values: Vec::with_capacity(count),
             covariates: vec![Vec::new(); layout.covariates.len()],
             levels: request
@@ -108,8 +156,8 @@ impl Rows {
             ..Self::default()
         };
         let mut empty = 0;
-        let mut station_of = HashMap::new();
-        let mut by_station = HashMap::new();
+        let mut known = KnownPlaces::default();
+
         for (row, cell) in
             inside.flat_map(|row| layout.sources.iter().map(move |&cell| (row, cell)))
         {
@@ -121,37 +169,24 @@ impl Rows {
                 empty += 1;
                 continue;
             }
-            let name = layout.name(row, cell);
-            let key = layout.names.map(|names| table.key(row, names));
-            let station = match key.filter(|_| layout.stations.is_some()) {
-                Some(key) => match station_of.get(&key) {
-                    Some(&station) => station,
-                    None => *station_of.entry(key).or_insert(layout.station(row, cell)?),
-                },
-                None => cell.station,
+            let key = layout.key(row, cell);
+            let found = match known.get(key) {
+                Some(found) => found,
+                None => {
+                    let found = rows.locate(&layout, row, cell, request, &mut known.of_station)?;
+                    known.insert(key, found)
+                }
             };
-            let position = axes.read(
-                located,
-                station.filter(|_| !layout.has_coordinates).unwrap_or(row),
-            )?;
-            if region.is_some_and(|region| !region.contains(position, axes.geographic)) {
+            let Found {
+                station,
+                place: Some(place),
+            } = found
+            else {
                 continue;
-            }
-            let variable = layout.label.map_or(Ok(cell.variable), |label| {
-                rows.variable(table, row, label, request)
-            })?;
-            let mut number = || {
-                rows.gazetteer
-                    .number_of(name.as_deref(), position, variable)
-            };
-            // A station is one place, however its name is spelt.
-            let place = match station.filter(|_| !layout.has_coordinates) {
-                Some(station) => *by_station.entry((station, variable)).or_insert_with(number),
-                None => number(),
             };
             rows.values.extend(value.flatten());
+            rows.origins.set(rows.place.len(), row);
             rows.place.push(place);
-            rows.origins.push(row as u32);
             rows.add_details(&layout, row, station, request)?;
         }
         let comm = table.comm;
@@ -172,11 +207,9 @@ impl Rows {
             rows.notes
                 .push(format!("{source}: {empty} missing values were left out"));
         }
-        rows.times = times.map(|(times, style)| {
-            match rows.origins.iter().copied().eq(0..times.len() as u32) {
-                true => (times, style),
-                false => (rows.origins().map(|row| times[row]).collect(), style),
-            }
+        rows.times = times.map(|(times, style)| match rows.origins().eq(0..times.len()) {
+            true => (times, style),
+            false => (rows.origins().map(|row| times[row]).collect(), style),
         });
         require!(
             rows.variables.len() <= MOST_VARIABLES,
@@ -189,14 +222,53 @@ impl Rows {
 
     /// The table's row of an entry.
     pub fn origin(&self, entry: usize) -> usize {
-        self.origins[entry] as usize
+        self.origins.of(entry)
     }
 
     pub fn origins(&self) -> impl Iterator<Item = usize> {
-        self.origins.iter().map(|&row| row as usize)
+        self.origins.each(self.place.len())
+    }
+
+    /// Finds the station and the place of a reading.
+    fn locate(
+        &mut self,
+        layout: &Layout,
+        row: usize,
+        cell: ValueColumn,
+        request: &Request,
+        of_station: &mut HashMap<(usize, u16), u32>,
+    ) -> Result<Found> {
+        let (axes, located) = layout.axes;
+        let station = layout.station(row, cell)?;
+        let listed = station.filter(|_| !layout.has_coordinates);
+        let position = axes.read(located, listed.unwrap_or(row))?;
+        let region = request.options.region.filter(|_| request.values);
+        if region.is_some_and(|region| !region.contains(position, axes.geographic)) {
+            return Ok(Found {
+                station,
+                place: None,
+            });
+        }
+        let variable = layout.label.map_or(Ok(cell.variable), |label| {
+            self.variable(layout.table, row, label, request)
+        })?;
+        let mut number = || {
+            self.gazetteer
+                .number_of(layout.name(row, cell).as_deref(), position, variable)
+        };
+        let place = match listed {
+            // A station is one place, however its name is spelt.
+            Some(station) => *of_station.entry((station, variable)).or_insert_with(number),
+            None => number(),
+        };
+        Ok(Found {
+            station,
+            place: Some(place),
+        })
     }
 
     /// Adds a reading's covariates, error variance and replicate.
+    #[inline]
     fn add_details(
         &mut self,
         layout: &Layout,

@@ -101,11 +101,9 @@ impl Layout {
                     Vec::from_iter((0..values.len()).map(|row| of_row(record, values, row)));
                 let panel = Panel::new(record, &column, &self.stations, &self.stretches);
                 table.resize(panel.width, vec![f64::NAN; panel.steps()]);
-                for step in 0..panel.steps() {
-                    panel
-                        .at(step)
-                        .for_each(|(station, value)| table[station][step] = value);
-                }
+                let cells = (0..panel.steps())
+                    .flat_map(|step| panel.at(step).map(move |cell| (step, cell)));
+                cells.for_each(|(step, (station, value))| table[station][step] = value);
             }
             table
         };

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use episodes::{Fault, episodes, sensors, warnings};
 pub use kind::Kind;
-pub use values::codes;
+pub use values::{codes, looks_like_code};
 
 use self::layout::Layout;
 use crate::data::Record;

@@ -11,7 +11,7 @@ const ENOUGH: usize = 20_000;
 const FAR: f64 = 3.0;
 
 /// Whether a number is all nines, the end of an integer type, or a fill value.
-fn looks_like_code(value: f64) -> bool {
+pub fn looks_like_code(value: f64) -> bool {
     const OTHERS: [f64; 9] = [
         6999.0,
         7999.0,

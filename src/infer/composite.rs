@@ -109,7 +109,7 @@ impl<'a> Composite<'a> {
         let Problem {
             series, formula, ..
         } = self.problem;
-        let blocks = self.pairs.block_count;
+        let blocks = self.pairs.blocks.count();
         let (Kind::Latent(family), true) = (&self.kind, blocks < FEWEST_BLOCKS) else {
             // The gradient is a sum over nearly independent blocks, so its
             // variance is their number times the covariance of one.
@@ -269,13 +269,13 @@ pub fn estimate(
                 .unwrap_or(sensitivity);
         }
         estimate = checks::examine(parametrisation, &iterate, &sensitivity, Some(&variability))?;
-        if composite.pairs.block_count < FEWEST_BLOCKS
+        if composite.pairs.blocks.count() < FEWEST_BLOCKS
             && matches!(composite.kind, Kind::Generator(_))
         {
             let message = format!(
                 "the record has only {} independent blocks of time, so the \
                  standard errors and CLIC are rough: give a longer one",
-                composite.pairs.block_count
+                composite.pairs.blocks.count()
             );
             estimate.warnings.push(crate::error::Warning {
                 check: "short_record",

@@ -89,19 +89,9 @@ impl<'a> Dataset<'a> {
     pub fn shared(data: &'a Data, formula: &Formula, sharing: Sharing) -> Result<Self> {
         let (table, mut rows) = Self::rows(data, formula, sharing)?;
         let mut notes = Vec::new();
+        let transform = Sample::transform_of(formula)?;
+        let outside = Received::outside_domain(transform, &rows, &table);
         let record = Record::new(&mut rows, &table, formula.time.step()?, &mut notes)?;
-        let received = Received::new(record, None, formula.outliers);
-        received.check_domain(Sample::transform_of(formula)?, &rows, &table)?;
-        let mut record = received
-            .record
-            .merged(&formula.data, &table.source, &mut notes);
-        let formula = super::gridded::formula(formula, &mut record)
-            .map_err(|error| error.within(&table.source))?;
-        let described = table.georeference_of(formula.data.value.as_deref());
-        record.frame.georeference = described.map(|own| {
-            own.of_model(formula.solver.is_spectral(), record.variables.len())
-                .into()
-        });
         let labels = table
             .find(&["variable"])
             .filter(|_| record.variables.is_empty());
@@ -113,13 +103,26 @@ impl<'a> Dataset<'a> {
                     .into(),
             );
         }
+        let described = table.georeference_of(formula.data.value.as_deref());
+        let source = table.source.clone();
+        let reading = std::mem::take(&mut rows.reading);
+        // Sorting needs their room.
+        drop((table, rows));
+        let received = Received::new(record.in_order(), None, formula.outliers);
+        received.check_domain(transform, &outside)?;
+        let mut record = received.record.merged(&formula.data, &source, &mut notes);
+        let formula =
+            super::gridded::formula(formula, &mut record).map_err(|error| error.within(&source))?;
+        let is_of_grid = formula.solver.is_spectral();
+        record.frame.georeference =
+            described.map(|own| own.of_model(is_of_grid, record.variables.len()).into());
         Ok(Self {
             data,
             formula,
             record,
             codes: received.codes,
             omitted: Arc::default(),
-            reading: rows.reading,
+            reading,
             notes,
         })
     }

@@ -18,6 +18,8 @@ const AREAL: [&str; 5] = [
     "GeometryCollection",
 ];
 
+const WITHOUT_AREA: [&str; 4] = ["point", "multipoint", "linestring", "multilinestring"];
+
 /// The parts of a region, which may touch or overlap.
 pub fn read(path: &Path) -> Result<Vec<Polygon>> {
     parse(&path.display().to_string(), &super::read_text(path)?)
@@ -173,6 +175,11 @@ fn collect(mut object: Value, polygons: &mut Vec<Vec<Vec<Position>>>) -> Result<
             {
                 return Err(input!("`{kind}` is not a type of GeoJSON: write `{meant}`"));
             }
+            require!(
+                WITHOUT_AREA.contains(&kind.trim().to_lowercase().as_str())
+                    || object["geometry"].is_null() && object["coordinates"].is_null(),
+                "`{kind}` is not a type of GeoJSON: write one such as `Feature` or `Polygon`"
+            );
         }
     }
     Ok(())

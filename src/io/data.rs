@@ -87,7 +87,7 @@ impl Data {
     /// let data = Data::open(["examples/data/irish_wind.csv"])?
     ///     .with_stations(Table::read("examples/data/irish_stations.csv")?);
     /// let config = Config::default().set("data.until=1961-01-31")?;
-    /// assert_eq!(driftfield::check(&data, &config)?.observations, 31 * 11);
+    /// assert_eq!(driftfield::check(&data, &config)?.observations, 31 * 12);
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn open(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Self> {

@@ -9,6 +9,7 @@ mod config;
 pub(crate) mod csv;
 mod data;
 pub(crate) mod gmsh;
+mod guard;
 mod market;
 mod model;
 mod netcdf;

@@ -43,8 +43,28 @@ impl Received {
         }
     }
 
-    /// Refuses a value that the transform cannot take, unless it is a code.
-    pub fn check_domain(&self, transform: Transform, rows: &Rows, table: &Table) -> Result<()> {
+    /// The first place in its file of each value that a transform cannot take, as far as
+    /// the first that cannot be a code.
+    pub fn outside_domain(transform: Transform, rows: &Rows, table: &Table) -> Vec<(f64, String)> {
+        let mut found: Vec<(f64, String)> = Vec::new();
+        for (k, &value) in rows
+            .values
+            .iter()
+            .enumerate()
+            .filter(|own| !transform.admits(*own.1))
+        {
+            if found.iter().all(|own| own.0 != value) {
+                found.push((value, table.place(rows.origin(k))));
+            }
+            if !faults::looks_like_code(value) {
+                break;
+            }
+        }
+        found
+    }
+
+    /// Refuses the first of those values that is no code.
+    pub fn check_domain(&self, transform: Transform, outside: &[(f64, String)]) -> Result<()> {
         let codes = self.codes.as_ref().map_or(Vec::new(), |codes| {
             codes.record.comm.distinct(
                 codes
@@ -55,9 +75,8 @@ impl Received {
                     .collect(),
             )
         });
-        let is_refused =
-            |&value: &f64| !transform.admits(value) && !codes.contains(&value.to_bits());
-        let Some(k) = rows.values.iter().position(is_refused) else {
+        let Some((value, place)) = outside.iter().find(|own| !codes.contains(&own.0.to_bits()))
+        else {
             return Ok(());
         };
         let least = if transform == Transform::Log {
@@ -66,10 +85,8 @@ impl Received {
             "of zero or more"
         };
         Err(input!(
-            "{}: the value is {}, and the transform needs values {least}: \
-             correct it, or change model.transform",
-            table.place(rows.origin(k)),
-            rows.values[k]
+            "{place}: the value is {value}, and the transform needs values {least}: \
+             correct it, or change model.transform"
         ))
     }
 }

@@ -43,14 +43,15 @@ impl Model {
     ) -> Result<(Arc<Table>, Rows, Received)> {
         let sample = &self.sample;
         let (table, mut rows) = self.rows(data, &self.request(true))?;
-        let record = sample.record.alike(&mut rows, &table, notes)?;
+        let outside = Received::outside_domain(sample.transform, &rows, &table);
+        let record = sample.record.alike(&mut rows, &table, notes)?.in_order();
         sample
             .trend
             .check_levels(&record)
             .map_err(|error| error.within(&table.source))?;
         let known = sample.in_units();
         let mut received = Received::new(record, Some(&known), sample.outliers);
-        received.check_domain(sample.transform, &rows, &table)?;
+        received.check_domain(sample.transform, &outside)?;
         received.record = received
             .record
             .merged(&sample.options, &table.source, notes);

@@ -76,11 +76,14 @@ impl Sample {
         let runs = record.runs(formula.time.max_gap());
         let record = record.dealt(&runs);
         let trend_under = |transform: Transform| {
-            let response: Vec<f64> = record
-                .values
-                .iter()
-                .map(|&value| transform.forward(value))
-                .collect();
+            let response: std::borrow::Cow<[f64]> = match transform {
+                Transform::None => record.values.as_slice().into(),
+                _ => record
+                    .values
+                    .iter()
+                    .map(|&value| transform.forward(value))
+                    .collect(),
+            };
             Trend::new(&formula.mean, &record, &response, formula.solver.memory())
         };
         let regional = formula.regional.is_some();

@@ -237,7 +237,7 @@ impl Trend {
     /// Gram-Schmidt, twice over, which also finds a term that the others
     /// explain.
     fn orthonormalise(&mut self, record: &Record, response: &[f64]) -> Result<()> {
-        let mut design = self.design(record);
+        let mut design = self.design(record, 0..record.stamps.len());
         let count = self.count();
         let comm = record.comm;
         let mut basis = Mat::<f64>::identity(count, count);
@@ -339,7 +339,7 @@ impl Trend {
     }
 
     /// F.
-    fn design(&self, record: &Record) -> Mat<f64> {
+    fn design(&self, record: &Record, rows: std::ops::Range<usize>) -> Mat<f64> {
         let own = self.stations();
         let stations = if own.is_empty() {
             Vec::new()
@@ -353,7 +353,8 @@ impl Trend {
         let mut counts = vec![0.0_f64; record.variables.len().max(1)];
         own.values()
             .for_each(|&column| counts[self.owner(column)] += 1.0);
-        Mat::from_fn(record.stamps.len(), self.count(), |row, k| {
+        Mat::from_fn(rows.len(), self.count(), |within, k| {
+            let row = rows.start + within;
             let place = record.stamps[row].site as usize;
             let time = || record.clock.elapsed(record.stamps[row].step);
             match self.columns[k] {
@@ -380,18 +381,20 @@ impl Trend {
     /// F T, and then the response less its least-squares fit. Targets take a
     /// response of zero.
     pub fn columns(&self, record: &Record, response: impl Fn(usize) -> f64) -> Mat<f64> {
-        let design = self.design(record);
-        let count = self.count();
-        let mut columns = Mat::from_fn(design.nrows(), count + 1, |row, k| {
+        /// F is made for so many rows at a time.
+        const BLOCK: usize = 1 << 20;
+        let (rows, count) = (record.stamps.len(), self.count());
+        let mut columns = Mat::from_fn(rows, count + 1, |row, k| {
             if k == count { response(row) } else { 0.0 }
         });
-        dense::multiply(columns.subcols_mut(0, count), design.as_ref(), self.basis());
-        dense::add_product(
-            columns.subcols_mut(count, 1),
-            -1.0,
-            design.as_ref(),
-            dense::column(&self.offset),
-        );
+        for first in (0..rows).step_by(BLOCK) {
+            let design = self.design(record, first..rows.min(first + BLOCK));
+            let (on_basis, residual) = columns
+                .subrows_mut(first, design.nrows())
+                .split_at_col_mut(count);
+            dense::multiply(on_basis, design.as_ref(), self.basis());
+            dense::add_product(residual, -1.0, design.as_ref(), dense::column(&self.offset));
+        }
         columns
     }
 

@@ -87,7 +87,7 @@ pub struct Totals {
 impl Pairs {
     pub fn totals(&self, series: &Series, readings: &Readings, law: &Law, extra: Extra) -> Totals {
         let count = law.tangents;
-        let columns = [0, count, self.block_count][extra as usize];
+        let columns = [0, count, self.blocks.count()][extra as usize];
         let zeros = || Totals {
             value: 0.0,
             gradient: vec![0.0; count],
@@ -104,7 +104,7 @@ impl Pairs {
                 let mut squares = [[0.0; 3]; 3];
                 let block = |member: &pairs::Member| {
                     if extra == Extra::Blocks {
-                        self.blocks[member.rows[0] as usize]
+                        self.blocks.of(member.rows[0])
                     } else {
                         0
                     }
@@ -126,7 +126,7 @@ impl Pairs {
                     }
                     if extra == Extra::Blocks {
                         let gained: Numbers = std::array::from_fn(|i| score[i] - before[i]);
-                        let column = totals.extra.col_as_slice_mut(block(&members[0]) as usize);
+                        let column = totals.extra.col_as_slice_mut(block(&members[0]));
                         column
                             .iter_mut()
                             .zip(&slopes)

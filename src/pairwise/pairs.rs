@@ -73,10 +73,7 @@ pub struct Group {
 
 pub struct Pairs {
     pub groups: Vec<Group>,
-    /// The block of time that each row is in. Blocks are long enough to be
-    /// nearly independent.
-    pub(super) blocks: Vec<u32>,
-    pub block_count: usize,
+    pub blocks: Blocks,
     /// The number of pairs.
     pub count: f64,
     /// The factor in a pair's weight if its variables differ, and again if its
@@ -92,7 +89,7 @@ const NONE: u32 = u32::MAX;
 struct Listing<'a> {
     series: &'a Series,
     readings: &'a Readings<'a>,
-    blocks: Vec<u32>,
+    blocks: Blocks,
     /// For each two sites and each lag of a fixed network: its group, and its
     /// last censored member.
     known: Vec<[u32; 2]>,
@@ -126,7 +123,7 @@ impl Listing<'_> {
         {
             let values = |rows: [u32; 2]| {
                 (
-                    self.blocks[rows[0] as usize],
+                    self.blocks.of(rows[0]),
                     rows.map(|row| self.readings.at(row as usize).value),
                 )
             };
@@ -150,22 +147,29 @@ impl Listing<'_> {
     }
 }
 
-/// The block of each row, and the number of blocks, if each is to have about
-/// `length` steps.
-fn blocks(series: &Series, length: usize) -> (Vec<u32>, usize) {
-    let mut blocks = Vec::new();
-    let mut count = 0;
-    for run in &series.runs {
-        let parts = (run.len() / length).max(1);
-        for step in run.clone() {
-            blocks.resize(
-                series.rows.at(step).end,
-                (count + (step - run.start) * parts / run.len()) as u32,
-            );
-        }
-        count += parts;
+/// The first row of each block of time. Blocks are long enough to be nearly independent.
+pub struct Blocks(Vec<u32>);
+
+impl Blocks {
+    /// Each is to have about `length` steps.
+    fn new(series: &Series, length: usize) -> Self {
+        let of_run = |run: &std::ops::Range<usize>| {
+            let (start, steps) = (run.start, run.len());
+            let parts = (steps / length).max(1);
+            (0..parts).map(move |part| {
+                series.rows.at(start + (part * steps).div_ceil(parts)).start as u32
+            })
+        };
+        Self(series.runs.iter().flat_map(of_run).collect())
     }
-    (blocks, count)
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn of(&self, row: u32) -> usize {
+        self.0.partition_point(|&first| first <= row) - 1
+    }
 }
 
 /// The pairs within `reach` of a row at one step and a row `lag` steps before, by their
@@ -203,7 +207,7 @@ impl Pairs {
     ) -> Result<Self> {
         let m = series.sites.len();
         let lags = (cutoffs.max_lag + 1).min(series.longest_run());
-        let (blocks, block_count) = blocks(series, (4 * lags).max(series.steps().isqrt()));
+        let blocks = Blocks::new(series, (4 * lags).max(series.steps().isqrt()));
         let known = vec![
             [NONE; 2];
             if (m * m) as f64 * lags as f64 <= 2e7 {
@@ -269,7 +273,6 @@ impl Pairs {
         Ok(Self {
             groups,
             blocks,
-            block_count,
             count: count as f64,
             across: variables.powi(-2),
         })

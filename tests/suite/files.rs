@@ -271,7 +271,7 @@ fn netcdf_and_geojson_hold_what_the_csv_does() {
     }
     folder.refuses(
         "forecast model.json --steps 1 --out out.xlsx",
-        &[".csv, .nc, .geojson or .vtu"],
+        &[".csv, .nc, .parquet, .geojson or .vtu"],
     );
 }
 
@@ -524,6 +524,8 @@ fn a_model_file_of_each_released_version_opens_whole() {
         "v3-sum",
         "v3-automatic",
         "v3-grid",
+        "v4-faults",
+        "v4-daylight",
     ];
     for name in gaussian.into_iter().chain(["v2-weather", "v2-exceedance"]) {
         let model = Model::load(path(name, "json")).unwrap();

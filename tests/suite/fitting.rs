@@ -286,7 +286,7 @@ fn the_checks_name_what_is_wrong() {
         fit(&wild, "model.family=continuum model.outliers=flag")
             .warnings
             .concat()
-            .contains("outliers: the value -9999")
+            .contains("the value -9999")
     );
     assert!(
         fit(&shuffled, "model.family=continuum")

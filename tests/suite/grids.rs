@@ -474,7 +474,7 @@ fn what_a_grid_cannot_take_is_refused_with_the_fix() {
         "fit grid.csv --set solver.engine=spectral --set model.station_noise=ar1",
         &["station noise"],
     );
-    let (status, _, errors) = folder.attempt("fit grid.csv --set solver.memory_gb=0.001");
+    let (status, _, errors) = folder.attempt("fit grid.csv --set solver.memory_gb=0.002");
     assert!(
         status != 0 && errors.contains("1920 cells") && errors.contains("smaller region"),
         "{errors}"

@@ -1,26 +1,40 @@
-//! The line of its file that each row of a table came from.
+//! A number for each row that mostly counts up by one, as the lines of a file do.
 
-/// The first row and the first line of each run of consecutive lines.
+/// The first row and its number, for each run that counts up.
 #[derive(Clone, Debug, Default)]
-pub struct Lines(Vec<[usize; 2]>);
+pub struct Lines(Vec<[u32; 2]>);
 
 impl Lines {
     /// Rows are given in order, and those that follow on need not be.
     #[inline]
     pub fn set(&mut self, row: usize, line: usize) {
-        if self
-            .0
-            .last()
-            .is_none_or(|last| last[1] + row != last[0] + line)
-        {
-            self.0.push([row, line]);
+        let follows = |&[first, number]: &[u32; 2]| number as usize + row == first as usize + line;
+        if !self.0.last().is_some_and(follows) {
+            self.0
+                .push([row, line].map(|x| x.try_into().unwrap_or(u32::MAX)));
         }
     }
 
-    /// With no file, rows count from 1.
+    /// With none given, rows count from 1.
     pub fn of(&self, row: usize) -> usize {
-        let begun = &self.0[..self.0.partition_point(|run| run[0] <= row)];
-        begun.last().map_or(row + 1, |run| run[1] + row - run[0])
+        let begun = &self.0[..self.0.partition_point(|run| run[0] as usize <= row)];
+        begun
+            .last()
+            .map_or(row + 1, |run| run[1] as usize + row - run[0] as usize)
+    }
+
+    /// Those of so many rows, the first of which has been given.
+    pub fn each(&self, rows: usize) -> impl Iterator<Item = usize> {
+        let ends = self
+            .0
+            .iter()
+            .skip(1)
+            .map(|run| run[0] as usize)
+            .chain([rows]);
+        let run = |(&[first, number], end): (&[u32; 2], usize)| {
+            number as usize..number as usize + end - first as usize
+        };
+        self.0.iter().zip(ends).flat_map(run)
     }
 
     /// Adds the lines of a table whose rows come after so many others.
@@ -29,6 +43,6 @@ impl Lines {
         other
             .0
             .iter()
-            .for_each(|run| self.set(rows + run[0], run[1]));
+            .for_each(|run| self.set(rows + run[0] as usize, run[1] as usize));
     }
 }

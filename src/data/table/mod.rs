@@ -341,7 +341,7 @@ impl Table {
     }
 
     /// A cell as a number, or `None` if it is missing.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn number(&self, row: usize, column: usize) -> Result<Option<f64>> {
         let number = match &self.columns[column].1 {
             Column::Numbers(numbers) => numbers[row],
@@ -362,6 +362,18 @@ impl Table {
             "is not a usable number: correct it, or leave the cell empty if it is missing"
         };
         self.complaint(row, column, problem)
+    }
+
+    /// Whether a column has words and no numbers, as one of remarks does.
+    pub(crate) fn is_of_words(&self, column: usize) -> bool {
+        let [has_numbers, has_words] = match &self.columns[column].1 {
+            Column::Text(text) => [
+                text.entries().any(is_number),
+                !text.entries().all(is_missing),
+            ],
+            Column::Numbers(_) => [true, false],
+        };
+        !self.comm.any(has_numbers) && self.comm.any(has_words)
     }
 
     pub(crate) fn notation(&self, column: usize) -> Notation {

@@ -91,15 +91,20 @@ impl Text {
     }
 
     /// A cell as a number: NaN if it is missing, and infinity if it is no number.
-    #[inline]
+    #[inline(always)]
     pub fn number(&self, row: usize) -> f64 {
+        self.numbers.get().unwrap_or_else(|| self.parsed())[self.codes[row] as usize]
+    }
+
+    #[cold]
+    fn parsed(&self) -> &Vec<f64> {
         let parse = |entry: &str| match self.notation.parse(entry) {
             Some(number) if !number.is_nan() => number,
             _ if is_missing(entry) => f64::NAN,
             _ => f64::INFINITY,
         };
         self.numbers
-            .get_or_init(|| self.entries().map(parse).collect())[self.codes[row] as usize]
+            .get_or_init(|| self.entries().map(parse).collect())
     }
 
     pub fn notation(&self) -> Notation {
@@ -129,13 +134,28 @@ impl<S: AsRef<str>> FromIterator<S> for Text {
 
 /// A cell's length and some of its bytes: all of them, if it has no more than `Self::WHOLE`.
 /// Two compare in a few instructions.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 struct Key([u64; 4]);
 
 impl Key {
     const WHOLE: usize = 24;
 
-    #[inline]
+    #[inline(always)]
+    fn is(self, Self([a, b, c, d]): Self) -> bool {
+        (self.0[0] ^ a) | (self.0[1] ^ b) | (self.0[2] ^ c) | (self.0[3] ^ d) == 0
+    }
+
+    /// Only a long cell is looked at.
+    fn hash<'a>(self, hasher: &impl BuildHasher, cell: impl FnOnce() -> &'a str) -> u64 {
+        let [length, first, middle, last] = self.0;
+        if length as usize > Self::WHOLE {
+            hasher.hash_one(cell())
+        } else {
+            hasher.hash_one((length, first, middle, last))
+        }
+    }
+
+    #[inline(always)]
     fn of(cell: &str) -> Self {
         let bytes = cell.as_bytes();
         let length = bytes.len();
@@ -178,15 +198,15 @@ impl Dictionary {
     /// Past this many, entries seldom recur and are not worth an index.
     const MOST_INDEXED: usize = 1 << 20;
 
-    #[inline]
+    #[inline(always)]
     fn is(&self, code: u32, key: Key, cell: &str) -> bool {
-        self.known[code as usize].0 == key
+        self.known[code as usize].0.is(key)
             && (cell.len() <= Key::WHOLE || self.text.entry(code) == cell)
     }
 
     pub fn code(&mut self, cell: &str) -> u32 {
         let key = Key::of(cell);
-        let hash = self.hasher.hash_one(cell);
+        let hash = key.hash(&self.hasher, || cell);
         if let Some(&code) = self.index.find(hash, |&code| self.is(code, key, cell)) {
             return code;
         }
@@ -194,7 +214,9 @@ impl Dictionary {
         if self.known.len() < Self::MOST_INDEXED {
             self.known.push((key, code));
             self.index.insert_unique(hash, code, |&code| {
-                self.hasher.hash_one(self.text.entry(code))
+                self.known[code as usize]
+                    .0
+                    .hash(&self.hasher, || self.text.entry(code))
             });
         }
         code

@@ -165,10 +165,7 @@ impl Dates<'_> {
                 // The days of a month can pass for years. That spreads them out.
                 Ok(own)
                     if order == DateOrder::Ymd
-                        && readings.iter().any(|other| span(other) < span(&own)) =>
-                {
-                    ()
-                }
+                        && readings.iter().any(|other| span(other) < span(&own)) => {}
                 Ok(own) => readings.push(own),
                 Err(failure) => furthest = furthest.max(failure),
             }

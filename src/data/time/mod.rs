@@ -5,6 +5,7 @@ mod calendar;
 mod column;
 mod duration;
 mod parts;
+mod search;
 mod written;
 
 use chrono::NaiveTime;

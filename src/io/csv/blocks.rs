@@ -100,7 +100,9 @@ impl<R: Read> Blocks<R> {
             } else {
                 end
             };
-            if end > 0 {
+            let is_long =
+                memchr::memchr(b'\n', &self.rest).unwrap_or(self.rest.len()) > LONGEST_ROW;
+            if end > 0 && !is_long {
                 let rest = self.rest.split_off(end);
                 let block = Block {
                     bytes: std::mem::replace(&mut self.rest, rest),
@@ -112,7 +114,7 @@ impl<R: Read> Blocks<R> {
             match (self.is_at_end || self.rest.len() > LONGEST_ROW, is_open) {
                 (false, _) => self.fill().map_err(Unended::Unreadable)?,
                 (true, true) => return Err(Unended::Quoted(self.line)),
-                (true, false) if self.is_at_end => return Ok(None),
+                (true, false) if self.rest.is_empty() => return Ok(None),
                 (true, false) => return Err(Unended::Long(self.line)),
             }
         }

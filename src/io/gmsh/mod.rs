@@ -163,7 +163,11 @@ impl Parts {
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Mesh> {
-    let head = super::decode(bytes[..bytes.len().min(1 << 16)].to_vec());
+    // The zeros of a binary file would pass for UTF-16.
+    let head = match bytes.starts_with(b"$MeshFormat") {
+        true => String::from_utf8_lossy(&bytes[..bytes.len().min(64)]).into(),
+        false => super::decode(bytes[..bytes.len().min(1 << 16)].to_vec()),
+    };
     let mut words = head
         .split_whitespace()
         .skip_while(|&word| word != "$MeshFormat");

@@ -14,6 +14,7 @@ use crate::data::table::{Column, Dictionary, Text};
 use crate::data::time::{Calendar, DAY, Style};
 use crate::error::{Result, input};
 use crate::io::builder::MOST_ROWS;
+use crate::io::guard::guarded;
 use crate::memory::{Memory, READ_LESS};
 
 type Outcome<T> = std::result::Result<T, ParquetError>;
@@ -175,12 +176,12 @@ impl Leaf<'_> {
 }
 
 pub fn read(source: &str, file: File, memory: Memory) -> Result<Table> {
-    let damaged = |cause: ParquetError| {
+    let damaged = |cause: String| {
         input!(
             "{source}: the Parquet file cannot be read ({cause}): write it again, with snappy, zstd or gzip"
         )
     };
-    let file = SerializedFileReader::new(file).map_err(damaged)?;
+    let file = guarded(|| SerializedFileReader::new(file)).map_err(damaged)?;
     let metadata = file.metadata().file_metadata();
     let leaves = metadata.schema_descr().columns();
     let rows = usize::try_from(metadata.num_rows())
@@ -200,12 +201,14 @@ pub fn read(source: &str, file: File, memory: Memory) -> Result<Table> {
         }
         .column()
     };
-    let columns: Vec<_> = leaves
-        .iter()
-        .enumerate()
-        .map(leaf)
-        .collect::<Outcome<_>>()
-        .map_err(damaged)?;
+    let columns = guarded(|| {
+        leaves
+            .iter()
+            .enumerate()
+            .map(leaf)
+            .collect::<Outcome<Vec<_>>>()
+    })
+    .map_err(damaged)?;
     let mut table = Table::new(source);
     for (description, column) in leaves.iter().zip(columns) {
         let name = description.path().string();

@@ -105,7 +105,8 @@ fn a_factorisation_that_has_lost_its_digits_is_warned_of() {
 
 #[test]
 fn a_map_from_a_long_record_is_the_same_whichever_engine_makes_it() {
-    let network = Network::new(10, 90, 20).only(|own| (own.station + own.time as usize) % 7 > 0);
+    let network =
+        Network::new(10, 90, 20).only(|own| !(own.station + own.time as usize).is_multiple_of(7));
     let settings = format!(
         "{FIELD} model.family=spde mesh.nodes=120 parameters.tau=0.3 parameters.noise_sd=0.2"
     );

@@ -1,6 +1,7 @@
 //! A NetCDF file, classic or version 4, of which only what is asked for is read.
 
 mod cells;
+mod extract;
 mod roles;
 mod rows;
 mod times;
@@ -107,7 +108,7 @@ impl Opened {
                 "",
                 memory,
             );
-            rows::Extract::new(&all, request)?.table(&self.source, memory, comm)
+            extract::Extract::new(&all, request)?.table(&self.source, memory, comm)
         };
         table().map_err(|error| error.within(&self.source))
     }

@@ -54,7 +54,7 @@ pub fn coordinate(
 ) -> Attributes {
     let mut attributes = georeference.map_or(Vec::new(), |own| own.axes[axis].attributes.clone());
     let has_units = attributes.iter().any(|own| own.0 == "units");
-    let usual = match geographic {
+    let mut usual = match geographic {
         true => vec![
             text("units", ["degrees_east", "degrees_north"][axis]),
             text("standard_name", ["longitude", "latitude"][axis]),
@@ -68,6 +68,7 @@ pub fn coordinate(
             ["distance to the east", "distance to the north"][axis],
         )],
     };
+    usual.extend((is_axis && (geographic || has_units)).then(|| text("axis", ["X", "Y"][axis])));
     let replaces = |name: &str| geographic && usual.iter().any(|own| own.0 == name);
     attributes.retain(|own| !replaces(&own.0) && (is_axis || own.0 != "axis"));
     for attribute in usual {
