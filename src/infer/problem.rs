@@ -373,7 +373,13 @@ impl<'a> Problem<'a> {
         // user has nothing to mend.
         let is_automatic = self.sample.climate.is_some()
             || self.sample.grid.is_some() && self.formula.open.is_some();
-        let is_excused = is_automatic && estimate.limits_are_harmless;
+        let changes = |rows: &Vec<usize>| {
+            rows.iter()
+                .any(|&row| record.values[row] != record.values[rows[0]])
+        };
+        let is_excused = is_automatic
+            && estimate.limits_are_harmless
+            && (estimate.warnings.is_empty() || record.by_place().iter().any(changes));
         for warning in estimate.warnings.iter().cloned() {
             match is_excused && warning.check == "bound" {
                 true => report.notes.push(
