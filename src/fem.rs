@@ -279,6 +279,16 @@ impl Projector {
         projector
     }
 
+    /// Multiplies each site's row by a factor.
+    pub fn scale(&mut self, factors: &[f64]) {
+        for (site, factor) in factors.iter().enumerate() {
+            let span = self.span(site);
+            self.weights[span]
+                .iter_mut()
+                .for_each(|weight| *weight *= factor);
+        }
+    }
+
     pub fn sites(&self) -> usize {
         self.starts.len() - 1
     }

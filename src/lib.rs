@@ -62,19 +62,19 @@ pub use data::{Data, Site, Table};
 pub use domain::{Domain, MeshRequest, Meshing, Plane};
 pub use error::{Error, Location, Result};
 pub use faults::Fault;
-pub use formula::{Field, Formula, Mean, Transformation, Velocity};
+pub use formula::{Dynamics, Field, Formula, Mean, Tail, Transformation, Velocity};
 pub use io::TableWriter;
 pub use latent::spde::Scheme;
 pub use latent::{
     Component, Covariance, Kernel, Lag, Part, Sampling, StateSpace, StaticField, StationNoise, Sum,
     Transition,
 };
-pub use likelihood::{Gaussian, Likelihood, Random, Weights};
+pub use likelihood::{Gaussian, Likelihood, Random, Response, Weights};
 pub use linalg::{Dual, Linearised, Real};
 pub use mesh::Mesh;
-pub use model::{Derived, FieldReport, Model, Report};
+pub use model::{Derived, FieldReport, Intervals, Model, Report};
 pub use parameter::{Key, List, Pair, Parameter, Parameters, Scalar, Scales, Start};
-pub use predict::{Matrix, Simulation, Targets};
+pub use predict::{Aggregation, Matrix, Regions, Simulation, Statistic, Targets};
 pub use solver::{
     Accuracy, Diagnostics, Engine, Filter, Forecasts, Job, Marginal, Offer, Posterior, Solver,
     Task, Workspace,

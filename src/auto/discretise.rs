@@ -20,6 +20,9 @@ use crate::solver::Engine;
 /// An automatic model of up to this many readings over time needs no mesh.
 const FEW_READINGS: usize = 200_000;
 
+/// Under Laplace's method, the covariance of this many is quicker than a mesh.
+const FEW_FOR_LAPLACE: usize = 2000;
+
 /// Several fields with constant flows, read at fixed stations, are cheaper and
 /// closer to their equations with no mesh. So is one that moving sensors read,
 /// or a short record. A component that has only a
@@ -67,6 +70,14 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
     Ok(match formula.domain.meshing() {
         Meshing::None => false,
         _ if formula.solver.is_spectral() => false,
+        Meshing::Auto if !needs_mesh && formula.is_generalised() => {
+            // Replicates can share a static field only on a mesh.
+            let is_small =
+                problem.series.count() <= FEW_FOR_LAPLACE && problem.series.runs.len() == 1;
+            let is_cheaper_without =
+                is_small && formula.solver.engine == Engine::Auto && !problem.sample.has_varying;
+            !lacks_chain && !is_cheaper_without
+        }
         Meshing::Auto if !needs_mesh => {
             let series = &problem.series;
             let is_sum_at_network = formula.fields.len() > 1 && series.network().is_some();

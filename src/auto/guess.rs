@@ -2,6 +2,8 @@
 
 use std::f64::consts::TAU;
 
+use rayon::prelude::*;
+
 use crate::data::grid::{Stack, optical};
 use crate::data::{Series, Wind};
 use crate::latent::Guess;
@@ -98,6 +100,40 @@ fn best<T>(candidates: impl Iterator<Item = T>, score: impl Fn(&T) -> f64) -> T 
         .1
 }
 
+/// The squares that a peak explains in the lagged cells, if it moves this far in a step.
+fn explained(cells: &[Vec<Cell>], shift: Point, range: f64) -> f64 {
+    (1..LAGS)
+        .map(|lag| bump(&cells[lag], shift.map(|x| x * lag as f64), range).1)
+        .sum()
+}
+
+fn best_shift(cells: &[Vec<Cell>], extent: f64, range: f64) -> Point {
+    let ring = |k: i32| {
+        let length = extent * (-f64::from(k) / 2.0).exp2();
+        let angles = (0..24).map(|j| f64::from(j) * TAU / 24.0);
+        angles.map(move |angle| [length * angle.cos(), length * angle.sin()])
+    };
+    let shifts = Vec::from_iter(std::iter::once([0.0; 2]).chain((1..15).flat_map(ring)));
+    let scored: Vec<_> = shifts
+        .into_par_iter()
+        .map(|shift| (shift, explained(cells, shift, range)))
+        .collect();
+    best(scored.into_iter(), |pair| pair.1).0
+}
+
+/// How far features of some range move in a step. Also what that gains over staying put, as
+/// a χ² if the residuals are independent.
+pub fn shift(series: &Series, residual: &[f64], range: f64) -> (Point, f64) {
+    let extent = series.bounds().diagonal().max(f64::MIN_POSITIVE);
+    let cells = correlogram(series, residual, extent);
+    let shift = best_shift(&cells, extent, range);
+    let gain = explained(&cells, shift, range) - explained(&cells, [0.0; 2], range);
+    (
+        shift,
+        gain / crate::linalg::moments(residual.iter().copied()).1.powi(4),
+    )
+}
+
 /// The field that best matches the correlogram, with the peak of the lagged
 /// correlations giving its velocity.
 pub fn from_correlations(series: &Series, residual: &[f64], region: Bounds, step: f64) -> Guess {
@@ -108,21 +144,7 @@ pub fn from_correlations(series: &Series, residual: &[f64], region: Bounds, step
         (-12..=2).map(|k| extent * (f64::from(k) / 2.0).exp2()),
         |&range| bump(&cells[0], [0.0; 2], range).1,
     );
-    let ring = |k: i32| {
-        let length = extent * (-f64::from(k) / 2.0).exp2();
-        (0..24)
-            .map(|j| f64::from(j) * TAU / 24.0)
-            .map(move |angle| [length * angle.cos(), length * angle.sin()])
-    };
-    let explained = |shift: &Point| {
-        (1..LAGS)
-            .map(|lag| bump(&cells[lag], shift.map(|x| x * lag as f64), range).1)
-            .sum()
-    };
-    let shift = best(
-        std::iter::once([0.0; 2]).chain((1..15).flat_map(ring)),
-        explained,
-    );
+    let shift = best_shift(&cells, extent, range);
     let sill = bump(&cells[0], [0.0; 2], range)
         .0
         .clamp(0.2 * variance, 0.95 * variance);

@@ -62,15 +62,10 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                 &problem.sample.record,
                 problem.formula.solver.memory(),
             )?;
-            let mesh = meshed
-                .sum
-                .each::<crate::latent::Spde>()
-                .next()
-                .ok_or_else(|| input!("this family needs no mesh: set model.family=spde"))?;
-            return mesh
-                .discretisation
-                .mesh
-                .moved(|node| dataset.record.frame.unproject(node));
+            let mesh = meshed.meshes().next();
+            let mesh =
+                mesh.ok_or_else(|| input!("this family needs no mesh: set model.family=spde"))?;
+            return mesh.moved(|node| dataset.record.frame.unproject(node));
         }
         (None, _) => (
             Frame::default(),
@@ -110,6 +105,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         scales,
         step: 1.0,
         memory: config.keys.solver.memory(),
+        most_nodes: None,
     };
     plane.mesh(&request)?.moved(|node| frame.unproject(node))
 }

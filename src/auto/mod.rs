@@ -5,6 +5,7 @@ mod bias;
 mod cycles;
 mod discretise;
 mod fallback;
+mod generalised;
 mod generators;
 mod grid;
 mod guess;
@@ -27,7 +28,7 @@ use crate::config::Config;
 use crate::data::{Data, Record, Series};
 use crate::error::{Result, require};
 use crate::formula::{Baseline, Formula, Outliers};
-use crate::infer::{Dataset, Problem, composite, marginal};
+use crate::infer::{Dataset, Problem, composite, laplace, marginal};
 use crate::latent::Guess;
 use crate::linalg::Linearised;
 use crate::model::{Model, Report, Sample, Specification};
@@ -145,6 +146,8 @@ impl Formula {
         formula.monitor.say("evaluating the likelihood")?;
         let evaluate = if problem.is_pairwise() {
             composite::evaluate
+        } else if !formula.response.is_gaussian() {
+            laplace::evaluate
         } else {
             marginal::evaluate
         };
@@ -211,6 +214,7 @@ impl Dataset<'_> {
         let mut problem = self.problem(record)?;
         let (specification, guess) = match generators::specify(&problem)? {
             Some(generator) => generator,
+            None if self.formula.is_generalised() => generalised::specify(&mut problem)?,
             None => specify::from_draft(&problem, specify::draft(&problem)?)?,
         };
         let parametrisation = problem
@@ -245,6 +249,12 @@ impl Dataset<'_> {
                 .retain(|warning| !warning.starts_with("outliers:"));
         }
         report.warn(warnings);
+        if self.formula.solver.parameter_uncertainty
+            || self.formula.is_generalised()
+            || !self.formula.priors.is_empty()
+        {
+            model.report_intervals()?;
+        }
         Ok(model)
     }
 
@@ -253,6 +263,9 @@ impl Dataset<'_> {
             return grid::fit(self, record);
         }
         let problem = self.problem(record)?;
+        if self.formula.is_generalised() {
+            return generalised::fit(problem);
+        }
         let mut model = match network::suits(&problem)? {
             true => network::fit(problem)?,
             false => as_written(problem)?,
@@ -274,7 +287,10 @@ impl Dataset<'_> {
         let (mut dataset, _) = self.taken(record)?;
         let rows = dataset.take_record();
         let mut problem = dataset.problem(rows)?;
-        if generators::specify(&problem)?.is_some() || self.formula.solver.is_spectral() {
+        if generators::specify(&problem)?.is_some()
+            || self.formula.solver.is_spectral()
+            || self.formula.is_generalised()
+        {
             return dataset.fit_rows(problem.sample.record);
         }
         let at = &earlier.report.parameters;

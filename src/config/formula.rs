@@ -30,6 +30,9 @@ impl Config {
         let model = &keys.model;
         let mut formula = Formula {
             domain: Arc::new(self.plane()),
+            response: model.response,
+            dynamics: model.dynamics,
+            priors: keys.priors,
             transform: model.transform,
             lambda: model.lambda,
             outliers: model.outliers.unwrap_or(Outliers::SetAside),

@@ -7,9 +7,10 @@ use serde::Deserialize;
 
 use crate::domain::Grid;
 use crate::error::{Result, require};
-use crate::formula::{Outliers, TimeOptions, Transformation, Velocity};
+use crate::formula::{Dynamics, Outliers, Priors, TimeOptions, Transformation, Velocity};
 use crate::generator::regional::{Errors, Loadings};
 use crate::latent::spde::{Boundary, Scheme, Stabilisation};
+use crate::likelihood::Response;
 use crate::parameter::Parameters;
 use crate::solver::SolverOptions;
 
@@ -22,6 +23,7 @@ pub struct Keys {
     pub model: ModelKeys,
     pub mean: MeanKeys,
     pub parameters: Parameters,
+    pub priors: Priors,
     pub solver: SolverOptions,
 }
 
@@ -120,8 +122,9 @@ pub struct ModelKeys {
     pub static_field: Open<bool>,
     pub automatic: Option<bool>,
     pub correction: Option<CorrectionName>,
-    /// These two can only name what every fit does.
-    response: Option<String>,
+    pub response: Response,
+    pub dynamics: Dynamics,
+    /// It can only name what every fit does.
     domain: Option<String>,
     pub alpha: Option<usize>,
     pub alpha_s: Option<f64>,
@@ -178,18 +181,11 @@ impl Keys {
             solver.lags.is_none_or(|lags| (1..=100).contains(&lags)),
             "solver.lags must be from 1 to 100 steps"
         );
-        for (key, value, allowed) in [
-            ("response", &model.response, &["gaussian"][..]),
-            ("domain", &model.domain, &["auto", "plane"]),
-        ] {
-            require!(
-                value
-                    .as_deref()
-                    .is_none_or(|value| allowed.contains(&value)),
-                "model.{key} can only be {}",
-                allowed.join(" or ")
-            );
-        }
+        self.priors.rates()?;
+        require!(
+            matches!(model.domain.as_deref(), None | Some("auto" | "plane")),
+            "model.domain can only be auto or plane"
+        );
         let sources = [
             mesh.file.is_some(),
             mesh.grid.is_some(),

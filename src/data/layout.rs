@@ -7,7 +7,7 @@ use super::columns::{Variables, time_columns, value_columns, variable_column};
 use super::stations::{LABEL, STATION, Stations};
 use super::table::Certainty;
 use super::time::{Expected, Times};
-use super::{Axes, Request, Table, categories};
+use super::{Axes, Request, Role, Table, categories};
 use crate::error::{Result, input, require};
 use crate::text::some_of;
 
@@ -25,6 +25,8 @@ pub struct ValueColumn {
 pub enum Covariate {
     InTable(usize),
     OfStation(usize),
+    /// Targets may lack an auxiliary column.
+    Absent(Role),
 }
 
 pub struct Layout<'a> {
@@ -40,6 +42,7 @@ pub struct Layout<'a> {
     pub variance: Option<usize>,
     pub label: Option<usize>,
     pub covariates: Vec<Covariate>,
+    pub roles: Vec<Option<Role>>,
     pub times: Option<Times>,
     time_columns: Vec<usize>,
     pub sources: Vec<ValueColumn>,
@@ -114,7 +117,8 @@ impl<'a> Layout<'a> {
             .transpose()?;
         let time_columns = found.map_or(Vec::new(), |found| found.columns());
         let label = variable_column(table, request)?;
-        let covariate = |name: &String| {
+        let roles = options.roles(request.covariates.len());
+        let covariate = |(name, &role): (&String, &Option<Role>)| {
             let of_station = || {
                 stations
                     .as_ref()?
@@ -126,16 +130,19 @@ impl<'a> Layout<'a> {
                 .find(&[name])
                 .map(Covariate::InTable)
                 .or_else(of_station);
-            found.ok_or_else(|| {
-                input!(
+            let absent = role.filter(|_| !request.values).map(Covariate::Absent);
+            found.or(absent).ok_or_else(|| match role {
+                Some(_) => input!("{source}: there is no column `{name}`. {listing}"),
+                None => input!(
                     "{source}: the mean has the term `{name}`, and there is no \
                      such column. {listing}"
-                )
+                ),
             })
         };
         let covariates: Vec<Covariate> = request
             .covariates
             .iter()
+            .zip(&roles)
             .map(covariate)
             .collect::<Result<_>>()?;
 
@@ -154,7 +161,7 @@ impl<'a> Layout<'a> {
         taken.extend(own_axes.iter().flat_map(|axes| axes.columns));
         taken.extend(covariates.iter().filter_map(|&covariate| match covariate {
             Covariate::InTable(column) => Some(column),
-            Covariate::OfStation(_) => None,
+            _ => None,
         }));
         let others = (0..table.columns.len())
             .filter(|column| !taken.contains(column) && !table.name(*column).is_empty());
@@ -175,6 +182,7 @@ impl<'a> Layout<'a> {
             variance,
             label,
             covariates,
+            roles,
             times,
             time_columns,
             sources,
@@ -186,15 +194,18 @@ impl<'a> Layout<'a> {
 
     /// The levels of each covariate, or nothing if all are quantities.
     pub fn levels(&self) -> Vec<Vec<String>> {
-        let of_covariate = |covariate: &Covariate| match (*covariate, &self.stations) {
-            (Covariate::OfStation(column), Some(stations)) => {
-                categories::levels(stations.table, column)
-            }
-            (Covariate::InTable(column) | Covariate::OfStation(column), _) => {
-                categories::levels(self.table, column)
-            }
-        };
-        let levels = Vec::from_iter(self.covariates.iter().map(of_covariate));
+        let of_covariate =
+            |(covariate, role): (&Covariate, &Option<Role>)| match (*covariate, &self.stations) {
+                (Covariate::Absent(_), _) => Vec::new(),
+                _ if role.is_some() => Vec::new(),
+                (Covariate::OfStation(column), Some(stations)) => {
+                    categories::levels(stations.table, column)
+                }
+                (Covariate::InTable(column) | Covariate::OfStation(column), _) => {
+                    categories::levels(self.table, column)
+                }
+            };
+        let levels = Vec::from_iter(self.covariates.iter().zip(&self.roles).map(of_covariate));
         if levels.iter().all(Vec::is_empty) {
             Vec::new()
         } else {

@@ -1,6 +1,7 @@
 //! Observations: from a table as a user has it to a series as an engine needs
 //! it.
 
+mod auxiliary;
 mod categories;
 mod clock;
 mod columns;
@@ -27,6 +28,7 @@ mod transform;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
+pub use auxiliary::{Limit, Role};
 pub use clock::Clock;
 pub use columns::Variables;
 pub use envelope::Envelope;

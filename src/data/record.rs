@@ -329,6 +329,12 @@ impl Record {
         ))
     }
 
+    pub fn take_last_covariate(&mut self) -> Vec<f64> {
+        self.levels
+            .truncate(self.covariates.len().saturating_sub(1));
+        self.covariates.pop().unwrap_or_default()
+    }
+
     /// The levels of a covariate, which has none if it is a quantity.
     pub fn levels_of(&self, covariate: usize) -> &[String] {
         self.levels.get(covariate).map_or(&[], Vec::as_slice)

@@ -81,14 +81,20 @@ impl Record {
     }
 
     /// The record without its copies, and averaged over each step if its clock
-    /// asks for that. Notes say what was done to the rows of `source`.
-    pub fn merged(mut self, options: &Options, source: &str, notes: &mut Vec<String>) -> Self {
+    /// asks for that and it `may_average`. Notes say what was done to the rows of `source`.
+    pub fn merged(
+        mut self,
+        options: &Options,
+        may_average: bool,
+        source: &str,
+        notes: &mut Vec<String>,
+    ) -> Self {
         let read = self.count();
         let distinct = self.comm.count(self.stamps.chunk_by(|a, b| a == b).count());
         if read == distinct {
             return self;
         }
-        if self.clock.averages {
+        if self.clock.averages && may_average {
             notes.push(format!(
                 "{source}: {read} readings were averaged into {distinct} by time.step"
             ));

@@ -8,7 +8,7 @@ use super::repeats::Repeats;
 use super::selection::{Choice, Region};
 use super::table::Mark;
 use super::time::{DateOrder, Style};
-use super::{Table, Variables};
+use super::{Limit, Table, Variables};
 use crate::error::Result;
 use crate::memory::Memory;
 
@@ -44,6 +44,19 @@ pub struct Options {
     /// The sheet of a workbook.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sheet: Option<String>,
+    /// The columns of a known part of η, and of a binomial reading's trials.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trials: Option<String>,
+    /// Where readings are censored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub floor: Option<Limit>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ceiling: Option<Limit>,
+    /// The column that marks the rows to hold out.
+    #[serde(skip)]
+    pub test: Option<String>,
 }
 
 fn one_or_many<'de, D: serde::Deserializer<'de>>(

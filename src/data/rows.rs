@@ -9,7 +9,7 @@ use super::places::{Gazetteer, Place, repeats};
 use super::selection::Selection;
 use super::table::{Lines, Table, is_missing};
 use super::time::Times;
-use super::{Request, Sharing, categories};
+use super::{Request, Role, Sharing, categories};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
 use crate::memory::READ_LESS;
@@ -65,6 +65,18 @@ impl KnownPlaces {
     }
 }
 
+/// 1 for a row that is marked to be held out, and 0 for any other.
+fn mark(table: &Table, row: usize, column: usize) -> Result<f64> {
+    match table.cell(row, column).to_lowercase().as_str() {
+        "true" => Ok(1.0),
+        "false" => Ok(0.0),
+        _ => match table.number(row, column) {
+            Ok(Some(mark @ (0.0 | 1.0))) => Ok(mark),
+            _ => Err(table.complaint(row, column, "must be 1 to hold the row out, or 0 to fit it")),
+        },
+    }
+}
+
 /// One entry for each observation or target, in the table's order.
 #[derive(Debug, Default)]
 pub struct Rows {
@@ -88,6 +100,8 @@ pub struct Rows {
     pub variables: Vec<String>,
     /// What each column was taken for.
     pub reading: Vec<String>,
+    /// A note on each auxiliary column that targets lack.
+    pub absent: Vec<String>,
     pub notes: Vec<String>,
 }
 
@@ -133,6 +147,10 @@ impl Rows {
             &format!("holding the {count} readings of {source}"),
             READ_LESS,
         )?;
+        let absent = |(covariate, name): (&Covariate, &String)| match covariate {
+            Covariate::Absent(role) => Some(role.note(name)),
+            _ => None,
+        };
         let mut rows = Self {
             axis_names: axes.names(located),
             geographic: axes.geographic,
@@ -147,6 +165,12 @@ impl Rows {
             replicates: layout.replicate.map(|_| Vec::new()),
             variables: layout.variables.clone(),
             reading: layout.description(),
+            absent: layout
+                .covariates
+                .iter()
+                .zip(request.covariates)
+                .filter_map(absent)
+                .collect(),
             notes: layout
                 .notes
                 .iter()
@@ -280,6 +304,10 @@ impl Rows {
         for (k, (&covariate, name)) in layout.covariates.iter().zip(request.covariates).enumerate()
         {
             let (table, row, column) = match (covariate, layout.stations.as_ref().zip(station)) {
+                (Covariate::Absent(role), _) => {
+                    self.covariates[k].push(role.neutral());
+                    continue;
+                }
                 (Covariate::InTable(column), _) => (table, row, column),
                 (Covariate::OfStation(column), Some((stations, row))) => {
                     (stations.table, row, column)
@@ -294,8 +322,12 @@ impl Rows {
             };
             let value = match self.levels.get(k).filter(|levels| !levels.is_empty()) {
                 Some(levels) => categories::number(table, row, column, levels)?,
+                None if layout.roles[k] == Some(Role::Test) => Some(mark(table, row, column)?),
                 None => request.options.number(table, row, column)?,
             };
+            let value = value.or(layout.roles[k]
+                .filter(|role| role.may_be_empty())
+                .map(Role::neutral));
             self.covariates[k].push(value.ok_or_else(|| table.missing(row, column))?);
         }
         if let Some((variances, column)) = self.variances.as_mut().zip(layout.variance) {

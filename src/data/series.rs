@@ -150,6 +150,8 @@ pub struct Series {
     /// For each row, a known error variance on top of the model's noise.
     pub variances: Option<Vec<f64>>,
     pub targets: Schedule,
+    /// Each covariate at every row and then at every target, if a coefficient varies in space.
+    pub covariates: Vec<Vec<f64>>,
     /// The rows as images, for the spectral solver.
     pub stack: Option<Arc<Stack>>,
     /// The ranks among which the rows are divided, each with those of its share
@@ -247,6 +249,7 @@ impl Series {
             origins: vec![0],
             rows,
             variances: None,
+            covariates: Vec::new(),
             targets,
             stack: None,
             comm: Communicator::ALONE,
@@ -337,6 +340,7 @@ impl Series {
                 origins,
                 rows,
                 variances,
+                covariates: Vec::new(),
                 targets,
                 stack: None,
                 comm,
@@ -414,6 +418,19 @@ impl Series {
             });
         }
         series
+    }
+
+    /// All the rows and the targets at one step, each with a site of its own.
+    pub fn flattened(&self) -> Self {
+        let rows = self.rows.count() as u32;
+        let listed = self.rows.sites.iter().chain(&self.targets.sites);
+        let sites = Vec::from_iter(listed.map(|&site| self.sites[site as usize]));
+        let [rows, targets] = [0..rows, rows..sites.len() as u32]
+            .map(|sites| Schedule::new(1, sites.map(|site| (0, site))));
+        Self {
+            covariates: self.covariates.clone(),
+            ..Self::of_run(sites, rows, targets)
+        }
     }
 
     /// The box around the sites of all the ranks.

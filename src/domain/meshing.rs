@@ -33,6 +33,70 @@ fn rounded(length: f64, unit: f64) -> f64 {
     unit * ((4.0 * (length / unit).log2()).round() / 4.0).exp2()
 }
 
+fn around(p: Point, radius: f64) -> impl Iterator<Item = Point> {
+    let angles = (0..12).map(|k| f64::from(k) * PI / 6.0);
+    angles.map(move |a| [p[0] + radius * a.cos(), p[1] + radius * a.sin()])
+}
+
+/// A mesh of about this many nodes for a field at rest. They lie where the data do, which
+/// on a coast or along a river is a small part of the region.
+pub fn near_data(plane: &Plane, request: &MeshRequest, nodes: usize) -> Result<Mesh> {
+    const GROWTH: f64 = 0.7;
+    let PlaceSummary {
+        region,
+        sample,
+        strays,
+        ..
+    } = request.places;
+    let unit = if region.diagonal() > 0.0 {
+        region.diagonal()
+    } else {
+        request.scales.range
+    };
+    let nodes = plane.nodes.unwrap_or(nodes) as f64;
+    let margin = plane.margin.unwrap_or(unit / 4.0);
+    let corners = region.corners().into_iter().chain(strays.iter().copied());
+    let domain = match &plane.boundary {
+        Some(parts) => request.frame.region(parts),
+        None => Polygon::hull(corners.flat_map(|p| around(p, margin)).collect()),
+    };
+    let mut edge = plane.max_edge.unwrap_or(0.6 * unit / nodes.sqrt());
+    check_size((unit / edge).powi(2), request.memory)?;
+    let with_edge = |edge: f64| {
+        let mut anchors: Vec<(Point, f64)> = Vec::new();
+        for &place in sample {
+            if anchors
+                .iter()
+                .all(|anchor| distance(anchor.0, place) > 0.8 * edge)
+            {
+                anchors.push((place, edge));
+            }
+        }
+        let core = Polygon::hull(around(sample[0], edge / 2.0).collect());
+        let coarse = edge.max(domain.bounds().diagonal() / 6.0);
+        triangulate(
+            &domain,
+            &Sizing {
+                core,
+                fine: edge,
+                coarse,
+                growth: GROWTH,
+                anchors,
+            },
+        )
+    };
+    let mut mesh = with_edge(edge)?;
+    for _ in (0..4).filter(|_| plane.max_edge.is_none()) {
+        let excess = mesh.nodes().len() as f64 / nodes;
+        if (0.85..1.15).contains(&excess) || excess < 1.0 && edge < unit / 100.0 {
+            break;
+        }
+        edge *= excess.powf(0.7);
+        mesh = with_edge(edge)?;
+    }
+    Ok(mesh)
+}
+
 /// A mesh that is fine over the data and where the flow comes from, and coarse
 /// out to about a range beyond.
 pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
@@ -67,11 +131,6 @@ pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
 
     // What reaches the stations within a few steps must be resolved on its way.
     let approach = (3.0 * stride).min(travel).min(unit).min(2.0 * long);
-    let around = |p: Point, radius: f64| {
-        (0..12)
-            .map(|k| f64::from(k) * PI / 6.0)
-            .map(move |a| [p[0] + radius * a.cos(), p[1] + radius * a.sin()])
-    };
     let padding = (0.3 * short).min(unit / 12.0);
     let padded = region
         .corners()
@@ -84,7 +143,10 @@ pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
     );
     let spacings = nearest_distances(&places.sample);
     let spacing = quantile(spacings.clone(), 0.5) * (spacings.len() as f64 / count as f64).sqrt();
-    let budget = plane.nodes.unwrap_or((count / 2).clamp(NODES, 20_000)) as f64;
+    let budget = plane
+        .nodes
+        .or(request.most_nodes)
+        .unwrap_or((count / 2).clamp(NODES, 20_000)) as f64;
     let (area, perimeter) = core.measure();
     // The fine part has area / (0.87 h²) nodes, and the grading around it
     // perimeter / (0.87 GROWTH h).

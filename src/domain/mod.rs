@@ -118,6 +118,8 @@ pub struct MeshRequest<'a> {
     pub(crate) scales: Scales,
     pub(crate) step: f64,
     pub(crate) memory: Memory,
+    /// The nodes that the fit can afford, if they are fewer than usual.
+    pub(crate) most_nodes: Option<usize>,
 }
 
 impl MeshRequest<'_> {

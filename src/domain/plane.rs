@@ -105,7 +105,12 @@ impl Domain for Plane {
                 )?
             }
             (None, Some(mesh)) => mesh.clone(),
-            (None, None) => return meshing::adapted(self, request),
+            (None, None) => {
+                return match request.most_nodes.filter(|_| request.scales.decay == 0.0) {
+                    Some(nodes) => meshing::near_data(self, request, nodes),
+                    None => meshing::adapted(self, request),
+                };
+            }
         };
         if request.frame.centre.is_none() {
             return Ok(mesh);

@@ -4,20 +4,23 @@
 mod field;
 mod monitor;
 mod options;
+mod priors;
 
 use std::sync::Arc;
 
 pub use field::{Field, FieldFamily, Velocity};
 pub use monitor::{Checkpoint, Monitor};
 pub use options::{
-    Baseline, GeneratorKind, GeneratorOptions, Mean, Open, Outliers, TimeOptions, Transformation,
+    Baseline, Dynamics, GeneratorKind, GeneratorOptions, Mean, Open, Outliers, TimeOptions,
+    Transformation, varying,
 };
+pub use priors::{Priors, Tail};
 
 use crate::data::{self, Sharing};
 use crate::domain::{Domain, Meshing, Plane};
 use crate::generator::regional::{Errors, Loadings};
 use crate::latent::Component;
-use crate::likelihood::{Gaussian, Likelihood};
+use crate::likelihood::{Gaussian, Likelihood, Response};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, Solver, SolverOptions};
 
@@ -62,6 +65,10 @@ pub struct Formula {
     /// says otherwise.
     pub(crate) correction: Option<bool>,
     pub(crate) likelihood: Arc<dyn Likelihood>,
+    /// It takes the place of `likelihood`, unless it is Gaussian.
+    pub(crate) response: Response,
+    pub(crate) dynamics: Dynamics,
+    pub(crate) priors: Priors,
     pub(crate) domain: Arc<dyn Domain>,
     pub(crate) mean: Vec<String>,
     pub(crate) transform: Transformation,
@@ -99,6 +106,9 @@ impl Formula {
             open: None,
             correction: None,
             likelihood: Arc::new(Gaussian::default()),
+            response: Response::Gaussian,
+            dynamics: Dynamics::Auto,
+            priors: Priors::default(),
             domain: Arc::new(Plane::default()),
             mean: vec![Mean::Intercept.term()],
             transform: Transformation::None,
@@ -197,6 +207,40 @@ impl Formula {
             likelihood: Arc::new(likelihood),
             ..self
         }
+    }
+
+    /// The kind of reading, such as a count. Any but a Gaussian one is fitted by Laplace's method.
+    pub fn response(self, response: Response) -> Self {
+        Self { response, ..self }
+    }
+
+    /// Adds this column to the sum, with a coefficient of one.
+    pub fn offset(mut self, column: &str) -> Self {
+        self.data.offset = Some(column.into());
+        self
+    }
+
+    /// Takes each binomial reading's number of trials from this column.
+    pub fn trials(mut self, column: &str) -> Self {
+        self.data.trials = Some(column.into());
+        self
+    }
+
+    /// Puts a field at rest in the place of the drifting one, or insists on that.
+    pub fn dynamics(self, dynamics: Dynamics) -> Self {
+        Self { dynamics, ..self }
+    }
+
+    /// Gives each field's range a penalised-complexity prior.
+    pub fn range_prior(mut self, tail: Tail) -> Self {
+        self.priors.range = Some(tail);
+        self
+    }
+
+    /// The same for each field's standard deviation.
+    pub fn sd_prior(mut self, tail: Tail) -> Self {
+        self.priors.sd = Some(tail);
+        self
     }
 
     /// Where the fields live.
@@ -371,8 +415,23 @@ impl Formula {
             .find(|&own| property(own))
     }
 
-    /// Whether it leaves the choice of its components to the data.
+    /// Whether it needs Laplace's method, or a field at rest on a mesh.
+    pub(crate) fn is_generalised(&self) -> bool {
+        !self.response.is_gaussian()
+            || matches!(
+                self.dynamics,
+                Dynamics::Independent | Dynamics::Autoregressive
+            )
+            || self.mean.iter().any(|term| varying(term).is_some())
+    }
+
+    /// Whether a network's or a grid's automatic model may take it.
     pub(crate) fn is_automatic(&self) -> bool {
+        self.is_open() && !self.is_generalised() && self.data.offset.is_none()
+    }
+
+    /// Whether it leaves the choice of its components to the data.
+    pub(crate) fn is_open(&self) -> bool {
         self.open.is_some()
             && self.parameters.iter().next().is_none()
             && self.fixed.is_empty()
@@ -383,7 +442,10 @@ impl Formula {
     /// Whether its readings are a Gaussian field's at scattered places. A grid has
     /// no sensors, and the other families have margins of their own.
     fn is_of_sensors(&self) -> bool {
-        self.generator.is_none() && self.regional.is_none() && !self.solver.is_spectral()
+        self.generator.is_none()
+            && self.regional.is_none()
+            && !self.solver.is_spectral()
+            && self.response.is_gaussian()
     }
 
     pub(crate) fn seeks_faults(&self) -> bool {
@@ -396,6 +458,7 @@ impl Formula {
             self.open.is_some_and(|open| open.mean) && self.parameters.iter().next().is_none();
         self.is_of_sensors()
             && self.transform == Transformation::None
+            && self.data.offset.is_none()
             && self.envelope.unwrap_or(is_open)
     }
 
@@ -407,6 +470,7 @@ impl Formula {
             .is_some_and(|field| field.family == FieldFamily::Equation)
             && self.domain.meshing() != Meshing::None
             && !self.solver.is_conditional()
+            && !self.is_generalised()
             && self.flow(Velocity::is_optical).is_none()
             && !self.has(|component| component.is_static())
             && matches!(self.solver.engine, Engine::Auto | Engine::MatrixFree)

@@ -23,6 +23,10 @@ pub enum Mean {
     Stations,
     /// A linear trend in time.
     Time,
+    /// A constant for each step that has readings.
+    Steps,
+    /// A covariate whose coefficient varies in space, as a static field does.
+    Varying(String),
     /// This many harmonics of the year. The times must be dates.
     Annual(usize),
     /// This many harmonics of the day.
@@ -40,6 +44,8 @@ impl Mean {
             Self::Intercept => "intercept".into(),
             Self::Stations => "station".into(),
             Self::Time => "time".into(),
+            Self::Steps => "factor(time)".into(),
+            Self::Varying(name) => format!("varying({name})"),
             Self::Annual(count) => format!("annual({count})"),
             Self::Daily(count) => format!("daily({count})"),
             Self::Harmonics(period, count) => {
@@ -48,6 +54,28 @@ impl Mean {
             Self::Covariate(name) => name.clone(),
         }
     }
+}
+
+/// The covariate of a term such as `varying(depth)`.
+pub fn varying(term: &str) -> Option<&str> {
+    Some(term.strip_prefix("varying(")?.strip_suffix(')')?.trim())
+}
+
+/// How the field goes on from one step to the next: the value of `model.dynamics`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Dynamics {
+    /// `Drifting` for Gaussian readings, and otherwise chosen from the data.
+    #[default]
+    Auto,
+    /// It is new at each step.
+    Independent,
+    /// It fades where it is.
+    #[serde(alias = "ar1")]
+    Autoregressive,
+    /// It follows the advection-diffusion equation.
+    Drifting,
 }
 
 /// The scale on which readings are modelled: the value of `model.transform`.

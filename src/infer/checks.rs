@@ -2,9 +2,10 @@
 
 use faer::prelude::*;
 
-use crate::data::Record;
+use crate::data::{Record, Series};
 use crate::error::{Result, Warning};
 use crate::generator::Generator;
+use crate::latent::{Spde, Sum};
 use crate::linalg::dense;
 use crate::mesh::Bounds;
 use crate::model::Sample;
@@ -227,6 +228,22 @@ pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
         sample.wild_values(sample),
     ];
     warnings.into_iter().flatten().collect()
+}
+
+/// Whether each field's discretisation does justice to it.
+pub fn of_meshes(sum: &Sum, at: &Parameters, series: &Series) -> Result<Vec<Warning>> {
+    let mut all = Vec::new();
+    for term in &sum.terms {
+        let Some(spde) = term.get::<Spde>() else {
+            continue;
+        };
+        let mut warnings = spde.checks(&at.scope(&term.scope), series)?;
+        for warning in warnings.iter_mut().filter(|_| sum.fields().count() > 1) {
+            warning.message = format!("for {}, {}", term.name, warning.message);
+        }
+        all.extend(warnings);
+    }
+    Ok(all)
 }
 
 /// Names the places whose margins are another's.

@@ -6,7 +6,8 @@ use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables};
 use crate::error::{Result, require};
 use crate::faults::Fault;
 use crate::formula::Formula;
-use crate::model::{Intake, Omitted, Received, Sample, Trend};
+use crate::likelihood::Response;
+use crate::model::{Intake, Omitted, Received, Sample, Trend, find_limits};
 
 #[derive(Clone)]
 pub struct Dataset<'a> {
@@ -39,7 +40,7 @@ impl<'a> Dataset<'a> {
             .iter()
             .flat_map(|field| [&field.kappa_by, &field.tau_by, &field.anisotropy_by]);
         let extras = Vec::from_iter(varying.flatten().cloned());
-        let covariates = Trend::covariates_of(&formula.mean);
+        let covariates = Trend::columns_read(formula);
         work(&Request {
             options: &formula.data,
             covariates: &covariates,
@@ -87,8 +88,10 @@ impl<'a> Dataset<'a> {
 
     /// If the table is divided among ranks, the record is too.
     pub fn shared(data: &'a Data, formula: &Formula, sharing: Sharing) -> Result<Self> {
+        super::laplace::check(formula)?;
         let (table, mut rows) = Self::rows(data, formula, sharing)?;
         let mut notes = Vec::new();
+        formula.response.check(&formula.data, &rows, &table)?;
         let transform = Sample::transform_of(formula)?;
         let outside = Received::outside_domain(transform, &rows, &table);
         let record = Record::new(&mut rows, &table, formula.time.step()?, &mut notes)?;
@@ -110,9 +113,18 @@ impl<'a> Dataset<'a> {
         drop((table, rows));
         let received = Received::new(record.in_order(), None, formula.outliers);
         received.check_domain(transform, &outside)?;
-        let mut record = received.record.merged(&formula.data, &source, &mut notes);
-        let formula =
+        let averages = formula.response.is_gaussian() && formula.data.test.is_none();
+        let mut record = received
+            .record
+            .merged(&formula.data, averages, &source, &mut notes);
+        let mut formula =
             super::gridded::formula(formula, &mut record).map_err(|error| error.within(&source))?;
+        if formula.response == Response::Censored {
+            notes.extend(
+                find_limits(&mut formula.data, &record.values)
+                    .map_err(|error| error.within(&source))?,
+            );
+        }
         let is_of_grid = formula.solver.is_spectral();
         record.frame.georeference =
             described.map(|own| own.of_model(is_of_grid, record.variables.len()).into());

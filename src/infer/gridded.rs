@@ -46,6 +46,10 @@ fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
         ),
         (record.variables.len() > 1, "several variables"),
         (
+            formula.is_generalised(),
+            "another response, model.dynamics or varying coefficients",
+        ),
+        (
             record.variances.is_some() || formula.outliers == Outliers::Downweight,
             "readings with weights of their own",
         ),

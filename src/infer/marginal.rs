@@ -6,10 +6,12 @@ use std::sync::Arc;
 use faer::prelude::*;
 
 use super::checks::{self, Estimate};
+use super::priors::LogPrior;
 use super::{Budget, Checkpoint, Monitor, Problem, smoothing, thinned};
 use crate::error::Result;
+use crate::formula::Priors;
 use crate::generator::regional::{Estimated, Regional, Setting};
-use crate::latent::{Guess, Spde};
+use crate::latent::Guess;
 use crate::linalg::{Linearised, dense};
 use crate::model::{Evaluation, LatentModel, Model, Normal, Regression, Report, Specification};
 use crate::parameter::{Parameters, Parametrisation};
@@ -60,6 +62,8 @@ pub struct ProfileLikelihood<'a> {
     /// The last evaluation, and the factor by which the profile then multiplied
     /// every covariance.
     last: Option<(Evaluation, f64)>,
+    priors: Priors,
+    prior: LogPrior,
 }
 
 impl<'a> ProfileLikelihood<'a> {
@@ -89,12 +93,23 @@ impl<'a> ProfileLikelihood<'a> {
             accuracy,
             progress,
             last: None,
+            priors: Priors::default(),
+            prior: LogPrior::zero(parametrisation.origin().len()),
         }
     }
 
     /// The same for a search that can end this far below the maximum.
     pub fn within(self, enough: f64) -> Self {
         Self { enough, ..self }
+    }
+
+    /// The same with priors, under which the variance has no closed form.
+    pub fn under(self, priors: Priors) -> Self {
+        Self {
+            scale: self.scale.filter(|_| priors.is_empty()),
+            priors,
+            ..self
+        }
     }
 
     /// The normal equations at the last point.
@@ -153,7 +168,13 @@ impl Surface for ProfileLikelihood<'_> {
             working[scale] += 0.5 * factor.ln();
         }
         self.last = Some((last, factor));
-        self.normal().loglik()
+        self.prior = LogPrior::new(
+            &self.priors,
+            &self.regression.model.sum,
+            self.parametrisation,
+            working,
+        )?;
+        Ok(self.normal().loglik()? + self.prior.height)
     }
 
     /// The solver holds the covariance from before the profile, so the response
@@ -163,7 +184,10 @@ impl Surface for ProfileLikelihood<'_> {
             .last
             .as_ref()
             .expect("a gradient follows an evaluation");
-        self.regression.gradient(self.marginal, last, factor.sqrt())
+        Ok(self.prior.added_to(
+            self.regression
+                .gradient(self.marginal, last, factor.sqrt())?,
+        ))
     }
 
     fn curvature(&mut self) -> Result<Mat<f64>> {
@@ -171,8 +195,10 @@ impl Surface for ProfileLikelihood<'_> {
             .last
             .as_ref()
             .expect("a curvature follows an evaluation");
-        self.regression
-            .information(self.marginal, last, factor.sqrt())
+        Ok(self
+            .regression
+            .information(self.marginal, last, factor.sqrt())?
+            + &self.prior.curvature)
     }
 
     fn tolerances(&self) -> Tolerances {
@@ -299,6 +325,32 @@ fn by_em(
     })
 }
 
+/// The estimate of a model that has penalised splines.
+pub fn with_splines(
+    surface: &mut dyn Surface,
+    parametrisation: &Parametrisation,
+    start: Vec<f64>,
+    limit: usize,
+) -> Result<Estimate> {
+    let penalties = parametrisation.penalties();
+    let smoothed = smoothing::maximise(surface, &penalties, start, limit)?;
+    let mut estimate = checks::examine(
+        parametrisation,
+        &smoothed.iterate,
+        &smoothed.information,
+        None,
+    )?;
+    for (&(first, penalty), freedom) in penalties.iter().zip(smoothed.freedoms) {
+        // A spline counts by its effective degrees of freedom, in place of
+        // its number of coefficients.
+        estimate.freedom += freedom - penalty.nrows() as f64;
+        estimate
+            .smoothing
+            .insert(parametrisation.names()[first].into(), freedom);
+    }
+    Ok(estimate)
+}
+
 /// The estimate by scoring, with the normal equations there.
 fn by_scoring(
     problem: &Problem,
@@ -333,9 +385,9 @@ fn by_scoring(
         parametrisation,
         Accuracy::Search,
         progress,
-    );
-    let penalties = parametrisation.penalties();
-    let (mut estimate, normal) = if penalties.is_empty() {
+    )
+    .under(problem.formula.priors);
+    let (mut estimate, normal) = if parametrisation.penalties().is_empty() {
         let mut optimum = maximise(&mut surface, start, limit)?;
         let (information, normal) = surface.information(&mut optimum)?;
         (
@@ -343,20 +395,10 @@ fn by_scoring(
             normal,
         )
     } else {
-        let smoothed = smoothing::maximise(&mut surface, &penalties, start, limit)?;
-        let mut estimate = checks::examine(
-            parametrisation,
-            &smoothed.iterate,
-            &smoothed.information,
-            None,
-        )?;
-        for (&(first, penalty), freedom) in penalties.iter().zip(smoothed.freedoms) {
-            // A spline counts by its effective degrees of freedom, in place of
-            // its number of coefficients.
-            estimate.freedom += freedom - penalty.nrows() as f64;
-            estimate.smoothing.insert(free[first].into(), freedom);
-        }
-        (estimate, surface.normal())
+        (
+            with_splines(&mut surface, parametrisation, start, limit)?,
+            surface.normal(),
+        )
     };
     estimate.evaluations += evaluations;
     Ok((estimate, normal))
@@ -460,16 +502,10 @@ pub fn finish(
             .count()
             .min(estimate.freedom as usize),
     ));
-    let sum = &specification.latent()?.sum;
-    for term in &sum.terms {
-        let Some(spde) = term.get::<Spde>() else {
-            continue;
-        };
-        let mut warnings = spde.checks(&estimate.at.scope(&term.scope), &problem.series)?;
-        for warning in warnings.iter_mut().filter(|_| sum.fields().count() > 1) {
-            warning.message = format!("for {}, {}", term.name, warning.message);
-        }
-        report.warn(warnings);
-    }
+    report.warn(checks::of_meshes(
+        &specification.latent()?.sum,
+        &estimate.at,
+        &problem.series,
+    )?);
     Ok(problem.model(specification, report, normal, estimate.spread))
 }

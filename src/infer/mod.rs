@@ -6,17 +6,21 @@ pub mod composite;
 mod dataset;
 pub mod design;
 mod gridded;
+pub mod laplace;
 pub mod marginal;
+mod posterior;
+mod priors;
 mod problem;
 mod smoothing;
 mod thinning;
 
 pub use dataset::Dataset;
 pub use gridded::MOST_STATIONS;
+pub use posterior::ParameterPosterior;
 pub use problem::{Problem, is_unidentified};
 pub use thinning::{Budget, thinned};
 
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::formula::{Checkpoint, Monitor};
 use crate::latent::Guess;
 use crate::model::{Model, Specification};
@@ -40,9 +44,17 @@ impl Problem<'_> {
     ) -> Result<Model> {
         let (parametrisation, progress) =
             self.parametrisation(&specification, guess, start, held)?;
-        match self.is_pairwise() {
-            true => composite::estimate(self, specification, &parametrisation, &progress),
-            false => marginal::estimate(self, specification, guess, &parametrisation, &progress),
+        require!(
+            self.formula.priors.is_empty()
+                || !self.is_pairwise() && self.formula.regional.is_none(),
+            "this family or likelihood takes no priors: remove the `priors` keys"
+        );
+        if self.is_pairwise() {
+            composite::estimate(self, specification, &parametrisation, &progress)
+        } else if self.formula.response.is_gaussian() {
+            marginal::estimate(self, specification, guess, &parametrisation, &progress)
+        } else {
+            laplace::estimate(self, specification, &parametrisation, &progress)
         }
     }
 

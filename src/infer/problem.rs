@@ -34,6 +34,8 @@ pub struct Problem<'a> {
     /// The mesh, if the domain has a fixed one.
     pub mesh: Option<Arc<Mesh>>,
     pub place_summary: PlaceSummary,
+    /// The nodes that an automatic mesh may have, if they are fewer than usual.
+    pub most_nodes: Option<usize>,
     /// The size of the region that the data cover.
     pub extent: f64,
     /// What varies in each of the formula's fields.
@@ -46,7 +48,12 @@ pub struct Problem<'a> {
 /// Whether a series is too short, or too narrow, to say anything about a
 /// parameter.
 pub fn is_unidentified(name: &str, series: &Series) -> bool {
-    const STILL: [&str; 10] = [
+    const STILL: [&str; 15] = [
+        "df",
+        "dispersion",
+        "power",
+        "shape",
+        "presence_",
         "kappa",
         "tau",
         "anisotropy",
@@ -103,8 +110,9 @@ impl<'a> Problem<'a> {
                 .iter()
                 .map(|&value| sample.transform.forward(value).powi(2));
             require!(
-                comm.norm(columns.col(columns.ncols() - 1).norm_l2())
-                    > 1e-12 * comm.sum(squares.sum()).sqrt(),
+                !formula.response.has_identity_link()
+                    || comm.norm(columns.col(columns.ncols() - 1).norm_l2())
+                        > 1e-12 * comm.sum(squares.sum()).sqrt(),
                 "{file}: the mean's terms explain the response exactly: remove \
                  the response from mean.terms"
             );
@@ -119,7 +127,7 @@ impl<'a> Problem<'a> {
                  about a field in space: add stations, or set [parameters] and \
                  --fix kappa,gamma"
             );
-            if series.longest_run() == 1 {
+            if series.longest_run() == 1 && formula.response.is_gaussian() {
                 notes.push(
                     "no two steps are in one run, so the dynamics were not \
                      estimated and forecasts mean nothing"
@@ -150,6 +158,7 @@ impl<'a> Problem<'a> {
             series,
             columns,
             mesh: None,
+            most_nodes: None,
             place_summary,
             extent,
             variations: Vec::new(),
@@ -181,6 +190,7 @@ impl<'a> Problem<'a> {
             scales,
             step: record.clock.step(),
             memory: self.formula.solver.memory(),
+            most_nodes: self.most_nodes,
         };
         let mesh = self.formula.domain.mesh(&request)?;
         self.check_covered(&mesh)?;
@@ -463,6 +473,7 @@ impl<'a> Problem<'a> {
             specification,
             solver,
             normal,
+            working: None,
             spread,
             exact_from: None,
             correction: None,

@@ -8,6 +8,7 @@ use serde_json::Value;
 use crate::data::{Axes, Table};
 use crate::error::{Result, input, require};
 use crate::mesh::{Point, Polygon};
+use crate::predict::Regions;
 
 /// The types of GeoJSON object that are polygons or may hold them.
 const AREAL: [&str; 5] = [
@@ -23,6 +24,49 @@ const WITHOUT_AREA: [&str; 4] = ["point", "multipoint", "linestring", "multiline
 /// The parts of a region, which may touch or overlap.
 pub fn read(path: &Path) -> Result<Vec<Polygon>> {
     parse(&path.display().to_string(), &super::read_text(path)?)
+}
+
+impl Regions {
+    /// Reads GeoJSON. Each feature that has an area is a region, which is named by its property
+    /// `region`, `name` or `id`, or else by its number. Features of one name are one region.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        let mut regions = indexmap::IndexMap::<String, Vec<Polygon>>::new();
+        for (name, parts) in read_named(path.as_ref())? {
+            regions.entry(name).or_default().extend(parts);
+        }
+        Ok(Self(regions.into_iter().collect()))
+    }
+}
+
+/// Anything but a collection of features is one region.
+fn read_named(path: &Path) -> Result<Vec<(String, Vec<Polygon>)>> {
+    let source = path.display().to_string();
+    let text = super::read_text(path)?;
+    let whole = parse(&source, &text)?;
+    let json: Value = serde_json::from_str(&text).unwrap_or_default();
+    let Some(features) = json["features"].as_array() else {
+        return Ok(vec![("1".into(), whole)]);
+    };
+    let named = |(feature, number): (&Value, usize)| {
+        let properties = feature["properties"].as_object();
+        let property = |key: &str| {
+            properties?
+                .iter()
+                .find(|own| own.0.eq_ignore_ascii_case(key))
+                .map(|own| own.1)
+        };
+        let names = ["region", "name", "id"]
+            .into_iter()
+            .filter_map(property)
+            .chain([&feature["id"]]);
+        let mut names = names.filter(|name| !name.is_null());
+        let name = names.next().map_or(number.to_string(), |name| {
+            name.as_str().map_or(name.to_string(), String::from)
+        });
+        // The whole file is sound, so a feature can fail only by having no area.
+        Some((name, parse(&source, &feature.to_string()).ok()?))
+    };
+    Ok(features.iter().zip(1..).filter_map(named).collect())
 }
 
 pub fn parse(source: &str, text: &str) -> Result<Vec<Polygon>> {

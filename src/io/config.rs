@@ -11,7 +11,9 @@ use crate::mesh::Mesh;
 
 /// Keys whose values are text, though a user may write them as a number or a
 /// date.
-const TEXT: [[&str; 2]; 10] = [
+const TEXT: [[&str; 2]; 12] = [
+    ["data", "offset"],
+    ["data", "trials"],
     ["data", "sheet"],
     ["model", "period"],
     ["data", "variable"],

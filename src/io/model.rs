@@ -17,7 +17,8 @@ const FORMAT: &str = "driftfield model";
 /// with the fields that it lacks at their defaults. Version 3 holds a sum of
 /// components, to which `model/stored.rs` migrates the one family of the
 /// earlier two. Version 4 may hold an envelope, categories and readings that
-/// were set aside, and one of version 3 reads as having none.
+/// were set aside, a response that is not Gaussian and fields at rest on a mesh.
+/// One of version 3 reads as having none.
 const VERSION: u32 = 4;
 
 #[derive(Deserialize)]

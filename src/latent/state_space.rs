@@ -129,11 +129,12 @@ impl StateSpace {
                 links[state].extend(probe.terms().map(|(other, _)| other as u32));
             }
         }
-        let matrices = Box::new(Linear {
+        let linear = Linear {
             transition,
             size,
             substeps: sampling.substeps,
-        });
+        };
+        let matrices = Box::new(Forward(move |at: &Parameters<Dual>| linear.dual(at)));
         Ok(Self {
             points,
             graph: Pattern::from_rows(links),
@@ -182,13 +183,16 @@ impl<F: Fn(&Parameters<Dual>) -> Result<Transition>> Linear<F> {
     }
 }
 
-impl<F: Fn(&Parameters<Dual>) -> Result<Transition> + Send + Sync> Matrices for Linear<F> {
+/// Matrices that are given in dual numbers.
+pub(super) struct Forward<F>(pub F);
+
+impl<F: Fn(&Parameters<Dual>) -> Result<Chain<Dual>> + Send + Sync> Matrices for Forward<F> {
     fn chain(&self, at: &Parameters, _: usize) -> Result<Chain> {
-        Ok(self.dual(&at.constant())?.map(|x| x.value))
+        Ok((self.0)(&at.constant())?.map(|x| x.value))
     }
 
     fn tangent(&self, at: &Parameters<Dual>, _: usize) -> Result<Chain> {
-        Ok(self.dual(at)?.map(|x| x.slope))
+        Ok((self.0)(at)?.map(|x| x.slope))
     }
 
     /// One forward pass for each number, since there are few.

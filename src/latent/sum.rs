@@ -69,6 +69,11 @@ impl Term {
         (&*self.component as &dyn Any).downcast_ref()
     }
 
+    /// Whether it is one map on a mesh, for all the steps.
+    pub fn is_map(&self) -> bool {
+        self.get().is_some_and(super::Matern::is_map)
+    }
+
     pub fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
         self.component.scales(&at.scope(&self.scope))
     }
@@ -157,6 +162,10 @@ impl Sum {
     /// The components of one type.
     pub(crate) fn each<C: Component>(&self) -> impl Iterator<Item = &C> {
         self.terms.iter().filter_map(Term::get)
+    }
+
+    pub(crate) fn has_maps(&self) -> bool {
+        self.terms.iter().any(Term::is_map)
     }
 
     pub(crate) fn variables(&self) -> usize {

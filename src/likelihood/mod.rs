@@ -1,6 +1,9 @@
 //! What a reading is, given the sum of the components.
 
 mod gaussian;
+mod law;
+mod prediction;
+mod response;
 mod weights;
 
 use std::any::Any;
@@ -10,6 +13,9 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
 pub use gaussian::Gaussian;
+pub use law::{Law, Reading};
+pub use prediction::{Prediction, Scored};
+pub use response::{Family, Response};
 pub use weights::Weights;
 
 use crate::error::Result;
@@ -19,8 +25,8 @@ use crate::parameter::{Parameter, Parameters, Start};
 /// The law of a reading y, given the value η of the trend and the components at
 /// its place and time.
 ///
-/// A fit needs one that is Gaussian in η about y, as [`Gaussian`] is, and
-/// refuses any other.
+/// One from outside the crate must be Gaussian in η about y, as [`Gaussian`] is.
+/// [`Response`] names the others that can be fitted.
 ///
 /// ```
 /// use driftfield::{Gaussian, Likelihood, Parameters};

@@ -44,6 +44,18 @@ impl Weights {
         })
     }
 
+    /// Weights that are each row's own, and that no parameter moves.
+    pub(crate) fn known(weights: &[f64], tangents: usize) -> Self {
+        Self {
+            shared: Linearised {
+                value: vec![0.0],
+                tangents: vec![vec![0.0]; tangents],
+            },
+            own: Some(weights.iter().map(|weight| weight.recip()).collect()),
+            variables: Vec::new(),
+        }
+    }
+
     /// The error variance of each variable: −1 / (∂² log p / ∂η²).
     pub(crate) fn shared(
         likelihood: &dyn Likelihood,
@@ -85,6 +97,9 @@ impl Weights {
         at: &Parameters,
         variables: usize,
     ) -> Result<()> {
+        if super::Family::of(likelihood).is_some() {
+            return Ok(());
+        }
         let at = at.constant();
         for variable in 0..variables {
             let weight = -likelihood.log_density(&at, variable, 0.0, 0.0)?[2].value;
@@ -98,8 +113,8 @@ impl Weights {
                     weight.is_infinite()
                         || (slope / (weight * (reading - latent)) - 1.0).abs() < 1e-9,
                     "the likelihood `{}` is not Gaussian about the field, and \
-                     a fit needs one that is: use Gaussian, with a transform \
-                     if the data are skewed",
+                     one from outside the crate must be: use a `Response`, or a \
+                     transform",
                     likelihood.name()
                 );
             }

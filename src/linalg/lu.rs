@@ -77,7 +77,7 @@ impl LuPattern {
 }
 
 /// An approximate-minimum-degree order and its inverse.
-fn minimum_degree(pattern: &Pattern) -> (Vec<u32>, Vec<u32>) {
+pub fn minimum_degree(pattern: &Pattern) -> (Vec<u32>, Vec<u32>) {
     let n = pattern.size();
     let starts: Vec<u32> = pattern.starts.iter().map(|&k| k as u32).collect();
     let graph = SymbolicSparseColMatRef::new_checked(n, n, &starts, None, &pattern.columns);

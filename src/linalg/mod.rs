@@ -19,7 +19,7 @@ mod tridiagonal;
 
 pub use dual::{Dual, Linearised};
 pub use gaps::Gaps;
-pub use lu::{Lu, LuPattern};
+pub use lu::{Lu, LuPattern, minimum_degree};
 pub use panel::Panel;
 pub use real::Real;
 pub use sparse::{Pattern, Sparse};

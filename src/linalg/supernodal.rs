@@ -120,7 +120,7 @@ impl Supernodal {
     }
 
     /// The flops of a factorisation.
-    #[allow(dead_code, reason = "benches/kernels.rs uses it")]
+
     pub fn flops(&self) -> f64 {
         let shapes =
             (0..self.symbolic.n_supernodes()).map(|s| self.llt().supernode(s).val().shape());

@@ -132,16 +132,11 @@ impl Intake {
         }
         let transform = Sample::transform_of(formula)?;
         let mut trend = None;
-        if !Trend::covariates_of(&formula.mean).is_empty() {
+        if !Trend::columns_read(formula).is_empty() {
             let rows = intake.rows();
             let response =
                 Vec::from_iter(rows.values.iter().map(|&value| transform.forward(value)));
-            trend = Some(Trend::new(
-                &formula.mean,
-                &rows,
-                &response,
-                formula.solver.memory(),
-            )?);
+            trend = Some(Trend::new(formula, &rows, &response)?);
         }
         let mut evidence = intake.evidence(transform, trend.as_ref());
         evidence.judge();
@@ -315,8 +310,10 @@ impl Sample {
             sets_aside: self.outliers != Outliers::Flag,
             ..Intake::whole(record)
         };
-        let has_own_screen =
-            self.screen.is_some() || self.grid.is_some() || !self.network.is_empty();
+        let has_own_screen = self.screen.is_some()
+            || self.grid.is_some()
+            || !self.network.is_empty()
+            || !self.response.is_gaussian();
         if self.outliers == Outliers::Ignore || has_own_screen || intake.record.stamps.is_empty() {
             return intake;
         }

@@ -6,11 +6,12 @@ use crate::data::{Record, Series, Site};
 use crate::domain::MeshRequest;
 use crate::error::Result;
 use crate::latent::spde::{Boundary, Discretisation, Stabilisation, Variation, Waves};
-use crate::latent::{Continuum, Equation, Spde};
+use crate::latent::{Continuum, Equation, Matern, Spde};
 use crate::latent::{Guess, Kernel, Sum, Term};
-use crate::likelihood::{Likelihood, Weights};
+use crate::likelihood::{Family, Likelihood, Weights};
 use crate::linalg::Linearised;
 use crate::memory::Memory;
+use crate::mesh::Mesh;
 use crate::parameter::{Parameter, Parameters, Scales, Start, scoped_name};
 use crate::solver::{Job, SolverOptions, Task};
 
@@ -27,14 +28,38 @@ pub struct LatentModel {
 
 impl LatentModel {
     pub fn new(sum: Sum, likelihood: Arc<dyn Likelihood>) -> Self {
-        let dynamic = sum.only(|term| !term.component.is_static());
-        let lasting = sum.only(|term| term.component.is_static());
+        // Laplace's method has no knots, and leaves every term to the solver.
+        let has_knots = Family::of(&*likelihood).is_none();
+        let is_lasting = |term: &Term| has_knots && term.component.is_static();
+        let dynamic = sum.only(|term| !is_lasting(term));
+        let lasting = sum.only(is_lasting);
         Self {
             sum,
             likelihood,
             dynamic,
             lasting,
         }
+    }
+
+    /// Its likelihood, if that is not Gaussian.
+    pub fn family(&self) -> Option<Family> {
+        Family::of(&*self.likelihood)
+    }
+
+    /// Whether a solver is given a term that never forgets, and so needs all the rows.
+    pub fn needs_all_rows(&self) -> bool {
+        self.dynamic
+            .terms
+            .iter()
+            .any(|term| term.is_map() || term.component.is_static())
+    }
+
+    pub fn meshes(&self) -> impl Iterator<Item = &Mesh> {
+        let drifting = self
+            .sum
+            .each::<Spde>()
+            .map(|spde| &*spde.discretisation.mesh);
+        drifting.chain(self.sum.each::<Matern>().map(|field| &*field.mesh))
     }
 
     /// The same model with other terms.
@@ -88,6 +113,7 @@ impl LatentModel {
                 scales,
                 step: self.sum.step,
                 memory,
+                most_nodes: None,
             })?;
             let waves = Waves::new(&equation, &scales, noise_sd, &mesh, &places);
             let discretisation = Discretisation {
@@ -155,7 +181,10 @@ impl LatentModel {
                 .renamed(|name| scoped_name(&term.scope, name));
             hints = hints.only(|name| own.get(name).is_none());
         }
-        let noise_sd = self.noise_variance(at, 0)?.sqrt();
+        let noise_sd = match self.family() {
+            Some(family) => family.law(&at.constant())?.scale(),
+            None => self.noise_variance(at, 0)?.sqrt(),
+        };
         if fields.is_empty() {
             fields.push(Scales {
                 sd: noise_sd,

@@ -13,6 +13,7 @@ mod normal;
 mod omitted;
 pub mod power;
 mod reading;
+mod readings;
 mod regression;
 mod report;
 mod sample;
@@ -36,8 +37,9 @@ pub use latent::LatentModel;
 pub use normal::{Gls, Normal};
 pub use omitted::Omitted;
 pub use reading::steady_covariates;
+pub use readings::find_limits;
 pub use regression::{Evaluation, Regression};
-pub use report::{Derived, FieldReport, Report};
+pub use report::{Derived, FieldReport, Intervals, Report};
 pub use sample::Sample;
 pub use screen::Screen;
 pub use specification::{Kind, Specification};
@@ -60,8 +62,10 @@ pub struct Model {
     pub(crate) report: Report,
     pub(crate) specification: Specification,
     pub(crate) solver: SolverOptions,
-    /// Empty for a family that is not Gaussian.
+    /// Empty for a generator. If there is a `working` response, they are of that.
     pub(crate) normal: Normal,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) working: Option<Arc<Working>>,
     /// Independent changes to the parameters, each of one standard error, that
     /// add up to their covariance.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -78,6 +82,13 @@ pub struct Model {
     pub(crate) monitor: Monitor,
     #[serde(skip)]
     pub(crate) columns: Columns,
+}
+
+/// Gaussian readings of η that stand for those of another response, near the mode.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Working {
+    pub values: Vec<f64>,
+    pub variances: Vec<f64>,
 }
 
 /// What predictions give beyond, or short of, the usual columns.
@@ -123,6 +134,7 @@ impl Model {
             specification: self.specification.clone(),
             solver: self.solver.clone(),
             normal: self.normal.clone(),
+            working: self.working.clone(),
             spread: self.spread.clone(),
             exact_from: self.exact_from,
             correction: self.correction.clone(),
@@ -198,7 +210,13 @@ impl Model {
             solvers: self.solver.solvers,
             ..solver
         };
-        self.sample.options = merged(&self.sample.options, config.source.get("data"))?;
+        let options = merged(&self.sample.options, config.source.get("data"))?;
+        require!(
+            options.auxiliary() == self.sample.options.auxiliary(),
+            "the columns of the offset, the trials and the limits were settled by the fit: remove \
+             that key, or fit again"
+        );
+        self.sample.options = options;
         self.monitor = config.monitor.clone();
         Ok(self)
     }

@@ -32,6 +32,7 @@ impl Model {
         let table = data.table(request)?;
         let own = self.station_table()?;
         let rows = Rows::read(&table, data.stations.as_deref().or(own.as_ref()), request)?;
+        self.sample.response.check(request.options, &rows, &table)?;
         Ok((table, rows))
     }
 
@@ -52,9 +53,12 @@ impl Model {
         let known = sample.in_units();
         let mut received = Received::new(record, Some(&known), sample.outliers);
         received.check_domain(sample.transform, &outside)?;
-        received.record = received
-            .record
-            .merged(&sample.options, &table.source, notes);
+        received.record = received.record.merged(
+            &sample.options,
+            sample.response.is_gaussian(),
+            &table.source,
+            notes,
+        );
         Ok((table, rows, received))
     }
 
@@ -78,7 +82,8 @@ impl Model {
                     .collect(),
             )?;
         }
-        for (k, values) in steady_covariates(&record).into_iter().flatten().enumerate() {
+        for (k, values) in steady_covariates(&record).into_iter().enumerate() {
+            let Some(values) = values else { continue };
             let name = &self.sample.trend.covariates[k];
             let values = latest.values().map(|&place| values[place]);
             table = match record.levels_of(k) {
@@ -99,8 +104,8 @@ impl Model {
     }
 }
 
-/// Each covariate by place, if none of them has changed over time at any place.
-pub fn steady_covariates(record: &Record) -> Option<Vec<Vec<f64>>> {
+/// Each covariate by place, unless it has changed over time at some place.
+pub fn steady_covariates(record: &Record) -> Vec<Option<Vec<f64>>> {
     let by_place = |column: &Vec<f64>| {
         let readings = || {
             record

@@ -22,7 +22,7 @@ pub struct Report {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub loglik_se: Option<f64>,
     /// The kind of likelihood: `exact`, `monte-carlo`, `conditional`,
-    /// `whittle`, `vecchia` or `pairwise`. The second estimates the first, with
+    /// `laplace`, `whittle`, `vecchia` or `pairwise`. The second estimates the first, with
     /// `loglik_se`.
     /// Values of the other kinds cannot be compared with them.
     pub likelihood: String,
@@ -156,6 +156,27 @@ pub struct Derived {
     pub length_unit: String,
     /// The unit of time.
     pub time_unit: String,
+    /// How well the data tell these.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub intervals: Option<Intervals>,
+}
+
+/// The 5% and the 95% quantile of each derived quantity, under the posterior of the parameters.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Intervals {
+    /// Those of the range.
+    pub range: [f64; 2],
+    /// Those of the standard deviation.
+    pub sd: [f64; 2],
+    /// Those of the decay time.
+    pub decay_time: [f64; 2],
+    /// Those of the velocity to the east, and then to the north.
+    pub velocity: [[f64; 2]; 2],
+    /// Those of the speed.
+    pub speed: [f64; 2],
+    /// From the first direction clockwise to the second. They may lie outside 0 to 360.
+    pub direction: [f64; 2],
 }
 
 impl Derived {
@@ -230,7 +251,14 @@ impl Report {
             };
             // One field has all of the variance, and needs no covariance to
             // tell.
-            let [share, step_share] = if latent.dynamic.terms.len() > 1 {
+            let [share, step_share] = if latent
+                .dynamic
+                .terms
+                .iter()
+                .filter(|term| !term.is_map())
+                .count()
+                > 1
+            {
                 latent.variances(term, at)?
             } else {
                 [1.0; 2]
@@ -259,7 +287,7 @@ impl Report {
     /// them.
     pub(crate) fn set_criteria(&mut self) {
         let criterion = |price: f64| {
-            ["exact", "monte-carlo", "conditional"]
+            ["exact", "monte-carlo", "conditional", "laplace"]
                 .contains(&self.likelihood.as_str())
                 .then_some(price * self.degrees_of_freedom - 2.0 * self.loglik)
         };

@@ -12,7 +12,8 @@ use crate::data::grid::{Grid, Lattice};
 use crate::data::{Options, Record, Series, Site, Stamp, Stretch, Transform, Tukey};
 use crate::error::Warning;
 use crate::error::{Result, input, require};
-use crate::formula::{Formula, Outliers, Transformation};
+use crate::formula::{Formula, Outliers, Transformation, varying};
+use crate::likelihood::Response;
 
 /// The most steps in one job, gaps included.
 const MOST_STEPS: i64 = 20_000_000;
@@ -42,6 +43,11 @@ pub struct Sample {
     pub outliers: Outliers,
     pub transform: Transform,
     pub trend: Trend,
+    #[serde(default, skip_serializing_if = "Response::is_gaussian")]
+    pub response: Response,
+    /// Whether any coefficient varies in space.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_varying: bool,
     /// The stations' own means, and the scale. The components and the noise
     /// describe what is left.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -77,6 +83,9 @@ impl Sample {
         let record = record.dealt(&runs);
         let trend_under = |transform: Transform| {
             let response: std::borrow::Cow<[f64]> = match transform {
+                _ if !formula.response.is_gaussian() => {
+                    formula.response.start(&formula.data, &record).into()
+                }
                 Transform::None => record.values.as_slice().into(),
                 _ => record
                     .values
@@ -84,7 +93,7 @@ impl Sample {
                     .map(|&value| transform.forward(value))
                     .collect(),
             };
-            Trend::new(&formula.mean, &record, &response, formula.solver.memory())
+            Trend::new(formula, &record, &response)
         };
         let regional = formula.regional.is_some();
         transform = match (formula.transform, formula.lambda) {
@@ -107,9 +116,8 @@ impl Sample {
             .filter(|_| regional)
             .map(|place| of_place[place]);
         let station_noise = formula.has(|component| component.is_by_station());
-        let knots = formula
-            .has(|component| component.is_static())
-            .then(|| Knots::new(&record));
+        let has_knots = formula.has(|component| component.is_static()) && !formula.is_generalised();
+        let knots = has_knots.then(|| Knots::new(&record));
         if let Some(knots) = &knots {
             // Z is held with its solve, with its product in the gradient, and
             // in a solver's own tables.
@@ -154,6 +162,8 @@ impl Sample {
             network: network.collect::<BTreeSet<_>>().into_iter().collect(),
             outliers: formula.outliers,
             trend: trend_under(transform)?,
+            response: formula.response,
+            has_varying: formula.mean.iter().any(|term| varying(term).is_some()),
             transform,
             climate: None,
             screen: None,
@@ -174,6 +184,10 @@ impl Sample {
             Transform::Tukey(tukey) => (Some("g-and-h"), Some(("tukey", serde_json::json!(tukey)))),
         };
         let all = [
+            (
+                "response",
+                (!self.response.is_gaussian()).then(|| self.response.name().into()),
+            ),
             ("transform", name.map(Into::into)),
             shape.map_or(("", None), |(key, value)| (key, Some(value))),
             (
@@ -319,6 +333,7 @@ impl Sample {
         variables.find_map(|(own, rows)| {
             self.wild_among(&own, other, &rows)
                 .filter(|_| matches!(self.outliers, Outliers::SetAside | Outliers::Flag))
+                .filter(|_| self.response.is_gaussian())
         })
     }
 
@@ -477,6 +492,10 @@ impl Sample {
             self.record.comm,
         );
         series.stack = self.stack(&series, &kept)?;
+        if self.has_varying {
+            let picked = |column: &Vec<f64>| kept.iter().map(|&row| column[row]).collect();
+            series.covariates = self.record.covariates.iter().map(picked).collect();
+        }
         Ok((Arc::new(series), kept))
     }
 }

@@ -48,6 +48,14 @@ impl Specification {
         }
     }
 
+    /// Its likelihood, if it is a sum of components and that is not Gaussian.
+    pub fn family(&self) -> Option<crate::likelihood::Family> {
+        match self {
+            Self::Latent(latent) => latent.family(),
+            _ => None,
+        }
+    }
+
     pub fn parameters(&self, guess: &Guess, extent: f64, step: f64) -> Vec<Parameter> {
         match self.kind() {
             Kind::Latent(latent) => latent.parameters(guess, extent),
@@ -106,8 +114,7 @@ impl Specification {
     }
 
     pub fn meshes(&self) -> impl Iterator<Item = &Mesh> {
-        self.discretisations()
-            .map(|discretisation| &*discretisation.mesh)
+        self.latent().into_iter().flat_map(LatentModel::meshes)
     }
 
     /// The choices, under the keys of the configuration's `[model]` table. Of

@@ -14,13 +14,16 @@ use crate::formula::Formula;
 use crate::generator::exceedance::Exceedance;
 use crate::generator::regional::Regional;
 use crate::generator::weather::Weather;
-use crate::latent::{Component, Continuum, Gneiting, Spde, StaticField, StationNoise, Sum, Term};
-use crate::likelihood::{Gaussian, Likelihood};
+use crate::latent::{
+    Component, Continuum, Gneiting, Matern, Spde, StaticField, StationNoise, Sum, Term,
+};
+use crate::likelihood::{Family, Gaussian, Likelihood};
 
 type Restore = fn(Value) -> Result<Arc<dyn Component>>;
 
 /// The library's own components, by [`Component::name`].
-const COMPONENTS: [(&str, Restore); 6] = [
+const COMPONENTS: [(&str, Restore); 7] = [
+    ("matern", component::<Matern>),
     ("spde", component::<Spde>),
     ("continuum", component::<Continuum>),
     ("gneiting", component::<Gneiting>),
@@ -63,6 +66,8 @@ pub struct StoredSum {
     likelihood: String,
     /// The settings of a Gaussian likelihood.
     gaussian: Option<Gaussian>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    family: Option<Family>,
     terms: Vec<StoredTerm>,
 }
 
@@ -85,22 +90,22 @@ impl From<Specification> for Stored {
                 return Self::Exceedance(family);
             }
         };
-        let term = |Term {
-                        component,
-                        is_field,
-                        shares_flow,
-                        ..
-                    }: Term| StoredTerm {
-            kind: component.name().into(),
-            is_field,
-            shares_flow,
-            settings: component.settings(),
+        let term = |term: Term| StoredTerm {
+            // A map on a mesh is named after its use.
+            kind: term
+                .get::<Matern>()
+                .map_or(term.component.name(), |_| "matern")
+                .into(),
+            is_field: term.is_field,
+            shares_flow: term.shares_flow,
+            settings: term.component.settings(),
         };
         Self::Sum(StoredSum {
             step: sum.step,
             domain: sum.domain.name().into(),
             likelihood: likelihood.name().into(),
             gaussian: (&*likelihood as &dyn std::any::Any).downcast_ref().copied(),
+            family: Family::of(&*likelihood),
             terms: sum.terms.into_iter().map(term).collect(),
         })
     }
@@ -173,6 +178,7 @@ impl StoredSum {
             domain: "plane".into(),
             likelihood: gaussian.name().into(),
             gaussian: Some(gaussian),
+            family: None,
             terms: [field].into_iter().chain(station_noise).collect(),
         })
     }
@@ -211,10 +217,11 @@ impl StoredSum {
                 Term::other(component)
             });
         }
-        let likelihood: Arc<dyn Likelihood> = match self.gaussian {
-            Some(gaussian) => Arc::new(gaussian),
-            None if formula.likelihood.name() == self.likelihood => formula.likelihood.clone(),
-            None => return Err(lacking("likelihood", &self.likelihood)),
+        let likelihood: Arc<dyn Likelihood> = match (self.gaussian, self.family) {
+            (Some(gaussian), _) => Arc::new(gaussian),
+            (_, Some(family)) => Arc::new(family),
+            _ if formula.likelihood.name() == self.likelihood => formula.likelihood.clone(),
+            _ => return Err(lacking("likelihood", &self.likelihood)),
         };
         let domain: Arc<dyn Domain> = match self.domain {
             name if name == formula.domain.name() => formula.domain.clone(),

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Derived, Report};
+use super::{Derived, Intervals, Report};
 use crate::text::{listed, short};
 
 impl fmt::Display for Derived {
@@ -12,12 +12,24 @@ impl fmt::Display for Derived {
             time_unit: time,
             ..
         } = self;
+        let within = |ends: fn(&Intervals) -> [f64; 2]| {
+            let ends = self
+                .intervals
+                .as_ref()
+                .map(ends)
+                .filter(|[low, high]| low < high);
+            ends.map_or(String::new(), |[low, high]| {
+                format!(", 90% within {} to {}", short(low), short(high))
+            })
+        };
         match self.range.zip(self.sd) {
             Some((range, sd)) => writeln!(
                 f,
-                "  range        {} {length}\n  sd           {}",
+                "  range        {} {length}{}\n  sd           {}{}",
                 short(range),
-                short(sd)
+                within(|own| own.range),
+                short(sd),
+                within(|own| own.sd)
             )?,
             None => writeln!(
                 f,
@@ -25,7 +37,16 @@ impl fmt::Display for Derived {
                  they differ by station"
             )?,
         }
-        writeln!(f, "  decay time   {} {time}s", short(self.decay_time))?;
+        if self.decay_time == 0.0 {
+            writeln!(f, "  decay time   none: the steps are independent")?;
+        } else {
+            writeln!(
+                f,
+                "  decay time   {} {time}s{}",
+                short(self.decay_time),
+                within(|own| own.decay_time)
+            )?;
+        }
         if self.speed > 0.0 {
             let metric = self.velocity_m_s.map_or(String::new(), |[east, north]| {
                 format!(" ({} m/s)", short(east.hypot(north)))
@@ -42,14 +63,16 @@ impl fmt::Display for Derived {
             ];
             writeln!(
                 f,
-                "  speed        {} {length} per {time}{metric}",
-                short(self.speed)
+                "  speed        {} {length} per {time}{metric}{}",
+                short(self.speed),
+                within(|own| own.speed)
             )?;
             writeln!(
                 f,
-                "  direction    towards {:.0}° ({})",
+                "  direction    towards {:.0}° ({}){}",
                 self.direction,
-                points[(self.direction / 45.0).round() as usize % 8]
+                points[(self.direction / 45.0).round() as usize % 8],
+                within(|own| own.direction)
             )?;
         }
         Ok(())
@@ -119,6 +142,7 @@ impl fmt::Display for Report {
             "pairwise" => "pairwise ",
             "conditional" => "conditional ",
             "whittle" => "Whittle ",
+            "laplace" => "Laplace ",
             _ => "",
         };
         writeln!(

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::data::table::plain_name;
 use crate::data::time::{DAY, Duration};
-use crate::data::{Clock, Record};
+use crate::data::{Clock, Record, Role};
 use crate::error::{Result, input, require};
+use crate::formula::{Formula, varying};
 use crate::linalg::dense;
-use crate::memory::Memory;
 
 const MOST_LEVELS: usize = 500;
+const BY_STEP: &str = "factor(time)";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -33,6 +34,8 @@ enum Column {
     Covariate(usize),
     /// One where this covariate has this level.
     Level(usize, u32),
+    /// One for this step. A step with no readings takes the mean of those that have some.
+    Step(i64),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,7 +45,18 @@ pub struct Trend {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     owners: Vec<u16>,
     pub names: Vec<String>,
+    /// The columns that the terms read, and then the auxiliary ones.
     pub covariates: Vec<String>,
+    /// Which of them is the offset.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    offset_column: Option<usize>,
+    /// The steps that `factor(time)` was fitted to.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<i64>,
+    /// The precision of a prior on each coefficient on the basis, if the data
+    /// alone would send some to infinity.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ridge: Option<f64>,
     /// For each covariate that is a category, the levels that were fitted.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     levels: BTreeMap<String, Vec<u32>>,
@@ -106,26 +120,53 @@ fn waves(
 impl Trend {
     /// The terms that name columns of the data.
     pub fn covariates_of(terms: &[String]) -> Vec<String> {
-        let built_in = ["intercept", "station", "time", "x", "y", "lon", "lat"];
-        terms
+        let built_in = [
+            "intercept",
+            "station",
+            "time",
+            "x",
+            "y",
+            "lon",
+            "lat",
+            BY_STEP,
+        ];
+        let own = terms
             .iter()
-            .filter(|term| !built_in.contains(&term.as_str()) && harmonics(term).is_none())
-            .cloned()
+            .filter(|term| !built_in.contains(&term.as_str()) && harmonics(term).is_none());
+        let names =
+            indexmap::IndexSet::<_>::from_iter(own.map(|term| varying(term).unwrap_or(term)));
+        names.into_iter().map(String::from).collect()
+    }
+
+    /// Those, and the auxiliary columns.
+    pub fn columns_read(formula: &Formula) -> Vec<String> {
+        let auxiliary = formula
+            .data
+            .auxiliary()
+            .into_iter()
+            .map(|own| own.1.clone());
+        Self::covariates_of(&formula.mean)
+            .into_iter()
+            .chain(auxiliary)
             .collect()
     }
 
-    pub fn new(
-        terms: &[String],
-        record: &Record,
-        response: &[f64],
-        memory: Memory,
-    ) -> Result<Self> {
-        let covariates = Self::covariates_of(terms);
+    /// The least-squares fit of a response, from which any offset is taken first.
+    pub fn new(formula: &Formula, record: &Record, response: &[f64]) -> Result<Self> {
+        let memory = formula.solver.memory();
+        let covariates = Self::columns_read(formula);
+        let roles = formula.data.roles(covariates.len());
+        // A coefficient that varies has an average, which is a term like any other.
+        let terms = formula.mean.iter().filter_map(|term| match varying(term) {
+            Some(name) if formula.mean.iter().any(|other| other == name) => None,
+            name => Some(name.unwrap_or(term).to_owned()),
+        });
+        let terms = &Vec::from_iter(terms);
+        let has = |name: &str| terms.iter().any(|term| term == name);
+        let mut steps = Vec::new();
         let mut columns = Vec::new();
         let mut levels = BTreeMap::new();
-        let has_constant = terms
-            .iter()
-            .any(|term| term == "intercept" || term == "station");
+        let has_constant = has("intercept") || has("station") || has(BY_STEP);
         for term in terms {
             let axis = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())]
                 .iter()
@@ -137,7 +178,26 @@ impl Trend {
                 covariates.iter().position(|name| name == term),
                 harmonics(term),
             ) {
-                ("intercept", ..) if terms.iter().any(|term| term == "station") => (),
+                ("intercept", ..) if has("station") || has(BY_STEP) => (),
+                (BY_STEP, ..) => {
+                    let all = std::collections::BTreeSet::from_iter(
+                        record.stamps.iter().map(|stamp| stamp.step),
+                    );
+                    steps = record.comm.distinct(all.into_iter().collect());
+                    require!(
+                        steps.len() <= MOST_LEVELS,
+                        "the mean's term `{term}` would have {} levels, and the limit is \
+                         {MOST_LEVELS}: use harmonics, or a longer time.step",
+                        steps.len()
+                    );
+                    let column = |&step: &i64| {
+                        (
+                            format!("time:{}", record.clock.write(step)),
+                            Column::Step(step),
+                        )
+                    };
+                    columns.extend(steps[usize::from(has("station"))..].iter().map(column));
+                }
                 ("intercept", ..) => add(Column::Intercept),
                 ("time", ..) => add(Column::Time),
                 ("station", ..) => {
@@ -226,11 +286,22 @@ impl Trend {
             owners,
             names,
             levels,
+            offset_column: roles.iter().position(|&role| role == Some(Role::Offset)),
+            steps,
+            ridge: None,
             covariates,
             basis: Vec::new(),
             offset: Vec::new(),
         };
-        trend.orthonormalise(record, response)?;
+        let mut response = std::borrow::Cow::Borrowed(response);
+        if let Some(k) = trend.offset_column {
+            response
+                .to_mut()
+                .iter_mut()
+                .zip(&record.covariates[k])
+                .for_each(|(y, offset)| *y -= offset);
+        }
+        trend.orthonormalise(record, &response)?;
         Ok(trend)
     }
 
@@ -302,6 +373,41 @@ impl Trend {
         Ok(())
     }
 
+    /// Refuses a reading at a step that `factor(time)` has no coefficient for.
+    pub fn check_steps(&self, record: &Record) -> Result<()> {
+        let unseen = record
+            .stamps
+            .iter()
+            .map(|stamp| stamp.step)
+            .find(|&step| !self.knows(step));
+        match record.comm.first(unseen) {
+            Some(step) => Err(input!(
+                "`{BY_STEP}` has no coefficient for the time {}: fit again with its readings, \
+                 or take that term out of mean.terms",
+                record.clock.write(step)
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the mean at a step needs no coefficient that the fit lacked.
+    pub fn knows(&self, step: i64) -> bool {
+        self.steps.is_empty() || self.steps.binary_search(&step).is_ok()
+    }
+
+    /// The variance of the mean at any other step, as one more draw from among the levels.
+    pub fn between_steps(&self, coefficients: &[f64]) -> f64 {
+        let own = self
+            .columns
+            .iter()
+            .zip(coefficients)
+            .filter(|pair| matches!(pair.0, Column::Step(_)));
+        let levels = own.map(|pair| *pair.1).chain(std::iter::repeat(0.0));
+        let count = self.steps.len().max(1);
+        crate::linalg::moments(levels.take(count)).1.powi(2) * count as f64
+            / (count.max(2) - 1) as f64
+    }
+
     pub fn count(&self) -> usize {
         self.columns.len()
     }
@@ -368,6 +474,10 @@ impl Trend {
                     record.frame.unwrapped(record.places[place].position)[axis]
                 }
                 Column::Time => time(),
+                Column::Step(step) => match record.stamps[row].step {
+                    own if self.knows(own) => f64::from(own == step),
+                    _ => (self.steps.len() as f64).recip(),
+                },
                 Column::Covariate(k) => record.covariates[k][row],
                 Column::Level(k, level) => f64::from(record.covariates[k][row] == f64::from(level)),
             }
@@ -378,14 +488,23 @@ impl Trend {
         MatRef::from_column_major_slice(&self.basis, self.count(), self.count())
     }
 
-    /// F T, and then the response less its least-squares fit. Targets take a
+    /// F T, and then the response less the offset and the least-squares fit.
+    /// Targets take a
     /// response of zero.
     pub fn columns(&self, record: &Record, response: impl Fn(usize) -> f64) -> Mat<f64> {
         /// F is made for so many rows at a time.
         const BLOCK: usize = 1 << 20;
         let (rows, count) = (record.stamps.len(), self.count());
         let mut columns = Mat::from_fn(rows, count + 1, |row, k| {
-            if k == count { response(row) } else { 0.0 }
+            let offset = || {
+                self.offset_column
+                    .map_or(0.0, |k| record.covariates[k][row])
+            };
+            if k == count {
+                response(row) - offset()
+            } else {
+                0.0
+            }
         });
         for first in (0..rows).step_by(BLOCK) {
             let design = self.design(record, first..rows.min(first + BLOCK));

@@ -157,27 +157,32 @@ impl Parametrisation {
         }
     }
 
+    /// The parameters at these working values, with their slopes in one of them.
+    fn along(&self, working: &[f64], direction: usize) -> Result<Parameters<Dual>> {
+        let mut duals = working
+            .iter()
+            .enumerate()
+            .map(|(k, &w)| Dual::new(w, f64::from(k == direction)));
+        let mut parameters = self.start.constant();
+        for (parameter, &free) in self.declared.iter().zip(&self.free) {
+            if free || parameter.tie.is_some() {
+                let own: Vec<Dual> = duals.by_ref().take(parameter.start.len()).collect();
+                parameters.set(&parameter.name, &parameter.value(&parameters, &own)?);
+            }
+        }
+        Ok(parameters)
+    }
+
+    pub fn value(&self, working: &[f64]) -> Result<Parameters> {
+        Ok(self.along(working, 0)?.map(|_, x| x.value))
+    }
+
     /// The parameters at these working values, with a tangent for each.
     pub fn at(&self, working: &[f64]) -> Result<Linearised<Parameters>> {
-        let along = |direction: usize| -> Result<_> {
-            let mut duals = working
-                .iter()
-                .enumerate()
-                .map(|(k, &w)| Dual::new(w, f64::from(k == direction)));
-            let mut parameters = self.start.constant();
-            for (parameter, &free) in self.declared.iter().zip(&self.free) {
-                if free || parameter.tie.is_some() {
-                    let own: Vec<Dual> = duals.by_ref().take(parameter.start.len()).collect();
-                    parameters.set(&parameter.name, &parameter.value(&parameters, &own)?);
-                }
-            }
-            Ok(parameters)
-        };
+        let tangent = |k: usize| Ok(self.along(working, k)?.map(|_, x| x.slope));
         Ok(Linearised {
-            value: along(0)?.map(|_, x| x.value),
-            tangents: (0..working.len())
-                .map(|k| Ok(along(k)?.map(|_, x| x.slope)))
-                .collect::<Result<_>>()?,
+            value: self.value(working)?,
+            tangents: (0..working.len()).map(tangent).collect::<Result<_>>()?,
         })
     }
 

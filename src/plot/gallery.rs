@@ -16,7 +16,7 @@ pub const PAST: usize = 6;
 
 impl Model {
     /// Draws one figure, as PNG or SVG by the name's ending: `map`, `mesh`,
-    /// `flow`, `forecast`, `variogram`, `calibration` or `envelopes`. The map
+    /// `flow`, `forecast`, `variogram`, `calibration`, `residuals` or `envelopes`. The map
     /// may also be an animated GIF. It and the forecast go `ahead` steps past
     /// the data.
     ///
@@ -88,12 +88,16 @@ impl Model {
             "flow" => Box::new(field::flow(self)?),
             "forecast" => Box::new(field::fans(self, ahead.max(1))?),
             "variogram" => Box::new(self.variogram(None, &Bins::default())?.sheet()?),
+            "calibration" | "residuals" if self.working.is_some() => {
+                Box::new(scores::residuals(&validate::left_out(self)?))
+            }
+            "residuals" => Box::new(scores::residuals(&self.hindcasts()?)),
             "calibration" => Box::new(scores::calibration(&self.hindcasts()?)),
             "envelopes" | "exceedance" => Box::new(scores::envelopes(&validate::envelopes(self)?)),
             _ => {
                 return Err(input!(
                     "there is no figure `{name}`: choose map, mesh, flow, \
-                     forecast, variogram, calibration or envelopes"
+                     forecast, variogram, calibration, residuals or envelopes"
                 ));
             }
         })

@@ -276,19 +276,20 @@ impl Model {
         if let Some(whole) = self.on_every_rank() {
             return whole.write_report(path, ahead);
         }
-        let gaussian = matches!(self.specification.kind(), Kind::Latent(_));
+        let is_linked = self.working.is_some();
+        let gaussian = matches!(self.specification.kind(), Kind::Latent(_)) && !is_linked;
         let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
         let record = &self.sample.record;
         let forecasts = !matches!(
             self.specification,
             crate::model::Specification::Exceedance(_)
-        );
+        ) && !(is_linked && self.sample.moving);
         let which = record
             .variables
             .get(self.mapped_variable())
             .map_or(String::new(), |name| format!(" They are of {name}."));
         type Content<'a> = &'a dyn Fn() -> Result<String>;
-        let sections: [(bool, &str, &str, Content); 8] = [
+        let sections: [(bool, &str, &str, Content); 9] = [
             (
                 true,
                 "The data",
@@ -334,6 +335,13 @@ impl Model {
                  The parameters have seen these data, so `driftfield validate` \
                  is the stricter test.",
                 &|| self.calibration(),
+            ),
+            (
+                is_linked,
+                "Residuals",
+                "Each reading's place in its prediction from all the others, as a normal score. \
+                 Under a right model they follow the line, and show no trend.",
+                &|| figure("residuals"),
             ),
             (
                 !self.maps(),

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::Figure;
 use super::sheet::{DARK, Mark, Panel, Sheet};
 use crate::error::{Result, require};
-use crate::linalg::special::normal_cdf;
+use crate::linalg::special::normal_quantile;
 use crate::validate::{Comparison, Envelope, Outcome, Scores};
 
 impl Comparison {
@@ -138,7 +138,7 @@ pub fn calibration(outcomes: &[Outcome]) -> Sheet {
     for (k, same) in outcomes.chunk_by(|a, b| a.horizon == b.horizon).enumerate() {
         let ranks: Vec<f64> = same
             .iter()
-            .map(|outcome| normal_cdf(outcome.predictive.standardised(outcome.observed)))
+            .map(|outcome| outcome.predictive.rank(outcome.observed))
             .collect();
         let share = |low: f64, high: f64| {
             ranks
@@ -164,6 +164,52 @@ pub fn calibration(outcomes: &[Outcome]) -> Sheet {
             .label(format!("horizon {}", same[0].horizon));
     }
     Sheet::new(vec![histogram, coverage])
+}
+
+/// Randomised quantile residuals, which are standard normal if the model is right.
+pub fn residuals(outcomes: &[Outcome]) -> Sheet {
+    const MOST_DOTS: usize = 2000;
+    let count = outcomes.len() as f64;
+    let stride = outcomes.len().div_ceil(MOST_DOTS).max(1);
+    let residual = |outcome: &Outcome| {
+        normal_quantile(
+            outcome
+                .predictive
+                .rank(outcome.observed)
+                .clamp(1e-9, 1.0 - 1e-9),
+        )
+    };
+    let mut sorted = Vec::from_iter(outcomes.iter().map(residual));
+    sorted.sort_by(f64::total_cmp);
+    let expected = |k: usize| normal_quantile((k as f64 + 0.5) / count);
+    let mut quantiles = Panel::new(
+        "Randomised quantile residuals",
+        ["normal quantile", "residual"],
+    );
+    quantiles.add(Mark::Thin, DARK, [[expected(0); 2], [-expected(0); 2]]);
+    quantiles.add(
+        Mark::Dots,
+        0,
+        (0..sorted.len())
+            .step_by(stride)
+            .map(|k| [expected(k), sorted[k]]),
+    );
+    let mut by_mean = Vec::from_iter(outcomes.iter().step_by(stride));
+    by_mean.sort_by(|a, b| {
+        a.predictive
+            .moments()
+            .0
+            .total_cmp(&b.predictive.moments().0)
+    });
+    let mut against = Panel::new(
+        "Residuals by prediction",
+        ["rank of the predicted mean", "residual"],
+    );
+    against.add(Mark::Thin, DARK, [[0.0, 0.0], [1.0, 0.0]]);
+    let dot =
+        |(k, outcome): (usize, &&Outcome)| [k as f64 / by_mean.len() as f64, residual(outcome)];
+    against.add(Mark::Dots, 0, by_mean.iter().enumerate().map(dot));
+    Sheet::new(vec![quantiles, against])
 }
 
 pub fn envelopes(envelopes: &[Envelope]) -> Sheet {

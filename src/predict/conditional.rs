@@ -142,6 +142,7 @@ impl Ensemble<'_> {
             trend += remainder;
         }
         let mut trend = ColRef::from_slice(&self.scales).as_diagonal() * trend;
+        self.draw_steps(&mut generators, &mut trend);
         for map in &self.maps {
             map.add(
                 self.targets,
@@ -155,6 +156,31 @@ impl Ensemble<'_> {
             field,
             missed,
         })
+    }
+
+    /// Adds a level for each step that `factor(time)` has none for.
+    fn draw_steps(&self, generators: &mut [ChaCha8Rng], values: &mut Mat<f64>) {
+        let trend = &self.kriging.sample.trend;
+        let sd = trend
+            .between_steps(&trend.coefficients(self.gls.coefficients().as_ref()))
+            .sqrt();
+        let mut levels = std::collections::HashMap::new();
+        for (k, stamp) in self
+            .targets
+            .stamps
+            .iter()
+            .enumerate()
+            .filter(|own| !trend.knows(own.1.step))
+        {
+            let level = levels
+                .entry(stamp.step)
+                .or_insert_with(|| normals(generators, 0..1, 1));
+            values
+                .row_mut(k)
+                .iter_mut()
+                .zip(level.row(0).iter())
+                .for_each(|(value, z)| *value += sd * z);
+        }
     }
 
     /// What the static components have at the targets beyond their kriging from

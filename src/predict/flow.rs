@@ -81,6 +81,7 @@ impl Model {
         let Resolved {
             mut record,
             mut notes,
+            ..
         } = self.resolve(targets, Steps::Last)?;
         let points = record.points();
         let of_step = |same: &[Stamp]| {

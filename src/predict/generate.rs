@@ -66,7 +66,7 @@ impl Model {
         let (sample, memory) = family
             .memory()
             .map_or((&none, TOGETHER), |memory| (sample, memory));
-        let near = Neighbourhood::new(sample, &self.sample.runs(), memory, targets)?;
+        let near = Neighbourhood::new(sample, &self.sample.runs(), Some(memory), targets)?;
         let sorted = near.sorted(targets);
         self.deal(
             &family.drawer(self.scene(&near, &sorted))?,
@@ -187,7 +187,7 @@ impl Model {
         let near = Neighbourhood::new(
             &self.sample.select(|_| false),
             &Stretch::covering(&all, 0),
-            0,
+            Some(0),
             &record,
         )?;
         let mut wanted = Vec::new();

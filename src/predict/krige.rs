@@ -41,8 +41,14 @@ pub struct Neighbourhood {
 }
 
 impl Neighbourhood {
-    /// The rows of a sample that lie within `memory` steps of the targets.
-    pub fn new(sample: &Sample, runs: &[Stretch], memory: usize, targets: &Record) -> Result<Self> {
+    /// The rows of a sample that lie within `memory` steps of the targets or, with no such
+    /// limit, those of every replicate.
+    pub fn new(
+        sample: &Sample,
+        runs: &[Stretch],
+        memory: Option<usize>,
+        targets: &Record,
+    ) -> Result<Self> {
         let mut order: Vec<usize> = (0..targets.stamps.len()).collect();
         order.sort_by_key(|&k| targets.stamps[k]);
         let (sorted, mut ranks): (Vec<Stamp>, _) = (
@@ -53,13 +59,34 @@ impl Neighbourhood {
             .iter()
             .enumerate()
             .for_each(|(rank, &k)| ranks[k] = rank);
-        let stretches = Stretch::around(runs, &sorted, memory);
+        let stretches = match memory {
+            Some(memory) => Stretch::around(runs, &sorted, memory),
+            None => {
+                let first = |run: &Stretch| Stamp {
+                    replicate: run.replicate,
+                    step: run.steps.start,
+                    site: 0,
+                };
+                let mut all = Vec::from_iter(runs.iter().map(first).chain(sorted.iter().copied()));
+                all.sort();
+                Stretch::around(runs, &all, u32::MAX as usize)
+            }
+        };
         let slab = || sample.of(sample.record.clone().dealt(&stretches).beside(targets));
         let slab = (!sample.record.comm.is_alone()).then(slab);
         let (sample, places) = slab
             .as_ref()
             .map_or((sample, targets), |slab| (slab, &slab.record));
-        let (series, kept) = sample.arrange(&stretches, places, &sorted)?;
+        let (mut series, kept) = sample.arrange(&stretches, places, &sorted)?;
+        if sample.has_varying {
+            for (all, own) in Arc::make_mut(&mut series)
+                .covariates
+                .iter_mut()
+                .zip(&targets.covariates)
+            {
+                all.extend(order.iter().map(|&k| own[k]));
+            }
+        }
         Ok(Self {
             series,
             rows: Record {
@@ -178,7 +205,12 @@ impl<'a> Kriging<'a> {
             series,
             rows,
             ranks,
-        } = Neighbourhood::new(self.sample, &self.runs, self.memory, targets)?;
+        } = Neighbourhood::new(
+            self.sample,
+            &self.runs,
+            Some(self.memory).filter(|_| !self.latent.needs_all_rows()),
+            targets,
+        )?;
         Ok((series, self.sample.of(rows).design(), ranks))
     }
 
@@ -282,8 +314,8 @@ impl<'a> Kriging<'a> {
         ))
     }
 
-    /// For each target, the variance of its station's mean if the fit gave it
-    /// none.
+    /// For each target, the variance of its station's mean and its step's, if the fit gave
+    /// them none.
     pub(super) fn unknown_levels(&self, targets: &Record, gls: &Gls) -> Vec<f64> {
         let trend = &self.sample.trend;
         // A station with no mean of its own is one more draw from among those
@@ -306,6 +338,7 @@ impl<'a> Kriging<'a> {
         };
         let between: Vec<f64> = (0..targets.variables.len().max(1)).map(between).collect();
         let stations = targets.stations();
+        let of_step = trend.between_steps(&coefficients);
         let variance = |place: usize| match own.contains_key(&stations[place]) {
             true => 0.0,
             false => between[usize::from(targets.places[place].variable)],
@@ -313,7 +346,14 @@ impl<'a> Kriging<'a> {
         targets
             .stamps
             .iter()
-            .map(|stamp| variance(stamp.site as usize))
+            .map(|stamp| {
+                variance(stamp.site as usize)
+                    + if trend.knows(stamp.step) {
+                        0.0
+                    } else {
+                        of_step
+                    }
+            })
             .collect()
     }
 

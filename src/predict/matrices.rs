@@ -3,8 +3,8 @@
 use crate::communicator::Communicator;
 use crate::data::{Series, Stamp, Stretch};
 use crate::error::{Result, input};
+use crate::latent::Dynamics;
 use crate::latent::chain::Precision;
-use crate::latent::{Dynamics, Spde};
 use crate::linalg::Sparse;
 use crate::mesh::Mesh;
 use crate::model::{LatentModel, Model};
@@ -61,10 +61,8 @@ impl Model {
     /// ```
     pub fn mesh(&self) -> Result<Mesh> {
         let (meshed, _) = self.on_meshes()?;
-        let spde: &Spde = meshed.sum.each().next().ok_or_else(meshless)?;
-        spde.discretisation
-            .mesh
-            .moved(|node| self.sample.record.frame.unproject(node))
+        let mesh = meshed.meshes().next().ok_or_else(meshless)?;
+        mesh.moved(|node| self.sample.record.frame.unproject(node))
     }
 
     /// The matrices of x₁ ~ N(0, Q1⁻¹) and J x_(k+1) − R x_k ~ N(0, W⁻¹) for
@@ -112,7 +110,12 @@ impl Model {
         )
         .0;
         let (meshed, at) = self.on_meshes()?;
-        let dynamics = Dynamics::new(&meshed.dynamic, &series)?;
+        let dynamics = Dynamics::new(
+            &meshed
+                .dynamic
+                .only(|term| !term.component.is_static() && !term.is_map()),
+            &series,
+        )?;
         let chain = &dynamics.chain(&at, 0)?;
         let size = chain.size();
         let mut precision = Precision::new(chain);

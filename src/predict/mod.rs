@@ -1,6 +1,7 @@
 //! Maps, forecasts and simulations from a fitted model, and new data taken into
 //! one.
 
+mod aggregate;
 mod climate;
 mod conditional;
 mod correct;
@@ -9,15 +10,18 @@ mod generate;
 mod krige;
 mod matrices;
 mod nowcast;
+mod response;
 mod rolling;
 mod simulate;
 mod split;
 mod steps;
 mod targets;
+mod uncertainty;
 mod update;
 
 use rayon::prelude::*;
 
+pub use aggregate::{Aggregation, Regions, Statistic};
 pub use krige::{Kriged, Kriging};
 pub use matrices::Matrix;
 pub use rolling::Hindcast;
@@ -129,8 +133,8 @@ impl Model {
     /// ```
     pub fn means_only(mut self) -> Result<Self> {
         require!(
-            self.sample.transform == Transform::None,
-            "under a transform the mean depends on the variance, so it cannot \
+            self.sample.transform == Transform::None && self.working.is_none(),
+            "under a transform or a link the mean depends on the variance, so it cannot \
              be had alone"
         );
         self.columns.means_only = true;
@@ -175,7 +179,7 @@ impl Model {
             name,
             mut means,
             mut variances,
-        } in self.kriging(targets)?.contributions(targets)?
+        } in self.linearised().kriging(targets)?.contributions(targets)?
         {
             for (k, level) in levels.iter().flatten().enumerate() {
                 means[k] *= level;
@@ -193,6 +197,10 @@ impl Model {
             table
                 .notes
                 .push("the components are on the transformed scale".into());
+        } else if !self.sample.response.has_identity_link() {
+            table
+                .notes
+                .push("the components are on the scale of the link".into());
         }
         Ok(table)
     }
@@ -212,7 +220,10 @@ impl Model {
     }
 
     pub(crate) fn tabulate(&self, targets: &Targets, steps: Steps) -> Result<Table> {
-        let mut resolved = self.resolve(targets, steps)?;
+        self.table_at(self.resolve(targets, steps)?)
+    }
+
+    fn table_at(&self, mut resolved: Resolved) -> Result<Table> {
         if let Kind::Generator(family) = self.specification.kind() {
             require!(
                 family.memory().is_some(),
@@ -244,10 +255,17 @@ impl Model {
             )?;
             return table.clone().with_numbers("sd_obs", table.numbers("sd")?);
         }
-        let Resolved { record, mut notes } = resolved;
+        let Resolved {
+            record, mut notes, ..
+        } = resolved;
+        let last = record
+            .stamps
+            .iter()
+            .map(|stamp| stamp.step)
+            .max()
+            .unwrap_or(0);
         let kriged = self
-            .kriging(&record)?
-            .krige(&record)?
+            .kriged(&record, &self.sample.runs(), last)?
             .in_units(&self.sample, &record);
         notes.extend(kriged.diagnostics.shortfall.clone());
         notes.extend(kriged.diagnostics.sd_error.map(|error| {
@@ -257,6 +275,10 @@ impl Model {
                 100.0 * error
             )
         }));
+        if let Some(family) = self.specification.family() {
+            let table = self.response_table(family, &record, &kriged)?;
+            return self.with_components(Table { notes, ..table }, &record);
+        }
         let each = || {
             (0..record.stamps.len())
                 .into_par_iter()
@@ -319,6 +341,7 @@ impl Model {
         }
         let record = &self.sample.record;
         if count == 0
+            || self.working.is_some()
             || record
                 .comm
                 .any(record.values.iter().any(|&value| value < 0.0))

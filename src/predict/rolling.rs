@@ -28,8 +28,13 @@ impl Kriging<'_> {
         let record = &self.sample.record;
         // Only the runs that reach past the cut matter, from as far back as the
         // field remembers.
+        let memory = if self.latent.needs_all_rows() {
+            u32::MAX.into()
+        } else {
+            self.memory as i64
+        };
         let remembered = |run: &Stretch| Stretch {
-            steps: run.steps.start.max(cut - self.memory as i64)..run.steps.end,
+            steps: run.steps.start.max(cut - memory)..run.steps.end,
             ..*run
         };
         let stretches: Vec<Stretch> = self
@@ -55,6 +60,9 @@ impl Kriging<'_> {
         cut: i64,
         horizons: &[usize],
     ) -> Result<Option<Vec<Hindcast>>> {
+        if self.latent.family().is_some() || self.latent.needs_all_rows() {
+            return Ok(None);
+        }
         let job = self.job(series, Task::Rolling, &self.model.solver)?;
         let Some(mut filter) = plan::filter(&job)? else {
             return Ok(None);
@@ -99,6 +107,41 @@ impl Kriging<'_> {
         Ok(Some(hindcasts.into_iter().map(corrected).collect()))
     }
 
+    fn from_origin(&self, run: &Stretch, origin: i64, targets: &Record) -> Result<Kriged> {
+        let is_whole = self.latent.needs_all_rows();
+        if self.latent.family().is_some() {
+            // Each origin has a mode of its own, so its rows are kept few: the field fades
+            // to a thousandth in a third of its memory.
+            let first = origin - self.memory.div_ceil(3) as i64;
+            let is_recent = |stamp: &Stamp| stamp.replicate == run.replicate && stamp.step >= first;
+            let is_whole = is_whole
+                || self
+                    .sample
+                    .record
+                    .during(run.replicate, first..origin + 1)
+                    .is_empty();
+            let past = self
+                .sample
+                .select(|stamp| stamp.step <= origin && (is_whole || is_recent(stamp)));
+            return self.model.krige_from(past, is_whole, targets);
+        }
+        let past = self.sample.select(|stamp| stamp.step <= origin);
+        let runs = if is_whole {
+            past.runs()
+        } else {
+            vec![Stretch {
+                steps: run.steps.start..origin + 1,
+                ..*run
+            }]
+        };
+        Kriging {
+            sample: &past,
+            runs,
+            ..*self
+        }
+        .krige(targets)
+    }
+
     /// By kriging from each origin in turn.
     fn by_origins(
         &self,
@@ -120,17 +163,7 @@ impl Kriging<'_> {
                 if targets.stamps.is_empty() {
                     continue;
                 }
-                let past = self.sample.select(|stamp| stamp.step <= origin);
-                let runs = vec![Stretch {
-                    steps: run.steps.start..origin + 1,
-                    ..*run
-                }];
-                let kriged = Kriging {
-                    sample: &past,
-                    runs,
-                    ..*self
-                }
-                .krige(&targets)?;
+                let kriged = self.from_origin(run, origin, &targets)?;
                 for &horizon in horizons {
                     let rows: Vec<usize> = (0..targets.stamps.len())
                         .filter(|&k| ahead(&targets.stamps[k]) == Some(horizon))

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::{Kriging, Resolved, Steps, Targets, labels};
-use crate::data::Table;
+use crate::data::{Record, Table};
 use crate::error::{Result, require};
 use crate::linalg::quantile;
 use crate::model::{Kind, Model, Specification};
@@ -96,7 +96,7 @@ impl Model {
             ..labels(&resolved.record)?
         };
         let mut has_warned = false;
-        self.members(simulation, &resolved, |member, values| {
+        self.members(simulation, &resolved.record, |member, values| {
             let mut table = member_table(&mut labels, member, values)?;
             if !has_warned && let Some(caution) = self.negatives(&table)? {
                 table.notes.push(caution);
@@ -165,7 +165,7 @@ impl Model {
             "ask for fewer members, points or steps",
         )?;
         let mut values = vec![0.0; resolved.record.stamps.len() * count];
-        self.members(simulation, &resolved, |member, drawn| {
+        self.members(simulation, &resolved.record, |member, drawn| {
             values
                 .iter_mut()
                 .skip(member)
@@ -224,12 +224,16 @@ impl Model {
         Ok(resolved)
     }
 
-    pub(crate) fn members(
+    /// The members, with the parameters taken as known.
+    pub(super) fn members_as_fitted(
         &self,
         simulation: &Simulation,
-        Resolved { record, .. }: &Resolved,
-        mut take: impl FnMut(usize, Vec<f64>) -> Result<()>,
+        record: &Record,
+        take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
+        if let Some(family) = self.specification.family() {
+            return self.response_members(family, simulation, record, take);
+        }
         let none = self.sample.select(|_| false);
         let sample = if simulation.conditional {
             &self.sample
@@ -237,12 +241,12 @@ impl Model {
             &none
         };
         if let Kind::Generator(family) = self.specification.kind() {
-            return self.generate(family, sample, record, simulation.members, &mut take);
+            return self.generate(family, sample, record, simulation.members, take);
         }
         Kriging {
             sample,
             ..self.kriging(record)?
         }
-        .members(simulation, record, &mut take)
+        .members(simulation, record, take)
     }
 }

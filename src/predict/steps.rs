@@ -16,6 +16,8 @@ const RECENT: i64 = 24;
 pub enum Steps {
     /// Those within `data.from` and `data.until`, or else the recent ones.
     Observed,
+    /// The same, but all the steps if that makes no more than this many targets.
+    UpTo(usize),
     Last,
     /// This many after the last observation, whatever times the targets have.
     Ahead(usize),
@@ -45,6 +47,7 @@ impl Model {
     pub(super) fn steps(
         &self,
         steps: Steps,
+        places: usize,
         notes: &mut Vec<String>,
     ) -> Result<RangeInclusive<i64>> {
         let runs = self.sample.runs();
@@ -75,6 +78,11 @@ impl Model {
                 first.max(last + 1 - past as i64)..=last + ahead.min(1 << 40) as i64
             }
             (Steps::Last, [None, None]) => last..=last,
+            (Steps::UpTo(most), [None, None])
+                if (last + 1 - first) as usize <= most / places.max(1) =>
+            {
+                first..=last
+            }
             (_, [None, None]) if last - first >= RECENT => {
                 notes.push(format!(
                     "predicted the last {RECENT} steps, from {}: --from and \
@@ -140,11 +148,11 @@ impl Model {
 /// Sites for a forecast may come with times. If these are the forecast's own
 /// steps, the rows stand, each with its covariates. Otherwise the times are
 /// dropped, and each place is kept once.
-pub fn keep_ahead(record: &mut Record, steps: &RangeInclusive<i64>) -> bool {
+pub fn keep_ahead(record: &mut Record, steps: &RangeInclusive<i64>, has_details: bool) -> bool {
     let times: BTreeSet<i64> = record.stamps.iter().map(|stamp| stamp.step).collect();
-    let stands = !record.covariates.is_empty() && steps.clone().all(|step| times.contains(&step));
+    let stands = has_details && steps.clone().all(|step| times.contains(&step));
     let seen = std::cell::RefCell::new(HashSet::new());
-    record.values = vec![0.0; record.stamps.len()];
+
     *record = record.select(|stamp| {
         if stands {
             steps.contains(&stamp.step)

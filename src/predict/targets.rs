@@ -3,7 +3,7 @@
 use super::steps::{Steps, keep_ahead};
 use std::sync::Arc;
 
-use crate::data::{Axes, Data, Place, Record, Stamp, Table};
+use crate::data::{Axes, Data, Place, Record, Role, Stamp, Table};
 use crate::error::{Error, Result, input, require};
 use crate::mesh::geometry::distance;
 use crate::mesh::{Bounds, Locator, PlaceSummary};
@@ -48,6 +48,8 @@ pub enum Targets {
 /// Targets as the rows of a record with no values, in the order of the answer.
 pub struct Resolved {
     pub record: Record,
+    /// Each target's row, if they come from a table.
+    pub rows: Vec<usize>,
     pub notes: Vec<String>,
 }
 
@@ -61,35 +63,38 @@ impl Model {
         };
         let latest = self.sample.latest();
         let mut notes = self.columns.notes.clone();
+        notes.extend(self.uncertainty_note());
         let own_times = match targets {
             Targets::At(given) => self.add_listed(&mut record, given, steps, &mut notes)?,
             Targets::Stations => self
-                .add_stations(&mut record, &data, latest)
+                .add_stations(&mut record, &data, latest, &mut notes)
                 .map(|()| false)?,
             &Targets::Grid(east, north) => self
                 .add_grid(&mut record, [east, north], latest, &mut notes)
                 .map(|()| false)?,
         };
         let gives = |data: &Data| {
-            let covariates = &self.sample.trend.covariates;
-            let has_all =
-                |table: Arc<Table>| covariates.iter().all(|name| table.find(&[name]).is_some());
+            let has_all = |table: Arc<Table>| {
+                self.terms()
+                    .iter()
+                    .all(|name| table.find(&[name]).is_some())
+            };
             data.stations.is_some() || data.table(&self.request(false)).is_ok_and(has_all)
         };
         if self.sample.moving
-            && !record.covariates.is_empty()
+            && !self.terms().is_empty()
             && !matches!(targets, Targets::At(data) if gives(data))
         {
             notes.push(format!(
                 "the sensors move, so each place keeps the {} of its last \
                  reading: if that changes over time, give it for each time \
                  with --at",
-                self.sample.trend.covariates.join(" and ")
+                self.terms().join(" and ")
             ));
         }
         if !own_times {
-            let steps = self.steps(steps, &mut notes)?;
             let places = std::mem::take(&mut record.stamps);
+            let steps = self.steps(steps, places.len(), &mut notes)?;
             let count = (steps.end() - steps.start() + 1) as usize;
             let total = count as f64 * places.len() as f64;
             require!(
@@ -102,7 +107,16 @@ impl Model {
                 &format!("a table of {total:.0} predictions"),
                 "ask for fewer points or steps",
             )?;
+            // `factor(time)` says little of a step between those that were read.
+            let is_wanted = |step: &i64| *step > latest.step || self.sample.trend.knows(*step);
+            let steps = match steps.clone().any(|step| is_wanted(&step)) {
+                true => Vec::from_iter(steps.filter(is_wanted)),
+                false => steps.collect(),
+            };
+            let count = steps.len();
+            record.values = record.values.repeat(count);
             record.stamps = steps
+                .into_iter()
                 .flat_map(|step| places.iter().map(move |&stamp| Stamp { step, ..stamp }))
                 .collect();
             record
@@ -112,10 +126,52 @@ impl Model {
             self.check_times(&record.stamps[..places.len()], |_| "--from".into())?;
         }
         notes.extend(self.cautions(&record, latest.step));
-        Ok(Resolved { record, notes })
+        let rows = std::mem::take(&mut record.values)
+            .into_iter()
+            .map(|row| row as usize)
+            .collect();
+        Ok(Resolved {
+            record,
+            rows,
+            notes,
+        })
     }
 
-    /// Adds a table's rows, and says whether they keep their own times.
+    /// The covariates that are terms of the mean.
+    pub(super) fn terms(&self) -> &[String] {
+        let all = &self.sample.trend.covariates;
+        &all[..all.len() - self.sample.options.auxiliary().len()]
+    }
+
+    /// The covariates at some places, from those that are known at each. An auxiliary one
+    /// that is not takes its neutral value.
+    fn covariates_at(
+        &self,
+        known: Vec<Option<Vec<f64>>>,
+        count: usize,
+        why: &str,
+        notes: &mut Vec<String>,
+    ) -> Result<Vec<Vec<f64>>> {
+        let names = &self.sample.trend.covariates;
+        let column = |((known, role), name): ((Option<Vec<f64>>, Option<Role>), &String)| match (
+            known, role,
+        ) {
+            (Some(values), _) => Ok(values),
+            (None, Some(role)) => {
+                notes.push(role.note(name));
+                Ok(vec![role.neutral(); count])
+            }
+            (None, None) => Err(self.needs_covariates(why)),
+        };
+        known
+            .into_iter()
+            .zip(self.sample.options.roles(names.len()))
+            .zip(names)
+            .map(column)
+            .collect()
+    }
+
+    /// Adds a table's rows, with their numbers as values, and says whether they keep their own times.
     fn add_listed(
         &self,
         record: &mut Record,
@@ -127,6 +183,8 @@ impl Model {
         let table = &*table;
         record.stamps = record.locate(&rows, table, notes)?;
         record.covariates.clone_from(&rows.covariates);
+        record.values = rows.origins().map(|row| row as f64).collect();
+        notes.extend(rows.absent.iter().cloned());
         self.sample
             .trend
             .check_levels(record)
@@ -157,11 +215,14 @@ impl Model {
             ));
         }
         match (&rows.times, steps) {
-            (Some(_), Steps::Observed | Steps::Last) => self
+            (Some(_), Steps::Observed | Steps::UpTo(_) | Steps::Last) => self
                 .check_times(&record.stamps, |k| table.place(rows.origin(k)))
                 .map(|()| true),
             (Some(_), Steps::Ahead(_)) => {
-                let stands = keep_ahead(record, &self.steps(steps, &mut Vec::new())?);
+                let stands = {
+                    let has_details = record.covariates.len() > rows.absent.len();
+                    keep_ahead(record, &self.steps(steps, 0, &mut Vec::new())?, has_details)
+                };
                 notes.extend((!stands).then(|| {
                     "the targets' own times were not used: `predict` uses \
                          them"
@@ -173,19 +234,25 @@ impl Model {
         }
     }
 
-    fn add_stations(&self, record: &mut Record, data: &Record, latest: Stamp) -> Result<()> {
+    fn add_stations(
+        &self,
+        record: &mut Record,
+        data: &Record,
+        latest: Stamp,
+        notes: &mut Vec<String>,
+    ) -> Result<()> {
         let last = self.sample.record.ends()[1];
         let places = data
             .select(|stamp| {
                 !self.sample.moving || (stamp.replicate, stamp.step) == (last.replicate, last.step)
             })
             .observed();
-        let covariates =
-            steady_covariates(data).ok_or_else(|| self.needs_covariates("change over time"))?;
-        record.covariates = covariates
-            .iter()
-            .map(|values| places.iter().map(|&place| values[place]).collect())
+        let own = |values: Vec<f64>| places.iter().map(|&place| values[place]).collect();
+        let known = steady_covariates(data)
+            .into_iter()
+            .map(|values| values.map(own))
             .collect();
+        record.covariates = self.covariates_at(known, places.len(), "change over time", notes)?;
         record.stamps = places
             .into_iter()
             .map(|place| Stamp {
@@ -208,11 +275,7 @@ impl Model {
             "a grid must have from 1 to {} points, not {east} x {north}",
             MOST_TARGETS / 10.0
         );
-        record
-            .covariates
-            .is_empty()
-            .then_some(())
-            .ok_or_else(|| self.needs_covariates("a grid lacks"))?;
+
         let mut lattice = self.map_bounds().lattice([east, north]);
         for locator in self.specification.meshes().map(Locator::new) {
             lattice.retain(|&position| locator.locate(record.frame.project(position)).is_some());
@@ -240,6 +303,9 @@ impl Model {
             })
         };
         record.places.extend((0..variables as u16).flat_map(places));
+        let unknown = vec![None; record.covariates.len()];
+        record.covariates =
+            self.covariates_at(unknown, record.stamps.len(), "a grid lacks", notes)?;
         Ok(())
     }
 
@@ -247,7 +313,7 @@ impl Model {
         input!(
             "the mean has covariates ({}), which {which}: give them in a table \
              of targets with --at",
-            self.sample.trend.covariates.join(", ")
+            self.terms().join(", ")
         )
     }
 

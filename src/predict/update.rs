@@ -81,6 +81,10 @@ impl Model {
         }
         let mut notes = self.columns.notes.clone();
         let Received { record, codes } = self.fresh(data, replaces, &mut notes)?;
+        self.sample
+            .trend
+            .check_steps(&record)
+            .map_err(|error| error.within(data.source.name()))?;
         let changed = record.stamps.clone();
         let kept = self
             .sample
@@ -121,6 +125,9 @@ impl Model {
         match changed.first() {
             _ if !is_gaussian => (),
             None => model.sample.discounts = kept.discounts,
+            Some(_) if self.working.is_some() || self.specification.latent()?.needs_all_rows() => {
+                model.condition_afresh()?
+            }
             Some(_) if self.solver.is_by_frames() => {
                 model.add_frames(&self.sample, &new, keep_history)?
             }
@@ -306,8 +313,26 @@ count as if at its edge: fit again to widen it"
         Ok(())
     }
 
+    /// Brings the model up to its sample from all of the rows. New ones move the mode of a
+    /// response that is not Gaussian, and a map on a mesh.
+    fn condition_afresh(&mut self) -> Result<()> {
+        if self.working.is_some() {
+            self.find_mode(None)?;
+        } else {
+            self.normal = self.normal_of(self.sample.clone())?;
+            self.report.loglik = self.normal.loglik()? + self.sample.log_jacobian();
+        }
+        let series = self.sample.series()?;
+        let report = &mut self.report;
+        report.steps = series.steps();
+        report.replicates = series.runs.len();
+        report.set_criteria();
+        report.set_coefficients(&self.sample.trend, &self.normal.gls()?);
+        Ok(())
+    }
+
     /// The normal equations of some rows alone, on this model's knots.
-    fn normal_of(&self, mut sample: Sample) -> Result<Normal> {
+    pub(super) fn normal_of(&self, mut sample: Sample) -> Result<Normal> {
         sample.knots.clone_from(&self.sample.knots);
         let at = &self.report.parameters;
         let columns = sample.design();

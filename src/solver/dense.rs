@@ -8,7 +8,7 @@ use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::cost::{DENSE_RATE, NUMBER, PAIR_TIME};
-use super::{Job, Marginal, Offer, Posterior, Solver, Workspace, average_information};
+use super::{Job, Marginal, Offer, Posterior, Reweighted, Solver, Workspace, average_information};
 use crate::data::{Series, Site};
 use crate::error::Result;
 use crate::latent::Sum;
@@ -58,6 +58,9 @@ pub struct Dense {
     kernel: Kernel,
     /// The Cholesky factor of each run's covariance.
     factors: Vec<Mat<f64>>,
+    log_det: f64,
+    /// The diagonal of D.
+    errors: Vec<f64>,
 }
 
 impl Dense {
@@ -69,6 +72,8 @@ impl Dense {
             rows,
             kernel: Kernel::default(),
             factors: Vec::new(),
+            log_det: 0.0,
+            errors: Vec::new(),
         }
     }
 
@@ -95,7 +100,7 @@ impl Dense {
         }
     }
 
-    fn tangent_products(&self, x: &[f64]) -> Vec<Mat<f64>> {
+    fn slopes_times(&self, x: &[f64]) -> Vec<Mat<f64>> {
         let count = self.kernel.tangents();
         let zeros = || Mat::<f64>::zeros(count, x.len());
         let rows: Vec<(usize, usize)> = self
@@ -154,9 +159,11 @@ impl Dense {
     }
 }
 
-impl Dense {
-    /// Returns log det C.
-    fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
+impl Reweighted for Dense {
+    fn reweigh(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()> {
+        self.errors = (0..self.rows.len())
+            .map(|row| weights.variance(row))
+            .collect();
         self.kernel = self
             .sum
             .kernel(at, self.series.longest_run())?
@@ -182,16 +189,43 @@ impl Dense {
             .map(factor)
             .collect::<Result<_>>()?;
         // Runs are independent, so C is block diagonal.
-        Ok(log_dets.iter().sum())
+        self.log_det = log_dets.iter().sum();
+        Ok(())
     }
 
-    fn solve(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+    fn log_det(&mut self) -> f64 {
+        self.log_det
+    }
+
+    fn row_variances(&mut self) -> Result<Vec<f64>> {
+        let of_run = |factor: &Mat<f64>| {
+            Vec::from_iter(
+                dense::invert(factor.as_ref())
+                    .diagonal()
+                    .column_vector()
+                    .iter()
+                    .copied(),
+            )
+        };
+        // K − K C⁻¹K = D − D C⁻¹D.
+        let inverse = self.factors.iter().flat_map(of_run);
+        Ok(inverse
+            .zip(&self.errors)
+            .map(|(c, d)| (d - d * d * c).max(0.0))
+            .collect())
+    }
+
+    fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>> {
+        Ok(self.slopes_times(x.to_owned().col_as_slice(0)))
+    }
+
+    fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let mut solution = x.to_owned();
         self.runs()
             .into_iter()
             .zip(&self.factors)
             .for_each(|(run, factor)| dense::solve(factor.as_ref(), solution.get_mut(run, ..)));
-        solution
+        Ok(solution)
     }
 }
 
@@ -204,12 +238,13 @@ impl Marginal for Dense {
         weights: &Weights,
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
-        Ok((self.factorise(at, weights)?, self.solve(x)))
+        self.reweigh(at, weights)?;
+        Ok((self.log_det, self.solve(x)?))
     }
 
     /// ∂ℓ = ½ tr((ααᵀ − C⁻¹) ∂C), where α = C⁻¹R.
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
-        let alpha = self.solve(residuals);
+        let alpha = self.solve(residuals)?;
         let zeros = || self.kernel.sums();
         let of_run = |(run, factor): (Range<usize>, &Mat<f64>)| {
             // C⁻¹ − ααᵀ.
@@ -241,22 +276,17 @@ impl Marginal for Dense {
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        average_information(
-            |x| Ok(self.solve(x)),
-            residual,
-            |x| Ok(self.tangent_products(x.to_owned().col_as_slice(0))),
-        )
+        average_information(|x| self.solve(x), residual, |x| self.tangent_products(x))
     }
 }
 
 impl Posterior for Dense {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.factorise(&Linearised::constant(at.clone()), weights)
-            .map(drop)
+        self.reweigh(&Linearised::constant(at.clone()), weights)
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let weights = self.solve(x);
+        let weights = self.solve(x)?;
         let runs = self.runs();
         let lots = self.with_targets(|run, _, cross| {
             // cᵀ C⁻¹ x, where c = Cov(rows, target).

@@ -94,9 +94,9 @@ impl<'a> Job<'a> {
         self.series.located(&self.series.targets)
     }
 
-    /// The sum as a chain, if it is defined as one.
+    /// The sum as a chain, if it is defined as one and has no maps.
     pub(crate) fn system(&self) -> Result<Option<Ref<'_, System>>> {
-        if self.stationary().is_none() && self.system.borrow().is_none() {
+        if self.stationary().is_none() && !self.sum.has_maps() && self.system.borrow().is_none() {
             self.system.replace(Some(self.take_system()?));
         }
         Ok(Ref::filter_map(self.system.borrow(), Option::as_ref).ok())
@@ -107,6 +107,18 @@ impl<'a> Job<'a> {
             || System::new(&self.sum, self.series.clone(), self.at, &self.weights),
             Ok,
         )
+    }
+
+    /// The sum as independent chains.
+    pub(crate) fn take_systems(&self) -> Result<Vec<System>> {
+        if !self.sum.has_maps() {
+            return Ok(vec![self.take_system()?]);
+        }
+        let system = |(sum, series): (Sum, _)| System::new(&sum, series, self.at, &self.weights);
+        super::chains::split(&self.sum, &self.series)
+            .into_iter()
+            .map(system)
+            .collect()
     }
 
     pub(crate) fn slots(&self) -> &Slots {

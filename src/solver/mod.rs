@@ -4,6 +4,7 @@
 //! det C, products with C⁻¹ and the gradient, and a [`Posterior`] gives kriging
 //! at the targets. No solver knows a parameter by name.
 
+mod chains;
 mod cholesky;
 mod cost;
 mod dense;
@@ -364,6 +365,29 @@ pub trait Posterior: Workspace {
 
     /// The variance at the targets.
     fn variances(&mut self) -> Result<Vec<f64>>;
+}
+
+/// What Laplace's method needs beyond the likelihood: many solves under weights that change.
+pub trait Reweighted: Marginal + Sync {
+    /// Sets the parameters and the weights.
+    fn reweigh(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()>;
+
+    /// Whether a solve costs more than new weights do.
+    fn is_iterative(&self) -> bool {
+        false
+    }
+
+    /// log det C.
+    fn log_det(&mut self) -> f64;
+
+    /// C⁻¹ x.
+    fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>>;
+
+    /// The posterior variance of the sum at each row.
+    fn row_variances(&mut self) -> Result<Vec<f64>>;
+
+    /// (∂C) x along each tangent, for one column x.
+    fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>>;
 }
 
 /// Forecasts of the rows themselves, from the rows before them.

@@ -91,6 +91,9 @@ pub struct SolverOptions {
     pub loglik_se: Option<f64>,
     pub memory_gb: Option<f64>,
     pub seed: u64,
+    /// Whether predictions integrate over the parameters.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub parameter_uncertainty: bool,
     /// The caller's own solvers, which offer themselves beside ours.
     #[serde(skip)]
     pub solvers: Vec<Arc<dyn Solver>>,
@@ -114,6 +117,7 @@ impl Default for SolverOptions {
             loglik_se: None,
             memory_gb: None,
             seed: 0,
+            parameter_uncertainty: false,
             solvers: Vec::new(),
             comm: Communicator::world(),
         }

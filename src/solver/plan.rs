@@ -4,10 +4,14 @@
 //! nor on the number of threads, and on its memory only when the best offer
 //! does not fit.
 
+use super::cholesky::{Cholesky, CholeskySolver};
+use super::dense::{Dense, DenseSolver};
+use super::krylov::KrylovSolver;
 use super::spectral::SpectralSolver;
 use super::stations::ConditionalSolver;
 use super::{
-    Engine, Filter, Job, LikelihoodKind, Marginal, Offer, Posterior, SOLVERS, Solver, distributed,
+    Engine, Filter, Job, LikelihoodKind, Marginal, Offer, Posterior, Reweighted, SOLVERS, Solver,
+    distributed,
 };
 use crate::error::{Result, input};
 
@@ -17,10 +21,10 @@ const PATIENCE: f64 = 10.0;
 
 /// A likelihood's workspace, with the solver's name and the offer that it came
 /// from.
-pub struct Planned {
+pub struct Planned<M: ?Sized = dyn Marginal> {
     pub name: &'static str,
     pub offer: Offer,
-    pub marginal: Box<dyn Marginal>,
+    pub marginal: Box<M>,
 }
 
 pub fn marginal(job: &Job) -> Result<Planned> {
@@ -39,6 +43,21 @@ pub fn marginal(job: &Job) -> Result<Planned> {
             marginal: solver.marginal(job)?,
         }),
     }
+}
+
+/// A workspace for Laplace's method, on a job that one process holds.
+pub fn reweighted(job: &Job) -> Result<Planned<dyn Reweighted>> {
+    let (solver, offer) = best(job, vec![&CholeskySolver, &KrylovSolver, &DenseSolver])?;
+    let marginal: Box<dyn Reweighted> = match job.stationary() {
+        Some(sum) => Box::new(Dense::new(sum.clone(), job.series.clone())),
+        None if solver.name() == KrylovSolver.name() => super::krylov::workspace(job)?,
+        None => Box::new(Cholesky::of_chains(job.take_systems()?)?),
+    };
+    Ok(Planned {
+        name: solver.name(),
+        offer,
+        marginal,
+    })
 }
 
 pub fn posterior(job: &Job) -> Result<Box<dyn Posterior>> {
@@ -62,11 +81,9 @@ pub fn filter(job: &Job) -> Result<Option<Box<dyn Filter>>> {
     }
 }
 
-/// The fastest solver that the options allow and that fits in memory.
 fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
     let options = &job.options;
-    let memory = options.memory();
-    let mut offers = Vec::new();
+
     let solvers: Vec<&dyn Solver> = match options.likelihood {
         LikelihoodKind::Conditional => vec![&ConditionalSolver],
         _ if options.is_spectral() => vec![&SpectralSolver],
@@ -75,6 +92,14 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
             .chain(options.solvers.iter().map(|solver| &**solver))
             .collect(),
     };
+    best(job, solvers)
+}
+
+/// The fastest of some solvers that the options allow and that fits in memory.
+fn best<'a>(job: &Job, solvers: Vec<&'a dyn Solver>) -> Result<(&'a dyn Solver, Offer)> {
+    let options = &job.options;
+    let memory = options.memory();
+    let mut offers = Vec::new();
     for solver in solvers {
         let is_vecchia = solver.name() == "vecchia";
         let is_allowed = options

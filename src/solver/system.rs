@@ -67,6 +67,7 @@ impl System {
         self.weights = self.weights.of_rows(self.slab.clone());
         self.series = Arc::new(Series {
             stack: None,
+            covariates: Vec::new(),
             sites: old.sites.clone(),
             runs: old.runs.clone(),
             origins: old.origins.clone(),
@@ -210,9 +211,8 @@ impl System {
         out
     }
 
-    /// The derivative of the covariance of some rows along each tangent, times
-    /// x.
-    pub fn tangent_products(
+    /// The derivative of the chain's covariance at some rows along each tangent, times x.
+    pub fn field_tangents(
         &self,
         timeline: &Timeline,
         rows: Readout,
@@ -224,11 +224,21 @@ impl System {
                 .map(|epoch| self.dynamics.tangent(&at, epoch))
                 .collect()
         };
-        let products = Sweeps {
+        Sweeps {
             timeline,
             ..self.sweeps()
         }
-        .tangent_products(self.at.tangents.len(), tangent, rows, x)?;
+        .tangent_products(self.at.tangents.len(), tangent, rows, x)
+    }
+
+    /// The same with the noise's.
+    pub fn tangent_products(
+        &self,
+        timeline: &Timeline,
+        rows: Readout,
+        x: MatRef<'_, f64>,
+    ) -> Result<Vec<Mat<f64>>> {
+        let products = self.field_tangents(timeline, rows, x)?;
         // ∂C = ∂(A Σ Aᵀ) + ∂D.
         Ok(products
             .into_iter()

@@ -7,7 +7,7 @@ use crate::data::Record;
 use crate::error::Result;
 use crate::linalg::{dot, moments, quantile};
 use crate::model::{Model, Specification};
-use crate::predict::{Resolved, Simulation};
+use crate::predict::Simulation;
 
 const MEMBERS: usize = 39;
 /// A longer record is judged by its first readings.
@@ -307,23 +307,16 @@ pub fn envelopes(model: &Model) -> Result<Vec<Envelope>> {
         noisy: true,
         ..Simulation::default()
     };
-    model.members(
-        &simulation,
-        &Resolved {
-            record: record.clone(),
-            notes: Vec::new(),
-        },
-        |_, values| {
-            for (envelope, statistic) in envelopes.iter_mut().zip(&statistics) {
-                envelope
-                    .range
-                    .iter_mut()
-                    .zip(statistic.3(&values))
-                    .for_each(|(range, value)| *range = [range[0].min(value), range[1].max(value)]);
-            }
-            Ok(())
-        },
-    )?;
+    model.members(&simulation, &record, |_, values| {
+        for (envelope, statistic) in envelopes.iter_mut().zip(&statistics) {
+            envelope
+                .range
+                .iter_mut()
+                .zip(statistic.3(&values))
+                .for_each(|(range, value)| *range = [range[0].min(value), range[1].max(value)]);
+        }
+        Ok(())
+    })?;
     envelopes.retain(|envelope| !envelope.observed.is_empty());
     Ok(envelopes)
 }

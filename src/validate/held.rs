@@ -1,13 +1,15 @@
 //! Predicting rows that were held out of a fit.
 
 use super::persistence;
-use super::scores::{Baselines, Outcome};
+use super::scores::{Baselines, Judged, Outcome};
 use crate::data::{Record, Stamp};
 use crate::error::{Result, require};
 use crate::formula::Baseline;
 use crate::infer::Dataset;
+use crate::likelihood::Prediction;
+use crate::linalg::stream;
 use crate::model::{Model, Report};
-use crate::predict::{Kriged, Kriging};
+use crate::predict::Kriged;
 
 pub fn outcomes(
     model: &Model,
@@ -15,8 +17,18 @@ pub fn outcomes(
     kriged: Kriged,
     horizon: usize,
     baselines: &Baselines,
-) -> impl Iterator<Item = Outcome> {
+) -> Result<impl Iterator<Item = Outcome>> {
     let kriged = kriged.in_units(&model.sample, targets);
+    let score = |k: usize, prediction: Prediction| {
+        // Each reading has its own random numbers.
+        let key = (targets.stamps[k].step as u64) << 32 ^ k as u64;
+        prediction.scored(&mut stream(model.solver.seed, key))
+    };
+    let scored = model
+        .specification
+        .family()
+        .map(|family| model.each_prediction(family, targets, &kriged, score));
+    let scored = scored.transpose()?;
     let outcome = move |(k, (&stamp, &observed)): (usize, (&Stamp, &f64))| {
         let mut predictive = kriged.at(k, model)[1];
         predictive.spread = predictive.spread.hypot(
@@ -33,7 +45,9 @@ pub fn outcomes(
                 .map(|_| targets.variable(k)),
             horizon,
             observed,
-            predictive,
+            predictive: scored
+                .as_ref()
+                .map_or(Judged::Gaussian(predictive), |all| Judged::Other(all[k])),
             uncorrected: kriged
                 .uncorrected
                 .as_ref()
@@ -42,12 +56,25 @@ pub fn outcomes(
             climatology: baselines.climatology(stamp),
         }
     };
-    targets
+    Ok(targets
         .stamps
         .iter()
         .zip(&targets.values)
         .enumerate()
-        .map(outcome)
+        .map(outcome))
+}
+
+/// Each reading of a model whose response is not Gaussian, as the others predict it.
+pub fn left_out(model: &Model) -> Result<Vec<Outcome>> {
+    let record = &model.sample.record;
+    Ok(outcomes(
+        model,
+        record,
+        model.left_out()?,
+        0,
+        &Baselines::new(record, record),
+    )?
+    .collect())
 }
 
 /// Predicts some rows of a record from a model of others.
@@ -72,23 +99,23 @@ pub fn predict(
     Ok(outcomes(
         model,
         targets,
-        Kriging::new(model, &model.sample, runs, last)?.krige(targets)?,
+        model.kriged(targets, &runs, last)?,
         horizon,
         &Baselines::new(own, own),
-    )
+    )?
     .collect())
 }
 
 /// For each of the first `count` folds, fits the other rows and predicts the
-/// fold's.
+/// fold's. `fold` gives that of each row.
 pub fn held_out(
     dataset: &Dataset,
     count: usize,
-    fold: impl Fn(&Stamp) -> usize,
+    fold: impl Fn(usize) -> usize,
 ) -> Result<(Report, Vec<Outcome>)> {
     let one = |dataset: &Dataset, k: usize| {
         let [training, targets] =
-            [false, true].map(|held| dataset.record.select(|stamp| (fold(stamp) == k) == held));
+            [false, true].map(|held| dataset.record.filter(|row| (fold(row) == k) == held));
         require!(
             !training.stamps.is_empty(),
             "the split leaves no data to fit: hold out fewer stations"

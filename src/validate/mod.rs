@@ -15,6 +15,7 @@ use serde::Serialize;
 pub use compare::{Comparison, Difference, Entry, compare};
 pub use envelopes::{Envelope, envelopes};
 use held::held_out;
+pub use held::left_out;
 pub use rolling::forecasts;
 pub use scores::{Baselines, Outcome, Scores};
 pub use windows::{Windows, windows};
@@ -49,6 +50,8 @@ pub enum Split {
     SpaceFolds(usize),
     /// Predict each of this many stretches of time from the others.
     TimeFolds(usize),
+    /// Predict the rows that have a 1 in this column from those that have a 0.
+    TestColumn(String),
     /// Fit all the data and score none, which is enough to compare likelihoods.
     Whole,
 }
@@ -111,11 +114,30 @@ impl crate::formula::Formula {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn validate(&self, data: &Data, split: &Split) -> Result<Validation> {
-        scored(&Dataset::read(data, self)?, split)
+        let Split::TestColumn(name) = split else {
+            return scored(&Dataset::read(data, self)?, split, &[]);
+        };
+        // The marks are read as a last covariate, so that they stay with their rows.
+        let mut formula = self.clone();
+        formula.data.test = Some(name.clone());
+        let mut dataset = Dataset::read(data, &formula)?;
+        dataset.formula.data.test = None;
+        let marks = dataset.record.take_last_covariate();
+        dataset
+            .codes
+            .iter_mut()
+            .for_each(|codes| drop(codes.record.take_last_covariate()));
+        require!(
+            marks.contains(&0.0) && marks.contains(&1.0),
+            "{}: the column `{name}` must have 1 in the rows to hold out, and 0 in those to fit",
+            data.source.name()
+        );
+        scored(&dataset, split, &marks)
     }
 }
 
-fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
+/// `marks` are those of a test column.
+fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation> {
     let record = &dataset.record;
     require!(
         matches!(split, Split::Whole) || dataset.formula.generator.is_none(),
@@ -125,6 +147,7 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
     let (fit, mut outcomes) = match split {
         Split::Whole => (dataset.fit(record.clone())?.report, Vec::new()),
         Split::Rolling(until, horizons) => rolling::rolling(dataset, until, horizons)?,
+        Split::TestColumn(_) => held_out(dataset, 1, |row| usize::from(marks[row] == 0.0))?,
         Split::HoldOut(names) => {
             let is_named =
                 |name: &String, place: usize| record.places[place].name.as_ref() == Some(name);
@@ -144,8 +167,12 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
                     known.join(", ")
                 ));
             }
-            held_out(dataset, 1, |stamp| {
-                usize::from(!names.iter().any(|name| is_named(name, stamp.site as usize)))
+            held_out(dataset, 1, |row| {
+                usize::from(
+                    !names
+                        .iter()
+                        .any(|name| is_named(name, record.stamps[row].site as usize)),
+                )
             })?
         }
         &Split::SpaceFolds(count) => {
@@ -159,7 +186,9 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
                 vec![0; record.places.len()],
             );
             divide(&mut places, 0..count, &mut folds);
-            held_out(dataset, count, |stamp| folds[stamp.site as usize])?
+            held_out(dataset, count, |row| {
+                folds[record.stamps[row].site as usize]
+            })?
         }
         &Split::TimeFolds(count) => {
             let mut steps: Vec<(u32, i64)> = record
@@ -173,7 +202,8 @@ fn scored(dataset: &Dataset, split: &Split) -> Result<Validation> {
                 "--folds must be from 2 to the number of steps, {}",
                 steps.len()
             );
-            held_out(dataset, count, |stamp| {
+            held_out(dataset, count, |row| {
+                let stamp = record.stamps[row];
                 steps.partition_point(|&step| step < (stamp.replicate, stamp.step)) * count
                     / steps.len()
             })?

@@ -1,7 +1,7 @@
 //! Persistence as a model to be scored: each station's last reading or, where
 //! it has none, the nearest station's.
 
-use super::scores::{Baselines, Outcome};
+use super::scores::{Baselines, Judged, Outcome};
 use crate::data::{Predictive, Record, Stamp, Transform};
 use crate::error::{Result, require};
 use crate::linalg::moments;
@@ -78,11 +78,11 @@ pub fn outcomes(
             stamp,
             horizon,
             observed: targets.values[row],
-            predictive: Predictive {
+            predictive: Judged::Gaussian(Predictive {
                 transform: Transform::None,
                 centre: persistence,
                 spread: spreads[variable],
-            },
+            }),
             uncorrected: None,
             persistence,
             climatology: baselines.climatology(stamp),

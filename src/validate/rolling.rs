@@ -11,7 +11,7 @@ use crate::error::{Result, require};
 use crate::formula::Baseline;
 use crate::infer::Dataset;
 use crate::model::{Intake, Model, Report, Sample};
-use crate::predict::{Hindcast, Kriging};
+use crate::predict::{Hindcast, Kriged, Kriging};
 use crate::text::some_of;
 
 pub fn rolling(
@@ -58,6 +58,7 @@ pub fn rolling(
     let model = dataset.fit(training.clone())?;
     let later = record.select(|stamp| stamp.step > cut);
     model.sample.trend.check_levels(&later)?;
+    model.sample.trend.check_steps(&later)?;
     let intake = model.sample.receive(later);
     let mut report = model.report.clone();
     report.notes.extend(note(&intake));
@@ -100,8 +101,16 @@ pub fn forecasts(
         .map(|stamp| stamp.step)
         .max()
         .unwrap_or(cut);
-    let kriging = Kriging::new(model, sample, sample.runs(), last)?;
-    let hindcasts = kriging.rolling(readings, cut, horizons)?;
+    let mut each = model.over_design(|model| {
+        Kriging::new(model, sample, sample.runs(), last)?.rolling(readings, cut, horizons)
+    })?;
+    let mut hindcasts = each.swap_remove(0);
+    for (k, own) in hindcasts.iter_mut().enumerate() {
+        let all = [&mut own.kriged]
+            .into_iter()
+            .chain(each.iter_mut().map(|other| &mut other[k].kriged));
+        own.kriged = Kriged::mixture(all.map(std::mem::take).collect());
+    }
     let mut all = Vec::with_capacity(hindcasts.iter().map(|own| own.targets.stamps.len()).sum());
     for Hindcast {
         horizon,
@@ -109,7 +118,7 @@ pub fn forecasts(
         kriged,
     } in hindcasts
     {
-        all.extend(outcomes(model, &targets, kriged, horizon, baselines));
+        all.extend(outcomes(model, &targets, kriged, horizon, baselines)?);
     }
     require!(
         !all.is_empty(),

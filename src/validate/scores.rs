@@ -4,9 +4,62 @@ use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Predictive, Record, Stamp};
-use crate::linalg::special::normal_quantile;
+use crate::likelihood::Scored;
+use crate::linalg::special::{normal_cdf, normal_quantile};
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
+
+/// A prediction of a reading: in closed form, or else with its scores worked out.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Judged {
+    Gaussian(Predictive),
+    Other(Scored),
+}
+
+impl Judged {
+    /// The mean and the standard deviation.
+    pub fn moments(&self) -> (f64, f64) {
+        match self {
+            Self::Gaussian(own) => own.moments(),
+            Self::Other(own) => (own.mean, own.sd),
+        }
+    }
+
+    pub fn crps(&self, observed: f64) -> f64 {
+        match self {
+            Self::Gaussian(own) => own.crps(observed),
+            Self::Other(own) => own.crps,
+        }
+    }
+
+    fn log_score(&self, observed: f64) -> f64 {
+        match self {
+            Self::Gaussian(own) => own.log_score(observed),
+            Self::Other(own) => own.log_score,
+        }
+    }
+
+    /// The probability below the reading, which is uniform if the model is right.
+    pub fn rank(&self, observed: f64) -> f64 {
+        match self {
+            Self::Gaussian(own) => normal_cdf(own.standardised(observed)),
+            Self::Other(own) => own.rank,
+        }
+    }
+
+    /// Whether the central 90% interval holds the reading. One that has a probability of its
+    /// own, as a count has, is inside by the share of that which is.
+    fn coverage(&self, observed: f64) -> f64 {
+        let z = normal_quantile(0.95);
+        match *self {
+            Self::Gaussian(own) => f64::from((own.at(-z)..=own.at(z)).contains(&observed)),
+            Self::Other(Scored {
+                below: [low, high], ..
+            }) if high - low > 1e-12 => (high.min(0.95) - low.max(0.05)).max(0.0) / (high - low),
+            Self::Other(own) => f64::from((0.05..=0.95).contains(&own.rank)),
+        }
+    }
+}
 
 /// One prediction of one observation.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -16,7 +69,7 @@ pub struct Outcome {
     pub stamp: Stamp,
     pub horizon: usize,
     pub observed: f64,
-    pub predictive: Predictive,
+    pub predictive: Judged,
     /// The mean before the model's correction, if that applied.
     pub uncorrected: Option<f64>,
     pub persistence: f64,
@@ -99,7 +152,6 @@ impl Scores {
         let rmse = |predict: fn(&Outcome) -> f64| {
             mean(&|outcome| (predict(outcome) - outcome.observed).powi(2)).sqrt()
         };
-        let z = normal_quantile(0.95);
         Self {
             horizon: outcomes[0].horizon,
             variable: outcomes[0]
@@ -120,12 +172,7 @@ impl Scores {
             mae: mean(&|outcome| (outcome.predictive.moments().0 - outcome.observed).abs()),
             crps: mean(&|outcome| outcome.predictive.crps(outcome.observed)),
             log_score: mean(&|outcome| outcome.predictive.log_score(outcome.observed)),
-            coverage90: mean(&|outcome| {
-                f64::from(
-                    (outcome.predictive.at(-z)..=outcome.predictive.at(z))
-                        .contains(&outcome.observed),
-                )
-            }),
+            coverage90: mean(&|outcome| outcome.predictive.coverage(outcome.observed)),
             persistence_rmse: rmse(|outcome| outcome.persistence),
             climatology_rmse: rmse(|outcome| outcome.climatology),
         }

@@ -341,6 +341,11 @@ impl Model {
         if let Some(whole) = self.on_every_rank() {
             return whole.variogram(data, bins);
         }
+        require!(
+            self.working.is_none(),
+            "this model's field is not on the readings' scale, so it has no variogram of them: see \
+             the figure `residuals`"
+        );
         let family = self.specification.latent()?;
         let mut notes = Vec::new();
         let read = |data: &Data| {

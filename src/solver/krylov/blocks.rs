@@ -268,8 +268,11 @@ impl Blocks {
 
     /// For each target, its variance given the data and the states beside its
     /// own.
-    pub fn conditional_variances(&mut self, system: &System) -> Vec<f64> {
-        let targets = system.targets();
+    pub fn conditional_variances(
+        &mut self,
+        system: &System,
+        targets: crate::latent::chain::Readout,
+    ) -> Vec<f64> {
         let mut inverse = Sparse::zeros(&self.pattern);
         let mut variances = vec![0.0; targets.schedule.count()];
         for (group, (_, factor)) in self.factors.iter_mut().enumerate() {

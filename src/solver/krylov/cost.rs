@@ -145,7 +145,7 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
     )
 }
 
-fn workspace(job: &Job) -> Result<Box<MatrixFree>> {
+pub fn workspace(job: &Job) -> Result<Box<MatrixFree>> {
     let system = job.take_system()?;
     let settings = plan(&system, job).0;
     Ok(Box::new(MatrixFree::new(system, &job.sum, settings)?))

@@ -19,10 +19,12 @@ mod sampled;
 use faer::prelude::*;
 
 use blocks::Blocks;
-pub use cost::KrylovSolver;
+pub use cost::{KrylovSolver, workspace};
 
 use super::vecchia::Vecchia;
-use super::{Accuracy, Diagnostics, Marginal, Posterior, System, Workspace, average_information};
+use super::{
+    Accuracy, Diagnostics, Marginal, Posterior, Reweighted, System, Workspace, average_information,
+};
 use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::latent::Sum;
@@ -66,6 +68,8 @@ pub struct MatrixFree {
     probes: usize,
     draws: usize,
     diagnostics: Diagnostics,
+    /// The preconditioner's part of log det C.
+    known: f64,
 }
 
 impl MatrixFree {
@@ -100,6 +104,7 @@ impl MatrixFree {
             probes: 2 * LANES,
             draws: 2 * LANES,
             diagnostics: Diagnostics::default(),
+            known: 0.0,
         };
         let Some(least) = settings
             .least_eigenvalue
@@ -328,8 +333,39 @@ impl MatrixFree {
     }
 }
 
-impl MatrixFree {
-    /// C⁻¹ x.
+impl Reweighted for MatrixFree {
+    fn reweigh(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()> {
+        self.known = self.set(at, weights)?;
+        Ok(())
+    }
+
+    fn is_iterative(&self) -> bool {
+        true
+    }
+
+    fn log_det(&mut self) -> f64 {
+        let (rest, error) = self.sampled_log_det(self.settings.loglik_se);
+        self.diagnostics.standard_error = Some(error / 2.0);
+        self.known + rest
+    }
+
+    /// Only sums over many rows are made of them, so a few draws are enough.
+    fn row_variances(&mut self) -> Result<Vec<f64>> {
+        Ok(self.sampled_variances(self.system.rows(), 2)?.0)
+    }
+
+    fn tangent_products(&self, x: MatRef<'_, f64>) -> Result<Vec<Mat<f64>>> {
+        let system = &self.system;
+        let own = system.tangent_products(
+            &system.timeline,
+            system.rows(),
+            x.get(system.slab.clone(), ..),
+        )?;
+        Ok(own
+            .into_iter()
+            .map(|product| self.as_given(product))
+            .collect())
+    }
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
         self.in_lots(x, self.system.slab.len(), |x| self.weights(x, 1.0))
             .map(|own| self.as_given(own))
@@ -346,10 +382,10 @@ impl Marginal for MatrixFree {
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
         let known = self.set(at, weights)?;
-        let ((rest, error), solution) = self
-            .settings
-            .comm
-            .both(|| self.log_det(self.settings.loglik_se), || self.solve(x));
+        let ((rest, error), solution) = self.settings.comm.both(
+            || self.sampled_log_det(self.settings.loglik_se),
+            || self.solve(x),
+        );
         // ℓ has the term −½ log det C, and so half of its error.
         self.diagnostics.standard_error = Some(error / 2.0);
         // log det C = the preconditioner's part + log det B.
@@ -361,22 +397,10 @@ impl Marginal for MatrixFree {
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let system = &self.system;
-        let tangent_products = |x: MatRef<'_, f64>| {
-            let own = system.tangent_products(
-                &system.timeline,
-                system.rows(),
-                x.get(system.slab.clone(), ..),
-            )?;
-            Ok(own
-                .into_iter()
-                .map(|product| self.as_given(product))
-                .collect())
-        };
         Ok(self.given.total(average_information(
             |x| self.solve(x),
             residual,
-            tangent_products,
+            |x| self.tangent_products(x),
         )?))
     }
 }
@@ -397,7 +421,10 @@ impl Posterior for MatrixFree {
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
-        self.sampled_variances()
+        let most = (100_000_000 / (LANES * self.unknowns())).clamp(2, sampled::MOST_DRAWS / LANES);
+        let (variances, error) = self.sampled_variances(self.system.targets(), most)?;
+        self.diagnostics.sd_error = Some(error);
+        Ok(variances)
     }
 }
 

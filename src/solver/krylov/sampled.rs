@@ -9,11 +9,12 @@ use rand::RngExt;
 use super::blocks::{Blocks, exchange};
 use super::{LANES, MatrixFree, Space};
 use crate::error::Result;
+use crate::latent::chain::Readout;
 use crate::linalg::krylov::{Logarithm, Operator};
 use crate::linalg::{dense, gaussian, stream};
 
 /// The most simulations behind a kriging variance.
-const MOST_DRAWS: usize = 1024;
+pub const MOST_DRAWS: usize = 1024;
 /// The first stream of random numbers for each use. Simulation takes those from
 /// zero.
 const PROBE_STREAMS: u64 = 1 << 40;
@@ -42,7 +43,7 @@ impl MatrixFree {
     }
 
     /// Hutchinson's estimate of log det B, and its standard error.
-    pub(super) fn log_det(&self, wanted: f64) -> (f64, f64) {
+    pub(super) fn sampled_log_det(&self, wanted: f64) -> (f64, f64) {
         let size = self.size();
         let operator = Operator {
             apply: &|x| self.apply(x),
@@ -145,11 +146,16 @@ impl MatrixFree {
     }
 
     /// Rao-Blackwellised: the variance given the neighbouring steps is exact,
-    /// and only the rest is simulated.
-    pub(super) fn sampled_variances(&mut self) -> Result<Vec<f64>> {
+    /// and only the rest is simulated, in up to `most` lots. Also returns the largest
+    /// relative error of a standard deviation.
+    pub(super) fn sampled_variances(
+        &self,
+        targets: Readout,
+        most: usize,
+    ) -> Result<(Vec<f64>, f64)> {
         const WANTED: f64 = 0.02;
         let system = &self.system;
-        let targets = self.system.targets();
+
         let comm = self.settings.comm;
         let wanted = || {
             (0..system.timeline.states.len())
@@ -164,7 +170,7 @@ impl MatrixFree {
         let exact = match &mut blocks {
             Some(blocks) => blocks
                 .factorise(system)
-                .map(|_| blocks.conditional_variances(system))?,
+                .map(|_| blocks.conditional_variances(system, targets))?,
             None => vec![0.0; targets.schedule.count()],
         };
         let squares = |lot: usize| {
@@ -196,7 +202,7 @@ impl MatrixFree {
                 .map(|row| row.squared_norm_l2())
                 .collect::<Vec<f64>>())
         };
-        let most = (100_000_000 / (LANES * self.unknowns())).clamp(2, MOST_DRAWS / LANES);
+
         let mut sums = vec![0.0; exact.len()];
         let mut lots = 0;
         loop {
@@ -220,14 +226,12 @@ impl MatrixFree {
                 .fold(0.0, f64::max);
             let error = comm.collect(share).into_iter().fold(0.0, f64::max) / (2.0 * draws).sqrt();
             if error <= WANTED || lots >= most {
-                self.diagnostics.sd_error = Some(error);
                 // Var(aᵀε_k) = aᵀ D_k⁻¹ a + Var(aᵀ E[ε_k | the rest]).
-                return Ok(comm.concat(
-                    sums.iter()
-                        .zip(&exact)
-                        .map(|(sum, exact)| exact + sum / draws)
-                        .collect(),
-                ));
+                let each = sums
+                    .iter()
+                    .zip(&exact)
+                    .map(|(sum, exact)| exact + sum / draws);
+                return Ok((comm.concat(each.collect()), error));
             }
         }
     }

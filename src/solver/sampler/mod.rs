@@ -88,7 +88,11 @@ pub fn choose(
         .sum::<usize>()
         <= FEW * FEW;
     match options.simulation {
-        _ if sum.substeps().is_some() => by_chain(sum, at, series),
+        _ if sum.substeps().is_some() => {
+            let chains = super::chains::split(sum, series);
+            let each = chains.iter().map(|(sum, series)| by_chain(sum, at, series));
+            Ok(summed(each.collect::<Result<_>>()?, series))
+        }
         Simulator::Cholesky => by_cholesky(sum, at, series, options),
         Simulator::Auto if few => by_cholesky(sum, at, series, options),
         Simulator::Auto if series.sites.len() <= NETWORK => {
@@ -124,8 +128,12 @@ fn by_terms(
             }
         });
     }
+    Ok(summed(samplers, series))
+}
+
+fn summed(samplers: Vec<Sampler>, series: &Arc<Series>) -> Sampler {
     let series = series.clone();
-    Ok(Box::new(move |generators| {
+    Box::new(move |generators| {
         let add = |a: Draws, b: Draws| Draws {
             rows: a.rows + b.rows,
             targets: a.targets + b.targets,
@@ -135,7 +143,7 @@ fn by_terms(
             .map(|sampler| sampler(generators))
             .reduce(add);
         total.unwrap_or_else(|| Draws::zeros(&series, generators.len()))
-    }))
+    })
 }
 
 /// Exact draws, by driving the chain with random shocks.

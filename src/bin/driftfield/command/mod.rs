@@ -1,6 +1,7 @@
 //! The command: a thin front on the library, with one file for each subcommand.
 //! The Python package runs it too.
 
+mod aggregate;
 mod check;
 mod compare;
 mod disaggregate;
@@ -49,6 +50,7 @@ enum Command {
     Predict(predict::Predict),
     Forecast(forecast::Forecast),
     Simulate(simulate::Simulate),
+    Aggregate(aggregate::Aggregate),
     Update(update::Update),
     Validate(validate::Validate),
     Compare(compare::Compare),
@@ -69,6 +71,7 @@ impl Command {
             Self::Predict(command) => command.run(session),
             Self::Forecast(command) => command.run(session),
             Self::Simulate(command) => command.run(session),
+            Self::Aggregate(command) => command.run(session),
             Self::Update(command) => command.run(session),
             Self::Validate(command) => command.run(session),
             Self::Compare(command) => command.run(session),

@@ -42,6 +42,9 @@ pub struct Common {
     /// The seed of anything random [default: 0]
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u64).range(..=i64::MAX as u64))]
     pub seed: Option<u64>,
+    /// Make predictions, draws and totals carry the uncertainty of the parameters
+    #[arg(long, global = true)]
+    pub parameter_uncertainty: bool,
     /// The number of threads [default: every core]
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,

@@ -75,7 +75,12 @@ impl Session {
             .iter()
             .cloned()
             .chain(texts)
-            .chain(seed.map(|seed| format!("solver.seed={seed}")));
+            .chain(seed.map(|seed| format!("solver.seed={seed}")))
+            .chain(
+                self.common
+                    .parameter_uncertainty
+                    .then(|| "solver.parameter_uncertainty=true".into()),
+            );
         let progress = self.progress.clone();
         Ok(assignments
             .try_fold(config, |config, assignment| config.set(&assignment))?

@@ -41,7 +41,7 @@ pub struct Splitting {
     )]
     train_until: Option<String>,
     /// The steps ahead to score
-    #[arg(long, value_name = "1,2,3", value_delimiter = ',', default_value = "1", conflicts_with_all = ["hold_out", "folds"])]
+    #[arg(long, value_name = "1,2,3", value_delimiter = ',', default_value = "1", conflicts_with_all = ["hold_out", "folds", "test_column"])]
     horizons: Vec<usize>,
     /// Predict these stations from the others
     #[arg(
@@ -51,16 +51,22 @@ pub struct Splitting {
         group = "split"
     )]
     hold_out: Vec<String>,
+    /// Predict the rows that have a 1 in this column from those that have a 0
+    #[arg(long, value_name = "NAME", group = "split")]
+    test_column: Option<String>,
     /// Predict each of K blocks from the others
     #[arg(long, value_name = "K", group = "split")]
     folds: Option<usize>,
     /// Whether the folds are groups of places or stretches of time
-    #[arg(long, value_parser = ["space", "time"], default_value = "space", conflicts_with_all = ["hold_out", "train_until"])]
+    #[arg(long, value_parser = ["space", "time"], default_value = "space", conflicts_with_all = ["hold_out", "train_until", "test_column"])]
     block: String,
 }
 
 impl Splitting {
     pub fn split(self) -> Split {
+        if let Some(name) = self.test_column {
+            return Split::TestColumn(name);
+        }
         match (self.train_until, self.folds) {
             (Some(until), _) => Split::Rolling(until, self.horizons),
             (_, Some(count)) if self.block == "time" => Split::TimeFolds(count),

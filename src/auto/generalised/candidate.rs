@@ -1,0 +1,144 @@
+//! From the outline of a model to its components, on meshes that the fit can afford.
+
+use std::sync::Arc;
+
+use crate::auto::{discretise, specify};
+use crate::error::{Result, input};
+use crate::formula::varying;
+use crate::infer::Problem;
+use crate::latent::{Equation, Guess, InTime, Matern, StaticField, Term};
+use crate::likelihood::Family;
+use crate::linalg::moments;
+use crate::mesh::Mesh;
+use crate::model::LatentModel;
+use crate::parameter::Scales;
+
+/// A factor holds up to this many numbers: about the nodes squared, for each step.
+const AT_REST_ENTRIES: f64 = 2e7;
+const DRIFTING_ENTRIES: f64 = 6e7;
+
+#[derive(Clone, PartialEq)]
+pub enum Change {
+    AtRest(InTime),
+    /// An equation for each of the formula's fields.
+    Drifting(Vec<Equation>),
+}
+
+#[derive(Clone)]
+pub struct Candidate {
+    pub change: Change,
+    pub has_static: bool,
+}
+
+/// What the candidates for one problem share.
+pub struct Builder {
+    family: Option<Family>,
+    /// The mesh of every field at rest, once one has needed it.
+    mesh: Option<Arc<Mesh>>,
+    /// The nodes for those, and for a field that drifts.
+    nodes: [usize; 2],
+}
+
+impl Builder {
+    pub fn new(problem: &Problem, family: Option<Family>) -> Self {
+        let rows = problem.series.count() as f64;
+        let steps = problem.series.steps() as f64;
+        let at_rest = (7.0 * rows.sqrt())
+            .clamp(150.0, 1200.0)
+            .min((AT_REST_ENTRIES / steps).sqrt());
+        let drifting = (1.5 * rows / steps)
+            .clamp(400.0, 3000.0)
+            .min((DRIFTING_ENTRIES / steps).sqrt());
+        Self {
+            family,
+            mesh: None,
+            nodes: [at_rest, drifting].map(|nodes| nodes.max(60.0) as usize),
+        }
+    }
+
+    fn at_rest(&mut self, problem: &mut Problem, in_time: InTime) -> Result<Arc<Matern>> {
+        problem.most_nodes = Some(self.nodes[0]);
+        let mesh = match &self.mesh {
+            Some(mesh) => mesh.clone(),
+            None => problem.mesh_for(Scales {
+                decay: 0.0,
+                ..Scales::at_rest(problem.extent / 6.0)
+            })?,
+        };
+        self.mesh = Some(mesh.clone());
+        Ok(Arc::new(Matern {
+            mesh,
+            in_time,
+            step: problem.sample.record.clock.step(),
+        }))
+    }
+
+    pub fn model(
+        &mut self,
+        problem: &mut Problem,
+        candidate: &Candidate,
+        guess: &Guess,
+    ) -> Result<LatentModel> {
+        let formula = problem.formula;
+        let model = match &candidate.change {
+            Change::AtRest(in_time) => {
+                let field = self.at_rest(problem, in_time.clone())?;
+                specify::summed(problem, formula, vec![field])
+            }
+            Change::Drifting(equations) => {
+                problem.most_nodes = Some(self.nodes[1]);
+                specify::assembled(
+                    problem,
+                    formula,
+                    equations,
+                    discretise::choose(problem, equations, guess)?,
+                )
+            }
+        };
+        let is_meshed = model.sum.substeps().is_some();
+        let given = model
+            .sum
+            .terms
+            .iter()
+            .find_map(|term| term.get::<StaticField>())
+            .copied();
+        let mut terms = model.sum.terms.clone();
+        terms.retain(|term| term.get::<StaticField>().is_none());
+        if candidate.has_static {
+            terms.push(match is_meshed {
+                true => Term::other(self.at_rest(problem, InTime::Static)?),
+                false => Term::other(Arc::new(given.unwrap_or_default())),
+            });
+        }
+        for name in formula.mean.iter().filter_map(|term| varying(term)) {
+            let coefficient = coefficient(problem, name, is_meshed)?;
+            terms.push(Term::other(self.at_rest(problem, coefficient)?));
+        }
+        let sum = model.with_terms(terms).sum;
+        sum.check()?;
+        Ok(match self.family {
+            Some(family) => LatentModel::new(sum, Arc::new(family)),
+            None => LatentModel::new(sum, model.likelihood),
+        })
+    }
+}
+
+fn coefficient(problem: &Problem, name: &str, is_meshed: bool) -> Result<InTime> {
+    let record = &problem.sample.record;
+    let covariate = problem
+        .sample
+        .trend
+        .covariates
+        .iter()
+        .position(|own| own == name);
+    let covariate = covariate.filter(|&k| is_meshed && record.levels_of(k).is_empty()).ok_or_else(|| {
+        input!("`varying({name})` needs a column of numbers, and model.family=spde: change one, or remove the term")
+    })?;
+    let (mean, sd) = moments(record.covariates[covariate].iter().copied());
+    let plain = name.replace(|c: char| !c.is_alphanumeric(), "_");
+    Ok(InTime::Coefficient {
+        name: format!("varying_{plain}"),
+        covariate,
+        size: mean.hypot(sd),
+    })
+}

@@ -1,0 +1,358 @@
+//! The choice among a field that is new at each step, one that fades and one that drifts,
+//! each with a static field or without.
+//!
+//! The cheap models come first, and each starts the next. A flow is tried only if they
+//! leave a sign of one.
+
+use super::candidate::{Builder, Candidate, Change};
+use super::equations;
+use super::start::{Start, tamed, weak_ridge};
+use crate::auto::guess;
+use crate::data::Stamp;
+use crate::error::{Error, Result};
+use crate::formula::{Dynamics, Velocity};
+use crate::infer::laplace::LaplaceLikelihood;
+use crate::infer::marginal::{ProfileLikelihood, Progress};
+use crate::infer::{Problem, is_unidentified};
+use crate::latent::{Guess, InTime};
+use crate::linalg::dense;
+use crate::parameter::{Parameters, Parametrisation, Scales};
+use crate::search::maximise;
+use crate::solver::{Accuracy, Task};
+
+/// The choices are made on the first steps of a long record: so many, or those that have so
+/// many rows, but no fewer than this.
+const MOST_STEPS: usize = 60;
+const MOST_ROWS: usize = 12_000;
+const FEWEST_STEPS: usize = 6;
+/// A trial ends this far below its maximum, or after this many iterations.
+const SLACK: f64 = 0.1;
+const ITERATIONS: usize = 30;
+/// What the static field, the memory and the flow must each gain in log-likelihood.
+const STATIC_GAIN: f64 = 2.0;
+const MEMORY_GAIN: f64 = 2.0;
+const FLOW_GAIN: f64 = 5.0;
+/// A static field whose log sd has a smaller standard error needs no trial without it.
+const CLEAR: f64 = 0.3;
+/// A flow is tried if the memory gains this much, or if the residuals' correlations gain
+/// this much χ² from a shift.
+const STRONG_MEMORY: f64 = 10.0;
+const SHIFT_GAIN: f64 = 15.0;
+/// The orders (α, α_S) of a field that drifts.
+pub const ORDERS: [(usize, f64); 2] = [(1, 1.0), (0, 2.0)];
+
+/// Where the search for one candidate ended.
+pub struct Trial {
+    pub candidate: Candidate,
+    pub guess: Guess,
+    height: f64,
+    is_static_clear: bool,
+    /// What it leaves of each reading, under Laplace's method.
+    residuals: Option<Vec<f64>>,
+}
+
+struct Selection<'a, 'b> {
+    problem: &'a mut Problem<'b>,
+    builder: &'a mut Builder,
+    /// The choices so far, in words.
+    reasons: Vec<String>,
+}
+
+impl Selection<'_, '_> {
+    fn search(&mut self, candidate: &Candidate, guess: &Guess) -> Result<Trial> {
+        let model = self.builder.model(self.problem, candidate, guess)?;
+        let problem = &*self.problem;
+        let declared = model.parameters(guess, problem.extent);
+        let is_fixed = |name: &str| is_unidentified(name, &problem.series);
+        let parametrisation =
+            Parametrisation::with_hints(declared, &guess.hints, &Parameters::default(), is_fixed)?;
+        let progress = Progress {
+            monitor: problem.formula.monitor.during("choosing the model"),
+            checkpoint: None,
+        };
+        let start = parametrisation.origin();
+        let (optimum, residuals) = if model.family().is_some() {
+            let mut surface = LaplaceLikelihood::new(
+                problem,
+                &model,
+                &parametrisation,
+                &progress,
+                Accuracy::Rough,
+                SLACK,
+            )?;
+            (
+                maximise(&mut surface, start, ITERATIONS)?,
+                Some(surface.residuals()),
+            )
+        } else {
+            let regression = problem.regression(&model);
+            let task = Task::Gradient(Accuracy::Rough);
+            let mut planned =
+                regression.plan(&parametrisation.start, task, &problem.formula.solver)?;
+            let surface = ProfileLikelihood::new(
+                &mut planned,
+                regression,
+                &parametrisation,
+                Accuracy::Rough,
+                &progress,
+            );
+            (
+                maximise(
+                    &mut surface.within(SLACK).under(problem.formula.priors),
+                    start,
+                    ITERATIONS,
+                )?,
+                None,
+            )
+        };
+        let own = parametrisation
+            .names()
+            .iter()
+            .position(|&name| name == "static.sd");
+        let covariance = dense::inverse(optimum.curvature.as_ref()).ok();
+        Ok(Trial {
+            candidate: candidate.clone(),
+            guess: model.guess(&parametrisation.value(&optimum.working)?, problem.extent)?,
+            height: optimum.height,
+            is_static_clear: own
+                .zip(covariance)
+                .is_some_and(|(k, all)| all[(k, k)] < CLEAR * CLEAR),
+            residuals,
+        })
+    }
+
+    /// The same from another trial's estimates, unless it breaks down or would not fit.
+    fn attempt(
+        &mut self,
+        candidate: Candidate,
+        from: &Trial,
+        field: Scales,
+    ) -> Result<Option<Trial>> {
+        let mut guess = Guess {
+            fields: vec![field],
+            ..from.guess.clone()
+        };
+        if !candidate.has_static {
+            guess.hints = guess.hints.only(|name| !name.starts_with("static."));
+        }
+        match self.search(&candidate, &guess) {
+            Err(Error::Numerical(_) | Error::TooLarge { .. }) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    /// The larger model if it gains enough, and otherwise the smaller.
+    fn judge(&mut self, [smaller, larger]: [Trial; 2], needed: f64, [no, yes]: [&str; 2]) -> Trial {
+        let gain = larger.height - smaller.height;
+        let (verdict, trial) = if gain > needed {
+            (yes, larger)
+        } else {
+            (no, smaller)
+        };
+        self.reasons.push(format!(
+            "{verdict}: it gains {:.1} in log-likelihood, and needs {needed}.",
+            gain.max(0.0)
+        ));
+        trial
+    }
+
+    fn judge_static(&mut self, trials: [Trial; 2]) -> Trial {
+        self.reasons
+            .retain(|reason| !reason.contains("static field"));
+        self.judge(trials, STATIC_GAIN, ["No static field", "A static field"])
+    }
+
+    fn with_memory(&mut self, independent: Trial) -> Result<Trial> {
+        let record = &self.problem.sample.record;
+        let read = record.stamps.chunk_by(|a, b| a.step == b.step).count();
+        // The usual time between two steps that have readings.
+        let gap = record.clock.step() * self.problem.series.steps() as f64 / read as f64;
+        let candidate = Candidate {
+            change: Change::AtRest(InTime::Autoregressive),
+            ..independent.candidate
+        };
+        let field = Scales {
+            decay: gap,
+            ..independent.guess.fields[0]
+        };
+        Ok(match self.attempt(candidate, &independent, field)? {
+            Some(fading) => {
+                let verdicts = ["No memory from step to step", "A memory from step to step"];
+                self.judge([independent, fading], MEMORY_GAIN, verdicts)
+            }
+            None => independent,
+        })
+    }
+
+    fn without_static(&mut self, with: Trial) -> Result<Trial> {
+        if with.is_static_clear {
+            self.reasons
+                .push("A static field: its standard deviation is clearly above zero.".into());
+            return Ok(with);
+        }
+        let candidate = Candidate {
+            has_static: false,
+            ..with.candidate.clone()
+        };
+        Ok(
+            match self.attempt(candidate, &with, with.guess.fields[0])? {
+                Some(without) => self.judge_static([without, with]),
+                None => with,
+            },
+        )
+    }
+
+    /// The best field that drifts, from a start with this velocity.
+    fn drifting(
+        &mut self,
+        at_rest: &Trial,
+        velocity: [f64; 2],
+        is_static_open: bool,
+    ) -> Result<Option<Trial>> {
+        let step = self.problem.sample.record.clock.step();
+        let field = at_rest.guess.fields[0];
+        let mut field = Scales {
+            velocity,
+            decay: field.decay.max(3.0 * step),
+            ..field
+        };
+        let has_static = at_rest.candidate.has_static && !is_static_open;
+        let mut best: Option<Trial> = None;
+        for orders in ORDERS {
+            let candidate = Candidate {
+                change: Change::Drifting(equations(self.problem, orders)?),
+                has_static,
+            };
+            let Some(trial) = self.attempt(candidate, best.as_ref().unwrap_or(at_rest), field)?
+            else {
+                continue;
+            };
+            if best
+                .as_ref()
+                .is_none_or(|best| trial.height > best.height + 0.5)
+            {
+                field = trial.guess.fields[0];
+                best = Some(trial);
+            }
+        }
+        let Some(without) = best.take_if(|_| at_rest.candidate.has_static && is_static_open) else {
+            return Ok(best);
+        };
+        let candidate = Candidate {
+            has_static: true,
+            ..without.candidate.clone()
+        };
+        Ok(Some(match self.attempt(candidate, at_rest, field)? {
+            Some(with) if with.height.max(without.height) > at_rest.height + FLOW_GAIN => {
+                self.judge_static([without, with])
+            }
+            _ => without,
+        }))
+    }
+
+    fn run(&mut self, start: &Start, residuals: &[f64]) -> Result<Trial> {
+        let formula = self.problem.formula;
+        let has_steps = self.problem.series.longest_run() > 1;
+        let is_static_open =
+            formula.open.is_some_and(|open| open.static_field) && !super::names_static(formula);
+        let has_static =
+            super::names_static(formula) || is_static_open && self.problem.series.steps() > 1;
+        let in_time = match formula.dynamics {
+            Dynamics::Autoregressive => InTime::Autoregressive,
+            _ => InTime::Independent,
+        };
+        let mut best = self.search(
+            &Candidate {
+                change: Change::AtRest(in_time),
+                has_static,
+            },
+            &start.guess,
+        )?;
+        let is_open = has_steps && matches!(formula.dynamics, Dynamics::Auto | Dynamics::Drifting);
+        let first = (best.height, best.residuals.take());
+        if is_open {
+            best = self.with_memory(best)?;
+        }
+        let memory = best.height - first.0;
+        if has_static && is_static_open {
+            best = self.without_static(best)?;
+        }
+        let velocity = formula.fields[0].velocity;
+        if !is_open || velocity == Some(Velocity::None) && formula.dynamics == Dynamics::Auto {
+            return Ok(best);
+        }
+        let is_asked = velocity.is_some() || formula.dynamics == Dynamics::Drifting;
+        let series = &self.problem.series;
+        let left = first.1.map_or(residuals.to_vec(), |left| tamed(&left));
+        let (shift, gain) = guess::shift(series, &left, best.guess.fields[0].range);
+        if !is_asked && gain < SHIFT_GAIN && memory < STRONG_MEMORY {
+            self.reasons.push(
+                "No flow: the residuals of one step do not turn up elsewhere in the next.".into(),
+            );
+            return Ok(best);
+        }
+        let step = self.problem.sample.record.clock.step();
+        Ok(
+            match self.drifting(&best, shift.map(|length| length / step), is_static_open)? {
+                Some(drifting) if is_asked => drifting,
+                Some(drifting) => self.judge([best, drifting], FLOW_GAIN, ["No flow", "A flow"]),
+                None => {
+                    self.reasons
+                        .push("No flow: its fit broke down, or would not fit in memory.".into());
+                    best
+                }
+            },
+        )
+    }
+}
+
+/// The first row that the choices do without.
+fn cut(stamps: &[Stamp]) -> usize {
+    let mut rows = 0;
+    for (count, step) in stamps
+        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
+        .enumerate()
+    {
+        if count >= MOST_STEPS && rows >= MOST_ROWS / 6
+            || count >= FEWEST_STEPS && rows >= MOST_ROWS
+        {
+            break;
+        }
+        rows += step.len();
+    }
+    rows
+}
+
+/// The best candidate, and the reasons for it.
+pub fn best(
+    problem: &mut Problem,
+    builder: &mut Builder,
+    start: &Start,
+) -> Result<(Trial, Vec<String>)> {
+    let stamps = &problem.sample.record.stamps;
+    let rows = cut(stamps);
+    let mut whole = None;
+    if start.family.is_some() && 2 * rows < stamps.len() {
+        let mut part = problem.sample.select(|stamp| *stamp < stamps[rows]);
+        // Some of the mean's terms may have no rows there.
+        part.trend.ridge = Some(weak_ridge(problem, start.guess.fields[0].sd));
+        whole = Some(std::mem::replace(&mut problem.sample, part));
+        problem.refresh()?;
+    }
+    let residuals = &start.residuals[..problem.series.count()];
+    let mut selection = Selection {
+        problem,
+        builder,
+        reasons: Vec::new(),
+    };
+    let trial = selection.run(start, residuals)?;
+    let mut reasons = selection.reasons;
+    if let Some(whole) = whole {
+        reasons.push(format!(
+            "These choices were made on the first {rows} readings."
+        ));
+        problem.sample = whole;
+        problem.refresh()?;
+    }
+    Ok((trial, reasons))
+}

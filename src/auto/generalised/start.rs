@@ -1,0 +1,126 @@
+//! Where a search starts: the fit of the mean alone, as a generalised linear model.
+
+use faer::prelude::*;
+
+use crate::error::{Error, Result, Warning};
+use crate::infer::Problem;
+use crate::infer::laplace::Mode;
+use crate::latent::Guess;
+use crate::likelihood::{Family, Likelihood};
+use crate::linalg::{Linearised, dense, moments, quantile};
+use crate::parameter::{self, Parameters, Parametrisation, Scales};
+
+/// The mean separates the readings if η at some row is this many times more uncertain than
+/// any change that matters, in variance.
+const UNBOUNDED: f64 = 1e3;
+/// The terms then get a prior, under which each moves η by this much in the root mean square.
+const PRIOR_SD: f64 = 2.5;
+
+pub struct Start {
+    /// `None` for Gaussian readings.
+    pub family: Option<Family>,
+    /// What the mean leaves of each reading, with its tails drawn in.
+    pub residuals: Vec<f64>,
+    pub guess: Guess,
+    pub separation: Option<Warning>,
+}
+
+/// Numbers about their mean, with those far out drawn in.
+pub fn tamed(values: &[f64]) -> Vec<f64> {
+    let size = moments(values.iter().copied()).1.max(f64::MIN_POSITIVE);
+    let drawn = values.iter().map(|value| (2.0 * value / size).asinh());
+    let mean = moments(drawn.clone()).0;
+    drawn.map(|value| value - mean).collect()
+}
+
+/// The row whose η the mean's terms leave without bound, if there is one.
+fn unbounded(mode: &Mode, scale: f64) -> Option<usize> {
+    // Var(fᵀc) = ‖L⁻¹f‖², for the information L Lᵀ.
+    let mut whitened: Mat<f64> = mode.design.transpose().to_owned();
+    dense::solve_lower(mode.factor.as_ref(), whitened.as_mut());
+    whitened
+        .col_iter()
+        .position(|row| row.squared_norm_l2() > UNBOUNDED * scale * scale)
+}
+
+impl Start {
+    /// Gives the trend a prior if it needs one.
+    pub fn new(problem: &mut Problem) -> Result<Self> {
+        let response = problem.formula.response;
+        let record = &problem.sample.record;
+        let step = record.clock.step();
+        let left = problem.columns.col_as_slice(problem.columns.ncols() - 1);
+        let by_median = 1.48 * quantile(left.iter().map(|error| error.abs()).collect(), 0.5);
+        let size = [by_median, moments(left.iter().copied()).1, 1.0]
+            .into_iter()
+            .find(|&size| size > 0.0 && response.has_identity_link());
+        let field = Scales {
+            sd: 0.8 * size.unwrap_or(1.0),
+            decay: 2.0 * step,
+            ..Scales::at_rest(problem.extent / 6.0)
+        };
+        let guess = Guess {
+            noise_sd: size.map_or(field.sd, |size| 0.5 * size),
+            ..Guess::of_field(field)
+        };
+        if response.is_gaussian() {
+            return Ok(Self {
+                family: None,
+                residuals: tamed(left),
+                guess,
+                separation: None,
+            });
+        }
+        let family = Family::new(response, &record.values);
+        let declared = family.parameters(
+            &parameter::Start {
+                scales: field,
+                extent: problem.extent,
+                step,
+            },
+            1,
+        );
+        let at = Linearised::constant(
+            Parametrisation::new(declared, &Parameters::default(), |_| true)?.start,
+        );
+        let law = family.law(&at.value.constant())?;
+        let mut mode = Mode::new(&problem.sample, None, None);
+        let row = match mode.find(&*law, &at) {
+            Ok(_) => unbounded(&mode, law.scale()),
+            Err(Error::Numerical(_)) => Some(0),
+            Err(other) => return Err(other),
+        };
+        let separation = row.map(|row| Warning {
+            check: "separation",
+            message: format!(
+                "the mean's terms can fit some readings perfectly, such as that at {}, time {}, as \
+                 when a level has only zeros. A weak prior keeps their coefficients finite, but they \
+                 are no estimates: pool that level with another, or remove the term from mean.terms",
+                record.label(record.stamps[row].site as usize),
+                record.clock.write(record.stamps[row].step)
+            ),
+        });
+        if separation.is_some() {
+            problem.sample.trend.ridge = Some(weak_ridge(problem, law.scale()));
+            mode = Mode::new(&problem.sample, None, None);
+            mode.find(&*law, &at)?;
+        }
+        // One Newton step for each row's own η, under a prior of the law's scale.
+        let own = mode
+            .alpha
+            .iter()
+            .zip(&mode.weights)
+            .map(|(g, w)| g / (w + law.scale().powi(-2)));
+        Ok(Self {
+            family: Some(family),
+            residuals: tamed(&Vec::from_iter(own)),
+            guess,
+            separation,
+        })
+    }
+}
+
+/// A column of the basis has a root mean square of 1/√rows.
+pub fn weak_ridge(problem: &Problem, scale: f64) -> f64 {
+    ((PRIOR_SD * scale).powi(2) * problem.series.count() as f64).recip()
+}

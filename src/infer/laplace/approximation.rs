@@ -1,0 +1,213 @@
+//! Laplace's approximation to the likelihood, its exact gradient, and the Gaussian
+//! problem that predictions are made from.
+//!
+//! ℓ = log p(y | η) − ½ αᵀK α − ½ log det(I + K W), at the mode.
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::mode::{CoefficientPrior, Mode};
+use crate::error::{Error, Result};
+use crate::likelihood::{Family, Law, Reading, Weights};
+use crate::linalg::{Dual, Linearised, dense, dot};
+use crate::model::{LatentModel, Normal, Sample, Working};
+use crate::parameter::Parameters;
+use crate::solver::{Job, Offer, Reweighted, SolverOptions, Task, plan};
+
+pub struct Laplace {
+    family: Family,
+    pub mode: Mode,
+    /// The solver's name, and its offer.
+    pub engine: (&'static str, Offer),
+    at: Linearised<Parameters>,
+    law: Box<dyn Law>,
+}
+
+/// The gradient along each tangent, and an estimate of minus the Hessian.
+pub struct Derivatives {
+    pub gradient: Vec<f64>,
+    pub information: Mat<f64>,
+}
+
+impl Laplace {
+    pub fn new(
+        model: &LatentModel,
+        sample: &Sample,
+        at: &Parameters,
+        task: Task,
+        options: &SolverOptions,
+        prior: Option<CoefficientPrior>,
+    ) -> Result<Self> {
+        let family = model.family().expect("the response is not Gaussian");
+        let law = family.law(&at.constant())?;
+        let mut mode = Mode::new(sample, prior, None);
+        let weights = mode.expand(&*law, &mode.base).weights;
+        let mut series = sample.series()?;
+        std::sync::Arc::make_mut(&mut series).variances =
+            Some(weights.iter().map(|w| w.recip()).collect());
+        let job = Job::new(
+            series,
+            model.sum.clone(),
+            at,
+            Weights::known(&weights, 0),
+            task,
+            &options.local(),
+        );
+        let planned = plan::reweighted(&job)?;
+        mode.solver = Some(planned.marginal);
+        Ok(Self {
+            family,
+            mode,
+            engine: (planned.name, planned.offer),
+            at: Linearised::constant(at.clone()),
+            law,
+        })
+    }
+
+    pub fn solver(&mut self) -> &mut dyn Reweighted {
+        self.mode
+            .solver
+            .as_deref_mut()
+            .expect("there are components")
+    }
+
+    pub fn locate(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
+        self.at = at.clone();
+        self.law = self.family.law(&at.value.constant())?;
+        self.mode.find(&*self.law, at)
+    }
+
+    /// ℓ. The methods below refer to these parameters.
+    pub fn evaluate(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
+        let kernels = self.locate(at)?;
+        let normalisers: f64 = self
+            .by_row(|_, reading| self.law.normaliser(reading).value)
+            .iter()
+            .sum();
+        // det(I + K W) = det C det W.
+        let log_det =
+            self.solver().log_det() + self.mode.weights.iter().map(|w| w.ln()).sum::<f64>();
+        Some(normalisers + kernels - self.mode.penalty() - 0.5 * log_det)
+            .filter(|loglik| loglik.is_finite())
+            .ok_or_else(|| {
+                Error::Numerical(
+                    "the likelihood overflows at these parameters: check the offset".into(),
+                )
+            })
+    }
+
+    fn by_row(&self, of: impl Fn(usize, &Reading) -> f64 + Sync) -> Vec<f64> {
+        self.mode
+            .readings
+            .par_iter()
+            .enumerate()
+            .with_min_len(512)
+            .map(|(row, reading)| of(row, reading))
+            .collect()
+    }
+
+    /// s = −½ v ∂w/∂η, the slope of −½ log det in each row's η, for its variance v.
+    fn skews(&self, variances: &[f64]) -> Vec<f64> {
+        self.by_row(|row, reading| {
+            -0.5 * variances[row]
+                * self
+                    .law
+                    .kernel(reading, Dual::new(self.mode.eta[row], 1.0))
+                    .weight
+                    .slope
+        })
+    }
+
+    /// z = η + (g + extra)/w, less the base.
+    fn working_response(&self, extra: impl Fn(usize) -> f64) -> Vec<f64> {
+        let Mode {
+            eta,
+            base,
+            alpha,
+            weights,
+            ..
+        } = &self.mode;
+        (0..eta.len())
+            .map(|row| eta[row] - base[row] + (alpha[row] + extra(row)) / weights[row])
+            .collect()
+    }
+
+    pub fn derivatives(&mut self) -> Result<Derivatives> {
+        let variances = self.solver().row_variances()?;
+        // With the mode and the weights held, ℓ moves as the Gaussian likelihood of z does.
+        let response = self.working_response(|_| 0.0);
+        let residual =
+            dense::column(&response) - &self.mode.design * self.mode.coefficients(&response);
+        let mut gradient = self.solver().gradient(residual.as_ref())?;
+        // The mode moves by ∂η = (I − ΣW) ∂K α + Σ ∂g, which adds sᵀ∂η = uᵀ∂K α + tᵀ∂g,
+        // for t = Σ s and u = s − W t.
+        let [t, u] = self.mode.respond(&self.skews(&variances))?;
+        let alpha = self.mode.alpha.clone();
+        let products = self.solver().tangent_products(dense::column(&alpha))?;
+        let products = Mat::from_fn(alpha.len(), products.len(), |row, k| products[k][(row, 0)]);
+        let mut scores = Mat::<f64>::zeros(alpha.len(), gradient.len());
+        for (k, tangent) in self.at.tangents.iter().enumerate() {
+            if self.family.is_moved_by(tangent) {
+                let law = self.family.law(&self.at.value.along(tangent))?;
+                // ∂ log p − ½ v ∂w + t ∂g.
+                let own = self.by_row(|row, reading| {
+                    let kernel = law.kernel(reading, self.mode.eta[row].into());
+                    (law.normaliser(reading) + kernel.value - 0.5 * variances[row] * kernel.weight
+                        + t[row] * kernel.slope)
+                        .slope
+                });
+                scores.col_as_slice_mut(k).copy_from_slice(&own);
+            }
+            gradient[k] += dot(&u, products.col_as_slice(k)) + scores.col(k).sum();
+        }
+        // The average information of K, and the outer product of the rows' own scores.
+        let solved = self.mode.solve(products.as_ref())?;
+        let information = Scale(0.5) * dense::product(products.transpose(), solved.as_ref())
+            + dense::product(scores.transpose(), scores.as_ref());
+        Ok(Derivatives {
+            gradient,
+            information,
+        })
+    }
+
+    /// The Gaussian readings that stand for the real ones, and their normal equations.
+    ///
+    /// The posterior is skewed, and its mean lies Σ s from its mode, to first order. Adding
+    /// s/w to z moves the Gaussian's mean there, which takes the bias out of totals.
+    pub fn linearise(&mut self) -> Result<(Working, Normal)> {
+        let variances = self.solver().row_variances()?;
+        let skews = self.skews(&variances);
+        let response = self.working_response(|row| skews[row]);
+        let Mode {
+            design,
+            base,
+            weights,
+            prior,
+            ..
+        } = &self.mode;
+
+        let columns = faer::concat![[design, dense::column(&response) + design * &prior.centre]];
+        let mut products = dense::product(
+            columns.transpose(),
+            self.mode.solve(columns.as_ref())?.as_ref(),
+        );
+        let pull = &prior.precision * &prior.centre;
+        products += faer::concat![
+            [prior.precision, pull],
+            [pull.transpose(), Mat::<f64>::zeros(1, 1)]
+        ];
+
+        let working = Working {
+            values: response
+                .iter()
+                .zip(base)
+                .map(|(z, base)| z + base)
+                .collect(),
+            variances: weights.iter().map(|w| w.recip()).collect(),
+        };
+        Ok((
+            working,
+            Normal::new(&products, &Mat::new(), 0.0, response.len())?,
+        ))
+    }
+}

@@ -1,0 +1,403 @@
+//! Means and totals over cells or regions, with intervals from the joint posterior.
+
+use indexmap::{IndexMap, IndexSet};
+
+use super::{Resolved, Simulation, Steps, Targets, labels};
+use crate::data::{Data, Record, Request, Table, Transform};
+use crate::error::{Result, require};
+use crate::linalg::special::normal_quantile;
+use crate::linalg::{moments, quantile};
+use crate::mesh::{Point, Polygon};
+use crate::model::{Kind, Model};
+
+/// A region is integrated over about this many points, or fewer if there are many regions.
+const POINTS: [usize; 2] = [40, 600];
+const ALL_POINTS: usize = 3000;
+/// Beyond this many cells and steps, only the last steps are taken unless others are asked for.
+const MOST_TARGETS: usize = 1_000_000;
+/// The draws are as many as make this many numbers, within these limits.
+const NUMBERS: usize = 20_000_000;
+const DRAWS: [usize; 2] = [256, 4000];
+
+/// What is made of the cells' values.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Statistic {
+    /// Σ weight × value / Σ weight.
+    #[default]
+    Mean,
+    /// Σ weight × value.
+    Total,
+}
+
+/// Named polygons, in the data's own coordinates. [`Regions::read`] makes them.
+#[derive(Clone, Debug)]
+pub struct Regions(pub(crate) Vec<(String, Vec<Polygon>)>);
+
+/// What to aggregate. The default is the mean of the stations, at each step of the data.
+///
+/// ```
+/// use driftfield::{Aggregation, Statistic};
+///
+/// let mut aggregation = Aggregation::default();
+/// aggregation.statistic = Statistic::Total;
+/// aggregation.steps = Some(2);
+/// ```
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Aggregation {
+    /// Targets, as in [`Targets::At`]. A column `region` groups them.
+    pub cells: Option<Data>,
+    /// They group the cells. With no cells, each is integrated over its area.
+    pub regions: Option<Regions>,
+    /// The column of the cells' weights, which are otherwise 1.
+    pub weight: Option<String>,
+    /// A mean or a total.
+    pub statistic: Statistic,
+    /// Forecast this many steps after the last observation.
+    pub steps: Option<usize>,
+}
+
+/// The regions, and what each target counts for in them.
+struct Membership {
+    names: IndexSet<String>,
+    /// For each target, its regions and its weight.
+    shares: Vec<(Vec<usize>, f64)>,
+}
+
+/// Points on a lattice in a polygon, and the area that each stands for.
+fn quadrature(polygon: &Polygon, count: usize) -> (Vec<Point>, f64) {
+    let bounds = polygon.bounds();
+    let area = polygon.measure().0;
+    let spacing = (area / count as f64).sqrt().max(bounds.diagonal() / 2000.0);
+    let counts = bounds
+        .sides()
+        .map(|side| (side / spacing).ceil().max(1.0) as usize);
+    let centre = |axis: usize, k: usize| {
+        bounds.low[axis] + (k as f64 + 0.5) * bounds.sides()[axis] / counts[axis] as f64
+    };
+    let lattice =
+        (0..counts[1]).flat_map(|j| (0..counts[0]).map(move |i| [centre(0, i), centre(1, j)]));
+    let mut points = Vec::from_iter(lattice.filter(|&point| polygon.contains(point)));
+    if points.is_empty() {
+        points.extend(polygon.rings.iter().flatten());
+    }
+    let share = area / points.len() as f64;
+    (points, share)
+}
+
+impl Model {
+    /// Cells that cover some regions, with the columns `region` and `area`.
+    fn cells_of(&self, Regions(regions): &Regions) -> Result<Data> {
+        let sample = &self.sample;
+        require!(
+            self.terms().is_empty(),
+            "the mean has covariates ({}), which a region lacks: give cells that have them with --at too",
+            self.terms().join(", ")
+        );
+        let frame = &sample.record.frame;
+        let count = (ALL_POINTS / regions.len().max(1)).clamp(POINTS[0], POINTS[1]);
+        let mut cells = Vec::new();
+        for (name, parts) in regions {
+            let (points, area) = quadrature(&frame.region(parts), count);
+            cells.extend(
+                points
+                    .into_iter()
+                    .map(|point| (name, frame.unproject(point), area)),
+            );
+        }
+        let [east, north] = [["x", "y"], ["lon", "lat"]][usize::from(frame.centre.is_some())];
+        let table = Table::new("the points within the regions")
+            .with_numbers(east, cells.iter().map(|cell| cell.1[0]).collect())?
+            .with_numbers(north, cells.iter().map(|cell| cell.1[1]).collect())?
+            .with_text("region", cells.iter().map(|cell| cell.0))?
+            .with_numbers("area", cells.iter().map(|cell| cell.2).collect())?;
+        Ok(Data::new(table))
+    }
+
+    /// From the cells' own columns.
+    fn membership(
+        &self,
+        cells: Option<&Data>,
+        weight: Option<&String>,
+        resolved: &Resolved,
+    ) -> Result<Membership> {
+        let mut names = IndexSet::new();
+        let Some(cells) = cells else {
+            names.insert(String::new());
+            return Ok(Membership {
+                names,
+                shares: vec![(vec![0], 1.0); resolved.record.stamps.len()],
+            });
+        };
+        let extras = Vec::from_iter(weight.cloned().into_iter().chain(["region".into()]));
+        let table = cells.table(&Request {
+            extras: &extras,
+            ..self.request(false)
+        })?;
+        let weight = weight.map(|name| table.named(name)).transpose()?;
+        let label = table.find(&["region"]);
+        let share = |&row: &usize| {
+            let name = label.map_or(String::new(), |label| table.cell(row, label).into_owned());
+            let weight = weight.map_or(Ok(1.0), |column| table.required(row, column))?;
+            Ok((vec![names.insert_full(name).0], weight))
+        };
+        let shares = resolved.rows.iter().map(share).collect::<Result<_>>()?;
+        Ok(Membership { names, shares })
+    }
+
+    /// The mean of each target, where that is known without draws.
+    fn means(&self, targets: &Record) -> Result<Option<Vec<f64>>> {
+        if matches!(self.specification.kind(), Kind::Generator(_)) {
+            return Ok(None);
+        }
+        let mut model = self.clone();
+        model.columns = Default::default();
+        model.columns.means_only = self.is_linear();
+        let resolved = Resolved {
+            record: targets.clone(),
+            rows: Vec::new(),
+            notes: Vec::new(),
+        };
+        model.table_at(resolved)?.numbers("mean").map(Some)
+    }
+
+    /// Whether a sum of its predictions is Gaussian, given the parameters.
+    fn is_linear(&self) -> bool {
+        self.specification.latent().is_ok()
+            && self.working.is_none()
+            && self.sample.transform == Transform::None
+            && self.sample.omitted.envelope.is_none()
+            && self.calibration.is_none()
+    }
+
+    fn draws_for(&self, targets: &Record) -> usize {
+        let nodes: usize = self
+            .specification
+            .meshes()
+            .map(|mesh| mesh.nodes().len())
+            .sum();
+        let steps = self.report.steps.min(100);
+        let size = targets.stamps.len()
+            + (nodes + self.report.observations / self.report.steps.max(1)) * steps;
+        (NUMBERS / size.max(1)).clamp(DRAWS[0], DRAWS[1])
+    }
+
+    /// The mean or the total of some cells at each step, as `time`, `mean`, `sd`, `q05` and `q95`,
+    /// with `region` if there are several. It is of the readings' expected values, without their noise.
+    ///
+    /// ```
+    /// use driftfield::Aggregation;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let mut aggregation = Aggregation::default();
+    /// aggregation.steps = Some(2);
+    /// let table = model.aggregate(&aggregation)?;
+    /// assert!(table.numbers("q05")?[1] < table.numbers("mean")?[1]);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn aggregate(&self, aggregation: &Aggregation) -> Result<Table> {
+        let Aggregation {
+            cells,
+            regions,
+            weight,
+            statistic,
+            steps,
+        } = aggregation;
+        if let (None, Some(regions), None) = (cells, regions, weight) {
+            return self.aggregate(&Aggregation {
+                cells: Some(self.cells_of(regions)?),
+                regions: None,
+                weight: Some("area".into()),
+                ..*aggregation
+            });
+        }
+        require!(
+            weight.is_none() || cells.is_some(),
+            "--weight names a column of the cells: give them with --at"
+        );
+        require!(
+            self.sample.record.variables.len() <= 1,
+            "the model has several variables, which cannot be added up: use `simulate`, and sum one"
+        );
+        let targets = cells.clone().map_or(Targets::Stations, Targets::At);
+        let resolved = self.resolve(
+            &targets,
+            steps.map_or(Steps::UpTo(MOST_TARGETS), Steps::Ahead),
+        )?;
+        let mut membership = self.membership(cells.as_ref(), weight.as_ref(), &resolved)?;
+        let Resolved {
+            record, mut notes, ..
+        } = resolved;
+        if let Some(regions) = regions {
+            membership.regroup(regions, &record)?;
+        }
+        let groups = Groups::new(&membership, &record, *statistic)?;
+        let simulation = Simulation {
+            members: self.draws_for(&record),
+            ..Simulation::default()
+        };
+        let mut draws = vec![Vec::new(); groups.firsts.len()];
+        self.members(&simulation, &record, |_, values| {
+            draws
+                .iter_mut()
+                .zip(groups.sums(&values))
+                .for_each(|(all, sum)| all.push(sum));
+            Ok(())
+        })?;
+        let means = self.means(&record)?.map(|means| groups.sums(&means));
+        let summary = |(k, draws): (usize, Vec<f64>)| {
+            self.summarised(draws, means.as_ref().map(|means| means[k]))
+        };
+        let summaries = Vec::from_iter(draws.into_iter().enumerate().map(summary));
+        require!(
+            summaries.as_flattened().iter().all(|x| x.is_finite()),
+            "the total overflows: check that the cells' covariates and offset are like the data's"
+        );
+        notes.push(format!(
+            "the intervals come from {} draws, so each sd is good to about {:.0}%",
+            simulation.members,
+            100.0 / (2.0 * simulation.members as f64).sqrt()
+        ));
+        let mut table = groups.labels(&membership, &record)?;
+        for (k, name) in ["mean", "sd", "q05", "q95"].into_iter().enumerate() {
+            table = table.with_numbers(name, summaries.iter().map(|own| own[k]).collect())?;
+        }
+        Ok(Table { notes, ..table })
+    }
+
+    /// The mean, the sd and two quantiles of some draws, once they are moved to any `known` mean.
+    fn summarised(&self, draws: Vec<f64>, known: Option<f64>) -> [f64; 4] {
+        let (drawn, sd) = moments(draws.iter().copied());
+        let mean = known.unwrap_or(drawn);
+        if self.is_linear() && !self.solver.parameter_uncertainty {
+            let reach = normal_quantile(0.95) * sd;
+            return [mean, sd, mean - reach, mean + reach];
+        }
+        // A quantity that is never negative is scaled, so that it stays so.
+        let is_scaled = !self.is_linear()
+            && drawn > 0.0
+            && mean < 2.0 * drawn
+            && draws.iter().all(|&draw| draw >= 0.0)
+            && !self.sample.response.has_identity_link();
+        let factor = if is_scaled { mean / drawn } else { 1.0 };
+        let [low, high] =
+            [0.05, 0.95].map(|level| mean + factor * (quantile(draws.clone(), level) - drawn));
+        [mean, factor * sd, low, high]
+    }
+}
+
+impl Membership {
+    /// Puts each target in the regions that hold it.
+    fn regroup(&mut self, Regions(regions): &Regions, targets: &Record) -> Result<()> {
+        let points = targets.points();
+        let mut of_place = vec![IndexSet::<usize>::new(); points.len()];
+        self.names.clear();
+        for (name, parts) in regions {
+            let number = self.names.insert_full(name.clone()).0;
+            let polygon = targets.frame.region(parts);
+            for (own, _) in of_place
+                .iter_mut()
+                .zip(&points)
+                .filter(|pair| polygon.contains(*pair.1))
+            {
+                own.insert(number);
+            }
+        }
+        for (share, stamp) in self.shares.iter_mut().zip(&targets.stamps) {
+            share.0 = of_place[stamp.site as usize].iter().copied().collect();
+        }
+        for (number, name) in self.names.iter().enumerate() {
+            require!(
+                self.shares.iter().any(|share| share.0.contains(&number)),
+                "no cell lies in the region `{name}`: check its coordinates, or remove it"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The sums that are wanted: one for each step and region.
+struct Groups {
+    /// Each group's region, and its first target.
+    firsts: Vec<(usize, usize)>,
+    /// A target, its group, and its weight there.
+    terms: Vec<(usize, usize, f64)>,
+}
+
+impl Groups {
+    fn new(membership: &Membership, targets: &Record, statistic: Statistic) -> Result<Self> {
+        let each = || {
+            let shares = membership.shares.iter().zip(&targets.stamps).enumerate();
+            shares.flat_map(|(k, ((regions, weight), stamp))| {
+                regions
+                    .iter()
+                    .map(move |&region| (k, (stamp.replicate, stamp.step, region), *weight))
+            })
+        };
+        let mut groups = IndexMap::<_, (usize, f64)>::new();
+        each().for_each(|(k, key, weight)| groups.entry(key).or_insert((k, 0.0)).1 += weight);
+        groups.sort_keys();
+        require!(
+            statistic == Statistic::Total || groups.values().all(|group| group.1 > 0.0),
+            "the weights of a region add up to zero or less, so it has no mean: correct them, or take --statistic total"
+        );
+        let term = |(k, key, weight): (usize, _, f64)| {
+            let (group, _, &(_, total)) = groups.get_full(&key).expect("each key has its group");
+            (
+                k,
+                group,
+                if statistic == Statistic::Mean {
+                    weight / total
+                } else {
+                    weight
+                },
+            )
+        };
+        Ok(Self {
+            terms: each().map(term).collect(),
+            firsts: groups.iter().map(|(key, group)| (key.2, group.0)).collect(),
+        })
+    }
+
+    fn sums(&self, values: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.firsts.len()];
+        self.terms
+            .iter()
+            .for_each(|&(k, group, weight)| sums[group] += weight * values[k]);
+        sums
+    }
+
+    /// The time of each group, with its replicate and its region if there are several.
+    fn labels(&self, membership: &Membership, targets: &Record) -> Result<Table> {
+        let stamps = Vec::from_iter(self.firsts.iter().map(|first| targets.stamps[first.1]));
+        let all = labels(&Record {
+            stamps: stamps.clone(),
+            ..targets.blank()
+        })?;
+        let table = Table {
+            calendar: all.calendar,
+            ..Table::new("the result")
+        };
+        let mut table = table.with(
+            "time",
+            targets.clock.column(stamps.iter().map(|stamp| stamp.step)),
+        )?;
+        if !targets.replicates.is_empty() {
+            table = table.with_text("replicate", all.text("replicate")?)?;
+        }
+        if membership.names.len() > 1 {
+            table = table.with_text(
+                "region",
+                self.firsts.iter().map(|first| &membership.names[first.0]),
+            )?;
+        }
+        Ok(table)
+    }
+}
