@@ -12,6 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from counts import counts, coverage
 from fallback import fallback
 from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
@@ -143,6 +144,8 @@ ROWS: dict[str, Callable[[], object]] = {
     "irish": irish,
     "satellite": satellite,
     "vecchia": vecchia,
+    "counts": counts,
+    "coverage": coverage,
     "fallback": fallback,
     "multivariate": multivariate,
     "regional": regional,

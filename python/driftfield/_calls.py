@@ -62,13 +62,16 @@ def loglik(
 
 
 def _split(
-    train_until: object, horizons: Sequence[int], hold_out: Fix, folds: int | None, block: str
-) -> tuple[str | None, list[int], list[str], int | None, bool]:
+    train_until: object, horizons: Sequence[int], hold_out: Fix, folds: int | None, block: str, test_column: str | None
+) -> tuple[str | None, list[int], list[str], int | None, bool, str | None]:
     counts(horizons=horizons, folds=folds)
-    if sum(given is not None for given in (train_until, hold_out, folds)) > 1 or block not in ("space", "time"):
-        raise InputError("give one of train_until, hold_out and folds, with a block of 'space' or 'time'")
+    splits = (train_until, hold_out, folds, test_column)
+    if sum(given is not None for given in splits) > 1 or block not in ("space", "time"):
+        raise InputError(
+            "give one of train_until, hold_out and folds, or test_column, with a block of 'space' or 'time'"
+        )
     until = None if train_until is None else _tables.text(train_until)
-    return until, list(horizons), names(hold_out), folds, block == "time"
+    return until, list(horizons), names(hold_out), folds, block == "time", test_column
 
 
 def validate(
@@ -82,16 +85,17 @@ def validate(
     hold_out: str | Iterable[str] | None = None,
     folds: int | None = None,
     block: Literal["space", "time"] = "space",
+    test_column: str | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Fits a part of the data, and scores predictions of the rest: `fit`, `scores`, and each prediction in `table`.
 
     `train_until` forecasts `horizons` steps ahead from every later origin. `hold_out` predicts some stations from the
-    others. `folds` predicts each of so many blocks of places or of time.
+    others. `folds` predicts each of so many blocks of places or of time. `test_column` holds out the rows marked 1.
     """
-    if train_until is None and not hold_out and folds is None:
-        raise InputError("give one of train_until, hold_out and folds")
-    split = _split(train_until, horizons, hold_out, folds, block)
+    if train_until is None and not hold_out and folds is None and test_column is None:
+        raise InputError("give one of train_until, hold_out and folds, or test_column")
+    split = _split(train_until, horizons, hold_out, folds, block, test_column)
     with running(config, fix, options) as runner:
         table, zone = _tables.data(data, stations)
         return Result(_native.validate(runner, table, split), zone)
@@ -109,6 +113,7 @@ def compare(
     hold_out: str | Iterable[str] | None = None,
     folds: int | None = None,
     block: Literal["space", "time"] = "space",
+    test_column: str | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Scores several models on one split of `validate`'s. With no split, it ranks them by AIC or CLIC alone.
@@ -116,7 +121,7 @@ def compare(
     `models` lists configuration files and names such as `gneiting-at-rest` or `thesis`, or maps your own names to
     configurations. Names and dicts go on top of `config`. The result has `models`, a `table` and a `plot()`.
     """
-    split, shared = _split(train_until, horizons, hold_out, folds, block), configure(config, fix, options)
+    split, shared = _split(train_until, horizons, hold_out, folds, block, test_column), configure(config, fix, options)
     chosen = []
     for name in models if isinstance(models, Mapping) else names(models):
         own = models[name] if isinstance(models, Mapping) else name

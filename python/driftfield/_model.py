@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from . import _native, _tables
 from ._errors import InputError
@@ -115,6 +115,29 @@ class Model:
             places, request = _places(targets, stations, grid), (steps, members, not unconditional, noisy)
             return self._answer(self._native.simulate(runner, places, request, [list(quantiles), list(exceed)]), grid)
 
+    def aggregate(
+        self,
+        cells: Source | None = None,
+        stations: Source | None = None,
+        *,
+        regions: Path | None = None,
+        weight: str | None = None,
+        statistic: Literal["mean", "total"] = "mean",
+        steps: int | None = None,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
+        """The `mean`, `sd`, `q05` and `q95` of a mean or a total at each step, or at each of the next `steps`.
+
+        It is over the `cells`, each with the `weight` in that column, or over each polygon of the GeoJSON `regions`.
+        """
+        counts(steps=steps)
+        if statistic not in ("mean", "total"):
+            raise InputError(f"statistic must be 'mean' or 'total', not {statistic!r}")
+        with running(None, None, options) as runner:
+            places = None if cells is None else _tables.data(cells, stations, "the cells")[0]
+            rows = self._native.aggregate(runner, places, regions, (weight, statistic == "total", steps))
+            return _tables.frame([rows], self._zone)
+
     def flow(
         self,
         targets: Source | None = None,
@@ -178,7 +201,7 @@ class Model:
             return Result(self._native.variogram(runner, other, (lags, bins, max_distance, directions, robust)))
 
     def plot(self, figure: str = "map", steps: int = 3, **options: Unpack[Options]) -> Figure:
-        """One of `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration`, `envelopes` and `exceedance`."""
+        """One of `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration`, `residuals` and `envelopes`."""
         return Figure(lambda path: self._draw(figure, path, steps, options))
 
     def report(self, path: Path, steps: int = 3, **options: Unpack[Options]) -> None:

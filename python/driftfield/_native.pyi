@@ -7,7 +7,7 @@ from typing_extensions import Self
 _Path: TypeAlias = str | PathLike[str]
 _Places: TypeAlias = Data | tuple[int, int] | None
 _Bins: TypeAlias = tuple[int, int, float | None, int, bool]
-_Split: TypeAlias = tuple[str | None, list[int], list[str], int | None, bool]
+_Split: TypeAlias = tuple[str | None, list[int], list[str], int | None, bool, str | None]
 
 class Table:
     def __new__(cls, name: str, columns: list[tuple[str, bytes | list[str]]]) -> Self: ...
@@ -58,6 +58,9 @@ class Model:
         self, runner: Runner, places: _Places, steps: int | None, quantiles: list[float], columns: tuple[bool, bool]
     ) -> Table: ...
     def flow(self, runner: Runner, places: _Places) -> Table: ...
+    def aggregate(
+        self, runner: Runner, cells: Data | None, regions: _Path | None, request: tuple[str | None, bool, int | None]
+    ) -> Table: ...
     def simulate(
         self, runner: Runner, places: _Places, request: tuple[int | None, int, bool, bool], summary: list[list[float]]
     ) -> list[Table]: ...

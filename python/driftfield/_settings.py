@@ -37,6 +37,8 @@ class Options(TypedDict, total=False):
     mesh: Mesh
     checkpoint: Path
     """A file that keeps a search's progress."""
+    parameter_uncertainty: bool
+    """Whether predictions, draws and totals carry the uncertainty of the parameters."""
     seed: int
     threads: int
     progress: bool | Callable[[str], object]
@@ -89,6 +91,7 @@ def configure(config: Config, fix: Fix, options: Options, extra: Mapping[str, An
         "data.from": options.get("start"),
         "data.until": options.get("until"),
         "solver.seed": options.get("seed"),
+        "solver.parameter_uncertainty": options.get("parameter_uncertainty"),
     }
     layers = [config if isinstance(config, Mapping) else {}, extra or {}, options.get("set", {}), own]
     return _native.Config(

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use driftfield::{Simulation, Targets};
+use driftfield::{Aggregation, Regions, Simulation, Statistic, Targets};
 use pyo3::prelude::*;
 
 use crate::inputs::{Data, Mesh, Table};
@@ -158,6 +158,31 @@ impl Model {
                     &summary[1],
                 )?)]),
             }
+        })
+    }
+
+    /// `request` is the column of weights, whether a total is wanted, and the steps.
+    fn aggregate(
+        &self,
+        py: Python<'_>,
+        runner: &Runner,
+        cells: Option<Data>,
+        regions: Option<PathBuf>,
+        request: (Option<String>, bool, Option<usize>),
+    ) -> PyResult<Table> {
+        let (weight, is_total, steps) = request;
+        let mut aggregation = Aggregation::default();
+        aggregation.cells = cells.map(|cells| cells.0.as_ref().clone());
+        aggregation.regions = regions.map(Regions::read).transpose().map_err(raise)?;
+        aggregation.weight = weight;
+        aggregation.statistic = if is_total {
+            Statistic::Total
+        } else {
+            Statistic::Mean
+        };
+        aggregation.steps = steps;
+        self.run(py, runner, move |model| {
+            model.aggregate(&aggregation).map(Table)
         })
     }
 

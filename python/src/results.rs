@@ -83,13 +83,23 @@ impl From<Bins> for driftfield::Bins {
     }
 }
 
-/// The last time to fit, the horizons, the stations to hold out, the folds, and
-/// whether those are in time.
+/// The last time to fit, the horizons, the stations to hold out, the folds,
+/// whether those are in time, and a test column.
 #[derive(FromPyObject)]
-pub struct Splitting(Option<String>, Vec<usize>, Vec<String>, Option<usize>, bool);
+pub struct Splitting(
+    Option<String>,
+    Vec<usize>,
+    Vec<String>,
+    Option<usize>,
+    bool,
+    Option<String>,
+);
 
 impl From<Splitting> for Split {
-    fn from(Splitting(until, horizons, stations, folds, in_time): Splitting) -> Self {
+    fn from(Splitting(until, horizons, stations, folds, in_time, test): Splitting) -> Self {
+        if let Some(name) = test {
+            return Self::TestColumn(name);
+        }
         match (until, folds) {
             (Some(until), _) => Self::Rolling(until, horizons),
             (_, Some(count)) if in_time => Self::TimeFolds(count),

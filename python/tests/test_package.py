@@ -194,3 +194,18 @@ def test_a_forecast_is_the_sum_of_its_components(model):
     split = model.forecast(2, by_component=True)
     assert np.allclose(split["mean_trend"] + split["mean_field1"], model.forecast(2)["mean"])
     assert [field["name"] for field in model.summary()["fields"]] == ["field1"]
+
+
+def test_counts_are_fitted_scored_and_totalled():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.uniform(0, 10, (400, 2)), columns=["x", "y"]).assign(time=np.arange(400) % 4)
+    rates = np.exp(1 + np.sin(rows["x"] / 2))
+    rows = rows.assign(value=random.poisson(rates), test=np.arange(400) % 5 == 0)
+    config = {"model": {"response": "poisson"}}
+    assert driftfield.validate(rows, config=config, test_column="test").scores[0]["count"] == 80
+    cells = rows[["x", "y"]].assign(area=2.0)
+    totals = driftfield.fit(rows, config=config).aggregate(
+        cells, weight="area", statistic="total", parameter_uncertainty=True
+    )
+    np.testing.assert_allclose(totals["mean"], 2 * rates.sum(), rtol=0.12)
+    assert (totals["q05"] < totals["mean"]).all()

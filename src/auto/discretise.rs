@@ -146,9 +146,15 @@ pub fn choose(
             &mesh,
             &problem.place_summary,
         );
-        let scheme = problem.formula.fields[number]
-            .scheme
-            .unwrap_or_else(|| waves.scheme());
+        // Where the fit cannot afford to resolve the field, its speed comes first.
+        let is_coarse = problem.most_nodes.is_some() && waves.scheme() == Scheme::BlendedMass;
+        let scheme = problem.formula.fields[number].scheme.unwrap_or_else(|| {
+            if is_coarse {
+                Scheme::ConsistentMass
+            } else {
+                waves.scheme()
+            }
+        });
         Ok((mesh, scheme, waves.substeps(scheme)))
     })
 }

@@ -121,17 +121,29 @@ fn best_shift(cells: &[Vec<Cell>], extent: f64, range: f64) -> Point {
     best(scored.into_iter(), |pair| pair.1).0
 }
 
-/// How far features of some range move in a step. Also what that gains over staying put, as
-/// a χ² if the residuals are independent.
-pub fn shift(series: &Series, residual: &[f64], range: f64) -> (Point, f64) {
+/// What the residuals of one step have in common with those of the next few.
+pub struct Recurrence {
+    /// How far features move in a step.
+    pub shift: Point,
+    /// The correlations' χ² at rest, were the residuals independent, and what the shift adds.
+    pub at_rest: f64,
+    pub gain: f64,
+}
+
+/// For features of some range.
+pub fn recurrence(series: &Series, residual: &[f64], range: f64) -> Recurrence {
     let extent = series.bounds().diagonal().max(f64::MIN_POSITIVE);
+    let range = range.clamp(extent / 30.0, extent / 2.0);
     let cells = correlogram(series, residual, extent);
     let shift = best_shift(&cells, extent, range);
-    let gain = explained(&cells, shift, range) - explained(&cells, [0.0; 2], range);
-    (
+    let variance = crate::linalg::moments(residual.iter().copied()).1.powi(4);
+    let [at_rest, moved] =
+        [[0.0; 2], shift].map(|shift| explained(&cells, shift, range) / variance);
+    Recurrence {
         shift,
-        gain / crate::linalg::moments(residual.iter().copied()).1.powi(4),
-    )
+        at_rest,
+        gain: moved - at_rest,
+    }
 }
 
 /// The field that best matches the correlogram, with the peak of the lagged

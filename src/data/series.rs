@@ -420,6 +420,20 @@ impl Series {
         series
     }
 
+    /// One run of the steps that have a row or a target.
+    pub fn without_gaps(&self) -> Self {
+        let is_used =
+            |&step: &usize| !self.rows.at(step).is_empty() || !self.targets.at(step).is_empty();
+        let used = Vec::from_iter((0..self.steps()).filter(is_used));
+        let [rows, targets] = [&self.rows, &self.targets].map(|all| {
+            let entries = all
+                .entries()
+                .map(|(step, site)| (used.partition_point(|&other| other < step), site as u32));
+            Schedule::new(used.len().max(1), entries)
+        });
+        Self::of_run(self.sites.clone(), rows, targets)
+    }
+
     /// All the rows and the targets at one step, each with a site of its own.
     pub fn flattened(&self) -> Self {
         let rows = self.rows.count() as u32;

@@ -1,5 +1,6 @@
 //! Choosing a mesh from a pilot estimate of the field.
 
+use std::collections::BTreeSet;
 use std::f64::consts::{PI, TAU};
 
 use super::{MeshRequest, Plane};
@@ -41,7 +42,7 @@ fn around(p: Point, radius: f64) -> impl Iterator<Item = Point> {
 /// A mesh of about this many nodes for a field at rest. They lie where the data do, which
 /// on a coast or along a river is a small part of the region.
 pub fn near_data(plane: &Plane, request: &MeshRequest, nodes: usize) -> Result<Mesh> {
-    const GROWTH: f64 = 0.7;
+    const GROWTH: f64 = 1.0;
     let PlaceSummary {
         region,
         sample,
@@ -63,16 +64,26 @@ pub fn near_data(plane: &Plane, request: &MeshRequest, nodes: usize) -> Result<M
     let mut edge = plane.max_edge.unwrap_or(0.6 * unit / nodes.sqrt());
     check_size((unit / edge).powi(2), request.memory)?;
     let with_edge = |edge: f64| {
-        let mut anchors: Vec<(Point, f64)> = Vec::new();
-        for &place in sample {
-            if anchors
-                .iter()
-                .all(|anchor| distance(anchor.0, place) > 0.8 * edge)
-            {
-                anchors.push((place, edge));
-            }
-        }
-        let core = Polygon::hull(around(sample[0], edge / 2.0).collect());
+        // Each place lies in a triangle of one equilateral lattice. Unequal triangles would
+        // give a field of short range an unequal variance.
+        let origin = region.centre();
+        let height = edge * 0.75_f64.sqrt();
+        let corners = |place: &Point| {
+            let v = (place[1] - origin[1]) / height;
+            let u = (place[0] - origin[0]) / edge - v / 2.0;
+            let [i, j] = [u, v].map(|x| x.floor() as i64);
+            let far = i64::from(u - u.floor() + v - v.floor() > 1.0);
+            [[i + far, j + far], [i + 1, j], [i, j + 1]]
+        };
+        let node = |[i, j]: [i64; 2]| {
+            [
+                origin[0] + (i as f64 + j as f64 / 2.0) * edge,
+                origin[1] + j as f64 * height,
+            ]
+        };
+        let lattice = BTreeSet::from_iter(sample.iter().flat_map(corners));
+        let anchors = Vec::from_iter(lattice.into_iter().map(|own| (node(own), edge)));
+        let core = Polygon::hull(around(anchors[0].0, edge / 4.0).collect());
         let coarse = edge.max(domain.bounds().diagonal() / 6.0);
         triangulate(
             &domain,

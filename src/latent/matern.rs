@@ -14,8 +14,9 @@ use super::state_space::Forward;
 use super::{Component, Covariance, Part, Sampling, StateSpace};
 use crate::error::{Result, input};
 use crate::fem::{Projector, Space};
-use crate::linalg::{Dual, Pattern, Real, Sparse};
+use crate::linalg::{Dual, Pattern, Real, Sparse, quantile};
 use crate::mesh::Mesh;
+use crate::mesh::geometry::longest_edge;
 use crate::parameter::{Parameter, Parameters, Scalar, Scales, Start};
 
 const RANGE: Scalar = Scalar("range");
@@ -61,6 +62,13 @@ impl Matern {
     /// Whether it is one map for all the steps and replicates.
     pub fn is_map(&self) -> bool {
         matches!(self.in_time, InTime::Static | InTime::Coefficient { .. })
+    }
+
+    /// The length of the edges where the mesh is finest.
+    pub fn fine_edge(&self) -> f64 {
+        let edges = (0..self.mesh.triangles().len())
+            .map(|triangle| longest_edge(self.mesh.corners(triangle)));
+        quantile(edges.collect(), 0.1)
     }
 
     /// ρ, the correlation from one step to the next.
@@ -133,7 +141,9 @@ impl Component for Matern {
         };
         let decay = (self.in_time == InTime::Autoregressive)
             .then(|| Parameter::positive(DECAY, scales.decay, [0.05 * step, 1e4 * step]));
-        let range = Parameter::positive(RANGE, scales.range, [1e-3 * extent, 10.0 * extent]);
+        // At any shorter range, the nodes are as good as independent.
+        let shortest = (0.7 * self.fine_edge()).min(extent / 4.0);
+        let range = Parameter::positive(RANGE, scales.range, [shortest, 10.0 * extent]);
         let sd = Parameter::positive(SD, sd, [1e-3 * sd, 1e3 * sd]);
         [range, sd].into_iter().chain(decay).collect()
     }

@@ -126,22 +126,12 @@ impl Response {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Family {
     pub response: Response,
-    /// The mean of the readings above zero. It frees the search from their unit.
+    /// What frees its parameters from the readings' unit: the mean of those above zero or, for
+    /// Student's t, how far one usually lies from what its neighbours suggest.
     pub unit: f64,
 }
 
 impl Family {
-    pub fn new(response: Response, values: &[f64]) -> Self {
-        let positive = values.iter().filter(|&&value| value > 0.0);
-        let count = positive.clone().count();
-        let unit = if count > 0 {
-            positive.sum::<f64>() / count as f64
-        } else {
-            1.0
-        };
-        Self { response, unit }
-    }
-
     /// The family that a likelihood is, if it is one.
     pub fn of(likelihood: &dyn Likelihood) -> Option<Self> {
         (likelihood as &dyn std::any::Any).downcast_ref().copied()
@@ -168,7 +158,11 @@ impl Family {
             Response::Gaussian | Response::Censored => Box::new(law::Censored {
                 sd: at.read(NOISE_SD)?,
             }),
-            Response::Student => Box::new(law::Student::new(at.read(NOISE_SD)?, at.read(DF)?)),
+            Response::Student => Box::new(law::Student::new(
+                at.read(NOISE_SD)?,
+                at.read(DF)?,
+                self.unit,
+            )),
             Response::Binomial => Box::new(law::Binomial),
             Response::Poisson => Box::new(law::Poisson),
             Response::NegativeBinomial => Box::new(law::NegativeBinomial {

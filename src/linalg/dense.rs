@@ -108,7 +108,15 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
 
 /// The chosen rows.
 pub fn rows(a: MatRef<'_, f64>, chosen: &[usize]) -> Mat<f64> {
-    Mat::from_fn(chosen.len(), a.ncols(), |i, j| a[(chosen[i], j)])
+    let mut picked = Mat::zeros(chosen.len(), a.ncols());
+    for (j, column) in a.col_iter().enumerate() {
+        picked
+            .col_as_slice_mut(j)
+            .iter_mut()
+            .zip(chosen)
+            .for_each(|(to, &i)| *to = column[i]);
+    }
+    picked
 }
 
 /// Matrices one under another.

@@ -88,7 +88,8 @@ impl Supernodal {
             .for_each(|(k, &value)| self.values[self.slots[k]] = value);
         let n = self.order.len();
         let pattern = SymbolicSparseColMatRef::new_checked(n, n, &self.starts, None, &self.rows);
-        let par = dense::threads_for(100 * self.factor.len());
+        // The supernodes of a small factor are too small to share.
+        let par = dense::threads_for(self.factor.len());
         let params = Default::default();
         let needed = supernodal::factorize_supernodal_numeric_llt_scratch::<usize, f64>(
             &self.symbolic,

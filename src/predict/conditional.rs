@@ -17,7 +17,7 @@ use crate::likelihood::{Random, Weights};
 use crate::linalg::{Linearised, dense, gaussian, stream};
 use crate::model::{Gls, Interpolation};
 use crate::solver::sampler::{self, Draws, Sampler};
-use crate::solver::{Engine, Posterior, Task, replication_bytes};
+use crate::solver::{Engine, Task, replication_bytes};
 
 /// Members are drawn this many at a time, in lots that do not depend on the
 /// number of threads.
@@ -137,11 +137,17 @@ impl Ensemble<'_> {
             }
         }
         let remainder = self.draw_static(&mut generators, &mut contrasts);
-        let mut trend = -dense::product(self.design.as_ref(), contrasts.as_ref());
+        let mut trend = dense::product(self.design.as_ref(), (-&contrasts).as_ref());
         if let Some(remainder) = remainder {
             trend += remainder;
         }
-        let mut trend = ColRef::from_slice(&self.scales).as_diagonal() * trend;
+        for j in 0..trend.ncols() {
+            trend
+                .col_as_slice_mut(j)
+                .iter_mut()
+                .zip(&self.scales)
+                .for_each(|(value, scale)| *value *= scale);
+        }
         self.draw_steps(&mut generators, &mut trend);
         for map in &self.maps {
             map.add(
@@ -218,21 +224,24 @@ impl Ensemble<'_> {
         ))
     }
 
-    /// The members of a lot, on the data's scale.
-    fn condition(
+    /// The members of a lot that has been conditioned, on the data's scale.
+    fn finish(
         &self,
         Lot {
-            trend,
-            mut field,
-            missed,
+            trend: mut values,
+            field,
+            ..
         }: Lot,
-        posterior: Option<&dyn Posterior>,
-    ) -> Result<Vec<Vec<f64>>> {
-        if let Some(posterior) = posterior {
-            field += posterior.means(missed.as_ref())?;
+    ) -> Vec<Vec<f64>> {
+        for j in 0..values.ncols() {
+            let field = field.col_as_slice(j);
+            let each = values
+                .col_as_slice_mut(j)
+                .iter_mut()
+                .zip(&self.ranks)
+                .zip(&self.scales);
+            each.for_each(|((value, &rank), scale)| *value += scale * field[rank]);
         }
-        let field = dense::rows(field.as_ref(), &self.ranks);
-        let mut values = ColRef::from_slice(&self.scales).as_diagonal() * field + trend;
         if let Some((shifts, means)) = &self.correction {
             // A member moves with the mean, and its distance from it grows with
             // the standard deviation.
@@ -263,10 +272,12 @@ impl Ensemble<'_> {
             None if floor == Some(z) => sample.transform.back(z),
             None => sample.transform.expected(z, self.noise[k]),
         };
-        Ok(values
-            .par_col_iter()
-            .map(|member| member.iter().enumerate().map(back).collect())
-            .collect())
+        let is_plain = self.levels.is_none() && sample.transform == Transform::None;
+        let member = |j: usize| match values.col_as_slice(j) {
+            own if is_plain => own.to_vec(),
+            own => own.iter().enumerate().map(back).collect(),
+        };
+        (0..values.ncols()).into_par_iter().map(member).collect()
     }
 }
 
@@ -401,14 +412,19 @@ impl Kriging<'_> {
                     ensemble
                         .draw((first + lot) * LOT..simulation.members.min((first + lot + 1) * LOT))
                 };
-                let drawn: Vec<Lot> = (own.start..own.end.min(count))
+                let mut drawn: Vec<Lot> = (own.start..own.end.min(count))
                     .into_par_iter()
                     .map(draw)
                     .collect::<Result<_>>()?;
-                let conditioned = drawn
-                    .into_iter()
-                    .map(|lot| ensemble.condition(lot, posterior.as_deref()));
-                Ok(conditioned.collect::<Result<Vec<_>>>()?.concat())
+                if let Some(posterior) = &posterior {
+                    for lot in &mut drawn {
+                        lot.field += posterior.means(lot.missed.as_ref())?;
+                    }
+                }
+                Ok(drawn
+                    .into_par_iter()
+                    .flat_map_iter(|lot| ensemble.finish(lot))
+                    .collect())
             })?;
             (first * LOT..)
                 .zip(members)

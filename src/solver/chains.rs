@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::data::Series;
-use crate::latent::{Sum, Term};
+use crate::latent::{InTime, Matern, Sum, Term};
 
 /// Each chain's terms, with the series that it runs over. The rows and the targets keep
 /// their order.
@@ -31,7 +31,19 @@ pub fn split(sum: &Sum, series: &Arc<Series>) -> Vec<(Sum, Arc<Series>)> {
         }
         (sum.only(is_own), Arc::new(series))
     };
-    let changing = chain(&|term| !term.is_map(), Series::clone(series));
+    let is_independent = |term: &Term| {
+        term.get()
+            .is_some_and(|own: &Matern| own.in_time == InTime::Independent)
+    };
+    let steps = match sum
+        .terms
+        .iter()
+        .all(|term| term.is_map() || is_independent(term))
+    {
+        true => series.without_gaps(),
+        false => Series::clone(series),
+    };
+    let changing = chain(&|term| !term.is_map(), steps);
     let maps = sum.terms.iter().filter(|term| term.is_map());
     let maps = maps.map(|map| chain(&|term| term.name == map.name, series.flattened()));
     [changing]

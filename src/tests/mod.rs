@@ -7,6 +7,7 @@ mod conditional;
 mod discretisation;
 mod generators;
 mod kernels;
+mod laws;
 mod limits;
 mod meshes;
 mod multivariate;
@@ -155,6 +156,7 @@ fn try_mesh(plane: Plane, places: &[Point], scales: Scales) -> crate::Result<Mes
         frame: &frame,
         scales,
         step: 1.0,
+        most_nodes: None,
         memory: Memory::new(None),
     })
 }

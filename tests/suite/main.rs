@@ -17,6 +17,7 @@ mod outputs;
 mod ranks;
 mod reference;
 mod released;
+mod responses;
 mod rivals;
 mod simulation;
 mod situations;

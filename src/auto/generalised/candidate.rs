@@ -43,7 +43,7 @@ impl Builder {
     pub fn new(problem: &Problem, family: Option<Family>) -> Self {
         let rows = problem.series.count() as f64;
         let steps = problem.series.steps() as f64;
-        let at_rest = (7.0 * rows.sqrt())
+        let at_rest = (10.0 * rows.sqrt())
             .clamp(150.0, 1200.0)
             .min((AT_REST_ENTRIES / steps).sqrt());
         let drifting = (1.5 * rows / steps)

@@ -4,18 +4,20 @@
 //! The cheap models come first, and each starts the next. A flow is tried only if they
 //! leave a sign of one.
 
+use std::collections::BTreeMap;
+
 use super::candidate::{Builder, Candidate, Change};
 use super::equations;
 use super::start::{Start, tamed, weak_ridge};
 use crate::auto::guess;
-use crate::data::Stamp;
+use crate::data::{Series, Stamp};
 use crate::error::{Error, Result};
 use crate::formula::{Dynamics, Velocity};
 use crate::infer::laplace::LaplaceLikelihood;
 use crate::infer::marginal::{ProfileLikelihood, Progress};
 use crate::infer::{Problem, is_unidentified};
 use crate::latent::{Guess, InTime};
-use crate::linalg::dense;
+use crate::linalg::{dense, moments};
 use crate::parameter::{Parameters, Parametrisation, Scales};
 use crate::search::maximise;
 use crate::solver::{Accuracy, Task};
@@ -37,7 +39,13 @@ const CLEAR: f64 = 0.3;
 /// A flow is tried if the memory gains this much, or if the residuals' correlations gain
 /// this much χ² from a shift.
 const STRONG_MEMORY: f64 = 10.0;
-const SHIFT_GAIN: f64 = 15.0;
+const SHIFT_GAIN: f64 = 25.0;
+/// A memory is tried if their χ² at rest is above this, or if the steps are so few that a static
+/// field could hide one.
+const SOME_MEMORY: f64 = 3.0;
+const FEW_STEPS: usize = 6;
+/// In a long record, a static field is tried if early and late maps have this correlation.
+const LASTING: f64 = 0.4;
 /// The orders (α, α_S) of a field that drifts.
 pub const ORDERS: [(usize, f64); 2] = [(1, 1.0), (0, 2.0)];
 
@@ -250,13 +258,13 @@ impl Selection<'_, '_> {
         }))
     }
 
-    fn run(&mut self, start: &Start, residuals: &[f64]) -> Result<Trial> {
+    fn run(&mut self, start: &Start, may_be_static: bool) -> Result<Trial> {
+        let residuals = &start.residuals[..self.problem.series.count()];
         let formula = self.problem.formula;
         let has_steps = self.problem.series.longest_run() > 1;
         let is_static_open =
             formula.open.is_some_and(|open| open.static_field) && !super::names_static(formula);
-        let has_static =
-            super::names_static(formula) || is_static_open && self.problem.series.steps() > 1;
+        let has_static = super::names_static(formula) || is_static_open && may_be_static;
         let in_time = match formula.dynamics {
             Dynamics::Autoregressive => InTime::Autoregressive,
             _ => InTime::Independent,
@@ -269,22 +277,31 @@ impl Selection<'_, '_> {
             &start.guess,
         )?;
         let is_open = has_steps && matches!(formula.dynamics, Dynamics::Auto | Dynamics::Drifting);
-        let first = (best.height, best.residuals.take());
-        if is_open {
-            best = self.with_memory(best)?;
+        let independent = best.height;
+        let left = best
+            .residuals
+            .take()
+            .map_or(residuals.to_vec(), |left| tamed(&left));
+        let series = &self.problem.series;
+        let signs = is_open.then(|| guess::recurrence(series, &left, best.guess.fields[0].range));
+        if let Some(signs) = &signs {
+            if signs.at_rest > SOME_MEMORY || series.steps() <= FEW_STEPS {
+                best = self.with_memory(best)?;
+            } else {
+                self.reasons
+                    .push("No memory from step to step: the residuals show none.".into());
+            }
         }
-        let memory = best.height - first.0;
+        let memory = best.height - independent;
         if has_static && is_static_open {
             best = self.without_static(best)?;
         }
         let velocity = formula.fields[0].velocity;
-        if !is_open || velocity == Some(Velocity::None) && formula.dynamics == Dynamics::Auto {
+        let may_drift = velocity != Some(Velocity::None) || formula.dynamics == Dynamics::Drifting;
+        let Some(guess::Recurrence { shift, gain, .. }) = signs.filter(|_| may_drift) else {
             return Ok(best);
-        }
+        };
         let is_asked = velocity.is_some() || formula.dynamics == Dynamics::Drifting;
-        let series = &self.problem.series;
-        let left = first.1.map_or(residuals.to_vec(), |left| tamed(&left));
-        let (shift, gain) = guess::shift(series, &left, best.guess.fields[0].range);
         if !is_asked && gain < SHIFT_GAIN && memory < STRONG_MEMORY {
             self.reasons.push(
                 "No flow: the residuals of one step do not turn up elsewhere in the next.".into(),
@@ -323,6 +340,38 @@ fn cut(stamps: &[Stamp]) -> usize {
     rows
 }
 
+/// The correlation between the mean residuals of the first and the last third of a record,
+/// over the cells of a coarse grid.
+fn lasting_pattern(series: &Series, residuals: &[f64]) -> f64 {
+    const CELLS: f64 = 16.0;
+    let bounds = series.bounds();
+    let third = residuals.len() / 3;
+    let mut cells = BTreeMap::<_, [[f64; 2]; 2]>::new();
+    for (part, rows) in [0..third, 2 * third..residuals.len()]
+        .into_iter()
+        .enumerate()
+    {
+        for row in rows {
+            let point = series.site(row).point;
+            let cell = [0, 1]
+                .map(|axis| (CELLS * (point[axis] - bounds.low[axis]) / bounds.diagonal()) as i64);
+            let [sum, count] = &mut cells.entry(cell).or_default()[part];
+            *sum += residuals[row];
+            *count += 1.0;
+        }
+    }
+    let shared = cells
+        .values()
+        .filter(|parts| parts.iter().all(|part| part[1] > 0.0));
+    let means = Vec::from_iter(shared.map(|parts| parts.map(|[sum, count]| sum / count)));
+    // Cov(a, b) = (Var(a + b) − Var a − Var b) / 2.
+    let [a, b, both] = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
+        .map(|[s, t]| moments(means.iter().map(|own| s * own[0] + t * own[1])).1);
+    Some((both * both - a * a - b * b) / (2.0 * a * b))
+        .filter(|correlation| correlation.is_finite())
+        .unwrap_or(1.0)
+}
+
 /// The best candidate, and the reasons for it.
 pub fn best(
     problem: &mut Problem,
@@ -332,20 +381,30 @@ pub fn best(
     let stamps = &problem.sample.record.stamps;
     let rows = cut(stamps);
     let mut whole = None;
+    let mut reasons = Vec::new();
+    let mut may_be_static = problem.series.steps() > 1;
     if start.family.is_some() && 2 * rows < stamps.len() {
+        // Over a few steps, a field that fades slowly passes for a static one.
+        let likeness = lasting_pattern(&problem.series, &start.residuals);
+        may_be_static &= likeness > LASTING;
+        if !may_be_static && problem.formula.open.is_some_and(|open| open.static_field) {
+            reasons.push(format!(
+                "No static field: maps of the first and the last third of the record have a \
+                 correlation of {likeness:.2}, and need {LASTING}."
+            ));
+        }
         let mut part = problem.sample.select(|stamp| *stamp < stamps[rows]);
         // Some of the mean's terms may have no rows there.
         part.trend.ridge = Some(weak_ridge(problem, start.guess.fields[0].sd));
         whole = Some(std::mem::replace(&mut problem.sample, part));
         problem.refresh()?;
     }
-    let residuals = &start.residuals[..problem.series.count()];
     let mut selection = Selection {
         problem,
         builder,
-        reasons: Vec::new(),
+        reasons,
     };
-    let trial = selection.run(start, residuals)?;
+    let trial = selection.run(start, may_be_static)?;
     let mut reasons = selection.reasons;
     if let Some(whole) = whole {
         reasons.push(format!(

@@ -15,9 +15,7 @@ use crate::error::{Result, Warning, require};
 use crate::formula::{Dynamics, FieldFamily, Formula, Velocity};
 use crate::infer::Problem;
 use crate::latent::{Equation, Guess, InTime, Matern, StaticField, Term};
-use crate::linalg::quantile;
-use crate::mesh::Locator;
-use crate::mesh::geometry::longest_edge;
+
 use crate::model::{LatentModel, Model, Report, Specification};
 use crate::parameter::{Parameters, Scales, scoped_name};
 use crate::text::short;
@@ -168,19 +166,17 @@ pub fn fit(mut problem: Problem) -> Result<Model> {
     report.choices = reasons;
     report.warn(start.separation);
     if report.evaluations > 0 {
-        check_terms(&problem, &latent, start.guess.fields[0].sd, report)?;
+        check_terms(&latent, start.guess.fields[0].sd, report)?;
     }
     Ok(model)
 }
 
 /// Warns of a term whose variance has collapsed beside `usual`, or whose mesh is too coarse for it.
-fn check_terms(
-    problem: &Problem,
-    latent: &LatentModel,
-    usual: f64,
-    report: &mut Report,
-) -> Result<()> {
+fn check_terms(latent: &LatentModel, usual: f64, report: &mut Report) -> Result<()> {
     const NEGLIGIBLE: f64 = 0.1;
+    // In either case its parameters are free to wander, which needs no warning of its own.
+    let is_distinct =
+        |warning: &String| !warning.starts_with("bound:") && !warning.starts_with("hessian:");
     for term in &latent.sum.terms {
         let at = &report.parameters;
         let named =
@@ -206,10 +202,7 @@ fn check_terms(
             format!("`{}`", term.name)
         };
         if sd * size < NEGLIGIBLE * usual && (is_vague("sd") || is_vague("tau")) {
-            // Its other parameters are then free to wander, which is the same fault.
-            report.warnings.retain(|warning| {
-                !warning.starts_with("bound:") && !warning.starts_with("hessian:")
-            });
+            report.warnings.retain(is_distinct);
             let message = format!(
                 "the variance of {name} has collapsed to zero, so its range and its standard errors mean \
                  nothing. Predictions do not suffer. Take it out of the model, or keep it with priors.sd \
@@ -219,28 +212,18 @@ fn check_terms(
                 check: "variance",
                 message,
             }]);
-        } else if let Some(Matern { mesh, .. }) = matern {
-            let locator = Locator::new(mesh);
-            let triangles = problem
-                .place_summary
-                .sample
-                .iter()
-                .filter_map(|&place| locator.locate(place));
-            let edge = quantile(
-                triangles
-                    .map(|found| longest_edge(mesh.corners(found.0)))
-                    .chain([0.0])
-                    .collect(),
-                0.5,
+        } else if let Some(matern) = matern.filter(|own| range < own.fine_edge()) {
+            report.warnings.retain(is_distinct);
+            let message = format!(
+                "{name} varies within the mesh's edges of {}, so its range and its sd describe the mesh. \
+                 Predictions may gain from mesh.nodes above {}",
+                short(matern.fine_edge()),
+                matern.mesh.nodes().len()
             );
-            report.warn((range < edge).then(|| Warning {
+            report.warn([Warning {
                 check: "mesh_too_coarse",
-                message: format!(
-                    "the range of {name} is {}, and edges near the data are {} long, so its parameters \
-                     describe the mesh: set mesh.nodes above {}",
-                    short(range), short(edge), mesh.nodes().len()
-                ),
-            }));
+                message,
+            }]);
         }
     }
     Ok(())

@@ -1,13 +1,13 @@
 //! Where a search starts: the fit of the mean alone, as a generalised linear model.
 
-use faer::prelude::*;
-
+use crate::data::Series;
 use crate::error::{Error, Result, Warning};
 use crate::infer::Problem;
 use crate::infer::laplace::Mode;
 use crate::latent::Guess;
-use crate::likelihood::{Family, Likelihood};
-use crate::linalg::{Linearised, dense, moments, quantile};
+use crate::likelihood::{Family, Likelihood, Response};
+use crate::linalg::{Linearised, moments, quantile};
+use crate::mesh::geometry::distance;
 use crate::parameter::{self, Parameters, Parametrisation, Scales};
 
 /// The mean separates the readings if η at some row is this many times more uncertain than
@@ -33,14 +33,53 @@ pub fn tamed(values: &[f64]) -> Vec<f64> {
     drawn.map(|value| value - mean).collect()
 }
 
-/// The row whose η the mean's terms leave without bound, if there is one.
-fn unbounded(mode: &Mode, scale: f64) -> Option<usize> {
-    // Var(fᵀc) = ‖L⁻¹f‖², for the information L Lᵀ.
-    let mut whitened: Mat<f64> = mode.design.transpose().to_owned();
-    dense::solve_lower(mode.factor.as_ref(), whitened.as_mut());
-    whitened
-        .col_iter()
-        .position(|row| row.squared_norm_l2() > UNBOUNDED * scale * scale)
+/// The usual error of a guess at a reading from the nearest ones at its step and the two beside it.
+fn surprise(series: &Series, residual: &[f64]) -> Option<f64> {
+    const MOST_ROWS: usize = 500;
+    /// Kriging would do about this much better.
+    const GAIN: f64 = 0.85;
+    let mut errors = [Vec::new(), Vec::new()];
+    let rows = series
+        .rows
+        .entries()
+        .enumerate()
+        .step_by(residual.len().div_ceil(MOST_ROWS));
+    for (row, (step, _)) in rows {
+        let nearest = |step: usize, count: usize| {
+            let away = |&other: &usize| distance(series.site(row).point, series.site(other).point);
+            let mut others = Vec::from_iter(
+                series
+                    .rows
+                    .at(step)
+                    .filter(|&other| other != row)
+                    .map(|other| (away(&other), other)),
+            );
+            others.sort_by(|a, b| a.0.total_cmp(&b.0));
+            others
+                .into_iter()
+                .take(count)
+                .map(|other| residual[other.1])
+        };
+        let beside = [step.wrapping_sub(1), step + 1]
+            .into_iter()
+            .filter(|&other| other < series.steps());
+        let guesses = [
+            Vec::from_iter(nearest(step, 3)),
+            beside.flat_map(|other| nearest(other, 1)).collect(),
+        ];
+        for (errors, own) in errors
+            .iter_mut()
+            .zip(guesses)
+            .filter(|pair| !pair.1.is_empty())
+        {
+            errors.push((residual[row] - moments(own.iter().copied()).0).abs());
+        }
+    }
+    let usual = errors
+        .into_iter()
+        .filter(|own| !own.is_empty())
+        .map(|own| GAIN * 1.48 * quantile(own, 0.5));
+    usual.filter(|&size| size > 0.0).reduce(f64::min)
 }
 
 impl Start {
@@ -71,7 +110,14 @@ impl Start {
                 separation: None,
             });
         }
-        let family = Family::new(response, &record.values);
+        let unit = match response {
+            Response::Student => surprise(&problem.series, left).unwrap_or(field.sd),
+            _ => moments(record.values.iter().copied().filter(|&value| value > 0.0)).0,
+        };
+        let family = Family {
+            response,
+            unit: if unit > 0.0 { unit } else { 1.0 },
+        };
         let declared = family.parameters(
             &parameter::Start {
                 scales: field,
@@ -86,7 +132,10 @@ impl Start {
         let law = family.law(&at.value.constant())?;
         let mut mode = Mode::new(&problem.sample, None, None);
         let row = match mode.find(&*law, &at) {
-            Ok(_) => unbounded(&mode, law.scale()),
+            Ok(_) => mode
+                .trend_variances()
+                .iter()
+                .position(|&variance| variance > UNBOUNDED * law.scale().powi(2)),
             Err(Error::Numerical(_)) => Some(0),
             Err(other) => return Err(other),
         };

@@ -175,7 +175,11 @@ impl Laplace {
     /// The posterior is skewed, and its mean lies Σ s from its mode, to first order. Adding
     /// s/w to z moves the Gaussian's mean there, which takes the bias out of totals.
     pub fn linearise(&mut self) -> Result<(Working, Normal)> {
-        let variances = self.solver().row_variances()?;
+        let mut variances = self.solver().row_variances()?;
+        variances
+            .iter_mut()
+            .zip(self.mode.trend_variances())
+            .for_each(|(sum, own)| *sum += own);
         let skews = self.skews(&variances);
         let response = self.working_response(|row| skews[row]);
         let Mode {

@@ -119,7 +119,7 @@ impl<'a> LaplaceLikelihood<'a> {
         enough: f64,
     ) -> Result<Self> {
         let task = Task::Gradient(accuracy);
-        let laplace = Laplace::new(
+        let mut laplace = Laplace::new(
             model,
             &problem.sample,
             &parametrisation.start,
@@ -127,6 +127,7 @@ impl<'a> LaplaceLikelihood<'a> {
             &problem.formula.solver,
             None,
         )?;
+        laplace.mode.is_rough = accuracy == Accuracy::Rough;
         Ok(Self {
             problem,
             model,
@@ -181,9 +182,14 @@ impl Surface for LaplaceLikelihood<'_> {
         } else {
             self.enough
         };
+        let rounding = if self.laplace.mode.is_rough {
+            0.01
+        } else {
+            1e-5
+        };
         Tolerances {
             enough,
-            rounding: 1e-6,
+            rounding,
             noise: self.noise,
         }
     }
@@ -288,7 +294,7 @@ pub fn estimate(
         parametrisation,
         progress,
         Accuracy::Search,
-        1e-4,
+        1e-3,
     )?;
     let start = parametrisation.origin();
     let count = start.len();

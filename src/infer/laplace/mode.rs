@@ -21,8 +21,9 @@ const MOST_STEPS: usize = 300;
 /// by about its square root.
 const EXACTLY: f64 = 1e-15;
 const ROUGHLY: f64 = 1e-7;
+const VERY_ROUGHLY: f64 = 1e-5;
 /// Old weights serve while each step's promise is under this share of the last.
-const BRISK: f64 = 0.2;
+const BRISK: f64 = 0.3;
 
 /// A Gaussian prior on the coefficients c. It is flat by default.
 #[derive(Clone)]
@@ -49,11 +50,13 @@ pub struct Mode {
     pub solver: Option<Box<dyn Reweighted>>,
     pub eta: Vec<f64>,
     pub alpha: Vec<f64>,
+    /// Whether a likelihood that is off by a hundredth will do.
+    pub is_rough: bool,
     /// The weights that the solver holds.
     pub weights: Vec<f64>,
     /// C⁻¹F, and the Cholesky factor of FᵀC⁻¹F plus the prior's precision.
     solved: Mat<f64>,
-    pub factor: Mat<f64>,
+    factor: Mat<f64>,
 }
 
 fn failed() -> Error {
@@ -94,6 +97,7 @@ impl Mode {
             eta: base.clone(),
             alpha: vec![0.0; base.len()],
             base,
+            is_rough: false,
             weights: Vec::new(),
             solved: Mat::new(),
             factor: Mat::new(),
@@ -147,6 +151,18 @@ impl Mode {
         let mut coefficients = dense::product(self.solved.transpose(), dense::column(x));
         dense::solve(self.factor.as_ref(), coefficients.as_mut());
         coefficients
+    }
+
+    /// What the coefficients' uncertainty adds to the variance of η at each row.
+    pub fn trend_variances(&self) -> Vec<f64> {
+        // ‖L⁻¹h‖², for the information L Lᵀ and a row h of W⁻¹C⁻¹F.
+        let mut whitened = self.solved.transpose().to_owned();
+        dense::solve_lower(self.factor.as_ref(), whitened.as_mut());
+        whitened
+            .col_iter()
+            .zip(&self.weights)
+            .map(|(row, w)| row.squared_norm_l2() / (w * w))
+            .collect()
     }
 
     /// How η and α move when the slopes g gain `force`. The first is Σ force, for the
@@ -232,7 +248,9 @@ impl Mode {
             .solver
             .as_ref()
             .is_some_and(|solver| !solver.is_iterative());
-        let enough = if is_direct {
+        let enough = if self.is_rough {
+            VERY_ROUGHLY
+        } else if is_direct {
             EXACTLY * self.eta.len() as f64
         } else {
             ROUGHLY

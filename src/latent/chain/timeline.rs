@@ -111,9 +111,18 @@ impl<'a> Readout<'a> {
 
     /// Sets these rows of `out` to A x.
     pub fn read(self, entries: Range<usize>, x: MatRef<'_, f64>, mut out: MatMut<'_, f64>) {
+        // Four lanes share each pass over a probe.
+        let whole = out.ncols() / 4 * 4;
         for k in entries {
             let probe = self.probe(k);
-            (0..out.ncols()).for_each(|lane| out[(k, lane)] = probe.read(|i| x[(i, lane)]));
+            for first in (0..whole).step_by(4) {
+                let mut sums = [0.0; 4];
+                for (i, weight) in probe.terms() {
+                    (0..4).for_each(|lane| sums[lane] += weight * x[(i, first + lane)]);
+                }
+                (0..4).for_each(|lane| out[(k, first + lane)] = sums[lane]);
+            }
+            (whole..out.ncols()).for_each(|lane| out[(k, lane)] = probe.read(|i| x[(i, lane)]));
         }
     }
 

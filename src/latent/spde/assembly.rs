@@ -51,11 +51,12 @@ impl Assembly {
             .last()
             .map_or(space.pattern.clone(), |power| power.union(&space.pattern));
         let lumped = Sparse::diagonal(space.mass.to_vec());
-        // M′ = M, or ½ (M + ∫ ψ_i ψ_j) when it is blended.
+        // M′ = M, or ∫ ψ_i ψ_j, or their mean when it is blended.
         let inertia = match settings.scheme {
             Scheme::BlendedMass => space
                 .consistent_mass()
                 .map(|i, j, value| (value + lumped.get(i, j)) / 2.0),
+            Scheme::ConsistentMass => space.consistent_mass(),
             _ => lumped,
         };
         let diameters = space.nodal_mean(|element| element.diameter);

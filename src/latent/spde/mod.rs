@@ -34,9 +34,11 @@ pub enum Scheme {
     /// It keeps the variance, and slows short waves.
     CrankNicolson,
     /// Crank-Nicolson with the mean of the lumped and the consistent mass
-    /// matrix, which slows short waves half as much. The consistent one alone
-    /// would inflate their variance.
+    /// matrix, which slows short waves half as much.
     BlendedMass,
+    /// Crank-Nicolson with the consistent mass matrix. It keeps the speed of short
+    /// waves and inflates their variance, which suits a coarse mesh.
+    ConsistentMass,
 }
 
 impl Scheme {

@@ -14,17 +14,28 @@ pub struct Student {
     freedom: Dual,
     /// The logarithm of the density at y = η.
     peak: Dual,
+    weight: Dual,
 }
 
 impl Student {
-    pub fn new(scale: Dual, freedom: Dual) -> Self {
+    /// `surprise` is how far a reading usually lies from what its neighbours suggest.
+    pub fn new(scale: Dual, freedom: Dual, surprise: f64) -> Self {
         let peak = log_gamma((freedom + 1.0) / 2.0)
             - log_gamma(freedom / 2.0)
             - (scale * (PI * freedom).sqrt()).ln();
+        // The curvature is negative in the tails, so one weight serves for all the rows.
+        // Fisher's information makes Laplace's integral right where the noise is far larger
+        // than the field. That of the Gaussian with the same peak does where it is far smaller.
+        // Between them, this share of the latter is within 0.01 a reading of quadrature.
+        let ratio = (surprise / scale).powi(4);
+        let share = ratio / (ratio + 30.0);
+        let fisher = (freedom + 1.0) / ((freedom + 3.0) * scale * scale);
+        let weight = (1.0 - share) * fisher + share * TAU * (2.0 * peak).exp();
         Self {
             scale,
             freedom,
             peak,
+            weight,
         }
     }
 }
@@ -40,9 +51,7 @@ impl Law for Student {
         Kernel {
             value: -0.5 * (self.freedom + 1.0) * (1.0 + error * error / width).ln(),
             slope: (self.freedom + 1.0) * error / (width + error * error),
-            // The curvature is negative in the tails. The weight of the Gaussian with
-            // the same peak makes Laplace's integral of a lone reading exact.
-            weight: TAU * (2.0 * self.peak).exp(),
+            weight: self.weight,
         }
     }
 

@@ -10,6 +10,7 @@ mod links;
 mod states;
 
 use faer::prelude::*;
+use rayon::prelude::*;
 
 pub use cost::CholeskySolver;
 use links::{Entries, Links};
@@ -108,12 +109,13 @@ impl Cholesky {
         states
     }
 
-    fn summed(&self, part: impl Fn(&States) -> Mat<f64>) -> Mat<f64> {
-        self.chains
-            .iter()
-            .map(part)
-            .reduce(|a, b| a + b)
-            .expect("there is a chain")
+    fn summed(&self, part: impl Fn(&States) -> Mat<f64> + Sync) -> Mat<f64> {
+        let parts: Vec<_> = self.chains.par_iter().map(&part).collect();
+        let add = |mut sum: Mat<f64>, own: Mat<f64>| {
+            sum += own;
+            sum
+        };
+        parts.into_iter().reduce(add).expect("there is a chain")
     }
 
     /// A x, for the states of all the chains.
@@ -197,7 +199,7 @@ impl Reweighted for Cholesky {
     fn reweigh(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()> {
         self.is_inverted = false;
         self.chains
-            .iter_mut()
+            .par_iter_mut()
             .try_for_each(|chain| chain.fill(at, weights))?;
         self.links.values = self.links.gram(weights, 1);
         let own = self.chains.iter().flat_map(States::values);
@@ -270,8 +272,13 @@ impl Marginal for Cholesky {
                 .map(|k| -0.5 * on_noise * weights.slope(0, k))
                 .collect();
         }
-        for chain in &self.chains {
-            let own = chain.slopes(states.get(chain.cells.clone(), ..))?;
+        let of_chain = |chain: &States| chain.slopes(states.get(chain.cells.clone(), ..));
+        for own in self
+            .chains
+            .par_iter()
+            .map(of_chain)
+            .collect::<Result<Vec<_>>>()?
+        {
             slopes
                 .iter_mut()
                 .zip(own)

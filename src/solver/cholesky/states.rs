@@ -21,6 +21,8 @@ pub struct States {
     pub cells: Range<usize>,
     /// One for each epoch.
     precisions: Vec<Precision>,
+    /// Whether those are of the system's parameters.
+    is_filled: bool,
     /// For each state, its diagonal block and the block that joins it to the
     /// state before, which is empty at the start of a run. They hold the
     /// precision or, once inverted, the covariance.
@@ -71,6 +73,7 @@ impl States {
         Self {
             cells: first..first + system.size() * blocks.len(),
             precisions: vec![precision; system.epochs()],
+            is_filled: false,
             system,
             blocks,
         }
@@ -146,17 +149,22 @@ impl States {
 
     /// Sets the blocks to those of Q + AᵀD⁻¹A.
     pub fn fill(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()> {
+        let is_new = !self.is_filled || at.value != self.system.at.value;
+        self.is_filled = false;
         self.system.set(at, weights)?;
+        self.is_filled = true;
         let Self {
             system,
             precisions,
             blocks,
             ..
         } = self;
-        precisions
-            .par_iter_mut()
-            .zip(&system.steppers)
-            .for_each(|(precision, stepper)| precision.fill(&stepper.chain));
+        if is_new {
+            precisions
+                .par_iter_mut()
+                .zip(&system.steppers)
+                .for_each(|(precision, stepper)| precision.fill(&stepper.chain));
+        }
         blocks
             .par_iter_mut()
             .enumerate()

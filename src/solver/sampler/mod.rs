@@ -134,9 +134,10 @@ fn by_terms(
 fn summed(samplers: Vec<Sampler>, series: &Arc<Series>) -> Sampler {
     let series = series.clone();
     Box::new(move |generators| {
-        let add = |a: Draws, b: Draws| Draws {
-            rows: a.rows + b.rows,
-            targets: a.targets + b.targets,
+        let add = |mut sum: Draws, own: Draws| {
+            sum.rows += own.rows;
+            sum.targets += own.targets;
+            sum
         };
         let total = samplers
             .iter()
