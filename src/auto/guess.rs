@@ -2,8 +2,6 @@
 
 use std::f64::consts::TAU;
 
-use rayon::prelude::*;
-
 use crate::data::grid::{Stack, optical};
 use crate::data::{Series, Wind};
 use crate::latent::Guess;
@@ -100,52 +98,6 @@ fn best<T>(candidates: impl Iterator<Item = T>, score: impl Fn(&T) -> f64) -> T 
         .1
 }
 
-/// The squares that a peak explains in the lagged cells, if it moves this far in a step.
-fn explained(cells: &[Vec<Cell>], shift: Point, range: f64) -> f64 {
-    (1..LAGS)
-        .map(|lag| bump(&cells[lag], shift.map(|x| x * lag as f64), range).1)
-        .sum()
-}
-
-fn best_shift(cells: &[Vec<Cell>], extent: f64, range: f64) -> Point {
-    let ring = |k: i32| {
-        let length = extent * (-f64::from(k) / 2.0).exp2();
-        let angles = (0..24).map(|j| f64::from(j) * TAU / 24.0);
-        angles.map(move |angle| [length * angle.cos(), length * angle.sin()])
-    };
-    let shifts = Vec::from_iter(std::iter::once([0.0; 2]).chain((1..15).flat_map(ring)));
-    let scored: Vec<_> = shifts
-        .into_par_iter()
-        .map(|shift| (shift, explained(cells, shift, range)))
-        .collect();
-    best(scored.into_iter(), |pair| pair.1).0
-}
-
-/// What the residuals of one step have in common with those of the next few.
-pub struct Recurrence {
-    /// How far features move in a step.
-    pub shift: Point,
-    /// The correlations' χ² at rest, were the residuals independent, and what the shift adds.
-    pub at_rest: f64,
-    pub gain: f64,
-}
-
-/// For features of some range.
-pub fn recurrence(series: &Series, residual: &[f64], range: f64) -> Recurrence {
-    let extent = series.bounds().diagonal().max(f64::MIN_POSITIVE);
-    let range = range.clamp(extent / 30.0, extent / 2.0);
-    let cells = correlogram(series, residual, extent);
-    let shift = best_shift(&cells, extent, range);
-    let variance = crate::linalg::moments(residual.iter().copied()).1.powi(4);
-    let [at_rest, moved] =
-        [[0.0; 2], shift].map(|shift| explained(&cells, shift, range) / variance);
-    Recurrence {
-        shift,
-        at_rest,
-        gain: moved - at_rest,
-    }
-}
-
 /// The field that best matches the correlogram, with the peak of the lagged
 /// correlations giving its velocity.
 pub fn from_correlations(series: &Series, residual: &[f64], region: Bounds, step: f64) -> Guess {
@@ -156,7 +108,21 @@ pub fn from_correlations(series: &Series, residual: &[f64], region: Bounds, step
         (-12..=2).map(|k| extent * (f64::from(k) / 2.0).exp2()),
         |&range| bump(&cells[0], [0.0; 2], range).1,
     );
-    let shift = best_shift(&cells, extent, range);
+    let ring = |k: i32| {
+        let length = extent * (-f64::from(k) / 2.0).exp2();
+        (0..24)
+            .map(|j| f64::from(j) * TAU / 24.0)
+            .map(move |angle| [length * angle.cos(), length * angle.sin()])
+    };
+    let explained = |shift: &Point| {
+        (1..LAGS)
+            .map(|lag| bump(&cells[lag], shift.map(|x| x * lag as f64), range).1)
+            .sum()
+    };
+    let shift = best(
+        std::iter::once([0.0; 2]).chain((1..15).flat_map(ring)),
+        explained,
+    );
     let sill = bump(&cells[0], [0.0; 2], range)
         .0
         .clamp(0.2 * variance, 0.95 * variance);

@@ -441,6 +441,21 @@ impl<'a> Kriging<'a> {
 }
 
 impl Kriged {
+    /// What a user should know of its accuracy.
+    pub fn notes(&self) -> impl Iterator<Item = String> {
+        let sampled = self.diagnostics.sd_error.map(|error| {
+            format!(
+                "each sd comes from simulation, with a standard error of up to {:.1}%",
+                100.0 * error
+            )
+        });
+        self.diagnostics
+            .shortfall
+            .clone()
+            .into_iter()
+            .chain(sampled)
+    }
+
     pub fn pick(&self, targets: &[usize]) -> Self {
         let [means, variances, noise] = [&self.means, &self.variances, &self.noise]
             .map(|all| targets.iter().map(|&k| all[k]).collect());

@@ -258,6 +258,10 @@ impl Model {
         let Resolved {
             record, mut notes, ..
         } = resolved;
+        if let Some(family) = self.specification.family() {
+            let table = self.response_table(family, &record, &mut notes)?;
+            return self.with_components(Table { notes, ..table }, &record);
+        }
         let last = record
             .stamps
             .iter()
@@ -267,18 +271,7 @@ impl Model {
         let kriged = self
             .kriged(&record, &self.sample.runs(), last)?
             .in_units(&self.sample, &record);
-        notes.extend(kriged.diagnostics.shortfall.clone());
-        notes.extend(kriged.diagnostics.sd_error.map(|error| {
-            format!(
-                "each sd comes from simulation, with a standard error of up to \
-                 {:.1}%",
-                100.0 * error
-            )
-        }));
-        if let Some(family) = self.specification.family() {
-            let table = self.response_table(family, &record, &kriged)?;
-            return self.with_components(Table { notes, ..table }, &record);
-        }
+        notes.extend(kriged.notes());
         let each = || {
             (0..record.stamps.len())
                 .into_par_iter()

@@ -122,9 +122,28 @@ impl Model {
         &self,
         family: Family,
         targets: &Record,
-        kriged: &Kriged,
+        notes: &mut Vec<String>,
     ) -> Result<Table> {
-        let moments = self.each_prediction(family, targets, kriged, |_, own| own.moments())?;
+        let at_point = |model: &Self| {
+            let kriged = model.linearised().kriging(targets)?.krige(targets)?;
+            Ok((
+                model.each_prediction(family, targets, &kriged, |_, own| own.moments())?,
+                kriged,
+            ))
+        };
+        let (parts, kriged): (Vec<_>, _) = self.over_design(at_point)?.into_iter().unzip();
+        let kriged = &Kriged::mixture(kriged);
+        notes.extend(kriged.notes());
+        let mixed = |k: usize| {
+            let (mean, between) = crate::linalg::moments(parts.iter().map(|own| own[k][0]));
+            let within = |which: usize| {
+                crate::linalg::moments(parts.iter().map(|own| own[k][which].powi(2)))
+                    .0
+                    .sqrt()
+            };
+            [mean, between.hypot(within(1)), between.hypot(within(2))]
+        };
+        let moments = Vec::from_iter((0..targets.stamps.len()).map(mixed));
         crate::error::require!(
             moments.as_flattened().iter().all(|x| x.is_finite()),
             "the prediction overflows: check that the targets' covariates and offset are like the data's"

@@ -85,6 +85,7 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
     let options = &job.options;
 
     let solvers: Vec<&dyn Solver> = match options.likelihood {
+        _ if job.sum.has_maps() => vec![&CholeskySolver],
         LikelihoodKind::Conditional => vec![&ConditionalSolver],
         _ if options.is_spectral() => vec![&SpectralSolver],
         _ => SOLVERS

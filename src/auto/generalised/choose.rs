@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 
 use super::candidate::{Builder, Candidate, Change};
 use super::equations;
-use super::start::{Start, tamed, weak_ridge};
-use crate::auto::guess;
+use super::signs::Signs;
+use super::start::{Start, weak_ridge};
+
 use crate::data::{Series, Stamp};
 use crate::error::{Error, Result};
 use crate::formula::{Dynamics, Velocity};
@@ -36,11 +37,11 @@ const MEMORY_GAIN: f64 = 2.0;
 const FLOW_GAIN: f64 = 5.0;
 /// A static field whose log sd has a smaller standard error needs no trial without it.
 const CLEAR: f64 = 0.3;
-/// A flow is tried if the memory gains this much, or if the residuals' correlations gain
-/// this much χ² from a shift.
+/// A flow is tried if the memory gains this much. So it is if some shift has this χ², which
+/// chance gives about once in a hundred records, and has this much more than no shift has.
 const STRONG_MEMORY: f64 = 10.0;
-const SHIFT_GAIN: f64 = 25.0;
-/// A memory is tried if their χ² at rest is above this, or if the steps are so few that a static
+const SOME_FLOW: [f64; 2] = [13.0, 4.0];
+/// A memory is tried if the χ² at rest is above this, or if the steps are so few that a static
 /// field could hide one.
 const SOME_MEMORY: f64 = 3.0;
 const FEW_STEPS: usize = 6;
@@ -55,8 +56,8 @@ pub struct Trial {
     pub guess: Guess,
     height: f64,
     is_static_clear: bool,
-    /// What it leaves of each reading, under Laplace's method.
-    residuals: Option<Vec<f64>>,
+    /// What its residuals say, if it is the first and Laplace's method fitted it.
+    signs: Option<Signs>,
 }
 
 struct Selection<'a, 'b> {
@@ -67,7 +68,7 @@ struct Selection<'a, 'b> {
 }
 
 impl Selection<'_, '_> {
-    fn search(&mut self, candidate: &Candidate, guess: &Guess) -> Result<Trial> {
+    fn search(&mut self, candidate: &Candidate, guess: &Guess, wants_signs: bool) -> Result<Trial> {
         let model = self.builder.model(self.problem, candidate, guess)?;
         let problem = &*self.problem;
         let declared = model.parameters(guess, problem.extent);
@@ -79,7 +80,7 @@ impl Selection<'_, '_> {
             checkpoint: None,
         };
         let start = parametrisation.origin();
-        let (optimum, residuals) = if model.family().is_some() {
+        let (optimum, signs) = if model.family().is_some() {
             let mut surface = LaplaceLikelihood::new(
                 problem,
                 &model,
@@ -88,10 +89,15 @@ impl Selection<'_, '_> {
                 Accuracy::Rough,
                 SLACK,
             )?;
-            (
-                maximise(&mut surface, start, ITERATIONS)?,
-                Some(surface.residuals()),
-            )
+            let optimum = maximise(&mut surface, start, ITERATIONS)?;
+            let range = model
+                .guess(&parametrisation.value(&optimum.working)?, problem.extent)?
+                .fields[0]
+                .range;
+            let mode = surface.mode();
+            let signs = wants_signs
+                .then(|| Signs::new(&problem.series, &mode.alpha, range, |x| mode.solve(x)));
+            (optimum, signs.transpose()?)
         } else {
             let regression = problem.regression(&model);
             let task = Task::Gradient(Accuracy::Rough);
@@ -125,7 +131,7 @@ impl Selection<'_, '_> {
             is_static_clear: own
                 .zip(covariance)
                 .is_some_and(|(k, all)| all[(k, k)] < CLEAR * CLEAR),
-            residuals,
+            signs,
         })
     }
 
@@ -143,7 +149,7 @@ impl Selection<'_, '_> {
         if !candidate.has_static {
             guess.hints = guess.hints.only(|name| !name.starts_with("static."));
         }
-        match self.search(&candidate, &guess) {
+        match self.search(&candidate, &guess, false) {
             Err(Error::Numerical(_) | Error::TooLarge { .. }) => Ok(None),
             other => other.map(Some),
         }
@@ -162,12 +168,6 @@ impl Selection<'_, '_> {
             gain.max(0.0)
         ));
         trial
-    }
-
-    fn judge_static(&mut self, trials: [Trial; 2]) -> Trial {
-        self.reasons
-            .retain(|reason| !reason.contains("static field"));
-        self.judge(trials, STATIC_GAIN, ["No static field", "A static field"])
     }
 
     fn with_memory(&mut self, independent: Trial) -> Result<Trial> {
@@ -193,6 +193,8 @@ impl Selection<'_, '_> {
     }
 
     fn without_static(&mut self, with: Trial) -> Result<Trial> {
+        self.reasons
+            .retain(|reason| !reason.contains("static field"));
         if with.is_static_clear {
             self.reasons
                 .push("A static field: its standard deviation is clearly above zero.".into());
@@ -204,67 +206,72 @@ impl Selection<'_, '_> {
         };
         Ok(
             match self.attempt(candidate, &with, with.guess.fields[0])? {
-                Some(without) => self.judge_static([without, with]),
+                Some(without) => self.judge(
+                    [without, with],
+                    STATIC_GAIN,
+                    ["No static field", "A static field"],
+                ),
                 None => with,
             },
         )
     }
 
-    /// The best field that drifts, from a start with this velocity.
-    fn drifting(
-        &mut self,
-        at_rest: &Trial,
-        velocity: [f64; 2],
-        is_static_open: bool,
-    ) -> Result<Option<Trial>> {
+    /// A field that drifts, if it is better than the one at rest or `is_asked` for.
+    fn with_flow(&mut self, at_rest: Trial, velocity: [f64; 2], is_asked: bool) -> Result<Trial> {
+        const VERDICTS: [&str; 2] = ["No flow", "A flow"];
         let step = self.problem.sample.record.clock.step();
         let field = at_rest.guess.fields[0];
-        let mut field = Scales {
+        let field = Scales {
             velocity,
             decay: field.decay.max(3.0 * step),
             ..field
         };
-        let has_static = at_rest.candidate.has_static && !is_static_open;
-        let mut best: Option<Trial> = None;
-        for orders in ORDERS {
-            let candidate = Candidate {
-                change: Change::Drifting(equations(self.problem, orders)?),
-                has_static,
-            };
-            let Some(trial) = self.attempt(candidate, best.as_ref().unwrap_or(at_rest), field)?
-            else {
-                continue;
-            };
-            if best
-                .as_ref()
-                .is_none_or(|best| trial.height > best.height + 0.5)
-            {
-                field = trial.guess.fields[0];
-                best = Some(trial);
-            }
+        let [first, second] = ORDERS.map(|orders| equations(self.problem, orders));
+        let drifting = |equations, like: &Trial| Candidate {
+            change: Change::Drifting(equations),
+            ..like.candidate
+        };
+        let Some(mut best) = self.attempt(drifting(first?, &at_rest), &at_rest, field)? else {
+            self.reasons
+                .push("No flow: its fit broke down, or would not fit in memory.".into());
+            return Ok(at_rest);
+        };
+        if !is_asked && best.height < at_rest.height - FLOW_GAIN {
+            return Ok(self.judge([at_rest, best], FLOW_GAIN, VERDICTS));
         }
-        let Some(without) = best.take_if(|_| at_rest.candidate.has_static && is_static_open) else {
+        if best.candidate.has_static && self.is_static_open() {
+            best = self.without_static(best)?;
+        }
+        let other = self.attempt(drifting(second?, &best), &best, best.guess.fields[0])?;
+        best = other
+            .filter(|other| other.height > best.height + 0.5)
+            .unwrap_or(best);
+        if is_asked {
             return Ok(best);
-        };
-        let candidate = Candidate {
-            has_static: true,
-            ..without.candidate.clone()
-        };
-        Ok(Some(match self.attempt(candidate, at_rest, field)? {
-            Some(with) if with.height.max(without.height) > at_rest.height + FLOW_GAIN => {
-                self.judge_static([without, with])
-            }
-            _ => without,
-        }))
+        }
+        // It may owe its gain to a finer mesh or to none, so it is set beside itself at rest too.
+        let mut still = best.candidate.clone();
+        if let Change::Drifting(equations) = &mut still.change {
+            equations[0].drifts = false;
+        }
+        let mut height = at_rest.height;
+        if best.height > height + FLOW_GAIN {
+            let still = self.attempt(still, &best, best.guess.fields[0])?;
+            height = still.map_or(height, |still| still.height.max(height));
+        }
+        Ok(self.judge([Trial { height, ..at_rest }, best], FLOW_GAIN, VERDICTS))
+    }
+
+    fn is_static_open(&self) -> bool {
+        let formula = self.problem.formula;
+        formula.open.is_some_and(|open| open.static_field) && !super::names_static(formula)
     }
 
     fn run(&mut self, start: &Start, may_be_static: bool) -> Result<Trial> {
-        let residuals = &start.residuals[..self.problem.series.count()];
         let formula = self.problem.formula;
-        let has_steps = self.problem.series.longest_run() > 1;
-        let is_static_open =
-            formula.open.is_some_and(|open| open.static_field) && !super::names_static(formula);
-        let has_static = super::names_static(formula) || is_static_open && may_be_static;
+        let steps = self.problem.series.longest_run();
+        let is_open = steps > 1 && matches!(formula.dynamics, Dynamics::Auto | Dynamics::Drifting);
+        let has_static = super::names_static(formula) || self.is_static_open() && may_be_static;
         let in_time = match formula.dynamics {
             Dynamics::Autoregressive => InTime::Autoregressive,
             _ => InTime::Independent,
@@ -275,50 +282,43 @@ impl Selection<'_, '_> {
                 has_static,
             },
             &start.guess,
+            is_open,
         )?;
-        let is_open = has_steps && matches!(formula.dynamics, Dynamics::Auto | Dynamics::Drifting);
-        let independent = best.height;
-        let left = best
-            .residuals
-            .take()
-            .map_or(residuals.to_vec(), |left| tamed(&left));
-        let series = &self.problem.series;
-        let signs = is_open.then(|| guess::recurrence(series, &left, best.guess.fields[0].range));
-        if let Some(signs) = &signs {
-            if signs.at_rest > SOME_MEMORY || series.steps() <= FEW_STEPS {
-                best = self.with_memory(best)?;
-            } else {
-                self.reasons
-                    .push("No memory from step to step: the residuals show none.".into());
-            }
+        let Trial {
+            height: independent,
+            signs,
+            ..
+        } = best;
+        if is_open && (steps <= FEW_STEPS || signs.is_none_or(|signs| signs.at_rest > SOME_MEMORY))
+        {
+            best = self.with_memory(best)?;
+        } else if is_open {
+            self.reasons
+                .push("No memory from step to step: the residuals show none.".into());
         }
         let memory = best.height - independent;
-        if has_static && is_static_open {
+        if has_static && self.is_static_open() {
             best = self.without_static(best)?;
         }
         let velocity = formula.fields[0].velocity;
-        let may_drift = velocity != Some(Velocity::None) || formula.dynamics == Dynamics::Drifting;
-        let Some(guess::Recurrence { shift, gain, .. }) = signs.filter(|_| may_drift) else {
+        let is_asked =
+            velocity == Some(Velocity::Constant) || formula.dynamics == Dynamics::Drifting;
+        if !is_open || velocity == Some(Velocity::None) && !is_asked {
             return Ok(best);
-        };
-        let is_asked = velocity.is_some() || formula.dynamics == Dynamics::Drifting;
-        if !is_asked && gain < SHIFT_GAIN && memory < STRONG_MEMORY {
+        }
+        let is_moved =
+            signs.is_some_and(|own| own.moved > SOME_FLOW[0].max(own.at_rest + SOME_FLOW[1]));
+        if !is_asked && !is_moved && memory < STRONG_MEMORY {
             self.reasons.push(
                 "No flow: the residuals of one step do not turn up elsewhere in the next.".into(),
             );
             return Ok(best);
         }
         let step = self.problem.sample.record.clock.step();
-        Ok(
-            match self.drifting(&best, shift.map(|length| length / step), is_static_open)? {
-                Some(drifting) if is_asked => drifting,
-                Some(drifting) => self.judge([best, drifting], FLOW_GAIN, ["No flow", "A flow"]),
-                None => {
-                    self.reasons
-                        .push("No flow: its fit broke down, or would not fit in memory.".into());
-                    best
-                }
-            },
+        self.with_flow(
+            best,
+            signs.map_or([0.0; 2], |signs| signs.shift.map(|length| length / step)),
+            is_asked,
         )
     }
 }

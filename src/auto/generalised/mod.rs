@@ -5,6 +5,7 @@
 
 mod candidate;
 mod choose;
+mod signs;
 mod start;
 
 use self::candidate::{Builder, Candidate, Change};

@@ -26,7 +26,7 @@ pub struct Start {
 }
 
 /// Numbers about their mean, with those far out drawn in.
-pub fn tamed(values: &[f64]) -> Vec<f64> {
+fn tamed(values: &[f64]) -> Vec<f64> {
     let size = moments(values.iter().copied()).1.max(f64::MIN_POSITIVE);
     let drawn = values.iter().map(|value| (2.0 * value / size).asinh());
     let mean = moments(drawn.clone()).0;

@@ -143,9 +143,9 @@ impl<'a> LaplaceLikelihood<'a> {
         })
     }
 
-    /// g at the last mode: what the model leaves unexplained of each reading.
-    pub fn residuals(self) -> Vec<f64> {
-        self.laplace.mode.alpha
+    /// That of the last evaluation.
+    pub fn mode(&self) -> &Mode {
+        &self.laplace.mode
     }
 }
 

@@ -22,10 +22,17 @@ fn each_response_recovers_its_parameters_and_covers_held_out_rows() {
             "shape",
             "presence_slope",
         ];
-        let names = Vec::from_iter(
-            names
-                .into_iter()
-                .filter(|name| truth.contains(&format!(".{name}="))),
+        // Under Student's t, the approximation shortens the range, and γ is in units of that.
+        let is_told = |name: &&str| !response.contains("student") || *name == "noise_sd";
+        let names = names
+            .into_iter()
+            .filter(|name| truth.contains(&format!(".{name}=")));
+        let names = Vec::from_iter(names.filter(is_told));
+        assert_near(
+            response,
+            &numbers(&result["fit"]["derived"]["velocity"]),
+            &[1.5, -0.5],
+            0.6,
         );
         assert_recovered(&result["fit"], &truth, &names, 3.5);
         let scores = &result["scores"][0];
