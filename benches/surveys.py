@@ -79,12 +79,17 @@ def survey(folder: Path, column: str, response: str, offset: str | None, peer_sc
     given = settings({f"parameters.{name}": value for name, value in at.items()})
     ours = best("loglik", training, *options, *given, "--gradient").result
 
-    mesh = json.loads(model.read_text())["model"]["specification"]["sum"]["terms"][0]["settings"]["mesh"]
+    terms = json.loads(model.read_text())["model"]["specification"]["sum"]["terms"]
+    meshes = [term["settings"]["mesh"] for term in terms]
+    points = table[["x", "y"]].to_numpy()
     steps = pd.factorize(table["time"], sort=True)[0]
     values = np.array(list(at.values()))
     is_power = np.array([name == "power" for name in at])
-    extent = np.hypot(*np.ptp(table[["x", "y"]].to_numpy(), axis=0))
-    job = elements(np.array(mesh["nodes"]), np.array(mesh["triangles"]), table[["x", "y"]].to_numpy()) | {
+    extent = np.hypot(*np.ptp(points, axis=0))
+    of_fields, of_map = (elements(np.array(mesh["nodes"]), np.array(mesh["triangles"]), points) for mesh in meshes)
+    job = {
+        "of_fields": of_fields,
+        "of_map": of_map,
         "y": table[column].tolist(),
         "offset": (table[offset] if offset else 0 * table["x"]).tolist(),
         "design": np.column_stack([np.eye(steps.max() + 1)[steps], table[COVARIATES]]).tolist(),
@@ -103,7 +108,7 @@ def survey(folder: Path, column: str, response: str, offset: str | None, peer_sc
     print(f"  against TMB: log-likelihood {gaps[0]:.1e}, gradient {gaps[1]:.1e} (target 1e-6)")
     seconds = min(peer["profiled_seconds"], peer["outside_seconds"])
     print(
-        f"  TMB on {len(mesh['nodes'])} nodes: {seconds:.3g} s, and {peer['outside_seconds']:.3g} s as sdmTMB runs it"
+        f"  TMB: {seconds:.3g} s, and {peer['outside_seconds']:.3g} s as sdmTMB runs it"
     )
     print(f"  ours: {same}, {seconds / same.seconds:.1f}x (target 5x)")
     print(f"  with the choice of model and the scores: {whole}, {seconds / whole.seconds:.1f}x", flush=True)
@@ -124,5 +129,5 @@ if __name__ == "__main__":
     SCRATCH.mkdir(parents=True, exist_ok=True)
     cases = Path(sys.argv[1])
     totals(cases / "pacific-cod")
-    for name, *rest in SURVEYS:
-        survey(cases / name, *rest)  # type: ignore[arg-type]
+    for name, column, response, offset, score in SURVEYS:
+        survey(cases / name, column, response, offset, score)

@@ -9,15 +9,14 @@ sparse <- function(own) {
 }
 data <- c(
   job[c("y", "offset", "design", "step", "response")],
-  lapply(job[c("projector", "mass", "stiffness", "squared")], sparse)
+  lapply(job[c("of_fields", "of_map")], lapply, sparse)
 )
-nodes <- ncol(data$projector)
 objective <- function(theta, ...) {
   parameters <- list(
     coefficients = numeric(ncol(job$design)),
     theta = theta,
-    map = matrix(0, nodes, 1),
-    fields = matrix(0, nodes, max(job$step) + 1)
+    map = matrix(0, ncol(data$of_map$projector), 1),
+    fields = matrix(0, ncol(data$of_fields$projector), max(job$step) + 1)
   )
   TMB::MakeADFun(data, parameters, random = c("map", "fields"), DLL = "laplace", silent = TRUE, ...)
 }

@@ -40,6 +40,13 @@ pub enum InTime {
     },
 }
 
+impl InTime {
+    /// Whether it is one map for all the steps and replicates.
+    pub fn is_map(&self) -> bool {
+        matches!(self, Self::Static | Self::Coefficient { .. })
+    }
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Matern {
     pub mesh: Arc<Mesh>,
@@ -59,11 +66,6 @@ fn kappa<T: Real>(at: &Parameters<T>) -> Result<T> {
 }
 
 impl Matern {
-    /// Whether it is one map for all the steps and replicates.
-    pub fn is_map(&self) -> bool {
-        matches!(self.in_time, InTime::Static | InTime::Coefficient { .. })
-    }
-
     /// The length of the edges where the mesh is finest.
     pub fn fine_edge(&self) -> f64 {
         let edges = (0..self.mesh.triangles().len())
@@ -75,7 +77,7 @@ impl Matern {
     fn persistence(&self, at: &Parameters<Dual>) -> Result<Dual> {
         Ok(match self.in_time {
             InTime::Autoregressive => (-self.step / at.read(DECAY)?).exp(),
-            _ => f64::from(self.is_map()).into(),
+            _ => f64::from(self.in_time.is_map()).into(),
         })
     }
 
@@ -192,7 +194,7 @@ impl Component for Matern {
     }
 
     fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {
-        if self.is_map() {
+        if self.in_time.is_map() {
             return Ok(None);
         }
         let decay = if self.in_time == InTime::Autoregressive {

@@ -71,7 +71,8 @@ impl Term {
 
     /// Whether it is one map on a mesh, for all the steps.
     pub fn is_map(&self) -> bool {
-        self.get().is_some_and(super::Matern::is_map)
+        self.get()
+            .is_some_and(|own: &super::Matern| own.in_time.is_map())
     }
 
     pub fn scales(&self, at: &Parameters) -> Result<Option<Scales>> {

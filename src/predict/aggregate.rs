@@ -18,6 +18,9 @@ const MOST_TARGETS: usize = 1_000_000;
 /// The draws are as many as make this many numbers, within these limits.
 const NUMBERS: usize = 20_000_000;
 const DRAWS: [usize; 2] = [256, 4000];
+/// With no mesh and more places than a network has, each number costs this many times as much.
+const NETWORK: usize = 150;
+const WAVES: usize = 20;
 
 /// What is made of the cells' values.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -180,6 +183,9 @@ impl Model {
         let steps = self.report.steps.min(100);
         let size = targets.stamps.len()
             + (nodes + self.report.observations / self.report.steps.max(1)) * steps;
+        let is_by_waves =
+            nodes == 0 && targets.places.len() > NETWORK && !self.solver.is_spectral();
+        let size = if is_by_waves { WAVES * size } else { size };
         (NUMBERS / size.max(1)).clamp(DRAWS[0], DRAWS[1])
     }
 

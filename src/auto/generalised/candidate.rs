@@ -33,39 +33,48 @@ pub struct Candidate {
 /// What the candidates for one problem share.
 pub struct Builder {
     family: Option<Family>,
-    /// The mesh of every field at rest, once one has needed it.
-    mesh: Option<Arc<Mesh>>,
-    /// The nodes for those, and for a field that drifts.
-    nodes: [usize; 2],
+    /// The meshes of a field at rest and of the maps, once they have been needed.
+    meshes: [Option<Arc<Mesh>>; 2],
+    /// The nodes for those two, and for a field that drifts.
+    nodes: [usize; 3],
 }
 
 impl Builder {
     pub fn new(problem: &Problem, family: Option<Family>) -> Self {
         let rows = problem.series.count() as f64;
         let steps = problem.series.steps() as f64;
-        let at_rest = (10.0 * rows.sqrt())
+        let map = (10.0 * rows.sqrt())
             .clamp(150.0, 1200.0)
             .min((AT_REST_ENTRIES / steps).sqrt());
+        // A map has all the rows to go by, and a field only those of a step. With more nodes
+        // than that, it overshoots between a high reading and a low one.
+        let read = problem
+            .sample
+            .record
+            .stamps
+            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+        let at_rest = (rows / read.count() as f64).max(150.0).min(map);
         let drifting = (1.5 * rows / steps)
             .clamp(400.0, 3000.0)
             .min((DRIFTING_ENTRIES / steps).sqrt());
         Self {
             family,
-            mesh: None,
-            nodes: [at_rest, drifting].map(|nodes| nodes.max(60.0) as usize),
+            meshes: [None, None],
+            nodes: [at_rest, map, drifting].map(|nodes| nodes.max(60.0) as usize),
         }
     }
 
     fn at_rest(&mut self, problem: &mut Problem, in_time: InTime) -> Result<Arc<Matern>> {
-        problem.most_nodes = Some(self.nodes[0]);
-        let mesh = match &self.mesh {
+        let which = usize::from(in_time.is_map());
+        problem.most_nodes = Some(self.nodes[which]);
+        let mesh = match &self.meshes[which] {
             Some(mesh) => mesh.clone(),
             None => problem.mesh_for(Scales {
                 decay: 0.0,
                 ..Scales::at_rest(problem.extent / 6.0)
             })?,
         };
-        self.mesh = Some(mesh.clone());
+        self.meshes[which] = Some(mesh.clone());
         Ok(Arc::new(Matern {
             mesh,
             in_time,
@@ -86,7 +95,7 @@ impl Builder {
                 specify::summed(problem, formula, vec![field])
             }
             Change::Drifting(equations) => {
-                problem.most_nodes = Some(self.nodes[1]);
+                problem.most_nodes = Some(self.nodes[2]);
                 specify::assembled(
                     problem,
                     formula,

@@ -19,7 +19,7 @@ const LEAST_WEIGHT: f64 = 1e-9;
 const MOST_STEPS: usize = 300;
 /// The iteration ends when a step promises this little. The log-determinant is then off
 /// by about its square root.
-const EXACTLY: f64 = 1e-15;
+const EXACTLY: f64 = 1e-17;
 const ROUGHLY: f64 = 1e-7;
 const VERY_ROUGHLY: f64 = 1e-5;
 /// Old weights serve while each step's promise is under this share of the last.
