@@ -107,9 +107,7 @@ def survey(folder: Path, column: str, response: str, offset: str | None, peer_sc
     gaps = ours["loglik"] - peer["loglik"], np.abs(gradient - peer["gradient"]).max()
     print(f"  against TMB: log-likelihood {gaps[0]:.1e}, gradient {gaps[1]:.1e} (target 1e-6)")
     seconds = min(peer["profiled_seconds"], peer["outside_seconds"])
-    print(
-        f"  TMB: {seconds:.3g} s, and {peer['outside_seconds']:.3g} s as sdmTMB runs it"
-    )
+    print(f"  TMB: {seconds:.3g} s, and {peer['outside_seconds']:.3g} s as sdmTMB runs it")
     print(f"  ours: {same}, {seconds / same.seconds:.1f}x (target 5x)")
     print(f"  with the choice of model and the scores: {whole}, {seconds / whole.seconds:.1f}x", flush=True)
 

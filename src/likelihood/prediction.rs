@@ -45,7 +45,7 @@ impl<'a> Prediction<'a> {
 
     /// Values of η with their weights, for a function that changes over this width.
     fn nodes(&self, width: f64, beyond: f64) -> impl Iterator<Item = (f64, f64)> + Clone {
-        let step = (width / self.spread).max(STEPS[0]).min(STEPS[1]);
+        let step = (width / self.spread).clamp(STEPS[0], STEPS[1]);
         let [first, last] = [-REACH, REACH + beyond].map(|end| (end / step).round() as i32);
         let node = move |z: f64| (self.centre + self.spread * z, step * normal_density(z));
         (first..=last).map(move |k| node(f64::from(k) * step))

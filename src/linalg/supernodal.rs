@@ -121,7 +121,6 @@ impl Supernodal {
     }
 
     /// The flops of a factorisation.
-
     pub fn flops(&self) -> f64 {
         let shapes =
             (0..self.symbolic.n_supernodes()).map(|s| self.llt().supernode(s).val().shape());

@@ -280,10 +280,12 @@ impl Model {
         let gaussian = matches!(self.specification.kind(), Kind::Latent(_)) && !is_linked;
         let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
         let record = &self.sample.record;
-        let forecasts = !matches!(
+        let is_of_storms = matches!(
             self.specification,
             crate::model::Specification::Exceedance(_)
-        ) && !(is_linked && self.sample.moving);
+        );
+        // A survey has no stations to draw.
+        let forecasts = !(is_of_storms || is_linked && self.sample.moving);
         let which = record
             .variables
             .get(self.mapped_variable())

@@ -107,7 +107,7 @@ impl Kriging<'_> {
         Ok(Some(hindcasts.into_iter().map(corrected).collect()))
     }
 
-    fn from_origin(&self, run: &Stretch, origin: i64, targets: &Record) -> Result<Kriged> {
+    fn krige_after(&self, run: &Stretch, origin: i64, targets: &Record) -> Result<Kriged> {
         let is_whole = self.latent.needs_all_rows();
         if self.latent.family().is_some() {
             // Each origin has a mode of its own, so its rows are kept few: the field fades
@@ -163,7 +163,7 @@ impl Kriging<'_> {
                 if targets.stamps.is_empty() {
                     continue;
                 }
-                let kriged = self.from_origin(run, origin, &targets)?;
+                let kriged = self.krige_after(run, origin, &targets)?;
                 for &horizon in horizons {
                     let rows: Vec<usize> = (0..targets.stamps.len())
                         .filter(|&k| ahead(&targets.stamps[k]) == Some(horizon))

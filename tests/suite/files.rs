@@ -526,6 +526,7 @@ fn a_model_file_of_each_released_version_opens_whole() {
         "v3-grid",
         "v4-faults",
         "v4-daylight",
+        "v4-counts",
     ];
     for name in gaussian.into_iter().chain(["v2-weather", "v2-exceedance"]) {
         let model = Model::load(path(name, "json")).unwrap();

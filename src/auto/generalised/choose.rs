@@ -45,6 +45,9 @@ const SOME_FLOW: [f64; 2] = [13.0, 4.0];
 /// field could hide one.
 const SOME_MEMORY: f64 = 3.0;
 const FEW_STEPS: usize = 6;
+/// The second must gain this much. With no diffusion, its likelihood has sharp peaks in the
+/// velocity by chance, and intervals about those are too narrow.
+const ORDERS_GAIN: f64 = 4.0;
 /// In a long record, a static field is tried if early and late maps have this correlation.
 const LASTING: f64 = 0.4;
 /// The orders (α, α_S) of a field that drifts.
@@ -244,7 +247,7 @@ impl Selection<'_, '_> {
         }
         let other = self.attempt(drifting(second?, &best), &best, best.guess.fields[0])?;
         best = other
-            .filter(|other| other.height > best.height + 0.5)
+            .filter(|other| other.height > best.height + ORDERS_GAIN)
             .unwrap_or(best);
         if is_asked {
             return Ok(best);

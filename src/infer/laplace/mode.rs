@@ -204,9 +204,10 @@ impl Mode {
             bracket[usize::from(slope <= 0.0 || slope.is_nan())] = (length, slope);
             let [(short, rise), (long, fall)] = bracket;
             length = match long.is_finite() {
-                true => short + (long - short) * (rise / (rise - fall)).max(0.1).min(0.9),
+                true if fall.is_nan() => short + 0.1 * (long - short),
+                true => short + (long - short) * (rise / (rise - fall)).clamp(0.1, 0.9),
                 false if length >= 4.0 => return (length, there),
-                false => length * (first / (first - slope)).max(1.2).min(2.0),
+                false => length * (first / (first - slope)).clamp(1.2, 2.0),
             };
         }
         unreachable!("the attempts are counted")

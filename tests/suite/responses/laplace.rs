@@ -60,7 +60,8 @@ fn two_counts_agree_with_quadrature() {
 
 #[test]
 fn the_gradient_is_that_of_the_likelihood() {
-    let varying = "mean.terms=factor(time),varying(depth) parameters.varying_depth.range=7 parameters.varying_depth.sd=0.3";
+    let varying = "mean.terms=factor(time),varying(depth) \
+         parameters.varying_depth.range=7 parameters.varying_depth.sd=0.3";
     let models = [
         format!("{AT_REST} {MESH} {varying}"),
         format!("{DRIFTING} {MESH} model.substeps=2 model.scheme=consistent-mass"),
@@ -118,10 +119,20 @@ fn with_no_reading_censored_it_is_the_gaussian_model() {
     folder.readings([15, 6], &format!("{DRIFTING} parameters.noise_sd=0.4"), 1);
     for model in [DRIFTING, AT_REST] {
         let results = ["", "model.response=censored data.floor=-100"].map(|response| {
-            let settings = flags(&format!("{model} {response} parameters.noise_sd=0.4 data.offset=effort {MESH} model.outliers=ignore"));
-            let fit = folder.run(&format!("fit data.csv --fix all --out model.json {settings}"));
+            let settings = flags(&format!(
+                "{model} {response} parameters.noise_sd=0.4 \
+                 data.offset=effort {MESH} model.outliers=ignore"
+            ));
+            let fit = folder.run(&format!(
+                "fit data.csv --fix all --out model.json {settings}"
+            ));
             folder.run("forecast model.json --steps 2 --out ahead.csv");
-            [numbers(&fit["loglik"]), folder.column("ahead.csv", "mean"), folder.column("ahead.csv", "sd_obs")].concat()
+            [
+                numbers(&fit["loglik"]),
+                folder.column("ahead.csv", "mean"),
+                folder.column("ahead.csv", "sd_obs"),
+            ]
+            .concat()
         });
         assert_near(model, &results[0], &results[1], 1e-6);
     }

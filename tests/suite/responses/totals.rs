@@ -130,7 +130,10 @@ fn an_unsure_flow_widens_a_forecast() {
         });
         let ratio = unsure.iter().sum::<f64>() / known.iter().sum::<f64>();
         assert!((1.01..1.6).contains(&ratio), "{response}: {ratio}");
-        folder.run("simulate model.json --steps 1 --members 3000 --quantiles 0.5 --parameter-uncertainty --out drawn.csv");
+        folder.run(
+            "simulate model.json --steps 1 --members 3000 --quantiles 0.5 \
+             --parameter-uncertainty --out drawn.csv",
+        );
         assert_relative(response, &folder.column("drawn.csv", "sd"), &unsure, 0.12);
     }
 }

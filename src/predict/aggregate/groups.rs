@@ -1,0 +1,125 @@
+//! Which targets count towards which sum, and with what weight.
+
+use indexmap::{IndexMap, IndexSet};
+
+use super::{Regions, Statistic};
+use crate::data::{Record, Table};
+use crate::error::{Result, require};
+use crate::predict::labels;
+
+/// The regions, and what each target counts for in them.
+pub struct Membership {
+    pub names: IndexSet<String>,
+    /// For each target, its regions and its weight.
+    pub shares: Vec<(Vec<usize>, f64)>,
+}
+
+impl Membership {
+    /// Puts each target in the regions that hold it.
+    pub fn regroup(&mut self, Regions(regions): &Regions, targets: &Record) -> Result<()> {
+        let points = targets.points();
+        let mut of_place = vec![IndexSet::<usize>::new(); points.len()];
+        self.names.clear();
+        for (name, parts) in regions {
+            let number = self.names.insert_full(name.clone()).0;
+            let polygon = targets.frame.region(parts);
+            for (own, _) in of_place
+                .iter_mut()
+                .zip(&points)
+                .filter(|pair| polygon.contains(*pair.1))
+            {
+                own.insert(number);
+            }
+        }
+        for (share, stamp) in self.shares.iter_mut().zip(&targets.stamps) {
+            share.0 = of_place[stamp.site as usize].iter().copied().collect();
+        }
+        for (number, name) in self.names.iter().enumerate() {
+            require!(
+                self.shares.iter().any(|share| share.0.contains(&number)),
+                "no cell lies in the region `{name}`: check its coordinates, or remove it"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The sums that are wanted: one for each step and region.
+pub struct Groups {
+    /// Each group's region, and its first target.
+    pub firsts: Vec<(usize, usize)>,
+    /// A target, its group, and its weight there.
+    terms: Vec<(usize, usize, f64)>,
+}
+
+impl Groups {
+    pub fn new(membership: &Membership, targets: &Record, statistic: Statistic) -> Result<Self> {
+        let each = || {
+            let shares = membership.shares.iter().zip(&targets.stamps).enumerate();
+            shares.flat_map(|(k, ((regions, weight), stamp))| {
+                regions
+                    .iter()
+                    .map(move |&region| (k, (stamp.replicate, stamp.step, region), *weight))
+            })
+        };
+        let mut groups = IndexMap::<_, (usize, f64)>::new();
+        each().for_each(|(k, key, weight)| groups.entry(key).or_insert((k, 0.0)).1 += weight);
+        groups.sort_keys();
+        require!(
+            statistic == Statistic::Total || groups.values().all(|group| group.1 > 0.0),
+            "the weights of a region add up to zero or less, so it has no mean: \
+             correct them, or take --statistic total"
+        );
+        let term = |(k, key, weight): (usize, _, f64)| {
+            let (group, _, &(_, total)) = groups.get_full(&key).expect("each key has its group");
+            (
+                k,
+                group,
+                if statistic == Statistic::Mean {
+                    weight / total
+                } else {
+                    weight
+                },
+            )
+        };
+        Ok(Self {
+            terms: each().map(term).collect(),
+            firsts: groups.iter().map(|(key, group)| (key.2, group.0)).collect(),
+        })
+    }
+
+    pub fn sums(&self, values: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.firsts.len()];
+        self.terms
+            .iter()
+            .for_each(|&(k, group, weight)| sums[group] += weight * values[k]);
+        sums
+    }
+
+    /// The time of each group, with its replicate and its region if there are several.
+    pub fn labels(&self, membership: &Membership, targets: &Record) -> Result<Table> {
+        let stamps = Vec::from_iter(self.firsts.iter().map(|first| targets.stamps[first.1]));
+        let all = labels(&Record {
+            stamps: stamps.clone(),
+            ..targets.blank()
+        })?;
+        let table = Table {
+            calendar: all.calendar,
+            ..Table::new("the result")
+        };
+        let mut table = table.with(
+            "time",
+            targets.clock.column(stamps.iter().map(|stamp| stamp.step)),
+        )?;
+        if !targets.replicates.is_empty() {
+            table = table.with_text("replicate", all.text("replicate")?)?;
+        }
+        if membership.names.len() > 1 {
+            table = table.with_text(
+                "region",
+                self.firsts.iter().map(|first| &membership.names[first.0]),
+            )?;
+        }
+        Ok(table)
+    }
+}
