@@ -219,16 +219,22 @@ impl Selection<'_, '_> {
         )
     }
 
-    /// A field that drifts, if it is better than the one at rest or `is_asked` for.
-    fn with_flow(&mut self, at_rest: Trial, velocity: [f64; 2], is_asked: bool) -> Result<Trial> {
-        const VERDICTS: [&str; 2] = ["No flow", "A flow"];
+    /// Where the search for a drifting field starts. From a short decay time, it could end
+    /// at none, where the likelihood is flat in the velocity.
+    fn set_moving(&self, at_rest: &Trial, signs: Option<Signs>) -> Scales {
         let step = self.problem.sample.record.clock.step();
         let field = at_rest.guess.fields[0];
-        let field = Scales {
-            velocity,
+        Scales {
+            velocity: signs.map_or([0.0; 2], |signs| signs.shift.map(|length| length / step)),
             decay: field.decay.max(3.0 * step),
             ..field
-        };
+        }
+    }
+
+    /// A field that drifts, if it is better than the one at rest or `is_asked` for.
+    fn with_flow(&mut self, at_rest: Trial, signs: Option<Signs>, is_asked: bool) -> Result<Trial> {
+        const VERDICTS: [&str; 2] = ["No flow", "A flow"];
+        let field = self.set_moving(&at_rest, signs);
         let [first, second] = ORDERS.map(|orders| equations(self.problem, orders));
         let drifting = |equations, like: &Trial| Candidate {
             change: Change::Drifting(equations),
@@ -317,12 +323,7 @@ impl Selection<'_, '_> {
             );
             return Ok(best);
         }
-        let step = self.problem.sample.record.clock.step();
-        self.with_flow(
-            best,
-            signs.map_or([0.0; 2], |signs| signs.shift.map(|length| length / step)),
-            is_asked,
-        )
+        self.with_flow(best, signs, is_asked)
     }
 }
 
@@ -417,4 +418,30 @@ pub fn best(
         problem.refresh()?;
     }
     Ok((trial, reasons))
+}
+
+/// A start for a drifting field that the formula names, from the fit of an independent one.
+/// There is none if that fit breaks down.
+pub fn drifting_start(
+    problem: &mut Problem,
+    builder: &mut Builder,
+    start: &Start,
+) -> Result<Option<Guess>> {
+    let independent = Candidate {
+        change: Change::AtRest(InTime::Independent),
+        has_static: super::names_static(problem.formula),
+    };
+    let mut selection = Selection {
+        problem,
+        builder,
+        reasons: Vec::new(),
+    };
+    match selection.search(&independent, &start.guess, true) {
+        Ok(trial) => Ok(Some(Guess {
+            fields: vec![selection.set_moving(&trial, trial.signs)],
+            ..trial.guess
+        })),
+        Err(Error::Numerical(_) | Error::TooLarge { .. }) => Ok(None),
+        Err(error) => Err(error),
+    }
 }

@@ -58,6 +58,20 @@ fn is_plain(problem: &Problem) -> bool {
         && formula.domain.meshing() != Meshing::None
 }
 
+/// A start for a drifting field that needs no fit.
+fn from_correlations(problem: &Problem, start: &Start) -> Guess {
+    let series = &problem.series;
+    let step = problem.sample.record.clock.step();
+    let field = guess::from_correlations(series, &start.residuals, series.bounds(), step).fields[0];
+    let mut guess = start.guess.clone();
+    guess.fields[0] = Scales {
+        sd: guess.fields[0].sd,
+        range: field.range.clamp(problem.extent / 30.0, problem.extent),
+        ..field
+    };
+    guess
+}
+
 /// The formula's own components, with a start for their search.
 fn as_written(
     problem: &mut Problem,
@@ -76,20 +90,14 @@ fn as_written(
     };
     let mut guess = start.guess.clone();
     if let Change::Drifting(equations) = &change {
-        let step = problem.sample.record.clock.step();
-        let field = guess::from_correlations(
-            &problem.series,
-            &start.residuals,
-            problem.series.bounds(),
-            step,
-        )
-        .fields[0];
-        let range = field.range.clamp(problem.extent / 30.0, problem.extent);
-        guess.fields[0] = Scales {
-            sd: guess.fields[0].sd,
-            range,
-            ..field
+        let can_try = start.family.is_some()
+            && formula.parameters.iter().next().is_none()
+            && formula.domain.meshing() != Meshing::None;
+        let tried = match can_try {
+            true => choose::drifting_start(problem, builder, start)?,
+            false => None,
         };
+        guess = tried.unwrap_or_else(|| from_correlations(problem, start));
         guess = guess::divided(&guess, equations.len());
     }
     let candidate = Candidate {
