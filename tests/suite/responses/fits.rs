@@ -7,7 +7,7 @@ fn each_response_recovers_its_parameters_and_covers_held_out_rows() {
     for (number, response) in RESPONSES.into_iter().enumerate() {
         let folder = Folder::new();
         let truth = format!("{DRIFTING} {response}");
-        folder.readings([40, 15], &truth, 10 + number as u64);
+        folder.readings([40, 25], &truth, 10 + number as u64);
         let orders = flags("model.alpha=0 model.alpha_s=2");
         let result = folder.run(&format!(
             "validate data.csv --test-column test {orders}{}",
@@ -38,7 +38,7 @@ fn each_response_recovers_its_parameters_and_covers_held_out_rows() {
         let scores = &result["scores"][0];
         assert_eq!(
             (scores["horizon"].as_u64(), scores["count"].as_u64()),
-            (Some(0), Some(86))
+            (Some(0), Some(143))
         );
         assert_near(response, &numbers(&scores["coverage90"]), &[0.9], 0.1);
     }
