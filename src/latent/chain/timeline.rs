@@ -1,5 +1,6 @@
 //! The states of a chain over some runs, and how the data read them.
 
+use std::array::from_fn;
 use std::ops::Range;
 
 use faer::prelude::*;
@@ -105,24 +106,33 @@ impl<'a> Readout<'a> {
         step.map_or(0..0, |step| self.schedule.at(step))
     }
 
+    #[inline]
     pub fn probe(self, entry: usize) -> Probe<'a> {
         self.projector.probe(self.schedule.sites[entry] as usize)
     }
 
     /// Sets these rows of `out` to A x.
     pub fn read(self, entries: Range<usize>, x: MatRef<'_, f64>, mut out: MatMut<'_, f64>) {
-        // Four lanes share each pass over a probe.
-        let whole = out.ncols() / 4 * 4;
-        for k in entries {
-            let probe = self.probe(k);
-            for first in (0..whole).step_by(4) {
-                let mut sums = [0.0; 4];
-                for (i, weight) in probe.terms() {
-                    (0..4).for_each(|lane| sums[lane] += weight * x[(i, first + lane)]);
-                }
-                (0..4).for_each(|lane| out[(k, first + lane)] = sums[lane]);
+        const LANES: usize = 8;
+        if entries.len() < x.nrows() || out.ncols() == 1 {
+            for k in entries {
+                let probe = self.probe(k);
+                (0..out.ncols()).for_each(|lane| out[(k, lane)] = probe.read(|i| x[(i, lane)]));
             }
-            (whole..out.ncols()).for_each(|lane| out[(k, lane)] = probe.read(|i| x[(i, lane)]));
+            return;
+        }
+        // With many entries, it pays to put each node's lanes side by side.
+        for first in (0..x.ncols()).step_by(LANES) {
+            let lanes = |i: usize| from_fn(|lane| x[(i, (first + lane).min(x.ncols() - 1))]);
+            let by_node: Vec<[f64; LANES]> = (0..x.nrows()).map(lanes).collect();
+            for k in entries.clone() {
+                let add = |sums: [f64; LANES], (i, weight): (usize, f64)| {
+                    from_fn(|lane| sums[lane] + weight * by_node[i][lane])
+                };
+                let sums = self.probe(k).terms().fold([0.0; LANES], add);
+                let row = out.rb_mut().get_mut(k, first..).iter_mut();
+                row.zip(sums).for_each(|(out, sum)| *out = sum);
+            }
         }
     }
 

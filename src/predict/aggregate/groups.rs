@@ -48,8 +48,8 @@ impl Membership {
 pub struct Groups {
     /// Each group's region, and its first target.
     pub firsts: Vec<(usize, usize)>,
-    /// A target, its group, and its weight there.
-    terms: Vec<(usize, usize, f64)>,
+    /// Each group's targets, with their weights there.
+    terms: Vec<Vec<(usize, f64)>>,
 }
 
 impl Groups {
@@ -70,30 +70,24 @@ impl Groups {
             "the weights of a region add up to zero or less, so it has no mean: \
              correct them, or take --statistic total"
         );
-        let term = |(k, key, weight): (usize, _, f64)| {
+        let mut terms = vec![Vec::new(); groups.len()];
+        for (k, key, weight) in each() {
             let (group, _, &(_, total)) = groups.get_full(&key).expect("each key has its group");
-            (
-                k,
-                group,
-                if statistic == Statistic::Mean {
-                    weight / total
-                } else {
-                    weight
-                },
-            )
-        };
+            terms[group].push(match statistic {
+                Statistic::Mean => (k, weight / total),
+                Statistic::Total => (k, weight),
+            });
+        }
         Ok(Self {
-            terms: each().map(term).collect(),
+            terms,
             firsts: groups.iter().map(|(key, group)| (key.2, group.0)).collect(),
         })
     }
 
     pub fn sums(&self, values: &[f64]) -> Vec<f64> {
-        let mut sums = vec![0.0; self.firsts.len()];
-        self.terms
-            .iter()
-            .for_each(|&(k, group, weight)| sums[group] += weight * values[k]);
-        sums
+        let sum =
+            |terms: &Vec<(usize, f64)>| terms.iter().map(|&(k, weight)| weight * values[k]).sum();
+        self.terms.iter().map(sum).collect()
     }
 
     /// The time of each group, with its replicate and its region if there are several.

@@ -246,14 +246,16 @@ impl Model {
             ..Simulation::default()
         };
         let mut draws = vec![Vec::new(); groups.firsts.len()];
-        self.members(&simulation, &record, |_, values| {
-            draws
-                .iter_mut()
-                .zip(groups.sums(&values))
-                .for_each(|(all, sum)| all.push(sum));
-            Ok(())
-        })?;
-        let means = self.means(&record)?.map(|means| groups.sums(&means));
+        let mut draw = || {
+            self.members(&simulation, &record, |_, values| {
+                let each = draws.iter_mut().zip(groups.sums(&values));
+                each.for_each(|(all, sum)| all.push(sum));
+                Ok(())
+            })
+        };
+        let (drawn, means) = self.solver.comm.both(&mut draw, || self.means(&record));
+        drawn?;
+        let means = means?.map(|means| groups.sums(&means));
         let summary = |(k, draws): (usize, Vec<f64>)| {
             self.summarised(draws, means.as_ref().map(|means| means[k]))
         };
