@@ -1,5 +1,7 @@
 //! Predicting rows that were held out of a fit.
 
+use rayon::prelude::*;
+
 use super::persistence;
 use super::scores::{Baselines, Judged, Outcome};
 use crate::data::{Record, Stamp};
@@ -17,7 +19,7 @@ pub fn outcomes(
     kriged: Kriged,
     horizon: usize,
     baselines: &Baselines,
-) -> Result<impl Iterator<Item = Outcome>> {
+) -> Result<impl IndexedParallelIterator<Item = Outcome>> {
     let kriged = kriged.in_units(&model.sample, targets);
     let score = |k: usize, prediction: Prediction| {
         // Each reading has its own random numbers.
@@ -58,7 +60,7 @@ pub fn outcomes(
     };
     Ok(targets
         .stamps
-        .iter()
+        .par_iter()
         .zip(&targets.values)
         .enumerate()
         .map(outcome))

@@ -3,6 +3,8 @@
 
 use std::collections::BTreeSet;
 
+use rayon::prelude::*;
+
 use super::held::outcomes;
 use super::persistence;
 use super::scores::{Baselines, Outcome};
@@ -118,7 +120,7 @@ pub fn forecasts(
         kriged,
     } in hindcasts
     {
-        all.extend(outcomes(model, &targets, kriged, horizon, baselines)?);
+        all.par_extend(outcomes(model, &targets, kriged, horizon, baselines)?);
     }
     require!(
         !all.is_empty(),
