@@ -303,7 +303,7 @@ impl<'a> Pilot<'a> {
             equations.resize(
                 1,
                 Equation {
-                    alpha: 0,
+                    alpha: 0.0,
                     alpha_s: 2.0,
                     step,
                     drifts: true,

@@ -18,9 +18,9 @@ use crate::model::{LatentModel, Specification};
 use crate::parameter::{Key, Parameters, Parametrisation, Scales, local_name, scoped_name};
 
 /// The orders (α, α_S) to choose among. The first is the published model's.
-const ORDERS: [(usize, f64); 3] = [(1, 2.0), (1, 1.0), (0, 2.0)];
+const ORDERS: [(f64, f64); 3] = [(1.0, 2.0), (1.0, 1.0), (0.0, 2.0)];
 /// The exponential covariance, which only the continuum has.
-const ROUGH: (usize, f64) = (0, 1.5);
+const ROUGH: (f64, f64) = (0.0, 1.5);
 
 /// The values that the user gave one of the fields, under their local names.
 pub fn given_to(formula: &Formula, field: usize) -> Parameters {
@@ -32,7 +32,7 @@ pub fn given_to(formula: &Formula, field: usize) -> Parameters {
 pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
     let formula = problem.formula;
     let is_continuum = formula.domain.meshing() == Meshing::None || formula.solver.is_spectral();
-    let candidate = |orders: (usize, f64)| -> Vec<Equation> {
+    let candidate = |orders: (f64, f64)| -> Vec<Equation> {
         let equation = |(number, field): (usize, &crate::formula::Field)| {
             let given = given_to(formula, number);
             // The meaning of these parameters depends on the orders, so giving
@@ -68,13 +68,15 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
         .filter(|pair| pair.1.family == FieldFamily::Equation)
     {
         require!(
-            equation.alpha <= 8 && (0.0..=8.0).contains(&equation.alpha_s),
+            [equation.alpha, equation.alpha_s]
+                .iter()
+                .all(|order| (0.0..=8.0).contains(order)),
             "the orders of a field must be from 0 to 8"
         );
         require!(
-            is_continuum || equation.alpha_s.fract() == 0.0,
-            "on a mesh, model.alpha_s must be a whole number: \
-             model.family=continuum takes any"
+            is_continuum || equation.alpha.fract() == 0.0 && equation.alpha_s.fract() == 0.0,
+            "on a mesh, model.alpha and model.alpha_s must be whole numbers: \
+             model.family=continuum and solver.engine=spectral take any"
         );
         require!(
             !is_continuum || equation.smoothness() > 0.0,

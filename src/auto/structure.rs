@@ -216,7 +216,7 @@ impl<'a> Selection<'a> {
         let fields = &self.problem.formula.fields;
         let field = fields.get(number).or(fields.last())?;
         Some(Equation {
-            alpha: 1,
+            alpha: 1.0,
             alpha_s: SMOOTHNESS[1],
             step: self.problem.sample.record.clock.step(),
             drifts: field.velocity != Some(Velocity::None),
@@ -305,11 +305,11 @@ impl<'a> Selection<'a> {
             return Ok(trial);
         }
         let own = trial.structure.equations[number];
-        let candidate = |(alpha, smoothness): (usize, f64)| {
+        let candidate = |(alpha, smoothness): (f64, f64)| {
             let mut structure = trial.structure.clone();
             structure.equations[number] = Equation {
                 alpha,
-                alpha_s: smoothness + 1.0 - alpha as f64,
+                alpha_s: smoothness + 1.0 - alpha,
                 ..own
             };
             (structure, trial.start(0..trial.count(), Some(number)))
@@ -319,7 +319,7 @@ impl<'a> Selection<'a> {
             .into_iter()
             .filter(is_next)
             .map(|nu| (own.alpha, nu));
-        let others = others.chain(tries_alpha.then_some((1 - own.alpha, own.smoothness())));
+        let others = others.chain(tries_alpha.then_some((1.0 - own.alpha, own.smoothness())));
         let best = self.best(others.map(candidate).collect(), SHORT)?;
         Ok(best
             .filter(|best| best.loglik > trial.loglik + CLEARLY)

@@ -126,7 +126,7 @@ pub struct ModelKeys {
     pub dynamics: Dynamics,
     /// It can only name what every fit does.
     domain: Option<String>,
-    pub alpha: Option<usize>,
+    pub alpha: Option<f64>,
     pub alpha_s: Option<f64>,
     pub scheme: Option<Scheme>,
     pub substeps: Option<usize>,
@@ -220,8 +220,8 @@ impl Keys {
             "mesh.nodes must be at least 20"
         );
         require!(
-            model.alpha.is_none_or(|alpha| alpha <= 8),
-            "model.alpha must be a whole number from 0 to 8"
+            model.alpha.is_none_or(|order| (0.0..=8.0).contains(&order)),
+            "model.alpha must be from 0 to 8"
         );
         require!(
             model

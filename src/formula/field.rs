@@ -76,7 +76,7 @@ pub enum FieldFamily {
 #[derive(Clone, Debug, Default)]
 pub struct Field {
     pub(crate) family: FieldFamily,
-    pub(crate) alpha: Option<usize>,
+    pub(crate) alpha: Option<f64>,
     pub(crate) alpha_s: Option<f64>,
     pub(crate) velocity: Option<Velocity>,
     pub(crate) shares_flow: bool,
@@ -121,6 +121,16 @@ impl Field {
     /// α, the order of the diffusion, and α_S, that of the forcing's
     /// smoothness. Each is from 0 to 8.
     pub fn orders(self, alpha: usize, alpha_s: f64) -> Self {
+        self.exponents(alpha as f64, alpha_s)
+    }
+
+    /// The same with any real α, which needs a model with no mesh.
+    ///
+    /// ```
+    /// // Each wave fades at a rate that is proportional to its wavenumber.
+    /// let rain = driftfield::Field::drifting().exponents(0.5, 1.25);
+    /// ```
+    pub fn exponents(self, alpha: f64, alpha_s: f64) -> Self {
         Self {
             alpha: Some(alpha),
             alpha_s: Some(alpha_s),

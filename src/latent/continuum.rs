@@ -44,12 +44,12 @@ pub fn covariance(equation: Equation, own: Coefficients<Dual>) -> Covariance<'st
     Covariance::new(move |lag| {
         // The lag in decay times.
         let age = rate * lag.time;
-        let at_rest = if equation.alpha == 0 || lag.steps == 0 {
+        let at_rest = if equation.alpha == 0.0 || lag.steps == 0 {
             // All waves fade alike: C = σ² exp(−age) M_ν(ρ).
             Part::matern(variance * (-age).exp(), own.kappa, nu.into())
         } else {
             // The wave k fades by exp(−age (1 + k²/κ²)^α).
-            let family = Family::Diffused(nu.to_bits(), equation.alpha);
+            let family = Family::Diffused(nu.to_bits(), equation.alpha.to_bits());
             Part::new(variance, own.kappa, Shape::Radial(family, age))
         };
         // ρ² = κ² (h − γu/c)ᵀ H⁻¹ (h − γu/c).
@@ -85,7 +85,7 @@ impl Component for Continuum {
             // Gaussians.
             let width = (2.0 * spectrum::gamma(nu, random)).sqrt().recip();
             let k = [gaussian(random) * width, gaussian(random) * width];
-            let rate = (1.0 + k[0] * k[0] + k[1] * k[1]).powi(alpha as i32) * step / field.decay;
+            let rate = (1.0 + k[0] * k[0] + k[1] * k[1]).powf(alpha) * step / field.decay;
             // ω = rate tan(π(U − ½)) has E cos ωt = exp(−rate |t|).
             let frequency = rate * (PI * (random.random::<f64>() - 0.5)).tan();
             let height = field.sd * gaussian(random);

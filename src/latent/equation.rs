@@ -20,8 +20,8 @@ pub const ANISOTROPY: List = List("anisotropy");
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Equation {
-    /// α, the order of the diffusion.
-    pub alpha: usize,
+    /// α, the order of the diffusion. On a mesh it is a whole number.
+    pub alpha: f64,
     /// α_S, the order of the forcing's smoothness in space. On a mesh it is a
     /// whole number.
     pub alpha_s: f64,
@@ -87,7 +87,7 @@ impl Equation {
 
     /// ν, the Matérn smoothness of a time slice.
     pub fn smoothness(&self) -> f64 {
-        self.alpha as f64 + self.alpha_s - 1.0
+        self.alpha + self.alpha_s - 1.0
     }
 
     /// ν where it is positive. Otherwise ½ stands in, to give the parameters a
@@ -107,7 +107,7 @@ impl Equation {
             self
         } else {
             Self {
-                alpha_s: 1.5 - self.alpha as f64,
+                alpha_s: 1.5 - self.alpha,
                 ..self
             }
         }
@@ -126,7 +126,10 @@ impl Equation {
 
     /// κ^(2α), which is c over the decay time.
     pub fn damping<T: Real>(&self, kappa: T) -> T {
-        kappa.powi(2 * self.alpha as i32)
+        match self.alpha.fract() == 0.0 {
+            true => kappa.powi(2 * self.alpha as i32),
+            false => kappa.powf(2.0 * self.alpha),
+        }
     }
 
     pub fn scales(&self, own: &Coefficients<f64>) -> Scales {
@@ -197,11 +200,10 @@ impl Equation {
 
     /// The orders, under the keys of the configuration's `[model]` table.
     pub fn choices(&self, family: &str) -> Value {
-        let alpha_s = if self.alpha_s.fract() == 0.0 {
-            json!(self.alpha_s as u64)
-        } else {
-            json!(self.alpha_s)
-        };
-        json!({ "family": family, "alpha": self.alpha, "alpha_s": alpha_s })
+        let [alpha, alpha_s] = [self.alpha, self.alpha_s].map(|order| match order.fract() == 0.0 {
+            true => json!(order as u64),
+            false => json!(order),
+        });
+        json!({ "family": family, "alpha": alpha, "alpha_s": alpha_s })
     }
 }

@@ -71,7 +71,7 @@ impl LatentModel {
     }
 
     /// The model with a mesh for each field that stands for the `spde` family
-    /// without one, and its parameters. A mesh needs a whole α_S, so any other
+    /// without one, and its parameters. A mesh needs whole orders, so any other
     /// is rounded up, at the same range, variance, decay and flow.
     pub fn on_meshes(
         &self,
@@ -92,10 +92,11 @@ impl LatentModel {
                 continue;
             };
             let scales = equation.scales(&equation.coefficients(&at.scope(&term.scope))?);
-            let equation = match equation.alpha_s.fract() == 0.0 {
+            let equation = match equation.alpha.fract() == 0.0 && equation.alpha_s.fract() == 0.0 {
                 true => equation,
                 false => {
                     let whole = Equation {
+                        alpha: equation.alpha.ceil(),
                         alpha_s: equation.alpha_s.ceil(),
                         ..equation
                     };

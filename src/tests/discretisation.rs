@@ -160,7 +160,7 @@ fn the_variances_of_the_thesis_table_4_1_are_approached() {
         (2, 2.0, 18.193),
     ] {
         let equation = Equation {
-            step: 0.3_f64.powi(-2 * alpha as i32) / 2.0,
+            step: 0.3_f64.powi(-2 * alpha) / 2.0,
             ..equation(alpha, alpha_s)
         };
         let errors = [17, 33, 129].map(|nodes| {

@@ -46,7 +46,16 @@ fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
     let kappa = 0.6;
     let gamma = [1.0, -0.5];
     let c = 1.7;
-    for (alpha, alpha_s) in [(0, 3.0), (1, 1.0), (1, 1.5), (2, 1.0), (3, 0.0)] {
+    for (alpha, alpha_s) in [
+        (0.0, 3.0),
+        (1.0, 1.0),
+        (1.0, 1.5),
+        (2.0, 1.0),
+        (3.0, 0.0),
+        (0.5, 1.2),
+        (0.3, 2.5),
+        (1.4, 0.3),
+    ] {
         let kernel = kernel_of(
             Continuum::new(equation(alpha, alpha_s)),
             1.0,
@@ -64,8 +73,8 @@ fn the_continuum_covariance_is_the_transform_of_its_spectrum() {
             let r = f64::hypot(h[0] - gamma[0] * u / c, h[1] - gamma[1] * u / c);
             let wave = |k: f64| {
                 let symbol = kappa * kappa + k * k;
-                k * libm::j0(k * r) * (-symbol.powi(alpha as i32) * u / c).exp()
-                    / (4.0 * PI * symbol.powf(alpha as f64 + alpha_s))
+                k * libm::j0(k * r) * (-symbol.powf(alpha) * u / c).exp()
+                    / (4.0 * PI * symbol.powf(alpha + alpha_s))
             };
             assert_close(
                 &format!("({alpha}, {alpha_s})"),

@@ -100,9 +100,9 @@ fn place_summary(places: &[Point]) -> PlaceSummary {
     PlaceSummary::of(places, Communicator::ALONE)
 }
 
-fn equation(alpha: usize, alpha_s: f64) -> Equation {
+fn equation(alpha: impl Into<f64>, alpha_s: f64) -> Equation {
     Equation {
-        alpha,
+        alpha: alpha.into(),
         alpha_s,
         step: 1.0,
         drifts: true,

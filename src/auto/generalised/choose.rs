@@ -51,7 +51,7 @@ const ORDERS_GAIN: f64 = 4.0;
 /// In a long record, a static field is tried if early and late maps have this correlation.
 const LASTING: f64 = 0.4;
 /// The orders (α, α_S) of a field that drifts.
-pub const ORDERS: [(usize, f64); 2] = [(1, 1.0), (0, 2.0)];
+pub const ORDERS: [(f64, f64); 2] = [(1.0, 1.0), (0.0, 2.0)];
 
 /// Where the search for one candidate ended.
 pub struct Trial {

@@ -32,7 +32,7 @@ fn names_static(formula: &Formula) -> bool {
 }
 
 /// The equations with these orders, or with those that the formula settles.
-fn equations(problem: &Problem, orders: (usize, f64)) -> Result<Vec<Equation>> {
+fn equations(problem: &Problem, orders: (f64, f64)) -> Result<Vec<Equation>> {
     let mut all = specify::candidates(problem)?;
     let has_them = |own: &Vec<Equation>| {
         own.first()

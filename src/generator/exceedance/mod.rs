@@ -165,7 +165,7 @@ impl Exceedance {
         }: Cylinder<f64>,
     ) -> Result<(Sum, Parameters)> {
         let equation = Equation {
-            alpha: 0,
+            alpha: 0.0,
             alpha_s: 1.5,
             step: self.step,
             drifts: true,

@@ -54,8 +54,8 @@ pub(crate) enum Shape {
 pub(crate) enum Family {
     Matern,
     Cauchy,
-    /// With the bits of the smoothness ν, and α.
-    Diffused(u64, usize),
+    /// With the bits of the smoothness ν, and those of α.
+    Diffused(u64, u64),
 }
 
 /// An amplitude times a function of the separation h, which is the later place

@@ -27,7 +27,7 @@ impl Profiles {
                 Family::Matern => Profile::matern(parameter),
                 Family::Cauchy => Profile::cauchy(parameter),
                 Family::Diffused(smoothness, alpha) => {
-                    Profile::diffused(f64::from_bits(smoothness), alpha, parameter)
+                    Profile::diffused(f64::from_bits(smoothness), f64::from_bits(alpha), parameter)
                 }
             };
             (
@@ -162,64 +162,69 @@ impl Profile {
 
     /// A Matérn field's correlation with itself after its waves have decayed by
     /// exp(−age (1 + k²)^α). The shape is the age.
-    pub fn diffused(smoothness: f64, alpha: usize, age: f64) -> Self {
+    pub fn diffused(smoothness: f64, alpha: f64, age: f64) -> Self {
+        let low = (1e-3 * age.powf(0.5 / alpha).min(1.0)).max(1e-9);
         let b = Dual::new(age, 1.0);
         let nu = smoothness;
-        let low = 1e-3 * age.powf(0.5 / alpha as f64).min(1.0);
-        if alpha == 1 {
-            const STEP: f64 = 0.3;
-            // f(ρ) = ∫ s^ν e^(−b−s) exp(−ρ²/(4(b + s))) / (Γ(ν) (b + s)) ds at
-            // the age b, by the trapezium rule in log s.
-            let first = age.ln().min(0.0) - 30.0 / (nu + 1.0);
-            let nodes = (0..)
-                .map(|k| (first + f64::from(k) * STEP).exp())
-                .take_while(|&s| s < 80.0 + 4.0 * nu);
-            let terms: Vec<_> = nodes
-                .map(|s| {
-                    (
-                        (-b - s).exp() / (b + s) * (STEP * s.powf(nu + 1.0) / libm::tgamma(nu)),
-                        b + s,
-                    )
-                })
-                .collect();
-            return Self::gaussian_mixture(low, terms.iter().map(|term| term.0).sum(), &terms);
+        if alpha != 1.0 {
+            // The spectrum is 2ν (1 + k²)^(−ν−1) exp(−b (1 + k²)^α).
+            let spectrum = |k: f64| {
+                let log = (k * k).ln_1p();
+                (-b * (alpha * log).exp() - (nu + 1.0) * log).exp() * (2.0 * nu)
+            };
+            return Self::hankel(low, alpha.max(1.0), spectrum);
         }
-        // A Hankel transform, on wavenumbers k = WIDTH log(1 + eˣ): geometric
-        // near zero, then even.
-        const WIDTH: f64 = 0.1;
-        const STEP: f64 = 0.5;
-        // Beyond k^(2α) = 40/age, a wave has decayed by over e⁻⁴⁰.
-        let highest = (40.0 / age).powf(0.5 / alpha as f64).clamp(1.0, 200.0);
-        // f(ρ) = ∫ 2νk (1 + k²)^(−ν−1) exp(−b (1 + k²)^α) J₀(kρ) dk at the age
-        // b, with dk = WIDTH dx/(1 + e⁻ˣ).
-        let node = |x: f64| {
-            let k = WIDTH * (x.max(0.0) + (-x.abs()).exp().ln_1p());
-            let measure = STEP * WIDTH / (1.0 + (-x).exp());
-            let symbol = 1.0 + k * k;
-            (
-                k,
-                (-b * symbol.powi(alpha as i32)).exp()
-                    * (2.0 * nu * k * measure * symbol.powf(-nu - 1.0)),
-            )
+        const STEP: f64 = 0.3;
+        // f(ρ) = ∫ s^ν e^(−b−s) exp(−ρ²/(4(b + s))) / (Γ(ν) (b + s)) ds at
+        // the age b, by the trapezium rule in log s.
+        let first = age.ln().min(0.0) - 30.0 / (nu + 1.0);
+        let nodes = (0..)
+            .map(|k| (first + f64::from(k) * STEP).exp())
+            .take_while(|&s| s < 80.0 + 4.0 * nu);
+        let term = |s: f64| {
+            let measure = STEP * s.powf(nu + 1.0) / libm::tgamma(nu);
+            ((-b - s).exp() / (b + s) * measure, b + s)
         };
-        let terms: Vec<(f64, Dual)> = (0..)
-            .map(|k| node(f64::from(k) * STEP - 13.0))
-            .take_while(|term| term.0 < highest)
-            .collect();
-        Self::tabulate([low, 40.0], terms.iter().map(|term| term.1).sum(), |rho| {
-            terms
-                .iter()
-                .fold([Dual::default(); 3], |[f, df, ddf], &(k, weight)| {
-                    // In log ρ, J₀(z) has the derivatives −z J₁(z) and
-                    // −z² J₀(z).
-                    let z = k * rho;
-                    let even = weight * libm::j0(k * rho);
-                    [
-                        f + even,
-                        df - weight * (z * libm::j1(z)),
-                        ddf - even * (z * z),
-                    ]
-                })
+        let terms = Vec::from_iter(nodes.map(term));
+        Self::gaussian_mixture(low, terms.iter().map(|term| term.0).sum(), &terms)
+    }
+
+    /// f(ρ) = ∫ k S(k) J₀(kρ) dk, for a spectrum S that falls no more abruptly
+    /// than exp(−k^(2 `order`)).
+    fn hankel(low: f64, order: f64, spectrum: impl Fn(f64) -> Dual) -> Self {
+        const WIDTH: f64 = 4.0;
+        const TAPER: f64 = 10.0;
+        let step = 0.25 / order;
+        let from = |first: f64| (0..).map(move |j| first + f64::from(j) * step);
+        // f(0) = ∫ k² S(k) d log k.
+        let logs = from(-16.0).take_while(|&x| x < 60.0);
+        let at_zero = logs
+            .map(|x| spectrum(x.exp()) * (step * (2.0 * x).exp()))
+            .sum();
+        // With z = kρ, f = ∫ z S(z/ρ) J₀(z) dz / ρ². Far out the oscillations
+        // cancel, so a smooth taper there changes the integral by about 1e-11.
+        let middle = 5.0 * TAPER * order;
+        let node = |x: f64| {
+            // z = WIDTH log(1 + eˣ) is geometric near zero, and then even.
+            let z = WIDTH * x.exp().ln_1p();
+            let measure = step * WIDTH / (1.0 + (-x).exp());
+            let weight = z * measure * libm::erfc((z - middle) / TAPER) / 2.0;
+            // In log ρ, J₀(z) has the derivatives −z J₁(z) and −z² J₀(z).
+            let bessels = [libm::j0(z), -z * libm::j1(z), -z * z * libm::j0(z)];
+            (z, bessels.map(|bessel| weight * bessel))
+        };
+        let nodes = from(low.ln() - 16.0).map(node);
+        let nodes = Vec::from_iter(nodes.take_while(|node| node.0 < middle + 5.0 * TAPER));
+        Self::tabulate([low, 40.0], at_zero, |rho| {
+            let mut sums = [Dual::default(); 3];
+            for (z, weights) in nodes.iter().skip_while(|node| node.0 < 1e-6 * rho) {
+                let height = spectrum(z / rho) / (rho * rho);
+                if height.value == 0.0 {
+                    break;
+                }
+                (0..3).for_each(|k| sums[k] += height * weights[k]);
+            }
+            sums
         })
     }
 

@@ -45,7 +45,7 @@ impl Assembly {
         };
         let powers: Vec<_> =
             std::iter::successors(Some(operator.clone()), |power| Some(operator.times(power)))
-                .take(equation.alpha)
+                .take(equation.alpha as usize)
                 .collect();
         let ahead = powers
             .last()
@@ -113,7 +113,7 @@ impl Assembly {
         }
         let [east, north] = local.gamma[i];
         // ρ = √(1 + g²‖γ‖²/κ^(4α)).
-        let damping = local.kappa[i][0].powi(2 * self.equation.alpha as i32);
+        let damping = self.equation.damping(local.kappa[i][0]);
         ((east * east + north * north) * (T::from(self.absorption[i]) / damping).powi(2) + 1.0)
             .sqrt()
     }
@@ -141,7 +141,7 @@ impl Assembly {
         let one = T::from(1.0);
         let mut drift = Sparse::zeros(&self.ahead);
         // K_0 = M, K_1 = K and K_(p+1) = K_p M⁻¹K.
-        let first = match self.equation.alpha {
+        let first = match self.equation.alpha as usize {
             0 => Sparse::diagonal(mass.iter().map(|&mass| mass.into()).collect()),
             _ => operator.clone(),
         };
@@ -212,7 +212,7 @@ impl Assembly {
             // feels only the share α / (α + α_S) of the added diffusion, and
             // that is what the smooth form restores.
             Stabilisation::Smooth => {
-                self.equation.alpha as f64 / (self.equation.smoothness() + 1.0).max(1.0)
+                self.equation.alpha / (self.equation.smoothness() + 1.0).max(1.0)
             }
         };
         // det(H + s γγᵀ) / det H = 1 + s γᵀH⁻¹γ.
@@ -272,7 +272,7 @@ impl Assembly {
             mass: self.space.mass.clone(),
             blocks: vec![Block {
                 rows: nodes,
-                orders: [self.equation.alpha + alpha_s, alpha_s],
+                orders: [self.equation.alpha as usize + alpha_s, alpha_s],
             }],
             substeps,
         })
