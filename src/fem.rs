@@ -1,5 +1,5 @@
 //! Linear finite elements on triangles, with the row index on the test
-//! function.
+//! function. On the sphere the triangles are flat, and each has axes of its own.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use crate::linalg::{Pattern, Real, Sparse};
 use crate::mesh::geometry::{centroid, longest_edge, signed_area};
-use crate::mesh::{Mesh, Point, Polygon};
+use crate::mesh::{Mesh, Point, Polygon, axes_of, sphere};
 
 /// One triangle.
 #[derive(Debug)]
@@ -21,14 +21,43 @@ pub struct Element {
     /// Where each pair of corners lies among the values of a matrix on
     /// [`Space::pattern`].
     slots: [[u32; 3]; 3],
+    /// On the sphere, the first of each corner's tangents along the triangle's axes.
+    tangents: Option<Box<[Point; 3]>>,
 }
 
 impl Element {
     /// The mean of some values at the nodes.
     pub fn mean<T: Real, const N: usize>(&self, values: &[[T; N]]) -> [T; N] {
-        let [a, b, c] = self.nodes.map(|i| &values[i]);
-        std::array::from_fn(|k| (a[k] + b[k] + c[k]) / 3.0)
+        mean(self.nodes.map(|i| values[i]))
     }
+
+    /// A flow at the corners, along the triangle's axes.
+    fn flow<T: Real>(&self, flow: &[[T; 2]]) -> [[T; 2]; 3] {
+        std::array::from_fn(|k| {
+            let own = flow[self.nodes[k]];
+            self.tangents.as_ref().map_or(own, |tangents| {
+                let [cos, sin] = tangents[k];
+                [along(own, [cos, -sin]), along(own, [sin, cos])]
+            })
+        })
+    }
+
+    /// Its mean.
+    pub fn mean_flow<T: Real>(&self, flow: &[[T; 2]]) -> [T; 2] {
+        mean(self.flow(flow))
+    }
+}
+
+fn mean<T: Real, const N: usize>([a, b, c]: [[T; N]; 3]) -> [T; N] {
+    std::array::from_fn(|k| (a[k] + b[k] + c[k]) / 3.0)
+}
+
+fn tangents_within(corners: [sphere::Vector; 3]) -> [Point; 3] {
+    let axes = axes_of(corners);
+    corners.map(|corner| {
+        let [x, y] = axes.map(|axis| axis.dot(&sphere::tangents(corner)[0]));
+        [x, y].map(|part| part / x.hypot(y))
+    })
 }
 
 /// The piecewise linear functions on a mesh. Triangles that a barrier touches
@@ -77,6 +106,9 @@ impl Space {
                 area,
                 diameter: longest_edge(corners),
                 gradients: [0, 1, 2].map(gradient),
+                tangents: mesh
+                    .is_spherical()
+                    .then(|| tangents_within(mesh.directions(t)).into()),
                 slots,
             }
         };
@@ -168,13 +200,12 @@ impl Space {
         self.assemble(|element| {
             // ∫_T ψ_i γ = |T| (γ_i + Σ_k γ_k) / 12 over the corners k, and ∇ψ_j
             // is constant on T.
-            let mean = element.mean(gamma);
+            let corners = element.flow(gamma);
+            let mean = mean(corners);
             let gradients = element
                 .gradients
                 .map(|g| g.map(|g| g * element.area / 12.0));
-            let weighted = element
-                .nodes
-                .map(|i| [0, 1].map(|axis| gamma[i][axis] + mean[axis] * 3.0));
+            let weighted = corners.map(|own| [0, 1].map(|axis| own[axis] + mean[axis] * 3.0));
             weighted.map(|gamma| gradients.map(|g| along(gamma, g)))
         })
     }
@@ -257,6 +288,8 @@ pub struct Projector {
     starts: Vec<usize>,
     nodes: Vec<u32>,
     weights: Vec<f64>,
+    /// Each site's offset in time, unless all are zero.
+    pub offsets: Vec<f64>,
 }
 
 impl Projector {
@@ -268,6 +301,7 @@ impl Projector {
             starts: vec![0],
             nodes: Vec::new(),
             weights: Vec::new(),
+            offsets: Vec::new(),
         };
         for row in rows {
             for (node, weight) in row {
@@ -287,6 +321,15 @@ impl Projector {
                 .iter_mut()
                 .for_each(|weight| *weight *= factor);
         }
+    }
+
+    pub fn has_offsets(&self) -> bool {
+        !self.offsets.is_empty()
+    }
+
+    #[inline]
+    pub fn offset(&self, site: usize) -> f64 {
+        self.offsets.get(site).copied().unwrap_or(0.0)
     }
 
     pub fn sites(&self) -> usize {
@@ -314,6 +357,7 @@ impl From<sprs::CsMat<f64>> for Projector {
             starts,
             nodes: nodes.into_iter().map(|node| node as u32).collect(),
             weights,
+            offsets: Vec::new(),
         }
     }
 }

@@ -59,7 +59,7 @@ pub use check::{Check, Gap, check};
 pub use communicator::Ranks;
 pub use config::Config;
 pub use data::{Data, Site, Table};
-pub use domain::{Domain, MeshRequest, Meshing, Plane};
+pub use domain::{Domain, MeshRequest, Meshing, Plane, Sphere};
 pub use error::{Error, Location, Result};
 pub use faults::Fault;
 pub use formula::{Dynamics, Field, Formula, Mean, Tail, Transformation, Velocity};
@@ -72,7 +72,7 @@ pub use latent::{
 pub use likelihood::{Gaussian, Likelihood, Random, Response, Weights};
 pub use linalg::{Dual, Linearised, Real};
 pub use mesh::Mesh;
-pub use model::{Derived, FieldReport, Intervals, Model, Report};
+pub use model::{Derived, FieldReport, Intervals, Model, Report, Rotation};
 pub use parameter::{Key, List, Pair, Parameter, Parameters, Scalar, Scales, Start};
 pub use predict::{Aggregation, Matrix, Regions, Simulation, Statistic, Targets};
 pub use solver::{

@@ -115,7 +115,10 @@ fn each(
             scheme,
             substeps: field.substeps.unwrap_or(substeps),
             stabilisation: field.stabilisation.unwrap_or(Stabilisation::None),
-            boundary: field.boundary.unwrap_or(Boundary::Sponge),
+            boundary: match mesh.is_spherical() {
+                true => Boundary::Neumann,
+                false => field.boundary.unwrap_or(Boundary::Sponge),
+            },
             region: problem.place_summary.region,
             mesh,
             variation: problem.variations[number].clone(),

@@ -5,7 +5,7 @@ use crate::config::Config;
 use crate::data::{Data, Frame, Request, Rows, positions};
 use crate::domain::{Domain, MeshRequest, Meshing};
 use crate::error::{Result, input, require};
-use crate::infer::Dataset;
+use crate::infer::{Dataset, domain};
 use crate::mesh::{Mesh, PlaceSummary, Point};
 use crate::parameter::Scales;
 
@@ -40,7 +40,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
     let rows = data
         .filter(|_| matches!(dataset, Some(Err(_))))
         .and_then(bare);
-    let (frame, positions) = match (dataset, rows) {
+    let (mut frame, positions) = match (dataset, rows) {
         (_, Some(rows)) => {
             let positions = positions(&rows.gazetteer.places);
             (
@@ -49,7 +49,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                     rows.geographic,
                     &positions,
                     Communicator::ALONE,
-                )?,
+                ),
                 positions,
             )
         }
@@ -77,6 +77,8 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                 .collect(),
         ),
     };
+    let mut formula = config.formula()?;
+    domain::choose(&mut formula, &mut frame, &positions, Communicator::ALONE)?;
     let places: Vec<Point> = positions
         .iter()
         .map(|&position| frame.project(position))
@@ -107,5 +109,10 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         memory: config.keys.solver.memory(),
         most_nodes: None,
     };
-    plane.mesh(&request)?.moved(|node| frame.unproject(node))
+    let domain: &dyn Domain = if frame.is_spherical {
+        &*formula.domain
+    } else {
+        &plane
+    };
+    domain.mesh(&request)?.moved(|node| frame.unproject(node))
 }

@@ -12,6 +12,8 @@ mod guess;
 mod mesh;
 mod network;
 mod pilot;
+mod rotation;
+mod scattered;
 mod screen;
 mod skill;
 mod specify;
@@ -268,6 +270,7 @@ impl Dataset<'_> {
         }
         let mut model = match network::suits(&problem)? {
             true => network::fit(problem)?,
+            false if scattered::suits(&problem) => scattered::fit(problem)?,
             false => as_written(problem)?,
         };
         let warning = skill::against_persistence(&model)?;

@@ -8,18 +8,18 @@ use std::sync::Arc;
 
 use faer::prelude::*;
 
-use super::{guess, specify, subsample};
+use super::{guess, rotation, specify, subsample};
 use crate::data::Series;
 use crate::error::{Error, Result};
 use crate::formula::FieldFamily;
 use crate::infer::marginal::{ProfileLikelihood, Progress};
 use crate::infer::{Problem, is_unidentified};
-use crate::latent::{Component, Continuum, Equation, Guess, StationNoise, Term};
+use crate::latent::{Component, Continuum, Equation, Guess, StationNoise, Sum, Term};
 use crate::linalg::moments;
 use crate::model::{LatentModel, Regression, Screen};
-use crate::parameter::{Parameters, Parametrisation, Scales, scoped_name};
+use crate::parameter::{Parameters, Parametrisation, scoped_name};
 use crate::search::maximise;
-use crate::solver::{Accuracy, SolverOptions, Task};
+use crate::solver::{Accuracy, Engine, LikelihoodKind, SolverOptions, Task};
 
 const MOST_ITERATIONS: usize = 40;
 /// A later candidate must gain this much log-likelihood, so that rounding
@@ -30,6 +30,9 @@ const CLEARLY: f64 = 0.5;
 const NETWORK_SLACK: f64 = 0.3;
 /// Those for a grid turn on gains for each reading, of ten times this.
 const GRID_SLACK: f64 = 2e-5;
+/// Of scattered readings, a pilot sees this many, each given this many neighbours.
+const SAMPLED_ROWS: usize = 3000;
+const SAMPLED_NEIGHBOURS: usize = 16;
 
 /// The orders of some fields, and where their search should start.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -77,6 +80,9 @@ pub fn is_simple(problem: &Problem) -> bool {
 impl<'a> Pilot<'a> {
     /// For the problem's rows as `series` lays them out and weighs them.
     pub fn new(problem: &'a Problem, series: &Arc<Series>, residual: MatRef<'_, f64>) -> Self {
+        if problem.is_scattered() && series.count() > SAMPLED_ROWS / 3 {
+            return Self::of_scattered(problem, series, residual);
+        }
         let (series, residual) = subsample::of(series, residual);
         let options = SolverOptions {
             memory_gb: problem.formula.solver.memory_gb,
@@ -105,6 +111,30 @@ impl<'a> Pilot<'a> {
         }
     }
 
+    /// The same for scattered readings, on some terms of Vecchia's likelihood.
+    /// Each has its neighbours among all the rows.
+    pub fn of_scattered(
+        problem: &'a Problem,
+        series: &Arc<Series>,
+        residual: MatRef<'_, f64>,
+    ) -> Self {
+        let options = SolverOptions {
+            engine: Engine::Auto,
+            likelihood: LikelihoodKind::Vecchia,
+            neighbours: SAMPLED_NEIGHBOURS,
+            stride: series.count().div_ceil(SAMPLED_ROWS),
+            ..problem.formula.solver.local()
+        };
+        Self {
+            problem,
+            slack: Some(NETWORK_SLACK * options.stride as f64),
+            series: series.on_every_rank(),
+            residual: series.comm.stack(residual.to_owned()),
+            hints: Parameters::default(),
+            options,
+        }
+    }
+
     /// The same for a grid, on all of the problem's frames.
     pub fn of_grid(problem: &'a Problem) -> Self {
         Self {
@@ -119,7 +149,7 @@ impl<'a> Pilot<'a> {
 
     /// The number of readings that it sees.
     pub fn count(&self) -> usize {
-        self.series.count()
+        self.series.count() / self.options.stride
     }
 
     /// A field from the correlations of those readings, and the same at rest if
@@ -127,19 +157,30 @@ impl<'a> Pilot<'a> {
     pub fn starts(&self, drifts: bool) -> Vec<Guess> {
         let residual = self.residual.col_as_slice(0);
         let step = self.problem.sample.record.clock.step();
-        let drifting = match &self.series.stack {
+        let mut drifting = match &self.series.stack {
+            None if self.options.likelihood == LikelihoodKind::Vecchia => {
+                let (part, residual) = subsample::of(&self.series, self.residual.as_ref());
+                guess::from_correlations(
+                    &part,
+                    residual.col_as_slice(0),
+                    self.series.bounds(),
+                    step,
+                )
+            }
             Some(stack) => guess::from_images(stack, self.series.steps(), residual, step),
             None => {
                 guess::from_correlations(&self.series, residual, self.problem.series.bounds(), step)
             }
         };
+        if self.problem.sample.record.frame.is_global {
+            let field = &mut drifting.fields[0];
+            (field.velocity, field.spin) =
+                rotation::from_neighbours(&self.series, residual, field.range, step);
+        }
         let mut starts = vec![drifting.clone()];
-        if drifts && drifting.fields[0].speed() > 0.0 {
+        if drifts && drifting.fields[0].local_speed() > 0.0 {
             starts.push(Guess {
-                fields: vec![Scales {
-                    velocity: [0.0; 2],
-                    ..drifting.fields[0]
-                }],
+                fields: vec![drifting.fields[0].without_flow()],
                 ..drifting
             });
         }
@@ -250,7 +291,7 @@ impl<'a> Pilot<'a> {
             }
             let optimum = maximise(&mut surface, parametrisation.origin(), iterations)?;
             Ok(Outcome {
-                loglik: optimum.height,
+                loglik: optimum.height / self.options.stride as f64,
                 at: parametrisation.at(&optimum.working)?.value,
                 freedom: optimum.working.len(),
             })
@@ -308,13 +349,20 @@ impl<'a> Pilot<'a> {
                     step,
                     drifts: true,
                     anisotropic: false,
+                    spins: specify::spins(problem, 0),
                 },
             );
         }
         candidates.dedup();
         let starts = self.starts(candidates[0][0].drifts);
         let model = |equations: &[Equation]| {
-            Screen::model(equations[0].with_variance(), problem.sample.station_noise)
+            let LatentModel {
+                sum, likelihood, ..
+            } = Screen::model(equations[0].with_variance(), problem.sample.station_noise);
+            LatentModel::new(
+                Sum::new(sum.terms, step, problem.formula.domain.clone()),
+                likelihood,
+            )
         };
         let (equations, guess) = self.choose(&candidates, &starts, model)?;
         Ok(Draft {

@@ -22,7 +22,8 @@ pub fn against_persistence(model: &Model) -> Result<Option<Warning>> {
     let is_checked = model.report.evaluations > 0
         && model.specification.latent().is_ok()
         && sample.record.variables.len() <= 1
-        && !sample.moving;
+        && !sample.moving
+        && !sample.record.clock.is_irregular();
     if !is_checked {
         return Ok(None);
     }

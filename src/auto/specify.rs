@@ -9,6 +9,7 @@ use crate::domain::Meshing;
 use crate::error::{Result, require};
 use crate::formula::{FieldFamily, Formula, Velocity};
 use crate::infer::Problem;
+use crate::latent::equation::SPIN;
 use crate::latent::spde::{Discretisation, WIND_SCALE, WIND_TURN};
 use crate::latent::{
     Component, Continuum, Equation, Gneiting, Guess, Spde, StationNoise, Sum, Term,
@@ -47,6 +48,7 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
                 step: problem.sample.record.clock.step(),
                 drifts: field.velocity != Some(Velocity::None),
                 anisotropic: field.anisotropic || given.get("anisotropy").is_some(),
+                spins: spins(problem, number),
             }
         };
         formula.fields.iter().enumerate().map(equation).collect()
@@ -92,6 +94,18 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
 pub fn drifts(formula: &Formula, field: usize, velocity: Option<Velocity>) -> bool {
     let at_rest = formula.is_fixed("all") && given_to(formula, field).get("velocity").is_none();
     velocity.map_or(!at_rest, |velocity| velocity != Velocity::None)
+}
+
+/// Whether a flow has a spin. On the sphere it has, unless a full list of
+/// parameters has none.
+pub fn spins(problem: &Problem, field: usize) -> bool {
+    let formula = problem.formula;
+    let shares_flow = formula.fields.get(field).is_some_and(|own| own.shares_flow);
+    let given = given_to(formula, if shares_flow { 0 } else { field });
+    let is_fixed = ["gamma", "velocity"]
+        .iter()
+        .any(|name| formula.is_fixed(name));
+    problem.sample.record.frame.is_spherical && (!is_fixed || given.get(SPIN.name()).is_some())
 }
 
 /// The standard deviation of each variable about its mean, if there are
@@ -154,7 +168,10 @@ pub fn assembled(
     let component =
         |(number, discretisation): (usize, Option<Discretisation>)| -> Arc<dyn Component> {
             let equation @ Equation {
-                step, anisotropic, ..
+                step,
+                anisotropic,
+                spins,
+                ..
             } = equations[number];
             let field = &formula.fields[number];
             match (field.family, discretisation) {
@@ -177,6 +194,8 @@ pub fn assembled(
                         anisotropic,
                         form,
                         spreads: spreads(problem),
+                        on_sphere: problem.sample.record.frame.is_spherical,
+                        spins,
                     })
                 }
                 (FieldFamily::Equation, Some(discretisation)) => {

@@ -151,6 +151,9 @@ impl<'a> Selection<'a> {
             problem,
             pilot: match problem.formula.solver.is_spectral() {
                 true => Pilot::of_grid(problem),
+                false if problem.is_scattered() => {
+                    Pilot::of_scattered(problem, series, problem.residual())
+                }
                 false => Pilot::of_network(problem, series),
             },
             open,
@@ -221,6 +224,7 @@ impl<'a> Selection<'a> {
             step: self.problem.sample.record.clock.step(),
             drifts: field.velocity != Some(Velocity::None),
             anisotropic: field.anisotropic,
+            spins: specify::spins(self.problem, number),
         })
     }
 
@@ -252,7 +256,7 @@ impl<'a> Selection<'a> {
         start
             .fields
             .iter_mut()
-            .for_each(|field| field.velocity = [0.0; 2]);
+            .for_each(|field| *field = field.without_flow());
         self.best(vec![(structure, start)], LONG)
     }
 

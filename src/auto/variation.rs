@@ -140,6 +140,7 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         _ if formula.solver.is_spectral() => Flow::Uniform,
         (Some(Velocity::Splines | Velocity::DivergenceFree), _) => Flow::Splines,
         (Some(Velocity::Affine), _) => Flow::Affine,
+        (Some(Velocity::Zonal), _) => Flow::Zonal,
         (None, _) if given_to(formula, leader).get("gamma_gradient").is_some() => Flow::Affine,
         _ => Flow::Uniform,
     };
@@ -171,9 +172,10 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
     );
     // The penalty decides the detail, so there need only be enough splines to
     // show what the places can.
-    let splines = field
-        .splines
-        .unwrap_or(((place_summary.count as f64).sqrt() as usize / 2).clamp(5, 8));
+    let splines = field.splines.unwrap_or(match record.frame.is_spherical {
+        true => 4,
+        false => ((place_summary.count as f64).sqrt() as usize / 2).clamp(5, 8),
+    });
     require!(
         !divergence_free || splines >= 4,
         "a flow with no divergence needs model.splines of at least 4"
@@ -189,6 +191,7 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         })
     };
     Ok(Variation {
+        pole: record.frame.pole().map(Into::into),
         flow,
         divergence_free,
         splines,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Config;
-use super::keys::{CorrectionName, EnvelopeName, FamilyName, StationNoiseName};
+use super::keys::{CorrectionName, DomainName, EnvelopeName, FamilyName, StationNoiseName};
 use crate::domain::Plane;
 use crate::error::{Result, require};
 use crate::formula::{
@@ -28,8 +28,17 @@ impl Config {
         self.check_family()?;
         let keys = &self.keys;
         let model = &keys.model;
+        let plane = self.plane();
+        require!(
+            model.domain != DomainName::Sphere || !plane.has_geometry(),
+            "the sphere has a mesh of its own: of the keys of [mesh], give only max_edge or nodes"
+        );
         let mut formula = Formula {
-            domain: Arc::new(self.plane()),
+            domain: match model.domain {
+                DomainName::Sphere => Arc::new(plane.as_sphere()),
+                _ => Arc::new(plane),
+            },
+            is_domain_open: model.domain == DomainName::Auto,
             response: model.response,
             dynamics: model.dynamics,
             priors: keys.priors,

@@ -106,6 +106,15 @@ pub enum StationNoiseName {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
+pub enum DomainName {
+    #[default]
+    Auto,
+    Plane,
+    Sphere,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum EnvelopeName {
     #[default]
     Auto,
@@ -124,8 +133,7 @@ pub struct ModelKeys {
     pub correction: Option<CorrectionName>,
     pub response: Response,
     pub dynamics: Dynamics,
-    /// It can only name what every fit does.
-    domain: Option<String>,
+    pub domain: DomainName,
     pub alpha: Option<f64>,
     pub alpha_s: Option<f64>,
     pub scheme: Option<Scheme>,
@@ -182,10 +190,7 @@ impl Keys {
             "solver.lags must be from 1 to 100 steps"
         );
         self.priors.rates()?;
-        require!(
-            matches!(model.domain.as_deref(), None | Some("auto" | "plane")),
-            "model.domain can only be auto or plane"
-        );
+
         let sources = [
             mesh.file.is_some(),
             mesh.grid.is_some(),

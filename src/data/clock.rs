@@ -1,4 +1,4 @@
-//! The regular axis of steps that the times are placed on.
+//! The regular axis of steps that the times are placed on, or between.
 
 use std::f64::consts::TAU;
 
@@ -13,6 +13,10 @@ use crate::linalg::quantile;
 
 /// A time may be this many steps from the axis and still be snapped to it.
 const SNAP: f64 = 0.25;
+/// A time that is this close to a step is on it.
+const ROUNDING: f64 = 1e-4;
+/// The most steps that the readings of moving sensors are spread over.
+const MOST_IRREGULAR_STEPS: f64 = 200.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Clock {
@@ -27,6 +31,36 @@ pub struct Clock {
     /// Each step stands for the readings from its time up to the next, which
     /// are averaged.
     pub averages: bool,
+    #[serde(default, skip_serializing_if = "Timing::is_near")]
+    pub timing: Timing,
+}
+
+/// Where the data's times lie.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Timing {
+    /// Near the steps, to which they are snapped.
+    #[default]
+    Near,
+    /// On the steps.
+    Exact,
+    /// Anywhere. Each is kept as it is.
+    Irregular,
+}
+
+impl Timing {
+    fn is_near(&self) -> bool {
+        *self == Self::Near
+    }
+}
+
+/// A time as its step, and its offset from that in steps.
+#[derive(Clone, Copy)]
+pub struct Tick {
+    pub step: i64,
+    pub offset: f64,
+    /// Whether it had to be moved.
+    pub is_moved: bool,
 }
 
 fn distinct(times: &[f64]) -> Vec<f64> {
@@ -126,6 +160,7 @@ impl Clock {
             step,
             day: None,
             averages,
+            timing: Timing::Near,
         };
         let revisit = typical_gap(times, places, first_place, comm);
         let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
@@ -213,6 +248,60 @@ impl Clock {
         })
     }
 
+    /// An axis for times that lie on none. Its step is a round length, near the
+    /// time in which a sensor reports again or, if none does, near that which
+    /// makes as many steps as each has readings.
+    pub fn irregular(times: &[f64], places: &[u32], style: Style) -> Self {
+        let all = distinct(times);
+        let span = all[all.len() - 1] - all[0];
+        let revisit = typical_gap(times, places, 0, Communicator::ALONE);
+        let wanted =
+            revisit.unwrap_or(span / (times.len() as f64).sqrt().min(MOST_IRREGULAR_STEPS));
+        let decimal = |unit: f64| {
+            let power = unit * 10_f64.powf((wanted / unit).log10().floor());
+            [1.0, 2.0, 5.0, 10.0]
+                .map(|digit| tidy(digit * power))
+                .to_vec()
+        };
+        let steps = match style {
+            Style::Numbers => decimal(1.0),
+            _ if wanted < 1.0 => decimal(1.0),
+            _ if wanted > DAY => decimal(DAY),
+            _ => {
+                let parts = [1.0, 2.0, 5.0, 10.0, 15.0, 30.0];
+                let hours = [1.0, 2.0, 3.0, 6.0, 12.0, 24.0];
+                [parts, parts.map(|k| 60.0 * k), hours.map(|k| 3600.0 * k)].concat()
+            }
+        };
+        let miss = |step: &f64| (step / wanted).ln().abs();
+        let step = steps
+            .into_iter()
+            .min_by(|a, b| miss(a).total_cmp(&miss(b)))
+            .unwrap_or(wanted);
+        let zero = -f64::from(style.offset());
+        Self {
+            style,
+            origin: zero + step * ((all[0] - zero) / step).floor(),
+            step,
+            day: None,
+            averages: false,
+            timing: Timing::Irregular,
+        }
+    }
+
+    /// Whether some times are those of a track: each has few readings, and no
+    /// place is read again.
+    pub fn is_track(times: &[f64], places: &[u32]) -> bool {
+        let count = distinct(times).len();
+        count as f64 > MOST_IRREGULAR_STEPS
+            && times.len() < 8 * count
+            && typical_gap(times, places, 0, Communicator::ALONE).is_none()
+    }
+
+    pub fn is_irregular(&self) -> bool {
+        self.timing == Timing::Irregular
+    }
+
     fn is_monthly(times: &[f64], style: Style) -> bool {
         let step = gaps(
             &times
@@ -258,6 +347,7 @@ impl Clock {
             step: step.unwrap_or(natural),
             day: Some(day),
             averages,
+            timing: Timing::Near,
         }
     }
 
@@ -281,9 +371,8 @@ impl Clock {
         (self.position(time) + 1e-9).floor().clamp(-1e12, 1e12) as i64
     }
 
-    /// The step of a time, and whether it had to be moved. `None` if it is too
-    /// far from any.
-    pub fn locate(&self, time: f64) -> Option<(i64, bool)> {
+    /// `None` if a time is too far from any step, and may not lie `between` two.
+    pub fn locate(&self, time: f64, between: bool) -> Option<Tick> {
         let position = self.position(time);
         let step = if self.averages {
             (position + 1e-6).floor()
@@ -291,7 +380,41 @@ impl Clock {
             position.round()
         };
         let miss = (position - step).abs();
-        (step.abs() < 1e12 && (self.averages || miss <= SNAP)).then_some((step as i64, miss > 1e-4))
+        let between = between && self.day.is_none() || self.is_irregular();
+        let snap = match self.timing {
+            Timing::Irregular => 0.0,
+            Timing::Exact if between => ROUNDING,
+            _ => SNAP,
+        };
+        let tick = match self.averages || miss <= snap {
+            true => Tick {
+                step: step as i64,
+                offset: 0.0,
+                is_moved: miss > ROUNDING,
+            },
+            false if between => Tick {
+                step: position.ceil() as i64,
+                offset: position - position.ceil(),
+                is_moved: false,
+            },
+            false => return None,
+        };
+        (step.abs() < 1e12).then_some(tick)
+    }
+
+    /// The time at an offset from a step.
+    pub fn time_at(&self, step: i64, offset: f64) -> f64 {
+        if offset == 0.0 {
+            return self.time(step);
+        }
+        let time = self.origin + (step as f64 + offset) * self.step;
+        if self.style != Style::Numbers {
+            return time;
+        }
+        // Its last two digits are rounding errors.
+        let size = time.abs().max(self.origin.abs()).max(self.step);
+        let decimals = (14.0 - size.log10()).clamp(0.0, 300.0) as usize;
+        format!("{time:.decimals$}").parse().unwrap_or(time)
     }
 
     pub fn time(&self, step: i64) -> f64 {
@@ -320,11 +443,17 @@ impl Clock {
 
     /// The times of some steps, written as the data's were.
     pub fn column(&self, steps: impl Iterator<Item = i64>) -> Column {
+        self.column_at(steps.map(|step| (step, 0.0)))
+    }
+
+    /// The same with an offset from each.
+    pub fn column_at(&self, steps: impl Iterator<Item = (i64, f64)>) -> Column {
         let steps = Vec::from_iter(steps);
         let runs = steps.chunk_by(|a, b| a == b);
-        let times = Vec::from_iter(
-            runs.flat_map(|same| std::iter::repeat_n(self.time(same[0]), same.len())),
-        );
+        let times =
+            Vec::from_iter(runs.flat_map(|same| {
+                std::iter::repeat_n(self.time_at(same[0].0, same[0].1), same.len())
+            }));
         match self.style {
             Style::Numbers => Column::Numbers(times),
             style => Column::Text(Text::of_numbers(&times, |time| style.write(time))),

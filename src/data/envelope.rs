@@ -56,7 +56,7 @@ struct Moment {
 impl Moment {
     fn of(record: &Record, row: usize, day: f64) -> Self {
         let stamp = record.stamps[row];
-        let mut days = record.clock.elapsed(stamp.step) / day;
+        let mut days = record.elapsed(&stamp) / day;
         let mut declination = 0.0;
         let mut north = 0.0;
         if record.clock.style != Style::Numbers {

@@ -7,11 +7,16 @@ use serde::{Deserialize, Serialize};
 use super::Table;
 use super::grid::Georeference;
 use crate::communicator::Communicator;
-use crate::error::{Result, require};
+use crate::error::Result;
+use crate::mesh::sphere::{self, RADIUS, Vector};
 use crate::mesh::{Bounds, Point, Polygon};
 
-/// The Earth's mean radius, in kilometres.
-const RADIUS: f64 = 6371.0088;
+/// A plane may distort distances by this share.
+pub const DISTORTION: f64 = 0.01;
+/// Places that reach this many kilometres from their centre have none to speak of.
+const GLOBAL: f64 = 12_000.0;
+/// No plane can hold those that reach this far.
+const BEYOND_PLANE: f64 = 15_000.0;
 
 /// The columns of a table that hold positions.
 #[derive(Clone, Copy, Debug)]
@@ -107,6 +112,12 @@ pub struct Frame {
     /// longitudes and latitudes regular.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_cylindrical: bool,
+    /// Whether the points stand for places on the sphere, and whether those
+    /// cover so much of it that the centre is at 0°E, 0°N.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_spherical: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_global: bool,
     /// How the data's file described them, if it was NetCDF.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub georeference: Option<Arc<Georeference>>,
@@ -124,7 +135,7 @@ impl Frame {
         geographic: bool,
         positions: &[Point],
         comm: Communicator,
-    ) -> Result<Self> {
+    ) -> Self {
         let median = |axis: usize| {
             comm.quantiles(
                 positions.iter().map(|&p| on_sphere(p)[axis]).collect(),
@@ -145,18 +156,45 @@ impl Frame {
                 z.atan2(x.hypot(y)).to_degrees(),
             ]
         });
-        let frame = Self {
+        Self {
             names,
             centre,
-            is_cylindrical: false,
-            georeference: None,
+            ..Self::default()
+        }
+    }
+
+    pub fn needs_sphere(&self, positions: &[Point], comm: Communicator) -> bool {
+        self.distortion(positions, comm) > DISTORTION
+    }
+
+    pub fn fits_plane(&self, positions: &[Point], comm: Communicator) -> bool {
+        self.reach(positions, comm) < BEYOND_PLANE
+    }
+
+    /// Lets its points stand for places on the sphere.
+    pub fn move_to_sphere(&mut self, positions: &[Point], comm: Communicator) {
+        self.is_spherical = true;
+        self.is_global = self.reach(positions, comm) > GLOBAL;
+        if self.is_global {
+            self.centre = Some([0.0; 2]);
+        }
+    }
+
+    /// The direction of the north pole, on the sphere.
+    pub fn pole(&self) -> Option<Vector> {
+        self.is_spherical
+            .then(|| sphere::direction(self.project([0.0, 90.0])))
+    }
+
+    /// The east and the north of a flow at a point, from its parts along the
+    /// axes that the models use there.
+    pub fn compass(&self, point: Point, flow: Point) -> Point {
+        let Some(pole) = self.pole() else {
+            return flow;
         };
-        require!(
-            frame.reach(positions, comm) < 15_000.0,
-            "the places span most of the globe, which no plane can hold: fit \
-             one region at a time"
-        );
-        Ok(frame)
+        let place = sphere::direction(point);
+        let [first, second] = sphere::tangents(place);
+        sphere::compass(pole, place).map(|axis| axis.dot(&(flow[0] * first + flow[1] * second)))
     }
 
     /// The distance in kilometres from the projection's centre to the furthest
@@ -180,8 +218,8 @@ impl Frame {
             return positions.iter().map(error).fold(0.0, f64::max);
         }
         let angle = self.reach(positions, comm) / RADIUS;
-        if angle > 0.0 {
-            angle / angle.sin() - 1.0
+        if angle > 0.0 && !self.is_spherical {
+            angle / angle.sin().abs() - 1.0
         } else {
             0.0
         }
@@ -236,12 +274,15 @@ impl Frame {
         ]
     }
 
-    /// The same position with its longitude within 180° of the centre's.
+    /// The same position with its longitude within 180° of the centre's, unless
+    /// the places are all over the globe.
     pub fn unwrapped(&self, [east, north]: Point) -> Point {
         [
-            self.centre.map_or(east, |[lon, _]| {
-                east - 360.0 * ((east - lon) / 360.0).round()
-            }),
+            self.centre
+                .filter(|_| !self.is_global)
+                .map_or(east, |[lon, _]| {
+                    east - 360.0 * ((east - lon) / 360.0).round()
+                }),
             north,
         ]
     }
@@ -251,9 +292,16 @@ impl Frame {
         if self.centre.is_none() {
             return Polygon::union(parts);
         }
-        // Parts that were cut at 180° meet again on the centre's side of it.
-        let parts = Vec::from_iter(parts.iter().map(|part| self.beside_centre(part)));
-        Polygon::union(&parts).mapped(|position| self.project(position))
+        self.in_degrees(parts)
+            .mapped(|position| self.project(position))
+    }
+
+    /// The same in longitude and latitude. Parts that were cut at 180° meet
+    /// again on the centre's side of it.
+    pub fn in_degrees(&self, parts: &[Polygon]) -> Polygon {
+        Polygon::union(&Vec::from_iter(
+            parts.iter().map(|part| self.beside_centre(part)),
+        ))
     }
 
     /// A polygon whose rings each lie within a half turn of the centre, and do not jump at 180°.

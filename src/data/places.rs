@@ -7,7 +7,8 @@ use foldhash::{HashMap, HashMapExt};
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
 
-use super::Record;
+use super::table::Column;
+use super::{Record, Stamp};
 use crate::communicator::Communicator;
 use crate::error::{Result, input};
 use crate::mesh::{Bounds, Locator, Mesh, PlaceSummary, Point};
@@ -22,6 +23,14 @@ pub struct Place {
     /// With several variables, each has places of its own.
     #[serde(default, skip_serializing_if = "is_first")]
     pub variable: u16,
+    /// A time between two steps belongs to the later one, and makes a place of
+    /// its own. This is that time less the step's, in steps.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub offset: f64,
+}
+
+fn is_zero(offset: &f64) -> bool {
+    *offset == 0.0
 }
 
 fn is_first(variable: &u16) -> bool {
@@ -29,15 +38,24 @@ fn is_first(variable: &u16) -> bool {
 }
 
 /// What tells places apart.
-type Key<'a> = (Option<&'a str>, [u64; 2], u16);
+type Key<'a> = (Option<&'a str>, [u64; 3], u16);
 
-fn key(name: Option<&str>, position: Point, variable: u16) -> Key<'_> {
-    (name, position.map(|x| (x + 0.0).to_bits()), variable)
+fn key(name: Option<&str>, [east, north]: Point, offset: f64, variable: u16) -> Key<'_> {
+    (
+        name,
+        [east, north, offset].map(|x| (x + 0.0).to_bits()),
+        variable,
+    )
 }
 
 impl Place {
     fn key(&self) -> Key<'_> {
-        key(self.name.as_deref(), self.position, self.variable)
+        key(
+            self.name.as_deref(),
+            self.position,
+            self.offset,
+            self.variable,
+        )
     }
 }
 
@@ -88,16 +106,32 @@ impl Gazetteer {
 
     /// The number of a place, which is added if it is new.
     pub fn number(&mut self, place: &Place) -> u32 {
-        self.number_of(place.name.as_deref(), place.position, place.variable)
+        self.number_at(place, place.offset)
     }
 
-    pub fn number_of(&mut self, name: Option<&str>, position: Point, variable: u16) -> u32 {
+    /// The same at another offset.
+    pub fn number_at(&mut self, place: &Place, offset: f64) -> u32 {
+        self.number_of(
+            place.name.as_deref(),
+            place.position,
+            offset,
+            place.variable,
+        )
+    }
+
+    pub fn number_of(
+        &mut self,
+        name: Option<&str>,
+        position: Point,
+        offset: f64,
+        variable: u16,
+    ) -> u32 {
         let Self {
             places,
             numbers,
             hasher,
         } = self;
-        let wanted = key(name, position, variable);
+        let wanted = key(name, position, offset, variable);
         let entry = numbers.entry(
             hasher.hash_one(wanted),
             |&k| places[k as usize].key() == wanted,
@@ -109,6 +143,7 @@ impl Gazetteer {
                 name: name.map(String::from),
                 position,
                 variable,
+                offset,
             });
         }
 
@@ -189,7 +224,11 @@ impl Record {
     /// For each place, its station: the first place with its name or, where a
     /// name is lacking, at its position.
     pub fn stations(&self) -> Vec<u32> {
-        if self.places.iter().all(|place| place.name.is_none()) {
+        if self
+            .places
+            .iter()
+            .all(|place| place.name.is_none() && place.offset == 0.0)
+        {
             return (0..self.places.len() as u32).collect();
         }
         let mut by_name = HashMap::new();
@@ -231,12 +270,44 @@ impl Record {
             .collect()
     }
 
+    /// The offset of a stamp's time from its step.
+    pub fn offset(&self, stamp: &Stamp) -> f64 {
+        self.places[stamp.site as usize].offset
+    }
+
+    /// A stamp's time, as [`Clock::elapsed`](super::clock::Clock::elapsed) gives a step's.
+    pub fn elapsed(&self, stamp: &Stamp) -> f64 {
+        self.clock.elapsed(stamp.step) + self.offset(stamp) * self.clock.step()
+    }
+
+    /// The times of its stamps, written as the data's were.
+    pub fn times(&self) -> Column {
+        self.clock.column_at(
+            self.stamps
+                .iter()
+                .map(|stamp| (stamp.step, self.offset(stamp))),
+        )
+    }
+
+    /// Moves each stamp to the time of its step.
+    pub fn drop_offsets(&mut self) {
+        if self.stamps.iter().all(|stamp| self.offset(stamp) == 0.0) {
+            return;
+        }
+        let mut gazetteer = Gazetteer::of(&self.places);
+        for stamp in &mut self.stamps {
+            stamp.site = gazetteer.number_at(&self.places[stamp.site as usize], 0.0);
+        }
+        self.places = gazetteer.places;
+    }
+
     /// What to call a place in a message.
     pub fn label(&self, place: usize) -> String {
         let Place {
             name,
             position: [east, north],
             variable,
+            ..
         } = &self.places[place];
         let place = name.clone().unwrap_or_else(|| format!("({east}, {north})"));
         self.variables

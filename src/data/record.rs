@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet, HashSetExt};
 use rayon::prelude::*;
 use serde::Deserialize;
 
-use super::clock::Clock;
+use super::clock::{Clock, Tick, Timing};
 use super::frame::Frame;
 use super::places::{Gazetteer, Place, positions};
 use super::rows::Rows;
@@ -49,27 +49,57 @@ pub struct Record {
 
 impl Record {
     /// Finds the plane and the axis of steps for these observations, which it takes as
-    /// [`Self::alike`] does. Notes say what was changed.
+    /// [`Self::alike`] does. With `any_times`, they need lie on no axis. Notes say what
+    /// was changed.
     pub fn new(
         rows: &mut Rows,
         table: &Table,
         step: Option<Duration>,
+        any_times: bool,
         notes: &mut Vec<String>,
     ) -> Result<Self> {
         let positions = positions(&rows.gazetteer.places);
         let first = rows.place_comm.span(positions.len()).start;
         let (times, style) = rows.times.as_ref().expect("observations have times");
         let in_table = |error: crate::Error| error.within(&table.source);
+        let frame = Frame::new(
+            rows.axis_names.clone(),
+            rows.geographic,
+            &positions,
+            rows.place_comm,
+        );
+        let mut clock =
+            Clock::detect(times, &rows.place, first, *style, step, table.comm).map_err(in_table);
+        // A satellite's track may lie on an axis, whose steps are far too short to model.
+        let is_orbit =
+            || frame.needs_sphere(&positions, table.comm) && Clock::is_track(times, &rows.place);
+        if any_times && step.is_none() && table.comm.is_alone() && (clock.is_err() || is_orbit()) {
+            let own = Clock::irregular(times, &rows.place, *style);
+            notes.push(format!(
+                "{}: the times are not evenly spaced, and each is taken as it is. A step of a \
+                 forecast is {} {}(s). Set time.step to average over steps instead",
+                table.source,
+                own.step(),
+                own.unit().0
+            ));
+            clock = Ok(own);
+        }
+        let mut clock = clock?;
+        let is_on_step = |same: &[f64]| {
+            clock
+                .locate(same[0], false)
+                .is_some_and(|tick| !tick.is_moved)
+        };
+        if !clock.is_irregular()
+            && table
+                .comm
+                .all(times.chunk_by(|a, b| a == b).all(is_on_step))
+        {
+            clock.timing = Timing::Exact;
+        }
         let mut record = Self {
-            frame: Frame::new(
-                rows.axis_names.clone(),
-                rows.geographic,
-                &positions,
-                rows.place_comm,
-            )
-            .map_err(in_table)?,
-            clock: Clock::detect(times, &rows.place, first, *style, step, table.comm)
-                .map_err(in_table)?,
+            frame,
+            clock,
             places: Vec::new(),
             replicates: Vec::new(),
             variables: rows.variables.clone(),
@@ -103,7 +133,7 @@ impl Record {
             ..self.blank()
         };
         notes.extend(rows.notes.iter().cloned());
-        record.stamps = record.locate(rows, table, notes)?;
+        record.stamps = record.locate(rows, table, false, notes)?;
         rows.times = None;
         record.values = std::mem::take(&mut rows.values);
         record.covariates = std::mem::take(&mut rows.covariates);
@@ -119,11 +149,12 @@ impl Record {
     }
 
     /// The stamps of some rows, in their order. New places and replicates are
-    /// added to this record's lists.
+    /// added to this record's lists. Their times may lie `between` two steps.
     pub fn locate(
         &mut self,
         rows: &Rows,
         table: &Table,
+        between: bool,
         notes: &mut Vec<String>,
     ) -> Result<Vec<Stamp>> {
         let source = &table.source;
@@ -133,14 +164,18 @@ impl Record {
             "{source}: the model's coordinates are `{east}` and `{north}`: \
              give those"
         );
+        let given = &rows.gazetteer.places;
         let mut gazetteer = Gazetteer::of(&self.places);
-        let numbers: Vec<u32> = rows
-            .gazetteer
-            .places
-            .iter()
-            .map(|place| gazetteer.number(place))
-            .collect();
-        self.places = gazetteer.places;
+        // With irregular times, a place is listed only with each reading's offset.
+        let is_listed = !self.clock.is_irregular() || rows.times.is_none();
+        let number = |place| {
+            if is_listed {
+                gazetteer.number(place)
+            } else {
+                0
+            }
+        };
+        let numbers: Vec<u32> = given.iter().map(number).collect();
         let last = self.replicates.len().saturating_sub(1) as u32;
         let mut labels: HashMap<String, u32> = self.replicates.iter().cloned().zip(0..).collect();
         let mut stamps: Vec<Stamp> = rows
@@ -153,9 +188,9 @@ impl Record {
             })
             .collect();
         let mut seen = HashSet::new();
-        let given = || rows.replicates.iter().flatten();
+        let labelled = || rows.replicates.iter().flatten();
         for label in table.comm.concat(
-            given()
+            labelled()
                 .filter(|&label| seen.insert(label))
                 .cloned()
                 .collect(),
@@ -167,12 +202,13 @@ impl Record {
         }
         stamps
             .iter_mut()
-            .zip(given())
+            .zip(labelled())
             .for_each(|(stamp, label)| stamp.replicate = labels[label]);
         let Some((times, style)) = &rows.times else {
+            self.places = gazetteer.places;
             return Ok(stamps);
         };
-        let [given, own] = [*style, self.clock.style].map(|style| {
+        let [theirs, own] = [*style, self.clock.style].map(|style| {
             if style == Style::Numbers {
                 "numbers"
             } else {
@@ -180,17 +216,26 @@ impl Record {
             }
         });
         require!(
-            given == own,
-            "{source}: its times are {given}, and the model's are {own}: write \
+            theirs == own,
+            "{source}: its times are {theirs}, and the model's are {own}: write \
              them as the data did"
         );
         let mut moved = 0;
         let mut last = (f64::NAN, None);
-        for ((stamp, &time), row) in stamps.iter_mut().zip(times).zip(rows.origins()) {
+        for (((stamp, &time), row), &place) in stamps
+            .iter_mut()
+            .zip(times)
+            .zip(rows.origins())
+            .zip(&rows.place)
+        {
             if time != last.0 {
-                last = (time, self.clock.locate(time));
+                last = (time, self.clock.locate(time, between));
             }
-            let (step, snapped) = last.1.ok_or_else(|| {
+            let Tick {
+                step,
+                offset,
+                is_moved,
+            } = last.1.ok_or_else(|| {
                 let place = table.place(row);
                 let time = style.write(time);
                 let first = self.clock.write(0);
@@ -202,8 +247,12 @@ impl Record {
                 )
             })?;
             stamp.step = step;
-            moved += usize::from(snapped);
+            moved += usize::from(is_moved);
+            if offset != 0.0 || !is_listed {
+                stamp.site = gazetteer.number_at(&given[place as usize], offset);
+            }
         }
+        self.places = gazetteer.places;
         let moved = table.comm.count(moved);
         if moved > 0 && (!self.clock.averages || table.comm.all(rows.values.is_empty())) {
             notes.push(format!(
@@ -373,12 +422,17 @@ impl Record {
         let steps = self
             .stamps
             .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
-        Stretch::covering(
+        let mut runs = Stretch::covering(
             &self
                 .comm
                 .distinct(steps.map(|same| Stamp { site: 0, ..same[0] }).collect()),
             max_gap,
-        )
+        );
+        if self.clock.is_irregular() {
+            // The first readings lie after the step before theirs.
+            runs.iter_mut().for_each(|run| run.steps.start -= 1);
+        }
+        runs
     }
 
     /// The rows of some steps of a replicate.

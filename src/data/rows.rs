@@ -278,7 +278,7 @@ impl Rows {
         })?;
         let mut number = || {
             self.gazetteer
-                .number_of(layout.name(row, cell).as_deref(), position, variable)
+                .number_of(layout.name(row, cell).as_deref(), position, 0.0, variable)
         };
         let place = match listed {
             // A station is one place, however its name is spelt.

@@ -24,14 +24,16 @@ pub struct Site {
     pub station: Option<u32>,
     /// The variable that is read, counted from zero.
     pub variable: u16,
+    /// How long after its step it is read, in steps: above −1, and at most 0.
+    pub offset: f64,
     /// The one term of a sum that a target reads, if it does not read them all.
     pub(crate) term: Option<u8>,
 }
 
 impl Site {
-    fn key(&self) -> ([u64; 2], Option<u32>, u16, Option<u8>) {
+    fn key(&self) -> ([u64; 3], Option<u32>, u16, Option<u8>) {
         (
-            self.point.map(f64::to_bits),
+            [self.point[0], self.point[1], self.offset].map(f64::to_bits),
             self.station,
             self.variable,
             self.term,
@@ -51,6 +53,7 @@ impl From<Point> for Site {
             point,
             station: None,
             variable: 0,
+            offset: 0.0,
             term: None,
         }
     }
@@ -459,6 +462,11 @@ impl Series {
 
     pub fn steps(&self) -> usize {
         self.rows.steps()
+    }
+
+    /// Whether any of its sites lies between two steps.
+    pub fn has_offsets(&self) -> bool {
+        self.sites.iter().any(|site| site.offset != 0.0)
     }
 
     pub fn longest_run(&self) -> usize {

@@ -30,7 +30,7 @@ pub fn check_size(nodes: f64, memory: Memory) -> Result<()> {
 
 /// The nearest power of 2^(1/4) times `unit`. Rounding errors in a pilot then
 /// cannot change the mesh.
-fn rounded(length: f64, unit: f64) -> f64 {
+pub fn rounded(length: f64, unit: f64) -> f64 {
     unit * ((4.0 * (length / unit).log2()).round() / 4.0).exp2()
 }
 

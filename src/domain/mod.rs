@@ -3,6 +3,7 @@
 
 mod meshing;
 mod plane;
+mod sphere;
 
 use std::any::Any;
 use std::fmt::Debug;
@@ -11,6 +12,7 @@ use rayon::prelude::*;
 use sprs::CsMat;
 
 pub use plane::{Grid, Plane};
+pub use sphere::Sphere;
 
 use crate::data::Frame;
 use crate::error::{Result, input};
@@ -18,7 +20,7 @@ use crate::memory::Memory;
 use crate::mesh::{Locator, Mesh, PlaceSummary, Point, geometry};
 use crate::parameter::Scales;
 
-/// The region that fields live on. [`Plane`] is the usual one.
+/// The region that fields live on. [`Plane`] and [`Sphere`] are the usual ones.
 ///
 /// Points are east and north, in kilometres if the data have longitudes.
 ///

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::{Domain, MeshRequest, Meshing, meshing};
+use super::{Domain, MeshRequest, Meshing, Sphere, meshing};
 use crate::error::{Result, require};
 use crate::mesh::{Bounds, Mesh, Polygon};
 
@@ -68,6 +68,25 @@ impl Plane {
         Self {
             nodes: Some(nodes),
             ..self
+        }
+    }
+}
+
+impl Plane {
+    /// Whether it has a mesh or an edge that was drawn on the plane.
+    pub(crate) fn has_geometry(&self) -> bool {
+        self.mesh.is_some()
+            || self.grid.is_some()
+            || self.boundary.is_some()
+            || self.margin.is_some()
+    }
+
+    /// The sphere with the rest of its settings.
+    pub(crate) fn as_sphere(&self) -> Sphere {
+        Sphere {
+            continuum: self.continuum,
+            max_edge: self.max_edge,
+            nodes: self.nodes,
         }
     }
 }

@@ -35,6 +35,8 @@ pub enum Velocity {
     Tracked,
     /// For a grid: one optical flow for all of its frames.
     Steady,
+    /// On a mesh of the sphere: eastward, at a speed that depends on the latitude.
+    Zonal,
 }
 
 impl Velocity {

@@ -22,7 +22,7 @@ use crate::generator::regional::{Errors, Loadings};
 use crate::latent::Component;
 use crate::likelihood::{Gaussian, Likelihood, Response};
 use crate::parameter::Parameters;
-use crate::solver::{Engine, Solver, SolverOptions};
+use crate::solver::{Engine, LikelihoodKind, Solver, SolverOptions};
 
 /// A model as a sentence: reading ~ likelihood(mean + Σ components), on a
 /// domain.
@@ -70,6 +70,8 @@ pub struct Formula {
     pub(crate) dynamics: Dynamics,
     pub(crate) priors: Priors,
     pub(crate) domain: Arc<dyn Domain>,
+    /// Whether the plane gives way to the sphere where the data need that.
+    pub(crate) is_domain_open: bool,
     pub(crate) mean: Vec<String>,
     pub(crate) transform: Transformation,
     /// Box and Cox's power, unless it is estimated.
@@ -110,6 +112,7 @@ impl Formula {
             dynamics: Dynamics::Auto,
             priors: Priors::default(),
             domain: Arc::new(Plane::default()),
+            is_domain_open: true,
             mean: vec![Mean::Intercept.term()],
             transform: Transformation::None,
             lambda: None,
@@ -247,6 +250,7 @@ impl Formula {
     pub fn on(self, domain: impl Domain) -> Self {
         Self {
             domain: Arc::new(domain),
+            is_domain_open: false,
             ..self
         }
     }
@@ -428,6 +432,19 @@ impl Formula {
     /// Whether a network's or a grid's automatic model may take it.
     pub(crate) fn is_automatic(&self) -> bool {
         self.is_open() && !self.is_generalised() && self.data.offset.is_none()
+    }
+
+    /// Whether its readings need lie on no regular axis of time.
+    pub(crate) fn takes_any_times(&self) -> bool {
+        self.is_of_sensors()
+            && self.baseline != Some(Baseline::Autoregression)
+            && !self.is_generalised()
+            && !self.is_multivariate()
+            && self.solver.engine != Engine::Sequential
+            && !matches!(
+                self.solver.likelihood,
+                LikelihoodKind::Conditional | LikelihoodKind::Pairwise
+            )
     }
 
     /// Whether it leaves the choice of its components to the data.

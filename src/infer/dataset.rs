@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables};
+use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables, positions};
 use crate::error::{Result, require};
 use crate::faults::Fault;
 use crate::formula::Formula;
@@ -94,7 +94,13 @@ impl<'a> Dataset<'a> {
         formula.response.check(&formula.data, &rows, &table)?;
         let transform = Sample::transform_of(formula)?;
         let outside = Received::outside_domain(transform, &rows, &table);
-        let record = Record::new(&mut rows, &table, formula.time.step()?, &mut notes)?;
+        let record = Record::new(
+            &mut rows,
+            &table,
+            formula.time.step()?,
+            formula.takes_any_times(),
+            &mut notes,
+        )?;
         let labels = table
             .find(&["variable"])
             .filter(|_| record.variables.is_empty());
@@ -119,6 +125,13 @@ impl<'a> Dataset<'a> {
             .merged(&formula.data, averages, &source, &mut notes);
         let mut formula =
             super::gridded::formula(formula, &mut record).map_err(|error| error.within(&source))?;
+        super::domain::choose(
+            &mut formula,
+            &mut record.frame,
+            &positions(&record.places),
+            record.place_comm,
+        )
+        .map_err(|error| error.within(&source))?;
         if formula.response == Response::Censored {
             notes.extend(
                 find_limits(&mut formula.data, &record.values)

@@ -173,6 +173,8 @@ impl Estimate {
             // stations far apart.
             let reach = if is_unsure { extent / 2.0 } else { extent };
             let is_lost = east.hypot(north) * step > reach || step > FADED * scales.decay;
+            // Irregular readings are also closer in time than a step.
+            let is_lost = is_lost && !record.clock.is_irregular();
             lost.push(is_lost.then_some(flow));
         }
         self.warnings.extend(is_line.then(line));

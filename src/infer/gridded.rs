@@ -1,8 +1,8 @@
 //! Whether a record goes to the spectral solver.
 
-use crate::data::Record;
 use crate::data::grid::Lattice;
-use crate::domain::Meshing;
+use crate::data::{Frame, Record, positions};
+use crate::domain::{Meshing, Sphere};
 use crate::error::{Result, require};
 use crate::formula::{Formula, Outliers, Velocity};
 use crate::solver::{Engine, LikelihoodKind, grid_bytes};
@@ -40,6 +40,8 @@ fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
             is_on_mesh || formula.domain.meshing() == Meshing::Fixed,
             "a mesh, a scheme, a barrier or varying coefficients",
         ),
+        (Sphere::is(&*formula.domain), "the sphere"),
+        (record.clock.is_irregular(), "irregular times"),
         (
             formula.has(|own| own.is_static() || own.is_by_station()),
             "a static field or station noise",
@@ -88,6 +90,7 @@ pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
         || !formula.is_automatic()
         || engine != Engine::Auto
         || !is_grid(record)
+        || formula.is_domain_open && is_too_wide(record)
         || suits_mesh(&formula, record)
     {
         return Ok(formula);
@@ -112,6 +115,18 @@ fn suits_mesh(formula: &Formula, record: &Record) -> bool {
     const MOST_READINGS: usize = 5000;
     let varies = formula.flow(Velocity::can_be_optical).is_some();
     varies && record.stamps.len() <= MOST_READINGS
+}
+
+/// Whether a grid's cells are too unequal to count as the same, or reach round the globe.
+fn is_too_wide(record: &Record) -> bool {
+    const MOST_DISTORTION: f64 = 0.5;
+    let positions = positions(&record.places);
+    let cylinder = Frame {
+        is_cylindrical: true,
+        ..record.frame.clone()
+    };
+    cylinder.distortion(&positions, record.place_comm) > MOST_DISTORTION
+        || !record.frame.fits_plane(&positions, record.place_comm)
 }
 
 /// Whether many places lie on a grid, and each is read often, but

@@ -5,6 +5,7 @@ pub mod checks;
 pub mod composite;
 mod dataset;
 pub mod design;
+pub mod domain;
 mod gridded;
 pub mod laplace;
 pub mod marginal;

@@ -15,6 +15,7 @@ use crate::formula::Formula;
 use crate::latent::Guess;
 use crate::latent::spde::Variation;
 use crate::likelihood::Weights;
+use crate::mesh::sphere::RADIUS;
 use crate::mesh::{Mesh, PlaceSummary};
 use crate::model::{
     Checksum, Derived, Knots, LatentModel, Model, Normal, Regression, Report, Sample, Specification,
@@ -90,9 +91,12 @@ impl<'a> Problem<'a> {
         let columns = sample.design();
         let record = &sample.record;
         let place_summary = record.place_summary();
-        let extent = formula
-            .domain
-            .distance(place_summary.region.low, place_summary.region.high);
+        let region = place_summary.region;
+        let extent = match record.frame.is_spherical {
+            // The box's corners may lie beyond the centre's antipode.
+            true => region.diagonal().min(std::f64::consts::PI * RADIUS),
+            false => formula.domain.distance(region.low, region.high),
+        };
         let mut notes = dataset.notes.clone();
         notes.extend(sample.knots.as_ref().and_then(Knots::note));
         notes.extend(sample.scattered_note());
@@ -169,6 +173,16 @@ impl<'a> Problem<'a> {
             problem.mesh = Some(problem.mesh_for(Scales::at_rest(extent))?);
         }
         Ok(problem)
+    }
+
+    /// Whether its readings lie on the sphere or at any times, and at no fixed network.
+    pub fn is_scattered(&self) -> bool {
+        let record = &self.sample.record;
+        (record.frame.is_spherical || record.clock.is_irregular())
+            && self
+                .series
+                .network()
+                .is_none_or(|stations| stations > super::MOST_STATIONS)
     }
 
     /// Takes the series and the columns afresh from the sample.
@@ -421,7 +435,7 @@ impl<'a> Problem<'a> {
             check: "projection",
             message: format!(
                 "the region is too large for a plane, and distances are off by \
-                 up to {:.0}%: fit smaller regions",
+                 up to {:.0}%: fit smaller regions, or set model.domain=sphere",
                 100.0 * distortion
             ),
         }));

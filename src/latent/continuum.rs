@@ -44,7 +44,7 @@ pub fn covariance(equation: Equation, own: Coefficients<Dual>) -> Covariance<'st
     Covariance::new(move |lag| {
         // The lag in decay times.
         let age = rate * lag.time;
-        let at_rest = if equation.alpha == 0.0 || lag.steps == 0 {
+        let at_rest = if equation.alpha == 0.0 || lag.time == 0.0 {
             // All waves fade alike: C = σ² exp(−age) M_ν(ρ).
             Part::matern(variance * (-age).exp(), own.kappa, nu.into())
         } else {
@@ -56,7 +56,8 @@ pub fn covariance(equation: Equation, own: Coefficients<Dual>) -> Covariance<'st
         vec![
             at_rest
                 .anisotropic(own.tensor)
-                .shifted(own.gamma.map(|gamma| gamma / own.c * lag.time)),
+                .shifted(own.gamma.map(|gamma| gamma / own.c * lag.time))
+                .turned(own.spin * lag.time),
         ]
     })
 }

@@ -59,7 +59,10 @@ impl Dynamics {
             .map(|step| epochs.insert_full(of_terms(step)).0)
             .collect();
         schedule.truncate(series.steps());
-        let projector = stacked(&spaces, series);
+        let mut projector = stacked(&spaces, series);
+        if series.has_offsets() {
+            projector.offsets = series.sites.iter().map(|site| site.offset).collect();
+        }
         Ok(Self {
             epochs,
             schedule,

@@ -15,6 +15,9 @@ pub const KAPPA: Scalar = Scalar("kappa");
 pub const C: Scalar = Scalar("c");
 pub const GAMMA: Pair = Pair("gamma");
 pub const TAU: Scalar = Scalar("tau");
+/// How fast a flow on the sphere turns about the data's centre, anticlockwise
+/// and in radians for each unit of time.
+pub const SPIN: Scalar = Scalar("spin");
 /// H by rows.
 pub const ANISOTROPY: List = List("anisotropy");
 
@@ -31,6 +34,9 @@ pub struct Equation {
     /// identity.
     pub drifts: bool,
     pub anisotropic: bool,
+    /// Whether a field that drifts has a spin, as it may on the sphere.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub spins: bool,
 }
 
 /// The values of the equation's symbols.
@@ -39,6 +45,7 @@ pub struct Coefficients<T> {
     pub kappa: T,
     pub c: T,
     pub gamma: [T; 2],
+    pub spin: T,
     pub tau: T,
     /// The xx, xy and yy entries of H.
     pub tensor: [T; 3],
@@ -74,12 +81,22 @@ pub fn flow<T: Real>(at: &Parameters<T>, key: Pair, drifts: bool) -> Result<[T; 
     }
 }
 
+/// The same for its spin.
+pub fn spin<T: Real>(at: &Parameters<T>, spins: bool) -> Result<T> {
+    if spins {
+        at.read(SPIN)
+    } else {
+        Ok(T::default())
+    }
+}
+
 impl Equation {
     pub fn coefficients<T: Real>(&self, at: &Parameters<T>) -> Result<Coefficients<T>> {
         Ok(Coefficients {
             kappa: at.read(KAPPA)?,
             c: at.read(C)?,
             gamma: flow(at, GAMMA, self.drifts)?,
+            spin: spin(at, self.drifts && self.spins)?,
             tau: at.read(TAU)?,
             tensor: tensor(at, self.anisotropic)?,
         })
@@ -139,6 +156,7 @@ impl Equation {
             sd: self.sd(own),
             decay: own.c / self.damping(own.kappa),
             velocity: own.gamma.map(|gamma| gamma / own.c),
+            spin: own.spin,
             velocity_sd: 0.0,
             anisotropy: normalised(own.tensor),
             has_variance: self.smoothness() > 0.0,
@@ -158,6 +176,9 @@ impl Equation {
             );
         if self.drifts {
             at.set(GAMMA.name(), &scales.velocity.map(|v| v * c));
+        }
+        if self.drifts && self.spins {
+            at.set(SPIN.name(), &[scales.spin]);
         }
         if self.anisotropic {
             at.set(ANISOTROPY.name(), &scales.anisotropy);
@@ -192,7 +213,8 @@ impl Equation {
         let tau = Parameter::sd(TAU, scales.sd).in_units(move |at, _| {
             Ok(self.unit_tau(at.read(KAPPA)?, tensor(at, self.anisotropic)?))
         });
-        [Some(kappa), anisotropy, Some(c), gamma, Some(tau)]
+        let spin = (self.drifts && self.spins).then(|| Parameter::spin(SPIN, start));
+        [Some(kappa), anisotropy, Some(c), gamma, spin, Some(tau)]
             .into_iter()
             .flatten()
             .collect()

@@ -155,11 +155,7 @@ impl Component for Matern {
         let kappa = kappa(at)?;
         let rho = self.persistence(at)?;
         Ok(Covariance::new(move |lag| {
-            vec![Part::matern(
-                variance * rho.powi(lag.steps as i32),
-                kappa,
-                1.0.into(),
-            )]
+            vec![Part::matern(variance * lag.power(rho), kappa, 1.0.into())]
         }))
     }
 

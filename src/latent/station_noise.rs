@@ -53,7 +53,7 @@ impl Component for StationNoise {
         // C = σ² ρ^lag.
         Ok(Covariance::new(move |lag| {
             vec![Part::station(
-                sds[lag.variables[0]].powi(2) * correlation.powi(lag.steps as i32),
+                sds[lag.variables[0]].powi(2) * lag.power(correlation),
             )]
         }))
     }

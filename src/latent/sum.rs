@@ -4,9 +4,10 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::kernel::Profiles;
+use super::kernel::{Located, Profiles};
 use super::{Component, Kernel, Lag};
-use crate::domain::{Domain, Plane};
+use crate::data::{Schedule, Series};
+use crate::domain::{Domain, Plane, Sphere};
 use crate::error::{Result, require};
 use crate::linalg::Linearised;
 use crate::parameter::{Parameter, Parameters, Scales, Start};
@@ -117,6 +118,8 @@ pub struct Sum {
     /// The time between observations.
     pub(crate) step: f64,
     pub(crate) domain: Arc<dyn Domain>,
+    /// Whether its kernels must serve sites that lie between the steps.
+    pub(crate) has_offsets: bool,
     pub(super) profiles: Arc<Profiles>,
 }
 
@@ -126,6 +129,7 @@ impl Sum {
             terms,
             step,
             domain,
+            has_offsets: false,
             profiles: Arc::default(),
         }
     }
@@ -141,15 +145,36 @@ impl Sum {
 
     /// Some of the terms.
     pub(crate) fn only(&self, keep: impl Fn(&Term) -> bool) -> Self {
-        Self::new(
-            self.terms
-                .iter()
-                .filter(|term| keep(term))
-                .cloned()
-                .collect(),
-            self.step,
-            self.domain.clone(),
-        )
+        let terms = self
+            .terms
+            .iter()
+            .filter(|term| keep(term))
+            .cloned()
+            .collect();
+        Self {
+            has_offsets: self.has_offsets,
+            ..Self::new(terms, self.step, self.domain.clone())
+        }
+    }
+
+    /// The same for the sites of a series.
+    pub(crate) fn read_by(self, series: &Series) -> Self {
+        Self {
+            has_offsets: series.has_offsets(),
+            ..self
+        }
+    }
+
+    pub(crate) fn is_on_sphere(&self) -> bool {
+        Sphere::is(&*self.domain)
+    }
+
+    /// Each row or each target of a series.
+    pub(crate) fn located(&self, series: &Series, schedule: &Schedule) -> Vec<Located> {
+        let on_sphere = self.is_on_sphere();
+        let one =
+            |(step, site): (usize, usize)| Located::new((step, series.sites[site]), on_sphere);
+        schedule.entries().map(one).collect()
     }
 
     pub(crate) fn components(&self) -> impl Iterator<Item = &dyn Component> {
@@ -237,7 +262,7 @@ impl Sum {
     /// The covariance at lags of 0 to `lags` − 1 steps, with its derivative
     /// along each tangent.
     pub fn kernel(&self, at: &Linearised<Parameters>, lags: usize) -> Result<Kernel> {
-        Kernel::new(self, at, lags)
+        Kernel::new(self, at, lags, self.has_offsets.then_some(lags))
     }
 
     /// The steps, up to `limit`, in which every term fades to this fraction.
@@ -265,7 +290,7 @@ impl Sum {
     ) -> Result<usize> {
         let covariance = component.covariance(&at.constant())?;
         let size = |steps: usize| -> f64 {
-            let parts = covariance.at(Lag::new(steps, self.step, [0, 0]));
+            let parts = covariance.at(Lag::new(steps as f64, self.step, [0, 0]));
             parts.iter().map(|part| part.amplitude.value.abs()).sum()
         };
         let negligible = fraction * size(0);

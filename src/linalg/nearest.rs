@@ -1,13 +1,13 @@
-//! Nearest neighbours in the plane, among the points that rank before a given
+//! Nearest neighbours in N dimensions, among the points that rank before a given
 //! one.
 
 /// A k-d tree stored in place: the middle entry of each range splits the rest
 /// of it.
 #[derive(Default)]
-pub struct Tree(Vec<Node>);
+pub struct Tree<const N: usize>(Vec<Node<N>>);
 
-struct Node {
-    point: [f64; 2],
+struct Node<const N: usize> {
+    point: [f64; N],
     rank: u64,
     label: u32,
     axis: u8,
@@ -15,10 +15,10 @@ struct Node {
     lowest: u64,
 }
 
-impl Tree {
+impl<const N: usize> Tree<N> {
     /// From (point, rank, label).
-    pub fn new(points: impl Iterator<Item = ([f64; 2], u64, u32)>) -> Self {
-        fn build(nodes: &mut [Node]) -> u64 {
+    pub fn new(points: impl Iterator<Item = ([f64; N], u64, u32)>) -> Self {
+        fn build<const N: usize>(nodes: &mut [Node<N>]) -> u64 {
             let spread = |axis: usize| {
                 let (low, high) = nodes
                     .iter()
@@ -30,7 +30,11 @@ impl Tree {
             if nodes.is_empty() {
                 return u64::MAX;
             }
-            let axis = usize::from(spread(1) > spread(0));
+            let spreads: [f64; N] = std::array::from_fn(spread);
+            let axis = (0..N).fold(
+                0,
+                |best, k| if spreads[k] > spreads[best] { k } else { best },
+            );
             let (before, middle, after) = nodes.select_nth_unstable_by(nodes.len() / 2, |a, b| {
                 a.point[axis].total_cmp(&b.point[axis])
             });
@@ -38,7 +42,7 @@ impl Tree {
                 (axis as u8, middle.rank.min(build(before)).min(build(after)));
             middle.lowest
         }
-        let mut nodes: Vec<Node> = points
+        let mut nodes: Vec<Node<N>> = points
             .map(|(point, rank, label)| Node {
                 point,
                 rank,
@@ -55,11 +59,23 @@ impl Tree {
     /// below `before`.
     pub fn nearest(
         &self,
-        centre: [f64; 2],
+        centre: [f64; N],
         count: usize,
         before: u64,
-    ) -> impl Iterator<Item = u32> + use<> {
+    ) -> impl Iterator<Item = u32> + use<N> {
+        self.nearest_scaled(centre, [1.0; N], count, before)
+    }
+
+    /// The same with each axis multiplied by a scale.
+    pub fn nearest_scaled(
+        &self,
+        centre: [f64; N],
+        scales: [f64; N],
+        count: usize,
+        before: u64,
+    ) -> impl Iterator<Item = u32> + use<N> {
         let mut search = Search {
+            scales,
             centre,
             count,
             before,
@@ -72,8 +88,9 @@ impl Tree {
     }
 }
 
-struct Search {
-    centre: [f64; 2],
+struct Search<const N: usize> {
+    centre: [f64; N],
+    scales: [f64; N],
     count: usize,
     before: u64,
     /// Squared distances and labels, nearest first. Single precision makes ties
@@ -81,26 +98,21 @@ struct Search {
     found: Vec<(f32, u32)>,
 }
 
-impl Search {
+impl<const N: usize> Search<N> {
     fn reaches(&self, squared: f32) -> bool {
         self.found.len() < self.count || squared <= self.found[self.count - 1].0
     }
 
-    fn visit(&mut self, nodes: &[Node]) {
+    fn visit(&mut self, nodes: &[Node<N>]) {
         let Some(node) = nodes
             .get(nodes.len() / 2)
             .filter(|node| node.lowest < self.before)
         else {
             return;
         };
-        let offsets = [
-            self.centre[0] - node.point[0],
-            self.centre[1] - node.point[1],
-        ];
-        let candidate = (
-            (offsets[0] * offsets[0] + offsets[1] * offsets[1]) as f32,
-            node.label,
-        );
+        let offsets: [f64; N] =
+            std::array::from_fn(|axis| self.scales[axis] * (self.centre[axis] - node.point[axis]));
+        let candidate = (super::dot(&offsets, &offsets) as f32, node.label);
         if node.rank < self.before && self.reaches(candidate.0) {
             self.found.insert(
                 self.found.partition_point(|&other| other < candidate),

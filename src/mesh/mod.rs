@@ -1,10 +1,12 @@
-//! Triangle meshes of a planar region.
+//! Triangle meshes of a planar region, or of the sphere.
 
 mod generate;
+pub mod geodesic;
 pub mod geometry;
 mod locate;
 mod places;
 mod scattered;
+pub mod sphere;
 
 pub use generate::{Sizing, triangulate};
 pub use geometry::{Bounds, Point, Polygon};
@@ -14,6 +16,7 @@ pub use scattered::interpolate;
 
 use serde::{Deserialize, Serialize};
 
+use self::sphere::{RADIUS, Vector};
 use crate::error::{Error, Result, require};
 
 /// Nodes, and triangles that list theirs anticlockwise.
@@ -34,6 +37,9 @@ use crate::error::{Error, Result, require};
 pub struct Mesh {
     nodes: Vec<Point>,
     triangles: Vec<[u32; 3]>,
+    /// Whether it covers the sphere, on which its nodes are points.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    is_spherical: bool,
 }
 
 /// A mesh as it is stored.
@@ -42,6 +48,8 @@ pub struct Mesh {
 struct Unchecked {
     nodes: Vec<Point>,
     triangles: Vec<[u32; 3]>,
+    #[serde(default)]
+    is_spherical: bool,
 }
 
 impl TryFrom<Unchecked> for Mesh {
@@ -51,7 +59,7 @@ impl TryFrom<Unchecked> for Mesh {
     /// that no triangle uses is refused, where [`Mesh::new`] would drop it.
     fn try_from(stored: Unchecked) -> Result<Self> {
         let count = stored.nodes.len();
-        let mesh = Self::new(stored.nodes, stored.triangles)?;
+        let mesh = Self::checked(stored.nodes, stored.triangles, stored.is_spherical)?;
         require!(
             mesh.nodes.len() == count,
             "a node of the mesh belongs to no triangle"
@@ -63,7 +71,23 @@ impl TryFrom<Unchecked> for Mesh {
 impl Mesh {
     /// Checks and orients the triangles, and drops the nodes that none of them
     /// uses.
-    pub fn new(nodes: Vec<Point>, mut triangles: Vec<[u32; 3]>) -> Result<Self> {
+    pub fn new(nodes: Vec<Point>, triangles: Vec<[u32; 3]>) -> Result<Self> {
+        Self::checked(nodes, triangles, false)
+    }
+
+    fn spherical(nodes: &[Vector], triangles: Vec<[u32; 3]>) -> Result<Self> {
+        Self::checked(
+            nodes.iter().copied().map(sphere::point).collect(),
+            triangles,
+            true,
+        )
+    }
+
+    fn checked(
+        nodes: Vec<Point>,
+        mut triangles: Vec<[u32; 3]>,
+        is_spherical: bool,
+    ) -> Result<Self> {
         require!(!triangles.is_empty(), "the mesh has no triangles");
         require!(
             nodes.as_flattened().iter().all(|x| x.is_finite()),
@@ -76,6 +100,11 @@ impl Mesh {
                 "triangle {number} uses a node that does not exist"
             );
             let corners = triangle.map(|i| nodes[i as usize]);
+            let corners = if is_spherical {
+                flattened(corners)
+            } else {
+                corners
+            };
             let area = geometry::signed_area(corners);
             require!(
                 area.abs() > 1e-10 * geometry::longest_edge(corners).powi(2),
@@ -103,6 +132,7 @@ impl Mesh {
                 .into_iter()
                 .map(|triangle| triangle.map(|i| renumbered[i as usize]))
                 .collect(),
+            is_spherical,
         };
         require!(
             directed_edges(mesh.triangles.iter().copied())
@@ -140,20 +170,45 @@ impl Mesh {
         &self.triangles
     }
 
+    pub(crate) fn is_spherical(&self) -> bool {
+        self.is_spherical
+    }
+
+    /// On the sphere, they are in the triangle's own plane.
     pub(crate) fn corners(&self, triangle: usize) -> [Point; 3] {
-        self.triangles[triangle].map(|i| self.nodes[i as usize])
+        let corners = self.triangles[triangle].map(|i| self.nodes[i as usize]);
+        if self.is_spherical {
+            flattened(corners)
+        } else {
+            corners
+        }
+    }
+
+    /// The corners of a triangle on the sphere.
+    pub(crate) fn directions(&self, triangle: usize) -> [Vector; 3] {
+        self.triangles[triangle].map(|i| sphere::direction(self.nodes[i as usize]))
     }
 
     pub(crate) fn bounds(&self) -> Bounds {
         Bounds::of(self.nodes.iter().copied())
     }
 
-    /// The same triangles with every node moved, as by a map projection.
+    /// The same triangles with every node moved, as by a map projection. A
+    /// sphere's nodes are moved to degrees, and it is cut open at the map's edge.
     pub(crate) fn moved(&self, to: impl Fn(Point) -> Point) -> Result<Self> {
-        Self::new(
-            self.nodes.iter().map(|&node| to(node)).collect(),
-            self.triangles.clone(),
-        )
+        let nodes = Vec::from_iter(self.nodes.iter().map(|&node| to(node)));
+        if !self.is_spherical {
+            return Self::new(nodes, self.triangles.clone());
+        }
+        let is_whole = |triangle: &[u32; 3]| {
+            let corners = triangle.map(|i| nodes[i as usize]);
+            Bounds::of(corners).sides()[0] < 180.0 && geometry::signed_area(corners) > 0.0
+        };
+        Ok(Self {
+            triangles: self.triangles.iter().copied().filter(is_whole).collect(),
+            nodes,
+            is_spherical: false,
+        })
     }
 
     /// The distance from each point to the boundary.
@@ -185,6 +240,21 @@ impl Mesh {
             0.5,
         )
     }
+}
+
+/// Two axes in the plane of a triangle on the sphere. Seen from outside, the
+/// second is anticlockwise from the first.
+pub fn axes_of([a, b, c]: [Vector; 3]) -> [Vector; 2] {
+    let normal = (b - a).cross(&(c - a));
+    let outwards = normal.normalize() * normal.dot(&a).signum();
+    let first = (b - a).normalize();
+    [first, outwards.cross(&first)]
+}
+
+fn flattened(corners: [Point; 3]) -> [Point; 3] {
+    let corners = corners.map(sphere::direction);
+    let axes = axes_of(corners);
+    corners.map(|corner| axes.map(|axis| RADIUS * axis.dot(&(corner - corners[0]))))
 }
 
 fn directed_edges(triangles: impl Iterator<Item = [u32; 3]>) -> Vec<[u32; 2]> {

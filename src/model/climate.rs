@@ -134,8 +134,11 @@ fn sum_at_rows(
     term: impl Fn(usize, usize, f64) -> f64,
 ) -> Vec<f64> {
     let mut sums = Vec::with_capacity(record.stamps.len());
-    for same in record.stamps.chunk_by(|a, b| a.step == b.step) {
-        let time = record.clock.elapsed(same[0].step);
+    for same in record
+        .stamps
+        .chunk_by(|a, b| a.step == b.step && record.offset(a) == record.offset(b))
+    {
+        let time = record.elapsed(&same[0]);
         let waves: Vec<f64> = harmonics.iter().map(|harmonic| harmonic.at(time)).collect();
         sums.extend(same.iter().map(|stamp| {
             let each = waves.iter().enumerate();

@@ -46,6 +46,11 @@ impl LatentModel {
         Family::of(&*self.likelihood)
     }
 
+    /// Whether it has a value at any time between two steps.
+    pub fn is_continuous_in_time(&self) -> bool {
+        self.family().is_none() && self.sum.each::<Matern>().next().is_none()
+    }
+
     /// Whether a solver is given a term that never forgets, and so needs all the rows.
     pub fn needs_all_rows(&self) -> bool {
         self.dynamic
@@ -124,7 +129,10 @@ impl LatentModel {
                 boundary: Boundary::Sponge,
                 region: places.region,
                 mesh: mesh.into(),
-                variation: Variation::default(),
+                variation: Variation {
+                    pole: record.frame.pole().map(Into::into),
+                    ..Variation::default()
+                },
             };
             meshed.push((number, equation, discretisation));
         }

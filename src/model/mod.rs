@@ -39,7 +39,7 @@ pub use omitted::Omitted;
 pub use reading::steady_covariates;
 pub use readings::find_limits;
 pub use regression::{Evaluation, Regression};
-pub use report::{Derived, FieldReport, Intervals, Report};
+pub use report::{Derived, FieldReport, Intervals, Report, Rotation};
 pub use sample::Sample;
 pub use screen::Screen;
 pub use specification::{Kind, Specification};

@@ -7,6 +7,7 @@ use super::{Gls, Specification, Trend};
 use crate::data::Record;
 use crate::error::{Result, Warning};
 use crate::faults::{self, Fault};
+use crate::mesh::sphere;
 use crate::parameter::Parameters;
 use crate::parameter::Scales;
 
@@ -159,6 +160,21 @@ pub struct Derived {
     /// How well the data tell these.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub intervals: Option<Intervals>,
+    /// On the sphere, the solid rotation that is nearest to the flow.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rotation: Option<Rotation>,
+}
+
+/// A flow on the sphere, as a turn about an axis.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Rotation {
+    /// The longitude and the latitude of the pole that it is anticlockwise about.
+    pub axis: [f64; 2],
+    /// In degrees for each unit of time.
+    pub rate: f64,
+    /// The longitude and the latitude of the place that [`Derived::velocity`] is of.
+    pub centre: [f64; 2],
 }
 
 /// The 5% and the 95% quantile of each derived quantity, under the posterior of the parameters.
@@ -197,6 +213,16 @@ impl Derived {
             ..Self::default()
         };
         derived.set_velocity(field.velocity, record);
+        let frame = &record.frame;
+        let axis = field
+            .rotation()
+            .try_normalize(0.0)
+            .filter(|_| frame.is_spherical);
+        derived.rotation = axis.zip(frame.centre).map(|(axis, centre)| Rotation {
+            axis: frame.unproject(sphere::point(axis)),
+            rate: field.rotation().norm().to_degrees(),
+            centre,
+        });
         derived
     }
 

@@ -135,6 +135,15 @@ impl Sample {
             "model.station_noise=ar1 needs stations that report more than \
              once: add a `station` column, or set it to none"
         );
+        let sensors = match record.clock.is_irregular() {
+            true => record
+                .observed()
+                .into_iter()
+                .map(|place| record.places[place].position.map(f64::to_bits))
+                .collect::<HashSet<_>>()
+                .len(),
+            false => record.place_comm.count(record.observed().len()),
+        };
         let grid = formula
             .solver
             .is_spectral()
@@ -157,8 +166,7 @@ impl Sample {
             max_gap: formula.time.max_gap(),
             station_noise,
             knots,
-            moving: 3 * record.place_comm.count(record.observed().len()) > 2 * record.count()
-                && first.step != last.step,
+            moving: 3 * sensors > 2 * record.count() && first.step != last.step,
             network: network.collect::<BTreeSet<_>>().into_iter().collect(),
             outliers: formula.outliers,
             trend: trend_under(transform)?,
@@ -394,6 +402,7 @@ impl Sample {
         let site = |(place, point): (usize, _)| Site {
             point,
             term: None,
+            offset: places.places[place].offset,
             station: stations
                 .get(place)
                 .copied()

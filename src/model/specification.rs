@@ -11,7 +11,7 @@ use crate::generator::exceedance::Exceedance;
 use crate::generator::weather::Weather;
 use crate::latent::spde::Discretisation;
 use crate::latent::{Guess, Spde};
-use crate::mesh::{Mesh, Point};
+use crate::mesh::{Mesh, Point, sphere};
 use crate::parameter::{Parameter, Parameters, Scales, Start};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -97,11 +97,18 @@ impl Specification {
             .and_then(|latent| latent.sum.terms.first()?.get::<Spde>())
         {
             Some(spde) => spde.flow(at, points, step),
-            None => Ok(vec![
-                self.scales(at)?
-                    .map_or([0.0; 2], |scales| scales.velocity);
-                points.len()
-            ]),
+            None => {
+                let scales = self.scales(at)?.unwrap_or(Scales::at_rest(0.0));
+                if !self.latent().is_ok_and(|latent| latent.sum.is_on_sphere()) {
+                    return Ok(vec![scales.velocity; points.len()]);
+                }
+                let at_point = |&point: &Point| {
+                    let place = sphere::direction(point);
+                    let velocity = sphere::RADIUS * scales.rotation().cross(&place);
+                    sphere::tangents(place).map(|axis| axis.dot(&velocity))
+                };
+                Ok(points.iter().map(at_point).collect())
+            }
         }
     }
 
@@ -133,6 +140,9 @@ impl Specification {
                     .take(1)
                     .for_each(|term| add(term.component.choices()));
                 add(serde_json::json!({ "family": "custom" }));
+                if sum.is_on_sphere() {
+                    add(serde_json::json!({ "domain": "sphere" }));
+                }
                 if sum.fields().count() > 1 {
                     let shared = sum.fields().any(|term| term.shares_flow);
                     add(

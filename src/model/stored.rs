@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{LatentModel, Specification};
-use crate::domain::{Domain, Plane};
+use crate::domain::{Domain, Plane, Sphere};
 use crate::error::{Error, Result, input};
 use crate::formula::Formula;
 use crate::generator::exceedance::Exceedance;
@@ -226,6 +226,7 @@ impl StoredSum {
         let domain: Arc<dyn Domain> = match self.domain {
             name if name == formula.domain.name() => formula.domain.clone(),
             name if name == Plane::default().name() => Arc::new(Plane::default()),
+            name if name == Sphere::default().name() => Arc::new(Sphere::default()),
             name => return Err(lacking("domain", &name)),
         };
         let sum = Sum::new(terms, self.step, domain);

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Derived, Intervals, Report};
+use super::{Derived, Intervals, Report, Rotation};
 use crate::text::{listed, short};
 
 impl fmt::Display for Derived {
@@ -45,6 +45,15 @@ impl fmt::Display for Derived {
                 "  decay time   {} {time}s{}",
                 short(self.decay_time),
                 within(|own| own.decay_time)
+            )?;
+        }
+        if let Some(Rotation { axis, rate, centre }) = &self.rotation {
+            let [axis, centre] =
+                [axis, centre].map(|[lon, lat]| format!("lon {lon:.1}, lat {lat:.1}"));
+            writeln!(
+                f,
+                "  rotation     {}° per {time} about {axis}. At {centre}:",
+                short(*rate)
             )?;
         }
         if self.speed > 0.0 {

@@ -462,7 +462,7 @@ impl Trend {
         Mat::from_fn(rows.len(), self.count(), |within, k| {
             let row = rows.start + within;
             let place = record.stamps[row].site as usize;
-            let time = || record.clock.elapsed(record.stamps[row].step);
+            let time = || record.elapsed(&record.stamps[row]);
             match self.columns[k] {
                 _ if self.owner(k) != record.variable(row) => 0.0,
                 Column::Intercept => 1.0,

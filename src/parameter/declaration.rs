@@ -144,6 +144,15 @@ impl Parameter {
             .of_flow(None)
     }
 
+    /// A rate of turning, which is searched by the speed that it gives the
+    /// region's edge.
+    pub(crate) fn spin(key: Scalar, start: &Start) -> Self {
+        let unit = 2.0 * start.unit_speed() / start.extent;
+        Self::plain(key, &[start.scales.spin / unit], start.fastest())
+            .times(&[unit])
+            .of_flow(None)
+    }
+
     /// Numbers of either sign, none larger than `largest`. They should be free
     /// of units, and of order one.
     pub fn plain(key: impl Key, start: &[f64], largest: f64) -> Self {

@@ -3,6 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::mesh::sphere::{self, Vector};
+
 /// A field in physical terms, whatever its component calls the parameters.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -16,6 +18,10 @@ pub struct Scales {
     pub decay: f64,
     /// East and north.
     pub velocity: [f64; 2],
+    /// On the sphere, the velocity is that at the data's centre, and the flow
+    /// turns anticlockwise about it by this many radians in a unit of time.
+    #[serde(default)]
+    pub spin: f64,
     /// How far a flow that varies departs from `velocity`, as a root mean
     /// square.
     pub velocity_sd: f64,
@@ -41,6 +47,7 @@ impl Scales {
             sd: 1.0,
             decay: 1.0,
             velocity: [0.0; 2],
+            spin: 0.0,
             velocity_sd: 0.0,
             anisotropy: [1.0, 0.0, 0.0, 1.0],
             has_variance: true,
@@ -54,7 +61,23 @@ impl Scales {
 
     /// The root mean square of the local speed.
     pub(crate) fn local_speed(&self) -> f64 {
-        self.speed().hypot(self.velocity_sd)
+        self.speed()
+            .hypot(self.velocity_sd)
+            .hypot(sphere::RADIUS * self.spin)
+    }
+
+    /// The angular velocity of a field on the sphere.
+    pub(crate) fn rotation(&self) -> Vector {
+        sphere::rotation(self.velocity, self.spin)
+    }
+
+    /// The same with no flow.
+    pub(crate) fn without_flow(self) -> Self {
+        Self {
+            velocity: [0.0; 2],
+            spin: 0.0,
+            ..self
+        }
     }
 }
 

@@ -87,7 +87,7 @@ impl MapErrors<'_> {
         );
         for (row, stamp) in targets.stamps.iter().enumerate() {
             if let Ok(place) = self.places.binary_search(&(stamp.site as usize)) {
-                let wave = self.harmonic.at(targets.clock.elapsed(stamp.step));
+                let wave = self.harmonic.at(targets.elapsed(stamp));
                 (0..out.ncols()).for_each(|j| out[(row, j)] += wave * errors[(place, j)]);
             }
         }

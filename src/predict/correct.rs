@@ -96,7 +96,10 @@ impl Kriging<'_> {
         let origin = |stamp: &Stamp| {
             let last =
                 runs[..runs.partition_point(|run| run.replicate <= stamp.replicate)].last()?;
-            (last.replicate == stamp.replicate && stamp.step >= last.steps.end)
+            // The correction has learnt nothing of times between the steps.
+            (last.replicate == stamp.replicate
+                && stamp.step >= last.steps.end
+                && targets.offset(stamp) == 0.0)
                 .then_some(last.steps.end - 1)
         };
         targets.stamps.iter().map(origin).collect()

@@ -15,10 +15,18 @@ impl Model {
     pub(crate) fn velocities(&self, points: &[Point], step: i64) -> Result<Vec<Point>> {
         match self.optical_velocities(points, step)? {
             Some(velocities) => Ok(velocities),
-            None => self
-                .specification
-                .flow(&self.report.parameters, points, step),
+            None => self.flow_at(&self.report.parameters, points, step),
         }
+    }
+
+    fn flow_at(&self, at: &Parameters, points: &[Point], step: i64) -> Result<Vec<Point>> {
+        let frame = &self.sample.record.frame;
+        let flow = self.specification.flow(at, points, step)?;
+        Ok(points
+            .iter()
+            .zip(flow)
+            .map(|(&point, own)| frame.compass(point, own))
+            .collect())
     }
 
     /// The same, each with the xx, yy and xy entries of its error's covariance.
@@ -32,17 +40,17 @@ impl Model {
                 .map(|velocity| (velocity, [0.0; 3]))
                 .collect());
         }
-        let family = &self.specification;
+
         let at = &self.report.parameters;
         let moved = |change: &Parameters| {
-            family.flow(
+            self.flow_at(
                 &at.along(change).map(|_, x| x.value + SMALL * x.slope),
                 points,
                 step,
             )
         };
-        let mut arrows: Vec<_> = family
-            .flow(at, points, step)?
+        let mut arrows: Vec<_> = self
+            .flow_at(at, points, step)?
             .into_iter()
             .map(|velocity| (velocity, [0.0; 3]))
             .collect();

@@ -146,7 +146,7 @@ impl Model {
             .iter_mut()
             .for_each(|place| place.variable = rain);
         let mut notes = rows.notes.clone();
-        let starts = record.locate(&rows, table, &mut notes)?;
+        let starts = record.locate(&rows, table, false, &mut notes)?;
         let mut times: Vec<i64> = starts.iter().map(|stamp| stamp.step).collect();
         times.sort_unstable();
         let length = steps.map(|steps| steps as i64).or(times

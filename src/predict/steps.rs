@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::ops::RangeInclusive;
 
-use crate::data::{Record, Stamp};
+use crate::data::Record;
 use crate::error::{Result, input, require};
 use crate::model::Model;
 
@@ -104,16 +104,17 @@ impl Model {
         Ok(steps)
     }
 
-    /// The model starts at the first observation of each replicate, and cannot
-    /// look further back.
+    /// Checks this many of the first targets. The model starts at the first
+    /// observation of each replicate, and cannot look further back.
     pub(super) fn check_times(
         &self,
-        stamps: &[Stamp],
+        targets: &Record,
+        count: usize,
         origin: impl Fn(usize) -> String,
     ) -> Result<()> {
         let runs = self.sample.runs();
         let clock = &self.sample.record.clock;
-        for (k, stamp) in stamps.iter().enumerate() {
+        for (k, stamp) in targets.stamps[..count].iter().enumerate() {
             let run = runs
                 .get(runs.partition_point(|run| run.replicate < stamp.replicate))
                 .filter(|run| run.replicate == stamp.replicate);
@@ -134,10 +135,12 @@ impl Model {
                 ),
             };
             require!(
-                stamp.step >= first,
+                stamp.step as f64 + targets.offset(stamp) >= first as f64,
                 "{}: the time {} is before {}, {why}",
                 origin(k),
-                clock.write(stamp.step),
+                clock
+                    .style
+                    .write(clock.time_at(stamp.step, targets.offset(stamp))),
                 clock.write(first)
             );
         }

@@ -1,7 +1,9 @@
 //! Where to predict, and the first columns of the table that answers.
 
-use super::steps::{Steps, keep_ahead};
+use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use super::steps::{Steps, keep_ahead};
 
 use crate::data::{Axes, Data, Place, Record, Role, Stamp, Table};
 use crate::error::{Error, Result, input, require};
@@ -123,7 +125,7 @@ impl Model {
                 .covariates
                 .iter_mut()
                 .for_each(|column| *column = column.repeat(count));
-            self.check_times(&record.stamps[..places.len()], |_| "--from".into())?;
+            self.check_times(&record, places.len(), |_| "--from".into())?;
         }
         notes.extend(self.cautions(&record, latest.step));
         let rows = std::mem::take(&mut record.values)
@@ -181,7 +183,15 @@ impl Model {
     ) -> Result<bool> {
         let (table, rows) = self.rows(given, &self.request(false))?;
         let table = &*table;
-        record.stamps = record.locate(&rows, table, notes)?;
+        // A grid's frames, a generator and the steps of a response have no times between them.
+        let is_continuous = self
+            .specification
+            .latent()
+            .is_ok_and(|latent| latent.is_continuous_in_time())
+            && !self.solver.is_spectral()
+            && self.sample.network.is_empty()
+            && self.solver.comm.is_alone();
+        record.stamps = record.locate(&rows, table, is_continuous, notes)?;
         record.covariates.clone_from(&rows.covariates);
         record.values = rows.origins().map(|row| row as f64).collect();
         notes.extend(rows.absent.iter().cloned());
@@ -204,9 +214,13 @@ impl Model {
             .iter()
             .map(|&p| distance(p, [0.0; 2]))
             .fold(0.0, f64::max);
-        let huddled = wanted.diagonal() > 0.0 && 100.0 * furthest < known.diagonal();
+        let huddled = !record.frame.is_global
+            && wanted.diagonal() > 0.0
+            && 100.0 * furthest < known.diagonal();
         if huddled
-            || known.distance(wanted.centre()) > 10.0 * known.diagonal() && known.diagonal() > 0.0
+            || !record.frame.is_global
+                && known.distance(wanted.centre()) > 10.0 * known.diagonal()
+                && known.diagonal() > 0.0
         {
             notes.push(format!(
                 "{}: the targets span {wanted}, and the data {known}: check \
@@ -216,9 +230,10 @@ impl Model {
         }
         match (&rows.times, steps) {
             (Some(_), Steps::Observed | Steps::UpTo(_) | Steps::Last) => self
-                .check_times(&record.stamps, |k| table.place(rows.origin(k)))
+                .check_times(record, record.stamps.len(), |k| table.place(rows.origin(k)))
                 .map(|()| true),
             (Some(_), Steps::Ahead(_)) => {
+                record.drop_offsets();
                 let stands = {
                     let has_details = record.covariates.len() > rows.absent.len();
                     keep_ahead(record, &self.steps(steps, 0, &mut Vec::new())?, has_details)
@@ -242,11 +257,20 @@ impl Model {
         notes: &mut Vec<String>,
     ) -> Result<()> {
         let last = self.sample.record.ends()[1];
-        let places = data
+        let mut places = data
             .select(|stamp| {
                 !self.sample.moving || (stamp.replicate, stamp.step) == (last.replicate, last.step)
             })
             .observed();
+        if data.clock.is_irregular() {
+            // Each reading has a place of its own, and a station's last stands for it.
+            let stations = data.stations();
+            let last: BTreeMap<u32, usize> = places
+                .iter()
+                .map(|&place| (stations[place], place))
+                .collect();
+            places = last.into_values().collect();
+        }
         let own = |values: Vec<f64>| places.iter().map(|&place| values[place]).collect();
         let known = steady_covariates(data)
             .into_iter()
@@ -260,6 +284,7 @@ impl Model {
                 ..latest
             })
             .collect();
+        record.drop_offsets();
         Ok(())
     }
 
@@ -300,6 +325,7 @@ impl Model {
                 name: None,
                 position,
                 variable,
+                offset: 0.0,
             })
         };
         record.places.extend((0..variables as u16).flat_map(places));
@@ -403,10 +429,7 @@ pub fn labels(record: &Record) -> Result<Table> {
     for (axis, name) in record.frame.names.iter().enumerate() {
         table = table.with_numbers(name, places().map(|place| place.position[axis]).collect())?;
     }
-    table = table.with(
-        "time",
-        record.clock.column(stamps.iter().map(|stamp| stamp.step)),
-    )?;
+    table = table.with("time", record.times())?;
     if !record.replicates.is_empty() {
         table = table.with_text(
             "replicate",

@@ -9,10 +9,10 @@ use rayon::prelude::*;
 
 use super::cost::{DENSE_RATE, NUMBER, PAIR_TIME};
 use super::{Job, Marginal, Offer, Posterior, Reweighted, Solver, Workspace, average_information};
-use crate::data::{Series, Site};
+use crate::data::Series;
 use crate::error::Result;
 use crate::latent::Sum;
-use crate::latent::kernel::{Kernel, Partials};
+use crate::latent::kernel::{Derivatives, Kernel, Located, Partials};
 use crate::likelihood::Weights;
 use crate::linalg::{Linearised, dense};
 use crate::parameter::Parameters;
@@ -23,6 +23,10 @@ pub struct DenseSolver;
 impl Solver for DenseSolver {
     fn name(&self) -> &'static str {
         "cholesky"
+    }
+
+    fn takes_any_times(&self) -> bool {
+        true
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
@@ -53,8 +57,7 @@ impl Solver for DenseSolver {
 pub struct Dense {
     sum: Sum,
     series: Arc<Series>,
-    /// The step and the site of each row.
-    rows: Vec<(usize, Site)>,
+    rows: Vec<Located>,
     kernel: Kernel,
     /// The Cholesky factor of each run's covariance.
     factors: Vec<Mat<f64>>,
@@ -65,7 +68,7 @@ pub struct Dense {
 
 impl Dense {
     pub fn new(sum: Sum, series: Arc<Series>) -> Self {
-        let rows = series.located(&series.rows);
+        let rows = sum.located(&series, &series.rows);
         Self {
             sum,
             series,
@@ -86,16 +89,15 @@ impl Dense {
             .collect()
     }
 
-    /// Calls `visit(j, class, partials)` for each row j from `first` to i.
-    fn pairs(&self, first: usize, i: usize, mut visit: impl FnMut(usize, usize, &Partials)) {
+    /// Calls `visit(j, derivatives)` for each row j from `first` to i.
+    fn pairs(&self, first: usize, i: usize, mut visit: impl FnMut(usize, &Derivatives)) {
         for j in first..=i {
-            let (step, site) = &self.rows[i];
-            let (earlier, other) = &self.rows[j];
-            let class = self.kernel.class(site, other, step - earlier);
             visit(
                 j,
-                class,
-                &self.kernel.with_partials(site, other, class, i == j).1,
+                &self
+                    .kernel
+                    .linearised(&self.rows[i], &self.rows[j], i == j)
+                    .1,
             );
         }
     }
@@ -109,10 +111,10 @@ impl Dense {
             .flat_map(|run| run.clone().map(move |i| (run.start, i)))
             .collect();
         let add = |mut sums: Mat<f64>, &(first, i): &(usize, usize)| {
-            self.pairs(first, i, |j, class, partials| {
+            self.pairs(first, i, |j, derivatives| {
                 for k in 0..count {
                     // (∂C x)_i = Σ_j ∂C_ij x_j, from the pairs with j ≤ i.
-                    let slope = self.kernel.slope(partials, class, k);
+                    let slope = self.kernel.slope_of(derivatives, k);
                     sums[(k, i)] += slope * x[j];
                     sums[(k, j)] += if i == j { 0.0 } else { slope * x[i] };
                 }
@@ -133,25 +135,25 @@ impl Dense {
     /// targets, some at a time, in order.
     fn with_targets<U: Send>(
         &self,
-        act: impl Fn(usize, &[(usize, Site)], Mat<f64>) -> U + Sync,
+        act: impl Fn(usize, &[Located], Mat<f64>) -> U + Sync,
     ) -> Vec<U> {
         const LOT: usize = 128;
         let series = &self.series;
         let runs = self.runs();
-        let targets = series.located(&series.targets);
+        let targets = self.sum.located(series, &series.targets);
         let lots = |(run, steps): (usize, &Range<usize>)| {
             targets[series.targets.during(steps.clone())]
                 .chunks(LOT)
                 .map(move |lot| (run, lot))
         };
         let lots: Vec<_> = series.runs.iter().enumerate().flat_map(lots).collect();
-        let cross = |&(run, lot): &(usize, &[(usize, Site)])| {
+        let cross = |&(run, lot): &(usize, &[Located])| {
             let rows = &self.rows[runs[run].clone()];
             act(
                 run,
                 lot,
                 Mat::from_fn(rows.len(), lot.len(), |i, k| {
-                    self.kernel.between(&rows[i], &lot[k])
+                    self.kernel.covariance(&rows[i], &lot[k])
                 }),
             )
         };
@@ -177,7 +179,7 @@ impl Reweighted for Dense {
                 .for_each(|(j, mut column)| {
                     // C_ij = Cov(row i, row j) + D_ii δ_ij, for i ≥ j.
                     (j..rows.len())
-                        .for_each(|i| column[i] = self.kernel.between(&rows[i], &rows[j]));
+                        .for_each(|i| column[i] = self.kernel.covariance(&rows[i], &rows[j]));
                     column[j] += weights.variance(run.start + j);
                 });
             Ok((dense::cholesky(covariance.as_mut())?, covariance))
@@ -252,11 +254,12 @@ impl Marginal for Dense {
             let own = alpha.get(run.clone(), ..);
             dense::add_product(excess.as_mut(), -1.0, own, own.transpose());
             let add = |mut sums: Vec<Partials>, i: usize| {
-                self.pairs(run.start, i, |j, class, partials| {
+                self.pairs(run.start, i, |j, derivatives| {
                     // ∂ℓ = Σ_(j < i) w_ij ∂C_ij + ½ Σ_i w_ii ∂C_ii, with
                     // w = ααᵀ − C⁻¹.
                     let weight = -excess[(j - run.start, i - run.start)];
-                    sums[class].add(if i == j { 0.5 * weight } else { weight }, partials);
+                    let weight = if i == j { 0.5 * weight } else { weight };
+                    self.kernel.accumulate(&mut sums, weight, derivatives);
                 });
                 sums
             };
@@ -301,7 +304,7 @@ impl Posterior for Dense {
             dense::solve_lower(self.factors[run].as_ref(), cross.as_mut());
             let each = targets.iter().zip(cross.col_iter());
             each.map(|(target, explained)| {
-                self.kernel.between(target, target) - explained.squared_norm_l2()
+                self.kernel.covariance(target, target) - explained.squared_norm_l2()
             })
             .collect::<Vec<_>>()
         });

@@ -58,8 +58,8 @@ impl<'a> Job<'a> {
         options: &SolverOptions,
     ) -> Self {
         Self {
+            sum: sum.read_by(&series),
             series,
-            sum,
             at,
             weights,
             task,

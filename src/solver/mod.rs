@@ -96,6 +96,11 @@ pub trait Solver: Debug + Send + Sync {
     /// What the report's `engine` calls it.
     fn name(&self) -> &'static str;
 
+    /// Whether it takes sites that lie between the steps, by [`Site::offset`](crate::Site::offset).
+    fn takes_any_times(&self) -> bool {
+        false
+    }
+
     /// Its cost for this job, or `None` if it cannot take the job.
     fn offer(&self, job: &Job) -> Result<Option<Offer>>;
 

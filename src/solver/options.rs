@@ -94,6 +94,9 @@ pub struct SolverOptions {
     /// Whether predictions integrate over the parameters.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub parameter_uncertainty: bool,
+    /// A pilot's Vecchia likelihood takes one term in this many.
+    #[serde(skip)]
+    pub stride: usize,
     /// The caller's own solvers, which offer themselves beside ours.
     #[serde(skip)]
     pub solvers: Vec<Arc<dyn Solver>>,
@@ -118,6 +121,7 @@ impl Default for SolverOptions {
             memory_gb: None,
             seed: 0,
             parameter_uncertainty: false,
+            stride: 1,
             solvers: Vec::new(),
             comm: Communicator::world(),
         }

@@ -86,7 +86,7 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
 
     let solvers: Vec<&dyn Solver> = match options.likelihood {
         _ if job.sum.has_maps() => vec![&CholeskySolver],
-        LikelihoodKind::Conditional => vec![&ConditionalSolver],
+        LikelihoodKind::Conditional if !job.sum.has_offsets => vec![&ConditionalSolver],
         _ if options.is_spectral() => vec![&SpectralSolver],
         _ => SOLVERS
             .into_iter()
@@ -100,13 +100,16 @@ fn choose<'a>(job: &'a Job) -> Result<(&'a dyn Solver, Offer)> {
 fn best<'a>(job: &Job, solvers: Vec<&'a dyn Solver>) -> Result<(&'a dyn Solver, Offer)> {
     let options = &job.options;
     let memory = options.memory();
+    // A model that was fitted by a filter can still be asked for any time.
+    let is_set_aside = job.sum.has_offsets
+        && job.series.targets.count() > 0
+        && options.engine == Engine::Sequential;
+    let engine = options.engine.name().filter(|_| !is_set_aside);
     let mut offers = Vec::new();
     for solver in solvers {
         let is_vecchia = solver.name() == "vecchia";
-        let is_allowed = options
-            .engine
-            .name()
-            .is_none_or(|name| name == solver.name())
+        let is_allowed = engine.is_none_or(|name| name == solver.name())
+            && (solver.takes_any_times() || !job.sum.has_offsets)
             && options.likelihood
                 != if is_vecchia {
                     LikelihoodKind::Exact

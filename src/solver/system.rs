@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use crate::communicator::Communicator;
 use crate::data::{Schedule, Series};
 use crate::error::Result;
-use crate::latent::chain::{Chain, Readout, State, Stepper, Sweeps, Symbolic, Timeline};
+use crate::latent::chain::{Chain, Readout, Stepper, Sweeps, Symbolic, Timeline};
 use crate::latent::{Dynamics, Sum};
 use crate::likelihood::Weights;
 use crate::linalg::{Linearised, Panel, Sparse};
@@ -144,23 +144,41 @@ impl System {
     /// Adds Aᵀ D^(−power) A of one step to `out`.
     pub fn add_gram(&self, step: usize, power: i32, out: &mut Sparse) {
         if self.weights.own.is_some() {
-            return out.add(
-                1.0,
-                &self.gram(step, |row| self.weights.variance(row).powi(-power)),
-            );
+            let weighted = |row: usize| (row, self.weights.variance(row).powi(-power));
+            return out.add(1.0, &self.gram(self.series.rows.at(step).map(weighted)));
         }
         // With D = σ² I, Aᵀ D^(−power) A = σ^(−2 power) AᵀA.
-        let gram = self.grams[step].get_or_init(|| self.gram(step, |_| 1.0));
+        let gram = self.grams[step]
+            .get_or_init(|| self.gram(self.series.rows.at(step).map(|row| (row, 1.0))));
         out.add(self.weights.variance(0).powi(-power), gram);
     }
 
-    fn gram(&self, step: usize, weight: impl Fn(usize) -> f64) -> Sparse {
+    /// The same for rows at any times: the block of a state with itself or, one
+    /// `back`, with the state before.
+    pub fn add_gram_of_state(&self, state: usize, back: usize, power: i32, out: &mut Sparse) {
+        if self.dynamics.projector.has_offsets() {
+            let weighted = |(row, shares): (usize, [f64; 2])| {
+                (
+                    row,
+                    shares[0] * shares[back] * self.weights.variance(row).powi(-power),
+                )
+            };
+            out.add(
+                1.0,
+                &self.gram(self.rows().shares(&self.timeline, state).map(weighted)),
+            );
+        } else if let (Some(step), 0) = (self.timeline.states[state].step, back) {
+            self.add_gram(step, power, out);
+        }
+    }
+
+    fn gram(&self, rows: impl Iterator<Item = (usize, f64)>) -> Sparse {
         let graph = &self.dynamics.graph;
         let mut gram = Sparse::zeros(&self.dynamics.graph);
-        // Σ_r w_r a_r a_rᵀ, over the step's rows a_r of A.
-        for row in self.series.rows.at(step) {
+        // Σ_r w_r a_r a_rᵀ, over some rows a_r of A.
+        for (row, weight) in rows {
             let terms = self.rows().probe(row).terms().filter(|term| term.1 != 0.0);
-            let weight = weight(row);
+
             for (i, left) in terms.clone() {
                 for (j, right) in terms.clone() {
                     gram.values[graph
@@ -181,10 +199,9 @@ impl System {
 
     /// Aᵀ x, with the states one under another.
     pub fn spread(&self, x: MatRef<'_, f64>) -> Mat<f64> {
-        let slab = &self.timeline.states[self.timeline.own.clone()];
+        let slab = self.timeline.own.clone();
         let mut states = Mat::zeros(self.size() * slab.len(), x.ncols());
-        let spread =
-            |(out, state): (_, &State)| self.rows().spread(self.rows().span(state.step), x, out);
+        let spread = |(out, state)| self.rows().spread_state(&self.timeline, state, x, out);
         states
             .par_row_chunks_mut(self.size())
             .zip(slab)
@@ -201,9 +218,10 @@ impl System {
     /// A x, for states one under another.
     pub fn read(&self, readout: Readout, states: MatRef<'_, f64>) -> Mat<f64> {
         let mut out = Mat::zeros(readout.schedule.count(), states.ncols());
-        for (k, state) in self.timeline.slab() {
-            readout.read(
-                readout.span(state.step),
+        for k in self.timeline.own.clone() {
+            readout.read_state(
+                &self.timeline,
+                k,
                 states.get(self.cells(k), ..),
                 out.as_mut(),
             );

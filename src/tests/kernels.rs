@@ -6,7 +6,7 @@ use rand::RngExt;
 use crate::data::Site;
 use crate::latent::{Continuum, Gneiting};
 
-use crate::latent::kernel::Profile;
+use crate::latent::kernel::{Profile, Radius};
 use crate::linalg::{dense, stream};
 
 /// Simpson's rule.
@@ -34,7 +34,8 @@ fn the_matern_profile_agrees_with_scipy() {
         let profile = Profile::matern(same[0][0]);
         assert_close(
             &format!("order {}", same[0][0]),
-            same.iter().map(|row| profile.value(row[1] * row[1])),
+            same.iter()
+                .map(|row| profile.at(Radius::new(row[1] * row[1]))),
             same.iter().map(|row| row[2]),
             1e-10,
         );

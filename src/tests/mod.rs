@@ -103,6 +103,7 @@ fn place_summary(places: &[Point]) -> PlaceSummary {
 fn equation(alpha: impl Into<f64>, alpha_s: f64) -> Equation {
     Equation {
         alpha: alpha.into(),
+        spins: false,
         alpha_s,
         step: 1.0,
         drifts: true,

@@ -91,6 +91,7 @@ fn random_variation(
             tau,
             anisotropy,
             barrier,
+            pole: None,
         },
         at,
     )

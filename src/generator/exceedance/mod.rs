@@ -166,6 +166,7 @@ impl Exceedance {
     ) -> Result<(Sum, Parameters)> {
         let equation = Equation {
             alpha: 0.0,
+            spins: false,
             alpha_s: 1.5,
             step: self.step,
             drifts: true,

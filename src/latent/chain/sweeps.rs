@@ -99,15 +99,11 @@ impl<'a> Sweeps<'a> {
     fn adjoints(self, rows: Readout, weights: MatRef<'_, f64>) -> Vec<Panel> {
         let lanes = weights.ncols();
         self.backwards(lanes, |k, x| {
-            rows.spread(
-                rows.span(self.timeline.states[k].step),
-                weights,
-                x.view_mut(lanes),
-            )
+            rows.spread_state(self.timeline, k, weights, x.view_mut(lanes))
         })
     }
 
-    /// Sets `out` to A E⁻¹ b, for a `source` as in [`Self::forwards`].
+    /// Adds A E⁻¹ b to zeros in `out`, for a `source` as in [`Self::forwards`].
     fn observe(
         self,
         source: impl FnMut(usize, &Panel, &mut Panel),
@@ -116,11 +112,7 @@ impl<'a> Sweeps<'a> {
     ) {
         let lanes = out.ncols();
         self.forwards(lanes, source, |k, x| {
-            to.read(
-                to.span(self.timeline.states[k].step),
-                x.view(lanes),
-                out.rb_mut(),
-            )
+            to.read_state(self.timeline, k, x.view(lanes), out.rb_mut())
         });
     }
 
@@ -247,7 +239,9 @@ impl<'a> Sweeps<'a> {
     ) -> Result<Vec<Mat<f64>>> {
         let lanes = weights.ncols();
         let mass = &self.steppers[0].chain.mass;
-        let Timeline { states, own, comm } = self.timeline;
+        let Timeline {
+            states, own, comm, ..
+        } = self.timeline;
         // C w = A x, where Eᵀμ = Aᵀw and E x = Σμ. So dC w = A dx, where
         // Eᵀdμ = −dEᵀμ and E dx = d(Σμ) − dE x.
         let adjoints = self.adjoints(rows, weights);

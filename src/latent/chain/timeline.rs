@@ -16,6 +16,8 @@ pub struct State {
     pub shock: Shock,
     /// The step that it is. A substep is none.
     pub step: Option<usize>,
+    /// The step that it is or leads to, and the transitions that are left until then.
+    pub towards: (usize, usize),
     /// Which of the chain's sets of matrices leads into it. There is one set,
     /// unless the flow changes in time.
     pub epoch: usize,
@@ -27,6 +29,7 @@ pub struct Timeline {
     /// The slab of states that this rank holds. A vector of states holds these
     /// alone.
     pub own: Range<usize>,
+    substeps: usize,
     pub comm: Communicator,
 }
 
@@ -38,12 +41,14 @@ impl Timeline {
             states.push(State {
                 shock: Shock::Start,
                 step: Some(run.start),
+                towards: (run.start, 0),
                 epoch: epoch(run.start),
             });
             for step in run.clone().skip(1) {
                 let state = |substep| State {
                     shock: Shock::Noise,
                     step: (substep == substeps).then_some(step),
+                    towards: (step, substeps - substep),
                     epoch: epoch(step),
                 };
                 states.extend((1..=substeps).map(state));
@@ -51,6 +56,7 @@ impl Timeline {
         }
         Self {
             own: 0..states.len(),
+            substeps,
             states,
             comm: Communicator::ALONE,
         }
@@ -109,6 +115,74 @@ impl<'a> Readout<'a> {
     #[inline]
     pub fn probe(self, entry: usize) -> Probe<'a> {
         self.projector.probe(self.schedule.sites[entry] as usize)
+    }
+
+    /// The entries that read a state, each with its weight on that state and on
+    /// the one before. One that lies between two states is linear in them, and
+    /// one before its run's first state reads that.
+    pub fn shares(
+        self,
+        timeline: &Timeline,
+        state: usize,
+    ) -> impl Iterator<Item = (usize, [f64; 2])> {
+        let State {
+            shock,
+            towards: (step, left),
+            ..
+        } = timeline.states[state];
+        let substeps = timeline.substeps as f64;
+        // The transitions from an entry's time to its step.
+        let lead = move |entry: usize| {
+            -substeps * self.projector.offset(self.schedule.sites[entry] as usize)
+        };
+        let own = self.schedule.at(step).map(move |entry| {
+            let earlier = if shock == Shock::Start {
+                0.0
+            } else {
+                lead(entry) - left as f64
+            };
+            (entry, [1.0 - earlier.abs(), earlier.max(0.0)])
+        });
+        let next = self.span((left == 0 && timeline.continues(state)).then_some(step + 1));
+        let later = next.map(move |entry| (entry, [1.0 + lead(entry) - substeps, 0.0]));
+        own.chain(later).filter(|(_, [share, _])| *share > 0.0)
+    }
+
+    /// Adds one state's part of A x to `out`, which starts at zero.
+    pub fn read_state(
+        self,
+        timeline: &Timeline,
+        state: usize,
+        x: MatRef<'_, f64>,
+        mut out: MatMut<'_, f64>,
+    ) {
+        if !self.projector.has_offsets() {
+            return self.read(self.span(timeline.states[state].step), x, out);
+        }
+        for (k, [share, _]) in self.shares(timeline, state) {
+            let probe = self.probe(k);
+            (0..out.ncols())
+                .for_each(|lane| out[(k, lane)] += share * probe.read(|i| x[(i, lane)]));
+        }
+    }
+
+    /// Adds one state's part of Aᵀ `weights` to x.
+    pub fn spread_state(
+        self,
+        timeline: &Timeline,
+        state: usize,
+        weights: MatRef<'_, f64>,
+        mut x: MatMut<'_, f64>,
+    ) {
+        if !self.projector.has_offsets() {
+            return self.spread(self.span(timeline.states[state].step), weights, x);
+        }
+        for (k, [share, _]) in self.shares(timeline, state) {
+            for (i, weight) in self.probe(k).terms() {
+                (0..weights.ncols())
+                    .for_each(|lane| x[(i, lane)] += share * weight * weights[(k, lane)]);
+            }
+        }
     }
 
     /// Sets these rows of `out` to A x.

@@ -53,6 +53,12 @@ pub struct Gneiting {
     pub step: f64,
     pub drifts: bool,
     pub anisotropic: bool,
+    /// On the sphere, distances are chords in three dimensions. A field that
+    /// drifts there may have a spin.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub on_sphere: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub spins: bool,
 
     #[serde(default)]
     pub form: Form,
@@ -81,9 +87,10 @@ impl<T: Real> Values<T> {
 impl Values<f64> {
     /// The time in which the correlation along the drift falls to this
     /// fraction.
-    fn fading(&self, fraction: f64) -> f64 {
-        // Solves ψ(u)^−(decay + separability) = fraction for u.
-        let psi = fraction.powf(-(self.decay + self.separability).recip());
+    fn fading(&self, fraction: f64, on_sphere: bool) -> f64 {
+        // Solves ψ(u)^−(decay + separability × d/2) = fraction for u, in d dimensions.
+        let half = if on_sphere { 1.5 } else { 1.0 };
+        let psi = fraction.powf(-(self.decay + half * self.separability).recip());
         ((psi - 1.0) / self.growth.scale)
             .powf(0.5 / self.growth.power)
             .min(1e100)
@@ -123,6 +130,12 @@ impl Gneiting {
         // s_ij = sd_i sd_j correlation_ij overlap (1 − A_i²)(1 − A_j²).
         let amplitude = own.sd[i] * own.sd[j] * own.correlation[cell] * overlap * normaliser
             / (fading * spread);
+        // In d dimensions, a valid covariance needs D(separability) to the
+        // power d/2.
+        let amplitude = match self.on_sphere {
+            true => amplitude * (normaliser.sqrt() / spread).sqrt(),
+            false => amplitude,
+        };
         // ρ = κ_ij ‖h‖/√D_ij(separability), where κ_ij² is one over the rate
         // for Cauchy's profile and the rate for Matérn's.
         let local = match self.cauchy {
@@ -132,7 +145,8 @@ impl Gneiting {
         let mut parts = vec![
             local
                 .anisotropic(own.tensor)
-                .shifted(own.velocity.map(|v| v * time)),
+                .shifted(own.velocity.map(|v| v * time))
+                .turned(own.spin * time),
         ];
         if let Some(regional) = &own.regional {
             // sd_i sd_j correlation_ij / (1 + scale |u|^(2 power)), in the
@@ -149,8 +163,9 @@ impl Gneiting {
         let narrowing = own.dilation(0.0, [0, 0], own.separability).sqrt();
         Ok(Scales {
             sd: own.sd[0].hypot(own.regional.as_ref().map_or(0.0, |regional| regional.sd[0])),
-            decay: own.fading((-1.0_f64).exp()),
+            decay: own.fading((-1.0_f64).exp(), self.on_sphere),
             velocity: own.velocity,
+            spin: own.spin,
             anisotropy: normalised(own.tensor),
             ..Scales::at_rest(narrowing * reach(self.cauchy, own.smoothness[0]) / own.kappa[0])
         })
@@ -188,7 +203,8 @@ impl Component for Gneiting {
 
     fn memory(&self, at: &Parameters, fraction: f64, _: usize) -> Result<Option<usize>> {
         Ok(Some(
-            ((self.values(at)?.fading(fraction) / self.step).ceil() as usize).min(MEMORY),
+            ((self.values(at)?.fading(fraction, self.on_sphere) / self.step).ceil() as usize)
+                .min(MEMORY),
         ))
     }
 

@@ -67,6 +67,7 @@ pub struct Values<T> {
     pub correlation: Vec<T>,
     pub tensor: [T; 3],
     pub velocity: [T; 2],
+    pub spin: T,
     /// ψ.
     pub growth: Growth<T>,
     /// The power of ψ that does not change the range, and the one that does.
@@ -134,6 +135,7 @@ impl Gneiting {
             correlation: correlation(CORRELATION)?,
             tensor: equation::tensor(at, self.anisotropic)?,
             velocity: equation::flow(at, VELOCITY, self.drifts)?,
+            spin: equation::spin(at, self.drifts && self.spins)?,
             growth: Growth::read(at, TIME)?,
             decay,
             separability,
@@ -179,6 +181,7 @@ impl Gneiting {
             all.extend(growth(OWN, start));
         }
         all.extend(self.drifts.then(|| Parameter::velocity(VELOCITY, start)));
+        all.extend((self.drifts && self.spins).then(|| Parameter::spin(equation::SPIN, start)));
         all.extend((count > 1).then(|| Parameter::correlation(CORRELATION, count)));
         if self.form == Form::Regional {
             all.push(Parameter::between(REGIONAL_SHARE, 0.3, [0.0, 1.0]).repeated(count));

@@ -1,25 +1,36 @@
 //! How a component states its covariance: a few numbers at each lag in time.
 
-use crate::linalg::Dual;
+use crate::linalg::{Dual, Real};
 
 /// The time from one reading to another that is made no earlier.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Lag {
-    /// In steps.
+    /// In steps, rounded up if the readings lie between them.
     pub steps: usize,
     /// In the data's unit of time.
     pub time: f64,
     /// The variable of the later reading, and that of the earlier one.
     pub variables: [usize; 2],
+    /// In steps, as it is.
+    length: f64,
 }
 
 impl Lag {
-    pub(crate) fn new(steps: usize, step: f64, variables: [usize; 2]) -> Self {
+    pub(crate) fn new(steps: f64, step: f64, variables: [usize; 2]) -> Self {
         Self {
-            steps,
-            time: steps as f64 * step,
+            steps: steps.ceil() as usize,
+            time: steps * step,
             variables,
+            length: steps,
+        }
+    }
+
+    /// What a factor for each step comes to.
+    pub(crate) fn power(&self, factor: Dual) -> Dual {
+        match self.length.fract() == 0.0 {
+            true => factor.powi(self.steps as i32),
+            false => factor.powf(self.length),
         }
     }
 }
@@ -62,7 +73,8 @@ pub(crate) enum Family {
 /// less the earlier.
 ///
 /// For a radial part that function is f(ρ), with ρ² = (h − shift)ᵀ metric
-/// (h − shift).
+/// (h − shift). On the [`Sphere`](crate::Sphere), a part must be isotropic. Its
+/// shift is that of the data's centre under a rotation, and h − shift is a chord.
 ///
 /// ```
 /// use driftfield::{Dual, Part};
@@ -76,6 +88,8 @@ pub(crate) enum Family {
 pub struct Part {
     pub(crate) amplitude: Dual,
     pub(crate) shift: [Dual; 2],
+    /// On the sphere, the angle that the drift turns through about the centre.
+    pub(crate) turn: Dual,
     /// The xx, xy and yy entries.
     pub(crate) metric: [Dual; 3],
     pub(crate) shape: Shape,
@@ -87,6 +101,7 @@ impl Part {
         Self {
             amplitude,
             shift: [Dual::default(); 2],
+            turn: Dual::default(),
             metric,
             shape,
         }
@@ -119,6 +134,10 @@ impl Part {
         Self { shift, ..self }
     }
 
+    pub(crate) fn turned(self, turn: Dual) -> Self {
+        Self { turn, ..self }
+    }
+
     /// An isotropic part stretched by the xx, xy and yy entries of H, so that
     /// ρ² = κ² hᵀH⁻¹h.
     pub fn anisotropic(self, [xx, xy, yy]: [Dual; 3]) -> Self {
@@ -131,10 +150,11 @@ impl Part {
     }
 
     /// One part of each of its dual numbers.
-    pub(super) fn numbers(&self, part: fn(Dual) -> f64) -> super::Numbers {
+    pub(super) fn numbers(&self, on_sphere: bool, part: fn(Dual) -> f64) -> super::Numbers {
         let Self {
             amplitude,
             shift: [east, north],
+            turn,
             metric: [xx, xy, yy],
             shape,
         } = *self;
@@ -143,6 +163,11 @@ impl Part {
         } else {
             Dual::default()
         };
-        [amplitude, east, north, xx, xy, yy, shape].map(part)
+        let [fifth, sixth] = if on_sphere {
+            [turn, Dual::default()]
+        } else {
+            [xy, yy]
+        };
+        [amplitude, east, north, xx, fifth, sixth, shape].map(part)
     }
 }

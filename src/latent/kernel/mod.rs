@@ -3,36 +3,47 @@
 //! A class is a lag with a later and an earlier variable. In each class the
 //! covariance is a few parts, and each part is seven numbers with their
 //! tangents. So a gradient costs the same for any number of parameters.
+//!
+//! The first lags are whole steps. For readings at any times, further ones are
+//! knots, between which the numbers are interpolated to about 1e-7.
 
 mod covariance;
+mod form;
+mod knots;
+mod pairs;
 mod partials;
 mod profile;
-
-use std::sync::Arc;
+mod separation;
 
 use faer::{ColMut, Mat};
 use rayon::prelude::*;
 
 pub use covariance::{Covariance, Lag, Part};
 pub(crate) use covariance::{Family, Shape};
+pub use pairs::Derivatives;
 pub use partials::Partials;
-pub use profile::{Profile, Profiles};
+pub use profile::Profiles;
+#[cfg(test)]
+pub use profile::{Profile, Radius};
+pub use separation::Located;
 
+use self::form::{Form, Pair};
+use self::knots::Knots;
+use self::separation::Separation;
 use super::Sum;
 use crate::data::Site;
 use crate::error::{Error, Result, require};
 use crate::linalg::{Dual, Linearised, dense, dot};
+use crate::mesh::sphere::{self, Vector};
 use crate::parameter::Parameters;
 
 /// A part's amplitude, its shift to the east and north, its metric's xx, xy and
-/// yy, and its profile's parameter.
+/// yy, and its profile's parameter. On the sphere, its turn takes the place of
+/// xy and yy.
 pub(crate) type Numbers = [f64; 7];
 
-enum Form {
-    Radial(Arc<Profile>),
-    Station,
-    Uniform,
-}
+/// Two readings that are closer in time than this many steps count as this far apart.
+const SHORTEST_LAG: f64 = 1e-7;
 
 /// One part of one class.
 struct Entry {
@@ -47,6 +58,10 @@ struct Entry {
 #[derive(Default)]
 pub struct Kernel {
     variables: usize,
+    on_sphere: bool,
+    /// The lags of whole steps, and the knots that follow them.
+    lags: usize,
+    knots: Option<Knots>,
     classes: usize,
     /// The number of parts in each class.
     parts: usize,
@@ -61,7 +76,7 @@ pub struct Kernel {
 fn visit_parts(
     sum: &Sum,
     at: &Parameters<Dual>,
-    lags: usize,
+    lags: &[f64],
     mut visit: impl FnMut(usize, Part),
 ) -> Result<()> {
     let covariances = sum
@@ -71,9 +86,9 @@ fn visit_parts(
     let covariances: Vec<Covariance> = covariances.collect::<Result<_>>()?;
     let variables = sum.variables();
     let mut counts = vec![None; covariances.len()];
-    for class in 0..lags * variables * variables {
+    for class in 0..lags.len() * variables * variables {
         let pair = [class / variables % variables, class % variables];
-        let lag = Lag::new(class / variables / variables, sum.step, pair);
+        let lag = Lag::new(lags[class / variables / variables], sum.step, pair);
         for (term, covariance) in covariances.iter().enumerate() {
             let parts = covariance.at(lag);
             require!(
@@ -89,11 +104,30 @@ fn visit_parts(
 }
 
 impl Kernel {
-    pub(super) fn new(sum: &Sum, at: &Linearised<Parameters>, lags: usize) -> Result<Self> {
+    /// With this many lags of whole steps, and with any lag up to a `span` of steps.
+    pub(crate) fn new(
+        sum: &Sum,
+        at: &Linearised<Parameters>,
+        lags: usize,
+        span: Option<usize>,
+    ) -> Result<Self> {
+        let on_sphere = sum.is_on_sphere();
+        let knots = span.map(|span| Knots::new([SHORTEST_LAG, span.max(1) as f64], 8));
+        let further = knots
+            .iter()
+            .flat_map(|knots| (0..knots.count()).map(|k| knots.value(k)));
+        let all_lags = Vec::from_iter((0..lags).map(|lag| lag as f64).chain(further));
         let mut found = Vec::new();
-        visit_parts(sum, &at.value.constant(), lags, |term, part| {
-            found.push((term, part.numbers(|x| x.value), part.shape))
+        let mut is_isotropic = true;
+        visit_parts(sum, &at.value.constant(), &all_lags, |term, part| {
+            let [xx, xy, yy] = part.metric.map(|entry| entry.value);
+            is_isotropic &= xy == 0.0 && xx == yy || xx.is_nan();
+            found.push((term, part.numbers(on_sphere, |x| x.value), part.shape))
         })?;
+        require!(
+            is_isotropic || !on_sphere,
+            "a covariance on the sphere must be isotropic: remove the anisotropy, or use the plane"
+        );
         for (term, numbers, shape) in &found {
             let term = &sum.terms[*term];
             require!(
@@ -114,19 +148,34 @@ impl Kernel {
         }
         let tangent = |tangent: &Parameters| {
             let mut slopes = Vec::with_capacity(found.len());
-            visit_parts(sum, &at.value.along(tangent), lags, |_, part| {
-                slopes.push(part.numbers(|x| x.slope))
+            visit_parts(sum, &at.value.along(tangent), &all_lags, |_, part| {
+                slopes.push(part.numbers(on_sphere, |x| x.slope))
             })
             .map(|()| slopes)
         };
         let tangents = at.tangents.par_iter().map(tangent).collect::<Result<_>>()?;
-        let radial = found.iter().filter_map(|(.., shape)| match *shape {
-            Shape::Radial(family, parameter) => Some((family, parameter.value.to_bits())),
-            _ => None,
-        });
-        let profiles = sum.profiles.tabulate(radial);
-        let entry = |(term, numbers, shape): (usize, Numbers, Shape)| {
+        let variables = sum.variables();
+        let classes = all_lags.len() * variables * variables;
+        let parts = found.len() / classes.max(1);
+        let is_ageing = |k: usize, family: Family| {
+            k >= lags * variables * variables * parts && matches!(family, Family::Diffused(..))
+        };
+        let radial = found
+            .iter()
+            .enumerate()
+            .filter_map(|(k, (.., shape))| match *shape {
+                Shape::Radial(family, parameter) if !is_ageing(k, family) => {
+                    Some((family, parameter.value.to_bits()))
+                }
+                _ => None,
+            });
+        let dimensions = if on_sphere { 3 } else { 2 };
+        let profiles = sum.profiles.tabulate(radial, dimensions);
+        let entry = |(k, (term, numbers, shape)): (usize, (usize, Numbers, Shape))| {
             let form = match shape {
+                Shape::Radial(family, _) if is_ageing(k, family) => {
+                    Form::Ageing(sum.profiles.ageing(family, dimensions))
+                }
                 Shape::Radial(family, parameter) => {
                     Form::Radial(profiles[&(family, parameter.value.to_bits())].clone())
                 }
@@ -139,14 +188,14 @@ impl Kernel {
                 term: term as u8,
             }
         };
-        let variables = sum.variables();
-        let classes = lags * variables * variables;
-        let parts = found.len() / classes.max(1);
         Ok(Self {
+            on_sphere,
+            lags,
+            knots,
             variables,
             classes,
             parts,
-            entries: found.into_iter().map(entry).collect(),
+            entries: found.into_iter().enumerate().map(entry).collect(),
             tangents,
             noise: None,
         })
@@ -174,13 +223,7 @@ impl Kernel {
 
     /// A sum of partials for each class, with nothing in it yet.
     pub(crate) fn sums(&self) -> Vec<Partials> {
-        vec![
-            Partials {
-                parts: smallvec::smallvec![[0.0; 7]; self.parts],
-                noise: 0.0
-            };
-            self.classes
-        ]
+        vec![Partials::zeros(self.parts, 0.0); self.classes]
     }
 
     pub(crate) fn tangents(&self) -> usize {
@@ -206,37 +249,30 @@ impl Kernel {
         )
     }
 
+    /// The same on the sphere, as an axis whose length is the angle.
+    pub(crate) fn rotation(&self, lag: usize) -> Vector {
+        let first = self.entries(lag * self.variables * self.variables).first();
+        sphere::rotation(self.shift(lag), first.map_or(0.0, |entry| entry.numbers[4]))
+    }
+
     /// The covariance of two (step, site) pairs of one run, in either order,
     /// without the noise.
     #[inline]
     pub fn between(&self, a: &(usize, Site), b: &(usize, Site)) -> f64 {
-        let (later, earlier, lag) = in_order(a, b);
-        // C(h, u) = Σ amplitude × f(ρ), over the parts that both sites read.
-        let mut covariance = 0.0;
-        for entry in self.entries(self.class(later, earlier, lag)) {
-            if later.reads(entry.term) && earlier.reads(entry.term) {
-                covariance += entry.numbers[0]
-                    * match &entry.form {
-                        Form::Radial(profile) => profile.value(entry.separation(later, earlier).2),
-                        Form::Station => same_station(later, earlier),
-                        Form::Uniform => 1.0,
-                    };
-            }
-        }
-        covariance
+        let [a, b] = [a, b].map(|own| Located::new(*own, self.on_sphere));
+        self.covariance(&a, &b)
     }
 
     /// The derivative of [`Self::between`] along each tangent.
     pub fn slopes_between(&self, a: &(usize, Site), b: &(usize, Site)) -> Vec<f64> {
-        let (later, earlier, lag) = in_order(a, b);
-        let class = self.class(later, earlier, lag);
-        let partials = self.with_partials(later, earlier, class, false).1;
+        let [a, b] = [a, b].map(|own| Located::new(*own, self.on_sphere));
+        let derivatives = self.linearised(&a, &b, false).1;
         (0..self.tangents())
-            .map(|tangent| self.slope(&partials, class, tangent))
+            .map(|tangent| self.slope_of(&derivatives, tangent))
             .collect()
     }
 
-    /// The covariance of two readings, and its derivatives. `same` says that
+    /// The covariance of two readings in one class, and its derivatives. `same` says that
     /// they are one reading.
     #[inline(always)]
     pub(crate) fn with_partials(
@@ -246,10 +282,7 @@ impl Kernel {
         class: usize,
         same: bool,
     ) -> (f64, Partials) {
-        let mut partials = Partials {
-            parts: smallvec::smallvec![[0.0; 7]; self.parts],
-            noise: f64::from(same),
-        };
+        let mut partials = Partials::zeros(self.parts, f64::from(same));
         let noise = if same { self.noise(later) } else { 0.0 };
         let covariance = self.partials_into(later, earlier, class, &mut partials.parts);
         (covariance + noise, partials)
@@ -270,10 +303,16 @@ impl Kernel {
         class: usize,
         out: &mut [Numbers],
     ) -> f64 {
+        let separation = Separation::of_sites(later, earlier, self.on_sphere);
+        let pair = Pair {
+            later,
+            earlier,
+            separation,
+        };
         let mut covariance = 0.0;
         for (entry, own) in self.entries(class).iter().zip(out) {
-            *own = match later.reads(entry.term) && earlier.reads(entry.term) {
-                true => entry.partials(later, earlier),
+            *own = match pair.reads(entry.term) {
+                true => entry.form.partials(&entry.numbers, &pair),
                 false => [0.0; 7],
             };
             covariance += entry.numbers[0] * own[0];
@@ -371,59 +410,4 @@ impl Kernel {
         };
         (0..self.tangents()).map(along).collect()
     }
-}
-
-impl Entry {
-    /// (x, y) = h − shift, and ρ².
-    #[inline]
-    fn separation(&self, later: &Site, earlier: &Site) -> (f64, f64, f64) {
-        let [_, east, north, xx, xy, yy, _] = self.numbers;
-        let x = later.point[0] - earlier.point[0] - east;
-        let y = later.point[1] - earlier.point[1] - north;
-        // ρ² = (h − shift)ᵀ metric (h − shift).
-        (x, y, xx * x * x + 2.0 * xy * x * y + yy * y * y)
-    }
-
-    /// The derivatives of amplitude × f(ρ²) in each number. The first is f
-    /// itself.
-    #[inline(always)]
-    fn partials(&self, later: &Site, earlier: &Site) -> Numbers {
-        let profile = match &self.form {
-            Form::Radial(profile) => profile,
-            Form::Station => {
-                return [same_station(later, earlier), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
-            }
-            Form::Uniform => return [1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0],
-        };
-        let [amplitude, _, _, xx, xy, yy, _] = self.numbers;
-        let (x, y, squared) = self.separation(later, earlier);
-        let [value, slope, reshaped] = profile.with_slopes(squared);
-        let slope = amplitude * slope;
-        // ∂ρ²/∂shift = −2 metric (h − shift).
-        let [east, north] = [xx * x + xy * y, xy * x + yy * y].map(|pull| -2.0 * slope * pull);
-        [
-            value,
-            east,
-            north,
-            // ∂ρ²/∂(xx, xy, yy) = (x², 2xy, y²).
-            slope * x * x,
-            2.0 * slope * x * y,
-            slope * y * y,
-            amplitude * reshaped,
-        ]
-    }
-}
-
-/// The later site, the earlier one, and the lag.
-#[inline]
-fn in_order<'a>(a: &'a (usize, Site), b: &'a (usize, Site)) -> (&'a Site, &'a Site, usize) {
-    if a.0 >= b.0 {
-        (&a.1, &b.1, a.0 - b.0)
-    } else {
-        (&b.1, &a.1, b.0 - a.0)
-    }
-}
-
-fn same_station(a: &Site, b: &Site) -> f64 {
-    f64::from(a.station.is_some() && a.station == b.station)
 }

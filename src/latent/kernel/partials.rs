@@ -8,11 +8,18 @@ use super::Numbers;
 /// the noise.
 #[derive(Clone, Debug, Default)]
 pub struct Partials {
-    pub(super) parts: SmallVec<[Numbers; 2]>,
+    pub(super) parts: SmallVec<[Numbers; 3]>,
     pub(super) noise: f64,
 }
 
 impl Partials {
+    #[inline(always)]
+    pub(super) fn zeros(parts: usize, noise: f64) -> Self {
+        Self {
+            parts: smallvec::smallvec![[0.0; 7]; parts],
+            noise,
+        }
+    }
     #[inline]
     pub fn add(&mut self, weight: f64, other: &Self) {
         self.add_numbers(weight, &other.parts, other.noise);

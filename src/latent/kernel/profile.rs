@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rayon::prelude::*;
 
 use super::Family;
+use super::form::Ageing;
 use crate::linalg::{Dual, Real};
 
 /// Profiles by their family and the bits of their parameter.
@@ -15,21 +16,27 @@ type Tables = HashMap<(Family, u64), Arc<Profile>>;
 /// The profiles that were last asked for. Those whose parameter is not
 /// estimated serve a whole search.
 #[derive(Debug, Default)]
-pub struct Profiles(Mutex<Tables>);
+pub struct Profiles {
+    tables: Mutex<Tables>,
+    ageing: Mutex<HashMap<Family, Arc<Ageing>>>,
+}
 
 impl Profiles {
-    pub(super) fn tabulate(&self, wanted: impl Iterator<Item = (Family, u64)>) -> Tables {
-        let last = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+    pub(super) fn ageing(&self, family: Family, dimensions: usize) -> Arc<Ageing> {
+        let mut known = self.ageing.lock().unwrap_or_else(PoisonError::into_inner);
+        let fresh = || Ageing::new(family, dimensions).into();
+        known.entry(family).or_insert_with(fresh).clone()
+    }
+
+    pub(super) fn tabulate(
+        &self,
+        wanted: impl Iterator<Item = (Family, u64)>,
+        dimensions: usize,
+    ) -> Tables {
+        let last = || self.tables.lock().unwrap_or_else(PoisonError::into_inner);
         let known = last().clone();
         let profile = |key @ (family, bits): (Family, u64)| {
-            let parameter = f64::from_bits(bits);
-            let fresh = || match family {
-                Family::Matern => Profile::matern(parameter),
-                Family::Cauchy => Profile::cauchy(parameter),
-                Family::Diffused(smoothness, alpha) => {
-                    Profile::diffused(f64::from_bits(smoothness), f64::from_bits(alpha), parameter)
-                }
-            };
+            let fresh = || Profile::of(family, f64::from_bits(bits), dimensions);
             (
                 key,
                 known.get(&key).cloned().unwrap_or_else(|| fresh().into()),
@@ -46,6 +53,23 @@ impl Profiles {
 /// 1e-11.
 const SPACING: f64 = 0.05;
 
+/// ρ², with log ρ.
+#[derive(Clone, Copy)]
+pub struct Radius {
+    squared: f64,
+    log: f64,
+}
+
+impl Radius {
+    #[inline(always)]
+    pub fn new(squared: f64) -> Self {
+        Self {
+            squared,
+            log: 0.5 * squared.ln(),
+        }
+    }
+}
+
 /// A function f(ρ; shape) and its derivative in the shape, as quintic pieces in
 /// log ρ.
 #[derive(Debug)]
@@ -57,6 +81,19 @@ pub struct Profile {
 }
 
 impl Profile {
+    /// One that is valid with time in a space of two or three dimensions.
+    pub(super) fn of(family: Family, parameter: f64, dimensions: usize) -> Self {
+        match family {
+            Family::Matern => Self::matern(parameter),
+            Family::Cauchy => Self::cauchy(parameter),
+            Family::Diffused(smoothness, alpha) => Self::diffused(
+                f64::from_bits(smoothness),
+                f64::from_bits(alpha),
+                parameter,
+                dimensions,
+            ),
+        }
+    }
     /// `sample(ρ)` is f and its first two derivatives in log ρ, each with its
     /// slope in the shape. Past the range, f is zero.
     fn tabulate([low, high]: [f64; 2], at_zero: Dual, sample: impl Fn(f64) -> [Dual; 3]) -> Self {
@@ -162,36 +199,41 @@ impl Profile {
 
     /// A Matérn field's correlation with itself after its waves have decayed by
     /// exp(−age (1 + k²)^α). The shape is the age.
-    pub fn diffused(smoothness: f64, alpha: f64, age: f64) -> Self {
+    fn diffused(smoothness: f64, alpha: f64, age: f64, dimensions: usize) -> Self {
+        let half = dimensions as f64 / 2.0;
         let low = (1e-3 * age.powf(0.5 / alpha).min(1.0)).max(1e-9);
         let b = Dual::new(age, 1.0);
         let nu = smoothness;
         if alpha != 1.0 {
-            // The spectrum is 2ν (1 + k²)^(−ν−1) exp(−b (1 + k²)^α).
+            // In d dimensions, the spectrum is (1 + k²)^(−ν−d/2) exp(−b (1 + k²)^α)
+            // times 2Γ(ν + d/2) / (Γ(ν) Γ(d/2)).
+            let height = 2.0 * libm::tgamma(nu + half) / (libm::tgamma(nu) * libm::tgamma(half));
             let spectrum = |k: f64| {
                 let log = (k * k).ln_1p();
-                (-b * (alpha * log).exp() - (nu + 1.0) * log).exp() * (2.0 * nu)
+                (-b * (alpha * log).exp() - (nu + half) * log).exp()
+                    * height
+                    * k.powi(dimensions as i32 - 2)
             };
-            return Self::hankel(low, alpha.max(1.0), spectrum);
+            return Self::hankel(low, alpha.max(1.0), dimensions, spectrum);
         }
         const STEP: f64 = 0.3;
-        // f(ρ) = ∫ s^ν e^(−b−s) exp(−ρ²/(4(b + s))) / (Γ(ν) (b + s)) ds at
-        // the age b, by the trapezium rule in log s.
+        // f(ρ) = ∫ s^(ν−1) e^(−b−s) (s/(b + s))^(d/2) exp(−ρ²/(4(b + s))) ds / Γ(ν)
+        // at the age b, by the trapezium rule in log s.
         let first = age.ln().min(0.0) - 30.0 / (nu + 1.0);
         let nodes = (0..)
             .map(|k| (first + f64::from(k) * STEP).exp())
             .take_while(|&s| s < 80.0 + 4.0 * nu);
         let term = |s: f64| {
-            let measure = STEP * s.powf(nu + 1.0) / libm::tgamma(nu);
-            ((-b - s).exp() / (b + s) * measure, b + s)
+            let measure = STEP * s.powf(nu + half) / libm::tgamma(nu);
+            ((-b - s).exp() / (b + s).powf(half) * measure, b + s)
         };
         let terms = Vec::from_iter(nodes.map(term));
         Self::gaussian_mixture(low, terms.iter().map(|term| term.0).sum(), &terms)
     }
 
     /// f(ρ) = ∫ k S(k) J₀(kρ) dk, for a spectrum S that falls no more abruptly
-    /// than exp(−k^(2 `order`)).
-    fn hankel(low: f64, order: f64, spectrum: impl Fn(f64) -> Dual) -> Self {
+    /// than exp(−k^(2 `order`)). In three dimensions, sin z/z stands for J₀(z).
+    fn hankel(low: f64, order: f64, dimensions: usize, spectrum: impl Fn(f64) -> Dual) -> Self {
         const WIDTH: f64 = 4.0;
         const TAPER: f64 = 10.0;
         let step = 0.25 / order;
@@ -209,8 +251,12 @@ impl Profile {
             let z = WIDTH * x.exp().ln_1p();
             let measure = step * WIDTH / (1.0 + (-x).exp());
             let weight = z * measure * libm::erfc((z - middle) / TAPER) / 2.0;
-            // In log ρ, J₀(z) has the derivatives −z J₁(z) and −z² J₀(z).
-            let bessels = [libm::j0(z), -z * libm::j1(z), -z * z * libm::j0(z)];
+            // Each has its first two derivatives in log ρ.
+            let (sin, cos) = z.sin_cos();
+            let bessels = match dimensions {
+                2 => [libm::j0(z), -z * libm::j1(z), -z * z * libm::j0(z)],
+                _ => [sin / z, cos - sin / z, sin / z - cos - z * sin],
+            };
             (z, bessels.map(|bessel| weight * bessel))
         };
         let nodes = from(low.ln() - 16.0).map(node);
@@ -231,10 +277,9 @@ impl Profile {
     /// The piece that holds ρ² and the position in it, or how far ρ² is towards
     /// the start of the table.
     #[inline]
-    fn locate(&self, squared: f64) -> Result<(&[[f64; 6]; 2], f64), f64> {
-        // log ρ = ½ log ρ². Below the table's first radius ρ₀, the share is
-        // ρ²/ρ₀².
-        let position = (0.5 * squared.ln() - self.start) / SPACING;
+    fn locate(&self, Radius { squared, log }: Radius) -> Result<(&[[f64; 6]; 2], f64), f64> {
+        // Below the table's first radius ρ₀, the share is ρ²/ρ₀².
+        let position = (log - self.start) * SPACING.recip();
         match position >= 0.0 {
             true => Ok((
                 self.pieces.get(position as usize).unwrap_or(&[[0.0; 6]; 2]),
@@ -244,10 +289,9 @@ impl Profile {
         }
     }
 
-    /// f at this ρ².
     #[inline]
-    pub fn value(&self, squared: f64) -> f64 {
-        match self.locate(squared) {
+    pub fn at(&self, radius: Radius) -> f64 {
+        match self.locate(radius) {
             Ok((piece, t)) => horner(&piece[0], t),
             Err(share) => self.at_zero.value + share * (self.pieces[0][0][0] - self.at_zero.value),
         }
@@ -255,12 +299,12 @@ impl Profile {
 
     /// f, and its derivatives in ρ² and in the shape.
     #[inline]
-    pub fn with_slopes(&self, squared: f64) -> [f64; 3] {
-        match self.locate(squared) {
+    pub fn with_slopes(&self, radius: Radius) -> [f64; 3] {
+        match self.locate(radius) {
             Ok(([c, reshaped], t)) => {
                 // ∂f/∂ρ² = (df/dt) / (2 SPACING ρ²).
                 let slope = horner(&[c[1], 2.0 * c[2], 3.0 * c[3], 4.0 * c[4], 5.0 * c[5]], t)
-                    / (2.0 * SPACING * squared);
+                    / (2.0 * SPACING * radius.squared);
                 [horner(c, t), slope, horner(reshaped, t)]
             }
             Err(share) => {

@@ -61,7 +61,7 @@ impl Assembly {
         };
         let diameters = space.nodal_mean(|element| element.diameter);
         let absorption = match settings.boundary {
-            Boundary::Sponge => absorption(settings, &diameters),
+            Boundary::Sponge if !mesh.is_spherical() => absorption(settings, &diameters),
             _ => vec![0.0; space.size()],
         };
         let fields = Fields::new(
@@ -168,7 +168,7 @@ impl Assembly {
             // S_ij = Σ_T s_T ∫_T (γ·∇ψ_i)(γ·∇ψ_j), which is the stiffness
             // matrix of the tensor s_T γγᵀ.
             let tensor = |element: &Element| {
-                let gamma @ [east, north] = element.mean(&local.gamma);
+                let gamma @ [east, north] = element.mean_flow(&local.gamma);
                 let along = self.upwinding(gamma, element.mean(&local.kappa)[0], element.diameter);
                 [
                     east * east * along,

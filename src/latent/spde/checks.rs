@@ -93,7 +93,10 @@ impl Spde {
         };
         let sites = places.iter().map(|&point| Site::from(point)).collect();
         let series = Series::of_run(sites, from(steps - 1), from(steps.saturating_sub(2)));
-        let alone = Sum::of_field(self.clone(), self.equation.step);
+        let mut alone = Sum::of_field(self.clone(), self.equation.step);
+        if self.discretisation.mesh.is_spherical() {
+            alone.domain = std::sync::Arc::new(crate::domain::Sphere::default());
+        }
         let dynamics = Dynamics::new(&alone, &series)?;
         let chain = dynamics.chain(at, 0)?;
         let timeline = Timeline::new(&series.runs, chain.substeps, |_| 0);

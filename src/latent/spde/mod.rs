@@ -4,6 +4,7 @@ mod assembly;
 mod checks;
 mod matrices;
 mod splines;
+mod tangent;
 mod variation;
 mod waves;
 
@@ -166,12 +167,13 @@ impl Component for Spde {
     /// That of the same equation on the whole plane, under the mean flow. The
     /// flow has no tangent.
     fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>> {
-        let velocity = self.mean_scales(&at.map(|_, x| x.value))?.velocity;
+        let Scales { velocity, spin, .. } = self.mean_scales(&at.map(|_, x| x.value))?;
         let c = at.read(C)?;
         let mean = Coefficients {
             kappa: at.read(KAPPA)?,
             c,
             gamma: velocity.map(|v| v * c),
+            spin: spin.into(),
             tau: at.read(TAU)?,
             tensor: tensor(at, self.equation.anisotropic)?,
         };

@@ -5,17 +5,22 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::splines::{Row, Splines, combine};
+use super::tangent;
 use crate::data::{Samples, Wind};
 use crate::error::Result;
 use crate::latent::Equation;
 use crate::latent::equation::{C, Coefficients, determinant};
 use crate::linalg::{Real, moments};
-use crate::mesh::{Bounds, Point, Polygon, interpolate};
+use crate::mesh::sphere::{self, RADIUS, Vector};
+use crate::mesh::{Bounds, Point, Polygon, geodesic, interpolate};
 use crate::parameter::{List, Parameter, Parameters, Scalar, Scales, Start};
 
 /// The slopes of an affine γ by rows, and the coefficients of its spline.
 const GAMMA_GRADIENT: List = List("gamma_gradient");
 const GAMMA_SPLINE: List = List("gamma_spline");
+/// On the sphere, the weights of a zonal γ and those of its stream function.
+const GAMMA_ZONAL: List = List("gamma_zonal");
+const GAMMA_STREAM: List = List("gamma_stream");
 /// The velocity over a supplied wind, and its turn from that wind in degrees
 /// clockwise.
 pub const WIND_SCALE: Scalar = Scalar("wind_scale");
@@ -28,10 +33,20 @@ pub enum Flow {
     Uniform,
     Affine,
     /// An affine flow, plus a spline for each component or the curl of one
-    /// spline.
+    /// spline. On the sphere, a solid rotation plus the curl of some harmonics.
     Splines,
+    /// On the sphere, eastward at a speed that depends on the latitude.
+    Zonal,
     /// A supplied wind, scaled and turned.
     Wind(Arc<Wind>),
+}
+
+impl Flow {
+    /// The equation with a constant flow only if this kind adds to one.
+    fn level(&self, equation: Equation) -> Equation {
+        let drifts = equation.drifts && !matches!(self, Self::Wind(_) | Self::Zonal);
+        Equation { drifts, ..equation }
+    }
 }
 
 /// What the logarithm of a coefficient varies with.
@@ -53,12 +68,15 @@ impl Terms {
 pub struct Variation {
     pub flow: Flow,
     pub divergence_free: bool,
-    /// The number of B-splines along each axis.
+    /// The number of B-splines along each axis, or the harmonics' highest degree.
     pub splines: usize,
     pub kappa: Terms,
     pub tau: Terms,
     pub anisotropy: Terms,
     pub barrier: Option<Polygon>,
+    /// The direction of the north pole, if the field is on the sphere.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pole: Option<[f64; 3]>,
 }
 
 /// For κ, τ and H: the names of the covariates' effects and of the spline, and
@@ -90,17 +108,17 @@ impl Variation {
 
     /// The equation's own parameters, and then those of what varies.
     pub fn parameters(&self, equation: Equation, region: Bounds, start: &Start) -> Vec<Parameter> {
-        let mut all = Equation {
-            drifts: equation.drifts && self.wind().is_none(),
-            ..equation
-        }
-        .parameters(start);
+        let mut all = self.flow.level(equation).parameters(start);
         let splines = Splines {
             bounds: region,
             count: self.splines,
         };
         let speed = start.unit_speed();
         let largest = start.fastest();
+        if let Some(pole) = self.pole {
+            all.extend(self.tangent_parameter(pole.into(), start));
+            return all;
+        }
         if matches!(self.flow, Flow::Affine | Flow::Splines) {
             let gradient = match self.divergence_free {
                 true => Parameter::traceless(GAMMA_GRADIENT, largest),
@@ -150,6 +168,29 @@ impl Variation {
         all
     }
 
+    /// What a flow on the sphere has beyond a solid rotation.
+    fn tangent_parameter(&self, pole: Vector, start: &Start) -> Option<Parameter> {
+        let speed = start.unit_speed();
+        let parameter = match self.flow {
+            Flow::Zonal => {
+                let mut weights = [0.0; tangent::ZONAL_TERMS];
+                weights[0] = RADIUS * start.scales.rotation().dot(&pole) / speed;
+                Parameter::plain(GAMMA_ZONAL, &weights, start.fastest())
+            }
+            Flow::Splines => {
+                // The penalty is the mean square of the vorticity.
+                let degrees = Vec::from_iter(tangent::degrees(self.splines));
+                let entry = |i: usize, j: usize| {
+                    f64::from(i == j) * (degrees[i] * (degrees[i] + 1)) as f64 / 6.0
+                };
+                let penalty = faer::Mat::from_fn(degrees.len(), degrees.len(), entry);
+                Parameter::smooth(GAMMA_STREAM, penalty, start.fastest())
+            }
+            _ => return None,
+        };
+        Some(parameter.times(&[speed]).of_flow(Some(C)))
+    }
+
     /// γ/c at some points, in one period of any supplied wind. An affine flow
     /// is measured from `centre`.
     pub fn velocities(
@@ -164,6 +205,7 @@ impl Variation {
         let flow = Self {
             flow: self.flow.clone(),
             divergence_free: self.divergence_free,
+            pole: self.pole,
             splines: self.splines,
             ..Self::default()
         };
@@ -190,7 +232,13 @@ impl Variation {
         if self.flow == Flow::Uniform {
             return Ok(equation.scales(&equation.coefficients(at)?));
         }
-        let points = region.lattice([7, 7]);
+        let points = match self.pole {
+            Some(_) => geodesic::nodes(&geodesic::faces(4))
+                .into_iter()
+                .map(sphere::point)
+                .collect(),
+            None => region.lattice([7, 7]),
+        };
         let periods = self.wind().map_or(1, Wind::periods);
         let mut all = Vec::new();
         for period in (0..periods).step_by(periods.div_ceil(24)) {
@@ -204,6 +252,26 @@ impl Variation {
             }
             .coefficients(at)?,
         );
+        if self.pole.is_some() {
+            // The nearest solid rotation has ω = (3/2R) mean(n × v).
+            let moment = |(&point, &[u, v]): (&Point, &Point)| {
+                let [first, second] = sphere::tangents(sphere::direction(point));
+                u * second - v * first
+            };
+            let total: Vector = points.iter().zip(&all).map(moment).sum();
+            let rotation = total * 1.5 / (RADIUS * points.len() as f64);
+            let (velocity, spin) = sphere::velocity_and_spin(rotation);
+            let square = moments(all.iter().map(|[u, v]| u * u + v * v)).0;
+            let velocity_sd = (square - (RADIUS * rotation.norm()).powi(2) / 1.5)
+                .max(0.0)
+                .sqrt();
+            return Ok(Scales {
+                velocity,
+                spin,
+                velocity_sd,
+                ..at_rest
+            });
+        }
         Ok(Scales {
             velocity: [east.0, north.0],
             // √(Var v_east + Var v_north).
@@ -218,6 +286,7 @@ impl Variation {
             Flow::Uniform => (),
             Flow::Affine => choices["velocity"] = "affine".into(),
             Flow::Splines => choices["velocity"] = "splines".into(),
+            Flow::Zonal => choices["velocity"] = "zonal".into(),
             Flow::Wind(_) => choices["velocity"] = "wind".into(),
         }
         if self.divergence_free {
@@ -262,7 +331,8 @@ pub struct Fields {
     varies: [[bool; 2]; 3],
     /// From the centre of an affine flow.
     offsets: Vec<Point>,
-    /// The rows that give each component of γ, if it has a spline.
+    is_spherical: bool,
+    /// The rows that give each component of γ, if it has a spline or is on the sphere.
     flow: Vec<[Row; 2]>,
     /// The splines' values, and the covariates of each of κ, τ and H.
     splines: Vec<Row>,
@@ -324,11 +394,22 @@ impl Fields {
                 .iter()
                 .map(|point| [point[0] - centre[0], point[1] - centre[1]])
                 .collect(),
-            flow: points
-                .iter()
-                .filter(|_| variation.flow == Flow::Splines)
-                .map(rows)
-                .collect(),
+            is_spherical: variation.pole.is_some(),
+            flow: match variation.pole {
+                Some(pole) => {
+                    let rows = |&point| {
+                        tangent::rows(
+                            &variation.flow,
+                            variation.splines,
+                            pole.into(),
+                            sphere::direction(point),
+                        )
+                    };
+                    points.iter().map(rows).collect()
+                }
+                None if variation.flow == Flow::Splines => points.iter().map(rows).collect(),
+                None => Vec::new(),
+            },
             splines: points
                 .iter()
                 .filter(|_| smooth)
@@ -380,6 +461,16 @@ impl Fields {
                 .map(|&[u, v]| [cos * u + sin * v, cos * v - sin * u])
                 .collect());
         }
+        if self.is_spherical {
+            let rotation = vec![level.gamma[0], level.gamma[1], level.c * level.spin];
+            let weights = match self.kind {
+                Flow::Zonal => at.read(GAMMA_ZONAL)?,
+                Flow::Splines => [rotation, at.read(GAMMA_STREAM)?].concat(),
+                _ => rotation,
+            };
+            let at_point = |rows: &[Row; 2]| rows.each_ref().map(|row| combine(row, &weights));
+            return Ok(self.flow.iter().map(at_point).collect());
+        }
         let mut gamma = vec![level.gamma; self.offsets.len()];
         if self.kind != Flow::Uniform {
             // γ(s) = γ + gradient (s − centre).
@@ -406,8 +497,7 @@ impl Fields {
         wind: &[Point],
     ) -> Result<Local<T>> {
         let count = self.offsets.len();
-        let drifts = equation.drifts && !matches!(self.kind, Flow::Wind(_));
-        let level = Equation { drifts, ..equation }.coefficients(at)?;
+        let level = self.kind.level(equation).coefficients(at)?;
         // log κ(s) = log κ + its surface, and τ likewise.
         let varying = |level: T, surface: Option<Vec<T>>| match surface {
             Some(surface) => surface.into_iter().map(|x| [level * x.exp()]).collect(),

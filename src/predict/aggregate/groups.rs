@@ -1,5 +1,7 @@
 //! Which targets count towards which sum, and with what weight.
 
+use std::cmp::Reverse;
+
 use indexmap::{IndexMap, IndexSet};
 
 use super::{Regions, Statistic};
@@ -22,13 +24,20 @@ impl Membership {
         self.names.clear();
         for (name, parts) in regions {
             let number = self.names.insert_full(name.clone()).0;
-            let polygon = targets.frame.region(parts);
-            for (own, _) in of_place
-                .iter_mut()
-                .zip(&points)
-                .filter(|pair| polygon.contains(*pair.1))
-            {
-                own.insert(number);
+            let frame = &targets.frame;
+            let polygon = if frame.is_spherical {
+                frame.in_degrees(parts)
+            } else {
+                frame.region(parts)
+            };
+            let holds = |place: usize| match targets.places[place].position {
+                [east, north] if frame.is_spherical => [0.0, -360.0, 360.0]
+                    .iter()
+                    .any(|turn| polygon.contains([east + turn, north])),
+                _ => polygon.contains(points[place]),
+            };
+            for place in (0..points.len()).filter(|&place| holds(place)) {
+                of_place[place].insert(number);
             }
         }
         for (share, stamp) in self.shares.iter_mut().zip(&targets.stamps) {
@@ -57,9 +66,11 @@ impl Groups {
         let each = || {
             let shares = membership.shares.iter().zip(&targets.stamps).enumerate();
             shares.flat_map(|(k, ((regions, weight), stamp))| {
+                // An offset is at most zero, so its bits fall as it rises.
+                let time = (stamp.step, Reverse(targets.offset(stamp).abs().to_bits()));
                 regions
                     .iter()
-                    .map(move |&region| (k, (stamp.replicate, stamp.step, region), *weight))
+                    .map(move |&region| (k, (stamp.replicate, time, region), *weight))
             })
         };
         let mut groups = IndexMap::<_, (usize, f64)>::new();
@@ -93,18 +104,16 @@ impl Groups {
     /// The time of each group, with its replicate and its region if there are several.
     pub fn labels(&self, membership: &Membership, targets: &Record) -> Result<Table> {
         let stamps = Vec::from_iter(self.firsts.iter().map(|first| targets.stamps[first.1]));
-        let all = labels(&Record {
-            stamps: stamps.clone(),
+        let firsts = Record {
+            stamps,
             ..targets.blank()
-        })?;
+        };
+        let all = labels(&firsts)?;
         let table = Table {
             calendar: all.calendar,
             ..Table::new("the result")
         };
-        let mut table = table.with(
-            "time",
-            targets.clock.column(stamps.iter().map(|stamp| stamp.step)),
-        )?;
+        let mut table = table.with("time", firsts.times())?;
         if !targets.replicates.is_empty() {
             table = table.with_text("replicate", all.text("replicate")?)?;
         }

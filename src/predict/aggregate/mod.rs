@@ -10,6 +10,7 @@ use crate::data::{Data, Record, Request, Table, Transform};
 use crate::error::{Result, require};
 use crate::linalg::special::normal_quantile;
 use crate::linalg::{moments, quantile};
+use crate::mesh::sphere::RADIUS;
 use crate::mesh::{Point, Polygon};
 use crate::model::{Kind, Model};
 
@@ -98,12 +99,25 @@ impl Model {
         let count = (ALL_POINTS / regions.len().max(1)).clamp(POINTS[0], POINTS[1]);
         let mut cells = Vec::new();
         for (name, parts) in regions {
-            let (points, area) = quadrature(&frame.region(parts), count);
-            cells.extend(
-                points
-                    .into_iter()
-                    .map(|point| (name, frame.unproject(point), area)),
-            );
+            if frame.is_spherical {
+                // A square degree covers (πR/180)² cos φ.
+                let (positions, degrees) = quadrature(&frame.in_degrees(parts), count);
+                let area = |[_, lat]: Point| {
+                    degrees * RADIUS.to_radians().powi(2) * lat.to_radians().cos()
+                };
+                cells.extend(
+                    positions
+                        .into_iter()
+                        .map(|position| (name, position, area(position))),
+                );
+            } else {
+                let (points, area) = quadrature(&frame.region(parts), count);
+                cells.extend(
+                    points
+                        .into_iter()
+                        .map(|point| (name, frame.unproject(point), area)),
+                );
+            }
         }
         let [east, north] = [["x", "y"], ["lon", "lat"]][usize::from(frame.centre.is_some())];
         let table = Table::new("the points within the regions")

@@ -25,6 +25,10 @@ impl Solver for CholeskySolver {
         "cholesky"
     }
 
+    fn takes_any_times(&self) -> bool {
+        true
+    }
+
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
         if !job.sum.has_maps() {
             return Ok(job.system()?.map(|system| offer(job, &system, 0.0)));

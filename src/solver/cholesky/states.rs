@@ -51,9 +51,7 @@ pub fn diagonal_block(system: &System, precisions: &[Precision], state: usize, o
     // the last has no RᵀWR.
     Precision::add_diagonal(precisions, &system.timeline, state, out);
     // A state at an observation time adds A_kᵀ D_k⁻¹ A_k.
-    if let Some(step) = system.timeline.states[state].step {
-        system.add_gram(step, 1, out);
-    }
+    system.add_gram_of_state(state, 0, 1, out);
 }
 
 impl States {
@@ -61,11 +59,15 @@ impl States {
         let precision = Precision::new(system.chain());
         let diagonal = diagonal_pattern(&system, &precision);
         let empty = Pattern::from_rows([]);
+        let cross = match system.dynamics.projector.has_offsets() {
+            true => precision.blocks.cross.pattern.union(&system.dynamics.graph),
+            false => precision.blocks.cross.pattern.clone(),
+        };
         let pair = |state: &State| {
             let cross = if state.shock == Shock::Start {
                 &empty
             } else {
-                &precision.blocks.cross.pattern
+                &cross
             };
             [&diagonal, cross].map(Sparse::zeros)
         };
@@ -172,40 +174,43 @@ impl States {
                 diagonal_block(system, precisions, state, diagonal);
                 let State { shock, epoch, .. } = system.timeline.states[state];
                 if shock == Shock::Noise {
-                    // Q_(k,k−1) = −JᵀWR. No row reads two states.
-                    cross
-                        .values
-                        .copy_from_slice(&precisions[epoch].blocks.cross.values);
+                    // Q_(k,k−1) = −JᵀWR, and the rows that lie between the two states.
+                    cross.values.fill(0.0);
+                    cross.add(1.0, &precisions[epoch].blocks.cross);
+                    system.add_gram_of_state(state, 1, 1, cross);
                 }
             });
         Ok(())
     }
 
-    /// aᵀ Σ_kk a, for each row or target. This and the next two need the covariance.
-    pub fn variances(&self, entries: Entries) -> impl Iterator<Item = f64> {
+    /// aᵀ Σ a, for each row or target. This and the next two need the covariance.
+    pub fn variances(&self, entries: Entries) -> Vec<f64> {
         let readout = entries.of(&self.system);
-        let states = self.system.timeline.states.iter().zip(&self.blocks);
-        states.flat_map(move |(state, [diagonal, _])| {
-            readout
-                .span(state.step)
-                .map(move |k| readout.probe(k).variance(|i, j| diagonal.get(i, j)))
-        })
+        let mut variances = vec![0.0; readout.schedule.count()];
+        for (state, [diagonal, cross]) in self.blocks.iter().enumerate() {
+            for (k, [own, before]) in readout.shares(&self.system.timeline, state) {
+                let form = |block: &Sparse| readout.probe(k).variance(|i, j| block.get(i, j));
+                variances[k] += own * own * form(diagonal);
+                if before > 0.0 {
+                    variances[k] += 2.0 * own * before * form(cross);
+                }
+            }
+        }
+        variances
     }
 
-    /// Σ_k tr(A_kᵀ D_k⁻² A_k Σ_kk).
+    /// tr(Aᵀ D⁻² A Σ).
     pub fn weighted_trace(&self) -> f64 {
-        let of_state = |(state, [diagonal, _]): (&State, &[Sparse; 2])| {
-            let mut gram = Sparse::zeros(&diagonal.pattern);
-            self.system.add_gram(state.step?, 2, &mut gram);
-            Some(dot(&gram.values, &diagonal.values))
+        let reach = 1 + usize::from(self.system.dynamics.projector.has_offsets());
+        let of_block = |state: usize, back: usize| {
+            let block = &self.blocks[state][back];
+            let mut gram = Sparse::zeros(&block.pattern);
+            self.system.add_gram_of_state(state, back, 2, &mut gram);
+            // A block below the diagonal has its transpose above.
+            (1 + back) as f64 * dot(&gram.values, &block.values)
         };
-        self.system
-            .timeline
-            .states
-            .iter()
-            .zip(&self.blocks)
-            .filter_map(of_state)
-            .sum()
+        let of_state = |state: usize| (0..reach).map(|back| of_block(state, back)).sum::<f64>();
+        (0..self.blocks.len()).map(of_state).sum()
     }
 
     /// What the chain adds to ∂ℓ along each tangent, given its posterior means.

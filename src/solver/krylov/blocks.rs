@@ -41,7 +41,9 @@ pub fn distinct(
     let mut seen = HashMap::new();
     let mut firsts = Vec::new();
     let group = |state: usize| {
-        let State { shock, step, epoch } = system.timeline.states[state];
+        let State {
+            shock, step, epoch, ..
+        } = system.timeline.states[state];
         let own = step.filter(|_| system.weights.own.is_some());
         let key = (
             shock == Shock::Start,

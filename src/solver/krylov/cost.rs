@@ -77,7 +77,7 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
         NUMBER * ((SWEEP_NUMBERS + ITERATION_NUMBERS) * unknowns + ROW_NUMBERS * rows);
     // A slab has at least two steps.
     let comm = Some(options.comm)
-        .filter(|comm| 2 * comm.size <= series.steps())
+        .filter(|comm| 2 * comm.size <= series.steps() && !job.sum.has_offsets)
         .unwrap_or(Communicator::ALONE);
     let ranks = comm.size as f64;
     let fits = |blocks: f64| NUMBER * blocks * entries + vector_bytes / ranks <= memory;
@@ -88,7 +88,9 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
     };
     // The sweep is the only preconditioner that ranks speed up, so several take
     // it wherever it fits.
+    // Its blocks cannot hold a row that reads two states.
     let sweeps = match comm.is_alone() {
+        _ if job.sum.has_offsets => false,
         true => is_affordable(all, SWEEP_SECONDS) && entries * size.states <= SWEEP_ENTRIES,
         false => fits(all / ranks),
     };
@@ -106,7 +108,7 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
         } else {
             0.0
         }),
-        target_blocks: is_affordable(wanted / ranks, TARGET_SECONDS),
+        target_blocks: !job.sum.has_offsets && is_affordable(wanted / ranks, TARGET_SECONDS),
     };
 
     let lanes = if matches!(task, Task::Gradient(_) | Task::Kriging) {
@@ -114,7 +116,8 @@ fn plan(system: &System, job: &Job) -> (Settings, Offer) {
     } else {
         PLAIN_LANES
     };
-    let in_states = sweeps && !comm.is_alone() || rows > size.nodes * series.steps() as f64;
+    let is_crowded = rows > size.nodes * series.steps() as f64 && !job.sum.has_offsets;
+    let in_states = sweeps && !comm.is_alone() || is_crowded;
     let (seconds, bytes) = if in_states {
         let iterations = if rows > unknowns {
             CROWDED_ITERATIONS
@@ -154,6 +157,10 @@ pub fn workspace(job: &Job) -> Result<Box<MatrixFree>> {
 impl Solver for KrylovSolver {
     fn name(&self) -> &'static str {
         "matrix-free"
+    }
+
+    fn takes_any_times(&self) -> bool {
+        true
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {

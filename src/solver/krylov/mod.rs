@@ -91,7 +91,8 @@ impl MatrixFree {
         };
         // With more rows than nodes, no continuum covariance is close to the
         // mesh's, and the sweep is strong.
-        let crowded = system.series.count() > system.size() * system.series.steps();
+        let crowded =
+            system.series.count() > system.size() * system.series.steps() && !sum.has_offsets;
         let space = match settings.least_eigenvalue.is_some() || crowded {
             true => Space::States(Box::new(Blocks::new(&system, system.timeline.own.clone())?)),
             false => in_data(&system),

@@ -173,10 +173,15 @@ impl MatrixFree {
                 .map(|_| blocks.conditional_variances(system, targets))?,
             None => vec![0.0; targets.schedule.count()],
         };
+        let row_squares =
+            |x: Mat<f64>| Vec::from_iter(x.row_iter().map(|row| row.squared_norm_l2()));
         let squares = |lot: usize| {
             let (states, data) = self.simulate(lot);
             // ε = x − E[x | y] has the posterior covariance.
             let errors = states - self.states(data.as_ref(), 1e4)?;
+            let Some(blocks) = &blocks else {
+                return Ok(row_squares(system.read(targets, errors.as_ref())));
+            };
             let mut read = Mat::zeros(exact.len(), LANES);
             let halos = [0, 1].map(|side| {
                 exchange(system, side, LANES, |state| {
@@ -184,23 +189,11 @@ impl MatrixFree {
                 })
             });
             for state in wanted() {
-                // −E[ε_k | ε_(k−1), ε_(k+1)], or ε_k if there are no blocks.
-                let pulled = blocks
-                    .as_ref()
-                    .map(|blocks| blocks.given_neighbours(system, state, &errors, &halos));
-                let error = pulled
-                    .as_ref()
-                    .map_or(errors.get(system.cells(state), ..), Mat::as_ref);
-                targets.read(
-                    targets.span(system.timeline.states[state].step),
-                    error,
-                    read.as_mut(),
-                );
+                // −E[ε_k | ε_(k−1), ε_(k+1)].
+                let pulled = blocks.given_neighbours(system, state, &errors, &halos);
+                targets.read_state(&system.timeline, state, pulled.as_ref(), read.as_mut());
             }
-            Ok(read
-                .row_iter()
-                .map(|row| row.squared_norm_l2())
-                .collect::<Vec<f64>>())
+            Ok(row_squares(read))
         };
 
         let mut sums = vec![0.0; exact.len()];

@@ -1,6 +1,6 @@
 //! Draws of a sum with no data. A chain is stepped. A covariance is drawn
-//! exactly for few values, by a filter for a long record, and by waves for a
-//! large map.
+//! exactly for few values, by a filter for a long record, and by waves or by
+//! nearest neighbours for a large map.
 
 mod autoregression;
 mod waves;
@@ -75,6 +75,7 @@ pub fn choose(
     series: &Arc<Series>,
     options: &SolverOptions,
 ) -> Result<Sampler> {
+    let sum = &sum.clone().read_by(series);
     if let Some(sampler) = super::spectral::sampler(sum, at, series, options)? {
         return Ok(sampler);
     }
@@ -97,6 +98,10 @@ pub fn choose(
         Simulator::Auto if few => by_cholesky(sum, at, series, options),
         Simulator::Auto if series.sites.len() <= NETWORK => {
             autoregression::sampler(sum, at, series, options)
+        }
+        // Plane waves know neither the sphere nor a time between two steps.
+        _ if sum.is_on_sphere() || sum.has_offsets => {
+            super::vecchia::sampler(sum, at, series, options)
         }
         _ => by_terms(sum, at, series, options),
     }
@@ -171,11 +176,7 @@ fn by_chain(sum: &Sum, at: &Parameters, series: &Arc<Series>) -> Result<Sampler>
                     schedule,
                     projector: &dynamics.projector,
                 };
-                readout.read(
-                    readout.span(timeline.states[state].step),
-                    x.view(lanes),
-                    draws.as_mut(),
-                );
+                readout.read_state(&timeline, state, x.view(lanes), draws.as_mut());
             }
         };
         let sweeps = Sweeps {
@@ -205,8 +206,8 @@ fn by_cholesky(
     options: &SolverOptions,
 ) -> Result<Sampler> {
     let series = series.clone();
-    let rows = series.located(&series.rows);
-    let targets = series.located(&series.targets);
+    let rows = sum.located(&series, &series.rows);
+    let targets = sum.located(&series, &series.targets);
     let of_run = |run: &std::ops::Range<usize>| {
         [
             &rows[series.rows.during(run.clone())],
@@ -232,7 +233,8 @@ fn by_cholesky(
             .par_col_iter_mut()
             .enumerate()
             .for_each(|(j, mut column)| {
-                (j..points.len()).for_each(|i| column[i] = kernel.between(&points[i], &points[j]));
+                (j..points.len())
+                    .for_each(|i| column[i] = kernel.covariance(&points[i], &points[j]));
             });
         dense::root(covariance)
     };

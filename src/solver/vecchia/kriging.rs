@@ -6,13 +6,15 @@ use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::Rows;
+use super::correlated::ByCovariance;
 use super::neighbours::{Finder, REACH};
-use crate::data::{Series, Site};
+use crate::data::Series;
 use crate::error::Result;
 use crate::latent::Sum;
+use crate::latent::kernel::Located;
 use crate::likelihood::Weights;
 use crate::linalg::packed::Packed;
-use crate::linalg::{Linearised, dense, dot};
+use crate::linalg::{Linearised, dot};
 use crate::parameter::Parameters;
 use crate::solver::{Diagnostics, Posterior, Workspace};
 
@@ -23,6 +25,14 @@ pub const WIDER: usize = 3;
 pub struct LocalKriging {
     rows: Rows,
     count: usize,
+    targets: Vec<Kriged>,
+}
+
+/// One target's neighbours, their kriging weights, and the variance that is left.
+struct Kriged {
+    set: Vec<u32>,
+    weights: Vec<f64>,
+    variance: f64,
 }
 
 impl LocalKriging {
@@ -30,36 +40,39 @@ impl LocalKriging {
         Self {
             rows: Rows::new(sum, series),
             count: WIDER * neighbours,
+            targets: Vec::new(),
         }
     }
 
-    /// For each target, `finish(its neighbours, their kriging weights, the
-    /// variance left)`.
-    fn krige<U: Send>(&self, finish: impl Fn(&[u32], &[f64], f64) -> U + Sync) -> Result<Vec<U>> {
+    /// Each target, from the rows that `around` finds for it.
+    fn krige(&self, around: impl Fn(&Located) -> Vec<u32> + Sync) -> Result<Vec<Kriged>> {
         let Rows {
+            sum,
             series,
             kernel,
             located,
             ..
         } = &self.rows;
-        let finder = Finder::new(series, kernel, false);
-        let one = |factor: &mut Packed, target: &(usize, Site)| {
-            let set = finder.around(*target, self.count);
+        let one = |factor: &mut Packed, target: &Located| {
+            let set = around(target);
             self.rows.covariance(&set, factor);
             factor.factorise()?;
             // With C = L Lᵀ and c the covariances with the target: the variance
             // falls by ‖L⁻¹c‖², and the weights are C⁻¹c.
             let mut weights: Vec<f64> = set
                 .iter()
-                .map(|&row| kernel.between(target, &located[row as usize]))
+                .map(|&row| kernel.covariance(target, &located[row as usize]))
                 .collect();
             factor.solve_lower(&mut weights);
-            let variance = kernel.between(target, target) - dot(&weights, &weights);
+            let variance = kernel.covariance(target, target) - dot(&weights, &weights);
             factor.solve_upper(&mut weights);
-            Ok(finish(&set, &weights, variance))
+            Ok(Kriged {
+                set,
+                weights,
+                variance,
+            })
         };
-        series
-            .located(&series.targets)
+        sum.located(series, &series.targets)
             .par_iter()
             .map_init(Packed::default, one)
             .collect()
@@ -83,23 +96,36 @@ impl Workspace for LocalKriging {
 impl Posterior for LocalKriging {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
         self.rows
-            .set(&Linearised::constant(at.clone()), weights, 2 * REACH)
+            .set(&Linearised::constant(at.clone()), weights, 2 * REACH)?;
+        let Rows {
+            series,
+            kernel,
+            located,
+            ..
+        } = &self.rows;
+        self.targets = if self.rows.is_scattered() {
+            let search = ByCovariance::new(series, located, kernel);
+            self.krige(|target| search.around(target, self.count, u64::MAX))?
+        } else {
+            let finder = Finder::new(series, kernel, false);
+            self.krige(|target| finder.around(target, self.count))?
+        };
+        Ok(())
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        let row = |set: &[u32], weights: &[f64], _| {
-            // cᵀ C⁻¹ x, on the target's neighbours.
-            Mat::from_fn(1, x.ncols(), |_, j| {
-                set.iter()
-                    .zip(weights)
-                    .map(|(&k, weight)| weight * x[(k as usize, j)])
-                    .sum()
-            })
+        // cᵀ C⁻¹ x, on the target's neighbours.
+        let mean = |k: usize, j: usize| {
+            let Kriged { set, weights, .. } = &self.targets[k];
+            set.iter()
+                .zip(weights)
+                .map(|(&row, weight)| weight * x[(row as usize, j)])
+                .sum()
         };
-        Ok(dense::stack(&self.krige(row)?, x.ncols()))
+        Ok(Mat::from_fn(self.targets.len(), x.ncols(), mean))
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
-        self.krige(|_, _, variance| variance)
+        Ok(self.targets.iter().map(|target| target.variance).collect())
     }
 }

@@ -4,6 +4,8 @@
 //! It is a likelihood for covariance families, and a preconditioner for the
 //! matrix-free engine.
 
+mod correlated;
+mod draws;
 mod kriging;
 mod neighbours;
 
@@ -12,15 +14,17 @@ use std::sync::Arc;
 use faer::prelude::*;
 use rayon::prelude::*;
 
+use correlated::ByCovariance;
+pub use draws::sampler;
 pub use kriging::LocalKriging;
 use neighbours::{BANDS, Finder, REACH, USUAL, shares};
 
 use super::cost::PAIR_TIME;
 use super::{Accuracy, Job, Marginal, Offer, Posterior, Solver, Workspace};
-use crate::data::{Series, Site};
+use crate::data::Series;
 use crate::error::Result;
 use crate::latent::Sum;
-use crate::latent::kernel::{Kernel, Partials};
+use crate::latent::kernel::{Derivatives, Kernel, Located};
 use crate::likelihood::Weights;
 use crate::linalg::packed::Packed;
 use crate::linalg::{Linearised, dot};
@@ -35,12 +39,20 @@ const LOT: usize = 512;
 const BYTES_PER_NEIGHBOUR: f64 = 12.0;
 const BYTES_PER_ROW: f64 = 150.0;
 
+fn bytes(rows: f64, neighbours: f64) -> f64 {
+    rows * (BYTES_PER_NEIGHBOUR * neighbours + BYTES_PER_ROW)
+}
+
 #[derive(Debug)]
 pub struct VecchiaSolver;
 
 impl Solver for VecchiaSolver {
     fn name(&self) -> &'static str {
         "vecchia"
+    }
+
+    fn takes_any_times(&self) -> bool {
+        true
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
@@ -53,15 +65,21 @@ impl Solver for VecchiaSolver {
         let offer = Offer::exact(
             "each reading given its nearest earlier ones",
             job.passes() * sets * count * count / 2.0 * PAIR_TIME,
-            rows * (BYTES_PER_NEIGHBOUR * count + BYTES_PER_ROW),
+            bytes(rows, count)
+                + bytes(
+                    job.series.targets.count() as f64,
+                    kriging::WIDER as f64 * count,
+                ),
         );
         Ok(job.stationary().map(|_| offer.approximate("vecchia")))
     }
 
     fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
-        Ok(Box::new(
-            Vecchia::new(job.sum.clone(), job.series.clone(), job.options.neighbours).balanced(),
-        ))
+        let whole = Vecchia::new(job.sum.clone(), job.series.clone(), job.options.neighbours);
+        Ok(Box::new(Vecchia {
+            stride: job.options.stride,
+            ..whole.balanced()
+        }))
     }
 
     fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
@@ -77,8 +95,7 @@ impl Solver for VecchiaSolver {
 struct Rows {
     sum: Sum,
     series: Arc<Series>,
-    /// The step and the site of each.
-    located: Vec<(usize, Site)>,
+    located: Vec<Located>,
     kernel: Kernel,
     /// The part of each one's error variance that the kernel lacks, unless all
     /// are zero.
@@ -88,19 +105,29 @@ struct Rows {
 impl Rows {
     fn new(sum: Sum, series: Arc<Series>) -> Self {
         Self {
+            located: sum.located(&series, &series.rows),
             sum,
-            located: series.located(&series.rows),
             series,
             kernel: Kernel::default(),
             own: None,
         }
     }
 
+    /// Whether neighbours are chosen by their covariance, and not step by step.
+    fn is_scattered(&self) -> bool {
+        self.sum.is_on_sphere() || self.sum.has_offsets
+    }
+
+    /// `lags` is how many steps a set may span, if it is chosen step by step.
     fn set(&mut self, at: &Linearised<Parameters>, weights: &Weights, lags: usize) -> Result<()> {
-        self.kernel = self
-            .sum
-            .kernel(at, self.series.longest_run().min(lags))?
-            .with_noise(&weights.shared);
+        const WHOLE_LAGS: usize = 8;
+        let steps = self.series.longest_run();
+        let kernel = match self.is_scattered() {
+            true if self.sum.has_offsets => Kernel::new(&self.sum, at, 2, Some(steps))?,
+            true => Kernel::new(&self.sum, at, WHOLE_LAGS, Some(steps))?,
+            false => self.sum.kernel(at, steps.min(lags))?,
+        };
+        self.kernel = kernel.with_noise(&weights.shared);
         self.own = weights.own.clone();
         Ok(())
     }
@@ -112,32 +139,28 @@ impl Rows {
     fn covariance(&self, set: &[u32], into: &mut Packed) {
         into.fill(set.len(), |i, j| {
             let row = &self.located[set[i] as usize];
-            let between = self.kernel.between(row, &self.located[set[j] as usize]);
+            let between = self.kernel.covariance(row, &self.located[set[j] as usize]);
             if i == j {
-                between + self.kernel.noise(&row.1) + self.own(set[i])
+                between + self.kernel.noise(&row.site) + self.own(set[i])
             } else {
                 between
             }
         });
     }
 
-    /// Factorises a set's covariance, and keeps the partials and the class of
+    /// Factorises a set's covariance, and keeps the derivatives of
     /// each pair in the order of its entries.
     fn linearise(
         &self,
         set: &[u32],
         factor: &mut Packed,
-        pairs: &mut Vec<(Partials, usize)>,
+        pairs: &mut Vec<Derivatives>,
     ) -> Result<()> {
         pairs.clear();
         factor.fill(set.len(), |i, j| {
             let [a, b] = [i, j].map(|k| &self.located[set[k] as usize]);
-            let (later, earlier) = if a.0 >= b.0 { (a, b) } else { (b, a) };
-            let class = self.kernel.class(&later.1, &earlier.1, later.0 - earlier.0);
-            let (value, partials) = self
-                .kernel
-                .with_partials(&later.1, &earlier.1, class, i == j);
-            pairs.push((partials, class));
+            let (value, derivatives) = self.kernel.linearised(a, b, i == j);
+            pairs.push(derivatives);
             if i == j {
                 value + self.own(set[i])
             } else {
@@ -155,6 +178,8 @@ pub struct Vecchia {
     /// step, and whether the covariance decides it.
     shares: [f64; BANDS],
     balanced: bool,
+    /// One row in this many has a term, which counts for them all.
+    stride: usize,
     /// For each row, its neighbours and then itself, with its row of G on them.
     sets: Vec<Vec<u32>>,
     roots: Vec<Vec<f64>>,
@@ -172,6 +197,7 @@ impl Vecchia {
             count,
             shares: [USUAL; BANDS],
             balanced: false,
+            stride: 1,
             sets: Vec::new(),
             roots: Vec::new(),
             rechosen: false,
@@ -191,7 +217,7 @@ impl Vecchia {
     /// A row's neighbours, and then itself.
     fn set(&self, finder: &Finder, row: usize, share: f64) -> Vec<u32> {
         [
-            finder.earlier(row, self.rows.located[row], self.count, share),
+            finder.earlier(row, &self.rows.located[row], self.count, share),
             vec![row as u32],
         ]
         .concat()
@@ -249,12 +275,12 @@ impl Vecchia {
                 .map(|(&k, root)| root * x[(k as usize, j)])
                 .sum()
         };
-        Mat::from_fn(x.nrows(), x.ncols(), entry)
+        Mat::from_fn(self.sets.len(), x.ncols(), entry)
     }
 
     /// Gᵀ x.
     pub fn whiten_transposed(&self, x: MatRef<'_, f64>) -> Mat<f64> {
-        let mut product = Mat::zeros(x.nrows(), x.ncols());
+        let mut product = Mat::zeros(self.rows.located.len(), x.ncols());
         for j in 0..x.ncols() {
             let column = product.col_as_slice_mut(j);
             for (row, (set, roots)) in self.sets.iter().zip(&self.roots).enumerate() {
@@ -266,17 +292,40 @@ impl Vecchia {
         product
     }
 
+    fn choose_sets(&mut self) {
+        let Rows {
+            series,
+            located,
+            kernel,
+            ..
+        } = &self.rows;
+        let rows = (0..located.len()).into_par_iter().step_by(self.stride);
+        if self.rows.is_scattered() {
+            let search = ByCovariance::new(series, located, kernel);
+            let set = |row: usize| {
+                let earlier = search.around(&located[row], self.count, search.ranks[row]);
+                [earlier, vec![row as u32]].concat()
+            };
+            self.sets = rows.map(set).collect();
+        } else {
+            let finder = Finder::new(series, kernel, self.balanced);
+            self.shares = self.best_shares(&finder);
+            self.sets = rows
+                .map(|row| self.set(&finder, row, self.shares[finder.band(row)]))
+                .collect();
+        }
+    }
+
+    /// The rows that each term stands for.
+    fn weight(&self) -> f64 {
+        self.rows.located.len() as f64 / self.sets.len().max(1) as f64
+    }
+
     /// Finds G, and returns log det C.
     pub fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
         self.rows.set(at, weights, REACH)?;
         if self.sets.is_empty() {
-            let finder = Finder::new(&self.rows.series, &self.rows.kernel, self.balanced);
-            self.shares = self.best_shares(&finder);
-            let set = |row: usize| self.set(&finder, row, self.shares[finder.band(row)]);
-            self.sets = (0..self.rows.located.len())
-                .into_par_iter()
-                .map(set)
-                .collect();
+            self.choose_sets();
         }
         let mut roots = std::mem::take(&mut self.roots);
         roots.resize(self.sets.len(), Vec::new());
@@ -297,7 +346,7 @@ impl Vecchia {
         Ok(self
             .roots
             .iter()
-            .map(|roots| -2.0 * roots[roots.len() - 1].ln())
+            .map(|roots| -2.0 * self.weight() * roots[roots.len() - 1].ln())
             .sum())
     }
 }
@@ -312,7 +361,7 @@ impl Marginal for Vecchia {
         Ok((
             self.factorise(at, weights)?,
             // C⁻¹x ≈ GᵀG x.
-            self.whiten_transposed(self.whiten(x).as_ref()),
+            Scale(self.weight()) * self.whiten_transposed(self.whiten(x).as_ref()),
         ))
     }
 
@@ -348,39 +397,40 @@ impl Marginal for Vecchia {
                     .zip(psi)
                     .for_each(|(z, psi)| *z -= 0.5 * (squares + 1.0) * psi);
                 // ∂ℓ gains zᵀ (∂C) ψ, summed here over the pairs j ≤ i.
-                for ((i, j), (partials, class)) in Packed::entries(set.len()).zip(&pairs) {
-                    sums[*class].add(
-                        z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] },
-                        partials,
-                    );
+                for ((i, j), derivatives) in Packed::entries(set.len()).zip(&pairs) {
+                    let weight = z[i] * psi[j] + if i == j { 0.0 } else { z[j] * psi[i] };
+                    self.rows.kernel.accumulate(&mut sums, weight, derivatives);
                 }
             }
-            Ok(sums)
+            Ok(self.rows.kernel.slopes(&sums))
         };
-        let lots: Vec<_> = self
+        let lots: Vec<Vec<f64>> = self
             .sets
             .par_chunks(LOT)
             .zip(self.roots.par_chunks(LOT))
             .map(lot)
             .collect::<Result<_>>()?;
-        Ok(self
-            .rows
-            .kernel
-            .slopes(&lots.into_iter().reduce(Partials::sum).unwrap_or_default()))
+        let total =
+            |tangent: usize| self.weight() * lots.iter().map(|own| own[tangent]).sum::<f64>();
+        Ok((0..self.rows.kernel.tangents()).map(total).collect())
     }
 
     /// The Fisher information of the conditional densities, from an even sample
     /// of the rows.
     fn information(&self, _: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let count = self.rows.kernel.tangents();
-        let stride = self.sets.len().div_ceil(4000) | 1;
+        let stride = self
+            .sets
+            .len()
+            .div_ceil(if self.rows.is_scattered() { 1000 } else { 4000 })
+            | 1;
         let one = |(factor, pairs): &mut (Packed, Vec<_>), (set, psi): (&Vec<u32>, &Vec<f64>)| {
             self.rows.linearise(set, factor, pairs)?;
             let whitened = |tangent: usize| {
                 // w_k = L⁻¹ (∂C/∂θ_k) ψ, for C = L Lᵀ on the set.
                 let mut product = vec![0.0; set.len()];
-                for ((i, j), (partials, class)) in Packed::entries(set.len()).zip(&*pairs) {
-                    let slope = self.rows.kernel.slope(partials, *class, tangent);
+                for ((i, j), derivatives) in Packed::entries(set.len()).zip(&*pairs) {
+                    let slope = self.rows.kernel.slope_of(derivatives, tangent);
                     product[i] += slope * psi[j];
                     product[j] += if i == j { 0.0 } else { slope * psi[i] };
                 }
@@ -403,7 +453,7 @@ impl Marginal for Vecchia {
             .step_by(stride)
             .map_init(Default::default, one)
             .collect::<Result<_>>()?;
-        Ok(Scale(self.sets.len() as f64 / parts.len() as f64)
+        Ok(Scale(self.rows.located.len() as f64 / parts.len() as f64)
             * parts
                 .into_iter()
                 .fold(Mat::zeros(count, count), |sum, part| sum + part))
@@ -416,11 +466,12 @@ impl Workspace for Vecchia {
     fn refine(&mut self, accuracy: Accuracy) -> bool {
         let again = accuracy == Accuracy::Search
             && !std::mem::replace(&mut self.rechosen, true)
-            && (self
-                .rows
-                .kernel
-                .shift(self.rows.series.longest_run().min(2) - 1)
-                != [0.0; 2]
+            && (self.rows.is_scattered()
+                || self
+                    .rows
+                    .kernel
+                    .shift(self.rows.series.longest_run().min(2) - 1)
+                    != [0.0; 2]
                 || self.best_shares(&self.finder()) != self.shares);
         if again {
             self.sets.clear();

@@ -4,8 +4,8 @@
 use foldhash::{HashMap, HashMapExt};
 use rayon::prelude::*;
 
-use crate::data::{Series, Site};
-use crate::latent::kernel::Kernel;
+use crate::data::Series;
+use crate::latent::kernel::{Kernel, Located};
 use crate::linalg::nearest::Tree;
 use crate::mesh::geometry::distance;
 use crate::mesh::{Bounds, Point};
@@ -35,14 +35,14 @@ pub fn shares(band: usize) -> &'static [f64] {
 pub struct Finder<'a> {
     series: &'a Series,
     kernel: &'a Kernel,
-    trees: Vec<Tree>,
+    trees: Vec<Tree<2>>,
     /// Each row's place in the order within its step, as a fraction of 2⁶³.
     ranks: Vec<u64>,
 }
 
 /// Ranks that ignore where the points are. A scattered order approximates
 /// better than a sweep across the region.
-fn scattered(count: usize) -> Vec<u64> {
+pub fn scattered(count: usize) -> Vec<u64> {
     (1..=count as u64)
         .map(|k| k.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 1)
         .collect()
@@ -124,7 +124,7 @@ impl<'a> Finder<'a> {
     /// step, and the second for any other.
     fn gather(
         &self,
-        (step, site): (usize, Site),
+        &Located { step, site, .. }: &Located,
         steps: impl Iterator<Item = usize>,
         before: u64,
         count: usize,
@@ -178,15 +178,9 @@ impl<'a> Finder<'a> {
 
     /// Rows that come before this one, with this share of them from its own
     /// step.
-    pub fn earlier(
-        &self,
-        row: usize,
-        located: (usize, Site),
-        count: usize,
-        share: f64,
-    ) -> Vec<u32> {
-        let step = located.0;
-        let first = self.run_of(located.0).start;
+    pub fn earlier(&self, row: usize, located: &Located, count: usize, share: f64) -> Vec<u32> {
+        let step = located.step;
+        let first = self.run_of(step).start;
         self.gather(
             located,
             (first..=step).rev().take(REACH),
@@ -197,9 +191,9 @@ impl<'a> Finder<'a> {
     }
 
     /// Rows on both sides of a target in time.
-    pub fn around(&self, located: (usize, Site), count: usize) -> Vec<u32> {
-        let step = located.0;
-        let run = self.run_of(located.0);
+    pub fn around(&self, located: &Located, count: usize) -> Vec<u32> {
+        let step = located.step;
+        let run = self.run_of(step);
         let outwards = (1..REACH).flat_map(|lag| [step.wrapping_sub(lag), step + lag]);
         self.gather(
             located,
