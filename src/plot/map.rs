@@ -5,6 +5,7 @@ use std::path::Path;
 use plotters::prelude::*;
 use plotters::style::colors::colormaps::ViridisRGB;
 
+use super::projection::EqualEarth;
 use super::{Area, Drawn, FONT, Figure, INK, aspect, tick};
 use crate::error::{Error, Result, require};
 use crate::io;
@@ -14,6 +15,7 @@ use crate::predict::{Steps, Targets};
 
 /// Points along each side of a map.
 const POINTS: usize = 48;
+const GLOBAL_POINTS: [usize; 2] = [120, 60];
 /// The most stations that are marked.
 const STATIONS: usize = 400;
 const PANEL: u32 = 250;
@@ -28,6 +30,7 @@ pub struct Maps {
     shape: [usize; 2],
     observed: usize,
     geographic: bool,
+    projection: Option<EqualEarth>,
     /// The variable that is drawn, if there are several.
     variable: Option<String>,
     points: Vec<Point>,
@@ -65,7 +68,12 @@ impl Maps {
         // A grid is drawn at its own cells, unless they are finer than the
         // pixels.
         let cells = model.sample.grid.as_ref().map(|grid| grid.lattice.shape);
-        let shape = cells.map_or([POINTS; 2], |cells| cells.map(|n| n.min(PANEL as usize)));
+        let usual = if record.frame.is_global {
+            GLOBAL_POINTS
+        } else {
+            [POINTS; 2]
+        };
+        let shape = cells.map_or(usual, |cells| cells.map(|n| n.min(PANEL as usize)));
         let table = model.tabulate(
             &Targets::Grid(shape[0], shape[1]),
             Steps::Around(past, ahead),
@@ -156,6 +164,7 @@ impl Maps {
             shape,
             observed: times.len() - cells.map_or(0, |_| ahead),
             geographic: record.frame.centre.is_some(),
+            projection: record.frame.is_global.then(|| EqualEarth::holding(bounds)),
             variable: record.variables.get(variable).cloned(),
             points: shown.iter().map(|&row| [east[row], north[row]]).collect(),
             times,
@@ -218,11 +227,23 @@ impl Maps {
     /// A single step is drawn larger, with its two maps side by side. Returns
     /// the rows of the figure, and a map's width.
     fn layout(&self) -> (u32, u32) {
-        if self.times.len() == 1 {
-            (1, 3 * PANEL / 2)
+        let width = if self.projection.is_some() {
+            7 * PANEL / 4
         } else {
-            (2, PANEL)
+            PANEL
+        };
+        if self.times.len() == 1 {
+            (1, 3 * width / 2)
+        } else {
+            (2, width)
         }
+    }
+
+    /// Where a position is drawn.
+    fn place(&self, position: Point) -> (f64, f64) {
+        self.projection
+            .map_or(position, |own| own.project(position))
+            .into()
     }
 
     fn panel<B: DrawingBackend>(&self, area: &Area<B>, layer: usize, step: usize) -> Drawn<B> {
@@ -237,6 +258,11 @@ impl Maps {
         } else {
             "Forecast"
         };
+        let padded = Bounds {
+            low: [low[0] - dx, low[1] - dy],
+            high: [high[0] + dx, high[1] + dy],
+        };
+        let Bounds { low, high } = self.projection.map_or(padded, EqualEarth::bounds);
         let mut chart = ChartBuilder::on(area)
             .margin(6)
             .caption(
@@ -249,33 +275,48 @@ impl Maps {
             )
             .x_label_area_size(22)
             .y_label_area_size(if step == 0 { AXIS } else { 0 })
-            .build_cartesian_2d(low[0] - dx..high[0] + dx, low[1] - dy..high[1] + dy)?;
-        let cell = |(&[x, y], &value): (&Point, &f64)| {
-            Rectangle::new(
-                [(x - dx, y - 1.1 * dy), (x + 1.1 * dx, y + dy)],
-                shade(layer, value, *limits).filled(),
-            )
-        };
-        chart.draw_series(
-            self.points
-                .iter()
-                .zip(&values[step * self.points.len()..])
-                .map(cell),
-        )?;
-        chart
-            .configure_mesh()
-            .disable_mesh()
-            .x_labels(4)
-            .y_labels(5)
-            .x_label_formatter(&|x| tick(*x, dx))
-            .y_label_formatter(&|y| tick(*y, dy))
-            .label_style((FONT, 12))
-            .draw()?;
+            .build_cartesian_2d(low[0]..high[0], low[1]..high[1])?;
+        let cells = self.points.iter().zip(&values[step * self.points.len()..]);
+        let cells = cells.map(|(&[x, y], &value)| {
+            let corners = Bounds {
+                low: [x - dx, y - 1.1 * dy],
+                high: [x + 1.1 * dx, y + dy],
+            };
+            (corners, shade(layer, value, *limits).filled())
+        });
+        if let Some(projection) = self.projection {
+            let outline = |Bounds { low, high }| {
+                [low, [high[0], low[1]], high, [low[0], high[1]]].map(|corner| self.place(corner))
+            };
+            chart.draw_series(cells.map(|(cell, style)| Polygon::new(outline(cell), style)))?;
+            let line = |points: Vec<Point>| {
+                PathElement::new(
+                    Vec::from_iter(points.into_iter().map(Into::into)),
+                    INK.mix(0.35),
+                )
+            };
+            chart.draw_series(projection.graticule().into_iter().map(line))?;
+        } else {
+            chart.draw_series(
+                cells.map(|(cell, style)| {
+                    Rectangle::new([cell.low.into(), cell.high.into()], style)
+                }),
+            )?;
+            chart
+                .configure_mesh()
+                .disable_mesh()
+                .x_labels(4)
+                .y_labels(5)
+                .x_label_formatter(&|x| tick(*x, dx))
+                .y_label_formatter(&|y| tick(*y, dy))
+                .label_style((FONT, 12))
+                .draw()?;
+        }
         for style in [WHITE.filled(), BLACK.stroke_width(1)] {
             chart.draw_series(
                 self.stations
                     .iter()
-                    .map(|&[x, y]| Circle::new((x, y), 3, style)),
+                    .map(|&station| Circle::new(self.place(station), 3, style)),
             )?;
         }
         for &(anchor, [east, north]) in self.arrows[step].iter().filter(|_| layer == 0) {
@@ -292,9 +333,8 @@ impl Maps {
                 offset(15.0, 0.0),
                 offset(7.0, -5.0),
             ];
-            chart
-                .draw_series([EmptyElement::at(anchor.into())
-                    + PathElement::new(arrow, WHITE.stroke_width(2))])?;
+            chart.draw_series([EmptyElement::at(self.place(anchor))
+                + PathElement::new(arrow, WHITE.stroke_width(2))])?;
         }
         Ok(())
     }
@@ -341,9 +381,13 @@ fn shade(layer: usize, value: f64, [low, high]: [f64; 2]) -> RGBColor {
 impl Figure for Maps {
     fn size(&self) -> (u32, u32) {
         let (rows, width) = self.layout();
+        let aspect = match self.projection {
+            Some(projection) => aspect(projection.bounds(), false),
+            None => aspect(self.bounds, self.geographic),
+        };
         (
             2 / rows * (AXIS + width * self.times.len() as u32 + BAR),
-            rows * (56 + (f64::from(width - 12) * aspect(self.bounds, self.geographic)) as u32),
+            rows * (56 + (f64::from(width - 12) * aspect) as u32),
         )
     }
 

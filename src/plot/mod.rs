@@ -5,6 +5,7 @@ mod gallery;
 mod map;
 mod mesh;
 mod page;
+mod projection;
 mod record;
 mod scores;
 mod sheet;
