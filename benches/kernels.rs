@@ -28,12 +28,14 @@ use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissectio
 /// The shortest of a few runs, in seconds. divan prints its times and does not
 /// return them, so it cannot give the shares.
 fn time(mut work: impl FnMut()) -> f64 {
-    let once = |_| {
+    let once = |_: usize| {
         let began = Instant::now();
         work();
         began.elapsed().as_secs_f64()
     };
-    (0..5).map(once).fold(f64::INFINITY, f64::min)
+    let mut times = (0..).map(once);
+    let first = times.next().unwrap_or_default();
+    times.take(if first > 1.0 { 1 } else { 4 }).fold(first, f64::min)
 }
 
 /// The nodes of a square grid, and the pattern that joins those that share a
@@ -52,6 +54,18 @@ fn grid(side: i32) -> (Vec<[f64; 2]>, std::sync::Arc<Pattern>) {
         nodes().map(|(i, j)| [i, j].map(f64::from)).collect(),
         Pattern::from_rows(nodes().map(around)),
     )
+}
+
+/// A precision on such a grid that reaches three cells and one step, with its values.
+fn in_space_and_time(side: i32, steps: usize) -> error::Result<(Supernodal, Vec<f64>)> {
+    let (points, near) = grid(side);
+    let wide = near.times(&near).times(&near);
+    let n = points.len();
+    let entries = (0..steps).flat_map(|k: usize| {
+        wide.entries().flat_map(move |(i, j)| [(k * n + i, k * n + j), (k * n + i, k.saturating_sub(1) * n + j)])
+    });
+    let values = entries.clone().map(|(i, j)| if i == j { 200.0 } else { -1.0 }).collect();
+    Ok((Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?, values))
 }
 
 fn main() -> error::Result<()> {
@@ -77,25 +91,15 @@ fn main() -> error::Result<()> {
         seconds,
     );
 
-    let (points, near) = grid(40);
-    let steps = 6;
-    let wide = near.times(&near).times(&near);
-    let n = points.len();
-    let entries = (0..steps).flat_map(|k: usize| {
-        wide.entries().flat_map(move |(i, j)| {
-            [
-                (k * n + i, k * n + j),
-                (k * n + i, k.saturating_sub(1) * n + j),
-            ]
-        })
-    });
-    let values: Vec<f64> = entries
-        .clone()
-        .map(|(i, j)| if i == j { 200.0 } else { -1.0 })
-        .collect();
-    let mut factor = Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?;
-    let seconds = time(|| drop(black_box(factor.factorise(&values))));
-    show("cholesky, 1,600 nodes by 6 steps", factor.flops(), seconds);
+    for (side, steps) in [(40, 6), (60, 24)] {
+        let (mut factor, values) = in_space_and_time(side, steps)?;
+        let flops = factor.flops();
+        let mut factorise = || drop(black_box(factor.factorise(&values)));
+        let seconds = time(&mut factorise);
+        show(&format!("cholesky, {} nodes by {steps} steps", side * side), flops, seconds);
+        let alone = rayon::ThreadPoolBuilder::new().num_threads(1).build().expect("a thread can be had");
+        println!("  {:.2} times as fast as one thread", alone.install(|| time(factorise)) / seconds);
+    }
 
     let stream = vec![1_u64; 50_000_000];
     let bandwidth = 0.4 / time(|| assert_eq!(black_box(&stream).iter().sum::<u64>(), 50_000_000));

@@ -1,12 +1,15 @@
-//! faer's supernodal Cholesky factorisation under a given order, and a selected
-//! inverse on top of it.
+//! A supernodal Cholesky factorisation under a given order, and a selected
+//! inverse on top of it. faer finds the supernodes and does the solves.
+
+mod inverse;
+mod multifrontal;
 
 use std::sync::{Arc, Mutex};
 
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::prelude::*;
 use faer::sparse::linalg::cholesky::{simplicial, supernodal};
-use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
+use faer::sparse::SymbolicSparseColMatRef;
 use faer::{Conj, Par};
 use rayon::prelude::*;
 
@@ -25,6 +28,7 @@ pub struct Supernodal {
     /// For each entry as the caller listed them, its place in `values`.
     slots: Arc<[usize]>,
     symbolic: Arc<supernodal::SymbolicSupernodalCholesky<usize>>,
+    children: Arc<[Vec<usize>]>,
     factor: Vec<f64>,
 }
 
@@ -74,50 +78,10 @@ impl Supernodal {
             rows,
             values,
             slots,
+            children: children(&symbolic).into(),
             symbolic: symbolic.into(),
             factor,
         })
-    }
-
-    /// Factorises the matrix with these values at the analysed entries, and
-    /// returns its log-determinant.
-    pub fn factorise<'a>(&mut self, values: impl IntoIterator<Item = &'a f64>) -> Result<f64> {
-        values
-            .into_iter()
-            .enumerate()
-            .for_each(|(k, &value)| self.values[self.slots[k]] = value);
-        let n = self.order.len();
-        let pattern = SymbolicSparseColMatRef::new_checked(n, n, &self.starts, None, &self.rows);
-        // The supernodes of a small factor are too small to share.
-        let par = dense::threads_for(self.factor.len());
-        let params = Default::default();
-        let needed = supernodal::factorize_supernodal_numeric_llt_scratch::<usize, f64>(
-            &self.symbolic,
-            par,
-            params,
-        );
-        supernodal::factorize_supernodal_numeric_llt(
-            &mut self.factor,
-            SparseColMatRef::new(pattern, &self.values),
-            Default::default(),
-            &self.symbolic,
-            par,
-            MemStack::new(&mut MemBuffer::new(needed)),
-            params,
-        )
-        .map_err(|_| dense::not_positive_definite())?;
-        // log det A = 2 Σ log L_ii.
-        let pivots = (0..self.symbolic.n_supernodes()).flat_map(|s| {
-            self.llt()
-                .supernode(s)
-                .val()
-                .diagonal()
-                .column_vector()
-                .iter()
-        });
-        Some(pivots.map(|pivot| 2.0 * pivot.ln()).sum::<f64>())
-            .filter(|sum| sum.is_finite())
-            .ok_or_else(dense::not_positive_definite)
     }
 
     /// The flops of a factorisation.
@@ -178,43 +142,26 @@ impl Supernodal {
             .for_each(|mut x| x.copy_from(self.solve_upper(self.solve_lower(x.rb()).as_ref())));
     }
 
-    /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops
-    /// of the factorisation.
-    pub fn selected_inverse<'a>(&mut self, out: impl IntoIterator<Item = &'a mut f64>) {
-        let count = self.symbolic.n_supernodes();
-        let begin = self.symbolic.supernode_begin();
-        let end = self.symbolic.supernode_end();
-        let mut children = vec![Vec::new(); count + 1];
-        for s in 0..count {
-            let first_below = self.symbolic.supernode(s).pattern().first();
-            children[first_below.map_or(count, |&row| end.partition_point(|&end| end <= row))]
-                .push(s);
-        }
-        let mut values = std::mem::take(&mut self.values);
-        let mut rest = values.as_mut_slice();
-        let mut share = |s: usize| {
-            rest.split_off_mut(..self.starts[end[s]] - self.starts[begin[s]])
-                .unwrap_or_default()
-        };
-        let shares = (0..count).map(|s| Mutex::new(share(s))).collect();
-        let inversion = Inversion {
-            factor: self,
-            children,
-            shares,
-        };
-        inversion.descend(
-            count,
-            Front {
-                rows: Vec::new(),
-                inverse: Mat::new(),
-            },
-        );
-        drop(inversion);
-        out.into_iter()
-            .enumerate()
-            .for_each(|(k, out)| *out = values[self.slots[k]]);
-        self.values = values;
+    /// Cuts a list into a share for each supernode.
+    fn shares<'a>(&self, mut all: &'a mut [f64], length: impl Fn(usize) -> usize) -> Shares<'a> {
+        let share = |s: usize| Mutex::new(all.split_off_mut(..length(s)).unwrap_or_default());
+        (0..self.symbolic.n_supernodes()).map(share).collect()
     }
+}
+
+/// Each has one writer.
+type Shares<'a> = Vec<Mutex<&'a mut [f64]>>;
+
+/// The children of each supernode, and then the roots.
+fn children(symbolic: &supernodal::SymbolicSupernodalCholesky<usize>) -> Vec<Vec<usize>> {
+    let count = symbolic.n_supernodes();
+    let end = symbolic.supernode_end();
+    let mut children = vec![Vec::new(); count + 1];
+    for s in 0..count {
+        let first_below = symbolic.supernode(s).pattern().first();
+        children[first_below.map_or(count, |&row| end.partition_point(|&end| end <= row))].push(s);
+    }
+    children
 }
 
 /// Both triangles of a symmetric pattern by columns, as starts and rows, and
@@ -272,84 +219,6 @@ fn compress(n: usize, entries: impl Iterator<Item = (usize, usize)> + Clone) -> 
         lower: [starts, rows],
         upper,
         slots,
-    }
-}
-
-/// The inverse on a supernode's own columns and the rows below them.
-struct Front {
-    rows: Vec<usize>,
-    inverse: Mat<f64>,
-}
-
-/// Takahashi's recurrence from the roots down. A child's rows lie within its
-/// parent's front, so subtrees are independent and only the fronts on the way
-/// are ever held.
-struct Inversion<'a> {
-    factor: &'a Supernodal,
-    /// The last list holds the roots.
-    children: Vec<Vec<usize>>,
-    shares: Vec<Mutex<&'a mut [f64]>>,
-}
-
-impl Inversion<'_> {
-    fn descend(&self, mut parent: usize, mut front: Front) {
-        while let [only] = self.children[parent][..] {
-            parent = only;
-            front = self.front(only, &front);
-        }
-        self.children[parent]
-            .par_iter()
-            .for_each(|&child| self.descend(child, self.front(child, &front)));
-    }
-
-    fn front(&self, s: usize, parent: &Front) -> Front {
-        let Supernodal {
-            starts,
-            rows: entry_rows,
-            ..
-        } = self.factor;
-        let node = self.factor.llt().supernode(s);
-        let own = node.val().ncols();
-        let rows: Vec<usize> = (node.start()..node.start() + own)
-            .chain(node.pattern().iter().copied())
-            .collect();
-        let places: Vec<usize> = places_within(node.pattern(), &parent.rows).collect();
-        // Z = A⁻¹ is split into the supernode's columns s and the rows b below
-        // them. Z_bb is part of the parent's front.
-        let mut inverse = Mat::zeros(rows.len(), rows.len());
-        for (j, &place) in places.iter().enumerate() {
-            let source = parent.inverse.col_as_slice(place);
-            inverse.col_as_slice_mut(own + j)[own..]
-                .iter_mut()
-                .zip(&places)
-                .for_each(|(to, &i)| *to = source[i]);
-        }
-
-        // Y = L_bs L_ss⁻¹.
-        let (triangle, below) = node.val().split_at_row(own);
-        let mut regression = below.to_owned();
-        dense::solve_upper(triangle, regression.as_mut().transpose_mut());
-        let (mut corner, right, mut left, known) = inverse.split_at_mut(own, own);
-        // Z_bs = −Z_bb Y.
-        dense::add_product(left.rb_mut(), -1.0, known.rb(), regression.as_ref());
-        // Z_ss = (L_ss L_ssᵀ)⁻¹ − Yᵀ Z_bs.
-        dense::invert_into(triangle, corner.rb_mut(), Mat::zeros(own, own).as_mut());
-        dense::add_lower_product(corner.rb_mut(), -1.0, regression.transpose(), left.rb());
-        if !self.children[s].is_empty() {
-            dense::mirror(corner);
-            dense::transpose_into(right, left.rb());
-        }
-
-        let mut share = self.shares[s].lock().expect("each share has one writer");
-        let mut share = share.iter_mut();
-        for j in 0..own {
-            let wanted = &entry_rows[starts[node.start() + j]..starts[node.start() + j + 1]];
-            let column = inverse.col_as_slice(j);
-            places_within(wanted, &rows)
-                .zip(&mut share)
-                .for_each(|(i, out)| *out = column[i]);
-        }
-        Front { rows, inverse }
     }
 }
 

@@ -1,0 +1,147 @@
+//! The numbers of the factor, from the leaves of the elimination tree up.
+//!
+//! A supernode's front is the dense matrix on its own columns s and the rows b
+//! below them. It is A's entries plus its children's updates. Then
+//!
+//! ```text
+//! L_ss L_ssᵀ = F_ss,   L_bs = F_bs L_ss⁻ᵀ,   update = F_bb − L_bs L_bsᵀ.
+//! ```
+//!
+//! Subtrees are independent, and nearly all the flops are in three dense kernels.
+
+use std::ops::Range;
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::{Shares, Supernodal, dense, places_within};
+use crate::error::Result;
+
+/// An update with fewer entries than this is not shared among threads.
+const SHARED_ENTRIES: usize = 100_000;
+
+/// What a subtree adds to the rows below its root, as a lower triangle by columns.
+struct Update {
+    supernode: usize,
+    values: Vec<f64>,
+    /// The subtree's part of log det A.
+    log_det: f64,
+}
+
+/// An update, with where its rows lie in its parent's front.
+struct Placed {
+    values: Vec<f64>,
+    places: Vec<usize>,
+    /// The stretches of its rows that stay together there.
+    runs: Vec<Range<usize>>,
+}
+
+impl Placed {
+    fn new(values: Vec<f64>, places: Vec<usize>) -> Self {
+        let mut end = 0;
+        let run = |together: &[usize]| {
+            end += together.len();
+            end - together.len()..end
+        };
+        Self {
+            runs: places.chunk_by(|a, b| a + 1 == *b).map(run).collect(),
+            values,
+            places,
+        }
+    }
+
+    /// Adds its part of a block of the front, whose first row and column are
+    /// both `first`.
+    fn add_to(&self, block: &mut [f64], height: usize, first: usize) {
+        let size = self.places.len();
+        let add = |(column, out): (usize, &mut [f64])| {
+            let Ok(j) = self.places.binary_search(&(first + column)) else {
+                return;
+            };
+            let source = &self.values[j * size..][..size];
+            for run in &self.runs[self.runs.partition_point(|run| run.end <= j)..] {
+                let start = run.start.max(j);
+                let sums = out[self.places[start] - first..].iter_mut();
+                sums.zip(&source[start..run.end]).for_each(|(sum, value)| *sum += value);
+            }
+        };
+        if self.values.len() < SHARED_ENTRIES {
+            block.chunks_mut(height.max(1)).enumerate().for_each(add);
+        } else {
+            block.par_chunks_mut(height.max(1)).enumerate().for_each(add);
+        }
+    }
+}
+
+struct Elimination<'a> {
+    matrix: &'a Supernodal,
+    /// Each supernode's columns of the factor.
+    panels: Shares<'a>,
+}
+
+impl Elimination<'_> {
+    fn of_children(&self, parent: usize) -> Result<Vec<Update>> {
+        self.matrix.children[parent].par_iter().map(|&child| self.subtree(child)).collect()
+    }
+
+    fn subtree(&self, root: usize) -> Result<Update> {
+        // A long line of only children would overflow the stack.
+        let mut line = vec![root];
+        while let [only] = self.matrix.children[line[line.len() - 1]][..] {
+            line.push(only);
+        }
+        let mut updates = self.of_children(line[line.len() - 1])?;
+        for supernode in line.into_iter().rev() {
+            updates = vec![self.eliminate(supernode, updates)?];
+        }
+        Ok(updates.remove(0))
+    }
+
+    fn eliminate(&self, supernode: usize, children: Vec<Update>) -> Result<Update> {
+        let Supernodal { symbolic, starts, rows: entry_rows, values, .. } = self.matrix;
+        let own = symbolic.supernode_begin()[supernode]..symbolic.supernode_end()[supernode];
+        let pattern = |s: usize| symbolic.supernode(s).pattern();
+        let rows = Vec::from_iter(own.clone().chain(pattern(supernode).iter().copied()));
+        let below = rows.len() - own.len();
+        let earlier: f64 = children.iter().map(|child| child.log_det).sum();
+        let place = |child: Update| Placed::new(child.values, places_within(pattern(child.supernode), &rows).collect());
+        let children = Vec::from_iter(children.into_iter().map(place));
+
+        let mut panel = self.panels[supernode].lock().expect("each share has one writer");
+        for (column, j) in panel.chunks_mut(rows.len()).zip(own.clone()) {
+            column.fill(0.0);
+            let span = starts[j]..starts[j + 1];
+            let entries = places_within(&entry_rows[span.clone()], &rows).zip(&values[span]);
+            entries.for_each(|(i, &value)| column[i] = value);
+        }
+        children.iter().for_each(|child| child.add_to(&mut panel, rows.len(), 0));
+        let panel = MatMut::from_column_major_slice_mut(&mut panel, rows.len(), own.len());
+        let (mut triangle, mut rest) = panel.split_at_row_mut(own.len());
+        let log_det = dense::cholesky(triangle.rb_mut())?;
+        dense::solve_lower(triangle.rb(), rest.rb_mut().transpose_mut());
+
+        let mut values = vec![0.0; below * below];
+        let update = MatMut::from_column_major_slice_mut(&mut values, below, below);
+        dense::add_lower_product(update, -1.0, rest.rb(), rest.rb().transpose());
+        children.into_iter().for_each(|child| child.add_to(&mut values, below, own.len()));
+        Ok(Update { supernode, values, log_det: earlier + log_det })
+    }
+}
+
+impl Supernodal {
+    /// Factorises the matrix with these values at the analysed entries, and
+    /// returns its log-determinant.
+    pub fn factorise<'a>(&mut self, values: impl IntoIterator<Item = &'a f64>) -> Result<f64> {
+        values.into_iter().enumerate().for_each(|(k, &value)| self.values[self.slots[k]] = value);
+        let mut factor = std::mem::take(&mut self.factor);
+        let ends = self.symbolic.col_ptr_for_val();
+        let elimination = Elimination {
+            matrix: self,
+            panels: self.shares(&mut factor, |s| ends[s + 1] - ends[s]),
+        };
+        let roots = elimination.of_children(self.symbolic.n_supernodes());
+        drop(elimination);
+        self.factor = factor;
+        Ok(roots?.iter().map(|root| root.log_det).sum())
+    }
+}
