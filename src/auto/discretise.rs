@@ -6,7 +6,7 @@ use super::specify;
 use crate::data::Series;
 use crate::domain::Meshing;
 use crate::error::{Result, require};
-use crate::formula::FieldFamily;
+use crate::formula::{Field, FieldFamily};
 use crate::infer::Problem;
 use crate::latent::equation::GAMMA;
 use crate::latent::spde::{Boundary, Discretisation, Scheme, Stabilisation, Waves};
@@ -84,8 +84,12 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
             let is_sparse = formula.is_automatic()
                 && series.longest_run() > 1
                 && series.count() <= FEW_READINGS;
-            let is_cheaper_without =
-                formula.solver.engine == Engine::Auto && (is_sum_at_network || is_sparse);
+            // A real α_S takes three or five copies of a mesh.
+            let is_real = |field: &Field| field.alpha_s.is_some_and(|order| order.fract() != 0.0);
+            let is_fractional =
+                formula.fields.iter().any(is_real) && series.count() <= FEW_READINGS;
+            let is_cheaper_without = formula.solver.engine == Engine::Auto
+                && (is_sum_at_network || is_sparse || is_fractional);
             !lacks_chain && !is_cheaper_without && !formula.solver.is_conditional()
         }
         _ => true,

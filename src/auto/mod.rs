@@ -16,6 +16,7 @@ mod rotation;
 mod scattered;
 mod screen;
 mod skill;
+mod smoothness;
 mod specify;
 mod structure;
 mod subsample;
@@ -213,6 +214,10 @@ impl Dataset<'_> {
             grid::optical(&self.formula).is_none(),
             "an optical flow has no parameters to give: use `fit`, with --fix all if need be"
         );
+        require!(
+            !smoothness::is_wanted(&self.formula),
+            "model.alpha_s=estimate needs `fit`: give its value here"
+        );
         let mut problem = self.problem(record)?;
         let (specification, guess) = match generators::specify(&problem)? {
             Some(generator) => generator,
@@ -261,6 +266,9 @@ impl Dataset<'_> {
     }
 
     fn fit_rows(&self, record: Record) -> Result<Model> {
+        if smoothness::is_wanted(&self.formula) {
+            return smoothness::fit(self, record);
+        }
         if self.formula.solver.is_spectral() {
             return grid::fit(self, record);
         }

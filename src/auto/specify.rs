@@ -76,8 +76,8 @@ pub fn candidates(problem: &Problem) -> Result<Vec<Vec<Equation>>> {
             "the orders of a field must be from 0 to 8"
         );
         require!(
-            is_continuum || equation.alpha.fract() == 0.0 && equation.alpha_s.fract() == 0.0,
-            "on a mesh, model.alpha and model.alpha_s must be whole numbers: \
+            is_continuum || equation.alpha.fract() == 0.0,
+            "on a mesh, model.alpha must be a whole number: \
              model.family=continuum and solver.engine=spectral take any"
         );
         require!(

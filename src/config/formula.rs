@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Config;
-use super::keys::{CorrectionName, DomainName, EnvelopeName, FamilyName, StationNoiseName};
+use super::keys::{CorrectionName, DomainName, EnvelopeName, FamilyName, Order, StationNoiseName};
 use crate::domain::Plane;
 use crate::error::{Result, require};
 use crate::formula::{
@@ -134,7 +134,8 @@ impl Config {
         let field = Field {
             family,
             alpha: model.alpha,
-            alpha_s: model.alpha_s,
+            alpha_s: model.alpha_s.and_then(Order::given),
+            estimates_alpha_s: model.alpha_s == Some(Order::Estimate),
             velocity: model.velocity,
             shares_flow: model.shared_flow == Some(true),
             anisotropic: model.anisotropy.or(false),

@@ -53,6 +53,27 @@ pub enum Open<T> {
     Set(T),
 }
 
+/// The value of `model.alpha_s`.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(
+    rename_all = "kebab-case",
+    expecting = "a number from 0 to 8, or estimate"
+)]
+pub enum Order {
+    Estimate,
+    #[serde(untagged)]
+    Given(f64),
+}
+
+impl Order {
+    pub fn given(self) -> Option<f64> {
+        match self {
+            Self::Given(order) => Some(order),
+            Self::Estimate => None,
+        }
+    }
+}
+
 impl<T> Open<T> {
     pub fn is_auto(&self) -> bool {
         matches!(self, Self::Auto)
@@ -135,7 +156,7 @@ pub struct ModelKeys {
     pub dynamics: Dynamics,
     pub domain: DomainName,
     pub alpha: Option<f64>,
-    pub alpha_s: Option<f64>,
+    pub alpha_s: Option<Order>,
     pub scheme: Option<Scheme>,
     pub substeps: Option<usize>,
     pub stabilisation: Option<Stabilisation>,
@@ -231,6 +252,7 @@ impl Keys {
         require!(
             model
                 .alpha_s
+                .and_then(Order::given)
                 .is_none_or(|order| (0.0..=8.0).contains(&order)),
             "model.alpha_s must be from 0 to 8"
         );

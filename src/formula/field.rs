@@ -80,6 +80,7 @@ pub struct Field {
     pub(crate) family: FieldFamily,
     pub(crate) alpha: Option<f64>,
     pub(crate) alpha_s: Option<f64>,
+    pub(crate) estimates_alpha_s: bool,
     pub(crate) velocity: Option<Velocity>,
     pub(crate) shares_flow: bool,
     pub(crate) anisotropic: bool,
@@ -136,6 +137,18 @@ impl Field {
         Self {
             alpha: Some(alpha),
             alpha_s: Some(alpha_s),
+            ..self
+        }
+    }
+
+    /// Estimates α_S, by a fit at each of several values.
+    ///
+    /// ```
+    /// let haze = driftfield::Field::drifting().estimating_alpha_s();
+    /// ```
+    pub fn estimating_alpha_s(self) -> Self {
+        Self {
+            estimates_alpha_s: true,
             ..self
         }
     }
@@ -203,7 +216,10 @@ impl Field {
 
     /// Whether its orders and its form are left to the data.
     pub(crate) fn is_open(&self) -> bool {
-        self.alpha.is_none() && self.alpha_s.is_none() && !self.names_a_discretisation()
+        self.alpha.is_none()
+            && self.alpha_s.is_none()
+            && !self.estimates_alpha_s
+            && !self.names_a_discretisation()
     }
 
     /// Whether anything about it is meant for a mesh.

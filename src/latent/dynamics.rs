@@ -1,6 +1,7 @@
 //! A sum as one chain. The terms are independent, so their states are stacked
 //! and the matrices are block diagonal.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use indexmap::IndexSet;
@@ -18,6 +19,8 @@ use crate::parameter::Parameters;
 pub struct Dynamics {
     /// Each term's scope and matrices.
     terms: Vec<(String, Box<dyn Matrices>)>,
+    /// Where each term lies in the state.
+    spans: Vec<Range<usize>>,
     /// For each epoch of the sum, that of each term.
     epochs: IndexSet<Vec<usize>>,
     /// The epoch that leads into each step.
@@ -59,11 +62,16 @@ impl Dynamics {
             .map(|step| epochs.insert_full(of_terms(step)).0)
             .collect();
         schedule.truncate(series.steps());
-        let mut projector = stacked(&spaces, series);
+        let place = |end: &mut usize, space: &StateSpace| {
+            Some(std::mem::replace(end, *end + space.points.len())..*end)
+        };
+        let spans = Vec::from_iter(spaces.iter().scan(0, place));
+        let mut projector = stacked(&spaces, &spans, series);
         if series.has_offsets() {
             projector.offsets = series.sites.iter().map(|site| site.offset).collect();
         }
         Ok(Self {
+            spans,
             epochs,
             schedule,
             points: spaces
@@ -118,9 +126,9 @@ impl Dynamics {
         gradient: &Chain,
     ) -> Result<Vec<f64>> {
         let mut slopes = vec![0.0; at.tangents.len()];
-        for ((scope, matrices, own), block) in self.during(epoch).zip(&gradient.blocks) {
+        for ((scope, matrices, own), span) in self.during(epoch).zip(&self.spans) {
             let pulled =
-                matrices.pull_back(&at.value.scope(scope), own, gradient.parts_of(block))?;
+                matrices.pull_back(&at.value.scope(scope), own, gradient.parts_of(span))?;
             for (slope, tangent) in slopes.iter_mut().zip(&at.tangents) {
                 *slope += tangent
                     .scope(scope)
@@ -136,25 +144,19 @@ impl Dynamics {
 
 /// A = [A₁ A₂ ...]. A site that reads one term alone has zeros under the
 /// others.
-fn stacked(spaces: &[StateSpace], series: &Series) -> Projector {
-    let firsts: Vec<usize> = spaces
-        .iter()
-        .scan(0, |end, space| {
-            Some(std::mem::replace(end, *end + space.points.len()))
-        })
-        .collect();
+fn stacked(spaces: &[StateSpace], spans: &[Range<usize>], series: &Series) -> Projector {
     Projector::new(series.sites.iter().enumerate().map(|(row, site)| {
         let read = spaces
             .iter()
-            .zip(&firsts)
+            .zip(spans)
             .zip(0..)
             .filter(|(_, term)| site.reads(*term));
-        read.flat_map(move |((space, first), _)| {
+        read.flat_map(move |((space, span), _)| {
             space
                 .projector
                 .probe(row)
                 .terms()
-                .map(move |(node, weight)| (first + node, weight))
+                .map(move |(node, weight)| (span.start + node, weight))
         })
     }))
 }

@@ -25,8 +25,7 @@ pub const ANISOTROPY: List = List("anisotropy");
 pub struct Equation {
     /// α, the order of the diffusion. On a mesh it is a whole number.
     pub alpha: f64,
-    /// α_S, the order of the forcing's smoothness in space. On a mesh it is a
-    /// whole number.
+    /// α_S, the order of the forcing's smoothness in space.
     pub alpha_s: f64,
     /// The time between observations.
     pub step: f64,

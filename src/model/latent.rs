@@ -76,8 +76,8 @@ impl LatentModel {
     }
 
     /// The model with a mesh for each field that stands for the `spde` family
-    /// without one, and its parameters. A mesh needs whole orders, so any other
-    /// is rounded up, at the same range, variance, decay and flow.
+    /// without one, and its parameters. Its orders are rounded up, at the same range,
+    /// variance, decay and flow, so that its state has one value for each node.
     pub fn on_meshes(
         &self,
         at: &Parameters,

@@ -35,7 +35,7 @@ pub struct Chain<T = f64> {
     /// The diagonal matrices S of P₁ = Q₁⁻¹ and V = W⁻¹, indexed by [`Shock`].
     /// On each block, a shock's covariance is S M (K⁻¹M)^order S.
     pub scales: [Vec<T>; 2],
-    /// One for each term of the sum. No matrix joins two of them.
+    /// One or more for each term of the sum. No matrix joins two of them.
     pub blocks: Vec<Block>,
     /// Transitions from one observation time to the next.
     pub substeps: usize,
@@ -62,13 +62,13 @@ pub enum Shock {
     Noise,
 }
 
-impl Chain {
+impl<T: Real> Chain<T> {
     /// The chain of some independent states, one under another.
     pub fn block_diagonal(mut chains: Vec<Self>) -> Self {
         if chains.len() == 1 {
             return chains.remove(0);
         }
-        let joined = |matrix: fn(&Self) -> &Sparse| {
+        let joined = |matrix: fn(&Self) -> &Sparse<T>| {
             Sparse::block_diagonal(&chains.iter().map(matrix).collect::<Vec<_>>())
         };
         let mut blocks = Vec::new();
@@ -79,7 +79,7 @@ impl Chain {
                 ..*block
             };
             blocks.extend(chain.blocks.iter().map(moved));
-            first += chain.size();
+            first += chain.mass.len();
         }
         Self {
             ahead: joined(|chain| &chain.ahead),
@@ -99,7 +99,9 @@ impl Chain {
             substeps: chains[0].substeps,
         }
     }
+}
 
+impl Chain {
     pub fn size(&self) -> usize {
         self.mass.len()
     }
@@ -121,8 +123,8 @@ impl Chain {
         self.blocks[self.blocks.partition_point(|block| block.rows.end <= row)].order(shock)
     }
 
-    /// The [`Self::parts`] of one block.
-    pub fn parts_of(&self, Block { rows, .. }: &Block) -> [&[f64]; 5] {
+    /// The [`Self::parts`] of one term's blocks.
+    pub fn parts_of(&self, rows: &Range<usize>) -> [&[f64]; 5] {
         let [ahead, behind, operator] = [&self.ahead, &self.behind, &self.operator]
             .map(|matrix| &matrix.values[matrix.pattern.spans(rows)]);
         let [start, noise] = self.scales.each_ref().map(|scale| &scale[rows.clone()]);

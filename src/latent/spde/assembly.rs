@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::rational::{Fraction, fractions};
 use super::variation::{Fields, Local};
 use super::{Boundary, Discretisation, Scheme, Stabilisation};
 use crate::error::Result;
@@ -17,6 +18,8 @@ pub struct Assembly {
     pub equation: Equation,
     pub space: Space,
     pub settings: Discretisation,
+    /// The field is a sum of one copy of the mesh for each of these.
+    pub fractions: Vec<Fraction>,
     /// The coefficients at the nodes.
     fields: Fields,
     /// The patterns of K, of K_p for p = 1 to α, and of J.
@@ -74,6 +77,7 @@ impl Assembly {
             equation,
             space,
             settings: settings.clone(),
+            fractions: fractions(equation),
             fields,
             operator,
             powers,
@@ -260,8 +264,8 @@ impl Assembly {
         // For V, S_ii = τ̃ √(ρ dt/c).
         let forcing =
             |i: usize| self.tau(&local, i) * self.restoration(&local, i) * root * renewal[i].sqrt();
-        let alpha_s = self.equation.alpha_s as usize;
-        Ok(Chain {
+        let alpha_s = self.equation.alpha_s.ceil() as usize;
+        let whole = Chain {
             ahead: side(scheme.theta()),
             behind: side(scheme.theta() - 1.0),
             scales: [
@@ -275,7 +279,40 @@ impl Assembly {
                 orders: [self.equation.alpha as usize + alpha_s, alpha_s],
             }],
             substeps,
-        })
+        };
+        if self.fractions.len() == 1 {
+            return Ok(whole);
+        }
+        let chains = self
+            .fractions
+            .iter()
+            .map(|fraction| self.fraction(whole.clone(), &local, fraction));
+        Ok(Chain::block_diagonal(chains.collect()))
+    }
+
+    /// One term for a real α_S, from the chain of the next whole one. It moves
+    /// as that does, and its shocks have K + pκ²M in place of K.
+    fn fraction<T: Real>(
+        &self,
+        mut chain: Chain<T>,
+        local: &Local<T>,
+        fraction: &Fraction,
+    ) -> Chain<T> {
+        let kappas = || local.kappa.iter().map(|&[kappa]| kappa);
+        let diagonal = kappas()
+            .zip(self.space.mass.iter())
+            .map(|(kappa, &mass)| kappa * kappa * mass);
+        chain
+            .operator
+            .add(fraction.shift.into(), &Sparse::diagonal(diagonal.collect()));
+        // With K = κ²λ, K^−a is κ^(2f) Σ weight (K + pκ²)^−m.
+        let excess = self.equation.alpha_s.ceil() - self.equation.alpha_s;
+        for (scales, weight) in chain.scales.iter_mut().zip(fraction.weights) {
+            for (scale, kappa) in scales.iter_mut().zip(kappas()) {
+                *scale = *scale * kappa.powf(excess) * weight.sqrt();
+            }
+        }
+        chain
     }
 }
 

@@ -12,7 +12,7 @@ use crate::fem::Projector;
 use crate::latent::chain::Chain;
 use crate::latent::state_space::Matrices;
 use crate::latent::{Sampling, StateSpace};
-use crate::linalg::{Dual, tape};
+use crate::linalg::{Dual, Pattern, tape};
 use crate::mesh::Point;
 use crate::parameter::Parameters;
 
@@ -82,9 +82,30 @@ pub fn state_space(assembly: &Arc<Assembly>, sampling: &Sampling) -> Result<Stat
             .map(|period| used.partition_point(|other| other < period))
             .collect();
     }
+    // A site reads the same nodes of each copy of the mesh.
+    let copies = assembly.fractions.len();
+    let firsts = || (0..copies).map(|copy| copy * space.size());
+    let mut graph = space.pattern.clone();
+    if copies > 1 {
+        let probes = (0..places.len()).map(|site| projector.probe(site));
+        projector = Projector::new(probes.map(|probe| {
+            firsts().flat_map(move |first| probe.terms().map(move |(i, a)| (first + i, a)))
+        }));
+        let row = |i: usize| {
+            firsts()
+                .flat_map(|first| {
+                    graph
+                        .row(i % space.size())
+                        .iter()
+                        .map(move |j| first as u32 + j)
+                })
+                .collect()
+        };
+        graph = Pattern::from_rows((0..copies * space.size()).map(row));
+    }
     Ok(StateSpace {
-        points: space.mesh.nodes().to_vec(),
-        graph: space.pattern.clone(),
+        points: space.mesh.nodes().repeat(copies),
+        graph,
         projector,
         epochs,
         matrices: Box::new(ByEpoch {

@@ -3,6 +3,7 @@
 mod assembly;
 mod checks;
 mod matrices;
+mod rational;
 mod splines;
 mod tangent;
 mod variation;
