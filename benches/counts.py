@@ -64,8 +64,8 @@ def covers(seed: int) -> list[bool]:
     return [total["q05"] <= means[-1, 25:].sum() <= total["q95"], slow <= np.hypot(*SMALL.velocity) <= fast, fast > 0]
 
 
-def coverage(records: int = 200, first_seed: int = 1000) -> None:
-    """The seeds below 1000 served to choose defaults, and so are no test of them."""
+def coverage(records: int = 200, first_seed: int = 2000) -> None:
+    """The seeds below 2000 served to choose defaults, and so are no test of them."""
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         total, speed, drifts = np.mean(list(pool.map(covers, range(first_seed, first_seed + records))), axis=0)
     print(f"  90% intervals hold {total:.1%} of totals and {speed:.1%} of speeds (target 85% to 95%)")

@@ -1,16 +1,73 @@
 //! The posterior of the parameters, as a Gaussian in the working values.
 
-use crate::error::Result;
+use faer::Mat;
+
+use crate::error::{Error, Result};
 use crate::linalg::special::normal_quantile;
-use crate::linalg::{quantile, stream};
+use crate::linalg::{moments, quantile, stream};
 use crate::model::{Intervals, Model};
 use crate::parameter::{Parameters, Parametrisation, Scales};
+use crate::search::{Iterate, Surface};
 
 /// The draws behind an interval.
 const DRAWS: usize = 1000;
 /// A point of the design moves no working value further than this. Along a flat
 /// direction, the Gaussian is no guide.
 const FURTHEST: f64 = 2.0;
+
+/// The information of the Gaussian that falls as far as the surface does at two
+/// standard deviations, along each principal axis. A small record's likelihood
+/// has heavier tails than its curvature at the top says.
+pub fn secant_information(
+    surface: &mut dyn Surface,
+    top: &Iterate,
+    information: Mat<f64>,
+) -> Result<Mat<f64>> {
+    const DISTANCE: f64 = 2.0;
+    const WIDENINGS: [f64; 2] = [0.7, 2.0];
+    let Ok(eigen) = information.self_adjoint_eigen(faer::Side::Lower) else {
+        return Ok(information);
+    };
+    let limits = surface.limits();
+    let mut secant = information;
+    for (axis, &curvature) in eigen.U().col_iter().zip(eigen.S().column_vector().iter()) {
+        let mut widenings = Vec::new();
+        for sign in [-1.0, 1.0] {
+            let length = sign * DISTANCE / curvature.sqrt();
+            let mut working = Vec::from_iter(
+                top.working
+                    .iter()
+                    .zip(axis.iter())
+                    .map(|(w, u)| w + length * u),
+            );
+            if !working
+                .iter()
+                .zip(&limits)
+                .all(|(w, [low, high])| (low..=high).contains(&w))
+            {
+                continue;
+            }
+            match surface.evaluate(&mut working) {
+                // A Gaussian that is s times as wide falls by z²/(2s²).
+                Ok(height) => {
+                    widenings.push(DISTANCE / (2.0 * (top.height - height).max(0.0)).sqrt())
+                }
+                Err(Error::Numerical(_)) => (),
+                Err(other) => return Err(other),
+            }
+        }
+        if !widenings.is_empty() {
+            let widening = moments(
+                widenings
+                    .iter()
+                    .map(|own| own.clamp(WIDENINGS[0], WIDENINGS[1])),
+            )
+            .0;
+            secant += faer::Scale(curvature * (widening.powi(-2) - 1.0)) * axis * axis.transpose();
+        }
+    }
+    Ok(secant)
+}
 
 pub struct ParameterPosterior {
     parametrisation: Parametrisation,

@@ -11,6 +11,7 @@ pub use mode::{CoefficientPrior, Mode};
 use super::Problem;
 use super::checks::{self, Estimate};
 use super::marginal::{FEW, Progress, with_splines};
+use super::posterior::secant_information;
 use super::priors::LogPrior;
 use crate::error::{Result, Warning, require};
 use crate::formula::{Formula, Outliers, Transformation};
@@ -319,6 +320,11 @@ pub fn estimate(
                         .say(&format!("standard errors: {} of {count}", k + 1))?;
                     surface.evaluate(working).and_then(|_| surface.gradient())
                 })?
+            };
+        let information =
+            match problem.formula.solver.parameter_uncertainty && surface.noise.is_none() {
+                true => secant_information(&mut surface, &optimum, information)?,
+                false => information,
             };
         checks::examine(parametrisation, &optimum, &information, None)?
     };
