@@ -35,7 +35,9 @@ fn time(mut work: impl FnMut()) -> f64 {
     };
     let mut times = (0..).map(once);
     let first = times.next().unwrap_or_default();
-    times.take(if first > 1.0 { 1 } else { 4 }).fold(first, f64::min)
+    times
+        .take(if first > 1.0 { 1 } else { 4 })
+        .fold(first, f64::min)
 }
 
 /// The nodes of a square grid, and the pattern that joins those that share a
@@ -62,10 +64,21 @@ fn in_space_and_time(side: i32, steps: usize) -> error::Result<(Supernodal, Vec<
     let wide = near.times(&near).times(&near);
     let n = points.len();
     let entries = (0..steps).flat_map(|k: usize| {
-        wide.entries().flat_map(move |(i, j)| [(k * n + i, k * n + j), (k * n + i, k.saturating_sub(1) * n + j)])
+        wide.entries().flat_map(move |(i, j)| {
+            [
+                (k * n + i, k * n + j),
+                (k * n + i, k.saturating_sub(1) * n + j),
+            ]
+        })
     });
-    let values = entries.clone().map(|(i, j)| if i == j { 200.0 } else { -1.0 }).collect();
-    Ok((Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?, values))
+    let values = entries
+        .clone()
+        .map(|(i, j)| if i == j { 200.0 } else { -1.0 })
+        .collect();
+    Ok((
+        Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?,
+        values,
+    ))
 }
 
 fn main() -> error::Result<()> {
@@ -96,9 +109,19 @@ fn main() -> error::Result<()> {
         let flops = factor.flops();
         let mut factorise = || drop(black_box(factor.factorise(&values)));
         let seconds = time(&mut factorise);
-        show(&format!("cholesky, {} nodes by {steps} steps", side * side), flops, seconds);
-        let alone = rayon::ThreadPoolBuilder::new().num_threads(1).build().expect("a thread can be had");
-        println!("  {:.2} times as fast as one thread", alone.install(|| time(factorise)) / seconds);
+        show(
+            &format!("cholesky, {} nodes by {steps} steps", side * side),
+            flops,
+            seconds,
+        );
+        let alone = rayon::ThreadPoolBuilder::new()
+            .num_threads(1)
+            .build()
+            .expect("a thread can be had");
+        println!(
+            "  {:.2} times as fast as one thread",
+            alone.install(|| time(factorise)) / seconds
+        );
     }
 
     let stream = vec![1_u64; 50_000_000];

@@ -172,7 +172,7 @@ impl<'a> Pilot<'a> {
                 guess::from_correlations(&self.series, residual, self.problem.series.bounds(), step)
             }
         };
-        if self.problem.sample.record.frame.is_global {
+        if drifts && self.problem.sample.record.frame.is_global {
             let field = &mut drifting.fields[0];
             (field.velocity, field.spin) =
                 rotation::from_neighbours(&self.series, residual, field.range, step);
@@ -283,7 +283,12 @@ impl<'a> Pilot<'a> {
                 &mut planned,
                 regression,
                 &parametrisation,
-                Accuracy::Rough,
+                // Neighbours that were chosen at the start are chosen again near the end.
+                if self.options.likelihood == LikelihoodKind::Vecchia {
+                    Accuracy::Search
+                } else {
+                    Accuracy::Rough
+                },
                 &progress,
             );
             if let Some(slack) = self.slack {

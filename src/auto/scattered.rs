@@ -57,7 +57,8 @@ pub fn fit(problem: Problem) -> Result<Model> {
 
     let mut choices = Vec::new();
     let selection = Selection::new(&problem, &problem.series, open);
-    let trial = selection.fields(selection.one_field()?, &mut choices)?;
+    let trial = selection.one_field_from_rest(&mut choices)?;
+    let trial = selection.fields(trial, &mut choices)?;
     let trial = selection.details(&trial, &mut choices)?;
     drop(selection);
 

@@ -52,6 +52,11 @@ impl Structure {
                 alpha: Some(equation.alpha),
                 alpha_s: Some(equation.alpha_s),
                 anisotropic: equation.anisotropic,
+                velocity: if equation.drifts {
+                    written.velocity
+                } else {
+                    Some(Velocity::None)
+                },
                 shares_flow: written.shares_flow || self.shares_flow,
                 ..written.clone()
             }
@@ -230,8 +235,44 @@ impl<'a> Selection<'a> {
 
     /// The formula's first field, with station noise unless that is ruled out.
     pub fn one_field(&self) -> Result<Trial> {
+        self.first_field(self.equation(0))
+    }
+
+    /// The same at rest, unless a flow pays. Along a track, time follows distance,
+    /// and a flow that is not there can hold a search.
+    pub fn one_field_from_rest(&self, choices: &mut Vec<String>) -> Result<Trial> {
+        let written = self.equation(0).filter(|own| own.drifts);
+        let Some(equation) = written.filter(|_| {
+            self.problem
+                .formula
+                .fields
+                .iter()
+                .all(|field| field.velocity.is_none())
+        }) else {
+            return self.one_field();
+        };
+        let at_rest = self.first_field(Some(Equation {
+            drifts: false,
+            ..equation
+        }))?;
+        let mut structure = at_rest.structure.clone();
+        structure.equations[0].drifts = true;
+        let mut starts = self.pilot.starts(true);
+        starts.truncate(1);
+        starts.insert(0, at_rest.same());
+        let candidates = starts.into_iter().map(|start| (structure.clone(), start));
+        let Some(drifting) = self.best(candidates.collect(), LONG)? else {
+            return Ok(at_rest);
+        };
+        let gain = drifting.loglik - at_rest.loglik;
+        let price = self.price(&at_rest, &drifting);
+        choices.push(verdict("flow", gain, price));
+        Ok(if gain > price { drifting } else { at_rest })
+    }
+
+    fn first_field(&self, equation: Option<Equation>) -> Result<Trial> {
         let structure = Structure {
-            equations: Vec::from_iter(self.equation(0)),
+            equations: Vec::from_iter(equation),
             station_noise: true,
             shares_flow: false,
         };
@@ -339,13 +380,21 @@ impl<'a> Selection<'a> {
             alpha,
             alpha_s,
             step,
+            drifts,
             ..
         } = structure.equations[last];
+        let is_flow_open = self
+            .problem
+            .formula
+            .fields
+            .iter()
+            .all(|field| field.velocity.is_none());
         structure
             .equations
             .extend(self.equation(last + 1).map(|own| Equation {
                 alpha,
                 alpha_s,
+                drifts: if is_flow_open { drifts } else { own.drifts },
                 ..own
             }));
         let field = trial.guess.fields[last];

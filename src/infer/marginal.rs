@@ -25,6 +25,8 @@ pub const FEW: usize = 24;
 
 /// How far below its maximum a search on an approximate likelihood may end.
 const ROUGHLY: f64 = 1e-3;
+/// Vecchia's likelihood of scattered readings changes by far more than this with its neighbours.
+const SCATTERED: f64 = 0.05;
 /// What a search on the conditional likelihood may spend at each evaluation.
 const CONDITIONAL: Budget = Budget {
     gap_flops: 3e9,
@@ -80,8 +82,13 @@ impl<'a> ProfileLikelihood<'a> {
             .filter(|_| regression.series.variances.is_none());
         let is_rough = accuracy == Accuracy::Rough
             || ["conditional", "whittle"].contains(&planned.offer.likelihood);
+        let sum = &regression.model.sum;
+        let is_scattered = planned.offer.likelihood == "vecchia"
+            && (sum.is_on_sphere() || regression.series.has_offsets());
         Self {
-            enough: if is_rough {
+            enough: if is_scattered {
+                SCATTERED
+            } else if is_rough {
                 ROUGHLY
             } else {
                 Tolerances::default().enough

@@ -396,14 +396,16 @@ impl<'a> Problem<'a> {
         // The automatic model may have a part that it can do without, and its
         // user has nothing to mend.
         let is_automatic = self.sample.climate.is_some()
-            || self.sample.grid.is_some() && self.formula.open.is_some();
+            || (self.sample.grid.is_some() || self.is_scattered()) && self.formula.open.is_some();
         let changes = |rows: &Vec<usize>| {
             rows.iter()
                 .any(|&row| record.values[row] != record.values[rows[0]])
         };
         let is_excused = is_automatic
             && estimate.limits_are_harmless
-            && (estimate.warnings.is_empty() || record.by_place().iter().any(changes));
+            && (estimate.warnings.is_empty()
+                || self.is_scattered()
+                || record.by_place().iter().any(changes));
         for warning in estimate.warnings.iter().cloned() {
             match is_excused && warning.check == "bound" {
                 true => report.notes.push(

@@ -55,7 +55,7 @@ pub fn tangents(place: Vector) -> [Vector; 2] {
 /// at R ω × n.
 #[inline]
 pub fn rotation([east, north]: Point, spin: f64) -> Vector {
-    Vector::new(-north / RADIUS, east / RADIUS, spin)
+    Vector::new(-north * RADIUS.recip(), east * RADIUS.recip(), spin)
 }
 
 /// The inverse of [`rotation`].
@@ -76,12 +76,12 @@ impl Turn {
     pub fn new(axis: Vector) -> Self {
         let t = axis.norm_squared();
         let factors = if t < 0.04 {
-            // Taylor's series, to 1e-15.
-            let series =
-                |terms: [f64; 5]| terms.iter().rev().fold(0.0, |sum, k| k.recip() - t * sum);
+            // Taylor's series, to 1e-13.
             [
-                series([2.0, 24.0, 720.0, 40_320.0, 3_628_800.0]),
-                series([6.0, 120.0, 5040.0, 362_880.0, 39_916_800.0]),
+                0.5 - t
+                    * (1.0 / 24.0
+                        - t * (1.0 / 720.0 - t * (1.0 / 40_320.0 - t * (1.0 / 3_628_800.0)))),
+                1.0 / 6.0 - t * (1.0 / 120.0 - t * (1.0 / 5040.0 - t * (1.0 / 362_880.0))),
             ]
         } else {
             let angle = t.sqrt();

@@ -201,7 +201,7 @@ impl Iterate {
         let stuck = self.radius < 1e-5;
         // Close to the top is the time to ask whether the surface is accurate
         // enough.
-        if (promise < 0.5 || stuck) && self.current && surface.refine() {
+        if (promise < enough.max(0.5) || stuck) && self.current && surface.refine() {
             self.radius = self.radius.max(STALE);
             self.current = false;
             return self.revisit(surface).map(|()| false);

@@ -111,10 +111,12 @@ impl Dense {
             .flat_map(|run| run.clone().map(move |i| (run.start, i)))
             .collect();
         let add = |mut sums: Mat<f64>, &(first, i): &(usize, usize)| {
+            let mut slopes = vec![0.0; count];
             self.pairs(first, i, |j, derivatives| {
-                for k in 0..count {
+                self.kernel.slopes_of(derivatives, &mut slopes);
+                for (k, slope) in slopes.iter().enumerate() {
                     // (∂C x)_i = Σ_j ∂C_ij x_j, from the pairs with j ≤ i.
-                    let slope = self.kernel.slope_of(derivatives, k);
+
                     sums[(k, i)] += slope * x[j];
                     sums[(k, j)] += if i == j { 0.0 } else { slope * x[i] };
                 }

@@ -209,7 +209,7 @@ fn bad_targets_and_models_are_refused_and_leave_the_output_whole() {
     folder.write("out.csv", "earlier");
     for (targets, phrase) in [
         ("5000,6000,2", "[5000, 5000] x [6000, 6000]"),
-        ("5,6,2.5", "between the model's steps"),
+        ("5,6,-0.5", "first observation"),
         ("5,6,-1", "first observation"),
         ("5,6,2020-01-01", "dates"),
     ] {

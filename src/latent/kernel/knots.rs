@@ -62,11 +62,21 @@ impl Knots {
 }
 
 impl Stencil {
+    /// From each knot.
+    #[inline(always)]
+    fn distances(&self) -> [f64; 4] {
+        [
+            self.position,
+            self.position - 1.0,
+            self.position - 2.0,
+            self.position - 3.0,
+        ]
+    }
     /// Lagrange's.
     #[inline(always)]
     pub fn weights(&self) -> [f64; 4] {
         const SIXTH: f64 = 1.0 / 6.0;
-        let [a, b, c, d] = [0.0, 1.0, 2.0, 3.0].map(|knot| self.position - knot);
+        let [a, b, c, d] = self.distances();
         [
             -SIXTH * b * c * d,
             0.5 * a * c * d,
@@ -78,7 +88,7 @@ impl Stencil {
     /// Their derivatives.
     #[inline(always)]
     pub fn slopes(&self) -> [f64; 4] {
-        let [a, b, c, d] = [0.0, 1.0, 2.0, 3.0].map(|knot| self.position - knot);
+        let [a, b, c, d] = self.distances();
         let scale = (6.0 * self.spacing).recip();
         let of = |x: f64, y: f64, z: f64| (x * y + y * z + z * x) * scale;
         [

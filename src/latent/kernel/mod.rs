@@ -7,6 +7,7 @@
 //! The first lags are whole steps. For readings at any times, further ones are
 //! knots, between which the numbers are interpolated to about 1e-7.
 
+mod ageing;
 mod covariance;
 mod form;
 mod knots;
@@ -68,6 +69,8 @@ pub struct Kernel {
     /// By lag, then by later variable, then by earlier variable, then by part.
     entries: Vec<Entry>,
     tangents: Vec<Vec<Numbers>>,
+    /// Each tangent with each part that it moves, in any class.
+    moved: Vec<(usize, usize)>,
     /// The variance that each variable's readings have with themselves alone.
     noise: Option<Linearised<Vec<f64>>>,
 }
@@ -153,7 +156,8 @@ impl Kernel {
             })
             .map(|()| slopes)
         };
-        let tangents = at.tangents.par_iter().map(tangent).collect::<Result<_>>()?;
+        let tangents: Vec<Vec<Numbers>> =
+            at.tangents.par_iter().map(tangent).collect::<Result<_>>()?;
         let variables = sum.variables();
         let classes = all_lags.len() * variables * variables;
         let parts = found.len() / classes.max(1);
@@ -188,8 +192,17 @@ impl Kernel {
                 term: term as u8,
             }
         };
+        let moves = |&(tangent, part): &(usize, usize)| {
+            tangents[tangent][part..]
+                .iter()
+                .step_by(parts)
+                .any(|own| *own != [0.0; 7])
+        };
+        let couples =
+            (0..tangents.len()).flat_map(|tangent| (0..parts).map(move |part| (tangent, part)));
         Ok(Self {
             on_sphere,
+            moved: couples.filter(moves).collect(),
             lags,
             knots,
             variables,
@@ -259,17 +272,18 @@ impl Kernel {
     /// without the noise.
     #[inline]
     pub fn between(&self, a: &(usize, Site), b: &(usize, Site)) -> f64 {
-        let [a, b] = [a, b].map(|own| Located::new(*own, self.on_sphere));
-        self.covariance(&a, &b)
+        self.covariance(
+            &Located::new(*a, self.on_sphere),
+            &Located::new(*b, self.on_sphere),
+        )
     }
 
     /// The derivative of [`Self::between`] along each tangent.
     pub fn slopes_between(&self, a: &(usize, Site), b: &(usize, Site)) -> Vec<f64> {
         let [a, b] = [a, b].map(|own| Located::new(*own, self.on_sphere));
-        let derivatives = self.linearised(&a, &b, false).1;
-        (0..self.tangents())
-            .map(|tangent| self.slope_of(&derivatives, tangent))
-            .collect()
+        let mut slopes = vec![0.0; self.tangents()];
+        self.slopes_of(&self.linearised(&a, &b, false).1, &mut slopes);
+        slopes
     }
 
     /// The covariance of two readings in one class, and its derivatives. `same` says that
@@ -328,7 +342,7 @@ impl Kernel {
 
     /// Whether a tangent moves a part, in any class.
     pub(crate) fn moves(&self, tangent: usize, part: usize) -> bool {
-        (0..self.classes).any(|class| *self.tangent(tangent, class, part) != [0.0; 7])
+        self.moved.contains(&(tangent, part))
     }
 
     /// The derivative of a reading's noise variance along a tangent.

@@ -3,6 +3,7 @@
 use super::form::Pair;
 use super::separation::{Located, Separation};
 use super::{Kernel, Numbers, Partials};
+use crate::linalg::dot;
 
 /// The classes that a pair's numbers come from.
 #[derive(Clone, Copy)]
@@ -50,11 +51,14 @@ impl Kernel {
     /// One part's numbers between four knots.
     #[inline(always)]
     fn interpolated(&self, first: usize, weights: [f64; 4], part: usize) -> Numbers {
-        let [a, b, c, d] =
-            [0, 1, 2, 3].map(|k| &self.entries(self.next_class(first, k))[part].numbers);
-        std::array::from_fn(|k| {
-            weights[0] * a[k] + weights[1] * b[k] + weights[2] * c[k] + weights[3] * d[k]
-        })
+        let mut sum = [0.0; 7];
+        for (knot, weight) in weights.into_iter().enumerate() {
+            let numbers = &self.entries[self.next_class(first, knot) * self.parts + part].numbers;
+            for k in 0..7 {
+                sum[k] += weight * numbers[k];
+            }
+        }
+        sum
     }
 
     /// The covariance of two rows or targets of one run, without the noise.
@@ -109,16 +113,24 @@ impl Kernel {
         }
     }
 
-    /// The pair's derivative along one tangent.
+    /// The pair's derivative along each tangent.
     #[inline]
-    pub(crate) fn slope_of(&self, own: &Derivatives, tangent: usize) -> f64 {
-        match own.classes {
-            Classes::Whole(class) => self.slope(&own.partials, class, tangent),
-            Classes::Between(first, shares) => {
-                let at_knot =
-                    |k: usize| self.slope(&own.partials, self.next_class(first, k), tangent);
-                (0..4).map(|k| shares[k] * at_knot(k)).sum()
+    pub(crate) fn slopes_of(&self, own: &Derivatives, out: &mut [f64]) {
+        out.fill(0.0);
+        let (first, shares) = match &own.classes {
+            Classes::Whole(class) => (*class, &[1.0][..]),
+            Classes::Between(first, shares) => (*first, &shares[..]),
+        };
+        for &(tangent, part) in &self.moved {
+            let partials = &own.partials.parts[part];
+            for (knot, share) in shares.iter().enumerate() {
+                let numbers = self.tangent(tangent, self.next_class(first, knot), part);
+                out[tangent] += share * dot(partials, numbers);
             }
+        }
+        if let Some(noise) = self.noise.as_ref().filter(|_| own.partials.noise != 0.0) {
+            let each = out.iter_mut().zip(&noise.tangents);
+            each.for_each(|(slope, tangent)| *slope += tangent[first % self.variables]);
         }
     }
 }

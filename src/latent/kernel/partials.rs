@@ -29,9 +29,9 @@ impl Partials {
     #[inline]
     pub fn add_numbers(&mut self, weight: f64, parts: &[Numbers], noise: f64) {
         for (to, from) in self.parts.iter_mut().zip(parts) {
-            to.iter_mut()
-                .zip(from)
-                .for_each(|(to, from)| *to += weight * from);
+            for k in 0..7 {
+                to[k] += weight * from[k];
+            }
         }
         self.noise += weight * noise;
     }

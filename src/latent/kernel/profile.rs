@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rayon::prelude::*;
 
 use super::Family;
-use super::form::Ageing;
+use super::ageing::Ageing;
 use crate::linalg::{Dual, Real};
 
 /// Profiles by their family and the bits of their parameter.
@@ -36,7 +36,7 @@ impl Profiles {
         let last = || self.tables.lock().unwrap_or_else(PoisonError::into_inner);
         let known = last().clone();
         let profile = |key @ (family, bits): (Family, u64)| {
-            let fresh = || Profile::of(family, f64::from_bits(bits), dimensions);
+            let fresh = || Profile::of(family, f64::from_bits(bits), dimensions, None);
             (
                 key,
                 known.get(&key).cloned().unwrap_or_else(|| fresh().into()),
@@ -54,11 +54,14 @@ impl Profiles {
 const SPACING: f64 = 0.05;
 
 /// ρ², with log ρ.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Radius {
-    squared: f64,
-    log: f64,
+    pub(super) squared: f64,
+    pub(super) log: f64,
 }
+
+/// The least and the greatest ρ of a table, and its spacing in log ρ.
+type Layout = ([f64; 2], f64);
 
 impl Radius {
     #[inline(always)]
@@ -76,13 +79,19 @@ impl Radius {
 pub struct Profile {
     /// log ρ at the start of the table. Below it, f is taken as linear in ρ².
     start: f64,
-    at_zero: Dual,
-    pieces: Vec<[[f64; 6]; 2]>,
+    pub(super) at_zero: Dual,
+    pub(super) pieces: Vec<[[f64; 6]; 2]>,
 }
 
 impl Profile {
-    /// One that is valid with time in a space of two or three dimensions.
-    pub(super) fn of(family: Family, parameter: f64, dimensions: usize) -> Self {
+    /// One that is valid with time in a space of two or three dimensions. A
+    /// diffused one can take another layout, and is then only a source of pieces.
+    pub(super) fn of(
+        family: Family,
+        parameter: f64,
+        dimensions: usize,
+        layout: Option<Layout>,
+    ) -> Self {
         match family {
             Family::Matern => Self::matern(parameter),
             Family::Cauchy => Self::cauchy(parameter),
@@ -91,23 +100,28 @@ impl Profile {
                 f64::from_bits(alpha),
                 parameter,
                 dimensions,
+                layout,
             ),
         }
     }
     /// `sample(ρ)` is f and its first two derivatives in log ρ, each with its
     /// slope in the shape. Past the range, f is zero.
-    fn tabulate([low, high]: [f64; 2], at_zero: Dual, sample: impl Fn(f64) -> [Dual; 3]) -> Self {
+    fn tabulate(
+        ([low, high], spacing): Layout,
+        at_zero: Dual,
+        sample: impl Fn(f64) -> [Dual; 3],
+    ) -> Self {
         let start = low.ln();
-        let count = ((high / low).ln() / SPACING).ceil() as usize;
+        let count = ((high / low).ln() / spacing).ceil() as usize;
         let samples: Vec<[Dual; 3]> = (0..=count)
-            .map(|k| sample((start + k as f64 * SPACING).exp()))
+            .map(|k| sample((start + k as f64 * spacing).exp()))
             .collect();
         let piece = |ends: &[[Dual; 3]]| {
             // Hermite's quintic in t from 0 to 1, which matches f, f′ and f″/2
             // at both ends. p, q and r are what a + bt + ct² leaves of those
             // three at t = 1.
             let [[a, b, c], [d, e, f]] = [ends[0], ends[1]]
-                .map(|[f, df, ddf]| [f, df * SPACING, ddf * (SPACING * SPACING / 2.0)]);
+                .map(|[f, df, ddf]| [f, df * spacing, ddf * (spacing * spacing / 2.0)]);
             let p = d - a - b - c;
             let q = e - b - 2.0 * c;
             let r = f - c;
@@ -129,13 +143,13 @@ impl Profile {
     }
 
     /// Σ weight exp(−ρ²/(4 time)), over (weight, time) in order of time.
-    fn gaussian_mixture(low: f64, at_zero: Dual, terms: &[(Dual, Dual)]) -> Self {
+    fn gaussian_mixture(layout: Layout, at_zero: Dual, terms: &[(Dual, Dual)]) -> Self {
         let terms: Vec<(Dual, Dual)> = terms
             .iter()
             .rev()
             .map(|&(weight, time)| (weight, 0.25 / time))
             .collect();
-        Self::tabulate([low, 100.0], at_zero, |rho| {
+        Self::tabulate(layout, at_zero, |rho| {
             let exponents = terms
                 .iter()
                 .map(|&(weight, rate)| (weight, rate * (rho * rho)))
@@ -172,7 +186,7 @@ impl Profile {
         let total = terms.iter().map(|term| term.0).sum::<Dual>()
             + (nu * LOWEST).exp() / ((nu * step).exp() - 1.0);
         Self::gaussian_mixture(
-            1e-9,
+            ([1e-9, 100.0], SPACING),
             1.0.into(),
             &terms
                 .iter()
@@ -184,7 +198,7 @@ impl Profile {
     /// (1 + ρ²)^(−ν). The shape is ν.
     pub fn cauchy(smoothness: f64) -> Self {
         let nu = Dual::new(smoothness, 1.0);
-        Self::tabulate([1e-6, 1e12], 1.0.into(), |rho| {
+        Self::tabulate(([1e-6, 1e12], SPACING), 1.0.into(), |rho| {
             let value = (-nu * (rho * rho).ln_1p()).exp();
             // With q = ρ²/(1 + ρ²), the derivatives in log ρ are f′ = −2νq f
             // and f″ = 4νq (νq + q − 1) f.
@@ -199,7 +213,13 @@ impl Profile {
 
     /// A Matérn field's correlation with itself after its waves have decayed by
     /// exp(−age (1 + k²)^α). The shape is the age.
-    fn diffused(smoothness: f64, alpha: f64, age: f64, dimensions: usize) -> Self {
+    fn diffused(
+        smoothness: f64,
+        alpha: f64,
+        age: f64,
+        dimensions: usize,
+        layout: Option<Layout>,
+    ) -> Self {
         let half = dimensions as f64 / 2.0;
         let low = (1e-3 * age.powf(0.5 / alpha).min(1.0)).max(1e-9);
         let b = Dual::new(age, 1.0);
@@ -214,7 +234,12 @@ impl Profile {
                     * height
                     * k.powi(dimensions as i32 - 2)
             };
-            return Self::hankel(low, alpha.max(1.0), dimensions, spectrum);
+            return Self::hankel(
+                layout.unwrap_or(([low, 40.0], SPACING)),
+                alpha.max(1.0),
+                dimensions,
+                spectrum,
+            );
         }
         const STEP: f64 = 0.3;
         // f(ρ) = ∫ s^(ν−1) e^(−b−s) (s/(b + s))^(d/2) exp(−ρ²/(4(b + s))) ds / Γ(ν)
@@ -228,12 +253,18 @@ impl Profile {
             ((-b - s).exp() / (b + s).powf(half) * measure, b + s)
         };
         let terms = Vec::from_iter(nodes.map(term));
-        Self::gaussian_mixture(low, terms.iter().map(|term| term.0).sum(), &terms)
+        let layout = layout.unwrap_or(([low, 100.0], SPACING));
+        Self::gaussian_mixture(layout, terms.iter().map(|term| term.0).sum(), &terms)
     }
 
     /// f(ρ) = ∫ k S(k) J₀(kρ) dk, for a spectrum S that falls no more abruptly
     /// than exp(−k^(2 `order`)). In three dimensions, sin z/z stands for J₀(z).
-    fn hankel(low: f64, order: f64, dimensions: usize, spectrum: impl Fn(f64) -> Dual) -> Self {
+    fn hankel(
+        layout @ ([low, _], _): Layout,
+        order: f64,
+        dimensions: usize,
+        spectrum: impl Fn(f64) -> Dual,
+    ) -> Self {
         const WIDTH: f64 = 4.0;
         const TAPER: f64 = 10.0;
         let step = 0.25 / order;
@@ -261,7 +292,7 @@ impl Profile {
         };
         let nodes = from(low.ln() - 16.0).map(node);
         let nodes = Vec::from_iter(nodes.take_while(|node| node.0 < middle + 5.0 * TAPER));
-        Self::tabulate([low, 40.0], at_zero, |rho| {
+        Self::tabulate(layout, at_zero, |rho| {
             let mut sums = [Dual::default(); 3];
             for (z, weights) in nodes.iter().skip_while(|node| node.0 < 1e-6 * rho) {
                 let height = spectrum(z / rho) / (rho * rho);
@@ -276,7 +307,7 @@ impl Profile {
 
     /// The piece that holds ρ² and the position in it, or how far ρ² is towards
     /// the start of the table.
-    #[inline]
+    #[inline(always)]
     fn locate(&self, Radius { squared, log }: Radius) -> Result<(&[[f64; 6]; 2], f64), f64> {
         // Below the table's first radius ρ₀, the share is ρ²/ρ₀².
         let position = (log - self.start) * SPACING.recip();
@@ -289,7 +320,7 @@ impl Profile {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn at(&self, radius: Radius) -> f64 {
         match self.locate(radius) {
             Ok((piece, t)) => horner(&piece[0], t),
@@ -298,7 +329,7 @@ impl Profile {
     }
 
     /// f, and its derivatives in ρ² and in the shape.
-    #[inline]
+    #[inline(always)]
     pub fn with_slopes(&self, radius: Radius) -> [f64; 3] {
         match self.locate(radius) {
             Ok(([c, reshaped], t)) => {
@@ -317,7 +348,7 @@ impl Profile {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn horner(coefficients: &[f64], t: f64) -> f64 {
     coefficients.iter().rev().fold(0.0, |sum, c| sum * t + c)
 }

@@ -46,7 +46,10 @@ impl Separation {
                 sphere::direction(later.point),
                 sphere::direction(earlier.point),
             ),
-            false => Self::Plane([0, 1].map(|axis| later.point[axis] - earlier.point[axis])),
+            false => Self::Plane([
+                later.point[0] - earlier.point[0],
+                later.point[1] - earlier.point[1],
+            ]),
         }
     }
 
@@ -61,7 +64,12 @@ impl Separation {
     /// ρ².
     #[inline(always)]
     pub fn squared(&self, numbers: &Numbers) -> f64 {
-        self.with_slopes(numbers).0
+        match (*self, numbers) {
+            (Self::Sphere(later, earlier), [_, 0.0, 0.0, metric, 0.0, ..]) => {
+                metric * RADIUS * RADIUS * (later - earlier).norm_squared()
+            }
+            _ => self.with_slopes(numbers).0,
+        }
     }
 
     /// ρ², and its derivatives in the five numbers of the shift and the metric.
@@ -75,7 +83,8 @@ impl Separation {
                 // ρ² = (h − shift)ᵀ metric (h − shift).
                 let squared = xx * x * x + 2.0 * xy * x * y + yy * y * y;
                 // ∂ρ²/∂shift = −2 metric (h − shift).
-                let [east, north] = [xx * x + xy * y, xy * x + yy * y].map(|pull| -2.0 * pull);
+                let east = -2.0 * (xx * x + xy * y);
+                let north = -2.0 * (xy * x + yy * y);
                 (squared, [east, north, x * x, 2.0 * x * y, y * y])
             }
             Self::Sphere(later, earlier) => {
@@ -88,7 +97,13 @@ impl Separation {
                 let pull = turn.pull_back(2.0 * metric * RADIUS * RADIUS * later.cross(&drifted));
                 (
                     metric * chord,
-                    [pull.y / RADIUS, -pull.x / RADIUS, chord, pull.z, 0.0],
+                    [
+                        pull.y * RADIUS.recip(),
+                        -pull.x * RADIUS.recip(),
+                        chord,
+                        pull.z,
+                        0.0,
+                    ],
                 )
             }
         }

@@ -16,10 +16,15 @@ impl Supernodal {
             factor: self,
             shares: self.shares(&mut values, |s| self.starts[end[s]] - self.starts[begin[s]]),
         };
-        let nothing = Front { rows: Vec::new(), inverse: Mat::new() };
+        let nothing = Front {
+            rows: Vec::new(),
+            inverse: Mat::new(),
+        };
         inversion.descend(self.symbolic.n_supernodes(), nothing);
         drop(inversion);
-        out.into_iter().enumerate().for_each(|(k, out)| *out = values[self.slots[k]]);
+        out.into_iter()
+            .enumerate()
+            .for_each(|(k, out)| *out = values[self.slots[k]]);
         self.values = values;
     }
 }
@@ -99,4 +104,3 @@ impl Inversion<'_> {
         Front { rows, inverse }
     }
 }
-

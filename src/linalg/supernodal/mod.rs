@@ -8,8 +8,8 @@ use std::sync::{Arc, Mutex};
 
 use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::prelude::*;
-use faer::sparse::linalg::cholesky::{simplicial, supernodal};
 use faer::sparse::SymbolicSparseColMatRef;
+use faer::sparse::linalg::cholesky::{simplicial, supernodal};
 use faer::{Conj, Par};
 use rayon::prelude::*;
 

@@ -62,13 +62,17 @@ impl Placed {
             for run in &self.runs[self.runs.partition_point(|run| run.end <= j)..] {
                 let start = run.start.max(j);
                 let sums = out[self.places[start] - first..].iter_mut();
-                sums.zip(&source[start..run.end]).for_each(|(sum, value)| *sum += value);
+                sums.zip(&source[start..run.end])
+                    .for_each(|(sum, value)| *sum += value);
             }
         };
         if self.values.len() < SHARED_ENTRIES {
             block.chunks_mut(height.max(1)).enumerate().for_each(add);
         } else {
-            block.par_chunks_mut(height.max(1)).enumerate().for_each(add);
+            block
+                .par_chunks_mut(height.max(1))
+                .enumerate()
+                .for_each(add);
         }
     }
 }
@@ -81,7 +85,10 @@ struct Elimination<'a> {
 
 impl Elimination<'_> {
     fn of_children(&self, parent: usize) -> Result<Vec<Update>> {
-        self.matrix.children[parent].par_iter().map(|&child| self.subtree(child)).collect()
+        self.matrix.children[parent]
+            .par_iter()
+            .map(|&child| self.subtree(child))
+            .collect()
     }
 
     fn subtree(&self, root: usize) -> Result<Update> {
@@ -98,23 +105,38 @@ impl Elimination<'_> {
     }
 
     fn eliminate(&self, supernode: usize, children: Vec<Update>) -> Result<Update> {
-        let Supernodal { symbolic, starts, rows: entry_rows, values, .. } = self.matrix;
+        let Supernodal {
+            symbolic,
+            starts,
+            rows: entry_rows,
+            values,
+            ..
+        } = self.matrix;
         let own = symbolic.supernode_begin()[supernode]..symbolic.supernode_end()[supernode];
         let pattern = |s: usize| symbolic.supernode(s).pattern();
         let rows = Vec::from_iter(own.clone().chain(pattern(supernode).iter().copied()));
         let below = rows.len() - own.len();
         let earlier: f64 = children.iter().map(|child| child.log_det).sum();
-        let place = |child: Update| Placed::new(child.values, places_within(pattern(child.supernode), &rows).collect());
+        let place = |child: Update| {
+            Placed::new(
+                child.values,
+                places_within(pattern(child.supernode), &rows).collect(),
+            )
+        };
         let children = Vec::from_iter(children.into_iter().map(place));
 
-        let mut panel = self.panels[supernode].lock().expect("each share has one writer");
+        let mut panel = self.panels[supernode]
+            .lock()
+            .expect("each share has one writer");
         for (column, j) in panel.chunks_mut(rows.len()).zip(own.clone()) {
             column.fill(0.0);
             let span = starts[j]..starts[j + 1];
             let entries = places_within(&entry_rows[span.clone()], &rows).zip(&values[span]);
             entries.for_each(|(i, &value)| column[i] = value);
         }
-        children.iter().for_each(|child| child.add_to(&mut panel, rows.len(), 0));
+        children
+            .iter()
+            .for_each(|child| child.add_to(&mut panel, rows.len(), 0));
         let panel = MatMut::from_column_major_slice_mut(&mut panel, rows.len(), own.len());
         let (mut triangle, mut rest) = panel.split_at_row_mut(own.len());
         let log_det = dense::cholesky(triangle.rb_mut())?;
@@ -123,8 +145,14 @@ impl Elimination<'_> {
         let mut values = vec![0.0; below * below];
         let update = MatMut::from_column_major_slice_mut(&mut values, below, below);
         dense::add_lower_product(update, -1.0, rest.rb(), rest.rb().transpose());
-        children.into_iter().for_each(|child| child.add_to(&mut values, below, own.len()));
-        Ok(Update { supernode, values, log_det: earlier + log_det })
+        children
+            .into_iter()
+            .for_each(|child| child.add_to(&mut values, below, own.len()));
+        Ok(Update {
+            supernode,
+            values,
+            log_det: earlier + log_det,
+        })
     }
 }
 
@@ -132,7 +160,10 @@ impl Supernodal {
     /// Factorises the matrix with these values at the analysed entries, and
     /// returns its log-determinant.
     pub fn factorise<'a>(&mut self, values: impl IntoIterator<Item = &'a f64>) -> Result<f64> {
-        values.into_iter().enumerate().for_each(|(k, &value)| self.values[self.slots[k]] = value);
+        values
+            .into_iter()
+            .enumerate()
+            .for_each(|(k, &value)| self.values[self.slots[k]] = value);
         let mut factor = std::mem::take(&mut self.factor);
         let ends = self.symbolic.col_ptr_for_val();
         let elimination = Elimination {

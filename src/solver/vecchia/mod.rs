@@ -32,7 +32,7 @@ use crate::parameter::Parameters;
 
 /// Rows are shared among threads in lots of this size, so that sums do not
 /// depend on the threads.
-const LOT: usize = 512;
+const LOT: usize = 256;
 
 /// A neighbour is an index and a weight, and a row has its site and two vectors
 /// besides.
@@ -419,28 +419,30 @@ impl Marginal for Vecchia {
     /// of the rows.
     fn information(&self, _: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let count = self.rows.kernel.tangents();
-        let stride = self
-            .sets
-            .len()
-            .div_ceil(if self.rows.is_scattered() { 1000 } else { 4000 })
-            | 1;
+        let most = match self.stride {
+            1 if self.rows.is_scattered() => 2000,
+            1 => 4000,
+            _ => 600,
+        };
+        let stride = self.sets.len().div_ceil(most) | 1;
         let one = |(factor, pairs): &mut (Packed, Vec<_>), (set, psi): (&Vec<u32>, &Vec<f64>)| {
             self.rows.linearise(set, factor, pairs)?;
-            let whitened = |tangent: usize| {
-                // w_k = L⁻¹ (∂C/∂θ_k) ψ, for C = L Lᵀ on the set.
-                let mut product = vec![0.0; set.len()];
-                for ((i, j), derivatives) in Packed::entries(set.len()).zip(&*pairs) {
-                    let slope = self.rows.kernel.slope_of(derivatives, tangent);
+            // w_k = L⁻¹ (∂C/∂θ_k) ψ, for C = L Lᵀ on the set.
+            let mut products = vec![vec![0.0; set.len()]; count];
+            let mut slopes = vec![0.0; count];
+            for ((i, j), derivatives) in Packed::entries(set.len()).zip(&*pairs) {
+                self.rows.kernel.slopes_of(derivatives, &mut slopes);
+                for (product, slope) in products.iter_mut().zip(&slopes) {
                     product[i] += slope * psi[j];
                     product[j] += if i == j { 0.0 } else { slope * psi[i] };
                 }
-                factor.solve_lower(&mut product);
+            }
+            for product in &mut products {
+                factor.solve_lower(product);
                 // The last entry is the slope of the conditional variance's
                 // logarithm, whose square counts half.
                 product[set.len() - 1] *= 0.5_f64.sqrt();
-                product
-            };
-            let products: Vec<Vec<f64>> = (0..count).map(whitened).collect();
+            }
             // I_kl = w_kᵀ w_l.
             Ok(Mat::from_fn(count, count, |k, l| {
                 dot(&products[k], &products[l])
