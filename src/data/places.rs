@@ -11,6 +11,7 @@ use super::table::Column;
 use super::{Record, Stamp};
 use crate::communicator::Communicator;
 use crate::error::{Result, input};
+use crate::mesh::sphere::RADIUS;
 use crate::mesh::{Bounds, Locator, Mesh, PlaceSummary, Point};
 
 /// Somewhere that is measured or predicted, in the data's own coordinates.
@@ -176,6 +177,17 @@ impl Record {
 
     pub fn place_summary(&self) -> PlaceSummary {
         PlaceSummary::of(&self.points(), self.place_comm)
+    }
+
+    /// The diagonal of the box around the places or, on the sphere, at most half
+    /// a great circle.
+    pub fn extent(&self) -> f64 {
+        let diagonal = self.place_summary().region.diagonal();
+        if self.frame.is_spherical {
+            diagonal.min(std::f64::consts::PI * RADIUS)
+        } else {
+            diagonal
+        }
     }
 
     /// Where the places with observations are, in the data's own coordinates.

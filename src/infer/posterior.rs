@@ -87,7 +87,7 @@ impl ParameterPosterior {
             return Ok(None);
         };
         let at = &model.report.parameters;
-        let extent = Some(model.sample.record.place_summary().region.diagonal());
+        let extent = Some(model.sample.record.extent());
         let extent = extent.filter(|&extent| extent > 0.0).unwrap_or(1.0);
         let guess = latent.guess(at, extent)?;
         let around = |at: &Parameters| {

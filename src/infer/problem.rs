@@ -15,7 +15,7 @@ use crate::formula::Formula;
 use crate::latent::Guess;
 use crate::latent::spde::Variation;
 use crate::likelihood::Weights;
-use crate::mesh::sphere::RADIUS;
+
 use crate::mesh::{Mesh, PlaceSummary};
 use crate::model::{
     Checksum, Derived, Knots, LatentModel, Model, Normal, Regression, Report, Sample, Specification,
@@ -93,8 +93,7 @@ impl<'a> Problem<'a> {
         let place_summary = record.place_summary();
         let region = place_summary.region;
         let extent = match record.frame.is_spherical {
-            // The box's corners may lie beyond the centre's antipode.
-            true => region.diagonal().min(std::f64::consts::PI * RADIUS),
+            true => record.extent(),
             false => formula.domain.distance(region.low, region.high),
         };
         let mut notes = dataset.notes.clone();

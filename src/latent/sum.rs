@@ -120,7 +120,7 @@ pub struct Sum {
     pub(crate) domain: Arc<dyn Domain>,
     /// Whether its kernels must serve sites that lie between the steps.
     pub(crate) has_offsets: bool,
-    pub(super) profiles: Arc<Profiles>,
+    pub(crate) profiles: Arc<Profiles>,
 }
 
 impl Sum {

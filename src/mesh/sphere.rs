@@ -45,6 +45,13 @@ pub fn compass(pole: Vector, place: Vector) -> [Vector; 2] {
     [east, place.cross(&east)]
 }
 
+/// The great circle from one place to another, as a distance to the east and to
+/// the north of the first.
+pub fn displacement(pole: Vector, from: Vector, to: Vector) -> Point {
+    let [east, north] = compass(pole, from).map(|axis| axis.dot(&(to - from)));
+    point(Vector::new(east, north, from.dot(&to)))
+}
+
 /// The two axes that a flow's components at a place are taken along.
 pub fn tangents(place: Vector) -> [Vector; 2] {
     compass(Vector::y(), place)

@@ -67,6 +67,15 @@ impl LatentModel {
         drifting.chain(self.sum.each::<Matern>().map(|field| &*field.mesh))
     }
 
+    /// The same model, whose kernels serve the times of a record.
+    pub fn read_by(&self, record: &Record) -> Self {
+        let sum = Sum {
+            has_offsets: record.clock.is_irregular(),
+            ..self.sum.clone()
+        };
+        Self::new(sum, self.likelihood.clone())
+    }
+
     /// The same model with other terms.
     pub fn with_terms(&self, terms: Vec<Term>) -> Self {
         Self::new(

@@ -15,10 +15,11 @@ pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
     let record = &model.sample.in_units();
     let levels = [0.05, 0.25, 0.5, 0.75, 0.95];
     let last = model.sample.latest();
-    let places = model
+    let targets = model
         .resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?
-        .record
-        .stamps;
+        .record;
+    let places = &targets.stamps;
+    let stations = targets.stations();
     let forecast = model
         .clone()
         .with_quantiles(&levels)?
@@ -30,7 +31,7 @@ pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
     let panel = |k: usize| {
         let site = places[k].site;
         let axis = format!("steps from {}", record.clock.write(last.step));
-        let mut panel = Panel::new(record.label(site as usize), [&axis, ""]);
+        let mut panel = Panel::new(targets.label(site as usize), [&axis, ""]);
         let ahead = |level: usize, step: usize| columns[level][step * places.len() + k];
         for (low, high) in [(0, 4), (1, 3)] {
             // A single step is drawn with a little width.
@@ -59,8 +60,13 @@ pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
             stamp.replicate == last.replicate && last.step - stamp.step < 3 * steps.max(5) as i64
         });
         let seen: Vec<_> = recent
-            .filter(|(stamp, _)| stamp.site == site)
-            .map(|(stamp, &value)| [(stamp.step - last.step) as f64, value])
+            .filter(|(stamp, _)| stations[stamp.site as usize] == stations[site as usize])
+            .map(|(stamp, &value)| {
+                [
+                    (stamp.step - last.step) as f64 + record.offset(stamp),
+                    value,
+                ]
+            })
             .collect();
         panel
             .add(Mark::Thin, DARK, seen.clone())

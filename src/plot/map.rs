@@ -15,7 +15,7 @@ use crate::predict::{Steps, Targets};
 
 /// Points along each side of a map.
 const POINTS: usize = 48;
-const GLOBAL_POINTS: [usize; 2] = [120, 60];
+const GLOBAL_POINTS: [usize; 2] = [96, 48];
 /// The most stations that are marked.
 const STATIONS: usize = 400;
 const PANEL: u32 = 250;

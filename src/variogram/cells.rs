@@ -9,6 +9,7 @@ use super::Bins;
 use crate::data::{Record, Series, Site};
 use crate::latent::kernel::{Kernel, Partials};
 use crate::linalg::stream;
+use crate::mesh::sphere;
 
 /// With more pairs than this, a random share of each step's readings is used.
 const MOST_PAIRS: f64 = 6e7;
@@ -68,9 +69,9 @@ impl Cell {
                     (a, b, lag, false, -1.0),
                 ]
                 .map(|(a, b, lag, same, weight)| {
-                    let (value, partials) =
-                        kernel.with_partials(a, b, kernel.class(a, b, lag), same);
-                    sums[kernel.class(a, b, lag)].add(weight * share, &partials);
+                    let [a, b] = [(lag, *a), (0, *b)].map(|own| kernel.locate(own));
+                    let (value, derivatives) = kernel.linearised(&a, &b, same);
+                    kernel.accumulate(sums, weight * share, &derivatives);
                     value
                 });
                 [
@@ -107,10 +108,20 @@ pub fn pool(
         })
         .collect();
     let mut cells = vec![Cell::default(); count * count * lags * sectors * (bins.bins + 1)];
+    let direction = |row: usize| sphere::direction(series.site(row).point);
+    let directions = record.frame.pole().map(|pole| {
+        (
+            pole,
+            Vec::from_iter((0..series.rows.count()).map(direction)),
+        )
+    });
     let mut add = |i: usize, j: usize, lag: usize| {
         let sites = [*series.site(i), *series.site(j)];
         let [a, b] = [residual[i], residual[j]];
-        let [x, y] = [0, 1].map(|axis| sites[0].point[axis] - sites[1].point[axis]);
+        let [x, y] = match &directions {
+            Some((pole, all)) => sphere::displacement(*pole, all[j], all[i]),
+            None => [0, 1].map(|axis| sites[0].point[axis] - sites[1].point[axis]),
+        };
         let distance = (x * x + y * y).sqrt();
         // The small shifts keep rounding from deciding the cell of a pair on a
         // grid.

@@ -111,7 +111,7 @@ impl<'a> Pooled<'a> {
         let record = &sample.record;
         let columns = sample.columns();
         let residual = columns.col_as_slice(sample.trend.count());
-        let reach = (record.place_summary().region.diagonal() / 2.0).max(f64::MIN_POSITIVE);
+        let reach = (record.extent() / 2.0).max(f64::MIN_POSITIVE);
         let (cells, share) = cells::pool(
             &*sample.series()?,
             record,
@@ -225,7 +225,9 @@ impl<'a> Pooled<'a> {
             .with_numbers("separability", column(&|key, _| self.separability(key)))?
             .with_numbers("asymmetry", column(&|key, _| self.asymmetry(key)))?;
         if let Some((family, at, _)) = &model {
-            let kernel = family.kernel(&Linearised::constant(at.clone()), self.bins.lags + 1)?;
+            let kernel = family
+                .read_by(record)
+                .kernel(&Linearised::constant(at.clone()), self.bins.lags + 1)?;
             let mut sums = kernel.sums();
             let (semivariance, correlation): (Vec<f64>, Vec<f64>) = self
                 .cells
@@ -304,7 +306,7 @@ pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result
         .iter()
         .filter(|(key, _)| key.sector.is_some() || key.bin == 0 || bins.directions == 1);
     let (at, converged) = squares::fit(
-        family,
+        &family.read_by(&sample.record),
         &parametrisation,
         cells.collect(),
         sample.record.values.len(),

@@ -272,15 +272,17 @@ impl Kernel {
     /// without the noise.
     #[inline]
     pub fn between(&self, a: &(usize, Site), b: &(usize, Site)) -> f64 {
-        self.covariance(
-            &Located::new(*a, self.on_sphere),
-            &Located::new(*b, self.on_sphere),
-        )
+        self.covariance(&self.locate(*a), &self.locate(*b))
+    }
+
+    #[inline]
+    pub(crate) fn locate(&self, entry: (usize, Site)) -> Located {
+        Located::new(entry, self.on_sphere)
     }
 
     /// The derivative of [`Self::between`] along each tangent.
     pub fn slopes_between(&self, a: &(usize, Site), b: &(usize, Site)) -> Vec<f64> {
-        let [a, b] = [a, b].map(|own| Located::new(*own, self.on_sphere));
+        let [a, b] = [a, b].map(|own| self.locate(*own));
         let mut slopes = vec![0.0; self.tangents()];
         self.slopes_of(&self.linearised(&a, &b, false).1, &mut slopes);
         slopes
