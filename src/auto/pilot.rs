@@ -32,7 +32,7 @@ const NETWORK_SLACK: f64 = 0.3;
 const GRID_SLACK: f64 = 2e-5;
 /// Of scattered readings, a pilot sees this many, each given this many neighbours.
 const SAMPLED_ROWS: usize = 3000;
-const SAMPLED_NEIGHBOURS: usize = 16;
+const SAMPLED_NEIGHBOURS: usize = 10;
 
 /// The orders of some fields, and where their search should start.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -121,7 +121,7 @@ impl<'a> Pilot<'a> {
         let options = SolverOptions {
             engine: Engine::Auto,
             likelihood: LikelihoodKind::Vecchia,
-            neighbours: SAMPLED_NEIGHBOURS,
+            neighbours: Some(SAMPLED_NEIGHBOURS),
             stride: series.count().div_ceil(SAMPLED_ROWS),
             ..problem.formula.solver.local()
         };

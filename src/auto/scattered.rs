@@ -15,6 +15,8 @@ use crate::solver::{Engine, LikelihoodKind};
 
 /// The exact likelihood of this many rows costs no more than Vecchia's.
 const FEW_ROWS: usize = 1000;
+/// Neighbours that the covariance chooses need be fewer than those taken step by step.
+const NEIGHBOURS: usize = 20;
 
 /// Whether the formula leaves the model open, and the readings are of that kind.
 pub fn suits(problem: &Problem) -> bool {
@@ -38,6 +40,7 @@ pub fn suits(problem: &Problem) -> bool {
 pub fn fit(problem: Problem) -> Result<Model> {
     let mut written = problem.formula.clone();
     written.solver = written.solver.local();
+    written.solver.neighbours.get_or_insert(NEIGHBOURS);
     if written.solver.likelihood == LikelihoodKind::Auto && problem.series.count() > FEW_ROWS {
         written.solver.likelihood = LikelihoodKind::Vecchia;
     }

@@ -238,7 +238,7 @@ impl Keys {
             );
         }
         require!(
-            (1..=500).contains(&solver.neighbours),
+            (1..=500).contains(&solver.neighbours()),
             "solver.neighbours must be from 1 to 500"
         );
         require!(

@@ -31,7 +31,7 @@ impl Cutoffs {
             let mut distances: Vec<f64> = alike
                 .map(|other| distance(site.point, other.point))
                 .collect();
-            let rank = solver.neighbours.min(distances.len() - 1);
+            let rank = solver.neighbours().min(distances.len() - 1);
             *distances.select_nth_unstable_by(rank, f64::total_cmp).1
         };
         // The margin keeps rounding from deciding whether the pair that sets

@@ -77,7 +77,8 @@ pub enum LikelihoodKind {
 pub struct SolverOptions {
     pub engine: Engine,
     pub likelihood: LikelihoodKind,
-    pub neighbours: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub neighbours: Option<usize>,
     /// The steps that the conditional likelihood and the spectral engine look
     /// back.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -110,7 +111,7 @@ impl Default for SolverOptions {
         Self {
             engine: Engine::Auto,
             likelihood: LikelihoodKind::Auto,
-            neighbours: 30,
+            neighbours: None,
             lags: None,
             max_distance: None,
             max_lag: None,
@@ -131,6 +132,10 @@ impl Default for SolverOptions {
 impl SolverOptions {
     pub fn memory(&self) -> Memory {
         Memory::new(self.memory_gb)
+    }
+
+    pub fn neighbours(&self) -> usize {
+        self.neighbours.unwrap_or(30)
     }
 
     pub fn is_spectral(&self) -> bool {

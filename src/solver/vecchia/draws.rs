@@ -35,7 +35,7 @@ pub fn sampler(
     };
     let entries = Vec::from_iter((0..series.steps()).flat_map(of_step));
     options.memory().check(
-        super::bytes(entries.len() as f64, options.neighbours as f64),
+        super::bytes(entries.len() as f64, options.neighbours() as f64),
         &format!("simulating {} values", entries.len()),
         "ask for fewer points or steps",
     )?;
@@ -55,7 +55,7 @@ pub fn sampler(
             .max(f64::MIN_POSITIVE)
             .recip()
     };
-    let mut vecchia = Vecchia::new(sum.clone(), all.into(), options.neighbours);
+    let mut vecchia = Vecchia::new(sum.clone(), all.into(), options.neighbours());
     vecchia.factorise(
         &at,
         &Weights::known(&Vec::from_iter(entries.iter().map(weight)), 0),

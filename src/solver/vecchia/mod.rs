@@ -56,7 +56,7 @@ impl Solver for VecchiaSolver {
     }
 
     fn offer(&self, job: &Job) -> Result<Option<Offer>> {
-        let count = job.options.neighbours as f64;
+        let count = job.options.neighbours() as f64;
         let rows = job.series.rows.count() as f64;
         let sets = match job.series.targets.count() {
             0 => rows,
@@ -75,7 +75,11 @@ impl Solver for VecchiaSolver {
     }
 
     fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
-        let whole = Vecchia::new(job.sum.clone(), job.series.clone(), job.options.neighbours);
+        let whole = Vecchia::new(
+            job.sum.clone(),
+            job.series.clone(),
+            job.options.neighbours(),
+        );
         Ok(Box::new(Vecchia {
             stride: job.options.stride,
             ..whole.balanced()
@@ -86,7 +90,7 @@ impl Solver for VecchiaSolver {
         Ok(Box::new(LocalKriging::new(
             job.sum.clone(),
             job.series.clone(),
-            job.options.neighbours,
+            job.options.neighbours(),
         )))
     }
 }
