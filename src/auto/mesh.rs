@@ -5,6 +5,7 @@ use crate::config::Config;
 use crate::data::{Data, Frame, Request, Rows, positions};
 use crate::domain::{Domain, MeshRequest, Meshing};
 use crate::error::{Result, input, require};
+use crate::formula::Formula;
 use crate::infer::{Dataset, domain};
 use crate::mesh::{Mesh, PlaceSummary, Point};
 use crate::parameter::Scales;
@@ -77,7 +78,13 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
                 .collect(),
         ),
     };
-    let mut formula = config.formula()?;
+    // A mesh on the plane needs none of the model's keys, so they may be at odds.
+    let mut formula = match config.formula() {
+        Err(_) if frame.fits_plane(&positions, Communicator::ALONE) => {
+            Formula::new().on(config.plane())
+        }
+        formula => formula?,
+    };
     domain::choose(&mut formula, &mut frame, &positions, Communicator::ALONE)?;
     let places: Vec<Point> = positions
         .iter()

@@ -248,15 +248,23 @@ impl Clock {
         })
     }
 
-    /// An axis for times that lie on none. Its step is a round length, near the
-    /// time in which a sensor reports again or, if none does, near that which
-    /// makes as many steps as each has readings.
+    /// An axis for times that lie on none. Its step is the time in which a sensor
+    /// reports again or, if none does, that which makes as many steps as each has
+    /// readings. Only for dates is it rounded: what is round in plain numbers depends on their unit.
     pub fn irregular(times: &[f64], places: &[u32], style: Style) -> Self {
         let all = distinct(times);
         let span = all[all.len() - 1] - all[0];
         let revisit = typical_gap(times, places, 0, Communicator::ALONE);
         let wanted =
             revisit.unwrap_or(span / (times.len() as f64).sqrt().min(MOST_IRREGULAR_STEPS));
+        let unrounded = Self {
+            style,
+            origin: all[0],
+            step: wanted,
+            day: None,
+            averages: false,
+            timing: Timing::Irregular,
+        };
         let decimal = |unit: f64| {
             let power = unit * 10_f64.powf((wanted / unit).log10().floor());
             [1.0, 2.0, 5.0, 10.0]
@@ -264,7 +272,7 @@ impl Clock {
                 .to_vec()
         };
         let steps = match style {
-            Style::Numbers => decimal(1.0),
+            Style::Numbers => return unrounded,
             _ if wanted < 1.0 => decimal(1.0),
             _ if wanted > DAY => decimal(DAY),
             _ => {
@@ -280,12 +288,9 @@ impl Clock {
             .unwrap_or(wanted);
         let zero = -f64::from(style.offset());
         Self {
-            style,
             origin: zero + step * ((all[0] - zero) / step).floor(),
             step,
-            day: None,
-            averages: false,
-            timing: Timing::Irregular,
+            ..unrounded
         }
     }
 

@@ -79,7 +79,7 @@ impl Record {
                 "{}: the times are not evenly spaced, and each is taken as it is. A step of a \
                  forecast is {} {}(s). Set time.step to average over steps instead",
                 table.source,
-                own.step(),
+                crate::text::short(own.step()),
                 own.unit().0
             ));
             clock = Ok(own);

@@ -4,7 +4,7 @@
 
 use std::f64::consts::PI;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use serde_json::{Value, json};
 
 use crate::error::{Result, input};
@@ -24,6 +24,7 @@ pub const ANISOTROPY: List = List("anisotropy");
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Equation {
     /// α, the order of the diffusion. On a mesh it is a whole number.
+    #[serde(serialize_with = "as_order")]
     pub alpha: f64,
     /// α_S, the order of the forcing's smoothness in space.
     pub alpha_s: f64,
@@ -36,6 +37,18 @@ pub struct Equation {
     /// Whether a field that drifts has a spin, as it may on the sphere.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub spins: bool,
+}
+
+/// An order in JSON, with no decimal point if it is whole.
+fn order(order: f64) -> Value {
+    match order.fract() == 0.0 {
+        true => json!(order as u64),
+        false => json!(order),
+    }
+}
+
+fn as_order<S: Serializer>(value: &f64, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+    order(*value).serialize(serializer)
 }
 
 /// The values of the equation's symbols.
@@ -221,10 +234,7 @@ impl Equation {
 
     /// The orders, under the keys of the configuration's `[model]` table.
     pub fn choices(&self, family: &str) -> Value {
-        let [alpha, alpha_s] = [self.alpha, self.alpha_s].map(|order| match order.fract() == 0.0 {
-            true => json!(order as u64),
-            false => json!(order),
-        });
+        let [alpha, alpha_s] = [self.alpha, self.alpha_s].map(order);
         json!({ "family": family, "alpha": alpha, "alpha_s": alpha_s })
     }
 }

@@ -5,6 +5,7 @@
 mod algebra;
 mod conditional;
 mod discretisation;
+mod fractional;
 mod generators;
 mod kernels;
 mod laws;
@@ -16,7 +17,9 @@ mod shares;
 mod solvers;
 mod special;
 mod spectral;
+mod sphere;
 mod sums;
+mod times;
 mod truth;
 mod variation;
 mod writing;
@@ -38,6 +41,22 @@ use crate::mesh::{Bounds, Mesh, PlaceSummary, Point};
 use crate::parameter::Parameters;
 use crate::parameter::Scales;
 use crate::solver::System;
+
+/// The covariance of some sites under a chain, each at its own step.
+fn chain_covariance(
+    sum: &Sum,
+    at: &Parameters,
+    sites: Vec<(usize, crate::data::Site)>,
+) -> Mat<f64> {
+    let count = sites.len();
+    let series = Series::listing(sites[count - 1].0 + 1, sites, Vec::new());
+    let system = system(sum, &series.into(), at);
+    system.sweeps().covariance_product(
+        system.rows(),
+        Mat::identity(count, count).as_ref(),
+        system.rows(),
+    )
+}
 
 fn to_dense(matrix: &Sparse) -> Mat<f64> {
     Mat::from_fn(matrix.pattern.size(), matrix.pattern.size(), |i, j| {

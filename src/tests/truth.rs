@@ -196,10 +196,21 @@ pub struct Truth {
 
 impl Truth {
     pub fn new(random: &mut ChaCha8Rng, sum: &Sum, series: &Arc<Series>, at: Parameters) -> Self {
+        Self::of(random, sum, series, at, |at| covariance(sum, series, at))
+    }
+
+    /// From the covariance of the rows and then the targets.
+    pub fn of(
+        random: &mut ChaCha8Rng,
+        sum: &Sum,
+        series: &Arc<Series>,
+        at: Parameters,
+        joint: impl Fn(&Parameters) -> Mat<f64>,
+    ) -> Self {
         let rows = series.rows.count();
         let data = Mat::from_fn(rows, 2, |_, _| random.random_range(-0.4..0.4));
         let at = random_tangents(random, at);
-        let all = covariance(sum, series, &at.value);
+        let all = joint(&at.value);
         let own = observed(series, &at.value, &all);
         let precision = inverse(&own);
         let cross = all.get(rows.., ..rows);
@@ -207,7 +218,7 @@ impl Truth {
         Self {
             weights: weights(sum, &at, series),
             log_det: log_det(&own),
-            slopes: differences(&at, |at| observed(series, at, &covariance(sum, series, at))),
+            slopes: differences(&at, |at| observed(series, at, &joint(at))),
             means: cross * &precision * &data,
             variances: left.diagonal().column_vector().iter().copied().collect(),
             at,

@@ -9,7 +9,9 @@ mod fitting;
 mod flows;
 mod forecasting;
 mod generators;
+mod globe;
 mod grids;
+mod irregular;
 mod layers;
 mod messy;
 mod outputs;
@@ -21,6 +23,7 @@ mod responses;
 mod rivals;
 mod simulation;
 mod situations;
+mod smoothness;
 mod sums;
 
 use std::path::PathBuf;
@@ -282,6 +285,46 @@ fn assert_recovered(fit: &Value, settings: &str, names: &[&str], errors: f64) {
             );
         }
     }
+}
+
+/// A Matérn field of variance one in three dimensions, whose waves each fade at
+/// one rate. It is a sum of random plane waves, with none of the library's code.
+struct Waves(Vec<([f64; 3], f64, f64)>);
+
+impl Waves {
+    fn new(range: f64, smoothness: f64, decay: f64, seed: u64) -> Self {
+        use rand_distr::{Cauchy, Distribution, Gamma, StandardNormal, Uniform};
+        let random = &mut <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(seed);
+        let mut wave = |_| {
+            let mixing = Gamma::new(smoothness, 2.0).unwrap().sample(random);
+            let width = (8.0 * smoothness / mixing).sqrt() / range;
+            let number: [f64; 3] = [0; 3].map(|_| StandardNormal.sample(random));
+            let frequency = Cauchy::new(0.0, decay.recip()).unwrap().sample(random);
+            let phase = Uniform::new(0.0, std::f64::consts::TAU)
+                .unwrap()
+                .sample(random);
+            (number.map(|k| k * width), frequency, phase)
+        };
+        Self((0..4000).map(&mut wave).collect())
+    }
+
+    fn at(&self, [x, y, z]: [f64; 3], time: f64) -> f64 {
+        let wave = |([a, b, c], frequency, phase): &([f64; 3], f64, f64)| {
+            (a * x + b * y + c * z + frequency * time + phase).cos()
+        };
+        self.0.iter().map(wave).sum::<f64>() * (2.0 / self.0.len() as f64).sqrt()
+    }
+}
+
+/// Numbers from 0 to 1 that fill three dimensions evenly.
+fn evenly(k: usize) -> [f64; 3] {
+    [0.819_172_513_396, 0.671_043_606_704, 0.549_700_477_902]
+        .map(|ratio: f64| ((k + 1) as f64 * ratio).fract())
+}
+
+fn rmse(found: &[f64], expected: &[f64]) -> f64 {
+    let squares = found.iter().zip(expected).map(|(a, b)| (a - b).powi(2));
+    (squares.sum::<f64>() / expected.len() as f64).sqrt()
 }
 
 fn correlation(a: &[f64], b: &[f64]) -> f64 {

@@ -43,7 +43,9 @@ fn a_region_too_large_for_a_plane_is_warned_of() {
     );
     let found = folder.run(&format!(
         "loglik wide.csv {}",
-        flags(&format!("{TRUTH} model.family=continuum"))
+        flags(&format!(
+            "{TRUTH} model.family=continuum model.domain=plane"
+        ))
     ));
     assert!(
         found["warnings"][0]

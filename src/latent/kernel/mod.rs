@@ -14,6 +14,7 @@ mod knots;
 mod pairs;
 mod partials;
 mod profile;
+mod profiles;
 mod separation;
 
 use faer::{ColMut, Mat};
@@ -23,9 +24,9 @@ pub use covariance::{Covariance, Lag, Part};
 pub(crate) use covariance::{Family, Shape};
 pub use pairs::Derivatives;
 pub use partials::Partials;
-pub use profile::Profiles;
 #[cfg(test)]
 pub use profile::{Profile, Radius};
+pub use profiles::Profiles;
 pub use separation::Located;
 
 use self::form::{Form, Pair};
