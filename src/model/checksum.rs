@@ -3,10 +3,14 @@
 
 use std::io::{self, BufWriter, Write};
 
-use serde::Serialize;
+use crc32fast::Hasher;
+use serde::{Deserialize, Serialize};
 
-#[derive(Default)]
-pub struct Checksum(crc32fast::Hasher);
+#[derive(Default, Serialize, Deserialize)]
+pub struct Checksum {
+    crc: u32,
+    length: u64,
+}
 
 impl Checksum {
     pub fn of(text: &[u8]) -> u32 {
@@ -16,12 +20,28 @@ impl Checksum {
     }
 
     pub fn add(&mut self, text: &[u8]) {
-        text.split(u8::is_ascii_whitespace)
-            .for_each(|part| self.0.update(part));
+        let mut hasher = self.hasher();
+        for part in text.split(u8::is_ascii_whitespace) {
+            hasher.update(part);
+            self.length += part.len() as u64;
+        }
+        self.crc = hasher.finalize();
+    }
+
+    /// Adds the text that another was made from.
+    pub fn append(&mut self, other: &Self) {
+        let mut hasher = self.hasher();
+        hasher.combine(&other.hasher());
+        self.crc = hasher.finalize();
+        self.length += other.length;
+    }
+
+    fn hasher(&self) -> Hasher {
+        Hasher::new_with_initial_len(self.crc, self.length)
     }
 
     pub fn value(self) -> u32 {
-        self.0.finalize()
+        self.crc
     }
 
     /// Writes a value as JSON without holding the text, and returns its

@@ -1,11 +1,13 @@
 //! Dividing rows among ranks, with each rank's part made in turn by one
 //! process.
 
+use std::io::Cursor;
+
 use rand::RngExt;
 use serde_json::Value;
 
 use crate::communicator::Communicator;
-use crate::io::share::{json, lines};
+use crate::io::share::{json, lines, outline};
 use crate::linalg::stream;
 
 fn ranks(size: usize) -> impl Iterator<Item = Communicator> {
@@ -88,9 +90,17 @@ fn a_sifted_model_lacks_only_the_other_rows() {
     let record = &mut whole["model"]["sample"]["record"];
     record["covariates"] = vec![record["values"].clone(); 2].into();
     record["replicates"] = vec![r#"a "values":[1, \"#].into();
+    record["places"][1]["name"] = r#"Cork, [east], "a,b" \, }"#.into();
     let rows = record["values"].as_array().unwrap().len();
     let text = serde_json::to_string_pretty(&whole).unwrap();
-    for keep in [0..0, 0..1, 0..rows, 3..9, 5..5, rows - 1..rows] {
+    let file = || Cursor::new(text.as_bytes());
+    let keeps = [0..0, 0..1, 0..rows, 3..9, 5..5, rows - 1..rows];
+    let cases = [1, 7, 60, 500, 1 << 20].map(|length| keeps.clone().map(|keep| (length, keep)));
+    for (length, keep) in cases.into_iter().flatten() {
+        let own = |comm: Communicator| comm.share(text.len().div_ceil(length));
+        let outline: Vec<_> = ranks(3)
+            .flat_map(|comm| outline::blocks(file(), own(comm), length).unwrap())
+            .collect();
         let wanted = |list, k: usize| {
             if list == json::List::Rows {
                 keep.contains(&k)
@@ -98,7 +108,7 @@ fn a_sifted_model_lacks_only_the_other_rows() {
                 k % 2 == 1
             }
         };
-        let sifted = json::sift(text.as_bytes(), wanted).unwrap();
+        let sifted = json::sift(file(), &outline, wanted).unwrap();
         let mut expected = whole.clone();
         for column in ["stamps", "values", "covariates/0", "covariates/1"] {
             let column = expected
@@ -120,6 +130,6 @@ fn a_sifted_model_lacks_only_the_other_rows() {
             expected
         );
         let checksum = crc32fast::hash(whole["model"].to_string().replace(' ', "").as_bytes());
-        assert_eq!((sifted.rows, sifted.checksum), (rows, checksum));
+        assert_eq!((sifted.rows, sifted.checksum.value()), (rows, checksum));
     }
 }

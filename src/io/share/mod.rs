@@ -3,9 +3,10 @@
 
 pub mod json;
 pub mod lines;
+pub mod outline;
 
 use std::fs::File;
-
+use std::io::BufReader;
 use std::path::Path;
 
 use json::{List, Sifted};
@@ -18,6 +19,9 @@ use crate::data::{Data, Sharing};
 use crate::error::Result;
 use crate::infer::Dataset;
 use crate::model::Model;
+
+/// The bytes in a block of a model file's outline.
+const BLOCK: usize = 1 << 15;
 
 impl Data {
     /// As [`Data::read`], except that each of several [`Ranks`](crate::Ranks)
@@ -90,8 +94,16 @@ impl Model {
         {
             return Self::load(path);
         }
+        let file = File::open(path).map_err(unreadable(path))?;
+        let length = file.metadata().map_err(unreadable(path))?.len() as usize;
+        let blocks = outline::blocks(
+            BufReader::new(&file),
+            comm.share(length.div_ceil(BLOCK)),
+            BLOCK,
+        );
+        let outline = comm.concat(blocks.map_err(unreadable(path))?);
         let sift = |keep: &dyn Fn(List, usize) -> bool| {
-            let sifted = File::open(path).and_then(|file| json::sift(file, keep));
+            let sifted = json::sift(&file, &outline, keep);
             let Sifted {
                 text,
                 checksum,
@@ -99,7 +111,7 @@ impl Model {
             } = sifted.map_err(unreadable(path))?;
             let model = Self::parse(
                 &super::decode(text),
-                Some(checksum),
+                Some(checksum.value()),
                 &crate::formula::Formula::new(),
             );
             model
@@ -133,16 +145,23 @@ impl Model {
         let record = &mut model.sample.record;
         record.comm = comm;
         if !all_places {
-            let used: Vec<u32> = Communicator::ALONE
-                .distinct(record.stamps.iter().map(|stamp| stamp.site).collect());
-            let is_used =
-                |list, k: usize| list == List::Places && used.binary_search(&(k as u32)).is_ok();
+            let last = record.stamps.iter().map(|stamp| stamp.site as usize).max();
+            let mut used = vec![false; last.map_or(0, |last| last + 1)];
+            record
+                .stamps
+                .iter()
+                .for_each(|stamp| used[stamp.site as usize] = true);
+            let is_used = |list, k: usize| list == List::Places && used.get(k) == Some(&true);
             record.places = sift(&is_used)?.0.sample.record.places;
             record.place_comm = comm;
+            let used_before = |count: &mut u32, &used: &bool| {
+                Some(std::mem::replace(count, *count + u32::from(used)))
+            };
+            let numbers: Vec<u32> = used.iter().scan(0, used_before).collect();
             record
                 .stamps
                 .iter_mut()
-                .for_each(|stamp| stamp.site = used.partition_point(|&k| k < stamp.site) as u32);
+                .for_each(|stamp| stamp.site = numbers[stamp.site as usize]);
         }
         Ok(model)
     }
