@@ -16,9 +16,10 @@ from counts import counts, coverage
 from fallback import fallback
 from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
+from hosts import hosts
 from scaling import iterations, ranks, reading
 from timing import COMMAND, ROOT, SCRATCH, Run, best, timed
-from workloads import TRUTH, WORKLOADS
+from workloads import START, TRUTH, WORKLOADS
 
 IRISH = ROOT / "examples/data"
 
@@ -135,6 +136,15 @@ def huge() -> None:
     print(f"  ten times the steps: {seconds[1] / seconds[0]:.1f}x the time (target 12x)")
 
 
+def huge_fit() -> None:
+    """A whole fit of that record, from a start that is off by half or more."""
+    start = [word for name, value in START.items() for word in ("--set", f"parameters.{name}={value}")]
+    run = ours("fit", "huge", "matrix-free", *start)
+    print(f"  {run} (target 8000 MB), converged {run.result['converged']}")
+    for name, truth in WORKLOADS["huge"].truth().items():
+        print(f"    {name}: {run.result['parameters'][name]} ± {run.result['standard_errors'][name]}, truly {truth}")
+
+
 ROWS: dict[str, Callable[[], object]] = {
     "study": study,
     "errors": errors,
@@ -153,8 +163,10 @@ ROWS: dict[str, Callable[[], object]] = {
     "storms": storms,
     "reading": reading,
     "ranks": ranks,
+    "hosts": hosts,
     "iterations": iterations,
     "huge": huge,
+    "huge-fit": huge_fit,
 }
 
 if __name__ == "__main__":

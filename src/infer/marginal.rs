@@ -7,7 +7,7 @@ use faer::prelude::*;
 
 use super::checks::{self, Estimate};
 use super::priors::LogPrior;
-use super::{Budget, Checkpoint, Monitor, Problem, smoothing, thinned};
+use super::{Budget, Checkpoint, Monitor, Problem, smoothing, thinned, vast};
 use crate::error::Result;
 use crate::formula::Priors;
 use crate::generator::regional::{Estimated, Regional, Setting};
@@ -27,6 +27,7 @@ pub const FEW: usize = 24;
 const ROUGHLY: f64 = 1e-3;
 /// Vecchia's likelihood of scattered readings changes by far more than this with its neighbours.
 const SCATTERED: f64 = 0.05;
+
 /// What a search on the conditional likelihood may spend at each evaluation.
 const CONDITIONAL: Budget = Budget {
     gap_flops: 3e9,
@@ -40,6 +41,10 @@ pub struct Progress {
 }
 
 impl Progress {
+    fn has_resumed(&self) -> bool {
+        let kept = self.checkpoint.as_ref();
+        kept.is_some_and(|(file, key)| file.recall(*key).is_some())
+    }
     pub fn reached(&self, evaluations: usize, loglik: f64, at: &Parameters) -> Result<()> {
         self.checkpoint
             .iter()
@@ -211,7 +216,7 @@ impl Surface for ProfileLikelihood<'_> {
     fn tolerances(&self) -> Tolerances {
         let noise = self.marginal.diagnostics().standard_error;
         let enough = if noise.is_some() {
-            ROUGHLY
+            self.enough.max(ROUGHLY)
         } else {
             self.enough
         };
@@ -386,14 +391,22 @@ fn by_scoring(
             .for_each(|(pair, value)| *pair.0 = value);
         evaluations = optimum.evaluations;
     }
-    let mut surface = ProfileLikelihood::new(
-        planned,
-        regression,
-        parametrisation,
-        Accuracy::Search,
-        progress,
-    )
-    .under(problem.formula.priors);
+    let is_vast = vast::is_vast(&planned.offer, &problem.formula.solver)
+        && parametrisation.penalties().is_empty();
+    if is_vast
+        && !progress.has_resumed()
+        && let Some(first) = vast::start(problem, regression, parametrisation, progress)?
+    {
+        (start, evaluations) = first;
+    }
+    let surface = |planned, accuracy| {
+        ProfileLikelihood::new(planned, regression, parametrisation, accuracy, progress)
+            .under(problem.formula.priors)
+    };
+    let mut surface = match is_vast {
+        true => surface(planned, Accuracy::Rough).within(vast::ENOUGH),
+        false => surface(planned, Accuracy::Search),
+    };
     let (mut estimate, normal) = if parametrisation.penalties().is_empty() {
         let mut optimum = maximise(&mut surface, start, limit)?;
         let (information, normal) = surface.information(&mut optimum)?;

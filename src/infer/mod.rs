@@ -14,6 +14,7 @@ mod priors;
 mod problem;
 mod smoothing;
 mod thinning;
+mod vast;
 
 pub use dataset::Dataset;
 pub use gridded::MOST_STATIONS;

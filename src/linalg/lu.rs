@@ -293,6 +293,8 @@ impl Lu {
     }
 }
 
+/// `sum` less a sparse row times x. Alternate terms are added up apart, so that an
+/// addition need not wait for the one before.
 #[inline(always)]
 fn eliminate<const W: usize>(
     mut sum: [f64; W],
@@ -300,8 +302,16 @@ fn eliminate<const W: usize>(
     values: &[f64],
     x: &[[f64; W]],
 ) -> [f64; W] {
-    for (&j, &value) in columns.iter().zip(values) {
-        add_scaled(&mut sum, -value, &x[j as usize]);
+    let (columns, last_column) = columns.as_chunks();
+    let (values, last_value) = values.as_chunks();
+    let mut odd = [0.0; W];
+    for (&[i, j], &[a, b]) in columns.iter().zip(values) {
+        add_scaled(&mut sum, -a, &x[i as usize]);
+        add_scaled(&mut odd, -b, &x[j as usize]);
     }
+    if let ([i], [a]) = (last_column, last_value) {
+        add_scaled(&mut sum, -a, &x[*i as usize]);
+    }
+    add_scaled(&mut sum, 1.0, &odd);
     sum
 }

@@ -36,6 +36,8 @@ use crate::parameter::Parameters;
 /// Columns go through the solver this many at a time.
 const LANES: usize = 8;
 const NEIGHBOURS: usize = 24;
+/// A job is large if it has more unknowns and rows than this.
+const LARGE: usize = 200_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -70,6 +72,8 @@ pub struct MatrixFree {
     diagnostics: Diagnostics,
     /// The preconditioner's part of log det C.
     known: f64,
+    /// The slab's rows of the last evaluation's X, and of C⁻¹X.
+    solved: Option<[Mat<f64>; 2]>,
 }
 
 impl MatrixFree {
@@ -106,6 +110,7 @@ impl MatrixFree {
             draws: 2 * LANES,
             diagnostics: Diagnostics::default(),
             known: 0.0,
+            solved: None,
         };
         let Some(least) = settings
             .least_eigenvalue
@@ -130,6 +135,7 @@ impl MatrixFree {
     fn set(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
         // Steps share a block only while all the rows have one weight.
         let regroups = weights.own.is_some() != self.system.weights.own.is_some();
+        self.solved = None;
         self.system.set(at, weights)?;
         if regroups && let Space::States(blocks) = &mut self.space {
             **blocks = Blocks::new(&self.system, self.system.timeline.own.clone())?;
@@ -186,6 +192,16 @@ impl MatrixFree {
 
     fn unknowns(&self) -> usize {
         self.system.size() * self.system.timeline.states.len()
+    }
+
+    fn is_large(&self) -> bool {
+        self.unknowns() + self.settings.comm.count(self.system.slab.len()) > LARGE
+    }
+
+    /// The slack for the solves of a likelihood. A large one's sampling error is
+    /// far above what that costs.
+    fn slack(&self) -> f64 {
+        if self.is_large() { 1e3 } else { 1.0 }
     }
 
     /// The iterations that a solve to 1e-8 takes.
@@ -265,8 +281,28 @@ impl MatrixFree {
         }
     }
 
+    /// C⁻¹x with no solve, if x combines the last evaluation's columns, as a
+    /// residual does.
+    fn recalled(&self, x: MatRef<'_, f64>) -> Option<Mat<f64>> {
+        let [columns, solved] = self.solved.as_ref()?;
+        let comm = self.settings.comm;
+        let products = |y: MatRef<'_, f64>| comm.total(dense::product(columns.transpose(), y));
+        // c = (XᵀX)⁻¹ Xᵀx. If X c = x, then C⁻¹x = (C⁻¹X) c.
+        let mut gram = products(columns.as_ref());
+        let mut shares = products(x);
+        dense::cholesky(gram.as_mut()).ok()?;
+        dense::solve(gram.as_ref(), shares.as_mut());
+        let rest = x - dense::product(columns.as_ref(), shares.as_ref());
+        let is_spanned = (0..x.ncols())
+            .all(|j| comm.norm(rest.col(j).norm_l2()) <= 1e-10 * comm.norm(x.col(j).norm_l2()));
+        is_spanned.then(|| dense::product(solved.as_ref(), shares.as_ref()))
+    }
+
     /// C⁻¹ x.
     fn weights(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
+        if let Some(recalled) = self.recalled(x) {
+            return Ok(recalled);
+        }
         let system = &self.system;
         let solution = self.solution(x, slack)?;
         Ok(match self.space {
@@ -324,6 +360,11 @@ impl MatrixFree {
         Ok(out)
     }
 
+    /// The slab's rows of C⁻¹ x.
+    fn solve_own(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
+        self.in_lots(x, self.system.slab.len(), |x| self.weights(x, slack))
+    }
+
     /// The series' rows, from the slab's.
     fn as_given(&self, own: Mat<f64>) -> Mat<f64> {
         if self.given.is_alone() {
@@ -368,8 +409,7 @@ impl Reweighted for MatrixFree {
             .collect())
     }
     fn solve(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
-        self.in_lots(x, self.system.slab.len(), |x| self.weights(x, 1.0))
-            .map(|own| self.as_given(own))
+        self.solve_own(x, 1.0).map(|own| self.as_given(own))
     }
 }
 
@@ -383,14 +423,20 @@ impl Marginal for MatrixFree {
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
         let known = self.set(at, weights)?;
+        let slack = self.slack();
         let ((rest, error), solution) = self.settings.comm.both(
             || self.sampled_log_det(self.settings.loglik_se),
-            || self.solve(x),
+            || self.solve_own(x, slack),
         );
+        let solution = solution?;
+        self.solved = Some([
+            x.get(self.system.slab.clone(), ..).to_owned(),
+            solution.clone(),
+        ]);
         // ℓ has the term −½ log det C, and so half of its error.
         self.diagnostics.standard_error = Some(error / 2.0);
         // log det C = the preconditioner's part + log det B.
-        Ok((known + rest, solution?))
+        Ok((known + rest, self.as_given(solution)))
     }
 
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {
@@ -398,8 +444,9 @@ impl Marginal for MatrixFree {
     }
 
     fn information(&self, residual: MatRef<'_, f64>) -> Result<Mat<f64>> {
+        let slack = self.slack();
         Ok(self.given.total(average_information(
-            |x| self.solve(x),
+            |x| self.solve_own(x, slack).map(|own| self.as_given(own)),
             residual,
             |x| self.tangent_products(x),
         )?))
@@ -441,12 +488,7 @@ impl Workspace for MatrixFree {
         let wanted = self.settings.loglik_se;
         let before = (self.probes, self.draws);
         if !self.system.at.tangents.is_empty() {
-            let rows = self.settings.comm.count(self.system.slab.len());
-            self.draws = if self.unknowns() + rows <= 200_000 {
-                256
-            } else {
-                64
-            };
+            self.draws = if self.is_large() { 64 } else { 256 };
         }
         if error > wanted {
             // The error goes as 1/√probes. The factor 1.2 is a margin.
