@@ -99,6 +99,8 @@ impl fmt::Display for Report {
             step, time_unit, ..
         } = &self.derived;
         let plural = if *step == 1.0 { "" } else { "s" };
+        // The step of irregular times may have any digits.
+        let step: f64 = format!("{step:.5e}").parse().unwrap_or(*step);
         let outliers = if self.outliers > 0 {
             format!(", outliers: {}", self.outliers)
         } else {

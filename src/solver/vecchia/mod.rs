@@ -33,6 +33,8 @@ use crate::parameter::Parameters;
 /// Rows are shared among threads in lots of this size, so that sums do not
 /// depend on the threads.
 const LOT: usize = 256;
+/// Scattered rows' neighbours are chosen again if over this share would change.
+const STALE: f64 = 0.1;
 
 /// A neighbour is an index and a weight, and a row has its site and two vectors
 /// besides.
@@ -320,6 +322,24 @@ impl Vecchia {
         }
     }
 
+    /// The share of their neighbours that some scattered rows would now change.
+    fn replaced(&self) -> f64 {
+        let Rows {
+            series,
+            located,
+            kernel,
+            ..
+        } = &self.rows;
+        let search = ByCovariance::new(series, located, kernel);
+        let sample = || self.sets.iter().step_by(self.sets.len().div_ceil(200) | 1);
+        let new = |set: &Vec<u32>| {
+            let row = set[set.len() - 1] as usize;
+            let now = search.around(&located[row], self.count, search.ranks[row]);
+            now.iter().filter(|row| !set.contains(row)).count()
+        };
+        sample().map(new).sum::<usize>() as f64 / sample().map(Vec::len).sum::<usize>() as f64
+    }
+
     /// The rows that each term stands for.
     fn weight(&self) -> f64 {
         self.rows.located.len() as f64 / self.sets.len().max(1) as f64
@@ -472,13 +492,14 @@ impl Workspace for Vecchia {
     fn refine(&mut self, accuracy: Accuracy) -> bool {
         let again = accuracy == Accuracy::Search
             && !std::mem::replace(&mut self.rechosen, true)
-            && (self.rows.is_scattered()
-                || self
-                    .rows
-                    .kernel
-                    .shift(self.rows.series.longest_run().min(2) - 1)
-                    != [0.0; 2]
-                || self.best_shares(&self.finder()) != self.shares);
+            && match self.rows.is_scattered() {
+                true => self.replaced() > STALE,
+                false => {
+                    let lag = self.rows.series.longest_run().min(2) - 1;
+                    self.rows.kernel.shift(lag) != [0.0; 2]
+                        || self.best_shares(&self.finder()) != self.shares
+                }
+            };
         if again {
             self.sets.clear();
         }
