@@ -80,14 +80,20 @@ def scale(workload: str) -> None:
     best("fit", case / "data.csv", *common, "--fix", "all", "--out", model)
     jobs = {
         "likelihood": ["loglik", case / "data.csv"],
+        "fit": ["fit", case / "data.csv"],
         "kriging": ["predict", model, "--grid", "20x20", "--from", 0, "--means-only", "--out", SCRATCH / "slabs.csv"],
     }
+    if workload == "slabs":
+        del jobs["fit"]
     for name, job in jobs.items():
         alone = 0.0
-        for count in (1, 2, 4, 8):
-            began, done = time.perf_counter(), launch(count, *job, *common)
-            done.check_returncode()
-            seconds, result = time.perf_counter() - began, json.loads(done.stdout)
+        for count in (1, 2) if name == "fit" else (1, 2, 4, 8):
+            times: list[float] = []
+            while len(times) < (3 if count <= 2 else 1) and sum(times) < 12:
+                began, done = time.perf_counter(), launch(count, *job, *common)
+                done.check_returncode()
+                times.append(time.perf_counter() - began)
+            seconds, result = min(times), json.loads(done.stdout)
             alone, peak = alone or seconds, max(map(int, PEAKS.read_text().split())) / 1024
             speed = (
                 f"{seconds:.3g} s, {alone / seconds:.2f}x"

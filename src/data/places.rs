@@ -50,6 +50,11 @@ fn key(name: Option<&str>, [east, north]: Point, offset: f64, variable: u16) -> 
 }
 
 impl Place {
+    /// The same on every rank.
+    fn hash(&self) -> usize {
+        crc32fast::hash(self.key().1.map(u64::to_le_bytes).as_flattened()) as usize
+    }
+
     fn key(&self) -> Key<'_> {
         key(
             self.name.as_deref(),
@@ -71,8 +76,7 @@ pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
     let mut parts = vec![Vec::new(); comm.size];
 
     for (k, place) in comm.span(own.len()).zip(own) {
-        let hash = crc32fast::hash(place.key().1.map(u64::to_le_bytes).as_flattened());
-        parts[hash as usize % comm.size].push((k, place));
+        parts[place.hash() % comm.size].push((k, place));
     }
     let received = comm.deal(|rank| {
         let owned = |&(k, place): &(usize, &Place)| {
@@ -88,6 +92,15 @@ pub fn repeats(own: &[Place], comm: Communicator) -> Vec<[usize; 2]> {
     comm.distinct(pairs.filter(|[k, first]| k != first).collect())
 }
 
+/// A generous bound on the number of those repeats, from a sample that has all of a
+/// place's copies or none.
+pub fn most_repeats(own: &[Place], comm: Communicator) -> usize {
+    const ONE_IN: usize = 61;
+    let sample = own.iter().filter(|place| place.hash() % ONE_IN == 0);
+    let found = repeats(&Vec::from_iter(sample.cloned()), comm).len();
+    ONE_IN * (2 * found + 100 * comm.size)
+}
+
 /// A list of places without repeats.
 #[derive(Clone, Debug, Default)]
 pub struct Gazetteer {
@@ -97,8 +110,16 @@ pub struct Gazetteer {
 }
 
 impl Gazetteer {
+    pub fn with_capacity(count: usize) -> Self {
+        Self {
+            places: Vec::with_capacity(count),
+            numbers: HashTable::with_capacity(count),
+            ..Self::default()
+        }
+    }
+
     pub fn of(places: &[Place]) -> Self {
-        let mut gazetteer = Self::default();
+        let mut gazetteer = Self::with_capacity(places.len());
         for place in places {
             gazetteer.number(place);
         }

@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 
 use super::columns::{MOST_VARIABLES, Variables};
 use super::layout::{Covariate, Layout, ValueColumn};
-use super::places::{Gazetteer, Place, repeats};
+use super::places::{Gazetteer, Place, most_repeats, repeats};
 use super::selection::Selection;
 use super::table::{Lines, Table, is_missing};
 use super::time::Times;
@@ -386,7 +386,8 @@ impl Rows {
         let move_about = |places: usize| 3 * places > 2 * rows;
         if sharing == Sharing::Places
             && move_about(listed)
-            && move_about(listed - repeats(places, comm).len())
+            && (move_about(listed.saturating_sub(most_repeats(places, comm)))
+                || move_about(listed - repeats(places, comm).len()))
         {
             self.place_comm = comm;
             return;

@@ -34,7 +34,8 @@ impl Record {
     /// This record with these rows in place of its own.
     fn unpacked(&self, parcels: Vec<Parcel>) -> Self {
         let mut record = self.blank();
-        let mut gazetteer = Gazetteer::default();
+        let mut gazetteer =
+            Gazetteer::with_capacity(parcels.iter().map(|parcel| parcel.1.len()).sum());
         for ((mut stamps, values, covariates, variances), places) in parcels {
             stamps
                 .iter_mut()
