@@ -54,6 +54,10 @@ class Model:
         """The estimates, their standard errors and the checks."""
         return Result(self._native.summary())
 
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the mean's coefficients and the free parameters, with their names on both axes."""
+        return _tables.frame([self._native.covariance()], None).drop(columns="estimate").set_index("name")
+
     def predict(
         self,
         targets: Source | None = None,

@@ -93,6 +93,10 @@ impl Model {
         Outcome::of_report(self.0.report())
     }
 
+    fn covariance(&self) -> PyResult<Table> {
+        self.0.covariance().map(Table).map_err(raise)
+    }
+
     /// With `steps`, a forecast.
     fn predict(
         &self,

@@ -5,6 +5,7 @@ mod calibration;
 mod checksum;
 mod climate;
 mod correction;
+mod covariance;
 mod grid;
 mod intake;
 mod knots;
