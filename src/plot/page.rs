@@ -6,8 +6,9 @@ use super::gallery::PAST;
 use super::map::Maps;
 use super::{Picture, scores};
 use crate::error::Result;
+use crate::faults::Fault;
 use crate::io;
-use crate::model::{Derived, Kind, Model, Report};
+use crate::model::{Derived, FieldReport, Kind, Model, Report};
 use crate::text::{listed, short};
 use crate::validate::Scores;
 
@@ -50,17 +51,25 @@ fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String
         })
         .collect();
     format!(
-        "<table>\n<tr>{}</tr>\n{body}</table>\n",
+        "<div class=\"table\"><table>\n<tr>{}</tr>\n{body}</table></div>\n",
         line("th", &mut header.iter().copied())
     )
 }
 
 fn image(picture: &dyn Picture, description: &str, attributes: &str) -> Result<String> {
     Ok(format!(
-        "<img {attributes} alt=\"{}\" src=\"{}\">\n",
+        "<figure><img {attributes} alt=\"{}\" src=\"{}\"></figure>\n",
         escaped(description),
         picture.embedded()?
     ))
+}
+
+/// A line of the printed report as two cells.
+fn split(line: &str, at: usize) -> Vec<String> {
+    vec![
+        line.chars().take(at).collect::<String>().trim().into(),
+        line.chars().skip(at).collect(),
+    ]
 }
 
 /// A parameter's unit, where it has a simple one.
@@ -103,7 +112,70 @@ fn unit(name: &str, report: &Report) -> String {
     }
 }
 
+fn heading(title: &str) -> String {
+    format!("<h2>{title}</h2>\n")
+}
+
 impl Report {
+    /// Each field in physical terms, and then the sum's other parts.
+    fn components(&self) -> String {
+        let of_field = |title: &str, field: &Derived| {
+            let text = field.to_string();
+            table(&[title, ""], text.lines().map(|line| split(line, 15)))
+        };
+        let of_several = |field: &FieldReport| {
+            let [variance, change] = [field.share, field.step_share].map(|share| 100.0 * share);
+            let shares = format!(
+                "It has {variance:.0}% of the fields' variance, and {change:.0}% of their change in a step."
+            );
+            of_field(&field.name, &field.derived) + &paragraph("aside", &shares)
+        };
+        let fields = match self.fields.len() {
+            0 | 1 => of_field("Field", &self.derived),
+            _ => self.fields.iter().map(of_several).collect(),
+        };
+        let others = [
+            ("static.sd", "A map that does not change"),
+            ("station_sd", "Lasting noise at each station"),
+            ("noise_sd", "White noise"),
+        ];
+        let row = |(name, words): (&str, &str)| {
+            Some(vec![words.into(), listed(self.parameters.get(name)?)])
+        };
+        let others = Vec::from_iter(others.into_iter().filter_map(row));
+        match others.is_empty() {
+            true => fields,
+            false => fields + &table(&["Other components", "sd"], others),
+        }
+    }
+
+    fn suspects(&self) -> String {
+        const MOST: usize = 20;
+        if self.faults.is_empty() {
+            return String::new();
+        }
+        let row = |fault: &Fault| {
+            let treatment = if fault.set_aside { "set aside" } else { "kept" };
+            let readings = format!("{}, {treatment}", fault.readings);
+            vec![
+                fault.sensor.clone(),
+                fault.description.clone(),
+                fault.from.clone(),
+                fault.until.clone(),
+                readings,
+            ]
+        };
+        let rest = self.faults.len().saturating_sub(MOST);
+        let rest = (rest > 0)
+            .then(|| paragraph("aside", &format!("`driftfield check` lists {rest} more.")));
+        heading("Suspect sensors")
+            + &table(
+                &["Sensor", "Fault", "From", "Until", "Readings"],
+                self.faults.iter().take(MOST).map(row),
+            )
+            + &rest.unwrap_or_default()
+    }
+
     /// The estimates with their units, and the checks, as a fragment of HTML.
     ///
     /// ```
@@ -119,17 +191,11 @@ impl Report {
     /// ```
     pub fn to_html(&self) -> String {
         let text = self.to_string();
-        let split = |line: &str, at: usize| {
-            vec![
-                line.chars().take(at).collect::<String>().trim().into(),
-                line.chars().skip(at).collect(),
-            ]
-        };
         let summary = text
             .lines()
             .take_while(|line| !line.is_empty())
             .map(|line| split(line, 9));
-        let field = self.derived.to_string();
+
         let parameter = |(name, values): (&str, &[f64])| {
             vec![
                 name.into(),
@@ -160,17 +226,24 @@ impl Report {
             .iter()
             .map(|warning| paragraph("warning", warning))
             .chain(passed);
+        let choices: String = self
+            .choices
+            .iter()
+            .map(|choice| paragraph("", choice))
+            .collect();
         [
             table(&[], summary),
-            self.choices
-                .iter()
-                .map(|choice| paragraph("", choice))
-                .collect(),
-            table(&["Field", ""], field.lines().map(|line| split(line, 15))),
+            checks.collect(),
+            match choices.is_empty() {
+                true => choices,
+                false => heading("Chosen from the data") + &choices,
+            },
+            heading("Components") + &self.components(),
+            self.suspects(),
+            heading("Estimates"),
             table(&["Parameter", "Value", "Standard error", "Unit"], estimates),
         ]
         .into_iter()
-        .chain(checks)
         .chain(
             self.notes
                 .iter()
@@ -229,7 +302,16 @@ impl Model {
     fn calibration(&self) -> Result<String> {
         let mut outcomes = self.hindcasts()?;
         let row = |scores: Scores| {
-            let numbers = [scores.rmse, scores.persistence_rmse, scores.crps].map(short);
+            let skill = format!(
+                "{:.0}%",
+                100.0 * (1.0 - scores.rmse / scores.persistence_rmse)
+            );
+            let numbers = [
+                short(scores.rmse),
+                short(scores.persistence_rmse),
+                skill,
+                short(scores.crps),
+            ];
             [
                 [
                     format!("{}{}", scores.horizon, scores.suffix()),
@@ -250,6 +332,7 @@ impl Model {
                 "Forecasts",
                 "RMSE",
                 "Persistence",
+                "Skill over it",
                 "CRPS",
                 "In the 90% interval",
             ],
@@ -332,7 +415,7 @@ impl Model {
             ),
             (
                 gaussian,
-                "Calibration and scores",
+                "Skill and calibration",
                 "Forecasts of the last readings, each from those before it. \
                  The parameters have seen these data, so `driftfield validate` \
                  is the stricter test.",
@@ -362,7 +445,7 @@ impl Model {
         ];
         let mut body = format!("<h1>Fitted model</h1>\n{}", self.report.to_html());
         for (_, title, caption, contents) in sections.into_iter().filter(|section| section.0) {
-            body += &format!("<h2>{title}</h2>\n");
+            body += &heading(title);
             body += &match contents() {
                 Ok(contents) => paragraph("aside", caption) + &contents,
                 Err(error) if error.is_input() => {
