@@ -57,7 +57,7 @@ mod variogram;
 pub use auto::{fit, loglik, mesh};
 pub use check::{Check, Gap, check};
 pub use communicator::Ranks;
-pub use config::Config;
+pub use config::{Config, Status, Watch};
 pub use data::{Data, Site, Table};
 pub use domain::{Domain, MeshRequest, Meshing, Plane, Sphere};
 pub use error::{Error, Location, Result};

@@ -1,17 +1,16 @@
-"""The settings of a call, and its line of progress."""
+"""The settings of a call."""
 
 from __future__ import annotations
 
 import json
 import os
-import sys
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 from . import _native, _tables
 from ._errors import InputError
+from ._progress import Progress
 from ._tables import Path, Source
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ class Options(TypedDict, total=False):
     seed: int
     threads: int
     progress: bool | Callable[[str], object]
-    """Whether to show progress, or what to call with it. By default it shows in a terminal or a notebook."""
+    """Whether to show progress, or what to call with each message. By default it shows after a second or two."""
 
 
 def _toml(value: Any) -> str:
@@ -106,21 +105,10 @@ def configure(config: Config, fix: Fix, options: Options, extra: Mapping[str, An
 
 @contextmanager
 def running(config: Config, fix: Fix, options: Options) -> Iterator[_native.Runner]:
-    """Progress is one line on standard error, which appears after a second and is wiped at the end."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    progress, width = options.get("progress", watched), 0
-    due = time.monotonic() + (0 if options.get("progress") else 1)
-
-    def show(message: str) -> None:
-        nonlocal width
-        if progress and time.monotonic() >= due:
-            print(f"\r{message:{width}}", end="", file=sys.stderr, flush=True)
-            width = len(message)
-
+    """Gives a call its settings, and shows its progress."""
     counts(threads=options.get("threads"))
+    progress = Progress(options.get("progress"))
     try:
-        threads = min(options.get("threads", 0), 1024)
-        yield _native.Runner(configure(config, fix, options), threads, progress if callable(progress) else show)
+        yield _native.Runner(configure(config, fix, options), min(options.get("threads", 0), 1024), progress)
     finally:
-        if width:
-            print(f"\r{'':{width}}\r", end="", file=sys.stderr, flush=True)
+        progress.wipe()

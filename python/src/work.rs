@@ -1,12 +1,11 @@
 //! Long calls: on a thread of their own, without the GIL, with progress and
 //! Ctrl-C.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, Mutex};
+
 use std::time::Duration;
 
-use driftfield::{Error, Location};
+use driftfield::{Error, Location, Watch};
 use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError};
 use pyo3::prelude::*;
 
@@ -65,26 +64,6 @@ impl Runner {
     }
 }
 
-/// Gives a configuration the monitor of the call that it is used in.
-#[derive(Clone, Default)]
-pub struct Watch {
-    message: Arc<Mutex<Option<String>>>,
-    stopped: Arc<AtomicBool>,
-}
-
-impl Watch {
-    pub fn over(&self, config: driftfield::Config) -> driftfield::Config {
-        let watch = self.clone();
-        config.monitor(move |message| {
-            _ = watch
-                .message
-                .lock()
-                .map(|mut latest| *latest = Some(message.into()));
-            !watch.stopped.load(Ordering::Relaxed)
-        })
-    }
-}
-
 impl Runner {
     /// An interrupt returns at once. The work then stops at its next report of
     /// progress.
@@ -115,17 +94,14 @@ impl Runner {
                 }
                 Err(RecvTimeoutError::Timeout) => (),
             }
-            let message = watch
-                .message
-                .lock()
-                .ok()
-                .and_then(|mut latest| latest.take());
-            let heard = py.check_signals().and_then(|()| {
-                message
-                    .map(|message| self.progress.call1(py, (message,)))
-                    .transpose()
-            });
-            heard.inspect_err(|_| watch.stopped.store(true, Ordering::Relaxed))?;
+            let report = |status: driftfield::Status| {
+                self.progress
+                    .call1(py, (status.to_string(), status.message))
+            };
+            let heard = py
+                .check_signals()
+                .and_then(|()| watch.status().map(report).transpose());
+            heard.inspect_err(|_| watch.stop())?;
         }
     }
 }

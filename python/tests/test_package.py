@@ -179,7 +179,7 @@ def test_a_long_call_frees_the_gil_reports_progress_and_stops_on_an_interrupt(mo
     heard = []
 
     def interrupt():
-        while not heard:
+        while not any(message.startswith("member") for message in heard):
             time.sleep(0.01)
         os.kill(os.getpid(), signal.SIGINT)
 
@@ -187,7 +187,7 @@ def test_a_long_call_frees_the_gil_reports_progress_and_stops_on_an_interrupt(mo
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         model.simulate(members=10**9, progress=heard.append)
-    assert heard[0].startswith("member")
+    assert heard[-1].startswith("member")
 
 
 def test_a_forecast_is_the_sum_of_its_components(model):

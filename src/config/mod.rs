@@ -2,6 +2,9 @@
 
 mod formula;
 mod keys;
+mod watch;
+
+pub use watch::{Status, Watch};
 
 use std::sync::Arc;
 
@@ -83,7 +86,7 @@ impl Config {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn monitor(mut self, report: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
-        self.monitor = Monitor::new(report);
+        self.monitor = Monitor::of_messages(report);
         self
     }
 

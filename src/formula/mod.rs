@@ -9,7 +9,7 @@ mod priors;
 use std::sync::Arc;
 
 pub use field::{Field, FieldFamily, Velocity};
-pub use monitor::{Checkpoint, Monitor};
+pub use monitor::{Checkpoint, Extent, Monitor, Notice};
 pub use options::{
     Baseline, Dynamics, GeneratorKind, GeneratorOptions, Mean, Open, Outliers, TimeOptions,
     Transformation, varying,
@@ -377,7 +377,7 @@ impl Formula {
     /// ```
     pub fn monitor(self, report: impl Fn(&str) -> bool + Send + Sync + 'static) -> Self {
         Self {
-            monitor: Monitor::new(report),
+            monitor: Monitor::of_messages(report),
             ..self
         }
     }

@@ -10,6 +10,7 @@ use super::checks::{self, Estimate};
 use super::marginal::{self, FEW, Progress};
 use crate::data::Transform;
 use crate::error::Result;
+use crate::formula::Extent;
 use crate::linalg::{Linearised, dense, gaussian, stream};
 use crate::model::{Kind, Model, Normal, Report, Specification};
 use crate::pairwise::Readings;
@@ -122,10 +123,12 @@ impl<'a> Composite<'a> {
         let law = self.law(at)?;
         let mut scores = Mat::zeros(at.tangents.len(), SIMULATIONS);
         for k in 0..SIMULATIONS {
-            formula.monitor.say(&format!(
-                "standard errors: simulation {} of {SIMULATIONS}",
-                k + 1
-            ))?;
+            formula.monitor.count(
+                "finding the errors",
+                "standard errors: simulation",
+                k,
+                SIMULATIONS,
+            )?;
             let mut random = [stream(formula.solver.seed, k as u64)];
             let field = sampler(&mut random).rows;
             let simulated = |row: usize| Reading {
@@ -205,6 +208,7 @@ impl Surface for PairwiseLikelihood<'_> {
     fn reached(&self, iterate: &Iterate) -> Result<()> {
         self.progress.reached(
             iterate.evaluations,
+            Extent::Done(iterate.done),
             iterate.height / self.composite.weight,
             &self.parametrisation.at(&iterate.working)?.value,
         )

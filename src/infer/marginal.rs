@@ -9,7 +9,7 @@ use super::checks::{self, Estimate};
 use super::priors::LogPrior;
 use super::{Budget, Checkpoint, Monitor, Problem, smoothing, thinned, vast};
 use crate::error::Result;
-use crate::formula::Priors;
+use crate::formula::{Extent, Priors};
 use crate::generator::regional::{Estimated, Regional, Setting};
 use crate::latent::Guess;
 use crate::linalg::{Linearised, dense};
@@ -34,6 +34,10 @@ const CONDITIONAL: Budget = Budget {
     rows: usize::MAX,
 };
 
+const SEARCH: &str = "estimating the parameters";
+/// The evaluations that a search is expected to take.
+const USUAL_EVALUATIONS: f64 = 8.0;
+
 /// Who hears of a search's best point.
 pub struct Progress {
     pub monitor: Monitor,
@@ -41,17 +45,27 @@ pub struct Progress {
 }
 
 impl Progress {
+    pub fn standard_errors(&self, k: usize, count: usize) -> Result<()> {
+        self.monitor
+            .count("finding the errors", "standard errors:", k, count)
+    }
+
     fn has_resumed(&self) -> bool {
         let kept = self.checkpoint.as_ref();
         kept.is_some_and(|(file, key)| file.recall(*key).is_some())
     }
-    pub fn reached(&self, evaluations: usize, loglik: f64, at: &Parameters) -> Result<()> {
+    pub fn reached(
+        &self,
+        evaluations: usize,
+        done: Extent,
+        loglik: f64,
+        at: &Parameters,
+    ) -> Result<()> {
         self.checkpoint
             .iter()
             .try_for_each(|(file, key)| file.keep(*key, at))?;
-        self.monitor.say(&format!(
-            "evaluation {evaluations}: log-likelihood {loglik:.3}"
-        ))
+        let detail = format!("evaluation {evaluations}: log-likelihood {loglik:.3}");
+        self.monitor.advance(SEARCH, Some(detail), done)
     }
 }
 
@@ -148,9 +162,7 @@ impl<'a> ProfileLikelihood<'a> {
         }
         let scale = self.scale.take();
         let mut information = optimum.differences(scale, |k, working| {
-            self.progress
-                .monitor
-                .say(&format!("standard errors: {} of {count}", k + 1))?;
+            self.progress.standard_errors(k, count)?;
             self.evaluate(working).and_then(|_| self.gradient())
         })?;
         // ℓ = −n log σ − n σ̂²/(2σ²) has the curvature 2n in log σ.
@@ -235,6 +247,7 @@ impl Surface for ProfileLikelihood<'_> {
     fn reached(&self, iterate: &Iterate) -> Result<()> {
         self.progress.reached(
             iterate.evaluations,
+            Extent::Done(iterate.done),
             iterate.height,
             &self.parametrisation.at(&iterate.working)?.value,
         )
@@ -254,6 +267,11 @@ pub fn at_full_accuracy(
     };
     let regression = problem.regression(model);
     let mut planned = regression.plan(&at.value, task, &problem.formula.solver)?;
+    let expected = Extent::Expected(planned.offer.seconds);
+    problem
+        .formula
+        .monitor
+        .advance("evaluating the likelihood", None, expected)?;
     let evaluation = regression.evaluate(planned.marginal.as_mut(), at, Accuracy::Full)?;
     Ok((planned, evaluation))
 }
@@ -301,7 +319,7 @@ fn by_em(
         residual: problem.residual(),
         given: &parametrisation.given,
         is_fixed: &is_fixed,
-        report: &|count, loglik, at| progress.reached(count, loglik, at),
+        report: &|count, loglik, at| progress.reached(count, Extent::Unknown, loglik, at),
     })?;
     if free.len() > MOST {
         let warnings = Vec::from_iter((!converged).then(checks::unconverged));
@@ -399,6 +417,10 @@ fn by_scoring(
     {
         (start, evaluations) = first;
     }
+    let seconds = planned.offer.seconds * if is_vast { 1.0 } else { USUAL_EVALUATIONS };
+    progress
+        .monitor
+        .advance(SEARCH, None, Extent::Expected(seconds))?;
     let surface = |planned, accuracy| {
         ProfileLikelihood::new(planned, regression, parametrisation, accuracy, progress)
             .under(problem.formula.priors)

@@ -56,12 +56,10 @@ pub fn start(
         ..regression
     };
     let progress = Progress {
-        monitor: progress.monitor.clone(),
+        monitor: progress.monitor.during(&format!("on {length} steps")),
         checkpoint: None,
     };
-    progress
-        .monitor
-        .say(&format!("a first estimate from {length} steps"))?;
+    progress.monitor.say("a first estimate")?;
     let options = &problem.formula.solver;
     let mut planned = regression.plan(
         &parametrisation.start,

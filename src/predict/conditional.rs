@@ -325,7 +325,7 @@ impl Kriging<'_> {
         let readings = series.count();
         let posterior = |series: &Arc<Series>, options| {
             (readings > 0)
-                .then(|| self.posterior(series, Task::Means, options))
+                .then(|| self.posterior(series, Task::Means, options, "preparing the simulation"))
                 .transpose()
         };
         // Ranks with lots enough to share each condition their own on all the
@@ -401,11 +401,9 @@ impl Kriging<'_> {
         };
         let round = sharing.size * options.comm.agree(rayon::current_num_threads());
         for first in (0..lots).step_by(round) {
-            self.model.monitor.say(&format!(
-                "member {} of {}",
-                first * LOT + 1,
-                simulation.members
-            ))?;
+            self.model
+                .monitor
+                .count("simulating", "member", first * LOT, simulation.members)?;
             let count = round.min(lots - first);
             let members = sharing.spread(count.max(sharing.size), |own, _| {
                 let draw = |lot: usize| {

@@ -28,8 +28,7 @@ impl Model {
         let comm = self.solver.comm;
         let threads = self.solver.comm.agree(rayon::current_num_threads());
         for first in (0..members).step_by(comm.size * threads) {
-            self.monitor
-                .say(&format!("member {} of {members}", first + 1))?;
+            self.monitor.count("simulating", "member", first, members)?;
             let drawn = comm.spread((members - first).min(comm.size * threads), |own, _| {
                 Ok(own
                     .into_par_iter()

@@ -6,8 +6,10 @@ use faer::prelude::*;
 
 use crate::data::{Predictive, Record, Series, Stamp, Stretch};
 use crate::error::{Error, Result};
+use crate::formula::Extent;
 use crate::linalg::dense;
 use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
+use crate::solver::Offer;
 use crate::solver::{Diagnostics, Job, Posterior, SolverOptions, Task, condition_fully, plan};
 
 /// The longest memory that is looked for. A field that remembers longer is
@@ -182,9 +184,15 @@ impl<'a> Kriging<'a> {
         series: &Arc<Series>,
         task: Task,
         options: &SolverOptions,
+        stage: &str,
     ) -> Result<Box<dyn Posterior>> {
         let job = self.job(series, task, options)?;
-        let mut posterior = plan::posterior(&job)?;
+        let begin = |offer: &Offer| {
+            self.model
+                .monitor
+                .advance(stage, None, Extent::Expected(offer.seconds))
+        };
+        let mut posterior = plan::posterior(&job, &begin)?;
         condition_fully(posterior.as_mut(), job.at, &job.weights)?;
         Ok(posterior)
     }
@@ -221,6 +229,7 @@ impl<'a> Kriging<'a> {
         series: &Arc<Series>,
         columns: &Mat<f64>,
         ranks: &[usize],
+        stage: &str,
     ) -> Result<(Mat<f64>, Vec<f64>, Diagnostics)> {
         let means_only = self.model.columns.means_only;
         let mut posterior = self.posterior(
@@ -231,6 +240,7 @@ impl<'a> Kriging<'a> {
                 Task::Kriging
             },
             &self.model.solver,
+            stage,
         )?;
         let means = dense::rows(posterior.means(columns.as_ref())?.as_ref(), ranks);
         let variances = if means_only {
@@ -261,13 +271,13 @@ impl<'a> Kriging<'a> {
 
     pub(super) fn uncorrected(&self, targets: &Record) -> Result<Kriged> {
         let (series, columns, ranks) = self.neighbourhood(targets)?;
-        self.model.monitor.say(&format!(
+        let stage = format!(
             "kriging {} targets from {} observations",
             ranks.len(),
             series.count()
-        ))?;
+        );
         let (means, variances, diagnostics) =
-            self.simple(&series, &self.to_krige(columns)?, &ranks)?;
+            self.simple(&series, &self.to_krige(columns)?, &ranks, &stage)?;
         Ok(Kriged {
             diagnostics,
             ..self.finish(targets, means, variances)?

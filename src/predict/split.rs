@@ -53,9 +53,13 @@ impl Kriging<'_> {
         // Each other term is kriged at targets that read it alone.
         let (series, columns, ranks) = self.neighbourhood(targets)?;
         for (term, number) in self.latent.dynamic.terms.iter().zip(0..) {
-            self.model.monitor.say(&format!("kriging {}", term.name))?;
-            let (means, variances, _) =
-                self.simple(&Arc::new(series.targeting(number)), &columns, &ranks)?;
+            let stage = format!("kriging {}", term.name);
+            let (means, variances, _) = self.simple(
+                &Arc::new(series.targeting(number)),
+                &columns,
+                &ranks,
+                &stage,
+            )?;
             all.push(contribution(&term.name, means, variances));
         }
         if !gls.knots.is_empty() {

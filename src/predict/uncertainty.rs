@@ -90,10 +90,16 @@ impl Model {
         if design.is_empty() {
             return Ok(vec![work(self)?]);
         }
-        design
-            .into_iter()
-            .map(|at| work(&self.at_parameters(at)?))
-            .collect()
+        let count = design.len();
+        let at_point = |(k, at)| {
+            let stage = "averaging over the parameters";
+            self.monitor.count(stage, "point", k, count)?;
+            work(&Self {
+                monitor: Default::default(),
+                ..self.at_parameters(at)?
+            })
+        };
+        design.into_iter().enumerate().map(at_point).collect()
     }
 
     /// The sum at some targets. `runs` and `last` are as in [`Kriging::new`].

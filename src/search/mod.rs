@@ -78,6 +78,10 @@ pub struct Iterate {
     /// Whether the surface was last evaluated here.
     current: bool,
     radius: f64,
+    /// The greatest gain that a step has promised.
+    greatest: f64,
+    /// How far the promised gain has fallen from that towards enough, on a log scale.
+    pub done: f64,
     pub evaluations: usize,
     pub converged: bool,
 }
@@ -100,6 +104,8 @@ impl Iterate {
             curvature,
             current: true,
             radius: LONGEST,
+            greatest: 0.0,
+            done: 0.0,
             evaluations: 1,
             converged: false,
         })
@@ -190,7 +196,6 @@ impl Iterate {
 
     /// Takes one step, and says whether the search is over.
     fn advance(&mut self, surface: &mut dyn Surface) -> Result<bool> {
-        surface.reached(self)?;
         let limits = surface.limits();
         let Tolerances {
             enough,
@@ -198,6 +203,10 @@ impl Iterate {
             noise,
         } = surface.tolerances();
         let promise = self.step(&limits, LONGEST).1;
+        self.greatest = self.greatest.max(promise).max(2.0 * enough);
+        let done = (self.greatest / promise.max(enough)).ln() / (self.greatest / enough).ln();
+        self.done = self.done.max(done);
+        surface.reached(self)?;
         let stuck = self.radius < 1e-5;
         // Close to the top is the time to ask whether the surface is accurate
         // enough.

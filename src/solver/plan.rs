@@ -60,11 +60,13 @@ pub fn reweighted(job: &Job) -> Result<Planned<dyn Reweighted>> {
     })
 }
 
-pub fn posterior(job: &Job) -> Result<Box<dyn Posterior>> {
+/// `chosen` hears of the offer before the work starts.
+pub fn posterior(job: &Job, chosen: &dyn Fn(&Offer) -> Result<()>) -> Result<Box<dyn Posterior>> {
     let (solver, offer) = choose(job)?;
+    chosen(&offer)?;
     match distributed::undivided(job, &offer) {
         Some(whole) => Ok(Box::new(distributed::Replicated::new(
-            posterior(&whole)?,
+            posterior(&whole, chosen)?,
             job,
         ))),
         None => solver.posterior(job),

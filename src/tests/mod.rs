@@ -13,6 +13,7 @@ mod limits;
 mod meshes;
 mod multivariate;
 mod preconditioners;
+mod progress;
 mod shares;
 mod solvers;
 mod special;

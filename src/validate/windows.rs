@@ -148,7 +148,7 @@ pub fn windows(
         for (k, &(replicate, end)) in ends.iter().enumerate().take(own.end).skip(own.start) {
             config
                 .monitor
-                .say(&format!("window {} of {}", k + 1, ends.len()))?;
+                .count("fitting windows", "window", k, ends.len())?;
             let window = record.select(|stamp| {
                 stamp.replicate == replicate && (end + 1 - length..=end).contains(&stamp.step)
             });

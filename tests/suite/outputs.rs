@@ -38,7 +38,7 @@ fn the_report_is_one_page_in_which_names_stay_text() {
         "Forecasts",
         "Flow",
         "Variogram",
-        "Calibration and scores",
+        "Skill and calibration",
         "Mesh and stations",
     ] {
         assert!(page.contains(&format!("<h2>{heading}</h2>")), "{heading}");
@@ -111,6 +111,86 @@ fn vtk_holds_the_grid_and_its_times() {
             .unwrap()
             .starts_with("10 ")
     );
+}
+
+#[test]
+fn each_command_has_an_example_a_completion_and_a_part_of_the_manual() {
+    let folder = Folder::new();
+    let [help, script, page] =
+        ["--help", "completions bash", "manual"].map(|line| folder.attempt(line).1);
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let commands = listed.map_while(|line| line.split_whitespace().next());
+    let commands = Vec::from_iter(commands.filter(|&name| name != "help"));
+    assert!(commands.contains(&"fit"), "{help}");
+    for name in commands {
+        let own = folder.attempt(&format!("{name} --help")).1;
+        assert!(own.contains(&format!("\n  driftfield {name} ")), "{own}");
+        assert!(script.contains(&format!("driftfield,{name})")), "{name}");
+        assert!(
+            page.contains(&format!("DRIFTFIELD {}", name.to_uppercase())),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_long_job_writes_plain_lines_of_progress_to_a_log() {
+    use std::io::BufRead;
+
+    let folder = Folder::new();
+    table(&sample(6, 5, 1))
+        .write(folder.path("data.csv"))
+        .unwrap();
+    let settings = flags(&format!("{TRUTH} model.family=continuum"));
+    folder.run(&format!("fit data.csv --fix all --out m.json {settings}"));
+    let mut job = Command::new(env!("CARGO_BIN_EXE_driftfield"))
+        .args("simulate m.json --members 1000000000 --threads 1 --out /dev/null".split(' '))
+        .current_dir(folder.path(""))
+        .stderr(std::process::Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut lines = std::io::BufReader::new(job.stderr.take().unwrap())
+        .lines()
+        .map(Result::unwrap);
+    let line = lines.find(|line| line.contains("left"));
+    job.kill().and_then(|()| job.wait()).unwrap();
+    let line = line.expect("a line gives the time left");
+    assert!(
+        line.starts_with("progress: ") && line.contains("simulating [---"),
+        "{line}"
+    );
+}
+
+#[test]
+fn the_covariance_of_the_estimates_is_the_inverse_of_the_likelihoods_curvature() {
+    let data = data(&sample(20, 10, 1));
+    let settings = format!("{TRUTH} model.family=continuum");
+    let held = ["c", "gamma", "noise_sd"];
+    let model = driftfield::fit(&data, &config(&settings).fix(held)).unwrap();
+    let found = model.covariance().unwrap();
+    assert_eq!(found.text("name").unwrap(), ["intercept", "kappa", "tau"]);
+    let best = found.numbers("estimate").unwrap();
+    let height = |[a, b]: [f64; 2]| {
+        let moved = format!(
+            "{settings} parameters.kappa={} parameters.tau={}",
+            best[1] + 1e-3 * a,
+            best[2] + 1e-3 * b
+        );
+        driftfield::loglik(&data, &config(&moved), false)
+            .unwrap()
+            .loglik
+    };
+    let fall = |[a, b]: [f64; 2]| 2.0 * height([0.0; 2]) - height([a, b]) - height([-a, -b]);
+    let [kappa, tau, both] = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]].map(fall);
+    let expected = -(both - kappa - tau) / 2.0 / (kappa * tau).sqrt();
+    let [first, second] = ["kappa", "tau"].map(|name| found.numbers(name).unwrap());
+    assert_near(
+        "correlation",
+        &[first[2] / (first[1] * second[2]).sqrt()],
+        &[expected],
+        0.05,
+    );
+    assert_eq!(first[0], 0.0);
 }
 
 #[test]

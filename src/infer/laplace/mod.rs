@@ -14,6 +14,7 @@ use super::marginal::{FEW, Progress, with_splines};
 use super::posterior::secant_information;
 use super::priors::LogPrior;
 use crate::error::{Result, Warning, require};
+use crate::formula::Extent;
 use crate::formula::{Formula, Outliers, Transformation};
 use crate::likelihood::Response;
 use crate::linalg::Linearised;
@@ -202,6 +203,7 @@ impl Surface for LaplaceLikelihood<'_> {
     fn reached(&self, iterate: &Iterate) -> Result<()> {
         self.progress.reached(
             iterate.evaluations,
+            Extent::Done(iterate.done),
             iterate.height,
             &self.parametrisation.value(&iterate.working)?,
         )
@@ -315,9 +317,7 @@ pub fn estimate(
                 surface.curvature()?
             } else {
                 optimum.differences(None, |k, working| {
-                    progress
-                        .monitor
-                        .say(&format!("standard errors: {} of {count}", k + 1))?;
+                    progress.standard_errors(k, count)?;
                     surface.evaluate(working).and_then(|_| surface.gradient())
                 })?
             };

@@ -9,6 +9,9 @@ use super::Session;
 /// The steps are the cells' own times, or those from --from to --until, or all
 /// of the data's. With neither --at nor --region, the cells are the stations.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  driftfield aggregate model.json --at cells.csv --weight area --statistic total --out totals.csv
+  driftfield aggregate model.json --region bay.geojson --steps 3 --out ahead.csv")]
 pub struct Aggregate {
     /// A file from `fit --out` or `update`
     model: PathBuf,

@@ -6,6 +6,9 @@ use super::Session;
 
 /// Say how the data are read, and find their gaps and faults, with no fit
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  driftfield check data.csv --plot check.png
+  driftfield check wide.csv --stations stations.csv")]
 pub struct Check {
     /// The measurements, as one or more long or wide tables
     #[arg(required = true)]

@@ -10,6 +10,8 @@ use super::validate::Trial;
 /// With no split, each is fitted to all the data, and they are ranked by AIC or
 /// CLIC alone.
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield compare data.csv --models spde,gneiting,var,persistence --train-until 2024-06-30")]
 pub struct Compare {
     #[command(flatten)]
     trial: Trial,

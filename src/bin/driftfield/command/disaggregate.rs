@@ -6,6 +6,8 @@ use super::Session;
 
 /// Split totals of rain into shorter steps, and keep each total
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield disaggregate hourly.json daily.csv --out hours.csv")]
 pub struct Disaggregate {
     /// A model with model.family=weather, fitted to rain at the shorter step
     model: PathBuf,

@@ -8,6 +8,10 @@ use super::options::Fixed;
 
 /// Estimate a model from measurements
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  driftfield fit data.csv --out model.json
+  driftfield fit wide.csv --stations stations.csv --forecast 3 --map map.png
+  driftfield fit hauls.csv --value count --set model.response=poisson --out model.json")]
 pub struct Fit {
     /// The measurements, as one or more long or wide tables
     #[arg(required = true)]

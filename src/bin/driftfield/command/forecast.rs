@@ -7,6 +7,9 @@ use super::options::{Places, Quantiles};
 
 /// Forecast the steps after the last observation
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  driftfield forecast model.json --steps 3 --out forecast.csv
+  driftfield forecast model.json --steps 12 --grid 100x80 --out forecast.nc --map forecast.gif")]
 pub struct Forecast {
     /// A file from `fit --out` or `update`
     model: PathBuf,

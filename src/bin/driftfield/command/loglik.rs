@@ -6,6 +6,8 @@ use super::Session;
 
 /// Evaluate the log-likelihood at the configured parameters
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield loglik data.csv --config model.toml --gradient")]
 pub struct Loglik {
     /// The measurements, as one or more long or wide tables
     #[arg(required = true)]

@@ -7,6 +7,8 @@ use super::Session;
 /// Export an SPDE model's sparse matrices in the Matrix Market format, with its
 /// mesh
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield matrices model.json --out matrices")]
 pub struct Matrices {
     /// A file from `fit --out`
     model: PathBuf,

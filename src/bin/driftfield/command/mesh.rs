@@ -11,6 +11,8 @@ use super::Session;
 /// table, it follows the geometry. The `mesh` keys max_edge, margin and nodes
 /// set its size.
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield mesh data.csv --set mesh.nodes=2000 --out mesh.msh")]
 pub struct Mesh {
     /// Measurements, or only the places
     data: Vec<PathBuf>,

@@ -4,14 +4,17 @@
 mod aggregate;
 mod check;
 mod compare;
+mod completions;
 mod disaggregate;
 mod fit;
 mod forecast;
 mod loglik;
+mod manual;
 mod matrices;
 mod mesh;
 mod options;
 mod predict;
+mod progress;
 mod report;
 mod session;
 mod simulate;
@@ -33,7 +36,12 @@ use session::Session;
 #[command(
     name = "driftfield",
     version,
-    after_help = "Start with: driftfield fit DATA --out model.json"
+    after_help = "Examples:
+  driftfield check data.csv
+  driftfield fit data.csv --out model.json
+  driftfield forecast model.json --steps 3 --out forecast.csv
+
+DATA is a table with x,y or lon,lat, time and value, or a NetCDF file. Each command's --help has examples."
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -60,6 +68,8 @@ enum Command {
     Mesh(mesh::Mesh),
     Matrices(matrices::Matrices),
     Disaggregate(disaggregate::Disaggregate),
+    Completions(completions::Completions),
+    Manual(manual::Manual),
 }
 
 impl Command {
@@ -81,6 +91,8 @@ impl Command {
             Self::Mesh(command) => command.run(session),
             Self::Matrices(command) => command.run(session),
             Self::Disaggregate(command) => command.run(session),
+            Self::Completions(command) => command.run(session),
+            Self::Manual(command) => command.run(session),
         }
     }
 }

@@ -10,6 +10,9 @@ use super::options::{Places, Quantiles};
 /// Targets with a `time` column are predicted at those times. Otherwise the
 /// steps are those from --from to --until, or the last 24.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  driftfield predict model.json --grid 100x80 --out map.nc
+  driftfield predict model.json --at places.csv --quantiles 0.05,0.95 --out places-predicted.csv")]
 pub struct Predict {
     /// A file from `fit --out`
     model: PathBuf,

@@ -6,6 +6,9 @@ use super::Session;
 
 /// Write one HTML page about a model, or one of its figures
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  driftfield report model.json --out report.html
+  driftfield report model.json --figure flow --out flow.png")]
 pub struct Report {
     /// A file from `fit --out`, or measurements to fit first
     #[arg(required = true)]

@@ -1,35 +1,26 @@
-//! One run of the command: its settings, its progress bar, and where its words
-//! go.
+//! One run of the command: its settings, and where its words go.
 
 use std::fmt::Display;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use driftfield::{Config, Data, Error, Model, Ranks, Report, Result, Table, TableWriter};
-use indicatif::{ProgressBar, ProgressStyle};
+
 use serde::Serialize;
 
 use super::options::Common;
+use super::progress::Progress;
 
 pub struct Session {
     pub common: Common,
-    /// Drawn on standard error, and only if that is a terminal.
-    progress: ProgressBar,
+    progress: Progress,
 }
 
 impl Session {
     pub fn new(common: Common) -> Self {
-        let style = ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}")
-            .expect("the template is valid");
-        let progress = if Ranks::place().0 == 0 {
-            ProgressBar::new_spinner()
-        } else {
-            ProgressBar::hidden()
-        };
         Self {
             common,
-            progress: progress.with_style(style),
+            progress: Progress::new(),
         }
     }
 
@@ -42,10 +33,7 @@ impl Session {
                 "cannot start the threads: {cause}. Try --threads 1"
             ))
         })?;
-        self.progress.enable_steady_tick(Duration::from_millis(120));
-        let outcome = pool.install(work);
-        self.progress.finish_and_clear();
-        outcome
+        self.progress.during(|| pool.install(work))
     }
 
     pub fn config(&self) -> Result<Config> {
@@ -81,18 +69,13 @@ impl Session {
                     .parameter_uncertainty
                     .then(|| "solver.parameter_uncertainty=true".into()),
             );
-        let progress = self.progress.clone();
-        Ok(assignments
-            .try_fold(config, |config, assignment| config.set(&assignment))?
-            .monitor(move |message| {
-                progress.set_message(message.to_owned());
-                true
-            }))
+        let config = assignments.try_fold(config, |config, assignment| config.set(&assignment))?;
+        Ok(self.progress.watch.over(config))
     }
 
     /// The rows of some files, one after another.
     pub fn data(&self, paths: &[impl AsRef<Path>]) -> Result<Data> {
-        self.progress.set_message("reading");
+        self.progress.watch.begin("reading");
         self.with_stations(Data::open(paths)?)
     }
 
@@ -102,8 +85,7 @@ impl Session {
         let ([path], 2..) = (paths, Ranks::place().1) else {
             return self.data(paths);
         };
-        self.progress
-            .set_message(format!("reading {}", path.display()));
+        self.progress.watch.begin("reading");
         self.with_stations(Data::read_shared(path, config)?)
     }
 
@@ -134,6 +116,7 @@ impl Session {
     }
 
     pub fn model(&self, path: &Path) -> Result<Model> {
+        self.progress.watch.begin("reading");
         Model::load_shared(path)?.configured(&self.config()?)
     }
 
@@ -177,7 +160,7 @@ impl Session {
     }
 
     pub fn note(&self, notes: &[String]) {
-        self.progress.suspend(|| {
+        self.progress.aside(|| {
             notes
                 .iter()
                 .filter(|_| Ranks::place().0 == 0)
@@ -209,7 +192,7 @@ impl Session {
         };
         match self
             .progress
-            .suspend(|| writeln!(std::io::stdout(), "{}", text.trim_end()))
+            .aside(|| writeln!(std::io::stdout(), "{}", text.trim_end()))
         {
             Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => Err(Error::Numerical(
                 format!("cannot write the result: {cause}"),
@@ -244,6 +227,7 @@ impl Session {
 
     pub fn write(&self, table: &Table, path: &Path) -> Result<()> {
         self.note(table.notes());
+        self.progress.watch.begin("writing");
         table.write(path)?;
         self.wrote(path, table.rows())
     }

@@ -11,6 +11,9 @@ use super::options::{Places, Quantiles};
 /// targets' own, or those from --from to --until, or the last step. With
 /// --quantiles or --exceed, a summary is written in place of the members.
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  driftfield simulate model.json --steps 3 --members 100 --out ensemble.csv
+  driftfield simulate model.json --steps 3 --members 500 --exceed 20 --out chance.csv")]
 pub struct Simulate {
     /// A file from `fit --out` or `update`
     model: PathBuf,

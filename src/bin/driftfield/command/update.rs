@@ -6,6 +6,8 @@ use super::Session;
 
 /// Take new observations into a model, with no refit
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield update model.json new.csv --out model.json")]
 pub struct Update {
     /// A file from `fit --out` or `update`
     model: PathBuf,

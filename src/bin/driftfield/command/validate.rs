@@ -8,6 +8,9 @@ use super::options::Fixed;
 /// Fit to a part of the data, and score predictions of the rest
 #[derive(clap::Args)]
 #[command(mut_group("split", |group| group.required(true)))]
+#[command(after_help = "Examples:
+  driftfield validate data.csv --train-until 2024-06-30 --horizons 1,2,3
+  driftfield validate data.csv --folds 5")]
 pub struct Validate {
     #[command(flatten)]
     trial: Trial,

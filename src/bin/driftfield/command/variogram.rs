@@ -7,6 +7,8 @@ use super::options::Fixed;
 
 /// Empirical space-time variograms and lagged correlations, by direction
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield variogram data.csv --model model.json --plot variogram.png")]
 pub struct Variogram {
     /// The measurements, or a model file for its own data
     #[arg(required = true)]

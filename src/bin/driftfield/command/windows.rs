@@ -9,6 +9,8 @@ use super::options::Fixed;
 ///
 /// Each fit starts from the one before. The table has a row for each window.
 #[derive(clap::Args)]
+#[command(after_help = "Example:
+  driftfield windows data.csv --length 20 --stride 10 --out windows.csv")]
 pub struct Windows {
     /// The measurements, as one or more long or wide tables
     #[arg(required = true)]
