@@ -1,0 +1,80 @@
+# Making a model, and keeping it.
+
+new_model <- function(answer, layout = NULL, call = NULL, data = NULL) {
+  estimates <- from_tables(answer$tables)
+  names <- estimates$name
+  covariance <- matrix(as.numeric(unlist(estimates[-(1:2)])), length(names), dimnames = list(names, names))
+  own <- list(
+    estimates = stats::setNames(estimates$estimate, names),
+    covariance = covariance,
+    layout = layout,
+    call = call,
+    data = data
+  )
+  structure(c(answer$values, own), class = "driftfield")
+}
+
+fit <- function(data, formula = NULL, family = NULL, stations = NULL, time = NULL, coords = NULL,
+                config = NULL, fix = NULL, ...) {
+  if (inherits(data, "formula")) {
+    raise("the data come first, as in fit(data, value ~ depth)")
+  }
+  placed <- Filter(function(table) inherits(table, c("sf", "stars")), list(data, stations))
+  layout <- list(coords = coords, crs = if (length(placed) > 0) sf::st_crs(placed[[1]]))
+  frame <- as_frame(data, layout)
+  settings <- list(model.response = response_name(family), data.time = time)
+  if (is.data.frame(frame)) {
+    clocks <- Filter(function(column) inherits(column, "POSIXt"), frame)
+    layout$zone <- if (length(clocks) > 0) c(attr(clocks[[1]], "tzone"), "")[1]
+  }
+  if (!is.null(formula)) {
+    known <- in_view(data, frame)
+    layout$mean <- c(read_formula(formula, known, c(time, "time")[1]), list(columns = names(known)))
+    settings <- c(settings, mean_settings(layout$mean, known))
+  }
+  is_file <- is.character(config)
+  answer <- run(
+    list(verb = "fit", config = if (is_file) path.expand(config), fix = as.list(unlist(strsplit(paste(fix), ",")))),
+    data = prepared(data, layout),
+    stations = as_frame(stations, layout),
+    settings = c(if (!is_file) config, settings),
+    ...
+  )
+  for (message in answer$values$report$warnings) {
+    warning(warningCondition(message, class = "driftfield_warning"))
+  }
+  layout$value <- c(settings$data.value, list(...)$value)[1]
+  layout$time <- time
+  new_model(answer, layout, match.call(), if (!is.character(data)) data)
+}
+
+# `formula.` is the name that the default method gives it.
+update.driftfield <- function(object, formula., ..., newdata = NULL, keep_history = FALSE, replace = FALSE) { # nolint
+  if (!missing(formula.) && !inherits(formula., "formula")) {
+    newdata <- formula.
+  }
+  if (!is.null(newdata)) {
+    call <- list(verb = "update", keep_history = keep_history, replace = replace)
+    return(new_model(ask(object, call, newdata, ...), object$layout))
+  }
+  if (is.null(object$call)) {
+    raise("this model was read from a file or has taken in new data, so it cannot be refitted: call fit()")
+  }
+  call <- object$call
+  if (!missing(formula.)) {
+    earlier <- eval(call$formula, parent.frame())
+    call$formula <- if (is.null(earlier)) formula. else stats::update(earlier, formula.)
+  }
+  changed <- match.call(expand.dots = FALSE)$...
+  call[names(changed)] <- changed
+  eval(call, parent.frame())
+}
+
+read_model <- function(path) {
+  new_model(run(list(verb = "read", path = path.expand(path))))
+}
+
+write_model <- function(object, path) {
+  run(list(verb = "write", path = path.expand(path)), object)
+  invisible(path)
+}

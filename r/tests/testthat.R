@@ -1,0 +1,4 @@
+library(testthat)
+library(driftfield)
+
+test_check("driftfield")

@@ -1,0 +1,52 @@
+held <- function(data, ...) quietly(fit(data, config = given, fix = "all", ...))
+plain <- readings[c("x", "y", "time", "value")]
+
+test_that("sf, stars, wide tables and other names give the data frame's model", {
+  skip_if_not_installed("stars")
+  expected <- logLik(held(plain))
+  points <- sf::st_as_sf(plain, coords = c("x", "y"), crs = 32633)
+  expect_equal(logLik(held(points)), expected)
+  expect_equal(logLik(held(stars::st_as_stars(plain, dims = c("x", "y", "time")))), expected)
+  renamed <- setNames(plain, c("east", "north", "day", "speed"))
+  expect_equal(logLik(held(renamed, speed ~ 1, coords = c("east", "north"), time = "day")), expected)
+
+  sorted <- plain[order(plain$time, plain$y, plain$x), ]
+  stations <- cbind(station = LETTERS[1:20], sorted[1:20, c("x", "y")])
+  wide <- data.frame(time = 1:20, matrix(sorted$value, 20, byrow = TRUE, dimnames = list(NULL, stations$station)))
+  expect_equal(logLik(held(wide, stations = stations)), expected)
+  expect_equal(c(t(residuals(held(wide, stations = stations)))), residuals(held(sorted)))
+
+  elsewhere <- predict(held(points), sf::st_transform(points[1:2, ], 4326))
+  expect_equal(sf::st_crs(elsewhere), sf::st_crs(4326))
+  expect_equal(elsewhere$mean, predict(held(plain), plain[1:2, ])$mean, tolerance = 1e-5)
+})
+
+test_that("dates and times come back in their own class and zone", {
+  first <- as.Date("2024-02-10")
+  expect_equal(unique(forecast(held(transform(plain, time = first + time)))$time), first + 21)
+  noon <- as.POSIXct("2024-03-31 00:00", tz = "Europe/Dublin")
+  expect_equal(unique(forecast(held(transform(plain, time = noon + 3600 * time)))$time), noon + 3600 * 21)
+})
+
+test_that("bad input is a condition that says where it lies", {
+  typed <- transform(plain, value = replace(as.character(value), 7, "seven"))
+  error <- expect_error(fit(typed), class = "driftfield_input_error")
+  expect_equal(error[c("row", "column", "value")], list(row = 7, column = "value", value = "seven"))
+  refused <- function(code, words) expect_error(code, words, class = "driftfield_input_error")
+  refused(fit(1:3), "data frame")
+  refused(fit(plain, value ~ log(nothing)), "nothing")
+  refused(fit(plain, family = Gamma()), "link")
+  refused(fit(plain, config = list(model.colour = "red")), "colour")
+  refused(forecast(model, -1), "argument")
+  refused(read_model(tempfile()), "cannot read")
+})
+
+test_that("an interrupt stops a long call, which shows its progress", {
+  interrupt_self <- function(condition) {
+    if (grepl("simulating", conditionMessage(condition))) tools::pskill(Sys.getpid(), tools::SIGINT)
+    invokeRestart("muffleMessage")
+  }
+  endless <- function() simulate(held(plain), 1e9, progress = TRUE)
+  outcome <- tryCatch(withCallingHandlers(endless(), message = interrupt_self), interrupt = function(...) "stopped")
+  expect_equal(outcome, "stopped")
+})
