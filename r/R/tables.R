@@ -41,15 +41,22 @@ from_sf <- function(points, crs) {
 }
 
 from_stars <- function(cube, crs) {
-  axes <- attr(stars::st_dimensions(cube), "raster")$dimensions
-  if (anyNA(axes)) {
+  dimensions <- stars::st_dimensions(cube)
+  if (any(vapply(dimensions, function(dimension) inherits(dimension$values, "sfc"), NA))) {
     return(from_sf(sf::st_as_sf(cube, long = TRUE), crs))
+  }
+  axes <- attr(dimensions, "raster")$dimensions
+  if (anyNA(axes)) {
+    axes <- names(dimensions)[match(TRUE, grepl("^(x$|lon)", names(dimensions))) + 0:1]
+  }
+  if (anyNA(axes)) {
+    raise("a stars object needs points, or the dimensions x and y: see stars::st_set_dimensions()")
   }
   if (!is.null(crs) && !is.na(crs) && !is.na(sf::st_crs(cube)) && sf::st_crs(cube) != crs) {
     raise("the raster is not in the model's coordinates: use stars::st_warp()")
   }
   # A cell is at its centre, and a frame at its own time.
-  frame <- as.data.frame(cube, center = dimnames(cube) %in% axes)
+  frame <- as.data.frame(cube, center = names(dimensions) %in% axes)
   geographic <- isTRUE(sf::st_is_longlat(cube)) || grepl("^lon", tolower(axes[1]))
   with_coordinates(frame[!names(frame) %in% axes], frame[[axes[1]]], frame[[axes[2]]], geographic)
 }

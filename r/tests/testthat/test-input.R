@@ -16,6 +16,12 @@ test_that("sf, stars, wide tables and other names give the data frame's model", 
   expect_equal(logLik(held(wide, stations = stations)), expected)
   expect_equal(c(t(residuals(held(wide, stations = stations)))), residuals(held(sorted)))
 
+  axes <- stars::st_dimensions(place = sf::st_geometry(sf::st_as_sf(stations, coords = c("x", "y"))), time = 1:20 + 0)
+  cube <- stars::st_as_stars(list(value = matrix(sorted$value, 20)), dimensions = axes)
+  expect_equal(logLik(held(cube)), expected)
+  cube <- stars::st_as_stars(list(value = array(sorted$value, c(x = 5, y = 4, time = 20))))
+  expect_equal(logLik(held(cube)), expected)
+
   elsewhere <- predict(held(points), sf::st_transform(points[1:2, ], 4326))
   expect_equal(sf::st_crs(elsewhere), sf::st_crs(4326))
   expect_equal(elsewhere$mean, predict(held(plain), plain[1:2, ])$mean, tolerance = 1e-5)

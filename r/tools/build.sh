@@ -1,5 +1,5 @@
 #!/bin/sh
-# Builds the Rust half as build/libdriftfield_r.a.
+# Builds the Rust half as build/libdriftfield_r.a. Makevars runs it in src.
 #
 # In a clone, `library` links to the library's own files, and `R CMD build` puts copies in their place.
 # Either way they are laid out here as the clone's workspace is, so that its lock file holds.
