@@ -2,7 +2,7 @@
 //! shape.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use faer::prelude::*;
 use rayon::prelude::*;
@@ -64,7 +64,15 @@ pub struct Dense {
     log_det: f64,
     /// The diagonal of D.
     errors: Vec<f64>,
+    /// Cov(rows, targets) for each lot of targets, if they are few enough to keep. An
+    /// ensemble needs them for every few members.
+    crosses: Vec<OnceLock<Mat<f64>>>,
 }
+
+/// Targets are taken this many at a time.
+const LOT: usize = 128;
+/// The most covariances with targets that are kept.
+const MOST_KEPT: usize = 10_000_000;
 
 impl Dense {
     pub fn new(sum: Sum, series: Arc<Series>) -> Self {
@@ -77,6 +85,7 @@ impl Dense {
             factors: Vec::new(),
             log_det: 0.0,
             errors: Vec::new(),
+            crosses: Vec::new(),
         }
     }
 
@@ -137,9 +146,8 @@ impl Dense {
     /// targets, some at a time, in order.
     fn with_targets<U: Send>(
         &self,
-        act: impl Fn(usize, &[Located], Mat<f64>) -> U + Sync,
+        act: impl Fn(usize, &[Located], MatRef<'_, f64>) -> U + Sync,
     ) -> Vec<U> {
-        const LOT: usize = 128;
         let series = &self.series;
         let runs = self.runs();
         let targets = self.sum.located(series, &series.targets);
@@ -149,22 +157,21 @@ impl Dense {
                 .map(move |lot| (run, lot))
         };
         let lots: Vec<_> = series.runs.iter().enumerate().flat_map(lots).collect();
-        let cross = |&(run, lot): &(usize, &[Located])| {
+        let of_lot = |(number, &(run, lot)): (usize, &(usize, &[Located]))| {
             let rows = &self.rows[runs[run].clone()];
-            act(
-                run,
-                lot,
-                Mat::from_fn(rows.len(), lot.len(), |i, k| {
-                    self.kernel.covariance(&rows[i], &lot[k])
-                }),
-            )
+            let cross = || Mat::from_fn(rows.len(), lot.len(), |i, k| self.kernel.covariance(&rows[i], &lot[k]));
+            match self.crosses.get(number) {
+                Some(kept) => act(run, lot, kept.get_or_init(cross).as_ref()),
+                None => act(run, lot, cross().as_ref()),
+            }
         };
-        lots.par_iter().map(cross).collect()
+        lots.par_iter().enumerate().map(of_lot).collect()
     }
 }
 
 impl Reweighted for Dense {
     fn reweigh(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()> {
+        self.crosses.clear();
         self.errors = (0..self.rows.len())
             .map(|row| weights.variance(row))
             .collect();
@@ -287,7 +294,12 @@ impl Marginal for Dense {
 
 impl Posterior for Dense {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.reweigh(&Linearised::constant(at.clone()), weights)
+        self.reweigh(&Linearised::constant(at.clone()), weights)?;
+        let targets = self.series.targets.count();
+        if self.rows.len() * targets <= MOST_KEPT {
+            self.crosses = vec![OnceLock::new(); targets / LOT + self.series.runs.len()];
+        }
+        Ok(())
     }
 
     fn means(&self, x: MatRef<'_, f64>) -> Result<Mat<f64>> {
@@ -301,7 +313,8 @@ impl Posterior for Dense {
     }
 
     fn variances(&mut self) -> Result<Vec<f64>> {
-        let lots = self.with_targets(|run, targets, mut cross| {
+        let lots = self.with_targets(|run, targets, cross| {
+            let mut cross = cross.to_owned();
             // Var(target) − cᵀC⁻¹c = Var(target) − ‖L⁻¹c‖², for C = L Lᵀ.
             dense::solve_lower(self.factors[run].as_ref(), cross.as_mut());
             let each = targets.iter().zip(cross.col_iter());
