@@ -264,7 +264,7 @@ impl<'a> Pilot<'a> {
             Parametrisation::with_hints(declared, &guess.hints, &given, is_fixed)?;
 
         let progress = Progress {
-            monitor: formula.monitor.during("pilot fit"),
+            monitor: formula.monitor.throughout("pilot fit"),
             checkpoint: None,
         };
         let regression = Regression {

@@ -61,7 +61,7 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
             field.alpha = field.alpha.or(alpha);
             field.alpha_s = Some(alpha_s);
         }
-        formula.monitor = formula.monitor.during("estimating alpha_s");
+        formula.monitor = formula.monitor.throughout("estimating alpha_s");
         dataset.under(formula).fit_rows(record.clone())
     };
     let mut best = fit_at(None, FIRST)?;

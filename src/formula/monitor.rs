@@ -61,6 +61,15 @@ impl Monitor {
         })
     }
 
+    /// The same for a task of many short searches, none of which says how far the task has come.
+    pub fn throughout(&self, task: &str) -> Self {
+        let outer = self.during(task);
+        Self::new(move |notice| {
+            let extent = Extent::Unknown;
+            outer.tell(Notice { extent, ..notice }).is_ok()
+        })
+    }
+
     fn tell(&self, notice: Notice) -> Result<()> {
         if self.0.as_ref().is_none_or(|listener| listener(notice)) {
             Ok(())

@@ -6,7 +6,7 @@ use super::gallery::PAST;
 use super::map::Maps;
 use super::{Picture, scores};
 use crate::error::Result;
-use crate::faults::Fault;
+
 use crate::io;
 use crate::model::{Derived, FieldReport, Kind, Model, Report};
 use crate::text::{listed, short};
@@ -80,13 +80,11 @@ fn unit(name: &str, report: &Report) -> String {
         ..
     } = &report.derived;
     let length = length_unit.trim_end_matches('s');
-    let powers = |factor: i64, shift: i64| {
-        report
-            .model
-            .get("alpha")
-            .and_then(serde_json::Value::as_i64)
-            .map_or(0, |alpha| factor * alpha + shift)
-    };
+    let (scope, name) = name.split_once('.').unwrap_or(("", name));
+    let field = report.fields.iter().find(|field| field.name == scope);
+    let alpha = field.map_or(report.model.get("alpha"), |field| field.model.get("alpha"));
+    let alpha = alpha.and_then(serde_json::Value::as_f64).unwrap_or(0.0);
+    let powers = |factor: i8, shift: i8| f64::from(factor) * alpha + f64::from(shift);
     match name {
         "kappa" => format!("per {length}"),
         "c" => format!("{time} × {length}^{}", powers(-2, 0)),
@@ -97,7 +95,7 @@ fn unit(name: &str, report: &Report) -> String {
         "velocity" => format!("{length} per {time}"),
         "wind_scale" => format!("{length} per {time}, for each unit of wind"),
         "wind_turn" => "degrees clockwise".into(),
-        "radius" | "error_range" => length.into(),
+        "radius" | "range" | "error_range" => length.into(),
         "duration" => time.clone(),
         "time_scale" | "own_scale" | "regional_scale" => {
             format!("per {time}^(2 × the power)")
@@ -147,33 +145,6 @@ impl Report {
             true => fields,
             false => fields + &table(&["Other components", "sd"], others),
         }
-    }
-
-    fn suspects(&self) -> String {
-        const MOST: usize = 20;
-        if self.faults.is_empty() {
-            return String::new();
-        }
-        let row = |fault: &Fault| {
-            let treatment = if fault.set_aside { "set aside" } else { "kept" };
-            let readings = format!("{}, {treatment}", fault.readings);
-            vec![
-                fault.sensor.clone(),
-                fault.description.clone(),
-                fault.from.clone(),
-                fault.until.clone(),
-                readings,
-            ]
-        };
-        let rest = self.faults.len().saturating_sub(MOST);
-        let rest = (rest > 0)
-            .then(|| paragraph("aside", &format!("`driftfield check` lists {rest} more.")));
-        heading("Suspect sensors")
-            + &table(
-                &["Sensor", "Fault", "From", "Until", "Readings"],
-                self.faults.iter().take(MOST).map(row),
-            )
-            + &rest.unwrap_or_default()
     }
 
     /// The estimates with their units, and the checks, as a fragment of HTML.
@@ -239,7 +210,6 @@ impl Report {
                 false => heading("Chosen from the data") + &choices,
             },
             heading("Components") + &self.components(),
-            self.suspects(),
             heading("Estimates"),
             table(&["Parameter", "Value", "Standard error", "Unit"], estimates),
         ]
@@ -377,7 +347,7 @@ impl Model {
         let sections: [(bool, &str, &str, Content); 9] = [
             (
                 true,
-                "The data",
+                "The data, and suspect sensors",
                 if self.sample.omitted.envelope.is_some() {
                     "The model holds no readings of the nights, which show here as gaps."
                 } else {

@@ -79,7 +79,7 @@ impl Selection<'_, '_> {
         let parametrisation =
             Parametrisation::with_hints(declared, &guess.hints, &Parameters::default(), is_fixed)?;
         let progress = Progress {
-            monitor: problem.formula.monitor.during("choosing the model"),
+            monitor: problem.formula.monitor.throughout("choosing the model"),
             checkpoint: None,
         };
         let start = parametrisation.origin();
