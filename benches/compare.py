@@ -18,7 +18,7 @@ from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
 from hosts import hosts
 from scaling import iterations, ranks, reading
-from timing import COMMAND, ROOT, SCRATCH, Run, best, timed
+from timing import COMMAND, ROOT, SCRATCH, Run, best, settings, timed
 from workloads import START, TRUTH, WORKLOADS
 
 IRISH = ROOT / "examples/data"
@@ -120,6 +120,7 @@ def satellite() -> None:
     peer = baseline("loglik", "satellite")
     against(peer, "loglik, matrix-free", ours("loglik", "satellite", "matrix-free"), 8)
     like_for_like(peer, "satellite", "matrix-free", 8)
+    against(peer, "loglik, cholesky", ours("loglik", "satellite", "cholesky"), 3)
 
 
 def huge() -> None:
@@ -137,9 +138,9 @@ def huge() -> None:
 
 
 def huge_fit() -> None:
-    """A whole fit of that record, from a start that is off by half or more."""
-    start = [word for name, value in START.items() for word in ("--set", f"parameters.{name}={value}")]
-    run = ours("fit", "huge", "matrix-free", *start)
+    """A whole fit of that record, from a start that is off by 40% or more."""
+    start = {f"parameters.{name}": value for name, value in (START | {"gamma": [0.2, 0.9]}).items()}
+    run = ours("fit", "huge", "matrix-free", *settings(start))
     print(f"  {run} (target 8000 MB), converged {run.result['converged']}")
     for name, truth in WORKLOADS["huge"].truth().items():
         print(f"    {name}: {run.result['parameters'][name]} ± {run.result['standard_errors'][name]}, truly {truth}")

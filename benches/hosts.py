@@ -88,5 +88,3 @@ def hosts() -> None:
         print(f"  evaluations: {resumed['evaluations']}, against {whole['evaluations']} from the start")
         assert any("resumed" in note for note in resumed["notes"]) and model.exists()
         assert abs(resumed["loglik"] - whole["loglik"]) < 3 * whole["loglik_se"] + 0.1
-
-

@@ -159,7 +159,11 @@ impl Dense {
         let lots: Vec<_> = series.runs.iter().enumerate().flat_map(lots).collect();
         let of_lot = |(number, &(run, lot)): (usize, &(usize, &[Located]))| {
             let rows = &self.rows[runs[run].clone()];
-            let cross = || Mat::from_fn(rows.len(), lot.len(), |i, k| self.kernel.covariance(&rows[i], &lot[k]));
+            let cross = || {
+                Mat::from_fn(rows.len(), lot.len(), |i, k| {
+                    self.kernel.covariance(&rows[i], &lot[k])
+                })
+            };
             match self.crosses.get(number) {
                 Some(kept) => act(run, lot, kept.get_or_init(cross).as_ref()),
                 None => act(run, lot, cross().as_ref()),

@@ -527,6 +527,7 @@ fn a_model_file_of_each_released_version_opens_whole() {
         "v4-faults",
         "v4-daylight",
         "v4-counts",
+        "v4-globe",
     ];
     for name in gaussian.into_iter().chain(["v2-weather", "v2-exceedance"]) {
         let model = Model::load(path(name, "json")).unwrap();
