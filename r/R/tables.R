@@ -40,11 +40,7 @@ from_sf <- function(points, crs) {
   with_coordinates(sf::st_drop_geometry(points), at[, 1], at[, 2], isTRUE(sf::st_is_longlat(points)))
 }
 
-from_stars <- function(cube, crs) {
-  dimensions <- stars::st_dimensions(cube)
-  if (any(vapply(dimensions, function(dimension) inherits(dimension$values, "sfc"), NA))) {
-    return(from_sf(sf::st_as_sf(cube, long = TRUE), crs))
-  }
+raster_axes <- function(dimensions) {
   axes <- attr(dimensions, "raster")$dimensions
   if (anyNA(axes)) {
     axes <- names(dimensions)[match(TRUE, grepl("^(x$|lon)", names(dimensions))) + 0:1]
@@ -52,6 +48,15 @@ from_stars <- function(cube, crs) {
   if (anyNA(axes)) {
     raise("a stars object needs points, or the dimensions x and y: see stars::st_set_dimensions()")
   }
+  axes
+}
+
+from_stars <- function(cube, crs) {
+  dimensions <- stars::st_dimensions(cube)
+  if (any(vapply(dimensions, function(dimension) inherits(dimension$values, "sfc"), NA))) {
+    return(from_sf(sf::st_as_sf(cube, long = TRUE), crs))
+  }
+  axes <- raster_axes(dimensions)
   if (!is.null(crs) && !is.na(crs) && !is.na(sf::st_crs(cube)) && sf::st_crs(cube) != crs) {
     raise("the raster is not in the model's coordinates: use stars::st_warp()")
   }
