@@ -6,7 +6,7 @@ from scipy import ndimage
 
 SIDE = 60
 DAYS = 15
-HAULS = 80
+HAULS = 50
 DRIFT = (1, 4)
 
 random = np.random.default_rng(5)

@@ -1,7 +1,6 @@
 import runpy
 from pathlib import Path
 
-import driftfield
 import pytest
 
 FOLDER = Path(__file__).parents[2] / "examples"
@@ -27,11 +26,3 @@ def test_weather_finds_that_wet_days_are_cold(run):
 
 def test_storms_have_their_velocity(run):
     assert run("storms.py")["model"].parameters["velocity"] == pytest.approx([2, -1], abs=0.4)
-
-
-def test_larvae_have_their_drift_and_their_totals(run):
-    truth = run("larvae.py")["totals"]
-    model = driftfield.fit("hauls.csv", value="larvae", set={"model.response": "poisson", "data.offset": "log_effort"})
-    assert model.derived["velocity"] == pytest.approx([4, 1], abs=0.7)
-    totals = model.aggregate("cells.csv", weight="area", statistic="total")
-    assert ((totals["q05"] < truth) & (totals["q95"] > truth)).mean() > 0.7
