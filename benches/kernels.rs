@@ -25,6 +25,10 @@ mod memory;
 
 use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};
 
+/// As in the command.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The shortest of a few runs, in seconds. divan prints its times and does not
 /// return them, so it cannot give the shares.
 fn time(mut work: impl FnMut()) -> f64 {

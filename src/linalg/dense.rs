@@ -52,7 +52,8 @@ pub fn add_lower_product(
     lower_product(out, Accum::Add, weight, a, b);
 }
 
-fn lower_product(
+/// Sets the lower triangle to `weight` a b, or adds that to it.
+pub fn lower_product(
     out: MatMut<'_, f64>,
     accum: Accum,
     weight: f64,

@@ -10,7 +10,9 @@
 //! Subtrees are independent, and nearly all the flops are in three dense kernels.
 
 use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
 
+use faer::Accum;
 use faer::prelude::*;
 use rayon::prelude::*;
 
@@ -66,7 +68,7 @@ impl Placed {
                     .for_each(|(sum, value)| *sum += value);
             }
         };
-        if self.values.len() < SHARED_ENTRIES {
+        if size * size < SHARED_ENTRIES {
             block.chunks_mut(height.max(1)).enumerate().for_each(add);
         } else {
             block
@@ -77,8 +79,39 @@ impl Placed {
     }
 }
 
+/// The room of updates that have been added to their parents. Large ones are used
+/// again, because the system is slower to hand out fresh memory than a front is to fill it.
+#[derive(Default)]
+struct Spare(Mutex<Vec<Vec<f64>>>);
+
+impl Spare {
+    /// Room for at least this many entries, with any contents.
+    fn take(&self, entries: usize) -> Vec<f64> {
+        if entries < SHARED_ENTRIES {
+            return vec![0.0; entries];
+        }
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let fitting = all.partition_point(|room| room.len() < entries);
+        if fitting == all.len() {
+            // Some of it is given back, so that the spare room does not add to the peak.
+            all.pop();
+            return vec![0.0; entries];
+        }
+        all.remove(fitting)
+    }
+
+    fn give(&self, room: Vec<f64>) {
+        if room.len() >= SHARED_ENTRIES {
+            let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            let place = all.partition_point(|other| other.len() < room.len());
+            all.insert(place, room);
+        }
+    }
+}
+
 struct Elimination<'a> {
     matrix: &'a Supernodal,
+    spare: Spare,
     /// Each supernode's columns of the factor.
     panels: Shares<'a>,
 }
@@ -142,12 +175,20 @@ impl Elimination<'_> {
         let log_det = dense::cholesky(triangle.rb_mut())?;
         dense::solve_lower(triangle.rb(), rest.rb_mut().transpose_mut());
 
-        let mut values = vec![0.0; below * below];
-        let update = MatMut::from_column_major_slice_mut(&mut values, below, below);
-        dense::add_lower_product(update, -1.0, rest.rb(), rest.rb().transpose());
-        children
-            .into_iter()
-            .for_each(|child| child.add_to(&mut values, below, own.len()));
+        let mut values = self.spare.take(below * below);
+        let square = &mut values[..below * below];
+        let update = MatMut::from_column_major_slice_mut(square, below, below);
+        dense::lower_product(
+            update,
+            Accum::Replace,
+            -1.0,
+            rest.rb(),
+            rest.rb().transpose(),
+        );
+        for child in children {
+            child.add_to(square, below, own.len());
+            self.spare.give(child.values);
+        }
         Ok(Update {
             supernode,
             values,
@@ -168,6 +209,7 @@ impl Supernodal {
         let ends = self.symbolic.col_ptr_for_val();
         let elimination = Elimination {
             matrix: self,
+            spare: Spare::default(),
             panels: self.shares(&mut factor, |s| ends[s + 1] - ends[s]),
         };
         let roots = elimination.of_children(self.symbolic.n_supernodes());
