@@ -1,5 +1,7 @@
 //! Proper scores of predictions, beside two baselines.
 
+use std::sync::LazyLock;
+
 use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
@@ -50,7 +52,8 @@ impl Judged {
     /// Whether the central 90% interval holds the reading. One that has a probability of its
     /// own, as a count has, is inside by the share of that which is.
     fn coverage(&self, observed: f64) -> f64 {
-        let z = normal_quantile(0.95);
+        static REACH: LazyLock<f64> = LazyLock::new(|| normal_quantile(0.95));
+        let z = *REACH;
         match *self {
             Self::Gaussian(own) => f64::from((own.at(-z)..=own.at(z)).contains(&observed)),
             Self::Other(Scored {
@@ -227,6 +230,15 @@ impl<'a> Baselines<'a> {
     pub fn persistence(&self, target: Stamp, horizon: usize) -> f64 {
         let stamps = &self.known.stamps;
         let origin = (target.replicate, target.step - horizon as i64);
+        // Most places have a reading at the origin, and this search stays in the cache.
+        let latest = Stamp {
+            step: origin.1,
+            ..target
+        };
+        let end = stamps.partition_point(|&stamp| stamp <= latest);
+        if stamps[..end].last() == Some(&latest) {
+            return self.known.values[end - 1];
+        }
         let when = |row: usize| (stamps[row].replicate, stamps[row].step);
         let history = &self.histories[target.site as usize];
         let own = history[..history.partition_point(|&row| when(row) <= origin)]
