@@ -7,6 +7,7 @@ mod places;
 mod spool;
 
 use std::fs::File;
+use std::hash::Hash;
 
 use indexmap::IndexSet;
 
@@ -36,6 +37,21 @@ pub fn levels(values: &[f64]) -> (Vec<f64>, Vec<usize>) {
         .map(|value| levels.partition_point(|level| level < value))
         .collect();
     (levels, places)
+}
+
+/// The number of an item in a set, which gains it if need be. Rows come in
+/// order, so a guess from the row before spares most of them a hash.
+#[inline]
+fn number<T: Hash + Eq>(
+    set: &mut Set<T>,
+    guess: u32,
+    is_item: impl FnOnce(&T) -> bool,
+    item: impl FnOnce() -> T,
+) -> u32 {
+    match set.get_index(guess as usize).is_some_and(is_item) {
+        true => guess,
+        false => set.insert_full(item()).0 as u32,
+    }
 }
 
 fn unsuited() -> Error {
@@ -128,27 +144,30 @@ impl Writer {
         self.style = style;
         let name =
             |row, column: Option<usize>| column.map_or("".into(), |column| table.cell(row, column));
-        let (mut keys, mut values) = (Vec::new(), Vec::new());
+        let mut keys = vec![0; columns.labels.len() + 2];
+        let mut values = Vec::new();
         for (row, &time) in times.iter().enumerate() {
-            keys.clear();
             for (k, &column) in columns.labels.iter().enumerate() {
                 let label = if k + 1 == columns.labels.len() {
                     time
                 } else {
                     table.required(row, column)?
                 };
-                keys.push(self.labels[k].insert_full((label + 0.0).to_bits()).0 as u32);
+                let bits = (label + 0.0).to_bits();
+                keys[k] = number(&mut self.labels[k], keys[k], |own| *own == bits, || bits);
             }
+            let [site, variable] = [0, 1].map(|k| columns.labels.len() + k);
             let position = columns.axes.read(table, row)?.map(|x| (x + 0.0).to_bits());
-            keys.push(
-                self.sites
-                    .insert_full((name(row, columns.station).into(), position))
-                    .0 as u32,
-            );
-            keys.push(
-                self.variables
-                    .insert_full(name(row, columns.variable).into())
-                    .0 as u32,
+            let station = name(row, columns.station);
+            let is_site = |own: &Site| own.1 == position && own.0 == station;
+            let new_site = || (station.to_string(), position);
+            keys[site] = number(&mut self.sites, keys[site] + 1, is_site, new_site);
+            let named = name(row, columns.variable);
+            keys[variable] = number(
+                &mut self.variables,
+                keys[variable],
+                |own| *own == named,
+                || named.to_string(),
             );
             values.clear();
             for &column in &columns.values {

@@ -1,7 +1,7 @@
 //! Rows that wait on the disk until the shape of their file is known.
 
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 
 /// The rows in a block.
 const BLOCK: usize = 1 << 14;
@@ -57,9 +57,10 @@ impl Spool {
     ) -> io::Result<()> {
         self.file.flush()?;
         let width = 4 * self.keys + 8 * self.values;
-        let mut file = BufReader::with_capacity(1 << 16, self.file.get_ref());
-        let mut bytes = vec![0; width];
-        let (mut keys, mut values) = (Vec::new(), Vec::new());
+        let mut file = self.file.get_ref();
+        let mut bytes = Vec::new();
+        let mut keys = vec![0; self.keys];
+        let mut values = vec![0.0; self.values];
         for (block, _) in self
             .blocks
             .iter()
@@ -67,17 +68,16 @@ impl Spool {
             .filter(|block| block.1.iter().any(|&record| is_wanted(record)))
         {
             file.seek(SeekFrom::Start((block * BLOCK * width) as u64))?;
-            for _ in 0..BLOCK.min(self.rows - block * BLOCK) {
-                file.read_exact(&mut bytes)?;
-                let (front, back) = bytes.split_at(4 * self.keys);
-                keys.splice(
-                    ..,
-                    front.as_chunks().0.iter().copied().map(u32::from_ne_bytes),
-                );
-                values.splice(
-                    ..,
-                    back.as_chunks().0.iter().copied().map(f64::from_ne_bytes),
-                );
+            bytes.resize(width * BLOCK.min(self.rows - block * BLOCK), 0);
+            file.read_exact(&mut bytes)?;
+            for row in bytes.chunks(width) {
+                let (front, back) = row.split_at(4 * self.keys);
+                for (key, bytes) in keys.iter_mut().zip(front.as_chunks().0) {
+                    *key = u32::from_ne_bytes(*bytes);
+                }
+                for (value, bytes) in values.iter_mut().zip(back.as_chunks().0) {
+                    *value = f64::from_ne_bytes(*bytes);
+                }
                 if is_wanted(keys[0]) {
                     take(&keys, &values);
                 }
