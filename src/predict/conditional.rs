@@ -323,9 +323,15 @@ impl Kriging<'_> {
         let (mut series, mut columns, ranks) = self.neighbourhood(targets)?;
         let lots = simulation.members.div_ceil(LOT);
         let readings = series.count();
+        let is_calibrated = simulation.conditional && self.model.calibration.is_some();
+        let task = if is_calibrated {
+            Task::Kriging
+        } else {
+            Task::Means
+        };
         let posterior = |series: &Arc<Series>, options| {
             (readings > 0)
-                .then(|| self.posterior(series, Task::Means, options, "preparing the simulation"))
+                .then(|| self.posterior(series, task, options, "preparing the simulation"))
                 .transpose()
         };
         // Ranks with lots enough to share each condition their own on all the
@@ -337,7 +343,7 @@ impl Kriging<'_> {
         let whole = by_members
             .then(|| series.on_every_rank())
             .map(|whole| (posterior(&whole, &local), whole));
-        let (sharing, posterior) = match whole {
+        let (sharing, mut posterior) = match whole {
             None | Some((Err(Error::TooLarge { .. }), _)) => {
                 (local.comm, posterior(&series, options)?)
             }
@@ -354,8 +360,15 @@ impl Kriging<'_> {
             correction = Some((shifts, self.uncorrected(targets)?.means));
         }
         let mut horizons = vec![0; ranks.len()];
-        if simulation.conditional && self.model.calibration.is_some() {
-            let kriged = self.uncorrected(targets)?;
+        if is_calibrated {
+            let kriged = match &mut posterior {
+                Some(posterior) => {
+                    let columns = self.to_krige(columns.clone())?;
+                    let (means, variances, _) = self.read(posterior.as_mut(), &columns, &ranks)?;
+                    self.finish(targets, means, variances)?
+                }
+                None => self.uncorrected(targets)?,
+            };
             if let Some((shifts, own)) = self.adjustments(&kriged, targets, None) {
                 correction = Some((shifts, kriged.means));
                 horizons = own;

@@ -242,8 +242,18 @@ impl<'a> Kriging<'a> {
             &self.model.solver,
             stage,
         )?;
+        self.read(posterior.as_mut(), columns, ranks)
+    }
+
+    /// The same from a workspace that is at hand.
+    pub(super) fn read(
+        &self,
+        posterior: &mut dyn Posterior,
+        columns: &Mat<f64>,
+        ranks: &[usize],
+    ) -> Result<(Mat<f64>, Vec<f64>, Diagnostics)> {
         let means = dense::rows(posterior.means(columns.as_ref())?.as_ref(), ranks);
-        let variances = if means_only {
+        let variances = if self.model.columns.means_only {
             vec![0.0; ranks.len()]
         } else {
             posterior.variances()?
