@@ -60,7 +60,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
             let (problem, specification, parametrisation) = dataset.specified(record)?;
             let (meshed, _) = specification.latent()?.on_meshes(
                 &parametrisation.start,
-                &problem.sample.record,
+                &problem.sample,
                 problem.formula.solver.memory(),
             )?;
             let mesh = meshed.meshes().next();

@@ -97,6 +97,45 @@ fn covariate(
     })
 }
 
+/// The wind that a field follows, if it follows one.
+pub fn wind(
+    dataset: &Dataset,
+    field: &Field,
+    record: &Record,
+    notes: &mut Vec<String>,
+) -> Result<Option<Wind>> {
+    let Some(table) = &field.wind else {
+        require!(
+            field.velocity != Some(Velocity::Wind),
+            "model.velocity=wind needs a table with `u` and `v`: set model.wind=FILE"
+        );
+        return Ok(None);
+    };
+    require!(
+        matches!(field.velocity, None | Some(Velocity::Wind)),
+        "model.wind sets the flow, so model.velocity must be `wind` or left out"
+    );
+    let stations = dataset.data.stations.as_deref();
+    let wind = Wind::read(table, stations, record, &dataset.formula.data)?;
+    let uncovered = record
+        .stamps
+        .iter()
+        .map(|stamp| stamp.step)
+        .filter(|&step| !wind.covers(step) && !wind.covers(step + 1));
+    let count = record.comm.count(uncovered.clone().count());
+    require!(
+        2 * count <= record.count(),
+        "model.wind has no time near most of the data's, such as {}: check its times",
+        record
+            .clock
+            .write(record.comm.first(uncovered.min()).unwrap_or(0))
+    );
+    notes.extend((count > 0).then(|| {
+        format!("{count} readings lie outside the wind's times, and take its first or its last")
+    }));
+    Ok(Some(wind))
+}
+
 /// What varies in the formula's field with this number.
 pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
     let Problem {
@@ -115,57 +154,19 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         "fields that share a flow need the same family and the same kind of \
          flow"
     );
-    let flow = match (field.velocity, &field.wind) {
-        (None | Some(Velocity::Wind), Some(table)) => Flow::Wind(
-            Wind::read(
-                table,
-                dataset.data.stations.as_deref(),
-                record,
-                &formula.data,
-            )?
-            .into(),
-        ),
-        (_, Some(_)) => {
-            return Err(input!(
-                "model.wind sets the flow, so model.velocity must be `wind` or \
-                 left out"
-            ));
-        }
-        (Some(Velocity::Wind), None) => {
-            return Err(input!(
-                "model.velocity=wind needs a table with `u` and `v`: set \
-                 model.wind=FILE"
-            ));
-        }
+    // Only the first field's wind gets a note, since the others' would repeat it.
+    let mut unheard = Vec::new();
+    let notes = if number == 0 { notes } else { &mut unheard };
+    let flow = match (wind(dataset, field, record, notes)?, field.velocity) {
+        (Some(wind), _) => Flow::Wind(wind.into()),
         _ if formula.solver.is_spectral() => Flow::Uniform,
-        (Some(Velocity::Splines | Velocity::DivergenceFree), _) => Flow::Splines,
-        (Some(Velocity::Affine), _) => Flow::Affine,
-        (Some(Velocity::Zonal), _) => Flow::Zonal,
-        (None, _) if given_to(formula, leader).get("gamma_gradient").is_some() => Flow::Affine,
+        (_, Some(Velocity::Splines | Velocity::DivergenceFree)) => Flow::Splines,
+        (_, Some(Velocity::Affine)) => Flow::Affine,
+        (_, Some(Velocity::Zonal)) => Flow::Zonal,
+        (_, None) if given_to(formula, leader).get("gamma_gradient").is_some() => Flow::Affine,
         _ => Flow::Uniform,
     };
-    if let Flow::Wind(wind) = &flow {
-        let uncovered = record
-            .stamps
-            .iter()
-            .map(|stamp| stamp.step)
-            .filter(|&step| !wind.covers(step) && !wind.covers(step + 1));
-        let count = record.comm.count(uncovered.clone().count());
-        let clock = &record.clock;
-        require!(
-            2 * count <= record.count(),
-            "model.wind has no time near most of the data's, such as {}: check \
-             its times",
-            clock.write(record.comm.first(uncovered.min()).unwrap_or(0))
-        );
-        notes.extend((count > 0 && number == 0).then(|| {
-            format!(
-                "{count} readings lie outside the wind's times, and take its \
-                 first or its last"
-            )
-        }));
-    }
-    let divergence_free = field.divergence_free || field.velocity == Some(Velocity::DivergenceFree);
+    let divergence_free = field.is_divergence_free();
     require!(
         !divergence_free || matches!(flow, Flow::Affine | Flow::Splines),
         "model.divergence_free needs model.velocity to be affine or splines"
@@ -198,9 +199,11 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
         kappa: terms("kappa_by", &field.kappa_by)?,
         tau: terms("tau_by", &field.tau_by)?,
         anisotropy: terms("anisotropy_by", &field.anisotropy_by)?,
+        // The spectral solver finds the barrier in the sample's grid.
         barrier: field
             .barrier
             .as_ref()
+            .filter(|_| !formula.solver.is_spectral())
             .map(|parts| record.frame.region(parts)),
     })
 }

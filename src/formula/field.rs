@@ -20,8 +20,8 @@ pub enum Velocity {
     Constant,
     /// At rest.
     None,
-    /// Linear in the position. This and the next three need a mesh, but for
-    /// the first two on a large grid.
+    /// Linear in the position. This and the next three need a mesh, but on a
+    /// large grid.
     Affine,
     /// Affine, plus a penalised spline for each of east and north.
     #[serde(alias = "spline")]
@@ -47,7 +47,11 @@ impl Velocity {
 
     /// Whether the spectral engine takes it from them.
     pub(crate) fn can_be_optical(self) -> bool {
-        self.is_optical() || matches!(self, Self::Affine | Self::Splines)
+        self.is_optical()
+            || matches!(
+                self,
+                Self::Affine | Self::Splines | Self::DivergenceFree | Self::Wind
+            )
     }
 }
 
@@ -228,5 +232,9 @@ impl Field {
             || self.substeps.is_some()
             || self.stabilisation.is_some()
             || self.boundary.is_some()
+    }
+
+    pub(crate) fn is_divergence_free(&self) -> bool {
+        self.divergence_free || self.velocity == Some(Velocity::DivergenceFree)
     }
 }

@@ -21,6 +21,7 @@ use crate::domain::{Domain, Meshing, Plane};
 use crate::generator::regional::{Errors, Loadings};
 use crate::latent::Component;
 use crate::likelihood::{Gaussian, Likelihood, Response};
+use crate::mesh::Polygon;
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind, Solver, SolverOptions};
 
@@ -415,8 +416,17 @@ impl Formula {
     pub(crate) fn flow(&self, property: impl Fn(Velocity) -> bool) -> Option<Velocity> {
         self.fields
             .iter()
-            .filter_map(|field| field.velocity)
+            .filter_map(|field| {
+                field
+                    .velocity
+                    .or(field.wind.as_ref().map(|_| Velocity::Wind))
+            })
             .find(|&own| property(own))
+    }
+
+    /// The parts of the barrier, which its fields share.
+    pub(crate) fn barrier(&self) -> Option<&[Polygon]> {
+        self.fields.first()?.barrier.as_deref()
     }
 
     /// Whether it needs Laplace's method, or a field at rest on a mesh.

@@ -1,10 +1,12 @@
 //! Whether a record goes to the spectral solver.
 
+use std::sync::Arc;
+
 use crate::data::grid::Lattice;
 use crate::data::{Frame, Record, positions};
 use crate::domain::{Meshing, Sphere};
 use crate::error::{Result, require};
-use crate::formula::{Formula, Outliers, Velocity};
+use crate::formula::{Field, Formula, Outliers, Velocity};
 use crate::solver::{Engine, LikelihoodKind, grid_bytes};
 
 /// A grid with fewer cells is left to the model of a network of stations. So is
@@ -17,16 +19,17 @@ const BYTES_PER_READING: f64 = 120.0;
 
 /// What the spectral solver cannot take in a model, if anything.
 fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
+    let wind = |field: &Field| field.wind.as_ref().map(Arc::as_ptr);
     let is_on_mesh = formula.fields.iter().any(|field| {
-        let is_uniform = |velocity| matches!(velocity, Velocity::None | Velocity::Constant);
+        let is_fitted = matches!(
+            field.velocity,
+            Some(Velocity::Affine | Velocity::Splines | Velocity::DivergenceFree)
+        );
         field.names_a_discretisation()
-            || field
-                .velocity
-                .is_some_and(|own| !is_uniform(own) && !own.can_be_optical())
-            || field.divergence_free
+            || field.velocity == Some(Velocity::Zonal)
+            || field.divergence_free && !is_fitted
             || field.splines.is_some()
-            || field.wind.is_some()
-            || field.barrier.is_some()
+            || wind(field) != wind(&formula.fields[0])
             || [&field.kappa_by, &field.tau_by, &field.anisotropy_by]
                 .iter()
                 .any(|by| !by.is_empty())
@@ -38,7 +41,7 @@ fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
         ),
         (
             is_on_mesh || formula.domain.meshing() == Meshing::Fixed,
-            "a mesh, a scheme, a barrier or varying coefficients",
+            "a mesh, a scheme, model.splines or varying coefficients",
         ),
         (Sphere::is(&*formula.domain), "the sphere"),
         (record.clock.is_irregular(), "irregular times"),
@@ -109,12 +112,12 @@ pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
     Ok(formula)
 }
 
-/// Whether an affine or a spline flow is asked of a grid small enough for a
-/// mesh, which gives it standard errors.
+/// Whether a flow that varies, or a barrier, is asked of a grid small enough for
+/// a mesh, which gives the flow standard errors.
 fn suits_mesh(formula: &Formula, record: &Record) -> bool {
     const MOST_READINGS: usize = 5000;
     let varies = formula.flow(Velocity::can_be_optical).is_some();
-    varies && record.stamps.len() <= MOST_READINGS
+    (varies || formula.barrier().is_some()) && record.stamps.len() <= MOST_READINGS
 }
 
 /// Whether a grid's cells are too unequal to count as the same, or reach round the globe.

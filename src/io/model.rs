@@ -18,8 +18,9 @@ const FORMAT: &str = "driftfield model";
 /// components, to which `model/stored.rs` migrates the one family of the
 /// earlier two. Version 4 may hold an envelope, categories and readings that
 /// were set aside, a response that is not Gaussian and fields at rest on a mesh.
-/// One of version 3 reads as having none.
-const VERSION: u32 = 4;
+/// One of version 3 reads as having none. Version 5 may hold a barrier and a
+/// supplied wind on a grid.
+const VERSION: u32 = 5;
 
 #[derive(Deserialize)]
 struct Envelope<'a> {

@@ -80,11 +80,28 @@ impl Torus {
     /// The cell at a displacement from the first, of at most one turn.
     #[inline]
     pub fn cell(&self, lag: [isize; 2]) -> usize {
-        let [x, y] = [0, 1].map(|axis| {
+        let wrapped = |axis: usize| {
             let n = self.shape[axis] as isize;
             (lag[axis] + n * (isize::from(lag[axis] < 0) - isize::from(lag[axis] >= n))) as usize
-        });
-        y * self.shape[0] + x
+        };
+        wrapped(1) * self.shape[0] + wrapped(0)
+    }
+
+    /// The number of rows, from the first, that determine an array with
+    /// x(−s) = x(s).
+    pub fn distinct_rows(&self) -> usize {
+        self.shape[1] / 2 + 1
+    }
+
+    /// Completes such an array. One that has all its rows stays as it is.
+    pub fn mirror(&self, values: &mut Vec<f64>) {
+        let [width, height] = self.shape;
+        for y in values.len() / width..height {
+            let opposite = (height - y) * width;
+            values.push(values[opposite]);
+            values.extend_from_within(opposite + 1..opposite + width);
+            values[y * width + 1..].reverse();
+        }
     }
 
     /// X(k) = Σ_s x(s) exp(−i k·s), for rows of this width that are padded with

@@ -20,7 +20,7 @@ mod tridiagonal;
 pub use dual::{Dual, Linearised};
 pub use gaps::Gaps;
 pub use lu::{Lu, LuPattern, minimum_degree};
-pub use panel::Panel;
+pub use panel::{Panel, dispatch};
 pub use real::Real;
 pub use sparse::{Pattern, Sparse};
 pub use supernodal::Supernodal;

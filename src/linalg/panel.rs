@@ -37,7 +37,7 @@ pub(super) use vectorised;
 /// The bound must be `FnOnce`. Any other closure is called through a shim,
 /// which is compiled without the vectors.
 #[inline(always)]
-pub(super) fn dispatch<T>(kernel: impl FnOnce() -> T) -> T {
+pub fn dispatch<T>(kernel: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(kernel)
 }
 

@@ -4,13 +4,27 @@ use std::sync::Arc;
 
 use super::Sample;
 use crate::data::Series;
-use crate::data::grid::Stack;
+use crate::data::grid::{Motion, Stack, Steering};
 use crate::error::{Result, input};
+use crate::mesh::Polygon;
 
 impl Sample {
     /// Whether its grid follows an optical flow.
     pub fn has_motion(&self) -> bool {
         self.grid.as_ref().is_some_and(|grid| grid.motion.is_some())
+    }
+
+    /// The wind that its grid follows, if it follows one.
+    pub fn steering(&self) -> Option<&Steering> {
+        match &self.grid.as_ref()?.motion {
+            Some(Motion::Steered(steering)) => Some(steering),
+            _ => None,
+        }
+    }
+
+    /// The barrier on its grid, if there is one.
+    pub fn barrier(&self) -> Option<&Polygon> {
+        self.grid.as_ref()?.barrier.as_deref()
     }
 
     /// The images of a series that holds these rows, if there is a grid.

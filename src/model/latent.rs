@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Sample;
 use crate::data::{Record, Series, Site};
 use crate::domain::MeshRequest;
 use crate::error::Result;
@@ -90,9 +91,10 @@ impl LatentModel {
     pub fn on_meshes(
         &self,
         at: &Parameters,
-        record: &Record,
+        sample: &Sample,
         memory: Memory,
     ) -> Result<(Self, Parameters)> {
+        let record = &sample.record;
         let mut moved = at.clone();
         let places = record.place_summary();
         let noise_sd = self.noise_variance(at, 0)?.sqrt();
@@ -140,6 +142,7 @@ impl LatentModel {
                 mesh: mesh.into(),
                 variation: Variation {
                     pole: record.frame.pole().map(Into::into),
+                    barrier: sample.barrier().cloned(),
                     ..Variation::default()
                 },
             };

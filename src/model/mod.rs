@@ -50,10 +50,12 @@ pub use trend::Trend;
 
 use crate::config::Config;
 use crate::data::Wind;
+use crate::data::grid::{Motion, Steering};
 use crate::error::{Result, input, require};
 use crate::formula::Monitor;
 use crate::latent::Spde;
 use crate::latent::spde::Flow;
+use crate::mesh::Polygon;
 use crate::parameter::Parameters;
 use crate::solver::SolverOptions;
 
@@ -171,11 +173,7 @@ impl Model {
             .remove("model")
             .and_then(|table| table.as_table().cloned())
             .unwrap_or_default();
-        let follows_wind = self
-            .specification
-            .discretisations()
-            .any(|own| own.variation.wind().is_some());
-        if let Some(table) = config.wind.as_ref().filter(|_| follows_wind) {
+        if let Some(table) = config.wind.as_ref().filter(|_| self.wind().is_some()) {
             self.continue_wind(Wind::read(
                 table,
                 None,
@@ -222,8 +220,31 @@ impl Model {
         Ok(self)
     }
 
+    /// The supplied wind that a field follows, on its mesh or on the grid.
+    pub(crate) fn wind(&self) -> Option<&Wind> {
+        let mut meshed = self.specification.discretisations();
+        let on_mesh = meshed.find_map(|own| own.variation.wind());
+        on_mesh.or(self.sample.steering().map(|steering| &*steering.wind))
+    }
+
+    /// The barrier of the fields, on their meshes or on the grid.
+    pub(crate) fn barrier(&self) -> Option<&Polygon> {
+        let mut meshed = self.specification.discretisations();
+        let on_mesh = meshed.find_map(|own| own.variation.barrier.as_ref());
+        on_mesh.or(self.sample.barrier())
+    }
+
     /// Gives a newer wind to each field that follows one.
     fn continue_wind(&mut self, newer: Wind) -> Result<()> {
+        let motion = self
+            .sample
+            .grid
+            .as_mut()
+            .and_then(|grid| grid.motion.as_mut());
+        if let Some(Motion::Steered(Steering { wind, .. })) = motion {
+            *wind = wind.continued(newer).into();
+            return Ok(());
+        }
         let latent = self.specification.latent()?;
         let mut terms = latent.sum.terms.clone();
         for term in &mut terms {

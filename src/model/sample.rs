@@ -157,6 +157,9 @@ impl Sample {
             grid: grid.flatten().map(|lattice| Grid {
                 lattice,
                 motion: None,
+                barrier: formula
+                    .barrier()
+                    .map(|parts| record.frame.region(parts).into()),
             }),
             options: Options {
                 from: None,

@@ -220,7 +220,8 @@ impl fmt::Display for Report {
         writeln!(f, "{:width$}    {:wide$} {third}", "Parameter", "Value")?;
         let is_optical = self.engine == "spectral" && self.model.contains_key("velocity");
         for (name, values) in self.parameters.iter() {
-            let unfitted = if is_optical && name.starts_with("gamma") {
+            let unfitted = if is_optical && (name.starts_with("gamma") || name.starts_with("wind_"))
+            {
                 "from the optical flow"
             } else {
                 "fixed"

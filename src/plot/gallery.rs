@@ -107,10 +107,7 @@ impl Model {
     /// that move need a solve for each origin, and get few.
     pub(super) fn hindcasts(&self) -> Result<Vec<Outcome>> {
         let run = self.sample.runs().pop().expect("a model has data").steps;
-        let steady = self
-            .specification
-            .discretisations()
-            .all(|own| own.variation.wind().is_none());
+        let steady = self.wind().is_none();
         let length = run.end - run.start;
         let quick = steady
             && self

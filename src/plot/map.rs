@@ -89,11 +89,7 @@ impl Maps {
         let rows = table.rows() / times.len();
         let variable = model.mapped_variable();
         let count = rows / record.variables.len().max(1);
-        let barrier = model
-            .specification
-            .discretisations()
-            .next()
-            .and_then(|own| own.variation.barrier.as_ref());
+        let barrier = model.barrier();
         let is_open = |&row: &usize| {
             barrier.is_none_or(|barrier| {
                 !barrier.contains(record.frame.project([east[row], north[row]]))

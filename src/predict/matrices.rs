@@ -34,11 +34,8 @@ impl Model {
     /// needed none, and its parameters.
     fn on_meshes(&self) -> Result<(LatentModel, Parameters)> {
         let latent = self.specification.latent().map_err(|_| meshless())?;
-        let meshed = latent.on_meshes(
-            &self.report.parameters,
-            &self.sample.record,
-            self.solver.memory(),
-        )?;
+        let meshed =
+            latent.on_meshes(&self.report.parameters, &self.sample, self.solver.memory())?;
         Some(meshed)
             .filter(|meshed| meshed.0.sum.substeps().is_some())
             .ok_or_else(meshless)

@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use super::correct::Shifts;
 use super::{Kriged, Kriging};
-use crate::data::grid::{Flow, TRACKED_FRAMES};
+use crate::data::grid::{Flow, Steering, TRACKED_FRAMES};
 use crate::data::{Record, Stamp};
 use crate::error::Result;
+use crate::latent::spde::{WIND_SCALE, WIND_TURN};
 use crate::mesh::Point;
 use crate::model::{Calibration, Model, Outlook, Trial};
+use crate::parameter::Key;
 use crate::text::short;
 
 /// Errors are measured at these horizons, from this many of the last origins or
@@ -20,10 +22,18 @@ const ORIGINS: usize = 6;
 const READINGS: usize = 100_000;
 
 impl Model {
-    /// The optical flow at a step, or at the last one if that is earlier.
+    /// The flow of the grid's motion at a step. An optical one is held after the last.
     fn optical_flow(&self, step: i64) -> Result<Option<Arc<Flow>>> {
-        if !self.sample.has_motion() {
+        let Some(grid) = self
+            .sample
+            .grid
+            .as_ref()
+            .filter(|_| self.sample.has_motion())
+        else {
             return Ok(None);
+        };
+        if let Some(steering) = self.sample.steering() {
+            return Ok(Some(steering.flow(&grid.lattice, step).into()));
         }
         let stamps = &self.sample.record.stamps;
         let replicate = stamps[stamps.len() - 1].replicate;
@@ -35,10 +45,11 @@ impl Model {
                 && (0..TRACKED_FRAMES as i64).contains(&(last.step - stamp.step))
         };
         let series = self.sample.select(is_recent).series()?;
+        let origin = series.steps() - 1;
         Ok(series
             .stack
             .as_ref()
-            .and_then(|stack| stack.flow(series.steps() - 1))
+            .and_then(|stack| stack.flow(origin, origin))
             .cloned())
     }
 
@@ -70,14 +81,25 @@ impl Model {
     }
 
     /// Reports the mean of the last optical flow as the fields' velocity, with
-    /// the γ that it stands for. No prediction reads that γ.
+    /// the γ, or the wind's scale and turn, that it stands for. No prediction reads those.
     pub(crate) fn report_motion(&mut self) -> Result<()> {
-        let Some(flow) = self.optical_flow(i64::MAX)? else {
+        let Some(flow) = self.optical_flow(self.sample.latest().step)? else {
             return Ok(());
         };
         let velocity = self.on_plane(flow.mean());
         let report = &mut self.report;
-        if let Some((&[c], grid)) = report.parameters.get("c").zip(self.sample.grid.as_ref()) {
+        if let Some(&Steering {
+            carry: [along, right],
+            ..
+        }) = self.sample.steering()
+        {
+            let scale = along.hypot(right) / self.sample.record.clock.step();
+            report.parameters.set(WIND_SCALE.name(), &[scale]);
+            report
+                .parameters
+                .set(WIND_TURN.name(), &[right.atan2(along).to_degrees()]);
+        } else if let Some((&[c], grid)) = report.parameters.get("c").zip(self.sample.grid.as_ref())
+        {
             report.parameters.set("gamma", &velocity.map(|v| c * v));
             if report
                 .model

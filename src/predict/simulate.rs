@@ -221,6 +221,11 @@ impl Model {
                 .notes
                 .push("this family's draws ignore the data, as with --unconditional".into());
         }
+        resolved.notes.extend(self.sample.barrier().map(|_| {
+            "on a grid, a barrier parts the members' means but not their errors: for that, \
+             fit on a mesh (mesh.nodes)"
+                .into()
+        }));
         Ok(resolved)
     }
 

@@ -345,16 +345,8 @@ impl Model {
 
     /// Notes on targets past the end of the wind, or inside a barrier.
     fn cautions(&self, targets: &Record, last: i64) -> Vec<String> {
-        let Some(variation) = self
-            .specification
-            .discretisations()
-            .next()
-            .map(|settings| &settings.variation)
-        else {
-            return Vec::new();
-        };
         let mut notes = Vec::new();
-        if variation.wind().is_some_and(|wind| {
+        if self.wind().is_some_and(|wind| {
             targets
                 .stamps
                 .iter()
@@ -366,7 +358,7 @@ impl Model {
                     .into(),
             );
         }
-        if let Some(barrier) = &variation.barrier {
+        if let Some(barrier) = self.barrier() {
             let inside: Vec<bool> = targets
                 .points()
                 .into_iter()

@@ -9,10 +9,12 @@ use rand::RngExt;
 use super::sums::cases;
 use super::*;
 use crate::data::Site;
-use crate::data::grid::{Flow, Grid, Image, Lattice, Stack, optical};
+use crate::data::grid::{Flow, Grid, Image, Lattice, Shore, Stack, optical};
 use crate::latent::Continuum;
 use crate::linalg::fourier::Torus;
 use crate::linalg::{gaussian, stream};
+use crate::mesh::Polygon;
+use crate::mesh::geometry::between;
 use crate::parameter::scoped_name;
 use crate::solver::each::{GridKriging, Whittle};
 use crate::solver::{Engine, Filter, Marginal, Posterior, SolverOptions, sampler};
@@ -86,6 +88,7 @@ impl Case {
             Grid {
                 lattice,
                 motion: None,
+                barrier: None,
             },
             &series,
             data.col_as_slice(0).to_vec(),
@@ -287,6 +290,49 @@ fn draws_have_the_covariance_of_the_sum() {
 }
 
 #[test]
+fn the_flow_of_a_potential_that_vanishes_at_the_edges_is_projected_out() {
+    let shape = [41, 30];
+    let [a, b] = shape.map(|n| TAU / (n - 1) as f64);
+    let eddy = |[x, y]: Point| [1.0 - 0.05 * (y - 12.0), 0.05 * (x - 20.0) - 0.5];
+    // The gradient of (1 − cos ax)(1 − cos by).
+    let source = |[x, y]: Point| {
+        [
+            a * (a * x).sin() * (1.0 - (b * y).cos()),
+            b * (1.0 - (a * x).cos()) * (b * y).sin(),
+        ]
+    };
+    let both = |node| [0, 1].map(|axis| eddy(node)[axis] + 3.0 * source(node)[axis]);
+    let velocities = Flow::nodes(shape).map(both).collect();
+    let found = Flow { shape, velocities }.without_divergence();
+    let expected = Flow::nodes(shape).flat_map(eddy);
+    assert_close("flow", found.velocities.concat(), expected, 0.02);
+}
+
+proptest! {
+    #![proptest_config(cases(20))]
+
+    /// A path of links strays under a cell from the straight line.
+    #[test]
+    fn a_shore_separates_the_nodes_that_its_outline_does(seed in 0..1000_u64) {
+        let mut random = stream(seed, 0);
+        let lattice = Lattice { origin: [3.0, -2.0], spacing: [1.5, 0.5], shape: [20, 16] };
+        let corners = (0..5).map(|_| lattice.point([(); 2].map(|()| random.random_range(-3.0..22.0))));
+        let island = Polygon::hull(corners.collect());
+        let shore = Shore::new(&island, &lattice);
+        let in_cells = island.moved(|point| [(point[0] - 3.0) / 1.5, (point[1] + 2.0) / 0.5]);
+        for _ in 0..200 {
+            let ends = [(); 2].map(|()| lattice.shape.map(|n| random.random_range(0..n as i32)));
+            let [from, to] = ends.map(|node| node.map(f64::from));
+            let line = (0..=100).map(|k| between(from, to, f64::from(k) / 100.0));
+            let is_clear = line.map(|point| in_cells.distance(point)).all(|away| away > 1.0);
+            let is_cut = shore.separates(ends[0].map(|k| k as isize), ends[1].map(|k| k as isize));
+            prop_assert!(!(is_cut && is_clear));
+            prop_assert!(is_cut || in_cells.contains(from) == in_cells.contains(to));
+        }
+    }
+}
+
+#[test]
 fn optical_flow_finds_a_rotation_on_top_of_a_fast_drift() {
     let mut random = stream(0, 0);
     let waves =
@@ -307,7 +353,7 @@ fn optical_flow_finds_a_rotation_on_top_of_a_fast_drift() {
     let flow = Flow { shape, velocities };
     let later = Image::from_fn(shape, |node| {
         let mut parcel = [node];
-        flow.carry(&mut parcel, -1);
+        flow.carry(&mut parcel, -1.0);
         value(parcel[0])
     });
     let found = optical::varying(&[[earlier, later]], 4.0);

@@ -215,6 +215,126 @@ fn an_affine_or_a_spline_flow_on_a_large_grid_needs_no_mesh() {
 }
 
 #[test]
+fn a_flow_with_no_divergence_on_a_large_grid_has_none() {
+    let columns = turning(8);
+    for settings in [
+        "model.velocity=divergence-free",
+        "model.velocity=affine model.divergence_free=true",
+    ] {
+        let model = driftfield::fit(&data(&columns), &config(settings)).unwrap();
+        assert_eq!(model.report().engine, "spectral");
+        let flow = model.flow(&Targets::Stations).unwrap();
+        let [east, north] = ["east", "north"].map(|name| flow.numbers(name).unwrap());
+        assert!(correlation(&north, &columns[0][..CELLS]) > 0.97);
+        let width = SHAPE[0];
+        for cell in (2..SHAPE[1] - 2).flat_map(|y| y * width + 2..(y + 1) * width - 2) {
+            let divergence =
+                east[cell + 1] - east[cell - 1] + north[cell + width] - north[cell - width];
+            assert!(divergence.abs() < 1e-9, "{settings}: {divergence}");
+        }
+    }
+}
+
+#[test]
+fn a_large_grid_follows_a_supplied_wind_that_veers() {
+    // In cells a step. The file has it four times as fast, and 30° to the left.
+    let velocity = |step: usize| {
+        let (sin, cos) = (0.5 * step as f64).sin_cos();
+        [1.5 * cos, 1.5 * sin]
+    };
+    let wind = |steps: std::ops::Range<usize>| {
+        let (sin, cos) = 30.0_f64.to_radians().sin_cos();
+        let row = |step: usize| {
+            let [u, v] = velocity(step).map(|cells| 8.0 * cells);
+            format!("{step},{},{}\n", cos * u - sin * v, sin * u + cos * v)
+        };
+        format!("time,u,v\n{}", String::from_iter(steps.map(row)))
+    };
+    let columns = images(14, |place, t| {
+        let travel = |axis: usize| {
+            (1..=t as usize)
+                .map(|step| velocity(step)[axis])
+                .sum::<f64>()
+        };
+        [0, 1].map(|axis| place[axis] - travel(axis))
+    });
+    let folder = Folder::new();
+    table(&until(&columns, 10))
+        .write(folder.path("grid.csv"))
+        .unwrap();
+    folder.write("wind.csv", wind(0..11));
+    folder.write("newer.csv", wind(11..14));
+    let fit = folder.run("fit grid.csv --set model.wind=wind.csv --out model.json");
+    assert_eq!(fit["engine"], "spectral");
+    let [scale, turn] =
+        ["wind_scale", "wind_turn"].map(|name| fit["parameters"][name].as_f64().unwrap());
+    assert_near("scale", &[scale], &[0.25], 0.01);
+    assert_near("turn", &[turn], &[30.0], 2.0);
+    let [held, newer] = ["", "--set model.wind=newer.csv"].map(|more| {
+        folder.run(&format!(
+            "forecast model.json --steps 3 --out ahead.csv {more}"
+        ));
+        let means = folder.table("ahead.csv").numbers("mean").unwrap();
+        let errors = means
+            .iter()
+            .zip(&columns[3][11 * CELLS..])
+            .map(|(a, b)| (a - b).powi(2));
+        mean(errors).sqrt()
+    });
+    assert!(newer < 0.8 * held, "{newer} against {held}");
+}
+
+#[test]
+fn nothing_is_kriged_across_a_barrier_on_a_large_grid() {
+    // Both basins drift north, and are unrelated. The wall is thinner than a cell.
+    let columns = images(9, |[x, y], t| {
+        [if x < 24.0 { x } else { x + 500.0 }, y - 0.8 * t]
+    });
+    let folder = Folder::new();
+    let past = until(&columns, 7);
+    table(&past).write(folder.path("grid.csv")).unwrap();
+    let wall = "[[46.8,-99],[47.2,-99],[47.2,199],[46.8,199],[46.8,-99]]";
+    folder.write(
+        "wall.geojson",
+        format!(r#"{{"type":"Polygon","coordinates":[{wall}]}}"#),
+    );
+    let fit = folder.run("fit grid.csv --set mesh.barrier=wall.geojson --out walled.json");
+    assert_eq!(
+        (&fit["engine"], &fit["model"]["barrier"]),
+        (&"spectral".into(), &true.into())
+    );
+    let velocity: Vec<f64> = serde_json::from_value(fit["derived"]["velocity"].clone()).unwrap();
+    assert_near("velocity", &velocity, &[0.0, 1.6], 0.1);
+    folder.run("fit grid.csv --out open.json");
+    let along_shore = |model: &Model| {
+        let means = forecast(model, 1, "mean");
+        Vec::from_iter(means.into_iter().skip(23).step_by(SHAPE[0]))
+    };
+    let [walled, open] =
+        ["walled.json", "open.json"].map(|name| Model::load(folder.path(name)).unwrap());
+    let [with, without] = [&walled, &open].map(|model| {
+        let truth = columns[3][8 * CELLS + 23..].iter().step_by(SHAPE[0]);
+        mean(
+            along_shore(model)
+                .iter()
+                .zip(truth)
+                .map(|(a, b)| (a - b).powi(2)),
+        )
+    });
+    assert!(with < without, "{with} against {without}");
+
+    // A jump in the eastern basin moves nothing on the western shore.
+    let [calm, stormy] = [0.0, 50.0].map(|jump| {
+        let mut last = rows(&columns, |row| columns[2][row] == 8.0);
+        (0..CELLS)
+            .filter(|cell| cell % SHAPE[0] >= 24)
+            .for_each(|cell| last[3][cell] += jump);
+        along_shore(&walled.update(&data(&last), false).unwrap())
+    });
+    assert_near("the western shore", &stormy, &calm, 1e-9);
+}
+
+#[test]
 fn a_daily_cycle_in_hourly_images_is_found() {
     let all = drifting(80);
     let [x, y, time, mut value] = rows(&all, |row| all[0][row] < 48.0 && all[1][row] < 40.0);

@@ -11,13 +11,13 @@ mod motion;
 use std::ops::Range;
 
 use self::motion::Candidate;
-use super::as_written;
 use super::cycles::{self, Average};
 use super::structure::{Selection, Trial};
-use crate::data::grid::Motion;
+use super::{as_written, variation};
+use crate::data::grid::{Motion, Stack};
 use crate::data::{Record, Stretch};
 use crate::error::{Result, input};
-use crate::formula::{FieldFamily, Formula, Open, Velocity};
+use crate::formula::{Field, FieldFamily, Formula, Open, Velocity};
 use crate::infer::{Dataset, Problem};
 use crate::linalg::moments;
 use crate::model::{Model, Sample, Specification};
@@ -44,6 +44,8 @@ fn at_rest(formula: &Formula) -> Formula {
     for field in &mut formula.fields {
         field.velocity = Some(Velocity::None);
         field.shares_flow = false;
+        field.divergence_free = false;
+        field.wind = None;
     }
     formula
 }
@@ -61,12 +63,9 @@ fn problem<'a>(
     Ok(problem)
 }
 
-fn best_motion(problem: &Problem, kinds: &[Velocity]) -> Option<Candidate> {
-    motion::best(
-        problem.series.stack.as_ref()?,
-        problem.series.steps(),
-        kinds,
-    )
+fn stack<'a>(problem: &'a Problem) -> &'a Stack {
+    let stack = problem.series.stack.as_ref();
+    stack.expect("the spectral engine has a grid")
 }
 
 /// The steps that the pilots see: the last ones or, if those are quiet, as a
@@ -99,22 +98,43 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
         ..formula.clone()
     };
     let mut motion = None;
+    let mut notes = Vec::new();
+    let is_divergence_free = formula.fields.iter().any(Field::is_divergence_free);
     if let Some(kind) = optical(formula) {
         written = at_rest(&written);
-        let found = best_motion(&dataset.problem(pilot_steps(&record))?, &[kind]);
+        let wind = variation::wind(dataset, &formula.fields[0], &record, &mut notes)?;
+        let moving = dataset.under(written.clone());
+        let pilot = moving.problem(pilot_steps(&record))?;
+        let found = match wind {
+            Some(wind) => motion::steered(stack(&pilot), wind),
+            None => motion::best(stack(&pilot), &[kind], is_divergence_free),
+        };
         motion = Some(found.ok_or_else(|| {
-            input!("an optical flow needs two frames a step apart: give more, or check time.step")
+            input!(
+                "a flow that follows the images needs two frames a step apart, with some \
+                 pattern in them: give more, or check time.step"
+            )
         })?);
     }
     let mut model = match formula.open.filter(|_| formula.is_automatic()) {
         Some(open) => automatic(dataset, written, record, open, &mut motion)?,
         None => as_written(problem(&dataset.under(written), record, motion.as_ref())?)?,
     };
+    model.report.notes.extend(notes);
+    let choices = &mut model.report.model;
+    if formula.barrier().is_some() {
+        choices.insert("barrier".into(), true.into());
+    }
+    if is_divergence_free {
+        choices.insert("divergence_free".into(), true.into());
+    }
     if let Some(candidate) = &motion {
-        model
-            .report
-            .model
-            .insert("velocity".into(), serde_json::json!(candidate.kind));
+        // A mesh reports a flow with no divergence as splines too.
+        let kind = match candidate.kind {
+            Velocity::DivergenceFree => Velocity::Splines,
+            kind => kind,
+        };
+        choices.insert("velocity".into(), serde_json::json!(kind));
         model.report_motion()?;
     }
     if formula.correction.unwrap_or(formula.is_automatic()) {
@@ -146,7 +166,8 @@ fn automatic(
         .all(|field| field.velocity.is_none() && field.family == FieldFamily::Equation);
     if is_flow_open
         && pilot.series.longest_run() >= FEWEST_STEPS
-        && let Some(candidate) = best_motion(&pilot, &[Velocity::Steady, Velocity::Tracked])
+        && let Some(candidate) =
+            motion::best(stack(&pilot), &[Velocity::Steady, Velocity::Tracked], false)
     {
         let other = problem(&moving, recent, Some(&candidate))?;
         if let Some(better) = following(&other, &candidate, &trial, open, &mut choices)? {
@@ -228,13 +249,13 @@ fn following(
              log-likelihood, and needs {price:.0}.",
             gain.max(0.0)
         ),
-        Motion::Steady(_) => format!(
-            "A steady flow that varies over about {window} cells: it gains {gain:.0} in a \
-             pilot's log-likelihood, and needs {price:.0}."
-        ),
         Motion::Tracked { .. } => format!(
             "A flow that varies over about {window} cells, tracked from the last frames before \
              each forecast: it gains {gain:.0} in a pilot's log-likelihood, and needs {price:.0}."
+        ),
+        _ => format!(
+            "A steady flow that varies over about {window} cells: it gains {gain:.0} in a \
+             pilot's log-likelihood, and needs {price:.0}."
         ),
     });
     Ok(other.filter(|_| gain > price))

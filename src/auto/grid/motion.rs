@@ -1,9 +1,12 @@
 //! The optical flow that carries a grid's training frames best.
 
+use std::sync::Arc;
+
 use rayon::prelude::*;
 
-use crate::data::grid::optical::{self, Pair};
-use crate::data::grid::{Flow, Motion, Stack, TRACKED_FRAMES};
+use crate::data::Wind;
+use crate::data::grid::optical::{self, Pair, Regression};
+use crate::data::grid::{Flow, Motion, Stack, Steering, TRACKED_FRAMES};
 use crate::formula::Velocity;
 
 /// The windows to choose among, in cells. One must be well within the grid.
@@ -24,7 +27,8 @@ pub struct Candidate {
 }
 
 /// The best motion of these kinds, unless no two frames follow one another.
-pub fn best(stack: &Stack, steps: usize, kinds: &[Velocity]) -> Option<Candidate> {
+pub fn best(stack: &Stack, kinds: &[Velocity], is_divergence_free: bool) -> Option<Candidate> {
+    let steps = stack.clock.len();
     let shape = stack.grid.lattice.shape;
     let before = |end: usize, count: usize| stack.pairs(end.saturating_sub(count)..end);
     let recent = Some(before(steps, POOLED)).filter(|pairs| !pairs.is_empty())?;
@@ -50,7 +54,10 @@ pub fn best(stack: &Stack, steps: usize, kinds: &[Velocity]) -> Option<Candidate
         _ => optical::varying(pairs, window),
     };
     let steady = |kind: Velocity, pairs: &[Pair], window: f64| match kind {
-        Velocity::Affine if !pairs.is_empty() => optical::affine(pairs, window),
+        _ if pairs.is_empty() => varying(pairs, window),
+        Velocity::Affine if is_divergence_free => optical::traceless(pairs, window),
+        Velocity::Affine => optical::affine(pairs, window),
+        _ if is_divergence_free => varying(pairs, window).without_divergence(),
         _ => varying(pairs, window),
     };
     let fits =
@@ -87,5 +94,34 @@ pub fn best(stack: &Stack, steps: usize, kinds: &[Velocity]) -> Option<Candidate
         },
         window,
         mismatch: scores[best] / score(&|_| Flow::uniform(shape, usual)),
+    })
+}
+
+/// A wind under the scale and the turn that carry the frames best, unless the
+/// frames say nothing of them.
+pub fn steered(stack: &Stack, wind: Wind) -> Option<Candidate> {
+    let window = WINDOWS[1];
+    let wind = Arc::new(wind);
+    let steering = |carry| Steering {
+        wind: wind.clone(),
+        carry,
+    };
+    let mut regression = Regression::new();
+    for step in (1..stack.clock.len()).rev().take(POOLED) {
+        let pairs = stack.pairs(step - 1..step + 1);
+        if pairs.is_empty() {
+            continue;
+        }
+        let basis = [[1.0, 0.0], [0.0, 1.0]]
+            .map(|carry| steering(carry).flow(&stack.grid.lattice, stack.clock[step]));
+        regression.add(&pairs, &optical::varying(&pairs, window), |cell| {
+            basis.each_ref().map(|flow| flow.velocities[cell])
+        });
+    }
+    Some(Candidate {
+        kind: Velocity::Wind,
+        motion: Motion::Steered(steering(regression.coefficients()?.into())),
+        window,
+        mismatch: f64::NAN,
     })
 }

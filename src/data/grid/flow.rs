@@ -1,8 +1,11 @@
 //! A flow on a grid, and the paths along it.
 
+use std::f64::consts::PI;
+
 use serde::{Deserialize, Serialize};
 
-use super::image::{Image, corner};
+use super::image::corner;
+use crate::linalg::fourier::Torus;
 use crate::mesh::Point;
 
 /// The velocity at each cell, in cells a step.
@@ -18,6 +21,12 @@ impl Flow {
             shape,
             velocities: vec![velocity; shape[0] * shape[1]],
         }
+    }
+
+    /// The position of each node of a grid, along x first.
+    pub fn nodes(shape: [usize; 2]) -> impl Iterator<Item = Point> {
+        let [east, north] = shape.map(|n| (0..n as u32).map(f64::from));
+        north.flat_map(move |y| east.clone().map(move |x| [x, y]))
     }
 
     pub fn mean(&self) -> Point {
@@ -53,42 +62,64 @@ impl Flow {
         between(along(cell), along(cell + self.shape[0]), north)
     }
 
-    /// Moves each position to where its parcel is this many steps later, or
-    /// earlier.
-    pub fn carry(&self, positions: &mut [Point], steps: isize) {
-        let sign = steps.signum() as f64;
+    /// Moves each position to where its parcel is a step later, for a time of 1,
+    /// or a step earlier, for −1.
+    pub fn carry(&self, positions: &mut [Point], time: f64) {
         let moved =
             |from: Point, time: f64, v: Point| [from[0] + time * v[0], from[1] + time * v[1]];
-        let mut middles = Vec::new();
-        for _ in 0..steps.unsigned_abs() {
-            // The midpoint rule: s ← s + v(s + v(s)/2).
-            middles.clear();
-            middles.extend(
-                positions
-                    .iter()
-                    .map(|&from| moved(from, 0.5 * sign, self.at(from))),
-            );
-            for (position, &middle) in positions.iter_mut().zip(&middles) {
-                *position = moved(*position, sign, self.at(middle));
-            }
+        // The midpoint rule: s ← s + v(s + v(s)/2).
+        let middle = |&from: &Point| moved(from, 0.5 * time, self.at(from));
+        let middles = Vec::from_iter(positions.iter().map(middle));
+        for (position, middle) in positions.iter_mut().zip(middles) {
+            *position = moved(*position, time, self.at(middle));
         }
     }
 
-    /// The value in an image of each cell's parcel, where that is this many
-    /// steps later.
-    pub fn aligned(&self, image: &Image, steps: isize) -> Image {
-        if steps == 0 {
-            return image.clone();
+    /// The nearest flow with no divergence: (∂ψ/∂y, −∂ψ/∂x), for the stream
+    /// function ψ whose differences between the nodes fit this flow best.
+    pub fn without_divergence(&self) -> Self {
+        let [width, height] = self.shape;
+        let strides = [1, width];
+        // Least squares gives Lψ = Dᵀg, for the differences D, the slopes g that
+        // they should have, and Neumann's Laplacian L = DᵀD.
+        let mut sources = vec![0.0; width * height];
+        for (cell, node) in Self::nodes(self.shape).enumerate() {
+            for axis in (0..2).filter(|&axis| node[axis] as usize + 1 < self.shape[axis]) {
+                let next = cell + strides[axis];
+                let across = self.velocities[cell][1 - axis] + self.velocities[next][1 - axis];
+                let slope = [-0.5, 0.5][axis] * across;
+                sources[cell] -= slope;
+                sources[next] += slope;
+            }
         }
-        let [east, north] = self.shape.map(|n| (0..n as u32).map(f64::from));
-        let mut positions = Vec::from_iter(north.flat_map(|y| east.clone().map(move |x| [x, y])));
-        self.carry(&mut positions, steps);
-        Image {
+        // Mirrored onto a torus, L has the eigenvalues 4 − 2 cos k_x − 2 cos k_y.
+        let torus = Torus::new([2 * width, 2 * height]);
+        let mirrored = |k: f64, n: usize| (k as usize).min(2 * n - 1 - k as usize);
+        let source = |[x, y]: Point| sources[mirrored(y, height) * width + mirrored(x, width)];
+        let mut waves = torus.forward(
+            &Vec::from_iter(Self::nodes(torus.shape).map(source)),
+            2 * width,
+        );
+        let cosine = |k: usize, n: usize| (PI * k as f64 / n as f64).cos();
+        for (k, wave) in waves.iter_mut().enumerate().skip(1) {
+            *wave /= 4.0
+                - 2.0 * cosine(k / (2 * height), width)
+                - 2.0 * cosine(k % (2 * height), height);
+        }
+        let stream = torus.inverse(waves, [0; 2], self.shape);
+        let velocity = |(cell, node): (usize, Point)| {
+            let [east, north] = [0, 1].map(|axis| {
+                let back = usize::from(node[axis] > 0.0);
+                let forth = usize::from(node[axis] as usize + 1 < self.shape[axis]);
+                let rise =
+                    stream[cell + forth * strides[axis]] - stream[cell - back * strides[axis]];
+                rise / (back + forth) as f64
+            });
+            [north, -east]
+        };
+        Self {
             shape: self.shape,
-            values: positions
-                .into_iter()
-                .map(|position| image.cubic(position))
-                .collect(),
+            velocities: Self::nodes(self.shape).enumerate().map(velocity).collect(),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! One frame of a grid, as an array.
 
+use crate::linalg::dispatch;
 use crate::mesh::Point;
 
 /// A value for each cell, along x first. NaN stands for a missing one.
@@ -11,17 +12,21 @@ pub struct Image {
 
 /// The cell at the lower left of the four around a position, and how far across
 /// them that lies. A position outside is moved to the edge.
-#[inline]
+#[inline(always)]
 pub(super) fn corner(shape: [usize; 2], position: Point) -> ([usize; 2], Point) {
-    let [(x, east), (y, north)] = [0, 1].map(|axis| {
-        let last = shape[axis] as i32 - 1;
-        let first = (position[axis] as i32).max(0).min(last - 1);
-        (
-            first as usize,
-            (position[axis] - f64::from(first)).clamp(0.0, 1.0),
-        )
-    });
+    let (x, east) = interval(shape[0], position[0]);
+    let (y, north) = interval(shape[1], position[1]);
     ([x, y], [east, north])
+}
+
+/// The same along one axis.
+#[inline(always)]
+fn interval(nodes: usize, position: f64) -> (usize, f64) {
+    let first = (position as i32).max(0).min(nodes as i32 - 2);
+    (
+        first as usize,
+        (position - f64::from(first)).clamp(0.0, 1.0),
+    )
 }
 
 /// Keys's weights for the four nodes around a point that lies the fraction t
@@ -38,8 +43,9 @@ fn cubic_weights(t: f64) -> [f64; 4] {
 }
 
 /// out_i = Σ_k weights_k values_(i + k stride), a register's worth at a time.
+#[inline(always)]
 fn weighted_sums(out: &mut [f64], weights: &[f64], values: &[f64], stride: usize) {
-    const LANES: usize = 16;
+    const LANES: usize = 32;
     let (blocks, rest) = out.as_chunks_mut::<LANES>();
     let done = blocks.len() * LANES;
     for (number, block) in blocks.iter_mut().enumerate() {
@@ -52,12 +58,10 @@ fn weighted_sums(out: &mut [f64], weights: &[f64], values: &[f64], stride: usize
         }
         *block = sums;
     }
-    for (i, sum) in (done..).zip(rest) {
-        *sum = weights
-            .iter()
-            .zip(values[i..].iter().step_by(stride))
-            .map(|(a, b)| a * b)
-            .sum();
+    rest.fill(0.0);
+    for (k, weight) in weights.iter().enumerate() {
+        let sums = rest.iter_mut().zip(&values[done + k * stride..]);
+        sums.for_each(|(sum, value)| *sum += weight * value);
     }
 }
 
@@ -109,14 +113,14 @@ impl Image {
     }
 
     /// Whether a position lies in one of the cells.
-    #[inline]
-    fn covers(&self, position: Point) -> bool {
-        (0..2)
-            .all(|axis| (-0.5..f64::from(self.shape[axis] as i32) - 0.5).contains(&position[axis]))
+    #[inline(always)]
+    fn covers(&self, [x, y]: Point) -> bool {
+        let within = |nodes: usize| -0.5..f64::from(nodes as i32) - 0.5;
+        within(self.shape[0]).contains(&x) && within(self.shape[1]).contains(&y)
     }
 
     /// Bilinear interpolation, which is missing outside and beside a gap.
-    #[inline]
+    #[inline(always)]
     pub fn linear(&self, position: Point) -> f64 {
         if !self.covers(position) {
             return f64::NAN;
@@ -139,9 +143,11 @@ impl Image {
         }
         let [width, height] = self.shape;
         let ([x, y], fractions) = corner(self.shape, position);
-        let [east, north] = fractions.map(cubic_weights);
-        let [columns, rows] = [(x, width), (y, height)]
-            .map(|(k, n)| [k.saturating_sub(1), k, k + 1, (k + 2).min(n - 1)]);
+        let east = cubic_weights(fractions[0]);
+        let north = cubic_weights(fractions[1]);
+        let around = |k: usize, n: usize| [k.saturating_sub(1), k, k + 1, (k + 2).min(n - 1)];
+        let columns = around(x, width);
+        let rows = around(y, height);
         let along = |row: usize| -> f64 {
             (0..4)
                 .map(|i| east[i] * self.values[row * width + columns[i]])
@@ -155,6 +161,17 @@ impl Image {
         Some(self.linear(position))
             .filter(|value| !value.is_nan())
             .unwrap_or(self.values[(y + up) * width + x + right])
+    }
+
+    /// The image whose cells have this one's values at some positions.
+    pub fn resampled(&self, positions: &[Point]) -> Self {
+        Self {
+            shape: self.shape,
+            values: positions
+                .iter()
+                .map(|&position| self.cubic(position))
+                .collect(),
+        }
     }
 
     /// The convolution with a Gaussian of this standard deviation in cells,
@@ -173,13 +190,14 @@ impl Image {
         for (y, out) in result.values.chunks_mut(width).enumerate() {
             let rows = y.saturating_sub(reach)..height.min(y + reach + 1);
             let within = &weights[rows.start + reach - y..][..rows.len()];
-            weighted_sums(
-                &mut padded[reach..][..width],
-                within,
-                &self.values[rows.start * width..],
-                width,
+            let values = &self.values[rows.start * width..];
+            dispatch(
+                #[inline(always)]
+                || {
+                    weighted_sums(&mut padded[reach..][..width], within, values, width);
+                    weighted_sums(out, &weights, &padded, 1);
+                },
             );
-            weighted_sums(out, &weights, &padded, 1);
         }
         result
     }
@@ -188,6 +206,19 @@ impl Image {
     /// and large ones stay.
     pub fn blurred(&self, sd: f64) -> Self {
         const SUPPORT: f64 = 0.4;
+        if self.is_complete() {
+            // The weights within the grid are a product of those along each axis.
+            let [east, north] = self
+                .shape
+                .map(|n| Self::filled([n, 1], 1.0).convolved(sd).values);
+            let middle = Self::filled([1, 1], 1.0).convolved(sd).values[0];
+            let mut result = self.convolved(sd);
+            for (row, north) in result.values.chunks_mut(self.shape[0]).zip(north) {
+                let sums = row.iter_mut().zip(&east);
+                sums.for_each(|(sum, east)| *sum /= east * north / middle);
+            }
+            return result;
+        }
         let mut result = self.zero_filled().convolved(sd);
         let weights = self.mask().convolved(sd);
         for ((sum, weight), own) in result

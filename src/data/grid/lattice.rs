@@ -78,6 +78,11 @@ impl Lattice {
         }
     }
 
+    /// The point at a position in cells.
+    pub fn point(&self, position: Point) -> Point {
+        [0, 1].map(|axis| self.origin[axis] + position[axis] * self.spacing[axis])
+    }
+
     /// The number of points that are not nodes.
     pub fn scattered(&self, points: &[Point]) -> usize {
         points

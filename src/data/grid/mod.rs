@@ -5,7 +5,9 @@ mod flow;
 mod georeference;
 mod image;
 mod lattice;
+mod motion;
 pub mod optical;
+mod shore;
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -16,44 +18,34 @@ pub use flow::Flow;
 pub use georeference::{Attribute, Attributes, Coordinate, Georeference};
 pub use image::Image;
 pub use lattice::Lattice;
+pub use motion::{Motion, Steering, TRACKED_FRAMES};
+pub use shore::Shore;
 
-use super::{Schedule, Series};
-use crate::mesh::Point;
-
-/// A tracked flow comes from this many frames, the last of which is the origin.
-pub const TRACKED_FRAMES: usize = 3;
-
-/// A flow that is taken from the images themselves. The components are
-/// stationary in the coordinates that move with it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Motion {
-    Steady(Arc<Flow>),
-    /// Found afresh at each origin, over a window of this many cells. With too
-    /// few frames it is the usual velocity, in cells a step.
-    Tracked {
-        window: f64,
-        usual: Point,
-    },
-}
+use super::{Schedule, Series, Site};
+use crate::mesh::{Point, Polygon};
 
 /// What a model knows of its grid.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Grid {
     pub lattice: Lattice,
     pub motion: Option<Motion>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub barrier: Option<Arc<Polygon>>,
 }
 
 /// The rows of a series as a stack of images.
 #[derive(Debug)]
 pub struct Stack {
     pub grid: Grid,
+    pub shore: Option<Shore>,
     runs: Vec<Range<usize>>,
+    /// Each step as the record numbers it.
+    pub clock: Vec<i64>,
     /// The rows of each step, with cells for their sites.
     cells: Schedule,
     /// The response at each row, which flows are found from.
     response: Vec<f64>,
-    /// The tracked flow at each step, once it has been wanted.
+    /// The flow at each step, if it changes, once it has been wanted.
     flows: Vec<OnceLock<Arc<Flow>>>,
 }
 
@@ -70,7 +62,12 @@ impl Stack {
             *site = of_site[*site as usize].ok_or(row)? as u32;
         }
         Ok(Self {
+            shore: grid
+                .barrier
+                .as_ref()
+                .map(|barrier| Shore::new(barrier, &grid.lattice)),
             grid,
+            clock: series.clock(),
             runs: series.runs.clone(),
             flows: vec![OnceLock::new(); cells.steps()],
             cells,
@@ -115,23 +112,10 @@ impl Stack {
         steps.skip(1).filter(is_pair).map(pair).collect()
     }
 
-    /// Where the parcels at some points and a step are at an origin, in cells.
-    pub fn departures(
-        &self,
-        points: impl Iterator<Item = Point>,
-        step: usize,
-        origin: usize,
-    ) -> Vec<Point> {
-        let mut positions = Vec::from_iter(points.map(|point| self.grid.lattice.position(point)));
-        if let Some(flow) = self.flow(origin) {
-            flow.carry(&mut positions, origin as isize - step as isize);
-        }
-        positions
-    }
-
-    /// The flow that a forecast from this step follows, if there is a motion.
-    /// No later frame bears on it.
-    pub fn flow(&self, origin: usize) -> Option<&Arc<Flow>> {
+    /// The flow of the transition into a step, if there is a motion. No frame
+    /// after the origin bears on it.
+    pub fn flow(&self, step: usize, origin: usize) -> Option<&Arc<Flow>> {
+        let lattice = &self.grid.lattice;
         Some(match self.grid.motion.as_ref()? {
             Motion::Steady(flow) => flow,
             &Motion::Tracked { window, usual } => self.flows[origin].get_or_init(|| {
@@ -139,10 +123,56 @@ impl Stack {
                     .saturating_sub(TRACKED_FRAMES)
                     .max(self.run(origin).start);
                 Arc::new(match &self.pairs(first..origin + 1)[..] {
-                    [] => Flow::uniform(self.grid.lattice.shape, usual),
+                    [] => Flow::uniform(lattice.shape, usual),
                     pairs => optical::varying(pairs, window),
                 })
             }),
+            Motion::Steered(steering) => {
+                let period = |step: usize| steering.wind.leading_to(self.clock[step]);
+                let first = (0..step).find(|&own| period(own) == period(step));
+                self.flows[first.unwrap_or(step)]
+                    .get_or_init(|| steering.flow(lattice, self.clock[step]).into())
+            }
         })
+    }
+
+    /// Moves positions at one step to where their parcels are at another, along
+    /// the flow that is known at an origin.
+    pub fn carry(&self, positions: &mut [Point], [from, to]: [usize; 2], origin: usize) {
+        let backwards = (to + 1..=from).rev().map(|step| (step, -1.0));
+        let forwards = (from + 1..=to).map(|step| (step, 1.0));
+        for (step, time) in backwards.chain(forwards) {
+            if let Some(flow) = self.flow(step, origin) {
+                flow.carry(positions, time);
+            }
+        }
+    }
+
+    /// For each of some rising steps, where the parcels at its scheduled sites
+    /// are at an origin, in cells.
+    pub fn departures(
+        &self,
+        sites: &[Site],
+        schedule: &Schedule,
+        steps: &[usize],
+        origin: usize,
+    ) -> Vec<Vec<Point>> {
+        let is_held = !matches!(self.grid.motion, Some(Motion::Steered(_)));
+        let listed = |step: usize| &schedule.sites[schedule.at(step)];
+        let position = |&site: &u32| self.grid.lattice.position(sites[site as usize].point);
+        let mut all: Vec<Vec<Point>> = Vec::new();
+        for (k, &step) in steps.iter().enumerate() {
+            // Under a flow that is held, a path continues that of an earlier step.
+            let shares_path = |&last: &usize| {
+                is_held && steps[last] >= origin && listed(steps[last]) == listed(step)
+            };
+            let (mut positions, end) = match k.checked_sub(1).filter(shares_path) {
+                Some(last) => (all[last].clone(), steps[last]),
+                None => (listed(step).iter().map(position).collect(), origin),
+            };
+            self.carry(&mut positions, [step, end], origin);
+            all.push(positions);
+        }
+        all
     }
 }

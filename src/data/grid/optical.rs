@@ -2,7 +2,7 @@
 //! squares.
 
 use faer::c64;
-use nalgebra::{Matrix2, Matrix2x6, Matrix6, Vector2, Vector6};
+use nalgebra::{Matrix2, SMatrix, SVector, Vector2};
 
 use super::Flow;
 use super::image::Image;
@@ -20,6 +20,11 @@ const RIDGE: f64 = 0.05;
 
 /// An image, and the one a step later.
 pub type Pair = [Image; 2];
+
+fn blurred(pairs: &[Pair], sd: f64) -> Vec<Pair> {
+    let both = |pair: &Pair| pair.each_ref().map(|image| image.blurred(sd));
+    pairs.iter().map(both).collect()
+}
 
 /// The shift in whole cells, up to a quarter of the grid, at which the images'
 /// details agree best.
@@ -101,10 +106,7 @@ fn refined(pairs: &[Pair], prior: Point, blurs: &[f64], window: Option<f64>) -> 
     let shape = pairs[0][0].shape;
     let mut flow = Flow::uniform(shape, prior);
     for same in blurs.chunk_by(|a, b| a == b) {
-        let pairs: Vec<Pair> = pairs
-            .iter()
-            .map(|pair| pair.each_ref().map(|image| image.blurred(same[0])))
-            .collect();
+        let pairs = blurred(pairs, same[0]);
         for _ in same {
             let sums = normal_equations(&pairs, &flow);
             let means = sums
@@ -134,43 +136,89 @@ pub fn varying(pairs: &[Pair], window: f64) -> Flow {
     refined(pairs, uniform(pairs), &LOCAL_BLURS, Some(window))
 }
 
-/// The flow v(s) = B (1, x, y)ᵀ, by one more Gauss-Newton step from one that
-/// varies freely.
-pub fn affine(pairs: &[Pair], window: f64) -> Flow {
+/// The least squares for a flow v = Φ b that is linear in K coefficients.
+pub struct Regression<const K: usize> {
+    gram: SMatrix<f64, K, K>,
+    moment: SVector<f64, K>,
+}
+
+impl<const K: usize> Regression<K> {
+    pub fn new() -> Self {
+        Self {
+            gram: SMatrix::zeros(),
+            moment: SVector::zeros(),
+        }
+    }
+
+    /// Adds some pairs, by one Gauss-Newton step from a flow near theirs.
+    /// `basis` gives the columns of Φ at a cell.
+    pub fn add(&mut self, pairs: &[Pair], near: &Flow, basis: impl Fn(usize) -> [Point; K]) {
+        let sums = normal_equations(&blurred(pairs, 1.0), near);
+        // Σ Φᵀ (g gᵀ) Φ b = Σ Φᵀ g e.
+        for cell in 0..near.velocities.len() {
+            let [xx, xy, yy, east, north] = sums.each_ref().map(|sum| sum.values[cell]);
+            let basis = SMatrix::<f64, 2, K>::from(basis(cell));
+            self.gram += basis.transpose() * Matrix2::new(xx, xy, xy, yy) * basis;
+            self.moment += basis.transpose() * Vector2::new(east, north);
+        }
+    }
+
+    /// b, if the images determine it.
+    pub fn coefficients(&self) -> Option<SVector<f64, K>> {
+        Some(self.gram.cholesky()?.solve(&self.moment))
+    }
+}
+
+/// The flow v(s) = Φ(s) b that suits some pairs best. The position s is from the
+/// grid's middle, over its longer side.
+fn linear<const K: usize>(
+    pairs: &[Pair],
+    window: f64,
+    basis: impl Fn(Point) -> [Point; K],
+) -> Flow {
     let mut flow = varying(pairs, window);
     let [width, height] = flow.shape;
-    let blurred: Vec<Pair> = pairs
-        .iter()
-        .map(|pair| pair.each_ref().map(|image| image.blurred(1.0)))
-        .collect();
-    let sums = normal_equations(&blurred, &flow);
-    let basis = |cell: usize| {
-        let [x, y] =
-            [(cell % width, width), (cell / width, height)].map(|(k, n)| k as f64 / n as f64 - 0.5);
-        Matrix2x6::new(1.0, x, y, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, x, y)
-    };
-    // Σ Φᵀ (g gᵀ) Φ b = Σ Φᵀ g e, where v = Φ b.
-    let mut gram = Matrix6::zeros();
-    let mut moment = Vector6::zeros();
-    for cell in 0..width * height {
-        let [xx, xy, yy, east, north] = sums.each_ref().map(|sum| sum.values[cell]);
-        gram += basis(cell).transpose() * Matrix2::new(xx, xy, xy, yy) * basis(cell);
-        moment += basis(cell).transpose() * Vector2::new(east, north);
-    }
-    let Some(coefficients) = gram.cholesky().map(|factor| factor.solve(&moment)) else {
+    let scaled = |k: usize, n: usize| (k as f64 - n as f64 / 2.0) / width.max(height) as f64;
+    let basis = |cell: usize| basis([scaled(cell % width, width), scaled(cell / width, height)]);
+    let mut regression = Regression::new();
+    regression.add(pairs, &flow, basis);
+    let Some(coefficients) = regression.coefficients() else {
         return Flow::uniform(flow.shape, flow.mean());
     };
     for (cell, velocity) in flow.velocities.iter_mut().enumerate() {
-        *velocity = (basis(cell) * coefficients).into();
+        *velocity = (SMatrix::<f64, 2, K>::from(basis(cell)) * coefficients).into();
     }
     flow
+}
+
+/// The best flow that is affine in the position.
+pub fn affine(pairs: &[Pair], window: f64) -> Flow {
+    linear(pairs, window, |[x, y]| {
+        [
+            [1.0, 0.0],
+            [0.0, 1.0],
+            [x, 0.0],
+            [y, 0.0],
+            [0.0, x],
+            [0.0, y],
+        ]
+    })
+}
+
+/// The same with no divergence.
+pub fn traceless(pairs: &[Pair], window: f64) -> Flow {
+    linear(pairs, window, |[x, y]| {
+        [[1.0, 0.0], [0.0, 1.0], [x, -y], [y, 0.0], [0.0, x]]
+    })
 }
 
 /// The variance of what a flow leaves of the later image. The images are
 /// blurred first, or the blur of interpolation would pass for skill.
 pub fn mismatch(pair: &Pair, flow: &Flow) -> f64 {
     let [earlier, later] = pair.each_ref().map(|image| image.blurred(1.0));
-    let carried = flow.aligned(&earlier, -1);
+    let mut departures = Vec::from_iter(Flow::nodes(flow.shape));
+    flow.carry(&mut departures, -1.0);
+    let carried = earlier.resampled(&departures);
     let errors = later.values.iter().zip(&carried.values).map(|(a, b)| a - b);
     moments(errors.filter(|error| !error.is_nan())).1.powi(2)
 }

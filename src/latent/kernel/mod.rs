@@ -269,6 +269,20 @@ impl Kernel {
         sphere::rotation(self.shift(lag), first.map_or(0.0, |entry| entry.numbers[4]))
     }
 
+    /// Whether C(−h) = C(h) at a lag, and along every tangent: so it is if
+    /// nothing drifts.
+    pub(crate) fn is_even(&self, lag: usize) -> bool {
+        let first = lag * self.variables * self.variables * self.parts;
+        let own = self.entries[first..][..self.parts]
+            .iter()
+            .map(|entry| &entry.numbers);
+        let slopes = self
+            .tangents
+            .iter()
+            .flat_map(|all| &all[first..][..self.parts]);
+        own.chain(slopes).all(|numbers| numbers[1..3] == [0.0; 2])
+    }
+
     /// The covariance of two (step, site) pairs of one run, in either order,
     /// without the noise.
     #[inline]

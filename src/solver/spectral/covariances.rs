@@ -1,6 +1,6 @@
 //! The covariance of a sum as a convolution.
 //!
-//! The grid is padded with zeros to a torus of over twice its size. No two of
+//! The grid is padded with zeros to a torus of at least twice its size. No two of
 //! its cells are then closer the other way round, so nothing is periodic.
 
 use std::sync::OnceLock;
@@ -8,19 +8,26 @@ use std::sync::OnceLock;
 use faer::c64;
 
 use crate::data::Site;
-use crate::data::grid::Lattice;
+use crate::data::grid::{Image, Lattice};
 use crate::latent::Kernel;
+use crate::linalg::dispatch;
 use crate::linalg::fourier::{Torus, fast_length};
 use crate::mesh::Point;
 
 pub struct Covariances {
     pub kernel: Kernel,
     pub lattice: Lattice,
-    pub torus: Torus,
-    /// The cells outside the grid that a convolution is exact at too.
-    pub margin: [usize; 2],
     /// The term that the first of two readings reads, unless it reads all.
     term: Option<u8>,
+    /// Convolutions onto the grid, and onto it with a margin for what flows in.
+    pub within: Convolution,
+    pub around: Convolution,
+}
+
+pub struct Convolution {
+    pub torus: Torus,
+    /// The cells outside the grid that it is exact at too.
+    pub margin: [usize; 2],
     /// At each lag from the most negative on, once it has been wanted.
     spectra: Vec<OnceLock<Vec<c64>>>,
 }
@@ -28,15 +35,18 @@ pub struct Covariances {
 impl Covariances {
     /// The kernel has this many lags.
     pub fn new(kernel: Kernel, lags: usize, lattice: Lattice, term: Option<u8>) -> Self {
-        let margin = lattice.shape.map(|n| n.div_ceil(4));
-        Self {
+        let convolution = |margin: [usize; 2]| Convolution {
             torus: Torus::new(
                 [0, 1].map(|axis| fast_length(2 * (lattice.shape[axis] + margin[axis]))),
             ),
+            margin,
             spectra: vec![OnceLock::new(); 2 * lags - 1],
+        };
+        Self {
+            within: convolution([0; 2]),
+            around: convolution(lattice.shape.map(|n| n.div_ceil(4))),
             kernel,
             lattice,
-            margin,
             term,
         }
     }
@@ -65,26 +75,47 @@ impl Covariances {
             .map(|axis| lag.signum() * (shift[axis] / self.lattice.spacing[axis]).round() as isize)
     }
 
-    /// Σ_h taper(h) C(h, u) exp(−i k·h), on any torus.
+    /// Σ_h taper(h) C(h, u) exp(−i k·h), on any torus. The taper is even.
     pub fn spectrum(&self, torus: &Torus, lag: isize, taper: impl Fn(Point) -> f64) -> Vec<c64> {
-        let shifts = torus.lags().map(|lag| lag.map(|cells| cells as f64));
-        let values: Vec<f64> = shifts
-            .map(|shift| taper(shift) * self.at(shift, lag))
-            .collect();
+        let rows = match self.kernel.is_even(lag.unsigned_abs()) {
+            true => torus.distinct_rows(),
+            false => torus.shape[1],
+        };
+        let shifts = torus.lags().take(rows * torus.shape[0]);
+        let shifts = shifts.map(|[x, y]| [x as f64, y as f64]);
+        let mut values = Vec::from_iter(shifts.map(|shift| taper(shift) * self.at(shift, lag)));
+        torus.mirror(&mut values);
         torus.forward(&values, torus.shape[0])
     }
 
-    /// The spectrum of Σ_j C(·, u_j) ∗ x_j, from each lag u_j and the spectrum
-    /// of x_j.
-    pub fn convolve<'a>(&self, terms: impl Iterator<Item = (isize, &'a Vec<c64>)>) -> Vec<c64> {
-        let mut sum = vec![c64::default(); self.torus.waves()];
+    /// Σ_j C(·, u_j) ∗ x_j on the grid and a convolution's margin, from each lag
+    /// u_j and the spectrum of x_j on its torus.
+    pub fn convolve<'a>(
+        &self,
+        Convolution {
+            torus,
+            margin,
+            spectra,
+        }: &Convolution,
+        terms: impl Iterator<Item = (isize, &'a Vec<c64>)>,
+    ) -> Image {
+        let mut sum = vec![c64::default(); torus.waves()];
         for (lag, waves) in terms {
-            let slot = &self.spectra[(self.spectra.len() / 2).wrapping_add_signed(lag)];
-            let spectrum = slot.get_or_init(|| self.spectrum(&self.torus, lag, |_| 1.0));
-            sum.iter_mut()
-                .zip(spectrum.iter().zip(waves))
-                .for_each(|(sum, (a, b))| *sum += a * b);
+            let slot = &spectra[(spectra.len() / 2).wrapping_add_signed(lag)];
+            let spectrum = slot.get_or_init(|| self.spectrum(torus, lag, |_| 1.0));
+            dispatch(
+                #[inline(always)]
+                || {
+                    for (sum, (a, b)) in sum.iter_mut().zip(spectrum.iter().zip(waves)) {
+                        *sum += a * b;
+                    }
+                },
+            );
         }
-        sum
+        let shape = [0, 1].map(|axis| self.lattice.shape[axis] + 2 * margin[axis]);
+        Image {
+            shape,
+            values: torus.inverse(sum, *margin, shape),
+        }
     }
 }

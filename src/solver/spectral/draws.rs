@@ -13,8 +13,8 @@ use rayon::prelude::*;
 use super::covariances::Covariances;
 use super::grid_lags;
 use super::kriging::Group;
+use crate::data::Series;
 use crate::data::grid::{Image, Stack};
-use crate::data::{Schedule, Series};
 use crate::error::Result;
 use crate::latent::{Continuum, Sum};
 use crate::linalg::fourier::{Torus, fast_length};
@@ -85,20 +85,15 @@ fn readouts(series: &Series, stack: &Stack, lags: usize, torus: &Torus) -> Vec<V
                     .min(side - 1.0)
             })
         };
-        let readout = |step: usize| {
-            let positions = |schedule: &Schedule| {
-                let points = schedule.sites[schedule.at(step)]
-                    .iter()
-                    .map(|&site| series.sites[site as usize].point);
-                stack
-                    .departures(points, step, origin)
-                    .into_iter()
-                    .map(on_torus)
-                    .collect()
-            };
-            (step, [&series.rows, &series.targets].map(positions))
-        };
-        steps.into_par_iter().map(readout).collect()
+        let steps = Vec::from_iter(steps);
+        let [rows, targets] = [&series.rows, &series.targets].map(|schedule| {
+            let mut all = stack.departures(&series.sites, schedule, &steps, origin);
+            let positions = all.iter_mut().flatten();
+            positions.for_each(|position| *position = on_torus(*position));
+            all
+        });
+        let both = rows.into_iter().zip(targets).map(Into::into);
+        steps.into_iter().zip(both).collect()
     };
     groups
         .chunk_by(|a, b| stack.run(a.origin) == stack.run(b.origin))

@@ -3,12 +3,14 @@
 //! A forecast takes the last few. A step among the data takes its own frame,
 //! and the nearest on each side.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::covariances::Covariances;
+use super::local::Local;
 use super::window::Window;
 use crate::data::grid::Stack;
 use crate::data::{Schedule, Series};
@@ -16,7 +18,7 @@ use crate::error::Result;
 use crate::latent::Sum;
 use crate::likelihood::Weights;
 use crate::linalg::Linearised;
-
+use crate::mesh::Point;
 use crate::parameter::Parameters;
 use crate::solver::{Filter, Forecasts, Posterior, Workspace};
 
@@ -166,17 +168,35 @@ impl GridKriging {
                 .map(solve)
                 .collect::<Result<_>>()?;
         }
-        let one = |&step: &usize| {
-            let sites = schedule.sites[schedule.at(step)].iter();
-            let points = sites.map(|&site| self.series.sites[site as usize].point);
-            let positions = self.stack.departures(points, step, group.origin);
-            let means = solved
-                .iter()
-                .map(|solved| window.means(of_targets, solved, step, &positions));
-            let variances = with_variances.then(|| window.variances(of_targets, step, &positions));
-            (means.collect(), variances.unwrap_or_default())
+        let sites = &self.series.sites;
+        let one = |(&step, departures): (&usize, &Vec<Point>)| {
+            let mean = |solved| window.means(of_targets, solved, step, departures);
+            let mut means = Vec::from_iter(solved.iter().map(mean));
+            let local = LazyCell::new(|| Local::new(&window, of_targets, step));
+            let mut variances = match with_variances {
+                true => local.variances(departures),
+                false => Vec::new(),
+            };
+            if let Some(shore) = &self.stack.shore {
+                let node = |&site: &u32| {
+                    shore.node(self.stack.grid.lattice.position(sites[site as usize].point))
+                };
+                let nodes = schedule.sites[schedule.at(step)].iter().map(node);
+                for (k, own) in local.beside(shore, nodes, departures) {
+                    for (means, solved) in means.iter_mut().zip(&solved) {
+                        means[k] = own.mean(&solved.frames);
+                    }
+                    if with_variances {
+                        variances[k] = own.regression.variance;
+                    }
+                }
+            }
+            (means, variances)
         };
-        Ok(group.steps.par_iter().map(one).collect())
+        let departures = self
+            .stack
+            .departures(sites, schedule, &group.steps, group.origin);
+        Ok(group.steps.par_iter().zip(&departures).map(one).collect())
     }
 
     fn at_targets(&self, x: MatRef<'_, f64>, with_variances: bool) -> Result<Vec<Kriged>> {

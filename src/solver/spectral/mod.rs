@@ -3,11 +3,13 @@
 //! A stationary covariance acts on an image as a convolution, which the Fourier
 //! transform makes a product. `whittle` has the likelihood, `kriging` the
 //! predictions and `draws` the ensembles. Each looks back a few frames, along
-//! the grid's motion if it has one.
+//! the grid's motion if it has one. `local` has the variances, and the kriging
+//! beside a barrier.
 
 mod covariances;
 mod draws;
 mod kriging;
+mod local;
 mod periodogram;
 mod stencil;
 mod whittle;
@@ -37,7 +39,7 @@ const PER_CELL: f64 = 250.0;
 /// The frames that the solver looks back, unless it takes a series whole.
 pub fn grid_lags(series: &Series, options: &SolverOptions) -> Option<usize> {
     let grid = &series.stack.as_ref()?.grid;
-    let is_long = series.count() > FEW_ROWS || grid.motion.is_some();
+    let is_long = series.count() > FEW_ROWS || grid.motion.is_some() || grid.barrier.is_some();
     Some(
         options
             .lags

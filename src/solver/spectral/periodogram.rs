@@ -7,7 +7,7 @@ use faer::c64;
 use rayon::prelude::*;
 
 use super::MOST_LAGS;
-use crate::data::grid::{Image, Stack};
+use crate::data::grid::{Flow, Image, Stack};
 use crate::linalg::fourier::Torus;
 
 /// The side of a tile, in cells. An evaluation costs in proportion to its area,
@@ -181,14 +181,19 @@ impl Periodogram {
         // The last frame stands as it is. The others are carried to it by the
         // flow that a forecast of it would follow.
         let window = |end: usize| -> Vec<Image> {
-            let frame = |back: usize| {
-                let image = stack.image(end - back, &column);
-                match (back > 0).then(|| stack.flow(end - 1)).flatten() {
-                    Some(flow) => flow.aligned(&image, -(back as isize)),
-                    None => image,
+            let mut frames =
+                Vec::from_iter((end - lags..=end).map(|step| stack.image(step, &column)));
+            if stack.grid.motion.is_some() {
+                let mut positions = Vec::from_iter(Flow::nodes(stack.grid.lattice.shape));
+                for back in 1..=lags {
+                    stack.carry(&mut positions, [end + 1 - back, end - back], end - 1);
+                    frames[lags - back] = frames[lags - back].resampled(&positions);
                 }
-            };
-            (0..=lags).rev().map(frame).collect()
+            }
+            if let Some(shore) = &stack.shore {
+                shore.blank(&mut frames[lags]);
+            }
+            frames
         };
         let tiling = Tiling::new(stack.grid.lattice.shape);
         let ends = ends(lags);

@@ -8,6 +8,7 @@ use indexmap::IndexSet;
 use super::covariances::Covariances;
 use crate::data::grid::Image;
 use crate::linalg::{dense, dot};
+use crate::mesh::Point;
 
 /// This share of the variance is added to each neighbour's, so that a smooth
 /// field with no noise can be factorised.
@@ -37,6 +38,22 @@ pub struct Stencil {
     variance: f64,
 }
 
+impl Neighbour {
+    /// Its covariance with a point that lies this far from the cell.
+    fn covariance(&self, of_cell: &Covariances, shift: Point) -> f64 {
+        of_cell.at(
+            [0, 1].map(|axis| shift[axis] - self.offset[axis] as f64),
+            self.lag,
+        )
+    }
+
+    /// Where it lies, for a cell.
+    #[inline]
+    pub fn of(&self, [x, y]: [isize; 2]) -> [isize; 2] {
+        [x + self.offset[0], y + self.offset[1]]
+    }
+}
+
 impl Stencil {
     /// `of_cell` differs from `of_rows` if the cell reads one term alone.
     pub fn new(neighbours: Vec<Neighbour>, of_rows: &Covariances, of_cell: &Covariances) -> Self {
@@ -46,7 +63,7 @@ impl Stencil {
             let shift = [0, 1].map(|axis| (a.offset[axis] - b.offset[axis]) as f64);
             of_rows.at(shift, b.lag - a.lag) + if i == j { nugget } else { 0.0 }
         };
-        let cross = |own: &Neighbour| of_cell.at(own.offset.map(|cells| -cells as f64), own.lag);
+        let cross = |own: &Neighbour| own.covariance(of_cell, [0.0; 2]);
         Self {
             among: Mat::from_fn(neighbours.len(), neighbours.len(), entry),
             cross: neighbours.iter().map(cross).collect(),
@@ -55,22 +72,19 @@ impl Stencil {
         }
     }
 
-    /// A bit for each of the first `most` neighbours that have a reading.
+    /// A bit for each of the first `most` neighbours that can be used.
     #[inline]
-    fn pattern(&self, frames: &[Image], [x, y]: [isize; 2], most: usize) -> u128 {
-        let has = |(_, own): &(usize, &Neighbour)| {
-            frames[own.frame].has([x + own.offset[0], y + own.offset[1]])
-        };
+    pub fn pattern(&self, most: usize, is_usable: impl Fn(&Neighbour) -> bool) -> u128 {
         self.neighbours
             .iter()
             .enumerate()
-            .filter(has)
+            .filter(|(_, own)| is_usable(own))
             .take(most)
             .fold(0, |bits, (k, _)| bits | 1 << k)
     }
 
     /// w = C⁻¹c, which leaves the variance σ² − cᵀw.
-    fn regression(&self, pattern: u128) -> Regression {
+    fn regression(&self, pattern: u128, cross: impl Fn(usize) -> f64) -> Regression {
         let chosen: Vec<usize> = (0..self.neighbours.len())
             .filter(|k| pattern >> k & 1 == 1)
             .collect();
@@ -83,7 +97,7 @@ impl Stencil {
                 variance: self.variance,
             };
         }
-        let cross: Vec<f64> = chosen.iter().map(|&k| self.cross[k]).collect();
+        let cross: Vec<f64> = chosen.iter().map(|&k| cross(k)).collect();
         let mut weights = dense::column(&cross).to_owned();
         dense::solve(factor.as_ref(), weights.as_mut());
         let weights = weights.col_as_slice(0);
@@ -97,6 +111,11 @@ impl Stencil {
         }
     }
 
+    /// That of a point that lies this far from the cell.
+    pub fn regression_at(&self, pattern: u128, of_cell: &Covariances, shift: Point) -> Regression {
+        self.regression(pattern, |k| self.neighbours[k].covariance(of_cell, shift))
+    }
+
     /// The distinct regressions of some cells on at most `most` neighbours, and
     /// which is each cell's.
     pub fn regressions(
@@ -107,12 +126,13 @@ impl Stencil {
     ) -> (Vec<Regression>, Vec<usize>) {
         let mut patterns = IndexSet::<u128, foldhash::fast::FixedState>::default();
         let numbers = cells
-            .map(|cell| patterns.insert_full(self.pattern(frames, cell, most)).0)
+            .map(|cell| self.pattern(most, |own| frames[own.frame].has(own.of(cell))))
+            .map(|pattern| patterns.insert_full(pattern).0)
             .collect();
         (
             patterns
                 .into_iter()
-                .map(|pattern| self.regression(pattern))
+                .map(|pattern| self.regression(pattern, |k| self.cross[k]))
                 .collect(),
             numbers,
         )

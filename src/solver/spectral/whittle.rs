@@ -62,7 +62,7 @@ fn whitener(size: usize, entry: impl Fn(usize, usize) -> c64) -> Option<Square> 
 }
 
 /// The last row of W M Wᴴ, from the lower triangle of a Hermitian M.
-#[inline]
+#[inline(always)]
 fn last_row(whitener: &Square, size: usize, entry: impl Fn(usize, usize) -> c64) -> Row {
     let whole = |a: usize, b: usize| {
         if a >= b {
@@ -73,8 +73,13 @@ fn last_row(whitener: &Square, size: usize, entry: impl Fn(usize, usize) -> c64)
     };
     let mut row = Row::default();
     for b in 0..size {
-        let product: c64 = (0..size).map(|a| whitener[size - 1][a] * whole(a, b)).sum();
-        (b..size).for_each(|c| row[c] += product * whitener[c][b].conj());
+        let mut product = c64::default();
+        for (a, weight) in whitener[size - 1][..size].iter().enumerate() {
+            product += weight * whole(a, b);
+        }
+        for c in b..size {
+            row[c] += product * whitener[c][b].conj();
+        }
     }
     row
 }
@@ -121,13 +126,18 @@ impl Whittle {
             overlaps,
             ..
         } = self.last();
+        let lattice = &self.stack.grid.lattice;
         let origin = Site::from([0.0; 2]);
         let class = kernel.class(&origin, &origin, lag);
         let parts = kernel.parts();
         // Lags that differ by a tile's side have the same phases.
-        let mut values = vec![0.0; torus.cells()];
-        let mut partials = vec![[0.0; 7]; torus.cells() * parts];
         let [width, height] = torus.shape;
+        let cells = match kernel.is_even(lag) {
+            true => torus.distinct_rows() * width,
+            false => torus.cells(),
+        };
+        let mut values = vec![0.0; cells];
+        let mut partials = vec![[0.0; 7]; cells * parts];
         let rows = values
             .par_chunks_mut(width)
             .zip(partials.par_chunks_mut(width * parts));
@@ -141,12 +151,7 @@ impl Whittle {
                 for [east, north] in [[0, 0], [width, 0], [0, height], [width, height]] {
                     let shift = [x as isize - east as isize, y as isize - north as isize];
                     let overlap = overlaps[doubled.cell(shift)];
-                    let site = Site::from(
-                        self.stack
-                            .grid
-                            .lattice
-                            .length(shift.map(|cells| cells as f64)),
-                    );
+                    let site = Site::from(lattice.length([shift[0] as f64, shift[1] as f64]));
                     *value += overlap * kernel.partials_into(&site, &origin, class, &mut own);
                     let sums = sums.as_flattened_mut().iter_mut();
                     sums.zip(own.as_flattened())
@@ -156,10 +161,11 @@ impl Whittle {
         });
         let with_noise = |mut values: Vec<f64>, noise: f64| {
             values[0] += if lag == 0 { noise } else { 0.0 };
+            torus.mirror(&mut values);
             torus.forward(&values, torus.shape[0])
         };
         let tangent = |tangent: usize| {
-            let mut slopes = vec![0.0; torus.cells()];
+            let mut slopes = vec![0.0; cells];
             for part in (0..parts).filter(|&part| kernel.moves(tangent, part)) {
                 let numbers = kernel.tangent(tangent, class, part);
                 for (slope, partials) in slopes.iter_mut().zip(partials.chunks(parts)) {
@@ -195,7 +201,15 @@ impl Whittle {
     fn whitened(&self, shift: f64, entry: impl Fn(usize, usize, usize, usize) -> c64) -> Vec<f64> {
         let mut flat = Vec::new();
         self.factors().for_each(|(k, size, share)| {
-            let mut row = last_row(&self.whiteners[k], size, |a, b| entry(k, size, a, b));
+            let whitener = &self.whiteners[k];
+            let entry = |a, b| entry(k, size, a, b);
+            // The usual sizes are spelt out, so that their loops are unrolled.
+            let mut row = match size {
+                1 => last_row(whitener, 1, entry),
+                2 => last_row(whitener, 2, entry),
+                3 => last_row(whitener, 3, entry),
+                _ => last_row(whitener, size, entry),
+            };
             row[size - 1] -= shift;
             flatten(row, size, &mut flat, (0.5 * share).sqrt());
         });
@@ -259,8 +273,10 @@ impl Marginal for Whittle {
             .collect::<Option<_>>()
             .ok_or_else(dense::not_positive_definite)?;
 
-        let tangent =
-            |tangent: usize| self.whitened(0.0, |k, _, a, b| spectra[a - b].tangents[tangent][k]);
+        let tangent = |tangent: usize| {
+            let slopes = Vec::from_iter(spectra.iter().map(|own| &own.tangents[tangent][..]));
+            self.whitened(0.0, |k, _, a, b| slopes[a - b][k])
+        };
         self.tangents = (0..at.tangents.len())
             .into_par_iter()
             .map(tangent)

@@ -5,50 +5,41 @@
 //! the edges and the gaps as no circulant matrix can.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use faer::c64;
 use faer::prelude::*;
 
-use super::covariances::Covariances;
+use super::covariances::{Convolution, Covariances};
 use super::stencil::{Neighbour, Regression, Stencil};
 use crate::communicator::Communicator;
 use crate::data::grid::{Flow, Image, Stack};
 use crate::error::Result;
-
-use crate::linalg::dense;
 use crate::linalg::krylov::{Operator, conjugate_gradients};
+use crate::linalg::{dense, dispatch};
 use crate::mesh::Point;
 
 /// The relative residual at which the iteration stops.
 const TOLERANCE: f64 = 1e-5;
 /// U regresses each cell on those within this many cells that come before it.
 const REACH: isize = 2;
-/// A variance is that of kriging from this many readings. They are sought on
-/// rings of these radii, in eight directions.
-const NEIGHBOURS: usize = 40;
-const RINGS: [isize; 6] = [1, 2, 4, 8, 16, 32];
-const DIRECTIONS: [[isize; 2]; 8] = [
-    [1, 0],
-    [0, 1],
-    [-1, 0],
-    [0, -1],
-    [1, 1],
-    [-1, 1],
-    [-1, -1],
-    [1, -1],
-];
 
-/// Some frames of a stack, in the coordinates of the one at `origin`.
+/// Some frames of a stack, in the coordinates of one step.
 pub struct Window<'a> {
-    covariances: &'a Covariances,
+    pub covariances: &'a Covariances,
     stack: &'a Stack,
     /// In order.
-    steps: &'a [usize],
-    origin: usize,
-    flow: Option<&'a Arc<Flow>>,
+    pub steps: &'a [usize],
+    /// For each frame, where each cell's parcel lies in it, unless that is the cell.
+    paths: Vec<Option<Vec<Point>>>,
     /// Missing where the frames are.
-    masks: Vec<Image>,
+    pub masks: Vec<Image>,
+}
+
+/// One column y of the data.
+pub struct Solved {
+    pub frames: Vec<Image>,
+    /// The spectrum of each frame of C⁻¹y.
+    spectra: Vec<Vec<c64>>,
 }
 
 /// The rows of U. The frames' cells lie end to end, and a gap's row is zero.
@@ -63,18 +54,23 @@ impl Factor {
     /// U x, or Uᵀx.
     fn apply(&self, x: &[f64], is_transposed: bool) -> Vec<f64> {
         let mut product = vec![0.0; x.len()];
-        for (cells, pattern) in &self.stretches {
-            for &(offset, weight) in &self.patterns[*pattern] {
-                let other = cells.start.wrapping_add_signed(offset);
-                let (to, from) = if is_transposed {
-                    (other, cells.start)
-                } else {
-                    (cells.start, other)
-                };
-                let sums = product[to..][..cells.len()].iter_mut();
-                sums.zip(&x[from..]).for_each(|(sum, x)| *sum += weight * x);
-            }
-        }
+        dispatch(
+            #[inline(always)]
+            || {
+                for (cells, pattern) in &self.stretches {
+                    for &(offset, weight) in &self.patterns[*pattern] {
+                        let other = cells.start.wrapping_add_signed(offset);
+                        let (to, from) = match is_transposed {
+                            true => (other, cells.start),
+                            false => (cells.start, other),
+                        };
+                        for (sum, x) in product[to..][..cells.len()].iter_mut().zip(&x[from..]) {
+                            *sum += weight * x;
+                        }
+                    }
+                }
+            },
+        );
         product
     }
 
@@ -95,12 +91,18 @@ impl<'a> Window<'a> {
         steps: &'a [usize],
         origin: usize,
     ) -> Self {
+        let path = |&step: &usize| {
+            (stack.grid.motion.is_some() && step != origin).then(|| {
+                let mut positions = Vec::from_iter(Flow::nodes(stack.grid.lattice.shape));
+                stack.carry(&mut positions, [origin, step], origin);
+                positions
+            })
+        };
         let mut window = Self {
             covariances,
             stack,
             steps,
-            origin,
-            flow: stack.flow(origin),
+            paths: steps.iter().map(path).collect(),
             masks: Vec::new(),
         };
         window.masks = window.frames(|_| 0.0);
@@ -108,19 +110,19 @@ impl<'a> Window<'a> {
     }
 
     fn frames(&self, column: impl Fn(usize) -> f64) -> Vec<Image> {
-        let frame = |&step: &usize| {
+        let frame = |(&step, path): (&usize, &Option<Vec<Point>>)| {
             let image = self.stack.image(step, &column);
-            match self.flow {
-                Some(flow) => flow.aligned(&image, step as isize - self.origin as isize),
+            match path {
+                Some(positions) => image.resampled(positions),
                 None => image,
             }
         };
-        self.steps.iter().map(frame).collect()
+        self.steps.iter().zip(&self.paths).map(frame).collect()
     }
 
     /// A neighbour in one of the frames, of a cell at this step. The offset is
     /// from where the field was then.
-    fn neighbour(&self, frame: usize, step: usize, [x, y]: [isize; 2]) -> Neighbour {
+    pub fn neighbour(&self, frame: usize, step: usize, [x, y]: [isize; 2]) -> Neighbour {
         let lag = step as isize - self.steps[frame] as isize;
         let [east, north] = self.covariances.drift(lag);
         Neighbour {
@@ -184,10 +186,10 @@ impl<'a> Window<'a> {
         factor
     }
 
-    fn transforms(&self, x: &[f64]) -> Vec<Vec<c64>> {
-        let Covariances { torus, lattice, .. } = self.covariances;
+    fn transforms(&self, onto: &Convolution, x: &[f64]) -> Vec<Vec<c64>> {
+        let lattice = &self.covariances.lattice;
         x.chunks(lattice.cells())
-            .map(|frame| torus.forward(frame, lattice.shape[0]))
+            .map(|frame| onto.torus.forward(frame, lattice.shape[0]))
             .collect()
     }
 
@@ -205,14 +207,12 @@ impl<'a> Window<'a> {
 
     /// C x, at every cell of every frame.
     fn product(&self, x: &[f64]) -> Vec<f64> {
-        let Covariances { torus, lattice, .. } = self.covariances;
-        let spectra = self.transforms(x);
+        let within = &self.covariances.within;
+        let spectra = self.transforms(within, x);
         let frame = |&step: &usize| {
-            torus.inverse(
-                self.covariances.convolve(self.lagged(step, &spectra)),
-                [0; 2],
-                lattice.shape,
-            )
+            self.covariances
+                .convolve(within, self.lagged(step, &spectra))
+                .values
         };
         let mut product = Vec::from_iter(self.steps.iter().map(frame)).concat();
         let noise = self.covariances.noise();
@@ -223,50 +223,40 @@ impl<'a> Window<'a> {
         product
     }
 
-    /// The spectrum of each frame of C⁻¹y = Uᵀ (U C Uᵀ)⁻¹ U y.
+    /// C⁻¹y = Uᵀ (U C Uᵀ)⁻¹ U y.
     pub fn solve(
         &self,
         factor: &Factor,
         column: impl Fn(usize) -> f64,
         limit: usize,
-    ) -> Result<Vec<Vec<c64>>> {
-        let y: Vec<f64> = self
-            .frames(column)
-            .into_iter()
-            .flat_map(|frame| frame.values)
-            .collect();
+    ) -> Result<Solved> {
+        let frames = self.frames(column);
+        let y = Vec::from_iter(frames.iter().flat_map(|frame| frame.values.iter().copied()));
         let operator = Operator {
             apply: &|z| factor.whiten(&self.product(&factor.transposed(z))),
             comm: Communicator::ALONE,
         };
         let (z, _) = conjugate_gradients(operator, factor.whiten(&y), TOLERANCE, limit)?;
-        Ok(self.transforms(&factor.transposed(z.as_ref())))
+        Ok(Solved {
+            frames,
+            spectra: self.transforms(&self.covariances.around, &factor.transposed(z.as_ref())),
+        })
     }
 
     /// The kriging cᵀC⁻¹y of a step, at some departure points.
     pub fn means(
         &self,
         of_targets: &Covariances,
-        solved: &[Vec<c64>],
+        solved: &Solved,
         step: usize,
         positions: &[Point],
     ) -> Vec<f64> {
-        let Covariances {
-            torus,
-            lattice,
-            margin,
-            ..
-        } = of_targets;
-        let shape = [0, 1].map(|axis| lattice.shape[axis] + 2 * margin[axis]);
-        let values = torus.inverse(
-            of_targets.convolve(self.lagged(step, solved)),
-            *margin,
-            shape,
-        );
-        let field = Image { shape, values };
+        let field = of_targets.convolve(&of_targets.around, self.lagged(step, &solved.spectra));
+        let margin = of_targets.around.margin.map(|cells| cells as f64);
+        let last = field.shape.map(|cells| (cells - 1) as f64);
         let mean = |position: &Point| {
-            let wanted = [0, 1].map(|axis| position[axis] + margin[axis] as f64);
-            let within = [0, 1].map(|axis| wanted[axis].clamp(0.0, (shape[axis] - 1) as f64));
+            let wanted = [position[0] + margin[0], position[1] + margin[1]];
+            let within = [wanted[0].clamp(0.0, last[0]), wanted[1].clamp(0.0, last[1])];
             // Beyond the margin, the mean fades as the correlation does.
             let fading = || {
                 of_targets.at([0, 1].map(|axis| wanted[axis] - within[axis]), 0)
@@ -275,45 +265,5 @@ impl<'a> Window<'a> {
             field.cubic(within) * if wanted == within { 1.0 } else { fading() }
         };
         positions.iter().map(mean).collect()
-    }
-
-    /// The variance there, given only some readings around each. At a node,
-    /// that is an upper bound.
-    pub fn variances(
-        &self,
-        of_targets: &Covariances,
-        step: usize,
-        positions: &[Point],
-    ) -> Vec<f64> {
-        let mut frames = Vec::from_iter(0..self.steps.len());
-        frames.sort_by_key(|&frame| self.steps[frame].abs_diff(step));
-        let ring = |radius: isize| DIRECTIONS.map(|direction| direction.map(|x| radius * x));
-        let mut neighbours: Vec<_> = frames
-            .iter()
-            .map(|&frame| self.neighbour(frame, step, [0; 2]))
-            .collect();
-        for radius in RINGS {
-            // The frames that are further in time get half of each ring.
-            for (rank, &frame) in frames.iter().enumerate() {
-                let offsets = ring(radius).into_iter().take(if rank == 0 { 8 } else { 4 });
-                neighbours.extend(offsets.map(|offset| self.neighbour(frame, step, offset)));
-            }
-        }
-        let cells = positions
-            .iter()
-            .map(|position| position.map(|x| x.round().clamp(-1e9, 1e9) as isize));
-        let (regressions, numbers) = Stencil::new(neighbours, self.covariances, of_targets)
-            .regressions(&self.masks, cells, NEIGHBOURS);
-        let prior = of_targets.at([0.0; 2], 0);
-        // Within a frame, a point between the nodes adds its semivariance from
-        // the nearest.
-        let between = |position: &Point| match self.steps.contains(&step) {
-            true => prior - of_targets.at(position.map(|x| x - x.round()), 0),
-            false => 0.0,
-        };
-        let variance = |(number, position): (usize, _)| {
-            (regressions[number].variance + between(position)).min(prior)
-        };
-        numbers.into_iter().zip(positions).map(variance).collect()
     }
 }
