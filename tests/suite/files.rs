@@ -528,6 +528,7 @@ fn a_model_file_of_each_released_version_opens_whole() {
         "v4-daylight",
         "v4-counts",
         "v4-globe",
+        "v5-shore",
     ];
     for name in gaussian.into_iter().chain(["v2-weather", "v2-exceedance"]) {
         let model = Model::load(path(name, "json")).unwrap();

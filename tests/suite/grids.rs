@@ -287,11 +287,11 @@ fn a_large_grid_follows_a_supplied_wind_that_veers() {
 #[test]
 fn nothing_is_kriged_across_a_barrier_on_a_large_grid() {
     // Both basins drift north, and are unrelated. The wall is thinner than a cell.
-    let columns = images(9, |[x, y], t| {
+    let columns = images(25, |[x, y], t| {
         [if x < 24.0 { x } else { x + 500.0 }, y - 0.8 * t]
     });
     let folder = Folder::new();
-    let past = until(&columns, 7);
+    let past = until(&columns, 23);
     table(&past).write(folder.path("grid.csv")).unwrap();
     let wall = "[[46.8,-99],[47.2,-99],[47.2,199],[46.8,199],[46.8,-99]]";
     folder.write(
@@ -313,7 +313,7 @@ fn nothing_is_kriged_across_a_barrier_on_a_large_grid() {
     let [walled, open] =
         ["walled.json", "open.json"].map(|name| Model::load(folder.path(name)).unwrap());
     let [with, without] = [&walled, &open].map(|model| {
-        let truth = columns[3][8 * CELLS + 23..].iter().step_by(SHAPE[0]);
+        let truth = columns[3][24 * CELLS + 23..].iter().step_by(SHAPE[0]);
         mean(
             along_shore(model)
                 .iter()
@@ -325,7 +325,7 @@ fn nothing_is_kriged_across_a_barrier_on_a_large_grid() {
 
     // A jump in the eastern basin moves nothing on the western shore.
     let [calm, stormy] = [0.0, 50.0].map(|jump| {
-        let mut last = rows(&columns, |row| columns[2][row] == 8.0);
+        let mut last = rows(&columns, |row| columns[2][row] == 24.0);
         (0..CELLS)
             .filter(|cell| cell % SHAPE[0] >= 24)
             .for_each(|cell| last[3][cell] += jump);
