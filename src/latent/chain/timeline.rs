@@ -188,6 +188,7 @@ impl<'a> Readout<'a> {
     /// Sets these rows of `out` to A x.
     pub fn read(self, entries: Range<usize>, x: MatRef<'_, f64>, mut out: MatMut<'_, f64>) {
         const LANES: usize = 8;
+        const BLOCK: usize = 64;
         if entries.len() < x.nrows() || out.ncols() == 1 {
             for k in entries {
                 let probe = self.probe(k);
@@ -199,13 +200,24 @@ impl<'a> Readout<'a> {
         for first in (0..x.ncols()).step_by(LANES) {
             let lanes = |i: usize| from_fn(|lane| x[(i, (first + lane).min(x.ncols() - 1))]);
             let by_node: Vec<[f64; LANES]> = (0..x.nrows()).map(lanes).collect();
-            for k in entries.clone() {
-                let add = |sums: [f64; LANES], (i, weight): (usize, f64)| {
-                    from_fn(|lane| sums[lane] + weight * by_node[i][lane])
-                };
-                let sums = self.probe(k).terms().fold([0.0; LANES], add);
-                let row = out.rb_mut().get_mut(k, first..).iter_mut();
-                row.zip(sums).for_each(|(out, sum)| *out = sum);
+            let width = LANES.min(out.ncols() - first);
+            let mut block = [[0.0; LANES]; BLOCK];
+            for start in entries.clone().step_by(BLOCK) {
+                let count = BLOCK.min(entries.end - start);
+                for (sums, k) in block.iter_mut().zip(start..start + count) {
+                    *sums = [0.0; LANES];
+                    for (i, weight) in self.probe(k).terms() {
+                        for (sum, value) in sums.iter_mut().zip(&by_node[i]) {
+                            *sum += weight * value;
+                        }
+                    }
+                }
+                for lane in 0..width {
+                    let column = out.rb_mut().get_mut(start..start + count, first + lane);
+                    for (out, sums) in column.iter_mut().zip(&block) {
+                        *out = sums[lane];
+                    }
+                }
             }
         }
     }
