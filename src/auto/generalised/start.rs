@@ -155,11 +155,9 @@ impl Start {
             mode.find(&*law, &at)?;
         }
         // One Newton step for each row's own η, under a prior of the law's scale.
-        let own = mode
-            .alpha
-            .iter()
-            .zip(&mode.weights)
-            .map(|(g, w)| g / (w + law.scale().powi(-2)));
+        let here = mode.expand(&*law, &mode.eta);
+        let own = here.slopes.iter().zip(&here.weights);
+        let own = own.map(|(g, w)| g / (w + law.scale().powi(-2)));
         Ok(Self {
             family: Some(family),
             residuals: tamed(&Vec::from_iter(own)),
