@@ -74,8 +74,9 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
             // Replicates can share a static field only on a mesh.
             let is_small =
                 problem.series.count() <= FEW_FOR_LAPLACE && problem.series.runs.len() == 1;
-            let is_cheaper_without =
-                is_small && formula.solver.engine == Engine::Auto && !problem.sample.has_varying;
+            let is_cheaper_without = (is_small || problem.is_local)
+                && formula.solver.engine == Engine::Auto
+                && !problem.sample.has_varying;
             !lacks_chain && !is_cheaper_without
         }
         Meshing::Auto if !needs_mesh => {

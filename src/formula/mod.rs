@@ -424,6 +424,15 @@ impl Formula {
             .find(|&own| property(own))
     }
 
+    /// Whether Laplace's method can take its covariance by Vecchia's factor. That
+    /// needs drifting fields alone, and weights that are the law's curvature.
+    pub(crate) fn can_be_local(&self) -> bool {
+        !self.response.has_identity_link()
+            && self.components.is_empty()
+            && matches!(self.dynamics, Dynamics::Auto | Dynamics::Drifting)
+            && self.mean.iter().all(|term| varying(term).is_none())
+    }
+
     /// The parts of the barrier, which its fields share.
     pub(crate) fn barrier(&self) -> Option<&[Polygon]> {
         self.fields.first()?.barrier.as_deref()

@@ -21,8 +21,11 @@ use crate::model::{
     Checksum, Derived, Knots, LatentModel, Model, Normal, Regression, Report, Sample, Specification,
 };
 use crate::parameter::{Parameters, Parametrisation, Scales, local_name};
-use crate::solver::grid_lags;
 use crate::solver::plan::Planned;
+use crate::solver::{LikelihoodKind, SolverOptions, grid_lags};
+
+/// Laplace's method factorises each row's set several times, so the sets are smaller than usual.
+const LOCAL_NEIGHBOURS: usize = 20;
 
 /// A sample to be fitted under a formula.
 pub struct Problem<'a> {
@@ -37,6 +40,8 @@ pub struct Problem<'a> {
     pub place_summary: PlaceSummary,
     /// The nodes that an automatic mesh may have, if they are fewer than usual.
     pub most_nodes: Option<usize>,
+    /// Whether drifting fields under Laplace's method are to do without a mesh.
+    pub is_local: bool,
     /// The size of the region that the data cover.
     pub extent: f64,
     /// What varies in each of the formula's fields.
@@ -162,6 +167,7 @@ impl<'a> Problem<'a> {
             columns,
             mesh: None,
             most_nodes: None,
+            is_local: formula.solver.likelihood == LikelihoodKind::Vecchia,
             place_summary,
             extent,
             variations: Vec::new(),
@@ -189,6 +195,16 @@ impl<'a> Problem<'a> {
         self.series = self.sample.series()?;
         self.columns = self.sample.design();
         Ok(())
+    }
+
+    /// The options under which Laplace's method takes a model of it.
+    pub fn solver_for(&self, model: &LatentModel) -> SolverOptions {
+        let mut options = self.formula.solver.clone();
+        if self.is_local && model.sum.substeps().is_none() {
+            options.likelihood = LikelihoodKind::Vecchia;
+            options.neighbours.get_or_insert(LOCAL_NEIGHBOURS);
+        }
+        options
     }
 
     /// The domain's mesh for a field of these scales.

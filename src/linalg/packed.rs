@@ -39,6 +39,22 @@ impl Packed {
         (0..size).for_each(|i| self.values.extend((0..=i).map(|j| entry(i, j))));
     }
 
+    /// Becomes the leading rows of another, with more on the diagonal.
+    pub fn copy_leading(&mut self, other: &Self, size: usize, more: impl Fn(usize) -> f64) {
+        self.size = size;
+        self.values.clear();
+        self.values
+            .extend_from_slice(&other.values[..size * (size + 1) / 2]);
+        (0..size).for_each(|i| self.values[i * (i + 3) / 2] += more(i));
+    }
+
+    /// The entry in a row and a column that is no later.
+    #[inline]
+    pub fn get(&self, i: usize, j: usize) -> f64 {
+        self.values[i * (i + 1) / 2 + j]
+    }
+
+    #[inline]
     fn row(&self, i: usize) -> &[f64] {
         &self.values[i * (i + 1) / 2..][..=i]
     }
@@ -68,14 +84,41 @@ impl Packed {
         self.values[self.values.len() - 1].recip()
     }
 
+    /// log det(L Lᵀ).
+    pub fn log_det(&self) -> f64 {
+        (0..self.size).map(|i| -2.0 * self.get(i, i).ln()).sum()
+    }
+
+    /// x ← (L Lᵀ)⁻¹ x.
+    pub fn solve(&self, x: &mut [f64]) {
+        self.solve_lower(x);
+        self.solve_upper(x);
+    }
+
+    /// out ← (L Lᵀ)⁻¹ = Σ r rᵀ, over the rows r of L⁻¹.
+    pub fn invert_into(&self, out: &mut Self) {
+        out.fill(self.size, |_, _| 0.0);
+        let mut row = vec![0.0; self.size];
+        for k in 0..self.size {
+            let row = &mut row[..=k];
+            row.fill(0.0);
+            row[k] = 1.0;
+            self.solve_upper(row);
+            for (i, own) in row.iter().enumerate() {
+                let sums = out.values[i * (i + 1) / 2..][..=i].iter_mut();
+                sums.zip(&*row).for_each(|(sum, other)| *sum += own * other);
+            }
+        }
+    }
+
     /// x ← L⁻¹ x.
     pub fn solve_lower(&self, x: &mut [f64]) {
         (0..self.size).for_each(|i| x[i] = (x[i] - dot(&x[..i], self.row(i))) * self.row(i)[i]);
     }
 
-    /// x ← L⁻ᵀ x.
+    /// x ← L⁻ᵀ x, on as many of the leading rows as x has.
     pub fn solve_upper(&self, x: &mut [f64]) {
-        for i in (0..self.size).rev() {
+        for i in (0..x.len()).rev() {
             let row = self.row(i);
             let solved = x[i] * self.row(i)[i];
             x[i] = solved;

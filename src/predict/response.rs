@@ -15,7 +15,7 @@ use crate::infer::laplace::{CoefficientPrior, Laplace};
 use crate::likelihood::{Family, Gaussian, Prediction};
 use crate::linalg::{Linearised, stream};
 use crate::model::{LatentModel, Model, Sample, Specification};
-use crate::solver::{Engine, Task};
+use crate::solver::{Engine, LikelihoodKind, Task};
 
 /// The first stream of random numbers for the readings of an ensemble's members.
 const READING_STREAMS: u64 = 3 << 40;
@@ -42,7 +42,8 @@ impl Model {
         });
         model.working = None;
         model.solver = self.solver.local();
-        if model.solver.engine == Engine::Auto {
+        if model.solver.engine == Engine::Auto && model.solver.likelihood != LikelihoodKind::Vecchia
+        {
             // The filters need noise that the rows share.
             model.solver.engine = if self.report.loglik_se.is_some() {
                 Engine::MatrixFree

@@ -30,6 +30,7 @@ pub use options::{Engine, LikelihoodKind, SolverOptions};
 pub use spectral::{grid_bytes, grid_lags};
 pub use stations::{conditional_flops, misses, usual_lags};
 pub(crate) use system::System;
+pub(crate) use vecchia::{Neighbourhoods, Vecchia};
 
 use crate::error::Result;
 use crate::likelihood::Weights;
@@ -372,14 +373,23 @@ pub trait Posterior: Workspace {
     fn variances(&mut self) -> Result<Vec<f64>>;
 }
 
+/// How a solver finds C⁻¹x.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Solves {
+    /// From a factor, at far less cost than new weights have.
+    Directly,
+    Iteratively,
+    /// From each row's neighbours. The K that this implies depends a little on the weights.
+    Locally,
+}
+
 /// What Laplace's method needs beyond the likelihood: many solves under weights that change.
 pub trait Reweighted: Marginal + Sync {
     /// Sets the parameters and the weights.
     fn reweigh(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()>;
 
-    /// Whether a solve costs more than new weights do.
-    fn is_iterative(&self) -> bool {
-        false
+    fn solves(&self) -> Solves {
+        Solves::Directly
     }
 
     /// log det C.

@@ -9,6 +9,7 @@ use super::dense::{Dense, DenseSolver};
 use super::krylov::KrylovSolver;
 use super::spectral::SpectralSolver;
 use super::stations::ConditionalSolver;
+use super::vecchia::{Vecchia, VecchiaSolver};
 use super::{
     Engine, Filter, Job, LikelihoodKind, Marginal, Offer, Posterior, Reweighted, SOLVERS, Solver,
     distributed,
@@ -47,8 +48,14 @@ pub fn marginal(job: &Job) -> Result<Planned> {
 
 /// A workspace for Laplace's method, on a job that one process holds.
 pub fn reweighted(job: &Job) -> Result<Planned<dyn Reweighted>> {
-    let (solver, offer) = best(job, vec![&CholeskySolver, &KrylovSolver, &DenseSolver])?;
+    let is_local = job.stationary().is_some() && job.options.likelihood == LikelihoodKind::Vecchia;
+    let solvers: Vec<&dyn Solver> = match is_local {
+        true => vec![&VecchiaSolver],
+        false => vec![&CholeskySolver, &KrylovSolver, &DenseSolver],
+    };
+    let (solver, offer) = best(job, solvers)?;
     let marginal: Box<dyn Reweighted> = match job.stationary() {
+        _ if is_local => Box::new(Vecchia::of_job(job)),
         Some(sum) => Box::new(Dense::new(sum.clone(), job.series.clone())),
         None if solver.name() == KrylovSolver.name() => super::krylov::workspace(job)?,
         None => Box::new(Cholesky::of_chains(job.take_systems()?)?),

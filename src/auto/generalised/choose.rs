@@ -21,13 +21,15 @@ use crate::latent::{Guess, InTime};
 use crate::linalg::{dense, moments};
 use crate::parameter::{Parameters, Parametrisation, Scales};
 use crate::search::maximise;
-use crate::solver::{Accuracy, Task};
+use crate::solver::{Accuracy, Engine, LikelihoodKind, Task};
 
 /// The choices are made on the first steps of a long record: so many, or those that have so
 /// many rows, but no fewer than this.
 const MOST_STEPS: usize = 60;
 const MOST_ROWS: usize = 12_000;
 const FEWEST_STEPS: usize = 6;
+/// Beyond this many rows, a mesh that a fit can afford takes minutes, and is still too coarse.
+const LOCAL_ROWS: usize = 20_000;
 /// A trial ends this far below its maximum, or after this many iterations.
 const SLACK: f64 = 0.1;
 const ITERATIONS: usize = 30;
@@ -245,7 +247,11 @@ impl Selection<'_, '_> {
                 .push("No flow: its fit broke down, or would not fit in memory.".into());
             return Ok(at_rest);
         };
-        if !is_asked && best.height < at_rest.height - FLOW_GAIN {
+        // Vecchia's likelihood lies below the exact one, so it is set beside its own kind alone.
+        let mut height = at_rest.height;
+        if self.problem.is_local {
+            height = f64::NEG_INFINITY;
+        } else if !is_asked && best.height < height - FLOW_GAIN {
             return Ok(self.judge([at_rest, best], FLOW_GAIN, VERDICTS));
         }
         if best.candidate.has_static && self.is_static_open() {
@@ -263,10 +269,9 @@ impl Selection<'_, '_> {
         if let Change::Drifting(equations) = &mut still.change {
             equations[0].drifts = false;
         }
-        let mut height = at_rest.height;
         if best.height > height + FLOW_GAIN {
             let still = self.attempt(still, &best, best.guess.fields[0])?;
-            height = still.map_or(height, |still| still.height.max(height));
+            height = still.map_or(at_rest.height, |still| still.height.max(height));
         }
         Ok(self.judge([Trial { height, ..at_rest }, best], FLOW_GAIN, VERDICTS))
     }
@@ -344,14 +349,14 @@ fn cut(stamps: &[Stamp]) -> usize {
     rows
 }
 
-/// The correlation between the mean residuals of the first and the last third of a record,
-/// over the cells of a coarse grid.
+/// The least correlation between the mean residuals of two thirds of a record, over the
+/// cells of a coarse grid. A drifting field leaves streaks, and one pair can agree by chance.
 fn lasting_pattern(series: &Series, residuals: &[f64]) -> f64 {
     const CELLS: f64 = 16.0;
     let bounds = series.bounds();
     let third = residuals.len() / 3;
-    let mut cells = BTreeMap::<_, [[f64; 2]; 2]>::new();
-    for (part, rows) in [0..third, 2 * third..residuals.len()]
+    let mut cells = BTreeMap::<_, [[f64; 2]; 3]>::new();
+    for (part, rows) in [0..third, third..2 * third, 2 * third..residuals.len()]
         .into_iter()
         .enumerate()
     {
@@ -364,16 +369,17 @@ fn lasting_pattern(series: &Series, residuals: &[f64]) -> f64 {
             *count += 1.0;
         }
     }
-    let shared = cells
-        .values()
-        .filter(|parts| parts.iter().all(|part| part[1] > 0.0));
-    let means = Vec::from_iter(shared.map(|parts| parts.map(|[sum, count]| sum / count)));
-    // Cov(a, b) = (Var(a + b) − Var a − Var b) / 2.
-    let [a, b, both] = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
-        .map(|[s, t]| moments(means.iter().map(|own| s * own[0] + t * own[1])).1);
-    Some((both * both - a * a - b * b) / (2.0 * a * b))
-        .filter(|correlation| correlation.is_finite())
-        .unwrap_or(1.0)
+    let correlation = |pair: [usize; 2]| {
+        let shared = cells.values().map(|parts| pair.map(|part| parts[part]));
+        let shared = shared.filter(|parts| parts.iter().all(|part| part[1] > 0.0));
+        let means = Vec::from_iter(shared.map(|parts| parts.map(|[sum, count]| sum / count)));
+        // Cov(a, b) = (Var(a + b) − Var a − Var b) / 2.
+        let [a, b, both] = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
+            .map(|[s, t]| moments(means.iter().map(|own| s * own[0] + t * own[1])).1);
+        (both * both - a * a - b * b) / (2.0 * a * b)
+    };
+    let all = [[0, 1], [0, 2], [1, 2]].map(correlation).into_iter();
+    all.filter(|own| own.is_finite()).fold(1.0, f64::min)
 }
 
 /// The best candidate, and the reasons for it.
@@ -393,10 +399,16 @@ pub fn best(
         may_be_static &= likeness > LASTING;
         if !may_be_static && problem.formula.open.is_some_and(|open| open.static_field) {
             reasons.push(format!(
-                "No static field: maps of the first and the last third of the record have a \
+                "No static field: of the maps of each third of the record, two have a \
                  correlation of {likeness:.2}, and need {LASTING}."
             ));
         }
+        let formula = problem.formula;
+        problem.is_local |= stamps.len() > LOCAL_ROWS
+            && !(may_be_static && formula.open.is_some_and(|open| open.static_field))
+            && formula.can_be_local()
+            && formula.solver.engine == Engine::Auto
+            && formula.solver.likelihood == LikelihoodKind::Auto;
         let mut part = problem.sample.select(|stamp| *stamp < stamps[rows]);
         // Some of the mean's terms may have no rows there.
         part.trend.ridge = Some(weak_ridge(problem, start.guess.fields[0].sd));

@@ -92,7 +92,8 @@ fn as_written(
     if let Change::Drifting(equations) = &change {
         let can_try = start.family.is_some()
             && formula.parameters.iter().next().is_none()
-            && formula.domain.meshing() != Meshing::None;
+            && formula.domain.meshing() != Meshing::None
+            && !problem.is_local;
         let tried = match can_try {
             true => choose::drifting_start(problem, builder, start)?,
             false => None,
@@ -148,7 +149,8 @@ pub fn fit(mut problem: Problem) -> Result<Model> {
     let is_open = formula.is_open()
         && is_plain(&problem)
         && formula.components.iter().all(is_static_field)
-        && formula.domain.meshing() != Meshing::Fixed;
+        && formula.domain.meshing() != Meshing::Fixed
+        && !problem.is_local;
     let is_named = matches!(
         formula.dynamics,
         Dynamics::Independent | Dynamics::Autoregressive

@@ -6,17 +6,22 @@
 use faer::prelude::*;
 use rayon::prelude::*;
 
+use super::local::Local;
 use super::mode::{CoefficientPrior, Mode};
 use crate::error::{Error, Result};
 use crate::likelihood::{Family, Law, Reading, Weights};
 use crate::linalg::{Dual, Linearised, dense, dot};
 use crate::model::{LatentModel, Normal, Sample, Working};
 use crate::parameter::Parameters;
-use crate::solver::{Job, Offer, Reweighted, SolverOptions, Task, plan};
+use crate::solver::{
+    Accuracy, Job, LikelihoodKind, Offer, Reweighted, SolverOptions, Task, Vecchia, plan,
+};
 
 pub struct Laplace {
     family: Family,
     pub mode: Mode,
+    /// The likelihood, if it is Vecchia's. The mode then serves predictions alone.
+    local: Option<Local>,
     /// The solver's name, and its offer.
     pub engine: (&'static str, Offer),
     at: Linearised<Parameters>,
@@ -24,6 +29,7 @@ pub struct Laplace {
 }
 
 /// The gradient along each tangent, and an estimate of minus the Hessian.
+#[derive(Clone)]
 pub struct Derivatives {
     pub gradient: Vec<f64>,
     pub information: Mat<f64>,
@@ -54,10 +60,16 @@ impl Laplace {
             &options.local(),
         );
         let planned = plan::reweighted(&job)?;
+        let mut local = None;
+        if options.likelihood == LikelihoodKind::Vecchia {
+            mode.find(&*law, &Linearised::constant(at.clone()))?;
+            local = Some(Local::new(Vecchia::of_job(&job), &mode));
+        }
         mode.solver = Some(planned.marginal);
         Ok(Self {
             family,
             mode,
+            local,
             engine: (planned.name, planned.offer),
             at: Linearised::constant(at.clone()),
             law,
@@ -71,15 +83,26 @@ impl Laplace {
             .expect("there are components")
     }
 
-    pub fn locate(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
-        self.at = at.clone();
-        self.law = self.family.law(&at.value.constant())?;
-        self.mode.find(&*self.law, at)
+    pub fn is_local(&self) -> bool {
+        self.local.is_some()
+    }
+
+    /// Raises the effort if the last evaluation missed this accuracy, and says whether it did.
+    pub fn refine(&mut self, accuracy: Accuracy) -> bool {
+        match &mut self.local {
+            Some(local) => local.refine(accuracy),
+            None => self.solver().refine(accuracy),
+        }
     }
 
     /// ℓ. The methods below refer to these parameters.
     pub fn evaluate(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
-        let kernels = self.locate(at)?;
+        self.at = at.clone();
+        self.law = self.family.law(&at.value.constant())?;
+        if let Some(local) = &mut self.local {
+            return local.evaluate(self.family, &self.mode, at);
+        }
+        let kernels = self.mode.find(&*self.law, at)?;
         let normalisers: f64 = self
             .by_row(|_, reading| self.law.normaliser(reading).value)
             .iter()
@@ -133,6 +156,9 @@ impl Laplace {
     }
 
     pub fn derivatives(&mut self) -> Result<Derivatives> {
+        if let Some(local) = &self.local {
+            return Ok(local.derivatives.clone());
+        }
         let variances = self.solver().row_variances()?;
         // With the mode and the weights held, ℓ moves as the Gaussian likelihood of z does.
         let response = self.working_response(|_| 0.0);
@@ -174,7 +200,22 @@ impl Laplace {
     ///
     /// The posterior is skewed, and its mean lies Σ s from its mode, to first order. Adding
     /// s/w to z moves the Gaussian's mean there, which takes the bias out of totals.
+    ///
+    /// Under Vecchia's likelihood, no evaluation may follow.
     pub fn linearise(&mut self) -> Result<(Working, Normal)> {
+        let mut fitted = None;
+        if let Some(local) = &self.local {
+            // The normal equations of a reading of the coefficients themselves.
+            let count = local.shift.nrows();
+            let columns = faer::concat![[
+                Mat::<f64>::identity(count, count),
+                &self.mode.prior.centre + &local.shift
+            ]];
+            fitted = Some(columns.transpose() * &local.information * &columns);
+            self.mode.hold_trend(local.base(&self.mode));
+            self.mode
+                .find(&*self.law, &Linearised::constant(self.at.value.clone()))?;
+        }
         let mut variances = self.solver().row_variances()?;
         variances
             .iter_mut()
@@ -211,7 +252,12 @@ impl Laplace {
         };
         Ok((
             working,
-            Normal::new(&products, &Mat::new(), 0.0, response.len())?,
+            Normal::new(
+                &fitted.unwrap_or(products),
+                &Mat::new(),
+                0.0,
+                response.len(),
+            )?,
         ))
     }
 }

@@ -1,10 +1,12 @@
 //! Estimation under a response that is not Gaussian, by Laplace's method.
 
 mod approximation;
+mod local;
 mod mode;
 
 use faer::prelude::*;
 
+use approximation::Derivatives;
 pub use approximation::Laplace;
 pub use mode::{CoefficientPrior, Mode};
 
@@ -25,6 +27,10 @@ use crate::solver::{Accuracy, Engine, LikelihoodKind, Task};
 
 /// Beyond this many rows, the Hessian is not found by differences.
 const MANY_ROWS: usize = 20_000;
+/// Under Vecchia's likelihood, a search ends this far below its top, and a step may lose this
+/// much height for each row.
+const LOCALLY: f64 = 0.05;
+const LOCAL_SLACK: f64 = 2e-5;
 
 /// Refuses keys that do not go with the formula's response.
 pub fn check(formula: &Formula) -> Result<()> {
@@ -62,7 +68,11 @@ pub fn check(formula: &Formula) -> Result<()> {
             "model.outliers=downweight",
         ),
         (
-            ![LikelihoodKind::Auto, LikelihoodKind::Exact].contains(&solver.likelihood),
+            match solver.likelihood {
+                LikelihoodKind::Auto | LikelihoodKind::Exact => false,
+                LikelihoodKind::Vecchia => !formula.can_be_local(),
+                _ => true,
+            },
             "this solver.likelihood",
         ),
         (
@@ -120,13 +130,14 @@ impl<'a> LaplaceLikelihood<'a> {
         accuracy: Accuracy,
         enough: f64,
     ) -> Result<Self> {
+        progress.monitor.say("a first estimate")?;
         let task = Task::Gradient(accuracy);
         let mut laplace = Laplace::new(
             model,
             &problem.sample,
             &parametrisation.start,
             task,
-            &problem.formula.solver,
+            &problem.solver_for(model),
             None,
         )?;
         laplace.mode.is_rough = accuracy == Accuracy::Rough;
@@ -179,6 +190,14 @@ impl Surface for LaplaceLikelihood<'_> {
     }
 
     fn tolerances(&self) -> Tolerances {
+        if self.laplace.is_local() {
+            // Each term's mode is rough, and so are the coefficients, so slopes must judge a step.
+            return Tolerances {
+                enough: self.enough.max(LOCALLY),
+                rounding: 0.0,
+                noise: Some(LOCAL_SLACK * self.problem.series.count() as f64),
+            };
+        }
         let enough = if self.noise.is_some() {
             self.enough.max(0.02)
         } else {
@@ -197,7 +216,7 @@ impl Surface for LaplaceLikelihood<'_> {
     }
 
     fn refine(&mut self) -> bool {
-        self.laplace.solver().refine(self.accuracy)
+        self.laplace.refine(self.accuracy)
     }
 
     fn reached(&self, iterate: &Iterate) -> Result<()> {
@@ -270,7 +289,7 @@ pub fn evaluate(
         None,
     )?;
     let mut loglik = laplace.evaluate(at)?;
-    while laplace.solver().refine(Accuracy::Full) {
+    while laplace.refine(Accuracy::Full) {
         loglik = laplace.evaluate(at)?;
     }
     let estimate = Estimate::fixed(at.value.clone());
@@ -311,21 +330,20 @@ pub fn estimate(
         let mut optimum = maximise(&mut surface, start, limit)?;
         optimum.revisit(&mut surface)?;
         found = Some(Found::of(&mut surface.laplace, surface.loglik)?);
+        let is_smooth = surface.tolerances().noise.is_none();
         // With many rows, the average information is close to the Hessian, and far cheaper.
-        let information =
-            if surface.noise.is_some() || count > FEW || problem.series.count() > MANY_ROWS {
-                surface.curvature()?
-            } else {
-                optimum.differences(None, |k, working| {
-                    progress.standard_errors(k, count)?;
-                    surface.evaluate(working).and_then(|_| surface.gradient())
-                })?
-            };
-        let information =
-            match problem.formula.solver.parameter_uncertainty && surface.noise.is_none() {
-                true => secant_information(&mut surface, &optimum, information)?,
-                false => information,
-            };
+        let information = if !is_smooth || count > FEW || problem.series.count() > MANY_ROWS {
+            surface.curvature()?
+        } else {
+            optimum.differences(None, |k, working| {
+                progress.standard_errors(k, count)?;
+                surface.evaluate(working).and_then(|_| surface.gradient())
+            })?
+        };
+        let information = match problem.formula.solver.parameter_uncertainty && is_smooth {
+            true => secant_information(&mut surface, &optimum, information)?,
+            false => information,
+        };
         checks::examine(parametrisation, &optimum, &information, None)?
     };
     let laplace = &mut surface.laplace;
@@ -344,8 +362,10 @@ pub fn estimate(
         &estimate.at,
         &problem.series,
     )?);
+    let solver = problem.solver_for(latent);
     let model = problem.model(specification, report, found.normal, estimate.spread);
     Ok(Model {
+        solver,
         working: Some(found.working.into()),
         ..model
     })

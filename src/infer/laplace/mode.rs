@@ -9,10 +9,10 @@ use rayon::prelude::*;
 
 use crate::error::{Error, Result};
 use crate::likelihood::{Law, Reading, Weights};
-use crate::linalg::{Linearised, dense, dot};
+use crate::linalg::{Linearised, dense, dot, moments};
 use crate::model::Sample;
 use crate::parameter::Parameters;
-use crate::solver::Reweighted;
+use crate::solver::{Reweighted, Solves};
 
 /// A weight stays above this, in the law's own scale, so that its inverse keeps some digits.
 const LEAST_WEIGHT: f64 = 1e-9;
@@ -24,6 +24,10 @@ const ROUGHLY: f64 = 1e-7;
 const VERY_ROUGHLY: f64 = 1e-5;
 /// Old weights serve while each step's promise is under this share of the last.
 const BRISK: f64 = 0.3;
+/// Steps with no line search move no row's η by more than this. They end when the moves
+/// have this root mean square: what is left is far less.
+pub const LONGEST_MOVE: f64 = 1.5;
+const SETTLED: f64 = 3e-3;
 
 /// A Gaussian prior on the coefficients c. It is flat by default.
 #[derive(Clone)]
@@ -59,7 +63,11 @@ pub struct Mode {
     factor: Mat<f64>,
 }
 
-fn failed() -> Error {
+pub fn least_weight(law: &dyn Law) -> f64 {
+    LEAST_WEIGHT / law.scale().powi(2)
+}
+
+pub fn failed() -> Error {
     Error::Numerical(
         "the inner iteration found no mode of the field: check the offset and the mean's terms, \
          bound the field with priors.sd, or try a model.response with a heavier tail"
@@ -104,8 +112,19 @@ impl Mode {
         }
     }
 
+    /// Takes the trend as known: the offset and the mean's terms add up to this.
+    pub fn hold_trend(&mut self, base: Vec<f64>) {
+        self.design = Mat::zeros(base.len(), 0);
+        self.prior = CoefficientPrior {
+            centre: Mat::zeros(0, 1),
+            precision: Mat::new(),
+        };
+        self.eta.clone_from(&base);
+        self.base = base;
+    }
+
     pub fn expand(&self, law: &dyn Law, eta: &[f64]) -> Expansion {
-        let least = LEAST_WEIGHT / law.scale().powi(2);
+        let least = least_weight(law);
         let of_row = |(reading, &eta): (&Reading, &f64)| {
             let kernel = law.kernel(reading, eta.into());
             (
@@ -213,9 +232,8 @@ impl Mode {
         unreachable!("the attempts are counted")
     }
 
-    /// Takes the mode of the Gaussian problem at the last weights as the start, unless the
-    /// prior's centre is better.
-    fn restart(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<Expansion> {
+    /// Moves to the mode of the Gaussian problem at the last weights.
+    fn regress(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<()> {
         let here = self.expand(law, &self.eta);
         self.reweigh(at, &here.weights)?;
         let force =
@@ -223,6 +241,12 @@ impl Mode {
         let [eta, alpha] = self.respond(&Vec::from_iter((0..self.eta.len()).map(force)))?;
         self.eta = moved(&self.base, 1.0, &eta);
         self.alpha = alpha;
+        Ok(())
+    }
+
+    /// Takes that mode as the start, unless the prior's centre is better.
+    fn restart(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<Expansion> {
+        self.regress(law, at)?;
         let [warm, cold] = [&self.eta, &self.base].map(|eta| self.expand(law, eta));
         if warm.value - self.penalty() > cold.value {
             return Ok(warm);
@@ -236,19 +260,43 @@ impl Mode {
     /// Returns the log-density less its normaliser.
     pub fn find(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<f64> {
         let last = self.eta.clone();
-        let found = self.iterate(law, at);
+        let found = match self.solves() {
+            Some(Solves::Locally) => self.regress_repeatedly(law, at),
+            _ => self.iterate(law, at),
+        };
         if found.is_err() {
             self.eta = last;
         }
         found
     }
 
+    fn solves(&self) -> Option<Solves> {
+        self.solver.as_ref().map(|solver| solver.solves())
+    }
+
+    /// Iteratively reweighted least squares. A K that changes with the weights leaves no
+    /// objective to search a line on.
+    fn regress_repeatedly(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<f64> {
+        for _ in 0..MOST_STEPS {
+            let last = self.eta.clone();
+            self.regress(law, at)?;
+            let mut step = moved(&self.eta, -1.0, &last);
+            let (shift, spread) = moments(step.iter().copied());
+            if shift.hypot(spread) < SETTLED {
+                return Ok(self.expand(law, &self.eta).value);
+            } else if !spread.is_finite() {
+                break;
+            }
+            step.iter_mut()
+                .for_each(|own| *own = own.clamp(-LONGEST_MOVE, LONGEST_MOVE));
+            self.eta = moved(&last, 1.0, &step);
+        }
+        Err(failed())
+    }
+
     /// Conjugate directions make up for weights that are old, or that only stand for the curvature.
     fn iterate(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<f64> {
-        let is_direct = self
-            .solver
-            .as_ref()
-            .is_some_and(|solver| !solver.is_iterative());
+        let is_direct = self.solves() == Some(Solves::Directly);
         let enough = if self.is_rough {
             VERY_ROUGHLY
         } else if is_direct {

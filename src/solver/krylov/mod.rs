@@ -23,7 +23,8 @@ pub use cost::{KrylovSolver, workspace};
 
 use super::vecchia::Vecchia;
 use super::{
-    Accuracy, Diagnostics, Marginal, Posterior, Reweighted, System, Workspace, average_information,
+    Accuracy, Diagnostics, Marginal, Posterior, Reweighted, Solves, System, Workspace,
+    average_information,
 };
 use crate::communicator::Communicator;
 use crate::error::Result;
@@ -381,8 +382,8 @@ impl Reweighted for MatrixFree {
         Ok(())
     }
 
-    fn is_iterative(&self) -> bool {
-        true
+    fn solves(&self) -> Solves {
+        Solves::Iteratively
     }
 
     fn log_det(&mut self) -> f64 {

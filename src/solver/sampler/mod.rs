@@ -14,7 +14,7 @@ use rayon::prelude::*;
 
 pub use autoregression::Autoregression;
 
-use super::SolverOptions;
+use super::{LikelihoodKind, SolverOptions};
 use crate::data::Series;
 use crate::error::{Result, input};
 use crate::latent::chain::{Readout, Stepper, Sweeps, Symbolic, Timeline};
@@ -98,6 +98,12 @@ pub fn choose(
         Simulator::Auto if few => by_cholesky(sum, at, series, options),
         Simulator::Auto if series.sites.len() <= NETWORK => {
             autoregression::sampler(sum, at, series, options)
+        }
+        // Waves cost a sine for each place, and sensors that move have a place for each row.
+        Simulator::Auto
+            if options.likelihood == LikelihoodKind::Vecchia && series.network().is_none() =>
+        {
+            super::vecchia::sampler(sum, at, series, options)
         }
         // Plane waves know neither the sphere nor a time between two steps.
         _ if sum.is_on_sphere() || sum.has_offsets => {

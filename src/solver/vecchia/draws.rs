@@ -18,7 +18,7 @@ use crate::solver::sampler::{Draws, Sampler};
 /// White noise with this share of the variance lets a value be read twice.
 const JITTER: f64 = 1e-6;
 
-/// For a sum on the sphere or at any times.
+/// The values are drawn in a random order.
 pub fn sampler(
     sum: &Sum,
     at: &Parameters,
@@ -56,6 +56,7 @@ pub fn sampler(
             .recip()
     };
     let mut vecchia = Vecchia::new(sum.clone(), all.into(), options.neighbours());
+    vecchia.rows.is_scattered = true;
     vecchia.factorise(
         &at,
         &Weights::known(&Vec::from_iter(entries.iter().map(weight)), 0),

@@ -103,7 +103,7 @@ impl Posterior for LocalKriging {
             located,
             ..
         } = &self.rows;
-        self.targets = if self.rows.is_scattered() {
+        self.targets = if self.rows.is_scattered {
             let search = ByCovariance::new(series, located, kernel);
             self.krige(|target| search.around(target, self.count, u64::MAX))?
         } else {

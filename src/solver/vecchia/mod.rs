@@ -8,6 +8,7 @@ mod correlated;
 mod draws;
 mod kriging;
 mod neighbours;
+mod reweighted;
 
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ pub use kriging::LocalKriging;
 use neighbours::{BANDS, Finder, REACH, USUAL, shares};
 
 use super::cost::PAIR_TIME;
-use super::{Accuracy, Job, Marginal, Offer, Posterior, Solver, Workspace};
+use super::{Accuracy, Job, Marginal, Offer, Posterior, Reweighted, Solver, Workspace};
 use crate::data::Series;
 use crate::error::Result;
 use crate::latent::Sum;
@@ -77,15 +78,7 @@ impl Solver for VecchiaSolver {
     }
 
     fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
-        let whole = Vecchia::new(
-            job.sum.clone(),
-            job.series.clone(),
-            job.options.neighbours(),
-        );
-        Ok(Box::new(Vecchia {
-            stride: job.options.stride,
-            ..whole.balanced()
-        }))
+        Ok(Box::new(Vecchia::of_job(job)))
     }
 
     fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
@@ -106,12 +99,15 @@ struct Rows {
     /// The part of each one's error variance that the kernel lacks, unless all
     /// are zero.
     own: Option<Arc<[f64]>>,
+    /// Whether neighbours are chosen by their covariance, and not step by step.
+    is_scattered: bool,
 }
 
 impl Rows {
     fn new(sum: Sum, series: Arc<Series>) -> Self {
         Self {
             located: sum.located(&series, &series.rows),
+            is_scattered: sum.is_on_sphere() || sum.has_offsets,
             sum,
             series,
             kernel: Kernel::default(),
@@ -119,16 +115,11 @@ impl Rows {
         }
     }
 
-    /// Whether neighbours are chosen by their covariance, and not step by step.
-    fn is_scattered(&self) -> bool {
-        self.sum.is_on_sphere() || self.sum.has_offsets
-    }
-
     /// `lags` is how many steps a set may span, if it is chosen step by step.
     fn set(&mut self, at: &Linearised<Parameters>, weights: &Weights, lags: usize) -> Result<()> {
         const WHOLE_LAGS: usize = 8;
         let steps = self.series.longest_run();
-        let kernel = match self.is_scattered() {
+        let kernel = match self.is_scattered {
             true if self.sum.has_offsets => Kernel::new(&self.sum, at, 2, Some(steps))?,
             true => Kernel::new(&self.sum, at, WHOLE_LAGS, Some(steps))?,
             false => self.sum.kernel(at, steps.min(lags))?,
@@ -177,6 +168,13 @@ impl Rows {
     }
 }
 
+/// Each row's neighbours and then itself, with what gives their covariances.
+pub struct Neighbourhoods<'a> {
+    pub sets: &'a [Vec<u32>],
+    pub located: &'a [Located],
+    pub kernel: &'a Kernel,
+}
+
 pub struct Vecchia {
     rows: Rows,
     count: usize,
@@ -207,6 +205,19 @@ impl Vecchia {
             sets: Vec::new(),
             roots: Vec::new(),
             rechosen: false,
+        }
+    }
+
+    /// For a job's likelihood.
+    pub fn of_job(job: &Job) -> Self {
+        let whole = Self::new(
+            job.sum.clone(),
+            job.series.clone(),
+            job.options.neighbours(),
+        );
+        Self {
+            stride: job.options.stride,
+            ..whole.balanced()
         }
     }
 
@@ -306,7 +317,7 @@ impl Vecchia {
             ..
         } = &self.rows;
         let rows = (0..located.len()).into_par_iter().step_by(self.stride);
-        if self.rows.is_scattered() {
+        if self.rows.is_scattered {
             let search = ByCovariance::new(series, located, kernel);
             let set = |row: usize| {
                 let earlier = search.around(&located[row], self.count, search.ranks[row]);
@@ -345,12 +356,26 @@ impl Vecchia {
         self.rows.located.len() as f64 / self.sets.len().max(1) as f64
     }
 
-    /// Finds G, and returns log det C.
-    pub fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
+    /// Takes new parameters and weights. The neighbours are chosen at the first.
+    pub fn neighbourhoods(
+        &mut self,
+        at: &Linearised<Parameters>,
+        weights: &Weights,
+    ) -> Result<Neighbourhoods<'_>> {
         self.rows.set(at, weights, REACH)?;
         if self.sets.is_empty() {
             self.choose_sets();
         }
+        Ok(Neighbourhoods {
+            sets: &self.sets,
+            located: &self.rows.located,
+            kernel: &self.rows.kernel,
+        })
+    }
+
+    /// Finds G, and returns log det C.
+    pub fn factorise(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<f64> {
+        self.neighbourhoods(at, weights)?;
         let mut roots = std::mem::take(&mut self.roots);
         roots.resize(self.sets.len(), Vec::new());
         roots.par_iter_mut().zip(&self.sets).try_for_each_init(
@@ -366,12 +391,7 @@ impl Vecchia {
             },
         )?;
         self.roots = roots;
-        // log det C ≈ −2 Σ log G_ii, as 1 / G_ii = sd(row i | its neighbours).
-        Ok(self
-            .roots
-            .iter()
-            .map(|roots| -2.0 * self.weight() * roots[roots.len() - 1].ln())
-            .sum())
+        Ok(self.log_det())
     }
 }
 
@@ -382,11 +402,7 @@ impl Marginal for Vecchia {
         weights: &Weights,
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
-        Ok((
-            self.factorise(at, weights)?,
-            // C⁻¹x ≈ GᵀG x.
-            Scale(self.weight()) * self.whiten_transposed(self.whiten(x).as_ref()),
-        ))
+        Ok((self.factorise(at, weights)?, self.solve(x)?))
     }
 
     /// A row with innovation e = ψᵀy adds zψᵀ + ψzᵀ to twice the weights on dC,
@@ -415,8 +431,7 @@ impl Marginal for Vecchia {
                     squares += innovation * innovation;
                 }
                 // z = C⁻¹ (Σ e y) − ½ (Σ e² + 1) ψ, with C the set's.
-                factor.solve_lower(&mut z);
-                factor.solve_upper(&mut z);
+                factor.solve(&mut z);
                 z.iter_mut()
                     .zip(psi)
                     .for_each(|(z, psi)| *z -= 0.5 * (squares + 1.0) * psi);
@@ -444,7 +459,7 @@ impl Marginal for Vecchia {
     fn information(&self, _: MatRef<'_, f64>) -> Result<Mat<f64>> {
         let count = self.rows.kernel.tangents();
         let most = match self.stride {
-            1 if self.rows.is_scattered() => 2000,
+            1 if self.rows.is_scattered => 2000,
             1 => 4000,
             _ => 600,
         };
@@ -492,7 +507,7 @@ impl Workspace for Vecchia {
     fn refine(&mut self, accuracy: Accuracy) -> bool {
         let again = accuracy == Accuracy::Search
             && !std::mem::replace(&mut self.rechosen, true)
-            && match self.rows.is_scattered() {
+            && match self.rows.is_scattered {
                 true => self.replaced() > STALE,
                 false => {
                     let lag = self.rows.series.longest_run().min(2) - 1;

@@ -45,6 +45,19 @@ fn each_response_recovers_its_parameters_and_covers_held_out_rows() {
 }
 
 #[test]
+fn a_long_record_gets_a_static_field_only_where_a_pattern_lasts() {
+    let folder = Folder::new();
+    for (sd, lasts) in [(0.01, false), (0.8, true)] {
+        let truth = format!("{AT_REST} parameters.static.sd={sd} model.response=poisson");
+        folder.readings([34, 130], &truth, 6);
+        let fit = folder.run("fit data.csv --set model.response=poisson --set model.velocity=none");
+        let choices = fit["choices"].to_string();
+        assert_eq!(choices.contains("each third"), !lasts, "{choices}");
+        assert_eq!(fit["model"]["static_field"] == true, lasts, "{choices}");
+    }
+}
+
+#[test]
 fn the_automatic_model_finds_a_flow_only_where_there_is_one() {
     let folder = Folder::new();
     let fit = || folder.run("fit data.csv --set model.response=poisson");

@@ -170,3 +170,58 @@ fn the_matrix_free_engine_agrees_with_the_exact_one() {
     assert_near("gradient", &in_logs(&sampled.0), &in_logs(&exact.0), 2.5);
     assert_relative("forecast", &sampled.1, &exact.1, 0.03);
 }
+
+#[test]
+fn vecchias_likelihood_with_every_earlier_reading_is_the_dense_one() {
+    // Both take the mean's coefficients as known, since there are none.
+    for (number, response) in RESPONSES.into_iter().enumerate().skip(2) {
+        let folder = Folder::new();
+        let settings = format!("{DRIFTING} {response}");
+        folder.readings([10, 3], &settings, number as u64);
+        let keys = flags(&format!("{settings} mean.terms=[] solver.neighbours=200"));
+        let [dense, local] = ["exact", "vecchia"].map(|kind| {
+            let keys = format!("{keys} --set solver.likelihood={kind}");
+            folder.run(&format!("fit data.csv --fix all --out model.json {keys}"));
+            folder.run("forecast model.json --steps 1 --out ahead.csv");
+            let report = folder.run(&format!("loglik data.csv --gradient {keys}"));
+            (report, folder.column("ahead.csv", "mean"))
+        });
+        assert_eq!(local.0["engine"], "vecchia");
+        for (key, tolerance) in [("loglik", 0.003), ("gradient", 0.03)] {
+            let [found, expected] = [&local.0, &dense.0].map(|report| numbers(&report[key]));
+            assert_near(response, &found, &expected, tolerance);
+        }
+        assert_relative(response, &local.1, &dense.1, 0.003);
+    }
+}
+
+#[test]
+fn a_fit_by_vecchias_likelihood_is_near_the_dense_one_and_gives_totals() {
+    let folder = Folder::new();
+    let truth = format!("{DRIFTING} {}", RESPONSES[4]);
+    folder.readings([40, 12], &truth, 5);
+    let keys = unknown(&format!("{truth} mean.terms=intercept,depth"));
+    let [dense, local] = ["exact", "vecchia"].map(|kind| {
+        let fit = folder.run(&format!(
+            "fit data.csv --out model.json {keys} --set solver.likelihood={kind}"
+        ));
+        folder.run("aggregate model.json --at data.csv --statistic total --out totals.csv");
+        (
+            fit,
+            ["mean", "sd"].map(|name| folder.column("totals.csv", name)),
+        )
+    });
+    let [found, expected] = [&local.0, &dense.0].map(|fit| numbers(&fit["parameters"]));
+    let errors = numbers(&dense.0["standard_errors"]);
+    let misses = (0..errors.len()).map(|k| (found[k] - expected[k]) / errors[k]);
+    assert_near(
+        "parameters",
+        &Vec::from_iter(misses),
+        &vec![0.0; errors.len()],
+        1.0,
+    );
+    let [found, expected] = [&local.0, &dense.0].map(|fit| numbers(&fit["coefficients"]));
+    assert_near("coefficients", &found, &expected, 0.1);
+    assert_relative("totals", &local.1[0], &dense.1[0], 0.05);
+    assert_relative("their sd", &local.1[1], &dense.1[1], 0.25);
+}
