@@ -49,7 +49,7 @@ def against(peer: Run, label: str, run: Run, target: float) -> None:
 
 def like_for_like(peer: Run, name: str, engine: str, target: float) -> None:
     """Our likelihood timed as the baseline times its own: after reading and symbolic analysis."""
-    command = ["cargo", "bench", "--quiet", "--bench", "evaluation", "--", str(folder(name)), engine]
+    command = ["cargo", "bench", "-q", "--features", "mpi", "--bench", "evaluation", "--", str(folder(name)), engine]
     seconds = float(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout)
     print(f"  the same, after set-up on both sides: {peer.seconds / seconds:.1f}x (target {target}x); {seconds:.3g} s")
 

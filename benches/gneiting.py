@@ -1,4 +1,4 @@
-"""A Vecchia fit of 100,000 points, by driftfield and by GPBoost, with the same neighbours and threads.
+"""A Vecchia fit of 20,000 points, by driftfield and by GPBoost, with the same neighbours and threads.
 
 The smoothness is held at 3/2 on both sides, which spares GPBoost its Bessel function.
 """
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from timing import SCRATCH, best, settings
 
-NEIGHBOURS, POINTS, STEPS, WAVES = 10, 100_000, 20, 4000
+NEIGHBOURS, POINTS, STEPS, WAVES = 10, 20_000, 20, 4000
 # GPBoost's order of parameters.
 NAMES = ["noise_sd", "sd", "time_scale", "kappa", "time_power", "smoothness", "separability", "decay"]
 KEYS: dict[str, Any] = {
@@ -53,7 +53,9 @@ def vecchia() -> None:
     import gpboost
 
     path, threads = workload(), len(os.sched_getaffinity(0))
-    ours = best("fit", path, *settings(KEYS), "--fix", "smoothness", "--threads", threads)
+    options = [*settings(KEYS), "--fix", "smoothness", "--threads", threads]
+    print(f"  ours alone, on {5 * POINTS} points: {best('fit', workload(5 * POINTS), *options)}")
+    ours = best("fit", path, *options)
     print(f"  ours: {ours}, log-likelihood {ours.result['loglik']:.1f}", flush=True)
 
     table, began = pd.read_csv(path), time.process_time()
