@@ -21,7 +21,7 @@ use crate::solver::Engine;
 const FEW_READINGS: usize = 200_000;
 
 /// Under Laplace's method, the covariance of this many is quicker than a mesh.
-const FEW_FOR_LAPLACE: usize = 2000;
+pub const FEW_FOR_LAPLACE: usize = 2000;
 
 /// Several fields with constant flows, read at fixed stations, are cheaper and
 /// closer to their equations with no mesh. So is one that moving sensors read,

@@ -7,10 +7,11 @@
 use std::collections::BTreeMap;
 
 use super::candidate::{Builder, Candidate, Change};
-use super::equations;
 use super::signs::Signs;
 use super::start::{Start, weak_ridge};
+use super::{equations, from_correlations};
 
+use crate::auto::discretise::FEW_FOR_LAPLACE;
 use crate::data::{Series, Stamp};
 use crate::error::{Error, Result};
 use crate::formula::{Dynamics, Velocity};
@@ -28,8 +29,6 @@ use crate::solver::{Accuracy, Engine, LikelihoodKind, Task};
 const MOST_STEPS: usize = 60;
 const MOST_ROWS: usize = 12_000;
 const FEWEST_STEPS: usize = 6;
-/// Beyond this many rows, a mesh that a fit can afford takes minutes, and is still too coarse.
-const LOCAL_ROWS: usize = 20_000;
 /// A trial ends this far below its maximum, or after this many iterations.
 const SLACK: f64 = 0.1;
 const ITERATIONS: usize = 30;
@@ -68,6 +67,9 @@ pub struct Trial {
 struct Selection<'a, 'b> {
     problem: &'a mut Problem<'b>,
     builder: &'a mut Builder,
+    start: &'a Start,
+    /// Whether the whole record suits Vecchia's likelihood.
+    may_be_local: bool,
     /// The choices so far, in words.
     reasons: Vec<String>,
 }
@@ -233,6 +235,11 @@ impl Selection<'_, '_> {
         }
     }
 
+    /// Vecchia's neighbours lie upwind, and so miss a static field.
+    fn choose_likelihood(&mut self, like: &Trial) {
+        self.problem.is_local = self.may_be_local && !like.candidate.has_static;
+    }
+
     /// A field that drifts, if it is better than the one at rest or `is_asked` for.
     fn with_flow(&mut self, at_rest: Trial, signs: Option<Signs>, is_asked: bool) -> Result<Trial> {
         const VERDICTS: [&str; 2] = ["No flow", "A flow"];
@@ -242,7 +249,19 @@ impl Selection<'_, '_> {
             change: Change::Drifting(equations),
             ..like.candidate
         };
-        let Some(mut best) = self.attempt(drifting(first?, &at_rest), &at_rest, field)? else {
+        self.choose_likelihood(&at_rest);
+        let mut fields = vec![field];
+        if self.problem.is_local {
+            // Precise readings that vary within a mesh's cells leave false signs in its residuals.
+            fields.push(from_correlations(self.problem, self.start).fields[0]);
+        }
+        let candidate = drifting(first?, &at_rest);
+        let mut trials = Vec::new();
+        for field in fields {
+            trials.extend(self.attempt(candidate.clone(), &at_rest, field)?);
+        }
+        let by_height = |a: &Trial, b: &Trial| a.height.total_cmp(&b.height);
+        let Some(mut best) = trials.into_iter().max_by(by_height) else {
             self.reasons
                 .push("No flow: its fit broke down, or would not fit in memory.".into());
             return Ok(at_rest);
@@ -281,7 +300,7 @@ impl Selection<'_, '_> {
         formula.open.is_some_and(|open| open.static_field) && !super::names_static(formula)
     }
 
-    fn run(&mut self, start: &Start, may_be_static: bool) -> Result<Trial> {
+    fn run(&mut self, may_be_static: bool) -> Result<Trial> {
         let formula = self.problem.formula;
         let steps = self.problem.series.longest_run();
         let is_open = steps > 1 && matches!(formula.dynamics, Dynamics::Auto | Dynamics::Drifting);
@@ -295,7 +314,7 @@ impl Selection<'_, '_> {
                 change: Change::AtRest(in_time),
                 has_static,
             },
-            &start.guess,
+            &self.start.guess,
             is_open,
         )?;
         let Trial {
@@ -382,12 +401,24 @@ fn lasting_pattern(series: &Series, residuals: &[f64]) -> f64 {
     all.filter(|own| own.is_finite()).fold(1.0, f64::min)
 }
 
+/// Whether a drifting field is best taken by Vecchia's likelihood. With many rows, a mesh
+/// that the fit can afford takes minutes, and is still too coarse.
+fn suits_vecchia(problem: &Problem) -> bool {
+    let formula = problem.formula;
+    problem.series.count() > FEW_FOR_LAPLACE
+        && problem.series.runs.len() == 1
+        && formula.can_be_local()
+        && formula.solver.engine == Engine::Auto
+        && formula.solver.likelihood == LikelihoodKind::Auto
+}
+
 /// The best candidate, and the reasons for it.
 pub fn best(
     problem: &mut Problem,
     builder: &mut Builder,
     start: &Start,
 ) -> Result<(Trial, Vec<String>)> {
+    let may_be_local = suits_vecchia(problem);
     let stamps = &problem.sample.record.stamps;
     let rows = cut(stamps);
     let mut whole = None;
@@ -403,12 +434,6 @@ pub fn best(
                  correlation of {likeness:.2}, and need {LASTING}."
             ));
         }
-        let formula = problem.formula;
-        problem.is_local |= stamps.len() > LOCAL_ROWS
-            && !(may_be_static && formula.open.is_some_and(|open| open.static_field))
-            && formula.can_be_local()
-            && formula.solver.engine == Engine::Auto
-            && formula.solver.likelihood == LikelihoodKind::Auto;
         let mut part = problem.sample.select(|stamp| *stamp < stamps[rows]);
         // Some of the mean's terms may have no rows there.
         part.trend.ridge = Some(weak_ridge(problem, start.guess.fields[0].sd));
@@ -418,9 +443,12 @@ pub fn best(
     let mut selection = Selection {
         problem,
         builder,
+        start,
+        may_be_local,
         reasons,
     };
-    let trial = selection.run(start, may_be_static)?;
+    let trial = selection.run(may_be_static)?;
+    selection.choose_likelihood(&trial);
     let mut reasons = selection.reasons;
     if let Some(whole) = whole {
         reasons.push(format!(
@@ -446,6 +474,8 @@ pub fn drifting_start(
     let mut selection = Selection {
         problem,
         builder,
+        start,
+        may_be_local: false,
         reasons: Vec::new(),
     };
     match selection.search(&independent, &start.guess, true) {

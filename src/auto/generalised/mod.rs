@@ -62,7 +62,9 @@ fn is_plain(problem: &Problem) -> bool {
 fn from_correlations(problem: &Problem, start: &Start) -> Guess {
     let series = &problem.series;
     let step = problem.sample.record.clock.step();
-    let field = guess::from_correlations(series, &start.residuals, series.bounds(), step).fields[0];
+    // The problem may hold only the record's first rows.
+    let residuals = &start.residuals[..series.count()];
+    let field = guess::from_correlations(series, residuals, series.bounds(), step).fields[0];
     let mut guess = start.guess.clone();
     guess.fields[0] = Scales {
         sd: guess.fields[0].sd,

@@ -45,6 +45,17 @@ fn each_response_recovers_its_parameters_and_covers_held_out_rows() {
 }
 
 #[test]
+fn a_flow_is_found_in_thousands_of_counts_with_no_mesh() {
+    let folder = Folder::new();
+    let truth = format!("{DRIFTING} model.response=poisson");
+    folder.readings([250, 10], &truth, 7);
+    let fit = folder.run("fit data.csv --set model.response=poisson");
+    assert_eq!(fit["engine"], "vecchia");
+    let velocity = numbers(&fit["derived"]["velocity"]);
+    assert_near("velocity", &velocity, &[1.5, -0.5], 0.3);
+}
+
+#[test]
 fn a_long_record_gets_a_static_field_only_where_a_pattern_lasts() {
     let folder = Folder::new();
     for (sd, lasts) in [(0.01, false), (0.8, true)] {
