@@ -54,6 +54,12 @@ fn number<T: Hash + Eq>(
     }
 }
 
+/// With AVX-512, the C library takes a hundred times longer to compare two empty strings.
+#[inline]
+fn is_same(a: &str, b: &str) -> bool {
+    a.len() == b.len() && (a.is_empty() || a == b)
+}
+
 fn unsuited() -> Error {
     input!("NetCDF holds numbers by time and place, and this table has more: write it as .csv")
 }
@@ -159,14 +165,14 @@ impl Writer {
             let [site, variable] = [0, 1].map(|k| columns.labels.len() + k);
             let position = columns.axes.read(table, row)?.map(|x| (x + 0.0).to_bits());
             let station = name(row, columns.station);
-            let is_site = |own: &Site| own.1 == position && own.0 == station;
+            let is_site = |own: &Site| own.1 == position && is_same(&own.0, &station);
             let new_site = || (station.to_string(), position);
             keys[site] = number(&mut self.sites, keys[site] + 1, is_site, new_site);
             let named = name(row, columns.variable);
             keys[variable] = number(
                 &mut self.variables,
                 keys[variable],
-                |own| *own == named,
+                |own| is_same(own, &named),
                 || named.to_string(),
             );
             values.clear();
