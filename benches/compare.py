@@ -121,6 +121,7 @@ def satellite() -> None:
     against(peer, "loglik, matrix-free", ours("loglik", "satellite", "matrix-free"), 8)
     like_for_like(peer, "satellite", "matrix-free", 8)
     against(peer, "loglik, cholesky", ours("loglik", "satellite", "cholesky"), 3)
+    like_for_like(peer, "satellite", "cholesky", 3)
 
 
 def huge() -> None:
