@@ -9,9 +9,8 @@ use std::collections::BTreeMap;
 use super::candidate::{Builder, Candidate, Change};
 use super::signs::Signs;
 use super::start::{Start, weak_ridge};
-use super::{equations, from_correlations};
+use super::{equations, from_correlations, suits_vecchia};
 
-use crate::auto::discretise::FEW_FOR_LAPLACE;
 use crate::data::{Series, Stamp};
 use crate::error::{Error, Result};
 use crate::formula::{Dynamics, Velocity};
@@ -22,7 +21,7 @@ use crate::latent::{Guess, InTime};
 use crate::linalg::{dense, moments};
 use crate::parameter::{Parameters, Parametrisation, Scales};
 use crate::search::maximise;
-use crate::solver::{Accuracy, Engine, LikelihoodKind, Task};
+use crate::solver::{Accuracy, Task};
 
 /// The choices are made on the first steps of a long record: so many, or those that have so
 /// many rows, but no fewer than this.
@@ -399,17 +398,6 @@ fn lasting_pattern(series: &Series, residuals: &[f64]) -> f64 {
     };
     let all = [[0, 1], [0, 2], [1, 2]].map(correlation).into_iter();
     all.filter(|own| own.is_finite()).fold(1.0, f64::min)
-}
-
-/// Whether a drifting field is best taken by Vecchia's likelihood. With many rows, a mesh
-/// that the fit can afford takes minutes, and is still too coarse.
-fn suits_vecchia(problem: &Problem) -> bool {
-    let formula = problem.formula;
-    problem.series.count() > FEW_FOR_LAPLACE
-        && problem.series.runs.len() == 1
-        && formula.can_be_local()
-        && formula.solver.engine == Engine::Auto
-        && formula.solver.likelihood == LikelihoodKind::Auto
 }
 
 /// The best candidate, and the reasons for it.

@@ -10,6 +10,7 @@ mod start;
 
 use self::candidate::{Builder, Candidate, Change};
 use self::start::Start;
+use super::discretise::FEW_FOR_LAPLACE;
 use super::{guess, specify};
 use crate::domain::Meshing;
 use crate::error::{Result, Warning, require};
@@ -19,6 +20,7 @@ use crate::latent::{Equation, Guess, InTime, Matern, StaticField, Term};
 
 use crate::model::{LatentModel, Model, Report, Specification};
 use crate::parameter::{Parameters, Scales, scoped_name};
+use crate::solver::{Engine, LikelihoodKind};
 use crate::text::short;
 
 fn is_static_field(component: &std::sync::Arc<dyn crate::latent::Component>) -> bool {
@@ -56,6 +58,24 @@ fn is_plain(problem: &Problem) -> bool {
         )
         && problem.variations[0].is_uniform()
         && formula.domain.meshing() != Meshing::None
+}
+
+/// Whether a drifting field is best taken by Vecchia's likelihood. With many rows, a mesh
+/// that the fit can afford takes minutes, and is still too coarse.
+fn suits_vecchia(problem: &Problem) -> bool {
+    let formula = problem.formula;
+    let is_left_open = formula.open.is_some()
+        && formula.parameters.iter().next().is_none()
+        && formula.domain.meshing() == Meshing::Auto
+        && formula.solver.engine == Engine::Auto
+        && formula.solver.likelihood == LikelihoodKind::Auto;
+    let needs_no_mesh = matches!(&formula.fields[..], [field] if !field.names_a_discretisation())
+        && problem.variations[0].is_uniform()
+        && problem.series.runs.len() == 1;
+    problem.series.count() > FEW_FOR_LAPLACE
+        && is_left_open
+        && needs_no_mesh
+        && formula.can_be_local()
 }
 
 /// A start for a drifting field that needs no fit.
@@ -166,6 +186,7 @@ pub fn fit(mut problem: Problem) -> Result<Model> {
             trial.guess,
         )
     } else {
+        problem.is_local |= suits_vecchia(&problem);
         as_written(&mut problem, &mut builder, &start)?
     };
     let specification = Specification::Latent(latent.clone());

@@ -51,8 +51,13 @@ fn a_flow_is_found_in_thousands_of_counts_with_no_mesh() {
     folder.readings([250, 10], &truth, 7);
     let fit = folder.run("fit data.csv --set model.response=poisson");
     assert_eq!(fit["engine"], "vecchia");
+    // The orders are chosen too, so of the parameters only γ/c compares with the truth.
+    let c = fit["parameters"]["c"].as_f64().unwrap();
     let velocity = numbers(&fit["derived"]["velocity"]);
-    assert_near("velocity", &velocity, &[1.5, -0.5], 0.3);
+    let errors = numbers(&fit["standard_errors"]["gamma"]);
+    let misses = [0, 1].map(|k| (velocity[k] - [1.5, -0.5][k]) * c / errors[k]);
+    assert_near("velocity, in standard errors", &misses, &[0.0; 2], 2.0);
+    assert!(errors.iter().all(|error| error / c < 0.5), "{errors:?}");
 }
 
 #[test]
