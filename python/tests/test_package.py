@@ -183,6 +183,8 @@ def test_a_long_call_frees_the_gil_reports_progress_and_stops_on_an_interrupt(mo
             time.sleep(0.01)
         os.kill(os.getpid(), signal.SIGINT)
 
+    # A process that a script starts in the background ignores interrupts.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The other thread can run only while the call has released the GIL, and the call would not end by itself.
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
