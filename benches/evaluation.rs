@@ -7,6 +7,10 @@ use std::time::Instant;
 
 use driftfield::{Config, Data};
 
+/// As in the command.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> driftfield::Result<()> {
     let arguments: Vec<String> = std::env::args()
         .skip(1)
