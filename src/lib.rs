@@ -23,7 +23,6 @@
 #![warn(missing_docs)]
 
 mod auto;
-mod check;
 mod communicator;
 mod config;
 mod data;
@@ -34,6 +33,7 @@ mod fem;
 mod formula;
 mod generator;
 mod infer;
+mod inspection;
 mod io;
 mod latent;
 mod likelihood;
@@ -55,7 +55,6 @@ mod validate;
 mod variogram;
 
 pub use auto::{fit, loglik, mesh};
-pub use check::{Check, Gap, check};
 pub use communicator::Ranks;
 pub use config::{Config, Status, Watch};
 pub use data::{Data, Site, Table};
@@ -63,6 +62,7 @@ pub use domain::{Domain, MeshRequest, Meshing, Plane, Sphere};
 pub use error::{Error, Location, Result};
 pub use faults::Fault;
 pub use formula::{Dynamics, Field, Formula, Mean, Tail, Transformation, Velocity};
+pub use inspection::{Check, Gap, check};
 pub use io::TableWriter;
 pub use latent::spde::Scheme;
 pub use latent::{

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use super::Picture;
 use super::sheet::{DARK, Mark, Panel, Sheet};
-use crate::check::Check;
 use crate::error::Result;
 use crate::faults::Evidence;
+use crate::inspection::Check;
 use crate::linalg::quantile;
 use crate::mesh::Point;
 
