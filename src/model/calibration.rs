@@ -10,9 +10,31 @@ const AT_FLOOR: f64 = 0.02;
 /// A variance is multiplied by a factor within these limits.
 const FACTORS: [f64; 2] = [0.01, 100.0];
 
-/// This share of a variance does not follow the last frames' change, which is a
-/// rough guide.
-const STEADY: f64 = 0.25;
+/// The errors of frames this many steps before the last count half as much.
+const HALF_LIFE: f64 = 6.0;
+
+/// The shares of a variance that follow the last frames' change. The rest is
+/// steady, since that change is a rough guide.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Shares {
+    overall: f64,
+    nearby: f64,
+}
+
+const SHARES: Shares = Shares {
+    overall: 0.1,
+    nearby: 0.8,
+};
+
+impl Default for Shares {
+    /// Those of a model file that does not state them.
+    fn default() -> Self {
+        Self {
+            overall: 0.75,
+            nearby: 0.0,
+        }
+    }
+}
 
 /// All values are on the transformed scale.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -20,6 +42,8 @@ pub struct Calibration {
     pub floor: Option<f64>,
     /// The usual mean square of a cell's change in a step, away from the floor.
     change: f64,
+    #[serde(default)]
+    shares: Shares,
     /// By rising horizon. A later forecast takes the last.
     leads: Vec<Lead>,
 }
@@ -39,13 +63,23 @@ struct Lead {
 pub struct Outlook {
     /// The steps ahead, or zero for a step among the data.
     pub horizon: usize,
-    /// The mean square change over the last frames, if there are any.
-    pub change: Option<f64>,
+    /// Unknown without two frames that follow one another.
+    pub change: Option<Change>,
+}
+
+/// The mean square of a cell's change in a step, over the last frames.
+#[derive(Clone, Copy)]
+pub struct Change {
+    /// Over the whole grid, and around the target.
+    pub overall: f64,
+    pub nearby: f64,
 }
 
 /// A forecast of a reading, and the reading.
 pub struct Trial {
     pub outlook: Outlook,
+    /// The steps from the reading to the last frame.
+    pub age: f64,
     pub mean: f64,
     pub variance: f64,
     pub observed: f64,
@@ -58,6 +92,7 @@ impl Calibration {
         let count = readings.iter().filter(|&&value| value == least).count();
         Self {
             floor: (count > 1 && count as f64 >= AT_FLOOR * readings.len() as f64).then_some(least),
+            shares: SHARES,
             ..Self::default()
         }
     }
@@ -75,17 +110,18 @@ impl Calibration {
 
     /// The factor on the variance for how fast the last frames changed.
     fn activity(&self, outlook: Outlook) -> f64 {
-        let ratio = outlook
-            .change
-            .filter(|_| self.change > 0.0)
-            .map_or(1.0, |change| change / self.change);
-        STEADY + (1.0 - STEADY) * ratio
+        let Some(Change { overall, nearby }) = outlook.change.filter(|_| self.change > 0.0) else {
+            return 1.0;
+        };
+        let excess = |change: f64| change / self.change - 1.0;
+        1.0 + self.shares.overall * excess(overall) + self.shares.nearby * excess(nearby)
     }
 
     /// Adds the next horizon, from some forecasts that far ahead.
     pub fn learn(&mut self, horizon: usize, trials: &[Trial]) {
         if self.leads.is_empty() {
             let changes = trials.iter().filter_map(|trial| trial.outlook.change);
+            let changes = changes.map(|change| change.overall);
             self.change = changes.clone().sum::<f64>() / changes.count().max(1) as f64;
         }
         // Each factor is a weighted mean of the squared standardised errors.
@@ -96,7 +132,9 @@ impl Calibration {
             let square = (trial.observed - self.floored(trial.mean)).powi(2)
                 / (trial.variance * self.activity(trial.outlook));
             let height = self.height(trial.mean, trial.variance);
-            for (sum, weight) in sums.iter_mut().zip([1.0 - height, height]) {
+            let recency = (-trial.age / HALF_LIFE).exp2();
+            for (sum, share) in sums.iter_mut().zip([1.0 - height, height]) {
+                let weight = recency * share;
                 *sum = [sum[0] + weight * square, sum[1] + weight];
             }
         }

@@ -28,7 +28,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub use calibration::{Calibration, Outlook, Trial};
+pub use calibration::{Calibration, Change, Outlook, Trial};
 pub use checksum::Checksum;
 pub use climate::{Climate, Harmonic, Map};
 pub use correction::{Adjustment, Correction, Network};

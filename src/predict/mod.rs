@@ -1,6 +1,7 @@
 //! Maps, forecasts and simulations from a fitted model, and new data taken into
 //! one.
 
+mod activity;
 mod aggregate;
 mod climate;
 mod conditional;

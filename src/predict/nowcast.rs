@@ -1,9 +1,9 @@
 //! What the predictions of a grid have of their own: the motion, the floor, and
 //! intervals that are calibrated on the last training frames.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::activity::outlooks;
 use super::correct::Shifts;
 use super::{Kriged, Kriging};
 use crate::data::grid::{Flow, Steering, TRACKED_FRAMES};
@@ -147,9 +147,10 @@ impl Model {
             let last = run.steps.end - 1;
             let kriging = Kriging::new(&self, sample, vec![run], last)?;
             for own in kriging.rolling(&sample.record, cut, &horizons)? {
-                let outlooks = kriging.outlooks(&own.targets, Some(own.horizon), calibration.floor);
+                let outlooks = outlooks(sample, &own.targets, Some(own.horizon), calibration.floor);
                 let trial = |(k, &value): (usize, &f64)| Trial {
                     outlook: outlooks[k],
+                    age: (last - own.targets.stamps[k].step) as f64,
                     mean: own.kriged.means[k],
                     variance: own.kriged.variances[k] + own.kriged.noise[k],
                     observed: sample.transform.forward(value),
@@ -174,8 +175,8 @@ impl Model {
         );
         if !widenings.is_empty() {
             choices.push(format!(
-                "Intervals follow how fast the frames before each forecast changed, and are scaled \
-                 to the errors on the last training frames: by {}.",
+                "Intervals follow how fast the last frames changed around each place, and are \
+                 scaled to the errors on the last training frames: by {}.",
                 widenings.join(", ")
             ));
         }
@@ -185,67 +186,6 @@ impl Model {
 }
 
 impl Kriging<'_> {
-    /// The mean square of the change in a step over the frames up to this one.
-    /// A cell that stays at the floor does not count.
-    fn change(&self, replicate: u32, origin: i64, floor: Option<f64>) -> Option<f64> {
-        let record @ Record {
-            stamps,
-            values,
-            places,
-            ..
-        } = &self.sample.record;
-        let mut last = vec![(i64::MIN, 0.0); places.len()];
-        let mut squares = 0.0;
-        let mut count = 0.0;
-        for row in record.during(replicate, origin + 1 - TRACKED_FRAMES as i64..origin + 1) {
-            let Stamp { step, site, .. } = stamps[row];
-            let value = self.sample.transform.forward(values[row]);
-            let (then, earlier) = std::mem::replace(&mut last[site as usize], (step, value));
-            if then == step - 1 && floor.is_none_or(|floor| value.max(earlier) > floor) {
-                squares += (value - earlier).powi(2);
-                count += 1.0;
-            }
-        }
-        (count > 0.0).then(|| squares / count)
-    }
-
-    /// Each target's, this many steps ahead or else from the last data.
-    fn outlooks(
-        &self,
-        targets: &Record,
-        horizon: Option<usize>,
-        floor: Option<f64>,
-    ) -> Vec<Outlook> {
-        let last = self.sample.record.stamps.last();
-        let mut changes = HashMap::new();
-        let of_step = |same: &[Stamp]| {
-            let Stamp {
-                replicate, step, ..
-            } = same[0];
-            let from_last = last
-                .filter(|last| last.replicate == replicate)
-                .map_or(0, |last| (step - last.step).max(0) as usize);
-            let horizon = horizon.unwrap_or(from_last);
-            let origin = step - horizon as i64;
-            // A step among the data is not calibrated, so its change is not
-            // read.
-            let find = || {
-                (horizon > 0)
-                    .then(|| self.change(replicate, origin, floor))
-                    .flatten()
-            };
-            let change = *changes
-                .entry((replicate, origin, horizon > 0))
-                .or_insert_with(find);
-            std::iter::repeat_n(Outlook { horizon, change }, same.len())
-        };
-        targets
-            .stamps
-            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-            .flat_map(of_step)
-            .collect()
-    }
-
     /// What the model's calibration does to each prediction, with its horizon.
     pub(super) fn adjustments(
         &self,
@@ -265,7 +205,7 @@ impl Kriging<'_> {
             )
         };
         Some(
-            self.outlooks(targets, horizon, calibration.floor)
+            outlooks(self.sample, targets, horizon, calibration.floor)
                 .into_iter()
                 .enumerate()
                 .map(adjustment)

@@ -155,6 +155,24 @@ fn what_flows_in_falls_back_to_the_mean_with_a_wider_interval() {
 }
 
 #[test]
+fn intervals_hold_in_the_lively_part_of_a_grid_as_in_the_quiet_one() {
+    let mut columns = images(18, |place, _| place);
+    // The amplitude grows fourfold from west to east.
+    for row in 0..columns[3].len() {
+        columns[3][row] *= 4.0_f64.powf(columns[0][row] / 94.0);
+    }
+    let table = rolling(&columns, "").predictions;
+    let [x, observed, means, sds] =
+        ["x", "observed", "mean", "sd_obs"].map(|name| table.numbers(name).unwrap());
+    for third in [0.0..32.0, 64.0..96.0] {
+        let rows = (0..x.len()).filter(|&row| third.contains(&x[row]));
+        let is_within = |row: usize| (observed[row] - means[row]).abs() < 1.645 * sds[row];
+        let coverage = mean(rows.map(|row| f64::from(is_within(row))));
+        assert_near("coverage", &[coverage], &[0.9], 0.06);
+    }
+}
+
+#[test]
 fn a_flow_that_changes_is_tracked_and_followed_in_each_update() {
     let all = turning(18);
     let found = rolling(&all, "");

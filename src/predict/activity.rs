@@ -1,0 +1,116 @@
+//! How fast a grid's frames changed before a forecast, which its variance follows.
+
+use crate::data::grid::{Image, Lattice, TRACKED_FRAMES};
+use crate::data::{Record, Stamp};
+use crate::model::{Change, Outlook, Sample};
+
+/// The standard deviation, in cells, of the window around a target that is one
+/// step ahead. It grows as a diffusion does, with the root of the horizon.
+const WINDOW: f64 = 2.0;
+/// In a window, the whole grid's change counts as if it filled this share.
+const PRIOR_SHARE: f64 = 0.05;
+
+/// At each cell, the sum of its squared changes in a step, and their number.
+struct Squares {
+    sums: Image,
+    counts: Image,
+}
+
+impl Squares {
+    /// Over the frames up to an origin. A cell that stays at the floor does not count.
+    fn before(
+        sample: &Sample,
+        lattice: &Lattice,
+        (replicate, origin): (u32, i64),
+        floor: Option<f64>,
+    ) -> Self {
+        let record = &sample.record;
+        let cells = cells(lattice, record);
+        let mut sums = Image::filled(lattice.shape, 0.0);
+        let mut counts = sums.clone();
+        let mut last = vec![(i64::MIN, 0.0); cells.len()];
+        for row in record.during(replicate, origin + 1 - TRACKED_FRAMES as i64..origin + 1) {
+            let Stamp { step, site, .. } = record.stamps[row];
+            let value = sample.transform.forward(record.values[row]);
+            let (then, earlier) = std::mem::replace(&mut last[site as usize], (step, value));
+            if let Some(cell) = cells[site as usize]
+                && then == step - 1
+                && floor.is_none_or(|floor| value.max(earlier) > floor)
+            {
+                sums.values[cell] += (value - earlier).powi(2);
+                counts.values[cell] += 1.0;
+            }
+        }
+        Self { sums, counts }
+    }
+
+    /// The mean square over the grid, and that around each cell, unless nothing counts.
+    fn means(&self, horizon: usize) -> Option<(f64, Image)> {
+        let total = |image: &Image| image.values.iter().sum::<f64>();
+        let count = Some(total(&self.counts)).filter(|&count| count > 0.0)?;
+        let overall = total(&self.sums) / count;
+        let longer_side = self.sums.shape[0].max(self.sums.shape[1]) as f64;
+        let sd = (WINDOW * (horizon as f64).sqrt()).min(longer_side);
+        let prior = PRIOR_SHARE * (TRACKED_FRAMES - 1) as f64;
+        // (w ∗ sums + prior × overall) / (w ∗ counts + prior), for the window w.
+        let mut nearby = self.sums.convolved(sd);
+        let counts = self.counts.convolved(sd);
+        for (sum, count) in nearby.values.iter_mut().zip(counts.values) {
+            *sum = (*sum + prior * overall) / (count + prior);
+        }
+        Some((overall, nearby))
+    }
+}
+
+/// The cell of each of a record's places.
+fn cells(lattice: &Lattice, record: &Record) -> Vec<Option<usize>> {
+    let points = record.points().into_iter();
+    points.map(|point| lattice.cell(point)).collect()
+}
+
+/// Each target's, this many steps ahead or else from the sample's last step.
+pub fn outlooks(
+    sample: &Sample,
+    targets: &Record,
+    horizon: Option<usize>,
+    floor: Option<f64>,
+) -> Vec<Outlook> {
+    let grid = sample.grid.as_ref().expect("only a grid is calibrated");
+    let cells = cells(&grid.lattice, targets);
+    let last = sample.record.stamps.last();
+    let mut known = None;
+    let mut outlooks = Vec::with_capacity(targets.stamps.len());
+    for same in targets
+        .stamps
+        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
+    {
+        let Stamp {
+            replicate, step, ..
+        } = same[0];
+        let from_last = last
+            .filter(|last| last.replicate == replicate)
+            .map_or(0, |last| (step - last.step).max(0) as usize);
+        let horizon = horizon.unwrap_or(from_last);
+        let origin = (replicate, step - horizon as i64);
+        // A step among the data is not calibrated.
+        let means = (horizon > 0).then(|| {
+            known.take_if(|(own, _)| *own != origin);
+            let find = || {
+                (
+                    origin,
+                    Squares::before(sample, &grid.lattice, origin, floor),
+                )
+            };
+            known.get_or_insert_with(find).1.means(horizon)
+        });
+        let means = means.flatten();
+        outlooks.extend(same.iter().map(|stamp| Outlook {
+            horizon,
+            change: means.as_ref().map(|&(overall, ref nearby)| Change {
+                overall,
+                nearby: cells[stamp.site as usize].map_or(overall, |cell| nearby.values[cell]),
+            }),
+        }));
+    }
+    outlooks
+}
