@@ -143,7 +143,10 @@ impl<'a> Pilot<'a> {
             series: problem.series.clone(),
             residual: problem.residual().to_owned(),
             hints: Parameters::default(),
-            options: problem.formula.solver.local(),
+            options: SolverOptions {
+                periodograms: Some(Arc::default()),
+                ..problem.formula.solver.local()
+            },
         }
     }
 

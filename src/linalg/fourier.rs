@@ -18,6 +18,12 @@ pub struct Torus {
     along_y: [Arc<dyn Fft<f64>>; 2],
 }
 
+impl std::fmt::Debug for Torus {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_tuple("Torus").field(&self.shape).finish()
+    }
+}
+
 /// The least even length from `least` on with no prime factor above 5.
 pub fn fast_length(least: usize) -> usize {
     let without = |mut length: usize, prime: usize| {

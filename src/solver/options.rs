@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Solver;
+use super::spectral::Periodograms;
 use super::stations::usual_lags;
 use crate::communicator::Communicator;
 use crate::data::Series;
@@ -98,6 +99,9 @@ pub struct SolverOptions {
     /// A pilot's Vecchia likelihood takes one term in this many.
     #[serde(skip)]
     pub stride: usize,
+    /// What a pilot's fits to a grid share.
+    #[serde(skip)]
+    pub periodograms: Option<Periodograms>,
     /// The caller's own solvers, which offer themselves beside ours.
     #[serde(skip)]
     pub solvers: Vec<Arc<dyn Solver>>,
@@ -123,6 +127,7 @@ impl Default for SolverOptions {
             seed: 0,
             parameter_uncertainty: false,
             stride: 1,
+            periodograms: None,
             solvers: Vec::new(),
             comm: Communicator::world(),
         }

@@ -170,7 +170,7 @@ impl Case {
             value: at.clone(),
             tangents,
         };
-        let mut whittle = Whittle::new(self.sum.clone(), self.series.clone(), 2);
+        let mut whittle = Whittle::new(self.sum.clone(), self.series.clone(), 2, Arc::default());
         let (log_det, products) = whittle
             .products(&at, &weights(&self.sum, &at, &self.series), column)
             .unwrap();

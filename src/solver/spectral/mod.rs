@@ -17,7 +17,7 @@ mod window;
 
 pub use draws::sampler;
 pub use kriging::GridKriging;
-pub use whittle::Whittle;
+pub use whittle::{Periodograms, Whittle};
 
 use super::cost::{NUMBER, PAIR_TIME};
 use super::dense::DenseSolver;
@@ -94,6 +94,7 @@ impl Solver for SpectralSolver {
                 job.sum.clone(),
                 job.series.clone(),
                 lags,
+                job.options.periodograms.clone().unwrap_or_default(),
             ))),
             None => DenseSolver.marginal(job),
         }

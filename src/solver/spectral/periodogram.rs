@@ -23,6 +23,7 @@ const LOTS: usize = 16;
 /// The lower triangle of a Hermitian matrix over the frames, earliest first.
 pub type Square = [[c64; MOST_LAGS + 1]; MOST_LAGS + 1];
 
+#[derive(Debug)]
 pub struct Periodogram {
     /// The torus of one tile, and the frames in a window.
     pub torus: Torus,

@@ -10,7 +10,7 @@
 //! ```
 
 use std::f64::consts::SQRT_2;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use faer::c64;
 use faer::prelude::*;
@@ -29,13 +29,16 @@ use crate::solver::{Diagnostics, Marginal, Workspace};
 
 type Row = [c64; MOST_LAGS + 1];
 
+/// The periodogram of each column of X, once it has been wanted. Fits of several
+/// models to one X may share them.
+pub type Periodograms = Arc<OnceLock<Vec<Periodogram>>>;
+
 pub struct Whittle {
     sum: Sum,
     series: Arc<Series>,
     stack: Arc<Stack>,
     lags: usize,
-    /// That of each column of X.
-    periodograms: Vec<Periodogram>,
+    periodograms: Periodograms,
     /// Along each tangent, B = W ∂S Wᴴ of every factor, flattened.
     tangents: Vec<Vec<f64>>,
     /// W = L⁻¹ for each wave, where S = L Lᴴ.
@@ -95,13 +98,13 @@ fn flatten(row: Row, size: usize, out: &mut Vec<f64>, weight: f64) {
 }
 
 impl Whittle {
-    pub fn new(sum: Sum, series: Arc<Series>, lags: usize) -> Self {
+    pub fn new(sum: Sum, series: Arc<Series>, lags: usize, periodograms: Periodograms) -> Self {
         Self {
             stack: series.stack.clone().expect("the series is on a grid"),
             sum,
             series,
             lags,
-            periodograms: Vec::new(),
+            periodograms,
             tangents: Vec::new(),
             whiteners: Vec::new(),
         }
@@ -113,9 +116,13 @@ impl Whittle {
         })
     }
 
+    fn periodograms(&self) -> &[Periodogram] {
+        self.periodograms.get().map_or(&[], Vec::as_slice)
+    }
+
     /// The response's.
     fn last(&self) -> &Periodogram {
-        self.periodograms.last().expect("X has a response")
+        self.periodograms().last().expect("X has a response")
     }
 
     /// S_u(k) = Σ_h A(h) C(h, u) exp(−i k·h), for the taper's overlaps A.
@@ -255,11 +262,13 @@ impl Marginal for Whittle {
         weights: &Weights,
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
-        if self.periodograms.is_empty() {
-            self.periodograms = x
+        if self.periodograms().is_empty() {
+            // Not under the lock: a thread that waits within this may take up another such fit.
+            let found = x
                 .col_iter()
                 .map(|column| self.periodogram(column))
                 .collect();
+            self.periodograms.get_or_init(|| found);
         }
         let Periodogram { torus, span, .. } = self.last();
         let (waves, size) = (torus.waves(), *span);
@@ -288,7 +297,7 @@ impl Marginal for Whittle {
             let whitener = &self.whiteners[k];
             // σ(k) is one over W's last entry.
             log_det -= 2.0 * share * whitener[size - 1][size - 1].re.ln();
-            for (j, own) in self.periodograms.iter().enumerate() {
+            for (j, own) in self.periodograms().iter().enumerate() {
                 products[(j, j)] +=
                     share * last_row(whitener, size, |a, b| own.latest(k, size, a, b))[size - 1].re;
             }
@@ -322,7 +331,7 @@ impl Workspace for Whittle {
     fn diagnostics(&self) -> Diagnostics {
         Diagnostics {
             efficiency: self
-                .periodograms
+                .periodograms()
                 .last()
                 .map(|own| own.effective_count / self.series.count() as f64),
             ..Diagnostics::default()
