@@ -110,11 +110,23 @@ impl Ensemble<'_> {
             );
         }
         // y − F b − Z s − (the member's own field and noise).
-        let noise = normals(&mut generators, self.own.clone(), self.readings);
-        let noise = Mat::from_fn(noise.nrows(), noise.ncols(), |row, j| {
-            noise[(row, j)] * self.weights.variance(row).sqrt()
-        });
-        let missed = dense::product(self.columns.as_ref(), contrasts.as_ref()) - rows - noise;
+        let mut missed = normals(&mut generators, self.own.clone(), self.readings);
+        for j in 0..missed.ncols() {
+            let pairs = missed
+                .col_as_slice_mut(j)
+                .iter_mut()
+                .zip(rows.col_as_slice(j));
+            for (row, (z, field)) in pairs.enumerate() {
+                *z = -field - *z * self.weights.variance(row).sqrt();
+            }
+        }
+        drop(rows);
+        dense::add_product(
+            missed.as_mut(),
+            1.0,
+            self.columns.as_ref(),
+            contrasts.as_ref(),
+        );
         if self.simulation.noisy {
             let variable = |site: &u32| usize::from(series.sites[*site as usize].variable);
             for (j, generator) in generators.iter_mut().enumerate() {

@@ -1,6 +1,6 @@
 //! One frame of a grid, as an array.
 
-use crate::linalg::dispatch;
+use crate::linalg::{dispatch, dot};
 use crate::mesh::Point;
 
 /// A value for each cell, along x first. NaN stands for a missing one.
@@ -138,6 +138,28 @@ impl Image {
     /// beside one it is the nearest cell's value.
     #[inline]
     pub fn cubic(&self, position: Point) -> f64 {
+        let [width, height] = self.shape;
+        let [x, y] = position.map(|x| x as i32);
+        // Most positions have all of their 16 nodes, which then need no clamping.
+        if (1..width as i32 - 2).contains(&x) && (1..height as i32 - 2).contains(&y) {
+            let east = cubic_weights(position[0] - f64::from(x));
+            let north = cubic_weights(position[1] - f64::from(y));
+            let first = (y as usize - 1) * width + x as usize - 1;
+            let mut columns = [0.0; 4];
+            for (j, weight) in north.iter().enumerate() {
+                let row = &self.values[first + j * width..][..4];
+                (0..4).for_each(|i| columns[i] += weight * row[i]);
+            }
+            let value = dot(&east, &columns);
+            if !value.is_nan() {
+                return value;
+            }
+        }
+        self.cubic_at_edge(position)
+    }
+
+    #[cold]
+    fn cubic_at_edge(&self, position: Point) -> f64 {
         if !self.covers(position) {
             return f64::NAN;
         }
