@@ -10,6 +10,8 @@ use super::sparse::Pattern;
 
 /// Parts this small are dense after elimination, so cutting them gains nothing.
 const LEAF: usize = 48;
+/// A precision joins nodes about this many cells apart, and steps one apart.
+const CELLS_PER_STEP: f64 = 3.0;
 
 /// An elimination order for unknowns numbered `step * nodes + node`.
 ///
@@ -74,10 +76,31 @@ impl Dissection<'_> {
         }
     }
 
+    /// Lists a dense part by halves, so that unknowns that follow one another lie
+    /// close together. Whole tiles of the factor are then far apart, and small.
     fn eliminate(&mut self, nodes: &[usize], steps: Range<usize>) {
         let size = self.points.len();
-        self.order
-            .extend(steps.flat_map(|step| nodes.iter().map(move |node| step * size + node)));
+        if nodes.len() * steps.len() <= LEAF / 2 {
+            let unknowns = steps.flat_map(|step| nodes.iter().map(move |node| step * size + node));
+            return self.order.extend(unknowns);
+        }
+        let extent = |axis: usize| {
+            let along = || nodes.iter().map(|&i| self.points[i][axis]);
+            along().fold(f64::MIN, f64::max) - along().fold(f64::MAX, f64::min)
+        };
+        let axis = usize::from(extent(1) > extent(0));
+        // The nodes along the longer side, if they were evenly spread.
+        let across = (nodes.len() as f64 * extent(axis) / extent(1 - axis)).sqrt();
+        if CELLS_PER_STEP * steps.len() as f64 > across.min(nodes.len() as f64) && steps.len() > 1 {
+            let middle = steps.start + steps.len() / 2;
+            self.eliminate(nodes, steps.start..middle);
+            return self.eliminate(nodes, middle..steps.end);
+        }
+        let mut nodes = nodes.to_vec();
+        nodes.sort_by(|&i, &j| self.points[i][axis].total_cmp(&self.points[j][axis]));
+        let (low, high) = nodes.split_at(nodes.len() / 2);
+        self.eliminate(low, steps.clone());
+        self.eliminate(high, steps);
     }
 
     /// The best band across `direction`, if any leaves two halves.

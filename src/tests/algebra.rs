@@ -7,7 +7,7 @@ use crate::fem::Space;
 use crate::linalg::krylov::Operator;
 use crate::linalg::krylov::{Logarithm, conjugate_gradients, spectrum};
 use crate::linalg::nearest::Tree;
-use crate::linalg::{Lu, LuPattern, Panel, Supernodal, dissection, stream};
+use crate::linalg::{Lu, LuPattern, Panel, Supernodal, dense, dissection, stream};
 use crate::mesh::geometry::distance;
 
 /// A diagonally dominant matrix on a mesh's pattern, and the mesh's nodes.
@@ -102,6 +102,42 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
         matrix.pattern.entries().map(|(i, j)| columns[j][i]),
         1e-12,
     );
+}
+
+#[test]
+fn a_factor_that_fades_loses_only_rounding_in_any_units() {
+    const SIZE: usize = 500;
+    let mut random = stream(5, 0);
+    let units = Vec::from_iter((0..SIZE).map(|_| 10.0_f64.powf(random.random_range(-8.0..8.0))));
+    // Two blocks meet only through the last, so that there are updates too.
+    let is_entry = |&(i, j): &(usize, usize)| j <= i && (i / 170 == j / 170 || i >= 340);
+    let pairs = (0..SIZE).flat_map(|i| (0..SIZE).map(move |j| (i, j)));
+    let entries = pairs.filter(is_entry);
+    for rate in [0.02, 0.3, 1.0] {
+        let plain = |i: usize, j: usize| match is_entry(&(i.max(j), i.min(j))) {
+            _ if i == j => 8.0 / rate,
+            true => -(-rate * (i % 170).abs_diff(j % 170) as f64).exp(),
+            false => 0.0,
+        };
+        let values = Vec::from_iter(
+            entries
+                .clone()
+                .map(|(i, j)| plain(i, j) * units[i] * units[j]),
+        );
+        let mut factor = Supernodal::analyse((0..SIZE).collect(), entries.clone()).unwrap();
+        let log_units: f64 = units.iter().map(|unit| 2.0 * unit.ln()).sum();
+        let log_det = factor.factorise(&values).unwrap() - log_units;
+        let mut peer = Mat::from_fn(SIZE, SIZE, plain);
+        let expected = dense::cholesky(peer.as_mut()).unwrap();
+        assert_close("log det", [log_det], [expected], 1e-13);
+
+        let mut expected = Mat::from_fn(SIZE, 1, |i, _| (i as f64).sin());
+        let mut x = Mat::from_fn(SIZE, 1, |i, _| expected[(i, 0)] * units[i]);
+        factor.solve(x.as_mut());
+        dense::solve(peer.as_ref(), expected.as_mut());
+        let found = (0..SIZE).map(|i| x[(i, 0)] * units[i]);
+        assert_close("solution", found, expected.col_as_slice(0).to_vec(), 1e-13);
+    }
 }
 
 #[test]

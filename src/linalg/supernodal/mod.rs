@@ -3,6 +3,7 @@
 
 mod inverse;
 mod multifrontal;
+mod tiles;
 
 use std::sync::{Arc, Mutex};
 

@@ -7,27 +7,34 @@
 //! L_ss L_ssᵀ = F_ss,   L_bs = F_bs L_ss⁻ᵀ,   update = F_bb − L_bs L_bsᵀ.
 //! ```
 //!
-//! Subtrees are independent, and nearly all the flops are in three dense kernels.
+//! Subtrees are independent, and nearly all the flops are in `tiles`.
 
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
-use faer::Accum;
 use faer::prelude::*;
 use rayon::prelude::*;
 
-use super::{Shares, Supernodal, dense, places_within};
+use super::tiles::{self, TILE};
+use super::{Shares, Supernodal, places_within};
 use crate::error::Result;
 
 /// An update with fewer entries than this is not shared among threads.
-const SHARED_ENTRIES: usize = 100_000;
+const SHARED_ENTRIES: usize = 50_000;
 
-/// What a subtree adds to the rows below its root, as a lower triangle by columns.
+/// What a subtree adds to the rows below its root.
 struct Update {
     supernode: usize,
+    /// A lower triangle, by columns. Each starts at the top of its tile on the diagonal.
     values: Vec<f64>,
     /// The subtree's part of log det A.
     log_det: f64,
+}
+
+/// The entries of an update of this size that come before a column.
+fn entries_before(column: usize, size: usize) -> usize {
+    let top = column / TILE * TILE;
+    top * (2 * size + TILE - top) / 2 + (column - top) * (size - top)
 }
 
 /// An update, with where its rows lie in its parent's front.
@@ -52,29 +59,18 @@ impl Placed {
         }
     }
 
-    /// Adds its part of a block of the front, whose first row and column are
-    /// both `first`.
-    fn add_to(&self, block: &mut [f64], height: usize, first: usize) {
-        let size = self.places.len();
-        let add = |(column, out): (usize, &mut [f64])| {
-            let Ok(j) = self.places.binary_search(&(first + column)) else {
-                return;
-            };
-            let source = &self.values[j * size..][..size];
-            for run in &self.runs[self.runs.partition_point(|run| run.end <= j)..] {
-                let start = run.start.max(j);
-                let sums = out[self.places[start] - first..].iter_mut();
-                sums.zip(&source[start..run.end])
-                    .for_each(|(sum, value)| *sum += value);
-            }
+    /// Adds its part of a column of the front, of which `out` holds the rows from `top` on.
+    fn add_to(&self, column: usize, top: usize, out: &mut [f64]) {
+        let Ok(j) = self.places.binary_search(&column) else {
+            return;
         };
-        if size * size < SHARED_ENTRIES {
-            block.chunks_mut(height.max(1)).enumerate().for_each(add);
-        } else {
-            block
-                .par_chunks_mut(height.max(1))
-                .enumerate()
-                .for_each(add);
+        let size = self.places.len();
+        let from_diagonal = &self.values[entries_before(j, size) + j % TILE..];
+        for run in &self.runs[self.runs.partition_point(|run| run.end <= j)..] {
+            let start = run.start.max(j);
+            let sums = out[self.places[start] - top..].iter_mut();
+            sums.zip(&from_diagonal[start - j..run.end - j])
+                .for_each(|(sum, value)| *sum += value);
         }
     }
 }
@@ -111,6 +107,8 @@ impl Spare {
 
 struct Elimination<'a> {
     matrix: &'a Supernodal,
+    /// A_ii, in the factor's order.
+    diagonal: Vec<f64>,
     spare: Spare,
     /// Each supernode's columns of the factor.
     panels: Shares<'a>,
@@ -161,32 +159,46 @@ impl Elimination<'_> {
         let mut panel = self.panels[supernode]
             .lock()
             .expect("each share has one writer");
-        for (column, j) in panel.chunks_mut(rows.len()).zip(own.clone()) {
+        let assemble = |(k, column): (usize, &mut [f64])| {
             column.fill(0.0);
-            let span = starts[j]..starts[j + 1];
+            let span = starts[own.start + k]..starts[own.start + k + 1];
             let entries = places_within(&entry_rows[span.clone()], &rows).zip(&values[span]);
             entries.for_each(|(i, &value)| column[i] = value);
-        }
-        children
-            .iter()
-            .for_each(|child| child.add_to(&mut panel, rows.len(), 0));
+            children.iter().for_each(|child| child.add_to(k, 0, column));
+        };
+        let columns = panel.par_chunks_mut(rows.len()).enumerate();
+        columns
+            .with_min_len(SHARED_ENTRIES.div_ceil(rows.len()))
+            .for_each(assemble);
         let panel = MatMut::from_column_major_slice_mut(&mut panel, rows.len(), own.len());
-        let (mut triangle, mut rest) = panel.split_at_row_mut(own.len());
-        let log_det = dense::cholesky(triangle.rb_mut())?;
-        dense::solve_lower(triangle.rb(), rest.rb_mut().transpose_mut());
+        let diagonal = Vec::from_iter(rows.iter().map(|&row| self.diagonal[row]));
+        let (log_det, strips) = tiles::factorise(panel, &diagonal)?;
 
-        let mut values = self.spare.take(below * below);
-        let square = &mut values[..below * below];
-        let update = MatMut::from_column_major_slice_mut(square, below, below);
-        dense::lower_product(
-            update,
-            Accum::Replace,
-            -1.0,
-            rest.rb(),
-            rest.rb().transpose(),
-        );
+        let mut values = self.spare.take(entries_before(below, below));
+        let mut rest = &mut values[..];
+        let blocks = Vec::from_iter(strips.iter().enumerate().map(|(k, strip)| {
+            let entries = (below - k * TILE) * strip.height();
+            rest.split_off_mut(..entries).unwrap_or_default()
+        }));
+        let update = |(k, block): (usize, &mut [f64])| {
+            let height = below - k * TILE;
+            let top = own.len() + k * TILE;
+            block.fill(0.0);
+            for (j, column) in block.chunks_mut(height).enumerate() {
+                for child in &children {
+                    child.add_to(top + j, top, column);
+                }
+            }
+            let block = MatMut::from_column_major_slice_mut(block, height, strips[k].height());
+            tiles::subtract_column(&strips[k..], block);
+        };
+        let least = SHARED_ENTRIES.div_ceil(TILE * below.max(1));
+        let blocks = blocks.into_par_iter().enumerate();
+        blocks
+            .with_min_len(least)
+            .with_max_len(least)
+            .for_each(update);
         for child in children {
-            child.add_to(square, below, own.len());
             self.spare.give(child.values);
         }
         Ok(Update {
@@ -207,8 +219,10 @@ impl Supernodal {
             .for_each(|(k, &value)| self.values[self.slots[k]] = value);
         let mut factor = std::mem::take(&mut self.factor);
         let ends = self.symbolic.col_ptr_for_val();
+        let first_entries = self.starts[..self.order.len()].iter();
         let elimination = Elimination {
             matrix: self,
+            diagonal: first_entries.map(|&k| self.values[k]).collect(),
             spare: Spare::default(),
             panels: self.shares(&mut factor, |s| ends[s + 1] - ends[s]),
         };
