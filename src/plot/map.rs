@@ -57,6 +57,20 @@ impl Model {
 }
 
 impl Maps {
+    /// What they show, in words.
+    pub fn caption(&self) -> String {
+        let subject = self.variable.as_ref();
+        let subject = subject.map_or(String::new(), |name| format!(" of {name}"));
+        let mut caption = format!("The mean{subject}, and its standard deviation.");
+        if self.arrows.iter().any(|own| !own.is_empty()) {
+            caption += " Arrows are the flow.";
+        }
+        if !self.stations.is_empty() {
+            caption += " Circles are stations.";
+        }
+        caption
+    }
+
     pub fn new(model: &Model, past: usize, ahead: usize) -> Result<Self> {
         let record = &model.sample.record;
         let derived = &model.report.derived;

@@ -226,6 +226,7 @@ impl Report {
 impl Model {
     fn slider(&self, ahead: usize) -> Result<String> {
         let maps = Maps::new(self, PAST, ahead)?;
+        let caption = paragraph("aside", &maps.caption());
         let last = maps.times.len() - 1;
         let now = maps.times.len() - 1 - ahead;
         let frame = |(step, time): (usize, &String)| {
@@ -251,7 +252,7 @@ impl Model {
              value=\"{now}\" aria-label=\"Time\">"
         );
         Ok(format!(
-            "<p>{control} <span \
+            "{caption}<p>{control} <span \
              id=\"time\">{}</span></p>\n{frames}<script>{SLIDER}</script>\n",
             escaped(&maps.times[now])
         ))
@@ -332,17 +333,12 @@ impl Model {
         let is_linked = self.working.is_some();
         let gaussian = matches!(self.specification.kind(), Kind::Latent(_)) && !is_linked;
         let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
-        let record = &self.sample.record;
         let is_of_storms = matches!(
             self.specification,
             crate::model::Specification::Exceedance(_)
         );
         // A survey has no stations to draw.
         let forecasts = !(is_of_storms || is_linked && self.sample.moving);
-        let which = record
-            .variables
-            .get(self.mapped_variable())
-            .map_or(String::new(), |name| format!(" They are of {name}."));
         type Content<'a> = &'a dyn Fn() -> Result<String>;
         let sections: [(bool, &str, &str, Content); 9] = [
             (
@@ -355,15 +351,7 @@ impl Model {
                 },
                 &|| self.record(),
             ),
-            (
-                self.maps(),
-                "Maps",
-                &format!(
-                    "The mean with the flow's arrows, and the standard \
-                     deviation. Circles are stations.{which}"
-                ),
-                &|| self.slider(ahead),
-            ),
+            (self.maps(), "Maps", "", &|| self.slider(ahead)),
             (
                 forecasts,
                 "Forecasts",
@@ -409,7 +397,10 @@ impl Model {
             (
                 self.report.model["family"] == "spde" && self.sample.grid.is_none(),
                 "Mesh and stations",
-                "",
+                match self.specification.meshes().next() {
+                    Some(_) => "",
+                    None => "The fit needed no mesh. This one serves `matrices` and VTK output.",
+                },
                 &|| figure("mesh"),
             ),
         ];
@@ -417,6 +408,7 @@ impl Model {
         for (_, title, caption, contents) in sections.into_iter().filter(|section| section.0) {
             body += &heading(title);
             body += &match contents() {
+                Ok(contents) if caption.is_empty() => contents,
                 Ok(contents) => paragraph("aside", caption) + &contents,
                 Err(error) if error.is_input() => {
                     paragraph("aside", &format!("Not drawn: {error}"))
