@@ -293,6 +293,18 @@ fn an_ambiguous_date_needs_its_option() {
 }
 
 #[test]
+fn a_spreadsheets_serial_dates_get_a_note() {
+    let serial = long(|step, _| (43_900 + step).to_string());
+    let has_note = |text: &str| {
+        loglik(text, "")["notes"]
+            .to_string()
+            .contains("spreadsheet")
+    };
+    assert!(has_note(&serial.replacen("time", "date", 1)));
+    assert!(!has_note(&serial));
+}
+
+#[test]
 fn a_longer_step_averages_the_readings() {
     let clean = long(|step, _| format!("2020-03-05T00:00:{:02}Z", 10 + 2 * step));
     let pair = |line: &str| {

@@ -1,11 +1,15 @@
 //! A column of times, whose dates are all written in one order.
 
+use std::ops::Range;
+
 use super::{Calendar, DateOrder, Style, Times, Written};
 use crate::data::table::{Column, Dictionary, Table, Text, is_missing};
 use crate::error::{Error, Result};
 
 /// The last of some years that are written with two digits is at most this.
 const LATEST_YEAR: i32 = 2049;
+/// A spreadsheet counts days from 1900. These are the years from 1927 to 2099.
+const SERIAL_DATES: Range<f64> = 10_000.0..73_051.0;
 
 /// What is known of some times before they are read.
 #[derive(Clone, Copy, Default)]
@@ -72,7 +76,19 @@ pub fn read_column(
             }
             .times(expected, notes)
         }
-        _ => Ok((table.all_required(column)?, Style::Numbers)),
+        _ => {
+            let times = table.all_required(column)?;
+            let name = table.name(column);
+            let is_serial = |time: &f64| SERIAL_DATES.contains(time);
+            if comm.all(times.iter().all(is_serial)) && name.to_lowercase().contains("date") {
+                notes.push(format!(
+                    "{}: `{name}` holds plain numbers, and is read as such. If they are a \
+                     spreadsheet's dates, save them as dates, such as 2020-03-31",
+                    table.source
+                ));
+            }
+            Ok((times, Style::Numbers))
+        }
     }
 }
 
