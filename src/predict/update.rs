@@ -126,6 +126,7 @@ impl Model {
             _ if !is_gaussian => (),
             None => model.sample.discounts = kept.discounts,
             Some(_) if self.working.is_some() || self.specification.latent()?.needs_all_rows() => {
+                self.monitor.say("conditioning on all the readings")?;
                 model.condition_afresh()?
             }
             Some(_) if self.solver.is_by_frames() => {
