@@ -24,6 +24,8 @@ use crate::memory::Memory;
 
 /// The numbers that are put in order at once, unless one record has more.
 const WINDOW: usize = 1 << 22;
+/// The numbers that are written at once.
+const WRITTEN: usize = 1 << 13;
 
 type Set<T> = IndexSet<T, foldhash::fast::RandomState>;
 
@@ -162,7 +164,7 @@ impl Writer {
                 let bits = (label + 0.0).to_bits();
                 keys[k] = number(&mut self.labels[k], keys[k], |own| *own == bits, || bits);
             }
-            let [site, variable] = [0, 1].map(|k| columns.labels.len() + k);
+            let [variable, site] = [0, 1].map(|k| columns.labels.len() + k);
             let position = columns.axes.read(table, row)?.map(|x| (x + 0.0).to_bits());
             let station = name(row, columns.station);
             let is_site = |own: &Site| own.1 == position && is_same(&own.0, &station);
@@ -329,7 +331,7 @@ impl Writer {
                 .for_each(|(first, &own)| *first = own);
             let mut is_clash = false;
             let take = |keys: &[u32], values: &[f64]| {
-                let [site, variable] = [0, 1].map(|k| keys[labels.len() + k] as usize);
+                let [variable, site] = [0, 1].map(|k| keys[labels.len() + k] as usize);
                 let along = |k: usize| labels[k].1[keys[k] as usize];
                 let frame = (1..labels.len()).fold(0, |frame, k| frame * axes[k].len() + along(k));
                 let first = (along(0) - window.start) * record
@@ -352,11 +354,10 @@ impl Writer {
                 !is_clash,
                 "NetCDF holds one number for each time and place, and some rows here share both: write them as .csv"
             );
-            output.write(|out| {
-                numbers
-                    .iter()
-                    .try_for_each(|number| out.write_all(&number.to_be_bytes()))
-            })?;
+            for some in numbers.chunks(WRITTEN) {
+                let bytes = Vec::from_iter(some.iter().map(|number| number.to_be_bytes()));
+                output.write(|out| out.write_all(bytes.as_flattened()))?;
+            }
         }
         Ok(())
     }
