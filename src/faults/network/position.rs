@@ -102,14 +102,15 @@ pub fn misplaced(neighbours: &Neighbours) -> Vec<Finding> {
     let profiles = profiles(neighbours);
     let stations =
         Vec::from_iter((0..points.len()).filter(|&i| profiles[i].len() + 1 >= FEWEST_STATIONS));
-    if stations.is_empty() {
-        return Vec::new();
-    }
     let pairs = stations.iter().flat_map(|&i| {
         let later = profiles[i].iter().filter(move |other| other.0 > i);
         later.map(move |&(j, z)| [distance(points[i], points[j]), z])
     });
-    let curve = Curve::new(pairs.collect());
+    let pairs = Vec::from_iter(pairs);
+    if pairs.is_empty() {
+        return Vec::new();
+    }
+    let curve = Curve::new(pairs);
     // M_i(x) = the mean over j of (z_ij − curve(‖x − x_j‖))².
     let misfit = |i: usize, at: Point| {
         let square = |&(j, z): &(usize, f64)| (z - curve.at(distance(at, points[j]))).powi(2);

@@ -215,3 +215,11 @@ fn check_lists_the_reading_the_gaps_and_the_faults_and_so_does_the_report() {
             .contains("S7 was stuck at 4, from 50 to 79")
     );
 }
+
+#[test]
+fn a_network_whose_last_station_alone_is_complete_can_be_checked() {
+    let all = sample(10, 60, 1);
+    let gappy = rows(&all, |row| row % 10 == 9 || (row / 10 + row % 10) % 7 != 0);
+    let check = driftfield::check(&data(&gappy), &Config::default()).unwrap();
+    assert_eq!(check.suspects.rows(), 0);
+}
