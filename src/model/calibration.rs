@@ -7,7 +7,7 @@ use crate::linalg::special::normal_cdf;
 
 /// The least value is a floor if this share of the readings have it.
 const AT_FLOOR: f64 = 0.02;
-/// A variance is multiplied by a factor within these limits.
+/// The limits of a lead's factors.
 const FACTORS: [f64; 2] = [0.01, 100.0];
 
 /// The errors of frames this many steps before the last count half as much.
@@ -63,7 +63,7 @@ struct Lead {
 pub struct Outlook {
     /// The steps ahead, or zero for a step among the data.
     pub horizon: usize,
-    /// Unknown without two frames that follow one another.
+    /// Unknown without two frames that follow one another, or if all stays at the floor.
     pub change: Option<Change>,
 }
 

@@ -68,49 +68,37 @@ fn cells(lattice: &Lattice, record: &Record) -> Vec<Option<usize>> {
     points.map(|point| lattice.cell(point)).collect()
 }
 
-/// Each target's, this many steps ahead or else from the sample's last step.
+/// Each target's, from the step of its origin. A target with none is not a forecast.
 pub fn outlooks(
     sample: &Sample,
     targets: &Record,
-    horizon: Option<usize>,
+    origins: &[Option<i64>],
     floor: Option<f64>,
 ) -> Vec<Outlook> {
     let grid = sample.grid.as_ref().expect("only a grid is calibrated");
     let cells = cells(&grid.lattice, targets);
-    let last = sample.record.stamps.last();
-    let mut known = None;
-    let mut outlooks = Vec::with_capacity(targets.stamps.len());
-    for same in targets
-        .stamps
-        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-    {
-        let Stamp {
-            replicate, step, ..
-        } = same[0];
-        let from_last = last
-            .filter(|last| last.replicate == replicate)
-            .map_or(0, |last| (step - last.step).max(0) as usize);
-        let horizon = horizon.unwrap_or(from_last);
-        let origin = (replicate, step - horizon as i64);
-        // A step among the data is not calibrated.
-        let means = (horizon > 0).then(|| {
-            known.take_if(|(own, _)| *own != origin);
-            let find = || {
-                (
-                    origin,
-                    Squares::before(sample, &grid.lattice, origin, floor),
-                )
-            };
-            known.get_or_insert_with(find).1.means(horizon)
-        });
-        let means = means.flatten();
-        outlooks.extend(same.iter().map(|stamp| Outlook {
-            horizon,
-            change: means.as_ref().map(|&(overall, ref nearby)| Change {
-                overall,
-                nearby: cells[stamp.site as usize].map_or(overall, |cell| nearby.values[cell]),
-            }),
-        }));
+    let stamps = &targets.stamps;
+    let origin_of = |k: usize| origins[k].map(|step| (stamps[k].replicate, step));
+    let mut order = Vec::from_iter(0..stamps.len());
+    order.sort_by_key(|&k| (origin_of(k), stamps[k].step));
+    let mut outlooks = vec![Outlook::default(); stamps.len()];
+    for same_origin in order.chunk_by(|&a, &b| origin_of(a) == origin_of(b)) {
+        let Some(origin) = origin_of(same_origin[0]) else {
+            continue;
+        };
+        let squares = Squares::before(sample, &grid.lattice, origin, floor);
+        for same_step in same_origin.chunk_by(|&a, &b| stamps[a].step == stamps[b].step) {
+            let horizon = (stamps[same_step[0]].step - origin.1) as usize;
+            let means = squares.means(horizon);
+            for &k in same_step {
+                let cell = cells[stamps[k].site as usize];
+                let change = means.as_ref().map(|&(overall, ref nearby)| Change {
+                    overall,
+                    nearby: cell.map_or(overall, |cell| nearby.values[cell]),
+                });
+                outlooks[k] = Outlook { horizon, change };
+            }
+        }
     }
     outlooks
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::activity::outlooks;
 use super::correct::Shifts;
+use super::rolling::origins_before;
 use super::{Kriged, Kriging};
 use crate::data::grid::{Flow, Steering, TRACKED_FRAMES};
 use crate::data::{Record, Stamp};
@@ -147,7 +148,8 @@ impl Model {
             let last = run.steps.end - 1;
             let kriging = Kriging::new(&self, sample, vec![run], last)?;
             for own in kriging.rolling(&sample.record, cut, &horizons)? {
-                let outlooks = outlooks(sample, &own.targets, Some(own.horizon), calibration.floor);
+                let origins = origins_before(&own.targets, own.horizon);
+                let outlooks = outlooks(sample, &own.targets, &origins, calibration.floor);
                 let trial = |(k, &value): (usize, &f64)| Trial {
                     outlook: outlooks[k],
                     age: (last - own.targets.stamps[k].step) as f64,
@@ -204,8 +206,12 @@ impl Kriging<'_> {
                 outlook.horizon,
             )
         };
+        let origins = match horizon {
+            Some(horizon) => origins_before(targets, horizon),
+            None => self.origins(targets),
+        };
         Some(
-            outlooks(self.sample, targets, horizon, calibration.floor)
+            outlooks(self.sample, targets, &origins, calibration.floor)
                 .into_iter()
                 .enumerate()
                 .map(adjustment)

@@ -16,6 +16,12 @@ pub struct Hindcast {
     pub kriged: Kriged,
 }
 
+/// The origin of each target, if all are this many steps ahead.
+pub fn origins_before(targets: &Record, horizon: usize) -> Vec<Option<i64>> {
+    let origin = |stamp: &Stamp| Some(stamp.step - horizon as i64);
+    targets.stamps.iter().map(origin).collect()
+}
+
 impl Kriging<'_> {
     /// Forecasts from the step `cut` and from each later one. The targets are
     /// taken from `readings`, which has the sample's stamps.
@@ -88,16 +94,9 @@ impl Kriging<'_> {
                 kriged,
             });
         }
-        let origins = |own: &Hindcast| {
-            own.targets
-                .stamps
-                .iter()
-                .map(|stamp| Some(stamp.step - own.horizon as i64))
-                .collect()
-        };
         let lots: Vec<_> = hindcasts
             .iter()
-            .map(|own| (&own.targets, origins(own)))
+            .map(|own| (&own.targets, origins_before(&own.targets, own.horizon)))
             .collect();
         let mut shifts = self.shifts(&lots)?.into_iter().flatten();
         let corrected = |own: Hindcast| Hindcast {
