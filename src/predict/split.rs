@@ -92,6 +92,18 @@ impl Kriging<'_> {
                 variances: vec![0.0; shifts.len()],
             });
         }
+        if let Some(calibration) = self.model.calibration.as_ref()
+            && calibration.floor.is_some()
+        {
+            let total = |k: usize| all.iter().map(|own| own.means[k]).sum::<f64>();
+            let rise = |total: f64| calibration.floored(total) - total;
+            let count = targets.stamps.len();
+            all.push(Contribution {
+                name: "correction".into(),
+                means: (0..count).map(total).map(rise).collect(),
+                variances: vec![0.0; count],
+            });
+        }
         Ok(all)
     }
 }

@@ -173,6 +173,22 @@ fn intervals_hold_in_the_lively_part_of_a_grid_as_in_the_quiet_one() {
 }
 
 #[test]
+fn each_replicate_is_calibrated_from_its_own_last_frames() {
+    let all = drifting(11);
+    let with_replicates = |columns: &[Vec<f64>; 4]| {
+        let count = columns[0].len();
+        let twice = columns.clone().map(|column| column.repeat(2));
+        let labels = [1.0, 2.0].map(|label| vec![label; count]).concat();
+        Data::new(table(&twice).with_numbers("replicate", labels).unwrap())
+    };
+    let model = driftfield::fit(&with_replicates(&until(&all, 9)), &Config::default()).unwrap();
+    let targets = with_replicates(&rows(&all, |row| row >= 10 * CELLS));
+    let found = model.predict(&Targets::At(targets)).unwrap();
+    let sds = found.numbers("sd_obs").unwrap();
+    assert_relative("sd", &sds[..CELLS], &sds[CELLS..], 1e-9);
+}
+
+#[test]
 fn a_flow_that_changes_is_tracked_and_followed_in_each_update() {
     let all = turning(18);
     let found = rolling(&all, "");
@@ -476,6 +492,16 @@ fn nothing_goes_below_a_floor_and_members_keep_the_dry_area() {
         })
         .unwrap();
     assert!(values.iter().all(|&value| value >= 1.0));
+    let split = model
+        .by_component()
+        .forecast(1, &Targets::Stations)
+        .unwrap();
+    let mut rest = split.numbers("mean").unwrap();
+    for name in split.names().filter(|name| name.starts_with("mean_")) {
+        let parts = rest.iter_mut().zip(split.numbers(name).unwrap());
+        parts.for_each(|(rest, part)| *rest -= part);
+    }
+    assert_near("the rest", &rest, &[0.0; CELLS], 1e-3);
     assert_near(
         "dry area",
         &[dry(&values)],
