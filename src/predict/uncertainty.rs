@@ -13,6 +13,8 @@ impl Kriged {
         if parts.len() == 1 {
             return parts.remove(0);
         }
+        let before = parts.iter_mut().map(|part| Some(*part.uncorrected.take()?));
+        let before: Option<Vec<Self>> = before.collect();
         let average = |of: &dyn Fn(&Self, usize) -> f64| {
             let at =
                 |k: usize| parts.iter().map(|part| of(part, k)).sum::<f64>() / parts.len() as f64;
@@ -24,6 +26,7 @@ impl Kriged {
             variances: average(&|part, k| part.variances[k] + (part.means[k] - means[k]).powi(2)),
             noise: average(&|part, k| part.noise[k]),
             means,
+            uncorrected: before.map(|all| Self::mixture(all).into()),
             ..parts.swap_remove(0)
         }
     }
