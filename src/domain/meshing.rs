@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::f64::consts::{PI, TAU};
 
 use super::{MeshRequest, Plane};
-use crate::error::{Result, require};
+use crate::error::Result;
 use crate::linalg::quantile;
 use crate::memory::Memory;
 use crate::mesh::geometry::{distance, nearest_distances, sample};
@@ -118,10 +118,6 @@ pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
         memory,
         ..
     } = request;
-    require!(
-        plane.nodes.is_none_or(|nodes| nodes >= 20),
-        "mesh.nodes must be at least 20"
-    );
     let &PlaceSummary {
         count,
         region,

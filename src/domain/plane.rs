@@ -125,6 +125,10 @@ impl Domain for Plane {
             }
             (None, Some(mesh)) => mesh.clone(),
             (None, None) => {
+                require!(
+                    self.nodes.is_none_or(|nodes| nodes >= 20),
+                    "mesh.nodes must be at least 20"
+                );
                 return match request.most_nodes.filter(|_| request.scales.decay == 0.0) {
                     Some(nodes) => meshing::near_data(self, request, nodes),
                     None => meshing::adapted(self, request),

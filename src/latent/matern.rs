@@ -13,7 +13,7 @@ use super::chain::{Block, Chain};
 use super::state_space::Forward;
 use super::{Component, Covariance, Part, Sampling, StateSpace};
 use crate::error::{Result, input};
-use crate::fem::{Projector, Space};
+use crate::fem::Space;
 use crate::linalg::{Dual, Pattern, Real, Sparse, quantile};
 use crate::mesh::Mesh;
 use crate::mesh::geometry::longest_edge;
@@ -160,18 +160,17 @@ impl Component for Matern {
     }
 
     fn state_space(&self, sampling: &Sampling) -> Result<Option<StateSpace>> {
-        let places = Vec::from_iter(sampling.sites().iter().map(|site| site.point));
-        let mut projector = Projector::from(sampling.domain.projector(&self.mesh, &places)?);
+        let space = Space::new(self.mesh.clone(), None);
+        let mut projector = sampling.projector(&space, 1)?;
         if let InTime::Coefficient {
             name, covariate, ..
         } = &self.in_time
         {
             let factors = sampling.series.covariates.get(*covariate);
-            let factors = factors.filter(|factors| factors.len() == places.len());
+            let factors = factors.filter(|factors| factors.len() == sampling.sites().len());
             projector
                 .scale(factors.ok_or_else(|| input!("`{name}` needs its covariate at each site"))?);
         }
-        let space = Space::new(self.mesh.clone(), None);
         let stiffness = space.stiffness(|_| [1.0, 0.0, 1.0]);
         let own = self.clone();
         Ok(Some(StateSpace {

@@ -3,13 +3,14 @@
 
 use std::sync::Arc;
 
+use rayon::prelude::*;
 use sprs::CsMat;
 
 use super::chain::{Block, Chain};
 use crate::data::{Series, Site};
 use crate::domain::Domain;
 use crate::error::{Result, require};
-use crate::fem::Projector;
+use crate::fem::{Projector, Space};
 use crate::linalg::{Dual, Pattern, Sparse};
 use crate::mesh::Point;
 use crate::parameter::Parameters;
@@ -36,6 +37,39 @@ impl Sampling<'_> {
     /// The transitions in that time.
     pub fn substeps(&self) -> usize {
         self.substeps
+    }
+
+    /// The domain's projector onto the sites, for a field with this many substeps.
+    pub(crate) fn projector(&self, space: &Space, substeps: usize) -> Result<Projector> {
+        require!(
+            substeps == self.substeps,
+            "fields on meshes must have the same number of substeps"
+        );
+        let places = Vec::from_iter(self.sites().iter().map(|site| site.point));
+        let projector = self.domain.projector(&space.mesh, &places)?;
+        require!(
+            projector.shape() == (places.len(), space.size()),
+            "the projector of `{}` needs a row for each point and a column for \
+             each node",
+            self.domain.name()
+        );
+        let mut projector = Projector::from(projector);
+        space.hide_barred(&mut projector, &places);
+        let is_in_one_triangle = |site: usize| {
+            let nodes = || projector.probe(site).terms().map(|term| term.0);
+            nodes().zip(1..).all(|(i, k)| {
+                nodes()
+                    .skip(k)
+                    .all(|j| space.pattern.position(i, j).is_some())
+            })
+        };
+        let sites = (0..places.len()).into_par_iter().with_min_len(1024);
+        require!(
+            sites.all(is_in_one_triangle),
+            "each row of the projector of `{}` must stay within one triangle",
+            self.domain.name()
+        );
+        Ok(projector)
     }
 }
 

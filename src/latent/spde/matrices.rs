@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::assembly::Assembly;
-use crate::error::{Result, require};
+use crate::error::Result;
 use crate::fem::Projector;
 use crate::latent::chain::Chain;
 use crate::latent::state_space::Matrices;
@@ -27,36 +27,7 @@ pub fn state_space(assembly: &Arc<Assembly>, sampling: &Sampling) -> Result<Stat
     let Assembly {
         space, settings, ..
     } = &**assembly;
-    require!(
-        settings.substeps == sampling.substeps,
-        "fields on meshes must have the same number of substeps"
-    );
-    let places: Vec<Point> = sampling.sites().iter().map(|site| site.point).collect();
-    let projector = sampling.domain.projector(&space.mesh, &places)?;
-    require!(
-        projector.shape() == (places.len(), space.size()),
-        "the projector of `{}` needs a row for each point and a column for \
-         each node",
-        sampling.domain.name()
-    );
-    let mut projector = Projector::from(projector);
-    space.hide_barred(&mut projector, &places);
-    let is_local = |site: usize| {
-        let nodes = || projector.probe(site).terms().map(|term| term.0);
-        nodes().zip(1..).all(|(i, k)| {
-            nodes()
-                .skip(k)
-                .all(|j| space.pattern.position(i, j).is_some())
-        })
-    };
-    require!(
-        (0..places.len())
-            .into_par_iter()
-            .with_min_len(1024)
-            .all(is_local),
-        "each row of the projector of `{}` must stay within one triangle",
-        sampling.domain.name()
-    );
+    let mut projector = sampling.projector(space, settings.substeps)?;
 
     let mut winds = vec![Vec::new()];
     let mut epochs = Vec::new();
@@ -87,7 +58,7 @@ pub fn state_space(assembly: &Arc<Assembly>, sampling: &Sampling) -> Result<Stat
     let firsts = || (0..copies).map(|copy| copy * space.size());
     let mut graph = space.pattern.clone();
     if copies > 1 {
-        let probes = (0..places.len()).map(|site| projector.probe(site));
+        let probes = (0..sampling.sites().len()).map(|site| projector.probe(site));
         projector = Projector::new(probes.map(|probe| {
             firsts().flat_map(move |first| probe.terms().map(move |(i, a)| (first + i, a)))
         }));
