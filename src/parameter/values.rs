@@ -187,8 +187,9 @@ impl Serialize for Parameters {
     fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(Some(self.0.len()))?;
         for (name, values) in self.iter() {
+            let is_square = values.len().isqrt().pow(2) == values.len();
             let shaped = match *values {
-                _ if MATRICES.contains(&local_name(name)) => Shaped::Matrix(
+                _ if MATRICES.contains(&local_name(name)) && is_square => Shaped::Matrix(
                     values
                         .chunks(values.len().isqrt())
                         .map(<[f64]>::to_vec)
