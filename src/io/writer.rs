@@ -34,7 +34,8 @@ impl Table {
 
 enum Format {
     Csv,
-    GeoJson,
+    /// With the number of features so far.
+    GeoJson(usize),
     NetCdf(Box<netcdf::Writer>),
     Parquet(Box<parquet::Writer>),
     /// These cannot be written until all the rows are known.
@@ -86,7 +87,7 @@ impl TableWriter {
             "parquet" | "pq" => Format::Parquet(Box::default()),
             "vtu" => Format::Vtu,
             "vtk" => Format::Vtk,
-            "geojson" => Format::GeoJson,
+            "geojson" => Format::GeoJson(0),
             "png" | "svg" | "gif" | "html" => Format::Picture,
             _ => Format::Csv,
         };
@@ -119,14 +120,20 @@ impl TableWriter {
                 "a table cannot be written as a picture or a page: end the \
                  name in .csv, or use `report`"
             )),
-            Format::GeoJson => {
+            Format::GeoJson(count) => {
                 let axes = Axes::find(table, true).ok_or_else(|| {
                     input!(
                         "GeoJSON needs a table with coordinates: write it as \
                          .csv"
                     )
                 })?;
-                self.output.write(|out| features(out, table, axes, first))
+                let before = std::mem::replace(count, *count + table.rows());
+                self.output.write(|out| {
+                    if first {
+                        write!(out, r#"{{"type":"FeatureCollection","features":["#)?;
+                    }
+                    features(out, table, axes, before)
+                })
             }
         }
     }
@@ -134,7 +141,9 @@ impl TableWriter {
     /// Puts the file in place.
     pub fn finish(mut self) -> Result<()> {
         match self.format {
-            Format::GeoJson if self.started => self.output.write(|out| writeln!(out, "\n]}}"))?,
+            Format::GeoJson(_) if self.started => {
+                self.output.write(|out| writeln!(out, "\n]}}"))?
+            }
             Format::NetCdf(writer) => writer.finish(&mut self.output)?,
             Format::Parquet(writer) => writer.finish(&mut self.output)?,
             Format::Vtu => Grid::new(&self.held)
@@ -147,11 +156,8 @@ impl TableWriter {
     }
 }
 
-/// A point for each row, with the other columns as its properties.
-fn features(out: &mut dyn Write, table: &Table, axes: Axes, first: bool) -> std::io::Result<()> {
-    if first {
-        write!(out, r#"{{"type":"FeatureCollection","features":["#)?;
-    }
+/// A point for each row, with the other columns as its properties, after so many others.
+fn features(out: &mut dyn Write, table: &Table, axes: Axes, before: usize) -> std::io::Result<()> {
     for row in 0..table.rows() {
         let cell = |column: usize| match &table.columns[column].1 {
             Column::Numbers(numbers) => Value::from(numbers[row]),
@@ -174,7 +180,7 @@ fn features(out: &mut dyn Write, table: &Table, axes: Axes, first: bool) -> std:
         write!(
             out,
             "{}\n{feature}",
-            if first && row == 0 { "" } else { "," }
+            if before + row == 0 { "" } else { "," }
         )?;
     }
     Ok(())
