@@ -29,12 +29,13 @@ impl Check {
         session.check_format(self.plot.as_ref(), &["png", "svg"], &self.data)?;
         let check = driftfield::check(&session.data(&self.data)?, &session.config()?)?;
         session.note(&check.notes);
-        for path in self.out.iter().chain(&self.plot) {
+        if let Some(path) = &self.out {
             match Session::ends_in(path, &["png", "svg"]) {
                 true => check.plot(path)?,
                 false => check.suspects.write(path)?,
             }
         }
+        self.plot.iter().try_for_each(|path| check.plot(path))?;
         session.print(&check, &check)
     }
 }

@@ -71,13 +71,14 @@ impl Variogram {
             )?,
         };
         session.note(variogram.table.notes());
-        for path in self.out.iter().chain(&self.plot) {
+        if let Some(path) = &self.out {
             if Session::ends_in(path, &["png", "svg"]) {
                 variogram.plot(path)
             } else {
                 variogram.table.write(path)
             }?;
         }
+        self.plot.iter().try_for_each(|path| variogram.plot(path))?;
         session.print(&variogram, &variogram)
     }
 }
