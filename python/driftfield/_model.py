@@ -73,6 +73,8 @@ class Model:
 
         `by_component` adds a column `mean_NAME` for the trend and for each component.
         """
+        if means_only and len(quantiles) > 0:
+            raise InputError("quantiles need standard deviations: leave out means_only")
         with running(None, None, options) as runner:
             places = _places(targets, stations, grid)
             rows = self._native.predict(runner, places, None, list(quantiles), (means_only, by_component))

@@ -45,6 +45,9 @@ class Options(TypedDict, total=False):
 
 
 def _toml(value: Any) -> str:
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    # NumPy lists times in nanoseconds as plain integers.
+    value = value.astype(f"{kind}8[us]") if kind in ("M", "m") else value
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{json.dumps(key)} = {_toml(inner)}" for key, inner in value.items()) + "}"

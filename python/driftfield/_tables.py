@@ -20,6 +20,12 @@ Source: TypeAlias = "pd.DataFrame | pd.Series[Any] | xr.DataArray | xr.Dataset |
 Zone: TypeAlias = "datetime.tzinfo | None"
 
 WHOLE_NUMBERS = ("member", "horizon", "lag", "observations", "evaluations")
+# The library's names for a station. A table with none of them is indexed by its stations.
+STATIONS = {"station", "station_id", "site", "site_id", "sensor", "sensor_id"}
+STATION_LABELS = STATIONS | {"id", "code", "name", "station_name"}
+# Data with none of these are a wide table that is indexed by its times.
+TIMES = {"time", "date", "datetime", "timestamp", "year", "t"}
+LONG_FORM = STATIONS | {"x", "lon", "long", "lng", "longitude", "easting", "utm_x", "utm_e", "value"}
 
 
 def _flat(source: Any, name: str) -> pd.DataFrame:
@@ -33,13 +39,13 @@ def _flat(source: Any, name: str) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
         raise TypeError(f"{name} must be a DataFrame, an xarray object or a path, not {type(source).__name__}")
     frame: pd.DataFrame = source
-    index, labels = frame.index, {str(label).lower() for label in frame.columns}
+    index, labels = frame.index, {str(label).lower().replace(" ", "_") for label in frame.columns}
     if index.names == [None]:
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
             frame = frame.rename_axis("time")
-        elif name == "the stations" and not labels & {"station", "station_id", "site", "sensor", "id", "code", "name"}:
+        elif name == "the stations" and not labels & STATION_LABELS:
             frame = frame.rename_axis("station")
-        elif name == "the data" and not labels & {"time", "date", "datetime", "timestamp", "station", "x", "lon"}:
+        elif name == "the data" and not labels & (TIMES | LONG_FORM):
             # A wide table whose first column is not a time is indexed by its steps.
             frame = frame if frame.shape[1] and frame.iloc[:, 0].dtype.kind in "MO" else frame.rename_axis("time")
     wanted = [level for level in frame.index.names if level is not None and level not in frame.columns]

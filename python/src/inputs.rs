@@ -130,7 +130,8 @@ impl Mesh {
     }
 
     fn save(&self, path: PathBuf) -> PyResult<()> {
-        let saved = match path.extension().and_then(|ending| ending.to_str()) {
+        let ending = path.extension().unwrap_or_default().to_ascii_lowercase();
+        let saved = match ending.to_str() {
             Some("png" | "svg") => self.0.plot(path),
             Some("vtu" | "vtk") => self.0.write_vtk(path),
             _ => self.0.write(path),

@@ -211,3 +211,17 @@ def test_counts_are_fitted_scored_and_totalled():
     )
     np.testing.assert_allclose(totals["mean"], 2 * rates.sum(), rtol=0.12)
     assert (totals["q05"] < totals["mean"]).all()
+
+
+def test_an_index_of_row_numbers_is_never_taken_for_times_or_stations(model):
+    long = WIND.reset_index(drop=True).rename_axis("t").melt(var_name="station", ignore_index=False).reset_index()
+    placed = long.merge(STATIONS[["station", "lon", "lat"]]).drop(columns="station")
+    placed = placed.rename(columns={"lon": "longitude", "lat": "latitude"})
+    assert driftfield.fit(placed, config=QUICK).steps == len(WIND)
+    named = STATIONS[["station", "lon", "lat"]].rename(columns={"station": "Sensor ID"})
+    assert driftfield.fit(WIND, named, QUICK).loglik == pytest.approx(model.loglik)
+
+
+def test_a_numpy_time_is_a_time():
+    until = WIND.index.to_numpy().astype("datetime64[ns]")[29]
+    assert driftfield.fit(WIND, STATIONS, QUICK, until=until).steps == 30

@@ -58,7 +58,9 @@ residuals.driftfield <- function(object, newdata = object$data, ...) {
   if (!is.data.frame(frame)) {
     raise("the model does not hold its data as a data frame: give them as newdata")
   }
-  if (any(c("station", "x", "lon", "longitude") %in% tolower(names(frame)))) {
+  stations <- c("station", "station_id", "site", "site_id", "sensor", "sensor_id")
+  eastings <- c("x", "lon", "long", "lng", "longitude", "easting", "utm_x", "utm_e")
+  if (any(c(stations, eastings, "value") %in% tolower(names(frame)))) {
     return(residuals_of(object, frame, named_column(frame, c(object$layout$value, "value")[1]), ...))
   }
   # A wide table has the times, and then a column for each station.
