@@ -35,7 +35,7 @@ const SAMPLED_ROWS: usize = 3000;
 const SAMPLED_NEIGHBOURS: usize = 10;
 
 /// The orders of some fields, and where their search should start.
-#[derive(Clone, serde::Serialize, serde::Deserialize)]
+#[derive(Clone)]
 pub struct Draft {
     pub equations: Vec<Equation>,
     pub guess: Guess,
@@ -300,7 +300,7 @@ impl<'a> Pilot<'a> {
             let optimum = maximise(&mut surface, parametrisation.origin(), iterations)?;
             Ok(Outcome {
                 loglik: optimum.height / self.options.stride as f64,
-                at: parametrisation.at(&optimum.working)?.value,
+                at: parametrisation.value(&optimum.working)?,
                 freedom: optimum.working.len(),
             })
         };

@@ -329,7 +329,7 @@ fn follow_winds(problem: &Problem, equations: &[Equation], guess: &mut Guess) ->
         let Some(wind) = variation.wind().filter(|_| !is_given) else {
             continue;
         };
-        let residual = problem.columns.col_as_slice(problem.columns.ncols() - 1);
+        let residual = problem.residuals();
         let (scale, turn) = guess::from_wind(
             &problem.series,
             residual,

@@ -144,7 +144,7 @@ fn blocks(series: &Series, residual: MatRef<'_, f64>) -> (Arc<Series>, Mat<f64>)
         let middle = before
             .partition_point(|&rows| rows as usize <= (2 * block + 1) * total / (2 * BLOCKS))
             - 1;
-        let run = &series.runs[series.runs.partition_point(|run| run.end <= middle)];
+        let run = series.run_of(middle);
         let rows = (before[run.end] - before[run.start]) as usize;
         let length = (BLOCK_ROWS * run.len() / rows)
             .clamp(BLOCK_STEPS, 30)

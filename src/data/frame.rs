@@ -13,7 +13,7 @@ use crate::mesh::{Bounds, Point, Polygon};
 
 /// A plane may distort distances by this share.
 pub const DISTORTION: f64 = 0.01;
-/// Places that reach this many kilometres from their centre have none to speak of.
+/// Places that reach this many kilometres from their centre count as global.
 const GLOBAL: f64 = 12_000.0;
 /// No plane can hold those that reach this far.
 const BEYOND_PLANE: f64 = 15_000.0;
@@ -26,7 +26,7 @@ pub struct Axes {
 }
 
 impl Axes {
-    /// A table with both kinds gives the kind that is `preferred`, and
+    /// A table with both kinds gives longitudes if `prefer_geographic`, and
     /// otherwise `x` and `y`.
     pub fn find(table: &Table, prefer_geographic: bool) -> Option<Self> {
         let pair = |east: &[&str], north: &[&str], geographic| {
@@ -130,6 +130,11 @@ fn on_sphere([lon, lat]: Point) -> [f64; 3] {
 }
 
 impl Frame {
+    /// The coordinates' names, whatever the data call them.
+    pub fn standard_names(&self) -> [&'static str; 2] {
+        [["x", "y"], ["lon", "lat"]][usize::from(self.centre.is_some())]
+    }
+
     pub fn new(
         names: [String; 2],
         geographic: bool,

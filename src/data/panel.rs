@@ -26,13 +26,8 @@ impl Panel {
         let numbers = record.among(stations);
         let mut sums = vec![[0.0; 2]; width * runs.last().map_or(0, |run| run.end)];
         for (Stretch { replicate, steps }, run) in stretches.iter().zip(&runs) {
-            let before = |step| {
-                record
-                    .stamps
-                    .partition_point(|stamp| (stamp.replicate, stamp.step) < (*replicate, step))
-            };
-            for row in (before(steps.start)..before(steps.end)).filter(|&row| !values[row].is_nan())
-            {
+            let rows = record.during(*replicate, steps.clone());
+            for row in rows.filter(|&row| !values[row].is_nan()) {
                 let stamp = record.stamps[row];
                 if let Some(station) = numbers[stamp.site as usize] {
                     let step = run.start + (stamp.step - steps.start) as usize;

@@ -419,9 +419,7 @@ impl Record {
     /// The stretches that cover the rows, broken where more than `max_gap`
     /// steps are empty.
     pub fn runs(&self, max_gap: usize) -> Vec<Stretch> {
-        let steps = self
-            .stamps
-            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+        let steps = self.stamps.chunk_by(Stamp::same_step);
         let mut runs = Stretch::covering(
             &self
                 .comm

@@ -144,7 +144,7 @@ pub struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    /// `labels` are the columns that tell rows apart in some other way.
+    /// `labels_in_use` are the columns that tell rows apart in some other way.
     pub fn new(table: &'a Table, options: &Options, labels_in_use: &[usize]) -> Result<Self> {
         let mut conditions = Vec::new();
         for (name, choice) in &options.select {

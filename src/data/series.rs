@@ -69,6 +69,10 @@ pub struct Stamp {
 }
 
 impl Stamp {
+    pub fn same_step(&self, other: &Self) -> bool {
+        (self.replicate, self.step) == (other.replicate, other.step)
+    }
+
     /// Where some steps of a replicate lie among sorted stamps.
     pub fn during(stamps: &[Self], replicate: u32, steps: Range<i64>) -> Range<usize> {
         let before = |step| {
@@ -206,10 +210,7 @@ impl Stretch {
     /// before all the data starts a run of its own.
     pub fn around(runs: &[Self], targets: &[Stamp], memory: usize) -> Vec<Self> {
         let (mut stretches, mut last_run): (Vec<Self>, _) = (Vec::new(), None);
-        for target in targets
-            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-            .map(|same| same[0])
-        {
+        for target in targets.chunk_by(Stamp::same_step).map(|same| same[0]) {
             let begun = runs.partition_point(|run| {
                 (run.replicate, run.steps.start) <= (target.replicate, target.step)
             });
@@ -239,6 +240,11 @@ impl Stretch {
 }
 
 impl Series {
+    /// The steps of the run that holds this one.
+    pub fn run_of(&self, step: usize) -> &Range<usize> {
+        &self.runs[self.runs.partition_point(|run| run.end <= step)]
+    }
+
     pub fn empty() -> Self {
         Self::arrange(&[], &[], &[], None, &[], Communicator::ALONE).0
     }

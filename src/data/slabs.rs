@@ -78,19 +78,10 @@ impl Record {
             return self;
         }
         let runs = Stretch::end_to_end(stretches);
-        let owner = |&Stamp {
-                         replicate, step, ..
-                     }: &Stamp| {
-            let k = stretches
-                .partition_point(|other| (other.replicate, other.steps.end) <= (replicate, step));
-            let within = stretches
-                .get(k)
-                .filter(|own| own.replicate == replicate && own.steps.contains(&step));
-            within.map_or(comm.rank, |own| {
-                comm.owner(
-                    runs[k].start + (step - own.steps.start) as usize,
-                    runs[runs.len() - 1].end,
-                )
+        let owner = |stamp: &Stamp| {
+            Stretch::holding(stretches, stamp).map_or(comm.rank, |k| {
+                let step = runs[k].start + (stamp.step - stretches[k].steps.start) as usize;
+                comm.owner(step, runs[runs.len() - 1].end)
             })
         };
         let mut rows = vec![Vec::new(); comm.size];

@@ -2,7 +2,7 @@
 
 use super::fence::Fence;
 use super::{Evidence, Kind, Layout, Verdict};
-use crate::data::Record;
+use crate::data::{Record, Stamp};
 use crate::linalg::quantile;
 
 /// The tails are judged from about this many readings.
@@ -130,10 +130,7 @@ pub fn spikes(evidence: &Evidence, known: &Evidence) -> Vec<(usize, Verdict)> {
     };
     let mut found = Vec::new();
     let mut first = 0;
-    for step in record
-        .stamps
-        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-    {
+    for step in record.stamps.chunk_by(Stamp::same_step) {
         let beyond = Vec::from_iter((first..first + step.len()).filter(|&row| distance(row) > 1.0));
         if beyond.len() <= (step.len() / 4).max(1) {
             let far = beyond.into_iter().filter(|&row| distance(row) > FAR);

@@ -60,7 +60,7 @@ pub struct Formula {
     pub(crate) regional: Option<(Loadings, Errors)>,
     pub(crate) generator: Option<GeneratorOptions>,
     pub(crate) baseline: Option<Baseline>,
-    /// What is left to the data at a fixed network, if anything is.
+    /// What is left to the data, if anything is.
     pub(crate) open: Option<Open>,
     /// Whether forecasts are corrected. An automatic model's are, unless this
     /// says otherwise.
@@ -134,8 +134,9 @@ impl Formula {
     /// means, further fields like its one, anisotropy and station noise.
     /// Forecasts are then corrected from the stations' own record.
     ///
-    /// That needs a fixed network, and fields with constant flows whose orders
-    /// and parameters are open. Otherwise the formula is fitted as it stands.
+    /// That needs a fixed network, a grid, or readings on the sphere or at any
+    /// times, and fields whose orders and parameters are open.
+    /// Otherwise the formula is fitted as it stands.
     ///
     /// ```
     /// use driftfield::{Data, Field, Formula, Table};
@@ -163,7 +164,7 @@ impl Formula {
     }
 
     /// Whether forecasts at a fixed network are corrected from the stations'
-    /// own record.
+    /// own record, and those on a grid are calibrated.
     pub fn corrected(self, is_corrected: bool) -> Self {
         Self {
             correction: Some(is_corrected),

@@ -55,9 +55,9 @@ pub trait Generator: Send + Sync {
     fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>>;
 }
 
-/// For each place, the nearest one with the same variable that has margins,
-/// which is itself if it has them.
-fn stand_ins<T>(record: &Record, margins: &[Option<T>]) -> Vec<usize> {
+/// For each place, its own margin or else that of the nearest place with the
+/// same variable.
+fn nearest_margins<'a, T>(record: &Record, margins: &'a [Option<T>]) -> Vec<&'a T> {
     let points = record.points();
     let known = || (0..margins.len()).filter(|&place| margins[place].is_some());
     let nearest = |place: usize| {
@@ -77,5 +77,7 @@ fn stand_ins<T>(record: &Record, margins: &[Option<T>]) -> Vec<usize> {
             })
             .expect("each variable has margins")
     };
-    (0..points.len()).map(nearest).collect()
+    (0..points.len())
+        .flat_map(|place| &margins[nearest(place)])
+        .collect()
 }

@@ -56,7 +56,7 @@ impl<'a> Composite<'a> {
             Kind::Latent(_)
                 if sample.transform == Transform::None && series.variances.is_none() =>
             {
-                Readings::Plain(problem.columns.col_as_slice(problem.columns.ncols() - 1))
+                Readings::Plain(problem.residuals())
             }
             Kind::Latent(_) => Readings::Full(
                 sample
@@ -153,8 +153,6 @@ impl<'a> Composite<'a> {
         } = self.cutoffs;
         report.loglik = value;
         report.pairs = Some(self.pairs.count as u64);
-        report.aic = None;
-        report.bic = None;
         report.engine = "pairwise".into();
         report.likelihood = "pairwise".into();
         report.method = format!(
@@ -210,7 +208,7 @@ impl Surface for PairwiseLikelihood<'_> {
             iterate.evaluations,
             Extent::Done(iterate.done),
             iterate.height / self.composite.weight,
-            &self.parametrisation.at(&iterate.working)?.value,
+            &self.parametrisation.value(&iterate.working)?,
         )
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::data::grid::Lattice;
-use crate::data::{Frame, Record, positions};
+use crate::data::{Frame, Record, Stamp, positions};
 use crate::domain::{Meshing, Sphere};
 use crate::error::{Result, require};
 use crate::formula::{Field, Formula, Outliers, Velocity};
@@ -136,12 +136,7 @@ fn is_too_wide(record: &Record) -> bool {
 /// never twice at a step.
 fn is_grid(record: &Record) -> bool {
     let places = &record.places;
-    let steps = || {
-        record
-            .stamps
-            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-            .count()
-    };
+    let steps = || record.stamps.chunk_by(Stamp::same_step).count();
     let lattice = || {
         Lattice::of(&Vec::from_iter(
             places

@@ -249,7 +249,7 @@ impl Surface for ProfileLikelihood<'_> {
             iterate.evaluations,
             Extent::Done(iterate.done),
             iterate.height,
-            &self.parametrisation.at(&iterate.working)?.value,
+            &self.parametrisation.value(&iterate.working)?,
         )
     }
 }

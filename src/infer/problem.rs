@@ -305,6 +305,11 @@ impl<'a> Problem<'a> {
         self.columns.get(.., self.columns.ncols() - 1..)
     }
 
+    /// The same as a slice.
+    pub fn residuals(&self) -> &[f64] {
+        self.columns.col_as_slice(self.columns.ncols() - 1)
+    }
+
     pub fn regression<'b>(&'b self, model: &'b LatentModel) -> Regression<'b> {
         Regression {
             model,

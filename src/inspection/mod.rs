@@ -10,7 +10,7 @@ use serde::Serialize;
 pub use gaps::Gap;
 
 use crate::config::Config;
-use crate::data::{Data, Record, Table};
+use crate::data::{Data, Record, Stamp, Table};
 use crate::error::Result;
 use crate::faults::{self, Evidence, Fault};
 use crate::formula::{Formula, Outliers};
@@ -145,10 +145,7 @@ impl Check {
             until,
             step: record.clock.step(),
             time_unit: record.clock.unit().0.into(),
-            steps: record
-                .stamps
-                .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-                .count(),
+            steps: record.stamps.chunk_by(Stamp::same_step).count(),
             gap_count: silences.len(),
             gaps: silences
                 .iter()

@@ -77,7 +77,7 @@ impl Builder {
         &self.table.source
     }
 
-    /// None until the header has been found.
+    /// Zero until the header has been found.
     pub fn rows(&self) -> usize {
         self.rows
     }

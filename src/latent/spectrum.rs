@@ -1,9 +1,10 @@
 //! A covariance as that of one random plane wave.
 
 use rand_chacha::ChaCha8Rng;
-use rand_distr::{Distribution, Gamma};
 use serde::{Deserialize, Serialize};
 
+use super::equation::determinant;
+use crate::linalg::draw_gamma;
 use crate::mesh::Point;
 
 /// The value of `solver.simulation`, for covariance families.
@@ -28,16 +29,16 @@ pub struct Wave {
 
 pub type Waves = Box<dyn Fn(&mut ChaCha8Rng) -> Wave + Send + Sync>;
 
-/// A draw from the Gamma law with this shape and a rate of one.
+/// A draw from the Gamma law with this shape and a rate of one. It is positive if the shape is.
 pub fn gamma(shape: f64, random: &mut ChaCha8Rng) -> f64 {
-    Gamma::new(shape, 1.0).map_or(0.0, |law| law.sample(random).max(1e-200))
+    draw_gamma(shape, random).max(f64::from(shape > 0.0) * 1e-200)
 }
 
 /// Takes a wavenumber of an isotropic field to that of one with the anisotropy
 /// H.
 pub fn stretched([a, b]: Point, [xx, xy, yy]: [f64; 3]) -> Point {
     // L (a, b)ᵀ, for the lower triangular L with L Lᵀ = H⁻¹.
-    let determinant = xx * yy - xy * xy;
+    let determinant = determinant([xx, xy, yy]);
     [
         a * (yy / determinant).sqrt(),
         (b - a * xy / determinant.sqrt()) / yy.sqrt(),

@@ -1,4 +1,5 @@
-//! Linear algebra with no statistics in it.
+//! Linear algebra, derivatives, special functions and summaries of samples, with
+//! no model in them.
 
 pub mod dense;
 pub mod dissection;
@@ -41,6 +42,14 @@ pub fn moments(sample: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
     )
 }
 
+/// The variance over n − 1, or zero for fewer than two values.
+pub fn sample_variance(sample: impl Iterator<Item = f64> + Clone) -> f64 {
+    match sample.clone().count() as f64 {
+        ..2.0 => 0.0,
+        count => moments(sample).1.powi(2) * count / (count - 1.0),
+    }
+}
+
 /// A sample's mean over its standard error.
 pub fn t_statistic(sample: impl Iterator<Item = f64> + Clone) -> f64 {
     let (mean, sd) = moments(sample.clone());
@@ -50,6 +59,12 @@ pub fn t_statistic(sample: impl Iterator<Item = f64> + Clone) -> f64 {
 /// A draw from the standard normal distribution.
 pub fn gaussian(generator: &mut impl rand::Rng) -> f64 {
     rand_distr::Distribution::sample(&rand_distr::StandardNormal, generator)
+}
+
+/// A gamma variable of unit scale, which is zero if its shape is.
+pub fn draw_gamma(shape: f64, generator: &mut impl rand::Rng) -> f64 {
+    let law = rand_distr::Gamma::new(shape, 1.0);
+    law.map_or(0.0, |law| rand_distr::Distribution::sample(&law, generator))
 }
 
 /// The value below which lies the fraction `p` of a non-empty sample.

@@ -127,7 +127,7 @@ pub struct Climate {
     pub freedom: f64,
 }
 
-/// The sum Σ_k weight(k, site) f_k(time) at each row of a record.
+/// The sum Σ_k term(k, site, f_k(time)) at each row of a record.
 fn sum_at_rows(
     record: &Record,
     harmonics: &[Harmonic],

@@ -72,7 +72,7 @@ impl Model {
             .filter_map(|(k, place)| Some((place.name.as_ref()?, k)))
             .collect();
         let mut table = Table::new("the model's stations").with_text("station", latest.keys())?;
-        let axes = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())];
+        let axes = record.frame.standard_names();
         for (axis, name) in axes.into_iter().enumerate() {
             table = table.with_numbers(
                 name,

@@ -1,11 +1,11 @@
 //! The mean F b: its terms, and a well-conditioned basis for estimating b.
 
 use std::collections::BTreeMap;
-use std::f64::consts::TAU;
 
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::climate::Harmonic;
 use crate::data::table::plain_name;
 use crate::data::time::{DAY, Duration};
 use crate::data::{Clock, Record, Role};
@@ -168,7 +168,9 @@ impl Trend {
         let mut levels = BTreeMap::new();
         let has_constant = has("intercept") || has("station") || has(BY_STEP);
         for term in terms {
-            let axis = [["x", "y"], ["lon", "lat"]][usize::from(record.frame.centre.is_some())]
+            let axis = record
+                .frame
+                .standard_names()
                 .iter()
                 .position(|name| name == term);
             let mut add = |column| columns.push((term.clone(), column));
@@ -403,9 +405,7 @@ impl Trend {
             .zip(coefficients)
             .filter(|pair| matches!(pair.0, Column::Step(_)));
         let levels = own.map(|pair| *pair.1).chain(std::iter::repeat(0.0));
-        let count = self.steps.len().max(1);
-        crate::linalg::moments(levels.take(count)).1.powi(2) * count as f64
-            / (count.max(2) - 1) as f64
+        crate::linalg::sample_variance(levels.take(self.steps.len()))
     }
 
     pub fn count(&self) -> usize {
@@ -468,8 +468,8 @@ impl Trend {
                 Column::Intercept => 1.0,
                 Column::Station(station) if known[place] => f64::from(stations[place] == station),
                 Column::Station(_) => counts[self.owner(k)].recip(),
-                Column::Cosine { period } => (TAU * (time() / period).fract()).cos(),
-                Column::Sine { period } => (TAU * (time() / period).fract()).sin(),
+                Column::Cosine { period } => Harmonic::Cosine(period).at(time()),
+                Column::Sine { period } => Harmonic::Sine(period).at(time()),
                 Column::Coordinate(axis) => {
                     record.frame.unwrapped(record.places[place].position)[axis]
                 }
@@ -489,8 +489,7 @@ impl Trend {
     }
 
     /// F T, and then the response less the offset and the least-squares fit.
-    /// Targets take a
-    /// response of zero.
+    /// Targets take a response of zero.
     pub fn columns(&self, record: &Record, response: impl Fn(usize) -> f64) -> Mat<f64> {
         /// F is made for so many rows at a time.
         const BLOCK: usize = 1 << 20;

@@ -115,13 +115,8 @@ pub fn flow(model: &Model) -> Result<Sheet> {
         derived.time_unit
     );
     let mut panel = Panel::new(title, record.frame.names.each_ref().map(String::as_str));
-    // An arrow's length is in the plane, where a degree of longitude is shorter
-    // than one of latitude.
-    let squeeze = if record.frame.centre.is_some() {
-        bounds.centre()[1].to_radians().cos()
-    } else {
-        1.0
-    };
+    // An arrow's length is in the plane.
+    let squeeze = super::longitude_scale(bounds, record.frame.centre.is_some());
     let scale = (bounds.sides()[0] * squeeze)
         .min(bounds.sides()[1])
         .max(0.3 * bounds.diagonal() * squeeze)

@@ -125,13 +125,17 @@ fn png(pixels: &[u8], (width, height): (u32, u32)) -> Vec<u8> {
     bytes
 }
 
+/// The length of a unit along x in the middle of a box, over that of one along y.
+fn longitude_scale(bounds: Bounds, geographic: bool) -> f64 {
+    match geographic {
+        true => bounds.centre()[1].to_radians().cos(),
+        false => 1.0,
+    }
+}
+
 /// The height over the width that shows a box at its true shape, within reason.
 fn aspect(bounds: Bounds, geographic: bool) -> f64 {
-    let shrink = if geographic {
-        bounds.centre()[1].to_radians().cos()
-    } else {
-        1.0
-    };
+    let shrink = longitude_scale(bounds, geographic);
     (bounds.sides()[1] / (bounds.sides()[0] * shrink)).clamp(0.25, 2.0)
 }
 

@@ -175,7 +175,6 @@ impl Check {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn plot(&self, path: impl AsRef<Path>) -> Result<()> {
-        super::check_figure(path.as_ref())?;
         self.sheet().save(path.as_ref())
     }
 

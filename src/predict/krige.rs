@@ -8,6 +8,7 @@ use crate::data::{Predictive, Record, Series, Stamp, Stretch};
 use crate::error::{Error, Result};
 use crate::formula::Extent;
 use crate::linalg::dense;
+use crate::linalg::sample_variance;
 use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
 use crate::solver::Offer;
 use crate::solver::{Diagnostics, Job, Posterior, SolverOptions, Task, condition_fully, plan};
@@ -349,12 +350,7 @@ impl<'a> Kriging<'a> {
                 .map(|&column| coefficients[column])
                 .collect();
             levels.sort_by(f64::total_cmp);
-            let centre = levels.iter().sum::<f64>() / levels.len().max(1) as f64;
-            levels
-                .iter()
-                .map(|level| (level - centre).powi(2))
-                .sum::<f64>()
-                / (levels.len().max(2) - 1) as f64
+            sample_variance(levels.into_iter())
         };
         let between: Vec<f64> = (0..targets.variables.len().max(1)).map(between).collect();
         let stations = targets.stations();

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::{Kriging, Resolved, Steps, Targets, labels};
 use crate::data::{Record, Table};
 use crate::error::{Result, require};
-use crate::linalg::quantile;
+use crate::linalg::{quantile, sample_variance};
 use crate::model::{Kind, Model, Specification};
 
 /// What to simulate. A member depends on its number and on `solver.seed`, and
@@ -181,15 +181,7 @@ impl Model {
                 .collect::<Vec<f64>>()
         };
         let mean = |values: &[f64]| values.iter().sum::<f64>() / count as f64;
-        let sd = |values: &[f64]| {
-            let centre = mean(values);
-            (values
-                .iter()
-                .map(|value| (value - centre).powi(2))
-                .sum::<f64>()
-                / (count - 1) as f64)
-                .sqrt()
-        };
+        let sd = |values: &[f64]| sample_variance(values.iter().copied()).sqrt();
         let mut table = labels(&resolved.record)?
             .with_numbers("mean", column(&mean))?
             .with_numbers("sd", column(&sd))?;

@@ -90,8 +90,5 @@ pub fn fit(
         parametrisation.origin(),
         300,
     )?;
-    Ok((
-        parametrisation.at(&iterate.working)?.value,
-        iterate.converged,
-    ))
+    Ok((parametrisation.value(&iterate.working)?, iterate.converged))
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::auto::{discretise, specify};
+use crate::data::Stamp;
 use crate::error::{Result, input};
 use crate::formula::varying;
 use crate::infer::Problem;
@@ -48,11 +49,7 @@ impl Builder {
             .min((AT_REST_ENTRIES / steps).sqrt());
         // A map has all the rows to go by, and a field only those of a step. With more nodes
         // than that, it overshoots between a high reading and a low one.
-        let read = problem
-            .sample
-            .record
-            .stamps
-            .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+        let read = problem.sample.record.stamps.chunk_by(Stamp::same_step);
         let at_rest = (rows / read.count() as f64).max(150.0).min(map);
         let drifting = (1.5 * rows / steps)
             .clamp(400.0, 3000.0)

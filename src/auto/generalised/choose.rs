@@ -45,8 +45,8 @@ const SOME_FLOW: [f64; 2] = [13.0, 4.0];
 /// field could hide one.
 const SOME_MEMORY: f64 = 3.0;
 const FEW_STEPS: usize = 6;
-/// The second must gain this much. With no diffusion, its likelihood has sharp peaks in the
-/// velocity by chance, and intervals about those are too narrow.
+/// The second of `ORDERS` must gain this much. With no diffusion, its likelihood has sharp peaks
+/// in the velocity by chance, and intervals about those are too narrow.
 const ORDERS_GAIN: f64 = 4.0;
 /// In a long record, a static field is tried if early and late maps have this correlation.
 const LASTING: f64 = 0.4;
@@ -353,10 +353,7 @@ impl Selection<'_, '_> {
 /// The first row that the choices do without.
 fn cut(stamps: &[Stamp]) -> usize {
     let mut rows = 0;
-    for (count, step) in stamps
-        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step))
-        .enumerate()
-    {
+    for (count, step) in stamps.chunk_by(Stamp::same_step).enumerate() {
         if count >= MOST_STEPS && rows >= MOST_ROWS / 6
             || count >= FEWEST_STEPS && rows >= MOST_ROWS
         {

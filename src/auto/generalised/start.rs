@@ -88,7 +88,7 @@ impl Start {
         let response = problem.formula.response;
         let record = &problem.sample.record;
         let step = record.clock.step();
-        let left = problem.columns.col_as_slice(problem.columns.ncols() - 1);
+        let left = problem.residuals();
         let by_median = 1.48 * quantile(left.iter().map(|error| error.abs()).collect(), 0.5);
         let size = [by_median, moments(left.iter().copied()).1, 1.0]
             .into_iter()
@@ -130,7 +130,7 @@ impl Start {
             Parametrisation::new(declared, &Parameters::default(), |_| true)?.start,
         );
         let law = family.law(&at.value.constant())?;
-        let mut mode = Mode::new(&problem.sample, None, None);
+        let mut mode = Mode::new(&problem.sample, None);
         let row = match mode.find(&*law, &at) {
             Ok(_) => mode
                 .trend_variances()
@@ -151,7 +151,7 @@ impl Start {
         });
         if separation.is_some() {
             problem.sample.trend.ridge = Some(weak_ridge(problem, law.scale()));
-            mode = Mode::new(&problem.sample, None, None);
+            mode = Mode::new(&problem.sample, None);
             mode.find(&*law, &at)?;
         }
         // One Newton step for each row's own η, under a prior of the law's scale.

@@ -15,7 +15,7 @@ use super::cycles::{self, Average};
 use super::structure::{Selection, Trial};
 use super::{as_written, variation};
 use crate::data::grid::{Motion, Stack};
-use crate::data::{Record, Stretch};
+use crate::data::{Record, Stamp, Stretch};
 use crate::error::{Result, input};
 use crate::formula::{Field, FieldFamily, Formula, Open, Velocity};
 use crate::infer::{Dataset, Problem};
@@ -72,9 +72,7 @@ fn stack<'a>(problem: &'a Problem) -> &'a Stack {
 /// dry spell is, the last that are not.
 fn pilot_steps(record: &Record) -> Record {
     const QUIET: f64 = 0.5;
-    let steps = record
-        .stamps
-        .chunk_by(|a, b| (a.replicate, a.step) == (b.replicate, b.step));
+    let steps = record.stamps.chunk_by(Stamp::same_step);
     let mut edges = vec![0];
     steps.for_each(|same| edges.push(edges[edges.len() - 1] + same.len()));
     let count = PILOT_STEPS.max(PILOT_READINGS / record.places.len());

@@ -69,7 +69,7 @@ fn projection(waves: &Mat<f64>, values: &[f64]) -> Result<Mat<f64>> {
     )
 }
 
-/// The mean of `value(station, reading)` at each step of a panel.
+/// The mean of `value(station, step, reading)` at each step of a panel.
 fn by_step(panel: &Panel, value: impl Fn(usize, usize, f64) -> f64) -> Vec<f64> {
     let mean = |t: usize| {
         let cells = panel

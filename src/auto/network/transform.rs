@@ -16,7 +16,7 @@ fn skewness(values: impl Iterator<Item = f64> + Clone) -> f64 {
 
 pub fn suggestion(problem: &Problem) -> Option<String> {
     let values = &problem.sample.record.values;
-    let residual = problem.columns.col_as_slice(problem.columns.ncols() - 1);
+    let residual = problem.residuals();
     let before = skewness(residual.iter().copied());
     if problem.sample.transform != Transform::None || before <= SKEWED {
         return None;

@@ -67,7 +67,6 @@ fn blame(
     let gain = sides[0].gain()[0] - sides[1].gain()[0];
     let is_gain = test == Test::Gain;
     if test == Test::Level
-        && !is_gain
         && let Some((start, size)) = comparison.drift(split)
     {
         return vec![Finding::new(

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 pub use margins::{FEWEST, Margin};
 
-use super::{Drawer, Generator, Scene, stand_ins};
+use super::{Drawer, Generator, Scene, nearest_margins};
 use crate::data::{Record, Site};
 use crate::error::Result;
 use crate::latent::equation::{self, ANISOTROPY, determinant, normalised};
@@ -124,10 +124,7 @@ impl Exceedance {
     }
 
     pub fn margins(&self, record: &Record) -> Vec<&Margin> {
-        stand_ins(record, &self.margins)
-            .into_iter()
-            .flat_map(|place| &self.margins[place])
-            .collect()
+        nearest_margins(record, &self.margins)
     }
 
     /// The reading for a value that is exceeded with this probability. Its

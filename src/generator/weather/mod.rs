@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use margins::{Normal, Rain, wave};
 
-use super::{Drawer, Generator, Scene, stand_ins};
+use super::{Drawer, Generator, Scene, nearest_margins};
 use crate::data::{Record, Transform};
 use crate::latent::{Component, Gneiting, Kernel, Sum};
 use crate::likelihood::{Gaussian, Weights};
@@ -78,10 +78,7 @@ impl Weather {
 
     /// The margin of each of a record's places.
     fn margins(&self, record: &Record) -> Vec<&Margin> {
-        stand_ins(record, &self.margins)
-            .into_iter()
-            .flat_map(|place| &self.margins[place])
-            .collect()
+        nearest_margins(record, &self.margins)
     }
 
     /// For each row, 0 if its station is dry at the time, 1 if it is wet, and 2

@@ -46,7 +46,7 @@ impl Laplace {
     ) -> Result<Self> {
         let family = model.family().expect("the response is not Gaussian");
         let law = family.law(&at.constant())?;
-        let mut mode = Mode::new(sample, prior, None);
+        let mut mode = Mode::new(sample, prior);
         let weights = mode.expand(&*law, &mode.base).weights;
         let mut series = sample.series()?;
         std::sync::Arc::make_mut(&mut series).variances =

@@ -83,11 +83,7 @@ fn moved(from: &[f64], length: f64, step: &[f64]) -> Vec<f64> {
 }
 
 impl Mode {
-    pub fn new(
-        sample: &Sample,
-        prior: Option<CoefficientPrior>,
-        solver: Option<Box<dyn Reweighted>>,
-    ) -> Self {
+    pub fn new(sample: &Sample, prior: Option<CoefficientPrior>) -> Self {
         let count = sample.trend.count();
         let prior = prior.unwrap_or_else(|| CoefficientPrior {
             centre: Mat::zeros(count, 1),
@@ -101,7 +97,7 @@ impl Mode {
             readings: sample.readings(&sample.record),
             design: design.to_owned(),
             prior,
-            solver,
+            solver: None,
             eta: base.clone(),
             alpha: vec![0.0; base.len()],
             base,

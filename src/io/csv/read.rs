@@ -31,7 +31,7 @@ fn reader(text: &[u8], delimiter: u8) -> csv::Reader<&[u8]> {
 }
 
 /// The delimiter that cuts most of the first lines into one number of cells. A
-/// comma may be a decimal mark, so it comes last.
+/// comma may be a decimal mark, so it loses a tie.
 fn delimiter(text: &[u8]) -> Option<u8> {
     let agreement = |delimiter: u8| {
         let widths: Vec<usize> = reader(text, delimiter)
@@ -115,7 +115,7 @@ fn each_of(marks: [u8; 3], text: &[u8], mut visit: impl FnMut(usize) -> Result<(
     Ok(())
 }
 
-/// The same for text with no quotes, whose cells need not be copied.
+/// As `parse`, for text with no quotes, whose cells need not be copied.
 fn parse_unquoted(
     text: &str,
     delimiter: u8,

@@ -1,10 +1,13 @@
 //! Gneiting's non-separable covariances, at rest or in a moving frame, for one
 //! variable or several:
 //!
-//! C_ij(h, u) = s_ij / (D_ij(decay) D_ij(separability)) f(κ_ij ‖h − velocity
-//! u‖ / √D_ij(separability); ν_ij), D_ij(b) = ψ^b − A_i A_j χ^−b,
-//! ψ = 1 + time_scale |u|^(2 time_power),   χ = 1 + own_scale |u|^(2
-//! own_power).
+//! ```text
+//! C_ij(h, u) = s_ij f(ρ; ν_ij) / (D_ij(decay) D_ij(separability)),
+//! ρ = κ_ij ‖h − velocity u‖ / √D_ij(separability),
+//! D_ij(b) = ψ^b − A_i A_j χ^−b,
+//! ψ = 1 + time_scale |u|^(2 time_power),
+//! χ = 1 + own_scale |u|^(2 own_power).
+//! ```
 //!
 //! A is `own_share`, which is zero unless the form is fully non-separable. The
 //! profile f is a mixture of Gaussians, and s_ij, κ_ij and ν_ij are those that

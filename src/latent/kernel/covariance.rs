@@ -1,5 +1,6 @@
 //! How a component states its covariance: a few numbers at each lag in time.
 
+use crate::latent::equation::determinant;
 use crate::linalg::{Dual, Real};
 
 /// The time from one reading to another that is made no earlier.
@@ -142,7 +143,7 @@ impl Part {
     /// ρ² = κ² hᵀH⁻¹h.
     pub fn anisotropic(self, [xx, xy, yy]: [Dual; 3]) -> Self {
         // κ²H⁻¹ = (κ²/det H) [yy, −xy; −xy, xx].
-        let factor = self.metric[0] / (xx * yy - xy * xy);
+        let factor = self.metric[0] / determinant([xx, xy, yy]);
         Self {
             metric: [yy, -xy, xx].map(|entry| entry * factor),
             ..self

@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::fem::{Element, Space};
 use crate::latent::Equation;
 use crate::latent::chain::{Block, Chain};
+use crate::latent::equation::determinant;
 use crate::linalg::{Pattern, Real, Sparse};
 use crate::mesh::Point;
 use crate::parameter::Parameters;
@@ -222,8 +223,8 @@ impl Assembly {
         // det(H + s γγᵀ) / det H = 1 + s γᵀH⁻¹γ.
         let [xx, xy, yy] = local.tensor[i];
         let gamma @ [east, north] = local.gamma[i];
-        let norm =
-            (yy * east * east - xy * east * north * 2.0 + xx * north * north) / (xx * yy - xy * xy);
+        let norm = (yy * east * east - xy * east * north * 2.0 + xx * north * north)
+            / determinant([xx, xy, yy]);
         // τ̃/τ = (1 + share × s γᵀH⁻¹γ)^¼.
         (self.upwinding(gamma, local.kappa[i][0], self.diameters[i]) * norm * share + 1.0)
             .sqrt()

@@ -13,7 +13,7 @@ pub use counts::{Binomial, NegativeBinomial, Poisson};
 pub use noise::{Censored, Student};
 pub use tweedie::Tweedie;
 
-use crate::linalg::Dual;
+use crate::linalg::{Dual, draw_gamma};
 
 /// A value, with what its law needs beside η.
 #[derive(Clone, Copy, Debug)]
@@ -80,12 +80,7 @@ fn draw_count(mean: f64, random: &mut ChaCha8Rng) -> f64 {
     rand_distr::Poisson::new(mean).map_or(mean, |law| law.sample(random))
 }
 
-/// A gamma variable of unit scale, which is zero if its shape is.
-fn draw_gamma(shape: f64, random: &mut ChaCha8Rng) -> f64 {
-    rand_distr::Gamma::new(shape, 1.0).map_or(0.0, |law| law.sample(random))
-}
-
-/// Its distribution function.
+/// The distribution function of a gamma variable of unit scale.
 fn gamma_cdf(shape: f64, x: f64) -> f64 {
     match x {
         _ if shape == 0.0 || x == f64::INFINITY => 1.0,

@@ -119,7 +119,7 @@ impl Model {
                 );
             }
         }
-        let [east, north] = [["x", "y"], ["lon", "lat"]][usize::from(frame.centre.is_some())];
+        let [east, north] = frame.standard_names();
         let table = Table::new("the points within the regions")
             .with_numbers(east, cells.iter().map(|cell| cell.1[0]).collect())?
             .with_numbers(north, cells.iter().map(|cell| cell.1[1]).collect())?

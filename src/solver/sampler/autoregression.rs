@@ -46,17 +46,7 @@ impl Autoregression {
         )?;
         let kernel = kernel(span)?;
         let size = m * span;
-        let covariance = Mat::from_fn(size, size, |i, j| match i.cmp(&j) {
-            std::cmp::Ordering::Less => 0.0,
-            order => {
-                let white = if order.is_eq() {
-                    kernel.noise(&sites[i % m])
-                } else {
-                    0.0
-                };
-                kernel.between(&(i / m, sites[i % m]), &(j / m, sites[j % m])) + white
-            }
-        });
+        let covariance = kernel.window(sites, span);
         // e = L⁻¹ y ~ N(0, I), for y ~ N(0, L Lᵀ).
         let mut weights = Mat::identity(size, size);
         dense::solve_upper(dense::root(covariance)?.as_ref(), weights.as_mut());

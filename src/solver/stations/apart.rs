@@ -81,7 +81,7 @@ impl CrossCovariance for ChainCross {
     }
 
     fn each(&self, lot: &[usize], take: &mut dyn FnMut(usize, Vec<f64>, f64)) {
-        let Series { runs, rows, .. } = &*self.system.series;
+        let rows = &self.system.series.rows;
         let width = self.table.at(0).len();
         let step = |target: usize| self.targets[target].0;
         let mut waiting =
@@ -103,7 +103,7 @@ impl CrossCovariance for ChainCross {
                 waiting.iter_mut().zip(variances).enumerate()
             {
                 let first = step(at_site[0]);
-                let run = &runs[runs.partition_point(|run| run.end <= first)];
+                let run = self.system.series.run_of(first);
                 let end = if remnant <= Self::FORGOTTEN * variance {
                     run.end
                 } else {
@@ -171,12 +171,12 @@ impl CrossCovariance for KernelCross {
     }
 
     fn each(&self, lot: &[usize], take: &mut dyn FnMut(usize, Vec<f64>, f64)) {
-        let Series { runs, rows, .. } = &*self.series;
+        let rows = &self.series.rows;
         for &k in lot {
             let target = &self.targets[k];
             let mut column = vec![0.0; self.rows.len()];
             // Runs are independent.
-            let run = &runs[runs.partition_point(|run| run.end <= target.0)];
+            let run = self.series.run_of(target.0);
             for row in rows.during(run.clone()) {
                 column[row] = self.kernel.between(&self.rows[row], target);
             }

@@ -168,10 +168,6 @@ impl<'a> Finder<'a> {
         taken.into_iter().flat_map(|step| step.1).collect()
     }
 
-    fn run_of(&self, step: usize) -> &std::ops::Range<usize> {
-        &self.series.runs[self.series.runs.partition_point(|run| run.end <= step)]
-    }
-
     pub fn band(&self, row: usize) -> usize {
         (self.ranks[row].leading_zeros() as usize - 1).min(BANDS - 1)
     }
@@ -180,7 +176,7 @@ impl<'a> Finder<'a> {
     /// step.
     pub fn earlier(&self, row: usize, located: &Located, count: usize, share: f64) -> Vec<u32> {
         let step = located.step;
-        let first = self.run_of(step).start;
+        let first = self.series.run_of(step).start;
         self.gather(
             located,
             (first..=step).rev().take(REACH),
@@ -193,7 +189,7 @@ impl<'a> Finder<'a> {
     /// Rows on both sides of a target in time.
     pub fn around(&self, located: &Located, count: usize) -> Vec<u32> {
         let step = located.step;
-        let run = self.run_of(step);
+        let run = self.series.run_of(step);
         let outwards = (1..REACH).flat_map(|lag| [step.wrapping_sub(lag), step + lag]);
         self.gather(
             located,
