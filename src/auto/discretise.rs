@@ -74,7 +74,7 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
             // Replicates can share a static field only on a mesh.
             let is_small =
                 problem.series.count() <= FEW_FOR_LAPLACE && problem.series.runs.len() == 1;
-            let is_cheaper_without = (is_small || problem.is_local)
+            let is_cheaper_without = (is_small || problem.uses_vecchia)
                 && formula.solver.engine == Engine::Auto
                 && !problem.sample.has_varying;
             !lacks_chain && !is_cheaper_without

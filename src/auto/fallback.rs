@@ -203,7 +203,7 @@ fn exponential(problem: &mut Problem, model: Model) -> Result<Model> {
             .sum
             .each::<Gneiting>()
             .any(|field| !field.cauchy && field.spreads.is_empty())
-        && latent.lasting.terms.is_empty()
+        && latent.static_terms.terms.is_empty()
         && formula.parameters.get(SMOOTHNESS.name()).is_none()
         && at.read(SMOOTHNESS)?[0] > 0.75
         && model.report.likelihood == "exact"

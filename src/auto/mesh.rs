@@ -43,7 +43,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         .and_then(bare);
     let (mut frame, positions) = match (dataset, rows) {
         (_, Some(rows)) => {
-            let positions = positions(&rows.gazetteer.places);
+            let positions = positions(&rows.place_index.places);
             (
                 Frame::new(
                     rows.axis_names,

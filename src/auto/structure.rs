@@ -304,7 +304,7 @@ impl<'a> Selection<'a> {
     /// The field of a trial that has one, fitted with white noise, to screen
     /// the readings against. Station noise would take a fault for its own, and
     /// a very smooth field would take a cloud's edge for a fault.
-    pub fn yardstick(&self, trial: &Trial) -> Result<Draft> {
+    pub fn screening_fit(&self, trial: &Trial) -> Result<Draft> {
         let mut structure = Structure {
             station_noise: false,
             ..trial.structure.clone()

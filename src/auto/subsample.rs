@@ -53,7 +53,7 @@ pub fn of_network(
     series: &Arc<Series>,
     residual: MatRef<'_, f64>,
 ) -> (Arc<Series>, Mat<f64>, usize) {
-    let kept = telling_sites(series);
+    let kept = pilot_sites(series);
     let (part, rows) = series.part(&series.runs, |site| kept[site]);
     let width = part.row_slots().sites.len();
     let lags =
@@ -69,7 +69,7 @@ pub fn of_network(
 
 /// Whether each site is one of those that a network's pilot sees. Half of them
 /// are spread over the region, and the rest lie close together in its middle.
-fn telling_sites(series: &Series) -> Vec<bool> {
+fn pilot_sites(series: &Series) -> Vec<bool> {
     let mut counts = vec![0.0; series.sites.len()];
     series
         .rows

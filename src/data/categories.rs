@@ -47,7 +47,7 @@ pub fn number(table: &Table, row: usize, column: usize, levels: &[String]) -> Re
                 "is a level that the fit did not see: use one of {}, or fit again with it",
                 crate::text::some_of(levels)
             );
-            Err(table.complaint(row, column, &problem))
+            Err(table.bad_cell(row, column, &problem))
         }
     };
     level(&cell).map(number).transpose()

@@ -74,7 +74,7 @@ pub fn read<const N: usize>(
         sharing: Sharing::Places,
         ..Request::places(options)
     };
-    let table = &*table.told(options.decimal);
+    let table = &*table.with_decimal(options.decimal);
     let rows = Rows::read(table, stations, &request)?;
     require!(
         rows.geographic == request.geographic,
@@ -98,7 +98,7 @@ pub fn read<const N: usize>(
                 .times
                 .as_ref()
                 .map_or(0.0, |times| clock.position(times.0[k]));
-            let point = frame.project(rows.gazetteer.places[place as usize].position);
+            let point = frame.project(rows.place_index.places[place as usize].position);
             by_time
                 .entry((time * 1e3).round() as i64)
                 .or_default()

@@ -80,7 +80,7 @@ impl Axes {
             table.required(row, self.columns[1])?,
         ];
         if self.geographic && north.abs() > 90.0 {
-            return Err(table.complaint(
+            return Err(table.bad_cell(
                 row,
                 self.columns[1],
                 "is not a latitude: check for swapped columns, and call \
@@ -88,7 +88,7 @@ impl Axes {
             ));
         }
         if self.geographic && east.abs() > 360.0 {
-            return Err(table.complaint(
+            return Err(table.bad_cell(
                 row,
                 self.columns[0],
                 "is not a longitude: call projected coordinates x and y",

@@ -396,7 +396,7 @@ impl<'a> Layout<'a> {
                 .iter()
                 .any(|covariate| matches!(covariate, Covariate::OfStation(_)));
         match stations.row(&self.table.cell(row, names)) {
-            None if is_needed => Err(self.table.complaint(
+            None if is_needed => Err(self.table.bad_cell(
                 row,
                 names,
                 &format!(

@@ -60,7 +60,7 @@ impl Source for Table {
     }
 
     fn table(self: Arc<Self>, request: &Request) -> Result<Arc<Table>> {
-        Ok(match self.told(request.options.decimal) {
+        Ok(match self.with_decimal(request.options.decimal) {
             std::borrow::Cow::Owned(told) => told.into(),
             _ => self.clone(),
         })

@@ -103,13 +103,13 @@ pub fn most_repeats(own: &[Place], comm: Communicator) -> usize {
 
 /// A list of places without repeats.
 #[derive(Clone, Debug, Default)]
-pub struct Gazetteer {
+pub struct PlaceIndex {
     pub places: Vec<Place>,
     numbers: HashTable<u32>,
     hasher: foldhash::fast::RandomState,
 }
 
-impl Gazetteer {
+impl PlaceIndex {
     pub fn with_capacity(count: usize) -> Self {
         Self {
             places: Vec::with_capacity(count),
@@ -119,11 +119,11 @@ impl Gazetteer {
     }
 
     pub fn of(places: &[Place]) -> Self {
-        let mut gazetteer = Self::with_capacity(places.len());
+        let mut place_index = Self::with_capacity(places.len());
         for place in places {
-            gazetteer.number(place);
+            place_index.number(place);
         }
-        gazetteer
+        place_index
     }
 
     /// The number of a place, which is added if it is new.
@@ -327,11 +327,11 @@ impl Record {
         if self.stamps.iter().all(|stamp| self.offset(stamp) == 0.0) {
             return;
         }
-        let mut gazetteer = Gazetteer::of(&self.places);
+        let mut place_index = PlaceIndex::of(&self.places);
         for stamp in &mut self.stamps {
-            stamp.site = gazetteer.number_at(&self.places[stamp.site as usize], 0.0);
+            stamp.site = place_index.number_at(&self.places[stamp.site as usize], 0.0);
         }
-        self.places = gazetteer.places;
+        self.places = place_index.places;
     }
 
     /// What to call a place in a message.

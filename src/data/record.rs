@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::clock::{Clock, Tick, Timing};
 use super::frame::Frame;
-use super::places::{Gazetteer, Place, positions};
+use super::places::{Place, PlaceIndex, positions};
 use super::rows::Rows;
 use super::series::{Stamp, Stretch};
 use super::table::Table;
@@ -49,7 +49,7 @@ pub struct Record {
 
 impl Record {
     /// Finds the plane and the axis of steps for these observations, which it takes as
-    /// [`Self::alike`] does. With `any_times`, they need lie on no axis. Notes say what
+    /// [`Self::with_rows`] does. With `any_times`, they need lie on no axis. Notes say what
     /// was changed.
     pub fn new(
         rows: &mut Rows,
@@ -58,7 +58,7 @@ impl Record {
         any_times: bool,
         notes: &mut Vec<String>,
     ) -> Result<Self> {
-        let positions = positions(&rows.gazetteer.places);
+        let positions = positions(&rows.place_index.places);
         let first = rows.place_comm.span(positions.len()).start;
         let (times, style) = rows.times.as_ref().expect("observations have times");
         let in_table = |error: crate::Error| error.within(&table.source);
@@ -111,7 +111,7 @@ impl Record {
             comm: table.comm,
             place_comm: rows.place_comm,
         };
-        record = record.alike(rows, table, notes)?;
+        record = record.with_rows(rows, table, notes)?;
         let strays = record.place_summary().strays.len();
         if strays > 0 {
             notes.push(format!(
@@ -126,7 +126,12 @@ impl Record {
     /// Other observations on this record's plane and axis. Its places and
     /// replicates keep their numbers. The rows give up their numbers, and keep their order
     /// until [`Self::in_order`].
-    pub fn alike(&self, rows: &mut Rows, table: &Table, notes: &mut Vec<String>) -> Result<Self> {
+    pub fn with_rows(
+        &self,
+        rows: &mut Rows,
+        table: &Table,
+        notes: &mut Vec<String>,
+    ) -> Result<Self> {
         let mut record = Self {
             comm: table.comm,
             place_comm: rows.place_comm,
@@ -145,7 +150,7 @@ impl Record {
     pub fn in_order(self) -> Self {
         let record = self.sorted();
         let steps = record.runs(0);
-        record.dealt(&steps)
+        record.divided_by_step(&steps)
     }
 
     /// The stamps of some rows, in their order. New places and replicates are
@@ -164,13 +169,13 @@ impl Record {
             "{source}: the model's coordinates are `{east}` and `{north}`: \
              give those"
         );
-        let given = &rows.gazetteer.places;
-        let mut gazetteer = Gazetteer::of(&self.places);
+        let given = &rows.place_index.places;
+        let mut place_index = PlaceIndex::of(&self.places);
         // With irregular times, a place is listed only with each reading's offset.
         let is_listed = !self.clock.is_irregular() || rows.times.is_none();
         let number = |place| {
             if is_listed {
-                gazetteer.number(place)
+                place_index.number(place)
             } else {
                 0
             }
@@ -205,7 +210,7 @@ impl Record {
             .zip(labelled())
             .for_each(|(stamp, label)| stamp.replicate = labels[label]);
         let Some((times, style)) = &rows.times else {
-            self.places = gazetteer.places;
+            self.places = place_index.places;
             return Ok(stamps);
         };
         let [theirs, own] = [*style, self.clock.style].map(|style| {
@@ -249,10 +254,10 @@ impl Record {
             stamp.step = step;
             moved += usize::from(is_moved);
             if offset != 0.0 || !is_listed {
-                stamp.site = gazetteer.number_at(&given[place as usize], offset);
+                stamp.site = place_index.number_at(&given[place as usize], offset);
             }
         }
-        self.places = gazetteer.places;
+        self.places = place_index.places;
         let moved = table.comm.count(moved);
         if moved > 0 && (!self.clock.averages || table.comm.all(rows.values.is_empty())) {
             notes.push(format!(
@@ -348,7 +353,7 @@ impl Record {
         order
     }
 
-    /// This record's rows with those of one made by [`Self::alike`].
+    /// This record's rows with those of one made by [`Self::with_rows`].
     pub fn joined(&self, later: Self) -> Self {
         self.followed_by(later).sorted()
     }

@@ -5,7 +5,7 @@ use indexmap::IndexMap;
 
 use super::columns::{MOST_VARIABLES, Variables};
 use super::layout::{Covariate, Layout, ValueColumn};
-use super::places::{Gazetteer, Place, most_repeats, repeats};
+use super::places::{Place, PlaceIndex, most_repeats, repeats};
 use super::selection::Selection;
 use super::table::{Lines, Table, is_missing};
 use super::time::Times;
@@ -72,7 +72,7 @@ fn mark(table: &Table, row: usize, column: usize) -> Result<f64> {
         "false" => Ok(0.0),
         _ => match table.number(row, column) {
             Ok(Some(mark @ (0.0 | 1.0))) => Ok(mark),
-            _ => Err(table.complaint(row, column, "must be 1 to hold the row out, or 0 to fit it")),
+            _ => Err(table.bad_cell(row, column, "must be 1 to hold the row out, or 0 to fit it")),
         },
     }
 }
@@ -82,7 +82,7 @@ fn mark(table: &Table, row: usize, column: usize) -> Result<f64> {
 pub struct Rows {
     pub axis_names: [String; 2],
     pub geographic: bool,
-    pub gazetteer: Gazetteer,
+    pub place_index: PlaceIndex,
     /// The ranks among which its places are divided.
     pub place_comm: Communicator,
     pub place: Vec<u32>,
@@ -118,7 +118,7 @@ impl Rows {
             table.rows() > 0,
             "{source}: there are no rows below the header"
         );
-        let stations = stations.map(|stations| stations.told(options.decimal));
+        let stations = stations.map(|stations| stations.with_decimal(options.decimal));
         let mut layout = Layout::new(table, stations.as_deref(), request)?;
         let times = layout.times.take();
         let (axes, located) = layout.axes;
@@ -277,7 +277,7 @@ impl Rows {
             self.variable(layout.table, row, label, request)
         })?;
         let mut number = || {
-            self.gazetteer
+            self.place_index
                 .number_of(layout.name(row, cell).as_deref(), position, 0.0, variable)
         };
         let place = match listed {
@@ -331,7 +331,7 @@ impl Rows {
             self.covariates[k].push(value.ok_or_else(|| table.missing(row, column))?);
         }
         if let Some((variances, column)) = self.variances.as_mut().zip(layout.variance) {
-            let negative = || table.complaint(row, column, "is negative, and a variance cannot be");
+            let negative = || table.bad_cell(row, column, "is negative, and a variance cannot be");
             variances.push(
                 Some(table.required(row, column)?)
                     .filter(|&variance| variance >= 0.0)
@@ -367,7 +367,7 @@ impl Rows {
         let first = self
             .place
             .iter()
-            .position(|&k| self.gazetteer.places[k as usize] == *place);
+            .position(|&k| self.place_index.places[k as usize] == *place);
         table
             .comm
             .first(first.map(|k| table.place(self.origin(k))))
@@ -380,7 +380,7 @@ impl Rows {
         if comm.is_alone() {
             return;
         }
-        let places = &self.gazetteer.places;
+        let places = &self.place_index.places;
         let rows = comm.count(self.place.len());
         let listed = comm.count(places.len());
         let move_about = |places: usize| 3 * places > 2 * rows;
@@ -392,11 +392,11 @@ impl Rows {
             self.place_comm = comm;
             return;
         }
-        let own = std::mem::take(&mut self.gazetteer).places;
+        let own = std::mem::take(&mut self.place_index).places;
         let span = comm.span(own.len());
         let numbers: Vec<u32> = comm
             .chain(&own)
-            .map(|place| self.gazetteer.number(&place))
+            .map(|place| self.place_index.number(&place))
             .collect();
         self.place
             .iter_mut()
@@ -423,7 +423,7 @@ impl Rows {
                 "is not among the variables, which can only be {}",
                 self.variables.join(", ")
             );
-            return Err(table.complaint(row, column, &problem));
+            return Err(table.bad_cell(row, column, &problem));
         }
         self.variables.push(name.into());
         Ok(self.variables.len() as u16 - 1)

@@ -10,7 +10,7 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 use serde::{Serialize, Serializer};
 
-use super::places::{Gazetteer, repeats};
+use super::places::{PlaceIndex, repeats};
 use super::{Clock, Frame, Place, Record, Stamp, Stretch};
 use crate::communicator::{Communicator, Message};
 
@@ -34,13 +34,13 @@ impl Record {
     /// This record with these rows in place of its own.
     fn unpacked(&self, parcels: Vec<Parcel>) -> Self {
         let mut record = self.blank();
-        let mut gazetteer =
-            Gazetteer::with_capacity(parcels.iter().map(|parcel| parcel.1.len()).sum());
+        let mut place_index =
+            PlaceIndex::with_capacity(parcels.iter().map(|parcel| parcel.1.len()).sum());
         for ((mut stamps, values, covariates, variances), places) in parcels {
             stamps
                 .iter_mut()
                 .zip(places)
-                .for_each(|(stamp, place)| stamp.site = gazetteer.number(&place));
+                .for_each(|(stamp, place)| stamp.site = place_index.number(&place));
             record.stamps.extend(stamps);
             record.values.extend(values);
             record
@@ -55,7 +55,7 @@ impl Record {
                 .for_each(|(to, from)| to.extend(from));
         }
         if !self.place_comm.is_alone() {
-            record.places = gazetteer.places;
+            record.places = place_index.places;
         }
         record.sorted()
     }
@@ -72,7 +72,7 @@ impl Record {
 
     /// The record with each rank holding its share of the steps of these
     /// stretches. Other rows stay where they are.
-    pub fn dealt(self, stretches: &[Stretch]) -> Self {
+    pub fn divided_by_step(self, stretches: &[Stretch]) -> Self {
         let comm = self.comm;
         if comm.is_alone() {
             return self;
@@ -132,7 +132,7 @@ impl Record {
 
     /// The record with a list of places that serves for some targets too. They
     /// started from [`Self::present`].
-    pub fn beside(mut self, targets: &Self) -> Self {
+    pub fn with_places_of(mut self, targets: &Self) -> Self {
         if self.place_comm.is_alone() {
             self.places.clear();
         } else {

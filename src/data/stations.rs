@@ -43,7 +43,7 @@ impl<'a> Stations<'a> {
             if let Some(first) = rows.insert(table.cell(row, names).into_owned(), row)
                 && axes.read(table, first)? != axes.read(table, row)?
             {
-                return Err(table.complaint(
+                return Err(table.bad_cell(
                     row,
                     names,
                     "is listed twice, at different places: give each station \

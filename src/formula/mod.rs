@@ -427,7 +427,7 @@ impl Formula {
 
     /// Whether Laplace's method can take its covariance by Vecchia's factor. That
     /// needs drifting fields alone, and weights that are the law's curvature.
-    pub(crate) fn can_be_local(&self) -> bool {
+    pub(crate) fn allows_vecchia(&self) -> bool {
         !self.response.has_identity_link()
             && self.components.is_empty()
             && matches!(self.dynamics, Dynamics::Auto | Dynamics::Drifting)

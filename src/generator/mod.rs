@@ -18,7 +18,7 @@ use crate::parameter::Parameters;
 use crate::parameter::{Parameter, Scales, Start};
 
 /// What a generator is asked to draw: the targets of a series, given its rows.
-pub struct Scene<'a> {
+pub struct DrawRequest<'a> {
     pub at: &'a Parameters,
     pub series: &'a Series,
     /// The series' rows and its targets, in its order.
@@ -52,7 +52,7 @@ pub trait Generator: Send + Sync {
     /// cannot follow data.
     fn memory(&self) -> Option<usize>;
 
-    fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>>;
+    fn drawer<'a>(&'a self, request: DrawRequest<'a>) -> Result<Drawer<'a>>;
 }
 
 /// For each place, its own margin or else that of the nearest place with the

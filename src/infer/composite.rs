@@ -87,9 +87,9 @@ impl<'a> Composite<'a> {
     fn law(&self, at: &Linearised<Parameters>) -> Result<Law<'_>> {
         let lags = (self.cutoffs.max_lag + 1).min(self.problem.series.longest_run());
         match &self.kind {
-            Kind::Latent(family) => Ok(pairwise::gaussian(
-                family.kernel(at, lags)?,
-                family.sum.variables(),
+            Kind::Latent(latent) => Ok(pairwise::gaussian(
+                latent.kernel(at, lags)?,
+                latent.sum.variables(),
             )),
             Kind::Generator(family) => family.law(at, lags),
         }
@@ -111,15 +111,15 @@ impl<'a> Composite<'a> {
             series, formula, ..
         } = self.problem;
         let blocks = self.pairs.blocks.count();
-        let (Kind::Latent(family), true) = (&self.kind, blocks < FEWEST_BLOCKS) else {
+        let (Kind::Latent(latent), true) = (&self.kind, blocks < FEWEST_BLOCKS) else {
             // The gradient is a sum over nearly independent blocks, so its
             // variance is their number times the covariance of one.
             return Ok(
                 Scale(blocks as f64) * pairwise::covariance(&self.totals(at, Extra::Blocks)?.extra)
             );
         };
-        let sampler = sampler::choose(&family.sum, &at.value, series, &formula.solver)?;
-        let weights = family.weights(at, series)?;
+        let sampler = sampler::choose(&latent.sum, &at.value, series, &formula.solver)?;
+        let weights = latent.weights(at, series)?;
         let law = self.law(at)?;
         let mut scores = Mat::zeros(at.tangents.len(), SIMULATIONS);
         for k in 0..SIMULATIONS {
@@ -285,8 +285,8 @@ pub fn estimate(
             });
         }
     }
-    if let Kind::Latent(family) = &composite.kind {
-        estimate.heed_design(&family.sum, &problem.sample.record, problem.extent)?;
+    if let Kind::Latent(latent) = &composite.kind {
+        estimate.heed_design(&latent.sum, &problem.sample.record, problem.extent)?;
     }
     let at = Linearised::constant(estimate.at.clone());
     let value = composite.totals(&at, Extra::Nothing)?.value;
@@ -299,13 +299,13 @@ pub fn estimate(
     if let Kind::Generator(family) = &composite.kind {
         report.warn(checks::of_margins(&problem.sample.record, &**family));
     }
-    let Kind::Latent(family) = composite.kind else {
+    let Kind::Latent(latent) = composite.kind else {
         return Ok(problem.model(specification, report, Normal::default(), estimate.spread));
     };
     progress
         .monitor
         .say("the mean, by generalised least squares")?;
-    let normal = marginal::at_full_accuracy(problem, family, &at)?.1.normal;
+    let normal = marginal::at_full_accuracy(problem, latent, &at)?.1.normal;
     report.set_coefficients(&problem.sample.trend, &normal.gls()?);
     marginal::finish(problem, specification, estimate, report, normal)
 }

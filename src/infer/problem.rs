@@ -41,7 +41,7 @@ pub struct Problem<'a> {
     /// The nodes that an automatic mesh may have, if they are fewer than usual.
     pub most_nodes: Option<usize>,
     /// Whether drifting fields under Laplace's method are to do without a mesh.
-    pub is_local: bool,
+    pub uses_vecchia: bool,
     /// The size of the region that the data cover.
     pub extent: f64,
     /// What varies in each of the formula's fields.
@@ -167,7 +167,7 @@ impl<'a> Problem<'a> {
             columns,
             mesh: None,
             most_nodes: None,
-            is_local: formula.solver.likelihood == LikelihoodKind::Vecchia,
+            uses_vecchia: formula.solver.likelihood == LikelihoodKind::Vecchia,
             place_summary,
             extent,
             variations: Vec::new(),
@@ -200,7 +200,7 @@ impl<'a> Problem<'a> {
     /// The options under which Laplace's method takes a model of it.
     pub fn solver_for(&self, model: &LatentModel) -> SolverOptions {
         let mut options = self.formula.solver.clone();
-        if self.is_local && model.sum.substeps().is_none() {
+        if self.uses_vecchia && model.sum.substeps().is_none() {
             options.likelihood = LikelihoodKind::Vecchia;
             options.neighbours.get_or_insert(LOCAL_NEIGHBOURS);
         }

@@ -120,7 +120,7 @@ fn from_table(table: &Table) -> Result<Vec<Vec<Point>>> {
             .map(|&row| axes.read(table, row))
             .collect::<Result<_>>()?;
         corners(points).ok_or_else(|| match label {
-            Some(label) => table.complaint(
+            Some(label) => table.bad_cell(
                 rows[0],
                 label,
                 "starts a ring of fewer than three distinct points: keep a \

@@ -16,13 +16,13 @@ pub const MOST_ROWS: usize = 2_000_000_000;
 /// Where a rank's text lacks the lines of the ranks before it: `lines` of them,
 /// after its first `after`.
 #[derive(Clone, Copy, Default)]
-pub struct Gap {
+pub struct SkippedLines {
     pub comm: Communicator,
     pub after: usize,
     pub lines: usize,
 }
 
-impl Gap {
+impl SkippedLines {
     /// The number that a line of the text has in the file.
     pub fn line(self, line: usize) -> usize {
         if line > self.after {
@@ -235,7 +235,7 @@ impl Builder {
         })
     }
 
-    pub fn finish(mut self, Gap { comm, after, .. }: Gap) -> Result<Table> {
+    pub fn finish(mut self, SkippedLines { comm, after, .. }: SkippedLines) -> Result<Table> {
         if self.pending.is_some() {
             self.start()?;
         }

@@ -12,7 +12,7 @@ pub enum Cells {
     Text {
         dictionary: Dictionary,
         /// Whether some cell is known to be no number.
-        is_for_good: bool,
+        stays_text: bool,
     },
     /// With the evidence of the cells that were text.
     Numbers(Vec<f64>, Notation, Evidence),
@@ -22,7 +22,7 @@ impl Default for Cells {
     fn default() -> Self {
         Self::Text {
             dictionary: Dictionary::default(),
-            is_for_good: false,
+            stays_text: false,
         }
     }
 }
@@ -64,7 +64,7 @@ impl Cells {
                 .for_each(|&number| dictionary.push(&notation.write(number)));
             *self = Self::Text {
                 dictionary,
-                is_for_good: true,
+                stays_text: true,
             };
         }
         match self {
@@ -102,7 +102,7 @@ impl Cells {
     pub fn compact(&mut self) {
         let Self::Text {
             dictionary: Dictionary { text, .. },
-            is_for_good: is_for_good @ false,
+            stays_text: stays_text @ false,
         } = self
         else {
             return;
@@ -116,7 +116,7 @@ impl Cells {
             .filter(|_| !text.entries().all(is_time));
         match notation.and_then(|notation| Some((numbers(text, notation)?.collect(), notation))) {
             Some((numbers, notation)) => *self = Self::Numbers(numbers, notation, evidence),
-            None => *is_for_good = true,
+            None => *stays_text = true,
         }
     }
 

@@ -22,7 +22,7 @@ fn read(paths: &[PathBuf], request: &Request) -> Result<Table> {
         request
             .options
             .decimal
-            .inspect(|&mark| table.tell_decimal(mark));
+            .inspect(|&mark| table.set_decimal(mark));
         held += table.bytes();
         if paths.len() > 1 {
             // Joining holds them twice, and the files to come are like those so far.

@@ -5,7 +5,7 @@ use std::io::{BufReader, Read};
 
 use calamine::{Data, Reader, SheetType, Xlsx};
 
-use super::builder::{Builder, Gap};
+use super::builder::{Builder, SkippedLines};
 use crate::data::time::TimeColumns;
 use crate::data::{Axes, Request, Table};
 use crate::error::{Error, Result, input, require};
@@ -93,7 +93,7 @@ fn sheet(
         row.iter().for_each(|cell| texts[cell.1 - left] = &cell.2);
         builder.push(row[0].0 + 1, &texts)?;
     }
-    builder.finish(Gap::default()).map(Some)
+    builder.finish(SkippedLines::default()).map(Some)
 }
 
 /// How much a table is like one of readings, or else of places. Notes have no column of numbers.

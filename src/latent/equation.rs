@@ -121,7 +121,7 @@ impl Equation {
 
     /// ν where it is positive. Otherwise ½ stands in, to give the parameters a
     /// scale.
-    fn order(&self) -> f64 {
+    fn nominal_smoothness(&self) -> f64 {
         if self.smoothness() > 0.0 {
             self.smoothness()
         } else {
@@ -145,7 +145,7 @@ impl Equation {
     /// The τ that gives the field a variance of one.
     fn unit_tau<T: Real>(&self, kappa: T, tensor: [T; 3]) -> T {
         // Var X = τ² / (8πν κ^(2ν) √det H).
-        (determinant(tensor).sqrt() * (8.0 * PI * self.order())).sqrt()
+        (determinant(tensor).sqrt() * (8.0 * PI * self.nominal_smoothness())).sqrt()
             * kappa.powf(self.smoothness())
     }
 
@@ -164,7 +164,7 @@ impl Equation {
     pub fn scales(&self, own: &Coefficients<f64>) -> Scales {
         // range = √(8ν)/κ, decay = c/κ^(2α) and velocity = γ/c.
         Scales {
-            range: (8.0 * self.order()).sqrt() / own.kappa,
+            range: (8.0 * self.nominal_smoothness()).sqrt() / own.kappa,
             sd: self.sd(own),
             decay: own.c / self.damping(own.kappa),
             velocity: own.gamma.map(|gamma| gamma / own.c),
@@ -177,7 +177,7 @@ impl Equation {
 
     /// The parameters that give these scales.
     pub fn values(&self, scales: &Scales) -> Parameters {
-        let kappa = (8.0 * self.order()).sqrt() / scales.range;
+        let kappa = (8.0 * self.nominal_smoothness()).sqrt() / scales.range;
         let c = scales.decay * self.damping(kappa);
         let mut at = Parameters::default()
             .with(KAPPA.name(), &[kappa])
@@ -206,7 +206,7 @@ impl Equation {
             extent,
             step,
         } = *start;
-        let root = (8.0 * self.order()).sqrt();
+        let root = (8.0 * self.nominal_smoothness()).sqrt();
         let kappa = Parameter::positive(
             KAPPA,
             root / scales.range,

@@ -77,7 +77,7 @@ impl<'a> Prediction<'a> {
     }
 
     /// Over how much of η a reading's probability changes.
-    fn sharpness(&self, reading: &Reading) -> f64 {
+    fn resolution(&self, reading: &Reading) -> f64 {
         let weight = self.law.kernel(reading, self.centre.into()).weight.value;
         self.law.scale().min(weight.sqrt().recip()) / 2.0
     }
@@ -88,7 +88,7 @@ impl<'a> Prediction<'a> {
             value,
             ..self.reading
         };
-        self.nodes(self.sharpness(&reading), 0.0)
+        self.nodes(self.resolution(&reading), 0.0)
             .fold([0.0; 2], |sums, (eta, weight)| {
                 let below = self.law.below(&reading, eta);
                 [0, 1].map(|k| (sums[k] + weight * below[k]).min(1.0))
@@ -129,7 +129,7 @@ impl<'a> Prediction<'a> {
         let Self { law, reading, .. } = self;
         let term =
             |(eta, weight): (f64, f64)| weight.ln() + law.kernel(reading, eta.into()).value.value;
-        let terms = Vec::from_iter(self.nodes(self.sharpness(reading) / 2.0, 0.0).map(term));
+        let terms = Vec::from_iter(self.nodes(self.resolution(reading) / 2.0, 0.0).map(term));
         let largest = terms.iter().copied().fold(f64::MIN, f64::max);
         let sum: f64 = terms.iter().map(|term| (term - largest).exp()).sum();
         -(law.normaliser(reading).value + largest + sum.ln())

@@ -24,21 +24,21 @@ pub struct LatentModel {
     pub dynamic: Sum,
     /// The terms that never forget, which are columns of the trend with a
     /// prior.
-    pub lasting: Sum,
+    pub static_terms: Sum,
 }
 
 impl LatentModel {
     pub fn new(sum: Sum, likelihood: Arc<dyn Likelihood>) -> Self {
         // Laplace's method has no knots, and leaves every term to the solver.
         let has_knots = Family::of(&*likelihood).is_none();
-        let is_lasting = |term: &Term| has_knots && term.component.is_static();
-        let dynamic = sum.only(|term| !is_lasting(term));
-        let lasting = sum.only(is_lasting);
+        let is_static = |term: &Term| has_knots && term.component.is_static();
+        let dynamic = sum.only(|term| !is_static(term));
+        let static_terms = sum.only(is_static);
         Self {
             sum,
             likelihood,
             dynamic,
-            lasting,
+            static_terms,
         }
     }
 

@@ -45,7 +45,10 @@ impl Model {
         let sample = &self.sample;
         let (table, mut rows) = self.rows(data, &self.request(true))?;
         let outside = Received::outside_domain(sample.transform, &rows, &table);
-        let record = sample.record.alike(&mut rows, &table, notes)?.in_order();
+        let record = sample
+            .record
+            .with_rows(&mut rows, &table, notes)?
+            .in_order();
         sample
             .trend
             .check_levels(&record)

@@ -52,7 +52,7 @@ impl Regression<'_> {
         };
         let products = self.series.comm.total(products);
         let prior = match self.knots {
-            Some(knots) => knots.prior(&self.model.lasting, at)?,
+            Some(knots) => knots.prior(&self.model.static_terms, at)?,
             None => Linearised::constant(Mat::new()),
         };
         Ok((

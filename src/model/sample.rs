@@ -80,7 +80,7 @@ impl Sample {
     pub fn new(record: Record, formula: &Formula) -> Result<Self> {
         let mut transform = Self::transform_of(formula)?;
         let runs = record.runs(formula.time.max_gap());
-        let record = record.dealt(&runs);
+        let record = record.divided_by_step(&runs);
         let trend_under = |transform: Transform| {
             let response: std::borrow::Cow<[f64]> = match transform {
                 _ if !formula.response.is_gaussian() => {

@@ -136,7 +136,7 @@ impl Model {
 
     /// Whether the family says anything of places without a station, at a cost
     /// that a map can bear.
-    pub(super) fn maps(&self) -> bool {
+    pub(super) fn has_maps(&self) -> bool {
         self.specification.latent().is_ok() && self.sample.network.is_empty()
     }
 }

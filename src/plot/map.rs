@@ -75,7 +75,7 @@ impl Maps {
         let record = &model.sample.record;
         let derived = &model.report.derived;
         require!(
-            model.maps(),
+            model.has_maps(),
             "this family draws no maps: try the figures `forecast` and \
              `envelopes`"
         );

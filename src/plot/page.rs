@@ -351,7 +351,7 @@ impl Model {
                 },
                 &|| self.record(),
             ),
-            (self.maps(), "Maps", "", &|| self.slider(ahead)),
+            (self.has_maps(), "Maps", "", &|| self.slider(ahead)),
             (
                 forecasts,
                 "Forecasts",
@@ -360,7 +360,7 @@ impl Model {
                 &|| figure("forecast"),
             ),
             (
-                self.maps() && self.report.derived.speed > 0.0,
+                self.has_maps() && self.report.derived.speed > 0.0,
                 "Flow",
                 "Each ellipse is the 95% region for the tip of its arrow.",
                 &|| figure("flow"),
@@ -387,7 +387,7 @@ impl Model {
                 &|| figure("residuals"),
             ),
             (
-                !self.maps(),
+                !self.has_maps(),
                 "Simulations against the data",
                 "The range of 39 simulated records. A right model leaves about \
                  5% of the data's values outside it, and those bars are \

@@ -42,7 +42,7 @@ struct Ensemble<'a> {
     sampler: Sampler,
     /// The static components at the knots, and at the places that those do not
     /// determine.
-    lasting: Option<(Sampler, Interpolation)>,
+    static_sampler: Option<(Sampler, Interpolation)>,
     /// Each target's scale, and what is unknown of its own mean.
     scales: Vec<f64>,
     maps: Vec<MapErrors<'a>>,
@@ -214,7 +214,7 @@ impl Ensemble<'_> {
                 weights,
                 remainders,
             },
-        ) = self.lasting.as_ref()?;
+        ) = self.static_sampler.as_ref()?;
         let Draws {
             rows: knots,
             targets: away,
@@ -314,7 +314,7 @@ impl Kriging<'_> {
         let series = Arc::new(Series::listing(1, rows, away));
         Ok(Some((
             sampler::choose(
-                &self.latent.lasting,
+                &self.latent.static_terms,
                 &self.model.report.parameters,
                 &series,
                 &self.model.solver,
@@ -420,7 +420,7 @@ impl Kriging<'_> {
                 .weights(&Linearised::constant(at.clone()), &series)?,
             gls: self.model.normal.gls()?,
             sampler: sampler::choose(&self.latent.dynamic, at, &series, options)?,
-            lasting: self.static_sampler(targets)?,
+            static_sampler: self.static_sampler(targets)?,
             series,
             columns,
         };

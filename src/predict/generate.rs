@@ -8,7 +8,7 @@ use super::targets::labels;
 use crate::data::{Data, Options, Record, Request, Stamp, Stretch, Table, Variables};
 use crate::error::{Result, input, require};
 use crate::generator::weather::Total;
-use crate::generator::{Drawer, Generator, Scene};
+use crate::generator::{DrawRequest, Drawer, Generator};
 use crate::linalg::stream;
 use crate::model::{Model, Sample, Specification};
 
@@ -18,7 +18,7 @@ const TOGETHER: usize = 50;
 
 impl Model {
     /// Passes `take` each member's values in the order of `ranks`.
-    fn deal(
+    fn draw_members(
         &self,
         drawer: &Drawer,
         members: usize,
@@ -42,8 +42,8 @@ impl Model {
         Ok(())
     }
 
-    fn scene<'a>(&'a self, near: &'a Neighbourhood, targets: &'a Record) -> Scene<'a> {
-        Scene {
+    fn draw_request<'a>(&'a self, near: &'a Neighbourhood, targets: &'a Record) -> DrawRequest<'a> {
+        DrawRequest {
             at: &self.report.parameters,
             series: &near.series,
             rows: &near.rows,
@@ -67,8 +67,8 @@ impl Model {
             .map_or((&none, TOGETHER), |memory| (sample, memory));
         let near = Neighbourhood::new(sample, &self.sample.runs(), Some(memory), targets)?;
         let sorted = near.sorted(targets);
-        self.deal(
-            &family.drawer(self.scene(&near, &sorted))?,
+        self.draw_members(
+            &family.drawer(self.draw_request(&near, &sorted))?,
             members,
             &near.ranks,
             take,
@@ -140,7 +140,7 @@ impl Model {
             }),
         )?;
         let table = &*table;
-        rows.gazetteer
+        rows.place_index
             .places
             .iter_mut()
             .for_each(|place| place.variable = rain);
@@ -220,8 +220,8 @@ impl Model {
             notes,
             ..labels(&record)?
         };
-        self.deal(
-            &weather.splitter(self.scene(&near, &sorted), &wanted)?,
+        self.draw_members(
+            &weather.splitter(self.draw_request(&near, &sorted), &wanted)?,
             members,
             &near.ranks,
             &mut |member, values| take(super::simulate::member_table(&mut labels, member, values)?),

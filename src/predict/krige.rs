@@ -75,7 +75,13 @@ impl Neighbourhood {
                 Stretch::around(runs, &all, u32::MAX as usize)
             }
         };
-        let slab = || sample.of(sample.record.clone().dealt(&stretches).beside(targets));
+        let slab = || {
+            sample.of(sample
+                .record
+                .clone()
+                .divided_by_step(&stretches)
+                .with_places_of(targets))
+        };
         let slab = (!sample.record.comm.is_alone()).then(slab);
         let (sample, places) = slab
             .as_ref()
@@ -299,7 +305,7 @@ impl<'a> Kriging<'a> {
     pub fn interpolation(&self, targets: &Record) -> Result<Option<Interpolation>> {
         let of_knots = |knots: &crate::model::Knots| {
             knots.interpolation(
-                &self.latent.lasting,
+                &self.latent.static_terms,
                 &self.model.report.parameters,
                 &targets.points(),
             )

@@ -146,20 +146,20 @@ impl Iterate {
             .zip(newton)
             .for_each(|(&k, newton)| step[k] = newton);
         // gᵀs − ½ sᵀBs.
-        let promise = dot(gradient, &step) - 0.5 * dot(&step, &self.bend(&step));
+        let promise = dot(gradient, &step) - 0.5 * dot(&step, &self.curvature_times(&step));
         (step, promise)
     }
 
-    fn bend(&self, step: &[f64]) -> Vec<f64> {
+    fn curvature_times(&self, step: &[f64]) -> Vec<f64> {
         (0..step.len())
             .map(|k| dot(self.curvature.col_as_slice(k), step))
             .collect()
     }
 
     /// The BFGS update, with Powell's damping to keep the curvature positive.
-    fn learn(&mut self, step: &[f64], gradient: &[f64]) {
+    fn bfgs_update(&mut self, step: &[f64], gradient: &[f64]) {
         // Bs for the step s, and the fall in the gradient, y = g_old − g_new.
-        let bent = self.bend(step);
+        let bent = self.curvature_times(step);
         let mut fall = self
             .gradient
             .iter()
@@ -263,7 +263,7 @@ impl Iterate {
                 .zip(&self.working)
                 .map(|(new, old)| new - old)
                 .collect();
-            self.learn(&taken, &gradient);
+            self.bfgs_update(&taken, &gradient);
         }
         self.working = working;
         self.height = height;

@@ -171,7 +171,7 @@ impl Kalman {
 
     /// Carries N back through an update, and returns the derivative in the
     /// rows' error variance.
-    fn undo(&self, update: &Update, adjoint: &mut Mat<f64>) -> f64 {
+    fn pull_back_update(&self, update: &Update, adjoint: &mut Mat<f64>) -> f64 {
         let probes = || {
             update
                 .rows
@@ -520,7 +520,7 @@ impl Marginal for Kalman {
                 adjoint.fill(0.0);
             }
             for update in self.updates[state].iter().rev() {
-                noise += self.undo(update, &mut adjoint);
+                noise += self.pull_back_update(update, &mut adjoint);
                 // P ← P + U Uᵀ, back to the predicted covariance.
                 update.add_to(1.0, covariance);
             }
@@ -626,7 +626,7 @@ impl Posterior for Kalman {
                 if !std::mem::replace(&mut informed, true) {
                     adjoint.fill(0.0);
                 }
-                self.undo(update, &mut adjoint);
+                self.pull_back_update(update, &mut adjoint);
             }
         });
         Ok(variances)

@@ -65,7 +65,7 @@ fn each_row_of_a_text_goes_whole_to_one_rank_with_its_line() {
         for comm in ranks(size) {
             let (own, gap) = lines::cut(text.as_bytes(), text.len(), comm).unwrap();
             assert!(own.len() < text.len() / size + text.len() / 6);
-            let gap = crate::io::builder::Gap {
+            let gap = crate::io::builder::SkippedLines {
                 comm: Communicator::ALONE,
                 ..gap
             };

@@ -72,7 +72,7 @@ proptest! {
         for (mark, [between, decimal]) in [(Mark::Point, [",", "."]), (Mark::Comma, [".", ","]), (Mark::Comma, [" ", ","])] {
             let cell = format!("-{millions}{between}{thousands:03}{between}{units:03}{decimal}25");
             let found = Evidence::of([cell.as_str()].into_iter()).own_notation().unwrap();
-            prop_assert_eq!([found, Notation::default().told(mark)].map(|own| own.parse(&cell)), [Some(expected); 2]);
+            prop_assert_eq!([found, Notation::default().with_decimal(mark)].map(|own| own.parse(&cell)), [Some(expected); 2]);
         }
     }
 }

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::persistence;
-use super::scores::{Baselines, Judged, Outcome};
+use super::scores::{Baselines, Outcome, PredictiveLaw};
 use crate::data::{Record, Stamp};
 use crate::error::{Result, require};
 use crate::formula::Baseline;
@@ -49,7 +49,9 @@ pub fn outcomes(
             observed,
             predictive: scored
                 .as_ref()
-                .map_or(Judged::Gaussian(predictive), |all| Judged::Other(all[k])),
+                .map_or(PredictiveLaw::Gaussian(predictive), |all| {
+                    PredictiveLaw::Other(all[k])
+                }),
             uncorrected: kriged
                 .uncorrected
                 .as_ref()

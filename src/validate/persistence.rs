@@ -1,7 +1,7 @@
 //! Persistence as a model to be scored: each station's last reading or, where
 //! it has none, the nearest station's.
 
-use super::scores::{Baselines, Judged, Outcome};
+use super::scores::{Baselines, Outcome, PredictiveLaw};
 use crate::data::{Predictive, Record, Stamp, Transform};
 use crate::error::{Result, require};
 use crate::linalg::moments;
@@ -78,7 +78,7 @@ pub fn outcomes(
             stamp,
             horizon,
             observed: targets.values[row],
-            predictive: Judged::Gaussian(Predictive {
+            predictive: PredictiveLaw::Gaussian(Predictive {
                 transform: Transform::None,
                 centre: persistence,
                 spread: spreads[variable],

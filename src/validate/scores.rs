@@ -13,12 +13,12 @@ use crate::mesh::geometry::distance;
 
 /// A prediction of a reading: in closed form, or else with its scores worked out.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Judged {
+pub enum PredictiveLaw {
     Gaussian(Predictive),
     Other(Scored),
 }
 
-impl Judged {
+impl PredictiveLaw {
     /// The mean and the standard deviation.
     pub fn moments(&self) -> (f64, f64) {
         match self {
@@ -72,7 +72,7 @@ pub struct Outcome {
     pub stamp: Stamp,
     pub horizon: usize,
     pub observed: f64,
-    pub predictive: Judged,
+    pub predictive: PredictiveLaw,
     /// The mean before the model's correction, if that applied.
     pub uncorrected: Option<f64>,
     pub persistence: f64,

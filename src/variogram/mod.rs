@@ -224,8 +224,8 @@ impl<'a> Pooled<'a> {
             .with_numbers("correlation", column(&|key, _| self.correlation(key)))?
             .with_numbers("separability", column(&|key, _| self.separability(key)))?
             .with_numbers("asymmetry", column(&|key, _| self.asymmetry(key)))?;
-        if let Some((family, at, _)) = &model {
-            let kernel = family
+        if let Some((latent, at, _)) = &model {
+            let kernel = latent
                 .read_by(record)
                 .kernel(&Linearised::constant(at.clone()), self.bins.lags + 1)?;
             let mut sums = kernel.sums();
@@ -300,13 +300,13 @@ pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result
     );
     let (sample, specification, parametrisation) = dataset.prepare()?;
     let mut pooled = Pooled::new(&sample, bins, dataset.notes.clone())?;
-    let family = specification.latent()?;
+    let latent = specification.latent()?;
     let cells = pooled
         .cells
         .iter()
         .filter(|(key, _)| key.sector.is_some() || key.bin == 0 || bins.directions == 1);
     let (at, converged) = squares::fit(
-        &family.read_by(&sample.record),
+        &latent.read_by(&sample.record),
         &parametrisation,
         cells.collect(),
         sample.record.values.len(),
@@ -317,7 +317,7 @@ pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result
             .into()
     }));
     let derived = Derived::new(specification.scales(&at)?, &sample.record);
-    pooled.finish(Some((family, at, derived)))
+    pooled.finish(Some((latent, at, derived)))
 }
 
 impl Model {
@@ -348,7 +348,7 @@ impl Model {
             "this model's field is not on the readings' scale, so it has no variogram of them: see \
              the figure `residuals`"
         );
-        let family = self.specification.latent()?;
+        let latent = self.specification.latent()?;
         let mut notes = Vec::new();
         let read = |data: &Data| {
             let Received { record, codes } = self.further(data, &mut notes)?.2;
@@ -363,7 +363,7 @@ impl Model {
         };
         let other = data.map(read).transpose()?;
         let model = (
-            family,
+            latent,
             self.report.parameters.clone(),
             self.report.derived.clone(),
         );

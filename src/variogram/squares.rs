@@ -13,7 +13,7 @@ use crate::parameter::Parametrisation;
 use crate::search::{Surface, maximise};
 
 struct Squares<'a> {
-    family: &'a LatentModel,
+    latent: &'a LatentModel,
     parametrisation: &'a Parametrisation,
     cells: Vec<(&'a Key, &'a Cell)>,
     /// What brings the sum to about the scale of a log-likelihood.
@@ -29,7 +29,7 @@ impl Surface for Squares<'_> {
     }
 
     fn evaluate(&mut self, working: &mut [f64]) -> Result<f64> {
-        let kernel = self.family.kernel(
+        let kernel = self.latent.kernel(
             &self.parametrisation.at(working)?,
             1 + self.cells.iter().map(|cell| cell.0.lag).max().unwrap_or(0),
         )?;
@@ -70,7 +70,7 @@ impl Surface for Squares<'_> {
 /// The best parameters for these cells of so many readings, and whether the
 /// search converged.
 pub fn fit(
-    family: &LatentModel,
+    latent: &LatentModel,
     parametrisation: &Parametrisation,
     cells: Vec<(&Key, &Cell)>,
     readings: usize,
@@ -81,7 +81,7 @@ pub fn fit(
     let weight = readings as f64 / cells.iter().map(|cell| cell.1.pairs).sum::<f64>();
     let iterate = maximise(
         &mut Squares {
-            family,
+            latent,
             parametrisation,
             cells,
             weight,

@@ -68,7 +68,7 @@ struct Selection<'a, 'b> {
     builder: &'a mut Builder,
     start: &'a Start,
     /// Whether the whole record suits Vecchia's likelihood.
-    may_be_local: bool,
+    may_use_vecchia: bool,
     /// The choices so far, in words.
     reasons: Vec<String>,
 }
@@ -236,7 +236,7 @@ impl Selection<'_, '_> {
 
     /// Vecchia's neighbours lie upwind, and so miss a static field.
     fn choose_likelihood(&mut self, like: &Trial) {
-        self.problem.is_local = self.may_be_local && !like.candidate.has_static;
+        self.problem.uses_vecchia = self.may_use_vecchia && !like.candidate.has_static;
     }
 
     /// A field that drifts, if it is better than the one at rest or `is_asked` for.
@@ -250,7 +250,7 @@ impl Selection<'_, '_> {
         };
         self.choose_likelihood(&at_rest);
         let mut fields = vec![field];
-        if self.problem.is_local {
+        if self.problem.uses_vecchia {
             // Precise readings that vary within a mesh's cells leave false signs in its residuals.
             fields.push(from_correlations(self.problem, self.start).fields[0]);
         }
@@ -267,7 +267,7 @@ impl Selection<'_, '_> {
         };
         // Vecchia's likelihood lies below the exact one, so it is set beside its own kind alone.
         let mut height = at_rest.height;
-        if self.problem.is_local {
+        if self.problem.uses_vecchia {
             height = f64::NEG_INFINITY;
         } else if !is_asked && best.height < height - FLOW_GAIN {
             return Ok(self.judge([at_rest, best], FLOW_GAIN, VERDICTS));
@@ -403,7 +403,7 @@ pub fn best(
     builder: &mut Builder,
     start: &Start,
 ) -> Result<(Trial, Vec<String>)> {
-    let may_be_local = suits_vecchia(problem);
+    let may_use_vecchia = suits_vecchia(problem);
     let stamps = &problem.sample.record.stamps;
     let rows = cut(stamps);
     let mut whole = None;
@@ -429,7 +429,7 @@ pub fn best(
         problem,
         builder,
         start,
-        may_be_local,
+        may_use_vecchia,
         reasons,
     };
     let trial = selection.run(may_be_static)?;
@@ -460,7 +460,7 @@ pub fn drifting_start(
         problem,
         builder,
         start,
-        may_be_local: false,
+        may_use_vecchia: false,
         reasons: Vec::new(),
     };
     match selection.search(&independent, &start.guess, true) {

@@ -75,7 +75,7 @@ fn suits_vecchia(problem: &Problem) -> bool {
     problem.series.count() > FEW_FOR_LAPLACE
         && is_left_open
         && needs_no_mesh
-        && formula.can_be_local()
+        && formula.allows_vecchia()
 }
 
 /// A start for a drifting field that needs no fit.
@@ -115,7 +115,7 @@ fn as_written(
         let can_try = start.family.is_some()
             && formula.parameters.iter().next().is_none()
             && formula.domain.meshing() != Meshing::None
-            && !problem.is_local;
+            && !problem.uses_vecchia;
         let tried = match can_try {
             true => choose::drifting_start(problem, builder, start)?,
             false => None,
@@ -172,7 +172,7 @@ pub fn fit(mut problem: Problem) -> Result<Model> {
         && is_plain(&problem)
         && formula.components.iter().all(is_static_field)
         && formula.domain.meshing() != Meshing::Fixed
-        && !problem.is_local;
+        && !problem.uses_vecchia;
     let is_named = matches!(
         formula.dynamics,
         Dynamics::Independent | Dynamics::Autoregressive
@@ -186,7 +186,7 @@ pub fn fit(mut problem: Problem) -> Result<Model> {
             trial.guess,
         )
     } else {
-        problem.is_local |= suits_vecchia(&problem);
+        problem.uses_vecchia |= suits_vecchia(&problem);
         as_written(&mut problem, &mut builder, &start)?
     };
     let specification = Specification::Latent(latent.clone());

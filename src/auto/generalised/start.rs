@@ -26,7 +26,7 @@ pub struct Start {
 }
 
 /// Numbers about their mean, with those far out drawn in.
-fn tamed(values: &[f64]) -> Vec<f64> {
+fn asinh_centred(values: &[f64]) -> Vec<f64> {
     let size = moments(values.iter().copied()).1.max(f64::MIN_POSITIVE);
     let drawn = values.iter().map(|value| (2.0 * value / size).asinh());
     let mean = moments(drawn.clone()).0;
@@ -34,7 +34,7 @@ fn tamed(values: &[f64]) -> Vec<f64> {
 }
 
 /// The usual error of a guess at a reading from the nearest ones at its step and the two beside it.
-fn surprise(series: &Series, residual: &[f64]) -> Option<f64> {
+fn neighbour_error_sd(series: &Series, residual: &[f64]) -> Option<f64> {
     const MOST_ROWS: usize = 500;
     /// Kriging would do about this much better.
     const GAIN: f64 = 0.85;
@@ -105,13 +105,13 @@ impl Start {
         if response.is_gaussian() {
             return Ok(Self {
                 family: None,
-                residuals: tamed(left),
+                residuals: asinh_centred(left),
                 guess,
                 separation: None,
             });
         }
         let unit = match response {
-            Response::Student => surprise(&problem.series, left).unwrap_or(field.sd),
+            Response::Student => neighbour_error_sd(&problem.series, left).unwrap_or(field.sd),
             _ => moments(record.values.iter().copied().filter(|&value| value > 0.0)).0,
         };
         let family = Family {
@@ -160,7 +160,7 @@ impl Start {
         let own = own.map(|(g, w)| g / (w + law.scale().powi(-2)));
         Ok(Self {
             family: Some(family),
-            residuals: tamed(&Vec::from_iter(own)),
+            residuals: asinh_centred(&Vec::from_iter(own)),
             guess,
             separation,
         })

@@ -119,8 +119,8 @@ pub fn fit(problem: Problem) -> Result<Model> {
     let mut trial = Selection::new(&problem, &problem.series, open).one_field()?;
     let mut findings = screen::Findings::default();
     if !formula.fields.is_empty() && screen::is_wanted(&problem)? {
-        let yardstick = |problem: &Problem, series: &Arc<Series>| {
-            Selection::new(problem, series, open).yardstick(&trial)
+        let screening_fit = |problem: &Problem, series: &Arc<Series>| {
+            Selection::new(problem, series, open).screening_fit(&trial)
         };
         let own = problem.sample.climate.clone();
         let residual = problem.series.comm.stack(problem.residual().to_owned());
@@ -129,8 +129,8 @@ pub fn fit(problem: Problem) -> Result<Model> {
             .as_ref()
             .map(|own| without_slight_maps(own, spread).into());
         problem.refresh()?;
-        let mut draft = yardstick(&problem, &problem.series)?;
-        findings = screen::run(&mut problem, Some(&mut draft), &yardstick)?;
+        let mut draft = screening_fit(&problem, &problem.series)?;
+        findings = screen::run(&mut problem, Some(&mut draft), &screening_fit)?;
         problem.sample.climate = own;
         problem.refresh()?;
     }

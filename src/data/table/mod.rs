@@ -361,7 +361,7 @@ impl Table {
         } else {
             "is not a usable number: correct it, or leave the cell empty if it is missing"
         };
-        self.complaint(row, column, problem)
+        self.bad_cell(row, column, problem)
     }
 
     /// Whether a column has words and no numbers, as one of remarks does.
@@ -384,24 +384,24 @@ impl Table {
     }
 
     /// Takes the user's word on the decimal mark.
-    pub(crate) fn tell_decimal(&mut self, mark: Mark) {
+    pub(crate) fn set_decimal(&mut self, mark: Mark) {
         for (_, column) in &mut self.columns {
             if let Column::Text(text) = column {
-                text.set_notation(text.notation().told(mark));
+                text.set_notation(text.notation().with_decimal(mark));
             }
         }
     }
 
     /// The same for a table that is shared.
-    pub(crate) fn told(&self, mark: Option<Mark>) -> Cow<'_, Self> {
+    pub(crate) fn with_decimal(&self, mark: Option<Mark>) -> Cow<'_, Self> {
         let mut table = Cow::Borrowed(self);
         let is_news = |&mark: &Mark| {
             self.columns.iter().any(|(_, column)| {
-                matches!(column, Column::Text(text) if text.notation().told(mark) != text.notation())
+                matches!(column, Column::Text(text) if text.notation().with_decimal(mark) != text.notation())
             })
         };
         if let Some(mark) = mark.filter(is_news) {
-            table.to_mut().tell_decimal(mark);
+            table.to_mut().set_decimal(mark);
         }
         table
     }
@@ -455,7 +455,7 @@ impl Table {
     }
 
     /// An error about one cell. `problem` follows the cell's text.
-    pub(crate) fn complaint(&self, row: usize, column: usize, problem: &str) -> Error {
+    pub(crate) fn bad_cell(&self, row: usize, column: usize, problem: &str) -> Error {
         Location::bad_cell(
             self.source_of(row),
             self.lines.of(row),

@@ -105,7 +105,7 @@ impl Notation {
     }
 
     /// With the user's word on the decimal mark, unless the cells belie it.
-    pub fn told(self, decimal: Mark) -> Self {
+    pub fn with_decimal(self, decimal: Mark) -> Self {
         if self.certainty == Certainty::Shown && self.decimal != decimal {
             return self;
         }

@@ -133,7 +133,7 @@ impl Dates<'_> {
                   2020-03-31T14:30:00Z"
                 .into(),
         };
-        self.table.complaint(row, self.column, &problem)
+        self.table.bad_cell(row, self.column, &problem)
     }
 
     fn read(&self, order: DateOrder) -> std::result::Result<Reading, Failure> {
@@ -205,7 +205,7 @@ impl Dates<'_> {
         } else {
             "could be day/month or month/day: set data.date_order to dmy or mdy"
         };
-        Err(self.table.complaint(row, self.column, problem))
+        Err(self.table.bad_cell(row, self.column, problem))
     }
 
     fn times(&self, expected: Expected, notes: &mut Vec<String>) -> Result<Times> {
@@ -230,7 +230,7 @@ impl Dates<'_> {
             .is_some_and(|&code| offset_of(code as usize).is_some());
         if let Some(row) = self.row_where(|code| offset_of(code).is_some() != has_offset) {
             let problem = "mixes times with and without a UTC offset: give every time one, or none";
-            return Err(table.complaint(row, self.column, problem));
+            return Err(table.bad_cell(row, self.column, problem));
         }
         let written = || dates.iter().flatten();
         // On the clock of summer time, a winter midnight still falls on its own day.

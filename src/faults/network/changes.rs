@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::neighbours::Neighbours;
 use super::split::{Comparison, FEWEST, Split, Test};
-use super::{Finding, Kind, Table, centre_and_spread, median, quantile_of};
+use super::{Finding, Kind, StationSeries, centre_and_spread, median, quantile_of};
 
 /// A split's score must be this many times the best at a usual station. At the
 /// second number of times that bar, it cannot be a neighbour's doing.
@@ -14,7 +14,7 @@ const PLAIN: f64 = 2.0;
 const LEAST_SCATTER: [f64; 2] = [0.3, 0.15];
 
 /// The stations' centres and spreads, and how much they differ from those nearby.
-struct Habits {
+struct Contrasts {
     /// For each station, its level less its neighbours' over their spread, and
     /// the logarithm of its spread over theirs.
     excess: Vec<[f64; 2]>,
@@ -22,10 +22,10 @@ struct Habits {
     scatter: [f64; 2],
 }
 
-impl Habits {
+impl Contrasts {
     /// Over the steps that the station has, among those that are wanted.
     fn excess(
-        values: &Table,
+        values: &StationSeries,
         neighbours: &Neighbours,
         i: usize,
         wanted: &dyn Fn(usize) -> bool,
@@ -43,7 +43,7 @@ impl Habits {
         [0, 1].map(|part| median(each.iter().map(|own| own[part]).filter(|x| x.is_finite())))
     }
 
-    fn new(values: &Table, neighbours: &Neighbours) -> Self {
+    fn new(values: &StationSeries, neighbours: &Neighbours) -> Self {
         let of_station = |i: usize| Self::excess(values, neighbours, i, &|_| true);
         let excess: Vec<[f64; 2]> = (0..values.len()).into_par_iter().map(of_station).collect();
         let scatter = [0, 1].map(|part| median(excess.iter().map(|own| own[part].abs())) / 0.6745);
@@ -53,7 +53,7 @@ impl Habits {
 
 /// The findings of one split: on whichever side is less like the neighbours.
 fn blame(
-    values: &Table,
+    values: &StationSeries,
     neighbours: &Neighbours,
     i: usize,
     comparison: &Comparison,
@@ -76,9 +76,9 @@ fn blame(
         )];
     }
     let part = usize::from(is_gain);
-    let scatter = Habits::new(values, neighbours).scatter[part].max(LEAST_SCATTER[part]);
+    let scatter = Contrasts::new(values, neighbours).scatter[part].max(LEAST_SCATTER[part]);
     let [odd_inside, odd_outside] = [true, false].map(|side| {
-        Habits::excess(values, neighbours, i, &|t| inside.contains(&t) == side)[part] / scatter
+        Contrasts::excess(values, neighbours, i, &|t| inside.contains(&t) == side)[part] / scatter
     });
     // The logarithm of the odds that the rest is at fault. In doubt, a sensor is
     // sound at first, and for most of the time.
@@ -103,7 +103,11 @@ fn blame(
 }
 
 /// Changes within a station's record.
-pub fn within(values: &Table, references: &Table, neighbours: &Neighbours) -> Vec<Finding> {
+pub fn within(
+    values: &StationSeries,
+    references: &StationSeries,
+    neighbours: &Neighbours,
+) -> Vec<Finding> {
     let stations = 0..values.len();
     let compare = |i: usize| Comparison::new(&values[i], &references[i]);
     let comparisons: Vec<_> = stations.clone().into_par_iter().map(compare).collect();
@@ -140,7 +144,7 @@ pub fn within(values: &Table, references: &Table, neighbours: &Neighbours) -> Ve
 }
 
 /// Stations that vary far more, or far less, than those near them.
-pub fn throughout(values: &Table, neighbours: &Neighbours) -> Vec<Finding> {
+pub fn throughout(values: &StationSeries, neighbours: &Neighbours) -> Vec<Finding> {
     /// A ratio is named from the first of these. Under the second, the site's
     /// exposure may explain it.
     const RATIOS: [f64; 2] = [1.6, 4.0];
@@ -150,7 +154,7 @@ pub fn throughout(values: &Table, neighbours: &Neighbours) -> Vec<Finding> {
     if neighbours.is_intermittent {
         return Vec::new();
     }
-    let Habits { excess, scatter } = Habits::new(values, neighbours);
+    let Contrasts { excess, scatter } = Contrasts::new(values, neighbours);
     let finding = |(i, [level, gain]): (usize, [f64; 2])| {
         let readings: f64 = neighbours.seen[i].iter().sum();
         let error = scatter[1].max((0.7 / readings).sqrt());

@@ -28,15 +28,15 @@ const FEWEST_STEPS: usize = 12;
 const ROUNDS: usize = 6;
 
 /// A series for each station, with NaN in its gaps.
-pub type Table = Vec<Vec<f64>>;
+pub type StationSeries = Vec<Vec<f64>>;
 
 #[derive(Clone)]
 pub struct Sensors {
     pub points: Vec<Point>,
     /// The numbers as they were recorded.
-    pub readings: Table,
+    pub readings: StationSeries,
     /// The same on the model's scale.
-    pub values: Table,
+    pub values: StationSeries,
 }
 
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
@@ -145,7 +145,7 @@ impl Sensors {
 
     /// The first kind of lasting fault that any sensor has. Each kind would
     /// pass for those after it.
-    fn lasting_faults(&self, neighbours: &Neighbours, references: &Table) -> Vec<Finding> {
+    fn lasting_faults(&self, neighbours: &Neighbours, references: &StationSeries) -> Vec<Finding> {
         let tests: [&dyn Fn() -> Vec<Finding>; 4] = [
             &|| clock::offsets(neighbours),
             &|| position::misplaced(neighbours),

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{Table, median};
+use super::{StationSeries, median};
 use crate::linalg::{dense, moments};
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
@@ -43,10 +43,10 @@ pub struct Neighbours<'a> {
     pub points: &'a [Point],
     /// u: each series' ranks, standardised in a moving window. Neither spikes nor
     /// a change of level or of gain alter its correlations much. Gaps are zeros.
-    pub standard: Table,
+    pub standard: StationSeries,
     /// One where a station has a value, and otherwise zero.
-    pub seen: Table,
-    squares: Table,
+    pub seen: StationSeries,
+    squares: StationSeries,
     /// Whether a usual station reads its least value for much of the time, as a
     /// rain gauge does. A few events then make its spread.
     pub is_intermittent: bool,
@@ -102,9 +102,9 @@ pub fn moving_means(series: &[f64], reach: usize) -> Vec<f64> {
 }
 
 impl<'a> Neighbours<'a> {
-    pub fn new(points: &'a [Point], values: &Table) -> Self {
-        let standard: Table = values.par_iter().map(|own| standardised(own)).collect();
-        let each = |table: &Table, of: fn(&f64) -> f64| {
+    pub fn new(points: &'a [Point], values: &StationSeries) -> Self {
+        let standard: StationSeries = values.par_iter().map(|own| standardised(own)).collect();
+        let each = |table: &StationSeries, of: fn(&f64) -> f64| {
             Vec::from_iter(table.iter().map(|own| own.iter().map(of).collect()))
         };
         let share_at_floor = |own: &Vec<f64>| {

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::neighbours::{Neighbours, lagged, weight};
-use super::{Table, centre_and_spread};
+use super::{StationSeries, centre_and_spread};
 
 const PARTNERS: usize = 5;
 /// No partner counts as further from their median than this many standard
@@ -25,7 +25,7 @@ struct Partner {
 pub struct References(Vec<Vec<Partner>>);
 
 impl References {
-    pub fn new(neighbours: &Neighbours, values: &Table, looks_ahead: bool) -> Self {
+    pub fn new(neighbours: &Neighbours, values: &StationSeries, looks_ahead: bool) -> Self {
         let of_station = |i: usize| {
             let links = neighbours.links[i].iter();
             let mut peaks =
@@ -54,7 +54,7 @@ impl References {
     }
 
     /// The reference of each station, or NaN where under three partners report.
-    pub fn of(&self, values: &Table) -> Table {
+    pub fn of(&self, values: &StationSeries) -> StationSeries {
         let of_station = |partners: &Vec<Partner>| {
             let mut votes: Vec<(f64, &Partner)> = Vec::new();
             let at_step = |step: usize| {

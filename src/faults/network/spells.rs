@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::{Finding, Kind, Sensors, Table, centre_and_spread, median, quantile_of};
+use super::{Finding, Kind, Sensors, StationSeries, centre_and_spread, median, quantile_of};
 use crate::faults::fence::Fence;
 
 const ALLOWANCE: f64 = 3.0;
@@ -109,7 +109,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn new(values: &Table, references: &Table) -> Self {
+    pub fn new(values: &StationSeries, references: &StationSeries) -> Self {
         const ENOUGH: usize = 20_000;
         let lines: Vec<Line> = values
             .par_iter()
@@ -141,8 +141,8 @@ impl Limits {
     fn misses(
         &self,
         station: usize,
-        values: &Table,
-        references: &Table,
+        values: &StationSeries,
+        references: &StationSeries,
     ) -> impl Iterator<Item = f64> {
         let Line {
             intercept, slope, ..
@@ -152,13 +152,13 @@ impl Limits {
     }
 
     /// z, made smaller at the steps when many stations are far out.
-    fn scores(&self, values: &Table, references: &Table) -> Table {
+    fn scores(&self, values: &StationSeries, references: &StationSeries) -> StationSeries {
         let of_station = |i: usize| {
             self.misses(i, values, references)
                 .map(|miss| miss / self.lines[i].sd)
                 .collect()
         };
-        let mut scores: Table = (0..values.len()).map(of_station).collect();
+        let mut scores: StationSeries = (0..values.len()).map(of_station).collect();
         for step in 0..values[0].len() {
             // The upper quartile of |z| is 1.15 for a standard normal z.
             let quartile = quantile_of(scores.iter().map(|own| own[step].abs()), 0.75);
@@ -184,7 +184,7 @@ impl Limits {
         Finding::new(station, steps, Kind::Spell(size))
     }
 
-    pub fn in_hindsight(&self, sensors: &Sensors, references: &Table) -> Vec<Finding> {
+    pub fn in_hindsight(&self, sensors: &Sensors, references: &StationSeries) -> Vec<Finding> {
         let mut found = Vec::new();
         for (i, mut scores) in self
             .scores(&sensors.values, references)
@@ -216,7 +216,7 @@ impl Limits {
     pub fn so_far(
         &self,
         sensors: &Sensors,
-        references: &Table,
+        references: &StationSeries,
         earlier: &[Finding],
     ) -> Vec<Finding> {
         let mut found = Vec::new();

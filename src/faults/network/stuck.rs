@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::{Finding, Kind, Table, quantile_of};
+use super::{Finding, Kind, StationSeries, quantile_of};
 
 const SHORTEST: f64 = 6.0;
 const TIMES_USUAL: f64 = 4.0;
@@ -21,7 +21,7 @@ struct Run {
     telling: Vec<usize>,
 }
 
-fn runs_of(readings: &Table) -> Vec<Vec<Run>> {
+fn runs_of(readings: &StationSeries) -> Vec<Vec<Run>> {
     // At each step, the stations that changed less those that did not.
     let mut balance = vec![0; readings[0].len()];
     for series in readings {
@@ -45,7 +45,7 @@ fn runs_of(readings: &Table) -> Vec<Vec<Run>> {
 }
 
 /// The number of telling repeats at which a run of some value is a fault.
-fn limit(sound: &Table) -> impl Fn(f64) -> usize {
+fn limit(sound: &StationSeries) -> impl Fn(f64) -> usize {
     let floor = sound.iter().flatten().copied().fold(f64::NAN, f64::min);
     let runs = runs_of(sound);
     let usual = |at_floor: bool, level: f64| {
@@ -65,7 +65,7 @@ fn limit(sound: &Table) -> impl Fn(f64) -> usize {
 }
 
 /// Each run that is too long, whole.
-pub fn runs(readings: &Table) -> Vec<Finding> {
+pub fn runs(readings: &StationSeries) -> Vec<Finding> {
     let limit = limit(readings);
     let mut found = Vec::new();
     for (station, runs) in runs_of(readings).into_iter().enumerate() {
@@ -79,7 +79,11 @@ pub fn runs(readings: &Table) -> Vec<Finding> {
 
 /// Each run from the step at which it became too long, or whole if it was
 /// known already.
-pub fn so_far(readings: &Table, sound: &Table, earlier: &[Finding]) -> Vec<Finding> {
+pub fn so_far(
+    readings: &StationSeries,
+    sound: &StationSeries,
+    earlier: &[Finding],
+) -> Vec<Finding> {
     let limit = limit(sound);
     let mut found = Vec::new();
     for (station, runs) in runs_of(readings).into_iter().enumerate() {

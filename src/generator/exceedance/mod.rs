@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 pub use margins::{FEWEST, Margin};
 
-use super::{Drawer, Generator, Scene, nearest_margins};
+use super::{DrawRequest, Drawer, Generator, nearest_margins};
 use crate::data::{Record, Site};
 use crate::error::Result;
 use crate::latent::equation::{self, ANISOTROPY, determinant, normalised};
@@ -289,16 +289,17 @@ impl Generator for Exceedance {
         None
     }
 
-    fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>> {
-        let margins = self.margins(scene.targets);
-        let stamps = &scene.targets.stamps;
+    fn drawer<'a>(&'a self, request: DrawRequest<'a>) -> Result<Drawer<'a>> {
+        let margins = self.margins(request.targets);
+        let stamps = &request.targets.stamps;
         let survivals: Drawer = if self.gaussian {
-            let (field, at) = self.copula(self.cylinder(scene.at)?)?;
+            let (field, at) = self.copula(self.cylinder(request.at)?)?;
             let options = SolverOptions {
-                memory_gb: Some(scene.memory.bytes() / 1e9),
+                memory_gb: Some(request.memory.bytes() / 1e9),
                 ..SolverOptions::default()
             };
-            let sampler = sampler::choose(&field, &at, &Arc::new(scene.series.clone()), &options)?;
+            let sampler =
+                sampler::choose(&field, &at, &Arc::new(request.series.clone()), &options)?;
             Box::new(move |random| {
                 sampler(std::slice::from_mut(random))
                     .targets
@@ -308,7 +309,7 @@ impl Generator for Exceedance {
                     .collect()
             })
         } else {
-            storms::drawer(self.cylinder(scene.at)?, self.step, scene.series)?
+            storms::drawer(self.cylinder(request.at)?, self.step, request.series)?
         };
         Ok(Box::new(move |random| {
             survivals(random)

@@ -14,7 +14,7 @@ use super::margins::Rain;
 use super::{Margin, Total, Weather};
 use crate::data::{Record, Site};
 use crate::error::Result;
-use crate::generator::{Drawer, Generator, Scene};
+use crate::generator::{DrawRequest, Drawer, Generator};
 use crate::linalg::dense::dot;
 use crate::linalg::gaussian;
 use crate::solver::sampler::Autoregression;
@@ -134,7 +134,7 @@ fn draw_run(
     cells
 }
 
-/// The sites of a scene, and the rain beside each that lacks it, since a wet
+/// The sites of a request, and the rain beside each that lacks it, since a wet
 /// day decides the other margins.
 struct Network {
     sites: Vec<Site>,
@@ -146,12 +146,12 @@ struct Network {
 impl Network {
     fn new(
         weather: &Weather,
-        Scene {
+        DrawRequest {
             series,
             rows,
             targets,
             ..
-        }: &Scene,
+        }: &DrawRequest,
     ) -> Self {
         let mut places = vec![0; series.sites.len()];
         let mut sites = series.sites.clone();
@@ -201,17 +201,17 @@ impl Network {
 
 pub fn drawer<'a>(
     weather: &'a Weather,
-    scene: Scene<'a>,
+    request: DrawRequest<'a>,
     totals: &'a [Total],
 ) -> Result<Drawer<'a>> {
-    let network = Network::new(weather, &scene);
-    let Scene {
+    let network = Network::new(weather, &request);
+    let DrawRequest {
         series,
         rows,
         targets,
         at,
         memory,
-    } = scene;
+    } = request;
     let m = network.sites.len();
     let filter = Autoregression::new(
         |lags| weather.kernel(&crate::linalg::Linearised::constant(at.clone()), lags),

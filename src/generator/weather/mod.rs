@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use margins::{Normal, Rain, wave};
 
-use super::{Drawer, Generator, Scene, nearest_margins};
+use super::{DrawRequest, Drawer, Generator, nearest_margins};
 use crate::data::{Record, Transform};
 use crate::latent::{Component, Gneiting, Kernel, Sum};
 use crate::likelihood::{Gaussian, Weights};
@@ -144,8 +144,8 @@ impl Generator for Weather {
         Some(gibbs::MEMORY)
     }
 
-    fn drawer<'a>(&'a self, scene: Scene<'a>) -> Result<Drawer<'a>> {
-        gibbs::drawer(self, scene, &[])
+    fn drawer<'a>(&'a self, request: DrawRequest<'a>) -> Result<Drawer<'a>> {
+        gibbs::drawer(self, request, &[])
     }
 }
 
@@ -159,7 +159,11 @@ pub struct Total {
 
 impl Weather {
     /// Draws that have these totals exactly.
-    pub fn splitter<'a>(&'a self, scene: Scene<'a>, totals: &'a [Total]) -> Result<Drawer<'a>> {
-        gibbs::drawer(self, scene, totals)
+    pub fn splitter<'a>(
+        &'a self,
+        request: DrawRequest<'a>,
+        totals: &'a [Total],
+    ) -> Result<Drawer<'a>> {
+        gibbs::drawer(self, request, totals)
     }
 }

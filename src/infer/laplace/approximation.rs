@@ -83,7 +83,7 @@ impl Laplace {
             .expect("there are components")
     }
 
-    pub fn is_local(&self) -> bool {
+    pub fn uses_vecchia(&self) -> bool {
         self.local.is_some()
     }
 

@@ -33,7 +33,7 @@ const NEAR: f64 = 3.0;
 
 /// Laplace's method on a few rows.
 #[derive(Default)]
-struct Few {
+struct ConditioningSet {
     /// K, and then C = K + W⁻¹ as its factor and as its inverse.
     covariance: Packed,
     pairs: Vec<kernel::Derivatives>,
@@ -53,7 +53,7 @@ struct Laws<'a> {
     moved: Vec<(usize, Box<dyn Law>)>,
 }
 
-impl Few {
+impl ConditioningSet {
     /// Moves the first rows' η to their mode. Returns α = K⁻¹(η − base), and the
     /// weights of the factor, which are those before the last small step.
     fn find_mode(&mut self, law: &dyn Law, size: usize) -> Result<[Vec<f64>; 2]> {
@@ -191,7 +191,7 @@ impl Rows<'_> {
     /// ℓ, the sum of the terms' scores, and the sum of their outer products.
     fn total(&self, count: usize) -> Result<(f64, Mat<f64>, Mat<f64>)> {
         let lot = |sets: &[Vec<u32>]| {
-            let mut few = Few::default();
+            let mut few = ConditioningSet::default();
             let mut scores = Mat::zeros(count, sets.len());
             let mut sum = 0.0;
             for (k, set) in sets.iter().enumerate() {

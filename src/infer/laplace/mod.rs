@@ -70,7 +70,7 @@ pub fn check(formula: &Formula) -> Result<()> {
         (
             match solver.likelihood {
                 LikelihoodKind::Auto | LikelihoodKind::Exact => false,
-                LikelihoodKind::Vecchia => !formula.can_be_local(),
+                LikelihoodKind::Vecchia => !formula.allows_vecchia(),
                 _ => true,
             },
             "this solver.likelihood",
@@ -190,7 +190,7 @@ impl Surface for LaplaceLikelihood<'_> {
     }
 
     fn tolerances(&self) -> Tolerances {
-        if self.laplace.is_local() {
+        if self.laplace.uses_vecchia() {
             // Each term's mode is rough, and so are the coefficients, so slopes must judge a step.
             return Tolerances {
                 enough: self.enough.max(LOCALLY),

@@ -9,14 +9,14 @@ use super::blocks::{Block, Blocks, LONGEST_ROW, Unended};
 use super::restored;
 use crate::data::Table;
 use crate::error::{Error, Location, Result, input, require};
-use crate::io::builder::{Builder, Gap};
+use crate::io::builder::{Builder, SkippedLines};
 use crate::io::{decode, is_utf16};
 use crate::memory::{Memory, READ_LESS};
 
 /// What is known of some text beside its bytes.
 #[derive(Clone, Copy, Default)]
 pub struct Context {
-    pub gap: Gap,
+    pub gap: SkippedLines,
     /// How many bytes it has.
     pub size: Option<u64>,
     pub memory: Option<Memory>,
@@ -56,7 +56,12 @@ fn delimiter(text: &[u8]) -> Option<u8> {
 }
 
 /// Hands a block's rows to a builder. With no delimiter, columns are lined up with spaces.
-fn parse(block: Block, delimiter: Option<u8>, gap: Gap, builder: &mut Builder) -> Result<()> {
+fn parse(
+    block: Block,
+    delimiter: Option<u8>,
+    gap: SkippedLines,
+    builder: &mut Builder,
+) -> Result<()> {
     let mut text =
         String::from_utf8(block.bytes).unwrap_or_else(|error| decode(error.into_bytes()));
     if delimiter.is_none() {
@@ -140,7 +145,7 @@ fn parse_unquoted(
     builder.push(number(line), &cells)
 }
 
-fn unended(source: &str, gap: Gap, cause: Unended) -> Error {
+fn unended(source: &str, gap: SkippedLines, cause: Unended) -> Error {
     match cause {
         Unended::Unreadable(cause) => crate::io::damaged(source, cause),
         Unended::Quoted(line) => Location::bad_row(

@@ -6,14 +6,18 @@ use std::path::Path;
 
 use crate::communicator::Communicator;
 use crate::error::Result;
-use crate::io::builder::{Gap, PREAMBLE};
+use crate::io::builder::{PREAMBLE, SkippedLines};
 use crate::io::table::Format;
 use crate::io::{limit, too_large, unreadable};
 
 /// The first lines, which settle the header for every rank, and then the rows
 /// that start within this rank's share of the bytes. `None` for a file that
 /// cannot be cut at its line feeds.
-pub fn share(path: &Path, gzip: bool, comm: Communicator) -> Result<Option<(Vec<u8>, Gap)>> {
+pub fn share(
+    path: &Path,
+    gzip: bool,
+    comm: Communicator,
+) -> Result<Option<(Vec<u8>, SkippedLines)>> {
     let most = limit(crate::memory::Memory::new(None)) * comm.size as u64;
     let unreadable = unreadable(path);
     let open = || {
@@ -47,11 +51,11 @@ pub fn cut(
     mut reader: impl BufRead,
     size: usize,
     comm: Communicator,
-) -> io::Result<(Vec<u8>, Gap)> {
+) -> io::Result<(Vec<u8>, SkippedLines)> {
     let own = comm.share(size);
-    let mut gap = Gap {
+    let mut gap = SkippedLines {
         comm,
-        ..Gap::default()
+        ..SkippedLines::default()
     };
     let mut text = Vec::new();
     let mut position = 0;

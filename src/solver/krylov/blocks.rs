@@ -225,7 +225,7 @@ impl Blocks {
     }
 
     /// x ← L⁻¹ x.
-    pub fn enter(&self, system: &System, x: &mut Mat<f64>) {
+    pub fn solve_lower(&self, system: &System, x: &mut Mat<f64>) {
         // L⁻¹ = (I + Ê)⁻¹ G⁻¹.
         x.par_row_chunks_mut(system.size())
             .zip(system.timeline.own.clone())
@@ -234,7 +234,7 @@ impl Blocks {
     }
 
     /// x ← L⁻ᵀ x.
-    pub fn leave(&self, system: &System, x: &mut Mat<f64>) {
+    pub fn solve_upper(&self, system: &System, x: &mut Mat<f64>) {
         // L⁻ᵀ = G⁻ᵀ (I + Ê)⁻ᵀ.
         self.sweep(system, 1, x);
         x.par_row_chunks_mut(system.size())

@@ -72,7 +72,7 @@ pub struct MatrixFree {
     draws: usize,
     diagnostics: Diagnostics,
     /// The preconditioner's part of log det C.
-    known: f64,
+    preconditioner_log_det: f64,
     /// The slab's rows of the last evaluation's X, and of C⁻¹X.
     solved: Option<[Mat<f64>; 2]>,
 }
@@ -110,7 +110,7 @@ impl MatrixFree {
             probes: 2 * LANES,
             draws: 2 * LANES,
             diagnostics: Diagnostics::default(),
-            known: 0.0,
+            preconditioner_log_det: 0.0,
             solved: None,
         };
         let Some(least) = settings
@@ -274,9 +274,9 @@ impl MatrixFree {
             Space::States(blocks) => {
                 // μ = (Q + AᵀD⁻¹A)⁻¹ AᵀD⁻¹x = L⁻ᵀ B⁻¹ L⁻¹ AᵀD⁻¹x.
                 let mut b = self.system.spread(self.system.weighted(x).as_ref());
-                blocks.enter(&self.system, &mut b);
+                blocks.solve_lower(&self.system, &mut b);
                 let mut states = solve(b, 1e-11)?;
-                blocks.leave(&self.system, &mut states);
+                blocks.solve_upper(&self.system, &mut states);
                 Ok(states)
             }
         }
@@ -300,7 +300,7 @@ impl MatrixFree {
     }
 
     /// C⁻¹ x.
-    fn weights(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
+    fn solve_lot(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         if let Some(recalled) = self.recalled(x) {
             return Ok(recalled);
         }
@@ -363,7 +363,7 @@ impl MatrixFree {
 
     /// The slab's rows of C⁻¹ x.
     fn solve_own(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
-        self.in_lots(x, self.system.slab.len(), |x| self.weights(x, slack))
+        self.in_lots(x, self.system.slab.len(), |x| self.solve_lot(x, slack))
     }
 
     /// The series' rows, from the slab's.
@@ -378,7 +378,7 @@ impl MatrixFree {
 
 impl Reweighted for MatrixFree {
     fn reweigh(&mut self, at: &Linearised<Parameters>, weights: &Weights) -> Result<()> {
-        self.known = self.set(at, weights)?;
+        self.preconditioner_log_det = self.set(at, weights)?;
         Ok(())
     }
 
@@ -389,7 +389,7 @@ impl Reweighted for MatrixFree {
     fn log_det(&mut self) -> f64 {
         let (rest, error) = self.sampled_log_det(self.settings.loglik_se);
         self.diagnostics.standard_error = Some(error / 2.0);
-        self.known + rest
+        self.preconditioner_log_det + rest
     }
 
     /// Only sums over many rows are made of them, so a few draws are enough.
@@ -423,7 +423,7 @@ impl Marginal for MatrixFree {
         weights: &Weights,
         x: MatRef<'_, f64>,
     ) -> Result<(f64, Mat<f64>)> {
-        let known = self.set(at, weights)?;
+        let preconditioner_log_det = self.set(at, weights)?;
         let slack = self.slack();
         let ((rest, error), solution) = self.settings.comm.both(
             || self.sampled_log_det(self.settings.loglik_se),
@@ -437,7 +437,7 @@ impl Marginal for MatrixFree {
         // ℓ has the term −½ log det C, and so half of its error.
         self.diagnostics.standard_error = Some(error / 2.0);
         // log det C = the preconditioner's part + log det B.
-        Ok((known + rest, self.as_given(solution)))
+        Ok((preconditioner_log_det + rest, self.as_given(solution)))
     }
 
     fn gradient(&mut self, residuals: MatRef<'_, f64>) -> Result<Vec<f64>> {

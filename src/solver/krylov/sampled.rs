@@ -106,7 +106,7 @@ impl MatrixFree {
         let own = residuals.get(system.slab.clone(), ..);
         // The gradient of αᵀCα at a fixed α = C⁻¹y, and yᵀC⁻¹y.
         let forms = |data: MatRef<'_, f64>, slack: f64| -> Result<_> {
-            let alpha = self.weights(data, slack)?;
+            let alpha = self.solve_lot(data, slack)?;
             Ok((
                 system.quadratic_gradient(alpha.as_ref()),
                 comm.sum(dense::inner(data, alpha.as_ref())),

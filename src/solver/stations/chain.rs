@@ -167,16 +167,19 @@ impl ChainCovariance {
 }
 
 /// For each group of slots, its band of each step's rows.
-fn deal<'a>(matrix: MatMut<'a, f64>, groups: &[Range<usize>]) -> Vec<Vec<MatMut<'a, f64>>> {
+fn bands_by_group<'a>(
+    matrix: MatMut<'a, f64>,
+    groups: &[Range<usize>],
+) -> Vec<Vec<MatMut<'a, f64>>> {
     let count = matrix.nrows() / groups[groups.len() - 1].end * groups.len();
-    let mut hands: Vec<Vec<_>> = groups.iter().map(|_| Vec::new()).collect();
+    let mut by_group: Vec<Vec<_>> = groups.iter().map(|_| Vec::new()).collect();
     for (k, band) in dense::bands(matrix, groups.iter().map(Range::len).cycle().take(count))
         .into_iter()
         .enumerate()
     {
-        hands[k % groups.len()].push(band);
+        by_group[k % groups.len()].push(band);
     }
-    hands
+    by_group
 }
 
 impl NetworkCovariance for ChainCovariance {
@@ -196,8 +199,8 @@ impl NetworkCovariance for ChainCovariance {
         let mut first = Mat::zeros(m, n);
         let firsts = dense::bands(first.as_mut(), groups.iter().map(Range::len));
         (
-            deal(self.responses.as_mut(), &groups),
-            deal(self.partner.as_mut(), &groups),
+            bands_by_group(self.responses.as_mut(), &groups),
+            bands_by_group(self.partner.as_mut(), &groups),
             firsts,
             groups,
         )

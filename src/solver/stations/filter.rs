@@ -186,7 +186,7 @@ impl Whitening {
     /// A head y adds C⁻¹yyᵀC⁻¹ − C⁻¹ to 2G. With N = Σ y eᵀ over the n later
     /// windows y and their innovations e, those add ZΨ + ΨᵀZᵀ, where
     /// Z = C⁻¹N − ½Ψᵀ(ΨN + nI).
-    pub fn weights(
+    pub fn covariance_gradient(
         &mut self,
         layout: &Layout,
         table: &Mat<f64>,

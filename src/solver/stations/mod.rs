@@ -207,7 +207,7 @@ impl Marginal for Window {
         let moments = self.missing.moments(&self.layout);
         // ∂ℓ = tr(G ∂C), where C is the window's covariance.
         self.filter
-            .weights(&self.layout, &table, &moments, &mut self.weights);
+            .covariance_gradient(&self.layout, &table, &moments, &mut self.weights);
         self.covariance.pull_back(&mut self.weights)
     }
 
