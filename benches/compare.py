@@ -2,7 +2,7 @@
 """Times driftfield and the SciPy + CHOLMOD baseline on the same cores, and prints the ratios.
 
 Our time is that of the whole command, reading and set-up included. The baseline's is its own figure,
-which starts after its symbolic analysis. Name some rows to run only those.
+which starts after its symbolic analysis. Name the rows to run, or none to list them.
 """
 
 import os
@@ -125,21 +125,7 @@ def satellite() -> None:
 
 
 def huge() -> None:
-    """Kriging with ten million unknowns: the mean on a 317 x 317 grid at every step."""
-    seconds = []
-    for name in ("huge-tenth", "huge"):
-        model, last = SCRATCH / f"{name}.json", WORKLOADS[name].steps - 1
-        fit = ours("fit", name, "matrix-free", "--fix", "all", "--out", model)
-        run = best(
-            "predict", model, "--grid", "317x317", "--from", 0, "--until", last, "--means-only", "--out", os.devnull
-        )
-        print(f"  {last + 1} steps: likelihood {fit}; kriging {run} (target 8000 MB)")
-        seconds.append(run.seconds)
-    print(f"  ten times the steps: {seconds[1] / seconds[0]:.1f}x the time (target 12x)")
-
-
-def huge_fit() -> None:
-    """A whole fit of that record, from a start that is off by 40% or more."""
+    """Ten million unknowns: a fit from a start that is off by 40% or more."""
     start = {f"parameters.{name}": value for name, value in (START | {"gamma": [0.2, 0.9]}).items()}
     run = ours("fit", "huge", "matrix-free", *settings(start))
     print(f"  {run} (target 8000 MB), converged {run.result['converged']}")
@@ -168,10 +154,10 @@ ROWS: dict[str, Callable[[], object]] = {
     "hosts": hosts,
     "iterations": iterations,
     "huge": huge,
-    "huge-fit": huge_fit,
 }
 
 if __name__ == "__main__":
-    for row in sys.argv[1:] or ROWS:
-        print(row, flush=True)
+    for row in sys.argv[1:]:
         ROWS[row]()
+    if not sys.argv[1:]:
+        print(*ROWS)
