@@ -17,7 +17,7 @@ from fallback import fallback
 from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
 from hosts import hosts
-from scaling import iterations, ranks, reading
+from scaling import iterations, network, ranks, reading
 from timing import COMMAND, ROOT, SCRATCH, Run, best, settings, timed
 from workloads import START, TRUTH, WORKLOADS
 
@@ -150,6 +150,7 @@ ROWS: dict[str, Callable[[], object]] = {
     "weather": weather,
     "storms": storms,
     "reading": reading,
+    "network": network,
     "ranks": ranks,
     "hosts": hosts,
     "iterations": iterations,

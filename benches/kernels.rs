@@ -63,6 +63,7 @@ fn grid(side: i32) -> (Vec<[f64; 2]>, std::sync::Arc<Pattern>) {
 }
 
 /// A precision on such a grid that reaches three cells and one step, with its values.
+/// It is nearly singular, so its factor hardly fades and no flop is skipped.
 fn in_space_and_time(side: i32, steps: usize) -> error::Result<(Supernodal, Vec<f64>)> {
     let (points, near) = grid(side);
     let wide = near.times(&near).times(&near);
@@ -75,9 +76,13 @@ fn in_space_and_time(side: i32, steps: usize) -> error::Result<(Supernodal, Vec<
             ]
         })
     });
+    let diagonal = |i: usize| {
+        let joined_steps = 3 - usize::from(i < n) - usize::from(i / n == steps - 1);
+        (joined_steps * wide.row(i % n).len()) as f64 - 0.999
+    };
     let values = entries
         .clone()
-        .map(|(i, j)| if i == j { 200.0 } else { -1.0 })
+        .map(|(i, j)| if i == j { diagonal(i) } else { -1.0 })
         .collect();
     Ok((
         Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?,

@@ -1,4 +1,4 @@
-"""How the cost grows with the rows of a table, and falls with the ranks of an MPI job."""
+"""How the cost grows with the rows of a table and the stations of a network, and falls with the ranks of an MPI job."""
 
 import json
 import os
@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import polars as pl
+from drifting import Drifting, long_table
 from timing import COMMAND, SCRATCH, best, settings
 from workloads import WORKLOADS
 
@@ -57,6 +58,18 @@ def reading() -> None:
         for name, read in peers.items():
             peer = min(timeit.repeat(read, number=1, repeat=3))
             print(f"    {parsed.seconds / peer:.2f}x and {whole.seconds / peer:.2f}x the {peer:.2f} s of {name}")
+
+
+def network() -> None:
+    """1,000 stations over 2,000 steps, with a tenth of the readings missing and no options."""
+    random, path, model = np.random.default_rng(0), SCRATCH / "network.csv", SCRATCH / "network.json"
+    points = np.repeat(random.uniform(0, 100, (1, 1000, 2)), 2000, axis=0)
+    values = Drifting().at(points, random, waves=300) + random.normal(0, 0.1, points.shape[:2])
+    SCRATCH.mkdir(parents=True, exist_ok=True)
+    long_table(points, values.round(4)).sample(frac=0.9, random_state=0).sort_index().to_csv(path, index=False)
+    print(f"  check: {best('check', path)}")
+    print(f"  fit: {best('fit', path, '--out', model)}")
+    print(f"  forecast: {best('forecast', model, '--steps', 1, '--out', SCRATCH / 'ahead.csv')}")
 
 
 def launch(count: int, *arguments: object) -> subprocess.CompletedProcess[str]:
