@@ -72,9 +72,8 @@ class Model:
         """`mean`, `sd` and `sd_obs` at the targets' own times, or from `start` to `until`, or at the last 24 steps.
 
         `by_component` adds a column `mean_NAME` for the trend and for each component.
+        `means_only` leaves out the standard deviations and any quantiles.
         """
-        if means_only and len(quantiles) > 0:
-            raise InputError("quantiles need standard deviations: leave out means_only")
         with running(None, None, options) as runner:
             places = _places(targets, stations, grid)
             rows = self._native.predict(runner, places, None, list(quantiles), (means_only, by_component))
