@@ -53,7 +53,7 @@ pub fn add_lower_product(
 }
 
 /// Sets the lower triangle to `weight` a b, or adds that to it.
-pub fn lower_product(
+fn lower_product(
     out: MatMut<'_, f64>,
     accum: Accum,
     weight: f64,
