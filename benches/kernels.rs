@@ -85,7 +85,7 @@ fn in_space_and_time(side: i32, steps: usize) -> error::Result<(Supernodal, Vec<
         .map(|(i, j)| if i == j { diagonal(i) } else { -1.0 })
         .collect();
     Ok((
-        Supernodal::analyse(dissection::order(&wide, &points, steps), entries)?,
+        Supernodal::analyse(dissection::order(&wide, &points, steps), entries),
         values,
     ))
 }

@@ -141,10 +141,15 @@ pub fn not_positive_definite() -> Error {
 
 /// Replaces the lower triangle by its Cholesky factor, and returns the matrix's
 /// log-determinant.
-pub fn cholesky(mut a: MatMut<'_, f64>) -> Result<f64> {
+pub fn cholesky(a: MatMut<'_, f64>) -> Result<f64> {
+    let par = threads_for(a.nrows().pow(3) / 6);
+    cholesky_with(a, par)
+}
+
+/// The same on these threads.
+pub(super) fn cholesky_with(mut a: MatMut<'_, f64>, par: Par) -> Result<f64> {
     let n = a.nrows();
     let params = Default::default();
-    let par = threads_for(n * n * n / 6);
     let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(
         n, par, params,
     ));

@@ -14,7 +14,7 @@ pub struct Packed {
 /// An inner product with four running sums, which the compiler can keep in one
 /// vector.
 #[inline]
-fn dot(a: &[f64], b: &[f64]) -> f64 {
+pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<4>(), b[..a.len()].as_chunks::<4>());
     let sums = a.iter().zip(b).fold([0.0; 4], |s, (a, b)| {
         [

@@ -83,7 +83,6 @@ impl Panel {
 
     /// Copies the first lanes into the columns of `matrix`.
     pub fn store(&self, mut matrix: MatMut<'_, f64>) {
-        const TILE: usize = 64;
         let columns = matrix.ncols();
         if let Some(mut rows) = matrix.rb_mut().transpose_mut().try_as_col_major_mut() {
             let copy = |i| {
@@ -94,8 +93,19 @@ impl Panel {
             };
             return (0..self.rows()).for_each(copy);
         }
+        self.combine(matrix, |to, from| *to = from);
+    }
+
+    /// Subtracts the first lanes from the columns of `matrix`.
+    pub fn subtract_from(&self, matrix: MatMut<'_, f64>) {
+        self.combine(matrix, |to, from| *to -= from);
+    }
+
+    /// Visits each entry of a matrix with its number here, in tiles that stay in cache.
+    fn combine(&self, mut matrix: MatMut<'_, f64>, visit: impl Fn(&mut f64, f64)) {
+        const TILE: usize = 64;
         for (tile, data) in self.data.chunks(TILE * self.width).enumerate() {
-            for lane in 0..columns {
+            for lane in 0..matrix.ncols() {
                 let column = matrix
                     .rb_mut()
                     .col_mut(lane)
@@ -103,7 +113,7 @@ impl Panel {
                 column
                     .iter_mut()
                     .zip(data.chunks_exact(self.width))
-                    .for_each(|(to, row)| *to = row[lane]);
+                    .for_each(|(to, row)| visit(to, row[lane]));
             }
         }
     }

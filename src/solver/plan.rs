@@ -58,7 +58,7 @@ pub fn reweighted(job: &Job) -> Result<Planned<dyn Reweighted>> {
         _ if is_local => Box::new(Vecchia::of_job(job)),
         Some(sum) => Box::new(Dense::new(sum.clone(), job.series.clone())),
         None if solver.name() == KrylovSolver.name() => super::krylov::workspace(job)?,
-        None => Box::new(Cholesky::of_chains(job.take_systems()?)?),
+        None => Box::new(Cholesky::of_chains(job.take_systems()?)),
     };
     Ok(Planned {
         name: solver.name(),

@@ -1,5 +1,6 @@
 use faer::prelude::*;
 use rand::RngExt;
+use rand::seq::SliceRandom;
 
 use super::*;
 use crate::communicator::Communicator;
@@ -7,6 +8,7 @@ use crate::fem::Space;
 use crate::linalg::krylov::Operator;
 use crate::linalg::krylov::{Logarithm, conjugate_gradients, spectrum};
 use crate::linalg::nearest::Tree;
+use crate::linalg::packed::Packed;
 use crate::linalg::{Lu, LuPattern, Panel, Supernodal, dense, dissection, stream};
 use crate::mesh::geometry::distance;
 
@@ -78,8 +80,7 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
     let mut factor = Supernodal::analyse(
         dissection::order(&matrix.pattern, &points, 1),
         matrix.pattern.entries(),
-    )
-    .unwrap();
+    );
     assert_close(
         "log det",
         [factor.factorise(&matrix.values).unwrap()],
@@ -104,6 +105,96 @@ fn supernodal_factor_agrees_with_sprs_ldl() {
     );
 }
 
+/// The lower triangle of a diagonally dominant matrix that is dense within each of some
+/// overlapping sets of unknowns, which are scattered through the order.
+fn union_of_cliques(seed: u64, size: usize, cliques: &[usize]) -> Mat<f64> {
+    let mut random = stream(seed, 0);
+    let mut matrix = Mat::<f64>::identity(size, size);
+    for &count in cliques {
+        let from = random.random_range(0..=size - count);
+        let mut members = Vec::from_iter(from..size);
+        members.shuffle(&mut random);
+        for (k, &i) in members[..count].iter().enumerate() {
+            for &j in &members[..k] {
+                let value = random.random_range(-1.0..1.0);
+                matrix[(i.max(j), i.min(j))] += value;
+                matrix[(i, i)] += f64::abs(value);
+                matrix[(j, j)] += f64::abs(value);
+            }
+        }
+    }
+    matrix
+}
+
+fn non_zeros(matrix: &Mat<f64>) -> (Vec<(usize, usize)>, Vec<f64>) {
+    let all = Packed::entries(matrix.nrows()).map(|entry| (entry, matrix[entry]));
+    all.filter(|(_, value)| *value != 0.0).unzip()
+}
+
+#[test]
+fn any_pattern_is_factorised_solved_and_inverted_as_a_dense_matrix_is() {
+    let cases: [(usize, &[usize]); 6] = [
+        (1, &[]),
+        (40, &[2, 3, 2]),
+        (200, &[3; 60]),
+        (300, &[9, 30, 17, 25, 8, 50]),
+        (241, &[241]),
+        (900, &[300, 20, 260, 5, 90, 270]),
+    ];
+    for (seed, (size, cliques)) in (0..).zip(cases) {
+        let mut peer = union_of_cliques(seed, size, cliques);
+        let (listed, values) = non_zeros(&peer);
+        let mut factor = Supernodal::analyse((0..size).collect(), listed.iter().copied());
+        let log_det = factor.factorise(&values).unwrap();
+        let expected = dense::cholesky(peer.as_mut()).unwrap();
+        assert_close("log det", [1.0 + log_det], [1.0 + expected], 1e-13);
+
+        let count = |j: usize| (j..size).filter(|&i| peer[(i, j)] != 0.0).count();
+        let flops: usize = (0..size).map(|j| count(j).pow(2)).sum();
+        assert_eq!(factor.flops(), flops as f64);
+
+        let inverse = dense::invert(peer.as_ref());
+        for columns in [1, 3, 16, 21] {
+            let mut x = Mat::from_fn(size, columns, |i, j| ((1 + i + 7 * j) as f64).sin());
+            let expected = &inverse * &x;
+            factor.solve(x.as_mut());
+            assert_close("solution", entries(&x), entries(&expected), 1e-12);
+        }
+        let mut selected = values.clone();
+        factor.selected_inverse(&mut selected);
+        let expected = listed.iter().map(|&entry| inverse[entry]);
+        assert_close("selected inverse", selected, expected, 1e-12);
+    }
+}
+
+#[test]
+fn a_factor_has_the_same_bits_on_any_number_of_threads() {
+    let (listed, values) = non_zeros(&union_of_cliques(1, 900, &[300, 260, 90, 270]));
+    let on = |threads: usize| {
+        let mut factor = Supernodal::analyse((0..900).collect(), listed.iter().copied());
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+        pool.unwrap().install(|| factor.factorise(&values).unwrap());
+        let mut x = Mat::ones(900, 1);
+        factor.solve(x.as_mut());
+        x
+    };
+    assert_eq!(on(1), on(5));
+}
+
+#[test]
+fn an_entry_that_is_not_finite_or_too_large_stops_a_factorisation() {
+    let (listed, values) = non_zeros(&union_of_cliques(2, 300, &[9, 30, 17, 25, 8, 50]));
+    let mut factor = Supernodal::analyse((0..300).collect(), listed.iter().copied());
+    for wrong in [f64::NAN, f64::INFINITY, -1e3] {
+        for place in (0..values.len()).step_by(97) {
+            let mut spoilt = values.clone();
+            spoilt[place] = wrong;
+            assert!(factor.factorise(&spoilt).is_err(), "{wrong} at {place}");
+        }
+    }
+    assert!(factor.factorise(&values).is_ok());
+}
+
 #[test]
 fn a_factor_that_fades_loses_only_rounding_in_any_units() {
     const SIZE: usize = 500;
@@ -124,7 +215,7 @@ fn a_factor_that_fades_loses_only_rounding_in_any_units() {
                 .clone()
                 .map(|(i, j)| plain(i, j) * units[i] * units[j]),
         );
-        let mut factor = Supernodal::analyse((0..SIZE).collect(), entries.clone()).unwrap();
+        let mut factor = Supernodal::analyse((0..SIZE).collect(), entries.clone());
         let log_units: f64 = units.iter().map(|unit| 2.0 * unit.ln()).sum();
         let log_det = factor.factorise(&values).unwrap() - log_units;
         let mut peer = Mat::from_fn(SIZE, SIZE, plain);

@@ -60,10 +60,7 @@ fn the_solvers_agree_with_dense_algebra_at_a_real_order() {
             .with("station_sd", &[0.1])
             .with("station_correlation", &[0.4]);
         let truth = Truth::new(&mut random, &sum, &series, at.clone());
-        truth.check(
-            "cholesky",
-            &mut Cholesky::new(system(&sum, &series, &at)).unwrap(),
-        );
+        truth.check("cholesky", &mut Cholesky::new(system(&sum, &series, &at)));
         truth.check("window", &mut window(&sum, &series, &at, 4));
     }
 }

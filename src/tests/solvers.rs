@@ -179,7 +179,7 @@ fn the_exact_solvers_agree_with_dense_algebra() {
         let truth = Truth::new(&mut random, &sum, &series, at.clone());
         truth.check(
             &format!("cholesky {seed}"),
-            &mut Cholesky::new(system(&sum, &series, &at)).unwrap(),
+            &mut Cholesky::new(system(&sum, &series, &at)),
         );
         truth.check(
             &format!("kalman {seed}"),
@@ -294,10 +294,7 @@ fn a_workspace_takes_new_weights_for_its_rows() {
         );
         let mut kalman = Kalman::new(system(&sum, &plain, &at));
         truth.check("kalman", &mut kalman);
-        truth.check(
-            "cholesky",
-            &mut Cholesky::new(system(&sum, &plain, &at)).unwrap(),
-        );
+        truth.check("cholesky", &mut Cholesky::new(system(&sum, &plain, &at)));
         truth.check("window", &mut window(&sum, &plain, &at, 6));
         let mut sampled =
             MatrixFree::new(system(&sum, &plain, &at), &sum, settings(seed, Some(0.0))).unwrap();

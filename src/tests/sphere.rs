@@ -277,9 +277,6 @@ fn tangent_flows_have_their_stated_speeds_and_exact_gradients() {
     for (field, at) in [(zonal, of_zonal), (eddies, of_eddies)] {
         let sum = on_sphere(field);
         let truth = Truth::new(&mut random, &sum, &series, at.clone());
-        truth.check(
-            "cholesky",
-            &mut Cholesky::new(system(&sum, &series, &at)).unwrap(),
-        );
+        truth.check("cholesky", &mut Cholesky::new(system(&sum, &series, &at)));
     }
 }

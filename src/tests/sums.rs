@@ -116,10 +116,7 @@ fn exact_marginals(
 ) -> Vec<(&'static str, Box<dyn Marginal>)> {
     if sum.substeps().is_some() {
         return vec![
-            (
-                "cholesky",
-                Box::new(Cholesky::new(system(sum, series, at)).unwrap()),
-            ),
+            ("cholesky", Box::new(Cholesky::new(system(sum, series, at)))),
             ("kalman", Box::new(Kalman::new(system(sum, series, at)))),
             ("window", Box::new(window(sum, series, at, 4))),
         ];
@@ -154,10 +151,7 @@ fn exact_posteriors(
 ) -> Vec<(&'static str, Box<dyn Posterior>)> {
     if sum.substeps().is_some() {
         return vec![
-            (
-                "cholesky",
-                Box::new(Cholesky::new(system(sum, series, at)).unwrap()),
-            ),
+            ("cholesky", Box::new(Cholesky::new(system(sum, series, at)))),
             ("kalman", Box::new(Kalman::new(system(sum, series, at)))),
             ("window", Box::new(window(sum, series, at, 4))),
         ];

@@ -143,10 +143,7 @@ fn a_chain_is_read_linearly_between_its_states() {
 
         let sum = Sum::of_field(spde, equation.step).read_by(&series);
         let truth = Truth::of(&mut random, &sum, &series, at.clone(), joint);
-        truth.check(
-            "cholesky",
-            &mut Cholesky::new(system(&sum, &series, &at)).unwrap(),
-        );
+        truth.check("cholesky", &mut Cholesky::new(system(&sum, &series, &at)));
         let settings = crate::solver::each::Settings {
             target_blocks: false,
             ..settings(seed, None)

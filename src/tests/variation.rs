@@ -113,10 +113,7 @@ fn every_engine_agrees_with_dense_algebra_when_the_coefficients_vary() {
         let system = || system(&sum, &series, &at);
         let truth = Truth::new(&mut random, &sum, &series, at.clone());
         assert_eq!(system().epochs(), if seed % 4 == 3 { 3 } else { 1 });
-        truth.check(
-            &format!("cholesky {seed}"),
-            &mut Cholesky::new(system()).unwrap(),
-        );
+        truth.check(&format!("cholesky {seed}"), &mut Cholesky::new(system()));
         truth.check(&format!("kalman {seed}"), &mut Kalman::new(system()));
         if system().epochs() == 1 {
             truth.check(

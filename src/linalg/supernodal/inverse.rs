@@ -1,37 +1,65 @@
 //! The inverse on the pattern of the factor.
 
+use std::sync::Mutex;
+
 use faer::prelude::*;
 use rayon::prelude::*;
 
-use super::{Shares, Supernodal, dense, places_within};
+use super::symbolic::Supernode;
+use super::{Supernodal, parts, places_within};
+use crate::linalg::dense;
 
 impl Supernodal {
     /// Writes A⁻¹ at the analysed entries into `out`, for about twice the flops
     /// of the factorisation.
-    pub fn selected_inverse<'a>(&mut self, out: impl IntoIterator<Item = &'a mut f64>) {
-        let begin = self.symbolic.supernode_begin();
-        let end = self.symbolic.supernode_end();
-        let mut values = std::mem::take(&mut self.values);
+    pub fn selected_inverse<'a>(&self, out: impl IntoIterator<Item = &'a mut f64>) {
+        let symbolic = &*self.symbolic;
+        let mut by_columns = vec![0.0; symbolic.entries.len()];
+        let count =
+            |own: &Supernode| symbolic.starts[own.columns.end] - symbolic.starts[own.columns.start];
+        let shares = parts(&mut by_columns, symbolic.supernodes.iter().map(count));
         let inversion = Inversion {
             factor: self,
-            shares: self.shares(&mut values, |s| self.starts[end[s]] - self.starts[begin[s]]),
+            shares: shares.map(Mutex::new).collect(),
         };
         let nothing = Front {
-            rows: Vec::new(),
+            rows: &[],
             inverse: Mat::new(),
         };
-        inversion.descend(self.symbolic.n_supernodes(), nothing);
-        drop(inversion);
+        let all = 0..symbolic.supernodes.len();
+        let roots = Vec::from_iter(all.filter(|&s| symbolic.supernodes[s].parent.is_none()));
+        inversion.descend(&roots, nothing);
+        let mut listed = vec![0.0; by_columns.len()];
+        for (entry, value) in symbolic.entries.iter().zip(by_columns) {
+            listed[entry.listed] = value;
+        }
         out.into_iter()
-            .enumerate()
-            .for_each(|(k, out)| *out = values[self.slots[k]]);
-        self.values = values;
+            .zip(listed)
+            .for_each(|(out, value)| *out = value);
+    }
+
+    /// A supernode's columns of the factor: L_ss, and the transpose of L_bs.
+    fn columns(&self, supernode: &Supernode) -> [Mat<f64>; 2] {
+        let own = supernode.columns.len();
+        let mut triangle = Mat::zeros(own, own);
+        let mut below = Mat::zeros(own, supernode.below().len());
+        for index in supernode.blocks.clone() {
+            let first = self.symbolic.offset(&self.symbolic.blocks[index]);
+            let (upper, lower) = self.block(index).split_at_row(own - first);
+            let columns = first..first + upper.ncols();
+            dense::transpose_into(
+                triangle.get_mut(first.., columns.clone()),
+                upper.transpose(),
+            );
+            below.get_mut(columns, ..).copy_from(lower.transpose());
+        }
+        [triangle, below]
     }
 }
 
 /// The inverse on a supernode's own columns and the rows below them.
-struct Front {
-    rows: Vec<usize>,
+struct Front<'a> {
+    rows: &'a [usize],
     inverse: Mat<f64>,
 }
 
@@ -40,32 +68,29 @@ struct Front {
 /// are ever held.
 struct Inversion<'a> {
     factor: &'a Supernodal,
-    shares: Shares<'a>,
+    /// Each supernode's entries of the result.
+    shares: Vec<Mutex<&'a mut [f64]>>,
 }
 
-impl Inversion<'_> {
-    fn descend(&self, mut parent: usize, mut front: Front) {
-        while let [only] = self.factor.children[parent][..] {
-            parent = only;
+impl<'a> Inversion<'a> {
+    fn descend(&self, mut children: &'a [usize], mut front: Front<'a>) {
+        let supernodes = &self.factor.symbolic.supernodes;
+        // A long line of only children would overflow the stack.
+        while let [only] = *children {
+            children = &supernodes[only].children;
             front = self.front(only, &front);
         }
-        self.factor.children[parent]
-            .par_iter()
-            .for_each(|&child| self.descend(child, self.front(child, &front)));
+        children.par_iter().for_each(|&child| {
+            self.descend(&supernodes[child].children, self.front(child, &front));
+        });
     }
 
-    fn front(&self, s: usize, parent: &Front) -> Front {
-        let Supernodal {
-            starts,
-            rows: entry_rows,
-            ..
-        } = self.factor;
-        let node = self.factor.llt().supernode(s);
-        let own = node.val().ncols();
-        let rows: Vec<usize> = (node.start()..node.start() + own)
-            .chain(node.pattern().iter().copied())
-            .collect();
-        let places: Vec<usize> = places_within(node.pattern(), &parent.rows).collect();
+    fn front(&self, s: usize, parent: &Front) -> Front<'a> {
+        let symbolic = &*self.factor.symbolic;
+        let supernode = &symbolic.supernodes[s];
+        let own = supernode.columns.len();
+        let rows = &supernode.rows;
+        let places: Vec<usize> = places_within(supernode.below(), parent.rows).collect();
         // Z = A⁻¹ is split into the supernode's columns s and the rows b below
         // them. Z_bb is part of the parent's front.
         let mut inverse = Mat::zeros(rows.len(), rows.len());
@@ -78,28 +103,27 @@ impl Inversion<'_> {
         }
 
         // Y = L_bs L_ss⁻¹.
-        let (triangle, below) = node.val().split_at_row(own);
-        let mut regression = below.to_owned();
-        dense::solve_upper(triangle, regression.as_mut().transpose_mut());
+        let [triangle, mut transposed] = self.factor.columns(supernode);
+        let triangle = triangle.as_ref();
+        dense::solve_upper(triangle, transposed.as_mut());
+        let regression = transposed.transpose();
         let (mut corner, right, mut left, known) = inverse.split_at_mut(own, own);
         // Z_bs = −Z_bb Y.
-        dense::add_product(left.rb_mut(), -1.0, known.rb(), regression.as_ref());
+        dense::add_product(left.rb_mut(), -1.0, known.rb(), regression);
         // Z_ss = (L_ss L_ssᵀ)⁻¹ − Yᵀ Z_bs.
         dense::invert_into(triangle, corner.rb_mut(), Mat::zeros(own, own).as_mut());
         dense::add_lower_product(corner.rb_mut(), -1.0, regression.transpose(), left.rb());
-        if !self.factor.children[s].is_empty() {
+        if !supernode.children.is_empty() {
             dense::mirror(corner);
             dense::transpose_into(right, left.rb());
         }
 
         let mut share = self.shares[s].lock().expect("each share has one writer");
         let mut share = share.iter_mut();
-        for j in 0..own {
-            let wanted = &entry_rows[starts[node.start() + j]..starts[node.start() + j + 1]];
-            let column = inverse.col_as_slice(j);
-            places_within(wanted, &rows)
-                .zip(&mut share)
-                .for_each(|(i, out)| *out = column[i]);
+        for (j, column) in supernode.columns.clone().enumerate() {
+            for (entry, out) in symbolic.entries_of(column).iter().zip(&mut share) {
+                *out = inverse[(entry.place, j)];
+            }
         }
         Front { rows, inverse }
     }

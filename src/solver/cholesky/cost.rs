@@ -39,11 +39,11 @@ impl Solver for CholeskySolver {
     }
 
     fn marginal(&self, job: &Job) -> Result<Box<dyn Marginal>> {
-        Ok(Box::new(Cholesky::of_chains(job.take_systems()?)?))
+        Ok(Box::new(Cholesky::of_chains(job.take_systems()?)))
     }
 
     fn posterior(&self, job: &Job) -> Result<Box<dyn Posterior>> {
-        Ok(Box::new(Cholesky::of_chains(job.take_systems()?)?))
+        Ok(Box::new(Cholesky::of_chains(job.take_systems()?)))
     }
 }
 

@@ -43,11 +43,11 @@ pub struct Cholesky {
 
 impl Cholesky {
     #[cfg(test)]
-    pub fn new(system: System) -> Result<Self> {
+    pub fn new(system: System) -> Self {
         Self::of_chains(vec![system])
     }
 
-    pub fn of_chains(systems: Vec<System>) -> Result<Self> {
+    pub fn of_chains(systems: Vec<System>) -> Self {
         let mut chains: Vec<States> = Vec::new();
         for system in systems {
             chains.push(States::new(
@@ -65,7 +65,7 @@ impl Cholesky {
         let dissected =
             || Supernodal::analyse(chains.iter().flat_map(States::order).collect(), entries());
         let factor = if chains.len() == 1 {
-            dissected()?
+            dissected()
         } else {
             // A map comes last in a long record, and among the states of a short one.
             let size = chains.iter().map(|chain| chain.cells.len()).sum();
@@ -76,16 +76,16 @@ impl Cholesky {
                 Supernodal::analyse(order.into_iter().map(|i| i as usize).collect(), entries())
             };
             let (last, among) = rayon::join(dissected, by_degree);
-            std::cmp::min_by(last?, among?, |a, b| a.flops().total_cmp(&b.flops()))
+            std::cmp::min_by(last, among, |a, b| a.flops().total_cmp(&b.flops()))
         };
-        Ok(Self {
+        Self {
             chains,
             links,
             factor,
             log_det: 0.0,
             is_inverted: false,
             error: None,
-        })
+        }
     }
 
     /// Any chain's system knows the rows' weights.

@@ -66,7 +66,7 @@ pub fn distinct(
 }
 
 /// A state at the edge of the slab, and the values of the state beyond it.
-pub type Halo = Option<(usize, Mat<f64>)>;
+pub type Halo = Option<(usize, Panel)>;
 
 /// Receives from the rank before (`side` 0) or after (1), and sends the other
 /// rank `outgoing(the state at its edge)`.
@@ -74,23 +74,19 @@ pub fn exchange(
     system: &System,
     side: usize,
     lanes: usize,
-    outgoing: impl Fn(usize) -> Mat<f64>,
+    outgoing: impl Fn(usize) -> Panel,
 ) -> Halo {
     let timeline = &system.timeline;
     let ranks = system.timeline.neighbours();
     let edges = [timeline.own.start, timeline.own.end.max(1) - 1];
     let send = || {
-        ranks[1 - side].inspect(|&rank| {
-            timeline.comm.send(
-                rank,
-                Panel::from_columns(outgoing(edges[1 - side]).as_ref()).values(),
-            )
-        })
+        ranks[1 - side]
+            .inspect(|&rank| timeline.comm.send(rank, outgoing(edges[1 - side]).values()))
     };
     let receive = |rank: usize| {
         let mut x = Panel::zeros(system.size(), lanes);
         timeline.comm.receive(rank, x.values_mut());
-        (edges[side], x.view(lanes).to_owned())
+        (edges[side], x)
     };
     // Every other rank sends first, so that no rank waits for more than its
     // neighbour.
@@ -102,16 +98,15 @@ pub fn exchange(
 }
 
 impl Blocks {
-    pub fn new(system: &System, states: impl Iterator<Item = usize>) -> Result<Self> {
+    pub fn new(system: &System, states: impl Iterator<Item = usize>) -> Self {
         let precision = Precision::new(system.chain());
         let (firsts, which) = distinct(system, states);
         let pattern = diagonal_pattern(system, &precision);
         let analysed = Supernodal::analyse(
             dissection::order(&pattern, &system.dynamics.points, 1),
             pattern.entries(),
-        )?;
-
-        Ok(Self {
+        );
+        Self {
             precisions: vec![precision; system.epochs()],
             pattern,
             factors: firsts
@@ -120,7 +115,7 @@ impl Blocks {
                 .collect(),
             which,
             couplings: Vec::new(),
-        })
+        }
     }
 
     /// Returns the log-determinant of the blocks together, which is the
@@ -162,13 +157,10 @@ impl Blocks {
 
     /// The block that joins a state to the one before (`side` 0) or after (1),
     /// times that one.
-    fn couple(&self, system: &System, state: usize, side: usize, x: MatRef<'_, f64>) -> Mat<f64> {
-        let (x, lanes) = (Panel::from_columns(x), x.ncols());
+    fn couple(&self, system: &System, state: usize, side: usize, x: &Panel) -> Panel {
         let mut product = x.zeros_like();
-        let mut out = Mat::zeros(x.rows(), lanes);
-        self.couplings[system.timeline.states[state + side].epoch][side].apply(&x, &mut product);
-        product.store(out.as_mut());
-        out
+        self.couplings[system.timeline.states[state + side].epoch][side].apply(x, &mut product);
+        product
     }
 
     /// x ← (I + Ê)⁻¹ x for `side` 0, and (I + Ê)⁻ᵀ x for 1.
@@ -176,15 +168,14 @@ impl Blocks {
         let timeline = &system.timeline;
         let own = system.timeline.own.clone();
         let outgoing = |x: &Mat<f64>, state: usize| {
-            self.factor(state)
-                .solve_upper(x.get(system.cells(state), ..))
+            let own = Panel::from_columns(x.get(system.cells(state), ..));
+            self.factor(state).solve_upper(own)
         };
         // x_k ← x_k − G_k⁻¹ Q_kj G_j⁻ᵀ x_j, for a state j beside k.
-        let subtract = |x: &mut Mat<f64>, state: usize, side: usize, beside: Mat<f64>| {
-            let mut own = x.get_mut(system.cells(state), ..);
-            own -= self
-                .factor(state)
-                .solve_lower(self.couple(system, state, side, beside.as_ref()).as_ref());
+        let subtract = |x: &mut Mat<f64>, state: usize, side: usize, beside: Panel| {
+            let coupled = self.couple(system, state, side, &beside);
+            let solved = self.factor(state).solve_lower(&coupled);
+            solved.subtract_from(x.get_mut(system.cells(state), ..));
         };
         let postponed = timeline.neighbours()[0].is_some();
         let links = (own.start + usize::from(postponed)..own.end.max(1) - 1)
@@ -229,7 +220,11 @@ impl Blocks {
         // L⁻¹ = (I + Ê)⁻¹ G⁻¹.
         x.par_row_chunks_mut(system.size())
             .zip(system.timeline.own.clone())
-            .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_lower(x.rb())));
+            .for_each(|(x, state)| {
+                self.factor(state)
+                    .solve_lower(&Panel::from_columns(x.rb()))
+                    .store(x)
+            });
         self.sweep(system, 0, x);
     }
 
@@ -239,7 +234,11 @@ impl Blocks {
         self.sweep(system, 1, x);
         x.par_row_chunks_mut(system.size())
             .zip(system.timeline.own.clone())
-            .for_each(|(mut x, state)| x.copy_from(self.factor(state).solve_upper(x.rb())));
+            .for_each(|(x, state)| {
+                self.factor(state)
+                    .solve_upper(Panel::from_columns(x.rb()))
+                    .store(x)
+            });
     }
 
     /// Minus the posterior mean of a state's error, given the errors of the
@@ -250,8 +249,8 @@ impl Blocks {
         state: usize,
         errors: &Mat<f64>,
         halos: &[Halo; 2],
-    ) -> Mat<f64> {
-        let mut pull = Mat::zeros(system.size(), errors.ncols());
+    ) -> Panel {
+        let mut pull = Panel::zeros(system.size(), errors.ncols());
         let joined = [
             system.timeline.states[state].shock == Shock::Noise,
             system.timeline.continues(state),
@@ -259,25 +258,25 @@ impl Blocks {
         // D_k⁻¹ (Q_(k,k−1) ε_(k−1) + Q_(k,k+1) ε_(k+1)), for the errors ε.
         for side in (0..2).filter(|&side| joined[side]) {
             let beside = match &halos[side] {
-                Some((edge, halo)) if *edge == state => halo.as_ref(),
-                _ => errors.get(system.cells(state + 2 * side - 1), ..),
+                Some((edge, halo)) if *edge == state => halo,
+                _ => &Panel::from_columns(errors.get(system.cells(state + 2 * side - 1), ..)),
             };
-            pull += self.couple(system, state, side, beside);
+            pull.add(1.0, &self.couple(system, state, side, beside));
         }
-        self.factor(state).solve(pull.as_mut());
-        pull
+        let factor = self.factor(state);
+        factor.solve_upper(factor.solve_lower(&pull))
     }
 
     /// For each target, its variance given the data and the states beside its
     /// own.
     pub fn conditional_variances(
-        &mut self,
+        &self,
         system: &System,
         targets: crate::latent::chain::Readout,
     ) -> Vec<f64> {
         let mut inverse = Sparse::zeros(&self.pattern);
         let mut variances = vec![0.0; targets.schedule.count()];
-        for (group, (_, factor)) in self.factors.iter_mut().enumerate() {
+        for (group, (_, factor)) in self.factors.iter().enumerate() {
             factor.selected_inverse(&mut inverse.values);
             for k in self
                 .which

@@ -99,7 +99,7 @@ impl MatrixFree {
         let crowded =
             system.series.count() > system.size() * system.series.steps() && !sum.has_offsets;
         let space = match settings.least_eigenvalue.is_some() || crowded {
-            true => Space::States(Box::new(Blocks::new(&system, system.timeline.own.clone())?)),
+            true => Space::States(Box::new(Blocks::new(&system, system.timeline.own.clone()))),
             false => in_data(&system),
         };
         let mut engine = Self {
@@ -139,7 +139,7 @@ impl MatrixFree {
         self.solved = None;
         self.system.set(at, weights)?;
         if regroups && let Space::States(blocks) = &mut self.space {
-            **blocks = Blocks::new(&self.system, self.system.timeline.own.clone())?;
+            **blocks = Blocks::new(&self.system, self.system.timeline.own.clone());
         }
         self.precondition()
     }

@@ -11,7 +11,7 @@ use super::{LANES, MatrixFree, Space};
 use crate::error::Result;
 use crate::latent::chain::Readout;
 use crate::linalg::krylov::{Logarithm, Operator};
-use crate::linalg::{dense, gaussian, stream};
+use crate::linalg::{Panel, dense, gaussian, stream};
 
 /// The most simulations behind a kriging variance.
 pub const MOST_DRAWS: usize = 1024;
@@ -164,8 +164,7 @@ impl MatrixFree {
         let mut blocks = self
             .settings
             .target_blocks
-            .then(|| Blocks::new(system, wanted()))
-            .transpose()?;
+            .then(|| Blocks::new(system, wanted()));
         // aᵀ D_k⁻¹ a, for the posterior precision's diagonal block D_k.
         let exact = match &mut blocks {
             Some(blocks) => blocks
@@ -185,13 +184,13 @@ impl MatrixFree {
             let mut read = Mat::zeros(exact.len(), LANES);
             let halos = [0, 1].map(|side| {
                 exchange(system, side, LANES, |state| {
-                    errors.get(system.cells(state), ..).to_owned()
+                    Panel::from_columns(errors.get(system.cells(state), ..))
                 })
             });
             for state in wanted() {
                 // −E[ε_k | ε_(k−1), ε_(k+1)].
                 let pulled = blocks.given_neighbours(system, state, &errors, &halos);
-                targets.read_state(&system.timeline, state, pulled.as_ref(), read.as_mut());
+                targets.read_state(&system.timeline, state, pulled.view(LANES), read.as_mut());
             }
             Ok(row_squares(read))
         };
