@@ -6,6 +6,7 @@
 //! only on request (`precision`).
 
 mod precision;
+mod readout;
 mod stepper;
 mod sweeps;
 mod timeline;
@@ -14,9 +15,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use precision::{Blocks, Precision};
+pub use readout::Readout;
 pub use stepper::{Stepper, Symbolic};
 pub use sweeps::Sweeps;
-pub use timeline::{Readout, State, Timeline};
+pub use timeline::{State, Timeline};
 
 use crate::linalg::{Real, Sparse};
 
