@@ -54,21 +54,25 @@ impl<'a> Sweeps<'a> {
     fn backwards(self, lanes: usize, source: impl Fn(usize, &mut Panel)) -> Vec<Panel> {
         // μ_k = J⁻ᵀ(b_k + Rᵀμ_(k+1)). A run's first state has no J⁻ᵀ, and its
         // last has no μ_(k+1).
-        let mut adjoints = vec![self.take(1, lanes)];
+        let own = self.timeline.own.clone();
+        let mut adjoints = vec![self.panel(lanes); own.len()];
+        // The ranks form b side by side, and only the recurrence goes through them in turn.
+        adjoints
+            .iter_mut()
+            .zip(own.clone())
+            .for_each(|(x, k)| source(k, x));
+        adjoints.push(self.take(1, lanes));
         for (k, state) in self.timeline.slab().rev() {
-            let mut x = self.panel(lanes);
+            let (earlier, later) = adjoints.split_at_mut(k - own.start + 1);
+            let x = &mut earlier[k - own.start];
             if self.timeline.continues(k) {
-                self.entering(k + 1)
-                    .behind_transposed
-                    .apply(&adjoints[adjoints.len() - 1], &mut x);
+                let behind = &self.entering(k + 1).behind_transposed;
+                behind.apply_add(1.0, &later[0], x);
             }
-            source(k, &mut x);
             if state.shock == Shock::Noise {
-                self.entering(k).ahead.solve_transposed(&mut x);
+                self.entering(k).ahead.solve_transposed(x);
             }
-            adjoints.push(x);
         }
-        adjoints.reverse();
         self.hand(0, &adjoints[0]);
         adjoints
     }
