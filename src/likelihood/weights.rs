@@ -146,7 +146,20 @@ impl Weights {
         self.shared.value[self.variable(row)] + self.own(row)
     }
 
-    /// The part of it that is the row's own.
+    /// That variance, if it is the same for all the rows.
+    pub(crate) fn common_variance(&self) -> Option<f64> {
+        (self.own.is_none() && self.variables.is_empty()).then(|| self.shared.value[0])
+    }
+
+    /// x ← D⁻¹ x.
+    pub(crate) fn divide(&self, x: &mut [f64]) {
+        match self.common_variance() {
+            Some(variance) => x.iter_mut().for_each(|x| *x /= variance),
+            None => (0..).zip(x).for_each(|(row, x)| *x /= self.variance(row)),
+        }
+    }
+
+    /// The part of a row's variance that is its own.
     #[inline]
     pub(crate) fn own(&self, row: usize) -> f64 {
         self.own.as_ref().map_or(0.0, |own| own[row])

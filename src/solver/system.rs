@@ -191,14 +191,29 @@ impl System {
     }
 
     /// D⁻¹ x.
-    pub fn weighted(&self, x: MatRef<'_, f64>) -> Mat<f64> {
-        Mat::from_fn(x.nrows(), x.ncols(), |row, j| {
-            x[(row, j)] / self.weights.variance(row)
-        })
+    fn weighted(&self, mut x: Mat<f64>) -> Mat<f64> {
+        for j in 0..x.ncols() {
+            self.weights.divide(x.col_as_slice_mut(j));
+        }
+        x
     }
 
-    /// Aᵀ x, with the states one under another.
-    pub fn spread(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+    /// D⁻¹ (x − fitted), in the place of `fitted`.
+    pub fn weighted_errors(&self, x: MatRef<'_, f64>, mut fitted: Mat<f64>) -> Mat<f64> {
+        faer::zip!(&mut fitted, x).for_each(|faer::unzip!(fitted, x)| *fitted = x - *fitted);
+        self.weighted(fitted)
+    }
+
+    /// Aᵀ D⁻¹ x, with the states one under another.
+    pub fn spread_weighted(&self, x: MatRef<'_, f64>) -> Mat<f64> {
+        match self.weights.common_variance() {
+            Some(variance) => self.spread(x) / variance,
+            None => self.spread(self.weighted(x.to_owned()).as_ref()),
+        }
+    }
+
+    /// Aᵀ x.
+    fn spread(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         let slab = self.timeline.own.clone();
         let mut states = Mat::zeros(self.size() * slab.len(), x.ncols());
         let spread = |(out, state)| self.rows().spread_state(&self.timeline, state, x, out);

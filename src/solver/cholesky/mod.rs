@@ -96,8 +96,7 @@ impl Cholesky {
     /// The posterior mean of the states given each column.
     fn states(&self, x: MatRef<'_, f64>) -> Mat<f64> {
         // μ = (Q + AᵀD⁻¹A)⁻¹ AᵀD⁻¹ x.
-        let weighted = self.system().weighted(x);
-        let spread = |chain: &States| chain.system.spread(weighted.as_ref());
+        let spread = |chain: &States| chain.system.spread_weighted(x);
         let under = |above: Mat<f64>, own: Mat<f64>| faer::concat![[above], [own]];
         let mut states = self
             .chains
@@ -128,7 +127,7 @@ impl Cholesky {
     /// D⁻¹(x − A μ), which is C⁻¹x if μ is the posterior mean given x.
     fn errors(&self, x: MatRef<'_, f64>, states: &Mat<f64>) -> Mat<f64> {
         self.system()
-            .weighted((x - self.read(Entries::Rows, states)).as_ref())
+            .weighted_errors(x, self.read(Entries::Rows, states))
     }
 
     /// Σ = (Q + AᵀD⁻¹A)⁻¹, on the precision's own pattern.

@@ -273,7 +273,7 @@ impl MatrixFree {
             }
             Space::States(blocks) => {
                 // μ = (Q + AᵀD⁻¹A)⁻¹ AᵀD⁻¹x = L⁻ᵀ B⁻¹ L⁻¹ AᵀD⁻¹x.
-                let mut b = self.system.spread(self.system.weighted(x).as_ref());
+                let mut b = self.system.spread_weighted(x);
                 blocks.solve_lower(&self.system, &mut b);
                 let mut states = solve(b, 1e-11)?;
                 blocks.solve_upper(&self.system, &mut states);
@@ -301,16 +301,19 @@ impl MatrixFree {
 
     /// C⁻¹ x.
     fn solve_lot(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
-        if let Some(recalled) = self.recalled(x) {
-            return Ok(recalled);
-        }
+        self.recalled(x)
+            .map_or_else(|| self.solve_afresh(x, slack), Ok)
+    }
+
+    /// The same by iteration.
+    fn solve_afresh(&self, x: MatRef<'_, f64>, slack: f64) -> Result<Mat<f64>> {
         let system = &self.system;
         let solution = self.solution(x, slack)?;
         Ok(match self.space {
             Space::Data(_) => solution,
             Space::States(_) => {
                 // C⁻¹x = D⁻¹ (x − A μ), by Woodbury's identity.
-                system.weighted((x - system.read(system.rows(), solution.as_ref())).as_ref())
+                system.weighted_errors(x, system.read(system.rows(), solution.as_ref()))
             }
         })
     }

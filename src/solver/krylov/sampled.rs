@@ -89,11 +89,12 @@ impl MatrixFree {
             )
         });
         // y = A x + D^½ z ~ N(0, C), for x ~ N(0, Q⁻¹) and z ~ N(0, I).
-        let noise = |row: usize, j: usize| {
-            system.weights.variance(row).sqrt() * gaussian(&mut generators[j])
-        };
-        let data = Mat::from_fn(self.system.slab.len(), LANES, noise)
-            + system.read(system.rows(), states.as_ref());
+        let mut data = system.read(system.rows(), states.as_ref());
+        for (j, generator) in generators.iter_mut().enumerate() {
+            for (row, value) in data.col_as_slice_mut(j).iter_mut().enumerate() {
+                *value += system.weights.variance(row).sqrt() * gaussian(generator);
+            }
+        }
         (states, data)
     }
 
@@ -105,22 +106,22 @@ impl MatrixFree {
         let comm = self.settings.comm;
         let own = residuals.get(system.slab.clone(), ..);
         // The gradient of αᵀCα at a fixed α = C⁻¹y, and yᵀC⁻¹y.
-        let forms = |data: MatRef<'_, f64>, slack: f64| -> Result<_> {
-            let alpha = self.solve_lot(data, slack)?;
-            Ok((
+        let forms = |data: MatRef<'_, f64>, alpha: Mat<f64>| {
+            (
                 system.quadratic_gradient(alpha.as_ref()),
                 comm.sum(dense::inner(data, alpha.as_ref())),
-            ))
+            )
         };
         // The first lots are the residuals, and the rest are simulated.
         let given = own.ncols().div_ceil(LANES);
         let lots = given + self.draws / LANES;
-        let part = |lot: usize| match lot.checked_sub(given) {
-            None => forms(
-                own.get(.., lot * LANES..own.ncols().min((lot + 1) * LANES)),
-                1.0,
-            ),
-            Some(simulation) => forms(self.simulate(simulation).1.as_ref(), 1e4),
+        let part = |lot: usize| -> Result<_> {
+            if lot < given {
+                let data = own.get(.., lot * LANES..own.ncols().min((lot + 1) * LANES));
+                return Ok(forms(data, self.solve_lot(data, 1.0)?));
+            }
+            let (_, data) = self.simulate(lot - given);
+            Ok(forms(data.as_ref(), self.solve_afresh(data.as_ref(), 1e4)?))
         };
         let mut gradient = system.zeros();
         let mut simulated = system.zeros();
