@@ -61,6 +61,21 @@ pub fn cut(
     let mut position = 0;
     let mut leading = 2 * PREAMBLE;
     while leading > 0 || position < own.end {
+        if leading == 0 {
+            let is_own = position >= own.start;
+            let end = if is_own { own.end } else { own.start };
+            let rows = plain_rows(reader.fill_buf()?, end - position);
+            if is_own {
+                text.extend_from_slice(rows);
+            } else {
+                gap.lines += memchr::memchr_iter(b'\n', rows).count();
+            }
+            if let length @ 1.. = rows.len() {
+                reader.consume(length);
+                position += length;
+                continue;
+            }
+        }
         let start = text.len();
         let lines = read_row(&mut reader, &mut text)?;
         let length = text.len() - start;
@@ -76,6 +91,13 @@ pub fn cut(
         position += length;
     }
     Ok((text, gap))
+}
+
+/// The whole lines within the first `most` bytes that come before any quote. Each is a row.
+fn plain_rows(bytes: &[u8], most: usize) -> &[u8] {
+    let bytes = &bytes[..most.min(bytes.len())];
+    let plain = &bytes[..memchr::memchr(b'"', bytes).unwrap_or(bytes.len())];
+    &plain[..memchr::memrchr(b'\n', plain).map_or(0, |last| last + 1)]
 }
 
 /// Appends one row, which goes on past a line feed within quotes. Returns the
