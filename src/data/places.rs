@@ -105,7 +105,8 @@ pub fn most_repeats(own: &[Place], comm: Communicator) -> usize {
 #[derive(Clone, Debug, Default)]
 pub struct PlaceIndex {
     pub places: Vec<Place>,
-    numbers: HashTable<u32>,
+    /// Each place's number with its hash, so that the table grows without reading the places.
+    numbers: HashTable<(u32, u32)>,
     hasher: foldhash::fast::RandomState,
 }
 
@@ -154,12 +155,13 @@ impl PlaceIndex {
             hasher,
         } = self;
         let wanted = key(name, position, offset, variable);
+        let hash = hasher.hash_one(wanted) as u32;
         let entry = numbers.entry(
-            hasher.hash_one(wanted),
-            |&k| places[k as usize].key() == wanted,
-            |&k| hasher.hash_one(places[k as usize].key()),
+            widened(hash),
+            |&(k, other)| other == hash && places[k as usize].key() == wanted,
+            |&(_, hash)| widened(hash),
         );
-        let number = *entry.or_insert(places.len() as u32).get();
+        let (number, _) = *entry.or_insert((places.len() as u32, hash)).get();
         if number as usize == places.len() {
             places.push(Place {
                 name: name.map(String::from),
@@ -171,6 +173,18 @@ impl PlaceIndex {
 
         number
     }
+
+    /// The number of a place, if it is there.
+    pub fn find(&self, place: &Place) -> Option<u32> {
+        let hash = self.hasher.hash_one(place.key()) as u32;
+        let is_it = |&(k, _): &(u32, u32)| self.places[k as usize].key() == place.key();
+        self.numbers.find(widened(hash), is_it).map(|found| found.0)
+    }
+}
+
+/// A table reads both ends of a hash.
+fn widened(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9E37_79B9_7F4A_7C15)
 }
 
 impl Record {

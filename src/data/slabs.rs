@@ -20,6 +20,17 @@ type Columns = (Vec<Stamp>, Vec<f64>, Vec<Vec<f64>>, Option<Vec<f64>>);
 /// Rows on their way to a rank, each with its place if those are divided.
 type Parcel = (Columns, Vec<Place>);
 
+/// Moves the parcels' places to one index, and numbers their stamps by it.
+fn index_places(parcels: &mut [Parcel]) -> PlaceIndex {
+    let mut index = PlaceIndex::with_capacity(parcels.iter().map(|parcel| parcel.1.len()).sum());
+    for ((stamps, ..), places) in parcels {
+        for (stamp, place) in stamps.iter_mut().zip(std::mem::take(places)) {
+            stamp.site = index.number(&place);
+        }
+    }
+    index
+}
+
 impl Record {
     fn parcel(&self, rows: impl Iterator<Item = usize> + Clone) -> Parcel {
         let places = rows.clone().filter(|_| !self.place_comm.is_alone());
@@ -31,33 +42,17 @@ impl Record {
         )
     }
 
-    /// This record with these rows in place of its own.
-    fn unpacked(&self, parcels: Vec<Parcel>) -> Self {
-        let mut record = self.blank();
-        let mut place_index =
-            PlaceIndex::with_capacity(parcels.iter().map(|parcel| parcel.1.len()).sum());
-        for ((mut stamps, values, covariates, variances), places) in parcels {
-            stamps
-                .iter_mut()
-                .zip(places)
-                .for_each(|(stamp, place)| stamp.site = place_index.number(&place));
-            record.stamps.extend(stamps);
-            record.values.extend(values);
-            record
-                .covariates
-                .iter_mut()
-                .zip(covariates)
-                .for_each(|(to, from)| to.extend(from));
-            record
-                .variances
-                .iter_mut()
-                .zip(variances)
-                .for_each(|(to, from)| to.extend(from));
+    /// Takes these rows in place of its own.
+    fn replace_rows(&mut self, parts: impl IntoIterator<Item = Columns>) {
+        (self.stamps, self.values, self.covariates, self.variances) = self.columns(0..0);
+        for (stamps, values, covariates, variances) in parts {
+            self.stamps.extend(stamps);
+            self.values.extend(values);
+            let own = self.covariates.iter_mut().chain(&mut self.variances);
+            for (to, from) in own.zip(covariates.into_iter().chain(variances)) {
+                to.extend(from);
+            }
         }
-        if !self.place_comm.is_alone() {
-            record.places = place_index.places;
-        }
-        record.sorted()
     }
 
     pub(super) fn columns(&self, rows: impl Iterator<Item = usize> + Clone) -> Columns {
@@ -72,7 +67,7 @@ impl Record {
 
     /// The record with each rank holding its share of the steps of these
     /// stretches. Other rows stay where they are.
-    pub fn divided_by_step(self, stretches: &[Stretch]) -> Self {
+    pub fn divided_by_step(mut self, stretches: &[Stretch]) -> Self {
         let comm = self.comm;
         if comm.is_alone() {
             return self;
@@ -92,17 +87,66 @@ impl Record {
         if comm.all(rows[comm.rank].len() == self.stamps.len()) {
             return self;
         }
-        let parcels = comm.deal(|rank| self.parcel(rows[rank].iter().copied()));
-        Self {
-            comm,
-            place_comm: self.place_comm,
-            ..self.unpacked(parcels)
+        let staying = std::mem::take(&mut rows[comm.rank]);
+        let mut parcels = comm.deal(|rank| self.parcel(rows[rank].iter().copied()));
+        let is_divided = !self.place_comm.is_alone();
+        if is_divided {
+            self.add_places(&mut parcels);
         }
+        let mut parts = Vec::from_iter(parcels.into_iter().map(|parcel| parcel.0));
+        parts[comm.rank] = self.columns(staying.into_iter());
+        self.replace_rows(parts);
+        if is_divided {
+            self.renumber_places();
+        }
+        self.sorted()
+    }
+
+    /// Adds the parcels' new places to its own, and numbers their stamps by that list.
+    /// Only theirs are indexed, since most rows of a table in order of time stay.
+    fn add_places(&mut self, parcels: &mut [Parcel]) {
+        let arrivals = index_places(parcels);
+        let mut numbers = vec![None; arrivals.places.len()];
+        for (own, place) in (0..).zip(&self.places) {
+            if let Some(arrival) = arrivals.find(place) {
+                numbers[arrival as usize] = Some(own);
+            }
+        }
+        let number = |(known, place): (Option<u32>, Place)| {
+            known.unwrap_or_else(|| {
+                self.places.push(place);
+                self.places.len() as u32 - 1
+            })
+        };
+        let numbers = Vec::from_iter(numbers.into_iter().zip(arrivals.places).map(number));
+        for stamp in parcels.iter_mut().flat_map(|((stamps, ..), _)| stamps) {
+            stamp.site = numbers[stamp.site as usize];
+        }
+    }
+
+    /// Keeps only the places that have rows, in the order of their first rows.
+    fn renumber_places(&mut self) {
+        let mut numbers = vec![None; self.places.len()];
+        let mut kept = Vec::with_capacity(self.places.len());
+        for stamp in &mut self.stamps {
+            let site = stamp.site as usize;
+            stamp.site = *numbers[site].get_or_insert_with(|| {
+                kept.push(self.places[site].clone());
+                kept.len() as u32 - 1
+            });
+        }
+        self.places = kept;
     }
 
     /// All the rows, on every rank.
     pub fn on_every_rank(&self) -> Self {
-        self.unpacked(self.comm.collect(self.parcel(0..self.stamps.len())))
+        let mut parcels = self.comm.collect(self.parcel(0..self.stamps.len()));
+        let mut record = self.blank();
+        if !self.place_comm.is_alone() {
+            record.places = index_places(&mut parcels).places;
+        }
+        record.replace_rows(parcels.into_iter().map(|parcel| parcel.0));
+        record.sorted()
     }
 
     /// A record that numbers the sensors' present places alike on every rank.
