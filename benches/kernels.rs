@@ -29,19 +29,27 @@ use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissectio
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// The shortest of a few runs, in seconds. divan prints its times and does not
-/// return them, so it cannot give the shares.
-fn time(mut work: impl FnMut()) -> f64 {
-    let once = |_: usize| {
-        let began = Instant::now();
+const ROUNDS: usize = 5;
+
+/// The mean time of a run, in seconds, over at least a second. divan prints its times
+/// and does not return them, so it cannot give the shares.
+fn time(work: &mut impl FnMut()) -> f64 {
+    let began = Instant::now();
+    let mut runs = 0.0;
+    while began.elapsed().as_secs() < 1 {
         work();
-        began.elapsed().as_secs_f64()
-    };
-    let mut times = (0..).map(once);
-    let first = times.next().unwrap_or_default();
-    times
-        .take(if first > 1.0 { 1 } else { 4 })
-        .fold(first, f64::min)
+        runs += 1.0;
+    }
+    began.elapsed().as_secs_f64() / runs
+}
+
+/// Prints the median and the range of a ratio. A shared machine's speed drifts, so each
+/// round times both of its sides.
+fn show(name: &str, round: impl FnMut() -> f64) {
+    let mut ratios = Vec::from_iter(std::iter::repeat_with(round).take(ROUNDS));
+    ratios.sort_by(f64::total_cmp);
+    let [least, median, most] = [0, ROUNDS / 2, ROUNDS - 1].map(|k| ratios[k]);
+    println!("{name}: {median:.2} ({least:.2} to {most:.2})");
 }
 
 /// The nodes of a square grid, and the pattern that joins those that share a
@@ -64,7 +72,7 @@ fn grid(side: i32) -> (Vec<[f64; 2]>, std::sync::Arc<Pattern>) {
 
 /// A precision on such a grid that reaches three cells and one step, with its values.
 /// It is nearly singular, so its factor hardly fades and no flop is skipped.
-fn in_space_and_time(side: i32, steps: usize) -> error::Result<(Supernodal, Vec<f64>)> {
+fn in_space_and_time(side: i32, steps: usize) -> (Supernodal, Vec<f64>) {
     let (points, near) = grid(side);
     let wide = near.times(&near).times(&near);
     let n = points.len();
@@ -84,57 +92,42 @@ fn in_space_and_time(side: i32, steps: usize) -> error::Result<(Supernodal, Vec<
         .clone()
         .map(|(i, j)| if i == j { diagonal(i) } else { -1.0 })
         .collect();
-    Ok((
-        Supernodal::analyse(dissection::order(&wide, &points, steps), entries),
-        values,
-    ))
+    let order = dissection::order(&wide, &points, steps);
+    (Supernodal::analyse(order, entries), values)
 }
 
 fn main() -> error::Result<()> {
     let a = Mat::from_fn(2000, 2000, |i, j| ((i * j) as f64).sin());
     let mut out = Mat::zeros(2000, 2000);
-    let peak = 16.0 / time(|| dense::multiply(out.as_mut(), a.as_ref(), a.as_ref()));
-    let show = |name: &str, flops: f64, seconds: f64| {
-        println!(
-            "{name}: {:.0} GFlop/s, {:.0}%",
-            flops / seconds / 1e9,
-            flops / seconds / peak / 1e7
-        )
-    };
-    println!("matrix multiplication: {peak:.0} GFlop/s");
+    let mut peak = || 16e9 / time(&mut || dense::multiply(out.as_mut(), a.as_ref(), a.as_ref()));
+    show("matrix multiplication, in GFlop/s", || peak() / 1e9);
 
     let responses = Mat::from_fn(1400, 10_000, |i, j| ((i + j) as f64).sin());
     let mut gram = Mat::zeros(1400, 1400);
-    let seconds =
-        time(|| dense::multiply_lower(gram.as_mut(), responses.as_ref(), responses.transpose()));
-    show(
-        "sequential, the Gram matrix of 10,000 nodes",
-        1400.0 * 1400.0 * 10_000.0,
-        seconds,
-    );
+    let mut form =
+        || dense::multiply_lower(gram.as_mut(), responses.as_ref(), responses.transpose());
+    show("sequential, the Gram matrix of 10,000 nodes", || {
+        1400.0 * 1400.0 * 10_000.0 / time(&mut form) / peak()
+    });
 
+    let alone = rayon::ThreadPoolBuilder::new().num_threads(1).build();
+    let alone = alone.expect("a thread can be had");
     for (side, steps) in [(40, 6), (60, 24)] {
-        let (mut factor, values) = in_space_and_time(side, steps)?;
+        let (mut factor, values) = in_space_and_time(side, steps);
         let flops = factor.flops();
+        // The first run waits for the system to hand out the factor's memory.
+        factor.factorise(&values)?;
         let mut factorise = || drop(black_box(factor.factorise(&values)));
-        let seconds = time(&mut factorise);
-        show(
-            &format!("cholesky, {} nodes by {steps} steps", side * side),
-            flops,
-            seconds,
-        );
-        let alone = rayon::ThreadPoolBuilder::new()
-            .num_threads(1)
-            .build()
-            .expect("a thread can be had");
-        println!(
-            "  {:.2} times as fast as one thread",
-            alone.install(|| time(factorise)) / seconds
-        );
+        let name = format!("cholesky, {} nodes by {steps} steps", side * side);
+        show(&name, || flops / time(&mut factorise) / peak());
+        show("  its speed over one thread's", || {
+            alone.install(|| time(&mut factorise)) / time(&mut factorise)
+        });
     }
 
     let stream = vec![1_u64; 50_000_000];
-    let bandwidth = 0.4 / time(|| assert_eq!(black_box(&stream).iter().sum::<u64>(), 50_000_000));
+    let mut sum = || assert_eq!(black_box(&stream).iter().sum::<u64>(), 50_000_000);
+    let mut bandwidth = || 0.4e9 / time(&mut sum);
     let matrix = Sparse::<f64>::zeros(&grid(317).1).map(|i, j, _| if i == j { 7.0 } else { -1.0 });
     let pattern = LuPattern::new(&matrix.pattern);
     let lu = Lu::new(&pattern, &matrix)?;
@@ -142,12 +135,12 @@ fn main() -> error::Result<()> {
     x.view_mut(8).fill(1.0);
     // An entry is a value and an index. The panel is read and written in each
     // of the two sweeps.
-    let moved =
-        (12 * pattern.count() + 4 * 64 * 317 * 317) as f64 / 1e9 / time(|| lu.solve(&mut x));
-    println!("one thread's memory bandwidth: {bandwidth:.1} GB/s");
-    println!(
-        "matrix-free, a solve on 100,000 nodes: {moved:.1} GB/s, {:.0}%",
-        100.0 * moved / bandwidth
-    );
+    let moved = (12 * pattern.count() + 4 * 64 * 317 * 317) as f64;
+    show("one thread's memory bandwidth, in GB/s", || {
+        bandwidth() / 1e9
+    });
+    show("matrix-free, a solve on 100,000 nodes", || {
+        moved / time(&mut || lu.solve(&mut x)) / bandwidth()
+    });
     Ok(())
 }
