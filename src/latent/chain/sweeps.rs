@@ -115,9 +115,15 @@ impl<'a> Sweeps<'a> {
         mut out: MatMut<'_, f64>,
     ) {
         let lanes = out.ncols();
-        self.forwards(lanes, source, |k, x| {
-            to.read_state(self.timeline, k, x.view(lanes), out.rb_mut())
-        });
+        let mut read =
+            |k: usize, x: &Panel| to.read_state(self.timeline, k, x.view(lanes), out.rb_mut());
+        if self.timeline.neighbours()[1].is_none() {
+            return self.forwards(lanes, source, read);
+        }
+        // The next rank waits for the last state, so the reading comes after the recurrence.
+        let mut states = Vec::new();
+        self.forwards(lanes, source, |k, x| states.push((k, x.clone())));
+        states.iter().for_each(|(k, x)| read(*k, x));
     }
 
     /// Σ E⁻ᵀ Aᵀ `weights`, as a source for a sweep: with weights C⁻¹y, these
