@@ -195,6 +195,7 @@ fn bad_settings_are_refused() {
     folder.refuses("fit data.csv --from 100", &["from 0 to 5"]);
     folder.refuses("fit data.csv --out data.csv", &["is an input"]);
     folder.refuses("fit data.csv --out nowhere/model.json", &["no folder"]);
+    folder.refuses("fit absent.csv --map map", &["must end in .png"]);
     folder.refuses("validate data.csv --train-until 5", &["both sides"]);
     folder.refuses("fit absent.csv", &["absent.csv"]);
 }

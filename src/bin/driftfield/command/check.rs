@@ -26,7 +26,7 @@ impl Check {
         self.out
             .iter()
             .try_for_each(|path| session.check_output(path, &self.data))?;
-        session.check_format(self.plot.as_ref(), &["png", "svg"], &self.data)?;
+        session.check_ending(self.plot.as_ref(), &["png", "svg"], &self.data)?;
         let check = driftfield::check(&session.data(&self.data)?, &session.config()?)?;
         session.note(&check.notes);
         if let Some(path) = &self.out {

@@ -49,7 +49,7 @@ impl Compare {
             fixed,
             out,
         } = self.trial;
-        session.check_format(self.plot.as_ref(), &["png", "svg"], &data)?;
+        session.check_ending(self.plot.as_ref(), &["png", "svg"], &data)?;
         out.iter()
             .try_for_each(|path| session.check_output(path, &data))?;
         let models = self

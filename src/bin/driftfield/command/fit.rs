@@ -39,7 +39,7 @@ impl Fit {
             .iter()
             .chain(&self.checkpoint)
             .try_for_each(|path| session.check_output(path, &self.data))?;
-        session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &self.data)?;
+        session.check_ending(self.map.as_ref(), &["png", "svg", "gif"], &self.data)?;
         let config = self
             .checkpoint
             .iter()

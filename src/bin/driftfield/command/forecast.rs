@@ -37,7 +37,7 @@ impl Forecast {
     pub fn run(self, session: &Session) -> Result<()> {
         let inputs = self.places.inputs(&self.model);
         session.check_output(&self.out, &inputs)?;
-        session.check_format(self.map.as_ref(), &["png", "svg", "gif"], &inputs)?;
+        session.check_ending(self.map.as_ref(), &["png", "svg", "gif"], &inputs)?;
         let model = session
             .model(&self.model)?
             .with_quantiles(&self.quantiles.quantiles)?;

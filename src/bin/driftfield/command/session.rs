@@ -141,15 +141,28 @@ impl Session {
         TableWriter::create(output).map(drop)
     }
 
-    /// The same for a file whose name must have one of these endings.
+    /// The same for a file whose name has one of these endings, or none.
     pub fn check_format(
         &self,
         output: Option<&PathBuf>,
         endings: &[&str],
         inputs: &[impl AsRef<Path>],
     ) -> Result<()> {
+        match output {
+            Some(output) if output.extension().is_none() => self.check_output(output, inputs),
+            _ => self.check_ending(output, endings, inputs),
+        }
+    }
+
+    /// The same for a file that has no default format, such as a figure.
+    pub fn check_ending(
+        &self,
+        output: Option<&PathBuf>,
+        endings: &[&str],
+        inputs: &[impl AsRef<Path>],
+    ) -> Result<()> {
         let Some(output) = output else { return Ok(()) };
-        if output.extension().is_some() && !Self::ends_in(output, endings) {
+        if !Self::ends_in(output, endings) {
             return Err(Error::Input(format!(
                 "{}: the name must end in .{}",
                 output.display(),

@@ -51,7 +51,7 @@ impl Variogram {
         self.out
             .iter()
             .try_for_each(|path| session.check_output(path, &inputs))?;
-        session.check_format(self.plot.as_ref(), &["png", "svg"], &inputs)?;
+        session.check_ending(self.plot.as_ref(), &["png", "svg"], &inputs)?;
         let mut bins = Bins::default();
         (bins.lags, bins.bins, bins.max_distance, bins.directions) =
             (self.lags, self.bins, self.max_distance, self.directions);
