@@ -8,6 +8,7 @@
 mod link;
 #[cfg(feature = "mpi")]
 mod mpi;
+mod order;
 mod ranks;
 mod reduce;
 

@@ -109,48 +109,4 @@ impl Communicator {
             columns[j][i]
         })
     }
-
-    /// The values that would have these positions if all the ranks' were
-    /// sorted. Each is found by bisection on its bits, so that only counts are
-    /// sent.
-    pub fn order_statistics(self, mut own: Vec<f64>, positions: &[usize]) -> Vec<f64> {
-        if self.is_alone() && positions.len() <= 8 {
-            return positions
-                .iter()
-                .map(|&k| *own.select_nth_unstable_by(k, f64::total_cmp).1)
-                .collect();
-        }
-        // This maps the bits of a number to an integer of the same order, and
-        // back.
-        let ordered = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
-        own.sort_unstable_by(f64::total_cmp);
-        let below = |bound: i64| {
-            own.partition_point(|value| ordered(value.to_bits() as i64) < bound) as f64
-        };
-        let mut found = vec![i64::MIN; positions.len()];
-        for bit in (0..64).rev() {
-            let raised = |low: i64| low.wrapping_add(1 << bit);
-            let counts = self.sums(found.iter().map(|&low| below(raised(low))).collect());
-            for ((low, count), &position) in found.iter_mut().zip(counts).zip(positions) {
-                *low = if count <= position as f64 {
-                    raised(*low)
-                } else {
-                    *low
-                };
-            }
-        }
-        found
-            .into_iter()
-            .map(|bits| f64::from_bits(ordered(bits) as u64))
-            .collect()
-    }
-
-    /// The values below which lie these fractions of all the ranks', if there
-    /// are any.
-    pub fn quantiles<const N: usize>(self, own: Vec<f64>, levels: [f64; N]) -> Option<[f64; N]> {
-        let last = self.count(own.len()).checked_sub(1)?;
-        self.order_statistics(own, &levels.map(|p| (last as f64 * p).round() as usize))
-            .try_into()
-            .ok()
-    }
 }

@@ -34,10 +34,13 @@ fn order_statistics_are_those_of_a_sort() {
         .map(|_| random.random_range(-1.0..1.0) * 10_f64.powi(random.random_range(-300..300)))
         .collect();
     values.extend([0.0, 0.0, values[0], f64::MAX, f64::MIN, f64::MIN_POSITIVE]);
-    let found =
-        Communicator::ALONE.order_statistics(values.clone(), &Vec::from_iter(0..values.len()));
+    let find =
+        |positions: &[usize]| Communicator::ALONE.order_statistics(values.clone(), positions);
+    let together = find(&Vec::from_iter(0..values.len()));
+    let singly = Vec::from_iter((0..values.len()).flat_map(|k| find(&[k])));
     values.sort_by(f64::total_cmp);
-    assert_eq!(found, values);
+    assert_eq!(together, values);
+    assert_eq!(singly, values);
 }
 
 #[test]
