@@ -1,5 +1,6 @@
 //! The data's own coordinates, and the plane that the models work in.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,8 @@ pub const DISTORTION: f64 = 0.01;
 const GLOBAL: f64 = 12_000.0;
 /// No plane can hold those that reach this far.
 const BEYOND_PLANE: f64 = 15_000.0;
+/// Records of the oceans count a whole turn from 20°E or 30°E, so as to cut none in two.
+const LONGITUDES: RangeInclusive<f64> = -360.0..=390.0;
 
 /// The columns of a table that hold positions.
 #[derive(Clone, Copy, Debug)]
@@ -87,11 +90,12 @@ impl Axes {
                  projected coordinates x and y",
             ));
         }
-        if self.geographic && east.abs() > 360.0 {
+        if self.geographic && !LONGITUDES.contains(&east) {
             return Err(table.bad_cell(
                 row,
                 self.columns[0],
-                "is not a longitude: call projected coordinates x and y",
+                "is not a longitude: keep those between -360 and 390, and call \
+                 projected coordinates x and y",
             ));
         }
         Ok([east, north])

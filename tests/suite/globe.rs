@@ -86,7 +86,7 @@ fn a_rotation_is_found_from_readings_at_any_places_and_times() {
     // Each pair is one place.
     folder.write(
         "same.csv",
-        "lon,lat\n0,90\n77,90\n-20,-90\n180,-90\n180,0\n-180,0\n350,40\n-10,40\n",
+        "lon,lat\n0,90\n77,90\n-20,-90\n180,-90\n180,0\n-180,0\n350,40\n-10,40\n375,9\n15,9\n",
     );
     folder.run("forecast model.json --steps 1 --at same.csv --out out.csv");
     for pair in folder.table("out.csv").numbers("mean").unwrap().chunks(2) {
@@ -185,6 +185,8 @@ fn what_the_sphere_cannot_take_is_refused_before_any_work() {
     }
     folder.write("wrong.csv", folder.text("data.csv") + "10,95,1,0.3\n");
     folder.refuses("fit wrong.csv", &["wrong.csv", "62", "not a latitude"]);
+    folder.write("wrong.csv", folder.text("data.csv") + "400,5,1,0.3\n");
+    folder.refuses("fit wrong.csv", &["wrong.csv", "62", "not a longitude"]);
     folder.network(10, 5.0, 4);
     folder.refuses(
         "fit layout.csv --set model.domain=sphere",

@@ -33,7 +33,7 @@ impl Membership {
             let holds = |place: usize| match targets.places[place].position {
                 [east, north] if frame.is_spherical => [0.0, -360.0, 360.0]
                     .iter()
-                    .any(|turn| polygon.contains([east + turn, north])),
+                    .any(|turn| polygon.contains([east.rem_euclid(360.0) + turn, north])),
                 _ => polygon.contains(points[place]),
             };
             for place in (0..points.len()).filter(|&place| holds(place)) {
