@@ -4,6 +4,7 @@ use std::path::Path;
 
 use plotters::prelude::*;
 use plotters::style::colors::colormaps::ViridisRGB;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::projection::EqualEarth;
 use super::{Area, Drawn, FONT, Figure, INK, aspect, tick};
@@ -306,6 +307,11 @@ impl Maps {
                 )
             };
             chart.draw_series(projection.graticule().into_iter().map(line))?;
+            let style = TextStyle::from((FONT, 12)).pos(Pos::new(HPos::Center, VPos::Top));
+            let label = |(end, name): (Point, String)| {
+                EmptyElement::at(end.into()) + Text::new(name, (0, 6), style.clone())
+            };
+            chart.draw_series(projection.labels().map(label))?;
         } else {
             chart.draw_series(
                 cells.map(|(cell, style)| {

@@ -10,11 +10,26 @@ pub struct EqualEarth {
 }
 
 impl EqualEarth {
-    /// For longitudes that run from −180° or from 0°.
-    pub fn holding(bounds: Bounds) -> Self {
+    /// Its middle is Greenwich or the date line, unless the longitudes need another.
+    pub fn holding(Bounds { low, high }: Bounds) -> Self {
+        let holds = |middle: &f64| middle - 180.0 <= low[0] && high[0] <= middle + 180.0;
+        let usual = [0.0, 180.0].into_iter().find(holds);
         Self {
-            middle: if bounds.high[0] > 180.0 { 180.0 } else { 0.0 },
+            middle: usual.unwrap_or(((low[0] + high[0]) / 2.0).round()),
         }
+    }
+
+    /// The south end of every other meridian, with its name.
+    pub fn labels(self) -> [(Point, String); 3] {
+        [-120.0, 0.0, 120.0].map(|east| {
+            let lon = self.middle + east;
+            let name = match lon.rem_euclid(360.0) {
+                east @ (0.0 | 180.0) => format!("{east}°"),
+                east @ ..180.0 => format!("{east}°E"),
+                east => format!("{}°W", 360.0 - east),
+            };
+            (self.project([lon, -90.0]), name)
+        })
     }
 
     /// A position off the map is moved to its edge.
