@@ -5,6 +5,7 @@ import os
 import subprocess
 import time
 import timeit
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -86,6 +87,15 @@ def ranks() -> None:
         scale(workload)
 
 
+def side_by_side(count: int, *arguments: object) -> float:
+    """The seconds that this many separate runs of a whole job take at once."""
+    words = [*map(str, [COMMAND, *arguments]), "--threads", "1"]
+    began = time.perf_counter()
+    with ThreadPoolExecutor(count) as pool:
+        list(pool.map(partial(subprocess.run, capture_output=True, check=True), [words] * count))
+    return time.perf_counter() - began
+
+
 def scale(workload: str) -> None:
     """Each rank has one thread. This needs a build with `--features mpi`."""
     case, model = WORKLOADS[workload].write(SCRATCH / workload), SCRATCH / "slabs.json"
@@ -115,6 +125,10 @@ def scale(workload: str) -> None:
             )
             value = f"; {result['loglik']:.2f} ± {result['loglik_se']:.2f}" if "loglik" in result else ""
             print(f"  {name} on {count}: {speed}; {peak:.0f} MB a rank{value}", flush=True)
+        if name == "fit":
+            # Runs that exchange nothing still share the memory and the caches.
+            gain = 2 * side_by_side(1, *job, *common) / side_by_side(2, *job, *common)
+            print(f"  two separate fits at once: {gain:.2f}x the throughput of one", flush=True)
 
 
 def iterations() -> None:
