@@ -204,10 +204,11 @@ fn a_factor_that_fades_loses_only_rounding_in_any_units() {
     let is_entry = |&(i, j): &(usize, usize)| j <= i && (i / 170 == j / 170 || i >= 340);
     let pairs = (0..SIZE).flat_map(|i| (0..SIZE).map(move |j| (i, j)));
     let entries = pairs.filter(is_entry);
-    for rate in [0.02, 0.3, 1.0] {
+    // With the shorter period, a row fades and comes back within one block.
+    for (rate, period) in [(0.02, 170), (0.3, 170), (1.0, 170), (1.0, 85)] {
         let plain = |i: usize, j: usize| match is_entry(&(i.max(j), i.min(j))) {
-            _ if i == j => 8.0 / rate,
-            true => -(-rate * (i % 170).abs_diff(j % 170) as f64).exp(),
+            _ if i == j => 16.0 / rate,
+            true => -(-rate * (i % period).abs_diff(j % period) as f64).exp(),
             false => 0.0,
         };
         let values = Vec::from_iter(

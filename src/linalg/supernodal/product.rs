@@ -6,8 +6,8 @@
 //! else could leave none out.
 //!
 //! Where readings are dense, the factor fades fast with distance, and most products
-//! are lost in rounding. For some rows I and columns J, let ‖L_IJ‖² = Σ L_ij² / A_ii.
-//! By Cauchy and Schwarz,
+//! are lost in rounding. For some rows I and columns J, let ‖L_IJ‖² be the largest
+//! Σ_j L_ij² / A_ii of a row. By Cauchy and Schwarz,
 //!
 //! ```text
 //! |L_IJ L_KJᵀ|_ik ≤ ‖L_IJ‖ ‖L_KJ‖ √(A_ii A_kk).
@@ -18,6 +18,7 @@
 //! for each term of a sum.
 
 use std::array;
+use std::num::NonZero;
 use std::ops::Range;
 
 use pulp::Simd;
@@ -30,8 +31,8 @@ pub const TILE_ROWS: usize = 8;
 pub const TILE_COLUMNS: usize = 24;
 /// The most columns of a block. A square of this side stays in the second cache.
 pub const WIDEST: usize = 240;
-/// The columns J of one norm.
-const DEPTH: usize = 48;
+/// The columns J of one norm, which are called a stretch.
+const DEPTH: usize = 16;
 
 /// ‖L_IJ‖² for some rows I, and each stretch J of a block's columns.
 #[derive(Clone, Copy, Default)]
@@ -44,26 +45,44 @@ impl Norms {
         for (row, scale) in values.chunks(width).zip(diagonal) {
             let weight = scale.abs().recip();
             for (norm, stretch) in norms.0.iter_mut().zip(row.chunks(DEPTH)) {
-                *norm += weight * dot(stretch, stretch);
+                *norm = larger(*norm, weight * dot(stretch, stretch));
             }
         }
         norms
     }
 
-    fn plus(self, other: &Self) -> Self {
-        Self(array::from_fn(|k| self.0[k] + other.0[k]))
+    fn max(self, other: &Self) -> Self {
+        Self(array::from_fn(|k| larger(self.0[k], other.0[k])))
     }
 
-    /// The columns outside which the product with other rows is lost in rounding.
+    /// The stretches in which the product with other rows is not lost in rounding.
     /// NaN is never lost, and so reaches a pivot.
     #[inline(always)]
-    fn overlap(&self, other: &Self, width: usize) -> Option<Range<usize>> {
-        let is_lost = |&k: &usize| self.0[k] * other.0[k] < f64::EPSILON * f64::EPSILON;
-        let mut kept = (0..width.div_ceil(DEPTH)).filter(|k| !is_lost(k));
-        let first = kept.next()?;
-        let last = kept.next_back().unwrap_or(first);
-        Some(first * DEPTH..width.min((last + 1) * DEPTH))
+    fn overlap(&self, other: &Self) -> Stretches {
+        let is_lost = |k: usize| self.0[k] * other.0[k] < f64::EPSILON * f64::EPSILON;
+        Stretches((0..self.0.len()).fold(0, |bits, k| bits | u32::from(!is_lost(k)) << k))
     }
+}
+
+/// A set of stretches, a bit for each. It yields the columns of each run of them.
+#[derive(Clone, Copy)]
+struct Stretches(u32);
+
+impl Iterator for Stretches {
+    type Item = Range<usize>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Range<usize>> {
+        let first = NonZero::new(self.0)?.trailing_zeros();
+        let end = first + (self.0 >> first).trailing_ones();
+        self.0 = self.0 >> end << end;
+        Some(first as usize * DEPTH..end as usize * DEPTH)
+    }
+}
+
+/// Unlike [`f64::max`], it keeps NaN.
+fn larger(a: f64, b: f64) -> f64 {
+    if a >= b || a.is_nan() { a } else { b }
 }
 
 /// A finished block column.
@@ -153,9 +172,10 @@ impl<'a> Target<'a> {
             // Later tiles lie above the diagonal.
             let count = (wanted.end.min(across.end) - across.start).div_ceil(TILE_COLUMNS);
             for (k, norms) in norms[..count].iter().enumerate() {
-                if let Some(depth) = source.norms[strip].overlap(norms, source.width) {
-                    let right = &self.packed[k * source.width..][depth.clone()];
-                    multiply(simd, &left, depth.start, right, &mut self.tiles[k]);
+                let stretches = source.norms[strip].overlap(norms);
+                if stretches.0 != 0 {
+                    let right = &self.packed[k * source.width..][..source.width];
+                    multiply(simd, &left, right, stretches, &mut self.tiles[k]);
                     kept.push(k);
                 }
             }
@@ -184,20 +204,20 @@ impl<'a> Target<'a> {
             self.packed.extend((0..source.width).map(line));
             let end = places.end.min(first + TILE_COLUMNS);
             let strips = &source.norms[first / TILE_ROWS..end.div_ceil(TILE_ROWS)];
-            *norms = strips.iter().fold(Norms::default(), Norms::plus);
+            *norms = strips.iter().fold(Norms::default(), Norms::max);
         }
         norms
     }
 }
 
-/// tile_ik = Σ_j left_(i, first + j) right_jk. With fewer or shorter registers than
+/// tile_ik = Σ_j left_ij right_jk, over some stretches. With fewer or shorter registers than
 /// those of AVX-512, it is made in parts.
 #[inline(always)]
 fn multiply<S: Simd>(
     simd: S,
     left: &[&[f64]; TILE_ROWS],
-    first: usize,
     right: &[Line],
+    stretches: Stretches,
     tile: &mut [Line; TILE_ROWS],
 ) {
     const VECTORS: usize = 3;
@@ -205,16 +225,18 @@ fn multiply<S: Simd>(
     for top in (0..TILE_ROWS).step_by(height) {
         let mut rows: [&[f64]; TILE_ROWS] = [&[]; TILE_ROWS];
         for i in 0..height {
-            rows[i] = &left[top + i][first..][..right.len()];
+            rows[i] = &left[top + i][..right.len()];
         }
         for part in (0..TILE_COLUMNS / S::F64_LANES).step_by(VECTORS) {
             let mut sums = [[simd.splat_f64s(0.0); VECTORS]; TILE_ROWS];
-            for (j, line) in right.iter().enumerate() {
-                let vectors = &S::as_simd_f64s(&line.0).0[part..part + VECTORS];
-                for i in 0..height {
-                    let entry = simd.splat_f64s(rows[i][j]);
-                    for k in 0..VECTORS {
-                        sums[i][k] = simd.mul_add_e_f64s(entry, vectors[k], sums[i][k]);
+            for run in stretches {
+                for j in run.start..run.end.min(right.len()) {
+                    let vectors = &S::as_simd_f64s(&right[j].0).0[part..part + VECTORS];
+                    for i in 0..height {
+                        let entry = simd.splat_f64s(rows[i][j]);
+                        for k in 0..VECTORS {
+                            sums[i][k] = simd.mul_add_e_f64s(entry, vectors[k], sums[i][k]);
+                        }
                     }
                 }
             }
