@@ -22,6 +22,9 @@ mod linalg;
 #[allow(dead_code)]
 #[path = "../src/memory.rs"]
 mod memory;
+#[allow(dead_code)]
+#[path = "../src/text.rs"]
+mod text;
 
 use linalg::{Lu, LuPattern, Panel, Pattern, Sparse, Supernodal, dense, dissection};
 

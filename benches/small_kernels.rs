@@ -24,6 +24,9 @@ mod linalg;
 #[allow(dead_code)]
 #[path = "../src/memory.rs"]
 mod memory;
+#[allow(dead_code)]
+#[path = "../src/text.rs"]
+mod text;
 
 use geometry::{Bounds, Point, Polygon};
 use linalg::{Dual, special};

@@ -8,6 +8,8 @@ use std::path::PathBuf;
 
 pub use location::Location;
 
+use crate::text::{excerpt, printable};
+
 /// The result of any fallible call in this crate.
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -16,11 +18,11 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[non_exhaustive]
 pub enum Error {
     /// The data, the configuration or the request cannot be used as given.
-    #[error("{0}")]
+    #[error("{}", shown(.0))]
     Input(String),
 
     /// The job would not fit in this machine's memory.
-    #[error("{job} needs about {}, and {} is available: {fix}", size(*.needed), size(*.available))]
+    #[error("{} needs about {}, and {} is available: {fix}", shown(.job), size(*.needed), size(*.available))]
     #[non_exhaustive]
     TooLarge {
         /// What was asked for.
@@ -34,7 +36,7 @@ pub enum Error {
     },
 
     /// A factorisation or an iteration broke down.
-    #[error("{0}")]
+    #[error("{}", shown(.0))]
     Numerical(String),
 
     /// A progress monitor asked for the work to stop.
@@ -43,7 +45,7 @@ pub enum Error {
 
     /// An output file could not be written. Any earlier file of that name is
     /// intact.
-    #[error("cannot write {}: {source}", path.display())]
+    #[error("cannot write {}: {source}", shown(&path.to_string_lossy()))]
     #[non_exhaustive]
     Write {
         /// The file.
@@ -97,6 +99,13 @@ impl Error {
 pub struct Warning {
     pub check: &'static str,
     pub message: String,
+}
+
+/// A message that may quote anything from a user's files.
+fn shown(message: &str) -> String {
+    /// Longer than any of the library's own words, with a path and a list of columns.
+    const LONGEST: usize = 2000;
+    printable(&excerpt(message, LONGEST))
 }
 
 fn size(bytes: f64) -> String {

@@ -63,7 +63,7 @@ pub use error::{Error, Location, Result};
 pub use faults::Fault;
 pub use formula::{Dynamics, Field, Formula, Mean, Tail, Transformation, Velocity};
 pub use inspection::{Check, Gap, check};
-pub use io::TableWriter;
+pub use io::{TableWriter, is_standard_output};
 pub use latent::spde::Scheme;
 pub use latent::{
     Component, Covariance, Kernel, Lag, Part, Sampling, StateSpace, StaticField, StationNoise, Sum,
@@ -72,13 +72,14 @@ pub use latent::{
 pub use likelihood::{Gaussian, Likelihood, Random, Response, Weights};
 pub use linalg::{Dual, Linearised, Real};
 pub use mesh::Mesh;
-pub use model::{Derived, FieldReport, Intervals, Model, Report, Rotation};
+pub use model::{Derived, FieldReport, Intervals, Model, Origin, Report, Rotation};
 pub use parameter::{Key, List, Pair, Parameter, Parameters, Scalar, Scales, Start};
 pub use predict::{Aggregation, Matrix, Regions, Simulation, Statistic, Targets};
 pub use solver::{
     Accuracy, Diagnostics, Engine, Filter, Forecasts, Job, Marginal, Offer, Posterior, Solver,
     Task, Workspace,
 };
+pub use text::printable;
 pub use validate::{
     Comparison, Difference, Entry, Scores, Split, Validation, Windows, compare, validate, windows,
 };

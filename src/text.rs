@@ -1,4 +1,4 @@
-//! Numbers and lists in messages and reports.
+//! Numbers, lists and users' text in messages and reports.
 
 /// A number to four significant digits.
 pub fn short(number: f64) -> String {
@@ -36,4 +36,34 @@ pub fn some_of(names: &[String]) -> String {
         0 => names.join(", "),
         more => format!("{} and {more} more", names[..SHOWN].join(", ")),
     }
+}
+
+/// Text that a terminal will show and not obey. Each control character but a line feed or a tab,
+/// and each override of the direction of writing, is spelt out as in JSON.
+///
+/// ```
+/// assert_eq!(driftfield::printable("Birr\u{1b}[2J"), r"Birr\u001b[2J");
+/// ```
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        let turns_text = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if turns_text || character.is_control() && !['\n', '\t'].contains(&character) {
+            shown += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
+/// The start and the end of some text that may be too long for a message.
+pub fn excerpt(text: &str, most: usize) -> String {
+    let count = text.chars().count();
+    if count <= most {
+        return text.into();
+    }
+    let start: String = text.chars().take(most / 2).collect();
+    let end: String = text.chars().skip(count - most / 2).collect();
+    format!("{start} ... {end}")
 }

@@ -14,7 +14,6 @@ mod network;
 mod pilot;
 mod rotation;
 mod scattered;
-mod screen;
 mod skill;
 mod smoothness;
 mod specify;
@@ -24,11 +23,8 @@ mod variation;
 
 pub use mesh::mesh;
 
-use std::sync::Arc;
-
-use self::pilot::Pilot;
 use crate::config::Config;
-use crate::data::{Data, Record, Series};
+use crate::data::{Data, Record};
 use crate::error::{Result, require};
 use crate::formula::{Baseline, Formula, Outliers};
 use crate::infer::{Dataset, Problem, composite, laplace, marginal};
@@ -172,19 +168,10 @@ fn as_written(mut problem: Problem) -> Result<Model> {
     if let Some((specification, guess)) = generators::specify(&problem)? {
         return problem.estimate(specification, &guess, given, &Parameters::default());
     }
-    let mut draft = specify::draft(&problem)?;
-    let refit = |problem: &Problem, series: &Arc<Series>| {
-        let residual = problem.series.comm.stack(problem.residual().to_owned());
-        Pilot::new(problem, series, residual.as_ref()).one_field()
-    };
-    // A sum whose values are all given has no one field that stands for it.
-    let is_one_field = !draft.is_whole || pilot::is_simple(&problem);
-    let findings = screen::run(&mut problem, is_one_field.then_some(&mut draft), &refit)?;
-    let (specification, guess) = specify::from_draft(&problem, draft)?;
+    let (specification, guess) = specify::from_draft(&problem, specify::draft(&problem)?)?;
     let model = problem.estimate(specification, &guess, given, &Parameters::default())?;
     let model = discretise::revised(&mut problem, model, &guess)?.0;
     let mut model = fallback::checked(&mut problem, model)?;
-    findings.report(&mut model.report);
     let bias = bias::of_mesh(&problem, &model)?;
     model.report.warn(bias);
     if formula.correction != Some(true) {
@@ -208,7 +195,7 @@ impl Dataset<'_> {
         Ok(problem)
     }
 
-    /// Every choice for all the rows, with no screening of them.
+    /// Every choice for all the rows, with no search for their faults.
     fn specified(&self, record: Record) -> Result<(Problem<'_>, Specification, Parametrisation)> {
         require!(
             grid::optical(&self.formula).is_none(),

@@ -15,8 +15,9 @@ use crate::formula::FieldFamily;
 use crate::infer::marginal::{ProfileLikelihood, Progress};
 use crate::infer::{Problem, is_unidentified};
 use crate::latent::{Component, Continuum, Equation, Guess, StationNoise, Sum, Term};
+use crate::likelihood::Gaussian;
 use crate::linalg::moments;
-use crate::model::{LatentModel, Regression, Screen};
+use crate::model::{LatentModel, Regression};
 use crate::parameter::{Parameters, Parametrisation, scoped_name};
 use crate::search::maximise;
 use crate::solver::{Accuracy, Engine, LikelihoodKind, SolverOptions, Task};
@@ -364,12 +365,13 @@ impl<'a> Pilot<'a> {
         candidates.dedup();
         let starts = self.starts(candidates[0][0].drifts);
         let model = |equations: &[Equation]| {
-            let LatentModel {
-                sum, likelihood, ..
-            } = Screen::model(equations[0].with_variance(), problem.sample.station_noise);
+            let field = Continuum::new(equations[0].with_variance());
+            let mut terms = Sum::of_field(field, step).terms;
+            let station_noise = problem.sample.station_noise;
+            terms.extend(station_noise.then(|| Term::other(Arc::new(StationNoise::ar1()))));
             LatentModel::new(
-                Sum::new(sum.terms, step, problem.formula.domain.clone()),
-                likelihood,
+                Sum::new(terms, step, problem.formula.domain.clone()),
+                Arc::new(Gaussian::default()),
             )
         };
         let (equations, guess) = self.choose(&candidates, &starts, model)?;

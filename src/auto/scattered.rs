@@ -7,7 +7,7 @@
 use super::structure::Selection;
 use crate::domain::Meshing;
 use crate::error::Result;
-use crate::formula::{Open, Outliers};
+use crate::formula::Open;
 use crate::infer::Problem;
 use crate::model::{Model, Specification};
 use crate::parameter::Parameters;
@@ -28,7 +28,6 @@ pub fn suits(problem: &Problem) -> bool {
         && problem.variations.iter().all(|own| own.is_uniform())
         && problem.sample.record.variables.len() <= 1
         && !formula.has(|component| component.is_static())
-        && formula.outliers != Outliers::Downweight
         && formula.correction != Some(true)
         && formula.solver.engine == Engine::Auto
         && matches!(

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::auto::pilot::{Draft, Pilot};
+use crate::auto::pilot::Pilot;
 use crate::auto::{guess, specify};
 use crate::data::Series;
 use crate::error::Result;
@@ -299,33 +299,6 @@ impl<'a> Selection<'a> {
             .iter_mut()
             .for_each(|field| *field = field.without_flow());
         self.best(vec![(structure, start)], LONG)
-    }
-
-    /// The field of a trial that has one, fitted with white noise, to screen
-    /// the readings against. Station noise would take a fault for its own, and
-    /// a very smooth field would take a cloud's edge for a fault.
-    pub fn screening_fit(&self, trial: &Trial) -> Result<Draft> {
-        let mut structure = Structure {
-            station_noise: false,
-            ..trial.structure.clone()
-        };
-        let equation = &mut structure.equations[0];
-        equation.alpha_s -= (equation.smoothness() - SMOOTHNESS[1]).max(0.0);
-        let mut start = trial.start(0..trial.count(), Some(0));
-        start.hints = start
-            .hints
-            .only(|name| !name.starts_with("station_") && name != "noise_sd");
-        start.noise_sd = start
-            .noise_sd
-            .hypot(trial.model.station_variances(&trial.at)?[0].sqrt());
-        let plain = self
-            .best(vec![(structure, start)], SHORT)?
-            .ok_or_else(dense::not_positive_definite)?;
-        Ok(Draft {
-            equations: plain.structure.equations,
-            guess: plain.guess,
-            is_whole: false,
-        })
     }
 
     /// The same structure, fitted to this selection's readings.

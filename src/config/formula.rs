@@ -258,11 +258,10 @@ impl Config {
         require!(
             !stands_alone
                 || keys.model.station_noise != StationNoiseName::Ar1
-                    && keys.model.outliers != Some(Outliers::Downweight)
                     && keys.model.correction != Some(CorrectionName::Auto)
                     && keys.solver.likelihood != LikelihoodKind::Conditional,
-            "this family has no model.station_noise, model.outliers=downweight, \
-             model.correction or conditional likelihood: remove that key"
+            "this family has no model.station_noise, model.correction or conditional \
+             likelihood: remove that key"
         );
         require!(
             !stands_alone || keys.model.fields.or(1) == 1 && !keys.model.static_field.or(false),

@@ -6,7 +6,7 @@ use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
 use super::table::{Column, Text};
-use super::time::{DAY, Duration, Style};
+use super::time::{DAY, Duration, Style, Zone};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
 use crate::linalg::quantile;
@@ -33,6 +33,10 @@ pub struct Clock {
     pub averages: bool,
     #[serde(default, skip_serializing_if = "Timing::is_near")]
     pub timing: Timing,
+    /// Whether the steps keep to the wall clock of a zone, so that a day may have 23 or 25 hours.
+    /// The axis is then laid out as if the clocks always had their largest offset.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_civil: bool,
 }
 
 /// Where the data's times lie.
@@ -152,6 +156,51 @@ impl Clock {
         wanted: Option<Duration>,
         comm: Communicator,
     ) -> Result<Self> {
+        let universal = Self::of_even_steps(times, places, first_place, style, wanted, comm);
+        let is_monthly = universal.as_ref().is_ok_and(|clock| clock.day.is_some());
+        if is_monthly || !matches!(style.zone(), Some(Zone::Named(_))) {
+            return universal;
+        }
+        let runs = || times.chunk_by(|a, b| a == b);
+        let largest = style.offset();
+        let as_shown = |same: &[f64]| {
+            std::iter::repeat_n(style.wall_clock(same[0]) - f64::from(largest), same.len())
+        };
+        let shown = Vec::from_iter(runs().flat_map(as_shown));
+        let unchanging = style.in_zone(Zone::Fixed(largest), largest);
+        let Ok(civil) = Self::of_even_steps(&shown, places, first_place, unchanging, wanted, comm)
+        else {
+            return universal;
+        };
+        let civil = Self {
+            style,
+            is_civil: true,
+            ..civil
+        };
+        // The better axis holds every time, with the longer step. Days are the calendar's.
+        let merit = |clock: &Self| {
+            let is_on_step = |same: &[f64]| {
+                let tick = clock.locate(same[0], false);
+                clock.averages || tick.is_some_and(|tick| !tick.is_moved)
+            };
+            let is_usual = clock.is_civil == (clock.step >= DAY);
+            (comm.all(runs().all(is_on_step)), clock.step, is_usual)
+        };
+        Ok(universal
+            .ok()
+            .filter(|universal| merit(universal) > merit(&civil))
+            .unwrap_or(civil))
+    }
+
+    /// The same for an axis whose steps are months, or else all of one length.
+    fn of_even_steps(
+        times: &[f64],
+        places: &[u32],
+        first_place: usize,
+        style: Style,
+        wanted: Option<Duration>,
+        comm: Communicator,
+    ) -> Result<Self> {
         let all = distinct(&comm.concat(distinct(times)));
         let dated = style != Style::Numbers;
         let clock = |(origin, step): (f64, f64), averages| Self {
@@ -161,6 +210,7 @@ impl Clock {
             day: None,
             averages,
             timing: Timing::Near,
+            is_civil: false,
         };
         let revisit = typical_gap(times, places, first_place, comm);
         let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
@@ -264,6 +314,7 @@ impl Clock {
             day: None,
             averages: false,
             timing: Timing::Irregular,
+            is_civil: false,
         };
         let decimal = |unit: f64| {
             let power = unit * 10_f64.powf((wanted / unit).log10().floor());
@@ -353,17 +404,26 @@ impl Clock {
             day: Some(day),
             averages,
             timing: Timing::Near,
+            is_civil: false,
         }
     }
 
     /// A time in steps.
     pub fn position(&self, time: f64) -> f64 {
-        ((if self.day.is_some() {
-            months(self.style, time)
-        } else {
-            time
-        }) - self.origin)
-            / self.step
+        let along = match self.day {
+            Some(_) => months(self.style, time),
+            None if self.is_civil => self.style.wall_clock(time) - f64::from(self.style.offset()),
+            None => time,
+        };
+        (along - self.origin) / self.step
+    }
+
+    /// The instant of a point on an axis of seconds.
+    fn instant(&self, along: f64) -> f64 {
+        match self.is_civil {
+            true => self.style.instant(along + f64::from(self.style.offset())),
+            false => along,
+        }
     }
 
     /// The first step at or after a time.
@@ -414,7 +474,7 @@ impl Clock {
         }
         let time = self.origin + (step as f64 + offset) * self.step;
         if self.style != Style::Numbers {
-            return time;
+            return self.instant(time);
         }
         // Its last two digits are rounding errors.
         let size = time.abs().max(self.origin.abs()).max(self.step);
@@ -428,11 +488,11 @@ impl Clock {
             return if self.style == Style::Numbers && self.step.fract() != 0.0 {
                 self.rounded(position)
             } else {
-                position
+                self.instant(position)
             };
         };
         let days = self.style.calendar().day_in(position.floor() as i64, day);
-        days as f64 * DAY - f64::from(self.style.offset())
+        self.style.instant(days as f64 * DAY)
     }
 
     /// A time to a billionth of a step, so that three steps of 0.1 are written

@@ -84,12 +84,13 @@ pub fn value_columns(
     .map(|column| vec![column])
 }
 
-/// The columns that hold the times, among those that are `free`. Targets may have none.
+/// The columns that hold the times, among those that are `free`. In a wide table that `may_be_first`,
+/// whatever it is called. Targets may have none.
 pub fn time_columns(
     table: &Table,
     request: &Request,
     free: &[usize],
-    is_wide: bool,
+    may_be_first: bool,
 ) -> Result<Option<TimeColumns>> {
     if let Some(names) = &request.options.time {
         let names = match table.find(&[names]) {
@@ -114,7 +115,7 @@ pub fn time_columns(
             Err(_) => (),
         }
     }
-    let found = TimeColumns::find(table, free)?.or(is_wide.then(|| TimeColumns::single(0)));
+    let found = TimeColumns::find(table, free)?.or(may_be_first.then(|| TimeColumns::single(0)));
     require!(
         found.is_some() || !request.values,
         "{}: there is no column `time`: add one, or name it with --set data.time=NAME. {}",

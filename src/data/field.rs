@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::time::Style;
-use super::{Options, Record, Request, Rows, Sharing, Table};
+use super::{Frame, Options, Record, Request, Rows, Sharing, Table};
 use crate::error::{Result, input, require};
 use crate::linalg::moments;
+use crate::mesh::geometry::distance;
 use crate::mesh::{Bounds, Point, interpolate};
 
 /// N numbers at each of some points of the plane.
@@ -57,6 +58,31 @@ impl Samples<1> {
     }
 }
 
+impl Samples<2> {
+    /// Turns a wind from the true east and north to the axes of a plane. One that is the same
+    /// all over a region is not so on the plane, and gets samples across it if that shows.
+    fn turn(&mut self, frame: &Frame, region: Bounds) {
+        /// As a share of the speed, this is a turn of about a degree.
+        const SLIGHT: f64 = 0.02;
+        let mut listed = self.listed();
+        if let [(_, wind)] = listed[..] {
+            let central = frame.on_plane(region.centre(), wind);
+            let differs = |&corner: &Point| {
+                distance(frame.on_plane(corner, wind), central) > SLIGHT * wind[0].hypot(wind[1])
+            };
+            let points = match region.corners().iter().any(differs) {
+                true => region.lattice([7, 7]),
+                false => vec![region.centre()],
+            };
+            listed = points.into_iter().map(|point| (point, wind)).collect();
+        }
+        *self = Self::default();
+        for (point, wind) in listed {
+            self.push(point, frame.on_plane(point, wind));
+        }
+    }
+}
+
 /// Some columns of a table of places, by time. Times are in the record's steps,
 /// and rows with a gap are left out.
 pub fn read<const N: usize>(
@@ -71,6 +97,7 @@ pub fn read<const N: usize>(
     let request = Request {
         geographic: frame.centre.is_some(),
         style: Some(clock.style),
+        quantity: Some(&record.quantity),
         sharing: Sharing::Places,
         ..Request::places(options)
     };
@@ -129,7 +156,7 @@ pub fn read<const N: usize>(
         .collect())
 }
 
-/// A wind in any unit, as east and north, in periods that each have one time.
+/// A wind in any unit, along the axes of the plane, in periods that each have one time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Wind {
     periods: Vec<(f64, Samples<2>)>,
@@ -180,7 +207,7 @@ impl Wind {
                     .with_numbers(name, vec![value; table.rows()])?;
             }
         }
-        let periods = read(&table, stations, columns, record, options)?;
+        let mut periods = read(&table, stations, columns, record, options)?;
         require!(
             periods.iter().all(|period| period.1.is_single_valued()),
             "{}: there are two winds at one place and time, as on two levels: keep the rows of \
@@ -188,6 +215,13 @@ impl Wind {
             table.source,
             table.listing()
         );
+        let is_on_earth = record.frame.centre.is_some() || record.frame.earth.is_some();
+        if is_on_earth && !table.has_wind_along_axes {
+            let region = Bounds::of(record.points()).joined(record.place_comm);
+            periods
+                .iter_mut()
+                .for_each(|period| period.1.turn(&record.frame, region));
+        }
         let (mean, sd) = moments(
             periods
                 .iter()

@@ -3,10 +3,13 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use nalgebra::{Matrix2, Vector2};
 use serde::{Deserialize, Serialize};
 
-use super::Table;
+use super::earth::{Earth, on_sphere, tangent_map};
 use super::grid::Georeference;
+use super::table::names::{EASTING, LATITUDE, LONGITUDE, NORTHING};
+use super::{Table, Unit};
 use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::mesh::sphere::{self, RADIUS, Vector};
@@ -38,25 +41,14 @@ impl Axes {
                 geographic,
             })
         };
-        let geographic = pair(
-            &["lon", "longitude", "long", "lng"],
-            &["lat", "latitude"],
-            true,
-        );
+        let geographic = pair(LONGITUDE, LATITUDE, true);
         let compass = || {
             let own = pair(&["east"], &["north"], false)?;
             geographic
                 .is_none_or(|axes| !own.varies_at(axes, table))
                 .then_some(own)
         };
-        let planar = || {
-            pair(
-                &["x", "easting", "utm_x", "utm_e"],
-                &["y", "northing", "utm_y", "utm_n"],
-                false,
-            )
-            .or_else(compass)
-        };
+        let planar = || pair(EASTING, NORTHING, false).or_else(compass);
         table
             .axes
             .or(geographic.filter(|_| prefer_geographic))
@@ -125,12 +117,11 @@ pub struct Frame {
     /// How the data's file described them, if it was NetCDF.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub georeference: Option<Arc<Georeference>>,
-}
-
-fn on_sphere([lon, lat]: Point) -> [f64; 3] {
-    let lon = lon.to_radians();
-    let lat = lat.to_radians();
-    [lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()]
+    /// The unit of the data's own plane, and how that lies on the Earth, if the data say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub length: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub earth: Option<Arc<Earth>>,
 }
 
 impl Frame {
@@ -195,15 +186,51 @@ impl Frame {
             .then(|| sphere::direction(self.project([0.0, 90.0])))
     }
 
-    /// The east and the north of a flow at a point, from its parts along the
-    /// axes that the models use there.
+    /// The matrix that takes a flow at a point from the axes that the models use there to its
+    /// true east and north, in the same unit. A plane that is nowhere has its y axis for north.
+    fn true_axes(&self, point: Point) -> Matrix2<f64> {
+        if let Some(pole) = self.pole() {
+            let place = sphere::direction(point);
+            let [own, compass] = [sphere::tangents(place), sphere::compass(pole, place)];
+            return Matrix2::from_fn(|row, column| compass[row].dot(&own[column]));
+        }
+        match (&self.earth, self.centre) {
+            (Some(earth), _) => earth.true_axes(point),
+            (None, Some(_)) => {
+                // In kilometres, this is short beside the Earth and long beside rounding.
+                const STEP: f64 = 0.05;
+                tangent_map(|at| on_sphere(self.unproject(at)).into(), point, STEP)
+            }
+            (None, None) => Matrix2::identity(),
+        }
+    }
+
+    /// The true east and north of a flow at a point.
     pub fn compass(&self, point: Point, flow: Point) -> Point {
-        let Some(pole) = self.pole() else {
-            return flow;
-        };
-        let place = sphere::direction(point);
-        let [first, second] = sphere::tangents(place);
-        sphere::compass(pole, place).map(|axis| axis.dot(&(flow[0] * first + flow[1] * second)))
+        (self.true_axes(point) * Vector2::from(flow)).into()
+    }
+
+    /// The inverse of [`Self::compass`].
+    pub fn on_plane(&self, point: Point, flow: Point) -> Point {
+        let inverse = self.true_axes(point).try_inverse();
+        inverse.map_or(flow, |inverse| (inverse * Vector2::from(flow)).into())
+    }
+
+    /// A flow as a map in the data's own coordinates draws it.
+    pub fn on_map(&self, point: Point, flow: Point) -> Point {
+        self.centre.map_or(flow, |_| self.compass(point, flow))
+    }
+
+    /// The true east and north of a flow amid the data. A projection of longitudes is true there.
+    pub fn central_compass(&self, flow: Point) -> Point {
+        let earth = self.earth.as_ref();
+        earth.map_or(flow, |earth| self.compass(earth.centre(), flow))
+    }
+
+    /// The inverse of that.
+    pub fn central_on_plane(&self, flow: Point) -> Point {
+        let earth = self.earth.as_ref();
+        earth.map_or(flow, |earth| self.on_plane(earth.centre(), flow))
     }
 
     /// The distance in kilometres from the projection's centre to the furthest
@@ -335,12 +362,19 @@ impl Frame {
         }
     }
 
+    fn known_unit(&self) -> Option<Unit> {
+        let name = self.centre.map(|_| "km").or(self.length.as_deref());
+        Unit::parse(name?).filter(|unit| unit.metres().is_some())
+    }
+
     /// The unit of length on the plane.
     pub fn unit(&self) -> &'static str {
-        if self.centre.is_some() {
-            "km"
-        } else {
-            "length units"
-        }
+        self.known_unit().map_or("length units", |unit| unit.symbol)
+    }
+
+    /// The metres in it, if the data tell.
+    pub fn metres(&self) -> Option<f64> {
+        let stated = self.known_unit().and_then(Unit::metres);
+        stated.or(self.earth.as_ref().map(|earth| earth.metres))
     }
 }

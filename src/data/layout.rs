@@ -4,8 +4,9 @@
 use std::borrow::Cow;
 
 use super::columns::{Variables, time_columns, value_columns, variable_column};
-use super::stations::{LABEL, STATION, Stations};
-use super::table::Certainty;
+use super::stations::{LABEL, Stations};
+use super::table::names::STATION;
+use super::table::{Certainty, normalised};
 use super::time::{Expected, Times};
 use super::{Axes, Request, Role, Table, categories};
 use crate::error::{Result, input, require};
@@ -46,9 +47,28 @@ pub struct Layout<'a> {
     pub times: Option<Times>,
     time_columns: Vec<usize>,
     pub sources: Vec<ValueColumn>,
+    /// The columns that have none of these roles.
+    pub unused: Vec<usize>,
     /// The variables' names, as far as they are known before the rows are read.
     pub variables: Vec<String>,
     pub notes: Vec<String>,
+}
+
+/// The column that `data.station` names. It may be the stations' table alone that has it, and
+/// later tables may do without.
+fn named_stations(
+    table: &Table,
+    stations: Option<&Stations>,
+    request: &Request,
+) -> Result<Option<usize>> {
+    let Some(name) = &request.options.station else {
+        return Ok(None);
+    };
+    let is_elsewhere = stations.is_some_and(|own| own.table.find(&[name]).is_some());
+    match request.values && request.style.is_none() && !is_elsewhere {
+        true => table.named(name).map(Some),
+        false => Ok(table.find(&[name])),
+    }
 }
 
 impl<'a> Layout<'a> {
@@ -58,7 +78,7 @@ impl<'a> Layout<'a> {
         let listing = table.listing();
         let mut notes = [table.notes(), stations.map_or(&[], Table::notes)].concat();
         let stations = stations
-            .map(|stations| Stations::new(stations, request.geographic))
+            .map(|stations| Stations::new(stations, request))
             .transpose()?;
         // A wide table may have a station called East, Day or Site.
         let is_station = |column: &usize| {
@@ -66,14 +86,20 @@ impl<'a> Layout<'a> {
                 .as_ref()
                 .is_some_and(|own| own.row(table.name(*column)).is_some())
         };
-        let names = table.find(STATION).filter(|column| !is_station(column));
+        let names = named_stations(table, stations.as_ref(), request)?;
+        let names = names.or(table.find(STATION).filter(|column| !is_station(column)));
         let has_other_use = |column: &usize| names.is_some() || !is_station(column);
+        let value = options.value.as_ref().and_then(|name| table.find(&[name]));
+        // Beside longitudes, `y` may be the response.
+        let is_value = |axes: &Axes| axes.columns.iter().any(|&column| Some(column) == value);
         let own_axes = Axes::find(table, request.geographic)
+            .filter(|axes| !is_value(axes))
+            .or_else(|| Axes::find(table, true))
             .filter(|axes| axes.columns.iter().all(has_other_use));
         let names = names.or_else(|| {
-            table
-                .find(LABEL)
-                .filter(|column| own_axes.is_none() && has_other_use(column))
+            own_axes.is_none().then_some(())?;
+            let by_cells = || stations.as_ref()?.column_of_names(table);
+            table.find(LABEL).filter(has_other_use).or_else(by_cells)
         });
         let axes = own_axes.map(|axes| (axes, table)).or(stations
             .as_ref()
@@ -97,7 +123,6 @@ impl<'a> Layout<'a> {
         };
         let replicate = optional(&options.replicate)?.or_else(|| table.find(&["replicate"]));
         let variance = optional(&options.error_variance)?.filter(|_| request.values);
-        let value = options.value.as_ref().and_then(|name| table.find(&[name]));
         let is_free = |&column: &usize| {
             let is_of_station = wide && column > 0 && is_station(&column);
             !is_of_station && ![replicate, value].contains(&Some(column))
@@ -106,17 +131,25 @@ impl<'a> Layout<'a> {
             table,
             request,
             &Vec::from_iter((0..table.columns.len()).filter(is_free)),
-            wide,
+            wide && !is_station(&0),
         )?;
+        let label = variable_column(table, request)?;
+        let sensor = |row: usize| {
+            let place = own_axes.iter().flat_map(|axes| axes.columns);
+            let place = place.filter(|_| names.is_none());
+            let columns = [names, label, replicate].into_iter().flatten().chain(place);
+            Vec::from_iter(columns.map(|column| table.cell(row, column))).join("\t")
+        };
         let expected = Expected {
             order: options.date_order,
+            zone: options.zone,
+            sensor: Some(&sensor),
             style: request.style,
         };
         let times = found
             .map(|found| found.read(table, expected, &mut notes))
             .transpose()?;
         let time_columns = found.map_or(Vec::new(), |found| found.columns());
-        let label = variable_column(table, request)?;
         let roles = options.roles(request.covariates.len());
         let covariate = |(name, &role): (&String, &Option<Role>)| {
             let of_station = || {
@@ -151,20 +184,21 @@ impl<'a> Layout<'a> {
             .flatten()
             .chain(time_columns.iter().copied())
             .collect();
-        taken.extend(
-            table
-                .dimensions
-                .iter()
-                .chain(options.select.keys())
-                .filter_map(|name| table.find(&[name])),
-        );
         taken.extend(own_axes.iter().flat_map(|axes| axes.columns));
         taken.extend(covariates.iter().filter_map(|&covariate| match covariate {
             Covariate::InTable(column) => Some(column),
             _ => None,
         }));
-        let others = (0..table.columns.len())
-            .filter(|column| !taken.contains(column) && !table.name(*column).is_empty());
+        let is_unused = |column: &usize| !taken.contains(column) && !table.name(*column).is_empty();
+        let unused = Vec::from_iter((0..table.columns.len()).filter(is_unused));
+        let selectors = table.dimensions.iter().chain(options.select.keys());
+        let selectors = Vec::from_iter(selectors.filter_map(|name| table.find(&[name])));
+        let others = Vec::from_iter(
+            unused
+                .iter()
+                .copied()
+                .filter(|own| !selectors.contains(own)),
+        );
         let variables = if let Variables::Known(names) = request.variables {
             names.to_vec()
         } else {
@@ -186,10 +220,11 @@ impl<'a> Layout<'a> {
             times,
             time_columns,
             sources,
+            unused,
             variables,
             notes,
         };
-        layout.with_sources(request, others.collect())
+        layout.with_sources(request, others)
     }
 
     /// The levels of each covariate, or nothing if all are quantities.
@@ -365,7 +400,27 @@ impl<'a> Layout<'a> {
              names each row's",
             table.source
         );
+        let values = foldhash::HashSet::from_iter(self.sources.iter().filter_map(|own| own.column));
+        self.unused.retain(|column| !values.contains(column));
         Ok(self)
+    }
+
+    /// Refuses a file that has no column of values, whose rows would all count as missing.
+    pub fn check_files_have_values(&self) -> Result<()> {
+        let table = self.table;
+        let columns = self.sources.iter().filter_map(|source| source.column);
+        let names = Vec::from_iter(columns.map(|column| table.name(column).to_owned()));
+        for part in table.parts.iter().filter(|part| !part.rows.is_empty()) {
+            require!(
+                names.iter().any(|name| part.columns.contains_key(name)),
+                "{}: there is no column `{}`, which has the values in the other files: rename its \
+                 own, or leave it out. Its columns are: {}",
+                part.source,
+                some_of(&names),
+                some_of(&Vec::from_iter(part.columns.keys().cloned()))
+            );
+        }
+        Ok(())
     }
 
     /// Numbers that two readings share only if they have one station, place and variable.
@@ -417,6 +472,10 @@ impl<'a> Layout<'a> {
                 .filter(|_| self.is_wide())
                 .map(|column| self.table.name(column).into()),
         };
+        let name = name.map(|name| match name {
+            Cow::Borrowed(name) => normalised(name),
+            number => number,
+        });
         name.filter(|name| !name.is_empty())
     }
 }

@@ -5,14 +5,17 @@ mod auxiliary;
 mod categories;
 mod clock;
 mod columns;
+pub mod earth;
 mod envelope;
+mod extent;
 pub mod field;
 mod frame;
 pub mod grid;
-
+pub mod labels;
 mod layout;
 mod panel;
 mod places;
+mod quantity;
 mod record;
 mod repeats;
 mod request;
@@ -24,6 +27,7 @@ mod stations;
 pub mod table;
 pub mod time;
 mod transform;
+pub mod unit;
 
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
@@ -31,19 +35,23 @@ use std::sync::Arc;
 pub use auxiliary::{Limit, Role};
 pub use clock::Clock;
 pub use columns::Variables;
+pub use earth::{Anchor, Earth};
 pub use envelope::Envelope;
 pub use field::{Samples, Wind};
 pub use frame::{Axes, Frame};
 pub use panel::Panel;
 pub use places::{Place, positions};
+pub use quantity::Quantity;
 pub use record::Record;
 pub use request::{Options, Request, Sharing};
 pub use rows::{BYTES_PER_READING, Rows};
 pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch, UNREAD};
 pub use table::Table;
 pub use transform::{Predictive, Transform, Tukey};
+pub use unit::Unit;
 
-use crate::error::Result;
+use crate::error::{Result, input};
+use crate::memory::READ_LESS;
 
 /// Where measurements come from. Files are read once it is known what is wanted of them.
 pub trait Source: std::fmt::Debug + Send + Sync + RefUnwindSafe {
@@ -64,6 +72,34 @@ impl Source for Table {
             std::borrow::Cow::Owned(told) => told.into(),
             _ => self.clone(),
         })
+    }
+}
+
+/// Sources that are read one after another, as one.
+#[derive(Debug)]
+struct Joined {
+    name: String,
+    parts: Vec<Arc<dyn Source>>,
+}
+
+impl Source for Joined {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn table(self: Arc<Self>, request: &Request) -> Result<Arc<Table>> {
+        let mut tables = Vec::new();
+        let mut held = 0.0;
+        for part in &self.parts {
+            let table = Arc::unwrap_or_clone(part.clone().table(request)?);
+            held += table.bytes();
+            tables.push(table);
+            // Joining holds them twice, and the files to come are like those so far.
+            let growth = self.parts.len() as f64 / tables.len() as f64;
+            let job = format!("reading {} files", self.parts.len());
+            request.memory.check(2.0 * growth * held, &job, READ_LESS)?;
+        }
+        Table::joined(tables).map(Arc::new)
     }
 }
 
@@ -97,6 +133,31 @@ impl Data {
     /// Measurements in this table.
     pub fn new(table: Table) -> Self {
         Self::from_source(table)
+    }
+
+    /// Several sets of measurements as one, with the stations of the first. Their columns are
+    /// matched as by [`Table::joined`].
+    pub fn joined(parts: Vec<Self>) -> Result<Self> {
+        match &parts[..] {
+            [] => Err(input!("there are no files to read: give at least one")),
+            [only] => Ok(only.clone()),
+            [first, others @ ..] => Ok(Self {
+                stations: first.stations.clone(),
+                ..Self::from_source(Joined {
+                    name: format!("{} and {} more", first.source.name(), others.len()),
+                    parts: parts.iter().map(|part| part.source.clone()).collect(),
+                })
+            }),
+        }
+    }
+
+    /// Calls the files in some notes by their names alone. `table` is what was read.
+    pub(crate) fn drop_folders(&self, table: &Table, notes: &mut [String]) {
+        for note in notes {
+            for table in std::iter::once(table).chain(self.stations.as_deref()) {
+                *note = table.without_folders(note);
+            }
+        }
     }
 
     pub(crate) fn from_source(source: impl Source + 'static) -> Self {

@@ -51,7 +51,7 @@ fn key(name: Option<&str>, [east, north]: Point, offset: f64, variable: u16) -> 
 
 impl Place {
     /// The same on every rank.
-    fn hash(&self) -> usize {
+    pub(super) fn hash(&self) -> usize {
         crc32fast::hash(self.key().1.map(u64::to_le_bytes).as_flattened()) as usize
     }
 

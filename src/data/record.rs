@@ -2,18 +2,22 @@
 //! engines.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet, HashSetExt};
 use rayon::prelude::*;
 use serde::Deserialize;
 
+use super::Earth;
 use super::clock::{Clock, Tick, Timing};
 use super::frame::Frame;
 use super::places::{Place, PlaceIndex, positions};
+use super::quantity::Quantity;
 use super::rows::Rows;
 use super::series::{Stamp, Stretch};
 use super::table::Table;
 use super::time::{Duration, Style};
+use super::unit::AXES;
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
 
@@ -37,6 +41,8 @@ pub struct Record {
     #[serde(default)]
     pub levels: Vec<Vec<String>>,
     pub variances: Option<Vec<f64>>,
+    #[serde(default)]
+    pub quantity: Arc<Quantity>,
     /// The ranks among which the rows are divided. The columns above hold this
     /// rank's alone.
     #[serde(skip)]
@@ -62,12 +68,14 @@ impl Record {
         let first = rows.place_comm.span(positions.len()).start;
         let (times, style) = rows.times.as_ref().expect("observations have times");
         let in_table = |error: crate::Error| error.within(&table.source);
-        let frame = Frame::new(
+        let mut frame = Frame::new(
             rows.axis_names.clone(),
             rows.geographic,
             &positions,
             rows.place_comm,
         );
+        frame.length = rows.quantity.units.get(AXES[0]).cloned();
+        frame.earth = Earth::new(&rows.anchors, frame.metres()).map(Arc::new);
         let mut clock =
             Clock::detect(times, &rows.place, first, *style, step, table.comm).map_err(in_table);
         // A satellite's track may lie on an axis, whose steps are far too short to model.
@@ -108,6 +116,7 @@ impl Record {
             covariates: vec![Vec::new(); rows.covariates.len()],
             levels: rows.levels.clone(),
             variances: rows.variances.as_ref().map(|_| Vec::new()),
+            quantity: rows.quantity.clone().into(),
             comm: table.comm,
             place_comm: rows.place_comm,
         };
@@ -283,6 +292,7 @@ impl Record {
             values,
             covariates,
             variances,
+            quantity: self.quantity.clone(),
             comm: self.comm,
             place_comm: self.place_comm,
         }

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::repeats::Repeats;
 use super::selection::{Choice, Region};
 use super::table::Mark;
-use super::time::{DateOrder, Style};
-use super::{Limit, Table, Variables};
+use super::time::{DateOrder, Style, Zone};
+use super::{Limit, Quantity, Table, Variables};
 use crate::error::Result;
 use crate::memory::Memory;
 
@@ -24,6 +24,12 @@ pub struct Options {
     pub error_variance: Option<String>,
     /// The column that names each row's variable, in a table of several.
     pub variable: Option<String>,
+    /// The column of the stations' names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub station: Option<String>,
+    /// The zone of times that have no offset, and whose calendar all the times follow.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub zone: Option<Zone>,
     /// Numbers that stand for a missing value.
     #[serde(deserialize_with = "one_or_many")]
     pub missing: Vec<f64>,
@@ -83,6 +89,14 @@ impl Options {
         Ok(table.number(row, column)?.filter(|&value| !is_code(value)))
     }
 
+    /// Whether every row of a table is wanted.
+    pub fn takes_all(&self) -> bool {
+        self.from.is_none()
+            && self.until.is_none()
+            && self.region.is_none()
+            && self.select.is_empty()
+    }
+
     /// The first and the last time to use.
     pub fn window(&self, style: Option<Style>) -> Result<[f64; 2]> {
         let bound = |option: &str, text: &Option<String>| {
@@ -118,6 +132,8 @@ pub struct Request<'a> {
     pub extras: &'a [String],
     /// The model's levels of each covariate, if there is a model already.
     pub levels: Option<&'a [Vec<String>]>,
+    /// What that model's readings are of.
+    pub quantity: Option<&'a Quantity>,
     /// Observations have values. Targets have none, and may have no times.
     pub values: bool,
     /// The kinds of coordinate and of time that the model has, if there is one
@@ -137,6 +153,7 @@ impl<'a> Request<'a> {
             covariates: &[],
             extras: &[],
             levels: None,
+            quantity: None,
             values: false,
             geographic: false,
             style: None,

@@ -3,13 +3,15 @@
 use foldhash::HashMap;
 use indexmap::IndexMap;
 
+use super::categories::Levels;
 use super::columns::{MOST_VARIABLES, Variables};
+use super::earth::anchor_rows;
 use super::layout::{Covariate, Layout, ValueColumn};
 use super::places::{Place, PlaceIndex, most_repeats, repeats};
 use super::selection::Selection;
-use super::table::{Lines, Table, is_missing};
+use super::table::{Lines, Table, is_missing, normalised};
 use super::time::Times;
-use super::{Request, Role, Sharing, categories};
+use super::{Anchor, Axes, Quantity, Request, Role, Sharing};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
 use crate::memory::READ_LESS;
@@ -77,6 +79,21 @@ fn mark(table: &Table, row: usize, column: usize) -> Result<f64> {
     }
 }
 
+/// The longitudes and latitudes of some places, if their table has those beside a plane's axes.
+fn anchors(axes: Axes, table: &Table) -> Vec<Anchor> {
+    let degrees = Axes::find(table, true).filter(|own| own.geographic && !axes.geographic);
+    let Some(degrees) = degrees else {
+        return table.anchors.clone();
+    };
+    let anchor = |row| Some([axes.read(table, row).ok()?, degrees.read(table, row).ok()?]);
+    let mut anchors = table
+        .comm
+        .concat(anchor_rows(table.rows()).filter_map(anchor).collect());
+    anchors.sort_by_key(|anchor: &Anchor| anchor[0].map(f64::to_bits));
+    anchors.dedup_by_key(|anchor| anchor[0]);
+    anchors
+}
+
 /// One entry for each observation or target, in the table's order.
 #[derive(Debug, Default)]
 pub struct Rows {
@@ -98,6 +115,9 @@ pub struct Rows {
     pub replicates: Option<Vec<String>>,
     /// The variables' names. Empty if there is only one.
     pub variables: Vec<String>,
+    pub quantity: Quantity,
+    /// Where some places on a plane are on the Earth, if the tables say.
+    pub anchors: Vec<Anchor>,
     /// What each column was taken for.
     pub reading: Vec<String>,
     /// A note on each auxiliary column that targets lack.
@@ -119,7 +139,16 @@ impl Rows {
             "{source}: there are no rows below the header"
         );
         let stations = stations.map(|stations| stations.with_decimal(options.decimal));
-        let mut layout = Layout::new(table, stations.as_deref(), request)?;
+        let layout = Layout::new(table, stations.as_deref(), request)?;
+        let (quantity, converted) = Quantity::with_units(&layout, request)?;
+        let mut layout = match &converted {
+            [None, None] => layout,
+            [own, listed] => {
+                let stations = listed.as_ref().or(stations.as_deref());
+                Layout::new(own.as_ref().unwrap_or(table), stations, request)?
+            }
+        };
+        let table = layout.table;
         let times = layout.times.take();
         let (axes, located) = layout.axes;
         let selection = Selection::new(
@@ -151,6 +180,10 @@ impl Rows {
             Covariate::Absent(role) => Some(role.note(name)),
             _ => None,
         };
+        let levels = request
+            .levels
+            .map_or_else(|| layout.levels(), <[_]>::to_vec);
+        let categories = Vec::from_iter(levels.iter().map(|names| Levels::new(names)));
         let mut rows = Self {
             axis_names: axes.names(located),
             geographic: axes.geographic,
@@ -158,9 +191,7 @@ impl Rows {
 
             values: Vec::with_capacity(count),
             covariates: vec![Vec::new(); layout.covariates.len()],
-            levels: request
-                .levels
-                .map_or_else(|| layout.levels(), <[_]>::to_vec),
+            levels: levels.clone(),
             variances: layout.variance.map(|_| Vec::new()),
             replicates: layout.replicate.map(|_| Vec::new()),
             variables: layout.variables.clone(),
@@ -211,7 +242,7 @@ impl Rows {
             rows.values.extend(value.flatten());
             rows.origins.set(rows.place.len(), row);
             rows.place.push(place);
-            rows.add_details(&layout, row, station, request)?;
+            rows.add_details(&layout, row, station, &categories, request)?;
         }
         let comm = table.comm;
         let empty = table.comm.count(empty);
@@ -241,6 +272,10 @@ impl Rows {
              {MOST_VARIABLES}: pick some with --value A,B,...",
             rows.variables.len()
         );
+        if request.values {
+            rows.quantity = quantity.of_rows(&layout, &rows, request)?;
+            rows.anchors = anchors(axes, located);
+        }
         Ok(rows)
     }
 
@@ -298,6 +333,7 @@ impl Rows {
         layout: &Layout,
         row: usize,
         station: Option<usize>,
+        categories: &[Option<Levels>],
         request: &Request,
     ) -> Result<()> {
         let table = layout.table;
@@ -320,8 +356,8 @@ impl Rows {
                     ));
                 }
             };
-            let value = match self.levels.get(k).filter(|levels| !levels.is_empty()) {
-                Some(levels) => categories::number(table, row, column, levels)?,
+            let value = match categories.get(k).and_then(Option::as_ref) {
+                Some(levels) => levels.number(table, row, column)?,
                 None if layout.roles[k] == Some(Role::Test) => Some(mark(table, row, column)?),
                 None => request.options.number(table, row, column)?,
             };
@@ -347,19 +383,6 @@ impl Rows {
             );
         }
         Ok(())
-    }
-
-    /// Whether these rows have more than one text in a column.
-    pub fn differ_in(&self, table: &Table, column: usize) -> bool {
-        let first = table.comm.first(
-            self.origins()
-                .next()
-                .map(|row| table.cell(row, column).into_owned()),
-        );
-        table.comm.any(
-            self.origins()
-                .any(|row| Some(&*table.cell(row, column)) != first.as_deref()),
-        )
     }
 
     /// The file and the row at which a place first appears.
@@ -411,7 +434,8 @@ impl Rows {
         column: usize,
         request: &Request,
     ) -> Result<u16> {
-        let name = table.cell(row, column);
+        let cell = table.cell(row, column);
+        let name = normalised(&cell);
         if let Some(known) = self.variables.iter().position(|known| *known == name) {
             return Ok(known as u16);
         } else if is_missing(&name) {

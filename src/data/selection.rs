@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::table::normalised;
 use super::time::{DateOrder, Written};
 use super::{Options, Table};
 use crate::error::{Error, Result, input};
@@ -66,7 +67,10 @@ impl Choice {
         match (own.parse::<f64>(), cell.parse::<f64>()) {
             (Ok(a), Ok(b)) if a.fract() == 0.0 => a == b,
             (Ok(a), Ok(b)) => a as f32 == b as f32,
-            _ => own == cell || instant(&own).is_some_and(|own| Some(own) == instant(cell)),
+            _ => {
+                normalised(&own) == normalised(cell)
+                    || instant(&own).is_some_and(|own| Some(own) == instant(cell))
+            }
         }
     }
 

@@ -247,6 +247,7 @@ impl Serialize for Record {
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             levels: &'a [Vec<String>],
             variances: Option<Joined<'a, f64>>,
+            quantity: &'a super::Quantity,
         }
         let record = self.numbered_as_one();
         let Self {
@@ -260,10 +261,12 @@ impl Serialize for Record {
             covariates,
             levels,
             variances,
+            quantity,
             comm,
             place_comm,
         } = &*record;
         let whole = Whole {
+            quantity,
             levels,
             frame,
             clock,

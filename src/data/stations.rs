@@ -2,17 +2,11 @@
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::{Axes, Table};
+use super::table::names::STATION;
+use super::table::{Column, is_missing, normalised};
+use super::{Axes, Request, Table};
 use crate::error::{Location, Result, input};
 
-pub const STATION: &[&str] = &[
-    "station",
-    "station_id",
-    "site",
-    "site_id",
-    "sensor",
-    "sensor_id",
-];
 /// Names that mean a station only where nothing else says where a row is.
 pub const LABEL: &[&str] = &["id", "code", "name", "station_name"];
 
@@ -24,7 +18,7 @@ pub struct Stations<'a> {
 }
 
 impl<'a> Stations<'a> {
-    pub fn new(table: &'a Table, prefer_geographic: bool) -> Result<Self> {
+    pub fn new(table: &'a Table, request: &Request) -> Result<Self> {
         let lacks = |what: &str| {
             input!(
                 "{}: a table of stations needs {what}. {}",
@@ -32,15 +26,15 @@ impl<'a> Stations<'a> {
                 table.listing()
             )
         };
+        let named = request.options.station.as_deref();
         let names = table
-            .find(STATION)
-            .or_else(|| table.find(LABEL))
-            .ok_or_else(|| lacks("a column `station`"))?;
-        let axes = Axes::find(table, prefer_geographic)
+            .find(&[named.as_slice(), STATION, LABEL].concat())
+            .ok_or_else(|| lacks("a column `station`, or one that data.station names"))?;
+        let axes = Axes::find(table, request.geographic)
             .ok_or_else(|| lacks("columns `x` and `y`, or `lon` and `lat`"))?;
         let mut rows = HashMap::new();
         for row in 0..table.rows() {
-            if let Some(first) = rows.insert(table.cell(row, names).into_owned(), row)
+            if let Some(first) = rows.insert(normalised(&table.cell(row, names)).into_owned(), row)
                 && axes.read(table, first)? != axes.read(table, row)?
             {
                 return Err(table.bad_cell(
@@ -55,6 +49,7 @@ impl<'a> Stations<'a> {
     }
 
     pub fn row(&self, name: &str) -> Option<usize> {
+        let name = &*normalised(name);
         let alike = || {
             let mut alike = self
                 .rows
@@ -68,11 +63,34 @@ impl<'a> Stations<'a> {
         self.rows.get(name).or_else(alike).copied()
     }
 
+    /// The one column of a table whose cells all name stations, if no column is named after one.
+    pub fn column_of_names(&self, table: &Table) -> Option<usize> {
+        if table.names().any(|name| self.row(name).is_some()) {
+            return None;
+        }
+        let is_listed = |cell: &str| is_missing(cell) || self.row(cell).is_some();
+        let lists_stations = |&column: &usize| {
+            table.comm.all(match &table.columns[column].1 {
+                Column::Text(text) => {
+                    text.entries().all(is_listed) && !text.entries().all(is_missing)
+                }
+                Column::Numbers(_) => {
+                    (0..table.rows()).all(|row| self.row(&table.cell(row, column)).is_some())
+                }
+            })
+        };
+        match Vec::from_iter((0..table.columns.len()).filter(lists_stations))[..] {
+            [only] => Some(only),
+            _ => None,
+        }
+    }
+
     /// The row of the station that a column of a wide table is named after.
     pub fn of_column(&self, table: &Table, column: usize) -> Result<usize> {
         self.row(table.name(column)).ok_or_else(|| {
             let problem = format!(
-                "is not a station of {}: add it there, or remove the column",
+                "is not a station of {}: add it there, or remove the column. If the table has a \
+                 row for each reading, give the column of the stations' names as data.station",
                 self.table.source
             );
             Location::bad_column(&table.source, table.name(column), problem)

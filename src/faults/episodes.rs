@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::{Kind, Verdict};
 use crate::data::{Record, Stamp};
 use crate::error::Warning;
+use crate::linalg::quantile;
 
-/// A code that is read at more places than this is listed once for all.
+/// A code or a stray time that is read at more places than this is listed once for all.
 const MOST_PLACES: usize = 10;
 
 /// One fault of one sensor.
@@ -19,7 +20,7 @@ const MOST_PLACES: usize = 10;
 pub struct Fault {
     /// The station's name, or its coordinates.
     pub sensor: String,
-    /// `code`, `spike`, `stuck`, `drift`, `level`, `gain`, `position`, `clock`,
+    /// `code`, `spike`, `time`, `stuck`, `drift`, `level`, `gain`, `position`, `clock`,
     /// `unrelated` or `spell`.
     pub kind: String,
     /// The time of the first suspect reading.
@@ -36,7 +37,7 @@ pub struct Fault {
 
 impl Fault {
     pub(crate) fn is_of_sensor(&self) -> bool {
-        !["code", "spike"].contains(&self.kind.as_str())
+        !["code", "spike", "time"].contains(&self.kind.as_str())
     }
 }
 
@@ -60,27 +61,41 @@ struct Entry {
     sensor: String,
     stamp: Stamp,
     verdict: Verdict,
+    /// How much too high it is, in the readings' unit.
+    excess: f64,
 }
 
 /// Whether two of a sensor's suspect readings are of one episode. A lasting
 /// fault has one size throughout, and spells are told apart by time.
 fn is_one(a: &Entry, b: &Entry) -> bool {
     match (a.verdict.kind, b.verdict.kind) {
-        (Kind::Spell(_), Kind::Spell(_)) => b.stamp.step - a.stamp.step <= 3,
+        (Kind::Spell(_), Kind::Spell(_)) => {
+            b.stamp.step - a.stamp.step <= 3 && a.verdict.is_slight == b.verdict.is_slight
+        }
         (Kind::Spike(_), _) => false,
         _ => a.verdict == b.verdict,
     }
 }
 
 /// The faults of sensors by their names, and then those of single readings.
-pub fn episodes(record: &Record, verdicts: &[(usize, Verdict)], sets_aside: bool) -> Vec<Fault> {
+/// `in_units` takes a row's excess from the model's scale to the readings'.
+pub fn episodes(
+    record: &Record,
+    verdicts: &[(usize, Verdict)],
+    sets_aside: bool,
+    in_units: impl Fn(usize, f64) -> f64,
+) -> Vec<Fault> {
     let entry = |&(row, verdict): &(usize, Verdict)| Entry {
         sensor: record.label(record.stamps[row].site as usize),
         stamp: record.stamps[row],
         verdict,
+        excess: verdict
+            .kind
+            .excess()
+            .map_or(0.0, |size| in_units(row, size)),
     };
     let mut entries = record.comm.concat(verdicts.iter().map(entry).collect());
-    let is_code = |entry: &Entry| matches!(entry.verdict.kind, Kind::Code(_));
+    let is_code = |entry: &Entry| matches!(entry.verdict.kind, Kind::Code(_) | Kind::Time);
     let coded = entries.iter().filter(|entry| is_code(entry));
     let places = std::collections::BTreeSet::from_iter(coded.map(|entry| &entry.sensor)).len();
     for entry in entries
@@ -107,7 +122,14 @@ pub fn episodes(record: &Record, verdicts: &[(usize, Verdict)], sets_aside: bool
             sensor,
             stamp,
             verdict,
+            ..
         } = episode[0];
+        // A drift is told by where it ends.
+        let telling = match verdict.kind {
+            Kind::Drift(_) => &episode[episode.len() * 4 / 5..],
+            _ => episode,
+        };
+        let excess = quantile(telling.iter().map(|entry| entry.excess).collect(), 0.5);
         Fault {
             sensor: sensor.clone(),
             kind: verdict.kind.name().into(),
@@ -115,7 +137,7 @@ pub fn episodes(record: &Record, verdicts: &[(usize, Verdict)], sets_aside: bool
             until: record.clock.write(episode[episode.len() - 1].stamp.step),
             readings: episode.len(),
             set_aside: sets_aside && !verdict.is_slight,
-            description: verdict.kind.describe(record.frame.unit()),
+            description: verdict.kind.describe(record.frame.unit(), excess),
         }
     };
     let each = groups
@@ -147,7 +169,7 @@ fn listed(faults: &[&Fault]) -> String {
         alike.map(|fault| fault.readings).sum()
     };
     let outcome = match [true, false].map(count) {
-        [0, _] => "They were kept, and may distort the results: check them".into(),
+        [0, _] => "They were kept: check them".into(),
         [aside, 0] => format!("{aside} reading(s) were set aside: model.outliers=flag keeps them"),
         [aside, kept] => format!(
             "{aside} reading(s) were set aside, and {kept} with slight faults were kept: model.outliers=flag keeps all"

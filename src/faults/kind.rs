@@ -6,7 +6,8 @@ use crate::text::short;
 
 /// A reading as it was written, unless that is long.
 fn plain(value: f64) -> String {
-    Some(value.to_string())
+    // Adding zero drops the sign of a negative one.
+    Some((value + 0.0).to_string())
         .filter(|text| text.len() <= 10)
         .unwrap_or_else(|| short(value))
 }
@@ -18,6 +19,8 @@ pub enum Kind {
     Code(f64),
     /// One reading, of this value, is far from all else.
     Spike(f64),
+    /// Its time lies far from all the others, as with a wrong year.
+    Time,
     /// The sensor repeats this value.
     Stuck(f64),
     /// It leaves its neighbours steadily, and ends this far from them.
@@ -41,6 +44,7 @@ impl Kind {
         match self {
             Self::Code(_) => "code",
             Self::Spike(_) => "spike",
+            Self::Time => "time",
             Self::Stuck(_) => "stuck",
             Self::Drift(_) => "drift",
             Self::Level(_) => "level",
@@ -61,25 +65,29 @@ impl Kind {
         }
     }
 
-    /// What the sensor did, with distances in this unit.
-    pub fn describe(self, unit: &str) -> String {
-        let beside = |size: f64| {
-            format!(
-                "{} {}",
-                short(size.abs()),
-                if size > 0.0 { "above" } else { "below" }
-            )
-        };
+    /// How much too high the sensor reads on the model's scale, if that is its fault.
+    pub fn excess(self) -> Option<f64> {
+        match self {
+            Self::Drift(size) | Self::Level(size) | Self::Spell(size) => Some(size),
+            _ => None,
+        }
+    }
+
+    /// What the sensor did, with distances in this unit, and any excess in the readings' own.
+    pub fn describe(self, unit: &str, excess: f64) -> String {
+        let side = if excess > 0.0 { "above" } else { "below" };
+        let beside = format!("{} {side}", short(excess.abs()));
         match self {
             Self::Code(value) => format!(
                 "gave the value {}, which looks like a code for a missing one",
                 plain(value)
             ),
             Self::Spike(value) => format!("gave the value {}, far from all else", plain(value)),
+            Self::Time => "gave a time far from all the others, as with a wrong year".into(),
             Self::Stuck(value) => format!("was stuck at {}", plain(value)),
-            Self::Drift(size) => format!("drifted to {} its usual level", beside(size)),
-            Self::Level(size) | Self::Spell(size) => {
-                format!("read about {} what its neighbours suggest", beside(size))
+            Self::Drift(_) => format!("drifted to {beside} its usual level"),
+            Self::Level(_) | Self::Spell(_) => {
+                format!("read about {beside} what its neighbours suggest")
             }
             Self::Gain(ratio) => format!(
                 "varied {} times as much as it should, as with a wrong gain or other units",
@@ -100,7 +108,7 @@ impl Kind {
 
     /// Whether it is the sensor that is at fault, and not just a reading.
     pub fn is_of_sensor(self) -> bool {
-        !matches!(self, Self::Code(_) | Self::Spike(_))
+        !matches!(self, Self::Code(_) | Self::Spike(_) | Self::Time)
     }
 
     /// Whether it goes on until the sensor is seen to be sound again.

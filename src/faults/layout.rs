@@ -85,7 +85,7 @@ impl Layout {
     }
 
     /// A stamp's station, and its step if that is covered.
-    fn cell(&self, stamp: &Stamp) -> Option<(usize, Option<usize>)> {
+    pub fn cell(&self, stamp: &Stamp) -> Option<(usize, Option<usize>)> {
         let step = Stretch::holding(&self.stretches, stamp)
             .map(|k| self.starts[k] + (stamp.step - self.stretches[k].steps.start) as usize);
         Some((self.numbers[stamp.site as usize]?, step))

@@ -1,4 +1,4 @@
-//! Readings that should not be believed: codes, spikes and faulty sensors.
+//! Readings that should not be believed: codes, spikes, stray times and faulty sensors.
 //!
 //! Nothing here fits a model, so no fault can spoil the test that is to find it.
 
@@ -7,15 +7,18 @@ mod fence;
 mod kind;
 mod layout;
 mod network;
+mod times;
 mod values;
 
 use serde::{Deserialize, Serialize};
 
 pub use episodes::{Fault, episodes, sensors, warnings};
 pub use kind::Kind;
+pub use times::strays;
 pub use values::{codes, looks_like_code};
 
 use self::layout::Layout;
+use self::network::Witnesses;
 use crate::data::Record;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -69,30 +72,60 @@ impl Evidence<'_> {
 
     /// Judges every reading in the light of the whole record.
     pub fn judge(&mut self) {
-        if Layout::suits(self.record) {
-            let comm = self.record.comm;
-            let whole = self.record.on_every_rank();
-            let layout = Layout::new(&whole, &whole.stamps);
-            let sensors = layout.sensors(&[(&whole, &comm.concat(self.sound()))]);
-            let findings = comm.agree(sensors.faults());
-            self.add(layout.verdicts(self, &findings));
+        if !Layout::suits(self.record) {
+            return self.add(values::spikes(self, self));
         }
-        self.add(values::spikes(self, self));
+        let comm = self.record.comm;
+        let whole = self.record.on_every_rank();
+        let layout = Layout::new(&whole, &whole.stamps);
+        let sensors = layout.sensors(&[(&whole, &comm.concat(self.sound()))]);
+        let findings = comm.agree(sensors.clone().faults());
+        self.add(layout.verdicts(self, &findings));
+        self.add(self.lone_spikes(self, &layout, &Witnesses::new(&sensors, None)));
     }
 
     /// Judges each reading by the earlier evidence, and by what had been read
     /// up to its own step. The places extend those of the earlier record.
     pub fn judge_after(&mut self, earlier: &Evidence) {
-        if Layout::suits(earlier.record) {
-            let layout = Layout::after(self.record, &earlier.record.stamps);
-            let sound = layout.sensors(&[(earlier.record, &earlier.sound())]);
-            let all = layout.sensors(&[
-                (earlier.record, &earlier.values),
-                (self.record, &self.sound()),
-            ]);
-            let findings = all.further_faults(&sound, &layout.findings(earlier));
-            self.add(layout.verdicts(self, &findings));
+        if !Layout::suits(earlier.record) {
+            return self.add(values::spikes(self, earlier));
         }
-        self.add(values::spikes(self, earlier));
+        let layout = Layout::after(self.record, &earlier.record.stamps);
+        let sound = layout.sensors(&[(earlier.record, &earlier.sound())]);
+        let all = layout.sensors(&[
+            (earlier.record, &earlier.values),
+            (self.record, &self.sound()),
+        ]);
+        let findings = all
+            .clone()
+            .further_faults(&sound, &layout.findings(earlier));
+        self.add(layout.verdicts(self, &findings));
+        self.add(self.lone_spikes(earlier, &layout, &Witnesses::new(&all, Some(&sound))));
+    }
+
+    /// The spikes by value, but for those that neighbours share. No weather is of another order
+    /// than all the known readings, however many loggers write it.
+    fn lone_spikes(
+        &self,
+        known: &Evidence,
+        layout: &Layout,
+        witnesses: &Witnesses,
+    ) -> Vec<(usize, Verdict)> {
+        /// The sun is about this many times as bright as an overcast sky.
+        const ORDER: f64 = 5.0;
+        let mut spikes = values::spikes(self, known);
+        let comm = known.record.comm;
+        if comm.all(spikes.is_empty()) {
+            return spikes;
+        }
+        let sizes = known.record.values.iter().map(|value| value.abs());
+        let [high] = comm.quantiles(sizes.collect(), [0.9]).unwrap_or_default();
+        spikes.retain(|&(row, _)| match layout.cell(&self.record.stamps[row]) {
+            Some((station, Some(step))) if self.record.values[row].abs() <= ORDER * high => {
+                !witnesses.share(station, step)
+            }
+            _ => true,
+        });
+        spikes
     }
 }

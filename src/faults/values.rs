@@ -130,11 +130,18 @@ pub fn spikes(evidence: &Evidence, known: &Evidence) -> Vec<(usize, Verdict)> {
     };
     let mut found = Vec::new();
     let mut first = 0;
+    // How far the weather has carried the fence out, as a multiple of where it stood.
+    let mut widened = 1.0_f64;
     for step in record.stamps.chunk_by(Stamp::same_step) {
-        let beyond = Vec::from_iter((first..first + step.len()).filter(|&row| distance(row) > 1.0));
+        let beyond =
+            Vec::from_iter((first..first + step.len()).filter(|&row| distance(row) > widened));
         if beyond.len() <= (step.len() / 4).max(1) {
-            let far = beyond.into_iter().filter(|&row| distance(row) > FAR);
+            let far = beyond
+                .into_iter()
+                .filter(|&row| distance(row) > FAR * widened);
             found.extend(far.map(|row| (row, Kind::Spike(record.values[row]).into())));
+        } else {
+            widened = quantile(beyond.into_iter().map(distance).collect(), 0.5).min(FAR * widened);
         }
         first += step.len();
     }

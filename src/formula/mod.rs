@@ -486,7 +486,7 @@ impl Formula {
     }
 
     pub(crate) fn seeks_faults(&self) -> bool {
-        self.is_of_sensors() && matches!(self.outliers, Outliers::SetAside | Outliers::Flag)
+        self.is_of_sensors() && self.outliers != Outliers::Ignore
     }
 
     /// A user who gives a mean or parameters has the readings' own scale in mind.
@@ -511,7 +511,6 @@ impl Formula {
             && self.flow(Velocity::is_optical).is_none()
             && !self.has(|component| component.is_static())
             && matches!(self.solver.engine, Engine::Auto | Engine::MatrixFree)
-            && self.outliers != Outliers::Downweight
             && self.data.variable.is_none();
         if !in_slabs {
             Sharing::None

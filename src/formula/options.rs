@@ -101,13 +101,11 @@ pub enum Transformation {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Outliers {
-    /// Name the faults, and do without their readings.
+    /// Name the faults, and do without the readings that are worse than none.
+    #[serde(alias = "downweight")]
     SetAside,
     /// Name the faults, and fit as if there were none.
     Flag,
-    /// Weigh each reading by how well a pilot model predicts it.
-    #[serde(alias = "down-weight")]
-    Downweight,
     Ignore,
 }
 

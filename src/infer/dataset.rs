@@ -45,6 +45,7 @@ impl<'a> Dataset<'a> {
             options: &formula.data,
             covariates: &covariates,
             levels: None,
+            quantity: None,
             values: true,
             geographic: false,
             style: None,
@@ -101,20 +102,12 @@ impl<'a> Dataset<'a> {
             formula.takes_any_times(),
             &mut notes,
         )?;
-        let labels = table
-            .find(&["variable"])
-            .filter(|_| record.variables.is_empty());
-        if labels.is_some_and(|column| rows.differ_in(&table, column)) {
-            notes.push(
-                "the column `variable` is ignored, and all the rows count as \
-                 one variable: keep the rows of one, or set \
-                 model.family=gneiting-multivariate"
-                    .into(),
-            );
-        }
         let described = table.georeference_of(formula.data.value.as_deref());
         let source = table.source.clone();
-        let reading = std::mem::take(&mut rows.reading);
+        let name = table.without_folders(&source);
+        let mut reading = std::mem::take(&mut rows.reading);
+        data.drop_folders(&table, &mut reading);
+        data.drop_folders(&table, &mut notes);
         // Sorting needs their room.
         drop((table, rows));
         let received = Received::new(record.in_order(), None, formula.outliers);
@@ -122,7 +115,7 @@ impl<'a> Dataset<'a> {
         let averages = formula.response.is_gaussian() && formula.data.test.is_none();
         let mut record = received
             .record
-            .merged(&formula.data, averages, &source, &mut notes);
+            .merged(&formula.data, averages, &name, &mut notes);
         let mut formula =
             super::gridded::formula(formula, &mut record).map_err(|error| error.within(&source))?;
         super::domain::choose(

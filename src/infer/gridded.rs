@@ -6,7 +6,7 @@ use crate::data::grid::Lattice;
 use crate::data::{Frame, Record, Stamp, positions};
 use crate::domain::{Meshing, Sphere};
 use crate::error::{Result, require};
-use crate::formula::{Field, Formula, Outliers, Velocity};
+use crate::formula::{Field, Formula, Velocity};
 use crate::solver::{Engine, LikelihoodKind, grid_bytes};
 
 /// A grid with fewer cells is left to the model of a network of stations. So is
@@ -55,7 +55,7 @@ fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
             "another response, model.dynamics or varying coefficients",
         ),
         (
-            record.variances.is_some() || formula.outliers == Outliers::Downweight,
+            record.variances.is_some(),
             "readings with weights of their own",
         ),
         (

@@ -197,10 +197,11 @@ impl Model {
             let own = terms.iter().filter(|term| term.name == field.name);
             let scales =
                 own.flat_map(|term| draws.iter().filter_map(|at| term.scales(at).transpose()));
-            field.derived.intervals = Some(intervals(
-                &scales.collect::<Result<Vec<_>>>()?,
-                field.derived.direction,
-            ));
+            let mut scales = scales.collect::<Result<Vec<_>>>()?;
+            for own in &mut scales {
+                own.velocity = self.sample.record.frame.central_compass(own.velocity);
+            }
+            field.derived.intervals = Some(intervals(&scales, field.derived.direction));
         }
         self.report.derived.intervals = self
             .report

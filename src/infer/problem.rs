@@ -514,6 +514,7 @@ impl<'a> Problem<'a> {
             exact_from: None,
             correction: None,
             calibration: None,
+            origin: None,
             sample,
             monitor,
             columns: Default::default(),

@@ -80,7 +80,7 @@ pub struct Check {
 /// ```
 pub fn check(data: &Data, config: &Config) -> Result<Check> {
     let mut formula: Formula = config.formula()?;
-    if !matches!(formula.outliers, Outliers::SetAside | Outliers::Flag) {
+    if formula.outliers == Outliers::Ignore {
         formula.outliers = Outliers::SetAside;
     }
     let mut dataset = Dataset::read(data, &formula)?;

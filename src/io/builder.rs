@@ -1,17 +1,19 @@
-//! Finding the table among a sheet's titles and units, and collecting its rows.
+//! Collecting the rows of a sheet or of delimited text into a table.
 
 use indexmap::IndexSet;
 use rayon::prelude::*;
 
 use super::cells::Cells;
+use super::header::{Header, is_comment, is_datum, width};
 use crate::communicator::Communicator;
-use crate::data::table::{Column, Evidence, is_missing, is_number};
+use crate::data::table::{Column, Evidence};
 use crate::data::{Table, time};
-use crate::error::{Location, Result, input, require};
+use crate::error::{Location, Result, require};
 
 /// The header is sought among this many rows.
 pub const PREAMBLE: usize = 60;
 pub const MOST_ROWS: usize = 2_000_000_000;
+const MOST_COLUMNS: usize = 100_000;
 
 /// Where a rank's text lacks the lines of the ranks before it: `lines` of them,
 /// after its first `after`.
@@ -39,24 +41,13 @@ pub struct Builder {
     delimiter: Option<u8>,
     /// The first rows with their lines, until the header has been found among them.
     pending: Option<Vec<(usize, Vec<String>)>>,
+    /// The comments before those, which were let go.
+    dropped: usize,
     names: Vec<String>,
     /// How many columns there are up to the last that has a name.
     named: usize,
     columns: Vec<Cells>,
     rows: usize,
-}
-
-fn is_datum(cell: &str) -> bool {
-    !is_missing(cell) && (is_number(cell) || time::is_time(cell))
-}
-
-/// Whether a row gives units, though some of them are numbers: the `1` of a ratio, or
-/// the `1e-3` of salinity. Others stand where the next row has data.
-fn has_numeric_units(row: &[String], next: &[String]) -> bool {
-    let is_unit = |cell: &String| ["1", "1e-3", "1e-6", "1e-9", "0.001"].contains(&cell.as_str());
-    let is_word = |k: usize| !is_datum(&row[k]) && (k == 0 || !is_missing(&row[k]));
-    row.iter().filter(|cell| is_datum(cell)).all(is_unit)
-        && (0..row.len().min(next.len())).any(|k| is_word(k) && is_datum(&next[k]))
 }
 
 impl Builder {
@@ -66,6 +57,7 @@ impl Builder {
             table: Table::new(source),
             delimiter,
             pending: Some(Vec::new()),
+            dropped: 0,
             names: Vec::new(),
             named: 0,
             columns: Vec::new(),
@@ -156,6 +148,13 @@ impl Builder {
             return Ok(false);
         }
         if let Some(pending) = &mut self.pending {
+            // Any number of comments may stand above the header.
+            if pending.len() == PREAMBLE / 2
+                && pending.iter().all(|row| is_comment(row.1[0].as_bytes()))
+            {
+                pending.remove(0);
+                self.dropped += 1;
+            }
             pending.push((line, cells.iter().map(|&cell| cell.into()).collect()));
             if pending.len() == PREAMBLE {
                 self.start()?;
@@ -181,56 +180,31 @@ impl Builder {
         Ok(true)
     }
 
-    /// The header is the first row of names that is about as full as the data
-    /// below it.
+    /// Finds the header among the rows that were kept aside, and takes those below it.
     fn start(&mut self) -> Result<()> {
         let rows = self.pending.take().unwrap_or_default();
         let source = self.table.source.clone();
-        let filled = |cells: &[String]| cells.iter().filter(|cell| !cell.is_empty()).count();
-        let data = |cells: &[String]| cells.iter().filter(|cell| is_datum(cell)).count();
-        let width = |cells: &[String]| {
-            cells
-                .iter()
-                .rposition(|cell| !cell.is_empty())
-                .map_or(0, |last| last + 1)
-        };
-        let full = rows
-            .iter()
-            .rev()
-            .take(rows.len().div_ceil(2))
-            .map(|row| filled(&row.1))
-            .min()
-            .unwrap_or(0);
-        let usual = rows.last().map_or(0, |row| width(&row.1));
-        let is_header = |cells: &[String]| {
-            filled(cells) + usize::from(cells[0].is_empty() && filled(cells) > 1) >= full.max(usual)
-                && !cells[0].starts_with("# ")
-        };
-        let header = rows.iter().position(|row| is_header(&row.1)).unwrap_or(0);
-        let (line, names) = rows
-            .get(header)
-            .ok_or_else(|| input!("{source}: the file has no rows"))?;
-        if data(names) >= filled(names) && !names[0].is_empty() {
-            let problem = "the first row holds data: add a header that names the columns";
-            return Err(Location::bad_row(&source, *line, problem));
-        }
-        self.names = names.clone();
-        self.names[0] = names[0].trim_start_matches(['#', ' ']).into();
-        self.named = width(&self.names);
-        self.columns = vec![Cells::default(); names.len()];
-        // Rows of units have no number or date in them, though the rows below do.
-        let below = &rows[header + 1..];
-        let mut units = below.iter().position(|row| data(&row.1) > 0).unwrap_or(0);
-        if let [row, next, ..] = &below[units..] {
-            units += usize::from(has_numeric_units(&row.1, &next.1));
-        }
-        if header + units > 0 {
+        let header = Header::find(&source, &rows, self.delimiter == Some(b' '))?;
+        require!(
+            header.names.len() <= MOST_COLUMNS,
+            "{source}: there are {} columns, and the limit is {MOST_COLUMNS}: give a row for each \
+             reading",
+            header.names.len()
+        );
+        let above = self.dropped + header.row;
+        if above + header.unit_rows > 0 {
             self.table.notes.push(format!(
-                "{source}: {header} rows above the header and {units} rows of \
-                 units below it were left out"
+                "{source}: {above} rows above the header and {} rows of units below it were left \
+                 out",
+                header.unit_rows
             ));
         }
-        below[units..].iter().try_for_each(|(line, cells)| {
+        self.named = width(&header.names);
+        self.columns = vec![Cells::default(); header.names.len()];
+        self.names = header.names;
+        self.table.units = header.units;
+        let below = &rows[header.row + 1 + header.unit_rows..];
+        below.iter().try_for_each(|(line, cells)| {
             self.push(*line, &cells.iter().map(String::as_str).collect::<Vec<_>>())
         })
     }

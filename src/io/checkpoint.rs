@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
-use crate::error::{Result, input};
+use crate::error::{Result, input, require};
 use crate::formula::Checkpoint;
 use crate::parameter::Parameters;
 
@@ -44,6 +44,11 @@ impl Config {
     /// ```
     pub fn checkpoint(self, path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
+        require!(
+            super::stream::descriptor(path).is_none(),
+            "a checkpoint must be a file, which {} is not: give another name",
+            path.display()
+        );
         let foreign = |_| {
             input!(
                 "{}: this is not a checkpoint, or it is damaged: remove it, or \

@@ -5,13 +5,21 @@ use std::path::Path;
 use toml::{Table, Value};
 
 use crate::config::{Config, Keys};
-use crate::error::{Result, input};
+use crate::error::{Location, Result, input};
 use crate::formula::Velocity;
 use crate::mesh::Mesh;
+use crate::text::excerpt;
+
+/// The deepest keys, such as `parameters.field2.kappa`, have three parts.
+const MOST_PARTS: usize = 8;
+/// The most characters of a setting that a message quotes.
+const SHOWN: usize = 200;
 
 /// Keys whose values are text, though a user may write them as a number or a
 /// date.
-const TEXT: [[&str; 2]; 12] = [
+const TEXT: [[&str; 2]; 14] = [
+    ["data", "station"],
+    ["data", "zone"],
     ["data", "offset"],
     ["data", "trials"],
     ["data", "sheet"],
@@ -104,16 +112,13 @@ impl Config {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn set(self, assignment: &str) -> Result<Self> {
-        let usage = || {
-            input!(
-                "--set takes table.key=value, such as model.alpha=1, and not \
-                 `{assignment}`"
-            )
-        };
+        let shown = excerpt(assignment, SHOWN);
+        let usage =
+            || input!("--set takes table.key=value, such as model.alpha=1, and not `{shown}`");
         let (key, text) = assignment.split_once('=').ok_or_else(usage)?;
         let path = key.trim().split('.').collect::<Vec<_>>();
         let text = text.trim();
-        if path.len() < 2 {
+        if !(2..=MOST_PARTS).contains(&path.len()) {
             return Err(usage());
         }
         let value = match (text.parse::<Value>(), &path[..]) {
@@ -131,7 +136,7 @@ impl Config {
             Value::Table(Table::from_iter([(name.to_string(), inner)]))
         });
         self.merged(nested.try_into().map_err(|_| usage())?)
-            .map_err(|error| error.within(format_args!("--set {assignment}")))
+            .map_err(|error| error.within(format_args!("--set {shown}")))
     }
 
     /// The models that a name stands for, each on top of this configuration: a
@@ -268,7 +273,13 @@ impl Config {
 }
 
 fn parse(text: &str) -> Result<Table> {
-    text.parse().map_err(|cause| input!("{cause}"))
+    text.parse().map_err(|cause: toml::de::Error| {
+        let before = text.get(..cause.span().map_or(0, |span| span.start));
+        let line = before.unwrap_or_default().matches('\n').count();
+        let quoted = excerpt(text.lines().nth(line).unwrap_or_default(), SHOWN);
+        let problem = format!("`{quoted}` is not valid TOML: {}", cause.message());
+        Location::bad_line(line + 1, problem)
+    })
 }
 
 fn merge(into: &mut Table, from: Table) {

@@ -5,45 +5,27 @@ use std::sync::Arc;
 
 use super::table::{Format, Reader};
 use super::{head, netcdf, unreadable};
+use crate::communicator::Communicator;
 use crate::data::{Data, Options, Request, Source, Table};
-use crate::error::{Result, require};
+use crate::error::Result;
 
 #[derive(Debug)]
-struct Files {
+struct File {
     name: String,
-    paths: Vec<PathBuf>,
+    path: PathBuf,
 }
 
-fn read(paths: &[PathBuf], request: &Request) -> Result<Table> {
-    let mut tables = Vec::new();
-    let mut held = 0.0;
-    for path in paths {
-        let mut table = Reader::new(Some(request)).path(path)?;
-        request
-            .options
-            .decimal
-            .inspect(|&mark| table.set_decimal(mark));
-        held += table.bytes();
-        if paths.len() > 1 {
-            // Joining holds them twice, and the files to come are like those so far.
-            let growth = paths.len() as f64 / (tables.len() + 1) as f64;
-            let job = format!("reading {} files", paths.len());
-            request
-                .memory
-                .check(2.0 * growth * held, &job, crate::memory::READ_LESS)?;
-        }
-        tables.push(table);
-    }
-    Table::joined(tables)
-}
-
-impl Source for Files {
+impl Source for File {
     fn name(&self) -> &str {
         &self.name
     }
 
     fn table(self: Arc<Self>, request: &Request) -> Result<Arc<Table>> {
-        read(&self.paths, request).map(Arc::new)
+        let mut table = Reader::new(Some(request)).path(&self.path)?;
+        if let Some(mark) = request.options.decimal {
+            table.set_decimal(mark);
+        }
+        Ok(table.into())
     }
 }
 
@@ -63,18 +45,17 @@ impl Data {
         if head(path).is_some_and(|head| Format::of(&head) == Format::NetCdf) {
             return Ok(Self::from_source(netcdf::Opened::at(path)?));
         }
-        Self::read_now(&[path.into()])
+        let options = Options::default();
+        let request = Request {
+            values: true,
+            ..Request::places(&options)
+        };
+        Reader::new(Some(&request)).path(path).map(Self::new)
     }
 
-    fn read_now(paths: &[PathBuf]) -> Result<Self> {
-        read(
-            paths,
-            &Request {
-                values: true,
-                ..Request::places(&Options::default())
-            },
-        )
-        .map(Self::new)
+    /// The measurements in the bytes of a NetCDF file, which messages call by this name.
+    pub fn from_netcdf(name: &str, bytes: Vec<u8>) -> Result<Self> {
+        netcdf::Opened::in_memory(name, bytes).map(Self::from_source)
     }
 
     /// The measurements in some files, one after another. Each job reads them
@@ -91,21 +72,22 @@ impl Data {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn open(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Self> {
-        let paths = Vec::from_iter(paths.into_iter().map(|path| path.as_ref().to_owned()));
-        require!(
-            !paths.is_empty(),
-            "there are no files to read: give at least one"
-        );
-        for path in &paths {
+        let open = |path: &Path| match path.metadata().map_err(unreadable(path))?.is_file() {
+            true => Ok(Self::from_source(File {
+                name: path.display().to_string(),
+                path: path.into(),
+            })),
             // A pipe can be read only once.
-            if !path.metadata().map_err(unreadable(path))?.is_file() {
-                return Self::read_now(&paths);
-            }
-        }
-        let name = match paths.len() - 1 {
-            0 => paths[0].display().to_string(),
-            more => format!("{} and {more} more", paths[0].display()),
+            false => Self::read(path),
         };
-        Ok(Self::from_source(Files { name, paths }))
+        let files = paths.into_iter().map(|path| open(path.as_ref()));
+        Self::joined(files.collect::<Result<_>>()?)
+    }
+}
+
+impl Table {
+    /// What [`Table::read`] gives of a NetCDF file with these bytes.
+    pub fn from_netcdf(name: &str, bytes: Vec<u8>) -> Result<Self> {
+        netcdf::Opened::in_memory(name, bytes)?.read(Reader::new(None), Communicator::ALONE)
     }
 }

@@ -6,16 +6,20 @@ pub(crate) mod builder;
 mod cells;
 mod checkpoint;
 mod config;
+mod counted;
 pub(crate) mod csv;
 mod data;
 pub(crate) mod gmsh;
 mod guard;
+mod header;
+mod lock;
 mod market;
 mod model;
 mod netcdf;
 mod output;
 mod parquet;
 pub(crate) mod share;
+mod stream;
 pub(crate) mod table;
 mod vtk;
 mod writer;
@@ -27,6 +31,7 @@ use std::path::Path;
 
 use output::Output;
 pub use output::write;
+pub use stream::is_standard_output;
 use table::Format;
 pub use writer::TableWriter;
 

@@ -2,14 +2,16 @@
 
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::atomic::Ordering;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::communicator::Ranks;
+use super::lock::Lock;
+use crate::communicator::{Communicator, Ranks};
 use crate::error::{Result, input, require};
 use crate::formula::Formula;
-use crate::model::{Checksum, Model, Stored};
+use crate::model::{Checksum, Model, Origin, Stored};
 
 const FORMAT: &str = "driftfield model";
 /// Raise this when a file's meaning changes, migrate the older ones, and add a
@@ -19,8 +21,9 @@ const FORMAT: &str = "driftfield model";
 /// earlier two. Version 4 may hold an envelope, categories and readings that
 /// were set aside, a response that is not Gaussian and fields at rest on a mesh.
 /// One of version 3 reads as having none. Version 5 may hold a barrier and a
-/// supplied wind on a grid.
-const VERSION: u32 = 5;
+/// supplied wind on a grid. Version 6 may hold a time zone, units and a plane's place on the
+/// Earth. `model/migration.rs` brings the earlier ones up to it.
+const VERSION: u32 = 6;
 
 #[derive(Deserialize)]
 struct Envelope<'a> {
@@ -36,8 +39,23 @@ struct Head {
     specification: Stored,
 }
 
+impl Origin {
+    /// A pipe is no origin.
+    fn new(path: &Path, contents: &[u8]) -> Option<Self> {
+        Some(Self {
+            path: path.canonicalize().ok().filter(|path| path.is_file())?,
+            checksum: crc32fast::hash(contents).into(),
+        })
+    }
+
+    fn checksum_of(path: &Path) -> Option<u32> {
+        super::read(path).ok().map(|bytes| crc32fast::hash(&bytes))
+    }
+}
+
 impl Model {
-    /// Writes one file that holds all that is needed to predict.
+    /// Writes one file that holds all that is needed to predict. The file that the model was
+    /// read from is not replaced if someone else has changed it since.
     ///
     /// ```
     /// # use driftfield::{Config, Data, Table};
@@ -53,14 +71,72 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        let path = path.as_ref();
+        let _lock = Lock::of(path)?;
+        if let Some(origin) = self.origin_at(path) {
+            require!(
+                Origin::checksum_of(path) == Some(origin.checksum.load(Ordering::Relaxed)),
+                "{}: it has been changed since this model was read from it, and saving would \
+                 lose that change: read it and update it again, or save under another name",
+                path.display()
+            );
+        }
+        self.write(path)
+    }
+
+    /// Saves the model that `make` gives, while every other writer of that file waits. So `make`
+    /// can load the file and update it, and no update is lost.
+    ///
+    /// ```
+    /// use driftfield::Model;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// let path = std::env::temp_dir().join("driftfield-doc-save_in_turn.json");
+    /// # driftfield::fit(&data, &config)?.save(&path)?;
+    /// let next_day = Config::parse("data = { from = 1961-01-21, until = 1961-01-21 }")?;
+    /// let model = Model::save_in_turn(&path, || {
+    ///     Model::load(&path)?.configured(&next_day)?.update(&data, false)
+    /// })?;
+    /// assert_eq!(model.report().steps, 21);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn save_in_turn(
+        path: impl AsRef<Path>,
+        make: impl FnOnce() -> Result<Self>,
+    ) -> Result<Self> {
+        let _lock = Lock::of(path.as_ref())?;
+        // No rank reads before the first has its turn.
+        Communicator::world().agree(());
+        let model = make()?;
+        model.write(path.as_ref())?;
+        Ok(model)
+    }
+
+    /// Its origin, if that is this file and this rank writes it.
+    fn origin_at(&self, path: &Path) -> Option<&Origin> {
+        let file = path.canonicalize().ok().filter(|_| Ranks::place().0 == 0)?;
+        self.origin().filter(|origin| origin.path == file)
+    }
+
+    fn write(&self, path: &Path) -> Result<()> {
         // The rank that writes takes the others' rows as they come to them.
         if Ranks::place().0 > 0 && !self.sample.record.comm.is_alone() {
             self.write_json(&mut io::sink())
                 .expect("a model has only text keys");
         }
-        super::write(path.as_ref(), |out| {
+        super::write(path, |out| {
             self.write_json(out).and_then(|()| writeln!(out))
-        })
+        })?;
+        if let Some(origin) = self.origin_at(path) {
+            let checksum = Origin::checksum_of(path).unwrap_or_default();
+            origin.checksum.store(checksum, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     fn write_json(&self, out: &mut dyn Write) -> io::Result<()> {
@@ -88,8 +164,7 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        Self::from_json(&super::read_text(path.as_ref())?)
-            .map_err(|error| error.within(path.as_ref().display()))
+        Self::load_with(path, &Formula::new())
     }
 
     /// Reads a model that has components, a likelihood or a domain from outside
@@ -112,8 +187,13 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn load_with(path: impl AsRef<Path>, formula: &Formula) -> Result<Self> {
-        Self::parse(&super::read_text(path.as_ref())?, None, formula)
-            .map_err(|error| error.within(path.as_ref().display()))
+        let path = path.as_ref();
+        let bytes = super::read(path)?;
+        let origin = Origin::new(path, &bytes);
+        let model = Self::parse(&super::decode(bytes), None, formula);
+        Ok(model
+            .map_err(|error| error.within(path.display()))?
+            .with_origin(origin))
     }
 
     /// The text of the model file.
@@ -198,6 +278,9 @@ impl Model {
         solver.solvers = formula.solver.solvers.clone();
         if envelope.version < 3 {
             report.set_fields(specification, &sample.record)?;
+        }
+        if envelope.version < 6 {
+            model.migrate_to_version_6();
         }
         Ok(model)
     }

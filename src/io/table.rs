@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{Read, Seek};
 use std::path::Path;
 
+use super::counted::Progress;
 use super::csv::Context;
 use super::{archive, csv, damaged, limit, netcdf, parquet, too_large, unreadable, xlsx};
 use crate::communicator::Communicator;
@@ -75,6 +76,11 @@ impl<'a> Reader<'a> {
 
     /// Bytes that can be read only once, and their number if that is known.
     pub fn stream(self, source: &str, bytes: &mut dyn Read, size: Option<u64>) -> Result<Table> {
+        let progress = Progress::new(size);
+        self.unpack(source, &mut progress.counting(bytes), &progress)
+    }
+
+    fn unpack(self, source: &str, bytes: &mut dyn Read, progress: &Progress) -> Result<Table> {
         const DEEPEST: usize = 3;
         require!(
             self.depth <= DEEPEST,
@@ -85,21 +91,24 @@ impl<'a> Reader<'a> {
         bytes.take(8).read_to_end(&mut head).map_err(broken)?;
         let mut bytes = head.chain(bytes);
         match Format::of(&head) {
-            Format::Gzip => {
-                self.within()
-                    .stream(source, &mut flate2::read::MultiGzDecoder::new(bytes), None)
-            }
-            Format::Zstd => self.within().stream(
+            Format::Gzip => self.within().unpack(
+                source,
+                &mut flate2::read::MultiGzDecoder::new(bytes),
+                progress,
+            ),
+            Format::Zstd => self.within().unpack(
                 source,
                 &mut zstd::Decoder::new(bytes).map_err(broken)?,
-                None,
+                progress,
             ),
             Format::Text => csv::read(
                 source,
                 bytes,
                 Context {
-                    size,
+                    progress: Some(progress),
                     memory: Some(self.memory),
+                    is_all_wanted: (self.request)
+                        .is_some_and(|request| request.values && request.options.takes_all()),
                     ..Context::default()
                 },
             ),

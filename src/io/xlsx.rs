@@ -6,7 +6,8 @@ use std::io::{BufReader, Read};
 use calamine::{Data, Reader, SheetType, Xlsx};
 
 use super::builder::{Builder, SkippedLines};
-use crate::data::time::TimeColumns;
+use crate::data::table::{Column, Content, write_duration};
+use crate::data::time::{DAY, TimeColumns};
 use crate::data::{Axes, Request, Table};
 use crate::error::{Error, Result, input, require};
 use crate::text::some_of;
@@ -26,6 +27,7 @@ fn text(cell: &Data) -> String {
                 )
             }
         },
+        Data::DateTime(elapsed) => write_duration((elapsed.as_f64() * DAY * 1e3).round() / 1e3),
         other => other.to_string().trim().into(),
     }
 }
@@ -66,10 +68,15 @@ fn sheet(
     // as a rectangle.
     let mut reader = workbook.worksheet_cells_reader(name).map_err(damaged)?;
     let mut cells = Vec::new();
+    let mut durations = foldhash::HashSet::default();
     let mut size = 0;
     while let Some(cell) = reader.next_cell().map_err(damaged)? {
         let (row, column) = cell.get_position();
-        let text = text(&cell.get_value().clone().into());
+        let value = cell.get_value().clone().into();
+        let text = text(&value);
+        if matches!(value, Data::DateTime(own) if own.is_duration()) {
+            durations.insert(text.clone());
+        }
         size += text.len() as u64;
         cells.extend((!text.is_empty()).then_some((row as usize, column as usize, text)));
         if size > limit {
@@ -93,7 +100,16 @@ fn sheet(
         row.iter().for_each(|cell| texts[cell.1 - left] = &cell.2);
         builder.push(row[0].0 + 1, &texts)?;
     }
-    builder.finish(SkippedLines::default()).map(Some)
+    let mut table = builder.finish(SkippedLines::default())?;
+    for (_, column) in &mut table.columns {
+        // As a number, a cell that shows 25:30 is 25.5.
+        if let Column::Text(text) = column
+            && text.entries().any(|cell| durations.contains(cell))
+        {
+            text.set_content(Content::Duration(3600.0));
+        }
+    }
+    Ok(Some(table))
 }
 
 /// How much a table is like one of readings, or else of places. Notes have no column of numbers.

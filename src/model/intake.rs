@@ -1,7 +1,7 @@
 //! From readings as they were recorded to the rows that a model takes: without
 //! their faults and, for sunlight, over its envelope.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::omitted::{Omitted, Suspect};
@@ -11,7 +11,7 @@ use crate::error::{Result, input, require};
 use crate::faults::{self, Evidence, Fault, Kind, Verdict};
 use crate::formula::{Formula, Outliers};
 
-/// Readings, apart from those that are codes for a missing value.
+/// Readings, apart from those that are codes for a missing value or have a stray time.
 #[derive(Clone)]
 pub struct Received {
     pub record: Record,
@@ -21,19 +21,28 @@ pub struct Received {
 impl Received {
     /// A code lies outside the range of the `known` readings, or else of the rest.
     pub fn new(record: Record, known: Option<&Record>, outliers: Outliers) -> Self {
-        let rows = match outliers {
-            Outliers::Flag | Outliers::Ignore => Vec::new(),
-            _ => faults::codes(&record, known.unwrap_or(&record)),
-        };
+        let mut kinds = BTreeMap::new();
+        if outliers == Outliers::SetAside {
+            let codes = faults::codes(&record, known.unwrap_or(&record));
+            kinds.extend(
+                faults::strays(&record, known)
+                    .into_iter()
+                    .map(|row| (row, Kind::Time)),
+            );
+            kinds.extend(
+                codes
+                    .into_iter()
+                    .map(|row| (row, Kind::Code(record.values[row]))),
+            );
+        }
+        let rows = Vec::from_iter(kinds.keys().copied());
         if record.comm.all(rows.is_empty()) {
             return Self {
                 record,
                 codes: None,
             };
         }
-        let verdicts = rows
-            .iter()
-            .map(|&row| Kind::Code(record.values[row]).into());
+        let verdicts = kinds.into_values().map(Verdict::from);
         Self {
             codes: Some(Intake {
                 verdicts: verdicts.enumerate().collect(),
@@ -99,6 +108,8 @@ pub struct Intake {
     /// The suspect rows, in order.
     pub verdicts: Vec<(usize, Verdict)>,
     pub envelope: Option<Envelope>,
+    /// That of the scale on which they were judged.
+    pub transform: Transform,
     pub sets_aside: bool,
     /// Whether they are of a fixed network, whose faults may go on.
     pub is_network: bool,
@@ -111,6 +122,7 @@ impl Intake {
             record,
             verdicts: Vec::new(),
             envelope: None,
+            transform: Transform::None,
             sets_aside: true,
             is_network: false,
         }
@@ -131,6 +143,7 @@ impl Intake {
             return Ok(intake);
         }
         let transform = Sample::transform_of(formula)?;
+        intake.transform = transform;
         let mut trend = None;
         if !Trend::columns_read(formula).is_empty() {
             let rows = intake.rows();
@@ -138,7 +151,7 @@ impl Intake {
                 Vec::from_iter(rows.values.iter().map(|&value| transform.forward(value)));
             trend = Some(Trend::new(formula, &rows, &response)?);
         }
-        let mut evidence = intake.evidence(transform, trend.as_ref());
+        let mut evidence = intake.evidence(trend.as_ref());
         evidence.judge();
         Ok(Self {
             verdicts: evidence.verdicts,
@@ -170,11 +183,11 @@ impl Intake {
 
     /// The readings, ready to be compared: transformed, and less what any
     /// covariates explain.
-    fn evidence(&self, transform: Transform, trend: Option<&Trend>) -> Evidence<'_> {
+    fn evidence(&self, trend: Option<&Trend>) -> Evidence<'_> {
         let mut values = self.indices();
         values
             .iter_mut()
-            .for_each(|value| *value = transform.forward(*value));
+            .for_each(|value| *value = self.transform.forward(*value));
         if let Some(trend) = trend.filter(|trend| !trend.covariates.is_empty()) {
             values = trend
                 .columns(&self.record, |row| values[row])
@@ -229,7 +242,14 @@ impl Intake {
     }
 
     pub fn faults(&self) -> Vec<Fault> {
-        faults::episodes(&self.record, &self.verdicts, self.sets_aside)
+        let levels = self.envelope.as_ref().map(|own| own.levels(&self.record));
+        // A reading y that is d too high on the model's scale should have been E g⁻¹(g(y/E) − d).
+        let in_units = |row: usize, excess: f64| {
+            let level = levels.as_ref().map_or(1.0, |levels| levels[row]);
+            let index = self.record.values[row] / level;
+            level * (index - self.transform.back(self.transform.forward(index) - excess))
+        };
+        faults::episodes(&self.record, &self.verdicts, self.sets_aside, in_units)
     }
 
     /// The same, with those of some codes.
@@ -307,19 +327,17 @@ impl Sample {
     pub fn receive(&self, record: Record) -> Intake {
         let mut intake = Intake {
             envelope: self.omitted.envelope.clone(),
+            transform: self.transform,
             sets_aside: self.outliers != Outliers::Flag,
             ..Intake::whole(record)
         };
-        let has_own_screen = self.screen.is_some()
-            || self.grid.is_some()
-            || !self.network.is_empty()
-            || !self.response.is_gaussian();
-        if self.outliers == Outliers::Ignore || has_own_screen || intake.record.stamps.is_empty() {
+        let is_of_sensors =
+            self.grid.is_none() && self.network.is_empty() && self.response.is_gaussian();
+        if self.outliers == Outliers::Ignore || !is_of_sensors || intake.record.stamps.is_empty() {
             return intake;
         }
         let earlier = self.as_read();
-        let [before, mut later] =
-            [&earlier, &intake].map(|own| own.evidence(self.transform, Some(&self.trend)));
+        let [before, mut later] = [&earlier, &intake].map(|own| own.evidence(Some(&self.trend)));
         later.judge_after(&before);
         intake.verdicts = later.verdicts;
         intake.is_network = Evidence::is_network(&earlier.record);
@@ -328,24 +346,17 @@ impl Sample {
 
     /// The sample with a row for each further reading. One that the model does
     /// not take has no weight, and can still be forecast.
-    pub fn continued(&self, intake: &Intake) -> Result<Self> {
-        let mut record = self.record.joined(intake.as_modelled());
-        let taken =
-            Vec::from_iter((0..record.values.len()).filter(|&row| !record.values[row].is_nan()));
-        let screened = self.of(record.pick(&taken)).screened()?;
-        if taken.len() == record.values.len() {
-            return Ok(screened);
+    pub fn continued(&self, intake: &Intake) -> Self {
+        let mut sample = self.joined(intake.as_modelled());
+        let values = &mut sample.record.values;
+        for row in 0..values.len() {
+            if values[row].is_nan() {
+                let discounts = sample
+                    .discounts
+                    .get_or_insert_with(|| vec![0.0; values.len()]);
+                (discounts[row], values[row]) = (UNREAD, self.record.values[0]);
+            }
         }
-        let mut discounts = vec![UNREAD; record.values.len()];
-        for (k, &row) in taken.iter().enumerate() {
-            discounts[row] = screened.discounts.as_ref().map_or(0.0, |own| own[k]);
-        }
-        for value in record.values.iter_mut().filter(|value| value.is_nan()) {
-            *value = self.record.values[0];
-        }
-        Ok(Self {
-            discounts: Some(discounts),
-            ..self.of(record)
-        })
+        sample
     }
 }

@@ -10,15 +10,16 @@ mod grid;
 mod intake;
 mod knots;
 mod latent;
+mod migration;
 mod normal;
 mod omitted;
+mod origin;
 pub mod power;
 mod reading;
 mod readings;
 mod regression;
 mod report;
 mod sample;
-mod screen;
 mod specification;
 mod stored;
 mod summary;
@@ -37,12 +38,12 @@ pub use knots::{Interpolation, Knots};
 pub use latent::LatentModel;
 pub use normal::{Gls, Normal};
 pub use omitted::Omitted;
+pub use origin::Origin;
 pub use reading::steady_covariates;
 pub use readings::find_limits;
 pub use regression::{Evaluation, Regression};
 pub use report::{Derived, FieldReport, Intervals, Report, Rotation};
 pub use sample::Sample;
-pub use screen::Screen;
 pub use specification::{Kind, Specification};
 pub use stored::Stored;
 
@@ -85,6 +86,8 @@ pub struct Model {
     pub(crate) monitor: Monitor,
     #[serde(skip)]
     pub(crate) columns: Columns,
+    #[serde(skip)]
+    pub(crate) origin: Option<Arc<Origin>>,
 }
 
 /// Gaussian readings of η that stand for those of another response, near the mode.
@@ -145,6 +148,7 @@ impl Model {
             sample,
             monitor: self.monitor.clone(),
             columns: self.columns.clone(),
+            origin: self.origin.clone(),
         }
     }
 
@@ -214,6 +218,13 @@ impl Model {
             options.auxiliary() == self.sample.options.auxiliary(),
             "the columns of the offset, the trials and the limits were settled by the fit: remove \
              that key, or fit again"
+        );
+        require!(
+            options.zone.is_none()
+                || self.sample.record.clock.style.zone().is_some()
+                || options.zone == self.sample.options.zone,
+            "the model's times have no time zone, so data.zone would shift the new ones against \
+             them: remove that key, or fit again with it"
         );
         self.sample.options = options;
         self.monitor = config.monitor.clone();

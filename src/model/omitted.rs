@@ -91,6 +91,7 @@ impl Sample {
                 .zip(suspects.iter().map(|suspect| suspect.verdict))
                 .collect(),
             envelope: envelope.clone(),
+            transform: self.transform,
             ..Intake::whole(record)
         }
         .sorted()
@@ -121,9 +122,15 @@ impl Sample {
     /// The sample without the rows or the suspects at some stamps.
     pub fn without(&self, is_gone: impl Fn(&Stamp) -> bool) -> Self {
         let mut sample = self.select(|stamp| !is_gone(stamp));
-        Arc::make_mut(&mut sample.omitted)
-            .suspects
-            .retain(|suspect| !is_gone(&suspect.stamp));
+        let omitted = Arc::make_mut(&mut sample.omitted);
+        omitted.suspects.retain(|suspect| !is_gone(&suspect.stamp));
+        let last_step = |record: &Record| record.stamps.last().map(|stamp| stamp.step);
+        if last_step(&sample.record) != last_step(&self.record) {
+            // The last reading of all may have gone with the last row.
+            omitted
+                .latest
+                .take_if(|latest| Some(latest.step) == last_step(&self.record));
+        }
         sample
     }
 

@@ -17,6 +17,7 @@ impl Model {
             options: &sample.options,
             covariates: &sample.trend.covariates,
             levels: Some(&record.levels),
+            quantity: Some(&record.quantity),
             values,
             geographic,
             style,
@@ -28,10 +29,16 @@ impl Model {
     }
 
     /// A station that is only named is one of the model's own.
-    pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<(Arc<Table>, Rows)> {
+    pub(crate) fn rows_of(&self, data: &Data, request: &Request) -> Result<(Arc<Table>, Rows)> {
         let table = data.table(request)?;
         let own = self.station_table()?;
         let rows = Rows::read(&table, data.stations.as_deref().or(own.as_ref()), request)?;
+        Ok((table, rows))
+    }
+
+    /// The same, checked against the model's response.
+    pub(crate) fn rows(&self, data: &Data, request: &Request) -> Result<(Arc<Table>, Rows)> {
+        let (table, rows) = self.rows_of(data, request)?;
         self.sample.response.check(request.options, &rows, &table)?;
         Ok((table, rows))
     }

@@ -10,6 +10,7 @@ use crate::faults::{self, Fault};
 use crate::mesh::sphere;
 use crate::parameter::Parameters;
 use crate::parameter::Scales;
+use crate::text::printable;
 
 /// The result of a fit. It serialises to the JSON that `driftfield fit --json`
 /// prints.
@@ -139,9 +140,9 @@ pub struct Derived {
     /// The field's standard deviation, on the transformed scale if there is
     /// one.
     pub sd: Option<f64>,
-    /// East and north.
+    /// East and north amid the data. They are the true ones if the data say where they are.
     pub velocity: [f64; 2],
-    /// The same in metres a second, for longitudes with dates.
+    /// The same in metres a second, for dates and a known unit of length.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub velocity_m_s: Option<[f64; 2]>,
     /// The length of `velocity`.
@@ -226,10 +227,12 @@ impl Derived {
         derived
     }
 
-    pub(crate) fn set_velocity(&mut self, velocity @ [east, north]: [f64; 2], record: &Record) {
-        let seconds = record.frame.centre.and(record.clock.unit().1);
+    /// From a velocity on the plane.
+    pub(crate) fn set_velocity(&mut self, velocity: [f64; 2], record: &Record) {
+        let velocity @ [east, north] = record.frame.central_compass(velocity);
+        let units = record.frame.metres().zip(record.clock.unit().1);
         self.velocity = velocity;
-        self.velocity_m_s = seconds.map(|seconds| velocity.map(|v| 1000.0 * v / seconds));
+        self.velocity_m_s = units.map(|(metres, seconds)| velocity.map(|v| metres * v / seconds));
         self.speed = east.hypot(north);
         self.direction = east.atan2(north).to_degrees().rem_euclid(360.0);
     }
@@ -240,7 +243,7 @@ impl Report {
         self.warnings.extend(
             warnings
                 .into_iter()
-                .map(|Warning { check, message }| format!("{check}: {message}")),
+                .map(|Warning { check, message }| format!("{check}: {}", printable(&message))),
         );
     }
 

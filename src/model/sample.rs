@@ -7,7 +7,7 @@ use std::sync::Arc;
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Climate, Knots, Omitted, Screen, Trend, power};
+use super::{Climate, Knots, Omitted, Trend, power};
 use crate::data::grid::{Grid, Lattice};
 use crate::data::{Options, Record, Series, Site, Stamp, Stretch, Transform, Tukey};
 use crate::error::Warning;
@@ -52,9 +52,7 @@ pub struct Sample {
     /// describe what is left.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub climate: Option<Arc<Climate>>,
-    /// What outliers are found with if they are down-weighted, and the variance
-    /// that this adds to each row.
-    pub screen: Option<Screen>,
+    /// A variance that is added to each row's own, if some rows are not to be trusted.
     pub discounts: Option<Vec<f64>>,
     #[serde(default)]
     pub omitted: Arc<Omitted>,
@@ -177,7 +175,6 @@ impl Sample {
             has_varying: formula.mean.iter().any(|term| varying(term).is_some()),
             transform,
             climate: None,
-            screen: None,
             omitted: Arc::default(),
             discounts: None,
             record,
@@ -202,10 +199,6 @@ impl Sample {
             ("transform", name.map(Into::into)),
             shape.map_or(("", None), |(key, value)| (key, Some(value))),
             (
-                "outliers",
-                (self.outliers == Outliers::Downweight).then(|| "downweight".into()),
-            ),
-            (
                 "envelope",
                 self.omitted.envelope.as_ref().map(|_| "daylight".into()),
             ),
@@ -221,7 +214,6 @@ impl Sample {
             options: self.options.clone(),
             trend: self.trend.clone(),
             climate: self.climate.clone(),
-            screen: self.screen.clone(),
             knots: self.knots.clone(),
             grid: self.grid.clone(),
             network: self.network.clone(),
@@ -253,6 +245,20 @@ impl Sample {
         Self {
             discounts: self.discounts.as_ref().map(kept),
             ..self.of(self.record.select(&keep))
+        }
+    }
+
+    /// The sample with further rows, which have no discounts.
+    pub fn joined(&self, later: Record) -> Self {
+        let Some(discounts) = &self.discounts else {
+            return self.of(self.record.joined(later));
+        };
+        let record = self.record.followed_by(later);
+        let order = record.order();
+        let discount = |&row: &usize| discounts.get(row).copied().unwrap_or(0.0);
+        Self {
+            discounts: Some(order.iter().map(discount).collect()),
+            ..self.of(record.pick(&order))
         }
     }
 
@@ -295,7 +301,7 @@ impl Sample {
         columns
     }
 
-    /// A number for each row, with NaN for the rows that were down-weighted.
+    /// A number for each row, with NaN for the rows that have a discount.
     pub fn trusted(&self, values: &[f64]) -> Vec<f64> {
         let is_doubted = |row: usize| self.discounts.as_ref().is_some_and(|all| all[row] > 0.0);
         (0..values.len())
@@ -343,7 +349,7 @@ impl Sample {
             .zip(other.record.by_variable());
         variables.find_map(|(own, rows)| {
             self.wild_among(&own, other, &rows)
-                .filter(|_| matches!(self.outliers, Outliers::SetAside | Outliers::Flag))
+                .filter(|_| self.outliers != Outliers::Ignore)
                 .filter(|_| self.response.is_gaussian())
         })
     }

@@ -99,7 +99,7 @@ pub fn flow(model: &Model) -> Result<Sheet> {
         .iter()
         .map(|&point| record.frame.project(point))
         .collect::<Vec<_>>();
-    let arrows = model.arrows(&on_plane, record.ends()[1].step)?;
+    let arrows = model.arrows(&on_plane, record.ends()[1].step, crate::data::Frame::on_map)?;
     let fastest = arrows
         .iter()
         .map(|arrow| arrow.0[0].hypot(arrow.0[1]))

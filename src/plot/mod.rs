@@ -63,7 +63,8 @@ trait Figure {
     fn svg(&self) -> Result<String> {
         let mut text = String::new();
         self.render(SVGBackend::with_string(&mut text, self.size()))?;
-        Ok(text)
+        // XML allows no control characters.
+        Ok(crate::text::printable(&text))
     }
 
     /// Red, green and blue for each pixel.

@@ -9,7 +9,7 @@ use crate::error::Result;
 
 use crate::io;
 use crate::model::{Derived, FieldReport, Kind, Model, Report};
-use crate::text::{listed, short};
+use crate::text::{listed, printable, short};
 use crate::validate::Scores;
 
 /// The page's one script. Its hash in the content security policy lets no other
@@ -28,7 +28,7 @@ fn escaped(text: &str) -> String {
         ("'", "&#39;"),
     ]
     .iter()
-    .fold(text.into(), |text, (from, to)| text.replace(from, to))
+    .fold(printable(text), |text, (from, to)| text.replace(from, to))
 }
 
 fn paragraph(class: &str, text: &str) -> String {

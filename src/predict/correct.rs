@@ -71,7 +71,7 @@ impl Kriging<'_> {
     }
 
     /// The readings of some stretches less their mean, over their scale. Those
-    /// that were down-weighted are left out.
+    /// that carry a discount are left out.
     fn anomalies(&self, stations: &[u32], stretches: &[Stretch]) -> Result<Panel> {
         let sample = self
             .sample

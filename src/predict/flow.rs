@@ -4,56 +4,55 @@ use rayon::prelude::*;
 
 use super::{Resolved, Steps, Targets, labels};
 use crate::data::table::plain_name;
-use crate::data::{Stamp, Table};
+use crate::data::{Frame, Stamp, Table};
 use crate::error::Result;
 use crate::mesh::Point;
 use crate::model::Model;
 use crate::parameter::Parameters;
 
+/// Gives a flow at a point along other axes than the models'.
+pub type Turn = fn(&Frame, Point, Point) -> Point;
+
 impl Model {
-    /// The velocity at points of the plane.
+    /// The velocity at points of the plane, as a map draws it.
     pub(crate) fn velocities(&self, points: &[Point], step: i64) -> Result<Vec<Point>> {
-        match self.optical_velocities(points, step)? {
-            Some(velocities) => Ok(velocities),
-            None => self.flow_at(&self.report.parameters, points, step),
-        }
+        let flow = match self.optical_velocities(points, step)? {
+            Some(velocities) => velocities,
+            None => self
+                .specification
+                .flow(&self.report.parameters, points, step)?,
+        };
+        Ok(self.turned(points, flow, Frame::on_map))
     }
 
-    fn flow_at(&self, at: &Parameters, points: &[Point], step: i64) -> Result<Vec<Point>> {
+    fn turned(&self, points: &[Point], flow: Vec<Point>, turn: Turn) -> Vec<Point> {
         let frame = &self.sample.record.frame;
-        let flow = self.specification.flow(at, points, step)?;
-        Ok(points
-            .iter()
-            .zip(flow)
-            .map(|(&point, own)| frame.compass(point, own))
-            .collect())
+        let each = points.iter().zip(flow);
+        each.map(|(&point, own)| turn(frame, point, own)).collect()
     }
 
-    /// The same, each with the xx, yy and xy entries of its error's covariance.
-    pub(crate) fn arrows(&self, points: &[Point], step: i64) -> Result<Vec<(Point, [f64; 3])>> {
+    /// The velocities, each with the xx, yy and xy entries of its error's covariance.
+    pub(crate) fn arrows(
+        &self,
+        points: &[Point],
+        step: i64,
+        turn: Turn,
+    ) -> Result<Vec<(Point, [f64; 3])>> {
         // The velocity is linear in all but c and a wind's turn, so a small
         // difference gives its slope.
         const SMALL: f64 = 1e-6;
-        if let Some(velocities) = self.optical_velocities(points, step)? {
-            return Ok(velocities
-                .into_iter()
-                .map(|velocity| (velocity, [0.0; 3]))
-                .collect());
+        let certain = |flow: Vec<Point>| flow.into_iter().map(|velocity| (velocity, [0.0; 3]));
+        if let Some(flow) = self.optical_velocities(points, step)? {
+            return Ok(certain(self.turned(points, flow, turn)).collect());
         }
-
-        let at = &self.report.parameters;
-        let moved = |change: &Parameters| {
-            self.flow_at(
-                &at.along(change).map(|_, x| x.value + SMALL * x.slope),
-                points,
-                step,
-            )
+        let flow_at = |at: &Parameters| {
+            let flow = self.specification.flow(at, points, step)?;
+            Result::Ok(self.turned(points, flow, turn))
         };
-        let mut arrows: Vec<_> = self
-            .flow_at(at, points, step)?
-            .into_iter()
-            .map(|velocity| (velocity, [0.0; 3]))
-            .collect();
+        let at = &self.report.parameters;
+        let moved =
+            |change: &Parameters| flow_at(&at.along(change).map(|_, x| x.value + SMALL * x.slope));
+        let mut arrows = Vec::from_iter(certain(flow_at(at)?));
         for moved in self
             .spread
             .chunks(16)
@@ -99,6 +98,7 @@ impl Model {
                     .map(|stamp| points[stamp.site as usize])
                     .collect::<Vec<_>>(),
                 same[0].step,
+                Frame::compass,
             )
         };
         let arrows = record

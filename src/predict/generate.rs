@@ -109,7 +109,7 @@ impl Model {
         let Specification::Weather(weather) = &self.specification else {
             return Err(unsuited());
         };
-        require!(members > 0, "--members must be at least 1");
+        super::simulate::check_ensemble(members, 1)?;
         let rain = weather.rain.ok_or_else(unsuited)?;
 
         let mut record = self.sample.record.blank();
@@ -124,6 +124,8 @@ impl Model {
         let request = |options| Request {
             options,
             variables: Variables::Known(&[]),
+            // Totals are not in the unit of the readings.
+            quantity: None,
             ..self.request(true)
         };
         let has = |name: &String| {

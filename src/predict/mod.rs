@@ -3,6 +3,7 @@
 
 mod activity;
 mod aggregate;
+mod changes;
 mod climate;
 mod conditional;
 mod correct;

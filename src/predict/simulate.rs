@@ -51,6 +51,23 @@ impl Default for Simulation {
     }
 }
 
+/// Refuses an ensemble with no members, or with more than could be read back. A million give
+/// a mean to a thousandth of the spread.
+pub fn check_ensemble(members: usize, targets: usize) -> Result<()> {
+    const MOST_MEMBERS: usize = 1_000_000;
+    const MOST_VALUES: f64 = 2e9;
+    require!(
+        (1..=MOST_MEMBERS).contains(&members),
+        "--members must be at least 1, and the limit is {MOST_MEMBERS}"
+    );
+    require!(
+        members as f64 * targets as f64 <= MOST_VALUES,
+        "{members} members of {targets} values each are over the limit of {MOST_VALUES} values: \
+         ask for fewer members, points or steps"
+    );
+    Ok(())
+}
+
 /// One member as a table. The labels' notes go with the first alone.
 pub fn member_table(labels: &mut Table, member: usize, values: Vec<f64>) -> Result<Table> {
     let table = labels
@@ -203,11 +220,11 @@ impl Model {
     }
 
     fn resolve_simulation(&self, simulation: &Simulation) -> Result<Resolved> {
-        require!(simulation.members > 0, "--members must be at least 1");
         let mut resolved = self.resolve(
             &simulation.targets,
             simulation.steps.map_or(Steps::Last, Steps::Ahead),
         )?;
+        check_ensemble(simulation.members, resolved.record.stamps.len())?;
         if simulation.conditional && matches!(self.specification, Specification::Exceedance(_)) {
             resolved
                 .notes

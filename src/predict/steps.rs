@@ -148,20 +148,16 @@ impl Model {
     }
 }
 
-/// Sites for a forecast may come with times. If these are the forecast's own
-/// steps, the rows stand, each with its covariates. Otherwise the times are
-/// dropped, and each place is kept once.
-pub fn keep_ahead(record: &mut Record, steps: &RangeInclusive<i64>, has_details: bool) -> bool {
-    let times: BTreeSet<i64> = record.stamps.iter().map(|stamp| stamp.step).collect();
-    let stands = has_details && steps.clone().all(|step| times.contains(&step));
-    let seen = std::cell::RefCell::new(HashSet::new());
+/// Whether targets have rows at each of some steps.
+pub fn covers(targets: &Record, steps: &RangeInclusive<i64>) -> bool {
+    let times = BTreeSet::from_iter(targets.stamps.iter().map(|stamp| stamp.step));
+    steps.clone().all(|step| times.contains(&step))
+}
 
-    *record = record.select(|stamp| {
-        if stands {
-            steps.contains(&stamp.step)
-        } else {
-            seen.borrow_mut().insert((stamp.replicate, stamp.site))
-        }
-    });
-    stands
+/// The first row of each place.
+pub fn each_place_once(targets: &Record) -> Record {
+    let mut seen = HashSet::new();
+    let is_first =
+        |&row: &usize| seen.insert((targets.stamps[row].replicate, targets.stamps[row].site));
+    targets.pick(&Vec::from_iter((0..targets.stamps.len()).filter(is_first)))
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::steps::{Steps, keep_ahead};
+use super::steps::{Steps, covers, each_place_once};
 
 use crate::data::{Axes, Data, Place, Record, Role, Stamp, Table};
 use crate::error::{Error, Result, input, require};
@@ -234,19 +234,41 @@ impl Model {
                 .map(|()| true),
             (Some(_), Steps::Ahead(_)) => {
                 record.drop_offsets();
-                let stands = {
-                    let has_details = record.covariates.len() > rows.absent.len();
-                    keep_ahead(record, &self.steps(steps, 0, &mut Vec::new())?, has_details)
-                };
-                notes.extend((!stands).then(|| {
-                    "the targets' own times were not used: `predict` uses \
-                         them"
-                        .into()
-                }));
-                Ok(stands)
+                let ahead = self.steps(steps, 0, &mut Vec::new())?;
+                if record.covariates.len() > rows.absent.len() && covers(record, &ahead) {
+                    *record = record.select(|stamp| ahead.contains(&stamp.step));
+                    return Ok(true);
+                }
+                if let Some(name) = self.timed_covariate(record) {
+                    let [first, last] =
+                        [ahead.start(), ahead.end()].map(|&step| record.clock.write(step));
+                    return Err(input!(
+                        "{}: it gives `{name}` for other times than the forecast's, {first} to \
+                         {last}: give a row for each place at each of those, or use `predict` for \
+                         the targets' own times. If `{name}` does not change, drop the times",
+                        table.source
+                    ));
+                }
+                *record = each_place_once(record);
+                notes.push("the targets' own times were not used: `predict` uses them".into());
+                Ok(false)
             }
             _ => Ok(false),
         }
+    }
+
+    /// A covariate of some targets that is not known to hold at other times than theirs. It is
+    /// known to if it never changed at a place, in the targets or in the data, though it could have.
+    fn timed_covariate(&self, targets: &Record) -> Option<&String> {
+        let revisits = |record: &Record| record.count() > 2 * record.observed().len();
+        let could_change = !self.sample.moving || revisits(targets);
+        let [own, fitted] = [targets, &self.sample.record].map(steady_covariates);
+        let names = &self.sample.trend.covariates;
+        let is_timed = |&k: &usize| {
+            // An offset or a number of trials is the targets' own choice.
+            own[k].is_none() || k < self.terms().len() && (fitted[k].is_none() || !could_change)
+        };
+        (0..names.len()).find(is_timed).map(|k| &names[k])
     }
 
     fn add_stations(
@@ -400,6 +422,7 @@ pub fn labels(record: &Record) -> Result<Table> {
     let mut table = Table {
         georeference: record.frame.georeference.clone(),
         calendar: record.clock.style.calendar(),
+        zone: record.clock.style.zone(),
         ..Table::new("the result")
     };
     let places = || {

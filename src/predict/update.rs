@@ -6,12 +6,13 @@
 
 use crate::data::grid::TRACKED_FRAMES;
 use crate::data::{Data, Stamp, Stretch};
-use crate::error::{Result, input, require};
+use crate::error::{Result, require};
 use crate::linalg::Linearised;
 use crate::model::{Correction, Intake, Kind, Knots, Model, Normal, Received, Regression, Sample};
 use crate::solver::{Accuracy, Task};
 
 use super::Kriging;
+use super::changes::Change;
 
 /// A model of a grid keeps this many steps.
 const RECENT_FRAMES: i64 = 12;
@@ -47,7 +48,7 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn update(&self, data: &Data, keep_history: bool) -> Result<Self> {
-        self.take_in(data, false, keep_history)
+        self.take_in(data, Change::Add, keep_history)
     }
 
     /// The same for readings that may be corrections. Each takes the place of
@@ -72,20 +73,40 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn replace(&self, data: &Data, keep_history: bool) -> Result<Self> {
-        self.take_in(data, true, keep_history)
+        self.take_in(data, Change::Replace, keep_history)
     }
 
-    fn take_in(&self, data: &Data, replaces: bool, keep_history: bool) -> Result<Self> {
+    /// The model without its readings at the stations and the times that some data list. They
+    /// need no values, unless they have a column for each station.
+    ///
+    /// ```
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// let wrong = Table::new("wrong")
+    ///     .with_text("station", ["BIR"])?
+    ///     .with_text("time", ["1961-01-20"])?;
+    /// assert_eq!(model.remove(&Data::new(wrong))?.report().observations, 20 * 12 - 1);
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn remove(&self, data: &Data) -> Result<Self> {
+        self.take_in(data, Change::Remove, true)
+    }
+
+    fn take_in(&self, data: &Data, change: Change, keep_history: bool) -> Result<Self> {
         if let Some(whole) = self.on_every_rank() {
-            return whole.take_in(data, replaces, keep_history);
+            return whole.take_in(data, change, keep_history);
         }
         let mut notes = self.columns.notes.clone();
-        let Received { record, codes } = self.fresh(data, replaces, &mut notes)?;
+        let (Received { record, codes }, changed) = self.changes(data, change, &mut notes)?;
         self.sample
             .trend
             .check_steps(&record)
             .map_err(|error| error.within(data.source.name()))?;
-        let changed = record.stamps.clone();
         let kept = self
             .sample
             .without(|stamp| changed.binary_search(stamp).is_ok());
@@ -100,11 +121,11 @@ impl Model {
         let new = self.sample.of(intake.into_rows());
         let mut model = self.of(Sample {
             omitted,
-            ..kept.of(kept.record.joined(new.record.clone()))
+            ..kept.joined(new.record.clone())
         });
         require!(
             !model.sample.record.stamps.is_empty(),
-            "{}: it replaces every reading, and none of its own can be used: fit again",
+            "{}: that would leave the model with no readings: fit again",
             data.source.name()
         );
         if !faults.iter().any(|fault| !fault.set_aside) {
@@ -122,9 +143,11 @@ impl Model {
         model.report.observations -= self.sample.record.count();
         model.sample.options.from = None;
         model.sample.options.until = None;
+        let latest = model.sample.record.ends()[1].step;
+        model.exact_from = model.exact_from.map(|first| first.min(latest));
         match changed.first() {
             _ if !is_gaussian => (),
-            None => model.sample.discounts = kept.discounts,
+            None => (),
             Some(_) if self.working.is_some() || self.specification.latent()?.needs_all_rows() => {
                 self.monitor.say("conditioning on all the readings")?;
                 model.condition_afresh()?
@@ -134,77 +157,13 @@ impl Model {
             }
             Some(&first) => {
                 let memory = self.memory(model.sample.latest().step)?;
-                model.add_rows(self, &kept, &new, first, memory)?;
+                model.add_rows(self, &new, first, memory)?;
                 if !keep_history {
                     model.forget(memory);
                 }
             }
         }
         Ok(model)
-    }
-
-    /// The readings that the model does not have yet, which it must be able to take.
-    fn fresh(&self, data: &Data, replaces: bool, notes: &mut Vec<String>) -> Result<Received> {
-        let (table, rows, Received { record, codes }) = self.further(data, notes)?;
-        let table = &*table;
-        let source = &table.source;
-        for mesh in self.specification.meshes() {
-            record.check_within(mesh, &record.observed(), |place| {
-                Ok(rows.origin_of(place, table))
-            })?;
-        }
-        let known = self.sample.as_read().record;
-        let at = |stamp: Stamp| {
-            known.stamps.partition_point(|&own| own < stamp)
-                ..known.stamps.partition_point(|&own| own <= stamp)
-        };
-        let is_copy = Vec::from_iter(
-            (0..record.stamps.len())
-                .map(|row| at(record.stamps[row]).any(|with| record.agrees(row, &known, with))),
-        );
-        // One of two readings at a stamp cannot be replaced without the other.
-        let differing = record.filter(|row| !is_copy[row]).stamps;
-        let fresh = record.select(|stamp| differing.binary_search(stamp).is_ok());
-        let copies = record.stamps.len() - fresh.stamps.len();
-        notes.extend((copies > 0).then(|| {
-            format!(
-                "{source}: the model has {copies} of these readings already, and they count once"
-            )
-        }));
-
-        let clock = &record.clock;
-        let last = self.sample.latest();
-        let clashes = Vec::from_iter(fresh.stamps.iter().filter(|&&stamp| !at(stamp).is_empty()));
-        match clashes.first() {
-            Some(stamp) if !replaces => {
-                return Err(input!(
-                    "{source}: the model already has {} at {}, with another value: add --replace if \
-this is a correction, or --from {} for the new readings alone",
-                    record.label(stamp.site as usize),
-                    clock.write(stamp.step),
-                    clock.write(last.step + 1)
-                ));
-            }
-            Some(_) => notes.push(format!(
-                "{source}: {} reading(s) replaced the model's own",
-                clashes.len()
-            )),
-            None => (),
-        }
-        if let Some((first, earliest)) = fresh.stamps.first().zip(self.exact_from) {
-            require!(
-                first.replicate > last.replicate || first.step >= earliest,
-                "{source}: the time {} is before {}, the first step that the model has \
-kept: add --from {}, or fit again with all the data",
-                clock.write(first.step),
-                clock.write(earliest),
-                clock.write(last.step + 1)
-            );
-        }
-        Ok(Received {
-            record: fresh,
-            codes,
-        })
     }
 
     /// How many steps a reading bears on, when the data end at this one.
@@ -225,19 +184,12 @@ kept: add --from {}, or fit again with all the data",
         Ok(span.memory.max(least) as i64)
     }
 
-    /// Brings the normal equations and the report up to the sample, which is what
-    /// was `kept` of the earlier model's and the `new` rows. Nothing changed before
+    /// Brings the normal equations and the report up to the sample, which differs from
+    /// the earlier model's by the `new` rows and any that went out. Nothing changed before
     /// the stamp `first`.
-    fn add_rows(
-        &mut self,
-        earlier: &Self,
-        kept: &Sample,
-        new: &Sample,
-        first: Stamp,
-        memory: i64,
-    ) -> Result<()> {
+    fn add_rows(&mut self, earlier: &Self, new: &Sample, first: Stamp, memory: i64) -> Result<()> {
         let old = &earlier.sample;
-        let last = old.record.ends()[1];
+        let last = old.record.ends()[1].min(self.sample.record.ends()[1]);
         // Late readings reach back as far as their own memory does.
         let since =
             (first.replicate, first.step - memory).min((last.replicate, last.step - memory));
@@ -256,44 +208,6 @@ kept: add --from {}, or fit again with all the data",
 count as if at its edge: fit again to widen it"
                     .into(),
             );
-        }
-        // The old rows keep their verdicts, and the new ones are screened in the light
-        // of those just before.
-        if let Some((verdicts, before)) = all
-            .select(recent)
-            .screened()?
-            .discounts
-            .zip(kept.discounts.as_ref())
-        {
-            let mut before = before.iter();
-            let skipped = all.record.stamps.len() - verdicts.len();
-            let verdict =
-                |(row, stamp): (usize, &Stamp)| match new.record.stamps.binary_search(stamp) {
-                    Ok(_) => verdicts[row - skipped],
-                    Err(_) => before.next().copied().unwrap_or(0.0),
-                };
-            let discounts = Vec::from_iter(all.record.stamps.iter().enumerate().map(verdict));
-            let is_new = |row: usize| {
-                new.record
-                    .stamps
-                    .binary_search(&all.record.stamps[row])
-                    .is_ok()
-            };
-            let discounted =
-                (0..discounts.len()).filter(|&row| discounts[row] > 0.0 && is_new(row));
-            let count = discounted.clone().count();
-            if let Some(row) = discounted.max_by(|&a, &b| discounts[a].total_cmp(&discounts[b])) {
-                let Stamp { step, site, .. } = all.record.stamps[row];
-                self.report.outliers += count;
-                self.report.notes.push(format!(
-                    "{count} of the new readings are outliers, and are discounted. The furthest \
-                     out is {} at {}, time {}",
-                    all.record.values[row],
-                    all.record.label(site as usize),
-                    all.record.clock.write(step)
-                ));
-            }
-            all.discounts = Some(discounts);
         }
         let [after, before] = [&self.sample, old].map(|sample| sample.select(recent));
         let jacobian = after.log_jacobian() - before.log_jacobian();
@@ -364,15 +278,27 @@ count as if at its edge: fit again to widen it"
             .correction
             .as_ref()
             .map_or(memory, |_| memory.max(Correction::MEMORY as i64));
+        // Only steps that have readings count, so that a leap in the times, which may be
+        // an error, does not empty the model.
+        let steps = sample.record.stamps.chunk_by(Stamp::same_step).rev();
+        let steps = Vec::from_iter(
+            steps
+                .map(|same| same[0])
+                .filter(|own| own.replicate == latest.replicate),
+        );
+        let back = |count: i64| {
+            let reached = steps[(count as usize).min(steps.len() - 1)];
+            reached.step.min(latest.step - count)
+        };
+        let [oldest, exact_from] = [memory + before, memory].map(back);
         let is_forgotten = |stamp: &Stamp| {
-            (stamp.replicate, stamp.step) < (latest.replicate, latest.step - memory - before)
-                && !is_last(stamp)
+            (stamp.replicate, stamp.step) < (latest.replicate, oldest) && !is_last(stamp)
         };
         if !sample.record.stamps.iter().any(is_forgotten) {
             return;
         }
         self.sample = sample.without(is_forgotten);
-        self.exact_from = Some(latest.step - memory);
+        self.exact_from = Some(exact_from);
         // A climate and a correction know the stations by their numbers.
         if self.sample.climate.is_none() && self.correction.is_none() {
             self.sample.forget_places();
@@ -383,8 +309,10 @@ count as if at its edge: fit again to widen it"
     /// the `old` one. Its mean stays as it is.
     fn add_frames(&mut self, old: &Sample, new: &Sample, keep_history: bool) -> Result<()> {
         self.report.notes.extend(new.scattered_note());
-        // This refuses a reading that is outside the grid.
-        new.series()?;
+        if !new.record.stamps.is_empty() {
+            // This refuses a reading that is outside the grid.
+            new.series()?;
+        }
         let [last, latest] = [old, &self.sample].map(|sample| sample.record.ends()[1]);
         let remembered = |stamp: &Stamp| {
             stamp.replicate == latest.replicate && latest.step - stamp.step < RECENT_FRAMES
@@ -393,7 +321,10 @@ count as if at its edge: fit again to widen it"
             self.sample = self.sample.select(remembered);
             self.exact_from = Some(latest.step + 1 - RECENT_FRAMES + TRACKED_FRAMES as i64);
         }
-        self.report.steps += (latest.step - last.step).max(0) as usize;
+        self.report.steps = self
+            .report
+            .steps
+            .saturating_add_signed((latest.step - last.step) as isize);
         self.report_motion()
     }
 }

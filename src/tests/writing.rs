@@ -51,7 +51,7 @@ proptest! {
 
     #[test]
     fn a_time_that_is_written_reads_back(seconds in -1e10_f64..1e10, quarters in -48..=56, kind in 0_usize..5) {
-        let style = Style::Dates { separator: Some(' '), offset: Some(900 * quarters), calendar: CALENDARS[kind] };
+        let style = Style::Dates { separator: Some(' '), offset: Some(900 * quarters), zone: None, calendar: CALENDARS[kind] };
         prop_assert_eq!(style.bound("", &style.write(seconds.round())).unwrap()[0], seconds.round());
     }
 

@@ -237,7 +237,9 @@ pub fn envelopes(model: &Model) -> Result<Vec<Envelope>> {
                 .collect(),
         );
         let heading = if derived.speed > 0.0 {
-            derived.velocity.map(|v| v / derived.speed)
+            record
+                .frame
+                .central_on_plane(derived.velocity.map(|v| v / derived.speed))
         } else {
             [1.0, 0.0]
         };

@@ -21,6 +21,7 @@ pub use scores::{Baselines, Outcome, Scores};
 pub use windows::{Windows, windows};
 
 use crate::config::Config;
+use crate::data::table::normalised;
 use crate::data::{Data, Record, Table};
 use crate::error::{Result, input, require};
 use crate::infer::Dataset;
@@ -149,8 +150,9 @@ fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation>
         Split::Rolling(until, horizons) => rolling::rolling(dataset, until, horizons)?,
         Split::TestColumn(_) => held_out(dataset, 1, |row| usize::from(marks[row] == 0.0))?,
         Split::HoldOut(names) => {
-            let is_named =
-                |name: &String, place: usize| record.places[place].name.as_ref() == Some(name);
+            let is_named = |name: &String, place: usize| {
+                record.places[place].name.as_deref() == Some(&*normalised(name))
+            };
             if let Some(name) = names
                 .iter()
                 .find(|name| !(0..record.places.len()).any(|place| is_named(name, place)))

@@ -64,7 +64,7 @@ pub fn rolling(
     let intake = model.sample.receive(later);
     let mut report = model.report.clone();
     report.notes.extend(note(&intake));
-    let sample = model.sample.continued(&intake)?;
+    let sample = model.sample.continued(&intake);
     let readings = model.sample.record.joined(intake.record);
     let baselines = Baselines::new(record, &training);
     let outcomes = forecasts(&model, &sample, &readings, cut, &horizons, &baselines)?;

@@ -225,7 +225,7 @@ fn bad_targets_and_models_are_refused_and_leave_the_output_whole() {
         (&model[..model.len() / 2], "damaged"),
         (&model.replacen("0.5", "0.6", 1), "checksum"),
         (
-            &model.replacen("\"version\":5", "\"version\":9", 1),
+            &model.replacen("\"version\":6", "\"version\":9", 1),
             "upgrade",
         ),
         ("x,y", "not a model"),

@@ -397,7 +397,7 @@ fn awkward_networks_are_fitted_on_a_small_mesh() {
         (
             "a stray time",
             changed(2, &|row, time| if row == 7 { 1e7 } else { time }),
-            "independent replicates",
+            "far from all the others",
         ),
         (
             "two at one place",
@@ -420,9 +420,8 @@ fn awkward_networks_are_fitted_on_a_small_mesh() {
             "{name}: {report}"
         );
         assert!(
-            report.notes.concat().contains(note),
-            "{name}: {:?}",
-            report.notes
+            (report.notes.concat() + &report.warnings.concat()).contains(note),
+            "{name}: {report}"
         );
     }
 }
@@ -484,16 +483,10 @@ fn is_kept(old: &Value, new: &Value) -> bool {
 /// The same of two stored models. A family of version 1 or 2 is now the first
 /// term of a sum, and its flag for station noise is the second.
 fn assert_kept(name: &str, mut old: Value, new: &Value) {
-    if let Some(screen) = old
-        .pointer_mut("/sample/screen")
-        .filter(|screen| screen.is_object())
-    {
-        let flag = screen["equation"]
-            .as_object_mut()
-            .unwrap()
-            .remove("station_noise");
-        let has_noise = new["sample"]["screen"]["parameters"]["station_sd"].is_number();
-        assert!(flag.is_none_or(|flag| flag == has_noise), "{name}");
+    // The verdicts of `downweight` stand as the rows' discounts, and one search has taken its place.
+    old["sample"].as_object_mut().unwrap().remove("screen");
+    if old["sample"]["outliers"] == "downweight" {
+        old["sample"]["outliers"] = "set-aside".into();
     }
     let specification = old["specification"].as_object().unwrap();
     let (family, mut settings) = specification.clone().into_iter().next().unwrap();
@@ -541,6 +534,7 @@ fn a_model_file_of_each_released_version_opens_whole() {
         "v4-counts",
         "v4-globe",
         "v5-shore",
+        "v6-zoned",
     ];
     for name in gaussian.into_iter().chain(["v2-weather", "v2-exceedance"]) {
         let model = Model::load(path(name, "json")).unwrap();

@@ -330,7 +330,7 @@ fn a_faulty_sensor_is_named_and_can_be_down_weighted() {
         (squares.sqrt(), validation.fit.faulty_sensors)
     };
     let [(best, none), (spoilt, named), (mended, _)] =
-        [(&clean, "flag"), (&faulty, "flag"), (&faulty, "downweight")]
+        [(&clean, "flag"), (&faulty, "flag"), (&faulty, "set-aside")]
             .map(|(columns, outliers)| rmse_elsewhere(columns, outliers));
     assert_eq!(
         (none.len(), named),

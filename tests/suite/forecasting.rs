@@ -77,10 +77,15 @@ fn stations_outlive_an_outage() {
     let updated = fixed(&rows(&all, early), MESH)
         .update(&data(&rows(&all, late)), false)
         .unwrap();
+    // A fit takes a lone reading so far out for one with a wrong time.
+    let trusting = format!("{MESH} model.outliers=flag");
     assert_relative(
         "forecast",
         &forecast(&updated),
-        &forecast(&fixed(&rows(&all, |row| early(row) || late(row)), MESH)),
+        &forecast(&fixed(
+            &rows(&all, |row| early(row) || late(row)),
+            &trusting,
+        )),
         1e-7,
     );
 }
@@ -135,7 +140,7 @@ fn rolling_forecasts_are_those_made_afresh_at_each_origin() {
 #[test]
 fn nothing_after_an_origin_reaches_its_forecast_or_the_fit() {
     let plain = sample(12, 50, 12);
-    let settings = config("model.family=continuum model.outliers=downweight");
+    let settings = config("model.family=continuum");
     let mut changed = plain.clone();
     changed[3][12 * 40..]
         .iter_mut()

@@ -24,6 +24,7 @@ mod rivals;
 mod simulation;
 mod situations;
 mod smoothness;
+mod streams;
 mod sums;
 
 use std::path::PathBuf;

@@ -144,7 +144,7 @@ fn a_long_job_writes_plain_lines_of_progress_to_a_log() {
     let settings = flags(&format!("{TRUTH} model.family=continuum"));
     folder.run(&format!("fit data.csv --fix all --out m.json {settings}"));
     let mut job = Command::new(env!("CARGO_BIN_EXE_driftfield"))
-        .args("simulate m.json --members 1000000000 --threads 1 --out /dev/null".split(' '))
+        .args("simulate m.json --members 1000000 --steps 50 --threads 1 --out /dev/null".split(' '))
         .current_dir(folder.path(""))
         .stderr(std::process::Stdio::piped())
         .spawn()

@@ -74,7 +74,7 @@ fn input_past_the_limits_is_refused() {
         folder.text("layout.csv") + "S1,7.549,5.698,90000000,1\n",
     );
     folder.refuses(
-        "fit long.csv --set time.max_gap=100000000",
+        "fit long.csv --set time.max_gap=100000000 --set model.outliers=flag",
         &["limit is 20000000"],
     );
     folder.refuses(

@@ -9,7 +9,6 @@ use super::maps::{self, Fitted};
 use crate::auto::cycles::{self, Average, Cycle};
 use crate::data::{Panel, Site};
 use crate::error::Result;
-use crate::formula::Outliers;
 use crate::infer::Problem;
 use crate::latent::Kernel;
 use crate::linalg::{dense, moments, quantile};
@@ -82,8 +81,7 @@ fn by_step(panel: &Panel, value: impl Fn(usize, usize, f64) -> f64) -> Vec<f64> 
 }
 
 impl Estimates {
-    /// With these cycles at each station. Readings that were down-weighted are
-    /// left out.
+    /// With these cycles at each station.
     pub fn new(sample: &Sample, cycles: &[Cycle]) -> Result<Self> {
         let record = &sample.record;
         let stations = record.observed_stations();
@@ -91,8 +89,8 @@ impl Estimates {
         let columns = sample
             .trend
             .columns(record, |row| sample.transform.forward(record.values[row]));
-        let residual = sample.trusted(columns.col_as_slice(columns.ncols() - 1));
-        let mut panel = Panel::new(record, &residual, &stations, &runs);
+        let residual = columns.col_as_slice(columns.ncols() - 1);
+        let mut panel = Panel::new(record, residual, &stations, &runs);
         let times: Vec<f64> = runs
             .iter()
             .flat_map(|run| run.steps.clone())
@@ -373,25 +371,21 @@ impl Estimates {
             means: Vec::new(),
             ..self.raw()
         };
-        // A sensor that is to be down-weighted must not pass for one that
-        // varies more.
-        if problem.sample.outliers != Outliers::Downweight {
-            let (spreads, errors) = self.spreads(factor.get(..n, ..n));
-            if let Some(Fitted {
-                mut maps,
-                freedom,
-                gain,
-            }) = fit(spreads.as_ref(), &errors)?
-            {
-                let map = maps.swap_remove(0);
-                choices.push(format!(
-                    "A spread for each station, since they differ by about {:.0}%. The \
+        let (spreads, errors) = self.spreads(factor.get(..n, ..n));
+        if let Some(Fitted {
+            mut maps,
+            freedom,
+            gain,
+        }) = fit(spreads.as_ref(), &errors)?
+        {
+            let map = maps.swap_remove(0);
+            choices.push(format!(
+                "A spread for each station, since they differ by about {:.0}%. The \
                      log-likelihood of their estimates gains {gain:.0}.",
-                    100.0 * moments(map.values.iter().copied()).1
-                ));
-                climate.spread = Some(map);
-                climate.freedom += freedom;
-            }
+                100.0 * moments(map.values.iter().copied()).1
+            ));
+            climate.spread = Some(map);
+            climate.freedom += freedom;
         }
         let spreads = climate
             .spread

@@ -12,18 +12,14 @@ mod climate;
 mod maps;
 mod transform;
 
-use std::sync::Arc;
-
 use self::climate::Estimates;
 use super::structure::Selection;
-use super::{cycles, fallback, screen};
-use crate::data::Series;
+use super::{cycles, fallback};
 use crate::domain::Meshing;
 use crate::error::{Result, require};
-use crate::formula::{Baseline, Formula, Mean, Outliers};
+use crate::formula::{Baseline, Formula, Mean};
 use crate::infer::{MOST_STATIONS, Problem};
-use crate::linalg::{moments, quantile};
-use crate::model::{Climate, Harmonic, Model, Specification};
+use crate::model::{Harmonic, Model, Specification};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind};
 
@@ -100,45 +96,16 @@ pub fn fit(problem: Problem) -> Result<Model> {
     drop(problem);
     let mut problem = dataset.problem(record)?;
     problem.sample.station_noise = true;
-    let estimate = |problem: &mut Problem| {
-        let estimates = open
-            .mean
-            .then(|| Estimates::of_climate(&problem.sample, &cycles))
-            .transpose()?;
-        problem.sample.climate = Some(
-            estimates
-                .as_ref()
-                .map(Estimates::raw)
-                .unwrap_or_default()
-                .into(),
-        );
-        problem.refresh().map(|()| estimates)
-    };
-    let mut estimates = estimate(&mut problem)?;
+    let estimates = open
+        .mean
+        .then(|| Estimates::of_climate(&problem.sample, &cycles))
+        .transpose()?;
+    let raw = estimates.as_ref().map(Estimates::raw);
+    problem.sample.climate = Some(raw.unwrap_or_default().into());
+    problem.refresh()?;
 
-    let mut trial = Selection::new(&problem, &problem.series, open).one_field()?;
-    let mut findings = screen::Findings::default();
-    if !formula.fields.is_empty() && screen::is_wanted(&problem)? {
-        let screening_fit = |problem: &Problem, series: &Arc<Series>| {
-            Selection::new(problem, series, open).screening_fit(&trial)
-        };
-        let own = problem.sample.climate.clone();
-        let residual = problem.series.comm.stack(problem.residual().to_owned());
-        let spread = moments(residual.col_as_slice(0).iter().copied()).1;
-        problem.sample.climate = own
-            .as_ref()
-            .map(|own| without_slight_maps(own, spread).into());
-        problem.refresh()?;
-        let mut draft = screening_fit(&problem, &problem.series)?;
-        findings = screen::run(&mut problem, Some(&mut draft), &screening_fit)?;
-        problem.sample.climate = own;
-        problem.refresh()?;
-    }
-    if formula.outliers == Outliers::Downweight {
-        estimates = estimate(&mut problem)?;
-        trial = Selection::new(&problem, &problem.series, open).again(&trial)?;
-    }
-    trial = Selection::new(&problem, &problem.series, open).fields(trial, &mut choices)?;
+    let trial = Selection::new(&problem, &problem.series, open).one_field()?;
+    let trial = Selection::new(&problem, &problem.series, open).fields(trial, &mut choices)?;
     let lags = formula.solver.lags_for(&problem.series);
     let mut has_static_field = false;
     if let Some(estimates) = estimates {
@@ -168,7 +135,6 @@ pub fn fit(problem: Problem) -> Result<Model> {
     };
     let model = problem.estimate_from(&specification, &trial.at, &Parameters::default())?;
     let mut model = fallback::checked(&mut problem, model)?;
-    findings.report(&mut model.report);
     choices.extend(transform::suggestion(&problem));
     let report = &mut model.report;
     report.choices = choices;
@@ -184,18 +150,6 @@ pub fn fit(problem: Problem) -> Result<Model> {
         model = corrected(model, lags)?;
     }
     Ok(model)
-}
-
-/// A climate to screen readings about. Where the stations hardly differ, what
-/// one has of its own may be its very fault, and is left out.
-fn without_slight_maps(climate: &Climate, spread: f64) -> Climate {
-    // A map with this upper quartile holds about a twentieth of the variance.
-    const SLIGHT: f64 = 0.25;
-    let mut climate = climate.clone();
-    climate.means.retain(|(_, map)| {
-        quantile(map.values.iter().map(|value| value.abs()).collect(), 0.75) > SLIGHT * spread
-    });
-    climate
 }
 
 /// The model with its correction, and a word on what that gains.

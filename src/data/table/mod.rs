@@ -1,23 +1,29 @@
 //! Tables in memory: what is read from files, and what predictions come back
 //! as.
 
+mod build;
 mod join;
 mod lines;
+pub mod names;
 mod notation;
 mod text;
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use rayon::prelude::*;
 
+pub use join::Part;
 pub use lines::Lines;
+pub use names::{normalised, plain_name};
 pub use notation::{Certainty, Evidence, Mark, Notation, is_number};
-pub use text::{Dictionary, Text};
+pub use text::{Content, Dictionary, Text, write_duration};
 
-use super::Axes;
 use super::grid::Georeference;
-use super::time::Calendar;
+use super::time::{Calendar, Zone};
+use super::{Anchor, Axes, Unit};
 use crate::communicator::Communicator;
 use crate::error::{Error, Location, Result, input, require};
 
@@ -42,10 +48,17 @@ pub struct Table {
     pub(crate) source: String,
     pub(crate) columns: Vec<(String, Column)>,
     pub(crate) lines: Lines,
-    /// For a table of several files, the first row and the name of each.
-    pub(crate) parts: Vec<(usize, String)>,
-    /// That of its dates.
+    /// The files of a table that was joined from several.
+    pub(crate) parts: Vec<Part>,
+    /// The calendar of its dates, and the zone of those that have an offset.
     pub(crate) calendar: Calendar,
+    pub(crate) zone: Option<Zone>,
+    /// The units that its file gives apart from the header, by column.
+    pub(crate) units: BTreeMap<String, String>,
+    /// For a NetCDF file on a plane, where some of its points are on the Earth.
+    pub(crate) anchors: Vec<Anchor>,
+    /// Whether its wind is along the axes of its plane, and not to the east and the north.
+    pub(crate) has_wind_along_axes: bool,
     pub(crate) notes: Vec<String>,
     /// The ranks among which the file's rows are divided, in its order.
     pub(crate) comm: Communicator,
@@ -116,17 +129,6 @@ pub fn is_missing(cell: &str) -> bool {
         .any(|marker| cell.eq_ignore_ascii_case(marker))
 }
 
-/// A header without its case, spaces, or a unit in brackets.
-pub fn plain_name(header: &str) -> String {
-    header
-        .split(['(', '['])
-        .next()
-        .unwrap_or_default()
-        .trim()
-        .to_lowercase()
-        .replace([' ', '-', '.'], "_")
-}
-
 impl Table {
     /// How its file describes the column of values, which has this name if there is a
     /// choice.
@@ -139,46 +141,6 @@ impl Table {
             .iter()
             .find(|(own, _)| name.is_none_or(|name| name == own));
         found.map(|(_, grid)| grid.clone())
-    }
-
-    /// An empty table. Messages call it by this name.
-    pub fn new(name: &str) -> Self {
-        Self {
-            source: name.into(),
-            ..Self::default()
-        }
-    }
-
-    /// Adds a column of numbers, with NaN for a missing one.
-    pub fn with_numbers(self, name: &str, values: Vec<f64>) -> Result<Self> {
-        self.with(name, Column::Numbers(values))
-    }
-
-    /// Adds a column of text, such as station names or dates.
-    pub fn with_text<S: AsRef<str>>(
-        self,
-        name: &str,
-        cells: impl IntoIterator<Item = S>,
-    ) -> Result<Self> {
-        self.with(name, Column::Text(cells.into_iter().collect()))
-    }
-
-    pub(crate) fn with(mut self, name: &str, column: Column) -> Result<Self> {
-        let source = &self.source;
-        let rows = self.rows();
-        require!(
-            self.names().all(|other| other != name),
-            "{source}: two columns are called `{name}`: rename one"
-        );
-        if !self.columns.is_empty() && column.len() != rows {
-            return Err(Location::bad_column(
-                source,
-                name,
-                format_args!("has {} rows, not {rows}", column.len()),
-            ));
-        }
-        self.columns.push((name.into(), column));
-        Ok(self)
     }
 
     /// Adds the rows of a table with the same columns.
@@ -275,6 +237,19 @@ impl Table {
         Ok((0..self.rows())
             .map(|row| self.cell(row, column).into_owned())
             .collect())
+    }
+
+    /// The name of its times' zone, if they have one whose clocks may change.
+    pub fn zone(&self) -> Option<String> {
+        let named = self.zone.filter(|zone| matches!(zone, Zone::Named(_)));
+        named.map(String::from)
+    }
+
+    /// The unit that is given for a column, or else a known one in its header's brackets.
+    pub(crate) fn unit(&self, column: usize) -> Option<&str> {
+        let name = self.name(column);
+        let in_header = || names::bracketed(name).filter(|unit| Unit::parse(unit).is_some());
+        self.units.get(name).map(String::as_str).or_else(in_header)
     }
 
     /// Whether a column is held as numbers and not as text.
@@ -413,7 +388,9 @@ impl Table {
             lines: self.lines.clone(),
             parts: self.parts.clone(),
             calendar: self.calendar,
+            zone: self.zone,
             comm: self.comm,
+            borrowed: self.borrowed,
             ..Self::new(&self.source)
         }
     }
@@ -445,8 +422,23 @@ impl Table {
     }
 
     fn source_of(&self, row: usize) -> &str {
-        let begun = &self.parts[..self.parts.partition_point(|part| part.0 <= row)];
-        begun.last().map_or(&self.source, |part| &part.1)
+        let begun = &self.parts[..self.parts.partition_point(|part| part.rows.start <= row)];
+        begun.last().map_or(&self.source, |part| &part.source)
+    }
+
+    /// A note with its files called by their names alone. A model keeps its notes and a report
+    /// shows them, and neither should tell of its maker's folders.
+    pub(crate) fn without_folders(&self, note: &str) -> String {
+        let sources = self.parts.iter().map(|part| &part.source);
+        // A file in an archive is named after the archive.
+        let paths = sources.chain([&self.source]).flat_map(|source| {
+            let archives = Path::new(source).ancestors().filter(|path| path.is_file());
+            std::iter::once(Path::new(source)).chain(archives)
+        });
+        paths.fold(note.into(), |note: String, path| match path.file_name() {
+            Some(name) => note.replace(&*path.to_string_lossy(), &name.to_string_lossy()),
+            None => note,
+        })
     }
 
     /// The file and the row, for messages. A colon must follow.

@@ -10,6 +10,35 @@ use rayon::prelude::*;
 use super::is_missing;
 use super::notation::Notation;
 
+/// What a column's source says that it holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Content {
+    #[default]
+    Unknown,
+    /// Levels, even if they are digits. The entries are in their order.
+    Category,
+    /// Lengths of time as `h:mm:ss`. As numbers, they count units of this many seconds.
+    Duration(f64),
+}
+
+/// A length of time as `h:mm:ss`, which beside a date is a time of day.
+pub fn write_duration(seconds: f64) -> String {
+    let sign = if seconds < 0.0 { "-" } else { "" };
+    let micros = (seconds.abs() * 1e6).round() as u64;
+    let minutes = micros / 60_000_000;
+    let rest = (micros % 60_000_000) as f64 / 1e6;
+    format!("{sign}{:02}:{:02}:{rest:09.6}", minutes / 60, minutes % 60)
+}
+
+/// The inverse of that.
+fn parse_duration(cell: &str) -> Option<f64> {
+    let (sign, size) = cell
+        .strip_prefix('-')
+        .map_or((1.0, cell), |size| (-1.0, size));
+    let add = |sum: f64, part: &str| Some(60.0 * sum + part.parse::<f64>().ok()?);
+    Some(sign * size.split(':').try_fold(0.0, add)?)
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Text {
     /// The entries, end to end. They need not differ.
@@ -18,6 +47,7 @@ pub struct Text {
     /// The entry of each row.
     pub codes: Vec<u32>,
     notation: Notation,
+    content: Content,
     numbers: OnceLock<Vec<f64>>,
 }
 
@@ -98,13 +128,33 @@ impl Text {
 
     #[cold]
     fn parsed(&self) -> &Vec<f64> {
-        let parse = |entry: &str| match self.notation.parse(entry) {
+        let number = |entry: &str| match self.content {
+            Content::Duration(unit) if entry.contains(':') => Some(parse_duration(entry)? / unit),
+            _ => self.notation.parse(entry),
+        };
+        let parse = |entry: &str| match number(entry) {
             Some(number) if !number.is_nan() => number,
             _ if is_missing(entry) => f64::NAN,
             _ => f64::INFINITY,
         };
         self.numbers
             .get_or_init(|| self.entries().map(parse).collect())
+    }
+
+    /// Lengths of time, which count as seconds.
+    pub fn of_durations(seconds: &[f64]) -> Self {
+        let mut text = Self::of_numbers(seconds, write_duration);
+        text.set_content(Content::Duration(1.0));
+        text
+    }
+
+    pub fn content(&self) -> Content {
+        self.content
+    }
+
+    pub fn set_content(&mut self, content: Content) {
+        self.numbers.take();
+        self.content = content;
     }
 
     pub fn notation(&self) -> Notation {

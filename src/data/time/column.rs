@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Calendar, DateOrder, Style, Times, Written};
+use super::zone::{RepeatedTime, second_passes};
+use super::{Calendar, DateOrder, Style, Times, Written, Zone};
 use crate::data::table::{Column, Dictionary, Table, Text, is_missing};
 use crate::error::{Error, Result};
 
@@ -13,8 +14,12 @@ const SERIAL_DATES: Range<f64> = 10_000.0..73_051.0;
 
 /// What is known of some times before they are read.
 #[derive(Clone, Copy, Default)]
-pub struct Expected {
+pub struct Expected<'a> {
     pub order: Option<DateOrder>,
+    /// The value of `data.zone`.
+    pub zone: Option<Zone>,
+    /// What tells a row's sensor from the others.
+    pub sensor: Option<&'a dyn Fn(usize) -> String>,
     /// That of a model's times. Dates are taken in its calendar, and on its clock if
     /// they have no offset.
     pub style: Option<Style>,
@@ -233,33 +238,130 @@ impl Dates<'_> {
             return Err(table.bad_cell(row, self.column, problem));
         }
         let written = || dates.iter().flatten();
-        // On the clock of summer time, a winter midnight still falls on its own day.
-        let offsets = table
-            .comm
-            .collect(written().filter_map(|date| date.offset).max());
         let style = Style::Dates {
             separator: table.comm.first(written().find_map(|date| date.separator)),
-            offset: offsets.into_iter().flatten().max(),
+            offset: None,
+            zone: None,
             calendar,
         };
         if table.comm.any(written().any(|date| date.lacks_century)) {
-            let [first, last] = ends.map(|local| style.date(local - f64::from(style.offset())));
+            let [first, last] = ends.map(|local| style.date(local));
             notes.push(format!(
                 "{}: the years have two digits, and the dates are taken to run from {first} to {last}",
                 table.source
             ));
         }
-        let assumed = expected.style.map_or(0, Style::offset);
-        for (code, time) in local.iter_mut().enumerate() {
-            *time -= f64::from(offset_of(code).unwrap_or(assumed));
+        let given = expected.zone.filter(|_| calendar.is_gregorian());
+        let given = given.or(expected.style.and_then(Style::zone));
+        let of_rows = |of_entries: &[f64]| {
+            let codes = self.text.codes.iter();
+            Vec::from_iter(codes.map(|&code| of_entries[code as usize]))
+        };
+        let (zone, times) = match (has_offset, given) {
+            (false, None) => return Ok((of_rows(&local), style)),
+            (false, Some(zone)) => {
+                let wall_clock = of_rows(&local);
+                for (time, date) in local.iter_mut().zip(&dates) {
+                    *time = match date {
+                        Some(date) if date.separator.is_none() => zone.instant(*time),
+                        _ => zone.instants(*time).map_or(f64::NAN, |both| both[0]),
+                    };
+                }
+                self.check_not_skipped(&local, zone)?;
+                let mut times = of_rows(&local);
+                self.settle_repeated_hours(&mut times, &wall_clock, zone, expected);
+                (zone, times)
+            }
+            (true, _) => {
+                let mut offsets = Vec::new();
+                for (code, time) in local.iter_mut().enumerate() {
+                    *time -= f64::from(offset_of(code).unwrap_or(0));
+                    offsets.extend(offset_of(code).map(|offset| (*time, offset)));
+                }
+                let zone = given.or(table.zone);
+                (
+                    zone.unwrap_or_else(|| self.zone_of(offsets)),
+                    of_rows(&local),
+                )
+            }
+        };
+        let offsets = local.iter().filter(|time| !time.is_nan());
+        let largest = offsets.map(|&time| zone.offset_at(time)).max();
+        let largest = table.comm.collect(largest).into_iter().flatten().max();
+        Ok((times, style.in_zone(zone, largest.unwrap_or(0))))
+    }
+
+    /// The zone that these offsets at their instants are of. If no zone has them all, the largest
+    /// holds throughout: on the clock of summer time, a winter midnight still falls on its own day.
+    fn zone_of(&self, mut offsets: Vec<(f64, i32)>) -> Zone {
+        let comm = self.table.comm;
+        offsets.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        let seasons = offsets.chunk_by(|a, b| a.1 == b.1);
+        let ends = seasons.flat_map(|season| [season[0], season[season.len() - 1]]);
+        let ends = comm.concat(ends.collect());
+        let largest = ends.iter().map(|end| end.1).max().unwrap_or(0);
+        let varies = ends.iter().any(|end| end.1 != largest);
+        let found = varies.then(|| Zone::with_offsets(&ends)).flatten();
+        found.unwrap_or(Zone::Fixed(largest))
+    }
+
+    /// Refuses a row whose entry has no instant.
+    fn check_not_skipped(&self, instants: &[f64], zone: Zone) -> Result<()> {
+        let Some(row) = self.row_where(|code| instants[code].is_nan()) else {
+            return Ok(());
+        };
+        let problem = format!(
+            "was skipped when the clocks of {zone} went forward: if the logger keeps one time \
+             all the year, set data.zone to its offset, such as +01:00"
+        );
+        Err(self.table.bad_cell(row, self.column, &problem))
+    }
+
+    /// Moves the rows that are of the second pass through an hour to their later instant.
+    fn settle_repeated_hours(
+        &self,
+        times: &mut [f64],
+        wall_clock: &[f64],
+        zone: Zone,
+        expected: Expected,
+    ) {
+        let Table { comm, borrowed, .. } = *self.table;
+        let mut later = vec![None; self.text.entries().len()];
+        let mut rows = Vec::new();
+        for (row, &code) in self.text.codes.iter().enumerate().skip(borrowed) {
+            let last = || {
+                zone.instants(wall_clock[row])
+                    .map_or(times[row], |both| both[1])
+            };
+            let last = *later[code as usize].get_or_insert_with(last);
+            rows.extend((last > times[row]).then_some((row, last)));
         }
-        Ok((
-            self.text
-                .codes
-                .iter()
-                .map(|&code| local[code as usize])
-                .collect(),
-            style,
-        ))
+        let count = |is_so: fn(&[f64]) -> bool| {
+            comm.count(wall_clock.windows(2).filter(|pair| is_so(pair)).count())
+        };
+        let is_reversed = count(|pair| pair[1] < pair[0]) > count(|pair| pair[1] > pair[0]);
+        let is_repeated = |row: usize| rows.binary_search_by_key(&row, |own| own.0).is_ok();
+        let repeated = rows.iter().map(|&(row, _)| RepeatedTime {
+            sensor: expected.sensor.map_or(String::new(), |sensor| sensor(row)),
+            local: wall_clock[row],
+            follows_one: is_repeated(if is_reversed {
+                row + 1
+            } else {
+                row.wrapping_sub(1)
+            }),
+        });
+        let mut all = comm.concat(repeated.collect());
+        if is_reversed {
+            all.reverse();
+        }
+        let mut is_second = second_passes(&all);
+        if is_reversed {
+            is_second.reverse();
+        }
+        for (&(row, last), &is_second) in rows.iter().zip(&is_second[comm.span(rows.len())]) {
+            if is_second {
+                times[row] = last;
+            }
+        }
     }
 }

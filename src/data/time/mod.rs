@@ -7,6 +7,7 @@ mod duration;
 mod parts;
 mod search;
 mod written;
+mod zone;
 
 use chrono::NaiveTime;
 use serde::{Deserialize, Serialize};
@@ -15,7 +16,8 @@ pub use calendar::{Calendar, Date};
 pub use column::{Expected, read_column};
 pub use duration::Duration;
 pub use parts::TimeColumns;
-pub use written::{DateOrder, Written, is_time};
+pub use written::{DateOrder, Written, is_time, month};
+pub use zone::Zone;
 
 use crate::error::{Result, input};
 
@@ -32,8 +34,11 @@ pub enum Style {
     Dates {
         /// What stands between the date and the time of day, if there is one.
         separator: Option<char>,
-        /// Seconds east of Greenwich, if the times say.
+        /// Seconds east of Greenwich, if the times say. Of several, it is the largest.
         offset: Option<i32>,
+        /// The zone, if its offset may change.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        zone: Option<Zone>,
         #[serde(default, skip_serializing_if = "Calendar::is_gregorian")]
         calendar: Calendar,
     },
@@ -45,6 +50,7 @@ impl Style {
         Self::Dates {
             separator: Some('T'),
             offset: Some(0),
+            zone: None,
             calendar,
         }
     }
@@ -55,6 +61,34 @@ impl Style {
             Self::Dates { offset, .. } => offset.unwrap_or(0),
             Self::Numbers => 0,
         }
+    }
+
+    /// The zone whose clocks and calendar the dates follow, if the times say.
+    pub fn zone(self) -> Option<Zone> {
+        match self {
+            Self::Dates { offset, zone, .. } => zone.or(offset.map(Zone::Fixed)),
+            Self::Numbers => None,
+        }
+    }
+
+    /// The same for dates in another zone, which has this offset at most.
+    pub fn in_zone(mut self, other: Zone, largest: i32) -> Self {
+        if let Self::Dates { offset, zone, .. } = &mut self {
+            *offset = Some(largest);
+            *zone = matches!(other, Zone::Named(_)).then_some(other);
+        }
+        self
+    }
+
+    /// What the data's clocks show at an instant, in seconds since they showed 1970.
+    pub fn wall_clock(self, time: f64) -> f64 {
+        time + f64::from(self.zone().map_or(0, |zone| zone.offset_at(time)))
+    }
+
+    /// The inverse of that.
+    pub fn instant(self, wall_clock: f64) -> f64 {
+        self.zone()
+            .map_or(wall_clock, |zone| zone.instant(wall_clock))
     }
 
     pub fn calendar(self) -> Calendar {
@@ -82,18 +116,20 @@ impl Style {
                     "{option} is `{text}`: write a date such as 2020-03-31 or 2020-03-31T14:30:00"
                 )
             })?;
-        let first = local - f64::from(date.offset.unwrap_or(self.offset()));
-        let length = if date.separator.is_some() {
-            0.0
-        } else {
-            DAY - 1e-3
+        let instant = |local: f64| match date.offset {
+            Some(offset) => local - f64::from(offset),
+            None => self.instant(local),
         };
-        Ok([first, first + length])
+        let last = match date.separator {
+            Some(_) => instant(local),
+            None => instant(local + DAY) - 1e-3,
+        };
+        Ok([instant(local), last])
     }
 
     /// The date and the time of day on the data's own clock.
     fn local(self, time: f64) -> (Date, NaiveTime) {
-        let micros = ((time + f64::from(self.offset())) * 1e6).round() as i64;
+        let micros = (self.wall_clock(time) * 1e6).round() as i64;
         let day = (DAY * 1e6) as i64;
         let since_midnight = chrono::TimeDelta::microseconds(micros.rem_euclid(day));
         (
@@ -107,25 +143,17 @@ impl Style {
     }
 
     pub fn write(self, time: f64) -> String {
-        let Self::Dates {
-            separator, offset, ..
-        } = self
-        else {
+        let Self::Dates { separator, .. } = self else {
             return time.to_string();
         };
         let (date, clock) = self.local(time);
         let Some(separator) = separator.or((clock != NaiveTime::MIN).then_some('T')) else {
             return date.to_string();
         };
-        let zone = match offset {
+        let zone = match self.zone().map(|zone| zone.offset_at(time)) {
             None => String::new(),
             Some(0) => "Z".into(),
-            Some(seconds) => format!(
-                "{}{:02}:{:02}",
-                if seconds < 0 { '-' } else { '+' },
-                seconds.abs() / 3600,
-                seconds.abs() / 60 % 60
-            ),
+            Some(offset) => Zone::Fixed(offset).to_string(),
         };
         format!("{date}{separator}{clock}{zone}")
     }

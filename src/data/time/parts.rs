@@ -93,6 +93,12 @@ impl TimeColumns {
         };
         let clock = match self.clock {
             None => return date,
+            // A duration is a number too, in a unit of its own.
+            Some(ClockParts::Whole(own) | ClockParts::Split(own, [None, _]))
+                if table.cell(row, own).contains(':') =>
+            {
+                table.cell(row, own).into_owned()
+            }
             Some(ClockParts::Whole(clock)) => part(clock),
             Some(ClockParts::Packed(clock, digits)) => format!("{:0>digits$}", part(clock)),
             Some(ClockParts::Split(hour, [None, _])) => {

@@ -82,7 +82,7 @@ fn clock(text: &str) -> Option<(u32, f64)> {
 }
 
 /// `Z`, `UTC`, `+01:00`, `+0100`, `-6:00`, `UTC+1` or CF's `0:00`, in seconds.
-fn offset(zone: &str) -> Option<i32> {
+pub fn offset(zone: &str) -> Option<i32> {
     let names = ["UTC", "GMT", "Z"];
     let rest = names
         .iter()

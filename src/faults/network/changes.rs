@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::neighbours::Neighbours;
 use super::split::{Comparison, FEWEST, Split, Test};
-use super::{Finding, Kind, StationSeries, centre_and_spread, median, quantile_of};
+use super::{Finding, Kind, StationSeries, centre_and_spread, median, quantile_of, sound_most};
 
 /// A split's score must be this many times the best at a usual station. At the
 /// second number of times that bar, it cannot be a neighbour's doing.
@@ -114,8 +114,7 @@ pub fn within(
     let bars = Test::ALL.map(|test| {
         let best = |own: &Option<Comparison>| Some(own.as_ref()?.split(test, false)?.score);
         let scores: Vec<f64> = comparisons.par_iter().filter_map(best).collect();
-        test.least_score()
-            .max(TIMES_USUAL * quantile_of(scores, 0.7))
+        test.least_score().max(TIMES_USUAL * sound_most(scores))
     });
     // For each station, its clearest change, with its score over the bar.
     let clearest = |own: &Option<Comparison>| {
@@ -143,11 +142,11 @@ pub fn within(
     found
 }
 
-/// Stations that vary far more, or far less, than those near them.
+/// Stations that vary far more, or far less, than those near them. A model gives each station a
+/// level and a spread of its own, so it does without only those that no site could explain.
 pub fn throughout(values: &StationSeries, neighbours: &Neighbours) -> Vec<Finding> {
-    /// A ratio is named from the first of these. Under the second, the site's
-    /// exposure may explain it.
-    const RATIOS: [f64; 2] = [1.6, 4.0];
+    /// A ratio is named from the first of these. A summit's wind can vary by half the second.
+    const RATIOS: [f64; 2] = [1.6, 8.0];
     /// Degrees of another scale have a zero of their own, and at least this ratio.
     const OF_SCALES: f64 = 1.4;
     const DEVIATIONS: f64 = 6.0;
@@ -155,15 +154,26 @@ pub fn throughout(values: &StationSeries, neighbours: &Neighbours) -> Vec<Findin
         return Vec::new();
     }
     let Contrasts { excess, scatter } = Contrasts::new(values, neighbours);
+    // Hills and coasts give the contrasts a long tail, which a sensor must be well beyond.
+    let bars =
+        [0, 1].map(|part| TIMES_USUAL * sound_most(excess.iter().map(|own| own[part].abs())));
+    let best = |i: usize| {
+        let peaks = neighbours.links[i].iter().map(|link| link.peak(true).1);
+        peaks.fold(0.0, f64::max)
+    };
+    let poor = quantile_of((0..values.len()).map(best), 0.25);
     let finding = |(i, [level, gain]): (usize, [f64; 2])| {
         let readings: f64 = neighbours.seen[i].iter().sum();
         let error = scatter[1].max((0.7 / readings).sqrt());
-        let is_odd = gain.abs() > (DEVIATIONS * error).max(RATIOS[0].ln());
+        let is_odd = gain.abs() > (DEVIATIONS * error).max(RATIOS[0].ln()).max(bars[1]);
         let is_gross = gain.abs() > (DEVIATIONS / 2.0 * error).max(RATIOS[1].ln());
-        let is_rescaled =
-            level.abs() > DEVIATIONS * scatter[0].max(0.8) && gain.abs() > OF_SCALES.ln();
-        ((is_odd || is_gross || is_rescaled) && readings >= (3 * FEWEST) as f64).then(|| Finding {
-            is_slight: !is_gross && !is_rescaled,
+        let is_rescaled = level.abs() > (DEVIATIONS * scatter[0].max(0.8)).max(bars[0])
+            && gain.abs() > OF_SCALES.ln();
+        // Other units leave a sensor's correlations as they were. An exposed site does not.
+        let follows = best(i) > 0.8 * poor;
+        let is_named = is_gross || follows && (is_odd || is_rescaled);
+        (is_named && readings >= (3 * FEWEST) as f64).then(|| Finding {
+            is_slight: !is_gross,
             ..Finding::new(i, 0..neighbours.steps(), Kind::Gain(gain.exp()))
         })
     };

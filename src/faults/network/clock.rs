@@ -9,7 +9,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::neighbours::{Neighbours, lagged, weight};
-use super::{Finding, Kind, median, quantile_of};
+use super::{Finding, Kind, quantile_of, sound_most};
 use crate::linalg::dot;
 use crate::mesh::Point;
 
@@ -197,7 +197,7 @@ pub fn offsets(neighbours: &Neighbours) -> Vec<Finding> {
     };
     let stations = 0..neighbours.points.len();
     let shifts: Vec<Shift> = stations.clone().into_par_iter().map(best_shift).collect();
-    let least = LEAST_GAIN.max(TIMES_USUAL * median(shifts.iter().map(|shift| shift.gain)));
+    let least = LEAST_GAIN.max(TIMES_USUAL * sound_most(shifts.iter().map(|shift| shift.gain)));
     let slowest = largest_slowness(neighbours).max(slowness[0].hypot(slowness[1]));
     let is_off = |&i: &usize| {
         let travel = neighbours.links[i].first().map_or(f64::INFINITY, |link| {

@@ -1,7 +1,8 @@
 //! Faults that show when a fixed network's sensors are compared.
 //!
 //! No model is fitted. One rule runs through all the tests: a sensor is blamed
-//! only for what is both large and far beyond what the others ever do.
+//! only for what is both large and far beyond what the others ever do. Whether
+//! its readings are then set aside is another question, which `worth` answers.
 
 mod changes;
 mod clock;
@@ -11,12 +12,17 @@ mod reference;
 mod spells;
 mod split;
 mod stuck;
+mod witnesses;
+mod worth;
 
 use std::ops::Range;
+
+pub use self::witnesses::Witnesses;
 
 use self::neighbours::Neighbours;
 use self::reference::References;
 use self::spells::Limits;
+use self::worth::Worth;
 use super::Kind;
 use crate::linalg::{moments, quantile};
 use crate::mesh::Point;
@@ -72,6 +78,15 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     quantile_of(values, 0.5)
 }
 
+/// What the sound stations reach at most, of a score that each station has. Up to √n of n may be
+/// faulty or beside a faulty one, and are passed over. So a large network, in which chance and
+/// rough ground bring higher scores, has a higher bar.
+fn sound_most(scores: impl IntoIterator<Item = f64>) -> f64 {
+    let known = Vec::from_iter(scores.into_iter().filter(|score| !score.is_nan()));
+    let level = 1.0 - (known.len() as f64).sqrt().recip();
+    quantile_of(known, level.max(0.5))
+}
+
 /// The median, and the standard deviation with the outer 7% on each side drawn
 /// in. A long series is thinned.
 fn centre_and_spread(values: &[f64]) -> [f64; 2] {
@@ -120,8 +135,10 @@ impl Sensors {
 
     /// Every fault, in the light of the whole record.
     pub fn faults(mut self) -> Vec<Finding> {
-        let mut found = stuck::runs(&self.readings);
+        let values = self.values.clone();
+        let (mut found, calms) = stuck::runs(&self.readings);
         self.remove(&found);
+        self.remove(&calms);
         if !self.can_be_compared() {
             return found;
         }
@@ -134,7 +151,11 @@ impl Sensors {
             }
             if lasting.is_empty() {
                 let limits = Limits::new(&self.values, &references);
-                found.extend(limits.in_hindsight(&self, &references));
+                found.extend(limits.in_hindsight(&self, &Witnesses::new(&self, None), &references));
+                let worth = Worth::new(&self.values, &self.values, limits.misses());
+                for finding in &mut found {
+                    finding.is_slight |= worth.is_slight(finding, &values, self.steps() - 1);
+                }
                 break;
             }
             self.remove(&lasting);
@@ -160,15 +181,32 @@ impl Sensors {
     /// step. `sound` has those of these readings that are known to be sound,
     /// and `earlier` the faults of the others before.
     pub fn further_faults(mut self, sound: &Self, earlier: &[Finding]) -> Vec<Finding> {
-        let mut found = stuck::so_far(&self.readings, &sound.readings, earlier);
+        let values = self.values.clone();
+        let (mut found, calms) = stuck::so_far(&self.readings, &sound.readings, earlier);
         self.remove(&found);
+        self.remove(&calms);
         if !self.can_be_compared() {
             return found;
         }
         let neighbours = Neighbours::new(&sound.points, &sound.values);
         let references = References::new(&neighbours, &sound.values, false);
         let limits = Limits::new(&sound.values, &references.of(&sound.values));
-        found.extend(limits.so_far(&self, &references.of(&self.values), earlier));
+        let witnesses = Witnesses::new(&self, Some(sound));
+        found.extend(limits.so_far(&self, &witnesses, &references.of(&self.values), earlier));
+        let worth = Worth::new(&sound.values, &self.values, limits.misses());
+        // A fault that was set aside stays so. With the parameters settled, a new one can harm
+        // only by its values.
+        let is_known = |finding: &Finding| {
+            let is_it = |own: &Finding| (own.station, own.kind) == (finding.station, finding.kind);
+            earlier.iter().any(is_it)
+        };
+        for finding in found.iter_mut().filter(|finding| !is_known(finding)) {
+            let step = finding.steps.start;
+            finding.is_slight = match finding.kind {
+                Kind::Stuck(_) => !worth.is_out_of_range(finding, &values, step),
+                _ => worth.is_slight(finding, &values, step),
+            };
+        }
         found
     }
 }

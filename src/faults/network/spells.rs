@@ -7,7 +7,10 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::{Finding, Kind, Sensors, StationSeries, centre_and_spread, median, quantile_of};
+use super::witnesses::Witnesses;
+use super::{
+    Finding, Kind, Sensors, StationSeries, centre_and_spread, median, quantile_of, sound_most,
+};
 use crate::faults::fence::Fence;
 
 const ALLOWANCE: f64 = 3.0;
@@ -58,6 +61,10 @@ impl Line {
             },
             centre: centre_and_spread(values)[0],
         }
+    }
+
+    fn miss(&self, value: f64, reference: f64) -> f64 {
+        value - self.intercept - self.slope * reference
     }
 }
 
@@ -129,7 +136,7 @@ impl Limits {
         };
         let scores = limits.scores(values, references);
         let usual = |largest: &dyn Fn(&Vec<f64>) -> f64| {
-            TIMES_USUAL * quantile_of(scores.iter().map(largest), 0.7)
+            TIMES_USUAL * sound_most(scores.iter().map(largest))
         };
         limits.sum = LEAST_SUM.max(usual(&|own| highest(excursions(own).iter())));
         limits.spike = LEAST_SPIKE.max(usual(&|own| {
@@ -138,25 +145,12 @@ impl Limits {
         limits
     }
 
-    fn misses(
-        &self,
-        station: usize,
-        values: &StationSeries,
-        references: &StationSeries,
-    ) -> impl Iterator<Item = f64> {
-        let Line {
-            intercept, slope, ..
-        } = self.lines[station];
-        let pairs = values[station].iter().zip(&references[station]);
-        pairs.map(move |(y, r)| y - intercept - slope * r)
-    }
-
     /// z, made smaller at the steps when many stations are far out.
     fn scores(&self, values: &StationSeries, references: &StationSeries) -> StationSeries {
         let of_station = |i: usize| {
-            self.misses(i, values, references)
-                .map(|miss| miss / self.lines[i].sd)
-                .collect()
+            let line = &self.lines[i];
+            let pairs = values[i].iter().zip(&references[i]);
+            pairs.map(|(&y, &r)| line.miss(y, r) / line.sd).collect()
         };
         let mut scores: StationSeries = (0..values.len()).map(of_station).collect();
         for step in 0..values[0].len() {
@@ -166,6 +160,11 @@ impl Limits {
             scores.iter_mut().for_each(|own| own[step] /= liveliness);
         }
         scores
+    }
+
+    /// Each station's standard deviation about its reference.
+    pub fn misses(&self) -> impl Iterator<Item = f64> {
+        self.lines.iter().map(|line| line.sd)
     }
 
     /// A spike is beyond the fence and unlike its neighbours, or else more
@@ -179,12 +178,25 @@ impl Limits {
         })
     }
 
-    fn spell(&self, station: usize, steps: Range<usize>, scores: &[f64]) -> Finding {
-        let size = self.lines[station].sd * median(scores[steps.clone()].iter().copied());
-        Finding::new(station, steps, Kind::Spell(size))
+    /// A spell's size is its median miss.
+    fn spell(
+        &self,
+        values: &StationSeries,
+        references: &StationSeries,
+        station: usize,
+        steps: Range<usize>,
+    ) -> Finding {
+        let miss = |t: usize| self.lines[station].miss(values[station][t], references[station][t]);
+        let kind = Kind::Spell(median(steps.clone().map(miss)));
+        Finding::new(station, steps, kind)
     }
 
-    pub fn in_hindsight(&self, sensors: &Sensors, references: &StationSeries) -> Vec<Finding> {
+    pub fn in_hindsight(
+        &self,
+        sensors: &Sensors,
+        witnesses: &Witnesses,
+        references: &StationSeries,
+    ) -> Vec<Finding> {
         let mut found = Vec::new();
         for (i, mut scores) in self
             .scores(&sensors.values, references)
@@ -200,11 +212,12 @@ impl Limits {
                 .iter()
                 .filter(|own| sides[usize::from(own.sign > 0.0)] && own.peak > ALLOWANCE)
             {
-                found.push(self.spell(i, own.steps.clone(), &scores));
+                found.push(self.spell(&sensors.values, references, i, own.steps.clone()));
                 scores[own.steps.clone()].fill(f64::NAN);
             }
-            let spikes =
-                (0..scores.len()).filter(|&t| self.is_spike(i, sensors.values[i][t], scores[t]));
+            let spikes = (0..scores.len()).filter(|&t| {
+                self.is_spike(i, sensors.values[i][t], scores[t]) && !witnesses.share(i, t)
+            });
             found.extend(
                 spikes.map(|t| Finding::new(i, t..t + 1, Kind::Spike(sensors.readings[i][t]))),
             );
@@ -216,6 +229,7 @@ impl Limits {
     pub fn so_far(
         &self,
         sensors: &Sensors,
+        witnesses: &Witnesses,
         references: &StationSeries,
         earlier: &[Finding],
     ) -> Vec<Finding> {
@@ -257,11 +271,15 @@ impl Limits {
                 {
                     lasting = None;
                 }
+                let is_alone = || !witnesses.share(i, t);
                 if let Some(kind) = lasting {
                     found.push(Finding::new(i, t..t + 1, kind));
-                } else if is_doubted[usize::from(score > 0.0)] && score.abs() > ALLOWANCE {
-                    found.push(self.spell(i, t..t + 1, &scores));
-                } else if self.is_spike(i, sensors.values[i][t], score) {
+                } else if is_doubted[usize::from(score > 0.0)]
+                    && score.abs() > ALLOWANCE
+                    && is_alone()
+                {
+                    found.push(self.spell(&sensors.values, references, i, t..t + 1));
+                } else if self.is_spike(i, sensors.values[i][t], score) && is_alone() {
                     found.push(Finding::new(
                         i,
                         t..t + 1,

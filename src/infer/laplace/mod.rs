@@ -17,7 +17,7 @@ use super::posterior::secant_information;
 use super::priors::LogPrior;
 use crate::error::{Result, Warning, require};
 use crate::formula::Extent;
-use crate::formula::{Formula, Outliers, Transformation};
+use crate::formula::{Formula, Transformation};
 use crate::likelihood::Response;
 use crate::linalg::Linearised;
 use crate::model::{LatentModel, Model, Normal, Report, Specification, Working};
@@ -63,10 +63,6 @@ pub fn check(formula: &Formula) -> Result<()> {
     let obstacles = [
         (!is_sum || formula.is_multivariate(), "this model.family"),
         (formula.correction == Some(true), "model.correction"),
-        (
-            formula.outliers == Outliers::Downweight,
-            "model.outliers=downweight",
-        ),
         (
             match solver.likelihood {
                 LikelihoodKind::Auto | LikelihoodKind::Exact => false,

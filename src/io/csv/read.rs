@@ -7,19 +7,23 @@ use rayon::prelude::*;
 
 use super::blocks::{Block, Blocks, LONGEST_ROW, Unended};
 use super::restored;
-use crate::data::Table;
+use crate::data::{BYTES_PER_READING, Table};
 use crate::error::{Error, Location, Result, input, require};
 use crate::io::builder::{Builder, SkippedLines};
+use crate::io::counted::Progress;
+use crate::io::header::is_comment;
 use crate::io::{decode, is_utf16};
 use crate::memory::{Memory, READ_LESS};
 
 /// What is known of some text beside its bytes.
 #[derive(Clone, Copy, Default)]
-pub struct Context {
+pub struct Context<'a> {
     pub gap: SkippedLines,
-    /// How many bytes it has.
-    pub size: Option<u64>,
+    /// How far the reading of its file has come. The file may be compressed.
+    pub progress: Option<&'a Progress>,
     pub memory: Option<Memory>,
+    /// Whether every row is to become a reading.
+    pub is_all_wanted: bool,
 }
 
 fn reader(text: &[u8], delimiter: u8) -> csv::Reader<&[u8]> {
@@ -33,6 +37,9 @@ fn reader(text: &[u8], delimiter: u8) -> csv::Reader<&[u8]> {
 /// The delimiter that cuts most of the first lines into one number of cells. A
 /// comma may be a decimal mark, so it loses a tie.
 fn delimiter(text: &[u8]) -> Option<u8> {
+    let lines = text.split_inclusive(|&byte| byte == b'\n');
+    let comments = lines.take_while(|line| is_comment(line) || line.trim_ascii().is_empty());
+    let text = &text[comments.map(<[u8]>::len).sum()..];
     let agreement = |delimiter: u8| {
         let widths: Vec<usize> = reader(text, delimiter)
             .byte_records()
@@ -177,7 +184,7 @@ pub fn read(source: &str, mut text: impl Read, context: Context) -> Result<Table
             source,
             &mut decode(bytes).as_bytes(),
             Context {
-                size: None,
+                progress: None,
                 ..context
             },
             memory,
@@ -186,12 +193,8 @@ pub fn read(source: &str, mut text: impl Read, context: Context) -> Result<Table
     read_utf8(source, &mut head.chain(text), context, memory)
 }
 
-fn read_utf8(
-    source: &str,
-    text: &mut dyn Read,
-    Context { gap, size, .. }: Context,
-    memory: Memory,
-) -> Result<Table> {
+fn read_utf8(source: &str, text: &mut dyn Read, context: Context, memory: Memory) -> Result<Table> {
+    let gap = context.gap;
     let mut blocks = Blocks::new(text).map_err(|cause| crate::io::damaged(source, cause))?;
     require!(
         !blocks.rest.iter().take(4096).any(|&byte| byte == 0),
@@ -201,9 +204,7 @@ fn read_utf8(
     blocks.delimiter = delimiter.unwrap_or(b' ');
     let mut builder = Builder::new(source, delimiter.or(Some(b' ')));
     let mut next = || blocks.next().map_err(|cause| unended(source, gap, cause));
-    let mut consumed = 0;
     while let Some(block) = next()? {
-        consumed += block.bytes.len();
         if builder.rows() == 0 {
             parse(block, delimiter, gap, &mut builder)?;
             continue;
@@ -212,7 +213,6 @@ fn read_utf8(
         while batch.len() < 2 * rayon::current_num_threads().min(8)
             && let Some(block) = next()?
         {
-            consumed += block.bytes.len();
             batch.push(block);
         }
         let part = |block| {
@@ -222,15 +222,13 @@ fn read_utf8(
         let parts: Vec<Result<Builder>> = batch.into_par_iter().map(part).collect();
         builder.extend(parts.into_iter().collect::<Result<_>>()?);
         // The rest of the file is like what has been read.
-        let growth = size
-            .map_or(1.0, |size| size as f64 / consumed as f64)
-            .max(1.0);
-        memory.check(
-            growth * builder.bytes(),
-            &format!("reading {source}"),
-            READ_LESS,
-        )?;
-        builder.reserve((growth * builder.rows() as f64) as usize);
+        let growth = context.progress.and_then(Progress::growth);
+        let rows = growth.unwrap_or(1.0) * builder.rows() as f64;
+        // With no end in sight, a column doubles, and is held twice as it moves.
+        let table = growth.unwrap_or(3.0) * builder.bytes();
+        let readings = f64::from(context.is_all_wanted) * BYTES_PER_READING * rows;
+        memory.check(table + readings, &format!("reading {source}"), READ_LESS)?;
+        builder.reserve(rows as usize);
     }
     builder.finish(gap)
 }

@@ -1,5 +1,6 @@
 //! Apache Parquet, for flat tables.
 
+mod annotations;
 mod read;
 mod write;
 

@@ -1,5 +1,6 @@
 //! A Parquet file as a table. Dates and timestamps become text, as in any other file.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 
 use parquet::basic::{ConvertedType, LogicalType, TimeUnit, Type};
@@ -9,8 +10,9 @@ use parquet::errors::ParquetError;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::schema::types::ColumnDescriptor;
 
+use super::annotations::{Annotation, annotations, period_starts, range_index};
 use crate::data::Table;
-use crate::data::table::{Column, Dictionary, Text};
+use crate::data::table::{Column, Content, Dictionary, Text};
 use crate::data::time::{Calendar, DAY, Style};
 use crate::error::{Result, input};
 use crate::io::builder::MOST_ROWS;
@@ -27,6 +29,7 @@ struct Leaf<'a> {
     file: &'a SerializedFileReader<File>,
     number: usize,
     description: &'a ColumnDescriptor,
+    annotation: Option<&'a Annotation>,
     rows: usize,
 }
 
@@ -36,8 +39,8 @@ enum Meaning {
     Quantity(f64),
     /// So many to a second, since 1970 began, and whether in universal time.
     Instant(f64, bool),
-    /// So many to a second, since midnight.
-    TimeOfDay(f64),
+    /// So many to a second, of a length of time or since midnight.
+    Duration(f64),
 }
 
 fn per_second(unit: &TimeUnit) -> f64 {
@@ -49,11 +52,11 @@ fn per_second(unit: &TimeUnit) -> f64 {
 }
 
 /// A two's complement number with its largest byte first.
-fn big_endian(bytes: &[u8]) -> f64 {
+fn big_endian(bytes: &[u8]) -> i128 {
     let sign = -i128::from(bytes.first().is_some_and(|&first| first >= 0x80));
     bytes
         .iter()
-        .fold(sign, |number, &byte| number << 8 | i128::from(byte)) as f64
+        .fold(sign, |number, &byte| number << 8 | i128::from(byte))
 }
 
 impl Leaf<'_> {
@@ -92,14 +95,33 @@ impl Leaf<'_> {
         Ok(numbers)
     }
 
+    /// Whole numbers that may be too long for a float. Such are names, and become text.
+    fn whole_numbers<K: DataType>(&self, whole: impl Fn(&K::T) -> i128) -> Outcome<Column> {
+        const EXACT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
+        let numbers = self.numbers::<K>(|cell| whole(cell) as f64)?;
+        if !matches!(self.meaning(), Meaning::Quantity(1.0))
+            || !numbers.iter().any(|x| x.abs() >= EXACT)
+        {
+            return Ok(Column::Numbers(numbers));
+        }
+        let mut cells = Dictionary::default();
+        self.each::<K>(|cell| {
+            cells.push(&cell.map_or(String::new(), |own| whole(own).to_string()))
+        })?;
+        Ok(Column::Text(cells.text))
+    }
+
     fn meaning(&self) -> Meaning {
         let own = self.description;
+        if let Some(&Annotation::Duration(scale)) = self.annotation {
+            return Meaning::Duration(scale);
+        }
         match (own.logical_type_ref(), own.converted_type()) {
             _ if own.physical_type() == Type::INT96 => Meaning::Instant(1e6, false),
             (Some(LogicalType::Timestamp(stamp)), _) => {
                 Meaning::Instant(per_second(&stamp.unit), stamp.is_adjusted_to_u_t_c)
             }
-            (Some(LogicalType::Time(time)), _) => Meaning::TimeOfDay(per_second(&time.unit)),
+            (Some(LogicalType::Time(time)), _) => Meaning::Duration(per_second(&time.unit)),
             (_, ConvertedType::TIMESTAMP_MILLIS) => Meaning::Instant(1e3, true),
             (_, ConvertedType::TIMESTAMP_MICROS) => Meaning::Instant(1e6, true),
             (_, ConvertedType::DATE) => Meaning::Instant(1.0 / DAY, false),
@@ -108,71 +130,106 @@ impl Leaf<'_> {
         }
     }
 
-    /// `None` for a type that is neither number, time nor text.
-    fn column(&self) -> Outcome<Option<Column>> {
-        let mut numbers = match (
-            self.description.physical_type(),
-            self.description.converted_type(),
-        ) {
-            _ if self.description.max_rep_level() > 0 => return Ok(None),
+    /// The cells as they are stored. `None` for a type that is neither number nor text.
+    fn stored(&self) -> Outcome<Option<Column>> {
+        let own = self.description;
+        let numbers = match (own.physical_type(), own.converted_type()) {
+            _ if own.max_rep_level() > 0 => return Ok(None),
             (Type::BOOLEAN, _) => self.numbers::<kinds::BoolType>(|&x| x.into()),
             (Type::INT32, ConvertedType::UINT_32) => {
                 self.numbers::<kinds::Int32Type>(|&x| (x as u32).into())
             }
             (Type::INT32, _) => self.numbers::<kinds::Int32Type>(|&x| x.into()),
-            (Type::INT64, ConvertedType::UINT_64) => {
-                self.numbers::<kinds::Int64Type>(|&x| x as u64 as f64)
-            }
-            (Type::INT64, _) => self.numbers::<kinds::Int64Type>(|&x| x as f64),
             (Type::INT96, _) => self.numbers::<kinds::Int96Type>(|x| x.to_micros() as f64),
             (Type::FLOAT, _) => self.numbers::<kinds::FloatType>(|&x| x.into()),
             (Type::DOUBLE, _) => self.numbers::<kinds::DoubleType>(|&x| x),
+            _ => return self.stored_exactly(),
+        };
+        numbers.map(Column::Numbers).map(Some)
+    }
+
+    /// The same for the types that a float may not hold.
+    fn stored_exactly(&self) -> Outcome<Option<Column>> {
+        let own = self.description;
+        match (own.physical_type(), own.converted_type()) {
+            (Type::INT64, ConvertedType::UINT_64) => {
+                self.whole_numbers::<kinds::Int64Type>(|&x| (x as u64).into())
+            }
+            (Type::INT64, _) => self.whole_numbers::<kinds::Int64Type>(|&x| x.into()),
             (Type::FIXED_LEN_BYTE_ARRAY, ConvertedType::DECIMAL) => {
-                self.numbers::<kinds::FixedLenByteArrayType>(|x| big_endian(x.data()))
+                self.whole_numbers::<kinds::FixedLenByteArrayType>(|x| big_endian(x.data()))
             }
             (Type::BYTE_ARRAY, ConvertedType::DECIMAL) => {
-                self.numbers::<kinds::ByteArrayType>(|x| big_endian(x.data()))
+                self.whole_numbers::<kinds::ByteArrayType>(|x| big_endian(x.data()))
             }
             (Type::BYTE_ARRAY, ConvertedType::UTF8 | ConvertedType::ENUM) => {
                 let mut cells = Dictionary::default();
                 self.each::<kinds::ByteArrayType>(|cell| {
                     cells.push(String::from_utf8_lossy(cell.map_or(&[], |cell| cell.data())).trim())
                 })?;
-                return Ok(Some(Column::Text(cells.text)));
+                Ok(Column::Text(cells.text))
             }
             _ => return Ok(None),
-        }?;
-        let written = |numbers: &[f64], write: &dyn Fn(f64) -> String| {
-            Column::Text(Text::of_numbers(numbers, write))
-        };
-        let meaning = self.meaning();
-        let (Meaning::Quantity(scale) | Meaning::Instant(scale, _) | Meaning::TimeOfDay(scale)) =
-            meaning;
-        numbers.iter_mut().for_each(|number| *number /= scale);
-        Ok(Some(match meaning {
-            Meaning::Quantity(_) => Column::Numbers(numbers),
-            Meaning::TimeOfDay(_) => written(&numbers, &|seconds| {
-                format!(
-                    "{:02}:{:02}:{:09.6}",
-                    (seconds / 3600.0).floor(),
-                    (seconds / 60.0).floor() % 60.0,
-                    seconds % 60.0
-                )
-            }),
-            Meaning::Instant(_, is_universal) => {
-                let has_clock = is_universal
-                    || numbers
-                        .iter()
-                        .any(|time| (time / DAY - (time / DAY).round()).abs() > 1e-11);
-                let style = Style::Dates {
-                    separator: has_clock.then_some('T'),
-                    offset: is_universal.then_some(0),
-                    calendar: Calendar::Gregorian,
-                };
-                written(&numbers, &|time| style.write(time))
+        }
+        .map(Some)
+    }
+
+    /// The cells as they are meant.
+    fn column(&self) -> Outcome<Option<Column>> {
+        let column = match (self.stored()?, self.annotation) {
+            (Some(Column::Numbers(mut numbers)), Some(Annotation::Period(frequency))) => {
+                let unknown = || ParquetError::General(format!("it has periods of `{frequency}`"));
+                let start = period_starts(frequency).ok_or_else(unknown)?;
+                numbers.iter_mut().for_each(|own| *own = start(*own));
+                dates(&numbers, false)
             }
+            (Some(Column::Numbers(mut numbers)), _) => {
+                let meaning = self.meaning();
+                let (Meaning::Quantity(scale)
+                | Meaning::Instant(scale, _)
+                | Meaning::Duration(scale)) = meaning;
+                numbers.iter_mut().for_each(|number| *number /= scale);
+                match meaning {
+                    Meaning::Quantity(_) => Column::Numbers(numbers),
+                    Meaning::Duration(_) => Column::Text(Text::of_durations(&numbers)),
+                    Meaning::Instant(_, is_universal) => dates(&numbers, is_universal),
+                }
+            }
+            (Some(text), _) => text,
+            (None, _) => return Ok(None),
+        };
+        Ok(Some(match self.annotation {
+            Some(Annotation::Category) => category(column),
+            _ => column,
         }))
     }
+}
+
+/// Seconds since 1970 began, as text.
+fn dates(times: &[f64], is_universal: bool) -> Column {
+    let is_within_day = |time: &f64| (time / DAY - (time / DAY).round()).abs() > 1e-11;
+    let style = Style::Dates {
+        separator: (is_universal || times.iter().any(is_within_day)).then_some('T'),
+        offset: is_universal.then_some(0),
+        zone: None,
+        calendar: Calendar::Gregorian,
+    };
+    Column::Text(Text::of_numbers(times, |time| style.write(time)))
+}
+
+/// A column as a category, with its levels in the order of their names.
+fn category(column: Column) -> Column {
+    let text = match column {
+        Column::Numbers(numbers) => Text::of_numbers(&numbers, |number| number.to_string()),
+        Column::Text(text) => text,
+    };
+    let mut cells = Dictionary::default();
+    for level in BTreeSet::from_iter(text.entries()) {
+        cells.code(level);
+    }
+    cells.append(&text, |cell| cell);
+    cells.text.set_content(Content::Category);
+    Column::Text(cells.text)
 }
 
 pub fn read(source: &str, file: File, memory: Memory) -> Result<Table> {
@@ -192,11 +249,14 @@ pub fn read(source: &str, file: File, memory: Memory) -> Result<Table> {
         &format!("reading {source}"),
         READ_LESS,
     )?;
+    let entries = metadata.key_value_metadata().map_or(&[][..], Vec::as_slice);
+    let annotations = annotations(entries).unwrap_or_default();
     let leaf = |(number, description): (usize, &std::sync::Arc<ColumnDescriptor>)| {
         Leaf {
             file: &file,
             number,
             description,
+            annotation: annotations.get(description.name()),
             rows,
         }
         .column()
@@ -212,6 +272,9 @@ pub fn read(source: &str, file: File, memory: Memory) -> Result<Table> {
     let mut table = Table::new(source);
     for (description, column) in leaves.iter().zip(columns) {
         let name = description.path().string();
+        if let Some(&Annotation::Zone(zone)) = annotations.get(&name) {
+            table.zone.get_or_insert(zone);
+        }
         let is_time = |column: &Column| matches!(column, Column::Text(text) if text.entries().take(1).any(crate::data::time::is_time));
         match column {
             None => table.notes.push(format!("{source}: the column `{name}` holds neither numbers, times nor text, and was left out")),
@@ -220,6 +283,12 @@ pub fn read(source: &str, file: File, memory: Memory) -> Result<Table> {
             Some(column) if is_time(&column) && table.find(&["time"]).is_none() => table = table.with("time", column)?,
             Some(_) => (),
         }
+    }
+    if let Some(index) = range_index(entries).filter(|index| table.find(&[&index.name]).is_none()) {
+        let numbers = (0..rows).map(|row| index.start + index.step * row as f64);
+        table = table.with_numbers(&index.name, numbers.collect())?;
+        // It stands first, as in the CSV file of the same frame.
+        table.columns.rotate_right(1);
     }
     Ok(table)
 }

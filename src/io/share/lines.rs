@@ -7,6 +7,7 @@ use std::path::Path;
 use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::io::builder::{PREAMBLE, SkippedLines};
+use crate::io::header::is_comment;
 use crate::io::table::Format;
 use crate::io::{limit, too_large, unreadable};
 
@@ -82,7 +83,8 @@ pub fn cut(
         if length == 0 {
             break;
         } else if leading > 0 {
-            leading -= usize::from(!text[start..].trim_ascii().is_empty());
+            let row = text[start..].trim_ascii();
+            leading -= usize::from(!row.is_empty() && !is_comment(row));
             gap.after += lines;
         } else if position < own.start {
             text.truncate(start);

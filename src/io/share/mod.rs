@@ -55,8 +55,8 @@ impl Data {
                 Some((bytes, gap)) => {
                     let context = csv::Context {
                         gap,
-                        size: None,
                         memory: Some(formula.solver.memory()),
+                        ..csv::Context::default()
                     };
                     csv::read(&path.display().to_string(), bytes.as_slice(), context)?
                 }

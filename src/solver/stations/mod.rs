@@ -20,7 +20,6 @@ mod kernel;
 mod layout;
 mod missing;
 mod rolling;
-mod screen;
 
 use std::sync::Arc;
 
@@ -38,7 +37,6 @@ use filter::Whitening;
 pub use kernel::KernelCovariance;
 use layout::Layout;
 use missing::Missing;
-pub use screen::misses;
 
 use super::{
     Accuracy, Diagnostics, Filter, Forecasts, Marginal, Posterior, Workspace, average_information,

@@ -1,9 +1,12 @@
 //! Records as they come from the field, simulated so that the truth is known.
 
 mod designs;
+mod joins;
 mod quantities;
 mod sensors;
+mod times;
 mod updates;
+mod weather;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -103,6 +106,12 @@ impl Network {
         self.table().write(folder.path(name)).unwrap();
     }
 
+    /// A table under this header, with each reading's line as `line` writes it.
+    fn text(&self, header: &str, line: impl Fn(&Reading) -> String) -> String {
+        let lines = self.0.iter().map(|own| line(own) + "\n");
+        format!("{header}\n{}", String::from_iter(lines))
+    }
+
     /// The report of a fit, as JSON.
     fn fit(&self, settings: &str) -> Value {
         let model = driftfield::fit(&self.data(), &config(settings)).unwrap();
@@ -126,3 +135,21 @@ fn warning(report: &Value, check: &str) -> Option<String> {
 fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
+
+/// The log-likelihood of some files under the field that they were drawn from.
+#[track_caller]
+fn loglik(folder: &Folder, line: &str) -> f64 {
+    folder.run(&format!("loglik {line} {}", flags(FIELD)))["loglik"]
+        .as_f64()
+        .unwrap()
+}
+
+/// A reading as `station,x,y,time,value`.
+fn line(own: &Reading) -> String {
+    format!(
+        "S{},{},{},{},{}",
+        own.station, own.x, own.y, own.time, own.value
+    )
+}
+
+const HEADER: &str = "station,x,y,time,value";

@@ -25,10 +25,7 @@ fn with_value(step: &Network, value: f64) -> Network {
 
 #[test]
 fn a_spike_in_an_update_is_reported_and_moves_no_forecast() {
-    for settings in [
-        "",
-        "model.family=continuum model.automatic=false model.outliers=downweight",
-    ] {
+    for settings in ["", "model.family=continuum model.automatic=false"] {
         let (folder, last) = before_the_last_step(settings);
         let (_, expected) = updated(&folder, &last.only(|own| own.station != 3), "model.json");
         for value in [999.9, 40.0] {

@@ -20,6 +20,11 @@ pub struct Matrices {
 
 impl Matrices {
     pub fn run(self, session: &Session) -> Result<()> {
+        if driftfield::is_standard_output(&self.out) {
+            return Err(Error::Input(
+                "the matrices are several files: give --out a folder's name".into(),
+            ));
+        }
         let model = session.model(&self.model)?;
         let folder = self.out.display();
         let matrices = model.matrices()?;

@@ -24,10 +24,11 @@ mod variogram;
 mod windows;
 
 use std::ffi::OsString;
+use std::io::ErrorKind;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand};
-use driftfield::{Ranks, Result};
+use driftfield::{Error, Ranks, Result, is_standard_output};
 
 use session::Session;
 
@@ -125,11 +126,19 @@ pub fn run(words: impl IntoIterator<Item = OsString>) -> u8 {
     let status = match Arguments::try_parse_from(words) {
         Ok(Arguments { command, common }) => {
             let session = Session::new(common);
-            let failed = |error: driftfield::Error| {
-                fail(
+            let failed = |error| match error {
+                // A reader such as `head` has had all that it wants.
+                Error::Write { path, source, .. }
+                    if source.kind() == ErrorKind::BrokenPipe
+                        && is_standard_output(&path)
+                        && Ranks::place().1 == 1 =>
+                {
+                    0
+                }
+                error => fail(
                     &format_args!("error: {error}"),
                     if error.is_input() { 2 } else { 1 },
-                )
+                ),
             };
             session
                 .run(|| command.run(&session))

@@ -5,7 +5,7 @@ use std::io::{IsTerminal, Write};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
-use driftfield::{Ranks, Watch};
+use driftfield::{Ranks, Watch, printable};
 use indicatif::{ProgressBar, ProgressStyle};
 
 const TICK: Duration = Duration::from_millis(120);
@@ -48,9 +48,9 @@ impl Progress {
         let is_redrawn = std::io::stderr().is_terminal() && !self.line.is_hidden();
         let mut due = GAPS[0];
         while ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
-            let status = self.watch.status().unwrap_or_default();
+            let status = printable(&self.watch.status().unwrap_or_default().to_string());
             if is_redrawn {
-                self.line.set_message(status.to_string());
+                self.line.set_message(status);
             } else if began.elapsed() >= due {
                 let line = format!("progress: {} s, {status}\n", began.elapsed().as_secs());
                 _ = std::io::stderr().write_all(line.as_bytes());

@@ -3,8 +3,12 @@
 use std::fmt::Display;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use driftfield::{Config, Data, Error, Model, Ranks, Report, Result, Table, TableWriter};
+use driftfield::{
+    Config, Data, Error, Model, Ranks, Report, Result, Table, TableWriter, is_standard_output,
+    printable,
+};
 
 use serde::Serialize;
 
@@ -14,6 +18,8 @@ use super::progress::Progress;
 pub struct Session {
     pub common: Common,
     progress: Progress,
+    /// Whether a file goes to standard output, so that words must go to standard error.
+    is_output_taken: AtomicBool,
 }
 
 impl Session {
@@ -21,6 +27,7 @@ impl Session {
         Self {
             common,
             progress: Progress::new(),
+            is_output_taken: false.into(),
         }
     }
 
@@ -138,6 +145,8 @@ impl Session {
                 output.display()
             )));
         }
+        self.is_output_taken
+            .fetch_or(is_standard_output(output), Ordering::Relaxed);
         TableWriter::create(output).map(drop)
     }
 
@@ -177,7 +186,7 @@ impl Session {
             notes
                 .iter()
                 .filter(|_| Ranks::place().0 == 0)
-                .for_each(|note| eprintln!("note: {note}"))
+                .for_each(|note| eprintln!("note: {}", printable(note)))
         });
     }
 
@@ -203,10 +212,12 @@ impl Session {
         } else {
             text.to_string()
         };
-        match self
-            .progress
-            .aside(|| writeln!(std::io::stdout(), "{}", text.trim_end()))
-        {
+        let text = printable(text.trim_end());
+        let write = || match self.is_output_taken.load(Ordering::Relaxed) {
+            true => writeln!(std::io::stderr(), "{text}"),
+            false => writeln!(std::io::stdout(), "{text}"),
+        };
+        match self.progress.aside(write) {
             Err(cause) if cause.kind() != std::io::ErrorKind::BrokenPipe => Err(Error::Numerical(
                 format!("cannot write the result: {cause}"),
             )),

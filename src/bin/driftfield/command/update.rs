@@ -6,8 +6,9 @@ use super::Session;
 
 /// Take new observations into a model, with no refit
 #[derive(clap::Args)]
-#[command(after_help = "Example:
-  driftfield update model.json new.csv --out model.json")]
+#[command(after_help = "Examples:
+  driftfield update model.json new.csv --out model.json
+  driftfield update model.json wrong.csv --remove --out model.json")]
 pub struct Update {
     /// A file from `fit --out` or `update`
     model: PathBuf,
@@ -23,30 +24,35 @@ pub struct Update {
     /// Take a reading that the model has another value for as a correction
     #[arg(long)]
     replace: bool,
+    /// Take out the model's readings at these stations and times
+    #[arg(long, conflicts_with = "replace")]
+    remove: bool,
 }
 
 impl Update {
     pub fn run(self, session: &Session) -> Result<()> {
         session.check_output(&self.out, &self.new_data)?;
-        let before = session.model(&self.model)?;
-        let take = if self.replace {
-            Model::replace
-        } else {
-            Model::update
+        let data = session.data(&self.new_data)?;
+        let mut before = 0;
+        let model = Model::save_in_turn(&self.out, || {
+            let model = session.model(&self.model)?;
+            before = model.report().observations;
+            match (self.remove, self.replace) {
+                (true, _) => model.remove(&data),
+                (_, true) => model.replace(&data, self.keep_history),
+                _ => model.update(&data, self.keep_history),
+            }
+        })?;
+        let report = model.report();
+        session.note(&report.notes);
+        let (verb, count) = match self.remove {
+            true => ("Removed", before.saturating_sub(report.observations)),
+            false => ("Added", report.observations.saturating_sub(before)),
         };
-        let after = take(&before, &session.data(&self.new_data)?, self.keep_history)?;
-        session.note(&after.report().notes);
-        after.save(&self.out)?;
-        let added = after
-            .report()
-            .observations
-            .saturating_sub(before.report().observations);
+        let file = self.out.display();
         session.print(
-            format_args!(
-                "Added {added} observations, and wrote {}",
-                self.out.display()
-            ),
-            after.report(),
+            format_args!("{verb} {count} observations, and wrote {file}"),
+            report,
         )
     }
 }

@@ -56,6 +56,7 @@ impl<'a, 'b> Extract<'a, 'b> {
         {
             let named = [
                 &options.time,
+                &options.station,
                 &options.replicate,
                 &options.error_variance,
                 &options.variable,
@@ -84,6 +85,14 @@ impl<'a, 'b> Extract<'a, 'b> {
         if let Some(time) = named.filter(|time| cells.reaches(time)) {
             (coordinates.time, coordinates.period) = (Some(time), None);
         }
+        let named = request.and_then(|request| {
+            called(all, request.options.station.as_ref()?)
+                .first()
+                .copied()
+        });
+        coordinates.station = named
+            .filter(|own| cells.reaches(own))
+            .or(coordinates.station);
         let mut extract = Self {
             all,
             request,
@@ -257,7 +266,8 @@ impl<'a, 'b> Extract<'a, 'b> {
         Ok(())
     }
 
-    fn narrow_to_times(&mut self, Request { options, .. }: &Request) -> Result<()> {
+    fn narrow_to_times(&mut self, request: &Request) -> Result<()> {
+        let (options, own) = (request.options, request.style);
         let is_needed = (options.from.is_some() || options.until.is_some())
             && self.coordinates.period.is_none();
         let Some(time) = self
@@ -268,6 +278,8 @@ impl<'a, 'b> Extract<'a, 'b> {
             return Ok(());
         };
         let (times, style) = numbers(time, &self.cells.ranges(time))?;
+        let zone = options.zone.or(own.and_then(Style::zone));
+        let style = zone.map_or(style, |zone| style.in_zone(zone, 0));
         // Numbers such as 20200331 are known for dates only later.
         let Ok([from, until]) = options.window(Some(style)) else {
             return Ok(());

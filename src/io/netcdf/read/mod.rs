@@ -1,7 +1,9 @@
 //! A NetCDF file, classic or version 4, of which only what is asked for is read.
 
 mod cells;
+mod describe;
 mod extract;
+mod mapping;
 mod roles;
 mod rows;
 mod times;
@@ -75,8 +77,22 @@ impl Opened {
     pub fn new(source: &str, file: File) -> Result<Self> {
         let storage =
             Arc::new(FileStorage::from_file(file).map_err(|cause| damaged(cause).within(source))?);
+        Self::opening(source, |options| {
+            NcFile::from_storage_with_options(storage.clone(), options)
+        })
+    }
+
+    pub fn in_memory(source: &str, bytes: Vec<u8>) -> Result<Self> {
+        let bytes = Arc::<[u8]>::from(bytes);
+        Self::opening(source, |options| NcFile::from_owner(bytes.clone(), options))
+    }
+
+    fn opening(
+        source: &str,
+        open: impl Fn(NcOpenOptions) -> netcdf_reader::Result<NcFile>,
+    ) -> Result<Self> {
         let open = |mode| {
-            let file = NcFile::from_storage_with_options(storage.clone(), options(mode))?;
+            let file = open(options(mode))?;
             file.root_group().map(drop).map(|()| file)
         };
         // A variable or an attribute of a type that is not supported can be passed over.

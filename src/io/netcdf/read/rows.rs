@@ -1,13 +1,11 @@
 //! The long table of an extract, with a row for each of its cells.
 
-use std::sync::Arc;
-
+use super::describe::ISSUED;
 use super::extract::{Extract, VERSIONS, numbers};
 use super::roles::{Role, called};
 use super::times::length;
 use super::variable::Variable;
 use crate::communicator::Communicator;
-use crate::data::grid::{Coordinate, Georeference};
 use crate::data::table::{Column, Text};
 use crate::data::time::{Duration, Style};
 use crate::data::{BYTES_PER_READING, Table};
@@ -34,12 +32,14 @@ impl<'a, 'b> Extract<'a, 'b> {
     fn column(&self, variable: &Variable) -> Result<(Column, Style)> {
         let (cells, dimensions) = (&self.cells, &variable.dimensions);
         let mut ranges = cells.ranges(variable);
-        let (own, style) = if variable.is_text() {
+        let texts = match self.coordinates.station {
+            _ if variable.is_text() => Some(variable.texts()?),
+            Some(station) if station.is(variable) => variable.long_numbers()?,
+            _ => None,
+        };
+        let (own, style) = if let Some(texts) = texts {
             ranges = variable.whole();
-            (
-                Column::Text(variable.texts()?.iter().collect()),
-                Style::Numbers,
-            )
+            (Column::Text(texts.iter().collect()), Style::Numbers)
         } else {
             let (mut numbers, style) = numbers(variable, &ranges)?;
             if let Some(period) = self
@@ -150,6 +150,7 @@ impl<'a, 'b> Extract<'a, 'b> {
         let mut table = Table::new(source);
         let sources = self.sources();
         table.georeferences = self.georeferences()?;
+        table.anchors = self.anchors()?;
         // The ranks divide the first dimension that varies, if it is long enough.
         let varying = self.cells.axes.iter().position(|axis| axis.1.len() > 1);
         if let Some(k) = varying.filter(|&k| {
@@ -186,7 +187,22 @@ impl<'a, 'b> Extract<'a, 'b> {
             if name == "time" {
                 table.calendar = style.calendar();
             }
+            let unit = Some(variable.attribute("units")).filter(|unit| !unit.is_empty());
+            table.units.extend(unit.map(|unit| (name.clone(), unit)));
+            table.has_wind_along_axes |= ["x_wind", "grid_eastward_wind"]
+                .contains(&variable.attribute("standard_name").as_str());
             table = table.with(name, column)?;
+        }
+        for (name, cell) in self.single_coordinates()? {
+            if table.find(&[name]).is_none() {
+                let mut text = Text::default();
+                text.codes = vec![text.add(&cell); rows as usize];
+                table = table.with(name, Column::Text(text))?;
+            }
+            // The runs of a weather model may follow one another, as levels cannot.
+            table
+                .dimensions
+                .extend((name != ISSUED).then(|| name.into()));
         }
         table.selected.clone_from(&self.selected);
         for &axis in &self.kept {
@@ -281,60 +297,5 @@ impl<'a, 'b> Extract<'a, 'b> {
         if kept.contains(&false) {
             table.retain(&kept);
         }
-    }
-
-    /// How the file describes each variable of values.
-    fn georeferences(&self) -> Result<Vec<(String, Arc<Georeference>)>> {
-        let Some(places @ [east, north]) = self.coordinates.places else {
-            return Ok(Vec::new());
-        };
-        let is_grid = places
-            .iter()
-            .all(|own| own.dimensions.len() == 1 && !own.is_text())
-            && east.dimensions != north.dimensions;
-        let coordinate = |own: &Variable| {
-            let values = if is_grid {
-                own.numbers(&self.cells.ranges(own))?
-            } else {
-                Vec::new()
-            };
-            let values = if values.iter().all(|x| x.is_finite()) {
-                values
-            } else {
-                Vec::new()
-            };
-            Result::Ok(Coordinate {
-                name: own.name().into(),
-                attributes: own.description(),
-                values,
-            })
-        };
-        let axes = [coordinate(east)?, coordinate(north)?];
-        let described = |(name, own): &(String, &Variable)| {
-            // The mapping of a projection says nothing of longitudes.
-            let suits = |mapping: &&Variable| {
-                !self.coordinates.geographic
-                    || ["", "latitude_longitude"]
-                        .contains(&mapping.attribute("grid_mapping_name").as_str())
-            };
-            let mapping = self
-                .all
-                .iter()
-                .filter(|other| other.cells() == 1.0 && own.lists("grid_mapping", other))
-                .find(suits);
-            let georeference = Georeference {
-                axes: axes.clone(),
-                time: self
-                    .coordinates
-                    .time
-                    .filter(|time| !time.is_text() && self.coordinates.period.is_none())
-                    .map_or("time", Variable::name)
-                    .into(),
-                units: Some(own.attribute("units")).filter(|units| !units.is_empty()),
-                mapping: mapping.map(|mapping| (mapping.name().into(), mapping.description())),
-            };
-            (name.clone(), Arc::new(georeference))
-        };
-        Ok(self.values.columns.iter().map(described).collect())
     }
 }

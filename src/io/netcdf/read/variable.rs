@@ -110,7 +110,8 @@ impl<'a> Variable<'a> {
         self.attribute(attribute).split([' ', ',']).any(is_other)
     }
 
-    fn numeric(&self, name: &str) -> Vec<f64> {
+    /// An attribute's numbers.
+    pub fn numeric(&self, name: &str) -> Vec<f64> {
         let value = self.own.attribute(name).map(|attribute| &attribute.value);
         let numbers = value.and_then(NcAttrValue::as_f64_vec);
         numbers.unwrap_or_else(|| Vec::from_iter(self.attribute(name).parse().ok()))
@@ -118,16 +119,17 @@ impl<'a> Variable<'a> {
 
     /// Its attributes, but for those on how it is stored or on variables that a result lacks.
     pub fn description(&self) -> Attributes {
-        const LEFT_OUT: [&str; 9] = [
-            "_",
-            "valid_",
+        const LEFT_OUT: [&str; 10] = [
+            "valid_min",
+            "valid_max",
+            "valid_range",
             "missing_value",
             "scale_factor",
             "add_offset",
             "actual_range",
             "bounds",
             "coordinates",
-            "ancillary_",
+            "ancillary_variables",
         ];
         let value = |own: &NcAttribute| match own.value.as_string() {
             Some(text) => Some(Attribute::Text(text.trim_end_matches('\0').into())),
@@ -141,7 +143,7 @@ impl<'a> Variable<'a> {
             .own
             .attributes()
             .iter()
-            .filter(|own| !LEFT_OUT.iter().any(|stem| own.name.starts_with(stem)));
+            .filter(|own| !own.name.starts_with('_') && !LEFT_OUT.contains(&own.name.as_str()));
         kept.filter_map(|own| Some((own.name.clone(), value(own)?)))
             .collect()
     }
@@ -152,6 +154,27 @@ impl<'a> Variable<'a> {
             &format!("reading the variable `{}`", self.path()),
             READ_LESS,
         )
+    }
+
+    /// Its whole numbers as text, if some have more digits than a float keeps.
+    pub fn long_numbers(&self) -> Result<Option<Vec<String>>> {
+        const EXACT: u128 = 1 << f64::MANTISSA_DIGITS;
+        self.check_size(64.0 * self.cells())?;
+        let path = self.path();
+        let whole = match self.own.dtype() {
+            NcType::Int64 => self
+                .file
+                .read_variable::<i64>(&path)
+                .map(|all| all.mapv(i128::from)),
+            NcType::UInt64 => self
+                .file
+                .read_variable::<u64>(&path)
+                .map(|all| all.mapv(i128::from)),
+            _ => return Ok(None),
+        };
+        let whole = whole.map_err(damaged)?;
+        let is_long = whole.iter().any(|number| number.unsigned_abs() > EXACT);
+        Ok(is_long.then(|| whole.iter().map(i128::to_string).collect()))
     }
 
     /// All its texts.
