@@ -172,6 +172,11 @@ class Model:
             readings = _tables.data(data, stations)[0]
             return Model(self._native.update(runner, readings, keep_history, replace), self._zone)
 
+    def remove(self, data: Source, stations: Source | None = None, **options: Unpack[Options]) -> Model:
+        """A new model without its readings at the stations and the times that `data` lists."""
+        with running(None, None, options) as runner:
+            return Model(self._native.remove(runner, _tables.data(data, stations)[0]), self._zone)
+
     def disaggregate(
         self,
         totals: Source,
@@ -237,7 +242,10 @@ class Model:
         return matrices
 
     def save(self, path: Path) -> None:
-        """Writes the model file, which the command reads too."""
+        """Writes the model file, which the command reads too.
+
+        The file that `load` read is not replaced if another process has changed it since.
+        """
         self._native.save(path)
 
     def __getattr__(self, name: str) -> Any:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import datetime
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from . import _native
+from . import _arrays, _native
 from ._errors import InputError
 
 # The command starts through this package, and must not wait for these to load.
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 Path: TypeAlias = "str | os.PathLike[str]"
 Source: TypeAlias = "pd.DataFrame | pd.Series[Any] | xr.DataArray | xr.Dataset | Path | list[Any]"
-Zone: TypeAlias = "datetime.tzinfo | None"
+# The zone that results are given in. With `"naive"` they are in UTC and do not say so, as xarray keeps times.
+Zone: TypeAlias = "datetime.tzinfo | Literal['naive'] | None"
 
 WHOLE_NUMBERS = ("member", "horizon", "lag", "observations", "evaluations")
 # The library's names for a station. A table with none of them is indexed by its stations.
@@ -32,9 +33,7 @@ def _flat(source: Any, name: str) -> pd.DataFrame:
     """A DataFrame whose index has become columns, if it held anything."""
     import pandas as pd
 
-    if hasattr(source, "dims") and hasattr(source, "to_dataframe"):
-        source = source.to_dataframe() if hasattr(source, "data_vars") else source.to_dataframe(source.name or "value")
-    elif isinstance(source, pd.Series):
+    if isinstance(source, pd.Series):
         source = source.to_frame(source.name or "value")
     if not isinstance(source, pd.DataFrame):
         raise TypeError(f"{name} must be a DataFrame, an xarray object or a path, not {type(source).__name__}")
@@ -52,16 +51,29 @@ def _flat(source: Any, name: str) -> pd.DataFrame:
     return frame.reset_index(level=wanted) if wanted else frame
 
 
-def _cells(column: pd.Series[Any]) -> bytes | list[str]:
+def _floats(column: pd.Series[Any]) -> bytes:
+    import numpy as np
+
+    return np.ascontiguousarray(column.to_numpy(dtype=np.float64, na_value=np.nan)).tobytes()
+
+
+def _cells(column: pd.Series[Any]) -> _native._Input:
     import numpy as np
     import pandas as pd
 
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        if levels.dtype.kind not in "Mm":
+            return [text(level) for level in levels], column.cat.codes.tolist()
+        column = column.astype(levels.dtype)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
-    elif column.dtype.kind == "m":
-        column = column.dt.total_seconds()
-    if column.dtype.kind in "biuf":
-        return np.ascontiguousarray(column.to_numpy(dtype=np.float64, na_value=np.nan)).tobytes()
+    if column.dtype.kind == "m":
+        return {"seconds": _floats(column.dt.total_seconds())}
+    # Whole numbers that are too long for a float are names.
+    is_long = column.dtype.kind in "iu" and ((column >= 2**53) | (column <= -(2**53))).any()
+    if column.dtype.kind in "biuf" and not is_long:
+        return _floats(column)
     codes, distinct = pd.factorize(column)
     dated = column.dtype.kind == "M"
     days = dated and getattr(column.dtype, "tz", None) is None and all(time == time.normalize() for time in distinct)
@@ -80,23 +92,54 @@ def table(source: Source, name: str) -> tuple[_native.Table, Zone]:
     """The library's table, and the time zone of its times if they have one."""
     if isinstance(source, str | os.PathLike):
         return _native.Table.read(source), None
+    if _arrays.is_array(source):
+        return _native.Table.from_netcdf(name, _arrays.netcdf(source, name)), "naive"
     frame = _flat(source, name)
     if frame.shape[1] == 0:
         raise InputError(f"{name}: there are no columns")
     columns = [(str(label), frame.iloc[:, k]) for k, label in enumerate(frame.columns)]
-    zone = next((column.dt.tz for _, column in columns if column.dtype.kind == "M"), None)
-    return _native.Table(name, [(label, _cells(column)) for label, column in columns]), zone
+    zone = next((column.dt.tz for _, column in columns if column.dtype.kind == "M" and column.dt.tz), None)
+    return _native.Table(name, [(label, _cells(column)) for label, column in columns], _name_of(zone)), zone
+
+
+def _name_of(zone: datetime.tzinfo | None) -> str:
+    """The IANA name of a zone of zoneinfo, pytz or dateutil."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or getattr(zone, "_filename", "")
+    return str(name).rpartition("zoneinfo/")[2]
+
+
+def _part(source: Source, name: str) -> tuple[_native.Data, Zone]:
+    if isinstance(source, str | os.PathLike):
+        return _native.Data.open(source), None
+    if _arrays.is_array(source):
+        return _native.Data.from_netcdf(name, _arrays.netcdf(source, name)), "naive"
+    own, zone = table(source, name)
+    return _native.Data.of(own), zone
 
 
 def data(source: Source, stations: Source | None, name: str = "the data") -> tuple[_native.Data, Zone]:
     """A list of sources is read as one, and the first of them gives the time zone."""
-    sources = source if isinstance(source, list) else [source]
     places = None if stations is None else table(stations, "the stations")[0]
-    paths = [part for part in sources if isinstance(part, str | os.PathLike)]
-    if len(paths) == len(sources):
-        return _native.Data.open(paths, places), None
-    parts = [table(part, name) for part in sources]
+    parts = [_part(part, name) for part in (source if isinstance(source, list) else [source])]
     return _native.Data([own for own, _ in parts], places), parts[0][1]
+
+
+def _times(cells: pd.Series[Any], zone: Zone, named: str | None) -> pd.Series[Any]:
+    """Times in the zone of the data, or else in the one that the library names."""
+    import pandas as pd
+
+    distinct = cells.drop_duplicates()
+    offsets = distinct.str.extract(r"(Z|[+-]\d\d:\d\d)$")[0]
+    try:
+        times = pd.to_datetime(cells, format="ISO8601", utc=offsets.nunique() > 1)
+    except ValueError:
+        # A climate model's calendar has dates that pandas lacks, such as 30 February.
+        return cells
+    if times.dt.tz is None:
+        return times
+    if isinstance(zone, datetime.tzinfo):
+        return times.dt.tz_convert(zone)
+    return times.dt.tz_convert(named) if named or zone == "naive" else times
 
 
 def frame(tables: Iterable[_native.Table], zone: Zone) -> pd.DataFrame:
@@ -109,12 +152,7 @@ def frame(tables: Iterable[_native.Table], zone: Zone) -> pd.DataFrame:
     result = pd.concat(map(pd.DataFrame, parts), ignore_index=True).copy()
     for name in result.columns:
         if name in ("time", "from") and result[name].dtype.kind != "f":
-            try:
-                times = pd.to_datetime(result[name], format="ISO8601")
-            except ValueError:
-                # A climate model's calendar has dates that pandas lacks, such as 30 February.
-                continue
-            result[name] = times if zone is None or times.dt.tz is None else times.dt.tz_convert(zone)
+            result[name] = _times(result[name], zone, tables[0].zone())
         elif name in WHOLE_NUMBERS and result[name].notna().all():
             result[name] = result[name].astype(np.int64)
     result.attrs["notes"] = [note for own in tables for note in own.notes()]

@@ -15,32 +15,55 @@ pub enum Column<'py> {
     Text(Vec<String>),
 }
 
+/// A column that goes in may also be a category, as its levels and each row's position among
+/// them, or lengths of time, as the bytes of their seconds.
+#[derive(FromPyObject)]
+pub enum Input<'py> {
+    Plain(Column<'py>),
+    Category(Vec<String>, Vec<i64>),
+    Durations {
+        #[pyo3(item)]
+        seconds: Bound<'py, PyBytes>,
+    },
+}
+
+fn numbers(bytes: &Bound<'_, PyBytes>) -> Vec<f64> {
+    let each = bytes.as_bytes().as_chunks().0.iter();
+    each.copied().map(f64::from_ne_bytes).collect()
+}
+
 #[pyclass(frozen)]
 pub struct Table(pub driftfield::Table);
 
 #[pymethods]
 impl Table {
     #[new]
-    fn new(name: &str, columns: Vec<(String, Column<'_>)>) -> PyResult<Self> {
-        let add = |table: driftfield::Table, (name, column): (String, Column<'_>)| match column {
-            Column::Numbers(bytes) => table.with_numbers(
-                &name,
-                bytes
-                    .as_bytes()
-                    .as_chunks()
-                    .0
-                    .iter()
-                    .copied()
-                    .map(f64::from_ne_bytes)
-                    .collect(),
-            ),
-            Column::Text(cells) => table.with_text(&name, cells),
+    fn new(name: &str, columns: Vec<(String, Input<'_>)>, zone: &str) -> PyResult<Self> {
+        let add = |table: driftfield::Table, (name, column): (String, Input<'_>)| match column {
+            Input::Plain(Column::Numbers(bytes)) => table.with_numbers(&name, numbers(&bytes)),
+            Input::Plain(Column::Text(cells)) => table.with_text(&name, cells),
+            Input::Category(levels, codes) => {
+                let rows = codes.into_iter().map(|code| code.try_into().ok());
+                table.with_category(&name, levels, rows)
+            }
+            Input::Durations { seconds } => table.with_durations(&name, &numbers(&seconds)),
         };
         columns
             .into_iter()
-            .try_fold(driftfield::Table::new(name), add)
+            .try_fold(driftfield::Table::new(name).in_zone(zone), add)
             .map(Self)
             .map_err(raise)
+    }
+
+    #[staticmethod]
+    fn from_netcdf(name: &str, bytes: &[u8]) -> PyResult<Self> {
+        driftfield::Table::from_netcdf(name, bytes.into())
+            .map(Self)
+            .map_err(raise)
+    }
+
+    fn zone(&self) -> Option<String> {
+        self.0.zone()
     }
 
     #[staticmethod]
@@ -85,26 +108,29 @@ pub struct Data(pub Arc<driftfield::Data>);
 
 #[pymethods]
 impl Data {
+    /// Some parts as one.
     #[new]
-    fn new(tables: Vec<PyRef<Table>>, stations: Option<&Table>) -> PyResult<Self> {
-        let table = driftfield::Table::joined(tables.iter().map(|table| table.0.clone()).collect());
-        Ok(Self::with(
-            driftfield::Data::new(table.map_err(raise)?),
-            stations,
-        ))
+    fn new(parts: Vec<Self>, stations: Option<&Table>) -> PyResult<Self> {
+        let parts = parts.into_iter().map(|part| Arc::unwrap_or_clone(part.0));
+        let data = driftfield::Data::joined(parts.collect()).map_err(raise)?;
+        let add = |data: driftfield::Data, stations: &Table| data.with_stations(stations.0.clone());
+        Ok(Self(stations.into_iter().fold(data, add).into()))
     }
 
     #[staticmethod]
-    fn open(paths: Vec<PathBuf>, stations: Option<&Table>) -> PyResult<Self> {
-        let data = driftfield::Data::open(paths).map_err(raise)?;
-        Ok(Self::with(data, stations))
+    fn of(table: &Table) -> Self {
+        Self(driftfield::Data::new(table.0.clone()).into())
     }
-}
 
-impl Data {
-    fn with(data: driftfield::Data, stations: Option<&Table>) -> Self {
-        let add = |data: driftfield::Data, stations: &Table| data.with_stations(stations.0.clone());
-        Self(stations.into_iter().fold(data, add).into())
+    #[staticmethod]
+    fn open(path: PathBuf) -> PyResult<Self> {
+        Ok(Self(driftfield::Data::open([path]).map_err(raise)?.into()))
+    }
+
+    #[staticmethod]
+    fn from_netcdf(name: &str, bytes: &[u8]) -> PyResult<Self> {
+        let data = driftfield::Data::from_netcdf(name, bytes.into());
+        Ok(Self(data.map_err(raise)?.into()))
     }
 }
 

@@ -220,6 +220,11 @@ impl Model {
             .map(|model| Self(model.into()))
     }
 
+    fn remove(&self, py: Python<'_>, runner: &Runner, data: Data) -> PyResult<Self> {
+        self.run(py, runner, move |model| model.remove(&data.0))
+            .map(|model| Self(model.into()))
+    }
+
     fn variogram(
         &self,
         py: Python<'_>,

@@ -27,7 +27,7 @@ pub struct Outcome {
 impl Outcome {
     fn new(text: impl ToString, json: serde_json::Value) -> Self {
         Self {
-            text: text.to_string(),
+            text: driftfield::printable(&text.to_string()),
             json: json.to_string(),
             ..Self::default()
         }
