@@ -1,8 +1,13 @@
 # Making a model, and keeping it.
 
-new_model <- function(answer, layout = NULL, call = NULL, data = NULL) {
+# `origin` says which file the model was read from. It is an environment, so that writing that file can renew it.
+new_model <- function(answer, layout = NULL, call = NULL, data = NULL, origin = NULL) {
   estimates <- from_tables(answer$tables)
-  names <- estimates$name
+  bare <- sub("_$", "", estimates$name)
+  is_renamed <- tolower(bare) %in% layout$mean$taken & !estimates$name %in% layout$mean$named &
+    !bare %in% estimates$name
+  names <- replace(estimates$name, is_renamed, bare[is_renamed])
+  answer$values$origin <- origin
   covariance <- matrix(as.numeric(unlist(estimates[-(1:2)])), length(names), dimnames = list(names, names))
   own <- list(
     estimates = stats::setNames(estimates$estimate, names),
@@ -23,14 +28,11 @@ fit <- function(data, formula = NULL, family = NULL, stations = NULL, time = NUL
   layout <- list(coords = coords, crs = if (length(placed) > 0) sf::st_crs(placed[[1]]))
   frame <- as_frame(data, layout)
   settings <- list(model.response = response_name(family), data.time = time)
-  if (is.data.frame(frame)) {
-    clocks <- Filter(function(column) inherits(column, "POSIXt"), frame)
-    layout$zone <- if (length(clocks) > 0) c(attr(clocks[[1]], "tzone"), "")[1]
-  }
+  layout$zone <- if (is.data.frame(frame)) frame_zone(frame)
   if (!is.null(formula)) {
-    known <- in_view(data, frame)
-    layout$mean <- c(read_formula(formula, known, c(time, "time")[1]), list(columns = names(known)))
-    settings <- c(settings, mean_settings(layout$mean, known))
+    mean <- read_formula(formula, frame, c(time, "time")[1])
+    layout$mean <- with_response(mean, frame, settings$model.response)
+    settings <- c(settings, mean_settings(layout$mean, frame))
   }
   is_file <- is.character(config)
   answer <- run(
@@ -49,13 +51,14 @@ fit <- function(data, formula = NULL, family = NULL, stations = NULL, time = NUL
 }
 
 # `formula.` is the name that the default method gives it.
-update.driftfield <- function(object, formula., ..., newdata = NULL, keep_history = FALSE, replace = FALSE) { # nolint
+update.driftfield <- function(object, formula., ..., newdata = NULL, # nolint
+                              keep_history = FALSE, replace = FALSE, remove = FALSE) {
   if (!missing(formula.) && !inherits(formula., "formula")) {
     newdata <- formula.
   }
   if (!is.null(newdata)) {
-    call <- list(verb = "update", keep_history = keep_history, replace = replace)
-    return(new_model(ask(object, call, newdata, ...), object$layout))
+    call <- list(verb = "update", keep_history = keep_history, replace = replace, remove = remove)
+    return(new_model(ask(object, call, newdata, ...), object$layout, origin = object$origin))
   }
   if (is.null(object$call)) {
     raise("this model was read from a file or has taken in new data, so it cannot be refitted: call fit()")
@@ -71,10 +74,15 @@ update.driftfield <- function(object, formula., ..., newdata = NULL, keep_histor
 }
 
 read_model <- function(path) {
-  new_model(run(list(verb = "read", path = path.expand(path))))
+  answer <- run(list(verb = "read", path = path.expand(path)))
+  new_model(answer, origin = list2env(list(text = answer$values$origin), parent = emptyenv()))
 }
 
 write_model <- function(object, path) {
-  run(list(verb = "write", path = path.expand(path)), object)
+  origin <- object$origin
+  answer <- run(list(verb = "write", path = path.expand(path), origin = origin$text), object)
+  if (!is.null(origin)) {
+    origin$text <- answer$values$origin
+  }
   invisible(path)
 }

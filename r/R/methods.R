@@ -11,7 +11,7 @@ summary.driftfield <- function(object, ...) {
 }
 
 print.summary.driftfield <- function(x, ...) {
-  cat(x$text, sprintf("Note: %s\n", x$notes), sep = "")
+  cat(x$text, sprintf("Note: %s\n", encodeString(x$notes)), sep = "")
   invisible(x)
 }
 

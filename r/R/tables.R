@@ -1,32 +1,56 @@
 # From data frames, sf and stars objects to the library's tables, and back.
 
+zone_of <- function(times) {
+  c(attr(times, "tzone"), "")[1]
+}
+
+# Times are written on the clock of their own zone, with its offset.
 as_text <- function(values) {
   text <- if (inherits(values, "POSIXt")) {
     seconds <- round(as.numeric(as.POSIXct(values)), 3)
-    whole <- format(.POSIXct(floor(seconds), tz = "UTC"), "%Y-%m-%dT%H:%M:%S")
-    paste0(whole, ifelse(seconds %% 1 == 0, "", substring(sprintf("%.3f", seconds %% 1), 2)), "Z")
+    distinct <- unique(seconds)
+    whole <- .POSIXct(floor(distinct), tz = zone_of(values))
+    fraction <- ifelse(distinct %% 1 == 0, "", substring(sprintf("%.3f", distinct %% 1), 2))
+    paste0(format(whole, "%Y-%m-%dT%H:%M:%S"), fraction, format(whole, "%z"))[match(seconds, distinct)]
   } else {
     enc2utf8(as.character(values))
   }
   replace(text, is.na(values), "")
 }
 
-as_columns <- function(frame) {
-  one <- function(column) {
-    if (inherits(column, "difftime")) {
-      return(as.numeric(column, units = "secs"))
-    }
-    if (is.numeric(column) || is.logical(column)) as.numeric(column) else as_text(column)
-  }
-  plain <- Filter(function(column) is.null(dim(column)) && (is.atomic(column) || inherits(column, "POSIXlt")), frame)
-  stats::setNames(lapply(plain, one), enc2utf8(names(plain)))
+# The zone of a frame's times, which is "" for the system's own, or NULL if it has only dates.
+frame_zone <- function(frame) {
+  clocks <- Filter(function(column) inherits(column, "POSIXt"), frame)
+  if (length(clocks) > 0) zone_of(clocks[[1]])
 }
 
-# The frame with these coordinates, and no other column that could be taken for one.
+as_column <- function(column) {
+  if (is.factor(column)) {
+    return(structure(as.integer(column), levels = as_text(levels(column)), class = "factor"))
+  }
+  if (inherits(column, "difftime")) {
+    return(as.difftime(as.numeric(column, units = "secs"), units = "secs"))
+  }
+  # bit64's whole numbers may be names that are too long for a double.
+  is_number <- (is.numeric(column) || is.logical(column)) && !inherits(column, "integer64")
+  if (is_number) as.numeric(column) else as_text(column)
+}
+
+as_columns <- function(frame) {
+  plain <- Filter(function(column) is.null(dim(column)) && (is.atomic(column) || inherits(column, "POSIXlt")), frame)
+  zone <- frame_zone(plain)
+  if (identical(zone, "")) {
+    zone <- if (nzchar(Sys.getenv("TZ"))) Sys.getenv("TZ") else suppressWarnings(Sys.timezone())
+  }
+  structure(lapply(plain, as_column), names = enc2utf8(names(plain)), zone = zone[!is.na(zone)])
+}
+
+# The frame with these coordinates. Its other columns that could be taken for one move to the attribute `displaced`.
 with_coordinates <- function(frame, east, north, geographic) {
-  others <- c("x", "y", "lon", "lat", "longitude", "latitude", "long", "lng", "easting", "northing")
+  names <- c("x", "y", "lon", "lat", "longitude", "latitude", "long", "lng", "easting", "northing")
+  is_displaced <- tolower(names(frame)) %in% names
   places <- stats::setNames(data.frame(east, north), if (geographic) c("lon", "lat") else c("x", "y"))
-  cbind(places, frame[!tolower(names(frame)) %in% others])
+  structure(cbind(places, frame[!is_displaced]), displaced = as.list(frame[is_displaced]))
 }
 
 from_sf <- function(points, crs) {
@@ -96,16 +120,16 @@ as_frame <- function(data, layout = NULL) {
   with_coordinates(frame, named_column(frame, coords[1]), named_column(frame, coords[2]), geographic)
 }
 
-# Dates and times as R's own. Those of a climate model's calendar, such as 30 February, stay text.
-as_times <- function(text, zone) {
-  if (all(nchar(text) == 10) && is.null(zone)) {
+# Dates and times as R's own, in the first of some zones. A climate model's, such as 30 February, stay text.
+as_times <- function(text, zones) {
+  if (all(nchar(text) == 10)) {
     times <- as.Date(text, "%Y-%m-%d")
   } else {
-    full <- sub("^(.{10})$", "\\1T00:00:00", sub("Z$", "", text))
+    full <- sub("^(.{10})$", "\\1T00:00:00", sub("^(.{10}) ", "\\1T", sub("Z$", "", text)))
     offset <- ifelse(grepl("[+-]\\d\\d:\\d\\d$", full), sub(".*([+-]\\d\\d):(\\d\\d)$", "\\1\\2", full), "+0000")
     local <- sub("[+-]\\d\\d:\\d\\d$", "", full)
     times <- as.POSIXct(paste0(local, offset), "UTC", format = "%Y-%m-%dT%H:%M:%OS%z")
-    attr(times, "tzone") <- if (is.null(zone)) "UTC" else zone
+    attr(times, "tzone") <- c(zones, "UTC")[1]
   }
   if (anyNA(times)) text else times
 }
@@ -115,7 +139,7 @@ from_tables <- function(tables, layout = NULL) {
   columns <- lapply(tables, `[[`, "columns")
   frame <- data.frame(do.call(Map, c(list(c), columns)), check.names = FALSE)
   if (is.character(frame[["time"]])) {
-    frame$time <- as_times(frame$time, layout$zone)
+    frame$time <- as_times(frame$time, c(layout$zone, tables[[1]]$zone))
   }
   structure(frame, notes = unique(unlist(lapply(tables, `[[`, "notes"))))
 }

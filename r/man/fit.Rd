@@ -13,14 +13,15 @@ and the printed model says why.
 
 \code{read_model} and \code{write_model} use the model files of the \command{driftfield} command. A file does not
 hold the terms that R computes, such as \code{log(depth)}: whoever reads it must give their columns.
-\code{saveRDS} keeps everything.
+\code{saveRDS} keeps everything. \code{write_model} does not replace the file that the model was read from if another
+process has changed it since.
 }
 \usage{
 fit(data, formula = NULL, family = NULL, stations = NULL, time = NULL,
     coords = NULL, config = NULL, fix = NULL, ...)
 
 \method{update}{driftfield}(object, formula., ..., newdata = NULL,
-    keep_history = FALSE, replace = FALSE)
+    keep_history = FALSE, replace = FALSE, remove = FALSE)
 
 read_model(path)
 
@@ -51,6 +52,7 @@ write_model(object, path)
 \item{newdata}{New readings.}
 \item{keep_history}{Whether to keep the steps that the field has forgotten, to predict at them later.}
 \item{replace}{Whether a reading that the model has another value for is a correction.}
+\item{remove}{Whether to take out the model's readings at the stations and times of \code{newdata}.}
 \item{path}{A model file.}
 }
 \value{A model, of class \code{driftfield}. \code{write_model} returns the path.}

@@ -34,6 +34,28 @@ test_that("dates and times come back in their own class and zone", {
   expect_equal(unique(forecast(held(transform(plain, time = noon + 3600 * time)))$time), noon + 3600 * 21)
 })
 
+test_that("days, months and until follow the zone's own calendar", {
+  midnights <- function(first, count, by, zone) seq(as.POSIXct(first, tz = zone), by = by, length.out = count)
+  days <- midnights("2024-10-05", 25, "DSTday", "Europe/Berlin")
+  expect_equal(unique(forecast(held(transform(plain, time = days[time])), 5)$time), days[21:25])
+  expect_equal(nobs(held(transform(plain, time = days[time]), until = "2024-10-14")), 200)
+  months <- midnights("2020-01-01", 22, "month", "Asia/Tokyo")
+  expect_equal(unique(forecast(held(transform(plain, time = months[time])), 2)$time), months[21:22])
+  expect_equal(summary(held(transform(plain, time = months[time])))$derived$time_unit, "month")
+})
+
+test_that("a file that another process has changed is not replaced, and a reading can be taken out", {
+  write_model(held(plain[plain$time < 19, ]), path <- tempfile())
+  first <- read_model(path)
+  second <- read_model(path)
+  later <- update(first, plain[plain$time == 19, ], keep_history = TRUE)
+  write_model(later, path)
+  stale <- update(second, plain[plain$time == 20, ])
+  expect_error(write_model(stale, path), "changed", class = "driftfield_input_error")
+  write_model(update(later, plain[plain$time == 19, 1:3], remove = TRUE), path)
+  expect_equal(forecast(read_model(path))$mean, forecast(first)$mean)
+})
+
 test_that("bad input is a condition that says where it lies", {
   typed <- transform(plain, value = replace(as.character(value), 7, "seven"))
   error <- expect_error(fit(typed), class = "driftfield_input_error")
@@ -52,7 +74,7 @@ test_that("an interrupt stops a long call, which shows its progress", {
     if (grepl("simulating", conditionMessage(condition))) tools::pskill(Sys.getpid(), tools::SIGINT)
     invokeRestart("muffleMessage")
   }
-  endless <- function() simulate(held(plain), 1e9, progress = TRUE)
+  endless <- function() simulate(held(plain), 1e6, steps = 20, progress = TRUE)
   outcome <- tryCatch(withCallingHandlers(endless(), message = interrupt_self), interrupt = function(...) "stopped")
   expect_equal(outcome, "stopped")
 })

@@ -44,6 +44,7 @@ enum Verb {
     },
     Write {
         path: PathBuf,
+        origin: Option<String>,
     },
     /// With `steps`, a forecast.
     Predict {
@@ -66,6 +67,7 @@ enum Verb {
     Update {
         keep_history: bool,
         replace: bool,
+        remove: bool,
     },
     /// With `pixels`, the figure is read back from its PNG file.
     Draw {
@@ -88,10 +90,16 @@ pub struct Request {
     tables: HashMap<String, Table>,
 }
 
+/// The file that a model was read from, as text that R keeps for `Verb::Write`.
+fn origin(model: &Model) -> Option<String> {
+    serde_json::to_string(model.origin()?).ok()
+}
+
 fn of_model(model: &Model) -> Result<Answer> {
     let report = model.report();
+    let text = driftfield::printable(&report.to_string());
     Ok(Answer {
-        values: json!({ "file": model.to_json(), "report": report, "text": report.to_string() }),
+        values: json!({ "file": model.to_json(), "report": report, "text": text, "origin": origin(model) }),
         tables: vec![model.covariance()?],
     })
 }
@@ -190,7 +198,17 @@ impl Request {
         match &self.call.verb {
             Verb::Fit => of_model(&driftfield::fit(&self.readings()?, config)?),
             Verb::Read { path } => of_model(&Model::load(path)?),
-            Verb::Write { path } => model()?.save(path).map(|()| Answer::default()),
+            Verb::Write { path, origin: own } => {
+                let own = own
+                    .as_ref()
+                    .and_then(|text| serde_json::from_str(text).ok());
+                let model = model()?.with_origin(own);
+                model.save(path)?;
+                Ok(Answer {
+                    values: json!({ "origin": origin(&model) }),
+                    ..Answer::default()
+                })
+            }
             Verb::Predict {
                 steps,
                 quantiles,
@@ -246,14 +264,12 @@ impl Request {
             Verb::Update {
                 keep_history,
                 replace,
-            } => {
-                let take = if *replace {
-                    Model::replace
-                } else {
-                    Model::update
-                };
-                of_model(&take(&model()?, &self.readings()?, *keep_history)?)
-            }
+                remove,
+            } => of_model(&match (remove, replace) {
+                (true, _) => model()?.remove(&self.readings()?),
+                (_, true) => model()?.replace(&self.readings()?, *keep_history),
+                _ => model()?.update(&self.readings()?, *keep_history),
+            }?),
             Verb::Draw {
                 figure,
                 path,

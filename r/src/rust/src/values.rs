@@ -8,16 +8,29 @@ use serde_json::{Value, json};
 
 use crate::request::Answer;
 
-/// Each column is of doubles, or of text in which nothing is `NA`.
+/// Each column is a factor, doubles, or text in which nothing is `NA`. Lengths of time are in
+/// seconds, and the attribute `zone` is that of any times.
 fn table(name: &str, columns: &Robj) -> Result<Table> {
-    let add = |table: Table, (name, column): (&str, Robj)| match column.as_real_vector() {
-        Some(numbers) => table.with_numbers(name, numbers),
-        None => table.with_text(name, column.as_string_vector().unwrap_or_default()),
+    let add = |table: Table, (name, column): (&str, Robj)| {
+        if let Some((levels, codes)) = column.levels().zip(column.as_integer_slice()) {
+            // R counts from one, and its `NA` is negative.
+            let position = |&code: &i32| usize::try_from(code).ok()?.checked_sub(1);
+            return table.with_category(name, levels, codes.iter().map(position));
+        }
+        match column.as_real_vector() {
+            Some(seconds) if column.inherits("difftime") => table.with_durations(name, &seconds),
+            Some(numbers) => table.with_numbers(name, numbers),
+            None => table.with_text(name, column.as_string_vector().unwrap_or_default()),
+        }
     };
-    let columns = columns.as_list().unwrap_or_default();
+    let zone = columns.get_attrib("zone");
+    let zone = zone.as_ref().and_then(Robj::as_str).unwrap_or_default();
+    let table = Table::new(&format!("the {name}")).in_zone(zone);
     columns
+        .as_list()
+        .unwrap_or_default()
         .iter()
-        .try_fold(Table::new(&format!("the {name}")), add)
+        .try_fold(table, add)
 }
 
 pub fn tables(tables: &List) -> Result<HashMap<String, Table>> {
@@ -53,7 +66,11 @@ fn of_table(table: &Table) -> List {
         false => (name, Robj::from(table.text(name).unwrap_or_default())),
     };
     let columns = List::from_pairs(Vec::from_iter(table.names().map(column)));
-    list!(columns = columns, notes = table.notes().to_vec())
+    list!(
+        columns = columns,
+        notes = table.notes().to_vec(),
+        zone = Vec::from_iter(table.zone())
+    )
 }
 
 pub fn answer(answer: Answer) -> List {
