@@ -137,8 +137,8 @@ impl<'a> Tests<'a> {
         span.min(steps as f64 * self.step)
     }
 
-    /// The residuals with the accepted cycles, and with this one or a trend.
-    fn residuals(&self, cycle: Option<&Cycle>, has_trend: bool) -> Result<Mat<f64>> {
+    /// The residuals with the accepted cycles, with this one or a trend, and with `lags` earlier values.
+    fn residuals(&self, cycle: Option<&Cycle>, has_trend: bool, lags: usize) -> Result<Mat<f64>> {
         let Average { values, times, .. } = self.series;
         let mut harmonics = vec![Harmonic::Constant];
         harmonics.extend(Cycle::harmonics(&self.cycles));
@@ -148,10 +148,10 @@ impl<'a> Tests<'a> {
                 .flat_map(|cycle| Harmonic::of(cycle.period, cycle.count)),
         );
         let (middle, _) = moments(self.rows.iter().map(|&t| times[t]));
-        let count = ORDER + harmonics.len() + usize::from(has_trend);
+        let count = lags + harmonics.len() + usize::from(has_trend);
         let design = Mat::from_fn(self.rows.len(), count, |row, k| {
             let t = self.rows[row];
-            match k.checked_sub(ORDER).map(|k| harmonics.get(k)) {
+            match k.checked_sub(lags).map(|k| harmonics.get(k)) {
                 None => values[t - 1 - k],
                 Some(Some(harmonic)) => harmonic.at(times[t]),
                 Some(None) => times[t] - middle,
@@ -164,7 +164,7 @@ impl<'a> Tests<'a> {
 
     /// Minus twice the log-likelihood, but for a constant.
     fn deviance(&self, cycle: Option<&Cycle>, has_trend: bool) -> Result<f64> {
-        let squares = self.residuals(cycle, has_trend)?.squared_norm_l2();
+        let squares = self.residuals(cycle, has_trend, ORDER)?.squared_norm_l2();
         Ok(self.rows.len() as f64 * squares.max(f64::MIN_POSITIVE).ln())
     }
 
@@ -201,9 +201,9 @@ impl<'a> Tests<'a> {
         Ok(best)
     }
 
-    /// The period at the peak of the residuals' periodogram, over the longest
-    /// run.
-    fn peak(&self) -> Result<Option<f64>> {
+    /// The period at the peak of a periodogram, over the longest run. It is of the residuals with
+    /// `lags` of the series' own values.
+    fn peak(&self, lags: usize) -> Result<Option<f64>> {
         const OVERSAMPLING: usize = 8;
         let run = self
             .series
@@ -213,7 +213,7 @@ impl<'a> Tests<'a> {
             .expect("there are rows");
         let size = (OVERSAMPLING * run.len()).next_power_of_two();
         let mut waves = vec![Complex::new(0.0, 0.0); size];
-        let residuals = self.residuals(None, false)?;
+        let residuals = self.residuals(None, false, lags)?;
         for (&t, &residual) in self
             .rows
             .iter()
@@ -236,15 +236,14 @@ impl<'a> Tests<'a> {
         Ok(Some(self.step * size as f64 / (peak as f64 + shift)))
     }
 
-    /// The best cycle that has the periodogram's peak among its harmonics.
+    /// The best cycle that has a periodogram's peak among its harmonics. Earlier values in the
+    /// regression uncover a weak cycle. They can follow a strong one exactly, and so hide it.
     fn other(&self, clock: &Clock) -> Result<Option<Cycle>> {
-        let Some(peak) = self.peak()? else {
-            return Ok(None);
-        };
+        let peaks = [self.peak(ORDER)?, self.peak(0)?].into_iter().flatten();
         let mut best = None;
         let mut most = SEARCH_PRICE * self.price();
-        for period in (1..=3)
-            .map(|k| f64::from(k) * peak)
+        for period in peaks
+            .flat_map(|peak| (1..=3).map(move |k| f64::from(k) * peak))
             .filter(|period| RECURRENCES * period <= self.length())
         {
             // A whole number of steps is the likelier period, and goes first.

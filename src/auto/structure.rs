@@ -314,6 +314,25 @@ impl<'a> Selection<'a> {
     /// The trial with the next smoothness up or down for one of its fields, or
     /// with the other α, if any of those is better.
     fn orders(&self, trial: Trial, number: usize, tries_alpha: bool) -> Result<Trial> {
+        let Some(&own) = trial.structure.equations.get(number) else {
+            return Ok(trial);
+        };
+        let is_next = |nu: &f64| [0.5, 2.0].contains(&(nu / own.smoothness()));
+        let others = SMOOTHNESS
+            .into_iter()
+            .filter(is_next)
+            .map(|nu| (own.alpha, nu));
+        let others = others.chain(tries_alpha.then_some((1.0 - own.alpha, own.smoothness())));
+        self.best_orders(trial, number, others)
+    }
+
+    /// The trial with the best of some pairs of α and ν for one field, if that is clearly better.
+    fn best_orders(
+        &self,
+        trial: Trial,
+        number: usize,
+        others: impl Iterator<Item = (f64, f64)>,
+    ) -> Result<Trial> {
         let fields = &self.problem.formula.fields;
         if fields
             .get(number)
@@ -332,16 +351,20 @@ impl<'a> Selection<'a> {
             };
             (structure, trial.start(0..trial.count(), Some(number)))
         };
-        let is_next = |nu: &f64| [0.5, 2.0].contains(&(nu / own.smoothness()));
-        let others = SMOOTHNESS
-            .into_iter()
-            .filter(is_next)
-            .map(|nu| (own.alpha, nu));
-        let others = others.chain(tries_alpha.then_some((1.0 - own.alpha, own.smoothness())));
         let best = self.best(others.map(candidate).collect(), SHORT)?;
         Ok(best
             .filter(|best| best.loglik > trial.loglik + CLEARLY)
             .unwrap_or(trial))
+    }
+
+    /// The trial with the other α for its last field, at its own smoothness or the middle one, if that is better.
+    fn with_other_alpha(&self, trial: Trial) -> Result<Trial> {
+        let last = trial.count() - 1;
+        let own = trial.structure.equations[last];
+        let mut others =
+            Vec::from([own.smoothness(), SMOOTHNESS[1]].map(|nu| (1.0 - own.alpha, nu)));
+        others.dedup();
+        self.best_orders(trial, last, others.into_iter())
     }
 
     /// The best fit with one more field: from the last one split in two, or
@@ -399,9 +422,13 @@ impl<'a> Selection<'a> {
             let Some(larger) = self.with_another(&trial)? else {
                 break;
             };
-            let gain = larger.loglik - trial.loglik;
             let (ordinal, factor) = [("second", 1.0), ("third", PROMISING)][trial.count() - 1];
             let price = factor * self.price(&trial, &larger);
+            // A further field can stand in for the right orders, so it must beat the model with those.
+            if larger.loglik - trial.loglik > price {
+                trial = self.with_other_alpha(trial)?;
+            }
+            let gain = larger.loglik - trial.loglik;
             choices.push(verdict(&format!("{ordinal} drifting field"), gain, price));
             if gain <= price {
                 break;

@@ -451,7 +451,7 @@ impl Formula {
 
     /// Whether a network's or a grid's automatic model may take it.
     pub(crate) fn is_automatic(&self) -> bool {
-        self.is_open() && !self.is_generalised() && self.data.offset.is_none()
+        self.is_open() && !self.is_generalised()
     }
 
     /// Whether its readings need lie on no regular axis of time.

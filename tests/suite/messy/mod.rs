@@ -3,6 +3,7 @@
 mod designs;
 mod joins;
 mod quantities;
+mod recovery;
 mod sensors;
 mod times;
 mod updates;
