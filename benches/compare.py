@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from counts import counts, coverage
-from fallback import fallback
 from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
 from hosts import hosts
@@ -144,7 +143,6 @@ ROWS: dict[str, Callable[[], object]] = {
     "vecchia": vecchia,
     "counts": counts,
     "coverage": coverage,
-    "fallback": fallback,
     "multivariate": multivariate,
     "regional": regional,
     "weather": weather,

@@ -245,7 +245,6 @@ mod generic {
         let _: fn(P) -> Result<Model> = Model::load_shared;
         let _: fn(&Model, P) -> Result<()> = Model::save;
         let _: fn(&Model, &str, P, usize) -> Result<()> = Model::plot;
-        let _: fn(&Model, P, usize) -> Result<()> = Model::plot_map;
         let _: fn(&Model, P, usize) -> Result<()> = Model::write_report;
         let _: fn(P) -> Result<Table> = Table::read;
         let _: fn(&Table, P) -> Result<()> = Table::write;

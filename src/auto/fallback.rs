@@ -1,28 +1,19 @@
-//! What is tried after a search: guards against three ways in which it ends in
+//! What is tried after a search: guards against two ways in which it ends in
 //! the wrong place, and the order of the fields.
 
 use crate::error::Result;
 use crate::infer::Problem;
-use crate::infer::marginal::{ProfileLikelihood, Progress, at_full_accuracy};
-use crate::latent::gneiting::SMOOTHNESS;
+use crate::infer::marginal::at_full_accuracy;
+use crate::latent::Term;
 use crate::latent::spde::Stabilisation;
-use crate::latent::{Gneiting, Term};
 use crate::linalg::Linearised;
-use crate::model::{LatentModel, Model, Report, Specification};
-use crate::parameter::{Key, Parameters, local_name, scoped_name};
-use crate::search::maximise;
-use crate::solver::{Accuracy, Filter, Task, condition_fully, plan};
-use crate::text::short;
-
-/// The share by which the exponential covariance must lower the error.
-const CLEARLY: f64 = 0.01;
-const FEWEST_STEPS: usize = 30;
+use crate::model::{Model, Report, Specification};
+use crate::parameter::{Parameters, local_name, scoped_name};
 
 pub fn checked(problem: &mut Problem, model: Model) -> Result<Model> {
     let model = mirrored(problem, model)?;
     let model = ordered(problem, model)?;
-    let model = at_rest(problem, model, Parameters::default())?;
-    exponential(problem, model)
+    at_rest(problem, model)
 }
 
 /// Puts first the field that changes most from step to step, since the report's
@@ -124,7 +115,7 @@ fn mirrored(problem: &mut Problem, model: Model) -> Result<Model> {
 /// A rough covariance has a cusp at a velocity of zero, which a search by
 /// gradients cannot settle on. A fit that stopped short there is made again
 /// with the velocity held.
-fn at_rest(problem: &mut Problem, model: Model, mut held: Parameters) -> Result<Model> {
+fn at_rest(problem: &mut Problem, model: Model) -> Result<Model> {
     let Report {
         converged,
         parameters,
@@ -158,106 +149,7 @@ fn at_rest(problem: &mut Problem, model: Model, mut held: Parameters) -> Result<
         "the likelihood has a cusp at a velocity of zero, so it was held \
              there{hint}"
     ));
+    let mut held = Parameters::default();
     still.iter().for_each(|name| held.set(name, &[0.0; 2]));
     problem.estimate_from(&model.specification, parameters, &held)
-}
-
-/// The size of the errors of forecasts up to three steps ahead, from the last
-/// few hundred origins.
-fn error(
-    problem: &Problem,
-    model: &LatentModel,
-    filter: &mut dyn Filter,
-    at: &Parameters,
-) -> Result<f64> {
-    condition_fully(
-        filter,
-        at,
-        &model.weights(&Linearised::constant(at.clone()), &problem.series)?,
-    )?;
-    let residual = problem.residual();
-    let first = problem.series.steps().saturating_sub(500);
-    let all = filter.forecasts(residual, &|step| step >= first, &[1, 2, 3])?;
-    let squares = all.iter().flat_map(|found| {
-        found
-            .rows
-            .iter()
-            .zip(&found.means)
-            .map(|(&row, mean)| (mean - residual[(row, 0)]).powi(2))
-    });
-    Ok(squares.sum::<f64>().sqrt())
-}
-
-/// The likelihood takes a Matérn smoothness from the closest pairs of stations.
-/// If the field is not Matérn, that can make it far too smooth at the distances
-/// which forecasts depend on, and kriging forgives a model that is too rough
-/// more than one that is too smooth. So the exponential covariance is tried
-/// too, and is kept if it forecasts the fitted data better. A model that is
-/// right has the best forecasts, and stands.
-fn exponential(problem: &mut Problem, model: Model) -> Result<Model> {
-    let formula = problem.formula;
-    let latent = model.specification.latent()?;
-    let at = &model.report.parameters;
-    let applies = matches!(&formula.fields[..], [only] if only.exponential_fallback)
-        && latent
-            .sum
-            .each::<Gneiting>()
-            .any(|field| !field.cauchy && field.spreads.is_empty())
-        && latent.static_terms.terms.is_empty()
-        && formula.parameters.get(SMOOTHNESS.name()).is_none()
-        && at.read(SMOOTHNESS)?[0] > 0.75
-        && model.report.likelihood == "exact"
-        && problem.series.longest_run() >= FEWEST_STEPS;
-    if !applies {
-        return Ok(model);
-    }
-    let job = |task| latent.job(&problem.series, at, task, &formula.solver);
-    if plan::filter(&job(Task::Gradient(Accuracy::Rough))?)?.is_none() {
-        return Ok(model);
-    }
-    let Some(mut filter) = plan::filter(&job(Task::Rolling)?)? else {
-        return Ok(model);
-    };
-
-    let held = Parameters::default().with(SMOOTHNESS.name(), &[0.5]);
-    let guess = latent.guess(at, problem.extent)?;
-    let parametrisation = problem
-        .parametrisation(&model.specification, &guess, &formula.parameters, &held)?
-        .0;
-    let progress = Progress {
-        monitor: formula.monitor.during("trying the exponential covariance"),
-        checkpoint: None,
-    };
-    let regression = problem.regression(latent);
-    let mut planned = regression.plan(at, Task::Gradient(Accuracy::Rough), &formula.solver)?;
-    let mut surface = ProfileLikelihood::new(
-        &mut planned,
-        regression,
-        &parametrisation,
-        Accuracy::Rough,
-        &progress,
-    );
-    let rough = match parametrisation.origin() {
-        origin if origin.is_empty() => parametrisation.start.clone(),
-        origin => {
-            parametrisation
-                .at(&maximise(&mut surface, origin, 30)?.working)?
-                .value
-        }
-    };
-    let gain = 1.0
-        - error(problem, latent, filter.as_mut(), &rough)?
-            / error(problem, latent, filter.as_mut(), at)?;
-    if gain.is_nan() || gain <= CLEARLY {
-        return Ok(model);
-    }
-    problem.notes.push(format!(
-        "the likelihood is highest at a smoothness of {}, but 0.5 forecasts \
-         the fitted data {:.0}% better and was taken: \
-         model.exponential_fallback=false keeps the maximum",
-        short(at.read(SMOOTHNESS)?[0]),
-        100.0 * gain
-    ));
-    let model = problem.estimate(model.specification.clone(), &guess, &rough, &held)?;
-    at_rest(problem, model, held)
 }

@@ -139,7 +139,6 @@ impl Config {
             velocity: model.velocity,
             shares_flow: model.shared_flow == Some(true),
             anisotropic: model.anisotropy.or(false),
-            exponential_fallback: model.exponential_fallback,
             scheme: model.scheme,
             substeps: model.substeps,
             stabilisation: model.stabilisation,

@@ -93,13 +93,10 @@ pub enum FamilyName {
     #[default]
     Spde,
     Continuum,
-    #[serde(alias = "gneiting-matern")]
     Gneiting,
     GneitingCauchy,
     Separable,
-    #[serde(alias = "multivariate-gneiting", alias = "multivariate")]
     GneitingMultivariate,
-    #[serde(alias = "fully-nonseparable")]
     GneitingFull,
     RegionalStateSpace,
     Weather,
@@ -175,7 +172,6 @@ pub struct ModelKeys {
     pub kappa_by: Vec<String>,
     pub tau_by: Vec<String>,
     pub anisotropy_by: Vec<String>,
-    pub exponential_fallback: bool,
     pub loadings: Loadings,
     pub errors: Errors,
     pub rain: Option<String>,

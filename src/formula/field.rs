@@ -24,7 +24,6 @@ pub enum Velocity {
     /// large grid.
     Affine,
     /// Affine, plus a penalised spline for each of east and north.
-    #[serde(alias = "spline")]
     Splines,
     /// Splines with no divergence.
     DivergenceFree,
@@ -88,8 +87,6 @@ pub struct Field {
     pub(crate) velocity: Option<Velocity>,
     pub(crate) shares_flow: bool,
     pub(crate) anisotropic: bool,
-    /// Whether a Gneiting field may fall back to a smoothness of ½.
-    pub(crate) exponential_fallback: bool,
     pub(crate) scheme: Option<Scheme>,
     pub(crate) substeps: Option<usize>,
     pub(crate) stabilisation: Option<Stabilisation>,

@@ -72,7 +72,6 @@ pub enum Dynamics {
     /// It is new at each step.
     Independent,
     /// It fades where it is.
-    #[serde(alias = "ar1")]
     Autoregressive,
     /// It follows the advection-diffusion equation.
     Drifting,
@@ -91,10 +90,8 @@ pub enum Transformation {
     /// The logarithm.
     Log,
     /// Box and Cox's, with an estimated power.
-    #[serde(alias = "boxcox", alias = "box_cox")]
     BoxCox,
     /// Tukey's g-and-h, for skewed data with heavy tails.
-    #[serde(alias = "tukey", alias = "tukey-gh", alias = "tukey-g-and-h")]
     GAndH,
 }
 

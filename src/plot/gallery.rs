@@ -47,25 +47,6 @@ impl Model {
         self.figure(figure, ahead)?.save(path)
     }
 
-    /// Draws the mean and the standard deviation at the last observed step and
-    /// at up to four of the next `ahead` steps, as PNG or SVG by the name's
-    /// ending.
-    ///
-    /// ```no_run
-    /// # use driftfield::{Config, Data, Table};
-    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
-    /// # let data = Data::read("examples/data/irish_wind.csv")?;
-    /// # let data = data.with_stations(stations);
-    /// # let config = Config::parse("data.until = '1961-01-20'
-    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
-    /// # let model = driftfield::fit(&data, &config)?;
-    /// model.plot_map(std::env::temp_dir().join("driftfield-doc-map.png"), 1)?;
-    /// # Ok::<(), driftfield::Error>(())
-    /// ```
-    pub fn plot_map(&self, path: impl AsRef<Path>, ahead: usize) -> Result<()> {
-        self.plot("map", path, ahead)
-    }
-
     pub(super) fn figure(&self, name: &str, ahead: usize) -> Result<Box<dyn Picture>> {
         if let Some(whole) = (name != "map").then(|| self.on_every_rank()).flatten() {
             return whole.figure(name, ahead);

@@ -25,7 +25,6 @@ pub enum Errors {
     Full,
     /// Γ_ij = σ_i σ_j (f(d_ij / error_range) + error_nugget δ_ij), with
     /// f(x) = exp(−x²) and an anisotropic distance d.
-    #[serde(alias = "gaussian")]
     Gauss,
     /// The same with f(x) = sin(x)/x.
     Wave,

@@ -19,7 +19,6 @@ mod waves;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub use values::SMOOTHNESS;
 use values::{Values, reach};
 
 use super::equation::normalised;

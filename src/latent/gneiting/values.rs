@@ -7,7 +7,7 @@ use crate::latent::equation::{self, ANISOTROPY};
 use crate::linalg::Real;
 use crate::parameter::{List, Pair, Parameter, Parameters, Scalar, Start};
 
-pub const SMOOTHNESS: List = List("smoothness");
+const SMOOTHNESS: List = List("smoothness");
 const KAPPA: List = List("kappa");
 const SD: List = List("sd");
 const DECAY: Scalar = Scalar("decay");

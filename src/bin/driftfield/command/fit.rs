@@ -60,7 +60,7 @@ impl Fit {
         session.print(text, json)?;
         self.map
             .iter()
-            .try_for_each(|path| model.plot_map(path, self.forecast.unwrap_or(0)))
+            .try_for_each(|path| model.plot("map", path, self.forecast.unwrap_or(0)))
     }
 }
 

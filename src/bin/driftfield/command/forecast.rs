@@ -52,6 +52,6 @@ impl Forecast {
         )?;
         self.map
             .iter()
-            .try_for_each(|path| model.plot_map(path, self.steps))
+            .try_for_each(|path| model.plot("map", path, self.steps))
     }
 }
