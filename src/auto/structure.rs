@@ -418,18 +418,16 @@ impl<'a> Selection<'a> {
                 .with_another(&trial)?
                 .ok_or_else(dense::not_positive_definite)?;
         }
+        let fewest = trial.clone();
+        let mut verdicts = Vec::new();
         while self.open.fields && trial.count() < MOST_FIELDS {
             let Some(larger) = self.with_another(&trial)? else {
                 break;
             };
             let (ordinal, factor) = [("second", 1.0), ("third", PROMISING)][trial.count() - 1];
             let price = factor * self.price(&trial, &larger);
-            // A further field can stand in for the right orders, so it must beat the model with those.
-            if larger.loglik - trial.loglik > price {
-                trial = self.with_other_alpha(trial)?;
-            }
             let gain = larger.loglik - trial.loglik;
-            choices.push(verdict(&format!("{ordinal} drifting field"), gain, price));
+            verdicts.push(verdict(&format!("{ordinal} drifting field"), gain, price));
             if gain <= price {
                 break;
             }
@@ -438,6 +436,17 @@ impl<'a> Selection<'a> {
                 break;
             }
         }
+        // Further fields can stand in for the right orders, so they must beat the model with those.
+        if trial.count() > fewest.count() {
+            let smaller = self.with_other_alpha(fewest)?;
+            let gain = trial.loglik - smaller.loglik;
+            let price = self.price(&smaller, &trial);
+            if gain <= price {
+                verdicts = vec![verdict("second drifting field", gain, price)];
+                trial = smaller;
+            }
+        }
+        choices.append(&mut verdicts);
         Ok(trial)
     }
 
