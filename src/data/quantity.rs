@@ -125,6 +125,16 @@ impl Quantity {
                         file.source
                     )
                 })?;
+                // Error variances are on the transformed scale, so no one factor suits them all.
+                let is_rescaled = !own.is_of_stations
+                    && (layout.sources.iter()).any(|source| source.column == Some(own.column))
+                    && (conversion(1.0) - conversion(0.0) - 1.0).abs() > 1e-6;
+                require!(
+                    !is_rescaled || layout.variance.is_none(),
+                    "{}: the units of `{name}` are `{unit}`, and those of the earlier readings are \
+                     `{wanted}`: convert it and its error variances",
+                    file.source
+                );
                 let copy = converted[side].get_or_insert_with(|| table.clone());
                 copy.convert(own.column, file.rows.clone(), conversion, request.options)?;
                 let note = format!(

@@ -48,6 +48,21 @@ fn a_file_or_an_update_in_other_units_is_converted() {
 }
 
 #[test]
+fn values_are_never_rescaled_without_their_error_variances() {
+    let folder = Folder::new();
+    let network = Network::new(8, 20, 1);
+    for (name, unit, is_later) in [("a.csv", "mm", false), ("b.csv", "cm", true)] {
+        let half = network.only(|own| (own.time >= 10.0) == is_later);
+        let header = format!("station,x,y,time,value ({unit}),known");
+        folder.write(name, half.text(&header, |own| line(own) + ",0.1"));
+    }
+    folder.refuses(
+        "check a.csv b.csv --set data.error_variance=known",
+        &["b.csv", "error variances"],
+    );
+}
+
+#[test]
 fn a_change_of_unit_that_no_file_states_is_refused() {
     let (folder, second) = halves();
     let kelvin = second.changed(|own| own.value += 273.15);
