@@ -46,7 +46,7 @@ fn slopes(problem: &Problem, model: &Model, continuum: &LatentModel) -> Result<V
     };
     let options = match series.count() {
         ..=FEW => options,
-        _ if super::network::is_network(problem) => options.conditional(options.lags_for(series)),
+        _ if problem.is_network() => options.conditional(options.lags_for(series)),
         _ => SolverOptions {
             likelihood: LikelihoodKind::Vecchia,
             ..options

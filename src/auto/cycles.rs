@@ -9,12 +9,12 @@ use faer::prelude::*;
 use rustfft::FftPlanner;
 use rustfft::num_complex::Complex;
 
-use crate::data::Clock;
 use crate::data::time::{DAY, Duration};
+use crate::data::{Clock, Record, Stretch};
 use crate::error::Result;
-use crate::formula::Mean;
+use crate::formula::{Formula, Mean};
 use crate::linalg::{dense, moments};
-use crate::model::Harmonic;
+use crate::model::{Harmonic, Sample};
 use crate::text::short;
 
 /// The series' own values in the regression.
@@ -39,6 +39,33 @@ pub struct Average {
     /// In the data's unit.
     pub times: Vec<f64>,
     pub runs: Vec<Range<usize>>,
+}
+
+impl Average {
+    /// The mean of each step's readings, on the transformed scale.
+    pub fn of_steps(record: &Record, formula: &Formula) -> Result<Self> {
+        let transform = Sample::transform_of(formula)?;
+        let runs = record.runs(formula.time.max_gap());
+        let steps = || {
+            runs.iter()
+                .flat_map(|run| run.steps.clone().map(|step| (run.replicate, step)))
+        };
+        let mean = |(replicate, step): (u32, i64)| {
+            let values = &record.values[record.during(replicate, step..step + 1)];
+            values
+                .iter()
+                .map(|&value| transform.forward(value))
+                .sum::<f64>()
+                / values.len() as f64
+        };
+        Ok(Self {
+            values: steps().map(mean).collect(),
+            times: steps()
+                .map(|(_, step)| record.clock.elapsed(step))
+                .collect(),
+            runs: Stretch::end_to_end(&runs),
+        })
+    }
 }
 
 #[derive(Clone)]

@@ -17,15 +17,14 @@ use crate::model::{LatentModel, Model, Specification};
 use crate::parameter::{Key, Parameters, Scales, scoped_name};
 use crate::solver::Engine;
 
-/// An automatic model of up to this many readings over time needs no mesh.
+/// Up to this many readings, a real α_S is cheaper with no mesh.
 const FEW_READINGS: usize = 200_000;
 
 /// Under Laplace's method, the covariance of this many is quicker than a mesh.
-pub const FEW_FOR_LAPLACE: usize = 2000;
+const FEW_FOR_LAPLACE: usize = 2000;
 
 /// Several fields with constant flows, read at fixed stations, are cheaper and
-/// closer to their equations with no mesh. So is one that moving sensors read,
-/// or a short record. A component that has only a
+/// closer to their equations with no mesh. A component that has only a
 /// covariance cannot be summed with a mesh at all.
 fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
     let formula = problem.formula;
@@ -82,15 +81,12 @@ fn is_meshed(problem: &Problem, equations: &[Equation]) -> Result<bool> {
         Meshing::Auto if !needs_mesh => {
             let series = &problem.series;
             let is_sum_at_network = formula.fields.len() > 1 && series.network().is_some();
-            let is_sparse = formula.is_automatic()
-                && series.longest_run() > 1
-                && series.count() <= FEW_READINGS;
             // A real α_S takes three or five copies of a mesh.
             let is_real = |field: &Field| field.alpha_s.is_some_and(|order| order.fract() != 0.0);
             let is_fractional =
                 formula.fields.iter().any(is_real) && series.count() <= FEW_READINGS;
-            let is_cheaper_without = formula.solver.engine == Engine::Auto
-                && (is_sum_at_network || is_sparse || is_fractional);
+            let is_cheaper_without =
+                formula.solver.engine == Engine::Auto && (is_sum_at_network || is_fractional);
             !lacks_chain && !is_cheaper_without && !formula.solver.is_conditional()
         }
         _ => true,

@@ -1,6 +1,7 @@
 //! From a formula to a fitted model: the policy that makes every choice that is
 //! left open.
 
+mod automatic;
 mod bias;
 mod cycles;
 mod discretise;
@@ -13,7 +14,7 @@ mod mesh;
 mod network;
 mod pilot;
 mod rotation;
-mod scattered;
+
 mod skill;
 mod smoothness;
 mod specify;
@@ -32,6 +33,7 @@ use crate::latent::Guess;
 use crate::linalg::Linearised;
 use crate::model::{Model, Report, Sample, Specification};
 use crate::parameter::{Parameters, Parametrisation};
+use crate::solver::SolverOptions;
 
 /// Estimates a model. Whatever the configuration leaves open is chosen from the
 /// data, and reported.
@@ -178,7 +180,7 @@ fn as_written(mut problem: Problem) -> Result<Model> {
         return Ok(model);
     }
     require!(
-        network::is_network(&problem),
+        problem.is_network(),
         "model.correction=auto needs one variable at a fixed network of stations: \
          remove that key"
     );
@@ -263,9 +265,8 @@ impl Dataset<'_> {
         if self.formula.is_generalised() {
             return generalised::fit(problem);
         }
-        let mut model = match network::suits(&problem)? {
-            true => network::fit(problem)?,
-            false if scattered::suits(&problem) => scattered::fit(problem)?,
+        let mut model = match automatic::suits(&problem)? {
+            true => automatic::fit(problem)?,
             false => as_written(problem)?,
         };
         let warning = skill::against_persistence(&model)?;
@@ -284,13 +285,21 @@ impl Dataset<'_> {
     ) -> Result<Model> {
         let (mut dataset, _) = self.taken(record)?;
         let rows = dataset.take_record();
-        let mut problem = dataset.problem(rows)?;
-        if generators::specify(&problem)?.is_some()
-            || self.formula.solver.is_spectral()
+        if self.formula.generator.is_some()
+            || earlier
+                .sample
+                .grid
+                .as_ref()
+                .is_some_and(|grid| grid.motion.is_some())
             || self.formula.is_generalised()
         {
-            return dataset.fit_rows(problem.sample.record);
+            return dataset.fit_rows(rows);
         }
+        dataset.formula.solver = SolverOptions {
+            comm: dataset.formula.solver.comm,
+            ..earlier.solver.clone()
+        };
+        let mut problem = dataset.problem(rows)?;
         let at = &earlier.report.parameters;
         let chosen = chosen_for.get_or_insert(earlier.specification.guess(at, problem.extent)?);
         let model = problem.estimate_from(&earlier.specification, at, &Parameters::default())?;

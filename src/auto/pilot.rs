@@ -13,14 +13,14 @@ use crate::data::Series;
 use crate::error::{Error, Result};
 use crate::formula::FieldFamily;
 use crate::infer::marginal::{ProfileLikelihood, Progress};
-use crate::infer::{Problem, is_unidentified};
+use crate::infer::{Problem, is_unidentified, needs_neighbours};
 use crate::latent::{Component, Continuum, Equation, Guess, StationNoise, Sum, Term};
 use crate::likelihood::Gaussian;
 use crate::linalg::moments;
 use crate::model::{LatentModel, Regression};
 use crate::parameter::{Parameters, Parametrisation, scoped_name};
 use crate::search::maximise;
-use crate::solver::{Accuracy, Engine, LikelihoodKind, SolverOptions, Task};
+use crate::solver::{Accuracy, LikelihoodKind, SolverOptions, Task};
 
 const MOST_ITERATIONS: usize = 40;
 /// A later candidate must gain this much log-likelihood, so that rounding
@@ -31,8 +31,9 @@ const CLEARLY: f64 = 0.5;
 const NETWORK_SLACK: f64 = 0.3;
 /// Those for a grid turn on gains for each reading, of ten times this.
 const GRID_SLACK: f64 = 2e-5;
-/// Of scattered readings, a pilot sees this many, each given this many neighbours.
-const SAMPLED_ROWS: usize = 3000;
+/// Of scattered readings, a pilot sees a sixth, within these limits, so that its hundred
+/// evaluations cost about as much as the fit's ten. Each is given this many neighbours.
+const SAMPLED_ROWS: [usize; 2] = [1000, 3000];
 const SAMPLED_NEIGHBOURS: usize = 10;
 
 /// The orders of some fields, and where their search should start.
@@ -81,7 +82,7 @@ pub fn is_simple(problem: &Problem) -> bool {
 impl<'a> Pilot<'a> {
     /// For the problem's rows as `series` lays them out and weighs them.
     pub fn new(problem: &'a Problem, series: &Arc<Series>, residual: MatRef<'_, f64>) -> Self {
-        if problem.is_scattered() && series.count() > SAMPLED_ROWS / 3 {
+        if problem.is_scattered() && series.comm.is_alone() && series.count() > SAMPLED_ROWS[0] {
             return Self::of_scattered(problem, series, residual);
         }
         let (series, residual) = subsample::of(series, residual);
@@ -99,8 +100,20 @@ impl<'a> Pilot<'a> {
         }
     }
 
-    /// The same for a fixed network, on the conditional likelihood.
-    pub fn of_network(problem: &'a Problem, series: &Arc<Series>) -> Self {
+    /// For the choice of an automatic model, on the likelihood that suits the layout.
+    pub fn of_layout(problem: &'a Problem) -> Self {
+        let series = &problem.series;
+        if needs_neighbours(series) || series.stack.is_none() && !problem.is_long_network() {
+            Self::of_scattered(problem, series, problem.residual())
+        } else if series.stack.is_some() {
+            Self::of_grid(problem)
+        } else {
+            Self::of_network(problem, series)
+        }
+    }
+
+    /// For a fixed network, on the conditional likelihood.
+    fn of_network(problem: &'a Problem, series: &Arc<Series>) -> Self {
         let (series, residual, lags) = subsample::of_network(series, problem.residual());
         Self {
             problem,
@@ -114,18 +127,10 @@ impl<'a> Pilot<'a> {
 
     /// The same for scattered readings, on some terms of Vecchia's likelihood.
     /// Each has its neighbours among all the rows.
-    pub fn of_scattered(
-        problem: &'a Problem,
-        series: &Arc<Series>,
-        residual: MatRef<'_, f64>,
-    ) -> Self {
-        let options = SolverOptions {
-            engine: Engine::Auto,
-            likelihood: LikelihoodKind::Vecchia,
-            neighbours: Some(SAMPLED_NEIGHBOURS),
-            stride: series.count().div_ceil(SAMPLED_ROWS),
-            ..problem.formula.solver.local()
-        };
+    fn of_scattered(problem: &'a Problem, series: &Arc<Series>, residual: MatRef<'_, f64>) -> Self {
+        let rows = series.count();
+        let stride = rows.div_ceil((rows / 6).clamp(SAMPLED_ROWS[0], SAMPLED_ROWS[1]));
+        let options = problem.formula.solver.vecchia(SAMPLED_NEIGHBOURS, stride);
         Self {
             problem,
             slack: Some(NETWORK_SLACK * options.stride as f64),
@@ -137,7 +142,7 @@ impl<'a> Pilot<'a> {
     }
 
     /// The same for a grid, on all of the problem's frames.
-    pub fn of_grid(problem: &'a Problem) -> Self {
+    fn of_grid(problem: &'a Problem) -> Self {
         Self {
             problem,
             slack: Some(NETWORK_SLACK.max(GRID_SLACK * problem.series.count() as f64)),
@@ -162,7 +167,7 @@ impl<'a> Pilot<'a> {
         let residual = self.residual.col_as_slice(0);
         let step = self.problem.sample.record.clock.step();
         let mut drifting = match &self.series.stack {
-            None if self.options.likelihood == LikelihoodKind::Vecchia => {
+            _ if self.options.likelihood == LikelihoodKind::Vecchia => {
                 let (part, residual) = subsample::of(&self.series, self.residual.as_ref());
                 guess::from_correlations(
                     &part,

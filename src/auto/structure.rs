@@ -4,13 +4,11 @@
 //! parameter pays Schwarz's price, and also narrows the one-step errors by a
 //! share that a user could notice.
 
-use std::sync::Arc;
-
 use rayon::prelude::*;
 
 use crate::auto::pilot::Pilot;
 use crate::auto::{guess, specify};
-use crate::data::Series;
+
 use crate::error::Result;
 use crate::formula::{Field, FieldFamily, Formula, Open, Velocity};
 use crate::infer::Problem;
@@ -38,7 +36,7 @@ const PROMISING: f64 = 5.0;
 #[derive(Clone, Debug)]
 pub struct Structure {
     /// One for each field. Gneiting's takes no notice of the orders.
-    equations: Vec<Equation>,
+    pub equations: Vec<Equation>,
     station_noise: bool,
     shares_flow: bool,
 }
@@ -71,7 +69,7 @@ impl Structure {
         }
     }
 
-    pub fn model(&self, problem: &Problem, open: Open) -> LatentModel {
+    fn model(&self, problem: &Problem, open: Open) -> LatentModel {
         let formula = self.formula(problem.formula, open);
         specify::assembled(
             problem,
@@ -87,8 +85,8 @@ impl Structure {
 pub struct Trial {
     pub structure: Structure,
     pub at: Parameters,
-    model: LatentModel,
-    guess: Guess,
+    pub model: LatentModel,
+    pub guess: Guess,
     pub loglik: f64,
     freedom: usize,
 }
@@ -151,16 +149,10 @@ pub struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    pub fn new(problem: &'a Problem, series: &Arc<Series>, open: Open) -> Self {
+    pub fn new(problem: &'a Problem, open: Open) -> Self {
         Self {
             problem,
-            pilot: match problem.formula.solver.is_spectral() {
-                true => Pilot::of_grid(problem),
-                false if problem.is_scattered() => {
-                    Pilot::of_scattered(problem, series, problem.residual())
-                }
-                false => Pilot::of_network(problem, series),
-            },
+            pilot: Pilot::of_layout(problem),
             open,
         }
     }
@@ -235,7 +227,7 @@ impl<'a> Selection<'a> {
 
     /// The formula's first field, with station noise unless that is ruled out.
     pub fn one_field(&self) -> Result<Trial> {
-        self.first_field(self.equation(0))
+        self.orders(self.first_field(self.equation(0))?, 0, false)
     }
 
     /// The same at rest, unless a flow pays. Along a track, time follows distance,
@@ -255,6 +247,40 @@ impl<'a> Selection<'a> {
             drifts: false,
             ..equation
         }))?;
+        if self.problem.series.longest_run() == 1 {
+            return self.orders(at_rest, 0, false);
+        }
+        let trial = self.with_flow(at_rest, choices)?;
+        self.orders(trial, 0, false)
+    }
+
+    /// One drifting field with the better α, unless it is no better than one at rest and
+    /// the flow is not `required`.
+    pub fn drifting_field(
+        &self,
+        required: bool,
+        choices: &mut Vec<String>,
+    ) -> Result<Option<Trial>> {
+        /// With no diffusion, noisy readings give sharp peaks in the velocity by chance.
+        const GAIN_WITHOUT_DIFFUSION: f64 = 4.0;
+        let equation = self.equation(0).map(|own| Equation {
+            drifts: own.drifts && required,
+            ..own
+        });
+        let mut trial = self.first_field(equation)?;
+        if !required {
+            trial = self.with_flow(trial, choices)?;
+            if !trial.structure.equations[0].drifts {
+                return Ok(None);
+            }
+        }
+        let other = self.with_other_alpha(trial.clone())?;
+        let is_better = other.loglik > trial.loglik + GAIN_WITHOUT_DIFFUSION;
+        Ok(Some(if is_better { other } else { trial }))
+    }
+
+    /// A field at rest, set moving if that pays.
+    fn with_flow(&self, at_rest: Trial, choices: &mut Vec<String>) -> Result<Trial> {
         let mut structure = at_rest.structure.clone();
         structure.equations[0].drifts = true;
         let mut starts = self.pilot.starts(true);
@@ -280,10 +306,8 @@ impl<'a> Selection<'a> {
             .pilot
             .starts(structure.equations.iter().any(|equation| equation.drifts));
         let candidates = starts.into_iter().map(|start| (structure.clone(), start));
-        let trial = self
-            .best(candidates.collect(), LONG)?
-            .ok_or_else(dense::not_positive_definite)?;
-        self.orders(trial, 0, false)
+        self.best(candidates.collect(), LONG)?
+            .ok_or_else(dense::not_positive_definite)
     }
 
     /// The trial's fields at rest, for a selection whose coordinates move.

@@ -39,7 +39,7 @@ impl Config {
                 _ => Arc::new(plane),
             },
             is_domain_open: model.domain == DomainName::Auto,
-            response: model.response,
+
             dynamics: model.dynamics,
             priors: keys.priors,
             transform: model.transform,
@@ -55,7 +55,7 @@ impl Config {
             fixed: self.fixed.clone(),
             monitor: self.monitor.clone(),
             checkpoint: self.checkpoint.clone(),
-            ..Formula::new()
+            ..Formula::new().response(model.response)
         };
         let gneiting = |form, multivariate| FieldFamily::Gneiting {
             cauchy: model.family == FamilyName::GneitingCauchy,

@@ -28,6 +28,7 @@ pub mod table;
 pub mod time;
 mod transform;
 pub mod unit;
+mod wobble;
 
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;

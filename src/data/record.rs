@@ -147,6 +147,10 @@ impl Record {
             ..self.blank()
         };
         notes.extend(rows.notes.iter().cloned());
+        if rows.place_comm.is_alone() {
+            let count = self.steady(&mut rows.place_index.places);
+            notes.extend((count > 0).then(|| format!("{}: the coordinates of {count} stations wobble a little, and each was held at one position", table.source)));
+        }
         record.stamps = record.locate(rows, table, false, notes)?;
         rows.times = None;
         record.values = std::mem::take(&mut rows.values);

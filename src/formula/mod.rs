@@ -20,7 +20,7 @@ use crate::data::{self, Sharing};
 use crate::domain::{Domain, Meshing, Plane};
 use crate::generator::regional::{Errors, Loadings};
 use crate::latent::Component;
-use crate::likelihood::{Gaussian, Likelihood, Response};
+use crate::likelihood::{Family, Gaussian, Likelihood, Response};
 use crate::mesh::Polygon;
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind, Solver, SolverOptions};
@@ -66,7 +66,7 @@ pub struct Formula {
     /// says otherwise.
     pub(crate) correction: Option<bool>,
     pub(crate) likelihood: Arc<dyn Likelihood>,
-    /// It takes the place of `likelihood`, unless it is Gaussian.
+    /// The likelihood's kind of reading.
     pub(crate) response: Response,
     pub(crate) dynamics: Dynamics,
     pub(crate) priors: Priors,
@@ -134,8 +134,7 @@ impl Formula {
     /// means, further fields like its one, anisotropy and station noise.
     /// Forecasts are then corrected from the stations' own record.
     ///
-    /// That needs a fixed network, a grid, or readings on the sphere or at any
-    /// times, and fields whose orders and parameters are open.
+    /// That needs fields whose orders and parameters are open.
     /// Otherwise the formula is fitted as it stands.
     ///
     /// ```
@@ -209,6 +208,7 @@ impl Formula {
     /// What a reading is, given the sum.
     pub fn likelihood(self, likelihood: impl Likelihood) -> Self {
         Self {
+            response: likelihood.response(),
             likelihood: Arc::new(likelihood),
             ..self
         }
@@ -216,7 +216,13 @@ impl Formula {
 
     /// The kind of reading, such as a count. Any but a Gaussian one is fitted by Laplace's method.
     pub fn response(self, response: Response) -> Self {
-        Self { response, ..self }
+        match response {
+            Response::Gaussian => self.likelihood(Gaussian::default()),
+            _ => self.likelihood(Family {
+                response,
+                unit: 1.0,
+            }),
+        }
     }
 
     /// Adds this column to the sum, with a coefficient of one.
@@ -426,9 +432,9 @@ impl Formula {
     }
 
     /// Whether Laplace's method can take its covariance by Vecchia's factor. That
-    /// needs drifting fields alone, and weights that are the law's curvature.
+    /// needs drifting fields alone.
     pub(crate) fn allows_vecchia(&self) -> bool {
-        !self.response.has_identity_link()
+        !self.response.is_gaussian()
             && self.components.is_empty()
             && matches!(self.dynamics, Dynamics::Auto | Dynamics::Drifting)
             && self.mean.iter().all(|term| varying(term).is_none())
@@ -467,13 +473,18 @@ impl Formula {
             )
     }
 
-    /// Whether it leaves the choice of its components to the data.
+    /// Whether it leaves the choice of its components to the data. A field's parameters have
+    /// their meaning only under its orders, so giving one settles those. The noise's do not.
     pub(crate) fn is_open(&self) -> bool {
+        let given = self.parameters.iter().map(|entry| entry.0);
+        let mut named = given.chain(self.fixed.iter().map(String::as_str));
         self.open.is_some()
-            && self.parameters.iter().next().is_none()
-            && self.fixed.is_empty()
+            && named.all(|name| self.is_of_likelihood(name))
             && self.fields.iter().all(|field| field.is_open())
-            && self.likelihood.name() == "gaussian"
+    }
+
+    fn is_of_likelihood(&self, name: &str) -> bool {
+        self.likelihood.names().iter().any(|own| own == name)
     }
 
     /// Whether its readings are a Gaussian field's at scattered places. A grid has
@@ -489,10 +500,9 @@ impl Formula {
         self.is_of_sensors() && self.outliers != Outliers::Ignore
     }
 
-    /// A user who gives a mean or parameters has the readings' own scale in mind.
+    /// A user who gives parameters has the readings' own scale in mind.
     pub(crate) fn seeks_envelope(&self) -> bool {
-        let is_open =
-            self.open.is_some_and(|open| open.mean) && self.parameters.iter().next().is_none();
+        let is_open = self.open.is_some() && self.parameters.iter().next().is_none();
         self.is_of_sensors()
             && self.transform == Transformation::None
             && self.data.offset.is_none()

@@ -142,7 +142,7 @@ pub enum GeneratorKind {
 
 /// The parts of a model that are left to the data, beyond its orders and its
 /// discretisation.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Open {
     /// Cycles, a trend, and what each station has of its own.
     pub mean: bool,

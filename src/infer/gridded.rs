@@ -9,9 +9,10 @@ use crate::error::{Result, require};
 use crate::formula::{Field, Formula, Velocity};
 use crate::solver::{Engine, LikelihoodKind, grid_bytes};
 
-/// A grid with fewer cells is left to the model of a network of stations. So is
-/// one whose places have names, up to the size that that model takes.
-const FEWEST_CELLS: usize = 400;
+/// A network's model learns each place's own from its record, at the cube of their number.
+/// So a grid is left to it only if it has fewer cells than steps, within these limits, or
+/// if its places have names.
+const FEWEST_CELLS: [usize; 2] = [144, 400];
 pub const MOST_STATIONS: usize = 1500;
 /// What a fit holds for each reading besides the solver's own: the table, the
 /// record in two or three copies, and the design.
@@ -145,7 +146,7 @@ fn is_grid(record: &Record) -> bool {
         ))
     };
     let unnamed = places.iter().filter(|place| place.name.is_none()).count();
-    (unnamed >= FEWEST_CELLS || places.len() > MOST_STATIONS)
+    (unnamed >= steps().clamp(FEWEST_CELLS[0], FEWEST_CELLS[1]) || places.len() > MOST_STATIONS)
         && record.stamps.windows(2).all(|pair| pair[0] != pair[1])
         && lattice().is_some_and(|lattice| 4 * record.stamps.len() >= steps() * lattice.cells())
 }

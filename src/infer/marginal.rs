@@ -7,7 +7,8 @@ use faer::prelude::*;
 
 use super::checks::{self, Estimate};
 use super::priors::LogPrior;
-use super::{Budget, Checkpoint, Monitor, Problem, smoothing, thinned, vast};
+use super::searched::Searched;
+use super::{Checkpoint, Monitor, Problem, smoothing, vast};
 use crate::error::Result;
 use crate::formula::{Extent, Priors};
 use crate::generator::regional::{Estimated, Regional, Setting};
@@ -25,14 +26,8 @@ pub const FEW: usize = 24;
 
 /// How far below its maximum a search on an approximate likelihood may end.
 const ROUGHLY: f64 = 1e-3;
-/// Vecchia's likelihood of scattered readings changes by far more than this with its neighbours.
-const SCATTERED: f64 = 0.05;
-
-/// What a search on the conditional likelihood may spend at each evaluation.
-const CONDITIONAL: Budget = Budget {
-    gap_flops: 3e9,
-    rows: usize::MAX,
-};
+/// Vecchia's likelihood changes by far more than this with its neighbours.
+const VECCHIA_SLACK: f64 = 0.05;
 
 const SEARCH: &str = "estimating the parameters";
 /// The evaluations that a search is expected to take.
@@ -101,12 +96,9 @@ impl<'a> ProfileLikelihood<'a> {
             .filter(|_| regression.series.variances.is_none());
         let is_rough = accuracy == Accuracy::Rough
             || ["conditional", "whittle"].contains(&planned.offer.likelihood);
-        let sum = &regression.model.sum;
-        let is_scattered = planned.offer.likelihood == "vecchia"
-            && (sum.is_on_sphere() || regression.series.has_offsets());
         Self {
-            enough: if is_scattered {
-                SCATTERED
+            enough: if planned.offer.likelihood == "vecchia" {
+                VECCHIA_SLACK
             } else if is_rough {
                 ROUGHLY
             } else {
@@ -456,19 +448,11 @@ pub fn estimate(
     let model = specification.latent()?;
     let mut regression = problem.regression(model);
     let options = &problem.formula.solver;
-    // On the conditional likelihood, the search sees the residual of the mean's
-    // least-squares fit. Its moments are then summed only once.
-    let searched = (options.is_conditional() && regression.knots.is_none()).then(|| {
-        thinned(
-            &problem.series,
-            problem.residual(),
-            options.lags_for(&problem.series),
-            CONDITIONAL,
-        )
-    });
-    if let Some((series, residual)) = &searched {
-        regression.series = series;
-        regression.columns = residual.as_ref();
+    let searched = Searched::new(&problem.series, problem.residual(), options)
+        .filter(|_| regression.knots.is_none());
+    if let Some(searched) = &searched {
+        regression.series = &searched.series;
+        regression.columns = searched.residual.as_ref();
     }
     let mut exact = None;
     let mut estimate = if parametrisation.origin().is_empty() {
@@ -479,7 +463,7 @@ pub fn estimate(
         let mut planned = regression.plan(
             &parametrisation.start,
             Task::Gradient(Accuracy::Search),
-            &problem.formula.solver,
+            searched.as_ref().map_or(options, |own| &own.options),
         )?;
         let (estimate, normal) =
             by_scoring(problem, regression, &mut planned, parametrisation, progress)?;
@@ -496,12 +480,8 @@ pub fn estimate(
     };
     let mut report = problem.report(&specification, &estimate)?;
     report.smoothing = estimate.smoothing.clone();
-    if regression.series.count() < problem.series.count() && estimate.evaluations > 0 {
-        report.notes.push(format!(
-            "the gaps are costly, so the covariance's parameters and their errors \
-             come from {} of the readings, in stretches throughout the record",
-            regression.series.count()
-        ));
+    if let Some(searched) = searched.as_ref().filter(|_| estimate.evaluations > 0) {
+        report.notes.extend(searched.note(&problem.series, options));
     }
     problem.report_likelihood(&mut report, &planned, &normal)?;
     drop(planned);

@@ -12,15 +12,15 @@ pub mod marginal;
 mod posterior;
 mod priors;
 mod problem;
+mod searched;
 mod smoothing;
-mod thinning;
 mod vast;
 
 pub use dataset::Dataset;
 pub use gridded::MOST_STATIONS;
 pub use posterior::ParameterPosterior;
 pub use problem::{Problem, is_unidentified};
-pub use thinning::{Budget, thinned};
+pub use searched::{Budget, needs_neighbours, thinned};
 
 use crate::error::{Result, require};
 use crate::formula::{Checkpoint, Monitor};

@@ -180,14 +180,26 @@ impl<'a> Problem<'a> {
         Ok(problem)
     }
 
-    /// Whether its readings lie on the sphere or at any times, and at no fixed network.
+    /// Whether it has one variable at a fixed network.
+    pub fn is_network(&self) -> bool {
+        let is_of_size = |stations: usize| (3..=super::MOST_STATIONS).contains(&stations);
+        self.formula.regional.is_none()
+            && self.formula.generator.is_none()
+            && self.sample.record.variables.len() <= 1
+            && !self.sample.moving
+            && self.series.network().is_some_and(is_of_size)
+    }
+
+    /// The same, with a run that is long enough to tell each station's own from the weather.
+    pub fn is_long_network(&self) -> bool {
+        const FEWEST_STEPS: usize = 8;
+        self.is_network() && self.series.longest_run() >= FEWEST_STEPS
+    }
+
+    /// Whether its readings lie on no grid, and at no network that dense algebra can take.
     pub fn is_scattered(&self) -> bool {
-        let record = &self.sample.record;
-        (record.frame.is_spherical || record.clock.is_irregular())
-            && self
-                .series
-                .network()
-                .is_none_or(|stations| stations > super::MOST_STATIONS)
+        let is_too_wide = |stations: usize| stations > super::MOST_STATIONS;
+        self.sample.grid.is_none() && self.series.network().is_none_or(is_too_wide)
     }
 
     /// Takes the series and the columns afresh from the sample.

@@ -8,6 +8,7 @@ mod weights;
 
 use std::any::Any;
 use std::fmt::Debug;
+use std::sync::Arc;
 
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
@@ -18,15 +19,15 @@ pub use prediction::{Prediction, Scored};
 pub use response::{Family, Response};
 pub use weights::Weights;
 
-use crate::error::Result;
+use crate::error::{Result, input};
 use crate::linalg::{self, Dual};
-use crate::parameter::{Parameter, Parameters, Start};
+use crate::parameter::{Parameter, Parameters, Scales, Start};
 
 /// The law of a reading y, given the value η of the trend and the components at
 /// its place and time.
 ///
-/// One from outside the crate must be Gaussian in η about y, as [`Gaussian`] is.
-/// [`Response`] names the others that can be fitted.
+/// One that is not Gaussian says so in [`Self::response`], and gives its
+/// [`Self::distribution`]. Laplace's method then fits it, as `examples/zero_inflated.rs` shows.
 ///
 /// ```
 /// use driftfield::{Gaussian, Likelihood, Parameters};
@@ -66,6 +67,52 @@ pub trait Likelihood: Any + Debug + Send + Sync {
         latent: &mut [f64],
         random: &mut Random,
     ) -> Result<()>;
+
+    /// The response that has the same link, and takes the same values. Readings are checked
+    /// against it.
+    fn response(&self) -> Response {
+        Response::Gaussian
+    }
+
+    /// P(Y < y) and P(Y ≤ y) given η, which quantiles and scores need unless it is Gaussian.
+    fn distribution(&self, _at: &Parameters, _reading: f64, _latent: f64) -> Result<[f64; 2]> {
+        Err(input!(
+            "the likelihood `{}` is not Gaussian, so it must implement `distribution`",
+            self.name()
+        ))
+    }
+}
+
+impl dyn Likelihood {
+    /// The names of its parameters.
+    pub(crate) fn names(&self) -> Vec<String> {
+        let start = Start {
+            scales: Scales::at_rest(1.0),
+            extent: 1.0,
+            step: 1.0,
+        };
+        self.parameters(&start, 1)
+            .into_iter()
+            .map(|own| own.name)
+            .collect()
+    }
+
+    /// Whether a tangent changes any of its parameters.
+    pub(crate) fn is_moved_by(&self, tangent: &Parameters) -> bool {
+        let slopes = |name: &String| tangent.get(name).unwrap_or_default();
+        self.names()
+            .iter()
+            .flat_map(slopes)
+            .any(|&slope| slope != 0.0)
+    }
+
+    /// The likelihood at some parameters, which are then read only once.
+    pub(crate) fn law(self: &Arc<Self>, at: &Parameters<Dual>) -> Result<Box<dyn Law>> {
+        match Family::of(&**self) {
+            Some(family) => family.law(at),
+            None => Ok(Box::new(law::Supplied::new(self.clone(), at)?)),
+        }
+    }
 }
 
 /// One member's own stream of random numbers.

@@ -54,9 +54,9 @@ impl<'a> Prediction<'a> {
     /// The mean of a reading, the standard deviation of its mean given η, and its own.
     pub fn moments(&self) -> [f64; 3] {
         let Self { law, reading, .. } = self;
-        let has_unit = law.scale() != 1.0;
+
         // exp(2η) has its mass 2 s standard deviations above the centre.
-        let beyond = if has_unit {
+        let beyond = if law.has_identity_link() {
             0.0
         } else {
             (2.0 * self.spread).min(20.0)

@@ -137,21 +137,6 @@ impl Family {
         (likelihood as &dyn std::any::Any).downcast_ref().copied()
     }
 
-    /// Whether a tangent changes any of its own parameters.
-    pub fn is_moved_by(&self, tangent: &Parameters) -> bool {
-        let own = [
-            NOISE_SD,
-            DF,
-            DISPERSION,
-            POWER,
-            SHAPE,
-            PRESENCE_INTERCEPT,
-            PRESENCE_SLOPE,
-        ];
-        own.into_iter()
-            .any(|key| tangent.get(key.0).is_some_and(|slopes| slopes != [0.0]))
-    }
-
     /// The law of a reading at some parameters.
     pub fn law(&self, at: &Parameters<Dual>) -> Result<Box<dyn Law>> {
         Ok(match self.response {
@@ -189,6 +174,10 @@ impl Family {
 impl Likelihood for Family {
     fn name(&self) -> &str {
         self.response.name()
+    }
+
+    fn response(&self) -> Response {
+        self.response
     }
 
     fn parameters(&self, start: &Start, _: usize) -> Vec<Parameter> {

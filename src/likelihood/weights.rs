@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Likelihood;
-use crate::data::Series;
+use crate::data::{Series, UNREAD};
 use crate::error::{Error, Result, require};
 use crate::linalg::{Dual, Linearised};
 use crate::parameter::Parameters;
@@ -97,7 +97,7 @@ impl Weights {
         at: &Parameters,
         variables: usize,
     ) -> Result<()> {
-        if super::Family::of(likelihood).is_some() {
+        if !likelihood.response().is_gaussian() {
             return Ok(());
         }
         let at = at.constant();
@@ -112,9 +112,8 @@ impl Weights {
                 require!(
                     weight.is_infinite()
                         || (slope / (weight * (reading - latent)) - 1.0).abs() < 1e-9,
-                    "the likelihood `{}` is not Gaussian about the field, and \
-                     one from outside the crate must be: use a `Response`, or a \
-                     transform",
+                    "the likelihood `{}` is not Gaussian about the field: name its kind of reading in \
+                     `Likelihood::response`",
                     likelihood.name()
                 );
             }
@@ -163,6 +162,25 @@ impl Weights {
     #[inline]
     pub(crate) fn own(&self, row: usize) -> f64 {
         self.own.as_ref().map_or(0.0, |own| own[row])
+    }
+
+    /// The same weights, with the least of the rows' own variances counted as shared.
+    pub(crate) fn levelled(&self) -> Self {
+        let mut weights = self.clone();
+        let least = self
+            .own
+            .iter()
+            .flat_map(|own| own.iter().copied())
+            .reduce(f64::min);
+        if let Some((own, least)) = self.own.as_ref().zip(least.filter(|&least| least < UNREAD)) {
+            weights
+                .shared
+                .value
+                .iter_mut()
+                .for_each(|shared| *shared += least);
+            weights.own = Some(own.iter().map(|own| own - least).collect());
+        }
+        weights
     }
 
     /// The weights of some rows.

@@ -30,13 +30,13 @@ pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
 impl Packed {
     /// Every (row, column), in the order of the values.
     pub fn entries(size: usize) -> impl Iterator<Item = (usize, usize)> {
-        (0..size).flat_map(|i| (0..=i).map(move |j| (i, j)))
+        (0..size).flat_map(|i| (0..i + 1).map(move |j| (i, j)))
     }
 
     pub fn fill(&mut self, size: usize, mut entry: impl FnMut(usize, usize) -> f64) {
         self.size = size;
         self.values.clear();
-        (0..size).for_each(|i| self.values.extend((0..=i).map(|j| entry(i, j))));
+        (0..size).for_each(|i| self.values.extend((0..i + 1).map(|j| entry(i, j))));
     }
 
     /// Becomes the leading rows of another, with more on the diagonal.

@@ -1,7 +1,7 @@
 //! Special functions, each from the more accurate of statrs and libm. The
 //! errors quoted are the largest found against mpmath at 40 digits.
 
-use std::f64::consts::{PI, SQRT_2, TAU};
+use std::f64::consts::{LN_2, LOG2_E, PI, SQRT_2, TAU};
 use std::sync::LazyLock;
 
 use statrs::function::erf::erfc_inv;
@@ -77,4 +77,46 @@ pub fn bivariate_normal_cdf(a: f64, b: f64, correlation: Dual) -> Dual {
 /// and 9e-15 with the `ln_gamma` of statrs.
 pub fn log_gamma(x: Dual) -> Dual {
     x.chain(libm::lgamma(x.value), digamma(x.value))
+}
+
+/// The cosine and the sine of 2π × each number of turns, to 1e-9, in a loop with no branch,
+/// which the compiler turns into vector instructions.
+pub fn cos_sin_of_turns(turns: &[f64], cosines: &mut [f64], sines: &mut [f64]) {
+    super::dispatch(
+        #[inline(always)]
+        || {
+            for ((turn, cosine), sine) in turns.iter().zip(cosines).zip(sines) {
+                // Taylor's series at a quarter of the angle, which is then doubled twice.
+                let x = TAU / 4.0 * (turn - turn.round_ties_even());
+                let series = |divisors: [f64; 5]| {
+                    divisors
+                        .iter()
+                        .fold(1.0, |sum, d| 1.0 - sum * x * x * d.recip())
+                };
+                let (c, s) = (
+                    series([90.0, 56.0, 30.0, 12.0, 2.0]),
+                    x * series([110.0, 72.0, 42.0, 20.0, 6.0]),
+                );
+                let (c, s) = (c * c - s * s, 2.0 * c * s);
+                (*cosine, *sine) = (c * c - s * s, 2.0 * c * s);
+            }
+        },
+    )
+}
+
+/// eˣ for |x| < 700, to 1e-14, in a form that a loop can take several of at once.
+#[inline(always)]
+pub fn branchless_exp(x: f64) -> f64 {
+    /// Adding this rounds a number to a whole one, which is then in the lowest bits.
+    const ROUNDER: f64 = 1.5 * (1_u64 << 52) as f64;
+    // eˣ = 2ⁿ eʳ, with Taylor's series for |r| ≤ ½ log 2.
+    let rounded = x * LOG2_E + ROUNDER;
+    let r = x - (rounded - ROUNDER) * LN_2;
+    let divisors = [
+        12.0, 11.0, 10.0, 9.0, 8.0, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0_f64,
+    ];
+    let series = divisors
+        .iter()
+        .fold(1.0, |sum, k| 1.0 + sum * (r * k.recip()));
+    series * f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52)
 }

@@ -90,13 +90,18 @@ impl Map {
         self.nugget.powi(2) + self.errors[station]
     }
 
+    /// The Cholesky factor of Σ.
+    pub fn root(&self, stations: &[Point]) -> Result<Mat<f64>> {
+        dense::root(Mat::from_fn(stations.len(), stations.len(), |i, j| {
+            self.covariance(stations[i], stations[j]) + if i == j { self.scatter(i) } else { 0.0 }
+        }))
+    }
+
     /// The kriging weights at some places, and the variance of the field that
     /// is left there. The errors are taken as independent.
     pub fn kriging(&self, stations: &[Point], places: &[Point]) -> Result<(Mat<f64>, Vec<f64>)> {
         let count = stations.len();
-        let root = dense::root(Mat::from_fn(count, count, |i, j| {
-            self.covariance(stations[i], stations[j]) + if i == j { self.scatter(i) } else { 0.0 }
-        }))?;
+        let root = self.root(stations)?;
         let mut weights = Mat::from_fn(count, places.len(), |i, k| {
             self.covariance(stations[i], places[k])
         });
@@ -166,6 +171,13 @@ impl Climate {
             .zip(record.points())
             .map(value)
             .collect()
+    }
+
+    /// Whether the stations' levels are drawn towards a field, and not one common value.
+    pub fn has_static_field(&self) -> bool {
+        let is_field =
+            |(harmonic, map): &(Harmonic, Map)| *harmonic == Harmonic::Constant && map.sd > 0.0;
+        self.means.iter().any(is_field)
     }
 
     fn harmonics(&self) -> Vec<Harmonic> {

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::latent::spde::{Boundary, Discretisation, Stabilisation, Variation, Waves};
 use crate::latent::{Continuum, Equation, Matern, Spde};
 use crate::latent::{Guess, Kernel, Sum, Term};
-use crate::likelihood::{Family, Likelihood, Weights};
+use crate::likelihood::{Likelihood, Weights};
 use crate::linalg::Linearised;
 use crate::memory::Memory;
 use crate::mesh::Mesh;
@@ -30,7 +30,7 @@ pub struct LatentModel {
 impl LatentModel {
     pub fn new(sum: Sum, likelihood: Arc<dyn Likelihood>) -> Self {
         // Laplace's method has no knots, and leaves every term to the solver.
-        let has_knots = Family::of(&*likelihood).is_none();
+        let has_knots = likelihood.response().is_gaussian();
         let is_static = |term: &Term| has_knots && term.component.is_static();
         let dynamic = sum.only(|term| !is_static(term));
         let static_terms = sum.only(is_static);
@@ -43,8 +43,8 @@ impl LatentModel {
     }
 
     /// Its likelihood, if that is not Gaussian.
-    pub fn family(&self) -> Option<Family> {
-        Family::of(&*self.likelihood)
+    pub fn family(&self) -> Option<&Arc<dyn Likelihood>> {
+        Some(&self.likelihood).filter(|own| !own.response().is_gaussian())
     }
 
     /// Whether it has a value at any time between two steps.

@@ -1,5 +1,7 @@
 //! A model with every choice made.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -11,6 +13,7 @@ use crate::generator::exceedance::Exceedance;
 use crate::generator::weather::Weather;
 use crate::latent::spde::Discretisation;
 use crate::latent::{Guess, Spde};
+use crate::likelihood::Likelihood;
 use crate::mesh::{Mesh, Point, sphere};
 use crate::parameter::{Parameter, Parameters, Scales, Start};
 
@@ -49,7 +52,7 @@ impl Specification {
     }
 
     /// Its likelihood, if it is a sum of components and that is not Gaussian.
-    pub fn family(&self) -> Option<crate::likelihood::Family> {
+    pub fn family(&self) -> Option<&Arc<dyn Likelihood>> {
         match self {
             Self::Latent(latent) => latent.family(),
             _ => None,

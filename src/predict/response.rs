@@ -12,7 +12,7 @@ use super::{Kriged, Kriging, Simulation, labels, quantile_name};
 use crate::data::{Record, Table};
 use crate::error::Result;
 use crate::infer::laplace::{CoefficientPrior, Laplace};
-use crate::likelihood::{Family, Gaussian, Prediction};
+use crate::likelihood::{Gaussian, Likelihood, Prediction};
 use crate::linalg::{Linearised, stream};
 use crate::model::{LatentModel, Model, Sample, Specification};
 use crate::solver::{Engine, LikelihoodKind, Task};
@@ -90,10 +90,10 @@ impl Model {
         model.linearised().kriging(targets)?.krige(targets)
     }
 
-    /// Something of each target's prediction.
+    /// A function of the predictive distribution at each target.
     pub(crate) fn each_prediction<T: Send>(
         &self,
-        family: Family,
+        family: &Arc<dyn Likelihood>,
         targets: &Record,
         kriged: &Kriged,
         of: impl Fn(usize, Prediction) -> T + Sync,
@@ -121,7 +121,7 @@ impl Model {
     /// `mean`, `sd`, `sd_obs` and any quantiles.
     pub(super) fn response_table(
         &self,
-        family: Family,
+        family: &Arc<dyn Likelihood>,
         targets: &Record,
         notes: &mut Vec<String>,
     ) -> Result<Table> {
@@ -159,7 +159,7 @@ impl Model {
             table = table.with_numbers(name, moments.iter().map(|own| own[k]).collect())?;
         }
         for &level in &self.columns.quantiles {
-            let quantile = |_, own: Prediction| own.quantile(level, family.response.is_count());
+            let quantile = |_, own: Prediction| own.quantile(level, family.response().is_count());
             table = table.with_numbers(
                 &quantile_name(level),
                 self.each_prediction(family, targets, kriged, quantile)?,
@@ -171,7 +171,7 @@ impl Model {
     /// Members whose η is drawn from the Gaussian model.
     pub(super) fn response_members(
         &self,
-        family: Family,
+        family: &Arc<dyn Likelihood>,
         simulation: &Simulation,
         targets: &Record,
         take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,

@@ -100,14 +100,11 @@ impl Dense {
 
     /// Calls `visit(j, derivatives)` for each row j from `first` to i.
     fn pairs(&self, first: usize, i: usize, mut visit: impl FnMut(usize, &Derivatives)) {
+        let mut derivatives = Derivatives::default();
         for j in first..=i {
-            visit(
-                j,
-                &self
-                    .kernel
-                    .linearised(&self.rows[i], &self.rows[j], i == j)
-                    .1,
-            );
+            self.kernel
+                .linearised(&self.rows[i], &self.rows[j], i == j, &mut derivatives);
+            visit(j, &derivatives);
         }
     }
 

@@ -18,6 +18,7 @@ pub mod sampler;
 mod spectral;
 mod stations;
 mod system;
+pub mod totals;
 mod vecchia;
 
 use std::fmt::Debug;

@@ -96,7 +96,7 @@ pub struct SolverOptions {
     /// Whether predictions integrate over the parameters.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub parameter_uncertainty: bool,
-    /// A pilot's Vecchia likelihood takes one term in this many.
+    /// A search on Vecchia's likelihood may take one term in this many.
     #[serde(skip)]
     pub stride: usize,
     /// What a pilot's fits to a grid share.
@@ -170,6 +170,17 @@ impl SolverOptions {
             likelihood: LikelihoodKind::Conditional,
             lags: Some(lags),
             ..self.clone()
+        }
+    }
+
+    /// The same options with Vecchia's likelihood, on one term in every `stride`.
+    pub fn vecchia(&self, neighbours: usize, stride: usize) -> Self {
+        Self {
+            engine: Engine::Auto,
+            likelihood: LikelihoodKind::Vecchia,
+            neighbours: Some(neighbours),
+            stride,
+            ..self.local()
         }
     }
 

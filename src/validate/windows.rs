@@ -6,7 +6,7 @@ use super::held::predict;
 use crate::config::Config;
 use crate::data::{Data, Table};
 use crate::error::{Result, require};
-use crate::formula::Formula;
+use crate::formula::{Open, Velocity};
 use crate::infer::Dataset;
 use crate::linalg::moments;
 use crate::model::Model;
@@ -114,10 +114,17 @@ pub fn windows(
 ) -> Result<Table> {
     // Every window has the same components, so that their estimates can be
     // compared.
-    let formula = Formula {
-        open: None,
-        ..config.formula()?
-    };
+    let mut formula = config.formula()?;
+    formula.open = formula.open.map(|_| Open::default());
+    formula.correction.get_or_insert(false);
+    for field in formula
+        .fields
+        .iter_mut()
+        .filter(|field| field.wind.is_none())
+    {
+        field.velocity.get_or_insert(Velocity::Constant);
+    }
+    formula.envelope.get_or_insert(false);
     let dataset = Dataset::read(data, &formula)?;
     let record = &dataset.record;
     let clock = &dataset.record.clock;

@@ -70,7 +70,8 @@ impl Cell {
                 ]
                 .map(|(a, b, lag, same, weight)| {
                     let [a, b] = [(lag, *a), (0, *b)].map(|own| kernel.locate(own));
-                    let (value, derivatives) = kernel.linearised(&a, &b, same);
+                    let mut derivatives = Default::default();
+                    let value = kernel.linearised(&a, &b, same, &mut derivatives);
                     kernel.accumulate(sums, weight * share, &derivatives);
                     value
                 });

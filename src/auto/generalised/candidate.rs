@@ -8,7 +8,7 @@ use crate::error::{Result, input};
 use crate::formula::varying;
 use crate::infer::Problem;
 use crate::latent::{Equation, Guess, InTime, Matern, StaticField, Term};
-use crate::likelihood::Family;
+use crate::likelihood::Likelihood;
 use crate::linalg::moments;
 use crate::mesh::Mesh;
 use crate::model::LatentModel;
@@ -33,7 +33,7 @@ pub struct Candidate {
 
 /// What the candidates for one problem share.
 pub struct Builder {
-    family: Option<Family>,
+    likelihood: Arc<dyn Likelihood>,
     /// The meshes of a field at rest and of the maps, once they have been needed.
     meshes: [Option<Arc<Mesh>>; 2],
     /// The nodes for those two, and for a field that drifts.
@@ -41,7 +41,7 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub fn new(problem: &Problem, family: Option<Family>) -> Self {
+    pub fn new(problem: &Problem, likelihood: Arc<dyn Likelihood>) -> Self {
         let rows = problem.series.count() as f64;
         let steps = problem.series.steps() as f64;
         let map = (10.0 * rows.sqrt())
@@ -55,7 +55,7 @@ impl Builder {
             .clamp(400.0, 3000.0)
             .min((DRIFTING_ENTRIES / steps).sqrt());
         Self {
-            family,
+            likelihood,
             meshes: [None, None],
             nodes: [at_rest, map, drifting].map(|nodes| nodes.max(60.0) as usize),
         }
@@ -122,10 +122,7 @@ impl Builder {
         }
         let sum = model.with_terms(terms).sum;
         sum.check()?;
-        Ok(match self.family {
-            Some(family) => LatentModel::new(sum, Arc::new(family)),
-            None => LatentModel::new(sum, model.likelihood),
-        })
+        Ok(LatentModel::new(sum, self.likelihood.clone()))
     }
 }
 

@@ -1,15 +1,15 @@
 //! The choice among a field that is new at each step, one that fades and one that drifts,
 //! each with a static field or without.
 //!
-//! The cheap models come first, and each starts the next. A flow is tried only if they
-//! leave a sign of one.
+//! `flow` says whether the field drifts. If it does not, the cheap models come first, and
+//! each starts the next.
 
 use std::collections::BTreeMap;
 
 use super::candidate::{Builder, Candidate, Change};
-use super::signs::Signs;
+use super::flow::{self, Drift};
 use super::start::{Start, weak_ridge};
-use super::{equations, from_correlations, suits_vecchia};
+use super::{equations, suits_vecchia};
 
 use crate::data::{Series, Stamp};
 use crate::error::{Error, Result};
@@ -31,50 +31,32 @@ const FEWEST_STEPS: usize = 6;
 /// A trial ends this far below its maximum, or after this many iterations.
 const SLACK: f64 = 0.1;
 const ITERATIONS: usize = 30;
-/// What the static field, the memory and the flow must each gain in log-likelihood.
+/// What the static field and the memory must each gain in log-likelihood.
 const STATIC_GAIN: f64 = 2.0;
 const MEMORY_GAIN: f64 = 2.0;
-const FLOW_GAIN: f64 = 5.0;
+
 /// A static field whose log sd has a smaller standard error needs no trial without it.
 const CLEAR: f64 = 0.3;
-/// A flow is tried if the memory gains this much. So it is if some shift has this χ², which
-/// chance gives about once in a hundred records, and has this much more than no shift has.
-const STRONG_MEMORY: f64 = 10.0;
-const SOME_FLOW: [f64; 2] = [13.0, 4.0];
-/// A memory is tried if the χ² at rest is above this, or if the steps are so few that a static
-/// field could hide one.
-const SOME_MEMORY: f64 = 3.0;
-const FEW_STEPS: usize = 6;
-/// The second of `ORDERS` must gain this much. With no diffusion, its likelihood has sharp peaks
-/// in the velocity by chance, and intervals about those are too narrow.
-const ORDERS_GAIN: f64 = 4.0;
 /// In a long record, a static field is tried if early and late maps have this correlation.
 const LASTING: f64 = 0.4;
-/// The orders (α, α_S) of a field that drifts.
-pub const ORDERS: [(f64, f64); 2] = [(1.0, 1.0), (0.0, 2.0)];
-
 /// Where the search for one candidate ended.
 pub struct Trial {
     pub candidate: Candidate,
     pub guess: Guess,
     height: f64,
     is_static_clear: bool,
-    /// What its residuals say, if it is the first and Laplace's method fitted it.
-    signs: Option<Signs>,
 }
 
 struct Selection<'a, 'b> {
     problem: &'a mut Problem<'b>,
     builder: &'a mut Builder,
-    start: &'a Start,
-    /// Whether the whole record suits Vecchia's likelihood.
-    may_use_vecchia: bool,
+
     /// The choices so far, in words.
     reasons: Vec<String>,
 }
 
 impl Selection<'_, '_> {
-    fn search(&mut self, candidate: &Candidate, guess: &Guess, wants_signs: bool) -> Result<Trial> {
+    fn search(&mut self, candidate: &Candidate, guess: &Guess) -> Result<Trial> {
         let model = self.builder.model(self.problem, candidate, guess)?;
         let problem = &*self.problem;
         let declared = model.parameters(guess, problem.extent);
@@ -86,7 +68,7 @@ impl Selection<'_, '_> {
             checkpoint: None,
         };
         let start = parametrisation.origin();
-        let (optimum, signs) = if model.family().is_some() {
+        let optimum = if model.family().is_some() {
             let mut surface = LaplaceLikelihood::new(
                 problem,
                 &model,
@@ -95,15 +77,7 @@ impl Selection<'_, '_> {
                 Accuracy::Rough,
                 SLACK,
             )?;
-            let optimum = maximise(&mut surface, start, ITERATIONS)?;
-            let range = model
-                .guess(&parametrisation.value(&optimum.working)?, problem.extent)?
-                .fields[0]
-                .range;
-            let mode = surface.mode();
-            let signs = wants_signs
-                .then(|| Signs::new(&problem.series, &mode.alpha, range, |x| mode.solve(x)));
-            (optimum, signs.transpose()?)
+            maximise(&mut surface, start, ITERATIONS)?
         } else {
             let regression = problem.regression(&model);
             let task = Task::Gradient(Accuracy::Rough);
@@ -116,14 +90,11 @@ impl Selection<'_, '_> {
                 Accuracy::Rough,
                 &progress,
             );
-            (
-                maximise(
-                    &mut surface.within(SLACK).under(problem.formula.priors),
-                    start,
-                    ITERATIONS,
-                )?,
-                None,
-            )
+            maximise(
+                &mut surface.within(SLACK).under(problem.formula.priors),
+                start,
+                ITERATIONS,
+            )?
         };
         let own = parametrisation
             .names()
@@ -137,7 +108,6 @@ impl Selection<'_, '_> {
             is_static_clear: own
                 .zip(covariance)
                 .is_some_and(|(k, all)| all[(k, k)] < CLEAR * CLEAR),
-            signs,
         })
     }
 
@@ -155,7 +125,7 @@ impl Selection<'_, '_> {
         if !candidate.has_static {
             guess.hints = guess.hints.only(|name| !name.starts_with("static."));
         }
-        match self.search(&candidate, &guess, false) {
+        match self.search(&candidate, &guess) {
             Err(Error::Numerical(_) | Error::TooLarge { .. }) => Ok(None),
             other => other.map(Some),
         }
@@ -222,132 +192,25 @@ impl Selection<'_, '_> {
         )
     }
 
-    /// Where the search for a drifting field starts. From a short decay time, it could end
-    /// at none, where the likelihood is flat in the velocity.
-    fn set_moving(&self, at_rest: &Trial, signs: Option<Signs>) -> Scales {
-        let step = self.problem.sample.record.clock.step();
-        let field = at_rest.guess.fields[0];
-        Scales {
-            velocity: signs.map_or([0.0; 2], |signs| signs.shift.map(|length| length / step)),
-            decay: field.decay.max(3.0 * step),
-            ..field
-        }
-    }
-
-    /// Vecchia's neighbours lie upwind, and so miss a static field.
-    fn choose_likelihood(&mut self, like: &Trial) {
-        self.problem.uses_vecchia = self.may_use_vecchia && !like.candidate.has_static;
-    }
-
-    /// A field that drifts, if it is better than the one at rest or `is_asked` for.
-    fn with_flow(&mut self, at_rest: Trial, signs: Option<Signs>, is_asked: bool) -> Result<Trial> {
-        const VERDICTS: [&str; 2] = ["No flow", "A flow"];
-        let field = self.set_moving(&at_rest, signs);
-        let [first, second] = ORDERS.map(|orders| equations(self.problem, orders));
-        let drifting = |equations, like: &Trial| Candidate {
-            change: Change::Drifting(equations),
-            ..like.candidate
-        };
-        self.choose_likelihood(&at_rest);
-        let mut fields = vec![field];
-        if self.problem.uses_vecchia {
-            // Precise readings that vary within a mesh's cells leave false signs in its residuals.
-            fields.push(from_correlations(self.problem, self.start).fields[0]);
-        }
-        let candidate = drifting(first?, &at_rest);
-        let mut trials = Vec::new();
-        for field in fields {
-            trials.extend(self.attempt(candidate.clone(), &at_rest, field)?);
-        }
-        let by_height = |a: &Trial, b: &Trial| a.height.total_cmp(&b.height);
-        let Some(mut best) = trials.into_iter().max_by(by_height) else {
-            self.reasons
-                .push("No flow: its fit broke down, or would not fit in memory.".into());
-            return Ok(at_rest);
-        };
-        // Vecchia's likelihood lies below the exact one, so it is set beside its own kind alone.
-        let mut height = at_rest.height;
-        if self.problem.uses_vecchia {
-            height = f64::NEG_INFINITY;
-        } else if !is_asked && best.height < height - FLOW_GAIN {
-            return Ok(self.judge([at_rest, best], FLOW_GAIN, VERDICTS));
-        }
-        if best.candidate.has_static && self.is_static_open() {
-            best = self.without_static(best)?;
-        }
-        let other = self.attempt(drifting(second?, &best), &best, best.guess.fields[0])?;
-        best = other
-            .filter(|other| other.height > best.height + ORDERS_GAIN)
-            .unwrap_or(best);
-        if is_asked {
-            return Ok(best);
-        }
-        // It may owe its gain to a finer mesh or to none, so it is set beside itself at rest too.
-        let mut still = best.candidate.clone();
-        if let Change::Drifting(equations) = &mut still.change {
-            equations[0].drifts = false;
-        }
-        if best.height > height + FLOW_GAIN {
-            let still = self.attempt(still, &best, best.guess.fields[0])?;
-            height = still.map_or(at_rest.height, |still| still.height.max(height));
-        }
-        Ok(self.judge([Trial { height, ..at_rest }, best], FLOW_GAIN, VERDICTS))
-    }
-
-    fn is_static_open(&self) -> bool {
-        let formula = self.problem.formula;
-        formula.open.is_some_and(|open| open.static_field) && !super::names_static(formula)
-    }
-
-    fn run(&mut self, may_be_static: bool) -> Result<Trial> {
-        let formula = self.problem.formula;
-        let steps = self.problem.series.longest_run();
-        let is_open = steps > 1 && matches!(formula.dynamics, Dynamics::Auto | Dynamics::Drifting);
-        let has_static = super::names_static(formula) || self.is_static_open() && may_be_static;
-        let in_time = match formula.dynamics {
-            Dynamics::Autoregressive => InTime::Autoregressive,
-            _ => InTime::Independent,
-        };
-        let mut best = self.search(
-            &Candidate {
-                change: Change::AtRest(in_time),
-                has_static,
-            },
-            &self.start.guess,
-            is_open,
-        )?;
-        let Trial {
-            height: independent,
-            signs,
-            ..
-        } = best;
-        if is_open && (steps <= FEW_STEPS || signs.is_none_or(|signs| signs.at_rest > SOME_MEMORY))
-        {
+    /// The best model with this change in time, or with a memory if that is left open.
+    fn run(&mut self, candidate: Candidate, guess: &Guess) -> Result<Trial> {
+        let is_open = self.problem.series.longest_run() > 1
+            && self.problem.formula.dynamics == Dynamics::Auto
+            && candidate.change == Change::AtRest(InTime::Independent);
+        let mut best = self.search(&candidate, guess)?;
+        if is_open {
             best = self.with_memory(best)?;
-        } else if is_open {
-            self.reasons
-                .push("No memory from step to step: the residuals show none.".into());
         }
-        let memory = best.height - independent;
-        if has_static && self.is_static_open() {
+        if candidate.has_static && is_static_open(self.problem) {
             best = self.without_static(best)?;
         }
-        let velocity = formula.fields[0].velocity;
-        let is_asked =
-            velocity == Some(Velocity::Constant) || formula.dynamics == Dynamics::Drifting;
-        if !is_open || velocity == Some(Velocity::None) && !is_asked {
-            return Ok(best);
-        }
-        let is_moved =
-            signs.is_some_and(|own| own.moved > SOME_FLOW[0].max(own.at_rest + SOME_FLOW[1]));
-        if !is_asked && !is_moved && memory < STRONG_MEMORY {
-            self.reasons.push(
-                "No flow: the residuals of one step do not turn up elsewhere in the next.".into(),
-            );
-            return Ok(best);
-        }
-        self.with_flow(best, signs, is_asked)
+        Ok(best)
     }
+}
+
+fn is_static_open(problem: &Problem) -> bool {
+    let formula = problem.formula;
+    formula.open.is_some_and(|open| open.static_field) && !super::names_static(formula)
 }
 
 /// The first row that the choices do without.
@@ -397,78 +260,82 @@ fn lasting_pattern(series: &Series, residuals: &[f64]) -> f64 {
     all.filter(|own| own.is_finite()).fold(1.0, f64::min)
 }
 
-/// The best candidate, and the reasons for it.
+/// The best candidate, with a start for its search and the reasons for it.
 pub fn best(
     problem: &mut Problem,
     builder: &mut Builder,
     start: &Start,
-) -> Result<(Trial, Vec<String>)> {
-    let may_use_vecchia = suits_vecchia(problem);
+) -> Result<(Candidate, Guess, Vec<String>)> {
+    let formula = problem.formula;
+    let mut reasons = Vec::new();
+    let velocity = formula.fields[0].velocity;
+    let is_asked = velocity == Some(Velocity::Constant) || formula.dynamics == Dynamics::Drifting;
+    let may_drift = problem.series.longest_run() > 1
+        && matches!(formula.dynamics, Dynamics::Auto | Dynamics::Drifting)
+        && (is_asked || velocity.is_none());
+    let drift = may_drift
+        .then(|| flow::find(problem, start, is_asked, &mut reasons))
+        .transpose()?
+        .flatten();
+    let (change, guess) = match (drift, formula.dynamics) {
+        (Some(Drift { orders, guess }), _) => {
+            (Change::Drifting(equations(problem, orders)?), guess)
+        }
+        (None, Dynamics::Autoregressive) => {
+            (Change::AtRest(InTime::Autoregressive), start.guess.clone())
+        }
+        (None, _) => (Change::AtRest(InTime::Independent), start.guess.clone()),
+    };
+    let drifts = matches!(change, Change::Drifting(_));
+
     let stamps = &problem.sample.record.stamps;
     let rows = cut(stamps);
-    let mut whole = None;
-    let mut reasons = Vec::new();
-    let mut may_be_static = problem.series.steps() > 1;
-    if start.family.is_some() && 2 * rows < stamps.len() {
+    let is_long = !formula.response.is_gaussian() && 2 * rows < stamps.len();
+    let mut may_be_static = is_static_open(problem) && problem.series.steps() > 1;
+    if may_be_static && (is_long || drifts) {
         // Over a few steps, a field that fades slowly passes for a static one.
         let likeness = lasting_pattern(&problem.series, &start.residuals);
-        may_be_static &= likeness > LASTING;
-        if !may_be_static && problem.formula.open.is_some_and(|open| open.static_field) {
-            reasons.push(format!(
+        may_be_static = likeness > LASTING;
+        reasons.extend((!may_be_static).then(|| {
+            format!(
                 "No static field: of the maps of each third of the record, two have a \
-                 correlation of {likeness:.2}, and need {LASTING}."
+             correlation of {likeness:.2}, and need {LASTING}."
+            )
+        }));
+    }
+    let mut best = (
+        Candidate {
+            change,
+            has_static: may_be_static || super::names_static(formula),
+        },
+        guess,
+    );
+    if may_be_static || !drifts {
+        let whole = is_long.then(|| {
+            let mut part = problem
+                .sample
+                .select(|stamp| *stamp < problem.sample.record.stamps[rows]);
+            // Some of the mean's terms may have no rows there.
+            part.trend.ridge = Some(weak_ridge(problem, start.guess.fields[0].sd));
+            std::mem::replace(&mut problem.sample, part)
+        });
+        problem.refresh()?;
+        let mut selection = Selection {
+            problem,
+            builder,
+            reasons,
+        };
+        let trial = selection.run(best.0, &best.1)?;
+        (best, reasons) = ((trial.candidate, trial.guess), selection.reasons);
+        if let Some(whole) = whole {
+            reasons.push(format!(
+                "These choices were made on the first {rows} readings."
             ));
+            problem.sample = whole;
+            problem.refresh()?;
         }
-        let mut part = problem.sample.select(|stamp| *stamp < stamps[rows]);
-        // Some of the mean's terms may have no rows there.
-        part.trend.ridge = Some(weak_ridge(problem, start.guess.fields[0].sd));
-        whole = Some(std::mem::replace(&mut problem.sample, part));
-        problem.refresh()?;
     }
-    let mut selection = Selection {
-        problem,
-        builder,
-        start,
-        may_use_vecchia,
-        reasons,
-    };
-    let trial = selection.run(may_be_static)?;
-    selection.choose_likelihood(&trial);
-    let mut reasons = selection.reasons;
-    if let Some(whole) = whole {
-        reasons.push(format!(
-            "These choices were made on the first {rows} readings."
-        ));
-        problem.sample = whole;
-        problem.refresh()?;
-    }
-    Ok((trial, reasons))
-}
-
-/// A start for a drifting field that the formula names, from the fit of an independent one.
-/// There is none if that fit breaks down.
-pub fn drifting_start(
-    problem: &mut Problem,
-    builder: &mut Builder,
-    start: &Start,
-) -> Result<Option<Guess>> {
-    let independent = Candidate {
-        change: Change::AtRest(InTime::Independent),
-        has_static: super::names_static(problem.formula),
-    };
-    let mut selection = Selection {
-        problem,
-        builder,
-        start,
-        may_use_vecchia: false,
-        reasons: Vec::new(),
-    };
-    match selection.search(&independent, &start.guess, true) {
-        Ok(trial) => Ok(Some(Guess {
-            fields: vec![selection.set_moving(&trial, trial.signs)],
-            ..trial.guess
-        })),
-        Err(Error::Numerical(_) | Error::TooLarge { .. }) => Ok(None),
-        Err(error) => Err(error),
-    }
+    // Vecchia's neighbours lie upwind, and so would miss a static field.
+    problem.uses_vecchia = drifts && !best.0.has_static && suits_vecchia(problem);
+    Ok((best.0, best.1, reasons))
 }

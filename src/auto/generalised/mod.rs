@@ -5,12 +5,12 @@
 
 mod candidate;
 mod choose;
-mod signs;
+mod flow;
 mod start;
 
 use self::candidate::{Builder, Candidate, Change};
 use self::start::Start;
-use super::discretise::FEW_FOR_LAPLACE;
+
 use super::{guess, specify};
 use crate::domain::Meshing;
 use crate::error::{Result, Warning, require};
@@ -22,6 +22,9 @@ use crate::model::{LatentModel, Model, Report, Specification};
 use crate::parameter::{Parameters, Scales, scoped_name};
 use crate::solver::{Engine, LikelihoodKind};
 use crate::text::short;
+
+/// Laplace's method on the covariance of this many rows takes as long as on Vecchia's sets.
+const FEW_ROWS: usize = 800;
 
 fn is_static_field(component: &std::sync::Arc<dyn crate::latent::Component>) -> bool {
     Term::other(component.clone())
@@ -64,27 +67,21 @@ fn is_plain(problem: &Problem) -> bool {
 /// that the fit can afford takes minutes, and is still too coarse.
 fn suits_vecchia(problem: &Problem) -> bool {
     let formula = problem.formula;
-    let is_left_open = formula.open.is_some()
-        && formula.parameters.iter().next().is_none()
-        && formula.domain.meshing() == Meshing::Auto
+    let is_left_open = formula.is_open()
+        && formula.domain.meshing() != Meshing::Fixed
         && formula.solver.engine == Engine::Auto
         && formula.solver.likelihood == LikelihoodKind::Auto;
     let needs_no_mesh = matches!(&formula.fields[..], [field] if !field.names_a_discretisation())
-        && problem.variations[0].is_uniform()
-        && problem.series.runs.len() == 1;
-    problem.series.count() > FEW_FOR_LAPLACE
-        && is_left_open
-        && needs_no_mesh
-        && formula.allows_vecchia()
+        && problem.variations[0].is_uniform();
+    problem.series.count() > FEW_ROWS && is_left_open && needs_no_mesh && formula.allows_vecchia()
 }
 
 /// A start for a drifting field that needs no fit.
 fn from_correlations(problem: &Problem, start: &Start) -> Guess {
     let series = &problem.series;
     let step = problem.sample.record.clock.step();
-    // The problem may hold only the record's first rows.
-    let residuals = &start.residuals[..series.count()];
-    let field = guess::from_correlations(series, residuals, series.bounds(), step).fields[0];
+
+    let field = guess::from_correlations(series, &start.residuals, series.bounds(), step).fields[0];
     let mut guess = start.guess.clone();
     guess.fields[0] = Scales {
         sd: guess.fields[0].sd,
@@ -108,19 +105,16 @@ fn as_written(
     let change = match formula.dynamics {
         Dynamics::Independent => Change::AtRest(InTime::Independent),
         Dynamics::Autoregressive => Change::AtRest(InTime::Autoregressive),
-        _ => Change::Drifting(equations(problem, choose::ORDERS[0])?),
+        _ => Change::Drifting(equations(problem, (1.0, 1.0))?),
     };
     let mut guess = start.guess.clone();
     if let Change::Drifting(equations) = &change {
-        let can_try = start.family.is_some()
-            && formula.parameters.iter().next().is_none()
-            && formula.domain.meshing() != Meshing::None
-            && !problem.uses_vecchia;
-        let tried = match can_try {
-            true => choose::drifting_start(problem, builder, start)?,
-            false => None,
+        let has_values = formula.parameters.iter().next().is_some();
+        let found = match has_values {
+            true => None,
+            false => flow::find(problem, start, true, &mut Vec::new())?,
         };
-        guess = tried.unwrap_or_else(|| from_correlations(problem, start));
+        guess = found.map_or_else(|| from_correlations(problem, start), |drift| drift.guess);
         guess = guess::divided(&guess, equations.len());
     }
     let candidate = Candidate {
@@ -154,7 +148,7 @@ fn begin(problem: &mut Problem) -> Result<(Start, Builder)> {
          orders, the scheme, the anisotropy and the flow"
     );
     let start = Start::new(problem)?;
-    let builder = Builder::new(problem, start.family);
+    let builder = Builder::new(problem, start.likelihood.clone());
     Ok((start, builder))
 }
 
@@ -179,12 +173,11 @@ pub fn fit(mut problem: Problem) -> Result<Model> {
     ) && formula.open.is_none_or(|open| !open.static_field);
     let mut reasons = Vec::new();
     let (latent, guess) = if is_open && !is_named {
-        let trial;
-        (trial, reasons) = choose::best(&mut problem, &mut builder, &start)?;
-        (
-            builder.model(&mut problem, &trial.candidate, &trial.guess)?,
-            trial.guess,
-        )
+        let (candidate, guess);
+        (candidate, guess, reasons) = choose::best(&mut problem, &mut builder, &start)?;
+        let latent = builder.model(&mut problem, &candidate, &guess)?;
+        problem.given(&Specification::Latent(latent.clone()), &guess)?;
+        (latent, guess)
     } else {
         problem.uses_vecchia |= suits_vecchia(&problem);
         as_written(&mut problem, &mut builder, &start)?

@@ -1,5 +1,7 @@
 //! Where a search starts: the fit of the mean alone, as a generalised linear model.
 
+use std::sync::Arc;
+
 use crate::data::Series;
 use crate::error::{Error, Result, Warning};
 use crate::infer::Problem;
@@ -17,8 +19,8 @@ const UNBOUNDED: f64 = 1e3;
 const PRIOR_SD: f64 = 2.5;
 
 pub struct Start {
-    /// `None` for Gaussian readings.
-    pub family: Option<Family>,
+    /// The formula's, in the readings' unit.
+    pub likelihood: Arc<dyn Likelihood>,
     /// What the mean leaves of each reading, with its tails drawn in.
     pub residuals: Vec<f64>,
     pub guess: Guess,
@@ -104,7 +106,7 @@ impl Start {
         };
         if response.is_gaussian() {
             return Ok(Self {
-                family: None,
+                likelihood: problem.formula.likelihood.clone(),
                 residuals: asinh_centred(left),
                 guess,
                 separation: None,
@@ -114,11 +116,12 @@ impl Start {
             Response::Student => neighbour_error_sd(&problem.series, left).unwrap_or(field.sd),
             _ => moments(record.values.iter().copied().filter(|&value| value > 0.0)).0,
         };
-        let family = Family {
-            response,
-            unit: if unit > 0.0 { unit } else { 1.0 },
+        let unit = if unit > 0.0 { unit } else { 1.0 };
+        let likelihood: Arc<dyn Likelihood> = match Family::of(&*problem.formula.likelihood) {
+            Some(family) => Arc::new(Family { unit, ..family }),
+            None => problem.formula.likelihood.clone(),
         };
-        let declared = family.parameters(
+        let declared = likelihood.parameters(
             &parameter::Start {
                 scales: field,
                 extent: problem.extent,
@@ -129,7 +132,7 @@ impl Start {
         let at = Linearised::constant(
             Parametrisation::new(declared, &Parameters::default(), |_| true)?.start,
         );
-        let law = family.law(&at.value.constant())?;
+        let law = likelihood.law(&at.value.constant())?;
         let mut mode = Mode::new(&problem.sample, None);
         let row = match mode.find(&*law, &at) {
             Ok(_) => mode
@@ -159,7 +162,7 @@ impl Start {
         let own = here.slopes.iter().zip(&here.weights);
         let own = own.map(|(g, w)| g / (w + law.scale().powi(-2)));
         Ok(Self {
-            family: Some(family),
+            likelihood,
             residuals: asinh_centred(&Vec::from_iter(own)),
             guess,
             separation,

@@ -11,17 +11,16 @@ mod motion;
 use std::ops::Range;
 
 use self::motion::Candidate;
-use super::cycles::{self, Average};
+use super::automatic::{add_calendar, estimate};
 use super::structure::{Selection, Trial};
 use super::{as_written, variation};
 use crate::data::grid::{Motion, Stack};
-use crate::data::{Record, Stamp, Stretch};
+use crate::data::{Record, Stamp};
 use crate::error::{Result, input};
 use crate::formula::{Field, FieldFamily, Formula, Open, Velocity};
-use crate::infer::{Dataset, Problem};
+use crate::infer::{Dataset, Problem, needs_neighbours};
 use crate::linalg::moments;
-use crate::model::{Model, Sample, Specification};
-use crate::parameter::Parameters;
+use crate::model::Model;
 
 /// The pilots see at least this many of the last steps, and more if those have
 /// fewer readings than this.
@@ -157,13 +156,14 @@ fn automatic(
     let given = dataset.under(written.clone());
     let moving = dataset.under(at_rest(&written));
     let mut pilot = problem(&given, recent.clone(), motion.as_ref())?;
-    let mut trial = Selection::new(&pilot, &pilot.series, open).one_field()?;
+    let mut trial = Selection::new(&pilot, open).one_field()?;
     let is_flow_open = written
         .fields
         .iter()
         .all(|field| field.velocity.is_none() && field.family == FieldFamily::Equation);
     if is_flow_open
         && pilot.series.longest_run() >= FEWEST_STEPS
+        && !needs_neighbours(&pilot.series)
         && let Some(candidate) =
             motion::best(stack(&pilot), &[Velocity::Steady, Velocity::Tracked], false)
     {
@@ -172,55 +172,19 @@ fn automatic(
             (pilot, trial, *motion) = (other, better, Some(candidate));
         }
     }
-    let selection = Selection::new(&pilot, &pilot.series, open);
+    let selection = Selection::new(&pilot, open);
     let trial = selection.details(&selection.fields(trial, &mut choices)?, &mut choices)?;
 
-    let specification = Specification::Latent(trial.structure.model(&pilot, open));
     let mut chosen = dataset.under(trial.structure.formula(pilot.formula, open));
     drop(selection);
     drop(pilot);
     if open.mean {
-        for cycle in cycles::of_calendar(&average(&record, &written)?, &record.clock)? {
-            choices.push(format!(
-                "A {} in the mean, with {} harmonic(s).",
-                cycle.name, cycle.count
-            ));
-            chosen.formula.mean.push(cycle.term.term());
-        }
+        add_calendar(&mut chosen.formula, &record, &mut choices)?;
     }
-    let mut model = problem(&chosen, record, motion.as_ref())?.estimate_from(
-        &specification,
-        &trial.at,
-        &Parameters::default(),
-    )?;
+    let mut model = estimate(&mut problem(&chosen, record, motion.as_ref())?, &trial)?;
     model.report.choices = choices;
     model.report.model.insert("automatic".into(), true.into());
     Ok(model)
-}
-
-/// The mean of each frame, on the transformed scale.
-fn average(record: &Record, formula: &Formula) -> Result<Average> {
-    let transform = Sample::transform_of(formula)?;
-    let runs = record.runs(formula.time.max_gap());
-    let steps = || {
-        runs.iter()
-            .flat_map(|run| run.steps.clone().map(|step| (run.replicate, step)))
-    };
-    let mean = |(replicate, step): (u32, i64)| {
-        let values = &record.values[record.during(replicate, step..step + 1)];
-        values
-            .iter()
-            .map(|&value| transform.forward(value))
-            .sum::<f64>()
-            / values.len() as f64
-    };
-    Ok(Average {
-        values: steps().map(mean).collect(),
-        times: steps()
-            .map(|(_, step)| record.clock.elapsed(step))
-            .collect(),
-        runs: Stretch::end_to_end(&runs),
-    })
 }
 
 /// The trial's field in the coordinates of an optical flow, if that pays.
@@ -232,7 +196,7 @@ fn following(
     choices: &mut Vec<String>,
 ) -> Result<Option<Trial>> {
     let other = match candidate.mismatch < 1.0 {
-        true => Selection::new(problem, &problem.series, open).at_rest(trial)?,
+        true => Selection::new(problem, open).at_rest(trial)?,
         false => None,
     };
     let gain = other

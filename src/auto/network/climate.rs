@@ -343,7 +343,7 @@ impl Estimates {
 
     /// The climate that keeps only what stands out from the errors of these
     /// estimates, under a model of the anomalies. `choices` hears of it.
-    pub fn shrunk(
+    pub(super) fn shrunk(
         &self,
         problem: &Problem,
         kernel: &Kernel,

@@ -84,6 +84,23 @@ impl Stack {
         !self.cells.at(step).is_empty()
     }
 
+    /// The share of the readings whose cells the frame before lacks. A mask that stays put has none.
+    pub fn unpaired_share(&self) -> f64 {
+        let mut last_read = vec![usize::MAX; self.grid.lattice.cells()];
+        let [mut unpaired, mut count] = [0.0, f64::MIN_POSITIVE];
+        for step in 0..self.cells.steps() {
+            let follows_frame = self.run(step).start < step && self.has_frame(step - 1);
+            for &cell in &self.cells.sites[self.cells.at(step)] {
+                let last = std::mem::replace(&mut last_read[cell as usize], step);
+                if follows_frame && last != step {
+                    unpaired += f64::from(last != step - 1);
+                    count += 1.0;
+                }
+            }
+        }
+        unpaired / count
+    }
+
     /// One step of a column that has a value for each row. A cell with several
     /// rows has their mean.
     pub fn image(&self, step: usize, column: impl Fn(usize) -> f64) -> Image {

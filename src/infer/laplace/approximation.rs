@@ -3,13 +3,15 @@
 //!
 //! ℓ = log p(y | η) − ½ αᵀK α − ½ log det(I + K W), at the mode.
 
+use std::sync::Arc;
+
 use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::local::Local;
 use super::mode::{CoefficientPrior, Mode};
 use crate::error::{Error, Result};
-use crate::likelihood::{Family, Law, Reading, Weights};
+use crate::likelihood::{Law, Likelihood, Reading, Weights};
 use crate::linalg::{Dual, Linearised, dense, dot};
 use crate::model::{LatentModel, Normal, Sample, Working};
 use crate::parameter::Parameters;
@@ -18,7 +20,7 @@ use crate::solver::{
 };
 
 pub struct Laplace {
-    family: Family,
+    family: Arc<dyn Likelihood>,
     pub mode: Mode,
     /// The likelihood, if it is Vecchia's. The mode then serves predictions alone.
     local: Option<Local>,
@@ -44,13 +46,12 @@ impl Laplace {
         options: &SolverOptions,
         prior: Option<CoefficientPrior>,
     ) -> Result<Self> {
-        let family = model.family().expect("the response is not Gaussian");
+        let family = model.likelihood.clone();
         let law = family.law(&at.constant())?;
         let mut mode = Mode::new(sample, prior);
         let weights = mode.expand(&*law, &mode.base).weights;
         let mut series = sample.series()?;
-        std::sync::Arc::make_mut(&mut series).variances =
-            Some(weights.iter().map(|w| w.recip()).collect());
+        Arc::make_mut(&mut series).variances = Some(weights.iter().map(|w| w.recip()).collect());
         let job = Job::new(
             series,
             model.sum.clone(),
@@ -100,7 +101,7 @@ impl Laplace {
         self.at = at.clone();
         self.law = self.family.law(&at.value.constant())?;
         if let Some(local) = &mut self.local {
-            return local.evaluate(self.family, &self.mode, at);
+            return local.evaluate(&self.family, &self.mode, at);
         }
         let kernels = self.mode.find(&*self.law, at)?;
         let normalisers: f64 = self

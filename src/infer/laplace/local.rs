@@ -10,14 +10,16 @@
 //! rows would cost less, but its weights depend on the reading that a term explains:
 //! on simulated counts, that makes the range 60% too long.
 
+use std::sync::Arc;
+
 use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::Derivatives;
-use super::mode::{LONGEST_MOVE, Mode, failed, least_weight};
+use super::mode::{Mode, failed, least_weight};
 use crate::error::Result;
 use crate::latent::kernel;
-use crate::likelihood::{Family, Law, Reading, Weights};
+use crate::likelihood::{Law, Likelihood, Reading, Weights};
 use crate::linalg::packed::Packed;
 use crate::linalg::{Dual, Linearised, dense, dot};
 use crate::parameter::Parameters;
@@ -25,7 +27,7 @@ use crate::solver::{Accuracy, Neighbourhoods, Vecchia, Workspace};
 
 /// Rows are shared among threads in lots of this size, so that sums do not depend on them.
 const LOT: usize = 256;
-/// Newton's method ends when it moves no η by this much.
+/// Newton's method ends when it moves no η by this share of its scale.
 const SETTLED: f64 = 0.002;
 const MOST_STEPS: usize = 100;
 /// The coefficients are taken as at their best once a step of theirs promises less than this.
@@ -60,25 +62,31 @@ impl ConditioningSet {
         let mut alpha = vec![0.0; size];
         let mut weights = vec![0.0; size];
         let mut working = vec![0.0; size];
-        for _ in 0..MOST_STEPS {
+        let [least, longest_move] = [least_weight(law), law.longest_move()];
+        for count in 1..=MOST_STEPS {
+            let mut is_reweighted = count == 1;
             for i in 0..size {
                 let kernel = law.kernel(&self.readings[i], self.eta[i].into());
-                weights[i] = kernel.weight.value.max(least_weight(law));
+                let weight = kernel.weight.value.max(least);
+                is_reweighted |= std::mem::replace(&mut weights[i], weight) != weight;
                 working[i] = self.eta[i] - self.base[i] + kernel.slope.value / weights[i];
             }
-            self.factor
-                .copy_leading(&self.covariance, size, |i| weights[i].recip());
-            self.factor.factorise()?;
+            if is_reweighted {
+                self.factor
+                    .copy_leading(&self.covariance, size, |i| weights[i].recip());
+                self.factor.factorise()?;
+            }
             alpha.copy_from_slice(&working);
             self.factor.solve(&mut alpha);
             let mut longest = 0.0_f64;
             for i in 0..size {
                 // η = base + z − W⁻¹C⁻¹z, for the working reading z.
                 let step = self.base[i] + working[i] - alpha[i] / weights[i] - self.eta[i];
-                self.eta[i] += step.clamp(-LONGEST_MOVE, LONGEST_MOVE);
+                self.eta[i] += step.clamp(-longest_move, longest_move);
                 longest = longest.max(step.abs());
             }
-            if longest < SETTLED {
+            // Weights that only stand for the curvature may creep, where the density is all but flat.
+            if longest < SETTLED * law.scale() || count == MOST_STEPS && longest < law.scale() {
                 return Ok([alpha, weights]);
             }
         }
@@ -138,17 +146,21 @@ impl ConditioningSet {
         } = rows;
         let size = set.len();
         let members = || set.iter().map(|&row| row as usize);
-        self.pairs.clear();
-        self.covariance.fill(size, |i, j| {
-            let [a, b] = [&located[set[i] as usize], &located[set[j] as usize]];
-            let (value, derivatives) = kernel.linearised(a, b, false);
-            self.pairs.push(derivatives);
-            value
-        });
+        kernel.linearise_set(
+            located,
+            set,
+            |_| None,
+            &mut self.covariance,
+            &mut self.pairs,
+        );
         self.readings
             .splice(.., members().map(|row| mode.readings[row]));
         self.base.splice(.., members().map(|row| base[row]));
-        self.eta.clone_from(&self.base);
+        let starts = self.readings.iter().zip(&self.base);
+        self.eta.splice(
+            ..,
+            starts.map(|(reading, &base)| laws.law.start(reading, base)),
+        );
         self.on_pairs.splice(.., self.pairs.iter().map(|_| 0.0));
         self.on_base.splice(.., members().map(|_| 0.0));
 
@@ -261,7 +273,7 @@ impl Local {
 
     pub fn evaluate(
         &mut self,
-        family: Family,
+        family: &Arc<dyn Likelihood>,
         mode: &Mode,
         at: &Linearised<Parameters>,
     ) -> Result<f64> {
@@ -301,7 +313,7 @@ impl Local {
             let step = &covariance * &force;
             let gain = 0.5 * dot(step.col_as_slice(0), force.col_as_slice(0));
             let longest = (&mode.design * &step).norm_max();
-            self.shift += Scale((LONGEST_MOVE / longest).min(1.0)) * &step;
+            self.shift += Scale((laws.law.longest_move() / longest).min(1.0)) * &step;
             if gain < NEAR {
                 let gradient = score.get(..tangents, ..) - cross * step;
                 self.derivatives = Derivatives {

@@ -151,11 +151,6 @@ impl<'a> LaplaceLikelihood<'a> {
             information: Mat::new(),
         })
     }
-
-    /// That of the last evaluation.
-    pub fn mode(&self) -> &Mode {
-        &self.laplace.mode
-    }
 }
 
 impl Surface for LaplaceLikelihood<'_> {

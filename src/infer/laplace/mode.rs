@@ -24,9 +24,8 @@ const ROUGHLY: f64 = 1e-7;
 const VERY_ROUGHLY: f64 = 1e-5;
 /// Old weights serve while each step's promise is under this share of the last.
 const BRISK: f64 = 0.3;
-/// Steps with no line search move no row's η by more than this. They end when the moves
-/// have this root mean square: what is left is far less.
-pub const LONGEST_MOVE: f64 = 1.5;
+/// Steps with no line search end when their root mean square is this share of the scale of η.
+/// What is left is far less.
 const SETTLED: f64 = 3e-3;
 
 /// A Gaussian prior on the coefficients c. It is flat by default.
@@ -228,10 +227,13 @@ impl Mode {
         unreachable!("the attempts are counted")
     }
 
-    /// Moves to the mode of the Gaussian problem at the last weights.
-    fn regress(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<()> {
+    /// Moves to the mode of the Gaussian problem at the last weights. The solver may have
+    /// had these parameters already.
+    fn regress(&mut self, law: &dyn Law, at: &Linearised<Parameters>, is_set: bool) -> Result<()> {
         let here = self.expand(law, &self.eta);
-        self.reweigh(at, &here.weights)?;
+        if !is_set || here.weights != self.weights {
+            self.reweigh(at, &here.weights)?;
+        }
         let force =
             |row: usize| here.slopes[row] + here.weights[row] * (self.eta[row] - self.base[row]);
         let [eta, alpha] = self.respond(&Vec::from_iter((0..self.eta.len()).map(force)))?;
@@ -242,7 +244,7 @@ impl Mode {
 
     /// Takes that mode as the start, unless the prior's centre is better.
     fn restart(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<Expansion> {
-        self.regress(law, at)?;
+        self.regress(law, at, false)?;
         let [warm, cold] = [&self.eta, &self.base].map(|eta| self.expand(law, eta));
         if warm.value - self.penalty() > cold.value {
             return Ok(warm);
@@ -273,18 +275,22 @@ impl Mode {
     /// Iteratively reweighted least squares. A K that changes with the weights leaves no
     /// objective to search a line on.
     fn regress_repeatedly(&mut self, law: &dyn Law, at: &Linearised<Parameters>) -> Result<f64> {
-        for _ in 0..MOST_STEPS {
+        for (eta, reading) in self.eta.iter_mut().zip(&self.readings) {
+            *eta = law.start(reading, *eta);
+        }
+        let longest = law.longest_move();
+        for count in 0..MOST_STEPS {
             let last = self.eta.clone();
-            self.regress(law, at)?;
+            self.regress(law, at, count > 0)?;
             let mut step = moved(&self.eta, -1.0, &last);
             let (shift, spread) = moments(step.iter().copied());
-            if shift.hypot(spread) < SETTLED {
+            if shift.hypot(spread) < SETTLED * law.scale() {
                 return Ok(self.expand(law, &self.eta).value);
             } else if !spread.is_finite() {
                 break;
             }
             step.iter_mut()
-                .for_each(|own| *own = own.clamp(-LONGEST_MOVE, LONGEST_MOVE));
+                .for_each(|own| *own = own.clamp(-longest, longest));
             self.eta = moved(&last, 1.0, &step);
         }
         Err(failed())

@@ -30,7 +30,7 @@ impl Pair<'_> {
     }
 
     #[inline(always)]
-    fn same_station(&self) -> f64 {
+    pub fn same_station(&self) -> f64 {
         f64::from(self.later.station.is_some() && self.later.station == self.earlier.station)
     }
 }

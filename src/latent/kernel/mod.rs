@@ -55,6 +55,14 @@ struct Entry {
     term: u8,
 }
 
+impl Entry {
+    /// Whether it can give two sites any covariance.
+    #[inline(always)]
+    fn joins(&self, pair: &Pair) -> bool {
+        pair.reads(self.term) && !(matches!(self.form, Form::Station) && pair.same_station() == 0.0)
+    }
+}
+
 /// The covariance of a [`Sum`] at some parameters, between any two readings
 /// within some steps of each other.
 #[derive(Default)]
@@ -299,7 +307,9 @@ impl Kernel {
     pub fn slopes_between(&self, a: &(usize, Site), b: &(usize, Site)) -> Vec<f64> {
         let [a, b] = [a, b].map(|own| self.locate(*own));
         let mut slopes = vec![0.0; self.tangents()];
-        self.slopes_of(&self.linearised(&a, &b, false).1, &mut slopes);
+        let mut derivatives = Derivatives::default();
+        self.linearised(&a, &b, false, &mut derivatives);
+        self.slopes_of(&derivatives, &mut slopes);
         slopes
     }
 

@@ -4,6 +4,7 @@ use super::form::Pair;
 use super::separation::{Located, Separation};
 use super::{Kernel, Numbers, Partials};
 use crate::linalg::dot;
+use crate::linalg::packed::Packed;
 
 /// The classes that a pair's numbers come from.
 #[derive(Clone, Copy)]
@@ -13,7 +14,14 @@ enum Classes {
     Between(usize, [f64; 4]),
 }
 
+impl Default for Classes {
+    fn default() -> Self {
+        Self::Whole(0)
+    }
+}
+
 /// The derivatives of one pair's covariance.
+#[derive(Clone, Default)]
 pub struct Derivatives {
     classes: Classes,
     partials: Partials,
@@ -69,7 +77,7 @@ impl Kernel {
         // C(h, u) = Σ amplitude × f(ρ), over the parts that both sites read.
         let mut covariance = 0.0;
         for (part, entry) in self.entries(first).iter().enumerate() {
-            if pair.reads(entry.term) {
+            if entry.joins(&pair) {
                 let numbers = match classes {
                     Classes::Whole(_) => entry.numbers,
                     Classes::Between(_, weights) => self.interpolated(first, weights, part),
@@ -80,24 +88,62 @@ impl Kernel {
         covariance
     }
 
-    /// The same with its derivatives. It has the noise if they are the `same` reading.
+    /// The same, with its derivatives written `out`. It has the noise if they are the `same` reading.
     #[inline]
-    pub(crate) fn linearised(&self, a: &Located, b: &Located, same: bool) -> (f64, Derivatives) {
+    pub(crate) fn linearised(
+        &self,
+        a: &Located,
+        b: &Located,
+        same: bool,
+        out: &mut Derivatives,
+    ) -> f64 {
         let (pair, classes) = self.pair(a, b);
         let (Classes::Whole(first) | Classes::Between(first, _)) = classes;
         let mut covariance = if same { self.noise(&a.site) } else { 0.0 };
-        let mut partials = Partials::zeros(self.parts, f64::from(same));
-        for (part, entry) in self.entries(first).iter().enumerate() {
-            if pair.reads(entry.term) {
+        if out.partials.parts.len() != self.parts {
+            out.partials = Partials::zeros(self.parts, 0.0);
+        }
+        (out.classes, out.partials.noise) = (classes, f64::from(same));
+        let parts = self
+            .entries(first)
+            .iter()
+            .zip(out.partials.parts.as_mut_slice());
+        for (part, (entry, partials)) in parts.enumerate() {
+            if entry.joins(&pair) {
                 let numbers = match classes {
                     Classes::Whole(_) => entry.numbers,
                     Classes::Between(_, weights) => self.interpolated(first, weights, part),
                 };
-                partials.parts[part] = entry.form.partials(&numbers, &pair);
-                covariance += numbers[0] * partials.parts[part][0];
+                *partials = entry.form.partials(&numbers, &pair);
+                covariance += numbers[0] * partials[0];
+            } else {
+                *partials = [0.0; 7];
             }
         }
-        (covariance, Derivatives { classes, partials })
+        covariance
+    }
+
+    /// Fills the covariance of a set of rows, and the derivatives of each of its entries in
+    /// their order. Each row has its noise, if `noise` gives what it adds to the kernel's.
+    pub(crate) fn linearise_set(
+        &self,
+        rows: &[Located],
+        set: &[u32],
+        noise: impl Fn(u32) -> Option<f64>,
+        covariance: &mut Packed,
+        pairs: &mut Vec<Derivatives>,
+    ) {
+        pairs.resize(set.len() * (set.len() + 1) / 2, Derivatives::default());
+        covariance.fill(set.len(), |i, j| {
+            let own = if i == j { noise(set[i]) } else { None };
+            let out = &mut pairs[i * (i + 1) / 2 + j];
+            self.linearised(
+                &rows[set[i] as usize],
+                &rows[set[j] as usize],
+                own.is_some(),
+                out,
+            ) + own.unwrap_or(0.0)
+        });
     }
 
     /// Adds a multiple of some derivatives to [`Self::sums`].
@@ -123,6 +169,9 @@ impl Kernel {
         };
         for &(tangent, part) in &self.moved {
             let partials = &own.partials.parts[part];
+            if partials[0] == 0.0 {
+                continue;
+            }
             for (knot, share) in shares.iter().enumerate() {
                 let numbers = self.tangent(tangent, self.next_class(first, knot), part);
                 out[tangent] += share * dot(partials, numbers);

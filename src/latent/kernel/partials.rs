@@ -28,7 +28,7 @@ impl Partials {
     /// The same for partials that are not held together.
     #[inline]
     pub fn add_numbers(&mut self, weight: f64, parts: &[Numbers], noise: f64) {
-        for (to, from) in self.parts.iter_mut().zip(parts) {
+        for (to, from) in self.parts.as_mut_slice().iter_mut().zip(parts) {
             for k in 0..7 {
                 to[k] += weight * from[k];
             }

@@ -2,7 +2,8 @@
 //! interpolated.
 
 use super::Family;
-use crate::linalg::{Dual, Real};
+use crate::linalg::special::branchless_exp;
+use crate::linalg::{Dual, Real, dispatch};
 
 /// The spacing of a table in log ρ. Quintic pieces are then good to about
 /// 1e-11.
@@ -99,26 +100,49 @@ impl Profile {
 
     /// Σ weight exp(−ρ²/(4 time)), over (weight, time) in order of time.
     fn gaussian_mixture(layout: Layout, at_zero: Dual, terms: &[(Dual, Dual)]) -> Self {
-        let terms: Vec<(Dual, Dual)> = terms
-            .iter()
-            .rev()
-            .map(|&(weight, time)| (weight, 0.25 / time))
-            .collect();
+        const LANES: usize = 8;
+        // The weights, their slopes, the rates 1/(4 time) and theirs, for some terms at once.
+        let lanes = |some: &[(Dual, Dual)]| {
+            let mut columns = [[0.0; LANES]; 4];
+            for (lane, &(weight, time)) in some.iter().rev().enumerate() {
+                let rate = 0.25 / time;
+                let numbers = [weight.value, weight.slope, rate.value, rate.slope];
+                (0..4).for_each(|k| columns[k][lane] = numbers[k]);
+            }
+            columns
+        };
+        let terms = Vec::from_iter(terms.rchunks(LANES).map(lanes));
         Self::tabulate(layout, at_zero, |rho| {
-            let exponents = terms
-                .iter()
-                .map(|&(weight, rate)| (weight, rate * (rho * rho)))
-                .take_while(|term| term.1.value < 60.0);
-            exponents.fold([Dual::default(); 3], |[f, df, ddf], (weight, z)| {
-                // With z = ρ²/(4 time), dz/d log ρ = 2z. So the derivatives of
-                // exp(−z) in log ρ are −2z and 4z(z − 1) times itself.
-                let term = weight * (-z).exp();
-                [
-                    f + term,
-                    df - 2.0 * z * term,
-                    ddf + 4.0 * z * (z - 1.0) * term,
-                ]
-            })
+            let squared = rho * rho;
+            // Σ zᵏ weight exp(−z) for k = 0, 1 and 2, with z = ρ²/(4 time), and then their slopes.
+            let mut sums = [[0.0; LANES]; 6];
+            dispatch(
+                #[inline(always)]
+                || {
+                    for [weights, weight_slopes, rates, rate_slopes] in &terms {
+                        if rates[0] * squared > 60.0 {
+                            break;
+                        }
+                        for lane in 0..LANES {
+                            let z = (rates[lane] * squared).min(100.0);
+                            let dz = rate_slopes[lane] * squared * f64::from(z < 100.0);
+                            let decay = branchless_exp(-z);
+                            let term = weights[lane] * decay;
+                            let slope = weight_slopes[lane] * decay - dz * term;
+                            sums[0][lane] += term;
+                            sums[1][lane] += z * term;
+                            sums[2][lane] += z * z * term;
+                            sums[3][lane] += slope;
+                            sums[4][lane] += z * slope + dz * term;
+                            sums[5][lane] += z * (z * slope + 2.0 * dz * term);
+                        }
+                    }
+                },
+            );
+            let [f, first, second] =
+                [0, 1, 2].map(|k| Dual::new(sums[k].iter().sum(), sums[k + 3].iter().sum()));
+            // dz/d log ρ = 2z. So the derivatives of exp(−z) in log ρ are −2z and 4z(z − 1) times itself.
+            [f, -2.0 * first, 4.0 * (second - first)]
         })
     }
 

@@ -3,6 +3,7 @@
 mod amounts;
 mod counts;
 mod noise;
+mod supplied;
 mod tweedie;
 
 use rand_chacha::ChaCha8Rng;
@@ -11,6 +12,7 @@ use rand_distr::Distribution;
 pub use amounts::{DeltaGamma, Gamma};
 pub use counts::{Binomial, NegativeBinomial, Poisson};
 pub use noise::{Censored, Student};
+pub use supplied::Supplied;
 pub use tweedie::Tweedie;
 
 use crate::linalg::{Dual, draw_gamma};
@@ -45,7 +47,7 @@ pub struct Kernel {
     pub weight: Dual,
 }
 
-/// A response at given parameters. These may carry a tangent.
+/// A likelihood at given parameters. These may carry a tangent.
 pub trait Law: Send + Sync {
     /// The part of log p(y | η) that does not depend on η.
     fn normaliser(&self, reading: &Reading) -> Dual;
@@ -55,6 +57,30 @@ pub trait Law: Send + Sync {
     /// The size of a change in η that matters, which is 1 unless η has a unit.
     fn scale(&self) -> f64 {
         1.0
+    }
+
+    /// Whether η is in the readings' own unit.
+    fn has_identity_link(&self) -> bool {
+        false
+    }
+
+    /// The longest Newton step in η that needs no line search. Under a link, the weights
+    /// change severalfold over it.
+    fn longest_move(&self) -> f64 {
+        if self.has_identity_link() {
+            f64::INFINITY
+        } else {
+            1.5
+        }
+    }
+
+    /// Where a search for the mode starts, if η would otherwise start at `base`.
+    fn start(&self, reading: &Reading, base: f64) -> f64 {
+        if self.has_identity_link() {
+            reading.value.clamp(reading.limits[0], reading.limits[1])
+        } else {
+            base
+        }
     }
 
     /// E[y | η]. This and the next three ignore the reading's value.

@@ -59,6 +59,10 @@ impl Law for Student {
         self.scale.value
     }
 
+    fn has_identity_link(&self) -> bool {
+        true
+    }
+
     fn mean(&self, _: &Reading, eta: f64) -> f64 {
         eta
     }
@@ -162,6 +166,10 @@ impl Law for Censored {
 
     fn scale(&self) -> f64 {
         self.sd.value
+    }
+
+    fn has_identity_link(&self) -> bool {
+        true
     }
 
     fn mean(&self, reading: &Reading, eta: f64) -> f64 {

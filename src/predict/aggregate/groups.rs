@@ -58,7 +58,7 @@ pub struct Groups {
     /// Each group's region, and its first target.
     pub firsts: Vec<(usize, usize)>,
     /// Each group's targets, with their weights there.
-    terms: Vec<Vec<(usize, f64)>>,
+    pub terms: Vec<Vec<(usize, f64)>>,
 }
 
 impl Groups {

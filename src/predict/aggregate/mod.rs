@@ -1,6 +1,7 @@
 //! Means and totals over cells or regions, with intervals from the joint posterior.
 
 mod groups;
+mod variance;
 
 use indexmap::IndexSet;
 
@@ -255,39 +256,74 @@ impl Model {
             membership.regroup(regions, &record)?;
         }
         let groups = Groups::new(&membership, &record, *statistic)?;
-        let simulation = Simulation {
-            members: self.draws_for(&record),
-            ..Simulation::default()
+        let summaries = match self.in_closed_form(&record, &groups)? {
+            Some(summaries) => summaries,
+            None => self.by_draws(&record, &groups, &mut notes)?,
         };
-        let mut draws = vec![Vec::new(); groups.firsts.len()];
-        let mut draw = || {
-            self.members(&simulation, &record, |_, values| {
-                let each = draws.iter_mut().zip(groups.sums(&values));
-                each.for_each(|(all, sum)| all.push(sum));
-                Ok(())
-            })
-        };
-        let (drawn, means) = self.solver.comm.both(&mut draw, || self.means(&record));
-        drawn?;
-        let means = means?.map(|means| groups.sums(&means));
-        let summary = |(k, draws): (usize, Vec<f64>)| {
-            self.summarised(draws, means.as_ref().map(|means| means[k]))
-        };
-        let summaries = Vec::from_iter(draws.into_iter().enumerate().map(summary));
         require!(
             summaries.as_flattened().iter().all(|x| x.is_finite()),
             "the total overflows: check that the cells' covariates and offset are like the data's"
         );
-        notes.push(format!(
-            "the intervals come from {} draws, so each sd is good to about {:.0}%",
-            simulation.members,
-            100.0 / (2.0 * simulation.members as f64).sqrt()
-        ));
         let mut table = groups.labels(&membership, &record)?;
         for (k, name) in ["mean", "sd", "q05", "q95"].into_iter().enumerate() {
             table = table.with_numbers(name, summaries.iter().map(|own| own[k]).collect())?;
         }
         Ok(Table { notes, ..table })
+    }
+
+    /// The mean, the sd and two quantiles of each sum, if it is Gaussian with a known variance.
+    fn in_closed_form(&self, targets: &Record, groups: &Groups) -> Result<Option<Vec<[f64; 4]>>> {
+        if !self.is_linear() || self.solver.parameter_uncertainty {
+            return Ok(None);
+        }
+        let Some(variances) = self
+            .kriging(targets)?
+            .total_variances(targets, &groups.terms)?
+        else {
+            return Ok(None);
+        };
+        let means = groups.sums(&self.means(targets)?.expect("a linear model has means"));
+        let summary = |(mean, variance): (f64, f64)| {
+            let sd = variance.max(0.0).sqrt();
+            let reach = normal_quantile(0.95) * sd;
+            [mean, sd, mean - reach, mean + reach]
+        };
+        Ok(Some(
+            means.into_iter().zip(variances).map(summary).collect(),
+        ))
+    }
+
+    /// The same from joint draws of the targets.
+    fn by_draws(
+        &self,
+        targets: &Record,
+        groups: &Groups,
+        notes: &mut Vec<String>,
+    ) -> Result<Vec<[f64; 4]>> {
+        let simulation = Simulation {
+            members: self.draws_for(targets),
+            ..Simulation::default()
+        };
+        let mut draws = vec![Vec::new(); groups.firsts.len()];
+        let mut draw = || {
+            self.members(&simulation, targets, |_, values| {
+                let each = draws.iter_mut().zip(groups.sums(&values));
+                each.for_each(|(all, sum)| all.push(sum));
+                Ok(())
+            })
+        };
+        let (drawn, means) = self.solver.comm.both(&mut draw, || self.means(targets));
+        drawn?;
+        notes.push(format!(
+            "the intervals come from {} draws, so each sd is good to about {:.0}%",
+            simulation.members,
+            100.0 / (2.0 * simulation.members as f64).sqrt()
+        ));
+        let means = means?.map(|means| groups.sums(&means));
+        let summary = |(k, draws): (usize, Vec<f64>)| {
+            self.summarised(draws, means.as_ref().map(|means| means[k]))
+        };
+        Ok(draws.into_iter().enumerate().map(summary).collect())
     }
 
     /// The mean, the sd and two quantiles of some draws, once they are moved to any `known` mean.

@@ -23,8 +23,9 @@ use crate::latent::{Dynamics, Sum};
 use crate::linalg::{Linearised, Panel, dense, gaussian};
 use crate::parameter::Parameters;
 
-/// `auto` factorises the covariance of a run that has up to this many values.
-const FEW: usize = 6000;
+/// `auto` factorises the covariance of a run that has up to this many values, which takes
+/// as long as twenty draws of it by waves.
+const FEW: usize = 3000;
 /// Beyond that, it takes the filter for a network of up to this many sites.
 const NETWORK: usize = 150;
 

@@ -15,6 +15,7 @@ use crate::data::{Series, Site};
 use crate::error::Result;
 use crate::latent::Component;
 use crate::latent::spectrum::Wave;
+use crate::linalg::special::cos_sin_of_turns;
 use crate::linalg::{dense, dot};
 use crate::parameter::Parameters;
 use crate::solver::SolverOptions;
@@ -47,17 +48,17 @@ fn add_lot(
                 let (sin, cos) = (phase + offset
                     - dot(&wave.number, &wave.drift) * (k / variables) as f64)
                     .sin_cos();
-                out[2 * l] = height * cos;
-                out[2 * l + 1] = -height * sin;
+                out[l] = height * cos;
+                out[LOT + l] = -height * sin;
             }
         });
-    let in_space = |site: &Site| {
-        let from = [site.point[0] - origin[0], site.point[1] - origin[1]];
-        let mut parts = Vec::with_capacity(2 * LOT);
-        lot.iter()
-            .map(|(wave, _)| dot(&wave.number, &from).sin_cos())
-            .for_each(|(sin, cos)| parts.extend([cos, sin]));
-        parts
+    let [east, north] =
+        [0, 1].map(|axis| Vec::from_iter(lot.iter().map(|(wave, _)| wave.number[axis] / TAU)));
+    let in_space = |site: &Site, parts: &mut [f64]| {
+        let [x, y] = [0, 1].map(|axis| site.point[axis] - origin[axis]);
+        let turns: [f64; LOT] = std::array::from_fn(|l| east[l] * x + north[l] * y);
+        let (cosines, sines) = parts.split_at_mut(LOT);
+        cos_sin_of_turns(&turns, cosines, sines);
     };
     // X = √(2/N) Σ h cos(ω·s + φ) over N waves, since E[cos²] = ½.
     let scale = (2.0 / (LOTS * LOT) as f64).sqrt();
@@ -67,16 +68,19 @@ fn add_lot(
     if series.sites.len() * steps > 50 * entries {
         // Sensors that move visit few of the table's cells.
         return draws.add(series, run, column, |step, site| {
-            scale
-                * dense::dot(
-                    &in_space(&series.sites[site]),
-                    in_time.col_as_slice(cell(step, site)),
-                )
+            let mut parts = [0.0; 2 * LOT];
+            in_space(&series.sites[site], &mut parts);
+            scale * dense::dot(&parts, in_time.col_as_slice(cell(step, site)))
         });
     }
-    const BAND: usize = 512;
+    // A band of sites stays in the cache.
+    const BAND: usize = 64;
     let band = |sites: &[Site]| {
-        let parts: Vec<f64> = sites.iter().flat_map(in_space).collect();
+        let mut parts = vec![0.0; sites.len() * 2 * LOT];
+        sites
+            .iter()
+            .zip(parts.chunks_mut(2 * LOT))
+            .for_each(|(site, own)| in_space(site, own));
         dense::product(
             MatRef::from_row_major_slice(&parts, sites.len(), 2 * LOT),
             in_time.as_ref(),

@@ -30,8 +30,8 @@ use rayon::prelude::*;
 pub use apart::{Apart, ChainCross, KernelCross};
 pub use chain::ChainCovariance;
 #[cfg(test)]
-pub use conditional::{Conditional, WindowKriging};
-pub use conditional::{ConditionalSolver, conditional_flops, usual_lags};
+pub use conditional::Conditional;
+pub use conditional::{ConditionalSolver, WindowKriging, conditional_flops, usual_lags};
 pub use cost::{ApartSolver, StationsSolver};
 use filter::Whitening;
 pub use kernel::KernelCovariance;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use faer::prelude::*;
+use indexmap::IndexMap;
 use rayon::prelude::*;
 
 use super::Rows;
@@ -16,6 +17,7 @@ use crate::likelihood::Weights;
 use crate::linalg::packed::Packed;
 use crate::linalg::{Linearised, dot};
 use crate::parameter::Parameters;
+use crate::solver::totals::{Total, Totals, quadratic};
 use crate::solver::{Diagnostics, Posterior, Workspace};
 
 /// A target has rows on both sides of it in time, and takes this many times a
@@ -127,5 +129,43 @@ impl Posterior for LocalKriging {
 
     fn variances(&mut self) -> Result<Vec<f64>> {
         Ok(self.targets.iter().map(|target| target.variance).collect())
+    }
+}
+
+impl Totals for LocalKriging {
+    /// The error Σ w_k (X_k − λ_kᵀ y) is one weighted sum of targets and rows.
+    fn variances_of(&self, totals: &[Total]) -> Result<Vec<f64>> {
+        let Rows {
+            sum,
+            series,
+            kernel,
+            located,
+            ..
+        } = &self.rows;
+        let targets = sum.located(series, &series.targets);
+        let variance = |total: &Total| {
+            let mut on_rows = IndexMap::<u32, f64>::new();
+            for &(k, weight) in total {
+                let Kriged { set, weights, .. } = &self.targets[k];
+                for (&row, own) in set.iter().zip(weights) {
+                    *on_rows.entry(row).or_default() -= weight * own;
+                }
+            }
+            let noise = |(&row, weight): (&u32, &f64)| {
+                weight * weight * (kernel.noise(&located[row as usize].site) + self.rows.own(row))
+            };
+            let rows = on_rows
+                .iter()
+                .map(|(&row, &weight)| (located[row as usize], weight));
+            let terms = Vec::from_iter(
+                total
+                    .iter()
+                    .map(|&(k, weight)| (targets[k], weight))
+                    .chain(rows),
+            );
+            quadratic(&terms, |a, b| kernel.covariance(a, b))
+                + on_rows.iter().map(noise).sum::<f64>()
+        };
+        Ok(totals.par_iter().map(variance).collect())
     }
 }

@@ -21,7 +21,9 @@ pub use kriging::LocalKriging;
 use neighbours::{BANDS, Finder, REACH, USUAL, shares};
 
 use super::cost::PAIR_TIME;
-use super::{Accuracy, Job, Marginal, Offer, Posterior, Reweighted, Solver, Workspace};
+use super::{
+    Accuracy, Diagnostics, Job, Marginal, Offer, Posterior, Reweighted, Solver, Workspace,
+};
 use crate::data::Series;
 use crate::error::Result;
 use crate::latent::Sum;
@@ -153,17 +155,8 @@ impl Rows {
         factor: &mut Packed,
         pairs: &mut Vec<Derivatives>,
     ) -> Result<()> {
-        pairs.clear();
-        factor.fill(set.len(), |i, j| {
-            let [a, b] = [i, j].map(|k| &self.located[set[k] as usize]);
-            let (value, derivatives) = self.kernel.linearised(a, b, i == j);
-            pairs.push(derivatives);
-            if i == j {
-                value + self.own(set[i])
-            } else {
-                value
-            }
-        });
+        self.kernel
+            .linearise_set(&self.located, set, |row| Some(self.own(row)), factor, pairs);
         factor.factorise()
     }
 }
@@ -502,6 +495,13 @@ impl Marginal for Vecchia {
 }
 
 impl Workspace for Vecchia {
+    fn diagnostics(&self) -> Diagnostics {
+        Diagnostics {
+            efficiency: Some(self.weight().recip()),
+            ..Diagnostics::default()
+        }
+    }
+
     /// Near the maximum, the neighbours are chosen once more, for the drift and
     /// the correlations that have been found.
     fn refine(&mut self, accuracy: Accuracy) -> bool {

@@ -50,7 +50,7 @@ fn a_flow_is_found_in_thousands_of_counts_with_no_mesh() {
     let truth = format!("{DRIFTING} model.response=poisson");
     folder.readings([250, 10], &truth, 7);
     let fit = folder.run("fit data.csv --set model.response=poisson");
-    assert_eq!(fit["engine"], "vecchia");
+    assert_eq!(fit["engine"], "vecchia", "{}", fit["choices"]);
     // The orders are chosen too, so of the parameters only γ/c compares with the truth.
     let c = fit["parameters"]["c"].as_f64().unwrap();
     let velocity = numbers(&fit["derived"]["velocity"]);

@@ -18,6 +18,7 @@ use crate::likelihood::Weights;
 use crate::linalg::{Linearised, dense};
 use crate::parameter::Parameters;
 use crate::solver::stations::layout::Layout;
+use crate::solver::totals::{self, Total, Totals};
 use crate::solver::{Filter, Forecasts, Posterior, Workspace};
 
 /// Weights are held for this many sites at a time.
@@ -43,6 +44,16 @@ struct Request {
     window: Range<usize>,
 }
 
+impl Request {
+    /// Its step, counted from the first of its window.
+    fn offset(&self) -> isize {
+        match self.window.is_empty() {
+            true => 0,
+            false => self.step as isize - self.window.start as isize,
+        }
+    }
+}
+
 impl WindowKriging {
     pub fn new(
         sum: Sum,
@@ -58,7 +69,7 @@ impl WindowKriging {
                 .map(|&site| series.sites[site as usize])
                 .collect(),
             // A span of one pads no run, so the table's steps are the series'.
-            layout: Layout::new(&series, slots, 1, weights.own.clone()),
+            layout: Layout::new(&series, slots, 1, weights.levelled().own),
             sum,
             series,
             lags,
@@ -125,12 +136,8 @@ impl WindowKriging {
         // and the same step within it.
         let mut groups: BTreeMap<usize, BTreeMap<isize, Vec<&Request>>> = BTreeMap::new();
         let mut lags = 1;
-        for request @ Request { step, window } in requests {
-            let offset = if window.is_empty() {
-                0
-            } else {
-                *step as isize - window.start as isize
-            };
+        for request @ Request { window, .. } in requests {
+            let offset = request.offset();
             lags = lags.max(window.len() + offset.unsigned_abs() + 1);
             groups
                 .entry(window.len())
@@ -141,10 +148,7 @@ impl WindowKriging {
         }
         let kernel = self.sum.kernel(at, lags)?.with_noise(noise);
         for (length, offsets) in groups {
-            let precision = match length {
-                0 => Mat::new(),
-                _ => dense::inverse(kernel.window(&self.sites, length).as_ref())?,
-            };
+            let precision = self.precision(&kernel, length)?;
             for (offset, requests) in offsets {
                 let listed = requests
                     .iter()
@@ -168,6 +172,14 @@ impl WindowKriging {
             }
         }
         Ok((means, variances))
+    }
+
+    /// Λ, for a window of this many steps.
+    fn precision(&self, kernel: &Kernel, length: usize) -> Result<Mat<f64>> {
+        match length {
+            0 => Ok(Mat::new()),
+            _ => dense::inverse(kernel.window(&self.sites, length).as_ref()),
+        }
     }
 
     fn weights<'a>(
@@ -259,7 +271,7 @@ impl Workspace for WindowKriging {}
 
 impl Posterior for WindowKriging {
     fn condition(&mut self, at: &Parameters, weights: &Weights) -> Result<()> {
-        self.state = Some((Linearised::constant(at.clone()), weights.shared.clone()));
+        self.state = Some((Linearised::constant(at.clone()), weights.levelled().shared));
         Ok(())
     }
 
@@ -272,6 +284,65 @@ impl Posterior for WindowKriging {
         Ok(self
             .krige(&self.series.targets, &self.requests(), nothing.as_ref())?
             .1)
+    }
+}
+
+impl Totals for WindowKriging {
+    fn variances_of(&self, totals: &[Total]) -> Result<Vec<f64>> {
+        let (at, noise) = self.state.as_ref().expect("kriging follows conditioning");
+        let series = &self.series;
+        let targets = Vec::from_iter(series.targets.entries());
+        let by_site = |total: &Total| {
+            total
+                .iter()
+                .map(|&(k, weight)| (targets[k].1, weight))
+                .collect()
+        };
+        let (supports, numbers) = totals::supports(totals.iter().map(by_site));
+        // Totals share their weights if they have one support, and one place in a window of one length.
+        let mut groups: BTreeMap<usize, BTreeMap<_, Vec<_>>> = BTreeMap::new();
+        let mut lags = 1;
+        for (k, total) in totals.iter().enumerate() {
+            let step = targets[total[0].0].0;
+            let request = Request {
+                step,
+                window: self.around(series.run_of(step), step),
+            };
+            let (length, offset) = (request.window.len(), request.offset());
+            lags = lags.max(length + offset.unsigned_abs() + 1);
+            let alike = groups
+                .entry(length)
+                .or_default()
+                .entry((offset, numbers[k].0));
+            alike.or_default().push((k, request.window));
+        }
+        let kernel = self.sum.kernel(at, lags)?.with_noise(noise);
+        let between =
+            |&a: &usize, &b: &usize| kernel.between(&(0, series.sites[a]), &(0, series.sites[b]));
+        let priors = Vec::from_iter(supports.iter().map(|own| totals::quadratic(own, between)));
+        let mut variances = vec![0.0; totals.len()];
+        for (length, alike) in groups {
+            let precision = self.precision(&kernel, length)?;
+            for ((offset, support), members) in alike {
+                let mut cross = Mat::zeros(precision.nrows(), 1);
+                for part in supports[support].chunks(SITES) {
+                    let (sites, weights): (Vec<Site>, Vec<f64>) = part
+                        .iter()
+                        .map(|&(site, weight)| (series.sites[site], weight))
+                        .unzip();
+                    cross +=
+                        kernel.cross(&self.sites, length, &sites, offset) * dense::column(&weights);
+                }
+                let weights = dense::product(precision.as_ref(), cross.as_ref());
+                let complete = priors[support] - dense::inner(cross.as_ref(), weights.as_ref());
+                for (k, window) in members {
+                    let gaps = self.layout.gaps(window);
+                    let unknown = gaps.filling(&precision)?.variances(&weights, &[0])[0];
+                    variances[k] = numbers[k].1.powi(2) * (complete + unknown);
+                }
+            }
+        }
+        Ok(variances)
     }
 }
 

@@ -57,7 +57,7 @@ impl Conditional {
         weights: &Weights,
     ) -> Self {
         let span = series.longest_run().min(lags + 1);
-        let layout = Layout::new(&series, slots, span, weights.own.clone());
+        let layout = Layout::new(&series, slots, span, weights.levelled().own);
         let windows = [0, 1].map(|skipped| {
             let starts = layout
                 .runs
@@ -98,7 +98,8 @@ impl Conditional {
         let size = self.layout.window();
         let past = size - self.layout.stations;
         dense::reshape(&mut self.factor, size, size);
-        self.covariance.fill(at, weights, &mut self.factor)?;
+        self.covariance
+            .fill(at, &weights.levelled(), &mut self.factor)?;
         dense::cholesky(self.factor.as_mut())?;
         self.filter = dense::last_filter(self.factor.as_ref(), self.layout.stations);
         // Λ_(p+1) = (Λ_p on the first p steps) + ΨᵀΨ.

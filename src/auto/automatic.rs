@@ -1,0 +1,191 @@
+//! The automatic model of Gaussian readings, whatever their layout.
+//!
+//! 1. `cycles` finds the terms of the mean.
+//! 2. `structure` chooses the components, by pilot fits.
+//! 3. All the readings are fitted once.
+//!
+//! The layout picks the likelihood. A fixed network also has a record of each station,
+//! which gives it a climate and a correction. `grid` adds the choice of an optical flow.
+
+use super::cycles::{self, Average};
+use super::fallback;
+use super::network::{self, Estimates};
+use super::structure::{Selection, Trial};
+use crate::data::Record;
+use crate::domain::Meshing;
+use crate::error::{Result, require};
+use crate::formula::{Baseline, Formula, Mean, Open};
+use crate::infer::Problem;
+use crate::model::{Model, Specification};
+use crate::parameter::Parameters;
+use crate::solver::{Engine, LikelihoodKind, SolverOptions};
+
+/// The exact likelihood of this many cells costs no more than the conditional one, and
+/// that of this many rows no more than Vecchia's.
+const FEW_CELLS: usize = 600;
+const FEW_ROWS: usize = 1000;
+/// Ten more of Vecchia's neighbours would double the time, and move no estimate by a
+/// standard error.
+const NEIGHBOURS: usize = 20;
+
+/// Whether the formula leaves the model open, and needs no mesh.
+pub fn suits(problem: &Problem) -> Result<bool> {
+    let formula = problem.formula;
+    let is_network = problem.is_long_network();
+    let has_its_likelihood = match formula.solver.likelihood {
+        LikelihoodKind::Auto => true,
+        LikelihoodKind::Exact | LikelihoodKind::Conditional => is_network,
+        LikelihoodKind::Vecchia => !is_network,
+        LikelihoodKind::Pairwise => false,
+    };
+    let suits = formula.is_automatic()
+        && formula.regional.is_none()
+        && formula.generator.is_none()
+        && matches!(formula.domain.meshing(), Meshing::Auto | Meshing::None)
+        && problem.variations.iter().all(|own| own.is_uniform())
+        && problem.sample.record.variables.len() <= 1
+        && !formula.has(|component| component.is_static())
+        && formula.solver.engine == Engine::Auto
+        && has_its_likelihood
+        && (is_network || !formula.fields.is_empty() && formula.correction != Some(true));
+    require!(
+        suits && is_network || formula.baseline != Some(Baseline::Autoregression),
+        "the family var needs one variable at a fixed network of 3 or more stations, over \
+         8 or more steps, and no parameters, mesh, orders or engine"
+    );
+    Ok(suits)
+}
+
+/// The options with the cheapest likelihood that the layout allows, unless they name one.
+fn with_likelihood(problem: &Problem) -> SolverOptions {
+    let series = &problem.series;
+    let mut options = problem.formula.solver.clone();
+    let is_open = options.likelihood == LikelihoodKind::Auto;
+    if problem.is_long_network() {
+        let cells = series.network().unwrap_or(0) * series.steps();
+        if is_open && cells > FEW_CELLS {
+            options = options.conditional(options.lags_for(series));
+        }
+        return options;
+    }
+    options.neighbours.get_or_insert(NEIGHBOURS);
+    if is_open && series.count() > FEW_ROWS {
+        options.likelihood = LikelihoodKind::Vecchia;
+    }
+    options.local()
+}
+
+/// Adds to the mean those of the calendar's cycles that the average of each step shows.
+pub fn add_calendar(
+    formula: &mut Formula,
+    record: &Record,
+    choices: &mut Vec<String>,
+) -> Result<()> {
+    for cycle in cycles::of_calendar(&Average::of_steps(record, formula)?, &record.clock)? {
+        choices.push(format!(
+            "A {} in the mean, with {} harmonic(s).",
+            cycle.name, cycle.count
+        ));
+        formula.mean.push(cycle.term.term());
+    }
+    Ok(())
+}
+
+/// Fits all of a problem's readings, from where the search for its structure ended.
+pub fn estimate(problem: &mut Problem, trial: &Trial) -> Result<Model> {
+    let specification = Specification::Latent(trial.model.clone());
+    problem.given(&specification, &trial.guess)?;
+    problem.estimate_from(&specification, &trial.at, &Parameters::default())
+}
+
+pub fn fit(problem: Problem) -> Result<Model> {
+    let formula = problem.formula;
+    let is_network = problem.is_long_network();
+    let mut open = formula.open.expect("the formula is open");
+    open.station_noise &= !problem.sample.moving && problem.series.longest_run() > 1;
+    let mut choices = Vec::new();
+
+    let record = problem.sample.record.on_every_rank();
+    let mut chosen = Formula {
+        solver: with_likelihood(&problem),
+        ..formula.clone()
+    };
+    let mut cycles = Vec::new();
+    formula.monitor.say("looking for cycles")?;
+    if open.mean && is_network {
+        let average = Estimates::new(&problem.sample.on_every_rank(), &[])?.average;
+        let has_trend;
+        (cycles, has_trend) = cycles::in_mean(&average, &record.clock, &mut choices)?;
+        chosen
+            .mean
+            .extend(cycles.iter().map(|cycle| cycle.term.term()));
+        chosen.mean.extend(has_trend.then(|| Mean::Time.term()));
+    } else if open.mean && !record.clock.is_irregular() {
+        // Along a track, the average of a step follows the places that it passes.
+        add_calendar(&mut chosen, &record, &mut choices)?;
+    }
+    let dataset = problem.dataset.under(chosen);
+    drop(problem);
+    let mut problem = dataset.problem(record)?;
+    problem.sample.station_noise |= open.station_noise || is_network;
+    let estimates = (open.mean && is_network)
+        .then(|| Estimates::of_climate(&problem.sample, &cycles))
+        .transpose()?;
+    let raw = estimates.as_ref().map(Estimates::raw);
+    problem.sample.climate = is_network.then(|| raw.unwrap_or_default().into());
+    problem.refresh()?;
+
+    let selection = Selection::new(&problem, open);
+    let record = &problem.sample.record;
+    let may_be_track = problem.is_scattered() && record.frame.is_spherical
+        || problem.sample.moving && record.clock.is_irregular();
+    let trial = match may_be_track || problem.series.longest_run() == 1 {
+        true => selection.one_field_from_rest(&mut choices)?,
+        false => selection.one_field()?,
+    };
+    let trial = selection.fields(trial, &mut choices)?;
+    drop(selection);
+    if let Some(estimates) = estimates {
+        estimates.shrink_into(&mut problem, &trial, open, &mut choices)?;
+    }
+    let trial = Selection::new(&problem, open).details(&trial, &mut choices)?;
+    finish(problem, &trial, open, choices)
+}
+
+/// The final fit, with its checks and any correction.
+fn finish(problem: Problem, trial: &Trial, open: Open, choices: Vec<String>) -> Result<Model> {
+    let dataset = problem
+        .dataset
+        .under(trial.structure.formula(problem.formula, open));
+    let formula = &dataset.formula;
+    let mut problem = Problem {
+        dataset: &dataset,
+        formula,
+        ..problem
+    };
+    let model = estimate(&mut problem, trial)?;
+    let mut model = fallback::checked(&mut problem, model)?;
+    let report = &mut model.report;
+    report.model.insert("automatic".into(), true.into());
+    report.choices = choices;
+    report
+        .choices
+        .extend(network::suggested_transform(&problem));
+    if problem
+        .sample
+        .climate
+        .as_ref()
+        .is_some_and(|own| own.has_static_field())
+    {
+        report.model.insert("static_field".into(), true.into());
+    }
+    if formula.baseline.is_some() {
+        report.model.insert("family".into(), "var".into());
+    }
+    if formula.correction == Some(false) || !problem.is_long_network() {
+        return Ok(model);
+    }
+    let lags = formula.solver.lags_for(&problem.series);
+    drop(problem);
+    network::corrected(model, lags)
+}
