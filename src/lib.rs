@@ -72,7 +72,7 @@ pub use latent::{
 pub use likelihood::{Gaussian, Likelihood, Random, Response, Weights};
 pub use linalg::{Dual, Linearised, Real};
 pub use mesh::Mesh;
-pub use model::{Derived, FieldReport, Intervals, Model, Origin, Report, Rotation};
+pub use model::{Derived, FieldReport, Health, Intervals, Model, Origin, Report, Rotation};
 pub use parameter::{Key, List, Pair, Parameter, Parameters, Scalar, Scales, Start};
 pub use predict::{Aggregation, Matrix, Regions, Simulation, Statistic, Targets};
 pub use solver::{

@@ -182,10 +182,11 @@ fn finish(problem: Problem, trial: &Trial, open: Open, choices: Vec<String>) -> 
     if formula.baseline.is_some() {
         report.model.insert("family".into(), "var".into());
     }
+    if open.mean {
+        network::level_trend(&mut model);
+    }
     if formula.correction == Some(false) || !problem.is_long_network() {
         return Ok(model);
     }
-    let lags = formula.solver.lags_for(&problem.series);
-    drop(problem);
-    network::corrected(model, lags)
+    network::corrected(model, &problem)
 }

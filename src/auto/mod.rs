@@ -184,7 +184,7 @@ fn as_written(mut problem: Problem) -> Result<Model> {
         "model.correction=auto needs one variable at a fixed network of stations: \
          remove that key"
     );
-    network::corrected(model, formula.solver.lags_for(&problem.series))
+    network::corrected(model, &problem)
 }
 
 impl Dataset<'_> {
@@ -234,6 +234,7 @@ impl Dataset<'_> {
         let (mut dataset, faults) = self.taken(record)?;
         let rows = dataset.take_record();
         let mut model = dataset.fit_rows(rows)?;
+        model.columns.quantiles.clone_from(&self.formula.quantiles);
         let report = &mut model.report;
         let warnings = report.add_faults(faults);
         if warnings.iter().any(|warning| warning.check == "outliers")

@@ -69,7 +69,7 @@ pub fn of_network(
 
 /// Whether each site is one of those that a network's pilot sees. Half of them
 /// are spread over the region, and the rest lie close together in its middle.
-fn pilot_sites(series: &Series) -> Vec<bool> {
+pub fn pilot_sites(series: &Series) -> Vec<bool> {
     let mut counts = vec![0.0; series.sites.len()];
     series
         .rows

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Config;
-use super::keys::{CorrectionName, DomainName, EnvelopeName, FamilyName, Order, StationNoiseName};
+use super::keys::{DomainName, EnvelopeName, FamilyName, Order, StationNoiseName, Switch};
 use crate::domain::Plane;
 use crate::error::{Result, require};
 use crate::formula::{
@@ -47,7 +47,9 @@ impl Config {
             outliers: model.outliers.unwrap_or(Outliers::SetAside),
             envelope: (model.envelope != EnvelopeName::Auto)
                 .then_some(model.envelope == EnvelopeName::Daylight),
-            correction: model.correction.map(|name| name == CorrectionName::Auto),
+            correction: model.correction.map(|name| name == Switch::Auto),
+            adapts: model.adapt != Some(Switch::None),
+            quantiles: self.quantiles.clone(),
             data: keys.data.clone(),
             time: keys.time.clone(),
             solver: keys.solver.clone(),
@@ -257,7 +259,7 @@ impl Config {
         require!(
             !stands_alone
                 || keys.model.station_noise != StationNoiseName::Ar1
-                    && keys.model.correction != Some(CorrectionName::Auto)
+                    && keys.model.correction != Some(Switch::Auto)
                     && keys.solver.likelihood != LikelihoodKind::Conditional,
             "this family has no model.station_noise, model.correction or conditional \
              likelihood: remove that key"

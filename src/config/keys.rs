@@ -108,7 +108,7 @@ pub enum FamilyName {
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum CorrectionName {
+pub enum Switch {
     Auto,
     None,
 }
@@ -148,7 +148,8 @@ pub struct ModelKeys {
     pub shared_flow: Option<bool>,
     pub static_field: Open<bool>,
     pub automatic: Option<bool>,
-    pub correction: Option<CorrectionName>,
+    pub correction: Option<Switch>,
+    pub adapt: Option<Switch>,
     pub response: Response,
     pub dynamics: Dynamics,
     pub domain: DomainName,

@@ -11,7 +11,8 @@ use std::sync::Arc;
 pub use keys::{FamilyName, Keys};
 
 use crate::data::Table;
-use crate::formula::{Checkpoint, Monitor};
+use crate::error::Result;
+use crate::formula::{Checkpoint, Monitor, checked_levels};
 use crate::mesh::{Mesh, Polygon};
 
 /// What to fit and how. The default leaves every choice to the data.
@@ -38,10 +39,19 @@ pub struct Config {
     pub(crate) covariates: Option<Arc<Table>>,
     pub(crate) checkpoint: Option<Arc<dyn Checkpoint>>,
     pub(crate) fixed: Vec<String>,
+    pub(crate) quantiles: Vec<f64>,
     pub(crate) monitor: Monitor,
 }
 
 impl Config {
+    /// Makes a validation's predictions also give these quantiles, in columns such as `q05`.
+    pub fn with_quantiles(self, levels: &[f64]) -> Result<Self> {
+        Ok(Self {
+            quantiles: checked_levels(levels)?,
+            ..self
+        })
+    }
+
     /// Holds these parameters at their configured values. The name `all` holds
     /// every one.
     ///

@@ -25,6 +25,7 @@ mod series;
 mod slabs;
 mod stations;
 pub mod table;
+mod tails;
 pub mod time;
 mod transform;
 pub mod unit;
@@ -48,6 +49,7 @@ pub use request::{Options, Request, Sharing};
 pub use rows::{BYTES_PER_READING, Rows};
 pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch, UNREAD};
 pub use table::Table;
+pub use tails::{ByTails, Tails};
 pub use transform::{Predictive, Transform, Tukey};
 pub use unit::Unit;
 

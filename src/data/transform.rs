@@ -1,10 +1,11 @@
 //! Transforms that make a response more nearly Gaussian, and the way back for
 //! predictions.
 
-use std::f64::consts::PI;
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
+use super::{ByTails, Tails};
 use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::linalg::special::{normal_cdf, normal_density};
@@ -212,18 +213,36 @@ fn expectation(step: f64, f: impl Fn(f64) -> f64) -> f64 {
         .sum()
 }
 
-/// A prediction: a Gaussian on the transformed scale.
+/// A prediction on the transformed scale. Only with no transform may its tails be heavy,
+/// since the way back would give them no mean.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Predictive {
     pub transform: Transform,
     pub centre: f64,
     pub spread: f64,
+    pub tails: Tails,
 }
 
 impl Predictive {
     /// The value that is `z` standard deviations from the centre.
     pub fn at(&self, z: f64) -> f64 {
         self.transform.back(self.centre + self.spread * z)
+    }
+
+    pub fn quantile(&self, level: &ByTails) -> f64 {
+        self.at(level.of(self.tails))
+    }
+
+    /// Whether the central 90% interval holds a value.
+    pub fn covers(&self, value: f64) -> bool {
+        static HIGH: LazyLock<ByTails> = LazyLock::new(|| ByTails::quantiles(0.95));
+        let z = HIGH.of(self.tails);
+        (self.at(-z)..=self.at(z)).contains(&value)
+    }
+
+    /// The probability below a value.
+    pub fn cdf(&self, value: f64) -> f64 {
+        self.tails.cdf(self.standardised(value))
     }
 
     /// The mean and the standard deviation on the data's scale.
@@ -270,9 +289,7 @@ impl Predictive {
     /// The continuous ranked probability score, on the data's scale.
     pub fn crps(&self, observed: f64) -> f64 {
         if self.transform == Transform::None {
-            let z = self.standardised(observed);
-            return self.spread
-                * (z * (2.0 * normal_cdf(z) - 1.0) + 2.0 * normal_density(z) - 1.0 / PI.sqrt());
+            return self.spread * self.tails.crps(self.standardised(observed));
         }
         expectation(FINE, |z| {
             2.0 * (f64::from(observed < self.at(z)) - normal_cdf(z)) * (self.at(z) - observed)
@@ -281,7 +298,8 @@ impl Predictive {
 
     /// Minus the log-density, on the data's scale.
     pub fn log_score(&self, observed: f64) -> f64 {
-        0.5 * (self.standardised(observed).powi(2) + (2.0 * PI).ln()) + self.spread.ln()
+        self.spread.ln()
+            - self.tails.log_density()(self.standardised(observed).powi(2))
             - self.transform.log_slope(observed)
     }
 }

@@ -12,7 +12,7 @@ pub use field::{Field, FieldFamily, Velocity};
 pub use monitor::{Checkpoint, Extent, Monitor, Notice};
 pub use options::{
     Baseline, Dynamics, GeneratorKind, GeneratorOptions, Mean, Open, Outliers, TimeOptions,
-    Transformation, varying,
+    Transformation, checked_levels, varying,
 };
 pub use priors::{Priors, Tail};
 
@@ -65,6 +65,10 @@ pub struct Formula {
     /// Whether forecasts are corrected. An automatic model's are, unless this
     /// says otherwise.
     pub(crate) correction: Option<bool>,
+    /// Whether a corrected model follows new readings.
+    pub(crate) adapts: bool,
+    /// The levels that a validation gives the quantiles at.
+    pub(crate) quantiles: Vec<f64>,
     pub(crate) likelihood: Arc<dyn Likelihood>,
     /// The likelihood's kind of reading.
     pub(crate) response: Response,
@@ -108,6 +112,8 @@ impl Formula {
             baseline: None,
             open: None,
             correction: None,
+            adapts: true,
+            quantiles: Vec::new(),
             likelihood: Arc::new(Gaussian::default()),
             response: Response::Gaussian,
             dynamics: Dynamics::Auto,
@@ -169,6 +175,12 @@ impl Formula {
             correction: Some(is_corrected),
             ..self
         }
+    }
+
+    /// Whether the flow, the levels and the spread at a fixed network follow new readings, as
+    /// they do by default wherever forecasts are corrected.
+    pub fn adaptive(self, adapts: bool) -> Self {
+        Self { adapts, ..self }
     }
 
     /// The terms of the mean, in place of the intercept.

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Velocity;
 use crate::data::time::Duration;
-use crate::error::{Result, input};
+use crate::error::{Result, input, require};
 
 /// A term of the mean.
 ///
@@ -175,4 +175,15 @@ pub struct GeneratorOptions {
     pub period: Option<String>,
     pub threshold: Option<f64>,
     pub threshold_quantile: Option<f64>,
+}
+
+/// The levels of some quantiles, which must be probabilities.
+pub fn checked_levels(levels: &[f64]) -> Result<Vec<f64>> {
+    require!(
+        levels
+            .iter()
+            .all(|level| (1e-9..=1.0 - 1e-9).contains(level)),
+        "quantiles must lie between 0 and 1, such as 0.05,0.95"
+    );
+    Ok(levels.to_vec())
 }

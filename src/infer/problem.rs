@@ -526,6 +526,7 @@ impl<'a> Problem<'a> {
             exact_from: None,
             correction: None,
             calibration: None,
+            track: None,
             origin: None,
             sample,
             monitor,

@@ -112,11 +112,14 @@ pub fn branchless_exp(x: f64) -> f64 {
     // eˣ = 2ⁿ eʳ, with Taylor's series for |r| ≤ ½ log 2.
     let rounded = x * LOG2_E + ROUNDER;
     let r = x - (rounded - ROUNDER) * LN_2;
-    let divisors = [
-        12.0, 11.0, 10.0, 9.0, 8.0, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0_f64,
-    ];
-    let series = divisors
-        .iter()
-        .fold(1.0, |sum, k| 1.0 + sum * (r * k.recip()));
+    // Its even and its odd terms are summed apart, so that neither waits for the other.
+    let square = r * r;
+    let half = |factorials: [f64; 6]| {
+        factorials
+            .iter()
+            .fold(0.0, |sum, k| sum * square + k.recip())
+    };
+    let even = half([3628800.0, 40320.0, 720.0, 24.0, 2.0, 1.0]);
+    let series = even + r * half([39916800.0, 362880.0, 5040.0, 120.0, 6.0, 1.0]);
     series * f64::from_bits(rounded.to_bits().wrapping_add(1023) << 52)
 }

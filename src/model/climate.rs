@@ -130,6 +130,28 @@ pub struct Climate {
     pub cycle: Vec<(Harmonic, f64)>,
     /// The effective number of parameters in all of these.
     pub freedom: f64,
+    /// The station and the level of each that has joined since the fit.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub newcomers: Vec<(u32, f64)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trend: Option<LevelledTrend>,
+}
+
+/// A linear trend that the data chose. It may be part of a longer cycle, so it levels off
+/// some way beyond the record, and a forecast that reaches further is unsure by all of it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct LevelledTrend {
+    pub slope: f64,
+    /// The record's last time, and how far the trend goes on after it.
+    pub end: f64,
+    pub reach: f64,
+}
+
+impl LevelledTrend {
+    /// What it adds to the variance of a forecast this far ahead.
+    pub fn variance(&self, lead: f64) -> f64 {
+        (self.slope * (lead - self.reach).max(0.0)).powi(2)
+    }
 }
 
 /// The sum Σ_k term(k, site, f_k(time)) at each row of a record.
@@ -191,9 +213,22 @@ impl Climate {
             .iter()
             .map(|(_, map)| self.at_places(map, record))
             .collect();
-        sum_at_rows(record, &self.harmonics(), |k, place, wave| {
+        let mut offsets = sum_at_rows(record, &self.harmonics(), |k, place, wave| {
             maps[k][place] * wave
-        })
+        });
+        if !self.newcomers.is_empty() {
+            let (stations, levels): (Vec<u32>, Vec<f64>) = self.newcomers.iter().copied().unzip();
+            let numbers = record.among(&stations);
+            for (offset, stamp) in offsets.iter_mut().zip(&record.stamps) {
+                *offset += numbers[stamp.site as usize].map_or(0.0, |k| levels[k]);
+            }
+        }
+        if let Some(LevelledTrend { slope, end, reach }) = self.trend {
+            for (offset, stamp) in offsets.iter_mut().zip(&record.stamps) {
+                *offset -= slope * (record.elapsed(stamp) - end - reach).max(0.0);
+            }
+        }
+        offsets
     }
 
     /// σ at each row.

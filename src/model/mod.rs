@@ -7,6 +7,7 @@ mod climate;
 mod correction;
 mod covariance;
 mod grid;
+mod health;
 mod intake;
 mod knots;
 mod latent;
@@ -23,6 +24,7 @@ mod sample;
 mod specification;
 mod stored;
 mod summary;
+mod track;
 mod trend;
 
 use std::sync::Arc;
@@ -31,8 +33,8 @@ use serde::{Deserialize, Serialize};
 
 pub use calibration::{Calibration, Change, Outlook, Trial};
 pub use checksum::Checksum;
-pub use climate::{Climate, Harmonic, Map};
-pub use correction::{Adjustment, Correction, Network};
+pub use climate::{Climate, Harmonic, LevelledTrend, Map};
+pub use correction::{Adjustment, Correction, Learning, Network, Regimes};
 pub use intake::{Intake, Received};
 pub use knots::{Interpolation, Knots};
 pub use latent::LatentModel;
@@ -47,6 +49,8 @@ pub use sample::Sample;
 pub use specification::{Kind, Specification};
 pub use stored::Stored;
 
+pub use health::Health;
+pub use track::{Epoch, Estimate, Newcomer, Regime, Track};
 pub use trend::Trend;
 
 use crate::config::Config;
@@ -81,6 +85,8 @@ pub struct Model {
     pub(crate) correction: Option<Arc<Correction>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) calibration: Option<Calibration>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) track: Option<Arc<Track>>,
     pub(crate) sample: Sample,
     #[serde(skip)]
     pub(crate) monitor: Monitor,
@@ -103,6 +109,8 @@ pub struct Columns {
     pub quantiles: Vec<f64>,
     pub means_only: bool,
     pub by_component: bool,
+    /// The step that forecasts count from, if it is not the last reading's.
+    pub now: Option<i64>,
     pub notes: Vec<String>,
 }
 
@@ -145,6 +153,7 @@ impl Model {
             exact_from: self.exact_from,
             correction: self.correction.clone(),
             calibration: self.calibration.clone(),
+            track: self.track.clone(),
             sample,
             monitor: self.monitor.clone(),
             columns: self.columns.clone(),

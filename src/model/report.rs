@@ -3,7 +3,7 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Gls, Specification, Trend};
+use super::{Gls, Health, Specification, Trend};
 use crate::data::Record;
 use crate::error::{Result, Warning};
 use crate::faults::{self, Fault};
@@ -71,7 +71,7 @@ pub struct Report {
     /// Their standard errors.
     pub coefficient_errors: IndexMap<String, f64>,
     /// The first field in physical terms. Unless its parameters were given, it
-    /// is the one that changes most in a step.
+    /// is the one that changes most in a step. After an update, it is as it now stands.
     pub derived: Derived,
     /// Each drifting field.
     pub fields: Vec<FieldReport>,
@@ -101,6 +101,9 @@ pub struct Report {
     pub outliers: usize,
     /// Each fault, with its times.
     pub faults: Vec<Fault>,
+    /// After an update, how the model fares.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub health: Option<Health>,
     /// What each column of the data was taken for.
     pub reading: Vec<String>,
     /// What was snapped, merged, left out or revised.

@@ -1,7 +1,9 @@
 //! What an update asks of a model's readings, checked before anything is changed.
 
-use crate::data::{Data, Record, Request, Stamp};
-use crate::error::{Result, input, require};
+use std::sync::Arc;
+
+use crate::data::{Data, Record, Request, Rows, Stamp, Table};
+use crate::error::{Location, Result, input, require};
 use crate::faults::Kind;
 use crate::model::{Model, Received};
 
@@ -19,6 +21,7 @@ impl Model {
         data: &Data,
         change: Change,
         notes: &mut Vec<String>,
+        skipped: &mut Vec<String>,
     ) -> Result<(Received, Vec<Stamp>)> {
         if change == Change::Remove {
             let nothing = Received {
@@ -27,7 +30,7 @@ impl Model {
             };
             return Ok((nothing, self.held(data, notes)?));
         }
-        let received = self.fresh(data, change == Change::Replace, notes)?;
+        let received = self.fresh(data, change == Change::Replace, notes, skipped)?;
         let stamps = received.record.stamps.clone();
         Ok((received, stamps))
     }
@@ -87,9 +90,63 @@ impl Model {
         Ok(())
     }
 
+    /// Further readings, without the rows that cannot be read. If those are most of a batch, or
+    /// very many, the fault is the batch's, and its first error stands.
+    fn sound_rows(
+        &self,
+        data: &Data,
+        notes: &mut Vec<String>,
+        skipped: &mut Vec<String>,
+    ) -> Result<(Arc<Table>, Rows, Received)> {
+        const MOST_SKIPPED: usize = 200;
+        let noted = notes.len();
+        let first = match self.further(data, notes) {
+            Err(error) if error.location().is_some_and(|own| own.row.is_some()) => error,
+            other => return other,
+        };
+        let mut table = Table::clone(&*data.table(&self.request(true))?);
+        let mut last = (first.location(), first.to_string());
+        for _ in 0..MOST_SKIPPED.min(table.rows().saturating_sub(1) / 2) {
+            let (
+                Some(Location {
+                    file,
+                    row: Some(line),
+                    ..
+                }),
+                message,
+            ) = last
+            else {
+                break;
+            };
+            let place = Location::place(&file, line);
+            let is_kept = Vec::from_iter((0..table.rows()).map(|row| table.place(row) != place));
+            if !is_kept.contains(&false) {
+                break;
+            }
+            skipped.push(table.without_folders(&message));
+            table.retain(&is_kept);
+            notes.truncate(noted);
+            let rest = Data {
+                stations: data.stations.clone(),
+                ..Data::new(table.clone())
+            };
+            match self.further(&rest, notes) {
+                Err(error) => last = (error.location(), error.to_string()),
+                found => return found,
+            }
+        }
+        Err(first)
+    }
+
     /// The readings that the model does not have yet, which it must be able to take.
-    fn fresh(&self, data: &Data, replaces: bool, notes: &mut Vec<String>) -> Result<Received> {
-        let (table, rows, Received { record, codes }) = self.further(data, notes)?;
+    fn fresh(
+        &self,
+        data: &Data,
+        replaces: bool,
+        notes: &mut Vec<String>,
+        skipped: &mut Vec<String>,
+    ) -> Result<Received> {
+        let (table, rows, Received { record, codes }) = self.sound_rows(data, notes, skipped)?;
         let table = &*table;
         let source = &table.source;
         let only_strays = codes.as_ref().filter(|own| {
@@ -129,28 +186,46 @@ impl Model {
 
         let clock = &record.clock;
         let last = self.sample.latest();
-        let clashes = Vec::from_iter(fresh.stamps.iter().filter(|&&stamp| !at(stamp).is_empty()));
-        match clashes.first() {
-            Some(stamp) if !replaces => {
-                return Err(input!(
+        let objection = |stamp: &Stamp| {
+            let clashes = !replaces && !at(*stamp).is_empty();
+            let clash = || {
+                input!(
                     "{source}: the model already has {} at {}, with another value: add --replace if \
-this is a correction, or --from {} for the new readings alone",
+                 this is a correction, or --from {} for the new readings alone",
                     record.label(stamp.site as usize),
                     clock.write(stamp.step),
                     clock.write(last.step + 1)
-                ));
-            }
-            Some(_) => notes.push(format!(
-                "{source}: {} reading(s) replaced the model's own",
-                clashes.len()
-            )),
-            None => (),
+                )
+            };
+            clashes
+                .then(clash)
+                .or_else(|| self.check_kept(*stamp, &record, source).err())
+        };
+        let (taken, refused): (Vec<usize>, Vec<usize>) =
+            (0..fresh.stamps.len()).partition(|&row| objection(&fresh.stamps[row]).is_none());
+        let mut objections = refused
+            .iter()
+            .filter_map(|&row| objection(&fresh.stamps[row]));
+        if taken.is_empty()
+            && let Some(error) = objections.next()
+        {
+            return Err(error);
         }
-        if let Some((&first, newest)) = fresh.stamps.first().zip(fresh.stamps.last()) {
-            self.check_kept(first, &record, source)?;
+        skipped.extend(objections.map(|error| table.without_folders(&error.to_string())));
+        let fresh = fresh.pick(&taken);
+        let replaced = fresh
+            .stamps
+            .iter()
+            .filter(|&&stamp| !at(stamp).is_empty())
+            .count();
+        notes.extend(
+            (replaced > 0)
+                .then(|| format!("{source}: {replaced} reading(s) replaced the model's own")),
+        );
+        if let Some(newest) = fresh.stamps.last() {
             let is_behind = newest.replicate == last.replicate
                 && last.step - newest.step > self.sample.max_gap as i64;
-            notes.extend((is_behind && clashes.is_empty()).then(|| {
+            notes.extend((is_behind && replaced == 0).then(|| {
                 format!(
                     "{source}: the model has readings of {}, long after these, and forecasts from \
                      there: if that time is wrong, take them out with --remove",

@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::climate::MapErrors;
 use super::correct::Shifts;
 use super::{Kriging, Simulation};
-use crate::data::{Record, Series, Site, Transform};
+use crate::data::{ByTails, Record, Series, Site, Tails, Transform};
 use crate::error::{Error, Result};
 use crate::likelihood::{Random, Weights};
 use crate::linalg::{Linearised, dense, gaussian, stream};
@@ -66,6 +66,8 @@ struct Lot {
     /// in the data.
     field: Mat<f64>,
     missed: Mat<f64>,
+    /// For each member, the factors that give its errors heavy tails, if any has them.
+    stretches: Vec<ByTails>,
 }
 
 /// Standard normal numbers for some of `count` rows. The others' are passed
@@ -140,7 +142,7 @@ impl Ensemble<'_> {
                         .split_off_mut(..alike.len())
                         .expect("there is a value for each target");
                     kriging.latent.likelihood.draw(
-                        &kriging.model.report.parameters,
+                        kriging.at,
                         variable(&alike[0]),
                         values,
                         &mut Random(generator),
@@ -169,10 +171,17 @@ impl Ensemble<'_> {
                 &mut trend,
             );
         }
+        let mut shifts = self.correction.iter().flat_map(|own| &own.0);
+        let is_heavy = shifts.any(|shift| shift.tails != Tails::GAUSSIAN);
+        let uniforms = generators
+            .iter_mut()
+            .filter(|_| is_heavy)
+            .map(|own| Random(own).uniform());
         Ok(Lot {
             trend,
             field,
             missed,
+            stretches: uniforms.map(ByTails::stretches).collect(),
         })
     }
 
@@ -242,6 +251,7 @@ impl Ensemble<'_> {
         Lot {
             trend: mut values,
             field,
+            stretches,
             ..
         }: Lot,
     ) -> Vec<Vec<f64>> {
@@ -257,11 +267,11 @@ impl Ensemble<'_> {
         if let Some((shifts, means)) = &self.correction {
             // A member moves with the mean, and its distance from it grows with
             // the standard deviation.
-            for (k, ([shift, ratio], mean)) in shifts.iter().zip(means).enumerate() {
-                values
-                    .row_mut(k)
-                    .iter_mut()
-                    .for_each(|z| *z = mean + shift + ratio.sqrt() * (*z - mean));
+            for (k, (shift, mean)) in shifts.iter().zip(means).enumerate() {
+                for (j, z) in values.row_mut(k).iter_mut().enumerate() {
+                    let stretch = stretches.get(j).map_or(1.0, |own| own.of(shift.tails));
+                    *z = mean + shift.mean + stretch * shift.ratio.sqrt() * (*z - mean);
+                }
             }
         }
         if let Some(calibration) = &self.kriging.model.calibration {
@@ -315,7 +325,7 @@ impl Kriging<'_> {
         Ok(Some((
             sampler::choose(
                 &self.latent.static_terms,
-                &self.model.report.parameters,
+                self.at,
                 &series,
                 &self.model.solver,
             )?,
@@ -331,7 +341,7 @@ impl Kriging<'_> {
         take: &mut dyn FnMut(usize, Vec<f64>) -> Result<()>,
     ) -> Result<()> {
         let options = &self.model.solver;
-        let at = &self.model.report.parameters;
+        let at = self.at;
         let (mut series, mut columns, ranks) = self.neighbourhood(targets)?;
         let lots = simulation.members.div_ceil(LOT);
         let readings = series.count();
@@ -389,11 +399,11 @@ impl Kriging<'_> {
         let mut noise = vec![0.0; ranks.len()];
         if !simulation.noisy && self.sample.transform != Transform::None {
             noise = self.noise(targets)?;
-            for (noise, [_, ratio]) in noise
+            for (noise, shift) in noise
                 .iter_mut()
                 .zip(correction.iter().flat_map(|own| &own.0))
             {
-                *noise *= ratio;
+                *noise *= shift.ratio;
             }
         }
         let ensemble = Ensemble {

@@ -4,14 +4,18 @@
 //! so that maps and station forecasts agree.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use faer::prelude::*;
 
 use super::{Kriged, Kriging};
-use crate::data::{Panel, Record, Site, Stamp, Stretch};
+use crate::data::{Panel, Record, Site, Stamp, Stretch, Tails, Transform};
 use crate::error::Result;
 use crate::linalg::{Linearised, dense};
-use crate::model::{Adjustment, Correction, Model, Network};
+use crate::model::{
+    Adjustment, Correction, LatentModel, Learning, Model, Network, Regimes, Sample,
+};
+use crate::parameter::Parameters;
 
 /// A correction is learnt from the last steps of a long record: as many as hold
 /// this many readings, or this many steps.
@@ -24,13 +28,40 @@ const LOT: usize = 4096;
 /// not forecast at all.
 pub type Forecast<'a> = (&'a Record, Vec<Option<i64>>);
 
-/// For each of some targets, what to add to its mean and what to multiply its
-/// variance by.
-pub type Shifts = Vec<[f64; 2]>;
+/// What is done to one target's prediction.
+#[derive(Clone, Copy)]
+pub struct Shift {
+    /// It is added to the mean.
+    pub mean: f64,
+    /// It multiplies the variance.
+    pub ratio: f64,
+    pub tails: Tails,
+}
+
+pub type Shifts = Vec<Shift>;
+
+impl From<[f64; 2]> for Shift {
+    fn from([mean, ratio]: [f64; 2]) -> Self {
+        Self {
+            mean,
+            ratio,
+            tails: Tails::GAUSSIAN,
+        }
+    }
+}
 
 impl Model {
+    /// A sample's readings less their mean, over their scale. Those that carry a discount are NaN.
+    pub(super) fn anomalies(&self, sample: &Sample) -> Result<Vec<f64>> {
+        let residual = dense::product(
+            sample.design().as_ref(),
+            self.normal.gls()?.contrast.as_ref(),
+        );
+        Ok(sample.trusted(residual.col_as_slice(0)))
+    }
+
     /// The model with a correction from its own record, if that is long enough.
-    pub(crate) fn corrected(self, lags: usize) -> Result<Self> {
+    pub(crate) fn corrected(self, lags: usize, adapts: bool) -> Result<Self> {
         self.monitor.say("choosing the correction")?;
         let stations = self.sample.record.observed_stations();
         let mut left = (MOST_CELLS / stations.len()).max(ENOUGH_STEPS) as i64;
@@ -42,10 +73,19 @@ impl Model {
         }
         recent.reverse();
         let kriging = Kriging::new(&self, &self.sample, Vec::new(), 0)?;
-        let network = kriging.network(&stations, lags, Correction::LONGEST_HORIZON)?;
+        let network = kriging.network(
+            &self.report.parameters,
+            &stations,
+            lags,
+            Correction::LONGEST_HORIZON,
+        )?;
         let history = kriging.anomalies(&stations, &recent)?;
-        let correction =
-            Correction::choose(&network, stations, history, !self.solver.is_conditional())?;
+        let learning = Learning {
+            running_means: self.solver.is_conditional(),
+            adapts,
+            heavy_tails: self.sample.transform == Transform::None,
+        };
+        let correction = Correction::choose(&network, stations, history, learning)?;
         Ok(Self {
             correction: correction.map(Into::into),
             ..self
@@ -54,15 +94,24 @@ impl Model {
 }
 
 impl Kriging<'_> {
-    fn network(&self, stations: &[u32], lags: usize, horizon: usize) -> Result<Network> {
+    fn network(
+        &self,
+        at: &Parameters,
+        stations: &[u32],
+        lags: usize,
+        horizon: usize,
+    ) -> Result<Network> {
         let points = self.sample.record.points();
         let site = |&station: &u32| Site {
             station: Some(station),
             ..points[station as usize].into()
         };
         // Static components are in the mean, with the trend.
-        let dynamic = self.latent.with_terms(self.latent.dynamic.terms.clone());
-        let at = Linearised::constant(self.model.report.parameters.clone());
+        let dynamic = LatentModel {
+            sum: self.latent.dynamic.clone(),
+            ..self.latent.clone()
+        };
+        let at = Linearised::constant(at.clone());
         Network::new(
             dynamic.kernel(&at, lags + horizon)?,
             stations.iter().map(site).collect(),
@@ -70,20 +119,15 @@ impl Kriging<'_> {
         )
     }
 
-    /// The readings of some stretches less their mean, over their scale. Those
-    /// that carry a discount are left out.
+    /// The anomalies of some stretches, as a panel.
     fn anomalies(&self, stations: &[u32], stretches: &[Stretch]) -> Result<Panel> {
         let sample = self
             .sample
             .select(|stamp| Stretch::holding(stretches, stamp).is_some())
             .on_every_rank();
-        let residual = dense::product(
-            sample.design().as_ref(),
-            self.model.normal.gls()?.contrast.as_ref(),
-        );
         Ok(Panel::new(
             &sample.record,
-            &sample.trusted(residual.col_as_slice(0)),
+            &self.model.anomalies(&sample)?,
             stations,
             stretches,
         ))
@@ -143,10 +187,31 @@ impl Kriging<'_> {
             panel.runs[k].start + (origin.step - stretches[k].steps.start) as usize
         };
         let steps: Vec<usize> = origins.iter().map(step_of).collect();
-        let network = self.network(&correction.stations, correction.lags, longest)?;
-        let adjustments = correction.adjustments(&network, &panel, &steps, &horizons)?;
-        let (rows, adjustments) =
-            at_places(&network, &correction.stations, lots[0].0, adjustments)?;
+        let network = |at: &Parameters, horizon| {
+            self.network(at, &correction.stations, correction.lags, horizon)
+        };
+        let fitted = network(&self.model.report.parameters, longest)?;
+        let in_panel = |(stretch, run): (&Stretch, &Range<usize>)| {
+            let step = |step: i64| run.start + (step - stretch.steps.start) as usize;
+            let epochs = self.model.epochs(stretch.steps.clone()).into_iter();
+            let changed = epochs.filter_map(|(steps, epoch)| {
+                Some((
+                    step(steps.start)..step(steps.end),
+                    &epoch?.regime.as_ref()?.parameters,
+                ))
+            });
+            Vec::from_iter(changed)
+        };
+        let regimes = Regimes {
+            parameters: stretches
+                .iter()
+                .zip(&panel.runs)
+                .flat_map(in_panel)
+                .collect(),
+            network: &network,
+        };
+        let adjustments = correction.adjustments(&fitted, &regimes, &panel, &steps, &horizons)?;
+        let (rows, adjustments) = at_places(&fitted, &correction.stations, lots[0].0, adjustments)?;
         let of_lot = |(targets, from): &Forecast| {
             let shift = |((stamp, origin), scale): ((&Stamp, &Option<i64>), f64)| {
                 let step = (*origin)?;
@@ -159,18 +224,27 @@ impl Kriging<'_> {
                     .ok()?;
                 // The correction has learnt nothing of origins with no reading.
                 panel.at(steps[origin]).next()?;
-                let Adjustment { shifts, ratios } = &adjustments[horizons
+                let Adjustment {
+                    shifts,
+                    ratios,
+                    volatilities,
+                    tails,
+                } = &adjustments[horizons
                     .binary_search(&((stamp.step - step) as usize))
                     .ok()?];
                 let row = rows[stamp.site as usize];
-                Some([scale * shifts[(row, origin)], ratios[row]])
+                Some(Shift {
+                    mean: scale * shifts[(row, origin)],
+                    ratio: ratios[row] * volatilities[(row, origin)].powi(2),
+                    tails: *tails,
+                })
             };
             let each = targets
                 .stamps
                 .iter()
                 .zip(from)
                 .zip(self.sample.scales(targets));
-            each.map(|target| shift(target).unwrap_or([0.0, 1.0]))
+            each.map(|target| shift(target).unwrap_or([0.0, 1.0].into()))
                 .collect()
         };
         Ok(Some(lots.iter().map(of_lot).collect()))
@@ -196,11 +270,11 @@ fn at_places(
     mut adjustments: Vec<Adjustment>,
 ) -> Result<(Vec<usize>, Vec<Adjustment>)> {
     let Network { kernel, sites, .. } = network;
-    let mut strangers: Vec<Site> = Vec::new();
+    let mut new_places: Vec<Site> = Vec::new();
     let row = |(number, point): (Option<usize>, _)| {
         number.unwrap_or_else(|| {
-            strangers.push(Site::from(point));
-            sites.len() + strangers.len() - 1
+            new_places.push(Site::from(point));
+            sites.len() + new_places.len() - 1
         })
     };
     let rows = record
@@ -209,39 +283,52 @@ fn at_places(
         .zip(record.points())
         .map(row)
         .collect();
-    if strangers.is_empty() {
+    if new_places.is_empty() {
         return Ok((rows, adjustments));
     }
     let precision = dense::inverse(kernel.window(sites, 1).as_ref())?;
-    let mut parts: Vec<Vec<Mat<f64>>> = adjustments
-        .iter()
-        .map(|own| vec![own.shifts.clone()])
-        .collect();
-    for places in strangers.chunks(LOT) {
+    let mut parts = Vec::from_iter(
+        adjustments
+            .iter()
+            .map(|own| [&own.shifts, &own.volatilities].map(|all| vec![all.clone()])),
+    );
+    for places in new_places.chunks(LOT) {
         // w = C⁻¹c, within one step.
         let cross = kernel.cross(sites, 1, places, 0);
         let weights = dense::product(precision.as_ref(), cross.as_ref());
-        for (Adjustment { shifts, ratios }, parts) in adjustments.iter_mut().zip(&mut parts) {
-            parts.push(dense::product(weights.transpose(), shifts.as_ref()));
-            for (k, &place) in places.iter().enumerate() {
-                // The stations' ratios are averaged by w², and apply to the
-                // share of the variance that the stations explain.
-                let own = weights.col_as_slice(k);
-                let explained = dense::dot(own, cross.col_as_slice(k))
-                    / kernel
-                        .between(&(0, place), &(0, place))
-                        .max(f64::MIN_POSITIVE);
-                let excess: f64 = own
-                    .iter()
-                    .zip(&*ratios)
-                    .map(|(w, ratio)| w * w * (ratio - 1.0))
-                    .sum();
-                ratios.push(1.0 + explained * excess / dense::dot(own, own).max(f64::MIN_POSITIVE));
+        // The stations' variances are averaged by w², and apply to the share of a place's
+        // variance that the stations explain.
+        let mut shares = Mat::zeros(sites.len(), places.len());
+        for (k, &place) in places.iter().enumerate() {
+            let own = weights.col_as_slice(k);
+            let variance = kernel.between(&(0, place), &(0, place));
+            let factor = dense::dot(own, cross.col_as_slice(k))
+                / (variance * dense::dot(own, own)).max(f64::MIN_POSITIVE);
+            shares
+                .col_as_slice_mut(k)
+                .iter_mut()
+                .zip(own)
+                .for_each(|(share, w)| *share = factor * w * w);
+        }
+        let unexplained = Vec::from_iter(shares.col_iter().map(|own| (1.0 - own.sum()).max(0.0)));
+        // The rest has the model's own variance, and the whole network's volatility.
+        let mixing = Mat::from_fn(sites.len(), places.len(), |i, k| {
+            shares[(i, k)] + unexplained[k] / sites.len() as f64
+        });
+        for (own, [shifts, volatilities]) in adjustments.iter_mut().zip(&mut parts) {
+            shifts.push(dense::product(weights.transpose(), own.shifts.as_ref()));
+            volatilities.push(dense::product(
+                mixing.transpose(),
+                own.volatilities.as_ref(),
+            ));
+            for (k, rest) in unexplained.iter().enumerate() {
+                own.ratios
+                    .push(rest + dense::dot(shares.col_as_slice(k), &own.ratios[..sites.len()]));
             }
         }
     }
-    for (Adjustment { shifts, .. }, parts) in adjustments.iter_mut().zip(parts) {
-        *shifts = dense::stack(&parts, shifts.ncols());
+    for (own, parts) in adjustments.iter_mut().zip(parts) {
+        [own.shifts, own.volatilities] = parts.map(|all| dense::stack(&all, own.shifts.ncols()));
     }
     Ok((rows, adjustments))
 }
@@ -257,10 +344,13 @@ impl Kriged {
     }
 
     pub(super) fn shift(&mut self, shifts: Shifts) {
-        for (k, [shift, ratio]) in shifts.into_iter().enumerate() {
-            self.means[k] += shift;
-            self.variances[k] *= ratio;
-            self.noise[k] *= ratio;
+        for (k, shift) in shifts.iter().enumerate() {
+            self.means[k] += shift.mean;
+            self.variances[k] *= shift.ratio;
+            self.noise[k] *= shift.ratio;
+        }
+        if shifts.iter().any(|shift| shift.tails != Tails::GAUSSIAN) {
+            self.tails = shifts.iter().map(|shift| shift.tails).collect();
         }
     }
 }

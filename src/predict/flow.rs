@@ -18,9 +18,12 @@ impl Model {
     pub(crate) fn velocities(&self, points: &[Point], step: i64) -> Result<Vec<Point>> {
         let flow = match self.optical_velocities(points, step)? {
             Some(velocities) => velocities,
-            None => self
-                .specification
-                .flow(&self.report.parameters, points, step)?,
+            None => self.specification.flow(
+                self.regime_at(step)
+                    .map_or(&self.report.parameters, |own| &own.parameters),
+                points,
+                step,
+            )?,
         };
         Ok(self.turned(points, flow, Frame::on_map))
     }
@@ -49,6 +52,12 @@ impl Model {
             let flow = self.specification.flow(at, points, step)?;
             Result::Ok(self.turned(points, flow, turn))
         };
+        if let Some(regime) = self.regime_at(step) {
+            let flow = flow_at(&regime.parameters)?.into_iter();
+            return Ok(flow
+                .map(|velocity| (velocity, regime.flow_covariance))
+                .collect());
+        }
         let at = &self.report.parameters;
         let moved =
             |change: &Parameters| flow_at(&at.along(change).map(|_, x| x.value + SMALL * x.slope));

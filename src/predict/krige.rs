@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use faer::prelude::*;
 
-use crate::data::{Predictive, Record, Series, Stamp, Stretch};
+use crate::data::{Predictive, Record, Series, Stamp, Stretch, Tails};
 use crate::error::{Error, Result};
 use crate::formula::Extent;
 use crate::linalg::dense;
 use crate::linalg::sample_variance;
 use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
+use crate::parameter::Parameters;
 use crate::solver::Offer;
 use crate::solver::{Diagnostics, Job, Posterior, SolverOptions, Task, condition_fully, plan};
 
@@ -29,6 +30,8 @@ pub struct Kriged {
     /// The variance of trend plus field, and what a new measurement adds to it.
     pub variances: Vec<f64>,
     pub noise: Vec<f64>,
+    /// The shape of each error. Empty if all are Gaussian.
+    pub tails: Vec<Tails>,
     pub diagnostics: Diagnostics,
     /// The same before the model's correction, if that applied.
     pub uncorrected: Option<Box<Kriged>>,
@@ -125,6 +128,8 @@ impl Neighbourhood {
 pub struct Kriging<'a> {
     pub model: &'a Model,
     pub latent: &'a LatentModel,
+    /// The parameters in force, which a model that follows the weather changes.
+    pub at: &'a Parameters,
     pub sample: &'a Sample,
     pub runs: Vec<Stretch>,
     pub memory: usize,
@@ -169,6 +174,7 @@ impl<'a> Kriging<'a> {
         Ok(Self {
             model,
             latent,
+            at: model.parameters_until(last),
             sample,
             runs,
             memory,
@@ -181,8 +187,7 @@ impl<'a> Kriging<'a> {
         task: Task,
         options: &SolverOptions,
     ) -> Result<Job<'_>> {
-        self.latent
-            .job(series, &self.model.report.parameters, task, options)
+        self.latent.job(series, self.at, task, options)
     }
 
     /// A workspace that is conditioned on the series.
@@ -295,20 +300,35 @@ impl<'a> Kriging<'a> {
         );
         let (means, variances, diagnostics) =
             self.simple(&series, &self.to_krige(columns)?, &ranks, &stage)?;
+        let mut kriged = self.finish(targets, means, variances)?;
+        if let Some(trend) = self
+            .sample
+            .climate
+            .as_ref()
+            .and_then(|climate| climate.trend)
+        {
+            let step = self.sample.record.clock.step();
+            let leads = targets
+                .stamps
+                .iter()
+                .zip(self.origins(targets))
+                .map(|(stamp, origin)| origin.map_or(0, |origin| stamp.step - origin));
+            kriged
+                .variances
+                .iter_mut()
+                .zip(leads)
+                .for_each(|(variance, lead)| *variance += trend.variance(lead as f64 * step));
+        }
         Ok(Kriged {
             diagnostics,
-            ..self.finish(targets, means, variances)?
+            ..kriged
         })
     }
 
     /// How a record's places read the static components, if there are any.
     pub fn interpolation(&self, targets: &Record) -> Result<Option<Interpolation>> {
         let of_knots = |knots: &crate::model::Knots| {
-            knots.interpolation(
-                &self.latent.static_terms,
-                &self.model.report.parameters,
-                &targets.points(),
-            )
+            knots.interpolation(&self.latent.static_terms, self.at, &targets.points())
         };
         self.sample.knots.as_ref().map(of_knots).transpose()
     }
@@ -382,7 +402,7 @@ impl<'a> Kriging<'a> {
     /// What a new reading adds to the variance at each target. One at a new
     /// station also has what is that station's own.
     pub(super) fn noise(&self, targets: &Record) -> Result<Vec<f64>> {
-        let at = &self.model.report.parameters;
+        let at = self.at;
         let of_station = self.latent.station_variances(at)?;
         let of_reading =
             (0..of_station.len()).map(|variable| self.latent.noise_variance(at, variable));
@@ -485,6 +505,10 @@ impl Kriged {
             means,
             variances,
             noise,
+            tails: targets
+                .iter()
+                .filter_map(|&k| self.tails.get(k).copied())
+                .collect(),
             diagnostics: self.diagnostics.clone(),
             uncorrected: self
                 .uncorrected
@@ -517,6 +541,7 @@ impl Kriged {
             transform: model.sample.transform,
             centre: self.means[k],
             spread: (self.variances[k] + noise).sqrt(),
+            tails: self.tails.get(k).copied().unwrap_or_default(),
         })
     }
 }

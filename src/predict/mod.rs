@@ -8,7 +8,9 @@ mod climate;
 mod conditional;
 mod correct;
 mod flow;
+mod follow;
 mod generate;
+mod health;
 mod krige;
 mod matrices;
 mod nowcast;
@@ -31,9 +33,9 @@ pub use simulate::Simulation;
 pub use steps::Steps;
 pub use targets::{Resolved, Targets, labels};
 
-use crate::data::{Record, Table, Transform};
+use crate::data::{ByTails, Predictive, Record, Table, Transform};
 use crate::error::{Result, require};
-use crate::linalg::special::normal_quantile;
+use crate::formula::checked_levels;
 use crate::model::{Kind, Model};
 
 /// A generator's predictions are the moments of this many members.
@@ -106,13 +108,31 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn with_quantiles(mut self, levels: &[f64]) -> Result<Self> {
-        require!(
-            levels
-                .iter()
-                .all(|level| (1e-9..=1.0 - 1e-9).contains(level)),
-            "quantiles must lie between 0 and 1, such as 0.05,0.95"
-        );
-        self.columns.quantiles = levels.to_vec();
+        self.columns.quantiles = checked_levels(levels)?;
+        Ok(self)
+    }
+
+    /// Makes forecasts count their steps from this time, which is written as the data's are.
+    /// It may be later than the last reading, as when a feed runs late.
+    ///
+    /// ```
+    /// use driftfield::Targets;
+    ///
+    /// # use driftfield::{Config, Data, Table};
+    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
+    /// # let data = Data::read("examples/data/irish_wind.csv")?;
+    /// # let data = data.with_stations(stations);
+    /// # let config = Config::parse("data.until = '1961-01-20'
+    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
+    /// # let model = driftfield::fit(&data, &config)?;
+    /// // The data end on 20 January.
+    /// let forecast = model.with_now("1961-01-22")?.forecast(1, &Targets::Stations)?;
+    /// assert_eq!(forecast.text("time")?[0], "1961-01-23");
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn with_now(mut self, time: &str) -> Result<Self> {
+        let clock = &self.sample.record.clock;
+        self.columns.now = Some(clock.last_until(clock.style.bound("--now", time)?[0]));
         Ok(self)
     }
 
@@ -304,20 +324,25 @@ impl Model {
         } else {
             &self.columns.quantiles
         } {
-            let z = normal_quantile(level);
-            let floor = self.calibration.as_ref().and_then(|own| own.floor);
-            let floor = floor.map_or(self.sample.least(), |floor| {
-                self.sample.transform.back(floor)
-            });
+            let standard = ByTails::quantiles(level);
             table = table.with_numbers(
                 &quantile_name(level),
                 each()
-                    .map(|[_, measured]| measured.at(z).max(floor))
+                    .map(|[_, measured]| self.quantile(&measured, &standard))
                     .collect(),
             )?;
         }
         notes.extend(self.negatives(&table)?);
         self.with_components(Table { notes, ..table }, &record)
+    }
+
+    /// A quantile of a prediction, held to the least that a reading can be.
+    pub(crate) fn quantile(&self, predictive: &Predictive, level: &ByTails) -> f64 {
+        let floor = self.calibration.as_ref().and_then(|own| own.floor);
+        let floor = floor.map_or(self.sample.least(), |floor| {
+            self.sample.transform.back(floor)
+        });
+        predictive.quantile(level).max(floor)
     }
 
     /// A caution, if a table's means, values or quantiles go below zero and the
@@ -351,6 +376,6 @@ be, fit with model.transform=sqrt, or with log if it is never zero"
 }
 
 /// `q05` for 0.05, and `q97.5` for 0.975.
-fn quantile_name(level: f64) -> String {
+pub fn quantile_name(level: f64) -> String {
     format!("q{:02}", (level * 1e11).round() / 1e9)
 }

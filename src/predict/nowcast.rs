@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::activity::outlooks;
-use super::correct::Shifts;
+use super::correct::{Shift, Shifts};
 use super::rolling::origins_before;
 use super::{Kriged, Kriging};
 use crate::data::grid::{Flow, Steering, TRACKED_FRAMES};
@@ -198,11 +198,11 @@ impl Kriging<'_> {
         let calibration = self.model.calibration.as_ref()?;
         let adjustment = |(k, outlook): (usize, Outlook)| {
             (
-                calibration.adjustment(
+                Shift::from(calibration.adjustment(
                     outlook,
                     kriged.means[k],
                     kriged.variances[k] + kriged.noise[k],
-                ),
+                )),
                 outlook.horizon,
             )
         };

@@ -1,12 +1,14 @@
 //! Forecasts of a sample's own readings, from every origin after a cut.
 
-use std::sync::Arc;
+use std::ops::Range;
 
 use faer::MatRef;
+use rayon::prelude::*;
 
 use super::{Kriged, Kriging};
-use crate::data::{Record, Series, Stamp, Stretch};
+use crate::data::{Record, Stamp, Stretch};
 use crate::error::Result;
+use crate::model::Epoch;
 use crate::solver::{Task, condition_fully, plan};
 
 /// Forecasts of some readings, all as many steps ahead.
@@ -32,52 +34,103 @@ impl Kriging<'_> {
         horizons: &[usize],
     ) -> Result<Vec<Hindcast>> {
         let record = &self.sample.record;
-        // Only the runs that reach past the cut matter, from as far back as the
-        // field remembers.
+        let end = self
+            .runs
+            .iter()
+            .map(|run| run.steps.end)
+            .max()
+            .unwrap_or(cut);
+        let of_epoch = |(origins, epoch): (Range<i64>, Option<&Epoch>)| {
+            let sample = self
+                .sample
+                .with_newcomers(epoch.map_or(&[], |own| &own.levels));
+            let kriging = Kriging {
+                at: self.model.parameters_in(epoch),
+                sample: &sample,
+                runs: self.runs.clone(),
+                ..*self
+            };
+            kriging.by_filter(readings, origins, horizons)
+        };
+        self.model.monitor.say("forecasting from every origin")?;
+        // Ranks must reach their exchanges in order, and one epoch is all that they have.
+        let each: Vec<_> = match &self.model.epochs(cut..end)[..] {
+            [only] => vec![of_epoch(only.clone())?],
+            several => several
+                .par_iter()
+                .cloned()
+                .map(of_epoch)
+                .collect::<Result<_>>()?,
+        };
+        let Some(each) = each.into_iter().collect::<Option<Vec<_>>>() else {
+            let stretches = self.stretches(&(cut..end), 0);
+            let kept = self.sample.arrange(&stretches, record, &[])?.1;
+            return self.by_origins(&stretches, &readings.pick(&kept), cut, horizons);
+        };
+        let hindcasts = Vec::from_iter(each.into_iter().flatten());
+        let lots: Vec<_> = hindcasts
+            .iter()
+            .map(|own| (&own.targets, origins_before(&own.targets, own.horizon)))
+            .collect();
+        let mut shifts = self.shifts(&lots)?.into_iter().flatten();
+        let corrected = |own: Hindcast| Hindcast {
+            kriged: own.kriged.shifted(shifts.next()),
+            ..own
+        };
+        Ok(hindcasts.into_iter().map(corrected).collect())
+    }
+
+    /// The steps that bear on forecasts from some origins: from as far back as the field
+    /// remembers, to this far beyond the last.
+    fn stretches(&self, origins: &Range<i64>, horizon: usize) -> Vec<Stretch> {
         let memory = if self.latent.needs_all_rows() {
             u32::MAX.into()
         } else {
             self.memory as i64
         };
         let remembered = |run: &Stretch| Stretch {
-            steps: run.steps.start.max(cut - memory)..run.steps.end,
+            steps: run.steps.start.max(origins.start - memory)
+                ..run.steps.end.min(origins.end + horizon as i64),
             ..*run
         };
-        let stretches: Vec<Stretch> = self
-            .runs
+        let has_origins =
+            |run: &&Stretch| run.steps.end > origins.start + 1 && run.steps.start < origins.end;
+        self.runs
             .iter()
-            .filter(|run| run.steps.end > cut + 1)
+            .filter(has_origins)
             .map(remembered)
-            .collect();
-        let (series, kept) = self.sample.arrange(&stretches, record, &[])?;
-        let recent = readings.pick(&kept);
-        match self.by_filter(&series, record.pick(&kept), &recent, cut, horizons)? {
-            Some(hindcasts) => Ok(hindcasts),
-            None => self.by_origins(&stretches, &recent, cut, horizons),
-        }
+            .collect()
     }
 
     /// In one pass, if the plan has a solver for that.
     fn by_filter(
         &self,
-        series: &Arc<Series>,
-        rows: Record,
-        recent: &Record,
-        cut: i64,
+        readings: &Record,
+        origins: Range<i64>,
         horizons: &[usize],
     ) -> Result<Option<Vec<Hindcast>>> {
         if self.latent.family().is_some() || self.latent.needs_all_rows() {
             return Ok(None);
         }
-        let job = self.job(series, Task::Rolling, &self.model.solver)?;
+        let record = &self.sample.record;
+        let stretches = self.stretches(&origins, horizons.iter().copied().max().unwrap_or(0));
+        if stretches.is_empty() {
+            return Ok(Some(Vec::new()));
+        }
+        let (series, kept) = self.sample.arrange(&stretches, record, &[])?;
+        let (rows, recent) = (record.pick(&kept), readings.pick(&kept));
+        let job = self.job(&series, Task::Rolling, &self.model.solver)?;
         let Some(mut filter) = plan::filter(&job)? else {
             return Ok(None);
         };
-        self.model.monitor.say("forecasting from every origin")?;
         condition_fully(filter.as_mut(), job.at, &job.weights)?;
         let columns = self.to_krige(self.sample.of(rows).design())?;
         let steps = series.clock();
-        let found = filter.forecasts(columns.as_ref(), &|step| steps[step] >= cut, horizons)?;
+        let found = filter.forecasts(
+            columns.as_ref(),
+            &|step| origins.contains(&steps[step]),
+            horizons,
+        )?;
         let mut hindcasts = Vec::new();
         for (forecasts, &horizon) in found.into_iter().zip(horizons) {
             let targets = recent.pick(&forecasts.rows);
@@ -94,16 +147,7 @@ impl Kriging<'_> {
                 kriged,
             });
         }
-        let lots: Vec<_> = hindcasts
-            .iter()
-            .map(|own| (&own.targets, origins_before(&own.targets, own.horizon)))
-            .collect();
-        let mut shifts = self.shifts(&lots)?.into_iter().flatten();
-        let corrected = |own: Hindcast| Hindcast {
-            kriged: own.kriged.shifted(shifts.next()),
-            ..own
-        };
-        Ok(Some(hindcasts.into_iter().map(corrected).collect()))
+        Ok(Some(hindcasts))
     }
 
     fn krige_after(&self, run: &Stretch, origin: i64, targets: &Record) -> Result<Kriged> {

@@ -88,7 +88,7 @@ impl Kriging<'_> {
         if let Some(shifts) = self.shifts_of(targets)? {
             all.push(Contribution {
                 name: "correction".into(),
-                means: shifts.iter().map(|[shift, _]| *shift).collect(),
+                means: shifts.iter().map(|shift| shift.mean).collect(),
                 variances: vec![0.0; shifts.len()],
             });
         }

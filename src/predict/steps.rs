@@ -73,7 +73,10 @@ impl Model {
             );
         }
         let steps = match (steps, window) {
-            (Steps::Ahead(count), _) => last + 1..=last.saturating_add(count.min(1 << 40) as i64),
+            (Steps::Ahead(count), _) => {
+                let now = self.columns.now.unwrap_or(last);
+                now + 1..=now.saturating_add(count.min(1 << 40) as i64)
+            }
             (Steps::Around(past, ahead), _) => {
                 first.max(last + 1 - past as i64)..=last + ahead.min(1 << 40) as i64
             }

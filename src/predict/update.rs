@@ -1,8 +1,10 @@
-//! New observations taken into a model, with its parameters unchanged.
+//! New observations taken into a model, with no refit.
 //!
-//! The field forgets, so the new rows change the normal equations only through
+//! A network's model follows them, by `follow`. In any other, the field forgets, so the new rows change the normal equations only through
 //! the steps just before them. The cost is that of those steps, however long
 //! the history.
+
+use std::sync::Arc;
 
 use crate::data::grid::TRACKED_FRAMES;
 use crate::data::{Data, Stamp, Stretch};
@@ -22,9 +24,13 @@ const LOOK_AHEAD: i64 = 2000;
 /// A conditional model keeps at least this many steps open to prediction.
 const RECENT_STEPS: usize = 48;
 
+/// The notes name this many skipped rows, and the health all of them.
+const NAMED: usize = 5;
+
 impl Model {
-    /// The model with these observations added. It forecasts as a fit of all
-    /// the data at these parameters would. Unless `keep_history` is set, it
+    /// The model with these observations added. One that follows the
+    /// weather forecasts as `validate` does, and any other as a fit of all the data at its
+    /// parameters would. A bad row is skipped, and named in the report's `health`. Unless `keep_history` is set, it
     /// keeps only the steps that the field remembers. Readings that it has
     /// already count once, and suspect ones are set aside, as its notes say.
     ///
@@ -102,7 +108,10 @@ impl Model {
             return whole.take_in(data, change, keep_history);
         }
         let mut notes = self.columns.notes.clone();
-        let (Received { record, codes }, changed) = self.changes(data, change, &mut notes)?;
+        let mut skipped = Vec::new();
+        let (Received { record, codes }, changed) =
+            self.changes(data, change, &mut notes, &mut skipped)?;
+        let heard = record.clone();
         self.sample
             .trend
             .check_steps(&record)
@@ -117,6 +126,9 @@ impl Model {
             Intake::whole(record)
         };
         let faults = intake.faults_with(codes.as_ref());
+        let changed_unit = self
+            .changed_unit(&intake)
+            .filter(|_| is_gaussian && self.working.is_none());
         let omitted = intake.omitted(&kept.omitted);
         let new = self.sample.of(intake.into_rows());
         let mut model = self.of(Sample {
@@ -158,11 +170,31 @@ impl Model {
             Some(&first) => {
                 let memory = self.memory(model.sample.latest().step)?;
                 model.add_rows(self, &new, first, memory)?;
+                model.follow()?;
                 if !keep_history {
                     model.forget(memory);
                 }
             }
         }
+
+        let health = model.health(self, &heard, skipped)?;
+        let report = &mut model.report;
+        report.notes.extend(
+            health
+                .skipped
+                .iter()
+                .take(NAMED)
+                .map(|row| format!("skipped: {row}")),
+        );
+        let warnings = Vec::from_iter(changed_unit.into_iter().chain(health.decayed()));
+        report
+            .notes
+            .extend(warnings.iter().map(|warning| warning.message.clone()));
+        report
+            .warnings
+            .retain(|own| !own.starts_with("unit:") && !own.starts_with("skill:"));
+        report.warn(warnings);
+        report.health = Some(health);
         Ok(model)
     }
 
@@ -209,21 +241,24 @@ count as if at its edge: fit again to widen it"
                     .into(),
             );
         }
-        let [after, before] = [&self.sample, old].map(|sample| sample.select(recent));
-        let jacobian = after.log_jacobian() - before.log_jacobian();
-        self.normal = earlier
-            .normal
-            .extended(&self.normal_of(after)?, &self.normal_of(before)?);
+        // Levels that follow the readings take the place of new coefficients.
+        if !self.correction.as_ref().is_some_and(|own| own.adapts()) {
+            let [after, before] = [&self.sample, old].map(|sample| sample.select(recent));
+            let jacobian = after.log_jacobian() - before.log_jacobian();
+            self.normal = earlier
+                .normal
+                .extended(&self.normal_of(after)?, &self.normal_of(before)?);
+            if self.report.pairs.is_none() {
+                self.report.loglik += self.normal.loglik()? - earlier.normal.loglik()? + jacobian;
+            }
+            self.report.set_criteria();
+        }
 
         let [runs, old_runs] = [&self.sample, old].map(Sample::runs);
         let steps = |runs: &[Stretch]| Stretch::end_to_end(runs).last().map_or(0, |run| run.end);
         let report = &mut self.report;
-        if report.pairs.is_none() {
-            report.loglik += self.normal.loglik()? - earlier.normal.loglik()? + jacobian;
-        }
         report.steps = report.steps + steps(&runs) - steps(&old_runs);
         report.replicates = report.replicates + runs.len() - old_runs.len();
-        report.set_criteria();
         report.set_coefficients(&old.trend, &self.normal.gls()?);
         Ok(())
     }
@@ -299,6 +334,9 @@ count as if at its edge: fit again to widen it"
         }
         self.sample = sample.without(is_forgotten);
         self.exact_from = Some(exact_from);
+        if let Some(track) = &mut self.track {
+            Arc::make_mut(track).forget(oldest);
+        }
         // A climate and a correction know the stations by their numbers.
         if self.sample.climate.is_none() && self.correction.is_none() {
             self.sample.forget_places();

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::persistence;
 use super::scores::{Baselines, Outcome, PredictiveLaw};
-use crate::data::{Record, Stamp};
+use crate::data::{ByTails, Record, Stamp};
 use crate::error::{Result, require};
 use crate::formula::Baseline;
 use crate::infer::Dataset;
@@ -24,13 +24,26 @@ pub fn outcomes(
     let score = |k: usize, prediction: Prediction| {
         // Each reading has its own random numbers.
         let key = (targets.stamps[k].step as u64) << 32 ^ k as u64;
-        prediction.scored(&mut stream(model.solver.seed, key))
+        let quantile = |&level: &f64| prediction.quantile(level, model.sample.response.is_count());
+        let quantiles: Box<[f64]> = model.columns.quantiles.iter().map(quantile).collect();
+        (
+            prediction.scored(&mut stream(model.solver.seed, key)),
+            quantiles,
+        )
     };
     let scored = model
         .specification
         .family()
         .map(|family| model.each_prediction(family, targets, &kriged, score));
     let scored = scored.transpose()?;
+    let levels = Vec::from_iter(
+        model
+            .columns
+            .quantiles
+            .iter()
+            .copied()
+            .map(ByTails::quantiles),
+    );
     let outcome = move |(k, (&stamp, &observed)): (usize, (&Stamp, &f64))| {
         let mut predictive = kriged.at(k, model)[1];
         predictive.spread = predictive.spread.hypot(
@@ -50,8 +63,15 @@ pub fn outcomes(
             predictive: scored
                 .as_ref()
                 .map_or(PredictiveLaw::Gaussian(predictive), |all| {
-                    PredictiveLaw::Other(all[k])
+                    PredictiveLaw::Other(all[k].0)
                 }),
+            quantiles: match &scored {
+                Some(all) => all[k].1.clone(),
+                None => levels
+                    .iter()
+                    .map(|level| model.quantile(&predictive, level))
+                    .collect(),
+            },
             uncorrected: kriged
                 .uncorrected
                 .as_ref()
@@ -125,13 +145,8 @@ pub fn held_out(
             "the split leaves no data to fit: hold out fewer stations"
         );
         if dataset.formula.baseline == Some(Baseline::Persistence) {
-            let outcomes = persistence::outcomes(
-                &training,
-                &training,
-                &targets,
-                dataset.formula.time.max_gap(),
-                0,
-            )?;
+            let outcomes =
+                persistence::outcomes(&training, &training, &targets, &dataset.formula, 0)?;
             return Ok((persistence::report(&training, &dataset.notes), outcomes));
         }
         let model = dataset.fit(training)?;

@@ -27,7 +27,7 @@ use crate::error::{Result, input, require};
 use crate::infer::Dataset;
 use crate::mesh::geometry::divide;
 use crate::model::Report;
-use crate::predict::labels;
+use crate::predict::{labels, quantile_name};
 use crate::text::short;
 
 /// How to divide the data into those that are fitted and those that are scored.
@@ -66,7 +66,8 @@ pub struct Validation {
     pub fit: Report,
     /// The scores at each horizon.
     pub scores: Vec<Scores>,
-    /// Every prediction, with `horizon`, `observed`, `mean` and `sd_obs`.
+    /// Every prediction, with `horizon`, `observed`, `mean`, `sd_obs` and any
+    /// [quantiles](Config::with_quantiles).
     #[serde(skip)]
     pub predictions: Table,
     #[serde(skip)]
@@ -214,7 +215,7 @@ fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation>
 
     let scores = Scores::all(&mut outcomes, record);
     let column = |value: fn(&Outcome) -> f64| outcomes.iter().map(value).collect();
-    let predictions = labels(&Record {
+    let mut predictions = labels(&Record {
         stamps: outcomes.iter().map(|outcome| outcome.stamp).collect(),
         ..record.blank()
     })?
@@ -222,6 +223,10 @@ fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation>
     .with_numbers("observed", column(|outcome| outcome.observed))?
     .with_numbers("mean", column(|outcome| outcome.predictive.moments().0))?
     .with_numbers("sd_obs", column(|outcome| outcome.predictive.moments().1))?;
+    for (k, &level) in dataset.formula.quantiles.iter().enumerate() {
+        let quantiles = outcomes.iter().map(|outcome| outcome.quantiles[k]);
+        predictions = predictions.with_numbers(&quantile_name(level), quantiles.collect())?;
+    }
     Ok(Validation {
         fit,
         scores,

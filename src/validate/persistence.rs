@@ -2,8 +2,9 @@
 //! it has none, the nearest station's.
 
 use super::scores::{Baselines, Outcome, PredictiveLaw};
-use crate::data::{Predictive, Record, Stamp, Transform};
+use crate::data::{ByTails, Predictive, Record, Stamp, Tails, Transform};
 use crate::error::{Result, require};
+use crate::formula::Formula;
 use crate::linalg::moments;
 use crate::model::{Derived, Report};
 
@@ -60,10 +61,11 @@ pub fn outcomes(
     known: &Record,
     training: &Record,
     targets: &Record,
-    max_gap: usize,
+    formula: &Formula,
     horizon: usize,
 ) -> Result<Vec<Outcome>> {
-    let spreads = spreads(training, max_gap, horizon);
+    let spreads = spreads(training, formula.time.max_gap(), horizon);
+    let levels = Vec::from_iter(formula.quantiles.iter().copied().map(ByTails::quantiles));
     require!(
         spreads.iter().all(|&spread| spread > 0.0),
         "the training data are too few or too steady to give persistence an interval: \
@@ -73,16 +75,22 @@ pub fn outcomes(
     let outcome = |(row, &stamp): (usize, &Stamp)| {
         let variable = targets.variable(row);
         let persistence = baselines.persistence(stamp, horizon);
+        let predictive = Predictive {
+            transform: Transform::None,
+            centre: persistence,
+            spread: spreads[variable],
+            tails: Tails::GAUSSIAN,
+        };
         Outcome {
             variable: targets.variables.get(variable).map(|_| variable),
             stamp,
             horizon,
             observed: targets.values[row],
-            predictive: PredictiveLaw::Gaussian(Predictive {
-                transform: Transform::None,
-                centre: persistence,
-                spread: spreads[variable],
-            }),
+            predictive: PredictiveLaw::Gaussian(predictive),
+            quantiles: levels
+                .iter()
+                .map(|level| predictive.quantile(level))
+                .collect(),
             uncorrected: None,
             persistence,
             climatology: baselines.climatology(stamp),

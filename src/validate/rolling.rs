@@ -51,13 +51,17 @@ pub fn rolling(
         for horizon in horizons {
             let targets = persistence::after(record, max_gap, cut, horizon);
             all.extend(persistence::outcomes(
-                record, &training, &targets, max_gap, horizon,
+                record,
+                &training,
+                &targets,
+                &dataset.formula,
+                horizon,
             )?);
         }
         return Ok((persistence::report(&training, &dataset.notes), all));
     }
 
-    let model = dataset.fit(training.clone())?;
+    let mut model = dataset.fit(training.clone())?;
     let later = record.select(|stamp| stamp.step > cut);
     model.sample.trend.check_levels(&later)?;
     model.sample.trend.check_steps(&later)?;
@@ -65,6 +69,7 @@ pub fn rolling(
     let mut report = model.report.clone();
     report.notes.extend(note(&intake));
     let sample = model.sample.continued(&intake);
+    model.track = model.followed(&sample)?;
     let readings = model.sample.record.joined(intake.record);
     let baselines = Baselines::new(record, &training);
     let outcomes = forecasts(&model, &sample, &readings, cut, &horizons, &baselines)?;

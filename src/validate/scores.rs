@@ -1,13 +1,11 @@
 //! Proper scores of predictions, beside two baselines.
 
-use std::sync::LazyLock;
-
 use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Predictive, Record, Stamp};
 use crate::likelihood::Scored;
-use crate::linalg::special::{normal_cdf, normal_quantile};
+
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
 
@@ -44,7 +42,7 @@ impl PredictiveLaw {
     /// The probability below the reading, which is uniform if the model is right.
     pub fn rank(&self, observed: f64) -> f64 {
         match self {
-            Self::Gaussian(own) => normal_cdf(own.standardised(observed)),
+            Self::Gaussian(own) => own.cdf(observed),
             Self::Other(own) => own.rank,
         }
     }
@@ -52,10 +50,8 @@ impl PredictiveLaw {
     /// Whether the central 90% interval holds the reading. One that has a probability of its
     /// own, as a count has, is inside by the share of that which is.
     fn coverage(&self, observed: f64) -> f64 {
-        static REACH: LazyLock<f64> = LazyLock::new(|| normal_quantile(0.95));
-        let z = *REACH;
         match *self {
-            Self::Gaussian(own) => f64::from((own.at(-z)..=own.at(z)).contains(&observed)),
+            Self::Gaussian(own) => f64::from(own.covers(observed)),
             Self::Other(Scored {
                 below: [low, high], ..
             }) if high - low > 1e-12 => (high.min(0.95) - low.max(0.05)).max(0.0) / (high - low),
@@ -65,7 +61,7 @@ impl PredictiveLaw {
 }
 
 /// One prediction of one observation.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Outcome {
     /// Its variable, if there are several.
     pub variable: Option<usize>,
@@ -73,6 +69,8 @@ pub struct Outcome {
     pub horizon: usize,
     pub observed: f64,
     pub predictive: PredictiveLaw,
+    /// Those that the formula asks for.
+    pub quantiles: Box<[f64]>,
     /// The mean before the model's correction, if that applied.
     pub uncorrected: Option<f64>,
     pub persistence: f64,

@@ -243,6 +243,7 @@ impl Estimates {
             spread: None,
             cycle: self.scale.clone(),
             freedom: self.scale.len().saturating_sub(1) as f64,
+            ..Climate::default()
         }
     }
 

@@ -7,13 +7,16 @@ mod climate;
 mod maps;
 mod transform;
 
+use std::sync::Arc;
+
 pub use self::climate::Estimates;
 pub use self::transform::suggestion as suggested_transform;
 use super::structure::Trial;
+use super::subsample;
 use crate::error::Result;
-use crate::formula::Open;
+use crate::formula::{Mean, Open};
 use crate::infer::Problem;
-use crate::model::Model;
+use crate::model::{LevelledTrend, Model};
 
 impl Estimates {
     /// Gives the problem as much of the stations' climate as the trial's fields cannot explain.
@@ -39,8 +42,9 @@ impl Estimates {
 }
 
 /// The model with its correction, and a word on what that gains.
-pub fn corrected(model: Model, lags: usize) -> Result<Model> {
-    let mut model = model.corrected(lags)?;
+pub fn corrected(model: Model, problem: &Problem) -> Result<Model> {
+    let formula = problem.formula;
+    let mut model = model.corrected(formula.solver.lags_for(&problem.series), formula.adapts)?;
     let Some(correction) = &model.correction else {
         model
             .report
@@ -64,5 +68,34 @@ pub fn corrected(model: Model, lags: usize) -> Result<Model> {
         gains.join(", "),
         gains.len()
     ));
+    if formula.adapts
+        && model.solver.is_conditional()
+        && problem.sample.record.replicates.len() <= 1
+    {
+        let sites = problem
+            .series
+            .sites
+            .iter()
+            .zip(subsample::pilot_sites(&problem.series));
+        let stations = sites.filter_map(|(site, is_kept)| site.station.filter(|_| is_kept));
+        model = model.tracked(stations.collect(), problem.extent)?;
+    }
     Ok(model)
+}
+
+/// Makes the mean's linear trend level off, a quarter of the record's length after its end.
+pub fn level_trend(model: &mut Model) {
+    let sample = &mut model.sample;
+    let [start, end] = sample
+        .record
+        .ends()
+        .map(|stamp| sample.record.elapsed(&stamp));
+    let slope = model.report.coefficients.get(&Mean::Time.term());
+    if let Some((climate, &slope)) = sample.climate.as_mut().zip(slope) {
+        Arc::make_mut(climate).trend = Some(LevelledTrend {
+            slope,
+            end,
+            reach: (end - start) / 4.0,
+        });
+    }
 }

@@ -352,7 +352,7 @@ impl Kernel {
         };
         let mut covariance = 0.0;
         for (entry, own) in self.entries(class).iter().zip(out) {
-            *own = match pair.reads(entry.term) {
+            *own = match entry.joins(&pair) {
                 true => entry.form.partials(&entry.numbers, &pair),
                 false => [0.0; 7],
             };
@@ -408,11 +408,13 @@ impl Kernel {
         let first = step.min(0).unsigned_abs();
         let step = step.max(0) as usize;
         let mut cross = Mat::zeros(steps * sites.len(), targets.len());
+        let cells =
+            (first..first + steps).flat_map(|step| sites.iter().map(move |site| (step, *site)));
+        let cells = Vec::from_iter(cells.map(|cell| self.locate(cell)));
         let fill = |(column, target): (ColMut<'_, f64>, &Site)| {
-            let cells =
-                (first..first + steps).flat_map(|step| sites.iter().map(move |site| (step, *site)));
-            for (entry, cell) in column.iter_mut().zip(cells) {
-                *entry = self.between(&cell, &(step, *target));
+            let target = self.locate((step, *target));
+            for (entry, cell) in column.iter_mut().zip(&cells) {
+                *entry = self.covariance(cell, &target);
             }
         };
         cross

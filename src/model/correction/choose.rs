@@ -3,14 +3,16 @@
 use std::ops::Range;
 
 use faer::prelude::*;
+use rayon::prelude::*;
 
 use super::predictors::{Errors, LONGEST_MEAN, Network, Predictors};
 use super::ridge::Ridge;
 use super::shared::{Design, Fitted};
-use super::{Correction, Setting};
+use super::volatility::{Means, RecentErrors, Volatility};
+use super::{Correction, Levels, Setting};
 use crate::data::Panel;
 use crate::error::Result;
-use crate::linalg::{dense, t_statistic};
+use crate::linalg::{dense, moments, t_statistic};
 
 /// The horizons at which settings are chosen, as far as the record allows.
 const HORIZONS: [usize; 9] = [1, 2, 3, 4, 6, 9, 14, 24, 48];
@@ -26,6 +28,10 @@ const PENALTIES: [i32; 2] = [-6, 4];
 /// A station's variance ratio is drawn towards the network's, as if by this
 /// many independent errors.
 const PRIOR_ERRORS: f64 = 30.0;
+/// The volatility is learnt from about this many errors, which tell one shape of the tails from
+/// the next, at no fewer origins than this.
+const VOLATILITY_CELLS: usize = 8000;
+const VOLATILITY_ORIGINS: usize = 300;
 
 /// This many stretches of nearly equal length.
 fn cut(origins: usize, count: usize) -> Vec<Range<usize>> {
@@ -34,22 +40,31 @@ fn cut(origins: usize, count: usize) -> Vec<Range<usize>> {
         .collect()
 }
 
+/// What a correction may learn.
+#[derive(Clone, Copy)]
+pub struct Learning {
+    /// A model whose forecasts use the whole past already needs none.
+    pub running_means: bool,
+    /// Whether the levels and the volatility follow new readings.
+    pub adapts: bool,
+    pub heavy_tails: bool,
+}
+
 impl Correction {
     /// The longest horizon that [`Self::choose`] may ask the network about.
     pub const LONGEST_HORIZON: usize = HORIZONS[HORIZONS.len() - 1];
 
-    /// `None` if the history is too short. `has_memory` says that the model's
-    /// forecasts use the whole past already, and need no running means.
+    /// `None` if the history is too short.
     pub fn choose(
         network: &Network,
         stations: Vec<u32>,
         history: Panel,
-        has_memory: bool,
+        learning: Learning,
     ) -> Result<Option<Self>> {
         let run = history.runs.iter().map(Range::len).max().unwrap_or(0);
         let spans: Vec<usize> = SPANS
             .into_iter()
-            .filter(|span| !has_memory && 4 * span <= run)
+            .filter(|span| learning.running_means && 4 * span <= run)
             .collect();
         let past = Predictors::of_training(network, &spans, &history)?;
         if past.origins.len() < FEWEST_ORIGINS || past.windows.norm_max() == 0.0 {
@@ -61,6 +76,8 @@ impl Correction {
             design: Design::new(&past),
             folds: cut(past.origins.len(), FOLDS),
             power: 0,
+            learning,
+            sampled: None,
             network,
             history: &history,
             past: &past,
@@ -75,6 +92,7 @@ impl Correction {
             stations,
             lags: network.lags,
             spans,
+            levels: learning.adapts.then(|| Levels::of_training(&history)),
             history,
             settings,
         }))
@@ -92,6 +110,9 @@ struct Search<'a> {
     folds: Vec<Range<usize>>,
     /// The ridge's best penalty at the last horizon, as its k.
     power: i32,
+    learning: Learning,
+    /// Some origins with the means of the errors before each.
+    sampled: Option<Vec<(usize, Vec<Means>)>>,
 }
 
 impl Search<'_> {
@@ -116,12 +137,32 @@ impl Search<'_> {
         let t = self.significance(&errors.less(&first), &both);
         let strength = if t > 1.0 { 1.0 - t.powi(-2) } else { 0.0 };
         let left = errors.less(&(first + Scale(strength) * second));
+        // A gap adds its variance, times the square of its weight.
+        let squares = faer::zip!(&weights).map(|faer::unzip!(weight)| weight * weight);
+        let mut expected = dense::product(squares.transpose(), self.gaps.as_ref());
+        expected
+            .col_iter_mut()
+            .for_each(|mut own| own += ColRef::from_slice(&variances));
+        let ratios = ratios(&errors, &left, &expected, horizon);
+        let gain = 1.0 - left.norm_l2() / errors.values.norm_l2();
+        let left = Errors {
+            values: left,
+            ..errors
+        };
+        if horizon == 1 && self.learning.adapts {
+            let sds = variances
+                .iter()
+                .zip(&ratios)
+                .map(|(variance, ratio)| (variance * ratio).sqrt());
+            self.sampled = self.sample_means(&left, &Vec::from_iter(sds));
+        }
         Ok(Some(Setting {
-            ratios: self.ratios(&errors, &left, &weights, &variances, horizon),
-            gain: 1.0 - left.norm_l2() / errors.values.norm_l2(),
+            volatility: self.volatility(&left, &expected, &ratios),
+            ratios,
+            gain,
             horizon,
             shared,
-            plain: Some(plain),
+            plain: self.learning.adapts.then_some(plain),
             penalty,
             strength,
         }))
@@ -179,32 +220,69 @@ impl Search<'_> {
         )
     }
 
-    /// Each station's squared errors over the variances that the model gave
-    /// them.
-    fn ratios(
+    /// The means of the one-step errors at evenly spread origins.
+    fn sample_means(&self, errors: &Errors, sds: &[f64]) -> Option<Vec<(usize, Vec<Means>)>> {
+        let origins = &self.past.origins;
+        let sizes = errors
+            .values
+            .row_iter()
+            .zip(sds)
+            .map(|(own, sd)| own.norm_l1() / sd);
+        let usual = Some(sizes.sum::<f64>() / errors.seen.sum()).filter(|&usual| usual > 0.0)?;
+        let recent = RecentErrors::new(errors, origins, self.history, self.network);
+        let stride =
+            (origins.len() / (VOLATILITY_CELLS / sds.len()).max(VOLATILITY_ORIGINS)).max(1) | 1;
+        let each = (0..origins.len()).into_par_iter().step_by(stride);
+        Some(
+            each.map(|k| (k, recent.means(origins[k], sds, usual)))
+                .collect(),
+        )
+    }
+
+    /// From errors whose variances the model expects to be these, times each station's ratio.
+    fn volatility(
         &self,
         errors: &Errors,
-        left: &Mat<f64>,
-        weights: &Mat<f64>,
-        variances: &[f64],
-        horizon: usize,
-    ) -> Vec<f64> {
-        // A gap adds its variance, times the square of its weight.
-        let squares = faer::zip!(weights).map(|faer::unzip!(weight)| weight * weight);
-        let of_gaps = dense::product(squares.transpose(), self.gaps.as_ref());
-        let mut sums = vec![[0.0; 2]; variances.len()];
-        for origin in 0..left.ncols() {
-            for (station, [sum, count]) in sums.iter_mut().enumerate() {
-                let cell = (station, origin);
-                *sum += left[cell].powi(2) / (variances[station] + of_gaps[cell]);
-                *count += errors.seen[cell];
-            }
+        expected: &Mat<f64>,
+        ratios: &[f64],
+    ) -> Option<Volatility> {
+        let sampled = self.sampled.as_ref()?;
+        let mut cells = Vec::new();
+        for (k, means) in sampled {
+            let seen = (0..means.len()).filter(|&station| errors.seen[(station, *k)] > 0.0);
+            let sd = |station: usize| (expected[(station, *k)] * ratios[station]).sqrt();
+            cells.extend(
+                seen.map(|station| (errors.values[(station, *k)] / sd(station), means[station])),
+            );
         }
-        let overall = sums.iter().map(|sum| sum[0]).sum::<f64>() / errors.seen.sum();
-        // The errors of neighbouring origins overlap.
-        let prior = PRIOR_ERRORS * horizon as f64;
-        sums.iter()
-            .map(|[sum, count]| (sum + prior * overall) / (count + prior))
-            .collect()
+        let some = cells
+            .iter()
+            .copied()
+            .step_by((cells.len() / VOLATILITY_CELLS).max(1));
+        cells.iter().any(|cell| cell.0 != 0.0).then(|| {
+            Volatility::learn(
+                &Vec::from_iter(some),
+                moments(cells.iter().map(|cell| cell.0.abs())).0,
+                self.learning.heavy_tails,
+            )
+        })
     }
+}
+
+/// Each station's squared errors that are `left`, over the variances that the model `expected`.
+fn ratios(errors: &Errors, left: &Mat<f64>, expected: &Mat<f64>, horizon: usize) -> Vec<f64> {
+    let mut sums = vec![[0.0; 2]; left.nrows()];
+    for origin in 0..left.ncols() {
+        for (station, [sum, count]) in sums.iter_mut().enumerate() {
+            let cell = (station, origin);
+            *sum += left[cell].powi(2) / expected[cell];
+            *count += errors.seen[cell];
+        }
+    }
+    let overall = sums.iter().map(|sum| sum[0]).sum::<f64>() / errors.seen.sum();
+    // The errors of neighbouring origins overlap.
+    let prior = PRIOR_ERRORS * horizon as f64;
+    sums.iter()
+        .map(|[sum, count]| (sum + prior * overall) / (count + prior))
+        .collect()
 }

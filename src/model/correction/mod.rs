@@ -7,28 +7,31 @@
 //!    own past and the network's.
 //! 2. `ridge`: coefficients for each station, on every station's past.
 //!
-//! A third stage, `recent`, follows the errors of the last few steps.
+//! Three further stages follow the last readings: `recent` regresses their errors
+//! afresh, `levels` takes up a mean that has drifted, and `volatility` scales the errors.
+//! `adjust` applies them all.
 //!
 //! Blocked cross-validation within the training steps gives each stage its
 //! penalty, the second its strength, and each station its variance.
 
+mod adjust;
 mod choose;
+mod levels;
 mod predictors;
 mod recent;
 mod ridge;
 mod shared;
+mod volatility;
 
-use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
+pub use adjust::{Adjustment, Regimes};
+pub use choose::Learning;
+use levels::Levels;
 pub use predictors::Network;
-use predictors::Predictors;
-use ridge::Ridge;
-use shared::Design;
+use volatility::Volatility;
 
 use crate::data::Panel;
-use crate::error::Result;
-use crate::linalg::dense;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Correction {
@@ -43,6 +46,9 @@ pub struct Correction {
     history: Panel,
     /// What was chosen at some horizons, in order.
     pub settings: Vec<Setting>,
+    /// `None` if it does not follow new readings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    levels: Option<Levels>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,8 +56,8 @@ pub struct Setting {
     pub horizon: usize,
     /// The first stage's coefficients.
     shared: Vec<f64>,
-    /// Those of the third stage's autoregression, up to the last horizon that
-    /// was chosen.
+    /// Those of an autoregression that ignores the model, if `recent` is to learn, up to the last
+    /// horizon that was chosen.
     plain: Option<Vec<f64>>,
     /// The second stage's penalty, and the share of that stage which is
     /// applied.
@@ -59,23 +65,16 @@ pub struct Setting {
     strength: f64,
     /// For each station, the variance of its errors over the model's.
     ratios: Vec<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    volatility: Option<Volatility>,
     /// The share by which the cross-validated RMSE fell.
     pub gain: f64,
-}
-
-/// The correction at one horizon.
-pub struct Adjustment {
-    /// What to add to the model's forecasts: a row for each station, and a
-    /// column for each origin.
-    pub shifts: Mat<f64>,
-    /// What to multiply each station's variance by.
-    pub ratios: Vec<f64>,
 }
 
 impl Correction {
     /// No reading more than this many steps before an origin bears on its
     /// forecasts.
-    pub const MEMORY: usize = predictors::LONGEST_MEAN + recent::STEPS + Self::LONGEST_HORIZON;
+    pub const MEMORY: usize = predictors::LONGEST_MEAN + recent::REACH + Self::LONGEST_HORIZON;
 
     /// The setting at any horizon. Between two that were chosen it is linear,
     /// and beyond the last it fades.
@@ -94,6 +93,7 @@ impl Correction {
                     .collect(),
                 strength: share * before.strength,
                 plain: None,
+                volatility: before.volatility.map(|own| own.faded(share)),
                 ..before.clone()
             };
         };
@@ -109,6 +109,11 @@ impl Correction {
                 .as_ref()
                 .zip(after.plain.as_ref())
                 .map(|(a, b)| a.iter().zip(b).map(mix).collect()),
+            volatility: if share < 0.5 {
+                before.volatility
+            } else {
+                after.volatility
+            },
             strength: mix((&before.strength, &after.strength)),
             ratios: before.ratios.iter().zip(&after.ratios).map(mix).collect(),
             penalty: mix((&before.penalty.ln(), &after.penalty.ln())).exp(),
@@ -117,81 +122,8 @@ impl Correction {
         }
     }
 
-    /// The adjustment at each horizon, of forecasts from these steps of a
-    /// panel, which are in order.
-    pub fn adjustments(
-        &self,
-        network: &Network,
-        panel: &Panel,
-        origins: &[usize],
-        horizons: &[usize],
-    ) -> Result<Vec<Adjustment>> {
-        // The third stage needs the forecasts from the steps before each origin
-        // too.
-        let reach = recent::STEPS + Self::LONGEST_HORIZON;
-        let is_needed = |&step: &usize| {
-            let next = origins.get(origins.partition_point(|&origin| origin < step));
-            next.is_some_and(|&origin| {
-                origin == step || origin - step < reach && panel.at(step).next().is_some()
-            })
-        };
-        let now = Predictors::new(
-            network,
-            &self.spans,
-            panel,
-            (0..panel.steps()).filter(is_needed).collect(),
-        )?;
-        let asked: Vec<usize> = origins
-            .iter()
-            .map(|origin| now.origins.partition_point(|step| step < origin))
-            .collect();
-        let mut design = Design::new(&now);
-        let settings: Vec<Setting> = horizons
-            .iter()
-            .map(|&horizon| self.setting(horizon))
-            .collect();
-        let has_ridge = |setting: &Setting| setting.strength > 0.0;
-        let mut training = None;
-        if settings.iter().any(has_ridge) {
-            let past = Predictors::of_training(network, &self.spans, &self.history)?;
-            training = Some((
-                Ridge::new(&network.covariance, &past.windows)?,
-                Design::new(&past),
-                past,
-            ));
-        }
-        let mut all = Vec::new();
-        for (&horizon, setting) in horizons.iter().zip(settings) {
-            let weights = network.forecast(horizon).0;
-            let forecasts = now.forecasts(&weights);
-            design.set_forecasts(&forecasts);
-            let mut shifts = design.apply(&setting.shared);
-            if let Some((ridge, design, past)) = training.as_mut().filter(|_| has_ridge(&setting)) {
-                let forecasts = past.forecasts(&weights);
-                design.set_forecasts(&forecasts);
-                let errors = past.errors(&self.history, horizon, &forecasts);
-                let left = errors.less(&design.apply(&setting.shared));
-                shifts +=
-                    Scale(setting.strength) * ridge.predict(&left, setting.penalty, &now.windows);
-            }
-            if let Some(plain) = &setting.plain {
-                let errors = now.errors(panel, horizon, &forecasts);
-                shifts = recent::blended(
-                    shifts,
-                    &design.apply(plain),
-                    &errors,
-                    &now.origins,
-                    panel,
-                    horizon,
-                );
-            }
-            all.push(Adjustment {
-                shifts: dense::rows(shifts.transpose(), &asked)
-                    .transpose()
-                    .to_owned(),
-                ratios: setting.ratios,
-            });
-        }
-        Ok(all)
+    /// Whether it follows new readings.
+    pub fn adapts(&self) -> bool {
+        self.levels.is_some()
     }
 }

@@ -1,5 +1,7 @@
 //! What is known at each origin of a forecast, and the model's errors from it.
 
+use std::ops::Range;
+
 use faer::prelude::*;
 use rayon::prelude::*;
 
@@ -67,6 +69,12 @@ pub struct Errors {
 }
 
 impl Errors {
+    /// Takes those from some origins as unseen.
+    pub fn forget(&mut self, origins: Range<usize>) {
+        self.values.get_mut(.., origins.clone()).fill(0.0);
+        self.seen.get_mut(.., origins).fill(0.0);
+    }
+
     /// The errors that are left after a correction.
     pub fn less(&self, shifts: &Mat<f64>) -> Mat<f64> {
         faer::zip!(&self.values, shifts, &self.seen)
@@ -105,6 +113,43 @@ fn by_origin(
     Ok(windows)
 }
 
+/// The window of each origin, with its gaps at their means.
+pub fn windows(network: &Network, panel: &Panel, origins: &[usize]) -> Result<Mat<f64>> {
+    by_origin(network, panel, origins, |window, gaps| {
+        gaps.entries.iter().for_each(|&entry| window[entry] = 0.0);
+        gaps.filling(&network.precision)?.fill(window);
+        Ok(())
+    })
+}
+
+/// The sum and the count of each station's readings before each step.
+pub struct Totals<'a> {
+    panel: &'a Panel,
+    cells: Vec<[f64; 2]>,
+}
+
+impl<'a> Totals<'a> {
+    pub fn new(panel: &'a Panel) -> Self {
+        let mut cells = vec![[0.0; 2]; panel.width];
+        for (cell, value) in panel.values.iter().enumerate() {
+            let [sum, count] = cells[cell];
+            cells.push(if value.is_nan() {
+                [sum, count]
+            } else {
+                [sum + value, count + 1.0]
+            });
+        }
+        Self { panel, cells }
+    }
+
+    /// The sum and the count over this many steps up to an origin.
+    pub fn before(&self, station: usize, origin: usize, span: usize) -> [f64; 2] {
+        let [first, end] = [since(self.panel, origin, span), origin + 1]
+            .map(|step| self.cells[step * self.panel.width + station]);
+        [end[0] - first[0], end[1] - first[1]]
+    }
+}
+
 impl Predictors {
     /// At every step but a run's last that has a reading, and a whole window
     /// before it.
@@ -124,27 +169,13 @@ impl Predictors {
         origins: Vec<usize>,
     ) -> Result<Self> {
         let stations = panel.width;
-        let windows = by_origin(network, panel, &origins, |window, gaps| {
-            gaps.entries.iter().for_each(|&entry| window[entry] = 0.0);
-            gaps.filling(&network.precision)?.fill(window);
-            Ok(())
-        })?;
-        // The sum and the count of each station's readings before each step.
-        let mut totals = vec![[0.0; 2]; stations];
-        for (cell, value) in panel.values.iter().enumerate() {
-            let [sum, count] = totals[cell];
-            totals.push(if value.is_nan() {
-                [sum, count]
-            } else {
-                [sum + value, count + 1.0]
-            });
-        }
+        let windows = windows(network, panel, &origins)?;
+        let totals = Totals::new(panel);
         let running = |&span: &usize| {
             Mat::from_fn(stations, origins.len(), |station, k| {
-                let [first, end] = [since(panel, origins[k], span), origins[k] + 1]
-                    .map(|step| totals[step * stations + station]);
+                let [sum, count] = totals.before(station, origins[k], span);
                 // A mean of few readings is drawn towards zero.
-                (end[0] - first[0]) / (end[1] - first[1] + span as f64 / 8.0)
+                sum / (count + span as f64 / 8.0)
             })
         };
         Ok(Self {
@@ -153,6 +184,15 @@ impl Predictors {
             stations,
             windows,
         })
+    }
+
+    /// Takes each station's level at each origin from its windows and its means.
+    pub fn subtract(&mut self, levels: &Mat<f64>) {
+        for first in (0..self.windows.nrows()).step_by(self.stations) {
+            let mut step = self.windows.subrows_mut(first, self.stations);
+            step -= levels;
+        }
+        self.means.iter_mut().for_each(|means| *means -= levels);
     }
 
     /// The variance that is left in each cell of the windows.

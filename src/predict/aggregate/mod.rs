@@ -6,8 +6,8 @@ mod variance;
 use indexmap::IndexSet;
 
 use self::groups::{Groups, Membership};
-use super::{Resolved, Simulation, Steps, Targets};
-use crate::data::{Data, Record, Request, Table, Transform};
+use super::{Resolved, Simulation, Steps, Targets, quantile_name};
+use crate::data::{ByTails, Data, Record, Request, Table, Transform};
 use crate::error::{Result, require};
 use crate::linalg::special::normal_quantile;
 use crate::linalg::{moments, quantile};
@@ -202,6 +202,7 @@ impl Model {
 
     /// The mean or the total of some cells at each step, as `time`, `mean`, `sd`, `q05` and `q95`,
     /// with `region` if there are several. It is of the readings' expected values, without their noise.
+    /// Any [quantiles](Self::with_quantiles) that are asked for are those of new readings, with it.
     ///
     /// ```
     /// use driftfield::Aggregation;
@@ -261,35 +262,68 @@ impl Model {
             None => self.by_draws(&record, &groups, &mut notes)?,
         };
         require!(
-            summaries.as_flattened().iter().all(|x| x.is_finite()),
+            summaries.iter().flatten().all(|x| x.is_finite()),
             "the total overflows: check that the cells' covariates and offset are like the data's"
         );
         let mut table = groups.labels(&membership, &record)?;
-        for (k, name) in ["mean", "sd", "q05", "q95"].into_iter().enumerate() {
-            table = table.with_numbers(name, summaries.iter().map(|own| own[k]).collect())?;
+        let quantiles = self.total_levels().0.iter().copied().map(quantile_name);
+        for (k, name) in ["mean", "sd"]
+            .map(String::from)
+            .into_iter()
+            .chain(quantiles)
+            .enumerate()
+        {
+            table = table.with_numbers(&name, summaries.iter().map(|own| own[k]).collect())?;
         }
         Ok(Table { notes, ..table })
     }
 
-    /// The mean, the sd and two quantiles of each sum, if it is Gaussian with a known variance.
-    fn in_closed_form(&self, targets: &Record, groups: &Groups) -> Result<Option<Vec<[f64; 4]>>> {
+    /// The levels of the quantiles, and whether those are of new readings, with their noise.
+    fn total_levels(&self) -> (&[f64], bool) {
+        match &self.columns.quantiles[..] {
+            [] => (&[0.05, 0.95], false),
+            asked => (asked, true),
+        }
+    }
+
+    /// The mean, the sd and the quantiles of each sum, if its variance has a closed form.
+    fn in_closed_form(&self, targets: &Record, groups: &Groups) -> Result<Option<Vec<Vec<f64>>>> {
         if !self.is_linear() || self.solver.parameter_uncertainty {
             return Ok(None);
         }
-        let Some(variances) = self
-            .kriging(targets)?
-            .total_variances(targets, &groups.terms)?
+        let kriging = self.kriging(targets)?;
+        let shifts = kriging.shifts_of(targets)?;
+        let Some(variances) = kriging.total_variances(targets, &groups.terms, shifts.as_ref())?
         else {
             return Ok(None);
         };
         let means = groups.sums(&self.means(targets)?.expect("a linear model has means"));
-        let summary = |(mean, variance): (f64, f64)| {
-            let sd = variance.max(0.0).sqrt();
-            let reach = normal_quantile(0.95) * sd;
-            [mean, sd, mean - reach, mean + reach]
+        let (levels, is_noisy) = self.total_levels();
+        let levels = Vec::from_iter(levels.iter().copied().map(ByTails::quantiles));
+        let noise = kriging.noise(targets)?;
+        let shift = |k: usize| shifts.as_ref().map_or([0.0, 1.0].into(), |all| all[k]);
+        let summary = |((mean, variance), terms): ((f64, f64), &Vec<(usize, f64)>)| {
+            let variance = variance.max(0.0);
+            let of_readings = terms
+                .iter()
+                .filter(|_| is_noisy)
+                .map(|&(k, weight)| weight * weight * noise[k] * shift(k).ratio);
+            let spread = (variance + of_readings.sum::<f64>()).sqrt();
+            let quantiles = levels
+                .iter()
+                .map(|level| mean + spread * level.of(shift(terms[0].0).tails));
+            [mean, variance.sqrt()]
+                .into_iter()
+                .chain(quantiles)
+                .collect()
         };
         Ok(Some(
-            means.into_iter().zip(variances).map(summary).collect(),
+            means
+                .into_iter()
+                .zip(variances)
+                .zip(&groups.terms)
+                .map(summary)
+                .collect(),
         ))
     }
 
@@ -299,40 +333,57 @@ impl Model {
         targets: &Record,
         groups: &Groups,
         notes: &mut Vec<String>,
-    ) -> Result<Vec<[f64; 4]>> {
-        let simulation = Simulation {
-            members: self.draws_for(targets),
-            ..Simulation::default()
+    ) -> Result<Vec<Vec<f64>>> {
+        let members = self.draws_for(targets);
+        let draw = |noisy: bool| {
+            let mut draws = vec![Vec::new(); groups.firsts.len()];
+            self.members(
+                &Simulation {
+                    members,
+                    noisy,
+                    ..Simulation::default()
+                },
+                targets,
+                |_, values| {
+                    let each = draws.iter_mut().zip(groups.sums(&values));
+                    each.for_each(|(all, sum)| all.push(sum));
+                    Ok(())
+                },
+            )?;
+            Result::Ok(draws)
         };
-        let mut draws = vec![Vec::new(); groups.firsts.len()];
-        let mut draw = || {
-            self.members(&simulation, targets, |_, values| {
-                let each = draws.iter_mut().zip(groups.sums(&values));
-                each.for_each(|(all, sum)| all.push(sum));
-                Ok(())
-            })
-        };
-        let (drawn, means) = self.solver.comm.both(&mut draw, || self.means(targets));
-        drawn?;
+        let (draws, means) = self
+            .solver
+            .comm
+            .both(|| draw(false), || self.means(targets));
+        let draws = draws?;
+        let readings = self.total_levels().1.then(|| draw(true)).transpose()?;
         notes.push(format!(
-            "the intervals come from {} draws, so each sd is good to about {:.0}%",
-            simulation.members,
-            100.0 / (2.0 * simulation.members as f64).sqrt()
+            "the intervals come from {members} draws, so each sd is good to about {:.0}%",
+            100.0 / (2.0 * members as f64).sqrt()
         ));
         let means = means?.map(|means| groups.sums(&means));
-        let summary = |(k, draws): (usize, Vec<f64>)| {
-            self.summarised(draws, means.as_ref().map(|means| means[k]))
+        let summary = |k: usize| {
+            let known = means.as_ref().map(|means| means[k]);
+            let mut summary = self.summarised(&draws[k], known);
+            if let Some(readings) = &readings {
+                summary.splice(2.., self.summarised(&readings[k], known).split_off(2));
+            }
+            summary
         };
-        Ok(draws.into_iter().enumerate().map(summary).collect())
+        Ok((0..draws.len()).map(summary).collect())
     }
 
-    /// The mean, the sd and two quantiles of some draws, once they are moved to any `known` mean.
-    fn summarised(&self, draws: Vec<f64>, known: Option<f64>) -> [f64; 4] {
+    /// The mean, the sd and the quantiles of some draws, once they are moved to any `known` mean.
+    fn summarised(&self, draws: &[f64], known: Option<f64>) -> Vec<f64> {
         let (drawn, sd) = moments(draws.iter().copied());
         let mean = known.unwrap_or(drawn);
-        if self.is_linear() && !self.solver.parameter_uncertainty {
-            let reach = normal_quantile(0.95) * sd;
-            return [mean, sd, mean - reach, mean + reach];
+        let levels = self.total_levels().0.iter().copied();
+        if self.is_linear() && !self.solver.parameter_uncertainty && self.correction.is_none() {
+            return [mean, sd]
+                .into_iter()
+                .chain(levels.map(|level| mean + normal_quantile(level) * sd))
+                .collect();
         }
         // A quantity that is never negative is scaled, so that it stays so.
         let is_scaled = !self.is_linear()
@@ -341,8 +392,8 @@ impl Model {
             && draws.iter().all(|&draw| draw >= 0.0)
             && !self.sample.response.has_identity_link();
         let factor = if is_scaled { mean / drawn } else { 1.0 };
-        let [low, high] =
-            [0.05, 0.95].map(|level| mean + factor * (quantile(draws.clone(), level) - drawn));
-        [mean, factor * sd, low, high]
+        let quantiles =
+            levels.map(|level| mean + factor * (quantile(draws.to_vec(), level) - drawn));
+        [mean, factor * sd].into_iter().chain(quantiles).collect()
     }
 }

@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::linalg::dense;
 use crate::model::Climate;
 use crate::predict::Kriging;
+use crate::predict::correct::Shifts;
 use crate::solver::Task;
 use crate::solver::totals::{self, Total, quadratic};
 
@@ -20,6 +21,7 @@ impl Kriging<'_> {
         &self,
         targets: &Record,
         totals: &[Total],
+        shifts: Option<&Shifts>,
     ) -> Result<Option<Vec<f64>>> {
         let gls = self.model.normal.gls()?;
         if self.sample.knots.is_some()
@@ -37,8 +39,8 @@ impl Kriging<'_> {
             return Ok(None);
         };
         // A correction stretches each target's error, as it does a member's.
-        let stretches = match self.shifts_of(targets)? {
-            Some(shifts) => shifts.iter().map(|[_, ratio]| ratio.sqrt()).collect(),
+        let stretches = match shifts {
+            Some(shifts) => shifts.iter().map(|shift| shift.ratio.sqrt()).collect(),
             None => vec![1.0; ranks.len()],
         };
         let scales = self.sample.scales(targets);

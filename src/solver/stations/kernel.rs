@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::latent::Sum;
 use crate::latent::kernel::{Kernel, Numbers, Partials};
 use crate::likelihood::Weights;
-use crate::linalg::{Linearised, dense, dot};
+use crate::linalg::{Linearised, dense};
 use crate::parameter::Parameters;
 
 /// A thread takes the pairs of this many earlier sites at a time.
@@ -43,15 +43,17 @@ impl KernelCovariance {
         }
     }
 
-    /// The cell, the class and the partials of each entry of a column, from
-    /// the diagonal down.
-    fn column(&self, earlier: usize) -> impl Iterator<Item = (usize, usize, &[Numbers])> {
-        let m = self.sites.len();
+    /// Visits the cell, the class and the partials of each entry of a column, from the diagonal down.
+    #[inline(always)]
+    fn column(&self, earlier: usize, mut visit: impl FnMut(usize, usize, &[Numbers])) {
         let parts = self.kernel.parts();
-        let partials = &self.partials[earlier * self.span * m * parts..];
-        cells(&self.sites, self.span, earlier).map(move |(cell, lag, later)| {
-            let class = self.kernel.class(later, &self.sites[earlier], lag);
-            (cell, class, &partials[cell * parts..][..parts])
+        let partials = &self.partials[earlier * self.span * self.sites.len() * parts..];
+        each_cell(&self.sites, self.span, earlier, |cell, lag, later| {
+            visit(
+                cell,
+                self.kernel.class(later, &self.sites[earlier], lag),
+                &partials[cell * parts..][..parts],
+            )
         })
     }
 
@@ -68,8 +70,10 @@ impl KernelCovariance {
             slopes[earlier] = kernel.noise_slope(site, tangent);
             for &part in &moved {
                 // ∂C = Σ_k (∂C/∂number_k) ∂number_k.
-                self.column(earlier).for_each(|(cell, class, partials)| {
-                    slopes[cell] += dot(&partials[part], kernel.tangent(tangent, class, part));
+                self.column(earlier, |cell, class, partials| {
+                    let (partials, numbers) =
+                        (&partials[part], kernel.tangent(tangent, class, part));
+                    slopes[cell] += (0..7).fold(0.0, |sum, k| sum + partials[k] * numbers[k]);
                 });
             }
         }
@@ -78,14 +82,19 @@ impl KernelCovariance {
     }
 }
 
-/// The cells of a window from the `first` on, each with its step and its site.
-fn cells(sites: &[Site], span: usize, first: usize) -> impl Iterator<Item = (usize, usize, &Site)> {
-    (0..span).flat_map(move |step| {
-        let skipped = if step == 0 { first } else { 0 };
-        (step * sites.len() + skipped..)
-            .zip(&sites[skipped..])
-            .map(move |(cell, site)| (cell, step, site))
-    })
+/// Visits the cells of a window from the `first` on, each with its step and its site.
+#[inline(always)]
+fn each_cell(
+    sites: &[Site],
+    span: usize,
+    first: usize,
+    mut visit: impl FnMut(usize, usize, &Site),
+) {
+    for step in 0..span {
+        for k in if step == 0 { first } else { 0 }..sites.len() {
+            visit(step * sites.len() + k, step, &sites[k]);
+        }
+    }
 }
 
 impl NetworkCovariance for KernelCovariance {
@@ -116,7 +125,7 @@ impl NetworkCovariance for KernelCovariance {
             .with_min_len(LOT)
             .for_each(|(earlier, (mut column, partials))| {
                 let site = &sites[earlier];
-                cells(sites, *span, earlier).for_each(|(cell, lag, later)| {
+                each_cell(sites, *span, earlier, |cell, lag, later| {
                     let class = kernel.class(later, site, lag);
                     let partials = &mut partials[cell * parts..][..parts];
                     column[cell] = kernel.partials_into(later, site, class, partials);
@@ -138,7 +147,7 @@ impl NetworkCovariance for KernelCovariance {
             let mut sums = self.kernel.sums();
             for earlier in first..m.min(first + LOT) {
                 let weights = weights.col_as_slice(earlier);
-                self.column(earlier).for_each(|(cell, class, partials)| {
+                self.column(earlier, |cell, class, partials| {
                     let same = f64::from(cell == earlier);
                     sums[class].add_numbers((2.0 - same) * weights[cell], partials, same);
                 });

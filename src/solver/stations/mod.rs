@@ -29,9 +29,9 @@ use rayon::prelude::*;
 
 pub use apart::{Apart, ChainCross, KernelCross};
 pub use chain::ChainCovariance;
-#[cfg(test)]
-pub use conditional::Conditional;
-pub use conditional::{ConditionalSolver, WindowKriging, conditional_flops, usual_lags};
+pub use conditional::{
+    Conditional, ConditionalSolver, WindowKriging, conditional_flops, usual_lags,
+};
 pub use cost::{ApartSolver, StationsSolver};
 use filter::Whitening;
 pub use kernel::KernelCovariance;
@@ -277,11 +277,14 @@ fn step_information(
     let later = (1.0 - layout.runs.len() as f64 / series.steps() as f64).max(0.5);
     let steps = later * layout.rows.len() as f64 / m as f64;
     // I_kl = steps × tr(W_kᵀ W_l).
-    let count = products.len();
-    let mut information = Mat::from_fn(count, count, |k, l| match k >= l {
-        true => steps * dense::inner(products[k].as_ref(), products[l].as_ref()),
-        false => 0.0,
-    });
+    let cells = probes.nrows() * probes.ncols();
+    let mut flat = Vec::with_capacity(cells * products.len());
+    for product in &products {
+        (0..product.ncols()).for_each(|j| flat.extend_from_slice(product.col_as_slice(j)));
+    }
+    let flat = MatRef::from_column_major_slice(&flat, cells, products.len());
+    let mut information = Mat::zeros(products.len(), products.len());
+    dense::add_lower_product(information.as_mut(), steps, flat.transpose(), flat);
     dense::mirror(information.as_mut());
     Ok(information)
 }

@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use driftfield::{Aggregation, Regions, Result, Statistic};
 
 use super::Session;
+use super::options::Quantiles;
 
 /// Give the mean or the total over cells or regions at each step, with a 90% interval
 ///
@@ -31,6 +32,8 @@ pub struct Aggregate {
     /// Forecast this many steps after the last observation
     #[arg(long, value_name = "N")]
     steps: Option<usize>,
+    #[command(flatten)]
+    quantiles: Quantiles,
     /// The table to write, with `time`, `mean`, `sd`, `q05` and `q95`
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
@@ -40,7 +43,9 @@ impl Aggregate {
     pub fn run(self, session: &Session) -> Result<()> {
         let inputs = Vec::from_iter(self.at.iter().chain(&self.region).chain([&self.model]));
         session.check_output(&self.out, &inputs)?;
-        let model = session.model(&self.model)?;
+        let model = session
+            .model(&self.model)?
+            .with_quantiles(&self.quantiles.quantiles)?;
         let mut aggregation = Aggregation::default();
         aggregation.cells = self.at.map(|path| session.data(&[path])).transpose()?;
         aggregation.regions = self.region.map(Regions::read).transpose()?;

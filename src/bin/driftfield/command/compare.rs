@@ -47,6 +47,7 @@ impl Compare {
             data,
             split,
             fixed,
+            quantiles,
             out,
         } = self.trial;
         session.check_ending(self.plot.as_ref(), &["png", "svg"], &data)?;
@@ -60,8 +61,15 @@ impl Compare {
         let models: Vec<_> = models
             .into_iter()
             .flatten()
-            .map(|(name, config)| (name, config.fix(&fixed.fix)))
-            .collect();
+            .map(|(name, config)| {
+                Ok((
+                    name,
+                    config
+                        .fix(&fixed.fix)
+                        .with_quantiles(&quantiles.quantiles)?,
+                ))
+            })
+            .collect::<Result<_>>()?;
         let comparison = driftfield::compare(&session.data(&data)?, &models, &split.split())?;
         comparison
             .models

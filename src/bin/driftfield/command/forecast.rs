@@ -16,6 +16,9 @@ pub struct Forecast {
     /// How many steps ahead
     #[arg(long, value_name = "N")]
     steps: usize,
+    /// Count the steps from this time, which may be later than the last reading
+    #[arg(long, value_name = "TIME", allow_negative_numbers = true)]
+    now: Option<String>,
     #[command(flatten)]
     places: Places,
     /// The table to write, with `mean`, `sd` and `sd_obs`
@@ -41,6 +44,10 @@ impl Forecast {
         let model = session
             .model(&self.model)?
             .with_quantiles(&self.quantiles.quantiles)?;
+        let model = self
+            .now
+            .iter()
+            .try_fold(model, |model, now| model.with_now(now))?;
         let tabled = if self.by_component {
             model.clone().by_component()
         } else {

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use driftfield::{Result, Split};
 
 use super::Session;
-use super::options::Fixed;
+use super::options::{Fixed, Quantiles};
 
 /// Fit to a part of the data, and score predictions of the rest
 #[derive(clap::Args)]
@@ -26,6 +26,8 @@ pub struct Trial {
     pub split: Splitting,
     #[command(flatten)]
     pub fixed: Fixed,
+    #[command(flatten)]
+    pub quantiles: Quantiles,
     /// Write every prediction here, with `horizon`, `observed`, `mean` and
     /// `sd_obs`
     #[arg(long, value_name = "FILE")]
@@ -86,11 +88,15 @@ impl Validate {
             data,
             split,
             fixed,
+            quantiles,
             out,
         } = self.trial;
         out.iter()
             .try_for_each(|path| session.check_output(path, &data))?;
-        let config = session.config()?.fix(fixed.fix);
+        let config = session
+            .config()?
+            .fix(fixed.fix)
+            .with_quantiles(&quantiles.quantiles)?;
         let validation = driftfield::validate(&session.data(&data)?, &config, &split.split())?;
         session.note(&validation.fit.notes);
         out.iter()

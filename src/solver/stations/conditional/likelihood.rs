@@ -76,6 +76,14 @@ impl Conditional {
         }
     }
 
+    /// The likelihood that takes each run's first p steps as given, and has no term for them.
+    pub fn given_heads(mut self) -> Self {
+        let Layout { runs, span, .. } = &self.layout;
+        let starts = runs.iter().map(|run| run.start..run.end + 1 - span);
+        self.windows[1] = Windows::new(&self.layout, span - 1, starts.collect());
+        self
+    }
+
     fn summary(&self, x: MatRef<'_, f64>) -> Summary {
         let table = self.layout.scatter(x);
         Summary {

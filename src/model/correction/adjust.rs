@@ -1,0 +1,347 @@
+//! The correction, applied to forecasts from some origins.
+
+use std::ops::Range;
+
+use faer::prelude::*;
+use rayon::prelude::*;
+
+use super::predictors::{Network, Predictors, windows};
+use super::ridge::Ridge;
+use super::shared::Design;
+use super::volatility::{RecentErrors, believed};
+use super::{Correction, Setting, recent};
+use crate::data::{Panel, Tails};
+use crate::error::Result;
+use crate::linalg::dense;
+use crate::parameter::Parameters;
+
+/// Up to this horizon, the forecasts of past regimes are found again, for their errors. Further
+/// ahead they would cost more than they teach.
+const SCORED_HORIZON: usize = 6;
+
+/// The correction at one horizon. Its matrices have a row for each station, and a column for
+/// each origin.
+pub struct Adjustment {
+    /// What to add to the forecasts of the parameters in force.
+    pub shifts: Mat<f64>,
+    /// What to multiply each station's variance by, and then its standard deviation.
+    pub ratios: Vec<f64>,
+    pub volatilities: Mat<f64>,
+    pub tails: Tails,
+}
+
+/// The steps of a panel at which other parameters than the fit's are in force.
+pub struct Regimes<'a> {
+    pub parameters: Vec<(Range<usize>, &'a Parameters)>,
+    /// The network under some parameters, up to a horizon.
+    pub network: &'a (dyn Fn(&Parameters, usize) -> Result<Network> + Sync),
+}
+
+/// The forecasts under one regime's parameters.
+struct Followed {
+    /// Its origins, among all that are needed.
+    columns: Range<usize>,
+    /// At each horizon that is wanted of it: as kriging gives them, and about the levels.
+    forecasts: Vec<[Mat<f64>; 2]>,
+    /// The variance of each station's error, at those horizons.
+    variances: Vec<Vec<f64>>,
+}
+
+/// The forecasts at one horizon under the fit's parameters.
+struct Fitted {
+    /// As kriging gives them, corrected, and by an autoregression that ignores the model.
+    kriged: Mat<f64>,
+    corrected: Mat<f64>,
+    plain: Option<Mat<f64>>,
+    variances: Vec<f64>,
+}
+
+/// The forecasts Gᵀx from some windows x, and ℓ + Gᵀ(x − ℓ) for the levels ℓ.
+fn about_levels(
+    weights: &Mat<f64>,
+    windows: MatRef<'_, f64>,
+    levels: MatRef<'_, f64>,
+) -> [Mat<f64>; 2] {
+    let kriged = dense::product(weights.transpose(), windows);
+    let mut moved = &kriged + levels;
+    if levels.norm_max() > 0.0 {
+        for first in (0..weights.nrows()).step_by(levels.nrows()) {
+            dense::add_product(
+                moved.as_mut(),
+                -1.0,
+                weights.subrows(first, levels.nrows()).transpose(),
+                levels,
+            );
+        }
+    }
+    [kriged, moved]
+}
+
+/// What the adjustments at all the horizons share.
+struct Origins<'a> {
+    correction: &'a Correction,
+    network: &'a Network,
+    panel: &'a Panel,
+    /// The windows as they were read, the levels, and the predictors about those.
+    read: Mat<f64>,
+    levels: Mat<f64>,
+    now: Predictors,
+    design: Design,
+    training: Option<(Ridge, Design, Predictors)>,
+}
+
+impl Origins<'_> {
+    fn fitted(&mut self, setting: &Setting) -> Fitted {
+        let Self { now, design, .. } = self;
+        let horizon = setting.horizon;
+        let (weights, variances) = self.network.forecast(horizon);
+        let [kriged, forecasts] = about_levels(&weights, self.read.as_ref(), self.levels.as_ref());
+        design.set_forecasts(&(&forecasts - &self.levels));
+        let mut shifts = design.apply(&setting.shared);
+        if let Some((ridge, design, past)) =
+            self.training.as_mut().filter(|_| setting.strength > 0.0)
+        {
+            let forecasts = past.forecasts(&weights);
+            design.set_forecasts(&forecasts);
+            let errors = past.errors(&self.correction.history, horizon, &forecasts);
+            let left = errors.less(&design.apply(&setting.shared));
+            shifts += Scale(setting.strength) * ridge.predict(&left, setting.penalty, &now.windows);
+        }
+        Fitted {
+            plain: setting
+                .plain
+                .as_ref()
+                .map(|plain| &forecasts + design.apply(plain)),
+            corrected: forecasts + shifts,
+            kriged,
+            variances,
+        }
+    }
+
+    /// The predictors of the errors in some forecasts: how other forecasts differ from those, and
+    /// the `last` errors.
+    fn predictors(
+        &self,
+        forecasts: &Mat<f64>,
+        fitted: &Fitted,
+        last: &[Mat<f64>; 2],
+    ) -> Option<[Mat<f64>; recent::PREDICTORS]> {
+        let width = self.panel.width;
+        let [latest, before] = [1, 2].map(|back| {
+            self.read
+                .subrows(self.read.nrows().saturating_sub(back * width), width)
+        });
+        let others = [
+            fitted.corrected.as_ref(),
+            fitted.plain.as_ref()?.as_ref(),
+            latest,
+            before,
+        ];
+        let [a, b, c, d] = others.map(|other| other - forecasts);
+        Some([a, b, c, d, last[0].clone(), last[1].clone()])
+    }
+
+    /// Each regime's forecasts. One with no origin that is asked for serves only to score it.
+    fn followed(
+        &self,
+        regimes: &Regimes,
+        asked: &[usize],
+        horizons: &[usize],
+    ) -> Result<Vec<Followed>> {
+        let origins = &self.now.origins;
+        let of_regime = |(steps, at): &(Range<usize>, &Parameters)| {
+            let [first, end] =
+                [steps.start, steps.end].map(|step| origins.partition_point(|&own| own < step));
+            let is_asked = asked.iter().any(|k| (first..end).contains(k));
+            let horizons =
+                &horizons[..horizons.partition_point(|&own| is_asked || own <= SCORED_HORIZON)];
+            let network = (regimes.network)(at, horizons[horizons.len() - 1])?;
+            let windows = windows(&network, self.panel, &origins[first..end])?;
+            let (weights, variances): (Vec<_>, Vec<_>) = horizons
+                .iter()
+                .map(|&horizon| network.forecast(horizon))
+                .unzip();
+            let levels = self.levels.get(.., first..end);
+            Ok(Followed {
+                columns: first..end,
+                forecasts: weights
+                    .iter()
+                    .map(|own| about_levels(own, windows.as_ref(), levels))
+                    .collect(),
+                variances,
+            })
+        };
+        let is_needed = |(steps, _): &&(Range<usize>, &Parameters)| {
+            origins.iter().any(|origin| steps.contains(origin))
+        };
+        regimes
+            .parameters
+            .par_iter()
+            .filter(is_needed)
+            .map(of_regime)
+            .collect()
+    }
+}
+
+impl Correction {
+    fn origins<'a>(
+        &'a self,
+        network: &'a Network,
+        panel: &'a Panel,
+        asked: &[usize],
+        has_ridge: bool,
+    ) -> Result<Origins<'a>> {
+        // The last stages need the forecasts from the steps before each origin too.
+        let reach = recent::REACH + Self::LONGEST_HORIZON;
+        let is_needed = |&step: &usize| {
+            let next = asked.get(asked.partition_point(|&origin| origin < step));
+            next.is_some_and(|&origin| {
+                origin == step || origin - step < reach && panel.at(step).next().is_some()
+            })
+        };
+        let mut now = Predictors::new(
+            network,
+            &self.spans,
+            panel,
+            (0..panel.steps()).filter(is_needed).collect(),
+        )?;
+        let levels = match &self.levels {
+            Some(levels) => levels.at(panel, &now.origins),
+            None => Mat::zeros(panel.width, now.origins.len()),
+        };
+        let read = now.windows.clone();
+        now.subtract(&levels);
+        let mut training = None;
+        if has_ridge {
+            let past = Predictors::of_training(network, &self.spans, &self.history)?;
+            training = Some((
+                Ridge::new(&network.covariance, &past.windows)?,
+                Design::new(&past),
+                past,
+            ));
+        }
+        Ok(Origins {
+            correction: self,
+            design: Design::new(&now),
+            network,
+            panel,
+            read,
+            levels,
+            now,
+            training,
+        })
+    }
+
+    /// The adjustment at each of some rising horizons, of forecasts from these steps of a panel,
+    /// which are in order. `network` is under the fit's parameters.
+    pub fn adjustments(
+        &self,
+        network: &Network,
+        regimes: &Regimes,
+        panel: &Panel,
+        origins: &[usize],
+        horizons: &[usize],
+    ) -> Result<Vec<Adjustment>> {
+        // Every horizon learns from the errors one step ahead.
+        let unasked = usize::from(horizons[0] > 1);
+        let horizons = [&[1][..unasked], horizons].concat();
+        let settings = Vec::from_iter(horizons.iter().map(|&horizon| self.setting(horizon)));
+        let mut shared = self.origins(
+            network,
+            panel,
+            origins,
+            settings.iter().any(|own| own.strength > 0.0),
+        )?;
+        let fitted = Vec::from_iter(settings.iter().map(|setting| shared.fitted(setting)));
+        let now = &shared.now;
+        let asked = Vec::from_iter(
+            origins
+                .iter()
+                .map(|origin| now.origins.partition_point(|step| step < origin)),
+        );
+        let followed = shared.followed(regimes, &asked, &horizons)?;
+        let regime_of = |k: usize| {
+            let next = followed.get(followed.partition_point(|own| own.columns.end <= k));
+            next.filter(|own| own.columns.contains(&k))
+        };
+
+        // As kriging gives them, and as they stand before the last stage, with the errors of those.
+        let in_force = |number: usize| {
+            let mut forecasts = [&fitted[number].kriged, &fitted[number].corrected].map(Mat::clone);
+            for regime in followed.iter().filter(|own| number < own.forecasts.len()) {
+                for (all, own) in forecasts.iter_mut().zip(&regime.forecasts[number]) {
+                    all.get_mut(.., regime.columns.clone()).copy_from(own);
+                }
+            }
+            let mut errors = now.errors(panel, horizons[number], &forecasts[1]);
+            for regime in followed
+                .iter()
+                .filter(|_| horizons[number] > SCORED_HORIZON)
+            {
+                errors.forget(regime.columns.clone());
+            }
+            (forecasts, errors)
+        };
+        let sds = |number: usize, k: usize| {
+            let variances =
+                regime_of(k).map_or(&fitted[number].variances, |own| &own.variances[number]);
+            Vec::from_iter(
+                variances
+                    .iter()
+                    .zip(&settings[number].ratios)
+                    .map(|(variance, ratio)| (variance * ratio).sqrt()),
+            )
+        };
+        let next_errors = in_force(0).1;
+        let last = recent::last_errors(&next_errors, &now.origins, panel);
+        let recent = RecentErrors::new(&next_errors, &now.origins, panel, network);
+        let first = settings[0].volatility;
+        let means_at = |&k: &usize| Some(recent.means(now.origins[k], &sds(0, k), first?.usual));
+        let means: Vec<_> = asked.par_iter().map(means_at).collect();
+
+        let at_horizon = |(number, setting): (usize, &Setting)| {
+            let ([kriged, forecasts], errors) = in_force(number);
+            let mut shifts = dense::rows((&forecasts - kriged).transpose(), &asked)
+                .transpose()
+                .to_owned();
+            if let Some(predictors) = shared.predictors(&forecasts, &fitted[number], &last) {
+                shifts += recent::shifts(
+                    &errors,
+                    &predictors,
+                    &now.origins,
+                    &asked,
+                    panel,
+                    setting.horizon,
+                );
+            }
+            let mut volatilities = Mat::ones(panel.width, asked.len());
+            if let Some((own, first)) = setting.volatility.zip(first) {
+                let growths = recent.growths(&errors, setting.horizon, &asked);
+                for (j, (&k, growth)) in asked.iter().zip(growths).enumerate() {
+                    let [later, next] = [(number, own), (0, first)]
+                        .map(|(number, own)| own.usual * sds(number, k).iter().sum::<f64>());
+                    let factor = growth.map_or(1.0, |growth| believed(growth * next / later));
+                    for (volatility, means) in volatilities
+                        .col_as_slice_mut(j)
+                        .iter_mut()
+                        .zip(means[j].iter().flatten())
+                    {
+                        *volatility = factor * own.scale(means);
+                    }
+                }
+            }
+            Adjustment {
+                shifts,
+                ratios: setting.ratios.clone(),
+                volatilities,
+                tails: setting.volatility.map_or(Tails::GAUSSIAN, |own| own.tails),
+            }
+        };
+        Ok(settings
+            .iter()
+            .enumerate()
+            .skip(unasked)
+            .map(at_horizon)
+            .collect())
+    }
+}
