@@ -86,19 +86,21 @@ def validate(
     folds: int | None = None,
     block: Literal["space", "time"] = "space",
     test_column: str | None = None,
+    quantiles: Sequence[float] = (),
     **options: Unpack[Options],
 ) -> Result:
     """Fits a part of the data, and scores predictions of the rest: `fit`, `scores`, and each prediction in `table`.
 
     `train_until` forecasts `horizons` steps ahead from every later origin. `hold_out` predicts some stations from the
     others. `folds` predicts each of so many blocks of places or of time. `test_column` holds out the rows marked 1.
+    `quantiles` adds columns such as `q05` to the table.
     """
     if train_until is None and not hold_out and folds is None and test_column is None:
         raise InputError("give one of train_until, hold_out and folds, or test_column")
     split = _split(train_until, horizons, hold_out, folds, block, test_column)
     with running(config, fix, options) as runner:
         table, zone = _tables.data(data, stations)
-        return Result(_native.validate(runner, table, split), zone)
+        return Result(_native.validate(runner, table, split, list(quantiles)), zone)
 
 
 def compare(
@@ -114,6 +116,7 @@ def compare(
     folds: int | None = None,
     block: Literal["space", "time"] = "space",
     test_column: str | None = None,
+    quantiles: Sequence[float] = (),
     **options: Unpack[Options],
 ) -> Result:
     """Scores several models on one split of `validate`'s. With no split, it ranks them by AIC or CLIC alone.
@@ -138,7 +141,7 @@ def compare(
         raise InputError("there are no models to compare")
     with running(config, fix, options) as runner:
         table, zone = _tables.data(data, stations)
-        return Result(_native.compare(runner, table, chosen, split), zone)
+        return Result(_native.compare(runner, table, chosen, split, list(quantiles)), zone)
 
 
 def variogram(

@@ -88,13 +88,18 @@ class Model:
         grid: Grid = None,
         quantiles: Sequence[float] = (),
         by_component: bool = False,
+        now: object = None,
         **options: Unpack[Options],
     ) -> Any:
-        """`mean`, `sd` and `sd_obs` at each of the next `steps` steps. `by_component` is as in `predict`."""
+        """`mean`, `sd` and `sd_obs` at each of the next `steps` steps. `by_component` is as in `predict`.
+
+        The steps count from the last reading, or from the time `now`.
+        """
         counts(steps=steps)
+        native = self._native if now is None else self._native.asking(_tables.text(now), [])
         with running(None, None, options) as runner:
             places = _places(targets, stations, grid)
-            rows = self._native.predict(runner, places, steps, list(quantiles), (False, by_component))
+            rows = native.predict(runner, places, steps, list(quantiles), (False, by_component))
             return self._answer([rows], grid)
 
     def simulate(
@@ -129,18 +134,21 @@ class Model:
         weight: str | None = None,
         statistic: Literal["mean", "total"] = "mean",
         steps: int | None = None,
+        quantiles: Sequence[float] = (),
         **options: Unpack[Options],
     ) -> pd.DataFrame:
         """The `mean`, `sd`, `q05` and `q95` of a mean or a total at each step, or at each of the next `steps`.
 
         It is over the `cells`, each with the `weight` in that column, or over each polygon of the GeoJSON `regions`.
+        Any `quantiles` are those of new readings, with their noise.
         """
         counts(steps=steps)
         if statistic not in ("mean", "total"):
             raise InputError(f"statistic must be 'mean' or 'total', not {statistic!r}")
         with running(None, None, options) as runner:
             places = None if cells is None else _tables.data(cells, stations, "the cells")[0]
-            rows = self._native.aggregate(runner, places, regions, (weight, statistic == "total", steps))
+            native = self._native.asking(None, list(quantiles))
+            rows = native.aggregate(runner, places, regions, (weight, statistic == "total", steps))
             return _tables.frame([rows], self._zone)
 
     def flow(
@@ -164,7 +172,7 @@ class Model:
         replace: bool = False,
         **options: Unpack[Options],
     ) -> Model:
-        """A new model with these readings added, and the same parameters. This one is unchanged.
+        """A new model with these readings added, whose `summary()` has its `health`. This one is unchanged.
 
         With `replace`, a reading that the model has another value for is a correction.
         """

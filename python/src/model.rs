@@ -89,6 +89,14 @@ impl Model {
         py.detach(|| self.0.save(path)).map_err(raise)
     }
 
+    /// The same model, which counts steps from any time `now`, and gives these quantiles of totals.
+    fn asking(&self, now: Option<&str>, quantiles: Vec<f64>) -> PyResult<Self> {
+        let model = self.0.as_ref().clone().with_quantiles(&quantiles);
+        let model =
+            model.and_then(|model| now.iter().try_fold(model, |model, now| model.with_now(now)));
+        model.map(|model| Self(model.into())).map_err(raise)
+    }
+
     fn summary(&self) -> Outcome {
         Outcome::of_report(self.0.report())
     }

@@ -136,8 +136,10 @@ pub fn validate(
     runner: &Runner,
     data: Data,
     split: Splitting,
+    quantiles: Vec<f64>,
 ) -> PyResult<Outcome> {
     runner.run(py, move |config, _| {
+        let config = config.with_quantiles(&quantiles)?;
         let validation = driftfield::validate(&data.0, &config, &split.into())?;
         let outcome = Outcome::new(&validation, serde_json::json!(validation));
         Ok(Outcome {
@@ -154,12 +156,13 @@ pub fn compare(
     data: Data,
     models: Vec<(String, Config)>,
     split: Splitting,
+    quantiles: Vec<f64>,
 ) -> PyResult<Outcome> {
     runner.run(py, move |_, watch| {
         let models: Vec<_> = models
             .into_iter()
-            .map(|(name, config)| (name, watch.over(config.0)))
-            .collect();
+            .map(|(name, config)| Ok((name, watch.over(config.0).with_quantiles(&quantiles)?)))
+            .collect::<driftfield::Result<_>>()?;
         let comparison = driftfield::compare(&data.0, &models, &split.into())?;
         let tables = comparison.predictions().collect::<Result<_, _>>()?;
         let outcome = Outcome::new(&comparison, serde_json::json!(comparison));

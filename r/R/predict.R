@@ -26,8 +26,10 @@ forecast <- function(object, ...) {
   UseMethod("forecast")
 }
 
-forecast.driftfield <- function(object, steps = 1, newdata = NULL, quantiles = NULL, by_component = FALSE, ...) {
+forecast.driftfield <- function(object, steps = 1, newdata = NULL, quantiles = NULL, by_component = FALSE,
+                                now = NULL, ...) {
   call <- list(verb = "predict", steps = steps, quantiles = as.list(quantiles), by_component = by_component)
+  call$now <- if (!is.null(now)) as_text(now)
   ask_table(object, call, newdata, ...)
 }
 
@@ -38,7 +40,7 @@ simulate.driftfield <- function(object, nsim = 1, seed = NULL, newdata = NULL, s
 }
 
 aggregate.driftfield <- function(x, newdata = NULL, weight = NULL, statistic = c("mean", "total"), regions = NULL,
-                                 steps = NULL, ...) {
+                                 steps = NULL, quantiles = NULL, ...) {
   if (inherits(regions, c("sf", "sfc"))) {
     polygons <- sf::st_sf(regions)
     if (!is.null(x$layout$crs) && !is.na(x$layout$crs) && !is.na(sf::st_crs(polygons))) {
@@ -50,6 +52,7 @@ aggregate.driftfield <- function(x, newdata = NULL, weight = NULL, statistic = c
   }
   is_total <- match.arg(statistic) == "total"
   call <- list(verb = "aggregate", regions = expanded(regions), weight = weight, total = is_total, steps = steps)
+  call$quantiles <- as.list(quantiles)
   ask_table(x, call, newdata, ...)
 }
 

@@ -17,13 +17,14 @@
 forecast(object, ...)
 
 \method{forecast}{driftfield}(object, steps = 1, newdata = NULL, quantiles = NULL,
-    by_component = FALSE, ...)
+    by_component = FALSE, now = NULL, ...)
 
 \method{simulate}{driftfield}(object, nsim = 1, seed = NULL, newdata = NULL,
     steps = NULL, conditional = TRUE, noisy = FALSE, ...)
 
 \method{aggregate}{driftfield}(x, newdata = NULL, weight = NULL,
-    statistic = c("mean", "total"), regions = NULL, steps = NULL, ...)
+    statistic = c("mean", "total"), regions = NULL, steps = NULL,
+    quantiles = NULL, ...)
 }
 \arguments{
 \item{object, x}{A model.}
@@ -32,6 +33,7 @@ forecast(object, ...)
 \item{quantiles}{Probabilities at which to give quantiles of a new reading.}
 \item{by_component}{Whether to give each component's part of the mean.}
 \item{steps}{The number of steps beyond the data.}
+\item{now}{The time that the steps count from, if it is not that of the last reading.}
 \item{nsim}{The number of members.}
 \item{seed}{Their seed. By default it is drawn from R's own generator.}
 \item{conditional}{\code{FALSE} draws fields that ignore the data.}

@@ -42,7 +42,8 @@ pub fn suits(problem: &Problem) -> Result<bool> {
         && formula.regional.is_none()
         && formula.generator.is_none()
         && matches!(formula.domain.meshing(), Meshing::Auto | Meshing::None)
-        && problem.variations.iter().all(|own| own.is_uniform())
+        && (problem.uniform_wind.is_some()
+            || problem.variations.iter().all(|own| own.is_uniform()))
         && problem.sample.record.variables.len() <= 1
         && !formula.has(|component| component.is_static())
         && formula.solver.engine == Engine::Auto
@@ -139,10 +140,11 @@ pub fn fit(problem: Problem) -> Result<Model> {
     let record = &problem.sample.record;
     let may_be_track = problem.is_scattered() && record.frame.is_spherical
         || problem.sample.moving && record.clock.is_irregular();
-    let trial = match may_be_track || problem.series.longest_run() == 1 {
-        true => selection.one_field_from_rest(&mut choices)?,
-        false => selection.one_field()?,
-    };
+    let trial =
+        match may_be_track && problem.uniform_wind.is_none() || problem.series.longest_run() == 1 {
+            true => selection.one_field_from_rest(&mut choices)?,
+            false => selection.one_field()?,
+        };
     let trial = selection.fields(trial, &mut choices)?;
     drop(selection);
     if let Some(estimates) = estimates {

@@ -194,6 +194,7 @@ impl Dataset<'_> {
             let variation = variation::of_field(&mut problem, number)?;
             problem.variations.push(variation);
         }
+        problem.uniform_wind = variation::uniform_wind(&problem);
         Ok(problem)
     }
 

@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::formula::FieldFamily;
 use crate::infer::marginal::{ProfileLikelihood, Progress};
 use crate::infer::{Problem, is_unidentified, needs_neighbours};
+use crate::latent::windborne::carried;
 use crate::latent::{Component, Continuum, Equation, Guess, StationNoise, Sum, Term};
 use crate::likelihood::Gaussian;
 use crate::linalg::moments;
@@ -112,6 +113,15 @@ impl<'a> Pilot<'a> {
         }
     }
 
+    /// For readings that are mostly noise, which take more rows and more neighbours to show a flow.
+    pub fn thorough(problem: &'a Problem) -> Self {
+        let mut pilot = Self::of_scattered(problem, &problem.series, problem.residual());
+        let stride = problem.series.count().div_ceil(SAMPLED_ROWS[1]);
+        pilot.options = pilot.options.vecchia(2 * SAMPLED_NEIGHBOURS, stride);
+        pilot.slack = Some(NETWORK_SLACK * stride as f64);
+        pilot
+    }
+
     /// For a fixed network, on the conditional likelihood.
     fn of_network(problem: &'a Problem, series: &Arc<Series>) -> Self {
         let (series, residual, lags) = subsample::of_network(series, problem.residual());
@@ -185,6 +195,12 @@ impl<'a> Pilot<'a> {
             let field = &mut drifting.fields[0];
             (field.velocity, field.spin) =
                 rotation::from_neighbours(&self.series, residual, field.range, step);
+        }
+        if let Some((wind, _)) = &self.problem.uniform_wind {
+            let field = &mut drifting.fields[0];
+            let (scale, turn) = guess::from_wind(&self.series, residual, wind, field.range, step);
+            let (sine, cosine) = turn.to_radians().sin_cos();
+            field.velocity = carried([scale * cosine, scale * sine], wind.usual());
         }
         let mut starts = vec![drifting.clone()];
         if drifts && drifting.fields[0].local_speed() > 0.0 {

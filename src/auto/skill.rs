@@ -23,6 +23,7 @@ pub fn against_persistence(model: &Model) -> Result<Option<Warning>> {
         && model.specification.latent().is_ok()
         && sample.record.variables.len() <= 1
         && !sample.moving
+        && !model.is_windborne()
         && !sample.record.clock.is_irregular();
     if !is_checked {
         return Ok(None);

@@ -12,7 +12,7 @@ use crate::infer::Problem;
 use crate::latent::equation::SPIN;
 use crate::latent::spde::{Discretisation, WIND_SCALE, WIND_TURN};
 use crate::latent::{
-    Component, Continuum, Equation, Gneiting, Guess, Spde, StationNoise, Sum, Term,
+    Component, Continuum, Equation, Gneiting, Guess, Spde, StationNoise, Sum, Term, Windborne,
 };
 use crate::linalg::moments;
 use crate::model::{LatentModel, Specification};
@@ -201,10 +201,15 @@ pub fn assembled(
                 (FieldFamily::Equation, Some(discretisation)) => {
                     Arc::new(Spde::new(equation, discretisation))
                 }
-                (FieldFamily::Equation, None) => Arc::new(Continuum {
-                    equation,
-                    meshable: formula.domain.meshing() != Meshing::None,
-                }),
+                (FieldFamily::Equation, None) => match &problem.uniform_wind {
+                    Some((wind, points)) => {
+                        Arc::new(Windborne::new(equation, wind.clone(), points.clone()))
+                    }
+                    None => Arc::new(Continuum {
+                        equation,
+                        meshable: formula.domain.meshing() != Meshing::None,
+                    }),
+                },
             }
         };
     summed(

@@ -157,6 +157,15 @@ impl<'a> Selection<'a> {
         }
     }
 
+    /// The same on a thorough pilot.
+    pub fn thorough(problem: &'a Problem, open: Open) -> Self {
+        Self {
+            problem,
+            pilot: Pilot::thorough(problem),
+            open,
+        }
+    }
+
     /// What the further parameters of a larger model must gain.
     fn price(&self, smaller: &Trial, larger: &Trial) -> f64 {
         let readings = self.pilot.count() as f64;

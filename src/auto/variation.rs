@@ -2,14 +2,18 @@
 //! supplies.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::specify::given_to;
 use crate::data::{Record, Samples, Wind, field};
+use crate::domain::Meshing;
 use crate::error::{Result, input, require};
 use crate::formula::{Field, Velocity};
 use crate::infer::{Dataset, Problem};
 use crate::latent::spde::{Flow, Terms, Variation};
 use crate::mesh::Point;
+use crate::mesh::geometry::spread_out;
+use crate::solver::Engine;
 
 type Reading = (Point, [f64; 1]);
 
@@ -206,4 +210,32 @@ pub fn of_field(problem: &mut Problem, number: usize) -> Result<Variation> {
             .filter(|_| !formula.solver.is_spectral())
             .map(|parts| record.frame.region(parts)),
     })
+}
+
+/// The mean over the region of a wind that changes in time, with the points that it is the mean
+/// of. There is none if the model is not automatic, or if anything varies much in space.
+pub fn uniform_wind(problem: &Problem) -> Option<(Arc<Wind>, Vec<Point>)> {
+    const POINTS: usize = 16;
+    /// A wind is uniform if it departs from its mean by this share of its speed. The fitted
+    /// scale and turn of a wind that was measured near the ground are no better known.
+    const UNIFORM: f64 = 0.3;
+    let formula = problem.formula;
+    let [variation] = &problem.variations[..] else {
+        return None;
+    };
+    let wind = variation.wind().filter(|wind| wind.periods() > 1)?;
+    let others = Variation {
+        flow: Flow::Uniform,
+        ..variation.clone()
+    };
+    let is_open = formula.is_automatic()
+        && formula.domain.meshing() == Meshing::Auto
+        && formula.solver.engine == Engine::Auto
+        && formula.correction != Some(true)
+        && formula.components.iter().all(|own| !own.is_static())
+        && !problem.sample.record.frame.is_spherical
+        && others.is_uniform();
+    let points = spread_out(&problem.place_summary.sample, POINTS);
+    let (mean, departure) = is_open.then(|| wind.averaged(&points))?;
+    (departure < UNIFORM * wind.speed).then(|| (mean.into(), points))
 }

@@ -255,6 +255,40 @@ impl Wind {
         }
     }
 
+    /// Its mean over some points in each period, and the root mean square of what that leaves out.
+    pub fn averaged(&self, points: &[Point]) -> (Self, f64) {
+        let mut squares = 0.0;
+        let mean = |(period, (time, _)): (usize, &(f64, _))| {
+            let winds = self.at(period, points);
+            let [east, north] = [0, 1].map(|axis| moments(winds.iter().map(|wind| wind[axis])));
+            squares += east.1.powi(2) + north.1.powi(2);
+            let mut samples = Samples::default();
+            samples.push(points[0], [east.0, north.0]);
+            (*time, samples)
+        };
+        let periods = self.periods.iter().enumerate().map(mean).collect();
+        (
+            Self {
+                periods,
+                speed: self.speed,
+            },
+            (squares / self.periods.len() as f64).sqrt(),
+        )
+    }
+
+    /// The mean of a wind that is the same everywhere. One that cancels itself still has a direction.
+    pub fn usual(&self) -> Point {
+        let mean =
+            |axis: usize| moments((0..self.periods()).map(|period| self.uniform(period)[axis])).0;
+        [mean(0) + 1e-9 * self.speed, mean(1)]
+    }
+
+    /// A period of a wind that is the same everywhere.
+    pub fn uniform(&self, period: usize) -> Point {
+        let values = &self.periods[period].1.values;
+        [values[0], values[1]]
+    }
+
     pub fn periods(&self) -> usize {
         self.periods.len()
     }

@@ -8,7 +8,7 @@ use faer::prelude::*;
 use super::Dataset;
 use super::checks::Estimate;
 use super::marginal::Progress;
-use crate::data::{Record, Series, Sharing, positions};
+use crate::data::{Record, Series, Sharing, Wind, positions};
 use crate::domain::{MeshRequest, Meshing};
 use crate::error::{Result, Warning, input, require};
 use crate::formula::Formula;
@@ -16,7 +16,7 @@ use crate::latent::Guess;
 use crate::latent::spde::Variation;
 use crate::likelihood::Weights;
 
-use crate::mesh::{Mesh, PlaceSummary};
+use crate::mesh::{Mesh, PlaceSummary, Point};
 use crate::model::{
     Checksum, Derived, Knots, LatentModel, Model, Normal, Regression, Report, Sample, Specification,
 };
@@ -46,6 +46,8 @@ pub struct Problem<'a> {
     pub extent: f64,
     /// What varies in each of the formula's fields.
     pub variations: Vec<Variation>,
+    /// The supplied wind, if it can carry the fields with no mesh, and the points that it is the mean of.
+    pub uniform_wind: Option<(Arc<Wind>, Vec<Point>)>,
     /// Whether a search starts from its checkpoint, if it has one.
     pub resumes: bool,
     pub notes: Vec<String>,
@@ -171,6 +173,7 @@ impl<'a> Problem<'a> {
             place_summary,
             extent,
             variations: Vec::new(),
+            uniform_wind: None,
             resumes: true,
             notes,
         };
@@ -190,10 +193,13 @@ impl<'a> Problem<'a> {
             && self.series.network().is_some_and(is_of_size)
     }
 
-    /// The same, with a run that is long enough to tell each station's own from the weather.
+    /// The same, with a run that is long enough to tell each station's own from the weather,
+    /// and a covariance that depends on the lag alone.
     pub fn is_long_network(&self) -> bool {
         const FEWEST_STEPS: usize = 8;
-        self.is_network() && self.series.longest_run() >= FEWEST_STEPS
+        self.is_network()
+            && self.series.longest_run() >= FEWEST_STEPS
+            && self.uniform_wind.is_none()
     }
 
     /// Whether its readings lie on no grid, and at no network that dense algebra can take.

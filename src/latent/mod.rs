@@ -18,6 +18,7 @@ mod state_space;
 mod static_field;
 mod station_noise;
 mod sum;
+pub mod windborne;
 
 pub use component::Component;
 pub use continuum::Continuum;
@@ -31,3 +32,4 @@ pub use state_space::{Sampling, StateSpace, Transition};
 pub use static_field::StaticField;
 pub use station_noise::StationNoise;
 pub use sum::{Guess, Sum, Term};
+pub use windborne::Windborne;

@@ -4,6 +4,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use super::Windborne;
 use super::kernel::{Located, Profiles};
 use super::{Component, Kernel, Lag};
 use crate::data::{Schedule, Series};
@@ -160,9 +161,14 @@ impl Sum {
     /// The same for the sites of a series.
     pub(crate) fn read_by(self, series: &Series) -> Self {
         Self {
-            has_offsets: series.has_offsets(),
+            has_offsets: series.has_offsets() || self.is_windborne(),
             ..self
         }
+    }
+
+    /// Whether a supplied wind carries it, so that its covariance depends on more than the lag.
+    pub(crate) fn is_windborne(&self) -> bool {
+        self.each::<Windborne>().next().is_some()
     }
 
     pub(crate) fn is_on_sphere(&self) -> bool {
@@ -172,8 +178,17 @@ impl Sum {
     /// Each row or each target of a series.
     pub(crate) fn located(&self, series: &Series, schedule: &Schedule) -> Vec<Located> {
         let on_sphere = self.is_on_sphere();
-        let one =
-            |(step, site): (usize, usize)| Located::new((step, series.sites[site]), on_sphere);
+        let travels = self
+            .each::<Windborne>()
+            .next()
+            .map(|own| own.travels(series));
+        let one = |(step, site): (usize, usize)| {
+            let mut located = Located::new((step, series.sites[site]), on_sphere);
+            if let Some([sum, added]) = travels.as_ref().map(|all| all[step]) {
+                located.travel = [0, 1].map(|axis| sum[axis] + located.site.offset * added[axis]);
+            }
+            located
+        };
         schedule.entries().map(one).collect()
     }
 

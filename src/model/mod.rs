@@ -50,7 +50,7 @@ pub use specification::{Kind, Specification};
 pub use stored::Stored;
 
 pub use health::Health;
-pub use track::{Epoch, Estimate, Newcomer, Regime, Track};
+pub use track::{Epoch, Estimate, Newcomer, Regime, Track, TrackedFlow};
 pub use trend::Trend;
 
 use crate::config::Config;
@@ -58,8 +58,8 @@ use crate::data::Wind;
 use crate::data::grid::{Motion, Steering};
 use crate::error::{Result, input, require};
 use crate::formula::Monitor;
-use crate::latent::Spde;
 use crate::latent::spde::Flow;
+use crate::latent::{Spde, Windborne};
 use crate::mesh::Polygon;
 use crate::parameter::Parameters;
 use crate::solver::SolverOptions;
@@ -240,11 +240,24 @@ impl Model {
         Ok(self)
     }
 
-    /// The supplied wind that a field follows, on its mesh or on the grid.
+    /// The supplied wind that a field follows.
     pub(crate) fn wind(&self) -> Option<&Wind> {
         let mut meshed = self.specification.discretisations();
         let on_mesh = meshed.find_map(|own| own.variation.wind());
-        on_mesh.or(self.sample.steering().map(|steering| &*steering.wind))
+        let borne = self
+            .specification
+            .latent()
+            .ok()
+            .and_then(|latent| latent.sum.each::<Windborne>().next());
+        on_mesh
+            .or(borne.map(|own| &*own.wind))
+            .or(self.sample.steering().map(|steering| &*steering.wind))
+    }
+
+    pub(crate) fn is_windborne(&self) -> bool {
+        self.specification
+            .latent()
+            .is_ok_and(|latent| latent.sum.is_windborne())
     }
 
     /// The barrier of the fields, on their meshes or on the grid.
@@ -268,6 +281,9 @@ impl Model {
         let latent = self.specification.latent()?;
         let mut terms = latent.sum.terms.clone();
         for term in &mut terms {
+            if let Some(borne) = term.get::<Windborne>() {
+                term.component = Arc::new(borne.continued(&newer));
+            }
             let Some(Spde {
                 equation,
                 discretisation,

@@ -12,7 +12,7 @@ use crate::generator::Generator;
 use crate::generator::exceedance::Exceedance;
 use crate::generator::weather::Weather;
 use crate::latent::spde::Discretisation;
-use crate::latent::{Guess, Spde};
+use crate::latent::{Guess, Spde, Windborne};
 use crate::likelihood::Likelihood;
 use crate::mesh::{Mesh, Point, sphere};
 use crate::parameter::{Parameter, Parameters, Scales, Start};
@@ -101,6 +101,13 @@ impl Specification {
         {
             Some(spde) => spde.flow(at, points, step),
             None => {
+                let first = self
+                    .latent()
+                    .ok()
+                    .and_then(|latent| latent.sum.terms.first()?.get::<Windborne>());
+                if let Some(borne) = first {
+                    return Ok(vec![borne.velocity(at, step)?; points.len()]);
+                }
                 let scales = self.scales(at)?.unwrap_or(Scales::at_rest(0.0));
                 if !self.latent().is_ok_and(|latent| latent.sum.is_on_sphere()) {
                     return Ok(vec![scales.velocity; points.len()]);

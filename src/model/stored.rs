@@ -15,14 +15,15 @@ use crate::generator::exceedance::Exceedance;
 use crate::generator::regional::Regional;
 use crate::generator::weather::Weather;
 use crate::latent::{
-    Component, Continuum, Gneiting, Matern, Spde, StaticField, StationNoise, Sum, Term,
+    Component, Continuum, Gneiting, Matern, Spde, StaticField, StationNoise, Sum, Term, Windborne,
 };
 use crate::likelihood::{Family, Gaussian, Likelihood};
 
 type Restore = fn(Value) -> Result<Arc<dyn Component>>;
 
 /// The library's own components, by [`Component::name`].
-const COMPONENTS: [(&str, Restore); 7] = [
+const COMPONENTS: [(&str, Restore); 8] = [
+    ("windborne", component::<Windborne>),
     ("matern", component::<Matern>),
     ("spde", component::<Spde>),
     ("continuum", component::<Continuum>),

@@ -26,6 +26,8 @@ pub struct Track {
     pub newcomers: Vec<Newcomer>,
     /// In order. Before the first, the model is as it was fitted.
     pub epochs: Vec<Epoch>,
+    /// The best estimate of the first field after each block, unless the fit's is as good.
+    pub course: Vec<(i64, Option<TrackedFlow>)>,
 }
 
 /// A Gaussian belief in the working values, from readings that it forgets.
@@ -62,8 +64,14 @@ pub struct Epoch {
 pub struct Regime {
     pub parameters: Parameters,
     pub working: Vec<f64>,
-    /// The xx, yy and xy entries of the covariance of the first field's velocity.
-    pub flow_covariance: [f64; 3],
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TrackedFlow {
+    /// The first field's.
+    pub parameters: Parameters,
+    /// The xx, yy and xy entries of the covariance of its velocity.
+    pub covariance: [f64; 3],
 }
 
 impl Track {
@@ -75,6 +83,8 @@ impl Track {
     /// Lets the epochs go that ended before a step.
     pub fn forget(&mut self, step: i64) {
         self.epochs.drain(..self.begun(step).saturating_sub(1));
+        let known = self.course.partition_point(|own| own.0 <= step);
+        self.course.drain(..known.saturating_sub(1));
     }
 }
 
@@ -84,9 +94,13 @@ impl Model {
         track.epochs[..track.begun(step)].last()
     }
 
-    /// The regime at a step, unless the fit's parameters are in force.
-    pub(crate) fn regime_at(&self, step: i64) -> Option<&Regime> {
-        self.epoch_at(step)?.regime.as_ref()
+    /// The first field as it was at a step, unless it was as fitted.
+    pub(crate) fn flow_at(&self, step: i64) -> Option<&TrackedFlow> {
+        let course = &self.track.as_ref()?.course;
+        course[..course.partition_point(|own| own.0 <= step)]
+            .last()?
+            .1
+            .as_ref()
     }
 
     /// Some steps, divided among the epochs that they lie in.

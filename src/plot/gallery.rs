@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::map::Maps;
 use super::mesh::MeshFigure;
-use super::{Picture, field, scores};
+use super::{Picture, course, field, scores};
 use crate::error::{Result, input, require};
 use crate::io;
 use crate::model::Model;
@@ -16,7 +16,7 @@ pub const PAST: usize = 6;
 
 impl Model {
     /// Draws one figure, as PNG or SVG by the name's ending: `map`, `mesh`,
-    /// `flow`, `forecast`, `variogram`, `calibration`, `residuals` or `envelopes`. The map
+    /// `flow`, `course`, `forecast`, `variogram`, `calibration`, `residuals` or `envelopes`. The map
     /// may also be an animated GIF. It and the forecast go `ahead` steps past
     /// the data.
     ///
@@ -67,6 +67,7 @@ impl Model {
                 geographic: record.frame.centre.is_some(),
             }),
             "flow" => Box::new(field::flow(self)?),
+            "course" => Box::new(course::figure(self)?),
             "forecast" => Box::new(field::fans(self, ahead.max(1))?),
             "variogram" => Box::new(self.variogram(None, &Bins::default())?.sheet()?),
             "calibration" | "residuals" if self.working.is_some() => {
@@ -77,7 +78,7 @@ impl Model {
             "envelopes" | "exceedance" => Box::new(scores::envelopes(&validate::envelopes(self)?)),
             _ => {
                 return Err(input!(
-                    "there is no figure `{name}`: choose map, mesh, flow, \
+                    "there is no figure `{name}`: choose map, mesh, flow, course, \
                      forecast, variogram, calibration, residuals or envelopes"
                 ));
             }

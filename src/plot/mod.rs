@@ -1,5 +1,6 @@
 //! Figures, drawn with plotters as SVG or PNG, and the report that holds them.
 
+mod course;
 mod field;
 mod gallery;
 mod map;

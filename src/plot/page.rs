@@ -340,7 +340,7 @@ impl Model {
         // A survey has no stations to draw.
         let forecasts = !(is_of_storms || is_linked && self.sample.moving);
         type Content<'a> = &'a dyn Fn() -> Result<String>;
-        let sections: [(bool, &str, &str, Content); 9] = [
+        let sections: [(bool, &str, &str, Content); 10] = [
             (
                 true,
                 "The data, and suspect sensors",
@@ -364,6 +364,12 @@ impl Model {
                 "Flow",
                 "Each ellipse is the 95% region for the tip of its arrow.",
                 &|| figure("flow"),
+            ),
+            (
+                self.track.is_some(),
+                "The flow through time",
+                "The estimate from the readings up to each time, with its 90% interval.",
+                &|| figure("course"),
             ),
             (
                 gaussian && !self.sample.has_motion(),
@@ -395,7 +401,9 @@ impl Model {
                 &|| figure("envelopes"),
             ),
             (
-                self.report.model["family"] == "spde" && self.sample.grid.is_none(),
+                self.report.model["family"] == "spde"
+                    && self.sample.grid.is_none()
+                    && !self.is_windborne(),
                 "Mesh and stations",
                 match self.specification.meshes().next() {
                     Some(_) => "",

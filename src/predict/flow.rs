@@ -19,7 +19,7 @@ impl Model {
         let flow = match self.optical_velocities(points, step)? {
             Some(velocities) => velocities,
             None => self.specification.flow(
-                self.regime_at(step)
+                self.flow_at(step)
                     .map_or(&self.report.parameters, |own| &own.parameters),
                 points,
                 step,
@@ -52,10 +52,10 @@ impl Model {
             let flow = self.specification.flow(at, points, step)?;
             Result::Ok(self.turned(points, flow, turn))
         };
-        if let Some(regime) = self.regime_at(step) {
-            let flow = flow_at(&regime.parameters)?.into_iter();
+        if let Some(tracked) = self.flow_at(step) {
+            let flow = flow_at(&tracked.parameters)?.into_iter();
             return Ok(flow
-                .map(|velocity| (velocity, regime.flow_covariance))
+                .map(|velocity| (velocity, tracked.covariance))
                 .collect());
         }
         let at = &self.report.parameters;

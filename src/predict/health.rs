@@ -113,7 +113,7 @@ impl Model {
             .filter_map(|(site, &new)| Some((*lasts.get(site)?, new)));
         let pairs = Vec::from_iter(pairs.filter(|pair| pair.1.is_finite()));
         let jumps = |&&(old, new): &&(f64, f64)| {
-            let is_scaled = old * new > 0.0 && (new / old).ln().abs() > JUMP.ln();
+            let is_scaled = old * new != 0.0 && (new / old).abs().ln().abs() > JUMP.ln();
             is_scaled || !(2.0 * low - high..=2.0 * high - low).contains(&new)
         };
         let count = pairs.iter().filter(jumps).count();

@@ -53,7 +53,7 @@ pub fn find(
         let station_noise = pilot.is_long_network();
         pilot.sample.station_noise = station_noise;
         pilot.refresh()?;
-        Selection::new(
+        Selection::thorough(
             &pilot,
             Open {
                 station_noise,

@@ -18,6 +18,10 @@ use crate::formula::{Mean, Open};
 use crate::infer::Problem;
 use crate::model::{LevelledTrend, Model};
 
+/// The weather is followed at this many stations. The cost is their cube, and a block of them
+/// holds enough readings.
+const TRACKED_STATIONS: usize = 40;
+
 impl Estimates {
     /// Gives the problem as much of the stations' climate as the trial's fields cannot explain.
     pub fn shrink_into(
@@ -76,7 +80,7 @@ pub fn corrected(model: Model, problem: &Problem) -> Result<Model> {
             .series
             .sites
             .iter()
-            .zip(subsample::pilot_sites(&problem.series));
+            .zip(subsample::some_sites(&problem.series, TRACKED_STATIONS));
         let stations = sites.filter_map(|(site, is_kept)| site.station.filter(|_| is_kept));
         model = model.tracked(stations.collect(), problem.extent)?;
     }

@@ -167,26 +167,14 @@ impl Sensors {
     /// The first kind of lasting fault that any sensor has. Each kind would
     /// pass for those after it.
     fn lasting_faults(&self, neighbours: &Neighbours, references: &StationSeries) -> Vec<Finding> {
-        let tests: [&dyn Fn() -> Vec<Finding>; 3] = [
+        let tests: [&dyn Fn() -> Vec<Finding>; 4] = [
             &|| clock::offsets(neighbours),
             &|| position::misplaced(neighbours),
-            &|| self.changes(neighbours, references),
+            &|| changes::within(&self.values, references, neighbours),
+            &|| changes::throughout(&self.values, neighbours),
         ];
         let found = tests.iter().map(|test| test()).find(|own| !own.is_empty());
         found.unwrap_or_default()
-    }
-
-    /// The sensors that change within the record. One that is unlike the rest throughout comes
-    /// first, since it can make a sound neighbour seem to change.
-    fn changes(&self, neighbours: &Neighbours, references: &StationSeries) -> Vec<Finding> {
-        let within = changes::within(&self.values, references, neighbours);
-        let mut throughout = changes::throughout(&self.values, neighbours);
-        throughout.retain(|own| within.iter().all(|other| other.station != own.station));
-        if throughout.is_empty() {
-            within
-        } else {
-            throughout
-        }
     }
 
     /// The faults of later readings, each judged by what had been read by its

@@ -94,6 +94,8 @@ pub struct Part {
     /// The xx, xy and yy entries.
     pub(crate) metric: [Dual; 3],
     pub(crate) shape: Shape,
+    /// Whether the shift is the factors a and b on a wind's travel between the two readings.
+    pub(crate) is_borne: bool,
 }
 
 impl Part {
@@ -105,6 +107,7 @@ impl Part {
             turn: Dual::default(),
             metric,
             shape,
+            is_borne: false,
         }
     }
 
@@ -135,6 +138,15 @@ impl Part {
         Self { shift, ..self }
     }
 
+    /// The same, carried by a supplied wind under these factors.
+    pub(crate) fn borne(self, shift: [Dual; 2]) -> Self {
+        Self {
+            shift,
+            is_borne: true,
+            ..self
+        }
+    }
+
     pub(crate) fn turned(self, turn: Dual) -> Self {
         Self { turn, ..self }
     }
@@ -158,6 +170,7 @@ impl Part {
             turn,
             metric: [xx, xy, yy],
             shape,
+            ..
         } = *self;
         let shape = if let Shape::Radial(_, parameter) = shape {
             parameter

@@ -33,6 +33,7 @@ use self::form::{Form, Pair};
 use self::knots::Knots;
 use self::separation::Separation;
 use super::Sum;
+use super::windborne::carried;
 use crate::data::Site;
 use crate::error::{Error, Result, require};
 use crate::linalg::{Dual, Linearised, dense, dot};
@@ -53,6 +54,7 @@ struct Entry {
     form: Form,
     /// The term of the sum that it belongs to.
     term: u8,
+    is_borne: bool,
 }
 
 impl Entry {
@@ -130,10 +132,12 @@ impl Kernel {
             .flat_map(|knots| (0..knots.count()).map(|k| knots.value(k)));
         let all_lags = Vec::from_iter((0..lags).map(|lag| lag as f64).chain(further));
         let mut found = Vec::new();
+        let mut borne = Vec::new();
         let mut is_isotropic = true;
         visit_parts(sum, &at.value.constant(), &all_lags, |term, part| {
             let [xx, xy, yy] = part.metric.map(|entry| entry.value);
             is_isotropic &= xy == 0.0 && xx == yy || xx.is_nan();
+            borne.push(part.is_borne);
             found.push((term, part.numbers(on_sphere, |x| x.value), part.shape))
         })?;
         require!(
@@ -199,6 +203,7 @@ impl Kernel {
                 numbers,
                 form,
                 term: term as u8,
+                is_borne: borne[k],
             }
         };
         let moves = |&(tangent, part): &(usize, usize)| {
@@ -262,13 +267,17 @@ impl Kernel {
     /// How far the first term drifts over a lag.
     pub(crate) fn shift(&self, lag: usize) -> [f64; 2] {
         let first = self.entries(lag * self.variables * self.variables).first();
-        first.map_or(
-            [0.0; 2],
-            |Entry {
-                 numbers: [_, east, north, ..],
-                 ..
-             }| { [*east, *north] },
-        )
+        first
+            .filter(|own| !own.is_borne)
+            .map_or([0.0; 2], |own| [own.numbers[1], own.numbers[2]])
+    }
+
+    /// How far a supplied wind has carried the first term by a reading's time.
+    pub(crate) fn carried(&self, reading: &Located) -> [f64; 2] {
+        let first = self.entries.first().filter(|own| own.is_borne);
+        first.map_or([0.0; 2], |own| {
+            carried([own.numbers[1], own.numbers[2]], reading.travel)
+        })
     }
 
     /// The same on the sphere, as an axis whose length is the angle.
@@ -353,6 +362,12 @@ impl Kernel {
         let mut covariance = 0.0;
         for (entry, own) in self.entries(class).iter().zip(out) {
             *own = match entry.joins(&pair) {
+                // Sites have no times, so a wind has no travel between them.
+                true if entry.is_borne => {
+                    let mut at_rest = entry.numbers;
+                    at_rest[1..3].fill(0.0);
+                    entry.form.partials(&at_rest, &pair)
+                }
                 true => entry.form.partials(&entry.numbers, &pair),
                 false => [0.0; 7],
             };

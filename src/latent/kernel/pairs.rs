@@ -2,9 +2,11 @@
 
 use super::form::Pair;
 use super::separation::{Located, Separation};
-use super::{Kernel, Numbers, Partials};
+use super::{Entry, Kernel, Numbers, Partials};
+use crate::latent::windborne::carried;
 use crate::linalg::dot;
 use crate::linalg::packed::Packed;
+use crate::mesh::Point;
 
 /// The classes that a pair's numbers come from.
 #[derive(Clone, Copy)]
@@ -29,7 +31,7 @@ pub struct Derivatives {
 
 impl Kernel {
     #[inline(always)]
-    fn pair<'a>(&self, a: &'a Located, b: &'a Located) -> (Pair<'a>, Classes) {
+    fn pair<'a>(&self, a: &'a Located, b: &'a Located) -> (Pair<'a>, Classes, Point) {
         let steps = a.step as isize - b.step as isize;
         let fraction = a.site.offset - b.site.offset;
         let lag = steps as f64 + fraction;
@@ -47,7 +49,11 @@ impl Kernel {
             earlier: &earlier.site,
             separation: Separation::new(later, earlier),
         };
-        (pair, classes)
+        (
+            pair,
+            classes,
+            [0, 1].map(|axis| later.travel[axis] - earlier.travel[axis]),
+        )
     }
 
     /// The class of a further knot.
@@ -69,19 +75,29 @@ impl Kernel {
         sum
     }
 
+    /// One part's numbers for a pair, between whose times any supplied wind has this travel.
+    #[inline(always)]
+    fn numbers(&self, entry: &Entry, classes: Classes, part: usize, travel: Point) -> Numbers {
+        let mut numbers = match classes {
+            Classes::Whole(_) => entry.numbers,
+            Classes::Between(first, weights) => self.interpolated(first, weights, part),
+        };
+        if entry.is_borne {
+            [numbers[1], numbers[2]] = carried([numbers[1], numbers[2]], travel);
+        }
+        numbers
+    }
+
     /// The covariance of two rows or targets of one run, without the noise.
     #[inline]
     pub(crate) fn covariance(&self, a: &Located, b: &Located) -> f64 {
-        let (pair, classes) = self.pair(a, b);
+        let (pair, classes, travel) = self.pair(a, b);
         let (Classes::Whole(first) | Classes::Between(first, _)) = classes;
         // C(h, u) = Σ amplitude × f(ρ), over the parts that both sites read.
         let mut covariance = 0.0;
         for (part, entry) in self.entries(first).iter().enumerate() {
             if entry.joins(&pair) {
-                let numbers = match classes {
-                    Classes::Whole(_) => entry.numbers,
-                    Classes::Between(_, weights) => self.interpolated(first, weights, part),
-                };
+                let numbers = self.numbers(entry, classes, part, travel);
                 covariance += entry.form.covariance(&numbers, &pair);
             }
         }
@@ -97,7 +113,7 @@ impl Kernel {
         same: bool,
         out: &mut Derivatives,
     ) -> f64 {
-        let (pair, classes) = self.pair(a, b);
+        let (pair, classes, travel) = self.pair(a, b);
         let (Classes::Whole(first) | Classes::Between(first, _)) = classes;
         let mut covariance = if same { self.noise(&a.site) } else { 0.0 };
         if out.partials.parts.len() != self.parts {
@@ -110,11 +126,16 @@ impl Kernel {
             .zip(out.partials.parts.as_mut_slice());
         for (part, (entry, partials)) in parts.enumerate() {
             if entry.joins(&pair) {
-                let numbers = match classes {
-                    Classes::Whole(_) => entry.numbers,
-                    Classes::Between(_, weights) => self.interpolated(first, weights, part),
-                };
+                let numbers = self.numbers(entry, classes, part, travel);
                 *partials = entry.form.partials(&numbers, &pair);
+                if entry.is_borne {
+                    // The shift is linear in a and b.
+                    let [east, north] = [partials[1], partials[2]];
+                    (partials[1], partials[2]) = (
+                        east * travel[0] + north * travel[1],
+                        east * travel[1] - north * travel[0],
+                    );
+                }
                 covariance += numbers[0] * partials[0];
             } else {
                 *partials = [0.0; 7];

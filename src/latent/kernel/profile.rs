@@ -231,7 +231,14 @@ impl Profile {
             let measure = STEP * s.powf(nu + half) / libm::tgamma(nu);
             ((-b - s).exp() / (b + s).powf(half) * measure, b + s)
         };
-        let terms = Vec::from_iter(nodes.map(term));
+        let mut terms = Vec::from_iter(nodes.map(term));
+        // The terms whose times are all but the age itself act as one, at their mean time.
+        let alike = terms.partition_point(|term| term.1.value < 1.001 * age);
+        let weight: Dual = terms[..alike].iter().map(|term| term.0).sum();
+        if weight.value > 1e-100 {
+            let moment: Dual = terms[..alike].iter().map(|term| term.0 * term.1).sum();
+            terms.splice(..alike, [(weight, moment / weight)]);
+        }
         let layout = layout.unwrap_or(([low, 100.0], SPACING));
         Self::gaussian_mixture(layout, terms.iter().map(|term| term.0).sum(), &terms)
     }

@@ -12,6 +12,8 @@ pub struct Located {
     pub site: Site,
     /// On the sphere.
     pub direction: Option<Vector>,
+    /// How far any supplied wind has blown by its time.
+    pub travel: Point,
 }
 
 impl Located {
@@ -19,6 +21,7 @@ impl Located {
         Self {
             step,
             site,
+            travel: [0.0; 2],
             direction: on_sphere.then(|| sphere::direction(site.point)),
         }
     }

@@ -11,8 +11,8 @@ use super::predictors::{LONGEST_MEAN, Totals};
 use crate::data::Panel;
 use crate::linalg::moments;
 
-/// The bound, in standard deviations of a running mean. Chance passes it one time in eighty.
-const BOUND: f64 = 2.5;
+/// The bound, in standard deviations of a running mean. Chance passes it one time in 370.
+const BOUND: f64 = 3.0;
 
 /// The variance of a full running mean: of the network's, and of a station's departure.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -1,14 +1,16 @@
 //! The part of the correction that is learnt as the readings come.
 //!
 //! At each origin, the errors of the last steps are regressed on a few predictors that all the
-//! stations share. With the Gram matrix G, and each step's products c_t with its errors,
+//! stations share. The first two are how far other forecasts differ, and β₀ is the blend with
+//! those that would have served best. With the Gram matrix G, and each step's products c_t with
+//! the errors that β₀ leaves,
 //!
 //! ```text
-//! β = s G⁻¹c,    c = Σ_t c_t,    s = max(0, 1 − k Σ_t c_tᵀG⁻¹c_t / cᵀG⁻¹c).
+//! β = β₀ + s G⁻¹c,    c = Σ_t c_t,    s = max(0, 1 − k Σ_t c_tᵀG⁻¹c_t / cᵀG⁻¹c).
 //! ```
 //!
 //! The sum in s is what chance would explain, so s is James and Stein's factor, and thin
-//! evidence leaves the forecast as it was. The network's mean has far less evidence than the
+//! evidence leaves the blend as it was. The network's mean has far less evidence than the
 //! stations' departures from it, so each has a regression of its own.
 
 use faer::prelude::*;
@@ -24,11 +26,16 @@ pub const STEPS: usize = 128;
 const FEW: usize = 16;
 pub const REACH: usize = STEPS + FEW;
 pub const PREDICTORS: usize = 6;
-/// k, one step ahead. Chance then gives a regression any share one time in six. Further ahead,
+/// k, one step ahead. Chance then gives a regression any share one time in fifty. Further ahead,
 /// the errors of neighbouring origins overlap, and k grows with the horizon.
-const CAUTION: f64 = 1.5;
+const CAUTION: f64 = 2.5;
 /// This share of G's diagonal is added to it, since the predictors are much alike.
 const RIDGE: f64 = 0.003;
+
+/// The prior share of each other forecast, and the steps that it is worth. The fit's corrected
+/// one differs only while a regime is in force, which has won on its log-density already. The
+/// autoregression has to earn its share.
+const BLEND_PRIORS: [[f64; 2]; 2] = [[0.3, 4.0], [0.0, STEPS as f64 / 4.0]];
 
 type Vector = SVector<f64, PREDICTORS>;
 type Gram = SMatrix<f64, PREDICTORS, PREDICTORS>;
@@ -44,14 +51,38 @@ fn parts(predictors: &[Mat<f64>; PREDICTORS], k: usize) -> (Vec<Vector>, Vector)
     (rows, mean)
 }
 
-/// β, from each step's weight, Gram matrix and products.
+/// The Gram matrix of one step, and its products with the errors.
+type Moments = (Gram, Vector);
+
+/// β₀, from each step's weight and the moments of its two parts.
+fn blend<'a>(steps: impl Iterator<Item = (f64, &'a [Moments; 2])> + Clone) -> Vector {
+    let mut blend = Vector::zeros();
+    for (k, [prior, worth]) in BLEND_PRIORS.into_iter().enumerate() {
+        // From the blend so far, towards the other forecast.
+        let direction = Vector::ith(k, 1.0) - blend;
+        let [mut cross, mut square, mut evidence] = [0.0, f64::MIN_POSITIVE, 0.0];
+        for (weight, parts) in steps.clone() {
+            let gram = parts[0].0.fixed_view::<2, 2>(0, 0) + parts[1].0.fixed_view::<2, 2>(0, 0);
+            let pull = gram * direction.xy();
+            cross += weight * (direction.dot(&(parts[0].1 + parts[1].1)) - pull.dot(&blend.xy()));
+            square += weight * pull.dot(&direction.xy());
+            evidence += weight * f64::from(gram[(k, k)] > 0.0);
+        }
+        blend += (evidence * (cross / square).clamp(0.0, 1.0) + worth * prior) / (evidence + worth)
+            * direction;
+    }
+    blend
+}
+
+/// β, from each step's weight and moments.
 fn coefficients<'a>(
-    steps: impl Iterator<Item = (f64, &'a (Gram, Vector))>,
+    steps: impl Iterator<Item = (f64, &'a Moments)>,
+    blend: Vector,
     horizon: usize,
 ) -> Vector {
     let (mut gram, mut products, mut scatter) = (Gram::zeros(), Vector::zeros(), Gram::zeros());
     for (weight, (own_gram, own)) in steps {
-        let own = weight * own;
+        let own = weight * (own - own_gram.fixed_columns::<2>(0) * blend.xy());
         gram += weight * own_gram;
         products += own;
         scatter += own * own.transpose();
@@ -60,7 +91,7 @@ fn coefficients<'a>(
     let least = 1e-10 * gram.trace() + f64::MIN_POSITIVE;
     gram += Gram::from_diagonal(&(RIDGE * gram.diagonal()).add_scalar(least));
     let Some(factor) = gram.cholesky() else {
-        return Vector::zeros();
+        return blend;
     };
     let fitted = factor.solve(&products);
     let [explained, by_chance] = [
@@ -68,9 +99,9 @@ fn coefficients<'a>(
         CAUTION * horizon as f64 * factor.solve(&scatter).trace(),
     ];
     if explained > by_chance {
-        (1.0 - by_chance / explained) * fitted
+        blend + (1.0 - by_chance / explained) * fitted
     } else {
-        Vector::zeros()
+        blend
     }
 }
 
@@ -106,10 +137,13 @@ pub fn shifts(
         .par_col_iter_mut()
         .zip(asked)
         .for_each(|(column, &k)| {
-            let steps = known(origins, panel, origins[k], horizon);
+            let steps =
+                known(origins, panel, origins[k], horizon).map(|(k, weight)| (weight, &moments[k]));
+            let blend = blend(steps.clone());
             let [own, common] = [0, 1].map(|part| {
                 coefficients(
-                    steps.clone().map(|(k, weight)| (weight, &moments[k][part])),
+                    steps.clone().map(|(weight, own)| (weight, &own[part])),
+                    blend,
                     horizon,
                 )
             });

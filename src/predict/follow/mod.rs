@@ -144,12 +144,13 @@ impl Model {
             estimates: vec![start; MEMORIES.len()],
             newcomers: Vec::new(),
             epochs: Vec::new(),
+            course: Vec::new(),
         }));
         self.track = self.followed(&self.sample)?;
         let changed = self
             .epochs(first..last + 1)
             .into_iter()
-            .filter(|(steps, _)| self.regime_at(steps.start).is_some());
+            .filter(|(_, epoch)| epoch.is_some_and(|own| own.regime.is_some()));
         let changed: i64 = changed.map(|(steps, _)| steps.end - steps.start).sum();
         self.report.model.insert("adapt".into(), "auto".into());
         self.report.choices.push(format!(
@@ -208,6 +209,12 @@ impl Model {
                     .iter()
                     .zip(MEMORIES)
                     .max_by(|a, b| a.0.lead.total_cmp(&b.0.lead));
+                let flow = leader
+                    .filter(|own| own.0.lead > CLEAR_LEAD)
+                    .map(|own| scoring.flow(own.0));
+                if flow.is_some() || track.course.last().is_some_and(|own| own.1.is_some()) {
+                    track.course.push((steps.end - 1, flow.transpose()?));
+                }
                 match leader.filter(|own| own.0.lead > clear) {
                     None => regime = None,
                     Some((leader, memory)) => {
@@ -239,13 +246,17 @@ impl Model {
     /// Carries its track on through its own sample, and reports the field as it now is.
     pub(super) fn follow(&mut self) -> Result<()> {
         self.track = self.followed(&self.sample)?;
-        let Some(epoch) = self.track.as_ref().and_then(|track| track.epochs.last()) else {
+        let Some(track) = self.track.clone() else {
             return Ok(());
         };
-        let scales = self.specification.scales(self.parameters_in(Some(epoch)))?;
-        self.report.derived = Derived::new(scales, &self.sample.record);
-        if let std::borrow::Cow::Owned(sample) = self.sample.with_newcomers(&epoch.levels) {
-            self.sample = sample;
+        if !track.course.is_empty() {
+            let at = self
+                .flow_at(i64::MAX)
+                .map_or(&self.report.parameters, |own| &own.parameters);
+            self.report.derived = Derived::new(self.specification.scales(at)?, &self.sample.record);
+        }
+        if let Some(epoch) = track.epochs.last().filter(|own| !own.levels.is_empty()) {
+            self.sample = self.sample.with_newcomers(&epoch.levels).into_owned();
         }
         Ok(())
     }

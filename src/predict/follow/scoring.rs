@@ -19,7 +19,7 @@ use crate::error::Result;
 use crate::linalg::{Linearised, dense, dot};
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
-use crate::model::{Estimate, LatentModel, Model, Regime};
+use crate::model::{Estimate, LatentModel, Model, Regime, TrackedFlow};
 use crate::parameter::{Parameters, Parametrisation, scoped_name};
 use crate::solver::{Conditional, Marginal};
 
@@ -293,6 +293,13 @@ impl<'a> Scoring<'a> {
     }
 
     pub fn regime(&self, estimate: &Estimate) -> Result<Regime> {
+        Ok(Regime {
+            working: estimate.working.clone(),
+            parameters: self.parametrisation.value(&estimate.working)?,
+        })
+    }
+
+    pub fn flow(&self, estimate: &Estimate) -> Result<TrackedFlow> {
         let count = self.fitted.len();
         let covariance = dense::inverse(MatRef::from_column_major_slice(
             &estimate.information,
@@ -302,10 +309,12 @@ impl<'a> Scoring<'a> {
         let of_flow = |&(k, unit): &(usize, f64)| {
             [(k, k), (k + 1, k + 1), (k + 1, k)].map(|cell| unit * unit * covariance[cell])
         };
-        Ok(Regime {
-            working: estimate.working.clone(),
-            parameters: self.parametrisation.value(&estimate.working)?,
-            flow_covariance: self.flows.first().map_or([0.0; 3], of_flow),
+        Ok(TrackedFlow {
+            parameters: self.latent.own(
+                &self.latent.sum.terms[0],
+                &self.parametrisation.value(&estimate.working)?,
+            ),
+            covariance: self.flows.first().map_or([0.0; 3], of_flow),
         })
     }
 }

@@ -25,7 +25,7 @@ use crate::parameter::Parameters;
 
 /// `auto` factorises the covariance of a run that has up to this many values, which takes
 /// as long as twenty draws of it by waves.
-const FEW: usize = 3000;
+const FEW: usize = 4000;
 /// Beyond that, it takes the filter for a network of up to this many sites.
 const NETWORK: usize = 150;
 
@@ -97,7 +97,7 @@ pub fn choose(
         }
         Simulator::Cholesky => by_cholesky(sum, at, series, options),
         Simulator::Auto if few => by_cholesky(sum, at, series, options),
-        Simulator::Auto if series.sites.len() <= NETWORK => {
+        Simulator::Auto if series.sites.len() <= NETWORK && !sum.is_windborne() => {
             autoregression::sampler(sum, at, series, options)
         }
         // Waves cost a sine for each place, and sensors that move have a place for each row.

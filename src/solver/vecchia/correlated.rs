@@ -94,7 +94,9 @@ impl<'a> ByCovariance<'a> {
     /// Where the field under a row was at the first step, and when the row is.
     fn coordinates(&self, row: &Located) -> [f64; 4] {
         let time = row.time();
-        let [x, y] = [0, 1].map(|axis| row.site.point[axis] - self.shift[axis] * time);
+        let carried = self.kernel.carried(row);
+        let [x, y] =
+            [0, 1].map(|axis| row.site.point[axis] - self.shift[axis] * time - carried[axis]);
         let place = match row.direction {
             Some(direction) => RADIUS * Turn::new(-time * self.rotation).of(direction),
             None => Vector::new(x, y, 0.0),

@@ -49,6 +49,7 @@ enum Verb {
     /// With `steps`, a forecast.
     Predict {
         steps: Option<usize>,
+        now: Option<String>,
         quantiles: Vec<f64>,
         by_component: bool,
     },
@@ -63,6 +64,7 @@ enum Verb {
         weight: Option<String>,
         total: bool,
         steps: Option<usize>,
+        quantiles: Vec<f64>,
     },
     Update {
         keep_history: bool,
@@ -211,10 +213,14 @@ impl Request {
             }
             Verb::Predict {
                 steps,
+                now,
                 quantiles,
                 by_component,
             } => {
                 let mut model = model()?.with_quantiles(quantiles)?;
+                if let Some(now) = now {
+                    model = model.with_now(now)?;
+                }
                 if *by_component {
                     model = model.by_component();
                 }
@@ -248,6 +254,7 @@ impl Request {
                 weight,
                 total,
                 steps,
+                quantiles,
             } => {
                 let mut aggregation = Aggregation::default();
                 aggregation.cells = self.data()?;
@@ -259,7 +266,11 @@ impl Request {
                     Statistic::Mean
                 };
                 aggregation.steps = *steps;
-                Ok(of_tables(vec![model()?.aggregate(&aggregation)?]))
+                Ok(of_tables(vec![
+                    model()?
+                        .with_quantiles(quantiles)?
+                        .aggregate(&aggregation)?,
+                ]))
             }
             Verb::Update {
                 keep_history,
