@@ -53,7 +53,7 @@ pub fn of_network(
     series: &Arc<Series>,
     residual: MatRef<'_, f64>,
 ) -> (Arc<Series>, Mat<f64>, usize) {
-    let kept = some_sites(series, NETWORK_STATIONS);
+    let kept = pilot_sites(series);
     let (part, rows) = series.part(&series.runs, |site| kept[site]);
     let width = part.row_slots().sites.len();
     let lags =
@@ -69,24 +69,28 @@ pub fn of_network(
 
 /// Whether each site is one of a few that stand for a network. Half of them
 /// are spread over the region, and the rest lie close together in its middle.
-pub fn some_sites(series: &Series, most: usize) -> Vec<bool> {
+fn pilot_sites(series: &Series) -> Vec<bool> {
     let mut counts = vec![0.0; series.sites.len()];
     series
         .rows
         .sites
         .iter()
         .for_each(|&site| counts[site as usize] += 1.0);
-    if counts.len() <= most {
+    if counts.len() <= NETWORK_STATIONS {
         return vec![true; counts.len()];
     }
     // Stations with few readings would cost more than they tell.
-    let enough = 0.7 * quantile(counts.clone(), 1.0 - most as f64 / counts.len() as f64);
+    let enough = 0.7
+        * quantile(
+            counts.clone(),
+            1.0 - NETWORK_STATIONS as f64 / counts.len() as f64,
+        );
     let mut candidates: Vec<usize> = (0..counts.len())
         .filter(|&site| counts[site] >= enough)
         .collect();
     let point = |site: usize| series.sites[site].point;
     let points: Vec<Point> = candidates.iter().map(|&site| point(site)).collect();
-    let spread = spread_out(&points, most / 2);
+    let spread = spread_out(&points, NETWORK_STATIONS / 2);
     let middle = centroid(&points);
     candidates.sort_by_cached_key(|&site| {
         (
@@ -97,7 +101,7 @@ pub fn some_sites(series: &Series, most: usize) -> Vec<bool> {
     let mut kept = vec![false; counts.len()];
     candidates
         .iter()
-        .take(most)
+        .take(NETWORK_STATIONS)
         .for_each(|&site| kept[site] = true);
     kept
 }

@@ -11,8 +11,6 @@ use crate::parameter::Parameters;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Track {
-    /// The stations that the parameters are estimated from, in order.
-    pub stations: Vec<u32>,
     /// The size of the region, which gives the working values their units.
     pub extent: f64,
     /// The steps in a block. Blocks start at its multiples, however the readings arrive.

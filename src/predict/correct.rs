@@ -210,7 +210,9 @@ impl Kriging<'_> {
                 .collect(),
             network: &network,
         };
-        let adjustments = correction.adjustments(&fitted, &regimes, &panel, &steps, &horizons)?;
+        let clock = Vec::from_iter(stretches.iter().flat_map(|own| own.steps.clone()));
+        let adjustments =
+            correction.adjustments(&fitted, &regimes, (&panel, &clock), &steps, &horizons)?;
         let (rows, adjustments) = at_places(&fitted, &correction.stations, lots[0].0, adjustments)?;
         let of_lot = |(targets, from): &Forecast| {
             let shift = |((stamp, origin), scale): ((&Stamp, &Option<i64>), f64)| {

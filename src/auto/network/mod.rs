@@ -12,15 +12,11 @@ use std::sync::Arc;
 pub use self::climate::Estimates;
 pub use self::transform::suggestion as suggested_transform;
 use super::structure::Trial;
-use super::subsample;
+
 use crate::error::Result;
 use crate::formula::{Mean, Open};
 use crate::infer::Problem;
 use crate::model::{LevelledTrend, Model};
-
-/// The weather is followed at this many stations. The cost is their cube, and a block of them
-/// holds enough readings.
-const TRACKED_STATIONS: usize = 40;
 
 impl Estimates {
     /// Gives the problem as much of the stations' climate as the trial's fields cannot explain.
@@ -76,13 +72,7 @@ pub fn corrected(model: Model, problem: &Problem) -> Result<Model> {
         && model.solver.is_conditional()
         && problem.sample.record.replicates.len() <= 1
     {
-        let sites = problem
-            .series
-            .sites
-            .iter()
-            .zip(subsample::some_sites(&problem.series, TRACKED_STATIONS));
-        let stations = sites.filter_map(|(site, is_kept)| site.station.filter(|_| is_kept));
-        model = model.tracked(stations.collect(), problem.extent)?;
+        model = model.tracked(problem.extent)?;
     }
     Ok(model)
 }

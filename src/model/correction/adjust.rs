@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use super::predictors::{Network, Predictors, windows};
 use super::ridge::Ridge;
+use super::sequential::Sequential;
 use super::shared::Design;
 use super::volatility::{RecentErrors, believed};
 use super::{Correction, Setting, recent};
@@ -118,19 +119,25 @@ impl Origins<'_> {
         }
     }
 
-    /// The predictors of the errors in some forecasts: how other forecasts differ from those, and
-    /// the `last` errors.
+    /// The readings at each origin, and those a step before.
+    fn last_readings(&self) -> [MatRef<'_, f64>; 2] {
+        let width = self.panel.width;
+        [1, 2].map(|back| {
+            self.read
+                .subrows(self.read.nrows().saturating_sub(back * width), width)
+        })
+    }
+
+    /// The predictors of the errors in some forecasts: how other forecasts differ from those, the
+    /// `last` errors, and what each station's `own` regression expects.
     fn predictors(
         &self,
         forecasts: &Mat<f64>,
         fitted: &Fitted,
         last: &[Mat<f64>; 2],
+        own: impl FnOnce() -> Mat<f64>,
     ) -> Option<[Mat<f64>; recent::PREDICTORS]> {
-        let width = self.panel.width;
-        let [latest, before] = [1, 2].map(|back| {
-            self.read
-                .subrows(self.read.nrows().saturating_sub(back * width), width)
-        });
+        let [latest, before] = self.last_readings();
         let others = [
             fitted.corrected.as_ref(),
             fitted.plain.as_ref()?.as_ref(),
@@ -138,7 +145,7 @@ impl Origins<'_> {
             before,
         ];
         let [a, b, c, d] = others.map(|other| other - forecasts);
-        Some([a, b, c, d, last[0].clone(), last[1].clone()])
+        Some([a, b, c, d, last[0].clone(), last[1].clone(), own()])
     }
 
     /// Each regime's forecasts. One with no origin that is asked for serves only to score it.
@@ -233,12 +240,13 @@ impl Correction {
     }
 
     /// The adjustment at each of some rising horizons, of forecasts from these steps of a panel,
-    /// which are in order. `network` is under the fit's parameters.
+    /// which are in order. `network` is under the fit's parameters, and `steps` has the record's
+    /// step for each of the panel's.
     pub fn adjustments(
         &self,
         network: &Network,
         regimes: &Regimes,
-        panel: &Panel,
+        (panel, steps): (&Panel, &[i64]),
         origins: &[usize],
         horizons: &[usize],
     ) -> Result<Vec<Adjustment>> {
@@ -294,6 +302,9 @@ impl Correction {
         };
         let next_errors = in_force(0).1;
         let last = recent::last_errors(&next_errors, &now.origins, panel);
+        let [latest, before] = shared.last_readings();
+        let news = faer::concat![[&last[0]], [latest - before]];
+        let sequential = Sequential::new(news.as_ref(), &now.origins, panel, steps)?;
         let recent = RecentErrors::new(&next_errors, &now.origins, panel, network);
         let first = settings[0].volatility;
         let means_at = |&k: &usize| Some(recent.means(now.origins[k], &sds(0, k), first?.usual));
@@ -304,7 +315,8 @@ impl Correction {
             let mut shifts = dense::rows((&forecasts - kriged).transpose(), &asked)
                 .transpose()
                 .to_owned();
-            if let Some(predictors) = shared.predictors(&forecasts, &fitted[number], &last) {
+            let own = || sequential.predict(&errors, setting.horizon);
+            if let Some(predictors) = shared.predictors(&forecasts, &fitted[number], &last, own) {
                 shifts += recent::shifts(
                     &errors,
                     &predictors,

@@ -7,8 +7,9 @@
 //!    own past and the network's.
 //! 2. `ridge`: coefficients for each station, on every station's past.
 //!
-//! Three further stages follow the last readings: `recent` regresses their errors
-//! afresh, `levels` takes up a mean that has drifted, and `volatility` scales the errors.
+//! Further stages follow the last readings. `sequential` and `recent` regress their errors afresh,
+//! for each station and for all alike. `levels` takes up a mean that has drifted, and `volatility`
+//! scales the errors.
 //! `adjust` applies them all.
 //!
 //! Blocked cross-validation within the training steps gives each stage its
@@ -20,6 +21,7 @@ mod levels;
 mod predictors;
 mod recent;
 mod ridge;
+mod sequential;
 mod shared;
 mod volatility;
 

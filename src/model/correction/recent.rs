@@ -18,14 +18,16 @@ use nalgebra::{SMatrix, SVector};
 use rayon::prelude::*;
 
 use super::predictors::Errors;
+use super::sequential;
 use crate::data::Panel;
 
 /// The errors of this many steps count, with weights that fall linearly.
 pub const STEPS: usize = 128;
-/// A predictor has the mean error of this many steps, which so reaches further back.
+/// A predictor has the mean error of this many steps.
 const FEW: usize = 16;
-pub const REACH: usize = STEPS + FEW;
-pub const PREDICTORS: usize = 6;
+/// The predictors at the first of those steps come from the errors before it.
+pub const REACH: usize = STEPS + sequential::REACH + 1;
+pub const PREDICTORS: usize = 7;
 /// k, one step ahead. Chance then gives a regression any share one time in fifty. Further ahead,
 /// the errors of neighbouring origins overlap, and k grows with the horizon.
 const CAUTION: f64 = 2.5;

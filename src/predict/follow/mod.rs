@@ -7,18 +7,19 @@
 //! steady record keeps its fit. A wind can turn further than such steps can follow, so the quick
 //! estimate is also challenged by a fresh start from the lagged correlations (`turn`).
 
+mod anomalies;
 mod scoring;
 mod turn;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use self::anomalies::Anomalies;
 use self::scoring::{Block, Scoring};
-use crate::data::{Record, Site, Stamp};
+use crate::data::Stamp;
 use crate::error::Result;
-use crate::linalg::moments;
+
 use crate::model::{Derived, Epoch, Estimate, Model, Newcomer, Regime, Sample, Track};
 
 /// A block has about this many readings, which score one estimate against another to a few
@@ -41,88 +42,13 @@ const NOTICEABLE: f64 = 0.01;
 const HOPELESS: f64 = 40.0;
 /// A fit runs the filter over this many of its last blocks, at most.
 const MOST_BLOCKS: i64 = 400;
-/// A newcomer's level is drawn towards zero as if by this many readings, and is settled by this many.
+/// A newcomer's level is drawn towards zero as if by this many readings.
 const PRIOR_READINGS: f64 = 4.0;
-const SETTLED: f64 = 250.0;
-
-/// A sample's anomalies, from some step on.
-struct Anomalies {
-    record: Record,
-    values: Vec<f64>,
-    scales: Vec<f64>,
-    /// The station of each place.
-    stations: Vec<u32>,
-}
-
-impl Anomalies {
-    /// The row, the station and the anomaly of each trusted reading in some steps.
-    fn during(&self, steps: Range<i64>) -> impl Iterator<Item = (usize, u32, f64)> + Clone {
-        let rows = self
-            .record
-            .during(0, steps)
-            .filter(|&row| !self.values[row].is_nan());
-        rows.map(|row| {
-            (
-                row,
-                self.stations[self.record.stamps[row].site as usize],
-                self.values[row],
-            )
-        })
-    }
-
-    /// Some steps at some stations, which are given the `lags` steps before them.
-    fn block(&self, steps: Range<i64>, lags: usize, stations: &[u32]) -> Option<Block> {
-        let steps = steps.start - lags as i64..steps.end;
-        let reading = |(row, station, value): (usize, u32, f64)| {
-            let stamp = self.record.stamps[row];
-            let point = self
-                .record
-                .frame
-                .project(self.record.places[stamp.site as usize].position);
-            let site = Site {
-                station: Some(station),
-                ..point.into()
-            };
-            (((stamp.step - steps.start) as usize, site), value)
-        };
-        let kept = self
-            .during(steps.clone())
-            .filter(|own| stations.binary_search(&own.1).is_ok());
-        Block::new(steps.clone().count(), lags, kept.map(reading).unzip())
-    }
-
-    /// Adds to each newcomer how far it lies from the `known` stations' mean, at some steps.
-    fn welcome(&self, steps: Range<i64>, known: &[u32], newcomers: &mut Vec<Newcomer>) {
-        let is_known = |own: &(usize, u32, f64)| known.binary_search(&own.1).is_ok();
-        for step in steps {
-            let readings = self.during(step..step + 1);
-            let mean = moments(readings.clone().filter(is_known).map(|own| own.2)).0;
-            for (row, station, value) in readings.filter(|own| !is_known(own) && mean.is_finite()) {
-                let k = newcomers.partition_point(|own| own.station < station);
-                if newcomers.get(k).is_none_or(|own| own.station != station) {
-                    newcomers.insert(
-                        k,
-                        Newcomer {
-                            station,
-                            ..Newcomer::default()
-                        },
-                    );
-                }
-                if newcomers[k].count < SETTLED {
-                    newcomers[k].departures += self.scales[row] * (value - mean);
-                    newcomers[k].count += 1.0;
-                }
-            }
-        }
-    }
-}
 
 impl Model {
-    /// The model with a track through its own record, from the readings at these stations.
-    pub(crate) fn tracked(mut self, mut stations: Vec<u32>, extent: f64) -> Result<Self> {
+    /// The model with a track through its own record.
+    pub(crate) fn tracked(mut self, extent: f64) -> Result<Self> {
         self.monitor.say("following the weather")?;
-        stations.sort_unstable();
-        stations.dedup();
         // Each epoch costs the cube of the stations' number, so a large network has fewer.
         let count = self.sample.record.observed_stations().len();
         let block = (BLOCK_READINGS / count)
@@ -136,7 +62,6 @@ impl Model {
             lead: 0.0,
         };
         self.track = Some(Arc::new(Track {
-            stations,
             extent,
             block,
             fitted_until: last,
@@ -174,12 +99,7 @@ impl Model {
         let scoring = Scoring::new(self, track.extent)?;
         let first = track.next - track.block - scoring.lags as i64;
         let recent = sample.select(|stamp: &Stamp| stamp.step >= first);
-        let anomalies = Anomalies {
-            values: self.anomalies(&recent.with_newcomers(&[]))?,
-            scales: recent.scales(&recent.record),
-            stations: recent.record.stations(),
-            record: recent.record,
-        };
+        let anomalies = Anomalies::new(self, recent)?;
         while track.next + track.block <= last + 1 {
             let steps = track.next..track.next + track.block;
             let stamps = &anomalies.record.stamps;
@@ -191,7 +111,9 @@ impl Model {
             }
             self.monitor.say("following the weather")?;
             anomalies.welcome(steps.clone(), &correction.stations, &mut track.newcomers);
-            let block = |steps| anomalies.block(steps, scoring.lags, &track.stations);
+            let number = steps.start / track.block;
+            let watched = anomalies.watched(steps.clone(), &correction.stations, number);
+            let block = |steps| anomalies.block(steps, scoring.lags, &watched);
             let mut regime = track.epochs.last().and_then(|epoch| epoch.regime.clone());
             if let Some(own) = block(steps.clone()) {
                 let longer = || block(steps.start - track.block..steps.end);
@@ -200,7 +122,7 @@ impl Model {
                 take_in(
                     &scoring,
                     &mut track.estimates,
-                    (&own, steps.start / track.block),
+                    (&own, number),
                     longer,
                     clear,
                 );
