@@ -19,6 +19,8 @@ ROOT = Path(__file__).parents[2]
 NOT_GUIDES = {"validation.md", "performance.md", "mpi.md"}
 # `.ci/installs` runs the commands that install, and CI runs the tests.
 ELSEWHERE = ("cargo install", "cargo test", "pip install", "R CMD")
+# A name with a variable in it is one of a loop's.
+WRITTEN = re.compile(r"(?:--out|--map|--plot|>) ([^\s$]+)(?!\S)")
 DAYS = pd.date_range("2024-06-01", periods=41)
 
 
@@ -112,6 +114,13 @@ def assert_the_larvae_have_their_drift_and_their_totals():
     assert ((totals["q05"] < truth) & (totals["q95"] > truth)).mean() > 0.7
 
 
+def assert_the_flow_has_turned_with_the_clouds():
+    assert pd.read_csv("noon.csv").iloc[0][["east", "north"]].tolist() == pytest.approx([0, 300], abs=90)
+    last = json.loads(Path("health-23.json").read_text())
+    assert last["derived"]["velocity"] == pytest.approx([-300, 0], abs=45)
+    assert last["health"]["rmse"] < 0.8 * last["health"]["persistence_rmse"]
+
+
 FILES = {
     "counts.md": survey,
     "extremes.md": gauges,
@@ -131,6 +140,8 @@ def test_each_command_of_a_page_succeeds_and_writes_its_files(page, tmp_path, mo
     for line in commands(page):
         done = subprocess.run(line, shell=True, capture_output=True, text=True, check=False)
         assert done.returncode == 0, f"{line}\n{done.stderr}"
-        assert all(Path(name).stat().st_size for name in re.findall(r"(?:--out|--map|--plot|>) (\S+)", line)), line
+        assert all(Path(name).stat().st_size for name in WRITTEN.findall(line)), line
     if page.name == "counts.md":
         assert_the_larvae_have_their_drift_and_their_totals()
+    if page.name == "live.md":
+        assert_the_flow_has_turned_with_the_clouds()

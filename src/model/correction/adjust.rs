@@ -145,7 +145,7 @@ impl Origins<'_> {
             before,
         ];
         let [a, b, c, d] = others.map(|other| other - forecasts);
-        Some([a, b, c, d, last[0].clone(), last[1].clone(), own()])
+        Some([a, b, own(), c, d, last[0].clone(), last[1].clone()])
     }
 
     /// Each regime's forecasts. One with no origin that is asked for serves only to score it.

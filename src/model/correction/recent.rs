@@ -1,7 +1,7 @@
 //! The part of the correction that is learnt as the readings come.
 //!
 //! At each origin, the errors of the last steps are regressed on a few predictors that all the
-//! stations share. The first two are how far other forecasts differ, and β₀ is the blend with
+//! stations share. The first three are how far other forecasts differ, and β₀ is the blend with
 //! those that would have served best. With the Gram matrix G, and each step's products c_t with
 //! the errors that β₀ leaves,
 //!
@@ -36,8 +36,13 @@ const RIDGE: f64 = 0.003;
 
 /// The prior share of each other forecast, and the steps that it is worth. The fit's corrected
 /// one differs only while a regime is in force, which has won on its log-density already. The
-/// autoregression has to earn its share.
-const BLEND_PRIORS: [[f64; 2]; 2] = [[0.3, 4.0], [0.0, STEPS as f64 / 4.0]];
+/// autoregression and the stations' own regressions have to earn their shares.
+const BLEND_PRIORS: [[f64; 2]; BLENDED] = [
+    [0.3, 4.0],
+    [0.0, STEPS as f64 / 4.0],
+    [0.0, STEPS as f64 / 8.0],
+];
+const BLENDED: usize = 3;
 
 type Vector = SVector<f64, PREDICTORS>;
 type Gram = SMatrix<f64, PREDICTORS, PREDICTORS>;
@@ -60,14 +65,18 @@ type Moments = (Gram, Vector);
 fn blend<'a>(steps: impl Iterator<Item = (f64, &'a [Moments; 2])> + Clone) -> Vector {
     let mut blend = Vector::zeros();
     for (k, [prior, worth]) in BLEND_PRIORS.into_iter().enumerate() {
-        // From the blend so far, towards the other forecast.
-        let direction = Vector::ith(k, 1.0) - blend;
+        // From the blend so far towards the other forecast. The last one is an addition to any blend.
+        let direction = Vector::ith(k, 1.0) - f64::from(k + 1 < BLENDED) * blend;
+        let [along, from] = [direction, blend].map(|own| own.fixed_rows::<BLENDED>(0).into_owned());
         let [mut cross, mut square, mut evidence] = [0.0, f64::MIN_POSITIVE, 0.0];
         for (weight, parts) in steps.clone() {
-            let gram = parts[0].0.fixed_view::<2, 2>(0, 0) + parts[1].0.fixed_view::<2, 2>(0, 0);
-            let pull = gram * direction.xy();
-            cross += weight * (direction.dot(&(parts[0].1 + parts[1].1)) - pull.dot(&blend.xy()));
-            square += weight * pull.dot(&direction.xy());
+            let [own, common] = parts
+                .each_ref()
+                .map(|part| part.0.fixed_view::<BLENDED, BLENDED>(0, 0));
+            let gram = own + common;
+            let pull = gram * along;
+            cross += weight * (direction.dot(&(parts[0].1 + parts[1].1)) - pull.dot(&from));
+            square += weight * pull.dot(&along);
             evidence += weight * f64::from(gram[(k, k)] > 0.0);
         }
         blend += (evidence * (cross / square).clamp(0.0, 1.0) + worth * prior) / (evidence + worth)
@@ -84,7 +93,8 @@ fn coefficients<'a>(
 ) -> Vector {
     let (mut gram, mut products, mut scatter) = (Gram::zeros(), Vector::zeros(), Gram::zeros());
     for (weight, (own_gram, own)) in steps {
-        let own = weight * (own - own_gram.fixed_columns::<2>(0) * blend.xy());
+        let own =
+            weight * (own - own_gram.fixed_columns::<BLENDED>(0) * blend.fixed_rows::<BLENDED>(0));
         gram += weight * own_gram;
         products += own;
         scatter += own * own.transpose();
