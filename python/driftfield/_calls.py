@@ -87,20 +87,23 @@ def validate(
     block: Literal["space", "time"] = "space",
     test_column: str | None = None,
     quantiles: Sequence[float] = (),
+    total: bool = False,
+    weight: str | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Fits a part of the data, and scores predictions of the rest: `fit`, `scores`, and each prediction in `table`.
 
     `train_until` forecasts `horizons` steps ahead from every later origin. `hold_out` predicts some stations from the
     others. `folds` predicts each of so many blocks of places or of time. `test_column` holds out the rows marked 1.
-    `quantiles` adds columns such as `q05` to the table.
+    `quantiles` adds columns such as `q05` to the table. `total` also scores the sum over the stations, weighted by
+    the stations' column `weight` if one is named.
     """
     if train_until is None and not hold_out and folds is None and test_column is None:
         raise InputError("give one of train_until, hold_out and folds, or test_column")
     split = _split(train_until, horizons, hold_out, folds, block, test_column)
     with running(config, fix, options) as runner:
         table, zone = _tables.data(data, stations)
-        return Result(_native.validate(runner, table, split, list(quantiles)), zone)
+        return Result(_native.validate(runner, table, split, list(quantiles), total, weight), zone)
 
 
 def compare(

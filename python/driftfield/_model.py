@@ -135,19 +135,20 @@ class Model:
         statistic: Literal["mean", "total"] = "mean",
         steps: int | None = None,
         quantiles: Sequence[float] = (),
+        now: object = None,
         **options: Unpack[Options],
     ) -> pd.DataFrame:
         """The `mean`, `sd`, `q05` and `q95` of a mean or a total at each step, or at each of the next `steps`.
 
         It is over the `cells`, each with the `weight` in that column, or over each polygon of the GeoJSON `regions`.
-        Any `quantiles` are those of new readings, with their noise.
+        Any `quantiles` are those of new readings, with their noise. `now` is as in `forecast`.
         """
         counts(steps=steps)
         if statistic not in ("mean", "total"):
             raise InputError(f"statistic must be 'mean' or 'total', not {statistic!r}")
         with running(None, None, options) as runner:
             places = None if cells is None else _tables.data(cells, stations, "the cells")[0]
-            native = self._native.asking(None, list(quantiles))
+            native = self._native.asking(_tables.text(now), list(quantiles))
             rows = native.aggregate(runner, places, regions, (weight, statistic == "total", steps))
             return _tables.frame([rows], self._zone)
 

@@ -273,7 +273,12 @@ impl Model {
             Ok(model
                 .matrices()?
                 .into_iter()
-                .map(|matrix| (matrix.name, matrix.shape, matrix.entries))
+                .map(|driftfield::Matrix { name, sparse, .. }| {
+                    let entries = sparse
+                        .iter()
+                        .map(|(&value, (row, column))| (row, column, value));
+                    (name, sparse.shape().into(), entries.collect())
+                })
                 .collect())
         })
     }

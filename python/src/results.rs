@@ -137,9 +137,14 @@ pub fn validate(
     data: Data,
     split: Splitting,
     quantiles: Vec<f64>,
+    total: bool,
+    weight: Option<String>,
 ) -> PyResult<Outcome> {
     runner.run(py, move |config, _| {
-        let config = config.with_quantiles(&quantiles)?;
+        let mut config = config.with_quantiles(&quantiles)?;
+        if total || weight.is_some() {
+            config = config.with_total(weight.as_deref());
+        }
         let validation = driftfield::validate(&data.0, &config, &split.into())?;
         let outcome = Outcome::new(&validation, serde_json::json!(validation));
         Ok(Outcome {

@@ -121,6 +121,12 @@ def assert_the_flow_has_turned_with_the_clouds():
     assert last["health"]["rmse"] < 0.8 * last["health"]["persistence_rmse"]
 
 
+def assert_the_fleets_total_is_covered():
+    truth, total = runpy.run_path("examples/fleet.py")["tomorrow"].to_numpy(), pd.read_csv("fleet-tomorrow.csv")
+    assert ((total["q10"] <= truth) & (total["q90"] >= truth))[truth > 20].mean() > 0.5
+    assert total["q90"].iloc[[0, -1]].tolist() == [0, 0]
+
+
 FILES = {
     "counts.md": survey,
     "extremes.md": gauges,
@@ -145,3 +151,5 @@ def test_each_command_of_a_page_succeeds_and_writes_its_files(page, tmp_path, mo
         assert_the_larvae_have_their_drift_and_their_totals()
     if page.name == "live.md":
         assert_the_flow_has_turned_with_the_clouds()
+    if page.name == "power.md":
+        assert_the_fleets_total_is_covered()

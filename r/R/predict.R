@@ -40,7 +40,7 @@ simulate.driftfield <- function(object, nsim = 1, seed = NULL, newdata = NULL, s
 }
 
 aggregate.driftfield <- function(x, newdata = NULL, weight = NULL, statistic = c("mean", "total"), regions = NULL,
-                                 steps = NULL, quantiles = NULL, ...) {
+                                 steps = NULL, quantiles = NULL, now = NULL, ...) {
   if (inherits(regions, c("sf", "sfc"))) {
     polygons <- sf::st_sf(regions)
     if (!is.null(x$layout$crs) && !is.na(x$layout$crs) && !is.na(sf::st_crs(polygons))) {
@@ -53,6 +53,7 @@ aggregate.driftfield <- function(x, newdata = NULL, weight = NULL, statistic = c
   is_total <- match.arg(statistic) == "total"
   call <- list(verb = "aggregate", regions = expanded(regions), weight = weight, total = is_total, steps = steps)
   call$quantiles <- as.list(quantiles)
+  call$now <- if (!is.null(now)) as_text(now)
   ask_table(x, call, newdata, ...)
 }
 

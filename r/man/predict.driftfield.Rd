@@ -24,7 +24,7 @@ forecast(object, ...)
 
 \method{aggregate}{driftfield}(x, newdata = NULL, weight = NULL,
     statistic = c("mean", "total"), regions = NULL, steps = NULL,
-    quantiles = NULL, ...)
+    quantiles = NULL, now = NULL, ...)
 }
 \arguments{
 \item{object, x}{A model.}

@@ -14,9 +14,9 @@ use super::structure::{Selection, Trial};
 use crate::data::Record;
 use crate::domain::Meshing;
 use crate::error::{Result, require};
-use crate::formula::{Baseline, Formula, Mean, Open};
+use crate::formula::{Baseline, FieldFamily, Formula, Mean, Open};
 use crate::infer::Problem;
-use crate::model::{Model, Specification};
+use crate::model::{Climate, Model, Specification};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind, SolverOptions};
 
@@ -44,7 +44,7 @@ pub fn suits(problem: &Problem) -> Result<bool> {
         && matches!(formula.domain.meshing(), Meshing::Auto | Meshing::None)
         && (problem.uniform_wind.is_some()
             || problem.variations.iter().all(|own| own.is_uniform()))
-        && problem.sample.record.variables.len() <= 1
+        && (problem.sample.record.variables.len() <= 1 || takes_several_variables(problem))
         && !formula.has(|component| component.is_static())
         && formula.solver.engine == Engine::Auto
         && has_its_likelihood
@@ -55,6 +55,18 @@ pub fn suits(problem: &Problem) -> Result<bool> {
          8 or more steps, and no parameters, mesh, orders or engine"
     );
     Ok(suits)
+}
+
+/// The variables share their fields, so they need one scale. A network's climate gives them that, and
+/// the parts of a wind have it already.
+fn takes_several_variables(problem: &Problem) -> bool {
+    let formula = problem.formula;
+    formula
+        .fields
+        .iter()
+        .all(|field| field.family == FieldFamily::Equation)
+        && problem.uniform_wind.is_none()
+        && (problem.is_long_network() || formula.data.is_of_vectors())
 }
 
 /// The options with the cheapest likelihood that the layout allows, unless they name one.
@@ -113,7 +125,9 @@ pub fn fit(problem: Problem) -> Result<Model> {
     };
     let mut cycles = Vec::new();
     formula.monitor.say("looking for cycles")?;
-    if open.mean && is_network {
+    // The envelope has the cycles of sunlight. Harmonics that know only the day would run away at dawn.
+    let seeks_cycles = open.mean && problem.sample.omitted.envelope.is_none();
+    if seeks_cycles && is_network {
         let average = Estimates::new(&problem.sample.on_every_rank(), &[])?.average;
         let has_trend;
         (cycles, has_trend) = cycles::in_mean(&average, &record.clock, &mut choices)?;
@@ -121,7 +135,7 @@ pub fn fit(problem: Problem) -> Result<Model> {
             .mean
             .extend(cycles.iter().map(|cycle| cycle.term.term()));
         chosen.mean.extend(has_trend.then(|| Mean::Time.term()));
-    } else if open.mean && !record.clock.is_irregular() {
+    } else if seeks_cycles && !record.clock.is_irregular() {
         // Along a track, the average of a step follows the places that it passes.
         add_calendar(&mut chosen, &record, &mut choices)?;
     }
@@ -130,10 +144,16 @@ pub fn fit(problem: Problem) -> Result<Model> {
     let mut problem = dataset.problem(record)?;
     problem.sample.station_noise |= open.station_noise || is_network;
     let estimates = (open.mean && is_network)
-        .then(|| Estimates::of_climate(&problem.sample, &cycles))
+        .then(|| match seeks_cycles {
+            true => Estimates::of_climate(&problem.sample, &cycles),
+            false => Estimates::new(&problem.sample, &[]),
+        })
         .transpose()?;
     let raw = estimates.as_ref().map(Estimates::raw);
-    problem.sample.climate = is_network.then(|| raw.unwrap_or_default().into());
+    problem.sample.climate = is_network.then(|| {
+        raw.unwrap_or_else(|| Climate::of_units(&problem.sample))
+            .into()
+    });
     problem.refresh()?;
 
     let selection = Selection::new(&problem, open);

@@ -237,6 +237,8 @@ impl Dataset<'_> {
         let mut model = dataset.fit_rows(rows)?;
         model.columns.quantiles.clone_from(&self.formula.quantiles);
         let report = &mut model.report;
+        report.choices.extend(dataset.omitted.bounds.describe());
+        report.choices.extend(dataset.formula.curve.map(|_| "Their spread depends on their level, so the model is on a scale that evens it out. Predictions are in the readings' own unit. model.transform=none turns this off.".into()));
         let warnings = report.add_faults(faults);
         if warnings.iter().any(|warning| warning.check == "outliers")
             && self.formula.outliers == Outliers::Flag

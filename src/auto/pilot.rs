@@ -188,7 +188,11 @@ impl<'a> Pilot<'a> {
             }
             Some(stack) => guess::from_images(stack, self.series.steps(), residual, step),
             None => {
-                guess::from_correlations(&self.series, residual, self.problem.series.bounds(), step)
+                let (first, rows) = self.series.part(&self.series.runs, |site| {
+                    self.series.sites[site].variable == 0
+                });
+                let residual = Vec::from_iter(rows.into_iter().map(|row| residual[row]));
+                guess::from_correlations(&first, &residual, self.problem.series.bounds(), step)
             }
         };
         if drifts && self.problem.sample.record.frame.is_global {

@@ -165,6 +165,7 @@ pub fn assembled(
     equations: &[Equation],
     discretisations: Vec<Option<Discretisation>>,
 ) -> LatentModel {
+    let variables = problem.sample.record.variables.len().max(1);
     let component =
         |(number, discretisation): (usize, Option<Discretisation>)| -> Arc<dyn Component> {
             let equation @ Equation {
@@ -207,7 +208,8 @@ pub fn assembled(
                     }
                     None => Arc::new(Continuum {
                         equation,
-                        meshable: formula.domain.meshing() != Meshing::None,
+                        meshable: formula.domain.meshing() != Meshing::None && variables == 1,
+                        variables,
                     }),
                 },
             }
@@ -255,9 +257,8 @@ pub fn draft(problem: &Problem) -> Result<Draft> {
                     .fields
                     .iter()
                     .all(|field| field.family != FieldFamily::Equation),
-        "the data have several variables ({}), and this family takes one: give \
-         only that one's column or rows, or set \
-         model.family=gneiting-multivariate",
+        "the data have several variables ({}), which this family takes only in the automatic model of a fixed \
+         network: choose one with --value or data.select.variable, or set model.family=gneiting-multivariate",
         record.variables.join(", ")
     );
     require!(

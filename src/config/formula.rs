@@ -42,7 +42,9 @@ impl Config {
 
             dynamics: model.dynamics,
             priors: keys.priors,
-            transform: model.transform,
+            transform: model.transform.unwrap_or_default(),
+            is_transform_open: model.transform.is_none(),
+            total: self.total.clone(),
             lambda: model.lambda,
             outliers: model.outliers.unwrap_or(Outliers::SetAside),
             envelope: (model.envelope != EnvelopeName::Auto)
@@ -271,7 +273,7 @@ impl Config {
         );
         require!(
             !is_generator
-                || keys.model.transform == Transformation::None
+                || keys.model.transform.unwrap_or_default() == Transformation::None
                     && keys.data.error_variance.is_none()
                     && keys.mean.terms.is_none(),
             "this family estimates its own margins, so it takes no \

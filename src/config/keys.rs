@@ -162,7 +162,7 @@ pub struct ModelKeys {
     pub velocity: Option<Velocity>,
     pub anisotropy: Open<bool>,
     pub station_noise: StationNoiseName,
-    pub transform: Transformation,
+    pub transform: Option<Transformation>,
     pub lambda: Option<f64>,
     pub outliers: Option<Outliers>,
     pub envelope: EnvelopeName,

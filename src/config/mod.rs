@@ -40,10 +40,20 @@ pub struct Config {
     pub(crate) checkpoint: Option<Arc<dyn Checkpoint>>,
     pub(crate) fixed: Vec<String>,
     pub(crate) quantiles: Vec<f64>,
+    pub(crate) total: Option<crate::formula::Total>,
     pub(crate) monitor: Monitor,
 }
 
 impl Config {
+    /// Makes a validation of forecasts also score the sum over the stations. `weight` names a
+    /// column of the stations' table.
+    pub fn with_total(self, weight: Option<&str>) -> Self {
+        let weight = weight.map(String::from);
+        Self {
+            total: Some(crate::formula::Total { weight }),
+            ..self
+        }
+    }
     /// Makes a validation's predictions also give these quantiles, in columns such as `q05`.
     pub fn with_quantiles(self, levels: &[f64]) -> Result<Self> {
         Ok(Self {

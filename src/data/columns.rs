@@ -13,6 +13,8 @@ pub const MOST_VARIABLES: usize = 20;
 pub enum Variables<'a> {
     /// There is one, unless the options name more.
     Named,
+    /// The same, or one for each entry of a column `variable` that has several.
+    Labelled,
     /// There may be several: in a column `variable`, or one in each column that
     /// has no other use.
     Detected,
@@ -24,6 +26,16 @@ pub enum Variables<'a> {
 pub fn variable_column(table: &Table, request: &Request) -> Result<Option<usize>> {
     Ok(match (&request.options.variable, request.variables) {
         (_, Variables::Known([])) | (None, Variables::Named) => None,
+        (None, Variables::Labelled) => table.find(&["variable"]).filter(|&column| {
+            let is_selected = request
+                .options
+                .select
+                .keys()
+                .any(|name| table.find(&[name]) == Some(column));
+            !is_selected
+                && table.comm.is_alone()
+                && (1..table.rows()).any(|row| table.key(row, column) != table.key(0, column))
+        }),
         (Some(name), Variables::Known(_)) => table.find(&[name, "variable"]),
         (Some(name), _) => Some(table.named(name)?),
         (None, _) => table.find(&["variable"]),

@@ -8,7 +8,7 @@ use super::stations::{LABEL, Stations};
 use super::table::names::STATION;
 use super::table::{Certainty, normalised};
 use super::time::{Expected, Times};
-use super::{Axes, Request, Role, Table, categories};
+use super::{Axes, Options, Request, Role, Table, categories, direction};
 use crate::error::{Result, input, require};
 use crate::text::some_of;
 
@@ -42,6 +42,9 @@ pub struct Layout<'a> {
     pub replicate: Option<usize>,
     pub variance: Option<usize>,
     pub label: Option<usize>,
+    /// Whether each value gives the parts of a vector, and the column of its direction unless it is one.
+    pub is_of_vectors: bool,
+    direction: Option<usize>,
     pub covariates: Vec<Covariate>,
     pub roles: Vec<Option<Role>>,
     pub times: Option<Times>,
@@ -75,6 +78,15 @@ impl<'a> Layout<'a> {
     pub fn new(table: &'a Table, stations: Option<&'a Table>, request: &Request) -> Result<Self> {
         let source = &table.source;
         let options = request.options;
+        let is_of_vectors = request.values && options.is_of_vectors();
+        let request = &Request {
+            variables: if is_of_vectors {
+                Variables::Known(&[])
+            } else {
+                request.variables
+            },
+            ..*request
+        };
         let listing = table.listing();
         let mut notes = [table.notes(), stations.map_or(&[], Table::notes)].concat();
         let stations = stations
@@ -123,6 +135,7 @@ impl<'a> Layout<'a> {
         };
         let replicate = optional(&options.replicate)?.or_else(|| table.find(&["replicate"]));
         let variance = optional(&options.error_variance)?.filter(|_| request.values);
+        let direction = optional(&options.direction)?.filter(|_| request.values);
         let is_free = |&column: &usize| {
             let is_of_station = wide && column > 0 && is_station(&column);
             !is_of_station && ![replicate, value].contains(&Some(column))
@@ -179,7 +192,7 @@ impl<'a> Layout<'a> {
             .map(covariate)
             .collect::<Result<_>>()?;
 
-        let mut taken: Vec<usize> = [names, replicate, variance, label]
+        let mut taken: Vec<usize> = [names, replicate, variance, label, direction]
             .into_iter()
             .flatten()
             .chain(time_columns.iter().copied())
@@ -215,6 +228,8 @@ impl<'a> Layout<'a> {
             replicate,
             variance,
             label,
+            is_of_vectors,
+            direction,
             covariates,
             roles,
             times,
@@ -259,7 +274,8 @@ impl<'a> Layout<'a> {
                     .map(|&column| format!("`{}`", table.name(column))),
             ))
         };
-        let values = Vec::from_iter(self.sources.iter().filter_map(|source| source.column));
+        let mut values = Vec::from_iter(self.sources.iter().filter_map(|source| source.column));
+        values.dedup();
         let shape = if self.is_wide() {
             "a column for each station"
         } else {
@@ -292,6 +308,7 @@ impl<'a> Layout<'a> {
             (self.names, "stations' names"),
             (self.replicate, "replicates"),
             (self.variance, "error variances"),
+            (self.direction, "the wind's directions"),
             (self.label, "variables' names"),
         ];
         lines.extend(labels.iter().filter_map(|(column, role)| {
@@ -402,7 +419,44 @@ impl<'a> Layout<'a> {
         );
         let values = foldhash::HashSet::from_iter(self.sources.iter().filter_map(|own| own.column));
         self.unused.retain(|column| !values.contains(column));
+        if self.is_of_vectors {
+            require!(
+                self.variables.is_empty()
+                    && self
+                        .direction
+                        .is_none_or(|own| !self.is_wide() && !values.contains(&own)),
+                "{}: data.direction needs a table with a row for each reading, and one other column as --value SPEED. \
+         For directions alone, set data.circular=true",
+                table.source
+            );
+            self.variables = direction::PARTS.map(String::from).into();
+            self.sources = self
+                .sources
+                .iter()
+                .flat_map(|&own| [0, 1].map(|variable| ValueColumn { variable, ..own }))
+                .collect();
+        }
         Ok(self)
+    }
+
+    /// The value that a row has in a column, unless it is missing.
+    #[inline]
+    pub fn value(
+        &self,
+        row: usize,
+        column: usize,
+        variable: u16,
+        options: &Options,
+    ) -> Result<Option<f64>> {
+        let value = options.number(self.table, row, column)?;
+        let Some(value) = value.filter(|_| self.is_of_vectors) else {
+            return Ok(value);
+        };
+        let parts = match self.direction {
+            Some(direction) => direction::parts(value, options.number(self.table, row, direction)?),
+            None => direction::parts(1.0, Some(value)),
+        };
+        Ok(parts.map(|both| both[usize::from(variable)]))
     }
 
     /// Refuses a file that has no column of values, whose rows would all count as missing.
@@ -428,9 +482,7 @@ impl<'a> Layout<'a> {
     pub fn key(&self, row: usize, source: ValueColumn) -> [u64; 5] {
         let key = |column: Option<usize>| column.map_or(0, |column| self.table.key(row, column));
         let axis = |k: usize| key(self.has_coordinates.then_some(self.axes.0.columns[k]));
-        let of_column = source
-            .column
-            .map_or(source.variable.into(), |column| column as u64);
+        let of_column = (source.column.unwrap_or(0) as u64) << 16 | u64::from(source.variable);
         [
             key(self.names),
             axis(0),

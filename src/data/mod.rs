@@ -1,12 +1,19 @@
 //! Observations: from a table as a user has it to a series as an engine needs
 //! it.
 
+pub mod accumulated;
 mod auxiliary;
+mod bounds;
 mod categories;
 mod clock;
 mod columns;
+mod curve;
+pub mod direction;
 pub mod earth;
-mod envelope;
+mod listed;
+mod predictive;
+mod sunlight;
+
 mod extent;
 pub mod field;
 mod frame;
@@ -35,22 +42,26 @@ use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
 pub use auxiliary::{Limit, Role};
+pub use bounds::ValueBounds;
 pub use clock::Clock;
 pub use columns::Variables;
+pub use curve::Curve;
 pub use earth::{Anchor, Earth};
-pub use envelope::Envelope;
 pub use field::{Samples, Wind};
 pub use frame::{Axes, Frame};
+pub use listed::Listed;
 pub use panel::Panel;
 pub use places::{Place, positions};
+pub use predictive::{Predictive, UNBOUNDED};
 pub use quantity::Quantity;
 pub use record::Record;
 pub use request::{Options, Request, Sharing};
 pub use rows::{BYTES_PER_READING, Rows};
 pub use series::{Schedule, Series, Site, Slots, Stamp, Stretch, UNREAD};
+pub use sunlight::{Envelope, Light};
 pub use table::Table;
 pub use tails::{ByTails, Tails};
-pub use transform::{Predictive, Transform, Tukey};
+pub use transform::{Transform, Tukey};
 pub use unit::Unit;
 
 use crate::error::{Result, input};

@@ -41,7 +41,12 @@ fn measured(layout: &Layout, request: &Request) -> Vec<Measured> {
         is_of_stations,
         column,
     };
-    let values = layout.sources.iter().filter_map(|source| {
+    // The parts of a vector come from one column.
+    let sources = layout
+        .sources
+        .iter()
+        .step_by(1 + usize::from(layout.is_of_vectors));
+    let values = sources.filter_map(|source| {
         let name = layout.variables.get(usize::from(source.variable));
         let key = name.filter(|_| layout.label.is_none());
         // The brackets in a station's name hold no unit.

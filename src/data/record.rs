@@ -14,7 +14,7 @@ use super::frame::Frame;
 use super::places::{Place, PlaceIndex, positions};
 use super::quantity::Quantity;
 use super::rows::Rows;
-use super::series::{Stamp, Stretch};
+use super::series::{Site, Stamp, Stretch};
 use super::table::Table;
 use super::time::{Duration, Style};
 use super::unit::AXES;
@@ -455,6 +455,18 @@ impl Record {
     /// The rows of some steps of a replicate.
     pub fn during(&self, replicate: u32, steps: Range<i64>) -> Range<usize> {
         Stamp::during(&self.stamps, replicate, steps)
+    }
+
+    /// A place as a solver sees it, as one of this station or of none.
+    pub fn site(&self, place: usize, station: Option<u32>) -> Site {
+        let Place {
+            position, variable, ..
+        } = self.places[place];
+        Site {
+            station,
+            variable,
+            ..self.frame.project(position).into()
+        }
     }
 
     /// The variable that a row holds.

@@ -55,7 +55,16 @@ pub struct Options {
     pub offset: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trials: Option<String>,
-    /// Where readings are censored.
+    /// The column of the degrees that a wind comes from. The values are then its speed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub direction: Option<String>,
+    /// Whether the values themselves are directions. If it is not given, they tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub circular: Option<bool>,
+    /// Whether the readings are running totals. If it is not given, they tell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accumulated: Option<bool>,
+    /// Where readings are censored, or the bounds of Gaussian ones.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub floor: Option<Limit>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -87,6 +96,11 @@ impl Options {
         // A file in single precision has -999.9 as -999.90002.
         let is_code = |value: f64| self.missing.iter().any(|&code| value as f32 == code as f32);
         Ok(table.number(row, column)?.filter(|&value| !is_code(value)))
+    }
+
+    /// Whether each reading becomes the east and the north part of a vector.
+    pub fn is_of_vectors(&self) -> bool {
+        self.direction.is_some() || self.circular == Some(true)
     }
 
     /// Whether every row of a table is wanted.

@@ -9,6 +9,7 @@ use super::earth::anchor_rows;
 use super::layout::{Covariate, Layout, ValueColumn};
 use super::places::{Place, PlaceIndex, most_repeats, repeats};
 use super::selection::Selection;
+use super::stations::Stations;
 use super::table::{Lines, Table, is_missing, normalised};
 use super::time::Times;
 use super::{Anchor, Axes, Quantity, Request, Role, Sharing};
@@ -138,7 +139,18 @@ impl Rows {
             table.rows() > 0,
             "{source}: there are no rows below the header"
         );
-        let stations = stations.map(|stations| stations.with_decimal(options.decimal));
+        let stations = stations
+            .or(table.stations.as_deref())
+            .map(|stations| stations.with_decimal(options.decimal));
+        let listed = stations
+            .as_deref()
+            .map(|own| Stations::new(own, request))
+            .transpose()?;
+        let named = listed
+            .map(|own| own.named_by_files(table, request))
+            .transpose()?
+            .flatten();
+        let table = named.as_ref().unwrap_or(table);
         let layout = Layout::new(table, stations.as_deref(), request)?;
         let (quantity, converted) = Quantity::with_units(&layout, request)?;
         let mut layout = match &converted {
@@ -218,7 +230,7 @@ impl Rows {
         {
             let value = cell
                 .column
-                .map(|column| options.number(table, row, column))
+                .map(|column| layout.value(row, column, cell.variable, options))
                 .transpose()?;
             if value == Some(None) {
                 empty += 1;

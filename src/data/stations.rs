@@ -63,6 +63,44 @@ impl<'a> Stations<'a> {
         self.rows.get(name).or_else(alike).copied()
     }
 
+    /// A table with a column of stations from its files' names, if nothing else says where its rows are.
+    pub fn named_by_files(&self, table: &Table, request: &Request) -> Result<Option<Table>> {
+        let columns = [request.options.station.as_deref().as_slice(), STATION].concat();
+        let is_placed =
+            table.find(&columns).is_some() || Axes::find(table, request.geographic).is_some();
+        if !request.values || is_placed || table.names().any(|name| self.row(name).is_some()) {
+            return Ok(None);
+        }
+        let files = table.files();
+        let names = Vec::from_iter(files.iter().map(|file| self.in_file_name(&file.source)));
+        if names.iter().all(Option::is_none) {
+            return Ok(None);
+        }
+        let mut cells = Vec::new();
+        for (file, name) in files.iter().zip(names) {
+            let name = name.ok_or_else(|| {
+                input!("{}: the other files are named for stations of {}, and this one is not: rename it, or add its station", file.source, self.table.source)
+            })?;
+            cells.extend(file.rows.clone().map(|_| name));
+        }
+        table.clone().with_text("station", cells).map(Some)
+    }
+
+    /// The longest run of words in a file's name that is a station's name, such as `A 2` in `plant_A 2_2024.csv`.
+    fn in_file_name<'b>(&self, path: &'b str) -> Option<&'b str> {
+        let file = path.rsplit(['/', '\\']).next()?;
+        let breaks = Vec::from_iter(file.match_indices(['_', '-', '.', ' ']).map(|own| own.0));
+        let starts = [0].into_iter().chain(breaks.iter().map(|k| k + 1));
+        let runs = starts.flat_map(|start| {
+            breaks
+                .iter()
+                .filter(move |&&end| end > start)
+                .map(move |&end| &file[start..end])
+        });
+        runs.filter(|run| self.row(run).is_some())
+            .min_by_key(|run| std::cmp::Reverse(run.len()))
+    }
+
     /// The one column of a table whose cells all name stations, if no column is named after one.
     pub fn column_of_names(&self, table: &Table) -> Option<usize> {
         if table.names().any(|name| self.row(name).is_some()) {

@@ -1,11 +1,9 @@
 //! Transforms that make a response more nearly Gaussian, and the way back for
 //! predictions.
 
-use std::sync::LazyLock;
-
 use serde::{Deserialize, Serialize};
 
-use super::{ByTails, Tails};
+use super::Curve;
 use crate::communicator::Communicator;
 use crate::error::Result;
 use crate::linalg::special::{normal_cdf, normal_density};
@@ -21,6 +19,8 @@ pub enum Transform {
     /// (y^λ − 1)/λ, for λ > 0.
     BoxCox(f64),
     Tukey(Tukey),
+    /// That of a bounded quantity, learnt from the readings.
+    Curve(Curve),
 }
 
 /// Tukey's g-and-h: y = location + scale (exp(gz) − 1)/g exp(hz²/2), for a
@@ -141,40 +141,47 @@ impl Transform {
         }
     }
 
-    pub fn admits(self, value: f64) -> bool {
-        match self {
-            Self::None | Self::Tukey(_) => true,
+    /// Whether the way back grows no faster than a line, so that it leaves heavy tails their mean.
+    pub fn allows_heavy_tails(&self) -> bool {
+        matches!(self, Self::None | Self::Curve(_))
+    }
+
+    pub fn admits(&self, value: f64) -> bool {
+        match *self {
+            Self::None | Self::Tukey(_) | Self::Curve(_) => true,
             Self::Log => value > 0.0,
             _ => value >= 0.0,
         }
     }
 
-    pub fn forward(self, value: f64) -> f64 {
-        match self {
+    pub fn forward(&self, value: f64) -> f64 {
+        match *self {
             Self::None => value,
             Self::Sqrt => value.sqrt(),
             Self::Log => value.ln(),
             Self::BoxCox(lambda) => (value.powf(lambda) - 1.0) / lambda,
             Self::Tukey(tukey) => tukey.score(value),
+            Self::Curve(curve) => curve.forward(value).0,
         }
     }
 
     /// The inverse. What lies below the image of zero comes back as zero.
-    pub fn back(self, z: f64) -> f64 {
+    pub fn back(&self, z: f64) -> f64 {
         match self {
             Self::None => z,
             Self::Sqrt => z.max(0.0).powi(2),
             Self::Log => z.exp(),
             Self::BoxCox(lambda) => (1.0 + lambda * z).max(0.0).powf(lambda.recip()),
             Self::Tukey(tukey) => tukey.curve(z).0,
+            Self::Curve(curve) => curve.back(z),
         }
     }
 
     /// The mean of a reading whose field is at z, when noise of this variance is
     /// added before the way back.
-    pub fn expected(self, z: f64, noise: f64) -> f64 {
+    pub fn expected(&self, z: f64, noise: f64) -> f64 {
         let sd = noise.sqrt();
-        match self {
+        match *self {
             Self::None => z,
             _ if noise == 0.0 => self.back(z),
             Self::Log => (z + noise / 2.0).exp(),
@@ -188,10 +195,11 @@ impl Transform {
 
     /// The logarithm of the transform's slope. Zeros have no density, and add
     /// nothing.
-    pub fn log_slope(self, value: f64) -> f64 {
-        match self {
+    pub fn log_slope(&self, value: f64) -> f64 {
+        match *self {
             Self::Sqrt if value > 0.0 => -(2.0 * value.sqrt()).ln(),
             Self::Log => -value.ln(),
+            Self::Curve(curve) => curve.forward(value).1.ln(),
             Self::BoxCox(lambda) if value > 0.0 => (lambda - 1.0) * value.ln(),
             Self::Tukey(tukey) => -tukey.curve(tukey.score(value)).1.ln(),
             _ => 0.0,
@@ -201,105 +209,14 @@ impl Transform {
 
 /// The steps of the trapezoid rule: for a function with a kink, and for a smooth
 /// one or a slight part of a result.
-const FINE: f64 = 0.04;
-const COARSE: f64 = 0.5;
+pub const FINE: f64 = 0.04;
+pub const COARSE: f64 = 0.5;
 
 /// The expectation of `f(z)` over a standard normal z.
-fn expectation(step: f64, f: impl Fn(f64) -> f64) -> f64 {
+pub fn expectation(step: f64, f: impl Fn(f64) -> f64) -> f64 {
     let [first, last] = [-8.0, 10.0].map(|end| (end / step).round() as i32);
     (first..=last)
         .map(|k| f64::from(k) * step)
         .map(|z| step * normal_density(z) * f(z))
         .sum()
-}
-
-/// A prediction on the transformed scale. Only with no transform may its tails be heavy,
-/// since the way back would give them no mean.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Predictive {
-    pub transform: Transform,
-    pub centre: f64,
-    pub spread: f64,
-    pub tails: Tails,
-}
-
-impl Predictive {
-    /// The value that is `z` standard deviations from the centre.
-    pub fn at(&self, z: f64) -> f64 {
-        self.transform.back(self.centre + self.spread * z)
-    }
-
-    pub fn quantile(&self, level: &ByTails) -> f64 {
-        self.at(level.of(self.tails))
-    }
-
-    /// Whether the central 90% interval holds a value.
-    pub fn covers(&self, value: f64) -> bool {
-        static HIGH: LazyLock<ByTails> = LazyLock::new(|| ByTails::quantiles(0.95));
-        let z = HIGH.of(self.tails);
-        (self.at(-z)..=self.at(z)).contains(&value)
-    }
-
-    /// The probability below a value.
-    pub fn cdf(&self, value: f64) -> f64 {
-        self.tails.cdf(self.standardised(value))
-    }
-
-    /// The mean and the standard deviation on the data's scale.
-    pub fn moments(&self) -> (f64, f64) {
-        let centre = self.centre;
-        let variance = self.spread.powi(2);
-        match self.transform {
-            Transform::None => (centre, self.spread),
-            Transform::Log => (
-                (centre + variance / 2.0).exp(),
-                (centre + variance / 2.0).exp() * variance.exp_m1().sqrt(),
-            ),
-            _ => {
-                let mean = expectation(FINE, |z| self.at(z));
-                (
-                    mean,
-                    expectation(FINE, |z| (self.at(z) - mean).powi(2)).sqrt(),
-                )
-            }
-        }
-    }
-
-    /// The standard deviation of the mean that a reading has given the field, when
-    /// this is the field's law and a reading adds noise of this variance.
-    pub fn sd_of_expected(&self, noise: f64) -> f64 {
-        match self.transform {
-            Transform::None => self.spread,
-            Transform::Log => self.moments().1 * (noise / 2.0).exp(),
-            // Away from zero, the noise adds only a constant to a square.
-            Transform::Sqrt => self.moments().1,
-            transform => {
-                let expected = |z: f64| transform.expected(self.centre + self.spread * z, noise);
-                let mean = expectation(COARSE / 2.0, expected);
-                expectation(COARSE / 2.0, |z| (expected(z) - mean).powi(2)).sqrt()
-            }
-        }
-    }
-
-    /// How many standard deviations a value is from the centre.
-    pub fn standardised(&self, value: f64) -> f64 {
-        (self.transform.forward(value) - self.centre) / self.spread
-    }
-
-    /// The continuous ranked probability score, on the data's scale.
-    pub fn crps(&self, observed: f64) -> f64 {
-        if self.transform == Transform::None {
-            return self.spread * self.tails.crps(self.standardised(observed));
-        }
-        expectation(FINE, |z| {
-            2.0 * (f64::from(observed < self.at(z)) - normal_cdf(z)) * (self.at(z) - observed)
-        })
-    }
-
-    /// Minus the log-density, on the data's scale.
-    pub fn log_score(&self, observed: f64) -> f64 {
-        self.spread.ln()
-            - self.tails.log_density()(self.standardised(observed).powi(2))
-            - self.transform.log_slope(observed)
-    }
 }

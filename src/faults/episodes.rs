@@ -73,6 +73,8 @@ fn is_one(a: &Entry, b: &Entry) -> bool {
             b.stamp.step - a.stamp.step <= 3 && a.verdict.is_slight == b.verdict.is_slight
         }
         (Kind::Spike(_), _) => false,
+        // Nights lie between the readings of one outage.
+        (Kind::Outage, _) => b.stamp.step - a.stamp.step <= 100,
         _ => a.verdict == b.verdict,
     }
 }

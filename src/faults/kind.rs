@@ -37,6 +37,8 @@ pub enum Kind {
     Unrelated,
     /// It is about this far from them, for a while.
     Spell(f64),
+    /// It gives nothing in broad daylight.
+    Outage,
 }
 
 impl Kind {
@@ -53,6 +55,7 @@ impl Kind {
             Self::Clock(_) => "clock",
             Self::Unrelated => "unrelated",
             Self::Spell(_) => "spell",
+            Self::Outage => "outage",
         }
     }
 
@@ -102,6 +105,7 @@ impl Kind {
                 lag.abs(),
                 if lag > 0 { "late" } else { "early" }
             ),
+            Self::Outage => "gave nothing in broad daylight, as in an outage".into(),
             Self::Unrelated => "had nothing in common with its neighbours".into(),
         }
     }
@@ -113,6 +117,6 @@ impl Kind {
 
     /// Whether it goes on until the sensor is seen to be sound again.
     pub fn lasts(self) -> bool {
-        self.is_of_sensor() && !matches!(self, Self::Stuck(_) | Self::Spell(_))
+        self.is_of_sensor() && !matches!(self, Self::Stuck(_) | Self::Spell(_) | Self::Outage)
     }
 }

@@ -1,7 +1,7 @@
 //! A record's rows as a series for each station, and back.
 
 use super::network::{Finding, Sensors};
-use super::{Evidence, Verdict};
+use super::{Evidence, Kind, Verdict};
 use crate::data::{Panel, Record, Stamp, Stretch};
 use crate::mesh::Point;
 
@@ -148,7 +148,11 @@ impl Layout {
     /// steps have none.
     pub fn findings(&self, evidence: &Evidence) -> Vec<Finding> {
         let mut by_station = vec![Vec::<Finding>::new(); self.stations.len()];
-        for (row, verdict) in evidence.verdicts.iter().filter(|own| !own.1.is_slight) {
+        for (row, verdict) in evidence
+            .verdicts
+            .iter()
+            .filter(|own| !own.1.is_slight && own.1.kind != Kind::Outage)
+        {
             let Some((station, step)) = self.cell(&evidence.record.stamps[*row]) else {
                 continue;
             };

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 pub use episodes::{Fault, episodes, sensors, warnings};
 pub use kind::Kind;
 pub use times::strays;
-pub use values::{codes, looks_like_code};
+pub use values::{codes, looks_like_code, without_coded_covariates};
 
 use self::layout::Layout;
 use self::network::Witnesses;

@@ -70,6 +70,40 @@ pub fn codes(record: &Record, known: &Record) -> Vec<usize> {
     candidates.into_iter().filter(is_outside).collect()
 }
 
+/// A record without the rows in which one of these covariates is a code for a missing value.
+pub fn without_coded_covariates(
+    mut record: Record,
+    known: Option<&Record>,
+    names: &[String],
+    notes: &mut Vec<String>,
+) -> Record {
+    for (k, name) in names.iter().enumerate() {
+        let has_any = record.covariates[k]
+            .iter()
+            .any(|&value| looks_like_code(value));
+        if !record.levels_of(k).is_empty() || !record.comm.any(has_any) {
+            continue;
+        }
+        let [own, known] = [&record, known.unwrap_or(&record)].map(|all| Record {
+            values: all.covariates[k].clone(),
+            ..all.clone()
+        });
+        let rows = codes(&own, &known);
+        let first = rows
+            .first()
+            .map(|&row| (own.values[row], own.label(own.stamps[row].site as usize)));
+        if let Some((code, place)) = record.comm.first(first) {
+            notes.push(format!(
+                "`{name}` is {code} at {place}, which looks like a code for a missing value: the {} \
+                 readings that have it were left out",
+                record.comm.count(rows.len())
+            ));
+            record = record.filter(|row| rows.binary_search(&row).is_err());
+        }
+    }
+    record
+}
+
 /// For each place, the median of its sound values if it is a station with
 /// some, and otherwise the median of those medians.
 fn centres(known: &Evidence, sound: &[f64], places: usize) -> Vec<f64> {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 pub use field::{Field, FieldFamily, Velocity};
 pub use monitor::{Checkpoint, Extent, Monitor, Notice};
 pub use options::{
-    Baseline, Dynamics, GeneratorKind, GeneratorOptions, Mean, Open, Outliers, TimeOptions,
+    Baseline, Dynamics, GeneratorKind, GeneratorOptions, Mean, Open, Outliers, TimeOptions, Total,
     Transformation, checked_levels, varying,
 };
 pub use priors::{Priors, Tail};
@@ -79,6 +79,11 @@ pub struct Formula {
     pub(crate) is_domain_open: bool,
     pub(crate) mean: Vec<String>,
     pub(crate) transform: Transformation,
+    /// Whether a bounded quantity may get a curve in the place of a transform, and the one that it got.
+    pub(crate) is_transform_open: bool,
+    pub(crate) curve: Option<data::Curve>,
+    /// Whether a validation scores the sum over the stations too.
+    pub(crate) total: Option<Total>,
     /// Box and Cox's power, unless it is estimated.
     pub(crate) lambda: Option<f64>,
     pub(crate) outliers: Outliers,
@@ -122,6 +127,9 @@ impl Formula {
             is_domain_open: true,
             mean: vec![Mean::Intercept.term()],
             transform: Transformation::None,
+            is_transform_open: true,
+            curve: None,
+            total: None,
             lambda: None,
             outliers: Outliers::SetAside,
             envelope: None,
@@ -286,7 +294,11 @@ impl Formula {
     ///     .transform(Transformation::Sqrt);
     /// ```
     pub fn transform(self, transform: Transformation) -> Self {
-        Self { transform, ..self }
+        Self {
+            transform,
+            is_transform_open: false,
+            ..self
+        }
     }
 
     /// Takes the readings from this column, and not from `value`.
@@ -501,7 +513,7 @@ impl Formula {
 
     /// Whether its readings are a Gaussian field's at scattered places. A grid has
     /// no sensors, and the other families have margins of their own.
-    fn is_of_sensors(&self) -> bool {
+    pub(crate) fn is_of_sensors(&self) -> bool {
         self.generator.is_none()
             && self.regional.is_none()
             && !self.solver.is_spectral()
@@ -519,6 +531,32 @@ impl Formula {
             && self.transform == Transformation::None
             && self.data.offset.is_none()
             && self.envelope.unwrap_or(is_open)
+    }
+
+    /// Whether several variables could share its fields.
+    pub(crate) fn takes_several_variables(&self) -> bool {
+        let is_equation = self
+            .fields
+            .iter()
+            .all(|field| field.family == FieldFamily::Equation);
+        self.is_of_sensors()
+            && self.is_automatic()
+            && is_equation
+            && self.transform == Transformation::None
+    }
+
+    pub(crate) fn seeks_bounds(&self) -> bool {
+        self.is_of_sensors() && self.is_open()
+    }
+
+    /// Coefficients, an offset, error variances and priors all have their meaning on the readings' own scale.
+    pub(crate) fn seeks_curve(&self) -> bool {
+        self.is_transform_open
+            && self.open.is_some_and(|open| open.mean)
+            && self.parameters.iter().next().is_none()
+            && self.priors.is_empty()
+            && self.data.offset.is_none()
+            && self.data.error_variance.is_none()
     }
 
     /// What a fit may leave divided among ranks.

@@ -187,3 +187,9 @@ pub fn checked_levels(levels: &[f64]) -> Result<Vec<f64>> {
     );
     Ok(levels.to_vec())
 }
+
+/// The sum over the stations, with the column of their weights if they have any.
+#[derive(Clone, Debug)]
+pub struct Total {
+    pub weight: Option<String>,
+}

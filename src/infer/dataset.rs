@@ -2,9 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables, positions};
+use crate::data::direction;
+use crate::data::{
+    Curve, Data, Listed, Record, Request, Rows, Sharing, Table, ValueBounds, Variables,
+    accumulated, positions,
+};
 use crate::error::{Result, require};
-use crate::faults::Fault;
+use crate::faults::{Fault, without_coded_covariates};
 use crate::formula::Formula;
 use crate::likelihood::Response;
 use crate::model::{Intake, Omitted, Received, Sample, Trend, find_limits};
@@ -51,6 +55,8 @@ impl<'a> Dataset<'a> {
             style: None,
             variables: if formula.is_multivariate() {
                 Variables::Detected
+            } else if formula.takes_several_variables() {
+                Variables::Labelled
             } else {
                 Variables::Named
             },
@@ -104,20 +110,53 @@ impl<'a> Dataset<'a> {
         )?;
         let described = table.georeference_of(formula.data.value.as_deref());
         let source = table.source.clone();
+        let stations = data.stations.clone().or_else(|| table.stations.clone());
         let name = table.without_folders(&source);
         let mut reading = std::mem::take(&mut rows.reading);
         data.drop_folders(&table, &mut reading);
         data.drop_folders(&table, &mut notes);
         // Sorting needs their room.
         drop((table, rows));
-        let received = Received::new(record.in_order(), None, formula.outliers);
+        let mut terms = Trend::columns_read(formula);
+        terms.truncate(terms.len() - formula.data.auxiliary().len());
+        let record = without_coded_covariates(record.in_order(), None, &terms, &mut notes);
+        let received = Received::new(record, None, formula.outliers);
         received.check_domain(transform, &outside)?;
         let averages = formula.response.is_gaussian() && formula.data.test.is_none();
         let mut record = received
             .record
             .merged(&formula.data, averages, &name, &mut notes);
+        if formula.data.circular.is_none()
+            && formula.takes_several_variables()
+            && direction::is_circular(&record, formula.data.value.as_deref())
+        {
+            let mut formula = formula.clone();
+            formula.data.circular = Some(true);
+            let mut dataset = Self::shared(data, &formula, sharing)?;
+            dataset.notes.push(format!("{name}: the values are directions in degrees, so the model is of their unit vectors"));
+            return Ok(dataset);
+        }
+        let mut omitted = Omitted::default();
+        let is_accumulated = formula
+            .data
+            .accumulated
+            .unwrap_or_else(|| accumulated::are_totals(&record));
+        if is_accumulated {
+            record = accumulated::amounts(record, &mut omitted.totals);
+            require!(
+                record.count() > 0,
+                "{source}: data.accumulated needs readings at one place in steps that follow one another: remove that key"
+            );
+            notes.push(format!("{name}: the readings are running totals, so the model is of the amount in each step. data.accumulated=false turns this off"));
+        }
+        if let Some(stations) = &stations {
+            omitted.listed = Self::requesting(formula, sharing, |request| {
+                Listed::new(stations, &record, request)
+            })?;
+        }
         let mut formula =
             super::gridded::formula(formula, &mut record).map_err(|error| error.within(&source))?;
+        formula.data.accumulated = is_accumulated.then_some(true);
         super::domain::choose(
             &mut formula,
             &mut record.frame,
@@ -139,7 +178,7 @@ impl<'a> Dataset<'a> {
             formula,
             record,
             codes: received.codes,
-            omitted: Arc::default(),
+            omitted: omitted.into(),
             reading,
             notes,
         })
@@ -161,10 +200,29 @@ impl<'a> Dataset<'a> {
 
     /// The rows that a model takes of some readings, and the faults of the rest.
     pub fn taken(&self, record: Record) -> Result<(Self, Vec<Fault>)> {
-        let intake = Intake::new(record, &self.formula)
-            .map_err(|error| error.within(self.data.source.name()))?;
         let mut dataset = self.under(self.formula.clone());
-        dataset.omitted = intake.omitted(&Omitted::default());
+        let listed = &self.omitted.listed;
+        let intake = Intake::new(record, &self.formula, listed, &mut dataset.notes)
+            .map_err(|error| error.within(self.data.source.name()))?;
+        let mut bounds = ValueBounds::default();
+        if self.formula.seeks_bounds() && intake.record.variables.len() <= 1 {
+            match &intake.envelope {
+                Some(envelope) => bounds.cap(envelope.clips.iter().copied()),
+                None => bounds = ValueBounds::of(&intake.sound()),
+            }
+            let is_given = self.formula.data.floor.is_some() || self.formula.data.ceiling.is_some();
+            if (is_given || !bounds.is_empty())
+                && intake.envelope.is_none()
+                && self.formula.seeks_curve()
+            {
+                dataset.formula.curve = Curve::of(&intake.sound().on_every_rank());
+            }
+            bounds.cap(listed.column("capacity"));
+        }
+        dataset.omitted = intake.omitted(&Omitted {
+            bounds,
+            ..Omitted::clone(&self.omitted)
+        });
         dataset.notes.extend(intake.note());
         let faults = intake.faults_with(self.codes.as_ref());
         dataset.record = intake.into_rows();

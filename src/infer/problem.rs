@@ -24,8 +24,9 @@ use crate::parameter::{Parameters, Parametrisation, Scales, local_name};
 use crate::solver::plan::Planned;
 use crate::solver::{LikelihoodKind, SolverOptions, grid_lags};
 
-/// Laplace's method factorises each row's set several times, so the sets are smaller than usual.
-const LOCAL_NEIGHBOURS: usize = 20;
+/// Laplace's method takes this many of Vecchia's neighbours. Fewer rows get more, since noisy readings
+/// screen one another poorly, and the cost is then small.
+const LOCAL_NEIGHBOURS: [f64; 2] = [20.0, 40.0];
 
 /// A sample to be fitted under a formula.
 pub struct Problem<'a> {
@@ -183,12 +184,12 @@ impl<'a> Problem<'a> {
         Ok(problem)
     }
 
-    /// Whether it has one variable at a fixed network.
+    /// Whether it is of a fixed network, at which each variable of a station counts as a station.
     pub fn is_network(&self) -> bool {
         let is_of_size = |stations: usize| (3..=super::MOST_STATIONS).contains(&stations);
         self.formula.regional.is_none()
             && self.formula.generator.is_none()
-            && self.sample.record.variables.len() <= 1
+            && !self.formula.is_multivariate()
             && !self.sample.moving
             && self.series.network().is_some_and(is_of_size)
     }
@@ -220,7 +221,10 @@ impl<'a> Problem<'a> {
         let mut options = self.formula.solver.clone();
         if self.uses_vecchia && model.sum.substeps().is_none() {
             options.likelihood = LikelihoodKind::Vecchia;
-            options.neighbours.get_or_insert(LOCAL_NEIGHBOURS);
+            let affordable = 2e4 / self.series.count() as f64;
+            options
+                .neighbours
+                .get_or_insert(affordable.clamp(LOCAL_NEIGHBOURS[0], LOCAL_NEIGHBOURS[1]) as usize);
         }
         options
     }

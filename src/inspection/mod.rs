@@ -85,8 +85,13 @@ pub fn check(data: &Data, config: &Config) -> Result<Check> {
     }
     let mut dataset = Dataset::read(data, &formula)?;
     formula.monitor.say("comparing the sensors")?;
-    let intake = Intake::new(dataset.take_record(), &dataset.formula)
-        .map_err(|error| error.within(data.source.name()))?;
+    let intake = Intake::new(
+        dataset.take_record(),
+        &dataset.formula,
+        &dataset.omitted.listed,
+        &mut dataset.notes,
+    )
+    .map_err(|error| error.within(data.source.name()))?;
     let mut report = Report {
         reading: dataset.reading,
         notes: dataset.notes,

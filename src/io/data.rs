@@ -72,7 +72,9 @@ impl Data {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn open(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Self> {
-        let open = |path: &Path| match path.metadata().map_err(unreadable(path))?.is_file() {
+        let open = |path: &Path| match path.metadata().map_err(unreadable(path))?.is_file()
+            || path.is_dir()
+        {
             true => Ok(Self::from_source(File {
                 name: path.display().to_string(),
                 path: path.into(),

@@ -9,6 +9,7 @@ mod config;
 mod counted;
 pub(crate) mod csv;
 mod data;
+mod exports;
 pub(crate) mod gmsh;
 mod guard;
 mod header;

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::counted::Progress;
 use super::csv::Context;
-use super::{archive, csv, damaged, limit, netcdf, parquet, too_large, unreadable, xlsx};
+use super::{archive, csv, damaged, exports, limit, netcdf, parquet, too_large, unreadable, xlsx};
 use crate::communicator::Communicator;
 use crate::data::{Request, Table};
 use crate::error::{Result, input, require};
@@ -57,6 +57,9 @@ impl<'a> Reader<'a> {
     }
 
     pub fn path(self, path: &Path) -> Result<Table> {
+        if path.is_dir() {
+            return archive::read_folder(path, self);
+        }
         let source = path.display().to_string();
         let mut file = File::open(path).map_err(unreadable(path))?;
         let metadata = file.metadata().map_err(unreadable(path))?;
@@ -88,8 +91,15 @@ impl<'a> Reader<'a> {
         );
         let broken = |cause| damaged(source, cause);
         let mut head = Vec::new();
-        bytes.take(8).read_to_end(&mut head).map_err(broken)?;
+        bytes
+            .take(exports::HEAD)
+            .read_to_end(&mut head)
+            .map_err(broken)?;
         let mut bytes = head.chain(bytes);
+        if let Some(service) = exports::Service::of(&head) {
+            let text = super::decode(super::read_all(source, bytes, limit(self.memory))?);
+            return service.read(source, &text, self.request);
+        }
         match Format::of(&head) {
             Format::Gzip => self.within().unpack(
                 source,

@@ -14,7 +14,7 @@ use super::spectrum::{self, Simulator, Wave, Waves};
 use super::{Component, Covariance, Equation, Part};
 use crate::error::Result;
 use crate::linalg::{Dual, Real, gaussian};
-use crate::parameter::{Parameter, Parameters, Scales, Start};
+use crate::parameter::{List, Parameter, Parameters, Scales, Start};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Continuum {
@@ -24,13 +24,24 @@ pub struct Continuum {
     /// is asked for.
     #[serde(default)]
     pub meshable: bool,
+    /// Each of several variables has a copy of the field, and the copies have a `correlation`. A sum
+    /// of such fields is the linear model of coregionalisation.
+    #[serde(default = "one")]
+    pub variables: usize,
 }
+
+fn one() -> usize {
+    1
+}
+
+const CORRELATION: List = List("correlation");
 
 impl Continuum {
     pub fn new(equation: Equation) -> Self {
         Self {
             equation,
             meshable: false,
+            variables: 1,
         }
     }
 }
@@ -68,15 +79,38 @@ impl Component for Continuum {
     }
 
     fn parameters(&self, start: &Start) -> Vec<Parameter> {
-        self.equation.parameters(start)
+        let mut all = self.equation.parameters(start);
+        all.extend(
+            (self.variables > 1).then(|| Parameter::correlation(CORRELATION, self.variables)),
+        );
+        all
     }
 
     fn covariance(&self, at: &Parameters<Dual>) -> Result<Covariance<'_>> {
-        Ok(covariance(self.equation, self.equation.coefficients(at)?))
+        let single = covariance(self.equation, self.equation.coefficients(at)?);
+        if self.variables == 1 {
+            return Ok(single);
+        }
+        let correlation = at.read(CORRELATION)?;
+        // C_vw(h, u) = R_vw C(h, u).
+        Ok(Covariance::new(move |lag| {
+            let factor = correlation[lag.variables[0] * self.variables + lag.variables[1]];
+            single
+                .at(lag)
+                .into_iter()
+                .map(|part| Part {
+                    amplitude: factor * part.amplitude,
+                    ..part
+                })
+                .collect()
+        }))
     }
 
     /// A wave decays exponentially, so its frequency is Cauchy's.
     fn spectrum(&self, at: &Parameters, steps: usize, _: Simulator) -> Result<Option<Waves>> {
+        if self.variables > 1 {
+            return Ok(None);
+        }
         let Equation { alpha, step, .. } = self.equation;
         let nu = self.equation.smoothness();
         let own = self.equation.coefficients(at)?;
@@ -109,21 +143,17 @@ impl Component for Continuum {
         ))
     }
 
+    fn variables(&self) -> usize {
+        self.variables
+    }
+
     fn settings(&self) -> Value {
         json!(self)
     }
 
     fn choices(&self) -> Value {
-        if !self.meshable {
-            return self.equation.choices("continuum");
-        }
-        // Every report of the `spde` family has these keys.
-        let mut choices = self.equation.choices("spde");
-        choices["scheme"] = json!("none");
-        choices["substeps"] = json!(1);
-        choices["stabilisation"] = json!("none");
-        choices["boundary"] = json!("none");
-        choices["nodes"] = json!(0);
-        choices
+        let is_spde = self.meshable || self.variables > 1;
+        self.equation
+            .choices(if is_spde { "spde" } else { "continuum" })
     }
 }

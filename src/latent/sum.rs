@@ -121,6 +121,9 @@ pub struct Sum {
     pub(crate) domain: Arc<dyn Domain>,
     /// Whether its kernels must serve sites that lie between the steps.
     pub(crate) has_offsets: bool,
+    /// Whether correlations that are good to 1e-5 will do. One table then serves every lag and all
+    /// parameters, where exact ones take a quadrature for each.
+    pub(crate) is_rough: bool,
     pub(crate) profiles: Arc<Profiles>,
 }
 
@@ -131,6 +134,7 @@ impl Sum {
             step,
             domain,
             has_offsets: false,
+            is_rough: false,
             profiles: Arc::default(),
         }
     }

@@ -15,9 +15,10 @@ use std::f64::consts::TAU;
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::Sample;
 use crate::data::Record;
 use crate::error::Result;
-use crate::linalg::dense;
+use crate::linalg::{dense, moments};
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
 
@@ -135,6 +136,12 @@ pub struct Climate {
     pub newcomers: Vec<(u32, f64)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trend: Option<LevelledTrend>,
+    /// Each variable's standard deviation, if there are several. d and σ are in those units.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub units: Vec<f64>,
+    /// The maps of several variables lie this far apart on one plane, so that none informs another.
+    #[serde(default)]
+    pub spacing: f64,
 }
 
 /// A linear trend that the data chose. It may be part of a longer cycle, so it levels off
@@ -177,6 +184,42 @@ fn sum_at_rows(
 }
 
 impl Climate {
+    /// The climate that only brings several variables to one scale.
+    pub fn of_units(sample: &Sample) -> Self {
+        let record = &sample.record;
+        if record.variables.len() <= 1 {
+            return Self::default();
+        }
+        let columns = sample
+            .trend
+            .columns(record, |row| sample.transform.forward(record.values[row]));
+        let residual = columns.col_as_slice(columns.ncols() - 1);
+        let sd = |rows: Vec<usize>| {
+            Some(moments(rows.into_iter().map(|row| residual[row])).1)
+                .filter(|&sd| sd > 0.0)
+                .unwrap_or(1.0)
+        };
+        Self {
+            units: record.by_variable().into_iter().map(sd).collect(),
+            spacing: 1e3 * record.bounds(0..record.places.len()).diagonal(),
+            ..Self::default()
+        }
+    }
+
+    /// The unit of a record's place.
+    pub fn unit(&self, record: &Record, place: usize) -> f64 {
+        self.units
+            .get(usize::from(record.places[place].variable))
+            .copied()
+            .unwrap_or(1.0)
+    }
+
+    /// Where each of a record's places lies on the maps.
+    pub fn sheets(&self, record: &Record) -> Vec<Point> {
+        let each = record.points().into_iter().zip(&record.places);
+        each.map(|([east, north], place)| [east + f64::from(place.variable) * self.spacing, north])
+            .collect()
+    }
     /// For each of a record's places, which of the stations it is.
     pub fn numbers(&self, record: &Record) -> Vec<Option<usize>> {
         record.among(&self.stations)
@@ -190,7 +233,7 @@ impl Climate {
         };
         self.numbers(record)
             .into_iter()
-            .zip(record.points())
+            .zip(self.sheets(record))
             .map(value)
             .collect()
     }
@@ -214,7 +257,7 @@ impl Climate {
             .map(|(_, map)| self.at_places(map, record))
             .collect();
         let mut offsets = sum_at_rows(record, &self.harmonics(), |k, place, wave| {
-            maps[k][place] * wave
+            self.unit(record, place) * maps[k][place] * wave
         });
         if !self.newcomers.is_empty() {
             let (stations, levels): (Vec<u32>, Vec<f64>) = self.newcomers.iter().copied().unzip();
@@ -242,15 +285,16 @@ impl Climate {
         cycle
             .iter()
             .zip(&record.stamps)
-            .map(|(cycle, stamp)| (cycle + own[stamp.site as usize]).exp())
+            .map(|(cycle, stamp)| {
+                self.unit(record, stamp.site as usize) * (cycle + own[stamp.site as usize]).exp()
+            })
             .collect()
     }
 
     /// The places of a record that are not stations, and where they are.
     pub fn strangers(&self, record: &Record) -> (Vec<usize>, Vec<Point>) {
         let numbers = self.numbers(record);
-        record
-            .points()
+        self.sheets(record)
             .into_iter()
             .enumerate()
             .filter(|&(place, _)| numbers[place].is_none())
@@ -273,7 +317,7 @@ impl Climate {
         let harmonics = self.harmonics();
         Ok([0, 1].map(|part| {
             sum_at_rows(record, &harmonics, |k, place, wave| {
-                variances[k][place][part] * wave * wave
+                variances[k][place][part] * (self.unit(record, place) * wave).powi(2)
             })
         }))
     }

@@ -1,12 +1,14 @@
 //! From readings as they were recorded to the rows that a model takes: without
 //! their faults and, for sunlight, over its envelope.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::omitted::{Omitted, Suspect};
 use super::{Sample, Trend};
-use crate::data::{Envelope, Record, Rows, Stamp, Table, Transform, UNREAD};
+use crate::data::accumulated::Total;
+use crate::data::{Envelope, Light, Listed, Record, Rows, Stamp, Table, Transform, UNREAD};
 use crate::error::{Result, input, require};
 use crate::faults::{self, Evidence, Fault, Kind, Verdict};
 use crate::formula::{Formula, Outliers};
@@ -16,6 +18,8 @@ use crate::formula::{Formula, Outliers};
 pub struct Received {
     pub record: Record,
     pub codes: Option<Intake>,
+    /// The last running totals, if the readings came as those.
+    pub totals: Vec<Total>,
 }
 
 impl Received {
@@ -40,6 +44,7 @@ impl Received {
             return Self {
                 record,
                 codes: None,
+                totals: Vec::new(),
             };
         }
         let verdicts = kinds.into_values().map(Verdict::from);
@@ -49,6 +54,7 @@ impl Received {
                 ..Intake::whole(record.pick(&rows))
             }),
             record: record.filter(|row| rows.binary_search(&row).is_err()),
+            totals: Vec::new(),
         }
     }
 
@@ -129,10 +135,15 @@ impl Intake {
     }
 
     /// The readings that a formula is to be fitted to, each judged by all.
-    pub fn new(record: Record, formula: &Formula) -> Result<Self> {
+    pub fn new(
+        record: Record,
+        formula: &Formula,
+        listed: &Listed,
+        notes: &mut Vec<String>,
+    ) -> Result<Self> {
         let mut intake = Self::whole(record);
         if formula.seeks_envelope() && intake.record.variables.len() <= 1 {
-            intake.envelope = Envelope::of(&intake.record);
+            intake.envelope = Envelope::of(&intake.record, listed, notes);
         }
         require!(
             intake.envelope.is_some() || formula.envelope != Some(true),
@@ -151,34 +162,65 @@ impl Intake {
                 Vec::from_iter(rows.values.iter().map(|&value| transform.forward(value)));
             trend = Some(Trend::new(formula, &rows, &response)?);
         }
+        intake.verdicts = intake.outages();
         let mut evidence = intake.evidence(trend.as_ref());
         evidence.judge();
         Ok(Self {
-            verdicts: evidence.verdicts,
+            verdicts: intake.without_clipping(evidence.verdicts),
             sets_aside: formula.outliers == Outliers::SetAside,
             is_network: Evidence::is_network(&intake.record),
             ..intake
         })
     }
 
-    /// Each reading over its envelope, or NaN in the dark.
-    pub fn indices(&self) -> Vec<f64> {
-        let Some(envelope) = &self.envelope else {
-            return self.record.values.clone();
-        };
-        let index = |(value, level): (&f64, f64)| {
-            if envelope.is_lit(level) {
-                value / level
-            } else {
-                f64::NAN
-            }
-        };
-        self.record
-            .values
-            .iter()
-            .zip(envelope.levels(&self.record))
-            .map(index)
+    fn lights(&self) -> Option<Vec<Light>> {
+        self.envelope.as_ref().map(|own| own.lights(&self.record))
+    }
+
+    /// The rows of plants that are off.
+    fn outages(&self) -> Vec<(usize, Verdict)> {
+        let each = self
+            .lights()
+            .into_iter()
+            .flatten()
+            .zip(&self.record.values)
+            .enumerate();
+        each.filter(|(_, (light, value))| light.is_outage(**value))
+            .map(|own| (own.0, Kind::Outage.into()))
             .collect()
+    }
+
+    /// Some verdicts, but for those that take a plant at its clip for a stuck one.
+    fn without_clipping(&self, mut verdicts: Vec<(usize, Verdict)>) -> Vec<(usize, Verdict)> {
+        let clips =
+            HashMap::<u32, f64>::from_iter(self.envelope.iter().flat_map(|own| own.clips.clone()));
+        let stations = self.record.stations();
+        verdicts.retain(|&(row, verdict)| {
+            let clip = clips.get(&stations[self.record.stamps[row].site as usize]);
+            !matches!(verdict.kind, Kind::Stuck(value) if clip.is_some_and(|clip| value > 0.98 * clip))
+        });
+        verdicts
+    }
+
+    /// Each reading's clear-sky index if it is of sunlight, with NaN in the dark.
+    pub fn indices(&self) -> Vec<f64> {
+        let values = self.record.values.iter().copied();
+        match self.lights() {
+            Some(lights) => values
+                .zip(lights)
+                .map(|(value, light)| light.index(value))
+                .collect(),
+            None => values.collect(),
+        }
+    }
+
+    /// The readings that are not set aside, as they were recorded.
+    pub fn sound(&self) -> Cow<'_, Record> {
+        let aside = Vec::from_iter(self.aside().map(|own| own.0));
+        match aside.is_empty() {
+            true => Cow::Borrowed(&self.record),
+            false => Cow::Owned(self.record.filter(|row| aside.binary_search(&row).is_err())),
+        }
     }
 
     /// The readings, ready to be compared: transformed, and less what any
@@ -216,9 +258,9 @@ impl Intake {
         self.aside()
             .for_each(|(row, _)| record.values[*row] = f64::NAN);
         if let Some((envelope, variances)) = self.envelope.as_ref().zip(record.variances.as_mut()) {
-            for (variance, level) in variances.iter_mut().zip(envelope.levels(&self.record)) {
-                *variance = if envelope.is_lit(level) {
-                    *variance / (level * level)
+            for (variance, light) in variances.iter_mut().zip(envelope.lights(&self.record)) {
+                *variance = if light.is_lit {
+                    *variance / light.scale.powi(2)
                 } else {
                     0.0
                 };
@@ -242,12 +284,18 @@ impl Intake {
     }
 
     pub fn faults(&self) -> Vec<Fault> {
-        let levels = self.envelope.as_ref().map(|own| own.levels(&self.record));
-        // A reading y that is d too high on the model's scale should have been E g⁻¹(g(y/E) − d).
+        if self.record.comm.all(self.verdicts.is_empty()) {
+            return Vec::new();
+        }
+        let (lights, indices) = (self.lights(), self.indices());
+        // An index k that is d too high on the model's scale should have been g⁻¹(g(k) − d).
         let in_units = |row: usize, excess: f64| {
-            let level = levels.as_ref().map_or(1.0, |levels| levels[row]);
-            let index = self.record.values[row] / level;
-            level * (index - self.transform.back(self.transform.forward(index) - excess))
+            let scale = lights.as_ref().map_or(1.0, |lights| lights[row].scale);
+            scale
+                * (indices[row]
+                    - self
+                        .transform
+                        .back(self.transform.forward(indices[row]) - excess))
         };
         faults::episodes(&self.record, &self.verdicts, self.sets_aside, in_units)
     }
@@ -301,10 +349,16 @@ impl Intake {
             site: 0,
             ..record.ends()[1]
         });
+        let mut bounds = before.bounds.clone();
+        if !bounds.is_empty() {
+            bounds.watch(&self.sound().on_every_rank());
+        }
         Arc::new(Omitted {
             envelope: self.envelope.clone(),
+            bounds,
             suspects,
             latest: latest.max(before.latest),
+            ..before.clone()
         })
     }
 
@@ -313,7 +367,7 @@ impl Intake {
         self.envelope.as_ref()?;
         let dark = self.indices().into_iter().filter(|index| index.is_nan());
         Some(format!(
-            "the readings are zero by night, so the model is of their ratio to a fitted \
+            "the readings are zero by night, so the model is of their ratio to each station's \
              clear-sky curve, and takes none of the {} from darkness or twilight. Predictions \
              are in the readings' own unit. model.envelope=none turns this off",
             self.record.comm.count(dark.count())
@@ -331,15 +385,19 @@ impl Sample {
             sets_aside: self.outliers != Outliers::Flag,
             ..Intake::whole(record)
         };
+        if let Some(envelope) = &mut intake.envelope {
+            envelope.welcome(&intake.record);
+        }
         let is_of_sensors =
             self.grid.is_none() && self.network.is_empty() && self.response.is_gaussian();
         if self.outliers == Outliers::Ignore || !is_of_sensors || intake.record.stamps.is_empty() {
             return intake;
         }
+        intake.verdicts = intake.outages();
         let earlier = self.as_read();
         let [before, mut later] = [&earlier, &intake].map(|own| own.evidence(Some(&self.trend)));
         later.judge_after(&before);
-        intake.verdicts = later.verdicts;
+        intake.verdicts = intake.without_clipping(later.verdicts);
         intake.is_network = Evidence::is_network(&earlier.record);
         intake
     }
@@ -348,6 +406,7 @@ impl Sample {
     /// not take has no weight, and can still be forecast.
     pub fn continued(&self, intake: &Intake) -> Self {
         let mut sample = self.joined(intake.as_modelled());
+        sample.omitted = intake.omitted(&self.omitted);
         let values = &mut sample.record.values;
         for row in 0..values.len() {
             if values[row].is_nan() {

@@ -22,6 +22,8 @@ pub struct LatentModel {
     pub likelihood: Arc<dyn Likelihood>,
     /// The terms that change in time, which a solver conditions.
     pub dynamic: Sum,
+    /// The same for parameters that follow the weather, and so are soon replaced.
+    pub passing: Sum,
     /// The terms that never forget, which are columns of the trend with a
     /// prior.
     pub static_terms: Sum,
@@ -34,9 +36,14 @@ impl LatentModel {
         let is_static = |term: &Term| has_knots && term.component.is_static();
         let dynamic = sum.only(|term| !is_static(term));
         let static_terms = sum.only(is_static);
+        let passing = Sum {
+            is_rough: true,
+            ..dynamic.only(|_| true)
+        };
         Self {
             sum,
             likelihood,
+            passing,
             dynamic,
             static_terms,
         }
@@ -103,6 +110,7 @@ impl LatentModel {
             let Some(&Continuum {
                 equation,
                 meshable: true,
+                ..
             }) = term.get()
             else {
                 continue;

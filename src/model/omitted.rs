@@ -7,7 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Intake, Sample};
-use crate::data::{Envelope, Record, Stamp};
+use crate::data::accumulated::Total;
+use crate::data::{Envelope, Listed, Record, Role, Stamp, ValueBounds};
 use crate::faults::Verdict;
 
 /// A reading that a model keeps only to judge later ones by.
@@ -40,6 +41,13 @@ pub struct Omitted {
     /// The rows are the readings over this, and leave out the nights.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub envelope: Option<Envelope>,
+    #[serde(skip_serializing_if = "ValueBounds::is_empty")]
+    pub bounds: ValueBounds,
+    #[serde(skip_serializing_if = "Listed::is_empty")]
+    pub listed: Listed,
+    /// The last running total of each place, if the rows are the differences of those.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub totals: Vec<Total>,
     /// Those of a fixed network that were set aside, in order.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub suspects: Vec<Suspect>,
@@ -56,11 +64,11 @@ impl Sample {
             let Record {
                 values, variances, ..
             } = record.to_mut();
-            for (row, level) in envelope.levels(&self.record).into_iter().enumerate() {
-                values[row] *= level;
+            for (row, light) in envelope.lights(&self.record).into_iter().enumerate() {
+                values[row] = light.reading(values[row]);
                 variances
                     .iter_mut()
-                    .for_each(|all| all[row] *= level * level);
+                    .for_each(|all| all[row] *= light.scale.powi(2));
             }
         }
         record
@@ -105,12 +113,44 @@ impl Sample {
         }
     }
 
-    /// The least that a prediction can be. Sunlight is never negative.
-    pub fn least(&self) -> f64 {
-        self.omitted
-            .envelope
-            .as_ref()
-            .map_or(f64::NEG_INFINITY, |_| 0.0)
+    /// The least and the most that each target can be, by what was known `lead` steps before it.
+    /// Empty if nothing bounds them. Sunlight is never negative, and it is zero at night.
+    pub fn bounds(&self, targets: &Record, lead: usize) -> Vec<[f64; 2]> {
+        if !self.is_bounded() {
+            return Vec::new();
+        }
+        let Omitted {
+            envelope, bounds, ..
+        } = &*self.omitted;
+        let options = &self.options;
+        let is_given = [&options.floor, &options.ceiling].map(Option::is_some);
+        let given =
+            [Role::Floor, Role::Ceiling].map(|role| options.in_role(role, &targets.covariates));
+        let lights = envelope.as_ref().map(|own| own.lights(targets));
+        let stations = targets.stations();
+        let of_target = |(k, stamp): (usize, &Stamp)| {
+            let found = bounds.at(stations[stamp.site as usize], stamp.step - lead as i64);
+            let [floor, ceiling] = [0, 1].map(|side| {
+                if is_given[side] {
+                    given[side](k)
+                } else {
+                    found[side]
+                }
+            });
+            match lights.as_ref().map(|all| all[k].is_day()) {
+                None => [floor, ceiling],
+                Some(true) => [floor.max(0.0), ceiling],
+                Some(false) => [0.0; 2],
+            }
+        };
+        targets.stamps.iter().enumerate().map(of_target).collect()
+    }
+
+    /// Whether anything bounds its predictions.
+    pub fn is_bounded(&self) -> bool {
+        let is_given = self.options.floor.is_some() || self.options.ceiling.is_some();
+        self.response.is_gaussian()
+            && (is_given || self.omitted.envelope.is_some() || !self.omitted.bounds.is_empty())
     }
 
     /// The last reading, whether or not it is among the rows.

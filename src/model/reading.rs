@@ -4,10 +4,15 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::{Model, Received};
-use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables};
+use crate::data::{Data, Record, Request, Rows, Sharing, Table, Variables, accumulated};
 use crate::error::Result;
 
 impl Model {
+    /// The covariates that are terms of the mean.
+    pub(crate) fn terms(&self) -> &[String] {
+        let all = &self.sample.trend.covariates;
+        &all[..all.len() - self.sample.options.auxiliary().len()]
+    }
     pub(crate) fn request(&self, values: bool) -> Request<'_> {
         let sample = &self.sample;
         let record = &self.sample.record;
@@ -32,7 +37,14 @@ impl Model {
     pub(crate) fn rows_of(&self, data: &Data, request: &Request) -> Result<(Arc<Table>, Rows)> {
         let table = data.table(request)?;
         let own = self.station_table()?;
-        let rows = Rows::read(&table, data.stations.as_deref().or(own.as_ref()), request)?;
+        let rows = Rows::read(
+            &table,
+            data.stations
+                .as_deref()
+                .or(table.stations.as_deref())
+                .or(own.as_ref()),
+            request,
+        )?;
         Ok((table, rows))
     }
 
@@ -61,6 +73,8 @@ impl Model {
             .check_levels(&record)
             .map_err(|error| error.within(&table.source))?;
         let known = sample.in_units();
+        let record =
+            crate::faults::without_coded_covariates(record, Some(&known), self.terms(), notes);
         let mut received = Received::new(record, Some(&known), sample.outliers);
         received.check_domain(sample.transform, &outside)?;
         received.record = received.record.merged(
@@ -69,6 +83,10 @@ impl Model {
             &table.source,
             notes,
         );
+        if sample.options.accumulated == Some(true) {
+            received.totals.clone_from(&sample.omitted.totals);
+            received.record = accumulated::amounts(received.record, &mut received.totals);
+        }
         Ok((table, rows, received))
     }
 

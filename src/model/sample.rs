@@ -68,7 +68,8 @@ impl Sample {
             "model.lambda needs model.transform=box-cox"
         );
         Ok(match formula.transform {
-            Transformation::None | Transformation::GAndH => Transform::None,
+            Transformation::None => formula.curve.map_or(Transform::None, Transform::Curve),
+            Transformation::GAndH => Transform::None,
             Transformation::Sqrt => Transform::Sqrt,
             Transformation::Log => Transform::Log,
             Transformation::BoxCox => Transform::box_cox(formula.lambda.unwrap_or(1.0)),
@@ -186,6 +187,7 @@ impl Sample {
     pub fn choices(&self) -> Vec<(String, serde_json::Value)> {
         let (name, shape) = match self.transform {
             Transform::None => (None, None),
+            Transform::Curve(_) => (Some("curve"), None),
             Transform::Sqrt => (Some("sqrt"), None),
             Transform::Log => (Some("log"), None),
             Transform::BoxCox(lambda) => (Some("box-cox"), Some(("lambda", lambda.into()))),
@@ -329,8 +331,8 @@ impl Sample {
         if let Some(envelope) = &self.omitted.envelope {
             scales
                 .iter_mut()
-                .zip(envelope.levels(&self.record))
-                .for_each(|(scale, level)| *scale *= level);
+                .zip(envelope.lights(&self.record))
+                .for_each(|(scale, light)| *scale *= light.scale);
         }
         let rows = self.record.values.iter().zip(scales);
         self.record.comm.sum(

@@ -112,12 +112,9 @@ impl fmt::Display for Report {
              {time_unit}{plural}{replicates}{outliers}",
             self.observations, self.steps
         )?;
-        const OF_MESH: [&str; 5] = ["scheme", "substeps", "stabilisation", "boundary", "nodes"];
-        let is_meshless = self.model.get("nodes").is_some_and(|nodes| nodes == 0);
         let choices: Vec<String> = self
             .model
             .iter()
-            .filter(|(key, _)| !is_meshless || !OF_MESH.contains(&key.as_str()))
             .flat_map(|(key, value)| {
                 value
                     .as_object()

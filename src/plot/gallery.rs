@@ -111,6 +111,7 @@ impl Model {
             run.end - 1 - origins,
             &[1, 2, 3],
             &baselines,
+            None,
         )?;
         outcomes.sort_by_key(|outcome| outcome.horizon);
         Ok(outcomes)

@@ -136,10 +136,7 @@ pub fn calibration(outcomes: &[Outcome]) -> Sheet {
     );
     coverage.add(Mark::Thin, DARK, [[0.0, 0.0], [1.0, 1.0]]);
     for (k, same) in outcomes.chunk_by(|a, b| a.horizon == b.horizon).enumerate() {
-        let ranks: Vec<f64> = same
-            .iter()
-            .map(|outcome| outcome.predictive.rank(outcome.observed))
-            .collect();
+        let ranks: Vec<f64> = same.iter().map(|outcome| outcome.predicted.rank).collect();
         let share = |low: f64, high: f64| {
             ranks
                 .iter()
@@ -171,14 +168,8 @@ pub fn residuals(outcomes: &[Outcome]) -> Sheet {
     const MOST_DOTS: usize = 2000;
     let count = outcomes.len() as f64;
     let stride = outcomes.len().div_ceil(MOST_DOTS).max(1);
-    let residual = |outcome: &Outcome| {
-        normal_quantile(
-            outcome
-                .predictive
-                .rank(outcome.observed)
-                .clamp(1e-9, 1.0 - 1e-9),
-        )
-    };
+    let residual =
+        |outcome: &Outcome| normal_quantile(outcome.predicted.rank.clamp(1e-9, 1.0 - 1e-9));
     let mut sorted = Vec::from_iter(outcomes.iter().map(residual));
     sorted.sort_by(f64::total_cmp);
     let expected = |k: usize| normal_quantile((k as f64 + 0.5) / count);
@@ -195,12 +186,7 @@ pub fn residuals(outcomes: &[Outcome]) -> Sheet {
             .map(|k| [expected(k), sorted[k]]),
     );
     let mut by_mean = Vec::from_iter(outcomes.iter().step_by(stride));
-    by_mean.sort_by(|a, b| {
-        a.predictive
-            .moments()
-            .0
-            .total_cmp(&b.predictive.moments().0)
-    });
+    by_mean.sort_by(|a, b| a.predicted.mean.total_cmp(&b.predicted.mean));
     let mut against = Panel::new(
         "Residuals by prediction",
         ["rank of the predicted mean", "residual"],

@@ -27,6 +27,7 @@ impl Model {
             let nothing = Received {
                 record: self.sample.record.blank(),
                 codes: None,
+                totals: self.sample.omitted.totals.clone(),
             };
             return Ok((nothing, self.held(data, notes)?));
         }
@@ -146,7 +147,15 @@ impl Model {
         notes: &mut Vec<String>,
         skipped: &mut Vec<String>,
     ) -> Result<Received> {
-        let (table, rows, Received { record, codes }) = self.sound_rows(data, notes, skipped)?;
+        let (
+            table,
+            rows,
+            Received {
+                record,
+                codes,
+                totals,
+            },
+        ) = self.sound_rows(data, notes, skipped)?;
         let table = &*table;
         let source = &table.source;
         let only_strays = codes.as_ref().filter(|own| {
@@ -235,6 +244,7 @@ impl Model {
         }
         data.drop_folders(table, notes);
         Ok(Received {
+            totals,
             record: fresh,
             codes,
         })

@@ -11,12 +11,13 @@ use crate::error::Result;
 use crate::latent::{StaticField, Sum};
 use crate::linalg::{dense, gaussian};
 use crate::mesh::Point;
-use crate::model::{Harmonic, Map};
+use crate::model::{Climate, Harmonic, Map};
 use crate::parameter::Parameters;
 use crate::solver::sampler::{self, Draws, Sampler};
 
 /// The kriging error of one of a climate's maps, at the places with no station.
 pub struct MapErrors<'a> {
+    climate: &'a Climate,
     harmonic: Harmonic,
     map: &'a Map,
     places: Vec<usize>,
@@ -40,6 +41,7 @@ impl<'a> Kriging<'a> {
                 .with("range", &[map.range])
                 .with("sd", &[map.sd]);
             Ok(MapErrors {
+                climate,
                 harmonic: *harmonic,
                 map,
                 places: places.clone(),
@@ -87,7 +89,8 @@ impl MapErrors<'_> {
         );
         for (row, stamp) in targets.stamps.iter().enumerate() {
             if let Ok(place) = self.places.binary_search(&(stamp.site as usize)) {
-                let wave = self.harmonic.at(targets.elapsed(stamp));
+                let wave = self.climate.unit(targets, stamp.site as usize)
+                    * self.harmonic.at(targets.elapsed(stamp));
                 (0..out.ncols()).for_each(|j| out[(row, j)] += wave * errors[(place, j)]);
             }
         }

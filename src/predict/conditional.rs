@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::climate::MapErrors;
 use super::correct::Shifts;
 use super::{Kriging, Simulation};
-use crate::data::{ByTails, Record, Series, Site, Tails, Transform};
+use crate::data::{ByTails, Light, Record, Series, Site, Tails, Transform};
 use crate::error::{Error, Result};
 use crate::likelihood::{Random, Weights};
 use crate::linalg::{Linearised, dense, gaussian, stream};
@@ -53,8 +53,9 @@ struct Ensemble<'a> {
     /// The variance that a reading has beyond a member, if a transform makes that
     /// count in the mean.
     noise: Vec<f64>,
-    /// The envelope at each target, if there is one.
-    levels: Option<Vec<f64>>,
+    /// The light at each target if there is an envelope, and its bounds if it has any.
+    lights: Option<Vec<Light>>,
+    bounds: Vec<[f64; 2]>,
 }
 
 /// One lot of members before they are conditioned.
@@ -289,12 +290,16 @@ impl Ensemble<'_> {
             .calibration
             .as_ref()
             .and_then(|own| own.floor);
-        let back = |(k, &z): (usize, &f64)| match &self.levels {
-            Some(levels) => (z * levels[k]).max(sample.least()),
+        let in_units = |k: usize, z: f64| match &self.lights {
+            Some(lights) => lights[k].reading(z),
             None if floor == Some(z) => sample.transform.back(z),
             None => sample.transform.expected(z, self.noise[k]),
         };
-        let is_plain = self.levels.is_none() && sample.transform == Transform::None;
+        let back = |(k, &z): (usize, &f64)| match self.bounds.get(k) {
+            Some(&[floor, ceiling]) => in_units(k, z).min(ceiling).max(floor),
+            None => in_units(k, z),
+        };
+        let is_plain = self.bounds.is_empty() && sample.transform == Transform::None;
         let member = |j: usize| match values.col_as_slice(j) {
             own if is_plain => own.to_vec(),
             own => own.iter().enumerate().map(back).collect(),
@@ -409,12 +414,13 @@ impl Kriging<'_> {
         let ensemble = Ensemble {
             horizons,
             noise,
-            levels: self
+            lights: self
                 .sample
                 .omitted
                 .envelope
                 .as_ref()
-                .map(|envelope| envelope.levels(targets)),
+                .map(|own| own.lights(targets)),
+            bounds: self.sample.bounds(targets, 0),
             scales: self.sample.scales(targets),
             maps: self.map_errors(targets)?,
             correction,

@@ -9,7 +9,8 @@ use std::ops::Range;
 use faer::prelude::*;
 
 use super::{Kriged, Kriging};
-use crate::data::{Panel, Record, Site, Stamp, Stretch, Tails, Transform};
+use crate::data::time::DAY;
+use crate::data::{Panel, Record, Site, Stamp, Stretch, Tails};
 use crate::error::Result;
 use crate::linalg::{Linearised, dense};
 use crate::model::{
@@ -72,18 +73,20 @@ impl Model {
             recent.extend((!steps.is_empty()).then_some(Stretch { steps, ..run }));
         }
         recent.reverse();
+        let clock = &self.sample.record.clock;
+        let in_day = clock
+            .unit()
+            .1
+            .map_or(0.0, |unit| DAY / (unit * clock.step()));
+        let longest = Correction::longest_horizon(in_day, self.report.steps);
         let kriging = Kriging::new(&self, &self.sample, Vec::new(), 0)?;
-        let network = kriging.network(
-            &self.report.parameters,
-            &stations,
-            lags,
-            Correction::LONGEST_HORIZON,
-        )?;
+        let network = kriging.network(&self.report.parameters, &stations, lags, longest)?;
         let history = kriging.anomalies(&stations, &recent)?;
         let learning = Learning {
             running_means: self.solver.is_conditional(),
             adapts,
-            heavy_tails: self.sample.transform == Transform::None,
+            heavy_tails: self.sample.transform.allows_heavy_tails(),
+            longest,
         };
         let correction = Correction::choose(&network, stations, history, learning)?;
         Ok(Self {
@@ -94,21 +97,17 @@ impl Model {
 }
 
 impl Kriging<'_> {
-    fn network(
+    pub fn network(
         &self,
         at: &Parameters,
         stations: &[u32],
         lags: usize,
         horizon: usize,
     ) -> Result<Network> {
-        let points = self.sample.record.points();
-        let site = |&station: &u32| Site {
-            station: Some(station),
-            ..points[station as usize].into()
-        };
+        let site = |&station: &u32| self.sample.record.site(station as usize, Some(station));
         // Static components are in the mean, with the trend.
         let dynamic = LatentModel {
-            sum: self.latent.dynamic.clone(),
+            sum: self.sum_at(at).clone(),
             ..self.latent.clone()
         };
         let at = Linearised::constant(at.clone());
@@ -273,16 +272,16 @@ fn at_places(
 ) -> Result<(Vec<usize>, Vec<Adjustment>)> {
     let Network { kernel, sites, .. } = network;
     let mut new_places: Vec<Site> = Vec::new();
-    let row = |(number, point): (Option<usize>, _)| {
+    let row = |(place, number): (usize, Option<usize>)| {
         number.unwrap_or_else(|| {
-            new_places.push(Site::from(point));
+            new_places.push(record.site(place, None));
             sites.len() + new_places.len() - 1
         })
     };
     let rows = record
         .among(stations)
         .into_iter()
-        .zip(record.points())
+        .enumerate()
         .map(row)
         .collect();
     if new_places.is_empty() {

@@ -59,7 +59,7 @@ impl Model {
             last - ORIGINS,
             &[1],
         )? {
-            let kriged = own.kriged.in_units(sample, &own.targets);
+            let kriged = own.kriged.in_units(sample, &own.targets, 1);
             for (k, (stamp, &value)) in own
                 .targets
                 .stamps

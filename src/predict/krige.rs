@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use faer::prelude::*;
 
-use crate::data::{Predictive, Record, Series, Stamp, Stretch, Tails};
+use crate::data::{Predictive, Record, Series, Stamp, Stretch, Tails, Transform, UNBOUNDED};
 use crate::error::{Error, Result};
 use crate::formula::Extent;
-use crate::linalg::dense;
-use crate::linalg::sample_variance;
+use crate::latent::Sum;
+use crate::linalg::{Linearised, dense, sample_variance};
 use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
 use crate::parameter::Parameters;
 use crate::solver::Offer;
@@ -32,6 +32,8 @@ pub struct Kriged {
     pub noise: Vec<f64>,
     /// The shape of each error. Empty if all are Gaussian.
     pub tails: Vec<Tails>,
+    /// The least and the most that each can be, in the readings' unit. Empty if nothing bounds them.
+    pub bounds: Vec<[f64; 2]>,
     pub diagnostics: Diagnostics,
     /// The same before the model's correction, if that applied.
     pub uncorrected: Option<Box<Kriged>>,
@@ -187,7 +189,26 @@ impl<'a> Kriging<'a> {
         task: Task,
         options: &SolverOptions,
     ) -> Result<Job<'_>> {
-        self.latent.job(series, self.at, task, options)
+        let weights = self
+            .latent
+            .weights(&Linearised::constant(self.at.clone()), series)?;
+        Ok(Job::new(
+            series.clone(),
+            self.sum_at(self.at).clone(),
+            self.at,
+            weights,
+            task,
+            options,
+        ))
+    }
+
+    /// The terms that change in time, for the fit's parameters or for a regime's.
+    pub(super) fn sum_at(&self, at: &Parameters) -> &Sum {
+        if *at == self.model.report.parameters {
+            &self.latent.dynamic
+        } else {
+            &self.latent.passing
+        }
     }
 
     /// A workspace that is conditioned on the series.
@@ -234,6 +255,11 @@ impl<'a> Kriging<'a> {
         Ok((series, self.sample.of(rows).design(), ranks))
     }
 
+    /// Under a transform, a mean depends on the variance.
+    fn skips_variances(&self) -> bool {
+        self.model.columns.means_only && self.sample.transform == Transform::None
+    }
+
     /// Simple kriging of each column of X, and its variance, in the targets'
     /// own order.
     pub(super) fn simple(
@@ -243,7 +269,7 @@ impl<'a> Kriging<'a> {
         ranks: &[usize],
         stage: &str,
     ) -> Result<(Mat<f64>, Vec<f64>, Diagnostics)> {
-        let means_only = self.model.columns.means_only;
+        let means_only = self.skips_variances();
         let mut posterior = self.posterior(
             series,
             if means_only {
@@ -265,7 +291,7 @@ impl<'a> Kriging<'a> {
         ranks: &[usize],
     ) -> Result<(Mat<f64>, Vec<f64>, Diagnostics)> {
         let means = dense::rows(posterior.means(columns.as_ref())?.as_ref(), ranks);
-        let variances = if self.model.columns.means_only {
+        let variances = if self.skips_variances() {
             vec![0.0; ranks.len()]
         } else {
             posterior.variances()?
@@ -509,6 +535,10 @@ impl Kriged {
                 .iter()
                 .filter_map(|&k| self.tails.get(k).copied())
                 .collect(),
+            bounds: targets
+                .iter()
+                .filter_map(|&k| self.bounds.get(k).copied())
+                .collect(),
             diagnostics: self.diagnostics.clone(),
             uncorrected: self
                 .uncorrected
@@ -517,28 +547,41 @@ impl Kriged {
         }
     }
 
-    /// From predictions of an index to those of the readings, if the sample has an
-    /// envelope.
-    pub fn in_units(mut self, sample: &Sample, targets: &Record) -> Self {
-        let Some(envelope) = &sample.omitted.envelope else {
-            return self;
+    /// The predictions with their bounds, as those were known `lead` steps before. Those of a
+    /// clear-sky index become those of the readings.
+    pub fn in_units(mut self, sample: &Sample, targets: &Record, lead: usize) -> Self {
+        let lights = sample
+            .omitted
+            .envelope
+            .as_ref()
+            .map(|own| own.lights(targets));
+        let bounds = sample.bounds(targets, lead);
+        let convert = |own: &mut Self| {
+            for (k, light) in lights.iter().flatten().enumerate() {
+                own.means[k] = light.reading(own.means[k]);
+                own.variances[k] *= light.scale.powi(2);
+                own.noise[k] = own.noise[k] * light.scale.powi(2) + light.error.powi(2);
+            }
+            own.bounds.clone_from(&bounds);
         };
-        for (k, level) in envelope.levels(targets).into_iter().enumerate() {
-            self.means[k] = (self.means[k] * level).max(0.0);
-            self.variances[k] *= level * level;
-            self.noise[k] = self.noise[k] * level * level + envelope.error(level).powi(2);
-        }
-        self.uncorrected = self
-            .uncorrected
-            .map(|before| before.in_units(sample, targets).into());
+        convert(&mut self);
+        self.uncorrected
+            .iter_mut()
+            .for_each(|before| convert(before));
         self
     }
 
     /// The distribution of trend plus field at a target, and that of a new
     /// measurement.
-    pub fn at(&self, k: usize, model: &Model) -> [Predictive; 2] {
+    pub fn at<'a>(&self, k: usize, model: &'a Model) -> [Predictive<'a>; 2] {
+        let transform = &model.sample.transform;
+        let mut bounds = self.bounds.get(k).copied().unwrap_or(UNBOUNDED);
+        if let Some(floor) = model.calibration.as_ref().and_then(|own| own.floor) {
+            bounds[0] = bounds[0].max(transform.back(floor));
+        }
         [0.0, self.noise[k]].map(|noise| Predictive {
-            transform: model.sample.transform,
+            transform,
+            bounds,
             centre: self.means[k],
             spread: (self.variances[k] + noise).sqrt(),
             tails: self.tails.get(k).copied().unwrap_or_default(),

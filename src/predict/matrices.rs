@@ -1,5 +1,7 @@
 //! A model's mesh and sparse matrices, for use elsewhere.
 
+use sprs::{CsMat, TriMat};
+
 use crate::communicator::Communicator;
 use crate::data::{Series, Stamp, Stretch};
 use crate::error::{Result, input};
@@ -10,16 +12,14 @@ use crate::mesh::Mesh;
 use crate::model::{LatentModel, Model};
 use crate::parameter::Parameters;
 
-/// A sparse matrix, as a list of its entries.
+/// One of a model's sparse matrices.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Matrix {
     /// Its symbol: `M`, `K`, `J`, `R`, `W`, `Q1` or `A`.
     pub name: &'static str,
-    /// The number of rows and of columns.
-    pub shape: [usize; 2],
-    /// Each row, column and value, counted from zero.
-    pub entries: Vec<(usize, usize, f64)>,
+    /// The matrix, in compressed rows.
+    pub sparse: CsMat<f64>,
 }
 
 fn meshless() -> crate::Error {
@@ -80,7 +80,7 @@ impl Model {
     /// # let model = driftfield::fit(&data, &config)?;
     /// let matrices = model.matrices()?;
     /// let projector = matrices.iter().find(|each| each.name == "A").unwrap();
-    /// assert_eq!(projector.shape, [12, model.mesh()?.nodes().len()]);
+    /// assert_eq!(projector.sparse.shape(), (12, model.mesh()?.nodes().len()));
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn matrices(&self) -> Result<Vec<Matrix>> {
@@ -117,12 +117,16 @@ impl Model {
         let size = chain.size();
         let mut precision = Precision::new(chain);
         precision.fill(chain);
-        let matrix =
-            |name, rows: usize, entries: &mut dyn Iterator<Item = (usize, usize, f64)>| Matrix {
+        let matrix = |name, rows: usize, entries: &mut dyn Iterator<Item = (usize, usize, f64)>| {
+            let mut triplets = TriMat::new((rows, size));
+            entries
+                .filter(|entry| entry.2 != 0.0)
+                .for_each(|(row, column, value)| triplets.add_triplet(row, column, value));
+            Matrix {
                 name,
-                shape: [rows, size],
-                entries: entries.filter(|entry| entry.2 != 0.0).collect(),
-            };
+                sparse: triplets.to_csr(),
+            }
+        };
         let square = [
             ("M", &Sparse::diagonal(chain.mass.to_vec())),
             ("K", &chain.operator),

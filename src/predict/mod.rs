@@ -14,6 +14,7 @@ mod health;
 mod krige;
 mod matrices;
 mod nowcast;
+mod polar;
 mod response;
 mod rolling;
 mod simulate;
@@ -28,12 +29,13 @@ use rayon::prelude::*;
 pub use aggregate::{Aggregation, Regions, Statistic};
 pub use krige::{Kriged, Kriging};
 pub use matrices::Matrix;
+pub use polar::{Polar, Row, quantile_of};
 pub use rolling::Hindcast;
 pub use simulate::Simulation;
 pub use steps::Steps;
 pub use targets::{Resolved, Targets, labels};
 
-use crate::data::{ByTails, Predictive, Record, Table, Transform};
+use crate::data::{ByTails, Record, Table, Transform};
 use crate::error::{Result, require};
 use crate::formula::checked_levels;
 use crate::model::{Kind, Model};
@@ -63,7 +65,7 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn predict(&self, targets: &Targets) -> Result<Table> {
-        self.tabulate(targets, Steps::Observed)
+        self.answer(targets, Steps::Observed)
     }
 
     /// The same at each of the next `steps` steps after the last observation.
@@ -85,7 +87,7 @@ impl Model {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn forecast(&self, steps: usize, targets: &Targets) -> Result<Table> {
-        self.tabulate(targets, Steps::Ahead(steps))
+        self.answer(targets, Steps::Ahead(steps))
     }
 
     /// Makes predictions also give these quantiles of a new measurement, in
@@ -155,7 +157,8 @@ impl Model {
     /// ```
     pub fn means_only(mut self) -> Result<Self> {
         require!(
-            self.sample.transform == Transform::None && self.working.is_none(),
+            matches!(self.sample.transform, Transform::None | Transform::Curve(_))
+                && self.working.is_none(),
             "under a transform or a link the mean depends on the variance, so it cannot \
              be had alone"
         );
@@ -191,21 +194,25 @@ impl Model {
         if !self.columns.by_component {
             return Ok(table);
         }
-        let levels = self
+        let lights = self
             .sample
             .omitted
             .envelope
             .as_ref()
-            .map(|envelope| envelope.levels(targets));
+            .map(|own| own.lights(targets));
         for split::Contribution {
             name,
             mut means,
             mut variances,
         } in self.linearised().kriging(targets)?.contributions(targets)?
         {
-            for (k, level) in levels.iter().flatten().enumerate() {
-                means[k] *= level;
-                variances[k] *= level * level;
+            for (k, light) in lights.iter().flatten().enumerate() {
+                means[k] = if name == "trend" {
+                    light.reading(means[k])
+                } else {
+                    light.scale * means[k]
+                };
+                variances[k] *= light.scale.powi(2);
             }
             table = table.with_numbers(&format!("mean_{name}"), means)?;
             if !self.columns.means_only {
@@ -239,6 +246,15 @@ impl Model {
                 .max()
                 .unwrap_or(0),
         )
+    }
+
+    /// The model's own table, with any speeds and directions.
+    fn answer(&self, targets: &Targets, steps: Steps) -> Result<Table> {
+        let resolved = self.resolve(targets, steps)?;
+        match Polar::of(&resolved.record, &self.sample.options) {
+            Some(polar) => polar.table(&self.table_at(resolved)?, &self.columns.quantiles),
+            None => self.table_at(resolved),
+        }
     }
 
     pub(crate) fn tabulate(&self, targets: &Targets, steps: Steps) -> Result<Table> {
@@ -290,9 +306,9 @@ impl Model {
             .map(|stamp| stamp.step)
             .max()
             .unwrap_or(0);
-        let kriged = self
-            .kriged(&record, &self.sample.runs(), last)?
-            .in_units(&self.sample, &record);
+        let kriged =
+            self.kriged(&record, &self.sample.runs(), last)?
+                .in_units(&self.sample, &record, 0);
         notes.extend(kriged.notes());
         let each = || {
             (0..record.stamps.len())
@@ -328,21 +344,12 @@ impl Model {
             table = table.with_numbers(
                 &quantile_name(level),
                 each()
-                    .map(|[_, measured]| self.quantile(&measured, &standard))
+                    .map(|[_, measured]| measured.quantile(&standard))
                     .collect(),
             )?;
         }
         notes.extend(self.negatives(&table)?);
         self.with_components(Table { notes, ..table }, &record)
-    }
-
-    /// A quantile of a prediction, held to the least that a reading can be.
-    pub(crate) fn quantile(&self, predictive: &Predictive, level: &ByTails) -> f64 {
-        let floor = self.calibration.as_ref().and_then(|own| own.floor);
-        let floor = floor.map_or(self.sample.least(), |floor| {
-            self.sample.transform.back(floor)
-        });
-        predictive.quantile(level).max(floor)
     }
 
     /// A caution, if a table's means, values or quantiles go below zero and the

@@ -1,5 +1,6 @@
 //! Forecasts of a sample's own readings, from every origin after a cut.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use faer::MatRef;
@@ -8,12 +9,14 @@ use rayon::prelude::*;
 use super::{Kriged, Kriging};
 use crate::data::{Record, Stamp, Stretch};
 use crate::error::Result;
-use crate::model::Epoch;
+use crate::model::{Epoch, Sample};
 use crate::solver::{Task, condition_fully, plan};
 
 /// Forecasts of some readings, all as many steps ahead.
 pub struct Hindcast {
     pub horizon: usize,
+    /// The steps since the last reading, which are more than the horizon if the origin had none.
+    pub lead: usize,
     pub targets: Record,
     pub kriged: Kriged,
 }
@@ -25,12 +28,97 @@ pub fn origins_before(targets: &Record, horizon: usize) -> Vec<Option<i64>> {
 }
 
 impl Kriging<'_> {
-    /// Forecasts from the step `cut` and from each later one. The targets are
-    /// taken from `readings`, which has the sample's stamps.
+    /// Forecasts from the step `cut` and from each later one. The targets are taken from `readings`,
+    /// which has the sample's stamps. From a step with no reading, such as a night's, the forecast is
+    /// that from the last step with one, as it would be for an operator.
     pub fn rolling(
         &self,
         readings: &Record,
         cut: i64,
+        horizons: &[usize],
+    ) -> Result<Vec<Hindcast>> {
+        let silences = self.silences(cut);
+        let silence_at = |step: i64| {
+            silences
+                .get(silences.partition_point(|own| own.end <= step))
+                .filter(|own| own.contains(&step))
+        };
+        let mut hindcasts =
+            self.hindcasts(readings, cut, &|step| silence_at(step).is_none(), horizons)?;
+        let Some(first) = silences.first() else {
+            return Ok(hindcasts);
+        };
+        let longest = silences
+            .iter()
+            .map(|own| own.end - own.start)
+            .max()
+            .unwrap_or(0) as usize;
+        let leads = BTreeSet::from_iter(
+            horizons
+                .iter()
+                .flat_map(|&horizon| horizon + 1..=horizon + longest),
+        );
+        let is_before = |step: i64| silence_at(step + 1).is_some_and(|own| own.start == step + 1);
+        for own in self.hindcasts(
+            readings,
+            first.start - 1,
+            &is_before,
+            &Vec::from_iter(leads),
+        )? {
+            for &horizon in horizons {
+                let is_wanted = |&k: &usize| {
+                    let [origin, heard] =
+                        [horizon, own.lead].map(|ahead| own.targets.stamps[k].step - ahead as i64);
+                    origin >= cut
+                        && silence_at(origin).is_some_and(|silence| silence.start == heard + 1)
+                };
+                let rows = Vec::from_iter((0..own.targets.stamps.len()).filter(is_wanted));
+                hindcasts.extend((!rows.is_empty()).then(|| Hindcast {
+                    horizon,
+                    lead: own.lead,
+                    targets: own.targets.pick(&rows),
+                    kriged: own.kriged.pick(&rows),
+                }));
+            }
+        }
+        Ok(hindcasts)
+    }
+
+    /// The stretches with no reading that reach past a step, if the forecasts are corrected. The
+    /// correction knows only origins that have readings.
+    fn silences(&self, cut: i64) -> Vec<Range<i64>> {
+        let Sample {
+            record,
+            discounts,
+            max_gap,
+            ..
+        } = self.sample;
+        if self.model.correction.is_none()
+            || !self.model.solver.is_conditional()
+            || record.replicates.len() > 1
+        {
+            return Vec::new();
+        }
+        let is_heard = |row: &usize| discounts.as_ref().is_none_or(|all| all[*row] == 0.0);
+        let mut heard = Vec::from_iter(
+            (0..record.stamps.len())
+                .filter(is_heard)
+                .map(|row| record.stamps[row].step),
+        );
+        heard.dedup();
+        heard.extend(self.runs.last().map(|run| run.steps.end));
+        let between = heard.windows(2).map(|pair| pair[0] + 1..pair[1]);
+        between
+            .filter(|own| own.end > cut && (1..=*max_gap as i64).contains(&(own.end - own.start)))
+            .collect()
+    }
+
+    /// Forecasts from those steps from `cut` on that are origins.
+    fn hindcasts(
+        &self,
+        readings: &Record,
+        cut: i64,
+        is_origin: &(dyn Fn(i64) -> bool + Sync),
         horizons: &[usize],
     ) -> Result<Vec<Hindcast>> {
         let record = &self.sample.record;
@@ -50,7 +138,12 @@ impl Kriging<'_> {
                 runs: self.runs.clone(),
                 ..*self
             };
-            kriging.by_filter(readings, origins, horizons)
+            match origins.clone().find(|&step| is_origin(step)) {
+                Some(first) => {
+                    kriging.by_filter(readings, (first..origins.end, is_origin), horizons)
+                }
+                None => Ok(Some(Vec::new())),
+            }
         };
         self.model.monitor.say("forecasting from every origin")?;
         // Ranks must reach their exchanges in order, and one epoch is all that they have.
@@ -106,7 +199,7 @@ impl Kriging<'_> {
     fn by_filter(
         &self,
         readings: &Record,
-        origins: Range<i64>,
+        (origins, is_origin): (Range<i64>, &(dyn Fn(i64) -> bool + Sync)),
         horizons: &[usize],
     ) -> Result<Option<Vec<Hindcast>>> {
         if self.latent.family().is_some() || self.latent.needs_all_rows() {
@@ -128,11 +221,14 @@ impl Kriging<'_> {
         let steps = series.clock();
         let found = filter.forecasts(
             columns.as_ref(),
-            &|step| origins.contains(&steps[step]),
+            &|step| origins.contains(&steps[step]) && is_origin(steps[step]),
             horizons,
         )?;
         let mut hindcasts = Vec::new();
         for (forecasts, &horizon) in found.into_iter().zip(horizons) {
+            if forecasts.rows.is_empty() {
+                continue;
+            }
             let targets = recent.pick(&forecasts.rows);
             let means = MatRef::from_row_major_slice(
                 &forecasts.means,
@@ -143,6 +239,7 @@ impl Kriging<'_> {
             let kriged = self.calibrated(kriged, &targets, Some(horizon));
             hindcasts.push(Hindcast {
                 horizon,
+                lead: horizon,
                 targets,
                 kriged,
             });
@@ -213,6 +310,7 @@ impl Kriging<'_> {
                         .collect();
                     hindcasts.push(Hindcast {
                         horizon,
+                        lead: horizon,
                         targets: targets.pick(&rows),
                         kriged: kriged.pick(&rows),
                     });

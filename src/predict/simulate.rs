@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{Kriging, Resolved, Steps, Targets, labels};
+use super::{Kriging, Polar, Resolved, Steps, Targets, labels};
 use crate::data::{Record, Table};
 use crate::error::{Result, require};
 use crate::linalg::{quantile, sample_variance};
@@ -108,12 +108,17 @@ impl Model {
         mut take: impl FnMut(Table) -> Result<()>,
     ) -> Result<()> {
         let resolved = self.resolve_simulation(simulation)?;
+        let polar = Polar::of(&resolved.record, &self.sample.options);
         let mut labels = Table {
             notes: resolved.notes.clone(),
-            ..labels(&resolved.record)?
+            ..labels(polar.as_ref().map_or(&resolved.record, |own| &own.record))?
         };
         let mut has_warned = false;
         self.members(simulation, &resolved.record, |member, values| {
+            let values = polar
+                .as_ref()
+                .map(|own| own.member(&values))
+                .unwrap_or(values);
             let mut table = member_table(&mut labels, member, values)?;
             if !has_warned && let Some(caution) = self.negatives(&table)? {
                 table.notes.push(caution);
@@ -175,14 +180,20 @@ impl Model {
         thresholds: &[f64],
     ) -> Result<Table> {
         let count = simulation.members;
-        let needed = 8.0 * resolved.record.stamps.len() as f64 * count as f64;
+        let polar = Polar::of(&resolved.record, &self.sample.options);
+        let rows = polar.as_ref().map_or(&resolved.record, |own| &own.record);
+        let needed = 8.0 * rows.stamps.len() as f64 * count as f64;
         self.solver.memory().check(
             needed,
             "a summary of this ensemble",
             "ask for fewer members, points or steps",
         )?;
-        let mut values = vec![0.0; resolved.record.stamps.len() * count];
+        let mut values = vec![0.0; rows.stamps.len() * count];
         self.members(simulation, &resolved.record, |member, drawn| {
+            let drawn = polar
+                .as_ref()
+                .map(|own| own.member(&drawn))
+                .unwrap_or(drawn);
             values
                 .iter_mut()
                 .skip(member)
@@ -191,6 +202,17 @@ impl Model {
                 .for_each(|(to, from)| *to = from);
             Ok(())
         })?;
+        polar
+            .iter()
+            .for_each(|own| own.unwrap_members(&mut values, count));
+        let written = |mut column: Vec<f64>| {
+            let rows = polar.iter().flat_map(|own| &own.rows);
+            column
+                .iter_mut()
+                .zip(rows)
+                .for_each(|(value, row)| *value = row.written(*value));
+            column
+        };
         let column = |statistic: &(dyn Fn(&[f64]) -> f64 + Sync)| {
             values
                 .par_chunks(count)
@@ -199,13 +221,13 @@ impl Model {
         };
         let mean = |values: &[f64]| values.iter().sum::<f64>() / count as f64;
         let sd = |values: &[f64]| sample_variance(values.iter().copied()).sqrt();
-        let mut table = labels(&resolved.record)?
-            .with_numbers("mean", column(&mean))?
+        let mut table = labels(rows)?
+            .with_numbers("mean", written(column(&mean)))?
             .with_numbers("sd", column(&sd))?;
         for &level in levels {
             table = table.with_numbers(
                 &super::quantile_name(level),
-                column(&|values| quantile(values.to_vec(), level)),
+                written(column(&|values| quantile(values.to_vec(), level))),
             )?;
         }
         for &threshold in thresholds {

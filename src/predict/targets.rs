@@ -139,12 +139,6 @@ impl Model {
         })
     }
 
-    /// The covariates that are terms of the mean.
-    pub(super) fn terms(&self) -> &[String] {
-        let all = &self.sample.trend.covariates;
-        &all[..all.len() - self.sample.options.auxiliary().len()]
-    }
-
     /// The covariates at some places, from those that are known at each. An auxiliary one
     /// that is not takes its neutral value.
     fn covariates_at(
@@ -365,9 +359,32 @@ impl Model {
         )
     }
 
-    /// Notes on targets past the end of the wind, or inside a barrier.
+    /// A note on each covariate that some target has far outside the range of the data's.
+    fn extrapolations(&self, targets: &Record) -> impl Iterator<Item = String> {
+        let record = &self.sample.record;
+        let of_term = move |(k, name): (usize, &String)| {
+            let [low, high] = record
+                .comm
+                .quantiles(record.covariates[k].clone(), [0.0, 1.0])?;
+            // A model that has let its old readings go no longer knows the whole range.
+            let reach = if self.exact_from.is_some() { 10.0 } else { 1.0 } * (high - low);
+            let is_far = |value: &&f64| !(low - reach..=high + reach).contains(value);
+            let mut far = targets.covariates[k].iter().filter(is_far);
+            let first = far.next().filter(|_| record.levels_of(k).is_empty())?;
+            Some(format!(
+                "{} targets have `{name}` far outside the range of the data, {} to {}, such as {first}: \
+                 check its unit, and any code for a missing value",
+                1 + far.count(),
+                crate::text::short(low),
+                crate::text::short(high)
+            ))
+        };
+        self.terms().iter().enumerate().filter_map(of_term)
+    }
+
+    /// Notes on targets with strange covariates, past the end of the wind, or inside a barrier.
     fn cautions(&self, targets: &Record, last: i64) -> Vec<String> {
-        let mut notes = Vec::new();
+        let mut notes = Vec::from_iter(self.extrapolations(targets));
         if self.wind().is_some_and(|wind| {
             targets
                 .stamps
@@ -422,7 +439,7 @@ pub fn labels(record: &Record) -> Result<Table> {
     let mut table = Table {
         georeference: record.frame.georeference.clone(),
         calendar: record.clock.style.calendar(),
-        zone: record.clock.style.zone(),
+        zone: record.clock.style.stated_zone(),
         ..Table::new("the result")
     };
     let places = || {

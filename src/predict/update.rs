@@ -10,7 +10,9 @@ use crate::data::grid::TRACKED_FRAMES;
 use crate::data::{Data, Stamp, Stretch};
 use crate::error::{Result, require};
 use crate::linalg::Linearised;
-use crate::model::{Correction, Intake, Kind, Knots, Model, Normal, Received, Regression, Sample};
+use crate::model::{
+    Correction, Intake, Kind, Knots, Model, Normal, Omitted, Received, Regression, Sample,
+};
 use crate::solver::{Accuracy, Task};
 
 use super::Kriging;
@@ -109,8 +111,14 @@ impl Model {
         }
         let mut notes = self.columns.notes.clone();
         let mut skipped = Vec::new();
-        let (Received { record, codes }, changed) =
-            self.changes(data, change, &mut notes, &mut skipped)?;
+        let (
+            Received {
+                record,
+                codes,
+                totals,
+            },
+            changed,
+        ) = self.changes(data, change, &mut notes, &mut skipped)?;
         let heard = record.clone();
         self.sample
             .trend
@@ -129,7 +137,10 @@ impl Model {
         let changed_unit = self
             .changed_unit(&intake)
             .filter(|_| is_gaussian && self.working.is_none());
-        let omitted = intake.omitted(&kept.omitted);
+        let omitted = intake.omitted(&Omitted {
+            totals,
+            ..Omitted::clone(&kept.omitted)
+        });
         let new = self.sample.of(intake.into_rows());
         let mut model = self.of(Sample {
             omitted,

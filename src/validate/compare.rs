@@ -162,15 +162,10 @@ fn difference(own: &[Outcome], first: &[Outcome]) -> Difference {
     let squares = |outcomes: &[Outcome]| {
         outcomes
             .iter()
-            .map(|one| (one.predictive.moments().0 - one.observed).powi(2))
+            .map(|one| (one.predicted.mean - one.observed).powi(2))
             .sum::<f64>()
     };
-    let crps = |outcomes: &[Outcome]| {
-        outcomes
-            .iter()
-            .map(|one| one.predictive.crps(one.observed))
-            .sum::<f64>()
-    };
+    let crps = |outcomes: &[Outcome]| outcomes.iter().map(|one| one.predicted.crps).sum::<f64>();
     let totals = |(own, first): (&[Outcome], &[Outcome])| {
         [
             own.len() as f64,

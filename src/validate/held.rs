@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::persistence;
-use super::scores::{Baselines, Outcome, PredictiveLaw};
+use super::scores::{self, Baselines, Outcome};
 use crate::data::{ByTails, Record, Stamp};
 use crate::error::{Result, require};
 use crate::formula::Baseline;
@@ -13,6 +13,7 @@ use crate::linalg::stream;
 use crate::model::{Model, Report};
 use crate::predict::Kriged;
 
+/// Scores some predictions, which are in the readings' own unit.
 pub fn outcomes(
     model: &Model,
     targets: &Record,
@@ -20,7 +21,6 @@ pub fn outcomes(
     horizon: usize,
     baselines: &Baselines,
 ) -> Result<impl IndexedParallelIterator<Item = Outcome>> {
-    let kriged = kriged.in_units(&model.sample, targets);
     let score = |k: usize, prediction: Prediction| {
         // Each reading has its own random numbers.
         let key = (targets.stamps[k].step as u64) << 32 ^ k as u64;
@@ -52,6 +52,10 @@ pub fn outcomes(
                 .as_ref()
                 .map_or(0.0, |variances| variances[k].sqrt()),
         );
+        let (predicted, coverage) = match &scored {
+            Some(all) => (all[k].0, scores::coverage(&all[k].0)),
+            None => scores::scored(&predictive, observed),
+        };
         Outcome {
             stamp,
             variable: targets
@@ -60,16 +64,13 @@ pub fn outcomes(
                 .map(|_| targets.variable(k)),
             horizon,
             observed,
-            predictive: scored
-                .as_ref()
-                .map_or(PredictiveLaw::Gaussian(predictive), |all| {
-                    PredictiveLaw::Other(all[k].0)
-                }),
+            predicted,
+            coverage,
             quantiles: match &scored {
                 Some(all) => all[k].1.clone(),
                 None => levels
                     .iter()
-                    .map(|level| model.quantile(&predictive, level))
+                    .map(|level| predictive.quantile(level))
                     .collect(),
             },
             uncorrected: kriged
@@ -123,7 +124,9 @@ pub fn predict(
     Ok(outcomes(
         model,
         targets,
-        model.kriged(targets, &runs, last)?,
+        model
+            .kriged(targets, &runs, last)?
+            .in_units(&model.sample, targets, horizon),
         horizon,
         &Baselines::new(own, own),
     )?

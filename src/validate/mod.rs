@@ -1,11 +1,14 @@
 //! Scoring a model on data that its fit has not seen.
 
 mod compare;
+mod daylight;
 mod envelopes;
 mod held;
 mod persistence;
+mod polar;
 mod rolling;
 mod scores;
+mod totals;
 mod windows;
 
 use std::fmt;
@@ -22,10 +25,11 @@ pub use windows::{Windows, windows};
 
 use crate::config::Config;
 use crate::data::table::normalised;
-use crate::data::{Data, Record, Table};
+use crate::data::{Data, Place, Record, Stamp, Table};
 use crate::error::{Result, input, require};
+use crate::formula::{Baseline, Formula};
 use crate::infer::Dataset;
-use crate::mesh::geometry::divide;
+use crate::mesh::geometry::{centroid, divide};
 use crate::model::Report;
 use crate::predict::{labels, quantile_name};
 use crate::text::short;
@@ -65,7 +69,11 @@ pub struct Validation {
     /// The fit to the training data. With folds, the first of them.
     pub fit: Report,
     /// The scores at each horizon.
+    /// Those of sunlight are of the day alone.
     pub scores: Vec<Scores>,
+    /// The same for [the sum over the stations](Config::with_total), if that was asked for.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub total: Vec<Scores>,
     /// Every prediction, with `horizon`, `observed`, `mean`, `sd_obs` and any
     /// [quantiles](Config::with_quantiles).
     #[serde(skip)]
@@ -96,7 +104,7 @@ pub fn validate(data: &Data, config: &Config, split: &Split) -> Result<Validatio
     config.formula()?.validate(data, split)
 }
 
-impl crate::formula::Formula {
+impl Formula {
     /// Fits to a part of the data, and scores the predictions of the rest.
     ///
     /// ```
@@ -145,6 +153,16 @@ fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation>
         matches!(split, Split::Whole) || dataset.formula.generator.is_none(),
         "this family makes no Gaussian predictions to score: check it with \
          `report`, or rank it by CLIC with `compare` and no split"
+    );
+    require!(
+        dataset.formula.total.is_none()
+            || matches!(split, Split::Rolling(..))
+                && dataset.formula.baseline != Some(Baseline::Persistence),
+        "--total scores a model's forecasts: give --train-until, and a family other than persistence"
+    );
+    require!(
+        dataset.formula.total.is_none() || record.variables.len() <= 1,
+        "--total cannot add up several variables: choose one with --value"
     );
     let (fit, mut outcomes) = match split {
         Split::Whole => (dataset.fit(record.clone())?.report, Vec::new()),
@@ -213,26 +231,66 @@ fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation>
         }
     };
 
-    let scores = Scores::all(&mut outcomes, record);
-    let column = |value: fn(&Outcome) -> f64| outcomes.iter().map(value).collect();
-    let mut predictions = labels(&Record {
-        stamps: outcomes.iter().map(|outcome| outcome.stamp).collect(),
-        ..record.blank()
-    })?
-    .with_numbers("horizon", column(|outcome| outcome.horizon as f64))?
-    .with_numbers("observed", column(|outcome| outcome.observed))?
-    .with_numbers("mean", column(|outcome| outcome.predictive.moments().0))?
-    .with_numbers("sd_obs", column(|outcome| outcome.predictive.moments().1))?;
-    for (k, &level) in dataset.formula.quantiles.iter().enumerate() {
-        let quantiles = outcomes.iter().map(|outcome| outcome.quantiles[k]);
-        predictions = predictions.with_numbers(&quantile_name(level), quantiles.collect())?;
+    Outcome::sort(&mut outcomes);
+    let (mut outcomes, places) =
+        polar::outcomes(&outcomes, dataset).unwrap_or((outcomes, record.blank()));
+    let predictions = table(&outcomes, &places, &dataset.formula)?;
+    if !outcomes.is_empty()
+        && let Some(envelope) = daylight::envelope(dataset)
+    {
+        let cut = match split {
+            Split::Rolling(until, _) => Some(rolling::last_step(record, until)?),
+            _ => None,
+        };
+        daylight::by_day(&mut outcomes, &envelope, dataset, cut)?;
     }
+    let mut totals = Vec::from_iter(outcomes.extract_if(.., |own| own.stamp.site == totals::SITE));
     Ok(Validation {
         fit,
-        scores,
+        scores: Scores::all(&mut outcomes, &places),
+        total: Scores::all(&mut totals, record),
         predictions,
         outcomes,
     })
+}
+
+/// A row for each outcome. A total stands at the middle of the network, as the station `total`.
+fn table(outcomes: &[Outcome], places: &Record, formula: &Formula) -> Result<Table> {
+    let mut rows = places.blank();
+    let site = rows.places.len() as u32;
+    rows.stamps = outcomes
+        .iter()
+        .map(|own| Stamp {
+            site: own.stamp.site.min(site),
+            ..own.stamp
+        })
+        .collect();
+    if formula.total.is_some() {
+        let position = rows.frame.unproject(centroid(&rows.points()));
+        rows.places.push(Place {
+            name: Some("total".into()),
+            position,
+            variable: 0,
+            offset: 0.0,
+        });
+    }
+    let column = |value: fn(&Outcome) -> f64| outcomes.iter().map(value).collect();
+    let written = |own: &Outcome| match formula.data.is_of_vectors()
+        && own.variable.is_none_or(|variable| variable == 3)
+    {
+        true => own.predicted.mean.rem_euclid(360.0),
+        false => own.predicted.mean,
+    };
+    let mut predictions = labels(&rows)?
+        .with_numbers("horizon", column(|outcome| outcome.horizon as f64))?
+        .with_numbers("observed", column(|outcome| outcome.observed))?
+        .with_numbers("mean", outcomes.iter().map(written).collect())?
+        .with_numbers("sd_obs", column(|outcome| outcome.predicted.sd))?;
+    for (k, &level) in formula.quantiles.iter().enumerate() {
+        let quantiles = outcomes.iter().map(|outcome| outcome.quantiles[k]);
+        predictions = predictions.with_numbers(&quantile_name(level), quantiles.collect())?;
+    }
+    Ok(predictions)
 }
 
 impl fmt::Display for Validation {
@@ -248,7 +306,8 @@ impl fmt::Display for Validation {
             self.fit,
             if is_corrected { "  Uncorrected" } else { "" }
         )?;
-        for scores in &self.scores {
+        let each = self.scores.iter().map(|own| (own, own.suffix()));
+        for (scores, suffix) in each.chain(self.total.iter().map(|own| (own, "  total".into()))) {
             let [rmse, mae, crps, log, persistence, climatology] = [
                 scores.rmse,
                 scores.mae,
@@ -270,9 +329,8 @@ impl fmt::Display for Validation {
             writeln!(
                 f,
                 "{horizon:7} {count:8} {rmse:>9} {mae:>9} {crps:>9} {log:>10} \
-                 {:6.1}% {persistence:>12} {climatology:>12}{uncorrected}{}",
-                100.0 * coverage90,
-                scores.suffix()
+                 {:6.1}% {persistence:>12} {climatology:>12}{uncorrected}{suffix}",
+                100.0 * coverage90
             )?;
         }
         Ok(())

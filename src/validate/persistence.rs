@@ -1,8 +1,8 @@
 //! Persistence as a model to be scored: each station's last reading or, where
 //! it has none, the nearest station's.
 
-use super::scores::{Baselines, Outcome, PredictiveLaw};
-use crate::data::{ByTails, Predictive, Record, Stamp, Tails, Transform};
+use super::scores::{Baselines, Outcome, scored};
+use crate::data::{ByTails, Predictive, Record, Stamp, Tails, Transform, UNBOUNDED};
 use crate::error::{Result, require};
 use crate::formula::Formula;
 use crate::linalg::moments;
@@ -76,17 +76,20 @@ pub fn outcomes(
         let variable = targets.variable(row);
         let persistence = baselines.persistence(stamp, horizon);
         let predictive = Predictive {
-            transform: Transform::None,
+            transform: &Transform::None,
+            bounds: UNBOUNDED,
             centre: persistence,
             spread: spreads[variable],
             tails: Tails::GAUSSIAN,
         };
+        let (predicted, coverage) = scored(&predictive, targets.values[row]);
         Outcome {
             variable: targets.variables.get(variable).map(|_| variable),
             stamp,
             horizon,
             observed: targets.values[row],
-            predictive: PredictiveLaw::Gaussian(predictive),
+            predicted,
+            coverage,
             quantiles: levels
                 .iter()
                 .map(|level| predictive.quantile(level))

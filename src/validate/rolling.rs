@@ -8,13 +8,20 @@ use rayon::prelude::*;
 use super::held::outcomes;
 use super::persistence;
 use super::scores::{Baselines, Outcome};
+use super::totals::Totals;
 use crate::data::Record;
 use crate::error::{Result, require};
-use crate::formula::Baseline;
+use crate::formula::{Baseline, Total};
 use crate::infer::Dataset;
 use crate::model::{Intake, Model, Report, Sample};
 use crate::predict::{Hindcast, Kriged, Kriging};
 use crate::text::some_of;
+
+/// The last step of the training data.
+pub fn last_step(record: &Record, until: &str) -> Result<i64> {
+    let clock = &record.clock;
+    Ok(clock.last_until(clock.style.bound("--train-until", until)?[1]))
+}
 
 pub fn rolling(
     dataset: &Dataset,
@@ -22,7 +29,7 @@ pub fn rolling(
     horizons: &[usize],
 ) -> Result<(Report, Vec<Outcome>)> {
     let record = &dataset.record;
-    let clock = &dataset.record.clock;
+    let clock = &record.clock;
     let mut horizons = horizons.to_vec();
     horizons.sort_unstable();
     horizons.dedup();
@@ -30,7 +37,7 @@ pub fn rolling(
         horizons.first().is_some_and(|&first| first > 0),
         "--horizons must be steps ahead of 1 or more, such as 1,2,3"
     );
-    let cut = clock.last_until(clock.style.bound("--train-until", until)?[1]);
+    let cut = last_step(record, until)?;
     let (first, last) = record
         .stamps
         .iter()
@@ -72,7 +79,15 @@ pub fn rolling(
     model.track = model.followed(&sample)?;
     let readings = model.sample.record.joined(intake.record);
     let baselines = Baselines::new(record, &training);
-    let outcomes = forecasts(&model, &sample, &readings, cut, &horizons, &baselines)?;
+    let outcomes = forecasts(
+        &model,
+        &sample,
+        &readings,
+        cut,
+        &horizons,
+        &baselines,
+        dataset.formula.total.as_ref(),
+    )?;
     Ok((report, outcomes))
 }
 
@@ -100,6 +115,7 @@ pub fn forecasts(
     cut: i64,
     horizons: &[usize],
     baselines: &Baselines,
+    total: Option<&Total>,
 ) -> Result<Vec<Outcome>> {
     let last = sample
         .record
@@ -118,15 +134,29 @@ pub fn forecasts(
             .chain(each.iter_mut().map(|other| &mut other[k].kriged));
         own.kriged = Kriged::mixture(all.map(std::mem::take).collect());
     }
-    let mut all = Vec::with_capacity(hindcasts.iter().map(|own| own.targets.stamps.len()).sum());
-    for Hindcast {
-        horizon,
-        targets,
-        kriged,
-    } in hindcasts
-    {
-        all.par_extend(outcomes(model, &targets, kriged, horizon, baselines)?);
-    }
+
+    let totals = total
+        .map(|total| Totals::new(model, sample, total, &hindcasts))
+        .transpose()?;
+    let of_hindcast = |Hindcast {
+                           horizon,
+                           lead,
+                           targets,
+                           kriged,
+                       }| {
+        let kriged = Kriged::in_units(kriged, sample, &targets, horizon);
+        let mut own: Vec<_> =
+            outcomes(model, &targets, kriged.clone(), horizon, baselines)?.collect();
+        if let Some(totals) = &totals {
+            own.extend(totals.outcomes(&targets, &kriged, lead, &own)?);
+        }
+        Ok(own)
+    };
+    let each: Vec<_> = hindcasts
+        .into_par_iter()
+        .map(of_hindcast)
+        .collect::<Result<_>>()?;
+    let all = Vec::from_iter(each.into_iter().flatten());
     require!(
         !all.is_empty(),
         "no observation lies that many steps after an origin in its own \

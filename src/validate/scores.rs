@@ -5,58 +5,38 @@ use serde::{Deserialize, Serialize};
 
 use crate::data::{Predictive, Record, Stamp};
 use crate::likelihood::Scored;
+use crate::linalg::moments;
 
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;
 
-/// A prediction of a reading: in closed form, or else with its scores worked out.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum PredictiveLaw {
-    Gaussian(Predictive),
-    Other(Scored),
+/// The scores of a prediction in closed form, and whether its central 90% interval holds the reading.
+pub fn scored(predictive: &Predictive, observed: f64) -> (Scored, f64) {
+    let (mean, sd) = predictive.moments();
+    let rank = predictive.cdf(observed);
+    let scored = Scored {
+        mean,
+        sd,
+        crps: predictive.crps(observed),
+        log_score: predictive.log_score(observed),
+        below: [rank; 2],
+        rank,
+    };
+    (scored, f64::from(predictive.covers(observed)))
 }
 
-impl PredictiveLaw {
-    /// The mean and the standard deviation.
-    pub fn moments(&self) -> (f64, f64) {
-        match self {
-            Self::Gaussian(own) => own.moments(),
-            Self::Other(own) => (own.mean, own.sd),
-        }
-    }
-
-    pub fn crps(&self, observed: f64) -> f64 {
-        match self {
-            Self::Gaussian(own) => own.crps(observed),
-            Self::Other(own) => own.crps,
-        }
-    }
-
-    fn log_score(&self, observed: f64) -> f64 {
-        match self {
-            Self::Gaussian(own) => own.log_score(observed),
-            Self::Other(own) => own.log_score,
-        }
-    }
-
-    /// The probability below the reading, which is uniform if the model is right.
-    pub fn rank(&self, observed: f64) -> f64 {
-        match self {
-            Self::Gaussian(own) => own.cdf(observed),
-            Self::Other(own) => own.rank,
-        }
-    }
-
-    /// Whether the central 90% interval holds the reading. One that has a probability of its
-    /// own, as a count has, is inside by the share of that which is.
-    fn coverage(&self, observed: f64) -> f64 {
-        match *self {
-            Self::Gaussian(own) => f64::from(own.covers(observed)),
-            Self::Other(Scored {
-                below: [low, high], ..
-            }) if high - low > 1e-12 => (high.min(0.95) - low.max(0.05)).max(0.0) / (high - low),
-            Self::Other(own) => f64::from((0.05..=0.95).contains(&own.rank)),
-        }
+/// How much of a reading is in the central 90% interval. One that has a probability of its own, as
+/// a count has, is inside by the share of that which is.
+pub fn coverage(
+    &Scored {
+        below: [low, high],
+        rank,
+        ..
+    }: &Scored,
+) -> f64 {
+    match high - low > 1e-12 {
+        true => (high.min(0.95) - low.max(0.05)).max(0.0) / (high - low),
+        false => f64::from((0.05..=0.95).contains(&rank)),
     }
 }
 
@@ -68,7 +48,9 @@ pub struct Outcome {
     pub stamp: Stamp,
     pub horizon: usize,
     pub observed: f64,
-    pub predictive: PredictiveLaw,
+    pub predicted: Scored,
+    /// How much of the reading is in the central 90% interval.
+    pub coverage: f64,
     /// Those that the formula asks for.
     pub quantiles: Box<[f64]>,
     /// The mean before the model's correction, if that applied.
@@ -78,6 +60,13 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub fn sort(outcomes: &mut [Self]) {
+        let key = |outcome: &Self| (outcome.horizon, outcome.variable, outcome.stamp);
+        // A stable sort takes a copy's worth of memory, even of sorted outcomes.
+        if !outcomes.is_sorted_by_key(key) {
+            outcomes.sort_by_key(key);
+        }
+    }
     /// Whether two outcomes count towards the same scores.
     pub fn is_like(&self, other: &Self) -> bool {
         (self.horizon, self.variable) == (other.horizon, other.variable)
@@ -120,12 +109,7 @@ pub struct Scores {
 impl Scores {
     /// Sorts the outcomes, and scores each horizon and variable.
     pub(crate) fn all(outcomes: &mut [Outcome], record: &Record) -> Vec<Self> {
-        let key = |outcome: &Outcome| (outcome.horizon, outcome.variable, outcome.stamp);
-        // A stable sort takes a copy's worth of memory, even of sorted
-        // outcomes.
-        if !outcomes.is_sorted_by_key(key) {
-            outcomes.sort_by_key(key);
-        }
+        Outcome::sort(outcomes);
         outcomes
             .chunk_by(Outcome::is_like)
             .map(|outcomes| Self::of(outcomes, record))
@@ -159,21 +143,15 @@ impl Scores {
                 .variable
                 .map(|variable| record.variables[variable].clone()),
             count: outcomes.len(),
-            rmse: rmse(|outcome| outcome.predictive.moments().0),
+            rmse: rmse(|outcome| outcome.predicted.mean),
             uncorrected_rmse: outcomes
                 .iter()
                 .any(|outcome| outcome.uncorrected.is_some())
-                .then(|| {
-                    rmse(|outcome| {
-                        outcome
-                            .uncorrected
-                            .unwrap_or_else(|| outcome.predictive.moments().0)
-                    })
-                }),
-            mae: mean(&|outcome| (outcome.predictive.moments().0 - outcome.observed).abs()),
-            crps: mean(&|outcome| outcome.predictive.crps(outcome.observed)),
-            log_score: mean(&|outcome| outcome.predictive.log_score(outcome.observed)),
-            coverage90: mean(&|outcome| outcome.predictive.coverage(outcome.observed)),
+                .then(|| rmse(|outcome| outcome.uncorrected.unwrap_or(outcome.predicted.mean))),
+            mae: mean(&|outcome| (outcome.predicted.mean - outcome.observed).abs()),
+            crps: mean(&|outcome| outcome.predicted.crps),
+            log_score: mean(&|outcome| outcome.predicted.log_score),
+            coverage90: mean(&|outcome| outcome.coverage),
             persistence_rmse: rmse(|outcome| outcome.persistence),
             climatology_rmse: rmse(|outcome| outcome.climatology),
         }
@@ -213,7 +191,7 @@ impl<'a> Baselines<'a> {
             overall: training
                 .by_variable()
                 .iter()
-                .map(|rows| crate::linalg::moments(rows.iter().map(|&row| training.values[row])).0)
+                .map(|rows| moments(rows.iter().map(|&row| training.values[row])).0)
                 .collect(),
         }
     }
@@ -261,5 +239,29 @@ impl<'a> Baselines<'a> {
         };
         own.or_else(nearest)
             .map_or_else(|| self.climatology(target), |row| self.known.values[row])
+    }
+}
+
+/// The scores of some sorted draws. The log score is that of a Gaussian with their variance.
+pub fn of_draws(draws: &[f64], mean: f64, observed: f64) -> Scored {
+    let count = draws.len() as f64;
+    let sd = moments(draws.iter().copied()).1;
+    let pinball = |(k, draw): (usize, &f64)| {
+        2.0 * (f64::from(observed < *draw) - (k as f64 + 0.5) / count) * (draw - observed)
+    };
+    let below = [
+        draws.partition_point(|&draw| draw < observed),
+        draws.partition_point(|&draw| draw <= observed),
+    ]
+    .map(|k| k as f64 / count);
+    let spread = sd.max(1e-9 * observed.abs()).max(f64::EPSILON);
+    Scored {
+        mean,
+        sd,
+        crps: draws.iter().enumerate().map(pinball).sum::<f64>() / count,
+        log_score: (spread * std::f64::consts::TAU.sqrt()).ln()
+            + 0.5 * ((observed - mean) / spread).powi(2),
+        below,
+        rank: (below[0] + below[1]) / 2.0,
     }
 }

@@ -125,6 +125,7 @@ pub fn windows(
         field.velocity.get_or_insert(Velocity::Constant);
     }
     formula.envelope.get_or_insert(false);
+    formula.is_transform_open = false;
     let dataset = Dataset::read(data, &formula)?;
     let record = &dataset.record;
     let clock = &dataset.record.clock;
@@ -189,9 +190,8 @@ pub fn windows(
                     let own = outcomes
                         .iter()
                         .filter(|outcome| outcome.variable.unwrap_or(0) == variable);
-                    let (mean, sd) = moments(
-                        own.map(|outcome| outcome.predictive.moments().0 - outcome.observed),
-                    );
+                    let (mean, sd) =
+                        moments(own.map(|outcome| outcome.predicted.mean - outcome.observed));
                     let suffix = record
                         .variables
                         .get(variable)

@@ -351,7 +351,7 @@ impl Model {
         let latent = self.specification.latent()?;
         let mut notes = Vec::new();
         let read = |data: &Data| {
-            let Received { record, codes } = self.further(data, &mut notes)?.2;
+            let Received { record, codes, .. } = self.further(data, &mut notes)?.2;
             let intake = self.sample.receive(record);
             let faults = intake.faults_with(codes.as_ref());
             notes.extend(

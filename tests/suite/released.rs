@@ -18,6 +18,7 @@ const TOLERANCE: f64 = 1e-7;
 const ROUNDING: f64 = 1e-12;
 /// The keys whose numbers measure the work, or rest on random draws.
 const UNHELD: [&str; 4] = ["seconds", "evaluations", "differences", "clic"];
+const OF_MESH: [&str; 5] = ["scheme", "substeps", "stabilisation", "boundary", "nodes"];
 /// How far a mean of 400 members may lie from another, in standard deviations
 /// of one member. That is four standard errors of the difference.
 const MEAN_SLACK: f64 = 0.28;
@@ -81,7 +82,7 @@ fn is_close(old: f64, new: f64) -> bool {
 /// of a null are all allowed.
 fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> {
     let is_kept = match (old, new) {
-        (Value::Object(old), Value::Object(new)) => {
+        (Value::Object(old_keys), Value::Object(new)) => {
             let entry = |(key, old): (&String, &Value)| {
                 let keep = if UNHELD.contains(&key.as_str()) {
                     Keep::Shape
@@ -90,10 +91,16 @@ fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> 
                 };
                 match new.get(key) {
                     Some(new) => json_faults(&format!("{path}.{key}"), old, new, keep),
+                    // The changelog has the upgrade step for these keys of a model with no mesh.
+                    None if old_keys.get("nodes").is_some_and(|nodes| nodes == 0)
+                        && OF_MESH.contains(&key.as_str()) =>
+                    {
+                        Vec::new()
+                    }
                     None => vec![format!("{path}.{key} is gone")],
                 }
             };
-            return old.iter().flat_map(entry).collect();
+            return old_keys.iter().flat_map(entry).collect();
         }
         (Value::Array(old), Value::Array(new)) => {
             // Notes and warnings may come and go.

@@ -75,7 +75,9 @@ fn two_fields_and_station_noise_are_recovered_with_their_own_flows() {
 
     // The fit needed no mesh, and one is made for what asks for it.
     folder.run("matrices model.json --out matrices");
-    assert!(fit["model"]["nodes"] == 0 && folder.text("matrices/J.mtx").lines().count() > 1000);
+    assert!(
+        fit["model"]["nodes"].is_null() && folder.text("matrices/J.mtx").lines().count() > 1000
+    );
 }
 
 #[test]

@@ -7,7 +7,7 @@ use faer::prelude::*;
 
 use super::maps::{self, Fitted};
 use crate::auto::cycles::{self, Average, Cycle};
-use crate::data::{Panel, Site};
+use crate::data::Panel;
 use crate::error::Result;
 use crate::infer::Problem;
 use crate::latent::Kernel;
@@ -30,6 +30,8 @@ const WIDEST_SPREAD: f64 = 4.0;
 /// The least-squares fit of y_it = a_t + Σ_k b_ik f_k(t), to what the trend
 /// leaves.
 pub struct Estimates {
+    /// The climate with nothing but the variables' units.
+    blank: Climate,
     stations: Vec<u32>,
     points: Vec<Point>,
     /// The f_k. The first is the constant.
@@ -90,7 +92,14 @@ impl Estimates {
             .trend
             .columns(record, |row| sample.transform.forward(record.values[row]));
         let residual = columns.col_as_slice(columns.ncols() - 1);
-        let mut panel = Panel::new(record, residual, &stations, &runs);
+        let blank = Climate::of_units(sample);
+        let residual = Vec::from_iter(
+            residual
+                .iter()
+                .zip(blank.scales(record))
+                .map(|(own, unit)| own / unit),
+        );
+        let mut panel = Panel::new(record, &residual, &stations, &runs);
         let times: Vec<f64> = runs
             .iter()
             .flat_map(|run| run.steps.clone())
@@ -137,8 +146,9 @@ impl Estimates {
                 .zip(own.col_as_slice(t))
                 .for_each(|(reading, own)| *reading -= own);
         }
-        let points = record.points();
+        let points = blank.sheets(record);
         Ok(Self {
+            blank,
             points: stations
                 .iter()
                 .map(|&station| points[station as usize])
@@ -243,7 +253,7 @@ impl Estimates {
             spread: None,
             cycle: self.scale.clone(),
             freedom: self.scale.len().saturating_sub(1) as f64,
-            ..Climate::default()
+            ..self.blank.clone()
         }
     }
 
@@ -353,11 +363,8 @@ impl Estimates {
         choices: &mut Vec<String>,
     ) -> Result<Climate> {
         let n = self.stations.len();
-        let site = |(&station, &point): (&u32, &Point)| Site {
-            station: Some(station),
-            ..point.into()
-        };
-        let sites: Vec<Site> = self.stations.iter().zip(&self.points).map(site).collect();
+        let site = |&station: &u32| problem.sample.record.site(station as usize, Some(station));
+        let sites = Vec::from_iter(self.stations.iter().map(site));
         let mut factor = kernel.window(&sites, lags + 1);
         let fit = |estimates: MatRef<'_, f64>, errors: &Mat<f64>| {
             maps::fit(

@@ -61,6 +61,14 @@ impl Table {
         joined.georeferences.clone_from(&first.georeferences);
         joined.anchors.clone_from(&first.anchors);
         joined.selected.clone_from(&first.selected);
+        let lists = Vec::from_iter(
+            tables
+                .iter()
+                .filter_map(|table| table.stations.as_deref().cloned()),
+        );
+        joined.stations = (!lists.is_empty())
+            .then(|| Self::joined(lists).map(Box::new))
+            .transpose()?;
         let mut names: Vec<&str> = Vec::new();
         for table in &tables {
             require!(

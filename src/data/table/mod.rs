@@ -50,6 +50,8 @@ pub struct Table {
     pub(crate) lines: Lines,
     /// The files of a table that was joined from several.
     pub(crate) parts: Vec<Part>,
+    /// A list of stations that lay beside those, which serves if no other is given.
+    pub(crate) stations: Option<Box<Table>>,
     /// The calendar of its dates, and the zone of those that have an offset.
     pub(crate) calendar: Calendar,
     pub(crate) zone: Option<Zone>,

@@ -253,6 +253,19 @@ impl Dates<'_> {
         }
         let given = expected.zone.filter(|_| calendar.is_gregorian());
         let given = given.or(expected.style.and_then(Style::zone));
+        let inferred = match (has_offset, given, expected.style) {
+            (false, None, None) if calendar.is_gregorian() => self.zone_of_changes(&local),
+            (false, Some(zone), Some(style))
+                if style.stated_zone().is_none() && expected.zone.is_none() =>
+            {
+                Some(zone)
+            }
+            _ => None,
+        };
+        notes.extend(inferred.filter(|_| given.is_none()).map(|_| format!(
+            "{}: an hour comes twice or is skipped when clocks change, so the times are taken to keep summer time. \
+             data.zone says otherwise", table.source)));
+        let given = given.or(inferred);
         let of_rows = |of_entries: &[f64]| {
             let codes = self.text.codes.iter();
             Vec::from_iter(codes.map(|&code| of_entries[code as usize]))
@@ -285,6 +298,18 @@ impl Dates<'_> {
                 )
             }
         };
+        if inferred.is_some() {
+            let separator = table.comm.first(written().find_map(|date| date.separator));
+            return Ok((
+                times,
+                Style::Dates {
+                    separator,
+                    offset: None,
+                    zone: inferred,
+                    calendar,
+                },
+            ));
+        }
         let offsets = local.iter().filter(|time| !time.is_nan());
         let largest = offsets.map(|&time| zone.offset_at(time)).max();
         let largest = table.comm.collect(largest).into_iter().flatten().max();
@@ -303,6 +328,16 @@ impl Dates<'_> {
         let varies = ends.iter().any(|end| end.1 != largest);
         let found = varies.then(|| Zone::with_offsets(&ends)).flatten();
         found.unwrap_or(Zone::Fixed(largest))
+    }
+
+    /// A zone whose clocks change as these times do, which have no offsets.
+    fn zone_of_changes(&self, local: &[f64]) -> Option<Zone> {
+        let mut counts = vec![0; local.len()];
+        self.text.codes[self.table.borrowed..]
+            .iter()
+            .for_each(|&code| counts[code as usize] += 1);
+        let own = local.iter().copied().zip(counts).filter(|own| own.1 > 0);
+        Zone::with_changes(self.table.comm.concat(own.collect()))
     }
 
     /// Refuses a row whose entry has no instant.

@@ -36,7 +36,8 @@ pub enum Style {
         separator: Option<char>,
         /// Seconds east of Greenwich, if the times say. Of several, it is the largest.
         offset: Option<i32>,
-        /// The zone, if its offset may change.
+        /// The zone, if its offset may change. With no `offset`, the times showed only when its clocks
+        /// change, and any zone with that rule stands for it.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         zone: Option<Zone>,
         #[serde(default, skip_serializing_if = "Calendar::is_gregorian")]
@@ -69,6 +70,19 @@ impl Style {
             Self::Dates { offset, zone, .. } => zone.or(offset.map(Zone::Fixed)),
             Self::Numbers => None,
         }
+    }
+
+    /// The same, unless it is only known when its clocks change.
+    pub fn stated_zone(self) -> Option<Zone> {
+        self.zone().filter(|_| {
+            matches!(
+                self,
+                Self::Dates {
+                    offset: Some(_),
+                    ..
+                }
+            )
+        })
     }
 
     /// The same for dates in another zone, which has this offset at most.
@@ -150,7 +164,7 @@ impl Style {
         let Some(separator) = separator.or((clock != NaiveTime::MIN).then_some('T')) else {
             return date.to_string();
         };
-        let zone = match self.zone().map(|zone| zone.offset_at(time)) {
+        let zone = match self.stated_zone().map(|zone| zone.offset_at(time)) {
             None => String::new(),
             Some(0) => "Z".into(),
             Some(offset) => Zone::Fixed(offset).to_string(),

@@ -47,6 +47,64 @@ impl Zone {
             .find(|zone| (offsets.iter()).all(|&(time, offset)| zone.offset_at(time) == offset))
     }
 
+    /// A zone that explains some wall-clock times, each with its number of rows: its clocks show twice
+    /// just those that have twice the rows, or skip just an hour that is missing.
+    pub fn with_changes(mut counts: Vec<(f64, usize)>) -> Option<Self> {
+        const HOUR: f64 = 3600.0;
+        /// One for each rule in wide use.
+        const ZONES: [Tz; 6] = [
+            Tz::CET,
+            Tz::WET,
+            Tz::EET,
+            Tz::EST5EDT,
+            Tz::Australia__Sydney,
+            Tz::Pacific__Auckland,
+        ];
+        counts.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        let same = counts.chunk_by(|a, b| a.0 == b.0);
+        let counts =
+            Vec::from_iter(same.map(|own| (own[0].0, own.iter().map(|own| own.1).sum::<usize>())));
+        let gaps = || {
+            counts
+                .windows(2)
+                .map(|pair| (pair[0].0, pair[1].0 - pair[0].0))
+        };
+        if counts.len() < 24 {
+            return None;
+        }
+        let step = crate::linalg::quantile(gaps().map(|own| own.1).collect(), 0.5);
+        let usual = crate::linalg::quantile(counts.iter().map(|own| own.1 as f64).collect(), 0.95);
+        let doubled = Vec::from_iter(
+            counts
+                .iter()
+                .filter(|own| own.1 as f64 > 1.5 * usual)
+                .map(|own| own.0),
+        );
+        let holes = Vec::from_iter(
+            gaps()
+                .filter(|own| own.1 == step + HOUR)
+                .map(|own| own.0 + step),
+        );
+        // Few other hours may be missing, or chance could put one there.
+        let is_telling = holes.len() <= 3 + counts.len() / 2000;
+        let explains = |zone: &Self| {
+            let is_repeated =
+                |time: &f64| zone.instants(*time).is_some_and(|both| both[0] < both[1]);
+            let is_skipped = |time: f64| zone.instants(time).is_none();
+            let goes_back = !doubled.is_empty() && doubled.iter().all(is_repeated);
+            let goes_forward = is_telling
+                && holes
+                    .iter()
+                    .any(|&first| is_skipped(first) && is_skipped(first + HOUR - step));
+            (goes_back || goes_forward) && !counts.iter().any(|own| is_skipped(own.0))
+        };
+        ZONES
+            .into_iter()
+            .filter(|_| step <= HOUR)
+            .map(Self::Named)
+            .find(explains)
+    }
+
     /// Seconds east of Greenwich at an instant.
     pub fn offset_at(self, time: f64) -> i32 {
         match self {

@@ -20,6 +20,9 @@ const TIMES_USUAL: f64 = 1.5;
 const LEFT: f64 = 0.5;
 /// Its z with the station that it follows best must be this much too high.
 const SURPLUS: f64 = 0.45;
+/// A station is kept if its true place and the given one have this correlation. It then reads much
+/// as it should, and the correction learns the rest.
+const HARMLESS: f64 = 0.7;
 /// A station is unrelated if its correlation with the nearest three is under
 /// the first of these, where it should be over the second.
 const UNRELATED: [f64; 2] = [0.25, 0.55];
@@ -150,9 +153,12 @@ pub fn misplaced(neighbours: &Neighbours) -> Vec<Finding> {
     let suspects = stations
         .iter()
         .filter(|&&i| of_station(i) > TIMES_USUAL * usual && is_worse(i));
-    let finding = |i: usize, kind: Kind| Finding::new(i, 0..neighbours.steps(), kind);
+    let finding = |i: usize, kind: Kind| Finding {
+        is_slight: matches!(kind, Kind::Position(away) if curve.at(away).tanh() > HARMLESS),
+        ..Finding::new(i, 0..neighbours.steps(), kind)
+    };
     match stray(points, &profiles, &stations) {
-        Some((i, gap)) => vec![finding(i, Kind::Position(gap))],
+        Some((i, gap)) => vec![Finding::new(i, 0..neighbours.steps(), Kind::Position(gap))],
         None => suspects
             .filter_map(|&i| Some(finding(i, diagnosis(i, of_station(i))?)))
             .collect(),

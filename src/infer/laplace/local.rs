@@ -291,6 +291,8 @@ impl Local {
         let weights = Weights::known(&self.weights, tangents);
         let prior = &mode.prior.precision;
         let last = self.shift.clone();
+        // The last step of the coefficients, and the slope along it when it began.
+        let mut before: Option<(Mat<f64>, f64)> = None;
         for _ in 0..MOST_STEPS {
             let rows = Rows {
                 base: self.base(mode),
@@ -313,7 +315,14 @@ impl Local {
             let step = &covariance * &force;
             let gain = 0.5 * dot(step.col_as_slice(0), force.col_as_slice(0));
             let longest = (&mode.design * &step).norm_max();
-            self.shift += Scale((laws.law.longest_move() / longest).min(1.0)) * &step;
+            // The outer products can understate the curvature. A step that overshot is then retraced by the secant.
+            let slope_along = |step: &Mat<f64>| dot(step.col_as_slice(0), force.col_as_slice(0));
+            let overshoot =
+                before.map_or(0.0, |(step, slope)| (-slope_along(&step) / slope).max(0.0));
+            let taken =
+                Scale((laws.law.longest_move() / longest).min((1.0 + overshoot).recip())) * &step;
+            self.shift += &taken;
+            before = Some(slope_along(&taken)).map(|slope| (taken, slope));
             if gain < NEAR {
                 let gradient = score.get(..tangents, ..) - cross * step;
                 self.derivatives = Derivatives {

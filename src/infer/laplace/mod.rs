@@ -45,8 +45,10 @@ pub fn check(formula: &Formula) -> Result<()> {
         "data.trials needs model.response=binomial"
     );
     require!(
-        data.floor.is_none() && data.ceiling.is_none() || *response == Response::Censored,
-        "data.floor and data.ceiling need model.response=censored"
+        data.floor.is_none() && data.ceiling.is_none()
+            || matches!(response, Response::Censored | Response::Gaussian)
+                && formula.generator.is_none(),
+        "data.floor and data.ceiling need Gaussian or censored readings, and a family that is no generator"
     );
     let is_sum =
         formula.generator.is_none() && formula.regional.is_none() && formula.baseline.is_none();

@@ -175,7 +175,8 @@ impl Kernel {
         let classes = all_lags.len() * variables * variables;
         let parts = found.len() / classes.max(1);
         let is_ageing = |k: usize, family: Family| {
-            k >= lags * variables * variables * parts && matches!(family, Family::Diffused(..))
+            k >= (if sum.is_rough { 0 } else { lags }) * variables * variables * parts
+                && matches!(family, Family::Diffused(..))
         };
         let radial = found
             .iter()

@@ -10,15 +10,11 @@ use super::ridge::Ridge;
 use super::sequential::Sequential;
 use super::shared::Design;
 use super::volatility::{RecentErrors, believed};
-use super::{Correction, Setting, recent};
+use super::{Correction, NEAR_HORIZON, Setting, leaning, nearness, recent};
 use crate::data::{Panel, Tails};
 use crate::error::Result;
 use crate::linalg::dense;
 use crate::parameter::Parameters;
-
-/// Up to this horizon, the forecasts of past regimes are found again, for their errors. Further
-/// ahead they would cost more than they teach.
-const SCORED_HORIZON: usize = 6;
 
 /// The correction at one horizon. Its matrices have a row for each station, and a column for
 /// each origin.
@@ -92,7 +88,7 @@ struct Origins<'a> {
 }
 
 impl Origins<'_> {
-    fn fitted(&mut self, setting: &Setting) -> Fitted {
+    fn fitted(&mut self, setting: &Setting, asked: &[usize]) -> Fitted {
         let Self { now, design, .. } = self;
         let horizon = setting.horizon;
         let (weights, variances) = self.network.forecast(horizon);
@@ -108,13 +104,27 @@ impl Origins<'_> {
             let left = errors.less(&design.apply(&setting.shared));
             shifts += Scale(setting.strength) * ridge.predict(&left, setting.penalty, &now.windows);
         }
+        let mut plain = setting
+            .plain
+            .as_ref()
+            .map(|plain| &forecasts + design.apply(plain));
+        let mut corrected = forecasts + shifts;
+        if let Some(plain) = plain.take_if(|_| horizon > NEAR_HORIZON || !self.correction.adapts())
+        {
+            let errors = now.errors(self.panel, horizon, &corrected);
+            leaning::lean(
+                &mut corrected,
+                &plain,
+                &errors,
+                [&now.origins, asked],
+                self.panel,
+                horizon,
+            );
+        }
         Fitted {
-            plain: setting
-                .plain
-                .as_ref()
-                .map(|plain| &forecasts + design.apply(plain)),
-            corrected: forecasts + shifts,
             kriged,
+            corrected,
+            plain,
             variances,
         }
     }
@@ -161,7 +171,7 @@ impl Origins<'_> {
                 [steps.start, steps.end].map(|step| origins.partition_point(|&own| own < step));
             let is_asked = asked.iter().any(|k| (first..end).contains(k));
             let horizons =
-                &horizons[..horizons.partition_point(|&own| is_asked || own <= SCORED_HORIZON)];
+                &horizons[..horizons.partition_point(|&own| is_asked || own <= NEAR_HORIZON)];
             let network = (regimes.network)(at, horizons[horizons.len() - 1])?;
             let windows = windows(&network, self.panel, &origins[first..end])?;
             let (weights, variances): (Vec<_>, Vec<_>) = horizons
@@ -199,7 +209,7 @@ impl Correction {
         has_ridge: bool,
     ) -> Result<Origins<'a>> {
         // The last stages need the forecasts from the steps before each origin too.
-        let reach = recent::REACH + Self::LONGEST_HORIZON;
+        let reach = recent::REACH + NEAR_HORIZON;
         let is_needed = |&step: &usize| {
             let next = asked.get(asked.partition_point(|&origin| origin < step));
             next.is_some_and(|&origin| {
@@ -212,10 +222,7 @@ impl Correction {
             panel,
             (0..panel.steps()).filter(is_needed).collect(),
         )?;
-        let levels = match &self.levels {
-            Some(levels) => levels.at(panel, &now.origins),
-            None => Mat::zeros(panel.width, now.origins.len()),
-        };
+        let levels = self.levels_at(panel, &now.origins);
         let read = now.windows.clone();
         now.subtract(&levels);
         let mut training = None;
@@ -260,13 +267,18 @@ impl Correction {
             origins,
             settings.iter().any(|own| own.strength > 0.0),
         )?;
-        let fitted = Vec::from_iter(settings.iter().map(|setting| shared.fitted(setting)));
         let now = &shared.now;
         let asked = Vec::from_iter(
             origins
                 .iter()
                 .map(|origin| now.origins.partition_point(|step| step < origin)),
         );
+        let fitted = Vec::from_iter(
+            settings
+                .iter()
+                .map(|setting| shared.fitted(setting, &asked)),
+        );
+        let now = &shared.now;
         let followed = shared.followed(regimes, &asked, &horizons)?;
         let regime_of = |k: usize| {
             let next = followed.get(followed.partition_point(|own| own.columns.end <= k));
@@ -281,25 +293,17 @@ impl Correction {
                     all.get_mut(.., regime.columns.clone()).copy_from(own);
                 }
             }
-            let mut errors = now.errors(panel, horizons[number], &forecasts[1]);
-            for regime in followed
-                .iter()
-                .filter(|_| horizons[number] > SCORED_HORIZON)
-            {
-                errors.forget(regime.columns.clone());
-            }
+            let errors = now.errors(panel, horizons[number], &forecasts[1]);
             (forecasts, errors)
         };
-        let sds = |number: usize, k: usize| {
-            let variances =
-                regime_of(k).map_or(&fitted[number].variances, |own| &own.variances[number]);
-            Vec::from_iter(
-                variances
-                    .iter()
-                    .zip(&settings[number].ratios)
-                    .map(|(variance, ratio)| (variance * ratio).sqrt()),
-            )
+        let variances = |number: usize, k: usize| {
+            regime_of(k).map_or(&fitted[number].variances, |own| &own.variances[number])
         };
+        let with_ratios = |number: usize, variances: &[f64]| {
+            let each = variances.iter().zip(&settings[number].ratios);
+            Vec::from_iter(each.map(|(variance, ratio)| (variance * ratio).sqrt()))
+        };
+        let sds = |number: usize, k: usize| with_ratios(number, variances(number, k));
         let next_errors = in_force(0).1;
         let last = recent::last_errors(&next_errors, &now.origins, panel);
         let [latest, before] = shared.last_readings();
@@ -310,7 +314,14 @@ impl Correction {
         let means_at = |&k: &usize| Some(recent.means(now.origins[k], &sds(0, k), first?.usual));
         let means: Vec<_> = asked.par_iter().map(means_at).collect();
 
-        let at_horizon = |(number, setting): (usize, &Setting)| {
+        let is_far = horizons.last() > Some(&NEAR_HORIZON);
+        let fitted_sds = with_ratios(0, &fitted[0].variances);
+        let far_means_at = |&k: &usize| {
+            Some(recent.means(now.origins[k], &fitted_sds, first.filter(|_| is_far)?.usual))
+        };
+        let far_means: Vec<_> = asked.par_iter().map(far_means_at).collect();
+
+        let near = |number: usize, setting: &Setting| {
             let ([kriged, forecasts], errors) = in_force(number);
             let mut shifts = dense::rows((&forecasts - kriged).transpose(), &asked)
                 .transpose()
@@ -333,15 +344,51 @@ impl Correction {
                     let [later, next] = [(number, own), (0, first)]
                         .map(|(number, own)| own.usual * sds(number, k).iter().sum::<f64>());
                     let factor = growth.map_or(1.0, |growth| believed(growth * next / later));
-                    for (volatility, means) in volatilities
+                    let each = volatilities
                         .col_as_slice_mut(j)
                         .iter_mut()
-                        .zip(means[j].iter().flatten())
-                    {
-                        *volatility = factor * own.scale(means);
-                    }
+                        .zip(means[j].iter().flatten());
+                    each.for_each(|(volatility, means)| *volatility = factor * own.scale(means));
                 }
             }
+            [shifts, volatilities]
+        };
+        // The fit's corrected forecast and its variance, with a fading share for any regime's forecast.
+        let far = |number: usize, setting: &Setting| {
+            let Fitted {
+                kriged,
+                corrected,
+                variances: usual,
+                ..
+            } = &fitted[number];
+            let share = (1.0 - recent::FIT_SHARE) * nearness(setting.horizon);
+            let shift = |station: usize, j: usize| {
+                let (k, fit) = (asked[j], corrected[(station, asked[j])]);
+                let Some(regime) = regime_of(k) else {
+                    return fit - kriged[(station, k)];
+                };
+                let [kriged, own] = regime.forecasts[number]
+                    .each_ref()
+                    .map(|all| all[(station, k - regime.columns.start)]);
+                fit + share * (own - fit) - kriged
+            };
+            let volatility = |station: usize, j: usize| {
+                let scale = setting
+                    .volatility
+                    .zip(far_means[j].as_ref())
+                    .map_or(1.0, |(own, means)| own.scale(&means[station]));
+                scale * (usual[station] / variances(number, asked[j])[station]).sqrt()
+            };
+            [
+                Mat::from_fn(panel.width, asked.len(), shift),
+                Mat::from_fn(panel.width, asked.len(), volatility),
+            ]
+        };
+        let at_horizon = |(number, setting): (usize, &Setting)| {
+            let [shifts, volatilities] = match setting.horizon <= NEAR_HORIZON {
+                true => near(number, setting),
+                false => far(number, setting),
+            };
             Adjustment {
                 shifts,
                 ratios: setting.ratios.clone(),

@@ -15,7 +15,12 @@ use crate::error::Result;
 use crate::linalg::{dense, moments, t_statistic};
 
 /// The horizons at which settings are chosen, as far as the record allows.
-const HORIZONS: [usize; 9] = [1, 2, 3, 4, 6, 9, 14, 24, 48];
+const HORIZONS: [usize; 12] = [1, 2, 3, 4, 6, 9, 14, 24, 48, 96, 144, 288];
+/// They go this far, or a day ahead.
+const USUAL_HORIZON: usize = 48;
+/// A horizon is passed over if it has under this share of the errors that the first has. The readings
+/// of sunlight that are half a day apart are all of twilight.
+const TELLING: f64 = 0.4;
 /// The spans of the running means, likewise.
 const SPANS: [usize; 3] = [8, 32, LONGEST_MEAN];
 const FOLDS: usize = 8;
@@ -48,11 +53,20 @@ pub struct Learning {
     /// Whether the levels and the volatility follow new readings.
     pub adapts: bool,
     pub heavy_tails: bool,
+    /// The longest horizon that the network knows.
+    pub longest: usize,
 }
 
 impl Correction {
-    /// The longest horizon that [`Self::choose`] may ask the network about.
-    pub const LONGEST_HORIZON: usize = HORIZONS[HORIZONS.len() - 1];
+    /// The longest horizon that is worth learning, for a record with so many steps in a day and in all.
+    pub fn longest_horizon(in_day: f64, steps: usize) -> usize {
+        let is_wanted =
+            |&horizon: &usize| horizon as f64 <= in_day + 0.5 && FOLDS * horizon <= steps;
+        HORIZONS
+            .into_iter()
+            .filter(is_wanted)
+            .fold(USUAL_HORIZON, usize::max)
+    }
 
     /// `None` if the history is too short.
     pub fn choose(
@@ -76,13 +90,16 @@ impl Correction {
             design: Design::new(&past),
             folds: cut(past.origins.len(), FOLDS),
             power: 0,
+            first_errors: 0.0,
             learning,
             sampled: None,
             network,
             history: &history,
             past: &past,
         };
-        let longest = (past.origins.len() / FOLDS).min(run / 2).max(1);
+        let longest = (past.origins.len() / FOLDS)
+            .min(run / 2)
+            .clamp(1, learning.longest);
         let mut settings = Vec::new();
         for horizon in HORIZONS.into_iter().filter(|&horizon| horizon <= longest) {
             settings.extend(search.setting(horizon)?);
@@ -110,6 +127,8 @@ struct Search<'a> {
     folds: Vec<Range<usize>>,
     /// The ridge's best penalty at the last horizon, as its k.
     power: i32,
+    /// The number of errors one step ahead.
+    first_errors: f64,
     learning: Learning,
     /// Some origins with the means of the errors before each.
     sampled: Option<Vec<(usize, Vec<Means>)>>,
@@ -121,7 +140,12 @@ impl Search<'_> {
         let (weights, variances) = self.network.forecast(horizon);
         let forecasts = self.past.forecasts(&weights);
         let errors = self.past.errors(self.history, horizon, &forecasts);
-        if errors.seen.sum() < PRIOR_ERRORS || errors.values.norm_max() == 0.0 {
+        if horizon == 1 {
+            self.first_errors = errors.seen.sum();
+        }
+        if errors.seen.sum() < PRIOR_ERRORS.max(TELLING * self.first_errors)
+            || errors.values.norm_max() == 0.0
+        {
             return Ok(None);
         }
         self.design.set_forecasts(&forecasts);
@@ -129,7 +153,9 @@ impl Search<'_> {
             coefficients: shared,
             plain,
             held_out: first,
-        } = self.design.fit(&errors, &self.folds)?;
+        } = self
+            .design
+            .fit(&errors, &self.folds, horizon > super::NEAR_HORIZON)?;
         let (penalty, second) = self.second_stage(&errors, &shared, &first, horizon)?;
         // A gain that differs much among the folds may be luck. So the second
         // stage has the strength 1 − 1/t², as in James and Stein's estimator.
@@ -157,12 +183,13 @@ impl Search<'_> {
             self.sampled = self.sample_means(&left, &Vec::from_iter(sds));
         }
         Ok(Some(Setting {
-            volatility: self.volatility(&left, &expected, &ratios),
+            volatility: self.volatility(&left, &expected, &ratios, horizon),
             ratios,
             gain,
             horizon,
             shared,
-            plain: self.learning.adapts.then_some(plain),
+            plain: (self.learning.adapts && horizon <= super::leaning::LONGEST_HORIZON)
+                .then_some(plain),
             penalty,
             strength,
         }))
@@ -245,6 +272,7 @@ impl Search<'_> {
         errors: &Errors,
         expected: &Mat<f64>,
         ratios: &[f64],
+        horizon: usize,
     ) -> Option<Volatility> {
         let sampled = self.sampled.as_ref()?;
         let mut cells = Vec::new();
@@ -264,6 +292,7 @@ impl Search<'_> {
                 &Vec::from_iter(some),
                 moments(cells.iter().map(|cell| cell.0.abs())).0,
                 self.learning.heavy_tails,
+                1.0 - super::nearness(horizon),
             )
         })
     }

@@ -17,6 +17,7 @@
 
 mod adjust;
 mod choose;
+mod leaning;
 mod levels;
 mod predictors;
 mod recent;
@@ -25,6 +26,7 @@ mod sequential;
 mod shared;
 mod volatility;
 
+use faer::Mat;
 use serde::{Deserialize, Serialize};
 
 pub use adjust::{Adjustment, Regimes};
@@ -34,6 +36,15 @@ pub use predictors::Network;
 use volatility::Volatility;
 
 use crate::data::Panel;
+
+/// Up to this horizon, the last steps hold twenty errors or more that do not overlap. Further ahead
+/// they are too few to learn from, and the present weather says less than the whole record does.
+const NEAR_HORIZON: usize = 6;
+
+/// How much of a forecast is left to the present weather: 1 up to that horizon, and then ever less.
+fn nearness(horizon: usize) -> f64 {
+    (NEAR_HORIZON as f64 / horizon as f64).min(1.0)
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Correction {
@@ -76,7 +87,7 @@ pub struct Setting {
 impl Correction {
     /// No reading more than this many steps before an origin bears on its
     /// forecasts.
-    pub const MEMORY: usize = predictors::LONGEST_MEAN + recent::REACH + Self::LONGEST_HORIZON;
+    pub const MEMORY: usize = predictors::LONGEST_MEAN + recent::REACH + NEAR_HORIZON;
 
     /// The setting at any horizon. Between two that were chosen it is linear,
     /// and beyond the last it fades.
@@ -121,6 +132,14 @@ impl Correction {
             penalty: mix((&before.penalty.ln(), &after.penalty.ln())).exp(),
             gain: mix((&before.gain, &after.gain)),
             horizon,
+        }
+    }
+
+    /// The level of each station at some steps of a panel.
+    fn levels_at(&self, panel: &Panel, origins: &[usize]) -> Mat<f64> {
+        match &self.levels {
+            Some(levels) => levels.at(panel, origins),
+            None => Mat::zeros(panel.width, origins.len()),
         }
     }
 

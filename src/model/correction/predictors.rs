@@ -1,7 +1,5 @@
 //! What is known at each origin of a forecast, and the model's errors from it.
 
-use std::ops::Range;
-
 use faer::prelude::*;
 use rayon::prelude::*;
 
@@ -33,6 +31,18 @@ impl Network {
             sites,
             lags,
             covariance,
+        })
+    }
+
+    /// The correlations of the stations' errors at a horizon, from C(0) − cᵀΛc.
+    pub fn error_correlations(&self, horizon: usize) -> Mat<f64> {
+        let step = (self.lags - 1 + horizon) as isize;
+        let cross = self.kernel.cross(&self.sites, self.lags, &self.sites, step);
+        let count = self.sites.len();
+        let left =
+            self.covariance.get(..count, ..count) - cross.transpose() * (&self.precision * &cross);
+        Mat::from_fn(count, count, |i, j| {
+            left[(i, j)] / (left[(i, i)] * left[(j, j)]).sqrt()
         })
     }
 
@@ -69,12 +79,6 @@ pub struct Errors {
 }
 
 impl Errors {
-    /// Takes those from some origins as unseen.
-    pub fn forget(&mut self, origins: Range<usize>) {
-        self.values.get_mut(.., origins.clone()).fill(0.0);
-        self.seen.get_mut(.., origins).fill(0.0);
-    }
-
     /// The errors that are left after a correction.
     pub fn less(&self, shifts: &Mat<f64>) -> Mat<f64> {
         faer::zip!(&self.values, shifts, &self.seen)

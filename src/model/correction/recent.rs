@@ -38,11 +38,12 @@ const RIDGE: f64 = 0.003;
 /// one differs only while a regime is in force, which has won on its log-density already. The
 /// autoregression and the stations' own regressions have to earn their shares.
 const BLEND_PRIORS: [[f64; 2]; BLENDED] = [
-    [0.3, 4.0],
+    [FIT_SHARE, 4.0],
     [0.0, STEPS as f64 / 4.0],
     [0.0, STEPS as f64 / 8.0],
 ];
 const BLENDED: usize = 3;
+pub const FIT_SHARE: f64 = 0.3;
 
 type Vector = SVector<f64, PREDICTORS>;
 type Gram = SMatrix<f64, PREDICTORS, PREDICTORS>;

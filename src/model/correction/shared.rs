@@ -120,7 +120,9 @@ impl Design {
     /// Cross-validation seldom tells two penalties apart, and choosing between
     /// them would only add noise. So their fits are averaged, with the weight
     /// exp(−t²/2) for one that is t standard errors worse than the best.
-    pub fn fit(&self, errors: &Errors, folds: &[Range<usize>]) -> Result<Fitted> {
+    ///
+    /// Far ahead, the running means need no test. They then say more than the last few steps do.
+    pub fn fit(&self, errors: &Errors, folds: &[Range<usize>], is_far: bool) -> Result<Fitted> {
         let grams = Grams::new(folds.iter().map(|fold| self.gram(fold, errors)).collect());
         let mut fits = Mat::<f64>::zeros(self.columns.ncols(), folds.len() + 1);
         let mut plain = fits.clone();
@@ -128,7 +130,7 @@ impl Design {
             let [short, long] = [self.recent, self.half()].map(|count| first..first + count);
             let recent = grams.penalised(short.clone(), true)?;
             let all = grams.penalised(long.clone(), true)?;
-            let has_means = grams.excess(&recent, &all) > CLEARLY;
+            let has_means = is_far || grams.excess(&recent, &all) > CLEARLY;
             fits += if has_means { all } else { recent };
             plain += grams.penalised(if has_means { long } else { short }, false)?;
         }

@@ -36,7 +36,7 @@ const ROUNDS: [usize; 2] = [3, 12];
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Volatility {
     weights: Means,
-    /// A scale that no error moves. It takes over beyond the horizons that were learnt.
+    /// A scale that no error moves. It grows with the horizon.
     constant: f64,
     pub tails: Tails,
     /// The mean of |z| in the training record.
@@ -163,10 +163,11 @@ impl<'a> RecentErrors<'a> {
 
 impl Volatility {
     /// From some errors over the model's standard deviations, each with the means at its origin.
-    pub fn learn(errors: &[(f64, Means)], usual: f64, heavy_tails: bool) -> Self {
+    /// The constant starts with the share `steady`, and stays zero if that is.
+    pub fn learn(errors: &[(f64, Means)], usual: f64, heavy_tails: bool, steady: f64) -> Self {
         let mut own = Self {
-            weights: START.map(|share| share / usual),
-            constant: 0.0,
+            weights: START.map(|share| (1.0 - steady) * share / usual),
+            constant: steady,
             tails: Tails::GAUSSIAN,
             usual,
         };
@@ -198,18 +199,19 @@ impl Volatility {
     /// ∂ℓ/∂w_k = Σ (m_k/s) (u z²/s² − 1), for the weight u of an error. Each w_k is multiplied
     /// by the root of the ratio of those two parts, which keeps it positive.
     fn improve(&mut self, errors: &[(f64, Means)]) {
-        let mut parts = [[f64::MIN_POSITIVE; 2]; 5];
+        let mut parts = [[f64::MIN_POSITIVE; 2]; 6];
         for (z, means) in errors {
             let inverse = self.scale(means).recip();
             let square = (z * inverse).powi(2);
             let pull = self.tails.weight(square) * square;
-            for ([up, down], mean) in parts.iter_mut().zip(means) {
+            for ([up, down], mean) in parts.iter_mut().zip(means.iter().chain([&1.0])) {
                 *up += mean * inverse * pull;
                 *down += mean * inverse;
             }
         }
         self.weights
             .iter_mut()
+            .chain([&mut self.constant])
             .zip(parts)
             .for_each(|(weight, [up, down])| *weight *= (up / down).sqrt());
     }
@@ -222,7 +224,7 @@ impl Volatility {
     pub fn faded(self, share: f64) -> Self {
         Self {
             weights: self.weights.map(|weight| share * weight),
-            constant: 1.0 - share,
+            constant: share * self.constant + 1.0 - share,
             ..self
         }
     }

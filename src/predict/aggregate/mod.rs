@@ -58,7 +58,7 @@ pub struct Aggregation {
     pub cells: Option<Data>,
     /// They group the cells. With no cells, each is integrated over its area.
     pub regions: Option<Regions>,
-    /// The column of the cells' weights, which are otherwise 1.
+    /// The column of the weights, among the cells or else in the fit's table of stations. They are otherwise 1.
     pub weight: Option<String>,
     /// A mean or a total.
     pub statistic: Statistic,
@@ -139,9 +139,17 @@ impl Model {
         let mut names = IndexSet::new();
         let Some(cells) = cells else {
             names.insert(String::new());
+            let weights = self
+                .sample
+                .omitted
+                .listed
+                .weights(weight.map(String::as_str), &resolved.record)?;
             return Ok(Membership {
                 names,
-                shares: vec![(vec![0], 1.0); resolved.record.stamps.len()],
+                shares: weights
+                    .into_iter()
+                    .map(|weight| (vec![0], weight))
+                    .collect(),
             });
         };
         let extras = Vec::from_iter(weight.cloned().into_iter().chain(["region".into()]));
@@ -181,7 +189,7 @@ impl Model {
         self.specification.latent().is_ok()
             && self.working.is_none()
             && self.sample.transform == Transform::None
-            && self.sample.omitted.envelope.is_none()
+            && !self.sample.is_bounded()
             && self.calibration.is_none()
     }
 
@@ -236,10 +244,7 @@ impl Model {
                 ..*aggregation
             });
         }
-        require!(
-            weight.is_none() || cells.is_some(),
-            "--weight names a column of the cells: give them with --at"
-        );
+
         require!(
             self.sample.record.variables.len() <= 1,
             "the model has several variables, which cannot be added up: use `simulate`, and sum one"
@@ -383,6 +388,13 @@ impl Model {
             return [mean, sd]
                 .into_iter()
                 .chain(levels.map(|level| mean + normal_quantile(level) * sd))
+                .collect();
+        }
+        // Draws that keep their bounds would pass them if they were moved.
+        if self.sample.is_bounded() {
+            return [mean, sd]
+                .into_iter()
+                .chain(levels.map(|level| quantile(draws.to_vec(), level)))
                 .collect();
         }
         // A quantity that is never negative is scaled, so that it stays so.

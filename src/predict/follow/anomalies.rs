@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::scoring::Block;
-use crate::data::{Record, Site};
+use super::block::Block;
+use crate::data::Record;
 use crate::error::Result;
 use crate::linalg::moments;
 use crate::mesh::geometry::distance;
@@ -22,11 +22,14 @@ pub struct Anomalies {
     scales: Vec<f64>,
     /// The station of each place.
     stations: Vec<u32>,
+    /// The stations that have a correction.
+    known: Vec<u32>,
 }
 
 impl Anomalies {
-    pub fn new(model: &Model, recent: Sample) -> Result<Self> {
+    pub fn new(model: &Model, known: &[u32], recent: Sample) -> Result<Self> {
         Ok(Self {
+            known: known.to_vec(),
             values: model.anomalies(&recent.with_newcomers(&[]))?,
             scales: recent.scales(&recent.record),
             stations: recent.record.stations(),
@@ -34,12 +37,13 @@ impl Anomalies {
         })
     }
 
-    /// The `known` stations that are watched in the block with this number, in order.
+    /// The known stations that are watched in the block with this number, in order.
     ///
     /// Half are the nearest to a centre, and half are spread over the rest. Each block has another
     /// centre, as a stochastic gradient has another batch. With fixed stations, an estimate would
     /// learn what is peculiar to those, and win there while it lost in the network.
-    pub fn watched(&self, steps: Range<i64>, known: &[u32], number: i64) -> Vec<u32> {
+    pub fn watched(&self, steps: Range<i64>, number: i64) -> Vec<u32> {
+        let known = &self.known;
         if known.len() <= WATCHED_STATIONS {
             return known.to_vec();
         }
@@ -94,14 +98,7 @@ impl Anomalies {
         let steps = steps.start - lags as i64..steps.end;
         let reading = |(row, station, value): (usize, u32, f64)| {
             let stamp = self.record.stamps[row];
-            let point = self
-                .record
-                .frame
-                .project(self.record.places[stamp.site as usize].position);
-            let site = Site {
-                station: Some(station),
-                ..point.into()
-            };
+            let site = self.record.site(stamp.site as usize, Some(station));
             (((stamp.step - steps.start) as usize, site), value)
         };
         let kept = self
@@ -110,9 +107,9 @@ impl Anomalies {
         Block::new(steps.clone().count(), lags, kept.map(reading).unzip())
     }
 
-    /// Adds to each newcomer how far it lies from the `known` stations' mean, at some steps.
-    pub fn welcome(&self, steps: Range<i64>, known: &[u32], newcomers: &mut Vec<Newcomer>) {
-        let is_known = |own: &(usize, u32, f64)| known.binary_search(&own.1).is_ok();
+    /// Adds to each newcomer how far it lies from the known stations' mean, at some steps.
+    pub fn welcome(&self, steps: Range<i64>, newcomers: &mut Vec<Newcomer>) {
+        let is_known = |own: &(usize, u32, f64)| self.known.binary_search(&own.1).is_ok();
         for step in steps {
             let readings = self.during(step..step + 1);
             let mean = moments(readings.clone().filter(is_known).map(|own| own.2)).0;

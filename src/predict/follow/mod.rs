@@ -8,6 +8,7 @@
 //! estimate is also challenged by a fresh start from the lagged correlations (`turn`).
 
 mod anomalies;
+mod block;
 mod scoring;
 mod turn;
 
@@ -16,7 +17,8 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use self::anomalies::Anomalies;
-use self::scoring::{Block, Scoring};
+use self::block::Block;
+use self::scoring::Scoring;
 use crate::data::Stamp;
 use crate::error::Result;
 
@@ -99,7 +101,7 @@ impl Model {
         let scoring = Scoring::new(self, track.extent)?;
         let first = track.next - track.block - scoring.lags as i64;
         let recent = sample.select(|stamp: &Stamp| stamp.step >= first);
-        let anomalies = Anomalies::new(self, recent)?;
+        let anomalies = Anomalies::new(self, &correction.stations, recent)?;
         while track.next + track.block <= last + 1 {
             let steps = track.next..track.next + track.block;
             let stamps = &anomalies.record.stamps;
@@ -110,10 +112,10 @@ impl Model {
                 continue;
             }
             self.monitor.say("following the weather")?;
-            anomalies.welcome(steps.clone(), &correction.stations, &mut track.newcomers);
+            anomalies.welcome(steps.clone(), &mut track.newcomers);
             let number = steps.start / track.block;
-            let watched = anomalies.watched(steps.clone(), &correction.stations, number);
-            let block = |steps| anomalies.block(steps, scoring.lags, &watched);
+            let watched = anomalies.watched(steps.clone(), number);
+            let block = |own| anomalies.block(own, scoring.lags, &watched);
             let mut regime = track.epochs.last().and_then(|epoch| epoch.regime.clone());
             if let Some(own) = block(steps.clone()) {
                 let longer = || block(steps.start - track.block..steps.end);

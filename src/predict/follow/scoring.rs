@@ -9,12 +9,11 @@
 //! So what the readings no longer tell returns to the fit θ₀. Λ₀ is the identity in the working
 //! values. Each block's own variance is profiled out, so a calm counts as much as a storm.
 
-use std::sync::Arc;
-
 use faer::prelude::*;
 
+use super::block::Block;
 use super::turn;
-use crate::data::{Series, Site};
+
 use crate::error::Result;
 use crate::linalg::{Linearised, dense, dot};
 use crate::mesh::Point;
@@ -33,31 +32,6 @@ const RENEWAL: i64 = 3;
 const FRESH_STEPS: usize = 4;
 /// A flow within this share of the speed from the estimate's own needs no fresh start.
 const NEAR: f64 = 0.6;
-/// A block with fewer readings says nothing of the weather.
-const FEWEST_READINGS: usize = 12;
-
-/// The readings of some steps, after the few steps that they are given.
-pub struct Block {
-    pub series: Arc<Series>,
-    pub values: Mat<f64>,
-    /// The readings beyond those given.
-    pub count: f64,
-}
-
-impl Block {
-    pub fn new(
-        steps: usize,
-        lags: usize,
-        (rows, values): (Vec<(usize, Site)>, Vec<f64>),
-    ) -> Option<Self> {
-        let count = rows.iter().filter(|row| row.0 >= lags).count();
-        (count >= FEWEST_READINGS).then(|| Self {
-            series: Series::listing(steps, rows, Vec::new()).into(),
-            values: dense::column(&values).to_owned(),
-            count: count as f64,
-        })
-    }
-}
 
 /// A block's profile likelihood about some working values.
 struct Expansion {
@@ -124,7 +98,7 @@ impl<'a> Scoring<'a> {
             count,
         } = block;
         let weights = self.latent.weights(at, series).ok()?;
-        let sum = self.latent.dynamic.clone();
+        let sum = self.latent.passing.clone();
         let mut marginal = Conditional::new(
             sum,
             series.clone(),

@@ -11,7 +11,7 @@ use std::f64::consts::TAU;
 
 use faer::prelude::*;
 
-use super::scoring::Block;
+use super::block::Block;
 use crate::linalg::{dense, dispatch, moments, quantile};
 use crate::mesh::Point;
 use crate::mesh::geometry::distance;

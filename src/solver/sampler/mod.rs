@@ -19,7 +19,7 @@ use crate::data::Series;
 use crate::error::{Result, input};
 use crate::latent::chain::{Readout, Stepper, Sweeps, Symbolic, Timeline};
 use crate::latent::spectrum::Simulator;
-use crate::latent::{Dynamics, Sum};
+use crate::latent::{Continuum, Dynamics, Sum};
 use crate::linalg::{Linearised, Panel, dense, gaussian};
 use crate::parameter::Parameters;
 
@@ -106,8 +106,11 @@ pub fn choose(
         {
             super::vecchia::sampler(sum, at, series, options)
         }
-        // Plane waves know neither the sphere nor a time between two steps.
-        _ if sum.is_on_sphere() || sum.has_offsets => {
+        // Plane waves know neither the sphere, nor a time between two steps, nor fields that variables share.
+        _ if sum.is_on_sphere()
+            || sum.has_offsets
+            || sum.each::<Continuum>().any(|own| own.variables > 1) =>
+        {
             super::vecchia::sampler(sum, at, series, options)
         }
         _ => by_terms(sum, at, series, options),

@@ -108,7 +108,7 @@ fn readings_that_a_column_tells_apart_are_never_pooled() {
     let later = other.changed(|own| own.time += 40.0);
     let higher = one.changed(|own| own.value += 3.0);
     for (name, labels, second) in [
-        ("variable", ["t", "td"], &later),
+        ("element", ["t", "td"], &later),
         ("Parameter", ["pm25", "o3"], &other),
         ("units", ["ug/m3", "ppm"], &later),
         ("level", ["850", "500"], &later),

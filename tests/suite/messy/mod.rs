@@ -1,12 +1,15 @@
 //! Records as they come from the field, simulated so that the truth is known.
 
 mod designs;
+mod exports;
 mod joins;
+mod power;
 mod quantities;
 mod recovery;
 mod sensors;
 mod times;
 mod updates;
+mod vectors;
 mod weather;
 
 use rand::{RngExt, SeedableRng};

@@ -5,9 +5,11 @@ use std::f64::consts::PI;
 use super::*;
 
 /// Hourly irradiance at the equinox, with a time of day and an index in each row.
-fn sunlight(days: usize) -> (Network, Table) {
+fn sunlight(days: usize, has_seasons: bool) -> (Network, Table) {
     let network = Network::new(8, 24 * days, 9).changed(|own| {
-        let sun = 800.0 * ((own.time % 24.0 - 6.0) * PI / 12.0).sin().max(0.0);
+        // At 30°N, the sun's declination adds half of itself to its height, and grows by 0.4° a day.
+        let season = f64::from(has_seasons) * (0.2 * (own.time / 24.0 - 5.4)).to_radians();
+        let sun = 800.0 * (((own.time % 24.0 - 6.0) * PI / 12.0).sin() + season / 0.866).max(0.0);
         own.value = (sun * (0.65 + 0.15 * own.value).clamp(0.05, 1.1)).round();
     });
     let date = |own: &Reading| {
@@ -28,7 +30,7 @@ fn sunlight(days: usize) -> (Network, Table) {
 #[test]
 fn irradiance_is_zero_by_night_and_covered_by_day() {
     let folder = Folder::new();
-    let (network, dated) = sunlight(12);
+    let (network, dated) = (sunlight(12, false).0, sunlight(12, true).1);
     network.save(&folder, "numbers.csv");
     dated.write(folder.path("dates.csv")).unwrap();
     for split in [
@@ -54,7 +56,7 @@ fn irradiance_is_zero_by_night_and_covered_by_day() {
 #[test]
 fn a_night_of_zeros_moves_a_model_of_irradiance_on() {
     let folder = Folder::new();
-    let (network, _) = sunlight(7);
+    let (network, _) = sunlight(7, false);
     network
         .only(|own| own.time < 140.0)
         .save(&folder, "old.csv");
@@ -79,8 +81,7 @@ fn a_negative_quantile_of_a_positive_quantity_comes_with_the_option_to_use() {
         .save(&folder, "data.csv");
     for (transform, is_negative) in [("none", true), ("log", false)] {
         folder.run(&format!(
-            "fit data.csv --set model.transform={transform} --out m.json"
-        ));
+            "fit data.csv --set model.transform={transform} --set model.automatic=false --out m.json" ));
         let (_, _, notes) =
             folder.attempt("forecast m.json --steps 3 --quantiles 0.05 --out f.csv");
         let low = folder.table("f.csv").numbers("q05").unwrap();

@@ -19,8 +19,10 @@ fn a_clouds_edge_after_a_calm_hour_is_forecast_from() {
         own.value = 1.0 + 0.01 * own.value - 0.6 * f64::from(along < 0.0 && along.sin() < 0.0);
     });
     let split = driftfield::Split::Rolling("99".into(), vec![1]);
-    let [default, ignoring] = ["", "model.outliers=ignore"].map(|settings| {
-        driftfield::validate(&network.data(), &config(settings), &split)
+    // With parameters that follow, one reading can change when they turn, which would hide its own effect.
+    let [default, ignoring] = ["set-aside", "ignore"].map(|outliers| {
+        let config = config(&format!("model.adapt=none model.outliers={outliers}"));
+        driftfield::validate(&network.data(), &config, &split)
             .unwrap()
             .scores[0]
             .rmse

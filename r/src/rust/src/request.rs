@@ -65,6 +65,7 @@ enum Verb {
         total: bool,
         steps: Option<usize>,
         quantiles: Vec<f64>,
+        now: Option<String>,
     },
     Update {
         keep_history: bool,
@@ -255,6 +256,7 @@ impl Request {
                 total,
                 steps,
                 quantiles,
+                now,
             } => {
                 let mut aggregation = Aggregation::default();
                 aggregation.cells = self.data()?;
@@ -266,11 +268,11 @@ impl Request {
                     Statistic::Mean
                 };
                 aggregation.steps = *steps;
-                Ok(of_tables(vec![
-                    model()?
-                        .with_quantiles(quantiles)?
-                        .aggregate(&aggregation)?,
-                ]))
+                let model = model()?.with_quantiles(quantiles)?;
+                let model = now
+                    .iter()
+                    .try_fold(model, |model, now| model.with_now(now))?;
+                Ok(of_tables(vec![model.aggregate(&aggregation)?]))
             }
             Verb::Update {
                 keep_history,

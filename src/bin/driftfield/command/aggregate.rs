@@ -23,7 +23,8 @@ pub struct Aggregate {
     /// Polygons, each of which is integrated over its area, or groups the cells
     #[arg(long, value_name = "GEOJSON")]
     region: Option<PathBuf>,
-    /// The column of the cells' weights, such as an area or a capacity [default: 1]
+    /// The column of the weights, such as an area or a capacity: of the cells, or
+    /// else of the fit's stations [default: 1]
     #[arg(long, value_name = "COLUMN")]
     weight: Option<String>,
     /// The weighted mean, or the weighted sum
@@ -32,6 +33,14 @@ pub struct Aggregate {
     /// Forecast this many steps after the last observation
     #[arg(long, value_name = "N")]
     steps: Option<usize>,
+    /// Count the steps from this time, which may be later than the last reading
+    #[arg(
+        long,
+        value_name = "TIME",
+        requires = "steps",
+        allow_negative_numbers = true
+    )]
+    now: Option<String>,
     #[command(flatten)]
     quantiles: Quantiles,
     /// The table to write, with `time`, `mean`, `sd`, `q05` and `q95`
@@ -46,6 +55,10 @@ impl Aggregate {
         let model = session
             .model(&self.model)?
             .with_quantiles(&self.quantiles.quantiles)?;
+        let model = self
+            .now
+            .iter()
+            .try_fold(model, |model, now| model.with_now(now))?;
         let mut aggregation = Aggregation::default();
         aggregation.cells = self.at.map(|path| session.data(&[path])).transpose()?;
         aggregation.regions = self.region.map(Regions::read).transpose()?;

@@ -14,6 +14,12 @@ use super::options::{Fixed, Quantiles};
 pub struct Validate {
     #[command(flatten)]
     trial: Trial,
+    /// Also score the forecasts of the sum over the stations
+    #[arg(long, requires = "train_until")]
+    total: bool,
+    /// The column of the stations' file that weighs each in that sum
+    #[arg(long, value_name = "COLUMN", requires = "total")]
+    weight: Option<String>,
 }
 
 // What `validate` and `compare` share.
@@ -97,6 +103,11 @@ impl Validate {
             .config()?
             .fix(fixed.fix)
             .with_quantiles(&quantiles.quantiles)?;
+        let config = if self.total {
+            config.with_total(self.weight.as_deref())
+        } else {
+            config
+        };
         let validation = driftfield::validate(&session.data(&data)?, &config, &split.split())?;
         session.note(&validation.fit.notes);
         out.iter()

@@ -6,6 +6,7 @@
 //! ℓ = Σ log p(a window of p + 1 steps) − Σ log p(the p steps that two share).
 //! ```
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use faer::prelude::*;
@@ -48,6 +49,34 @@ struct Summary {
     moments: [Mat<f64>; 2],
 }
 
+/// The steps at which windows start, with each run's first or without it. A window whose last step has
+/// no reading would cancel its overlap, so neither is taken. That spares the nights of sunlight.
+fn starts(layout: &Layout, with_first: bool) -> Vec<Range<usize>> {
+    let is_read = |step: usize| {
+        layout
+            .gaps(step..step + 1)
+            .precisions
+            .iter()
+            .filter(|&&own| own == 0.0)
+            .count()
+            < layout.stations
+    };
+    let mut starts = Vec::<Range<usize>>::new();
+    for run in &layout.runs {
+        let is_taken = |&start: &usize| match start == run.start {
+            true => with_first,
+            false => is_read(start + layout.span - 1),
+        };
+        for start in (run.start..run.end + 1 - layout.span).filter(is_taken) {
+            match starts.last_mut().filter(|last| last.end == start) {
+                Some(last) => last.end += 1,
+                None => starts.push(start..start + 1),
+            }
+        }
+    }
+    starts
+}
+
 impl Conditional {
     pub fn new(
         sum: Sum,
@@ -58,13 +87,8 @@ impl Conditional {
     ) -> Self {
         let span = series.longest_run().min(lags + 1);
         let layout = Layout::new(&series, slots, span, weights.levelled().own);
-        let windows = [0, 1].map(|skipped| {
-            let starts = layout
-                .runs
-                .iter()
-                .map(|run| run.start + skipped..run.end + 1 - span);
-            Windows::new(&layout, span - skipped, starts.collect())
-        });
+        let windows = [0, 1]
+            .map(|shorter| Windows::new(&layout, span - shorter, starts(&layout, shorter == 0)));
         Self {
             covariance: KernelCovariance::new(sum, &series, slots),
             series,
@@ -78,9 +102,8 @@ impl Conditional {
 
     /// The likelihood that takes each run's first p steps as given, and has no term for them.
     pub fn given_heads(mut self) -> Self {
-        let Layout { runs, span, .. } = &self.layout;
-        let starts = runs.iter().map(|run| run.start..run.end + 1 - span);
-        self.windows[1] = Windows::new(&self.layout, span - 1, starts.collect());
+        let starts = starts(&self.layout, true);
+        self.windows[1] = Windows::new(&self.layout, self.layout.span - 1, starts);
         self
     }
 
