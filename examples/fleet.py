@@ -37,7 +37,7 @@ north = np.cos(latitude) * np.sin(declination) - np.sin(latitude) * np.cos(decli
 up = np.sin(latitude) * np.sin(declination) + np.cos(latitude) * np.cos(declination) * np.cos(hour_angle)
 facing = np.sin(tilts) * (np.sin(azimuths) * east + np.cos(azimuths) * north) + np.cos(tilts) * up
 height = np.maximum(up, 1e-3)
-clear = (up > 0) * (1.1 * 0.7 ** height**-0.678 * np.maximum(facing, 0) + 0.15 * height**0.7)
+clear = (up > 0) * (1.1 * 0.7**height**-0.678 * np.maximum(facing, 0) + 0.15 * height**0.7)
 
 kilometres = np.column_stack([71 * plants.lon, 111 * plants.lat])
 numbers = random.normal(size=(WAVES, 2)) / np.sqrt(random.chisquare(2, (WAVES, 1))) / 40
@@ -54,7 +54,7 @@ power.loc["2024-05-12", "mill"] = 0
 
 plants.to_csv("plants.csv", index=False)
 Path("loggers").mkdir(exist_ok=True)
-for name, readings in power[: -96].items():
+for name, readings in power[:-96].items():
     readings[readings.index.isin(times[up.max(axis=1) > 0])].rename("power_kw").to_csv(f"loggers/{name}.csv")
 tomorrow = power[-96:].sum(axis=1)
 print(f"Tomorrow's true total peaks at {tomorrow.max():.0f} kW")

@@ -20,8 +20,8 @@ const MOST_PLACES: usize = 10;
 pub struct Fault {
     /// The station's name, or its coordinates.
     pub sensor: String,
-    /// `code`, `spike`, `time`, `stuck`, `drift`, `level`, `gain`, `position`, `clock`,
-    /// `unrelated` or `spell`.
+    /// `code`, `spike`, `time`, `frame`, `stuck`, `drift`, `level`, `gain`, `position`, `clock`,
+    /// `unrelated`, `spell` or `outage`.
     pub kind: String,
     /// The time of the first suspect reading.
     pub from: String,
@@ -37,7 +37,7 @@ pub struct Fault {
 
 impl Fault {
     pub(crate) fn is_of_sensor(&self) -> bool {
-        !["code", "spike", "time"].contains(&self.kind.as_str())
+        !["code", "spike", "time", "frame"].contains(&self.kind.as_str())
     }
 }
 
@@ -73,6 +73,7 @@ fn is_one(a: &Entry, b: &Entry) -> bool {
             b.stamp.step - a.stamp.step <= 3 && a.verdict.is_slight == b.verdict.is_slight
         }
         (Kind::Spike(_), _) => false,
+        (Kind::Frame, _) => b.stamp.step - a.stamp.step <= 1,
         // Nights lie between the readings of one outage.
         (Kind::Outage, _) => b.stamp.step - a.stamp.step <= 100,
         _ => a.verdict == b.verdict,
@@ -97,7 +98,8 @@ pub fn episodes(
             .map_or(0.0, |size| in_units(row, size)),
     };
     let mut entries = record.comm.concat(verdicts.iter().map(entry).collect());
-    let is_code = |entry: &Entry| matches!(entry.verdict.kind, Kind::Code(_) | Kind::Time);
+    let is_code =
+        |entry: &Entry| matches!(entry.verdict.kind, Kind::Code(_) | Kind::Time | Kind::Frame);
     let coded = entries.iter().filter(|entry| is_code(entry));
     let places = std::collections::BTreeSet::from_iter(coded.map(|entry| &entry.sensor)).len();
     for entry in entries

@@ -39,6 +39,8 @@ pub enum Kind {
     Spell(f64),
     /// It gives nothing in broad daylight.
     Outage,
+    /// Its frame of a grid is blank, or a copy of the one before.
+    Frame,
 }
 
 impl Kind {
@@ -56,6 +58,7 @@ impl Kind {
             Self::Unrelated => "unrelated",
             Self::Spell(_) => "spell",
             Self::Outage => "outage",
+            Self::Frame => "frame",
         }
     }
 
@@ -105,6 +108,7 @@ impl Kind {
                 lag.abs(),
                 if lag > 0 { "late" } else { "early" }
             ),
+            Self::Frame => "were of a frame that is blank, or a copy of the one before".into(),
             Self::Outage => "gave nothing in broad daylight, as in an outage".into(),
             Self::Unrelated => "had nothing in common with its neighbours".into(),
         }
@@ -112,7 +116,10 @@ impl Kind {
 
     /// Whether it is the sensor that is at fault, and not just a reading.
     pub fn is_of_sensor(self) -> bool {
-        !matches!(self, Self::Code(_) | Self::Spike(_) | Self::Time)
+        !matches!(
+            self,
+            Self::Code(_) | Self::Spike(_) | Self::Time | Self::Frame
+        )
     }
 
     /// Whether it goes on until the sensor is seen to be sound again.

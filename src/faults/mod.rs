@@ -4,6 +4,7 @@
 
 mod episodes;
 mod fence;
+mod frames;
 mod kind;
 mod layout;
 mod network;
@@ -13,6 +14,7 @@ mod values;
 use serde::{Deserialize, Serialize};
 
 pub use episodes::{Fault, episodes, sensors, warnings};
+pub use frames::failed as failed_frames;
 pub use kind::Kind;
 pub use times::strays;
 pub use values::{codes, looks_like_code, without_coded_covariates};

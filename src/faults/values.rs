@@ -12,7 +12,8 @@ const FAR: f64 = 3.0;
 
 /// Whether a number is all nines, the end of an integer type, or a fill value.
 pub fn looks_like_code(value: f64) -> bool {
-    const OTHERS: [f64; 9] = [
+    const OTHERS: [f64; 10] = [
+        255.0,
         6999.0,
         7999.0,
         8888.0,

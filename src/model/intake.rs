@@ -150,6 +150,13 @@ impl Intake {
             "model.envelope=daylight needs one variable at stations, with no transform, over \
              a day or more, that is near zero each night: remove that key"
         );
+        if formula.solver.is_spectral()
+            && formula.outliers != Outliers::Ignore
+            && intake.record.comm.is_alone()
+        {
+            intake.verdicts = faults::failed_frames(&intake.record, None);
+            intake.sets_aside = formula.outliers == Outliers::SetAside;
+        }
         if !formula.seeks_faults() {
             return Ok(intake);
         }
@@ -387,6 +394,13 @@ impl Sample {
         };
         if let Some(envelope) = &mut intake.envelope {
             envelope.welcome(&intake.record);
+        }
+        if self.grid.is_some() && self.outliers != Outliers::Ignore {
+            let first = intake.record.stamps.first().map_or(0, |stamp| stamp.step);
+            let earlier = self
+                .record
+                .select(|stamp| (first - 12..first).contains(&stamp.step));
+            intake.verdicts = faults::failed_frames(&intake.record, Some(&earlier));
         }
         let is_of_sensors =
             self.grid.is_none() && self.network.is_empty() && self.response.is_gaussian();

@@ -650,3 +650,23 @@ fn what_a_grid_cannot_take_is_refused_with_the_fix() {
         &["(310, 4)", "outside the model's grid"],
     );
 }
+
+#[test]
+fn a_blank_frame_a_copy_and_a_code_count_as_missing() {
+    let sound = drifting(12);
+    let is_corner = |row: usize| row % CELLS < 5;
+    let is_lost = |row: usize| [6, 11].contains(&(row / CELLS)) || is_corner(row);
+    let mut sent = sound.clone();
+    sent[3].copy_within(5 * CELLS..6 * CELLS, 6 * CELLS);
+    sent[3][11 * CELLS..].fill(0.0);
+    (0..12 * CELLS)
+        .filter(|&row| is_corner(row))
+        .for_each(|row| sent[3][row] = 255.0);
+    let [found, expected] = [sent, rows(&sound, |row| !is_lost(row))].map(|own| fit(&own));
+    assert_near(
+        "means",
+        &forecast(&found, 1, "mean"),
+        &forecast(&expected, 2, "mean")[CELLS - 5..],
+        1e-6,
+    );
+}

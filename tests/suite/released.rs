@@ -82,7 +82,7 @@ fn is_close(old: f64, new: f64) -> bool {
 /// of a null are all allowed.
 fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> {
     let is_kept = match (old, new) {
-        (Value::Object(old_keys), Value::Object(new)) => {
+        (Value::Object(old), Value::Object(new)) => {
             let entry = |(key, old): (&String, &Value)| {
                 let keep = if UNHELD.contains(&key.as_str()) {
                     Keep::Shape
@@ -92,7 +92,8 @@ fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> 
                 match new.get(key) {
                     Some(new) => json_faults(&format!("{path}.{key}"), old, new, keep),
                     // The changelog has the upgrade step for these keys of a model with no mesh.
-                    None if old_keys.get("nodes").is_some_and(|nodes| nodes == 0)
+                    None if path.ends_with(".model")
+                        && !new.contains_key("nodes")
                         && OF_MESH.contains(&key.as_str()) =>
                     {
                         Vec::new()
@@ -100,7 +101,7 @@ fn json_faults(path: &str, old: &Value, new: &Value, keep: Keep) -> Vec<String> 
                     None => vec![format!("{path}.{key} is gone")],
                 }
             };
-            return old_keys.iter().flat_map(entry).collect();
+            return old.iter().flat_map(entry).collect();
         }
         (Value::Array(old), Value::Array(new)) => {
             // Notes and warnings may come and go.

@@ -139,7 +139,12 @@ impl Worth {
             Kind::Gain(ratio) => ratio < limit || is_in_range(),
             // These bias the range and the flow, however plausible their values are.
             Kind::Position(_) | Kind::Clock(_) | Kind::Unrelated => self.omega > 1.0,
-            Kind::Code(_) | Kind::Spike(_) | Kind::Time | Kind::Stuck(_) | Kind::Outage => false,
+            Kind::Code(_)
+            | Kind::Spike(_)
+            | Kind::Time
+            | Kind::Stuck(_)
+            | Kind::Outage
+            | Kind::Frame => false,
         }
     }
 }
