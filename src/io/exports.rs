@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use super::csv::{self, Context};
-use crate::data::{Request, Table};
+use crate::data::{Options, Request, Table};
 use crate::error::{Result, input};
 
 /// This many of a file's first bytes tell its service.
@@ -144,12 +144,13 @@ fn cams(text: &str) -> Option<Site<'_>> {
     ))
 }
 
-fn dwd(text: &str) -> Option<Site<'static>> {
+fn dwd(text: &str, options: &Options) -> Option<Site<'static>> {
+    let is_named = |given: &Option<String>, header: &str| given.as_deref() == Some(header.trim());
     // Its times are universal, and −999 is a missing value.
     let cell = |(k, cell): (usize, &str)| match (k, cell.trim()) {
-        (0, "STATIONS_ID") => "station".into(),
+        (0, "STATIONS_ID") if !is_named(&options.station, cell) => "station".into(),
         (0, number) => number.trim_start_matches('0').into(),
-        (1, "MESS_DATUM") => "time".into(),
+        (1, "MESS_DATUM") if !is_named(&options.time, cell) => "time".into(),
         (1, time) => time.replace(':', ""),
         (_, "-999" | "-999.0") => String::new(),
         (_, other) => other.into(),
@@ -212,7 +213,7 @@ impl Service {
             Self::Nsrdb => nsrdb(text),
             Self::Pvgis => pvgis(text),
             Self::Cams => cams(text),
-            Self::Dwd => dwd(text),
+            Self::Dwd => dwd(text, request.map_or(&Options::default(), |own| own.options)),
             Self::DwdStations => dwd_list(text.lines().skip(2).map(|line| {
                 match Vec::from_iter(line.split_whitespace())[..] {
                     [number, _, _, height, lat, lon, ..] => Some([number, height, lat, lon]),

@@ -19,6 +19,8 @@ const POWERS: [f64; 4] = [0.6, 0.8, 1.0, 1.2];
 const OWN_SHAPE: [f64; 2] = [1.5, 0.3];
 /// A tilt and an azimuth that are given stand, unless they raise the loss by this much more.
 const CONTRADICTED: f64 = 0.1;
+/// A curve that rises steeply from the horizon is off by this share if the sun is a minute late.
+const DARK: f64 = 0.01;
 /// These were chosen by forecasts within the training months of a real fleet.
 const DIM: f64 = 0.03;
 const SOFTENING: f64 = 0.1;
@@ -155,7 +157,7 @@ impl Envelope {
             // No forecast is certain, or its scores would be infinite.
             errors: [1e-4 * usual_bright, 2e-3 * usual_bright],
             twilight: Twilight {
-                dark: 0.0,
+                dark: DARK,
                 dim: DIM,
                 softening: SOFTENING,
                 mean_index: fleet_index,

@@ -117,10 +117,15 @@ fn dwd_files_are_placed_by_the_services_list() {
             own.value
         )
     };
-    assert_read(
-        |_, own| own.text("STATIONS_ID;MESS_DATUM;  QN;DS_10;GS_10;eor", line),
-        "--stations list.txt",
-    );
+    for named in [
+        "",
+        " --set data.time=MESS_DATUM --set data.station=STATIONS_ID",
+    ] {
+        assert_read(
+            |_, own| own.text("STATIONS_ID;MESS_DATUM;  QN;DS_10;GS_10;eor", line),
+            &format!("--stations list.txt{named}"),
+        );
+    }
 }
 
 #[test]
