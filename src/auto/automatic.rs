@@ -27,6 +27,9 @@ const FEW_ROWS: usize = 1000;
 /// Ten more of Vecchia's neighbours would double the time, and move no estimate by a
 /// standard error.
 const NEIGHBOURS: usize = 20;
+/// In fewer steps, a station's level and spread cannot be told from its weather. Station noise then
+/// carries the level, and goes on learning it.
+const CLIMATE_STEPS: usize = 24;
 
 /// Whether the formula leaves the model open, and needs no mesh.
 pub fn suits(problem: &Problem) -> Result<bool> {
@@ -143,7 +146,7 @@ pub fn fit(problem: Problem) -> Result<Model> {
     drop(problem);
     let mut problem = dataset.problem(record)?;
     problem.sample.station_noise |= open.station_noise || is_network;
-    let estimates = (open.mean && is_network)
+    let estimates = (open.mean && is_network && problem.series.steps() >= CLIMATE_STEPS)
         .then(|| match seeks_cycles {
             true => Estimates::of_climate(&problem.sample, &cycles),
             false => Estimates::new(&problem.sample, &[]),
