@@ -220,7 +220,7 @@ class Model:
             return Result(self._native.variogram(runner, other, (lags, bins, max_distance, directions, robust)))
 
     def plot(self, figure: str = "map", steps: int = 3, **options: Unpack[Options]) -> Figure:
-        """One of `map`, `mesh`, `flow`, `forecast`, `variogram`, `calibration`, `residuals` and `envelopes`."""
+        """One of `map`, `mesh`, `flow`, `course`, `forecast`, `variogram`, `calibration`, `residuals` and `envelopes`."""
         return Figure(lambda path: self._draw(figure, path, steps, options))
 
     def report(self, path: Path, steps: int = 3, **options: Unpack[Options]) -> None:

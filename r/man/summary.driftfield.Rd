@@ -27,7 +27,7 @@
 \item{object, x}{A model.}
 \item{newdata}{Readings. By default they are those of the fit.}
 \item{figure}{\code{"map"}, \code{"flow"}, \code{"forecast"}, \code{"variogram"}, \code{"calibration"},
-  \code{"residuals"}, \code{"envelopes"} or \code{"mesh"}. \code{"report"} writes them all as one page of HTML.}
+  \code{"course"}, \code{"residuals"}, \code{"envelopes"} or \code{"mesh"}. \code{"report"} writes them all as one page of HTML.}
 \item{steps}{How far the figure goes beyond the data.}
 \item{file}{A PNG, SVG, GIF or HTML file to write, in place of drawing.}
 \item{...}{The options of \code{\link{fit}}.}

@@ -241,7 +241,7 @@ fn bourottes_design_is_recovered_by_pairs_and_cokriging_uses_the_other_variables
         "{exact}, {nearby}, {alone}"
     );
     folder.refuses(
-        "fit data.csv --set data.variable=variable",
+        "fit data.csv --set data.variable=variable --set model.automatic=false",
         &["several variables", "gneiting-multivariate"],
     );
     folder.refuses(

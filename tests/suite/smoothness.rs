@@ -50,7 +50,7 @@ fn a_real_alpha_s_on_a_mesh_predicts_as_the_continuum_does() {
         ));
         folder.run("forecast model.json --steps 1 --out out.csv");
         (
-            fit["model"]["nodes"].as_u64().unwrap(),
+            fit["model"]["nodes"].as_u64(),
             ["mean", "sd"]
                 .map(|name| folder.table("out.csv").numbers(name).unwrap())
                 .concat(),
@@ -58,6 +58,6 @@ fn a_real_alpha_s_on_a_mesh_predicts_as_the_continuum_does() {
     };
     let (none, exact) = predict("");
     let (nodes, found) = predict("mesh.nodes=2000");
-    assert!(none == 0 && nodes > 1000);
+    assert!(none.is_none() && nodes > Some(1000));
     assert_near("forecast", &found, &exact, 0.04);
 }

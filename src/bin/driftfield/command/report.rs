@@ -17,7 +17,7 @@ pub struct Report {
     #[arg(long, value_name = "FILE", default_value = "report.html")]
     out: PathBuf,
     /// Which figure [default: map]
-    #[arg(long, value_parser = ["map", "mesh", "flow", "forecast", "variogram", "calibration", "residuals", "envelopes", "exceedance"])]
+    #[arg(long, value_parser = ["map", "mesh", "flow", "course", "forecast", "variogram", "calibration", "residuals", "envelopes", "exceedance"])]
     figure: Option<String>,
     /// How many steps past the data the maps and the forecasts go
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(..=500))]
