@@ -33,6 +33,10 @@ class Options(TypedDict, total=False):
     """Settings on top of the configuration, nested or as in `{"model.alpha": 1}`."""
     wind: Source
     """A wind for the flow to follow, with `u` and `v`."""
+    guidance: Source
+    """A weather model's forecasts, or a list of several, as `--guidance`."""
+    others: Source
+    """Other readings of the same weather, or a list of several, as `--with`."""
     mesh: Mesh
     checkpoint: Path
     """A file that keeps a search's progress."""
@@ -82,6 +86,11 @@ def counts(**values: Any) -> None:
             raise InputError(f"{name} must be a whole number of zero or more, not {value}")
 
 
+def _sources(given: Source | None, name: str) -> list[_native.Data]:
+    listed = given if isinstance(given, list) else [] if given is None else [given]
+    return [_tables.data(source, None, name)[0] for source in listed]
+
+
 def configure(config: Config, fix: Fix, options: Options, extra: Mapping[str, Any] | None = None) -> _native.Config:
     if unknown := options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected keyword {', '.join(sorted(unknown))}: see driftfield.Options")
@@ -103,7 +112,7 @@ def configure(config: Config, fix: Fix, options: Options, extra: Mapping[str, An
         None if wind is None else _tables.table(wind, "the wind")[0],
         None if mesh is None else mesh._native(),
         options.get("checkpoint"),
-    )
+    ).with_sources(_sources(options.get("guidance"), "the guidance"), _sources(options.get("others"), "the others"))
 
 
 @contextmanager

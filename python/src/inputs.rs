@@ -203,6 +203,20 @@ impl Config {
             .map_err(raise)
     }
 
+    fn with_sources(&self, guidance: Vec<Data>, others: Vec<Data>) -> Self {
+        let own = |data: Data| Arc::unwrap_or_clone(data.0);
+        let config = guidance
+            .into_iter()
+            .map(own)
+            .fold(self.0.clone(), driftfield::Config::with_guidance);
+        Self(
+            others
+                .into_iter()
+                .map(own)
+                .fold(config, driftfield::Config::with_readings),
+        )
+    }
+
     fn named(&self, name: &str) -> PyResult<Vec<(String, Self)>> {
         Ok(self
             .0

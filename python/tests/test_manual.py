@@ -127,6 +127,16 @@ def assert_the_fleets_total_is_covered():
     assert total["q90"].iloc[[0, -1]].tolist() == [0, 0]
 
 
+def assert_the_guides_gain_from_their_sources():
+    made = runpy.run_path("examples/sources.py")
+    truth = (made["foreseen"] + made["missed"])[made["read"].stop :][:24].ravel()
+    ahead = pd.read_csv("day-ahead.csv")
+    assert (ahead["mean"] - truth).std() < 1.3
+    assert ((ahead["q10"] < truth) & (ahead["q90"] > truth)).mean() > 0.65
+    cells = driftfield.load("merged.json").predict(made["cells"].assign(time=made["scans"][-1]))
+    assert (cells["mean"] - made["rain"][-1, len(made["gauges"]) :]).std() < 0.3
+
+
 FILES = {
     "counts.md": survey,
     "extremes.md": gauges,
@@ -151,5 +161,7 @@ def test_each_command_of_a_page_succeeds_and_writes_its_files(page, tmp_path, mo
         assert_the_larvae_have_their_drift_and_their_totals()
     if page.name == "live.md":
         assert_the_flow_has_turned_with_the_clouds()
+    if page.name == "sources.md":
+        assert_the_guides_gain_from_their_sources()
     if page.name == "power.md":
         assert_the_fleets_total_is_covered()

@@ -106,7 +106,7 @@ await <- function(job, progress) {
 # `call` has the verb and its arguments. `data` and `stations` are data frames or the names of files.
 run <- function(call, model = NULL, data = NULL, stations = NULL, settings = NULL,
                 set = NULL, value = NULL, start = NULL, until = NULL, seed = NULL, parameter_uncertainty = NULL,
-                checkpoint = NULL, threads = NULL, progress = NULL) {
+                guidance = NULL, others = NULL, checkpoint = NULL, threads = NULL, progress = NULL) {
   own <- list(
     data.value = if (!is.null(value)) paste(value, collapse = ","),
     data.from = start,
@@ -114,14 +114,15 @@ run <- function(call, model = NULL, data = NULL, stations = NULL, settings = NUL
     solver.seed = seed,
     solver.parameter_uncertainty = parameter_uncertainty
   )
-  call <- c(call, list(
-    data = if (is.character(data)) as.list(path.expand(data)),
+  sources <- list(data = data, guidance = as_frame(guidance), others = as_frame(others))
+  files <- lapply(Filter(is.character, sources), function(paths) as.list(path.expand(paths)))
+  call <- c(call, files, list(
     stations = if (is.character(stations)) path.expand(stations),
     settings = as.list(c(assignments(settings), assignments(set), assignments(own))),
     checkpoint = expanded(checkpoint),
     threads = threads
   ))
-  tables <- lapply(Filter(is.data.frame, list(data = data, stations = stations)), as_columns)
+  tables <- lapply(Filter(is.data.frame, c(sources, list(stations = stations))), as_columns)
   text <- paste(toml_entries(call), collapse = "\n")
   await(.Call(wrap__start_job, text, if (is.null(model)) "" else model$file, tables), progress)
 }

@@ -44,7 +44,8 @@ write_model(object, path)
   The manual's page on configuration lists them.}
 \item{fix}{\code{"all"}, or the parameters to hold at their configured values.}
 \item{...}{Options that every call takes: \code{value}, the response's column; \code{start} and \code{until}, the
-  first and last times; \code{set}, further settings; \code{parameter_uncertainty}; \code{seed}; \code{threads};
+  first and last times; \code{guidance}, a weather model's forecasts, and \code{others}, other readings of the same
+  weather, each as a table or as files; \code{set}, further settings; \code{parameter_uncertainty}; \code{seed}; \code{threads};
   \code{checkpoint}, a file from which an interrupted fit resumes; and \code{progress}, \code{TRUE} or
   \code{FALSE}.}
 \item{object}{A model.}

@@ -108,7 +108,7 @@ impl Formula {
     pub fn fit(&self, data: &Data) -> Result<Model> {
         let mut dataset = Dataset::shared(data, self, self.sharing())?;
         let record = dataset.take_record();
-        dataset.fit(record)
+        Ok(dataset.fit(record)?.without_spent_guidance())
     }
 
     /// The log-likelihood at its parameters, which must all be given, and its
@@ -134,6 +134,7 @@ impl Formula {
     /// # Ok::<(), driftfield::Error>(())
     /// ```
     pub fn loglik(&self, data: &Data, gradient: bool) -> Result<Report> {
+        self.sources.refuse("`loglik`")?;
         let mut formula = self.clone();
         formula.fixed.push("all".into());
         let mut dataset = Dataset::shared(data, &formula, formula.sharing())?;
@@ -237,6 +238,7 @@ impl Dataset<'_> {
         let mut model = dataset.fit_rows(rows)?;
         model.columns.quantiles.clone_from(&self.formula.quantiles);
         let report = &mut model.report;
+        report.choices.append(&mut dataset.choices);
         report.choices.extend(dataset.omitted.bounds.describe());
         report.choices.extend(dataset.formula.curve.map(|_| "Their spread depends on their level, so the model is on a scale that evens it out. Predictions are in the readings' own unit. model.transform=none turns this off.".into()));
         let warnings = report.add_faults(faults);

@@ -94,24 +94,20 @@ fn worst(model: &Model, cut: i64) -> Result<Option<(usize, f64, f64)>> {
     let record = &sample.record;
     let kriging = Kriging::new(model, sample, sample.runs(), record.ends()[1].step)?;
     let hindcasts = kriging.rolling(record, cut + 1, &HORIZONS)?;
+    let response = sample.response();
     let at_horizon = |horizon: usize| {
         let mut squares = [0.0; 2];
         let mut count = 0.0;
         for own in hindcasts.iter().filter(|own| own.horizon == horizon) {
-            for ((stamp, &value), mean) in own
-                .targets
-                .stamps
-                .iter()
-                .zip(&own.targets.values)
-                .zip(&own.kriged.means)
-            {
+            for (stamp, mean) in own.targets.stamps.iter().zip(&own.kriged.means) {
                 let origin = Stamp {
                     step: stamp.step - horizon as i64,
                     ..*stamp
                 };
-                if let Ok(row) = record.stamps.binary_search(&origin) {
-                    let [value, last] =
-                        [value, record.values[row]].map(|x| sample.transform.forward(x));
+                if let [Ok(row), Ok(before)] =
+                    [stamp, &origin].map(|own| record.stamps.binary_search(own))
+                {
+                    let [value, last] = [row, before].map(&response);
                     squares[0] += (value - mean).powi(2);
                     squares[1] += (value - last).powi(2);
                     count += 1.0;

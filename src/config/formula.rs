@@ -45,6 +45,7 @@ impl Config {
             transform: model.transform.unwrap_or_default(),
             is_transform_open: model.transform.is_none(),
             total: self.total.clone(),
+            sources: self.sources.clone(),
             lambda: model.lambda,
             outliers: model.outliers.unwrap_or(Outliers::SetAside),
             envelope: (model.envelope != EnvelopeName::Auto)

@@ -10,7 +10,8 @@ use std::sync::Arc;
 
 pub use keys::{FamilyName, Keys};
 
-use crate::data::Table;
+use crate::data::sources::Sources;
+use crate::data::{Data, Table};
 use crate::error::Result;
 use crate::formula::{Checkpoint, Monitor, checked_levels};
 use crate::mesh::{Mesh, Polygon};
@@ -37,6 +38,7 @@ pub struct Config {
     pub(crate) barrier: Option<Vec<Polygon>>,
     pub(crate) wind: Option<Arc<Table>>,
     pub(crate) covariates: Option<Arc<Table>>,
+    pub(crate) sources: Sources,
     pub(crate) checkpoint: Option<Arc<dyn Checkpoint>>,
     pub(crate) fixed: Vec<String>,
     pub(crate) quantiles: Vec<f64>,
@@ -128,6 +130,33 @@ impl Config {
             wind: Some(wind.into()),
             ..self
         }
+    }
+
+    /// Adds a weather model's forecasts, as `--guidance` does: a table at stations or places, or a
+    /// grid. The fields are then of their error. [`Model::configured`](crate::Model::configured)
+    /// takes newer runs.
+    ///
+    /// ```
+    /// use driftfield::{Config, Data, Table};
+    ///
+    /// let run = Table::new("run")
+    ///     .with_text("issued", ["2024-06-01T00:00"; 2])?
+    ///     .with_text("time", ["2024-06-01T03:00", "2024-06-01T06:00"])?
+    ///     .with_text("station", ["mast"; 2])?
+    ///     .with_numbers("temperature", vec![11.2, 13.9])?;
+    /// let config = Config::default().with_guidance(Data::new(run));
+    /// # Ok::<(), driftfield::Error>(())
+    /// ```
+    pub fn with_guidance(mut self, forecasts: Data) -> Self {
+        self.sources.guidance.push(forecasts);
+        self
+    }
+
+    /// Adds other readings of the same weather, as `--with` does, such as radar beside gauges. A
+    /// forecast sees them only up to its origin.
+    pub fn with_readings(mut self, others: Data) -> Self {
+        self.sources.readings.push(others);
+        self
     }
 
     /// Fits on this mesh, as `mesh.file` does with a file.

@@ -18,6 +18,8 @@ pub enum Variables<'a> {
     /// There may be several: in a column `variable`, or one in each column that
     /// has no other use.
     Detected,
+    /// All of a source's, with its runs and members.
+    Predictors,
     /// Those of a model. The list is empty if it has only one.
     Known(&'a [String]),
 }

@@ -30,6 +30,7 @@ mod rows;
 pub mod selection;
 mod series;
 mod slabs;
+pub mod sources;
 mod stations;
 pub mod table;
 mod tails;

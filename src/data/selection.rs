@@ -15,9 +15,9 @@ use crate::text::some_of;
 #[serde(deny_unknown_fields)]
 pub struct Region {
     #[serde(alias = "lon")]
-    x: [f64; 2],
+    pub(super) x: [f64; 2],
     #[serde(alias = "lat")]
-    y: [f64; 2],
+    pub(super) y: [f64; 2],
 }
 
 impl Region {

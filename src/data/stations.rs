@@ -48,6 +48,11 @@ impl<'a> Stations<'a> {
         Ok(Self { table, axes, rows })
     }
 
+    /// Each station's name, with its row.
+    pub fn names(&self) -> impl Iterator<Item = (&str, usize)> {
+        self.rows.iter().map(|(name, &row)| (name.as_str(), row))
+    }
+
     pub fn row(&self, name: &str) -> Option<usize> {
         let name = &*normalised(name);
         let alike = || {

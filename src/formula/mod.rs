@@ -91,6 +91,8 @@ pub struct Formula {
     /// that is left to them.
     pub(crate) envelope: Option<bool>,
     pub(crate) data: data::Options,
+    /// What informs the readings, beside them.
+    pub(crate) sources: data::sources::Sources,
     pub(crate) time: TimeOptions,
     pub(crate) solver: SolverOptions,
     /// Starting values, and the names of those that are held.
@@ -134,6 +136,7 @@ impl Formula {
             outliers: Outliers::SetAside,
             envelope: None,
             data: data::Options::default(),
+            sources: Default::default(),
             time: TimeOptions::default(),
             solver: SolverOptions::default(),
             parameters: Parameters::default(),
@@ -141,6 +144,18 @@ impl Formula {
             monitor: Monitor::default(),
             checkpoint: None,
         }
+    }
+
+    /// Adds a weather model's forecasts, as [`Config::with_guidance`](crate::Config::with_guidance) does.
+    pub fn guided_by(mut self, forecasts: data::Data) -> Self {
+        self.sources.guidance.push(forecasts);
+        self
+    }
+
+    /// Adds other readings of the same weather, as [`Config::with_readings`](crate::Config::with_readings) does.
+    pub fn with_readings(mut self, others: data::Data) -> Self {
+        self.sources.readings.push(others);
+        self
     }
 
     /// Leaves to the data whatever the formula has not named so far, as a

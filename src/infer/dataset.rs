@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::data::direction;
+use crate::data::sources::Predictor;
 use crate::data::{
     Curve, Data, Listed, Record, Request, Rows, Sharing, Table, ValueBounds, Variables,
     accumulated, positions,
@@ -23,6 +24,9 @@ pub struct Dataset<'a> {
     pub codes: Option<Intake>,
     /// What a sample of its rows is to remember of the rest.
     pub omitted: Arc<Omitted>,
+    /// The variables of the formula's sources, and a word on what they add once that is known.
+    pub predictors: Arc<Vec<Predictor>>,
+    pub choices: Vec<String>,
     /// What each column was taken for.
     pub reading: Vec<String>,
     pub notes: Vec<String>,
@@ -83,7 +87,9 @@ impl<'a> Dataset<'a> {
         for name in formula.data.select.keys() {
             let has_it = |own: &Table| own.find(&[name]).is_some() || own.selected.contains(name);
             require!(
-                has_it(&table) || others.clone().any(|other| has_it(other)),
+                has_it(&table)
+                    || !formula.sources.is_empty()
+                    || others.clone().any(|other| has_it(other)),
                 "{}: data.select has `{name}`, and there is no such column or dimension. {}",
                 table.source,
                 table.listing()
@@ -173,7 +179,12 @@ impl<'a> Dataset<'a> {
         let is_of_grid = formula.solver.is_spectral();
         record.frame.georeference =
             described.map(|own| own.of_model(is_of_grid, record.variables.len()).into());
+        let predictors: Arc<Vec<_>> =
+            super::sources::predictors(&formula, &record, stations.as_deref())?.into();
+        reading.extend(super::sources::describe(&predictors));
         Ok(Self {
+            predictors,
+            choices: Vec::new(),
             data,
             formula,
             record,
@@ -193,6 +204,8 @@ impl<'a> Dataset<'a> {
             record: self.record.blank(),
             codes: None,
             omitted: self.omitted.clone(),
+            predictors: self.predictors.clone(),
+            choices: Vec::new(),
             reading: self.reading.clone(),
             notes: self.notes.clone(),
         }
@@ -226,6 +239,7 @@ impl<'a> Dataset<'a> {
         dataset.notes.extend(intake.note());
         let faults = intake.faults_with(self.codes.as_ref());
         dataset.record = intake.into_rows();
+        dataset.add_guide()?;
         Ok((dataset, faults))
     }
 

@@ -14,6 +14,7 @@ mod priors;
 mod problem;
 mod searched;
 mod smoothing;
+mod sources;
 mod vast;
 
 pub use dataset::Dataset;

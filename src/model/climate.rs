@@ -190,9 +190,7 @@ impl Climate {
         if record.variables.len() <= 1 {
             return Self::default();
         }
-        let columns = sample
-            .trend
-            .columns(record, |row| sample.transform.forward(record.values[row]));
+        let columns = sample.trend.columns(record, sample.response());
         let residual = columns.col_as_slice(columns.ncols() - 1);
         let sd = |rows: Vec<usize>| {
             Some(moments(rows.into_iter().map(|row| residual[row])).1)

@@ -7,6 +7,7 @@ mod climate;
 mod correction;
 mod covariance;
 mod grid;
+mod guide;
 mod health;
 mod intake;
 mod knots;
@@ -35,6 +36,7 @@ pub use calibration::{Calibration, Change, Outlook, Trial};
 pub use checksum::Checksum;
 pub use climate::{Climate, Harmonic, LevelledTrend, Map};
 pub use correction::{Adjustment, Correction, Learning, Network, Regimes};
+pub use guide::{Guide, Scene};
 pub use intake::{Intake, Received};
 pub use knots::{Interpolation, Knots};
 pub use latent::LatentModel;
@@ -163,7 +165,7 @@ impl Model {
 
     /// Takes the monitor from `config`, and the `solver` and `data` keys that
     /// it sets, for later predictions, and `model.outliers` for later updates.
-    /// A model that follows a wind also takes a newer one, such as a forecast.
+    /// A model that follows a wind, or has [guidance](Config::with_guidance), also takes newer values of those.
     ///
     /// ```
     /// use driftfield::{Config, Targets};
@@ -236,6 +238,7 @@ impl Model {
              them: remove that key, or fit again with it"
         );
         self.sample.options = options;
+        self.extend_guide(&config.sources)?;
         self.monitor = config.monitor.clone();
         Ok(self)
     }

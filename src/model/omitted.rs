@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Intake, Sample};
+use super::{Guide, Intake, Sample};
 use crate::data::accumulated::Total;
 use crate::data::{Envelope, Listed, Record, Role, Stamp, ValueBounds};
 use crate::faults::Verdict;
@@ -41,6 +41,9 @@ pub struct Omitted {
     /// The rows are the readings over this, and leave out the nights.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub envelope: Option<Envelope>,
+    /// The fields are of what this leaves of the rows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub guide: Option<Arc<Guide>>,
     #[serde(skip_serializing_if = "ValueBounds::is_empty")]
     pub bounds: ValueBounds,
     #[serde(skip_serializing_if = "Listed::is_empty")]

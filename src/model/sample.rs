@@ -277,9 +277,7 @@ impl Sample {
 
     /// The mean's design on its basis, then the transformed response.
     pub fn columns(&self) -> Mat<f64> {
-        self.columns_of(&self.record, |row| {
-            self.transform.forward(self.record.values[row])
-        })
+        self.columns_of(&self.record, self.response())
     }
 
     /// The same for any rows. The stations' own means are taken from the

@@ -48,6 +48,8 @@ struct Ensemble<'a> {
     maps: Vec<MapErrors<'a>>,
     /// Each target's correction, with the mean before it.
     correction: Option<(Shifts, Vec<f64>)>,
+    /// The standard deviation of what is not known of each target's guide, before any correction.
+    unguided: Vec<f64>,
     /// Each target's steps after the data.
     horizons: Vec<usize>,
     /// The variance that a reading has beyond a member, if a transform makes that
@@ -164,6 +166,13 @@ impl Ensemble<'_> {
                 .for_each(|(value, scale)| *value *= scale);
         }
         self.draw_steps(&mut generators, &mut trend);
+        if !self.unguided.is_empty() {
+            // A member's guide errs alike at all its targets, which is the safe side for a total.
+            trend += dense::product(
+                dense::column(&self.unguided),
+                normals(&mut generators, 0..1, 1).as_ref(),
+            );
+        }
         for map in &self.maps {
             map.add(
                 self.targets,
@@ -338,6 +347,33 @@ impl Kriging<'_> {
         )))
     }
 
+    /// Adds any guide to the targets' correction. Gives the standard deviations that it leaves.
+    fn add_guide(
+        &self,
+        targets: &Record,
+        is_conditional: bool,
+        correction: &mut Option<(Shifts, Vec<f64>)>,
+    ) -> Result<Vec<f64>> {
+        let Some(guided) = self.sample.guided(targets, self.model.as_of()) else {
+            return Ok(Vec::new());
+        };
+        if correction.is_none() {
+            let means = if is_conditional {
+                self.uncorrected(targets)?.means
+            } else {
+                vec![0.0; guided.len()]
+            };
+            *correction = Some((vec![[0.0, 1.0].into(); guided.len()], means));
+        }
+        let mut sds = Vec::new();
+        for (shift, own) in correction.iter_mut().flat_map(|own| &mut own.0).zip(guided) {
+            shift.mean += own.mean;
+            shift.ratio *= if is_conditional { own.ratio } else { 1.0 };
+            sds.push((own.variance / shift.ratio).sqrt());
+        }
+        Ok(sds)
+    }
+
     /// Passes `take` each member's number and its values at the targets.
     pub(super) fn members(
         &self,
@@ -401,6 +437,7 @@ impl Kriging<'_> {
                 horizons = own;
             }
         }
+        let unguided = self.add_guide(targets, simulation.conditional, &mut correction)?;
         let mut noise = vec![0.0; ranks.len()];
         if !simulation.noisy && self.sample.transform != Transform::None {
             noise = self.noise(targets)?;
@@ -412,6 +449,7 @@ impl Kriging<'_> {
             }
         }
         let ensemble = Ensemble {
+            unguided,
             horizons,
             noise,
             lights: self

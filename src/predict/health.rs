@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::Kriging;
+use crate::data::sources::AsOf;
 use crate::data::{Record, Stamp};
 use crate::error::{Result, Warning};
 use crate::linalg::moments;
@@ -59,7 +60,7 @@ impl Model {
             last - ORIGINS,
             &[1],
         )? {
-            let kriged = own.kriged.in_units(sample, &own.targets, 1);
+            let kriged = own.kriged.in_units(sample, &own.targets, AsOf::lead(1));
             for (k, (stamp, &value)) in own
                 .targets
                 .stamps

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use faer::prelude::*;
 
+use crate::data::sources::AsOf;
 use crate::data::{Predictive, Record, Series, Stamp, Stretch, Tails, Transform, UNBOUNDED};
 use crate::error::{Error, Result};
 use crate::formula::Extent;
@@ -547,16 +548,22 @@ impl Kriged {
         }
     }
 
-    /// The predictions with their bounds, as those were known `lead` steps before. Those of a
-    /// clear-sky index become those of the readings.
-    pub fn in_units(mut self, sample: &Sample, targets: &Record, lead: usize) -> Self {
+    /// The predictions with their guide and their bounds, as those were known when each was made.
+    /// Those of a clear-sky index become those of the readings.
+    pub fn in_units(mut self, sample: &Sample, targets: &Record, as_of: AsOf) -> Self {
+        let guided = sample.guided(targets, as_of);
         let lights = sample
             .omitted
             .envelope
             .as_ref()
             .map(|own| own.lights(targets));
-        let bounds = sample.bounds(targets, lead);
+        let bounds = sample.bounds(targets, as_of.lead);
         let convert = |own: &mut Self| {
+            for (k, guided) in guided.iter().flatten().enumerate() {
+                own.means[k] += guided.mean;
+                own.variances[k] = own.variances[k] * guided.ratio + guided.variance;
+                own.noise[k] *= guided.ratio;
+            }
             for (k, light) in lights.iter().flatten().enumerate() {
                 own.means[k] = light.reading(own.means[k]);
                 own.variances[k] *= light.scale.powi(2);

@@ -306,9 +306,11 @@ impl Model {
             .map(|stamp| stamp.step)
             .max()
             .unwrap_or(0);
-        let kriged =
-            self.kriged(&record, &self.sample.runs(), last)?
-                .in_units(&self.sample, &record, 0);
+        let kriged = self.kriged(&record, &self.sample.runs(), last)?.in_units(
+            &self.sample,
+            &record,
+            self.as_of(),
+        );
         notes.extend(kriged.notes());
         let each = || {
             (0..record.stamps.len())

@@ -85,6 +85,13 @@ impl Kriging<'_> {
                 variances,
             });
         }
+        if let Some(guided) = self.sample.guided(targets, self.model.as_of()) {
+            all.push(Contribution {
+                name: "guidance".into(),
+                means: guided.iter().map(|own| own.mean).collect(),
+                variances: guided.iter().map(|own| own.variance).collect(),
+            });
+        }
         if let Some(shifts) = self.shifts_of(targets)? {
             all.push(Contribution {
                 name: "correction".into(),

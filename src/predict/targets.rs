@@ -128,6 +128,7 @@ impl Model {
             self.check_times(&record, places.len(), |_| "--from".into())?;
         }
         notes.extend(self.cautions(&record, latest.step));
+        notes.extend(self.guidance_notes(&record));
         let rows = std::mem::take(&mut record.values)
             .into_iter()
             .map(|row| row as usize)

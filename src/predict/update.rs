@@ -206,7 +206,7 @@ impl Model {
             .retain(|own| !own.starts_with("unit:") && !own.starts_with("skill:"));
         report.warn(warnings);
         report.health = Some(health);
-        Ok(model)
+        Ok(model.without_spent_guidance())
     }
 
     /// How many steps a reading bears on, when the data end at this one.
@@ -348,8 +348,9 @@ count as if at its edge: fit again to widen it"
         if let Some(track) = &mut self.track {
             Arc::make_mut(track).forget(oldest);
         }
-        // A climate and a correction know the stations by their numbers.
-        if self.sample.climate.is_none() && self.correction.is_none() {
+        // A climate, a correction and a guide know the fixed stations by their numbers.
+        let is_guided = self.sample.omitted.guide.is_some() && !self.sample.moving;
+        if self.sample.climate.is_none() && self.correction.is_none() && !is_guided {
             self.sample.forget_places();
         }
     }

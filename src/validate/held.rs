@@ -4,6 +4,7 @@ use rayon::prelude::*;
 
 use super::persistence;
 use super::scores::{self, Baselines, Outcome};
+use crate::data::sources::AsOf;
 use crate::data::{ByTails, Record, Stamp};
 use crate::error::{Result, require};
 use crate::formula::Baseline;
@@ -126,7 +127,7 @@ pub fn predict(
         targets,
         model
             .kriged(targets, &runs, last)?
-            .in_units(&model.sample, targets, horizon),
+            .in_units(&model.sample, targets, AsOf::lead(horizon)),
         horizon,
         &Baselines::new(own, own),
     )?

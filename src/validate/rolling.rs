@@ -10,6 +10,7 @@ use super::persistence;
 use super::scores::{Baselines, Outcome};
 use super::totals::Totals;
 use crate::data::Record;
+use crate::data::sources::AsOf;
 use crate::error::{Result, require};
 use crate::formula::{Baseline, Total};
 use crate::infer::Dataset;
@@ -144,7 +145,7 @@ pub fn forecasts(
                            targets,
                            kriged,
                        }| {
-        let kriged = Kriged::in_units(kriged, sample, &targets, horizon);
+        let kriged = Kriged::in_units(kriged, sample, &targets, AsOf::lead(horizon));
         let mut own: Vec<_> =
             outcomes(model, &targets, kriged.clone(), horizon, baselines)?.collect();
         if let Some(totals) = &totals {

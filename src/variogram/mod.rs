@@ -290,6 +290,7 @@ pub fn variogram(data: &Data, config: &Config, bins: &Bins, fit: bool) -> Result
             .map(|warning| warning.message),
     );
     if !fit {
+        formula.sources.refuse("a variogram of data")?;
         let sample = Sample::new(dataset.take_record(), &formula)?;
         return Pooled::new(&sample, bins, dataset.notes)?.finish(None);
     }

@@ -26,6 +26,7 @@ mod shapes;
 mod simulation;
 mod situations;
 mod smoothness;
+mod sources;
 mod streams;
 mod sums;
 

@@ -69,3 +69,12 @@ test_that("a figure is drawn or written", {
   plot(model, "flow", file = path <- tempfile(fileext = ".svg"))
   expect_match(readLines(path, 1), "<svg")
 })
+
+test_that("guidance is a data frame or a file, and carries a forecast", {
+  guidance <- transform(readings[c("x", "y", "time")], foreseen = 2 * readings$value)
+  past <- readings[readings$time < 20, c("x", "y", "time", "value")]
+  guided <- quietly(fit(past, config = quick, guidance = guidance[guidance$time < 20, ]))
+  write.csv(guidance, path <- tempfile(fileext = ".csv"), row.names = FALSE)
+  ahead <- merge(forecast(guided, 1, guidance = path), readings)
+  expect_equal(ahead$mean, ahead$value, tolerance = 0.02)
+})

@@ -88,9 +88,7 @@ impl Estimates {
         let record = &sample.record;
         let stations = record.observed_stations();
         let runs = sample.runs();
-        let columns = sample
-            .trend
-            .columns(record, |row| sample.transform.forward(record.values[row]));
+        let columns = sample.trend.columns(record, sample.response());
         let residual = columns.col_as_slice(columns.ncols() - 1);
         let blank = Climate::of_units(sample);
         let residual = Vec::from_iter(

@@ -76,6 +76,9 @@ pub struct Light {
     /// A reading is `offset` + `scale` × k. Both are zero at night.
     offset: f64,
     pub scale: f64,
+    /// E, and the level of the plant's bright readings.
+    pub level: f64,
+    pub bright: f64,
     /// The standard deviation that it has beyond its index's.
     pub error: f64,
     /// Whether it tells of the clouds.
@@ -144,6 +147,8 @@ impl Envelope {
         Light {
             offset: mean_index * (level - scale),
             scale,
+            level,
+            bright,
             error: if is_lit {
                 0.0
             } else {

@@ -175,6 +175,7 @@ impl Model {
         }
         let mut model = self.clone();
         model.columns = Default::default();
+        model.columns.now = self.columns.now;
         model.columns.means_only = self.is_linear();
         let resolved = Resolved {
             record: targets.clone(),
@@ -190,6 +191,7 @@ impl Model {
             && self.working.is_none()
             && self.sample.transform == Transform::None
             && !self.sample.is_bounded()
+            && self.sample.omitted.guide.is_none()
             && self.calibration.is_none()
     }
 

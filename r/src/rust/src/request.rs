@@ -23,8 +23,10 @@ struct Call {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Options {
-    /// Files that stand for the tables `data` and `stations`.
+    /// Files that stand for the tables of these names.
     data: Vec<PathBuf>,
+    guidance: Vec<PathBuf>,
+    others: Vec<PathBuf>,
     stations: Option<PathBuf>,
     grid: Option<(usize, usize)>,
     config: Option<PathBuf>,
@@ -165,9 +167,29 @@ impl Request {
         let config = settings
             .iter()
             .try_fold(config, |config, setting| config.set(setting))?;
+        let config = self
+            .sources("guidance", &self.call.options.guidance)?
+            .into_iter()
+            .fold(config, Config::with_guidance);
+        let config = self
+            .sources("others", &self.call.options.others)?
+            .into_iter()
+            .fold(config, Config::with_readings);
         checkpoint
             .iter()
             .try_fold(config.fix(fix), Config::checkpoint)
+    }
+
+    /// The table of this name, or each of some files.
+    fn sources(&self, name: &str, files: &[PathBuf]) -> Result<Vec<Data>> {
+        let table = self
+            .tables
+            .get(name)
+            .map(|table| Ok(Data::new(table.clone())));
+        table
+            .into_iter()
+            .chain(files.iter().map(|file| Data::open([file])))
+            .collect()
     }
 
     fn data(&self) -> Result<Option<Data>> {

@@ -13,6 +13,12 @@ pub struct Common {
     /// A table of the stations' places: `station`, and `x,y` or `lon,lat`
     #[arg(long, global = true, value_name = "FILE")]
     pub stations: Option<PathBuf>,
+    /// A weather model's forecasts, as a table or a grid, with any `issued` and `member`. Repeatable
+    #[arg(long, global = true, value_name = "FILE")]
+    pub guidance: Vec<PathBuf>,
+    /// Other readings of the same weather, such as radar beside gauges. Repeatable
+    #[arg(long, global = true, value_name = "FILE")]
+    pub with: Vec<PathBuf>,
     /// The column that holds the response or, as a,b,c, one for each variable
     #[arg(long, global = true, value_name = "COLUMN")]
     pub value: Option<String>,

@@ -76,7 +76,14 @@ impl Session {
                     .parameter_uncertainty
                     .then(|| "solver.parameter_uncertainty=true".into()),
             );
-        let config = assignments.try_fold(config, |config, assignment| config.set(&assignment))?;
+        let mut config =
+            assignments.try_fold(config, |config, assignment| config.set(&assignment))?;
+        for path in &self.common.guidance {
+            config = config.with_guidance(self.data(&[path])?);
+        }
+        for path in &self.common.with {
+            config = config.with_readings(self.data(&[path])?);
+        }
         Ok(self.progress.watch.over(config))
     }
 
@@ -134,6 +141,8 @@ impl Session {
             [&self.common.stations, &self.common.config]
                 .into_iter()
                 .flatten()
+                .chain(&self.common.guidance)
+                .chain(&self.common.with)
                 .map(AsRef::as_ref),
         );
         if output.canonicalize().is_ok_and(|output| {

@@ -12,8 +12,7 @@ use super::Session;
 pub struct Update {
     /// A file from `fit --out` or `update`
     model: PathBuf,
-    /// The new measurements, laid out as the first were
-    #[arg(required = true)]
+    /// The new measurements, laid out as the first were. --guidance and --with need none
     new_data: Vec<PathBuf>,
     /// Save the model here. It may be the one that was read
     #[arg(long, value_name = "MODEL")]
@@ -32,19 +31,25 @@ pub struct Update {
 impl Update {
     pub fn run(self, session: &Session) -> Result<()> {
         session.check_output(&self.out, &self.new_data)?;
-        let data = session.data(&self.new_data)?;
+        let has_sources = !session.common.guidance.is_empty() || !session.common.with.is_empty();
+        let data = (!has_sources || !self.new_data.is_empty())
+            .then(|| session.data(&self.new_data))
+            .transpose()?;
         let mut before = 0;
         let model = Model::save_in_turn(&self.out, || {
             let model = session.model(&self.model)?;
             before = model.report().observations;
+            let Some(data) = &data else {
+                return Ok(model.without_spent_guidance());
+            };
             match (self.remove, self.replace) {
-                (true, _) => model.remove(&data),
-                (_, true) => model.replace(&data, self.keep_history),
-                _ => model.update(&data, self.keep_history),
+                (true, _) => model.remove(data),
+                (_, true) => model.replace(data, self.keep_history),
+                _ => model.update(data, self.keep_history),
             }
         })?;
         let report = model.report();
-        session.note(&report.notes);
+        session.note(if data.is_some() { &report.notes } else { &[] });
         let (verb, count) = match self.remove {
             true => ("Removed", before.saturating_sub(report.observations)),
             false => ("Added", report.observations.saturating_sub(before)),

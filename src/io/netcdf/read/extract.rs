@@ -5,6 +5,7 @@ use super::roles::{Coordinates, Role, Values, called};
 use super::times::{instants, is_unit_of_instants};
 use super::variable::Variable;
 use crate::data::selection::unselected;
+use crate::data::sources::MEMBER;
 use crate::data::table::plain_name;
 use crate::data::time::Style;
 use crate::data::{Request, Variables};
@@ -115,6 +116,26 @@ impl<'a, 'b> Extract<'a, 'b> {
         Ok(extract)
     }
 
+    /// Whether it is a source of predictors, whose runs and members are all read.
+    fn is_of_sources(&self) -> bool {
+        self.request
+            .is_some_and(|request| request.variables == Variables::Predictors)
+    }
+
+    /// When each of a source's runs was made, if that is not all that its times say.
+    pub fn issued(&self) -> Option<&'b Variable<'a>> {
+        let Coordinates { time, period, .. } = self.coordinates;
+        let is_issue = |own: &&Variable| {
+            Role::of(own) == Some(Role::Reference)
+                && self.cells.reaches(own)
+                && (period.is_some() || time.is_some_and(|time| !time.is(own)))
+        };
+        self.all
+            .iter()
+            .filter(|_| self.is_of_sources())
+            .find(is_issue)
+    }
+
     /// The variables that run along an axis and no other, with its own coordinate first.
     fn along(&self, axis: usize) -> Vec<&'b Variable<'a>> {
         let mut found = Vec::from_iter(
@@ -204,6 +225,7 @@ impl<'a, 'b> Extract<'a, 'b> {
         let long = Vec::from_iter((0..self.cells.axes.len()).filter(is_long));
         // Of a forecast's start and its step, only one can be the axis of time.
         let of_time = axes_of(&[time, period]).into_iter().filter(is_long).max();
+        let of_runs = axes_of(&[time, period, self.issued()]);
         let is_told_apart = |name: &str| {
             self.request.is_none_or(
                 |Request {
@@ -228,6 +250,8 @@ impl<'a, 'b> Extract<'a, 'b> {
             if name == VERSIONS || time.is_none() && plain_name(name) == "time" {
                 continue;
             } else if is_told_apart(name)
+                || self.is_of_sources()
+                    && (of_runs.contains(&axis) || MEMBER.contains(&plain_name(name).as_str()))
                 || of_place.is_empty()
                 || time.is_none() && self.request.is_some_and(|request| request.values)
             {

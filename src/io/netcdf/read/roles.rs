@@ -4,6 +4,7 @@
 use super::cells::Cells;
 use super::times::is_unit_of_instants;
 use super::variable::Variable;
+use crate::data::sources::ISSUED;
 use crate::data::table::plain_name;
 use crate::data::{Request, Variables};
 use crate::error::{Result, input, require};
@@ -57,7 +58,7 @@ impl Role {
             "east" if variable.dimensions.len() == 1 => Self::Projected(0),
             "north" if variable.dimensions.len() == 1 => Self::Projected(1),
             "time" | "times" | "valid_time" | "datetime" | "timestamp" | "date" | "t" => Self::Time,
-            "reftime" | "reference_time" | "forecast_reference_time" => Self::Reference,
+            name if ISSUED.contains(&name) => Self::Reference,
             "station" | "station_id" | "site" | "site_id" | "sensor" | "sensor_id" => Self::Station,
             _ => return None,
         })
@@ -157,6 +158,7 @@ impl<'a, 'b> Values<'a, 'b> {
         let has_all = |names: &[String]| names.iter().all(|name| !called(all, name).is_empty());
         let names = match (request.variables, &request.options.value) {
             (Variables::Known(names @ [_, ..]), _) if has_all(names) => names.to_vec(),
+            (Variables::Predictors, _) => Vec::new(),
             (_, Some(names)) if called(all, names).is_empty() => {
                 names.split(',').map(|name| name.trim().into()).collect()
             }
@@ -240,7 +242,12 @@ impl<'a, 'b> Values<'a, 'b> {
         );
         // With no places, each variable may be a station.
         require!(
-            found.len() <= 1 || !fullest[0] || request.variables == Variables::Detected,
+            found.len() <= 1
+                || !fullest[0]
+                || matches!(
+                    request.variables,
+                    Variables::Detected | Variables::Predictors
+                ),
             "there is no variable `value`: name the response with --value NAME. The variables are: {}",
             paths(&found)
         );

@@ -29,7 +29,7 @@ fn is_missing(column: &Column, row: usize) -> bool {
 
 impl<'a, 'b> Extract<'a, 'b> {
     /// A variable's value at each of the cells.
-    fn column(&self, variable: &Variable) -> Result<(Column, Style)> {
+    fn column(&self, name: &str, variable: &Variable) -> Result<(Column, Style)> {
         let (cells, dimensions) = (&self.cells, &variable.dimensions);
         let mut ranges = cells.ranges(variable);
         let texts = match self.coordinates.station {
@@ -42,11 +42,7 @@ impl<'a, 'b> Extract<'a, 'b> {
             (Column::Text(texts.iter().collect()), Style::Numbers)
         } else {
             let (mut numbers, style) = numbers(variable, &ranges)?;
-            if let Some(period) = self
-                .coordinates
-                .period
-                .filter(|_| self.coordinates.time.is_some_and(|time| time.is(variable)))
-            {
+            if let Some(period) = self.coordinates.period.filter(|_| name == "time") {
                 numbers = cells.spread(numbers, dimensions, &ranges, f64::NAN);
                 numbers
                     .iter_mut()
@@ -109,6 +105,7 @@ impl<'a, 'b> Extract<'a, 'b> {
                 .into_iter()
                 .map(|(name, own)| (name.to_owned(), own)),
         );
+        sources.extend(self.issued().map(|own| (ISSUED.into(), own)));
         let is_other = |own: &&Variable| match self.request {
             Some(_) => self
                 .others
@@ -183,7 +180,7 @@ impl<'a, 'b> Extract<'a, 'b> {
             self.values.main.name()
         );
         for (name, variable) in &sources {
-            let (column, style) = self.column(variable)?;
+            let (column, style) = self.column(name, variable)?;
             if name == "time" {
                 table.calendar = style.calendar();
             }
