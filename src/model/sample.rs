@@ -156,6 +156,7 @@ impl Sample {
             grid: grid.flatten().map(|lattice| Grid {
                 lattice,
                 motion: None,
+                may_track: false,
                 barrier: formula
                     .barrier()
                     .map(|parts| record.frame.region(parts).into()),

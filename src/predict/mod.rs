@@ -21,6 +21,7 @@ mod simulate;
 mod split;
 mod steps;
 mod targets;
+mod tracking;
 mod uncertainty;
 mod update;
 

@@ -364,6 +364,9 @@ count as if at its edge: fit again to widen it"
             new.series()?;
         }
         let [last, latest] = [old, &self.sample].map(|sample| sample.record.ends()[1]);
+        if let Some((_, tracking)) = self.tracking(&self.sample, last.step)? {
+            *self = tracking;
+        }
         let remembered = |stamp: &Stamp| {
             stamp.replicate == latest.replicate && latest.step - stamp.step < RECENT_FRAMES
         };

@@ -86,6 +86,7 @@ impl Case {
         let data = Mat::from_fn(series.count(), 1, |_, _| gaussian(&mut random));
         let stack = Stack::new(
             Grid {
+                may_track: false,
                 lattice,
                 motion: None,
                 barrier: None,

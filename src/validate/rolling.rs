@@ -80,15 +80,25 @@ pub fn rolling(
     model.track = model.followed(&sample)?;
     let readings = model.sample.record.joined(intake.record);
     let baselines = Baselines::new(record, &training);
-    let outcomes = forecasts(
-        &model,
-        &sample,
-        &readings,
-        cut,
-        &horizons,
-        &baselines,
-        dataset.formula.total.as_ref(),
+    let total = dataset.formula.total.as_ref();
+    let mut outcomes = forecasts(
+        &model, &sample, &readings, cut, &horizons, &baselines, total,
     )?;
+    let is_after =
+        |outcome: &Outcome, turn: i64| outcome.stamp.step - outcome.horizon as i64 >= turn;
+    if let Some((turn, tracking)) = model.tracking(&sample, cut)?
+        && outcomes.iter().any(|own| is_after(own, turn))
+    {
+        outcomes.retain(|own| !is_after(own, turn));
+        let sample = Sample {
+            grid: tracking.sample.grid.clone(),
+            ..sample
+        };
+        outcomes.extend(forecasts(
+            &tracking, &sample, &readings, turn, &horizons, &baselines, total,
+        )?);
+        report.notes.extend(tracking.report.notes.last().cloned());
+    }
     Ok((report, outcomes))
 }
 

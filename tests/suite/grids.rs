@@ -670,3 +670,25 @@ fn a_blank_frame_a_copy_and_a_code_count_as_missing() {
         1e-6,
     );
 }
+
+#[test]
+fn a_fitted_flow_is_tracked_once_the_wind_has_turned() {
+    // The flow reverses after step 13.
+    let all = images(22, |[x, y], t| {
+        let travel = t.min(26.0 - t);
+        [x - 1.5 * travel, y + 0.7 * travel]
+    });
+    let later = rows(&all, |row| (12.0..21.0).contains(&all[2][row]));
+    let truth = &all[3][21 * CELLS..];
+    let [followed, held] = ["", "model.adapt=none"].map(|settings| {
+        let model = driftfield::fit(&data(&until(&all, 11)), &config(settings)).unwrap();
+        let text = model.update(&data(&later), false).unwrap().to_json();
+        forecast(&Model::from_json(&text).unwrap(), 1, "mean")
+    });
+    assert!(rmse(&followed, truth) < 0.5 * rmse(&held, truth));
+    let split = driftfield::Split::Rolling("11".into(), vec![1]);
+    let validation = driftfield::validate(&data(&all), &Config::default(), &split).unwrap();
+    let means = validation.predictions.numbers("mean").unwrap();
+    assert_eq!(means.len(), 10 * CELLS);
+    assert_near("means", &means[9 * CELLS..], &followed, 1e-3);
+}

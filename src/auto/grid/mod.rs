@@ -182,6 +182,10 @@ fn automatic(
         add_calendar(&mut chosen.formula, &record, &mut choices)?;
     }
     let mut model = estimate(&mut problem(&chosen, record, motion.as_ref())?, &trial)?;
+    if let Some(grid) = &mut model.sample.grid {
+        grid.may_track =
+            is_flow_open && written.adapts && !matches!(grid.motion, Some(Motion::Tracked { .. }));
+    }
     model.report.choices = choices;
     model.report.model.insert("automatic".into(), true.into());
     Ok(model)

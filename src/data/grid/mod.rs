@@ -29,6 +29,9 @@ use crate::mesh::{Point, Polygon};
 pub struct Grid {
     pub lattice: Lattice,
     pub motion: Option<Motion>,
+    /// Whether its flow was left to the data, and is to be tracked once new frames contradict it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_track: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub barrier: Option<Arc<Polygon>>,
 }
