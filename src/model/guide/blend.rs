@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use faer::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::leads::{Lead, Training};
+use super::leads::{Lead, Outlook, Training};
 use super::regression::{Regression, Rows};
 use super::term::{Term, Value};
 use super::{Guided, Scene};
@@ -55,18 +55,6 @@ pub struct Blend {
     /// That of g about each station's mean.
     variance: f64,
     leads: Vec<Lead>,
-}
-
-/// g at one row, before its lead is allowed for.
-#[derive(Clone, Copy, Default)]
-pub struct Outlook {
-    pub mean: f64,
-    /// The variance of what is not known of it.
-    pub variance: f64,
-    /// The ensembles' variance over its usual value, or 1 with none.
-    pub spread: f64,
-    pub lacks: bool,
-    pub is_dark: bool,
 }
 
 fn twilight(scene: Scene) -> Option<Vec<f64>> {

@@ -11,7 +11,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::blend::Outlook;
 use super::{Guided, Scene};
 use crate::data::Stamp;
 use crate::linalg::moments;
@@ -31,6 +30,18 @@ pub struct Lead {
     doubt: f64,
     /// a and b.
     ratio: [f64; 2],
+}
+
+/// g at one row, before its lead is allowed for.
+#[derive(Clone, Copy, Default)]
+pub struct Outlook {
+    pub mean: f64,
+    /// The variance of what is not known of it.
+    pub variance: f64,
+    /// The ensembles' variance over its usual value, or 1 with none.
+    pub spread: f64,
+    pub lacks: bool,
+    pub is_dark: bool,
 }
 
 pub struct Training<'a> {
