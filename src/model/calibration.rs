@@ -1,5 +1,5 @@
-//! What a grid's own forecast errors add to its model: their real size, and a
-//! floor such as a radar's 0 dBZ.
+//! What a grid's own forecast errors add to its model: their real size, the share of an
+//! extrapolation of the last frames, and a floor such as a radar's 0 dBZ.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +9,9 @@ use crate::linalg::special::normal_cdf;
 const AT_FLOOR: f64 = 0.02;
 /// The limits of a lead's factors.
 const FACTORS: [f64; 2] = [0.01, 100.0];
+
+/// An extrapolation with a smaller share than this is not worth its time.
+const LEAST_LEANING: f64 = 0.15;
 
 /// The errors of frames this many steps before the last count half as much.
 const HALF_LIFE: f64 = 6.0;
@@ -54,6 +57,9 @@ struct Lead {
     /// The factors on the variance of a forecast at the floor, and of one a
     /// standard deviation or more above it.
     factors: [f64; 2],
+    /// The share by which the mean leans towards the extrapolation.
+    #[serde(default)]
+    leaning: f64,
     /// A draw below this is put at the floor.
     threshold: Option<f64>,
 }
@@ -65,6 +71,23 @@ pub struct Outlook {
     pub horizon: usize,
     /// Unknown without two frames that follow one another, or if all stays at the floor.
     pub change: Option<Change>,
+    pub extrapolated: Option<Extrapolated>,
+}
+
+/// A forecast from the last frames alone.
+#[derive(Clone, Copy)]
+pub struct Extrapolated {
+    pub mean: f64,
+    /// It is below 1 if the weights are those of a shorter horizon.
+    pub trust: f64,
+}
+
+impl Outlook {
+    /// How far the extrapolation would move a mean, if it had the whole share.
+    fn pull(&self, mean: f64) -> f64 {
+        self.extrapolated
+            .map_or(0.0, |own| own.trust * (own.mean - mean))
+    }
 }
 
 /// The mean square of a cell's change in a step, over the last frames.
@@ -108,6 +131,16 @@ impl Calibration {
         self.floor.map_or(value, |floor| value.max(floor))
     }
 
+    fn leant(&self, outlook: Outlook, mean: f64, share: f64) -> f64 {
+        let mean = self.floored(mean);
+        mean + share * outlook.pull(mean)
+    }
+
+    /// The extrapolation's share at each horizon that was learnt.
+    pub fn leanings(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.leads.iter().map(|lead| (lead.horizon, lead.leaning))
+    }
+
     /// The factor on the variance for how fast the last frames changed.
     fn activity(&self, outlook: Outlook) -> f64 {
         let Some(Change { overall, nearby }) = outlook.change.filter(|_| self.change > 0.0) else {
@@ -124,14 +157,31 @@ impl Calibration {
             let changes = changes.map(|change| change.overall);
             self.change = changes.clone().sum::<f64>() / changes.count().max(1) as f64;
         }
+        // The share is the regression of the model's errors on the pulls.
+        let [products, squares] =
+            trials
+                .iter()
+                .fold([0.0, f64::MIN_POSITIVE], |[products, squares], trial| {
+                    let mean = self.floored(trial.mean);
+                    let (pull, recency) =
+                        (trial.outlook.pull(mean), (-trial.age / HALF_LIFE).exp2());
+                    [
+                        products + recency * pull * (trial.observed - mean),
+                        squares + recency * pull * pull,
+                    ]
+                });
+        let leaning = Some((products / squares).min(1.0))
+            .filter(|&share| share > LEAST_LEANING)
+            .unwrap_or(0.0);
         // Each factor is a weighted mean of the squared standardised errors.
         // One error of the model's own size is added, for a factor with no
         // weight.
         let mut sums = [[1.0; 2]; 2];
         for trial in trials {
-            let square = (trial.observed - self.floored(trial.mean)).powi(2)
-                / (trial.variance * self.activity(trial.outlook));
-            let height = self.height(trial.mean, trial.variance);
+            let mean = self.leant(trial.outlook, trial.mean, leaning);
+            let square =
+                (trial.observed - mean).powi(2) / (trial.variance * self.activity(trial.outlook));
+            let height = self.height(mean, trial.variance);
             let recency = (-trial.age / HALF_LIFE).exp2();
             for (sum, share) in sums.iter_mut().zip([1.0 - height, height]) {
                 let weight = recency * share;
@@ -143,6 +193,7 @@ impl Calibration {
         self.leads.push(Lead {
             horizon,
             factors,
+            leaning,
             threshold: None,
         });
         let threshold = self.floor.map(|floor| self.threshold(floor, trials));
@@ -183,14 +234,16 @@ impl Calibration {
 
     /// The shift of a forecast's mean, and the factor on its variance.
     pub fn adjustment(&self, outlook: Outlook, mean: f64, variance: f64) -> [f64; 2] {
-        let height = self.height(mean, variance);
+        let leant = self.leant(
+            outlook,
+            mean,
+            self.lead(outlook.horizon).map_or(0.0, |lead| lead.leaning),
+        );
+        let height = self.height(leant, variance);
         let factor = |Lead { factors, .. }: &Lead| {
             self.activity(outlook) * (factors[0] + height * (factors[1] - factors[0]))
         };
-        [
-            self.floored(mean) - mean,
-            self.lead(outlook.horizon).map_or(1.0, factor),
-        ]
+        [leant - mean, self.lead(outlook.horizon).map_or(1.0, factor)]
     }
 
     /// A draw as a reading would show it.

@@ -32,11 +32,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub use calibration::{Calibration, Change, Outlook, Trial};
+pub use calibration::{Calibration, Change, Extrapolated, Outlook, Trial};
 pub use checksum::Checksum;
 pub use climate::{Climate, Harmonic, LevelledTrend, Map};
 pub use correction::{Adjustment, Correction, Learning, Network, Regimes};
-pub use guide::{Guide, Scene};
+pub use guide::{Guide, Guided, Scene};
 pub use intake::{Intake, Received};
 pub use knots::{Interpolation, Knots};
 pub use latent::LatentModel;

@@ -1,5 +1,6 @@
 //! How fast a grid's frames changed before a forecast, which its variance follows.
 
+use super::extrapolation::Frames;
 use crate::data::grid::{Image, Lattice, TRACKED_FRAMES};
 use crate::data::{Record, Stamp};
 use crate::model::{Change, Outlook, Sample};
@@ -68,13 +69,15 @@ fn cells(lattice: &Lattice, record: &Record) -> Vec<Option<usize>> {
     points.map(|point| lattice.cell(point)).collect()
 }
 
-/// Each target's, from the step of its origin. A target with none is not a forecast.
+/// Each target's, from the step of its origin. A target with none is not a forecast. `frames` give an extrapolation.
 pub fn outlooks(
     sample: &Sample,
     targets: &Record,
     origins: &[Option<i64>],
     floor: Option<f64>,
+    frames: Option<&Frames>,
 ) -> Vec<Outlook> {
+    let extrapolated = frames.map(|own| own.extrapolated(targets, origins));
     let grid = sample.grid.as_ref().expect("only a grid is calibrated");
     let cells = cells(&grid.lattice, targets);
     let stamps = &targets.stamps;
@@ -96,7 +99,11 @@ pub fn outlooks(
                     overall,
                     nearby: cell.map_or(overall, |cell| nearby.values[cell]),
                 });
-                outlooks[k] = Outlook { horizon, change };
+                outlooks[k] = Outlook {
+                    horizon,
+                    change,
+                    extrapolated: extrapolated.as_ref().and_then(|all| all[k]),
+                };
             }
         }
     }

@@ -357,18 +357,19 @@ impl Kriging<'_> {
         let Some(guided) = self.sample.guided(targets, self.model.as_of()) else {
             return Ok(Vec::new());
         };
-        if correction.is_none() {
-            let means = if is_conditional {
-                self.uncorrected(targets)?.means
-            } else {
-                vec![0.0; guided.len()]
-            };
-            *correction = Some((vec![[0.0, 1.0].into(); guided.len()], means));
-        }
+        let (means, ratios) = if is_conditional {
+            let kriged = self.uncorrected(targets)?;
+            let ratios = kriged.ratios(&guided);
+            (kriged.means, ratios)
+        } else {
+            (vec![0.0; guided.len()], vec![1.0; guided.len()])
+        };
+        let (shifts, _) =
+            correction.get_or_insert_with(|| (vec![[0.0, 1.0].into(); guided.len()], means));
         let mut sds = Vec::new();
-        for (shift, own) in correction.iter_mut().flat_map(|own| &mut own.0).zip(guided) {
+        for ((shift, own), ratio) in shifts.iter_mut().zip(guided).zip(ratios) {
             shift.mean += own.mean;
-            shift.ratio *= if is_conditional { own.ratio } else { 1.0 };
+            shift.ratio *= ratio;
             sds.push((own.variance / shift.ratio).sqrt());
         }
         Ok(sds)
@@ -432,7 +433,9 @@ impl Kriging<'_> {
                 }
                 None => self.uncorrected(targets)?,
             };
-            if let Some((shifts, own)) = self.adjustments(&kriged, targets, None) {
+            if let Some((shifts, own)) =
+                self.adjustments(&kriged, targets, None, self.frames().as_ref())
+            {
                 correction = Some((shifts, kriged.means));
                 horizons = own;
             }

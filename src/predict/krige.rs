@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::formula::Extent;
 use crate::latent::Sum;
 use crate::linalg::{Linearised, dense, sample_variance};
-use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
+use crate::model::{Gls, Guided, Interpolation, LatentModel, Model, Sample};
 use crate::parameter::Parameters;
 use crate::solver::Offer;
 use crate::solver::{Diagnostics, Job, Posterior, SolverOptions, Task, condition_fully, plan};
@@ -315,7 +315,7 @@ impl<'a> Kriging<'a> {
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
         let kriged = self.uncorrected(targets)?.shifted(self.shifts_of(targets)?);
-        Ok(self.calibrated(kriged, targets, None))
+        Ok(self.calibrated(kriged, targets, None, self.frames().as_ref()))
     }
 
     pub(super) fn uncorrected(&self, targets: &Record) -> Result<Kriged> {
@@ -548,6 +548,12 @@ impl Kriged {
         }
     }
 
+    /// The factor that its guide puts on each variance.
+    pub(super) fn ratios(&self, guided: &[Guided]) -> Vec<f64> {
+        let ratio = |(k, own): (usize, &Guided)| own.ratio(self.variances[k] + self.noise[k]);
+        guided.iter().enumerate().map(ratio).collect()
+    }
+
     /// The predictions with their guide and their bounds, as those were known when each was made.
     /// Those of a clear-sky index become those of the readings.
     pub fn in_units(mut self, sample: &Sample, targets: &Record, as_of: AsOf) -> Self {
@@ -558,11 +564,19 @@ impl Kriged {
             .as_ref()
             .map(|own| own.lights(targets));
         let bounds = sample.bounds(targets, as_of.lead);
+        let ratios = guided
+            .as_ref()
+            .map(|all| self.uncorrected.as_deref().unwrap_or(&self).ratios(all));
         let convert = |own: &mut Self| {
-            for (k, guided) in guided.iter().flatten().enumerate() {
+            for (k, (guided, ratio)) in guided
+                .iter()
+                .flatten()
+                .zip(ratios.iter().flatten())
+                .enumerate()
+            {
                 own.means[k] += guided.mean;
-                own.variances[k] = own.variances[k] * guided.ratio + guided.variance;
-                own.noise[k] *= guided.ratio;
+                own.variances[k] = own.variances[k] * ratio + guided.variance;
+                own.noise[k] *= ratio;
             }
             for (k, light) in lights.iter().flatten().enumerate() {
                 own.means[k] = light.reading(own.means[k]);

@@ -7,6 +7,7 @@ mod changes;
 mod climate;
 mod conditional;
 mod correct;
+mod extrapolation;
 mod flow;
 mod follow;
 mod generate;

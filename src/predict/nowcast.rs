@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::activity::outlooks;
 use super::correct::{Shift, Shifts};
+use super::extrapolation::Frames;
 use super::rolling::origins_before;
 use super::{Kriged, Kriging};
 use crate::data::grid::{Flow, Steering, TRACKED_FRAMES};
@@ -128,8 +129,9 @@ impl Model {
         Ok(())
     }
 
-    /// The model with its floor, and with the size of its own last errors.
-    pub(crate) fn calibrated(mut self) -> Result<Self> {
+    /// The model with its floor, and with the size of its own last errors. One that `adapts` leans
+    /// towards an extrapolation, if that would have helped.
+    pub(crate) fn calibrated(mut self, adapts: bool) -> Result<Self> {
         let sample = &self.sample;
         let record = &sample.record;
         let mut calibration = Calibration::of_floor(&record.values);
@@ -147,9 +149,18 @@ impl Model {
         if self.solver.is_by_frames() && !horizons.is_empty() {
             let last = run.steps.end - 1;
             let kriging = Kriging::new(&self, sample, vec![run], last)?;
+            // An extrapolation knows of no barrier, and of no wind to come.
+            let frames = Frames::new(sample)
+                .filter(|_| adapts && sample.barrier().is_none() && sample.steering().is_none());
             for own in kriging.rolling(&sample.record, cut, &horizons)? {
                 let origins = origins_before(&own.targets, own.horizon);
-                let outlooks = outlooks(sample, &own.targets, &origins, calibration.floor);
+                let outlooks = outlooks(
+                    sample,
+                    &own.targets,
+                    &origins,
+                    calibration.floor,
+                    frames.as_ref(),
+                );
                 let trial = |(k, &value): (usize, &f64)| Trial {
                     outlook: outlooks[k],
                     age: (last - own.targets.stamps[k].step) as f64,
@@ -182,18 +193,36 @@ impl Model {
                 widenings.join(", ")
             ));
         }
+        let leanings = calibration.leanings().filter(|own| own.1 > 0.0);
+        let leanings = Vec::from_iter(
+            leanings.map(|(horizon, share)| format!("{:.0}% at step {horizon}", 100.0 * share)),
+        );
+        if !leanings.is_empty() {
+            choices.push(format!("Forecasts lean towards a regression on the last frames, which is learnt afresh at each origin: by {}.", leanings.join(", ")));
+        }
         self.calibration = Some(calibration);
         Ok(self)
     }
 }
 
 impl Kriging<'_> {
+    /// The sample's frames, if the forecasts lean towards their extrapolation.
+    pub(super) fn frames(&self) -> Option<Frames<'_>> {
+        self.model
+            .calibration
+            .as_ref()?
+            .leanings()
+            .find(|own| own.1 > 0.0)?;
+        Frames::new(self.sample)
+    }
+
     /// What the model's calibration does to each prediction, with its horizon.
     pub(super) fn adjustments(
         &self,
         kriged: &Kriged,
         targets: &Record,
         horizon: Option<usize>,
+        frames: Option<&Frames>,
     ) -> Option<(Shifts, Vec<usize>)> {
         let calibration = self.model.calibration.as_ref()?;
         let adjustment = |(k, outlook): (usize, Outlook)| {
@@ -211,7 +240,7 @@ impl Kriging<'_> {
             None => self.origins(targets),
         };
         Some(
-            outlooks(self.sample, targets, &origins, calibration.floor)
+            outlooks(self.sample, targets, &origins, calibration.floor, frames)
                 .into_iter()
                 .enumerate()
                 .map(adjustment)
@@ -225,9 +254,10 @@ impl Kriging<'_> {
         mut kriged: Kriged,
         targets: &Record,
         horizon: Option<usize>,
+        frames: Option<&Frames>,
     ) -> Kriged {
         if let Some(((shifts, _), calibration)) = self
-            .adjustments(&kriged, targets, horizon)
+            .adjustments(&kriged, targets, horizon, frames)
             .zip(self.model.calibration.as_ref())
         {
             kriged.shift(shifts);

@@ -224,6 +224,7 @@ impl Kriging<'_> {
             &|step| origins.contains(&steps[step]) && is_origin(steps[step]),
             horizons,
         )?;
+        let frames = self.frames();
         let mut hindcasts = Vec::new();
         for (forecasts, &horizon) in found.into_iter().zip(horizons) {
             if forecasts.rows.is_empty() {
@@ -236,7 +237,7 @@ impl Kriging<'_> {
                 columns.ncols(),
             );
             let kriged = self.finish(&targets, means.to_owned(), forecasts.variances)?;
-            let kriged = self.calibrated(kriged, &targets, Some(horizon));
+            let kriged = self.calibrated(kriged, &targets, Some(horizon), frames.as_ref());
             hindcasts.push(Hindcast {
                 horizon,
                 lead: horizon,

@@ -99,15 +99,19 @@ impl Kriging<'_> {
                 variances: vec![0.0; shifts.len()],
             });
         }
-        if let Some(calibration) = self.model.calibration.as_ref()
-            && calibration.floor.is_some()
+        if self
+            .model
+            .calibration
+            .as_ref()
+            .is_some_and(|own| own.floor.is_some())
+            || self.frames().is_some()
         {
-            let total = |k: usize| all.iter().map(|own| own.means[k]).sum::<f64>();
-            let rise = |total: f64| calibration.floored(total) - total;
+            let whole = self.krige(targets)?.means;
+            let rest = |k: usize| whole[k] - all.iter().map(|own| own.means[k]).sum::<f64>();
             let count = targets.stamps.len();
             all.push(Contribution {
                 name: "correction".into(),
-                means: (0..count).map(total).map(rise).collect(),
+                means: (0..count).map(rest).collect(),
                 variances: vec![0.0; count],
             });
         }

@@ -17,9 +17,8 @@ use crate::solver::{Accuracy, Task};
 
 use super::Kriging;
 use super::changes::Change;
+use super::extrapolation::RECENT_FRAMES;
 
-/// A model of a grid keeps this many steps.
-const RECENT_FRAMES: i64 = 12;
 /// The memory is sought this far past the data, so that it does not depend on
 /// how long they are.
 const LOOK_AHEAD: i64 = 2000;

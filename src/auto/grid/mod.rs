@@ -135,7 +135,7 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
         model.report_motion()?;
     }
     if formula.correction.unwrap_or(formula.is_automatic()) {
-        model = model.calibrated()?;
+        model = model.calibrated(formula.adapts)?;
     }
     Ok(model)
 }

@@ -4,10 +4,11 @@
 //! that they foresee from one step to the next may be no more than their noise. So, h steps ahead,
 //!
 //! ```text
-//! mean = g(t + h | t) − λ (g(t + h | t) − g(t | t)),    variance = the fields' × (a + b spread²).
+//! mean = g(t + h | t) − λ (g(t + h | t) − g(t | t)),    r = a + b spread².
 //! ```
 //!
-//! λ, a and b are regressed on what a station's last error leaves of its next.
+//! λ, a and b are regressed on what a station's last error leaves of its next, whose variance is u with
+//! the latest runs and r u with the older ones. The fields' variance gains the difference.
 
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +31,8 @@ pub struct Lead {
     doubt: f64,
     /// a and b.
     ratio: [f64; 2],
+    /// u.
+    usual: f64,
 }
 
 /// g at one row, before its lead is allowed for.
@@ -63,6 +66,7 @@ impl Lead {
             horizon: 0,
             doubt: 0.0,
             ratio: [1.0, 0.0],
+            usual: 0.0,
         })
     }
 
@@ -72,9 +76,11 @@ impl Lead {
         } else {
             target.mean - origin.mean
         };
+        let ratio = self.ratio[0] + self.ratio[1] * target.spread;
         Guided {
             mean: target.mean - self.doubt * change,
-            ratio: self.ratio[0] + self.ratio[1] * target.spread,
+            share: ratio.min(1.0),
+            excess: (ratio - 1.0).max(0.0) * self.usual,
             variance: target.variance,
             lacks: target.lacks,
         }
@@ -174,6 +180,7 @@ impl Lead {
                 horizon,
                 doubt,
                 ratio: [ratio - by_spread * spread, by_spread],
+                usual,
             })
         };
         HORIZONS.into_iter().filter_map(at_horizon).collect()

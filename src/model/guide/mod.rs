@@ -38,11 +38,25 @@ pub struct Guide {
 #[derive(Clone, Copy, Default)]
 pub struct Guided {
     pub mean: f64,
-    /// The fields' variance is multiplied by the first. The second is added, for what is not known of g.
-    pub ratio: f64,
+    /// What older runs leave of the fields' variance, and what they add to it.
+    share: f64,
+    excess: f64,
+    /// That of what is not known of g.
     pub variance: f64,
     /// Whether a predictor should have had a value for it, and had none.
     pub lacks: bool,
+}
+
+impl Guided {
+    /// The factor on the fields' variance, where a reading's would be this one.
+    pub fn ratio(&self, variance: f64) -> f64 {
+        self.share
+            + if variance > 0.0 {
+                self.excess / variance
+            } else {
+                0.0
+            }
+    }
 }
 
 /// Some places and times, with the light that they have if the readings are of sunlight.
