@@ -23,8 +23,10 @@ RIVALS = {
     "molene-wind": [1.33, 1.84, 2.38],
     "noaa-tmax": [5.96, 7.9, 8.69],
     "ozone": [15.7, 18.9, 20.1],
+    "radar-brisbane": [4.96, 8.75, 12.0],
     "radar-finland": [2.15, 3.76, 5.07],
     "radar-sydney": [4.82, 5.69, 6.45],
+    "satellite-britain": [6.98, 16.8, 28.5],
 }
 # Our RMSE may be this many times theirs. Molène's last horizon is the one above 1.
 ALLOWED = 1.03

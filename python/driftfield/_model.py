@@ -148,7 +148,7 @@ class Model:
             raise InputError(f"statistic must be 'mean' or 'total', not {statistic!r}")
         with running(None, None, options) as runner:
             places = None if cells is None else _tables.data(cells, stations, "the cells")[0]
-            native = self._native.asking(_tables.text(now), list(quantiles))
+            native = self._native.asking(None if now is None else _tables.text(now), list(quantiles))
             rows = native.aggregate(runner, places, regions, (weight, statistic == "total", steps))
             return _tables.frame([rows], self._zone)
 

@@ -137,6 +137,14 @@ def assert_the_guides_gain_from_their_sources():
     assert (cells["mean"] - made["rain"][-1, len(made["gauges"]) :]).std() < 0.3
 
 
+def assert_the_gaps_are_filled():
+    made = runpy.run_path("examples/cloudy.py")
+    errors = (pd.read_csv("filled.csv")["mean"] - made["cells"].value)[made["is_cloudy"]]
+    assert errors.std() < 0.5 * made["ground"].std()
+    errors = pd.read_csv("mended.csv")["mean"].to_numpy() - made["record"].value[made["is_out"]]
+    assert errors.std() < 0.3 * made["record"].value.std()
+
+
 FILES = {
     "counts.md": survey,
     "extremes.md": gauges,
@@ -163,5 +171,7 @@ def test_each_command_of_a_page_succeeds_and_writes_its_files(page, tmp_path, mo
         assert_the_flow_has_turned_with_the_clouds()
     if page.name == "sources.md":
         assert_the_guides_gain_from_their_sources()
+    if page.name == "maps.md":
+        assert_the_gaps_are_filled()
     if page.name == "power.md":
         assert_the_fleets_total_is_covered()

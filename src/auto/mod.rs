@@ -238,6 +238,9 @@ impl Dataset<'_> {
         let mut model = dataset.fit_rows(rows)?;
         model.columns.quantiles.clone_from(&self.formula.quantiles);
         let report = &mut model.report;
+        if report.steps == 1 && self.formula.parameters.iter().next().is_none() {
+            report.set_map();
+        }
         report.choices.append(&mut dataset.choices);
         report.choices.extend(dataset.omitted.bounds.describe());
         report.choices.extend(dataset.formula.curve.map(|_| "Their spread depends on their level, so the model is on a scale that evens it out. Predictions are in the readings' own unit. model.transform=none turns this off.".into()));

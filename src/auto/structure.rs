@@ -355,7 +355,10 @@ impl<'a> Selection<'a> {
             .into_iter()
             .filter(is_next)
             .map(|nu| (own.alpha, nu));
-        let others = others.chain(tries_alpha.then_some((1.0 - own.alpha, own.smoothness())));
+        let others = others.chain(
+            (tries_alpha && self.problem.series.longest_run() > 1)
+                .then_some((1.0 - own.alpha, own.smoothness())),
+        );
         self.best_orders(trial, number, others)
     }
 
@@ -441,6 +444,14 @@ impl<'a> Selection<'a> {
         self.best(vec![(structure.clone(), split), (structure, beside)], LONG)
     }
 
+    /// What a further field is called.
+    fn further(&self, ordinal: &str) -> String {
+        match self.problem.series.longest_run() {
+            1 => format!("{ordinal} field"),
+            _ => format!("{ordinal} drifting field"),
+        }
+    }
+
     /// The number of fields, from a fit of one.
     pub fn fields(&self, mut trial: Trial, choices: &mut Vec<String>) -> Result<Trial> {
         if trial.count() == 0 {
@@ -460,7 +471,7 @@ impl<'a> Selection<'a> {
             let (ordinal, factor) = [("second", 1.0), ("third", PROMISING)][trial.count() - 1];
             let price = factor * self.price(&trial, &larger);
             let gain = larger.loglik - trial.loglik;
-            verdicts.push(verdict(&format!("{ordinal} drifting field"), gain, price));
+            verdicts.push(verdict(&self.further(ordinal), gain, price));
             if gain <= price {
                 break;
             }
@@ -475,7 +486,7 @@ impl<'a> Selection<'a> {
             let gain = trial.loglik - smaller.loglik;
             let price = self.price(&smaller, &trial);
             if gain <= price {
-                verdicts = vec![verdict("second drifting field", gain, price)];
+                verdicts = vec![verdict(&self.further("second"), gain, price)];
                 trial = smaller;
             }
         }

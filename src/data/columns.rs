@@ -4,7 +4,7 @@
 use super::table::Table;
 use super::time::TimeColumns;
 use super::{Options, Request};
-use crate::error::{Result, input, require};
+use crate::error::{Error, Result, input};
 
 pub const MOST_VARIABLES: usize = 20;
 
@@ -99,7 +99,7 @@ pub fn value_columns(
 }
 
 /// The columns that hold the times, among those that are `free`. In a wide table that `may_be_first`,
-/// whatever it is called. Targets may have none.
+/// whatever it is called.
 pub fn time_columns(
     table: &Table,
     request: &Request,
@@ -129,12 +129,14 @@ pub fn time_columns(
             Err(_) => (),
         }
     }
-    let found = TimeColumns::find(table, free)?.or(may_be_first.then(|| TimeColumns::single(0)));
-    require!(
-        found.is_some() || !request.values,
-        "{}: there is no column `time`: add one, or name it with --set data.time=NAME. {}",
+    Ok(TimeColumns::find(table, free)?.or(may_be_first.then(|| TimeColumns::single(0))))
+}
+
+/// The refusal of readings that have no times, and cannot be one map either.
+pub fn without_times(table: &Table, doubt: &str) -> Error {
+    input!(
+        "{}: there is no column `time`{doubt}: add one, or name it with --set data.time=NAME. {}",
         table.source,
         table.listing()
-    );
-    Ok(found)
+    )
 }

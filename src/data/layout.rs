@@ -3,11 +3,11 @@
 
 use std::borrow::Cow;
 
-use super::columns::{Variables, time_columns, value_columns, variable_column};
+use super::columns::{Variables, time_columns, value_columns, variable_column, without_times};
 use super::stations::{LABEL, Stations};
 use super::table::names::STATION;
 use super::table::{Certainty, normalised};
-use super::time::{Expected, Times};
+use super::time::{Expected, Times, is_time};
 use super::{Axes, Options, Request, Role, Table, categories, direction};
 use crate::error::{Result, input, require};
 use crate::text::some_of;
@@ -146,6 +146,23 @@ impl<'a> Layout<'a> {
             &Vec::from_iter((0..table.columns.len()).filter(is_free)),
             wide && !is_station(&0),
         )?;
+        if found.is_none() && request.values {
+            // A first table may be one map, unless it has dates under a name that is not known.
+            let has_dates = |column: &usize| {
+                table.is_of_words(*column)
+                    && table
+                        .comm
+                        .any(table.rows() > 0 && is_time(&table.cell(0, *column)))
+            };
+            if let Some(column) = (0..table.columns.len()).find(has_dates) {
+                return Err(without_times(
+                    table,
+                    &format!(", though `{}` has dates", table.name(column)),
+                ));
+            } else if wide || request.style.is_some() {
+                return Err(without_times(table, ""));
+            }
+        }
         let label = variable_column(table, request)?;
         let sensor = |row: usize| {
             let place = own_axes.iter().flat_map(|axes| axes.columns);
@@ -288,7 +305,10 @@ impl<'a> Layout<'a> {
                 table.comm.count(table.rows() - table.borrowed)
             ),
             format!("values from {}", quoted(table, &values)),
-            format!("times from {}", quoted(table, &self.time_columns)),
+            match &self.time_columns[..] {
+                [] => "no times, so the readings are one map".into(),
+                columns => format!("times from {}", quoted(table, columns)),
+            },
             format!(
                 "places from {}{}, as {}",
                 quoted(located, &axes.columns),

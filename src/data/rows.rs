@@ -4,14 +4,14 @@ use foldhash::HashMap;
 use indexmap::IndexMap;
 
 use super::categories::Levels;
-use super::columns::{MOST_VARIABLES, Variables};
+use super::columns::{MOST_VARIABLES, Variables, without_times};
 use super::earth::anchor_rows;
 use super::layout::{Covariate, Layout, ValueColumn};
 use super::places::{Place, PlaceIndex, most_repeats, repeats};
 use super::selection::Selection;
 use super::stations::Stations;
 use super::table::{Lines, Table, is_missing, normalised};
-use super::time::Times;
+use super::time::{Style, Times};
 use super::{Anchor, Axes, Quantity, Request, Role, Sharing};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
@@ -161,7 +161,11 @@ impl Rows {
             }
         };
         let table = layout.table;
-        let times = layout.times.take();
+        let is_map = request.values && layout.times.is_none();
+        let times = layout
+            .times
+            .take()
+            .or_else(|| is_map.then(|| (vec![0.0; table.rows()], Style::Numbers)));
         let (axes, located) = layout.axes;
         let selection = Selection::new(
             table,
@@ -270,6 +274,16 @@ impl Rows {
             ));
         }
         rows.settle_places(comm, request.sharing);
+        if is_map
+            && layout.replicate.is_none()
+            && comm.count(rows.place.len())
+                >= 2 * rows.place_comm.count(rows.place_index.places.len())
+        {
+            return Err(without_times(
+                table,
+                ", though the places are read again and again",
+            ));
+        }
         if empty > 0 {
             rows.notes
                 .push(format!("{source}: {empty} missing values were left out"));

@@ -138,7 +138,7 @@ impl<'a> Problem<'a> {
                  about a field in space: add stations, or set [parameters] and \
                  --fix kappa,gamma"
             );
-            if series.longest_run() == 1 && formula.response.is_gaussian() {
+            if series.longest_run() == 1 && series.steps() > 1 && formula.response.is_gaussian() {
                 notes.push(
                     "no two steps are in one run, so the dynamics were not \
                      estimated and forecasts mean nothing"

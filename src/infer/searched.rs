@@ -39,7 +39,12 @@ pub struct Searched {
 pub fn needs_neighbours(series: &Series) -> bool {
     let uneven = match (&series.stack, &series.variances) {
         (Some(stack), _) if stack.grid.motion.is_none() && stack.shore.is_none() => {
-            stack.unpaired_share()
+            // One image has only its own large scales, which Whittle's tiles would lose.
+            if series.longest_run() == 1 {
+                1.0
+            } else {
+                stack.unpaired_share()
+            }
         }
         (None, Some(variances)) => {
             let least = variances.iter().copied().fold(f64::INFINITY, f64::min);

@@ -305,7 +305,9 @@ fn eliminate<const W: usize>(
     let (columns, last_column) = columns.as_chunks();
     let (values, last_value) = values.as_chunks();
     let mut odd = [0.0; W];
-    for (&[i, j], &[a, b]) in columns.iter().zip(values) {
+    // A test build would call `zip` out of line, once for each row.
+    for k in 0..columns.len().min(values.len()) {
+        let ([i, j], [a, b]) = (columns[k], values[k]);
         add_scaled(&mut sum, -a, &x[i as usize]);
         add_scaled(&mut odd, -b, &x[j as usize]);
     }

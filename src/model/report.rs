@@ -8,8 +8,7 @@ use crate::data::Record;
 use crate::error::{Result, Warning};
 use crate::faults::{self, Fault};
 use crate::mesh::sphere;
-use crate::parameter::Parameters;
-use crate::parameter::Scales;
+use crate::parameter::{Parameters, Scales, local_name};
 use crate::text::printable;
 
 /// The result of a fit. It serialises to the JSON that `driftfield fit --json`
@@ -131,6 +130,19 @@ pub struct FieldReport {
     pub model: serde_json::Value,
 }
 
+impl FieldReport {
+    /// Its shares, in words.
+    pub(crate) fn shares(&self) -> String {
+        let [variance, change] = [self.share, self.step_share].map(|share| 100.0 * share);
+        match self.derived.is_map {
+            true => format!("{variance:.0}% of the fields' variance"),
+            false => format!(
+                "{variance:.0}% of the fields' variance, and {change:.0}% of their change in a step"
+            ),
+        }
+    }
+}
+
 /// The field in the data's units: kilometres for longitudes, and `time_unit`
 /// for dates.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -155,6 +167,9 @@ pub struct Derived {
     /// The time in which the largest features, followed as they drift, fade by
     /// a factor of e.
     pub decay_time: f64,
+    /// Whether the readings are of one time, and so say nothing of a flow or a decay.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_map: bool,
     /// The length of a step.
     pub step: f64,
     /// The unit of length.
@@ -248,6 +263,24 @@ impl Report {
                 .into_iter()
                 .map(|Warning { check, message }| format!("{check}: {}", printable(&message))),
         );
+    }
+
+    /// Makes it the report of readings at one time.
+    pub(crate) fn set_map(&mut self) {
+        let fields = self.fields.iter_mut().map(|field| &mut field.derived);
+        for derived in fields.chain([&mut self.derived]) {
+            (derived.is_map, derived.decay_time) = (true, 0.0);
+        }
+        self.model
+            .retain(|key, _| !["shared_flow", "dynamics"].contains(&key.as_str()));
+    }
+
+    /// The parameters that mean something to a reader. A map has no use for those of time.
+    pub(crate) fn shown_parameters(&self) -> impl Iterator<Item = (&str, &[f64])> {
+        let is_shown = |own: &(&str, &[f64])| {
+            !self.derived.is_map || !["c", "gamma", "decay"].contains(&local_name(own.0))
+        };
+        self.parameters.iter().filter(is_shown)
     }
 
     /// Lists some faults, and returns the warnings of them.

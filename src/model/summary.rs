@@ -37,6 +37,9 @@ impl fmt::Display for Derived {
                  they differ by station"
             )?,
         }
+        if self.is_map {
+            return Ok(());
+        }
         if self.decay_time == 0.0 {
             writeln!(f, "  decay time   none: the steps are independent")?;
         } else {
@@ -106,11 +109,17 @@ impl fmt::Display for Report {
         } else {
             String::new()
         };
+        let when = match self.derived.is_map {
+            true => "at one time".into(),
+            false => format!(
+                "{} steps of {step} {time_unit}{plural}{replicates}",
+                self.steps
+            ),
+        };
         writeln!(
             f,
-            "Data     {} observations, {} steps of {step} \
-             {time_unit}{plural}{replicates}{outliers}",
-            self.observations, self.steps
+            "Data     {} observations, {when}{outliers}",
+            self.observations
         )?;
         let choices: Vec<String> = self
             .model
@@ -184,13 +193,7 @@ impl fmt::Display for Report {
             writeln!(f, "\nField\n{}", self.derived)?;
         }
         for field in self.fields.iter().filter(|_| self.fields.len() > 1) {
-            let [variance, change] = [field.share, field.step_share].map(|share| 100.0 * share);
-            writeln!(
-                f,
-                "\n{}: {variance:.0}% of the fields' variance, and \
-                 {change:.0}% of their change in a step",
-                field.name
-            )?;
+            writeln!(f, "\n{}: {}", field.name, field.shares())?;
             write!(f, "{}", field.derived)?;
         }
         if self.fields.len() > 1 {
@@ -216,7 +219,7 @@ impl fmt::Display for Report {
             .fold(22, usize::max);
         writeln!(f, "{:width$}    {:wide$} {third}", "Parameter", "Value")?;
         let is_optical = self.engine == "spectral" && self.model.contains_key("velocity");
-        for (name, values) in self.parameters.iter() {
+        for (name, values) in self.shown_parameters() {
             let unfitted = if is_optical && (name.starts_with("gamma") || name.starts_with("wind_"))
             {
                 "from the optical flow"

@@ -122,10 +122,7 @@ impl Report {
             table(&[title, ""], text.lines().map(|line| split(line, 15)))
         };
         let of_several = |field: &FieldReport| {
-            let [variance, change] = [field.share, field.step_share].map(|share| 100.0 * share);
-            let shares = format!(
-                "It has {variance:.0}% of the fields' variance, and {change:.0}% of their change in a step."
-            );
+            let shares = format!("It has {}.", field.shares());
             of_field(&field.name, &field.derived) + &paragraph("aside", &shares)
         };
         let fields = match self.fields.len() {
@@ -186,8 +183,7 @@ impl Report {
             ]
         };
         let estimates = self
-            .parameters
-            .iter()
+            .shown_parameters()
             .map(parameter)
             .chain(self.coefficients.iter().map(coefficient));
         let passed = (self.warnings.is_empty() && self.evaluations > 0)
@@ -330,6 +326,8 @@ impl Model {
         if let Some(whole) = self.on_every_rank() {
             return whole.write_report(path, ahead);
         }
+        let is_map = self.report.derived.is_map;
+        let ahead = if is_map { 0 } else { ahead };
         let is_linked = self.working.is_some();
         let gaussian = matches!(self.specification.kind(), Kind::Latent(_)) && !is_linked;
         let figure = |name: &str| image(&*self.figure(name, ahead)?, name, "");
@@ -338,7 +336,7 @@ impl Model {
             crate::model::Specification::Exceedance(_)
         );
         // A survey has no stations to draw.
-        let forecasts = !(is_of_storms || is_linked && self.sample.moving);
+        let forecasts = !(is_map || is_of_storms || is_linked && self.sample.moving);
         type Content<'a> = &'a dyn Fn() -> Result<String>;
         let sections: [(bool, &str, &str, Content); 10] = [
             (
@@ -378,7 +376,7 @@ impl Model {
                 &|| figure("variogram"),
             ),
             (
-                gaussian,
+                gaussian && !is_map,
                 "Skill and calibration",
                 "Forecasts of the last readings, each from those before it. \
                  The parameters have seen these data, so `driftfield validate` \

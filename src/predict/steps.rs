@@ -50,6 +50,11 @@ impl Model {
         places: usize,
         notes: &mut Vec<String>,
     ) -> Result<RangeInclusive<i64>> {
+        require!(
+            !(self.report.derived.is_map
+                && matches!(steps, Steps::Ahead(_) | Steps::Around(_, 1..))),
+            "the readings are of one time, which says nothing of the next: `predict` maps them"
+        );
         let runs = self.sample.runs();
         let clock = &self.sample.record.clock;
         let first = runs[runs.len() - 1]

@@ -1,14 +1,17 @@
 //! Proper scores of predictions, beside two baselines.
 
+use std::ops::Range;
+use std::sync::OnceLock;
+
 use foldhash::{HashMap, HashMapExt};
 use serde::{Deserialize, Serialize};
 
 use crate::data::{Predictive, Record, Stamp};
 use crate::likelihood::Scored;
 use crate::linalg::moments;
+use crate::linalg::nearest::Tree;
 
 use crate::mesh::Point;
-use crate::mesh::geometry::distance;
 
 /// The scores of a prediction in closed form, and whether its central 90% interval holds the reading.
 pub fn scored(predictive: &Predictive, observed: f64) -> (Scored, f64) {
@@ -167,6 +170,8 @@ pub struct Baselines<'a> {
     means: HashMap<u32, f64>,
     /// By variable.
     overall: Vec<f64>,
+    /// Each step's rows with a tree for each variable, which is built once it is wanted.
+    steps: Vec<(Range<usize>, OnceLock<Vec<Tree<2>>>)>,
 }
 
 impl<'a> Baselines<'a> {
@@ -183,7 +188,13 @@ impl<'a> Baselines<'a> {
             .into_iter()
             .map(|(site, (sum, count))| (site, sum / count))
             .collect();
+        let mut end = 0;
+        let steps = known.stamps.chunk_by(Stamp::same_step).map(|same| {
+            end += same.len();
+            (end - same.len()..end, OnceLock::new())
+        });
         Self {
+            steps: steps.collect(),
             known,
             points: known.points(),
             histories,
@@ -222,20 +233,24 @@ impl<'a> Baselines<'a> {
             .copied();
         let nearest = || {
             let end = stamps.partition_point(|stamp| (stamp.replicate, stamp.step) <= origin);
-            let away = |&row: &usize| {
-                distance(
-                    self.points[stamps[row].site as usize],
-                    self.points[target.site as usize],
-                )
+            let (rows, trees) = self
+                .steps
+                .get(self.steps.partition_point(|own| own.0.end < end))
+                .filter(|_| end > 0)?;
+            let tree = |variable: usize| {
+                let own = rows
+                    .clone()
+                    .filter(|&row| self.known.variable(row) == variable);
+                Tree::new(own.map(|row| (self.points[stamps[row].site as usize], 0, row as u32)))
             };
-            (0..end)
-                .rev()
-                .take_while(|&row| when(row) == when(end - 1))
-                .filter(|&row| {
-                    self.known.variable(row)
-                        == usize::from(self.known.places[target.site as usize].variable)
-                })
-                .min_by(|a, b| away(a).total_cmp(&away(b)))
+            let trees = trees.get_or_init(|| (0..self.overall.len()).map(tree).collect());
+            let site = target.site as usize;
+            let mut found = trees[usize::from(self.known.places[site].variable)].nearest(
+                self.points[site],
+                1,
+                1,
+            );
+            found.next().map(|row| row as usize)
         };
         own.or_else(nearest)
             .map_or_else(|| self.climatology(target), |row| self.known.values[row])

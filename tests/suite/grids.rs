@@ -193,7 +193,7 @@ fn a_flow_that_changes_is_tracked_and_followed_in_each_update() {
     let all = turning(18);
     let found = rolling(&all, "");
     assert_eq!(found.fit.model["velocity"], "tracked");
-    let constant = rolling(&all, "model.velocity=constant");
+    let constant = rolling(&all, "model.velocity=constant model.adapt=none");
     assert!(found.scores[0].rmse < 0.8 * constant.scores[0].rmse);
 
     let saved = Model::from_json(&fit(&until(&all, 11)).to_json()).unwrap();
@@ -691,4 +691,39 @@ fn a_fitted_flow_is_tracked_once_the_wind_has_turned() {
     let means = validation.predictions.numbers("mean").unwrap();
     assert_eq!(means.len(), 10 * CELLS);
     assert_near("means", &means[9 * CELLS..], &followed, 1e-3);
+}
+
+#[test]
+fn forecasts_learn_what_stays_put_and_use_only_the_past() {
+    // The ground shows through wherever the clouds are thin.
+    let mut all = drifting(20);
+    for row in 0..all[3].len() {
+        let ground = 3.0 * (0.35 * all[0][row]).sin() * (0.25 * all[1][row]).cos();
+        all[3][row] += ground;
+    }
+    let [leant, held] =
+        ["", "model.adapt=none"].map(|own| rolling(&all, &format!("model.fields=1 {own}")));
+    for (leant, held) in leant.scores.iter().zip(&held.scores) {
+        assert!(
+            leant.rmse < 0.9 * held.rmse,
+            "{} beside {}",
+            leant.rmse,
+            held.rmse
+        );
+    }
+
+    // A saved model that has not seen the last frame forecasts it as the validation does.
+    let model = driftfield::fit(&data(&until(&all, 11)), &config("model.fields=1")).unwrap();
+    let later = rows(&all, |row| (12.0..19.0).contains(&all[2][row]));
+    let text = model.update(&data(&later), false).unwrap().to_json();
+    let column = |name: &str| leant.predictions.numbers(name).unwrap();
+    let [times, horizons, means] = ["time", "horizon", "mean"].map(column);
+    let last = (0..means.len()).filter(|&k| times[k] == 19.0 && horizons[k] == 1.0);
+    let expected = Vec::from_iter(last.map(|k| means[k]));
+    assert_near(
+        "means",
+        &forecast(&Model::from_json(&text).unwrap(), 1, "mean"),
+        &expected,
+        1e-3,
+    );
 }

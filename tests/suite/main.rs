@@ -14,6 +14,7 @@ mod globe;
 mod grids;
 mod irregular;
 mod layers;
+mod maps;
 mod messy;
 mod outputs;
 #[cfg(feature = "mpi")]

@@ -19,7 +19,9 @@ const POWERS: [f64; 4] = [0.6, 0.8, 1.0, 1.2];
 const OWN_SHAPE: [f64; 2] = [1.5, 0.3];
 /// A tilt and an azimuth that are given stand, unless they raise the loss by this much more.
 const CONTRADICTED: f64 = 0.1;
-/// A curve that rises steeply from the horizon is off by this share if the sun is a minute late.
+/// The sine of the sun's height two minutes after it rises, which is as well as its path is known.
+const HORIZON: f64 = 0.01;
+/// A smaller share of the bright readings is no light.
 const DARK: f64 = 0.01;
 /// These were chosen by forecasts within the training months of a real fleet.
 const DIM: f64 = 0.03;
@@ -157,7 +159,7 @@ impl Envelope {
             // No forecast is certain, or its scores would be infinite.
             errors: [1e-4 * usual_bright, 2e-3 * usual_bright],
             twilight: Twilight {
-                dark: DARK,
+                dark: DARK, horizon: HORIZON,
                 dim: DIM,
                 softening: SOFTENING,
                 mean_index: fleet_index,

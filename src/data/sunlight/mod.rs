@@ -33,7 +33,8 @@ struct Twilight {
     /// c and m.
     softening: f64,
     mean_index: f64,
-}
+/// E is also zero while the sine of the sun's height is below this.
+horizon: f64, }
 
 /// That of model files up to version 5.
 impl Default for Twilight {
@@ -42,7 +43,7 @@ impl Default for Twilight {
             dark: 0.02,
             dim: 0.08,
             softening: 0.0,
-            mean_index: 0.0,
+            mean_index: 0.0, horizon: -1.0,
         }
     }
 }
@@ -133,15 +134,17 @@ impl Envelope {
     }
 
     fn light(&self, plant: &Plant, sun: [f64; 3]) -> Light {
-        let Twilight {
-            dark,
-            dim,
+        let Twilight { dark, dim, horizon,
             softening,
             mean_index,
         } = self.twilight;
         let bright = plant.size * self.bright;
         let level = plant.size * self.peak * plant.at(&Sighting::new(sun, self.power, 0.0));
-        let level = if level > dark * bright { level } else { 0.0 };
+        let level = if level > dark * bright && sun[2] > horizon {
+            level
+        } else {
+            0.0
+        };
         let scale = (level * (level + 2.0 * softening * bright)).sqrt();
         let is_lit = level > dim * bright;
         Light {

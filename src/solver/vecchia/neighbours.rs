@@ -2,6 +2,7 @@
 //! and, upwind, at the steps around it.
 
 use foldhash::{HashMap, HashMapExt};
+use indexmap::IndexSet;
 use rayon::prelude::*;
 
 use crate::data::Series;
@@ -12,6 +13,9 @@ use crate::mesh::{Bounds, Point};
 
 /// Neighbours are sought within this many steps.
 pub const REACH: usize = 32;
+
+/// Fewer rows than this cannot surround a gap.
+const FEWEST_AROUND: usize = 16;
 
 /// The share of its neighbours that a row usually takes from its own step.
 pub const USUAL: f64 = 0.45;
@@ -136,11 +140,15 @@ impl<'a> Finder<'a> {
         let nearest = |other: usize, count: usize| {
             let shift = self.kernel.shift(step.abs_diff(other));
             let sign = if other < step { -1.0 } else { 1.0 };
-            self.trees[other].nearest(
-                [0, 1].map(|axis| site.point[axis] + sign * shift[axis]),
-                count,
-                if other == step { before } else { u64::MAX },
-            )
+            let centre = [0, 1].map(|axis| site.point[axis] + sign * shift[axis]);
+            match before {
+                u64::MAX => self.surrounding(other, centre, count),
+                _ => Vec::from_iter(self.trees[other].nearest(
+                    centre,
+                    count,
+                    if other == step { before } else { u64::MAX },
+                )),
+            }
         };
         let mut taken = Vec::<(usize, Vec<u32>)>::new();
         let mut room = count;
@@ -150,10 +158,7 @@ impl<'a> Finder<'a> {
             } else {
                 1.0
             };
-            taken.push((
-                other,
-                nearest(other, (room as f64 * share).ceil() as usize).collect(),
-            ));
+            taken.push((other, nearest(other, (room as f64 * share).ceil() as usize)));
             room -= taken[taken.len() - 1].1.len();
         }
         // Near the start of a run there are too few steps to fill the room by
@@ -161,11 +166,43 @@ impl<'a> Finder<'a> {
         for (other, rows) in &mut taken {
             if room > 0 {
                 let had = rows.len();
-                *rows = nearest(*other, had + room).collect();
+                *rows = nearest(*other, had + room);
                 room -= rows.len() - had;
             }
         }
         taken.into_iter().flat_map(|step| step.1).collect()
+    }
+
+    /// Up to `count` rows of a step that surround a point. Inside a gap, the nearest all lie at one
+    /// spot of its edge. So each further lot is the nearest among a quarter as many rows, until one
+    /// reaches twice as far as the edge.
+    fn surrounding(&self, step: usize, centre: Point, count: usize) -> Vec<u32> {
+        let among = |level: u32, count: usize| {
+            Vec::from_iter(self.trees[step].nearest(centre, count, 1 << 63 >> (2 * level)))
+        };
+        let away = |row: &u32| distance(centre, self.series.site(*row as usize).point);
+        let nearest = among(0, count);
+        let edge = nearest.first().map_or(0.0, away);
+        let is_one_sided = |lot: &[u32]| {
+            lot.len() == count && lot.last().is_some_and(|row| away(row) < 2.0 * edge)
+        };
+        if count < FEWEST_AROUND || !is_one_sided(&nearest) {
+            return nearest;
+        }
+        let levels = 1
+            + (1..)
+                .take_while(|&level| is_one_sided(&among(level, count)))
+                .count() as u32;
+        let mut rows = IndexSet::<u32>::new();
+        for level in (0..=levels).rev() {
+            let wanted = rows.len() + (count - rows.len()) / (level as usize + 1);
+            for row in among(level, count) {
+                if rows.len() < wanted {
+                    rows.insert(row);
+                }
+            }
+        }
+        rows.into_iter().collect()
     }
 
     pub fn band(&self, row: usize) -> usize {

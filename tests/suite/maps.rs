@@ -1,0 +1,79 @@
+//! Readings with no times.
+
+use super::*;
+
+/// A table of a field with two scales, whose `test` rows lie in round holes.
+fn holed(places: impl Iterator<Item = [f64; 2]>) -> String {
+    let [large, small] = [(60.0, 1), (8.0, 2)].map(|(range, seed)| {
+        let mut waves = Waves::new(range, 1.0, 1.0, seed);
+        waves.0.truncate(600);
+        waves
+    });
+    let row = |[x, y]: [f64; 2]| {
+        let value = 2.0 * large.at([x, y, 0.0], 0.0) + small.at([x, y, 0.0], 0.0);
+        let is_hidden = (x % 33.0 - 16.0).hypot(y % 33.0 - 16.0) < 10.0;
+        format!("{x},{y},{value:.4},{}\n", u8::from(is_hidden))
+    };
+    String::from("x,y,value,test\n") + &String::from_iter(places.map(row))
+}
+
+fn scattered(count: usize) -> impl Iterator<Item = [f64; 2]> {
+    (0..count)
+        .map(evenly)
+        .map(|[x, y, _]| [100.0 * x, 100.0 * y])
+}
+
+#[test]
+fn wide_gaps_are_filled_with_honest_intervals() {
+    let folder = Folder::new();
+    let cells = (0..67 * 67).map(|k| [k % 67, k / 67].map(|k| 1.5 * f64::from(k)));
+    for (table, engine) in [
+        (holed(cells), "spectral"),
+        (holed(scattered(4500)), "vecchia"),
+    ] {
+        folder.write("data.csv", table);
+        let found = folder.run("validate data.csv --test-column test");
+        assert_eq!(found["fit"]["engine"], engine);
+        let [own, nearest, coverage] = ["rmse", "persistence_rmse", "coverage90"]
+            .map(|name| found["scores"][0][name].as_f64().unwrap());
+        assert!(own < 0.9 * nearest, "{engine}: {own} beside {nearest}");
+        // Nine holes tell the coverage to about 0.03.
+        assert_near(engine, &[coverage], &[0.9], 0.07);
+    }
+}
+
+#[test]
+fn a_map_says_nothing_of_time() {
+    let folder = Folder::new();
+    let table = holed(scattered(200));
+    folder.write("data.csv", &table);
+    let (_, printed, notes) = folder.attempt("fit data.csv --value value --out model.json");
+    folder.run("report model.json --out report.html");
+    let page = folder.text("report.html");
+    let words = page
+        .split(['<', '>'])
+        .filter(|own| own.len() < 400 && !own.contains('{'))
+        .chain([&*printed, &*notes]);
+    for text in words {
+        for word in ["flow", "decay", "drifting", "speed", "orecast"] {
+            assert!(!text.contains(word), "{text}");
+        }
+    }
+    folder.run("predict model.json --grid 5x4 --out map.csv");
+    assert_eq!(folder.table("map.csv").rows(), 20);
+    folder.refuses(
+        "forecast model.json --steps 1 --out ahead.csv",
+        &["one time"],
+    );
+
+    // A record whose times were not found is no map.
+    let (header, rows) = table.split_once('\n').unwrap();
+    folder.write("again.csv", format!("{header}\n{}", rows.repeat(3)));
+    folder.refuses(
+        "fit again.csv --value value",
+        &["`time`", "again and again"],
+    );
+    let dated = rows.replace('\n', ",2024-06-01 12:00\n");
+    folder.write("dated.csv", format!("{header},seen\n{dated}"));
+    folder.refuses("fit dated.csv --value value", &["`seen` has dates"]);
+}
