@@ -163,11 +163,10 @@ pub fn fit(problem: Problem) -> Result<Model> {
     let record = &problem.sample.record;
     let may_be_track = problem.is_scattered() && record.frame.is_spherical
         || problem.sample.moving && record.clock.is_irregular();
-    let trial =
-        match may_be_track && problem.uniform_wind.is_none() || problem.series.longest_run() == 1 {
-            true => selection.one_field_from_rest(&mut choices)?,
-            false => selection.one_field()?,
-        };
+    let trial = match may_be_track && problem.uniform_wind.is_none() {
+        true => selection.one_field_from_rest(&mut choices)?,
+        false => selection.one_field()?,
+    };
     let trial = selection.fields(trial, &mut choices)?;
     drop(selection);
     if let Some(estimates) = estimates {

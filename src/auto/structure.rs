@@ -228,7 +228,7 @@ impl<'a> Selection<'a> {
             alpha: 1.0,
             alpha_s: SMOOTHNESS[1],
             step: self.problem.sample.record.clock.step(),
-            drifts: field.velocity != Some(Velocity::None),
+            drifts: field.velocity != Some(Velocity::None) && self.problem.series.longest_run() > 1,
             anisotropic: field.anisotropic,
             spins: specify::spins(self.problem, number),
         })
@@ -256,9 +256,7 @@ impl<'a> Selection<'a> {
             drifts: false,
             ..equation
         }))?;
-        if self.problem.series.longest_run() == 1 {
-            return self.orders(at_rest, 0, false);
-        }
+
         let trial = self.with_flow(at_rest, choices)?;
         self.orders(trial, 0, false)
     }

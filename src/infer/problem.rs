@@ -447,14 +447,18 @@ impl<'a> Problem<'a> {
             && estimate.limits_are_harmless
             && (estimate.warnings.is_empty()
                 || self.is_scattered()
+                || self.series.steps() == 1
                 || record.by_place().iter().any(changes));
         for warning in estimate.warnings.iter().cloned() {
             match is_excused && warning.check == "bound" {
-                true => report.notes.push(
-                    "the white noise is too small to see, or a field's decay too slow, so \
-                     its standard error means little"
-                        .into(),
-                ),
+                true => report.notes.push(format!(
+                    "the white noise is too small to see{}, so its standard error means little",
+                    if self.series.steps() > 1 {
+                        ", or a field's decay too slow"
+                    } else {
+                        ""
+                    }
+                )),
                 false => report.warn([warning]),
             }
         }

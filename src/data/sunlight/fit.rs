@@ -159,7 +159,8 @@ impl Envelope {
             // No forecast is certain, or its scores would be infinite.
             errors: [1e-4 * usual_bright, 2e-3 * usual_bright],
             twilight: Twilight {
-                dark: DARK, horizon: HORIZON,
+                dark: DARK,
+                horizon: HORIZON,
                 dim: DIM,
                 softening: SOFTENING,
                 mean_index: fleet_index,

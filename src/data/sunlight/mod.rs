@@ -33,8 +33,9 @@ struct Twilight {
     /// c and m.
     softening: f64,
     mean_index: f64,
-/// E is also zero while the sine of the sun's height is below this.
-horizon: f64, }
+    /// E is also zero while the sine of the sun's height is below this.
+    horizon: f64,
+}
 
 /// That of model files up to version 5.
 impl Default for Twilight {
@@ -43,7 +44,8 @@ impl Default for Twilight {
             dark: 0.02,
             dim: 0.08,
             softening: 0.0,
-            mean_index: 0.0, horizon: -1.0,
+            mean_index: 0.0,
+            horizon: -1.0,
         }
     }
 }
@@ -134,7 +136,10 @@ impl Envelope {
     }
 
     fn light(&self, plant: &Plant, sun: [f64; 3]) -> Light {
-        let Twilight { dark, dim, horizon,
+        let Twilight {
+            dark,
+            dim,
+            horizon,
             softening,
             mean_index,
         } = self.twilight;

@@ -28,6 +28,10 @@ const DIRECTIONS: [[isize; 2]; 8] = [
     [1, -1],
 ];
 
+/// A gap in a lone image has no other frame to draw on. Its rings reach further, and those beyond
+/// the first have a reading between each two directions.
+const WIDER_RINGS: [isize; 2] = [64, 128];
+
 /// For the targets of one step.
 pub struct Local<'a> {
     window: &'a Window<'a>,
@@ -72,6 +76,22 @@ impl<'a> Local<'a> {
                 let offsets = ring(radius).into_iter().take(if rank == 0 { 8 } else { 4 });
                 neighbours.extend(offsets.map(|offset| window.neighbour(frame, step, offset)));
             }
+        }
+        if window.steps == [step] {
+            let between = |radius: isize| {
+                DIRECTIONS.map(|[x, y]| [2 * x - y, x + 2 * y].map(|own| own * radius / 2))
+            };
+            let more = WIDER_RINGS.map(ring).into_iter().chain(
+                RINGS[1..]
+                    .iter()
+                    .chain(&WIDER_RINGS)
+                    .map(|&radius| between(radius)),
+            );
+            neighbours.extend(
+                more.flatten()
+                    .map(|offset| window.neighbour(0, step, offset)),
+            );
+            neighbours.sort_by_key(|own| own.offset[0].pow(2) + own.offset[1].pow(2));
         }
         Self {
             stencil: Stencil::new(neighbours, window.covariances, of_targets),

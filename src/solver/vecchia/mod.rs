@@ -309,18 +309,22 @@ impl Vecchia {
             kernel,
             ..
         } = &self.rows;
-        let rows = (0..located.len()).into_par_iter().step_by(self.stride);
+        let mut rows = Vec::from_iter((0..located.len()).step_by(self.stride));
         if self.rows.is_scattered {
             let search = ByCovariance::new(series, located, kernel);
             let set = |row: usize| {
                 let earlier = search.around(&located[row], self.count, search.ranks[row]);
                 [earlier, vec![row as u32]].concat()
             };
-            self.sets = rows.map(set).collect();
+            self.sets = rows.into_par_iter().map(set).collect();
         } else {
             let finder = Finder::new(series, kernel, self.balanced);
             self.shares = self.best_shares(&finder);
+            if self.stride > 1 && series.steps() == 1 {
+                rows = finder.at_every_scale(rows.len());
+            }
             self.sets = rows
+                .into_par_iter()
                 .map(|row| self.set(&finder, row, self.shares[finder.band(row)]))
                 .collect();
         }

@@ -205,6 +205,21 @@ impl<'a> Finder<'a> {
         rows.into_iter().collect()
     }
 
+    /// About `count` rows, with as many from each doubling of the order. One map has few rows that
+    /// tell of its large scales, and an even sample would miss them. Each term's score is unbiased, so
+    /// any choice of terms gives a consistent estimate.
+    pub fn at_every_scale(&self, count: usize) -> Vec<usize> {
+        let mut order = Vec::from_iter(0..self.ranks.len());
+        order.sort_unstable_by_key(|&row| self.ranks[row]);
+        // The first m, and then one in k/m at the place k, make m (1 + log(n/m)).
+        let [count, all] = [count, order.len()].map(|own| own as f64);
+        let first = (0..20).fold(count, |m, _| count / (1.0 + (all / m).ln()));
+        let places = std::iter::successors(Some(0.0), |k: &f64| Some(k + (k / first).max(1.0)));
+        let mut rows = Vec::from_iter(places.map_while(|k| order.get(k as usize).copied()));
+        rows.sort_unstable();
+        rows
+    }
+
     pub fn band(&self, row: usize) -> usize {
         (self.ranks[row].leading_zeros() as usize - 1).min(BANDS - 1)
     }
