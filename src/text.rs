@@ -67,3 +67,10 @@ pub fn excerpt(text: &str, most: usize) -> String {
     let end: String = text.chars().skip(count - most / 2).collect();
     format!("{start} ... {end}")
 }
+
+/// A count with its noun, which gains an "s" unless the count is one.
+pub fn counted(count: impl std::fmt::Display, noun: &str) -> String {
+    let count = count.to_string();
+    let ending = if count.parse() == Ok(1.0) { "" } else { "s" };
+    format!("{count} {noun}{ending}")
+}

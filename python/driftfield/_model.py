@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
-from . import _native, _tables
+from . import _geometry, _native, _tables
 from ._errors import InputError
 from ._results import Figure, Mesh, Result
 from ._settings import Options, counts, running
@@ -13,6 +13,7 @@ from ._tables import Path, Source, Zone
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from scipy.sparse import csr_array
     from typing_extensions import Unpack
 
@@ -46,7 +47,7 @@ class Model:
     def __init__(self, native: _native.Model, zone: Zone = None) -> None:
         self._native, self._zone = native, zone
 
-    def _answer(self, tables: Iterable[_native.Table], grid: Grid = None) -> Any:
+    def _answer(self, tables: Iterable[_native.Table], grid: Grid = None) -> pd.DataFrame | xr.Dataset:
         rows = _tables.frame(tables, self._zone)
         return rows if grid is None else _tables.grid(rows)
 
@@ -58,6 +59,32 @@ class Model:
         """The covariance of the mean's coefficients and the free parameters, with their names on both axes."""
         return _tables.frame([self._native.covariance()], None).drop(columns="estimate").set_index("name")
 
+    @overload
+    def predict(
+        self,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: None = ...,
+        quantiles: Sequence[float] = ...,
+        means_only: bool = ...,
+        by_component: bool = ...,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def predict(
+        self,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: Sequence[int] | str,
+        quantiles: Sequence[float] = ...,
+        means_only: bool = ...,
+        by_component: bool = ...,
+        **options: Unpack[Options],
+    ) -> xr.Dataset: ...
+
     def predict(
         self,
         targets: Source | None = None,
@@ -68,7 +95,7 @@ class Model:
         means_only: bool = False,
         by_component: bool = False,
         **options: Unpack[Options],
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """`mean`, `sd` and `sd_obs` at the targets' own times, or from `start` to `until`, or at the last 24 steps.
 
         `by_component` adds a column `mean_NAME` for the trend and for each component.
@@ -78,6 +105,34 @@ class Model:
             places = _places(targets, stations, grid)
             rows = self._native.predict(runner, places, None, list(quantiles), (means_only, by_component))
             return self._answer([rows], grid)
+
+    @overload
+    def forecast(
+        self,
+        steps: int,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: None = ...,
+        quantiles: Sequence[float] = ...,
+        by_component: bool = ...,
+        now: object = ...,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def forecast(
+        self,
+        steps: int,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: Sequence[int] | str,
+        quantiles: Sequence[float] = ...,
+        by_component: bool = ...,
+        now: object = ...,
+        **options: Unpack[Options],
+    ) -> xr.Dataset: ...
 
     def forecast(
         self,
@@ -90,7 +145,7 @@ class Model:
         by_component: bool = False,
         now: object = None,
         **options: Unpack[Options],
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """`mean`, `sd` and `sd_obs` at each of the next `steps` steps. `by_component` is as in `predict`.
 
         The steps count from the last reading, or from the time `now`.
@@ -101,6 +156,38 @@ class Model:
             places = _places(targets, stations, grid)
             rows = native.predict(runner, places, steps, list(quantiles), (False, by_component))
             return self._answer([rows], grid)
+
+    @overload
+    def simulate(
+        self,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: None = ...,
+        steps: int | None = ...,
+        members: int = ...,
+        unconditional: bool = ...,
+        noisy: bool = ...,
+        quantiles: Sequence[float] = ...,
+        exceed: Sequence[float] = ...,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def simulate(
+        self,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: Sequence[int] | str,
+        steps: int | None = ...,
+        members: int = ...,
+        unconditional: bool = ...,
+        noisy: bool = ...,
+        quantiles: Sequence[float] = ...,
+        exceed: Sequence[float] = ...,
+        **options: Unpack[Options],
+    ) -> xr.Dataset: ...
 
     def simulate(
         self,
@@ -115,7 +202,7 @@ class Model:
         quantiles: Sequence[float] = (),
         exceed: Sequence[float] = (),
         **options: Unpack[Options],
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """An ensemble, as `member` and `value`. With `steps` it is a forecast, and `noisy` adds measurement noise.
 
         With `quantiles` or `exceed`, a summary comes in place of the members.
@@ -130,7 +217,7 @@ class Model:
         cells: Source | None = None,
         stations: Source | None = None,
         *,
-        regions: Path | None = None,
+        regions: Path | _geometry.Polygons | None = None,
         weight: str | None = None,
         statistic: Literal["mean", "total"] = "mean",
         steps: int | None = None,
@@ -140,17 +227,38 @@ class Model:
     ) -> pd.DataFrame:
         """The `mean`, `sd`, `q05` and `q95` of a mean or a total at each step, or at each of the next `steps`.
 
-        It is over the `cells`, each with the `weight` in that column, or over each polygon of the GeoJSON `regions`.
-        Any `quantiles` are those of new readings, with their noise. `now` is as in `forecast`.
+        It is over the `cells`, each with the `weight` in that column, or over each polygon of `regions`, which is a
+        GeoJSON file or a GeoDataFrame. Any `quantiles` are those of new readings, with their noise.
+        `now` is as in `forecast`.
         """
         counts(steps=steps)
         if statistic not in ("mean", "total"):
             raise InputError(f"statistic must be 'mean' or 'total', not {statistic!r}")
-        with running(None, None, options) as runner:
+        with running(None, None, options) as runner, _geometry.as_file(regions) as polygons:
             places = None if cells is None else _tables.data(cells, stations, "the cells")[0]
             native = self._native.asking(None if now is None else _tables.text(now), list(quantiles))
-            rows = native.aggregate(runner, places, regions, (weight, statistic == "total", steps))
+            rows = native.aggregate(runner, places, polygons, (weight, statistic == "total", steps))
             return _tables.frame([rows], self._zone)
+
+    @overload
+    def flow(
+        self,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: None = ...,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def flow(
+        self,
+        targets: Source | None = ...,
+        stations: Source | None = ...,
+        *,
+        grid: Sequence[int] | str,
+        **options: Unpack[Options],
+    ) -> xr.Dataset: ...
 
     def flow(
         self,
@@ -159,7 +267,7 @@ class Model:
         *,
         grid: Grid = None,
         **options: Unpack[Options],
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """The velocity as `east` and `north`, with `east_sd`, `north_sd` and the `correlation` of those errors."""
         with running(None, None, options) as runner:
             return self._answer([self._native.flow(runner, _places(targets, stations, grid))], grid)

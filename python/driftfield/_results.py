@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import pathlib
 import tempfile
@@ -15,7 +16,7 @@ from ._tables import Path, Zone
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
-    from numpy.typing import ArrayLike, NDArray
+    from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 
 class Figure:
@@ -30,6 +31,13 @@ class Figure:
     def save(self, path: Path) -> None:
         """Writes PNG or SVG by the name's ending. A map may also be an animated GIF."""
         self._draw(path)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        """Its pixels, so that matplotlib's `imshow` takes it. This needs Pillow, which matplotlib brings."""
+        import numpy as np
+        from PIL import Image
+
+        return np.array(Image.open(io.BytesIO(self.png)), dtype)
 
     def _repr_png_(self) -> bytes:
         return self.png

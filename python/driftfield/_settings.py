@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 
 from . import _native, _tables
 from ._errors import InputError
@@ -19,12 +19,27 @@ if TYPE_CHECKING:
 Config: TypeAlias = "Mapping[str, Any] | Path | None"
 Fix: TypeAlias = "str | Iterable[str] | None"
 
+MODEL_KEYS = ("family", "response", "transform", "velocity", "fields", "adapt")
+
 
 class Options(TypedDict, total=False):
     """The keywords that every long call takes."""
 
     value: str | Iterable[str]
     """The column of the response, or one for each variable."""
+    family: str
+    """`spde`, `continuum`, a covariance model such as `gneiting`, or a generator, as `model.family`."""
+    response: Literal[
+        "gaussian", "student", "censored", "binomial", "poisson", "negative-binomial", "gamma", "tweedie", "delta-gamma"
+    ]
+    transform: Literal["none", "sqrt", "log", "box-cox", "g-and-h"]
+    velocity: Literal["constant", "none", "affine", "splines", "divergence-free", "wind", "steady", "tracked", "zonal"]
+    fields: int | Literal["auto"]
+    """How many fields are summed."""
+    adapt: Literal["auto", "none"]
+    """Whether the model follows new readings."""
+    terms: Sequence[str]
+    """The terms of the mean, such as `["intercept", "height", "annual(2)"]`."""
     start: object
     """The first time to use, as `--from`."""
     until: object
@@ -99,6 +114,8 @@ def configure(config: Config, fix: Fix, options: Options, extra: Mapping[str, An
     value, wind, mesh = options.get("value"), options.get("wind"), options.get("mesh")
     own = {
         "data.value": value if value is None or isinstance(value, str) else ",".join(names(value)),
+        **{f"model.{key}": options.get(key) for key in MODEL_KEYS},
+        "mean.terms": options.get("terms"),
         "data.from": options.get("start"),
         "data.until": options.get("until"),
         "solver.seed": options.get("seed"),

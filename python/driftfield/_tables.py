@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from . import _arrays, _native
+from . import _arrays, _geometry, _native
 from ._errors import InputError
 
 # The command starts through this package, and must not wait for these to load.
@@ -37,7 +37,8 @@ def _flat(source: Any, name: str) -> pd.DataFrame:
         source = source.to_frame(source.name or "value")
     if not isinstance(source, pd.DataFrame):
         raise TypeError(f"{name} must be a DataFrame, an xarray object or a path, not {type(source).__name__}")
-    frame: pd.DataFrame = source
+    is_geometry = any(dtype.name == "geometry" for dtype in source.dtypes)
+    frame: pd.DataFrame = _geometry.with_coordinates(source, name) if is_geometry else source
     index, labels = frame.index, {str(label).lower().replace(" ", "_") for label in frame.columns}
     if index.names == [None]:
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):

@@ -20,13 +20,18 @@ PROBE = """new Promise(loaded => document.readyState == 'complete' ? loaded() : 
     const before = shown();
     slider.value = slider.max;
     slider.dispatchEvent(new Event('input'));
+    const picker = document.getElementById('station');
+    picker.value = 1;
+    picker.dispatchEvent(new Event('input'));
+    const fans = [...document.querySelectorAll('.fan')].filter(fan => fan.offsetWidth).map(fan => fan.alt);
+    const spill = document.documentElement.scrollWidth - document.documentElement.clientWidth;
     const broken = [...document.images].filter(image => !image.naturalWidth).length;
     const fetched = performance.getEntriesByType('resource').length;
-    return {before, after: shown(), broken, fetched, title: document.title, text: document.body.innerText};
+    return {before, after: shown(), fans, spill, broken, fetched, title: document.title, text: document.body.innerText};
 })"""
 
 
-def evaluate(page, expression, profile):
+def evaluate(page, expression, profile, width):
     flags = [*FLAGS.split(), f"--user-data-dir={profile}", *(["--no-sandbox"] if os.geteuid() == 0 else [])]
     line = ["sh", "-c", 'exec "$@" --remote-debugging-pipe 3<&0 4>&1 >/dev/null 2>&1', "sh", BROWSER, *flags]
     with subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as browser:
@@ -43,6 +48,8 @@ def evaluate(page, expression, profile):
         try:
             target = ask("Target.createTarget", url="about:blank")["targetId"]
             session = ask("Target.attachToTarget", targetId=target, flatten=True)["sessionId"]
+            screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+            ask("Emulation.setDeviceMetricsOverride", session, **screen)
             ask("Page.navigate", session, url=page.as_uri())
             return ask("Runtime.evaluate", session, expression=expression, awaitPromise=True, returnByValue=True)
         finally:
@@ -51,12 +58,14 @@ def evaluate(page, expression, profile):
 
 @pytest.mark.skipif(BROWSER is None and "DRIFTFIELD_CI" not in os.environ, reason="Chromium is not installed")
 @pytest.mark.filterwarnings("ignore::driftfield.DriftfieldWarning")
-def test_the_slider_works_and_a_station_name_runs_nothing(tmp_path):
+@pytest.mark.parametrize("width", [1280, 390])
+def test_the_controls_work_and_a_station_name_runs_nothing(tmp_path, width):
     wind = pd.read_csv(DATA / "irish_wind_residuals.csv", nrows=40).rename(columns={"DUB": HOSTILE})
     stations = pd.read_csv(DATA / "irish_stations.csv").replace("DUB", HOSTILE)
     model = driftfield.fit(wind, stations, {"model.family": "continuum", "mean.terms": ["station"]})
     model.report(tmp_path / "report.html", steps=2)
-    found = evaluate(tmp_path / "report.html", PROBE, tmp_path / "profile")["result"]["value"]
+    found = evaluate(tmp_path / "report.html", PROBE, tmp_path / "profile", width)["result"]["value"]
     assert (found["before"], found["after"]) == (["1961-02-09"], ["1961-02-11, forecast"])
     assert (found["broken"], found["fetched"], found["title"]) == (0, 0, "driftfield report")
+    assert (found["fans"], found["spill"]) == (["VAL"], 0)
     assert HOSTILE in found["text"]

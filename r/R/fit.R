@@ -19,10 +19,11 @@ new_model <- function(answer, layout = NULL, call = NULL, data = NULL, origin = 
   structure(c(answer$values, own), class = "driftfield")
 }
 
-fit <- function(data, formula = NULL, family = NULL, stations = NULL, time = NULL, coords = NULL,
-                config = NULL, fix = NULL, ...) {
+# Runs a call that starts from data, and gives its answer with the data's layout.
+from_data <- function(call, data, formula = NULL, family = NULL, stations = NULL, time = NULL, coords = NULL,
+                      config = NULL, fix = NULL, ...) {
   if (inherits(data, "formula")) {
-    raise("the data come first, as in fit(data, value ~ depth)")
+    return(from_data(call, formula, data, family, stations, time, coords, config, fix, ...))
   }
   placed <- Filter(function(table) inherits(table, c("sf", "stars")), list(data, stations))
   layout <- list(coords = coords, crs = if (length(placed) > 0) sf::st_crs(placed[[1]]))
@@ -36,18 +37,29 @@ fit <- function(data, formula = NULL, family = NULL, stations = NULL, time = NUL
   }
   is_file <- is.character(config)
   answer <- run(
-    list(verb = "fit", config = if (is_file) path.expand(config), fix = as.list(unlist(strsplit(paste(fix), ",")))),
+    c(call, list(config = if (is_file) path.expand(config), fix = as.list(unlist(strsplit(paste(fix), ","))))),
     data = prepared(data, layout),
     stations = as_frame(stations, layout),
     settings = c(if (!is_file) config, settings),
     ...
   )
+  layout$value <- c(settings$data.value, list(...)$value)[1]
+  layout$time <- time
+  c(answer, list(layout = layout))
+}
+
+fit <- function(data, formula = NULL, family = NULL, stations = NULL, time = NULL, coords = NULL,
+                config = NULL, fix = NULL, ...) {
+  call <- match.call()
+  answer <- from_data(list(verb = "fit"), data, formula, family, stations, time, coords, config, fix, ...)
+  if (inherits(data, "formula")) {
+    call[c("data", "formula")] <- call[c("formula", "data")]
+    data <- formula
+  }
   for (message in answer$values$report$warnings) {
     warning(warningCondition(message, class = "driftfield_warning"))
   }
-  layout$value <- c(settings$data.value, list(...)$value)[1]
-  layout$time <- time
-  new_model(answer, layout, match.call(), if (!is.character(data)) data)
+  new_model(answer, answer$layout, call, if (!is.character(data)) data)
 }
 
 # `formula.` is the name that the default method gives it.

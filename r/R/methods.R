@@ -23,6 +23,16 @@ vcov.driftfield <- function(object, ...) {
   object$covariance
 }
 
+# lintr knows no generic of a package that is only suggested.
+tidy.driftfield <- function(x, ...) { # nolint
+  data.frame(term = names(x$estimates), estimate = unname(x$estimates), std.error = unname(sqrt(diag(x$covariance))))
+}
+
+glance.driftfield <- function(x, ...) { # nolint
+  derived <- x$report$derived[c("range", "sd", "decay_time", "speed", "direction")]
+  data.frame(without_nulls(derived), logLik = x$report$loglik, nobs = nobs(x))
+}
+
 nobs.driftfield <- function(object, ...) {
   object$report$observations
 }

@@ -57,7 +57,16 @@ aggregate.driftfield <- function(x, newdata = NULL, weight = NULL, statistic = c
   ask_table(x, call, newdata, ...)
 }
 
+fitted.driftfield <- function(object, newdata = object$data, ...) {
+  at_readings(object, newdata, function(observed, means) means, ...)
+}
+
 residuals.driftfield <- function(object, newdata = object$data, ...) {
+  at_readings(object, newdata, `-`, ...)
+}
+
+# A function of each reading and its mean, in the data's own shape.
+at_readings <- function(object, newdata, combine, ...) {
   frame <- prepared(newdata, object$layout)
   if (!is.data.frame(frame)) {
     raise("the model does not hold its data as a data frame: give them as newdata")
@@ -65,18 +74,18 @@ residuals.driftfield <- function(object, newdata = object$data, ...) {
   stations <- c("station", "station_id", "site", "site_id", "sensor", "sensor_id")
   eastings <- c("x", "lon", "long", "lng", "longitude", "easting", "utm_x", "utm_e")
   if (any(c(stations, eastings, "value") %in% tolower(names(frame)))) {
-    return(residuals_of(object, frame, named_column(frame, c(object$layout$value, "value")[1]), ...))
+    return(at_rows(object, frame, named_column(frame, c(object$layout$value, "value")[1]), combine, ...))
   }
   # A wide table has the times, and then a column for each station.
   observed <- as.matrix(frame[-1])
   long <- data.frame(station = colnames(observed)[col(observed)], time = rep(frame[[1]], ncol(observed)))
-  array(residuals_of(object, long, c(observed), ...), dim(observed), dimnames(observed))
+  array(at_rows(object, long, c(observed), combine, ...), dim(observed), dimnames(observed))
 }
 
-residuals_of <- function(object, frame, observed, ...) {
+at_rows <- function(object, frame, observed, combine, ...) {
   terms <- intersect(c(names(object$estimates), object$layout$mean$named, object$layout$time, "time"), names(frame))
   read <- stats::complete.cases(observed, frame[terms])
   call <- list(verb = "predict", quantiles = list(), by_component = FALSE)
   means <- from_tables(run(call, object, frame[read, , drop = FALSE], ...)$tables)$mean
-  replace(rep(NA_real_, length(observed)), read, observed[read] - means)
+  replace(rep(NA_real_, length(observed)), read, combine(observed[read], means))
 }

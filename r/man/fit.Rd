@@ -30,7 +30,7 @@ write_model(object, path)
 \arguments{
 \item{data}{A data frame, an \code{sf} object of points, a \code{stars} object, or the names of files. A long table
   has \code{x} and \code{y} or \code{lon} and \code{lat}, \code{time} and \code{value}. A wide one has the times and
-  then a column for each station.}
+  then a column for each station. The formula may come first, as in \code{fit(y ~ x, data)}.}
 \item{formula}{The response and the mean, as for \code{\link{glm}}, with any \code{offset()}. It may also have
   \code{station}, \code{annual(K)}, \code{daily(K)}, \code{harmonics(PERIOD, K)}, \code{factor(time)}, and
   \code{varying(NAME)} for a coefficient that varies in space. By default the mean is chosen from the data.}

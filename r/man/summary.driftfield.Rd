@@ -7,6 +7,7 @@
 \alias{logLik.driftfield}
 \alias{nobs.driftfield}
 \alias{residuals.driftfield}
+\alias{fitted.driftfield}
 \alias{plot.driftfield}
 \title{A model's estimates, residuals and figures}
 \description{The usual methods for a fitted model.}
@@ -18,6 +19,8 @@
 \method{vcov}{driftfield}(object, ...)
 
 \method{logLik}{driftfield}(object, ...)
+
+\method{fitted}{driftfield}(object, newdata = object$data, ...)
 
 \method{residuals}{driftfield}(object, newdata = object$data, ...)
 
@@ -36,7 +39,8 @@
 \code{summary} is a list with the keys of the command's JSON, such as \code{parameters} and \code{derived}, and a
 table \code{estimates}.
 
-\code{coef} and \code{vcov} have the mean's coefficients, and then the free parameters.
+\code{coef} and \code{vcov} have the mean's coefficients, and then the free parameters. \code{\link{confint}} gives
+Wald intervals from them, and \code{tidy} and \code{glance} of the package \pkg{generics} give data frames.
 
 \code{logLik} serves \code{\link{AIC}}. Compare only models whose \code{summary(object)$likelihood} is of one kind.
 

@@ -19,6 +19,7 @@ use crate::infer::Problem;
 use crate::model::{Climate, Model, Specification};
 use crate::parameter::Parameters;
 use crate::solver::{Engine, LikelihoodKind, SolverOptions};
+use crate::text::counted;
 
 /// The exact likelihood of this many cells costs no more than the conditional one, and
 /// that of this many rows no more than Vecchia's.
@@ -99,8 +100,9 @@ pub fn add_calendar(
 ) -> Result<()> {
     for cycle in cycles::of_calendar(&Average::of_steps(record, formula)?, &record.clock)? {
         choices.push(format!(
-            "A {} in the mean, with {} harmonic(s).",
-            cycle.name, cycle.count
+            "A {} in the mean, with {}.",
+            cycle.name,
+            counted(cycle.count, "harmonic")
         ));
         formula.mean.push(cycle.term.term());
     }

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::formula::{Formula, Mean};
 use crate::linalg::{dense, moments};
 use crate::model::{Harmonic, Sample};
-use crate::text::short;
+use crate::text::{counted, short};
 
 /// The series' own values in the regression.
 const ORDER: usize = 3;
@@ -300,9 +300,10 @@ pub fn in_mean(
     let mut accept = |tests: &mut Tests, cycle: Cycle| {
         let gain = (tests.deviance(None, false)? - tests.deviance(Some(&cycle), false)?) / 2.0;
         choices.push(format!(
-            "A {} in the mean, with {} harmonic(s). The log-likelihood of the network's \
+            "A {} in the mean, with {}. The log-likelihood of the network's \
              average gains {gain:.0}.",
-            cycle.name, cycle.count
+            cycle.name,
+            counted(cycle.count, "harmonic")
         ));
         tests.cycles.push(cycle);
         Result::Ok(())

@@ -5,7 +5,7 @@ use crate::error::{Error, Result, Warning};
 use crate::model::Model;
 use crate::predict::Kriging;
 use crate::solver::usual_lags;
-use crate::text::short;
+use crate::text::{counted, short};
 
 /// The forecasts are from the last origins: as many as have this many readings,
 /// but no fewer than this.
@@ -80,9 +80,10 @@ pub fn against_persistence(model: &Model) -> Result<Option<Warning>> {
         check: "persistence",
         message: format!(
             "the model forecasts its own last readings worse than repeating each station's \
-             last one does (RMSE {} against {}, {horizon} step(s) ahead): {remedy}",
+             last one does (RMSE {} against {}, {} ahead): {remedy}",
             short(error),
-            short(persistence)
+            short(persistence),
+            counted(horizon, "step")
         ),
     }))
 }

@@ -19,12 +19,21 @@ use crate::error::{Result, input, require};
 #[serde(default)]
 pub struct Quantity {
     /// The column of the values, if it was taken for being the only one.
-    column: Option<String>,
+    pub column: Option<String>,
     /// The units that were stated: of the values or each variable, the axes and the covariates.
     pub units: BTreeMap<String, String>,
     /// The columns that say what was measured, such as `level`, with the cell that all rows had.
     labels: BTreeMap<String, String>,
     extent: Option<Extent>,
+}
+
+impl Quantity {
+    /// The unit of the values, or of one variable.
+    pub fn unit_of(&self, variable: Option<&String>) -> Option<&String> {
+        variable
+            .and_then(|name| self.units.get(name))
+            .or(self.units.get(VALUE))
+    }
 }
 
 /// A column of numbers that may have a unit.

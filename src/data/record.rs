@@ -20,6 +20,7 @@ use super::time::{Duration, Style};
 use super::unit::AXES;
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
+use crate::text::counted;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct Record {
@@ -85,10 +86,9 @@ impl Record {
             let own = Clock::irregular(times, &rows.place, *style);
             notes.push(format!(
                 "{}: the times are not evenly spaced, and each is taken as it is. A step of a \
-                 forecast is {} {}(s). Set time.step to average over steps instead",
+                 forecast is {}. Set time.step to average over steps instead",
                 table.source,
-                crate::text::short(own.step()),
-                own.unit().0
+                counted(crate::text::short(own.step()), own.unit().0)
             ));
             clock = Ok(own);
         }
@@ -274,9 +274,8 @@ impl Record {
         let moved = table.comm.count(moved);
         if moved > 0 && (!self.clock.averages || table.comm.all(rows.values.is_empty())) {
             notes.push(format!(
-                "{source}: {moved} times were snapped to steps of {} {}(s)",
-                self.clock.step(),
-                self.clock.unit().0
+                "{source}: {moved} times were snapped to steps of {}",
+                counted(self.clock.step(), self.clock.unit().0)
             ));
         }
         Ok(stamps)

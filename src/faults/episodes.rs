@@ -9,6 +9,7 @@ use super::{Kind, Verdict};
 use crate::data::{Record, Stamp};
 use crate::error::Warning;
 use crate::linalg::quantile;
+use crate::text::counted;
 
 /// A code or a stray time that is read at more places than this is listed once for all.
 const MOST_PLACES: usize = 10;
@@ -174,9 +175,13 @@ fn listed(faults: &[&Fault]) -> String {
     };
     let outcome = match [true, false].map(count) {
         [0, _] => "They were kept: check them".into(),
-        [aside, 0] => format!("{aside} reading(s) were set aside: model.outliers=flag keeps them"),
+        [aside, 0] => format!(
+            "The fit set aside {}: model.outliers=flag keeps them",
+            counted(aside, "reading")
+        ),
         [aside, kept] => format!(
-            "{aside} reading(s) were set aside, and {kept} with slight faults were kept: model.outliers=flag keeps all"
+            "The fit set aside {}, and kept {kept} with slight faults: model.outliers=flag keeps all",
+            counted(aside, "reading")
         ),
     };
     format!("{}. {outcome}", parts.join("; "))

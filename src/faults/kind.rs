@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::text::short;
+use crate::text::{counted, short};
 
 /// A reading as it was written, unless that is long.
 fn plain(value: f64) -> String {
@@ -104,8 +104,8 @@ impl Kind {
                 short(distance)
             ),
             Self::Clock(lag) => format!(
-                "ran {} step(s) {}, as if its clock or its position were wrong",
-                lag.abs(),
+                "ran {} {}, as if its clock or its position were wrong",
+                counted(lag.abs(), "step"),
                 if lag > 0 { "late" } else { "early" }
             ),
             Self::Frame => "were of a frame that is blank, or a copy of the one before".into(),

@@ -10,7 +10,7 @@ use crate::latent::{Sum, Term};
 use crate::linalg::moments;
 use crate::mesh::Point;
 use crate::parameter::{Parameters, scoped_name};
-use crate::text::short;
+use crate::text::{counted, short};
 
 /// Places lie on a line if they spread across it by under this share of their
 /// spread along it, or by under the second share of both that and the range.
@@ -78,7 +78,8 @@ fn few_steps(changes: usize) -> Warning {
         check: "few_steps",
         message: format!(
             "there are too few steps to tell the velocity and the decay time well, with only \
-             {changes} change(s) from one to the next: add more, or give them with --fix"
+             {} from one to the next: add more, or give them with --fix",
+            counted(changes, "change")
         ),
     }
 }

@@ -17,7 +17,7 @@ use crate::formula::{Formula, Outliers};
 use crate::infer::{Dataset, design};
 use crate::model::{Intake, Model, Report};
 use crate::predict::labels;
-use crate::text::short;
+use crate::text::{counted, short};
 
 /// The gaps that are listed, and those of them that are printed.
 const MOST_GAPS: usize = 100;
@@ -181,8 +181,8 @@ impl Check {
         let record = vec![
             format!("{observations} readings at {stations} places and {steps} steps"),
             format!(
-                "from {from} to {until}, in steps of {} {time_unit}(s)",
-                short(self.step)
+                "from {from} to {until}, in steps of {}",
+                counted(short(self.step), time_unit)
             ),
         ];
         let gap = |Gap {
@@ -192,8 +192,9 @@ impl Check {
                        steps,
                    }: &Gap| {
             format!(
-                "{}: {steps} step(s), from {from} to {until}",
-                sensor.as_deref().unwrap_or("all sensors")
+                "{}: {}, from {from} to {until}",
+                sensor.as_deref().unwrap_or("all sensors"),
+                counted(steps, "step")
             )
         };
         let mut gaps = Vec::from_iter(self.gaps.iter().take(PRINTED_GAPS).map(gap));

@@ -18,6 +18,7 @@ mod market;
 mod model;
 mod netcdf;
 mod output;
+mod paper;
 mod parquet;
 pub(crate) mod share;
 mod stream;

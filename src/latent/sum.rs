@@ -12,6 +12,7 @@ use crate::domain::{Domain, Plane, Sphere};
 use crate::error::{Result, require};
 use crate::linalg::Linearised;
 use crate::parameter::{Parameter, Parameters, Scales, Start};
+use crate::text::counted;
 
 #[derive(Clone, Debug)]
 pub struct Term {
@@ -347,9 +348,9 @@ impl Sum {
             );
             require!(
                 component.variables() == self.variables() || component.is_by_station(),
-                "`{name}` describes {} variable(s), and the model has {}: \
+                "`{name}` describes {}, and the model has {}: \
                  remove it, or fit each variable alone",
-                component.variables(),
+                counted(component.variables(), "variable"),
                 self.variables()
             );
         }

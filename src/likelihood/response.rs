@@ -8,6 +8,7 @@ use super::{Likelihood, Prediction, Random};
 use crate::error::Result;
 use crate::linalg::Dual;
 use crate::parameter::{Parameter, Parameters, Scalar, Start};
+use crate::text::counted;
 
 const NOISE_SD: Scalar = Scalar("noise_sd");
 const DF: Scalar = Scalar("df");
@@ -106,8 +107,9 @@ impl Response {
                  or list it in data.missing if it is a code"
             ),
             Self::Binomial if value.fract() != 0.0 || value > trials => format!(
-                "the value is {value}, in {trials} trial(s): give the number of successes, \
-                 and name the column of the trials in data.trials"
+                "the value is {value}, in {}: give the number of successes, \
+                 and name the column of the trials in data.trials",
+                counted(trials, "trial")
             ),
             _ if self.is_count() && value.fract() != 0.0 => format!(
                 "the value is {value}, and a {name} response is a whole number: give the count \

@@ -2,8 +2,58 @@
 
 use std::fmt;
 
-use super::{Derived, Intervals, Report, Rotation};
-use crate::text::{listed, short};
+use super::{Derived, FieldReport, Intervals, Report, Rotation};
+use crate::text::{counted, listed, short};
+
+impl Derived {
+    fn heading(&self) -> &str {
+        const POINTS: [&str; 8] = [
+            "north",
+            "north-east",
+            "east",
+            "south-east",
+            "south",
+            "south-west",
+            "west",
+            "north-west",
+        ];
+        POINTS[(self.direction / 45.0).round() as usize % 8]
+    }
+
+    fn metric_speed(&self) -> String {
+        self.velocity_m_s.map_or(String::new(), |[east, north]| {
+            format!(" ({} m/s)", short(east.hypot(north)))
+        })
+    }
+
+    /// Sentences on how the field moves and how large its features are.
+    pub(crate) fn in_words(&self) -> Vec<String> {
+        let Self {
+            length_unit: length,
+            time_unit: time,
+            ..
+        } = self;
+        let flow = (self.speed > 0.0).then(|| {
+            format!(
+                "The field moves towards the {} at {} {length} per {time}{}.",
+                self.heading(),
+                short(self.speed),
+                self.metric_speed()
+            )
+        });
+        let fading = match self.decay_time > 0.0 {
+            true => format!(", and fade in {}", counted(short(self.decay_time), time)),
+            false => String::new(),
+        };
+        let size = self.range.map(|range| {
+            format!(
+                "The main features are up to {} {length} across{fading}.",
+                short(range)
+            )
+        });
+        flow.into_iter().chain(size).collect()
+    }
+}
 
 impl fmt::Display for Derived {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -60,19 +110,7 @@ impl fmt::Display for Derived {
             )?;
         }
         if self.speed > 0.0 {
-            let metric = self.velocity_m_s.map_or(String::new(), |[east, north]| {
-                format!(" ({} m/s)", short(east.hypot(north)))
-            });
-            let points = [
-                "north",
-                "north-east",
-                "east",
-                "south-east",
-                "south",
-                "south-west",
-                "west",
-                "north-west",
-            ];
+            let metric = self.metric_speed();
             writeln!(
                 f,
                 "  speed        {} {length} per {time}{metric}{}",
@@ -83,7 +121,7 @@ impl fmt::Display for Derived {
                 f,
                 "  direction    towards {:.0}° ({}){}",
                 self.direction,
-                points[(self.direction / 45.0).round() as usize % 8],
+                self.heading(),
                 within(|own| own.direction)
             )?;
         }
@@ -91,8 +129,32 @@ impl fmt::Display for Derived {
     }
 }
 
+/// The alternate form, `{:#}`, is a screenful: it leaves out the choices and the parameters.
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write_fit(f)?;
+        if !f.alternate() && !self.choices.is_empty() {
+            writeln!(f, "\nChosen from the data")?;
+            self.choices
+                .iter()
+                .try_for_each(|choice| writeln!(f, "  {choice}"))?;
+        }
+        self.write_fields(f)?;
+        if !f.alternate() {
+            writeln!(f)?;
+            self.write_parameters(f)?;
+        }
+        if self.warnings.is_empty() && self.evaluations > 0 {
+            writeln!(f, "\nAll checks passed.")?;
+        }
+        self.warnings
+            .iter()
+            .try_for_each(|warning| writeln!(f, "\nWarning, {warning}"))
+    }
+}
+
+impl Report {
+    fn write_fit(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let replicates = if self.replicates > 1 {
             format!(" in {} replicates", self.replicates)
         } else {
@@ -183,23 +245,20 @@ impl fmt::Display for Report {
         if !self.components.is_empty() {
             writeln!(f, "Lists    in the order {}", self.components.join(", "))?;
         }
-        if !self.choices.is_empty() {
-            writeln!(f, "\nChosen from the data")?;
-            self.choices
-                .iter()
-                .try_for_each(|choice| writeln!(f, "  {choice}"))?;
-        }
-        if self.fields.len() < 2 {
-            writeln!(f, "\nField\n{}", self.derived)?;
-        }
-        for field in self.fields.iter().filter(|_| self.fields.len() > 1) {
-            writeln!(f, "\n{}: {}", field.name, field.shares())?;
-            write!(f, "{}", field.derived)?;
-        }
-        if self.fields.len() > 1 {
-            writeln!(f)?;
-        }
+        Ok(())
+    }
 
+    fn write_fields(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.fields.len() < 2 {
+            return write!(f, "\nField\n{}", self.derived);
+        }
+        let write = |field: &FieldReport| {
+            write!(f, "\n{}: {}\n{}", field.name, field.shares(), field.derived)
+        };
+        self.fields.iter().try_for_each(write)
+    }
+
+    fn write_parameters(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let width = self
             .parameters
             .iter()
@@ -250,11 +309,6 @@ impl fmt::Display for Report {
                 }
             )?;
         }
-        if self.warnings.is_empty() && self.evaluations > 0 {
-            writeln!(f, "\nAll checks passed.")?;
-        }
-        self.warnings
-            .iter()
-            .try_for_each(|warning| writeln!(f, "\nWarning, {warning}"))
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! The flow through time, in a model that follows the weather.
 
+use super::axes::TimeAxis;
 use super::sheet::{Mark, Panel, Sheet};
 use crate::data::Frame;
 use crate::error::{Result, require};
@@ -39,10 +40,10 @@ pub fn figure(model: &Model) -> Result<Sheet> {
         .chain([last])
         .map(arrow)
         .collect::<Result<_>>()?;
-    let across = format!("steps from {}", record.clock.write(first));
+    let times = TimeAxis::new(record, first);
     let unit = format!("{} per {}", record.frame.unit(), record.clock.unit().0);
     let panel = |(axis, way): (usize, &str)| {
-        let mut panel = Panel::new(format!("Velocity towards the {way}"), [&across, &unit]);
+        let mut panel = Panel::through_time(format!("Velocity towards the {way}"), &times, &unit);
         let spans = arrows.iter().map(|(time, (flow, variances))| {
             (
                 *time,

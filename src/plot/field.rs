@@ -3,87 +3,117 @@
 use std::f64::consts::TAU;
 
 use super::aspect;
+use super::axes::{self, TimeAxis};
 use super::sheet::{DARK, Mark, Panel, Sheet};
+use crate::data::Record;
 use crate::error::Result;
 use crate::model::Model;
-use crate::predict::Targets;
+use crate::predict::{Steps, Targets};
 use crate::text::short;
 
-/// Recent readings and the forecast's 50% and 90% intervals, at up to six
-/// stations.
-pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
-    let record = &model.sample.in_units();
-    let levels = [0.05, 0.25, 0.5, 0.75, 0.95];
-    let last = model.sample.latest();
-    let targets = model
-        .resolve(&Targets::Stations, crate::predict::Steps::Ahead(1))?
-        .record;
-    let places = &targets.stamps;
-    let stations = targets.stations();
-    let forecast = model
-        .clone()
-        .with_quantiles(&levels)?
-        .forecast(steps, &Targets::Stations)?;
-    let columns = ["q05", "q25", "q50", "q75", "q95"]
-        .iter()
-        .map(|name| forecast.numbers(name))
-        .collect::<Result<Vec<_>>>()?;
-    let panel = |k: usize| {
-        let site = places[k].site;
-        let axis = format!("steps from {}", record.clock.write(last.step));
-        let mut panel = Panel::new(targets.label(site as usize), [&axis, ""]);
-        let ahead = |level: usize, step: usize| columns[level][step * places.len() + k];
-        for (low, high) in [(0, 4), (1, 3)] {
-            // A single step is drawn with a little width.
-            let ends = if steps > 1 {
-                vec![0.0]
-            } else {
-                vec![-0.2, 0.2]
-            };
-            let spans: Vec<_> = (0..steps)
-                .flat_map(|step| ends.iter().map(move |end| (step as f64 + 1.0 + end, step)))
-                .collect();
-            panel.band(
-                0,
-                spans
-                    .iter()
-                    .map(|&(x, step)| (x, [ahead(low, step), ahead(high, step)])),
-            );
+/// A forecast's quantiles at the stations.
+pub struct Fans<'a> {
+    model: &'a Model,
+    targets: Record,
+    steps: usize,
+    /// For each level, by step and then by target.
+    quantiles: Vec<Vec<f64>>,
+}
+
+impl<'a> Fans<'a> {
+    /// A forecast of sunlight that would show only the night goes on for a day.
+    pub fn new(model: &'a Model, steps: usize) -> Result<Self> {
+        let asked = model
+            .clone()
+            .with_quantiles(&[0.05, 0.25, 0.5, 0.75, 0.95])?;
+        let forecast = asked.forecast(steps, &Targets::Stations)?;
+        let quantiles: Vec<_> = ["q05", "q25", "q50", "q75", "q95"]
+            .iter()
+            .map(|name| forecast.numbers(name))
+            .collect::<Result<_>>()?;
+        let step = model.sample.record.clock.step();
+        let day = model
+            .sample
+            .omitted
+            .envelope
+            .as_ref()
+            .map_or(0, |own| (own.day() / step) as usize);
+        if steps < day && quantiles[2].iter().all(|&median| median <= 0.0) {
+            return Self::new(model, day);
         }
-        panel.add(
-            Mark::Line,
-            0,
-            (0..steps).map(|step| [step as f64 + 1.0, ahead(2, step)]),
-        );
-        let recent = record.stamps.iter().zip(&record.values).rev();
-        let recent = recent.take_while(|(stamp, _)| {
-            stamp.replicate == last.replicate && last.step - stamp.step < 3 * steps.max(5) as i64
-        });
-        let seen: Vec<_> = recent
-            .filter(|(stamp, _)| stations[stamp.site as usize] == stations[site as usize])
-            .map(|(stamp, &value)| {
+        let targets = model.resolve(&Targets::Stations, Steps::Ahead(1))?.record;
+        Ok(Self {
+            model,
+            targets,
+            steps,
+            quantiles,
+        })
+    }
+
+    /// Recent readings and the 50% and 90% intervals, at up to this many stations.
+    pub fn panels(&self, most: usize) -> Vec<Panel> {
+        let Self {
+            model,
+            ref targets,
+            steps,
+            ..
+        } = *self;
+        let (record, last) = (&model.sample.in_units(), model.sample.latest());
+        let (places, stations) = (&targets.stamps, targets.stations());
+        let times = TimeAxis::new(record, last.step);
+        let panel = |k: usize| {
+            let site = places[k].site as usize;
+            let quantity = axes::quantity(model, Some(targets.variable(k)));
+            let mut panel = Panel::through_time(targets.label(site), &times, &quantity);
+            let ahead = |level: usize, step: usize| self.quantiles[level][step * places.len() + k];
+            // A single step is drawn with a little width.
+            let ends: &[f64] = if steps > 1 { &[1.0] } else { &[0.8, 1.2] };
+            let spans =
+                (0..steps).flat_map(|step| ends.iter().map(move |end| (step as f64 + end, step)));
+            for (low, high) in [(0, 4), (1, 3)] {
+                panel.band(
+                    0,
+                    spans
+                        .clone()
+                        .map(|(x, step)| (x, [ahead(low, step), ahead(high, step)])),
+                );
+            }
+            panel.add(
+                Mark::Line,
+                0,
+                (0..steps).map(|step| [step as f64 + 1.0, ahead(2, step)]),
+            );
+            let recent = record.stamps.iter().zip(&record.values).rev();
+            let recent = recent.take_while(|(stamp, _)| {
+                stamp.replicate == last.replicate
+                    && last.step - stamp.step < (2 * steps).max(15) as i64
+            });
+            let own = recent.filter(|(stamp, _)| stations[stamp.site as usize] == stations[site]);
+            let seen = Vec::from_iter(own.map(|(stamp, &value)| {
                 [
                     (stamp.step - last.step) as f64 + record.offset(stamp),
                     value,
                 ]
-            })
-            .collect();
-        panel
-            .add(Mark::Thin, DARK, seen.clone())
-            .add(Mark::Dots, DARK, seen);
-        panel
-    };
-    let count = places.len().min(6);
+            }));
+            // The line breaks at a night or any other long gap.
+            for stretch in seen.chunk_by(|later, earlier| later[0] - earlier[0] <= 3.0) {
+                panel.add(Mark::Thin, DARK, stretch.iter().copied());
+            }
+            panel.add(Mark::Dots, DARK, seen);
+            panel
+        };
+        let count = places.len().min(most);
+        let variables = record.variables.len().max(1);
+        let spread = |k: usize| k * places.len() / count + k % variables % (places.len() / count);
+        (0..count).map(spread).map(panel).collect()
+    }
+}
+
+/// The forecast at up to six stations.
+pub fn fans(model: &Model, steps: usize) -> Result<Sheet> {
     Ok(Sheet {
         size: (360, 240),
-        panels: (0..count)
-            .map(|k| {
-                panel(
-                    k * places.len() / count
-                        + k % record.variables.len().max(1) % (places.len() / count),
-                )
-            })
-            .collect(),
+        panels: Fans::new(model, steps)?.panels(6),
     })
 }
 

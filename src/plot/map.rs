@@ -7,21 +7,23 @@ use plotters::style::colors::colormaps::ViridisRGB;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::projection::EqualEarth;
-use super::{Area, Drawn, FONT, Figure, INK, aspect, tick};
+use super::{Area, Drawn, FONT, Figure, INK, aspect, axes, coasts, tick};
 use crate::error::{Error, Result, require};
 use crate::io;
 use crate::mesh::{Bounds, Point};
 use crate::model::Model;
 use crate::predict::{Steps, Targets};
+use crate::text::excerpt;
 
 /// Points along each side of a map.
 const POINTS: usize = 48;
 const GLOBAL_POINTS: [usize; 2] = [96, 48];
-/// The most stations that are marked.
+/// The most stations that are marked, and that are named.
 const STATIONS: usize = 400;
+const NAMED: usize = 25;
 const PANEL: u32 = 250;
 const AXIS: u32 = 52;
-const BAR: u32 = 90;
+const BAR: u32 = 98;
 
 /// The mean and the standard deviation on a grid, at some steps.
 #[derive(Clone)]
@@ -39,7 +41,11 @@ pub struct Maps {
     /// The means and the standard deviations, by step and then by point, each
     /// with its colour limits.
     layers: [(Vec<f64>, [f64; 2]); 2],
-    stations: Vec<Point>,
+    stations: Vec<(Point, Option<String>)>,
+    coasts: Vec<Vec<Point>>,
+    /// What the colours measure.
+    quantity: String,
+    is_map: bool,
     /// For each step: some places, each with its velocity over the greatest.
     /// Empty if the field fades before it moves.
     arrows: Vec<Vec<(Point, Point)>>,
@@ -70,6 +76,11 @@ impl Maps {
             caption += " Circles are stations.";
         }
         caption
+    }
+
+    /// Whether the mean is the same everywhere, at every step.
+    pub fn are_blank(&self) -> bool {
+        self.layers[0].0.windows(2).all(|pair| pair[0] == pair[1])
     }
 
     pub fn new(model: &Model, past: usize, ahead: usize) -> Result<Self> {
@@ -131,11 +142,16 @@ impl Maps {
                 ],
             )
         };
+        let places = record
+            .observed()
+            .into_iter()
+            .map(|place| &record.places[place]);
+        let places = places
+            .filter(|place| usize::from(place.variable) == variable)
+            .take(STATIONS + 1);
         let stations = record.place_comm.concat(
-            record
-                .observed_positions()
-                .into_iter()
-                .take(STATIONS + 1)
+            places
+                .map(|place| (record.frame.unwrapped(place.position), place.name.clone()))
                 .collect(),
         );
         let bounds = model.map_bounds();
@@ -185,6 +201,12 @@ impl Maps {
             } else {
                 stations
             },
+            coasts: record
+                .frame
+                .centre
+                .map_or(Vec::new(), |_| coasts::within(bounds)),
+            quantity: axes::quantity(model, Some(variable)),
+            is_map: derived.is_map,
             arrows: flows.into_iter().map(arrows).collect(),
         })
     }
@@ -277,11 +299,10 @@ impl Maps {
         let mut chart = ChartBuilder::on(area)
             .margin(6)
             .caption(
-                format!(
-                    "{}, {}",
-                    [self.variable.as_deref().unwrap_or(kind), "SD"][layer],
-                    self.times[step]
-                ),
+                match [self.variable.as_deref().unwrap_or(kind), "SD"][layer] {
+                    subject if self.is_map => subject.into(),
+                    subject => format!("{subject}, {}", self.times[step].replace('T', " ")),
+                },
                 (FONT, 15).into_font().color(&INK),
             )
             .x_label_area_size(22)
@@ -328,12 +349,37 @@ impl Maps {
                 .label_style((FONT, 12))
                 .draw()?;
         }
+        let coast = |line: &Vec<Point>| {
+            PathElement::new(
+                Vec::from_iter(line.iter().map(|&point| self.place(point))),
+                BLACK.mix(0.75),
+            )
+        };
+        chart.draw_series(self.coasts.iter().map(coast))?;
         for style in [WHITE.filled(), BLACK.stroke_width(1)] {
             chart.draw_series(
                 self.stations
                     .iter()
-                    .map(|&station| Circle::new(self.place(station), 3, style)),
+                    .map(|own| Circle::new(self.place(own.0), 3, style)),
             )?;
+        }
+        // The names go on the quieter map, each on the side that faces the middle.
+        if layer == 1 && self.times.len() == 1 && self.stations.len() <= NAMED {
+            let name = |(position, name): &(Point, Option<String>)| {
+                let (side, offset) = match position[0] > self.bounds.centre()[0] {
+                    true => (HPos::Right, -6),
+                    false => (HPos::Left, 6),
+                };
+                let style = (FONT, 12)
+                    .into_font()
+                    .color(&BLACK)
+                    .pos(Pos::new(side, VPos::Center));
+                Some(
+                    EmptyElement::at(self.place(*position))
+                        + Text::new(excerpt(name.as_ref()?, 16), (offset, 0), style),
+                )
+            };
+            chart.draw_series(self.stations.iter().filter_map(name))?;
         }
         for &(anchor, [east, north]) in self.arrows[step].iter().filter(|_| layer == 0) {
             let offset = |along: f64, across: f64| {
@@ -350,7 +396,10 @@ impl Maps {
                 offset(7.0, -5.0),
             ];
             chart.draw_series([EmptyElement::at(self.place(anchor))
-                + PathElement::new(arrow, WHITE.stroke_width(2))])?;
+                + PathElement::new(
+                    arrow,
+                    if is_signed(*limits) { INK } else { WHITE }.stroke_width(2),
+                )])?;
         }
         Ok(())
     }
@@ -361,7 +410,7 @@ impl Maps {
             .margin(8)
             .margin_top(30)
             .margin_bottom(28)
-            .right_y_label_area_size(58)
+            .right_y_label_area_size(66)
             .build_cartesian_2d(0.0..1.0, low..high)?;
         let level = |k: i32| low + (high - low) * f64::from(k) / 64.0;
         chart.draw_series((0..64).map(|k| {
@@ -375,23 +424,36 @@ impl Maps {
             .disable_mesh()
             .disable_x_axis()
             .y_labels(6)
+            .y_desc(excerpt(&self.quantity, 30))
             .y_label_formatter(&|level| tick(*level, high - low))
             .label_style((FONT, 12))
             .draw()
     }
 }
 
-/// Perceptually uniform colours: viridis for the mean, and greys for the
-/// spread.
-fn shade(layer: usize, value: f64, [low, high]: [f64; 2]) -> RGBColor {
+/// Whether values lie well to both sides of zero.
+fn is_signed([low, high]: [f64; 2]) -> bool {
+    (-low).min(high) > 0.15 * (high - low)
+}
+
+/// Viridis for the mean, or blue to red if it is signed, and greys for the spread.
+fn shade(layer: usize, value: f64, limits @ [low, high]: [f64; 2]) -> RGBColor {
     let share = ((value - low) / (high - low)).clamp(0.0, 1.0);
-    // These greys are even in CIE lightness, from 96 down to 26.
-    let grey = (255.0 * (1.055 * ((112.0 - 70.0 * share) / 116.0).powf(1.25) - 0.055)) as u8;
-    if layer == 0 {
-        ViridisRGB::get_color(share)
-    } else {
-        RGBColor(grey, grey, grey)
+    if layer == 1 {
+        // These greys are even in CIE lightness, from 96 down to 46.
+        let grey = (255.0 * (1.055 * ((112.0 - 50.0 * share) / 116.0).powf(1.25) - 0.055)) as u8;
+        return RGBColor(grey, grey, grey);
+    } else if !is_signed(limits) {
+        return ViridisRGB::get_color(share);
     }
+    let end = if value < 0.0 {
+        [33.0, 102.0, 172.0]
+    } else {
+        [178.0, 24.0, 43.0]
+    };
+    let strength = (value.abs() / high.max(-low)).min(1.0);
+    let [red, green, blue] = end.map(|own: f64| (247.0 + strength * (own - 247.0)) as u8);
+    RGBColor(red, green, blue)
 }
 
 impl Figure for Maps {

@@ -1,8 +1,12 @@
 //! Figures, drawn with plotters as SVG or PNG, and the report that holds them.
 
+mod axes;
+mod coasts;
 mod course;
+mod estimates;
 mod field;
 mod gallery;
+mod html;
 mod map;
 mod mesh;
 mod page;

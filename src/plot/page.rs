@@ -1,240 +1,122 @@
-//! One HTML page about a model, which needs no other file.
+//! One HTML page about a model, which needs no other file. The answer comes first, and the details follow.
 
 use std::path::Path;
 
+use super::field::{Fans, fans};
 use super::gallery::PAST;
+use super::html::{escaped, heading, image, paragraph, table};
 use super::map::Maps;
-use super::{Picture, scores};
+use super::sheet::Sheet;
+use super::{axes, scores};
 use crate::error::Result;
-
 use crate::io;
-use crate::model::{Derived, FieldReport, Kind, Model, Report};
-use crate::text::{listed, printable, short};
-use crate::validate::Scores;
+use crate::model::{Kind, Model};
+use crate::text::{counted, short};
+use crate::validate::{Outcome, Scores};
 
-/// The page's one script. Its hash in the content security policy lets no other
-/// run.
-const SLIDER: &str = "const \
-     s=document.getElementById('step');s.oninput=()=>document.querySelectorAll('.frame').forEach((f,k)=>{f.hidden=k!=s.value;if(!f.hidden)document.getElementById('time').textContent=f.alt})";
+/// The page's one script, by which a control shows one image of a class. Its hash in the content
+/// security policy lets no other run.
+const SCRIPT: &str = "for(const c of document.querySelectorAll('[data-shows]'))c.oninput=()=>document.querySelectorAll('.'+c.dataset.shows).forEach((f,k)=>{f.hidden=k!=c.value;if(!f.hidden&&c.nextElementSibling)c.nextElementSibling.textContent=f.alt})";
 const POLICY: &str = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src \
-     'sha256-G6AwVw2Qd7h5coz7Zh5GaD06Gve1GvzIbGMvvT8SZ8k='";
+     'sha256-W6ErLQAwTLf3EJAVJ24LoEpiGDgcavFugQ7ESzqw5d8='";
+/// A reader can pick among this many stations at most.
+const MOST_STATIONS: usize = 60;
 
-fn escaped(text: &str) -> String {
-    [
-        ("&", "&amp;"),
-        ("<", "&lt;"),
-        (">", "&gt;"),
-        ("\"", "&quot;"),
-        ("'", "&#39;"),
-    ]
-    .iter()
-    .fold(printable(text), |text, (from, to)| text.replace(from, to))
+/// The attributes of an image that a control shows.
+fn shown(class: &str, is_first: bool) -> String {
+    format!("class=\"{class}\"{}", if is_first { "" } else { " hidden" })
 }
 
-fn paragraph(class: &str, text: &str) -> String {
-    format!("<p class=\"{class}\">{}</p>\n", escaped(text))
+fn gain(scores: &Scores) -> f64 {
+    100.0 * (1.0 - scores.rmse / scores.persistence_rmse)
 }
 
-fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let line = |tag: &str, cells: &mut dyn Iterator<Item = &str>| {
-        cells
-            .map(|cell| format!("<{tag}>{}</{tag}>", escaped(cell)))
-            .collect::<String>()
-    };
-    let body: String = rows
-        .into_iter()
-        .map(|row| {
-            format!(
-                "<tr>{}</tr>\n",
-                line("td", &mut row.iter().map(String::as_str))
-            )
-        })
-        .collect();
+/// The skill at the first horizon, in words.
+fn skill(scores: &Scores) -> String {
+    let gain = gain(scores);
     format!(
-        "<div class=\"table\"><table>\n<tr>{}</tr>\n{body}</table></div>\n",
-        line("th", &mut header.iter().copied())
+        "The last readings{} were forecast {} ahead with an RMSE of {}, which is {:.0}% {} than that of repeating the reading before. The 90% intervals held {:.0}% of them.",
+        scores
+            .variable
+            .as_ref()
+            .map_or(String::new(), |name| format!(" of {name}")),
+        counted(scores.horizon, "step"),
+        short(scores.rmse),
+        gain.abs(),
+        if gain < 0.0 { "more" } else { "less" },
+        100.0 * scores.coverage90
     )
 }
 
-fn image(picture: &dyn Picture, description: &str, attributes: &str) -> Result<String> {
-    Ok(format!(
-        "<figure><img {attributes} alt=\"{}\" src=\"{}\"></figure>\n",
-        escaped(description),
-        picture.embedded()?
-    ))
-}
-
-/// A line of the printed report as two cells.
-fn split(line: &str, at: usize) -> Vec<String> {
-    vec![
-        line.chars().take(at).collect::<String>().trim().into(),
-        line.chars().skip(at).collect(),
-    ]
-}
-
-/// A parameter's unit, where it has a simple one.
-fn unit(name: &str, report: &Report) -> String {
-    let Derived {
-        length_unit,
-        time_unit: time,
-        ..
-    } = &report.derived;
-    let length = length_unit.trim_end_matches('s');
-    let (scope, name) = name.split_once('.').unwrap_or(("", name));
-    let field = report.fields.iter().find(|field| field.name == scope);
-    let alpha = field.map_or(report.model.get("alpha"), |field| field.model.get("alpha"));
-    let alpha = alpha.and_then(serde_json::Value::as_f64).unwrap_or(0.0);
-    let powers = |factor: i8, shift: i8| f64::from(factor) * alpha + f64::from(shift);
-    match name {
-        "kappa" => format!("per {length}"),
-        "c" => format!("{time} × {length}^{}", powers(-2, 0)),
-        "gamma" | "gamma_spline" => {
-            format!("{length}^{}; over c, {length} per {time}", powers(-2, 1))
-        }
-        "gamma_gradient" => format!("over c, per {time}"),
-        "velocity" => format!("{length} per {time}"),
-        "wind_scale" => format!("{length} per {time}, for each unit of wind"),
-        "wind_turn" => "degrees clockwise".into(),
-        "radius" | "range" | "error_range" => length.into(),
-        "duration" => time.clone(),
-        "time_scale" | "own_scale" | "regional_scale" => {
-            format!("per {time}^(2 × the power)")
-        }
-        "tau" => "see the field's standard deviation".into(),
-        "error_covariance" => "the values' unit, squared".into(),
-        _ if report.model["family"] == "weather" => String::new(),
-        _ if name == "sd" || name.ends_with("_sd") || name.starts_with("loading") => {
-            "the values' unit".into()
-        }
-        _ => String::new(),
-    }
-}
-
-fn heading(title: &str) -> String {
-    format!("<h2>{title}</h2>\n")
-}
-
-impl Report {
-    /// Each field in physical terms, and then the sum's other parts.
-    fn components(&self) -> String {
-        let of_field = |title: &str, field: &Derived| {
-            let text = field.to_string();
-            table(&[title, ""], text.lines().map(|line| split(line, 15)))
-        };
-        let of_several = |field: &FieldReport| {
-            let shares = format!("It has {}.", field.shares());
-            of_field(&field.name, &field.derived) + &paragraph("aside", &shares)
-        };
-        let fields = match self.fields.len() {
-            0 | 1 => of_field("Field", &self.derived),
-            _ => self.fields.iter().map(of_several).collect(),
-        };
-        let others = [
-            ("static.sd", "A map that does not change"),
-            ("station_sd", "Lasting noise at each station"),
-            ("noise_sd", "White noise"),
-        ];
-        let row = |(name, words): (&str, &str)| {
-            Some(vec![words.into(), listed(self.parameters.get(name)?)])
-        };
-        let others = Vec::from_iter(others.into_iter().filter_map(row));
-        match others.is_empty() {
-            true => fields,
-            false => fields + &table(&["Other components", "sd"], others),
-        }
-    }
-
-    /// The estimates with their units, and the checks, as a fragment of HTML.
-    ///
-    /// ```
-    /// # use driftfield::{Config, Data, Table};
-    /// # let stations = Table::read("examples/data/irish_stations.csv")?;
-    /// # let data = Data::read("examples/data/irish_wind.csv")?;
-    /// # let data = data.with_stations(stations);
-    /// # let config = Config::parse("data.until = '1961-01-20'
-    /// #     model = { family = 'continuum', alpha = 0, alpha_s = 2 }")?;
-    /// # let model = driftfield::fit(&data, &config)?;
-    /// assert!(model.report().to_html().contains("kappa"));
-    /// # Ok::<(), driftfield::Error>(())
-    /// ```
-    pub fn to_html(&self) -> String {
-        let text = self.to_string();
-        let summary = text
-            .lines()
-            .take_while(|line| !line.is_empty())
-            .map(|line| split(line, 9));
-
-        let parameter = |(name, values): (&str, &[f64])| {
-            vec![
-                name.into(),
-                listed(values),
-                self.standard_errors.get(name).map_or("-".into(), listed),
-                unit(name, self),
-            ]
-        };
-        let coefficient = |(name, &value): (&String, &f64)| {
-            vec![
-                name.clone(),
-                short(value),
-                self.coefficient_errors
-                    .get(name)
-                    .map_or("-".into(), |&error| short(error)),
-                "in the mean".into(),
-            ]
-        };
-        let estimates = self
-            .shown_parameters()
-            .map(parameter)
-            .chain(self.coefficients.iter().map(coefficient));
-        let passed = (self.warnings.is_empty() && self.evaluations > 0)
-            .then(|| paragraph("", "All checks passed."));
-        let checks = self
-            .warnings
-            .iter()
-            .map(|warning| paragraph("warning", warning))
-            .chain(passed);
-        let choices: String = self
-            .choices
-            .iter()
-            .map(|choice| paragraph("", choice))
-            .collect();
-        [
-            table(&[], summary),
-            checks.collect(),
-            match choices.is_empty() {
-                true => choices,
-                false => heading("Chosen from the data") + &choices,
-            },
-            heading("Components") + &self.components(),
-            heading("Estimates"),
-            table(&["Parameter", "Value", "Standard error", "Unit"], estimates),
+fn calibration(outcomes: &[Outcome], all: &[Scores]) -> Result<String> {
+    let row = |scores: &Scores| {
+        vec![
+            format!("{}{}", scores.horizon, scores.suffix()),
+            scores.count.to_string(),
+            short(scores.rmse),
+            short(scores.persistence_rmse),
+            format!("{:.0}%", gain(scores)),
+            short(scores.crps),
+            format!("{:.1}%", 100.0 * scores.coverage90),
         ]
-        .into_iter()
-        .chain(
-            self.notes
-                .iter()
-                .map(|note| paragraph("aside", &format!("Note: {note}"))),
-        )
-        .collect()
-    }
+    };
+    let header = [
+        "Steps ahead",
+        "Forecasts",
+        "RMSE",
+        "Persistence",
+        "Skill over it",
+        "CRPS",
+        "In the 90% interval",
+    ];
+    Ok(table(&header, all.iter().map(row))
+        + &image(&scores::calibration(outcomes), "Calibration", "")?)
 }
 
 impl Model {
+    /// A forecast at the station that the reader picks or, if the places have no names, at a few.
+    fn picker(&self, ahead: usize) -> Result<String> {
+        let places = &self.sample.record.places;
+        if places.iter().all(|place| place.name.is_none()) {
+            return image(&fans(self, ahead)?, "Forecasts", "");
+        }
+        let (mut options, mut images) = (String::new(), String::new());
+        for (k, panel) in Fans::new(self, ahead)?
+            .panels(MOST_STATIONS)
+            .into_iter()
+            .enumerate()
+        {
+            let name = panel.title.clone();
+            options += &format!("<option value=\"{k}\">{}</option>", escaped(&name));
+            images += &image(
+                &Sheet {
+                    panels: vec![panel],
+                    size: (760, 300),
+                },
+                &name,
+                &shown("fan", k == 0),
+            )?;
+        }
+        Ok(format!(
+            "<p><label>Station <select id=\"station\" data-shows=\"fan\" autocomplete=\"off\">{options}</select></label></p>\n{images}"
+        ))
+    }
+
+    /// The maps at the time that the reader picks. It is empty if they are blank, as a solar plant's are at night.
     fn slider(&self, ahead: usize) -> Result<String> {
         let maps = Maps::new(self, PAST, ahead)?;
+        if maps.are_blank() {
+            return Ok(String::new());
+        }
         let caption = paragraph("aside", &maps.caption());
         let last = maps.times.len() - 1;
-        let now = maps.times.len() - 1 - ahead;
+        let now = last - ahead;
         let frame = |(step, time): (usize, &String)| {
             let description = format!("{time}{}", if step > now { ", forecast" } else { "" });
             image(
                 &maps.select(&[step]),
                 &description,
-                if step == now {
-                    "class=\"frame\""
-                } else {
-                    "class=\"frame\" hidden"
-                },
+                &shown("frame", step == now),
             )
         };
         let frames: String = maps
@@ -243,13 +125,12 @@ impl Model {
             .enumerate()
             .map(frame)
             .collect::<Result<_>>()?;
-        let control = format!(
-            "<input id=\"step\" type=\"range\" min=\"0\" max=\"{last}\" \
-             value=\"{now}\" aria-label=\"Time\">"
-        );
+        if last == 0 {
+            return Ok(caption + &frames);
+        }
         Ok(format!(
-            "{caption}<p>{control} <span \
-             id=\"time\">{}</span></p>\n{frames}<script>{SLIDER}</script>\n",
+            "{caption}<p><input id=\"step\" data-shows=\"frame\" type=\"range\" min=\"0\" max=\"{last}\" \
+             value=\"{now}\" aria-label=\"Time\" autocomplete=\"off\"> <span id=\"time\">{}</span></p>\n{frames}",
             escaped(&maps.times[now])
         ))
     }
@@ -266,48 +147,7 @@ impl Model {
         Ok(table(&[], rows) + &image(&check.sheet(), "The record", "")?)
     }
 
-    fn calibration(&self) -> Result<String> {
-        let mut outcomes = self.hindcasts()?;
-        let row = |scores: Scores| {
-            let skill = format!(
-                "{:.0}%",
-                100.0 * (1.0 - scores.rmse / scores.persistence_rmse)
-            );
-            let numbers = [
-                short(scores.rmse),
-                short(scores.persistence_rmse),
-                skill,
-                short(scores.crps),
-            ];
-            [
-                [
-                    format!("{}{}", scores.horizon, scores.suffix()),
-                    scores.count.to_string(),
-                ]
-                .as_slice(),
-                &numbers,
-                &[format!("{:.1}%", 100.0 * scores.coverage90)],
-            ]
-            .concat()
-        };
-        let rows = Scores::all(&mut outcomes, &self.sample.record)
-            .into_iter()
-            .map(row);
-        Ok(table(
-            &[
-                "Steps ahead",
-                "Forecasts",
-                "RMSE",
-                "Persistence",
-                "Skill over it",
-                "CRPS",
-                "In the 90% interval",
-            ],
-            rows,
-        ) + &image(&scores::calibration(&outcomes), "Calibration", "")?)
-    }
-
-    /// Writes one page with the estimates, the checks and the figures. Maps and
+    /// Writes one page with the forecast, the maps, the checks and the estimates. Maps and
     /// forecasts go `ahead` steps past the data.
     ///
     /// ```no_run
@@ -338,7 +178,45 @@ impl Model {
         // A survey has no stations to draw.
         let forecasts = !(is_map || is_of_storms || is_linked && self.sample.moving);
         type Content<'a> = &'a dyn Fn() -> Result<String>;
-        let sections: [(bool, &str, &str, Content); 10] = [
+        let hindcasts = match (gaussian && !is_map).then(|| self.hindcasts()) {
+            Some(Err(error)) if error.is_input() => None,
+            other => other.transpose()?,
+        };
+        let mut outcomes = hindcasts.unwrap_or_default();
+        let scores = Scores::all(&mut outcomes, &self.sample.record);
+        let choices = &self.report.model;
+        let flow_varies = choices
+            .get("velocity")
+            .is_some_and(|kind| kind != "constant")
+            || self.report.derived.rotation.is_some();
+        let sections: [(bool, &str, &str, Content); 11] = [
+            (
+                forecasts,
+                "Forecasts",
+                "The last readings, and the 50% and 90% intervals for new ones.",
+                &|| self.picker(ahead.max(1)),
+            ),
+            (self.has_maps(), "Maps", "", &|| self.slider(ahead)),
+            (
+                !scores.is_empty(),
+                "Skill and calibration",
+                "Forecasts of the last readings, each from those before it. The parameters have seen these data, so `driftfield validate` is the stricter test.",
+                &|| calibration(&outcomes, &scores),
+            ),
+            (
+                self.has_maps() && flow_varies && self.report.derived.speed > 0.0,
+                "Flow",
+                "Each ellipse is the 95% region for the tip of its arrow.",
+                &|| figure("flow"),
+            ),
+            (
+                self.track
+                    .as_ref()
+                    .is_some_and(|own| !own.course.is_empty()),
+                "The flow through time",
+                "The estimate from the readings up to each time, with its 90% interval.",
+                &|| figure("course"),
+            ),
             (
                 true,
                 "The data, and suspect sensors",
@@ -349,39 +227,12 @@ impl Model {
                 },
                 &|| self.record(),
             ),
-            (self.has_maps(), "Maps", "", &|| self.slider(ahead)),
-            (
-                forecasts,
-                "Forecasts",
-                "The last readings, and the 50% and 90% intervals for new \
-                 ones.",
-                &|| figure("forecast"),
-            ),
-            (
-                self.has_maps() && self.report.derived.speed > 0.0,
-                "Flow",
-                "Each ellipse is the 95% region for the tip of its arrow.",
-                &|| figure("flow"),
-            ),
-            (
-                self.track.is_some(),
-                "The flow through time",
-                "The estimate from the readings up to each time, with its 90% interval.",
-                &|| figure("course"),
-            ),
+            (true, "The model", "", &|| Ok(self.report.estimates())),
             (
                 gaussian && !self.sample.has_motion(),
                 "Variogram",
                 "Dots are the data's, about their mean. Lines are the model's.",
                 &|| figure("variogram"),
-            ),
-            (
-                gaussian && !is_map,
-                "Skill and calibration",
-                "Forecasts of the last readings, each from those before it. \
-                 The parameters have seen these data, so `driftfield validate` \
-                 is the stricter test.",
-                &|| self.calibration(),
             ),
             (
                 is_linked,
@@ -399,21 +250,33 @@ impl Model {
                 &|| figure("envelopes"),
             ),
             (
-                self.report.model["family"] == "spde"
-                    && self.sample.grid.is_none()
-                    && !self.is_windborne(),
+                self.specification.meshes().next().is_some(),
                 "Mesh and stations",
-                match self.specification.meshes().next() {
-                    Some(_) => "",
-                    None => "The fit needed no mesh. This one serves `matrices` and VTK output.",
-                },
+                "",
                 &|| figure("mesh"),
             ),
         ];
-        let mut body = format!("<h1>Fitted model</h1>\n{}", self.report.to_html());
+        let title = format!(
+            "{} of {}",
+            if forecasts { "Forecast" } else { "Map" },
+            axes::quantity(self, None)
+        );
+        let first = scores.iter().filter(|own| own.horizon == scores[0].horizon);
+        let answer = self
+            .report
+            .derived
+            .in_words()
+            .into_iter()
+            .chain(first.map(skill));
+        let mut body = format!(
+            "<h1>{}</h1>\n{}",
+            escaped(&title),
+            paragraph("answer", &Vec::from_iter(answer).join(" "))
+        );
+        body += &self.report.checks();
         for (_, title, caption, contents) in sections.into_iter().filter(|section| section.0) {
-            body += &heading(title);
-            body += &match contents() {
+            let contents = match contents() {
+                Ok(contents) if contents.is_empty() => continue,
                 Ok(contents) if caption.is_empty() => contents,
                 Ok(contents) => paragraph("aside", caption) + &contents,
                 Err(error) if error.is_input() => {
@@ -421,6 +284,7 @@ impl Model {
                 }
                 Err(other) => return Err(other),
             };
+            body += &(heading(title) + &contents);
         }
         io::write(path.as_ref(), |out| {
             writeln!(
@@ -436,7 +300,7 @@ impl Model {
             )?;
             writeln!(
                 out,
-                "<style>\n{}</style>\n{body}</html>",
+                "<style>\n{}</style>\n{body}<script>{SCRIPT}</script>\n</html>",
                 include_str!("page.css")
             )
         })

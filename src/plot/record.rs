@@ -4,6 +4,7 @@
 use std::path::Path;
 
 use super::Picture;
+use super::axes::TimeAxis;
 use super::sheet::{DARK, Mark, Panel, Sheet};
 use crate::error::Result;
 use crate::faults::Evidence;
@@ -31,7 +32,6 @@ struct Readings<'a> {
     check: &'a Check,
     positions: Vec<f64>,
     is_suspect: Vec<bool>,
-    axis: String,
 }
 
 impl<'a> Readings<'a> {
@@ -56,7 +56,15 @@ impl<'a> Readings<'a> {
             check,
             positions,
             is_suspect,
-            axis: format!("steps from {}", record.clock.write(record.stamps[0].step)),
+        }
+    }
+
+    /// Replicates follow one another, so their steps have no dates.
+    fn panel(&self, title: &str) -> Panel {
+        let record = &self.check.intake.record;
+        match record.replicates.len() {
+            0 | 1 => Panel::through_time(title, &TimeAxis::new(record, record.stamps[0].step), ""),
+            _ => Panel::new(title, ["steps", ""]),
         }
     }
 
@@ -91,7 +99,7 @@ impl<'a> Readings<'a> {
 
     /// A line for each station, broken at its gaps.
     fn reports(&self, stations: &[(String, Vec<usize>)]) -> Panel {
-        let mut panel = Panel::new("Readings of each station", [&self.axis, ""]);
+        let mut panel = self.panel("Readings of each station");
         // A gap narrower than a pixel is not drawn.
         let least = (self.positions[self.positions.len() - 1] / 400.0).max(1.0);
         for (k, (_, rows)) in stations.iter().enumerate() {
@@ -112,7 +120,7 @@ impl<'a> Readings<'a> {
     }
 
     fn counts(&self) -> Panel {
-        let mut panel = Panel::new("Sound readings at each step", [&self.axis, ""]);
+        let mut panel = self.panel("Sound readings at each step");
         panel.add(
             Mark::Dots,
             SOUND,
@@ -132,7 +140,7 @@ impl<'a> Readings<'a> {
             [low.min(value), high.max(value)]
         });
         let shown = |row: usize| values[row].min(2.0 * high - low).max(2.0 * low - high);
-        let mut panel = Panel::new(title, [&self.axis, ""]);
+        let mut panel = self.panel(title);
         if is_series {
             panel.add(
                 Mark::Thin,

@@ -2,6 +2,7 @@
 
 use plotters::prelude::*;
 
+use super::axes::TimeAxis;
 use super::{Area, Drawn, FONT, Figure, INK, tick};
 use crate::mesh::{Bounds, Point};
 
@@ -35,7 +36,9 @@ struct Trace {
 
 #[derive(Default)]
 pub struct Panel {
-    title: String,
+    pub title: String,
+    /// The times along the first axis, if it has any.
+    times: Option<TimeAxis>,
     axes: [String; 2],
     traces: Vec<Trace>,
     /// Names for the whole numbers along the second axis.
@@ -48,6 +51,13 @@ impl Panel {
             title: title.into(),
             axes: axes.map(String::from),
             ..Self::default()
+        }
+    }
+
+    pub fn through_time(title: impl Into<String>, times: &TimeAxis, quantity: &str) -> Self {
+        Self {
+            times: Some(times.clone()),
+            ..Self::new(title, ["", quantity])
         }
     }
 
@@ -150,11 +160,23 @@ impl Panel {
             .configure_mesh()
             .light_line_style(TRANSPARENT)
             .bold_line_style(RGBColor(234, 234, 234))
-            .x_labels(6)
+            .x_labels(
+                self.times
+                    .as_ref()
+                    .map_or(6, |_| area.dim_in_pixel().0 as usize / 100),
+            )
             .y_labels(6.max(self.rows.len() + 2))
-            .x_label_formatter(&|x| tick(*x, width))
+            .x_label_formatter(&|x| {
+                self.times
+                    .as_ref()
+                    .map_or(tick(*x, width), |own| own.tick(*x, width))
+            })
             .y_label_formatter(&row)
-            .x_desc(&self.axes[0])
+            .x_desc(
+                self.times
+                    .as_ref()
+                    .map_or(self.axes[0].clone(), |own| own.title(width)),
+            )
             .y_desc(&self.axes[1])
             .label_style((FONT, 13))
             .draw()?;

@@ -6,6 +6,7 @@ use crate::data::{Data, Record, Request, Rows, Stamp, Table};
 use crate::error::{Location, Result, input, require};
 use crate::faults::Kind;
 use crate::model::{Model, Received};
+use crate::text::counted;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Change {
@@ -227,10 +228,12 @@ impl Model {
             .iter()
             .filter(|&&stamp| !at(stamp).is_empty())
             .count();
-        notes.extend(
-            (replaced > 0)
-                .then(|| format!("{source}: {replaced} reading(s) replaced the model's own")),
-        );
+        notes.extend((replaced > 0).then(|| {
+            format!(
+                "{source}: {} replaced the model's own",
+                counted(replaced, "reading")
+            )
+        }));
         if let Some(newest) = fresh.stamps.last() {
             let is_behind = newest.replicate == last.replicate
                 && last.step - newest.step > self.sample.max_gap as i64;

@@ -210,6 +210,55 @@ fn difference(own: &[Outcome], first: &[Outcome]) -> Difference {
 }
 
 impl Comparison {
+    /// A row for each model and horizon: its scores, and their differences from the first model's,
+    /// each with the ends of its 95% interval.
+    pub fn scores(&self) -> Result<Table> {
+        let rows = self.models.iter().flat_map(|entry| {
+            entry
+                .validation
+                .scores
+                .iter()
+                .zip(&entry.differences)
+                .map(move |own| (entry, own.0, own.1))
+        });
+        let rows = Vec::from_iter(rows);
+        let mut table =
+            Table::new("scores").with_text("model", rows.iter().map(|row| &row.0.name))?;
+        if rows.iter().any(|row| row.1.variable.is_some()) {
+            table = table.with_text(
+                "variable",
+                rows.iter()
+                    .map(|row| row.1.variable.as_deref().unwrap_or("")),
+            )?;
+        }
+        let numbers = Vec::from_iter(rows.iter().map(|(_, own, gap)| {
+            [
+                [own.horizon as f64, own.rmse, own.crps, own.coverage90].as_slice(),
+                &gap.rmse,
+                &gap.crps,
+            ]
+            .concat()
+        }));
+        let names = [
+            "horizon",
+            "rmse",
+            "crps",
+            "coverage90",
+            "rmse_difference",
+            "rmse_low",
+            "rmse_high",
+            "crps_difference",
+            "crps_low",
+            "crps_high",
+        ];
+        names
+            .into_iter()
+            .enumerate()
+            .try_fold(table, |table, (k, name)| {
+                table.with_numbers(name, numbers.iter().map(|row| row[k]).collect())
+            })
+    }
+
     /// Each model's predictions, with its name in a column `model`.
     pub fn predictions(&self) -> impl Iterator<Item = Result<Table>> {
         self.models.iter().map(

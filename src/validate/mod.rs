@@ -43,7 +43,8 @@ use crate::text::short;
 /// let stations = Split::HoldOut(vec!["BIR".into(), "MUL".into()]);
 /// let regions = Split::SpaceFolds(4);
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Split {
     /// Fit up to this time. Then forecast from it and from every later step,

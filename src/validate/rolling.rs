@@ -16,7 +16,7 @@ use crate::formula::{Baseline, Total};
 use crate::infer::Dataset;
 use crate::model::{Intake, Model, Report, Sample};
 use crate::predict::{Hindcast, Kriged, Kriging};
-use crate::text::some_of;
+use crate::text::{counted, some_of};
 
 /// The last step of the training data.
 pub fn last_step(record: &Record, until: &str) -> Result<i64> {
@@ -110,9 +110,9 @@ fn note(intake: &Intake) -> Option<String> {
     let sensors = BTreeSet::from_iter(aside.map(|fault| fault.sensor.clone()));
     (count > 0).then(|| {
         format!(
-            "{count} suspect reading(s) after --train-until, of {}, were not forecast from. They \
- are scored like the rest",
-            some_of(&Vec::from_iter(sensors))
+            "the forecasts did without {} after --train-until, of {}. Those are scored like the rest",
+counted(count, "suspect reading"),
+some_of(&Vec::from_iter(sensors))
         )
     })
 }

@@ -31,7 +31,8 @@ use crate::text::{listed, short};
 /// bins.max_distance = Some(200.0);
 /// bins.directions = 8;
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Bins {
     /// The longest lag, in steps.

@@ -36,7 +36,7 @@ fn the_report_is_one_page_in_which_names_stay_text() {
     for heading in [
         "Maps",
         "Forecasts",
-        "Flow",
+        "The model",
         "Variogram",
         "Skill and calibration",
         "Mesh and stations",
@@ -55,6 +55,10 @@ fn the_report_is_one_page_in_which_names_stay_text() {
         ),
         (8, page.matches("src=\"data:image/png").count())
     );
+    let [answer, estimates] =
+        ["The field moves towards the", "<h2>Estimates"].map(|own| page.find(own).unwrap());
+    assert!(answer < page.find("<h2>").unwrap() && page.find("<h2>Maps").unwrap() < estimates);
+    assert!(!page.contains("(s)") && !page.contains("^0<"));
     folder.run("report m.json --figure forecast --out f.svg");
     assert!(
         folder.text("f.svg").contains("&lt;script&gt;")
@@ -298,4 +302,36 @@ fn a_map_shows_the_chosen_variable_and_nothing_inside_a_barrier() {
     // barrier.
     let share = cells("mesh.barrier=east.csv") / cells("");
     assert!((share - 0.59).abs() < 0.03, "{share}");
+}
+
+#[test]
+fn a_fit_prints_a_screenful_and_a_comparison_gives_a_papers_table() {
+    let folder = Folder::new();
+    let irish = "~/examples/data/irish_wind.csv --stations ~/examples/data/irish_stations.csv --until 1961-04-30";
+    let [brief, whole] = ["", "--verbose"].map(|more| {
+        folder
+            .attempt(&format!("fit {irish} --out m.json {more}"))
+            .1
+    });
+    assert!(
+        brief.lines().count() <= 30 && brief.contains("range") && !brief.contains("kappa"),
+        "{brief}"
+    );
+    assert!(whole.contains("Chosen from the data") && whole.contains("kappa"));
+    folder.run("report m.json --figure forecast --out f.svg");
+    assert!(folder.text("f.svg").contains("04-30"));
+
+    folder.write("a_b&c.toml", "model.family = 'persistence'");
+    let compare = |name: &str| {
+        folder.run(&format!(
+            "compare {irish} --models var,a_b&c.toml --train-until 1961-03-31 --table {name}"
+        ))
+    };
+    let found = ["t.csv", "t.md", "t.tex"].map(compare);
+    let difference = numbers(&found[0]["models"][1]["differences"][0]["rmse"]);
+    let written = ["rmse_difference", "rmse_low", "rmse_high"]
+        .map(|name| folder.table("t.csv").numbers(name).unwrap()[1]);
+    assert_near("difference", &written, &difference, 1e-6);
+    assert!(folder.text("t.md").contains(r"| a\_b\&c.toml | 1 |"));
+    assert!(folder.text("t.tex").contains(r"a\_b\&c.toml & 1 &"));
 }

@@ -14,7 +14,7 @@ use crate::latent::Kernel;
 use crate::linalg::{dense, moments, quantile};
 use crate::mesh::Point;
 use crate::model::{Climate, Harmonic, Map, Sample};
-use crate::text::short;
+use crate::text::{counted, short};
 
 /// The sweeps between the stations' coefficients and the network's average. One
 /// would do for a table with no gaps.
@@ -426,8 +426,9 @@ impl Estimates {
             .count();
         if own > 0 {
             choices.push(format!(
-                "Each station has its own size and phase of {own} harmonic(s), since they \
-                 differ by more than chance."
+                "Each station has its own size and phase of {}, since they \
+                 differ by more than chance.",
+                counted(own, "harmonic")
             ));
         }
         if !self.cycles.is_empty() {

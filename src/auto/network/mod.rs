@@ -17,6 +17,7 @@ use crate::error::Result;
 use crate::formula::{Mean, Open};
 use crate::infer::Problem;
 use crate::model::{LevelledTrend, Model};
+use crate::text::counted;
 
 impl Estimates {
     /// Gives the problem as much of the stations' climate as the trial's fields cannot explain.
@@ -64,9 +65,9 @@ pub fn corrected(model: Model, problem: &Problem) -> Result<Model> {
         .insert("correction".into(), "auto".into());
     model.report.choices.push(format!(
         "Forecasts and their intervals are corrected from the stations' own record. In \
-         cross-validation that lowers the RMSE by {} at the first {} step(s).",
+         cross-validation that lowers the RMSE by {} up to {} ahead.",
         gains.join(", "),
-        gains.len()
+        counted(gains.len(), "step")
     ));
     if formula.adapts
         && model.solver.is_conditional()

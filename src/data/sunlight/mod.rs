@@ -115,6 +115,11 @@ impl Light {
 }
 
 impl Envelope {
+    /// The length of a day, in the record's unit of time.
+    pub fn day(&self) -> f64 {
+        self.path.day
+    }
+
     /// The light at each row.
     pub fn lights(&self, record: &Record) -> Vec<Light> {
         let own = |station: u32| self.plant_of(station).unwrap_or(&self.usual);

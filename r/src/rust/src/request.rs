@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use driftfield::{
-    Aggregation, Config, Data, Error, Model, Regions, Result, Simulation, Statistic, Table,
-    Targets, Watch,
+    Aggregation, Bins, Config, Data, Error, Model, Regions, Result, Simulation, Split, Statistic,
+    Table, Targets, Watch,
 };
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 #[derive(Deserialize)]
@@ -41,6 +42,21 @@ struct Options {
 #[serde(tag = "verb", rename_all = "snake_case")]
 enum Verb {
     Fit,
+    Check,
+    Validate {
+        split: Split,
+        quantiles: Vec<f64>,
+        total: bool,
+        weight: Option<String>,
+    },
+    Compare {
+        split: Split,
+        models: Vec<String>,
+    },
+    Variogram {
+        bins: Bins,
+        fit: bool,
+    },
     Read {
         path: PathBuf,
     },
@@ -107,6 +123,25 @@ fn of_model(model: &Model) -> Result<Answer> {
         values: json!({ "file": model.to_json(), "report": report, "text": text, "origin": origin(model) }),
         tables: vec![model.covariance()?],
     })
+}
+
+/// What a command prints, as text and as JSON, with its table.
+fn of_result(result: &(impl ToString + Serialize), table: Table) -> Answer {
+    Answer {
+        values: json!({ "result": result, "text": driftfield::printable(&result.to_string()) }),
+        tables: vec![table],
+    }
+}
+
+/// The model of some text. R holds a model as its text, so the last one that was parsed is kept.
+fn parsed(text: &str) -> Result<Model> {
+    static LAST: Mutex<Option<(String, Model)>> = Mutex::new(None);
+    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+    let own = match last.take().filter(|own| own.0 == text) {
+        Some(own) => own,
+        None => (text.into(), Model::from_json(text)?),
+    };
+    Ok(last.insert(own).1.clone())
 }
 
 fn of_tables(tables: Vec<Table>) -> Answer {
@@ -219,9 +254,38 @@ impl Request {
     }
 
     fn answer(&self, config: &Config) -> Result<Answer> {
-        let model = || Model::from_json(&self.model)?.configured(config);
+        let model = || parsed(&self.model)?.configured(config);
         match &self.call.verb {
             Verb::Fit => of_model(&driftfield::fit(&self.readings()?, config)?),
+            Verb::Check => {
+                let check = driftfield::check(&self.readings()?, config)?;
+                Ok(of_result(&check, check.suspects.clone()))
+            }
+            Verb::Validate {
+                split,
+                quantiles,
+                total,
+                weight,
+            } => {
+                let mut config = config.clone().with_quantiles(quantiles)?;
+                if *total || weight.is_some() {
+                    config = config.with_total(weight.as_deref());
+                }
+                let validation = driftfield::validate(&self.readings()?, &config, split)?;
+                Ok(of_result(&validation, validation.predictions.clone()))
+            }
+            Verb::Compare { split, models } => {
+                let models = models
+                    .iter()
+                    .map(|name| config.named(name))
+                    .collect::<Result<Vec<_>>>()?;
+                let comparison = driftfield::compare(&self.readings()?, &models.concat(), split)?;
+                Ok(of_result(&comparison, comparison.scores()?))
+            }
+            Verb::Variogram { bins, fit } => {
+                let variogram = driftfield::variogram(&self.readings()?, config, bins, *fit)?;
+                Ok(of_result(&variogram, variogram.table.clone()))
+            }
             Verb::Read { path } => of_model(&Model::load(path)?),
             Verb::Write { path, origin: own } => {
                 let own = own

@@ -28,6 +28,9 @@ pub struct Compare {
     /// Draw the scores and their differences, as .png or .svg
     #[arg(long, value_name = "FIGURE", requires = "split")]
     plot: Option<PathBuf>,
+    /// Write the scores and their differences as a table for a paper: .csv, .md or .tex
+    #[arg(long, value_name = "FILE", requires = "split")]
+    table: Option<PathBuf>,
 }
 
 /// The models that one entry of `--models` stands for.
@@ -51,6 +54,7 @@ impl Compare {
             out,
         } = self.trial;
         session.check_ending(self.plot.as_ref(), &["png", "svg"], &data)?;
+        session.check_ending(self.table.as_ref(), &["csv", "md", "tex"], &data)?;
         out.iter()
             .try_for_each(|path| session.check_output(path, &data))?;
         let models = self
@@ -86,6 +90,9 @@ impl Compare {
         self.plot
             .iter()
             .try_for_each(|path| comparison.plot(path))?;
+        self.table
+            .iter()
+            .try_for_each(|path| comparison.write_scores(path))?;
         session.print(&comparison, &comparison)
     }
 }

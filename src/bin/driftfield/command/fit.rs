@@ -31,6 +31,9 @@ pub struct Fit {
     /// .gif
     #[arg(long, value_name = "FIGURE")]
     map: Option<PathBuf>,
+    /// Also print each choice with its reason, and every parameter
+    #[arg(long, short)]
+    verbose: bool,
 }
 
 impl Fit {
@@ -47,7 +50,13 @@ impl Fit {
         let model = driftfield::fit(&session.shared_data(&self.data, &config)?, &config)?;
         session.note_report(model.report());
         self.out.iter().try_for_each(|path| model.save(path))?;
-        let mut text = model.report().to_string();
+        let mut text = match self.verbose {
+            true => model.report().to_string(),
+            false => format!(
+                "{:#}--verbose gives each choice and every parameter.\n",
+                model.report()
+            ),
+        };
         let mut json = serde_json::json!(model.report());
         if let Some(steps) = self.forecast {
             let forecast = model.forecast(steps, &Targets::Stations)?;
