@@ -178,13 +178,17 @@ impl Check {
             time_unit,
             ..
         } = self;
-        let record = vec![
-            format!("{observations} readings at {stations} places and {steps} steps"),
-            format!(
-                "from {from} to {until}, in steps of {}",
-                counted(short(self.step), time_unit)
-            ),
-        ];
+        let read = format!("{observations} readings at {}", counted(stations, "place"));
+        let record = match steps {
+            1 => vec![read],
+            _ => vec![
+                format!("{read} and {steps} steps"),
+                format!(
+                    "from {from} to {until}, in steps of {}",
+                    counted(short(self.step), time_unit)
+                ),
+            ],
+        };
         let gap = |Gap {
                        sensor,
                        from,

@@ -18,7 +18,7 @@ pub fn quantity(model: &Model, variable: Option<usize>) -> String {
         .or(all.as_ref())
         .map(String::as_str)
         .or(named)
-        .unwrap_or("the readings");
+        .unwrap_or("value");
     match record.quantity.unit_of(own) {
         Some(unit) if !name.contains(['(', '[']) => format!("{name} ({unit})"),
         _ => name.into(),

@@ -105,18 +105,25 @@ impl Model {
     /// The maps at the time that the reader picks. It is empty if they are blank, as a solar plant's are at night.
     fn slider(&self, ahead: usize) -> Result<String> {
         let maps = Maps::new(self, PAST, ahead)?;
-        if maps.are_blank() {
-            return Ok(String::new());
-        }
+
         let caption = paragraph("aside", &maps.caption());
         let last = maps.times.len() - 1;
         let now = last - ahead;
+        if maps.select(&Vec::from_iter(now..=last)).are_blank() {
+            return Ok(String::new());
+        }
+        // An image's last frame is known, so it opens on the forecast.
+        let first = if self.sample.grid.is_some() {
+            last.min(now + 1)
+        } else {
+            now
+        };
         let frame = |(step, time): (usize, &String)| {
             let description = format!("{time}{}", if step > now { ", forecast" } else { "" });
             image(
                 &maps.select(&[step]),
                 &description,
-                &shown("frame", step == now),
+                &shown("frame", step == first),
             )
         };
         let frames: String = maps
@@ -130,8 +137,8 @@ impl Model {
         }
         Ok(format!(
             "{caption}<p><input id=\"step\" data-shows=\"frame\" type=\"range\" min=\"0\" max=\"{last}\" \
-             value=\"{now}\" aria-label=\"Time\" autocomplete=\"off\"> <span id=\"time\">{}</span></p>\n{frames}",
-            escaped(&maps.times[now])
+             value=\"{first}\" aria-label=\"Time\" autocomplete=\"off\"> <span id=\"time\">{}</span></p>\n{frames}",
+            escaped(&maps.times[first])
         ))
     }
 
@@ -144,7 +151,8 @@ impl Model {
                 .zip(lines)
                 .map(|(heading, line)| vec![heading.into(), line])
         });
-        Ok(table(&[], rows) + &image(&check.sheet(), "The record", "")?)
+        let picture = (check.steps > 1).then(|| image(&check.sheet(), "The record", ""));
+        Ok(table(&[], rows) + &picture.transpose()?.unwrap_or_default())
     }
 
     /// Writes one page with the forecast, the maps, the checks and the estimates. Maps and
@@ -191,7 +199,7 @@ impl Model {
             || self.report.derived.rotation.is_some();
         let sections: [(bool, &str, &str, Content); 11] = [
             (
-                forecasts,
+                forecasts && self.sample.grid.is_none(),
                 "Forecasts",
                 "The last readings, and the 50% and 90% intervals for new ones.",
                 &|| self.picker(ahead.max(1)),

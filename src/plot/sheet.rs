@@ -163,7 +163,7 @@ impl Panel {
             .x_labels(
                 self.times
                     .as_ref()
-                    .map_or(6, |_| area.dim_in_pixel().0 as usize / 100),
+                    .map_or(6, |_| area.dim_in_pixel().0 as usize / 130),
             )
             .y_labels(6.max(self.rows.len() + 2))
             .x_label_formatter(&|x| {

@@ -362,6 +362,11 @@ count as if at its edge: fit again to widen it"
             // This refuses a reading that is outside the grid.
             new.series()?;
         }
+        require!(
+            !self.report.model.contains_key("unchanging")
+                || self.sample.record.constant().is_some(),
+            "the model was fitted to frames that all had one value, so it knows nothing of this weather: fit again with these frames"
+        );
         let [last, latest] = [old, &self.sample].map(|sample| sample.record.ends()[1]);
         if let Some((_, tracking)) = self.tracking(&self.sample, last.step)? {
             *self = tracking;

@@ -727,3 +727,21 @@ fn forecasts_learn_what_stays_put_and_use_only_the_past() {
         1e-3,
     );
 }
+
+#[test]
+fn a_dry_record_gives_a_dry_forecast_until_it_rains() {
+    let wet = drifting(9);
+    let mut dry = until(&wet, 7);
+    dry[3].fill(0.0);
+    let model = fit(&dry);
+    assert_near(
+        "means",
+        &forecast(&model, 2, "mean"),
+        &[0.0; 2 * CELLS],
+        1e-9,
+    );
+    let refusal = model
+        .update(&data(&rows(&wet, |row| row >= 8 * CELLS)), false)
+        .unwrap_err();
+    assert!(refusal.to_string().contains("fit again"), "{refusal}");
+}

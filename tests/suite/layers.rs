@@ -11,6 +11,7 @@ fn files(module: &Path) -> Vec<PathBuf> {
         Ok(entries) => entries
             .flat_map(|entry| files(&entry.unwrap().path()))
             .collect(),
+        Err(_) if module.extension().is_some_and(|own| own == "bin") => Vec::new(),
         Err(_) => vec![module.to_owned()],
     }
 }

@@ -88,8 +88,33 @@ fn pilot_steps(record: &Record) -> Record {
     ))
 }
 
+/// Frames that all have one value, as in a dry spell, forecast that value. They say nothing of a
+/// field, so it is given next to no variance.
+fn unchanging(dataset: &Dataset, record: Record, value: f64) -> Result<Model> {
+    let kappa = 10.0 / record.extent();
+    let sd = 1e-9 * value.abs().max(1.0);
+    let mut formula = at_rest(&dataset.formula)
+        .fix("kappa", &[kappa])
+        .fix("c", &[record.clock.step()])
+        .fix("tau", &[sd * kappa])
+        .fix("noise_sd", &[sd]);
+    formula.fields = vec![Field::drifting().orders(0, 2.0).velocity(Velocity::None)];
+    formula.fixed.push("all".into());
+    let mut model =
+        as_written(problem(&dataset.under(formula), record, None)?)?.calibrated(false)?;
+    model.report.model.insert("unchanging".into(), true.into());
+    model.report.notes.push(format!("every reading is {value}, and so is the forecast: fit again once the frames show some weather"));
+    Ok(model)
+}
+
 pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
     let formula = &dataset.formula;
+    if let Some(value) = record
+        .constant()
+        .filter(|_| formula.is_automatic() && record.ends()[0].step < record.ends()[1].step)
+    {
+        return unchanging(dataset, record, value);
+    }
     let mut written = Formula {
         correction: None,
         ..formula.clone()
