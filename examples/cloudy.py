@@ -21,7 +21,6 @@ y, x = np.indices(ground.shape)
 cells = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "value": ground.ravel().round(2)})
 is_cloudy = texture(5).ravel() > 0.7
 cells[~is_cloudy].to_csv("clear-cells.csv", index=False)
-cells[["x", "y"]].to_csv("all-cells.csv", index=False)
 
 # A long strip of air passes eastward over twelve stations, and each is out for a day.
 air = 40 + 10 * texture(8, (SIDE, SIDE + 3 * HOURS))

@@ -274,7 +274,7 @@ class Model:
 
     def update(
         self,
-        data: Source,
+        data: Source | None = None,
         stations: Source | None = None,
         *,
         keep_history: bool = False,
@@ -283,10 +283,13 @@ class Model:
     ) -> Model:
         """A new model with these readings added, whose `summary()` has its `health`. This one is unchanged.
 
-        With `replace`, a reading that the model has another value for is a correction.
+        With `replace`, a reading that the model has another value for is a correction. Newer `guidance` or `others`
+        need no readings.
         """
+        if data is None and not options.keys() & {"guidance", "others"}:
+            raise InputError("give new readings, guidance or others")
         with running(None, None, options) as runner:
-            readings = _tables.data(data, stations)[0]
+            readings = None if data is None else _tables.data(data, stations)[0]
             return Model(self._native.update(runner, readings, keep_history, replace), self._zone)
 
     def remove(self, data: Source, stations: Source | None = None, **options: Unpack[Options]) -> Model:

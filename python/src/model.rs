@@ -215,7 +215,7 @@ impl Model {
         &self,
         py: Python<'_>,
         runner: &Runner,
-        data: Data,
+        data: Option<Data>,
         keep_history: bool,
         replace: bool,
     ) -> PyResult<Self> {
@@ -224,8 +224,11 @@ impl Model {
         } else {
             driftfield::Model::update
         };
-        self.run(py, runner, move |model| take(&model, &data.0, keep_history))
-            .map(|model| Self(model.into()))
+        self.run(py, runner, move |model| match &data {
+            Some(data) => take(&model, &data.0, keep_history),
+            None => Ok(model.without_spent_guidance()),
+        })
+        .map(|model| Self(model.into()))
     }
 
     fn remove(&self, py: Python<'_>, runner: &Runner, data: Data) -> PyResult<Self> {

@@ -64,6 +64,8 @@ def test_a_newer_run_in_another_unit_maps_the_next_day(readings, runs):
     newest.t2m.attrs["units"] = "degC"
     ahead = model.forecast(24, grid=(6, 5), guidance=newest).isel(time=-1)
     assert float(abs(ahead["mean"] - weather(108, ahead.lon, ahead.lat)).max()) < 0.6
+    kept = model.update(guidance=newest).forecast(24, grid=(6, 5)).isel(time=-1)
+    assert kept["mean"].to_numpy() == pytest.approx(ahead["mean"].to_numpy())
 
 
 def test_levels_are_chosen_and_never_pooled(readings, runs):

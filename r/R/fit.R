@@ -68,7 +68,7 @@ update.driftfield <- function(object, formula., ..., newdata = NULL, # nolint
   if (!missing(formula.) && !inherits(formula., "formula")) {
     newdata <- formula.
   }
-  if (!is.null(newdata)) {
+  if (!is.null(newdata) || missing(formula.) && any(c("guidance", "others") %in% ...names())) {
     call <- list(verb = "update", keep_history = keep_history, replace = replace, remove = remove)
     return(new_model(ask(object, call, newdata, ...), object$layout, origin = object$origin))
   }

@@ -9,7 +9,7 @@
 \code{fit} estimates a model from measurements in space and time. Whatever is left open is chosen from the data,
 and the printed model says why.
 
-\code{update} takes in new readings with the same parameters or, given a formula or other arguments, fits again.
+\code{update} takes in new readings, \code{guidance} or \code{others} or, given a formula or other arguments, fits again.
 
 \code{read_model} and \code{write_model} use the model files of the \command{driftfield} command. A file does not
 hold the terms that R computes, such as \code{log(depth)}: whoever reads it must give their columns.

@@ -38,7 +38,7 @@ const MOST_TARGETS: f64 = 2e8;
 #[non_exhaustive]
 pub enum Targets {
     /// The places that were observed. For sensors that move, those of the last
-    /// step.
+    /// step, and for one image all its cells.
     Stations,
     /// The rows of a table: coordinates or stations' names, the mean's
     /// covariates, and times if it has them.
@@ -66,6 +66,17 @@ impl Model {
         let latest = self.sample.latest();
         let mut notes = self.columns.notes.clone();
         notes.extend(self.uncertainty_note());
+        // One image is wanted whole, with its gaps filled.
+        let image = self
+            .sample
+            .grid
+            .as_ref()
+            .filter(|_| self.report.derived.is_map && self.terms().is_empty());
+        let whole = image.map(|grid| Targets::Grid(grid.lattice.shape[0], grid.lattice.shape[1]));
+        let targets = whole
+            .as_ref()
+            .filter(|_| matches!(targets, Targets::Stations))
+            .unwrap_or(targets);
         let own_times = match targets {
             Targets::At(given) => self.add_listed(&mut record, given, steps, &mut notes)?,
             Targets::Stations => self

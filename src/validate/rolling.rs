@@ -149,25 +149,22 @@ pub fn forecasts(
     let totals = total
         .map(|total| Totals::new(model, sample, total, &hindcasts))
         .transpose()?;
-    let of_hindcast = |Hindcast {
-                           horizon,
-                           lead,
-                           targets,
-                           kriged,
-                       }| {
+    // A grid has millions of outcomes, so they are never copied.
+    let mut all = Vec::with_capacity(hindcasts.iter().map(|own| own.targets.stamps.len()).sum());
+    for Hindcast {
+        horizon,
+        lead,
+        targets,
+        kriged,
+    } in hindcasts
+    {
         let kriged = Kriged::in_units(kriged, sample, &targets, AsOf::lead(horizon));
-        let mut own: Vec<_> =
-            outcomes(model, &targets, kriged.clone(), horizon, baselines)?.collect();
-        if let Some(totals) = &totals {
-            own.extend(totals.outcomes(&targets, &kriged, lead, &own)?);
+        let (first, summed) = (all.len(), totals.as_ref().map(|own| (own, kriged.clone())));
+        all.par_extend(outcomes(model, &targets, kriged, horizon, baselines)?);
+        if let Some((totals, kriged)) = summed {
+            all.extend(totals.outcomes(&targets, &kriged, lead, &all[first..])?);
         }
-        Ok(own)
-    };
-    let each: Vec<_> = hindcasts
-        .into_par_iter()
-        .map(of_hindcast)
-        .collect::<Result<_>>()?;
-    let all = Vec::from_iter(each.into_iter().flatten());
+    }
     require!(
         !all.is_empty(),
         "no observation lies that many steps after an origin in its own \

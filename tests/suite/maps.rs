@@ -43,6 +43,20 @@ fn wide_gaps_are_filled_with_honest_intervals() {
 }
 
 #[test]
+fn an_image_is_predicted_whole() {
+    let folder = Folder::new();
+    let table = holed((0..25 * 25).map(|k| [k % 25, k / 25].map(|k| 4.0 * f64::from(k))));
+    folder.write(
+        "data.csv",
+        Vec::from_iter(table.lines().filter(|row| !row.ends_with(",1"))).join("\n"),
+    );
+    let fit = folder.run("fit data.csv --out model.json");
+    folder.run("predict model.json --out map.csv");
+    assert!(fit["observations"].as_u64() < Some(500));
+    assert_eq!(folder.table("map.csv").rows(), 25 * 25);
+}
+
+#[test]
 fn a_map_says_nothing_of_time() {
     let folder = Folder::new();
     let table = holed(scattered(200));

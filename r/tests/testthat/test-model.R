@@ -77,4 +77,5 @@ test_that("guidance is a data frame or a file, and carries a forecast", {
   write.csv(guidance, path <- tempfile(fileext = ".csv"), row.names = FALSE)
   ahead <- merge(forecast(guided, 1, guidance = path), readings)
   expect_equal(ahead$mean, ahead$value, tolerance = 0.02)
+  expect_equal(merge(forecast(update(guided, guidance = path), 1), readings)$mean, ahead$mean)
 })

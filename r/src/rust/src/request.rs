@@ -364,10 +364,11 @@ impl Request {
                 keep_history,
                 replace,
                 remove,
-            } => of_model(&match (remove, replace) {
-                (true, _) => model()?.remove(&self.readings()?),
-                (_, true) => model()?.replace(&self.readings()?, *keep_history),
-                _ => model()?.update(&self.readings()?, *keep_history),
+            } => of_model(&match self.data()? {
+                None => Ok(model()?.without_spent_guidance()),
+                Some(data) if *remove => model()?.remove(&data),
+                Some(data) if *replace => model()?.replace(&data, *keep_history),
+                Some(data) => model()?.update(&data, *keep_history),
             }?),
             Verb::Draw {
                 figure,
