@@ -68,7 +68,11 @@ def recovery(seeds: int) -> None:
         found = []
         for seed in range(seeds):
             report = timed([COMMAND, "fit", *write(shape, seed), "--parameter-uncertainty", "--json"]).result
-            intervals = report["derived"]["intervals"]
+            intervals = report["derived"].get("intervals")
+            if intervals is None:
+                # An optical flow has no intervals, and the truth has no such flow.
+                found.append([False] * 5)
+                continue
             ends = [np.log(intervals["range"]), np.log(intervals["decay_time"]), *intervals["velocity"]]
             truths = [np.log(RANGE), np.log(DECAY), *FLOW]
             inside = [

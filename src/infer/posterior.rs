@@ -90,6 +90,13 @@ impl ParameterPosterior {
         let extent = Some(model.sample.record.extent());
         let extent = extent.filter(|&extent| extent > 0.0).unwrap_or(1.0);
         let guess = latent.guess(at, extent)?;
+        // The report also has the γ that an optical flow stands for.
+        let declared = latent.parameters(&guess, extent);
+        let own = |all: &Parameters| {
+            all.clone()
+                .only(|name| declared.iter().any(|own| own.name == name))
+        };
+        let at = &own(at);
         let around = |at: &Parameters| {
             let is_fixed = |name: &str| model.report.standard_errors.get(name).is_none();
             Parametrisation::new(latent.parameters(&guess, extent), at, is_fixed)
@@ -97,7 +104,7 @@ impl ParameterPosterior {
         let parametrisation = around(at)?;
         let origin = parametrisation.origin();
         let axis = |change: &Parameters| {
-            let change = Vec::from_iter(change.components());
+            let change = Vec::from_iter(own(change).components());
             let shares = change
                 .iter()
                 .zip(at.components())

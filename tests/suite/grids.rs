@@ -201,6 +201,8 @@ fn a_flow_that_changes_is_tracked_and_followed_in_each_update() {
     let updated = saved.update(&new, false).unwrap();
     let last = &found.predictions.numbers("mean").unwrap()[5 * CELLS..][..CELLS];
     assert_near("update", &forecast(&updated, 1, "mean"), last, 1e-6);
+    let unsure = forecast(&updated.clone().with_parameter_uncertainty(), 1, "mean");
+    assert!(rmse(&unsure, last) < 0.2 * found.scores[0].rmse);
     // The rate of turning, over steps 14 to 16.
     let flow = updated.flow(&Targets::Stations).unwrap();
     let [x, north] = ["x", "north"].map(|name| flow.numbers(name).unwrap());

@@ -30,6 +30,9 @@ const PILOT_READINGS: usize = 100_000;
 /// for, and must gain this much log-likelihood for each reading.
 const FEWEST_STEPS: usize = 6;
 const WORTHWHILE: f64 = 0.002;
+/// It must also take this share off the squared errors of one velocity, on frames that it has not
+/// seen. Simulated constant flows give less, though the blur of interpolation may raise their likelihood.
+const BEYOND_CHANCE: f64 = 0.05;
 
 /// The optical flow that a formula asks of the spectral engine.
 pub fn optical(formula: &Formula) -> Option<Velocity> {
@@ -224,7 +227,7 @@ fn following(
     open: Open,
     choices: &mut Vec<String>,
 ) -> Result<Option<Trial>> {
-    let other = match candidate.mismatch < 1.0 {
+    let other = match candidate.mismatch < 1.0 - BEYOND_CHANCE {
         true => Selection::new(problem, open).at_rest(trial)?,
         false => None,
     };
