@@ -439,6 +439,16 @@ impl<'a> Layout<'a> {
         );
         let values = foldhash::HashSet::from_iter(self.sources.iter().filter_map(|own| own.column));
         self.unused.retain(|column| !values.contains(column));
+        if request.values && self.times.is_none() && !self.unused.is_empty() {
+            let names = Vec::from_iter(
+                self.unused
+                    .iter()
+                    .map(|&column| format!("`{}`", table.name(column))),
+            );
+            self.notes.push(format!(
+  "{}: there is no column `time`, so the readings are one map. If the times are among {}, \
+                 name them with --set data.time=NAME", table.source, some_of(&names)));
+        }
         if self.is_of_vectors {
             require!(
                 self.variables.is_empty()

@@ -35,7 +35,7 @@ pub struct TimeAxis {
 impl TimeAxis {
     pub fn new(record: &Record, origin: i64) -> Self {
         Self {
-            clock: record.clock.clone(),
+            clock: record.clock,
             origin,
         }
     }

@@ -16,7 +16,9 @@ use crate::validate::{Outcome, Scores};
 
 /// The page's one script, by which a control shows one image of a class. Its hash in the content
 /// security policy lets no other run.
-const SCRIPT: &str = "for(const c of document.querySelectorAll('[data-shows]'))c.oninput=()=>document.querySelectorAll('.'+c.dataset.shows).forEach((f,k)=>{f.hidden=k!=c.value;if(!f.hidden&&c.nextElementSibling)c.nextElementSibling.textContent=f.alt})";
+const SCRIPT: &str = "for(const c of document.querySelectorAll('[data-shows]'))\
+     c.oninput=()=>document.querySelectorAll('.'+c.dataset.shows).forEach((f,k)=>{\
+     f.hidden=k!=c.value;if(!f.hidden&&c.nextElementSibling)c.nextElementSibling.textContent=f.alt})";
 const POLICY: &str = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src \
      'sha256-W6ErLQAwTLf3EJAVJ24LoEpiGDgcavFugQ7ESzqw5d8='";
 /// A reader can pick among this many stations at most.
@@ -35,7 +37,8 @@ fn gain(scores: &Scores) -> f64 {
 fn skill(scores: &Scores) -> String {
     let gain = gain(scores);
     format!(
-        "The last readings{} were forecast {} ahead with an RMSE of {}, which is {:.0}% {} than that of repeating the reading before. The 90% intervals held {:.0}% of them.",
+        "The last readings{} were forecast {} ahead with an RMSE of {}, which is {:.0}% {} than \
+         that of repeating the reading before. The 90% intervals held {:.0}% of them.",
         scores
             .variable
             .as_ref()
@@ -208,7 +211,8 @@ impl Model {
             (
                 !scores.is_empty(),
                 "Skill and calibration",
-                "Forecasts of the last readings, each from those before it. The parameters have seen these data, so `driftfield validate` is the stricter test.",
+                "Forecasts of the last readings, each from those before it. The parameters have seen \
+                 these data, so `driftfield validate` is the stricter test.",
                 &|| calibration(&outcomes, &scores),
             ),
             (

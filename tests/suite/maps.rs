@@ -62,6 +62,10 @@ fn a_map_says_nothing_of_time() {
     let table = holed(scattered(200));
     folder.write("data.csv", &table);
     let (_, printed, notes) = folder.attempt("fit data.csv --value value --out model.json");
+    assert!(
+        notes.contains("one map. If the times are among `test`"),
+        "{notes}"
+    );
     folder.run("report model.json --out report.html");
     let page = folder.text("report.html");
     let words = page
