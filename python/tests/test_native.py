@@ -28,7 +28,7 @@ def test_points_and_polygons_in_any_projection_give_the_result_of_their_degrees(
     points = gpd.points_from_xy(STATIONS.lon, STATIONS.lat)
     stations = gpd.GeoDataFrame(STATIONS[["station"]], geometry=points, crs=4326).to_crs(2157)
     plain, projected = (driftfield.fit(WIND, own, fields=1) for own in (STATIONS, stations))
-    expected = plain.forecast(1)["mean"].to_numpy()
+    expected = plain.forecast(1, STATIONS)["mean"].to_numpy()
     assert projected.forecast(1, stations)["mean"].to_numpy() == pytest.approx(expected, rel=1e-3)
 
     region = gpd.GeoDataFrame({"name": ["middle"]}, geometry=[box(-8.5, 52.5, -7.5, 53.5)], crs=4326)

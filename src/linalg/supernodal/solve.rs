@@ -165,8 +165,10 @@ fn add_multiple<S: Simd, const W: usize>(
     x: &[f64; W],
 ) -> [f64; W] {
     let (vectors, single) = S::as_mut_simd_f64s(&mut y);
-    for (y, &x) in vectors.iter_mut().zip(S::as_simd_f64s(x).0) {
-        *y = simd.mul_add_e_f64s(simd.splat_f64s(weight), x, *y);
+    let others = S::as_simd_f64s(x).0;
+    // A test build would call `zip` out of line, once for each entry of the factor.
+    for (k, y) in vectors.iter_mut().enumerate() {
+        *y = simd.mul_add_e_f64s(simd.splat_f64s(weight), others[k], *y);
     }
     if let [y] = single {
         *y += weight * x[0];
