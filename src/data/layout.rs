@@ -57,6 +57,12 @@ pub struct Layout<'a> {
     pub notes: Vec<String>,
 }
 
+/// The names of some columns, for a message.
+fn quoted(table: &Table, columns: &[usize]) -> String {
+    let name = |&column: &usize| format!("`{}`", table.name(column));
+    some_of(&Vec::from_iter(columns.iter().map(name)))
+}
+
 /// The column that `data.station` names. It may be the stations' table alone that has it, and
 /// later tables may do without.
 fn named_stations(
@@ -284,13 +290,6 @@ impl<'a> Layout<'a> {
     pub fn description(&self) -> Vec<String> {
         let table = self.table;
         let (axes, located) = self.axes;
-        let quoted = |table: &Table, columns: &[usize]| {
-            some_of(&Vec::from_iter(
-                columns
-                    .iter()
-                    .map(|&column| format!("`{}`", table.name(column))),
-            ))
-        };
         let mut values = Vec::from_iter(self.sources.iter().filter_map(|source| source.column));
         values.dedup();
         let shape = if self.is_wide() {
@@ -440,14 +439,12 @@ impl<'a> Layout<'a> {
         let values = foldhash::HashSet::from_iter(self.sources.iter().filter_map(|own| own.column));
         self.unused.retain(|column| !values.contains(column));
         if request.values && self.times.is_none() && !self.unused.is_empty() {
-            let names = Vec::from_iter(
-                self.unused
-                    .iter()
-                    .map(|&column| format!("`{}`", table.name(column))),
-            );
             self.notes.push(format!(
-  "{}: there is no column `time`, so the readings are one map. If the times are among {}, \
-                 name them with --set data.time=NAME", table.source, some_of(&names)));
+                "{}: there is no column `time`, so the readings are one map. If the times are \
+                 among {}, name them with --set data.time=NAME",
+                table.source,
+                quoted(table, &self.unused)
+            ));
         }
         if self.is_of_vectors {
             require!(

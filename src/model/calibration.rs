@@ -136,9 +136,10 @@ impl Calibration {
         mean + share * outlook.pull(mean)
     }
 
-    /// The extrapolation's share at each horizon that was learnt.
+    /// The extrapolation's share at each horizon that has one.
     pub fn leanings(&self) -> impl Iterator<Item = (usize, f64)> {
-        self.leads.iter().map(|lead| (lead.horizon, lead.leaning))
+        let leaning = self.leads.iter().filter(|lead| lead.leaning > 0.0);
+        leaning.map(|lead| (lead.horizon, lead.leaning))
     }
 
     /// The factor on the variance for how fast the last frames changed.

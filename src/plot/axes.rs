@@ -1,5 +1,6 @@
 //! What the axes of a figure say: dates, and the readings' name and unit.
 
+use crate::data::time::DAY;
 use crate::data::{Clock, Record};
 use crate::model::Model;
 
@@ -42,7 +43,7 @@ impl TimeAxis {
 
     /// The part of an ISO date that tells apart the ticks along an axis of this many steps.
     fn part(&self, steps: f64) -> Option<std::ops::Range<usize>> {
-        let days = steps * self.clock.step() * self.clock.unit().1? / 86_400.0;
+        let days = steps * self.clock.step() * self.clock.unit().1? / DAY;
         Some(match days {
             400.0.. => 0..7,
             5.0.. => 5..10,

@@ -10,12 +10,12 @@ use rayon::prelude::*;
 
 use super::climate::MapErrors;
 use super::correct::Shifts;
-use super::{Kriging, Simulation};
+use super::{Kriged, Kriging, Simulation};
 use crate::data::{ByTails, Light, Record, Series, Site, Tails, Transform};
 use crate::error::{Error, Result};
 use crate::likelihood::{Random, Weights};
 use crate::linalg::{Linearised, dense, gaussian, stream};
-use crate::model::{Gls, Interpolation};
+use crate::model::{Gls, Guided, Interpolation};
 use crate::solver::sampler::{self, Draws, Sampler};
 use crate::solver::{Engine, Task, replication_bytes};
 
@@ -58,6 +58,28 @@ struct Ensemble<'a> {
     /// The light at each target if there is an envelope, and its bounds if it has any.
     lights: Option<Vec<Light>>,
     bounds: Vec<[f64; 2]>,
+}
+
+/// Adds a guide to the targets' correction, and gives the standard deviations that it leaves.
+/// `plain` is their kriging with no correction, if the members are conditional.
+fn add_guide(
+    guided: &[Guided],
+    plain: Option<Kriged>,
+    correction: &mut Option<(Shifts, Vec<f64>)>,
+) -> Vec<f64> {
+    let count = guided.len();
+    let (ratios, means) = match plain {
+        Some(own) => (own.ratios(guided), own.means),
+        None => (vec![1.0; count], vec![0.0; count]),
+    };
+    let (shifts, _) = correction.get_or_insert_with(|| (vec![[0.0, 1.0].into(); count], means));
+    let mut sds = Vec::new();
+    for ((shift, own), ratio) in shifts.iter_mut().zip(guided).zip(ratios) {
+        shift.mean += own.mean;
+        shift.ratio *= ratio;
+        sds.push((own.variance / shift.ratio).sqrt());
+    }
+    sds
 }
 
 /// One lot of members before they are conditioned.
@@ -347,34 +369,6 @@ impl Kriging<'_> {
         )))
     }
 
-    /// Adds any guide to the targets' correction. Gives the standard deviations that it leaves.
-    fn add_guide(
-        &self,
-        targets: &Record,
-        is_conditional: bool,
-        correction: &mut Option<(Shifts, Vec<f64>)>,
-    ) -> Result<Vec<f64>> {
-        let Some(guided) = self.sample.guided(targets, self.model.as_of()) else {
-            return Ok(Vec::new());
-        };
-        let (means, ratios) = if is_conditional {
-            let kriged = self.uncorrected(targets)?;
-            let ratios = kriged.ratios(&guided);
-            (kriged.means, ratios)
-        } else {
-            (vec![0.0; guided.len()], vec![1.0; guided.len()])
-        };
-        let (shifts, _) =
-            correction.get_or_insert_with(|| (vec![[0.0, 1.0].into(); guided.len()], means));
-        let mut sds = Vec::new();
-        for ((shift, own), ratio) in shifts.iter_mut().zip(guided).zip(ratios) {
-            shift.mean += own.mean;
-            shift.ratio *= ratio;
-            sds.push((own.variance / shift.ratio).sqrt());
-        }
-        Ok(sds)
-    }
-
     /// Passes `take` each member's number and its values at the targets.
     pub(super) fn members(
         &self,
@@ -417,12 +411,15 @@ impl Kriging<'_> {
                 (options.comm, posterior?)
             }
         };
-        let mut correction = None;
-        if simulation.conditional
-            && let Some(shifts) = self.shifts_of(targets)?
-        {
-            correction = Some((shifts, self.uncorrected(targets)?.means));
-        }
+        let shifts = simulation
+            .conditional
+            .then(|| self.shifts_of(targets))
+            .transpose()?
+            .flatten();
+        let guided = self.sample.guided(targets, self.model.as_of());
+        let is_adjusted = simulation.conditional && (shifts.is_some() || guided.is_some());
+        let plain = is_adjusted.then(|| self.uncorrected(targets)).transpose()?;
+        let mut correction = shifts.zip(plain.as_ref().map(|own| own.means.clone()));
         let mut horizons = vec![0; ranks.len()];
         if is_calibrated {
             let kriged = match &mut posterior {
@@ -440,7 +437,7 @@ impl Kriging<'_> {
                 horizons = own;
             }
         }
-        let unguided = self.add_guide(targets, simulation.conditional, &mut correction)?;
+        let unguided = guided.map_or(Vec::new(), |own| add_guide(&own, plain, &mut correction));
         let mut noise = vec![0.0; ranks.len()];
         if !simulation.noisy && self.sample.transform != Transform::None {
             noise = self.noise(targets)?;

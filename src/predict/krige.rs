@@ -557,23 +557,16 @@ impl Kriged {
     /// The predictions with their guide and their bounds, as those were known when each was made.
     /// Those of a clear-sky index become those of the readings.
     pub fn in_units(mut self, sample: &Sample, targets: &Record, as_of: AsOf) -> Self {
-        let guided = sample.guided(targets, as_of);
+        let guided = sample.guided(targets, as_of).unwrap_or_default();
         let lights = sample
             .omitted
             .envelope
             .as_ref()
             .map(|own| own.lights(targets));
         let bounds = sample.bounds(targets, as_of.lead);
-        let ratios = guided
-            .as_ref()
-            .map(|all| self.uncorrected.as_deref().unwrap_or(&self).ratios(all));
+        let ratios = self.uncorrected.as_deref().unwrap_or(&self).ratios(&guided);
         let convert = |own: &mut Self| {
-            for (k, (guided, ratio)) in guided
-                .iter()
-                .flatten()
-                .zip(ratios.iter().flatten())
-                .enumerate()
-            {
+            for (k, (guided, ratio)) in guided.iter().zip(&ratios).enumerate() {
                 own.means[k] += guided.mean;
                 own.variances[k] = own.variances[k] * ratio + guided.variance;
                 own.noise[k] *= ratio;

@@ -193,7 +193,7 @@ impl Model {
                 widenings.join(", ")
             ));
         }
-        let leanings = calibration.leanings().filter(|own| own.1 > 0.0);
+        let leanings = calibration.leanings();
         let leanings = Vec::from_iter(
             leanings.map(|(horizon, share)| format!("{:.0}% at step {horizon}", 100.0 * share)),
         );
@@ -208,11 +208,7 @@ impl Model {
 impl Kriging<'_> {
     /// The sample's frames, if the forecasts lean towards their extrapolation.
     pub(super) fn frames(&self) -> Option<Frames<'_>> {
-        self.model
-            .calibration
-            .as_ref()?
-            .leanings()
-            .find(|own| own.1 > 0.0)?;
+        self.model.calibration.as_ref()?.leanings().next()?;
         Frames::new(self.sample)
     }
 
