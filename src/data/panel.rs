@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Record, Stretch};
+use super::{Record, Stamp, Stretch};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Panel {
@@ -23,24 +23,52 @@ impl Panel {
     pub fn new(record: &Record, values: &[f64], stations: &[u32], stretches: &[Stretch]) -> Self {
         let width = stations.len();
         let runs = Stretch::end_to_end(stretches);
-        let numbers = record.among(stations);
-        let mut sums = vec![[0.0; 2]; width * runs.last().map_or(0, |run| run.end)];
-        for (Stretch { replicate, steps }, run) in stretches.iter().zip(&runs) {
-            let rows = record.during(*replicate, steps.clone());
-            for row in rows.filter(|&row| !values[row].is_nan()) {
-                let stamp = record.stamps[row];
-                if let Some(station) = numbers[stamp.site as usize] {
-                    let step = run.start + (stamp.step - steps.start) as usize;
-                    let [sum, count] = &mut sums[step * width + station];
-                    *sum += values[row];
-                    *count += 1.0;
-                }
-            }
-        }
+        let mut cells = vec![f64::NAN; width * runs.last().map_or(0, |run| run.end)];
+        Self::visit(
+            record,
+            |row| values[row],
+            stations,
+            stretches,
+            |step, station, mean| {
+                cells[step * width + station] = mean;
+            },
+        );
         Self {
             width,
             runs,
-            values: sums.iter().map(|[sum, count]| sum / count).collect(),
+            values: cells,
+        }
+    }
+
+    /// Hands over the step, the station and the value of each cell that such a panel would fill.
+    pub fn visit(
+        record: &Record,
+        value: impl Fn(usize) -> f64,
+        stations: &[u32],
+        stretches: &[Stretch],
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
+        let numbers = record.among(stations);
+        let mut sums = vec![[0.0; 2]; stations.len()];
+        for (Stretch { replicate, steps }, run) in
+            stretches.iter().zip(Stretch::end_to_end(stretches))
+        {
+            let mut rows = record.during(*replicate, steps.clone());
+            for same in record.stamps[rows.clone()].chunk_by(Stamp::same_step) {
+                let station = |stamp: &Stamp| numbers[stamp.site as usize];
+                for (stamp, value) in same.iter().zip(rows.by_ref().map(&value)) {
+                    if let Some(k) = station(stamp).filter(|_| !value.is_nan()) {
+                        sums[k] = [sums[k][0] + value, sums[k][1] + 1.0];
+                    }
+                }
+                let step = run.start + (same[0].step - steps.start) as usize;
+                for k in same.iter().filter_map(station) {
+                    let [sum, count] = std::mem::take(&mut sums[k]);
+                    if count > 0.0 {
+                        visit(step, k, sum / count);
+                    }
+                }
+            }
         }
     }
 

@@ -151,6 +151,9 @@ impl Record {
             let count = self.steady(&mut rows.place_index.places);
             notes.extend((count > 0).then(|| format!("{}: the coordinates of {count} stations wobble a little, and each was held at one position", table.source)));
         }
+        if let Some((times, _)) = &rows.times {
+            record.clock.add_scans(times);
+        }
         record.stamps = record.locate(rows, table, false, notes)?;
         rows.times = None;
         record.values = std::mem::take(&mut rows.values);
@@ -286,7 +289,7 @@ impl Record {
         let (stamps, values, covariates, variances) = self.columns(rows.iter().copied());
         Self {
             frame: self.frame.clone(),
-            clock: self.clock,
+            clock: self.clock.clone(),
             places: self.places.clone(),
             replicates: self.replicates.clone(),
             variables: self.variables.clone(),

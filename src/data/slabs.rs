@@ -139,14 +139,17 @@ impl Record {
     }
 
     /// All the rows, on every rank.
-    pub fn on_every_rank(&self) -> Self {
+    pub fn on_every_rank(&self) -> Cow<'_, Self> {
+        if self.comm.is_alone() {
+            return Cow::Borrowed(self);
+        }
         let mut parcels = self.comm.collect(self.parcel(0..self.stamps.len()));
         let mut record = self.blank();
         if !self.place_comm.is_alone() {
             record.places = index_places(&mut parcels).places;
         }
         record.replace_rows(parcels.into_iter().map(|parcel| parcel.0));
-        record.sorted()
+        Cow::Owned(record.sorted())
     }
 
     /// A record that numbers the sensors' present places alike on every rank.
@@ -170,7 +173,8 @@ impl Record {
         };
         Cow::Owned(
             self.pick(&Vec::from_iter((0..self.stamps.len()).filter(is_present)))
-                .on_every_rank(),
+                .on_every_rank()
+                .into_owned(),
         )
     }
 

@@ -1,6 +1,8 @@
 //! A record's rows as a series for each station, and back.
 
-use super::network::{Finding, Sensors};
+use std::sync::Arc;
+
+use super::network::{Finding, Sensors, StationSeries, median};
 use super::{Evidence, Kind, Verdict};
 use crate::data::{Panel, Record, Stamp, Stretch};
 use crate::mesh::Point;
@@ -48,7 +50,15 @@ impl Layout {
     /// The layout that covers these stamps, which are at a record's places.
     pub fn new(places: &Record, stamps: &[Stamp]) -> Self {
         let of_place = places.stations();
-        let mut stations = Vec::from_iter(stamps.iter().map(|stamp| of_place[stamp.site as usize]));
+        let mut is_read = vec![false; of_place.len()];
+        stamps
+            .iter()
+            .for_each(|stamp| is_read[stamp.site as usize] = true);
+        let mut stations = Vec::from_iter(
+            (0..is_read.len())
+                .filter(|&place| is_read[place])
+                .map(|place| of_place[place]),
+        );
         stations.sort_unstable();
         stations.dedup();
         let points = places.points();
@@ -94,27 +104,62 @@ impl Layout {
     /// The readings of some records that have these values. A later record
     /// fills the gaps of those before.
     pub fn sensors(&self, records: &[(&Record, &[f64])]) -> Sensors {
-        let table = |of_row: &dyn Fn(&Record, &[f64], usize) -> f64| {
-            let mut table = Vec::new();
-            for &(record, values) in records {
-                let column =
-                    Vec::from_iter((0..values.len()).map(|row| of_row(record, values, row)));
-                let panel = Panel::new(record, &column, &self.stations, &self.stretches);
-                table.resize(panel.width, vec![f64::NAN; panel.steps()]);
-                let cells = (0..panel.steps())
-                    .flat_map(|step| panel.at(step).map(move |cell| (step, cell)));
-                cells.for_each(|(step, (station, value))| table[station][step] = value);
-            }
-            table
-        };
+        let (readings, values) = rayon::join(
+            || {
+                self.series(records, |reading, value| {
+                    if value.is_nan() {
+                        value
+                    } else {
+                        rounded(reading)
+                    }
+                })
+            },
+            || self.series(records, |_, value| value),
+        );
         Sensors {
             points: self.points.clone(),
-            readings: table(&|record, values, row| match values[row].is_nan() {
-                true => f64::NAN,
-                false => rounded(record.values[row]),
-            }),
-            values: table(&|_, values, row| values[row]),
+            readings,
+            values,
         }
+    }
+
+    /// A function of each row's reading and value, as a series for each station.
+    fn series(
+        &self,
+        records: &[(&Record, &[f64])],
+        of_row: impl Fn(f64, f64) -> f64,
+    ) -> StationSeries {
+        let steps = self
+            .stretches
+            .iter()
+            .map(|own| own.steps.clone().count())
+            .sum();
+        let blank = |_| std::iter::repeat_n(f64::NAN, steps).collect();
+        let mut table: StationSeries = self.stations.iter().map(blank).collect();
+        let mut series = Vec::from_iter(table.iter_mut().map(Arc::make_mut));
+        for &(record, values) in records {
+            let value = |row: usize| of_row(record.values[row], values[row]);
+            Panel::visit(
+                record,
+                value,
+                &self.stations,
+                &self.stretches,
+                |step, station, mean| {
+                    series[station][step] = mean;
+                },
+            );
+        }
+        table
+    }
+
+    /// For each place, its station's number among some, or else their median.
+    pub fn by_place(&self, of_station: &[f64]) -> Vec<f64> {
+        let usual = median(of_station.iter().copied());
+        let own = |number: &Option<usize>| number.map(|k| of_station[k]).filter(|x| !x.is_nan());
+        self.numbers
+            .iter()
+            .map(|number| own(number).unwrap_or(usual))
+            .collect()
     }
 
     /// The verdict on each row that has a value and that some finding covers.
@@ -139,9 +184,18 @@ impl Layout {
             };
             Some((row, verdict))
         };
-        let rows = (0..record.stamps.len())
-            .filter(|&row| !cells.is_empty() && !evidence.values[row].is_nan());
-        rows.filter_map(verdict).collect()
+        let mut has_finding = vec![false; self.stations.len()];
+        findings
+            .iter()
+            .for_each(|finding| has_finding[finding.station] = true);
+        let may_be_covered = |&row: &usize| {
+            let station = self.numbers[record.stamps[row].site as usize];
+            station.is_some_and(|k| has_finding[k]) && !evidence.values[row].is_nan()
+        };
+        (0..record.stamps.len())
+            .filter(may_be_covered)
+            .filter_map(verdict)
+            .collect()
     }
 
     /// The findings that some verdicts came from. Those before the layout's

@@ -11,6 +11,8 @@ mod network;
 mod times;
 mod values;
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 
 pub use episodes::{Fault, episodes, sensors, warnings};
@@ -44,17 +46,17 @@ impl From<Kind> for Verdict {
 pub struct Evidence<'a> {
     pub record: &'a Record,
     /// Each row on the model's scale, or NaN if it has no value there.
-    pub values: Vec<f64>,
+    pub values: Cow<'a, [f64]>,
     /// The suspect rows, in order.
     pub verdicts: Vec<(usize, Verdict)>,
 }
 
 impl Evidence<'_> {
     /// The values of the rows that are not suspect, and NaN for the others.
-    fn sound(&self) -> Vec<f64> {
-        let mut values = self.values.clone();
+    fn sound(&self) -> Cow<'_, [f64]> {
+        let mut values = Cow::from(&*self.values);
         for (row, _) in self.verdicts.iter().filter(|own| !own.1.is_slight) {
-            values[*row] = f64::NAN;
+            values.to_mut()[*row] = f64::NAN;
         }
         values
     }
@@ -75,22 +77,26 @@ impl Evidence<'_> {
     /// Judges every reading in the light of the whole record.
     pub fn judge(&mut self) {
         if !Layout::suits(self.record) {
-            return self.add(values::spikes(self, self));
+            return self.add(values::spikes(self, self, |_| 0.0));
         }
         let comm = self.record.comm;
         let whole = self.record.on_every_rank();
         let layout = Layout::new(&whole, &whole.stamps);
-        let sensors = layout.sensors(&[(&whole, &comm.concat(self.sound()))]);
+        let sensors = match comm.is_alone() {
+            true => layout.sensors(&[(&whole, &self.sound())]),
+            false => layout.sensors(&[(&whole, &comm.concat(self.sound().into()))]),
+        };
         let findings = comm.agree(sensors.clone().faults());
         self.add(layout.verdicts(self, &findings));
-        self.add(self.lone_spikes(self, &layout, &Witnesses::new(&sensors, None)));
+        let centres = sensors.centres(&findings);
+        self.add(self.lone_spikes(self, &layout, &centres, &Witnesses::new(&sensors, None)));
     }
 
     /// Judges each reading by the earlier evidence, and by what had been read
     /// up to its own step. The places extend those of the earlier record.
     pub fn judge_after(&mut self, earlier: &Evidence) {
         if !Layout::suits(earlier.record) {
-            return self.add(values::spikes(self, earlier));
+            return self.add(values::spikes(self, earlier, |_| 0.0));
         }
         let layout = Layout::after(self.record, &earlier.record.stamps);
         let sound = layout.sensors(&[(earlier.record, &earlier.sound())]);
@@ -102,7 +108,12 @@ impl Evidence<'_> {
             .clone()
             .further_faults(&sound, &layout.findings(earlier));
         self.add(layout.verdicts(self, &findings));
-        self.add(self.lone_spikes(earlier, &layout, &Witnesses::new(&all, Some(&sound))));
+        self.add(self.lone_spikes(
+            earlier,
+            &layout,
+            &sound.centres(&[]),
+            &Witnesses::new(&all, Some(&sound)),
+        ));
     }
 
     /// The spikes by value, but for those that neighbours share. No weather is of another order
@@ -111,11 +122,13 @@ impl Evidence<'_> {
         &self,
         known: &Evidence,
         layout: &Layout,
+        centres: &[f64],
         witnesses: &Witnesses,
     ) -> Vec<(usize, Verdict)> {
         /// The sun is about this many times as bright as an overcast sky.
         const ORDER: f64 = 5.0;
-        let mut spikes = values::spikes(self, known);
+        let centres = layout.by_place(centres);
+        let mut spikes = values::spikes(self, known, |place| centres[place]);
         let comm = known.record.comm;
         if comm.all(spikes.is_empty()) {
             return spikes;

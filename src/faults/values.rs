@@ -1,7 +1,7 @@
 //! Readings that are suspect by their value alone, wherever they were taken.
 
 use super::fence::Fence;
-use super::{Evidence, Kind, Layout, Verdict};
+use super::{Evidence, Kind, Verdict};
 use crate::data::{Record, Stamp};
 use crate::linalg::quantile;
 
@@ -105,52 +105,17 @@ pub fn without_coded_covariates(
     record
 }
 
-/// For each place, the median of its sound values if it is a station with
-/// some, and otherwise the median of those medians.
-fn centres(known: &Evidence, sound: &[f64], places: usize) -> Vec<f64> {
-    let mut centres = vec![0.0; places];
-    if !Layout::suits(known.record) {
-        return centres;
-    }
-    let sites = known.record.stamps.iter().map(|stamp| stamp.site as usize);
-    let readings = known.record.comm.concat(
-        sites
-            .zip(sound.iter().copied())
-            .filter(|own| !own.1.is_nan())
-            .collect(),
-    );
-    let mut by_place = vec![Vec::new(); places];
-    readings
-        .into_iter()
-        .for_each(|(place, value)| by_place[place].push(value));
-    let medians = Vec::from_iter(
-        by_place
-            .into_iter()
-            .map(|own| (own.len() > 2).then(|| quantile(own, 0.5))),
-    );
-    let all = Vec::from_iter(medians.iter().flatten().copied());
-    if !all.is_empty() {
-        let usual = quantile(all, 0.5);
-        centres = medians
-            .into_iter()
-            .map(|own| own.unwrap_or(usual))
-            .collect();
-    }
-    centres
-}
-
 /// The rows that are far beyond the fence of the known readings, at steps when
-/// few are beyond it.
-pub fn spikes(evidence: &Evidence, known: &Evidence) -> Vec<(usize, Verdict)> {
+/// few are beyond it. Each is measured from the `centre` of its place.
+pub fn spikes(
+    evidence: &Evidence,
+    known: &Evidence,
+    centre: impl Fn(usize) -> f64,
+) -> Vec<(usize, Verdict)> {
     let record = evidence.record;
     let sound = known.sound();
-    let centres = centres(
-        known,
-        &sound,
-        record.places.len().max(known.record.places.len()),
-    );
     let anomaly = |record: &Record, values: &[f64], row: usize| {
-        values[row] - centres[record.stamps[row].site as usize]
+        values[row] - centre(record.stamps[row].site as usize)
     };
     let fence = |rows: &Vec<usize>| {
         let anomalies = rows.iter().map(|&row| anomaly(known.record, &sound, row));

@@ -4,7 +4,9 @@ use rayon::prelude::*;
 
 use super::neighbours::Neighbours;
 use super::split::{Comparison, FEWEST, Split, Test};
-use super::{Finding, Kind, StationSeries, centre_and_spread, median, quantile_of, sound_most};
+use super::{
+    Finding, Kind, StationSeries, centre_and_spread, median, paired, quantile_of, sound_most,
+};
 
 /// A split's score must be this many times the best at a usual station. At the
 /// second number of times that bar, it cannot be a neighbour's doing.
@@ -32,10 +34,8 @@ impl Contrasts {
     ) -> [f64; 2] {
         const PARTNERS: usize = 5;
         let beside = |j: usize| {
-            let shared = |&t: &usize| wanted(t) && !(values[i][t] + values[j][t]).is_nan();
-            let steps = Vec::from_iter((0..values[i].len()).filter(shared));
-            let [own, other] = [i, j]
-                .map(|k| centre_and_spread(&Vec::from_iter(steps.iter().map(|&t| values[k][t]))));
+            let [own, other] =
+                paired([&values[i], &values[j]], wanted).map(|own| centre_and_spread(&own));
             [(own[0] - other[0]) / other[1], (own[1] / other[1]).ln()]
         };
         let links = neighbours.links[i].iter().take(PARTNERS);
@@ -110,22 +110,28 @@ pub fn within(
 ) -> Vec<Finding> {
     let stations = 0..values.len();
     let compare = |i: usize| Comparison::new(&values[i], &references[i]);
-    let comparisons: Vec<_> = stations.clone().into_par_iter().map(compare).collect();
+    // For each station and test, the best split, and the best whose effect is large.
+    let of_station = |i: usize| {
+        let comparison = compare(i);
+        Test::ALL.map(|test| [false, true].map(|large| comparison.as_ref()?.split(test, large)))
+    };
+    let splits: Vec<_> = stations.clone().into_par_iter().map(of_station).collect();
     let bars = Test::ALL.map(|test| {
-        let best = |own: &Option<Comparison>| Some(own.as_ref()?.split(test, false)?.score);
-        let scores: Vec<f64> = comparisons.par_iter().filter_map(best).collect();
+        let scores = splits
+            .iter()
+            .filter_map(|own| Some(own[test as usize][0].as_ref()?.score));
         test.least_score().max(TIMES_USUAL * sound_most(scores))
     });
     // For each station, its clearest change, with its score over the bar.
-    let clearest = |own: &Option<Comparison>| {
+    let clearest = |i: usize| {
         let each = Test::ALL.into_iter().zip(bars).filter_map(|(test, bar)| {
-            let split = own.as_ref()?.split(test, true)?;
+            let split = splits[i][test as usize][1].as_ref()?;
             let is_telling = test == Test::Level || !neighbours.is_intermittent;
             (split.score > bar && is_telling).then_some((split.score / bar, test, split))
         });
         each.max_by(|a, b| a.0.total_cmp(&b.0))
     };
-    let suspects: Vec<_> = comparisons.par_iter().map(clearest).collect();
+    let suspects = Vec::from_iter(stations.clone().map(clearest));
     let clarity = |i: usize| suspects[i].as_ref().map_or(0.0, |suspect| suspect.0);
     let mut found = Vec::new();
     for i in stations {
@@ -133,10 +139,11 @@ pub fn within(
         let is_worst = neighbours.links[i]
             .iter()
             .all(|link| clarity(link.station) <= clarity(i) || clarity(i) > PLAIN);
-        if let (true, Some((_, test, split)), Some(comparison)) =
-            (is_worst, &suspects[i], &comparisons[i])
+        if is_worst
+            && let Some((_, test, split)) = suspects[i]
+            && let Some(comparison) = compare(i)
         {
-            found.extend(blame(values, neighbours, i, comparison, *test, split));
+            found.extend(blame(values, neighbours, i, &comparison, test, split));
         }
     }
     found
@@ -163,7 +170,7 @@ pub fn throughout(values: &StationSeries, neighbours: &Neighbours) -> Vec<Findin
     };
     let poor = quantile_of((0..values.len()).map(best), 0.25);
     let finding = |(i, [level, gain]): (usize, [f64; 2])| {
-        let readings: f64 = neighbours.seen[i].iter().sum();
+        let readings = neighbours.readings(i, 0) as f64;
         let error = scatter[1].max((0.7 / readings).sqrt());
         let is_odd = gain.abs() > (DEVIATIONS * error).max(RATIOS[0].ln()).max(bars[1]);
         let is_gross = gain.abs() > (DEVIATIONS / 2.0 * error).max(RATIOS[1].ln());

@@ -8,13 +8,15 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::neighbours::{Neighbours, lagged, weight};
+use super::neighbours::{Neighbours, lagged, overlap, weight};
 use super::{Finding, Kind, quantile_of, sound_most};
 use crate::linalg::dot;
 use crate::mesh::Point;
 
 const PARTNERS: usize = 5;
 const LARGEST_SHIFT: usize = 26;
+/// A shift that lasts a quarter of a record stands out among this many of its steps.
+const STEPS_FOR_SHIFT: usize = 1000;
 /// The error lasts this many readings, and this share of the station's.
 const FEWEST: f64 = 24.0;
 const LEAST_SHARE: f64 = 0.25;
@@ -72,7 +74,7 @@ fn largest_slowness(neighbours: &Neighbours) -> f64 {
 }
 
 /// The weighted mean of a station's best neighbours, each delayed by the flow.
-fn expected(neighbours: &Neighbours, i: usize, slowness: Point) -> Vec<f64> {
+fn expected(neighbours: &Neighbours, i: usize, slowness: Point) -> Vec<f32> {
     let mut partners = Vec::new();
     for link in neighbours.links[i].iter().take(PARTNERS) {
         let delay = dot(&slowness, &separation(neighbours, i, link.station));
@@ -86,19 +88,24 @@ fn expected(neighbours: &Neighbours, i: usize, slowness: Point) -> Vec<f64> {
     partners
         .iter_mut()
         .for_each(|own| own.2 = (own.2 / furthest + 0.2).powi(-2));
-    let at_step = |step: usize| {
-        let [mut sum, mut total] = [0.0; 2];
-        for &(j, delay, weight) in &partners {
-            let shares = [1.0 - delay.rem_euclid(1.0), delay.rem_euclid(1.0)];
-            for (lag, share) in (delay.floor() as i64..).zip(shares) {
-                let at = |series: &[f64]| weight * share * lagged(series, step, lag).unwrap_or(0.0);
-                sum += at(&neighbours.standard[j]);
-                total += at(&neighbours.seen[j]);
+    let [mut sums, mut totals] = [(); 2].map(|()| vec![0.0; neighbours.steps()]);
+    for (j, delay, weight) in partners {
+        let shares = [1.0 - delay.rem_euclid(1.0), delay.rem_euclid(1.0)];
+        for (lag, share) in (delay.floor() as i64..).zip(shares) {
+            let [steps, earlier] = overlap(neighbours.steps(), lag);
+            for (to, from) in [
+                (&mut sums, &neighbours.standard[j]),
+                (&mut totals, &neighbours.seen[j]),
+            ] {
+                let pairs = to[steps.clone()].iter_mut().zip(&from[earlier.clone()]);
+                pairs.for_each(|(to, from)| *to += (weight * share) as f32 * from);
             }
         }
-        sum / total
-    };
-    (0..neighbours.steps()).map(at_step).collect()
+    }
+    sums.into_iter()
+        .zip(totals)
+        .map(|(sum, total)| sum / total)
+        .collect()
 }
 
 struct Shift {
@@ -127,17 +134,18 @@ impl Shift {
     }
 }
 
-/// The stretch in which a shift does most good, by Kadane's method.
-fn best_stretch(own: &[f64], expected: &[f64], lag: i64) -> Shift {
+/// The stretch in which a shift does most good, by Kadane's method on one step in `stride`.
+fn best_stretch(own: &[f32], expected: &[f32], lag: i64, stride: usize) -> Shift {
     // The squared differences without the shift and with it, their count, and
     // the squares of what the shift saves.
     let mut sums = [0.0; 4];
     let mut best = (sums, 0..0);
     let mut start = 0;
     let mut count = 0.0;
-    for (step, value) in own.iter().enumerate() {
-        let shifted = lagged(expected, step, lag).unwrap_or(f64::NAN);
-        let [before, after] = [expected[step], shifted].map(|other| (value - other).powi(2));
+    for (step, value) in own.iter().enumerate().step_by(stride) {
+        let shifted = lagged(expected, step, lag).unwrap_or(f32::NAN);
+        let [before, after] =
+            [expected[step], shifted].map(|other| f64::from(value - other).powi(2));
         if !(before + after).is_nan() {
             sums = [
                 sums[0] + before,
@@ -189,11 +197,14 @@ pub fn offsets(neighbours: &Neighbours) -> Vec<Finding> {
         let expected = expected(neighbours, i, slowness);
         let each = neighbours.standard[i].iter().zip(&neighbours.seen[i]);
         let own = Vec::from_iter(each.map(|(value, seen)| value / seen));
-        (-largest..=largest)
-            .filter(|&lag| lag != 0)
-            .map(|lag| best_stretch(&own, &expected, lag))
+        // An odd stride does not keep step with the hours of a day.
+        let stride = (neighbours.readings(i, 0) / STEPS_FOR_SHIFT) | 1;
+        let lags = (-largest..=largest).filter(|&lag| lag != 0);
+        let best = lags
+            .map(|lag| best_stretch(&own, &expected, lag, stride))
             .max_by(|a, b| a.gain.total_cmp(&b.gain))
-            .expect("there are steps enough to shift")
+            .expect("there are steps enough to shift");
+        best_stretch(&own, &expected, best.lag, 1)
     };
     let stations = 0..neighbours.points.len();
     let shifts: Vec<Shift> = stations.clone().into_par_iter().map(best_shift).collect();

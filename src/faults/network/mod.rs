@@ -16,6 +16,9 @@ mod witnesses;
 mod worth;
 
 use std::ops::Range;
+use std::sync::Arc;
+
+use rayon::prelude::*;
 
 pub use self::witnesses::Witnesses;
 
@@ -33,8 +36,8 @@ const FEWEST_STEPS: usize = 12;
 /// One fault can hide another, so the comparison is repeated without it.
 const ROUNDS: usize = 6;
 
-/// A series for each station, with NaN in its gaps.
-pub type StationSeries = Vec<Vec<f64>>;
+/// A series for each station, with NaN in its gaps. Copies share each series until it is changed.
+pub type StationSeries = Vec<Arc<[f64]>>;
 
 #[derive(Clone)]
 pub struct Sensors {
@@ -67,14 +70,15 @@ impl Finding {
 
 /// A quantile of those values that are numbers, or NaN if none is.
 fn quantile_of(values: impl IntoIterator<Item = f64>, level: f64) -> f64 {
-    let known: Vec<f64> = values.into_iter().filter(|x| !x.is_nan()).collect();
+    let mut known = Vec::from_iter(values);
+    known.retain(|x| !x.is_nan());
     if known.is_empty() {
         return f64::NAN;
     }
     quantile(known, level)
 }
 
-fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     quantile_of(values, 0.5)
 }
 
@@ -87,21 +91,40 @@ fn sound_most(scores: impl IntoIterator<Item = f64>) -> f64 {
     quantile_of(known, level.max(0.5))
 }
 
-/// The median, and the standard deviation with the outer 7% on each side drawn
-/// in. A long series is thinned.
-fn centre_and_spread(values: &[f64]) -> [f64; 2] {
+/// The steps that describe a series, of those that `is_known`: all of them if they are few, and
+/// otherwise one from each stretch. Its place there is irregular, so that no cycle keeps step.
+fn sampled(steps: usize, is_known: impl Fn(usize) -> bool) -> Vec<usize> {
+    /// So many values fix a spread within 4%.
     const ENOUGH: usize = 500;
+    const GOLDEN: f64 = 0.618_033_988_749_895;
+    let from_each = |length: usize| {
+        let place = |k: usize| ((k as f64 * GOLDEN).fract() * length as f64) as usize;
+        let all = (0..steps / length).map(|k| k * length + place(k));
+        Vec::from_iter(all.filter(|&step| is_known(step)))
+    };
+    let mut length = (steps / ENOUGH).max(1);
+    loop {
+        let sample = from_each(length);
+        if length == 1 || 2 * sample.len() >= ENOUGH {
+            return sample;
+        }
+        length = length.div_ceil(4);
+    }
+}
+
+/// Such a sample of two series, at steps that both have and that are `wanted`.
+fn paired([a, b]: [&[f64]; 2], wanted: impl Fn(usize) -> bool) -> [Vec<f64>; 2] {
+    let steps = sampled(a.len(), |t| wanted(t) && !(a[t] + b[t]).is_nan());
+    [a, b].map(|series| steps.iter().map(|&t| series[t]).collect())
+}
+
+/// The median, and the standard deviation with the outer 7% on each side drawn
+/// in. A long series is sampled.
+fn centre_and_spread(values: &[f64]) -> [f64; 2] {
     /// What that leaves of a normal law's standard deviation.
     const LEFT: f64 = 0.875;
-    // An odd stride does not keep step with the hours of a day.
-    let stride = (values.len() / ENOUGH) | 1;
-    let mut known = Vec::from_iter(
-        values
-            .iter()
-            .copied()
-            .step_by(stride)
-            .filter(|x| !x.is_nan()),
-    );
+    let steps = sampled(values.len(), |step| !values[step].is_nan());
+    let mut known = Vec::from_iter(steps.into_iter().map(|step| values[step]));
     if known.is_empty() {
         return [f64::NAN; 2];
     }
@@ -128,9 +151,25 @@ impl Sensors {
 
     fn remove(&mut self, findings: &[Finding]) {
         for Finding { station, steps, .. } in findings {
-            self.readings[*station][steps.clone()].fill(f64::NAN);
-            self.values[*station][steps.clone()].fill(f64::NAN);
+            for table in [&mut self.readings, &mut self.values] {
+                Arc::make_mut(&mut table[*station])[steps.clone()].fill(f64::NAN);
+            }
         }
+    }
+
+    /// Each station's median, apart from any readings that some findings set aside.
+    pub fn centres(&self, findings: &[Finding]) -> Vec<f64> {
+        let of_station = |(station, series): (usize, &Arc<[f64]>)| {
+            let mut sound = series.clone();
+            for own in findings
+                .iter()
+                .filter(|own| own.station == station && !own.is_slight)
+            {
+                Arc::make_mut(&mut sound)[own.steps.clone()].fill(f64::NAN);
+            }
+            centre_and_spread(&sound)[0]
+        };
+        self.values.par_iter().enumerate().map(of_station).collect()
     }
 
     /// Every fault, in the light of the whole record.
@@ -150,6 +189,7 @@ impl Sensors {
                 lasting = self.lasting_faults(&neighbours, &references);
             }
             if lasting.is_empty() {
+                drop(neighbours);
                 let limits = Limits::new(&self.values, &references);
                 found.extend(limits.in_hindsight(&self, &Witnesses::new(&self, None), &references));
                 let worth = Worth::new(&self.values, &self.values, limits.misses());

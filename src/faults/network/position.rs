@@ -70,8 +70,8 @@ fn profiles(neighbours: &Neighbours) -> Vec<Vec<(usize, f64)>> {
                     .atanh(),
             ))
         };
-        let readings: f64 = neighbours.seen[i][first..].iter().sum();
-        let others = (0..count).filter(|&j| j != i && readings >= FEWEST_STEPS as f64);
+        let readings = neighbours.readings(i, first);
+        let others = (0..count).filter(|&j| j != i && readings >= FEWEST_STEPS);
         others.filter_map(score).collect()
     };
     (0..count).into_par_iter().map(profile).collect()

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::neighbours::{Neighbours, lagged, weight};
-use super::{StationSeries, centre_and_spread};
+use super::{StationSeries, centre_and_spread, paired};
 
 const PARTNERS: usize = 5;
 /// No partner counts as further from their median than this many standard
@@ -32,12 +32,8 @@ impl References {
                 Vec::from_iter(links.map(|link| (link.station, link.peak(looks_ahead))));
             peaks.sort_by(|a, b| b.1.1.total_cmp(&a.1.1));
             let partner = |&(j, (lag, correlation)): &(usize, (i64, f64))| {
-                // The two are matched over the steps that both have.
-                let shared = values[i].iter().zip(&values[j]);
-                let (own, other): (Vec<f64>, Vec<f64>) =
-                    shared.filter(|(a, b)| !(*a + *b).is_nan()).unzip();
                 let [[level, spread], [centre, scale]] =
-                    [own, other].map(|series| centre_and_spread(&series));
+                    paired([&values[i], &values[j]], |_| true).map(|own| centre_and_spread(&own));
                 (spread > 0.0 && scale > 0.0).then(|| Partner {
                     station: j,
                     lag,
@@ -56,27 +52,51 @@ impl References {
     /// The reference of each station, or NaN where under three partners report.
     pub fn of(&self, values: &StationSeries) -> StationSeries {
         let of_station = |partners: &Vec<Partner>| {
-            let mut votes: Vec<(f64, &Partner)> = Vec::new();
             let at_step = |step: usize| {
-                votes.clear();
-                votes.extend(partners.iter().filter_map(|own| {
-                    let value = lagged(&values[own.station], step, own.lag)?;
-                    (!value.is_nan()).then_some(((value - own.centre) * own.gain + own.level, own))
-                }));
-                let count = votes.len();
-                if count < 3 {
-                    return f64::NAN;
+                let votes = std::array::from_fn(|k| {
+                    let vote = |own: &Partner| {
+                        let value = lagged(&values[own.station], step, own.lag)?;
+                        Some((value - own.centre) * own.gain + own.level)
+                    };
+                    partners.get(k).and_then(vote).unwrap_or(f64::NAN)
+                });
+                let middle = median_vote(votes);
+                let [mut pull, mut total] = [0.0; 2];
+                for (vote, own) in votes.iter().zip(partners).filter(|pair| !pair.0.is_nan()) {
+                    pull += own.weight * (vote - middle).clamp(-own.leeway, own.leeway);
+                    total += own.weight;
                 }
-                votes.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-                let middle = (votes[(count - 1) / 2].0 + votes[count / 2].0) / 2.0;
-                let pull = |(vote, own): &(f64, &Partner)| {
-                    own.weight * (vote - middle).clamp(-own.leeway, own.leeway)
-                };
-                let total: f64 = votes.iter().map(|vote| vote.1.weight).sum();
-                middle + votes.iter().map(pull).sum::<f64>() / total
+                middle + pull / total
             };
             (0..values[0].len()).map(at_step).collect()
         };
         self.0.par_iter().map(of_station).collect()
+    }
+}
+
+/// The median of the votes that are numbers, if three are. A sorting network has no branch to
+/// mispredict, and puts the others last.
+#[inline]
+fn median_vote(votes: [f64; PARTNERS]) -> f64 {
+    const NETWORK: [[usize; 2]; 9] = [
+        [0, 3],
+        [1, 4],
+        [0, 2],
+        [1, 3],
+        [0, 1],
+        [2, 4],
+        [1, 2],
+        [3, 4],
+        [2, 3],
+    ];
+    let mut sorted = votes.map(|vote| vote.min(f64::INFINITY));
+    for [low, high] in NETWORK {
+        let [a, b] = [sorted[low], sorted[high]];
+        sorted[low] = if a < b { a } else { b };
+        sorted[high] = if a > b { a } else { b };
+    }
+    match votes.iter().filter(|vote| !vote.is_nan()).count() {
+        ..3 => f64::NAN,
+        count => (sorted[(count - 1) / 2] + sorted[count / 2]) / 2.0,
     }
 }

@@ -9,7 +9,8 @@ use rayon::prelude::*;
 
 use super::witnesses::Witnesses;
 use super::{
-    Finding, Kind, Sensors, StationSeries, centre_and_spread, median, quantile_of, sound_most,
+    Finding, Kind, Sensors, StationSeries, centre_and_spread, median, paired, quantile_of,
+    sound_most,
 };
 use crate::faults::fence::Fence;
 
@@ -40,11 +41,7 @@ struct Line {
 impl Line {
     fn new(values: &[f64], references: &[f64]) -> Self {
         const FEWEST: usize = 10;
-        let known = values
-            .iter()
-            .zip(references)
-            .filter(|(y, r)| !(*y + *r).is_nan());
-        let (y, r): (Vec<f64>, Vec<f64>) = known.unzip();
+        let [y, r] = paired([values, references], |_| true);
         let residuals = |slope: f64| Vec::from_iter(y.iter().zip(&r).map(|(y, r)| y - slope * r));
         // b = Cov(y, r) / Var r, with 4 Cov(y, r) = Var(y + r) − Var(y − r).
         let [sum, difference, own] = [residuals(-1.0), residuals(1.0), r.clone()]
@@ -123,43 +120,56 @@ impl Limits {
             .zip(references)
             .map(|(y, r)| Line::new(y, r))
             .collect();
-        let stride = (values.len() * values[0].len() / ENOUGH) | 1;
-        let anomalies = values
-            .iter()
-            .zip(&lines)
-            .flat_map(|(own, line)| own.iter().map(|y| y - line.centre));
+        let steps = values[0].len();
+        let stride = (values.len() * steps / ENOUGH) | 1;
+        let anomaly = |cell: usize| values[cell / steps][cell % steps] - lines[cell / steps].centre;
+        let anomalies = (0..values.len() * steps).step_by(stride).map(anomaly);
         let mut limits = Self {
-            fence: Fence::of(anomalies.step_by(stride).collect()),
+            fence: Fence::of(anomalies.collect()),
             lines,
             sum: LEAST_SUM,
             spike: LEAST_SPIKE,
         };
-        let scores = limits.scores(values, references);
-        let usual = |largest: &dyn Fn(&Vec<f64>) -> f64| {
-            TIMES_USUAL * sound_most(scores.iter().map(largest))
-        };
-        limits.sum = LEAST_SUM.max(usual(&|own| highest(excursions(own).iter())));
-        limits.spike = LEAST_SPIKE.max(usual(&|own| {
-            own.iter().fold(f64::NAN, |most, z| z.abs().max(most))
-        }));
+        let largest = limits.with_scores(values, references, |_, own| {
+            let spike = own.iter().fold(f64::NAN, |most, z| z.abs().max(most));
+            [highest(excursions(&own).iter()), spike]
+        });
+        let [sum, spike] =
+            [0, 1].map(|part| TIMES_USUAL * sound_most(largest.iter().map(|own| own[part])));
+        limits.sum = LEAST_SUM.max(sum);
+        limits.spike = LEAST_SPIKE.max(spike);
         limits
     }
 
-    /// z, made smaller at the steps when many stations are far out.
-    fn scores(&self, values: &StationSeries, references: &StationSeries) -> StationSeries {
-        let of_station = |i: usize| {
-            let line = &self.lines[i];
-            let pairs = values[i].iter().zip(&references[i]);
-            pairs.map(|(&y, &r)| line.miss(y, r) / line.sd).collect()
+    /// A function of each station and its z, which is made smaller at the steps when many
+    /// stations are far out.
+    fn with_scores<T: Send>(
+        &self,
+        values: &StationSeries,
+        references: &StationSeries,
+        of_scores: impl Fn(usize, Vec<f64>) -> T + Sync,
+    ) -> Vec<T> {
+        /// The upper quartile of |z| for a standard normal z.
+        const QUARTILE: f64 = 1.15;
+        let score = |i: usize, t: usize| {
+            self.lines[i].miss(values[i][t], references[i][t]) / self.lines[i].sd
         };
-        let mut scores: StationSeries = (0..values.len()).map(of_station).collect();
-        for step in 0..values[0].len() {
-            // The upper quartile of |z| is 1.15 for a standard normal z.
-            let quartile = quantile_of(scores.iter().map(|own| own[step].abs()), 0.75);
-            let liveliness = (quartile / 1.15).max(1.0);
-            scores.iter_mut().for_each(|own| own[step] /= liveliness);
-        }
-        scores
+        let liveliness = |t: usize| {
+            let sizes = (0..values.len()).map(|i| score(i, t).abs());
+            (quantile_of(sizes, 0.75) / QUARTILE).max(1.0)
+        };
+        let liveliness: Vec<f64> = (0..values[0].len())
+            .into_par_iter()
+            .map(liveliness)
+            .collect();
+        let of_station = |i: usize| {
+            let scores = liveliness
+                .iter()
+                .enumerate()
+                .map(|(t, own)| score(i, t) / own);
+            of_scores(i, scores.collect())
+        };
+        (0..values.len()).into_par_iter().map(of_station).collect()
     }
 
     /// Each station's standard deviation about its reference.
@@ -171,11 +181,12 @@ impl Limits {
     /// unlike them than any sound reading is.
     fn is_spike(&self, station: usize, value: f64, score: f64) -> bool {
         let Line { centre, sd, .. } = self.lines[station];
-        self.fence.is_some_and(|fence| {
-            let is_beyond = fence.position(value - centre).abs() > 1.0;
-            let is_large = 3.0 * (score * sd).abs() > fence.reach(1.0).max(fence.reach(-1.0));
-            is_beyond && score.abs() > LEAST_SPIKE || is_large && score.abs() > self.spike
-        })
+        score.abs() > LEAST_SPIKE
+            && self.fence.is_some_and(|fence| {
+                let is_beyond = fence.position(value - centre).abs() > 1.0;
+                let is_large = 3.0 * (score * sd).abs() > fence.reach(1.0).max(fence.reach(-1.0));
+                is_beyond || is_large && score.abs() > self.spike
+            })
     }
 
     /// A spell's size is its median miss.
@@ -197,12 +208,8 @@ impl Limits {
         witnesses: &Witnesses,
         references: &StationSeries,
     ) -> Vec<Finding> {
-        let mut found = Vec::new();
-        for (i, mut scores) in self
-            .scores(&sensors.values, references)
-            .into_iter()
-            .enumerate()
-        {
+        let of_station = |i: usize, mut scores: Vec<f64>| {
+            let mut found = Vec::new();
             let excursions = excursions(&scores);
             // A sensor that has had one spell on a side is believed less there.
             let peak = |sign: f64| highest(excursions.iter().filter(|own| own.sign == sign));
@@ -221,8 +228,10 @@ impl Limits {
             found.extend(
                 spikes.map(|t| Finding::new(i, t..t + 1, Kind::Spike(sensors.readings[i][t]))),
             );
-        }
-        found
+            found
+        };
+        self.with_scores(&sensors.values, references, of_station)
+            .concat()
     }
 
     /// A finding for each reading that is faulty by what had been read by then.
@@ -233,12 +242,8 @@ impl Limits {
         references: &StationSeries,
         earlier: &[Finding],
     ) -> Vec<Finding> {
-        let mut found = Vec::new();
-        for (i, scores) in self
-            .scores(&sensors.values, references)
-            .into_iter()
-            .enumerate()
-        {
+        let of_station = |i: usize, scores: Vec<f64>| {
+            let mut found = Vec::new();
             let own = || earlier.iter().filter(|finding| finding.station == i);
             let had_spell = |sign: f64| {
                 own().any(|finding| matches!(finding.kind, Kind::Spell(size) if size * sign > 0.0))
@@ -287,7 +292,9 @@ impl Limits {
                     ));
                 }
             }
-        }
-        found
+            found
+        };
+        self.with_scores(&sensors.values, references, of_station)
+            .concat()
     }
 }

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::neighbours::moving_means;
+use super::neighbours::departures;
 use super::{centre_and_spread, median};
 use crate::linalg::moments;
 
@@ -14,6 +14,8 @@ use crate::linalg::moments;
 pub const FEWEST: usize = 10;
 /// Splits are first sought among this many evenly spaced ends.
 const CUTS: usize = 40;
+/// A departure is from the mean of the readings within this many of its own.
+const REACH: usize = 4;
 /// There are many more stretches within a record than to its end, so their
 /// scores count for this much.
 const WITHIN: f64 = 0.75;
@@ -141,44 +143,34 @@ pub struct Comparison {
 }
 
 /// The pairs without lone spikes, which would pass for a short change of gain.
-fn without_spikes(pairs: Vec<Pair>) -> Vec<Pair> {
+fn without_spikes(mut pairs: Vec<Pair>) -> Vec<Pair> {
     const FAR: f64 = 5.0;
     const AROUND: usize = 5;
     let differences = Vec::from_iter(pairs.iter().map(|pair| pair.y - pair.r));
     let [centre, spread] = centre_and_spread(&differences);
     let away = |k: usize| (differences[k] - centre).abs();
     let is_spike = |k: usize| {
-        let around = k.saturating_sub(AROUND)..pairs.len().min(k + AROUND + 1);
+        let around = k.saturating_sub(AROUND)..differences.len().min(k + AROUND + 1);
         away(k) > FAR * spread && away(k) > FAR * median(around.map(away))
     };
-    (0..pairs.len())
-        .filter(|&k| !is_spike(k))
-        .map(|k| pairs[k])
-        .collect()
-}
-
-/// A series less its moving mean.
-fn departures(series: &[f64]) -> Vec<f64> {
-    const REACH: usize = 4;
-    let means = moving_means(series, REACH);
-    series
-        .iter()
-        .zip(means)
-        .map(|(value, mean)| value - mean)
-        .collect()
+    let mut spikes = (0..differences.len()).map(is_spike);
+    pairs.retain(|_| spikes.next() == Some(false));
+    pairs
 }
 
 impl Comparison {
     pub fn new(values: &[f64], references: &[f64]) -> Option<Self> {
         let each = values.iter().zip(references).enumerate();
         let known = each.map(|(step, (&y, &r))| Pair { step, y, r });
-        let pairs = without_spikes(known.filter(|pair| !(pair.y + pair.r).is_nan()).collect());
+        let mut pairs = Vec::from_iter(known);
+        pairs.retain(|pair| !(pair.y + pair.r).is_nan());
+        let pairs = without_spikes(pairs);
         if pairs.len() < 3 * FEWEST {
             return None;
         }
         let series = [|pair: &Pair| pair.y, |pair: &Pair| pair.r]
             .map(|of| Vec::from_iter(pairs.iter().map(of)));
-        let [p, q] = series.each_ref().map(|own| departures(own));
+        let [p, q] = series.each_ref().map(|own| departures(own, REACH));
         // e = y − β r. Neither a step nor a drift alters the departures much,
         // so β comes from those.
         let [own, other] = [&p, &q].map(|all| all.iter().map(|x| x.abs()).sum::<f64>());
@@ -189,10 +181,13 @@ impl Comparison {
                 .iter()
                 .map(|pair| pair.y - centre - slope * (pair.r - centre)),
         );
-        let mut before = vec![Sums::default()];
-        for (k, &e) in residuals.iter().enumerate() {
-            before.push(before[k].plus(1.0, Sums::of(e, p[k], q[k])));
-        }
+        let mut sums = Sums::default();
+        let before = Vec::from_iter((0..=pairs.len()).map(|k| {
+            if let Some(last) = k.checked_sub(1) {
+                sums = sums.plus(1.0, Sums::of(residuals[last], p[last], q[last]));
+            }
+            sums
+        }));
         Some(Self {
             pairs,
             residuals,

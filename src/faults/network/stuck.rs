@@ -5,6 +5,9 @@
 //! be several times longer than the longest that is usual in the network.
 
 use std::ops::Range;
+use std::sync::Arc;
+
+use rayon::prelude::*;
 
 use super::{Finding, Kind, StationSeries, centre_and_spread, median, sound_most};
 
@@ -25,43 +28,63 @@ fn runs_of(readings: &StationSeries) -> Vec<Vec<Run>> {
     // At each step, the stations that changed less those that did not.
     let mut balance = vec![0; readings[0].len()];
     for series in readings {
-        for (step, pair) in series.windows(2).enumerate() {
-            if !(pair[0] + pair[1]).is_nan() {
-                balance[step + 1] += if pair[0] == pair[1] { -1 } else { 1 };
-            }
+        for (balance, pair) in balance[1..].iter_mut().zip(series.windows(2)) {
+            *balance += i32::from((pair[0] - pair[1]).abs() > 0.0) - i32::from(pair[0] == pair[1]);
         }
     }
-    let of_station = |series: &Vec<f64>| {
-        let known = Vec::from_iter((0..series.len()).filter(|&step| !series[step].is_nan()));
-        let alike = known.chunk_by(|&a, &b| series[a] == series[b]);
-        let run = |steps: &[usize]| Run {
-            value: series[steps[0]],
-            steps: steps[0]..steps[steps.len() - 1] + 1,
-            telling: Vec::from_iter(steps[1..].iter().copied().filter(|&t| balance[t] >= 0)),
-        };
-        alike.filter(|steps| steps.len() > 1).map(run).collect()
+    let of_station = |series: &Arc<[f64]>| {
+        let mut runs: Vec<Run> = Vec::new();
+        let mut last = (0, f64::NAN);
+        for (step, &value) in series.iter().enumerate().filter(|own| !own.1.is_nan()) {
+            let (before, earlier) = std::mem::replace(&mut last, (step, value));
+            if value != earlier {
+                continue;
+            }
+            if runs.last().is_none_or(|run| run.steps.end != before + 1) {
+                runs.push(Run {
+                    value,
+                    steps: before..before,
+                    telling: Vec::new(),
+                });
+            }
+            let run = runs.last_mut().expect("a run is open");
+            run.steps.end = step + 1;
+            run.telling.extend((balance[step] >= 0).then_some(step));
+        }
+        runs
     };
-    readings.iter().map(of_station).collect()
+    readings.par_iter().map(of_station).collect()
 }
 
 /// The number of telling repeats at which a run is a fault: for most values, and for any one.
 fn limits(sound: &StationSeries) -> (usize, impl Fn(f64) -> usize) {
-    let all = || sound.iter().flatten().copied();
-    let [floor, ceiling] = [f64::min, f64::max].map(|extreme| all().fold(f64::NAN, extreme));
+    // For each station: its least value, its least size and its greatest value.
+    let extremes = |series: &Arc<[f64]>| {
+        series.iter().fold([f64::NAN; 3], |[least, size, most], x| {
+            [x.min(least), x.abs().min(size), x.max(most)]
+        })
+    };
+    let extremes: Vec<_> = sound.par_iter().map(extremes).collect();
+    let floor = extremes
+        .iter()
+        .fold(f64::NAN, |least, own| own[0].min(least));
+    let ceiling = extremes.iter().fold(f64::NAN, |most, own| own[2].max(most));
     // Sound sensors may rest at either end of their range, or at zero, as the parts of a wind do.
     // More than one then comes there, unless it is a calm, and a usual one comes near.
     let spread = median(sound.iter().map(|own| centre_and_spread(own)[1]));
-    let is_rest = |&value: &f64| {
-        let nearest = |own: &Vec<f64>| {
-            own.iter()
-                .fold(f64::NAN, |least, x| (x - value).abs().min(least))
-        };
-        let gaps = Vec::from_iter(sound.iter().map(nearest));
+    let is_rest = |&(part, value): &(usize, f64)| {
+        let gaps = Vec::from_iter(extremes.iter().map(|own| (own[part] - value).abs()));
         let is_reached =
             value == 0.0 && floor == 0.0 || gaps.iter().filter(|&&gap| gap == 0.0).count() > 1;
         is_reached && median(gaps) <= spread
     };
-    let rests = Vec::from_iter([floor, 0.0, ceiling].into_iter().filter(is_rest));
+    let rests = Vec::from_iter(
+        [floor, 0.0, ceiling]
+            .into_iter()
+            .enumerate()
+            .filter(is_rest)
+            .map(|own| own.1),
+    );
     let runs = runs_of(sound);
     let longest = |is_counted: &dyn Fn(f64) -> bool| {
         let of_station = |runs: &Vec<Run>| {

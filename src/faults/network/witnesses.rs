@@ -1,7 +1,7 @@
 //! What neighbours share is weather. A cloud's edge or a front reaches one station first, but never
 //! one alone.
 
-use super::{Sensors, centre_and_spread, median};
+use super::{Sensors, median};
 use crate::mesh::geometry::distance;
 
 /// The neighbours that are asked, and the steps within which they may agree.
@@ -20,15 +20,9 @@ pub struct Witnesses<'a> {
 impl<'a> Witnesses<'a> {
     /// With an `earlier` record, which gives the stations' centres, no later step is looked at.
     pub fn new(sensors: &'a Sensors, earlier: Option<&Sensors>) -> Self {
-        let centre = |series: &Vec<f64>| centre_and_spread(series)[0];
         Self {
             sensors,
-            centres: earlier
-                .unwrap_or(sensors)
-                .values
-                .iter()
-                .map(centre)
-                .collect(),
+            centres: earlier.unwrap_or(sensors).centres(&[]),
             looks_ahead: earlier.is_none(),
         }
     }

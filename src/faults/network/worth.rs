@@ -33,8 +33,11 @@ pub struct Worth {
 
 /// The standard deviation of the changes from step to step, within some parts of a series.
 fn usual_change(parts: &[&[f64]]) -> f64 {
-    let pairs = parts.iter().flat_map(|part| part.windows(2));
-    centre_and_spread(&Vec::from_iter(pairs.map(|pair| pair[1] - pair[0])))[1]
+    let mut changes = Vec::new();
+    for part in parts {
+        changes.extend(part.windows(2).map(|pair| pair[1] - pair[0]));
+    }
+    centre_and_spread(&changes)[1]
 }
 
 /// Whether half of a new level came or went in one step. Weather takes a station there by degrees.
@@ -57,8 +60,10 @@ fn reaches(values: &StationSeries, centres: &[f64]) -> Vec<[f64; 2]> {
         let mut has_grown = false;
         for ((own, series), centre) in furthest.iter_mut().zip(values).zip(centres) {
             let anomaly = series[step] - centre;
-            let grown = [own[0].max(-anomaly), own[1].max(anomaly)];
-            has_grown |= std::mem::replace(own, grown) != grown && !anomaly.is_nan();
+            if !(-own[0]..=own[1]).contains(&anomaly) && !anomaly.is_nan() {
+                *own = [own[0].max(-anomaly), own[1].max(anomaly)];
+                has_grown = true;
+            }
         }
         if has_grown {
             reach = [0, 1].map(|side| sound_most(furthest.iter().map(|own| own[side])));
