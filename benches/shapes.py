@@ -15,7 +15,7 @@ RANGE = 50
 DECAY = 5
 FLOW = np.array([8, 3])
 NOISE = 0.15
-WAVES = 2000
+WAVES = 5000
 # The report's intervals hold 90%, and these are widened to 95%.
 WIDENING = 1.96 / 1.645
 
@@ -46,15 +46,20 @@ def write(shape: str, seed: int, size: int = 1) -> list[object]:
     """Writes a record of a Matérn field that drifts and fades, and gives the words that read it."""
     random = np.random.default_rng(seed)
     rows = LAYOUTS[shape](random, size)
-    shares = (np.arange(WAVES) + random.random(WAVES)) / WAVES
+    # The share of the variance beyond each wave is u², so that a dense grid finds short waves enough.
+    u = (np.arange(WAVES) + random.random(WAVES)) / WAVES
     angles = random.uniform(0, 2 * np.pi, WAVES)
-    numbers = 8**0.5 / RANGE * np.sqrt(shares / (1 - shares)) * np.array([np.cos(angles), np.sin(angles)])
+    numbers = 8**0.5 / RANGE * np.sqrt(u**-2 - 1) * np.array([np.cos(angles), np.sin(angles)])
     amplitudes, kept, field = np.zeros(WAVES, complex), 0.0, []
+    places, waves = np.empty((0, 2)), np.empty((0, WAVES))
     for _, step in rows.groupby("time"):
-        shocks = random.normal(size=(WAVES, 2)) @ [1, 1j]
-        amplitudes = kept * np.exp(-1j * FLOW @ numbers) * amplitudes + np.sqrt((1 - kept**2) / WAVES) * shocks
+        shocks = np.sqrt(2 * u * (1 - kept**2) / WAVES) * (random.normal(size=(WAVES, 2)) @ [1, 1j])
+        amplitudes = kept * np.exp(-1j * FLOW @ numbers) * amplitudes + shocks
         kept = np.exp(-1 / DECAY)
-        field.extend((np.exp(1j * step[["x", "y"]].to_numpy() @ numbers) @ amplitudes).real)
+        if not np.array_equal(places, step[["x", "y"]]):
+            places = step[["x", "y"]].to_numpy()
+            waves = np.exp(1j * (places @ numbers))
+        field.extend((waves @ amplitudes).real)
     is_count = shape == "counts"
     values = random.poisson(np.exp(1 + np.array(field))) if is_count else field + random.normal(0, NOISE, len(rows))
     path = SCRATCH / "shape.csv"

@@ -25,9 +25,11 @@ use crate::text::counted;
 /// that of this many rows no more than Vecchia's.
 const FEW_CELLS: usize = 600;
 const FEW_ROWS: usize = 1000;
-/// Ten more of Vecchia's neighbours would double the time, and move no estimate by a
-/// standard error.
-const NEIGHBOURS: usize = 20;
+/// Vecchia's likelihood costs rows × neighbours². A few rows can afford enough neighbours to be all
+/// but exact, which their standard errors need. For many, ten more would double the time, and move no
+/// estimate by a standard error.
+const PAIRS: f64 = 2.5e6;
+const NEIGHBOURS: [usize; 2] = [20, 40];
 /// In fewer steps, a station's level and spread cannot be told from its weather. Station noise then
 /// carries the level, and goes on learning it.
 const CLIMATE_STEPS: usize = 24;
@@ -85,7 +87,10 @@ fn with_likelihood(problem: &Problem) -> SolverOptions {
         }
         return options;
     }
-    options.neighbours.get_or_insert(NEIGHBOURS);
+    let affordable = (PAIRS / series.count() as f64).sqrt() as usize;
+    options
+        .neighbours
+        .get_or_insert(affordable.clamp(NEIGHBOURS[0], NEIGHBOURS[1]));
     if is_open && series.count() > FEW_ROWS {
         options.likelihood = LikelihoodKind::Vecchia;
     }
@@ -123,7 +128,7 @@ pub fn fit(problem: Problem) -> Result<Model> {
     open.station_noise &= !problem.sample.moving && problem.series.longest_run() > 1;
     let mut choices = Vec::new();
 
-    let record = problem.sample.record.on_every_rank();
+    let record = problem.sample.record.on_every_rank().into_owned();
     let mut chosen = Formula {
         solver: with_likelihood(&problem),
         ..formula.clone()

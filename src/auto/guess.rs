@@ -235,8 +235,9 @@ pub fn from_images(stack: &Stack, steps: usize, residual: &[f64], step: f64) -> 
     const RANGE: f64 = 12.0;
     const DECAY: f64 = 10.0;
     const NOISE: f64 = 0.2;
+    const FRAMES: usize = 12;
     let lattice = &stack.grid.lattice;
-    let pairs = stack.pairs(0..steps);
+    let pairs = stack.pairs(steps.saturating_sub(FRAMES)..steps);
     let drift = if pairs.is_empty() {
         [0.0; 2]
     } else {

@@ -139,7 +139,7 @@ impl<'a> Pilot<'a> {
     /// Each has its neighbours among all the rows.
     fn of_scattered(problem: &'a Problem, series: &Arc<Series>, residual: MatRef<'_, f64>) -> Self {
         let rows = series.count();
-        let stride = rows.div_ceil((rows / 6).clamp(SAMPLED_ROWS[0], SAMPLED_ROWS[1]));
+        let stride = (rows / (rows / 6).clamp(SAMPLED_ROWS[0], SAMPLED_ROWS[1])).max(1);
         let options = problem.formula.solver.vecchia(SAMPLED_NEIGHBOURS, stride);
         Self {
             problem,

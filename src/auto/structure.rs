@@ -317,21 +317,6 @@ impl<'a> Selection<'a> {
             .ok_or_else(dense::not_positive_definite)
     }
 
-    /// The trial's fields at rest, for a selection whose coordinates move.
-    pub fn at_rest(&self, trial: &Trial) -> Result<Option<Trial>> {
-        let mut structure = trial.structure.clone();
-        structure
-            .equations
-            .iter_mut()
-            .for_each(|equation| equation.drifts = false);
-        let mut start = trial.start(0..trial.count(), Some(0));
-        start
-            .fields
-            .iter_mut()
-            .for_each(|field| *field = field.without_flow());
-        self.best(vec![(structure, start)], LONG)
-    }
-
     /// The same structure, fitted to this selection's readings.
     pub fn again(&self, trial: &Trial) -> Result<Trial> {
         let start = match self.open.fields && trial.count() > 1 {
@@ -342,22 +327,28 @@ impl<'a> Selection<'a> {
             .ok_or_else(dense::not_positive_definite)
     }
 
-    /// The trial with the next smoothness up or down for one of its fields, or
-    /// with the other α, if any of those is better.
-    fn orders(&self, trial: Trial, number: usize, tries_alpha: bool) -> Result<Trial> {
-        let Some(&own) = trial.structure.equations.get(number) else {
-            return Ok(trial);
-        };
-        let is_next = |nu: &f64| [0.5, 2.0].contains(&(nu / own.smoothness()));
-        let others = SMOOTHNESS
-            .into_iter()
-            .filter(is_next)
-            .map(|nu| (own.alpha, nu));
-        let others = others.chain(
-            (tries_alpha && self.problem.series.longest_run() > 1)
-                .then_some((1.0 - own.alpha, own.smoothness())),
-        );
-        self.best_orders(trial, number, others)
+    /// The trial with the best orders for one of its fields. From each better pair, the next smoothness
+    /// up or down is tried, and the other α: a rough field that decays as a whole can pass for a
+    /// smooth one whose small features fade first.
+    fn orders(&self, mut trial: Trial, number: usize, tries_alpha: bool) -> Result<Trial> {
+        let mut tried = Vec::new();
+        while let Some(own) = trial.structure.equations.get(number) {
+            let (alpha, smoothness) = (own.alpha, own.smoothness());
+            tried.push((alpha, smoothness));
+            let is_next = |nu: &f64| [0.5, 2.0].contains(&(nu / smoothness));
+            let mut others =
+                Vec::from_iter(SMOOTHNESS.into_iter().filter(is_next).map(|nu| (alpha, nu)));
+            if tries_alpha && self.problem.series.longest_run() > 1 {
+                others.push((1.0 - alpha, smoothness));
+            }
+            others.retain(|orders| !tried.contains(orders));
+            if others.is_empty() {
+                break;
+            }
+            tried.extend(&others);
+            trial = self.best_orders(trial, number, others.into_iter())?;
+        }
+        Ok(trial)
     }
 
     /// The trial with the best of some pairs of α and ν for one field, if that is clearly better.
@@ -385,10 +376,24 @@ impl<'a> Selection<'a> {
             };
             (structure, trial.start(0..trial.count(), Some(number)))
         };
-        let best = self.best(others.map(candidate).collect(), SHORT)?;
-        Ok(best
-            .filter(|best| best.loglik > trial.loglik + CLEARLY)
-            .unwrap_or(trial))
+        let others = self.trials(others.map(candidate).collect(), SHORT)?;
+        // Readings seldom tell the smoothness well, so the usual one stands unless another is
+        // clearly better.
+        let is_usual =
+            |trial: &Trial| trial.structure.equations[number].smoothness() == SMOOTHNESS[1];
+        let better = |best: Trial, next: Trial| {
+            let needed = if is_usual(&next) && !is_usual(&best) {
+                -CLEARLY
+            } else {
+                CLEARLY
+            };
+            if next.loglik > best.loglik + needed {
+                next
+            } else {
+                best
+            }
+        };
+        Ok(others.into_iter().flatten().fold(trial, better))
     }
 
     /// The trial with the other α for its last field, at its own smoothness or the middle one, if that is better.

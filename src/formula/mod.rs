@@ -499,6 +499,13 @@ impl Formula {
         self.is_open() && !self.is_generalised()
     }
 
+    /// Whether its fields obey the equation, and the data are to choose their kind of flow.
+    pub(crate) fn is_flow_open(&self) -> bool {
+        self.fields
+            .iter()
+            .all(|field| field.velocity.is_none() && field.family == FieldFamily::Equation)
+    }
+
     /// Whether its readings need lie on no regular axis of time.
     pub(crate) fn takes_any_times(&self) -> bool {
         self.is_of_sensors()
