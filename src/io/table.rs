@@ -6,7 +6,9 @@ use std::path::Path;
 
 use super::counted::Progress;
 use super::csv::Context;
-use super::{archive, csv, damaged, exports, limit, netcdf, parquet, too_large, unreadable, xlsx};
+use super::{
+    archive, cf, csv, damaged, exports, limit, netcdf, parquet, raster, too_large, unreadable, xlsx,
+};
 use crate::communicator::Communicator;
 use crate::data::{Request, Table};
 use crate::error::{Result, input, require};
@@ -18,6 +20,8 @@ pub enum Format {
     Zstd,
     NetCdf,
     Parquet,
+    Grib,
+    Tiff,
     /// A workbook is one.
     Zip,
     Text,
@@ -30,6 +34,8 @@ impl Format {
             [0x28, 0xb5, 0x2f, 0xfd, ..] => Self::Zstd,
             [b'C', b'D', b'F', 1 | 2 | 5, ..] | [0x89, b'H', b'D', b'F', ..] => Self::NetCdf,
             [b'P', b'A', b'R', b'1', 0..=0x1f, ..] => Self::Parquet,
+            [b'G', b'R', b'I', b'B', _, _, _, 1 | 2, ..] => Self::Grib,
+            [b'I', b'I', 42 | 43, 0, ..] | [b'M', b'M', 0, 42 | 43, ..] => Self::Tiff,
             [b'P', b'K', 3, 4, ..] => Self::Zip,
             _ => Self::Text,
         }
@@ -70,7 +76,10 @@ impl<'a> Reader<'a> {
             .map_err(unreadable(path))?;
         let size = metadata.is_file().then_some(metadata.len());
         match Format::of(&head) {
-            format @ (Format::NetCdf | Format::Parquet | Format::Zip) if size.is_some() => {
+            format
+                if size.is_some()
+                    && ![Format::Gzip, Format::Zstd, Format::Text].contains(&format) =>
+            {
                 self.file(&source, format, file)
             }
             _ => self.stream(&source, &mut head.chain(file), size),
@@ -153,6 +162,11 @@ impl<'a> Reader<'a> {
         file.rewind().map_err(|cause| damaged(source, cause))?;
         match format {
             Format::NetCdf => netcdf::Opened::new(source, file)?.read(self, Communicator::ALONE),
+            Format::Grib | Format::Tiff => {
+                let images = raster::open(source, format, file, self.memory)
+                    .map_err(|error| error.within(source))?;
+                cf::table(&images, source, self, Communicator::ALONE)
+            }
             Format::Parquet => parquet::read(source, file, self.memory),
             _ if xlsx::is_workbook(&file) => {
                 xlsx::read(source, file, self.request, limit(self.memory))
@@ -163,7 +177,7 @@ impl<'a> Reader<'a> {
 }
 
 impl Table {
-    /// Reads delimited text, an xlsx workbook, Parquet or CF NetCDF, any of which may be
+    /// Reads delimited text, an xlsx workbook, Parquet, CF NetCDF, GRIB2, GeoTIFF or ODIM HDF5, any of which may be
     /// compressed by gzip, zstd or zip. The format, the delimiter, the encoding, the
     /// notation of numbers and any rows of titles or units are detected.
     ///

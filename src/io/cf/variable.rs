@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 
-use netcdf_reader::{
-    NcAttrValue, NcAttribute, NcFile, NcGroup, NcSliceInfo, NcSliceInfoElem, NcType, NcVariable,
-};
+use netcdf_reader::{NcAttrValue, NcAttribute, NcGroup, NcType, NcVariable};
 
-use super::damaged;
+use super::Store;
 use crate::data::grid::{Attribute, Attributes};
 use crate::error::Result;
 use crate::memory::{Memory, READ_LESS};
@@ -18,7 +16,7 @@ pub struct Dimension<'a> {
 }
 
 pub struct Variable<'a> {
-    file: &'a NcFile,
+    store: &'a dyn Store,
     own: &'a NcVariable,
     /// The groups that it lies in, each followed by a slash.
     pub group: String,
@@ -29,7 +27,7 @@ pub struct Variable<'a> {
 
 impl<'a> Variable<'a> {
     /// Those of a group, and of the groups within it, that hold numbers or text.
-    pub fn all(file: &'a NcFile, group: &'a NcGroup, path: &str, memory: Memory) -> Vec<Self> {
+    pub fn all(store: &'a dyn Store, group: &'a NcGroup, path: &str, memory: Memory) -> Vec<Self> {
         let variable = |own: &'a NcVariable| {
             let count = own
                 .ndim()
@@ -41,7 +39,7 @@ impl<'a> Variable<'a> {
             }));
             let repeats = (0..count).any(|k| dimensions[..k].contains(&dimensions[k]));
             let variable = Self {
-                file,
+                store,
                 own,
                 group: path.into(),
                 dimensions,
@@ -50,7 +48,7 @@ impl<'a> Variable<'a> {
             (!repeats && (own.dtype().is_primitive() || variable.is_text())).then_some(variable)
         };
         let within =
-            |inner: &'a NcGroup| Self::all(file, inner, &format!("{path}{}/", inner.name), memory);
+            |inner: &'a NcGroup| Self::all(store, inner, &format!("{path}{}/", inner.name), memory);
         group
             .variables
             .iter()
@@ -160,19 +158,7 @@ impl<'a> Variable<'a> {
     pub fn long_numbers(&self) -> Result<Option<Vec<String>>> {
         const EXACT: u128 = 1 << f64::MANTISSA_DIGITS;
         self.check_size(64.0 * self.cells())?;
-        let path = self.path();
-        let whole = match self.own.dtype() {
-            NcType::Int64 => self
-                .file
-                .read_variable::<i64>(&path)
-                .map(|all| all.mapv(i128::from)),
-            NcType::UInt64 => self
-                .file
-                .read_variable::<u64>(&path)
-                .map(|all| all.mapv(i128::from)),
-            _ => return Ok(None),
-        };
-        let whole = whole.map_err(damaged)?;
+        let whole = self.store.integers(&self.path())?;
         let is_long = whole.iter().any(|number| number.unsigned_abs() > EXACT);
         Ok(is_long.then(|| whole.iter().map(i128::to_string).collect()))
     }
@@ -181,10 +167,7 @@ impl<'a> Variable<'a> {
     pub fn texts(&self) -> Result<Vec<String>> {
         let characters: f64 = self.own.shape().iter().map(|&size| size as f64).product();
         self.check_size(64.0 * self.cells() + 2.0 * characters)?;
-        let texts = self
-            .file
-            .read_variable_as_strings(&self.path())
-            .map_err(damaged)?;
+        let texts = self.store.texts(&self.path())?;
         Ok(texts.iter().map(|text| text.trim().into()).collect())
     }
 
@@ -196,20 +179,7 @@ impl<'a> Variable<'a> {
                 .map(|range| range.len() as f64)
                 .product::<f64>(),
         )?;
-        let slice = |range: &Range<usize>| NcSliceInfoElem::Slice {
-            start: range.start as u64,
-            end: range.end as u64,
-            step: 1,
-        };
-        let stored = match ranges == self.whole() {
-            true => self.file.read_variable_as_f64(&self.path()),
-            false => {
-                let selections = ranges.iter().map(slice).collect();
-                self.file
-                    .read_variable_slice_as_f64(&self.path(), &NcSliceInfo { selections })
-            }
-        };
-        let mut numbers = stored.map_err(damaged)?.into_raw_vec_and_offset().0;
+        let mut numbers = self.store.numbers(&self.path(), ranges)?;
         let packing = Packing::of(self);
         numbers
             .iter_mut()

@@ -147,8 +147,7 @@ impl<'a, 'b> Values<'a, 'b> {
         let is_bounds = |own: &&Variable| all.iter().any(|other| other.lists("bounds", own));
         let main = largest(data.iter().copied())
             .or_else(|| largest(all.iter().filter(|own| !is_bounds(own))));
-        let main =
-            main.ok_or_else(|| input!("the NetCDF file has no variables of numbers or text"))?;
+        let main = main.ok_or_else(|| input!("the file has no variables of numbers or text"))?;
         let Some(request) = request else {
             return Ok(Self {
                 columns: Vec::from_iter(data.iter().map(|&own| (own.name().into(), own))),

@@ -1,25 +1,22 @@
 //! A NetCDF file, classic or version 4, of which only what is asked for is read.
 
-mod cells;
-mod describe;
-mod extract;
-mod mapping;
-mod roles;
-mod rows;
-mod times;
-mod variable;
-
 use std::fs::File;
+use std::ops::Range;
 use std::panic::AssertUnwindSafe;
 use std::path::Path;
 use std::sync::Arc;
 
 use hdf5_reader::FilterRegistry;
-use netcdf_reader::{FileStorage, NcFile, NcMetadataMode, NcOpenOptions};
+use netcdf_reader::{
+    FileStorage, NcFile, NcGroup, NcMetadataMode, NcOpenOptions, NcSliceInfo, NcSliceInfoElem,
+    NcType, NcVariable,
+};
 
 use crate::communicator::Communicator;
 use crate::data::{Request, Source, Table};
 use crate::error::{Error, Result, input};
+use crate::io::cf::{self, Store};
+use crate::io::raster::odim;
 use crate::io::table::Reader;
 use crate::io::unreadable;
 
@@ -110,23 +107,51 @@ impl Opened {
     }
 
     /// This rank's share of the rows.
-    pub fn read(
-        &self,
-        Reader {
-            request, memory, ..
-        }: Reader,
-        comm: Communicator,
-    ) -> Result<Table> {
-        let table = || {
-            let all = variable::Variable::all(
-                &self.file,
-                self.file.root_group().map_err(damaged)?,
-                "",
-                memory,
-            );
-            extract::Extract::new(&all, request)?.table(&self.source, memory, comm)
+    pub fn read(&self, reader: Reader, comm: Communicator) -> Result<Table> {
+        match odim::images(&*self.file).map_err(|error| error.within(&self.source))? {
+            Some(images) => cf::table(&images, &self.source, reader, comm),
+            None => cf::table(&*self.file, &self.source, reader, comm),
+        }
+    }
+}
+
+impl Store for NcFile {
+    fn root(&self) -> Result<&NcGroup> {
+        self.root_group().map_err(damaged)
+    }
+
+    fn numbers(&self, path: &str, ranges: &[Range<usize>]) -> Result<Vec<f64>> {
+        let slice = |range: &Range<usize>| NcSliceInfoElem::Slice {
+            start: range.start as u64,
+            end: range.end as u64,
+            step: 1,
         };
-        table().map_err(|error| error.within(&self.source))
+        let shape = self.root()?.variable(path).map(NcVariable::shape);
+        let stored = match shape == Some(ranges.iter().map(|range| range.len() as u64).collect()) {
+            true => self.read_variable_as_f64(path),
+            false => {
+                let selections = ranges.iter().map(slice).collect();
+                self.read_variable_slice_as_f64(path, &NcSliceInfo { selections })
+            }
+        };
+        Ok(stored.map_err(damaged)?.into_raw_vec_and_offset().0)
+    }
+
+    fn texts(&self, path: &str) -> Result<Vec<String>> {
+        self.read_variable_as_strings(path).map_err(damaged)
+    }
+
+    fn integers(&self, path: &str) -> Result<Vec<i128>> {
+        let found = match self.root()?.variable(path).map(NcVariable::dtype) {
+            Some(NcType::Int64) => self
+                .read_variable::<i64>(path)
+                .map(|all| all.mapv(i128::from)),
+            Some(NcType::UInt64) => self
+                .read_variable::<u64>(path)
+                .map(|all| all.mapv(i128::from)),
+            _ => return Ok(Vec::new()),
+        };
+        Ok(found.map_err(damaged)?.into_iter().collect())
     }
 }
 
