@@ -13,11 +13,13 @@ from importlib.metadata import version
 from ._calls import check, compare, fit, load, loglik, mesh, validate, variogram, windows
 from ._errors import DriftfieldError, DriftfieldWarning, InputError, NumericalError, TooLargeError
 from ._model import Model
-from ._results import Figure, Mesh, Result
+from ._results import Check, Comparison, Figure, Mesh, Result, Summary, Validation, Variogram
 from ._settings import Options
 
 __version__ = version("driftfield")
 __all__ = [
+    "Check",
+    "Comparison",
     "DriftfieldError",
     "DriftfieldWarning",
     "Figure",
@@ -27,7 +29,10 @@ __all__ = [
     "NumericalError",
     "Options",
     "Result",
+    "Summary",
     "TooLargeError",
+    "Validation",
+    "Variogram",
     "check",
     "compare",
     "fit",

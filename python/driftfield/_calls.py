@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 from . import _native, _tables
 from ._errors import DriftfieldWarning, InputError
 from ._model import Model
-from ._results import Mesh, Result
+from ._results import Check, Comparison, Mesh, Summary, Validation, Variogram
 from ._settings import Config, Fix, Options, configure, counts, names, running
 from ._tables import Path, Source
 
@@ -36,11 +36,11 @@ def fit(
     return model
 
 
-def check(data: Source, stations: Source | None = None, config: Config = None, **options: Unpack[Options]) -> Result:
+def check(data: Source, stations: Source | None = None, config: Config = None, **options: Unpack[Options]) -> Check:
     """How the data are read, with their `gaps` and `faults`, each suspect reading in `table`, and a `plot()`."""
     with running(config, None, options) as runner:
         table, zone = _tables.data(data, stations)
-        return Result(_native.check(runner, table), zone)
+        return Check(_native.check(runner, table), zone)
 
 
 def load(path: Path) -> Model:
@@ -55,10 +55,10 @@ def loglik(
     *,
     gradient: bool = False,
     **options: Unpack[Options],
-) -> Result:
+) -> Summary:
     """The `loglik` at the configuration's parameters, and its `gradient` if asked."""
     with running(config, None, options) as runner:
-        return Result(_native.loglik(runner, _tables.data(data, stations)[0], gradient))
+        return Summary(_native.loglik(runner, _tables.data(data, stations)[0], gradient))
 
 
 def _split(
@@ -90,7 +90,7 @@ def validate(
     total: bool = False,
     weight: str | None = None,
     **options: Unpack[Options],
-) -> Result:
+) -> Validation:
     """Fits a part of the data, and scores predictions of the rest: `fit`, `scores`, and each prediction in `table`.
 
     `train_until` forecasts `horizons` steps ahead from every later origin. `hold_out` predicts some stations from the
@@ -103,7 +103,7 @@ def validate(
     split = _split(train_until, horizons, hold_out, folds, block, test_column)
     with running(config, fix, options) as runner:
         table, zone = _tables.data(data, stations)
-        return Result(_native.validate(runner, table, split, list(quantiles), total, weight), zone)
+        return Validation(_native.validate(runner, table, split, list(quantiles), total, weight), zone)
 
 
 def compare(
@@ -121,7 +121,7 @@ def compare(
     test_column: str | None = None,
     quantiles: Sequence[float] = (),
     **options: Unpack[Options],
-) -> Result:
+) -> Comparison:
     """Scores several models on one split of `validate`'s. With no split, it ranks them by AIC or CLIC alone.
 
     `models` lists configuration files and names such as `gneiting-at-rest` or `thesis`, or maps your own names to
@@ -144,7 +144,7 @@ def compare(
         raise InputError("there are no models to compare")
     with running(config, fix, options) as runner:
         table, zone = _tables.data(data, stations)
-        return Result(_native.compare(runner, table, chosen, split, list(quantiles)), zone)
+        return Comparison(_native.compare(runner, table, chosen, split, list(quantiles)), zone)
 
 
 def variogram(
@@ -160,7 +160,7 @@ def variogram(
     fit: bool = False,
     robust: bool = False,
     **options: Unpack[Options],
-) -> Result:
+) -> Variogram:
     """Empirical variograms and lagged correlations by direction, in `table`, with a `plot()`.
 
     `fit` adds the `parameters` of a covariance family, by weighted least squares. `robust` takes Cressie and Hawkins's
@@ -169,7 +169,7 @@ def variogram(
     counts(lags=lags, bins=bins, directions=directions)
     with running(config, fix, options) as runner:
         table = _tables.data(data, stations)[0]
-        return Result(_native.variogram(runner, table, (lags, bins, max_distance, directions, robust), fit))
+        return Variogram(_native.variogram(runner, table, (lags, bins, max_distance, directions, robust), fit))
 
 
 def windows(

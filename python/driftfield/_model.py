@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from . import _geometry, _native, _tables
 from ._errors import InputError
-from ._results import Figure, Mesh, Result
+from ._results import Figure, Mesh, Summary, Variogram
+from ._schema import FitKeys
 from ._settings import Options, counts, running
 from ._tables import Path, Source, Zone
 
@@ -37,7 +38,7 @@ def _restore(text: str, zone: Zone) -> Model:
     return Model(_native.parse(text), zone)
 
 
-class Model:
+class Model(FitKeys):
     """What `fit` and `load` return. The keys of `summary()` are attributes too: `parameters`, `loglik`, `derived`...
 
     Targets are a table of coordinates or of stations' names, with any times and the mean's covariates. With
@@ -51,9 +52,9 @@ class Model:
         rows = _tables.frame(tables, self._zone)
         return rows if grid is None else _tables.grid(rows)
 
-    def summary(self) -> Result:
+    def summary(self) -> Summary:
         """The estimates, their standard errors and the checks."""
-        return Result(self._native.summary())
+        return Summary(self._native.summary())
 
     def covariance(self) -> pd.DataFrame:
         """The covariance of the mean's coefficients and the free parameters, with their names on both axes."""
@@ -323,12 +324,12 @@ class Model:
         directions: int = 4,
         robust: bool = False,
         **options: Unpack[Options],
-    ) -> Result:
+    ) -> Variogram:
         """The variogram of some data, or of the model's own, beside the model's."""
         counts(lags=lags, bins=bins, directions=directions)
         with running(None, None, options) as runner:
             other = None if data is None else _tables.data(data, stations)[0]
-            return Result(self._native.variogram(runner, other, (lags, bins, max_distance, directions, robust)))
+            return Variogram(self._native.variogram(runner, other, (lags, bins, max_distance, directions, robust)))
 
     def plot(self, figure: str = "map", steps: int = 3, **options: Unpack[Options]) -> Figure:
         """One of `map`, `mesh`, `flow`, `course`, `forecast`, `variogram`, `calibration`, `residuals` and `envelopes`."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import _native, _tables
 from ._errors import InputError
+from ._schema import Derived, Entry, Fault, FitKeys, Gap, Parameters, Scores, Settings
 from ._tables import Path, Zone
 
 if TYPE_CHECKING:
@@ -78,6 +79,52 @@ class Result(dict[str, Any]):
         if self._draw is None:
             raise InputError("a result loses its figure when it is pickled: plot it first")
         return Figure(self._draw)
+
+
+class Summary(Result, FitKeys):
+    """The estimates, their standard errors and the checks."""
+
+
+class Check(Result):
+    """How a record is read, with its gaps and faults. `check["from"]` is its first time."""
+
+    reading: list[str]
+    observations: int
+    stations: int
+    until: str
+    step: float
+    time_unit: str
+    steps: int
+    gap_count: int
+    gaps: list[Gap]
+    faults: list[Fault]
+    faulty_sensors: list[str]
+    outliers: int
+    warnings: list[str]
+    notes: list[str]
+
+
+class Validation(Result):
+    """The `scores` at each horizon. `fit` has the keys of a `Summary`."""
+
+    fit: Settings
+    scores: list[Scores]
+    total: list[Scores]
+
+
+class Comparison(Result):
+    """The scores of several models on one split."""
+
+    models: list[Entry]
+
+
+class Variogram(Result):
+    """Empirical variograms, with the `parameters` of any fit to them."""
+
+    variogram: object
+    parameters: Parameters
+    derived: Derived
+    length_unit: str
 
 
 class Mesh:
