@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 
+use super::scans::Scans;
 use super::table::{Column, Text};
 use super::time::{DAY, Duration, Style, Zone};
 use crate::communicator::Communicator;
@@ -18,7 +19,7 @@ const ROUNDING: f64 = 1e-4;
 /// The most steps that the readings of moving sensors are spread over.
 const MOST_IRREGULAR_STEPS: f64 = 200.0;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Clock {
     pub style: Style,
     /// Step 0 and the length of a step: in the data's numbers, in seconds, or
@@ -37,6 +38,9 @@ pub struct Clock {
     /// The axis is then laid out as if the clocks always had their largest offset.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_civil: bool,
+    /// The times of the steps, if they are those of uneven scans.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    scans: Option<Scans>,
 }
 
 /// Where the data's times lie.
@@ -211,6 +215,7 @@ impl Clock {
             averages,
             timing: Timing::Near,
             is_civil: false,
+            scans: None,
         };
         let revisit = typical_gap(times, places, first_place, comm);
         let typical = revisit.or_else(|| (all.len() > 1).then(|| quantile(gaps(&all), 0.5)));
@@ -315,6 +320,7 @@ impl Clock {
             averages: false,
             timing: Timing::Irregular,
             is_civil: false,
+            scans: None,
         };
         let decimal = |unit: f64| {
             let power = unit * 10_f64.powf((wanted / unit).log10().floor());
@@ -342,6 +348,51 @@ impl Clock {
             origin: zero + step * ((all[0] - zero) / step).floor(),
             step,
             ..unrounded
+        }
+    }
+
+    /// The axis that has a step for each of some times, with this one's usual length.
+    pub fn of_scans(&self, times: &[f64]) -> Self {
+        let first = times.iter().copied().fold(f64::NAN, f64::min);
+        let mut clock = Self {
+            timing: Timing::Exact,
+            scans: Some(Scans::starting(first)),
+            ..*self
+        };
+        clock.add_scans(times);
+        clock
+    }
+
+    pub fn has_scans(&self) -> bool {
+        self.scans.is_some()
+    }
+
+    /// Gives later times steps of their own, on an axis of scans.
+    pub fn add_scans(&mut self, times: &[f64]) {
+        self.scans = self
+            .scans
+            .as_ref()
+            .map(|scans| scans.extended(&distinct(times), self.step));
+    }
+
+    /// Lets the times of the scans before a step go.
+    pub fn forget_scans(&mut self, step: i64) {
+        self.scans = self.scans.as_ref().map(|scans| scans.since(step));
+    }
+
+    /// The time from the step before to this one, in usual steps.
+    pub fn duration(&self, step: i64) -> f64 {
+        match self.scans {
+            Some(_) => (self.along(step as f64) - self.along(step as f64 - 1.0)) / self.step,
+            None => 1.0,
+        }
+    }
+
+    /// A position in steps, in the unit of `origin`.
+    fn along(&self, position: f64) -> f64 {
+        match &self.scans {
+            Some(scans) => scans.time(position, self.step),
+            None => self.origin + position * self.step,
         }
     }
 
@@ -405,6 +456,7 @@ impl Clock {
             averages,
             timing: Timing::Near,
             is_civil: false,
+            scans: None,
         }
     }
 
@@ -415,7 +467,10 @@ impl Clock {
             None if self.is_civil => self.style.wall_clock(time) - f64::from(self.style.offset()),
             None => time,
         };
-        (along - self.origin) / self.step
+        match &self.scans {
+            Some(scans) => scans.position(along, self.step),
+            None => (along - self.origin) / self.step,
+        }
     }
 
     /// The instant of a point on an axis of seconds.
@@ -472,7 +527,7 @@ impl Clock {
         if offset == 0.0 {
             return self.time(step);
         }
-        let time = self.origin + (step as f64 + offset) * self.step;
+        let time = self.along(step as f64 + offset);
         if self.style != Style::Numbers {
             return self.instant(time);
         }
@@ -483,7 +538,7 @@ impl Clock {
     }
 
     pub fn time(&self, step: i64) -> f64 {
-        let position = self.origin + step as f64 * self.step;
+        let position = self.along(step as f64);
         let Some(day) = self.day else {
             return if self.style == Style::Numbers && self.step.fract() != 0.0 {
                 self.rounded(position)
@@ -553,8 +608,8 @@ impl Clock {
     /// since 1970 began.
     pub fn elapsed(&self, step: i64) -> f64 {
         match self.day {
-            Some(_) => self.origin + step as f64 * self.step - 12.0 * 1970.0,
-            None => (self.origin + step as f64 * self.step) / self.unit().1.unwrap_or(1.0),
+            Some(_) => self.along(step as f64) - 12.0 * 1970.0,
+            None => self.along(step as f64) / self.unit().1.unwrap_or(1.0),
         }
     }
 

@@ -27,6 +27,7 @@ mod record;
 mod repeats;
 mod request;
 mod rows;
+mod scans;
 pub mod selection;
 mod series;
 mod slabs;

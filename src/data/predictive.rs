@@ -1,5 +1,6 @@
 //! The distribution of a prediction, on the data's own scale.
 
+use std::f64::consts::{PI, SQRT_2};
 use std::sync::LazyLock;
 
 use super::transform::{COARSE, FINE, expectation};
@@ -125,9 +126,30 @@ impl Predictive<'_> {
             Transform::None if is_free(-4.0) && is_free(4.0) => {
                 self.spread * self.tails.crps(self.standardised(observed))
             }
+            Transform::None if self.tails == Tails::GAUSSIAN && self.spread > 0.0 => {
+                self.censored_crps(observed)
+            }
             Transform::None | Transform::Curve(_) => self.over_nodes(pinball),
             _ => expectation(FINE, |z| pinball(self.at(z), normal_cdf(z))),
         }
+    }
+
+    /// That of a Gaussian whose tails are put at its bounds. Its integrand is zero beyond those, so it
+    /// loses ∫ Φ² up to each (Jordan, Krüger and Lerch, 2019).
+    fn censored_crps(&self, observed: f64) -> f64 {
+        // ∫ Φ² = x Φ² + 2 φ Φ − Φ(√2 x)/√π, which is under 1e-14 below −5.
+        let tail = |x: f64| match x < -5.0 {
+            true => 0.0,
+            false => {
+                let below = normal_cdf(x);
+                below * (x * below + 2.0 * normal_density(x)) - normal_cdf(SQRT_2 * x) / PI.sqrt()
+            }
+        };
+        let held = self.held(observed);
+        let [low, z, high] =
+            [self.bounds[0], held, self.bounds[1]].map(|own| self.standardised(own));
+        (observed - held).abs()
+            + self.spread * (self.tails.crps(z) - tail(low) - tail(-high)).max(0.0)
     }
 
     /// Minus the log-density, on the data's scale.
@@ -135,5 +157,38 @@ impl Predictive<'_> {
         self.spread.ln()
             - self.tails.log_density()(self.standardised(observed).powi(2))
             - self.transform.log_slope(observed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_crps_within_bounds_is_the_integral_that_defines_it() {
+        const STEP: f64 = 1e-4;
+        let law = Predictive {
+            transform: &Transform::None,
+            centre: 0.4,
+            spread: 1.5,
+            tails: Tails::GAUSSIAN,
+            bounds: [0.0, 2.0],
+        };
+        for observed in [-0.5, 0.0, 0.7, 2.0, 3.0] {
+            let gap = |x: f64| {
+                let below = if x < 0.0 {
+                    0.0
+                } else if x > 2.0 {
+                    1.0
+                } else {
+                    law.cdf(x)
+                };
+                STEP * (below - f64::from(x > observed)).powi(2)
+            };
+            let integral: f64 = (-10_000..40_000)
+                .map(|k| gap((f64::from(k) + 0.5) * STEP))
+                .sum();
+            assert!((law.crps(observed) - integral).abs() < 1e-8, "{observed}");
+        }
     }
 }

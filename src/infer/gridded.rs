@@ -77,6 +77,19 @@ fn obstacle(formula: &Formula, record: &Record) -> Option<&'static str> {
 /// model open and the record is a grid. The record's projection then keeps the
 /// grid regular.
 pub fn formula(formula: &Formula, record: &mut Record) -> Result<Formula> {
+    // Only an optical flow can carry each scan by its own time.
+    if record.clock.is_irregular()
+        && record.comm.is_alone()
+        && (formula.is_automatic() && formula.is_flow_open()
+            || formula.flow(Velocity::is_optical).is_some())
+        && let Some(mut scans) = record.by_scans()
+    {
+        let chosen = self::formula(formula, &mut scans)?;
+        if chosen.solver.is_spectral() {
+            *record = scans;
+            return Ok(chosen);
+        }
+    }
     let mut formula = formula.clone();
     let engine = formula.solver.engine;
     let is_optical = formula.flow(Velocity::is_optical).is_some();

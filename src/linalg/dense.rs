@@ -102,7 +102,7 @@ pub fn inner(a: MatRef<'_, f64>, b: MatRef<'_, f64>) -> f64 {
 
 /// The inner product of two long slices, as far as the shorter goes.
 #[inline]
-pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+pub fn dot<T: faer::traits::RealField>(a: &[T], b: &[T]) -> T {
     let length = a.len().min(b.len());
     ColRef::from_slice(&a[..length]).transpose() * ColRef::from_slice(&b[..length])
 }

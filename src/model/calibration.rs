@@ -171,9 +171,14 @@ impl Calibration {
                         squares + recency * pull * pull,
                     ]
                 });
-        let leaning = Some((products / squares).min(1.0))
-            .filter(|&share| share > LEAST_LEANING)
-            .unwrap_or(0.0);
+        // A few origins tell it poorly, and the extrapolation had less to learn from then than it
+        // will have. So the share goes half of the way to the whole, if it helps at the first horizon.
+        let learnt = (products / squares).clamp(0.0, 1.0);
+        let helps = self
+            .leads
+            .first()
+            .map_or(learnt > LEAST_LEANING, |first| first.leaning > 0.0);
+        let leaning = if helps { (learnt + 1.0) / 2.0 } else { 0.0 };
         // Each factor is a weighted mean of the squared standardised errors.
         // One error of the model's own size is added, for a factor with no
         // weight.

@@ -45,7 +45,12 @@ impl Sample {
                 record.clock.write(stamp.step)
             )
         };
-        let stack = Stack::new(grid.clone(), series, response.collect()).map_err(outside)?;
+        let mut stack = Stack::new(grid.clone(), series, response.collect()).map_err(outside)?;
+        stack.durations = stack
+            .clock
+            .iter()
+            .map(|&step| record.clock.duration(step))
+            .collect();
         Ok(Some(stack.into()))
     }
 

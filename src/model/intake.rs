@@ -233,15 +233,20 @@ impl Intake {
     /// The readings, ready to be compared: transformed, and less what any
     /// covariates explain.
     fn evidence(&self, trend: Option<&Trend>) -> Evidence<'_> {
-        let mut values = self.indices();
-        values
-            .iter_mut()
-            .for_each(|value| *value = self.transform.forward(*value));
+        let mut values = Cow::from(&self.record.values);
+        if self.envelope.is_some() || self.transform != Transform::None {
+            values = self
+                .indices()
+                .into_iter()
+                .map(|index| self.transform.forward(index))
+                .collect();
+        }
         if let Some(trend) = trend.filter(|trend| !trend.covariates.is_empty()) {
             values = trend
                 .columns(&self.record, |row| values[row])
                 .col_as_slice(trend.count())
-                .to_vec();
+                .to_vec()
+                .into();
         }
         Evidence {
             record: &self.record,

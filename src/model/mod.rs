@@ -35,7 +35,7 @@ use serde::{Deserialize, Serialize};
 pub use calibration::{Calibration, Change, Extrapolated, Outlook, Trial};
 pub use checksum::Checksum;
 pub use climate::{Climate, Harmonic, LevelledTrend, Map};
-pub use correction::{Adjustment, Correction, Learning, Network, Regimes};
+pub use correction::{Adjustment, Correction, Learning, Network, Regimes, smoother};
 pub use guide::{Guide, Guided, Scene};
 pub use intake::{Intake, Received};
 pub use knots::{Interpolation, Knots};

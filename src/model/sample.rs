@@ -232,7 +232,7 @@ impl Sample {
     pub fn on_every_rank(&self) -> Self {
         Self {
             discounts: self.discounts.clone(),
-            ..self.of(self.record.on_every_rank())
+            ..self.of(self.record.on_every_rank().into_owned())
         }
     }
 

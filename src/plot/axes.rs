@@ -36,7 +36,7 @@ pub struct TimeAxis {
 impl TimeAxis {
     pub fn new(record: &Record, origin: i64) -> Self {
         Self {
-            clock: record.clock,
+            clock: record.clock.clone(),
             origin,
         }
     }

@@ -413,7 +413,7 @@ impl Kriging<'_> {
         };
         let shifts = simulation
             .conditional
-            .then(|| self.shifts_of(targets))
+            .then(|| self.shifts_of(targets, None))
             .transpose()?
             .flatten();
         let guided = self.sample.guided(targets, self.model.as_of());

@@ -119,7 +119,7 @@ impl Kriging<'_> {
     }
 
     /// The anomalies of some stretches, as a panel.
-    fn anomalies(&self, stations: &[u32], stretches: &[Stretch]) -> Result<Panel> {
+    pub(super) fn anomalies(&self, stations: &[u32], stretches: &[Stretch]) -> Result<Panel> {
         let sample = self
             .sample
             .select(|stamp| Stretch::holding(stretches, stamp).is_some())
@@ -251,14 +251,28 @@ impl Kriging<'_> {
         Ok(Some(lots.iter().map(of_lot).collect()))
     }
 
-    /// The shifts of targets that are predicted from the whole sample.
-    pub(super) fn shifts_of(&self, targets: &Record) -> Result<Option<Shifts>> {
+    /// The shifts of targets that are predicted from the whole sample. Those of gaps need the
+    /// `plain` kriging, which is found if it is not given.
+    pub(super) fn shifts_of(
+        &self,
+        targets: &Record,
+        plain: Option<&Kriged>,
+    ) -> Result<Option<Shifts>> {
         if self.model.correction.is_none() {
             return Ok(None);
         }
-        Ok(self
-            .shifts(&[(targets, self.origins(targets))])?
-            .and_then(|mut lots| lots.pop()))
+        let lots = self.shifts(&[(targets, self.origins(targets))])?;
+        let mut shifts = lots.and_then(|mut lots| lots.pop());
+        let gaps = self.gaps(targets)?;
+        if !gaps.is_empty() {
+            let shifts =
+                shifts.get_or_insert_with(|| vec![[0.0, 1.0].into(); targets.stamps.len()]);
+            match plain {
+                Some(plain) => self.fill(shifts, &gaps, targets, plain)?,
+                None => self.fill(shifts, &gaps, targets, &self.uncorrected(targets)?)?,
+            }
+        }
+        Ok(shifts)
     }
 }
 

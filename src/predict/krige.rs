@@ -314,8 +314,9 @@ impl<'a> Kriging<'a> {
     }
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
-        let kriged = self.uncorrected(targets)?.shifted(self.shifts_of(targets)?);
-        Ok(self.calibrated(kriged, targets, None, self.frames().as_ref()))
+        let plain = self.uncorrected(targets)?;
+        let shifts = self.shifts_of(targets, Some(&plain))?;
+        Ok(self.calibrated(plain.shifted(shifts), targets, None, self.frames().as_ref()))
     }
 
     pub(super) fn uncorrected(&self, targets: &Record) -> Result<Kriged> {

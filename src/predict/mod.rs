@@ -10,6 +10,7 @@ mod correct;
 mod extrapolation;
 mod flow;
 mod follow;
+mod gaps;
 mod generate;
 mod health;
 mod krige;

@@ -244,6 +244,18 @@ impl Kriging<'_> {
         )
     }
 
+    /// What a calibration with no floor does to each variance, which is the same whatever is predicted.
+    pub(super) fn stretches_of(&self, targets: &Record) -> Option<Shifts> {
+        let [means, variances, noise] = [(); 3].map(|()| vec![0.0; targets.stamps.len()]);
+        let any = Kriged {
+            means,
+            variances,
+            noise,
+            ..Kriged::default()
+        };
+        self.adjustments(&any, targets, None, None).map(|own| own.0)
+    }
+
     /// The predictions under the model's calibration, if it has one.
     pub(super) fn calibrated(
         &self,

@@ -92,7 +92,7 @@ impl Kriging<'_> {
                 variances: guided.iter().map(|own| own.variance).collect(),
             });
         }
-        if let Some(shifts) = self.shifts_of(targets)? {
+        if let Some(shifts) = self.shifts_of(targets, None)? {
             all.push(Contribution {
                 name: "correction".into(),
                 means: shifts.iter().map(|shift| shift.mean).collect(),

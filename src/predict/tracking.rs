@@ -83,10 +83,7 @@ impl Model {
         let mut model = self.clone();
         model.specification = Specification::Latent(latent.with_terms(terms));
         model.sample.grid = Some(Grid {
-            motion: Some(Motion::Tracked {
-                window: WINDOW,
-                usual,
-            }),
+            motion: Some(Motion::tracked(WINDOW, usual)),
             may_track: false,
             ..grid.clone()
         });

@@ -17,7 +17,7 @@ use crate::solver::{Accuracy, Task};
 
 use super::Kriging;
 use super::changes::Change;
-use super::extrapolation::RECENT_FRAMES;
+use super::extrapolation::recent_frames;
 
 /// The memory is sought this far past the data, so that it does not depend on
 /// how long they are.
@@ -371,12 +371,17 @@ count as if at its edge: fit again to widen it"
         if let Some((_, tracking)) = self.tracking(&self.sample, last.step)? {
             *self = tracking;
         }
-        let remembered = |stamp: &Stamp| {
-            stamp.replicate == latest.replicate && latest.step - stamp.step < RECENT_FRAMES
-        };
+        let kept = self
+            .sample
+            .grid
+            .as_ref()
+            .map_or(0, |grid| recent_frames(&grid.lattice));
+        let remembered =
+            |stamp: &Stamp| stamp.replicate == latest.replicate && latest.step - stamp.step < kept;
         if !keep_history && !self.sample.record.stamps.iter().all(remembered) {
             self.sample = self.sample.select(remembered);
-            self.exact_from = Some(latest.step + 1 - RECENT_FRAMES + TRACKED_FRAMES as i64);
+            self.sample.record.clock.forget_scans(latest.step - kept);
+            self.exact_from = Some(latest.step + 1 - kept + TRACKED_FRAMES as i64);
         }
         self.report.steps = self
             .report

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::stations::WindowKriging;
 use super::vecchia::LocalKriging;
-use super::{Job, Posterior};
+use super::{Job, Posterior, spectral};
 use crate::error::Result;
 
 /// Some targets of one step, with their weights.
@@ -19,18 +19,30 @@ pub trait Totals: Posterior {
     fn variances_of(&self, totals: &[Total]) -> Result<Vec<f64>>;
 }
 
-/// `None` for a job on a mesh or on a grid, whose draws cost less than its pairs.
-pub fn workspace(job: &Job) -> Result<Option<Box<dyn Totals>>> {
+/// `None` for a job on a mesh or beside a barrier, and where draws would cost less than these totals.
+pub fn workspace(job: &Job, totals: &[Total]) -> Result<Option<Box<dyn Totals>>> {
+    /// On a grid, a total takes one solve, as a draw of its step does. Other solvers visit its
+    /// pairs of cells, which beyond this many cost more than draws of them.
+    const MOST_IN_STEP: usize = 256;
+    const MOST_CELLS: usize = 5000;
     let Job {
         sum,
         series,
         options,
         ..
     } = job;
-    if job.stationary().is_none() || series.stack.is_some() || !series.comm.is_alone() {
+    let is_quick = match &series.stack {
+        Some(stack) => stack.shore.is_none() && totals.len() <= MOST_IN_STEP * series.steps(),
+        None => totals.iter().all(|total| total.len() <= MOST_CELLS),
+    };
+    if !is_quick || job.stationary().is_none() || !series.comm.is_alone() {
         return Ok(None);
     }
     let mut workspace: Box<dyn Totals> = match options.is_conditional() && !sum.has_offsets {
+        _ if series.stack.is_some() => match spectral::kriging(job) {
+            Some(kriging) => kriging,
+            None => return Ok(None),
+        },
         true => Box::new(WindowKriging::new(
             sum.clone(),
             series.clone(),

@@ -17,6 +17,7 @@ use crate::mesh::Polygon;
 use crate::mesh::geometry::between;
 use crate::parameter::scoped_name;
 use crate::solver::each::{GridKriging, Whittle};
+use crate::solver::totals::{self, Totals};
 use crate::solver::{Engine, Filter, Marginal, Posterior, SolverOptions, sampler};
 
 /// Two fields with flows of their own, on a grid of oblong cells.
@@ -171,7 +172,7 @@ impl Case {
             value: at.clone(),
             tangents,
         };
-        let mut whittle = Whittle::new(self.sum.clone(), self.series.clone(), 2, Arc::default());
+        let mut whittle = Whittle::new(self.sum.clone(), self.series.clone(), 2, None);
         let (log_det, products) = whittle
             .products(&at, &weights(&self.sum, &at, &self.series), column)
             .unwrap();
@@ -189,6 +190,32 @@ proptest! {
         let means = entries(&kriging.means(case.data.as_ref()).unwrap());
         let targets = case.series.located(&case.series.targets);
         case.check(3, &targets, &means, &kriging.variances().unwrap());
+    }
+
+    #[test]
+    fn a_totals_variance_is_that_of_dense_kriging(seed in 0..1000_u64, gaps in 0.0..0.3) {
+        let case = Case::new(seed, 3, gaps, &[1, 4]);
+        let mut random = stream(seed, 1);
+        let entries = [1, 4].map(|step| case.series.targets.at(step));
+        let totals = entries.map(|own| Vec::from_iter(own.map(|k| (k, random.random_range(0.0..2.0)))));
+        let (rows, targets) = (case.rows(), case.series.located(&case.series.targets));
+        let cross = case.covariance(&targets, &rows);
+        let left = case.covariance(&targets, &targets) - &cross * inverse(&case.observed(&rows)) * cross.transpose();
+        let expected = totals.iter().map(|total| totals::quadratic(total, |&a, &b| left[(a, b)]));
+        for (found, expected) in case.kriging().variances_of(&totals).unwrap().into_iter().zip(expected) {
+            prop_assert!((found / expected - 1.0).abs() < 1e-4, "{found} beside {expected}");
+        }
+    }
+
+    #[test]
+    fn a_clearance_is_the_distance_to_the_nearest_gap(seed in 0..1000_u64) {
+        let mut random = stream(seed, 0);
+        let image = Image::from_fn([17, 12], |_| if random.random_bool(0.02) { f64::NAN } else { 0.0 });
+        for (node, clearance) in Flow::nodes(image.shape).zip(image.clearances()) {
+            let [x, y] = node.map(|own| own as isize);
+            let is_clear = |reach: isize| (-reach..=reach).all(|i| (-reach..=reach).all(|j| image.has([x + i, y + j])));
+            prop_assert_eq!((0..20).take_while(|&reach| is_clear(reach)).count(), clearance as usize);
+        }
     }
 
     #[test]
@@ -357,7 +384,13 @@ fn optical_flow_finds_a_rotation_on_top_of_a_fast_drift() {
         flow.carry(&mut parcel, -1.0);
         value(parcel[0])
     });
-    let found = optical::varying(&[[earlier, later]], 4.0);
+    let found = optical::varying(
+        &[optical::Pair {
+            images: [earlier, later],
+            duration: 1.0,
+        }],
+        4.0,
+    );
     for node in [
         [20.0, 20.0],
         [60.0, 20.0],

@@ -747,3 +747,74 @@ fn a_dry_record_gives_a_dry_forecast_until_it_rains() {
         .unwrap_err();
     assert!(refusal.to_string().contains("fit again"), "{refusal}");
 }
+
+#[test]
+fn uneven_scans_are_carried_each_by_its_own_time() {
+    let times =
+        [0, 4, 10, 17, 21, 26, 32, 36, 43, 49, 54, 60, 64, 71, 75].map(|own| f64::from(own) / 5.0);
+    let mut all = images(times.len(), |[x, y], step| {
+        let time = times[step as usize];
+        [x - 2.5 * time, y + 0.7 * time]
+    });
+    let even = all.clone();
+    all[2]
+        .iter_mut()
+        .for_each(|step| *step = times[*step as usize]);
+    let scans = |steps: std::ops::Range<usize>| rows(&all, |row| steps.contains(&(row / CELLS)));
+    let model = fit(&scans(0..12));
+    assert_eq!(model.report().engine, "spectral");
+    assert_near(
+        "velocity",
+        &model.report().derived.velocity,
+        &[5.0, -1.4],
+        0.15,
+    );
+
+    let split = Split::Rolling("12".into(), vec![1]);
+    let validation = driftfield::validate(&data(&all), &Config::default(), &split).unwrap();
+    let mut scored = validation.predictions.numbers("time").unwrap();
+    scored.dedup();
+    assert_near("times", &scored, &times[12..], 1e-9);
+    // With their times they are forecast as well as even scans are, and without them they are not.
+    let regular = images(times.len(), |[x, y], step| [x - 2.5 * step, y + 0.7 * step]);
+    let [regular, blind] = [regular, even].map(|own| {
+        driftfield::validate(&data(&own), &Config::default(), &split)
+            .unwrap()
+            .scores[0]
+            .rmse
+    });
+    let timed = validation.scores[0].rmse;
+    assert!(
+        timed < 1.1 * regular && 1.1 * regular < blind,
+        "{timed} {regular} {blind}"
+    );
+
+    // New scans keep their times too, and a forecast goes on from the last by the usual step.
+    let text = model
+        .update(&data(&scans(12..14)), false)
+        .unwrap()
+        .to_json();
+    let ahead = forecast(&Model::from_json(&text).unwrap(), 1, "time")[0] - times[13];
+    assert_near("step", &[ahead], &[model.report().derived.step], 1e-9);
+}
+
+#[test]
+fn a_total_in_closed_form_agrees_with_the_members() {
+    let model = fit(&turning(10));
+    let mut aggregation = driftfield::Aggregation::default();
+    aggregation.steps = Some(2);
+    let table = model.aggregate(&aggregation).unwrap();
+    assert!(table.notes().iter().all(|note| !note.contains("draws")));
+    let mut simulation = Simulation::default();
+    simulation.steps = Some(2);
+    simulation.members = 100;
+    let mut draws = Vec::new();
+    let take = |member: Table| {
+        draws.push(mean(member.numbers("value")?[CELLS..].iter().copied()));
+        Ok(())
+    };
+    model.simulate(&simulation, take).unwrap();
+    let [centre, sd] = ["mean", "sd"].map(|name| table.numbers(name).unwrap()[1]);
+    // A hundred draws tell a standard deviation to 7%.
+    assert_relative("sd", &[rmse(&draws, &[centre; 100])], &[sd], 0.2);
+}

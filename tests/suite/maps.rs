@@ -95,3 +95,33 @@ fn a_map_says_nothing_of_time() {
     folder.write("dated.csv", format!("{header},seen\n{dated}"));
     folder.refuses("fit dated.csv --value value", &["`seen` has dates"]);
 }
+
+#[test]
+fn gaps_in_a_record_learn_which_stations_go_together() {
+    let (stations, steps) = (12, 500);
+    let [x, y, time, values] = sample(stations, steps, 1);
+    let shared = &sample(stations, steps, 2)[3];
+    let row = |k: usize| {
+        let (step, station) = (k / stations, k % stations);
+        // Stations share a valley's weather in pairs, however far apart they lie.
+        let value = values[k] + shared[step * stations + station % 6];
+        let is_hidden = (step + 7 * station) % 84 < 10;
+        format!(
+            "{},{},{},{value:.4},{}\n",
+            x[k],
+            y[k],
+            time[k],
+            u8::from(is_hidden)
+        )
+    };
+    let folder = Folder::new();
+    folder.write(
+        "data.csv",
+        String::from("x,y,time,value,test\n") + &String::from_iter((0..values.len()).map(row)),
+    );
+    let found = folder.run("validate data.csv --test-column test");
+    let [own, plain, coverage] = ["rmse", "uncorrected_rmse", "coverage90"]
+        .map(|name| found["scores"][0][name].as_f64().unwrap());
+    assert!(own < 0.9 * plain, "{own} beside {plain}");
+    assert_near("coverage", &[coverage], &[0.9], 0.05);
+}

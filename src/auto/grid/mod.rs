@@ -1,10 +1,9 @@
 //! The model of a grid.
 //!
-//! 1. A pilot fits one field with a constant flow to the last frames.
-//! 2. `motion` finds the best optical flow, which is kept if a pilot that
-//!    follows it is clearly more likely.
-//! 3. `auto::structure` chooses the fields, and `auto::cycles` the mean.
-//! 4. All the frames are fitted once, and the intervals are calibrated.
+//! 1. `motion` finds the best optical flow, which is kept if it forecasts the last frames clearly
+//!    better than one velocity does.
+//! 2. `auto::structure` chooses the fields, and `auto::cycles` the mean.
+//! 3. All the frames are fitted once, and the intervals are calibrated.
 
 mod motion;
 
@@ -12,12 +11,12 @@ use std::ops::Range;
 
 use self::motion::Candidate;
 use super::automatic::{add_calendar, estimate};
-use super::structure::{Selection, Trial};
+use super::structure::Selection;
 use super::{as_written, variation};
-use crate::data::grid::{Motion, Stack};
+use crate::data::grid::{Flow, Motion, Stack};
 use crate::data::{Record, Stamp};
 use crate::error::{Result, input};
-use crate::formula::{Field, FieldFamily, Formula, Open, Velocity};
+use crate::formula::{Field, Formula, Open, Velocity};
 use crate::infer::{Dataset, Problem, needs_neighbours};
 use crate::linalg::moments;
 use crate::model::Model;
@@ -26,13 +25,11 @@ use crate::model::Model;
 /// fewer readings than this.
 const PILOT_STEPS: usize = 10;
 const PILOT_READINGS: usize = 100_000;
-/// An optical flow is tried with this many steps. It has no parameters to pay
-/// for, and must gain this much log-likelihood for each reading.
+/// An optical flow is tried with this many steps: three to find it, and three to try it.
 const FEWEST_STEPS: usize = 6;
-const WORTHWHILE: f64 = 0.002;
-/// It must also take this share off the squared errors of one velocity, on frames that it has not
-/// seen. Simulated constant flows give less, though the blur of interpolation may raise their likelihood.
-const BEYOND_CHANCE: f64 = 0.05;
+/// It must take this share off the squared errors of one velocity or, on a small grid, the second
+/// number over the root of its cells. Chance gives simulated constant flows half of that.
+const BEYOND_CHANCE: [f64; 2] = [0.05, 2.5];
 
 /// The optical flow that a formula asks of the spectral engine.
 pub fn optical(formula: &Formula) -> Option<Velocity> {
@@ -184,24 +181,14 @@ fn automatic(
     let given = dataset.under(written.clone());
     let moving = dataset.under(at_rest(&written));
     let mut pilot = problem(&given, recent.clone(), motion.as_ref())?;
-    let mut trial = Selection::new(&pilot, open).one_field()?;
-    let is_flow_open = written
-        .fields
-        .iter()
-        .all(|field| field.velocity.is_none() && field.family == FieldFamily::Equation);
-    if is_flow_open
-        && pilot.series.longest_run() >= FEWEST_STEPS
-        && !needs_neighbours(&pilot.series)
-        && let Some(candidate) =
-            motion::best(stack(&pilot), &[Velocity::Steady, Velocity::Tracked], false)
-    {
-        let other = problem(&moving, recent, Some(&candidate))?;
-        if let Some(better) = following(&other, &candidate, &trial, open, &mut choices)? {
-            (pilot, trial, *motion) = (other, better, Some(candidate));
-        }
+    let is_flow_open = written.is_flow_open();
+    if is_flow_open && let Some(candidate) = better_motion(&pilot, &mut choices) {
+        pilot = problem(&moving, recent, Some(&candidate))?;
+        *motion = Some(candidate);
     }
     let selection = Selection::new(&pilot, open);
-    let trial = selection.details(&selection.fields(trial, &mut choices)?, &mut choices)?;
+    let trial = selection.fields(selection.one_field()?, &mut choices)?;
+    let trial = selection.details(&trial, &mut choices)?;
 
     let mut chosen = dataset.under(trial.structure.formula(pilot.formula, open));
     drop(selection);
@@ -219,38 +206,39 @@ fn automatic(
     Ok(model)
 }
 
-/// The trial's field in the coordinates of an optical flow, if that pays.
-fn following(
-    problem: &Problem,
-    candidate: &Candidate,
-    trial: &Trial,
-    open: Open,
-    choices: &mut Vec<String>,
-) -> Result<Option<Trial>> {
-    let other = match candidate.mismatch < 1.0 - BEYOND_CHANCE {
-        true => Selection::new(problem, open).at_rest(trial)?,
-        false => None,
-    };
-    let gain = other
-        .as_ref()
-        .map_or(0.0, |other| other.loglik - trial.loglik);
-    let readings = problem.series.count() as f64;
-    let price = (WORTHWHILE * readings).max(readings.ln());
-    let window = candidate.window;
-    choices.push(match candidate.motion {
-        _ if gain <= price => format!(
-            "One flow for the whole grid: one that varies gains {:.0} in a pilot's \
-             log-likelihood, and needs {price:.0}.",
-            gain.max(0.0)
-        ),
+/// The optical flow that a pilot's frames should follow, if any. Uneven scans always follow one,
+/// since a field's own velocity would carry each as far as the next.
+fn better_motion(pilot: &Problem, choices: &mut Vec<String>) -> Option<Candidate> {
+    let is_uneven = pilot.sample.record.clock.has_scans();
+    if !is_uneven && (pilot.series.longest_run() < FEWEST_STEPS || needs_neighbours(&pilot.series))
+    {
+        return None;
+    }
+    let best = motion::best(stack(pilot), &[Velocity::Steady, Velocity::Tracked], false)?;
+    let lattice = stack(pilot).grid.lattice;
+    let needed = BEYOND_CHANCE[0].max(BEYOND_CHANCE[1] / (lattice.cells() as f64).sqrt());
+    let is_better = best.mismatch < 1.0 - needed;
+    let window = best.window;
+    let chosen = match best.motion {
+        _ if !is_better => "One flow for the whole grid: one that varies".into(),
         Motion::Tracked { .. } => format!(
             "A flow that varies over about {window} cells, tracked from the last frames before \
-             each forecast: it gains {gain:.0} in a pilot's log-likelihood, and needs {price:.0}."
+             each forecast: it"
         ),
-        _ => format!(
-            "A steady flow that varies over about {window} cells: it gains {gain:.0} in a \
-             pilot's log-likelihood, and needs {price:.0}."
-        ),
-    });
-    Ok(other.filter(|_| gain > price))
+        _ => format!("A steady flow that varies over about {window} cells: it"),
+    };
+    choices.push(format!(
+        "{chosen} takes {:.0}% off the squared errors on the last frames, and needs {:.0}%.",
+        100.0 * (1.0 - best.mismatch).max(0.0),
+        100.0 * needed
+    ));
+    if is_better {
+        return Some(best);
+    }
+    let uniform = Flow::uniform(lattice.shape, best.usual);
+    is_uneven.then(|| Candidate {
+        kind: Velocity::Steady,
+        motion: Motion::Steady(uniform.into()),
+        ..best
+    })
 }

@@ -34,6 +34,25 @@ impl Flow {
         [0, 1].map(|axis| self.velocities.iter().map(|v| v[axis]).sum::<f64>() / count)
     }
 
+    /// The same velocities on a grid of this shape, whose cells are half as wide.
+    pub fn doubled(&self, shape: [usize; 2]) -> Self {
+        let mut velocities = Vec::with_capacity(shape[0] * shape[1]);
+        Self::nodes(shape)
+            .for_each(|[x, y]| velocities.push(self.at([x / 2.0 - 0.25, y / 2.0 - 0.25])));
+        Self { shape, velocities }
+    }
+
+    /// The sum of some flows on one grid, times a factor.
+    pub fn sum(flows: &[&Self], factor: f64) -> Self {
+        let mut sum = Self::uniform(flows[0].shape, [0.0; 2]);
+        for flow in flows {
+            for (sum, own) in sum.velocities.iter_mut().zip(&flow.velocities) {
+                *sum = [sum[0] + factor * own[0], sum[1] + factor * own[1]];
+            }
+        }
+        sum
+    }
+
     /// The least-squares slopes ∂v_i/∂s_j, by rows.
     pub fn gradient(&self) -> [f64; 4] {
         let [width, height] = self.shape;
@@ -51,7 +70,7 @@ impl Flow {
     }
 
     /// The velocity at a position. Outside, it is that of the edge.
-    #[inline]
+    #[inline(always)]
     pub fn at(&self, position: Point) -> Point {
         let ([x, y], [east, north]) = corner(self.shape, position);
         let cell = y * self.shape[0] + x;
@@ -62,8 +81,8 @@ impl Flow {
         between(along(cell), along(cell + self.shape[0]), north)
     }
 
-    /// Moves each position to where its parcel is a step later, for a time of 1,
-    /// or a step earlier, for −1.
+    /// Moves each position to where its parcel is this many steps later. That should be about
+    /// one, forwards or backwards.
     pub fn carry(&self, positions: &mut [Point], time: f64) {
         let moved =
             |from: Point, time: f64, v: Point| [from[0] + time * v[0], from[1] + time * v[1]];

@@ -13,7 +13,7 @@ pub struct Image {
 /// The cell at the lower left of the four around a position, and how far across
 /// them that lies. A position outside is moved to the edge.
 #[inline(always)]
-pub(super) fn corner(shape: [usize; 2], position: Point) -> ([usize; 2], Point) {
+pub fn corner(shape: [usize; 2], position: Point) -> ([usize; 2], Point) {
     let (x, east) = interval(shape[0], position[0]);
     let (y, north) = interval(shape[1], position[1]);
     ([x, y], [east, north])
@@ -90,7 +90,10 @@ impl Image {
     }
 
     pub fn is_complete(&self) -> bool {
-        !self.values.iter().any(|value| value.is_nan())
+        !self
+            .values
+            .iter()
+            .fold(false, |has_gap, value| has_gap | value.is_nan())
     }
 
     /// One where there is a value, and zero elsewhere.
@@ -194,6 +197,48 @@ impl Image {
                 .map(|&position| self.cubic(position))
                 .collect(),
         }
+    }
+
+    /// The mean of the values in each block of two by two cells.
+    pub fn halved(&self) -> Self {
+        let [width, height] = self.shape;
+        let shape = self.shape.map(|cells| cells.div_ceil(2));
+        let mut values = Vec::with_capacity(shape[0] * shape[1]);
+        for y in (0..height).step_by(2) {
+            let [below, above] =
+                [y, (y + 1).min(height - 1)].map(|y| &self.values[y * width..][..width]);
+            values.extend((0..width).step_by(2).map(|x| {
+                let right = (x + 1).min(width - 1);
+                (below[x] + below[right] + above[x] + above[right]) / 4.0
+            }));
+        }
+        Self { shape, values }
+    }
+
+    /// For each cell, how many cells away the nearest gap or edge is, along the further axis.
+    pub fn clearances(&self) -> Vec<u32> {
+        let [width, height] = self.shape;
+        let mut all = Vec::from_iter(
+            self.values
+                .iter()
+                .map(|own| if own.is_nan() { 0 } else { u32::MAX }),
+        );
+        // Rosenfeld and Pfaltz's two sweeps. The second is the first on the image turned round.
+        for _ in 0..2 {
+            for (x, y) in (0..height).flat_map(|y| (0..width).map(move |x| (x, y))) {
+                let cell = y * width + x;
+                let nearest = match x == 0 || y == 0 || x + 1 == width {
+                    true => 0,
+                    false => all[cell - 1]
+                        .min(all[cell - width - 1])
+                        .min(all[cell - width])
+                        .min(all[cell - width + 1]),
+                };
+                all[cell] = all[cell].min(nearest + 1);
+            }
+            all.reverse();
+        }
+        all
     }
 
     /// The convolution with a Gaussian of this standard deviation in cells,

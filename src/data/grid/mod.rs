@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use flow::Flow;
 pub use georeference::{Attribute, Attributes, Coordinate, Georeference};
-pub use image::Image;
+pub use image::{Image, corner};
 pub use lattice::Lattice;
 pub use motion::{Motion, Steering, TRACKED_FRAMES};
 pub use shore::Shore;
@@ -37,19 +37,23 @@ pub struct Grid {
 }
 
 /// The rows of a series as a stack of images.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Stack {
     pub grid: Grid,
     pub shore: Option<Shore>,
     runs: Vec<Range<usize>>,
     /// Each step as the record numbers it.
     pub clock: Vec<i64>,
+    /// The length of the transition into each step, in usual steps.
+    pub durations: Vec<f64>,
     /// The rows of each step, with cells for their sites.
     cells: Schedule,
     /// The response at each row, which flows are found from.
     response: Vec<f64>,
     /// The flow at each step, if it changes, once it has been wanted.
     flows: Vec<OnceLock<Arc<Flow>>>,
+    /// The optical flow of the transition into each step alone, if both its frames are there.
+    transitions: Vec<OnceLock<Option<Flow>>>,
 }
 
 impl Stack {
@@ -73,9 +77,25 @@ impl Stack {
             clock: series.clock(),
             runs: series.runs.clone(),
             flows: vec![OnceLock::new(); cells.steps()],
+            transitions: vec![OnceLock::new(); cells.steps()],
+            durations: vec![1.0; cells.steps()],
             cells,
             response,
         })
+    }
+
+    /// The same frames under another motion.
+    pub fn following(&self, motion: Motion) -> Self {
+        let steps = self.clock.len();
+        Self {
+            grid: Grid {
+                motion: Some(motion),
+                ..self.grid.clone()
+            },
+            flows: vec![OnceLock::new(); steps],
+            transitions: vec![OnceLock::new(); steps],
+            ..self.clone()
+        }
     }
 
     /// The steps of the run that holds this one.
@@ -121,15 +141,32 @@ impl Stack {
         image
     }
 
-    /// The response at each two of these steps that follow one another in a
-    /// run.
+    /// The response at two steps, if both have frames in one run.
+    pub fn pair(&self, earlier: usize, later: usize) -> Option<optical::Pair> {
+        let is_pair =
+            self.run(later).start <= earlier && self.has_frame(earlier) && self.has_frame(later);
+        is_pair.then(|| optical::Pair {
+            images: [earlier, later].map(|step| self.image(step, |row| self.response[row])),
+            duration: self.durations[earlier + 1..=later].iter().sum(),
+        })
+    }
+
+    /// The same for each two of these steps that follow one another.
     pub fn pairs(&self, steps: Range<usize>) -> Vec<optical::Pair> {
-        let is_pair = |&step: &usize| {
-            self.run(step).start < step && self.has_frame(step - 1) && self.has_frame(step)
+        steps
+            .skip(1)
+            .filter_map(|step| self.pair(step - 1, step))
+            .collect()
+    }
+
+    /// The mean of the optical flows between some steps, if two in a row have frames.
+    fn mean_flow(&self, steps: Range<usize>, window: f64) -> Option<Flow> {
+        let transition = |step: usize| {
+            let find = || Some(optical::varying(&[self.pair(step - 1, step)?], window));
+            self.transitions[step].get_or_init(find).as_ref()
         };
-        let pair =
-            |step: usize| [step - 1, step].map(|step| self.image(step, |row| self.response[row]));
-        steps.skip(1).filter(is_pair).map(pair).collect()
+        let flows = Vec::from_iter(steps.skip(1).filter_map(transition));
+        (!flows.is_empty()).then(|| Flow::sum(&flows, 1.0 / flows.len() as f64))
     }
 
     /// The flow of the transition into a step, if there is a motion. No frame
@@ -138,14 +175,18 @@ impl Stack {
         let lattice = &self.grid.lattice;
         Some(match self.grid.motion.as_ref()? {
             Motion::Steady(flow) => flow,
-            &Motion::Tracked { window, usual } => self.flows[origin].get_or_init(|| {
-                let first = (origin + 1)
-                    .saturating_sub(TRACKED_FRAMES)
-                    .max(self.run(origin).start);
-                Arc::new(match &self.pairs(first..origin + 1)[..] {
-                    [] => Flow::uniform(lattice.shape, usual),
-                    pairs => optical::varying(pairs, window),
-                })
+            &Motion::Tracked {
+                window,
+                usual,
+                pyramid,
+            } => self.flows[origin].get_or_init(|| {
+                let first = (origin + 1).saturating_sub(TRACKED_FRAMES);
+                let steps = first.max(self.run(origin).start)..origin + 1;
+                let found = match pyramid {
+                    true => self.mean_flow(steps, window),
+                    false => optical::at_one_scale(&self.pairs(steps), window),
+                };
+                Arc::new(found.unwrap_or_else(|| Flow::uniform(lattice.shape, usual)))
             }),
             Motion::Steered(steering) => {
                 let period = |step: usize| steering.wind.leading_to(self.clock[step]);
@@ -161,9 +202,9 @@ impl Stack {
     pub fn carry(&self, positions: &mut [Point], [from, to]: [usize; 2], origin: usize) {
         let backwards = (to + 1..=from).rev().map(|step| (step, -1.0));
         let forwards = (from + 1..=to).map(|step| (step, 1.0));
-        for (step, time) in backwards.chain(forwards) {
+        for (step, sign) in backwards.chain(forwards) {
             if let Some(flow) = self.flow(step, origin) {
-                flow.carry(positions, time);
+                flow.carry(positions, sign * self.durations[step]);
             }
         }
     }

@@ -8,7 +8,7 @@ use super::{Flow, Lattice};
 use crate::data::Wind;
 use crate::mesh::Point;
 
-/// A tracked flow comes from this many frames, the last of which is the origin.
+/// A tracked flow is the mean of those between this many frames, the last of which is the origin.
 pub const TRACKED_FRAMES: usize = 3;
 
 /// A flow that is fitted to the images themselves. The components are
@@ -22,6 +22,9 @@ pub enum Motion {
     Tracked {
         window: f64,
         usual: Point,
+        /// Files before version 6 lack it. Their parameters were estimated along a flow of one scale.
+        #[serde(default)]
+        pyramid: bool,
     },
     Steered(Steering),
 }
@@ -33,6 +36,16 @@ pub struct Steering {
     /// How far a unit of wind carries a field in a step: along the wind, and to
     /// its right.
     pub carry: Point,
+}
+
+impl Motion {
+    pub fn tracked(window: f64, usual: Point) -> Self {
+        Self::Tracked {
+            window,
+            usual,
+            pyramid: true,
+        }
+    }
 }
 
 impl Steering {

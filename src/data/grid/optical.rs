@@ -1,5 +1,5 @@
-//! The flow that carries each image to the next, by Lucas and Kanade's least
-//! squares.
+//! The flow that carries each image to the next, by Lucas and Kanade's least squares, from coarse
+//! to fine (Bouguet, 2000).
 
 use faer::c64;
 use nalgebra::{Matrix2, SMatrix, SVector, Vector2};
@@ -10,26 +10,52 @@ use crate::linalg::fourier::{Torus, fast_length};
 use crate::linalg::moments;
 use crate::mesh::Point;
 
-/// The blur of the images at each Gauss-Newton step, in cells. A step can mend
-/// an error of about that size.
-const UNIFORM_BLURS: [f64; 2] = [2.0, 2.0];
-const LOCAL_BLURS: [f64; 3] = [2.0, 1.0, 1.0];
-/// The weight of the prior flow, over the mean weight of the images. It rules
+/// Images are halved while that leaves this many cells along each side, which still show a pattern.
+const COARSEST: usize = 20;
+/// The blur of each level, in its own cells, so that differences stand for gradients.
+const BLUR: f64 = 0.7;
+/// From each level to the next coarser one, the window covers this many times the distance.
+const WIDENING: f64 = 1.5;
+/// The weight of the coarser level's flow, over the mean weight of the images. It rules
 /// where they have no texture.
 const RIDGE: f64 = 0.05;
 
-/// An image, and the one a step later.
-pub type Pair = [Image; 2];
-
-fn blurred(pairs: &[Pair], sd: f64) -> Vec<Pair> {
-    let both = |pair: &Pair| pair.each_ref().map(|image| image.blurred(sd));
-    pairs.iter().map(both).collect()
+/// An image and the next.
+#[derive(Clone)]
+pub struct Pair {
+    pub images: [Image; 2],
+    /// The steps between them, which is one unless the scans are uneven.
+    pub duration: f64,
 }
 
-/// The shift in whole cells, up to a quarter of the grid, at which the images'
+fn each_image(pairs: &[Pair], change: impl Fn(&Image) -> Image) -> Vec<Pair> {
+    let changed = |pair: &Pair| Pair {
+        images: pair.images.each_ref().map(&change),
+        ..*pair
+    };
+    pairs.iter().map(changed).collect()
+}
+
+/// The pairs at each level, from the finest.
+fn pyramid(pairs: &[Pair]) -> Vec<Vec<Pair>> {
+    // A wider blur fills scattered gaps.
+    let finest = each_image(pairs, |own| {
+        own.blurred(if own.is_complete() { BLUR } else { 1.5 })
+    });
+    let coarser = |level: &Vec<Pair>| {
+        let has_room = level[0].images[0]
+            .shape
+            .iter()
+            .all(|&cells| cells >= 2 * COARSEST);
+        has_room.then(|| each_image(level, |own| own.halved().blurred(BLUR)))
+    };
+    std::iter::successors(Some(finest), coarser).collect()
+}
+
+/// The velocity, up to a quarter of the grid in a step, at which the images'
 /// details agree best.
 fn best_shift(pairs: &[Pair]) -> Point {
-    let shape = pairs[0][0].shape;
+    let shape = pairs[0].images[0].shape;
     let torus = Torus::new(shape.map(|n| fast_length(n + n / 4)));
     let details = |image: &Image| {
         let mut rest = image.blurred(4.0);
@@ -41,7 +67,7 @@ fn best_shift(pairs: &[Pair]) -> Point {
     };
     // Σ_s later(s + h) earlier(s) has the spectrum L(k) conj E(k).
     let mut cross = vec![c64::default(); torus.waves()];
-    for [earlier, later] in pairs {
+    for [earlier, later] in pairs.iter().map(|pair| &pair.images) {
         for ((sum, later), earlier) in cross.iter_mut().zip(details(later)).zip(details(earlier)) {
             *sum += later * earlier.conj();
         }
@@ -52,7 +78,10 @@ fn best_shift(pairs: &[Pair]) -> Point {
     };
     let near = torus.lags().zip(products).filter(is_near);
     let best = near.reduce(|best, next| if next.1 > best.1 { next } else { best });
-    best.map_or([0.0; 2], |(lag, _)| lag.map(|cells| cells as f64))
+    let duration = moments(pairs.iter().map(|pair| pair.duration)).0;
+    best.map_or([0.0; 2], |(lag, _)| {
+        lag.map(|cells| cells as f64 / duration)
+    })
 }
 
 /// At each cell, the xx, xy and yy entries of Σ g gᵀ, then Σ g e. Here g is the
@@ -60,23 +89,32 @@ fn best_shift(pairs: &[Pair]) -> Point {
 fn normal_equations(pairs: &[Pair], flow: &Flow) -> [Image; 5] {
     let shape @ [width, height] = flow.shape;
     let mut sums = [(); 5].map(|()| Image::filled(shape, 0.0));
-    for pair in pairs {
+    let [mut means, mut changes] = [(); 2].map(|()| vec![0.0; width * height]);
+    for Pair {
+        images: [earlier, later],
+        duration,
+    } in pairs
+    {
         // Both images are carried to the middle of the step.
-        let [earlier, later] = [(&pair[0], -0.5), (&pair[1], 0.5)].map(|(image, time)| {
-            let carried = |[x, y]: Point| {
-                let v = flow.velocities[y as usize * width + x as usize];
-                image.linear([x + time * v[0], y + time * v[1]])
-            };
-            Image::from_fn(shape, carried).values
+        Flow::nodes(shape).enumerate().for_each(|(cell, [x, y])| {
+            let [east, north] = flow.velocities[cell].map(|speed| speed * duration / 2.0);
+            let before = earlier.linear([x - east, y - north]);
+            let after = later.linear([x + east, y + north]);
+            (means[cell], changes[cell]) = ((before + after) / 2.0, before - after);
         });
-        let mean = |cell: usize| 0.5 * (earlier[cell] + later[cell]);
-        for cell in (1..height - 1).flat_map(|y| y * width + 1..(y + 1) * width - 1) {
-            let [x, y] = [1, width].map(|stride| 0.5 * (mean(cell + stride) - mean(cell - stride)));
-            let v = flow.velocities[cell];
-            let e = earlier[cell] - later[cell] + x * v[0] + y * v[1];
-            if !e.is_nan() {
-                for (sum, term) in sums.iter_mut().zip([x * x, x * y, y * y, x * e, y * e]) {
-                    sum.values[cell] += term;
+        let [xx, xy, yy, xe, ye] = sums.each_mut().map(|sum| &mut sum.values[..]);
+        for row in 1..height - 1 {
+            for cell in row * width + 1..(row + 1) * width - 1 {
+                let x = duration * (means[cell + 1] - means[cell - 1]) / 2.0;
+                let y = duration * (means[cell + width] - means[cell - width]) / 2.0;
+                let v = flow.velocities[cell];
+                let e = changes[cell] + x * v[0] + y * v[1];
+                if !e.is_nan() {
+                    xx[cell] += x * x;
+                    xy[cell] += x * y;
+                    yy[cell] += y * y;
+                    xe[cell] += x * e;
+                    ye[cell] += y * e;
                 }
             }
         }
@@ -100,40 +138,91 @@ fn solved([xx, xy, yy, east, north]: [f64; 5], ridge: f64, prior: Point) -> Poin
     }
 }
 
-/// The flow after a Gauss-Newton step for each blur. The errors are pooled over
-/// a Gaussian window of this standard deviation, or else over the whole grid.
-fn refined(pairs: &[Pair], prior: Point, blurs: &[f64], window: Option<f64>) -> Flow {
-    let shape = pairs[0][0].shape;
-    let mut flow = Flow::uniform(shape, prior);
-    for same in blurs.chunk_by(|a, b| a == b) {
-        let pairs = blurred(pairs, same[0]);
-        for _ in same {
-            let sums = normal_equations(&pairs, &flow);
-            let means = sums
-                .each_ref()
-                .map(|sum| sum.values.iter().sum::<f64>() / sum.values.len() as f64);
-            let ridge = RIDGE * 0.5 * (means[0] + means[2]);
-            let Some(window) = window else {
-                flow = Flow::uniform(shape, solved(means, ridge, flow.velocities[0]));
-                continue;
-            };
-            let sums = sums.map(|sum| sum.convolved(window));
-            for (cell, velocity) in flow.velocities.iter_mut().enumerate() {
-                *velocity = solved(sums.each_ref().map(|sum| sum.values[cell]), ridge, prior);
-            }
-        }
+/// The mean of each of the normal equations' entries over the grid, and the ridge that suits them.
+fn overall(sums: &[Image; 5]) -> ([f64; 5], f64) {
+    let means = sums
+        .each_ref()
+        .map(|sum| sum.values.iter().sum::<f64>() / sum.values.len() as f64);
+    (means, RIDGE * (means[0] + means[2]) / 2.0)
+}
+
+/// One velocity after two Gauss-Newton steps from another.
+fn refined_velocity(pairs: &[Pair], start: Point) -> Point {
+    (0..2).fold(start, |velocity, _| {
+        let flow = Flow::uniform(pairs[0].images[0].shape, velocity);
+        let (means, ridge) = overall(&normal_equations(pairs, &flow));
+        solved(means, ridge, velocity)
+    })
+}
+
+/// The solution at each cell of the normal equations, pooled over a Gaussian window.
+fn pooled(sums: &[Image; 5], window: f64, ridge: f64, prior: &Flow) -> Flow {
+    let sums = sums.each_ref().map(|sum| sum.convolved(window));
+    let mut flow = prior.clone();
+    for (cell, velocity) in flow.velocities.iter_mut().enumerate() {
+        *velocity = solved(
+            sums.each_ref().map(|sum| sum.values[cell]),
+            ridge,
+            *velocity,
+        );
     }
     flow
 }
 
+/// A flow after a Gauss-Newton step. The window spans several cells, so the step is taken on the halved grid, which is the `prior`'s.
+fn refined_flow(pairs: &[Pair], flow: &Flow, prior: &Flow, window: f64) -> Flow {
+    let sums = normal_equations(pairs, flow).map(|sum| sum.halved());
+    let (_, ridge) = overall(&sums);
+    pooled(&sums, window / 2.0, ridge, prior).doubled(flow.shape)
+}
+
 /// The one velocity that suits some pairs best. There must be a pair.
 pub fn uniform(pairs: &[Pair]) -> Point {
-    refined(pairs, best_shift(pairs), &UNIFORM_BLURS, None).velocities[0]
+    let levels = pyramid(pairs);
+    let (coarsest, finer) = levels.split_last().expect("there is a level");
+    let first = refined_velocity(coarsest, best_shift(coarsest));
+    finer.iter().rfold(first, |coarse, level| {
+        refined_velocity(level, coarse.map(|speed| 2.0 * speed))
+    })
 }
 
 /// A flow that varies over a window of this standard deviation, in cells.
 pub fn varying(pairs: &[Pair], window: f64) -> Flow {
-    refined(pairs, uniform(pairs), &LOCAL_BLURS, Some(window))
+    let levels = pyramid(pairs);
+    let shape = |level: usize| levels[level][0].images[0].shape;
+    let top = levels.len() - 1;
+    let window = |level: usize| window * (WIDENING / 2.0).powi(level as i32);
+    let usual = refined_velocity(&levels[top], best_shift(&levels[top]));
+    let prior = Flow::uniform(shape(top).map(|cells| cells.div_ceil(2)), usual);
+    let mut flow = Flow::uniform(shape(top), usual);
+    for _ in 0..2 {
+        flow = refined_flow(&levels[top], &flow, &prior, window(top));
+    }
+    for level in (0..top).rev() {
+        let prior = Flow::sum(&[&flow], 2.0);
+        flow = refined_flow(
+            &levels[level],
+            &prior.doubled(shape(level)),
+            &prior,
+            window(level),
+        );
+    }
+    flow
+}
+
+/// The same with no pyramid, if there is a pair: each step is taken on the whole grid, at a
+/// narrower blur. It is what a tracked flow means in a model file before version 6.
+pub fn at_one_scale(pairs: &[Pair], window: f64) -> Option<Flow> {
+    let shape = pairs.first()?.images[0].shape;
+    let [wide, narrow] = [2.0, 1.0].map(|sd| each_image(pairs, |own| own.blurred(sd)));
+    let usual = refined_velocity(&wide, best_shift(pairs));
+    let mut flow = Flow::uniform(shape, usual);
+    for pairs in [&wide, &narrow, &narrow] {
+        let sums = normal_equations(pairs, &flow);
+        let (_, ridge) = overall(&sums);
+        flow = pooled(&sums, window, ridge, &Flow::uniform(shape, usual));
+    }
+    Some(flow)
 }
 
 /// The least squares for a flow v = Φ b that is linear in K coefficients.
@@ -153,7 +242,7 @@ impl<const K: usize> Regression<K> {
     /// Adds some pairs, by one Gauss-Newton step from a flow near theirs.
     /// `basis` gives the columns of Φ at a cell.
     pub fn add(&mut self, pairs: &[Pair], near: &Flow, basis: impl Fn(usize) -> [Point; K]) {
-        let sums = normal_equations(&blurred(pairs, 1.0), near);
+        let sums = normal_equations(&each_image(pairs, |own| own.blurred(1.0)), near);
         // Σ Φᵀ (g gᵀ) Φ b = Σ Φᵀ g e.
         for cell in 0..near.velocities.len() {
             let [xx, xy, yy, east, north] = sums.each_ref().map(|sum| sum.values[cell]);
@@ -212,12 +301,13 @@ pub fn traceless(pairs: &[Pair], window: f64) -> Flow {
     })
 }
 
-/// The variance of what a flow leaves of the later image. The images are
-/// blurred first, or the blur of interpolation would pass for skill.
+/// The variance of what a flow leaves of the later image, which may be several steps on. The images
+/// are blurred first, or the blur of interpolation would pass for skill.
 pub fn mismatch(pair: &Pair, flow: &Flow) -> f64 {
-    let [earlier, later] = pair.each_ref().map(|image| image.blurred(1.0));
+    let [earlier, later] = pair.images.each_ref().map(|image| image.blurred(1.0));
     let mut departures = Vec::from_iter(Flow::nodes(flow.shape));
-    flow.carry(&mut departures, -1.0);
+    let parts = pair.duration.round().max(1.0);
+    (0..parts as usize).for_each(|_| flow.carry(&mut departures, -pair.duration / parts));
     let carried = earlier.resampled(&departures);
     let errors = later.values.iter().zip(&carried.values).map(|(a, b)| a - b);
     moments(errors.filter(|error| !error.is_nan())).1.powi(2)

@@ -7,7 +7,7 @@ use crate::mesh::{Point, Polygon};
 /// through the nodes passes them all on one side.
 const OFFSET: Point = [3.1e-6, 2.7e-6];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Shore {
     shape: [usize; 2],
     /// The barrier, in cells.

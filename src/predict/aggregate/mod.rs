@@ -192,7 +192,10 @@ impl Model {
             && self.sample.transform == Transform::None
             && !self.sample.is_bounded()
             && self.sample.omitted.guide.is_none()
-            && self.calibration.is_none()
+            && self
+                .calibration
+                .as_ref()
+                .is_none_or(|own| own.floor.is_none())
     }
 
     fn draws_for(&self, targets: &Record) -> usize {
@@ -299,7 +302,9 @@ impl Model {
             return Ok(None);
         }
         let kriging = self.kriging(targets)?;
-        let shifts = kriging.shifts_of(targets)?;
+        let shifts = kriging
+            .shifts_of(targets, None)?
+            .or_else(|| kriging.stretches_of(targets));
         let Some(variances) = kriging.total_variances(targets, &groups.terms, shifts.as_ref())?
         else {
             return Ok(None);

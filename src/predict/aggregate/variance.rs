@@ -11,9 +11,6 @@ use crate::predict::correct::Shifts;
 use crate::solver::Task;
 use crate::solver::totals::{self, Total, quadratic};
 
-/// Beyond this many cells in one total, their pairs cost more than draws of them.
-const MOST_CELLS: usize = 5000;
-
 impl Kriging<'_> {
     /// The variance of each total of some targets. `None` if the model has no closed form for
     /// it, or draws would be quicker.
@@ -25,7 +22,6 @@ impl Kriging<'_> {
     ) -> Result<Option<Vec<f64>>> {
         let gls = self.model.normal.gls()?;
         if self.sample.knots.is_some()
-            || totals.iter().any(|total| total.len() > MOST_CELLS)
             || self
                 .unknown_levels(targets, &gls)
                 .iter()
@@ -35,7 +31,7 @@ impl Kriging<'_> {
         }
         let (series, columns, ranks) = self.neighbourhood(targets)?;
         let job = self.job(&series, Task::Kriging, &self.model.solver)?;
-        let Some(posterior) = totals::workspace(&job)? else {
+        let Some(posterior) = totals::workspace(&job, totals)? else {
             return Ok(None);
         };
         // A correction stretches each target's error, as it does a member's.
@@ -63,18 +59,22 @@ impl Kriging<'_> {
         let mut variances = posterior.variances_of(&Vec::from_iter(standard.iter().map(ranked)))?;
 
         // The mean's coefficients add g Cov gᵀ, for the total g of the kriged rows of X less the targets' own.
-        let kriged = dense::rows(posterior.means(columns.as_ref())?.as_ref(), &ranks);
-        let missed = kriged - self.design(targets)?.0;
-        let sum = |total: usize, column: usize| {
-            standard[total]
-                .iter()
-                .map(|&(k, weight)| weight * missed[(k, column)])
-                .sum()
-        };
-        let mut parts = vec![
-            gls.apply(Mat::from_fn(totals.len(), missed.ncols(), sum).as_ref())
-                .1,
-        ];
+        // A large grid's are as good as known.
+        let mut parts = Vec::new();
+        if !self.model.solver.is_by_frames() {
+            let kriged = dense::rows(posterior.means(columns.as_ref())?.as_ref(), &ranks);
+            let missed = kriged - self.design(targets)?.0;
+            let sum = |total: usize, column: usize| {
+                standard[total]
+                    .iter()
+                    .map(|&(k, weight)| weight * missed[(k, column)])
+                    .sum()
+            };
+            parts.push(
+                gls.apply(Mat::from_fn(totals.len(), missed.ncols(), sum).as_ref())
+                    .1,
+            );
+        }
         if let Some(climate) = &self.sample.climate {
             parts.push(of_maps(climate, targets, &weighted(&|k| stretches[k]))?);
         }

@@ -63,6 +63,44 @@ impl Covariances {
             .between(&(own, site), &(other, Site::from([0.0; 2])))
     }
 
+    /// The nearest position to this one that is within the margin around the grid, and the
+    /// correlation of the two. Beyond the margin, a kriged mean fades by that.
+    #[inline]
+    pub fn within_margin(&self, position: Point) -> (Point, f64) {
+        let within = [0, 1].map(|axis| {
+            let margin = self.around.margin[axis] as f64;
+            position[axis].clamp(-margin, (self.lattice.shape[axis] - 1) as f64 + margin)
+        });
+        if within == position {
+            return (within, 1.0);
+        }
+        let away = [position[0] - within[0], position[1] - within[1]];
+        (within, self.at(away, 0) / self.at([0.0; 2], 0))
+    }
+
+    /// wᵀK w = Σ_k S(k) |W(k)|² / cells, from the spectrum W of weights on the larger torus.
+    pub fn quadratic(&self, weights: &[c64]) -> f64 {
+        let torus = &self.around.torus;
+        let each = self
+            .transfer(&self.around, 0)
+            .iter()
+            .zip(weights)
+            .enumerate();
+        let terms =
+            each.map(|(k, (power, wave))| torus.multiplicity(k) * power.re * wave.norm_sqr());
+        terms.sum::<f64>() / torus.cells() as f64
+    }
+
+    /// The spectrum of the covariance at a lag, on a convolution's torus.
+    fn transfer<'a>(
+        &self,
+        Convolution { torus, spectra, .. }: &'a Convolution,
+        lag: isize,
+    ) -> &'a [c64] {
+        let slot = &spectra[(spectra.len() / 2).wrapping_add_signed(lag)];
+        slot.get_or_init(|| self.spectrum(torus, lag, |_| 1.0))
+    }
+
     /// The variance of the noise on a reading.
     pub fn noise(&self) -> f64 {
         self.kernel.noise(&Site::from([0.0; 2]))
@@ -92,17 +130,12 @@ impl Covariances {
     /// u_j and the spectrum of x_j on its torus.
     pub fn convolve<'a>(
         &self,
-        Convolution {
-            torus,
-            margin,
-            spectra,
-        }: &Convolution,
+        onto @ Convolution { torus, margin, .. }: &Convolution,
         terms: impl Iterator<Item = (isize, &'a Vec<c64>)>,
     ) -> Image {
         let mut sum = vec![c64::default(); torus.waves()];
         for (lag, waves) in terms {
-            let slot = &spectra[(spectra.len() / 2).wrapping_add_signed(lag)];
-            let spectrum = slot.get_or_init(|| self.spectrum(torus, lag, |_| 1.0));
+            let spectrum = self.transfer(onto, lag);
             dispatch(
                 #[inline(always)]
                 || {

@@ -20,6 +20,7 @@ use crate::likelihood::Weights;
 use crate::linalg::Linearised;
 use crate::mesh::Point;
 use crate::parameter::Parameters;
+use crate::solver::totals::{Total, Totals};
 use crate::solver::{Filter, Forecasts, Posterior, Workspace};
 
 /// Steps that are kriged from the same frames.
@@ -250,6 +251,55 @@ impl Posterior for GridKriging {
             .into_iter()
             .flat_map(|(_, variances)| variances)
             .collect())
+    }
+}
+
+impl Totals for GridKriging {
+    fn variances_of(&self, totals: &[Total]) -> Result<Vec<f64>> {
+        let Series { sites, targets, .. } = &*self.series;
+        let of_group = |group: &Group| {
+            let window = Window::new(
+                &self.conditioned().of_rows,
+                &self.stack,
+                &group.frames,
+                group.origin,
+            );
+            let factor = window.factor();
+            let departures = self
+                .stack
+                .departures(sites, targets, &group.steps, group.origin);
+            let variance = |(number, total): (usize, &Total)| {
+                let k = group
+                    .steps
+                    .iter()
+                    .position(|&step| targets.at(step).contains(&total[0].0))?;
+                let first = targets.at(group.steps[k]).start;
+                let terms = Vec::from_iter(
+                    total
+                        .iter()
+                        .map(|&(target, weight)| (departures[k][target - first], weight)),
+                );
+                let found =
+                    window.total_variance(&factor, group.steps[k], &terms, self.most_iterations);
+                Some(found.map(|variance| (number, variance)))
+            };
+            totals
+                .par_iter()
+                .enumerate()
+                .filter_map(variance)
+                .collect::<Result<Vec<_>>>()
+        };
+        let found: Vec<_> = self
+            .groups
+            .par_iter()
+            .map(of_group)
+            .collect::<Result<_>>()?;
+        let mut variances = vec![0.0; totals.len()];
+        found
+            .concat()
+            .into_iter()
+            .for_each(|(number, own)| variances[number] = own);
+        Ok(variances)
     }
 }
 

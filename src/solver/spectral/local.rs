@@ -131,7 +131,7 @@ impl<'a> Local<'a> {
         let mut known = HashMap::default();
         let predictor = move |(number, (node, position)): (usize, (_, &Point))| {
             let cell = nearest_cell(position);
-            let is_read = |own: &Neighbour| self.window.masks[own.frame].has(own.of(cell));
+            let is_read = |own: &Neighbour| self.window.masks.frames[own.frame].has(own.of(cell));
             let is_in_view = |own: &Neighbour| is_read(own) && !shore.separates(node, own.of(cell));
             let pattern = self.stencil.pattern(NEIGHBOURS, is_in_view);
             if pattern == self.stencil.pattern(NEIGHBOURS, is_read) {

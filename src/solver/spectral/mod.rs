@@ -56,7 +56,7 @@ pub fn grid_bytes(rows: usize, cells: usize) -> f64 {
 #[derive(Debug)]
 pub struct SpectralSolver;
 
-fn kriging(job: &Job) -> Option<Box<GridKriging>> {
+pub fn kriging(job: &Job) -> Option<Box<GridKriging>> {
     let lags = grid_lags(&job.series, &job.options)?;
     Some(Box::new(GridKriging::new(
         job.sum.clone(),
@@ -94,7 +94,7 @@ impl Solver for SpectralSolver {
                 job.sum.clone(),
                 job.series.clone(),
                 lags,
-                job.options.periodograms.clone().unwrap_or_default(),
+                job.options.periodograms.clone(),
             ))),
             None => DenseSolver.marginal(job),
         }

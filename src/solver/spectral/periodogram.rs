@@ -10,9 +10,6 @@ use super::MOST_LAGS;
 use crate::data::grid::{Flow, Image, Stack};
 use crate::linalg::fourier::Torus;
 
-/// The side of a tile, in cells. An evaluation costs in proportion to its area,
-/// whatever the size of the grid.
-const TILE: usize = 64;
 /// The taper falls to a gap over about this many cells. It keeps this weight,
 /// so that a grid full of small gaps still counts.
 const FRINGE: f64 = 3.0;
@@ -58,8 +55,8 @@ struct Tiling {
 }
 
 impl Tiling {
-    fn new(shape: [usize; 2]) -> Self {
-        let tile = shape.map(|n| n.min(TILE));
+    fn new(shape: [usize; 2], side: usize) -> Self {
+        let tile = shape.map(|n| n.min(side));
         // The squares of sine tapers that overlap by half add up to one.
         let [east, north] = [0, 1].map(|axis| {
             let room = shape[axis] - tile[axis];
@@ -160,12 +157,14 @@ impl Periodogram {
     pub fn latest(&self, k: usize, size: usize, a: usize, b: usize) -> c64 {
         self.products[k][self.span - size + a][self.span - size + b]
     }
+
     /// Of a column, over the windows that have all their frames. If none has
-    /// `lags` + 1, they are shorter.
+    /// `lags` + 1, they are shorter. A tile has `side` cells along each axis.
     pub fn new(
         stack: &Stack,
         steps: usize,
         lags: usize,
+        side: usize,
         column: impl Fn(usize) -> f64 + Sync,
     ) -> Self {
         let ends = |lags: usize| {
@@ -196,7 +195,7 @@ impl Periodogram {
             }
             frames
         };
-        let tiling = Tiling::new(stack.grid.lattice.shape);
+        let tiling = Tiling::new(stack.grid.lattice.shape, side);
         let ends = ends(lags);
         let lot = |ends: &[usize]| {
             let mut sums = tiling.zeros();

@@ -38,6 +38,42 @@ pub struct Stencil {
     variance: f64,
 }
 
+/// Which cells of some frames have readings.
+#[derive(Default)]
+pub struct Masks {
+    /// Missing where the frames are.
+    pub frames: Vec<Image>,
+    shape: [usize; 2],
+    clearances: Vec<u32>,
+}
+
+impl Masks {
+    pub fn new(shape: [usize; 2], frames: Vec<Image>) -> Self {
+        let mut all = Image::filled(shape, 0.0);
+        for frame in &frames {
+            all.values
+                .iter_mut()
+                .zip(&frame.values)
+                .for_each(|(all, own)| *all += own);
+        }
+        Self {
+            frames,
+            shape,
+            clearances: all.clearances(),
+        }
+    }
+
+    /// The distance to the nearest cell that any frame lacks. Zero outside the grid.
+    #[inline]
+    pub fn clearance(&self, [x, y]: [isize; 2]) -> usize {
+        let [width, height] = self.shape;
+        match (x as usize) < width && (y as usize) < height {
+            true => self.clearances[y as usize * width + x as usize] as usize,
+            false => 0,
+        }
+    }
+}
+
 impl Neighbour {
     /// Its covariance with a point that lies this far from the cell.
     fn covariance(&self, of_cell: &Covariances, shift: Point) -> f64 {
@@ -120,15 +156,26 @@ impl Stencil {
     /// which is each cell's.
     pub fn regressions(
         &self,
-        frames: &[Image],
+        masks: &Masks,
         cells: impl Iterator<Item = [isize; 2]>,
         most: usize,
     ) -> (Vec<Regression>, Vec<usize>) {
+        // A cell that is clear of every gap by this much has the first neighbours.
+        let offsets = self.neighbours.iter().take(most).flat_map(|own| own.offset);
+        let reach = offsets.map(isize::unsigned_abs).max().unwrap_or(0);
         let mut patterns = IndexSet::<u128, foldhash::fast::FixedState>::default();
-        let numbers = cells
-            .map(|cell| self.pattern(most, |own| frames[own.frame].has(own.of(cell))))
-            .map(|pattern| patterns.insert_full(pattern).0)
-            .collect();
+        patterns.insert(self.pattern(most, |_| true));
+        let number = |cell| match masks.clearance(cell) > reach {
+            true => 0,
+            false => {
+                patterns
+                    .insert_full(
+                        self.pattern(most, |own| masks.frames[own.frame].has(own.of(cell))),
+                    )
+                    .0
+            }
+        };
+        let numbers = cells.map(number).collect();
         (
             patterns
                 .into_iter()

@@ -27,6 +27,11 @@ use crate::linalg::{self, Linearised, dense};
 use crate::parameter::Parameters;
 use crate::solver::{Diagnostics, Marginal, Workspace};
 
+/// The side of a tile, in cells. An evaluation costs in proportion to its area, whatever the size of
+/// the grid. Models that share their periodograms are only being compared. On a grid of several tiles
+/// they have readings enough to do with tiles of half the side.
+const TILE: usize = 64;
+
 type Row = [c64; MOST_LAGS + 1];
 
 /// The periodogram of each column of X, once it has been wanted. Fits of several
@@ -38,6 +43,7 @@ pub struct Whittle {
     series: Arc<Series>,
     stack: Arc<Stack>,
     lags: usize,
+    tile: usize,
     periodograms: Periodograms,
     /// Along each tangent, B = W ∂S Wᴴ of every factor, flattened.
     tangents: Vec<Vec<f64>>,
@@ -98,22 +104,29 @@ fn flatten(row: Row, size: usize, out: &mut Vec<f64>, weight: f64) {
 }
 
 impl Whittle {
-    pub fn new(sum: Sum, series: Arc<Series>, lags: usize, periodograms: Periodograms) -> Self {
+    pub fn new(sum: Sum, series: Arc<Series>, lags: usize, shared: Option<Periodograms>) -> Self {
+        let stack = series.stack.clone().expect("the series is on a grid");
+        let is_halved = shared.is_some() && stack.grid.lattice.cells() > 2 * TILE * TILE;
         Self {
-            stack: series.stack.clone().expect("the series is on a grid"),
+            stack,
             sum,
             series,
             lags,
-            periodograms,
+            tile: if is_halved { TILE / 2 } else { TILE },
+            periodograms: shared.unwrap_or_default(),
             tangents: Vec::new(),
             whiteners: Vec::new(),
         }
     }
 
     fn periodogram(&self, column: ColRef<'_, f64>) -> Periodogram {
-        Periodogram::new(&self.stack, self.series.steps(), self.lags, |row| {
-            column[row]
-        })
+        Periodogram::new(
+            &self.stack,
+            self.series.steps(),
+            self.lags,
+            self.tile,
+            |row| column[row],
+        )
     }
 
     fn periodograms(&self) -> &[Periodogram] {

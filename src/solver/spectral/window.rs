@@ -10,7 +10,7 @@ use faer::c64;
 use faer::prelude::*;
 
 use super::covariances::{Convolution, Covariances};
-use super::stencil::{Neighbour, Regression, Stencil};
+use super::stencil::{Masks, Neighbour, Regression, Stencil};
 use crate::communicator::Communicator;
 use crate::data::grid::{Flow, Image, Stack};
 use crate::error::Result;
@@ -31,8 +31,7 @@ pub struct Window<'a> {
     pub steps: &'a [usize],
     /// For each frame, where each cell's parcel lies in it, unless that is the cell.
     paths: Vec<Option<Vec<Point>>>,
-    /// Missing where the frames are.
-    pub masks: Vec<Image>,
+    pub masks: Masks,
 }
 
 /// One column y of the data.
@@ -103,9 +102,9 @@ impl<'a> Window<'a> {
             stack,
             steps,
             paths: steps.iter().map(path).collect(),
-            masks: Vec::new(),
+            masks: Masks::default(),
         };
-        window.masks = window.frames(|_| 0.0);
+        window.masks = Masks::new(stack.grid.lattice.shape, window.frames(|_| 0.0));
         window
     }
 
@@ -149,7 +148,8 @@ impl<'a> Window<'a> {
             if frame > 0 {
                 neighbours.extend(square().map(|offset| self.neighbour(frame - 1, step, offset)));
             }
-            let read = || (0..cells).filter(|&cell| !self.masks[frame].values[cell].is_nan());
+            let read =
+                || (0..cells).filter(|&cell| !self.masks.frames[frame].values[cell].is_nan());
             let places = read().map(|cell| [cell as isize % width, cell as isize / width]);
             let stencil = Stencil::new(neighbours, self.covariances, self.covariances);
             let (regressions, numbers) = stencil.regressions(&self.masks, places, usize::MAX);
@@ -223,6 +223,15 @@ impl<'a> Window<'a> {
         product
     }
 
+    /// (U C Uᵀ)⁻¹ z.
+    fn solve_whitened(&self, factor: &Factor, z: Mat<f64>, limit: usize) -> Result<Mat<f64>> {
+        let operator = Operator {
+            apply: &|z| factor.whiten(&self.product(&factor.transposed(z))),
+            comm: Communicator::ALONE,
+        };
+        Ok(conjugate_gradients(operator, z, TOLERANCE, limit)?.0)
+    }
+
     /// C⁻¹y = Uᵀ (U C Uᵀ)⁻¹ U y.
     pub fn solve(
         &self,
@@ -231,12 +240,8 @@ impl<'a> Window<'a> {
         limit: usize,
     ) -> Result<Solved> {
         let frames = self.frames(column);
-        let y = Vec::from_iter(frames.iter().flat_map(|frame| frame.values.iter().copied()));
-        let operator = Operator {
-            apply: &|z| factor.whiten(&self.product(&factor.transposed(z))),
-            comm: Communicator::ALONE,
-        };
-        let (z, _) = conjugate_gradients(operator, factor.whiten(&y), TOLERANCE, limit)?;
+        let y = Vec::from_iter(frames.iter().map(|frame| &frame.values[..])).concat();
+        let z = self.solve_whitened(factor, factor.whiten(&y), limit)?;
         Ok(Solved {
             frames,
             spectra: self.transforms(&self.covariances.around, &factor.transposed(z.as_ref())),
@@ -253,17 +258,55 @@ impl<'a> Window<'a> {
     ) -> Vec<f64> {
         let field = of_targets.convolve(&of_targets.around, self.lagged(step, &solved.spectra));
         let margin = of_targets.around.margin.map(|cells| cells as f64);
-        let last = field.shape.map(|cells| (cells - 1) as f64);
-        let mean = |position: &Point| {
-            let wanted = [position[0] + margin[0], position[1] + margin[1]];
-            let within = [wanted[0].clamp(0.0, last[0]), wanted[1].clamp(0.0, last[1])];
-            // Beyond the margin, the mean fades as the correlation does.
-            let fading = || {
-                of_targets.at([0, 1].map(|axis| wanted[axis] - within[axis]), 0)
-                    / of_targets.at([0.0; 2], 0)
-            };
-            field.cubic(within) * if wanted == within { 1.0 } else { fading() }
+        let mean = |&position: &Point| {
+            let ([x, y], fading) = of_targets.within_margin(position);
+            field.cubic([x + margin[0], y + margin[1]]) * fading
         };
         positions.iter().map(mean).collect()
+    }
+
+    /// wᵀK w − cᵀC⁻¹c, for weights w at the departure points of a step. Each counts at its nearest
+    /// node, so that K w and c are convolutions.
+    pub fn total_variance(
+        &self,
+        factor: &Factor,
+        step: usize,
+        terms: &[(Point, f64)],
+        limit: usize,
+    ) -> Result<f64> {
+        let covariances = self.covariances;
+        let Convolution { torus, margin, .. } = &covariances.around;
+        let spectrum = |terms: &mut dyn Iterator<Item = (Point, f64)>| {
+            let mut weights = vec![0.0; torus.cells()];
+            for (position, weight) in terms {
+                let node = [0, 1].map(|axis| {
+                    (position[axis].round() as isize).rem_euclid(torus.shape[axis] as isize)
+                });
+                weights[torus.cell(node)] += weight;
+            }
+            torus.forward(&weights, torus.shape[0])
+        };
+        let prior = covariances.quadratic(&spectrum(&mut terms.iter().copied()));
+        let within = spectrum(&mut terms.iter().map(|&(position, weight)| {
+            let (position, fading) = covariances.within_margin(position);
+            (position, fading * weight)
+        }));
+        let [width, height] = covariances.lattice.shape;
+        let mut cross = Vec::new();
+        for &own in self.steps {
+            let lag = own as isize - step as isize;
+            let field = covariances.convolve(&covariances.around, [(lag, &within)].into_iter());
+            for row in field
+                .values
+                .chunks(field.shape[0])
+                .skip(margin[1])
+                .take(height)
+            {
+                cross.extend(&row[margin[0]..][..width]);
+            }
+        }
+        let z = factor.whiten(&cross);
+        let solved = self.solve_whitened(factor, z.clone(), limit)?;
+        Ok(prior - dense::inner(z.as_ref(), solved.as_ref()))
     }
 }
