@@ -10,7 +10,7 @@
 //! Further stages follow the last readings. `sequential` and `recent` regress their errors afresh,
 //! for each station and for all alike. `levels` takes up a mean that has drifted, and `volatility`
 //! scales the errors.
-//! `adjust` applies them all.
+//! `adjust` applies them all. `smoother` corrects the gaps within the record.
 //!
 //! Blocked cross-validation within the training steps gives each stage its
 //! penalty, the second its strength, and each station its variance.
@@ -24,6 +24,7 @@ mod recent;
 mod ridge;
 mod sequential;
 mod shared;
+pub mod smoother;
 mod volatility;
 
 use faer::Mat;
