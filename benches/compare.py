@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from counts import counts, coverage
+from counts import counts, coverage, rough
 from generators import multivariate, regional, storms, weather
 from gneiting import vecchia
 from hosts import hosts
@@ -143,6 +143,7 @@ ROWS: dict[str, Callable[[], object]] = {
     "vecchia": vecchia,
     "counts": counts,
     "coverage": coverage,
+    "rough": rough,
     "multivariate": multivariate,
     "regional": regional,
     "weather": weather,

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from drifting import Drifting, long_table
+from numpy.typing import NDArray
+from scipy.special import k1
 from timing import COMMAND, SCRATCH, timed
 
 POISSON = ["--set", "model.response=poisson"]
@@ -70,3 +72,32 @@ def coverage(records: int = 200, first_seed: int = 2000) -> None:
         total, speed, drifts = np.mean(list(pool.map(covers, range(first_seed, first_seed + records))), axis=0)
     print(f"  90% intervals hold {total:.1%} of totals and {speed:.1%} of speeds (target 85% to 95%)")
     print(f"  {drifts:.1%} of the fits chose a flow")
+
+
+def rough_totals(seed: int, cells: pd.DataFrame, factor: NDArray[np.float64]) -> pd.DataFrame:
+    """The estimated and the true totals at four steps, each of which is read in 200 of the cells."""
+    random, folder = np.random.default_rng(seed), SCRATCH / f"rough-{seed}"
+    folder.mkdir(parents=True, exist_ok=True)
+    data, at, model, out = (folder / name for name in ("data.csv", "cells.csv", "model.json", "total.csv"))
+    means = np.exp(1 + factor @ random.standard_normal((len(cells), 4))).T
+    steps = [cells.assign(time=step, value=random.poisson(own)) for step, own in enumerate(means)]
+    pd.concat(step.sample(200, random_state=random) for step in steps).to_csv(data, index=False)
+    cells.to_csv(at, index=False)
+    shared = ["--threads", 1, "--json"]
+    timed([COMMAND, "fit", data, *POISSON, "--out", model, *shared])
+    timed([COMMAND, "aggregate", model, "--at", at, "--statistic", "total", "--out", out, *shared])
+    return pd.read_csv(out).assign(truth=means.sum(axis=1))
+
+
+def rough(records: int = 30, first_seed: int = 2000) -> None:
+    """Counts on a Matérn field with an sd of 1.5, whose range is twice the spacing of the readings."""
+    points = np.stack(np.meshgrid(*2 * [np.arange(1.25, 100, 2.5)]), axis=-1).reshape(-1, 2)
+    scaled = np.sqrt(8) / 15 * np.linalg.norm(points[:, None] - points, axis=-1) + 1e-9
+    factor = 1.5 * np.linalg.cholesky(scaled * k1(scaled))
+    cells = pd.DataFrame(points, columns=["x", "y"])
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        seeds = range(first_seed, first_seed + records)
+        totals = pd.concat(pool.map(lambda seed: rough_totals(seed, cells, factor), seeds))
+    held = totals["truth"].between(totals["q05"], totals["q95"]).mean()
+    bias = totals["mean"].sum() / totals["truth"].sum() - 1
+    print(f"  90% intervals hold {held:.1%} of totals (target 85% to 95%), with a bias of {bias:.1%} (target 2%)")

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::start::Start;
 use crate::auto::{discretise, specify};
 use crate::data::Stamp;
 use crate::error::{Result, input};
@@ -17,6 +18,8 @@ use crate::parameter::Scales;
 /// A factor holds up to this many numbers: about the nodes squared, for each step.
 const AT_REST_ENTRIES: f64 = 2e7;
 const DRIFTING_ENTRIES: f64 = 6e7;
+/// With this many edges in its range, a mesh is as good as the continuum.
+const EDGES_IN_RANGE: f64 = 5.0;
 
 #[derive(Clone, PartialEq)]
 pub enum Change {
@@ -38,27 +41,68 @@ pub struct Builder {
     meshes: [Option<Arc<Mesh>>; 2],
     /// The nodes for those two, and for a field that drifts.
     nodes: [usize; 3],
+    /// What a mesh at rest may be refined to.
+    most_nodes: f64,
+    overdispersion: f64,
 }
 
 impl Builder {
-    pub fn new(problem: &Problem, likelihood: Arc<dyn Likelihood>) -> Self {
+    pub fn new(problem: &Problem, start: &Start) -> Self {
         let rows = problem.series.count() as f64;
         let steps = problem.series.steps() as f64;
-        let map = (10.0 * rows.sqrt())
-            .clamp(150.0, 1200.0)
-            .min((AT_REST_ENTRIES / steps).sqrt());
-        // A map has all the rows to go by, and a field only those of a step. With more nodes
-        // than that, it overshoots between a high reading and a low one.
+        let most_nodes = (AT_REST_ENTRIES / steps).sqrt();
+        let map = (10.0 * rows.sqrt()).clamp(150.0, 1200.0).min(most_nodes);
+        // A map has all the rows to go by, and a field only those of a step.
         let read = problem.sample.record.stamps.chunk_by(Stamp::same_step);
         let at_rest = (rows / read.count() as f64).max(150.0).min(map);
         let drifting = (1.5 * rows / steps)
             .clamp(400.0, 3000.0)
             .min((DRIFTING_ENTRIES / steps).sqrt());
         Self {
-            likelihood,
+            likelihood: start.likelihood.clone(),
+            most_nodes,
+            overdispersion: start.overdispersion,
             meshes: [None, None],
             nodes: [at_rest, map, drifting].map(|nodes| nodes.max(60.0) as usize),
         }
+    }
+
+    /// Refines each mesh at rest that is too coarse for these estimates, and says whether any was.
+    ///
+    /// About (edge / range)² of a field's variance falls between the nodes. Where that exceeds the
+    /// readings' own, the nodes swing wide to reach them, and the exponential makes totals too high.
+    pub fn refine(&mut self, problem: &mut Problem, guess: &Guess) -> Result<bool> {
+        let hint = |name| guess.hints.get(name).map_or(0.0, |own| own[0]);
+        let fields = [
+            (
+                InTime::Independent,
+                guess.fields[0].range,
+                guess.fields[0].sd,
+            ),
+            (InTime::Static, hint("static.range"), hint("static.sd")),
+        ];
+        let variance: f64 = fields.iter().map(|field| field.2.powi(2)).sum();
+        let mut is_refined = false;
+        for (which, (in_time, range, sd)) in fields.into_iter().enumerate() {
+            if self.meshes[which].is_none() || sd == 0.0 {
+                continue;
+            }
+            let coarse = self.at_rest(problem, in_time.clone())?;
+            let edges = (self.overdispersion * sd * sd / variance)
+                .sqrt()
+                .min(EDGES_IN_RANGE);
+            let nodes = coarse.mesh.nodes().len() as f64;
+            // A range from a coarse mesh is a rough one, so the edges are at most halved at a time.
+            let factor = (edges * coarse.fine_edge() / range).min(2.0).powi(2);
+            let wanted = (factor * nodes).min(self.most_nodes);
+            if wanted > 1.5 * nodes {
+                (self.nodes[which], self.meshes[which]) = (wanted as usize, None);
+                // The user's keys may hold the mesh as it is.
+                is_refined |=
+                    self.at_rest(problem, in_time)?.mesh.nodes().len() as f64 > 1.2 * nodes;
+            }
+        }
+        Ok(is_refined)
     }
 
     fn at_rest(&mut self, problem: &mut Problem, in_time: InTime) -> Result<Arc<Matern>> {

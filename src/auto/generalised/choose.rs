@@ -198,6 +198,9 @@ impl Selection<'_, '_> {
             && self.problem.formula.dynamics == Dynamics::Auto
             && candidate.change == Change::AtRest(InTime::Independent);
         let mut best = self.search(&candidate, guess)?;
+        while self.builder.refine(self.problem, &best.guess)? {
+            best = self.search(&candidate, &best.guess)?;
+        }
         if is_open {
             best = self.with_memory(best)?;
         }

@@ -148,7 +148,7 @@ fn begin(problem: &mut Problem) -> Result<(Start, Builder)> {
          orders, the scheme, the anisotropy and the flow"
     );
     let start = Start::new(problem)?;
-    let builder = Builder::new(problem, start.likelihood.clone());
+    let builder = Builder::new(problem, &start);
     Ok((start, builder))
 }
 

@@ -8,7 +8,7 @@ use crate::infer::Problem;
 use crate::infer::laplace::Mode;
 use crate::latent::Guess;
 use crate::likelihood::{Family, Likelihood, Response};
-use crate::linalg::{Linearised, moments, quantile};
+use crate::linalg::{Linearised, dot, moments, quantile};
 use crate::mesh::geometry::distance;
 use crate::parameter::{self, Parameters, Parametrisation, Scales};
 
@@ -25,6 +25,9 @@ pub struct Start {
     pub residuals: Vec<f64>,
     pub guess: Guess,
     pub separation: Option<Warning>,
+    /// The readings' variance about the mean's fit over the law's, less one. It is zero if the law
+    /// has a dispersion, which takes up whatever the fields cannot.
+    pub overdispersion: f64,
 }
 
 /// Numbers about their mean, with those far out drawn in.
@@ -110,6 +113,7 @@ impl Start {
                 residuals: asinh_centred(left),
                 guess,
                 separation: None,
+                overdispersion: 0.0,
             });
         }
         let unit = match response {
@@ -161,7 +165,13 @@ impl Start {
         let here = mode.expand(&*law, &mode.eta);
         let own = here.slopes.iter().zip(&here.weights);
         let own = own.map(|(g, w)| g / (w + law.scale().powi(-2)));
+        let pearson = dot(&here.slopes, &here.slopes) / here.weights.iter().sum::<f64>();
         Ok(Self {
+            overdispersion: if likelihood.names().is_empty() {
+                (pearson - 1.0).max(0.0)
+            } else {
+                0.0
+            },
             likelihood,
             residuals: asinh_centred(&Vec::from_iter(own)),
             guess,

@@ -165,3 +165,24 @@ fn a_step_with_no_level_of_its_own_takes_the_spread_of_the_levels() {
         &["factor(time)", "time 4"],
     );
 }
+
+#[test]
+fn the_total_of_a_rough_field_is_that_of_its_true_model() {
+    let folder = Folder::new();
+    let keys = "model.response=poisson model.dynamics=independent";
+    let truth = format!("{keys} parameters.range=2.5 parameters.sd=1.5 mesh.nodes=2500");
+    folder.readings([150, 1], &truth, 3);
+    let cell = |k: u32| [k % 24, k / 24].map(|own| 0.25 + f64::from(own) / 2.0);
+    let cells = (0..24 * 24).map(cell).map(|[x, y]| format!("{x},{y}\n"));
+    folder.write("cells.csv", format!("x,y\n{}", String::from_iter(cells)));
+    let total = |options: String| {
+        folder.run(&format!("fit data.csv --out model.json {options}"));
+        folder.run("aggregate model.json --at cells.csv --statistic total --out total.csv");
+        ["mean", "sd"].map(|name| folder.column("total.csv", name)[0])
+    };
+    let [expected, sd] = total(format!("--fix all {}", flags(&truth)));
+    assert_near("total", &total(flags(keys))[..1], &[expected], sd / 2.0);
+    // A node for each reading is not enough.
+    let [coarse, _] = total(flags(&format!("{keys} mesh.nodes=150")));
+    assert!(coarse > expected + sd, "{coarse} {expected} {sd}");
+}
