@@ -415,3 +415,44 @@ fn a_biased_image_fills_a_map_and_brings_the_weather_from_upwind() {
         );
     }
 }
+
+#[test]
+fn a_raster_with_no_times_is_a_covariate_wherever_a_map_is_wanted() {
+    let folder = Folder::new();
+    let height = |[x, y]: [f64; 2]| 500.0 + 400.0 * (x / 7.0).sin() * (y / 9.0).cos();
+    let cells = Vec::from_iter((0..51 * 51).map(|k| [k % 51, k / 51].map(|k| 2.0 * f64::from(k))));
+    let lines = cells
+        .iter()
+        .map(|&[x, y]| format!("{x},{y},{:.1}\n", height([x, y])));
+    let raster = format!("x,y,height\n{}", String::from_iter(lines));
+    folder.write("heights.csv", &raster);
+    let weather = drifting(8.0, 2);
+    let reading = |(step, station): (usize, usize)| {
+        let [x, y] = place(station);
+        let value = 15.0 - 0.0065 * height([x, y]) + 0.2 * weather[step][station];
+        format!("S{station},{x},{y},{step},{value:.3}\n")
+    };
+    for steps in [1, 60] {
+        let rows = (0..steps).flat_map(|step| (0..STATIONS).map(move |station| (step, station)));
+        folder.write(
+            "data.csv",
+            format!(
+                "station,x,y,time,value\n{}",
+                String::from_iter(rows.map(reading))
+            ),
+        );
+        folder.run("fit data.csv --with heights.csv --out model.json");
+        // A peak and a valley, with no station at either.
+        folder.write("places.csv", "x,y,time\n54,56,0\n54,28,0\n");
+        folder.run("predict model.json --at places.csv --out map.csv");
+        let expected = [[54.0, 56.0], [54.0, 28.0]].map(|own| 15.0 - 0.0065 * height(own));
+        assert_near(
+            "map",
+            &folder.table("map.csv").numbers("mean").unwrap(),
+            &expected,
+            0.6,
+        );
+    }
+    folder.write("heights.csv", raster + "0,0,1\n");
+    folder.refuses("fit data.csv --with heights.csv", &["two values", "`time`"]);
+}

@@ -73,6 +73,8 @@ pub struct Columns<'a> {
     /// The columns of numbers, and whether each is a station's.
     pub values: Vec<usize>,
     pub is_wide: bool,
+    /// Whether it is a map with no times.
+    pub is_lasting: bool,
 }
 
 impl<'a> Columns<'a> {
@@ -81,6 +83,7 @@ impl<'a> Columns<'a> {
         record: &'a Record,
         named: &'a HashMap<String, Point>,
         request: &Request,
+        may_last: bool,
     ) -> Result<Self> {
         let (source, options) = (&table.source, request.options);
         require!(
@@ -103,12 +106,13 @@ impl<'a> Columns<'a> {
         let is_wide = axes.is_none() && names.is_none() && free.iter().any(is_station);
         let given = options.time.as_deref().and_then(|name| table.find(&[name]));
         let found = TimeColumns::find(table, &free)?.or(given.map(TimeColumns::single));
-        let found = found.ok_or_else(|| {
-            input!(
-                "{source}: there is no column `time`, of the times that the values are for. {}",
-                table.listing()
-            )
-        })?;
+        let is_lasting = found.is_none();
+        let has_places = axes.is_some() || names.is_some();
+        require!(
+            !is_lasting || may_last && has_places && issued.is_none(),
+            "{source}: there is no column `time`, of the times that the values are for. A map that never changes, such as heights, goes to --with. {}",
+            table.listing()
+        );
         let is_lead = |&column: &usize| Label::named(table.name(column)) == Some(Label::Run);
         if let Some(column) = free
             .iter()
@@ -154,10 +158,15 @@ impl<'a> Columns<'a> {
                 || name == "step"
                 || OF_PLACES.concat().contains(&name.as_str())
                 || selectors.any(|own| plain_name(own) == name)
-                || Label::named(&name).is_some()
+                // In a map, a height or a depth is the ground's.
+|| Label::named(&name).is_some_and(|label| !is_lasting || label != Label::Level)
                 || table.is_of_words(*column)
         };
-        free.retain(|column| !found.columns().contains(column));
+        free.retain(|column| {
+            found
+                .as_ref()
+                .is_none_or(|own| !own.columns().contains(column))
+        });
         free.retain(|column| {
             if is_wide {
                 is_station(column)
@@ -178,7 +187,8 @@ impl<'a> Columns<'a> {
             names,
             label,
             has_members: (member.is_some() || issued.is_some()) && !has_levels,
-            times: in_steps(found)?,
+            times: found.map_or_else(|| Ok(vec![0.0; table.rows()]), in_steps)?,
+            is_lasting,
             issued: issued.map(TimeColumns::single).map(in_steps).transpose()?,
             values: free,
             is_wide,

@@ -131,6 +131,11 @@ impl<'a> Locator<'a> {
 
     /// The value for a time, as it is known at an origin.
     pub fn at(&self, stencil: &Stencil, time: f64, origin: f64) -> Option<f64> {
+        let [time, origin] = if self.predictor.is_lasting {
+            [0.0; 2]
+        } else {
+            [time, origin]
+        };
         let until = if self.predictor.is_read {
             origin
         } else {

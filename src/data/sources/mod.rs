@@ -71,13 +71,17 @@ pub struct Predictor {
     pub is_read: bool,
     /// Whether it is the standard deviation of an ensemble's members.
     pub is_spread: bool,
+    /// Whether it has no times, as heights have none. Its values are kept at the step zero.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_lasting: bool,
     unit: Option<String>,
     sites: Vec<Site>,
 }
 
 impl Predictor {
     pub fn is_same(&self, other: &Self) -> bool {
-        (&self.name, self.is_read) == (&other.name, other.is_read)
+        self.name == other.name
+            && (self.is_read, self.is_lasting) == (other.is_read, other.is_lasting)
     }
 
     /// Its first and its last time.

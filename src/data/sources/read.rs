@@ -110,7 +110,7 @@ fn gather(
 ) -> Result<()> {
     let table = &*data.table(request)?;
     let named = named_points(record, data.stations.as_deref().or(stations), request)?;
-    let columns = Columns::new(table, record, &named, request)?;
+    let columns = Columns::new(table, record, &named, request, is_read)?;
     let all = Vec::from_iter(0..table.columns.len());
     let selection = Selection::new(table, request.options, &all)?;
     let (sites, of_row) = columns.sites()?;
@@ -119,6 +119,7 @@ fn gather(
         source: table.without_folders(&table.source),
         is_read,
         is_spread: false,
+        is_lasting: columns.is_lasting,
         unit: None,
         sites,
     };
@@ -170,6 +171,12 @@ fn gather(
             entries: Vec::new(),
             has_members: false,
         });
+        require!(
+            own.predictor.is_lasting == blank.is_lasting,
+            "{}: `{}` has times in one file and none in another: give it times in both, or two names",
+            table.source,
+            own.predictor.name
+        );
         own.has_members |= columns.has_members;
         let convert = conversion(
             &own.predictor.name,
@@ -256,8 +263,15 @@ impl Gathered {
         {
             let (mut times, mut summaries) = (Vec::new(), Vec::new());
             for members in run.chunk_by(|a, b| a.time == b.time) {
+                let is_one = members.iter().all(|own| own.value == members[0].value);
                 require!(
-                    self.has_members || members.iter().all(|own| own.value == members[0].value),
+                    is_one || !means.is_lasting,
+                    "{}: `{}` has two values for one place: add a column `time`, of the times that they are for",
+                    means.source,
+                    means.name
+                );
+                require!(
+                    is_one || self.has_members,
                     "{}: `{}` has two values for one place at {}. Runs need a column `issued`, and two \
                      models their own names for it. Choose one level with data.select",
                     means.source,

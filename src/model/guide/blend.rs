@@ -129,6 +129,7 @@ impl Blend {
             let [own, read] = [[from, until], [first, last]]
                 .map(|ends| ends.map(|step| record.clock.write(step)).join(" to "));
             let cause = match from < last && first < until {
+                _ if apart.is_lasting => "check its coordinates and their units".into(),
                 true => "its times do, so check its coordinates and their units, and that its runs are issued before the times that they are for".into(),
                 false => format!("its times run from {own}, and theirs from {read}"),
             };
@@ -162,8 +163,13 @@ impl Blend {
         let mut all = Vec::new();
         for (k, term) in terms.into_iter().enumerate() {
             let values = blend.values(&term, predictors, scene, AsOf::lead(0));
-            let quartiles = [0.25, 0.5, 0.75]
-                .map(|level| quantile(values.iter().map(|own| own.0.value).collect(), level));
+            // Blocks of time cannot judge a curve through the stations, so a map has only its slope.
+            let levels = match predictors[term.predictor].is_lasting {
+                true => [1.0; 3],
+                false => [0.25, 0.5, 0.75],
+            };
+            let quartiles =
+                levels.map(|level| quantile(values.iter().map(|own| own.0.value).collect(), level));
             let part = Part {
                 term,
                 quartiles,

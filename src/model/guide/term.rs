@@ -91,7 +91,7 @@ impl Term {
         if known.len() < FEWEST {
             return None;
         }
-        if follows_the_sun(&known, scene) {
+        if !predictor.is_lasting && follows_the_sun(&known, scene) {
             term.is_sunlight = true;
             known = read(&term);
         }
@@ -103,7 +103,7 @@ impl Term {
                 .or_default()
                 .push(value);
         }
-        if 3 * by_station.len() <= known.len() {
+        if 3 * by_station.len() <= known.len() && !predictor.is_lasting {
             term.usual = by_station
                 .into_iter()
                 .map(|(station, own)| (station, moments(own.into_iter()).0))
