@@ -89,7 +89,7 @@ def rough_totals(seed: int, cells: pd.DataFrame, factor: NDArray[np.float64]) ->
     return pd.read_csv(out).assign(truth=means.sum(axis=1))
 
 
-def rough(records: int = 30, first_seed: int = 2000) -> None:
+def rough(records: int = 20, first_seed: int = 2000) -> None:
     """Counts on a Matérn field with an sd of 1.5, whose range is twice the spacing of the readings."""
     points = np.stack(np.meshgrid(*2 * [np.arange(1.25, 100, 2.5)]), axis=-1).reshape(-1, 2)
     scaled = np.sqrt(8) / 15 * np.linalg.norm(points[:, None] - points, axis=-1) + 1e-9

@@ -115,6 +115,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         step: 1.0,
         memory: config.keys.solver.memory(),
         most_nodes: None,
+        fine_within: 0.0,
     };
     let domain: &dyn Domain = if frame.is_spherical {
         &*formula.domain

@@ -81,7 +81,13 @@ pub fn near_data(plane: &Plane, request: &MeshRequest, nodes: usize) -> Result<M
                 origin[1] + j as f64 * height,
             ]
         };
-        let lattice = BTreeSet::from_iter(sample.iter().flat_map(corners));
+        let mut lattice = BTreeSet::from_iter(sample.iter().flat_map(corners));
+        for _ in 0..(request.fine_within / edge).round() as usize {
+            let ring = |&[i, j]: &[i64; 2]| {
+                [[1, 0], [0, 1], [-1, 1], [-1, 0], [0, -1], [1, -1]].map(|[a, b]| [i + a, j + b])
+            };
+            lattice.extend(Vec::from_iter(lattice.iter().flat_map(ring)));
+        }
         let anchors = Vec::from_iter(lattice.into_iter().map(|own| (node(own), edge)));
         let core = Polygon::hull(around(anchors[0].0, edge / 4.0).collect());
         let coarse = edge.max(domain.bounds().diagonal() / 6.0);

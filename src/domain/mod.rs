@@ -122,6 +122,8 @@ pub struct MeshRequest<'a> {
     pub(crate) memory: Memory,
     /// The nodes that the fit can afford, if they are fewer than usual.
     pub(crate) most_nodes: Option<usize>,
+    /// How far from each place a mesh at rest stays fine.
+    pub(crate) fine_within: f64,
 }
 
 impl MeshRequest<'_> {

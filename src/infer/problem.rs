@@ -41,6 +41,8 @@ pub struct Problem<'a> {
     pub place_summary: PlaceSummary,
     /// The nodes that an automatic mesh may have, if they are fewer than usual.
     pub most_nodes: Option<usize>,
+    /// How far from each place a mesh at rest stays fine.
+    pub fine_within: f64,
     /// Whether drifting fields under Laplace's method are to do without a mesh.
     pub uses_vecchia: bool,
     /// The size of the region that the data cover.
@@ -170,6 +172,7 @@ impl<'a> Problem<'a> {
             columns,
             mesh: None,
             most_nodes: None,
+            fine_within: 0.0,
             uses_vecchia: formula.solver.likelihood == LikelihoodKind::Vecchia,
             place_summary,
             extent,
@@ -242,6 +245,7 @@ impl<'a> Problem<'a> {
             step: record.clock.step(),
             memory: self.formula.solver.memory(),
             most_nodes: self.most_nodes,
+            fine_within: self.fine_within,
         };
         let mesh = self.formula.domain.mesh(&request)?;
         self.check_covered(&mesh)?;

@@ -139,6 +139,7 @@ impl LatentModel {
                 step: self.sum.step,
                 memory,
                 most_nodes: None,
+                fine_within: 0.0,
             })?;
             let waves = Waves::new(&equation, &scales, noise_sd, &mesh, &places);
             let discretisation = Discretisation {

@@ -178,6 +178,7 @@ fn try_mesh(plane: Plane, places: &[Point], scales: Scales) -> crate::Result<Mes
         scales,
         step: 1.0,
         most_nodes: None,
+        fine_within: 0.0,
         memory: Memory::new(None),
     })
 }

@@ -41,6 +41,8 @@ pub struct Builder {
     meshes: [Option<Arc<Mesh>>; 2],
     /// The nodes for those two, and for a field that drifts.
     nodes: [usize; 3],
+    /// How far from each place the two meshes at rest stay fine.
+    fine_within: [f64; 2],
     /// What a mesh at rest may be refined to.
     most_nodes: f64,
     overdispersion: f64,
@@ -63,6 +65,7 @@ impl Builder {
             most_nodes,
             overdispersion: start.overdispersion,
             meshes: [None, None],
+            fine_within: [0.0; 2],
             nodes: [at_rest, map, drifting].map(|nodes| nodes.max(60.0) as usize),
         }
     }
@@ -97,6 +100,8 @@ impl Builder {
             let wanted = (factor * nodes).min(self.most_nodes);
             if wanted > 1.5 * nodes {
                 (self.nodes[which], self.meshes[which]) = (wanted as usize, None);
+                // Coarse triangles between the places would lose variance, and so make totals too low.
+                self.fine_within[which] = coarse.fine_edge();
                 // The user's keys may hold the mesh as it is.
                 is_refined |=
                     self.at_rest(problem, in_time)?.mesh.nodes().len() as f64 > 1.2 * nodes;
@@ -108,6 +113,7 @@ impl Builder {
     fn at_rest(&mut self, problem: &mut Problem, in_time: InTime) -> Result<Arc<Matern>> {
         let which = usize::from(in_time.is_map());
         problem.most_nodes = Some(self.nodes[which]);
+        problem.fine_within = self.fine_within[which];
         let mesh = match &self.meshes[which] {
             Some(mesh) => mesh.clone(),
             None => problem.mesh_for(Scales {

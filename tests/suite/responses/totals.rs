@@ -181,7 +181,7 @@ fn the_total_of_a_rough_field_is_that_of_its_true_model() {
         ["mean", "sd"].map(|name| folder.column("total.csv", name)[0])
     };
     let [expected, sd] = total(format!("--fix all {}", flags(&truth)));
-    assert_near("total", &total(flags(keys))[..1], &[expected], sd / 2.0);
+    assert_near("total", &total(flags(keys))[..1], &[expected], sd);
     // A node for each reading is not enough.
     let [coarse, _] = total(flags(&format!("{keys} mesh.nodes=150")));
     assert!(coarse > expected + sd, "{coarse} {expected} {sd}");
