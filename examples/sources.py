@@ -1,6 +1,7 @@
 """Writes two made-up records, each with a second source.
 
 temperature.csv has three weeks at 20 stations, and runs.csv a weather model's twice-daily runs for them.
+heights.csv has the ground that they stand on.
 gauges.csv has six hours of rain at 25 gauges, and radar.csv images that read too low.
 """
 
@@ -35,12 +36,19 @@ def sites(prefix: str, count: int, side: float) -> pd.DataFrame:
     return pd.DataFrame({"station": [f"{prefix}{number:02}" for number in range(count)], "x": east, "y": north})
 
 
+def height(places: pd.DataFrame) -> NDArray[np.float64]:
+    return np.asarray(300 + 250 * np.sin(places["x"] / 30) * np.cos(places["y"] / 40)).round()
+
+
+ground = pd.DataFrame(np.mgrid[0:301:5, 0:301:5].reshape(2, -1).T, columns=["x", "y"])
+ground.assign(height=height(ground)).to_csv("heights.csv", index=False)
 stations = sites("S", 20, 300)
 points = stations[["x", "y"]].to_numpy()
 hours = pd.date_range("2024-03-01", periods=24 * 24, freq="h")
 day = 4 * np.sin(2 * np.pi * (np.asarray(hours.hour) - 9) / 24)[:, None]
 foreseen = 8 + day + 3 * drifting(points, len(hours), 500, 25, 0.995)
-missed = random.normal(0, 1, len(stations)) + drifting(points, len(hours), 60, 25, 0.93)
+levels = random.normal(2, 0.4, len(stations)) - 0.0065 * height(stations)
+missed = levels + drifting(points, len(hours), 60, 25, 0.93)
 read = slice(0, 21 * 24 + 1)
 long(stations, hours[read], "value", (foreseen + missed)[read]).to_csv("temperature.csv", index=False)
 runs = []

@@ -30,7 +30,7 @@ def test_every_key_is_declared_with_its_type():
     results = [
         model.update(table[300:]).summary(),
         driftfield.check(table),
-        driftfield.validate(table, **split, total=True),
+        driftfield.validate(table, **split),
         driftfield.compare(table, models=["spde", "persistence"], **split),
         driftfield.variogram(table, config=CONFIG, fit=True),
     ]

@@ -453,6 +453,14 @@ fn a_raster_with_no_times_is_a_covariate_wherever_a_map_is_wanted() {
             0.6,
         );
     }
+    let unnamed = raster.replace("height", "value");
+    folder.write("a.csv", &unnamed);
+    folder.write("b.csv", unnamed.replace("x,y", "y,x"));
+    let choices = folder.run("fit data.csv --with a.csv --with b.csv")["choices"].to_string();
+    assert!(
+        choices.contains("`a.csv`") && choices.contains("`b.csv`"),
+        "{choices}"
+    );
     folder.write("heights.csv", raster + "0,0,1\n");
     folder.refuses("fit data.csv --with heights.csv", &["two values", "`time`"]);
 }

@@ -153,6 +153,8 @@ fn gather(
         {
             Some(label) if header == "value" => label,
             Some(label) => format!("{label} {header}"),
+            // The one band of a GeoTIFF has no name but its file's.
+            None if columns.is_lasting && header == "value" => blank.source.clone(),
             None => header,
         };
         let unit = table
