@@ -159,7 +159,7 @@ impl<'a> Columns<'a> {
                 || OF_PLACES.concat().contains(&name.as_str())
                 || selectors.any(|own| plain_name(own) == name)
                 // In a map, a height or a depth is the ground's.
-|| Label::named(&name).is_some_and(|label| !is_lasting || label != Label::Level)
+                || Label::named(&name).is_some_and(|label| !is_lasting || label != Label::Level)
                 || table.is_of_words(*column)
         };
         free.retain(|column| {
