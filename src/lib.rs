@@ -81,7 +81,8 @@ pub use solver::{
 };
 pub use text::printable;
 pub use validate::{
-    Comparison, Difference, Entry, Scores, Split, Validation, Windows, compare, validate, windows,
+    Asymmetry, Comparison, Difference, Entry, Scores, Split, Validation, Windows, compare,
+    validate, windows,
 };
 pub use variogram::{Bins, Variogram, variogram};
 /// The dense and the sparse matrices that the traits take and give.

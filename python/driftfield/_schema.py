@@ -91,8 +91,18 @@ class Difference(_OptionalDifference):
     crps: list[float]
 
 
+class Asymmetry(TypedDict):
+    """How much more a reading correlates with one upwind a step before than with one downwind, at one distance."""
+
+    direction: float
+    distance: float
+    observed: float
+    modelled: float
+
+
 class _OptionalEntry(TypedDict, total=False):
     total: list[Scores]
+    asymmetry: list[Asymmetry]
 
 
 class Entry(_OptionalEntry):

@@ -9,6 +9,7 @@ import pandas as pd
 import pyproj
 import pytest
 import rasterio
+import xarray as xr
 from rasterio.transform import from_origin
 from twins import agrees, attempt, csv, field, forecast, refused, rows, run
 
@@ -152,3 +153,18 @@ def test_what_cannot_be_read_is_refused_with_the_cause():
             Path(name).write_bytes(damaged)
             done = attempt("check", name)
             assert done.returncode == 2 and name in done.stderr, done.stderr
+
+
+def test_a_grid_that_is_thinned_as_it_is_read_guides_as_its_table_does():
+    step, y, x = np.ogrid[:12, :290, :310]
+    axes = {"time": np.arange(12.0), "y": np.arange(290.0), "x": np.arange(310.0)}
+    grid = xr.DataArray(np.sin((x - 9 * step) / 11) * np.cos(y / 17), axes, name="model")
+    grid.transpose("x", "time", "y").to_netcdf("grid.nc")
+    random = np.random.default_rng(0)
+    places = pd.DataFrame(random.integers(0, 290, (8, 2)), columns=["x", "y"])
+    table = pd.concat(places.assign(time=time) for time in range(12))
+    table["model"] = grid.to_numpy()[table.time, table.y, table.x]
+    readings = table[table.time < 10]
+    readings = csv(readings.assign(value=readings.model + random.normal(0, 0.02, 80)).drop(columns="model"))
+    expected = forecast(readings, "--guidance", csv(table, "nodes.csv"))
+    np.testing.assert_allclose(forecast(readings, "--guidance", "grid.nc")["mean"], expected["mean"], atol=0.01)

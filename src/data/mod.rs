@@ -3,6 +3,7 @@
 
 pub mod accumulated;
 mod auxiliary;
+mod blocks;
 mod bounds;
 mod categories;
 mod clock;

@@ -15,6 +15,9 @@ pub struct Panel {
     /// Step after step, with NaN in the gaps.
     #[serde(with = "packed")]
     pub values: Vec<f64>,
+    /// The variable of each station, if there are several.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub variables: Vec<u16>,
 }
 
 impl Panel {
@@ -33,10 +36,17 @@ impl Panel {
                 cells[step * width + station] = mean;
             },
         );
+        let variable = |&station: &u32| record.places[station as usize].variable;
+        let are_several = record.variables.len() > 1;
         Self {
             width,
             runs,
             values: cells,
+            variables: stations
+                .iter()
+                .filter(|_| are_several)
+                .map(variable)
+                .collect(),
         }
     }
 
@@ -70,6 +80,17 @@ impl Panel {
                 }
             }
         }
+    }
+
+    /// The stations of each variable. Only within one does a network's mean make sense.
+    pub fn networks(&self) -> Vec<Vec<usize>> {
+        let variable = |station: usize| self.variables.get(station);
+        let mut stations = Vec::from_iter(0..self.width);
+        stations.sort_by_key(|&station| variable(station));
+        stations
+            .chunk_by(|&a, &b| variable(a) == variable(b))
+            .map(Vec::from)
+            .collect()
     }
 
     pub fn steps(&self) -> usize {

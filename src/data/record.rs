@@ -8,16 +8,17 @@ use foldhash::{HashMap, HashSet, HashSetExt};
 use rayon::prelude::*;
 use serde::Deserialize;
 
-use super::Earth;
 use super::clock::{Clock, Tick, Timing};
 use super::frame::Frame;
 use super::places::{Place, PlaceIndex, positions};
 use super::quantity::Quantity;
 use super::rows::Rows;
 use super::series::{Site, Stamp, Stretch};
+use super::slabs::Columns;
 use super::table::Table;
 use super::time::{Duration, Style};
 use super::unit::AXES;
+use super::{Earth, blocks};
 use crate::communicator::Communicator;
 use crate::error::{Result, input, require};
 use crate::text::counted;
@@ -33,14 +34,18 @@ pub struct Record {
     #[serde(default)]
     pub variables: Vec<String>,
     /// Sorted. A stamp's site is its place.
+    #[serde(with = "blocks")]
     pub stamps: Vec<Stamp>,
+    #[serde(with = "blocks")]
     pub values: Vec<f64>,
     /// A column for each covariate of the mean.
+    #[serde(deserialize_with = "blocks::several")]
     pub covariates: Vec<Vec<f64>>,
     /// The levels that each covariate's numbers stand for: none if it is a
     /// quantity. Empty if all are.
     #[serde(default)]
     pub levels: Vec<Vec<String>>,
+    #[serde(default, deserialize_with = "blocks::optional")]
     pub variances: Option<Vec<f64>>,
     #[serde(default)]
     pub quantity: Arc<Quantity>,
@@ -286,7 +291,10 @@ impl Record {
 
     /// These rows, with all of the places.
     pub fn pick(&self, rows: &[usize]) -> Self {
-        let (stamps, values, covariates, variances) = self.columns(rows.iter().copied());
+        self.with_columns(self.columns(rows.iter().copied()))
+    }
+
+    fn with_columns(&self, (stamps, values, covariates, variances): Columns) -> Self {
         Self {
             frame: self.frame.clone(),
             clock: self.clock.clone(),
@@ -394,8 +402,23 @@ impl Record {
 
     /// The rows for which this holds.
     pub fn filter(&self, keep: impl Fn(usize) -> bool) -> Self {
-        self.pick(&Vec::from_iter(
-            (0..self.stamps.len()).filter(|&row| keep(row)),
+        // Rows are mostly kept in long stretches, which are copied whole.
+        let mut stretches = Vec::<Range<usize>>::new();
+        for row in (0..self.stamps.len()).filter(|&row| keep(row)) {
+            match stretches.last_mut().filter(|last| last.end == row) {
+                Some(last) => last.end += 1,
+                None => stretches.push(row..row + 1),
+            }
+        }
+        fn copied<T: Copy>(column: &[T], stretches: &[Range<usize>]) -> Vec<T> {
+            Vec::from_iter(stretches.iter().map(|own| &column[own.clone()])).concat()
+        }
+        let numbers = |column: &Vec<f64>| copied(column, &stretches);
+        self.with_columns((
+            copied(&self.stamps, &stretches),
+            numbers(&self.values),
+            self.covariates.iter().map(numbers).collect(),
+            self.variances.as_ref().map(numbers),
         ))
     }
 

@@ -11,6 +11,7 @@ use super::time::{DateOrder, Style, Zone};
 use super::{Limit, Quantity, Table, Variables};
 use crate::error::Result;
 use crate::memory::Memory;
+use crate::mesh::Point;
 
 /// The `[data]` table of the configuration.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -138,6 +139,9 @@ pub enum Sharing {
     Places,
 }
 
+/// Which of a grid's positions to read, given their unit and the number of all the values.
+pub type Thinning<'a> = &'a (dyn Fn(&[Point], Option<String>, f64) -> Result<Vec<bool>> + Sync);
+
 /// What to take from a table.
 pub struct Request<'a> {
     pub options: &'a Options,
@@ -156,6 +160,7 @@ pub struct Request<'a> {
     pub style: Option<Style>,
     pub variables: Variables<'a>,
     pub sharing: Sharing,
+    pub thinning: Option<Thinning<'a>>,
     pub memory: Memory,
 }
 
@@ -173,6 +178,7 @@ impl<'a> Request<'a> {
             style: None,
             variables: Variables::Known(&[]),
             sharing: Sharing::None,
+            thinning: None,
             memory: Memory::new(None),
         }
     }

@@ -10,12 +10,13 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 use serde::{Serialize, Serializer};
 
+use super::blocks::Parts;
 use super::places::{PlaceIndex, repeats};
 use super::{Clock, Frame, Place, Record, Stamp, Stretch};
-use crate::communicator::{Communicator, Message};
+use crate::communicator::Communicator;
 
 /// The stamps, values, covariates and variances of some rows.
-type Columns = (Vec<Stamp>, Vec<f64>, Vec<Vec<f64>>, Option<Vec<f64>>);
+pub(super) type Columns = (Vec<Stamp>, Vec<f64>, Vec<Vec<f64>>, Option<Vec<f64>>);
 
 /// Rows on their way to a rank, each with its place if those are divided.
 type Parcel = (Columns, Vec<Place>);
@@ -225,10 +226,10 @@ impl Record {
     }
 }
 
-/// A column as a list of every rank's part.
-struct Joined<'a, T>(Communicator, &'a [T]);
+/// Every rank's places, as one list.
+struct Places<'a>(Communicator, &'a [Place]);
 
-impl<T: Message + Clone> Serialize for Joined<'_, T> {
+impl Serialize for Places<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_seq(self.0.chain(self.1))
     }
@@ -241,16 +242,16 @@ impl Serialize for Record {
         struct Whole<'a> {
             frame: &'a Frame,
             clock: &'a Clock,
-            places: Joined<'a, Place>,
+            places: Places<'a>,
             replicates: &'a [String],
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             variables: &'a [String],
-            stamps: Joined<'a, Stamp>,
-            values: Joined<'a, f64>,
-            covariates: Vec<Joined<'a, f64>>,
+            stamps: Parts<'a, Stamp>,
+            values: Parts<'a, f64>,
+            covariates: Vec<Parts<'a, f64>>,
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             levels: &'a [Vec<String>],
-            variances: Option<Joined<'a, f64>>,
+            variances: Option<Parts<'a, f64>>,
             quantity: &'a super::Quantity,
         }
         let record = self.numbered_as_one();
@@ -274,16 +275,16 @@ impl Serialize for Record {
             levels,
             frame,
             clock,
-            places: Joined(*place_comm, places),
+            places: Places(*place_comm, places),
             replicates,
             variables,
-            stamps: Joined(*comm, stamps),
-            values: Joined(*comm, values),
+            stamps: Parts(*comm, stamps),
+            values: Parts(*comm, values),
             covariates: covariates
                 .iter()
-                .map(|column| Joined(*comm, column))
+                .map(|column| Parts(*comm, column))
                 .collect(),
-            variances: variances.as_ref().map(|column| Joined(*comm, column)),
+            variances: variances.as_ref().map(|column| Parts(*comm, column)),
         };
         whole.serialize(serializer)
     }

@@ -84,6 +84,8 @@ pub struct Formula {
     pub(crate) curve: Option<data::Curve>,
     /// Whether a validation scores the sum over the stations too.
     pub(crate) total: Option<Total>,
+    /// Whether a validation is part of a comparison, which also wants the asymmetry.
+    pub(crate) is_compared: bool,
     /// Box and Cox's power, unless it is estimated.
     pub(crate) lambda: Option<f64>,
     pub(crate) outliers: Outliers,
@@ -132,6 +134,7 @@ impl Formula {
             is_transform_open: true,
             curve: None,
             total: None,
+            is_compared: false,
             lambda: None,
             outliers: Outliers::SetAside,
             envelope: None,

@@ -50,6 +50,7 @@ impl<'a> Dataset<'a> {
         let extras = Vec::from_iter(varying.flatten().cloned());
         let covariates = Trend::columns_read(formula);
         work(&Request {
+            thinning: None,
             options: &formula.data,
             covariates: &covariates,
             levels: None,

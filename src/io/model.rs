@@ -22,7 +22,7 @@ const FORMAT: &str = "driftfield model";
 /// were set aside, a response that is not Gaussian and fields at rest on a mesh.
 /// One of version 3 reads as having none. Version 5 may hold a barrier and a
 /// supplied wind on a grid. Version 6 may hold a time zone, units and a plane's place on the
-/// Earth. `model/migration.rs` brings the earlier ones up to it.
+/// Earth, and it packs long columns in blocks. `model/migration.rs` brings the earlier ones up to it.
 const VERSION: u32 = 6;
 
 #[derive(Deserialize)]

@@ -128,8 +128,7 @@ impl Response {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Family {
     pub response: Response,
-    /// What frees its parameters from the readings' unit: the mean of those above zero or, for
-    /// Student's t, how far one usually lies from what its neighbours suggest.
+    /// What frees its parameters from the readings' unit: the mean of those above zero.
     pub unit: f64,
 }
 
@@ -145,11 +144,7 @@ impl Family {
             Response::Gaussian | Response::Censored => Box::new(law::Censored {
                 sd: at.read(NOISE_SD)?,
             }),
-            Response::Student => Box::new(law::Student::new(
-                at.read(NOISE_SD)?,
-                at.read(DF)?,
-                self.unit,
-            )),
+            Response::Student => Box::new(law::Student::new(at.read(NOISE_SD)?, at.read(DF)?)),
             Response::Binomial => Box::new(law::Binomial),
             Response::Poisson => Box::new(law::Poisson),
             Response::NegativeBinomial => Box::new(law::NegativeBinomial {

@@ -70,6 +70,18 @@ pub struct Map {
     pub weights: Vec<f64>,
     /// The variance of the error in each raw estimate.
     pub errors: Vec<f64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub companions: Vec<Companion>,
+}
+
+/// What a station of another variable says of a map, at a place where this one has none.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Companion {
+    pub point: Point,
+    /// It is added to the kriged value.
+    pub shift: f64,
+    /// The share of the variance that is left.
+    pub left: f64,
 }
 
 impl Map {
@@ -77,13 +89,25 @@ impl Map {
         self.sd.powi(2) * (-2.0 * distance(a, b) / self.range).exp()
     }
 
+    fn companion(&self, place: Point) -> Option<&Companion> {
+        // Sheets that lie far apart leave fewer digits for a place.
+        let is_there =
+            |own: &&Companion| distance(own.point, place) <= 1e-12 * (place[0].abs() + self.range);
+        self.companions.iter().find(is_there)
+    }
+
+    /// The share of the variance at a place that its companion leaves.
+    pub fn left(&self, place: Point) -> f64 {
+        self.companion(place).map_or(1.0, |own| own.left)
+    }
+
     /// mean + kᵀ Σ⁻¹ (b − mean), at a place with no station.
     fn between(&self, stations: &[Point], place: Point) -> f64 {
         let each = stations.iter().zip(&self.weights);
-        self.mean
-            + each
-                .map(|(&station, weight)| weight * self.covariance(station, place))
-                .sum::<f64>()
+        let kriged: f64 = each
+            .map(|(&station, weight)| weight * self.covariance(station, place))
+            .sum();
+        self.mean + kriged + self.companion(place).map_or(0.0, |own| own.shift)
     }
 
     /// The variance of a station's raw estimate about the field.
@@ -218,6 +242,7 @@ impl Climate {
         each.map(|([east, north], place)| [east + f64::from(place.variable) * self.spacing, north])
             .collect()
     }
+
     /// For each of a record's places, which of the stations it is.
     pub fn numbers(&self, record: &Record) -> Vec<Option<usize>> {
         record.among(&self.stations)
@@ -290,7 +315,7 @@ impl Climate {
     }
 
     /// The places of a record that are not stations, and where they are.
-    pub fn strangers(&self, record: &Record) -> (Vec<usize>, Vec<Point>) {
+    pub fn unvisited(&self, record: &Record) -> (Vec<usize>, Vec<Point>) {
         let numbers = self.numbers(record);
         self.sheets(record)
             .into_iter()
@@ -302,13 +327,14 @@ impl Climate {
     /// At each row, the variance of d that the stations leave, and what a new
     /// station would add to that. Both are zero at a station.
     pub fn variances(&self, record: &Record) -> Result<[Vec<f64>; 2]> {
-        let (strangers, points) = self.strangers(record);
+        let (unvisited, points) = self.unvisited(record);
         let mut variances = vec![vec![[0.0; 2]; record.places.len()]; self.means.len()];
         for ((_, map), variances) in self.means.iter().zip(&mut variances) {
             const LOT: usize = 4096;
-            for (places, points) in strangers.chunks(LOT).zip(points.chunks(LOT)) {
-                for (&place, left) in places.iter().zip(map.kriging(&self.points, points)?.1) {
-                    variances[place] = [left, map.nugget.powi(2)];
+            for (places, points) in unvisited.chunks(LOT).zip(points.chunks(LOT)) {
+                let kriged = map.kriging(&self.points, points)?.1;
+                for ((&place, &point), field) in places.iter().zip(points).zip(kriged) {
+                    variances[place] = [field, map.nugget.powi(2)].map(|own| own * map.left(point));
                 }
             }
         }

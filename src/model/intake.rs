@@ -339,6 +339,9 @@ impl Intake {
 
     /// The same with the rows in order.
     pub(super) fn sorted(self) -> Self {
+        if self.record.stamps.is_sorted() {
+            return self;
+        }
         let order = self.record.order();
         let verdicts: HashMap<usize, Verdict> = self.verdicts.iter().copied().collect();
         let verdict = |(row, was): (usize, &usize)| Some((row, *verdicts.get(was)?));

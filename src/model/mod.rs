@@ -34,7 +34,7 @@ use serde::{Deserialize, Serialize};
 
 pub use calibration::{Calibration, Change, Extrapolated, Outlook, Trial};
 pub use checksum::Checksum;
-pub use climate::{Climate, Harmonic, LevelledTrend, Map};
+pub use climate::{Climate, Companion, Harmonic, LevelledTrend, Map};
 pub use correction::{Adjustment, Correction, Learning, Network, Regimes, smoother};
 pub use guide::{Guide, Guided, Scene};
 pub use intake::{Intake, Received};

@@ -27,6 +27,7 @@ impl Model {
             geographic,
             style,
             variables: Variables::Known(&record.variables),
+            thinning: None,
             sharing: Sharing::None,
             extras: &[],
             memory: self.solver.memory(),

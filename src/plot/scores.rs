@@ -10,8 +10,41 @@ use crate::linalg::special::normal_quantile;
 use crate::validate::{Comparison, Envelope, Outcome, Scores};
 
 impl Comparison {
+    /// The data's asymmetry as the first model that has one sees it, under a line for each model.
+    fn asymmetry(&self) -> Option<Panel> {
+        let each = self
+            .models
+            .iter()
+            .map(|entry| (entry, &entry.validation.asymmetry));
+        let (entry, first) = each.clone().find(|own| !own.1.is_empty())?;
+        let direction = first[0].direction;
+        let axis = format!("distance, {}", entry.validation.fit.derived.length_unit);
+        let mut panel = Panel::new(
+            format!("Asymmetry towards {direction}°"),
+            [&axis, "ρ(h, 1) − ρ(−h, 1)"],
+        );
+        panel
+            .add(
+                Mark::Dots,
+                DARK,
+                first.iter().map(|own| [own.distance, own.observed]),
+            )
+            .label("data");
+        for (colour, (entry, rows)) in each.enumerate() {
+            if rows.first().is_some_and(|own| own.direction == direction) {
+                panel
+                    .add(
+                        Mark::Line,
+                        colour,
+                        rows.iter().map(|own| [own.distance, own.modelled]),
+                    )
+                    .label(&entry.name);
+            }
+        }
+        Some(panel)
+    }
     /// Draws the scores, and their differences from the first model's with 95%
-    /// intervals, as PNG or SVG by the name's ending.
+    /// intervals, and the asymmetry of the lagged correlations. It is PNG or SVG by the name's ending.
     ///
     /// ```
     /// # use driftfield::{Config, Data, Split, Table};
@@ -113,8 +146,9 @@ impl Comparison {
                 .map(|entry| entry.name.clone())
                 .collect()
         });
+        panels.extend(self.asymmetry());
         Sheet {
-            size: (420, 130 + 36 * models.len().max(3) as u32),
+            size: (420, 130 + 36 * models.len().max(4) as u32),
             panels,
         }
         .write(path.as_ref())

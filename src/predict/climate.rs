@@ -21,6 +21,8 @@ pub struct MapErrors<'a> {
     harmonic: Harmonic,
     map: &'a Map,
     places: Vec<usize>,
+    /// The share of its standard deviation that a companion leaves at each.
+    shares: Vec<f64>,
     /// The map at the stations and at those places.
     sampler: Sampler,
     weights: Mat<f64>,
@@ -31,7 +33,7 @@ impl<'a> Kriging<'a> {
         let Some(climate) = &self.sample.climate else {
             return Ok(Vec::new());
         };
-        let (places, points) = climate.strangers(targets);
+        let (places, points) = climate.unvisited(targets);
         let listed =
             |points: &[Point]| points.iter().map(|&point| (0, Site::from(point))).collect();
         let series = Arc::new(Series::listing(1, listed(&climate.points), listed(&points)));
@@ -45,6 +47,7 @@ impl<'a> Kriging<'a> {
                 harmonic: *harmonic,
                 map,
                 places: places.clone(),
+                shares: points.iter().map(|&point| map.left(point).sqrt()).collect(),
                 sampler: sampler::choose(&exponential, &at, &series, &self.model.solver)?,
                 weights: map.kriging(&climate.points, &points)?.0,
             })
@@ -89,7 +92,8 @@ impl MapErrors<'_> {
         );
         for (row, stamp) in targets.stamps.iter().enumerate() {
             if let Ok(place) = self.places.binary_search(&(stamp.site as usize)) {
-                let wave = self.climate.unit(targets, stamp.site as usize)
+                let wave = self.shares[place]
+                    * self.climate.unit(targets, stamp.site as usize)
                     * self.harmonic.at(targets.elapsed(stamp));
                 (0..out.ncols()).for_each(|j| out[(row, j)] += wave * errors[(place, j)]);
             }

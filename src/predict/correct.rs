@@ -88,7 +88,9 @@ impl Model {
             heavy_tails: self.sample.transform.allows_heavy_tails(),
             longest,
         };
-        let correction = Correction::choose(&network, stations, history, learning)?;
+        let last_step =
+            Some(self.sample.latest().step).filter(|_| self.sample.record.replicates.len() <= 1);
+        let correction = Correction::choose(&network, stations, (history, last_step), learning)?;
         Ok(Self {
             correction: correction.map(Into::into),
             ..self

@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use faer::c64;
 use proptest::prelude::*;
 use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
 
 use super::sums::cases;
 use super::*;
@@ -35,6 +36,17 @@ impl Case {
     fn new(seed: u64, frames: usize, gaps: f64, wanted: &[usize]) -> Self {
         let mut random = stream(seed, 0);
         let shape = [random.random_range(7..12), random.random_range(6..10)];
+        Self::sized(random, (shape, [4.0, 15.0]), frames, gaps, wanted)
+    }
+
+    /// The same with this shape, and these two ranges.
+    fn sized(
+        mut random: ChaCha8Rng,
+        (shape, ranges): ([usize; 2], [f64; 2]),
+        frames: usize,
+        gaps: f64,
+        wanted: &[usize],
+    ) -> Self {
         let lattice = Lattice {
             origin: [3.0, -2.0],
             spacing: [1.5, 1.0],
@@ -42,7 +54,7 @@ impl Case {
         };
         let mut at = Parameters::default().with("noise_sd", &[random.random_range(0.05..0.3)]);
         let mut terms = Vec::new();
-        for (number, range) in [4.0, 15.0].into_iter().enumerate() {
+        for (number, range) in ranges.into_iter().enumerate() {
             let alpha = random.random_range(0..2);
             let own = Equation {
                 anisotropic: true,
@@ -178,6 +190,16 @@ impl Case {
             .unwrap();
         (whittle, [log_det, products[(0, 0)]])
     }
+}
+
+/// The torus is then padded by the covariance's reach, and not by the grid's length.
+#[test]
+fn a_grid_far_longer_than_the_range_is_kriged_as_densely() {
+    let case = Case::sized(stream(5, 0), ([160, 3], [2.0, 4.0]), 2, 0.1, &[1, 3]);
+    let mut kriging = case.kriging();
+    let means = entries(&kriging.means(case.data.as_ref()).unwrap());
+    let targets = case.series.located(&case.series.targets);
+    case.check(2, &targets, &means, &kriging.variances().unwrap());
 }
 
 proptest! {

@@ -8,10 +8,11 @@ use rand::RngExt;
 use serde::Serialize;
 
 use super::scores::Outcome;
-use super::{Split, Validation, validate};
+use super::{Split, Validation};
 use crate::config::Config;
 use crate::data::{Data, Table};
 use crate::error::{Result, require};
+use crate::formula::Formula;
 use crate::linalg::{quantile, stream};
 use crate::model::Report;
 use crate::text::short;
@@ -94,7 +95,16 @@ pub fn compare(data: &Data, models: &[(String, Config)], split: &Split) -> Resul
             monitor: config.monitor.during(name),
             ..config.clone()
         };
-        let validation = validate(data, &config, split)
+        let validate = |formula| {
+            Formula {
+                is_compared: true,
+                ..formula
+            }
+            .validate(data, split)
+        };
+        let validation = config
+            .formula()
+            .and_then(validate)
             .map_err(|error| error.within(format_args!("model `{name}`")))?;
         let fit = &validation.fit;
         let own = &validation.outcomes;

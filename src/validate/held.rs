@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::asymmetry::Trained;
 use super::persistence;
 use super::scores::{self, Baselines, Outcome};
 use crate::data::sources::AsOf;
@@ -11,7 +12,7 @@ use crate::formula::Baseline;
 use crate::infer::Dataset;
 use crate::likelihood::Prediction;
 use crate::linalg::stream;
-use crate::model::{Model, Report};
+use crate::model::Model;
 use crate::predict::Kriged;
 
 /// Scores some predictions, which are in the readings' own unit.
@@ -140,7 +141,7 @@ pub fn held_out(
     dataset: &Dataset,
     count: usize,
     fold: impl Fn(usize) -> usize,
-) -> Result<(Report, Vec<Outcome>)> {
+) -> Result<(Trained, Vec<Outcome>)> {
     let one = |dataset: &Dataset, k: usize| {
         let [training, targets] =
             [false, true].map(|held| dataset.record.filter(|row| (fold(row) == k) == held));
@@ -151,10 +152,14 @@ pub fn held_out(
         if dataset.formula.baseline == Some(Baseline::Persistence) {
             let outcomes =
                 persistence::outcomes(&training, &training, &targets, &dataset.formula, 0)?;
-            return Ok((persistence::report(&training, &dataset.notes), outcomes));
+            return Ok((
+                persistence::report(&training, &dataset.notes).into(),
+                outcomes,
+            ));
         }
         let model = dataset.fit(training)?;
-        predict(&model, &dataset.record, &targets, 0).map(|outcomes| (model.report, outcomes))
+        let trained = Trained::new(&model, k == 0 && dataset.formula.is_compared);
+        Ok((trained, predict(&model, &dataset.record, &targets, 0)?))
     };
     let (mut reports, outcomes): (Vec<_>, Vec<_>) = dataset
         .spread(count, |own, dataset| own.map(|k| one(dataset, k)).collect())?

@@ -1,5 +1,6 @@
 //! Scoring a model on data that its fit has not seen.
 
+mod asymmetry;
 mod compare;
 mod daylight;
 mod envelopes;
@@ -15,6 +16,8 @@ use std::fmt;
 
 use serde::Serialize;
 
+pub use asymmetry::Asymmetry;
+use asymmetry::Trained;
 pub use compare::{Comparison, Difference, Entry, compare};
 pub use envelopes::{Envelope, envelopes};
 use held::held_out;
@@ -75,6 +78,9 @@ pub struct Validation {
     /// The same for [the sum over the stations](Config::with_total), if that was asked for.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub total: Vec<Scores>,
+    /// In a comparison, the asymmetry of the lagged correlations.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub asymmetry: Vec<Asymmetry>,
     /// Every prediction, with `horizon`, `observed`, `mean`, `sd_obs` and any
     /// [quantiles](Config::with_quantiles).
     #[serde(skip)]
@@ -165,8 +171,11 @@ fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation>
         dataset.formula.total.is_none() || record.variables.len() <= 1,
         "--total cannot add up several variables: choose one with --value"
     );
-    let (fit, mut outcomes) = match split {
-        Split::Whole => (dataset.fit(record.clone())?.report, Vec::new()),
+    let (trained, mut outcomes) = match split {
+        Split::Whole => (
+            Trained::new(&dataset.fit(record.clone())?, dataset.formula.is_compared),
+            Vec::new(),
+        ),
         Split::Rolling(until, horizons) => rolling::rolling(dataset, until, horizons)?,
         Split::TestColumn(_) => held_out(dataset, 1, |row| usize::from(marks[row] == 0.0))?,
         Split::HoldOut(names) => {
@@ -247,7 +256,8 @@ fn scored(dataset: &Dataset, split: &Split, marks: &[f64]) -> Result<Validation>
     }
     let mut totals = Vec::from_iter(outcomes.extract_if(.., |own| own.stamp.site == totals::SITE));
     Ok(Validation {
-        fit,
+        fit: trained.report,
+        asymmetry: trained.asymmetry,
         scores: Scores::all(&mut outcomes, &places),
         total: Scores::all(&mut totals, record),
         predictions,

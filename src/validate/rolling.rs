@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 
 use rayon::prelude::*;
 
+use super::asymmetry::Trained;
 use super::held::outcomes;
 use super::persistence;
 use super::scores::{Baselines, Outcome};
@@ -14,7 +15,7 @@ use crate::data::sources::AsOf;
 use crate::error::{Result, require};
 use crate::formula::{Baseline, Total};
 use crate::infer::Dataset;
-use crate::model::{Intake, Model, Report, Sample};
+use crate::model::{Intake, Model, Sample};
 use crate::predict::{Hindcast, Kriged, Kriging};
 use crate::text::{counted, some_of};
 
@@ -28,7 +29,7 @@ pub fn rolling(
     dataset: &Dataset,
     until: &str,
     horizons: &[usize],
-) -> Result<(Report, Vec<Outcome>)> {
+) -> Result<(Trained, Vec<Outcome>)> {
     let record = &dataset.record;
     let clock = &record.clock;
     let mut horizons = horizons.to_vec();
@@ -66,7 +67,7 @@ pub fn rolling(
                 horizon,
             )?);
         }
-        return Ok((persistence::report(&training, &dataset.notes), all));
+        return Ok((persistence::report(&training, &dataset.notes).into(), all));
     }
 
     let mut model = dataset.fit(training.clone())?;
@@ -74,8 +75,8 @@ pub fn rolling(
     model.sample.trend.check_levels(&later)?;
     model.sample.trend.check_steps(&later)?;
     let intake = model.sample.receive(later);
-    let mut report = model.report.clone();
-    report.notes.extend(note(&intake));
+    let mut trained = Trained::new(&model, dataset.formula.is_compared);
+    trained.report.notes.extend(note(&intake));
     let sample = model.sample.continued(&intake);
     model.track = model.followed(&sample)?;
     let readings = model.sample.record.joined(intake.record);
@@ -97,9 +98,12 @@ pub fn rolling(
         outcomes.extend(forecasts(
             &tracking, &sample, &readings, turn, &horizons, &baselines, total,
         )?);
-        report.notes.extend(tracking.report.notes.last().cloned());
+        trained
+            .report
+            .notes
+            .extend(tracking.report.notes.last().cloned());
     }
-    Ok((report, outcomes))
+    Ok((trained, outcomes))
 }
 
 /// A word on the suspect readings among those that are scored.

@@ -70,7 +70,7 @@ impl Default for Bins {
 pub struct Variogram {
     /// A row for each `lag`, `direction` and bin, with `distance`, `pairs`,
     /// `semivariance`, `covariance`, `correlation`, `separability` and
-    /// `asymmetry`. A model adds `model_semivariance` and `model_correlation`.
+    /// `asymmetry`. A model adds `model_semivariance`, `model_correlation` and `model_asymmetry`.
     #[serde(rename = "variogram")]
     pub table: Table,
     /// That model's parameters.
@@ -179,12 +179,12 @@ impl<'a> Pooled<'a> {
         Some(self.correlation(key)? * nearest(0)? - in_space? * nearest(key.lag)?)
     }
 
-    /// ρ(h, u) − ρ(−h, u).
-    fn asymmetry(&self, key: Key) -> Option<f64> {
+    /// ρ(h, u) − ρ(−h, u), from the data's correlations or a model's.
+    fn asymmetry(&self, key: Key, correlation: impl Fn(Key) -> Option<f64>) -> Option<f64> {
         let sector = key
             .sector
             .map(|sector| (sector + self.bins.directions / 2) % self.bins.directions);
-        Some(self.correlation(key)? - self.correlation(Key { sector, ..key })?)
+        Some(correlation(key)? - correlation(Key { sector, ..key })?)
     }
 
     fn finish(self, model: Option<(&LatentModel, Parameters, Derived)>) -> Result<Variogram> {
@@ -224,7 +224,10 @@ impl<'a> Pooled<'a> {
             .with_numbers("covariance", column(&|_, cell| Some(cell.covariance())))?
             .with_numbers("correlation", column(&|key, _| self.correlation(key)))?
             .with_numbers("separability", column(&|key, _| self.separability(key)))?
-            .with_numbers("asymmetry", column(&|key, _| self.asymmetry(key)))?;
+            .with_numbers(
+                "asymmetry",
+                column(&|key, _| self.asymmetry(key, |key| self.correlation(key))),
+            )?;
         if let Some((latent, at, _)) = &model {
             let kernel = latent
                 .read_by(record)
@@ -235,9 +238,13 @@ impl<'a> Pooled<'a> {
                 .iter()
                 .map(|(key, cell)| <(f64, f64)>::from(cell.modelled(&kernel, key.lag, &mut sums)))
                 .unzip();
+            let modelled = BTreeMap::from_iter(self.cells.keys().zip(correlation.clone()));
+            let asymmetry =
+                column(&|key, _| self.asymmetry(key, |key| modelled.get(&key).copied()));
             table = table
                 .with_numbers("model_semivariance", semivariance)?
-                .with_numbers("model_correlation", correlation)?;
+                .with_numbers("model_correlation", correlation)?
+                .with_numbers("model_asymmetry", asymmetry)?;
         }
         let (parameters, derived) = model.map(|model| (model.1, model.2)).unzip();
         Ok(Variogram {
@@ -378,7 +385,13 @@ impl fmt::Display for Variogram {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let table = &self.table;
         let direction = self.table.named("direction").map_err(|_| fmt::Error)?;
-        let hidden = ["direction", "covariance", "asymmetry", "model_correlation"];
+        let hidden = [
+            "direction",
+            "covariance",
+            "asymmetry",
+            "model_correlation",
+            "model_asymmetry",
+        ];
         let shown: Vec<usize> = (0..table.columns.len())
             .filter(|&column| !hidden.contains(&table.name(column)))
             .collect();

@@ -350,6 +350,19 @@ fn a_comparison_finds_that_drift_matters() {
         numbers(&resting["differences"][0]["rmse"])[1] > 0.0
             && numbers(&resting["aic"]) > numbers(&truth["aic"])
     );
+    let asymmetry = |model: &Value, key: &str| {
+        let rows = model["asymmetry"].as_array().unwrap().iter();
+        rows.map(|row| row[key].as_f64().unwrap())
+            .fold(0.0, f64::max)
+    };
+    assert_eq!(asymmetry(truth, "direction"), 90.0);
+    assert_relative(
+        "asymmetry",
+        &[asymmetry(truth, "modelled")],
+        &[asymmetry(truth, "observed")],
+        0.5,
+    );
+    assert!(asymmetry(resting, "modelled") < 0.2 * asymmetry(resting, "observed"));
     assert!(near["aic"].is_null() && near["fit"]["engine"] == "vecchia");
     for model in [moving, near] {
         assert_relative(

@@ -464,3 +464,68 @@ fn a_raster_with_no_times_is_a_covariate_wherever_a_map_is_wanted() {
     folder.write("heights.csv", raster + "0,0,1\n");
     folder.refuses("fit data.csv --with heights.csv", &["two values", "`time`"]);
 }
+
+/// One noisy pixel would understate the slope by half, and hand its noise on to the map.
+#[test]
+fn a_noisy_image_is_averaged_over_the_support_that_suits_the_readings() {
+    let folder = Folder::new();
+    let mut waves = Waves::new(60.0, 1.5, 15.0, 4);
+    waves.0.truncate(200);
+    let truth =
+        |[x, y]: [f64; 2], step: usize| waves.at([x - 10.0 * step as f64, y, 0.0], step as f64);
+    let mut random = <rand_chacha::ChaCha8Rng as rand::SeedableRng>::seed_from_u64(1);
+    let mut noise = || rand::RngExt::sample::<f64, _>(&mut random, rand_distr::StandardNormal);
+    let mut readings = String::from("station,x,y,time,value\n");
+    let mut images = String::from("x,y,time,brightness\n");
+    for step in 0..60 {
+        for station in 0..STATIONS {
+            let [x, y] = place(station).map(|own| 5.0 * (own / 5.0).round());
+            readings += &format!(
+                "S{station},{x},{y},{step},{:.3}\n",
+                truth([x, y], step) + 0.05 * noise()
+            );
+        }
+        for [x, y] in
+            (0..28 * 24).map(|k| [5.0 * (k % 28) as f64 - 30.0, 5.0 * (k / 28) as f64 - 5.0])
+        {
+            images += &format!(
+                "{x},{y},{step},{:.2}\n",
+                7.0 - truth([x, y], step) + noise()
+            );
+        }
+    }
+    folder.write("data.csv", readings);
+    folder.write("images.csv", images);
+    let merged = folder.run("validate data.csv --hold-out S3,S8,S11 --with images.csv");
+    let choices = merged["fit"]["choices"].to_string();
+    let slope = choices.split("slope of ").nth(1).unwrap()[..5]
+        .parse()
+        .unwrap();
+    assert_near("slope", &[slope], &[-1.0], 0.15);
+    assert!(scores(&merged, "rmse")[0] < 0.35, "{}", merged["scores"]);
+}
+
+/// Each station has a height that lowers both variables, and that its neighbours say nothing of.
+#[test]
+fn a_variable_that_is_read_at_a_place_tells_the_level_of_one_that_is_not() {
+    let folder = Folder::new();
+    let mut fields = [1, 2].map(|seed| Waves::new(80.0, 1.0, 3.0, seed));
+    fields.iter_mut().for_each(|own| own.0.truncate(200));
+    let mut text = String::from("station,x,y,time,variable,value,test\n");
+    for (step, station) in (0..30).flat_map(|step| (0..40).map(move |k| (step, k))) {
+        let ([x, y], height) = (
+            place(station),
+            3.0 * (7.0 * (station * station) as f64).sin(),
+        );
+        for (name, field) in ["air", "dew"].into_iter().zip(&fields) {
+            let value = 0.5 * field.at([x, y, 0.0], f64::from(step)) - height;
+            let test = u8::from(name == "dew" && station % 5 == 0);
+            text += &format!("S{station},{x},{y},{step},{name},{value:.3},{test}\n");
+        }
+    }
+    folder.write("data.csv", text);
+    // The heights alone have a standard deviation of 2.1.
+    let found = folder.run("validate data.csv --test-column test");
+    assert!(scores(&found, "rmse")[0] < 1.1, "{}", found["scores"]);
+    assert!(scores(&found, "coverage90")[0] > 0.8);
+}

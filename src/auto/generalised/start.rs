@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::data::Series;
 use crate::error::{Error, Result, Warning};
 use crate::infer::Problem;
 use crate::infer::laplace::Mode;
 use crate::latent::Guess;
-use crate::likelihood::{Family, Likelihood, Response};
+use crate::likelihood::{Family, Likelihood};
 use crate::linalg::{Linearised, dot, moments, quantile};
-use crate::mesh::geometry::distance;
+
 use crate::parameter::{self, Parameters, Parametrisation, Scales};
 
 /// The mean separates the readings if η at some row is this many times more uncertain than
@@ -36,55 +35,6 @@ fn asinh_centred(values: &[f64]) -> Vec<f64> {
     let drawn = values.iter().map(|value| (2.0 * value / size).asinh());
     let mean = moments(drawn.clone()).0;
     drawn.map(|value| value - mean).collect()
-}
-
-/// The usual error of a guess at a reading from the nearest ones at its step and the two beside it.
-fn neighbour_error_sd(series: &Series, residual: &[f64]) -> Option<f64> {
-    const MOST_ROWS: usize = 500;
-    /// Kriging would do about this much better.
-    const GAIN: f64 = 0.85;
-    let mut errors = [Vec::new(), Vec::new()];
-    let rows = series
-        .rows
-        .entries()
-        .enumerate()
-        .step_by(residual.len().div_ceil(MOST_ROWS));
-    for (row, (step, _)) in rows {
-        let nearest = |step: usize, count: usize| {
-            let away = |&other: &usize| distance(series.site(row).point, series.site(other).point);
-            let mut others = Vec::from_iter(
-                series
-                    .rows
-                    .at(step)
-                    .filter(|&other| other != row)
-                    .map(|other| (away(&other), other)),
-            );
-            others.sort_by(|a, b| a.0.total_cmp(&b.0));
-            others
-                .into_iter()
-                .take(count)
-                .map(|other| residual[other.1])
-        };
-        let beside = [step.wrapping_sub(1), step + 1]
-            .into_iter()
-            .filter(|&other| other < series.steps());
-        let guesses = [
-            Vec::from_iter(nearest(step, 3)),
-            beside.flat_map(|other| nearest(other, 1)).collect(),
-        ];
-        for (errors, own) in errors
-            .iter_mut()
-            .zip(guesses)
-            .filter(|pair| !pair.1.is_empty())
-        {
-            errors.push((residual[row] - moments(own.iter().copied()).0).abs());
-        }
-    }
-    let usual = errors
-        .into_iter()
-        .filter(|own| !own.is_empty())
-        .map(|own| GAIN * 1.48 * quantile(own, 0.5));
-    usual.filter(|&size| size > 0.0).reduce(f64::min)
 }
 
 impl Start {
@@ -116,10 +66,7 @@ impl Start {
                 overdispersion: 0.0,
             });
         }
-        let unit = match response {
-            Response::Student => neighbour_error_sd(&problem.series, left).unwrap_or(field.sd),
-            _ => moments(record.values.iter().copied().filter(|&value| value > 0.0)).0,
-        };
+        let unit = moments(record.values.iter().copied().filter(|&value| value > 0.0)).0;
         let unit = if unit > 0.0 { unit } else { 1.0 };
         let likelihood: Arc<dyn Likelihood> = match Family::of(&*problem.formula.likelihood) {
             Some(family) => Arc::new(Family { unit, ..family }),

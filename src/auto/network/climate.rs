@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 
 use faer::prelude::*;
 
+use super::companions;
 use super::maps::{self, Fitted};
 use crate::auto::cycles::{self, Average, Cycle};
 use crate::data::Panel;
@@ -382,6 +383,7 @@ impl Estimates {
             mut maps,
             freedom,
             gain,
+            ..
         }) = fit(spreads.as_ref(), &errors)?
         {
             let map = maps.swap_remove(0);
@@ -412,7 +414,17 @@ impl Estimates {
                     problem.sample.record.frame.unit(),
                 ));
             }
-            if let Some(Fitted { maps, freedom, .. }) = fitted {
+            if let Some(Fitted {
+                mut maps,
+                freedom,
+                sds,
+                ..
+            }) = fitted
+            {
+                for map in &mut maps {
+                    map.companions =
+                        companions::of_map(map, &sds, &climate, &problem.sample.record);
+                }
                 climate
                     .means
                     .extend(self.harmonics[terms].iter().copied().zip(maps));

@@ -30,6 +30,8 @@ pub struct Fitted {
     pub freedom: f64,
     /// The log-likelihood over that with no field and no nugget.
     pub gain: f64,
+    /// The standard deviation of the error in kriging each station's estimate from the others.
+    pub sds: Vec<f64>,
 }
 
 /// The log-likelihood of some columns of estimates that share Σ.
@@ -91,6 +93,7 @@ impl Likelihood<'_> {
                 .iter()
                 .copied()
                 .collect(),
+            companions: Vec::new(),
         };
         // tr(I − S Σ⁻¹), for each column.
         let freedom =
@@ -98,6 +101,9 @@ impl Likelihood<'_> {
         Fitted {
             maps: (0..values.ncols()).map(map).collect(),
             freedom: freedom * values.ncols() as f64,
+            sds: (0..values.nrows())
+                .map(|i| self.precision[(i, i)].sqrt().recip())
+                .collect(),
             gain,
         }
     }

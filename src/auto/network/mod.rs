@@ -4,6 +4,7 @@
 //! those as stands out from the weather. Forecasts are then corrected from their errors.
 
 mod climate;
+mod companions;
 mod maps;
 mod transform;
 

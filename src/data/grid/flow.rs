@@ -12,6 +12,7 @@ use crate::mesh::Point;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Flow {
     pub shape: [usize; 2],
+    #[serde(with = "crate::data::blocks")]
     pub velocities: Vec<Point>,
 }
 

@@ -57,6 +57,22 @@ pub fn named_points(
     Ok(points)
 }
 
+/// From a source's coordinates, in the unit that it states, to the record's plane.
+pub fn projection<'a>(
+    record: &'a Record,
+    source: &str,
+    unit: Option<String>,
+) -> Result<impl Fn(Point) -> Point + use<'a>> {
+    let unit = unit.filter(|_| record.frame.centre.is_none());
+    let convert = conversion(
+        AXES[0],
+        source,
+        &unit,
+        &record.quantity.units.get(AXES[0]).cloned(),
+    )?;
+    Ok(move |position: Point| record.frame.project(position.map(&convert)))
+}
+
 pub struct Columns<'a> {
     table: &'a Table,
     record: &'a Record,
@@ -215,22 +231,15 @@ impl<'a> Columns<'a> {
                 .filter_map(|&column| self.station(table.name(column)));
             return Ok((sites.collect(), Vec::new()));
         }
-        let unit = self
-            .axes
-            .filter(|own| !own.geographic)
-            .and_then(|own| table.unit(own.columns[0]));
-        let wanted = self.record.quantity.units.get(AXES[0]).cloned();
-        let convert = conversion(AXES[0], &table.source, &unit.map(String::from), &wanted)?;
+        let unit = self.axes.and_then(|own| table.unit(own.columns[0]));
+        let project = projection(self.record, &table.source, unit.map(String::from))?;
         let site = |row: usize| {
             let name = self
                 .names
                 .map(|column| table.cell(row, column))
                 .filter(|name| !is_missing(name));
             let point = match self.axes {
-                Some(axes) => self
-                    .record
-                    .frame
-                    .project(axes.read(table, row)?.map(&convert)),
+                Some(axes) => project(axes.read(table, row)?),
                 None if self.names.is_some() => {
                     return Ok(name.and_then(|name| self.station(&name)));
                 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use nalgebra::{Matrix2, Vector2};
 
-use super::Predictor;
+use super::{Predictor, Support};
 use crate::linalg::nearest::Tree;
 use crate::linalg::quantile;
 use crate::mesh::Point;
@@ -12,6 +12,8 @@ use crate::mesh::geometry::distance;
 
 /// The corners of a grid's cell.
 const NEAREST: usize = 4;
+/// The mean around a place is of this many sites, which lie within two and a half cells of it.
+pub const AROUND: usize = 20;
 /// As multiples of the sites' spacing: within the first a place is the site itself, and beyond the
 /// second the site says nothing of it.
 const AT_SITE: f64 = 1e-3;
@@ -21,6 +23,8 @@ const REACH: f64 = 3.0;
 #[derive(Clone, Default)]
 pub struct Stencil {
     pub sites: Vec<(usize, f64)>,
+    /// Others whose values are taken from this many steps before.
+    pub earlier: Vec<(f64, Vec<(usize, f64)>)>,
     /// The distance to the nearest over the sites' spacing, up to 1.
     pub remoteness: f64,
 }
@@ -31,10 +35,11 @@ pub struct Locator<'a> {
     names: HashMap<&'a str, usize>,
     /// A distance that takes nearly every site to another. Infinite if there is only one.
     pub spacing: f64,
+    pub support: Support,
 }
 
 impl<'a> Locator<'a> {
-    pub fn new(predictor: &'a Predictor) -> Self {
+    pub fn new(predictor: &'a Predictor, support: Support) -> Self {
         let sites = &predictor.sites;
         let tree = Tree::new(sites.iter().zip(0..).map(|(site, k)| (site.point, 0, k)));
         let to_neighbour = |point: Point| {
@@ -59,6 +64,7 @@ impl<'a> Locator<'a> {
                 quantile(distances, 0.9)
             },
             names: names.collect(),
+            support,
             tree,
         }
     }
@@ -87,7 +93,7 @@ impl<'a> Locator<'a> {
         if least <= AT_SITE * self.spacing {
             return Stencil {
                 sites: vec![(first, 1.0)],
-                remoteness: 0.0,
+                ..Stencil::default()
             };
         }
         let total: f64 = near.iter().map(|own| own.1.powi(-2)).sum();
@@ -107,15 +113,48 @@ impl<'a> Locator<'a> {
             sites: each
                 .map(|(k, weight, own)| (k, weight * (1.0 - (own - mean).dot(&tilt)).max(1e-6)))
                 .collect(),
+            earlier: Vec::new(),
             remoteness: (least / self.spacing).min(1.0),
         }
     }
 
+    /// The sites around a point, by Tukey's biweight of their distances. Their weights add up to `total`.
+    fn around(&self, point: Point, total: f64) -> Vec<(usize, f64)> {
+        let mut near = self.near(point, AROUND + 1);
+        let reach = match near.len() > AROUND {
+            true => near[AROUND].1,
+            false => REACH * self.spacing,
+        };
+        near.retain(|own| own.1 < reach);
+        near.iter_mut()
+            .for_each(|own| own.1 = (1.0 - (own.1 / reach).powi(2)).powi(2));
+        let sum: f64 = near.iter().map(|own| own.1).sum();
+        near.iter_mut().for_each(|own| own.1 *= total / sum);
+        near
+    }
+
     pub fn stencil(&self, name: Option<&str>, point: Point) -> Stencil {
-        match name.and_then(|name| self.names.get(name)) {
-            Some(&site) => self.weighted(&[(site, 0.0)], point),
-            None => self.weighted(&self.near(point, NEAREST), point),
+        if let Some(&site) = name.and_then(|name| self.names.get(name)) {
+            return self.weighted(&[(site, 0.0)], point);
         }
+        let Support {
+            weights: [plain, means @ ..],
+            interval,
+            drift,
+        } = self.support;
+        let mut stencil = self.weighted(&self.near(point, NEAREST), point);
+        stencil
+            .sites
+            .iter_mut()
+            .for_each(|own| own.1 *= plain.max(1e-9));
+        for (back, weight) in (0..).map(f64::from).zip(means).filter(|own| own.1 > 0.0) {
+            let sites = self.around([0, 1].map(|axis| point[axis] - back * drift[axis]), weight);
+            match back > 0.0 {
+                true => stencil.earlier.push((back * interval, sites)),
+                false => stencil.sites.extend(sites),
+            }
+        }
+        stencil
     }
 
     /// What would serve a place if its own site were gone. It is empty for a place that has none.
@@ -141,14 +180,24 @@ impl<'a> Locator<'a> {
         } else {
             f64::INFINITY
         };
-        let [mut sum, mut total] = [0.0; 2];
-        for &(site, weight) in &stencil.sites {
-            if let Some(value) = self.predictor.sites[site].at(time, origin, until) {
-                sum += weight * value;
-                total += weight;
-            }
-        }
-        (total > 0.0).then(|| sum / total)
+        // Σ w x and Σ w, over the sites that have a value.
+        let add = |sums: [f64; 2], sites: &[(usize, f64)], time: f64| {
+            let known = |&(site, weight): &(usize, f64)| {
+                Some((self.predictor.sites[site].at(time, origin, until)?, weight))
+            };
+            sites
+                .iter()
+                .filter_map(known)
+                .fold(sums, |[sum, total], (value, weight)| {
+                    [sum + weight * value, total + weight]
+                })
+        };
+        let now = Some(add([0.0; 2], &stencil.sites, time)).filter(|own| own[1] > 0.0)?;
+        let [sum, total] = stencil
+            .earlier
+            .iter()
+            .fold(now, |sums, (back, sites)| add(sums, sites, time - back));
+        Some(sum / total)
     }
 
     /// The last time up to this one that has a value, as it is known at an origin.

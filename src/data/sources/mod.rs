@@ -8,6 +8,7 @@ mod columns;
 mod locate;
 mod read;
 mod runs;
+mod support;
 mod trim;
 
 use std::collections::HashMap;
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize};
 pub use self::columns::{ISSUED, MEMBER};
 pub use self::locate::{Locator, Stencil};
 use self::runs::Site;
+pub use self::support::{Support, VIEWS};
 use super::{Data, Unit};
 use crate::error::{Result, input, require};
 
@@ -89,6 +91,22 @@ impl Predictor {
         let runs = self.sites.iter().flat_map(|site| &site.runs);
         let times = runs.flat_map(|run| run.times.iter().copied());
         [f64::min, f64::max].map(|pick| times.clone().fold(f64::NAN, pick))
+    }
+
+    /// The usual time between two of its images, in steps. `None` unless it has many places, and no names for them.
+    pub fn image_interval(&self) -> Option<f64> {
+        const FEWEST_PIXELS: usize = 100;
+        let first = self
+            .sites
+            .first()
+            .filter(|own| own.name.is_none() && self.sites.len() >= FEWEST_PIXELS)?;
+        let gaps = Vec::from_iter(
+            first
+                .runs
+                .iter()
+                .flat_map(|run| run.times.windows(2).map(|pair| pair[1] - pair[0])),
+        );
+        (!gaps.is_empty()).then(|| crate::linalg::quantile(gaps, 0.5))
     }
 
     /// Whether any run was issued after a step.

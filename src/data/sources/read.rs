@@ -3,9 +3,9 @@
 use indexmap::IndexMap;
 use rayon::prelude::*;
 
-use super::columns::{Columns, named_points};
+use super::columns::{Columns, named_points, projection};
 use super::runs::{Key, Run, Site};
-use super::trim::thinned;
+use super::trim::to_read;
 use super::{Predictor, Sources, conversion};
 use crate::data::selection::{Region, Selection};
 use crate::data::table::plain_name;
@@ -13,11 +13,12 @@ use crate::data::{Data, Options, Record, Request, Table, Variables};
 use crate::error::{Result, require};
 use crate::linalg::moments;
 use crate::memory::Memory;
-use crate::mesh::Bounds;
+use crate::mesh::{Bounds, Point};
 
 const MOST_PREDICTORS: usize = 60;
-/// A larger grid is thinned to this many values of each variable, except around the readings.
-const MOST_VALUES: f64 = 3e6;
+/// A larger grid is thinned to this many values of each variable, except around the readings: for
+/// guidance, and for other readings. A weather model resolves nothing under several of its cells.
+const MOST_VALUES: [f64; 2] = [1e6, 3e6];
 /// A global grid is read this many degrees beyond the readings, or by half their extent.
 const MARGIN: f64 = 3.0;
 
@@ -57,16 +58,26 @@ impl Sources {
             region: geographic.then(|| surroundings(record)),
             ..Options::default()
         };
-        let request = Request {
-            values: true,
-            geographic,
-            style: Some(record.clock.style),
-            variables: Variables::Predictors,
-            memory,
-            ..Request::places(options)
-        };
         let mut predictors = Vec::new();
         for (files, is_read) in [(&self.guidance, false), (&self.readings, true)] {
+            let thinning = |positions: &[Point], unit: Option<String>, rows: f64| {
+                let project = projection(record, "a source", unit)?;
+                let points = Vec::from_iter(positions.iter().copied().map(project));
+                Ok(to_read(
+                    &points,
+                    record,
+                    MOST_VALUES[usize::from(is_read)] / rows,
+                ))
+            };
+            let request = Request {
+                values: true,
+                geographic,
+                style: Some(record.clock.style),
+                variables: Variables::Predictors,
+                thinning: Some(&thinning),
+                memory,
+                ..Request::places(options)
+            };
             let mut gathered = IndexMap::new();
             for data in files {
                 gather(data, (record, stations), &request, is_read, &mut gathered)?;
@@ -123,7 +134,14 @@ fn gather(
         unit: None,
         sites,
     };
-    let is_kept = thinned(blank.serves(record), MOST_VALUES / table.rows() as f64);
+    // A grid was thinned as it was read, and a table is now.
+    let points = Vec::from_iter(blank.sites.iter().map(|site| site.point));
+    let share = if table.is_thinned {
+        1.0
+    } else {
+        MOST_VALUES[usize::from(is_read)] / table.rows() as f64
+    };
+    let is_kept = to_read(&points, record, share);
 
     // The rows of each variable that a column `variable` names.
     let mut labelled = IndexMap::<u64, Vec<u32>>::new();

@@ -1,11 +1,16 @@
 //! What a model keeps of a predictor, so that its file stays small.
 
+use super::locate::AROUND;
 use super::runs::Site;
-use super::{Locator, Predictor};
+use super::{Locator, Predictor, Support};
 use crate::data::Record;
+use crate::linalg::nearest::Tree;
+use crate::mesh::Point;
 
 /// The values that are kept for maps, beyond those that the readings' own places need.
 const MOST_KEPT: usize = 300_000;
+/// The whole support of a reading is kept for this many steps, which is more than a forecast looks back.
+const SUPPORTED_STEPS: i64 = 500;
 
 impl Site {
     fn count(&self) -> usize {
@@ -43,44 +48,99 @@ impl Site {
 }
 
 impl Predictor {
-    /// Whether each site serves a place of the record.
-    pub(super) fn serves(&self, record: &Record) -> Vec<bool> {
-        let locator = Locator::new(self);
+    /// Whether each site serves a place of the record, under any of some supports.
+    fn serves(&self, record: &Record, supports: &[Support]) -> Vec<bool> {
+        let mut locator = Locator::new(self, Support::default());
         let mut serves = vec![false; self.sites.len()];
-        for (place, point) in record.places.iter().zip(record.points()) {
-            let stencil = locator.stencil(place.name.as_deref(), point);
-            stencil.sites.iter().for_each(|own| serves[own.0] = true);
+        for &support in supports {
+            locator.support = support;
+            for (place, point) in record.places.iter().zip(record.points()) {
+                let stencil = locator.stencil(place.name.as_deref(), point);
+                let earlier = stencil.earlier.iter().flat_map(|own| &own.1);
+                stencil
+                    .sites
+                    .iter()
+                    .chain(earlier)
+                    .for_each(|own| serves[own.0] = true);
+            }
         }
         serves
     }
 
-    /// Keeps what the record's places need from the step `first` on. Other sites go back from the
+    /// Keeps the nearest sites to the record's places from the step `first` on. Others go back from the
     /// step `latest` as far as there is room, and are thinned if there is none.
-    pub fn trim(&mut self, record: &Record, first: i64, latest: i64) {
-        let serves = self.serves(record);
+    pub fn trim(&mut self, record: &Record, supports: &[Support], first: i64, latest: i64) {
+        let is_nearest = self.serves(record, &[Support::default()]);
+        let mut serves = self.serves(record, supports);
+        serves
+            .iter_mut()
+            .zip(&is_nearest)
+            .for_each(|(own, nearest)| *own |= nearest);
         for site in &mut self.sites {
             site.hand_over(latest as f64);
             site.start_at(first as f64);
         }
-        let others = |sites: &[Site]| {
-            let each = sites.iter().zip(&serves).filter(|own| !own.1);
+        let count = |sites: &[Site], is_left_out: &[bool]| {
+            let each = sites.iter().zip(is_left_out).filter(|own| !own.1);
             each.map(|own| own.0.count()).sum::<usize>()
         };
         let mut back = latest - first;
-        while back > 0 && others(&self.sites) > MOST_KEPT {
+        while back > 0
+            && count(
+                &self.sites,
+                if back > SUPPORTED_STEPS {
+                    &is_nearest
+                } else {
+                    &serves
+                },
+            ) > MOST_KEPT
+        {
             back /= 2;
-            let each = self.sites.iter_mut().zip(&serves).filter(|own| !own.1);
-            each.for_each(|own| own.0.start_at((latest - back) as f64));
+            for (k, site) in self
+                .sites
+                .iter_mut()
+                .enumerate()
+                .filter(|own| !is_nearest[own.0])
+            {
+                site.start_at(
+                    (latest
+                        - if serves[k] {
+                            back.max(SUPPORTED_STEPS)
+                        } else {
+                            back
+                        }) as f64,
+                );
+            }
         }
-        let share = MOST_KEPT as f64 / others(&self.sites) as f64;
+        let share = MOST_KEPT as f64 / count(&self.sites, &serves) as f64;
         let mut is_kept = thinned(serves, share).into_iter();
         self.sites
             .retain(|site| is_kept.next() == Some(true) && !site.runs.is_empty());
     }
 }
 
+/// Which of some points to read: those around the record's places, and an even share of the others.
+pub(super) fn to_read(points: &[Point], record: &Record, share: f64) -> Vec<bool> {
+    let mut marks = vec![share >= 1.0; points.len()];
+    if share < 1.0 {
+        let tree = Tree::new(
+            points
+                .iter()
+                .zip(0..)
+                .filter(|own| own.0.iter().all(|x| x.is_finite()))
+                .map(|(&point, k)| (point, 0, k)),
+        );
+        let near = record
+            .points()
+            .into_iter()
+            .flat_map(|point| tree.nearest(point, AROUND + 1, 1));
+        near.for_each(|k| marks[k as usize] = true);
+    }
+    thinned(marks, share)
+}
+
 /// Some marks, with an even share of the others set too.
-pub(super) fn thinned(mut marks: Vec<bool>, share: f64) -> Vec<bool> {
+fn thinned(mut marks: Vec<bool>, share: f64) -> Vec<bool> {
     for (k, mark) in marks.iter_mut().enumerate() {
         *mark |= (k as f64 * 0.618_033_988_749_895).fract() < share;
     }

@@ -61,6 +61,8 @@ pub struct Table {
     pub(crate) anchors: Vec<Anchor>,
     /// Whether its wind is along the axes of its plane, and not to the east and the north.
     pub(crate) has_wind_along_axes: bool,
+    /// Whether only some places of its grid were read.
+    pub(crate) is_thinned: bool,
     pub(crate) notes: Vec<String>,
     /// The ranks among which the file's rows are divided, in its order.
     pub(crate) comm: Communicator,

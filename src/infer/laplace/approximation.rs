@@ -8,19 +8,24 @@ use std::sync::Arc;
 use faer::prelude::*;
 use rayon::prelude::*;
 
+use super::laws::Laws;
 use super::local::Local;
 use super::mode::{CoefficientPrior, Mode};
 use crate::error::{Error, Result};
-use crate::likelihood::{Law, Likelihood, Reading, Weights};
-use crate::linalg::{Dual, Linearised, dense, dot};
+use crate::likelihood::{Law, Reading, Weights};
+use crate::linalg::{Dual, Linearised, dense, dot, moments};
 use crate::model::{LatentModel, Normal, Sample, Working};
 use crate::parameter::Parameters;
 use crate::solver::{
     Accuracy, Job, LikelihoodKind, Offer, Reweighted, SolverOptions, Task, Vecchia, plan,
 };
 
+/// A search sets the cavity anew at most this often, since one at the edge of a power could go to and fro.
+const CAVITY_CHANGES: usize = 4;
+
 pub struct Laplace {
-    family: Arc<dyn Likelihood>,
+    laws: Laws,
+    cavity_changes: usize,
     pub mode: Mode,
     /// The likelihood, if it is Vecchia's. The mode then serves predictions alone.
     local: Option<Local>,
@@ -46,8 +51,8 @@ impl Laplace {
         options: &SolverOptions,
         prior: Option<CoefficientPrior>,
     ) -> Result<Self> {
-        let family = model.likelihood.clone();
-        let law = family.law(&at.constant())?;
+        let laws = Laws::new(model.likelihood.clone());
+        let law = laws.at(&at.constant())?;
         let mut mode = Mode::new(sample, prior);
         let weights = mode.expand(&*law, &mode.base).weights;
         let mut series = sample.series()?;
@@ -67,14 +72,52 @@ impl Laplace {
             local = Some(Local::new(Vecchia::of_job(&job), &mode));
         }
         mode.solver = Some(planned.marginal);
-        Ok(Self {
-            family,
+        let mut laplace = Self {
+            laws,
+            cavity_changes: 0,
             mode,
             local,
             engine: (planned.name, planned.offer),
             at: Linearised::constant(at.clone()),
             law,
-        })
+        };
+        if laplace.law.stand_in(laplace.law.scale()).is_some() {
+            // The cavity depends a little on the weight, and that on the cavity.
+            for _ in 0..2 {
+                laplace.find_cavity(true)?;
+            }
+        }
+        Ok(laplace)
+    }
+
+    /// Sets the mean variance s² of a row's η given the other readings, and says whether that changed
+    /// the law. Under Vecchia's likelihood those are its earlier neighbours. `is_stale` if the solver
+    /// lacks the last parameters and weight.
+    fn find_cavity(&mut self, is_stale: bool) -> Result<bool> {
+        let readings = &self.mode.readings;
+        let spread = moments(readings.iter().map(|own| own.value))
+            .1
+            .max(f64::MIN_POSITIVE);
+        let (count, weight) = (
+            readings.len(),
+            self.law.kernel(&readings[0], Dual::default()).weight.value,
+        );
+        let at = Linearised::constant(self.at.value.clone());
+        if is_stale {
+            self.solver()
+                .reweigh(&at, &Weights::known(&vec![weight; count], 0))?;
+        }
+        let cavity = if self.uses_vecchia() {
+            // log det C = Σ log(s² + 1/w).
+            (self.solver().log_det() / count as f64).exp() - weight.recip()
+        } else {
+            // 1/v = 1/s² + w, for the posterior variance v.
+            let variance = moments(self.solver().row_variances()?.into_iter()).0;
+            (variance.recip() - weight).max(spread.powi(-2)).recip()
+        };
+        let is_changed = self.laws.set_cavity(cavity, spread);
+        self.law = self.laws.at(&at.value.constant())?;
+        Ok(is_changed)
     }
 
     pub fn solver(&mut self) -> &mut dyn Reweighted {
@@ -90,18 +133,25 @@ impl Laplace {
 
     /// Raises the effort if the last evaluation missed this accuracy, and says whether it did.
     pub fn refine(&mut self, accuracy: Accuracy) -> bool {
-        match &mut self.local {
+        let is_raised = match &mut self.local {
             Some(local) => local.refine(accuracy),
             None => self.solver().refine(accuracy),
-        }
+        };
+        let may_change = self.laws.has_stand_in() && self.cavity_changes < CAVITY_CHANGES;
+        let is_changed = may_change
+            && self
+                .find_cavity(is_raised || self.uses_vecchia())
+                .unwrap_or(false);
+        self.cavity_changes += usize::from(is_changed);
+        is_raised || is_changed
     }
 
     /// ℓ. The methods below refer to these parameters.
     pub fn evaluate(&mut self, at: &Linearised<Parameters>) -> Result<f64> {
         self.at = at.clone();
-        self.law = self.family.law(&at.value.constant())?;
+        self.law = self.laws.at(&at.value.constant())?;
         if let Some(local) = &mut self.local {
-            return local.evaluate(&self.family, &self.mode, at);
+            return local.evaluate(&self.laws, &self.mode, at);
         }
         let kernels = self.mode.find(&*self.law, at)?;
         let normalisers: f64 = self
@@ -173,19 +223,18 @@ impl Laplace {
         let products = self.solver().tangent_products(dense::column(&alpha))?;
         let products = Mat::from_fn(alpha.len(), products.len(), |row, k| products[k][(row, 0)]);
         let mut scores = Mat::<f64>::zeros(alpha.len(), gradient.len());
-        for (k, tangent) in self.at.tangents.iter().enumerate() {
-            if self.family.is_moved_by(tangent) {
-                let law = self.family.law(&self.at.value.along(tangent))?;
-                // ∂ log p − ½ v ∂w + t ∂g.
-                let own = self.by_row(|row, reading| {
-                    let kernel = law.kernel(reading, self.mode.eta[row].into());
-                    (law.normaliser(reading) + kernel.value - 0.5 * variances[row] * kernel.weight
-                        + t[row] * kernel.slope)
-                        .slope
-                });
-                scores.col_as_slice_mut(k).copy_from_slice(&own);
-            }
-            gradient[k] += dot(&u, products.col_as_slice(k)) + scores.col(k).sum();
+        for (k, law) in self.laws.moved(&self.at)? {
+            // ∂ log p − ½ v ∂w + t ∂g.
+            let own = self.by_row(|row, reading| {
+                let kernel = law.kernel(reading, self.mode.eta[row].into());
+                (law.normaliser(reading) + kernel.value - 0.5 * variances[row] * kernel.weight
+                    + t[row] * kernel.slope)
+                    .slope
+            });
+            scores.col_as_slice_mut(k).copy_from_slice(&own);
+        }
+        for (k, slope) in gradient.iter_mut().enumerate() {
+            *slope += dot(&u, products.col_as_slice(k)) + scores.col(k).sum();
         }
         // The average information of K, and the outer product of the rows' own scores.
         let solved = self.mode.solve(products.as_ref())?;

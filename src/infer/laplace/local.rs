@@ -10,16 +10,15 @@
 //! rows would cost less, but its weights depend on the reading that a term explains:
 //! on simulated counts, that makes the range 60% too long.
 
-use std::sync::Arc;
-
 use faer::prelude::*;
 use rayon::prelude::*;
 
 use super::Derivatives;
+use super::laws::{Laws, Moved};
 use super::mode::{Mode, failed, least_weight};
 use crate::error::Result;
 use crate::latent::kernel;
-use crate::likelihood::{Law, Likelihood, Reading, Weights};
+use crate::likelihood::{Law, Reading, Weights};
 use crate::linalg::packed::Packed;
 use crate::linalg::{Dual, Linearised, dense, dot};
 use crate::parameter::Parameters;
@@ -50,9 +49,9 @@ struct ConditioningSet {
 }
 
 /// The law, and the same along each tangent that moves it.
-struct Laws<'a> {
+struct LinearisedLaw<'a> {
     law: &'a dyn Law,
-    moved: Vec<(usize, Box<dyn Law>)>,
+    moved: Moved,
 }
 
 impl ConditioningSet {
@@ -95,7 +94,13 @@ impl ConditioningSet {
 
     /// The log-density of the first rows without their normalisers, times a sign. Its
     /// derivatives are added to its own, and those in the law's parameters to `score`.
-    fn density(&mut self, laws: &Laws, size: usize, sign: f64, score: &mut [f64]) -> Result<f64> {
+    fn density(
+        &mut self,
+        laws: &LinearisedLaw,
+        size: usize,
+        sign: f64,
+        score: &mut [f64],
+    ) -> Result<f64> {
         let [alpha, weights] = self.find_mode(laws.law, size)?;
         self.factor.invert_into(&mut self.inverse);
         let mut density = -0.5 * self.factor.log_det();
@@ -194,7 +199,7 @@ impl ConditioningSet {
 /// What all the terms of an evaluation share.
 struct Rows<'a> {
     neighbourhoods: Neighbourhoods<'a>,
-    laws: &'a Laws<'a>,
+    laws: &'a LinearisedLaw<'a>,
     mode: &'a Mode,
     base: Vec<f64>,
 }
@@ -273,20 +278,14 @@ impl Local {
 
     pub fn evaluate(
         &mut self,
-        family: &Arc<dyn Likelihood>,
+        laws: &Laws,
         mode: &Mode,
         at: &Linearised<Parameters>,
     ) -> Result<f64> {
         let tangents = at.tangents.len();
-        let moving = at
-            .tangents
-            .iter()
-            .enumerate()
-            .filter(|own| family.is_moved_by(own.1));
-        let moved = moving.map(|(k, tangent)| Ok((k, family.law(&at.value.along(tangent))?)));
-        let laws = Laws {
-            law: &*family.law(&at.value.constant())?,
-            moved: moved.collect::<Result<_>>()?,
+        let laws = LinearisedLaw {
+            law: &*laws.at(&at.value.constant())?,
+            moved: laws.moved(at)?,
         };
         let weights = Weights::known(&self.weights, tangents);
         let prior = &mode.prior.precision;

@@ -1,6 +1,7 @@
 //! Estimation under a response that is not Gaussian, by Laplace's method.
 
 mod approximation;
+mod laws;
 mod local;
 mod mode;
 

@@ -16,6 +16,8 @@ struct Link<'a> {
     /// The axis that leads to it, and the index for each of that one's.
     from: usize,
     indices: Vec<usize>,
+    /// What is read of it.
+    range: Range<usize>,
 }
 
 pub struct Cells<'a> {
@@ -93,9 +95,12 @@ impl<'a> Cells<'a> {
                         .collect(),
                     None => indices,
                 };
-                cells
-                    .links
-                    .extend(cells.axis(from).map(|from| Link { to, from, indices }));
+                cells.links.extend(cells.axis(from).map(|from| Link {
+                    to,
+                    from,
+                    indices,
+                    range: 0..to.size,
+                }));
                 reached.push(to);
             }
         }
@@ -134,10 +139,10 @@ impl<'a> Cells<'a> {
     /// What must be read of a variable.
     pub fn ranges(&self, variable: &Variable) -> Vec<Range<usize>> {
         let along = |dimension: &Dimension| {
-            self.axes
-                .iter()
-                .find(|axis| axis.0 == *dimension)
-                .map_or(0..dimension.size, |axis| axis.1.clone())
+            let own = self.axes.iter().map(|axis| (axis.0, &axis.1));
+            let mut all = own.chain(self.links.iter().map(|link| (link.to, &link.range)));
+            all.find(|own| own.0 == *dimension)
+                .map_or(0..dimension.size, |own| own.1.clone())
         };
         variable.dimensions.iter().map(along).collect()
     }
@@ -166,6 +171,39 @@ impl<'a> Cells<'a> {
             }
         }
         is_any
+    }
+
+    /// The cells of some axes alone, unless the array is ragged.
+    pub fn across(&self, axes: &[usize]) -> Option<Self> {
+        self.links.is_empty().then(|| Self {
+            axes: axes.iter().map(|&axis| self.axes[axis].clone()).collect(),
+            links: Vec::new(),
+        })
+    }
+
+    /// Keeps some of the cells of [`Self::across`]. They are listed along the first of those axes, which
+    /// then leads to the old dimensions as a ragged array's does. The other axes are left with one index.
+    pub fn thin(&mut self, axes: &[usize], is_kept: &[bool]) {
+        let kept = Vec::from_iter((0..is_kept.len()).filter(|&cell| is_kept[cell]));
+        let mut stride = 1;
+        for &axis in axes.iter().rev() {
+            let size = if axis == axes[0] { kept.len() } else { 1 };
+            let (to, range) = std::mem::replace(
+                &mut self.axes[axis],
+                (Dimension { name: "", size }, 0..size),
+            );
+            let indices = kept
+                .iter()
+                .map(|cell| range.start + cell / stride % range.len())
+                .collect();
+            stride *= range.len();
+            self.links.push(Link {
+                to,
+                from: axes[0],
+                indices,
+                range,
+            });
+        }
     }
 
     /// Keeps the first index along an axis.

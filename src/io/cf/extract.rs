@@ -1,5 +1,7 @@
 //! The part of a file that is asked for: its variables, and a range along each dimension.
 
+use std::collections::BTreeSet;
+
 use super::cells::Cells;
 use super::roles::{Coordinates, Role, Values, called};
 use super::times::{instants, is_unit_of_instants};
@@ -10,6 +12,7 @@ use crate::data::table::plain_name;
 use crate::data::time::Style;
 use crate::data::{Request, Variables};
 use crate::error::Result;
+use crate::mesh::Point;
 
 /// ERA5's dimension of final and preliminary values, of which each time has one.
 pub const VERSIONS: &str = "expver";
@@ -288,6 +291,49 @@ impl<'a, 'b> Extract<'a, 'b> {
             }
         }
         Ok(())
+    }
+
+    /// Keeps the places of a grid that the request wants, and says whether any were left out.
+    pub fn thin(&mut self) -> Result<bool> {
+        let Coordinates {
+            places,
+            time,
+            period,
+            station,
+            geographic,
+            ..
+        } = self.coordinates;
+        let request = self
+            .request
+            .filter(|own| own.geographic == geographic && station.is_none());
+        let Some((thinning, places)) = request.and_then(|own| own.thinning).zip(places) else {
+            return Ok(false);
+        };
+        let axes = Vec::from_iter(BTreeSet::from_iter(
+            places.iter().flat_map(|own| self.cells.axes_of(own)),
+        ));
+        let mut of_times = [time, period]
+            .into_iter()
+            .flatten()
+            .flat_map(|own| self.cells.axes_of(own));
+        let is_fixed =
+            !of_times.any(|axis| axes.contains(&axis)) && !places.iter().any(|own| own.is_text());
+        let Some(cells) = self.cells.across(&axes).filter(|_| is_fixed) else {
+            return Ok(false);
+        };
+        let [east, north] = places.map(|own| {
+            let ranges = cells.ranges(own);
+            own.check_size(64.0 * cells.count())?;
+            Result::Ok(cells.spread(own.numbers(&ranges)?, &own.dimensions, &ranges, f64::NAN))
+        });
+        let positions = Vec::from_iter(east?.into_iter().zip(north?).map(Point::from));
+        let unit = Some(places[0].attribute("units")).filter(|unit| !unit.is_empty());
+        let is_kept = thinning(&positions, unit, self.cells.count())?;
+        let is_thinned = is_kept.contains(&false);
+        if is_thinned {
+            self.cells.thin(&axes, &is_kept);
+        }
+        Ok(is_thinned)
     }
 
     fn narrow_to_times(&mut self, request: &Request) -> Result<()> {

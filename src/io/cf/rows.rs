@@ -148,6 +148,7 @@ impl<'a, 'b> Extract<'a, 'b> {
         let sources = self.sources();
         table.georeferences = self.georeferences()?;
         table.anchors = self.anchors()?;
+        table.is_thinned = self.thin()?;
         // The ranks divide the first dimension that varies, if it is long enough.
         let varying = self.cells.axes.iter().position(|axis| axis.1.len() > 1);
         if let Some(k) = varying.filter(|&k| {

@@ -273,6 +273,15 @@ impl Kernel {
             .map_or([0.0; 2], |own| [own.numbers[1], own.numbers[2]])
     }
 
+    /// How far any part drifts, over any of the lags.
+    pub(crate) fn longest_shift(&self) -> f64 {
+        let shifts = self
+            .entries
+            .iter()
+            .map(|own| own.numbers[1].hypot(own.numbers[2]));
+        shifts.fold(0.0, f64::max)
+    }
+
     /// How far a supplied wind has carried the first term by a reading's time.
     pub(crate) fn carried(&self, reading: &Located) -> [f64; 2] {
         let first = self.entries.first().filter(|own| own.is_borne);

@@ -1,8 +1,9 @@
 //! The law of a reading y given η, for each response that is not Gaussian.
 
 mod amounts;
+mod censored;
 mod counts;
-mod noise;
+mod student;
 mod supplied;
 mod tweedie;
 
@@ -10,8 +11,9 @@ use rand_chacha::ChaCha8Rng;
 use rand_distr::Distribution;
 
 pub use amounts::{DeltaGamma, Gamma};
+pub use censored::Censored;
 pub use counts::{Binomial, NegativeBinomial, Poisson};
-pub use noise::{Censored, Student};
+pub use student::Student;
 pub use supplied::Supplied;
 pub use tweedie::Tweedie;
 
@@ -53,6 +55,12 @@ pub trait Law: Send + Sync {
     fn normaliser(&self, reading: &Reading) -> Dual;
 
     fn kernel(&self, reading: &Reading, eta: Dual) -> Kernel;
+
+    /// What Laplace's method should use in its place, if its own peak would mislead. The other readings
+    /// leave a row's η this standard deviation. Such a law gives every row one weight.
+    fn stand_in(&self, _cavity_sd: f64) -> Option<Box<dyn Law>> {
+        None
+    }
 
     /// The size of a change in η that matters, which is 1 unless η has a unit.
     fn scale(&self) -> f64 {

@@ -10,7 +10,7 @@ use super::ridge::Ridge;
 use super::sequential::Sequential;
 use super::shared::Design;
 use super::volatility::{RecentErrors, believed};
-use super::{Correction, NEAR_HORIZON, Setting, leaning, nearness, recent};
+use super::{Correction, NEAR_HORIZON, Setting, choose, leaning, nearness, recent};
 use crate::data::{Panel, Tails};
 use crate::error::Result;
 use crate::linalg::dense;
@@ -85,25 +85,66 @@ struct Origins<'a> {
     now: Predictors,
     design: Design,
     training: Option<(Ridge, Design, Predictors)>,
+    /// The record's step at each of the panel's.
+    steps: &'a [i64],
 }
 
 impl Origins<'_> {
-    fn fitted(&mut self, setting: &Setting, asked: &[usize]) -> Fitted {
-        let Self { now, design, .. } = self;
+    /// The second stage's shifts. The later stages learn from the last errors, which must be those of
+    /// true forecasts. So an origin that the ridge was trained on gets the prediction of a fit without it.
+    fn second_stage(&mut self, setting: &Setting, weights: &Mat<f64>) -> Result<Option<Mat<f64>>> {
+        let Some((ridge, design, past)) = self.training.as_mut().filter(|_| setting.strength > 0.0)
+        else {
+            return Ok(None);
+        };
+        let Correction {
+            history, last_step, ..
+        } = self.correction;
+        let horizon = setting.horizon;
+        let forecasts = past.forecasts(weights);
+        design.set_forecasts(&forecasts);
+        let left = past
+            .errors(history, horizon, &forecasts)
+            .less(&design.apply(&setting.shared));
+        let mut shifts = ridge.predict(&left, setting.penalty, &self.now.windows);
+        let in_training = |(k, &origin): (usize, &usize)| {
+            let age = usize::try_from((*last_step)? - self.steps[origin]).ok()?;
+            let run = history
+                .runs
+                .last()
+                .filter(|run| (horizon..run.len()).contains(&age))?;
+            Some((k, past.origins.binary_search(&(run.end - 1 - age)).ok()?))
+        };
+        let trained = Vec::from_iter(self.now.origins.iter().enumerate().filter_map(in_training));
+        if let Some(&(_, first)) = trained.first() {
+            let mut blocks = choose::blocks(past.origins.len(), horizon);
+            blocks.retain(|block| block.end > first);
+            let margin = horizon + self.network.lags - 1;
+            let held_out = ridge.held_out(
+                &left,
+                &ridge.project(&left),
+                setting.penalty,
+                &blocks,
+                margin,
+            )?;
+            for (k, own) in trained {
+                shifts
+                    .col_mut(k)
+                    .copy_from(held_out.col(own - blocks[0].start));
+            }
+        }
+        Ok(Some(Scale(setting.strength) * shifts))
+    }
+
+    fn fitted(&mut self, setting: &Setting, asked: &[usize]) -> Result<Fitted> {
         let horizon = setting.horizon;
         let (weights, variances) = self.network.forecast(horizon);
         let [kriged, forecasts] = about_levels(&weights, self.read.as_ref(), self.levels.as_ref());
+        let second = self.second_stage(setting, &weights)?;
+        let Self { now, design, .. } = self;
         design.set_forecasts(&(&forecasts - &self.levels));
         let mut shifts = design.apply(&setting.shared);
-        if let Some((ridge, design, past)) =
-            self.training.as_mut().filter(|_| setting.strength > 0.0)
-        {
-            let forecasts = past.forecasts(&weights);
-            design.set_forecasts(&forecasts);
-            let errors = past.errors(&self.correction.history, horizon, &forecasts);
-            let left = errors.less(&design.apply(&setting.shared));
-            shifts += Scale(setting.strength) * ridge.predict(&left, setting.penalty, &now.windows);
-        }
+        second.into_iter().for_each(|own| shifts += own);
         let mut plain = setting
             .plain
             .as_ref()
@@ -121,12 +162,12 @@ impl Origins<'_> {
                 horizon,
             );
         }
-        Fitted {
+        Ok(Fitted {
             kriged,
             corrected,
             plain,
             variances,
-        }
+        })
     }
 
     /// The readings at each origin, and those a step before.
@@ -204,7 +245,7 @@ impl Correction {
     fn origins<'a>(
         &'a self,
         network: &'a Network,
-        panel: &'a Panel,
+        (panel, steps): (&'a Panel, &'a [i64]),
         asked: &[usize],
         has_ridge: bool,
     ) -> Result<Origins<'a>> {
@@ -243,6 +284,7 @@ impl Correction {
             levels,
             now,
             training,
+            steps,
         })
     }
 
@@ -263,7 +305,7 @@ impl Correction {
         let settings = Vec::from_iter(horizons.iter().map(|&horizon| self.setting(horizon)));
         let mut shared = self.origins(
             network,
-            panel,
+            (panel, steps),
             origins,
             settings.iter().any(|own| own.strength > 0.0),
         )?;
@@ -273,11 +315,10 @@ impl Correction {
                 .iter()
                 .map(|origin| now.origins.partition_point(|step| step < origin)),
         );
-        let fitted = Vec::from_iter(
-            settings
-                .iter()
-                .map(|setting| shared.fitted(setting, &asked)),
-        );
+        let fitted: Vec<_> = settings
+            .iter()
+            .map(|setting| shared.fitted(setting, &asked))
+            .collect::<Result<_>>()?;
         let now = &shared.now;
         let followed = shared.followed(regimes, &asked, &horizons)?;
         let regime_of = |k: usize| {

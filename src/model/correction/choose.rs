@@ -45,6 +45,11 @@ fn cut(origins: usize, count: usize) -> Vec<Range<usize>> {
         .collect()
 }
 
+/// The blocks of origins that the ridge leaves out in turn.
+pub fn blocks(origins: usize, horizon: usize) -> Vec<Range<usize>> {
+    cut(origins, FOLDS.max(origins / BLOCK.max(4 * horizon)))
+}
+
 /// What a correction may learn.
 #[derive(Clone, Copy)]
 pub struct Learning {
@@ -72,7 +77,7 @@ impl Correction {
     pub fn choose(
         network: &Network,
         stations: Vec<u32>,
-        history: Panel,
+        (history, last_step): (Panel, Option<i64>),
         learning: Learning,
     ) -> Result<Option<Self>> {
         let run = history.runs.iter().map(Range::len).max().unwrap_or(0);
@@ -111,6 +116,7 @@ impl Correction {
             spans,
             levels: learning.adapts.then(|| Levels::of_training(&history)),
             history,
+            last_step,
             settings,
         }))
     }
@@ -204,8 +210,7 @@ impl Search<'_> {
         first: &Mat<f64>,
         horizon: usize,
     ) -> Result<(f64, Mat<f64>)> {
-        let origins = self.past.origins.len();
-        let blocks = cut(origins, FOLDS.max(origins / BLOCK.max(4 * horizon)));
+        let blocks = blocks(self.past.origins.len(), horizon);
         let left = errors.less(&self.design.apply(shared));
         let projected = self.ridge.project(&left);
         let penalty = |power: i32| 10_f64.powf(f64::from(power) / 2.0);

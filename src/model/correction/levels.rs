@@ -48,13 +48,21 @@ fn variance_of_means(series: &[Vec<f64>]) -> f64 {
 
 impl Levels {
     pub fn of_training(panel: &Panel) -> Self {
-        let means = Vec::from_iter(
-            (0..panel.steps()).map(|step| moments(panel.at(step).map(|cell| cell.1)).0),
-        );
-        let departures = |station: usize| {
-            let own = panel.values[station..].iter().step_by(panel.width);
-            own.zip(&means).map(|(own, mean)| own - mean).collect()
-        };
+        let (mut means, mut departures) = (Vec::new(), Vec::new());
+        for stations in panel.networks() {
+            let series = |&station: &usize| panel.values[station..].iter().step_by(panel.width);
+            let mean_at = |step: usize| {
+                let readings = stations
+                    .iter()
+                    .map(|&station| panel.values[step * panel.width + station]);
+                moments(readings.filter(|own| !own.is_nan())).0
+            };
+            let mean = Vec::from_iter((0..panel.steps()).map(mean_at));
+            let departure =
+                |station| Vec::from_iter(series(station).zip(&mean).map(|(own, mean)| own - mean));
+            departures.extend(stations.iter().map(departure));
+            means.push(mean);
+        }
         // A record that tells neither never moves its levels.
         let known = |variance: f64| {
             if variance.is_finite() {
@@ -64,10 +72,8 @@ impl Levels {
             }
         };
         Self {
-            station: known(variance_of_means(&Vec::from_iter(
-                (0..panel.width).map(departures),
-            ))),
-            network: known(variance_of_means(&[means])),
+            station: known(variance_of_means(&departures)),
+            network: known(variance_of_means(&means)),
         }
     }
 
@@ -83,14 +89,20 @@ impl Levels {
         };
         let totals = Totals::new(panel);
         let mut levels = Mat::zeros(panel.width, origins.len());
-        for (k, &origin) in origins.iter().enumerate() {
+        let networks = panel.networks();
+        for (stations, k) in networks
+            .iter()
+            .flat_map(|own| (0..origins.len()).map(move |k| (own, k)))
+        {
             let own = Vec::from_iter(
-                (0..panel.width).map(|station| totals.before(station, origin, LONGEST_MEAN)),
+                stations
+                    .iter()
+                    .map(|&station| totals.before(station, origins[k], LONGEST_MEAN)),
             );
             let [sum, count] = [0, 1].map(|part| own.iter().map(|own| own[part]).sum::<f64>());
             let longest = own.iter().fold(0.0, |most: f64, own| most.max(own[1]));
             let common = believed(sum / count, longest, self.network);
-            for (station, [own_sum, own_count]) in own.into_iter().enumerate() {
+            for (&station, [own_sum, own_count]) in stations.iter().zip(own) {
                 levels[(station, k)] =
                     common + believed(own_sum / own_count - sum / count, own_count, self.station);
             }

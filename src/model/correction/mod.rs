@@ -58,6 +58,9 @@ pub struct Correction {
     /// The training readings less their mean, over their scale. The ridge's
     /// coefficients at any horizon follow from these, which take less room.
     history: Panel,
+    /// The record's step at the end of that history, if it has no replicates. Files before version 6 lack it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last_step: Option<i64>,
     /// What was chosen at some horizons, in order.
     pub settings: Vec<Setting>,
     /// `None` if it does not follow new readings.

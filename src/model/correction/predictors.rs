@@ -64,6 +64,8 @@ impl Network {
 pub struct Predictors {
     pub origins: Vec<usize>,
     pub stations: usize,
+    /// The stations of each variable.
+    pub networks: Vec<Vec<usize>>,
     /// The last few steps, with the gaps at their means under the model.
     pub windows: Mat<f64>,
     /// Each station's running mean, for each span.
@@ -184,6 +186,7 @@ impl Predictors {
         };
         Ok(Self {
             means: spans.iter().map(running).collect(),
+            networks: panel.networks(),
             origins,
             stations,
             windows,

@@ -48,11 +48,17 @@ pub const FIT_SHARE: f64 = 0.3;
 type Vector = SVector<f64, PREDICTORS>;
 type Gram = SMatrix<f64, PREDICTORS, PREDICTORS>;
 
-/// The stations' departures at an origin, and their mean.
-fn parts(predictors: &[Mat<f64>; PREDICTORS], k: usize) -> (Vec<Vector>, Vector) {
+/// The departures of some stations at an origin, and their mean.
+fn parts(
+    predictors: &[Mat<f64>; PREDICTORS],
+    stations: &[usize],
+    k: usize,
+) -> (Vec<Vector>, Vector) {
     let columns = predictors.each_ref().map(|own| own.col_as_slice(k));
     let mut rows = Vec::from_iter(
-        (0..columns[0].len()).map(|station| Vector::from(columns.map(|own| own[station]))),
+        stations
+            .iter()
+            .map(|&station| Vector::from(columns.map(|own| own[station]))),
     );
     let mean = rows.iter().sum::<Vector>() / rows.len() as f64;
     rows.iter_mut().for_each(|row| *row -= mean);
@@ -127,21 +133,25 @@ pub fn shifts(
     panel: &Panel,
     horizon: usize,
 ) -> Mat<f64> {
+    let networks = panel.networks();
     let moments = |k: usize| {
-        let (departures, mean) = parts(predictors, k);
         let mut sums = [(Gram::zeros(), Vector::zeros()); 2];
-        for (station, departure) in departures
-            .iter()
-            .enumerate()
-            .filter(|own| errors.seen[(own.0, k)] > 0.0)
-        {
-            sums[0].0 += departure * departure.transpose();
-            sums[0].1 += departure * errors.values[(station, k)];
+        for stations in &networks {
+            let (departures, mean) = parts(predictors, stations, k);
+            let [mut count, mut total] = [0.0; 2];
+            for (&station, departure) in stations
+                .iter()
+                .zip(&departures)
+                .filter(|own| errors.seen[(*own.0, k)] > 0.0)
+            {
+                let error = errors.values[(station, k)];
+                sums[0].0 += departure * departure.transpose();
+                sums[0].1 += departure * error;
+                (count, total) = (count + 1.0, total + error);
+            }
+            sums[1].0 += count * mean * mean.transpose();
+            sums[1].1 += total * mean;
         }
-        sums[1] = (
-            errors.seen.col(k).sum() * mean * mean.transpose(),
-            errors.values.col(k).sum() * mean,
-        );
         sums
     };
     let moments: Vec<_> = (0..origins.len()).into_par_iter().map(moments).collect();
@@ -149,7 +159,7 @@ pub fn shifts(
     shifts
         .par_col_iter_mut()
         .zip(asked)
-        .for_each(|(column, &k)| {
+        .for_each(|(mut column, &k)| {
             let steps =
                 known(origins, panel, origins[k], horizon).map(|(k, weight)| (weight, &moments[k]));
             let blend = blend(steps.clone());
@@ -160,9 +170,11 @@ pub fn shifts(
                     horizon,
                 )
             });
-            let (departures, mean) = parts(predictors, k);
-            for (shift, departure) in column.iter_mut().zip(departures) {
-                *shift = own.dot(&departure) + common.dot(&mean);
+            for stations in &networks {
+                let (departures, mean) = parts(predictors, stations, k);
+                for (&station, departure) in stations.iter().zip(departures) {
+                    column[station] = own.dot(&departure) + common.dot(&mean);
+                }
             }
         });
     shifts

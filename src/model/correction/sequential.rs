@@ -136,6 +136,7 @@ mod tests {
             width: 2,
             runs: std::iter::once(0..count).collect(),
             values: vec![0.0; 2 * count],
+            variables: Vec::new(),
         };
         let (origins, steps): (Vec<usize>, Vec<i64>) = (0..count).zip(10..).unzip();
         let found = Sequential::new(x.as_ref(), &origins, &panel, &steps)

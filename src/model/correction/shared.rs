@@ -16,11 +16,12 @@ const PENALTIES: [f64; 6] = [100.0, 10.0, 1.0, 0.1, 1e-2, 1e-3];
 const CLEARLY: f64 = 2.0;
 
 /// A row for each origin and station. The columns are in two halves: a
-/// station's departure from the network's mean, and that mean. Each half has
+/// station's departure from its variable's mean, and that mean. Each half has
 /// the model's forecast, each lag, and then each running mean.
 pub struct Design {
     columns: Mat<f64>,
     stations: usize,
+    networks: Vec<Vec<usize>>,
     /// The columns of a half before its running means.
     recent: usize,
 }
@@ -45,6 +46,7 @@ impl Design {
         let mut design = Self {
             columns: Mat::zeros(stations * windows.ncols(), 2 * (1 + lags + means.len())),
             stations: *stations,
+            networks: predictors.networks.clone(),
             recent: 1 + lags,
         };
         let past = (0..lags).map(|lag| windows.subrows(lag * stations, *stations));
@@ -60,14 +62,20 @@ impl Design {
 
     fn set(&mut self, pair: usize, values: MatRef<'_, f64>) {
         let half = self.half();
-        for (origin, own) in values.col_iter().enumerate() {
-            let mean = own.sum() / self.stations as f64;
-            let mut rows = self
-                .columns
-                .subrows_mut(origin * self.stations, self.stations);
-            faer::zip!(rows.rb_mut().col_mut(pair), own)
-                .for_each(|faer::unzip!(departure, own)| *departure = own - mean);
-            rows.col_mut(half + pair).fill(mean);
+        let (departures, means) = self.columns.as_mut().two_cols_mut(pair, half + pair);
+        let [departures, means] = [departures, means].map(|column| {
+            let column = column
+                .try_as_col_major_mut()
+                .expect("a column is contiguous");
+            column.as_slice_mut().chunks_mut(self.stations)
+        });
+        for ((departures, means), own) in departures.zip(means).zip(values.col_iter()) {
+            for network in &self.networks {
+                let mean = network.iter().map(|&k| own[k]).sum::<f64>() / network.len() as f64;
+                network
+                    .iter()
+                    .for_each(|&k| (departures[k], means[k]) = (own[k] - mean, mean));
+            }
         }
     }
 

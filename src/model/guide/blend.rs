@@ -16,7 +16,7 @@ use super::leads::{Lead, Outlook, Training};
 use super::regression::{Regression, Rows};
 use super::term::{Term, Value};
 use super::{Guided, Scene};
-use crate::data::sources::{AsOf, Predictor};
+use crate::data::sources::{AsOf, Predictor, Support};
 use crate::data::{Place, Stamp};
 use crate::error::{Result, input};
 use crate::linalg::{dense, dot, moments, quantile};
@@ -73,6 +73,12 @@ fn twilight(scene: Scene) -> Option<Vec<f64>> {
 }
 
 impl Blend {
+    /// The support that it gives a predictor, if it uses that one.
+    pub fn support(&self, predictor: usize) -> Option<Support> {
+        let mut terms = self.parts.iter().map(|part| &part.term);
+        Some(terms.find(|term| term.predictor == predictor)?.support)
+    }
+
     /// Each row's value of a term, and the network's mean of it at that step.
     fn values(
         &self,

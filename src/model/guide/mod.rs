@@ -191,9 +191,12 @@ impl Model {
     /// Lets go of the guidance that no prediction from its readings needs. A fit and an update do
     /// this themselves. It keeps a file small that is saved after [`Self::configured`] alone.
     pub fn without_spent_guidance(mut self) -> Self {
-        if self.sample.omitted.guide.is_none() {
+        let Some(guide) = &self.sample.omitted.guide else {
             return self;
-        }
+        };
+        let supports_of =
+            |k: usize| Vec::from_iter(guide.blends.iter().filter_map(|blend| blend.support(k)));
+        let supports = Vec::from_iter((0..guide.predictors.len()).map(supports_of));
         let sample = &self.sample;
         // A station that has fallen silent keeps its last reading, however old.
         let [lasts, _] = sample.lasts();
@@ -202,8 +205,14 @@ impl Model {
         });
         let (places, latest) = (sample.record.blank(), sample.latest().step);
         let first = steps.map(|stamp| stamp.step).min().unwrap_or(latest);
-        for predictor in self.sample.predictors_mut().into_iter().flatten() {
-            predictor.trim(&places, first, latest);
+        for (predictor, supports) in self
+            .sample
+            .predictors_mut()
+            .into_iter()
+            .flatten()
+            .zip(supports)
+        {
+            predictor.trim(&places, &supports, first, latest);
         }
         self
     }

@@ -13,13 +13,15 @@ use serde::{Deserialize, Serialize};
 
 use super::Scene;
 use crate::data::Stamp;
-use crate::data::sources::{AsOf, Locator, Predictor, Stencil};
+use crate::data::sources::{AsOf, Locator, Predictor, Stencil, Support, VIEWS};
 use crate::linalg::{moments, quantile};
 use crate::mesh::Point;
 
 /// The flow is sought among this many rows, first on a lattice of this many sites each way.
 const ROWS: usize = 600;
 const SEARCHED: i32 = 6;
+/// A support is fitted to this many, which tell each of its weights to a few hundredths.
+const SUPPORT_ROWS: usize = 3000;
 /// A flow must take this share off the squared error of the last value.
 const WORTHWHILE: f64 = 0.1;
 
@@ -35,6 +37,8 @@ pub struct Term {
     /// ρ and v.
     pub persistence: f64,
     flow: Point,
+    #[serde(default)]
+    pub support: Support,
     /// The squared error of its interpolation between the stations, over its variance about m.
     pub between: f64,
 }
@@ -69,7 +73,7 @@ impl Term {
     pub fn new(number: usize, predictor: &Predictor, scene: Scene) -> Option<Self> {
         const FEWEST: usize = 8;
         let record = scene.record;
-        let locator = Locator::new(predictor);
+        let mut locator = Locator::new(predictor, Support::default());
         let stencils = stencils(&locator, scene);
         let mut term = Self {
             predictor: number,
@@ -130,43 +134,88 @@ impl Term {
         term.between = Some(moments(misses).0 / variance)
             .filter(|own| own.is_finite())
             .unwrap_or(0.0);
-        let earlier = scene.at(some
-            .stamps
-            .iter()
-            .map(|&stamp| Stamp {
-                step: stamp.step - 1,
-                ..stamp
-            })
-            .collect());
-        let persistence = |flow: Point| {
-            let upwind = Vec::from_iter(
-                some.points()
-                    .into_iter()
-                    .map(|point| locator.stencil(None, [0, 1].map(|k| point[k] - flow[k]))),
-            );
-            let before = term.through(
-                &locator,
-                if flow == [0.0; 2] { &stencils } else { &upwind },
+        let mut best = ([0.0; 2], term.persistence_along(&locator, scene)([0.0; 2]));
+        if predictor.is_read && locator.spacing.is_finite() && !term.usual.is_empty() {
+            let moving = climbed(locator.spacing, term.persistence_along(&locator, scene));
+            if 1.0 - moving.1.powi(2) < (1.0 - WORTHWHILE) * (1.0 - best.1.powi(2)) {
+                best = moving;
+            }
+        }
+        term.flow = best.0;
+        if let Some(interval) = predictor.image_interval() {
+            let rows = known
+                .iter()
+                .map(|own| own.0)
+                .step_by(known.len().div_ceil(SUPPORT_ROWS) | 1);
+            let readings = record.pick(&Vec::from_iter(rows));
+            term.support = term.fitted_support(&mut locator, scene.of(&readings), interval);
+            locator.support = term.support;
+            best.1 = term.persistence_along(&locator, scene)(term.flow);
+        }
+        term.persistence = best.1.min(0.9999);
+        Some(term)
+    }
+
+    /// For each flow, the correlation of its values at some rows with those upwind a step before.
+    fn persistence_along(&self, locator: &Locator, scene: Scene) -> impl Fn(Point) -> f64 + Sync {
+        let still = stencils(locator, scene);
+        let now = self.through(locator, &still, scene, AsOf::lead(0));
+        let before = |&stamp: &Stamp| Stamp {
+            step: stamp.step - 1,
+            ..stamp
+        };
+        let earlier = scene.at(scene.record.stamps.iter().map(before).collect());
+        move |flow| {
+            let upwind = |point: Point| locator.stencil(None, [0, 1].map(|k| point[k] - flow[k]));
+            let moved = (flow != [0.0; 2])
+                .then(|| Vec::from_iter(earlier.points().into_iter().map(upwind)));
+            let before = self.through(
+                locator,
+                moved.as_ref().unwrap_or(&still),
                 scene.of(&earlier),
                 AsOf::lead(0),
             );
             let pairs = now.iter().zip(&before).filter(|own| own.1.age.is_finite());
             correlation(pairs.map(|(a, b)| [a.value - a.usual, b.value - a.usual]))
-        };
-        let mut best = ([0.0; 2], persistence([0.0; 2]));
-        if predictor.is_read && locator.spacing.is_finite() && !term.usual.is_empty() {
-            let moving = climbed(locator.spacing, persistence);
-            if 1.0 - moving.1.powi(2) < (1.0 - WORTHWHILE) * (1.0 - best.1.powi(2)) {
-                best = moving;
-            }
         }
-        (term.flow, term.persistence) = (best.0, best.1.min(0.9999));
-        Some(term)
+    }
+
+    /// The support that suits some readings, of images that come at this interval.
+    fn fitted_support(&self, locator: &mut Locator, scene: Scene, interval: f64) -> Support {
+        let record = scene.record;
+        let support = Support {
+            interval,
+            drift: self.flow.map(|speed| speed * interval),
+            ..Support::default()
+        };
+        let views: [_; VIEWS] = std::array::from_fn(|view| {
+            locator.support = support.only(view);
+            self.through(locator, &stencils(locator, scene), scene, AsOf::lead(0))
+        });
+        // A fixed station has a level of its own, which says nothing of the support.
+        let groups = match self.usual.is_empty() {
+            true => vec![Vec::from_iter(0..record.stamps.len())],
+            false => record.by_place(),
+        };
+        let mut rows = Vec::new();
+        for group in groups {
+            let mean = |of: &dyn Fn(usize) -> f64| moments(group.iter().map(|&row| of(row))).0;
+            let means = views.each_ref().map(|view| mean(&|row| view[row].value));
+            let level = mean(&|row| record.values[row]);
+            let centred =
+                |row: usize| std::array::from_fn(|view| views[view][row].value - means[view]);
+            rows.extend(
+                group
+                    .iter()
+                    .map(|&row| (centred(row), record.values[row] - level)),
+            );
+        }
+        support.fitted(&rows)
     }
 
     /// Its value at each row.
     pub fn at(&self, predictors: &[Predictor], scene: Scene, as_of: AsOf) -> Vec<Value> {
-        let locator = Locator::new(&predictors[self.predictor]);
+        let locator = Locator::new(&predictors[self.predictor], self.support);
         self.through(&locator, &stencils(&locator, scene), scene, as_of)
     }
 

@@ -1,7 +1,7 @@
 //! The covariance of a sum as a convolution.
 //!
-//! The grid is padded with zeros to a torus of at least twice its size. No two of
-//! its cells are then closer the other way round, so nothing is periodic.
+//! The grid is padded with zeros to a torus, by its own size or as far as the covariance reaches. No two
+//! of its cells are then correlated the other way round, so nothing is periodic.
 
 use std::sync::OnceLock;
 
@@ -14,11 +14,16 @@ use crate::linalg::dispatch;
 use crate::linalg::fourier::{Torus, fast_length};
 use crate::mesh::Point;
 
+/// A correlation below this is left out. All of them together are then far below the solves' tolerance.
+const NEGLIGIBLE: f64 = 1e-9;
+
 pub struct Covariances {
     pub kernel: Kernel,
     pub lattice: Lattice,
     /// The term that the first of two readings reads, unless it reads all.
     term: Option<u8>,
+    /// The cells along each axis beyond which it is negligible at every lag.
+    reach: [usize; 2],
     /// Convolutions onto the grid, and onto it with a margin for what flows in.
     pub within: Convolution,
     pub around: Convolution,
@@ -32,22 +37,59 @@ pub struct Convolution {
     spectra: Vec<OnceLock<Vec<c64>>>,
 }
 
+/// The half sides of a box that holds every correlation that is not negligible, or else twice the grid's.
+/// Each part falls away from its centre, so a box that holds the centres is judged by its edges.
+fn reach(kernel: &Kernel, lags: usize, lattice: &Lattice) -> [usize; 2] {
+    /// An edge is read at this many points on either side of its middle.
+    const POINTS: i32 = 16;
+    let origin = (0, Site::from([0.0; 2]));
+    let least = NEGLIGIBLE * kernel.between(&origin, &origin);
+    let drift = kernel.longest_shift() / lattice.spacing[0].min(lattice.spacing[1]);
+    let is_beyond = |&cells: &f64| {
+        let along = (-POINTS..=POINTS).map(|k| cells * f64::from(k) / f64::from(POINTS));
+        let mut edges = along.flat_map(|x| [[x, cells], [x, -cells], [cells, x], [-cells, x]]);
+        edges.all(|point| {
+            (0..lags).all(|lag| {
+                kernel
+                    .between(&(lag, Site::from(lattice.length(point))), &origin)
+                    .abs()
+                    < least
+            })
+        })
+    };
+    let longest = lattice.shape[0].max(lattice.shape[1]) as f64;
+    let boxes = std::iter::successors(Some(drift + 16.0), |cells| Some(1.2 * cells));
+    let found = boxes.take_while(|&cells| cells < longest).find(is_beyond);
+    lattice
+        .shape
+        .map(|cells| found.map_or(2 * cells, |own| own.ceil() as usize))
+}
+
 impl Covariances {
     /// The kernel has this many lags.
     pub fn new(kernel: Kernel, lags: usize, lattice: Lattice, term: Option<u8>) -> Self {
-        let convolution = |margin: [usize; 2]| Convolution {
-            torus: Torus::new(
-                [0, 1].map(|axis| fast_length(2 * (lattice.shape[axis] + margin[axis]))),
-            ),
-            margin,
-            spectra: vec![OnceLock::new(); 2 * lags - 1],
+        let reach = reach(&kernel, lags, &lattice);
+        let convolution = |margin: [usize; 2]| {
+            let length = |axis: usize| {
+                let cells = lattice.shape[axis] + margin[axis];
+
+                fast_length(cells + reach[axis].min(cells))
+            };
+            Convolution {
+                torus: Torus::new([0, 1].map(length)),
+                margin,
+                spectra: vec![OnceLock::new(); 2 * lags - 1],
+            }
         };
         Self {
             within: convolution([0; 2]),
-            around: convolution(lattice.shape.map(|n| n.div_ceil(4))),
+            around: convolution(
+                [0, 1].map(|axis| lattice.shape[axis].div_ceil(4).min(reach[axis])),
+            ),
             kernel,
             lattice,
             term,
+            reach,
         }
     }
 
@@ -98,7 +140,9 @@ impl Covariances {
         lag: isize,
     ) -> &'a [c64] {
         let slot = &spectra[(spectra.len() / 2).wrapping_add_signed(lag)];
-        slot.get_or_init(|| self.spectrum(torus, lag, |_| 1.0))
+        let is_within =
+            |shift: Point| (0..2).all(|axis| shift[axis].abs() <= self.reach[axis] as f64);
+        slot.get_or_init(|| self.spectrum(torus, lag, |shift| f64::from(is_within(shift))))
     }
 
     /// The variance of the noise on a reading.
@@ -121,7 +165,11 @@ impl Covariances {
         };
         let shifts = torus.lags().take(rows * torus.shape[0]);
         let shifts = shifts.map(|[x, y]| [x as f64, y as f64]);
-        let mut values = Vec::from_iter(shifts.map(|shift| taper(shift) * self.at(shift, lag)));
+        let tapered = |shift: Point| match taper(shift) {
+            0.0 => 0.0,
+            weight => weight * self.at(shift, lag),
+        };
+        let mut values = Vec::from_iter(shifts.map(tapered));
         torus.mirror(&mut values);
         torus.forward(&values, torus.shape[0])
     }

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use faer::c64;
 use faer::prelude::*;
+use rayon::prelude::*;
 
 use super::covariances::{Convolution, Covariances};
 use super::stencil::{Masks, Neighbour, Regression, Stencil};
@@ -186,9 +187,15 @@ impl<'a> Window<'a> {
         factor
     }
 
+    /// A thread is worth waking for one frame of a large grid, and not for all of a small one.
+    fn frames_per_task(&self) -> usize {
+        50_000_usize.div_ceil(self.covariances.lattice.cells())
+    }
+
     fn transforms(&self, onto: &Convolution, x: &[f64]) -> Vec<Vec<c64>> {
         let lattice = &self.covariances.lattice;
-        x.chunks(lattice.cells())
+        x.par_chunks(lattice.cells())
+            .with_min_len(self.frames_per_task())
             .map(|frame| onto.torus.forward(frame, lattice.shape[0]))
             .collect()
     }
@@ -214,7 +221,12 @@ impl<'a> Window<'a> {
                 .convolve(within, self.lagged(step, &spectra))
                 .values
         };
-        let mut product = Vec::from_iter(self.steps.iter().map(frame)).concat();
+        let frames = self
+            .steps
+            .par_iter()
+            .with_min_len(self.frames_per_task())
+            .map(frame);
+        let mut product = frames.collect::<Vec<_>>().concat();
         let noise = self.covariances.noise();
         product
             .iter_mut()

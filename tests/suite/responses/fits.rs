@@ -22,12 +22,10 @@ fn each_response_recovers_its_parameters_and_covers_held_out_rows() {
             "shape",
             "presence_slope",
         ];
-        // Under Student's t, the approximation shortens the range, and γ is in units of that.
-        let is_told = |name: &&str| !response.contains("student") || *name == "noise_sd";
         let names = names
             .into_iter()
             .filter(|name| truth.contains(&format!(".{name}=")));
-        let names = Vec::from_iter(names.filter(is_told));
+        let names = Vec::from_iter(names);
         assert_near(
             response,
             &numbers(&result["fit"]["derived"]["velocity"]),

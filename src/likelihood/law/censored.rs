@@ -1,93 +1,12 @@
-//! η plus noise: with heavy tails, or held within limits.
+//! η plus Gaussian noise, held within limits.
 
-use std::f64::consts::{PI, TAU};
+use std::f64::consts::TAU;
 
 use rand_chacha::ChaCha8Rng;
 
-use super::{Kernel, Law, Reading, beta_cdf, draw_gamma};
-use crate::linalg::special::{log_gamma, log_normal_cdf, normal_cdf, normal_density};
+use super::{Kernel, Law, Reading};
+use crate::linalg::special::{log_normal_cdf, normal_cdf, normal_density};
 use crate::linalg::{Dual, Real, gaussian};
-
-/// η + σ t, for Student's t with ν > 2 degrees of freedom.
-pub struct Student {
-    scale: Dual,
-    freedom: Dual,
-    /// The logarithm of the density at y = η.
-    peak: Dual,
-    weight: Dual,
-}
-
-impl Student {
-    /// `surprise` is how far a reading usually lies from what its neighbours suggest.
-    pub fn new(scale: Dual, freedom: Dual, surprise: f64) -> Self {
-        let peak = log_gamma((freedom + 1.0) / 2.0)
-            - log_gamma(freedom / 2.0)
-            - (scale * (PI * freedom).sqrt()).ln();
-        // The curvature is negative in the tails, so one weight serves for all the rows.
-        // Fisher's information makes Laplace's integral right where the noise is far larger
-        // than the field. That of the Gaussian with the same peak does where it is far smaller.
-        // Between them, this share of the latter is within 0.01 a reading of quadrature.
-        let ratio = (surprise / scale).powi(4);
-        let share = ratio / (ratio + 30.0);
-        let fisher = (freedom + 1.0) / ((freedom + 3.0) * scale * scale);
-        let weight = (1.0 - share) * fisher + share * TAU * (2.0 * peak).exp();
-        Self {
-            scale,
-            freedom,
-            peak,
-            weight,
-        }
-    }
-}
-
-impl Law for Student {
-    fn normaliser(&self, _: &Reading) -> Dual {
-        self.peak
-    }
-
-    fn kernel(&self, reading: &Reading, eta: Dual) -> Kernel {
-        let error = reading.value - eta;
-        let width = self.freedom * self.scale.powi(2);
-        Kernel {
-            value: -0.5 * (self.freedom + 1.0) * (1.0 + error * error / width).ln(),
-            slope: (self.freedom + 1.0) * error / (width + error * error),
-            weight: self.weight,
-        }
-    }
-
-    fn scale(&self) -> f64 {
-        self.scale.value
-    }
-
-    fn has_identity_link(&self) -> bool {
-        true
-    }
-
-    fn mean(&self, _: &Reading, eta: f64) -> f64 {
-        eta
-    }
-
-    fn variance(&self, _: &Reading, _: f64) -> f64 {
-        self.scale.value.powi(2) * self.freedom.value / (self.freedom.value - 2.0).max(1e-9)
-    }
-
-    fn draw(&self, _: &Reading, eta: f64, random: &mut ChaCha8Rng) -> f64 {
-        let half = self.freedom.value / 2.0;
-        eta + self.scale.value * gaussian(random) * (half / draw_gamma(half, random)).sqrt()
-    }
-
-    fn least(&self, _: &Reading) -> f64 {
-        f64::MIN
-    }
-
-    fn below(&self, reading: &Reading, eta: f64) -> [f64; 2] {
-        // P(T > |t|) = ½ I_x(ν/2, ½), at x = ν/(ν + t²).
-        let t = (reading.value - eta) / self.scale.value;
-        let nu = self.freedom.value;
-        let tail = 0.5 * beta_cdf(nu / 2.0, 0.5, nu / (nu + t * t));
-        [if t < 0.0 { tail } else { 1.0 - tail }; 2]
-    }
-}
 
 /// η + σ ε, of which only "at most the floor" or "at least the ceiling" is known
 /// beyond those limits.
