@@ -2,6 +2,7 @@
 
     grids.py BINARY scaling            whole fits of 128² and 512² simulated cells over 40 frames, and the second thread
     grids.py BINARY ensemble FOLDER    20 members over 12 steps of a case's images, beside STEPS
+    grids.py BINARY national           an update and a forecast of 12 steps on 1,000² simulated cells, beside S-PROG
 
 It needs GNU time, NumPy, SciPy, xarray, netCDF4, pysteps and opencv-python-headless.
 """
@@ -25,7 +26,7 @@ STEPS = 12
 ORIGINS = 3
 
 
-def simulate(side: int, path: Path) -> None:
+def simulate(side: int, path: Path, count: int = FRAMES) -> None:
     """A part of a periodic field with α = 1, α_S = 1 and a range of 30 cells, with noise."""
     random = np.random.default_rng(0)
     k = 2 * np.pi * np.fft.fftfreq(2 * side)
@@ -37,10 +38,10 @@ def simulate(side: int, path: Path) -> None:
         return sd * np.fft.fft2(random.normal(size=sd.shape))
 
     state, frames = shock(), []
-    for _ in range(FRAMES):
+    for _ in range(count):
         state = factor * state + np.sqrt(1 - abs(factor) ** 2) * shock()
         frames.append(np.fft.ifft2(state).real[:side, :side] + random.normal(0, 0.1, (side, side)))
-    axes = {"time": np.arange(float(FRAMES)), "y": np.arange(float(side)), "x": np.arange(float(side))}
+    axes = {"time": np.arange(float(count)), "y": np.arange(float(side)), "x": np.arange(float(side))}
     xr.DataArray(np.array(frames, "f4"), axes, name="value").to_netcdf(path)
 
 
@@ -54,6 +55,26 @@ def scaling(binary: str, folder: Path) -> None:
         print(f"{side}²: {run}, flow off by {error:.2%}, second thread {alone.seconds / run.seconds:.2f}", flush=True)
         seconds.append(run.seconds)
     print(f"ratio of the times: {seconds[1] / seconds[0]:.1f}")
+
+
+def national(binary: str, folder: Path) -> None:
+    """The field is cut off at a floor and rounded, as a radar's is. S-PROG's time has no files in it."""
+    with contextlib.redirect_stdout(None):
+        from pysteps import motion, nowcasts
+    simulate(1000, folder / "grid.nc", 13)
+    images = (20 + 10 * xr.load_dataarray(folder / "grid.nc")).clip(10).round(1)
+    images[:-1].to_netcdf(folder / "past.nc")
+    images[-1:].to_netcdf(folder / "new.nc")
+    model = folder / "model.json"
+    fit = timed([binary, "fit", folder / "past.nc", "--out", model, "--json"])
+    update = timed([binary, "update", model, folder / "new.nc", "--out", model, "--json"])
+    forecast = timed([binary, "forecast", model, "--steps", STEPS, "--out", folder / "forecast.nc", "--json"])
+    recent, began = images.values[-3:].astype(float), time.perf_counter()
+    with contextlib.redirect_stdout(None):
+        nowcasts.get_method("sprog")(recent, motion.get_method("lk")(recent), STEPS, precip_thr=10.1)
+    seconds = time.perf_counter() - began
+    print(f"fit {fit}; update {update}; forecast {forecast}; a file of {model.stat().st_size / 1e6:.0f} MB")
+    print(f"S-PROG {seconds:.1f} s, and ours over it {(update.seconds + forecast.seconds) / seconds:.2f} (target 0.5)")
 
 
 def crps(members: Any, truth: Any) -> float:
@@ -106,6 +127,8 @@ if __name__ == "__main__":
         match sys.argv[1:]:
             case [binary, "scaling"]:
                 scaling(binary, Path(scratch))
+            case [binary, "national"]:
+                national(binary, Path(scratch))
             case [binary, "ensemble", folder]:
                 ensemble(binary, Path(folder), Path(scratch))
             case _:

@@ -117,7 +117,9 @@ def guidance() -> None:
     alone = timed([COMMAND, "fit", folder / "stations.csv", "--json"])
     guided = timed([COMMAND, "fit", folder / "stations.csv", "--guidance", folder / "grid.nc", "--json"])
     extra = guided.seconds - alone.seconds
-    print(f"  {guided} (target 500 MB). The guidance adds {extra / reading:.1f} times xarray's {reading:.2f} s (target 2)")
+    print(
+        f"  {guided} (target 500 MB). The guidance adds {extra / reading:.1f} times xarray's {reading:.2f} s (target 2)"
+    )
 
 
 if __name__ == "__main__":

@@ -144,9 +144,7 @@ fn every_shape_response_and_domain_goes_through_every_command() {
     ] {
         for response in ["gaussian", "poisson"] {
             for domain in ["plane", "sphere"] {
-                let t = std::time::Instant::now();
                 walk(shape, response, domain);
-                eprintln!("{shape:?} {response} {domain} {:?}", t.elapsed());
             }
         }
     }
