@@ -94,10 +94,54 @@ impl Error {
     }
 }
 
+/// What a check is of. The manual lists them under their names.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Concern {
+    Accuracy,
+    BorrowedMargins,
+    Bound,
+    Continuum,
+    Convergence,
+    FaultySensors,
+    FewSteps,
+    Harmonics,
+    Hessian,
+    Line,
+    LongStep,
+    MeshBias,
+    MeshTooCoarse,
+    MeshTooSmall,
+    NoCorrelation,
+    Outliers,
+    Persistence,
+    Projection,
+    Separation,
+    ShortRecord,
+    Skill,
+    Unit,
+    Variance,
+}
+
+impl std::fmt::Display for Concern {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        serde::Serialize::serialize(self, f)
+    }
+}
+
+impl Concern {
+    /// Whether a report's warning is of this.
+    pub fn names(self, warning: &str) -> bool {
+        warning
+            .split_once(':')
+            .is_some_and(|(name, _)| name == self.to_string())
+    }
+}
+
 /// A check that a fit did not pass.
 #[derive(Clone, Debug)]
 pub struct Warning {
-    pub check: &'static str,
+    pub check: Concern,
     pub message: String,
 }
 

@@ -10,7 +10,8 @@
 use super::cycles::{self, Average};
 use super::fallback;
 use super::network::{self, Estimates};
-use super::structure::{Selection, Trial};
+use super::structure::Selection;
+use super::trial::Trial;
 use crate::data::Record;
 use crate::domain::Meshing;
 use crate::error::{Result, require};

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::domain::Meshing;
-use crate::error::{Error, Result, Warning};
+use crate::error::{Concern, Error, Result, Warning};
 use crate::infer::Problem;
 use crate::latent::{Continuum, Spde};
 use crate::linalg::Linearised;
@@ -93,7 +93,7 @@ pub fn of_mesh(problem: &Problem, model: &Model) -> Result<Option<Warning>> {
         biased.extend((worst > 1.0).then(|| name.to_string()));
     }
     Ok((!biased.is_empty()).then(|| Warning {
-        check: "mesh_bias",
+        check: Concern::MeshBias,
         message: format!(
             "the mesh and the time step bias the estimates of {} by more than their standard \
              errors. Forecasts suffer little. For the equation's own parameters, set \

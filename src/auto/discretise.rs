@@ -151,7 +151,7 @@ pub fn choose(
             &problem.place_summary,
         );
         // Where the fit cannot afford to resolve the field, its speed comes first.
-        let is_coarse = problem.most_nodes.is_some()
+        let is_coarse = problem.mesh_budget.nodes.is_some()
             && problem.mesh.is_none()
             && waves.scheme() == Scheme::BlendedMass;
         let scheme = problem.formula.fields[number].scheme.unwrap_or_else(|| {

@@ -114,8 +114,7 @@ pub fn mesh(data: Option<&Data>, config: &Config) -> Result<Mesh> {
         scales,
         step: 1.0,
         memory: config.keys.solver.memory(),
-        most_nodes: None,
-        fine_within: 0.0,
+        budget: Default::default(),
     };
     let domain: &dyn Domain = if frame.is_spherical {
         &*formula.domain

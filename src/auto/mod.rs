@@ -20,13 +20,14 @@ mod smoothness;
 mod specify;
 mod structure;
 mod subsample;
+mod trial;
 mod variation;
 
 pub use mesh::mesh;
 
 use crate::config::Config;
 use crate::data::{Data, Record};
-use crate::error::{Result, require};
+use crate::error::{Concern, Result, require};
 use crate::formula::{Baseline, Formula, Outliers};
 use crate::infer::{Dataset, Problem, composite, laplace, marginal};
 use crate::latent::Guess;
@@ -245,13 +246,13 @@ impl Dataset<'_> {
         report.choices.extend(dataset.omitted.bounds.describe());
         report.choices.extend(dataset.formula.curve.map(|_| "Their spread depends on their level, so the model is on a scale that evens it out. Predictions are in the readings' own unit. model.transform=none turns this off.".into()));
         let warnings = report.add_faults(faults);
-        if warnings.iter().any(|warning| warning.check == "outliers")
+        if warnings
+            .iter()
+            .any(|warning| warning.check == Concern::Outliers)
             && self.formula.outliers == Outliers::Flag
         {
             // The same readings need no second warning.
-            report
-                .warnings
-                .retain(|warning| !warning.starts_with("outliers:"));
+            report.withdraw(&[Concern::Outliers]);
         }
         report.warn(warnings);
         if self.formula.solver.parameter_uncertainty

@@ -1,7 +1,7 @@
 //! Whether a fitted model forecasts its own data better than persistence.
 
 use crate::data::Stamp;
-use crate::error::{Error, Result, Warning};
+use crate::error::{Concern, Error, Result, Warning};
 use crate::model::Model;
 use crate::predict::Kriging;
 use crate::solver::usual_lags;
@@ -77,7 +77,7 @@ pub fn against_persistence(model: &Model) -> Result<Option<Warning>> {
         }
     };
     Ok(Some(Warning {
-        check: "persistence",
+        check: Concern::Persistence,
         message: format!(
             "the model forecasts its own last readings worse than repeating each station's \
              last one does (RMSE {} against {}, {} ahead): {remedy}",

@@ -7,7 +7,7 @@
 use serde_json::json;
 
 use crate::data::Record;
-use crate::error::{Result, Warning, require};
+use crate::error::{Concern, Result, Warning, require};
 use crate::formula::{FieldFamily, Formula};
 use crate::infer::Dataset;
 use crate::model::Model;
@@ -128,7 +128,7 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
                 .insert("alpha_s_se".into(), json!(smoothness / curvature.sqrt()));
         }
         None => report.warn([Warning {
-            check: "bound",
+            check: Concern::Bound,
             message: "alpha_s ran to a limit: try another model.alpha, or give model.alpha_s"
                 .into(),
         }]),

@@ -1,21 +1,20 @@
 //! The components of an automatic model, by a stepwise search among pilot fits.
 //!
 //! Each fit starts from the best so far. A larger model is kept if each further
-//! parameter pays Schwarz's price, and also narrows the one-step errors by a
+//! parameter gains more than its BIC penalty, and also narrows the one-step errors by a
 //! share that a user could notice.
 
 use rayon::prelude::*;
 
+use super::trial::{Structure, Trial};
 use crate::auto::pilot::Pilot;
 use crate::auto::{guess, specify};
-
 use crate::error::Result;
-use crate::formula::{Field, FieldFamily, Formula, Open, Velocity};
+use crate::formula::{FieldFamily, Open, Velocity};
 use crate::infer::Problem;
-use crate::latent::{Equation, Guess, Kernel, StationNoise, Term};
-use crate::linalg::{Linearised, dense};
-use crate::model::LatentModel;
-use crate::parameter::{Parameters, Scales, scoped_name};
+use crate::latent::{Equation, Guess};
+use crate::linalg::dense;
+use crate::parameter::Scales;
 
 /// The smoothnesses ν = α + α_S − 1 to choose among. A search starts at the
 /// middle one, with α = 1, so that small features fade first.
@@ -32,115 +31,6 @@ const CLEARLY: f64 = 2.0;
 /// A third field is tried only if the second gained this many times its price,
 /// and must do the same.
 const PROMISING: f64 = 5.0;
-
-#[derive(Clone, Debug)]
-pub struct Structure {
-    /// One for each field. Gneiting's takes no notice of the orders.
-    pub equations: Vec<Equation>,
-    station_noise: bool,
-    shares_flow: bool,
-}
-
-impl Structure {
-    /// The formula with these components.
-    pub fn formula(&self, formula: &Formula, open: Open) -> Formula {
-        let field = |(number, equation): (usize, &Equation)| {
-            let written = &formula.fields[number.min(formula.fields.len() - 1)];
-            Field {
-                alpha: Some(equation.alpha),
-                alpha_s: Some(equation.alpha_s),
-                anisotropic: equation.anisotropic,
-                velocity: if equation.drifts {
-                    written.velocity
-                } else {
-                    Some(Velocity::None)
-                },
-                shares_flow: written.shares_flow || self.shares_flow,
-                ..written.clone()
-            }
-        };
-        let formula = Formula {
-            fields: self.equations.iter().enumerate().map(field).collect(),
-            ..formula.clone()
-        };
-        match open.station_noise && self.station_noise {
-            true => formula.plus(StationNoise::ar1()),
-            false => formula,
-        }
-    }
-
-    fn model(&self, problem: &Problem, open: Open) -> LatentModel {
-        let formula = self.formula(problem.formula, open);
-        specify::assembled(
-            problem,
-            &formula,
-            &self.equations,
-            vec![None; self.equations.len()],
-        )
-    }
-}
-
-/// A structure with its pilot fit.
-#[derive(Clone)]
-pub struct Trial {
-    pub structure: Structure,
-    pub at: Parameters,
-    pub model: LatentModel,
-    pub guess: Guess,
-    pub loglik: f64,
-    freedom: usize,
-}
-
-impl Trial {
-    pub fn kernel(&self, lags: usize) -> Result<Kernel> {
-        self.model
-            .kernel(&Linearised::constant(self.at.clone()), lags)
-    }
-
-    /// A start with these of its fields, in this order. Each keeps all of its
-    /// own parameters, unless it is the one that is to change.
-    fn start(&self, order: impl Iterator<Item = usize>, changed: Option<usize>) -> Guess {
-        let mut start = Guess {
-            fields: Vec::new(),
-            ..self.guess.clone()
-        };
-        for (new, old) in order.enumerate() {
-            start.fields.push(self.guess.fields[old]);
-            if changed != Some(old) {
-                let own = self.model.own(&self.model.sum.terms[old], &self.at);
-                start.hints = start
-                    .hints
-                    .overridden(&own.renamed(|name| scoped_name(&Term::field_scope(new), name)));
-            }
-        }
-        if start.fields.is_empty() {
-            start.fields = self.guess.fields.clone();
-        }
-        start
-    }
-
-    /// Its structure and a start, with the fields in order of their change over
-    /// one step.
-    fn sorted(&self) -> Result<(Structure, Guess)> {
-        let change = |term| Ok(self.model.variances(term, &self.at)?[1]);
-        let changes: Vec<f64> = self.model.sum.fields().map(change).collect::<Result<_>>()?;
-        let mut order = Vec::from_iter(0..changes.len());
-        order.sort_by(|&a, &b| changes[b].total_cmp(&changes[a]));
-        let structure = Structure {
-            equations: order.iter().map(|&k| self.structure.equations[k]).collect(),
-            ..self.structure.clone()
-        };
-        Ok((structure, self.start(order.into_iter(), None)))
-    }
-
-    fn count(&self) -> usize {
-        self.structure.equations.len()
-    }
-
-    fn same(&self) -> Guess {
-        self.start(0..self.count(), None)
-    }
-}
 
 pub struct Selection<'a> {
     problem: &'a Problem<'a>,

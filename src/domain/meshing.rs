@@ -82,7 +82,7 @@ pub fn near_data(plane: &Plane, request: &MeshRequest, nodes: usize) -> Result<M
             ]
         };
         let mut lattice = BTreeSet::from_iter(sample.iter().flat_map(corners));
-        for _ in 0..(request.fine_within / edge).round() as usize {
+        for _ in 0..(request.budget.fine_within / edge).round() as usize {
             let ring = |&[i, j]: &[i64; 2]| {
                 [[1, 0], [0, 1], [-1, 1], [-1, 0], [0, -1], [1, -1]].map(|[a, b]| [i + a, j + b])
             };
@@ -158,7 +158,7 @@ pub fn adapted(plane: &Plane, request: &MeshRequest) -> Result<Mesh> {
     let spacing = quantile(spacings.clone(), 0.5) * (spacings.len() as f64 / count as f64).sqrt();
     let budget = plane
         .nodes
-        .or(request.most_nodes)
+        .or(request.budget.nodes)
         .unwrap_or((count / 2).clamp(NODES, 20_000)) as f64;
     let (area, perimeter) = core.measure();
     // The fine part has area / (0.87 h²) nodes, and the grading around it

@@ -120,10 +120,16 @@ pub struct MeshRequest<'a> {
     pub(crate) scales: Scales,
     pub(crate) step: f64,
     pub(crate) memory: Memory,
-    /// The nodes that the fit can afford, if they are fewer than usual.
-    pub(crate) most_nodes: Option<usize>,
+    pub(crate) budget: MeshBudget,
+}
+
+/// What a fit can afford of an automatic mesh.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MeshBudget {
+    /// The nodes, if they are fewer than usual.
+    pub nodes: Option<usize>,
     /// How far from each place a mesh at rest stays fine.
-    pub(crate) fine_within: f64,
+    pub fine_within: f64,
 }
 
 impl MeshRequest<'_> {

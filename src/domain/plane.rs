@@ -129,7 +129,7 @@ impl Domain for Plane {
                     self.nodes.is_none_or(|nodes| nodes >= 20),
                     "mesh.nodes must be at least 20"
                 );
-                return match request.most_nodes.filter(|_| request.scales.decay == 0.0) {
+                return match request.budget.nodes.filter(|_| request.scales.decay == 0.0) {
                     Some(nodes) => meshing::near_data(self, request, nodes),
                     None => meshing::adapted(self, request),
                 };

@@ -165,9 +165,9 @@ impl Domain for Sphere {
             return geodesic::triangulate(&surroundings.nodes(edge));
         }
         let usual = (places.count / 2).clamp(NODES[0], NODES[1]);
-        let budget = self.nodes.or(request.most_nodes).unwrap_or(usual).max(42);
+        let budget = self.nodes.or(request.budget.nodes).unwrap_or(usual).max(42);
         meshing::check_size(budget as f64, request.memory)?;
-        let wanted = match self.nodes.or(request.most_nodes) {
+        let wanted = match self.nodes.or(request.budget.nodes) {
             Some(_) => EDGE / 1e4,
             None => range.min(EDGE) / EDGES_IN_RANGE,
         };

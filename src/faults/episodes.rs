@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Kind, Verdict};
 use crate::data::{Record, Stamp};
-use crate::error::Warning;
+use crate::error::{Concern, Warning};
 use crate::linalg::quantile;
 use crate::text::counted;
 
@@ -198,8 +198,8 @@ pub fn warnings(faults: &[Fault]) -> Vec<Warning> {
         ""
     };
     let each = [
-        ("faulty_sensors", sensors, ""),
-        ("outliers", readings, advice),
+        (Concern::FaultySensors, sensors, ""),
+        (Concern::Outliers, readings, advice),
     ]
     .into_iter();
     let warning = |(check, faults, advice): (_, Vec<&Fault>, &str)| Warning {

@@ -3,7 +3,7 @@
 use faer::prelude::*;
 
 use crate::data::{Record, Series};
-use crate::error::{Result, Warning};
+use crate::error::{Concern, Result, Warning};
 use crate::generator::Generator;
 use crate::latent::{Spde, Sum};
 use crate::linalg::dense;
@@ -57,7 +57,7 @@ pub fn unconverged() -> Warning {
          give starting values in [parameters], or --fix one that the data \
          cannot tell";
     Warning {
-        check: "convergence",
+        check: Concern::Convergence,
         message: message.into(),
     }
 }
@@ -115,7 +115,7 @@ pub fn examine(
     );
     if !bounded.is_empty() {
         warn(
-            "bound",
+            Concern::Bound,
             format!(
                 "{bounded} ran to a limit, where standard errors mean little. A variance \
                  near zero, or a decay too slow to see, does no harm. Otherwise check \
@@ -130,7 +130,7 @@ pub fn examine(
     );
     if ridge > 0.1 {
         warn(
-            "hessian",
+            Concern::Hessian,
             "the Hessian is not negative definite, so the standard errors \
              cannot be trusted: try other starting values, or --fix a \
              parameter"
@@ -138,7 +138,7 @@ pub fn examine(
         );
     } else if !unknown.is_empty() {
         warn(
-            "hessian",
+            Concern::Hessian,
             format!(
                 "the likelihood is nearly flat in {unknown}: add data, or \
                  --fix it"
@@ -213,13 +213,13 @@ pub fn of_data(sample: &Sample, gain: f64, free: usize) -> Vec<Warning> {
         .filter(|&period| steps * clock.step() < 0.75 * period);
     let warnings = [
         too_long.map(|_| Warning {
-            check: "harmonics",
+            check: Concern::Harmonics,
             message: "the record is shorter than a harmonic's period, so the mean \
                  cannot be extrapolated: remove that term from mean.terms"
                 .into(),
         }),
         (free > 0 && gain < 1.5 * free as f64 + 3.0).then(|| Warning {
-            check: "no_correlation",
+            check: Concern::NoCorrelation,
             message: "the fit is hardly better than independent noise, so its range \
                  and velocity mean nothing: use closer stations or a shorter \
                  step"
@@ -259,7 +259,7 @@ pub fn of_margins(record: &Record, family: &dyn Generator) -> Option<Warning> {
         .map(|&place| record.label(place))
         .collect();
     (!lacking.is_empty()).then(|| Warning {
-        check: "borrowed_margins",
+        check: Concern::BorrowedMargins,
         message: format!(
             "{}{} had under 10 usable readings (wet ones, or exceedances), and \
              will be simulated with the margins of the nearest station: give a \

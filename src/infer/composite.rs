@@ -9,7 +9,7 @@ use super::Problem;
 use super::checks::{self, Estimate};
 use super::marginal::{self, FEW, Progress};
 use crate::data::Transform;
-use crate::error::Result;
+use crate::error::{Concern, Result};
 use crate::formula::Extent;
 use crate::linalg::{Linearised, dense, gaussian, stream};
 use crate::model::{Kind, Model, Normal, Report, Specification};
@@ -280,7 +280,7 @@ pub fn estimate(
                 composite.pairs.blocks.count()
             );
             estimate.warnings.push(crate::error::Warning {
-                check: "short_record",
+                check: Concern::ShortRecord,
                 message,
             });
         }

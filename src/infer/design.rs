@@ -5,7 +5,7 @@
 
 use super::checks::Estimate;
 use crate::data::Record;
-use crate::error::{Result, Warning};
+use crate::error::{Concern, Result, Warning};
 use crate::latent::{Sum, Term};
 use crate::linalg::moments;
 use crate::mesh::Point;
@@ -55,7 +55,7 @@ impl Shape {
 
 fn line() -> Warning {
     Warning {
-        check: "line",
+        check: Concern::Line,
         message: "the places lie on a line, and a transect cannot tell to which side the flow \
              crosses it. Trust only the velocity along the line, and maps near it: add a station \
              off the line, or give the flow with --fix"
@@ -75,7 +75,7 @@ fn few_changes(record: &Record) -> Option<usize> {
 
 fn few_steps(changes: usize) -> Warning {
     Warning {
-        check: "few_steps",
+        check: Concern::FewSteps,
         message: format!(
             "there are too few steps to tell the velocity and the decay time well, with only \
              {} from one to the next: add more, or give them with --fix",
@@ -193,7 +193,7 @@ impl Estimate {
                 self.widen(flow, [0.0, crossing]);
             }
             self.warnings.push(Warning {
-                check: "long_step",
+                check: Concern::LongStep,
                 message: format!(
                     "the field crosses the network or fades within one step, so the data cannot \
                      tell its velocity, which may be anything over {} {} per {}: use a shorter \

@@ -26,6 +26,9 @@ pub const FEW: usize = 24;
 
 /// How far below its maximum a search on an approximate likelihood may end.
 const ROUGHLY: f64 = 1e-3;
+/// A long record's may end this far below for each reading, which no forecast would show. A ridge in its
+/// likelihood can otherwise take dozens of steps.
+const SLACK_PER_READING: f64 = 1e-6;
 /// Vecchia's likelihood changes by far more than this with its neighbours.
 const VECCHIA_SLACK: f64 = 0.05;
 
@@ -100,7 +103,7 @@ impl<'a> ProfileLikelihood<'a> {
             enough: if planned.offer.likelihood == "vecchia" {
                 VECCHIA_SLACK
             } else if is_rough {
-                ROUGHLY
+                (SLACK_PER_READING * regression.series.count() as f64).clamp(ROUGHLY, VECCHIA_SLACK)
             } else {
                 Tolerances::default().enough
             },

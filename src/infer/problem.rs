@@ -9,8 +9,8 @@ use super::Dataset;
 use super::checks::Estimate;
 use super::marginal::Progress;
 use crate::data::{Record, Series, Sharing, Wind, positions};
-use crate::domain::{MeshRequest, Meshing};
-use crate::error::{Result, Warning, input, require};
+use crate::domain::{MeshBudget, MeshRequest, Meshing};
+use crate::error::{Concern, Result, Warning, input, require};
 use crate::formula::Formula;
 use crate::latent::Guess;
 use crate::latent::spde::Variation;
@@ -39,10 +39,7 @@ pub struct Problem<'a> {
     /// The mesh, if the domain has a fixed one.
     pub mesh: Option<Arc<Mesh>>,
     pub place_summary: PlaceSummary,
-    /// The nodes that an automatic mesh may have, if they are fewer than usual.
-    pub most_nodes: Option<usize>,
-    /// How far from each place a mesh at rest stays fine.
-    pub fine_within: f64,
+    pub mesh_budget: MeshBudget,
     /// Whether drifting fields under Laplace's method are to do without a mesh.
     pub uses_vecchia: bool,
     /// The size of the region that the data cover.
@@ -171,8 +168,7 @@ impl<'a> Problem<'a> {
             series,
             columns,
             mesh: None,
-            most_nodes: None,
-            fine_within: 0.0,
+            mesh_budget: MeshBudget::default(),
             uses_vecchia: formula.solver.likelihood == LikelihoodKind::Vecchia,
             place_summary,
             extent,
@@ -244,8 +240,7 @@ impl<'a> Problem<'a> {
             scales,
             step: record.clock.step(),
             memory: self.formula.solver.memory(),
-            most_nodes: self.most_nodes,
-            fine_within: self.fine_within,
+            budget: self.mesh_budget,
         };
         let mesh = self.formula.domain.mesh(&request)?;
         self.check_covered(&mesh)?;
@@ -454,7 +449,7 @@ impl<'a> Problem<'a> {
                 || self.series.steps() == 1
                 || record.by_place().iter().any(changes));
         for warning in estimate.warnings.iter().cloned() {
-            match is_excused && warning.check == "bound" {
+            match is_excused && warning.check == Concern::Bound {
                 true => report.notes.push(format!(
                     "the white noise is too small to see{}, so its standard error means little",
                     if self.series.steps() > 1 {
@@ -484,7 +479,7 @@ impl<'a> Problem<'a> {
             ));
         }
         report.warn((distortion > harmless).then(|| Warning {
-            check: "projection",
+            check: Concern::Projection,
             message: format!(
                 "the region is too large for a plane, and distances are off by \
                  up to {:.0}%: fit smaller regions, or set model.domain=sphere",
@@ -517,7 +512,7 @@ impl<'a> Problem<'a> {
         report.set_criteria();
         report.set_coefficients(&self.sample.trend, &normal.gls()?);
         report.warn(diagnostics.shortfall.map(|message| Warning {
-            check: "accuracy",
+            check: Concern::Accuracy,
             message,
         }));
         Ok(())

@@ -11,7 +11,7 @@ pub use gaps::Gap;
 
 use crate::config::Config;
 use crate::data::{Data, Record, Stamp, Table};
-use crate::error::Result;
+use crate::error::{Concern, Result};
 use crate::faults::{self, Evidence, Fault};
 use crate::formula::{Formula, Outliers};
 use crate::infer::{Dataset, design};
@@ -236,9 +236,9 @@ impl fmt::Display for Check {
             }
         }
         let is_listed = |warning: &&String| {
-            ["faulty_sensors:", "outliers:"]
+            [Concern::FaultySensors, Concern::Outliers]
                 .iter()
-                .any(|name| warning.starts_with(name))
+                .any(|check| check.names(warning))
         };
         for warning in self.warnings.iter().filter(|warning| !is_listed(warning)) {
             writeln!(f, "Warning  {warning}")?;

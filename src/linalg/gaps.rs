@@ -3,7 +3,7 @@
 
 use faer::prelude::*;
 
-use super::dense;
+use super::{dense, dispatch};
 use crate::error::Result;
 
 /// Some entries M of a vector y, in order.
@@ -62,14 +62,40 @@ impl Gaps {
     }
 }
 
+/// A product of two slices of one length, in sums that the compiler can keep in vector registers.
+#[inline(always)]
+fn dot_by_lanes(a: &[f64], b: &[f64]) -> f64 {
+    const LANES: usize = 8;
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+    let mut sums = [0.0; LANES];
+    for (a, b) in a.iter().zip(b) {
+        (0..LANES).for_each(|k| sums[k] += a[k] * b[k]);
+    }
+    sums.iter().sum::<f64>() + super::dot(a_rest, b_rest)
+}
+
 impl Filling<'_> {
     /// L⁻¹ (Λy)_M for B = L Lᵀ. The gaps lower yᵀΛy by its squared norm. A
     /// missing entry of y may hold any number.
     pub fn pulls(&self, y: &[f64]) -> Mat<f64> {
-        let mut pulls = Mat::from_fn(self.entries.len(), 1, |k, _| {
-            dense::dot(self.precision.col_as_slice(self.entries[k]), y)
-        });
-        dense::solve_lower(self.factor.as_ref(), pulls.as_mut());
+        let mut pulls = Mat::zeros(self.entries.len(), 1);
+        let own = pulls.col_as_slice_mut(0);
+        // A long record has millions of these short products, so the processor is asked its features once.
+        dispatch(
+            #[inline(always)]
+            || {
+                for (k, &entry) in self.entries.iter().enumerate() {
+                    let (pull, later) = own[k..].split_first_mut().expect("each entry has a pull");
+                    let column = &self.factor.col_as_slice(k)[k..];
+                    *pull =
+                        (*pull + dot_by_lanes(self.precision.col_as_slice(entry), y)) / column[0];
+                    later
+                        .iter_mut()
+                        .zip(&column[1..])
+                        .for_each(|(own, factor)| *own -= factor * *pull);
+                }
+            },
+        );
         pulls
     }
 
@@ -77,7 +103,16 @@ impl Filling<'_> {
     /// how far they fell.
     pub fn fill(&self, y: &mut [f64]) -> Mat<f64> {
         let mut falls = self.pulls(y);
-        dense::solve_upper(self.factor.as_ref(), falls.as_mut());
+        let own = falls.col_as_slice_mut(0);
+        dispatch(
+            #[inline(always)]
+            || {
+                for k in (0..own.len()).rev() {
+                    let column = &self.factor.col_as_slice(k)[k..];
+                    own[k] = (own[k] - dot_by_lanes(&column[1..], &own[k + 1..])) / column[0];
+                }
+            },
+        );
         for (&entry, fall) in self.entries.iter().zip(falls.col_as_slice(0)) {
             y[entry] -= fall;
         }

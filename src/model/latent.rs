@@ -138,8 +138,7 @@ impl LatentModel {
                 scales,
                 step: self.sum.step,
                 memory,
-                most_nodes: None,
-                fine_within: 0.0,
+                budget: Default::default(),
             })?;
             let waves = Waves::new(&equation, &scales, noise_sd, &mesh, &places);
             let discretisation = Discretisation {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Gls, Health, Specification, Trend};
 use crate::data::Record;
-use crate::error::{Result, Warning};
+use crate::error::{Concern, Result, Warning};
 use crate::faults::{self, Fault};
 use crate::mesh::sphere;
 use crate::parameter::{Parameters, Scales, local_name};
@@ -263,6 +263,12 @@ impl Report {
                 .into_iter()
                 .map(|Warning { check, message }| format!("{check}: {}", printable(&message))),
         );
+    }
+
+    /// Takes back any warnings of these checks.
+    pub(crate) fn withdraw(&mut self, checks: &[Concern]) {
+        self.warnings
+            .retain(|warning| !checks.iter().any(|check| check.names(warning)));
     }
 
     /// Makes it the report of readings at one time.

@@ -11,7 +11,7 @@ use super::{Climate, Knots, Omitted, Trend, power};
 use crate::data::grid::{Grid, Lattice};
 use crate::data::{Options, Record, Series, Site, Stamp, Stretch, Transform, Tukey};
 use crate::error::Warning;
-use crate::error::{Result, input, require};
+use crate::error::{Concern, Result, input, require};
 use crate::formula::{Formula, Outliers, Transformation, varying};
 use crate::likelihood::Response;
 
@@ -357,8 +357,11 @@ impl Sample {
 
     fn wild_among(&self, own: &[usize], other: &Self, rows: &[usize]) -> Option<Warning> {
         const SPREADS: f64 = 8.0;
+        /// So many readings tell the deciles well enough.
+        const ENOUGH: usize = 500_000;
         let values = own
             .iter()
+            .step_by((own.len() / ENOUGH) | 1)
             .map(|&row| self.transform.forward(self.record.values[row]))
             .collect();
         let [low, middle, high] = self.record.comm.quantiles(values, [0.1, 0.5, 0.9])?;
@@ -385,7 +388,7 @@ impl Sample {
             record.comm.count(wild.count()),
         );
         Some(Warning {
-            check: "outliers",
+            check: Concern::Outliers,
             message,
         })
     }

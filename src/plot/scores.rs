@@ -124,13 +124,10 @@ impl Comparison {
             }
             panels.push(panel);
         }
+        for (k, scores) in models[0].validation.scores.iter().enumerate() {
+            panels[3].add(Mark::Dots, k, []).label(label(scores));
+        }
         let mut time = Panel::new("Seconds", ["", ""]);
-        models[0]
-            .validation
-            .scores
-            .iter()
-            .enumerate()
-            .for_each(|(k, scores)| time.add(Mark::Dots, k, []).label(label(scores)));
         for (model, entry) in models.iter().rev().enumerate() {
             time.add(
                 Mark::Line,
@@ -146,7 +143,9 @@ impl Comparison {
                 .map(|entry| entry.name.clone())
                 .collect()
         });
-        panels.extend(self.asymmetry());
+        if let Some(asymmetry) = self.asymmetry() {
+            panels[5] = asymmetry;
+        }
         Sheet {
             size: (420, 130 + 36 * models.len().max(4) as u32),
             panels,

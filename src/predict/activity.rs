@@ -1,5 +1,9 @@
 //! How fast a grid's frames changed before a forecast, which its variance follows.
 
+use std::collections::BTreeMap;
+
+use rayon::prelude::*;
+
 use super::extrapolation::Frames;
 use crate::data::grid::{Image, Lattice, TRACKED_FRAMES};
 use crate::data::{Record, Stamp};
@@ -82,30 +86,49 @@ pub fn outlooks(
     let cells = cells(&grid.lattice, targets);
     let stamps = &targets.stamps;
     let origin_of = |k: usize| origins[k].map(|step| (stamps[k].replicate, step));
-    let mut order = Vec::from_iter(0..stamps.len());
-    order.sort_by_key(|&k| (origin_of(k), stamps[k].step));
     let mut outlooks = vec![Outlook::default(); stamps.len()];
-    for same_origin in order.chunk_by(|&a, &b| origin_of(a) == origin_of(b)) {
-        let Some(origin) = origin_of(same_origin[0]) else {
-            continue;
-        };
-        let squares = Squares::before(sample, &grid.lattice, origin, floor);
-        for same_step in same_origin.chunk_by(|&a, &b| stamps[a].step == stamps[b].step) {
-            let horizon = (stamps[same_step[0]].step - origin.1) as usize;
-            let means = squares.means(horizon);
-            for &k in same_step {
-                let cell = cells[stamps[k].site as usize];
-                let change = means.as_ref().map(|&(overall, ref nearby)| Change {
-                    overall,
-                    nearby: cell.map_or(overall, |cell| nearby.values[cell]),
-                });
-                outlooks[k] = Outlook {
-                    horizon,
-                    change,
-                    extrapolated: extrapolated.as_ref().and_then(|all| all[k]),
-                };
-            }
+    // The stretches of targets that share an origin and a horizon, each with its first target.
+    let mut lots = BTreeMap::<_, Vec<_>>::new();
+    let mut rest = &mut outlooks[..];
+    let mut first = 0;
+    while first < stamps.len() {
+        let is_alike =
+            |&k: &usize| origin_of(k) == origin_of(first) && stamps[k].step == stamps[first].step;
+        let count = (first..stamps.len()).take_while(is_alike).count();
+        let own = rest
+            .split_off_mut(..count)
+            .expect("there is one for each target");
+        if let Some(origin) = origin_of(first) {
+            lots.entry((origin, (stamps[first].step - origin.1) as usize))
+                .or_default()
+                .push((first, own));
         }
+        first += count;
     }
+    let mut lots = Vec::from_iter(lots);
+    lots.par_chunk_by_mut(|a, b| a.0.0 == b.0.0)
+        .for_each(|same_origin| {
+            let squares = Squares::before(sample, &grid.lattice, same_origin[0].0.0, floor);
+            same_origin
+                .par_iter_mut()
+                .for_each(|&mut ((_, horizon), ref mut stretches)| {
+                    let means = squares.means(horizon);
+                    for (k, outlook) in stretches
+                        .iter_mut()
+                        .flat_map(|(first, own)| (*first..).zip(own.iter_mut()))
+                    {
+                        let cell = cells[stamps[k].site as usize];
+                        let change = means.as_ref().map(|&(overall, ref nearby)| Change {
+                            overall,
+                            nearby: cell.map_or(overall, |cell| nearby.values[cell]),
+                        });
+                        *outlook = Outlook {
+                            horizon,
+                            change,
+                            extrapolated: extrapolated.as_ref().and_then(|all| all[k]),
+                        };
+                    }
+                });
+        });
     outlooks
 }

@@ -175,7 +175,12 @@ impl Model {
                 Ok(rows.origin_of(place, table))
             })?;
         }
-        let known = self.sample.as_read().record;
+        let since = record.stamps.first().copied();
+        let known = self
+            .sample
+            .select(|&stamp| Some(stamp) >= since)
+            .as_read()
+            .record;
         let at = |stamp: Stamp| {
             known.stamps.partition_point(|&own| own < stamp)
                 ..known.stamps.partition_point(|&own| own <= stamp)
@@ -186,7 +191,8 @@ impl Model {
         );
         // One of two readings at a stamp cannot be replaced without the other.
         let differing = record.filter(|row| !is_copy[row]).stamps;
-        let fresh = record.select(|stamp| differing.binary_search(stamp).is_ok());
+        let fresh = record
+            .filter(|row| !is_copy[row] || differing.binary_search(&record.stamps[row]).is_ok());
         let copies = record.stamps.len() - fresh.stamps.len();
         notes.extend((copies > 0).then(|| {
             format!(

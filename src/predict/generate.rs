@@ -3,7 +3,7 @@
 
 use rayon::prelude::*;
 
-use super::krige::Neighbourhood;
+use super::neighbourhood::Neighbourhood;
 use super::targets::labels;
 use crate::data::{Data, Options, Record, Request, Stamp, Stretch, Table, Variables};
 use crate::error::{Result, input, require};

@@ -1,11 +1,11 @@
 //! The running skill of a model, and the signs that its feed has gone wrong.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use super::Kriging;
 use crate::data::sources::AsOf;
 use crate::data::{Record, Stamp};
-use crate::error::{Result, Warning};
+use crate::error::{Concern, Result, Warning};
 use crate::linalg::moments;
 use crate::model::{Health, Intake, Model};
 use crate::text::short;
@@ -93,33 +93,31 @@ impl Model {
     /// A warning, if nearly all the stations jump between its last readings and their next.
     pub(super) fn changed_unit(&self, intake: &Intake) -> Option<Warning> {
         let record = &self.sample.record;
-        let lasts: HashMap<u32, f64> = record
-            .stamps
-            .iter()
-            .map(|stamp| stamp.site)
-            .zip(record.values.iter().copied())
-            .collect();
+        let (mut lasts, mut firsts) = (
+            vec![f64::NAN; record.places.len()],
+            vec![f64::NAN; intake.record.places.len()],
+        );
+        for (stamp, &value) in record.stamps.iter().zip(&record.values) {
+            lasts[stamp.site as usize] = value;
+        }
+        for (stamp, value) in intake.record.stamps.iter().zip(intake.indices()).rev() {
+            firsts[stamp.site as usize] = value;
+        }
         let [low, high] =
             [f64::min, f64::max].map(|pick| record.values.iter().copied().fold(f64::NAN, pick));
-        let firsts: HashMap<u32, f64> = intake
-            .record
-            .stamps
-            .iter()
-            .map(|stamp| stamp.site)
-            .zip(intake.indices())
-            .rev()
-            .collect();
-        let pairs = firsts
-            .iter()
-            .filter_map(|(site, &new)| Some((*lasts.get(site)?, new)));
-        let pairs = Vec::from_iter(pairs.filter(|pair| pair.1.is_finite()));
+        let pairs = Vec::from_iter(
+            lasts
+                .into_iter()
+                .zip(firsts)
+                .filter(|(old, new)| (old + new).is_finite()),
+        );
         let jumps = |&&(old, new): &&(f64, f64)| {
             let is_scaled = old * new != 0.0 && (new / old).abs().ln().abs() > JUMP.ln();
             is_scaled || !(2.0 * low - high..=2.0 * high - low).contains(&new)
         };
         let count = pairs.iter().filter(jumps).count();
         (count >= 3 && count as f64 >= MOST * pairs.len() as f64).then(|| Warning {
-            check: "unit",
+            check: Concern::Unit,
             message: format!(
                 "{count} of {} stations jump at once, as if the feed had changed its unit: if so, \
                  take these readings out with --remove, and convert them",
@@ -135,7 +133,7 @@ impl Health {
         let (rmse, persistence) = self.rmse.zip(self.persistence_rmse)?;
         (self.count >= ENOUGH && persistence > 0.0 && rmse > DECAYED * persistence).then(|| {
             Warning {
-                check: "skill",
+                check: Concern::Skill,
                 message: format!(
                     "the recent forecasts are no longer as good as repeating each station's last \
                  reading (RMSE {} against {}): check the feed, and fit again",

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use faer::prelude::*;
 
-use crate::data::sources::AsOf;
-use crate::data::{Predictive, Record, Series, Stamp, Stretch, Tails, Transform, UNBOUNDED};
+use super::Kriged;
+use super::neighbourhood::Neighbourhood;
+use crate::data::{Record, Series, Stamp, Stretch, Transform};
 use crate::error::{Error, Result};
 use crate::formula::Extent;
 use crate::latent::Sum;
 use crate::linalg::{Linearised, dense, sample_variance};
-use crate::model::{Gls, Guided, Interpolation, LatentModel, Model, Sample};
+use crate::model::{Gls, Interpolation, LatentModel, Model, Sample};
 use crate::parameter::Parameters;
 use crate::solver::Offer;
 use crate::solver::{Diagnostics, Job, Posterior, SolverOptions, Task, condition_fully, plan};
@@ -23,108 +24,9 @@ const LONGEST_MEMORY: usize = 20_000;
 const FORGOTTEN: f64 = 1e-9;
 /// The longest gap in a grid's frames that a map is kriged across.
 const FRAME_GAP: usize = 6;
-
-/// Predictions on the transformed scale.
-#[derive(Clone, Default)]
-pub struct Kriged {
-    pub means: Vec<f64>,
-    /// The variance of trend plus field, and what a new measurement adds to it.
-    pub variances: Vec<f64>,
-    pub noise: Vec<f64>,
-    /// The shape of each error. Empty if all are Gaussian.
-    pub tails: Vec<Tails>,
-    /// The least and the most that each can be, in the readings' unit. Empty if nothing bounds them.
-    pub bounds: Vec<[f64; 2]>,
-    pub diagnostics: Diagnostics,
-    /// The same before the model's correction, if that applied.
-    pub uncorrected: Option<Box<Kriged>>,
-}
-
-/// The rows that bear on some targets, laid out with them.
-pub struct Neighbourhood {
-    pub series: Arc<Series>,
-    /// The series' rows.
-    pub rows: Record,
-    /// For each target, its place among the series' targets.
-    pub ranks: Vec<usize>,
-}
-
-impl Neighbourhood {
-    /// The rows of a sample that lie within `memory` steps of the targets or, with no such
-    /// limit, those of every replicate.
-    pub fn new(
-        sample: &Sample,
-        runs: &[Stretch],
-        memory: Option<usize>,
-        targets: &Record,
-    ) -> Result<Self> {
-        let mut order: Vec<usize> = (0..targets.stamps.len()).collect();
-        order.sort_by_key(|&k| targets.stamps[k]);
-        let (sorted, mut ranks): (Vec<Stamp>, _) = (
-            order.iter().map(|&k| targets.stamps[k]).collect(),
-            vec![0; order.len()],
-        );
-        order
-            .iter()
-            .enumerate()
-            .for_each(|(rank, &k)| ranks[k] = rank);
-        let stretches = match memory {
-            Some(memory) => Stretch::around(runs, &sorted, memory),
-            None => {
-                let first = |run: &Stretch| Stamp {
-                    replicate: run.replicate,
-                    step: run.steps.start,
-                    site: 0,
-                };
-                let mut all = Vec::from_iter(runs.iter().map(first).chain(sorted.iter().copied()));
-                all.sort();
-                Stretch::around(runs, &all, u32::MAX as usize)
-            }
-        };
-        let slab = || {
-            sample.of(sample
-                .record
-                .clone()
-                .divided_by_step(&stretches)
-                .with_places_of(targets))
-        };
-        let slab = (!sample.record.comm.is_alone()).then(slab);
-        let (sample, places) = slab
-            .as_ref()
-            .map_or((sample, targets), |slab| (slab, &slab.record));
-        let (mut series, kept) = sample.arrange(&stretches, places, &sorted)?;
-        if sample.has_varying {
-            for (all, own) in Arc::make_mut(&mut series)
-                .covariates
-                .iter_mut()
-                .zip(&targets.covariates)
-            {
-                all.extend(order.iter().map(|&k| own[k]));
-            }
-        }
-        Ok(Self {
-            series,
-            rows: Record {
-                places: places.places.clone(),
-                ..sample.record.pick(&kept)
-            },
-            ranks,
-        })
-    }
-
-    /// The places and times of the targets, in the series' order.
-    pub fn sorted(&self, targets: &Record) -> Record {
-        let mut stamps = targets.stamps.clone();
-        self.ranks
-            .iter()
-            .zip(&targets.stamps)
-            .for_each(|(&rank, &stamp)| stamps[rank] = stamp);
-        Record {
-            stamps,
-            ..targets.blank()
-        }
-    }
-}
+/// A grid's targets are kriged this many at a time, which takes about 700 MB. Each lot solves for the
+/// frames again.
+const GRID_TARGETS: usize = 4_000_000;
 
 /// A fitted model set to predict from a sample, which may be longer or shorter
 /// than the one that it was fitted to.
@@ -314,9 +216,24 @@ impl<'a> Kriging<'a> {
     }
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
-        let plain = self.uncorrected(targets)?;
-        let shifts = self.shifts_of(targets, Some(&plain))?;
-        Ok(self.calibrated(plain.shifted(shifts), targets, None, self.frames().as_ref()))
+        let frames = self.frames();
+        let of_lot = |targets: &Record| {
+            let plain = self.uncorrected(targets)?;
+            let shifts = self.shifts_of(targets, Some(&plain))?;
+            Result::Ok(self.calibrated(plain.shifted(shifts), targets, None, frames.as_ref()))
+        };
+        let count = targets.stamps.len();
+        if count <= GRID_TARGETS || !self.model.solver.is_by_frames() {
+            return of_lot(targets);
+        }
+        let mut all = Kriged::default();
+        for first in (0..count).step_by(GRID_TARGETS) {
+            let lot = of_lot(&targets.filter(|row| (first..first + GRID_TARGETS).contains(&row)))?;
+            all.means.extend(lot.means);
+            all.variances.extend(lot.variances);
+            all.noise.extend(lot.noise);
+        }
+        Ok(all)
     }
 
     pub(super) fn uncorrected(&self, targets: &Record) -> Result<Kriged> {
@@ -507,99 +424,5 @@ impl<'a> Kriging<'a> {
                     .into(),
             )),
         }
-    }
-}
-
-impl Kriged {
-    /// What a user should know of its accuracy.
-    pub fn notes(&self) -> impl Iterator<Item = String> {
-        let sampled = self.diagnostics.sd_error.map(|error| {
-            format!(
-                "each sd comes from simulation, with a standard error of up to {:.1}%",
-                100.0 * error
-            )
-        });
-        self.diagnostics
-            .shortfall
-            .clone()
-            .into_iter()
-            .chain(sampled)
-    }
-
-    pub fn pick(&self, targets: &[usize]) -> Self {
-        let [means, variances, noise] = [&self.means, &self.variances, &self.noise]
-            .map(|all| targets.iter().map(|&k| all[k]).collect());
-        Self {
-            means,
-            variances,
-            noise,
-            tails: targets
-                .iter()
-                .filter_map(|&k| self.tails.get(k).copied())
-                .collect(),
-            bounds: targets
-                .iter()
-                .filter_map(|&k| self.bounds.get(k).copied())
-                .collect(),
-            diagnostics: self.diagnostics.clone(),
-            uncorrected: self
-                .uncorrected
-                .as_ref()
-                .map(|before| before.pick(targets).into()),
-        }
-    }
-
-    /// The factor that its guide puts on each variance.
-    pub(super) fn ratios(&self, guided: &[Guided]) -> Vec<f64> {
-        let ratio = |(k, own): (usize, &Guided)| own.ratio(self.variances[k] + self.noise[k]);
-        guided.iter().enumerate().map(ratio).collect()
-    }
-
-    /// The predictions with their guide and their bounds, as those were known when each was made.
-    /// Those of a clear-sky index become those of the readings.
-    pub fn in_units(mut self, sample: &Sample, targets: &Record, as_of: AsOf) -> Self {
-        let guided = sample.guided(targets, as_of).unwrap_or_default();
-        let lights = sample
-            .omitted
-            .envelope
-            .as_ref()
-            .map(|own| own.lights(targets));
-        let bounds = sample.bounds(targets, as_of.lead);
-        let ratios = self.uncorrected.as_deref().unwrap_or(&self).ratios(&guided);
-        let convert = |own: &mut Self| {
-            for (k, (guided, ratio)) in guided.iter().zip(&ratios).enumerate() {
-                own.means[k] += guided.mean;
-                own.variances[k] = own.variances[k] * ratio + guided.variance;
-                own.noise[k] *= ratio;
-            }
-            for (k, light) in lights.iter().flatten().enumerate() {
-                own.means[k] = light.reading(own.means[k]);
-                own.variances[k] *= light.scale.powi(2);
-                own.noise[k] = own.noise[k] * light.scale.powi(2) + light.error.powi(2);
-            }
-            own.bounds.clone_from(&bounds);
-        };
-        convert(&mut self);
-        self.uncorrected
-            .iter_mut()
-            .for_each(|before| convert(before));
-        self
-    }
-
-    /// The distribution of trend plus field at a target, and that of a new
-    /// measurement.
-    pub fn at<'a>(&self, k: usize, model: &'a Model) -> [Predictive<'a>; 2] {
-        let transform = &model.sample.transform;
-        let mut bounds = self.bounds.get(k).copied().unwrap_or(UNBOUNDED);
-        if let Some(floor) = model.calibration.as_ref().and_then(|own| own.floor) {
-            bounds[0] = bounds[0].max(transform.back(floor));
-        }
-        [0.0, self.noise[k]].map(|noise| Predictive {
-            transform,
-            bounds,
-            centre: self.means[k],
-            spread: (self.variances[k] + noise).sqrt(),
-            tails: self.tails.get(k).copied().unwrap_or_default(),
-        })
     }
 }

@@ -3,6 +3,8 @@
 
 use std::sync::Arc;
 
+use rayon::prelude::*;
+
 use super::activity::outlooks;
 use super::correct::{Shift, Shifts};
 use super::extrapolation::Frames;
@@ -237,7 +239,8 @@ impl Kriging<'_> {
         };
         Some(
             outlooks(self.sample, targets, &origins, calibration.floor, frames)
-                .into_iter()
+                .into_par_iter()
+                .with_min_len(4096)
                 .enumerate()
                 .map(adjustment)
                 .unzip(),

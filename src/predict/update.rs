@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::data::grid::TRACKED_FRAMES;
 use crate::data::{Data, Stamp, Stretch};
-use crate::error::{Result, require};
+use crate::error::{Concern, Result, require};
 use crate::linalg::Linearised;
 use crate::model::{
     Correction, Intake, Kind, Knots, Model, Normal, Omitted, Received, Regression, Sample,
@@ -123,9 +123,9 @@ impl Model {
             .trend
             .check_steps(&record)
             .map_err(|error| error.within(data.source.name()))?;
-        let kept = self
-            .sample
-            .without(|stamp| changed.binary_search(stamp).is_ok());
+        let kept = self.sample.without(|stamp| {
+            changed.first() <= Some(stamp) && changed.binary_search(stamp).is_ok()
+        });
         let is_gaussian = matches!(self.specification.kind(), Kind::Latent(_));
         let intake = if is_gaussian {
             kept.receive(record)
@@ -200,9 +200,7 @@ impl Model {
         report
             .notes
             .extend(warnings.iter().map(|warning| warning.message.clone()));
-        report
-            .warnings
-            .retain(|own| !own.starts_with("unit:") && !own.starts_with("skill:"));
+        report.withdraw(&[Concern::Unit, Concern::Skill]);
         report.warn(warnings);
         report.health = Some(health);
         Ok(model.without_spent_guidance())

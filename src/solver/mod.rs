@@ -28,7 +28,7 @@ use faer::prelude::*;
 pub use distributed::replication_bytes;
 pub use job::{Job, Task};
 pub use options::{Engine, LikelihoodKind, SolverOptions};
-pub use spectral::{grid_bytes, grid_lags};
+pub use spectral::{USUAL_GRID_LAGS, grid_bytes, grid_lags};
 pub use stations::{Conditional, conditional_flops, usual_lags};
 pub(crate) use system::System;
 pub(crate) use vecchia::{Neighbourhoods, Vecchia};

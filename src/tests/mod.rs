@@ -177,8 +177,7 @@ fn try_mesh(plane: Plane, places: &[Point], scales: Scales) -> crate::Result<Mes
         frame: &frame,
         scales,
         step: 1.0,
-        most_nodes: None,
-        fine_within: 0.0,
+        budget: Default::default(),
         memory: Memory::new(None),
     })
 }

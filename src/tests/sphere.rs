@@ -46,8 +46,7 @@ fn mesh(domain: Sphere, places: &[Point], range: f64) -> Mesh {
         frame: &frame(),
         scales: Scales::at_rest(range),
         step: 1.0,
-        most_nodes: None,
-        fine_within: 0.0,
+        budget: Default::default(),
         memory: Memory::new(None),
     };
     domain.mesh(&request).unwrap()

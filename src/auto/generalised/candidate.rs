@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::start::Start;
 use crate::auto::{discretise, specify};
 use crate::data::Stamp;
+use crate::domain::MeshBudget;
 use crate::error::{Result, input};
 use crate::formula::varying;
 use crate::infer::Problem;
@@ -34,15 +35,19 @@ pub struct Candidate {
     pub has_static: bool,
 }
 
+/// The mesh of a field at rest, or of the maps.
+struct RestingMesh {
+    budget: MeshBudget,
+    /// Once it has been needed.
+    mesh: Option<Arc<Mesh>>,
+}
+
 /// What the candidates for one problem share.
 pub struct Builder {
     likelihood: Arc<dyn Likelihood>,
-    /// The meshes of a field at rest and of the maps, once they have been needed.
-    meshes: [Option<Arc<Mesh>>; 2],
-    /// The nodes for those two, and for a field that drifts.
-    nodes: [usize; 3],
-    /// How far from each place the two meshes at rest stay fine.
-    fine_within: [f64; 2],
+    field: RestingMesh,
+    maps: RestingMesh,
+    drifting: MeshBudget,
     /// What a mesh at rest may be refined to.
     most_nodes: f64,
     overdispersion: f64,
@@ -60,13 +65,21 @@ impl Builder {
         let drifting = (1.5 * rows / steps)
             .clamp(400.0, 3000.0)
             .min((DRIFTING_ENTRIES / steps).sqrt());
+        let budget = |nodes: f64| MeshBudget {
+            nodes: Some(nodes.max(60.0) as usize),
+            fine_within: 0.0,
+        };
+        let resting = |nodes: f64| RestingMesh {
+            budget: budget(nodes),
+            mesh: None,
+        };
         Self {
             likelihood: start.likelihood.clone(),
             most_nodes,
             overdispersion: start.overdispersion,
-            meshes: [None, None],
-            fine_within: [0.0; 2],
-            nodes: [at_rest, map, drifting].map(|nodes| nodes.max(60.0) as usize),
+            field: resting(at_rest),
+            maps: resting(map),
+            drifting: budget(drifting),
         }
     }
 
@@ -86,8 +99,8 @@ impl Builder {
         ];
         let variance: f64 = fields.iter().map(|field| field.2.powi(2)).sum();
         let mut is_refined = false;
-        for (which, (in_time, range, sd)) in fields.into_iter().enumerate() {
-            if self.meshes[which].is_none() || sd == 0.0 {
+        for (in_time, range, sd) in fields {
+            if self.resting(&in_time).mesh.is_none() || sd == 0.0 {
                 continue;
             }
             let coarse = self.at_rest(problem, in_time.clone())?;
@@ -99,9 +112,12 @@ impl Builder {
             let factor = (edges * coarse.fine_edge() / range).min(2.0).powi(2);
             let wanted = (factor * nodes).min(self.most_nodes);
             if wanted > 1.5 * nodes {
-                (self.nodes[which], self.meshes[which]) = (wanted as usize, None);
                 // Coarse triangles between the places would lose variance, and so make totals too low.
-                self.fine_within[which] = coarse.fine_edge();
+                let budget = MeshBudget {
+                    nodes: Some(wanted as usize),
+                    fine_within: coarse.fine_edge(),
+                };
+                *self.resting(&in_time) = RestingMesh { budget, mesh: None };
                 // The user's keys may hold the mesh as it is.
                 is_refined |=
                     self.at_rest(problem, in_time)?.mesh.nodes().len() as f64 > 1.2 * nodes;
@@ -110,18 +126,25 @@ impl Builder {
         Ok(is_refined)
     }
 
+    fn resting(&mut self, in_time: &InTime) -> &mut RestingMesh {
+        if in_time.is_map() {
+            &mut self.maps
+        } else {
+            &mut self.field
+        }
+    }
+
     fn at_rest(&mut self, problem: &mut Problem, in_time: InTime) -> Result<Arc<Matern>> {
-        let which = usize::from(in_time.is_map());
-        problem.most_nodes = Some(self.nodes[which]);
-        problem.fine_within = self.fine_within[which];
-        let mesh = match &self.meshes[which] {
+        let resting = self.resting(&in_time);
+        problem.mesh_budget = resting.budget;
+        let mesh = match &resting.mesh {
             Some(mesh) => mesh.clone(),
             None => problem.mesh_for(Scales {
                 decay: 0.0,
                 ..Scales::at_rest(problem.extent / 6.0)
             })?,
         };
-        self.meshes[which] = Some(mesh.clone());
+        resting.mesh = Some(mesh.clone());
         Ok(Arc::new(Matern {
             mesh,
             in_time,
@@ -142,7 +165,7 @@ impl Builder {
                 specify::summed(problem, formula, vec![field])
             }
             Change::Drifting(equations) => {
-                problem.most_nodes = Some(self.nodes[2]);
+                problem.mesh_budget = self.drifting;
                 specify::assembled(
                     problem,
                     formula,

@@ -13,7 +13,7 @@ use self::start::Start;
 
 use super::{guess, specify};
 use crate::domain::Meshing;
-use crate::error::{Result, Warning, require};
+use crate::error::{Concern, Result, Warning, require};
 use crate::formula::{Dynamics, FieldFamily, Formula, Velocity};
 use crate::infer::Problem;
 use crate::latent::{Equation, Guess, InTime, Matern, StaticField, Term};
@@ -202,8 +202,7 @@ pub fn fit(mut problem: Problem) -> Result<Model> {
 fn check_terms(latent: &LatentModel, usual: f64, report: &mut Report) -> Result<()> {
     const NEGLIGIBLE: f64 = 0.1;
     // In either case its parameters are free to wander, which needs no warning of its own.
-    let is_distinct =
-        |warning: &String| !warning.starts_with("bound:") && !warning.starts_with("hessian:");
+    const FOLLOWING: [Concern; 2] = [Concern::Bound, Concern::Hessian];
     for term in &latent.sum.terms {
         let at = &report.parameters;
         let named =
@@ -229,18 +228,18 @@ fn check_terms(latent: &LatentModel, usual: f64, report: &mut Report) -> Result<
             format!("`{}`", term.name)
         };
         if sd * size < NEGLIGIBLE * usual && (is_vague("sd") || is_vague("tau")) {
-            report.warnings.retain(is_distinct);
+            report.withdraw(&FOLLOWING);
             let message = format!(
                 "the variance of {name} has collapsed to zero, so its range and its standard errors mean \
                  nothing. Predictions do not suffer. Take it out of the model, or keep it with priors.sd \
                  and priors.range"
             );
             report.warn([Warning {
-                check: "variance",
+                check: Concern::Variance,
                 message,
             }]);
         } else if let Some(matern) = matern.filter(|own| range < own.fine_edge()) {
-            report.warnings.retain(is_distinct);
+            report.withdraw(&FOLLOWING);
             let message = format!(
                 "{name} varies within the mesh's edges of {}, so its range and its sd describe the mesh. \
                  Predictions may gain from mesh.nodes above {}",
@@ -248,7 +247,7 @@ fn check_terms(latent: &LatentModel, usual: f64, report: &mut Report) -> Result<
                 matern.mesh.nodes().len()
             );
             report.warn([Warning {
-                check: "mesh_too_coarse",
+                check: Concern::MeshTooCoarse,
                 message,
             }]);
         }

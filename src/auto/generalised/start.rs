@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::error::{Error, Result, Warning};
+use crate::error::{Concern, Error, Result, Warning};
 use crate::infer::Problem;
 use crate::infer::laplace::Mode;
 use crate::latent::Guess;
-use crate::likelihood::{Family, Likelihood};
+use crate::likelihood::{Family, Likelihood, Response};
 use crate::linalg::{Linearised, dot, moments, quantile};
 
 use crate::parameter::{self, Parameters, Parametrisation, Scales};
@@ -37,6 +37,23 @@ fn asinh_centred(values: &[f64]) -> Vec<f64> {
     drawn.map(|value| value - mean).collect()
 }
 
+/// Numbers about zero, held within three standard deviations as their median size gives those.
+fn winsorised(values: &[f64]) -> Vec<f64> {
+    let limit = 3.0 * robust_sd(values);
+    let held = values.iter().map(|&own| {
+        if limit > 0.0 {
+            own.clamp(-limit, limit)
+        } else {
+            own
+        }
+    });
+    held.collect()
+}
+
+fn robust_sd(errors: &[f64]) -> f64 {
+    1.48 * quantile(errors.iter().map(|error| error.abs()).collect(), 0.5)
+}
+
 impl Start {
     /// Gives the trend a prior if it needs one.
     pub fn new(problem: &mut Problem) -> Result<Self> {
@@ -44,8 +61,7 @@ impl Start {
         let record = &problem.sample.record;
         let step = record.clock.step();
         let left = problem.residuals();
-        let by_median = 1.48 * quantile(left.iter().map(|error| error.abs()).collect(), 0.5);
-        let size = [by_median, moments(left.iter().copied()).1, 1.0]
+        let size = [robust_sd(left), moments(left.iter().copied()).1, 1.0]
             .into_iter()
             .find(|&size| size > 0.0 && response.has_identity_link());
         let field = Scales {
@@ -94,7 +110,7 @@ impl Start {
             Err(other) => return Err(other),
         };
         let separation = row.map(|row| Warning {
-            check: "separation",
+            check: Concern::Separation,
             message: format!(
                 "the mean's terms can fit some readings perfectly, such as that at {}, time {}, as \
                  when a level has only zeros. A weak prior keeps their coefficients finite, but they \
@@ -112,6 +128,11 @@ impl Start {
         let here = mode.expand(&*law, &mode.eta);
         let own = here.slopes.iter().zip(&here.weights);
         let own = own.map(|(g, w)| g / (w + law.scale().powi(-2)));
+        // Student's slope falls again in the tails, so such a step would fold the field over.
+        let residuals = match response {
+            Response::Student => winsorised(problem.residuals()),
+            _ => asinh_centred(&Vec::from_iter(own)),
+        };
         let pearson = dot(&here.slopes, &here.slopes) / here.weights.iter().sum::<f64>();
         Ok(Self {
             overdispersion: if likelihood.names().is_empty() {
@@ -120,7 +141,7 @@ impl Start {
                 0.0
             },
             likelihood,
-            residuals: asinh_centred(&Vec::from_iter(own)),
+            residuals,
             guess,
             separation,
         })

@@ -20,11 +20,14 @@ use crate::formula::{Field, Formula, Open, Velocity};
 use crate::infer::{Dataset, Problem, needs_neighbours};
 use crate::linalg::moments;
 use crate::model::Model;
+use crate::solver::USUAL_GRID_LAGS;
 
 /// The pilots see at least this many of the last steps, and more if those have
 /// fewer readings than this.
 const PILOT_STEPS: usize = 10;
 const PILOT_READINGS: usize = 100_000;
+/// Beyond this many readings, the search for a model would spend seconds on the dense covariance.
+const DENSE_READINGS: usize = 600;
 /// An optical flow is tried with this many steps: three to find it, and three to try it.
 const FEWEST_STEPS: usize = 6;
 /// It must take this share off the squared errors of one velocity or, on a small grid, the second
@@ -167,7 +170,7 @@ pub fn fit(dataset: &Dataset, record: Record) -> Result<Model> {
 
 fn automatic(
     dataset: &Dataset,
-    written: Formula,
+    mut written: Formula,
     record: Record,
     open: Open,
     motion: &mut Option<Candidate>,
@@ -176,6 +179,9 @@ fn automatic(
         station_noise: false,
         ..open
     };
+    if record.stamps.len() > DENSE_READINGS {
+        written.solver.lags.get_or_insert(USUAL_GRID_LAGS);
+    }
     let mut choices = Vec::new();
     let recent = pilot_steps(&record);
     let given = dataset.under(written.clone());

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub use self::climate::Estimates;
 pub use self::transform::suggestion as suggested_transform;
-use super::structure::Trial;
+use super::trial::Trial;
 
 use crate::error::Result;
 use crate::formula::{Mean, Open};

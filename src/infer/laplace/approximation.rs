@@ -91,7 +91,7 @@ impl Laplace {
     }
 
     /// Sets the mean variance s² of a row's η given the other readings, and says whether that changed
-    /// the law. Under Vecchia's likelihood those are its earlier neighbours. `is_stale` if the solver
+    /// the law. `is_stale` if the solver
     /// lacks the last parameters and weight.
     fn find_cavity(&mut self, is_stale: bool) -> Result<bool> {
         let readings = &self.mode.readings;
@@ -107,14 +107,14 @@ impl Laplace {
             self.solver()
                 .reweigh(&at, &Weights::known(&vec![weight; count], 0))?;
         }
-        let cavity = if self.uses_vecchia() {
-            // log det C = Σ log(s² + 1/w).
-            (self.solver().log_det() / count as f64).exp() - weight.recip()
-        } else {
-            // 1/v = 1/s² + w, for the posterior variance v.
-            let variance = moments(self.solver().row_variances()?.into_iter()).0;
-            (variance.recip() - weight).max(spread.powi(-2)).recip()
-        };
+        // 1/v = 1/s² + w, for the posterior variance v.
+        let variance = moments(self.solver().row_variances()?.into_iter()).0;
+        let mut cavity = (variance.recip() - weight).max(spread.powi(-2)).recip();
+        if self.uses_vecchia() {
+            // A row is also the last of its own set, given earlier rows alone. There log det C = Σ log(s² + 1/w).
+            let last = (self.solver().log_det() / count as f64).exp() - weight.recip();
+            cavity = (cavity * last.max(cavity)).sqrt();
+        }
         let is_changed = self.laws.set_cavity(cavity, spread);
         self.law = self.laws.at(&at.value.constant())?;
         Ok(is_changed)

@@ -16,7 +16,7 @@ use super::checks::{self, Estimate};
 use super::marginal::{FEW, Progress, with_splines};
 use super::posterior::secant_information;
 use super::priors::LogPrior;
-use crate::error::{Result, Warning, require};
+use crate::error::{Concern, Result, Warning, require};
 use crate::formula::Extent;
 use crate::formula::{Formula, Transformation};
 use crate::likelihood::Response;
@@ -260,7 +260,7 @@ impl Found {
         report.set_criteria();
         report.set_coefficients(&problem.sample.trend, &self.normal.gls()?);
         report.warn(self.diagnostics.shortfall.clone().map(|message| Warning {
-            check: "accuracy",
+            check: Concern::Accuracy,
             message,
         }));
         Ok(report)

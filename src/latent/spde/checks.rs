@@ -5,7 +5,7 @@ use faer::Mat;
 
 use super::Spde;
 use crate::data::{Schedule, Series, Site};
-use crate::error::{Result, Warning};
+use crate::error::{Concern, Result, Warning};
 use crate::latent::chain::{Readout, Stepper, Sweeps, Symbolic, Timeline};
 use crate::latent::{Dynamics, Sum};
 use crate::linalg::{Linearised, quantile};
@@ -35,7 +35,7 @@ impl Spde {
                 range / 5.0
             );
             warnings.push(Warning {
-                check: "mesh_too_coarse",
+                check: Concern::MeshTooCoarse,
                 message,
             });
         }
@@ -47,7 +47,7 @@ impl Spde {
                  variance: extend the mesh by about one range (mesh.margin)"
             );
             warnings.push(Warning {
-                check: "mesh_too_small",
+                check: Concern::MeshTooSmall,
                 message,
             });
         }
@@ -67,7 +67,7 @@ impl Spde {
                     place[1]
                 );
                 warnings.push(Warning {
-                    check: "continuum",
+                    check: Concern::Continuum,
                     message,
                 });
             }

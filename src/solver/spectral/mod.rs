@@ -26,7 +26,7 @@ use crate::data::Series;
 use crate::error::Result;
 
 /// The frames that a forecast is conditioned on, usually and at most.
-const USUAL_LAGS: usize = 2;
+pub const USUAL_GRID_LAGS: usize = 2;
 const MOST_LAGS: usize = 3;
 /// Up to this many rows, the dense covariance costs no more, and is exact.
 const FEW_ROWS: usize = 2000;
@@ -43,7 +43,7 @@ pub fn grid_lags(series: &Series, options: &SolverOptions) -> Option<usize> {
     Some(
         options
             .lags
-            .or(is_long.then_some(USUAL_LAGS))?
+            .or(is_long.then_some(USUAL_GRID_LAGS))?
             .clamp(1, MOST_LAGS),
     )
 }

@@ -56,7 +56,8 @@ impl Network {
     /// The same places and times, with a field of unit variance and its noise.
     fn drawn(mut self, settings: &str, seed: u64) -> Self {
         let settings = config(&format!("{FIELD} {settings} solver.seed={seed}")).fix(["all"]);
-        let model = driftfield::fit(&self.data(), &settings).unwrap();
+        let model =
+            driftfield::fit(&self.only(|reading| reading.time < 2.0).data(), &settings).unwrap();
         let sd = serde_json::to_value(model.report()).unwrap()["derived"]["sd"].as_f64();
         let mut simulation = Simulation::default();
         simulation.targets = Targets::At(self.data());

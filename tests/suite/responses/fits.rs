@@ -306,3 +306,19 @@ fn separation_and_a_collapsed_variance_are_warned_of() {
             .contains("<h2>Residuals</h2>\n<p class=\"aside\">Each reading")
     );
 }
+
+/// A Gaussian fit is consistent under any noise that has a variance.
+#[test]
+fn heavy_tails_leave_the_range_as_a_gaussian_fit_finds_it() {
+    let folder = Folder::new();
+    let truth =
+        format!("{DRIFTING} model.response=student parameters.noise_sd=0.3 parameters.df=4");
+    folder.readings([40, 25], &truth, 3);
+    let [gaussian, student] = ["gaussian", "student"].map(|response| {
+        let settings = flags(&format!(
+            "model.family=continuum model.alpha=0 model.alpha_s=2 model.response={response}"
+        ));
+        numbers(&folder.run(&format!("fit data.csv {settings}"))["derived"]["range"])
+    });
+    assert_relative("range", &student, &gaussian, 0.12);
+}

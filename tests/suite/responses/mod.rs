@@ -68,7 +68,13 @@ impl Folder {
                 .map(|row| level + (row % 5 % 2) as f64)
                 .collect(),
         );
-        self.draw("drawn.csv", "data.csv", settings, seed);
+        // The model needs only the places, and a mode for every row would take seconds.
+        self.draw(
+            "drawn.csv",
+            "data.csv",
+            &format!("{settings} data.until=2"),
+            seed,
+        );
         write(self.table("drawn.csv").numbers("value").unwrap());
     }
 
