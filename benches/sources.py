@@ -13,11 +13,9 @@ import time
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from drifting import Array
 from scipy.linalg import solve
 from timing import COMMAND, SCRATCH, timed
-
-Array = NDArray[np.float64]
 
 # The clouds lie on a torus of this many nodes a side. A pixel is the mean of a square of them.
 SIDE, PIXEL = 96, 3

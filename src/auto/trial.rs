@@ -1,7 +1,5 @@
 //! A candidate for the automatic model: its components, and their pilot fit.
 
-use rayon::prelude::*;
-
 use crate::auto::specify;
 use crate::error::Result;
 use crate::formula::{Field, Formula, Open, Velocity};
