@@ -24,9 +24,6 @@ const LONGEST_MEMORY: usize = 20_000;
 const FORGOTTEN: f64 = 1e-9;
 /// The longest gap in a grid's frames that a map is kriged across.
 const FRAME_GAP: usize = 6;
-/// A grid's targets are kriged this many at a time, which takes about 700 MB. Each lot solves for the
-/// frames again.
-const GRID_TARGETS: usize = 4_000_000;
 
 /// A fitted model set to predict from a sample, which may be longer or shorter
 /// than the one that it was fitted to.
@@ -216,24 +213,9 @@ impl<'a> Kriging<'a> {
     }
 
     pub fn krige(&self, targets: &Record) -> Result<Kriged> {
-        let frames = self.frames();
-        let of_lot = |targets: &Record| {
-            let plain = self.uncorrected(targets)?;
-            let shifts = self.shifts_of(targets, Some(&plain))?;
-            Result::Ok(self.calibrated(plain.shifted(shifts), targets, None, frames.as_ref()))
-        };
-        let count = targets.stamps.len();
-        if count <= GRID_TARGETS || !self.model.solver.is_by_frames() {
-            return of_lot(targets);
-        }
-        let mut all = Kriged::default();
-        for first in (0..count).step_by(GRID_TARGETS) {
-            let lot = of_lot(&targets.filter(|row| (first..first + GRID_TARGETS).contains(&row)))?;
-            all.means.extend(lot.means);
-            all.variances.extend(lot.variances);
-            all.noise.extend(lot.noise);
-        }
-        Ok(all)
+        let plain = self.uncorrected(targets)?;
+        let shifts = self.shifts_of(targets, Some(&plain))?;
+        Ok(self.calibrated(plain.shifted(shifts), targets, None, self.frames().as_ref()))
     }
 
     pub(super) fn uncorrected(&self, targets: &Record) -> Result<Kriged> {
