@@ -2,6 +2,7 @@
 
     grids.py BINARY scaling            whole fits of 128² and 512² simulated cells over 40 frames, and the second thread
     grids.py BINARY ensemble FOLDER    20 members over 12 steps of a case's images, beside STEPS
+    grids.py BINARY nowcasts FOLDER    forecasts of 6 steps of a case's images, beside ANVIL and LINDA
     grids.py BINARY national           an update and a forecast of 12 steps on 1,000² simulated cells, beside S-PROG
 
 It needs GNU time, NumPy, SciPy, xarray, netCDF4, pysteps and opencv-python-headless.
@@ -12,12 +13,13 @@ import json
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from timing import timed
+from timing import Run, timed
 
 VELOCITY = (1.7, -0.9)
 FRAMES = 40
@@ -83,23 +85,54 @@ def crps(members: Any, truth: Any) -> float:
     return float(np.mean(abs(members - truth).mean(0) - np.tensordot(weights, np.sort(members, 0), 1)))
 
 
+def fits(binary: str, case: Path, steps: int, model: Path) -> Iterator[tuple[xr.DataArray, Any, Run]]:
+    """From some origins after a case's training frames: the images so far, the next frames, and our fit."""
+    settings = json.loads((case / "case.json").read_text())
+    images = xr.load_dataarray(case / settings["data"]).astype(float)
+    first = images.sel(time=slice(settings["train_until"])).time.size
+    for count in np.unique(np.linspace(first, len(images) - steps, ORIGINS).astype(int)):
+        until = str(images.time.values[count - 1])[:19]
+        fit = timed([binary, "fit", case / settings["data"], "--until", until, "--out", model, "--json"])
+        yield images[:count], images.values[count : count + steps], fit
+
+
+def autoregressions(binary: str, case: Path, folder: Path) -> None:
+    """Both rivals want amounts, and get each image's excess over its floor. Their empty cells are as for STEPS."""
+    with contextlib.redirect_stdout(None):
+        import pysteps
+    steps, horizons = 6, [0, 2, 5]
+    # The frames that each reads, and its options. LINDA's default features need scikit-image.
+    rivals = {"anvil": (4, {}), "linda": (3, {"add_perturbations": False, "feature_method": "shitomasi"})}
+    squares, seconds = dict.fromkeys(["ours", *rivals], np.zeros(steps)), dict.fromkeys(["ours", *rivals], 0.0)
+    for past, truth, fit in fits(binary, case, steps, folder / "model.json"):
+        run = timed(
+            [binary, "forecast", folder / "model.json", "--steps", steps, "--out", folder / "ours.nc", "--json"]
+        )
+        forecasts = {"ours": xr.load_dataset(folder / "ours.nc")["mean"].values}
+        seconds["ours"] += fit.seconds + run.seconds
+        frames, floor = past.values, past.values.min()
+        for name, (count, options) in rivals.items():
+            began = time.perf_counter()
+            with contextlib.redirect_stdout(None):
+                flow = pysteps.motion.get_method("lk")(frames[-3:])
+                ahead = floor + pysteps.nowcasts.get_method(name)(frames[-count:] - floor, flow, steps, **options)
+            seconds[name] += time.perf_counter() - began
+            forecasts[name] = np.where(np.isnan(ahead), frames[-1], ahead)
+        squares = {name: squares[name] + ((own - truth) ** 2).mean((1, 2)) for name, own in forecasts.items()}
+    for name in rivals:
+        ratios = np.sqrt(squares["ours"] / squares[name])[horizons].round(3)
+        print(f"over {name}: RMSE {ratios} at 1, 3 and 6 steps, time {seconds['ours'] / seconds[name]:.2f}")
+
+
 def ensemble(binary: str, case: Path, folder: Path) -> None:
     """Our time has the fit, the draws and the files. Cells that STEPS leaves empty take the last frame's value."""
     with contextlib.redirect_stdout(None):
         from pysteps import motion, nowcasts
-    settings = json.loads((case / "case.json").read_text())
-    images = xr.open_dataarray(case / settings["data"])
-    frames = images.values.astype(float)
-    first = images.sel(time=slice(settings["train_until"])).time.size - 1
-    for origin in np.linspace(first, len(frames) - STEPS - 1, ORIGINS).astype(int):
-        until = str(images.time.values[origin])[:19]
-        fit = timed(
-            [binary, "fit", case / settings["data"], "--until", until, "--out", folder / "model.json", "--json"]
-        )
+    for images, truth, fit in fits(binary, case, STEPS, folder / "model.json"):
         sizes = ["--steps", STEPS, "--members", MEMBERS]
         draw = timed([binary, "simulate", folder / "model.json", *sizes, "--out", folder / "members.nc", "--json"])
         ours = xr.load_dataset(folder / "members.nc")["value"].values
-        recent, truth = frames[origin - 2 : origin + 1], frames[origin + 1 : origin + 1 + STEPS]
+        recent, floor = images.values[-3:], images.values.min()
         began = time.perf_counter()
         with contextlib.redirect_stdout(None):
             theirs = nowcasts.get_method("steps")(
@@ -107,16 +140,16 @@ def ensemble(binary: str, case: Path, folder: Path) -> None:
                 motion.get_method("lk")(recent),
                 STEPS,
                 n_ens_members=MEMBERS,
-                precip_thr=frames.min() + 0.1,
+                precip_thr=floor + 0.1,
                 kmperpixel=float(images.x[1] - images.x[0]),
                 timestep=float((images.time[1] - images.time[0]) / np.timedelta64(1, "m")),
                 seed=0,
             )
         seconds = time.perf_counter() - began
         theirs = np.where(np.isnan(theirs), recent[-1], theirs)
-        dry = [f"{np.mean(own <= frames.min()):.1%}" for own in (ours, truth)]
+        dry = [f"{np.mean(own <= floor):.1%}" for own in (ours, truth)]
         print(
-            f"{until}: fit {fit}, draws {draw}, STEPS {seconds:.1f} s; "
+            f"frame {len(images)}: fit {fit}, draws {draw}, STEPS {seconds:.1f} s; "
             f"CRPS {crps(ours, truth):.3f} against {crps(theirs, truth):.3f}; dry {dry[0]} against the real {dry[1]}",
             flush=True,
         )
@@ -131,5 +164,7 @@ if __name__ == "__main__":
                 national(binary, Path(scratch))
             case [binary, "ensemble", folder]:
                 ensemble(binary, Path(folder), Path(scratch))
+            case [binary, "nowcasts", folder]:
+                autoregressions(binary, Path(folder), Path(scratch))
             case _:
                 sys.exit(__doc__)
