@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -74,30 +75,40 @@ def coverage(records: int = 200, first_seed: int = 2000) -> None:
     print(f"  {drifts:.1%} of the fits chose a flow")
 
 
-def rough_totals(seed: int, cells: pd.DataFrame, factor: NDArray[np.float64]) -> pd.DataFrame:
+def drawn(response: str, means: NDArray[np.float64], random: np.random.Generator) -> NDArray[np.float64]:
+    """The negative binomial has φ = 5, and Tweedie's law φ = 1 and p = 1.5."""
+    if response == "tweedie":
+        return np.round(random.gamma(random.poisson(2 * means**0.5), means**0.5 / 2), 4)
+    rates = means if response == "poisson" else means * random.gamma(5, 1 / 5, len(means))
+    return np.asarray(random.poisson(rates), dtype=np.float64)
+
+
+def rough_totals(response: str, seed: int, cells: pd.DataFrame, factor: NDArray[np.float64]) -> pd.DataFrame:
     """The estimated and the true totals at four steps, each of which is read in 200 of the cells."""
     random, folder = np.random.default_rng(seed), SCRATCH / f"rough-{seed}"
     folder.mkdir(parents=True, exist_ok=True)
     data, at, model, out = (folder / name for name in ("data.csv", "cells.csv", "model.json", "total.csv"))
     means = np.exp(1 + factor @ random.standard_normal((len(cells), 4))).T
-    steps = [cells.assign(time=step, value=random.poisson(own)) for step, own in enumerate(means)]
+    steps = [cells.assign(time=step, value=drawn(response, own, random)) for step, own in enumerate(means)]
     pd.concat(step.sample(200, random_state=random) for step in steps).to_csv(data, index=False)
     cells.to_csv(at, index=False)
     shared = ["--threads", 1, "--json"]
-    timed([COMMAND, "fit", data, *POISSON, "--out", model, *shared])
+    timed([COMMAND, "fit", data, "--set", f"model.response={response}", "--out", model, *shared])
     timed([COMMAND, "aggregate", model, "--at", at, "--statistic", "total", "--out", out, *shared])
     return pd.read_csv(out).assign(truth=means.sum(axis=1))
 
 
-def rough(records: int = 20, first_seed: int = 2000) -> None:
+def rough(responses: tuple[str, ...] = ("poisson", "negative-binomial", "tweedie"), records: int = 20) -> None:
     """Counts on a Matérn field with an sd of 1.5, whose range is twice the spacing of the readings."""
     points = np.stack(np.meshgrid(*2 * [np.arange(1.25, 100, 2.5)]), axis=-1).reshape(-1, 2)
     scaled = np.sqrt(8) / 15 * np.linalg.norm(points[:, None] - points, axis=-1) + 1e-9
     factor = 1.5 * np.linalg.cholesky(scaled * k1(scaled))
     cells = pd.DataFrame(points, columns=["x", "y"])
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        seeds = range(first_seed, first_seed + records)
-        totals = pd.concat(pool.map(lambda seed: rough_totals(seed, cells, factor), seeds))
-    held = totals["truth"].between(totals["q05"], totals["q95"]).mean()
-    bias = totals["mean"].sum() / totals["truth"].sum() - 1
-    print(f"  90% intervals hold {held:.1%} of totals (target 85% to 95%), with a bias of {bias:.1%} (target 2%)")
+    print("  The 90% intervals should hold 85% to 95% of the totals, with a bias under 2%.")
+    for response in responses:
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            seeds = range(2000, 2000 + records)
+            totals = pd.concat(pool.map(partial(rough_totals, response, cells=cells, factor=factor), seeds))
+        held = totals["truth"].between(totals["q05"], totals["q95"]).mean()
+        bias = totals["mean"].sum() / totals["truth"].sum() - 1
+        print(f"  {response}: {held:.1%}, with a bias of {bias:.1%}")
