@@ -31,6 +31,7 @@ def test_every_key_is_declared_with_its_type():
         model.update(table[300:]).summary(),
         driftfield.check(table),
         driftfield.validate(table, **split),
+        driftfield.validate(rows(field(steps=72)), train_until="2020-02-29T11:00", total=True),
         driftfield.compare(table, models=["spde", "persistence"], **split),
         driftfield.variogram(table, config=CONFIG, fit=True),
     ]
